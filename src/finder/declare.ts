@@ -1,0 +1,58 @@
+import { FinderCacheError, show } from '../errors.ts';
+import { checkTableOptions, type TableOptions } from '../options.ts';
+import { schemas, statics } from './declarations.ts';
+import { FinderSet } from './finder-set.ts';
+import { entityName, registry } from './registry.ts';
+import type { EntityOf, FindersOf, SchemaFinders, StaticFinders } from './types.ts';
+
+/** Inference would otherwise take a misspelled option for part of the type. */
+type Exact<O> = { [K in Exclude<keyof O, keyof TableOptions>]: never };
+
+/**
+ * Declares a cached entity: `static finderCache = finderCache()`.
+ * Write `finderCache({ ... } satisfies TableOptions<Entity>)` to have the options' property names checked too.
+ */
+export function finderCache<T = unknown, const O extends TableOptions<T> = TableOptions<T>>(
+  options?: O & Exact<O>,
+): StaticFinders<FindersOf<O>> {
+  const declaration = { options: checkTableOptions('finderCache()', (options ?? {}) as TableOptions) };
+  // Subclasses inherit the static, and each has finders of its own.
+  const sets = new WeakMap<object, FinderSet>();
+  let last: FinderSet | undefined;
+
+  function finders(this: unknown, by?: unknown) {
+    if (last === undefined || last.entity !== this) {
+      if (typeof this !== 'function') {
+        const message = `finderCache was called on ${show(this)}. Call it on the entity class, as in Category.finderCache('slug').`;
+        throw new FinderCacheError('INVALID_ARGUMENT', message, { value: this });
+      }
+      last = sets.get(this) ?? new FinderSet(this, () => registry.tablesOf(this));
+      sets.set(this, last);
+    }
+    return last.get(by);
+  }
+  statics.set(finders, declaration);
+  return finders as StaticFinders<FindersOf<O>>;
+}
+
+/** Declares an `EntitySchema` or `defineEntity` as cached, and returns it with `finderCache` added. */
+export function cached<
+  S extends { readonly meta: { readonly className: string } },
+  const O extends TableOptions<EntityOf<S>> = Record<never, never>,
+>(
+  schema: S,
+  options?: O & Exact<O> & TableOptions<EntityOf<S>>,
+): S & { finderCache: SchemaFinders<EntityOf<S>, FindersOf<O>> } {
+  if (typeof schema !== 'object' || typeof schema?.meta !== 'object') {
+    const message = `cached() got ${show(schema)}. Pass an EntitySchema or the result of defineEntity(); in a class, write 'static finderCache = finderCache()'.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { value: schema });
+  }
+  const entity = entityName(schema);
+  if (schemas.has(schema)) {
+    const message = 'cached() was called twice for this schema. Call it once, with all the options.';
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: schema });
+  }
+  schemas.set(schema, { options: checkTableOptions('cached()', (options ?? {}) as TableOptions, entity) });
+  const set = new FinderSet(schema, () => registry.tablesOf(schema));
+  return Object.assign(schema, { finderCache: (by?: unknown) => set.get(by) }) as never;
+}

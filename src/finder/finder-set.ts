@@ -1,0 +1,48 @@
+import { FinderCacheError, show } from '../errors.ts';
+import type { CachedTable } from '../orm/cached-table.ts';
+import { type By, TableFinder } from './finder.ts';
+import { entityName } from './registry.ts';
+
+/** The finders of one entity. The same arguments give the same finder, without allocating. */
+export class FinderSet {
+  readonly entity: object;
+  readonly #tables: () => readonly CachedTable[];
+  readonly #byName = new Map<unknown, TableFinder>();
+  readonly #composites: { names: readonly string[]; finder: TableFinder }[] = [];
+
+  constructor(entity: object, tables: () => readonly CachedTable[]) {
+    this.entity = entity;
+    this.#tables = tables;
+  }
+
+  get(by: unknown): TableFinder {
+    return (typeof by === 'object' ? this.#composite(by) : this.#byName.get(by)) ?? this.#create(by);
+  }
+
+  #composite(by: unknown): TableFinder | undefined {
+    if (!Array.isArray(by)) return undefined;
+    const composites = this.#composites;
+    for (let c = 0; c < composites.length; c++) {
+      const { names, finder } = composites[c];
+      let i = 0;
+      while (i < names.length && names[i] === by[i]) i++;
+      if (i === names.length && i === by.length) return finder;
+    }
+    return undefined;
+  }
+
+  #create(by: unknown): TableFinder {
+    const list = Array.isArray(by) && by.length > 0 && by.every((name) => typeof name === 'string');
+    if (!list && by !== undefined && typeof by !== 'string') {
+      const message = `finderCache() got ${show(by)}. Pass a property name, an array of them, a finder's name, or nothing for the primary key.`;
+      throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityName(this.entity), value: by });
+    }
+    const key = (list ? [...by] : by) as By;
+    // Before the ORM has started, a wrong name can only fail the first lookup.
+    for (const table of this.#tables()) table.spec(key);
+    const finder = new TableFinder(this.entity, this.#tables, key, undefined);
+    if (list) this.#composites.push({ names: key as string[], finder });
+    else this.#byName.set(by, finder);
+    return finder;
+  }
+}

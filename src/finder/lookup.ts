@@ -1,0 +1,140 @@
+import type { EntityManager } from '@mikro-orm/core';
+import { ASK, type Cast, NEVER } from '../keys/codec.ts';
+import type { CachedTable, Route } from '../orm/cached-table.ts';
+import { Fetcher } from '../orm/fetcher.ts';
+import type { KeySpec } from '../orm/key-spec.ts';
+import { Bypass, describe, readContents } from '../orm/load.ts';
+import type { View } from '../orm/view.ts';
+import { type Contents, computedKey, type Index } from '../table/contents.ts';
+import { castKey } from '../table/key-index.ts';
+import { answerId, fallBack, fromSql, type Question } from './fallback.ts';
+import type { Target } from './finder.ts';
+
+const NO_ROWS: readonly object[] = Object.freeze([]);
+
+export function only(spec: KeySpec, key: unknown, rows: readonly object[]): object | null {
+  if (rows.length > 1) throw spec.duplicate(key, rows.length);
+  return rows[0] ?? null;
+}
+
+/** The key as this index would hold it, or ASK if the index cannot be trusted to be complete. */
+export function castFor(spec: KeySpec, index: Index, values: readonly unknown[]): Cast {
+  if (spec.compute) {
+    const cast = computedKey(values[0]);
+    if (cast === ASK) throw spec.invalid(values[0], 'a string, number, Date, or an array or plain object of those');
+    return cast;
+  }
+  const cast = castKey(index.codecs, values);
+  return cast === NEVER || index.keys.exact ? cast : ASK;
+}
+
+/** The rows that the index holds for a key. A lone row is remembered under the key's own spelling. */
+function fromIndex(spec: KeySpec, contents: Contents, index: Index, key: unknown, cast: Cast): readonly object[] {
+  if (typeof cast === 'symbol') return NO_ROWS;
+  const rows = index.keys.get(cast).map((position) => contents.row(position));
+  if (rows.length === 1) index.hits.remember(spec.parts(key), rows[0]);
+  return rows;
+}
+
+/** The row for a key, if memory has it now. */
+export function lookUpNow({ table, spec }: Target, em: EntityManager | undefined, key: unknown): object | undefined {
+  const values = spec.values(key);
+  const contents = values && table.current(em);
+  if (!contents) return undefined;
+  const index = contents.index(spec);
+  const cast = castFor(spec, index, values);
+  const rows =
+    cast === ASK
+      ? contents.answers.known.get(answerId(spec, { values, cast }))
+      : fromIndex(spec, contents, index, key, cast);
+  const row = only(spec, key, rows ?? NO_ROWS) ?? undefined;
+  if (row) table.counters.hits++;
+  return row;
+}
+
+/** The rows for each key: from memory where it can vouch for them, else from the database. */
+export async function lookUp(
+  target: Target,
+  em: EntityManager | undefined,
+  keys: readonly unknown[],
+): Promise<(readonly object[])[]> {
+  const { table, spec } = target;
+  const results = keys.map(() => NO_ROWS);
+  const declared = spec.fields.map(table.declaredCodecs);
+  const possible = keys.flatMap((key, at) => {
+    const values = spec.values(key);
+    return values && (spec.compute || castKey(declared, values) !== NEVER) ? [{ at, values }] : [];
+  });
+  if (possible.length === 0) return results;
+
+  const route = await table.route(em);
+  let contents = await reach(table, route);
+  if (!contents && !spec.compute) {
+    const found = await fromSql(
+      target,
+      route,
+      possible.map(({ values }) => values),
+    );
+    possible.forEach(({ at }, i) => {
+      results[at] = found[i];
+    });
+    return results;
+  }
+  contents ??= await readUncached(table, route);
+
+  const index = contents.indexes[spec.id] ?? (await contents.prepare(spec));
+  const misses: (Question & { at: number })[] = [];
+  for (const { at, values } of possible) {
+    const cast = castFor(spec, index, values);
+    results[at] = fromIndex(spec, contents, index, keys[at], cast);
+    if (results[at].length > 0) table.counters.hits++;
+    else if (cast !== NEVER) {
+      table.counters.misses++;
+      if (cast === ASK || (table.settings.fallback && !spec.compute)) misses.push({ at, values, cast });
+    }
+  }
+  if (misses.length === 0) return results;
+  const found = await fallBack(target, route.target as View, route.transaction, contents, misses);
+  misses.forEach(({ at }, i) => {
+    results[at] = found[i];
+  });
+  return results;
+}
+
+/** The rows in memory for this route, loaded if need be; undefined if the read must go to SQL. */
+async function reach(table: CachedTable, { target, transaction }: Route): Promise<Contents | undefined> {
+  const contents = target instanceof Bypass ? target : await target.contents(transaction);
+  if (!(contents instanceof Bypass)) return contents;
+  table.bypassed(contents);
+  return undefined;
+}
+
+async function readUncached(table: CachedTable, { em, transaction }: Route): Promise<Contents> {
+  const fetcher = Fetcher.for(table, em, transaction);
+  return readContents(table, fetcher, table.learned(em.schema) ?? (await describe(table, fetcher)), true);
+}
+
+/** The whole table as the caller sees it, from memory or else from SQL. */
+export async function contentsFor(table: CachedTable, em: EntityManager | undefined): Promise<Contents> {
+  const route = await table.route(em);
+  return (await reach(table, route)) ?? readUncached(table, route);
+}
+
+export async function listAll({ table, spec }: Target, em: EntityManager | undefined): Promise<readonly object[]> {
+  const route = await table.route(em);
+  const contents = await reach(table, route);
+  if (contents) {
+    table.counters.hits++;
+    return contents.list(spec.subset);
+  }
+  const { data, build } = await Fetcher.for(table, route.em, route.transaction).rows({ where: spec.where });
+  return Object.freeze(data.map((_, position) => build(position)));
+}
+
+/** Loads the caller's view of a table. Rejects if it is too large; a table that goes to SQL by design is skipped. */
+export async function warm(table: CachedTable, em: EntityManager | undefined): Promise<void> {
+  const { target, transaction } = await table.route(em);
+  if (target instanceof Bypass) return;
+  const contents = await (transaction ? target.contents(transaction) : target.load());
+  if (contents instanceof Bypass && contents.error) throw contents.error;
+}

@@ -1,0 +1,158 @@
+import type { Collection, EntityManager, Primary, Reference } from '@mikro-orm/core';
+
+/** An entity class, an `EntitySchema` or the result of `defineEntity`. */
+export type EntityHandle = { readonly prototype: object } | { readonly meta: { readonly className: string } };
+
+/** The entity type of a class or schema. */
+export type EntityOf<E> = E extends { readonly '~entity': infer T }
+  ? T
+  : E extends { readonly meta: { prototype: infer T } }
+    ? T
+    : E extends { readonly prototype: infer T }
+      ? T
+      : never;
+
+type Primitive = string | number | bigint | boolean | symbol | null | undefined;
+type Method = (...args: never[]) => unknown;
+type AnyCollection = Pick<Collection<object>, 'loadCount' | 'isDirty'>;
+type AnyReference = Pick<Reference<object>, 'isInitialized'> & { unwrap(): unknown };
+
+/** Unlike `readonly T[]`, this is assignable to `T[]`, so a row stays assignable to its entity type. */
+export interface FrozenArray<T> extends Array<T> {
+  readonly [index: number]: T;
+  readonly length: number;
+  push(this: never, ...items: T[]): number;
+  pop(this: never): T | undefined;
+  shift(this: never): T | undefined;
+  unshift(this: never, ...items: T[]): number;
+  splice(this: never, start: number, count?: number, ...items: T[]): T[];
+  sort(this: never, compare?: (a: T, b: T) => number): this;
+  reverse(this: never): T[];
+  fill(this: never, value: T, start?: number, end?: number): this;
+  copyWithin(this: never, target: number, start: number, end?: number): this;
+}
+
+type FrozenValue<V> = V extends Primitive | Method | Date | Uint8Array | AnyCollection | AnyReference
+  ? V
+  : V extends (infer Item)[]
+    ? number extends V['length']
+      ? FrozenArray<FrozenValue<Item>>
+      : V
+    : V extends object
+      ? Row<V>
+      : V;
+
+/**
+ * A shared row: the entity, deeply read-only. A class with private members keeps its own type,
+ * as no other type could be assigned to its relations; it is frozen all the same.
+ */
+export type Row<T> = { [K in keyof T]: T[K] } extends T ? { readonly [K in keyof T]: FrozenValue<T[K]> } : T;
+
+/** The properties of `T` that a finder can use as a key. */
+export type KeyProperty<T> = {
+  [K in keyof T & string]-?: unknown extends T[K] ? K : NonNullable<T[K]> extends Method | AnyCollection ? never : K;
+}[keyof T & string];
+
+type ScalarKey<V> = V extends boolean
+  ? boolean | 'true' | 'false'
+  : V extends number | bigint
+    ? number | bigint | string
+    : V extends string
+      ? string extends `${V}`
+        ? string
+        : V extends `${infer Literal}`
+          ? Literal
+          : string
+      : V extends Date
+        ? Date | string
+        : V extends readonly unknown[]
+          ? { readonly [I in keyof V]: KeyOf<V[I]> }
+          : V;
+
+/** What a finder accepts for a property of type `V`: the value, or the text that a URL carries for it. */
+export type KeyOf<V> = V extends Primitive | Date | Uint8Array | readonly unknown[]
+  ? ScalarKey<V>
+  : V extends { unwrap(): infer Target }
+    ? V | Target | ScalarKey<Primary<Target>>
+    : V | { unwrap(): V } | ScalarKey<Primary<V>>;
+
+type Part<T, K> = K extends keyof T ? KeyOf<T[K]> | null | undefined : never;
+
+/** The key for one property, or for several as a tuple or an object. */
+export type KeyFor<T, By> = By extends readonly unknown[]
+  ? { readonly [I in keyof By]: Part<T, By[I]> } | { readonly [K in By[number] & string]: Part<T, K> }
+  : Part<T, By>;
+
+export type PrimaryKeyFor<T> =
+  | ScalarKey<Primary<T>>
+  | (Primary<T> extends Primitive | Date ? never : { readonly [K in KeyProperty<T>]?: Part<T, K> })
+  | Row<T>
+  | { unwrap(): T };
+
+export type NamedKey<T, Definition> = Definition extends { by: infer By }
+  ? KeyFor<T, By>
+  : Definition extends { index: (row: never) => infer Key }
+    ? Key
+    : never;
+
+export type FindersOf<Options> = Options extends { finders: infer Finders } ? Finders : Record<never, never>;
+
+export type NamedFindersOf<E> = E extends { finderCache: { readonly '~named'?: infer Named } }
+  ? Named
+  : Record<never, never>;
+
+/** A table at one version. It never changes and never expires. */
+export interface Snapshot<T, Key> {
+  get(key: Key | null | undefined): Row<T> | undefined;
+  has(key: Key | null | undefined): boolean;
+  /** The number of rows. */
+  readonly size: number;
+  readonly rows: readonly Row<T>[];
+  /** Opaque. Undefined if the rows came straight from SQL or the store could not be reached. */
+  readonly version: string | undefined;
+}
+
+export interface Finder<T, Key> {
+  /** The row with this key, or null. Two rows for one key is an error. */
+  find(key: Key | null | undefined): Promise<Row<T> | null>;
+  /** The row with this key, or MikroORM's `NotFoundError`. */
+  findOrFail(key: Key | null | undefined): Promise<Row<T>>;
+  /** One result per key, in order, with one query for all the misses. */
+  findMany(keys: Iterable<Key | null | undefined>): Promise<(Row<T> | null)[]>;
+  /** Every row with this key. */
+  findAll(key: Key | null | undefined): Promise<readonly Row<T>[]>;
+  /** Every row, in `orderBy` order. */
+  all(): Promise<readonly Row<T>[]>;
+  /** The row, if memory can vouch for it now. */
+  peek(key: Key | null | undefined): Row<T> | undefined;
+  snapshot(): Promise<Snapshot<T, Key>>;
+  /** Loads the table, unless it is loaded and within its bound. */
+  load(): Promise<void>;
+  /** Whether the table is in memory. */
+  readonly loaded: boolean;
+  /** Expires the table in every process. */
+  invalidate(): Promise<void>;
+  /** The same finder in this EntityManager's transaction, schema and filters. */
+  using(em: EntityManager): Finder<T, Key>;
+}
+
+/** The type of `static finderCache = finderCache()`. The class that it is called on supplies the entity type. */
+export interface StaticFinders<Named = Record<never, never>> {
+  /** Exists in the type only. */
+  readonly '~named'?: Named;
+  <T>(this: { prototype: T }): Finder<T, PrimaryKeyFor<T>>;
+  <T, N extends keyof Named>(this: { prototype: T }, name: N): Finder<T, NamedKey<T, Named[N]>>;
+  <T, const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(
+    this: { prototype: T },
+    by: By,
+  ): Finder<T, KeyFor<T, By>>;
+}
+
+/** The type of `cached(schema).finderCache`. */
+export interface SchemaFinders<T, Named = Record<never, never>> {
+  /** Exists in the type only. */
+  readonly '~named'?: Named;
+  (): Finder<T, PrimaryKeyFor<T>>;
+  <N extends keyof Named>(name: N): Finder<T, NamedKey<T, Named[N]>>;
+  <const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(by: By): Finder<T, KeyFor<T, By>>;
+}

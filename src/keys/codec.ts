@@ -1,0 +1,50 @@
+/** A column value in a form where `===` is the database's `=`. */
+export type Key = string | number | boolean;
+
+/** No value of the column can equal this one. */
+export const NEVER = Symbol('never');
+/** Only the database can say what this value equals. */
+export const ASK = Symbol('ask');
+
+export type Cast = Key | typeof NEVER | typeof ASK;
+
+/** How one column type reads keys and compares values. Rows and keys go through the same `cast`. */
+export interface Codec {
+  cast(value: unknown): Cast;
+  /** The SQL parameter for a value that `cast` did not refuse. */
+  param(value: unknown): unknown;
+  /** Whether SQL takes the value, written as a literal, to mean what `cast` does. A number is no text, for one. */
+  literal(value: unknown): boolean;
+  /** Set if keys are numbers or booleans that sort as the database sorts them. */
+  readonly ordered?: boolean;
+}
+
+export const isString = (value: unknown): value is string => typeof value === 'string';
+
+/** A string, number, bigint or boolean as text. */
+export function textOf(value: unknown): string | undefined {
+  const type = typeof value;
+  return type === 'string' || type === 'number' || type === 'bigint' || type === 'boolean' ? String(value) : undefined;
+}
+
+/** Strips the white space that PostgreSQL skips around numbers and booleans; `trim()` strips more. */
+export function trimSpace(text: string): string {
+  const space = (i: number) => text[i] === ' ' || (text[i] >= '\t' && text[i] <= '\r');
+  let start = 0;
+  let end = text.length;
+  while (start < end && space(start)) start++;
+  while (end > start && space(end - 1)) end--;
+  return text.slice(start, end);
+}
+
+/** For a type whose comparison is not known here. */
+export const opaque: Codec = {
+  cast: (value) => (isString(value) && value.includes('\0') ? NEVER : ASK),
+  param: (value) => (typeof value === 'number' || typeof value === 'bigint' ? String(value) : value),
+  literal: () => false,
+};
+
+/** The same column, where memory cannot be trusted to compare. Impossible keys are still refused. */
+export function inexact(codec: Codec): Codec {
+  return { cast: (value) => (codec.cast(value) === NEVER ? NEVER : ASK), param: codec.param, literal: () => false };
+}

@@ -1,0 +1,57 @@
+import { ASK, type Cast, type Codec, isString, NEVER } from './codec.ts';
+
+const DAY = /^(\d{4})-(\d\d)-(\d\d)$/;
+const INSTANT =
+  /^(\d{4}-\d\d-\d\d)[T ]([01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,3})?)?(?:Z|[+-](?:0\d|1[0-4]):[0-5]\d)$/;
+const WORDS = /epoch|infinity|now|today|tomorrow|yesterday/i;
+
+function isDay(text: string): boolean {
+  const time = Date.parse(`${text}T00:00:00Z`);
+  return !Number.isNaN(time) && new Date(time).toISOString().startsWith(text) && !text.startsWith('0000');
+}
+
+/** The database reads many more spellings than are read here. */
+function otherSpelling(value: unknown): Cast {
+  return isString(value) && !value.includes('\0') && (/\d/.test(value) || WORDS.test(value)) ? ASK : NEVER;
+}
+
+function castDate(value: Date, key: (date: Date) => Cast): Cast {
+  const year = value.getUTCFullYear();
+  if (Number.isNaN(year)) return NEVER;
+  return year >= 1 && year <= 9999 ? key(value) : ASK;
+}
+
+/** `date`. MikroORM writes a `Date` in UTC, so its UTC day is meant. */
+export const day: Codec = {
+  cast(value) {
+    if (value instanceof Date) return castDate(value, (date) => date.toISOString().slice(0, 10));
+    if (isString(value) && DAY.test(value)) return isDay(value) ? value : NEVER;
+    return otherSpelling(value);
+  },
+  param: (value) => (value instanceof Date ? value.toISOString().slice(0, 10) : value),
+  literal: isString,
+};
+
+/** `timestamptz`, for a column that holds nothing finer than a millisecond. */
+export const instant: Codec = {
+  cast(value) {
+    if (value instanceof Date) return castDate(value, (date) => date.getTime());
+    const match = isString(value) && INSTANT.exec(value);
+    if (!match) return otherSpelling(value);
+    return isDay(match[1]) ? instant.cast(new Date(match[0].replace(' ', 'T'))) : NEVER;
+  },
+  param: (value) => value,
+  literal: () => true,
+  ordered: true,
+};
+
+/** `time`, given as the driver returns it. */
+export const timeOfDay: Codec = {
+  cast(value) {
+    const match = isString(value) && /^((?:[01]\d|2[0-3]):[0-5]\d)(?::([0-5]\d)(?:\.(\d{1,6}))?)?$/.exec(value);
+    if (match) return `${match[1]}:${match[2] ?? '00'}.${(match[3] ?? '').padEnd(6, '0')}`;
+    return value === 'allballs' ? ASK : otherSpelling(value);
+  },
+  param: (value) => value,
+  literal: isString,
+};

@@ -1,0 +1,62 @@
+import { registry } from '../finder/registry.ts';
+import type { Binding } from './binding.ts';
+import { watchEntityManagers } from './em-state.ts';
+import { INTERCEPT, type Intercept } from './fetcher.ts';
+import { guardSharedRows } from './shared/guards.ts';
+import { expectMethods, wrapMethod } from './wrap.ts';
+import { tapStatements } from './writes/wire.ts';
+
+/** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
+export function attach(binding: Binding): void {
+  const { orm } = binding;
+  expectMethods('Driver', orm.driver, 'execute', 'getSchemaName');
+  tapStatements(orm.driver.getConnection('write'), binding.transactions);
+  watchEntityManagers(orm.config, binding);
+  guardSharedRows();
+
+  wrapMethod('Driver', orm.driver, 'find', (original) => {
+    return function (entity, where, options) {
+      const intercept: Intercept | undefined = options?.[INTERCEPT];
+      if (intercept) return intercept(where, (narrowed) => original.call(this, entity, narrowed, options));
+      return original.call(this, entity, where, options);
+    };
+  });
+
+  const discover = () => {
+    binding.discover();
+    if (!binding.closed) registry.add(binding);
+  };
+  for (const name of ['createEntityManager', 'discoverEntity']) {
+    wrapMethod('MikroORM', orm, name, (original) => {
+      return function (...args) {
+        const result = original.apply(this, args);
+        discover();
+        return result;
+      };
+    });
+  }
+  if (orm.em) discover();
+
+  wrapMethod('MikroORM', orm, 'close', (original) => {
+    return async function (force) {
+      await detach(binding);
+      return original.call(this, force);
+    };
+  });
+  for (const name of ['connect', 'reconnect']) {
+    wrapMethod('MikroORM', orm, name, (original) => {
+      return async function (...args) {
+        // The options may name another database.
+        if (name === 'reconnect') await detach(binding);
+        binding.reopen();
+        if (orm.em) registry.add(binding);
+        return original.apply(this, args);
+      };
+    });
+  }
+}
+
+export function detach(binding: Binding): Promise<void> {
+  registry.remove(binding);
+  return binding.close();
+}

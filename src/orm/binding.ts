@@ -1,0 +1,219 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { type EntityMetadata, IsolationLevel, type MikroORM } from '@mikro-orm/core';
+import { FinderCacheError } from '../errors.ts';
+import { declarationFor } from '../finder/declarations.ts';
+import { notRegistered } from '../finder/registry.ts';
+import { type CommonOptions, DEFAULTS, type Settings } from '../options.ts';
+import { currentScope, type Scope } from '../scopes.ts';
+import { memoryStore } from '../stores/memory.ts';
+import { postgresStore } from '../stores/postgres.ts';
+import { type Clock, withDeadline } from '../table/clock.ts';
+import type { Data } from '../table/contents.ts';
+import type { TableName, VersionStore } from '../table/store.ts';
+import type { Telemetry } from '../telemetry.ts';
+import { CachedTable } from './cached-table.ts';
+import type { Dialect } from './dialects/dialect.ts';
+import { dialectOf } from './dialects/index.ts';
+import { allMetadata, tableNamesOf } from './metadata.ts';
+import { metadataFor } from './plan.ts';
+import { Realm } from './realm.ts';
+import { Transactions } from './writes/transactions.ts';
+import { Watchlist } from './writes/watchlist.ts';
+
+const CLOSE_WAIT_MS = 2000;
+
+/** One cache attached to one ORM: its tables, their caches, and what the ORM is doing. */
+export class Binding {
+  /**
+   * True while every caller outside a scope gets the same answer: no schema, session context or filter was ever
+   * set on an EntityManager, and no open transaction sees other rows. A lookup then skips finding its caller.
+   */
+  uniform = true;
+  closed = false;
+  filtersAdded = false;
+  /** Whether any filter is declared, on or off. */
+  hasFilters = false;
+  main: Realm;
+  watchlist: Watchlist | undefined = undefined;
+  readonly orm: MikroORM;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+  readonly dialect: Dialect;
+  readonly transactions: Transactions;
+  /** By entity class. */
+  readonly tables = new Map<unknown, CachedTable>();
+  readonly defaults: Settings;
+  /** Runs a function outside the context of the request that happens to call it. */
+  readonly detached: <T>(fn: () => T) => T = AsyncLocalStorage.snapshot();
+  readonly #working = new Set<Promise<unknown>>();
+  #enabled = true;
+  #contextSet = false;
+  readonly #testRealms = new Set<Realm>();
+
+  constructor(orm: MikroORM, options: CommonOptions, clock: Clock, telemetry: Telemetry) {
+    this.orm = orm;
+    this.clock = clock;
+    this.telemetry = telemetry;
+    this.dialect = dialectOf(orm.driver.getPlatform());
+    const store = this.dialect.syntax === 'postgres' ? postgresStore() : memoryStore();
+    // The cache's own `enabled` is a switch, not a default for its tables.
+    this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
+    this.main = new Realm(this);
+    this.transactions = new Transactions({
+      syntax: this.dialect.syntax,
+      watchlist: () => this.watchlist,
+      committed: (tables, certain) => this.invalidate([...tables], certain, 'write'),
+      busyChanged: () => this.#review(),
+    });
+  }
+
+  get enabled(): boolean {
+    return this.#enabled;
+  }
+
+  set enabled(enabled: boolean) {
+    this.#enabled = enabled;
+    this.#review();
+  }
+
+  get database(): string {
+    return String(this.orm.config.get('dbName'));
+  }
+
+  contextSet(): void {
+    this.#contextSet = true;
+    this.#review();
+  }
+
+  filterAdded(): void {
+    this.filtersAdded = true;
+    this.hasFilters = true;
+    this.#review();
+  }
+
+  /** Takes up the declared entities that the ORM has discovered since the last call. */
+  discover(): void {
+    const metadata = allMetadata(this.orm);
+    const watchlist = new Watchlist(metadata);
+    for (const meta of metadata) {
+      this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
+      const declared = declarationFor(meta);
+      if (!declared || meta.embeddable || (meta.abstract && !meta.root.inheritanceType)) continue;
+      if (this.tables.get(meta.class)?.meta === meta) continue;
+      const settings = { ...this.defaults, ...declared.options };
+      if (settings.store.name === 'postgres' && this.dialect.syntax !== 'postgres') {
+        const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
+        throw new FinderCacheError('INVALID_OPTION', message, { entity: meta.className, value: 'store' });
+      }
+      this.tables.set(meta.class, new CachedTable(this, meta, declared.options, settings));
+    }
+    for (const table of this.tables.values()) for (const name of table.sourceNames) watchlist.watch(name);
+    this.watchlist = watchlist;
+  }
+
+  /** The caches for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
+  realmOf({ testing }: Scope): Realm | undefined {
+    if (this.closed || testing?.ended) return undefined;
+    if (!testing) return this.main;
+    const held = testing.state.get(this) as { realm: Realm; close(): unknown } | undefined;
+    if (held && this.#testRealms.has(held.realm)) return held.realm;
+    const [polling, memory] = [postgresStore(), memoryStore()];
+    const realm = new Realm(this, (store) => (store.name === polling.name ? polling : memory));
+    const state = { realm, close: () => this.#testRealms.delete(realm) && realm.close() };
+    this.#testRealms.add(realm);
+    testing.state.set(this, state);
+    return realm;
+  }
+
+  /** Expires tables here at once, then in the stores. Resolves to whether every store took the change. */
+  async invalidate(tables: readonly string[], certain: boolean, cause: 'write' | 'manual'): Promise<boolean> {
+    this.expireHere(tables, certain);
+    this.telemetry.emit('invalidate', { tables, cause });
+    if (this.closed || currentScope().testing) return true;
+    const byStore = new Map<VersionStore, Set<string>>();
+    for (const { settings, sourceNames } of this.tables.values()) {
+      for (const name of sourceNames) {
+        if (tables.includes(name))
+          byStore.set(settings.store, (byStore.get(settings.store) ?? new Set<string>()).add(name));
+      }
+    }
+    const sent = await Promise.all([...byStore].map(([store, names]) => this.main.versions(store).publish([...names])));
+    return !sent.includes(false);
+  }
+
+  /** The watched tables that hold an entity: a cached one, or one that a cached one depends on. */
+  watchedNames(entity: unknown): string[] {
+    const names = tableNamesOf(metadataFor(this.orm, entity, 'invalidate()'));
+    if (!names.some((name) => this.watchlist?.names.has(name))) throw notRegistered(entity, 'This ORM does not cache');
+    return names;
+  }
+
+  expireHere(tables: readonly string[] | undefined, certain: boolean): void {
+    for (const realm of [this.main, ...this.#testRealms]) realm.invalidate(tables, certain);
+  }
+
+  storeFailed(store: VersionStore, error: FinderCacheError): void {
+    for (const table of this.tables.values()) if (table.settings.store === store) table.counters.lastError = error;
+    this.telemetry.report(error);
+  }
+
+  /** Runs database work that is shared among requests, and that `close` waits for. */
+  shared<T>(work: () => Promise<T>): Promise<T> {
+    const running = this.detached(work);
+    const done = () => this.#working.delete(running);
+    this.#working.add(running);
+    running.then(done, done);
+    return running;
+  }
+
+  query(sql: string, params: readonly unknown[] = [], transaction?: object): Promise<Data[]> {
+    if (this.closed && !transaction) return Promise.reject(new Error('the cache is closed'));
+    const driver = this.orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
+    return driver.execute(sql, params, 'all', transaction);
+  }
+
+  /** Runs `read` in a transaction of its own, whose statements all see one state of the database. */
+  inSnapshot<T>(read: (transaction: object) => Promise<T>): Promise<T> {
+    const options =
+      this.dialect.syntax === 'sqlite' ? {} : { isolationLevel: IsolationLevel.REPEATABLE_READ, readOnly: true };
+    return this.orm.driver.getConnection('write').transactional(read, options);
+  }
+
+  /** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */
+  normalizeSchema(entities: readonly EntityMetadata[], schema: string | undefined): string | undefined {
+    if (!schema) return undefined;
+    const same = entities.every((meta) => this.#schemaOf(meta, schema) === this.#schemaOf(meta, undefined));
+    return same ? undefined : schema;
+  }
+
+  tableNames(entities: readonly EntityMetadata[], schema: string | undefined): TableName[] {
+    return entities.map((meta) => ({ name: meta.tableName, schema: this.#schemaOf(meta, schema) }));
+  }
+
+  async close(): Promise<void> {
+    if (this.closed) return;
+    this.closed = true;
+    this.#review();
+    const realms = [this.main, ...this.#testRealms];
+    this.#testRealms.clear();
+    this.main = new Realm(this);
+    for (const table of this.tables.values()) table.forget();
+    // A pool that is ended while it opens a connection never finishes ending.
+    const drained = withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {});
+    await Promise.all([drained, ...realms.map((realm) => realm.close())]);
+  }
+
+  reopen(): void {
+    this.closed = false;
+    this.#review();
+  }
+
+  #schemaOf(meta: EntityMetadata, schema: string | undefined): string | undefined {
+    const name = this.orm.driver.getSchemaName(meta, { schema });
+    return name && name !== this.orm.driver.getPlatform().getDefaultSchemaName() ? name : undefined;
+  }
+
+  #review(): void {
+    this.uniform = this.#enabled && !this.closed && !this.#contextSet && !this.filtersAdded && !this.transactions.busy;
+  }
+}

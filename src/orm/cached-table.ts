@@ -1,0 +1,212 @@
+import { type EntityManager, type EntityMetadata, EventType } from '@mikro-orm/core';
+import { LRUCache } from 'lru-cache';
+import { FinderCacheError } from '../errors.ts';
+import type { NamedFinder, Settings, TableOptions } from '../options.ts';
+import { currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
+import type { Codecs, Contents, Data } from '../table/contents.ts';
+import { Counters, type TableStats } from '../telemetry.ts';
+import type { Binding } from './binding.ts';
+import { Columns } from './columns.ts';
+import { isOwnManager } from './fetcher.ts';
+import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from './filters.ts';
+import { KeySpec } from './key-spec.ts';
+import { Bypass } from './load.ts';
+import { allMetadata, propertyOf } from './metadata.ts';
+import { type Plan, planTable, unknownProperty } from './plan.ts';
+import type { Realm } from './realm.ts';
+import type { View } from './view.ts';
+
+/** Where one read goes, and in whose context. */
+export interface Route {
+  readonly em: EntityManager;
+  /** MikroORM's object for the caller's open transaction. */
+  readonly transaction: object | undefined;
+  readonly target: View | Bypass;
+}
+
+/** One cached entity in one ORM. Decides, for each read, which snapshot may answer it. */
+export class CachedTable {
+  readonly binding: Binding;
+  readonly meta: EntityMetadata;
+  readonly name: string;
+  readonly options: TableOptions;
+  readonly settings: Settings;
+  readonly plan: Plan;
+  /** The lower-case names of `plan.sources`. */
+  readonly sourceNames: readonly string[];
+  /** Whether finders see the bare rows in the database's order, filters aside. */
+  readonly unscoped: boolean;
+  readonly counters = new Counters();
+  readonly specs: KeySpec[] = [];
+  /** Refuses impossible keys before the catalog has been read. */
+  readonly declaredCodecs: Codecs;
+  /** The finders' view for every caller, while `binding.uniform` holds. */
+  #home: View | undefined = undefined;
+  #fixedFilters: Filters | undefined = undefined;
+  readonly #specs = new Map<string, KeySpec>();
+  readonly #learned: LRUCache<string, Columns>;
+
+  constructor(binding: Binding, meta: EntityMetadata, options: TableOptions, settings: Settings) {
+    this.binding = binding;
+    this.meta = meta;
+    this.name = meta.className;
+    this.options = options;
+    this.settings = settings;
+    if (meta.virtual || meta.primaryKeys.length === 0) {
+      const message = 'An entity without a primary key cannot be cached. Map it to a table or view, and give it one.';
+      throw new FinderCacheError('UNSUPPORTED', message, { entity: this.name });
+    }
+    this.plan = planTable(binding.orm, meta, options, binding.dialect.syntax);
+    this.sourceNames = this.plan.sources.map(({ tableName }) => tableName.toLowerCase());
+    this.declaredCodecs = new Columns(meta, binding.dialect).codecs();
+    this.#learned = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
+    this.#checkFolding();
+    this.spec(undefined);
+    for (const name of Object.keys(options.finders ?? {})) this.spec(name);
+    this.unscoped =
+      !options.where && !options.orderBy && this.plan.tree.size === 0 && !this.specs.some((s) => s.subset);
+  }
+
+  /** The key for a property, a list of them or a named finder; the primary key by default. */
+  spec(by: string | readonly string[] | undefined): KeySpec {
+    const { finders = {}, caseInsensitive = [] } = this.options;
+    const name = typeof by === 'string' && Object.hasOwn(finders, by) ? by : undefined;
+    const definition: NamedFinder = name ? finders[name] : { by: [by ?? this.meta.primaryKeys].flat() };
+    const id = JSON.stringify(name ?? definition);
+    let spec = this.#specs.get(id);
+    if (!spec) {
+      const platform = this.binding.orm.driver.getPlatform();
+      spec = new KeySpec(this.specs.length, this.meta, platform, definition, caseInsensitive, name);
+      this.#specs.set(id, spec);
+      this.specs.push(spec);
+    }
+    return spec;
+  }
+
+  /** The finders' rows, if memory can vouch for them in the caller's context now. */
+  current(em: EntityManager | undefined): Contents | undefined {
+    const home = this.#home;
+    if (home !== undefined && this.binding.uniform && outsideScopes()) return home.slot.fresh();
+    const route = this.route(em);
+    return route instanceof Promise || route.target instanceof Bypass ? undefined : route.target.slot.fresh();
+  }
+
+  /** Where a finder's read goes. A promise only if a filter is async. */
+  route(given: EntityManager | undefined): Route | Promise<Route> {
+    const { binding } = this;
+    const em = (given ?? binding.orm.em).getContext(false);
+    const context = em.getTransactionContext();
+    const transaction = binding.transactions.isOpen(context) ? context : undefined;
+    const realm = this.admit(em, transaction);
+    if (realm instanceof Bypass) return { em, transaction, target: realm };
+
+    const schema = binding.normalizeSchema(this.plan.sources, em.schema);
+    const toView = (filters: Evaluated): Route => {
+      if (typeof filters === 'string') return { em, transaction, target: new Bypass('filter', filters) };
+      if (this.plan.relationFilters && (filters.key || binding.hasFilters)) {
+        return { em, transaction, target: new Bypass('filter', 'a relation sets filter options of its own') };
+      }
+      const common = filters.fixed && !binding.filtersAdded;
+      if (common) this.#fixedFilters = filters;
+      // Without a scope, finders and the EntityManager share one snapshot.
+      const scoped = !this.unscoped || filters.key !== '' || this.hasLoadHooks();
+      const pin = schema === undefined && (common || filters.key === '');
+      const target = realm.view(this, { schema, filters, scoped }, pin);
+      if (pin && common && realm === binding.main && this.settings.enabled) this.#home = target;
+      return { em, transaction, target };
+    };
+    const filters =
+      (!binding.filtersAdded && this.#fixedFilters) || evaluateFilters(em, this.plan.filtered, this.sourceNames);
+    return filters instanceof Promise ? filters.then(toView) : toView(filters);
+  }
+
+  /** The view of every bare row in a schema. */
+  wholeView(realm: Realm, emSchema: string | undefined): View {
+    const schema = this.binding.normalizeSchema(this.plan.rowSources, emSchema);
+    return realm.view(this, { schema, filters: NO_FILTERS, scoped: false }, schema === undefined);
+  }
+
+  /** The caches that may answer this caller, or why none may. */
+  admit(em: EntityManager, transaction: object | undefined): Realm | Bypass {
+    const { binding, plan } = this;
+    const scope = currentScope();
+    const realm = binding.realmOf(scope);
+    if (!realm || !binding.enabled || !this.settings.enabled || !scopeEnables(scope, this.meta.class)) {
+      return new Bypass('disabled', 'the cache is disabled or closed');
+    }
+    if (isOwnManager(em)) return new Bypass('disabled', 'the read is part of a load');
+    if (plan.volatile) return new Bypass('volatile', `the formula '${plan.volatile}' depends on the time or session`);
+    const obstacle = transaction && binding.transactions.obstacle(transaction, this.sourceNames);
+    if (obstacle) return new Bypass('transaction', obstacle);
+    const session = em.getSessionContext?.();
+    if (session?.role) return new Bypass('session-context', 'the session context sets a role');
+    if (session && (this.meta.view || this.meta.props.some((prop) => prop.formula))) {
+      return new Bypass('session-context', 'a view or formula could read the session context');
+    }
+    return realm;
+  }
+
+  hasLoadHooks(): boolean {
+    const events = this.binding.orm.em.getEventManager();
+    const family = this.meta.root.inheritanceType ? allMetadata(this.binding.orm) : [this.meta];
+    return family.some(
+      (meta) => meta.root.class === this.meta.root.class && events.hasListeners(EventType.onLoad, meta),
+    );
+  }
+
+  /** A row's primary key as text. */
+  readonly identify = (data: Data): string =>
+    JSON.stringify(
+      this.meta.primaryKeys.map((name) => data[name]),
+      (_, value) => (typeof value === 'bigint' ? String(value) : value),
+    );
+
+  learn(schema: string | undefined, columns: Columns): void {
+    this.#learned.set(this.binding.normalizeSchema([this.meta], schema) ?? '', columns);
+  }
+
+  learned(schema: string | undefined): Columns | undefined {
+    return this.#learned.get(this.binding.normalizeSchema([this.meta], schema) ?? '');
+  }
+
+  bypassed({ reason, detail }: Bypass): void {
+    this.counters.bypasses[reason] = (this.counters.bypasses[reason] ?? 0) + 1;
+    this.binding.telemetry.emit('bypass', { entity: this.name, reason, detail });
+  }
+
+  report(error: FinderCacheError): void {
+    this.counters.lastError = error;
+    this.binding.telemetry.report(error);
+  }
+
+  /** Called when the process's caches are replaced. */
+  forget(): void {
+    this.#home = undefined;
+    this.#learned.clear();
+  }
+
+  stats(): TableStats {
+    const views = this.binding.realmOf(currentScope())?.viewsOf(this) ?? [];
+    const slots = views.map((view) => view.slot).filter((slot) => slot.value);
+    const last = slots.toSorted((a, b) => b.loadedAt - a.loadedAt).at(0);
+    return {
+      ...this.counters,
+      bypasses: { ...this.counters.bypasses },
+      rows: slots.reduce((sum, slot) => sum + (slot.value?.data.length ?? 0), 0),
+      snapshots: slots.length,
+      version: last?.version,
+      age: last && this.binding.clock.now() - last.loadedAt,
+    };
+  }
+
+  #checkFolding(): void {
+    for (const name of this.options.caseInsensitive ?? []) {
+      const prop = propertyOf(this.meta, name);
+      if (!prop) throw unknownProperty(this.meta, name, "Option 'caseInsensitive'");
+      if (prop.formula || prop.nativeEnumName || !/char|text/i.test(prop.columnTypes?.[0] ?? '') || prop.array) {
+        const message = `Option 'caseInsensitive' names '${name}', which is not a text column. Remove it from the list.`;
+        throw new FinderCacheError('INVALID_OPTION', message, { entity: this.name, value: name });
+      }
+    }
+  }
+}

@@ -1,0 +1,41 @@
+import type { Codec } from '../../keys/codec.ts';
+import type { Query, TableName } from '../../table/store.ts';
+import type { Syntax } from '../writes/tokens.ts';
+
+export interface Column {
+  /** In lower case. */
+  readonly type: string;
+  /** The labels of a native enum. */
+  readonly labels?: readonly string[] | null | undefined;
+  /** In the dialect's own terms; absent if the column compares as its type does by default. */
+  readonly collation?: string | null | undefined;
+}
+
+/** What the database's catalog says about a table. */
+export interface Description {
+  readonly columns: ReadonlyMap<string, Column>;
+  /** A table or view among the sources whose rows depend on who asks. */
+  readonly restricted?: string | null | undefined;
+  /** Whether a transaction that names no level is at repeatable read or above. */
+  readonly strictByDefault: boolean;
+}
+
+export interface ColumnKind {
+  readonly codec: Codec;
+  /** The type ignores case, by way of `lower()`. */
+  readonly folds?: boolean;
+  /** `codec` holds only if no row meets this SQL condition, in which `??` is the column. */
+  readonly unless?: string;
+}
+
+/** How one database stores and compares values. */
+export interface Dialect {
+  readonly syntax: Syntax;
+  /** Whether NULL sorts after every value in ascending order. */
+  readonly nullsLast: boolean;
+  describe(query: Query, own: readonly TableName[], sources: readonly TableName[]): Promise<Description>;
+  /** `runtimeType` is what MikroORM turns the value into before the cache sees it. */
+  kindOf(column: Column, runtimeType: string): ColumnKind;
+  /** Whether `error` says that a value is not of its column's type. */
+  isBadValue(error: unknown): boolean;
+}

@@ -1,0 +1,72 @@
+import { EntityManager } from '@mikro-orm/core';
+import { once, unsupported, wrapMethod } from './wrap.ts';
+
+export interface FilterDefinition {
+  readonly name: string;
+  readonly cond: unknown;
+  readonly default?: boolean;
+  readonly entity?: unknown;
+  readonly args?: boolean;
+  readonly strict?: boolean;
+}
+
+/** Told when an ORM's EntityManagers stop being all alike. */
+export interface EmWatcher {
+  /** One was given a schema or a session context. */
+  contextSet(): void;
+  /** One was given a filter of its own. */
+  filterAdded(): void;
+}
+
+const watchers = new WeakMap<object, EmWatcher>();
+const added = new WeakMap<object, readonly FilterDefinition[]>();
+let anyAdded = false;
+
+/** The filters of `em.addFilter`, which MikroORM keeps private. */
+export function addedFilters(em: EntityManager): readonly FilterDefinition[] {
+  return added.get(em) ?? [];
+}
+
+const install = once(() => {
+  const { prototype } = EntityManager;
+  wrapMethod('EntityManager', prototype, 'fork', (original) => {
+    return function (options) {
+      const fork = original.call(this, options);
+      if (options?.schema || options?.session) watchers.get(this.config)?.contextSet();
+      const filters = anyAdded && added.get(options?.disableContextResolution ? this : this.getContext(false));
+      if (filters) added.set(fork, filters);
+      return fork;
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'addFilter', (original) => {
+    return function (filter) {
+      original.call(this, filter);
+      const em = this.getContext(false);
+      const others = addedFilters(em).filter(({ name }) => name !== filter.name);
+      added.set(em, [...others, { ...filter, default: filter.default ?? true }]);
+      anyAdded = true;
+      watchers.get(this.config)?.filterAdded();
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
+    return function (context) {
+      watchers.get(this.config)?.contextSet();
+      return original.call(this, context);
+    };
+  });
+  const schema = Object.getOwnPropertyDescriptor(prototype, 'schema');
+  if (!schema?.set) throw unsupported('MikroORM has no EntityManager.schema setter');
+  Object.defineProperty(prototype, 'schema', {
+    ...schema,
+    set(this: EntityManager, value: unknown) {
+      if (value) watchers.get(this.config)?.contextSet();
+      schema.set?.call(this, value);
+    },
+  });
+});
+
+/** Until `watcher` hears otherwise, a lookup need not find out which EntityManager it is for. */
+export function watchEntityManagers(config: object, watcher: EmWatcher): void {
+  install();
+  watchers.set(config, watcher);
+}

@@ -1,0 +1,138 @@
+import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
+import { isPlain, structuralKey } from '../keys/structural.ts';
+import { classOf } from '../scopes.ts';
+import { addedFilters, type FilterDefinition } from './em-state.ts';
+import { eachJoin, tableNamesOf, targetsOf } from './metadata.ts';
+
+interface Condition {
+  readonly where: object;
+  readonly strict: boolean;
+}
+
+/** The filters in force for one caller, evaluated. Loading with these, not with the caller, keeps rows and key in step. */
+export interface Filters {
+  /** Equal only for equal conditions; empty if there are none. */
+  readonly key: string;
+  /** By entity class. */
+  readonly conditions: ReadonlyMap<unknown, readonly Condition[]>;
+  /** Whether every caller gets the same, short of `em.addFilter`. */
+  readonly fixed: boolean;
+}
+
+export const NO_FILTERS: Filters = { key: '', conditions: new Map(), fixed: true };
+
+/** The filters, or why they cannot be cached. */
+export type Evaluated = Filters | string;
+
+const named = (filters: object | undefined): FilterDefinition[] =>
+  Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));
+
+/** In MikroORM's order: of two active filters with one name, the first wins. */
+function activeFilters(meta: EntityMetadata, config: object | undefined, added: readonly FilterDefinition[]) {
+  const active = new Map<string, FilterDefinition>();
+  const covers = (entity: unknown) => entity === meta.className || classOf(entity) === meta.class;
+  for (const filter of [...named(config), ...added, ...named(meta.filters)]) {
+    const applies = filter.default && (!filter.entity || [filter.entity].flat().some(covers));
+    if (applies && !active.has(filter.name)) active.set(filter.name, filter);
+  }
+  return [...active.values()];
+}
+
+/** The filters that are on for `meta` in a new EntityManager. */
+export function declaredFilters(orm: MikroORM, meta: EntityMetadata): FilterDefinition[] {
+  return activeFilters(meta, orm.config.get('filters'), []);
+}
+
+function hasTime(value: unknown): boolean {
+  return value instanceof Date || ((Array.isArray(value) || isPlain(value)) && Object.values(value).some(hasTime));
+}
+
+/** Yields what each filter function returns, and is resumed with that value once it has settled. */
+function* evaluate(
+  em: EntityManager,
+  entities: readonly EntityMetadata[],
+  watched: readonly string[],
+): Generator<unknown, Evaluated, unknown> {
+  const conditions = new Map<unknown, Condition[]>();
+  const keys: unknown[] = [];
+  const reached = new Set(entities);
+  const read = new Set<EntityMetadata>();
+  let fixed = true;
+  for (const meta of reached) {
+    for (const filter of activeFilters(meta, em.config.get('filters'), addedFilters(em))) {
+      let { cond } = filter;
+      if (typeof cond === 'function') {
+        fixed = false;
+        const args = filterParams(em, filter.name);
+        if (!args && cond.length > 0 && filter.args !== false) return `filter '${filter.name}' has no parameters`;
+        cond = yield cond(args, 'read', em, { schema: em.schema }, meta.className);
+        // Usually the current time, which would make a new snapshot for every lookup.
+        if (hasTime(cond)) return `filter '${filter.name}' compares with a Date`;
+      }
+      const where = QueryHelper.processWhere({
+        where: Utils.copy(cond) as never,
+        entityName: meta.class,
+        metadata: em.getMetadata(),
+        platform: em.getPlatform(),
+        aliased: true,
+      }) as object;
+      if (Reflect.ownKeys(where).length === 0) continue;
+      conditions.set(meta.class, [...(conditions.get(meta.class) ?? []), { where, strict: !!filter.strict }]);
+      keys.push([meta.className, filter.name, where, !!filter.strict]);
+      read.add(meta);
+      eachJoin(meta, where, (prop) => {
+        for (const target of targetsOf(prop)) {
+          reached.add(target);
+          read.add(target);
+        }
+      });
+    }
+  }
+  if (keys.length === 0) return { ...NO_FILTERS, fixed };
+  const unwatched = [...read].find((meta) => !watched.includes(tableNamesOf(meta)[0]));
+  if (unwatched) return `a filter reads ${unwatched.className}, which is not in 'dependsOn'`;
+  const key = structuralKey(keys);
+  return typeof key === 'string' && !key.includes('[raw]')
+    ? { key, conditions, fixed }
+    : 'a filter has raw SQL or a pattern';
+}
+
+function filterParams(em: EntityManager, name: string): unknown {
+  // The global EntityManager throws when asked, and cannot have been given any.
+  return em.global && !em.config.get('allowGlobalContext') ? undefined : em.getFilterParams(name);
+}
+
+/** Evaluates the caller's filters on `entities`: at once, unless one of them is async. Never throws. */
+export function evaluateFilters(
+  em: EntityManager,
+  entities: readonly EntityMetadata[],
+  watched: readonly string[],
+): Evaluated | Promise<Evaluated> {
+  const steps = evaluate(em, entities, watched);
+  // The query that is sent instead raises the same error, as MikroORM words it.
+  const failed = () => 'a filter threw';
+  const resume = (value: unknown): Evaluated | Promise<Evaluated> => {
+    try {
+      const step = steps.next(value);
+      if (step.done) return step.value;
+      return step.value instanceof Promise ? step.value.then(resume, failed) : resume(step.value);
+    } catch {
+      return failed();
+    }
+  };
+  return resume(undefined);
+}
+
+/** Makes `em` apply exactly these filters, in place of evaluating its own. */
+export function imposeFilters(em: EntityManager, filters: Filters): void {
+  const applyFilters = async (entity: never, where: object | undefined, options: unknown) => {
+    const conditions = options === false ? undefined : filters.conditions.get(em.getMetadata().get(entity).class);
+    if (!conditions) return where;
+    const all = conditions.map(({ where: cond, strict }) =>
+      Object.defineProperty(Utils.copy(cond), '__strict', { value: strict }),
+    );
+    if (where && Reflect.ownKeys(where).length > 0) all.push(where);
+    return all.length > 1 ? { $and: all } : all[0];
+  };
+  Object.assign(em, { applyFilters });
+}

@@ -1,0 +1,185 @@
+import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
+import { FinderCacheError, show } from '../errors.ts';
+import type { TableOptions } from '../options.ts';
+import { classOf } from '../scopes.ts';
+import { declaredFilters } from './filters.ts';
+import {
+  allMetadata,
+  eachJoin,
+  isInverseOne,
+  isToMany,
+  isToOne,
+  propertyOf,
+  storageOf,
+  tableNamesOf,
+  targetsOf,
+} from './metadata.ts';
+import { nameOf, type Syntax, tokenize } from './writes/tokens.ts';
+
+/** The populated properties of a row, each with those of its target. */
+export interface PopulateTree extends Map<string, PopulateTree> {}
+
+/** What an entity's metadata and options say about loading it. */
+export interface Plan {
+  readonly tree: PopulateTree;
+  /** `tree` as MikroORM's `populate` option. */
+  readonly populate: string[];
+  /** Eager collections, which shared rows do not carry. */
+  readonly exclude: string[];
+  /** The entities whose filters can change what finders see. */
+  readonly filtered: readonly EntityMetadata[];
+  /** Whether a relation on the way sets filter options of its own. */
+  readonly relationFilters: boolean;
+  /** The tables that finders' rows depend on, the entity's own first. */
+  readonly sources: readonly EntityMetadata[];
+  /** The tables that the entity's bare rows depend on. */
+  readonly rowSources: readonly EntityMetadata[];
+  /** A formula that depends on the time or the session, which no version covers. */
+  readonly volatile: string | undefined;
+}
+
+const VOLATILE =
+  /^(?:now|random|rand|age|localtime|localtimestamp|curdate|curtime|sysdate|user|session_user|nextval|unix_timestamp|utc_\w+|current_\w+|\w+_timestamp|gen_random_uuid)$/;
+
+export function unknownProperty(meta: EntityMetadata, name: unknown, where: string): FinderCacheError {
+  const known = meta.props.filter((prop) => !prop.embedded && !isToMany(prop)).map((prop) => prop.name);
+  const message = `${where} names ${show(name)}, which is not a property with a column. Use one of: ${known.join(', ')}.`;
+  return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
+}
+
+export function metadataFor(orm: MikroORM, entity: unknown, where: string, owner?: string): EntityMetadata {
+  const cls = classOf(entity);
+  const meta = allMetadata(orm).find((candidate) => candidate.class === cls);
+  if (meta?.root.tableName) return meta;
+  const message = `${where} names ${show(cls ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
+  throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
+}
+
+function addPath(root: EntityMetadata, tree: PopulateTree, path: string): void {
+  let [meta, level]: [EntityMetadata | undefined, PopulateTree] = [root, tree];
+  for (const name of path.split('.')) {
+    const prop: EntityProperty | undefined = meta && propertyOf(meta, name);
+    if (prop && isToMany(prop)) {
+      const message = `Option 'populate' names the collection '${path}', which shared rows cannot carry. Use findAll() on a finder of ${prop.targetMeta?.className}, or em.findOne().`;
+      throw new FinderCacheError('INVALID_OPTION', message, { entity: root.className, value: path });
+    }
+    if (!prop) throw unknownProperty(meta ?? root, path, `Option 'populate' of ${root.className}`);
+    if (!level.has(name)) level.set(name, new Map());
+    [meta, level] = [prop.targetMeta, level.get(name) as PopulateTree];
+  }
+}
+
+/** Checks the top level of a condition or order; MikroORM checks the rest when it runs. */
+function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
+  for (const item of [node ?? []].flat()) {
+    for (const [name, value] of Object.entries(item)) {
+      if (['$and', '$or', '$not'].includes(name)) checkNames(meta, value, option);
+      else if (/^\w+$/.test(name) && !propertyOf(meta, name)) throw unknownProperty(meta, name, option);
+    }
+  }
+}
+
+function formulaOf(meta: EntityMetadata, prop: EntityProperty): string {
+  const formula = prop.formula as (...args: unknown[]) => unknown;
+  try {
+    const table = { alias: 't', name: meta.tableName, qualifiedName: meta.tableName, toString: () => 't' };
+    const sql = formula(meta.createColumnMappingObject?.('t') ?? 't', table);
+    const { sql: text, params = [] } = sql as { sql?: string; params?: unknown[] };
+    const names = [...params];
+    return text?.replace(/\?\??/g, () => `"${names.shift()}"`) ?? String(sql);
+  } catch {
+    return String(formula);
+  }
+}
+
+export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOptions, syntax: Syntax): Plan {
+  const tree: PopulateTree = new Map();
+  for (const path of options.populate ?? []) addPath(meta, tree, path);
+
+  const populate: string[] = [];
+  const exclude: string[] = [];
+  const filtered = new Set([meta]);
+  const sources = new Set(storageOf(meta));
+  let relationFilters = false;
+  let volatile: string | undefined;
+
+  const depend = (other: EntityMetadata) => {
+    for (const table of storageOf(other)) sources.add(table);
+  };
+  const join = (prop: EntityProperty) => {
+    relationFilters ||= prop.filters !== undefined;
+    if (prop.kind === ReferenceKind.MANY_TO_MANY && prop.pivotEntity) depend(orm.getMetadata().get(prop.pivotEntity));
+    for (const target of targetsOf(prop)) {
+      depend(target);
+      filtered.add(target);
+    }
+  };
+  /** What the bare rows of `owner` read beyond its own table. */
+  const readRows = (owner: EntityMetadata, loaded: PopulateTree) => {
+    for (const prop of [...owner.props, ...(owner.root.inheritanceType === 'sti' ? owner.root.props : [])]) {
+      if (prop.lazy && !loaded.has(prop.name)) continue;
+      if (isInverseOne(prop)) targetsOf(prop).forEach(depend);
+      if (!prop.formula) continue;
+      const sql = formulaOf(owner, prop);
+      const tokens = tokenize(sql, syntax).flat();
+      if (tokens.some((token) => VOLATILE.test(token)) || /'now'/i.test(sql)) volatile ??= prop.name;
+      const names = new Set(tokens.includes('from') ? tokens.map(nameOf) : []);
+      for (const other of allMetadata(orm)) {
+        if (!other.embeddable && !other.virtual && other.tableName && names.has(tableNamesOf(other)[0])) depend(other);
+      }
+    }
+  };
+  const walk = (owner: EntityMetadata, level: PopulateTree, prefix: string, above: EntityMetadata[]) => {
+    readRows(owner, level);
+    for (const prop of owner.relations) {
+      if (prop.eager && isToMany(prop)) exclude.push(prefix + prop.name);
+      if (!isToOne(prop)) continue;
+      if (prop.eager && !level.has(prop.name) && !above.includes(owner)) level.set(prop.name, new Map());
+      relationFilters ||= prop.filters !== undefined;
+      // MikroORM joins a filtered target even when it is not populated.
+      for (const target of targetsOf(prop)) {
+        filtered.add(target);
+        if (declaredFilters(orm, target).length > 0) depend(target);
+      }
+    }
+    for (const [name, below] of level) {
+      const prop = owner.properties[name];
+      if (below.size === 0) populate.push(prefix + name);
+      if (isToOne(prop)) join(prop);
+      if (prop.targetMeta) walk(prop.targetMeta, below, `${prefix}${name}.`, [...above, owner]);
+    }
+  };
+
+  const named = typeof options.dependsOn === 'function' ? options.dependsOn() : (options.dependsOn ?? []);
+  for (const entity of named) depend(metadataFor(orm, entity, "Option 'dependsOn'", meta.className));
+  readRows(meta, new Map());
+  eachJoin(meta, meta.orderBy, join);
+  const rowSources = [...sources];
+
+  walk(meta, tree, '', []);
+  const conditions = Object.entries(options.finders ?? {}).map(([name, finder]) => [
+    `The 'where' of finder '${name}'`,
+    'where' in finder ? finder.where : undefined,
+  ]);
+  for (const [option, node] of [
+    ["Option 'where'", options.where],
+    ["Option 'orderBy'", options.orderBy],
+    ...conditions,
+  ]) {
+    checkNames(meta, node, option as string);
+    eachJoin(meta, node, join);
+  }
+  for (const owner of filtered) {
+    for (const { cond } of declaredFilters(orm, owner)) eachJoin(owner, cond, join);
+  }
+  return {
+    tree,
+    populate,
+    exclude,
+    filtered: [...filtered],
+    relationFilters,
+    sources: [...sources],
+    rowSources,
+    volatile,
+  };
+}

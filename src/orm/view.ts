@@ -1,0 +1,129 @@
+import { FinderCacheError, messageOf } from '../errors.ts';
+import type { Contents } from '../table/contents.ts';
+import { type Loaded, Slot } from '../table/slot.ts';
+import type { Versions } from '../table/versions.ts';
+import type { CachedTable } from './cached-table.ts';
+import { Fetcher, type Selection } from './fetcher.ts';
+import { Bypass, describe, readContents } from './load.ts';
+
+/** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
+const MIN_REFUSAL_MS = 1000;
+
+/** One selection of a table's rows, kept fresh. */
+export class View {
+  readonly slot: Slot<Contents>;
+  readonly selection: Selection;
+  readonly #table: CachedTable;
+  readonly #versions: Versions;
+  #refusal: Bypass | undefined = undefined;
+  #refusedAt = 0;
+  #disposed = false;
+
+  constructor(table: CachedTable, selection: Selection, versions: Versions) {
+    const { binding, plan, counters } = table;
+    this.selection = selection;
+    this.#table = table;
+    this.#versions = versions;
+    this.slot = new Slot(versions, table.settings, {
+      tables: binding.tableNames(selection.scoped ? plan.sources : plan.rowSources, selection.schema),
+      load: (token) => binding.shared(() => this.#load(token)),
+      checked: (contents) => {
+        counters.checks++;
+        contents?.forgetAnswers();
+        binding.telemetry.emit('check', { entity: table.name, schema: selection.schema, changed: !contents });
+      },
+      tolerate: (error) => {
+        this.report(error, 'the last rows are served');
+        return true;
+      },
+    });
+  }
+
+  /** The rows within their bound, or why the read must go to SQL. */
+  async contents(transaction: object | undefined): Promise<Contents | Bypass> {
+    const fresh = this.slot.fresh();
+    if (fresh) return fresh;
+    const { ttl } = this.#table.settings;
+    const since = this.#versions.clock.now() - this.#refusedAt;
+    if (this.#refusal && since >= 0 && since < Math.max(ttl, MIN_REFUSAL_MS)) return this.#refusal;
+    if (!transaction) return this.load();
+    // The caller holds a connection, and the pool may have no other.
+    if (ttl > 0) this.load().catch((error) => this.report(error, 'it is tried again on the next lookup'));
+    return new Bypass('transaction', NOT_FRESH);
+  }
+
+  /** As `contents` outside a transaction, but tries again a table that was refused. */
+  async load(): Promise<Contents | Bypass> {
+    try {
+      const contents = await this.slot.get();
+      // Nothing expires a view that has been let go.
+      if (this.#disposed) this.slot.drop();
+      return contents;
+    } catch (error) {
+      if (error instanceof Bypass) return error;
+      this.#table.counters.lastError = error as Error;
+      throw error;
+    }
+  }
+
+  dispose(): void {
+    this.#disposed = true;
+    this.slot.dispose();
+  }
+
+  async #load(token: string | undefined): Promise<Loaded<Contents>> {
+    const table = this.#table;
+    const { binding } = table;
+    const { clock, fingerprints } = this.#versions;
+    // MikroORM would connect again, and keep the process alive.
+    if (binding.closed) throw new Bypass('disabled', 'the cache is closed');
+    const started = clock.now();
+    const read = async (transaction?: object) => {
+      const fetcher = Fetcher.of(table, this.selection, transaction);
+      const columns = await describe(table, fetcher, this.slot.tables);
+      const restricted = columns.description?.restricted;
+      if (restricted) throw new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`);
+      const contents = await readContents(table, fetcher, columns, this.selection.scoped, table.settings.maxRows);
+      // Last, as a failure spoils the transaction and the rows are still good.
+      contents.version = fingerprints ? await this.#versions.fingerprint(this.slot.tables, fetcher.query) : token;
+      return contents;
+    };
+    try {
+      const consistent = fingerprints || (this.selection.scoped && table.specs.some((spec) => spec.subset));
+      const contents = await (consistent ? binding.inSnapshot(read) : read());
+      // A computed key runs the user's code, whose errors belong to the lookups that use it.
+      for (const spec of this.selection.scoped || table.unscoped ? table.specs : []) {
+        if (!spec.compute) await contents.prepare(spec);
+      }
+      this.#refusal = undefined;
+      table.counters.loads++;
+      const { version, data } = contents;
+      const duration = clock.now() - started;
+      binding.telemetry.emit('load', {
+        entity: table.name,
+        schema: this.selection.schema,
+        rows: data.length,
+        version,
+        duration,
+      });
+      return { value: contents, version };
+    } catch (error) {
+      if (error instanceof Bypass) {
+        this.#refusal = error;
+        this.#refusedAt = clock.now();
+        this.slot.drop();
+        if (error.error) table.report(error.error);
+      }
+      throw error;
+    }
+  }
+
+  report(cause: unknown, outcome: string): void {
+    if (this.#table.binding.closed) return;
+    const message = `Loading failed, and ${outcome}: ${messageOf(cause)}. Check the database.`;
+    this.#table.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#table.name, cause }));
+  }
+}
+
+/** Not a property of the read's shape, so `cachedOnly` lets it pass. */
+export const NOT_FRESH = 'the table is not fresh, and a transaction never waits for a second connection';

@@ -1,0 +1,111 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { FinderCacheError, show } from './errors.ts';
+import type { EntityHandle } from './finder/types.ts';
+
+/** The caches of one `testing()` call. Each ORM keeps its own state here and is told when the call ends. */
+export class TestingScope {
+  ended = false;
+  readonly state = new Map<object, { close(): unknown }>();
+
+  end(): void {
+    this.ended = true;
+    for (const state of this.state.values()) state.close();
+    this.state.clear();
+  }
+}
+
+export interface Scope {
+  readonly enabled: boolean;
+  /** By entity class. Wins over `enabled`. */
+  readonly entities: ReadonlyMap<unknown, boolean> | undefined;
+  readonly testing: TestingScope | undefined;
+  readonly cachedOnly: boolean;
+}
+
+const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false };
+const storage = new AsyncLocalStorage<Scope>();
+/** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
+let everEntered = false;
+
+export function currentScope(): Scope {
+  return (everEntered && storage.getStore()) || OUTSIDE;
+}
+
+export function outsideScopes(): boolean {
+  return !everEntered || storage.getStore() === undefined;
+}
+
+/** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */
+export function scopeEnables(scope: Scope, entity: unknown): boolean {
+  for (let cls = entity; scope.entities && cls; cls = Object.getPrototypeOf(cls)) {
+    const enabled = scope.entities.get(cls);
+    if (enabled !== undefined) return enabled;
+  }
+  return scope.enabled;
+}
+
+/** The class behind an entity class or schema. */
+export function classOf(entity: unknown): unknown {
+  return typeof entity === 'function' ? entity : (entity as { meta?: { class?: unknown } } | null)?.meta?.class;
+}
+
+function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
+  // A class is a function too, and is what arrives when the callback was left out.
+  if (typeof fn !== 'function' || Object.getOwnPropertyDescriptor(fn, 'prototype')?.writable === false) {
+    throw new FinderCacheError(
+      'INVALID_ARGUMENT',
+      `${call}() got ${show(fn)}. Pass the function to run in the scope.`,
+      {
+        value: fn,
+      },
+    );
+  }
+  const scope = { ...currentScope(), ...change };
+  everEntered = true;
+  return storage.run(scope, fn as () => T);
+}
+
+function switchTo<T>(enabled: boolean, args: unknown[]): T {
+  const call = enabled ? 'enable' : 'disable';
+  if (args.length < 2) return enter(call, { enabled }, args[0]);
+  const [entity, fn] = args;
+  const cls = classOf(entity);
+  if (!cls) {
+    throw new FinderCacheError('INVALID_ARGUMENT', `${call}() got ${show(entity)}. Pass an entity class or schema.`, {
+      value: entity,
+    });
+  }
+  return enter(call, { entities: new Map(currentScope().entities).set(cls, enabled) }, fn);
+}
+
+/** Inside `fn`, reads go to SQL. Writes still invalidate. */
+export function disable<T>(fn: () => T): T;
+/** Inside `fn`, reads of one entity go to SQL, whatever `enable(fn)` says. */
+export function disable<T>(entity: EntityHandle, fn: () => T): T;
+export function disable<T>(...args: unknown[]): T {
+  return switchTo(false, args);
+}
+
+/** Inside `fn`, reads use the cache again after an outer `disable`. */
+export function enable<T>(fn: () => T): T;
+/** Inside `fn`, reads of one entity use the cache, whatever `disable(fn)` says. */
+export function enable<T>(entity: EntityHandle, fn: () => T): T;
+export function enable<T>(...args: unknown[]): T {
+  return switchTo(true, args);
+}
+
+/** Runs `fn` with empty caches of its own, which need no Redis or listener. A nested call shares the outer one. */
+export function testing<T>(fn: () => T): T {
+  if (currentScope().testing?.ended === false) return enter('testing', {}, fn);
+  const scope = new TestingScope();
+  const end = () => scope.end();
+  let pending = false;
+  try {
+    const result = enter<T>('testing', { testing: scope }, fn);
+    if (typeof (result as PromiseLike<unknown> | null)?.then !== 'function') return result;
+    pending = true;
+    return Promise.resolve(result).finally(end) as T;
+  } finally {
+    if (!pending) end();
+  }
+}

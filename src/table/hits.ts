@@ -1,0 +1,57 @@
+/** A row with the promise that `find` returns for it, so that a hit allocates nothing. */
+export interface Hit {
+  readonly row: object;
+  readonly promise: Promise<object>;
+}
+
+type Level = Map<unknown, Hit | Level>;
+
+const MAX_KEY_LENGTH = 256;
+
+/** Only a value that cannot change may stand for its cast. */
+export function isMemorable(part: unknown): boolean {
+  return typeof part === 'string' ? part.length <= MAX_KEY_LENGTH : typeof part !== 'object';
+}
+
+/** Rows by their key as it was typed: '42', 42 and ' 42' are three entries. A repeated key is then never cast. */
+export class Hits {
+  /** By the first part of the key, then by the next. */
+  readonly byPart: Level = new Map();
+  #size = 0;
+  readonly #limit: number;
+
+  constructor(rows: number) {
+    // A row has endless spellings, and they may come from a URL.
+    this.#limit = rows * 3 + 64;
+  }
+
+  remember(parts: readonly unknown[], row: object): void {
+    if (!parts.every(isMemorable) || this.#has(parts)) return;
+    if (++this.#size > this.#limit) {
+      this.byPart.clear();
+      this.#size = 1;
+    }
+    let level = this.byPart;
+    for (const part of parts.slice(0, -1)) {
+      if (!level.has(part)) level.set(part, new Map());
+      level = level.get(part) as Level;
+    }
+    level.set(parts.at(-1), { row, promise: Promise.resolve(row) });
+  }
+
+  #has(parts: readonly unknown[]): boolean {
+    return parts.reduce((level, part) => (level as Level | undefined)?.get(part), this.byPart) !== undefined;
+  }
+
+  /** `key` is a tuple, or an object with these names. */
+  composite(key: unknown, names: readonly string[]): Hit | undefined {
+    if (typeof key !== 'object' || key === null) return undefined;
+    const tuple = Array.isArray(key);
+    if (tuple && key.length !== names.length) return undefined;
+    let found: Hit | Level | undefined = this.byPart;
+    for (let i = 0; i < names.length && found !== undefined; i++) {
+      found = (found as Level).get(tuple ? key[i] : (key as Record<string, unknown>)[names[i]]);
+    }
+    return found as Hit | undefined;
+  }
+}

@@ -1,0 +1,42 @@
+/** A database table, named as SQL names it. */
+export interface TableName {
+  readonly name: string;
+  /** Absent: the connection's default schema. */
+  readonly schema?: string | undefined;
+}
+
+/** Runs one statement on the primary database. Each `?` stands for a parameter, each `??` for an identifier. */
+export type Query = (sql: string, params?: readonly unknown[]) => Promise<Record<string, unknown>[]>;
+
+/** What a store may use of the cache that opened it. */
+export interface StoreHost {
+  /** The name of the database. Versions of different databases must be kept apart. */
+  readonly database: string;
+  /** Expires these tables in this process, as `bump` names them; with no argument, every table. */
+  changed(tables?: readonly string[]): void;
+  /** Reports a fault that no call returns, such as a lost subscription. */
+  failed(error: unknown): void;
+}
+
+/** One cache's use of a store. */
+export interface StoreSession {
+  /** True if versions are computed from the rows. A load then reads them in the database snapshot of its rows. */
+  readonly fingerprints?: boolean;
+  /** Milliseconds after which `ready`, `read` and `bump` count as failed. Absent: no deadline. */
+  readonly timeout?: number;
+  /** Settles once push is connected or has failed to. The first load waits for it. */
+  readonly ready?: Promise<void>;
+  /** One opaque version per table, in order. A version that was lost must come back as a new one. */
+  read(tables: readonly TableName[], query: Query): Promise<string[]>;
+  /** Called after a commit with lower-case table names, which stand for that table in every schema. */
+  bump(tables: readonly string[]): Promise<void>;
+  /** Releases all that keeps the process alive. */
+  close(): Promise<void>;
+}
+
+/** Where versions live. A store holds versions, never rows. */
+export interface VersionStore {
+  readonly name: string;
+  /** Called at most once per cache, when it first needs the store. Must not throw. */
+  open(host: StoreHost): StoreSession;
+}

@@ -1,0 +1,133 @@
+import { channel } from 'node:diagnostics_channel';
+import { FinderCacheError, messageOf, show } from './errors.ts';
+
+/** Why a read of a cached table went to SQL. Later releases may add reasons. */
+export type BypassReason =
+  | 'disabled'
+  | 'transaction'
+  | 'row-level-security'
+  | 'session-context'
+  | 'filter'
+  | 'max-rows'
+  | 'volatile'
+  | 'condition'
+  | 'order'
+  | 'option'
+  | 'populate';
+
+export interface FinderCacheEvents {
+  /** A table was read from the database. */
+  load: { entity: string; schema: string | undefined; rows: number; version: string | undefined; duration: number };
+  /** The store was asked about a table that was due. */
+  check: { entity: string; schema: string | undefined; changed: boolean };
+  /** Tables were expired, by lower-case name. `tables` is undefined when all of them were. */
+  invalidate: { tables: readonly string[] | undefined; cause: 'write' | 'push' | 'manual' };
+  /** Memory lacked some keys and the database was asked. */
+  fallback: { entity: string; keys: number; found: number };
+  /** A read went to SQL without consulting memory. */
+  bypass: { entity: string; reason: BypassReason; detail: string };
+  /** A fault that failed no lookup and no write. */
+  error: FinderCacheError;
+}
+
+export interface TableStats {
+  /** Keys and reads that memory answered with a row. */
+  hits: number;
+  /** Keys that the table in memory did not hold. */
+  misses: number;
+  /** Queries sent for misses. */
+  fallbacks: number;
+  bypasses: Partial<Record<BypassReason, number>>;
+  loads: number;
+  checks: number;
+  /** Rows in memory, over all of the table's snapshots. */
+  rows: number;
+  /** Snapshots in memory: one per schema and set of filter parameters in use. */
+  snapshots: number;
+  /** Of the snapshot loaded last. */
+  version: string | undefined;
+  /** Milliseconds since that snapshot was loaded. */
+  age: number | undefined;
+  lastError: Error | undefined;
+}
+
+export class Counters {
+  hits = 0;
+  misses = 0;
+  fallbacks = 0;
+  loads = 0;
+  checks = 0;
+  readonly bypasses: Partial<Record<BypassReason, number>> = {};
+  lastError: Error | undefined = undefined;
+}
+
+type EventName = keyof FinderCacheEvents;
+type Listener = (event: never) => unknown;
+
+const NAMES: readonly EventName[] = ['load', 'check', 'invalidate', 'fallback', 'bypass', 'error'];
+const channels = new Map(NAMES.map((name) => [name, channel(`mikro-orm-finder-cache:${name}`)]));
+const LOG_INTERVAL_MS = 60_000;
+
+/** Delivers events to listeners and diagnostics channels, and logs the errors that nobody listens for. */
+export class Telemetry {
+  log: (message: string) => void = () => {};
+  readonly #listeners = new Map(NAMES.map((name) => [name, new Set<Listener>()]));
+  readonly #logged = new Map<string, { at: number; skipped: number }>();
+  readonly #now: () => number;
+
+  constructor(now: () => number) {
+    this.#now = now;
+  }
+
+  on(name: EventName, listener: Listener): () => void {
+    const listeners = this.#listeners.get(name);
+    if (!listeners || typeof listener !== 'function') {
+      const value = listeners ? listener : name;
+      const message = `on() got ${show(value)}. Pass one of ${NAMES.join(', ')} and a function.`;
+      throw new FinderCacheError('INVALID_ARGUMENT', message, { value });
+    }
+    listeners.add(listener);
+    return () => void listeners.delete(listener);
+  }
+
+  emit<N extends EventName>(name: N, event: FinderCacheEvents[N]): void {
+    const diagnostics = channels.get(name);
+    if (diagnostics?.hasSubscribers) diagnostics.publish(event);
+    for (const listener of this.#listeners.get(name) ?? []) {
+      try {
+        const result = listener(event as never);
+        if (result instanceof Promise) result.catch((cause) => this.#listenerFailed(name, cause));
+      } catch (cause) {
+        this.#listenerFailed(name, cause);
+      }
+    }
+  }
+
+  report(error: FinderCacheError): void {
+    this.emit('error', error);
+    if (this.#listeners.get('error')?.size === 0) this.#log(error);
+  }
+
+  /** Logged only: reporting it could call the same listener again. */
+  #listenerFailed(name: EventName, cause: unknown): void {
+    const message = `A listener for '${name}' threw: ${messageOf(cause)}. Catch errors inside the listener.`;
+    this.#log(new FinderCacheError('LISTENER_FAILED', message, { cause }));
+  }
+
+  #log(error: FinderCacheError): void {
+    const kind = `${error.code} ${error.entity}`;
+    const last = this.#logged.get(kind);
+    const now = this.#now();
+    if (last && now - last.at < LOG_INTERVAL_MS) {
+      last.skipped++;
+      return;
+    }
+    this.#logged.set(kind, { at: now, skipped: 0 });
+    const more = last?.skipped ? ` (${last.skipped} more since the last report)` : '';
+    try {
+      this.log(`[finder-cache] ${error.code}: ${error.message}${more}`);
+    } catch {
+      // There is nowhere left to report a logger's own failure.
+    }
+  }
+}
