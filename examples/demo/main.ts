@@ -1,0 +1,83 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { MikroORM } from '@mikro-orm/postgresql';
+import { disable, FinderCache } from 'mikro-orm-finder-cache';
+import pg from 'pg';
+import { startPostgres } from '../../test/support/postgres.ts';
+import * as entities from './entities.ts';
+import { seed } from './seed.ts';
+
+const { Country, Subdivision } = entities;
+const TTL = 2000;
+const schema = `finder_cache_demo_${randomBytes(4).toString('hex')}`;
+
+const server = process.env.DATABASE_URL ? undefined : await startPostgres();
+const clientUrl = process.env.DATABASE_URL ?? `${server.url}/postgres`;
+const outsider = new pg.Client(clientUrl);
+let statements = 0;
+let orm;
+
+/** Prints what `work` costs, averaged over `times` runs. */
+async function measure(label, times, work) {
+  const [sentBefore, started] = [statements, performance.now()];
+  for (let i = 0; i < times; i++) await work(i);
+  const micros = ((performance.now() - started) * 1000) / times;
+  console.log(
+    `  ${label.padEnd(44)}${String(statements - sentBefore).padStart(5)} SQL ${micros.toFixed(2).padStart(10)} µs each`,
+  );
+}
+
+async function lookups() {
+  const codes = (await Country.finderCache().all()).map((country) => country.code);
+  const code = (i) => codes[i % codes.length];
+  console.log('\n1 000 lookups of a country by code');
+  await measure('uncached em.findOne', 1000, (i) => disable(() => orm.em.fork().findOne(Country, { code: code(i) })));
+  await measure("Country.finderCache('code').find", 1000, (i) => Country.finderCache('code').find(code(i)));
+
+  const norway = await Country.finderCache('code').findOrFail('no');
+  const counties = await Subdivision.finderCache('country').findAll(norway);
+  console.log(
+    `  'no' is ${norway.name}, with ${counties.length} subdivisions; '578' from a URL is ${Country.finderCache().peek('578').name}`,
+  );
+}
+
+async function writes() {
+  const name = async () => (await Country.finderCache('code').find('NL')).name;
+  console.log(`\nA write through the ORM is seen at once\n  before: ${await name()}`);
+  const em = orm.em.fork();
+  (await em.findOneOrFail(Country, { code: 'NL' })).name = 'Holland';
+  await em.flush();
+  console.log(`  after flush: ${await name()}`);
+
+  console.log(`\nA write by plain SQL is seen after ttl (${TTL} ms)`);
+  await outsider.query(`update ${schema}.country set name = 'Nederland' where code = 'NL'`);
+  console.log(`  at once: ${await name()}`);
+  await sleep(TTL);
+  console.log(`  after ttl: ${await name()}`);
+}
+
+try {
+  await outsider.connect();
+  const cache = new FinderCache({ ttl: TTL });
+  const onQuery = (sql) => {
+    statements++;
+    return sql;
+  };
+  orm = await MikroORM.init({ entities: Object.values(entities), clientUrl, schema, onQuery, extensions: [cache] });
+  await orm.schema.create();
+  await seed(orm.em.fork());
+
+  const started = performance.now();
+  await cache.warm();
+  const { Country: countries, Subdivision: subdivisions } = cache.stats();
+  console.log(
+    `Warmed ${countries.rows} countries and ${subdivisions.rows} subdivisions in ${Math.round(performance.now() - started)} ms`,
+  );
+  await lookups();
+  await writes();
+} finally {
+  await orm?.close();
+  if (orm) await outsider.query(`drop schema if exists ${schema} cascade`);
+  await outsider.end();
+  await server?.stop();
+}

@@ -1,0 +1,138 @@
+import { randomUUID } from 'node:crypto';
+import { DefaultLogger } from '@mikro-orm/core';
+import { MikroORM } from '@mikro-orm/postgresql';
+import pg from 'pg';
+import { inject, onTestFinished } from 'vitest';
+import { FinderCache } from '../../src/index.ts';
+
+/** A promise with its own `open`, for scripting races. */
+export function gate() {
+  const { promise, resolve } = Promise.withResolvers();
+  return Object.assign(promise, { open: resolve });
+}
+
+export function manualClock() {
+  let time = 0;
+  return Object.assign(() => time, {
+    advance(ms) {
+      time += ms;
+    },
+  });
+}
+
+/** Runs SQL on a connection that no ORM knows of. */
+export async function plainSql(clientUrl, sql, params) {
+  const client = new pg.Client(clientUrl);
+  await client.connect();
+  try {
+    return (await client.query(sql, params)).rows;
+  } finally {
+    await client.end();
+  }
+}
+
+export async function createDatabase(serverUrl = inject('postgresUrl')) {
+  const name = `t_${randomUUID().replaceAll('-', '')}`;
+  await plainSql(`${serverUrl}/postgres`, `create database ${name} strategy file_copy`);
+  return `${serverUrl}/${name}`;
+}
+
+/** An ORM that records its statements and can be paused or failed at one of them. */
+export async function openOrm(options, closeWith = onTestFinished) {
+  const log = [];
+  const warnings = [];
+  class Recorder extends DefaultLogger {
+    logQuery({ query }) {
+      log.push(query);
+    }
+    warn(_namespace, message) {
+      warnings.push(message);
+    }
+  }
+  const orm = await (options.driver?.MikroORM ?? MikroORM).init({
+    loggerFactory: (settings) => new Recorder(settings),
+    ensureDatabase: false,
+    pool: { min: 0, max: 5 },
+    ...options,
+  });
+  closeWith(() => orm.close(true));
+
+  const traps = [];
+  const connection = orm.em.getConnection('write');
+  const { execute } = connection;
+  connection.execute = async function (query, ...rest) {
+    const at = traps.findIndex(({ pattern }) => pattern.test(String(query?.sql ?? query)));
+    const [trap] = at === -1 ? [] : traps.splice(at, 1);
+    if (trap?.error) throw trap.error;
+    const result = await execute.call(this, query, ...rest);
+    trap?.reached.open();
+    await trap?.released;
+    return result;
+  };
+
+  return {
+    orm,
+    log,
+    warnings,
+    /** The statements that `work` sends. */
+    async sent(work) {
+      const from = log.length;
+      await work();
+      return log.slice(from);
+    },
+    /** Holds back the result of the next matching statement, after the database has answered it. */
+    pauseAfter(pattern) {
+      const trap = { pattern, reached: gate(), released: gate() };
+      traps.push(trap);
+      return { reached: trap.reached, resume: trap.released.open };
+    },
+    failNext(pattern, error = new Error('injected failure')) {
+      traps.push({ pattern, error });
+      return error;
+    },
+  };
+}
+
+/**
+ * A new database with the entities' tables, an ORM with the cache on a manual clock, and an uncached ORM as the
+ * oracle. `closeWith` registers clean-up; by default it runs when the test ends.
+ */
+export async function createWorld({
+  entities,
+  cache: cacheOptions,
+  orm: ormOptions,
+  before,
+  seed,
+  serverUrl,
+  closeWith,
+}) {
+  const clientUrl = await createDatabase(serverUrl);
+  const sql = (text, params) => plainSql(clientUrl, text, params);
+  const shared = { entities, clientUrl, ...ormOptions };
+  const reference = await openOrm(shared, closeWith);
+  if (before) await sql(before);
+  await sql(await reference.orm.schema.getCreateSchemaSQL());
+  if (seed) await sql(seed);
+
+  const clock = manualClock();
+  /** Another cache on the same database, as a second process would have. */
+  const spawn = async (options, moreOrmOptions) => {
+    const cache = new FinderCache({ clock, ...cacheOptions, ...options });
+    return { cache, ...(await openOrm({ ...shared, ...moreOrmOptions, extensions: [cache] }, closeWith)) };
+  };
+  return { ...(await spawn()), oracle: reference.orm, oracleLog: reference.log, clock, sql, clientUrl, spawn };
+}
+
+/** Resolves when the cache next emits `event`. */
+export function nextEvent(cache, event, matches = () => true) {
+  return new Promise((resolve) => {
+    const off = cache.on(event, (payload) => {
+      if (!matches(payload)) return;
+      off();
+      resolve(payload);
+    });
+  });
+}
+
+export const json = (value) =>
+  JSON.parse(JSON.stringify(value, (_, v) => (typeof v === 'bigint' ? `${v}n` : v)) ?? 'null');
