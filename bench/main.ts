@@ -1,13 +1,12 @@
 import { MikroORM } from '@mikro-orm/postgresql';
 import { LRUCache } from 'lru-cache';
 import { FinderCache } from 'mikro-orm-finder-cache';
-import * as entities from '../examples/demo/entities.ts';
+import { Country, entities } from '../examples/demo/entities.ts';
 import { seed } from '../examples/demo/seed.ts';
 import { startPostgres } from '../test/support/postgres.ts';
 
-const { Country } = entities;
 const server = await startPostgres();
-const options = { entities: Object.values(entities), clientUrl: `${server.url}/postgres` };
+const options = { entities, clientUrl: `${server.url}/postgres` };
 const plain = await MikroORM.init(options);
 const orm = await MikroORM.init({ ...options, extensions: [new FinderCache()] });
 try {

@@ -1,7 +1,7 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { FinderCacheError, show } from './errors.ts';
 import { FinderSet } from './finder/finder-set.ts';
-import { warm } from './finder/lookup.ts';
+import { warm, warmForEntityManager } from './finder/lookup.ts';
 import { notRegistered } from './finder/registry.ts';
 import type {
   EntityHandle,
@@ -67,7 +67,9 @@ export class FinderCache {
 
   /** Loads every cached table, in the caller's context. Rejects if one fails or is past its `maxRows`. */
   async warm(): Promise<void> {
-    const loads = await Promise.allSettled(this.#tables().map((table) => warm(table, undefined)));
+    const loads = await Promise.allSettled(
+      this.#tables().map((table) => warm(table, undefined).then(() => warmForEntityManager(table))),
+    );
     for (const load of loads) if (load.status === 'rejected') throw load.reason;
   }
 

@@ -3,7 +3,7 @@ export { FinderCacheError, type FinderCacheErrorCode } from './errors.ts';
 export { cached, finderCache } from './finder/declare.ts';
 export type { Finder, Row, SchemaFinders, Snapshot, StaticFinders } from './finder/types.ts';
 export type { FinderCacheOptions, NamedFinder, TableOptions } from './options.ts';
-export { disable, enable, testing } from './scopes.ts';
+export { cachedOnly, disable, enable, testing } from './scopes.ts';
 export { memoryStore } from './stores/memory.ts';
 export { postgresStore } from './stores/postgres.ts';
 export type { Query, StoreHost, StoreSession, TableName, VersionStore } from './table/store.ts';

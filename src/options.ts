@@ -21,6 +21,8 @@ export interface CommonOptions {
   maxSnapshots?: number;
   /** False answers a miss with `null` and no query. Default: true. */
   fallback?: boolean;
+  /** False leaves EntityManager reads alone, so that only finders use the cache. Default: true. */
+  entityManager?: boolean;
 }
 
 export interface FinderCacheOptions extends CommonOptions {
@@ -58,6 +60,7 @@ export const DEFAULTS = {
   maxRows: 100_000,
   maxSnapshots: 100,
   fallback: true,
+  entityManager: true,
 };
 
 export type Settings = typeof DEFAULTS & { store: VersionStore };
@@ -90,6 +93,7 @@ export const COMMON_RULES = {
   maxRows: rules.count,
   maxSnapshots: rules.count,
   fallback: rules.flag,
+  entityManager: rules.flag,
 } satisfies Record<string, Rule>;
 
 const TABLE_RULES: Record<string, Rule> = {

@@ -94,6 +94,11 @@ export function enable<T>(...args: unknown[]): T {
   return switchTo(true, args);
 }
 
+/** Inside `fn`, an EntityManager read of a cached table throws if its shape sends it to SQL. */
+export function cachedOnly<T>(fn: () => T): T {
+  return enter('cachedOnly', { cachedOnly: true }, fn);
+}
+
 /** Runs `fn` with empty caches of its own, which need no Redis or listener. A nested call shares the outer one. */
 export function testing<T>(fn: () => T): T {
   if (currentScope().testing?.ended === false) return enter('testing', {}, fn);

@@ -10,6 +10,7 @@ export type BypassReason =
   | 'filter'
   | 'max-rows'
   | 'volatile'
+  | 'unavailable'
   | 'condition'
   | 'order'
   | 'option'

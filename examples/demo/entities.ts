@@ -20,3 +20,27 @@ export const Subdivision = cached(
     },
   }),
 );
+
+const lookup = (name) =>
+  cached(defineEntity({ name, properties: { id: p.integer().primary(), code: p.string().unique() } }));
+
+export const Status = lookup('Status');
+export const Currency = lookup('Currency');
+export const Plan = lookup('Plan');
+
+/** Not cached: it is large and often written. */
+export const Order = defineEntity({
+  name: 'Order',
+  tableName: 'orders',
+  properties: {
+    id: p.integer().primary(),
+    status: () => p.manyToOne(Status).ref(),
+    currency: () => p.manyToOne(Currency).ref(),
+    plan: () => p.manyToOne(Plan).ref(),
+    country: () => p.manyToOne(Country).ref(),
+    subdivision: () => p.manyToOne(Subdivision).ref(),
+  },
+});
+
+export const entities = [Country, Subdivision, Status, Currency, Plan, Order];
+export const ORDER_REFERENCES = ['status', 'currency', 'plan', 'country', 'subdivision'];

@@ -4,26 +4,25 @@ import { MikroORM } from '@mikro-orm/postgresql';
 import { disable, FinderCache } from 'mikro-orm-finder-cache';
 import pg from 'pg';
 import { startPostgres } from '../../test/support/postgres.ts';
-import * as entities from './entities.ts';
+import { Country, entities, ORDER_REFERENCES, Order, Subdivision } from './entities.ts';
 import { seed } from './seed.ts';
 
-const { Country, Subdivision } = entities;
 const TTL = 2000;
 const schema = `finder_cache_demo_${randomBytes(4).toString('hex')}`;
 
 const server = process.env.DATABASE_URL ? undefined : await startPostgres();
 const clientUrl = process.env.DATABASE_URL ?? `${server.url}/postgres`;
 const outsider = new pg.Client(clientUrl);
-let statements = 0;
+const statements = [];
 let orm;
 
 /** Prints what `work` costs, averaged over `times` runs. */
 async function measure(label, times, work) {
-  const [sentBefore, started] = [statements, performance.now()];
+  const [sentBefore, started] = [statements.length, performance.now()];
   for (let i = 0; i < times; i++) await work(i);
   const micros = ((performance.now() - started) * 1000) / times;
   console.log(
-    `  ${label.padEnd(44)}${String(statements - sentBefore).padStart(5)} SQL ${micros.toFixed(2).padStart(10)} µs each`,
+    `  ${label.padEnd(44)}${String(statements.length - sentBefore).padStart(5)} SQL ${micros.toFixed(2).padStart(10)} µs each`,
   );
 }
 
@@ -39,6 +38,26 @@ async function lookups() {
   console.log(
     `  'no' is ${norway.name}, with ${counties.length} subdivisions; '578' from a URL is ${Country.finderCache().peek('578').name}`,
   );
+}
+
+async function orderPage() {
+  const populated = () => orm.em.fork().findAll(Order, { populate: ORDER_REFERENCES });
+  const oneByOne = async () => {
+    for (const order of await orm.em.fork().findAll(Order))
+      for (const name of ORDER_REFERENCES) await order[name].load();
+  };
+  console.log('\nA page of 100 orders with five references each, in unchanged MikroORM code');
+  for (const [how, page] of Object.entries({ populate: populated, 'Ref.load()': oneByOne })) {
+    for (const [label, run] of Object.entries({ before: () => disable(page), after: page })) {
+      const from = statements.length;
+      await run();
+      const sent = statements.slice(from);
+      const joins = sent.join().split(' join ').length - 1;
+      console.log(
+        `  ${`${how}, ${label}`.padEnd(44)}${String(sent.length).padStart(5)} SQL ${String(joins).padStart(10)} joins`,
+      );
+    }
+  }
 }
 
 async function writes() {
@@ -60,10 +79,10 @@ try {
   await outsider.connect();
   const cache = new FinderCache({ ttl: TTL });
   const onQuery = (sql) => {
-    statements++;
+    statements.push(sql);
     return sql;
   };
-  orm = await MikroORM.init({ entities: Object.values(entities), clientUrl, schema, onQuery, extensions: [cache] });
+  orm = await MikroORM.init({ entities, clientUrl, schema, onQuery, extensions: [cache] });
   await orm.schema.create();
   await seed(orm.em.fork());
 
@@ -74,6 +93,7 @@ try {
     `Warmed ${countries.rows} countries and ${subdivisions.rows} subdivisions in ${Math.round(performance.now() - started)} ms`,
   );
   await lookups();
+  await orderPage();
   await writes();
 } finally {
   await orm?.close();

@@ -1,85 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
-import { ASK, type Cast, type Codec, type Key } from '../keys/codec.ts';
-import { structuralKey } from '../keys/structural.ts';
+import { ASK } from '../keys/codec.ts';
+import { answerId, ask, type Found, type Question } from '../orm/ask.ts';
 import type { Route } from '../orm/cached-table.ts';
 import { Fetcher } from '../orm/fetcher.ts';
-import type { KeySpec } from '../orm/key-spec.ts';
 import { Bypass, describe } from '../orm/load.ts';
 import type { View } from '../orm/view.ts';
-import type { Contents, Data } from '../table/contents.ts';
-import { castKey, KeyIndex } from '../table/key-index.ts';
+import type { Contents } from '../table/contents.ts';
+import { castKey } from '../table/key-index.ts';
 import type { Target } from './finder.ts';
-
-/** A key that the database is asked about. */
-export interface Question {
-  readonly values: readonly unknown[];
-  readonly cast: Cast;
-}
-
-export interface Found {
-  readonly data: Data;
-  build(): object;
-}
-
-/** Keys per statement. A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
-const MAX_KEYS = 10_000;
-const MAX_COMPOSITE_KEYS = 500;
-
-export function answerId(spec: KeySpec, { values, cast }: Question): string {
-  return cast === ASK ? `${spec.id}?${structuralKey(values)}` : `${spec.id}=${cast as Key}`;
-}
-
-/** The rows for each question. Keys that can be compared here share a statement; each of the others has its own. */
-export async function ask(
-  { table, spec }: Target,
-  fetcher: Fetcher,
-  codecs: readonly Codec[],
-  questions: readonly Question[],
-  inTransaction: boolean,
-): Promise<Found[][]> {
-  const results: Found[][] = questions.map(() => []);
-  const select = async (batch: readonly number[]): Promise<Found[]> => {
-    const keys = spec.condition(
-      batch.map((i) => questions[i].values),
-      codecs,
-    );
-    const { data, build } = await fetcher.rows({ where: spec.where, keys });
-    return data.map((row, position) => {
-      let built: object | undefined;
-      return { data: row, build: () => (built ??= build(position)) };
-    });
-  };
-  const alone = async (i: number) => {
-    try {
-      results[i] = await select([i]);
-    } catch (error) {
-      // In a transaction the error has aborted it, and the caller must know.
-      if (inTransaction || questions[i].cast !== ASK || !table.binding.dialect.isBadValue(error)) throw error;
-    }
-  };
-  const together = async (batch: readonly number[]) => {
-    if (batch.length === 1) return alone(batch[0]);
-    const rows = await select(batch);
-    const index = new KeyIndex();
-    rows.forEach(({ data }, position) => {
-      index.addValues(
-        codecs,
-        spec.fields.map((field) => field.read(data)),
-        position,
-      );
-    });
-    for (const i of batch) {
-      if (index.exact) results[i] = index.get(questions[i].cast as Key).map((position) => rows[position]);
-      else await alone(i);
-    }
-  };
-
-  const exact = questions.flatMap(({ cast }, i) => (typeof cast === 'symbol' ? [] : i));
-  const size = spec.fields.length > 1 ? MAX_COMPOSITE_KEYS : MAX_KEYS;
-  for (let from = 0; from < exact.length; from += size) await together(exact.slice(from, from + size));
-  for (const [i, { cast }] of questions.entries()) if (cast === ASK) await alone(i);
-  return results;
-}
 
 /** The rows for each key, read in the caller's own context. */
 export async function fromSql(
@@ -93,13 +21,13 @@ export async function fromSql(
   const columns = table.learned(em.schema) ?? (keys.length > 1 ? await describe(table, fetcher) : undefined);
   const codecs = spec.fields.map(columns?.codecs() ?? table.declaredCodecs);
   const questions = keys.map((values): Question => ({ values, cast: castKey(codecs, values) }));
-  const found = await ask(target, fetcher, codecs, questions, transaction !== undefined);
+  const found = await ask(table, spec, fetcher, codecs, questions, transaction !== undefined);
   return found.map((rows) => rows.map((row) => row.build()));
 }
 
 /** The snapshot's own shared row for one that a query found, if it holds the same values. */
 function twinIn(contents: Contents, { table }: Target, { data }: Found): object | undefined {
-  const primary = table.spec(undefined);
+  const primary = table.keys.forFinder(undefined);
   const { keys, codecs } = contents.index(primary);
   const cast = castKey(
     codecs,
@@ -123,11 +51,9 @@ async function settle(
 ): Promise<(readonly object[])[]> {
   const { table, spec } = target;
   const fetcher = Fetcher.of(table, view.selection, transaction);
-  table.counters.fallbacks++;
-  const run = () => ask(target, fetcher, contents.index(spec).codecs, questions, transaction !== undefined);
+  const run = () => ask(table, spec, fetcher, contents.index(spec).codecs, questions, transaction !== undefined);
   const found = await (transaction ? run() : table.binding.shared(run));
-  const rows = found.flat();
-  table.binding.telemetry.emit('fallback', { entity: table.name, keys: questions.length, found: rows.length });
+  table.fellBack(questions.length, found.flat().length);
 
   // A row that the snapshot lacks, or that an exact index did not list, means that the table has changed.
   const changed = found.some((some, i) =>

@@ -39,7 +39,7 @@ export class FinderSet {
     }
     const key = (list ? [...by] : by) as By;
     // Before the ORM has started, a wrong name can only fail the first lookup.
-    for (const table of this.#tables()) table.spec(key);
+    for (const table of this.#tables()) table.keys.forFinder(key);
     const finder = new TableFinder(this.entity, this.#tables, key, undefined);
     if (list) this.#composites.push({ names: key as string[], finder });
     else this.#byName.set(by, finder);

@@ -128,7 +128,7 @@ export class TableFinder {
     if (this.#target && this.#generation === registry.generation) return this.#target;
     const tables = this.#tables();
     const table = registry.choose(this.#entity, tables, this.#em);
-    const target = { table, spec: table.spec(this.#by) };
+    const target = { table, spec: table.keys.forFinder(this.#by) };
     this.#target = tables.length === 1 || this.#em ? target : undefined;
     this.#generation = registry.generation;
     return target;

@@ -1,13 +1,15 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { ASK, type Cast, NEVER } from '../keys/codec.ts';
+import { answerId, type Question } from '../orm/ask.ts';
 import type { CachedTable, Route } from '../orm/cached-table.ts';
 import { Fetcher } from '../orm/fetcher.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { Bypass, describe, readContents } from '../orm/load.ts';
+import { Reader } from '../orm/reads/reader.ts';
 import type { View } from '../orm/view.ts';
 import { type Contents, computedKey, type Index } from '../table/contents.ts';
 import { castKey } from '../table/key-index.ts';
-import { answerId, fallBack, fromSql, type Question } from './fallback.ts';
+import { fallBack, fromSql } from './fallback.ts';
 import type { Target } from './finder.ts';
 
 const NO_ROWS: readonly object[] = Object.freeze([]);
@@ -137,4 +139,13 @@ export async function warm(table: CachedTable, em: EntityManager | undefined): P
   if (target instanceof Bypass) return;
   const contents = await (transaction ? target.contents(transaction) : target.load());
   if (contents instanceof Bypass && contents.error) throw contents.error;
+}
+
+/** Loads the rows that EntityManager reads use, where they are not those of the finders. */
+export async function warmForEntityManager(table: CachedTable): Promise<void> {
+  const em = table.binding.orm.em.getContext(false);
+  const options = { em, ctx: em.getTransactionContext() };
+  const realm = Reader.admit(table, options);
+  // A table that 'where' narrows may be too large to hold whole; its reads then go to SQL.
+  if (table.settings.entityManager && !(realm instanceof Bypass)) await Reader.open(table, realm, options, em.schema);
 }

@@ -15,7 +15,7 @@ export interface Codec {
   param(value: unknown): unknown;
   /** Whether SQL takes the value, written as a literal, to mean what `cast` does. A number is no text, for one. */
   literal(value: unknown): boolean;
-  /** Set if keys are numbers or booleans that sort as the database sorts them. */
+  /** Set if the keys that are numbers or booleans sort as the database sorts them. */
   readonly ordered?: boolean;
 }
 

@@ -31,7 +31,7 @@ export function integer(bits: number, signed = true): Codec {
     cast,
     param: (value) => (typeof value === 'number' && Number.isSafeInteger(value) ? value : trimmed(value)),
     literal: (value) => typeof value !== 'boolean',
-    ordered: bits < 53,
+    ordered: true,
   };
 }
 

@@ -2,6 +2,8 @@ import { registry } from '../finder/registry.ts';
 import type { Binding } from './binding.ts';
 import { watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
+import { markIntents } from './reads/intent.ts';
+import { count, find } from './reads/serve.ts';
 import { guardSharedRows } from './shared/guards.ts';
 import { expectMethods, wrapMethod } from './wrap.ts';
 import { tapStatements } from './writes/wire.ts';
@@ -9,16 +11,26 @@ import { tapStatements } from './writes/wire.ts';
 /** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
 export function attach(binding: Binding): void {
   const { orm } = binding;
-  expectMethods('Driver', orm.driver, 'execute', 'getSchemaName');
+  expectMethods('Driver', orm.driver, 'execute', 'getSchemaName', 'joinedProps');
   tapStatements(orm.driver.getConnection('write'), binding.transactions);
   watchEntityManagers(orm.config, binding);
   guardSharedRows();
+  markIntents();
 
   wrapMethod('Driver', orm.driver, 'find', (original) => {
     return function (entity, where, options) {
       const intercept: Intercept | undefined = options?.[INTERCEPT];
       if (intercept) return intercept(where, (narrowed) => original.call(this, entity, narrowed, options));
-      return original.call(this, entity, where, options);
+      // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
+      if (!options?.em) return original.call(this, entity, where, options);
+      const read = { binding, meta: this.metadata.get(entity), where, options };
+      return find(read, (changed) => original.call(this, entity, where, changed));
+    };
+  });
+  wrapMethod('Driver', orm.driver, 'count', (original) => {
+    return function (entity, where, options) {
+      const send = () => original.call(this, entity, where, options);
+      return options?.em ? count({ binding, meta: this.metadata.get(entity), where, options }, send) : send();
     };
   });
 

@@ -1,7 +1,7 @@
 import { type EntityManager, type EntityMetadata, EventType } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import { FinderCacheError } from '../errors.ts';
-import type { NamedFinder, Settings, TableOptions } from '../options.ts';
+import type { Settings, TableOptions } from '../options.ts';
 import { currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
 import type { Codecs, Contents, Data } from '../table/contents.ts';
 import { Counters, type TableStats } from '../telemetry.ts';
@@ -9,11 +9,11 @@ import type { Binding } from './binding.ts';
 import { Columns } from './columns.ts';
 import { isOwnManager } from './fetcher.ts';
 import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from './filters.ts';
-import { KeySpec } from './key-spec.ts';
 import { Bypass } from './load.ts';
-import { allMetadata, propertyOf } from './metadata.ts';
-import { type Plan, planTable, unknownProperty } from './plan.ts';
+import { allMetadata } from './metadata.ts';
+import { type Plan, planTable } from './plan.ts';
 import type { Realm } from './realm.ts';
+import { TableKeys } from './table-keys.ts';
 import type { View } from './view.ts';
 
 /** Where one read goes, and in whose context. */
@@ -37,13 +37,12 @@ export class CachedTable {
   /** Whether finders see the bare rows in the database's order, filters aside. */
   readonly unscoped: boolean;
   readonly counters = new Counters();
-  readonly specs: KeySpec[] = [];
+  readonly keys: TableKeys;
   /** Refuses impossible keys before the catalog has been read. */
   readonly declaredCodecs: Codecs;
   /** The finders' view for every caller, while `binding.uniform` holds. */
   #home: View | undefined = undefined;
   #fixedFilters: Filters | undefined = undefined;
-  readonly #specs = new Map<string, KeySpec>();
   readonly #learned: LRUCache<string, Columns>;
 
   constructor(binding: Binding, meta: EntityMetadata, options: TableOptions, settings: Settings) {
@@ -60,27 +59,9 @@ export class CachedTable {
     this.sourceNames = this.plan.sources.map(({ tableName }) => tableName.toLowerCase());
     this.declaredCodecs = new Columns(meta, binding.dialect).codecs();
     this.#learned = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
-    this.#checkFolding();
-    this.spec(undefined);
-    for (const name of Object.keys(options.finders ?? {})) this.spec(name);
+    this.keys = new TableKeys(meta, binding.orm.driver.getPlatform(), options);
     this.unscoped =
-      !options.where && !options.orderBy && this.plan.tree.size === 0 && !this.specs.some((s) => s.subset);
-  }
-
-  /** The key for a property, a list of them or a named finder; the primary key by default. */
-  spec(by: string | readonly string[] | undefined): KeySpec {
-    const { finders = {}, caseInsensitive = [] } = this.options;
-    const name = typeof by === 'string' && Object.hasOwn(finders, by) ? by : undefined;
-    const definition: NamedFinder = name ? finders[name] : { by: [by ?? this.meta.primaryKeys].flat() };
-    const id = JSON.stringify(name ?? definition);
-    let spec = this.#specs.get(id);
-    if (!spec) {
-      const platform = this.binding.orm.driver.getPlatform();
-      spec = new KeySpec(this.specs.length, this.meta, platform, definition, caseInsensitive, name);
-      this.#specs.set(id, spec);
-      this.specs.push(spec);
-    }
-    return spec;
+      !options.where && !options.orderBy && this.plan.tree.size === 0 && !this.keys.specs.some((s) => s.subset);
   }
 
   /** The finders' rows, if memory can vouch for them in the caller's context now. */
@@ -174,6 +155,11 @@ export class CachedTable {
     this.binding.telemetry.emit('bypass', { entity: this.name, reason, detail });
   }
 
+  fellBack(keys: number, found: number): void {
+    this.counters.fallbacks++;
+    this.binding.telemetry.emit('fallback', { entity: this.name, keys, found });
+  }
+
   report(error: FinderCacheError): void {
     this.counters.lastError = error;
     this.binding.telemetry.report(error);
@@ -197,16 +183,5 @@ export class CachedTable {
       version: last?.version,
       age: last && this.binding.clock.now() - last.loadedAt,
     };
-  }
-
-  #checkFolding(): void {
-    for (const name of this.options.caseInsensitive ?? []) {
-      const prop = propertyOf(this.meta, name);
-      if (!prop) throw unknownProperty(this.meta, name, "Option 'caseInsensitive'");
-      if (prop.formula || prop.nativeEnumName || !/char|text/i.test(prop.columnTypes?.[0] ?? '') || prop.array) {
-        const message = `Option 'caseInsensitive' names '${name}', which is not a text column. Remove it from the list.`;
-        throw new FinderCacheError('INVALID_OPTION', message, { entity: this.name, value: name });
-      }
-    }
   }
 }

@@ -31,6 +31,8 @@ function copyProperties(target: Data, other: Other): Data {
 const cloneInstance: Other = (value) =>
   Object.setPrototypeOf(copyProperties({ ...value }, cloneInstance), Object.getPrototypeOf(value));
 
+export const copyColumn = (value: unknown) => copyValue(value, cloneInstance);
+
 /** MikroORM keeps and changes the rows that it is given, so it only ever gets copies. */
 export function copyData(data: Data): Data {
   return copyProperties({ ...data }, cloneInstance);

@@ -7,14 +7,22 @@ import { Columns } from './columns.ts';
 import type { Fetcher } from './fetcher.ts';
 import { isToOne, storageOf } from './metadata.ts';
 
+interface Circumstances {
+  error?: FinderCacheError;
+  passing?: boolean;
+}
+
 /** Why a read goes to SQL. */
 export class Bypass {
   readonly reason: BypassReason;
   readonly detail: string;
   /** Set if the reason is a fault that the user should mend. */
   readonly error: FinderCacheError | undefined;
+  /** The cause is the state of the moment, not the read's shape, so `cachedOnly` lets it pass. */
+  readonly passing: boolean;
 
-  constructor(reason: BypassReason, detail: string, error?: FinderCacheError) {
+  constructor(reason: BypassReason, detail: string, { error, passing = false }: Circumstances = {}) {
+    this.passing = passing;
     this.reason = reason;
     this.detail = detail;
     this.error = error;
@@ -44,11 +52,11 @@ export async function readContents(
   if (limit !== undefined && rows.data.length > limit) {
     const message = `The table has more than ${limit} rows, so it is read from SQL. Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.`;
     const error = new FinderCacheError('TOO_MANY_ROWS', message, { entity: table.meta.className, value: limit });
-    throw new Bypass('max-rows', `the table has more than ${limit} rows`, error);
+    throw new Bypass('max-rows', `the table has more than ${limit} rows`, { error });
   }
 
   const subsets = new Map<string, number[]>();
-  for (const { subset, where } of scoped ? table.specs : []) {
+  for (const { subset, where } of scoped ? table.keys.specs : []) {
     if (!subset || !where) continue;
     const members = new Set(await fetcher.identities(where));
     subsets.set(

@@ -57,7 +57,7 @@ export function eachJoin(meta: EntityMetadata, node: unknown, visit: (prop: Enti
 }
 
 /** False for a value that only compares the foreign key, such as `5` or `{ $in: [5] }`. */
-function namesProperty(value: unknown): boolean {
+export function namesProperty(value: unknown): boolean {
   if (Array.isArray(value)) return value.some(namesProperty);
   if (!isPlain(value)) return false;
   const entries = Object.entries(value);

@@ -9,6 +9,12 @@ import { Bypass, describe, readContents } from './load.ts';
 /** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
 const MIN_REFUSAL_MS = 1000;
 
+export const NOT_FRESH = new Bypass(
+  'transaction',
+  'the table is not fresh, and a transaction never waits for a second connection',
+  { passing: true },
+);
+
 /** One selection of a table's rows, kept fresh. */
 export class View {
   readonly slot: Slot<Contents>;
@@ -49,7 +55,7 @@ export class View {
     if (!transaction) return this.load();
     // The caller holds a connection, and the pool may have no other.
     if (ttl > 0) this.load().catch((error) => this.report(error, 'it is tried again on the next lookup'));
-    return new Bypass('transaction', NOT_FRESH);
+    return NOT_FRESH;
   }
 
   /** As `contents` outside a transaction, but tries again a table that was refused. */
@@ -89,10 +95,10 @@ export class View {
       return contents;
     };
     try {
-      const consistent = fingerprints || (this.selection.scoped && table.specs.some((spec) => spec.subset));
+      const consistent = fingerprints || (this.selection.scoped && table.keys.specs.some((spec) => spec.subset));
       const contents = await (consistent ? binding.inSnapshot(read) : read());
       // A computed key runs the user's code, whose errors belong to the lookups that use it.
-      for (const spec of this.selection.scoped || table.unscoped ? table.specs : []) {
+      for (const spec of this.selection.scoped || table.unscoped ? table.keys.specs : []) {
         if (!spec.compute) await contents.prepare(spec);
       }
       this.#refusal = undefined;
@@ -124,6 +130,3 @@ export class View {
     this.#table.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#table.name, cause }));
   }
 }
-
-/** Not a property of the read's shape, so `cachedOnly` lets it pass. */
-export const NOT_FRESH = 'the table is not fresh, and a transaction never waits for a second connection';

@@ -99,6 +99,7 @@ export async function openOrm(options, closeWith = onTestFinished) {
  */
 export async function createWorld({
   entities,
+  oracleEntities = entities,
   cache: cacheOptions,
   orm: ormOptions,
   before,
@@ -109,7 +110,7 @@ export async function createWorld({
   const clientUrl = await createDatabase(serverUrl);
   const sql = (text, params) => plainSql(clientUrl, text, params);
   const shared = { entities, clientUrl, ...ormOptions };
-  const reference = await openOrm(shared, closeWith);
+  const reference = await openOrm({ ...shared, entities: oracleEntities }, closeWith);
   if (before) await sql(before);
   await sql(await reference.orm.schema.getCreateSchemaSQL());
   if (seed) await sql(seed);

@@ -1,0 +1,323 @@
+import { Collection, EntitySchema, Type } from '@mikro-orm/core';
+import { cached } from '../../src/index.ts';
+
+class Money {
+  constructor(cents) {
+    this.cents = cents;
+  }
+}
+
+class MoneyType extends Type {
+  convertToDatabaseValue(value) {
+    return value instanceof Money ? value.cents : value;
+  }
+  convertToJSValue(value) {
+    return value === null || value instanceof Money ? value : new Money(value);
+  }
+  getColumnType() {
+    return 'integer';
+  }
+}
+
+/**
+ * Cached reference tables with most kinds of property and relation, and uncached tables that refer to them.
+ * `schemas` adds a table in a second schema and one that every tenant has.
+ */
+export function catalogEntities({ schemas, table } = {}) {
+  class Place {}
+  class Hours {}
+  class Currency {}
+  class Country {
+    regions = new Collection(this);
+    towns = new Collection(this);
+  }
+  class Region {}
+  class Town {}
+  class Status {}
+  class Topic {
+    children = new Collection(this);
+  }
+  class Plan {}
+  class PaidPlan extends Plan {}
+  class Badge {}
+  class Label {}
+  class Customer {
+    orders = new Collection(this);
+  }
+  class Order {}
+
+  const id = { type: 'integer', primary: true, autoincrement: false };
+  const text = { type: 'string' };
+  const optional = (property) => ({ ...property, nullable: true });
+  const one = (entity, more) => ({ kind: 'm:1', entity: () => entity, ...more });
+  const many = (entity, mappedBy, more) => ({ kind: '1:m', entity: () => entity, mappedBy, ...more });
+  const small = (definition, options) => cached(new EntitySchema(definition), { ...options, ...table });
+
+  const entities = [
+    new EntitySchema({ class: Place, embeddable: true, properties: { city: optional(text), zip: optional(text) } }),
+    new EntitySchema({ class: Hours, embeddable: true, properties: { opensAt: { type: 'integer' } } }),
+    small(
+      {
+        class: Currency,
+        schema: schemas ? 'money' : undefined,
+        properties: {
+          code: { ...text, primary: true, length: 3 },
+          fee: optional({ type: new MoneyType() }),
+          rate: { type: 'decimal', precision: 8, scale: 2 },
+          big: { type: 'bigint' },
+        },
+      },
+      { caseInsensitive: ['code'] },
+    ),
+    small(
+      {
+        class: Country,
+        properties: {
+          id,
+          code: { ...text, unique: true },
+          name: text,
+          size: { enum: true, items: ['small', 'large'], nativeEnumName: schemas ? 'size' : undefined },
+          active: { type: 'boolean' },
+          rank: optional({ type: 'integer' }),
+          since: optional({ type: 'datetime' }),
+          extra: optional({ type: 'json' }),
+          aliases: optional({ type: 'array' }),
+          secret: optional({ ...text, hidden: true }),
+          history: optional({ type: 'text', lazy: true }),
+          doubled: { type: 'integer', formula: (alias) => `${alias.id ? alias.id : `${alias}.id`} * 2` },
+          capital: { kind: 'embedded', entity: () => Place },
+          hours: optional({ kind: 'embedded', entity: () => Hours, object: true }),
+          currency: one(Currency, { nullable: true, ref: true }),
+          regions: many(Region, 'country'),
+          towns: many(Town, 'country', { orderBy: { name: 'desc' } }),
+        },
+      },
+      { where: { active: true }, caseInsensitive: ['code'] },
+    ),
+    small({
+      class: Region,
+      properties: { country: one(Country, { primary: true }), code: { ...text, primary: true, length: 8 }, name: text },
+    }),
+    small({
+      class: Town,
+      filters: { tenant: { cond: ({ tenant }) => ({ tenant }) } },
+      properties: { id, name: text, tenant: { type: 'integer' }, country: one(Country) },
+    }),
+    small({
+      class: Status,
+      filters: { live: { cond: { deletedAt: null }, default: true } },
+      properties: { id, name: text, deletedAt: optional({ type: 'datetime' }) },
+    }),
+    small({
+      class: Topic,
+      filters: { shown: { cond: { shown: true } }, sure: { cond: { shown: true }, strict: true } },
+      properties: {
+        id,
+        name: text,
+        shown: { type: 'boolean' },
+        status: one(Status),
+        parent: one(Topic, { nullable: true }),
+        children: many(Topic, 'parent'),
+      },
+    }),
+    small({
+      class: Plan,
+      discriminatorColumn: 'kind',
+      discriminatorValue: 'free',
+      properties: { id, name: text, kind: text },
+    }),
+    small({
+      class: PaidPlan,
+      extends: Plan,
+      discriminatorValue: 'paid',
+      properties: { price: optional({ type: 'integer' }), currency: one(Currency, { nullable: true, eager: true }) },
+    }),
+    small({
+      class: Badge,
+      properties: { id, name: text, holder: { kind: '1:1', entity: () => Customer, mappedBy: 'badge' } },
+    }),
+    small({ class: Label, schema: schemas ? '*' : undefined, properties: { id, name: text } }),
+    new EntitySchema({
+      class: Customer,
+      properties: {
+        id,
+        name: text,
+        country: one(Country),
+        plan: one(Plan, { nullable: true, eager: true }),
+        badge: { kind: '1:1', entity: () => Badge, owner: true, inversedBy: 'holder', nullable: true },
+        orders: many(Order, 'customer'),
+      },
+    }),
+    new EntitySchema({
+      class: Order,
+      tableName: 'orders',
+      properties: {
+        id,
+        note: text,
+        customer: one(Customer, { nullable: true }),
+        status: one(Status, { nullable: true, ref: true }),
+        region: one(Region, { nullable: true }),
+        topic: one(Topic, { nullable: true }),
+        currency: one(Currency, { ref: true }),
+        paid: one(PaidPlan, { nullable: true }),
+        label: one(Label, { nullable: true, createForeignKeyConstraint: false }),
+      },
+    }),
+  ];
+  const classes = { Currency, Country, Region, Town, Status, Topic, Plan, PaidPlan, Badge, Label, Customer, Order };
+  return { ...classes, classes, entities, Money };
+}
+
+const NAMES = ['apple', 'Apple', 'Banana', 'äpfel', 'cherry', 'Zebra', 'a b', 'ab', 'apple ', '10', '9', ''];
+const range = (count, make) => Array.from({ length: count }, (_, i) => make(i + 1));
+const sometimes = (i, every, value) => (i % every === 0 ? null : value);
+
+export async function seedCatalog(orm, { classes: c, Money }) {
+  const em = orm.em.fork();
+  const name = (i) => NAMES[i % NAMES.length];
+  const currency = (i) => ['NOK', 'EUR', 'usd'][i % 3];
+  const insert = async (entity, rows) => {
+    for (const row of rows) await em.insert(entity, row);
+  };
+  await insert(
+    c.Currency,
+    range(3, (i) => ({
+      code: currency(i),
+      fee: sometimes(i, 3, new Money(i)),
+      rate: `${i * 4.5}`,
+      big: `900719925474099${i}`,
+    })),
+  );
+  await insert(
+    c.Country,
+    range(8, (i) => ({
+      id: 9 - i,
+      code: `c${i}`,
+      name: name(i),
+      size: i % 2 ? 'small' : 'large',
+      active: i % 3 > 0,
+      rank: sometimes(i, 4, i % 3),
+      since: sometimes(i, 3, new Date(Date.UTC(2020, i % 5, 1))),
+      extra: sometimes(i, 2, { tags: [name(i)], level: i % 3 }),
+      aliases: sometimes(i, 3, [`a${i}`, 'b']),
+      secret: `s${i}`,
+      history: `h${i}`,
+      capital: { city: sometimes(i, 4, name(i + 2)), zip: `${i % 2}` },
+      hours: sometimes(i, 2, { opensAt: i }),
+      currency: sometimes(i, 4, currency(i)),
+    })),
+  );
+  await insert(
+    c.Region,
+    range(12, (i) => ({ country: 1 + (i % 4), code: `r${i % 3}`, name: name(i) })),
+  );
+  await insert(
+    c.Town,
+    range(14, (i) => ({ id: i, name: name(i), tenant: i % 2, country: 1 + (i % 5) })),
+  );
+  await insert(
+    c.Status,
+    range(5, (i) => ({ id: i, name: name(i), deletedAt: i === 4 ? new Date(0) : null })),
+  );
+  await insert(
+    c.Topic,
+    range(10, (i) => ({ id: i, name: name(i), shown: i % 3 > 0, status: 1 + (i % 5), parent: i > 2 ? i >> 1 : null })),
+  );
+  await insert(
+    c.Plan,
+    range(2, (i) => ({ id: i, name: name(i), kind: 'free' })),
+  );
+  await insert(
+    c.PaidPlan,
+    range(3, (i) => ({ id: i + 2, name: name(i), kind: 'paid', price: i, currency: sometimes(i, 3, currency(i)) })),
+  );
+  await insert(
+    c.Badge,
+    range(4, (i) => ({ id: i, name: name(i) })),
+  );
+  await insert(
+    c.Label,
+    range(3, (i) => ({ id: i, name: name(i) })),
+  );
+  await insert(
+    c.Customer,
+    range(6, (i) => ({ id: i, name: name(i), country: i, plan: sometimes(i, 6, i), badge: i < 4 ? i : null })),
+  );
+  await insert(
+    c.Order,
+    range(16, (i) => ({
+      id: i,
+      note: name(i),
+      customer: sometimes(i, 7, 1 + (i % 6)),
+      status: sometimes(i, 6, 1 + (i % 5)),
+      region: sometimes(i, 5, [1 + (i % 4), `r${i % 3}`]),
+      topic: sometimes(i, 4, 1 + (i % 10)),
+      currency: currency(i),
+      paid: sometimes(i, 2, 3 + (i % 3)),
+      label: sometimes(i, 3, 1 + (i % 3)),
+    })),
+  );
+}
+
+/** For each entity, values to look for in its properties: some that rows have, some that none has or can have. */
+export function catalogValues({ Money }) {
+  const ids = [1, 2, 3, 4, 5, 6, '2', 99];
+  const names = [...NAMES, 'APPLE', 'nothing'];
+  const codes = ['NOK', 'EUR', 'usd', 'nok', 'XXX'];
+  const regions = [
+    [1, 'r0'],
+    [2, 'r1'],
+    [3, 'r2'],
+    [2, 'R1'],
+    [9, 'r1'],
+  ];
+  return {
+    Currency: {
+      code: codes,
+      fee: [new Money(1), new Money(2), null],
+      rate: ['4.50', 9, '13.5'],
+      big: ['9007199254740993', 1],
+    },
+    Country: {
+      id: [...ids, 1.5, 'abc'],
+      code: ['c1', 'c2', 'c3', 'C1', 'c1 ', 'c99', 7],
+      name: names,
+      size: ['small', 'large', 'huge'],
+      active: [true, false],
+      rank: [0, 1, 2, null],
+      since: [new Date(Date.UTC(2020, 1, 1)), new Date(5), null],
+      extra: [null, { level: 1 }],
+      secret: ['s1', 's2'],
+      history: ['h1'],
+      doubled: [2, 4],
+      'capital.city': [...names, null],
+      'capital.zip': ['0', '1'],
+      'hours.opensAt': [1, 3],
+      currency: [...codes, null],
+    },
+    Region: { country: ids, code: ['r0', 'r1', 'r9'], name: names, '': regions },
+    Town: { id: ids, name: names, tenant: [0, 1], country: ids },
+    Status: { id: ids, name: names, deletedAt: [null, new Date(0)] },
+    Topic: { id: ids, name: names, shown: [true, false], status: ids, parent: [...ids, null] },
+    Plan: { id: ids, name: names, kind: ['free', 'paid'] },
+    PaidPlan: { id: ids, price: [1, 2, null], currency: [...codes, null] },
+    Badge: { id: ids, name: names, holder: [1, 5, null] },
+    Label: { id: ids, name: names },
+    Customer: { id: ids, name: names, country: ids, 'country.name': names },
+    Order: { id: ids, note: names, status: [...ids, null], region: regions, currency: codes, 'topic.shown': [true] },
+  };
+}
+
+export const POPULATE_PATHS = {
+  Country: ['currency', 'regions', 'towns', 'history', 'regions.country', 'towns:ref'],
+  Region: ['country', 'country.currency', 'country.history', 'country.regions'],
+  Town: ['country', 'country.currency', 'country.towns'],
+  Topic: ['status', 'parent', 'parent.parent', 'parent.status', 'children', 'children.children', 'parent:ref'],
+  PaidPlan: ['currency'],
+  Badge: ['holder', 'holder.country'],
+  Customer: ['country', 'country.currency', 'badge', 'orders', 'orders.status', 'orders.currency', 'country.towns'],
+  Order: [
+    ...['status', 'region', 'region.country', 'topic', 'topic.parent', 'currency', 'paid', 'label', 'customer'],
+    ...['customer.country', 'customer.badge', 'customer.country.currency', 'region.country.regions'],
+  ],
+};
