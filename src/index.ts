@@ -5,6 +5,8 @@ export type { Finder, Row, SchemaFinders, Snapshot, StaticFinders } from './find
 export type { FinderCacheOptions, NamedFinder, TableOptions } from './options.ts';
 export { cachedOnly, disable, enable, testing } from './scopes.ts';
 export { memoryStore } from './stores/memory.ts';
-export { postgresStore } from './stores/postgres.ts';
+export { type PostgresStoreOptions, postgresStore } from './stores/postgres.ts';
+export type { TriggerSql } from './stores/trigger-sql.ts';
 export type { Query, StoreHost, StoreSession, TableName, VersionStore } from './table/store.ts';
 export type { BypassReason, FinderCacheEvents, TableStats } from './telemetry.ts';
+export { notifyTriggerSql } from './triggers.ts';

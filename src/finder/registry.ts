@@ -27,6 +27,10 @@ class Registry {
     this.generation++;
   }
 
+  tables(): CachedTable[] {
+    return [...this.#open].flatMap((binding) => [...binding.tables.values()]);
+  }
+
   /** The tables for an entity: one per ORM that caches it. */
   tablesOf(entity: unknown): CachedTable[] {
     const cls = classOf(entity);

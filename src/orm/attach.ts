@@ -1,12 +1,12 @@
 import { registry } from '../finder/registry.ts';
 import type { Binding } from './binding.ts';
+import { tapStatements } from './compat/index.ts';
 import { watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
 import { markIntents } from './reads/intent.ts';
 import { count, find } from './reads/serve.ts';
 import { guardSharedRows } from './shared/guards.ts';
 import { expectMethods, wrapMethod } from './wrap.ts';
-import { tapStatements } from './writes/wire.ts';
 
 /** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
 export function attach(binding: Binding): void {

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { type EntityMetadata, IsolationLevel, type MikroORM } from '@mikro-orm/core';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
 import { declarationFor } from '../finder/declarations.ts';
 import { notRegistered } from '../finder/registry.ts';
@@ -12,6 +12,7 @@ import type { Data } from '../table/contents.ts';
 import type { TableName, VersionStore } from '../table/store.ts';
 import type { Telemetry } from '../telemetry.ts';
 import { CachedTable } from './cached-table.ts';
+import { inSnapshot, queryOn } from './compat/index.ts';
 import type { Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
@@ -168,15 +169,12 @@ export class Binding {
 
   query(sql: string, params: readonly unknown[] = [], transaction?: object): Promise<Data[]> {
     if (this.closed && !transaction) return Promise.reject(new Error('the cache is closed'));
-    const driver = this.orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
-    return driver.execute(sql, params, 'all', transaction);
+    return queryOn(this.orm, sql, params, transaction);
   }
 
   /** Runs `read` in a transaction of its own, whose statements all see one state of the database. */
   inSnapshot<T>(read: (transaction: object) => Promise<T>): Promise<T> {
-    const options =
-      this.dialect.syntax === 'sqlite' ? {} : { isolationLevel: IsolationLevel.REPEATABLE_READ, readOnly: true };
-    return this.orm.driver.getConnection('write').transactional(read, options);
+    return inSnapshot(this.orm, this.dialect.syntax !== 'sqlite', read);
   }
 
   /** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */

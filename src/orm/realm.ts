@@ -1,9 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import { FinderCacheError, messageOf } from '../errors.ts';
+import type { PostgresHost } from '../stores/postgres.ts';
 import type { VersionStore } from '../table/store.ts';
 import { Versions } from '../table/versions.ts';
 import type { Binding } from './binding.ts';
 import type { CachedTable } from './cached-table.ts';
+import { createPgClient } from './compat/index.ts';
 import type { Selection } from './fetcher.ts';
 import { View } from './view.ts';
 
@@ -33,7 +35,11 @@ export class Realm {
       versions = new Versions({
         clock: binding.clock,
         query: (sql, params) => binding.shared(() => binding.query(sql, params)),
-        open: (host) => binding.detached(() => store.open({ ...host, database: binding.database })),
+        open: (events) => {
+          const createClient: PostgresHost['createClient'] = (config) => createPgClient(binding.orm, config);
+          const host: PostgresHost = { ...events, database: binding.database, createClient };
+          return binding.detached(() => store.open(host));
+        },
         failed: (cause) => {
           const message = `The ${store.name} store failed: ${messageOf(cause)}. Tables are reloaded once per ttl until it answers again; check the store.`;
           binding.storeFailed(configured, new FinderCacheError('STORE_FAILED', message, { cause }));

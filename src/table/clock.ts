@@ -14,16 +14,29 @@ export const systemClock: Clock = {
   // Looked up on each call, so that fake timers do move the ttl.
   now: () => performance.now(),
   after(ms, fn) {
-    const timer = real.setTimeout(fn, ms).unref();
-    return () => real.clearTimeout(timer);
+    let cancelled = false;
+    // After the event loop was blocked, timers fire before the replies that came in time are read.
+    const timer = real.setTimeout(() => real.setImmediate(() => cancelled || fn()), ms).unref();
+    return () => {
+      cancelled = true;
+      real.clearTimeout(timer);
+    };
   },
 };
 
 /** Settles as `work` does, or rejects after `ms`. */
-export function withDeadline<T>(clock: Clock, ms: number | undefined, work: Promise<T>): Promise<T> {
+export function withDeadline<T>(
+  clock: Clock,
+  ms: number | undefined,
+  work: Promise<T>,
+  overdue?: () => void,
+): Promise<T> {
   if (ms === undefined) return work;
   return new Promise((resolve, reject) => {
-    const cancel = clock.after(ms, () => reject(new Error(`no answer within ${ms} ms`)));
+    const cancel = clock.after(ms, () => {
+      overdue?.();
+      reject(new Error(`no answer within ${ms} ms`));
+    });
     work.then(resolve, reject).finally(cancel);
   });
 }

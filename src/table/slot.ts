@@ -172,6 +172,10 @@ export class Slot<T> {
         this.loadedAt = flight.startedAt;
         this.#expired = false;
         this.#vouch(flight.startedAt);
+      } else if (this.value !== undefined) {
+        // Still expired. An outage must not bring back rows older than some caller has been given.
+        this.value = loaded.value;
+        this.version = undefined;
       }
       return loaded.value;
     } catch (error) {

@@ -25,6 +25,9 @@ interface Batch {
   readonly answer: Promise<Map<string, string> | undefined>;
 }
 
+/** How long an overdue call keeps others from being tried, should it never be answered. */
+const STALL_MS = 5000;
+
 const idOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
 
 /** One store as its slots see it: batched, within a deadline, and never throwing. */
@@ -37,6 +40,7 @@ export class Versions {
   readonly #pushes: Coalescer;
   #session: StoreSession | undefined;
   #opening: Promise<void> | undefined;
+  #stall: Promise<void> | undefined;
   #batch: Batch | undefined;
 
   constructor(options: VersionsOptions) {
@@ -45,7 +49,8 @@ export class Versions {
     this.#publisher = new Publisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), options.failed);
     this.#pushes = new Coalescer(this.clock, (tables) => {
       this.expire(tables);
-      options.pushed?.(tables);
+      // A store expires everything as it first connects, when nothing is loaded yet.
+      if (!this.#opening) options.pushed?.(tables);
     });
   }
 
@@ -113,7 +118,8 @@ export class Versions {
     this.drop();
     await this.#publisher.close();
     this.#pushes.close();
-    if (this.#session) await this.#call((session) => session.close()).catch(this.#options.failed);
+    const session = this.#session;
+    if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.#options.failed);
   }
 
   #reading(tables: Iterable<string> | undefined): Set<Tracked> {
@@ -144,7 +150,20 @@ export class Versions {
 
   async #call<T>(work: (session: StoreSession) => Promise<T>): Promise<T> {
     const session = this.#open();
-    return withDeadline(this.clock, session.timeout, work(session));
+    if (this.#stall) throw new Error('an earlier call is still unanswered');
+    return this.#within(session.timeout, work(session));
+  }
+
+  /** Once a call is overdue the others fail at once, or each caller in a queue would wait out a deadline of its own. */
+  #within<T>(timeout: number | undefined, work: Promise<T>): Promise<T> {
+    return withDeadline(this.clock, timeout, work, () => {
+      const stall = withDeadline(this.clock, STALL_MS, work)
+        .catch(() => {})
+        .then(() => {
+          if (this.#stall === stall) this.#stall = undefined;
+        });
+      this.#stall = stall;
+    });
   }
 
   #open(): StoreSession {
@@ -153,7 +172,7 @@ export class Versions {
     const session = this.#options.open({ changed: (tables) => this.#pushes.add(tables), failed });
     this.#session = session;
     if (session.ready) {
-      this.#opening = withDeadline(this.clock, session.timeout, session.ready)
+      this.#opening = this.#within(session.timeout, session.ready)
         .catch(failed)
         .then(() => {
           this.#opening = undefined;

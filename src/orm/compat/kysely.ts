@@ -1,13 +1,44 @@
-import type { Connection } from '@mikro-orm/core';
+import type { Connection, MikroORM } from '@mikro-orm/core';
+import type { PgClient } from '../../stores/listener.ts';
 import { expectMethods, wrapMethod } from '../wrap.ts';
-import type { Transactions } from './transactions.ts';
+import type { Transactions } from '../writes/transactions.ts';
 
 interface Executor {
   provideConnection<T>(use: (connection: object) => Promise<T>): Promise<T>;
 }
 
+interface TransactionBuilder {
+  setIsolationLevel(level: string): TransactionBuilder;
+  setAccessMode(mode: string): TransactionBuilder;
+  execute<T>(work: (transaction: object) => Promise<T>): Promise<T>;
+}
+
 interface Kysely {
   getExecutor(): Executor;
+  transaction(): TransactionBuilder;
+}
+
+interface KyselyConnection {
+  ensureConnection(): Promise<void>;
+  getClient(): Kysely;
+  getNativeClient(): Promise<{ Client: new (config: unknown) => PgClient; options: object }>;
+}
+
+const primaryOf = (orm: MikroORM) => orm.driver.getConnection('write') as unknown as KyselyConnection;
+
+/** Not through MikroORM's `begin`, which never returns a connection to the pool if it dies in mid-transaction. */
+export async function inSnapshot<T>(orm: MikroORM, isolate: boolean, read: (transaction: object) => Promise<T>) {
+  const primary = primaryOf(orm);
+  await primary.ensureConnection();
+  const builder = primary.getClient().transaction();
+  return (isolate ? builder.setIsolationLevel('repeatable read').setAccessMode('read only') : builder).execute(read);
+}
+
+/** A client outside the pool, not yet connected. */
+export async function createPgClient(orm: MikroORM, config: string | object | undefined): Promise<PgClient> {
+  const pool = await primaryOf(orm).getNativeClient();
+  // Not spread: the password is not enumerable.
+  return new pool.Client(config ?? pool.options);
 }
 
 /**

@@ -1,0 +1,61 @@
+// One process of the fleet benchmark: the writer, or a reader that looks up every millisecond.
+import { MikroORM } from '@mikro-orm/postgresql';
+import { Redis } from 'ioredis';
+import { FinderCache, postgresStore } from 'mikro-orm-finder-cache';
+import { redisStore } from 'mikro-orm-finder-cache/redis';
+import { Country, Currency, entities, Plan, Status } from '../../examples/demo/entities.ts';
+
+const { role, clientUrl, redis, push, ttl } = JSON.parse(process.argv[2]);
+/** The system's monotonic clock, which all processes share. */
+const now = () => Number(process.hrtime.bigint()) / 1e6;
+const client = redis && new Redis(redis);
+const real = client ? redisStore(client, { push }) : postgresStore({ listen: push });
+let storeCalls = 0;
+const store = {
+  name: real.name,
+  open(host) {
+    const session = real.open(host);
+    const read = session.read.bind(session);
+    session.read = (tables, query) => ++storeCalls && read(tables, query);
+    return session;
+  },
+};
+const orm = await MikroORM.init({
+  entities,
+  clientUrl,
+  pool: { min: 1, max: 2 },
+  extensions: [new FinderCache({ store, ttl })],
+});
+
+const rename = (em, name) => em.nativeUpdate(Country, { code: 'NO' }, { name });
+const commands = {
+  storeCalls: () => storeCalls,
+  async write(number) {
+    const em = orm.em.fork();
+    await em.begin();
+    await rename(em, '-1');
+    await em.rollback();
+    await em.begin();
+    await rename(em, String(number));
+    const at = now();
+    await em.commit();
+    return at;
+  },
+};
+process.on('message', async ({ command, argument }) => process.send({ reply: await commands[command](argument) }));
+
+let seen;
+async function lookUp() {
+  const askedAt = now();
+  const [{ name }] = await Promise.all([
+    Country.finderCache('code').find('NO'),
+    ...[Status, Currency, Plan].map((entity) => entity.finderCache().find(1)),
+  ]);
+  if (name !== seen) process.send({ number: Number(name), at: now(), lastOldAt });
+  seen = name;
+  lastOldAt = askedAt;
+  setTimeout(lookUp, 1);
+}
+let lastOldAt;
+if (role === 'reader') await lookUp();
+else process.send({ reply: 'started' });

@@ -1,0 +1,174 @@
+import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
+import type { MikroORM } from '@mikro-orm/core';
+import { createPgClient, queryOn } from './orm/compat/index.ts';
+import type { PostgresHost } from './stores/postgres.ts';
+import { systemClock, withDeadline } from './table/clock.ts';
+import type { Query, StoreSession, VersionStore } from './table/store.ts';
+
+export interface StoreUnderTest {
+  /** Called once per case. Each process that the case plays opens a session of its own on the result. */
+  store(): VersionStore | Promise<VersionStore>;
+  /** Whether a session tells the others of its `bump`. Default: false. */
+  push?: boolean;
+  /** Makes the store lose its versions, as a flush or an eviction does. */
+  forget?(): Promise<unknown>;
+  /** For a store that computes versions from the tables. The cases create and drop tables of their own. */
+  orm?(): MikroORM | Promise<MikroORM>;
+}
+
+export interface ConformanceCase {
+  readonly name: string;
+  /** Rejects if the store fails the case. */
+  run(): Promise<void>;
+}
+
+interface Process {
+  readonly session: StoreSession;
+  read(...names: string[]): Promise<string[]>;
+  /** Commits a change to each table, then bumps them. */
+  write(...names: string[]): Promise<void>;
+  /** Resolves once this table has been pushed. */
+  pushed(name: string): Promise<void>;
+}
+
+interface Rig {
+  open(database?: string): Promise<Process>;
+  table(suffix?: string): Promise<string>;
+}
+
+const PUSH_TIMEOUT_MS = 5000;
+const quoted = (name: string) => `"${name.replaceAll('"', '""')}"`;
+
+async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void>): Promise<void> {
+  const [store, orm] = [await subject.store(), await subject.orm?.()];
+  const query: Query = async (sql, params) => {
+    assert.ok(orm, "the store sent SQL; give storeConformance() an 'orm'");
+    return queryOn(orm, sql, params);
+  };
+  const run = randomUUID().slice(0, 8);
+  const sessions: StoreSession[] = [];
+  const tables: string[] = [];
+  const faults: unknown[] = [];
+
+  const open = async (database = 'conformance'): Promise<Process> => {
+    const waiting = new Map<string, () => void>();
+    const host: PostgresHost = {
+      database: `${database}_${run}`,
+      changed(names = []) {
+        for (const name of names) waiting.get(name)?.();
+      },
+      failed: (error) => faults.push(error),
+      createClient: (config) => createPgClient(orm as MikroORM, config),
+    };
+    const session = store.open(host);
+    sessions.push(session);
+    await session.ready;
+    return {
+      session,
+      read: (...names) =>
+        session.read(
+          names.map((name) => ({ name })),
+          query,
+        ),
+      async write(...names) {
+        for (const name of orm ? names : []) await query(`insert into ${quoted(name)} values (1)`);
+        await session.bump(names.map((name) => name.toLowerCase()));
+      },
+      pushed: (name) =>
+        withDeadline(systemClock, PUSH_TIMEOUT_MS, new Promise((resolve) => waiting.set(name, resolve))),
+    };
+  };
+  const table = async (suffix = '') => {
+    const name = `conformance_${run}_${tables.length}${suffix}`;
+    tables.push(name);
+    if (orm) await query(`create table ${quoted(name)} (n integer)`);
+    return name;
+  };
+  try {
+    await body({ open, table });
+    assert.deepEqual(faults, [], 'the store reported faults');
+  } finally {
+    await Promise.all(sessions.map((session) => session.close()));
+    for (const name of orm ? tables : []) await query(`drop table if exists ${quoted(name)}`);
+  }
+}
+
+/** The cases that every `VersionStore` must pass, for any test runner: `test(name, run)` for each. */
+export function storeConformance(subject: StoreUnderTest): ConformanceCase[] {
+  const cases: ConformanceCase[] = [];
+  const check = (name: string, body: (rig: Rig) => Promise<void>) =>
+    cases.push({ name, run: () => withRig(subject, body) });
+
+  check('reading gives one string per table, in order, and changes nothing', async ({ open, table }) => {
+    const [here, a, b] = [await open(), await table(), await table()];
+    await here.write(b);
+    const [first, second] = await here.read(a, b);
+    assert.deepEqual([typeof first, typeof second], ['string', 'string']);
+    assert.deepEqual(await here.read(b, a, b), [second, first, second]);
+  });
+  check('processes that first read at the same time agree', async ({ open, table }) => {
+    const [fleet, name] = [[await open(), await open(), await open()], await table()];
+    const versions = await Promise.all(fleet.map((process) => process.read(name)));
+    assert.equal(new Set(versions.flat()).size, 1);
+  });
+  check('each write gives every process a version that it has not seen', async ({ open, table }) => {
+    const [writer, reader, name] = [await open(), await open(), await table()];
+    const seen = new Set(await reader.read(name));
+    for (let writes = 1; writes <= 5; writes++) {
+      await writer.write(name);
+      const [version] = await reader.read(name);
+      assert.deepEqual(await writer.read(name), [version]);
+      assert.equal(seen.add(version).size, writes + 1);
+    }
+  });
+  check('a write changes the tables that it names, and no other', async ({ open, table }) => {
+    const [here, names] = [await open(), [await table(), await table(), await table()]];
+    const before = await here.read(...names);
+    await here.write(names[0], names[2]);
+    const changed = (await here.read(...names)).map((version, i) => version !== before[i]);
+    assert.deepEqual(changed, [true, false, true]);
+  });
+  check('a name is only text, and is bumped in lower case', async ({ open, table }) => {
+    const here = await open();
+    for (const suffix of ['Mixed', ` a:b {c} * "d" 'e' ø`]) {
+      const name = await table(suffix);
+      const before = await here.read(name);
+      await here.write(name);
+      assert.notDeepEqual(await here.read(name), before);
+    }
+  });
+  check('closing one session leaves the others working', async ({ open, table }) => {
+    const [gone, here, name] = [await open(), await open(), await table()];
+    const before = await gone.read(name);
+    await gone.session.close();
+    await here.write(name);
+    assert.notDeepEqual(await here.read(name), before);
+  });
+  if (!subject.orm) {
+    check('databases are kept apart', async ({ open, table }) => {
+      const [here, elsewhere, name] = [await open(), await open('other'), await table()];
+      const before = await here.read(name);
+      await elsewhere.write(name);
+      assert.deepEqual(await here.read(name), before);
+    });
+  }
+  if (subject.forget) {
+    check('a version that was lost comes back as a new one', async ({ open, table }) => {
+      const [here, name] = [await open(), await table()];
+      const seen = new Set(await here.read(name));
+      await here.write(name);
+      seen.add((await here.read(name))[0]);
+      await subject.forget?.();
+      assert.equal(seen.add((await here.read(name))[0]).size, 3);
+    });
+  }
+  if (subject.push) {
+    check('a write to many tables is pushed to the other processes', async ({ open, table }) => {
+      const [writer, reader, names] = [await open(), await open(), [] as string[]];
+      while (names.length < 30) names.push(await table());
+      await Promise.all([...names.map((name) => reader.pushed(name)), writer.write(...names)]);
+    });
+  }
+  return cases;
+}

@@ -1,0 +1,43 @@
+import { FinderCacheError, show } from './errors.ts';
+import { notRegistered, registry } from './finder/registry.ts';
+import type { EntityHandle } from './finder/types.ts';
+import type { CachedTable } from './orm/cached-table.ts';
+import { classOf } from './scopes.ts';
+import { type TriggerSql, triggerSql } from './stores/trigger-sql.ts';
+import type { TableName } from './table/store.ts';
+
+type Source = string | TableName | EntityHandle;
+
+/** The tables whose writes expire a cached entity. A view takes no such trigger; its `dependsOn` do. */
+export function triggerTables({ binding, plan }: CachedTable): TableName[] {
+  return binding.tableNames(
+    plan.sources.filter((meta) => !meta.view),
+    undefined,
+  );
+}
+
+function tablesOf(source: Source): TableName[] {
+  if (typeof source === 'string' && source !== '') {
+    const dot = source.indexOf('.');
+    return [dot === -1 ? { name: source } : { schema: source.slice(0, dot), name: source.slice(dot + 1) }];
+  }
+  if (classOf(source)) {
+    const tables = registry.tablesOf(source);
+    if (tables.length === 0) throw notRegistered(source, "notifyTriggerSql() takes a table's name, as no ORM caches");
+    return tables.flatMap(triggerTables);
+  }
+  if (typeof (source as TableName | null)?.name === 'string') return [source as TableName];
+  const message = `notifyTriggerSql() got ${show(source)}. Pass table names, { schema, name } objects or cached entities.`;
+  throw new FinderCacheError('INVALID_ARGUMENT', message, { value: source });
+}
+
+/**
+ * The SQL of a migration that makes every writer push to `postgresStore({ listen: true })`. Takes table names
+ * (`'country'`, `'geo.country'`) or cached entities; by default, every table that an open ORM's cache depends on.
+ */
+export function notifyTriggerSql(tables?: Source | readonly Source[]): TriggerSql {
+  const names = tables === undefined ? registry.tables().flatMap(triggerTables) : [tables].flat().flatMap(tablesOf);
+  if (names.length > 0) return triggerSql(names);
+  const message = "notifyTriggerSql() has no tables. Pass their names, as in notifyTriggerSql(['country']).";
+  throw new FinderCacheError('INVALID_ARGUMENT', message, { value: tables });
+}
