@@ -54,7 +54,7 @@ test('a burst of pushes expires a table a few times, the last of them after the 
     await clock.advance(1);
   }
   await clock.advance(1000);
-  expect(delivered).toEqual([0, 5, 15, 35, 75, 155, 315, 565, 815, 1065]);
+  expect(delivered).toEqual([0, 8, 24, 56, 120, 248, 498, 748, 998, 1248]);
 });
 
 test('a subscription backs off, replaces a line that has gone silent, and leaves no timer behind', async () => {

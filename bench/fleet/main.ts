@@ -8,12 +8,14 @@ import { startPostgres } from '../../test/support/postgres.ts';
 import { hasRedis, NO_REDIS, startStandalone } from '../../test/support/redis.ts';
 import { machine, percentile } from '../support/figures.ts';
 
-const READERS = 8;
+const READERS = Number(process.env.READERS ?? 8);
 const TTL = 1000;
 const IDLE_TTLS = 5;
 
 function start(settings) {
-  const child = fork(new URL('member.ts', import.meta.url), [JSON.stringify(settings)]);
+  const child = fork(new URL(settings.bare && settings.role === 'reader' ? 'bare.ts' : 'member.ts', import.meta.url), [
+    JSON.stringify(settings),
+  ]);
   const next = async (matches) => {
     for (;;) {
       const [message] = await once(child, 'message');
@@ -67,6 +69,7 @@ try {
   const stores = {
     'postgresStore({ listen: true })': { push: true },
     'redisStore(client)': { push: true, redis: redis.options },
+    'no library: LISTEN, then select *': { push: true, bare: true },
     'postgresStore()': { push: false },
     'redisStore(client, { push: false })': { push: false, redis: redis.options },
   };

@@ -39,6 +39,8 @@ const NO_FINDINGS: Findings = { proven: new Set(), lower: new Map() };
 /** The codecs of an entity's columns: from the catalog if it has been read, else from the metadata. */
 export class Columns {
   readonly description: Description | undefined;
+  /** From the last probe. It holds for as long as the description does. */
+  #lower = NO_FINDINGS.lower;
   readonly #meta: EntityMetadata;
   readonly #dialect: Dialect;
 
@@ -77,7 +79,7 @@ export class Columns {
       return `c${selects.push(`${sql} as c${selects.length}`) - 1}`;
     };
     const proven = new Set<string>();
-    const lower = new Map<string, Map<string, string>>();
+    const lower = new Map<string, ReadonlyMap<string, string>>();
     // With table-per-type inheritance, a column may be in another table.
     const own = this.#meta.inheritanceType === 'tpt' ? (this.#meta.ownProps ?? []) : this.#meta.props;
     for (const prop of own) {
@@ -90,6 +92,11 @@ export class Columns {
       }
       if (!folds && !folding.includes(prop.name)) continue;
       const letters = lettersIn(data, prop.name);
+      const asked = this.#lower.get(name);
+      if (asked && letters.every((letter) => asked.has(letter))) {
+        lower.set(name, asked);
+        continue;
+      }
       const asColumn = select('lower(coalesce((select ?? from ?? where 1 = 0), ?))', name, from, letters.join('|'));
       const asLiteral = select('lower(?)', letters.join('|'));
       readers.push((row) => {
@@ -98,9 +105,10 @@ export class Columns {
         if (usable) lower.set(name, new Map(letters.map((letter, i) => [letter, lowered[i]])));
       });
     }
-    if (selects.length === 0) return NO_FINDINGS;
+    if (selects.length === 0) return { proven, lower };
     const [row] = await query(`select ${selects.join(', ')}`, params);
     for (const read of readers) read(row);
+    this.#lower = lower;
     return { proven, lower };
   }
 

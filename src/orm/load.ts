@@ -30,12 +30,17 @@ export class Bypass {
 }
 
 /** Reads the catalog's account of the table, and keeps it for lookups that go to SQL. */
-export async function describe(table: CachedTable, fetcher: Fetcher, sources?: readonly TableName[]): Promise<Columns> {
+export async function describe(
+  table: CachedTable,
+  fetcher: Fetcher,
+  sources?: readonly TableName[],
+  last?: Columns,
+): Promise<Columns> {
   const { binding, meta } = table;
   const own = binding.tableNames(storageOf(meta), fetcher.schema);
-  const description = await binding.dialect.describe(fetcher.query, own, sources ?? own);
+  const description = await binding.dialect.describe(fetcher.query, own, sources ?? own, last?.description);
   binding.transactions.strictByDefault = description.strictByDefault;
-  const columns = new Columns(meta, binding.dialect, description);
+  const columns = last?.description === description ? last : new Columns(meta, binding.dialect, description);
   table.learn(fetcher.schema, columns);
   return columns;
 }

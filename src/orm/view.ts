@@ -3,6 +3,7 @@ import type { Contents } from '../table/contents.ts';
 import { type Loaded, Slot } from '../table/slot.ts';
 import type { Versions } from '../table/versions.ts';
 import type { CachedTable } from './cached-table.ts';
+import type { Columns } from './columns.ts';
 import { Fetcher, type Selection } from './fetcher.ts';
 import { Bypass, describe, readContents } from './load.ts';
 
@@ -21,6 +22,7 @@ export class View {
   readonly selection: Selection;
   readonly #table: CachedTable;
   readonly #versions: Versions;
+  #columns: Columns | undefined = undefined;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
   #disposed = false;
@@ -86,7 +88,8 @@ export class View {
     const started = clock.now();
     const read = async (transaction?: object) => {
       const fetcher = Fetcher.of(table, this.selection, transaction);
-      const columns = await describe(table, fetcher, this.slot.tables);
+      const columns = await describe(table, fetcher, this.slot.tables, this.#columns);
+      this.#columns = columns;
       const restricted = columns.description?.restricted;
       if (restricted) throw new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`);
       const contents = await readContents(table, fetcher, columns, this.selection.scoped, table.settings.maxRows);

@@ -1,16 +1,16 @@
 import type { Clock } from './clock.ts';
 
-const FIRST_WINDOW_MS = 5;
+const FIRST_WINDOW_MS = 8;
 const LAST_WINDOW_MS = 250;
 
 interface Window {
-  again: boolean;
+  held: number;
   cancel(): void;
 }
 
 /**
  * Passes on a table's first push at once. Further pushes for it wait for the end of a window
- * that doubles while they keep coming, so a burst of writes causes few reloads.
+ * that doubles while it catches several, so a burst of writes causes few reloads.
  */
 export class Coalescer {
   readonly #windows = new Map<string, Window>();
@@ -32,7 +32,7 @@ export class Coalescer {
     const now = new Set<string>();
     for (const table of new Set(tables.map((name) => name.toLowerCase()))) {
       const window = this.#windows.get(table);
-      if (window) window.again = true;
+      if (window) window.held++;
       else {
         this.#hold(table, FIRST_WINDOW_MS);
         now.add(table);
@@ -49,11 +49,11 @@ export class Coalescer {
 
   #hold(table: string, ms: number): void {
     const window: Window = {
-      again: false,
+      held: 0,
       cancel: this.#clock.after(ms, () => {
         this.#windows.delete(table);
-        if (!window.again) return;
-        this.#hold(table, Math.min(ms * 2, LAST_WINDOW_MS));
+        if (window.held === 0) return;
+        this.#hold(table, window.held > 1 ? Math.min(ms * 2, LAST_WINDOW_MS) : FIRST_WINDOW_MS);
         this.#deliver(new Set([table]));
       }),
     };

@@ -18,6 +18,8 @@ export interface Description {
   readonly restricted?: string | null | undefined;
   /** Whether a transaction that names no level is at repeatable read or above. */
   readonly strictByDefault: boolean;
+  /** Changes whenever the rest does, and is cheaper to read. Absent if there is none for this table. */
+  readonly stamp?: string | null | undefined;
 }
 
 export interface ColumnKind {
@@ -33,7 +35,13 @@ export interface Dialect {
   readonly syntax: Syntax;
   /** Whether NULL sorts after every value in ascending order. */
   readonly nullsLast: boolean;
-  describe(query: Query, own: readonly TableName[], sources: readonly TableName[]): Promise<Description>;
+  /** Returns `last`, the description of the same tables, if it still holds. */
+  describe(
+    query: Query,
+    own: readonly TableName[],
+    sources: readonly TableName[],
+    last?: Description,
+  ): Promise<Description>;
   /** `runtimeType` is what MikroORM turns the value into before the cache sees it. */
   kindOf(column: Column, runtimeType: string): ColumnKind;
   /** Whether `error` says that a value is not of its column's type. */

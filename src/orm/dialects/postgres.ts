@@ -7,18 +7,30 @@ import type { Column, ColumnKind, Dialect } from './dialect.ts';
 
 const marks = (list: readonly unknown[]) => list.map(() => '?').join(', ');
 
+const oids = (tables: readonly unknown[]) => `any(array[${marks(tables)}]::regclass[])`;
+const oneLine = (sql: string) => sql.trim().replace(/\s+/g, ' ');
+
+/** Any DDL on a table rewrites one of these catalog rows. Takes the sources, then the entity's own tables. */
+const stampSql = (own: readonly unknown[], sources: readonly unknown[]) =>
+  oneLine(`concat(
+    array(select xmin from pg_class where oid = ${oids(sources)}),
+    array(select xmin from pg_attribute where attrelid = ${oids(own)} and attnum > 0),
+    current_setting('default_transaction_isolation'))`);
+
 /** `used` follows views down to their tables; `typed` follows domains down to their base types. */
 const describeSql = (own: readonly unknown[], sources: readonly unknown[]) =>
-  `
+  oneLine(`
 with recursive used(oid) as (
   select unnest(array[${marks(sources)}]::regclass[])::oid
   union
   select d.refobjid from used u
   join pg_rewrite r on r.ev_class = u.oid and r.ev_type = '1'
   join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid and d.refclassid = 'pg_class'::regclass
+), relations as materialized (
+  select oid, relname, relkind, relrowsecurity from pg_class where oid = any(array(select oid from used))
 ), typed(name, type, coll) as (
   select attname, atttypid, attcollation from pg_attribute
-  where attrelid = any(array[${marks(own)}]::regclass[]) and attnum > 0 and not attisdropped
+  where attrelid = ${oids(own)} and attnum > 0 and not attisdropped
   union all
   select c.name, t.typbasetype, c.coll from typed c join pg_type t on t.oid = c.type and t.typtype = 'd'
 )
@@ -30,13 +42,15 @@ select json_build_object(
       'collation', (select collname from pg_collation where oid = c.coll and not collisdeterministic))))
     from typed c join pg_type t on t.oid = c.type and t.typtype <> 'd'),
   'restricted', (
-    select min(c.relname::text) from pg_class c join used using (oid)
-    where c.relrowsecurity
-      or (c.relkind = 'v' and pg_get_viewdef(c.oid) ~* 'current_(setting|user|role|schema)|session_user')),
-  'strictByDefault', current_setting('default_transaction_isolation') not like 'read %'
-)::text as description`
-    .trim()
-    .replace(/\s+/g, ' ');
+    select min(relname::text) from relations
+    where relrowsecurity
+      or (relkind = 'v' and pg_get_viewdef(oid) ~* 'current_(setting|user|role|schema)|session_user')),
+  'strictByDefault', current_setting('default_transaction_isolation') not like 'read %',
+  'stamp', case
+    when not exists (select from relations where relkind = 'v')
+      and not exists (select from pg_enum where enumtypid = any(array(select type from typed)))
+    then ${stampSql(own, sources)} end
+)::text as description`);
 
 const KINDS = new Map<string, ColumnKind>();
 for (const [names, kind] of Object.entries<ColumnKind>({
@@ -67,8 +81,13 @@ export const postgres: Dialect = {
   syntax: 'postgres',
   nullsLast: true,
 
-  async describe(query, own, sources) {
-    const [row] = await query(describeSql(own, sources), [...sources, ...own].map(regclass));
+  async describe(query, own, sources, last) {
+    const names = [...sources, ...own].map(regclass);
+    if (last?.stamp) {
+      const [{ stamp }] = await query(`select ${stampSql(own, sources)} as stamp`, names);
+      if (stamp === last.stamp) return last;
+    }
+    const [row] = await query(describeSql(own, sources), [...names, ...names]);
     const description = JSON.parse(row.description as string);
     return { ...description, columns: new Map<string, Column>(description.columns) };
   },
