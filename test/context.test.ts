@@ -256,3 +256,14 @@ test('one class in two ORMs: each cache has its own rows, and a bare finder says
   await orm.close();
   expect((await bare.find('funny')).name).toBe('Other');
 });
+
+test('a session context that sets a role reads from SQL, and one with variables alone does not', async () => {
+  const { bySlug, cache, orm, sql, sent, clientUrl } = await blog();
+  await cache.warm();
+  const role = `guest_${clientUrl.split('/').at(-1)}`;
+  await sql(`create role ${role}`);
+  const guest = bySlug.using(orm.em.fork({ session: { role } }));
+  await expect(guest.find('funny')).rejects.toThrow('permission denied');
+  const tenant = bySlug.using(orm.em.fork({ session: { variables: { 'app.tenant': 1 } } }));
+  expect(await sent(() => tenant.findOrFail('funny'))).toEqual([]);
+});

@@ -1,0 +1,24 @@
+// The application that the manual's code blocks take for granted.
+import type { Collection, Opt } from '@mikro-orm/core';
+import type { EntityManager, MikroORM } from '@mikro-orm/postgresql';
+import type { FinderCache, StaticFinders } from 'mikro-orm-finder-cache';
+
+declare global {
+  class Category {
+    static finderCache: StaticFinders;
+    id: number;
+    slug: string;
+    name: string;
+    kind: Opt<string>;
+    parent?: Category;
+    posts: Collection<Post>;
+  }
+  class Post {
+    id: number;
+    title: string;
+    category: Category;
+  }
+  const orm: MikroORM;
+  const em: EntityManager;
+  const cache: FinderCache;
+}
