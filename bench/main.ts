@@ -1,35 +1,27 @@
-import { MikroORM } from '@mikro-orm/postgresql';
-import { LRUCache } from 'lru-cache';
-import { FinderCache } from 'mikro-orm-finder-cache';
-import { Country, entities } from '../examples/demo/entities.ts';
-import { seed } from '../examples/demo/seed.ts';
+// Runs each suite in a process of its own. Arguments name the suites to run; CASES is a pattern for their cases.
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
 import { startPostgres } from '../test/support/postgres.ts';
+import { hasRedis, NO_REDIS, startStandalone } from '../test/support/redis.ts';
+import { machine } from './support/figures.ts';
+import { createTables } from './support/model.ts';
 
-const server = await startPostgres();
-const options = { entities, clientUrl: `${server.url}/postgres` };
-const plain = await MikroORM.init(options);
-const orm = await MikroORM.init({ ...options, extensions: [new FinderCache()] });
+const SUITES = ['lookups', 'references', 'overhead', 'warming', 'memory', 'checks'];
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : SUITES;
+const unknown = chosen.find((name) => !SUITES.includes(name));
+if (unknown) throw new Error(`There is no suite '${unknown}'. Use one of: ${SUITES.join(', ')}.`);
+if (!hasRedis) throw new Error(NO_REDIS);
+
+const [postgres, redis] = await Promise.all([startPostgres(), startStandalone()]);
 try {
-  await plain.schema.create();
-  await seed(plain.em.fork());
-  const rows = await Country.finderCache().all();
-  const map = new Map(rows.map((row) => [row.code, row]));
-  const lru = new LRUCache({ max: 1000, ttl: 60_000 });
-  for (const row of rows) lru.set(row.code, row);
-  const cases = {
-    'Map.get': [1e6, (code) => map.get(code)],
-    'lru-cache get': [1e6, (code) => lru.get(code)],
-    find: [1e6, (code) => Country.finderCache('code').find(code)],
-    peek: [1e6, (code) => Country.finderCache('code').peek(code)],
-    'result cache': [5000, (code) => plain.em.fork().findOne(Country, { code }, { cache: 60_000 })],
-    'uncached findOne': [2000, (code) => plain.em.fork().findOne(Country, { code })],
-  };
-  for (const [name, [count, lookUp]] of Object.entries(cases)) {
-    const started = performance.now();
-    for (let i = 0; i < count; i++) if (!(await lookUp(rows[i % rows.length].code))) throw new Error(`${name} missed`);
-    console.log(name.padEnd(20), (((performance.now() - started) * 1e6) / count).toFixed(0).padStart(9), 'ns, awaited');
+  process.env.BENCH_DATABASE = `${postgres.url}/postgres`;
+  process.env.BENCH_REDIS = JSON.stringify(redis.options);
+  await createTables();
+  console.log(`${machine()}\nEach line has the median of its rounds, then their quartiles.`);
+  for (const name of chosen) {
+    const [code] = await once(fork(new URL(`suites/${name}.ts`, import.meta.url)), 'exit');
+    if (code !== 0) process.exitCode = 1;
   }
 } finally {
-  await Promise.all([plain.close(), orm.close()]);
-  await server.stop();
+  await Promise.all([postgres.stop(), redis.stop()]);
 }

@@ -6,6 +6,8 @@ import { entityName } from './registry.ts';
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {
   readonly entity: object;
+  #lastName: unknown = Symbol('none');
+  #last: TableFinder | undefined = undefined;
   readonly #tables: () => readonly CachedTable[];
   readonly #byName = new Map<unknown, TableFinder>();
   readonly #composites: { names: readonly string[]; finder: TableFinder }[] = [];
@@ -16,7 +18,14 @@ export class FinderSet {
   }
 
   get(by: unknown): TableFinder {
-    return (typeof by === 'object' ? this.#composite(by) : this.#byName.get(by)) ?? this.#create(by);
+    return by === this.#lastName ? (this.#last as TableFinder) : this.#find(by);
+  }
+
+  #find(by: unknown): TableFinder {
+    if (typeof by === 'object') return this.#composite(by) ?? this.#create(by);
+    this.#last = this.#byName.get(by) ?? this.#create(by);
+    this.#lastName = by;
+    return this.#last;
   }
 
   #composite(by: unknown): TableFinder | undefined {

@@ -4,7 +4,8 @@ import type { CachedTable } from '../orm/cached-table.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { Bypass } from '../orm/load.ts';
 import { tableNamesOf } from '../orm/metadata.ts';
-import type { Hit } from '../table/hits.ts';
+import type { Index } from '../table/contents.ts';
+import type { Hits } from '../table/hits.ts';
 import { contentsFor, listAll, lookUp, lookUpNow, only, warm } from './lookup.ts';
 import { entityName, registry } from './registry.ts';
 import { TableSnapshot } from './snapshot.ts';
@@ -36,18 +37,15 @@ export class TableFinder {
   }
 
   find(key: unknown): Promise<object | null> {
-    const hit = this.#repeat(key);
-    return hit === undefined ? this.#find(key) : hit.promise;
+    return this.#repeat(this.#index()?.found, key) ?? this.#find(key);
   }
 
   findOrFail(key: unknown): Promise<object> {
-    const hit = this.#repeat(key);
-    return hit === undefined ? this.#findOrFail(key) : hit.promise;
+    return this.#repeat(this.#index()?.found, key) ?? this.#findOrFail(key);
   }
 
   peek(key: unknown): object | undefined {
-    const hit = this.#repeat(key);
-    return hit === undefined ? lookUpNow(this.#resolve(), this.#em, key) : hit.row;
+    return this.#repeat(this.#index()?.peeked, key) ?? lookUpNow(this.#resolve(), this.#em, key);
   }
 
   async findMany(keys: Iterable<unknown>): Promise<(object | null)[]> {
@@ -99,14 +97,18 @@ export class TableFinder {
     return finder;
   }
 
-  /** The hot path: a key that has been found before, spelled the same, in a table that is still fresh. */
-  #repeat(key: unknown): Hit | undefined {
+  /** This finder's index, if memory can vouch for it now. */
+  #index(): Index | undefined {
     const target = this.#target;
     if (target === undefined || this.#generation !== registry.generation) return undefined;
-    const { table, spec } = target;
-    const hits = table.current(this.#em)?.indexes[spec.id]?.hits;
+    return target.table.current(this.#em)?.indexes[target.spec.id];
+  }
+
+  /** The hot path: a key that has been found before, spelled the same. */
+  #repeat<T>(hits: Hits<T> | undefined, key: unknown): T | undefined {
     if (hits === undefined) return undefined;
-    const hit = spec.names.length > 1 ? hits.composite(key, spec.names) : (hits.byPart.get(key) as Hit | undefined);
+    const { table, spec } = this.#target as Target;
+    const hit = hits.get(key, spec.names);
     if (hit !== undefined) table.counters.hits++;
     return hit;
   }

@@ -30,12 +30,8 @@ export function castFor(spec: KeySpec, index: Index, values: readonly unknown[])
   return cast === NEVER || index.keys.exact ? cast : ASK;
 }
 
-/** The rows that the index holds for a key. A lone row is remembered under the key's own spelling. */
-function fromIndex(spec: KeySpec, contents: Contents, index: Index, key: unknown, cast: Cast): readonly object[] {
-  if (typeof cast === 'symbol') return NO_ROWS;
-  const rows = index.keys.get(cast).map((position) => contents.row(position));
-  if (rows.length === 1) index.hits.remember(spec.parts(key), rows[0]);
-  return rows;
+function fromIndex(contents: Contents, index: Index, cast: Cast): readonly object[] {
+  return typeof cast === 'symbol' ? NO_ROWS : index.keys.get(cast).map((position) => contents.row(position));
 }
 
 /** The row for a key, if memory has it now. */
@@ -46,11 +42,11 @@ export function lookUpNow({ table, spec }: Target, em: EntityManager | undefined
   const index = contents.index(spec);
   const cast = castFor(spec, index, values);
   const rows =
-    cast === ASK
-      ? contents.answers.known.get(answerId(spec, { values, cast }))
-      : fromIndex(spec, contents, index, key, cast);
+    cast === ASK ? contents.answers.known.get(answerId(spec, { values, cast })) : fromIndex(contents, index, cast);
   const row = only(spec, key, rows ?? NO_ROWS) ?? undefined;
-  if (row) table.counters.hits++;
+  if (!row) return undefined;
+  table.counters.hits++;
+  if (cast !== ASK) index.peeked.remember(spec.parts(key), row);
   return row;
 }
 
@@ -88,7 +84,10 @@ export async function lookUp(
   const misses: (Question & { at: number })[] = [];
   for (const { at, values } of possible) {
     const cast = castFor(spec, index, values);
-    results[at] = fromIndex(spec, contents, index, keys[at], cast);
+    results[at] = fromIndex(contents, index, cast);
+    if (keys.length === 1 && results[0].length === 1) {
+      index.found.remember(spec.parts(keys[0]), Promise.resolve(results[0][0]));
+    }
     if (results[at].length > 0) table.counters.hits++;
     else if (cast !== NEVER) {
       table.counters.misses++;

@@ -5,7 +5,9 @@ import { watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
 import { markIntents } from './reads/intent.ts';
 import { count, find } from './reads/serve.ts';
+import { shortenFindOne } from './reads/shortcut.ts';
 import { guardSharedRows } from './shared/guards.ts';
+import { allowSlices, findInSlices } from './slices.ts';
 import { expectMethods, wrapMethod } from './wrap.ts';
 
 /** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
@@ -16,11 +18,17 @@ export function attach(binding: Binding): void {
   watchEntityManagers(orm.config, binding);
   guardSharedRows();
   markIntents();
+  shortenFindOne(binding);
+  allowSlices(orm);
 
   wrapMethod('Driver', orm.driver, 'find', (original) => {
     return function (entity, where, options) {
       const intercept: Intercept | undefined = options?.[INTERCEPT];
-      if (intercept) return intercept(where, (narrowed) => original.call(this, entity, narrowed, options));
+      if (intercept) {
+        return intercept(where, (narrowed, cursor) =>
+          findInSlices(options, cursor, (marked) => original.call(this, entity, narrowed, marked)),
+        );
+      }
       // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
       if (!options?.em) return original.call(this, entity, where, options);
       const read = { binding, meta: this.metadata.get(entity), where, options };

@@ -68,6 +68,10 @@ export class CachedTable {
   current(em: EntityManager | undefined): Contents | undefined {
     const home = this.#home;
     if (home !== undefined && this.binding.uniform && outsideScopes()) return home.slot.fresh();
+    return this.#currentFor(em);
+  }
+
+  #currentFor(em: EntityManager | undefined): Contents | undefined {
     const route = this.route(em);
     return route instanceof Promise || route.target instanceof Bypass ? undefined : route.target.slot.fresh();
   }

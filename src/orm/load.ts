@@ -53,7 +53,7 @@ export async function readContents(
   scoped: boolean,
   limit?: number,
 ): Promise<Contents> {
-  const rows = await fetcher.rows({ limit: limit === undefined ? undefined : limit + 1 });
+  const rows = await fetcher.rows(limit === undefined ? {} : { limit: limit + 1, cursor: columns.description?.large });
   if (limit !== undefined && rows.data.length > limit) {
     const message = `The table has more than ${limit} rows, so it is read from SQL. Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.`;
     const error = new FinderCacheError('TOO_MANY_ROWS', message, { entity: table.meta.className, value: limit });

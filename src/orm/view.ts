@@ -86,12 +86,13 @@ export class View {
     // MikroORM would connect again, and keep the process alive.
     if (binding.closed) throw new Bypass('disabled', 'the cache is closed');
     const started = clock.now();
-    const read = async (transaction?: object) => {
+    const read = async (transaction?: object): Promise<Contents> => {
       const fetcher = Fetcher.of(table, this.selection, transaction);
       const columns = await describe(table, fetcher, this.slot.tables, this.#columns);
       this.#columns = columns;
       const restricted = columns.description?.restricted;
       if (restricted) throw new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`);
+      if (columns.description?.large && !transaction) return binding.inSnapshot(read);
       const contents = await readContents(table, fetcher, columns, this.selection.scoped, table.settings.maxRows);
       // Last, as a failure spoils the transaction and the rows are still good.
       contents.version = fingerprints ? await this.#versions.fingerprint(this.slot.tables, fetcher.query) : token;

@@ -40,11 +40,13 @@ export interface IndexSpec {
 export interface Index {
   readonly keys: KeyIndex;
   readonly codecs: readonly Codec[];
-  readonly hits: Hits;
+  /** What `find` returned for a key. It returns the same promise again, so a hit allocates nothing. */
+  readonly found: Hits<Promise<object>>;
+  readonly peeked: Hits<object>;
 }
 
-const INDEX_SLICE = 10_000;
-const BUILD_SLICE = 1000;
+const INDEX_SLICE = 5000;
+const BUILD_SLICE = 250;
 
 /** A computed key is not cast: equal means the same type and value. */
 export function computedKey(value: unknown): Cast {
@@ -114,6 +116,15 @@ export class Contents {
     return index;
   }
 
+  /** The one row whose column equals `value` as an SQL literal, if memory can be sure of that. */
+  only(spec: IndexSpec, value: unknown): Data | undefined {
+    const { keys, codecs } = this.index(spec);
+    const cast = codecs[0].cast(value);
+    if (!keys.exact || typeof cast === 'symbol' || !codecs[0].literal(value)) return undefined;
+    const positions = keys.get(cast);
+    return positions.length === 1 ? this.data[positions[0]] : undefined;
+  }
+
   /** As `index`, without blocking the event loop on a large table. */
   async prepare(spec: IndexSpec): Promise<Index> {
     if (!this.indexes[spec.id]) {
@@ -126,7 +137,8 @@ export class Contents {
 
   #begin({ fields, compute, subset }: IndexSpec) {
     const { count, at } = this.positions(subset);
-    const index: Index = { keys: new KeyIndex(), codecs: fields.map(this.codecs), hits: new Hits(count) };
+    const codecs = fields.map(this.codecs);
+    const index: Index = { keys: new KeyIndex(), codecs, found: new Hits(count), peeked: new Hits(count) };
     const add = (i: number) => {
       const position = at(i);
       if (compute) {

@@ -1,10 +1,4 @@
-/** A row with the promise that `find` returns for it, so that a hit allocates nothing. */
-export interface Hit {
-  readonly row: object;
-  readonly promise: Promise<object>;
-}
-
-type Level = Map<unknown, Hit | Level>;
+type Level = Map<unknown, unknown>;
 
 const MAX_KEY_LENGTH = 256;
 
@@ -13,10 +7,10 @@ export function isMemorable(part: unknown): boolean {
   return typeof part === 'string' ? part.length <= MAX_KEY_LENGTH : typeof part !== 'object';
 }
 
-/** Rows by their key as it was typed: '42', 42 and ' 42' are three entries. A repeated key is then never cast. */
-export class Hits {
+/** Answers by their key as it was typed: '42', 42 and ' 42' are three entries. A repeated key is then never cast. */
+export class Hits<T> {
   /** By the first part of the key, then by the next. */
-  readonly byPart: Level = new Map();
+  readonly #byPart: Level = new Map();
   #size = 0;
   readonly #limit: number;
 
@@ -25,33 +19,37 @@ export class Hits {
     this.#limit = rows * 3 + 64;
   }
 
-  remember(parts: readonly unknown[], row: object): void {
+  /** With several `names`, `key` is a tuple or an object that has them. */
+  get(key: unknown, names: readonly string[]): T | undefined {
+    return (names.length > 1 ? this.#composite(key, names) : this.#byPart.get(key)) as T | undefined;
+  }
+
+  remember(parts: readonly unknown[], answer: T): void {
     if (!parts.every(isMemorable) || this.#has(parts)) return;
     if (++this.#size > this.#limit) {
-      this.byPart.clear();
+      this.#byPart.clear();
       this.#size = 1;
     }
-    let level = this.byPart;
+    let level = this.#byPart;
     for (const part of parts.slice(0, -1)) {
       if (!level.has(part)) level.set(part, new Map());
       level = level.get(part) as Level;
     }
-    level.set(parts.at(-1), { row, promise: Promise.resolve(row) });
+    level.set(parts.at(-1), answer);
   }
 
   #has(parts: readonly unknown[]): boolean {
-    return parts.reduce((level, part) => (level as Level | undefined)?.get(part), this.byPart) !== undefined;
+    return parts.reduce((level, part) => (level as Level | undefined)?.get(part), this.#byPart) !== undefined;
   }
 
-  /** `key` is a tuple, or an object with these names. */
-  composite(key: unknown, names: readonly string[]): Hit | undefined {
+  #composite(key: unknown, names: readonly string[]): unknown {
     if (typeof key !== 'object' || key === null) return undefined;
     const tuple = Array.isArray(key);
     if (tuple && key.length !== names.length) return undefined;
-    let found: Hit | Level | undefined = this.byPart;
+    let found: unknown = this.#byPart;
     for (let i = 0; i < names.length && found !== undefined; i++) {
       found = (found as Level).get(tuple ? key[i] : (key as Record<string, unknown>)[names[i]]);
     }
-    return found as Hit | undefined;
+    return found;
   }
 }

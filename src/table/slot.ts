@@ -1,3 +1,5 @@
+import { systemClock } from './clock.ts';
+import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
 import type { TableName } from './store.ts';
 import type { Versions } from './versions.ts';
 
@@ -45,6 +47,7 @@ export class Slot<T> {
   /** The value may be served from `#freshFrom` until `#freshUntil`. */
   #freshFrom = 0;
   #freshUntil = -Infinity;
+  #lease = NO_LEASE;
   /** When the value stopped, or will stop, being within its bound. */
   #bound = -Infinity;
   /** The value is known or feared to be old, so no version can confirm it. */
@@ -68,9 +71,15 @@ export class Slot<T> {
 
   /** The value, if it is within its bound now. */
   fresh(): T | undefined {
+    return leaseHolds(this.#lease) ? this.value : this.#freshByClock();
+  }
+
+  #freshByClock(): T | undefined {
     const now = this.#now();
     // The lower limit matters only when a test swaps the clock for one that starts earlier.
-    return now < this.#freshUntil && now >= this.#freshFrom ? this.value : undefined;
+    if (!(now < this.#freshUntil && now >= this.#freshFrom)) return undefined;
+    if (this.#now === systemClock.now) this.#lease = requestLease(now, this.#freshUntil);
+    return this.value;
   }
 
   /** Whether a value is held that nothing has expired, even if it is due for a check. */
@@ -88,6 +97,7 @@ export class Slot<T> {
     this.#epoch++;
     this.#expired = true;
     this.#freshUntil = -Infinity;
+    this.#lease = NO_LEASE;
     this.#bound = Math.min(this.#bound, this.#now());
   }
 

@@ -8,6 +8,7 @@ import { createWorld, json } from './world.ts';
 const weighted = (...pairs) => fc.oneof(...pairs.map(([weight, arbitrary]) => ({ weight, arbitrary })));
 const rarely = (arbitrary, odds = 6) => weighted([odds, fc.constant(undefined)], [1, arbitrary]);
 const nest = (path, value) => (path ? path.split('.').reduceRight((inner, name) => ({ [name]: inner }), value) : value);
+const METHODS = 'find find findOne findOneBare findOneOrFail count findAndCount populate load'.split(' ');
 const UNCACHED = ['Customer', 'Order'];
 
 function conditions(values) {
@@ -46,7 +47,7 @@ function reads(name, values, primaryKeys, schemas) {
   return fc.record({
     name: fc.constant(name),
     primaryKeys: fc.constant(primaryKeys),
-    method: fc.constantFrom('find', 'find', 'findOne', 'findOneOrFail', 'count', 'findAndCount', 'populate', 'load'),
+    method: fc.constantFrom(...METHODS),
     where: conditions(values),
     order: rarely(
       fc.uniqueArray(fc.tuple(fc.constantFrom(...sortable), direction), {
@@ -133,6 +134,7 @@ async function perform(em, entity, read) {
   for (const name of Object.keys(options)) if (options[name] === undefined) delete options[name];
   const plain = Array.isArray(read.where) || !read.raw;
   const where = plain ? read.where : { ...read.where, [raw('1')]: 1 };
+  if (method === 'findOneBare') return { rows: [await em.findOne(entity, where)].filter(Boolean) };
   if (method.startsWith('findOne')) {
     const { limit, offset, ...rest } = options;
     return { rows: [await em[method](entity, where, rest)].filter(Boolean) };
@@ -205,7 +207,8 @@ export async function checkReads({ numRuns, database = 'postgres', table, cache,
   const tally = { cached: 0, fromMemory: 0, joining: 0, fewerJoins: 0, errors: 0 };
   const joinsIn = (statements) => statements.join().split(' join ').length - 1;
 
-  const compare = async (read) => {
+  const compare = async (given) => {
+    const read = given.method === 'findOneBare' ? { ...given, options: {}, total: false, order: undefined } : given;
     const [entity, same] = [model.classes[read.name], twin.classes[read.name]];
     const several =
       read.method.startsWith('findOne') && (await outcome(oracle, same, { ...read, method: 'count' })).count !== 1;

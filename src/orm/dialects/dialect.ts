@@ -18,6 +18,8 @@ export interface Description {
   readonly restricted?: string | null | undefined;
   /** Whether a transaction that names no level is at repeatable read or above. */
   readonly strictByDefault: boolean;
+  /** Whether the rows are best read through a cursor. */
+  readonly large?: boolean;
   /** Changes whenever the rest does, and is cheaper to read. Absent if there is none for this table. */
   readonly stamp?: string | null | undefined;
 }

@@ -10,10 +10,12 @@ const marks = (list: readonly unknown[]) => list.map(() => '?').join(', ');
 const oids = (tables: readonly unknown[]) => `any(array[${marks(tables)}]::regclass[])`;
 const oneLine = (sql: string) => sql.trim().replace(/\s+/g, ' ');
 
+const LARGE = `pg_relation_size(oid) > 1000000`;
+
 /** Any DDL on a table rewrites one of these catalog rows. Takes the sources, then the entity's own tables. */
 const stampSql = (own: readonly unknown[], sources: readonly unknown[]) =>
   oneLine(`concat(
-    array(select xmin from pg_class where oid = ${oids(sources)}),
+    array(select (xmin, ${LARGE}) from pg_class where oid = ${oids(sources)}),
     array(select xmin from pg_attribute where attrelid = ${oids(own)} and attnum > 0),
     current_setting('default_transaction_isolation'))`);
 
@@ -45,6 +47,7 @@ select json_build_object(
     select min(relname::text) from relations
     where relrowsecurity
       or (relkind = 'v' and pg_get_viewdef(oid) ~* 'current_(setting|user|role|schema)|session_user')),
+  'large', exists (select from relations where ${LARGE}),
   'strictByDefault', current_setting('default_transaction_isolation') not like 'read %',
   'stamp', case
     when not exists (select from relations where relkind = 'v')
@@ -70,7 +73,7 @@ for (const [names, kind] of Object.entries<ColumnKind>({
   date: { codec: day },
   time: { codec: timeOfDay },
   // A Date has lost the microseconds that SQL would compare.
-  timestamptz: { codec: instant, unless: `extract(microseconds from ??)::int % 1000 <> 0` },
+  timestamptz: { codec: instant, unless: `date_part('microseconds', ??)::int % 1000 <> 0` },
   // Without a zone, what a Date equals depends on the zones of the process and the ORM.
   timestamp: { codec: inexact(instant) },
 })) {

@@ -2,14 +2,16 @@ import {
   type EntityMetadata,
   type EntityProperty,
   helper,
+  type Platform,
   Reference,
   ReferenceKind,
   ScalarReference,
+  type Type,
   Utils,
 } from '@mikro-orm/core';
 import { isPlain } from '../../keys/structural.ts';
 import type { Data } from '../../table/contents.ts';
-import { copyData, copyValue } from '../copy.ts';
+import { copyColumn, copyValue } from '../copy.ts';
 import type { PopulateTree } from '../plan.ts';
 import { type Entity, isShared, metaOf, readOnly } from './marker.ts';
 import { accessorsOf, SCHEMA, sharedPrototype } from './prototype.ts';
@@ -20,31 +22,46 @@ const ORM_STATE = new Set<PropertyKey>(['__helper', '__gettersDefined']);
 
 /** A value that freezing cannot protect, such as a Date. Each read of it gets a new one. */
 class PerRead {
-  readonly make: () => unknown;
+  readonly held: unknown;
+  /** Without it, a read copies `held`. It must not be a closure over an entity, which every row would keep alive. */
+  readonly make: ((held: never) => unknown) | undefined;
 
-  constructor(make: () => unknown) {
+  constructor(held: unknown, make?: (held: never) => unknown) {
+    this.held = held;
     this.make = make;
   }
 }
 
+const read = (value: unknown) =>
+  value instanceof PerRead ? (value.make ?? copyValue)(value.held as never) : copyValue(value);
+const itself = (value: unknown) => value;
+const toReference = (target: object) => new SharedReference(target);
+const toScalarReference = ([inner, loaded]: [unknown, boolean]) =>
+  new ScalarReference(inner instanceof PerRead ? read(inner) : inner, loaded);
+const toInstance = ([type, platform, stored]: [Type<unknown, unknown>, Platform, unknown]) =>
+  type.convertToJSValue(copyColumn(stored), platform);
+
 /** Rows share one getter per property name, and so one hidden class. */
 const getters = new Map<PropertyKey, { slot: symbol; get(): unknown; set(): void }>();
 
+function accessorFor(name: PropertyKey) {
+  const slot = Symbol(String(name));
+  const accessor = {
+    slot,
+    get(this: Entity) {
+      return read(this[slot]);
+    },
+    set(this: object) {
+      throw readOnly(this, String(name));
+    },
+  };
+  getters.set(name, accessor);
+  return accessor;
+}
+
 function definePerRead(row: object, name: PropertyKey, value: PerRead, enumerable: boolean, inert: boolean): void {
-  if (!getters.has(name)) {
-    const slot = Symbol(String(name));
-    getters.set(name, {
-      slot,
-      get(this: Entity) {
-        return (this[slot] as () => unknown)();
-      },
-      set(this: object) {
-        throw readOnly(this, String(name));
-      },
-    });
-  }
-  const { slot, get, set } = getters.get(name) as { slot: symbol; get(): unknown; set(): void };
-  Object.defineProperty(row, slot, { value: value.make });
+  const { slot, get, set } = getters.get(name) ?? accessorFor(name);
+  Object.defineProperty(row, slot, { value: value.make ? value : value.held });
   Object.defineProperty(row, name, { get, set: inert ? ignore : set, enumerable });
 }
 
@@ -95,7 +112,7 @@ export class Sealer {
       const enumerable = !tree || Object.prototype.propertyIsEnumerable.call(entity, name);
       const inert = prop?.kind === ReferenceKind.ONE_TO_ONE && !prop.owner;
       if (value instanceof PerRead) definePerRead(row, name, value, enumerable, inert);
-      else if (inert) definePerRead(row, name, new PerRead(() => value), enumerable, inert);
+      else if (inert) definePerRead(row, name, new PerRead(value, itself), enumerable, inert);
       else Object.defineProperty(row, name, { value, enumerable });
     }
     return Object.freeze(row);
@@ -128,14 +145,15 @@ export class Sealer {
   ): unknown {
     if (typeof value !== 'object' || value === null) return value;
     if (Reference.isReference(value)) {
-      const target = this.#inner(value.unwrap(), tree) as object;
-      return new PerRead(() => new SharedReference(target));
+      return new PerRead(this.#inner(value.unwrap(), tree), toReference);
     }
     if (value instanceof ScalarReference) {
       const loaded = value.isInitialized();
       const inner = this.#protect(value.unwrap(), prop, tree, stored, owner);
-      return new PerRead(() => new ScalarReference(inner instanceof PerRead ? inner.make() : inner, loaded));
+      return new PerRead([inner, loaded], toScalarReference);
     }
+    // The table's own row is never changed or handed out, so its Date can be held twice.
+    if (value.constructor === Date && stored instanceof Date && +stored === +value) return new PerRead(stored);
     let foreign = false;
     const copy = copyValue(value, (item) => {
       foreign ||= !metaOf(item);
@@ -144,11 +162,10 @@ export class Sealer {
     if (freezable(copy)) return deepFreeze(copy);
     const type = prop?.customType;
     const subclass = value instanceof Date && value.constructor !== Date;
-    if (!type || !(foreign || subclass)) return new PerRead(() => copyValue(copy));
+    if (!type || !(foreign || subclass)) return new PerRead(copy);
     // Only the type knows how to make another instance of its class.
     const platform = helper(owner).__platform;
-    const held = { value: stored ?? type.convertToDatabaseValue(value, platform) };
-    return new PerRead(() => type.convertToJSValue(copyData(held).value, platform));
+    return new PerRead([type, platform, stored ?? type.convertToDatabaseValue(value, platform)], toInstance);
   }
 
   /** An entity or embeddable inside a row. Any other object is left as it is. */

@@ -122,11 +122,18 @@ function statementEffects(tokens: readonly string[]): readonly Effect[] {
   }
 }
 
+/** Every flush sends two of these. */
+const COMMON = new Map(
+  ['begin', 'commit', 'BEGIN;', 'COMMIT;'].map((sql) => [sql, statementEffects(tokenize(sql, 'postgres')[0])]),
+);
+
 /**
  * Reads SQL for its effects. It errs towards naming too many tables, never too few.
  * `matters` says whether a write to a table can reach a cached one; if not, the statement is not parsed.
  */
 export function effectsOf(sql: string, syntax: Syntax, matters: (table: string) => boolean): readonly Effect[] {
+  const common = sql.length < 8 && COMMON.get(sql);
+  if (common) return common;
   if (sql.startsWith('select set_config(') && /'(?:role|search_path)'/i.test(sql)) {
     return [{ kind: 'isolate', strict: true }];
   }
