@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import type { MikroORM } from '@mikro-orm/core';
-import { createPgClient, queryOn } from './orm/compat/index.ts';
+import { queryOn, sqlClientOf } from './orm/compat/index.ts';
 import type { PostgresHost } from './stores/postgres.ts';
 import { systemClock, withDeadline } from './table/clock.ts';
 import type { Query, StoreSession, VersionStore } from './table/store.ts';
@@ -59,7 +59,7 @@ async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void
         for (const name of names) waiting.get(name)?.();
       },
       failed: (error) => faults.push(error),
-      createClient: (config) => createPgClient(orm as MikroORM, config),
+      createClient: (config) => sqlClientOf(orm as MikroORM).createPgClient(config),
     };
     const session = store.open(host);
     sessions.push(session);

@@ -3,6 +3,7 @@ import { EntitySchema, RequestContext, raw } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
 import { cached, finderCache } from '../src/index.ts';
 import { blog, TTL } from './support/blog.ts';
+import { addFilter, MAJOR } from './support/version.ts';
 import { createWorld, json } from './support/world.ts';
 
 const id = { type: 'integer', primary: true };
@@ -107,9 +108,7 @@ test('a filter added to one EntityManager holds for it and its forks only', asyn
   expect((await bySlug.find('cats')).id).toBe(3);
   const em = orm.em.fork();
   const earlier = em.fork();
-  if (em.addFilter.length === 1 && em.getKysely)
-    em.addFilter({ name: 'live', cond: { active: true }, entity: [Category] });
-  else em.addFilter('live', { active: true }, [Category]);
+  addFilter(em, 'live', { active: true }, Category);
   expect(await bySlug.using(em).find('cats')).toBeNull();
   expect(await bySlug.using(em.fork()).find('cats')).toBeNull();
   expect((await bySlug.using(earlier).find('cats')).id).toBe(3);
@@ -257,13 +256,16 @@ test('one class in two ORMs: each cache has its own rows, and a bare finder says
   expect((await bare.find('funny')).name).toBe('Other');
 });
 
-test('a session context that sets a role reads from SQL, and one with variables alone does not', async () => {
-  const { bySlug, cache, orm, sql, sent, clientUrl } = await blog();
-  await cache.warm();
-  const role = `guest_${clientUrl.split('/').at(-1)}`;
-  await sql(`create role ${role}`);
-  const guest = bySlug.using(orm.em.fork({ session: { role } }));
-  await expect(guest.find('funny')).rejects.toThrow('permission denied');
-  const tenant = bySlug.using(orm.em.fork({ session: { variables: { 'app.tenant': 1 } } }));
-  expect(await sent(() => tenant.findOrFail('funny'))).toEqual([]);
-});
+test.runIf(MAJOR >= 7)(
+  'a session context that sets a role reads from SQL, and one with variables alone does not',
+  async () => {
+    const { bySlug, cache, orm, sql, sent, clientUrl } = await blog();
+    await cache.warm();
+    const role = `guest_${clientUrl.split('/').at(-1)}`;
+    await sql(`create role ${role}`);
+    const guest = bySlug.using(orm.em.fork({ session: { role } }));
+    await expect(guest.find('funny')).rejects.toThrow('permission denied');
+    const tenant = bySlug.using(orm.em.fork({ session: { variables: { 'app.tenant': 1 } } }));
+    expect(await sent(() => tenant.findOrFail('funny'))).toEqual([]);
+  },
+);

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { isMissing, OTHER_DATABASES } from './support/databases.ts';
 import { checkReads } from './support/differential.ts';
 
 test('random reads give what an uncached ORM gives, and most need no SQL', { timeout: 300_000 }, async () => {
@@ -7,3 +8,15 @@ test('random reads give what an uncached ORM gives, and most need no SQL', { tim
   expect(tally.unjoined).toBeGreaterThan(0.45);
   expect(tally.errors).toBeGreaterThan(50);
 });
+
+for (const database of OTHER_DATABASES) {
+  test.skipIf(isMissing(database))(
+    `random reads give what an uncached ORM gives on ${database}`,
+    { timeout: 300_000 },
+    async () => {
+      const tally = await checkReads({ database, numRuns: 1500 });
+      expect(tally.served).toBeGreaterThan(0.3);
+      expect(tally.unjoined).toBeGreaterThan(0.3);
+    },
+  );
+}

@@ -2,6 +2,7 @@ import { DataloaderType, EntitySchema, LockMode, raw, wrap } from '@mikro-orm/co
 import { describe, expect, test } from 'vitest';
 import { cached } from '../src/index.ts';
 import { REFERENCES, shop } from './support/shop.ts';
+import { MAJOR } from './support/version.ts';
 import { createWorld, json } from './support/world.ts';
 
 const byId = { orderBy: { id: 'asc' } };
@@ -27,7 +28,8 @@ describe('100 orders with five cached references', () => {
     const em = fork();
     expect(await sent(() => em.findAll(Order))).toEqual([expect.not.stringContaining('join')]);
     expect(em.getReference(Order, 1).plan.$.name).toBe('plan 2');
-    const page = await sent(() => fork().findByCursor(Order, { ...byId, first: 10, includeCount: false }));
+    const options = { ...byId, first: 10, includeCount: false };
+    const page = await sent(() => fork().findByCursor(Order, ...(MAJOR === 6 ? [{}, options] : [options])));
     expect(page).toEqual([expect.not.stringContaining('join')]);
   });
 
@@ -107,7 +109,8 @@ test('a reference by another unique key, and one inside an embeddable, lose thei
     const Land = cached(new EntitySchema({ name: 'Land', properties: { id, code: { type: 'string', unique: true } } }));
     const land = { kind: 'm:1', entity: () => Land };
     const Address = new EntitySchema({ name: 'Address', embeddable: true, properties: { land } });
-    const properties = { id, born: { ...land, targetKey: 'code' }, home: { kind: 'embedded', entity: () => Address } };
+    const born = MAJOR === 6 ? land : { ...land, targetKey: 'code' };
+    const properties = { id, born, home: { kind: 'embedded', entity: () => Address } };
     const Person = new EntitySchema({ name: 'Person', properties });
     return { Person, entities: [Land, Address, Person] };
   };
@@ -117,8 +120,9 @@ test('a reference by another unique key, and one inside an embeddable, lose thei
     oracleEntities: twin.entities,
   });
   const { born, home_land } = orm.getMetadata().get(model.Person).properties;
+  const norway = MAJOR === 6 ? 1 : "'no'";
   await sql(`insert into land values (1, 'no'), (2, 'se');
-    insert into person (id, ${born.fieldNames}, ${home_land.fieldNames}) values (1, 'no', 2), (2, 'no', 1)`);
+    insert into person (id, ${born.fieldNames}, ${home_land.fieldNames}) values (1, ${norway}, 2), (2, ${norway}, 1)`);
   await cache.warm();
   const options = { populate: ['born', 'home.land'], strategy: 'joined', ...byId };
   let people;

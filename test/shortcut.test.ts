@@ -2,6 +2,7 @@ import { FlushMode, wrap } from '@mikro-orm/core';
 import { expect, test, vi } from 'vitest';
 import { disable } from '../src/index.ts';
 import { blog, blogEntities } from './support/blog.ts';
+import { addFilter } from './support/version.ts';
 import { json } from './support/world.ts';
 
 async function warmBlog(options) {
@@ -15,7 +16,7 @@ test('findOne by a lone unique key skips the driver, and gives what MikroORM giv
   const { orm, oracle, Category, twin, sent } = await warmBlog();
   const driver = vi.spyOn(orm.driver, 'findOne');
   for (const where of [1, '1', { id: 1 }, { slug: 'funny' }]) {
-    const em = orm.em.fork();
+    const em = orm.em.fork({ flushMode: FlushMode.COMMIT });
     const [ours, theirs] = [await em.findOne(Category, where), await oracle.em.fork().findOne(twin.Category, where)];
     expect(json(ours)).toEqual(json(theirs));
     for (const state of ['__originalEntityData', '__serializationContext', '__loadedProperties', '__managed']) {
@@ -53,6 +54,6 @@ test('it runs load hooks, and keeps to transactions, scopes, added filters and t
   });
   await orm.em.fork().findOne(Category, 3);
   const filtered = orm.em.fork();
-  filtered.addFilter({ name: 'active', cond: { active: true }, entity: Category });
+  addFilter(filtered, 'active', { active: true }, Category);
   expect(await filtered.findOne(Category, 3)).toBeNull();
 });

@@ -1,5 +1,6 @@
 import { FinderCacheError, show } from '../errors.ts';
 import { checkTableOptions, type TableOptions } from '../options.ts';
+import { ensureClass } from '../orm/compat/index.ts';
 import { schemas, statics } from './declarations.ts';
 import { FinderSet } from './finder-set.ts';
 import { entityName, registry } from './registry.ts';
@@ -53,6 +54,7 @@ export function cached<
     throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: schema });
   }
   schemas.set(schema, { options: checkTableOptions('cached()', (options ?? {}) as TableOptions, entity) });
+  ensureClass(schema);
   const set = new FinderSet(schema, () => registry.tablesOf(schema));
   return Object.assign(schema, { finderCache: (by?: unknown) => set.get(by) }) as never;
 }

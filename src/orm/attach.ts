@@ -1,6 +1,5 @@
 import { registry } from '../finder/registry.ts';
 import type { Binding } from './binding.ts';
-import { tapStatements } from './compat/index.ts';
 import { watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
 import { markIntents } from './reads/intent.ts';
@@ -14,7 +13,7 @@ import { expectMethods, wrapMethod } from './wrap.ts';
 export function attach(binding: Binding): void {
   const { orm } = binding;
   expectMethods('Driver', orm.driver, 'execute', 'getSchemaName', 'joinedProps');
-  tapStatements(orm.driver.getConnection('write'), binding.transactions);
+  binding.client.tap(binding.transactions);
   watchEntityManagers(orm.config, binding);
   guardSharedRows();
   markIntents();

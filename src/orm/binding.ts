@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { basename } from 'node:path';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
 import { declarationFor } from '../finder/declarations.ts';
@@ -12,7 +13,8 @@ import type { Data } from '../table/contents.ts';
 import type { TableName, VersionStore } from '../table/store.ts';
 import type { Telemetry } from '../telemetry.ts';
 import { CachedTable } from './cached-table.ts';
-import { inSnapshot, queryOn } from './compat/index.ts';
+import { inheritanceOf, queryOn, sqlClientOf } from './compat/index.ts';
+import type { SqlClient } from './compat/sql-client.ts';
 import type { Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
@@ -40,6 +42,7 @@ export class Binding {
   readonly clock: Clock;
   readonly telemetry: Telemetry;
   readonly dialect: Dialect;
+  readonly client: SqlClient;
   readonly transactions: Transactions;
   /** By entity class. */
   readonly tables = new Map<unknown, CachedTable>();
@@ -56,6 +59,7 @@ export class Binding {
     this.clock = clock;
     this.telemetry = telemetry;
     this.dialect = dialectOf(orm.driver.getPlatform());
+    this.client = sqlClientOf(orm);
     const store = this.dialect.syntax === 'postgres' ? postgresStore() : memoryStore();
     // The cache's own `enabled` is a switch, not a default for its tables.
     this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
@@ -78,7 +82,9 @@ export class Binding {
   }
 
   get database(): string {
-    return String(this.orm.config.get('dbName'));
+    const name = String(this.orm.config.get('dbName'));
+    // Processes reach one file by different paths. Two files with one name only cost each other reloads.
+    return this.dialect.syntax === 'sqlite' ? basename(name) : name;
   }
 
   contextSet(): void {
@@ -99,7 +105,7 @@ export class Binding {
     for (const meta of metadata) {
       this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
       const declared = declarationFor(meta);
-      if (!declared || meta.embeddable || (meta.abstract && !meta.root.inheritanceType)) continue;
+      if (!declared || meta.embeddable || (meta.abstract && !inheritanceOf(meta))) continue;
       if (this.tables.get(meta.class)?.meta === meta) continue;
       const settings = { ...this.defaults, ...declared.options };
       if (settings.store.name === 'postgres' && this.dialect.syntax !== 'postgres') {
@@ -174,7 +180,7 @@ export class Binding {
 
   /** Runs `read` in a transaction of its own, whose statements all see one state of the database. */
   inSnapshot<T>(read: (transaction: object) => Promise<T>): Promise<T> {
-    return inSnapshot(this.orm, this.dialect.syntax !== 'sqlite', read);
+    return this.client.inSnapshot(this.dialect.syntax !== 'sqlite', read);
   }
 
   /** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */

@@ -7,6 +7,7 @@ import type { Codecs, Contents, Data } from '../table/contents.ts';
 import { Counters, type TableStats } from '../telemetry.ts';
 import type { Binding } from './binding.ts';
 import { Columns } from './columns.ts';
+import { inheritanceOf } from './compat/index.ts';
 import { isOwnManager } from './fetcher.ts';
 import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from './filters.ts';
 import { Bypass } from './load.ts';
@@ -133,7 +134,7 @@ export class CachedTable {
 
   hasLoadHooks(): boolean {
     const events = this.binding.orm.em.getEventManager();
-    const family = this.meta.root.inheritanceType ? allMetadata(this.binding.orm) : [this.meta];
+    const family = inheritanceOf(this.meta) ? allMetadata(this.binding.orm) : [this.meta];
     return family.some(
       (meta) => meta.root.class === this.meta.root.class && events.hasListeners(EventType.onLoad, meta),
     );

@@ -1,4 +1,5 @@
 import { EntityManager } from '@mikro-orm/core';
+import { addedFilter, hasSessions } from './compat/index.ts';
 import { once, unsupported, wrapMethod } from './wrap.ts';
 
 export interface FilterDefinition {
@@ -39,21 +40,24 @@ const install = once(() => {
     };
   });
   wrapMethod('EntityManager', prototype, 'addFilter', (original) => {
-    return function (filter) {
-      original.call(this, filter);
+    return function (...args) {
+      original.apply(this, args);
+      const filter = addedFilter(args);
       const em = this.getContext(false);
       const others = addedFilters(em).filter(({ name }) => name !== filter.name);
-      added.set(em, [...others, { ...filter, default: filter.default ?? true }]);
+      added.set(em, [...others, filter]);
       anyAdded = true;
       watchers.get(this.config)?.filterAdded();
     };
   });
-  wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
-    return function (context) {
-      watchers.get(this.config)?.contextSet();
-      return original.call(this, context);
-    };
-  });
+  if (hasSessions) {
+    wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
+      return function (context) {
+        watchers.get(this.config)?.contextSet();
+        return original.call(this, context);
+      };
+    });
+  }
   const schema = Object.getOwnPropertyDescriptor(prototype, 'schema');
   if (!schema?.set) throw unsupported('MikroORM has no EntityManager.schema setter');
   Object.defineProperty(prototype, 'schema', {

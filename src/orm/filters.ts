@@ -1,6 +1,7 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
 import { isPlain, structuralKey } from '../keys/structural.ts';
 import { classOf } from '../scopes.ts';
+import { internalName } from './compat/index.ts';
 import { addedFilters, type FilterDefinition } from './em-state.ts';
 import { eachJoin, tableNamesOf, targetsOf } from './metadata.ts';
 
@@ -71,7 +72,7 @@ function* evaluate(
       }
       const where = QueryHelper.processWhere({
         where: Utils.copy(cond) as never,
-        entityName: meta.class,
+        entityName: internalName(meta),
         metadata: em.getMetadata(),
         platform: em.getPlatform(),
         aliased: true,

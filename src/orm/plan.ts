@@ -2,6 +2,7 @@ import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind 
 import { FinderCacheError, show } from '../errors.ts';
 import type { TableOptions } from '../options.ts';
 import { classOf } from '../scopes.ts';
+import { inheritanceOf, isMetadataOf } from './compat/index.ts';
 import { declaredFilters } from './filters.ts';
 import {
   allMetadata,
@@ -49,7 +50,7 @@ export function unknownProperty(meta: EntityMetadata, name: unknown, where: stri
 
 export function metadataFor(orm: MikroORM, entity: unknown, where: string, owner?: string): EntityMetadata {
   const cls = classOf(entity);
-  const meta = allMetadata(orm).find((candidate) => candidate.class === cls);
+  const meta = allMetadata(orm).find((candidate) => isMetadataOf(candidate, entity));
   if (meta?.root.tableName) return meta;
   const message = `${where} names ${show(cls ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
   throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
@@ -116,7 +117,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   };
   /** What the bare rows of `owner` read beyond its own table. */
   const readRows = (owner: EntityMetadata, loaded: PopulateTree) => {
-    for (const prop of [...owner.props, ...(owner.root.inheritanceType === 'sti' ? owner.root.props : [])]) {
+    for (const prop of [...owner.props, ...(inheritanceOf(owner) === 'sti' ? owner.root.props : [])]) {
       if (prop.lazy && !loaded.has(prop.name)) continue;
       if (isInverseOne(prop)) targetsOf(prop).forEach(depend);
       if (!prop.formula) continue;

@@ -5,7 +5,6 @@ import type { VersionStore } from '../table/store.ts';
 import { Versions } from '../table/versions.ts';
 import type { Binding } from './binding.ts';
 import type { CachedTable } from './cached-table.ts';
-import { createPgClient } from './compat/index.ts';
 import type { Selection } from './fetcher.ts';
 import { View } from './view.ts';
 
@@ -36,8 +35,11 @@ export class Realm {
         clock: binding.clock,
         query: (sql, params) => binding.shared(() => binding.query(sql, params)),
         open: (events) => {
-          const createClient: PostgresHost['createClient'] = (config) => createPgClient(binding.orm, config);
-          const host: PostgresHost = { ...events, database: binding.database, createClient };
+          const host: PostgresHost = {
+            ...events,
+            database: binding.database,
+            createClient: binding.client.createPgClient,
+          };
           return binding.detached(() => store.open(host));
         },
         failed: (cause) => {

@@ -3,6 +3,7 @@ import { helper, Reference, raw, Utils } from '@mikro-orm/core';
 import * as fc from 'fast-check';
 import { expect } from 'vitest';
 import { catalogEntities, catalogValues, POPULATE_PATHS, seedCatalog } from './catalog.ts';
+import { MAJOR } from './version.ts';
 import { createWorld, json } from './world.ts';
 
 const weighted = (...pairs) => fc.oneof(...pairs.map(([weight, arbitrary]) => ({ weight, arbitrary })));
@@ -178,7 +179,7 @@ async function outcome(orm, entity, read, several) {
     return { count, changes, sequence, keys: listed.map(keyOf), graph: graphOf(listed), shown };
   } catch (error) {
     // A database's message quotes the statement, which may have lost a join.
-    return { error: error.constructor.name, detail: error.code ?? error.message };
+    return { error: error.constructor.name, detail: error.code ?? error.message.replace(/\(#\d+\)/, '') };
   }
 }
 
@@ -209,6 +210,8 @@ export async function checkReads({ numRuns, database = 'postgres', table, cache,
 
   const compare = async (given) => {
     const read = given.method === 'findOneBare' ? { ...given, options: {}, total: false, order: undefined } : given;
+    // MikroORM 6 never finishes this, with or without the cache.
+    if (MAJOR === 6 && read.options.refresh && read.options.populate?.[0] === '*') return;
     const [entity, same] = [model.classes[read.name], twin.classes[read.name]];
     const several =
       read.method.startsWith('findOne') && (await outcome(oracle, same, { ...read, method: 'count' })).count !== 1;

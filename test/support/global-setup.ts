@@ -1,12 +1,21 @@
+import { hasMariaDb, NO_MARIADB, startMariaDb } from './mariadb.ts';
 import { startPostgres } from './postgres.ts';
 import { hasRedis, NO_REDIS } from './redis.ts';
+import { MAJOR } from './version.ts';
 
 export default async function setup(project) {
-  if (!hasRedis && process.env.NO_SKIPS) throw new Error(NO_REDIS);
-  const postgres = await startPostgres();
+  const expected = Number(process.env.EXPECT_MIKRO_ORM ?? 7);
+  if (MAJOR !== expected) throw new Error(`The tests found MikroORM ${MAJOR}, not ${expected}.`);
+  const skips = [
+    ...(hasRedis ? [] : [`The Redis tests were skipped. ${NO_REDIS}`]),
+    ...(hasMariaDb ? [] : [`The MariaDB tests were skipped. ${NO_MARIADB}`]),
+  ].join('\n');
+  if (skips && process.env.NO_SKIPS) throw new Error(skips);
+  const [postgres, mariadb] = await Promise.all([startPostgres(), hasMariaDb ? startMariaDb() : undefined]);
   project.provide('postgresUrl', postgres.url);
+  project.provide('mariadbPort', mariadb?.port);
   return async () => {
-    await postgres.stop();
-    if (!hasRedis) console.warn(`\nThe Redis tests were skipped. ${NO_REDIS}\n`);
+    await Promise.all([postgres.stop(), mariadb?.stop()]);
+    if (skips) console.warn(`\n${skips}\n`);
   };
 }

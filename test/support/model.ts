@@ -35,7 +35,7 @@ const steps = fc.array(
  * Runs random writes, transactions, races, clock steps and lookups. Every answer must be what uncached MikroORM
  * gave at some moment that the staleness table allows. Returns how many lookups sent no SQL.
  */
-export async function checkModel({ table, cache, numRuns, seesOutside = true }) {
+export async function checkModel({ database, table, cache, numRuns, seesOutside = true }) {
   const integer = { type: 'integer' };
   const Group = new EntitySchema({
     name: 'Group',
@@ -45,7 +45,7 @@ export async function checkModel({ table, cache, numRuns, seesOutside = true }) 
   const group = { kind: 'm:1', entity: () => Group, deleteRule: 'cascade' };
   const properties = { id: { ...integer, primary: true }, code: { type: 'string' }, value: integer, group };
   const Item = cached(new EntitySchema({ name: 'Item', properties }), { ttl: TTL, expiresIn: 3 * TTL, ...table });
-  const world = await createWorld({ entities: [Group, Item], cache });
+  const world = await createWorld({ entities: [Group, Item], cache, database });
   const { orm, oracle, clock } = world;
   const outsideBound = seesOutside ? TTL : 3 * TTL;
 
@@ -119,7 +119,7 @@ export async function checkModel({ table, cache, numRuns, seesOutside = true }) 
         await verify(read);
       } else {
         const em = orm.em.fork();
-        await em.begin(strict ? { isolationLevel: IsolationLevel.REPEATABLE_READ } : {});
+        await em.begin(strict && database !== 'sqlite' ? { isolationLevel: IsolationLevel.REPEATABLE_READ } : {});
         try {
           await (savepoint ? em.transactional((inner) => apply(inner, write)) : apply(em, write));
           const own = byId(await em.qb(Item).execute());
@@ -127,7 +127,8 @@ export async function checkModel({ table, cache, numRuns, seesOutside = true }) 
           if (JSON.stringify(own) !== JSON.stringify(states.at(-1).rows)) {
             expect(answers).toEqual(read.keys.map((key) => own.filter((row) => row[read.by] === key)));
           }
-          await verify(read);
+          // SQLite has one connection, and this transaction holds it.
+          if (database !== 'sqlite') await verify(read);
         } finally {
           await (commit ? em.commit() : em.rollback());
         }

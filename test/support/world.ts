@@ -4,6 +4,7 @@ import { MikroORM } from '@mikro-orm/postgresql';
 import pg from 'pg';
 import { inject, onTestFinished } from 'vitest';
 import { FinderCache } from '../../src/index.ts';
+import { otherDatabase } from './databases.ts';
 
 /** A promise with its own `open`, for scripting races. */
 export function gate() {
@@ -38,7 +39,7 @@ export async function createDatabase(serverUrl = inject('postgresUrl')) {
 }
 
 /** An ORM that records its statements and can be paused or failed at one of them. */
-export async function openOrm(options, closeWith = onTestFinished) {
+export async function openOrm({ MikroORM: Orm = MikroORM, ...options }, closeWith = onTestFinished) {
   const log = [];
   const warnings = [];
   class Recorder extends DefaultLogger {
@@ -49,10 +50,10 @@ export async function openOrm(options, closeWith = onTestFinished) {
       warnings.push(message);
     }
   }
-  const orm = await (options.driver?.MikroORM ?? MikroORM).init({
+  const orm = await Orm.init({
     loggerFactory: (settings) => new Recorder(settings),
     ensureDatabase: false,
-    pool: { min: 0, max: 5 },
+    ...(Orm === MikroORM && { pool: { min: 0, max: 5 } }),
     ...options,
   });
   closeWith(() => orm.close(true));
@@ -105,15 +106,20 @@ export async function createWorld({
   before,
   seed,
   serverUrl,
-  closeWith,
+  database = 'postgres',
+  closeWith = onTestFinished,
 }) {
-  const clientUrl = await createDatabase(serverUrl);
-  const sql = (text, params) => plainSql(clientUrl, text, params);
-  const shared = { entities, clientUrl, ...ormOptions };
+  const clientUrl = database === 'postgres' ? await createDatabase(serverUrl) : undefined;
+  const shared = { entities, ...(clientUrl ? { clientUrl } : await otherDatabase(database, closeWith)), ...ormOptions };
   const reference = await openOrm({ ...shared, entities: oracleEntities }, closeWith);
-  if (before) await sql(before);
-  await sql(await reference.orm.schema.getCreateSchemaSQL());
-  if (seed) await sql(seed);
+  const sql = (text, params) =>
+    clientUrl ? plainSql(clientUrl, text, params) : reference.orm.em.getConnection().execute(text, params, 'run');
+  // SQLite takes one statement at a time.
+  for (const script of [before, await reference.orm.schema.getCreateSchemaSQL(), seed]) {
+    for (const text of (database === 'sqlite' ? script?.split(/;\s*\n/) : [script]) ?? []) {
+      if (text?.trim()) await sql(text);
+    }
+  }
 
   const clock = manualClock();
   /** Another cache on the same database, as a second process would have. */

@@ -1,10 +1,60 @@
-import type { MikroORM } from '@mikro-orm/core';
+// All that differs between MikroORM 6 and 7. Version 6 sends its SQL through knex, and 7 through Kysely.
+import { EntityManager, type EntityMetadata, type MikroORM, QueryHelper } from '@mikro-orm/core';
+import { classOf } from '../../scopes.ts';
 import type { Data } from '../../table/contents.ts';
+import type { FilterDefinition } from '../em-state.ts';
+import { knex } from './knex.ts';
+import { kysely } from './kysely.ts';
+import type { SqlClient } from './sql-client.ts';
 
-export { createPgClient, inSnapshot, tapStatements } from './kysely.ts';
+export function sqlClientOf(orm: MikroORM): SqlClient {
+  const primary = orm.driver.getConnection('write');
+  return 'getKnex' in primary ? knex(primary as never) : kysely(primary as never);
+}
 
 /** Runs one statement on the primary. */
 export function queryOn(orm: MikroORM, sql: string, params: readonly unknown[] = [], transaction?: object) {
   const driver = orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
   return driver.execute(sql, params, 'all', transaction);
+}
+
+/** Version 6 has no session contexts. */
+export const hasSessions = 'setSessionContext' in EntityManager.prototype;
+
+/** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
+export function addedFilter([first, cond, entity, options = true]: unknown[]): FilterDefinition {
+  if (typeof first !== 'string')
+    return { ...(first as FilterDefinition), default: (first as FilterDefinition).default ?? true };
+  return {
+    name: first,
+    cond,
+    entity,
+    ...(typeof options === 'object' ? { default: true, ...options } : { default: !!options }),
+  };
+}
+
+/** How MikroORM's internals name an entity: by class in version 7, by name in 6. */
+export function internalName(meta: EntityMetadata): never {
+  return (hasSessions ? meta.class : meta.className) as never;
+}
+
+/** The order of a collection. Only version 7 lets its entity add a default one. */
+export function collectionOrder(own: unknown, target: EntityMetadata): unknown {
+  return QueryHelper.mergeOrderBy?.(own as never, target.orderBy) ?? own;
+}
+
+/** Version 6 gives a classless schema a new class in each ORM, which would leave nothing to know it by. */
+export function ensureClass({ meta }: { meta: { className: string; class?: unknown } }): void {
+  meta.class ??= { [meta.className]: class {} }[meta.className];
+}
+
+/** Whether `meta` is what the ORM made of this entity class or schema. */
+export function isMetadataOf(meta: EntityMetadata, entity: unknown): boolean {
+  const cls = classOf(entity);
+  return cls ? meta.class === cls : meta.className === (entity as { meta?: EntityMetadata } | null)?.meta?.className;
+}
+
+/** How an entity's family shares tables, if it has one. Version 6 knows only single-table inheritance. */
+export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefined {
+  return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
 }

@@ -1,7 +1,7 @@
-import type { Connection, MikroORM } from '@mikro-orm/core';
 import type { PgClient } from '../../stores/listener.ts';
 import { expectMethods, wrapMethod } from '../wrap.ts';
 import type { Transactions } from '../writes/transactions.ts';
+import type { SqlClient } from './sql-client.ts';
 
 interface Executor {
   provideConnection<T>(use: (connection: object) => Promise<T>): Promise<T>;
@@ -24,28 +24,24 @@ interface KyselyConnection {
   getNativeClient(): Promise<{ Client: new (config: unknown) => PgClient; options: object }>;
 }
 
-const primaryOf = (orm: MikroORM) => orm.driver.getConnection('write') as unknown as KyselyConnection;
+export const kysely = (primary: KyselyConnection): SqlClient => ({
+  tap: (transactions) => tap(primary, transactions),
 
-/** Not through MikroORM's `begin`, which never returns a connection to the pool if it dies in mid-transaction. */
-export async function inSnapshot<T>(orm: MikroORM, isolate: boolean, read: (transaction: object) => Promise<T>) {
-  const primary = primaryOf(orm);
-  await primary.ensureConnection();
-  const builder = primary.getClient().transaction();
-  return (isolate ? builder.setIsolationLevel('repeatable read').setAccessMode('read only') : builder).execute(read);
-}
+  // Not through MikroORM's `begin`, which never returns a connection to the pool if it dies in mid-transaction.
+  async inSnapshot(isolate, read) {
+    await primary.ensureConnection();
+    const builder = primary.getClient().transaction();
+    return (isolate ? builder.setIsolationLevel('repeatable read').setAccessMode('read only') : builder).execute(read);
+  },
 
-/** A client outside the pool, not yet connected. */
-export async function createPgClient(orm: MikroORM, config: string | object | undefined): Promise<PgClient> {
-  const pool = await primaryOf(orm).getNativeClient();
-  // Not spread: the password is not enumerable.
-  return new pool.Client(config ?? pool.options);
-}
+  async createPgClient(config) {
+    const pool = await primary.getNativeClient();
+    // Not spread: the password is not enumerable.
+    return new pool.Client(config ?? pool.options);
+  },
+});
 
-/**
- * Shows `transactions` every statement that reaches the primary. The hook is on the query builder's own
- * connections, below MikroORM, because only there do its writes, raw SQL and the builder's transactions all pass.
- */
-export function tapStatements(primary: Connection, transactions: Transactions): void {
+function tap(primary: KyselyConnection, transactions: Transactions): void {
   const tapped = new WeakSet<object>();
 
   const tapConnection = (connection: object) => {
@@ -79,9 +75,9 @@ export function tapStatements(primary: Connection, transactions: Transactions): 
   expectMethods('Connection', primary, 'getClient');
   wrapMethod('Connection', primary, 'createKysely', (original) => {
     return function () {
-      const tap = () => void tapExecutor((this.getClient() as Kysely).getExecutor());
+      const tapClient = () => void tapExecutor((this.getClient() as Kysely).getExecutor());
       const created = original.call(this);
-      return created instanceof Promise ? created.then(tap) : tap();
+      return created instanceof Promise ? created.then(tapClient) : tapClient();
     };
   });
   wrapMethod('Connection', primary, 'begin', (original) => {

@@ -94,6 +94,9 @@ async function selectRows(
 
 async function findInMemory(read: Read, table: CachedTable, joins: readonly Join[]): Promise<Data[] | Bypass> {
   const { options } = read;
+  if (options.offset != null && options.limit == null && read.binding.dialect.syntax !== 'postgres') {
+    return new Bypass('option', 'this database may refuse an offset without a limit');
+  }
   const selected = await selectRows(read, table, joins, true);
   if (selected instanceof Bypass) return selected;
   const { reader, terms, substitutes } = selected;

@@ -4,6 +4,7 @@ import { classOf } from '../../scopes.ts';
 import type { Data } from '../../table/contents.ts';
 import type { Binding } from '../binding.ts';
 import type { CachedTable } from '../cached-table.ts';
+import { inheritanceOf, internalName } from '../compat/index.ts';
 import { copyData } from '../copy.ts';
 import type { KeySpec } from '../key-spec.ts';
 import { Bypass } from '../load.ts';
@@ -38,7 +39,7 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
   const { meta, plan, keys, binding, settings } = table;
   const bare =
     settings.entityManager &&
-    !meta.root.inheritanceType &&
+    !inheritanceOf(meta) &&
     !meta.props.some((prop) => prop.eager || isInverseOne(prop)) &&
     [binding.orm.config.get('filters'), ...plan.filtered.map(({ filters }) => filters)].every(isEmpty);
   const props = keys.unique.flatMap((names) => (bare && names.length === 1 && meta.properties[names[0]]) || []);
@@ -71,7 +72,7 @@ async function findOne(caller: EntityManager, lookup: Lookup, where: unknown, us
   const { meta, counters } = lookup.table;
   const em = caller.getContext();
   const unitOfWork = em.getUnitOfWork();
-  if (unitOfWork.tryGetById(meta.class, where as never, em.schema)) return usual();
+  if (unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
   await (em as unknown as Internals).tryFlush(meta.class, {});
   const data = rowFor(em, lookup);
   if (!data) return usual({ flushMode: FlushMode.COMMIT });

@@ -1,7 +1,8 @@
-import { type EntityMetadata, QueryFlag, QueryHelper, ReferenceKind } from '@mikro-orm/core';
+import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { isPlain } from '../../keys/structural.ts';
 import type { Binding } from '../binding.ts';
 import type { CachedTable } from '../cached-table.ts';
+import { collectionOrder } from '../compat/index.ts';
 import type { KeySpec } from '../key-spec.ts';
 import { Bypass } from '../load.ts';
 import { isInverseOne, isToOne } from '../metadata.ts';
@@ -125,7 +126,7 @@ export class Substitutes {
     if (obstacle) return this.#keep(join, obstacle);
     const target = prop.targetMeta as EntityMetadata;
 
-    const terms = parseOrder(table, isToOne(prop) ? [] : QueryHelper.mergeOrderBy(prop.orderBy, target.orderBy));
+    const terms = parseOrder(table, isToOne(prop) ? [] : collectionOrder(prop.orderBy, target));
     if (terms instanceof Bypass) return terms;
     if (terms.length > 0 && !(this.#inMemory && top)) return this.#keep(join, 'its order also sorts the owners');
     const clauses = parseCondition(table, top ? this.#options.populateFilter?.[prop.name] : undefined);

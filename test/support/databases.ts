@@ -1,0 +1,26 @@
+import { randomUUID } from 'node:crypto';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { inject } from 'vitest';
+import { hasMariaDb } from './mariadb.ts';
+
+/** `mysql` is MikroORM's MySQL driver, on the MariaDB server. */
+export const OTHER_DATABASES = ['sqlite', 'mariadb', 'mysql'];
+export const isMissing = (database) => database !== 'sqlite' && !hasMariaDb;
+
+/** The ORM class and options for a new, empty database. */
+export async function otherDatabase(database, closeWith) {
+  const { MikroORM } = await import(`@mikro-orm/${database}`);
+  if (database === 'sqlite') {
+    const home = mkdtempSync(join(tmpdir(), 'finder-cache-sqlite-'));
+    closeWith(() => rmSync(home, { recursive: true, force: true }));
+    return { MikroORM, dbName: join(home, 'test.db') };
+  }
+  const server = { host: '127.0.0.1', port: inject('mariadbPort'), user: 'root', multipleStatements: true };
+  const dbName = `t_${randomUUID().replaceAll('-', '')}`;
+  const discovery = { warnWhenNoEntities: false };
+  const admin = await MikroORM.init({ ...server, dbName: 'mysql', entities: [], discovery });
+  await admin.em.execute(`create database ${dbName} character set utf8mb4`).finally(() => admin.close());
+  return { MikroORM, ...server, dbName };
+}

@@ -1,0 +1,44 @@
+import { execFile, spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir, userInfo } from 'node:os';
+import { delimiter, join } from 'node:path';
+import { promisify } from 'node:util';
+import { freePort } from './ports.ts';
+
+const env = { ...process.env, PATH: [process.env.PATH, '/usr/sbin'].join(delimiter) };
+
+export const hasMariaDb = !spawnSync('mariadbd', ['--version'], { env }).error;
+export const NO_MARIADB =
+  "There is no mariadbd on the PATH. Install it with 'apt install mariadb-server' or 'brew install mariadb'.";
+
+/** Starts a MariaDB of its own on a free loopback port. */
+export async function startMariaDb() {
+  const home = mkdtempSync(join(tmpdir(), 'finder-cache-maria-'));
+  const port = await freePort();
+  const common = ['--no-defaults', `--datadir=${join(home, 'data')}`, `--user=${userInfo().username}`];
+  const install = [...common, '--auth-root-authentication-method=normal', '--skip-test-db'];
+  await promisify(execFile)('mariadb-install-db', install, { env });
+  const settings = [`--port=${port}`, '--bind-address=127.0.0.1', `--socket=${join(home, 'socket')}`];
+  const server = spawn('mariadbd', [...common, ...settings, '--innodb-flush-log-at-trx-commit=0'], {
+    env,
+    stdio: ['ignore', 'ignore', 'pipe'],
+  });
+  const exited = once(server, 'exit');
+  let output = '';
+  await new Promise((resolve, reject) => {
+    server.stderr.on('data', (text) => {
+      output += text;
+      if (output.includes('ready for connections')) resolve();
+    });
+    exited.then(() => reject(new Error(`mariadbd exited:\n${output}`)));
+  });
+  return {
+    port,
+    async stop() {
+      server.kill('SIGKILL');
+      await exited;
+      rmSync(home, { recursive: true, force: true });
+    },
+  };
+}
