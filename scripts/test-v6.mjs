@@ -5,7 +5,7 @@ import { cpSync, existsSync, rmSync } from 'node:fs';
 const COPY = 'compat/copy';
 if (!existsSync('compat/node_modules')) execSync('npm ci --ignore-scripts', { cwd: 'compat', stdio: 'inherit' });
 rmSync(COPY, { recursive: true, force: true });
-for (const name of ['src', 'test', 'vitest.config.ts', 'tsconfig.json']) {
+for (const name of ['src', 'test', 'examples/opentelemetry', 'vitest.config.ts', 'tsconfig.json']) {
   cpSync(name, `${COPY}/${name}`, { recursive: true });
 }
 const { status } = spawnSync('vitest', ['run', ...process.argv.slice(2)], {

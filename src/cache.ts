@@ -128,6 +128,11 @@ export class FinderCache {
     if (this.#binding) await detach(this.#binding);
   }
 
+  /** @internal For the command line. */
+  get binding(): Binding {
+    return this.#started();
+  }
+
   #tables(): CachedTable[] {
     return [...this.#started().tables.values()];
   }

@@ -3,7 +3,7 @@ export { FinderCacheError, type FinderCacheErrorCode } from './errors.ts';
 export { cached, finderCache } from './finder/declare.ts';
 export type { Finder, Row, SchemaFinders, Snapshot, StaticFinders } from './finder/types.ts';
 export type { FinderCacheOptions, NamedFinder, TableOptions } from './options.ts';
-export { cachedOnly, disable, enable, testing } from './scopes.ts';
+export { cachedOnly, disable, enable, type TestingOptions, testing } from './scopes.ts';
 export { memoryStore } from './stores/memory.ts';
 export { type PostgresStoreOptions, postgresStore } from './stores/postgres.ts';
 export type { TriggerSql } from './stores/trigger-sql.ts';

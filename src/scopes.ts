@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { FinderCacheError, show } from './errors.ts';
 import type { EntityHandle } from './finder/types.ts';
+import { checkOptions, rules } from './options.ts';
 
 /** The caches of one `testing()` call. Each ORM keeps its own state here and is told when the call ends. */
 export class TestingScope {
@@ -27,12 +28,15 @@ const storage = new AsyncLocalStorage<Scope>();
 /** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
 let everEntered = false;
 
+/** The open `testing()` calls that take in work from outside any scope; the last one gets it. */
+const processWide: Scope[] = [];
+
 export function currentScope(): Scope {
-  return (everEntered && storage.getStore()) || OUTSIDE;
+  return (everEntered && (storage.getStore() ?? processWide.at(-1))) || OUTSIDE;
 }
 
 export function outsideScopes(): boolean {
-  return !everEntered || storage.getStore() === undefined;
+  return !everEntered || (storage.getStore() === undefined && processWide.length === 0);
 }
 
 /** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */
@@ -99,14 +103,26 @@ export function cachedOnly<T>(fn: () => T): T {
   return enter('cachedOnly', { cachedOnly: true }, fn);
 }
 
+export interface TestingOptions {
+  /** Work that is in no scope shares the caches too, such as the requests of a server started earlier. */
+  processWide?: boolean;
+}
+
 /** Runs `fn` with empty caches of its own, which need no Redis or listener. A nested call shares the outer one. */
-export function testing<T>(fn: () => T): T {
-  if (currentScope().testing?.ended === false) return enter('testing', {}, fn);
-  const scope = new TestingScope();
-  const end = () => scope.end();
+export function testing<T>(fn: () => T, options: TestingOptions = {}): T {
+  const wide = checkOptions('testing()', options, { processWide: rules.flag }).processWide;
+  // Not `currentScope`: a test must not take a concurrent one for its outer call.
+  const outer = storage.getStore()?.testing;
+  const caches = outer?.ended === false ? outer : new TestingScope();
+  const shared = { ...OUTSIDE, testing: caches };
+  if (wide) processWide.push(shared);
+  const end = () => {
+    if (wide) processWide.splice(processWide.indexOf(shared), 1);
+    if (caches !== outer) caches.end();
+  };
   let pending = false;
   try {
-    const result = enter<T>('testing', { testing: scope }, fn);
+    const result = enter<T>('testing', { testing: caches }, fn);
     if (typeof (result as PromiseLike<unknown> | null)?.then !== 'function') return result;
     pending = true;
     return Promise.resolve(result).finally(end) as T;

@@ -100,3 +100,11 @@ test('a program that declares offline, connects, reads and closes exits by itsel
   const { stdout } = await promisify(execFile)(process.execPath, [program.pathname, clientUrl], { timeout: 25_000 });
   expect(stdout.trim()).toBe('1');
 });
+
+test.each(['joinedProps', 'mapResult', 'count'])('an ORM whose driver lacks %s() fails at start-up', async (name) => {
+  const damage = { register: (orm) => Object.assign(orm.driver, { [name]: undefined }) };
+  const options = { entities: blogEntities().entities, dbName: 'none', connect: false };
+  await expect(MikroORM.init({ ...options, extensions: [damage, new FinderCache()] })).rejects.toEqual(
+    failure('UNSUPPORTED', `MikroORM has no Driver.${name}(). Use a MikroORM version in this package's peer range`),
+  );
+});

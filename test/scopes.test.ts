@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
 import { disable, enable, testing } from '../src/index.ts';
 import { blog } from './support/blog.ts';
@@ -112,4 +113,28 @@ test('testing never opens the configured store', async () => {
     expect(await nameOf('funny')).toBe('New');
   });
   expect(opened).toBe(0);
+});
+
+test('processWide takes in work from outside, and concurrent calls still have caches of their own', async () => {
+  const { bySlug, cache } = await blog();
+  const main = await bySlug.find('funny');
+  const outside = AsyncLocalStorage.bind(() => bySlug.find('funny'));
+  const [entered, done] = [gate(), gate()];
+  const first = testing(
+    async () => {
+      const own = await bySlug.find('funny');
+      expect(own).not.toBe(main);
+      expect(await outside()).toBe(own);
+      entered.open(own);
+      await done;
+      expect(await outside()).toBe(own);
+    },
+    { processWide: true },
+  );
+  const firsts = await entered;
+  expect(await testing(() => bySlug.find('funny'), { processWide: true })).not.toBe(firsts);
+  done.open();
+  await first;
+  expect(await outside()).toBe(main);
+  expect(cache.stats().Category.loads).toBe(3);
 });

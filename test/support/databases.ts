@@ -7,7 +7,7 @@ import { hasMariaDb } from './mariadb.ts';
 
 /** `mysql` is MikroORM's MySQL driver, on the MariaDB server. */
 export const OTHER_DATABASES = ['sqlite', 'mariadb', 'mysql'];
-export const isMissing = (database) => database !== 'sqlite' && !hasMariaDb;
+export const isMissing = (database) => ['mariadb', 'mysql'].includes(database) && !hasMariaDb;
 
 /** The ORM class and options for a new, empty database. */
 export async function otherDatabase(database, closeWith) {

@@ -33,8 +33,10 @@ export function joinsOf(
   return (binding.orm.driver as unknown as SqlDriver).joinedProps(owner, hints, options).flatMap((hint) => {
     const [name, ref] = hint.field.split(':');
     const prop = propertyOf(owner, name);
-    // The owner's row holds such a key already.
-    if (!prop?.targetMeta || (ref && !hint.filter && isToOne(prop) && !isInverseOne(prop))) return [];
+    if (!prop?.targetMeta) return [];
+    // The owner's row holds such a key already. Beside a full hint, it can change what that one's join gives.
+    const alone = ref && !hints.some(({ field }) => field === name);
+    if (alone && !hint.filter && isToOne(prop) && !isInverseOne(prop)) return [];
     const table = binding.tables.get(prop.targetMeta.class);
     const children = joinsOf(binding, prop.targetMeta, hint.children, options);
     return { hint, owner, prop, keyOnly: !!ref, table: table?.settings.entityManager ? table : undefined, children };

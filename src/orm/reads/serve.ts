@@ -154,7 +154,12 @@ export function count(read: Read, send: () => Promise<number>): Promise<number> 
   const { binding, meta, options } = read;
   const table = servedTable(read);
   if (!table || isOwnManager(options.em)) return send();
-  return selectRows(read, table, joinsOf(binding, meta, options.populate, options), false).then((selected) => {
+  const joins = joinsOf(binding, meta, options.populate, options);
+  const selecting =
+    meta.compositePK && joins.length > 0 && binding.dialect.syntax === 'sqlite'
+      ? Promise.resolve(new Bypass('populate', 'SQLite may refuse to count a composite key across a join'))
+      : selectRows(read, table, joins, false);
+  return selecting.then((selected) => {
     if (selected instanceof Bypass) {
       bypassed(table, selected);
       return send();

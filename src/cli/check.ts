@@ -1,0 +1,168 @@
+import { messageOf, show } from '../errors.ts';
+import { structuralKey } from '../keys/structural.ts';
+import type { Binding } from '../orm/binding.ts';
+import type { CachedTable } from '../orm/cached-table.ts';
+import { Fetcher } from '../orm/fetcher.ts';
+import { NO_FILTERS } from '../orm/filters.ts';
+import type { KeySpec } from '../orm/key-spec.ts';
+import { Bypass, describe } from '../orm/load.ts';
+import { regclass } from '../stores/fingerprint.ts';
+import { TRIGGER } from '../stores/trigger-sql.ts';
+import type { Data } from '../table/contents.ts';
+import type { VersionStore } from '../table/store.ts';
+import { triggerTables } from '../triggers.ts';
+import { type Outcome, tablesNamed, UsageError } from './command.ts';
+import { uniqueColumns } from './constraints.ts';
+import { byStore, withSession } from './store.ts';
+
+interface Finding {
+  readonly level: 'error' | 'warning';
+  readonly check:
+    | 'load'
+    | 'row-level-security'
+    | 'volatile'
+    | 'max-rows'
+    | 'unique'
+    | 'duplicates'
+    | 'store'
+    | 'triggers';
+  /** An entity's name, or a store's. */
+  readonly subject: string;
+  readonly message: string;
+}
+
+type Report = (level: Finding['level'], check: Finding['check'], message: string) => void;
+
+/** The keys to check, each with whether it must be unique. A named finder may be meant for `findAll`. */
+function keysOf({ keys, options }: CachedTable, given: readonly string[]): Map<KeySpec, boolean> {
+  const named = [...Object.keys(options.finders ?? {}), ...(options.caseInsensitive ?? [])];
+  try {
+    return new Map([
+      ...named.map((name) => [keys.forFinder(name), false] as const),
+      ...keys.unique.map((names) => [keys.forFinder(names), true] as const),
+      ...given.map((key) => [keys.forFinder(key.includes(',') ? key.split(',') : key), true] as const),
+    ]);
+  } catch (error) {
+    throw new UsageError(messageOf(error));
+  }
+}
+
+function duplicatesIn(rows: readonly Data[], { fields }: KeySpec): unknown[] {
+  const seen = new Set<unknown>();
+  const repeated = new Map<unknown, unknown>();
+  for (const row of rows) {
+    const values = fields.map(({ read, fold }) => (fold ? (read(row) as string | null)?.toLowerCase() : read(row)));
+    if (values.some((value) => value === null || value === undefined)) continue;
+    const key = structuralKey(values);
+    if (seen.has(key)) repeated.set(key, values.length === 1 ? values[0] : values);
+    seen.add(key);
+  }
+  return [...repeated.values()];
+}
+
+async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, report: Report): Promise<void> {
+  const { binding, meta, plan, settings } = table;
+  const { target } = await table.route(undefined);
+  const selection =
+    target instanceof Bypass ? { schema: undefined, filters: NO_FILTERS, scoped: true } : target.selection;
+  const fetcher = Fetcher.of(table, selection);
+  const sources = binding.tableNames(plan.sources, undefined);
+  const restricted = (await describe(table, fetcher, sources)).description?.restricted;
+  if (restricted) {
+    report(
+      'error',
+      'row-level-security',
+      `The rows of '${restricted}' depend on who reads them, so nothing is cached.`,
+    );
+  }
+  if (plan.volatile) {
+    report('error', 'volatile', `The formula '${plan.volatile}' depends on the time or session, so nothing is cached.`);
+  }
+
+  const { maxRows } = settings;
+  const { data } = await fetcher.rows({ limit: maxRows + 1 });
+  const remedy = "Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.";
+  if (data.length > maxRows) report('error', 'max-rows', `The table has more than ${maxRows} rows. ${remedy}`);
+  else if (data.length > maxRows * 0.8) {
+    report('warning', 'max-rows', `The table has ${data.length} of at most ${maxRows} rows. ${remedy}`);
+  }
+
+  const unique = await uniqueColumns(binding, sources[0]);
+  for (const [spec, must] of keys) {
+    if (spec.compute) continue;
+    const key = `'${spec.names.join(', ')}'`;
+    const columns = spec.names.flatMap((name) => meta.properties[name].fieldNames);
+    if (!meta.view && !unique.some((index) => index.every((column) => columns.includes(column)))) {
+      report('warning', 'unique', `The key ${key} has no unique constraint. Add one, or look it up with findAll().`);
+    }
+    const rows = spec.where ? (await fetcher.rows({ where: spec.where, limit: maxRows })).data : data;
+    const repeated = duplicatesIn(rows, spec);
+    if (repeated.length > 0) {
+      const message = `Several rows share the key ${key}, so find() throws for ${show(repeated)}. Mend them, or use findAll().`;
+      report(must ? 'error' : 'warning', 'duplicates', message);
+    }
+  }
+}
+
+async function checkStore(binding: Binding, store: VersionStore, tables: CachedTable[], report: Report) {
+  if (store.name === 'memory') {
+    report(
+      'warning',
+      'store',
+      "Other processes' writes are seen only after 'expiresIn'. With several, use redisStore().",
+    );
+  }
+  const listens = await withSession(binding, store, async (session) => {
+    const query = binding.query.bind(binding);
+    // Reading a fingerprint would scan the tables, and their own checks have reached the database.
+    if (!session.fingerprints) await session.read(tables.flatMap(triggerTables), query);
+    return session.fingerprints && session.ready !== undefined;
+  });
+  for (const name of new Set(listens ? tables.flatMap(triggerTables).map(regclass) : [])) {
+    const sql = `select 1 from pg_trigger where tgrelid = to_regclass(?) and tgname = ? and tgenabled in ('O', 'A')`;
+    if ((await binding.query(sql, [name, TRIGGER])).length > 0) continue;
+    report(
+      'warning',
+      'triggers',
+      `${name} has no trigger, so outside writes are not pushed. See the 'triggers' command.`,
+    );
+  }
+}
+
+/** Each argument is an entity's name, with or without a key that the application looks up by. */
+export async function check(binding: Binding, args: readonly string[]): Promise<Outcome> {
+  const parts = args.map((arg) => arg.split('.'));
+  const tables = tablesNamed(
+    binding,
+    parts.map(([entity]) => entity),
+  );
+  const findings: Finding[] = [];
+  const about =
+    (subject: string): Report =>
+    (level, check, message) =>
+      findings.push({ level, check, subject, message });
+
+  for (const table of tables) {
+    const report = about(table.name);
+    const given = parts.flatMap(([entity, ...key]) => (entity === table.name && key.length > 0 ? key.join('.') : []));
+    if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
+    await checkTable(table, keysOf(table, given), report).catch((error) =>
+      report('error', 'load', `The table could not be read: ${messageOf(error)}`),
+    );
+  }
+  for (const [store, group] of byStore(tables)) {
+    const report = about(`${store.name} store`);
+    await checkStore(binding, store, group, report).catch((error) =>
+      report('error', 'store', `It could not be reached: ${messageOf(error)}`),
+    );
+  }
+
+  const errors = findings.filter(({ level }) => level === 'error').length;
+  const lines = findings.map(({ level, subject, message }) => `${level}: ${subject}: ${message}`);
+  const total = `Entities checked: ${tables.length}. Errors: ${errors}. Warnings: ${findings.length - errors}.`;
+  return {
+    ok: errors === 0,
+    text: [...lines, total].join('\n'),
+    data: { entities: tables.map((t) => t.name), findings },
+  };
+}

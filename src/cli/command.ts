@@ -1,0 +1,39 @@
+import type { MikroORM } from '@mikro-orm/core';
+import { FinderCache } from '../cache.ts';
+import type { Binding } from '../orm/binding.ts';
+import type { CachedTable } from '../orm/cached-table.ts';
+import { dialectOf } from '../orm/dialects/index.ts';
+
+export interface Outcome {
+  readonly ok: boolean;
+  readonly text: string;
+  /** What `--json` prints beside `ok`. */
+  readonly data: object;
+}
+
+/** The command could not start: its arguments or the project's config are wrong. */
+export class UsageError extends Error {}
+
+export function bindingOf(orm: MikroORM): Binding {
+  const cache = orm.config.get('extensions').find((extension) => extension instanceof FinderCache);
+  if (!cache) throw new UsageError("The config has no FinderCache. Add 'extensions: [new FinderCache()]' to it.");
+  return cache.binding;
+}
+
+/** The cached entities with these names; all of them for none. */
+export function tablesNamed(binding: Binding, names: readonly string[]): CachedTable[] {
+  const tables = [...binding.tables.values()];
+  if (tables.length === 0) {
+    throw new UsageError("No entity is cached. Add 'static finderCache = finderCache()' to one, or use cached().");
+  }
+  const find = (name: string) => {
+    const table = tables.find((candidate) => candidate.name === name);
+    if (table) return table;
+    throw new UsageError(`'${name}' is not a cached entity. Use one of: ${tables.map((t) => t.name).join(', ')}.`);
+  };
+  return names.length > 0 ? [...new Set(names)].map(find) : tables;
+}
+
+export function requirePostgres(orm: MikroORM, command: string): void {
+  if (dialectOf(orm.driver.getPlatform()).syntax !== 'postgres') throw new UsageError(`'${command}' needs PostgreSQL.`);
+}

@@ -1,0 +1,40 @@
+import { messageOf } from '../errors.ts';
+import type { Binding } from '../orm/binding.ts';
+import type { CachedTable } from '../orm/cached-table.ts';
+import { tableNamesOf } from '../orm/metadata.ts';
+import type { VersionStore } from '../table/store.ts';
+import { type Outcome, tablesNamed } from './command.ts';
+import { byStore, withSession } from './store.ts';
+
+type Result = [status: 'expired' | 'polled' | 'failed', message: string];
+
+async function expire(binding: Binding, store: VersionStore, names: readonly string[]): Promise<Result> {
+  if (store.name === 'memory') {
+    return ['failed', 'the memory store reaches no other process. Restart them, or use redisStore().'];
+  }
+  return withSession(binding, store, async (session): Promise<Result> => {
+    if (session.fingerprints && !session.ready) {
+      return ['polled', "nothing was sent. Each process sees changed rows within its ttl; use 'listen' for sooner."];
+    }
+    await session.bump(names);
+    return ['expired', 'expired.'];
+  }).catch((error) => ['failed', `the ${store.name} store failed: ${messageOf(error)}.`]);
+}
+
+export async function invalidate(binding: Binding, entities: readonly string[]): Promise<Outcome> {
+  const chosen = new Set(tablesNamed(binding, entities).flatMap(({ meta }) => tableNamesOf(meta)));
+  // A table that depends on a chosen one may keep its version in another store.
+  const namesOf = ({ sourceNames }: CachedTable) => sourceNames.filter((n) => entities.length === 0 || chosen.has(n));
+  const results = [];
+  for (const [store, group] of byStore([...binding.tables.values()])) {
+    const tables = [...new Set(group.flatMap(namesOf))];
+    if (tables.length === 0) continue;
+    const [status, message] = await expire(binding, store, tables);
+    results.push({ store: store.name, tables, status, message });
+  }
+  return {
+    ok: results.every(({ status }) => status !== 'failed'),
+    text: results.map(({ tables, message }) => `${tables.join(', ')}: ${message}`).join('\n'),
+    data: { results },
+  };
+}

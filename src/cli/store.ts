@@ -1,0 +1,39 @@
+import type { Binding } from '../orm/binding.ts';
+import type { CachedTable } from '../orm/cached-table.ts';
+import type { PostgresHost } from '../stores/postgres.ts';
+import { systemClock, withDeadline } from '../table/clock.ts';
+import type { StoreSession, VersionStore } from '../table/store.ts';
+
+/** Far longer than a lookup would wait, as the connection is new and nothing is retried. */
+const DEADLINE_MS = 10_000;
+
+export function byStore(tables: readonly CachedTable[]): Map<VersionStore, CachedTable[]> {
+  const groups = new Map<VersionStore, CachedTable[]>();
+  for (const table of tables) groups.set(table.settings.store, [...(groups.get(table.settings.store) ?? []), table]);
+  return groups;
+}
+
+/** Runs `use` on a session of its own. Unlike the cache, it rejects on any fault of the store. */
+export async function withSession<T>(
+  binding: Binding,
+  store: VersionStore,
+  use: (session: StoreSession) => Promise<T>,
+) {
+  const faults: unknown[] = [];
+  const host: PostgresHost = {
+    database: binding.database,
+    createClient: binding.client.createPgClient,
+    changed() {},
+    failed: (error) => faults.push(error),
+  };
+  const session = store.open(host);
+  const work = async () => {
+    await session.ready;
+    if (faults.length > 0) throw faults[0];
+    return use(session);
+  };
+  const close = () => withDeadline(systemClock, DEADLINE_MS, session.close());
+  const result = await withDeadline(systemClock, DEADLINE_MS, work()).finally(close);
+  if (faults.length > 0) throw faults[0];
+  return result;
+}
