@@ -1,5 +1,6 @@
 import { Collection, EntitySchema, Type } from '@mikro-orm/core';
 import { cached } from '../../src/index.ts';
+import { MAJOR } from './version.ts';
 
 class Money {
   constructor(cents) {
@@ -128,7 +129,7 @@ export function catalogEntities({ schemas, table } = {}) {
     }),
     small({
       class: PaidPlan,
-      extends: Plan,
+      extends: MAJOR === 6 ? 'Plan' : Plan,
       discriminatorValue: 'paid',
       properties: { price: optional({ type: 'integer' }), currency: one(Currency, { nullable: true, eager: true }) },
     }),

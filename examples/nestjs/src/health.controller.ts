@@ -1,0 +1,20 @@
+import { Controller, Get, Inject } from '@nestjs/common';
+import { FinderCache } from 'mikro-orm-finder-cache';
+
+@Controller('health')
+export class HealthController {
+  constructor(@Inject(FinderCache) private readonly cache: FinderCache) {}
+
+  @Get()
+  show() {
+    return Object.entries(this.cache.stats()).map(([entity, { rows, age, hits, loads, lastError }]) => ({
+      entity,
+      rows,
+      age,
+      hits,
+      loads,
+      // Its message may quote SQL.
+      lastError: lastError?.name,
+    }));
+  }
+}

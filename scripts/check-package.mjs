@@ -1,0 +1,88 @@
+// Installs the package outside the checkout, as its users do, and runs the README and the examples there.
+// Arguments name the parts to run.
+import assert from 'node:assert/strict';
+import { execSync } from 'node:child_process';
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import pg from 'pg';
+import { startPostgres } from '../test/support/postgres.ts';
+
+const { name, version, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+const home = mkdtempSync(join(tmpdir(), 'finder-cache-package-'));
+const tarball = `${name}-${version}.tgz`;
+const readme = readFileSync('README.md', 'utf8');
+const firstBlock = (language) => new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, 'ms').exec(readme)[1];
+// npm passes its own settings on to scripts, and some name this checkout.
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(([key]) => !/^npm_(package|lifecycle|config_local)/.test(key)),
+);
+const server = await startPostgres();
+
+/** A folder with the tarball, a copy of `from` and a database of its own. Returns a function that runs a command there. */
+async function project(label, from) {
+  const cwd = join(home, label);
+  mkdirSync(cwd);
+  if (from) cpSync(from, cwd, { recursive: true });
+  cpSync(join(home, tarball), join(cwd, tarball));
+  const admin = new pg.Client(`${server.url}/postgres`);
+  await admin.connect();
+  await admin.query(`create database ${label}`).finally(() => admin.end());
+  const options = { cwd, env: { ...env, DATABASE_URL: `${server.url}/${label}` }, timeout: 900_000 };
+  const run = (command) => {
+    console.log(`${label}$ ${command.trim()}`);
+    try {
+      return String(execSync(command, { ...options, stdio: 'pipe' }));
+    } catch (error) {
+      throw new Error(`${error.stdout}${error.message}`);
+    }
+  };
+  return { cwd, run };
+}
+
+async function consume(label, install) {
+  const { cwd, run } = await project(label);
+  run(install);
+  writeFileSync(join(cwd, 'app.mjs'), firstBlock('ts'));
+  assert.equal(run('node app.mjs').match(/slug: 'funny'/g)?.length, 2);
+  assert.ok(!existsSync(join(cwd, 'node_modules/ioredis')), 'the root entry point must run without ioredis');
+
+  cpSync('test/consumer', cwd, { recursive: true });
+  run('node required.cjs');
+  assert.match(run(`npx --no ${name} check`), /Entities checked: 1. Errors: 0/);
+  run(`npm install --save-dev @types/node@${devDependencies['@types/node']}`);
+  cpSync(join(cwd, 'typed.mts'), join(cwd, 'typed.cts'));
+  const tsc = 'tsc --noEmit --strict --skipLibCheck --target es2023 --types node';
+  run(`${tsc} --module nodenext typed.mts typed.cts`);
+  run(`${tsc} --module preserve --moduleResolution bundler typed.mts`);
+}
+
+async function example(folder) {
+  const { run } = await project(folder, `examples/${folder}`);
+  run(`npm install ./${tarball}`);
+  run('npm test');
+}
+
+const peers = (range) => `@mikro-orm/core@${range} @mikro-orm/postgresql@${range}`;
+const parts = {
+  async lint() {
+    const { run } = await project('lint');
+    run(`publint run --strict ${tarball}`);
+    // It is ESM, which Node and TypeScript let CommonJS require.
+    run(`attw ${tarball} --profile node16 --ignore-rules cjs-resolves-to-esm`);
+  },
+  readme: () => consume('readme', firstBlock('sh')),
+  git: () => consume('git', `npm install "git+${pathToFileURL(resolve('.'))}" ${peers('7.2')}`),
+  v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6')}`),
+  testing: () => example('testing'),
+  nestjs: () => example('nestjs'),
+};
+
+try {
+  execSync(`npm pack --silent --pack-destination "${home}"`, { stdio: 'inherit' });
+  for (const part of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts)) await parts[part]();
+} finally {
+  await server.stop();
+  rmSync(home, { recursive: true, force: true });
+}

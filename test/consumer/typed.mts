@@ -1,0 +1,22 @@
+import { defineEntity, p } from '@mikro-orm/core';
+import { MikroORM } from '@mikro-orm/postgresql';
+import { cached, FinderCache, finderCache } from 'mikro-orm-finder-cache';
+
+class Plan {
+  static finderCache = finderCache();
+  id!: number;
+  code!: string;
+}
+const Unit = cached(defineEntity({ name: 'Unit', properties: { id: p.integer().primary(), symbol: p.string() } }));
+
+export async function use(): Promise<string> {
+  await MikroORM.init({ dbName: 'app', entities: [Plan, Unit], extensions: [new FinderCache()] });
+  // @ts-expect-error
+  Plan.finderCache('colour');
+  // @ts-expect-error
+  Unit.finderCache('colour');
+  const [plan, unit] = [await Plan.finderCache('code').findOrFail('a'), await Unit.finderCache().findOrFail(1)];
+  // @ts-expect-error
+  plan.code = 'b';
+  return plan.code + unit.symbol;
+}
