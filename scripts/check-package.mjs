@@ -16,7 +16,7 @@ const readme = readFileSync('README.md', 'utf8');
 const firstBlock = (language) => new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, 'ms').exec(readme)[1];
 // npm passes its own settings on to scripts, and some name this checkout.
 const env = Object.fromEntries(
-  Object.entries(process.env).filter(([key]) => !/^npm_(package|lifecycle|config_local)/.test(key)),
+  Object.entries(process.env).filter(([key]) => !/^npm_(package|lifecycle|config_local|config_loglevel)/.test(key)),
 );
 const server = await startPostgres();
 
@@ -41,19 +41,19 @@ async function project(label, from) {
   return { cwd, run };
 }
 
-async function consume(label, install) {
+async function consume(label, install, node = 'node') {
   const { cwd, run } = await project(label);
   run(install);
   writeFileSync(join(cwd, 'app.mjs'), firstBlock('ts'));
-  assert.equal(run('node app.mjs').match(/slug: 'funny'/g)?.length, 2);
+  assert.equal(run(`${node} app.mjs`).match(/slug: 'funny'/g)?.length, 2);
   assert.ok(!existsSync(join(cwd, 'node_modules/ioredis')), 'the root entry point must run without ioredis');
 
   cpSync('test/consumer', cwd, { recursive: true });
-  run('node required.cjs');
+  run(`${node} required.cjs`);
   assert.match(run(`npx --no ${name} check`), /Entities checked: 1. Errors: 0/);
   run(`npm install --save-dev @types/node@${devDependencies['@types/node']}`);
   cpSync(join(cwd, 'typed.mts'), join(cwd, 'typed.cts'));
-  const tsc = 'tsc --noEmit --strict --skipLibCheck --target es2023 --types node';
+  const tsc = 'tsc --noEmit --declaration --strict --skipLibCheck --target es2023 --types node';
   run(`${tsc} --module nodenext typed.mts typed.cts`);
   run(`${tsc} --module preserve --moduleResolution bundler typed.mts`);
 }
@@ -73,8 +73,9 @@ const parts = {
     run(`attw ${tarball} --profile node16 --ignore-rules cjs-resolves-to-esm`);
   },
   readme: () => consume('readme', firstBlock('sh')),
-  git: () => consume('git', `npm install "git+${pathToFileURL(resolve('.'))}" ${peers('7.2')}`),
-  v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6')}`),
+  git: () => consume('git', `npm install "git+${pathToFileURL(resolve('.'))}" ${peers('7.2.5')}`),
+  // On the Node that runs npm, which may be older than MikroORM 7 allows.
+  v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6.16')}`, `"${process.env.npm_node_execpath}"`),
   testing: () => example('testing'),
   nestjs: () => example('nestjs'),
 };

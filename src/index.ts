@@ -1,7 +1,18 @@
 export { FinderCache } from './cache.ts';
 export { FinderCacheError, type FinderCacheErrorCode } from './errors.ts';
 export { cached, finderCache } from './finder/declare.ts';
-export type { Finder, Row, SchemaFinders, Snapshot, StaticFinders } from './finder/types.ts';
+export type {
+  Finder,
+  FrozenArray,
+  KeyFor,
+  KeyOf,
+  NamedKey,
+  PrimaryKeyFor,
+  Row,
+  SchemaFinders,
+  Snapshot,
+  StaticFinders,
+} from './finder/types.ts';
 export type { FinderCacheOptions, NamedFinder, TableOptions } from './options.ts';
 export { cachedOnly, disable, enable, type TestingOptions, testing } from './scopes.ts';
 export { memoryStore } from './stores/memory.ts';

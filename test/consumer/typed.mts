@@ -2,12 +2,17 @@ import { defineEntity, p } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { cached, FinderCache, finderCache } from 'mikro-orm-finder-cache';
 
-class Plan {
+export class Plan {
   static finderCache = finderCache();
   id!: number;
   code!: string;
+  tags!: string[];
+  limits!: { seats: number[] };
+  parent?: Plan;
 }
-const Unit = cached(defineEntity({ name: 'Unit', properties: { id: p.integer().primary(), symbol: p.string() } }));
+export const Unit = cached(
+  defineEntity({ name: 'Unit', properties: { id: p.integer().primary(), symbol: p.string() } }),
+);
 
 export async function use(): Promise<string> {
   await MikroORM.init({ dbName: 'app', entities: [Plan, Unit], extensions: [new FinderCache()] });
@@ -20,3 +25,9 @@ export async function use(): Promise<string> {
   plan.code = 'b';
   return plan.code + unit.symbol;
 }
+
+// With `declaration` on, the compiler must be able to name each inferred type.
+export const finders = [Plan.finderCache(), Plan.finderCache(['code', 'parent']), Unit.finderCache('symbol')] as const;
+export const tagsOf = async (code: string) => (await Plan.finderCache('code').findOrFail(code)).tags;
+export const limitsOf = async (code: string) => ({ ...(await Plan.finderCache('code').findOrFail(code)) });
+export const named = finderCache({ finders: { live: { by: 'code' } } });
