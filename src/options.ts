@@ -50,6 +50,8 @@ export interface TableOptions<T = unknown> extends CommonOptions {
   /** Properties that finders compare without case. */
   caseInsensitive?: readonly Property<T>[];
   finders?: Readonly<Record<string, NamedFinder<T>>>;
+  /** `'rows'` caches a large table key by key, up to `maxRows` rows. Default: `'table'`. */
+  mode?: 'table' | 'rows';
 }
 
 export const DEFAULTS = {
@@ -107,6 +109,7 @@ const TABLE_RULES: Record<string, Rule> = {
   ],
   caseInsensitive: rules.names,
   finders: ['an object of named finders', isRecord],
+  mode: ["'table' or 'rows'", (v) => v === 'table' || v === 'rows'],
 };
 
 const BY_RULES: Record<string, Rule> = {
@@ -140,6 +143,10 @@ export function checkTableOptions(call: string, options: TableOptions, entity?: 
   for (const [name, finder] of Object.entries(checked.finders ?? {})) {
     const computed = isRecord(finder) && 'index' in finder;
     const set = checkOptions(`finder '${name}'`, finder, computed ? { index: rules.fn } : BY_RULES, entity);
+    if (computed && checked.mode === 'rows') {
+      const message = `Finder '${name}' computes its key, which needs every row, and mode: 'rows' holds only some. Give it { by: 'property' }.`;
+      throw new FinderCacheError('INVALID_OPTION', message, { entity, value: finder });
+    }
     if (!('by' in set || 'index' in set)) {
       const message = `Finder '${name}' has no key. Give it { by: 'property' } or { index: (row) => key }.`;
       throw new FinderCacheError('INVALID_OPTION', message, { entity, value: finder });

@@ -20,3 +20,9 @@ for (const database of OTHER_DATABASES) {
     },
   );
 }
+
+test('random reads give what an uncached ORM gives in rows mode', { timeout: 300_000 }, async () => {
+  const tally = await checkReads({ numRuns: 2000, table: { mode: 'rows', maxRows: 6 } });
+  expect(tally.served).toBeGreaterThan(0.05);
+  expect(tally.unjoined).toBeGreaterThan(0.3);
+});

@@ -2,6 +2,7 @@ import { messageOf, show } from '../errors.ts';
 import { structuralKey } from '../keys/structural.ts';
 import type { Binding } from '../orm/binding.ts';
 import type { CachedTable } from '../orm/cached-table.ts';
+import { isUnique, uniqueColumns } from '../orm/dialects/constraints.ts';
 import { Fetcher } from '../orm/fetcher.ts';
 import { NO_FILTERS } from '../orm/filters.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
@@ -12,7 +13,6 @@ import type { Data } from '../table/contents.ts';
 import type { VersionStore } from '../table/store.ts';
 import { triggerTables } from '../triggers.ts';
 import { type Outcome, tablesNamed, UsageError } from './command.ts';
-import { uniqueColumns } from './constraints.ts';
 import { byStore, withSession } from './store.ts';
 
 interface Finding {
@@ -82,17 +82,17 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
   const { maxRows } = settings;
   const { data } = await fetcher.rows({ limit: maxRows + 1 });
   const remedy = "Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.";
-  if (data.length > maxRows) report('error', 'max-rows', `The table has more than ${maxRows} rows. ${remedy}`);
-  else if (data.length > maxRows * 0.8) {
+  const held = table.byRows ? 0 : data.length;
+  if (held > maxRows) report('error', 'max-rows', `The table has more than ${maxRows} rows. ${remedy}`);
+  else if (held > maxRows * 0.8) {
     report('warning', 'max-rows', `The table has ${data.length} of at most ${maxRows} rows. ${remedy}`);
   }
 
-  const unique = await uniqueColumns(binding, sources[0]);
+  const unique = await uniqueColumns(binding.dialect, fetcher.query, sources[0]);
   for (const [spec, must] of keys) {
     if (spec.compute) continue;
     const key = `'${spec.names.join(', ')}'`;
-    const columns = spec.names.flatMap((name) => meta.properties[name].fieldNames);
-    if (!meta.view && !unique.some((index) => index.every((column) => columns.includes(column)))) {
+    if (!meta.view && !isUnique(unique, spec.columns)) {
       report('warning', 'unique', `The key ${key} has no unique constraint. Add one, or look it up with findAll().`);
     }
     const rows = spec.where ? (await fetcher.rows({ where: spec.where, limit: maxRows })).data : data;

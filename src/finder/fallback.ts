@@ -62,7 +62,7 @@ async function settle(
   let current: Contents | Bypass = contents;
   if (changed) {
     if (view.slot.value === contents) view.slot.expire();
-    current = await view.contents(transaction).catch(() => contents);
+    current = (await view.contents(transaction).catch(() => contents)) as Contents | Bypass;
   }
   const own = (row: Found) => (current instanceof Bypass ? undefined : twinIn(current, target, row)) ?? row.build();
   return found.map((some) => some.map(own));

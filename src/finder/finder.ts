@@ -6,6 +6,7 @@ import { Bypass } from '../orm/load.ts';
 import { tableNamesOf } from '../orm/metadata.ts';
 import type { Index } from '../table/contents.ts';
 import type { Hits } from '../table/hits.ts';
+import type { RowIndex } from '../table/row-cache.ts';
 import { contentsFor, listAll, lookUp, lookUpNow, only, warm } from './lookup.ts';
 import { entityName, registry } from './registry.ts';
 import { TableSnapshot } from './snapshot.ts';
@@ -98,14 +99,14 @@ export class TableFinder {
   }
 
   /** This finder's index, if memory can vouch for it now. */
-  #index(): Index | undefined {
+  #index(): Index | RowIndex | undefined {
     const target = this.#target;
     if (target === undefined || this.#generation !== registry.generation) return undefined;
     return target.table.current(this.#em)?.indexes[target.spec.id];
   }
 
   /** The hot path: a key that has been found before, spelled the same. */
-  #repeat<T>(hits: Hits<T> | undefined, key: unknown): T | undefined {
+  #repeat<T>(hits: Pick<Hits<T>, 'get'> | undefined, key: unknown): T | undefined {
     if (hits === undefined) return undefined;
     const { table, spec } = this.#target as Target;
     const hit = hits.get(key, spec.names);

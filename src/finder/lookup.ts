@@ -5,10 +5,12 @@ import type { CachedTable, Route } from '../orm/cached-table.ts';
 import { Fetcher } from '../orm/fetcher.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { Bypass, describe, readContents } from '../orm/load.ts';
+import { PartialRows } from '../orm/partial-rows.ts';
 import { Reader } from '../orm/reads/reader.ts';
-import type { View } from '../orm/view.ts';
+import type { Held, View } from '../orm/view.ts';
 import { type Contents, computedKey, type Index } from '../table/contents.ts';
 import { castKey } from '../table/key-index.ts';
+import { heldRows, lookUpRows, requireWhole } from './by-rows.ts';
 import { fallBack, fromSql } from './fallback.ts';
 import type { Target } from './finder.ts';
 
@@ -35,19 +37,25 @@ function fromIndex(contents: Contents, index: Index, cast: Cast): readonly objec
 }
 
 /** The row for a key, if memory has it now. */
-export function lookUpNow({ table, spec }: Target, em: EntityManager | undefined, key: unknown): object | undefined {
+export function lookUpNow(target: Target, em: EntityManager | undefined, key: unknown): object | undefined {
+  const { table, spec } = target;
   const values = spec.values(key);
   const contents = values && table.current(em);
   if (!contents) return undefined;
+  const rows =
+    contents instanceof PartialRows ? heldRows(target, contents, key, values) : peekRows(spec, contents, key, values);
+  const row = only(spec, key, rows ?? NO_ROWS) ?? undefined;
+  if (row) table.counters.hits++;
+  return row;
+}
+
+function peekRows(spec: KeySpec, contents: Contents, key: unknown, values: readonly unknown[]) {
   const index = contents.index(spec);
   const cast = castFor(spec, index, values);
-  const rows =
-    cast === ASK ? contents.answers.known.get(answerId(spec, { values, cast })) : fromIndex(contents, index, cast);
-  const row = only(spec, key, rows ?? NO_ROWS) ?? undefined;
-  if (!row) return undefined;
-  table.counters.hits++;
-  if (cast !== ASK) index.peeked.remember(spec.parts(key), row);
-  return row;
+  if (cast === ASK) return contents.answers.known.get(answerId(spec, { values, cast }));
+  const rows = fromIndex(contents, index, cast);
+  if (rows.length === 1) index.peeked.remember(spec.parts(key), rows[0]);
+  return rows;
 }
 
 /** The rows for each key: from memory where it can vouch for them, else from the database. */
@@ -61,18 +69,20 @@ export async function lookUp(
   const declared = spec.fields.map(table.declaredCodecs);
   const possible = keys.flatMap((key, at) => {
     const values = spec.values(key);
-    return values && (spec.compute || castKey(declared, values) !== NEVER) ? [{ at, values }] : [];
+    return values && (spec.compute || castKey(declared, values) !== NEVER) ? [{ at, key, values }] : [];
   });
   if (possible.length === 0) return results;
 
   const route = await table.route(em);
   let contents = await reach(table, route);
-  if (!contents && !spec.compute) {
-    const found = await fromSql(
-      target,
-      route,
-      possible.map(({ values }) => values),
-    );
+  if (contents instanceof PartialRows || (!contents && !spec.compute)) {
+    const found = await (contents
+      ? lookUpRows(target, contents, route.transaction, possible)
+      : fromSql(
+          target,
+          route,
+          possible.map(({ values }) => values),
+        ));
     possible.forEach(({ at }, i) => {
       results[at] = found[i];
     });
@@ -103,7 +113,7 @@ export async function lookUp(
 }
 
 /** The rows in memory for this route, loaded if need be; undefined if the read must go to SQL. */
-async function reach(table: CachedTable, { target, transaction }: Route): Promise<Contents | undefined> {
+async function reach(table: CachedTable, { target, transaction }: Route): Promise<Held | undefined> {
   const contents = target instanceof Bypass ? target : await target.contents(transaction);
   if (!(contents instanceof Bypass)) return contents;
   table.bypassed(contents);
@@ -117,13 +127,15 @@ async function readUncached(table: CachedTable, { em, transaction }: Route): Pro
 
 /** The whole table as the caller sees it, from memory or else from SQL. */
 export async function contentsFor(table: CachedTable, em: EntityManager | undefined): Promise<Contents> {
+  requireWhole(table, 'snapshot()');
   const route = await table.route(em);
-  return (await reach(table, route)) ?? readUncached(table, route);
+  return ((await reach(table, route)) as Contents | undefined) ?? readUncached(table, route);
 }
 
 export async function listAll({ table, spec }: Target, em: EntityManager | undefined): Promise<readonly object[]> {
+  requireWhole(table, 'all()');
   const route = await table.route(em);
-  const contents = await reach(table, route);
+  const contents = (await reach(table, route)) as Contents | undefined;
   if (contents) {
     table.counters.hits++;
     return contents.list(spec.subset);

@@ -17,6 +17,8 @@ export interface Codec {
   literal(value: unknown): boolean;
   /** Set if the keys that are numbers or booleans sort as the database sorts them. */
   readonly ordered?: boolean;
+  /** Set if no value can be compared here. */
+  readonly asks?: boolean;
 }
 
 export const isString = (value: unknown): value is string => typeof value === 'string';
@@ -42,9 +44,15 @@ export const opaque: Codec = {
   cast: (value) => (isString(value) && value.includes('\0') ? NEVER : ASK),
   param: (value) => (typeof value === 'number' || typeof value === 'bigint' ? String(value) : value),
   literal: () => false,
+  asks: true,
 };
 
 /** The same column, where memory cannot be trusted to compare. Impossible keys are still refused. */
 export function inexact(codec: Codec): Codec {
-  return { cast: (value) => (codec.cast(value) === NEVER ? NEVER : ASK), param: codec.param, literal: () => false };
+  return {
+    cast: (value) => (codec.cast(value) === NEVER ? NEVER : ASK),
+    param: codec.param,
+    literal: () => false,
+    asks: true,
+  };
 }

@@ -24,6 +24,7 @@ function refine(base: Codec, change: (key: string) => Cast): Codec {
     },
     param: base.param,
     literal: base.literal,
+    asks: base.asks,
   };
 }
 

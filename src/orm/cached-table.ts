@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache';
 import { FinderCacheError } from '../errors.ts';
 import type { Settings, TableOptions } from '../options.ts';
 import { currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
-import type { Codecs, Contents, Data } from '../table/contents.ts';
+import type { Codecs, Data } from '../table/contents.ts';
 import { Counters, type TableStats } from '../telemetry.ts';
 import type { Binding } from './binding.ts';
 import { Columns } from './columns.ts';
@@ -15,7 +15,7 @@ import { allMetadata } from './metadata.ts';
 import { type Plan, planTable } from './plan.ts';
 import type { Realm } from './realm.ts';
 import { TableKeys } from './table-keys.ts';
-import type { View } from './view.ts';
+import type { Held, View } from './view.ts';
 
 /** Where one read goes, and in whose context. */
 export interface Route {
@@ -37,6 +37,8 @@ export class CachedTable {
   readonly sourceNames: readonly string[];
   /** Whether finders see the bare rows in the database's order, filters aside. */
   readonly unscoped: boolean;
+  /** `mode: 'rows'`. */
+  readonly byRows: boolean;
   readonly counters = new Counters();
   readonly keys: TableKeys;
   /** Refuses impossible keys before the catalog has been read. */
@@ -52,6 +54,7 @@ export class CachedTable {
     this.name = meta.className;
     this.options = options;
     this.settings = settings;
+    this.byRows = options.mode === 'rows';
     if (meta.virtual || meta.primaryKeys.length === 0) {
       const message = 'An entity without a primary key cannot be cached. Map it to a table or view, and give it one.';
       throw new FinderCacheError('UNSUPPORTED', message, { entity: this.name });
@@ -66,13 +69,13 @@ export class CachedTable {
   }
 
   /** The finders' rows, if memory can vouch for them in the caller's context now. */
-  current(em: EntityManager | undefined): Contents | undefined {
+  current(em: EntityManager | undefined): Held | undefined {
     const home = this.#home;
     if (home !== undefined && this.binding.uniform && outsideScopes()) return home.slot.fresh();
     return this.#currentFor(em);
   }
 
-  #currentFor(em: EntityManager | undefined): Contents | undefined {
+  #currentFor(em: EntityManager | undefined): Held | undefined {
     const route = this.route(em);
     return route instanceof Promise || route.target instanceof Bypass ? undefined : route.target.slot.fresh();
   }
@@ -183,7 +186,7 @@ export class CachedTable {
     return {
       ...this.counters,
       bypasses: { ...this.counters.bypasses },
-      rows: slots.reduce((sum, slot) => sum + (slot.value?.data.length ?? 0), 0),
+      rows: slots.reduce((sum, slot) => sum + (slot.value?.size ?? 0), 0),
       snapshots: slots.length,
       version: last?.version,
       age: last && this.binding.clock.now() - last.loadedAt,

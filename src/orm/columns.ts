@@ -68,8 +68,16 @@ export class Columns {
     };
   }
 
-  /** Asks the database, in one statement at most, what the codecs need to know about these rows. */
-  async probe(query: Query, table: TableName, data: readonly Data[], folding: readonly string[]): Promise<Findings> {
+  /**
+   * Asks the database, in one statement at most, what the codecs need to know about these rows.
+   * Without them, the table is not scanned, and more is left to the database.
+   */
+  async probe(
+    query: Query,
+    table: TableName,
+    data: readonly Data[] | undefined,
+    folding: readonly string[],
+  ): Promise<Findings> {
     const from = table.schema ? `${table.schema}.${table.name}` : table.name;
     const selects: string[] = [];
     const params: unknown[] = [];
@@ -86,12 +94,12 @@ export class Columns {
       const name = prop.fieldNames?.[0];
       if (!hasColumns(prop) || prop.formula || prop.lazy || !this.description?.columns.has(name)) continue;
       const { folds, unless } = this.#kindOf(prop, 0);
-      if (unless) {
+      if (unless && data) {
         const alias = select(`exists (select 1 from ?? where ${unless})`, from, name);
         readers.push((row) => Number(row[alias]) === 0 && proven.add(name));
       }
       if (!folds && !folding.includes(prop.name)) continue;
-      const letters = lettersIn(data, prop.name);
+      const letters = lettersIn(data ?? [], prop.name);
       const asked = this.#lower.get(name);
       if (asked && letters.every((letter) => asked.has(letter))) {
         lower.set(name, asked);

@@ -18,6 +18,14 @@ export function isOwnManager(em: EntityManager): boolean {
   return ownManagers.has(em);
 }
 
+/** A fork of `parent` that reads from the database, whatever any cache holds. */
+export function ownFork(parent: EntityManager): EntityManager {
+  const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
+  ownManagers.add(em);
+  // MikroORM's result cache could hold older rows.
+  return Object.assign(em, { tryCache: async () => undefined, storeCache: async () => {} });
+}
+
 /** Which rows a snapshot holds. */
 export interface Selection {
   /** Absent: the ORM's default. */
@@ -76,7 +84,7 @@ export class Fetcher {
 
   /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
   async rows(narrowing: Narrowing = {}): Promise<Rows> {
-    const { meta, plan } = this.#table;
+    const { plan } = this.#table;
     const em = this.#fork();
     const scoped = this.#selection?.scoped ?? true;
     const eager = scoped && (plan.tree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
@@ -87,16 +95,22 @@ export class Fetcher {
       return { data, build: (position) => rows[position] };
     }
     em.resetTransactionContext();
-    const build = (position: number) => {
+    const hydrate = this.hydrator(em);
+    return { data, build: (position) => hydrate(data[position]) };
+  }
+
+  /** Makes shared rows of bare ones. */
+  hydrator(em = this.#fork()): (data: Data) => object {
+    const { meta, plan } = this.#table;
+    return (data) => {
       try {
         const options = { merge: true, convertCustomTypes: true, schema: this.schema };
-        const entity = em.getEntityFactory().create(meta.class, copyData(data[position]), options);
-        return new Sealer().seal(entity, plan.tree, data[position]);
+        const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
+        return new Sealer().seal(entity, plan.tree, data);
       } finally {
         em.clear();
       }
     };
-    return { data, build };
   }
 
   /** The primary keys of the rows that also meet `where`, as `identify` gives them. */
@@ -107,10 +121,7 @@ export class Fetcher {
 
   #fork(): EntityManager {
     const selection = this.#selection;
-    const em = this.#parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
-    ownManagers.add(em);
-    // MikroORM's result cache could hold older rows.
-    Object.assign(em, { tryCache: async () => undefined, storeCache: async () => {} });
+    const em = ownFork(this.#parent);
     if (selection) {
       Object.assign(em, { signal: undefined, schema: selection.schema });
       em.clearSessionContext?.();

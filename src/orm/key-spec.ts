@@ -66,6 +66,10 @@ export class KeySpec implements IndexSpec {
     this.fields = this.#props.flatMap((prop) => fieldsOf(prop, folding.includes(prop.name)));
   }
 
+  get columns(): string[] {
+    return this.#props.flatMap((prop) => prop.fieldNames);
+  }
+
   /** The key as given, one value per property. */
   parts(key: unknown): unknown[] {
     if (this.names.length < 2) return [key];

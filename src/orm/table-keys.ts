@@ -1,6 +1,7 @@
-import type { EntityMetadata, Platform } from '@mikro-orm/core';
+import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
 import type { NamedFinder, TableOptions } from '../options.ts';
+import { hasColumns } from './columns.ts';
 import { KeySpec } from './key-spec.ts';
 import { propertyOf } from './metadata.ts';
 import { unknownProperty } from './plan.ts';
@@ -24,7 +25,7 @@ export class TableKeys {
       meta.primaryKeys,
       ...meta.props.filter((prop) => prop.unique).map(({ name }) => [name]),
       ...meta.root.uniques.flatMap(({ properties }) => (properties?.length ? [[properties].flat() as string[]] : [])),
-    ];
+    ].filter((names) => names.every((name) => this.#isColumn(name)));
     this.#checkFolding();
     this.forFinder(undefined);
     for (const name of Object.keys(options.finders ?? {})) this.forFinder(name);
@@ -45,6 +46,11 @@ export class TableKeys {
     const spec = this.#byColumns.get(id) ?? this.#spec([names, []], { by: names }, []);
     this.#byColumns.set(id, spec);
     return spec;
+  }
+
+  #isColumn(name: string): boolean {
+    const prop = propertyOf(this.#meta, name);
+    return !!prop && hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && prop.persist !== false;
   }
 
   #spec(identity: unknown, definition: NamedFinder, folding: readonly string[], name?: string): KeySpec {

@@ -6,6 +6,9 @@ import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
 import { Fetcher, type Selection } from './fetcher.ts';
 import { Bypass, describe, readContents } from './load.ts';
+import { PartialRows } from './partial-rows.ts';
+
+export type Held = Contents | PartialRows;
 
 /** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
 const MIN_REFUSAL_MS = 1000;
@@ -18,7 +21,7 @@ export const NOT_FRESH = new Bypass(
 
 /** One selection of a table's rows, kept fresh. */
 export class View {
-  readonly slot: Slot<Contents>;
+  readonly slot: Slot<Held>;
   readonly selection: Selection;
   readonly #table: CachedTable;
   readonly #versions: Versions;
@@ -48,7 +51,7 @@ export class View {
   }
 
   /** The rows within their bound, or why the read must go to SQL. */
-  async contents(transaction: object | undefined): Promise<Contents | Bypass> {
+  async contents(transaction: object | undefined): Promise<Held | Bypass> {
     const fresh = this.slot.fresh();
     if (fresh) return fresh;
     const { ttl } = this.#table.settings;
@@ -61,7 +64,7 @@ export class View {
   }
 
   /** As `contents` outside a transaction, but tries again a table that was refused. */
-  async load(): Promise<Contents | Bypass> {
+  async load(): Promise<Held | Bypass> {
     try {
       const contents = await this.slot.get();
       // Nothing expires a view that has been let go.
@@ -79,44 +82,62 @@ export class View {
     this.slot.dispose();
   }
 
-  async #load(token: string | undefined): Promise<Loaded<Contents>> {
+  async #describe(fetcher: Fetcher): Promise<Columns> {
+    const columns = await describe(this.#table, fetcher, this.slot.tables, this.#columns);
+    this.#columns = columns;
+    const restricted = columns.description?.restricted;
+    if (restricted) throw new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`);
+    return columns;
+  }
+
+  async #loadWhole(token: string | undefined): Promise<Loaded<Held>> {
     const table = this.#table;
     const { binding } = table;
-    const { clock, fingerprints } = this.#versions;
-    // MikroORM would connect again, and keep the process alive.
-    if (binding.closed) throw new Bypass('disabled', 'the cache is closed');
-    const started = clock.now();
+    const { fingerprints } = this.#versions;
     const read = async (transaction?: object): Promise<Contents> => {
       const fetcher = Fetcher.of(table, this.selection, transaction);
-      const columns = await describe(table, fetcher, this.slot.tables, this.#columns);
-      this.#columns = columns;
-      const restricted = columns.description?.restricted;
-      if (restricted) throw new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`);
+      const columns = await this.#describe(fetcher);
       if (columns.description?.large && !transaction) return binding.inSnapshot(read);
       const contents = await readContents(table, fetcher, columns, this.selection.scoped, table.settings.maxRows);
       // Last, as a failure spoils the transaction and the rows are still good.
       contents.version = fingerprints ? await this.#versions.fingerprint(this.slot.tables, fetcher.query) : token;
       return contents;
     };
+    const consistent = fingerprints || (this.selection.scoped && table.keys.specs.some((spec) => spec.subset));
+    const contents = await (consistent ? binding.inSnapshot(read) : read());
+    // A computed key runs the user's code, whose errors belong to the lookups that use it.
+    for (const spec of this.selection.scoped || table.unscoped ? table.keys.specs : []) {
+      if (!spec.compute) await contents.prepare(spec);
+    }
+    return { value: contents, version: contents.version };
+  }
+
+  /** A fingerprint would scan the table. Without one there is nothing to confirm, so the rows go each `ttl`. */
+  async #loadEmpty(token: string | undefined): Promise<Loaded<Held>> {
+    const fetcher = Fetcher.of(this.#table, this.selection);
+    return { value: await PartialRows.open(this.#table, this, fetcher, await this.#describe(fetcher)), version: token };
+  }
+
+  async #load(token: string | undefined): Promise<Loaded<Held>> {
+    const table = this.#table;
+    const { binding } = table;
+    const { clock } = this.#versions;
+    // MikroORM would connect again, and keep the process alive.
+    if (binding.closed) throw new Bypass('disabled', 'the cache is closed');
+    const started = clock.now();
     try {
-      const consistent = fingerprints || (this.selection.scoped && table.keys.specs.some((spec) => spec.subset));
-      const contents = await (consistent ? binding.inSnapshot(read) : read());
-      // A computed key runs the user's code, whose errors belong to the lookups that use it.
-      for (const spec of this.selection.scoped || table.unscoped ? table.keys.specs : []) {
-        if (!spec.compute) await contents.prepare(spec);
-      }
+      const { value, version } = await (table.byRows ? this.#loadEmpty(token) : this.#loadWhole(token));
       this.#refusal = undefined;
       table.counters.loads++;
-      const { version, data } = contents;
       const duration = clock.now() - started;
       binding.telemetry.emit('load', {
         entity: table.name,
         schema: this.selection.schema,
-        rows: data.length,
+        rows: value.size,
         version,
         duration,
       });
-      return { value: contents, version };
+      return { value, version };
     } catch (error) {
       if (error instanceof Bypass) {
         this.#refusal = error;

@@ -74,6 +74,10 @@ export class Contents {
     this.#rows = new Array(rows.data.length);
   }
 
+  get size(): number {
+    return this.data.length;
+  }
+
   get answers(): Answers {
     this.#answers ??= new Answers();
     return this.#answers;

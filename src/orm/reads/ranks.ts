@@ -1,13 +1,13 @@
-import type { Contents, Field } from '../../table/contents.ts';
+import type { Field } from '../../table/contents.ts';
 import { Bypass } from '../load.ts';
 import { storageOf } from '../metadata.ts';
-import { NOT_FRESH } from '../view.ts';
+import { type Held, NOT_FRESH } from '../view.ts';
 import type { Reader } from './reader.ts';
 
 /** The place of each of a column's values in the database's order. Values that it holds equal share one. */
 type Ranks = ReadonlyMap<string, number>;
 
-const known = new WeakMap<Contents, Map<Field, Ranks | Promise<Ranks | Bypass>>>();
+const known = new WeakMap<Held, Map<Field, Ranks | Promise<Ranks | Bypass>>>();
 
 async function readRanks({ table, view }: Reader, field: Field): Promise<Ranks> {
   const { binding, meta } = table;
@@ -21,8 +21,9 @@ async function readRanks({ table, view }: Reader, field: Field): Promise<Ranks> 
 /** Text order belongs to the column's collation, so the database is asked, once per snapshot and column. */
 export function ranksOf(reader: Reader, field: Field): Ranks | Bypass | Promise<Ranks | Bypass> {
   const { contents, table, view, transaction } = reader;
-  // With table-per-type inheritance, the column may be in another table.
-  if (storageOf(table.meta).length > 1) return new Bypass('order', `only the database can sort by '${field.property}'`);
+  // The query would scan a large table; with table-per-type inheritance, perhaps the wrong one.
+  if (table.byRows || storageOf(table.meta).length > 1)
+    return new Bypass('order', `only the database can sort by '${field.property}'`);
   const byField = known.get(contents) ?? new Map<Field, Ranks | Promise<Ranks | Bypass>>();
   known.set(contents, byField);
   let ranks = byField.get(field);

@@ -1,12 +1,13 @@
 import type { Key } from '../../keys/codec.ts';
-import type { Codecs, Contents, Data } from '../../table/contents.ts';
+import type { Codecs, Data } from '../../table/contents.ts';
 import { answerId, ask } from '../ask.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { Fetcher } from '../fetcher.ts';
 import type { KeySpec } from '../key-spec.ts';
 import { Bypass } from '../load.ts';
+import { PartialRows } from '../partial-rows.ts';
 import type { Realm } from '../realm.ts';
-import type { View } from '../view.ts';
+import type { Held, View } from '../view.ts';
 import type { ReadOptions } from './options.ts';
 
 /** How often the database is asked about a key that memory lacks: never, once per `ttl`, or each time. */
@@ -21,7 +22,7 @@ export interface Wanted {
 export class Reader {
   readonly table: CachedTable;
   readonly view: View;
-  readonly contents: Contents;
+  readonly contents: Held;
   readonly transaction: object | undefined;
 
   /** The caches that may answer this read, whatever its shape, or why none may. */
@@ -33,7 +34,7 @@ export class Reader {
   static open(table: CachedTable, realm: Realm, { ctx }: ReadOptions, schema: string | undefined) {
     const transaction = table.binding.transactions.isOpen(ctx) ? ctx : undefined;
     const view = table.wholeView(realm, schema);
-    const open = (contents: Contents | Bypass) =>
+    const open = (contents: Held | Bypass) =>
       contents instanceof Bypass ? contents : new Reader(table, view, contents, transaction);
     const fresh = view.slot.fresh();
     if (fresh) return open(fresh);
@@ -43,7 +44,7 @@ export class Reader {
     });
   }
 
-  private constructor(table: CachedTable, view: View, contents: Contents, transaction: object | undefined) {
+  private constructor(table: CachedTable, view: View, contents: Held, transaction: object | undefined) {
     this.table = table;
     this.view = view;
     this.contents = contents;
@@ -56,12 +57,15 @@ export class Reader {
 
   /** Whether every row's key can be compared here. */
   canIndex(spec: KeySpec): boolean {
-    return this.contents.index(spec).keys.exact;
+    const { contents } = this;
+    if (contents instanceof PartialRows) return !contents.index(spec).codecs.some((codec) => codec.asks);
+    return contents.index(spec).keys.exact;
   }
 
   /** The rows for each key. A promise only if the database is asked. */
   byKeys(spec: KeySpec, wanted: readonly Wanted[], onMiss: OnMiss): Data[][] | Promise<Data[][]> {
     const { contents } = this;
+    if (contents instanceof PartialRows) return this.#byKeysOnDemand(contents, spec, wanted, onMiss);
     const { keys } = contents.index(spec);
     const found = wanted.map(({ cast }) => keys.get(cast).map((position) => contents.data[position]));
     if (onMiss === 'never' || found.every((rows) => rows.length > 0)) return found;
@@ -84,10 +88,25 @@ export class Reader {
   /** The rows of several keys in the table's own order, which is how a scan of it would return them. */
   merge(spec: KeySpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[] {
     const { contents } = this;
+    if (contents instanceof PartialRows) return found.flat();
     const { keys } = contents.index(spec);
     const held = wanted.map(({ cast }) => keys.get(cast));
     const positions = held.flat().sort((a, b) => a - b);
     return [...positions.map((position) => contents.data[position]), ...found.filter((_, i) => !held[i].length).flat()];
+  }
+
+  #byKeysOnDemand(held: PartialRows, spec: KeySpec, wanted: readonly Wanted[], onMiss: OnMiss) {
+    const found = wanted.map((key) => held.held(spec, key)?.data.slice());
+    const open = found.flatMap((rows, i) => (!rows || (rows.length === 0 && onMiss === 'always') ? i : []));
+    if (open.length === 0) return found as Data[][];
+    this.table.counters.misses += open.length;
+    const questions = open.map((i) => wanted[i]);
+    return held.fetch(spec, questions, this.transaction).then((entries) => {
+      entries.forEach(({ data }, i) => {
+        found[open[i]] = data.slice();
+      });
+      return found as Data[][];
+    });
   }
 
   async #ask(spec: KeySpec, questions: readonly Wanted[]): Promise<Data[][]> {

@@ -1,10 +1,12 @@
-import type { Data } from '../../table/contents.ts';
+import type { Contents, Data } from '../../table/contents.ts';
 import type { CachedTable } from '../cached-table.ts';
 import type { KeySpec } from '../key-spec.ts';
 import { Bypass } from '../load.ts';
+import { PartialRows } from '../partial-rows.ts';
 import { type Clause, castKeys, compileTest, type Test } from './condition.ts';
 import type { Reader, Wanted } from './reader.ts';
 
+const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key");
 const UNCOMPARABLE = new Bypass('condition', 'a row holds a value that only the database can compare');
 
 /** The clauses that spell out a unique key, as one clause. */
@@ -39,13 +41,17 @@ export function select(
   clauses: readonly Clause[],
   loadsReference: (spec: KeySpec) => boolean,
 ): readonly Data[] | Bypass | Promise<readonly Data[] | Bypass> {
-  const { table, codecs } = reader;
+  const { table, codecs, contents } = reader;
   const unique = uniqueClause(table, clauses);
   const leading = unique ?? clauses.find(({ keys }) => keys);
   const rest = clauses.filter((clause) => clause !== leading);
   const test = rest.length > 0 ? compileTest(rest, codecs) : undefined;
   if (test instanceof Bypass) return test;
-  if (!leading?.keys) return test ? matching(reader.contents.data, test) : reader.contents.data;
+  if (contents instanceof PartialRows && !unique) return NEEDS_KEY;
+  if (!leading?.keys) {
+    const { data } = contents as Contents;
+    return test ? matching(data, test) : data;
+  }
 
   const casts = castKeys(leading, codecs);
   if (casts instanceof Bypass) return casts;

@@ -97,6 +97,7 @@ export class Substitutes {
     if (!isSimple(join) || Object.entries(hint).some(([name, v]) => v !== undefined && !KNOWN_HINT_FIELDS.has(name))) {
       return 'it is more than a foreign key';
     }
+    if (join.table?.byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
     if (this.#mentions.opaque || this.#filtered.opaque) return 'raw SQL could refer to it';
     if (this.#mentions.needJoin(prop)) return 'a condition or an order uses it';
     if (exclude?.some((path) => path.split('.').includes(prop.name))) return "'exclude' names it";

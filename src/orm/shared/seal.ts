@@ -78,13 +78,6 @@ function deepFreeze<T>(value: T): T {
   return Object.freeze(value);
 }
 
-/** Makes a value safe to share: returns a function that gives it frozen, or else a copy per call. */
-export function shareValue(copy: unknown): () => unknown {
-  if (!freezable(copy)) return () => copyValue(copy);
-  deepFreeze(copy);
-  return () => copy;
-}
-
 const prototypes = new WeakMap<EntityMetadata, WeakMap<object, object>>();
 
 /** Turns hydrated entities into shared rows. One sealer gives one shared row per entity and populate path. */

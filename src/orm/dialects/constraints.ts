@@ -1,6 +1,6 @@
-import type { Binding } from '../orm/binding.ts';
-import { regclass } from '../stores/fingerprint.ts';
-import type { TableName } from '../table/store.ts';
+import { regclass } from '../../stores/fingerprint.ts';
+import type { Query, TableName } from '../../table/store.ts';
+import type { Dialect } from './dialect.ts';
 
 /** Each gives a row per column of a unique index that covers the whole table: its index `i` and its name `c`. */
 const QUERIES = {
@@ -24,11 +24,16 @@ const QUERIES = {
 };
 
 /** The column lists that the database keeps unique. `lower(column)` counts as the column. */
-export async function uniqueColumns(binding: Binding, table: TableName): Promise<string[][]> {
+export async function uniqueColumns({ syntax }: Dialect, query: Query, table: TableName): Promise<string[][]> {
   const indexes = new Map<unknown, string[]>();
-  for (const { i, c } of await binding.query(...QUERIES[binding.dialect.syntax](table))) {
+  for (const { i, c } of await query(...QUERIES[syntax](table))) {
     const column = String(c).replace(/^lower\("?(.*?)"?(?:::text)?\)$/, '$1');
     indexes.set(i, [...(indexes.get(i) ?? []), column]);
   }
   return [...indexes.values()];
+}
+
+/** Whether no two rows can agree on all of `columns`. */
+export function isUnique(indexes: readonly string[][], columns: readonly string[]): boolean {
+  return indexes.some((index) => index.every((column) => columns.includes(column)));
 }
