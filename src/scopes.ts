@@ -21,9 +21,11 @@ export interface Scope {
   readonly entities: ReadonlyMap<unknown, boolean> | undefined;
   readonly testing: TestingScope | undefined;
   readonly cachedOnly: boolean;
+  /** A derived value is being computed. */
+  readonly computing: boolean;
 }
 
-const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false };
+const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false, computing: false };
 const storage = new AsyncLocalStorage<Scope>();
 /** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
 let everEntered = false;
@@ -41,6 +43,7 @@ export function outsideScopes(): boolean {
 
 /** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */
 export function scopeEnables(scope: Scope, entity: unknown): boolean {
+  if (scope.computing) return false;
   for (let cls = entity; scope.entities && cls; cls = Object.getPrototypeOf(cls)) {
     const enabled = scope.entities.get(cls);
     if (enabled !== undefined) return enabled;
@@ -101,6 +104,11 @@ export function enable<T>(...args: unknown[]): T {
 /** Inside `fn`, an EntityManager read of a cached table throws if its shape sends it to SQL. */
 export function cachedOnly<T>(fn: () => T): T {
   return enter('cachedOnly', { cachedOnly: true }, fn);
+}
+
+/** Inside `fn`, reads go to the primary. A value made from cached rows would be as old as they, plus its own `ttl`. */
+export function computing<T>(fn: () => T): T {
+  return enter('memo', { computing: true }, fn);
 }
 
 export interface TestingOptions {

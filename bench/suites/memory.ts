@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { FinderCache, finderCache } from 'mikro-orm-finder-cache';
+import { heap } from '../support/figures.ts';
 import { createModel, openOrm } from '../support/model.ts';
 import { printValue } from '../support/report.ts';
 
@@ -7,14 +8,6 @@ const model = createModel(finderCache);
 const { Country, Product } = model;
 const cache = new FinderCache({ ttl: 3_600_000 });
 const orm = await openOrm(model, cache);
-
-async function heap() {
-  for (let i = 0; i < 3; i++) {
-    await nextTurn();
-    globalThis.gc();
-  }
-  return process.memoryUsage().heapUsed;
-}
 
 /** What a loop allocates, as the median growth of the heap over many runs. */
 async function allocation(lookUp) {

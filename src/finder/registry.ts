@@ -13,6 +13,8 @@ export function entityName(entity: unknown): string {
 class Registry {
   /** Changes whenever an entity's table may have. */
   generation = 0;
+  /** Told of each ORM as it starts, and when it discovers more entities. */
+  started: ((binding: Binding) => void) | undefined = undefined;
   readonly #open = new Set<Binding>();
   /** Serves lookups after `orm.close()` from SQL, as the ORM itself does. */
   #lastClosed: Binding | undefined = undefined;
@@ -20,6 +22,7 @@ class Registry {
   add(binding: Binding): void {
     this.#open.add(binding);
     this.generation++;
+    this.started?.(binding);
   }
 
   remove(binding: Binding): void {
@@ -31,16 +34,20 @@ class Registry {
     return [...this.#open].flatMap((binding) => [...binding.tables.values()]);
   }
 
+  /** What `find` gives for each open ORM, or else for the one that closed last. */
+  collect<T>(find: (binding: Binding) => T | undefined): T[] {
+    const found = [...this.#open].flatMap((binding) => find(binding) ?? []);
+    const closed = found.length === 0 && this.#lastClosed && find(this.#lastClosed);
+    return closed ? [closed] : found;
+  }
+
   /** The tables for an entity: one per ORM that caches it. */
   tablesOf(entity: unknown): CachedTable[] {
-    const cls = classOf(entity);
-    const tables = [...this.#open].flatMap((binding) => binding.tables.get(cls) ?? []);
-    const closed = this.#lastClosed?.tables.get(cls);
-    return tables.length === 0 && closed ? [closed] : tables;
+    return this.collect(({ tables }) => tables.get(classOf(entity)));
   }
 
   /** Of an entity's tables, the one in `em`'s ORM, or else in the only ORM, or the only one with a request context. */
-  choose(entity: unknown, tables: readonly CachedTable[], em: EntityManager | undefined): CachedTable {
+  choose<T extends { binding: Binding }>(entity: unknown, tables: readonly T[], em: EntityManager | undefined): T {
     const fitting = tables.filter(({ binding: { orm } }) => {
       if (em) return em.config === orm.config;
       if (tables.length === 1) return true;
@@ -51,7 +58,7 @@ class Registry {
     const name = entityName(entity);
     if (tables.length === 0 || em)
       throw notRegistered(entity, em ? "That EntityManager's ORM does not cache" : 'No ORM caches');
-    const message = `${tables.length} open ORMs cache this entity. Choose one with cache.finder(${name}, key) or finder.using(em), or close the others.`;
+    const message = `${tables.length} open ORMs cache this entity. Choose one with cache.finder(${name}, key) or using(em), or close the others.`;
     throw new FinderCacheError('AMBIGUOUS_ORM', message, { entity: name, value: entity });
   }
 }

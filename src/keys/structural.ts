@@ -28,7 +28,8 @@ type Identify = (value: object) => unknown;
 /** JSON in which no two kinds of value look alike: every array starts with a tag. */
 function tagged(value: unknown, identify: Identify | undefined, parents: unknown[]): unknown {
   if (value === null || typeof value === 'string' || typeof value === 'boolean') return value;
-  if (typeof value === 'number') return Number.isFinite(value) ? value : ['number', String(value)];
+  if (typeof value === 'number')
+    return Number.isFinite(value) && !Object.is(value, -0) ? value : ['number', String(value)];
   if (typeof value === 'bigint' || value === undefined) return [typeof value, String(value)];
   if (typeof value !== 'object' || parents.includes(value)) throw new Unkeyable(value);
   const inner = (item: unknown) => tagged(item, identify, [...parents, value]);

@@ -8,6 +8,7 @@ import { type CommonOptions, DEFAULTS, type Settings } from '../options.ts';
 import { currentScope, type Scope } from '../scopes.ts';
 import { memoryStore } from '../stores/memory.ts';
 import { postgresStore } from '../stores/postgres.ts';
+import type { Changes } from '../table/changes.ts';
 import { type Clock, withDeadline } from '../table/clock.ts';
 import type { Data } from '../table/contents.ts';
 import type { TableName, VersionStore } from '../table/store.ts';
@@ -24,6 +25,12 @@ import { Transactions } from './writes/transactions.ts';
 import { Watchlist } from './writes/watchlist.ts';
 
 const CLOSE_WAIT_MS = 2000;
+
+/** Something whose tables are watched, and their changes published. */
+export interface Dependent {
+  readonly settings: Settings;
+  readonly sourceNames: readonly string[];
+}
 
 /** One cache attached to one ORM: its tables, their caches, and what the ORM is doing. */
 export class Binding {
@@ -49,6 +56,8 @@ export class Binding {
   readonly defaults: Settings;
   /** Runs a function outside the context of the request that happens to call it. */
   readonly detached: <T>(fn: () => T) => T = AsyncLocalStorage.snapshot();
+  /** Derived values. */
+  readonly #derived = new Set<Dependent>();
   readonly #working = new Set<Promise<unknown>>();
   #enabled = true;
   #contextSet = false;
@@ -67,7 +76,7 @@ export class Binding {
     this.transactions = new Transactions({
       syntax: this.dialect.syntax,
       watchlist: () => this.watchlist,
-      committed: (tables, certain) => this.invalidate([...tables], certain, 'write'),
+      committed: (changes, certain) => this.invalidate([...changes.keys()], certain, 'write', changes),
       busyChanged: () => this.#review(),
     });
   }
@@ -85,6 +94,29 @@ export class Binding {
     const name = String(this.orm.config.get('dbName'));
     // Processes reach one file by different paths. Two files with one name only cost each other reloads.
     return this.dialect.syntax === 'sqlite' ? basename(name) : name;
+  }
+
+  get dependents(): Dependent[] {
+    return [...this.tables.values(), ...this.#derived];
+  }
+
+  get realms(): Realm[] {
+    return [this.main, ...this.#testRealms];
+  }
+
+  addDependent(dependent: Dependent): void {
+    const unwatched = dependent.sourceNames.filter((name) => !this.watchlist?.names.has(name));
+    this.#derived.add(dependent);
+    for (const name of unwatched) this.watchlist?.watch(name);
+    this.transactions.assumeWritten(unwatched);
+  }
+
+  /** The cache's defaults with `options` over them. */
+  settingsFor(entity: string, options: CommonOptions): Settings {
+    const settings = { ...this.defaults, ...options };
+    if (settings.store.name !== 'postgres' || this.dialect.syntax === 'postgres') return settings;
+    const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
+    throw new FinderCacheError('INVALID_OPTION', message, { entity, value: 'store' });
   }
 
   contextSet(): void {
@@ -107,14 +139,10 @@ export class Binding {
       const declared = declarationFor(meta);
       if (!declared || meta.embeddable || (meta.abstract && !inheritanceOf(meta))) continue;
       if (this.tables.get(meta.class)?.meta === meta) continue;
-      const settings = { ...this.defaults, ...declared.options };
-      if (settings.store.name === 'postgres' && this.dialect.syntax !== 'postgres') {
-        const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
-        throw new FinderCacheError('INVALID_OPTION', message, { entity: meta.className, value: 'store' });
-      }
+      const settings = this.settingsFor(meta.className, declared.options);
       this.tables.set(meta.class, new CachedTable(this, meta, declared.options, settings));
     }
-    for (const table of this.tables.values()) for (const name of table.sourceNames) watchlist.watch(name);
+    for (const { sourceNames } of this.dependents) for (const name of sourceNames) watchlist.watch(name);
     this.watchlist = watchlist;
   }
 
@@ -133,12 +161,17 @@ export class Binding {
   }
 
   /** Expires tables here at once, then in the stores. Resolves to whether every store took the change. */
-  async invalidate(tables: readonly string[], certain: boolean, cause: 'write' | 'manual'): Promise<boolean> {
-    this.expireHere(tables, certain);
+  async invalidate(
+    tables: readonly string[],
+    certain: boolean,
+    cause: 'write' | 'manual',
+    changes?: Changes,
+  ): Promise<boolean> {
+    this.expireHere(tables, certain, changes);
     this.telemetry.emit('invalidate', { tables, cause });
     if (this.closed || currentScope().testing) return true;
     const byStore = new Map<VersionStore, Set<string>>();
-    for (const { settings, sourceNames } of this.tables.values()) {
+    for (const { settings, sourceNames } of this.dependents) {
       for (const name of sourceNames) {
         if (tables.includes(name))
           byStore.set(settings.store, (byStore.get(settings.store) ?? new Set<string>()).add(name));
@@ -155,8 +188,8 @@ export class Binding {
     return names;
   }
 
-  expireHere(tables: readonly string[] | undefined, certain: boolean): void {
-    for (const realm of [this.main, ...this.#testRealms]) realm.invalidate(tables, certain);
+  expireHere(tables: readonly string[] | undefined, certain: boolean, changes?: Changes): void {
+    for (const realm of this.realms) realm.invalidate(tables, certain, changes);
   }
 
   storeFailed(store: VersionStore, error: FinderCacheError): void {
@@ -198,7 +231,7 @@ export class Binding {
     if (this.closed) return;
     this.closed = true;
     this.#review();
-    const realms = [this.main, ...this.#testRealms];
+    const { realms } = this;
     this.#testRealms.clear();
     this.main = new Realm(this);
     for (const table of this.tables.values()) table.forget();

@@ -98,7 +98,7 @@ function* evaluate(
     : 'a filter has raw SQL or a pattern';
 }
 
-function filterParams(em: EntityManager, name: string): unknown {
+export function filterParams(em: EntityManager, name: string): unknown {
   // The global EntityManager throws when asked, and cannot have been given any.
   return em.global && !em.config.get('allowGlobalContext') ? undefined : em.getFilterParams(name);
 }

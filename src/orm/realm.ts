@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { FinderCacheError, messageOf } from '../errors.ts';
 import type { PostgresHost } from '../stores/postgres.ts';
+import type { Changes } from '../table/changes.ts';
 import type { VersionStore } from '../table/store.ts';
 import { Versions } from '../table/versions.ts';
 import type { Binding } from './binding.ts';
@@ -8,10 +9,19 @@ import type { CachedTable } from './cached-table.ts';
 import type { Selection } from './fetcher.ts';
 import { View } from './view.ts';
 
-interface TableViews {
+interface Disposable {
+  dispose(): void;
+}
+
+/** A cached table or a derived value. */
+interface Owner {
+  readonly settings: { readonly maxSnapshots: number };
+}
+
+interface Views {
   /** The default schema without filter parameters. These are never evicted. */
-  readonly pinned: Map<string, View>;
-  readonly others: LRUCache<string, View>;
+  readonly pinned: Map<string, Disposable>;
+  readonly others: LRUCache<string, Disposable>;
 }
 
 /** One set of caches: the process's own, or those of one `testing()` call. */
@@ -19,7 +29,7 @@ export class Realm {
   readonly #binding: Binding;
   readonly #storeFor: (store: VersionStore) => VersionStore;
   readonly #versions = new Map<VersionStore, Versions>();
-  readonly #views = new Map<CachedTable, TableViews>();
+  readonly #views = new Map<Owner, Views>();
 
   constructor(binding: Binding, storeFor: (store: VersionStore) => VersionStore = (store) => store) {
     this.#binding = binding;
@@ -54,40 +64,45 @@ export class Realm {
   }
 
   view(table: CachedTable, selection: Selection, pin: boolean): View {
-    let views = this.#views.get(table);
+    const key = `${+selection.scoped}${selection.schema ?? ''}\0${selection.filters.key}`;
+    return this.hold(table, key, pin, () => new View(table, selection, this.versions(table.settings.store)));
+  }
+
+  /** What `owner` keeps for one context. */
+  hold<V extends Disposable>(owner: Owner, key: string, pin: boolean, make: () => V): V {
+    let views = this.#views.get(owner);
     if (!views) {
-      const others = new LRUCache<string, View>({
-        maxSize: table.settings.maxSnapshots,
+      const others = new LRUCache<string, Disposable>({
+        maxSize: owner.settings.maxSnapshots,
         sizeCalculation: () => 1,
         dispose: (view) => view.dispose(),
       });
       views = { pinned: new Map(), others };
-      this.#views.set(table, views);
+      this.#views.set(owner, views);
     }
-    const key = `${+selection.scoped}${selection.schema ?? ''}\0${selection.filters.key}`;
     let view = views.pinned.get(key) ?? views.others.get(key);
     if (!view) {
-      view = new View(table, selection, this.versions(table.settings.store));
+      view = make();
       (pin ? views.pinned : views.others).set(key, view);
     }
-    return view;
+    return view as V;
   }
 
-  viewsOf(table: CachedTable): View[] {
-    const views = this.#views.get(table);
-    return views ? [...views.pinned.values(), ...views.others.values()] : [];
+  viewsOf<V extends Disposable = View>(owner: Owner): V[] {
+    const views = this.#views.get(owner);
+    return (views ? [...views.pinned.values(), ...views.others.values()] : []) as V[];
   }
 
   /** See `Versions.drop` and `Versions.expire`. */
-  invalidate(tables: Iterable<string> | undefined, certain: boolean): void {
+  invalidate(tables: Iterable<string> | undefined, certain: boolean, changes?: Changes): void {
     for (const versions of this.#versions.values()) {
-      if (certain) versions.drop(tables);
+      if (certain) versions.drop(tables, changes);
       else versions.expire(tables);
     }
   }
 
   async close(): Promise<void> {
-    for (const table of this.#views.keys()) for (const view of this.viewsOf(table)) view.dispose();
+    for (const owner of this.#views.keys()) for (const view of this.viewsOf(owner)) view.dispose();
     await Promise.all([...this.#versions.values()].map((versions) => versions.close()));
   }
 }

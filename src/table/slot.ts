@@ -1,3 +1,4 @@
+import type { Changes } from './changes.ts';
 import { systemClock } from './clock.ts';
 import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
 import type { TableName } from './store.ts';
@@ -22,6 +23,8 @@ export interface SlotSource<T> {
   load(token: string | undefined): Promise<Loaded<T>>;
   /** The store was asked; `value` is passed if it is still current. */
   checked?(value: T | undefined): void;
+  /** Takes out of `value` what this process's commit changed. Return false if that cannot be told. */
+  narrow?(value: T, changes: Changes): boolean;
   /** A load failed and the old value is served instead. Return false to let the error through. */
   tolerate?(error: unknown): boolean;
 }
@@ -102,7 +105,8 @@ export class Slot<T> {
   }
 
   /** This process changed the table: the value must not be served again, even during an outage. */
-  drop(): void {
+  drop(changes?: Changes): void {
+    if (changes && this.value !== undefined && this.#source.narrow?.(this.value, changes)) return;
     this.expire();
     this.value = undefined;
     this.version = undefined;

@@ -1,3 +1,4 @@
+import type { Changes } from './changes.ts';
 import { type Clock, withDeadline } from './clock.ts';
 import { Coalescer } from './coalescer.ts';
 import { Publisher } from './publisher.ts';
@@ -7,7 +8,7 @@ import type { Query, StoreHost, StoreSession, TableName } from './store.ts';
 interface Tracked {
   readonly tables: readonly TableName[];
   expire(): void;
-  drop(): void;
+  drop(changes?: Changes): void;
   checkIfDue(): void;
 }
 
@@ -105,8 +106,8 @@ export class Versions {
   }
 
   /** This process changed these tables; absent means every table. */
-  drop(tables?: Iterable<string>): void {
-    for (const slot of this.#reading(tables)) slot.drop();
+  drop(tables?: Iterable<string>, changes?: Changes): void {
+    for (const slot of this.#reading(tables)) slot.drop(changes);
   }
 
   /** Tells other processes. Resolves to whether the store took it at once; if not, it is retried. */

@@ -17,7 +17,22 @@ declare global {
     id: number;
     title: string;
     category: Category;
+    author?: User;
   }
+  class User {
+    id: number;
+  }
+  class Movie {
+    id: number;
+  }
+  class Like {
+    id: number;
+    user: User;
+    movie: Movie;
+    createdAt: Date;
+  }
+  const user: User;
+  const movie: Movie;
   const orm: MikroORM;
   const em: EntityManager;
   const cache: FinderCache;

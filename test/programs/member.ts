@@ -2,6 +2,7 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { Cluster, Redis } from 'ioredis';
+import { memo, memoList } from '../../src/derived.ts';
 import { cached, FinderCache, postgresStore } from '../../src/index.ts';
 import { redisStore } from '../../src/redis.ts';
 
@@ -27,9 +28,12 @@ const store = {
 let time = 0;
 const properties = { id: { type: 'integer', primary: true }, name: { type: 'string' } };
 const Item = cached(new EntitySchema({ name: 'Item', properties }));
+const Note = new EntitySchema({ name: 'Note', properties: { ...properties, owner: { type: 'integer' } } });
+const noteCount = memo({ dependsOn: [Note] }, (em) => em.count(Note));
+const notes = memoList(Note, (owner) => ({ owner }), { dependsOn: [{ entity: Note, by: 'owner' }] });
 const cache = new FinderCache({ store, clock: () => time, ...cacheOptions });
 const orm = await MikroORM.init({
-  entities: [Item],
+  entities: [Item, Note],
   clientUrl,
   pool: { min: 0, max: 2 },
   logger() {},
@@ -56,6 +60,12 @@ const commands = {
     dieBeforeBump = true;
     return commands.write(name);
   },
+  addNote(id) {
+    const em = orm.em.fork();
+    em.create(Note, { id, name: '', owner: 1 });
+    return em.flush();
+  },
+  derived: async () => [await noteCount(), await notes.count(1)],
   stats: () => cache.stats().Item,
   async close() {
     await orm.close();

@@ -27,7 +27,7 @@ async function startMember(settings) {
     if (error) throw new Error(error);
     return result;
   };
-  const names = ['name', 'write', 'advance', 'flushInTransaction', 'commit', 'writeAndDie', 'stats', 'close'];
+  const names = 'name write advance flushInTransaction commit writeAndDie addNote derived stats close'.split(' ');
   return {
     ...Object.fromEntries(names.map((name) => [name, (argument) => call(name, argument)])),
     exited,
@@ -44,6 +44,7 @@ export async function startFleet({ serverUrl, reader: readerSettings, ...setting
   const clientUrl = await createDatabase(serverUrl);
   const sql = (text, params) => plainSql(clientUrl, text, params);
   await sql(`create table item (id int primary key, name varchar(255)); insert into item values (1, 'old')`);
+  await sql('create table note (id int primary key, name varchar(255), owner int)');
   const [writer, reader] = await Promise.all(
     [{}, readerSettings].map((own) => startMember({ clientUrl, ...settings, ...own })),
   );

@@ -3,8 +3,11 @@ import { expectMethods, wrapMethod } from '../wrap.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import type { SqlClient } from './sql-client.ts';
 
+/** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */
+const OBSERVERS = Symbol('finderCache.observers');
+
 interface Client {
-  readonly config: { readonly connection: unknown };
+  readonly config: { readonly connection: unknown; [OBSERVERS]?: Set<Transactions> };
   readonly driver: { Client: new (config: unknown) => PgClient };
   readonly connectionSettings: object;
   acquireConnection(): Promise<object>;
@@ -39,13 +42,11 @@ export const knex = (primary: KnexConnection): SqlClient => ({
   },
 });
 
-/** By knex's config: each transaction has a client of its own, which shares only that and the prototype. */
-const observers = new WeakMap<object, Set<Transactions>>();
 const tapped = new WeakSet<object>();
 
 function tapClient(client: Client, transactions: Transactions): void {
   expectMethods('knex client', client, '_query');
-  observers.set(client.config, (observers.get(client.config) ?? new Set<Transactions>()).add(transactions));
+  client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<Transactions>()).add(transactions);
   let prototype = Object.getPrototypeOf(client);
   while (!Object.hasOwn(prototype, '_query')) prototype = Object.getPrototypeOf(prototype);
   if (tapped.has(prototype)) return;
@@ -54,7 +55,7 @@ function tapClient(client: Client, transactions: Transactions): void {
     return function (connection, query) {
       let run = () => original.call(this, connection, query);
       // Two ORMs can be given one knex.
-      for (const observer of observers.get(this.config) ?? []) {
+      for (const observer of this.config[OBSERVERS] ?? []) {
         const inner = run;
         run = () => observer.observe(connection, query.sql ?? String(query), inner);
       }

@@ -20,6 +20,8 @@ export interface Description {
   readonly strictByDefault: boolean;
   /** Whether the rows are best read through a cursor. */
   readonly large?: boolean;
+  /** Whether every source is known to be cheap to scan. A view or a partitioned table is not. */
+  readonly small?: boolean;
   /** Changes whenever the rest does, and is cheaper to read. Absent if there is none for this table. */
   readonly stamp?: string | null | undefined;
 }

@@ -15,7 +15,7 @@ const LARGE = `pg_relation_size(oid) > 1000000`;
 /** Any DDL on a table rewrites one of these catalog rows. Takes the sources, then the entity's own tables. */
 const stampSql = (own: readonly unknown[], sources: readonly unknown[]) =>
   oneLine(`concat(
-    array(select (xmin, ${LARGE}) from pg_class where oid = ${oids(sources)}),
+    array(select (xmin, relhassubclass, ${LARGE}) from pg_class where oid = ${oids(sources)}),
     array(select xmin from pg_attribute where attrelid = ${oids(own)} and attnum > 0),
     current_setting('default_transaction_isolation'))`);
 
@@ -29,7 +29,7 @@ with recursive used(oid) as (
   join pg_rewrite r on r.ev_class = u.oid and r.ev_type = '1'
   join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid and d.refclassid = 'pg_class'::regclass
 ), relations as materialized (
-  select oid, relname, relkind, relrowsecurity from pg_class where oid = any(array(select oid from used))
+  select oid, relname, relkind, relrowsecurity, relhassubclass from pg_class where oid = any(array(select oid from used))
 ), typed(name, type, coll) as (
   select attname, atttypid, attcollation from pg_attribute
   where attrelid = ${oids(own)} and attnum > 0 and not attisdropped
@@ -48,6 +48,7 @@ select json_build_object(
     where relrowsecurity
       or (relkind = 'v' and pg_get_viewdef(oid) ~* 'current_(setting|user|role|schema)|session_user')),
   'large', exists (select from relations where ${LARGE}),
+  'small', not exists (select from relations where ${LARGE} or relhassubclass or relkind not in ('r', 'm')),
   'strictByDefault', current_setting('default_transaction_isolation') not like 'read %',
   'stamp', case
     when not exists (select from relations where relkind = 'v')

@@ -1,10 +1,13 @@
+import { addChange, type Changes, type KnownRows } from '../../table/changes.ts';
 import { type Effect, effectsOf } from './effects.ts';
 import type { Syntax } from './tokens.ts';
 import type { Watchlist } from './watchlist.ts';
 
+type Written = Map<string, KnownRows[] | undefined>;
+
 export class Transaction {
   /** The watched tables that it may have changed. */
-  readonly written = new Set<string>();
+  readonly written: Written = new Map();
   /** Sees other rows than a new read would. Undefined: it has the database's default isolation level. */
   strict: boolean | undefined;
   ended = false;
@@ -18,7 +21,7 @@ export interface TransactionsHost {
   readonly syntax: Syntax;
   watchlist(): Watchlist | undefined;
   /** These tables were committed to; if not `certain`, the statement failed and may have been. */
-  committed(tables: ReadonlySet<string>, certain: boolean): Promise<unknown>;
+  committed(changes: Changes, certain: boolean): Promise<unknown>;
   busyChanged(): void;
 }
 
@@ -26,6 +29,8 @@ export interface TransactionsHost {
 export class Transactions {
   /** Whether some open transaction must not be answered from memory. While false, no lookup asks whose it is in. */
   busy = false;
+  /** The rows of `table` that the statement being sent changes, if something knows them. */
+  rowsOf: ((table: string) => KnownRows | undefined) | undefined = undefined;
   #strictByDefault: boolean;
   readonly #open = new Set<Transaction>();
   readonly #byConnection = new WeakMap<object, Transaction>();
@@ -48,6 +53,16 @@ export class Transactions {
   link(context: object, connection: object): void {
     const transaction = this.#byConnection.get(connection);
     if (transaction) this.#byContext.set(context, transaction);
+  }
+
+  has(context: object): boolean {
+    return this.#byContext.has(context);
+  }
+
+  /** These tables are watched from now on. What the open transactions did to them was not followed. */
+  assumeWritten(tables: readonly string[]): void {
+    for (const { written } of this.#open) for (const table of tables) addChange(written, table, undefined);
+    this.#review();
   }
 
   /** An EntityManager still holds its context in after-commit hooks, when there is no transaction any more. */
@@ -74,7 +89,7 @@ export class Transactions {
     const effects = effectsOf(sql, this.#host.syntax, watchlist.matters);
     if (effects.length === 0) return run();
 
-    const changed = new Set<string>();
+    const changed: Written = new Map();
     const ending: Transaction[] = [];
     for (const effect of effects) this.#apply(effect, connection, watchlist, changed, ending);
     this.#review();
@@ -100,16 +115,20 @@ export class Transactions {
     );
   }
 
-  #apply(effect: Effect, connection: object, watchlist: Watchlist, changed: Set<string>, ending: Transaction[]): void {
+  #apply(effect: Effect, connection: object, watchlist: Watchlist, changed: Written, ending: Transaction[]): void {
     const current = this.#byConnection.get(connection);
     switch (effect.kind) {
-      case 'write':
-        for (const table of watchlist.changedBy(effect)) {
-          current?.written.add(table);
+      case 'write': {
+        const tables = [...watchlist.changedBy(effect)];
+        for (const table of tables) {
+          // Named twice, it is also reached by a cascade.
+          const rows = tables.indexOf(table) === tables.lastIndexOf(table) ? this.rowsOf?.(table) : undefined;
+          if (current) addChange(current.written, table, rows && [rows]);
           // In MySQL, DDL commits the transaction that it is in.
-          if (!current || (!effect.tables && this.#host.syntax === 'mysql')) changed.add(table);
+          if (!current || (!effect.tables && this.#host.syntax === 'mysql')) addChange(changed, table, rows && [rows]);
         }
         break;
+      }
       case 'isolate':
         if (current) current.strict ||= effect.strict;
         else if (this.#host.syntax === 'mysql') this.#nextStrict.set(connection, effect.strict);
@@ -119,7 +138,8 @@ export class Transactions {
         this.#nextStrict.delete(connection);
         break;
       default:
-        if (effect.kind === 'commit') for (const table of current?.written ?? []) changed.add(table);
+        if (effect.kind === 'commit')
+          for (const [table, rows] of current?.written ?? []) addChange(changed, table, rows);
         this.#detach(connection, ending);
         if (effect.chain) this.#begin(connection, current?.strict);
     }

@@ -1,0 +1,50 @@
+import { helper, Reference, Utils } from '@mikro-orm/core';
+import { show, typeError } from '../errors.ts';
+import { structuralKey } from '../keys/structural.ts';
+import { metaOf } from '../orm/shared/marker.ts';
+
+/** One call of a derived function. */
+export interface Call {
+  /** The entity whose method it is. */
+  readonly self: object | undefined;
+  readonly args: readonly unknown[];
+}
+
+export type CallKey = string | number;
+
+export const isEntity = (value: unknown): value is object =>
+  Utils.isEntity(value, true) && !metaOf(Reference.unwrapReference(value as object)).embeddable;
+
+/** Whether a lone argument can be its own key. Every other key starts with a bracket. */
+export const isOwnKey = (value: unknown): value is CallKey =>
+  typeof value === 'string' ? value[0] !== '[' : typeof value === 'number' && !Object.is(value, -0);
+
+export const NO_ARGUMENTS = '[]';
+
+/** What tells an entity from all others; undefined for any other object, and before it has a primary key. */
+export function identityOf(value: object): unknown[] | undefined {
+  const wrapped = isEntity(value) ? helper(Reference.unwrapReference(value) as object) : undefined;
+  if (!wrapped?.hasPrimaryKey()) return undefined;
+  const { root } = wrapped.__meta;
+  // Outside a wildcard schema, an entity names its schema or not by how it was loaded.
+  const schema = root.schema === '*' ? wrapped.getSchema() : undefined;
+  return [root.className, schema, wrapped.getPrimaryKeys(true)?.map(spell)];
+}
+
+/** Undefined if an entity has no primary key yet, so that nothing tells it from another. */
+export function keyOf({ self, args }: Call, entity: string): CallKey | undefined {
+  if (!self && args.length < 2 && (args.length === 0 || isOwnKey(args[0]))) return (args[0] as CallKey) ?? NO_ARGUMENTS;
+  let unsaved = false;
+  const identify = (value: object) => {
+    const identity = identityOf(value);
+    unsaved ||= !identity && isEntity(value);
+    return identity ?? (isEntity(value) ? null : undefined);
+  };
+  const key = structuralKey([self, args], identify);
+  if (typeof key === 'string') return unsaved ? undefined : key;
+  const message = `A derived value got the argument ${show(key.value)}, which cannot be a key. Pass entities, primitives, Dates, Buffers, or arrays, plain objects, Maps and Sets of those.`;
+  throw typeError('INVALID_KEY', message, { entity, value: key.value });
+}
+
+/** A reference made from a URL has '42' where the loaded entity has 42. */
+const spell = (part: unknown) => (typeof part === 'object' ? part : String(part));

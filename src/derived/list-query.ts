@@ -1,0 +1,158 @@
+import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
+import { type Cast, type Codec, NEVER } from '../keys/codec.ts';
+import { Columns } from '../orm/columns.ts';
+import type { KeySpec } from '../orm/key-spec.ts';
+import { Bypass } from '../orm/load.ts';
+import { eachJoin, tableNamesOf, targetsOf } from '../orm/metadata.ts';
+import { type Entity, metaOf } from '../orm/shared/marker.ts';
+import type { Codecs } from '../table/contents.ts';
+import { castKey } from '../table/key-index.ts';
+import { isEntity } from './keys.ts';
+import type { Source } from './source.ts';
+import type { PageOptions } from './types.ts';
+
+/** A key's values over the rows of a list; without `casts`, some cannot be compared here. */
+interface Members {
+  readonly codecs: readonly Codec[];
+  readonly casts: ReadonlySet<Cast> | undefined;
+}
+
+/** The rows of one query, by key. */
+export class KeyList {
+  /** In order, as MikroORM takes them in a condition. */
+  readonly keys: readonly unknown[];
+  readonly #members: ReadonlyMap<KeySpec, Members>;
+
+  constructor(keys: readonly unknown[], members: ReadonlyMap<KeySpec, Members>) {
+    this.keys = keys;
+    this.#members = members;
+  }
+
+  get size(): number {
+    return this.keys.length;
+  }
+
+  /** Undefined if only the database can say. */
+  has(spec: KeySpec, values: readonly unknown[]): boolean | undefined {
+    const { codecs, casts } = this.#members.get(spec) as Members;
+    const cast = castKey(codecs, values);
+    if (cast === NEVER || this.size === 0) return false;
+    return typeof cast === 'symbol' ? undefined : casts?.has(cast);
+  }
+}
+
+/** The SQL side of a `memoList`. */
+export class ListQuery {
+  readonly #meta: EntityMetadata;
+  readonly #watched: readonly string[];
+  readonly #orderBy: object[];
+  readonly #primary: KeySpec;
+  readonly #member: KeySpec;
+  readonly #declared: Codecs;
+
+  constructor(
+    source: Pick<Source<unknown>, 'meta' | 'sourceNames' | 'keySpec' | 'binding'>,
+    orderBy: object | undefined,
+    member: string | undefined,
+  ) {
+    const { meta } = source;
+    const given = [orderBy ?? meta.orderBy ?? []].flat();
+    const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
+    this.#meta = meta;
+    this.#watched = source.sourceNames;
+    this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
+    this.#primary = source.keySpec(meta, meta.primaryKeys);
+    this.#member = member ? source.keySpec(meta, [member]) : this.#primary;
+    this.#declared = new Columns(meta, source.binding.dialect).codecs();
+  }
+
+  /** Reads a list, or says why it cannot be kept. */
+  async keys(em: EntityManager, where: object, codecs: Codecs, maxRows: number): Promise<KeyList | Bypass> {
+    const unwatched = this.#unwatchedIn(where);
+    if (unwatched) return new Bypass('condition', `the condition reads ${unwatched}, which is not in 'dependsOn'`);
+    const specs = [...new Set([this.#primary, this.#member])];
+    const fields = [...new Set(specs.flatMap(({ names }) => names))];
+    const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 });
+    if (rows.length > maxRows) return new Bypass('max-rows', `the list has more than ${maxRows} rows`);
+    const members = specs.map((spec): [KeySpec, Members] => {
+      const own = spec.fields.map(codecs);
+      const values = rows.map((row) => spec.values(spec.names.length > 1 ? row : row[spec.names[0]]));
+      const casts = values.flatMap((value) => (value ? castKey(own, value) : []));
+      return [
+        spec,
+        { codecs: own, casts: casts.some((cast) => typeof cast === 'symbol') ? undefined : new Set(casts) },
+      ];
+    });
+    return new KeyList(
+      rows.map((row) => helper(row).getPrimaryKey()),
+      new Map(members),
+    );
+  }
+
+  /** What `has` looks for; undefined if no row can have it. A row of the list's entity counts by its primary key. */
+  sought(given: unknown) {
+    const { root } = this.#meta;
+    const target = this.#meta.properties[this.#member.names[0]].targetMeta?.root.class;
+    const isRow = isEntity(given) && metaOf(Reference.unwrapReference(given)).root.class === root.class;
+    const spec = isRow && target !== root.class ? this.#primary : this.#member;
+    const values = spec.values(given);
+    if (!values || castKey(spec.fields.map(this.#declared), values) === NEVER) return undefined;
+    const byKey = isRow && spec === this.#primary;
+    return {
+      spec,
+      values,
+      condition: byKey ? this.#among([helper(Reference.unwrapReference(given)).getPrimaryKey()]) : spec.describe(given),
+    };
+  }
+
+  async page(
+    em: EntityManager,
+    where: object,
+    list: KeyList | undefined,
+    options: PageOptions<object>,
+  ): Promise<object[]> {
+    const { offset = 0, limit, ...rest } = options;
+    if (limit === 0) return [];
+    if (!list) {
+      // Not every database takes an offset without a limit.
+      const window = { offset, limit: limit ?? 2 ** 31 - 1 };
+      return this.#find(em, where, { ...rest, ...window, orderBy: Utils.copy(this.#orderBy) });
+    }
+    const keys = list.keys.slice(offset, limit && offset + limit);
+    const found = new Map<string, object>();
+    for (let from = 0; from < keys.length; from += this.#batch) {
+      // With the condition, as a row may have left the list within the bound, and now be another owner's.
+      const slice = { $and: [where, this.#among(keys.slice(from, from + this.#batch))] };
+      for (const row of await this.#find(em, slice, { ...rest })) found.set(textOf(helper(row).getPrimaryKey()), row);
+    }
+    return keys.flatMap((key) => found.get(textOf(key)) ?? []);
+  }
+
+  /** A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
+  get #batch(): number {
+    return this.#primary.fields.length > 1 ? 500 : 10_000;
+  }
+
+  #among(keys: readonly unknown[]): object {
+    const [name] = this.#meta.primaryKeys;
+    if (this.#primary.fields.length === 1) return { [name]: { $in: keys } };
+    return { $or: keys.map((key) => (this.#meta.compositePK ? Utils.copy(key) : { [name]: Utils.copy(key) })) };
+  }
+
+  #find(em: EntityManager, where: object, options: object): Promise<Entity[]> {
+    return em.find(this.#meta.class, where, options) as Promise<Entity[]>;
+  }
+
+  #unwatchedIn(where: object): string | undefined {
+    let found: string | undefined;
+    eachJoin(this.#meta, where, (prop) => {
+      const pivot = prop.pivotTable && !this.#watched.includes(prop.pivotTable.toLowerCase().replace(/.*\./, ''));
+      found ??= pivot
+        ? `'${prop.pivotTable}'`
+        : targetsOf(prop).find((meta) => !this.#watched.includes(tableNamesOf(meta)[0]))?.className;
+    });
+    return found;
+  }
+}
+
+const textOf = (key: unknown) => JSON.stringify(key, (_, value) => (typeof value === 'bigint' ? String(value) : value));

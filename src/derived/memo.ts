@@ -1,0 +1,67 @@
+import type { EntityManager } from '@mikro-orm/core';
+import { FinderCacheError, show } from '../errors.ts';
+import { checkOptions, rules } from '../options.ts';
+import { Bypass } from '../orm/load.ts';
+import { DERIVED_RULES, Derivation } from './derivation.ts';
+import { freeze } from './freeze.ts';
+import { type Call, isEntity, isOwnKey, NO_ARGUMENTS } from './keys.ts';
+import type { Memo, MemoOptions } from './types.ts';
+
+const DEFAULT_MAX = 10_000;
+
+/**
+ * Caches what `compute` returns, per argument list, until a table in `dependsOn` changes.
+ * `compute` must only read, and only through the EntityManager that it is given.
+ */
+export function memo<Args extends unknown[], Value, Manager extends EntityManager = EntityManager>(
+  options: MemoOptions,
+  compute: (em: Manager, ...args: Args) => Value | Promise<Value>,
+): Memo<Args, Value> {
+  const {
+    dependsOn,
+    max = DEFAULT_MAX,
+    ...common
+  } = checkOptions('memo()', options, { ...DERIVED_RULES, max: rules.count });
+  if (!dependsOn) {
+    const message = "memo() has no 'dependsOn'. List the entities that the value is made from.";
+    throw new FinderCacheError('INVALID_OPTION', message, { value: options });
+  }
+  if (typeof compute !== 'function') {
+    const message = `memo() got ${show(compute)}. Pass the function that computes the value.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { value: compute });
+  }
+  const derivation = new Derivation<Value>(typeof dependsOn === 'function' ? dependsOn : () => dependsOn, common, {
+    capacity: max,
+    async compute(em, { self, args }, { meta }) {
+      return { value: freeze(await compute.call(self, em as Manager, ...(args as Args)), meta.className), size: 1 };
+    },
+  });
+
+  async function evaluate(em: EntityManager | undefined, call: Call): Promise<Value> {
+    const caller = derivation.caller(em);
+    const held = await derivation.get(caller, call);
+    if (!(held instanceof Bypass)) return held.read();
+    const { source, transaction } = caller;
+    source.bypassed(held);
+    return (await source.compute(source.fork(caller.em, transaction), call)).value.read();
+  }
+
+  function clear(...args: unknown[]): void {
+    const asMethod = isEntity(args[0]) ? [{ self: args[0], args: args.slice(1) }] : [];
+    derivation.clear(args.length > 0 ? [{ self: undefined, args }, ...asMethod] : undefined);
+  }
+
+  function bind(em: EntityManager | undefined): Memo<Args, Value> {
+    function memoised(this: unknown, ...args: Args): Promise<Value> {
+      const self = this !== undefined && isEntity(this) ? this : undefined;
+      const simple = !self && (args.length === 1 ? isOwnKey(args[0]) : args.length === 0);
+      const ready = simple ? derivation.ready(args.length === 0 ? NO_ARGUMENTS : (args[0] as string), em) : undefined;
+      return ready ?? evaluate(em, { self, args });
+    }
+    return Object.assign(memoised, {
+      clear,
+      using: (given: EntityManager) => bind(derivation.checkManager(given, 'using()')),
+    });
+  }
+  return bind(undefined);
+}

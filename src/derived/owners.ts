@@ -1,0 +1,55 @@
+import { type EntityMetadata, Reference } from '@mikro-orm/core';
+import type { KeySpec } from '../orm/key-spec.ts';
+import { tableNamesOf } from '../orm/metadata.ts';
+import { metaOf } from '../orm/shared/marker.ts';
+import type { KnownRows } from '../table/changes.ts';
+import type { Codecs } from '../table/contents.ts';
+import { castKey } from '../table/key-index.ts';
+import { type Call, isEntity } from './keys.ts';
+import { ANY_OWNER } from './values.ts';
+
+/** A dependency with `by`: the property of its rows that says whose they are. */
+export class OwnerScope {
+  readonly meta: EntityMetadata;
+  readonly table: string;
+  readonly spec: KeySpec;
+  /** Its name in `KnownRows`. */
+  readonly columns: string;
+
+  constructor(meta: EntityMetadata, spec: KeySpec) {
+    this.meta = meta;
+    this.table = tableNamesOf(meta)[0];
+    this.spec = spec;
+    this.columns = spec.columns.join();
+  }
+
+  /** The owners that a call names: its entities of the owner's class, or else a scalar first argument. */
+  ofCall({ self, args }: Call, codecs: Codecs): string[] {
+    const target = this.meta.properties[this.spec.names[0]].targetMeta?.root.class;
+    const given = self ? [self, ...args] : args;
+    const entities = given.filter(
+      (arg) => isEntity(arg) && metaOf(Reference.unwrapReference(arg)).root.class === target,
+    );
+    const scalar = ['string', 'number', 'bigint'].includes(typeof given[0]) && this.spec.fields.length === 1;
+    const owners = entities.length > 0 ? entities : scalar ? [given[0]] : [undefined];
+    return owners.map((owner) => this.#name(this.spec.values(owner), codecs) ?? ANY_OWNER);
+  }
+
+  /** The old and new owners of changed rows; undefined if one of them cannot be told. */
+  ofRows(changed: readonly KnownRows[] | undefined, codecs: Codecs): string[] | undefined {
+    const owners = changed?.flatMap(
+      (rows) =>
+        rows
+          .get(this.columns)
+          ?.filter((values) => !values.includes(null))
+          .map((values) => this.#name(values, codecs)) ?? [undefined],
+    );
+    return owners?.includes(undefined) ? undefined : (owners as string[] | undefined);
+  }
+
+  /** Cast as the column is, so that every spelling of one owner has one name. */
+  #name(values: readonly unknown[] | undefined, codecs: Codecs): string | undefined {
+    const cast = values && castKey(this.spec.fields.map(codecs), values);
+    return cast === undefined || typeof cast === 'symbol' ? undefined : `${this.table}\0${this.columns}\0${cast}`;
+  }
+}

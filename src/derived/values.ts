@@ -1,0 +1,81 @@
+import { LRUCache } from 'lru-cache';
+import type { Frozen } from './freeze.ts';
+import type { CallKey } from './keys.ts';
+
+/** Stands for the owner of a value whose arguments name none, which any change expires. */
+export const ANY_OWNER = '*';
+
+export interface Computed<V> {
+  readonly value: Frozen<V>;
+  /** How much of the bound it takes. */
+  readonly size: number;
+  /** The fingerprint of the tables as the computation saw them, if one was read. */
+  readonly version: string | undefined;
+}
+
+export interface Entry<V> {
+  readonly owners: readonly string[];
+  readonly startedAt: number;
+  readonly result: Promise<Frozen<V>>;
+  /** Absent while it is being computed. */
+  computed: Computed<V> | undefined;
+}
+
+/** The values of one derived function in one context, by argument list and by owner. */
+export class Values<V> {
+  readonly #entries: LRUCache<CallKey, Entry<V>>;
+  readonly #byOwner = new Map<string, Set<CallKey>>();
+
+  constructor(maxSize: number) {
+    this.#entries = new LRUCache({
+      maxSize,
+      sizeCalculation: ({ computed }) => computed?.size ?? 1,
+      dispose: ({ owners }, key) => {
+        for (const owner of owners) {
+          const keys = this.#byOwner.get(owner);
+          if (keys?.delete(key) && keys.size === 0) this.#byOwner.delete(owner);
+        }
+      },
+    });
+  }
+
+  get(key: CallKey): Entry<V> | undefined {
+    return this.#entries.get(key);
+  }
+
+  /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */
+  start(key: CallKey, owners: readonly string[], startedAt: number, work: Promise<Computed<V>>): Entry<V> {
+    const current = () => this.#entries.peek(key) === entry;
+    const result = work.then(
+      (computed) => {
+        if (current()) this.#set(key, { ...entry, computed });
+        return computed.value;
+      },
+      (error) => {
+        if (current()) this.#entries.delete(key);
+        throw error;
+      },
+    );
+    const entry: Entry<V> = { owners, startedAt, result, computed: undefined };
+    this.#set(key, entry);
+    return entry;
+  }
+
+  delete(key: CallKey): void {
+    this.#entries.delete(key);
+  }
+
+  deleteOwnedBy(owner: string): void {
+    for (const key of [...(this.#byOwner.get(owner) ?? [])]) this.#entries.delete(key);
+  }
+
+  keepOnly(keep: (entry: Entry<V>) => boolean): void {
+    for (const [key, entry] of [...this.#entries]) if (!keep(entry)) this.#entries.delete(key);
+  }
+
+  #set(key: CallKey, entry: Entry<V>): void {
+    if (!this.#entries.set(key, entry).has(key)) return;
+    for (const owner of entry.owners)
+      this.#byOwner.set(owner, (this.#byOwner.get(owner) ?? new Set<CallKey>()).add(key));
+  }
+}

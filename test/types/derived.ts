@@ -1,0 +1,43 @@
+// Compiled, never run.
+import type { EntityManager } from '@mikro-orm/postgresql';
+import { expectTypeOf } from 'vitest';
+import { memo, memoList } from '../../src/derived.ts';
+
+class User {
+  id!: number;
+}
+class Movie {
+  id!: number;
+  title!: string;
+}
+class Like {
+  id!: number;
+  user!: User;
+  movie!: Movie;
+  createdAt!: Date;
+}
+declare const em: EntityManager;
+declare const [user, movie, like]: [User, Movie, Like];
+
+const title = memo({ dependsOn: [Movie] }, async (own, id: number) => (await own.findOneOrFail(Movie, id)).title);
+expectTypeOf(await title.using(em)(1)).toEqualTypeOf<string>();
+memo({ dependsOn: [Movie] }, (own: EntityManager) => own.execute('select 1'));
+title.clear();
+title.clear(1);
+// @ts-expect-error
+title('1');
+
+const likes = memoList(Like, (user: User) => ({ user }), { orderBy: { createdAt: 'desc' } });
+expectTypeOf(await likes.count(user)).toEqualTypeOf<number>();
+await likes.has(user, like);
+const [first] = await likes.page(em, user, { limit: 20, offset: 40, populate: ['movie'] });
+expectTypeOf(first.movie.title).toEqualTypeOf<string>();
+// @ts-expect-error
+await likes.page(em, user, { populate: ['film'] });
+// @ts-expect-error
+memoList(Like, (user: User) => ({ user }), { member: 'film' });
+
+const liked = memoList(Like, (user: User) => ({ user }), { member: 'movie' });
+await Promise.all([liked.has(user, movie), liked.has(user, 7), liked.has(user, like)]);
+// @ts-expect-error
+await liked.has(user, new Date());
