@@ -1,5 +1,10 @@
 // For Vitest's `setupFiles`: runs every test, with its `beforeEach` and `afterEach` hooks, inside `testing()`.
-import { aroundEach } from 'vitest';
+import * as vitest from 'vitest';
+import { FinderCacheError } from './errors.ts';
 import { testing } from './scopes.ts';
 
-aroundEach((runTest) => testing(runTest, { processWide: true }));
+if (typeof vitest.aroundEach !== 'function') {
+  const message = 'This Vitest has no aroundEach(). Upgrade it, or wrap each test in testing().';
+  throw new FinderCacheError('UNSUPPORTED', message);
+}
+vitest.aroundEach((runTest) => testing(runTest, { processWide: true }));

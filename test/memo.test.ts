@@ -1,6 +1,6 @@
 import { EntitySchema, IsolationLevel, RequestContext, ref } from '@mikro-orm/core';
 import { describe, expect, test, vi } from 'vitest';
-import { memo } from '../src/derived.ts';
+import { memo, memoList } from '../src/derived.ts';
 import { cached, disable, enable, memoryStore, testing } from '../src/index.ts';
 import { blog, TTL } from './support/blog.ts';
 import { likesWorld } from './support/likes.ts';
@@ -103,6 +103,17 @@ describe('keeping values', () => {
       (await enable(() => bySlug.find('funny'))).name,
     ]);
     expect(await outer()).toEqual(['Newer', 'Newer']);
+  });
+
+  test('a many-to-many table between two dependencies is one too', async () => {
+    const { Post, Tag, orm } = await blog();
+    const tagged = memo({ dependsOn: [Post, Tag] }, (em, tag) => em.count(Post, { tags: tag }));
+    const posts = memoList(Post, (tag) => ({ tags: tag }), { dependsOn: [Tag] });
+    expect([await tagged(2), await posts.count(2)]).toEqual([0, 0]);
+    const em = orm.em.fork();
+    (await em.findOne(Post, 1, { populate: ['tags'] })).tags.add(em.getReference(Tag, 2));
+    await em.flush();
+    expect([await tagged(2), await posts.count(2), await posts.has(2, 1)]).toEqual([1, 1, true]);
   });
 
   test('it reads the primary, where a replica lags', async () => {

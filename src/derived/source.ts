@@ -7,7 +7,7 @@ import { ownFork } from '../orm/fetcher.ts';
 import { type Evaluated, evaluateFilters, filterParams } from '../orm/filters.ts';
 import { KeySpec } from '../orm/key-spec.ts';
 import { Bypass } from '../orm/load.ts';
-import { allMetadata, storageOf, tableNamesOf } from '../orm/metadata.ts';
+import { allMetadata, pivotsAmong, storageOf, tableNamesOf } from '../orm/metadata.ts';
 import { planTable } from '../orm/plan.ts';
 import { wrapMethod } from '../orm/wrap.ts';
 import { followFlushes } from '../orm/writes/flushes.ts';
@@ -96,7 +96,7 @@ export class Source<V> implements Dependent {
       const { dependsOn } = binding.tables.get(meta.class)?.options ?? {};
       return planTable(orm, meta, { dependsOn, orderBy: i === 0 ? recipe.list?.orderBy : undefined }, dialect.syntax);
     });
-    this.tables = [...new Set(plans.flatMap(({ sources }) => sources))];
+    this.tables = [...new Set([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(orm, this.#named)])];
     this.sourceNames = this.tables.map(({ tableName }) => tableName.toLowerCase());
     this.#filtered = [...new Set(plans.flatMap(({ filtered }) => filtered))];
     this.#volatile = plans.find(({ volatile }) => volatile)?.volatile;

@@ -34,6 +34,15 @@ export function tableNamesOf(meta: EntityMetadata): string[] {
   return storageOf(meta).map(({ tableName }) => tableName.toLowerCase());
 }
 
+/** The tables that link these entities many-to-many. Most have no entity by which a user could name them. */
+export function pivotsAmong(orm: MikroORM, entities: readonly EntityMetadata[]): EntityMetadata[] {
+  const roots = entities.map(({ root }) => root.class);
+  return entities
+    .flatMap(({ relations }) => relations)
+    .filter(({ pivotEntity, targetMeta }) => pivotEntity && roots.includes(targetMeta?.root.class as never))
+    .map(({ pivotEntity }) => orm.getMetadata().get(pivotEntity));
+}
+
 /** The scalar properties behind a property's columns: itself, or the keys that a relation points at. */
 export function leavesOf(prop: EntityProperty): EntityProperty[] {
   if (!isToOne(prop) || !prop.targetMeta) return [prop];
