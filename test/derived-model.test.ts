@@ -110,11 +110,14 @@ test.each(['postgres', 'memory'])(
         else if (type === 'transaction') {
           const em = orm.em.fork();
           await em.begin();
-          await apply(em, { ...write, how: 'native' });
-          await apply(em, write);
-          expect(await recompute(em, Like, user)).toMatchObject(await read(em, user));
-          await verify(user);
-          await (commit ? em.commit() : em.rollback());
+          try {
+            await apply(em, { ...write, how: 'native' });
+            await apply(em, write);
+            expect(await recompute(em, Like, user)).toMatchObject(await read(em, user));
+            await verify(user);
+          } finally {
+            await (commit ? em.commit() : em.rollback());
+          }
           await record(true);
         } else {
           await apply((type === 'write' ? orm : other.orm).em.fork(), write, type === 'write');
