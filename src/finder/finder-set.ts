@@ -6,7 +6,7 @@ import { entityName } from './registry.ts';
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {
   readonly entity: object;
-  #lastName: unknown = Symbol('none');
+  #lastName = '';
   #last: TableFinder | undefined = undefined;
   readonly #tables: () => readonly CachedTable[];
   readonly #byName = new Map<unknown, TableFinder>();
@@ -18,14 +18,17 @@ export class FinderSet {
   }
 
   get(by: unknown): TableFinder {
-    return by === this.#lastName ? (this.#last as TableFinder) : this.#find(by);
+    return (typeof by === 'string' && by === this.#lastName && this.#last) || this.#find(by);
   }
 
   #find(by: unknown): TableFinder {
     if (typeof by === 'object') return this.#composite(by) ?? this.#create(by);
-    this.#last = this.#byName.get(by) ?? this.#create(by);
-    this.#lastName = by;
-    return this.#last;
+    const finder = this.#byName.get(by) ?? this.#create(by);
+    if (typeof by === 'string') {
+      this.#lastName = by;
+      this.#last = finder;
+    }
+    return finder;
   }
 
   #composite(by: unknown): TableFinder | undefined {
