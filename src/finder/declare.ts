@@ -21,16 +21,19 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
   const sets = new WeakMap<object, FinderSet>();
   let last: FinderSet | undefined;
 
-  function finders(this: unknown, by?: unknown) {
-    if (last === undefined || last.entity !== this) {
-      if (typeof this !== 'function') {
-        const message = `finderCache was called on ${show(this)}. Call it on the entity class, as in Category.finderCache('slug').`;
-        throw new FinderCacheError('INVALID_ARGUMENT', message, { value: this });
-      }
-      last = sets.get(this) ?? new FinderSet(this, () => registry.tablesOf(this));
-      sets.set(this, last);
+  function setFor(entity: unknown): FinderSet {
+    if (typeof entity !== 'function') {
+      const message = `finderCache was called on ${show(entity)}. Call it on the entity class, as in Category.finderCache('slug').`;
+      throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
     }
-    return last.get(by);
+    last = sets.get(entity) ?? new FinderSet(entity, () => registry.tablesOf(entity));
+    sets.set(entity, last);
+    return last;
+  }
+
+  // With a closure inside it, every call would have to make a context.
+  function finders(this: unknown, by?: unknown) {
+    return (last !== undefined && last.entity === this ? last : setFor(this)).get(by);
   }
   statics.set(finders, declaration);
   return finders as StaticFinders<FindersOf<O>>;

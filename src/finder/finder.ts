@@ -46,7 +46,7 @@ export class TableFinder {
   }
 
   peek(key: unknown): object | undefined {
-    return this.#repeat(this.#index()?.peeked, key) ?? lookUpNow(this.#resolve(), this.#em, key);
+    return this.#repeat(this.#index()?.peeked, key) ?? this.#peek(key);
   }
 
   async findMany(keys: Iterable<unknown>): Promise<(object | null)[]> {
@@ -112,6 +112,10 @@ export class TableFinder {
     const hit = hits.get(key, spec.names);
     if (hit !== undefined) table.counters.hits++;
     return hit;
+  }
+
+  #peek(key: unknown): object | undefined {
+    return lookUpNow(this.#resolve(), this.#em, key);
   }
 
   async #find(key: unknown): Promise<object | null> {
