@@ -256,9 +256,9 @@ test('one class in two ORMs: each cache has its own rows, and a bare finder says
   expect((await bare.find('funny')).name).toBe('Other');
 });
 
-test.runIf(MAJOR >= 7)(
-  'a session context that sets a role reads from SQL, and one with variables alone does not',
-  async () => {
+// MikroORM 6 has no session contexts.
+if (MAJOR >= 7) {
+  test('a session context that sets a role reads from SQL, and one with variables alone does not', async () => {
     const { bySlug, cache, orm, sql, sent, clientUrl } = await blog();
     await cache.warm();
     const role = `guest_${clientUrl.split('/').at(-1)}`;
@@ -267,5 +267,5 @@ test.runIf(MAJOR >= 7)(
     await expect(guest.find('funny')).rejects.toThrow('permission denied');
     const tenant = bySlug.using(orm.em.fork({ session: { variables: { 'app.tenant': 1 } } }));
     expect(await sent(() => tenant.findOrFail('funny'))).toEqual([]);
-  },
-);
+  });
+}

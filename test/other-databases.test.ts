@@ -53,12 +53,14 @@ for (const database of OTHER_DATABASES) {
       await expect(world).rejects.toThrow('postgresStore() needs PostgreSQL');
     });
 
-    test.skipIf(database === 'sqlite')('a transaction reads from memory only at read committed', async () => {
+    test('a transaction reads from memory only at read committed', async () => {
       const Plan = plan();
       const { orm, cache, sent } = await createWorld({ database, entities: [Plan], seed: SEED });
       await cache.warm();
       const count = (options) => orm.em.fork().transactional(() => sent(() => Plan.finderCache().find(1)), options);
       expect(await count({})).toHaveLength(1);
+      // SQLite has no such level.
+      if (database === 'sqlite') return;
       expect(await count({ isolationLevel: IsolationLevel.READ_COMMITTED })).toHaveLength(0);
     });
   });

@@ -20,6 +20,7 @@ export function queryOn(orm: MikroORM, sql: string, params: readonly unknown[] =
 
 /** Version 6 has no session contexts. */
 export const hasSessions = 'setSessionContext' in EntityManager.prototype;
+const isVersion7 = hasSessions;
 
 /** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
 export function addedFilter([first, cond, entity, options = true]: unknown[]): FilterDefinition {
@@ -35,7 +36,7 @@ export function addedFilter([first, cond, entity, options = true]: unknown[]): F
 
 /** How MikroORM's internals name an entity: by class in version 7, by name in 6. */
 export function internalName(meta: EntityMetadata): never {
-  return (hasSessions ? meta.class : meta.className) as never;
+  return (isVersion7 ? meta.class : meta.className) as never;
 }
 
 /** The order of a collection. Only version 7 lets its entity add a default one. */
@@ -57,4 +58,9 @@ export function isMetadataOf(meta: EntityMetadata, entity: unknown): boolean {
 /** How an entity's family shares tables, if it has one. Version 6 knows only single-table inheritance. */
 export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefined {
   return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
+}
+
+/** Whether a join to `target` gives the rows that a query for it does. In version 6 it leaves out subclasses. */
+export function joinsAsItFinds(target: EntityMetadata): boolean {
+  return inheritanceOf(target) !== (isVersion7 ? 'tpt' : 'sti');
 }

@@ -2,7 +2,7 @@ import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { isPlain } from '../../keys/structural.ts';
 import type { Binding } from '../binding.ts';
 import type { CachedTable } from '../cached-table.ts';
-import { collectionOrder } from '../compat/index.ts';
+import { collectionOrder, joinsAsItFinds } from '../compat/index.ts';
 import type { KeySpec } from '../key-spec.ts';
 import { Bypass } from '../load.ts';
 import { isInverseOne, isToOne } from '../metadata.ts';
@@ -36,7 +36,7 @@ function isStrict(node: unknown): boolean {
 /** Whether the relation is a plain foreign key, or the collection behind one. */
 function isSimple({ prop, keyOnly }: Join): boolean {
   const target = prop.targetMeta as EntityMetadata;
-  if (prop.polymorphic || prop.mapToPk || target.inheritanceType === 'tpt' || !isEmpty(prop.where)) return false;
+  if (prop.polymorphic || prop.mapToPk || !joinsAsItFinds(target) || !isEmpty(prop.where)) return false;
   if (isToOne(prop)) return !isInverseOne(prop) && isPlainColumn(prop) && !(keyOnly && prop.targetKey);
   const back = prop.kind === ReferenceKind.ONE_TO_MANY && !keyOnly ? target.properties[prop.mappedBy] : undefined;
   return !!back && isPlainColumn(back) && !back.targetKey;
