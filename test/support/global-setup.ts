@@ -11,7 +11,11 @@ export default async function setup(project) {
     ...(hasMariaDb ? [] : [`The MariaDB tests were skipped. ${NO_MARIADB}`]),
   ].join('\n');
   if (skips && process.env.NO_SKIPS) throw new Error(skips);
-  const [postgres, mariadb] = await Promise.all([startPostgres(), hasMariaDb ? startMariaDb() : undefined]);
+  const postgres = await startPostgres();
+  const mariadb = await (hasMariaDb ? startMariaDb() : undefined)?.catch(async (error) => {
+    await postgres.stop();
+    throw error;
+  });
   project.provide('postgresUrl', postgres.url);
   project.provide('mariadbPort', mariadb?.port);
   return async () => {

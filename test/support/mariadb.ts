@@ -16,7 +16,13 @@ export const NO_MARIADB =
 export async function startMariaDb() {
   const home = mkdtempSync(join(tmpdir(), 'finder-cache-maria-'));
   const port = await freePort();
-  const common = ['--no-defaults', `--datadir=${join(home, 'data')}`, `--user=${userInfo().username}`];
+  // A server that starts deletes the temporary tables in its tmpdir, whoever made them.
+  const common = [
+    '--no-defaults',
+    `--tmpdir=${home}`,
+    `--datadir=${join(home, 'data')}`,
+    `--user=${userInfo().username}`,
+  ];
   const install = [...common, '--auth-root-authentication-method=normal', '--skip-test-db'];
   await promisify(execFile)('mariadb-install-db', install, { env });
   const settings = [`--port=${port}`, '--bind-address=127.0.0.1', `--socket=${join(home, 'socket')}`];
