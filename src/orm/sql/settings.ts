@@ -1,0 +1,90 @@
+import { type Access, type Setting, UNNAMED } from './access.ts';
+import { type Lexer, words } from './lexer.ts';
+
+/** Settings that cannot change what a read of an ordinary table returns. */
+const HARMLESS = words(`
+  application_name statement_timeout lock_timeout transaction_timeout idle_in_transaction_session_timeout
+  idle_session_timeout deadlock_timeout work_mem maintenance_work_mem temp_buffers temp_file_limit hash_mem_multiplier
+  synchronous_commit commit_delay client_min_messages constraints session_replication_role check_function_bodies
+  transaction_read_only default_transaction_read_only transaction_deferrable plan_cache_mode cursor_tuple_fraction
+  effective_cache_size effective_io_concurrency from_collapse_limit join_collapse_limit default_statistics_target
+  default_tablespace default_table_access_method default_with_oids xmloption row_security
+  foreign_key_checks unique_checks sql_safe_updates sql_notes sql_log_bin max_statement_time max_execution_time
+  innodb_lock_wait_timeout lock_wait_timeout wait_timeout interactive_timeout net_read_timeout net_write_timeout
+  group_concat_max_len sort_buffer_size join_buffer_size tmp_table_size max_heap_table_size optimizer_switch
+  cte_max_recursion_depth max_recursive_iterations insert_id last_insert_id profiling`);
+/** An application's own settings have a dot. Only a view, a formula or a policy could read one, and those go to SQL. */
+const HARMLESS_FAMILIES = /\.|^(?:enable|jit|geqo|log|track|tcp|max_parallel|min_parallel)(?:_|$)|_cost$/;
+const ENCODINGS = words('names client_encoding');
+
+/** Other spellings, by the word that follows SET. */
+const ALIASES = new Map([
+  ['schema', 'search_path'],
+  ['time', 'timezone'],
+  ['authorization', 'session_authorization'],
+  ['tx_isolation', 'transaction_isolation'],
+  ['all', UNNAMED],
+]);
+
+export function isHarmless(name: string, value?: string | null): boolean {
+  if (ENCODINGS.has(name)) return value === null || /^utf-?8(?:mb4)?$/i.test(value ?? '');
+  return HARMLESS.has(name) || HARMLESS_FAMILIES.test(name);
+}
+
+export function addSetting(access: Access, setting: Setting): void {
+  const back = setting.name === 'role' && setting.value === 'none';
+  if (!isHarmless(setting.name, setting.value)) access.settings.push(back ? { ...setting, value: null } : setting);
+}
+
+/** Reads the name after SET or RESET. */
+export function settingName(lexer: Lexer): string {
+  const name = lexer.takePath().join('.');
+  return ALIASES.get(name) ?? name;
+}
+
+const TRUE = words('true t on yes 1');
+
+/** Follows the arguments of one call to `set_config`, as the scanner passes over them. */
+export class ConfigCall {
+  readonly depth: number;
+  /** The tokens of each argument; only the first few can make a constant. */
+  readonly #arguments: (string | undefined)[][] = [[]];
+
+  constructor(depth: number) {
+    this.depth = depth;
+  }
+
+  see(lexer: Lexer): void {
+    const current = this.#arguments[this.#arguments.length - 1];
+    if (lexer.is(',')) this.#arguments.push([]);
+    else if (current.length < 5) current.push(constantOf(lexer));
+  }
+
+  get setting(): Setting {
+    const [name, value, local] = this.#arguments.map(([first, ...rest]) => {
+      const cast = rest.length === 3 && rest[0] === ':';
+      return rest.length === 0 || cast ? first : undefined;
+    });
+    // 'app.' || x is an application's own, whatever x is.
+    const [prefix, joined] = this.#arguments[0];
+    const known = joined === '|' && prefix?.includes('.') ? prefix : name;
+    return { name: known?.toLowerCase() ?? UNNAMED, local: TRUE.has(local?.toLowerCase() ?? ''), value };
+  }
+}
+
+function constantOf(lexer: Lexer): string | undefined {
+  if (lexer.kind === 'mark') return lexer.token;
+  // Any other word is a variable or a column.
+  return lexer.isName && !lexer.is('true') ? undefined : lexer.value;
+}
+
+/** In SQL that is built at run time, these are signs of a change to the session. */
+const CHANGES_SESSION = /search_path|\bset\s+(?:session\s+)?(?:role|schema|authorization)\b|set_config\s*\(\s*'+role/i;
+const LOCAL_CHANGES = /\bset\s+local\s+search_path/gi;
+
+/** SQL in a string cannot be read, as it may be only a part. If it speaks of the session, it is taken to change it. */
+export function noteSessionChange(lexer: Lexer, access: Access): void {
+  if (!lexer.mentions(CHANGES_SESSION)) return;
+  const lasting = CHANGES_SESSION.test((lexer.value ?? 'search_path').replace(LOCAL_CHANGES, ''));
+  access.settings.push({ name: UNNAMED, local: !lasting });
+}
