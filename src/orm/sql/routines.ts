@@ -1,0 +1,93 @@
+import { Access } from './access.ts';
+import { scanClauses } from './clauses.ts';
+import { Lexer, type Syntax, words } from './lexer.ts';
+import { noteSessionChange } from './settings.ts';
+import { Statements } from './statements.ts';
+
+/** Words of a block's structure, after which a statement starts. */
+const OPENERS = words('begin atomic else loop repeat exception');
+/** These are followed by an expression or a query, up to one of `BODY_STARTS`. */
+const HEADERS = words('if elsif elseif when case while for foreach');
+const BODY_STARTS = words('then loop do execute');
+/** These are followed by expressions or a query, up to the semicolon. */
+const SIMPLE = words(`
+  return perform raise assert exit continue null get open fetch move close end until leave iterate signal resignal`);
+const COMMANDS = words('select values with insert replace update delete merge ( call truncate notify lock reset set');
+const DYNAMIC = words('execute');
+const DECLARATION_ENDS = words('begin');
+
+/** Words that the database turns into the time at which it reads them. */
+const CLOCK_TEXT = /'\s*(?:now|today|tomorrow|yesterday)\b[^']{0,20}'/i;
+/** SQLite's date functions read the clock when they are given no time. */
+const CLOCK_CALL = /\b(?:date|time|datetime|julianday|unixepoch)\s*\(\s*\)|\bstrftime\s*\(\s*'[^']*'\s*\)/i;
+
+function finish(sql: string, lexer: Lexer, access: Access): Access {
+  if (CLOCK_TEXT.test(sql) || CLOCK_CALL.test(sql)) access.volatile ??= "'now'";
+  if (lexer.doubtful) access.opaque ??= 'SQL with an unusual quote';
+  return access;
+}
+
+/** What an expression or a query names, such as a formula or a view's definition. */
+export function readExpression(sql: string, syntax: Syntax): Access {
+  const lexer = new Lexer(sql, syntax);
+  const access = new Access();
+  do scanClauses(lexer, access);
+  while (lexer.take(';'));
+  return finish(sql, lexer, access);
+}
+
+/** What the body of a function, a procedure or a trigger names: SQL, PL/pgSQL, or MySQL's compound statements. */
+export function readBody(sql: string, syntax: Syntax): Access {
+  const lexer = new Lexer(sql, syntax);
+  const access = new Access();
+  while (!lexer.done) readStep(lexer, access);
+  if (access.opaque) {
+    for (const again = new Lexer(sql, syntax); !again.done; again.next()) noteSessionChange(again, access);
+  }
+  return finish(sql, lexer, access);
+}
+
+function readStep(lexer: Lexer, access: Access): void {
+  const head = lexer.token;
+  const mysql = lexer.syntax === 'mysql';
+  if (head === ';' || OPENERS.has(head)) lexer.next();
+  else if (lexer.take('<')) {
+    // <<label>>
+    while (!lexer.done && !lexer.take('>')) lexer.next();
+    lexer.take('>');
+  } else if (lexer.take('declare')) {
+    // In MySQL, a handler's statement is part of its declaration.
+    do scanClauses(lexer, access, DECLARATION_ENDS);
+    while (!mysql && lexer.take(';'));
+  } else if (HEADERS.has(head) || SIMPLE.has(head)) {
+    lexer.next();
+    scanClauses(lexer, access, HEADERS.has(head) ? BODY_STARTS : DYNAMIC);
+    if (!lexer.is('execute')) lexer.next();
+  } else if (head === 'set' && mysql) readAssignments(lexer, access);
+  else if (COMMANDS.has(head)) {
+    const statements = new Statements(lexer);
+    statements.read();
+    for (const effect of statements.effects) {
+      if (effect.kind !== 'access') continue;
+      // A function cannot be trusted to have put a setting back.
+      access.add(effect.access).settings.push(...effect.access.settings.filter(({ value }) => value !== null));
+    }
+  } else readOther(lexer, access);
+}
+
+/** MySQL's SET, which in a body is nearly always of a variable or of the new row. */
+function readAssignments(lexer: Lexer, access: Access): void {
+  scanClauses(lexer, access);
+  if (access.assigned.has('statement')) access.opaque ??= 'SET STATEMENT';
+}
+
+/** An assignment, a label of MySQL's, or a command that is not understood. */
+function readOther(lexer: Lexer, access: Access): void {
+  const head = lexer.token;
+  const name = lexer.takePath().at(-1);
+  const colon = lexer.take(':');
+  if (colon && lexer.syntax === 'mysql') return;
+  if (name && (lexer.is('=') || lexer.is('['))) access.assigned.add(name);
+  else access.opaque ??= head.toUpperCase() || 'SQL';
+  scanClauses(lexer, access);
+}

@@ -1,0 +1,237 @@
+import { Access, INSERT, TRUNCATE, UNNAMED } from './access.ts';
+import { scanClauses } from './clauses.ts';
+import { type Control, readControl } from './control.ts';
+import { Lexer, type Syntax, words } from './lexer.ts';
+import { readMysqlSet, readSet } from './set.ts';
+import { addSetting, noteSessionChange, settingName } from './settings.ts';
+
+/** What SQL does that the cache must know of. */
+export type Effect =
+  | Control
+  | { readonly kind: 'access'; readonly access: Access }
+  /** It may have changed the catalog. */
+  | { readonly kind: 'define' }
+  /** A temporary table hides another of its name. */
+  | { readonly kind: 'temporary'; readonly table: string; readonly local: boolean };
+
+const QUERIES = words('select values table with insert replace update delete merge (');
+const INERT = words('show listen unlisten notify fetch move close deallocate checkpoint comment kill help prepare');
+/** Inert too, but for MySQL's commit. */
+const UPKEEP = words('lock unlock vacuum reindex cluster analyze analyse optimize check checksum flush');
+const HARMLESS_PRAGMAS = words(`
+  table_info table_xinfo table_list index_info index_xinfo index_list foreign_key_list foreign_key_check database_list
+  collation_list function_list compile_options integrity_check quick_check foreign_keys defer_foreign_keys journal_mode
+  synchronous busy_timeout cache_size temp_store mmap_size wal_checkpoint wal_autocheckpoint optimize user_version
+  data_version schema_version page_count page_size freelist_count recursive_triggers`);
+/** What ends a block of MySQL's that `begin` or `case` did not open. */
+const OTHER_ENDS = words('if loop while repeat for');
+const ROUTINES = words('function procedure trigger event package');
+const RUNS_OTHER = words('execute create refresh');
+const AROUND_TRUNCATE = words(
+  'table only restart continue identity cascade restrict wait nowait materialized view concurrently with no data',
+);
+const UNTIL_FOR = words('for');
+const COPY_DIRECTIONS = words('from to');
+const BEFORE_QUERY = words('as select commit');
+
+/** Reads statements for their effects. One that is not understood is `opaque`. */
+export class Statements {
+  readonly effects: Effect[] = [];
+  readonly #lexer: Lexer;
+
+  constructor(lexer: Lexer) {
+    this.#lexer = lexer;
+  }
+
+  /** Statements in a row share one, so that a long script costs no list. */
+  get access(): Access {
+    const last = this.effects.at(-1);
+    if (last?.kind === 'access') return last.access;
+    const access = new Access();
+    this.effects.push({ kind: 'access', access });
+    return access;
+  }
+
+  /** Reads one statement, and stops at the semicolon after it. */
+  read(): void {
+    const lexer = this.#lexer;
+    const head = lexer.token;
+    if (QUERIES.has(head)) this.#scan();
+    else {
+      lexer.next();
+      const control = readControl(head, lexer);
+      if (control) this.effects.push(control);
+      else if (!this.#command(head)) this.#opaque(head);
+      lexer.takeRest();
+    }
+    if (lexer.doubtful) this.access.opaque ??= 'SQL with an unusual quote';
+  }
+
+  #commitsInMysql(): void {
+    if (this.#lexer.syntax === 'mysql') this.effects.push({ kind: 'implicit-commit' });
+  }
+
+  /** Returns whether the statement is understood. */
+  #command(head: string): boolean {
+    const lexer = this.#lexer;
+    const mysql = lexer.syntax === 'mysql';
+    switch (head) {
+      case 'set':
+        if (mysql && lexer.take('statement')) return this.#withVariables();
+        (mysql ? readMysqlSet : readSet)(lexer, this.access);
+        return true;
+      case 'reset':
+        if (mysql) return false;
+        lexer.take('session');
+        addSetting(this.access, { name: settingName(lexer), local: false, value: null });
+        return true;
+      case 'discard':
+        if (lexer.is('all')) this.access.settings.push({ name: 'discard', local: false, value: null });
+        return true;
+      case 'use':
+        this.access.settings.push({ name: 'database', local: false, value: lexer.isName ? lexer.spelling : undefined });
+        return true;
+      case 'pragma':
+        return HARMLESS_PRAGMAS.has(lexer.takePath().at(-1) ?? '') || lexer.done;
+      case 'truncate':
+      case 'refresh':
+        this.#commitsInMysql();
+        this.#emptied();
+        // Before, for the earlier writes; after, for its own.
+        this.#commitsInMysql();
+        return true;
+      case 'copy':
+        return this.#copy();
+      case 'do':
+        return mysql && this.#scan();
+      case 'call':
+        return this.#call();
+      case 'explain':
+      case 'describe':
+      case 'desc':
+      case 'declare':
+        return this.#enclosing();
+      case 'create':
+        return (lexer.take('temp') || lexer.take('temporary')) && this.#temporary();
+      case 'drop':
+        return lexer.is('temporary');
+    }
+    // MariaDB's ANALYZE runs the statement that follows.
+    if (head === 'analyze' && mysql && !lexer.is('table')) return this.#scan();
+    if (UPKEEP.has(head)) this.#commitsInMysql();
+    return INERT.has(head) || UPKEEP.has(head);
+  }
+
+  #scan(): true {
+    scanClauses(this.#lexer, this.access);
+    return true;
+  }
+
+  /** MariaDB's SET STATEMENT ... FOR. One that is nested would let the text decide how deep the stack grows. */
+  #withVariables(): boolean {
+    const lexer = this.#lexer;
+    scanClauses(lexer, this.access, UNTIL_FOR);
+    if (!lexer.take('for') || lexer.is('set')) return false;
+    this.read();
+    return true;
+  }
+
+  /** MySQL's needs no parentheses. */
+  #call(): true {
+    const path = this.#lexer.takePath();
+    this.access.calls.add(path.pop() ?? UNNAMED);
+    for (const schema of path) this.access.schemas.add(schema);
+    return this.#scan();
+  }
+
+  /** A statement that runs, or may run, the query within it. */
+  #enclosing(): boolean {
+    scanClauses(this.#lexer, this.access, RUNS_OTHER);
+    return !RUNS_OTHER.has(this.#lexer.token);
+  }
+
+  /** TRUNCATE and REFRESH MATERIALIZED VIEW. Their own keywords are taken for tables too, unless they are known. */
+  #emptied(): void {
+    const lexer = this.#lexer;
+    const { access } = this;
+    let previous = '';
+    while (!lexer.done && !lexer.is(';')) {
+      const [token, name] = [lexer.token, lexer.isName ? lexer.name : undefined];
+      lexer.next();
+      const named = previous === ',' || previous === '.' || (access.writes.size === 0 && lexer.done);
+      if (name && lexer.is('.')) access.schemas.add(name);
+      else if (name && (named || !AROUND_TRUNCATE.has(token))) access.write(name, TRUNCATE);
+      previous = token;
+    }
+  }
+
+  #copy(): true {
+    const lexer = this.#lexer;
+    if (lexer.is('(')) return this.#scan();
+    lexer.take('binary');
+    const table = lexer.takePath().at(-1) ?? '';
+    scanClauses(lexer, this.access, COPY_DIRECTIONS);
+    if (lexer.is('from')) this.access.write(table, INSERT);
+    return true;
+  }
+
+  #temporary(): boolean {
+    const lexer = this.#lexer;
+    if (!lexer.take('table') && !lexer.take('view')) return false;
+    if (lexer.take('if') && lexer.take('not')) lexer.take('exists');
+    const table = lexer.takePath().at(-1) ?? '';
+    scanClauses(lexer, new Access(), BEFORE_QUERY);
+    const local = lexer.take('commit') && lexer.is('drop');
+    this.effects.push({ kind: 'temporary', table, local });
+    return this.#enclosing();
+  }
+
+  /** Passes over DDL or an unknown command, with the statements of any body that it has. */
+  #opaque(head: string): void {
+    const lexer = this.#lexer;
+    const { access } = this;
+    access.opaque ??= `a statement that begins with ${head.toUpperCase() || 'no keyword'}`;
+    let blocks = head === 'begin' ? 1 : 0;
+    let parentheses = 0;
+    let routine = blocks > 0;
+    while (!lexer.done && (!lexer.is(';') || blocks > 0 || parentheses > 0)) {
+      const { token } = lexer;
+      if (head === 'do' || head === 'execute') noteSessionChange(lexer, access);
+      lexer.next();
+      if (token === '.') lexer.isName && lexer.next();
+      else if (token === '(') parentheses++;
+      else if (token === ')') parentheses--;
+      else if (ROUTINES.has(token)) routine ||= head === 'create' || head === 'alter';
+      else if (!routine || parentheses > 0) continue;
+      else if (token === 'begin') blocks += Number(lexer.syntax !== 'postgres' || lexer.is('atomic'));
+      else if (token === 'case') blocks++;
+      else if (token === 'end' && !(lexer.syntax === 'mysql' && OTHER_ENDS.has(lexer.token))) {
+        blocks--;
+        lexer.take('case');
+      }
+    }
+    this.effects.push({ kind: 'define' });
+    this.#commitsInMysql();
+  }
+}
+
+function read(sql: string, syntax: Syntax, params?: readonly unknown[]): Effect[] {
+  const lexer = new Lexer(sql, syntax, params);
+  const statements = new Statements(lexer);
+  while (!lexer.done) if (!lexer.take(';')) statements.read();
+  return statements.effects;
+}
+
+/** Every flush sends two of these. */
+const COMMON = new Map(['begin', 'commit', 'BEGIN;', 'COMMIT;'].map((sql) => [sql, read(sql, 'postgres')]));
+
+/** Reads SQL for its effects, in one pass. Never throws: what cannot be read is opaque. */
+export function effectsOf(sql: string, syntax: Syntax, params?: readonly unknown[]): readonly Effect[] {
+  try {
+    return (sql.length < 8 && COMMON.get(sql)) || read(sql, syntax, params);
+  } catch {
+    const access = new Access();
+    access.opaque = 'SQL that could not be read';
+    return [{ kind: 'access', access }, { kind: 'define' }];
+  }
+}
