@@ -1,0 +1,79 @@
+import { Access } from '../sql/access.ts';
+import { readBody, readExpression } from '../sql/routines.ts';
+import { type CatalogReader, Facts, lazily } from './facts.ts';
+import { actionsOf, EVENTS, stampOf } from './standard.ts';
+
+interface Row {
+  kind: 'table' | 'view' | 'routine' | 'trigger' | 'reference';
+  name: string;
+  a: string | null;
+  b: string | null;
+  c: string | null;
+  d: string | null;
+  e: string | null;
+}
+
+/** The catalog's columns differ in collation, which a union refuses. */
+function select(kind: Row['kind'], ...columns: string[]): string {
+  const names = ['name', 'a', 'b', 'c', 'd', 'e'];
+  const list = names.map((name, i) => `convert(${columns[i] ?? 'null'} using utf8mb4) collate utf8mb4_bin as ${name}`);
+  return `select '${kind}' as kind, ${list.join(', ')}`;
+}
+
+/** One schema at a time, as only an equality keeps MariaDB from opening every database. */
+const catalogSql = (schema: string) =>
+  [
+    `${select('table', 'table_name', 'e.transactions')} from information_schema.tables t
+     left join information_schema.engines e on e.engine = t.engine where table_schema = ${schema}`,
+    `${select('view', 'table_name', 'view_definition')} from information_schema.views where table_schema = ${schema}`,
+    `${select('routine', 'routine_name', 'routine_definition')} from information_schema.routines
+     where routine_schema = ${schema}`,
+    `${select('trigger', 'event_object_table', 'action_statement', 'event_manipulation')}
+     from information_schema.triggers where event_object_schema = ${schema}`,
+    `${select('reference', 'r.referenced_table_name', 'r.table_name', 'column_name', 'referenced_column_name', 'delete_rule', 'update_rule')}
+     from information_schema.referential_constraints r join information_schema.key_column_usage k
+       on k.constraint_name = r.constraint_name and k.table_name = r.table_name and k.referenced_column_name is not null
+     where r.constraint_schema = ${schema} and k.table_schema = ${schema}`,
+  ]
+    .join(' union all ')
+    .replace(/\s+/g, ' ');
+
+/** Without the privilege to see it, a definition is empty. */
+function codeOf(name: string, sql: string | null, read: typeof readBody) {
+  return lazily(() =>
+    sql ? read(sql, 'mysql') : Object.assign(new Access(), { opaque: `'${name}', which is hidden` }),
+  );
+}
+
+function factsOf(rows: readonly Row[]): Facts {
+  const facts = new Facts();
+  for (const { kind, name, a, b, c, d, e } of rows) {
+    if (kind === 'routine') {
+      facts.addRoutine(name, codeOf(name, a, readBody));
+      continue;
+    }
+    const relation = facts.relation(name);
+    if (kind === 'table') relation.immediate ||= a === 'NO';
+    else if (kind === 'view') relation.definitions.push(codeOf(name, a, readExpression));
+    else if (kind === 'trigger') relation.onWrite.push({ ways: waysOf(b), code: codeOf(name, a, readBody) });
+    else facts.addReference(name, { child: `${a}`, columns: [`${b}`], referenced: [`${c}`], ...actionsOf(d, e) });
+  }
+  return facts;
+}
+
+/** MariaDB lets a trigger have several events. */
+const waysOf = (events: string | null) =>
+  `${events}`.split(',').reduce((ways, event) => ways | EVENTS[event.toLowerCase()], 0);
+
+export const mysqlCatalog: CatalogReader = {
+  bySchema: true,
+  async read(query, schemas) {
+    const rows: Row[] = [];
+    // As hexadecimal, a name needs no quoting in any `sql_mode`.
+    const named = schemas.map((schema) => `_utf8mb4 x'${Buffer.from(schema).toString('hex')}'`);
+    for (const schema of ['database()', ...named]) {
+      for (const row of await query(catalogSql(schema))) rows.push(row as unknown as Row);
+    }
+    return { stamp: stampOf(rows), facts: () => factsOf(rows) };
+  },
+};

@@ -1,0 +1,68 @@
+import { UNNAMED } from '../sql/access.ts';
+import { Lexer } from '../sql/lexer.ts';
+import { readBody, readExpression } from '../sql/routines.ts';
+import { type CatalogReader, Facts, lazily } from './facts.ts';
+import { actionsOf, EVENTS, stampOf } from './standard.ts';
+
+interface Row {
+  type: 'table' | 'view' | 'trigger' | 'reference';
+  name: string;
+  sql: string;
+  parent: string;
+  own: string;
+  referenced: string | null;
+  onDelete: string;
+  onUpdate: string;
+}
+
+function catalogSql(database: string): string {
+  const master = `"${database.replaceAll('"', '""')}".sqlite_master`;
+  return `select type, tbl_name as name, sql, null as parent, null as own, null as referenced, null as onDelete, null as onUpdate
+    from ${master} where type <> 'index'
+    union all select 'reference', m.name, null, k."table", k."from", k."to", k.on_delete, k.on_update
+    from ${master} m, pragma_foreign_key_list(m.name, '${database.replaceAll("'", "''")}') k where m.type = 'table'`.replace(
+    /\n\s+/g,
+    ' ',
+  );
+}
+
+/** The catalog has only the statement that made the trigger. */
+function triggerOf(sql: string) {
+  const lexer = new Lexer(sql, 'sqlite');
+  while (!lexer.done && !Object.hasOwn(EVENTS, lexer.token)) lexer.next();
+  const ways = EVENTS[lexer.token];
+  for (let dotted = false; !lexer.done && (dotted || !lexer.is('begin')); lexer.next()) dotted = lexer.is('.');
+  const body = sql.slice(lexer.position);
+  return { ways, code: lazily(() => readBody(body, 'sqlite')) };
+}
+
+function definitionOf(sql: string) {
+  const lexer = new Lexer(sql, 'sqlite');
+  while (!lexer.done && !lexer.take('as')) lexer.next();
+  return readExpression(sql.slice(lexer.position), 'sqlite');
+}
+
+function factsOf(rows: readonly Row[]): Facts {
+  const facts = new Facts();
+  for (const { type, name, sql, parent, own, referenced, onDelete, onUpdate } of rows) {
+    const relation = facts.relation(name);
+    if (type === 'table') relation.replaces ||= /\bconflict\s+replace\b/i.test(sql);
+    else if (type === 'view') relation.definitions.push(lazily(() => definitionOf(sql)));
+    else if (type === 'trigger') relation.onWrite.push(triggerOf(sql));
+    else {
+      // A key that names no column points at the primary key, whatever that is called.
+      const columns = { columns: [own], referenced: referenced ? [referenced, 'rowid', 'oid', '_rowid_'] : [UNNAMED] };
+      facts.addReference(parent, { child: name, ...columns, ...actionsOf(onDelete, onUpdate) });
+    }
+  }
+  return facts;
+}
+
+export const sqliteCatalog: CatalogReader = {
+  async read(query) {
+    const databases = await query('select name from pragma_database_list');
+    const sql = databases.map(({ name }) => catalogSql(name as string)).join(' union all ');
+    const rows = (await query(sql)) as unknown as Row[];
+    return { stamp: stampOf(rows), facts: () => factsOf(rows) };
+  },
+};
