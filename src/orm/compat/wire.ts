@@ -1,0 +1,52 @@
+import type { EventEmitter } from 'node:events';
+import { connect } from 'node:net';
+
+/** The parts of a `pg` client, or of a `mysql2` connection, that are used. */
+export interface NativeClient extends Partial<EventEmitter> {
+  readonly connection?: EventEmitter & { readonly stream?: EventEmitter & { destroy(): void } };
+  readonly stream?: EventEmitter & { destroy(): void };
+  readonly host?: string;
+  readonly port?: number;
+  readonly processID?: number;
+  readonly secretKey?: number;
+  end?(): Promise<void>;
+  destroy?(): void;
+}
+
+export interface WireEvents {
+  closed(): void;
+  /** PostgreSQL has finished a statement, whether or not anyone still waits for it. */
+  ready(inTransaction: boolean): void;
+}
+
+/** Takes a connection out of its pool for good. `busy` says that a statement is under way. */
+export type Discard = (busy: boolean) => void;
+
+const CANCEL_REQUEST = 80877102;
+const CANCEL_TIMEOUT_MS = 2000;
+
+/** PostgreSQL does not notice that a client has gone while its statement waits for a lock. */
+function cancel({ host = 'localhost', port = 5432, processID, secretKey }: NativeClient): void {
+  if (typeof processID !== 'number' || typeof secretKey !== 'number') return;
+  const request = Buffer.alloc(16);
+  for (const [i, value] of [16, CANCEL_REQUEST, processID, secretKey].entries()) request.writeInt32BE(value, i * 4);
+  const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
+  socket.on('error', () => {}).setTimeout(CANCEL_TIMEOUT_MS, () => socket.destroy());
+  socket.unref().resume().write(request);
+}
+
+/** Follows the socket below a pooled connection. Undefined if there is none, as with SQLite. */
+export function watchWire(client: NativeClient, events: WireEvents): Discard | undefined {
+  const socket = client.connection?.stream ?? client.stream;
+  if (typeof socket?.once !== 'function') return undefined;
+  socket.once('close', events.closed);
+  client.connection?.on('readyForQuery', ({ status }) => events.ready(status !== 'I'));
+  return (busy) => {
+    if (client.connection) {
+      if (busy) cancel(client);
+      client.end?.().catch(() => {});
+    } else client.destroy?.();
+    // Either would wait for a server that may never answer.
+    socket.destroy();
+  };
+}

@@ -1,0 +1,37 @@
+import type { Syntax } from '../sql/lexer.ts';
+
+/** What a failed statement's error says has happened. */
+export type Failure =
+  /** The server did not answer, so the statement may be running still, or have been committed. */
+  | 'unanswered'
+  /** A foreign key was violated. */
+  | 'reference'
+  /** It gave way to another transaction, and can be tried again. */
+  | 'contended'
+  | 'timeout'
+  | 'refused';
+
+interface DriverError {
+  readonly code?: unknown;
+  readonly errno?: number;
+  readonly severity?: string;
+  readonly sqlState?: string;
+  readonly fatal?: boolean;
+  readonly message?: string;
+}
+
+const POSTGRES: Record<string, Failure> = {
+  '23503': 'reference',
+  '55P03': 'contended',
+  '40P01': 'contended',
+  '57014': 'timeout',
+};
+const MYSQL: Record<number, Failure> = { 1216: 'reference', 1452: 'reference', 1213: 'contended', 1412: 'contended' };
+
+export function failureOf(syntax: Syntax, error: unknown): Failure {
+  const { code, errno = 0, severity, sqlState, fatal, message }: DriverError = Object(error);
+  if (syntax === 'sqlite') return /FOREIGN KEY/.test(message ?? '') ? 'reference' : 'refused';
+  if (syntax === 'mysql') return sqlState && !fatal ? (MYSQL[errno] ?? 'refused') : 'unanswered';
+  // The two classes are those of a connection that is being ended, perhaps by a pooler.
+  return severity && !/^(?:08|57P)/.test(String(code)) ? (POSTGRES[String(code)] ?? 'refused') : 'unanswered';
+}
