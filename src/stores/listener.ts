@@ -1,7 +1,14 @@
+import { randomUUID } from 'node:crypto';
+import { systemClock, withDeadline } from '../table/clock.ts';
 import type { Line } from './subscription.ts';
 
 /** One channel serves a whole database. See docs/formats.md. */
 export const CHANNEL = 'finder_cache';
+/** Carries only the message by which a listener tests its hearing. */
+const PROBE_CHANNEL = 'finder_cache_probe';
+const PROBE_TIMEOUT_MS = 2000;
+const DEAF =
+  "LISTEN hears nothing, as happens through a transaction pooler. Set 'listen' to the URL of a direct connection";
 
 /** The part of a `pg` client that is used. */
 export interface PgClient {
@@ -13,31 +20,65 @@ export interface PgClient {
   readonly connection?: { readonly stream?: { destroy(): void } };
 }
 
+interface ListenerEvents {
+  received(payload: string | undefined): void;
+  lost(error: unknown): void;
+  /** The connection works, but no notification reaches it. */
+  deaf(error: Error): void;
+}
+
+function hangUp(client: PgClient | undefined): void {
+  client?.end().catch(() => {});
+  // `end` has said goodbye, and would wait for the server's.
+  client?.connection?.stream?.destroy();
+}
+
 /** A connection of its own that listens, and also notifies: a commit that is being published still holds its own. */
 export class Listener implements Line {
   #client: PgClient | undefined;
+  #prober: PgClient | undefined;
   #closed = false;
   /** `pg` wants one query at a time on a client. */
   #queue: Promise<unknown> = Promise.resolve();
   readonly #create: () => Promise<PgClient>;
-  readonly #received: (payload: string | undefined) => void;
-  readonly #lost: (error: unknown) => void;
+  readonly #events: ListenerEvents;
 
-  constructor(create: () => Promise<PgClient>, received: (payload?: string) => void, lost: (error: unknown) => void) {
+  constructor(create: () => Promise<PgClient>, events: ListenerEvents) {
     this.#create = create;
-    this.#received = received;
-    this.#lost = lost;
+    this.#events = events;
   }
 
   async open(): Promise<void> {
     const client = await this.#create();
     if (this.#closed) return;
+    const { received, lost } = this.#events;
+    const probe = randomUUID();
     this.#client = client;
-    client.on('error', this.#lost);
-    client.on('end', () => this.#lost(new Error('the listening connection ended')));
-    client.on('notification', ({ payload }) => this.#received(payload));
+    client.on('error', lost);
+    client.on('end', () => lost(new Error('the listening connection ended')));
+    const heard = new Promise<void>((resolve) => {
+      client.on('notification', ({ channel, payload }) => {
+        if (channel === CHANNEL) received(payload);
+        else if (payload === probe) resolve();
+      });
+    });
     await client.connect();
-    await this.#query(`listen ${CHANNEL}`);
+    await this.#query(`listen ${CHANNEL}; listen ${PROBE_CHANNEL}`);
+    // If it cannot be sent, nothing is known either way.
+    this.#testHearing(probe, heard).catch(() => {});
+  }
+
+  /** From a second connection: a pooler may well hand the listener's own message back to it. */
+  async #testHearing(probe: string, heard: Promise<void>): Promise<void> {
+    const prober = await this.#create();
+    if (this.#closed) return;
+    this.#prober = prober;
+    prober.on('error', () => {});
+    const sent = prober.connect().then(() => prober.query('select pg_notify($1, $2)', [PROBE_CHANNEL, probe]));
+    await withDeadline(systemClock, PROBE_TIMEOUT_MS, sent).finally(() => hangUp(prober));
+    await withDeadline(systemClock, PROBE_TIMEOUT_MS, heard).catch(() => {
+      if (!this.#closed) this.#events.deaf(new Error(DEAF));
+    });
   }
 
   ping(): Promise<unknown> {
@@ -50,9 +91,8 @@ export class Listener implements Line {
 
   close(): void {
     this.#closed = true;
-    this.#client?.end().catch(() => {});
-    // `end` has said goodbye, and would wait for the server's.
-    this.#client?.connection?.stream?.destroy();
+    hangUp(this.#client);
+    hangUp(this.#prober);
   }
 
   #query(sql: string, params?: unknown[]): Promise<unknown> {

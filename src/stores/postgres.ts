@@ -4,7 +4,7 @@ import { systemClock, withDeadline } from '../table/clock.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../table/store.ts';
 import { Fingerprints } from './fingerprint.ts';
 import { Listener, type PgClient } from './listener.ts';
-import { decodeMessage, encodeMessages } from './message.ts';
+import { deliverMessage, encodeMessages } from './message.ts';
 import { Subscription } from './subscription.ts';
 
 export interface PostgresStoreOptions {
@@ -32,15 +32,17 @@ const RULES: Record<string, Rule> = {
 
 function pushing(host: PostgresHost, config: string | object | undefined): Omit<StoreSession, 'read'> {
   const self = randomUUID();
-  const received = (payload?: string) => host.changed(decodeMessage(self, payload));
-  const subscription = new Subscription(host, (lost) => new Listener(() => host.createClient(config), received, lost));
-  const notify = async (tables: readonly string[]) => {
+  const received = (payload?: string) => deliverMessage(host, self, payload);
+  const create = () => host.createClient(config);
+  const subscription = new Subscription(host, (lost) => new Listener(create, { received, lost, deaf: host.failed }));
+  const notify = async (tables: readonly string[], maybe?: true) => {
     const listener = await subscription.attempt;
-    for (const message of encodeMessages(self, tables)) await listener.notify(message);
+    for (const message of encodeMessages(self, tables, maybe)) await listener.notify(message);
   };
   return {
     ready: withDeadline(systemClock, TIMEOUT_MS, subscription.settled),
     bump: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables)),
+    suspect: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables, true)),
     close: async () => subscription.close(),
   };
 }

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
-import { FinderCacheError, show } from '../errors.ts';
+import { FinderCacheError, messageOf, show } from '../errors.ts';
 import { checkOptions, type Rule, rules } from '../options.ts';
 import type { StoreHost, StoreSession, TableName, VersionStore } from '../table/store.ts';
-import { decodeMessage, encodeMessages } from './message.ts';
+import { deliverMessage, encodeMessages } from './message.ts';
 import { Connection, subscriberLine } from './redis-client.ts';
 import { Subscription } from './subscription.ts';
 
@@ -43,7 +43,7 @@ class RedisSession implements StoreSession {
     // ioredis puts `keyPrefix` before keys only.
     this.#channel = `${client.options.keyPrefix ?? ''}${this.#key}`;
     if (!push) return;
-    const received = (message: string) => host.changed(decodeMessage(this.#self, message));
+    const received = (message: string) => deliverMessage(host, this.#self, message);
     const subscription = new Subscription(host, (lost) =>
       subscriberLine(this.#connection, this.#channel, received, lost),
     );
@@ -58,8 +58,9 @@ class RedisSession implements StoreSession {
     const tokens = await connection.readFields(this.#key, fields);
     if (!tokens.includes(null)) return tokens as string[];
     const missing = new Set(fields.filter((_, i) => tokens[i] === null));
-    await Promise.all([...missing].map((field) => connection.client.hsetnx(this.#key, field, randomUUID())));
-    // A token that is lost again at once gets one that matches no other.
+    const set = (field: string) => connection.client.hsetnx(this.#key, field, randomUUID());
+    await Promise.all([...missing].map(set)).catch((error) => this.#ifFull(error));
+    // A token that could not be set, or is lost again at once, gets one that matches no other.
     return (await connection.readFields(this.#key, fields)).map((token) => token ?? randomUUID());
   }
 
@@ -67,13 +68,23 @@ class RedisSession implements StoreSession {
     const connection = this.#connection;
     await connection.ready();
     const { client, generation } = connection;
-    await client.hset(this.#key, ...tables.flatMap((name) => [name, randomUUID()]));
+    await client.hset(this.#key, ...tables.flatMap((name) => [name, randomUUID()])).catch((error) => {
+      this.#ifFull(error);
+      // A full Redis still deletes, and a token that is gone confirms nothing.
+      return client.hdel(this.#key, ...tables);
+    });
     // ioredis sends a command again after reconnecting, which could put back a token that has since been replaced.
     if (connection.generation !== generation) throw new Error('the connection was lost during a version change');
     if (!this.#subscription) return;
     // The commit does not wait for this, and nothing retries it: the version has changed.
     const sent = encodeMessages(this.#self, tables).map((message) => client.publish(this.#channel, message));
     this.#announced = Promise.all(sent).catch((error) => this.#host.failed(error));
+  }
+
+  /** Reports that Redis is out of memory, and throws any other error. */
+  #ifFull(error: unknown): void {
+    if (!messageOf(error).startsWith('OOM')) throw error;
+    this.#host.failed(error);
   }
 
   async close(): Promise<void> {

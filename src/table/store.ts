@@ -16,6 +16,16 @@ export interface StoreHost {
   changed(tables?: readonly string[]): void;
   /** Reports a fault that no call returns, such as a lost subscription. */
   failed(error: unknown): void;
+  /** @internal As `changed`, for tables that need only a check. */
+  suspected?(tables: readonly string[]): void;
+}
+
+/** @internal A store's way to check several tables in one statement, which waits for no lock. */
+export interface JointChecks {
+  /** Whether the table is so cheap to check that others may wait for it. */
+  admits(table: TableName): boolean;
+  /** Rejects if one of the tables is locked. */
+  read(tables: readonly TableName[], query: Query): Promise<string[]>;
 }
 
 /** One cache's use of a store. */
@@ -30,6 +40,10 @@ export interface StoreSession {
   read(tables: readonly TableName[], query: Query): Promise<string[]>;
   /** Called after a commit with lower-case table names, which stand for that table in every schema. */
   bump(tables: readonly string[]): Promise<void>;
+  /** @internal As `bump`, for tables that may not have changed. */
+  suspect?(tables: readonly string[]): Promise<void>;
+  /** @internal */
+  readonly joint?: JointChecks;
   /** Releases all that keeps the process alive. */
   close(): Promise<void>;
 }
