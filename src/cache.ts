@@ -13,7 +13,7 @@ import type {
   NamedKey,
   PrimaryKeyFor,
 } from './finder/types.ts';
-import { type CommonOptions, checkCacheOptions, type FinderCacheOptions } from './options.ts';
+import { checkCacheOptions, type FinderCacheOptions } from './options.ts';
 import { attach, detach } from './orm/attach.ts';
 import { Binding } from './orm/binding.ts';
 import type { CachedTable } from './orm/cached-table.ts';
@@ -25,7 +25,7 @@ import { type FinderCacheEvents, type TableStats, Telemetry } from './telemetry.
 export class FinderCache {
   #binding: Binding | undefined;
   #enabled: boolean;
-  readonly #options: CommonOptions;
+  readonly #options: Omit<FinderCacheOptions, 'clock'>;
   readonly #clock: Clock;
   readonly #telemetry: Telemetry;
   readonly #finders = new WeakMap<object, FinderSet>();
@@ -77,11 +77,12 @@ export class FinderCache {
   async invalidate(entity?: EntityHandle): Promise<void> {
     const binding = this.#started();
     const names = entity === undefined ? [...(binding.watchlist?.names ?? [])] : binding.watchedNames(entity);
-    await binding.invalidate(names, true, 'manual');
+    await binding.invalidate(names);
   }
 
   /** Forgets every table, in this process only. */
   reset(): void {
+    this.#binding?.catalog.doubt();
     this.#binding?.expireHere(undefined, true);
   }
 

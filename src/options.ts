@@ -28,6 +28,11 @@ export interface CommonOptions {
 export interface FinderCacheOptions extends CommonOptions {
   /** Monotonic milliseconds, for tests that step time. Default: `performance.now()`. */
   clock?: () => number;
+  /**
+   * Says that `onReserveConnection`, or a Kysely dialect of your own, prepares a connection alike for every request.
+   * Without it, an ORM that has either reads from SQL. Default: false.
+   */
+  uniformReserveHook?: boolean;
 }
 
 type Untyped<T, Then, Else> = unknown extends T ? Then : Else;
@@ -135,7 +140,11 @@ export function checkOptions<T>(call: string, options: T, allowed: Record<string
 }
 
 export function checkCacheOptions(options: FinderCacheOptions): FinderCacheOptions {
-  return checkOptions('new FinderCache()', options, { ...COMMON_RULES, clock: rules.fn });
+  return checkOptions('new FinderCache()', options, {
+    ...COMMON_RULES,
+    clock: rules.fn,
+    uniformReserveHook: rules.flag,
+  });
 }
 
 export function checkTableOptions(call: string, options: TableOptions, entity?: string): TableOptions {

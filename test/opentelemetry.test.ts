@@ -2,7 +2,7 @@ import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import { expect, test, vi } from 'vitest';
 import { instrument } from '../examples/opentelemetry/instrument.ts';
 import { disable } from '../src/index.ts';
-import { blog } from './support/blog.ts';
+import { blog, TTL } from './support/blog.ts';
 
 class OnDemand extends MetricReader {
   async onForceFlush() {}
@@ -10,12 +10,15 @@ class OnDemand extends MetricReader {
 }
 
 test('the OpenTelemetry recipe reports lookups, loads and errors', async () => {
-  const { cache, bySlug, Tag, failNext } = await blog();
+  const { cache, bySlug, Tag, clock, failNext } = await blog();
   const reader = new OnDemand();
   instrument(cache, new MeterProvider({ readers: [reader] }).getMeter('test'));
   const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
   for (const slug of ['funny', 'funny', 'none']) await bySlug.find(slug);
   await disable(() => bySlug.find('funny'));
+  await Tag.finderCache().load();
+  clock.advance(TTL);
+  failNext(/hashtextextended/);
   failNext(/hashtextextended/);
   await Tag.finderCache().load();
 

@@ -42,8 +42,9 @@ test('staleIfError serves a table for that long past its bound, but never one th
 });
 
 test('a connection that dies during a load goes back to the pool', async () => {
-  const { sql, pauseAfter, nameOf } = await blog({ orm: { pool: { min: 0, max: 1 } } });
-  const pause = pauseAfter(/with recursive/);
+  const table = { populate: ['section'] };
+  const { sql, pauseAfter, nameOf } = await blog({ table, orm: { pool: { min: 0, max: 1 } } });
+  const pause = pauseAfter(/set local lock_timeout/);
   const doomed = nameOf('funny').catch(() => 'failed');
   await pause.reached;
   await sql(

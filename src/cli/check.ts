@@ -1,13 +1,15 @@
 import { messageOf, show } from '../errors.ts';
 import { structuralKey } from '../keys/structural.ts';
 import type { Binding } from '../orm/binding.ts';
+import { Bypass, volatileBypass } from '../orm/bypass.ts';
 import type { CachedTable } from '../orm/cached-table.ts';
 import { isUnique, uniqueColumns } from '../orm/dialects/constraints.ts';
 import { Fetcher } from '../orm/fetcher.ts';
 import { NO_FILTERS } from '../orm/filters.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
-import { Bypass, describe } from '../orm/load.ts';
-import { regclass } from '../stores/fingerprint.ts';
+import { describe } from '../orm/load.ts';
+import { refusalOf } from '../orm/refusal.ts';
+import { regclass } from '../stores/postgres-text.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
 import type { Data } from '../table/contents.ts';
 import type { VersionStore } from '../table/store.ts';
@@ -21,6 +23,7 @@ interface Finding {
     | 'load'
     | 'row-level-security'
     | 'volatile'
+    | 'session-context'
     | 'max-rows'
     | 'unique'
     | 'duplicates'
@@ -67,16 +70,13 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
     target instanceof Bypass ? { schema: undefined, filters: NO_FILTERS, scoped: true } : target.selection;
   const fetcher = Fetcher.of(table, selection);
   const sources = binding.tableNames(plan.sources, undefined);
-  const restricted = (await describe(table, fetcher, sources)).description?.restricted;
-  if (restricted) {
-    report(
-      'error',
-      'row-level-security',
-      `The rows of '${restricted}' depend on who reads them, so nothing is cached.`,
-    );
-  }
-  if (plan.volatile) {
-    report('error', 'volatile', `The formula '${plan.volatile}' depends on the time or session, so nothing is cached.`);
+  const { description } = await describe(table, fetcher, sources);
+  const refusal =
+    (description && (await refusalOf(binding, fetcher.query, description, sources, plan.expressions))) ??
+    (plan.volatile ? volatileBypass(plan.volatile) : binding.obstacle());
+  if (refusal) {
+    const detail = refusal.detail.replace(/^\w/, (letter) => letter.toUpperCase());
+    report('error', refusal.reason as Finding['check'], `${detail}, so nothing is cached.`);
   }
 
   const { maxRows } = settings;

@@ -2,7 +2,7 @@ import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { declarationFor } from '../finder/declarations.ts';
 import { queryOn } from '../orm/compat/index.ts';
 import { allMetadata } from '../orm/metadata.ts';
-import { regclass } from '../stores/fingerprint.ts';
+import { regclass } from '../stores/postgres-text.ts';
 import { type Outcome, requirePostgres } from './command.ts';
 
 /** Each write costs every process a reload. */

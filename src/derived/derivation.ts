@@ -3,12 +3,11 @@ import { FinderCacheError, show } from '../errors.ts';
 import { entityName, registry } from '../finder/registry.ts';
 import { COMMON_RULES, type CommonOptions, type Rule } from '../options.ts';
 import type { Binding } from '../orm/binding.ts';
+import { Bypass, NOT_FRESH } from '../orm/bypass.ts';
 import { isMetadataOf } from '../orm/compat/index.ts';
 import { copyValue } from '../orm/copy.ts';
-import { Bypass } from '../orm/load.ts';
 import { allMetadata } from '../orm/metadata.ts';
 import { metadataFor } from '../orm/plan.ts';
-import { NOT_FRESH } from '../orm/view.ts';
 import type { Frozen } from './freeze.ts';
 import { type Call, type CallKey, keyOf } from './keys.ts';
 import { Shelf } from './shelf.ts';
@@ -99,6 +98,7 @@ export class Derivation<V> {
       return shelf.slot.fresh()?.values.get(key)?.computed?.value ?? NOT_FRESH;
     }
     const generation = await shelf.generation();
+    if (generation instanceof Bypass) return generation;
     return generation.refusal ?? shelf.valueFor(generation, key, call, em);
   }
 

@@ -1,8 +1,8 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
 import { type Cast, type Codec, NEVER } from '../keys/codec.ts';
+import { Bypass } from '../orm/bypass.ts';
 import { Columns } from '../orm/columns.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
-import { Bypass } from '../orm/load.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../orm/metadata.ts';
 import { type Entity, metaOf } from '../orm/shared/marker.ts';
 import type { Codecs } from '../table/contents.ts';

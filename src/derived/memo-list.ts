@@ -2,7 +2,7 @@ import type { EntityManager, FilterQuery } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../errors.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../finder/types.ts';
 import { checkOptions, type Rule, rules } from '../options.ts';
-import { Bypass } from '../orm/load.ts';
+import { Bypass } from '../orm/bypass.ts';
 import { computing } from '../scopes.ts';
 import type { Codecs } from '../table/contents.ts';
 import { type Caller, DERIVED_RULES, Derivation, entityOf } from './derivation.ts';

@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../errors.ts';
 import { checkOptions, rules } from '../options.ts';
-import { Bypass } from '../orm/load.ts';
+import { Bypass } from '../orm/bypass.ts';
 import { DERIVED_RULES, Derivation } from './derivation.ts';
 import { freeze } from './freeze.ts';
 import { type Call, isEntity, isOwnKey, NO_ARGUMENTS } from './keys.ts';

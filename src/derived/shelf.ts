@@ -1,12 +1,21 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { Bypass, TOO_SLOW } from '../orm/bypass.ts';
 import { Columns } from '../orm/columns.ts';
 import type { Description } from '../orm/dialects/dialect.ts';
-import { Bypass } from '../orm/load.ts';
+import { failureOf } from '../orm/dialects/failures.ts';
+import { GaveWay, Line } from '../orm/line.ts';
 import { storageOf } from '../orm/metadata.ts';
+import { namedTables } from '../orm/plan.ts';
+import { refusalOf, restsOnCatalog } from '../orm/refusal.ts';
+import { Reshaped, Witness } from '../orm/witness.ts';
+import { Fingerprints } from '../stores/fingerprint.ts';
+import type { Shape } from '../stores/shapes.ts';
 import type { Changes } from '../table/changes.ts';
 import type { Codecs } from '../table/contents.ts';
+import { Relay } from '../table/patience.ts';
 import { type Loaded, Slot } from '../table/slot.ts';
-import type { Versions } from '../table/versions.ts';
+import type { Query } from '../table/store.ts';
+import { joint, type Versions } from '../table/versions.ts';
 import type { Frozen } from './freeze.ts';
 import type { Call, CallKey } from './keys.ts';
 import type { Source } from './source.ts';
@@ -18,7 +27,7 @@ export interface Generation<V> {
   /** For the entities whose keys are compared here. */
   readonly codecs: ReadonlyMap<EntityMetadata, Codecs>;
   /** Set if each value is computed with a fingerprint, which can keep it past a `ttl`. */
-  readonly fingerprinted: boolean;
+  readonly shapes: readonly Shape[] | undefined;
   readonly refusal: Bypass | undefined;
 }
 
@@ -29,33 +38,43 @@ export class Shelf<V> {
   readonly #versions: Versions;
   readonly #schema: string | undefined;
   readonly #described = new Map<EntityMetadata, Description>();
+  #restsOnCatalog = false;
   #disposed = false;
 
   constructor(source: Source<V>, schema: string | undefined, versions: Versions) {
     this.#source = source;
     this.#schema = schema;
     this.#versions = versions;
+    const mapped = source.binding.tableNames(source.tables, schema);
     this.slot = new Slot(versions, source.settings, {
-      tables: source.binding.tableNames(source.tables, schema),
-      load: (token) => source.binding.shared(() => this.#open(token)),
+      tables: [...mapped, ...namedTables(source.expressions, mapped, schema)],
+      load: (token, signal) => source.binding.shared(() => this.#open(token, signal)),
       narrow: (generation, changes) => this.#narrow(generation, changes),
     });
   }
 
-  async generation(): Promise<Generation<V>> {
-    const generation = await this.slot.get();
+  async generation(): Promise<Generation<V> | Bypass> {
+    const generation = await this.slot
+      .get()
+      .catch((error) => (error instanceof Bypass ? error : Promise.reject(error)));
     // Nothing expires a shelf that has been let go.
     if (this.#disposed) this.slot.drop();
-    return generation;
+    return generation ?? TOO_SLOW;
   }
 
   /** The value for a call, computed once however many ask. `em` is the computation's own. */
   valueFor(generation: Generation<V>, key: CallKey, call: Call, em: EntityManager): Promise<Frozen<V>> {
-    const held = generation.values.get(key);
-    if (held) return held.result;
     const { scopes, binding } = this.#source;
+    const compute = () => binding.unlessStrayed(() => this.#compute(generation, call, em));
+    const held = generation.values.get(key);
+    held?.work?.join(compute);
+    if (held) return held.result;
     const owners = scopes.flatMap((scope) => scope.ofCall(call, generation.codecs.get(scope.meta) as Codecs));
-    return generation.values.start(key, owners, binding.clock.now(), this.#compute(generation, call, em)).result;
+    return generation.values.start(key, owners, binding.clock.now(), new Relay(binding.clock, compute)).result;
+  }
+
+  catalogChanged(): void {
+    if (this.#restsOnCatalog) this.slot.expire();
   }
 
   dispose(): void {
@@ -63,45 +82,61 @@ export class Shelf<V> {
     this.slot.dispose();
   }
 
-  async #compute({ fingerprinted, codecs }: Generation<V>, call: Call, em: EntityManager): Promise<Computed<V>> {
+  async #compute({ shapes, codecs }: Generation<V>, call: Call, em: EntityManager): Promise<Computed<V>> {
     const source = this.#source;
-    if (!fingerprinted) return { ...(await source.compute(em, call, codecs)), version: undefined };
+    const { binding } = source;
+    const fingerprints = shapes && Fingerprints.of(this.#versions.session);
+    const plainly = async () => ({ ...(await source.compute(em, call, codecs)), version: undefined });
+    if (!shapes || !fingerprints) return plainly();
+    let computing = false;
     // In one database snapshot, as an insert and a delete bring an old fingerprint back.
-    return source.binding.inSnapshot(async (transaction) => {
+    const inSnapshot = async (transaction: object, query: Query) => {
+      const { versions } = await new Witness(binding, shapes, true).ask(query);
+      computing = true;
       em.setTransactionContext(transaction);
       const computed = await source.compute(em, call, codecs).finally(() => em.resetTransactionContext());
-      const version = await this.#versions.fingerprint(this.slot.tables, (sql, params) =>
-        source.binding.query(sql, params, transaction),
-      );
-      return { ...computed, version };
-    });
+      return { ...computed, version: joint(fingerprints.saw(shapes, versions)) };
+    };
+    try {
+      return await new Line(binding).inSnapshot(inSnapshot);
+    } catch (error) {
+      // Without a fingerprint, the value lasts one `ttl`. It then waits for locks as the function itself would.
+      const failure = failureOf(binding.dialect.syntax, error);
+      const avoidable = [Reshaped, GaveWay, Bypass].some((kind) => error instanceof kind) || failure === 'contended';
+      if (avoidable || (!computing && failure === 'refused')) return plainly();
+      throw error;
+    }
   }
 
-  /** Runs once per `ttl` on a store of fingerprints, and once per version on the others. */
-  async #open(token: string | undefined): Promise<Loaded<Generation<V>>> {
-    const { binding, settings, compared, tables, capacity, scopes, keepsByFingerprint } = this.#source;
-    const query = binding.query.bind(binding);
+  async #describe(query: Query) {
+    const { binding, compared, tables, expressions } = this.#source;
     const codecs = new Map<EntityMetadata, Codecs>();
     let description!: Description;
+    this.#restsOnCatalog = false;
     for (const meta of compared.length > 0 ? compared : [tables[0]]) {
       const own = binding.tableNames(storageOf(meta), this.#schema);
       description = await binding.dialect.describe(query, own, this.slot.tables, this.#described.get(meta));
       this.#described.set(meta, description);
       codecs.set(meta, new Columns(meta, binding.dialect, description).codecs());
     }
-    const { restricted, small, strictByDefault } = description;
-    binding.transactions.strictByDefault = strictByDefault;
-    const refusal = restricted
-      ? new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`)
-      : undefined;
-    const fingerprinted =
-      this.#versions.fingerprints && keepsByFingerprint && scopes.length === 0 && !!small && !refusal;
+    const refusal = await refusalOf(binding, query, description, this.slot.tables, expressions);
+    this.#restsOnCatalog = restsOnCatalog(description, expressions);
+    return { codecs, description, refusal };
+  }
 
-    const version = fingerprinted && this.slot.loaded ? await this.#versions.read(this.slot.tables, false) : undefined;
+  /** Runs once per `ttl` on a store of fingerprints, and once per version on the others. */
+  async #open(token: string | undefined, signal: AbortSignal): Promise<Loaded<Generation<V>>> {
+    const { binding, settings, capacity, scopes, keepsByFingerprint } = this.#source;
+    const { codecs, description, refusal } = await this.#describe(new Line(binding, signal).query);
+    const keeps = Fingerprints.of(this.#versions.session) && keepsByFingerprint && scopes.length === 0;
+    const shapes = keeps && description.small && !refusal ? description.shapes : undefined;
+
+    const asks = shapes && this.slot.loaded;
+    const version = asks ? await this.#versions.read(this.slot.tables, { wanted: true, signal }, false) : undefined;
     const kept = version !== undefined && this.slot.loaded ? this.slot.value?.values : undefined;
     const oldest = binding.clock.now() + settings.ttl - settings.expiresIn;
     kept?.keepOnly(({ computed, startedAt }) => computed?.version === version && startedAt >= oldest);
-    return { value: { values: kept ?? new Values(capacity), codecs, fingerprinted, refusal }, version: token };
+    return { value: { values: kept ?? new Values(capacity), codecs, shapes, refusal }, version: token };
   }
 
   #narrow({ values, codecs }: Generation<V>, changes: Changes): boolean {

@@ -2,13 +2,14 @@ import { type EntityManager, type EntityMetadata, TransactionContext } from '@mi
 import { structuralKey } from '../keys/structural.ts';
 import type { CommonOptions, Settings } from '../options.ts';
 import type { Binding, Dependent } from '../orm/binding.ts';
+import { Bypass, volatileBypass } from '../orm/bypass.ts';
 import { addedFilters } from '../orm/em-state.ts';
+import type { Expression } from '../orm/expressions.ts';
 import { ownFork } from '../orm/fetcher.ts';
 import { type Evaluated, evaluateFilters, filterParams } from '../orm/filters.ts';
 import { KeySpec } from '../orm/key-spec.ts';
-import { Bypass } from '../orm/load.ts';
 import { allMetadata, pivotsAmong, storageOf, tableNamesOf } from '../orm/metadata.ts';
-import { planTable } from '../orm/plan.ts';
+import { planTable, sourceNamesOf } from '../orm/plan.ts';
 import { wrapMethod } from '../orm/wrap.ts';
 import { followFlushes } from '../orm/writes/flushes.ts';
 import { computing, currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
@@ -59,6 +60,7 @@ export class Source<V> implements Dependent {
   readonly settings: Settings;
   readonly tables: readonly EntityMetadata[];
   readonly sourceNames: readonly string[];
+  readonly expressions: readonly Expression[];
   readonly scopes: readonly OwnerScope[];
   /** The entities whose keys are compared in memory. */
   readonly compared: readonly EntityMetadata[];
@@ -97,7 +99,8 @@ export class Source<V> implements Dependent {
       return planTable(orm, meta, { dependsOn, orderBy: i === 0 ? recipe.list?.orderBy : undefined }, dialect.syntax);
     });
     this.tables = [...new Set([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(orm, this.#named)])];
-    this.sourceNames = this.tables.map(({ tableName }) => tableName.toLowerCase());
+    this.expressions = plans.flatMap(({ expressions }) => expressions);
+    this.sourceNames = sourceNamesOf(this.tables, this.expressions);
     this.#filtered = [...new Set(plans.flatMap(({ filtered }) => filtered))];
     this.#volatile = plans.find(({ volatile }) => volatile)?.volatile;
     const filters = [orm.config.get('filters'), ...allMetadata(orm).map((meta) => meta.filters)].flatMap((all) =>
@@ -145,9 +148,10 @@ export class Source<V> implements Dependent {
     const realm = binding.realmOf(scope);
     const enabled = binding.enabled && settings.enabled && this.#named.every((meta) => scopeEnables(scope, meta.class));
     if (!realm || !enabled) return new Bypass('disabled', 'the cache is disabled or closed');
-    if (this.#volatile) return new Bypass('volatile', `the formula '${this.#volatile}' depends on the time or session`);
-    const obstacle = transaction && binding.transactions.obstacle(transaction, this.sourceNames);
-    if (obstacle) return new Bypass('transaction', obstacle);
+    if (this.#volatile) return volatileBypass(this.#volatile);
+    const obstacle =
+      binding.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
+    if (obstacle) return obstacle;
     if (em.getSessionContext?.()) return new Bypass('session-context', 'a computation could read the session context');
 
     const toShelf = (filters: Evaluated) => {

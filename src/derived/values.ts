@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import type { Relay } from '../table/patience.ts';
 import type { Frozen } from './freeze.ts';
 import type { CallKey } from './keys.ts';
 
@@ -17,6 +18,8 @@ export interface Entry<V> {
   readonly owners: readonly string[];
   readonly startedAt: number;
   readonly result: Promise<Frozen<V>>;
+  /** Absent once it has been computed. */
+  readonly work: Relay<Computed<V>> | undefined;
   /** Absent while it is being computed. */
   computed: Computed<V> | undefined;
 }
@@ -44,11 +47,11 @@ export class Values<V> {
   }
 
   /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */
-  start(key: CallKey, owners: readonly string[], startedAt: number, work: Promise<Computed<V>>): Entry<V> {
+  start(key: CallKey, owners: readonly string[], startedAt: number, work: Relay<Computed<V>>): Entry<V> {
     const current = () => this.#entries.peek(key) === entry;
-    const result = work.then(
+    const result = work.result.then(
       (computed) => {
-        if (current()) this.#set(key, { ...entry, computed });
+        if (current()) this.#set(key, { ...entry, work: undefined, computed });
         return computed.value;
       },
       (error) => {
@@ -56,7 +59,7 @@ export class Values<V> {
         throw error;
       },
     );
-    const entry: Entry<V> = { owners, startedAt, result, computed: undefined };
+    const entry: Entry<V> = { owners, startedAt, result, work, computed: undefined };
     this.#set(key, entry);
     return entry;
   }

@@ -1,12 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import { ASK } from '../keys/codec.ts';
 import { answerId, ask, type Found, type Question } from '../orm/ask.ts';
+import { Bypass } from '../orm/bypass.ts';
 import type { Route } from '../orm/cached-table.ts';
 import { Fetcher } from '../orm/fetcher.ts';
-import { Bypass, describe } from '../orm/load.ts';
+import { describe } from '../orm/load.ts';
 import type { View } from '../orm/view.ts';
 import type { Contents } from '../table/contents.ts';
 import { castKey } from '../table/key-index.ts';
+import { orInstead, PATIENCE_MS } from '../table/patience.ts';
 import type { Target } from './finder.ts';
 
 /** The rows for each key, read in the caller's own context. */
@@ -68,6 +70,8 @@ async function settle(
   return found.map((some) => some.map(own));
 }
 
+type Rows = readonly object[];
+
 /** Asks the database about keys that a snapshot lacks, once per key and `ttl`. */
 export async function fallBack(
   target: Target,
@@ -75,40 +79,54 @@ export async function fallBack(
   transaction: object | undefined,
   contents: Contents,
   questions: readonly Question[],
-): Promise<(readonly object[])[]> {
+): Promise<Rows[]> {
   const { table, spec } = target;
   const { known, pending } = contents.answers;
+  const { clock } = table.binding;
   const ids = questions.map((question) => answerId(spec, question));
-  const answers = new Map<string, readonly object[] | Promise<readonly object[]>>();
-  const open = new Map<string, Question>();
-  ids.forEach((id, i) => {
-    // A query under way may be waiting for the connection that this transaction holds.
-    const answer = known.get(id) ?? (transaction ? undefined : pending.get(id));
-    if (answer) answers.set(id, answer);
-    else open.set(id, questions[i]);
-  });
+  const byId = new Map(ids.map((id, i) => [id, questions[i]]));
 
-  if (open.size > 0) {
-    const asked = [...open.values()];
+  const send = (open: readonly string[]): Promise<Rows>[] => {
+    const asked = open.map((id) => byId.get(id) as Question);
     const settled = settle(target, view, transaction, contents, asked);
-    [...open.keys()].forEach((id, i) => {
-      const answer = settled
-        .then(
-          (found) => {
-            // What a transaction finds may be its own, written in a way that could not be seen.
-            if (!transaction) known.set(id, found[i]);
-            return found[i];
-          },
-          (error) => {
-            if (transaction || asked[i].cast === ASK || table.settings.staleIfError === 0) throw error;
-            if (i === 0) view.report(error, 'a miss is answered from memory');
-            return [];
-          },
-        )
-        .finally(() => transaction || pending.delete(id));
-      answers.set(id, answer);
-      if (!transaction) pending.set(id, answer);
+    // What a transaction finds may be its own, written in a way that could not be seen.
+    if (transaction) return open.map((_, i) => settled.then((found) => found[i]));
+    return open.map((id, i) => {
+      const answer: Promise<Rows> = settled
+        .then((found) => known.set(id, found[i]) && found[i])
+        .finally(() => pending.get(id) === answer && pending.delete(id));
+      pending.set(id, answer);
+      return answer;
     });
+  };
+
+  const answers = new Map<string, Rows | Promise<Rows> | undefined>(ids.map((id) => [id, known.get(id)]));
+  const unknown = [...byId.keys()].filter((id) => !answers.get(id));
+  // A query under way may be waiting for the connection that this transaction holds.
+  const joined = unknown.filter((id) => !transaction && pending.has(id));
+  const own = unknown.filter((id) => transaction || !pending.has(id));
+  const expect = (some: readonly string[], rows: Promise<readonly Rows[]>) => {
+    for (const [i, id] of some.entries())
+      answers.set(
+        id,
+        rows.then((found) => found[i]),
+      );
+  };
+  if (joined.length > 0) {
+    const others = Promise.all(joined.map((id) => pending.get(id) as Promise<Rows>));
+    expect(
+      joined,
+      orInstead(clock, others, () => Promise.all(send(joined))),
+    );
   }
-  return Promise.all(ids.map((id) => answers.get(id) as readonly object[]));
+  if (own.length > 0) expect(own, Promise.all(send(own)));
+
+  const all = Promise.all(ids.map((id) => answers.get(id) as Rows));
+  const tolerant = !transaction && table.settings.staleIfError > 0 && unknown.every((id) => byId.get(id)?.cast !== ASK);
+  if (!tolerant || unknown.length === 0) return all;
+  const fromMemory = (error: unknown) => {
+    view.report(error, 'a miss is answered from memory');
+    return ids.map((id) => known.get(id) ?? []);
+  };
+  return orInstead(clock, all.catch(fromMemory), () => fromMemory(new Error(`no answer within ${PATIENCE_MS} ms`)));
 }

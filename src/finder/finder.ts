@@ -1,8 +1,8 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../errors.ts';
+import { Bypass } from '../orm/bypass.ts';
 import type { CachedTable } from '../orm/cached-table.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
-import { Bypass } from '../orm/load.ts';
 import { tableNamesOf } from '../orm/metadata.ts';
 import type { Index } from '../table/contents.ts';
 import type { Hits } from '../table/hits.ts';
@@ -84,7 +84,7 @@ export class TableFinder {
 
   async invalidate(): Promise<void> {
     const { table } = this.#resolve();
-    await table.binding.invalidate(tableNamesOf(table.meta), true, 'manual');
+    await table.binding.invalidate(tableNamesOf(table.meta));
   }
 
   using(em: EntityManager): TableFinder {

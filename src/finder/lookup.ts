@@ -1,10 +1,11 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { ASK, type Cast, NEVER } from '../keys/codec.ts';
 import { answerId, type Question } from '../orm/ask.ts';
+import { Bypass, TOO_SLOW } from '../orm/bypass.ts';
 import type { CachedTable, Route } from '../orm/cached-table.ts';
 import { Fetcher } from '../orm/fetcher.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
-import { Bypass, describe, readContents } from '../orm/load.ts';
+import { describe, readContents } from '../orm/load.ts';
 import { PartialRows } from '../orm/partial-rows.ts';
 import { Reader } from '../orm/reads/reader.ts';
 import type { Held, View } from '../orm/view.ts';
@@ -122,7 +123,7 @@ async function reach(table: CachedTable, { target, transaction }: Route): Promis
 
 async function readUncached(table: CachedTable, { em, transaction }: Route): Promise<Contents> {
   const fetcher = Fetcher.for(table, em, transaction);
-  return readContents(table, fetcher, table.learned(em.schema) ?? (await describe(table, fetcher)), true);
+  return readContents(table, fetcher, table.learned(em.schema) ?? (await describe(table, fetcher)), { scoped: true });
 }
 
 /** The whole table as the caller sees it, from memory or else from SQL. */
@@ -158,5 +159,7 @@ export async function warmForEntityManager(table: CachedTable): Promise<void> {
   const options = { em, ctx: em.getTransactionContext() };
   const realm = Reader.admit(table, options);
   // A table that 'where' narrows may be too large to hold whole; its reads then go to SQL.
-  if (table.settings.entityManager && !(realm instanceof Bypass)) await Reader.open(table, realm, options, em.schema);
+  if (!table.settings.entityManager || realm instanceof Bypass) return;
+  const reader = await Reader.open(table, realm, options, em.schema);
+  if (reader === TOO_SLOW) await table.wholeView(realm, em.schema).load();
 }

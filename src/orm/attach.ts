@@ -8,6 +8,7 @@ import { shortenFindOne } from './reads/shortcut.ts';
 import { guardSharedRows } from './shared/guards.ts';
 import { allowSlices, findInSlices } from './slices.ts';
 import { expectMethods, wrapMethod } from './wrap.ts';
+import { watchLockFailures } from './writes/lock-failures.ts';
 
 /** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
 export function attach(binding: Binding): void {
@@ -17,6 +18,7 @@ export function attach(binding: Binding): void {
   watchEntityManagers(orm.config, binding);
   guardSharedRows();
   markIntents();
+  watchLockFailures();
   shortenFindOne(binding);
   allowSlices(orm);
 
@@ -24,8 +26,8 @@ export function attach(binding: Binding): void {
     return function (entity, where, options) {
       const intercept: Intercept | undefined = options?.[INTERCEPT];
       if (intercept) {
-        return intercept(where, (narrowed, cursor) =>
-          findInSlices(options, cursor, (marked) => original.call(this, entity, narrowed, marked)),
+        return intercept(where, (narrowed, delivery) =>
+          findInSlices(options, delivery, (marked) => original.call(this, entity, narrowed, marked)),
         );
       }
       // Without an EntityManager, it is MikroORM reading for itself, as after an insert.

@@ -4,7 +4,7 @@ import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
 import { declarationFor } from '../finder/declarations.ts';
 import { notRegistered } from '../finder/registry.ts';
-import { type CommonOptions, DEFAULTS, type Settings } from '../options.ts';
+import { type CommonOptions, DEFAULTS, type FinderCacheOptions, type Settings } from '../options.ts';
 import { currentScope, type Scope } from '../scopes.ts';
 import { memoryStore } from '../stores/memory.ts';
 import { postgresStore } from '../stores/postgres.ts';
@@ -13,18 +13,26 @@ import { type Clock, withDeadline } from '../table/clock.ts';
 import type { Data } from '../table/contents.ts';
 import type { TableName, VersionStore } from '../table/store.ts';
 import type { Telemetry } from '../telemetry.ts';
+import type { Bypass } from './bypass.ts';
 import { CachedTable } from './cached-table.ts';
+import { Catalog } from './catalog/catalog.ts';
 import { inheritanceOf, queryOn, sqlClientOf } from './compat/index.ts';
 import type { SqlClient } from './compat/sql-client.ts';
-import type { Dialect } from './dialects/dialect.ts';
+import type { Description, Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
 import { metadataFor } from './plan.ts';
 import { Realm } from './realm.ts';
-import { Transactions } from './writes/transactions.ts';
+import type { Reservation } from './reservation.ts';
+import { SessionState } from './session-state.ts';
+import { followWrites } from './writes/follow.ts';
+import { spelled } from './writes/sessions.ts';
+import type { Transactions } from './writes/transactions.ts';
 import { Watchlist } from './writes/watchlist.ts';
 
 const CLOSE_WAIT_MS = 2000;
+/** With a shorter `ttl`, the catalog is still asked only this often. */
+const MIN_CATALOG_MS = 1000;
 
 /** Something whose tables are watched, and their changes published. */
 export interface Dependent {
@@ -50,7 +58,9 @@ export class Binding {
   readonly telemetry: Telemetry;
   readonly dialect: Dialect;
   readonly client: SqlClient;
+  readonly catalog: Catalog;
   readonly transactions: Transactions;
+  readonly reservations = new Set<Reservation>();
   /** By entity class. */
   readonly tables = new Map<unknown, CachedTable>();
   readonly defaults: Settings;
@@ -59,11 +69,14 @@ export class Binding {
   /** Derived values. */
   readonly #derived = new Set<Dependent>();
   readonly #working = new Set<Promise<unknown>>();
+  readonly #sessionState: SessionState;
+  #catalogLifetime = Infinity;
   #enabled = true;
   #contextSet = false;
   readonly #testRealms = new Set<Realm>();
 
-  constructor(orm: MikroORM, options: CommonOptions, clock: Clock, telemetry: Telemetry) {
+  constructor(orm: MikroORM, given: Omit<FinderCacheOptions, 'clock'>, clock: Clock, telemetry: Telemetry) {
+    const { uniformReserveHook = false, ...options } = given;
     this.orm = orm;
     this.clock = clock;
     this.telemetry = telemetry;
@@ -73,12 +86,17 @@ export class Binding {
     // The cache's own `enabled` is a switch, not a default for its tables.
     this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
     this.main = new Realm(this);
-    this.transactions = new Transactions({
-      syntax: this.dialect.syntax,
-      watchlist: () => this.watchlist,
-      committed: (changes, certain) => this.invalidate([...changes.keys()], certain, 'write', changes),
-      busyChanged: () => this.#review(),
+    this.catalog = new Catalog({
+      clock,
+      reader: this.dialect.catalog,
+      lifetime: () => this.#catalogLifetime,
+      changed: () => {
+        for (const realm of this.realms) realm.catalogChanged();
+      },
     });
+    this.transactions = followWrites(this, () => this.#review());
+    this.#sessionState = new SessionState(this, uniformReserveHook || this.dialect.syntax === 'sqlite');
+    this.#review();
   }
 
   get enabled(): boolean {
@@ -108,7 +126,25 @@ export class Binding {
     const unwatched = dependent.sourceNames.filter((name) => !this.watchlist?.names.has(name));
     this.#derived.add(dependent);
     for (const name of unwatched) this.watchlist?.watch(name);
+    this.#trustCatalogFor(dependent);
     this.transactions.assumeWritten(unwatched);
+  }
+
+  /** Why no caller may be answered from memory now, if none may. */
+  obstacle(): Bypass | undefined {
+    return this.#sessionState.obstacle();
+  }
+
+  /** Takes in what a description says of the connections that the cache reads on. */
+  described({ strictByDefault, settings = {} }: Description): void {
+    const { usual } = this.transactions.sessions;
+    for (const [name, values] of Object.entries(settings)) usual.set(name, values.map(spelled));
+    this.isStrictByDefault(strictByDefault);
+  }
+
+  isStrictByDefault(strict: boolean): void {
+    this.transactions.sessions.strictByDefault = strict;
+    this.transactions.sessions.review();
   }
 
   /** The cache's defaults with `options` over them. */
@@ -133,7 +169,7 @@ export class Binding {
   /** Takes up the declared entities that the ORM has discovered since the last call. */
   discover(): void {
     const metadata = allMetadata(this.orm);
-    const watchlist = new Watchlist(metadata);
+    const watchlist = new Watchlist(metadata, this.catalog);
     for (const meta of metadata) {
       this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
       const declared = declarationFor(meta);
@@ -142,7 +178,10 @@ export class Binding {
       const settings = this.settingsFor(meta.className, declared.options);
       this.tables.set(meta.class, new CachedTable(this, meta, declared.options, settings));
     }
-    for (const { sourceNames } of this.dependents) for (const name of sourceNames) watchlist.watch(name);
+    for (const dependent of this.dependents) {
+      for (const name of dependent.sourceNames) watchlist.watch(name);
+      this.#trustCatalogFor(dependent);
+    }
     this.watchlist = watchlist;
   }
 
@@ -160,15 +199,16 @@ export class Binding {
     return realm;
   }
 
-  /** Expires tables here at once, then in the stores. Resolves to whether every store took the change. */
-  async invalidate(
-    tables: readonly string[],
-    certain: boolean,
-    cause: 'write' | 'manual',
-    changes?: Changes,
-  ): Promise<boolean> {
-    this.expireHere(tables, certain, changes);
-    this.telemetry.emit('invalidate', { tables, cause });
+  /** Drops tables here at once, then in the stores. Resolves to whether every store took the change. */
+  invalidate(tables: readonly string[]): Promise<boolean> {
+    this.catalog.doubt();
+    this.expireHere(tables, true);
+    this.telemetry.emit('invalidate', { tables, cause: 'manual' });
+    return this.publish(tables, 'publish');
+  }
+
+  /** Tells other processes, through each store that has one of these tables. */
+  async publish(tables: readonly string[], how: 'publish' | 'publishSuspicion'): Promise<boolean> {
     if (this.closed || currentScope().testing) return true;
     const byStore = new Map<VersionStore, Set<string>>();
     for (const { settings, sourceNames } of this.dependents) {
@@ -177,7 +217,7 @@ export class Binding {
           byStore.set(settings.store, (byStore.get(settings.store) ?? new Set<string>()).add(name));
       }
     }
-    const sent = await Promise.all([...byStore].map(([store, names]) => this.main.versions(store).publish([...names])));
+    const sent = await Promise.all([...byStore].map(([store, names]) => this.main.versions(store)[how]([...names])));
     return !sent.includes(false);
   }
 
@@ -199,21 +239,25 @@ export class Binding {
 
   /** Runs database work that is shared among requests, and that `close` waits for. */
   shared<T>(work: () => Promise<T>): Promise<T> {
-    const running = this.detached(work);
+    const running = this.unlessStrayed(() => this.detached(work));
     const done = () => this.#working.delete(running);
     this.#working.add(running);
     running.then(done, done);
     return running;
   }
 
+  /** Work on pooled connections may meet one that was left in a transaction. Nothing that it read is then kept. */
+  unlessStrayed<T>(work: () => Promise<T>): Promise<T> {
+    const { sessions } = this.transactions;
+    const [stray, strays] = [sessions.stray, sessions.strays];
+    return work().finally(() => {
+      if (stray || sessions.strays !== strays) this.expireHere(undefined, true);
+    });
+  }
+
   query(sql: string, params: readonly unknown[] = [], transaction?: object): Promise<Data[]> {
     if (this.closed && !transaction) return Promise.reject(new Error('the cache is closed'));
     return queryOn(this.orm, sql, params, transaction);
-  }
-
-  /** Runs `read` in a transaction of its own, whose statements all see one state of the database. */
-  inSnapshot<T>(read: (transaction: object) => Promise<T>): Promise<T> {
-    return this.client.inSnapshot(this.dialect.syntax !== 'sqlite', read);
   }
 
   /** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */
@@ -236,12 +280,15 @@ export class Binding {
     this.main = new Realm(this);
     for (const table of this.tables.values()) table.forget();
     // A pool that is ended while it opens a connection never finishes ending.
-    const drained = withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {});
+    const drained = withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {
+      for (const reservation of this.reservations) reservation.discard();
+    });
     await Promise.all([drained, ...realms.map((realm) => realm.close())]);
   }
 
   reopen(): void {
     this.closed = false;
+    this.catalog.doubt();
     this.#review();
   }
 
@@ -250,7 +297,12 @@ export class Binding {
     return name && name !== this.orm.driver.getPlatform().getDefaultSchemaName() ? name : undefined;
   }
 
+  #trustCatalogFor({ settings: { ttl, expiresIn } }: Dependent): void {
+    this.#catalogLifetime = Math.max(Math.min(this.#catalogLifetime, ttl, expiresIn), MIN_CATALOG_MS);
+  }
+
   #review(): void {
-    this.uniform = this.#enabled && !this.closed && !this.#contextSet && !this.filtersAdded && !this.transactions.busy;
+    const alike = !this.#contextSet && !this.filtersAdded && !this.transactions.sessions.busy;
+    this.uniform = this.#enabled && !this.closed && alike && !this.#sessionState.hook;
   }
 }

@@ -6,14 +6,15 @@ import { currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
 import type { Codecs, Data } from '../table/contents.ts';
 import { Counters, type TableStats } from '../telemetry.ts';
 import type { Binding } from './binding.ts';
+import { Bypass, volatileBypass } from './bypass.ts';
 import { Columns } from './columns.ts';
 import { inheritanceOf } from './compat/index.ts';
 import { isOwnManager } from './fetcher.ts';
 import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from './filters.ts';
-import { Bypass } from './load.ts';
 import { allMetadata } from './metadata.ts';
-import { type Plan, planTable } from './plan.ts';
+import { type Plan, planTable, sourceNamesOf } from './plan.ts';
 import type { Realm } from './realm.ts';
+import { isHarmless } from './sql/settings.ts';
 import { TableKeys } from './table-keys.ts';
 import type { Held, View } from './view.ts';
 
@@ -33,7 +34,7 @@ export class CachedTable {
   readonly options: TableOptions;
   readonly settings: Settings;
   readonly plan: Plan;
-  /** The lower-case names of `plan.sources`. */
+  /** The lower-case names of `plan.sources`, and of the tables that its expressions name. */
   readonly sourceNames: readonly string[];
   /** Whether finders see the bare rows in the database's order, filters aside. */
   readonly unscoped: boolean;
@@ -60,7 +61,7 @@ export class CachedTable {
       throw new FinderCacheError('UNSUPPORTED', message, { entity: this.name });
     }
     this.plan = planTable(binding.orm, meta, options, binding.dialect.syntax);
-    this.sourceNames = this.plan.sources.map(({ tableName }) => tableName.toLowerCase());
+    this.sourceNames = sourceNamesOf(this.plan.sources, this.plan.expressions);
     this.declaredCodecs = new Columns(meta, binding.dialect).codecs();
     this.#learned = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
     this.keys = new TableKeys(meta, binding.orm.driver.getPlatform(), options);
@@ -88,6 +89,7 @@ export class CachedTable {
     const transaction = binding.transactions.isOpen(context) ? context : undefined;
     const realm = this.admit(em, transaction);
     if (realm instanceof Bypass) return { em, transaction, target: realm };
+    if (this.plan.volatile) return { em, transaction, target: volatileBypass(this.plan.volatile) };
 
     const schema = binding.normalizeSchema(this.plan.sources, em.schema);
     const toView = (filters: Evaluated): Route => {
@@ -124,11 +126,14 @@ export class CachedTable {
       return new Bypass('disabled', 'the cache is disabled or closed');
     }
     if (isOwnManager(em)) return new Bypass('disabled', 'the read is part of a load');
-    if (plan.volatile) return new Bypass('volatile', `the formula '${plan.volatile}' depends on the time or session`);
-    const obstacle = transaction && binding.transactions.obstacle(transaction, this.sourceNames);
-    if (obstacle) return new Bypass('transaction', obstacle);
+    if (plan.rowsVolatile) return volatileBypass(plan.rowsVolatile);
+    const obstacle =
+      binding.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
+    if (obstacle) return obstacle;
     const session = em.getSessionContext?.();
     if (session?.role) return new Bypass('session-context', 'the session context sets a role');
+    const setting = session && Object.keys(session.variables ?? {}).find((name) => !isHarmless(name.toLowerCase()));
+    if (setting) return new Bypass('session-context', `the session context sets '${setting}'`);
     if (session && (this.meta.view || this.meta.props.some((prop) => prop.formula))) {
       return new Bypass('session-context', 'a view or formula could read the session context');
     }

@@ -1,6 +1,7 @@
 import { type EntityMetadata, type EntityProperty, JsonType } from '@mikro-orm/core';
 import { type Codec, inexact, isString, opaque } from '../keys/codec.ts';
 import { folded, hasCase, NON_ASCII } from '../keys/text.ts';
+import { identifier, qualified } from '../stores/postgres-text.ts';
 import type { Codecs, Data, Field } from '../table/contents.ts';
 import type { Query, TableName } from '../table/store.ts';
 import type { Column, ColumnKind, Description, Dialect } from './dialects/dialect.ts';
@@ -68,15 +69,32 @@ export class Columns {
     };
   }
 
+  /** On PostgreSQL, the questions about rows that `probe` would ask, for a load to ask in its own statement. */
+  conditions(table: TableName): string[] {
+    return this.#probed().flatMap((prop) => {
+      const condition = this.#kindOf(prop, 0).unless?.replace('??', () => identifier(prop.fieldNames[0]));
+      return condition ? `exists (select 1 from ${qualified(table)} where ${condition})` : [];
+    });
+  }
+
+  #probed(): EntityProperty[] {
+    // With table-per-type inheritance, a column may be in another table.
+    const own = this.#meta.inheritanceType === 'tpt' ? (this.#meta.ownProps ?? []) : this.#meta.props;
+    return own.filter(
+      (prop) => hasColumns(prop) && !prop.formula && !prop.lazy && this.description?.columns.has(prop.fieldNames[0]),
+    );
+  }
+
   /**
    * Asks the database, in one statement at most, what the codecs need to know about these rows.
-   * Without them, the table is not scanned, and more is left to the database.
+   * Without them, the table is not scanned, and more is left to the database. `holds` answers `conditions`.
    */
   async probe(
     query: Query,
     table: TableName,
     data: readonly Data[] | undefined,
     folding: readonly string[],
+    holds?: readonly boolean[],
   ): Promise<Findings> {
     const from = table.schema ? `${table.schema}.${table.name}` : table.name;
     const selects: string[] = [];
@@ -88,13 +106,13 @@ export class Columns {
     };
     const proven = new Set<string>();
     const lower = new Map<string, ReadonlyMap<string, string>>();
-    // With table-per-type inheritance, a column may be in another table.
-    const own = this.#meta.inheritanceType === 'tpt' ? (this.#meta.ownProps ?? []) : this.#meta.props;
-    for (const prop of own) {
-      const name = prop.fieldNames?.[0];
-      if (!hasColumns(prop) || prop.formula || prop.lazy || !this.description?.columns.has(name)) continue;
+    const answers = holds?.values();
+    for (const prop of this.#probed()) {
+      const [name] = prop.fieldNames;
       const { folds, unless } = this.#kindOf(prop, 0);
-      if (unless && data) {
+      if (unless && answers) {
+        if (!answers.next().value) proven.add(name);
+      } else if (unless && data) {
         const alias = select(`exists (select 1 from ?? where ${unless})`, from, name);
         readers.push((row) => Number(row[alias]) === 0 && proven.add(name));
       }

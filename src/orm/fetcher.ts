@@ -6,10 +6,11 @@ import { copyData } from './copy.ts';
 import { type Filters, imposeFilters } from './filters.ts';
 import { isToMany } from './metadata.ts';
 import { Sealer } from './shared/seal.ts';
+import type { Delivery } from './slices.ts';
 
 /** A find option that hands the driver's part of that one query to the fetcher. */
 export const INTERCEPT = Symbol('finderCache.intercept');
-export type Intercept = (where: object, run: (where: object, cursor: boolean) => Promise<Data[]>) => Promise<Data[]>;
+export type Intercept = (where: object, run: (where: object, delivery: Delivery) => Promise<Data[]>) => Promise<Data[]>;
 
 const ownManagers = new WeakSet<EntityManager>();
 
@@ -35,14 +36,12 @@ export interface Selection {
   readonly scoped: boolean;
 }
 
-export interface Narrowing {
+export interface Narrowing extends Delivery {
   /** A condition as users write them. */
   readonly where?: object | undefined;
   /** A condition in column values. */
   readonly keys?: object;
   readonly limit?: number;
-  /** The table is large, and the fetcher has a transaction to itself. */
-  readonly cursor?: boolean;
 }
 
 /** Reads a cached entity from the primary, through MikroORM, in an EntityManager that nobody else sees. */
@@ -131,19 +130,14 @@ export class Fetcher {
     return em;
   }
 
-  async #find(
-    em: EntityManager,
-    { where, keys, limit, cursor = false }: Narrowing,
-    hydrate: boolean,
-    fields?: string[],
-  ) {
+  async #find(em: EntityManager, { where, keys, limit, ...delivery }: Narrowing, hydrate: boolean, fields?: string[]) {
     const { meta, plan, options, identify } = this.#table;
     const scope = (this.#selection?.scoped ?? true) ? options : {};
     let data: Data[] = [];
     const mayRepeat = plan.sources.length > 1 || meta.relations.some(isToMany);
     const intercept: Intercept = async (processed, run) => {
       const narrowed = Reflect.ownKeys(processed ?? {}).length > 0 ? { $and: [processed, keys] } : keys;
-      data = await run(keys && narrowed ? narrowed : processed, cursor);
+      data = await run(keys && narrowed ? narrowed : processed, delivery);
       // A condition on a collection repeats rows.
       if (scope === options && mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
       return hydrate ? data.map(copyData) : [];

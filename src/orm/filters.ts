@@ -1,8 +1,9 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
-import { isPlain, structuralKey } from '../keys/structural.ts';
+import { structuralKey } from '../keys/structural.ts';
 import { classOf } from '../scopes.ts';
 import { internalName } from './compat/index.ts';
 import { addedFilters, type FilterDefinition } from './em-state.ts';
+import { comparesWithClock } from './expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from './metadata.ts';
 
 interface Condition {
@@ -44,10 +45,6 @@ export function declaredFilters(orm: MikroORM, meta: EntityMetadata): FilterDefi
   return activeFilters(meta, orm.config.get('filters'), []);
 }
 
-function hasTime(value: unknown): boolean {
-  return value instanceof Date || ((Array.isArray(value) || isPlain(value)) && Object.values(value).some(hasTime));
-}
-
 /** Yields what each filter function returns, and is resumed with that value once it has settled. */
 function* evaluate(
   em: EntityManager,
@@ -67,9 +64,9 @@ function* evaluate(
         const args = filterParams(em, filter.name);
         if (!args && cond.length > 0 && filter.args !== false) return `filter '${filter.name}' has no parameters`;
         cond = yield cond(args, 'read', em, { schema: em.schema }, meta.className);
-        // Usually the current time, which would make a new snapshot for every lookup.
-        if (hasTime(cond)) return `filter '${filter.name}' compares with a Date`;
       }
+      // The time would make a new snapshot for every lookup, or one that nothing ever expires.
+      if (comparesWithClock(meta, cond, cond !== filter.cond)) return `filter '${filter.name}' compares with the time`;
       const where = QueryHelper.processWhere({
         where: Utils.copy(cond) as never,
         entityName: internalName(meta),

@@ -1,59 +1,47 @@
 import { FinderCacheError } from '../errors.ts';
 import { Contents } from '../table/contents.ts';
-import type { TableName } from '../table/store.ts';
-import type { BypassReason } from '../telemetry.ts';
+import type { Query, TableName } from '../table/store.ts';
+import { Bypass } from './bypass.ts';
 import type { CachedTable } from './cached-table.ts';
 import { Columns } from './columns.ts';
 import type { Fetcher } from './fetcher.ts';
 import { isToOne, storageOf } from './metadata.ts';
+import type { Delivery } from './slices.ts';
 
-interface Circumstances {
-  error?: FinderCacheError;
-  passing?: boolean;
-}
-
-/** Why a read goes to SQL. */
-export class Bypass {
-  readonly reason: BypassReason;
-  readonly detail: string;
-  /** Set if the reason is a fault that the user should mend. */
-  readonly error: FinderCacheError | undefined;
-  /** The cause is the state of the moment, not the read's shape, so `cachedOnly` lets it pass. */
-  readonly passing: boolean;
-
-  constructor(reason: BypassReason, detail: string, { error, passing = false }: Circumstances = {}) {
-    this.passing = passing;
-    this.reason = reason;
-    this.detail = detail;
-    this.error = error;
-  }
+export function ownTable({ binding, meta }: CachedTable, schema: string | undefined): TableName {
+  return binding.tableNames(storageOf(meta), schema)[0];
 }
 
 /** Reads the catalog's account of the table, and keeps it for lookups that go to SQL. */
 export async function describe(
   table: CachedTable,
-  fetcher: Fetcher,
+  { query, schema }: { readonly query: Query; readonly schema: string | undefined },
   sources?: readonly TableName[],
   last?: Columns,
 ): Promise<Columns> {
   const { binding, meta } = table;
-  const own = binding.tableNames(storageOf(meta), fetcher.schema);
-  const description = await binding.dialect.describe(fetcher.query, own, sources ?? own, last?.description);
-  binding.transactions.strictByDefault = description.strictByDefault;
+  const own = binding.tableNames(storageOf(meta), schema);
+  const description = await binding.dialect.describe(query, own, sources ?? own, last?.description);
   const columns = last?.description === description ? last : new Columns(meta, binding.dialect, description);
-  table.learn(fetcher.schema, columns);
+  table.learn(schema, columns);
   return columns;
 }
 
-/** Reads a table's rows with all that its indexes need. Given a `limit`, it throws a `Bypass` for a larger table. */
+interface Reading extends Delivery {
+  /** With the table's `where` and named subsets. */
+  readonly scoped: boolean;
+  /** A larger table is refused with a `Bypass`. */
+  readonly limit?: number;
+}
+
+/** Reads a table's rows with all that its indexes need. */
 export async function readContents(
   table: CachedTable,
   fetcher: Fetcher,
   columns: Columns,
-  scoped: boolean,
-  limit?: number,
+  { scoped, limit, ...delivery }: Reading,
 ): Promise<Contents> {
-  const rows = await fetcher.rows(limit === undefined ? {} : { limit: limit + 1, cursor: columns.description?.large });
+  const rows = await fetcher.rows(limit === undefined ? {} : { limit: limit + 1, ...delivery });
   if (limit !== undefined && rows.data.length > limit) {
     const message = `The table has more than ${limit} rows, so it is read from SQL. Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.`;
     const error = new FinderCacheError('TOO_MANY_ROWS', message, { entity: table.meta.className, value: limit });
@@ -70,8 +58,15 @@ export async function readContents(
     );
   }
 
-  const [own] = table.binding.tableNames(storageOf(table.meta), fetcher.schema);
-  const findings = await columns.probe(fetcher.query, own, rows.data, table.options.caseInsensitive ?? []);
+  const { caseInsensitive = [] } = table.options;
+  const holds = delivery.witness?.testimony?.holds;
+  const findings = await columns.probe(
+    delivery.line?.query ?? fetcher.query,
+    ownTable(table, fetcher.schema),
+    rows.data,
+    caseInsensitive,
+    holds,
+  );
   const distrusted = fetcher.filtersRelations ? isToOne : undefined;
   return new Contents(rows, columns.codecs(findings, distrusted), subsets);
 }

@@ -3,7 +3,9 @@ import { ASK, type Cast } from '../keys/codec.ts';
 import { Batcher } from '../table/batcher.ts';
 import type { Codecs, Data } from '../table/contents.ts';
 import { castKey } from '../table/key-index.ts';
+import { orInstead } from '../table/patience.ts';
 import { Entry, RowCache } from '../table/row-cache.ts';
+import type { Query } from '../table/store.ts';
 import { answerId, ask, type Found, type Question } from './ask.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
@@ -27,11 +29,11 @@ export class PartialRows extends RowCache {
   #hydrate: ((data: Data) => object) | undefined = undefined;
 
   /** Reads the catalog, and none of the table. */
-  static async open(table: CachedTable, view: View, fetcher: Fetcher, columns: Columns): Promise<PartialRows> {
+  static async open(table: CachedTable, view: View, query: Query, columns: Columns): Promise<PartialRows> {
     const [own] = view.slot.tables;
-    const findings = await columns.probe(fetcher.query, own, undefined, table.options.caseInsensitive ?? []);
-    const codecs = columns.codecs(findings, fetcher.filtersRelations ? isToOne : undefined);
-    return new PartialRows(table, view, codecs, await uniqueColumns(table.binding.dialect, fetcher.query, own));
+    const findings = await columns.probe(query, own, undefined, table.options.caseInsensitive ?? []);
+    const codecs = columns.codecs(findings, Fetcher.of(table, view.selection).filtersRelations ? isToOne : undefined);
+    return new PartialRows(table, view, codecs, await uniqueColumns(table.binding.dialect, query, own));
   }
 
   private constructor(table: CachedTable, view: View, codecs: Codecs, unique: readonly string[][]) {
@@ -64,7 +66,10 @@ export class PartialRows extends RowCache {
   /** Asks the database. Outside a transaction, the misses of one tick share a query, and its rows are kept. */
   async fetch(spec: KeySpec, questions: readonly Question[], transaction: object | undefined): Promise<Entry[]> {
     const shared = () => Promise.all(questions.map((question) => this.#fetchShared(spec, question)));
-    if (!transaction) return shared();
+    if (!transaction) {
+      const joins = questions.some((one) => this.#pending.has(answerId(spec, one)));
+      return joins ? orInstead(this.#table.binding.clock, shared(), () => this.#fill(spec, questions)) : shared();
+    }
     // What a transaction finds may be its own, so the cache is filled behind it, on another connection.
     const found = await this.#ask(spec, questions, transaction);
     if (this.#view.slot.fresh() === this) {

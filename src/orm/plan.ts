@@ -2,7 +2,9 @@ import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind 
 import { FinderCacheError, show } from '../errors.ts';
 import type { TableOptions } from '../options.ts';
 import { classOf } from '../scopes.ts';
+import type { TableName } from '../table/store.ts';
 import { inheritanceOf, isMetadataOf } from './compat/index.ts';
+import { ALIAS, comparesWithClock, type Expression, formulaOf, fragmentsIn, isVolatile } from './expressions.ts';
 import { declaredFilters } from './filters.ts';
 import {
   allMetadata,
@@ -15,7 +17,7 @@ import {
   tableNamesOf,
   targetsOf,
 } from './metadata.ts';
-import { nameOf, type Syntax, tokenize } from './writes/tokens.ts';
+import type { Syntax } from './sql/lexer.ts';
 
 /** The populated properties of a row, each with those of its target. */
 export interface PopulateTree extends Map<string, PopulateTree> {}
@@ -35,12 +37,35 @@ export interface Plan {
   readonly sources: readonly EntityMetadata[];
   /** The tables that the entity's bare rows depend on. */
   readonly rowSources: readonly EntityMetadata[];
-  /** A formula that depends on the time or the session, which no version covers. */
+  /** The user's SQL that finders' rows, and that the bare rows, are made with. */
+  readonly expressions: readonly Expression[];
+  readonly rowExpressions: readonly Expression[];
+  /** What makes finders' rows depend on the time or the session, which no version covers; and the same for bare rows. */
   readonly volatile: string | undefined;
+  readonly rowsVolatile: string | undefined;
 }
 
-const VOLATILE =
-  /^(?:now|random|rand|age|localtime|localtimestamp|curdate|curtime|sysdate|user|session_user|nextval|unix_timestamp|utc_\w+|current_\w+|\w+_timestamp|gen_random_uuid)$/;
+/** The tables that expressions name, other than those in `known`. With a `schema`, each is also looked for there. */
+export function namedTables(expressions: readonly Expression[], known: readonly TableName[], schema?: string) {
+  const idOf = (table: TableName) => `${table.schema ?? 'public'}\0${table.name}`;
+  const tables = new Map(known.map((table) => [idOf(table), table]));
+  const count = tables.size;
+  for (const table of expressions.flatMap(({ access }) => [...access.reads.values()])) {
+    // As in extract(year from t.since).
+    if (table.schema === ALIAS) continue;
+    for (const one of schema ? [table, { name: table.name, schema }] : [table]) tables.set(idOf(one), one);
+  }
+  return [...tables.values()].slice(count);
+}
+
+/** In lower case, the name of each table that these entities are stored in, or that these expressions read. */
+export function sourceNamesOf(entities: readonly EntityMetadata[], expressions: readonly Expression[]): string[] {
+  const names = [
+    ...entities.map(({ tableName }) => tableName),
+    ...namedTables(expressions, []).map(({ name }) => name),
+  ];
+  return [...new Set(names.map((name) => name.toLowerCase()))];
+}
 
 export function unknownProperty(meta: EntityMetadata, name: unknown, where: string): FinderCacheError {
   const known = meta.props.filter((prop) => !prop.embedded && !isToMany(prop)).map((prop) => prop.name);
@@ -80,19 +105,6 @@ function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
   }
 }
 
-function formulaOf(meta: EntityMetadata, prop: EntityProperty): string {
-  const formula = prop.formula as (...args: unknown[]) => unknown;
-  try {
-    const table = { alias: 't', name: meta.tableName, qualifiedName: meta.tableName, toString: () => 't' };
-    const sql = formula(meta.createColumnMappingObject?.('t') ?? 't', table);
-    const { sql: text, params = [] } = sql as { sql?: string; params?: unknown[] };
-    const names = [...params];
-    return text?.replace(/\?\??/g, () => `"${names.shift()}"`) ?? String(sql);
-  } catch {
-    return String(formula);
-  }
-}
-
 export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOptions, syntax: Syntax): Plan {
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
@@ -102,7 +114,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   const filtered = new Set([meta]);
   const sources = new Set(storageOf(meta));
   let relationFilters = false;
-  let volatile: string | undefined;
+  const expressions: Expression[] = [];
 
   const depend = (other: EntityMetadata) => {
     for (const table of storageOf(other)) sources.add(table);
@@ -115,19 +127,20 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
       filtered.add(target);
     }
   };
+  const evaluate = (expression: Expression) => {
+    expressions.push(expression);
+    const names = [...expression.access.reads.values()].map(({ name }) => name.toLowerCase());
+    for (const other of names.length > 0 ? allMetadata(orm) : []) {
+      if (!other.embeddable && !other.virtual && other.tableName && names.includes(tableNamesOf(other)[0]))
+        depend(other);
+    }
+  };
   /** What the bare rows of `owner` read beyond its own table. */
   const readRows = (owner: EntityMetadata, loaded: PopulateTree) => {
     for (const prop of [...owner.props, ...(inheritanceOf(owner) === 'sti' ? owner.root.props : [])]) {
       if (prop.lazy && !loaded.has(prop.name)) continue;
       if (isInverseOne(prop)) targetsOf(prop).forEach(depend);
-      if (!prop.formula) continue;
-      const sql = formulaOf(owner, prop);
-      const tokens = tokenize(sql, syntax).flat();
-      if (tokens.some((token) => VOLATILE.test(token)) || /'now'/i.test(sql)) volatile ??= prop.name;
-      const names = new Set(tokens.includes('from') ? tokens.map(nameOf) : []);
-      for (const other of allMetadata(orm)) {
-        if (!other.embeddable && !other.virtual && other.tableName && names.has(tableNamesOf(other)[0])) depend(other);
-      }
+      if (prop.formula) evaluate(formulaOf(owner, prop, syntax));
     }
   };
   const walk = (owner: EntityMetadata, level: PopulateTree, prefix: string, above: EntityMetadata[]) => {
@@ -155,7 +168,10 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   for (const entity of named) depend(metadataFor(orm, entity, "Option 'dependsOn'", meta.className));
   readRows(meta, new Map());
   eachJoin(meta, meta.orderBy, join);
+  fragmentsIn(meta, meta.orderBy, "the entity's order", syntax).forEach(evaluate);
   const rowSources = [...sources];
+  const rowExpressions = [...expressions];
+  let timed: string | undefined;
 
   walk(meta, tree, '', []);
   const conditions = Object.entries(options.finders ?? {}).map(([name, finder]) => [
@@ -169,6 +185,9 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   ]) {
     checkNames(meta, node, option as string);
     eachJoin(meta, node, join);
+    const label = (option as string).replace(/^\w/, (letter) => letter.toLowerCase());
+    fragmentsIn(meta, node, label, syntax).forEach(evaluate);
+    if (comparesWithClock(meta, node, false)) timed ??= label;
   }
   for (const owner of filtered) {
     for (const { cond } of declaredFilters(orm, owner)) eachJoin(owner, cond, join);
@@ -181,6 +200,9 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
     relationFilters,
     sources: [...sources],
     rowSources,
-    volatile,
+    expressions,
+    rowExpressions,
+    volatile: expressions.find(isVolatile)?.label ?? timed,
+    rowsVolatile: rowExpressions.find(isVolatile)?.label,
   };
 }

@@ -1,16 +1,21 @@
 import { LRUCache } from 'lru-cache';
 import { FinderCacheError, messageOf } from '../errors.ts';
+import { Fingerprints } from '../stores/fingerprint.ts';
 import type { PostgresHost } from '../stores/postgres.ts';
 import type { Changes } from '../table/changes.ts';
 import type { VersionStore } from '../table/store.ts';
 import { Versions } from '../table/versions.ts';
 import type { Binding } from './binding.ts';
+import { Bypass } from './bypass.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Selection } from './fetcher.ts';
+import { Line } from './line.ts';
 import { View } from './view.ts';
 
 interface Disposable {
   dispose(): void;
+  /** A view, a function or a trigger may have been redefined. */
+  catalogChanged(): void;
 }
 
 /** A cached table or a derived value. */
@@ -43,7 +48,7 @@ export class Realm {
     if (!versions) {
       versions = new Versions({
         clock: binding.clock,
-        query: (sql, params) => binding.shared(() => binding.query(sql, params)),
+        query: (sql, params, signal) => this.#check(versions as Versions, sql, params, signal),
         open: (events) => {
           const host: PostgresHost = {
             ...events,
@@ -53,6 +58,8 @@ export class Realm {
           return binding.detached(() => store.open(host));
         },
         failed: (cause) => {
+          // The store was not at fault: its statement was never sent.
+          if (cause instanceof Bypass) return;
           const message = `The ${store.name} store failed: ${messageOf(cause)}. Tables are reloaded once per ttl until it answers again; check the store.`;
           binding.storeFailed(configured, new FinderCacheError('STORE_FAILED', message, { cause }));
         },
@@ -61,6 +68,19 @@ export class Realm {
       this.#versions.set(store, versions);
     }
     return versions;
+  }
+
+  /** Sends a store's statement. That of the PostgreSQL store also asks after the catalog, when that is due. */
+  #check(versions: Versions, sql: string, params: readonly unknown[] | undefined, signal: AbortSignal) {
+    const binding = this.#binding;
+    const send = async ({ query }: Line) => {
+      const rider = Fingerprints.of(versions.session) && binding.catalog.rider();
+      if (!rider) return query(sql, params);
+      const rows = await query(`select q.*, ${rider.sql} as catalog from (${sql}) q`, params);
+      rider.saw(rows[0].catalog);
+      return rows;
+    };
+    return binding.shared(() => send(new Line(binding, signal)));
   }
 
   view(table: CachedTable, selection: Selection, pin: boolean): View {
@@ -99,6 +119,14 @@ export class Realm {
       if (certain) versions.drop(tables, changes);
       else versions.expire(tables);
     }
+  }
+
+  makeDue(tables: Iterable<string>): void {
+    for (const versions of this.#versions.values()) versions.makeDue(tables);
+  }
+
+  catalogChanged(): void {
+    for (const owner of this.#views.keys()) for (const view of this.viewsOf(owner)) view.catalogChanged();
   }
 
   async close(): Promise<void> {

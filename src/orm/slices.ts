@@ -1,6 +1,9 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { inSlices } from '../table/clock.ts';
 import type { Data } from '../table/contents.ts';
+import { Bypass } from './bypass.ts';
+import type { Line } from './line.ts';
+import type { Witness } from './witness.ts';
 import { wrapMethod } from './wrap.ts';
 
 /** A large result would block the event loop twice: as `pg` parses it, and as MikroORM renames its columns. */
@@ -9,13 +12,37 @@ const MAP_ROWS = 2000;
 /** Travels in the logging options, the one thing of a find that reaches the connection as given. */
 const SLICED = Symbol('finderCache.sliced');
 
-interface Sliced {
+/** How a load's statement is sent. */
+export interface Delivery {
   /** Read through a cursor, which ends with the load's transaction. */
-  readonly cursor: boolean;
+  readonly cursor?: boolean;
+  /** Sends it, where there is no such transaction. */
+  readonly line?: Line | undefined;
+  /** Evaluated in the same statement, unless it has been already. */
+  readonly witness?: Witness | undefined;
+}
+
+interface Sliced extends Delivery {
+  /** The witness's value, and the line's refusal. The driver would take either's error for the database's. */
+  testimony?: string;
+  refusal?: Bypass;
   map?: (row: Data) => Data;
 }
 
-async function throughCursor(send: (sql: string, params: unknown[]) => Promise<Data[]>, sql: string, params: []) {
+type Send = (sql: string, params: unknown[]) => Promise<Data[]>;
+
+const WITNESS = 'finder_cache_witness';
+
+/** The join makes a row for the witness where the table has none, and keeps the order of those that it has. */
+async function withWitness(send: Send, sql: string, params: [], sliced: Sliced): Promise<Data[]> {
+  const first = `case when row_number() over () = 1 then ${sliced.witness?.sql} end as ${WITNESS}`;
+  const rows = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
+  sliced.testimony = rows[0][WITNESS] as string;
+  for (const row of rows) delete row[WITNESS];
+  return rows.length === 1 && Object.values(rows[0]).every((value) => value === null) ? [] : rows;
+}
+
+async function throughCursor(send: Send, sql: string, params: []) {
   await send(`declare finder_cache no scroll cursor for ${sql}`, params);
   const rows: Data[] = [];
   for (;;) {
@@ -28,12 +55,19 @@ async function throughCursor(send: (sql: string, params: unknown[]) => Promise<D
 export function allowSlices({ driver }: MikroORM): void {
   wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
     return function (sql, params, method, transaction, logging) {
-      if (!logging?.[SLICED]?.cursor) return original.call(this, sql, params, method, transaction, logging);
-      return throughCursor(
-        (text, values) => original.call(this, text, values, method, transaction, logging),
-        sql,
-        params,
-      );
+      const sliced: Sliced | undefined = logging?.[SLICED];
+      if (!sliced) return original.call(this, sql, params, method, transaction, logging);
+      const { cursor, line, witness } = sliced;
+      const send: Send = (text, values) => {
+        const sendIn = (context: object) => original.call(this, text, values, method, context, logging);
+        if (!line) return sendIn(transaction);
+        return line.send<Data[]>(sendIn).catch((error) => {
+          if (error instanceof Bypass) sliced.refusal = error;
+          throw error;
+        });
+      };
+      if (cursor) return throughCursor(send, sql, params);
+      return witness && !witness.testimony ? withWitness(send, sql, params, sliced) : send(sql, params);
     };
   });
   wrapMethod('Driver', driver, 'mapResult', (original) => {
@@ -52,12 +86,15 @@ export function allowSlices({ driver }: MikroORM): void {
 /** Runs the driver's `find` with `options`, and lets the event loop turn while its rows are taken in. */
 export async function findInSlices(
   options: { logging?: object },
-  cursor: boolean,
+  delivery: Delivery,
   find: (options: object) => Promise<Data[]>,
 ): Promise<Data[]> {
-  const sliced: Sliced = { cursor };
-  const rows = await find({ ...options, logging: { ...options.logging, [SLICED]: sliced } });
-  const { map } = sliced;
+  const sliced: Sliced = { ...delivery };
+  const rows = await find({ ...options, logging: { ...options.logging, [SLICED]: sliced } }).catch((error) =>
+    Promise.reject(sliced.refusal ?? error),
+  );
+  const { map, testimony } = sliced;
+  if (testimony) sliced.witness?.hear(testimony);
   if (map) {
     await inSlices(rows.length, MAP_ROWS, (i) => {
       rows[i] = map(rows[i]);

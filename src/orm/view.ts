@@ -1,23 +1,24 @@
 import { FinderCacheError, messageOf } from '../errors.ts';
 import type { Contents } from '../table/contents.ts';
 import { type Loaded, Slot } from '../table/slot.ts';
+import type { Query } from '../table/store.ts';
 import type { Versions } from '../table/versions.ts';
+import { Bypass, NOT_FRESH, TOO_SLOW } from './bypass.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
-import { Fetcher, type Selection } from './fetcher.ts';
-import { Bypass, describe, readContents } from './load.ts';
+import type { Expression } from './expressions.ts';
+import type { Selection } from './fetcher.ts';
+import { Line } from './line.ts';
+import { describe } from './load.ts';
 import { PartialRows } from './partial-rows.ts';
+import { namedTables } from './plan.ts';
+import { refusalOf, restsOnCatalog } from './refusal.ts';
+import { WholeTable } from './whole-table.ts';
 
 export type Held = Contents | PartialRows;
 
 /** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
 const MIN_REFUSAL_MS = 1000;
-
-export const NOT_FRESH = new Bypass(
-  'transaction',
-  'the table is not fresh, and a transaction never waits for a second connection',
-  { passing: true },
-);
 
 /** One selection of a table's rows, kept fresh. */
 export class View {
@@ -25,7 +26,11 @@ export class View {
   readonly selection: Selection;
   readonly #table: CachedTable;
   readonly #versions: Versions;
+  readonly #expressions: readonly Expression[];
+  readonly #whole: WholeTable;
   #columns: Columns | undefined = undefined;
+  /** It was judged fit to cache by definitions that its tables' versions do not cover. */
+  #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
   #disposed = false;
@@ -35,15 +40,21 @@ export class View {
     this.selection = selection;
     this.#table = table;
     this.#versions = versions;
+    this.#expressions = selection.scoped ? plan.expressions : plan.rowExpressions;
+    const mapped = binding.tableNames(selection.scoped ? plan.sources : plan.rowSources, selection.schema);
+    const tables = [...mapped, ...namedTables(this.#expressions, mapped, selection.schema)];
+    this.#whole = new WholeTable({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
     this.slot = new Slot(versions, table.settings, {
-      tables: binding.tableNames(selection.scoped ? plan.sources : plan.rowSources, selection.schema),
-      load: (token) => binding.shared(() => this.#load(token)),
+      tables,
+      load: (token, signal) => binding.shared(() => this.#load(token, signal)),
+      slow: () => this.#whole.large,
       checked: (contents) => {
         counters.checks++;
         contents?.forgetAnswers();
         binding.telemetry.emit('check', { entity: table.name, schema: selection.schema, changed: !contents });
       },
       tolerate: (error) => {
+        if (error instanceof Bypass) return false;
         this.report(error, 'the last rows are served');
         return true;
       },
@@ -57,19 +68,24 @@ export class View {
     const { ttl } = this.#table.settings;
     const since = this.#versions.clock.now() - this.#refusedAt;
     if (this.#refusal && since >= 0 && since < Math.max(ttl, MIN_REFUSAL_MS)) return this.#refusal;
-    if (!transaction) return this.load();
+    if (!transaction) return this.#outcome(this.slot.get());
     // The caller holds a connection, and the pool may have no other.
-    if (ttl > 0) this.load().catch((error) => this.report(error, 'it is tried again on the next lookup'));
+    if (ttl > 0)
+      this.#outcome(this.slot.get()).catch((error) => this.report(error, 'it is tried again on the next lookup'));
     return NOT_FRESH;
   }
 
-  /** As `contents` outside a transaction, but tries again a table that was refused. */
-  async load(): Promise<Held | Bypass> {
+  /** As `contents` outside a transaction, but waits as long as it takes, and tries again a table that was refused. */
+  load(): Promise<Held | Bypass> {
+    return this.#outcome(this.slot.load());
+  }
+
+  async #outcome(loading: Promise<Held | undefined>): Promise<Held | Bypass> {
     try {
-      const contents = await this.slot.get();
+      const contents = await loading;
       // Nothing expires a view that has been let go.
       if (this.#disposed) this.slot.drop();
-      return contents;
+      return contents ?? TOO_SLOW;
     } catch (error) {
       if (error instanceof Bypass) return error;
       this.#table.counters.lastError = error as Error;
@@ -82,29 +98,29 @@ export class View {
     this.slot.dispose();
   }
 
-  async #describe(fetcher: Fetcher): Promise<Columns> {
-    const columns = await describe(this.#table, fetcher, this.slot.tables, this.#columns);
+  catalogChanged(): void {
+    if (!this.#restsOnCatalog) return;
+    this.#whole.forget();
+    this.slot.expire();
+  }
+
+  async #describe(query: Query): Promise<Columns> {
+    const { tables } = this.slot;
+    this.#restsOnCatalog = false;
+    const columns = await describe(this.#table, { query, schema: this.selection.schema }, tables, this.#columns);
     this.#columns = columns;
-    const restricted = columns.description?.restricted;
-    if (restricted) throw new Bypass('row-level-security', `the rows of '${restricted}' depend on who reads them`);
+    const { description } = columns;
+    const refusal =
+      description && (await refusalOf(this.#table.binding, query, description, tables, this.#expressions));
+    if (refusal) throw refusal;
+    this.#restsOnCatalog = !!description && restsOnCatalog(description, this.#expressions);
     return columns;
   }
 
-  async #loadWhole(token: string | undefined): Promise<Loaded<Held>> {
+  async #loadWhole(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
     const table = this.#table;
-    const { binding } = table;
-    const { fingerprints } = this.#versions;
-    const read = async (transaction?: object): Promise<Contents> => {
-      const fetcher = Fetcher.of(table, this.selection, transaction);
-      const columns = await this.#describe(fetcher);
-      if (columns.description?.large && !transaction) return binding.inSnapshot(read);
-      const contents = await readContents(table, fetcher, columns, this.selection.scoped, table.settings.maxRows);
-      // Last, as a failure spoils the transaction and the rows are still good.
-      contents.version = fingerprints ? await this.#versions.fingerprint(this.slot.tables, fetcher.query) : token;
-      return contents;
-    };
-    const consistent = fingerprints || (this.selection.scoped && table.keys.specs.some((spec) => spec.subset));
-    const contents = await (consistent ? binding.inSnapshot(read) : read());
+    const contents = await this.#whole.read(signal);
+    contents.version ??= token;
     // A computed key runs the user's code, whose errors belong to the lookups that use it.
     for (const spec of this.selection.scoped || table.unscoped ? table.keys.specs : []) {
       if (!spec.compute) await contents.prepare(spec);
@@ -113,12 +129,12 @@ export class View {
   }
 
   /** A fingerprint would scan the table. Without one there is nothing to confirm, so the rows go each `ttl`. */
-  async #loadEmpty(token: string | undefined): Promise<Loaded<Held>> {
-    const fetcher = Fetcher.of(this.#table, this.selection);
-    return { value: await PartialRows.open(this.#table, this, fetcher, await this.#describe(fetcher)), version: token };
+  async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
+    const { query } = new Line(this.#table.binding, signal);
+    return { value: await PartialRows.open(this.#table, this, query, await this.#describe(query)), version: token };
   }
 
-  async #load(token: string | undefined): Promise<Loaded<Held>> {
+  async #load(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
     const table = this.#table;
     const { binding } = table;
     const { clock } = this.#versions;
@@ -126,7 +142,7 @@ export class View {
     if (binding.closed) throw new Bypass('disabled', 'the cache is closed');
     const started = clock.now();
     try {
-      const { value, version } = await (table.byRows ? this.#loadEmpty(token) : this.#loadWhole(token));
+      const { value, version } = await (table.byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal));
       this.#refusal = undefined;
       table.counters.loads++;
       const duration = clock.now() - started;
@@ -139,7 +155,7 @@ export class View {
       });
       return { value, version };
     } catch (error) {
-      if (error instanceof Bypass) {
+      if (error instanceof Bypass && !error.passing && !signal.aborted) {
         this.#refusal = error;
         this.#refusedAt = clock.now();
         this.slot.drop();

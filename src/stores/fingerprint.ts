@@ -1,61 +1,119 @@
-import type { Query, TableName } from '../table/store.ts';
-
-/** The table's name as PostgreSQL's `regclass` reads it. */
-export function regclass({ name, schema }: TableName): string {
-  const quote = (part: string) => `"${part.replaceAll('"', '""')}"`;
-  // MikroORM leaves `public` out of its SQL, so the search path decides.
-  return schema && schema !== 'public' ? `${quote(schema)}.${quote(name)}` : quote(name);
-}
+import { LRUCache } from 'lru-cache';
+import type { JointChecks, Query, StoreSession, TableName } from '../table/store.ts';
+import { identifier, literal, qualified, regclass } from './postgres-text.ts';
+import { awaitLocks, isContended, isLone, type Shape, shapesFrom, shapesSql, stampSql } from './shapes.ts';
 
 /** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;
-/** Views and foreign tables have no `xmin`. */
-const ROW_TEXT = 'row(t.*)::text';
+/** A table with more rows than this is checked by itself. */
+const MAX_SHARED_ROWS = 20_000;
+const MAX_SHAPES = 50_000;
 
-/** Computes versions from the tables themselves, in one statement for any number of them. */
-export class Fingerprints {
-  /** The expression to hash, by `regclass`. */
-  readonly #hashed = new Map<string, string>();
-
-  async read(tables: readonly TableName[], query: Query): Promise<string[]> {
-    const names = tables.map(regclass);
-    try {
-      const hashed = await this.#learn(names, query);
-      // The catalog's part changes when row-level security is switched or a column is added.
-      const selects = tables.map(
-        (_, i) =>
-          `(select count(*) || ':' || coalesce(sum(hashtextextended(${hashed[i]}, 0)), 0) from ${escapeMarks(names[i])} t)` +
-          ` || (select ':' || relrowsecurity::int || ':' || relnatts from pg_class where oid = ?::regclass)`,
-      );
-      const [row] = await query(`select to_json(array[${selects.join(', ')}])::text as versions`, names);
-      return JSON.parse(row.versions as string);
-    } catch (error) {
-      // A table may have been replaced by a view.
-      for (const name of names) this.#hashed.delete(name);
-      throw error;
-    }
-  }
-
-  async #learn(names: string[], query: Query): Promise<string[]> {
-    const known = new Map(names.map((name) => [name, this.#hashed.get(name)]));
-    const unknown = [...known.keys()].filter((name) => !known.get(name));
-    if (unknown.length > 0) {
-      const marks = unknown.map(() => '?').join(', ');
-      const rows = await query(
-        `select n as name, (select relkind::text from pg_class where oid = n::regclass) as kind from unnest(array[${marks}]) n`,
-        unknown,
-      );
-      for (const { name, kind } of rows as { name: string; kind: string }[]) {
-        const expression = ['r', 'p', 'm'].includes(kind) ? ROW_IDENTITY : ROW_TEXT;
-        known.set(name, expression);
-        this.#hashed.set(name, expression);
-      }
-    }
-    return names.map((name) => known.get(name) as string);
-  }
+function hashed({ kind, columns }: Shape): string {
+  // A privilege on some columns does not extend to `xmin`. Views and foreign tables have none.
+  if (columns) return `row(${columns.map((name) => `t.${identifier(name)}`).join(', ')})::text`;
+  return kind === 'r' || kind === 'p' || kind === 'm' ? ROW_IDENTITY : 'row(t.*)::text';
 }
 
-/** A `?` in a name is not a parameter. */
-export function escapeMarks(sql: string): string {
-  return sql.replaceAll('?', '\\?');
+/** An expression for the table's version: its number of rows, their hash, and the stamp of its shape. */
+export function versionSql(shape: Shape): string {
+  const rows = `(select count(*) || ':' || coalesce(sum(hashtextextended(${hashed(shape)}, 0)), 0) from ${qualified(shape.table)} t)`;
+  return `${isReadable(shape) ? rows : `'0:0'`} || ':' || ${stampSql(shape)}`;
+}
+
+/** A name in a formula may be no table's. */
+export const isReadable = ({ kind, columns }: Shape) => kind !== null && columns?.length !== 0;
+
+export const fitsShape = (version: string, shape: Shape) => version.endsWith(`:${shape.stamp}`);
+
+interface Known {
+  readonly shape: Shape;
+  readonly rows: number;
+}
+
+const bySession = new WeakMap<object, Fingerprints>();
+
+/** Computes versions from the tables themselves. */
+export class Fingerprints {
+  readonly joint: JointChecks = {
+    admits: (table) => {
+      const known = this.#known.get(regclass(table));
+      return (
+        !!known && known.rows <= MAX_SHARED_ROWS && isLone(known.shape) && !['v', 'f'].includes(known.shape.kind ?? '')
+      );
+    },
+    read: async (tables, query) => this.#withoutWaiting(await this.#shapesOf(tables, query), query),
+  };
+  /** By `regclass`. */
+  readonly #known = new LRUCache<string, Known>({ maxSize: MAX_SHAPES, sizeCalculation: () => 1 });
+
+  constructor() {
+    bySession.set(this.joint, this);
+  }
+
+  /** Those behind a session of `postgresStore()`. A load can read them in the statement that reads its rows. */
+  static of({ joint }: StoreSession): Fingerprints | undefined {
+    return joint && bySession.get(joint);
+  }
+
+  /** A statement for each table, which waits for that table's locks alone. */
+  async read(tables: readonly TableName[], query: Query): Promise<string[]> {
+    const versions: string[] = [];
+    for (const shape of await this.#shapesOf(tables, query)) {
+      const read = (shape: Shape) => (isLone(shape) ? this.#direct(shape, query) : this.#composite(shape, query));
+      const found = await read(shape).catch(async (error) => {
+        // A column may be gone, or the table be a view now.
+        if (!/^42/.test(String(error?.code))) throw error;
+        this.#known.delete(regclass(shape.table));
+        return read((await this.#shapesOf([shape.table], query))[0]);
+      });
+      versions.push(...found);
+    }
+    return versions;
+  }
+
+  /** Takes note of what `versionSql` gave for these shapes. */
+  saw(shapes: readonly Shape[], versions: string[]): string[] {
+    shapes.forEach((shape, i) => {
+      const name = regclass(shape.table);
+      if (fitsShape(versions[i], shape)) this.#known.set(name, { shape, rows: Number.parseInt(versions[i], 10) });
+      else this.#known.delete(name);
+    });
+    return versions;
+  }
+
+  async #direct(shape: Shape, query: Query): Promise<string[]> {
+    const [{ version }] = await query(`select ${versionSql(shape)} as version`);
+    return this.saw([shape], [version as string]);
+  }
+
+  /** A view or a partitioned table takes several locks, and must hold none of them while it waits. */
+  async #composite(shape: Shape, query: Query): Promise<string[]> {
+    for (;;) {
+      try {
+        return await this.#withoutWaiting([shape], query);
+      } catch (error) {
+        // A server that was built without XML.
+        if ((error as { code?: string }).code === '0A000') return this.#direct(shape, query);
+        if (!isContended(error)) throw error;
+      }
+      await awaitLocks([shape], query);
+    }
+  }
+
+  /** A statement takes its locks before it can set a timeout, so the tables are named in one that it runs itself. */
+  async #withoutWaiting(shapes: readonly Shape[], query: Query): Promise<string[]> {
+    const inner = `select concat_ws(' ', variadic array[${shapes.map(versionSql).join(', ')}]) as v`;
+    const [{ versions }] = await query(
+      `select case when set_config('lock_timeout', '1', true) <> '' then query_to_xml(${literal(inner)}, true, true, '')::text end as versions`,
+    );
+    return this.saw(shapes, (/<v>(.*)<\/v>/.exec(versions as string) as string[])[1].split(' '));
+  }
+
+  async #shapesOf(tables: readonly TableName[], query: Query): Promise<Shape[]> {
+    const shapes = tables.map((table) => this.#known.get(regclass(table))?.shape);
+    if (!shapes.includes(undefined)) return shapes as Shape[];
+    const [row] = await query(`select ${shapesSql(tables)}::text as shapes`);
+    return shapesFrom(tables, JSON.parse(row.shapes as string));
+  }
 }

@@ -57,6 +57,7 @@ export function postgresStore(options: PostgresStoreOptions = {}): VersionStore 
       return {
         fingerprints: true,
         read: (tables, query) => fingerprints.read(tables, query),
+        joint: fingerprints.joint,
         ...(listen
           ? pushing(host as PostgresHost, listen === true ? undefined : listen)
           : { async bump() {}, async close() {} }),

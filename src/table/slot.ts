@@ -1,6 +1,8 @@
 import type { Changes } from './changes.ts';
 import { systemClock } from './clock.ts';
+import { Flight } from './flight.ts';
 import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
+import { orInstead, PATIENCE_MS } from './patience.ts';
 import type { TableName } from './store.ts';
 import type { Versions } from './versions.ts';
 
@@ -19,8 +21,10 @@ export interface Loaded<T> {
 export interface SlotSource<T> {
   /** The tables whose versions, together, are the version of the value. */
   readonly tables: readonly TableName[];
-  /** `token` is the version read before the call, on a store that has tokens. */
-  load(token: string | undefined): Promise<Loaded<T>>;
+  /** `token` is the version read before the call, on a store that has tokens. After `signal`, nobody wants the result. */
+  load(token: string | undefined, signal: AbortSignal): Promise<Loaded<T>>;
+  /** Whether a load takes seconds even when all is well. */
+  slow?(): boolean;
   /** The store was asked; `value` is passed if it is still current. */
   checked?(value: T | undefined): void;
   /** Takes out of `value` what this process's commit changed. Return false if that cannot be told. */
@@ -29,16 +33,10 @@ export interface SlotSource<T> {
   tolerate?(error: unknown): boolean;
 }
 
-interface Flight<T> {
-  epoch: number;
-  startedAt: number;
-  /** False while nobody waits: a changed table is then dropped, not reloaded. */
-  wanted: boolean;
-  result: Promise<T | undefined>;
-}
-
 /** While the database is down and a stale value is served, it is tried this often at most. */
 const RETRY_MS = 1000;
+/** When a flight is first given up. The time doubles, so that a load that is merely slow does end. */
+const HOPELESS_MS = { usual: 2000, slow: 10_000, longest: 600_000 };
 
 /** One versioned value and the protocol that keeps it fresh. See ARCHITECTURE.md. */
 export class Slot<T> {
@@ -57,7 +55,7 @@ export class Slot<T> {
   #expired = false;
   #epoch = 0;
   #running: Flight<T> | undefined = undefined;
-  #queued: Promise<T | undefined> | undefined = undefined;
+  #hopelessAfter = HOPELESS_MS.usual;
   readonly #versions: Versions;
   readonly #timing: Timing;
   readonly #source: SlotSource<T>;
@@ -90,18 +88,48 @@ export class Slot<T> {
     return this.value !== undefined && !this.#expired;
   }
 
-  /** A value that is within its bound at the time of this call. */
-  async get(): Promise<T> {
-    return this.fresh() ?? ((await this.#join()) as T);
+  /** A value that is within its bound at the time of this call; undefined if it would take too long, so ask the database. */
+  async get(): Promise<T | undefined> {
+    const fresh = this.fresh();
+    if (fresh !== undefined) return fresh;
+    const running = this.#running;
+    if (running?.hopeless) this.#replace(running);
+    if (running?.overdue) return this.#staleForDelay();
+    const result = this.#join();
+    // A caller's own flight on one table waits only where its own query would.
+    const own = !running && this.tables.length === 1;
+    if (own && this.#timing.staleIfError === 0) return result;
+    return orInstead(this.#versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
+  }
+
+  /** As `get`, for a caller who has come for the load itself, and waits as long as it takes. */
+  async load(): Promise<T> {
+    let value = this.fresh();
+    while (value === undefined) {
+      const running = this.#running;
+      if (running?.hopeless) this.#replace(running);
+      value = await (running && !running.hopeless ? Promise.race([this.#join(), running.despair]) : this.#join());
+    }
+    return value;
   }
 
   /** Something may have changed. The value stays only for `staleIfError`. */
   expire(): void {
-    this.#epoch++;
     this.#expired = true;
+    this.#endFreshness(this.#now());
+  }
+
+  /** This process may have changed the table. Only a fingerprint can show that it has not; an outage cannot. */
+  makeDue(): void {
+    if (!this.#versions.fingerprints) this.#expired = true;
+    this.#endFreshness(-Infinity);
+  }
+
+  #endFreshness(bound: number): void {
+    this.#epoch++;
     this.#freshUntil = -Infinity;
     this.#lease = NO_LEASE;
-    this.#bound = Math.min(this.#bound, this.#now());
+    this.#bound = Math.min(this.#bound, bound);
   }
 
   /** This process changed the table: the value must not be served again, even during an outage. */
@@ -119,8 +147,8 @@ export class Slot<T> {
 
   /** Rides along with another slot's check, if this one is due as well. */
   checkIfDue(): void {
-    if (this.#running || this.#queued || this.#timing.ttl === 0) return;
-    if (this.#confirmable() && this.fresh() === undefined) this.#start(false).catch(() => {});
+    if (this.#running || this.#timing.ttl === 0) return;
+    if (this.#confirmable() && this.fresh() === undefined) this.#start(false);
   }
 
   #confirmable(): boolean {
@@ -130,7 +158,6 @@ export class Slot<T> {
 
   #join(): Promise<T | undefined> {
     const running = this.#running;
-    if (this.#queued) return this.#queued;
     if (!running) return this.#start(true);
     // A flight speaks for a caller only if it began after the last write and within the caller's bound.
     const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
@@ -138,18 +165,31 @@ export class Slot<T> {
       running.wanted = true;
       return running.result;
     }
-    const next = () => {
-      this.#queued = undefined;
-      return this.fresh() ?? this.#start(true);
-    };
-    this.#queued = running.result.then(next, next);
-    return this.#queued;
+    // Any flight that is running by then began after this call.
+    const next = () => this.fresh() ?? this.#joinAny();
+    running.next ??= running.result.then(next, next);
+    return running.next;
   }
 
+  #joinAny(): Promise<T | undefined> {
+    if (!this.#running) return this.#start(true);
+    this.#running.wanted = true;
+    return this.#running.result;
+  }
+
+  /** One flight at a time, so a table that is locked never takes a second connection. */
+  #replace(running: Flight<T>): void {
+    this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
+    running.abandon();
+    this.#start(true);
+  }
+
+  readonly #limit = () => Math.max(this.#hopelessAfter, this.#source.slow?.() ? HOPELESS_MS.slow : 0);
+
   #start(wanted: boolean): Promise<T | undefined> {
-    const flight = { epoch: this.#epoch, startedAt: this.#now(), wanted } as Flight<T>;
+    const flight = new Flight<T>(this.#versions.clock, this.#epoch, wanted, this.#limit);
     this.#running = flight;
-    flight.result = this.#fly(flight);
+    this.#fly(flight).then(flight.resolve, flight.reject);
     return flight.result;
   }
 
@@ -166,9 +206,11 @@ export class Slot<T> {
       const held = this.#confirmable() ? this.value : undefined;
       const heldVersion = this.version;
       const asks = held !== undefined || !versions.fingerprints;
-      const seen = asks ? await versions.read(this.tables, held !== undefined && flight.wanted) : undefined;
+      const seen = asks ? await versions.read(this.tables, flight, held !== undefined && flight.wanted) : undefined;
+      flight.signal.throwIfAborted();
       if (held !== undefined) {
-        const same = seen === heldVersion;
+        if (seen === undefined && !flight.wanted && versions.fingerprints) return undefined;
+        const same = seen === heldVersion && !this.#expired;
         this.#source.checked?.(same ? held : undefined);
         if (same) {
           if (flight.epoch === this.#epoch) this.#vouch(flight.startedAt);
@@ -177,26 +219,35 @@ export class Slot<T> {
         this.#expired = true;
         if (!flight.wanted) return undefined;
       }
-      const token = versions.fingerprints ? undefined : seen;
-      const loaded = await this.#source.load(token);
-      // An overtaken load still answers those who asked before the write, but nobody after them.
-      if (flight.epoch === this.#epoch) {
-        this.value = loaded.value;
-        this.version = token ?? loaded.version;
-        this.loadedAt = flight.startedAt;
-        this.#expired = false;
-        this.#vouch(flight.startedAt);
-      } else if (this.value !== undefined) {
-        // Still expired. An outage must not bring back rows older than some caller has been given.
-        this.value = loaded.value;
-        this.version = undefined;
-      }
-      return loaded.value;
+      return await this.#reload(flight, versions.fingerprints ? undefined : seen);
     } catch (error) {
-      return this.#serveStale(error);
+      if (flight.signal.aborted) return undefined;
+      const stale = this.#stale(error);
+      if (stale === undefined) throw error;
+      return stale;
     } finally {
-      this.#running = undefined;
+      if (this.#running === flight) this.#running = undefined;
     }
+  }
+
+  async #reload(flight: Flight<T>, token: string | undefined): Promise<T> {
+    const loaded = await this.#source.load(token, flight.signal);
+    flight.signal.throwIfAborted();
+    const took = this.#now() - flight.startedAt;
+    this.#hopelessAfter = Math.min(Math.max(HOPELESS_MS.usual, 2 * took), HOPELESS_MS.slow);
+    // An overtaken load still answers those who asked before the write, but nobody after them.
+    this.#expired = flight.epoch !== this.#epoch;
+    if (!this.#expired) {
+      this.value = loaded.value;
+      this.version = token ?? loaded.version;
+      this.loadedAt = flight.startedAt;
+      this.#vouch(flight.startedAt);
+    } else if (this.value !== undefined) {
+      // An outage must not bring back rows older than some caller has been given.
+      this.value = loaded.value;
+      this.version = undefined;
+    }
+    return loaded.value;
   }
 
   /** The bound runs from when the question was asked, as the answer may describe that moment. */
@@ -206,14 +257,19 @@ export class Slot<T> {
     this.#freshUntil = this.#bound;
   }
 
-  #serveStale(error: unknown): T {
+  #staleForDelay(): T | undefined {
+    if (this.#timing.staleIfError === 0) return undefined;
+    return this.fresh() ?? this.#stale(new Error(`no answer within ${PATIENCE_MS} ms`));
+  }
+
+  #stale(error: unknown): T | undefined {
     const { ttl, staleIfError } = this.#timing;
     const now = this.#now();
     const limit = this.#bound + staleIfError;
     const usable = staleIfError > 0 && now < limit && this.value !== undefined;
-    if (!usable || this.#source.tolerate?.(error) === false) throw error;
+    if (!usable || this.#source.tolerate?.(error) === false) return undefined;
     this.#freshFrom = now;
     this.#freshUntil = Math.min(limit, now + Math.min(ttl, RETRY_MS));
-    return this.value as T;
+    return this.value;
   }
 }

@@ -4,7 +4,7 @@ import { createWorld } from './world.ts';
 
 export const TTL = 60_000;
 /** The statement that reads a category's rows, for a load or a miss. */
-export const CATEGORY_ROWS = /^select "c0"\.\* from "category"/;
+export const CATEGORY_ROWS = /select "c0"\.\* from "category"/;
 
 /** New classes on each call, so that every test declares its own options. */
 export function blogEntities(options = {}, schema = {}) {

@@ -1,5 +1,5 @@
 import type { PgClient } from '../../stores/listener.ts';
-import { expectMethods, wrapMethod } from '../wrap.ts';
+import { expectMethods, type Method, wrapMethod } from '../wrap.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import type { SqlClient } from './sql-client.ts';
 
@@ -11,6 +11,7 @@ interface Client {
   readonly driver: { Client: new (config: unknown) => PgClient };
   readonly connectionSettings: object;
   acquireConnection(): Promise<object>;
+  releaseConnection(connection: object): Promise<void>;
 }
 
 interface Knex {
@@ -27,10 +28,26 @@ interface KnexConnection {
 export const knex = (primary: KnexConnection): SqlClient => ({
   tap: (transactions) => tap(primary, transactions),
 
-  async inSnapshot(isolate, read) {
+  async pin(work) {
     await primary.ensureConnection();
-    return primary.getKnex().transaction(read, isolate ? { isolationLevel: 'repeatable read', readOnly: true } : {});
+    const db = primary.getKnex();
+    const connection = await db.client.acquireConnection();
+    // All that knex asks of a transaction is a client that keeps to one connection.
+    const keeping = { transacting: true, acquireConnection: async () => connection, async releaseConnection() {} };
+    try {
+      return await work({
+        connection,
+        context: { client: Object.assign(Object.create(db.client), keeping) },
+        transaction: (isolate, read) =>
+          db.transaction(read, { connection, ...(isolate && { isolationLevel: 'repeatable read', readOnly: true }) }),
+        discarded: () => Object.assign(connection, { __knex__disposed: 'discarded by the finder cache' }),
+      });
+    } finally {
+      await db.client.releaseConnection(connection);
+    }
   },
+
+  reserveHook: () => undefined,
 
   async createPgClient(config) {
     const { client } = primary.getKnex();
@@ -42,24 +59,64 @@ export const knex = (primary: KnexConnection): SqlClient => ({
   },
 });
 
-const tapped = new WeakSet<object>();
+const tapped = new WeakMap<object, Map<string, Method>>();
+
+/** Wraps a method where the client's class has it, once for all clients. Returns the method as it was. */
+function wrapShared(client: Client, name: string, make: (original: Method) => Method): Method {
+  expectMethods('knex client', client, name);
+  let prototype = Object.getPrototypeOf(client);
+  while (!Object.hasOwn(prototype, name)) prototype = Object.getPrototypeOf(prototype);
+  const originals = tapped.get(prototype) ?? new Map<string, Method>();
+  tapped.set(prototype, originals);
+  if (!originals.has(name)) {
+    originals.set(name, prototype[name]);
+    wrapMethod('knex client', prototype, name, make);
+  }
+  return originals.get(name) as Method;
+}
+
+interface Answer {
+  /** As `pg`, `mysql2` or SQLite's driver gives it. */
+  readonly response?: { rows?: []; rowCount?: number; changes?: number; 0?: { affectedRows?: number } };
+  readonly context?: { changes?: number };
+}
+
+function affectedBy(answer: Answer | undefined): number {
+  const { response, context } = answer ?? {};
+  return Number(response?.rowCount ?? response?.[0]?.affectedRows ?? context?.changes);
+}
+
+function rowsIn({ response }: Answer): [] {
+  return response?.rows ?? ((Array.isArray(response?.[0]) ? response[0] : response) as []);
+}
 
 function tapClient(client: Client, transactions: Transactions): void {
-  expectMethods('knex client', client, '_query');
   client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<Transactions>()).add(transactions);
-  let prototype = Object.getPrototypeOf(client);
-  while (!Object.hasOwn(prototype, '_query')) prototype = Object.getPrototypeOf(prototype);
-  if (tapped.has(prototype)) return;
-  tapped.add(prototype);
-  wrapMethod('knex client', prototype, '_query', (original) => {
-    return function (connection, query) {
-      let run = () => original.call(this, connection, query);
+  const observed = (original: Method): Method =>
+    function (connection, query, ...rest) {
+      let run = () => original.call(this, connection, query, ...rest);
       // Two ORMs can be given one knex.
-      for (const observer of this.config[OBSERVERS] ?? []) {
-        const inner = run;
-        run = () => observer.observe(connection, query.sql ?? String(query), inner);
+      for (const observer of (this as Client).config[OBSERVERS] ?? []) {
+        const session =
+          observer.sessions.get(connection) ??
+          observer.open(connection, async (sql) => rowsIn(await send.call(this, connection, { sql, method: 'raw' })));
+        observer.wire(session, connection);
+        session.held = true;
+        const statement = { sql: query.sql ?? String(query), params: query.bindings, run, affectedBy };
+        run = () => observer.observe(session, statement);
       }
       return run();
+    };
+  const send = wrapShared(client, '_query', observed);
+  // SQLite's is built on `_query`.
+  if (!('dialect' in client && client.dialect === 'sqlite3')) wrapShared(client, '_stream', observed);
+  wrapShared(client, 'releaseConnection', (original) => {
+    return function (connection) {
+      for (const { sessions } of (this as Client).config[OBSERVERS] ?? []) {
+        const session = sessions.get(connection);
+        if (session) sessions.release(session);
+      }
+      return original.call(this, connection);
     };
   });
 }

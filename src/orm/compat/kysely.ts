@@ -1,7 +1,10 @@
+import type { EventEmitter } from 'node:events';
 import type { PgClient } from '../../stores/listener.ts';
-import { expectMethods, wrapMethod } from '../wrap.ts';
+import { expectMethods, type Method, wrapMethod } from '../wrap.ts';
+import type { Session } from '../writes/sessions.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import type { SqlClient } from './sql-client.ts';
+import type { NativeClient } from './wire.ts';
 
 interface Executor {
   provideConnection<T>(use: (connection: object) => Promise<T>): Promise<T>;
@@ -16,49 +19,161 @@ interface TransactionBuilder {
 interface Kysely {
   getExecutor(): Executor;
   transaction(): TransactionBuilder;
+  connection(): { execute<T>(work: (pinned: Kysely) => Promise<T>): Promise<T> };
+}
+
+interface Options {
+  readonly onReserveConnection?: unknown;
+  readonly driverOptions?: object;
 }
 
 interface KyselyConnection {
+  readonly options: Options;
+  readonly config: { getAll(): Options & { readonly replicas?: readonly Options[] } };
   ensureConnection(): Promise<void>;
   getClient(): Kysely;
-  getNativeClient(): Promise<{ Client: new (config: unknown) => PgClient; options: object }>;
+  getNativeClient(): Promise<Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object }>;
 }
 
-export const kysely = (primary: KyselyConnection): SqlClient => ({
-  tap: (transactions) => tap(primary, transactions),
+const connectionOf = (db: Kysely) => db.getExecutor().provideConnection(async (connection) => connection);
+const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
 
-  // Not through MikroORM's `begin`, which never returns a connection to the pool if it dies in mid-transaction.
-  async inSnapshot(isolate, read) {
-    await primary.ensureConnection();
-    const builder = primary.getClient().transaction();
-    return (isolate ? builder.setIsolationLevel('repeatable read').setAccessMode('read only') : builder).execute(read);
-  },
+/** The user made the dialect, or Kysely itself. Either keeps its options private. */
+const isForeign = (driverOptions: object | undefined) =>
+  !!driverOptions && ('createDriver' in driverOptions || 'getExecutor' in driverOptions);
 
-  async createPgClient(config) {
-    const pool = await primary.getNativeClient();
-    // Not spread: the password is not enumerable.
-    return new pool.Client(config ?? pool.options);
-  },
-});
+function hookOf(primary: KyselyConnection, poolIsHidden: boolean): string | undefined {
+  const config = primary.config.getAll();
+  const all = [primary.options, config, ...(config.replicas ?? [])];
+  if (all.some((options) => options.onReserveConnection)) return "'onReserveConnection'";
+  const hidden = all.some(({ driverOptions: given }) =>
+    typeof given === 'function' ? poolIsHidden : isForeign(given),
+  );
+  return hidden ? "any hook of the Kysely dialect in 'driverOptions'" : undefined;
+}
+
+export function kysely(primary: KyselyConnection): SqlClient {
+  let hook = hookOf(primary, false);
+  return {
+    tap(transactions) {
+      tap(primary, transactions);
+      wrapMethod('Connection', primary, 'connect', (original) => {
+        return async function (options) {
+          await original.call(this, options);
+          const pool = await primary.getNativeClient?.().catch(() => undefined);
+          hook = hookOf(primary, !pool);
+          watchPool(pool);
+          transactions.sessions.review();
+        };
+      });
+    },
+
+    async pin(work) {
+      await primary.ensureConnection();
+      return primary
+        .getClient()
+        .connection()
+        .execute(async (db) =>
+          work({
+            connection: await connectionOf(db),
+            context: db,
+            transaction(isolate, read) {
+              const builder = db.transaction();
+              if (!isolate) return builder.execute(read);
+              return builder.setIsolationLevel('repeatable read').setAccessMode('read only').execute(read);
+            },
+          }),
+        );
+    },
+
+    reserveHook: () => hook,
+
+    async createPgClient(config) {
+      const pool = await primary.getNativeClient();
+      // Not spread: the password is not enumerable.
+      return new pool.Client(config ?? pool.options);
+    },
+  };
+}
+
+/** The driver's client that was last sent a statement. Kysely hides it, but calls it before its first `await`. */
+let lastClient: NativeClient | undefined;
+const watched = new WeakSet<object>();
+
+function watchPool(pool: Partial<EventEmitter> | undefined): void {
+  // SQLite's client is no pool.
+  if (!pool?.on || watched.has(pool)) return;
+  watched.add(pool);
+  pool.on('acquire', (client: NativeClient) => {
+    if (watched.has(client)) return;
+    watched.add(client);
+    wrapMethod('client', client, 'query', (original) => {
+      return function (...args) {
+        lastClient = client;
+        return original.apply(this, args);
+      };
+    });
+  });
+}
+
+function tapConnection(connection: object, transactions: Transactions): Session {
+  let execute: Method;
+  const session = transactions.open(connection, async (sql) => {
+    const query = { sql, parameters: [], query: { kind: 'RawNode' }, queryId: { queryId: 'finder-cache' } };
+    return (await execute.call(connection, query)).rows;
+  });
+  wrapMethod('Kysely connection', connection, 'executeQuery', (original) => {
+    execute = original;
+    return (query, options) => {
+      const run = () => {
+        lastClient = undefined;
+        const result = original.call(connection, query, options);
+        if (lastClient) transactions.wire(session, lastClient);
+        return result;
+      };
+      return transactions.observe(session, { sql: query.sql, params: query.parameters, run, affectedBy });
+    };
+  });
+  wrapMethod('Kysely connection', connection, 'streamQuery', (original) => {
+    return async function* (query, ...rest) {
+      let end = { resolve(_: object) {}, reject(_: unknown) {} };
+      const run = () =>
+        new Promise<object>((resolve, reject) => {
+          end = { resolve, reject };
+        });
+      const observed = transactions.observe(session, { sql: query.sql, params: query.parameters, run, affectedBy });
+      try {
+        yield* original.call(connection, query, ...rest);
+      } catch (error) {
+        end.reject(error);
+        throw error;
+      } finally {
+        end.resolve({});
+        await observed.catch(() => {});
+      }
+    };
+  });
+  return session;
+}
 
 function tap(primary: KyselyConnection, transactions: Transactions): void {
   const tapped = new WeakSet<object>();
-
-  const tapConnection = (connection: object) => {
-    if (tapped.has(connection)) return connection;
-    tapped.add(connection);
-    wrapMethod('Kysely connection', connection, 'executeQuery', (original) => {
-      return (query, options) =>
-        transactions.observe(connection, query.sql, () => original.call(connection, query, options));
-    });
-    return connection;
-  };
+  const { sessions } = transactions;
 
   const tapExecutor = (executor: Executor) => {
     if (tapped.has(executor)) return executor;
     tapped.add(executor);
-    wrapMethod('Kysely executor', executor, 'provideConnection', (original) => {
-      return (use, options) => original.call(executor, (connection: object) => use(tapConnection(connection)), options);
+    wrapMethod('Kysely executor', executor, 'provideConnection', (original) => (use, options) => {
+      const hold = async (connection: object) => {
+        const session = sessions.get(connection) ?? tapConnection(connection, transactions);
+        session.held = true;
+        try {
+          return await use(connection);
+        } finally {
+          sessions.release(session);
+        }
+      };
+      return original.call(executor, hold, options);
     });
     // A plugin makes a new executor on the same pool.
     for (const name of ['withPlugin', 'withPlugins', 'withPluginAtFront', 'withoutPlugins']) {
@@ -83,7 +198,7 @@ function tap(primary: KyselyConnection, transactions: Transactions): void {
   wrapMethod('Connection', primary, 'begin', (original) => {
     return async function (options) {
       const context: Kysely = await original.call(this, options);
-      await context.getExecutor().provideConnection(async (connection) => transactions.link(context, connection));
+      transactions.link(context, await connectionOf(context));
       return context;
     };
   });

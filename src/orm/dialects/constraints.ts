@@ -1,4 +1,4 @@
-import { regclass } from '../../stores/fingerprint.ts';
+import { regclass } from '../../stores/postgres-text.ts';
 import type { Query, TableName } from '../../table/store.ts';
 import type { Dialect } from './dialect.ts';
 

@@ -1,6 +1,8 @@
 import type { Codec } from '../../keys/codec.ts';
+import type { Shape } from '../../stores/shapes.ts';
 import type { Query, TableName } from '../../table/store.ts';
-import type { Syntax } from '../writes/tokens.ts';
+import type { CatalogReader } from '../catalog/facts.ts';
+import type { Syntax } from '../sql/lexer.ts';
 
 export interface Column {
   /** In lower case. */
@@ -14,16 +16,20 @@ export interface Column {
 /** What the database's catalog says about a table. */
 export interface Description {
   readonly columns: ReadonlyMap<string, Column>;
-  /** A table or view among the sources whose rows depend on who asks. */
+  /** A table among the sources, or below them, that has row-level security. */
   readonly restricted?: string | null | undefined;
+  /** The names of the sources that are views. */
+  readonly views: readonly string[];
+  /** For some settings, the ways to spell the value that the connection has. */
+  readonly settings?: Readonly<Record<string, readonly string[]>>;
   /** Whether a transaction that names no level is at repeatable read or above. */
   readonly strictByDefault: boolean;
   /** Whether the rows are best read through a cursor. */
   readonly large?: boolean;
   /** Whether every source is known to be cheap to scan. A view or a partitioned table is not. */
   readonly small?: boolean;
-  /** Changes whenever the rest does, and is cheaper to read. Absent if there is none for this table. */
-  readonly stamp?: string | null | undefined;
+  /** On PostgreSQL, one per source. The rest holds for as long as these do. */
+  readonly shapes?: readonly Shape[];
 }
 
 export interface ColumnKind {
@@ -37,6 +43,7 @@ export interface ColumnKind {
 /** How one database stores and compares values. */
 export interface Dialect {
   readonly syntax: Syntax;
+  readonly catalog: CatalogReader;
   /** Whether NULL sorts after every value in ascending order. */
   readonly nullsLast: boolean;
   /** Returns `last`, the description of the same tables, if it still holds. */

@@ -3,6 +3,7 @@ import { collated, flag, localInstant, looseInteger, PRINTABLE_ASCII } from '../
 import { decimal, double } from '../../keys/numbers.ts';
 import { padded } from '../../keys/text.ts';
 import { day, timeOfDay } from '../../keys/time.ts';
+import { mysqlCatalog } from '../catalog/mysql.ts';
 import type { Column, Dialect } from './dialect.ts';
 
 const BITS: Record<string, number> = { tinyint: 8, smallint: 16, mediumint: 24, int: 32, integer: 32, bigint: 64 };
@@ -37,6 +38,7 @@ const WHERE_TABLE = 'table_schema = coalesce(?, database()) and table_name = ?';
 /** MySQL and MariaDB. */
 export const mysql: Dialect = {
   syntax: 'mysql',
+  catalog: mysqlCatalog,
   nullsLast: false,
 
   async describe(query, own, sources) {
@@ -49,15 +51,14 @@ export const mysql: Dialect = {
       for (const { n, t, c } of rows) columns.set(String(n), { type: String(t).toLowerCase(), collation: c as string });
     }
     const views = await query(
-      `select table_name as n, view_definition as d from information_schema.views where ${sources.map(() => `(${WHERE_TABLE})`).join(' or ')}`,
+      `select table_name as n from information_schema.views where ${sources.map(() => `(${WHERE_TABLE})`).join(' or ')}`,
       sources.flatMap(({ schema = null, name }) => [schema, name]),
     );
-    const personal = views.find(({ d }) => /\b(?:\w*user|current_role|connection_id)\(/i.test(String(d)));
     const levels = await query(
       `show session variables where variable_name in ('tx_isolation', 'transaction_isolation')`,
     );
     const strictByDefault = !levels.some(({ Value }) => Value === 'READ-COMMITTED');
-    return { columns, strictByDefault, restricted: personal?.n as string | undefined };
+    return { columns, strictByDefault, views: views.map(({ n }) => String(n)) };
   },
 
   kindOf({ type, collation }, runtimeType) {

@@ -2,37 +2,23 @@ import { inexact, opaque } from '../../keys/codec.ts';
 import { boolean, decimal, double, integer, single } from '../../keys/numbers.ts';
 import { bytes, json, labelled, padded, text, uuid } from '../../keys/text.ts';
 import { day, instant, timeOfDay } from '../../keys/time.ts';
-import { regclass } from '../../stores/fingerprint.ts';
-import type { Column, ColumnKind, Dialect } from './dialect.ts';
+import { oidOf, oneLine } from '../../stores/postgres-text.ts';
+import { isLone, largeSql, type Shape, shapesFrom, shapesSql, stampSql } from '../../stores/shapes.ts';
+import type { Query, TableName } from '../../table/store.ts';
+import { postgresCatalog } from '../catalog/postgres.ts';
+import type { Column, ColumnKind, Description, Dialect } from './dialect.ts';
 
-const marks = (list: readonly unknown[]) => list.map(() => '?').join(', ');
+const ISOLATION = `current_setting('default_transaction_isolation')`;
 
-const oids = (tables: readonly unknown[]) => `any(array[${marks(tables)}]::regclass[])`;
-const oneLine = (sql: string) => sql.trim().replace(/\s+/g, ' ');
+export const isStrict = (isolation: string) => !isolation.startsWith('read ');
 
-const LARGE = `pg_relation_size(oid) > 1000000`;
+/** `typed` follows domains down to their base types. */
+const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
+  const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(oidOf).join(', ')}]) and attnum > 0 and not attisdropped`;
+  return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;
+};
 
-/** Any DDL on a table rewrites one of these catalog rows. Takes the sources, then the entity's own tables. */
-const stampSql = (own: readonly unknown[], sources: readonly unknown[]) =>
-  oneLine(`concat(
-    array(select (xmin, relhassubclass, ${LARGE}) from pg_class where oid = ${oids(sources)}),
-    array(select xmin from pg_attribute where attrelid = ${oids(own)} and attnum > 0),
-    current_setting('default_transaction_isolation'))`);
-
-/** `used` follows views down to their tables; `typed` follows domains down to their base types. */
-const describeSql = (own: readonly unknown[], sources: readonly unknown[]) =>
-  oneLine(`
-with recursive used(oid) as (
-  select unnest(array[${marks(sources)}]::regclass[])::oid
-  union
-  select d.refobjid from used u
-  join pg_rewrite r on r.ev_class = u.oid and r.ev_type = '1'
-  join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid and d.refclassid = 'pg_class'::regclass
-), relations as materialized (
-  select oid, relname, relkind, relrowsecurity, relhassubclass from pg_class where oid = any(array(select oid from used))
-), typed(name, type, coll) as (
-  select attname, atttypid, attcollation from pg_attribute
-  where attrelid = ${oids(own)} and attnum > 0 and not attisdropped
+const DESCRIBE = oneLine(`
   union all
   select c.name, t.typbasetype, c.coll from typed c join pg_type t on t.oid = c.type and t.typtype = 'd'
 )
@@ -43,18 +29,16 @@ select json_build_object(
       'labels', (select json_agg(enumlabel) from pg_enum where enumtypid = t.oid),
       'collation', (select collname from pg_collation where oid = c.coll and not collisdeterministic))))
     from typed c join pg_type t on t.oid = c.type and t.typtype <> 'd'),
-  'restricted', (
-    select min(relname::text) from relations
-    where relrowsecurity
-      or (relkind = 'v' and pg_get_viewdef(oid) ~* 'current_(setting|user|role|schema)|session_user')),
-  'large', exists (select from relations where ${LARGE}),
-  'small', not exists (select from relations where ${LARGE} or relhassubclass or relkind not in ('r', 'm')),
-  'strictByDefault', current_setting('default_transaction_isolation') not like 'read %',
-  'stamp', case
-    when not exists (select from relations where relkind = 'v')
-      and not exists (select from pg_enum where enumtypid = any(array(select type from typed)))
-    then ${stampSql(own, sources)} end
-)::text as description`);
+  'isolation', ${ISOLATION},
+  'settings', json_build_object(
+    'search_path', array[current_setting('search_path'), array_to_string(current_schemas(false), ',')],
+    'timezone', array[current_setting('timezone'), lower(current_setting('timezone'))])`);
+
+async function stillHolds(query: Query, shapes: readonly Shape[], { strictByDefault }: Description): Promise<boolean> {
+  const same = shapes.map((shape) => `${stampSql(shape)} = '${shape.stamp}' and ${largeSql(shape)} = ${shape.large}`);
+  const [row] = await query(`select (${same.join(' and ')})::int as holds, ${ISOLATION} as isolation`);
+  return Number(row.holds) === 1 && isStrict(row.isolation as string) === strictByDefault;
+}
 
 const KINDS = new Map<string, ColumnKind>();
 for (const [names, kind] of Object.entries<ColumnKind>({
@@ -83,17 +67,24 @@ for (const [names, kind] of Object.entries<ColumnKind>({
 
 export const postgres: Dialect = {
   syntax: 'postgres',
+  catalog: postgresCatalog,
   nullsLast: true,
 
   async describe(query, own, sources, last) {
-    const names = [...sources, ...own].map(regclass);
-    if (last?.stamp) {
-      const [{ stamp }] = await query(`select ${stampSql(own, sources)} as stamp`, names);
-      if (stamp === last.stamp) return last;
-    }
-    const [row] = await query(describeSql(own, sources), [...names, ...names]);
-    const description = JSON.parse(row.description as string);
-    return { ...description, columns: new Map<string, Column>(description.columns) };
+    if (last?.shapes && (await stillHolds(query, last.shapes, last))) return last;
+    const [row] = await query(describeSql(own, sources));
+    const read = JSON.parse(row.description as string);
+    const shapes = shapesFrom(sources, read.shapes);
+    return {
+      columns: new Map<string, Column>(read.columns),
+      strictByDefault: isStrict(read.isolation),
+      settings: read.settings,
+      shapes,
+      views: shapes.flatMap(({ kind, table }) => (kind === 'v' ? table.name : [])),
+      restricted: shapes.find(({ restricted }) => restricted)?.restricted,
+      large: shapes[0].large,
+      small: shapes.every((shape) => !shape.large && isLone(shape) && shape.kind !== 'v' && shape.kind !== 'f'),
+    };
   },
 
   kindOf({ type, labels, collation }, runtimeType) {

@@ -2,6 +2,7 @@ import { inexact, opaque } from '../../keys/codec.ts';
 import { collated, flag, localInstant, looseInteger } from '../../keys/loose.ts';
 import { text } from '../../keys/text.ts';
 import { day } from '../../keys/time.ts';
+import { sqliteCatalog } from '../catalog/sqlite.ts';
 import type { Column, Dialect } from './dialect.ts';
 
 const hasTextAffinity = (type: string) => !type.includes('int') && /char|clob|text/.test(type);
@@ -15,9 +16,10 @@ const COLLATION = `(select case when x = 'A' then 'nocase' when x = 'a ' then 'r
 
 export const sqlite: Dialect = {
   syntax: 'sqlite',
+  catalog: sqliteCatalog,
   nullsLast: false,
 
-  async describe(query, own) {
+  async describe(query, own, sources) {
     const columns = new Map<string, Column>();
     for (const { schema, name } of own) {
       const rows = await query('select name, lower(type) as type from pragma_table_xinfo(?, ?)', [
@@ -34,8 +36,11 @@ export const sqlite: Dialect = {
         columns.set(row.name as string, { type: row.type as string, collation });
       }
     }
+    const views = await query(`select name from pragma_table_list where type = 'view' and lower(name) in (?)`, [
+      sources.map(({ name }) => name.toLowerCase()),
+    ]);
     // Every transaction is serializable.
-    return { columns, strictByDefault: true };
+    return { columns, strictByDefault: true, views: views.map(({ name }) => name as string) };
   },
 
   kindOf({ type, collation }, runtimeType) {

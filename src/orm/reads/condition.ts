@@ -4,10 +4,10 @@ import type { Key } from '../../keys/codec.ts';
 import { isPlain } from '../../keys/structural.ts';
 import type { Codecs, Data } from '../../table/contents.ts';
 import { castKey } from '../../table/key-index.ts';
+import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { hasColumns } from '../columns.ts';
 import type { KeySpec } from '../key-spec.ts';
-import { Bypass } from '../load.ts';
 import { isToOne, leavesOf, propertyOf } from '../metadata.ts';
 
 /** The columns of `spec` equal one of `keys`; without keys, they are null. */

@@ -1,7 +1,7 @@
 import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
 import type { Binding } from '../binding.ts';
+import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
-import { Bypass } from '../load.ts';
 import { eachJoin, isInverseOne, isToOne, propertyOf } from '../metadata.ts';
 import type { Hint, ReadOptions } from './options.ts';
 

@@ -1,5 +1,5 @@
 import { type EntityManager, LockMode, QueryFlag } from '@mikro-orm/core';
-import { Bypass } from '../load.ts';
+import { Bypass } from '../bypass.ts';
 import { intentOf } from './intent.ts';
 
 /** A populate hint, as MikroORM has normalised it. */

@@ -1,8 +1,8 @@
 import type { EntityProperty } from '@mikro-orm/core';
 import { isPlain } from '../../keys/structural.ts';
 import type { Data, Field } from '../../table/contents.ts';
+import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
-import { Bypass } from '../load.ts';
 import { embeddedProperties, isPlainColumn, ownProperties, type Properties } from './condition.ts';
 import { ranksOf } from './ranks.ts';
 import type { Reader } from './reader.ts';

@@ -1,7 +1,8 @@
 import type { Field } from '../../table/contents.ts';
-import { Bypass } from '../load.ts';
+import { orInstead } from '../../table/patience.ts';
+import { Bypass, NOT_FRESH, TOO_SLOW } from '../bypass.ts';
 import { storageOf } from '../metadata.ts';
-import { type Held, NOT_FRESH } from '../view.ts';
+import type { Held } from '../view.ts';
 import type { Reader } from './reader.ts';
 
 /** The place of each of a column's values in the database's order. Values that it holds equal share one. */
@@ -27,6 +28,14 @@ export function ranksOf(reader: Reader, field: Field): Ranks | Bypass | Promise<
   const byField = known.get(contents) ?? new Map<Field, Ranks | Promise<Ranks | Bypass>>();
   known.set(contents, byField);
   let ranks = byField.get(field);
+  if (ranks instanceof Promise && !transaction) {
+    const pending = ranks;
+    return orInstead(table.binding.clock, pending, () => {
+      // The next caller asks anew.
+      if (byField.get(field) === pending) byField.delete(field);
+      return TOO_SLOW;
+    });
+  }
   if (!ranks) {
     ranks = readRanks(reader, field).then(
       (read) => {

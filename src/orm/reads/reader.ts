@@ -1,10 +1,10 @@
 import type { Key } from '../../keys/codec.ts';
 import type { Codecs, Data } from '../../table/contents.ts';
 import { answerId, ask } from '../ask.ts';
+import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { Fetcher } from '../fetcher.ts';
 import type { KeySpec } from '../key-spec.ts';
-import { Bypass } from '../load.ts';
 import { PartialRows } from '../partial-rows.ts';
 import type { Realm } from '../realm.ts';
 import type { Held, View } from '../view.ts';

@@ -1,7 +1,7 @@
 import type { Contents, Data } from '../../table/contents.ts';
+import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import type { KeySpec } from '../key-spec.ts';
-import { Bypass } from '../load.ts';
 import { PartialRows } from '../partial-rows.ts';
 import { type Clause, castKeys, compileTest, type Test } from './condition.ts';
 import type { Reader, Wanted } from './reader.ts';

@@ -1,10 +1,10 @@
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { isPlain } from '../../keys/structural.ts';
 import type { Binding } from '../binding.ts';
+import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { collectionOrder, joinsAsItFinds } from '../compat/index.ts';
 import type { KeySpec } from '../key-spec.ts';
-import { Bypass } from '../load.ts';
 import { isInverseOne, isToOne } from '../metadata.ts';
 import { compileTest, isPlainColumn, parseCondition, type Test } from './condition.ts';
 import { type Join, lazyPropertyIn } from './joins.ts';

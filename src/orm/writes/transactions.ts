@@ -1,57 +1,85 @@
-import { addChange, type Changes, type KnownRows } from '../../table/changes.ts';
-import { type Effect, effectsOf } from './effects.ts';
-import type { Syntax } from './tokens.ts';
+import type { KnownRows } from '../../table/changes.ts';
+import { addChange } from '../../table/changes.ts';
+import { type Clock, withDeadline } from '../../table/clock.ts';
+import { PATIENCE_MS } from '../../table/patience.ts';
+import type { Query } from '../../table/store.ts';
+import { Bypass } from '../bypass.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import { type NativeClient, watchWire } from '../compat/wire.ts';
+import { type Failure, failureOf } from '../dialects/failures.ts';
+import { reservationOf } from '../reservation.ts';
+import type { Syntax } from '../sql/lexer.ts';
+import { effectsOf } from '../sql/statements.ts';
+import { type Session, Sessions, type Transaction } from './sessions.ts';
+import { Step } from './step.ts';
 import type { Watchlist } from './watchlist.ts';
-
-type Written = Map<string, KnownRows[] | undefined>;
-
-export class Transaction {
-  /** The watched tables that it may have changed. */
-  readonly written: Written = new Map();
-  /** Sees other rows than a new read would. Undefined: it has the database's default isolation level. */
-  strict: boolean | undefined;
-  ended = false;
-
-  constructor(strict: boolean | undefined) {
-    this.strict = strict;
-  }
-}
+import { Writes } from './writes.ts';
 
 export interface TransactionsHost {
   readonly syntax: Syntax;
+  readonly clock: Clock;
+  readonly catalog: Catalog;
   watchlist(): Watchlist | undefined;
-  /** These tables were committed to; if not `certain`, the statement failed and may have been. */
-  committed(changes: Changes, certain: boolean): Promise<unknown>;
-  busyChanged(): void;
+  /** If not `certain`, the statement failed, and they may have been committed all the same. */
+  committed(writes: Writes, certain: boolean): Promise<unknown>;
+  /** As `committed`, for writes that may land later. */
+  unanswered(writes: Writes, session: Session): void;
+  /** The database has shown that it may hold other rows than memory does; absent means any table. */
+  contradicted(tables: readonly string[] | undefined): void;
+  /** Has the catalog asked in the background. */
+  seek(names: readonly string[]): void;
+  sessionsChanged(): void;
 }
+
+/** One call to the database. */
+export interface Statement<T> {
+  readonly sql: string;
+  readonly params: readonly unknown[] | undefined;
+  run(): Promise<T>;
+  /** How many rows it wrote; NaN if that is not said. */
+  affectedBy(result: T): number;
+}
+
+const UNSETTLED = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
+  passing: true,
+});
 
 /** Follows every statement on the primary's connections, to know what each transaction wrote and when it commits. */
 export class Transactions {
-  /** Whether some open transaction must not be answered from memory. While false, no lookup asks whose it is in. */
-  busy = false;
-  /** The rows of `table` that the statement being sent changes, if something knows them. */
-  rowsOf: ((table: string) => KnownRows | undefined) | undefined = undefined;
-  #strictByDefault: boolean;
-  readonly #open = new Set<Transaction>();
-  readonly #byConnection = new WeakMap<object, Transaction>();
+  readonly sessions: Sessions;
+  readonly syntax: Syntax;
+  rowsOf: (table: string) => KnownRows | undefined = () => undefined;
   readonly #byContext = new WeakMap<object, Transaction>();
-  /** MySQL is told the level before the transaction begins. */
-  readonly #nextStrict = new WeakMap<object, boolean>();
   readonly #host: TransactionsHost;
 
   constructor(host: TransactionsHost) {
     this.#host = host;
-    this.#strictByDefault = host.syntax !== 'postgres';
+    this.syntax = host.syntax;
+    this.sessions = new Sessions(host.syntax !== 'postgres', host.sessionsChanged);
   }
 
-  set strictByDefault(strict: boolean) {
-    this.#strictByDefault = strict;
-    this.#review();
+  /** Starts to follow a connection. */
+  open(connection: object, query: Query): Session {
+    return this.sessions.add(connection, query);
+  }
+
+  /** Takes in the driver's own client for a connection, which knows more than the text of statements tells. */
+  wire(session: Session, client: NativeClient): void {
+    if (session.wired) return;
+    session.wired = true;
+    session.discard = watchWire(client, {
+      closed: () => this.sessions.close(session),
+      ready: (inTransaction) => {
+        session.inTransaction = inTransaction;
+        for (const call of session.onIdle.splice(0)) call();
+        this.#reconcile(session);
+      },
+    });
   }
 
   /** Ties MikroORM's object for a transaction or savepoint to the connection that it runs on. */
   link(context: object, connection: object): void {
-    const transaction = this.#byConnection.get(connection);
+    const transaction = this.sessions.get(connection)?.transaction;
     if (transaction) this.#byContext.set(context, transaction);
   }
 
@@ -61,8 +89,8 @@ export class Transactions {
 
   /** These tables are watched from now on. What the open transactions did to them was not followed. */
   assumeWritten(tables: readonly string[]): void {
-    for (const { written } of this.#open) for (const table of tables) addChange(written, table, undefined);
-    this.#review();
+    for (const { writes } of this.sessions.open) for (const table of tables) addChange(writes.sure, table, undefined);
+    this.sessions.review();
   }
 
   /** An EntityManager still holds its context in after-commit hooks, when there is no transaction any more. */
@@ -71,97 +99,135 @@ export class Transactions {
   }
 
   /** Why this open transaction must read these tables from SQL, if it must. */
-  obstacle(context: object, tables: readonly string[]): string | undefined {
-    if (!this.busy) return undefined;
+  obstacle(context: object, tables: readonly string[]): Bypass | undefined {
+    if (!this.sessions.busy) return undefined;
     const transaction = this.#byContext.get(context);
-    if (!transaction) return 'the transaction was not begun through MikroORM';
-    if (transaction.strict ?? this.#strictByDefault) {
-      return 'the transaction is at repeatable read or above, or has set a role or search path';
+    if (!transaction) return new Bypass('transaction', 'the transaction was not begun through MikroORM');
+    const { writes, strict, altered } = transaction;
+    if (writes.unsettled) this.#judgeAgain(transaction);
+    const written = tables.find((table) => writes.sure.has(table) || writes.maybe.has(table));
+    let detail = writes.suspect && `the transaction has run ${writes.suspect}, which may write any table`;
+    if (written) detail = `the transaction has written '${written}'`;
+    if (altered) detail = `the transaction has set '${altered}'`;
+    if (strict ?? this.sessions.strictByDefault) detail = 'the transaction is at repeatable read or above';
+    if (detail) return new Bypass('transaction', detail);
+    return writes.unsettled && UNSETTLED;
+  }
+
+  /** The transaction holds a connection, so it does not wait for the catalog's answer. */
+  #judgeAgain(transaction: Transaction): void {
+    const { catalog } = this.#host;
+    const { writes } = transaction;
+    const verdict = writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
+    if (verdict?.sought) {
+      if (transaction.judgedBy !== catalog.revision) this.#host.seek(verdict.sought);
+      transaction.judgedBy = catalog.revision;
+      return;
     }
-    const written = tables.find((table) => transaction.written.has(table));
-    return written && `the transaction has written '${written}'`;
+    writes.settle(verdict);
+    for (const setting of verdict?.settings ?? []) {
+      transaction.altered ??= setting.name;
+      if (!setting.local) transaction.settings.push(setting);
+    }
   }
 
   /** Runs one call to the database. If it commits a write, the caches are expired before it returns. */
-  observe<T>(connection: object, sql: string, run: () => Promise<T>): Promise<T> {
+  observe<T>(session: Session, statement: Statement<T>): Promise<T> {
+    const reservation = reservationOf(session.connection);
+    if (reservation) return reservation.guard(statement.sql, statement.run);
     const watchlist = this.#host.watchlist();
-    if (!watchlist) return run();
-    const effects = effectsOf(sql, this.#host.syntax, watchlist.matters);
-    if (effects.length === 0) return run();
+    if (!watchlist) return statement.run();
+    const step = new Step(effectsOf(statement.sql, this.syntax, statement.params), session, watchlist, this);
+    if (!step.matters) return statement.run();
 
-    const changed: Written = new Map();
-    const ending: Transaction[] = [];
-    for (const effect of effects) this.#apply(effect, connection, watchlist, changed, ending);
-    this.#review();
-    const begins = effects.length === 1 && effects[0].kind === 'begin';
-    if (changed.size === 0 && ending.length === 0 && !begins) return run();
-
-    const finish = (succeeded: boolean) => {
-      if (begins && !succeeded) this.#detach(connection, ending);
-      const published = changed.size > 0 ? this.#host.committed(changed, succeeded) : undefined;
-      for (const transaction of ending) {
-        transaction.ended = true;
-        this.#open.delete(transaction);
-      }
-      this.#review();
-      return published;
-    };
-    return run().then(
-      (result) => finish(true)?.then(() => result) ?? result,
+    this.sessions.review();
+    session.pending++;
+    session.inTransaction = undefined;
+    return statement.run().then(
+      (result) => {
+        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.reached);
+        return this.#finish(session, step, undefined)?.then(() => result) ?? result;
+      },
       async (error) => {
-        await finish(false);
+        const failure = failureOf(this.syntax, error);
+        this.#failed(session, step, failure, watchlist);
+        await this.#finish(session, step, failure);
         throw error;
       },
     );
   }
 
-  #apply(effect: Effect, connection: object, watchlist: Watchlist, changed: Written, ending: Transaction[]): void {
-    const current = this.#byConnection.get(connection);
-    switch (effect.kind) {
-      case 'write': {
-        const tables = [...watchlist.changedBy(effect)];
-        for (const table of tables) {
-          // Named twice, it is also reached by a cascade.
-          const rows = tables.indexOf(table) === tables.lastIndexOf(table) ? this.rowsOf?.(table) : undefined;
-          if (current) addChange(current.written, table, rows && [rows]);
-          // In MySQL, DDL commits the transaction that it is in.
-          if (!current || (!effect.tables && this.#host.syntax === 'mysql')) addChange(changed, table, rows && [rows]);
-        }
-        break;
-      }
-      case 'isolate':
-        if (current) current.strict ||= effect.strict;
-        else if (this.#host.syntax === 'mysql') this.#nextStrict.set(connection, effect.strict);
-        break;
-      case 'begin':
-        if (!current) this.#begin(connection, effect.strict ?? this.#nextStrict.get(connection));
-        this.#nextStrict.delete(connection);
-        break;
-      default:
-        if (effect.kind === 'commit')
-          for (const [table, rows] of current?.written ?? []) addChange(changed, table, rows);
-        this.#detach(connection, ending);
-        if (effect.chain) this.#begin(connection, current?.strict);
+  #failed(session: Session, step: Step, failure: Failure, watchlist: Watchlist): void {
+    const { transaction } = session;
+    // The write may have been built on stale rows. A deferred foreign key fails at the commit, which names no table.
+    if (failure === 'reference' && step.targets.size === 0) this.#host.contradicted(undefined);
+    else
+      this.#host.contradicted([...step.reached, ...(failure === 'reference' ? watchlist.parentsOf(step.targets) : [])]);
+    if (!transaction) return;
+    transaction.shaky = true;
+    // MySQL and SQLite roll back on some errors, and commit each statement from then on.
+    transaction.leaky ||= this.syntax === 'sqlite' || (this.syntax === 'mysql' && failure === 'contended');
+    if (transaction === step.began) {
+      step.ending.push(transaction);
+      session.transaction = undefined;
     }
   }
 
-  #begin(connection: object, strict: boolean | undefined): void {
-    const transaction = new Transaction(strict);
-    this.#byConnection.set(connection, transaction);
-    this.#open.add(transaction);
+  #finish(session: Session, step: Step, failure: Failure | undefined): Promise<unknown> | undefined {
+    const { committed } = step;
+    // What PostgreSQL refuses it also undoes, short of a commit earlier in the same text.
+    const undone = this.syntax === 'postgres' && failure !== 'unanswered' && step.ending.length === 0;
+    for (const setting of step.settings) {
+      if (!failure || (!undone && setting.value !== null)) this.sessions.set(session, setting);
+    }
+    // Only a connection that is sound, and in nobody's transaction, is sent a statement of the cache's.
+    const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
+    if (committed.unsettled && !mayAsk) committed.suspect ??= 'SQL that the catalog could not be asked about';
+    const work: Promise<unknown>[] = [];
+    if (!committed.empty) work.push(this.#host.committed(committed, !failure));
+    if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
+    if (committed.unsettled && mayAsk && !committed.defines) work.push(this.#settle(session, committed, !failure));
+    for (const transaction of step.ending) this.sessions.end(transaction);
+    session.pending--;
+    this.#reconcile(session);
+    this.sessions.review();
+    return work.length > 1 ? Promise.all(work) : work[0];
   }
 
-  #detach(connection: object, ending: Transaction[]): void {
-    const transaction = this.#byConnection.get(connection);
-    if (transaction) ending.push(transaction);
-    this.#byConnection.delete(connection);
+  /** Asks the catalog what a commit has reached, on the connection that made it: the pool may have no other. */
+  async #settle(session: Session, writes: Writes, certain: boolean): Promise<void> {
+    const { catalog, clock } = this.#host;
+    const judge = () => writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
+    const sought = judge()?.sought;
+    const asking = sought && withDeadline(clock, PATIENCE_MS, catalog.refresh(session.query, sought));
+    const answered = await Promise.resolve(asking).then(
+      () => true,
+      () => false,
+    );
+    const verdict = judge();
+    const news = writes.settle(verdict);
+    if (!answered) news.suspect ??= 'SQL that the catalog could not be asked about';
+    for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
+    this.sessions.review();
+    if (!news.empty) await this.#host.committed(news, certain);
   }
 
-  #review(): void {
-    let busy = false;
-    for (const { written, strict } of this.#open) busy ||= written.size > 0 || (strict ?? this.#strictByDefault);
-    if (busy === this.busy) return;
-    this.busy = busy;
-    this.#host.busyChanged();
+  /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
+  #reconcile(session: Session): void {
+    const { transaction, inTransaction } = session;
+    if (session.pending > 0 || inTransaction === undefined || inTransaction === !!transaction) return;
+    if (reservationOf(session.connection)) return;
+    if (transaction) {
+      const { writes } = transaction;
+      if (writes.unsettled) writes.suspect ??= 'SQL that the catalog could not be asked about';
+      if (!writes.empty) this.#host.committed(writes, false);
+      for (const setting of transaction.settings) if (setting.value !== null) this.sessions.set(session, setting);
+      this.sessions.end(transaction);
+      session.transaction = undefined;
+    } else {
+      const writes = Object.assign(new Writes(), { suspect: 'statements that were not followed' });
+      Object.assign(this.sessions.begin(session, true), { writes });
+    }
+    this.sessions.review();
   }
 }

@@ -1,61 +1,98 @@
 import { type EntityMetadata, ReferenceKind } from '@mikro-orm/core';
+import { comparable } from '../../table/names.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import type { Reference } from '../catalog/facts.ts';
+import { type Links, Reach } from '../catalog/reach.ts';
 import { tableNamesOf } from '../metadata.ts';
-import type { Write } from './effects.ts';
+import { type Access, DELETE, type Setting } from '../sql/access.ts';
 
-interface Parent {
-  /** The columns that foreign keys point at. */
-  readonly columns: Set<string>;
-  /** The watched tables that a cascade from here can reach. */
-  readonly reaches: Set<string>;
+/** What some SQL does to the watched tables, which are given by their lower-case names. */
+export interface Verdict {
+  /** The tables that it writes. */
+  readonly sure: readonly string[];
+  /** The tables that a trigger, a function, a view or a foreign key may carry it to. */
+  readonly indirect: readonly string[];
+  /** The columns that triggers assign. */
+  readonly assigned: ReadonlySet<string>;
+  readonly settings: readonly Setting[];
+  /** What is not understood, and so may write every table. */
+  readonly suspect: string | undefined;
+  /** It has a write to a table that knows no transactions. */
+  readonly immediate: boolean;
+  /** Set if the catalog must be asked before this can be trusted: the names to look for there. */
+  readonly sought: readonly string[] | undefined;
 }
 
-/** The tables whose writes expire something, by lower-case name, and the tables that can cascade into them. */
-export class Watchlist {
-  readonly names = new Set<string>();
-  readonly #parents = new Map<string, Parent>();
-  /** For each table, the tables and columns that its foreign keys point at. */
-  readonly #references = new Map<string, [table: string, columns: string[]][]>();
-
-  /** Every foreign key counts, as the database may cascade where the metadata does not say so. */
-  constructor(metadata: readonly EntityMetadata[]) {
-    for (const meta of metadata) {
-      if (meta.embeddable || meta.virtual || !meta.root.tableName) continue;
-      const [name] = tableNamesOf(meta);
-      const references = this.#references.get(name) ?? [];
-      this.#references.set(name, references);
-      for (const prop of meta.props) {
-        const owns = prop.kind === ReferenceKind.MANY_TO_ONE || (prop.kind === ReferenceKind.ONE_TO_ONE && prop.owner);
-        if (!owns || !prop.targetMeta) continue;
-        const columns = (prop.referencedColumnNames ?? []).map((column) => column.toLowerCase());
-        for (const table of tableNamesOf(prop.targetMeta)) references.push([table, columns]);
+/** Every mapped foreign key counts as one that cascades, as a role may not see all of the catalog. */
+function mappedReferences(metadata: readonly EntityMetadata[]): Map<string, Reference[]> {
+  const references = new Map<string, Reference[]>();
+  for (const meta of metadata) {
+    if (meta.embeddable || meta.virtual || !meta.root.tableName) continue;
+    for (const prop of meta.props) {
+      const owns = prop.kind === ReferenceKind.MANY_TO_ONE || (prop.kind === ReferenceKind.ONE_TO_ONE && prop.owner);
+      if (!owns || !prop.targetMeta) continue;
+      const reference = {
+        child: comparable(tableNamesOf(meta)[0]),
+        columns: (prop.fieldNames ?? []).map(comparable),
+        referenced: (prop.referencedColumnNames ?? []).map(comparable),
+        onDelete: DELETE,
+        onUpdate: true,
+      };
+      for (const table of tableNamesOf(prop.targetMeta).map(comparable)) {
+        references.set(table, [...(references.get(table) ?? []), reference]);
       }
     }
+  }
+  return references;
+}
+
+/** The tables whose writes expire something, and the judge of what SQL does to them. */
+export class Watchlist {
+  /** In lower case. */
+  readonly names = new Set<string>();
+  readonly #byComparable = new Map<string, string[]>();
+  readonly #catalog: Catalog;
+  readonly #links: Links;
+
+  constructor(metadata: readonly EntityMetadata[], catalog: Catalog) {
+    this.#catalog = catalog;
+    this.#links = { mapped: mappedReferences(metadata), readers: (table) => catalog.readers(table) };
   }
 
   watch(name: string): void {
     if (this.names.has(name)) return;
     this.names.add(name);
-    const above = new Set([name]);
-    for (const child of above) {
-      for (const [table, columns] of this.#references.get(child) ?? []) {
-        const parent = this.#parents.get(table) ?? { columns: new Set(), reaches: new Set() };
-        this.#parents.set(table, parent);
-        for (const column of columns) parent.columns.add(column);
-        parent.reaches.add(name);
-        above.add(table);
-      }
-    }
+    this.#byComparable.set(comparable(name), [...this.among([comparable(name)]), name]);
   }
 
-  readonly matters = (table: string): boolean => this.names.has(table) || this.#parents.has(table);
+  /** The watched ones of these comparable names. */
+  among(tables: Iterable<string>): string[] {
+    const found: string[] = [];
+    for (const table of tables) found.push(...(this.#byComparable.get(table) ?? []));
+    return found;
+  }
 
-  /** The watched tables that `write` may change. */
-  *changedBy(write: Write): Iterable<string> {
-    if (!write.tables) yield* this.names;
-    for (const table of write.tables ?? []) {
-      if (this.names.has(table)) yield table;
-      const parent = this.#parents.get(table);
-      if (parent && write.disturbs(parent.columns)) yield* parent.reaches;
-    }
+  /** Undefined if the SQL is known to leave every watched table, and the session, as they are. */
+  judge(access: Access): Verdict | undefined {
+    const catalog = this.#catalog;
+    if (this.names.size === 0) return undefined;
+    for (const schema of access.schemas) catalog.include(schema);
+    const reach = new Reach(access, catalog.facts, this.#links);
+    const [sure, indirect] = [this.among(reach.sure), this.among(reach.indirect)];
+    const unknown = reach.unknown.filter((name) => !catalog.isAbsent(name));
+    const unsettled = reach.restsOnCatalog && (unknown.length > 0 || !catalog.trusted);
+    const { assigned, settings, opaque: suspect } = reach;
+    if (sure.length + indirect.length + settings.length === 0 && !suspect && !unsettled) return undefined;
+    const immediate = [...reach.sure, ...reach.indirect].some((name) => catalog.facts?.relations.get(name)?.immediate);
+    return { sure, indirect, assigned, settings, suspect, immediate, sought: unsettled ? unknown : undefined };
+  }
+
+  /** The watched tables that the foreign keys of these tables point at. */
+  parentsOf(children: ReadonlyMap<string, unknown>): string[] {
+    const { mapped } = this.#links;
+    return [...this.names].filter((name) => {
+      const known = this.#catalog.facts?.relations.get(comparable(name))?.references ?? [];
+      return [...known, ...(mapped.get(comparable(name)) ?? [])].some(({ child }) => children.has(child));
+    });
   }
 }

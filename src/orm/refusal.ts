@@ -1,0 +1,47 @@
+import { comparable } from '../table/names.ts';
+import type { Query, TableName } from '../table/store.ts';
+import type { Binding } from './binding.ts';
+import { Bypass, volatileBypass } from './bypass.ts';
+import { readingOf, readingOfTable } from './catalog/reading.ts';
+import type { Description } from './dialects/dialect.ts';
+import type { Expression } from './expressions.ts';
+import { isListedSteady } from './sql/functions.ts';
+
+const leadsOn = ({ access }: Expression) => access.reads.size > 0 || ![...access.calls].every(isListedSteady);
+
+/** Whether these rows rest on definitions that can change while the tables stay as they are. */
+export function restsOnCatalog({ views }: Description, expressions: readonly Expression[]): boolean {
+  return views.length > 0 || expressions.some(leadsOn);
+}
+
+const personal = (name: string, why = '') =>
+  new Bypass('row-level-security', `the rows of '${name}' depend on who reads them${why}`);
+
+/** Why rows that are read from these tables, with these expressions, must not be shared among callers. */
+export async function refusalOf(
+  binding: Binding,
+  query: Query,
+  description: Description,
+  tables: readonly TableName[],
+  expressions: readonly Expression[],
+): Promise<Bypass | undefined> {
+  const { catalog } = binding;
+  binding.described(description);
+  for (const { schema } of tables) if (schema) catalog.include(schema);
+  // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
+  const facts = await (restsOnCatalog(description, expressions) ? catalog.refresh(query) : catalog.known(query));
+  if (description.restricted) return personal(description.restricted);
+
+  for (const view of description.views) {
+    const { unsteady } = readingOfTable(view, facts);
+    if (unsteady) return personal(view, `, or when: it uses ${unsteady}`);
+  }
+  const versioned = new Set(tables.map(({ name }) => comparable(name)));
+  for (const { label, access } of expressions) {
+    const { unsteady, throughFunctions } = readingOf(access, facts);
+    if (unsteady) return volatileBypass(`${label} uses ${unsteady}, and so`);
+    const hidden = [...throughFunctions].find((table) => !versioned.has(table));
+    if (hidden) return new Bypass('volatile', `a function in ${label} reads '${hidden}', which is not in 'dependsOn'`);
+  }
+  return undefined;
+}

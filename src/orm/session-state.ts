@@ -1,0 +1,40 @@
+import { FinderCacheError } from '../errors.ts';
+import type { Binding } from './binding.ts';
+import { Bypass } from './bypass.ts';
+
+const HOOK_REMEDY =
+  "If it does the same for every request, pass 'uniformReserveHook: true' to new FinderCache(). For a schema per tenant, use em.fork({ schema }).";
+const STRAY_REMEDY =
+  "Use em.transactional() and SET LOCAL, or make the setting for every connection, in 'onCreateConnection' or the database.";
+
+/** What may make the pool's connections differ, so that no snapshot speaks for a caller's SQL. Each kind is logged once. */
+export class SessionState {
+  readonly #binding: Binding;
+  readonly #uniformHook: boolean;
+  readonly #logged = new Set<string>();
+
+  constructor(binding: Binding, uniformHook: boolean) {
+    this.#binding = binding;
+    this.#uniformHook = uniformHook;
+  }
+
+  get hook(): string | undefined {
+    return this.#uniformHook ? undefined : this.#binding.client.reserveHook();
+  }
+
+  obstacle(): Bypass | undefined {
+    const { hook } = this;
+    if (hook) return this.#bypass(`${hook} may prepare a connection for one request`, HOOK_REMEDY);
+    const { stray } = this.#binding.transactions.sessions;
+    return stray ? this.#bypass(`a connection went back to the pool with ${stray}`, STRAY_REMEDY) : undefined;
+  }
+
+  #bypass(detail: string, remedy: string): Bypass {
+    if (!this.#logged.has(remedy)) {
+      this.#logged.add(remedy);
+      const message = `Cached tables are read from SQL, because ${detail}. ${remedy}`;
+      this.#binding.telemetry.report(new FinderCacheError('UNSUPPORTED', message, { value: detail }));
+    }
+    return new Bypass('session-context', detail, { passing: true });
+  }
+}

@@ -1,0 +1,64 @@
+import type { Query } from '../../table/store.ts';
+import type { Binding } from '../binding.ts';
+import { Line } from '../line.ts';
+import { Landings } from './landings.ts';
+import { Transactions } from './transactions.ts';
+import type { Writes } from './writes.ts';
+
+/** A statement of the cache's own that takes longer than this is given up, with its connection. */
+const GIVE_UP_MS = 10_000;
+
+/** Expires tables here at once, then in the stores. */
+function committed(binding: Binding, writes: Writes, certain: boolean): Promise<unknown> {
+  if (writes.defines) binding.catalog.doubt();
+  const written = [...writes.sure.keys()];
+  const due = [...((writes.suspect ? binding.watchlist?.names : writes.maybe) ?? [])];
+  const suspected = due.filter((table) => !writes.sure.has(table));
+  if (written.length + due.length === 0) return Promise.resolve();
+  binding.expireHere(written, certain, writes.sure);
+  for (const realm of binding.realms) realm.makeDue(due);
+  binding.telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: 'write' });
+  return Promise.all([binding.publish(written, 'publish'), binding.publish(suspected, 'publishSuspicion')]);
+}
+
+function inBackground<T>(binding: Binding, work: (query: Query) => Promise<T>): Promise<T> {
+  const overdue = new AbortController();
+  const cancel = binding.clock.after(GIVE_UP_MS, () => overdue.abort());
+  return binding.shared(() => work(new Line(binding, overdue.signal).query)).finally(cancel);
+}
+
+/** Connects what the ORM's statements do to the caches of `binding`. */
+export function followWrites(binding: Binding, sessionsChanged: () => void): Transactions {
+  const { clock, catalog } = binding;
+  const { syntax } = binding.dialect;
+  const landings = new Landings({
+    syntax,
+    clock,
+    query: (sql) => inBackground(binding, (query) => query(sql)),
+    horizon: () => (binding.closed ? 0 : Math.max(...binding.dependents.map(({ settings }) => settings.expiresIn))),
+    changed: (writes) => binding.detached(() => committed(binding, writes, false)),
+  });
+  let seeking = false;
+  const transactions = new Transactions({
+    syntax,
+    clock,
+    catalog,
+    sessionsChanged,
+    watchlist: () => binding.watchlist,
+    committed: (writes, certain) => committed(binding, writes, certain),
+    unanswered: (writes, session) => landings.add(writes, session),
+    contradicted: (tables) => binding.expireHere(tables, false),
+    seek(names) {
+      if (seeking) return;
+      seeking = true;
+      const done = () => {
+        seeking = false;
+      };
+      inBackground(binding, (query) => catalog.refresh(query, names)).then(done, done);
+    },
+  });
+  const { usual } = transactions.sessions;
+  usual.set('autocommit', ['1', 'on', 'true']);
+  usual.set('database', [binding.database]);
+  return transactions;
+}
