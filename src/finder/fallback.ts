@@ -8,7 +8,7 @@ import { describe } from '../orm/load.ts';
 import type { View } from '../orm/view.ts';
 import type { Contents } from '../table/contents.ts';
 import { castKey } from '../table/key-index.ts';
-import { orInstead, PATIENCE_MS } from '../table/patience.ts';
+import { orInstead } from '../table/patience.ts';
 import type { Target } from './finder.ts';
 
 /** The rows for each key, read in the caller's own context. */
@@ -81,52 +81,41 @@ export async function fallBack(
   questions: readonly Question[],
 ): Promise<Rows[]> {
   const { table, spec } = target;
-  const { known, pending } = contents.answers;
   const { clock } = table.binding;
+  const { known, pending } = contents.answers;
   const ids = questions.map((question) => answerId(spec, question));
-  const byId = new Map(ids.map((id, i) => [id, questions[i]]));
+  const answers = new Map(ids.map((id) => [id, known.get(id)]));
+  const open = new Map(ids.flatMap((id, i) => (answers.get(id) ? [] : [[id, questions[i]]])));
 
-  const send = (open: readonly string[]): Promise<Rows>[] => {
-    const asked = open.map((id) => byId.get(id) as Question);
+  const send = (some: readonly string[]): Promise<Rows[]> => {
+    const asked = some.map((id) => open.get(id) as Question);
     const settled = settle(target, view, transaction, contents, asked);
     // What a transaction finds may be its own, written in a way that could not be seen.
-    if (transaction) return open.map((_, i) => settled.then((found) => found[i]));
-    return open.map((id, i) => {
+    if (transaction) return settled;
+    const shared = some.map((id, i) => {
       const answer: Promise<Rows> = settled
         .then((found) => known.set(id, found[i]) && found[i])
         .finally(() => pending.get(id) === answer && pending.delete(id));
       pending.set(id, answer);
       return answer;
     });
+    return Promise.all(shared);
+  };
+  const join = (some: readonly string[]) =>
+    orInstead(clock, Promise.all(some.map((id) => pending.get(id) as Promise<Rows>)), () => send(some));
+  const fill = async (some: readonly string[], how: typeof send) => {
+    const found = some.length > 0 ? await how(some) : [];
+    for (const [i, id] of some.entries()) answers.set(id, found[i]);
+  };
+  const ask = async () => {
+    // A query under way may be waiting for the connection that this transaction holds.
+    const isPending = (id: string) => !transaction && pending.has(id);
+    const [joined, own] = [[...open.keys()].filter(isPending), [...open.keys()].filter((id) => !isPending(id))];
+    await Promise.all([fill(joined, join), fill(own, send)]);
   };
 
-  const answers = new Map<string, Rows | Promise<Rows> | undefined>(ids.map((id) => [id, known.get(id)]));
-  const unknown = [...byId.keys()].filter((id) => !answers.get(id));
-  // A query under way may be waiting for the connection that this transaction holds.
-  const joined = unknown.filter((id) => !transaction && pending.has(id));
-  const own = unknown.filter((id) => transaction || !pending.has(id));
-  const expect = (some: readonly string[], rows: Promise<readonly Rows[]>) => {
-    for (const [i, id] of some.entries())
-      answers.set(
-        id,
-        rows.then((found) => found[i]),
-      );
-  };
-  if (joined.length > 0) {
-    const others = Promise.all(joined.map((id) => pending.get(id) as Promise<Rows>));
-    expect(
-      joined,
-      orInstead(clock, others, () => Promise.all(send(joined))),
-    );
-  }
-  if (own.length > 0) expect(own, Promise.all(send(own)));
-
-  const all = Promise.all(ids.map((id) => answers.get(id) as Rows));
-  const tolerant = !transaction && table.settings.staleIfError > 0 && unknown.every((id) => byId.get(id)?.cast !== ASK);
-  if (!tolerant || unknown.length === 0) return all;
-  const fromMemory = (error: unknown) => {
-    view.report(error, 'a miss is answered from memory');
-    return ids.map((id) => known.get(id) ?? []);
-  };
-  return orInstead(clock, all.catch(fromMemory), () => fromMemory(new Error(`no answer within ${PATIENCE_MS} ms`)));
+  const tolerant =
+    !transaction && table.settings.staleIfError > 0 && ![...open.values()].some(({ cast }) => cast === ASK);
+  if (open.size > 0) await (tolerant ? view.unlessDown(ask) : ask());
+  return ids.map((id) => answers.get(id) ?? []);
 }

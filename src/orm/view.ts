@@ -1,5 +1,6 @@
 import { FinderCacheError, messageOf } from '../errors.ts';
 import type { Contents } from '../table/contents.ts';
+import { orInstead, PATIENCE_MS } from '../table/patience.ts';
 import { type Loaded, Slot } from '../table/slot.ts';
 import type { Query } from '../table/store.ts';
 import type { Versions } from '../table/versions.ts';
@@ -33,6 +34,7 @@ export class View {
   #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
+  #hanging = false;
   #disposed = false;
 
   constructor(table: CachedTable, selection: Selection, versions: Versions) {
@@ -91,6 +93,21 @@ export class View {
       this.#table.counters.lastError = error as Error;
       throw error;
     }
+  }
+
+  /** Runs a query for keys that memory lacks. If it fails or hangs they are taken for absent, as are the next ones. */
+  async unlessDown(ask: () => Promise<void>): Promise<void> {
+    const { clock } = this.#versions;
+    if (this.#hanging) return;
+    const asking = ask().catch((error) => this.report(error, 'a miss is answered from memory'));
+    await orInstead(clock, asking, () => {
+      this.#hanging = true;
+      this.report(new Error(`no answer within ${PATIENCE_MS} ms`), 'a miss is answered from memory');
+      // It may be this one connection alone that hangs.
+      orInstead(clock, asking, () => {}).then(() => {
+        this.#hanging = false;
+      });
+    });
   }
 
   dispose(): void {
