@@ -1,10 +1,13 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
 import { type Cast, type Codec, NEVER } from '../keys/codec.ts';
-import { Bypass } from '../orm/bypass.ts';
+import { Bypass, volatileBypass } from '../orm/bypass.ts';
 import { Columns } from '../orm/columns.ts';
+import { comparesWithClock, fragmentsIn } from '../orm/expressions.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../orm/metadata.ts';
 import { type Entity, metaOf } from '../orm/shared/marker.ts';
+import { isListedSteady } from '../orm/sql/functions.ts';
+import type { Syntax } from '../orm/sql/lexer.ts';
 import type { Codecs } from '../table/contents.ts';
 import { castKey } from '../table/key-index.ts';
 import { isEntity } from './keys.ts';
@@ -45,6 +48,7 @@ export class KeyList {
 export class ListQuery {
   readonly #meta: EntityMetadata;
   readonly #watched: readonly string[];
+  readonly #syntax: Syntax;
   readonly #orderBy: object[];
   readonly #primary: KeySpec;
   readonly #member: KeySpec;
@@ -59,6 +63,7 @@ export class ListQuery {
     const given = [orderBy ?? meta.orderBy ?? []].flat();
     const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
     this.#meta = meta;
+    this.#syntax = source.binding.dialect.syntax;
     this.#watched = source.sourceNames;
     this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
     this.#primary = source.keySpec(meta, meta.primaryKeys);
@@ -67,9 +72,18 @@ export class ListQuery {
   }
 
   /** Reads a list, or says why it cannot be kept. */
-  async keys(em: EntityManager, where: object, codecs: Codecs, maxRows: number): Promise<KeyList | Bypass> {
+  async keys(
+    em: EntityManager,
+    where: object,
+    args: readonly unknown[],
+    codecs: Codecs,
+    maxRows: number,
+  ): Promise<KeyList | Bypass> {
     const unwatched = this.#unwatchedIn(where);
     if (unwatched) return new Bypass('condition', `the condition reads ${unwatched}, which is not in 'dependsOn'`);
+    if (comparesWithClock(this.#meta, where, args)) return volatileBypass('the condition');
+    if (!this.#knowsRawSql(where))
+      return new Bypass('volatile', 'raw SQL in the condition may change while its tables do not');
     const specs = [...new Set([this.#primary, this.#member])];
     const fields = [...new Set(specs.flatMap(({ names }) => names))];
     const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 });
@@ -141,6 +155,15 @@ export class ListQuery {
 
   #find(em: EntityManager, where: object, options: object): Promise<Entity[]> {
     return em.find(this.#meta.class, where, options) as Promise<Entity[]>;
+  }
+
+  #knowsRawSql(where: object): boolean {
+    return fragmentsIn(this.#meta, where, 'the condition', this.#syntax).every(
+      ({ access: { volatile, calls, reads } }) =>
+        !volatile &&
+        [...calls].every(isListedSteady) &&
+        [...reads.values()].every(({ name }) => this.#watched.includes(name.toLowerCase())),
+    );
   }
 
   #unwatchedIn(where: object): string | undefined {

@@ -57,7 +57,7 @@ export function memoList<
     capacity: maxRows,
     list: { orderBy },
     async compute(em, { args }, source, codecs) {
-      const list = await query(source).keys(em, conditionFor(args), codecs as Codecs, maxRows);
+      const list = await query(source).keys(em, conditionFor(args), args, codecs as Codecs, maxRows);
       const size = list instanceof KeyList ? Math.max(list.size, 1) : 1;
       return { value: { shared: undefined, read: constant(list) }, size };
     },

@@ -1,4 +1,5 @@
 // The SQL that users write into an entity: formulas, and raw fragments in conditions and orders.
+import { isDeepStrictEqual } from 'node:util';
 import { type EntityMetadata, type EntityProperty, RawQueryFragment } from '@mikro-orm/core';
 import { isPlain } from '../keys/structural.ts';
 import { isKnownUnsteady } from './catalog/reading.ts';
@@ -101,10 +102,15 @@ function looksLikeNow({ value, prop, operator = '' }: Comparison): boolean {
   return (RANGES.has(operator) || holdsTime(prop)) && /\d:\d\d/.test(text);
 }
 
-/** Whether a condition compares with the time. With `computed`, it is made anew for each read, and so can the time be. */
-export function comparesWithClock(meta: EntityMetadata, condition: unknown, computed: boolean): boolean {
+/**
+ * Whether a condition compares with the time. One that a function computed may hold the time as a value, so any
+ * time counts that is not among the function's `inputs`. A fixed condition has none.
+ */
+export function comparesWithClock(meta: EntityMetadata, condition: unknown, inputs?: readonly unknown[]): boolean {
+  const isInput = ({ value }: Comparison) =>
+    [...comparisons(meta, inputs)].some((input) => isDeepStrictEqual(input.value, value));
   for (const comparison of comparisons(meta, condition)) {
-    if (namesClock(comparison) || (computed && looksLikeNow(comparison))) return true;
+    if (namesClock(comparison) || (inputs && looksLikeNow(comparison) && !isInput(comparison))) return true;
   }
   return false;
 }

@@ -66,7 +66,8 @@ function* evaluate(
         cond = yield cond(args, 'read', em, { schema: em.schema }, meta.className);
       }
       // The time would make a new snapshot for every lookup, or one that nothing ever expires.
-      if (comparesWithClock(meta, cond, cond !== filter.cond)) return `filter '${filter.name}' compares with the time`;
+      if (comparesWithClock(meta, cond, cond === filter.cond ? undefined : []))
+        return `filter '${filter.name}' compares with the time`;
       const where = QueryHelper.processWhere({
         where: Utils.copy(cond) as never,
         entityName: internalName(meta),

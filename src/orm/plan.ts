@@ -187,7 +187,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
     eachJoin(meta, node, join);
     const label = (option as string).replace(/^\w/, (letter) => letter.toLowerCase());
     fragmentsIn(meta, node, label, syntax).forEach(evaluate);
-    if (comparesWithClock(meta, node, false)) timed ??= label;
+    if (comparesWithClock(meta, node)) timed ??= label;
   }
   for (const owner of filtered) {
     for (const { cond } of declaredFilters(orm, owner)) eachJoin(owner, cond, join);
