@@ -1,22 +1,12 @@
 import { setImmediate as turn } from 'node:timers/promises';
 import { Slot } from '../../src/table/slot.ts';
 import { Versions } from '../../src/table/versions.ts';
+import { randomFrom } from './random.ts';
 
 const TTL = 100;
 const EXPIRES_IN = 1500;
 const TIMEOUT = 40;
 const TABLES = ['a', 'b'];
-
-/** mulberry32. */
-function randomFrom(seed) {
-  let state = seed;
-  return () => {
-    state = (state + 0x6d2b79f5) | 0;
-    let t = Math.imul(state ^ (state >>> 15), state | 1);
-    t ^= t + Math.imul(t ^ (t >>> 7), t | 61);
-    return ((t ^ (t >>> 14)) >>> 0) / 2 ** 32;
-  };
-}
 
 /**
  * Several processes run the real `table/` code against a fake clock, store and database. Every request, reply and

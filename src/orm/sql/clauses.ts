@@ -13,6 +13,8 @@ const BEFORE_ALIAS = words('as with recursive : )');
 const VOLATILE = words(`
   current_date current_time current_timestamp localtime localtimestamp utc_date utc_time utc_timestamp
   current_user session_user system_user current_role current_schema current_catalog`);
+/** PostgreSQL lets a table have one of these names without quotes. */
+const UNRESERVED = words('insert update delete merge replace set values straight_join');
 /** Stands for a table's name as the token before. */
 const TABLE = '\0';
 
@@ -137,6 +139,7 @@ class Clauses {
 
   /** Returns false if the word is no keyword here. The lexer is at the token after it. */
   #keyword(word: string, previous: string, expected: string | undefined): boolean {
+    if (expected === 'table' && previous !== '(' && UNRESERVED.has(word)) return false;
     switch (word) {
       case 'from':
         if (previous === 'distinct') return true;
@@ -164,7 +167,7 @@ class Clauses {
       case 'merge':
       case 'update':
       case 'delete':
-        return this.#write(word, previous, expected);
+        return this.#write(word, previous);
       default:
         if (VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres'))
           this.#access.volatile ??= word;
@@ -187,13 +190,13 @@ class Clauses {
     return true;
   }
 
-  #write(word: string, previous: string, expected: string | undefined): boolean {
+  #write(word: string, previous: string): boolean {
     const lexer = this.#lexer;
     const mysql = lexer.syntax === 'mysql';
     // A function, or a table that has such a name.
     const other = word === 'replace' || word === 'merge' || (word === 'insert' && mysql);
     if (other && (lexer.is('(') || previous === 'do' || previous === 'then')) return false;
-    if (other && !lexer.is('into') && (!mysql || word === 'merge' || expected === 'table')) return false;
+    if (other && !lexer.is('into') && (!mysql || word === 'merge')) return false;
 
     let ways = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 }[word] ?? INSERT;
     if (BEFORE_ACTION.has(previous)) {

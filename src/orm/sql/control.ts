@@ -7,8 +7,8 @@ export type Control =
   | { readonly kind: 'savepoint' | 'release'; readonly name: string }
   /** ROLLBACK TO SAVEPOINT. */
   | { readonly kind: 'undo' }
-  /** MySQL commits before this statement. */
-  | { readonly kind: 'implicit-commit' };
+  /** MySQL commits at this statement; if not `sure`, it may. */
+  | { readonly kind: 'implicit-commit'; readonly sure: boolean };
 
 export function strictness(rest: readonly string[]): boolean | undefined {
   return rest.includes('isolation') ? !rest.includes('committed') : undefined;

@@ -18,6 +18,7 @@ const QUERIES = words('select values table with insert replace update delete mer
 const INERT = words('show listen unlisten notify fetch move close deallocate checkpoint comment kill help prepare');
 /** Inert too, but for MySQL's commit. */
 const UPKEEP = words('lock unlock vacuum reindex cluster analyze analyse optimize check checksum flush');
+const DDL = words('create alter drop rename grant revoke');
 const HARMLESS_PRAGMAS = words(`
   table_info table_xinfo table_list index_info index_xinfo index_list foreign_key_list foreign_key_check database_list
   collation_list function_list compile_options integrity_check quick_check foreign_keys defer_foreign_keys journal_mode
@@ -67,8 +68,8 @@ export class Statements {
     if (lexer.doubtful) this.access.opaque ??= 'SQL with an unusual quote';
   }
 
-  #commitsInMysql(): void {
-    if (this.#lexer.syntax === 'mysql') this.effects.push({ kind: 'implicit-commit' });
+  #commitsInMysql(sure = true): void {
+    if (this.#lexer.syntax === 'mysql') this.effects.push({ kind: 'implicit-commit', sure });
   }
 
   /** Returns whether the statement is understood. */
@@ -77,6 +78,7 @@ export class Statements {
     const mysql = lexer.syntax === 'mysql';
     switch (head) {
       case 'set':
+        if (lexer.syntax === 'sqlite') return false;
         if (mysql && lexer.take('statement')) return this.#withVariables();
         (mysql ? readMysqlSet : readSet)(lexer, this.access);
         return true;
@@ -95,9 +97,7 @@ export class Statements {
         return HARMLESS_PRAGMAS.has(lexer.takePath().at(-1) ?? '') || lexer.done;
       case 'truncate':
       case 'refresh':
-        this.#commitsInMysql();
         this.#emptied();
-        // Before, for the earlier writes; after, for its own.
         this.#commitsInMysql();
         return true;
       case 'copy':
@@ -118,7 +118,7 @@ export class Statements {
     }
     // MariaDB's ANALYZE runs the statement that follows.
     if (head === 'analyze' && mysql && !lexer.is('table')) return this.#scan();
-    if (UPKEEP.has(head)) this.#commitsInMysql();
+    if (UPKEEP.has(head)) this.#commitsInMysql(head !== 'unlock');
     return INERT.has(head) || UPKEEP.has(head);
   }
 
@@ -191,11 +191,14 @@ export class Statements {
     const lexer = this.#lexer;
     const { access } = this;
     access.opaque ??= `a statement that begins with ${head.toUpperCase() || 'no keyword'}`;
+    const commits = DDL.has(head) || (head === 'xa' && (lexer.is('commit') || lexer.is('rollback')));
+    let temporary = false;
     let blocks = head === 'begin' ? 1 : 0;
     let parentheses = 0;
     let routine = blocks > 0;
     while (!lexer.done && (!lexer.is(';') || blocks > 0 || parentheses > 0)) {
       const { token } = lexer;
+      temporary ||= token === 'temporary';
       if (head === 'do' || head === 'execute') noteSessionChange(lexer, access);
       lexer.next();
       if (token === '.') lexer.isName && lexer.next();
@@ -211,7 +214,7 @@ export class Statements {
       }
     }
     this.effects.push({ kind: 'define' });
-    this.#commitsInMysql();
+    this.#commitsInMysql(commits && !temporary);
   }
 }
 

@@ -4,14 +4,14 @@ import { type Setting, UNNAMED } from '../sql/access.ts';
 import { Writes } from './writes.ts';
 
 export class Transaction {
-  writes = new Writes();
+  readonly writes = new Writes();
   /** At repeatable read or above. Undefined: it has the database's default isolation level. */
   strict: boolean | undefined;
   /** A setting of its own that can change what it reads. */
   altered: string | undefined = undefined;
   /** What it has set for the session, which PostgreSQL keeps only if it commits. */
   readonly settings: Setting[] = [];
-  /** A part of it has failed or been undone. */
+  /** A part of it has failed, or savepoints have made it hard to say what still stands. */
   shaky = false;
   /** The database may have ended it unasked, so its writes also count at once. */
   leaky = false;
@@ -105,6 +105,13 @@ export class Sessions {
     session.transaction = transaction;
     session.nextStrict = undefined;
     this.open.add(transaction);
+    return transaction;
+  }
+
+  /** The connection is, or may be, in a transaction of which nothing is known. */
+  beginUnseen(session: Session): Transaction {
+    const transaction = this.begin(session, true);
+    transaction.writes.suspect = 'statements that were not followed';
     return transaction;
   }
 

@@ -13,7 +13,7 @@ import { effectsOf } from '../sql/statements.ts';
 import { type Session, Sessions, type Transaction } from './sessions.ts';
 import { Step } from './step.ts';
 import type { Watchlist } from './watchlist.ts';
-import { Writes } from './writes.ts';
+import type { Writes } from './writes.ts';
 
 export interface TransactionsHost {
   readonly syntax: Syntax;
@@ -40,6 +40,7 @@ export interface Statement<T> {
   affectedBy(result: T): number;
 }
 
+const UNJUDGED = 'SQL that the catalog could not be asked about';
 const UNSETTLED = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
   passing: true,
 });
@@ -150,39 +151,20 @@ export class Transactions {
       },
       async (error) => {
         const failure = failureOf(this.syntax, error);
-        this.#failed(session, step, failure, watchlist);
+        this.#host.contradicted(step.contradictedBy(failure));
+        step.fail(failure, statement.sql, error);
         await this.#finish(session, step, failure);
         throw error;
       },
     );
   }
 
-  #failed(session: Session, step: Step, failure: Failure, watchlist: Watchlist): void {
-    const { transaction } = session;
-    // The write may have been built on stale rows. A deferred foreign key fails at the commit, which names no table.
-    if (failure === 'reference' && step.targets.size === 0) this.#host.contradicted(undefined);
-    else
-      this.#host.contradicted([...step.reached, ...(failure === 'reference' ? watchlist.parentsOf(step.targets) : [])]);
-    if (!transaction) return;
-    transaction.shaky = true;
-    // MySQL and SQLite roll back on some errors, and commit each statement from then on.
-    transaction.leaky ||= this.syntax === 'sqlite' || (this.syntax === 'mysql' && failure === 'contended');
-    if (transaction === step.began) {
-      step.ending.push(transaction);
-      session.transaction = undefined;
-    }
-  }
-
   #finish(session: Session, step: Step, failure: Failure | undefined): Promise<unknown> | undefined {
     const { committed } = step;
-    // What PostgreSQL refuses it also undoes, short of a commit earlier in the same text.
-    const undone = this.syntax === 'postgres' && failure !== 'unanswered' && step.ending.length === 0;
-    for (const setting of step.settings) {
-      if (!failure || (!undone && setting.value !== null)) this.sessions.set(session, setting);
-    }
+    for (const setting of step.settings) if (!failure || setting.value !== null) this.sessions.set(session, setting);
     // Only a connection that is sound, and in nobody's transaction, is sent a statement of the cache's.
     const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
-    if (committed.unsettled && !mayAsk) committed.suspect ??= 'SQL that the catalog could not be asked about';
+    if (committed.unsettled && !mayAsk) committed.suspect ??= UNJUDGED;
     const work: Promise<unknown>[] = [];
     if (!committed.empty) work.push(this.#host.committed(committed, !failure));
     if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
@@ -206,7 +188,7 @@ export class Transactions {
     );
     const verdict = judge();
     const news = writes.settle(verdict);
-    if (!answered) news.suspect ??= 'SQL that the catalog could not be asked about';
+    if (!answered) news.suspect ??= UNJUDGED;
     for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
     this.sessions.review();
     if (!news.empty) await this.#host.committed(news, certain);
@@ -219,15 +201,12 @@ export class Transactions {
     if (reservationOf(session.connection)) return;
     if (transaction) {
       const { writes } = transaction;
-      if (writes.unsettled) writes.suspect ??= 'SQL that the catalog could not be asked about';
+      if (writes.unsettled) writes.suspect ??= UNJUDGED;
       if (!writes.empty) this.#host.committed(writes, false);
       for (const setting of transaction.settings) if (setting.value !== null) this.sessions.set(session, setting);
       this.sessions.end(transaction);
       session.transaction = undefined;
-    } else {
-      const writes = Object.assign(new Writes(), { suspect: 'statements that were not followed' });
-      Object.assign(this.sessions.begin(session, true), { writes });
-    }
+    } else this.sessions.beginUnseen(session);
     this.sessions.review();
   }
 }

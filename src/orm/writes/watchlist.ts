@@ -88,7 +88,7 @@ export class Watchlist {
   }
 
   /** The watched tables that the foreign keys of these tables point at. */
-  parentsOf(children: ReadonlyMap<string, unknown>): string[] {
+  parentsOf(children: ReadonlySet<string>): string[] {
     const { mapped } = this.#links;
     return [...this.names].filter((name) => {
       const known = this.#catalog.facts?.relations.get(comparable(name))?.references ?? [];
