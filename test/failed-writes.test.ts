@@ -7,7 +7,7 @@ import { isMissing } from './support/databases.ts';
 import { id, pgOptions, plans, TTL } from './support/plans.ts';
 import { startProxy } from './support/proxy.ts';
 import { hasRedis, startStandalone, until } from './support/redis.ts';
-import { nextEvent } from './support/world.ts';
+import { createWorld, nextEvent } from './support/world.ts';
 
 for (const database of ['postgres', 'sqlite', 'mariadb']) {
   describe.skipIf(isMissing(database))(`a write that fails on ${database} expires the table here`, () => {
@@ -136,15 +136,18 @@ test('a listener that no notification reaches says so', async () => {
 for (const tableName of ['long_name_'.repeat(7), `${'x'.repeat(62)}øø`]) {
   test(`a trigger pushes for a table whose name PostgreSQL cuts short (${tableName.slice(-5)})`, async () => {
     const Long = cached(new EntitySchema({ name: 'Long', tableName, properties: { id } }));
-    const { cache, sql, execute } = await plans({
+    const { cache, sql, orm } = await createWorld({
       entities: [Long],
+      // MikroORM 6 would give the primary key a name that is cut to the table's own.
+      oracleEntities: [new EntitySchema({ name: 'Other', properties: { id } })],
+      seed: `create table "${tableName}" (id int)`,
       cache: { store: postgresStore({ listen: true }) },
     });
     await sql(notifyTriggerSql(Long).up);
     await cache.warm();
     await Promise.all([nextEvent(cache, 'invalidate'), sql(`insert into "${tableName}" values (1)`)]);
     expect(await Long.finderCache().all()).toHaveLength(1);
-    await execute(`delete from "${tableName}more"`);
+    await orm.em.fork().execute(`delete from "${tableName}more"`);
     expect(await Long.finderCache().all()).toEqual([]);
   });
 }

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { cached, memoryStore, postgresStore } from '../src/index.ts';
 import { isMissing } from './support/databases.ts';
 import { id, plans, TTL, text } from './support/plans.ts';
+import { MAJOR } from './support/version.ts';
 import { nextEvent } from './support/world.ts';
 
 const BUMP = `update plan set code = code || '+' where id = 1`;
@@ -257,7 +258,7 @@ test('on SQLite, a write is seen, whatever carries it to the table', async () =>
     create trigger t after insert on event begin ${BUMP}; end;
     create view through as select * from plan;
     create trigger v instead of delete on through begin ${BUMP}; end`;
-  const { codes, execute, sent } = await plans({ database: 'sqlite', seed });
+  const { codes, execute, orm, sent } = await plans({ database: 'sqlite', seed });
   await codes();
   await execute('delete from event');
   expect(await sent(codes)).toEqual([]);
@@ -267,4 +268,7 @@ test('on SQLite, a write is seen, whatever carries it to the table', async () =>
   expect(await codes()).toEqual(['free++', 'team']);
   await execute(`insert into vendor values (3, 'b')`);
   expect(await codes()).toEqual(['free++']);
+  if (MAJOR < 7) return;
+  await orm.em.getConnection().executeDump('delete from plan; select 1');
+  expect(await codes()).toEqual([]);
 });

@@ -58,6 +58,12 @@ export function attach(binding: Binding): void {
   }
   if (orm.em) discover();
 
+  wrapMethod('Connection', orm.driver.getConnection('write'), 'close', (original) => {
+    return async function (force) {
+      await original.call(this, force);
+      binding.transactions.sessions.closeAll();
+    };
+  });
   wrapMethod('MikroORM', orm, 'close', (original) => {
     return async function (force) {
       await detach(binding);

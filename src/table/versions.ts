@@ -2,7 +2,7 @@ import type { Changes } from './changes.ts';
 import { type Clock, withDeadline } from './clock.ts';
 import { Coalescer } from './coalescer.ts';
 import { comparable } from './names.ts';
-import { PATIENCE_MS } from './patience.ts';
+import { orInstead, PATIENCE_MS } from './patience.ts';
 import { Publisher } from './publisher.ts';
 import type { JointChecks, Query, StoreHost, StoreSession, TableName } from './store.ts';
 
@@ -136,7 +136,8 @@ export class Versions {
     for (const slot of first && invite ? this.#reading(undefined) : []) {
       if (slot.tables[0]?.schema === tables[0]?.schema && this.#mayShare(slot.tables)) slot.checkIfDue();
     }
-    return batch.answer;
+    // Another's statement may have gone to a connection that is silent.
+    return first || !this.fingerprints ? batch.answer : orInstead(this.clock, batch.answer, () => undefined);
   }
 
   /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */

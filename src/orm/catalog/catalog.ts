@@ -14,6 +14,8 @@ export interface CatalogHost {
   changed(): void;
 }
 
+const REST_FACTOR = 50;
+const LONGEST_REST_MS = 60_000;
 const MAX_NAMES = 10_000;
 const MAX_SCHEMAS = 200;
 
@@ -26,6 +28,8 @@ export class Catalog {
   #confirmedAt = -Infinity;
   /** Counts the signs that the catalog has changed. */
   #doubts = 0;
+  /** The least time that it has taken to confirm the facts as they are. */
+  #cost = 0;
   #asked = 0;
   #answered = 0;
   #first: Promise<Facts> | undefined = undefined;
@@ -40,7 +44,12 @@ export class Catalog {
   }
 
   get trusted(): boolean {
-    return this.#isYoungerThan(this.#host.lifetime());
+    return this.#isYoungerThan(this.#lifetime);
+  }
+
+  /** Longer than the host asks where the catalog is so large that asking would be a burden. */
+  get #lifetime(): number {
+    return Math.max(this.#host.lifetime(), Math.min(this.#cost * REST_FACTOR, LONGEST_REST_MS));
   }
 
   isAbsent(name: string): boolean {
@@ -89,6 +98,7 @@ export class Catalog {
     if (turn > this.#answered) {
       this.#answered = turn;
       if (read && read.stamp !== this.#stamp) this.#install(read.stamp, read.facts());
+      else this.#cost = Math.min(this.#cost || Infinity, clock.now() - askedAt);
       if (doubts === this.#doubts) this.#confirmedAt = askedAt;
     }
     for (const name of sought) this.#absent.set(name, true);
@@ -99,7 +109,7 @@ export class Catalog {
   /** Once the facts are getting old, gives an expression for a statement to carry, and takes back its value. */
   rider(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
     const { reader, clock } = this.#host;
-    if (!this.facts || !reader.stampSql || this.#isYoungerThan(this.#host.lifetime() / 2)) return undefined;
+    if (!this.facts || !reader.stampSql || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
     const [doubts, askedAt, expected] = [this.#doubts, clock.now(), this.#stamp];
     const saw = (stamp: unknown) => {
       if (expected !== this.#stamp || doubts !== this.#doubts) return;

@@ -156,7 +156,6 @@ function routineAccess([name, language, volatility, source, summary, extension]:
     access.volatile ??= `${name}()`;
     access.opaque = undefined;
   }
-  if (source === null && volatility === 'v') access.assigned.add(UNNAMED);
   return access;
 }
 

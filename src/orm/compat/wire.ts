@@ -1,10 +1,10 @@
 import type { EventEmitter } from 'node:events';
-import { connect } from 'node:net';
+import { connect, type Socket } from 'node:net';
 
 /** The parts of a `pg` client, or of a `mysql2` connection, that are used. */
 export interface NativeClient extends Partial<EventEmitter> {
-  readonly connection?: EventEmitter & { readonly stream?: EventEmitter & { destroy(): void } };
-  readonly stream?: EventEmitter & { destroy(): void };
+  readonly connection?: EventEmitter & { readonly stream?: Socket };
+  readonly stream?: Socket;
   readonly host?: string;
   readonly port?: number;
   readonly processID?: number;
@@ -26,11 +26,12 @@ const CANCEL_REQUEST = 80877102;
 const CANCEL_TIMEOUT_MS = 2000;
 
 /** PostgreSQL does not notice that a client has gone while its statement waits for a lock. */
-function cancel({ host = 'localhost', port = 5432, processID, secretKey }: NativeClient): void {
-  if (typeof processID !== 'number' || typeof secretKey !== 'number') return;
+function cancel({ host, port, processID, secretKey }: NativeClient, { remoteAddress, remotePort }: Socket): void {
+  const local = host?.startsWith('/');
+  if (typeof processID !== 'number' || typeof secretKey !== 'number' || !(local || remotePort)) return;
   const request = Buffer.alloc(16);
   for (const [i, value] of [16, CANCEL_REQUEST, processID, secretKey].entries()) request.writeInt32BE(value, i * 4);
-  const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
+  const socket = local ? connect(`${host}/.s.PGSQL.${port}`) : connect(remotePort as number, remoteAddress);
   socket.on('error', () => {}).setTimeout(CANCEL_TIMEOUT_MS, () => socket.destroy());
   socket.unref().resume().write(request);
 }
@@ -43,7 +44,7 @@ export function watchWire(client: NativeClient, events: WireEvents): Discard | u
   client.connection?.on('readyForQuery', ({ status }) => events.ready(status !== 'I'));
   return (busy) => {
     if (client.connection) {
-      if (busy) cancel(client);
+      if (busy) cancel(client, socket);
       client.end?.().catch(() => {});
     } else client.destroy?.();
     // Either would wait for a server that may never answer.

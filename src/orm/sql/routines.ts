@@ -1,4 +1,4 @@
-import { Access } from './access.ts';
+import { Access, UNNAMED } from './access.ts';
 import { scanClauses } from './clauses.ts';
 import { Lexer, type Syntax, words } from './lexer.ts';
 import { noteSessionChange } from './settings.ts';
@@ -87,7 +87,7 @@ function readOther(lexer: Lexer, access: Access): void {
   const name = lexer.takePath().at(-1);
   const colon = lexer.take(':');
   if (colon && lexer.syntax === 'mysql') return;
-  if (name && (lexer.is('=') || lexer.is('['))) access.assigned.add(name);
+  if (name && (lexer.is('=') || lexer.is('['))) access.assigned.add(name === 'new' ? UNNAMED : name);
   else access.opaque ??= head.toUpperCase() || 'SQL';
   scanClauses(lexer, access);
 }

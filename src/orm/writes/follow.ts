@@ -1,9 +1,10 @@
 import type { Query } from '../../table/store.ts';
 import type { Binding } from '../binding.ts';
 import { Line } from '../line.ts';
+import { wrapMethod } from '../wrap.ts';
 import { Landings } from './landings.ts';
 import { Transactions } from './transactions.ts';
-import type { Writes } from './writes.ts';
+import { Writes } from './writes.ts';
 
 /** A statement of the cache's own that takes longer than this is given up, with its connection. */
 const GIVE_UP_MS = 10_000;
@@ -25,6 +26,17 @@ function inBackground<T>(binding: Binding, work: (query: Query) => Promise<T>): 
   const overdue = new AbortController();
   const cancel = binding.clock.after(GIVE_UP_MS, () => overdue.abort());
   return binding.shared(() => work(new Line(binding, overdue.signal).query)).finally(cancel);
+}
+
+/** MikroORM hands SQLite a dump directly, past the query builder. */
+function followDumps(binding: Binding): void {
+  const connection = binding.orm.driver.getConnection('write');
+  wrapMethod('Connection', connection, 'executeDump' in connection ? 'executeDump' : 'loadFile', (original) => {
+    return function (dump) {
+      const writes = Object.assign(new Writes(), { suspect: 'a dump', defines: true });
+      return original.call(this, dump).finally(() => committed(binding, writes, false));
+    };
+  });
 }
 
 /** Connects what the ORM's statements do to the caches of `binding`. */
@@ -57,8 +69,10 @@ export function followWrites(binding: Binding, sessionsChanged: () => void): Tra
       inBackground(binding, (query) => catalog.refresh(query, names)).then(done, done);
     },
   });
+  if (syntax === 'sqlite') followDumps(binding);
   const { usual } = transactions.sessions;
   usual.set('autocommit', ['1', 'on', 'true']);
+  usual.set('standard_conforming_strings', ['on']);
   usual.set('database', [binding.database]);
   return transactions;
 }

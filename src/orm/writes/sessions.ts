@@ -158,6 +158,13 @@ export class Sessions {
     this.review();
   }
 
+  /** The pool has been ended, and not every driver says so of each connection. */
+  closeAll(): void {
+    for (const transaction of this.open) this.end(transaction);
+    this.#altered.clear();
+    this.review();
+  }
+
   review(): void {
     let busy = this.#altered.size > 0;
     let stray: string | undefined;

@@ -44,6 +44,11 @@ export class Step {
     for (const effect of effects) this.#apply(effect);
   }
 
+  /** The watched tables that it names as written. */
+  get named(): string[] {
+    return this.#watchlist.among(this.#targets);
+  }
+
   /** The tables whose stale rows may have led to this failure; undefined means any. */
   contradictedBy(failure: Failure): string[] | undefined {
     if (failure !== 'reference') return this.reached;

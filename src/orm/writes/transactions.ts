@@ -50,6 +50,7 @@ export class Transactions {
   readonly sessions: Sessions;
   readonly syntax: Syntax;
   rowsOf: (table: string) => KnownRows | undefined = () => undefined;
+  #question: { asking: Promise<unknown>; since: number } | undefined = undefined;
   readonly #byContext = new WeakMap<object, Transaction>();
   readonly #host: TransactionsHost;
 
@@ -146,7 +147,7 @@ export class Transactions {
     session.inTransaction = undefined;
     return statement.run().then(
       (result) => {
-        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.reached);
+        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.named);
         return this.#finish(session, step, undefined)?.then(() => result) ?? result;
       },
       async (error) => {
@@ -178,10 +179,10 @@ export class Transactions {
 
   /** Asks the catalog what a commit has reached, on the connection that made it: the pool may have no other. */
   async #settle(session: Session, writes: Writes, certain: boolean): Promise<void> {
-    const { catalog, clock } = this.#host;
+    const { clock } = this.#host;
     const judge = () => writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
     const sought = judge()?.sought;
-    const asking = sought && withDeadline(clock, PATIENCE_MS, catalog.refresh(session.query, sought));
+    const asking = sought && withDeadline(clock, PATIENCE_MS, this.#ask(session, sought));
     const answered = await Promise.resolve(asking).then(
       () => true,
       () => false,
@@ -192,6 +193,20 @@ export class Transactions {
     for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
     this.sessions.review();
     if (!news.empty) await this.#host.committed(news, certain);
+  }
+
+  /** Commits that find the catalog's facts too old at the same time share one question. */
+  async #ask(session: Session, sought: readonly string[]): Promise<void> {
+    const { catalog } = this.#host;
+    const { asking, since } = this.#question ?? {};
+    if (asking && sought.length === 0 && since === catalog.revision) await asking.catch(() => {});
+    if (sought.length === 0 && catalog.trusted) return;
+    const question = { asking: catalog.refresh(session.query, sought), since: catalog.revision };
+    const end = () => {
+      if (this.#question === question) this.#question = undefined;
+    };
+    this.#question = question;
+    await withDeadline(this.#host.clock, PATIENCE_MS, question.asking).finally(end);
   }
 
   /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
