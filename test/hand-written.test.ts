@@ -20,10 +20,10 @@ const OBJECTS = `
   create table fired (id int); create trigger t after insert on fired for each row execute function fire();
   create table deferred (id int);
   create constraint trigger t after insert on deferred initially deferred for each row execute function fire();
+  create sequence ids;
   create table ruled (id int); create rule r as on insert to ruled do also ${BUMP};
   create table defaulted (id int default bump());
   create view through as select id as key, code from plan;
-  create view calling as select bump() as n;
   create table parts (id int) partition by list (id); create table part partition of parts default;
   create trigger t after insert on part for each row execute function fire();
   create trigger t before insert or update on event for each row execute function touch()`;
@@ -37,10 +37,12 @@ const indirect = {
   'a function that builds its SQL': 'select dynamic()',
   "a built-in function's argument": `select query_to_xml('select bump()', true, true, '')`,
   'a trigger': 'insert into fired values (1)',
+  'a trigger, from SQL as MikroORM writes it': 'insert into "fired" ("id") values (1)',
+  'a function within such SQL': 'insert into "event" ("id", "note") values (nextval(\'ids\'), bump())',
+  'a second statement after such SQL': `delete from "event" where "id" in (0); ${BUMP}`,
   'a rule': 'insert into ruled values (1)',
   'a default': 'insert into defaulted default values',
   'a write to a view': `update through set code = code || '+' where key = 1`,
-  'a read of a view': 'select * from calling',
   "a partition's trigger": 'insert into parts values (1)',
   'a prepared statement': `prepare p as ${BUMP}; execute p; deallocate p`,
   'a write after a body with END in it': `create or replace function one() returns int begin atomic select case when true then 1 end; end; ${BUMP}`,
@@ -69,6 +71,16 @@ for (const store of [undefined, memoryStore()]) {
         clock.advance(TTL);
         expect([name, await other.code()]).toEqual([name, await stored()]);
       }
+    });
+
+    test('a read of a view that calls such a function is one too', async () => {
+      const { code, execute } = await plans({
+        seed: `${OBJECTS}; create view calling as select bump()`,
+        cache: { store },
+      });
+      await code();
+      await execute('select * from calling');
+      expect(await code()).toBe('free+');
     });
 
     test('a process that has read nothing still tells the others', async () => {

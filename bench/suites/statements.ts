@@ -59,4 +59,6 @@ for (let t = 0; t < TENANTS; t++) {
 }
 await plain.em.execute('vacuum analyze');
 printTimes('With 1 000 more schemas of 20 tables', await race(catalogCases, { rounds: 11 }));
+for (let t = 0; t < TENANTS; t++) await plain.em.execute(`drop schema t${t} cascade`);
+await plain.em.execute('vacuum full');
 await Promise.all([ours.close(), plain.close()]);

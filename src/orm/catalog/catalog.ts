@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../table/clock.ts';
-import { orInstead } from '../../table/patience.ts';
+import { orInstead, PATIENCE_MS } from '../../table/patience.ts';
 import type { Query } from '../../table/store.ts';
 import type { CatalogReader, Facts } from './facts.ts';
 import { readingOfTable } from './reading.ts';
@@ -30,6 +30,7 @@ export class Catalog {
   #doubts = 0;
   /** The least time that it has taken to confirm the facts as they are. */
   #cost = 0;
+  #riding = false;
   #asked = 0;
   #answered = 0;
   #first: Promise<Facts> | undefined = undefined;
@@ -109,9 +110,17 @@ export class Catalog {
   /** Once the facts are getting old, gives an expression for a statement to carry, and takes back its value. */
   rider(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
     const { reader, clock } = this.#host;
-    if (!this.facts || !reader.stampSql || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
+    if (!this.facts || !reader.stampSql || this.#riding || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
+    // One at a time, unless its statement fails or waits.
+    this.#riding = true;
+    const arrived = () => {
+      this.#riding = false;
+    };
+    const cancel = clock.after(PATIENCE_MS, arrived);
     const [doubts, askedAt, expected] = [this.#doubts, clock.now(), this.#stamp];
     const saw = (stamp: unknown) => {
+      cancel();
+      arrived();
       if (expected !== this.#stamp || doubts !== this.#doubts) return;
       if (stamp === expected) this.#confirmedAt = askedAt;
       else {

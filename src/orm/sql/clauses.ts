@@ -80,6 +80,7 @@ class Clauses {
     } else if (token === ',') {
       if (this.#level.from) this.#expected = 'table';
       else if (this.#level.set) this.#expected = 'column';
+      else if (this.#configCalls.length === 0) this.#lexer.skipConstants();
     } else if (token === '@' && this.#lexer.syntax === 'mysql') this.#access.volatile ??= 'a variable';
     this.#previous = token;
     this.#lexer.next();

@@ -11,6 +11,11 @@ const DOLLAR_TAG = /\$(?:[a-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/iy;
 const EXECUTABLE_COMMENT = /\/\*M?!\d*/y;
 const LINE_END = { postgres: /[\n\r]/g, mysql: /\n/g, sqlite: /\n/g };
 
+/** A piece of a constant that every dialect reads alike. No two begin with the same character, so nothing is tried twice. */
+const PIECE = String.raw`[\d .?]|-\d|\$\d|'[^'\\]{0,500}'|(?:null|NULL|true|false|default)\b`;
+/** Constants and rows of them, each with its comma. The bounds keep the matcher's own stack small. */
+const CONSTANTS = new RegExp(String.raw`(?:(?:${PIECE}){0,100}(?:\((?:${PIECE}|,){1,2000}\))?,){1,100}`, 'y');
+
 const isDigit = (code: number) => code >= 48 && code <= 57;
 const startsWord = (code: number) => ((code | 32) >= 97 && (code | 32) <= 122) || code === 95 || code >= 128;
 const inWord = (code: number) => startsWord(code) || isDigit(code) || code === 36;
@@ -90,6 +95,12 @@ export class Lexer {
     if (this.token !== token) return false;
     this.next();
     return true;
+  }
+
+  /** At a comma, moves to the last one that only constants lead up to. Long statements are mostly such lists. */
+  skipConstants(): void {
+    CONSTANTS.lastIndex = this.#end;
+    while (CONSTANTS.test(this.#sql)) this.#end = CONSTANTS.lastIndex;
   }
 
   /** Steps over a name that may have dots, and returns its parts. */

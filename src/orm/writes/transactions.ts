@@ -139,7 +139,14 @@ export class Transactions {
     if (reservation) return reservation.guard(statement.sql, statement.run);
     const watchlist = this.#host.watchlist();
     if (!watchlist) return statement.run();
-    const step = new Step(effectsOf(statement.sql, this.syntax, statement.params), session, watchlist, this);
+    const read = () => new Step(effectsOf(statement.sql, this.syntax, statement.params), session, watchlist, this);
+    if (watchlist.ignores(statement.sql)) {
+      return statement.run().catch((error) => {
+        this.#failed(read(), statement.sql, error);
+        throw error;
+      });
+    }
+    const step = read();
     if (!step.matters) return statement.run();
 
     this.sessions.review();
@@ -151,13 +158,17 @@ export class Transactions {
         return this.#finish(session, step, undefined)?.then(() => result) ?? result;
       },
       async (error) => {
-        const failure = failureOf(this.syntax, error);
-        this.#host.contradicted(step.contradictedBy(failure));
-        step.fail(failure, statement.sql, error);
-        await this.#finish(session, step, failure);
+        await this.#finish(session, step, this.#failed(step, statement.sql, error));
         throw error;
       },
     );
+  }
+
+  #failed(step: Step, sql: string, error: unknown): Failure {
+    const failure = failureOf(this.syntax, error);
+    this.#host.contradicted(step.contradictedBy(failure));
+    step.fail(failure, sql, error);
+    return failure;
   }
 
   #finish(session: Session, step: Step, failure: Failure | undefined): Promise<unknown> | undefined {

@@ -1,10 +1,11 @@
 import { type EntityMetadata, ReferenceKind } from '@mikro-orm/core';
 import { comparable } from '../../table/names.ts';
 import type { Catalog } from '../catalog/catalog.ts';
-import type { Reference } from '../catalog/facts.ts';
+import type { Facts, Reference } from '../catalog/facts.ts';
 import { type Links, Reach } from '../catalog/reach.ts';
 import { tableNamesOf } from '../metadata.ts';
-import { type Access, DELETE, type Setting } from '../sql/access.ts';
+import { Access, DELETE, INSERT, type Setting, UNNAMED, UPDATE } from '../sql/access.ts';
+import { isPlainSelect, plainWriteOf } from '../sql/plain.ts';
 
 /** What some SQL does to the watched tables, which are given by their lower-case names. */
 export interface Verdict {
@@ -51,6 +52,8 @@ export class Watchlist {
   /** In lower case. */
   readonly names = new Set<string>();
   readonly #byComparable = new Map<string, string[]>();
+  /** What follows from one version of the catalog's facts. */
+  #known: { facts: Facts | undefined; readsAreInert: boolean; quiet: Map<string, boolean> } | undefined = undefined;
   readonly #catalog: Catalog;
   readonly #links: Links;
 
@@ -62,6 +65,7 @@ export class Watchlist {
   watch(name: string): void {
     if (this.names.has(name)) return;
     this.names.add(name);
+    this.#known = undefined;
     this.#byComparable.set(comparable(name), [...this.among([comparable(name)]), name]);
   }
 
@@ -70,6 +74,34 @@ export class Watchlist {
     const found: string[] = [];
     for (const table of tables) found.push(...(this.#byComparable.get(table) ?? []));
     return found;
+  }
+
+  /** Whether one look shows that `judge` would find nothing. */
+  ignores(sql: string): boolean {
+    const { facts } = this.#catalog;
+    if (!this.#known || this.#known.facts !== facts) {
+      this.#known = { facts, readsAreInert: this.#readsAreInert(facts), quiet: new Map() };
+    }
+    const { readsAreInert, quiet } = this.#known;
+    if (!readsAreInert) return false;
+    if (isPlainSelect(sql)) return true;
+    const table = plainWriteOf(sql);
+    if (table === undefined || !this.#catalog.trusted) return false;
+    if (!quiet.has(table) && facts?.relations.has(comparable(table))) {
+      const anything = new Access();
+      anything.write(comparable(table), INSERT | UPDATE | DELETE);
+      anything.assigned.add(UNNAMED);
+      quiet.set(table, this.judge(anything) === undefined);
+    }
+    return quiet.get(table) === true;
+  }
+
+  /** Whether no view and no policy does anything when it is read. */
+  #readsAreInert(facts: Facts | undefined): boolean {
+    const everything = new Access();
+    for (const name of facts?.relations.keys() ?? []) everything.read(name);
+    const { opaque, indirect, settings } = new Reach(everything, facts, this.#links);
+    return !opaque && indirect.size + settings.length === 0;
   }
 
   /** Undefined if the SQL is known to leave every watched table, and the session, as they are. */
