@@ -174,6 +174,35 @@ test('ordinary SQL keeps the cache in use, and costs no statement', async () => 
   expect(cache.stats().Plan).toMatchObject({ loads: 1, checks: 1, bypasses: {} });
 });
 
+test("an audit trigger, and extensions' functions, leave other tables in memory", async () => {
+  const seed = `create extension pgcrypto; create extension moddatetime; create table audit (old jsonb, who text);
+    alter table event add at timestamptz;
+    create trigger m before update on event for each row execute function moddatetime(at);
+    create function audit() returns trigger language plpgsql security definer set search_path = public as $$
+      #variable_conflict use_column
+      <<top>> declare r record; who text := current_setting('app.user', true);
+      begin
+        if tg_op = 'UPDATE' and new is distinct from old then new."at" := now(); elsif tg_op = 'DELETE' then return old; end if;
+        for r in select * from plan loop continue when r.id > 1; end loop;
+        begin insert into audit values (to_jsonb(old), who);
+        exception when others then raise warning 'delete from plan: %', sqlerrm; end;
+        case who when 'x' then perform pg_notify('a', who); else null; end case;
+        return new;
+      end top $$;
+    create trigger a before insert or update or delete on event for each row execute function audit()`;
+  const { code, orm, sent } = await plans({ seed });
+  await code();
+  await orm.em.fork().transactional(async (em) => {
+    await em.execute(
+      `insert into event (id) values (1); update event set note = crypt('a', gen_salt('bf'))`,
+      [],
+      'run',
+    );
+    expect(await sent(code)).toEqual([]);
+  });
+  expect(await sent(code)).toEqual([]);
+});
+
 test('statements of any size run', async () => {
   const { Event, code, execute, orm, cache, sent } = await plans();
   await cache.warm();
@@ -197,12 +226,13 @@ for (const database of ['mariadb', 'mysql']) {
       'a write after DDL': ['create table more (id int)', rename],
       'a write before another BEGIN': [rename, 'start transaction'],
       'a write before LOCK TABLES': [rename, 'lock tables event write', 'unlock tables'],
+      'a write before a procedure that commits': [rename, 'call finish()'],
       'a write to a table without transactions': ['update isam set id = 2'],
     };
     for (const [name, statements] of Object.entries(outlasting)) {
       test(`${name} outlasts a rollback`, async () => {
         const Isam = cached(new EntitySchema({ name: 'Isam', properties: { id } }));
-        const seed = 'alter table isam engine = MyISAM; insert into isam values (1)';
+        const seed = 'alter table isam engine = MyISAM; insert into isam values (1); create procedure finish() commit';
         const { Plan, orm, oracle, cache } = await plans({ database, entities: [Isam], seed });
         const state = (em) =>
           Promise.all([Plan, Isam].map(async (entity) => JSON.stringify(await em.fork().findAll(entity))));

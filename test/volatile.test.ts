@@ -1,4 +1,4 @@
-import { EntitySchema, raw } from '@mikro-orm/core';
+import { EntitySchema, raw, StringType } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { memoList } from '../src/derived.ts';
 import { memoryStore } from '../src/index.ts';
@@ -47,6 +47,15 @@ describe('a view whose rows may depend on the session is read from SQL', () => {
     await execute('set @org = 2');
     expect(await codes()).toEqual(['team']);
   });
+});
+
+test('a view of everyday functions and casts is cached', async () => {
+  const columns = `code::citext = 'a' a, at::date b, date_trunc('day', at) c, round(id * 1.5)::int d, at + interval '1 day' e,
+    extract(year from at) f, row_number() over () g, (select json_agg(c) from country c) h, initcap(code) || id i`;
+  const seed = `create extension citext; alter table plan add at timestamptz; alter table plan rename to base;
+    create view plan as select id, code, ${columns} from base`;
+  const { code, sent } = await plans({ seed });
+  expect([await code(), await sent(code)]).toEqual(['free', []]);
 });
 
 describe('a condition that depends on the clock', () => {
@@ -104,6 +113,18 @@ describe('a condition that depends on the clock', () => {
     expect(await codes()).toEqual(['free', 'team']);
     expect(await sent(codes)).toEqual([]);
   });
+});
+
+test('a custom type that converts with a setting is read from SQL, and one that does not is cached', async () => {
+  const converting = (sql) => ({ code: { type: Object.assign(new StringType(), { convertToJSValueSQL: sql }) } });
+  const personal = await plans({ properties: converting((key) => `concat(${key}, current_setting('app.x', true))`) });
+  await personal.code();
+  await personal.orm.em.fork().transactional(async (em) => {
+    await em.execute(`set local app.x = '!'`);
+    expect(await personal.code()).toBe('free!');
+  });
+  const plain = await plans({ properties: converting((key) => `upper(${key})`) });
+  expect([await plain.code(), await plain.sent(plain.code)]).toEqual(['FREE', []]);
 });
 
 describe('a formula', () => {

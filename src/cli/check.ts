@@ -73,7 +73,7 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
   const { description } = await describe(table, fetcher, sources);
   const refusal =
     (description && (await refusalOf(binding, fetcher.query, description, sources, plan.expressions))) ??
-    (plan.volatile ? volatileBypass(plan.volatile) : binding.obstacle());
+    (plan.volatile ? volatileBypass(plan.volatile) : binding.connections.obstacle());
   if (refusal) {
     const detail = refusal.detail.replace(/^\w/, (letter) => letter.toUpperCase());
     report('error', refusal.reason as Finding['check'], `${detail}, so nothing is cached.`);

@@ -11,11 +11,12 @@ import { Reshaped, Witness } from '../orm/witness.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
 import type { Shape } from '../stores/shapes.ts';
 import type { Changes } from '../table/changes.ts';
+import { joint } from '../table/checks.ts';
 import type { Codecs } from '../table/contents.ts';
 import { Relay } from '../table/patience.ts';
 import { type Loaded, Slot } from '../table/slot.ts';
 import type { Query } from '../table/store.ts';
-import { joint, type Versions } from '../table/versions.ts';
+import type { Versions } from '../table/versions.ts';
 import type { Frozen } from './freeze.ts';
 import type { Call, CallKey } from './keys.ts';
 import type { Source } from './source.ts';
@@ -65,7 +66,7 @@ export class Shelf<V> {
   /** The value for a call, computed once however many ask. `em` is the computation's own. */
   valueFor(generation: Generation<V>, key: CallKey, call: Call, em: EntityManager): Promise<Frozen<V>> {
     const { scopes, binding } = this.#source;
-    const compute = () => binding.unlessStrayed(() => this.#compute(generation, call, em));
+    const compute = () => binding.connections.unlessStrayed(() => this.#compute(generation, call, em));
     const held = generation.values.get(key);
     held?.work?.join(compute);
     if (held) return held.result;

@@ -150,7 +150,7 @@ export class Source<V> implements Dependent {
     if (!realm || !enabled) return new Bypass('disabled', 'the cache is disabled or closed');
     if (this.#volatile) return volatileBypass(this.#volatile);
     const obstacle =
-      binding.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
+      binding.connections.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
     if (obstacle) return obstacle;
     if (em.getSessionContext?.()) return new Bypass('session-context', 'a computation could read the session context');
 

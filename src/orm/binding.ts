@@ -13,20 +13,18 @@ import { type Clock, withDeadline } from '../table/clock.ts';
 import type { Data } from '../table/contents.ts';
 import type { TableName, VersionStore } from '../table/store.ts';
 import type { Telemetry } from '../telemetry.ts';
-import type { Bypass } from './bypass.ts';
 import { CachedTable } from './cached-table.ts';
 import { Catalog } from './catalog/catalog.ts';
 import { inheritanceOf, queryOn, sqlClientOf } from './compat/index.ts';
 import type { SqlClient } from './compat/sql-client.ts';
-import type { Description, Dialect } from './dialects/dialect.ts';
+import { Connections } from './connections.ts';
+import type { Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
 import { metadataFor } from './plan.ts';
 import { Realm } from './realm.ts';
 import type { Reservation } from './reservation.ts';
-import { SessionState } from './session-state.ts';
 import { followWrites } from './writes/follow.ts';
-import { spelled } from './writes/sessions.ts';
 import type { Transactions } from './writes/transactions.ts';
 import { Watchlist } from './writes/watchlist.ts';
 
@@ -60,6 +58,7 @@ export class Binding {
   readonly client: SqlClient;
   readonly catalog: Catalog;
   readonly transactions: Transactions;
+  readonly connections: Connections;
   readonly reservations = new Set<Reservation>();
   /** By entity class. */
   readonly tables = new Map<unknown, CachedTable>();
@@ -69,7 +68,6 @@ export class Binding {
   /** Derived values. */
   readonly #derived = new Set<Dependent>();
   readonly #working = new Set<Promise<unknown>>();
-  readonly #sessionState: SessionState;
   #catalogLifetime = Infinity;
   #enabled = true;
   #contextSet = false;
@@ -95,7 +93,7 @@ export class Binding {
       },
     });
     this.transactions = followWrites(this, () => this.#review());
-    this.#sessionState = new SessionState(this, uniformReserveHook || this.dialect.syntax === 'sqlite');
+    this.connections = new Connections(this, uniformReserveHook || this.dialect.syntax === 'sqlite');
     this.#review();
   }
 
@@ -128,23 +126,6 @@ export class Binding {
     for (const name of unwatched) this.watchlist?.watch(name);
     this.#trustCatalogFor(dependent);
     this.transactions.assumeWritten(unwatched);
-  }
-
-  /** Why no caller may be answered from memory now, if none may. */
-  obstacle(): Bypass | undefined {
-    return this.#sessionState.obstacle();
-  }
-
-  /** Takes in what a description says of the connections that the cache reads on. */
-  described({ strictByDefault, settings = {} }: Description): void {
-    const { usual } = this.transactions.sessions;
-    for (const [name, values] of Object.entries(settings)) usual.set(name, values.map(spelled));
-    this.isStrictByDefault(strictByDefault);
-  }
-
-  isStrictByDefault(strict: boolean): void {
-    this.transactions.sessions.strictByDefault = strict;
-    this.transactions.sessions.review();
   }
 
   /** The cache's defaults with `options` over them. */
@@ -239,20 +220,11 @@ export class Binding {
 
   /** Runs database work that is shared among requests, and that `close` waits for. */
   shared<T>(work: () => Promise<T>): Promise<T> {
-    const running = this.unlessStrayed(() => this.detached(work));
+    const running = this.connections.unlessStrayed(() => this.detached(work));
     const done = () => this.#working.delete(running);
     this.#working.add(running);
     running.then(done, done);
     return running;
-  }
-
-  /** Work on pooled connections may meet one that was left in a transaction. Nothing that it read is then kept. */
-  unlessStrayed<T>(work: () => Promise<T>): Promise<T> {
-    const { sessions } = this.transactions;
-    const [stray, strays] = [sessions.stray, sessions.strays];
-    return work().finally(() => {
-      if (stray || sessions.strays !== strays) this.expireHere(undefined, true);
-    });
   }
 
   query(sql: string, params: readonly unknown[] = [], transaction?: object): Promise<Data[]> {
@@ -303,6 +275,6 @@ export class Binding {
 
   #review(): void {
     const alike = !this.#contextSet && !this.filtersAdded && !this.transactions.sessions.busy;
-    this.uniform = this.#enabled && !this.closed && alike && !this.#sessionState.hook;
+    this.uniform = this.#enabled && !this.closed && alike && !this.connections.hook;
   }
 }

@@ -128,7 +128,7 @@ export class CachedTable {
     if (isOwnManager(em)) return new Bypass('disabled', 'the read is part of a load');
     if (plan.rowsVolatile) return volatileBypass(plan.rowsVolatile);
     const obstacle =
-      binding.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
+      binding.connections.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
     if (obstacle) return obstacle;
     const session = em.getSessionContext?.();
     if (session?.role) return new Bypass('session-context', 'the session context sets a role');

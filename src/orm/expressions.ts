@@ -1,6 +1,6 @@
-// The SQL that users write into an entity: formulas, and raw fragments in conditions and orders.
+// The SQL that users write into an entity: formulas, custom types' conversions, and raw fragments in conditions and orders.
 import { isDeepStrictEqual } from 'node:util';
-import { type EntityMetadata, type EntityProperty, RawQueryFragment } from '@mikro-orm/core';
+import { type EntityMetadata, type EntityProperty, type Platform, RawQueryFragment } from '@mikro-orm/core';
 import { isPlain } from '../keys/structural.ts';
 import { isKnownUnsteady } from './catalog/reading.ts';
 import { propertyOf } from './metadata.ts';
@@ -27,7 +27,8 @@ const isFragment = (value: unknown): value is Fragment =>
 
 function textOf({ sql, params = [] }: Fragment): string {
   const values = [...params];
-  return sql.replaceAll('[::alias::]', ALIAS).replace(/\?\??/g, (mark) => {
+  return sql.replaceAll('[::alias::]', ALIAS).replace(/\\\?|\?\??/g, (mark) => {
+    if (mark === '\\?') return '?';
     const value = values.shift();
     if (isFragment(value)) return textOf(value);
     if (mark === '??') return `"${String(value).replaceAll('"', '""').replace('.', '"."')}"`;
@@ -41,11 +42,18 @@ export function formulaOf(meta: EntityMetadata, prop: EntityProperty, syntax: Sy
   try {
     const table = { alias: ALIAS, name: meta.tableName, qualifiedName: meta.tableName, toString: () => ALIAS };
     const sql = formula(meta.createColumnMappingObject?.(ALIAS) ?? ALIAS, table);
-    text = isFragment(sql) ? textOf(sql) : String(sql);
+    text = textOf(isFragment(sql) ? sql : { sql: String(sql) });
   } catch {
     text = String(formula);
   }
   return { label: `the formula '${prop.name}'`, access: readExpression(text, syntax) };
+}
+
+/** The SQL that a custom type puts around its column. */
+export function conversionOf(prop: EntityProperty, platform: Platform, syntax: Syntax): Expression {
+  const sql: unknown = prop.customType?.convertToJSValueSQL?.(`${ALIAS}.c`, platform);
+  const access = readExpression(textOf(isFragment(sql) ? sql : { sql: String(sql) }), syntax);
+  return { label: `the type of '${prop.name}'`, access };
 }
 
 /** A value that a condition compares with. `prop` is absent if the column is not a mapped one. */

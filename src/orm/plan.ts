@@ -4,7 +4,15 @@ import type { TableOptions } from '../options.ts';
 import { classOf } from '../scopes.ts';
 import type { TableName } from '../table/store.ts';
 import { inheritanceOf, isMetadataOf } from './compat/index.ts';
-import { ALIAS, comparesWithClock, type Expression, formulaOf, fragmentsIn, isVolatile } from './expressions.ts';
+import {
+  ALIAS,
+  comparesWithClock,
+  conversionOf,
+  type Expression,
+  formulaOf,
+  fragmentsIn,
+  isVolatile,
+} from './expressions.ts';
 import { declaredFilters } from './filters.ts';
 import {
   allMetadata,
@@ -141,6 +149,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
       if (prop.lazy && !loaded.has(prop.name)) continue;
       if (isInverseOne(prop)) targetsOf(prop).forEach(depend);
       if (prop.formula) evaluate(formulaOf(owner, prop, syntax));
+      else if (prop.hasConvertToJSValueSQL) evaluate(conversionOf(prop, orm.driver.getPlatform(), syntax));
     }
   };
   const walk = (owner: EntityMetadata, level: PopulateTree, prefix: string, above: EntityMetadata[]) => {

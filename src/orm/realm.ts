@@ -61,7 +61,8 @@ export class Realm {
           // The store was not at fault: its statement was never sent.
           if (cause instanceof Bypass) return;
           const message = `The ${store.name} store failed: ${messageOf(cause)}. Tables are reloaded once per ttl until it answers again; check the store.`;
-          binding.storeFailed(configured, new FinderCacheError('STORE_FAILED', message, { cause }));
+          const worded = cause instanceof FinderCacheError && cause.code === 'STORE_FAILED';
+          binding.storeFailed(configured, worded ? cause : new FinderCacheError('STORE_FAILED', message, { cause }));
         },
         pushed: (tables) => binding.telemetry.emit('invalidate', { tables: tables && [...tables], cause: 'push' }),
       });

@@ -26,7 +26,7 @@ export async function refusalOf(
   expressions: readonly Expression[],
 ): Promise<Bypass | undefined> {
   const { catalog } = binding;
-  binding.described(description);
+  binding.connections.learn(description);
   for (const { schema } of tables) if (schema) catalog.include(schema);
   // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
   const facts = await (restsOnCatalog(description, expressions) ? catalog.refresh(query) : catalog.known(query));

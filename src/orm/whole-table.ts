@@ -1,8 +1,9 @@
 import { Fingerprints, isReadable } from '../stores/fingerprint.ts';
 import { awaitLocks, isLone, type Shape } from '../stores/shapes.ts';
+import { joint } from '../table/checks.ts';
 import type { Contents } from '../table/contents.ts';
 import type { Query, TableName } from '../table/store.ts';
-import { joint, type Versions } from '../table/versions.ts';
+import type { Versions } from '../table/versions.ts';
 import { Bypass } from './bypass.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';

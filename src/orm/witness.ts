@@ -53,7 +53,7 @@ export class Witness {
   hear(value: string): Testimony {
     const [versions, holds, isolation, catalog] = JSON.parse(value);
     this.#rider?.saw(catalog);
-    this.#binding.isStrictByDefault(isStrict(isolation));
+    this.#binding.connections.learn({ strictByDefault: isStrict(isolation) });
     if (!this.#shapes.every((shape, i) => fitsShape(versions[i], shape))) throw new Reshaped();
     this.testimony = { versions, holds };
     return this.testimony;

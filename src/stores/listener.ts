@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { FinderCacheError } from '../errors.ts';
 import { systemClock, withDeadline } from '../table/clock.ts';
 import type { Line } from './subscription.ts';
 
@@ -8,7 +9,7 @@ export const CHANNEL = 'finder_cache';
 const PROBE_CHANNEL = 'finder_cache_probe';
 const PROBE_TIMEOUT_MS = 2000;
 const DEAF =
-  "LISTEN hears nothing, as happens through a transaction pooler. Set 'listen' to the URL of a direct connection";
+  "The postgres store's LISTEN hears nothing, as happens through a transaction pooler, so changes arrive only within ttl. Set 'listen' to the URL of a direct connection.";
 
 /** The part of a `pg` client that is used. */
 export interface PgClient {
@@ -77,7 +78,7 @@ export class Listener implements Line {
     const sent = prober.connect().then(() => prober.query('select pg_notify($1, $2)', [PROBE_CHANNEL, probe]));
     await withDeadline(systemClock, PROBE_TIMEOUT_MS, sent).finally(() => hangUp(prober));
     await withDeadline(systemClock, PROBE_TIMEOUT_MS, heard).catch(() => {
-      if (!this.#closed) this.#events.deaf(new Error(DEAF));
+      if (!this.#closed) this.#events.deaf(new FinderCacheError('STORE_FAILED', DEAF));
     });
   }
 

@@ -1,10 +1,10 @@
 import type { Changes } from './changes.ts';
+import { type Asker, Checks, joint } from './checks.ts';
 import { type Clock, withDeadline } from './clock.ts';
 import { Coalescer } from './coalescer.ts';
 import { comparable } from './names.ts';
-import { orInstead, PATIENCE_MS } from './patience.ts';
 import { Publisher } from './publisher.ts';
-import type { JointChecks, Query, StoreHost, StoreSession, TableName } from './store.ts';
+import type { Query, StoreHost, StoreSession, TableName } from './store.ts';
 
 /** What `Versions` needs of a slot. */
 interface Tracked {
@@ -13,13 +13,6 @@ interface Tracked {
   makeDue(): void;
   drop(changes?: Changes): void;
   checkIfDue(): void;
-}
-
-/** Whoever needs a version. */
-export interface Asker {
-  /** False if nobody waits for it, so that it is not worth a statement of its own. */
-  readonly wanted: boolean;
-  readonly signal: AbortSignal;
 }
 
 export interface VersionsOptions {
@@ -32,21 +25,14 @@ export interface VersionsOptions {
   pushed?(tables: ReadonlySet<string> | undefined): void;
 }
 
-interface Batch {
-  readonly tables: Map<string, TableName>;
-  readonly answer: Promise<Map<string, string | undefined> | undefined>;
-}
-
 /** How long an overdue call keeps others from being tried, should it never be answered. */
 const STALL_MS = 5000;
-
-const idOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
 
 /** One store as its slots see it: batched, within a deadline, and never throwing. */
 export class Versions {
   readonly clock: Clock;
   readonly #options: VersionsOptions;
-  readonly #queryUntil: (signal: AbortSignal) => Query;
+  readonly #checks: Checks;
   /** Slots by the comparable name of each of their tables. */
   readonly #slots = new Map<string, Set<Tracked>>();
   readonly #publisher: Publisher;
@@ -55,12 +41,20 @@ export class Versions {
   #session: StoreSession | undefined;
   #opening: Promise<void> | undefined;
   #stall: Promise<void> | undefined;
-  #batch: Batch | undefined;
 
   constructor(options: VersionsOptions) {
     this.clock = options.clock;
     this.#options = options;
-    this.#queryUntil = (signal) => (sql, params) => options.query(sql, params, signal);
+    const queryUntil =
+      (signal: AbortSignal): Query =>
+      (sql, params) =>
+        options.query(sql, params, signal);
+    this.#checks = new Checks({
+      clock: this.clock,
+      session: () => this.#open(),
+      queryUntil,
+      ask: (tables, signal) => this.#ask(tables, queryUntil(signal), signal),
+    });
     this.#publisher = new Publisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), options.failed);
     this.#pushes = new Coalescer(this.clock, (tables) => {
       this.expire(tables);
@@ -106,38 +100,13 @@ export class Versions {
    * The joint version of `tables`, or undefined if the store cannot say.
    * With `invite`, the other slots of this schema that are due share the round trip.
    */
-  async read(tables: readonly TableName[], asker: Asker, invite: boolean): Promise<string | undefined> {
-    const answer = this.#mayShare(tables) ? await this.#share(tables, asker, invite) : undefined;
-    if (answer) {
-      const versions = tables.map((table) => answer.get(idOf(table)));
-      return versions.includes(undefined) ? undefined : joint(versions as string[]);
-    }
-    if (!this.fingerprints) return undefined;
-    // One by one, so that a table that is locked delays only those who need it.
-    const versions: string[] = [];
-    for (const table of tables) {
-      const version = asker.wanted && (await this.#ask([table], this.#queryUntil(asker.signal), asker.signal));
-      if (!version) return undefined;
-      versions.push(...version);
-    }
-    return joint(versions);
-  }
-
-  #mayShare(tables: readonly TableName[]): boolean {
-    const { fingerprints, joint: checks } = this.#open();
-    return !fingerprints || tables.every((table) => checks?.admits(table));
-  }
-
-  #share(tables: readonly TableName[], asker: Asker, invite: boolean): Batch['answer'] {
-    const first = !this.#batch;
-    this.#batch ??= { tables: new Map(), answer: Promise.resolve().then(() => this.#send(asker.signal)) };
-    const batch = this.#batch;
-    for (const table of tables) batch.tables.set(idOf(table), table);
-    for (const slot of first && invite ? this.#reading(undefined) : []) {
-      if (slot.tables[0]?.schema === tables[0]?.schema && this.#mayShare(slot.tables)) slot.checkIfDue();
-    }
-    // Another's statement may have gone to a connection that is silent.
-    return first || !this.fingerprints ? batch.answer : orInstead(this.clock, batch.answer, () => undefined);
+  read(tables: readonly TableName[], asker: Asker, invite: boolean): Promise<string | undefined> {
+    const others = () => {
+      for (const slot of this.#reading(undefined)) {
+        if (slot.tables[0]?.schema === tables[0]?.schema && this.#checks.mayShare(slot.tables)) slot.checkIfDue();
+      }
+    };
+    return this.#checks.read(tables, asker, invite ? others : undefined);
   }
 
   /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */
@@ -192,27 +161,6 @@ export class Versions {
     return found;
   }
 
-  /** Undefined if each asker must try by itself. */
-  async #send(signal: AbortSignal): Batch['answer'] {
-    const { tables } = this.#batch as Batch;
-    this.#batch = undefined;
-    const list = [...tables.values()];
-    const { joint: checks } = this.#open();
-    const together = checks && list.length > 1;
-    const versions = await (together
-      ? this.#askTogether(checks, list)
-      : this.#ask(list, this.#queryUntil(signal), signal));
-    if (!versions && (together || signal.aborted)) return undefined;
-    return new Map([...tables.keys()].map((id, i) => [id, versions?.[i]]));
-  }
-
-  /** A failure is not reported, as it may be a lock on a table that nobody wants. */
-  async #askTogether(checks: JointChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
-    const overdue = new AbortController();
-    const reading = checks.read(tables, this.#queryUntil(overdue.signal));
-    return withDeadline(this.clock, PATIENCE_MS, reading, () => overdue.abort()).catch(() => undefined);
-  }
-
   async #ask(tables: readonly TableName[], query: Query, signal?: AbortSignal): Promise<string[] | undefined> {
     try {
       const versions = await this.#call((session) => session.read(tables, query));
@@ -260,8 +208,4 @@ export class Versions {
     }
     return session;
   }
-}
-
-export function joint(versions: readonly string[]): string {
-  return versions.length === 1 ? versions[0] : JSON.stringify(versions);
 }

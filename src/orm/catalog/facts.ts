@@ -1,6 +1,6 @@
 import { comparable } from '../../table/names.ts';
 import type { Query } from '../../table/store.ts';
-import type { Access } from '../sql/access.ts';
+import { Access } from '../sql/access.ts';
 
 /** Code that the database runs. Bodies are read when first reached, as most never are. */
 export type Code = () => Access;
@@ -8,7 +8,12 @@ export type Code = () => Access;
 export function lazily(read: () => Access): Code {
   let access: Access | undefined;
   return () => {
-    access ??= read();
+    try {
+      access ??= read();
+    } catch {
+      // The statement that led here must run all the same.
+      access = Object.assign(new Access(), { opaque: 'a definition that could not be read' });
+    }
     return access;
   };
 }

@@ -72,7 +72,7 @@ export class Reach {
     const facts = this.#facts;
     this.opaque ??= access.opaque;
     if (!own) {
-      this.settings.push(...access.settings);
+      for (const setting of access.settings) this.settings.push(setting);
       for (const column of access.assigned) this.assigned.add(column);
     }
     for (const name of access.calls) {

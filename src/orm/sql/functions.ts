@@ -16,6 +16,7 @@ const STEADY = words(`
   rtrim btrim normalize lower upper lcase ucase length char_length character_length octet_length bit_length concat
   concat_ws format printf replace reverse repeat left right mid lpad rpad instr locate field find_in_set elt ascii char
   chr hex unhex md5 sha1 sha2 crc32 quote quote_literal quote_nullable quote_ident substring_index strcmp space soundex
+  aes_decrypt uncompress astext asbinary conv
   to_base64 from_base64 bin_to_uuid uuid_to_bin inet_aton inet_ntoa inet6_aton inet6_ntoa abs ceil ceiling floor round
   truncate trunc sign sqrt pow power exp ln log log2 log10 pi sin cos tan asin acos atan atan2 radians degrees
   count sum avg min max total stddev variance bit_and bit_or group_concat string_agg array_agg array_to_string

@@ -51,7 +51,11 @@ function readStep(lexer: Lexer, access: Access): void {
   const head = lexer.token;
   const mysql = lexer.syntax === 'mysql';
   if (head === ';' || OPENERS.has(head)) lexer.next();
-  else if (lexer.take('<')) {
+  else if (lexer.take('#')) {
+    // An option for PL/pgSQL's compiler, and its value.
+    lexer.next();
+    lexer.next();
+  } else if (lexer.take('<')) {
     // <<label>>
     while (!lexer.done && !lexer.take('>')) lexer.next();
     lexer.take('>');

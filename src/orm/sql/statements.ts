@@ -136,12 +136,14 @@ export class Statements {
     return true;
   }
 
-  /** MySQL's needs no parentheses. */
+  /** MySQL's needs no parentheses, and its procedures can commit. */
   #call(): true {
     const path = this.#lexer.takePath();
     this.access.calls.add(path.pop() ?? UNNAMED);
     for (const schema of path) this.access.schemas.add(schema);
-    return this.#scan();
+    this.#scan();
+    this.#commitsInMysql(false);
+    return true;
   }
 
   /** A statement that runs, or may run, the query within it. */
@@ -228,13 +230,16 @@ function read(sql: string, syntax: Syntax, params?: readonly unknown[]): Effect[
 /** Every flush sends two of these. */
 const COMMON = new Map(['begin', 'commit', 'BEGIN;', 'COMMIT;'].map((sql) => [sql, read(sql, 'postgres')]));
 
+const UNREADABLE: readonly Effect[] = [
+  { kind: 'access', access: Object.assign(new Access(), { opaque: 'SQL that could not be read' }) },
+  { kind: 'define' },
+];
+
 /** Reads SQL for its effects, in one pass. Never throws: what cannot be read is opaque. */
 export function effectsOf(sql: string, syntax: Syntax, params?: readonly unknown[]): readonly Effect[] {
   try {
     return (sql.length < 8 && COMMON.get(sql)) || read(sql, syntax, params);
   } catch {
-    const access = new Access();
-    access.opaque = 'SQL that could not be read';
-    return [{ kind: 'access', access }, { kind: 'define' }];
+    return UNREADABLE;
   }
 }

@@ -169,7 +169,8 @@ export class Step {
     if (commits) {
       this.committed.add(transaction.writes);
       // A reset may be in the part that was undone.
-      this.settings.push(...transaction.settings.filter(({ value }) => !transaction.shaky || value !== null));
+      for (const setting of transaction.settings)
+        if (!transaction.shaky || setting.value !== null) this.settings.push(setting);
     }
     this.ending.push(transaction);
     this.#session.transaction = undefined;
