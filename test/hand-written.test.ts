@@ -203,6 +203,22 @@ test("an audit trigger, and extensions' functions, leave other tables in memory"
   expect(await sent(code)).toEqual([]);
 });
 
+test('where the catalog may not be read, tables are still cached, and every write is suspect', async () => {
+  const { clientUrl, sql, another } = await plans({ seed: OBJECTS });
+  const user = `blind_${clientUrl.split('/').at(-1)}`;
+  await sql(`create role ${user} login; grant all on plan, fired to ${user}; revoke select on pg_proc from public`);
+  const { code, execute, sent, warnings } = await another(
+    {},
+    { clientUrl: clientUrl.replace('postgres@', `${user}@`) },
+  );
+  expect([await code(), await sent(code)]).toEqual(['free', []]);
+  for (const expected of ['free+', 'free++']) {
+    await execute('insert into fired values (1)');
+    expect(await code()).toBe(expected);
+  }
+  expect(warnings).toEqual([expect.stringContaining('catalog could not be read')]);
+});
+
 test('statements of any size run', async () => {
   const { Event, code, execute, orm, cache, sent } = await plans();
   await cache.warm();

@@ -98,6 +98,21 @@ test("a transaction gets its tenant's rows, however it sets the search path", as
   }
 });
 
+test("a tenant's transaction whose connection has died is not given the default rows", async () => {
+  const { codes, orm, cache, sql, sent } = await plans({ seed: ACME });
+  await cache.warm();
+  const em = orm.em.fork();
+  await em.begin();
+  const [{ pid }] = await em.execute(`select pg_backend_pid() pid, enter('acme')`);
+  await sql(`select pg_terminate_backend(${pid}, 5000)`);
+  for (let i = 0; i < 2; i++) await expect(codes(em)).rejects.toThrow();
+  expect(await sent(codes)).toEqual([]);
+  await em.rollback().catch(() => {});
+  // MikroORM 7 never returns such a connection to its pool, and would wait for it.
+  const close = orm.close.bind(orm);
+  orm.close = () => void close();
+});
+
 describe('a setting that stays on a pooled connection', () => {
   const ways = {
     'set search_path to acme': 'reset search_path',

@@ -15,8 +15,11 @@ const store = {
   name: real.name,
   open(host) {
     const session = real.open(host);
-    const read = session.read.bind(session);
-    session.read = (tables, query) => ++storeCalls && read(tables, query);
+    // The PostgreSQL store has a second way in, for several tables at once.
+    for (const way of session.joint ? [session, session.joint] : [session]) {
+      const read = way.read.bind(way);
+      way.read = (tables, query) => ++storeCalls && read(tables, query);
+    }
     return session;
   },
 };

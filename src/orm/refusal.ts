@@ -2,8 +2,10 @@ import { comparable } from '../table/names.ts';
 import type { Query, TableName } from '../table/store.ts';
 import type { Binding } from './binding.ts';
 import { Bypass, volatileBypass } from './bypass.ts';
+import { unreadable } from './catalog/catalog.ts';
 import { readingOf, readingOfTable } from './catalog/reading.ts';
 import type { Description } from './dialects/dialect.ts';
+import { failureOf } from './dialects/failures.ts';
 import type { Expression } from './expressions.ts';
 import { isListedSteady } from './sql/functions.ts';
 
@@ -28,9 +30,14 @@ export async function refusalOf(
   const { catalog } = binding;
   binding.connections.learn(description);
   for (const { schema } of tables) if (schema) catalog.include(schema);
-  // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
-  const facts = await (restsOnCatalog(description, expressions) ? catalog.refresh(query) : catalog.known(query));
   if (description.restricted) return personal(description.restricted);
+  // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
+  const needed = restsOnCatalog(description, expressions);
+  const facts = await (needed ? catalog.refresh(query) : catalog.known(query)).catch((error) => {
+    if (failureOf(binding.dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
+    binding.telemetry.report(unreadable(error));
+  });
+  if (!facts) return needed ? new Bypass('unavailable', "the database's catalog could not be read") : undefined;
 
   for (const view of description.views) {
     const { unsteady } = readingOfTable(view, facts);

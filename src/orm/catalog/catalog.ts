@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { FinderCacheError, messageOf } from '../../errors.ts';
 import type { Clock } from '../../table/clock.ts';
 import { orInstead, PATIENCE_MS } from '../../table/patience.ts';
 import type { Query } from '../../table/store.ts';
@@ -17,7 +18,13 @@ export interface CatalogHost {
 const REST_FACTOR = 50;
 const LONGEST_REST_MS = 60_000;
 const MAX_NAMES = 10_000;
-const MAX_SCHEMAS = 200;
+/** Tenants' schemas are alike, so the first few speak for the rest. */
+const MAX_SCHEMAS = 20;
+
+export function unreadable(cause: unknown): FinderCacheError {
+  const message = `The database's catalog could not be read: ${messageOf(cause)}. Until it can, each write makes every cached table due. Let this role read it.`;
+  return new FinderCacheError('LOAD_FAILED', message, { cause });
+}
 
 /** The database's catalog as last read, and whether that can still be trusted. */
 export class Catalog {

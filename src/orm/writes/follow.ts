@@ -1,7 +1,10 @@
 import type { Query } from '../../table/store.ts';
 import type { Binding } from '../binding.ts';
+import { Bypass } from '../bypass.ts';
+import { unreadable } from '../catalog/catalog.ts';
 import { Line } from '../line.ts';
 import { wrapMethod } from '../wrap.ts';
+import { Inquiry } from './inquiry.ts';
 import { Landings } from './landings.ts';
 import { Transactions } from './transactions.ts';
 import { Writes } from './writes.ts';
@@ -50,24 +53,23 @@ export function followWrites(binding: Binding, sessionsChanged: () => void): Tra
     horizon: () => (binding.closed ? 0 : Math.max(...binding.dependents.map(({ settings }) => settings.expiresIn))),
     changed: (writes) => binding.detached(() => committed(binding, writes, false)),
   });
-  let seeking = false;
+  const inquiry = new Inquiry({
+    clock,
+    catalog,
+    inBackground: (work) => inBackground(binding, work),
+    failed(cause) {
+      if (!(cause instanceof Bypass) && !binding.closed) binding.telemetry.report(unreadable(cause));
+    },
+  });
   const transactions = new Transactions({
     syntax,
-    clock,
+    inquiry,
     catalog,
     sessionsChanged,
     watchlist: () => binding.watchlist,
     committed: (writes, certain) => committed(binding, writes, certain),
     unanswered: (writes, session) => landings.add(writes, session),
     contradicted: (tables) => binding.expireHere(tables, false),
-    seek(names) {
-      if (seeking) return;
-      seeking = true;
-      const done = () => {
-        seeking = false;
-      };
-      inBackground(binding, (query) => catalog.refresh(query, names)).then(done, done);
-    },
   });
   if (syntax === 'sqlite') followDumps(binding);
   const { usual } = transactions.sessions;

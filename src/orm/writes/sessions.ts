@@ -52,6 +52,7 @@ export class Session {
   /** Called when the server next shows that it is done with what it was sent. */
   readonly onIdle: (() => void)[] = [];
   wired = false;
+  closed = false;
   discard: Discard | undefined = undefined;
   readonly connection: object;
   /** Sends a statement without parameters, which nothing observes. */
@@ -140,8 +141,9 @@ export class Sessions {
 
   /** The connection goes back to the pool. */
   release(session: Session): void {
-    const { transaction } = session;
     session.held = false;
+    if (session.closed) this.close(session);
+    const { transaction } = session;
     session.loose = session.altered.size > 0;
     if (transaction?.over) {
       this.end(transaction);
@@ -150,8 +152,10 @@ export class Sessions {
     if (transaction || session.loose) this.review();
   }
 
-  /** The connection is gone, and its state with it. */
+  /** The connection is gone, and its state with it. Whoever holds it goes on to SQL, to learn of that. */
   close(session: Session): void {
+    session.closed = true;
+    if (session.held) return;
     if (session.transaction) this.end(session.transaction);
     session.transaction = undefined;
     this.set(session, { name: 'discard', local: false });

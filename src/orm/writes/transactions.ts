@@ -1,7 +1,4 @@
-import type { KnownRows } from '../../table/changes.ts';
-import { addChange } from '../../table/changes.ts';
-import { type Clock, withDeadline } from '../../table/clock.ts';
-import { PATIENCE_MS } from '../../table/patience.ts';
+import { addChange, type KnownRows } from '../../table/changes.ts';
 import type { Query } from '../../table/store.ts';
 import { Bypass } from '../bypass.ts';
 import type { Catalog } from '../catalog/catalog.ts';
@@ -10,6 +7,7 @@ import { type Failure, failureOf } from '../dialects/failures.ts';
 import { reservationOf } from '../reservation.ts';
 import type { Syntax } from '../sql/lexer.ts';
 import { effectsOf } from '../sql/statements.ts';
+import type { Inquiry } from './inquiry.ts';
 import { type Session, Sessions, type Transaction } from './sessions.ts';
 import { Step } from './step.ts';
 import type { Watchlist } from './watchlist.ts';
@@ -17,7 +15,7 @@ import type { Writes } from './writes.ts';
 
 export interface TransactionsHost {
   readonly syntax: Syntax;
-  readonly clock: Clock;
+  readonly inquiry: Inquiry;
   readonly catalog: Catalog;
   watchlist(): Watchlist | undefined;
   /** If not `certain`, the statement failed, and they may have been committed all the same. */
@@ -26,8 +24,6 @@ export interface TransactionsHost {
   unanswered(writes: Writes, session: Session): void;
   /** The database has shown that it may hold other rows than memory does; absent means any table. */
   contradicted(tables: readonly string[] | undefined): void;
-  /** Has the catalog asked in the background. */
-  seek(names: readonly string[]): void;
   sessionsChanged(): void;
 }
 
@@ -50,7 +46,6 @@ export class Transactions {
   readonly sessions: Sessions;
   readonly syntax: Syntax;
   rowsOf: (table: string) => KnownRows | undefined = () => undefined;
-  #question: { asking: Promise<unknown>; since: number } | undefined = undefined;
   readonly #byContext = new WeakMap<object, Transaction>();
   readonly #host: TransactionsHost;
 
@@ -122,7 +117,7 @@ export class Transactions {
     const { writes } = transaction;
     const verdict = writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
     if (verdict?.sought) {
-      if (transaction.judgedBy !== catalog.revision) this.#host.seek(verdict.sought);
+      if (transaction.judgedBy !== catalog.revision) this.#host.inquiry.seek(verdict.sought);
       transaction.judgedBy = catalog.revision;
       return;
     }
@@ -188,36 +183,17 @@ export class Transactions {
     return work.length > 1 ? Promise.all(work) : work[0];
   }
 
-  /** Asks the catalog what a commit has reached, on the connection that made it: the pool may have no other. */
+  /** Asks the catalog what a commit has reached, and expires that too. */
   async #settle(session: Session, writes: Writes, certain: boolean): Promise<void> {
-    const { clock } = this.#host;
     const judge = () => writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
     const sought = judge()?.sought;
-    const asking = sought && withDeadline(clock, PATIENCE_MS, this.#ask(session, sought));
-    const answered = await Promise.resolve(asking).then(
-      () => true,
-      () => false,
-    );
+    const answered = !sought || (await this.#host.inquiry.ask(session.query, sought));
     const verdict = judge();
     const news = writes.settle(verdict);
     if (!answered) news.suspect ??= UNJUDGED;
     for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
     this.sessions.review();
     if (!news.empty) await this.#host.committed(news, certain);
-  }
-
-  /** Commits that find the catalog's facts too old at the same time share one question. */
-  async #ask(session: Session, sought: readonly string[]): Promise<void> {
-    const { catalog } = this.#host;
-    const { asking, since } = this.#question ?? {};
-    if (asking && sought.length === 0 && since === catalog.revision) await asking.catch(() => {});
-    if (sought.length === 0 && catalog.trusted) return;
-    const question = { asking: catalog.refresh(session.query, sought), since: catalog.revision };
-    const end = () => {
-      if (this.#question === question) this.#question = undefined;
-    };
-    this.#question = question;
-    await withDeadline(this.#host.clock, PATIENCE_MS, question.asking).finally(end);
   }
 
   /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
