@@ -44,6 +44,14 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
       expect(await codes()).toEqual(['team']);
     });
 
+    // MariaDB's updates return no rows, and knex streams on PostgreSQL only with another package.
+    test.runIf(MAJOR > 6 && database === 'postgres')('are seen when their rows are streamed', async () => {
+      const { em, codes } = await warmPlans();
+      const rows = em.getKysely().updateTable('plan').set({ code: 'basic' }).returningAll().stream();
+      expect(await Array.fromAsync(rows)).toHaveLength(1);
+      expect(await codes()).toEqual(['basic']);
+    });
+
     test("are seen after the commit of the builder's own transaction, and never after its rollback", async () => {
       const { em, codes, sent } = await warmPlans();
       await builder.transaction(builder.of(em), async (trx) => {

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { memo } from '../src/derived.ts';
 import { memoryStore } from '../src/index.ts';
+import { isMissing } from './support/databases.ts';
 import { pgOptions, plans, TTL } from './support/plans.ts';
 import { until } from './support/redis.ts';
 import { gate } from './support/world.ts';
@@ -117,6 +118,28 @@ describe('when one connection goes silent', () => {
     expect([await value(), runs]).toEqual(['second', 2]);
   });
 });
+
+for (const database of ['mariadb', 'mysql']) {
+  test.skipIf(isMissing(database))(`on ${database}, a load that is given up frees its connection`, async () => {
+    const { Plan, code, cache, oracle, orm } = await plans({ database });
+    const waiting = async () => {
+      const sql = `select id from information_schema.processlist where db = database() and state like 'Waiting%'`;
+      return (await oracle.em.execute(sql)).map(({ id }) => id);
+    };
+    const outside = oracle.em.fork();
+    await outside.begin();
+    await outside.execute('lock tables plan write');
+    const first = cache.finder(Plan).load();
+    await until(async () => (await waiting()).length === 1);
+    const [abandoned] = await waiting();
+    const second = cache.finder(Plan).load();
+    await until(async () => (await waiting()).every((id) => id !== abandoned));
+    await outside.execute('unlock tables');
+    await Promise.all([outside.rollback(), first, second]);
+    await orm.em.fork().nativeUpdate(Plan, 1, { code: 'basic' });
+    expect(await code()).toBe('basic');
+  });
+}
 
 describe('with staleIfError, while every connection is silent', () => {
   const hanging = async (options) => {

@@ -8,6 +8,7 @@ import { Fetcher } from '../orm/fetcher.ts';
 import { NO_FILTERS } from '../orm/filters.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { describe } from '../orm/load.ts';
+import { namedTables } from '../orm/plan.ts';
 import { refusalOf } from '../orm/refusal.ts';
 import { regclass } from '../stores/postgres-text.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
@@ -69,14 +70,16 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
   const selection =
     target instanceof Bypass ? { schema: undefined, filters: NO_FILTERS, scoped: true } : target.selection;
   const fetcher = Fetcher.of(table, selection);
-  const sources = binding.tableNames(plan.sources, undefined);
+  const mapped = binding.tableNames(plan.sources, undefined);
+  const sources = [...mapped, ...namedTables(plan.expressions, mapped)];
   const { description } = await describe(table, fetcher, sources);
   const refusal =
     (description && (await refusalOf(binding, fetcher.query, description, sources, plan.expressions))) ??
     (plan.volatile ? volatileBypass(plan.volatile) : binding.connections.obstacle());
   if (refusal) {
     const detail = refusal.detail.replace(/^\w/, (letter) => letter.toUpperCase());
-    report('error', refusal.reason as Finding['check'], `${detail}, so nothing is cached.`);
+    const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as Finding['check']);
+    report('error', check, `${detail}, so nothing is cached.`);
   }
 
   const { maxRows } = settings;

@@ -59,6 +59,8 @@ export const knex = (primary: KnexConnection): SqlClient => ({
   },
 });
 
+const POOL_EVENTS = { releaseConnection: 'release', destroyRawConnection: 'close' } as const;
+
 const tapped = new WeakMap<object, Map<string, Method>>();
 
 /** Wraps a method where the client's class has it, once for all clients. Returns the method as it was. */
@@ -110,15 +112,17 @@ function tapClient(client: Client, transactions: Transactions): void {
   const send = wrapShared(client, '_query', observed);
   // SQLite's is built on `_query`.
   if (!('dialect' in client && client.dialect === 'sqlite3')) wrapShared(client, '_stream', observed);
-  wrapShared(client, 'releaseConnection', (original) => {
-    return function (connection) {
-      for (const { sessions } of (this as Client).config[OBSERVERS] ?? []) {
-        const session = sessions.get(connection);
-        if (session) sessions.release(session);
-      }
-      return original.call(this, connection);
-    };
-  });
+  for (const [name, event] of Object.entries(POOL_EVENTS)) {
+    wrapShared(client, name, (original) => {
+      return function (connection) {
+        for (const { sessions } of (this as Client).config[OBSERVERS] ?? []) {
+          const session = sessions.get(connection);
+          if (session) sessions[event](session);
+        }
+        return original.call(this, connection);
+      };
+    });
+  }
 }
 
 function tap(primary: KnexConnection, transactions: Transactions): void {

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { connect, type Socket } from 'node:net';
 
-/** The parts of a `pg` client, or of a `mysql2` connection, that are used. */
+/** The parts of a `pg` client, or of a `mysql2` or `mariadb` connection, that are used. */
 export interface NativeClient extends Partial<EventEmitter> {
   readonly connection?: EventEmitter & { readonly stream?: Socket };
   readonly stream?: Socket;
@@ -9,6 +9,7 @@ export interface NativeClient extends Partial<EventEmitter> {
   readonly port?: number;
   readonly processID?: number;
   readonly secretKey?: number;
+  readonly threadId?: number;
   end?(): Promise<void>;
   destroy?(): void;
 }
@@ -39,7 +40,8 @@ function cancel({ host, port, processID, secretKey }: NativeClient, { remoteAddr
 /** Follows the socket below a pooled connection. Undefined if there is none, as with SQLite. */
 export function watchWire(client: NativeClient, events: WireEvents): Discard | undefined {
   const socket = client.connection?.stream ?? client.stream;
-  if (typeof socket?.once !== 'function') return undefined;
+  // The `mariadb` driver hides its socket, and stops a statement by itself as it closes.
+  if (typeof socket?.once !== 'function') return client.threadId ? () => client.destroy?.() : undefined;
   socket.once('close', events.closed);
   client.connection?.on('readyForQuery', ({ status }) => events.ready(status !== 'I'));
   return (busy) => {
