@@ -8,7 +8,7 @@ import { Fetcher } from '../orm/fetcher.ts';
 import { NO_FILTERS } from '../orm/filters.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { describe } from '../orm/load.ts';
-import { namedTables } from '../orm/plan.ts';
+import { withNamedTables } from '../orm/plan.ts';
 import { refusalOf } from '../orm/refusal.ts';
 import { regclass } from '../stores/postgres-text.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
@@ -70,8 +70,7 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
   const selection =
     target instanceof Bypass ? { schema: undefined, filters: NO_FILTERS, scoped: true } : target.selection;
   const fetcher = Fetcher.of(table, selection);
-  const mapped = binding.tableNames(plan.sources, undefined);
-  const sources = [...mapped, ...namedTables(plan.expressions, mapped)];
+  const sources = withNamedTables(binding.tableNames(plan.sources, undefined), plan.expressions);
   const { description } = await describe(table, fetcher, sources);
   const refusal =
     (description && (await refusalOf(binding, fetcher.query, description, sources, plan.expressions))) ??

@@ -5,7 +5,7 @@ import type { Description } from '../orm/dialects/dialect.ts';
 import { failureOf } from '../orm/dialects/failures.ts';
 import { GaveWay, Line } from '../orm/line.ts';
 import { storageOf } from '../orm/metadata.ts';
-import { namedTables } from '../orm/plan.ts';
+import { withNamedTables } from '../orm/plan.ts';
 import { refusalOf, restsOnCatalog } from '../orm/refusal.ts';
 import { Reshaped, Witness } from '../orm/witness.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
@@ -48,7 +48,7 @@ export class Shelf<V> {
     this.#versions = versions;
     const mapped = source.binding.tableNames(source.tables, schema);
     this.slot = new Slot(versions, source.settings, {
-      tables: [...mapped, ...namedTables(source.expressions, mapped, schema)],
+      tables: withNamedTables(mapped, source.expressions, schema),
       load: (token, signal) => source.binding.shared(() => this.#open(token, signal)),
       narrow: (generation, changes) => this.#narrow(generation, changes),
     });

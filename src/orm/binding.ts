@@ -190,7 +190,7 @@ export class Binding {
 
   /** Tells other processes, through each store that has one of these tables. */
   async publish(tables: readonly string[], how: 'publish' | 'publishSuspicion'): Promise<boolean> {
-    if (this.closed || currentScope().testing) return true;
+    if (tables.length === 0 || this.closed || currentScope().testing) return true;
     const byStore = new Map<VersionStore, Set<string>>();
     for (const { settings, sourceNames } of this.dependents) {
       for (const name of sourceNames) {

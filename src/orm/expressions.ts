@@ -36,13 +36,16 @@ function textOf({ sql, params = [] }: Fragment): string {
   });
 }
 
+/** Users' callbacks return either text or a fragment. */
+const returned = (sql: unknown) => textOf(isFragment(sql) ? sql : { sql: String(sql) });
+
 export function formulaOf(meta: EntityMetadata, prop: EntityProperty, syntax: Syntax): Expression {
   const formula = prop.formula as (...args: unknown[]) => unknown;
   let text: string;
   try {
     const table = { alias: ALIAS, name: meta.tableName, qualifiedName: meta.tableName, toString: () => ALIAS };
     const sql = formula(meta.createColumnMappingObject?.(ALIAS) ?? ALIAS, table);
-    text = textOf(isFragment(sql) ? sql : { sql: String(sql) });
+    text = returned(sql);
   } catch {
     text = String(formula);
   }
@@ -52,7 +55,7 @@ export function formulaOf(meta: EntityMetadata, prop: EntityProperty, syntax: Sy
 /** The SQL that a custom type puts around its column. */
 export function conversionOf(prop: EntityProperty, platform: Platform, syntax: Syntax): Expression {
   const sql: unknown = prop.customType?.convertToJSValueSQL?.(`${ALIAS}.c`, platform);
-  const access = readExpression(textOf(isFragment(sql) ? sql : { sql: String(sql) }), syntax);
+  const access = readExpression(returned(sql), syntax);
   return { label: `the type of '${prop.name}'`, access };
 }
 

@@ -53,8 +53,8 @@ export interface Plan {
   readonly rowsVolatile: string | undefined;
 }
 
-/** The tables that expressions name, other than those in `known`. With a `schema`, each is also looked for there. */
-export function namedTables(expressions: readonly Expression[], known: readonly TableName[], schema?: string) {
+/** `known`, then the other tables that expressions name. With a `schema`, each of those is also looked for there. */
+export function withNamedTables(known: readonly TableName[], expressions: readonly Expression[], schema?: string) {
   const idOf = (table: TableName) => `${table.schema ?? 'public'}\0${table.name}`;
   const tables = new Map(known.map((table) => [idOf(table), table]));
   const count = tables.size;
@@ -63,16 +63,13 @@ export function namedTables(expressions: readonly Expression[], known: readonly 
     if (table.schema === ALIAS) continue;
     for (const one of schema ? [table, { name: table.name, schema }] : [table]) tables.set(idOf(one), one);
   }
-  return [...tables.values()].slice(count);
+  return [...known, ...[...tables.values()].slice(count)];
 }
 
 /** In lower case, the name of each table that these entities are stored in, or that these expressions read. */
 export function sourceNamesOf(entities: readonly EntityMetadata[], expressions: readonly Expression[]): string[] {
-  const names = [
-    ...entities.map(({ tableName }) => tableName),
-    ...namedTables(expressions, []).map(({ name }) => name),
-  ];
-  return [...new Set(names.map((name) => name.toLowerCase()))];
+  const mapped = entities.map(({ tableName }) => ({ name: tableName }));
+  return [...new Set(withNamedTables(mapped, expressions).map(({ name }) => name.toLowerCase()))];
 }
 
 export function unknownProperty(meta: EntityMetadata, name: unknown, where: string): FinderCacheError {

@@ -12,7 +12,7 @@ import type { Selection } from './fetcher.ts';
 import { Line } from './line.ts';
 import { describe } from './load.ts';
 import { PartialRows } from './partial-rows.ts';
-import { namedTables } from './plan.ts';
+import { withNamedTables } from './plan.ts';
 import { refusalOf, restsOnCatalog } from './refusal.ts';
 import { WholeTable } from './whole-table.ts';
 
@@ -44,7 +44,7 @@ export class View {
     this.#versions = versions;
     this.#expressions = selection.scoped ? plan.expressions : plan.rowExpressions;
     const mapped = binding.tableNames(selection.scoped ? plan.sources : plan.rowSources, selection.schema);
-    const tables = [...mapped, ...namedTables(this.#expressions, mapped, selection.schema)];
+    const tables = withNamedTables(mapped, this.#expressions, selection.schema);
     this.#whole = new WholeTable({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
     this.slot = new Slot(versions, table.settings, {
       tables,

@@ -48,6 +48,12 @@ export class WholeTable {
     return this.#host.selection.scoped && this.#host.table.keys.specs.some((spec) => spec.subset);
   }
 
+  /** A store of fingerprints other than our own, whose statement cannot be made part of a load's. */
+  get #foreignStore(): boolean {
+    const { versions } = this.#host;
+    return versions.fingerprints && !Fingerprints.of(versions.session);
+  }
+
   async #describe(line: Line): Promise<Columns> {
     this.#confirmed = undefined;
     const columns = await this.#host.describe(line.query);
@@ -93,10 +99,9 @@ export class WholeTable {
 
   /** Whether one statement, which takes one lock, can read all that is needed. */
   #isOrdinary(shapes: readonly Shape[]): boolean {
-    const { table, selection, versions } = this.#host;
-    const foreignStore = versions.fingerprints && !Fingerprints.of(versions.session);
+    const { table, selection } = this.#host;
     const more = selection.scoped && (table.hasLoadHooks() || table.plan.tree.size > 0 || this.#hasSubsets);
-    return !more && !this.large && !foreignStore && isLone(shapes[0]) && !shapes.slice(1).some(isReadable);
+    return !more && !this.large && !this.#foreignStore && isLone(shapes[0]) && !shapes.slice(1).some(isReadable);
   }
 
   async #attempt(line: Line, columns: Columns, fingerprints: Fingerprints | undefined): Promise<Contents> {
@@ -108,8 +113,7 @@ export class WholeTable {
       await witness?.ask(query);
       const contents = await this.#rows(transaction, columns, witness);
       // Last, as a failure spoils the transaction and the rows are still good.
-      const foreignStore = versions.fingerprints && !Fingerprints.of(versions.session);
-      if (foreignStore) contents.version = await versions.fingerprint(tables, query);
+      if (this.#foreignStore) contents.version = await versions.fingerprint(tables, query);
       return contents;
     };
     const alone = shapes ? this.#isOrdinary(shapes) : !this.#hasSubsets && !versions.fingerprints;

@@ -3,7 +3,7 @@ import { qualified } from '../stores/postgres-text.ts';
 import { type Shape, stampSql } from '../stores/shapes.ts';
 import type { Query } from '../table/store.ts';
 import type { Binding } from './binding.ts';
-import { isStrict } from './dialects/postgres.ts';
+import { ISOLATION, isStrict } from './dialects/postgres.ts';
 
 /** Thrown where a table is no longer as it was described, so that what was read cannot be used. */
 export class Reshaped extends Error {}
@@ -38,7 +38,7 @@ export class Witness {
     const parts = [
       `array[${versions.join(', ')}]`,
       `array[${conditions.join(', ')}]::bool[]`,
-      `current_setting('default_transaction_isolation')`,
+      ISOLATION,
       this.#rider?.sql ?? 'null',
     ];
     this.sql = `json_build_array(${parts.join(', ')})::text`;

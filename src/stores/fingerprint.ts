@@ -1,7 +1,16 @@
 import { LRUCache } from 'lru-cache';
 import type { JointChecks, Query, StoreSession, TableName } from '../table/store.ts';
 import { identifier, literal, qualified, regclass } from './postgres-text.ts';
-import { awaitLocks, isContended, isLone, type Shape, shapesFrom, shapesSql, stampSql } from './shapes.ts';
+import {
+  awaitLocks,
+  isContended,
+  isLone,
+  isPlainTable,
+  type Shape,
+  shapesFrom,
+  shapesSql,
+  stampSql,
+} from './shapes.ts';
 
 /** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;
@@ -38,9 +47,7 @@ export class Fingerprints {
   readonly joint: JointChecks = {
     admits: (table) => {
       const known = this.#known.get(regclass(table));
-      return (
-        !!known && known.rows <= MAX_SHARED_ROWS && isLone(known.shape) && !['v', 'f'].includes(known.shape.kind ?? '')
-      );
+      return !!known && known.rows <= MAX_SHARED_ROWS && isPlainTable(known.shape);
     },
     read: async (tables, query) => this.#withoutWaiting(await this.#shapesOf(tables, query), query),
   };

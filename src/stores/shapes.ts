@@ -23,6 +23,9 @@ export interface Shape {
 /** Whether a read of it takes one lock and no more. */
 export const isLone = ({ kind, relations }: Shape) => kind === null || relations.length === 1;
 
+/** Whether its rows are all its own and stored here, so that its size says what a scan costs. */
+export const isPlainTable = (shape: Shape) => isLone(shape) && shape.kind !== 'v' && shape.kind !== 'f';
+
 /**
  * Any DDL rewrites one of these catalog rows. The file node is read past the statement's snapshot: a table that was
  * truncated or rewritten after the snapshot was taken looks empty in it, and this is how that shows.

@@ -158,13 +158,10 @@ export class Slot<T> {
 
   #join(): Promise<T | undefined> {
     const running = this.#running;
-    if (!running) return this.#start(true);
     // A flight speaks for a caller only if it began after the last write and within the caller's bound.
     const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
-    if (running.epoch === this.#epoch && this.#now() < running.startedAt + lifetime) {
-      running.wanted = true;
-      return running.result;
-    }
+    if (!running || (running.epoch === this.#epoch && this.#now() < running.startedAt + lifetime))
+      return this.#joinAny();
     // Any flight that is running by then began after this call.
     const next = () => this.fresh() ?? this.#joinAny();
     running.next ??= running.result.then(next, next);

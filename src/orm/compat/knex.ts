@@ -101,7 +101,9 @@ function tapClient(client: Client, transactions: Transactions): void {
       for (const observer of (this as Client).config[OBSERVERS] ?? []) {
         const session =
           observer.sessions.get(connection) ??
-          observer.open(connection, async (sql) => rowsIn(await send.call(this, connection, { sql, method: 'raw' })));
+          observer.sessions.add(connection, async (sql) =>
+            rowsIn(await send.call(this, connection, { sql, method: 'raw' })),
+          );
         observer.wire(session, connection);
         session.held = true;
         const statement = { sql: query.sql ?? String(query), params: query.bindings, run, affectedBy };

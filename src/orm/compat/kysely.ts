@@ -118,7 +118,7 @@ function watchPool(pool: Partial<EventEmitter> | undefined): void {
 
 function tapConnection(connection: object, transactions: Transactions): Session {
   let execute: Method;
-  const session = transactions.open(connection, async (sql) => {
+  const session = transactions.sessions.add(connection, async (sql) => {
     const query = { sql, parameters: [], query: { kind: 'RawNode' }, queryId: { queryId: 'finder-cache' } };
     return (await execute.call(connection, query)).rows;
   });

@@ -3,12 +3,12 @@ import { boolean, decimal, double, integer, single } from '../../keys/numbers.ts
 import { bytes, json, labelled, padded, text, uuid } from '../../keys/text.ts';
 import { day, instant, timeOfDay } from '../../keys/time.ts';
 import { oidOf, oneLine } from '../../stores/postgres-text.ts';
-import { isLone, largeSql, type Shape, shapesFrom, shapesSql, stampSql } from '../../stores/shapes.ts';
+import { isPlainTable, largeSql, type Shape, shapesFrom, shapesSql, stampSql } from '../../stores/shapes.ts';
 import type { Query, TableName } from '../../table/store.ts';
 import { postgresCatalog } from '../catalog/postgres.ts';
 import type { Column, ColumnKind, Description, Dialect } from './dialect.ts';
 
-const ISOLATION = `current_setting('default_transaction_isolation')`;
+export const ISOLATION = `current_setting('default_transaction_isolation')`;
 
 export const isStrict = (isolation: string) => !isolation.startsWith('read ');
 
@@ -83,7 +83,7 @@ export const postgres: Dialect = {
       views: shapes.flatMap(({ kind, table }) => (kind === 'v' ? table.name : [])),
       restricted: shapes.find(({ restricted }) => restricted)?.restricted,
       large: shapes[0].large,
-      small: shapes.every((shape) => !shape.large && isLone(shape) && shape.kind !== 'v' && shape.kind !== 'f'),
+      small: shapes.every((shape) => !shape.large && isPlainTable(shape)),
     };
   },
 

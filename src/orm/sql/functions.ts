@@ -1,4 +1,4 @@
-// Built-in functions that are known without asking a catalog. PostgreSQL's and SQLite's list the rest; MySQL's does not.
+// Built-in functions that are known without asking a catalog. Only PostgreSQL's lists the rest.
 import { words } from './lexer.ts';
 
 /** Keywords and type names, which a parenthesis can follow without making a call. */

@@ -1,5 +1,4 @@
 import { addChange, type KnownRows } from '../../table/changes.ts';
-import type { Query } from '../../table/store.ts';
 import { Bypass } from '../bypass.ts';
 import type { Catalog } from '../catalog/catalog.ts';
 import { type NativeClient, watchWire } from '../compat/wire.ts';
@@ -53,11 +52,6 @@ export class Transactions {
     this.#host = host;
     this.syntax = host.syntax;
     this.sessions = new Sessions(host.syntax !== 'postgres', host.sessionsChanged);
-  }
-
-  /** Starts to follow a connection. */
-  open(connection: object, query: Query): Session {
-    return this.sessions.add(connection, query);
   }
 
   /** Takes in the driver's own client for a connection, which knows more than the text of statements tells. */
