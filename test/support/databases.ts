@@ -7,7 +7,9 @@ import { hasMariaDb } from './mariadb.ts';
 
 /** `mysql` is MikroORM's MySQL driver, on the MariaDB server. */
 export const OTHER_DATABASES = ['sqlite', 'mariadb', 'mysql'];
-export const isMissing = (database) => ['mariadb', 'mysql'].includes(database) && !hasMariaDb;
+/** Not every older version of MikroORM is installed with every driver. */
+const lacksDriver = (database) => process.env.ORM_PACKAGES?.includes(`@mikro-orm/${database}`) === false;
+export const isMissing = (database) => lacksDriver(database) || (['mariadb', 'mysql'].includes(database) && !hasMariaDb);
 
 /** The ORM class and options for a new, empty database. */
 export async function otherDatabase(database, closeWith) {

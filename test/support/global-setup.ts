@@ -1,11 +1,11 @@
 import { hasMariaDb, NO_MARIADB, startMariaDb } from './mariadb.ts';
 import { startPostgres } from './postgres.ts';
 import { hasRedis, NO_REDIS } from './redis.ts';
-import { MAJOR } from './version.ts';
+import { VERSION } from './version.ts';
 
 export default async function setup(project) {
-  const expected = Number(process.env.EXPECT_MIKRO_ORM ?? 7);
-  if (MAJOR !== expected) throw new Error(`The tests found MikroORM ${MAJOR}, not ${expected}.`);
+  const expected = Number(process.env.EXPECT_MIKRO_ORM ?? 7.2);
+  if (VERSION !== expected) throw new Error(`The tests found MikroORM ${VERSION}, not ${expected}.`);
   const skips = [
     ...(hasRedis ? [] : [`The Redis tests were skipped. ${NO_REDIS}`]),
     ...(hasMariaDb ? [] : [`The MariaDB tests were skipped. ${NO_MARIADB}`]),
