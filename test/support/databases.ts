@@ -9,7 +9,8 @@ import { hasMariaDb } from './mariadb.ts';
 export const OTHER_DATABASES = ['sqlite', 'mariadb', 'mysql'];
 /** Not every older version of MikroORM is installed with every driver. */
 const lacksDriver = (database) => process.env.ORM_PACKAGES?.includes(`@mikro-orm/${database}`) === false;
-export const isMissing = (database) => lacksDriver(database) || (['mariadb', 'mysql'].includes(database) && !hasMariaDb);
+export const isMissing = (database) =>
+  lacksDriver(database) || (['mariadb', 'mysql'].includes(database) && !hasMariaDb);
 
 /** The ORM class and options for a new, empty database. */
 export async function otherDatabase(database, closeWith) {
