@@ -22,6 +22,9 @@ export function targetsOf(prop: EntityProperty): EntityMetadata[] {
   return prop.polymorphTargets?.length ? prop.polymorphTargets : prop.targetMeta ? [prop.targetMeta] : [];
 }
 
+/** The properties, other than its primary key, by which relations refer to an entity. */
+export const targetKeysOf = ({ root }: EntityMetadata) => (root as { targetKeys?: string[] }).targetKeys ?? [];
+
 /** The entities whose tables hold the rows of `meta`, its own first. Table-per-type inheritance has several. */
 export function storageOf(meta: EntityMetadata): EntityMetadata[] {
   if (meta.inheritanceType !== 'tpt') return [meta.root.tableName ? meta.root : meta];

@@ -16,10 +16,19 @@ export function expectMethods(owner: string, target: unknown, ...names: string[]
   }
 }
 
+/** An inherited method is looked up on each call, so that a spy or tracer put on its prototype later still runs. */
+function currentMethod(target: Loose, name: string): Method {
+  if (Object.hasOwn(target, name)) return target[name];
+  const prototype = Object.getPrototypeOf(target);
+  return function (...args) {
+    return prototype[name].apply(this, args);
+  };
+}
+
 /** Replaces a method, on a prototype or on one object, with what `make` builds around it. */
 export function wrapMethod(owner: string, target: object, name: string, make: (original: Method) => Method): void {
   expectMethods(owner, target, name);
-  const value = make((target as Loose)[name]);
+  const value = make(currentMethod(target, name));
   Object.defineProperty(target, name, { value, writable: true, configurable: true });
 }
 

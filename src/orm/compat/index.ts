@@ -1,5 +1,5 @@
-// All that differs between MikroORM 6 and 7. Version 6 sends its SQL through knex, and 7 through Kysely.
-import { EntityManager, type EntityMetadata, type MikroORM, QueryHelper } from '@mikro-orm/core';
+// All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
+import { EntityManager, type EntityMetadata, MetadataStorage, type MikroORM, QueryHelper } from '@mikro-orm/core';
 import { classOf } from '../../scopes.ts';
 import type { Data } from '../../table/contents.ts';
 import type { FilterDefinition } from '../em-state.ts';
@@ -18,9 +18,8 @@ export function queryOn(orm: MikroORM, sql: string, params: readonly unknown[] =
   return driver.execute(sql, params, 'all', transaction);
 }
 
-/** Version 6 has no session contexts. */
+/** Session contexts came with 7.2. */
 export const hasSessions = 'setSessionContext' in EntityManager.prototype;
-const isVersion7 = hasSessions;
 
 /** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
 export function addedFilter([first, cond, entity, options = true]: unknown[]): FilterDefinition {
@@ -34,9 +33,11 @@ export function addedFilter([first, cond, entity, options = true]: unknown[]): F
   };
 }
 
+const keyedByClass = 'getByClassName' in MetadataStorage.prototype;
+
 /** How MikroORM's internals name an entity: by class in version 7, by name in 6. */
 export function internalName(meta: EntityMetadata): never {
-  return (isVersion7 ? meta.class : meta.className) as never;
+  return (keyedByClass ? meta.class : meta.className) as never;
 }
 
 /** The order of a collection. Only version 7 lets its entity add a default one. */
@@ -60,7 +61,7 @@ export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefin
   return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
 }
 
-/** Whether a join to `target` gives the rows that a query for it does. In version 6 it leaves out subclasses. */
+/** Whether a join to `target` gives the rows that a query for it does. One that has `inheritanceType` joins subclasses. */
 export function joinsAsItFinds(target: EntityMetadata): boolean {
-  return inheritanceOf(target) !== (isVersion7 ? 'tpt' : 'sti');
+  return !inheritanceOf(target) || target.root.inheritanceType === 'sti';
 }

@@ -9,6 +9,7 @@ import type { CachedTable } from '../cached-table.ts';
 import { copyData } from '../copy.ts';
 import { isOwnManager } from '../fetcher.ts';
 import type { KeySpec } from '../key-spec.ts';
+import { targetKeysOf } from '../metadata.ts';
 import { parseCondition } from './condition.ts';
 import { intentOf } from './intent.ts';
 import { type Join, joinsOf, lazyPropertyIn, reachCache, refuseAddedJoins, withoutJoins } from './joins.ts';
@@ -52,8 +53,7 @@ function bypassed(table: CachedTable, bypass: Bypass): void {
 function loadsReference({ meta, where, options }: Read, { names }: KeySpec): boolean {
   const lists = (node: unknown): boolean =>
     Array.isArray(node) ? node.some(lists) : isPlain(node) && ('$in' in node || Object.values(node).some(lists));
-  const targetKeys = (meta.root as { targetKeys?: string[] }).targetKeys ?? [];
-  const referable = names.every((name) => meta.primaryKeys.includes(name) || targetKeys.includes(name));
+  const referable = names.every((name) => meta.primaryKeys.includes(name) || targetKeysOf(meta).includes(name));
   return referable && (intentOf(options) === 'load' || lists(where));
 }
 
