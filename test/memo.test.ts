@@ -1,4 +1,5 @@
 import { EntitySchema, IsolationLevel, RequestContext, ref } from '@mikro-orm/core';
+import { DateTime } from 'luxon';
 import { describe, expect, test, vi } from 'vitest';
 import { memo, memoList } from '../src/derived.ts';
 import { cached, disable, enable, memoryStore, testing } from '../src/index.ts';
@@ -185,18 +186,20 @@ describe('values', () => {
     }
     const original = { at: new Date(0), map: new Map([['a', { n: 1 }]]), set: new Set([1]), root: new Node() };
     original.root.children.push({ parent: original.root });
-    const value = await memo({ dependsOn: [Movie] }, () => original)();
+    const read = memo({ dependsOn: [Movie] }, () => original);
+    const value = await read();
     expect(value).toEqual(original);
     expect([value.root.size, value.root.children[0].parent, Object.isFrozen(original)]).toEqual([1, value.root, false]);
     for (const change of [
       () => value.at.setTime(5),
       () => value.map.clear(),
       () => value.set.add(2),
-      () => value.root.children.pop(),
       () => Object.assign(value.map.get('a'), { n: 2 }),
     ]) {
       expect(change).toThrow(TypeError);
     }
+    value.root.children.pop();
+    expect((await read()).root.size).toBe(1);
 
     const bytes = memo({ dependsOn: [Movie] }, () => ({ data: Buffer.from('ab'), map: new Map([[1, 2]]) }));
     (await bytes()).data.fill(0);
@@ -208,6 +211,25 @@ describe('values', () => {
     for (const opaque of [new Hidden(), new WeakMap(), [Promise.resolve()]]) {
       await expect(memo({ dependsOn: [Movie] }, () => opaque)()).rejects.toMatchObject({ code: 'UNSUPPORTED' });
     }
+  });
+
+  test('objects with methods work as the originals do, also those that keep results for later', async () => {
+    const { Movie } = await likesWorld();
+    const make = () => ({ day: DateTime.fromISO('2024-02-29', { zone: 'Europe/Oslo' }), pattern: /a(b)/g });
+    const shown = ({ day, pattern }) => [day.weekday, day.plus({ years: 1 }).toISO(), pattern.exec('ab')[1]];
+    const read = memo({ dependsOn: [Movie] }, make);
+    expect([shown(await read()), shown(await read())]).toEqual([shown(make()), shown(make())]);
+  });
+
+  test('a collection that the function populated is there, and serialises', async () => {
+    const { Category, oracle, sent } = await blog();
+    const find = (em) => em.findOne(Category, 1, { populate: ['posts.tags'] });
+    const read = memo({ dependsOn: [Category] }, find);
+    const funny = await read();
+    expect(funny.posts.getItems().map((post) => post.tags[0].name)).toEqual(['new']);
+    expect(await sent(async () => expect(await (await read()).posts.loadItems()).toHaveLength(1))).toEqual([]);
+    expect(json(funny)).toEqual(json(await find(oracle.em.fork())));
+    expect(() => funny.posts.removeAll()).toThrow(TypeError);
   });
 
   test('its entities are shared rows, with the relations that were loaded', async () => {

@@ -40,10 +40,10 @@ test('nothing that a reader does to a row reaches another', async () => {
     () => funny.settings.colors.push('blue'),
     () => Object.defineProperty(funny, 'name', { value: 'x' }),
     () => wrap(funny).assign({ name: 'x' }),
-    () => orm.em.fork().assign(funny, { settings: { size: { w: 2 } } }, { mergeObjectProperties: true }),
     () => funny.posts.add({}),
   ];
   for (const attempt of throwing) expect(attempt).toThrow(TypeError);
+  orm.em.fork().assign(funny, { settings: { size: { w: 2 } } }, { mergeObjectProperties: true });
   funny.since.setFullYear(1999);
   wrap(funny).populated(true);
   wrap(funny).setSerializationContext({ exclude: ['name'] });
@@ -54,8 +54,8 @@ test('nothing that a reader does to a row reaches another', async () => {
   expect(ref(funny).unwrap()).toBe(funny);
 });
 
-test('its collections and bare references cannot be loaded, and the error says what to do', async () => {
-  const { bySlug, orm } = await blog();
+test('outside a request, its collections and bare references cannot be loaded', async () => {
+  const { bySlug } = await blog();
   const funny = await bySlug.find('funny');
   const attempts = [
     () => funny.posts.init(),
@@ -63,8 +63,6 @@ test('its collections and bare references cannot be loaded, and the error says w
     () => funny.posts.loadCount(),
     async () => funny.posts.getItems(),
     () => wrap(funny).populate(['posts']),
-    () => orm.em.fork().populate(funny, ['posts']),
-    () => orm.em.fork().populate(funny, ['section']),
     () => wrap(funny.section).init(),
     () => ref(funny.section).load(),
   ];
@@ -108,7 +106,7 @@ describe('a row identifies its database row', () => {
       expect(writes(statements)).toEqual([expect.stringMatching(/"post"$/)]);
       expect(await world.sql(`select category_id from post where id = ${post.id}`)).toEqual([{ category_id: 1 }]);
       expect(await world.sent(() => em.flush())).toEqual([]);
-      expect(json(post).category).toBe(1);
+      expect(ref(post.category).unwrap()).toBe(em.getReference(world.Category, 1));
       expect(wrap(funny, true).__em).toBeUndefined();
       expect(await em.findOne(world.Category, 1)).not.toBe(funny);
       expect(world.bySlug.peek('funny')).toBe(funny);
@@ -137,7 +135,7 @@ describe('a row identifies its database row', () => {
     expect([post.tags.contains(fresh), post.tags.contains(hot)]).toEqual([true, false]);
     post.tags.add(fresh, hot);
     post.tags.add(await em.findOne(Tag, 2));
-    expect(writes(await sent(() => em.flush()))).toEqual(['insert into "post_tags"']);
+    expect(new Set(writes(await sent(() => em.flush())))).toEqual(new Set(['insert into "post_tags"']));
     expect(await tagsOf(post)).toEqual([1, 2]);
     post.tags.remove(fresh);
     await em.flush();

@@ -1,182 +1,165 @@
+// One rule, at each door by which an entity enters MikroORM: for a shared row, the caller's own entity stands in.
 import {
-  Cascade,
-  Collection,
+  EntityAssigner,
+  EntityFactory,
   EntityLoader,
   EntityManager,
-  type EntityProperty,
-  helper,
-  Reference,
+  ObjectHydrator,
+  QueryHelper,
   UnitOfWork,
   Utils,
 } from '@mikro-orm/core';
+import type { Data } from '../../table/contents.ts';
 import { once, wrapMethod } from '../wrap.ts';
-import { type Entity, isShared, metaOf, notLoadable, ownReference } from './marker.ts';
+import { adopt, adoptEmbeddables, adoptProperty, type FindManager } from './adopt.ts';
+import { ambientManager, managerFor, managerOf, persistedIn } from './managers.ts';
+import { type Entity, frozenParts, isShared, metaOf, notLoadable, readOnly, unwrap } from './marker.ts';
+import { guardRelations, mapItems } from './relations.ts';
+import { confirm, isUnconfirmed, needsOwn, ownValue, reread, standIn, withoutChangedInverses } from './stand-in.ts';
 
-type Items = Collection<object>;
-
-interface Hint {
-  field: string;
-  all?: boolean;
-  children?: Hint[];
+/** A shared row becomes the caller's own entity; an entity of the caller's gives up the shared rows that it holds. */
+function admit(entity: object, findManager: () => EntityManager): object {
+  if (isShared(entity)) return standIn(entity, findManager());
+  if (Utils.isEntity(entity)) adopt(entity, findManager);
+  return entity;
 }
 
-const unwrap = (value: unknown) => Reference.unwrapReference(value as object) as object;
-const emOf = (entity: object) => helper(entity).__em;
+/** The methods that change or return the entity that they are given, first or after its class. */
+const ENTITY_METHODS = ['merge', 'refresh', 'populate', 'insert', 'insertMany', 'upsert', 'upsertMany'];
 
-function removesTarget(prop: EntityProperty): boolean {
-  return !!prop.orphanRemoval || !!prop.cascade?.some((type) => type === Cascade.REMOVE || type === Cascade.ALL);
+function guardEntityManager(): void {
+  for (const name of ENTITY_METHODS) {
+    wrapMethod('EntityManager', EntityManager.prototype, name, (original) => {
+      return function (...args) {
+        const own = (item: object) => admit(item, () => this.getContext(false));
+        for (let i = 0; i < Math.min(args.length, 2); i++) args[i] = mapItems(args[i], own);
+        return original.apply(this, args);
+      };
+    });
+  }
 }
 
-/** No unit of work ever takes a shared row in. Where one would delete it, the caller's own reference steps in. */
+const UNIT_METHODS = ['persist', 'merge', 'remove', 'lock', 'computeChangeSet', 'scheduleOrphanRemoval'];
+
 function guardUnitOfWork(): void {
   const { prototype } = UnitOfWork;
-  for (const name of ['persist', 'merge', 'remove', 'cascade', 'scheduleOrphanRemoval']) {
+  for (const name of UNIT_METHODS) {
     wrapMethod('UnitOfWork', prototype, name, (original) => {
-      return function (entity, a, b, c) {
-        return isShared(entity) ? undefined : original.call(this, entity, a, b, c);
+      return function (entity, visited, options) {
+        // A cascade has admitted it already.
+        if (!entity || visited instanceof Set) return original.call(this, entity, visited, options);
+        if (name === 'persist') persistedIn.set(entity, this);
+        const own = admit(entity, () => managerOf(this));
+        return original.call(this, own, visited, options);
       };
     });
   }
-  wrapMethod('UnitOfWork', prototype, 'cascadeReference', (original) => {
-    return function (entity, prop, type, visited, options) {
-      if (removesTarget(prop)) {
-        const target = unwrap(entity[prop.name]);
-        if (isShared(target)) entity[prop.name] = Reference.wrapReference(ownReference(target, emOf(entity)), prop);
-      }
-      return original.call(this, entity, prop, type, visited, options);
+  wrapMethod('UnitOfWork', prototype, 'cascade', (original) => {
+    return function (entity, type, visited, options) {
+      const own = visited?.has(entity) ? entity : admit(entity, () => managerOf(this));
+      return original.call(this, own, type, visited, options);
     };
   });
-  wrapMethod('EntityManager', EntityManager.prototype, 'remove', (original) => {
-    return function (entities) {
-      return original.call(
-        this,
-        mapItems(entities, (item) => (isShared(item) ? ownReference(item, this) : item)),
-      );
+  wrapMethod('UnitOfWork', prototype, 'computeChangeSets', (original) => {
+    return function () {
+      // No cascade reaches an orphan, and a new parent saves it.
+      for (const orphan of [...this.getOrphanRemoveStack()]) adopt(orphan, () => managerOf(this));
+      return original.call(this);
     };
   });
 }
 
-/** Applies `change` to an entity, a `Ref` or each of many, and keeps what it leaves alone as it was given. */
-function mapItems(given: unknown, change: (item: object) => object): unknown {
-  if (typeof given !== 'object' || given === null) return given;
-  if (!Utils.isEntity(given, true) && Symbol.iterator in given) {
-    return Array.from(given as Iterable<unknown>, (item) => mapItems(item, change));
-  }
-  const item = unwrap(given);
-  const changed = change(item);
-  return changed === item ? given : changed;
+function ownData(data: Data, names: readonly string[], findManager: FindManager): Data {
+  const held = names.filter((name) => needsOwn(data[name]));
+  const em = held.length > 0 && findManager();
+  return em ? { ...data, ...Object.fromEntries(held.map((name) => [name, ownValue(data[name], em)])) } : data;
 }
 
-/** Collections that were given a shared row. Only they need to compare members by key. */
-const holdingShared = new WeakSet<Items>();
-
-/** The member of `collection` that is the same database row as `item`, else `item`. */
-function memberFor(collection: Items, item: object): object {
-  if (!isShared(item) && !(holdingShared.has(collection) && Utils.isEntity(item))) return item;
-  const wrapped = helper(item);
-  if (!wrapped.hasPrimaryKey()) return item;
-  const key = wrapped.getSerializedPrimaryKey();
-  const same = (member: object) =>
-    metaOf(member).root === metaOf(item).root && helper(member).getSerializedPrimaryKey() === key;
-  return collection.getItems(false).find(same) ?? item;
-}
-
-function admit(collection: Items, given: object): object {
-  const item = memberFor(collection, given);
-  if (!isShared(item)) return item;
-  // On these sides, adding or removing the item writes to it.
-  if (!collection.property.owner || removesTarget(collection.property)) {
-    return ownReference(item, emOf(collection.owner));
-  }
-  holdingShared.add(collection);
-  return item;
-}
-
-/** A collection compares by identity, and a shared row is not the entity that it loaded for the same key. */
-function guardCollections(): void {
-  const choosers = { add: admit, set: admit, remove: memberFor };
-  for (const [name, choose] of Object.entries(choosers)) {
-    wrapMethod('Collection', Collection.prototype, name, (original) => {
-      return function (...args) {
-        return original.apply(
-          this,
-          args.map((arg) => mapItems(arg, (item) => choose(this, item))),
-        );
-      };
-    });
-  }
-  wrapMethod('Collection', Collection.prototype, 'contains', (original) => {
-    return function (item, check) {
-      return original.call(this, item && memberFor(this, unwrap(item)), check);
+/** `em.create`, `em.merge` of plain data, and keys that are made of entities. */
+function guardFactory(): void {
+  wrapMethod('EntityFactory', EntityFactory.prototype, 'create', (original) => {
+    return function (entity, given, options) {
+      const fromDatabase = options?.convertCustomTypes && !options.newEntity;
+      const data = fromDatabase ? undefined : unwrap(given);
+      if (isShared(data)) return standIn(data as object, managerOf(this.unitOfWork));
+      if (!data || Utils.isEntity(data) || Array.isArray(data)) return original.call(this, entity, given, options);
+      const own = ownData(data, Object.keys(data), () => managerOf(this.unitOfWork));
+      return original.call(this, entity, own, options);
+    };
+  });
+  wrapMethod('EntityFactory', EntityFactory.prototype, 'mergeData', (original) => {
+    return function (meta, entity, data, options) {
+      if (!options?.convertCustomTypes || !isUnconfirmed(entity))
+        return original.call(this, meta, entity, data, options);
+      const safe = withoutChangedInverses(entity, data);
+      confirm(entity, meta, data, managerOf(this.unitOfWork));
+      return original.call(this, meta, entity, safe, options);
+    };
+  });
+  // A read writes into the embeddables that an entity already has.
+  wrapMethod('ObjectHydrator', ObjectHydrator.prototype, 'hydrate', (original) => {
+    return function (...args) {
+      const [entity] = args;
+      if (metaOf(entity)) adoptEmbeddables(entity, () => managerFor(entity));
+      return original.apply(this, args);
     };
   });
 }
 
-async function ownEntity(shared: object, em: EntityManager): Promise<object> {
-  const reference = ownReference(shared, em);
-  if (helper(reference).__initialized) return reference;
-  const options = { filters: false, flushMode: 'commit', schema: helper(shared).getSchema() } as const;
-  return (await em.findOne(metaOf(shared).class, reference as never, options as never)) ?? reference;
+function guardAssigner(): void {
+  wrapMethod('EntityAssigner', EntityAssigner, 'assign', (original) => {
+    return function (entity, data, options) {
+      if (!isShared(entity)) return original.call(this, entity, data, options);
+      const em = !metaOf(entity).embeddable && (options?.em ?? ambientManager(entity));
+      if (!em) throw readOnly(entity, Object.keys(data)[0]);
+      return original.call(this, standIn(entity, em), data, options);
+    };
+  });
+  wrapMethod('EntityAssigner', EntityAssigner, 'assignProperty', (original) => {
+    return function (entity, name, props, data, options) {
+      const findManager = () => options.em ?? (metaOf(entity) && managerFor(entity));
+      if (Object.hasOwn(props, name)) adoptProperty(entity, { ...props[name], name }, findManager);
+      return original.call(this, entity, name, props, ownData(data, [name], findManager), options);
+    };
+  });
 }
 
-async function replaceShared(owner: Entity, name: string): Promise<void> {
-  const em = emOf(owner);
-  const value = owner[name];
-  if (!em) return;
-  if (!Utils.isCollection(value)) {
-    const own = await ownEntity(unwrap(value), em);
-    owner[name] = Reference.wrapReference(own, metaOf(owner).properties[name]);
-    return;
-  }
-  const collection = value as Items;
-  const items = collection.getItems(false);
-  const own = await Promise.all(items.map((item) => (isShared(item) ? ownEntity(item, em) : item)));
-  const dirty = collection.isDirty();
-  for (const item of items) collection.removeWithoutPropagation(item);
-  for (const item of own) collection.addWithoutPropagation(item);
-  collection.setDirty(dirty);
-}
-
-/** Whether populating `value` as `hint` says would have to write to a shared row. */
-function reachesInto(value: unknown, hint: Hint, refresh: boolean): boolean {
-  if (typeof value !== 'object' || value === null) return false;
-  const deeper = refresh || !!hint.all || !!hint.children?.length;
-  if (Utils.isCollection(value)) return deeper && holdingShared.has(value as Items);
-  const target = unwrap(value);
-  return isShared(target) && (deeper || !helper(target).__initialized);
-}
-
-/** Populating through a shared row first swaps it for the caller's own entity. */
+/** Populating takes a loaded entity as it is, so a stand-in is read again first. */
 function guardPopulate(): void {
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populateField', (original) => {
-    return function (entityName, entities: Entity[], hint: Hint, options) {
+    return function (entity, owners: Entity[], hint, options) {
       const [name] = hint.field.split(':');
-      let swaps: Promise<void>[] | undefined;
-      let own = entities;
-      for (const entity of entities) {
-        if (isShared(entity)) {
-          if (!isLoaded(entity, name)) return Promise.reject(notLoadable(entity, `'${name}'`));
-          own = own.filter((other) => other !== entity);
-        } else if (reachesInto(entity[name], hint, !!options.refresh)) {
-          swaps ??= [];
-          swaps.push(replaceShared(entity, name));
-        }
+      const doubtful = new Set<object>();
+      for (const owner of owners) {
+        if (isShared(owner)) return Promise.reject(notLoadable(owner, `'${name}'`));
+        const prop = metaOf(owner)?.properties[name];
+        if (!prop?.targetMeta) continue;
+        adoptProperty(owner, prop, () => managerFor(owner));
+        const target = unwrap(owner[name]);
+        if (isUnconfirmed(target)) doubtful.add(target);
       }
-      if (!swaps) return original.call(this, entityName, own, hint, options);
-      return Promise.all(swaps).then(() => original.call(this, entityName, own, hint, options));
+      const populate = () => original.call(this, entity, owners, hint, options);
+      return doubtful.size === 0 ? populate() : reread([...doubtful]).then(populate);
     };
   });
 }
 
-function isLoaded(row: Entity, name: string): boolean {
-  const value = row[name];
-  if (value === undefined || Utils.isCollection(value)) return false;
-  return !Utils.isEntity(value, true) || helper(unwrap(value)).__initialized;
+/** Before version 7.2, MikroORM rewrites a condition's or a row's JSON in place. */
+function guardParameters(): void {
+  wrapMethod('QueryHelper', QueryHelper, 'processObjectParams', (original) => {
+    return function (params) {
+      return original.call(this, frozenParts.has(params) ? { ...params } : params);
+    };
+  });
 }
 
 /** Teaches MikroORM about shared rows. Other entities pass through unchanged. */
 export const guardSharedRows = once(() => {
+  guardEntityManager();
   guardUnitOfWork();
-  guardCollections();
+  guardFactory();
+  guardAssigner();
   guardPopulate();
+  guardParameters();
+  guardRelations();
 });

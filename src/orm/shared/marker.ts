@@ -1,25 +1,38 @@
-import { type EntityManager, type EntityMetadata, helper, rel } from '@mikro-orm/core';
+import { type EntityMetadata, Reference } from '@mikro-orm/core';
 import { FinderCacheError, typeError } from '../../errors.ts';
 
-/** On the prototype of every shared row, read-only reference and shared embeddable. */
-export const SHARED = Symbol('finderCache.shared');
+/** An own property, which no copy takes along, of every shared row, read-only reference and shared embeddable. */
+export const SHARED = Symbol.for('mikro-orm-finder-cache.shared');
 
 export type Entity = Record<PropertyKey, unknown>;
+
+export interface Hint {
+  readonly field: string;
+  readonly children?: readonly Hint[] | undefined;
+}
+
+/** What MikroORM would keep about an entity in its helper. A shared row holds it under `SHARED`. */
+export interface Traits {
+  /** False for a reference. */
+  readonly loaded: boolean;
+  readonly schema: string | undefined;
+  readonly populated?: boolean | undefined;
+  readonly serialization: { readonly populate?: readonly Hint[] };
+}
+
+/** The arrays and plain objects that were frozen as parts of shared rows. */
+export const frozenParts = new WeakSet<object>();
 
 export function isShared(value: unknown): boolean {
   return typeof value === 'object' && value !== null && SHARED in value;
 }
 
+export const traitsOf = (row: object) => (row as { [SHARED]: Traits })[SHARED];
+
+export const unwrap = (value: unknown) => Reference.unwrapReference(value as object) as Entity;
+
 export function metaOf(entity: object): EntityMetadata {
   return (entity as { __meta: EntityMetadata }).__meta;
-}
-
-/** The caller's own reference to the row that `shared` stands for. Without `em`, the next flush adopts it. */
-export function ownReference(shared: object, em: EntityManager | undefined): object {
-  const wrapped = helper(shared);
-  const key = wrapped.getPrimaryKey() as never;
-  const cls = metaOf(shared).class;
-  return em ? em.getReference(cls, key, { schema: wrapped.getSchema() }) : rel(cls, key);
 }
 
 export function readOnly(row: object, property: string): TypeError {
@@ -31,7 +44,7 @@ export function readOnly(row: object, property: string): TypeError {
 export function notLoadable(row: object, what: string): FinderCacheError {
   const entity = metaOf(row).className;
   const message =
-    `Cannot load ${what} of a shared row. Load your own entity with em.findOne(${entity}, ..., { populate }), ` +
+    `Cannot load ${what} of a shared row here. Load your own entity with em.findOne(${entity}, ..., { populate }), ` +
     `or name a to-one relation in the table's 'populate' option.`;
   return new FinderCacheError('NOT_LOADABLE', message, { entity, value: what });
 }
