@@ -1,4 +1,3 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
 import { basename } from 'node:path';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
@@ -18,6 +17,7 @@ import { Catalog } from './catalog/catalog.ts';
 import { inheritanceOf, queryOn, sqlClientOf } from './compat/index.ts';
 import type { SqlClient } from './compat/sql-client.ts';
 import { Connections } from './connections.ts';
+import { detached } from './detached.ts';
 import type { Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
@@ -63,8 +63,6 @@ export class Binding {
   /** By entity class. */
   readonly tables = new Map<unknown, CachedTable>();
   readonly defaults: Settings;
-  /** Runs a function outside the context of the request that happens to call it. */
-  readonly detached: <T>(fn: () => T) => T = AsyncLocalStorage.snapshot();
   /** Derived values. */
   readonly #derived = new Set<Dependent>();
   readonly #working = new Set<Promise<unknown>>();
@@ -220,7 +218,7 @@ export class Binding {
 
   /** Runs database work that is shared among requests, and that `close` waits for. */
   shared<T>(work: () => Promise<T>): Promise<T> {
-    const running = this.connections.unlessStrayed(() => this.detached(work));
+    const running = this.connections.unlessStrayed(() => detached(work));
     const done = () => this.#working.delete(running);
     this.#working.add(running);
     running.then(done, done);

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { type EntityMetadata, type EntityProperty, type Platform, RawQueryFragment } from '@mikro-orm/core';
 import { isPlain } from '../keys/structural.ts';
 import { isKnownUnsteady } from './catalog/reading.ts';
+import { detached } from './detached.ts';
 import { propertyOf } from './metadata.ts';
 import type { Access } from './sql/access.ts';
 import type { Syntax } from './sql/lexer.ts';
@@ -12,6 +13,8 @@ export interface Expression {
   /** Names it in a bypass, as in "the formula 'size'". */
   readonly label: string;
   readonly access: Access;
+  /** Whether the function that gives the SQL gives this caller another than it gives a load. */
+  differsNow?(): boolean;
 }
 
 interface Fragment {
@@ -39,24 +42,35 @@ function textOf({ sql, params = [] }: Fragment): string {
 /** Users' callbacks return either text or a fragment. */
 const returned = (sql: unknown) => textOf(isFragment(sql) ? sql : { sql: String(sql) });
 
+function fromFunction(label: string, sqlOf: () => string, syntax: Syntax): Expression {
+  const text = detached(sqlOf);
+  return { label, access: readExpression(text, syntax), differsNow: () => sqlOf() !== text };
+}
+
 export function formulaOf(meta: EntityMetadata, prop: EntityProperty, syntax: Syntax): Expression {
   const formula = prop.formula as (...args: unknown[]) => unknown;
-  let text: string;
-  try {
-    const table = { alias: ALIAS, name: meta.tableName, qualifiedName: meta.tableName, toString: () => ALIAS };
-    const sql = formula(meta.createColumnMappingObject?.(ALIAS) ?? ALIAS, table);
-    text = returned(sql);
-  } catch {
-    text = String(formula);
-  }
-  return { label: `the formula '${prop.name}'`, access: readExpression(text, syntax) };
+  const columns = meta.createColumnMappingObject?.(ALIAS) ?? ALIAS;
+  const table = { alias: ALIAS, name: meta.tableName, qualifiedName: meta.tableName, toString: () => ALIAS };
+  const sqlOf = () => {
+    try {
+      return returned(formula(columns, table));
+    } catch {
+      return String(formula);
+    }
+  };
+  return fromFunction(`the formula '${prop.name}'`, sqlOf, syntax);
 }
 
 /** The SQL that a custom type puts around its column. */
 export function conversionOf(prop: EntityProperty, platform: Platform, syntax: Syntax): Expression {
-  const sql: unknown = prop.customType?.convertToJSValueSQL?.(`${ALIAS}.c`, platform);
-  const access = readExpression(returned(sql), syntax);
-  return { label: `the type of '${prop.name}'`, access };
+  const sqlOf = () => {
+    try {
+      return returned(prop.customType?.convertToJSValueSQL?.(`${ALIAS}.c`, platform));
+    } catch {
+      return 'null';
+    }
+  };
+  return fromFunction(`the type of '${prop.name}'`, sqlOf, syntax);
 }
 
 /** A value that a condition compares with. `prop` is absent if the column is not a mapped one. */

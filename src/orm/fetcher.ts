@@ -3,6 +3,7 @@ import type { Data, Rows } from '../table/contents.ts';
 import type { Query } from '../table/store.ts';
 import type { CachedTable } from './cached-table.ts';
 import { copyData } from './copy.ts';
+import { detached } from './detached.ts';
 import { type Filters, imposeFilters } from './filters.ts';
 import { isToMany } from './metadata.ts';
 import { Sealer } from './shared/seal.ts';
@@ -101,7 +102,7 @@ export class Fetcher {
   /** Makes shared rows of bare ones. */
   hydrator(em = this.#fork()): (data: Data) => object {
     const { meta, plan } = this.#table;
-    return (data) => {
+    const hydrate = (data: Data) => {
       try {
         const options = { merge: true, convertCustomTypes: true, schema: this.schema };
         const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
@@ -110,6 +111,8 @@ export class Fetcher {
         em.clear();
       }
     };
+    // A selection's rows are for everyone, and hooks and custom types can read the request.
+    return this.#selection ? (data) => detached(() => hydrate(data)) : hydrate;
   }
 
   /** The primary keys of the rows that also meet `where`, as `identify` gives them. */

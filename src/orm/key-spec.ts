@@ -15,6 +15,7 @@ import { isPlain } from '../keys/structural.ts';
 import type { NamedFinder } from '../options.ts';
 import type { Field, IndexSpec } from '../table/contents.ts';
 import { fieldsOf, hasColumns } from './columns.ts';
+import { detached } from './detached.ts';
 import { isToOne, propertyOf } from './metadata.ts';
 import { unknownProperty } from './plan.ts';
 import { metaOf } from './shared/marker.ts';
@@ -51,7 +52,7 @@ export class KeySpec implements IndexSpec {
   ) {
     this.id = id;
     this.names = 'by' in definition ? [definition.by].flat() : [];
-    this.compute = 'index' in definition ? (definition.index as (row: object) => unknown) : undefined;
+    this.compute = 'index' in definition ? (row) => detached(() => definition.index(row as never)) : undefined;
     this.where = 'where' in definition ? definition.where : undefined;
     this.subset = this.where && name;
     this.#meta = meta;

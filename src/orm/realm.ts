@@ -8,6 +8,7 @@ import { Versions } from '../table/versions.ts';
 import type { Binding } from './binding.ts';
 import { Bypass } from './bypass.ts';
 import type { CachedTable } from './cached-table.ts';
+import { detached } from './detached.ts';
 import type { Selection } from './fetcher.ts';
 import { Line } from './line.ts';
 import { View } from './view.ts';
@@ -55,7 +56,7 @@ export class Realm {
             database: binding.database,
             createClient: binding.client.createPgClient,
           };
-          return binding.detached(() => store.open(host));
+          return detached(() => store.open(host));
         },
         failed: (cause) => {
           // The store was not at fault: its statement was never sent.

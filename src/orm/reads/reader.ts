@@ -1,7 +1,7 @@
 import type { Key } from '../../keys/codec.ts';
 import type { Codecs, Data } from '../../table/contents.ts';
 import { answerId, ask } from '../ask.ts';
-import { Bypass } from '../bypass.ts';
+import { Bypass, volatileBypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { Fetcher } from '../fetcher.ts';
 import type { KeySpec } from '../key-spec.ts';
@@ -27,7 +27,9 @@ export class Reader {
 
   /** The caches that may answer this read, whatever its shape, or why none may. */
   static admit(table: CachedTable, { em, ctx }: ReadOptions): Realm | Bypass {
-    return table.admit(em, table.binding.transactions.isOpen(ctx) ? ctx : undefined);
+    const realm = table.admit(em, table.binding.transactions.isOpen(ctx) ? ctx : undefined);
+    const personal = realm instanceof Bypass ? undefined : table.plan.rowExpressions.find((one) => one.differsNow?.());
+    return personal ? volatileBypass(personal.label) : realm;
   }
 
   /** A promise only if the table must be checked or loaded first. */

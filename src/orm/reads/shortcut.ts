@@ -12,6 +12,7 @@ import { isInverseOne } from '../metadata.ts';
 import { expectMethods, once, wrapMethod } from '../wrap.ts';
 import { isPlainColumn } from './condition.ts';
 import { intentOf } from './intent.ts';
+import { Reader } from './reader.ts';
 
 /**
  * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
@@ -62,8 +63,7 @@ function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
 }
 
 function rowFor(em: EntityManager, { table, spec, value }: Lookup): Data | undefined {
-  const context = em.getTransactionContext();
-  const realm = table.admit(em, table.binding.transactions.isOpen(context) ? context : undefined);
+  const realm = Reader.admit(table, { em, ctx: em.getTransactionContext() });
   if (realm instanceof Bypass || (em as unknown as Internals).signal?.aborted) return undefined;
   return table.wholeView(realm, em.schema).slot.fresh()?.only(spec, value);
 }

@@ -2,6 +2,7 @@ import type { Query } from '../../table/store.ts';
 import type { Binding } from '../binding.ts';
 import { Bypass } from '../bypass.ts';
 import { unreadable } from '../catalog/catalog.ts';
+import { detached } from '../detached.ts';
 import { Line } from '../line.ts';
 import { wrapMethod } from '../wrap.ts';
 import { Inquiry } from './inquiry.ts';
@@ -51,7 +52,7 @@ export function followWrites(binding: Binding, sessionsChanged: () => void): Tra
     clock,
     query: (sql) => inBackground(binding, (query) => query(sql)),
     horizon: () => (binding.closed ? 0 : Math.max(...binding.dependents.map(({ settings }) => settings.expiresIn))),
-    changed: (writes) => binding.detached(() => committed(binding, writes, false)),
+    changed: (writes) => detached(() => committed(binding, writes, false)),
   });
   const inquiry = new Inquiry({
     clock,
