@@ -5,7 +5,18 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 
 /** The newest of a major version runs every test, and the others those that lean most on MikroORM's internals. */
 const WHOLE_SUITE = ['6.6'];
-const CORE_TESTS = ['differential', 'shared-rows', 'stories', 'mappings', 'reads', 'references', 'ways-in', 'writes'];
+const CORE_TESTS = [
+  'differential',
+  'mappings',
+  'reads',
+  'references',
+  'silent-sql',
+  'shared-rows',
+  'stand-ins',
+  'stories',
+  'ways-in',
+  'writes',
+];
 
 const all = readdirSync('compat').filter((name) => existsSync(`compat/${name}/package.json`));
 const args = process.argv.slice(2);

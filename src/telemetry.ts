@@ -14,7 +14,8 @@ export type BypassReason =
   | 'condition'
   | 'order'
   | 'option'
-  | 'populate';
+  | 'populate'
+  | 'mapping';
 
 export interface FinderCacheEvents {
   /** A table was read from the database. */

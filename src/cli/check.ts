@@ -1,7 +1,7 @@
 import { messageOf, show } from '../errors.ts';
 import { structuralKey } from '../keys/structural.ts';
 import type { Binding } from '../orm/binding.ts';
-import { Bypass, volatileBypass } from '../orm/bypass.ts';
+import { Bypass } from '../orm/bypass.ts';
 import type { CachedTable } from '../orm/cached-table.ts';
 import { isUnique, uniqueColumns } from '../orm/dialects/constraints.ts';
 import { Fetcher } from '../orm/fetcher.ts';
@@ -24,6 +24,7 @@ interface Finding {
     | 'load'
     | 'row-level-security'
     | 'volatile'
+    | 'mapping'
     | 'session-context'
     | 'max-rows'
     | 'unique'
@@ -74,11 +75,12 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
   const { description } = await describe(table, fetcher, sources);
   const refusal =
     (description && (await refusalOf(binding, fetcher.query, description, sources, plan.expressions))) ??
-    (plan.volatile ? volatileBypass(plan.volatile) : binding.connections.obstacle());
+    plan.refusal ??
+    binding.connections.obstacle();
   if (refusal) {
-    const detail = refusal.detail.replace(/^\w/, (letter) => letter.toUpperCase());
+    const cause = refusal.cause.replace(/^\w/, (letter) => letter.toUpperCase());
     const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as Finding['check']);
-    report('error', check, `${detail}, so nothing is cached.`);
+    report('error', check, `${cause}, so nothing is cached.${refusal.remedy ? ` ${refusal.remedy}.` : ''}`);
   }
 
   const { maxRows } = settings;

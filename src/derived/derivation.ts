@@ -81,7 +81,8 @@ export class Derivation<V> {
   /** The value from memory, computed if need be; or why this caller must work it out for itself. */
   async get({ source, em: callers, transaction }: Caller<V>, given: Call): Promise<Frozen<V> | Bypass> {
     const key = keyOf(given, source.meta.className);
-    if (key === undefined) return new Bypass('condition', 'an argument is an entity with no primary key');
+    if (key === undefined)
+      return new Bypass('condition', 'an argument is an entity with no primary key', { remedy: 'Flush it first' });
     const known = source.home() ?? source.route(callers, transaction);
     const ready = known instanceof Shelf && known.slot.fresh()?.values.get(key)?.computed;
     if (ready) return ready.value;

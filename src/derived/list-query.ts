@@ -1,6 +1,6 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
 import { type Cast, type Codec, NEVER } from '../keys/codec.ts';
-import { Bypass, volatileBypass } from '../orm/bypass.ts';
+import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../orm/bypass.ts';
 import { Columns } from '../orm/columns.ts';
 import { comparesWithClock, fragmentsIn } from '../orm/expressions.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
@@ -80,14 +80,19 @@ export class ListQuery {
     maxRows: number,
   ): Promise<KeyList | Bypass> {
     const unwatched = this.#unwatchedIn(where);
-    if (unwatched) return new Bypass('condition', `the condition reads ${unwatched}, which is not in 'dependsOn'`);
+    if (unwatched) return new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY });
     if (comparesWithClock(this.#meta, where, args)) return volatileBypass('the condition');
     if (!this.#knowsRawSql(where))
-      return new Bypass('volatile', 'raw SQL in the condition may change while its tables do not');
+      return new Bypass('volatile', 'raw SQL in the condition may change while its tables do not', {
+        remedy: 'Write it as a plain condition',
+      });
     const specs = [...new Set([this.#primary, this.#member])];
     const fields = [...new Set(specs.flatMap(({ names }) => names))];
     const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 });
-    if (rows.length > maxRows) return new Bypass('max-rows', `the list has more than ${maxRows} rows`);
+    if (rows.length > maxRows)
+      return new Bypass('max-rows', `the list has more than ${maxRows} rows`, {
+        remedy: "Raise 'maxRows', or narrow the condition",
+      });
     const members = specs.map((spec): [KeySpec, Members] => {
       const own = spec.fields.map(codecs);
       const values = rows.map((row) => spec.values(spec.names.length > 1 ? row : row[spec.names[0]]));

@@ -2,7 +2,7 @@ import { type EntityManager, type EntityMetadata, TransactionContext } from '@mi
 import { structuralKey } from '../keys/structural.ts';
 import type { CommonOptions, Settings } from '../options.ts';
 import type { Binding, Dependent } from '../orm/binding.ts';
-import { Bypass, volatileBypass } from '../orm/bypass.ts';
+import { Bypass, sessionBypass } from '../orm/bypass.ts';
 import { addedFilters } from '../orm/em-state.ts';
 import type { Expression } from '../orm/expressions.ts';
 import { ownFork } from '../orm/fetcher.ts';
@@ -38,6 +38,10 @@ export interface Resolved {
   readonly by: string | undefined;
 }
 
+const UNKEYED = new Bypass('filter', 'a filter or its parameters cannot be a key', {
+  remedy: 'Give it a plain condition and plain parameters',
+});
+
 const readingPrimary = new WeakSet<Binding>();
 
 /** A replica that lags would give a value older than its version. */
@@ -69,7 +73,7 @@ export class Source<V> implements Dependent {
   readonly #recipe: Recipe<V>;
   readonly #named: readonly EntityMetadata[];
   readonly #filtered: readonly EntityMetadata[];
-  readonly #volatile: string | undefined;
+  readonly #refusal: Bypass | undefined;
   /** The ORM's filters that take parameters. A computation can switch any of them on. */
   readonly #parameterised: readonly string[];
   /** For every caller, while `binding.uniform` holds and the realm is the same. */
@@ -102,7 +106,7 @@ export class Source<V> implements Dependent {
     this.expressions = plans.flatMap(({ expressions }) => expressions);
     this.sourceNames = sourceNamesOf(this.tables, this.expressions);
     this.#filtered = [...new Set(plans.flatMap(({ filtered }) => filtered))];
-    this.#volatile = plans.find(({ volatile }) => volatile)?.volatile;
+    this.#refusal = plans.find(({ refusal }) => refusal)?.refusal;
     const filters = [orm.config.get('filters'), ...allMetadata(orm).map((meta) => meta.filters)].flatMap((all) =>
       Object.entries(all ?? {}),
     );
@@ -148,21 +152,21 @@ export class Source<V> implements Dependent {
     const realm = binding.realmOf(scope);
     const enabled = binding.enabled && settings.enabled && this.#named.every((meta) => scopeEnables(scope, meta.class));
     if (!realm || !enabled) return new Bypass('disabled', 'the cache is disabled or closed');
-    if (this.#volatile) return volatileBypass(this.#volatile);
+    if (this.#refusal) return this.#refusal;
     const obstacle =
       binding.connections.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
     if (obstacle) return obstacle;
-    if (em.getSessionContext?.()) return new Bypass('session-context', 'a computation could read the session context');
+    if (em.getSessionContext?.()) return sessionBypass('a computation could read the session context');
 
     const toShelf = (filters: Evaluated) => {
-      if (typeof filters === 'string') return new Bypass('filter', filters);
+      if (filters instanceof Bypass) return filters;
       const added = addedFilters(em);
       const params = [...this.#parameterised, ...added.map(({ name }) => name)].map((name) => filterParams(em, name));
       // An added filter's function can close over anything, so only its result can be a key.
       const opaque = added.some(({ cond, default: on }) => typeof cond === 'function' && !on);
       const own = added.map(({ name, cond, default: on }) => [name, on, typeof cond === 'function' || cond]);
       const key = structuralKey([em.schema, filters.key, params, own], identityOf);
-      if (typeof key !== 'string' || opaque) return new Bypass('filter', 'a filter or its parameters cannot be a key');
+      if (typeof key !== 'string' || opaque) return UNKEYED;
       const common = !em.schema && filters.fixed && params.length === 0;
       const schema = binding.normalizeSchema(this.tables, em.schema);
       const shelf = realm.hold(this, key, common, () => new Shelf(this, schema, realm.versions(settings.store)));

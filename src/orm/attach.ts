@@ -2,9 +2,10 @@ import { registry } from '../finder/registry.ts';
 import type { Binding } from './binding.ts';
 import { watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
-import { markIntents } from './reads/intent.ts';
+import { COUNTER, markIntents } from './reads/intent.ts';
 import { count, find } from './reads/serve.ts';
 import { shortenFindOne } from './reads/shortcut.ts';
+import { reportCountBy, reportDriverReads } from './reads/unserved.ts';
 import { guardSharedRows } from './shared/guards.ts';
 import { allowSlices, findInSlices } from './slices.ts';
 import { expectMethods, wrapMethod } from './wrap.ts';
@@ -21,6 +22,7 @@ export function attach(binding: Binding): void {
   watchLockFailures();
   shortenFindOne(binding);
   allowSlices(orm);
+  reportDriverReads(binding);
 
   wrapMethod('Driver', orm.driver, 'find', (original) => {
     return function (entity, where, options) {
@@ -39,12 +41,16 @@ export function attach(binding: Binding): void {
   wrapMethod('Driver', orm.driver, 'count', (original) => {
     return function (entity, where, options) {
       const send = () => original.call(this, entity, where, options);
-      return options?.em ? count({ binding, meta: this.metadata.get(entity), where, options }, send) : send();
+      const em = options?.em ?? options?.[COUNTER];
+      return em
+        ? count({ binding, meta: this.metadata.get(entity), where, options: { ...options, em } }, send)
+        : send();
     };
   });
 
   const discover = () => {
     binding.discover();
+    reportCountBy(binding);
     if (!binding.closed) registry.add(binding);
   };
   for (const name of ['createEntityManager', 'discoverEntity']) {

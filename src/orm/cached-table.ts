@@ -6,7 +6,7 @@ import { currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
 import type { Codecs, Data } from '../table/contents.ts';
 import { Counters, type TableStats } from '../telemetry.ts';
 import type { Binding } from './binding.ts';
-import { Bypass, volatileBypass } from './bypass.ts';
+import { Bypass, sessionBypass } from './bypass.ts';
 import { Columns } from './columns.ts';
 import { inheritanceOf } from './compat/index.ts';
 import { isOwnManager } from './fetcher.ts';
@@ -25,6 +25,10 @@ export interface Route {
   readonly transaction: object | undefined;
   readonly target: View | Bypass;
 }
+
+const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of its own', {
+  remedy: "Remove the relation's 'filters' option",
+});
 
 /** One cached entity in one ORM. Decides, for each read, which snapshot may answer it. */
 export class CachedTable {
@@ -89,13 +93,13 @@ export class CachedTable {
     const transaction = binding.transactions.isOpen(context) ? context : undefined;
     const realm = this.admit(em, transaction);
     if (realm instanceof Bypass) return { em, transaction, target: realm };
-    if (this.plan.volatile) return { em, transaction, target: volatileBypass(this.plan.volatile) };
+    if (this.plan.refusal) return { em, transaction, target: this.plan.refusal };
 
     const schema = binding.normalizeSchema(this.plan.sources, em.schema);
     const toView = (filters: Evaluated): Route => {
-      if (typeof filters === 'string') return { em, transaction, target: new Bypass('filter', filters) };
+      if (filters instanceof Bypass) return { em, transaction, target: filters };
       if (this.plan.relationFilters && (filters.key || binding.hasFilters)) {
-        return { em, transaction, target: new Bypass('filter', 'a relation sets filter options of its own') };
+        return { em, transaction, target: RELATION_FILTERS };
       }
       const common = filters.fixed && !binding.filtersAdded;
       if (common) this.#fixedFilters = filters;
@@ -126,16 +130,16 @@ export class CachedTable {
       return new Bypass('disabled', 'the cache is disabled or closed');
     }
     if (isOwnManager(em)) return new Bypass('disabled', 'the read is part of a load');
-    if (plan.rowsVolatile) return volatileBypass(plan.rowsVolatile);
+    if (plan.rowRefusal) return plan.rowRefusal;
     const obstacle =
       binding.connections.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
     if (obstacle) return obstacle;
     const session = em.getSessionContext?.();
-    if (session?.role) return new Bypass('session-context', 'the session context sets a role');
+    if (session?.role) return sessionBypass('the session context sets a role');
     const setting = session && Object.keys(session.variables ?? {}).find((name) => !isHarmless(name.toLowerCase()));
-    if (setting) return new Bypass('session-context', `the session context sets '${setting}'`);
+    if (setting) return sessionBypass(`the session context sets '${setting}'`);
     if (session && (this.meta.view || this.meta.props.some((prop) => prop.formula))) {
-      return new Bypass('session-context', 'a view or formula could read the session context');
+      return sessionBypass('a view or formula could read the session context');
     }
     return realm;
   }

@@ -5,6 +5,7 @@ import { identifier, qualified } from '../stores/postgres-text.ts';
 import type { Codecs, Data, Field } from '../table/contents.ts';
 import type { Query, TableName } from '../table/store.ts';
 import type { Column, ColumnKind, Description, Dialect } from './dialects/dialect.ts';
+import { holdsItsColumn } from './mappings.ts';
 import { isInverseOne, isToMany, isToOne, leavesOf } from './metadata.ts';
 
 /** The fields that hold a property's value in a row: one, or one per column of a composite foreign key. */
@@ -143,9 +144,8 @@ export class Columns {
     const type = leaf?.customType;
     const convertsInSql =
       (leaf?.hasConvertToDatabaseValueSQL || leaf?.hasConvertToJSValueSQL) && !(type instanceof JsonType);
-    if (!leaf || prop.formula || convertsInSql || (isToOne(prop) && prop.fieldNames.length !== leavesOf(prop).length)) {
-      return { codec: opaque };
-    }
+    const isForeign = !holdsItsColumn(prop) || (isToOne(prop) && prop.fieldNames.length !== leavesOf(prop).length);
+    if (!leaf || prop.formula || convertsInSql || isForeign) return { codec: opaque };
     const declared: Column = {
       type: (prop.columnTypes?.[index] ?? '').toLowerCase(),
       labels: leaf.nativeEnumName && !leaf.array ? leaf.items?.map(String) : undefined,

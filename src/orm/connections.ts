@@ -5,9 +5,9 @@ import type { Description } from './dialects/dialect.ts';
 import { spelled } from './writes/sessions.ts';
 
 const HOOK_REMEDY =
-  "If it does the same for every request, pass 'uniformReserveHook: true' to new FinderCache(). For a schema per tenant, use em.fork({ schema }).";
+  "If it does the same for every request, pass 'uniformReserveHook: true' to new FinderCache(). For a schema per tenant, use em.fork({ schema })";
 const STRAY_REMEDY =
-  "Use em.transactional() and SET LOCAL, or make the setting for every connection, in 'onCreateConnection' or the database.";
+  "Use em.transactional() and SET LOCAL, or make the setting for every connection, in 'onCreateConnection' or the database";
 
 /** Whether the pool's connections are all alike. If they are not, no snapshot speaks for a caller's SQL. */
 export class Connections {
@@ -52,9 +52,9 @@ export class Connections {
   #bypass(detail: string, remedy: string): Bypass {
     if (!this.#logged.has(remedy)) {
       this.#logged.add(remedy);
-      const message = `Cached tables are read from SQL, because ${detail}. ${remedy}`;
+      const message = `Cached tables are read from SQL, because ${detail}. ${remedy}.`;
       this.#binding.telemetry.report(new FinderCacheError('UNSUPPORTED', message, { value: detail }));
     }
-    return new Bypass('session-context', detail, { passing: true });
+    return new Bypass('session-context', detail, { passing: true, remedy });
   }
 }

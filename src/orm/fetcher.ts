@@ -153,7 +153,7 @@ export class Fetcher {
       orderBy: Utils.copy(scope.orderBy),
       populate: hydrate ? [...plan.populate] : false,
       populateWhere: 'all',
-      strategy: 'select-in',
+      strategy: plan.needsJoins ? undefined : 'select-in',
       exclude: hydrate && plan.exclude.length > 0 ? plan.exclude : undefined,
       fields,
       limit,

@@ -1,6 +1,7 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
 import { structuralKey } from '../keys/structural.ts';
 import { classOf } from '../scopes.ts';
+import { ADD_DEPENDENCY, Bypass } from './bypass.ts';
 import { internalName } from './compat/index.ts';
 import { addedFilters, type FilterDefinition } from './em-state.ts';
 import { comparesWithClock } from './expressions.ts';
@@ -24,7 +25,9 @@ export interface Filters {
 export const NO_FILTERS: Filters = { key: '', conditions: new Map(), fixed: true };
 
 /** The filters, or why they cannot be cached. */
-export type Evaluated = Filters | string;
+export type Evaluated = Filters | Bypass;
+
+const refusal = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
 
 const named = (filters: object | undefined): FilterDefinition[] =>
   Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));
@@ -62,12 +65,17 @@ function* evaluate(
       if (typeof cond === 'function') {
         fixed = false;
         const args = filterParams(em, filter.name);
-        if (!args && cond.length > 0 && filter.args !== false) return `filter '${filter.name}' has no parameters`;
+        if (!args && cond.length > 0 && filter.args !== false) {
+          return refusal(`filter '${filter.name}' has no parameters`, 'Set them with em.setFilterParams()');
+        }
         cond = yield cond(args, 'read', em, { schema: em.schema }, meta.className);
       }
       // The time would make a new snapshot for every lookup, or one that nothing ever expires.
       if (comparesWithClock(meta, cond, cond === filter.cond ? undefined : []))
-        return `filter '${filter.name}' compares with the time`;
+        return refusal(
+          `filter '${filter.name}' compares with the time`,
+          'Turn it off by default, and test the rows in JavaScript',
+        );
       const where = QueryHelper.processWhere({
         where: Utils.copy(cond) as never,
         entityName: internalName(meta),
@@ -89,11 +97,11 @@ function* evaluate(
   }
   if (keys.length === 0) return { ...NO_FILTERS, fixed };
   const unwatched = [...read].find((meta) => !watched.includes(tableNamesOf(meta)[0]));
-  if (unwatched) return `a filter reads ${unwatched.className}, which is not in 'dependsOn'`;
+  if (unwatched) return refusal(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY);
   const key = structuralKey(keys);
   return typeof key === 'string' && !key.includes('[raw]')
     ? { key, conditions, fixed }
-    : 'a filter has raw SQL or a pattern';
+    : refusal('a filter has raw SQL or a pattern', 'Write it as a plain condition');
 }
 
 export function filterParams(em: EntityManager, name: string): unknown {
@@ -109,7 +117,7 @@ export function evaluateFilters(
 ): Evaluated | Promise<Evaluated> {
   const steps = evaluate(em, entities, watched);
   // The query that is sent instead raises the same error, as MikroORM words it.
-  const failed = () => 'a filter threw';
+  const failed = () => refusal('a filter threw');
   const resume = (value: unknown): Evaluated | Promise<Evaluated> => {
     try {
       const step = steps.next(value);

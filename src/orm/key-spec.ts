@@ -6,7 +6,6 @@ import {
   Reference,
   ReferenceKind,
   raw,
-  types,
   Utils,
 } from '@mikro-orm/core';
 import { FinderCacheError, show, typeError } from '../errors.ts';
@@ -16,11 +15,10 @@ import type { NamedFinder } from '../options.ts';
 import type { Field, IndexSpec } from '../table/contents.ts';
 import { fieldsOf, hasColumns } from './columns.ts';
 import { detached } from './detached.ts';
+import { isBuiltInType } from './mappings.ts';
 import { isToOne, propertyOf } from './metadata.ts';
 import { unknownProperty } from './plan.ts';
 import { metaOf } from './shared/marker.ts';
-
-const BUILT_IN = new Set<unknown>(Object.values(types));
 
 const isScalar = (value: unknown) =>
   (typeof value !== 'object' && typeof value !== 'function' && typeof value !== 'symbol') ||
@@ -158,9 +156,9 @@ export class KeySpec implements IndexSpec {
   #scalar(prop: EntityProperty, value: unknown, key: unknown): unknown {
     const type = prop.customType;
     const refuse = () => this.invalid(key, `a single value for '${prop.name}'; a key is never a condition`);
-    if (type instanceof JsonType && BUILT_IN.has(type.constructor)) return value;
+    if (type instanceof JsonType && isBuiltInType(type)) return value;
     // Built-in types would turn an object into text, and the codecs cast as the database does.
-    const converts = type && (!BUILT_IN.has(type.constructor) || (prop.array && Array.isArray(value)));
+    const converts = type && (!isBuiltInType(type) || (prop.array && Array.isArray(value)));
     if (!converts) {
       if (!isScalar(value)) throw refuse();
       return value;

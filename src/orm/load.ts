@@ -43,9 +43,10 @@ export async function readContents(
 ): Promise<Contents> {
   const rows = await fetcher.rows(limit === undefined ? {} : { limit: limit + 1, ...delivery });
   if (limit !== undefined && rows.data.length > limit) {
-    const message = `The table has more than ${limit} rows, so it is read from SQL. Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.`;
+    const remedy = "Raise 'maxRows', narrow it with 'where', or use mode: 'rows'";
+    const message = `The table has more than ${limit} rows, so it is read from SQL. ${remedy}.`;
     const error = new FinderCacheError('TOO_MANY_ROWS', message, { entity: table.meta.className, value: limit });
-    throw new Bypass('max-rows', `the table has more than ${limit} rows`, { error });
+    throw new Bypass('max-rows', `the table has more than ${limit} rows`, { error, remedy });
   }
 
   const subsets = new Map<string, number[]>();

@@ -3,6 +3,7 @@ import { FinderCacheError, show } from '../errors.ts';
 import type { TableOptions } from '../options.ts';
 import { classOf } from '../scopes.ts';
 import type { TableName } from '../table/store.ts';
+import { type Bypass, volatileBypass } from './bypass.ts';
 import { inheritanceOf, isMetadataOf } from './compat/index.ts';
 import {
   ALIAS,
@@ -14,6 +15,7 @@ import {
   isVolatile,
 } from './expressions.ts';
 import { declaredFilters } from './filters.ts';
+import { refuseEntity, refusePopulating } from './mappings.ts';
 import {
   allMetadata,
   eachJoin,
@@ -48,9 +50,11 @@ export interface Plan {
   /** The user's SQL that finders' rows, and that the bare rows, are made with. */
   readonly expressions: readonly Expression[];
   readonly rowExpressions: readonly Expression[];
-  /** What makes finders' rows depend on the time or the session, which no version covers; and the same for bare rows. */
-  readonly volatile: string | undefined;
-  readonly rowsVolatile: string | undefined;
+  /** Why finders' rows, and why the bare rows, can never be kept. */
+  readonly refusal: Bypass | undefined;
+  readonly rowRefusal: Bypass | undefined;
+  /** A populated relation gives other rows by a query of its own than by the join that MikroORM would make. */
+  readonly needsJoins: boolean;
 }
 
 /** `known`, then the other tables that expressions name. With a `schema`, each of those is also looked for there. */
@@ -110,6 +114,11 @@ function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
   }
 }
 
+function refuseVolatile(expressions: readonly Expression[]): Bypass | undefined {
+  const volatile = expressions.find(isVolatile);
+  return volatile && volatileBypass(volatile.label);
+}
+
 export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOptions, syntax: Syntax): Plan {
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
@@ -119,6 +128,8 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   const filtered = new Set([meta]);
   const sources = new Set(storageOf(meta));
   let relationFilters = false;
+  let unknown: Bypass | undefined;
+  let joinOnly: Bypass | undefined;
   const expressions: Expression[] = [];
 
   const depend = (other: EntityMetadata) => {
@@ -142,6 +153,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   };
   /** What the bare rows of `owner` read beyond its own table. */
   const readRows = (owner: EntityMetadata, loaded: PopulateTree) => {
+    unknown ??= refuseEntity(owner);
     for (const prop of [...owner.props, ...(inheritanceOf(owner) === 'sti' ? owner.root.props : [])]) {
       if (prop.lazy && !loaded.has(prop.name)) continue;
       if (isInverseOne(prop)) targetsOf(prop).forEach(depend);
@@ -166,6 +178,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
       const prop = owner.properties[name];
       if (below.size === 0) populate.push(prefix + name);
       if (isToOne(prop)) join(prop);
+      joinOnly ??= refusePopulating(owner, prop);
       if (prop.targetMeta) walk(prop.targetMeta, below, `${prefix}${name}.`, [...above, owner]);
     }
   };
@@ -177,7 +190,8 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   fragmentsIn(meta, meta.orderBy, "the entity's order", syntax).forEach(evaluate);
   const rowSources = [...sources];
   const rowExpressions = [...expressions];
-  let timed: string | undefined;
+  const rowRefusal = unknown ?? refuseVolatile(rowExpressions);
+  let timed: Bypass | undefined;
 
   walk(meta, tree, '', []);
   const conditions = Object.entries(options.finders ?? {}).map(([name, finder]) => [
@@ -193,7 +207,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
     eachJoin(meta, node, join);
     const label = (option as string).replace(/^\w/, (letter) => letter.toLowerCase());
     fragmentsIn(meta, node, label, syntax).forEach(evaluate);
-    if (comparesWithClock(meta, node)) timed ??= label;
+    if (comparesWithClock(meta, node)) timed ??= volatileBypass(label);
   }
   for (const owner of filtered) {
     for (const { cond } of declaredFilters(orm, owner)) eachJoin(owner, cond, join);
@@ -208,7 +222,8 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
     rowSources,
     expressions,
     rowExpressions,
-    volatile: expressions.find(isVolatile)?.label ?? timed,
-    rowsVolatile: rowExpressions.find(isVolatile)?.label,
+    refusal: unknown ?? joinOnly ?? refuseVolatile(expressions) ?? timed,
+    rowRefusal,
+    needsJoins: joinOnly !== undefined,
   };
 }

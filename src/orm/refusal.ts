@@ -1,7 +1,7 @@
 import { comparable } from '../table/names.ts';
 import type { Query, TableName } from '../table/store.ts';
 import type { Binding } from './binding.ts';
-import { Bypass, volatileBypass } from './bypass.ts';
+import { ADD_DEPENDENCY, Bypass, volatileBypass } from './bypass.ts';
 import { unreadable } from './catalog/catalog.ts';
 import { readingOf, readingOfTable } from './catalog/reading.ts';
 import type { Description } from './dialects/dialect.ts';
@@ -17,7 +17,9 @@ export function restsOnCatalog({ views }: Description, expressions: readonly Exp
 }
 
 const personal = (name: string, why = '') =>
-  new Bypass('row-level-security', `the rows of '${name}' depend on who reads them${why}`);
+  new Bypass('row-level-security', `the rows of '${name}' depend on who reads them${why}`, {
+    remedy: 'Do not cache it, or use a filter for each tenant',
+  });
 
 /** Why rows that are read from these tables, with these expressions, must not be shared among callers. */
 export async function refusalOf(
@@ -37,7 +39,10 @@ export async function refusalOf(
     if (failureOf(binding.dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
     binding.telemetry.report(unreadable(error));
   });
-  if (!facts) return needed ? new Bypass('unavailable', "the database's catalog could not be read") : undefined;
+  if (!facts)
+    return needed
+      ? new Bypass('unavailable', "the database's catalog could not be read", { remedy: 'Let this role read it' })
+      : undefined;
 
   for (const view of description.views) {
     const { unsteady } = readingOfTable(view, facts);
@@ -48,7 +53,7 @@ export async function refusalOf(
     const { unsteady, throughFunctions } = readingOf(access, facts);
     if (unsteady) return volatileBypass(`${label} uses ${unsteady}, and so`);
     const hidden = [...throughFunctions].find((table) => !versioned.has(table));
-    if (hidden) return new Bypass('volatile', `a function in ${label} reads '${hidden}', which is not in 'dependsOn'`);
+    if (hidden) return new Bypass('volatile', `a function in ${label} reads '${hidden}'`, { remedy: ADD_DEPENDENCY });
   }
   return undefined;
 }

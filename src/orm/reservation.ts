@@ -9,6 +9,7 @@ const reserved = new WeakMap<object, Reservation>();
 export const reservationOf = (connection: object) => reserved.get(connection);
 
 const IN_USE = new Bypass('session-context', 'a pooled connection was left in a transaction, or with settings', {
+  remedy: 'Use em.transactional() and SET LOCAL',
   passing: true,
 });
 const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;

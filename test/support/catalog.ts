@@ -20,6 +20,13 @@ class MoneyType extends Type {
   }
 }
 
+class YesNoType extends Type {
+  convertToDatabaseValue = (value) => (typeof value === 'boolean' ? 'NY'[+value] : value);
+  convertToJSValue = (value) => (typeof value === 'string' ? value === 'Y' : value);
+  compareAs = () => 'boolean';
+  getColumnType = () => 'char(1)';
+}
+
 /**
  * Cached reference tables with most kinds of property and relation, and uncached tables that refer to them.
  * `schemas` adds a table in a second schema and one that every tenant has.
@@ -42,6 +49,11 @@ export function catalogEntities({ schemas, table } = {}) {
   class PaidPlan extends Plan {}
   class Badge {}
   class Label {}
+  class Shirt {}
+  class Depot {
+    countries = new Collection(this);
+  }
+  class Switch {}
   class Customer {
     orders = new Collection(this);
   }
@@ -138,6 +150,30 @@ export function catalogEntities({ schemas, table } = {}) {
       properties: { id, name: text, holder: { kind: '1:1', entity: () => Customer, mappedBy: 'badge' } },
     }),
     small({ class: Label, schema: schemas ? '*' : undefined, properties: { id, name: text } }),
+    small({
+      class: Shirt,
+      properties: {
+        id,
+        fit: { enum: true, items: ['S', 'M', 'L'], customOrder: ['S', 'M', 'L'] },
+        dial: { type: 'integer', unsigned: true, unique: true },
+        region: one(Region, { nullable: true }),
+        status: one(Status, { nullable: true, mapToPk: true }),
+        statusId: { type: 'integer', persist: false, nullable: true },
+        note: { ...text, hydrate: false },
+        version: { type: 'integer', version: true },
+      },
+    }),
+    small({
+      class: Depot,
+      properties: {
+        id,
+        shirt: one(Shirt, { nullable: true, referencedColumnNames: ['dial'], fieldNames: ['dial'] }),
+        twin: { kind: '1:1', entity: () => Shirt, owner: true, nullable: true, strategy: 'joined' },
+        countries: { kind: 'm:n', entity: () => Country, owner: true, fixedOrder: true },
+        light: one(Switch, { nullable: true }),
+      },
+    }),
+    small({ class: Switch, properties: { id, lit: { type: new YesNoType(), runtimeType: 'boolean' } } }),
     new EntitySchema({
       class: Customer,
       properties: {
@@ -162,10 +198,28 @@ export function catalogEntities({ schemas, table } = {}) {
         currency: one(Currency, { ref: true }),
         paid: one(PaidPlan, { nullable: true }),
         label: one(Label, { nullable: true, createForeignKeyConstraint: false }),
+        shirt: one(Shirt, { nullable: true }),
+        dialled: one(Shirt, { nullable: true, referencedColumnNames: ['dial'] }),
+        light: one(Switch, { nullable: true }),
       },
     }),
   ];
-  const classes = { Currency, Country, Region, Town, Status, Topic, Plan, PaidPlan, Badge, Label, Customer, Order };
+  const odd = { Shirt, Depot, Switch };
+  const classes = {
+    Currency,
+    Country,
+    Region,
+    Town,
+    Status,
+    Topic,
+    Plan,
+    PaidPlan,
+    Badge,
+    Label,
+    ...odd,
+    Customer,
+    Order,
+  };
   return { ...classes, classes, entities, Money };
 }
 
@@ -241,6 +295,33 @@ export async function seedCatalog(orm, { classes: c, Money }) {
     range(3, (i) => ({ id: i, name: name(i) })),
   );
   await insert(
+    c.Switch,
+    range(2, (i) => ({ id: i, lit: i === 1 })),
+  );
+  await insert(
+    c.Shirt,
+    range(5, (i) => ({
+      id: i,
+      fit: 'SML'[i % 3],
+      dial: 6 - i,
+      region: sometimes(i, 5, [1 + (i % 4), `r${i % 3}`]),
+      status: sometimes(i, 2, i),
+      note: name(i),
+    })),
+  );
+  // A foreign key of which only one column is null.
+  await em.getConnection().execute('update shirt set region_country_id = null where id = 2');
+  await insert(
+    c.Depot,
+    range(4, (i) => ({
+      id: i,
+      shirt: sometimes(i, 4, i),
+      twin: sometimes(i, 3, i),
+      light: sometimes(i, 3, 1 + (i % 2)),
+    })),
+  );
+  await em.getConnection().execute('insert into depot_countries (depot_id, country_id) values (1, 3), (1, 2), (2, 2)');
+  await insert(
     c.Customer,
     range(6, (i) => ({ id: i, name: name(i), country: i, plan: sometimes(i, 6, i), badge: i < 4 ? i : null })),
   );
@@ -256,6 +337,9 @@ export async function seedCatalog(orm, { classes: c, Money }) {
       currency: currency(i),
       paid: sometimes(i, 2, 3 + (i % 3)),
       label: sometimes(i, 3, 1 + (i % 3)),
+      shirt: sometimes(i, 6, 1 + (i % 5)),
+      dialled: sometimes(i, 4, 1 + (i % 5)),
+      light: sometimes(i, 3, 1 + (i % 2)),
     })),
   );
 }
@@ -304,6 +388,9 @@ export function catalogValues({ Money }) {
     PaidPlan: { id: ids, price: [1, 2, null], currency: [...codes, null] },
     Badge: { id: ids, name: names, holder: [1, 5, null] },
     Label: { id: ids, name: names },
+    Shirt: { id: ids, fit: ['S', 'M', 'L'], dial: ids, status: [...ids, null], note: names, version: [1, 2] },
+    Depot: { id: ids, shirt: [...ids, null], twin: ids },
+    Switch: { id: ids, lit: [true, false] },
     Customer: { id: ids, name: names, country: ids, 'country.name': names },
     Order: { id: ids, note: names, status: [...ids, null], region: regions, currency: codes, 'topic.shown': [true] },
   };
@@ -315,10 +402,13 @@ export const POPULATE_PATHS = {
   Town: ['country', 'country.currency', 'country.towns'],
   Topic: ['status', 'parent', 'parent.parent', 'parent.status', 'children', 'children.children', 'parent:ref'],
   PaidPlan: ['currency'],
+  Shirt: ['region', 'region.country'],
+  Depot: ['shirt', 'twin', 'twin.region', 'countries', 'countries.currency', 'countries:ref', 'light'],
   Badge: ['holder', 'holder.country'],
   Customer: ['country', 'country.currency', 'badge', 'orders', 'orders.status', 'orders.currency', 'country.towns'],
   Order: [
     ...['status', 'region', 'region.country', 'topic', 'topic.parent', 'currency', 'paid', 'label', 'customer'],
     ...['customer.country', 'customer.badge', 'customer.country.currency', 'region.country.regions'],
+    ...['shirt', 'shirt.region', 'dialled', 'light'],
   ],
 };

@@ -74,8 +74,14 @@ function reads(name, values, primaryKeys, schemas) {
         1,
       ),
       populateWhere: rarely(
-        fc.constantFrom('infer', 'all', ...(paths?.includes('country') ? [{ country: { active: true } }] : [])),
+        fc.constantFrom(
+          'infer',
+          'all',
+          { nothing: 1 },
+          ...(paths?.includes('country') ? [{ country: { active: true } }] : []),
+        ),
       ),
+      populateOrderBy: rarely(fc.constantFrom({ [primaryKeys[0]]: 'desc' }, { nothing: 'asc' }), 30),
       fields: rarely(fc.constant(primaryKeys), 40),
       refresh: rarely(fc.constant(true), 40),
       disableIdentityMap: rarely(fc.constant(true), 20),
@@ -143,7 +149,9 @@ async function perform(em, entity, read) {
   if (method === 'count') return { rows: [], count: await em.count(entity, where, options) };
   if (method === 'find') return { rows: await em.find(entity, where, options) };
   if (method === 'findAndCount') {
-    const [rows, count] = await em.findAndCount(entity, where, options);
+    // With a fault in each of its two queries, either error may come first.
+    const { populateOrderBy, ...rest } = options;
+    const [rows, count] = await em.findAndCount(entity, where, rest);
     return { rows, count };
   }
   const { populate, disableIdentityMap, fields, ...rest } = options;

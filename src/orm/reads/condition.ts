@@ -8,6 +8,7 @@ import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { hasColumns } from '../columns.ts';
 import type { KeySpec } from '../key-spec.ts';
+import { holdsItsColumn } from '../mappings.ts';
 import { isToOne, leavesOf, propertyOf } from '../metadata.ts';
 
 /** The columns of `spec` equal one of `keys`; without keys, they are null. */
@@ -19,8 +20,10 @@ export interface Clause {
 /** Whether a row meets some clauses; undefined if only the database can say. */
 export type Test = (data: Data) => boolean | undefined;
 
-const refusal = (detail: string) => new Bypass('condition', detail);
-const COMPOSITE_SEPARATOR = '~~~';
+const SIMPLIFY = 'Compare plain columns by equality or $in, and test the rest in JavaScript';
+
+const refusal = (cause: string, remedy = SIMPLIFY) => new Bypass('condition', cause, { remedy });
+export const COMPOSITE_SEPARATOR = '~~~';
 const plain = new WeakMap<EntityProperty, boolean>();
 
 /** Whether a property's value in a row is its column's, so that memory can test and sort by it. */
@@ -33,7 +36,7 @@ export function isPlainColumn(prop: EntityProperty): boolean {
       leaf.hasConvertToDatabaseValueSQL ||
       leaf.hasConvertToJSValueSQL ||
       /^json/i.test(leaf.columnTypes?.[0] ?? '');
-    is = own && !prop.lazy && !prop.formula && !leavesOf(prop).some(converted);
+    is = own && !prop.lazy && !prop.formula && holdsItsColumn(prop) && !leavesOf(prop).some(converted);
     plain.set(prop, is);
   }
   return is;
@@ -138,7 +141,10 @@ export function castKeys({ spec, keys }: Clause, codecsOf: Codecs): Key[] | Bypa
   for (const key of keys ?? []) {
     const cast = castKey(codecs, key);
     if (typeof cast === 'symbol' || !codecs.every((codec, i) => codec.literal(key[i]))) {
-      return refusal(`only the database can compare '${spec.names.join(', ')}' with ${key.map(show).join(', ')}`);
+      return refusal(
+        `only the database can compare '${spec.names.join(', ')}' with ${key.map(show).join(', ')}`,
+        "Pass a value of the column's own type, or use a finder",
+      );
     }
     casts.push(cast);
   }

@@ -10,6 +10,9 @@ export type Intent = 'load' | 'refresh';
 /** A symbol survives MikroORM's spreads, and stays out of its cache and dataloader keys. */
 const INTENT = Symbol('finderCache.intent');
 
+/** The EntityManager that counts, which version 6.4 does not tell the driver. */
+export const COUNTER = Symbol('finderCache.counter');
+
 interface Options {
   readonly [INTENT]?: Intent;
   readonly refresh?: unknown;
@@ -42,6 +45,11 @@ export const markIntents = once(() => {
   wrapMethod('EntityManager', EntityManager.prototype, 'refresh', (original) => {
     return function (entity, options) {
       return original.call(this, entity, marked(options, true));
+    };
+  });
+  wrapMethod('EntityManager', EntityManager.prototype, 'count', (original) => {
+    return function (entity, where, options) {
+      return original.call(this, entity, where, { ...options, [COUNTER]: this.getContext(false) });
     };
   });
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populate', (original) => {

@@ -1,8 +1,10 @@
 import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
+import { isPlain } from '../../keys/structural.ts';
 import type { Binding } from '../binding.ts';
 import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
-import { eachJoin, isInverseOne, isToOne, propertyOf } from '../metadata.ts';
+import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../metadata.ts';
+import { COMPOSITE_SEPARATOR } from './condition.ts';
 import type { Hint, ReadOptions } from './options.ts';
 
 /** A join that MikroORM would make for a populate hint. */
@@ -12,8 +14,8 @@ export interface Join {
   readonly prop: EntityProperty;
   /** Only the target's key is wanted. */
   readonly keyOnly: boolean;
-  /** Absent if the target is not cached for the EntityManager. */
-  readonly table: CachedTable | undefined;
+  /** The targets that are cached for the EntityManager. Only a polymorphic relation has several. */
+  readonly tables: readonly CachedTable[];
   readonly children: readonly Join[];
 }
 
@@ -21,7 +23,15 @@ interface SqlDriver {
   joinedProps(meta: EntityMetadata, populate: readonly Hint[], options: ReadOptions): Hint[];
 }
 
+export const POPULATE_APART = "Populate it with strategy: 'select-in'";
+
 const NO_JOINS: readonly Join[] = [];
+
+export function servedTables(binding: Binding, entities: readonly EntityMetadata[]): CachedTable[] {
+  return entities
+    .flatMap((meta) => binding.tables.get(meta.class) ?? [])
+    .filter(({ settings }) => settings.entityManager);
+}
 
 export function joinsOf(
   binding: Binding,
@@ -37,18 +47,13 @@ export function joinsOf(
     // The owner's row holds such a key already. Beside a full hint, it can change what that one's join gives.
     const alone = ref && !hints.some(({ field }) => field === name);
     if (alone && !hint.filter && isToOne(prop) && !isInverseOne(prop)) return [];
-    const table = binding.tables.get(prop.targetMeta.class);
     const children = joinsOf(binding, prop.targetMeta, hint.children, options);
-    return { hint, owner, prop, keyOnly: !!ref, table: table?.settings.entityManager ? table : undefined, children };
+    return { hint, owner, prop, keyOnly: !!ref, tables: servedTables(binding, targetsOf(prop)), children };
   });
 }
 
 /** Beside any other join, MikroORM makes one for `populateWhere` or a filter, and it can remove owners. */
-export function refuseAddedJoins(
-  meta: EntityMetadata,
-  joins: readonly Join[],
-  options: ReadOptions,
-): Bypass | undefined {
+function refuseAddedJoins(meta: EntityMetadata, joins: readonly Join[], options: ReadOptions): Bypass | undefined {
   let added: string | undefined;
   eachJoin(meta, options.populateWhere, ({ name }) => {
     added ??= `'populateWhere' joins '${name}'`;
@@ -56,11 +61,48 @@ export function refuseAddedJoins(
   for (const name in options.populateFilter) {
     if (!joins.some(({ prop }) => prop.name === name)) added ??= `a filter joins '${name}'`;
   }
-  return added === undefined ? undefined : new Bypass('populate', added);
+  return added === undefined ? undefined : new Bypass('populate', added, { remedy: POPULATE_APART });
+}
+
+function unknownName(meta: EntityMetadata, node: unknown): string | undefined {
+  if (Array.isArray(node)) return node.map((item) => unknownName(meta, item)).find(Boolean);
+  for (const [name, value] of Object.entries(isPlain(node) ? node : {})) {
+    const isKnown = name.split(COMPOSITE_SEPARATOR).every((part) => propertyOf(meta, part));
+    const unknown = name[0] === '$' ? unknownName(meta, value) : !isKnown && name;
+    if (unknown) return unknown;
+  }
+  return undefined;
+}
+
+/** MikroORM checks these options as it builds the query, so only that can reject them as it would. */
+function refuseUnchecked(meta: EntityMetadata, options: ReadOptions): Bypass | undefined {
+  const name = unknownName(meta, [options.populateOrderBy, options.populateWhere]);
+  if (!name) return undefined;
+  const remedy = `Name only properties of ${meta.className} there`;
+  return new Bypass('option', `'populateOrderBy' or 'populateWhere' names '${name}'`, { remedy });
+}
+
+const hasCollection = (joins: readonly Join[]): boolean =>
+  joins.some(({ prop, children }) => isToMany(prop) || hasCollection(children));
+
+const COMPOSITE_PAGE = new Bypass('populate', 'this database may refuse a page of composite keys across a join', {
+  remedy: POPULATE_APART,
+});
+
+/** Why this read must make its joins, whatever they are. */
+export function refuseJoinOptions(
+  binding: Binding,
+  meta: EntityMetadata,
+  joins: readonly Join[],
+  options: ReadOptions,
+) {
+  const pages = meta.compositePK && (options.limit != null || options.offset != null);
+  if (pages && binding.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
+  return refuseAddedJoins(meta, joins, options) ?? refuseUnchecked(meta, options);
 }
 
 export function reachCache(joins: readonly Join[]): boolean {
-  return joins.some(({ table, children }) => table !== undefined || reachCache(children));
+  return joins.some(({ tables, children }) => tables.length > 0 || reachCache(children));
 }
 
 /** The hints for a query that makes none of the `dropped` joins. MikroORM keeps its own for hydration. */
@@ -71,6 +113,12 @@ export function withoutJoins(hints: readonly Hint[], joins: readonly Join[], dro
     if (dropped(join)) return { field: hint.field, strategy: LoadStrategy.SELECT_IN };
     return hint.children ? { ...hint, children: withoutJoins(hint.children, join.children, dropped) } : hint;
   });
+}
+
+/** In version 6.4, a read's `strategy` overrules its hints, and so would bring a dropped join back. */
+export function overrulesHints(binding: Binding, { owner, prop }: Join, options: ReadOptions): boolean {
+  const dropped = { field: prop.name, strategy: LoadStrategy.SELECT_IN };
+  return (binding.orm.driver as unknown as SqlDriver).joinedProps(owner, [dropped], options).length > 0;
 }
 
 /** A lazy property that these hints make the driver select. Rows in memory hold none. */

@@ -57,11 +57,12 @@ const UNDERSTOOD_FOR_OWNERS = new Map<string, Accepts>([
 ]);
 
 function refuse(understood: ReadonlyMap<string, Accepts>, options: ReadOptions): Bypass | undefined {
-  if (intentOf(options) === 'refresh') return new Bypass('option', 'the read is a refresh');
+  if (intentOf(options) === 'refresh')
+    return new Bypass('option', 'the read is a refresh', { remedy: 'Read it with a new fork instead' });
   for (const name in options) {
     const value = options[name];
     if (value === undefined || value === null || understood.get(name)?.(value as never, options)) continue;
-    return new Bypass('option', `the option '${name}' needs the database`);
+    return new Bypass('option', `the option '${name}' needs the database`, { remedy: 'Leave it out' });
   }
   return undefined;
 }

@@ -18,16 +18,22 @@ export interface Window {
   readonly offset?: number | undefined;
 }
 
-const refusal = (detail: string) => new Bypass('order', detail);
+const SORT_ONCE = "Sort by plain columns, or put the order in the table's 'orderBy' and use all()";
+
+const refusal = (cause: string, remedy = SORT_ONCE) => new Bypass('order', cause, { remedy });
 const DIRECTION = /^(asc|desc)(?: nulls (first|last))?$/i;
-const UNCERTAIN = refusal("the order leaves rows tied, so their places are the database's choice");
+const UNCERTAIN = refusal(
+  "the order leaves rows tied, so their places are the database's choice",
+  'End it with the primary key',
+);
 
 /** An order, as the driver gets it. */
 export function parseOrder(table: CachedTable, orderBy: unknown): Term[] | Bypass {
   const terms: Term[] = [];
   const addTerm = (prop: EntityProperty, direction: unknown) => {
     const text = direction === 1 ? 'asc' : direction === -1 ? 'desc' : direction;
-    const match = typeof text === 'string' && isPlainColumn(prop) && DIRECTION.exec(text.toLowerCase());
+    const match =
+      typeof text === 'string' && isPlainColumn(prop) && !prop.customOrder && DIRECTION.exec(text.toLowerCase());
     if (!match) return false;
     const descending = match[1] === 'desc';
     const nullsLast = match[2] ? match[2] === 'last' : table.binding.dialect.nullsLast !== descending;
@@ -83,7 +89,10 @@ export function arrange(
   if (terms.length > 0) return sort(reader, rows, terms, offset, Math.min(offset + limit, rows.length));
   return offset === 0 && limit >= rows.length
     ? rows
-    : refusal("without an order, the rows kept are the database's choice");
+    : refusal(
+        "without an order, the rows kept are the database's choice",
+        "Add an 'orderBy' that ends with the primary key",
+      );
 }
 
 async function sort(reader: Reader, rows: readonly Data[], terms: readonly Term[], from: number, to: number) {

@@ -24,7 +24,9 @@ export function ranksOf(reader: Reader, field: Field): Ranks | Bypass | Promise<
   const { contents, table, view, transaction } = reader;
   // The query would scan a large table; with table-per-type inheritance, perhaps the wrong one.
   if (table.byRows || storageOf(table.meta).length > 1)
-    return new Bypass('order', `only the database can sort by '${field.property}'`);
+    return new Bypass('order', `only the database can sort by '${field.property}'`, {
+      remedy: 'Sort the results in JavaScript',
+    });
   const byField = known.get(contents) ?? new Map<Field, Ranks | Promise<Ranks | Bypass>>();
   known.set(contents, byField);
   let ranks = byField.get(field);

@@ -6,8 +6,12 @@ import { PartialRows } from '../partial-rows.ts';
 import { type Clause, castKeys, compileTest, type Test } from './condition.ts';
 import type { Reader, Wanted } from './reader.ts';
 
-const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key");
-const UNCOMPARABLE = new Bypass('condition', 'a row holds a value that only the database can compare');
+const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key", {
+  remedy: "Give one, or use mode: 'table'",
+});
+const UNCOMPARABLE = new Bypass('condition', 'a row holds a value that only the database can compare', {
+  remedy: 'Compare other columns, or use a finder',
+});
 
 /** The clauses that spell out a unique key, as one clause. */
 function uniqueClause(table: CachedTable, clauses: readonly Clause[]): Clause | undefined {

@@ -1,7 +1,5 @@
 import type { EntityMetadata } from '@mikro-orm/core';
-import { FinderCacheError } from '../../errors.ts';
 import { isPlain } from '../../keys/structural.ts';
-import { currentScope } from '../../scopes.ts';
 import type { Data } from '../../table/contents.ts';
 import type { Binding } from '../binding.ts';
 import { Bypass } from '../bypass.ts';
@@ -12,13 +10,23 @@ import type { KeySpec } from '../key-spec.ts';
 import { targetKeysOf } from '../metadata.ts';
 import { parseCondition } from './condition.ts';
 import { intentOf } from './intent.ts';
-import { type Join, joinsOf, lazyPropertyIn, reachCache, refuseAddedJoins, withoutJoins } from './joins.ts';
+import {
+  type Join,
+  joinsOf,
+  lazyPropertyIn,
+  overrulesHints,
+  POPULATE_APART,
+  reachCache,
+  refuseJoinOptions,
+  withoutJoins,
+} from './joins.ts';
 import { type ReadOptions, refuseOptions, refuseOwnerOptions } from './options.ts';
 import { arrange, parseOrder, type Term } from './order.ts';
 import { Reader } from './reader.ts';
 import { select } from './select.ts';
 import { stitch, surviving } from './stitch.ts';
 import { type Substitute, Substitutes } from './substitute.ts';
+import { bypassed } from './unserved.ts';
 
 /** One call from an EntityManager to the driver. */
 export interface Read {
@@ -42,13 +50,6 @@ function servedTable({ binding, meta }: Read): CachedTable | undefined {
   return table?.settings.entityManager ? table : undefined;
 }
 
-function bypassed(table: CachedTable, bypass: Bypass): void {
-  table.bypassed(bypass);
-  if (bypass.passing || bypass.reason === 'disabled' || !currentScope().cachedOnly) return;
-  const message = `A read inside cachedOnly() needs SQL: ${bypass.detail}. Change the read, or wrap it in disable().`;
-  throw new FinderCacheError('NOT_CACHED', message, { entity: table.name, value: bypass.reason });
-}
-
 /** MikroORM loads references one by one through `init`, or by a list of keys. */
 function loadsReference({ meta, where, options }: Read, { names }: KeySpec): boolean {
   const lists = (node: unknown): boolean =>
@@ -67,14 +68,21 @@ async function selectRows(
   const { binding, meta, where, options } = read;
   const realm = Reader.admit(table, options);
   if (realm instanceof Bypass) return realm;
-  const clauses = refuseOptions(options) ?? refuseAddedJoins(meta, joins, options) ?? parseCondition(table, where);
+  const clauses =
+    refuseOptions(options) ?? refuseJoinOptions(binding, meta, joins, options) ?? parseCondition(table, where);
   if (clauses instanceof Bypass) return clauses;
   const terms = sorted ? parseOrder(table, options.orderBy) : [];
   if (terms instanceof Bypass) return terms;
   const lazy = lazyPropertyIn(meta, options.populate);
-  if (lazy) return new Bypass('populate', `the lazy property '${lazy}' is populated`);
-  const uncached = joins.find((join) => !join.table);
-  if (uncached) return new Bypass('populate', `'${uncached.prop.name}' joins a table that is not cached`);
+  if (lazy)
+    return new Bypass('populate', `the lazy property '${lazy}' is populated`, {
+      remedy: "Name it in the table's 'populate', and use a finder",
+    });
+  const uncached = joins.find((join) => join.tables.length === 0);
+  if (uncached)
+    return new Bypass('populate', `'${uncached.prop.name}' joins a table that is not cached`, {
+      remedy: POPULATE_APART,
+    });
 
   const opening = Reader.open(table, realm, options, options.schema);
   const reader = opening instanceof Promise ? await opening : opening;
@@ -95,13 +103,15 @@ async function selectRows(
 async function findInMemory(read: Read, table: CachedTable, joins: readonly Join[]): Promise<Data[] | Bypass> {
   const { options } = read;
   if (options.offset != null && options.limit == null && read.binding.dialect.syntax !== 'postgres') {
-    return new Bypass('option', 'this database may refuse an offset without a limit');
+    return new Bypass('option', 'this database may refuse an offset without a limit', { remedy: "Add a 'limit'" });
   }
   const selected = await selectRows(read, table, joins, true);
   if (selected instanceof Bypass) return selected;
   const { reader, terms, substitutes } = selected;
   if (terms.length === 0 && selected.rows.length > 1 && [...substitutes.values()].some((s) => s.terms.length > 0)) {
-    return new Bypass('order', "a joined collection's order also sorts the owners");
+    return new Bypass('order', "a joined collection's order also sorts the owners", {
+      remedy: "Add an 'orderBy' for the owners",
+    });
   }
   const window = { limit: options.limit ?? undefined, offset: options.offset ?? undefined };
   const arranging = arrange(reader, selected.rows, terms, window);
@@ -111,7 +121,7 @@ async function findInMemory(read: Read, table: CachedTable, joins: readonly Join
   const refused = joins.length > 0 && (await stitch(rows, joins, substitutes, options.em));
   if (refused) return refused;
   table.counters.hits++;
-  for (const join of substitutes.keys()) (join.table as CachedTable).counters.hits++;
+  for (const substitute of substitutes.values()) substitute.reader.table.counters.hits++;
   return rows;
 }
 
@@ -119,13 +129,16 @@ async function findInMemory(read: Read, table: CachedTable, joins: readonly Join
 async function findWithoutJoins(read: Read, joins: readonly Join[], send: (options: ReadOptions) => Promise<Data[]>) {
   const { binding, meta, where, options } = read;
   const search = new Substitutes(binding, meta, where, options, false);
-  await search.find(joins, refuseOwnerOptions(options) ?? refuseAddedJoins(meta, joins, options));
+  await search.find(joins, refuseOwnerOptions(options) ?? refuseJoinOptions(binding, meta, joins, options));
   // A join that only serves a filter reads no rows of its table.
-  for (const [{ table, keyOnly }, bypass] of search.refused) if (table && !keyOnly) bypassed(table, bypass);
+  for (const [{ tables, keyOnly }, bypass] of search.refused)
+    for (const table of keyOnly ? [] : tables) bypassed(table, bypass);
   if (search.found.size === 0) return send(options);
 
   const populate = withoutJoins(options.populate ?? [], joins, (join) => search.found.has(join));
-  const rows = await send({ ...options, populate });
+  const [first] = search.found.keys();
+  const strategy = options.strategy && overrulesHints(binding, first, options) ? undefined : options.strategy;
+  const rows = await send({ ...options, populate, strategy });
   const refused = await stitch(rows, joins, search.found, options.em);
   for (const { reader } of search.found.values()) {
     if (refused) bypassed(reader.table, refused);
@@ -157,7 +170,11 @@ export function count(read: Read, send: () => Promise<number>): Promise<number> 
   const joins = joinsOf(binding, meta, options.populate, options);
   const selecting =
     meta.compositePK && joins.length > 0 && binding.dialect.syntax === 'sqlite'
-      ? Promise.resolve(new Bypass('populate', 'SQLite may refuse to count a composite key across a join'))
+      ? Promise.resolve(
+          new Bypass('populate', 'SQLite may refuse to count a composite key across a join', {
+            remedy: "Count without 'populate'",
+          }),
+        )
       : selectRows(read, table, joins, false);
   return selecting.then((selected) => {
     if (selected instanceof Bypass) {

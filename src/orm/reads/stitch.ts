@@ -5,7 +5,8 @@ import { castKey } from '../../table/key-index.ts';
 import { Bypass } from '../bypass.ts';
 import { fieldsOf } from '../columns.ts';
 import { copyColumn } from '../copy.ts';
-import { isInverseOne, isToMany, isToOne } from '../metadata.ts';
+import { isToOne } from '../metadata.ts';
+import { asJoined } from './joined-row.ts';
 import type { Join } from './joins.ts';
 import { arrange } from './order.ts';
 import type { Wanted } from './reader.ts';
@@ -65,20 +66,6 @@ export async function surviving(
   return left;
 }
 
-const joinedNames = new WeakMap<EntityMetadata, string[]>();
-
-/** A join selects the target's own properties, where a row in memory has every column and inverse keys too. */
-function asJoined(meta: EntityMetadata, row: Data): Data {
-  let names = joinedNames.get(meta);
-  if (!names) {
-    names = meta.props.filter((prop) => !isToMany(prop) && !isInverseOne(prop)).map(({ name }) => name);
-    joinedNames.set(meta, names);
-  }
-  const copy: Data = {};
-  for (const name of names) if (row[name] !== undefined) copy[name] = copyColumn(row[name]);
-  return copy;
-}
-
 /** Puts into each owner what its joins would have: the driver's result, as if the joins had been made. */
 export async function stitch(
   owners: readonly Data[],
@@ -105,8 +92,8 @@ async function nest(owners: readonly Data[], join: Join, substitute: Substitute,
   const meta = prop.targetMeta as EntityMetadata;
   const targets = await targetsOf(owners, join, substitute);
   if (targets instanceof Bypass) return targets;
-  const nested: Data[] = [];
-  const put = (row: Data) => nested[nested.push(asJoined(meta, row)) - 1];
+  const nested: (Data | undefined)[] = [];
+  const put = (row: Data) => nested[nested.push(asJoined(meta, em.getPlatform(), row)) - 1];
   // Once a new entity has been hydrated, its key is enough for the other owners, and far cheaper to take in.
   const allNew = em.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
   const hydrated = allNew && !prop.targetKey && spec.fields.length === 1 ? new Set<Data>() : undefined;
@@ -131,5 +118,5 @@ async function nest(owners: readonly Data[], join: Join, substitute: Substitute,
       hydrated?.add(met[0]);
     }
   }
-  return nested;
+  return nested.includes(undefined) ? UNMATCHED : nested;
 }

@@ -5,9 +5,11 @@ import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { collectionOrder, joinsAsItFinds } from '../compat/index.ts';
 import type { KeySpec } from '../key-spec.ts';
+import { refuseProperty } from '../mappings.ts';
 import { isInverseOne, isToOne } from '../metadata.ts';
 import { compileTest, isPlainColumn, parseCondition, type Test } from './condition.ts';
-import { type Join, lazyPropertyIn } from './joins.ts';
+import { canMapAsJoined } from './joined-row.ts';
+import { type Join, lazyPropertyIn, POPULATE_APART } from './joins.ts';
 import { Mentions } from './mentions.ts';
 import type { ReadOptions } from './options.ts';
 import { parseOrder, type Term } from './order.ts';
@@ -39,7 +41,7 @@ function isSimple({ prop, keyOnly }: Join): boolean {
   if (prop.polymorphic || prop.mapToPk || !joinsAsItFinds(target) || !isEmpty(prop.where)) return false;
   if (isToOne(prop)) return !isInverseOne(prop) && isPlainColumn(prop) && !(keyOnly && prop.targetKey);
   const back = prop.kind === ReferenceKind.ONE_TO_MANY && !keyOnly ? target.properties[prop.mappedBy] : undefined;
-  return !!back && isPlainColumn(back) && !back.targetKey;
+  return !!back && isPlainColumn(back) && !back.targetKey && String(back.joinColumns) === String(back.fieldNames);
 }
 
 /** Decides, for one query, which joins memory can stand in for. */
@@ -70,7 +72,7 @@ export class Substitutes {
       joins.map(async (join) => {
         const [below, own] = await Promise.all([
           this.find(join.children, refusal, false),
-          join.table && this.#substitute(join, join.table, joins, refusal, top),
+          join.tables[0] && this.#substitute(join, join.tables[0], joins, refusal, top),
         ]);
         if (own instanceof Bypass) this.refused.set(join, own);
         else if (own && !below) this.refused.set(join, this.#because(join));
@@ -88,7 +90,9 @@ export class Substitutes {
   }
 
   #keep({ owner, prop }: Join, why: string): Bypass {
-    return new Bypass('populate', `the join of ${owner.className}.${prop.name} stays, as ${why}`);
+    return new Bypass('populate', `the join of ${owner.className}.${prop.name} stays, as ${why}`, {
+      remedy: POPULATE_APART,
+    });
   }
 
   #obstacle(join: Join, top: boolean): string | undefined {
@@ -97,7 +101,10 @@ export class Substitutes {
     if (!isSimple(join) || Object.entries(hint).some(([name, v]) => v !== undefined && !KNOWN_HINT_FIELDS.has(name))) {
       return 'it is more than a foreign key';
     }
-    if (join.table?.byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
+    if (!canMapAsJoined(prop.targetMeta as EntityMetadata, this.#binding.orm.driver.getPlatform())) {
+      return 'a join maps its rows otherwise than a query';
+    }
+    if (join.tables[0].byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
     if (this.#mentions.opaque || this.#filtered.opaque) return 'raw SQL could refer to it';
     if (this.#mentions.needJoin(prop)) return 'a condition or an order uses it';
     if (exclude?.some((path) => path.split('.').includes(prop.name))) return "'exclude' names it";
@@ -121,7 +128,8 @@ export class Substitutes {
     const { prop } = join;
     const realm = Reader.admit(table, this.#options);
     if (realm instanceof Bypass) return realm;
-    if (refusal) return refusal;
+    const refused = refusal ?? refuseProperty(join.owner, prop);
+    if (refused) return refused;
     const twice = siblings.some((other) => other !== join && other.prop === prop);
     const obstacle = twice ? 'it is joined twice' : this.#obstacle(join, top);
     if (obstacle) return this.#keep(join, obstacle);

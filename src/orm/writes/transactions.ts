@@ -93,7 +93,10 @@ export class Transactions {
   obstacle(context: object, tables: readonly string[]): Bypass | undefined {
     if (!this.sessions.busy) return undefined;
     const transaction = this.#byContext.get(context);
-    if (!transaction) return new Bypass('transaction', 'the transaction was not begun through MikroORM');
+    if (!transaction)
+      return new Bypass('transaction', 'the transaction was not begun through MikroORM', {
+        remedy: 'Use em.transactional()',
+      });
     const { writes, strict, altered } = transaction;
     if (writes.unsettled) this.#judgeAgain(transaction);
     const written = tables.find((table) => writes.sure.has(table) || writes.maybe.has(table));
@@ -101,7 +104,7 @@ export class Transactions {
     if (written) detail = `the transaction has written '${written}'`;
     if (altered) detail = `the transaction has set '${altered}'`;
     if (strict ?? this.sessions.strictByDefault) detail = 'the transaction is at repeatable read or above';
-    if (detail) return new Bypass('transaction', detail);
+    if (detail) return new Bypass('transaction', detail, { remedy: 'Read it before the transaction, or after' });
     return writes.unsettled && UNSETTLED;
   }
 
