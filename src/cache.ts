@@ -2,37 +2,56 @@ import type { MikroORM } from '@mikro-orm/core';
 import { FinderCacheError, show } from './errors.ts';
 import { FinderSet } from './finder/finder-set.ts';
 import { warm, warmForEntityManager } from './finder/lookup.ts';
-import { notRegistered } from './finder/registry.ts';
+import { entityName, type Home, notRegistered } from './finder/registry.ts';
 import type {
   EntityHandle,
   EntityOf,
   Finder,
   KeyFor,
   KeyProperty,
-  NamedFindersOf,
+  NamedIn,
   NamedKey,
   PrimaryKeyFor,
+  RowIn,
 } from './finder/types.ts';
-import { checkCacheOptions, type FinderCacheOptions } from './options.ts';
+import { checkCacheOptions, checkTableOptions, type DeclaredEntity, type FinderCacheOptions } from './options.ts';
 import { attach, detach } from './orm/attach.ts';
 import { Binding } from './orm/binding.ts';
 import type { CachedTable } from './orm/cached-table.ts';
-import { classOf } from './scopes.ts';
+import { ensureClass } from './orm/compat/index.ts';
+import { requireSameCore, warnIfUntested } from './orm/compat/support.ts';
+import { findMetadata } from './orm/metadata.ts';
+import { thisProcess } from './process.ts';
+import { nameOf } from './scopes.ts';
 import { type Clock, systemClock } from './table/clock.ts';
 import { type FinderCacheEvents, type TableStats, Telemetry } from './telemetry.ts';
 
+const isEntity = (value: unknown) => typeof value === 'function' || (!Array.isArray(value) && !!nameOf(value));
+
+/** Checks one of the cache's `entities`, as far as that can be done without the ORM. */
+function checkDeclared(declared: DeclaredEntity): DeclaredEntity {
+  const [entity, options = {}, ...rest] = Array.isArray(declared) ? declared : [declared];
+  if (!isEntity(entity) || rest.length > 0) {
+    const message = `Option 'entities' of new FinderCache() holds ${show(declared)}. Make it an entity class, schema or name, or [entity, options].`;
+    throw new FinderCacheError('INVALID_OPTION', message, { value: declared });
+  }
+  if (typeof entity === 'object' && entity.meta) ensureClass(entity);
+  return [entity, checkTableOptions('new FinderCache()', options, entityName(entity))];
+}
+
 /** The MikroORM extension: `MikroORM.init({ extensions: [new FinderCache()] })`. */
-export class FinderCache {
+export class FinderCache<const Declared extends DeclaredEntity = never> {
   #binding: Binding | undefined;
   #enabled: boolean;
   readonly #options: Omit<FinderCacheOptions, 'clock'>;
   readonly #clock: Clock;
   readonly #telemetry: Telemetry;
   readonly #finders = new WeakMap<object, FinderSet>();
+  readonly #findersByName = new Map<string, FinderSet>();
 
-  constructor(options: FinderCacheOptions = {}) {
+  constructor(options: FinderCacheOptions & { entities?: readonly (Declared | DeclaredEntity)[] } = {}) {
     const { clock, ...common } = checkCacheOptions(options);
-    this.#options = common;
+    this.#options = { ...common, entities: common.entities?.map(checkDeclared) };
     this.#enabled = common.enabled ?? true;
     this.#clock = clock ? { ...systemClock, now: clock } : systemClock;
     this.#telemetry = new Telemetry(this.#clock.now);
@@ -49,20 +68,42 @@ export class FinderCache {
     if (this.#binding) this.#binding.enabled = enabled;
   }
 
-  /** Called by MikroORM. A cache serves one ORM at a time, and can move to another once that one is closed. */
+  /**
+   * Called by MikroORM for its `extensions`; call it yourself for an ORM that has started without this cache.
+   * A cache serves one ORM at a time, and can move to another once that one is closed.
+   */
   register(orm: MikroORM): void {
     const current = this.#binding;
+    if (typeof orm?.config?.get !== 'function' || typeof orm.discoverEntity !== 'function') {
+      throw new FinderCacheError(
+        'INVALID_ARGUMENT',
+        `register() got ${show(orm)}. Pass the ORM, once MikroORM.init() has resolved.`,
+        { value: orm },
+      );
+    }
     if (current?.orm === orm) return;
+    requireSameCore(orm);
+    if (thisProcess.served.has(orm.config)) {
+      const message =
+        'This ORM already has a FinderCache. Use that one; across hot reloads, keep it on globalThis beside the ORM.';
+      throw new FinderCacheError('INVALID_ARGUMENT', message);
+    }
     // An ORM that failed to start never got as far as its tables.
     if (current?.watchlist && !current.closed) {
       const message = 'This FinderCache already serves an open ORM. Give each ORM a new FinderCache().';
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
-    const binding = new Binding(orm, this.#options, this.#clock, this.#telemetry);
+    const binding = new Binding(orm, this.#options, this.#clock, this.#telemetry, (entity, by) =>
+      this.#finderSet(entity).get(by),
+    );
     binding.enabled = this.#enabled;
     this.#telemetry.log = (message) => orm.config.getLogger().warn('info', message, { enabled: true });
-    attach(binding);
+    warnIfUntested(this.#telemetry.log);
+    // Version 6 has connected by the time that it calls its extensions, but has run nothing of the application's.
+    attach(binding, { running: !!orm.em && !orm.config.get('extensions').includes(this) });
+    thisProcess.served.add(orm.config);
     this.#binding = binding;
+    thisProcess.generation++;
   }
 
   /** Loads every cached table, in the caller's context. Rejects if one fails or is past its `maxRows`. */
@@ -74,7 +115,7 @@ export class FinderCache {
   }
 
   /** Expires one entity's table, or all of them, in every process. */
-  async invalidate(entity?: EntityHandle): Promise<void> {
+  async invalidate(entity?: EntityHandle | string): Promise<void> {
     const binding = this.#started();
     const names = entity === undefined ? [...(binding.watchlist?.names ?? [])] : binding.watchedNames(entity);
     await binding.invalidate(names);
@@ -87,31 +128,22 @@ export class FinderCache {
   }
 
   /** As `Entity.finderCache(by)`, for this cache's ORM. */
-  finder<E extends EntityHandle>(entity: E): Finder<EntityOf<E>, PrimaryKeyFor<EntityOf<E>>>;
-  finder<E extends EntityHandle, N extends keyof NamedFindersOf<E>>(
+  finder<E extends EntityHandle>(entity: E): Finder<EntityOf<E>, PrimaryKeyFor<EntityOf<E>>, RowIn<Declared, E>>;
+  finder<E extends EntityHandle, N extends keyof NamedIn<Declared, E>>(
     entity: E,
     name: N,
-  ): Finder<EntityOf<E>, NamedKey<EntityOf<E>, NamedFindersOf<E>[N]>>;
+  ): Finder<EntityOf<E>, NamedKey<EntityOf<E>, NamedIn<Declared, E>[N]>, RowIn<Declared, E>>;
   finder<E extends EntityHandle, const By extends KeyProperty<EntityOf<E>> | readonly KeyProperty<EntityOf<E>>[]>(
     entity: E,
     by: By,
-  ): Finder<EntityOf<E>, KeyFor<EntityOf<E>, By>>;
-  finder(entity: object, by?: unknown): unknown {
-    let set = this.#finders.get(entity);
-    if (!set) {
-      const tables = () => [this.#binding?.tables.get(classOf(entity)) ?? []].flat();
-      if (Object(entity) !== entity) {
-        throw new FinderCacheError(
-          'INVALID_ARGUMENT',
-          `finder() got ${show(entity)}. Pass an entity class or schema.`,
-          { value: entity },
-        );
-      }
-      if (this.#binding?.watchlist && tables().length === 0) throw notRegistered(entity, 'This ORM does not cache');
-      set = new FinderSet(entity, tables);
-      this.#finders.set(entity, set);
-    }
-    return set.get(by);
+  ): Finder<EntityOf<E>, KeyFor<EntityOf<E>, By>, RowIn<Declared, E>>;
+  /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
+  finder<T extends object = Record<string, unknown>>(
+    entity: string,
+    by?: string | readonly string[],
+  ): Finder<T, unknown>;
+  finder(entity: unknown, by?: unknown): unknown {
+    return this.#finderSet(entity).get(by);
   }
 
   /** Counts and state per cached entity, by name. */
@@ -132,6 +164,30 @@ export class FinderCache {
   /** @internal For the command line. */
   get binding(): Binding {
     return this.#started();
+  }
+
+  #finderSet(entity: unknown): FinderSet {
+    const sets = (typeof entity === 'string' ? this.#findersByName : this.#finders) as Map<unknown, FinderSet>;
+    let set = sets.get(entity);
+    if (set) return set;
+    if (!isEntity(entity)) {
+      throw new FinderCacheError(
+        'INVALID_ARGUMENT',
+        `finder() got ${show(entity)}. Pass an entity class, schema or name.`,
+        { value: entity },
+      );
+    }
+    if (this.#binding?.watchlist && this.#homesOf(entity).length === 0)
+      throw notRegistered(entity, 'This ORM does not cache');
+    set = new FinderSet(entity, () => this.#homesOf(entity));
+    sets.set(entity, set);
+    return set;
+  }
+
+  #homesOf(entity: unknown): Home[] {
+    const binding = this.#binding;
+    const table = binding?.watchlist && binding.tables.get(findMetadata(binding.orm, entity)?.class);
+    return table ? [{ member: table.binding.member, table }] : [];
   }
 
   #tables(): CachedTable[] {

@@ -13,7 +13,7 @@ export type {
   Snapshot,
   StaticFinders,
 } from './finder/types.ts';
-export type { FinderCacheOptions, NamedFinder, TableOptions } from './options.ts';
+export type { DeclaredEntity, FinderCacheOptions, NamedFinder, TableOptions } from './options.ts';
 export { cachedOnly, disable, enable, type TestingOptions, testing } from './scopes.ts';
 export { memoryStore } from './stores/memory.ts';
 export { type PostgresStoreOptions, postgresStore } from './stores/postgres.ts';

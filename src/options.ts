@@ -25,7 +25,12 @@ export interface CommonOptions {
   entityManager?: boolean;
 }
 
+/** An entity class, schema or name, alone or with its table's options. */
+export type DeclaredEntity = EntityHandle | string | readonly [entity: EntityHandle | string, options?: TableOptions];
+
 export interface FinderCacheOptions extends CommonOptions {
+  /** Entities to cache besides those that declare it themselves. These options win over an entity's own. */
+  entities?: readonly DeclaredEntity[];
   /** Monotonic milliseconds, for tests that step time. Default: `performance.now()`. */
   clock?: () => number;
   /**
@@ -37,6 +42,8 @@ export interface FinderCacheOptions extends CommonOptions {
 
 type Untyped<T, Then, Else> = unknown extends T ? Then : Else;
 type Property<T> = Untyped<T, string, KeyProperty<T>>;
+/** Any string. The other members keep a literal from widening under `satisfies`. */
+type Path<T> = Property<T> | `${string}.${string}` | (string & Record<never, never>);
 type Where<T> = Untyped<T, object, FilterQuery<T>>;
 type Order<T> = Untyped<T, object, QueryOrderMap<T> | QueryOrderMap<T>[]>;
 
@@ -49,9 +56,9 @@ export interface TableOptions<T = unknown> extends CommonOptions {
   /** The order of `all()`, `findAll()` and `snapshot().rows`. */
   orderBy?: Order<T>;
   /** To-one relations, by path, that rows carry as shared rows; lazy properties to load. */
-  populate?: readonly string[];
+  populate?: readonly Path<T>[];
   /** Other entities whose writes expire this one. Pass a function if they are not defined yet. */
-  dependsOn?: readonly EntityHandle[] | (() => readonly EntityHandle[]);
+  dependsOn?: readonly (EntityHandle | string)[] | (() => readonly (EntityHandle | string)[]);
   /** Properties that finders compare without case. */
   caseInsensitive?: readonly Property<T>[];
   finders?: Readonly<Record<string, NamedFinder<T>>>;
@@ -110,7 +117,8 @@ const TABLE_RULES: Record<string, Rule> = {
   populate: rules.names,
   dependsOn: [
     'an array of entities, or a function that returns one (use a function for entities defined later)',
-    (v) => (Array.isArray(v) ? v.every((e) => typeof e === 'function' || isObject(e)) : typeof v === 'function'),
+    (v) =>
+      Array.isArray(v) ? v.every((e) => typeof e === 'function' || isObject(e) || isName(e)) : typeof v === 'function',
   ],
   caseInsensitive: rules.names,
   finders: ['an object of named finders', isRecord],
@@ -142,6 +150,7 @@ export function checkOptions<T>(call: string, options: T, allowed: Record<string
 export function checkCacheOptions(options: FinderCacheOptions): FinderCacheOptions {
   return checkOptions('new FinderCache()', options, {
     ...COMMON_RULES,
+    entities: ['an array of entities, their names, or pairs of one and its options', Array.isArray],
     clock: rules.fn,
     uniformReserveHook: rules.flag,
   });

@@ -1,7 +1,7 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
 import { FinderCacheError, show } from './errors.ts';
 import type { EntityHandle } from './finder/types.ts';
 import { checkOptions, rules } from './options.ts';
+import { thisProcess } from './process.ts';
 
 /** The caches of one `testing()` call. Each ORM keeps its own state here and is told when the call ends. */
 export class TestingScope {
@@ -17,7 +17,7 @@ export class TestingScope {
 
 export interface Scope {
   readonly enabled: boolean;
-  /** By entity class. Wins over `enabled`. */
+  /** By entity class, or by name for one that no ORM has discovered. Wins over `enabled`. */
   readonly entities: ReadonlyMap<unknown, boolean> | undefined;
   readonly testing: TestingScope | undefined;
   readonly cachedOnly: boolean;
@@ -26,26 +26,21 @@ export interface Scope {
 }
 
 const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false, computing: false };
-const storage = new AsyncLocalStorage<Scope>();
-/** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
-let everEntered = false;
-
-/** The open `testing()` calls that take in work from outside any scope; the last one gets it. */
-const processWide: Scope[] = [];
+const { scopes: storage, processWide } = thisProcess;
 
 export function currentScope(): Scope {
-  return (everEntered && (storage.getStore() ?? processWide.at(-1))) || OUTSIDE;
+  return (thisProcess.scopeEntered && (storage.getStore() ?? processWide.at(-1))) || OUTSIDE;
 }
 
 export function outsideScopes(): boolean {
-  return !everEntered || (storage.getStore() === undefined && processWide.length === 0);
+  return !thisProcess.scopeEntered || (storage.getStore() === undefined && processWide.length === 0);
 }
 
 /** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */
 export function scopeEnables(scope: Scope, entity: unknown): boolean {
   if (scope.computing) return false;
   for (let cls = entity; scope.entities && cls; cls = Object.getPrototypeOf(cls)) {
-    const enabled = scope.entities.get(cls);
+    const enabled = scope.entities.get(cls) ?? scope.entities.get(nameOf(cls));
     if (enabled !== undefined) return enabled;
   }
   return scope.enabled;
@@ -54,6 +49,12 @@ export function scopeEnables(scope: Scope, entity: unknown): boolean {
 /** The class behind an entity class or schema. */
 export function classOf(entity: unknown): unknown {
   return typeof entity === 'function' ? entity : (entity as { meta?: { class?: unknown } } | null)?.meta?.class;
+}
+
+/** The name of an entity class or schema, or the name itself. */
+export function nameOf(entity: unknown): string | undefined {
+  const { name = entity, meta } = (entity ?? {}) as { name?: unknown; meta?: { className?: string } };
+  return meta?.className ?? (typeof name === 'string' ? name : undefined);
 }
 
 function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
@@ -68,7 +69,7 @@ function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
     );
   }
   const scope = { ...currentScope(), ...change };
-  everEntered = true;
+  thisProcess.scopeEntered = true;
   return storage.run(scope, fn as () => T);
 }
 
@@ -76,19 +77,27 @@ function switchTo<T>(enabled: boolean, args: unknown[]): T {
   const call = enabled ? 'enable' : 'disable';
   if (args.length < 2) return enter(call, { enabled }, args[0]);
   const [entity, fn] = args;
-  const cls = classOf(entity);
-  if (!cls) {
-    throw new FinderCacheError('INVALID_ARGUMENT', `${call}() got ${show(entity)}. Pass an entity class or schema.`, {
-      value: entity,
-    });
+  const cls = classOf(entity) as { prototype: object } | undefined;
+  if (!cls && !(typeof entity === 'string' && entity)) {
+    throw new FinderCacheError(
+      'INVALID_ARGUMENT',
+      `${call}() got ${show(entity)}. Pass an entity class, schema or name.`,
+      {
+        value: entity,
+      },
+    );
   }
-  return enter(call, { entities: new Map(currentScope().entities).set(cls, enabled) }, fn);
+  const name = nameOf(entity);
+  // A class that was evaluated again stands for the one of its name, whose setting it replaces.
+  const byName = !cls || !Object.hasOwn(cls.prototype, '__meta');
+  const kept = [...(currentScope().entities ?? [])].filter(([key]) => !byName || nameOf(key) !== name);
+  return enter(call, { entities: new Map(kept).set(byName ? name : cls, enabled) }, fn);
 }
 
 /** Inside `fn`, reads go to SQL. Writes still invalidate. */
 export function disable<T>(fn: () => T): T;
 /** Inside `fn`, reads of one entity go to SQL, whatever `enable(fn)` says. */
-export function disable<T>(entity: EntityHandle, fn: () => T): T;
+export function disable<T>(entity: EntityHandle | string, fn: () => T): T;
 export function disable<T>(...args: unknown[]): T {
   return switchTo(false, args);
 }
@@ -96,7 +105,7 @@ export function disable<T>(...args: unknown[]): T {
 /** Inside `fn`, reads use the cache again after an outer `disable`. */
 export function enable<T>(fn: () => T): T;
 /** Inside `fn`, reads of one entity use the cache, whatever `disable(fn)` says. */
-export function enable<T>(entity: EntityHandle, fn: () => T): T;
+export function enable<T>(entity: EntityHandle | string, fn: () => T): T;
 export function enable<T>(...args: unknown[]): T {
   return switchTo(true, args);
 }

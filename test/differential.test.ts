@@ -4,7 +4,7 @@ import { checkReads } from './support/differential.ts';
 
 test('random reads give what an uncached ORM gives, and many need no SQL', { timeout: 300_000 }, async () => {
   const tally = await checkReads({ numRuns: 3000 });
-  expect(tally.served).toBeGreaterThan(0.45);
+  expect(tally.served).toBeGreaterThan(0.4);
   expect(tally.unjoined).toBeGreaterThan(0.45);
   expect(tally.errors).toBeGreaterThan(50);
 });
@@ -15,7 +15,7 @@ for (const database of OTHER_DATABASES) {
     { timeout: 300_000 },
     async () => {
       const tally = await checkReads({ database, numRuns: 1500 });
-      expect(tally.served).toBeGreaterThan(0.3);
+      expect(tally.served).toBeGreaterThan(0.25);
       expect(tally.unjoined).toBeGreaterThan(0.3);
     },
   );

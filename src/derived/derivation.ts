@@ -4,10 +4,10 @@ import { entityName, registry } from '../finder/registry.ts';
 import { COMMON_RULES, type CommonOptions, type Rule } from '../options.ts';
 import type { Binding } from '../orm/binding.ts';
 import { Bypass, NOT_FRESH } from '../orm/bypass.ts';
-import { isMetadataOf } from '../orm/compat/index.ts';
 import { copyValue } from '../orm/copy.ts';
-import { allMetadata } from '../orm/metadata.ts';
 import { metadataFor } from '../orm/plan.ts';
+import { thisProcess } from '../process.ts';
+import { classOf } from '../scopes.ts';
 import type { Frozen } from './freeze.ts';
 import { type Call, type CallKey, keyOf } from './keys.ts';
 import { Shelf } from './shelf.ts';
@@ -39,6 +39,14 @@ export interface Caller<V> {
   readonly transaction: object | undefined;
 }
 
+function noOrmFor(entity: unknown): FinderCacheError {
+  const elsewhere = [...thisProcess.members].some(({ orm }) => registry.resolve(orm, entity));
+  const message = elsewhere
+    ? 'Its ORM is served by another copy of this package, as after a hot reload or in a second bundle, and a derived value cannot cross copies. Keep the package out of the bundle.'
+    : "No ORM has this entity and a cache. List it in the ORM's 'entities', pass 'extensions: [new FinderCache()]', and wait for MikroORM.init().";
+  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(entity), value: entity });
+}
+
 /** Kept for good: a process that only writes must still publish the tables that a value depends on. */
 const defined: Derivation<unknown>[] = [];
 
@@ -48,7 +56,7 @@ export class Derivation<V> {
   readonly #options: CommonOptions;
   readonly #recipe: Recipe<V>;
   readonly #sources = new WeakMap<Binding, Source<V>>();
-  /** Set while exactly one ORM can be meant, for `#generation` of the registry. */
+  /** Set while exactly one ORM can be meant, for `#generation` of the process. */
   #only: Source<V> | undefined = undefined;
   #generation = -1;
 
@@ -65,7 +73,7 @@ export class Derivation<V> {
 
   /** The hot path: a value that is ready, for a caller who is like any other. */
   ready(key: CallKey, em: EntityManager | undefined): Promise<V> | undefined {
-    if (this.#generation !== registry.generation || (em && em.config !== this.#only?.binding.orm.config))
+    if (this.#generation !== thisProcess.generation || (em && em.config !== this.#only?.binding.orm.config))
       return undefined;
     return this.#only?.home()?.slot.fresh()?.values.get(key)?.computed?.value.shared;
   }
@@ -137,7 +145,7 @@ export class Derivation<V> {
     const held = this.#sources.get(binding);
     if (held) return held;
     const dependencies = this.#dependencies();
-    if (!allMetadata(binding.orm).some((meta) => isMetadataOf(meta, entityOf(dependencies[0])))) return undefined;
+    if (!registry.resolve(binding.orm, entityOf(dependencies[0]))) return undefined;
     const resolved = dependencies.map((dependency) => ({
       meta: metadataFor(binding.orm, entityOf(dependency), "Option 'dependsOn'"),
       by: isHandle(dependency) ? undefined : (dependency as { by: string }).by,
@@ -149,16 +157,15 @@ export class Derivation<V> {
   }
 
   #resolve(em: EntityManager | undefined): Source<V> {
-    const only = this.#generation === registry.generation ? this.#only : undefined;
+    const only = this.#generation === thisProcess.generation ? this.#only : undefined;
     if (only && (!em || em.config === only.binding.orm.config)) return only;
     const first = entityOf(this.#dependencies()[0]);
-    const sources = registry.collect((binding) => this.#attach(binding));
-    if (sources.length === 0) {
-      const message = `No ORM has this entity and a cache. List it in the ORM's 'entities', pass 'extensions: [new FinderCache()]', and wait for MikroORM.init().`;
-      throw new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(first), value: first });
-    }
+    const all = registry.collect((binding) => this.#attach(binding));
+    if (all.length === 0) throw noOrmFor(first);
+    const exact = all.filter(({ meta }) => meta.class === classOf(first));
+    const sources = exact.length > 0 && !em ? exact : all;
     this.#only = sources.length === 1 ? sources[0] : undefined;
-    this.#generation = registry.generation;
-    return registry.choose(first, sources, em);
+    this.#generation = thisProcess.generation;
+    return registry.choose(first, sources, ({ binding }) => binding.orm, em);
   }
 }

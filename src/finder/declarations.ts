@@ -1,24 +1,36 @@
-import type { EntityMetadata } from '@mikro-orm/core';
-import type { TableOptions } from '../options.ts';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
+import { FinderCacheError } from '../errors.ts';
+import type { DeclaredEntity, TableOptions } from '../options.ts';
+import { allMetadata } from '../orm/metadata.ts';
+import { metadataFor } from '../orm/plan.ts';
+import { type Declaration, thisProcess } from '../process.ts';
 import { classOf } from '../scopes.ts';
-
-export interface Declaration {
-  readonly options: TableOptions;
-}
-
-/** By the function that `finderCache()` returned. */
-export const statics = new WeakMap<object, Declaration>();
-/** By schema. A schema's class can change until the ORM starts, so they are searched, not indexed. */
-export const schemas = new Map<object, Declaration>();
 
 /** The declaration on an entity's schema, on its class or on a class that it extends. */
 export function declarationFor(meta: EntityMetadata): Declaration | undefined {
-  for (const [schema, declaration] of schemas) if (classOf(schema) === meta.class) return declaration;
+  for (const [schema, declaration] of thisProcess.schemas) if (classOf(schema) === meta.class) return declaration;
   for (let cls = meta.class; cls && cls !== Function.prototype; cls = Object.getPrototypeOf(cls)) {
     for (const { value } of Object.values(Object.getOwnPropertyDescriptors(cls))) {
-      const declaration = statics.get(value);
+      const declaration = thisProcess.statics.get(value);
       if (declaration) return declaration;
     }
   }
   return undefined;
+}
+
+/** The options that a cache's `entities` give each entity of this ORM. */
+export function configuredIn(orm: MikroORM, entities: readonly DeclaredEntity[]): Map<EntityMetadata, TableOptions> {
+  const found = new Map<EntityMetadata, TableOptions>();
+  // An ORM that starts with no entities is given them by `discoverEntity`.
+  if (allMetadata(orm).length === 0) return found;
+  for (const declared of entities) {
+    const [entity, options = {}] = Array.isArray(declared) ? declared : [declared];
+    const meta = metadataFor(orm, entity, "Option 'entities' of new FinderCache()");
+    if (found.has(meta)) {
+      const message = "Option 'entities' of new FinderCache() lists it twice. List it once, with all its options.";
+      throw new FinderCacheError('INVALID_OPTION', message, { entity: meta.className, value: entity });
+    }
+    found.set(meta, options);
+  }
+  return found;
 }

@@ -1,10 +1,12 @@
 import { FinderCacheError, show } from '../errors.ts';
 import { checkTableOptions, type TableOptions } from '../options.ts';
 import { ensureClass } from '../orm/compat/index.ts';
-import { schemas, statics } from './declarations.ts';
+import { thisProcess } from '../process.ts';
 import { FinderSet } from './finder-set.ts';
 import { entityName, registry } from './registry.ts';
-import type { EntityOf, FindersOf, SchemaFinders, StaticFinders } from './types.ts';
+import type { EntityOf, FindersOf, PopulateOf, SchemaFinders, StaticFinders } from './types.ts';
+
+const { schemas, statics } = thisProcess;
 
 /** Inference would otherwise take a misspelled option for part of the type. */
 type Exact<O> = { [K in Exclude<keyof O, keyof TableOptions>]: never };
@@ -15,7 +17,7 @@ type Exact<O> = { [K in Exclude<keyof O, keyof TableOptions>]: never };
  */
 export function finderCache<T = unknown, const O extends TableOptions<T> = TableOptions<T>>(
   options?: O & Exact<O>,
-): StaticFinders<FindersOf<O>> {
+): StaticFinders<FindersOf<O>, PopulateOf<O>> {
   const declaration = { options: checkTableOptions('finderCache()', (options ?? {}) as TableOptions) };
   // Subclasses inherit the static, and each has finders of its own.
   const sets = new WeakMap<object, FinderSet>();
@@ -26,7 +28,7 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
       const message = `finderCache was called on ${show(entity)}. Call it on the entity class, as in Category.finderCache('slug').`;
       throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
     }
-    last = sets.get(entity) ?? new FinderSet(entity, () => registry.tablesOf(entity));
+    last = sets.get(entity) ?? new FinderSet(entity, (em) => registry.homesOf(entity, em));
     sets.set(entity, last);
     return last;
   }
@@ -36,7 +38,7 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
     return (last !== undefined && last.entity === this ? last : setFor(this)).get(by);
   }
   statics.set(finders, declaration);
-  return finders as StaticFinders<FindersOf<O>>;
+  return finders as StaticFinders<FindersOf<O>, PopulateOf<O>>;
 }
 
 /** Declares an `EntitySchema` or `defineEntity` as cached, and returns it with `finderCache` added. */
@@ -46,7 +48,7 @@ export function cached<
 >(
   schema: S,
   options?: O & Exact<O> & TableOptions<EntityOf<S>>,
-): S & { finderCache: SchemaFinders<EntityOf<S>, FindersOf<O>> } {
+): S & { finderCache: SchemaFinders<EntityOf<S>, FindersOf<O>, PopulateOf<O>> } {
   if (typeof schema !== 'object' || typeof schema?.meta !== 'object') {
     const message = `cached() got ${show(schema)}. Pass an EntitySchema or the result of defineEntity(); in a class, write 'static finderCache = finderCache()'.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: schema });
@@ -58,6 +60,6 @@ export function cached<
   }
   schemas.set(schema, { options: checkTableOptions('cached()', (options ?? {}) as TableOptions, entity) });
   ensureClass(schema);
-  const set = new FinderSet(schema, () => registry.tablesOf(schema));
+  const set = new FinderSet(schema, (em) => registry.homesOf(schema, em));
   return Object.assign(schema, { finderCache: (by?: unknown) => set.get(by) }) as never;
 }

@@ -1,20 +1,20 @@
 import { FinderCacheError, show } from '../errors.ts';
-import type { CachedTable } from '../orm/cached-table.ts';
-import { type By, TableFinder } from './finder.ts';
+import { classOf } from '../scopes.ts';
+import { type By, type FindHomes, TableFinder } from './finder.ts';
 import { entityName } from './registry.ts';
 
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {
-  readonly entity: object;
+  readonly entity: unknown;
   #lastName = '';
   #last: TableFinder | undefined = undefined;
-  readonly #tables: () => readonly CachedTable[];
+  readonly #homes: FindHomes;
   readonly #byName = new Map<unknown, TableFinder>();
   readonly #composites: { names: readonly string[]; finder: TableFinder }[] = [];
 
-  constructor(entity: object, tables: () => readonly CachedTable[]) {
+  constructor(entity: unknown, homes: FindHomes) {
     this.entity = entity;
-    this.#tables = tables;
+    this.#homes = homes;
   }
 
   get(by: unknown): TableFinder {
@@ -51,8 +51,10 @@ export class FinderSet {
     }
     const key = (list ? [...by] : by) as By;
     // Before the ORM has started, a wrong name can only fail the first lookup.
-    for (const table of this.#tables()) table.keys.forFinder(key);
-    const finder = new TableFinder(this.entity, this.#tables, key, undefined);
+    for (const { table } of this.#homes(undefined)) {
+      if (typeof this.entity === 'string' || table?.meta.class === classOf(this.entity)) table?.keys.forFinder(key);
+    }
+    const finder = new TableFinder(this.entity, this.#homes, key, undefined);
     if (list) this.#composites.push({ names: key as string[], finder });
     else this.#byName.set(by, finder);
     return finder;

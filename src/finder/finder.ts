@@ -4,14 +4,17 @@ import { Bypass } from '../orm/bypass.ts';
 import type { CachedTable } from '../orm/cached-table.ts';
 import type { KeySpec } from '../orm/key-spec.ts';
 import { tableNamesOf } from '../orm/metadata.ts';
+import { thisProcess } from '../process.ts';
 import type { Index } from '../table/contents.ts';
 import type { Hits } from '../table/hits.ts';
 import type { RowIndex } from '../table/row-cache.ts';
 import { contentsFor, listAll, lookUp, lookUpNow, only, warm } from './lookup.ts';
-import { entityName, registry } from './registry.ts';
+import { entityName, type Home, registry } from './registry.ts';
 import { TableSnapshot } from './snapshot.ts';
 
 export type By = string | readonly string[] | undefined;
+
+export type FindHomes = (em: EntityManager | undefined) => readonly Home[];
 
 /** A finder's table and key in one ORM. */
 export interface Target {
@@ -21,18 +24,20 @@ export interface Target {
 
 /** The `Finder` of types.ts. It can be made before the ORM starts, and finds its table when used. */
 export class TableFinder {
-  /** Set while exactly one ORM can be meant, for `#generation` of the registry. */
+  /** Set while exactly one ORM can be meant, for `#generation` of the process. */
   #target: Target | undefined = undefined;
+  /** In place of a target, the finder of the copy of this package that serves that ORM. */
+  #delegate: TableFinder | undefined = undefined;
   #generation = -1;
   #byManager: WeakMap<EntityManager, TableFinder> | undefined = undefined;
-  readonly #entity: object;
-  readonly #tables: () => readonly CachedTable[];
+  readonly #entity: unknown;
+  readonly #homes: FindHomes;
   readonly #by: By;
   readonly #em: EntityManager | undefined;
 
-  constructor(entity: object, tables: () => readonly CachedTable[], by: By, em: EntityManager | undefined) {
+  constructor(entity: unknown, homes: FindHomes, by: By, em: EntityManager | undefined) {
     this.#entity = entity;
-    this.#tables = tables;
+    this.#homes = homes;
     this.#by = by;
     this.#em = em;
   }
@@ -51,6 +56,7 @@ export class TableFinder {
 
   async findMany(keys: Iterable<unknown>): Promise<(object | null)[]> {
     const target = this.#resolve();
+    if (isDelegate(target)) return target.findMany(keys);
     if (typeof keys !== 'object' || !keys?.[Symbol.iterator])
       throw target.spec.invalid(keys, 'findMany() an array of keys');
     const list = [...keys];
@@ -59,32 +65,39 @@ export class TableFinder {
   }
 
   async findAll(key: unknown): Promise<readonly object[]> {
-    const [rows] = await lookUp(this.#resolve(), this.#em, [key]);
+    const target = this.#resolve();
+    if (isDelegate(target)) return target.findAll(key);
+    const [rows] = await lookUp(target, this.#em, [key]);
     return Object.freeze(rows);
   }
 
   async all(): Promise<readonly object[]> {
-    return listAll(this.#resolve(), this.#em);
+    const target = this.#resolve();
+    return isDelegate(target) ? target.all() : listAll(target, this.#em);
   }
 
   async snapshot(): Promise<TableSnapshot> {
     const target = this.#resolve();
+    if (isDelegate(target)) return target.snapshot();
     return TableSnapshot.of(await contentsFor(target.table, this.#em), target.spec);
   }
 
   async load(): Promise<void> {
-    await warm(this.#resolve().table, this.#em);
+    const target = this.#resolve();
+    await (isDelegate(target) ? target.load() : warm(target.table, this.#em));
   }
 
   get loaded(): boolean {
-    if (this.#tables().length === 0) return false;
-    const route = this.#resolve().table.route(this.#em);
+    if (this.#homes(undefined).length + this.#homes(this.#em).length === 0) return false;
+    const target = this.#resolve();
+    if (isDelegate(target)) return target.loaded;
+    const route = target.table.route(this.#em);
     return !(route instanceof Promise) && !(route.target instanceof Bypass) && route.target.slot.loaded;
   }
 
   async invalidate(): Promise<void> {
-    const { table } = this.#resolve();
-    await table.binding.invalidate(tableNamesOf(table.meta));
+    const target = this.#resolve();
+    await (isDelegate(target) ? target.invalidate() : target.table.binding.invalidate(tableNamesOf(target.table.meta)));
   }
 
   using(em: EntityManager): TableFinder {
@@ -93,7 +106,7 @@ export class TableFinder {
       throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityName(this.#entity), value: em });
     }
     this.#byManager ??= new WeakMap();
-    const finder = this.#byManager.get(em) ?? new TableFinder(this.#entity, this.#tables, this.#by, em);
+    const finder = this.#byManager.get(em) ?? new TableFinder(this.#entity, this.#homes, this.#by, em);
     this.#byManager.set(em, finder);
     return finder;
   }
@@ -101,7 +114,7 @@ export class TableFinder {
   /** This finder's index, if memory can vouch for it now. */
   #index(): Index | RowIndex | undefined {
     const target = this.#target;
-    if (target === undefined || this.#generation !== registry.generation) return undefined;
+    if (target === undefined || this.#generation !== thisProcess.generation) return undefined;
     return target.table.current(this.#em)?.indexes[target.spec.id];
   }
 
@@ -115,29 +128,42 @@ export class TableFinder {
   }
 
   #peek(key: unknown): object | undefined {
-    return lookUpNow(this.#resolve(), this.#em, key);
+    const target = this.#resolve();
+    return isDelegate(target) ? target.peek(key) : lookUpNow(target, this.#em, key);
   }
 
   async #find(key: unknown): Promise<object | null> {
     const target = this.#resolve();
+    if (isDelegate(target)) return target.find(key);
     const [rows] = await lookUp(target, this.#em, [key]);
     return only(target.spec, key, rows);
   }
 
   async #findOrFail(key: unknown): Promise<object> {
-    const { table, spec } = this.#resolve();
+    const target = this.#resolve();
+    if (isDelegate(target)) return target.findOrFail(key);
     const row = await this.#find(key);
     if (row) return row;
+    const { table, spec } = target;
     throw table.binding.orm.config.get('findOneOrFailHandler')(table.name, spec.describe(key));
   }
 
-  #resolve(): Target {
-    if (this.#target && this.#generation === registry.generation) return this.#target;
-    const tables = this.#tables();
-    const table = registry.choose(this.#entity, tables, this.#em);
-    const target = { table, spec: table.keys.forFinder(this.#by) };
-    this.#target = tables.length === 1 || this.#em ? target : undefined;
-    this.#generation = registry.generation;
-    return target;
+  #resolve(): Target | TableFinder {
+    const known = this.#generation === thisProcess.generation && (this.#target ?? this.#delegate);
+    if (known) return known;
+    const em = this.#em;
+    const homes = this.#homes(em);
+    const { member, table } = registry.choose(this.#entity, homes, (home) => home.member.orm, em);
+    const target = table && { table, spec: table.keys.forFinder(this.#by) };
+    const other = table ? undefined : (member.finder(this.#entity, this.#by) as TableFinder);
+    const delegate = em ? other?.using(em) : other;
+    const settled = homes.length === 1 || em;
+    this.#target = settled ? target : undefined;
+    this.#delegate = settled ? delegate : undefined;
+    this.#generation = thisProcess.generation;
+    return (target ?? delegate) as Target | TableFinder;
   }
 }
+
+/** Not `instanceof`: its class is the other copy's. */
+const isDelegate = (found: Target | TableFinder): found is TableFinder => 'using' in found;

@@ -1,4 +1,4 @@
-import type { Collection, EntityManager, Primary, Reference } from '@mikro-orm/core';
+import type { Collection, EntityManager, Loaded, Primary, Reference } from '@mikro-orm/core';
 
 /** An entity class, an `EntitySchema` or the result of `defineEntity`. */
 export type EntityHandle = { readonly prototype: object } | { readonly meta: { readonly className: string } };
@@ -97,35 +97,42 @@ export type NamedKey<T, Definition> = Definition extends { by: infer By }
 
 export type FindersOf<Options> = Options extends { finders: infer Finders } ? Finders : Record<never, never>;
 
+/** The paths that a table's `populate` names; `string` where it has none, or the compiler cannot tell. */
+export type PopulateOf<Options> = Options extends { populate: readonly (infer Path extends string)[] } ? Path : string;
+
+/** A row with these paths loaded, as `em.findOne` types it. */
+export type RowWith<T, Paths extends string> = Row<string extends Paths ? T : Loaded<T, Paths>>;
+
 export type NamedFindersOf<E> = E extends { finderCache: { readonly '~named'?: infer Named } }
   ? Named
   : Record<never, never>;
 
 /** A table at one version. It never changes and never expires. */
-export interface Snapshot<T, Key> {
-  get(key: Key | null | undefined): Row<T> | undefined;
+export interface Snapshot<T, Key, R = Row<T>> {
+  get(key: Key | null | undefined): R | undefined;
   has(key: Key | null | undefined): boolean;
   /** The number of rows. */
   readonly size: number;
-  readonly rows: readonly Row<T>[];
+  readonly rows: readonly R[];
   /** Opaque. Undefined if the rows came straight from SQL or the store could not be reached. */
   readonly version: string | undefined;
 }
 
-export interface Finder<T, Key> {
+/** `R` is the type of its rows, which shows what the table populates. */
+export interface Finder<T, Key, R = Row<T>> {
   /** The row with this key, or null. Two rows for one key is an error. */
-  find(key: Key | null | undefined): Promise<Row<T> | null>;
+  find(key: Key | null | undefined): Promise<R | null>;
   /** The row with this key, or MikroORM's `NotFoundError`. */
-  findOrFail(key: Key | null | undefined): Promise<Row<T>>;
+  findOrFail(key: Key | null | undefined): Promise<R>;
   /** One result per key, in order, with one query for all the misses. */
-  findMany(keys: Iterable<Key | null | undefined>): Promise<(Row<T> | null)[]>;
+  findMany(keys: Iterable<Key | null | undefined>): Promise<(R | null)[]>;
   /** Every row with this key. */
-  findAll(key: Key | null | undefined): Promise<readonly Row<T>[]>;
+  findAll(key: Key | null | undefined): Promise<readonly R[]>;
   /** Every row, in `orderBy` order. */
-  all(): Promise<readonly Row<T>[]>;
+  all(): Promise<readonly R[]>;
   /** The row, if memory can vouch for it now. */
-  peek(key: Key | null | undefined): Row<T> | undefined;
-  snapshot(): Promise<Snapshot<T, Key>>;
+  peek(key: Key | null | undefined): R | undefined;
+  snapshot(): Promise<Snapshot<T, Key, R>>;
   /** Loads the table, unless it is loaded and within its bound. */
   load(): Promise<void>;
   /** Whether the table is in memory. */
@@ -133,26 +140,50 @@ export interface Finder<T, Key> {
   /** Expires the table in every process. */
   invalidate(): Promise<void>;
   /** The same finder in this EntityManager's transaction, schema and filters. */
-  using(em: EntityManager): Finder<T, Key>;
+  using(em: EntityManager): Finder<T, Key, R>;
 }
 
 /** The type of `static finderCache = finderCache()`. The class that it is called on supplies the entity type. */
-export interface StaticFinders<Named = Record<never, never>> {
+export interface StaticFinders<Named = Record<never, never>, out Paths extends string = string> {
   /** Exists in the type only. */
   readonly '~named'?: Named;
-  <T>(this: { prototype: T }): Finder<T, PrimaryKeyFor<T>>;
-  <T, N extends keyof Named>(this: { prototype: T }, name: N): Finder<T, NamedKey<T, Named[N]>>;
+  /** Exists in the type only. */
+  readonly '~populate'?: Paths;
+  <T>(this: { prototype: T }): Finder<T, PrimaryKeyFor<T>, RowWith<T, Paths>>;
+  <T, N extends keyof Named>(this: { prototype: T }, name: N): Finder<T, NamedKey<T, Named[N]>, RowWith<T, Paths>>;
   <T, const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(
     this: { prototype: T },
     by: By,
-  ): Finder<T, KeyFor<T, By>>;
+  ): Finder<T, KeyFor<T, By>, RowWith<T, Paths>>;
 }
 
 /** The type of `cached(schema).finderCache`. */
-export interface SchemaFinders<T, Named = Record<never, never>> {
+export interface SchemaFinders<T, Named = Record<never, never>, out Paths extends string = string> {
   /** Exists in the type only. */
   readonly '~named'?: Named;
-  (): Finder<T, PrimaryKeyFor<T>>;
-  <N extends keyof Named>(name: N): Finder<T, NamedKey<T, Named[N]>>;
-  <const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(by: By): Finder<T, KeyFor<T, By>>;
+  /** Exists in the type only. */
+  readonly '~populate'?: Paths;
+  (): Finder<T, PrimaryKeyFor<T>, RowWith<T, Paths>>;
+  <N extends keyof Named>(name: N): Finder<T, NamedKey<T, Named[N]>, RowWith<T, Paths>>;
+  <const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(by: By): Finder<T, KeyFor<T, By>, RowWith<T, Paths>>;
 }
+
+type Matching<Declared, E> = Declared extends readonly [infer Entity, infer Options]
+  ? [Entity, E] extends [E, Entity]
+    ? Options
+    : never
+  : never;
+
+/** The options that a cache's `entities` give this entity. */
+type Configured<Declared, E> = [Matching<Declared, E>] extends [never] ? unknown : Matching<Declared, E>;
+
+type OwnPaths<E> = E extends { finderCache: { readonly '~populate'?: infer Paths extends string } } ? Paths : string;
+
+/** The named finders of an entity, in a cache with these `entities`. */
+export type NamedIn<Declared, E> = NamedFindersOf<E> & FindersOf<Configured<Declared, E>>;
+
+/** The rows of an entity, in a cache with these `entities`. */
+export type RowIn<Declared, E> = RowWith<
+  EntityOf<E>,
+  Configured<Declared, E> extends { populate: unknown } ? PopulateOf<Configured<Declared, E>> : OwnPaths<E>
+>;

@@ -1,22 +1,29 @@
 import { registry } from '../finder/registry.ts';
 import type { Binding } from './binding.ts';
-import { watchEntityManagers } from './em-state.ts';
+import { assumeInUse, watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
 import { COUNTER, markIntents } from './reads/intent.ts';
 import { count, find } from './reads/serve.ts';
 import { shortenFindOne } from './reads/shortcut.ts';
 import { reportCountBy, reportDriverReads } from './reads/unserved.ts';
+import { hideTriggers } from './schema-diff.ts';
 import { guardSharedRows } from './shared/guards.ts';
 import { allowSlices, findInSlices } from './slices.ts';
 import { expectMethods, wrapMethod } from './wrap.ts';
+import { followEarlierTransactions } from './writes/follow.ts';
 import { watchLockFailures } from './writes/lock-failures.ts';
 
 /** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
-export function attach(binding: Binding): void {
+export function attach(binding: Binding, { running }: { running: boolean }): void {
   const { orm } = binding;
   expectMethods('Driver', orm.driver, 'execute', 'getSchemaName', 'joinedProps');
   binding.client.tap(binding.transactions);
   watchEntityManagers(orm.config, binding);
+  if (running) {
+    assumeInUse(orm.config);
+    followEarlierTransactions(binding);
+  }
+  hideTriggers(orm);
   guardSharedRows();
   markIntents();
   watchLockFailures();
@@ -83,7 +90,9 @@ export function attach(binding: Binding): void {
         if (name === 'reconnect') await detach(binding);
         binding.reopen();
         if (orm.em) registry.add(binding);
-        return original.apply(this, args);
+        const result = await original.apply(this, args);
+        if (name === 'reconnect') binding.member.moved();
+        return result;
       };
     });
   }

@@ -1,9 +1,17 @@
 import { basename } from 'node:path';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
-import { declarationFor } from '../finder/declarations.ts';
+import { configuredIn, declarationFor } from '../finder/declarations.ts';
 import { notRegistered } from '../finder/registry.ts';
-import { type CommonOptions, DEFAULTS, type FinderCacheOptions, type Settings } from '../options.ts';
+import {
+  type CommonOptions,
+  checkTableOptions,
+  DEFAULTS,
+  type DeclaredEntity,
+  type FinderCacheOptions,
+  type Settings,
+} from '../options.ts';
+import type { Member } from '../process.ts';
 import { currentScope, type Scope } from '../scopes.ts';
 import { memoryStore } from '../stores/memory.ts';
 import { postgresStore } from '../stores/postgres.ts';
@@ -21,6 +29,7 @@ import { detached } from './detached.ts';
 import type { Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
+import { Membership } from './peers.ts';
 import { metadataFor } from './plan.ts';
 import { Realm } from './realm.ts';
 import type { Reservation } from './reservation.ts';
@@ -59,20 +68,29 @@ export class Binding {
   readonly catalog: Catalog;
   readonly transactions: Transactions;
   readonly connections: Connections;
+  readonly member: Membership;
   readonly reservations = new Set<Reservation>();
   /** By entity class. */
   readonly tables = new Map<unknown, CachedTable>();
   readonly defaults: Settings;
   /** Derived values. */
   readonly #derived = new Set<Dependent>();
+  readonly #declared: readonly DeclaredEntity[];
   readonly #working = new Set<Promise<unknown>>();
   #catalogLifetime = Infinity;
   #enabled = true;
   #contextSet = false;
   readonly #testRealms = new Set<Realm>();
 
-  constructor(orm: MikroORM, given: Omit<FinderCacheOptions, 'clock'>, clock: Clock, telemetry: Telemetry) {
-    const { uniformReserveHook = false, ...options } = given;
+  constructor(
+    orm: MikroORM,
+    given: Omit<FinderCacheOptions, 'clock'>,
+    clock: Clock,
+    telemetry: Telemetry,
+    finder: Member['finder'],
+  ) {
+    const { uniformReserveHook = false, entities = [], ...options } = given;
+    this.#declared = entities;
     this.orm = orm;
     this.clock = clock;
     this.telemetry = telemetry;
@@ -81,6 +99,7 @@ export class Binding {
     const store = this.dialect.syntax === 'postgres' ? postgresStore() : memoryStore();
     // The cache's own `enabled` is a switch, not a default for its tables.
     this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
+    this.member = new Membership(this, finder);
     this.main = new Realm(this);
     this.catalog = new Catalog({
       clock,
@@ -119,10 +138,16 @@ export class Binding {
   }
 
   addDependent(dependent: Dependent): void {
-    const unwatched = dependent.sourceNames.filter((name) => !this.watchlist?.names.has(name));
     this.#derived.add(dependent);
-    for (const name of unwatched) this.watchlist?.watch(name);
     this.#trustCatalogFor(dependent);
+    this.watch(dependent.sourceNames);
+    this.member.join();
+  }
+
+  /** Follows the writes to these tables from now on. */
+  watch(names: readonly string[]): void {
+    const unwatched = names.filter((name) => !this.watchlist?.names.has(name));
+    for (const name of unwatched) this.watchlist?.watch(name);
     this.transactions.assumeWritten(unwatched);
   }
 
@@ -148,14 +173,16 @@ export class Binding {
   /** Takes up the declared entities that the ORM has discovered since the last call. */
   discover(): void {
     const metadata = allMetadata(this.orm);
+    const configured = configuredIn(this.orm, this.#declared);
     const watchlist = new Watchlist(metadata, this.catalog);
+    for (const name of this.watchlist?.names ?? []) watchlist.watch(name);
     for (const meta of metadata) {
       this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
-      const declared = declarationFor(meta);
-      if (!declared || meta.embeddable || (meta.abstract && !inheritanceOf(meta))) continue;
+      const [own, given] = [declarationFor(meta)?.options, configured.get(meta)];
+      if (!(own ?? given) || meta.embeddable || (meta.abstract && !inheritanceOf(meta))) continue;
       if (this.tables.get(meta.class)?.meta === meta) continue;
-      const settings = this.settingsFor(meta.className, declared.options);
-      this.tables.set(meta.class, new CachedTable(this, meta, declared.options, settings));
+      const options = checkTableOptions('new FinderCache()', { ...own, ...given }, meta.className);
+      this.tables.set(meta.class, new CachedTable(this, meta, options, this.settingsFor(meta.className, options)));
     }
     for (const dependent of this.dependents) {
       for (const name of dependent.sourceNames) watchlist.watch(name);
@@ -179,11 +206,13 @@ export class Binding {
   }
 
   /** Drops tables here at once, then in the stores. Resolves to whether every store took the change. */
-  invalidate(tables: readonly string[]): Promise<boolean> {
+  async invalidate(tables: readonly string[]): Promise<boolean> {
     this.catalog.doubt();
     this.expireHere(tables, true);
     this.telemetry.emit('invalidate', { tables, cause: 'manual' });
-    return this.publish(tables, 'publish');
+    const told = this.member.tell({ written: tables, suspected: [], defines: true, cause: 'manual' });
+    const [published] = await Promise.all([this.publish(tables, 'publish'), told]);
+    return published;
   }
 
   /** Tells other processes, through each store that has one of these tables. */

@@ -1,5 +1,5 @@
-import { EntityManager } from '@mikro-orm/core';
-import { addedFilter, hasSessions } from './compat/index.ts';
+import { EntityManager, QueryHelper } from '@mikro-orm/core';
+import { addedFilter, hasSessions, internalName } from './compat/index.ts';
 import { once, unsupported, wrapMethod } from './wrap.ts';
 
 export interface FilterDefinition {
@@ -25,7 +25,40 @@ let anyAdded = false;
 
 /** The filters of `em.addFilter`, which MikroORM keeps private. */
 export function addedFilters(em: EntityManager): readonly FilterDefinition[] {
+  if (!added.has(em) && inUse.has(em.config)) added.set(em, probeFilters(em));
   return added.get(em) ?? [];
+}
+
+/** The configs of ORMs whose EntityManagers may have been given filters before anything was watching. */
+const inUse = new WeakSet<object>();
+
+/** Stands for the `filters` option, and collects the lists that MikroORM goes through: the ORM's, then its own. */
+class Probe extends Array<Record<string, FilterDefinition>> {}
+
+const installProbe = once(() => {
+  wrapMethod('QueryHelper', QueryHelper, 'getActiveFilters', (original) => {
+    return function (entity, options, filters) {
+      if (!(options instanceof Probe)) return original.call(this, entity, options, filters);
+      options.push(filters);
+      return [];
+    };
+  });
+});
+
+function probeFilters(em: EntityManager): FilterDefinition[] {
+  const probe = new Probe();
+  const [meta] = em.getMetadata();
+  // It has gone through them before its first `await`.
+  void em.applyFilters(internalName(meta), {}, probe as never, 'read');
+  return Object.entries(probe[1]).map(([name, filter]) => ({ ...filter, name }));
+}
+
+/** For a cache that joins a running ORM: any EntityManager may already have a schema or filters. */
+export function assumeInUse(config: object): void {
+  installProbe();
+  inUse.add(config);
+  watchers.get(config)?.contextSet();
+  watchers.get(config)?.filterAdded();
 }
 
 const install = once(() => {

@@ -1,8 +1,17 @@
 import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
 import { isPlain } from '../keys/structural.ts';
+import { classOf, nameOf } from '../scopes.ts';
 
 export function allMetadata(orm: MikroORM): EntityMetadata[] {
   return [...orm.getMetadata()];
+}
+
+/** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
+export function findMetadata(orm: MikroORM, entity: unknown): EntityMetadata | undefined {
+  const namesakes = allMetadata(orm).filter(
+    (meta) => meta.class === classOf(entity) || meta.className === nameOf(entity),
+  );
+  return namesakes.length === 1 ? namesakes[0] : namesakes.find((meta) => meta.class === classOf(entity));
 }
 
 export const isToOne = ({ kind }: EntityProperty) =>

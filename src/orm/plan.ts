@@ -4,7 +4,7 @@ import type { TableOptions } from '../options.ts';
 import { classOf } from '../scopes.ts';
 import type { TableName } from '../table/store.ts';
 import { type Bypass, volatileBypass } from './bypass.ts';
-import { inheritanceOf, isMetadataOf } from './compat/index.ts';
+import { inheritanceOf } from './compat/index.ts';
 import {
   ALIAS,
   comparesWithClock,
@@ -19,6 +19,7 @@ import { refuseEntity, refusePopulating } from './mappings.ts';
 import {
   allMetadata,
   eachJoin,
+  findMetadata,
   isInverseOne,
   isToMany,
   isToOne,
@@ -83,10 +84,14 @@ export function unknownProperty(meta: EntityMetadata, name: unknown, where: stri
 }
 
 export function metadataFor(orm: MikroORM, entity: unknown, where: string, owner?: string): EntityMetadata {
-  const cls = classOf(entity);
-  const meta = allMetadata(orm).find((candidate) => isMetadataOf(candidate, entity));
-  if (meta?.root.tableName) return meta;
-  const message = `${where} names ${show(cls ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
+  const meta = findMetadata(orm, entity);
+  if (meta?.root.tableName && !meta.embeddable) return meta;
+  const namesakes = allMetadata(orm).filter(({ className }) => className === entity).length;
+  if (namesakes > 1) {
+    const message = `${where} names ${show(entity)}, and this ORM has ${namesakes} entities of that name. Pass its class or schema.`;
+    throw new FinderCacheError('INVALID_OPTION', message, { entity: owner, value: entity });
+  }
+  const message = `${where} names ${show(classOf(entity) ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
   throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
 }
 

@@ -127,6 +127,11 @@ export class Realm {
     for (const versions of this.#versions.values()) versions.makeDue(tables);
   }
 
+  /** Another ORM may have changed these tables. Only a fingerprint can say that it has not. */
+  suspect(tables: readonly string[]): void {
+    for (const versions of this.#versions.values()) versions[versions.fingerprints ? 'makeDue' : 'expire'](tables);
+  }
+
   catalogChanged(): void {
     for (const owner of this.#views.keys()) for (const view of this.viewsOf(owner)) view.catalogChanged();
   }

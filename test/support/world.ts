@@ -125,7 +125,10 @@ export async function createWorld({
   /** Another cache on the same database, as a second process would have. */
   const spawn = async (options, moreOrmOptions) => {
     const cache = new FinderCache({ clock, ...cacheOptions, ...options });
-    return { cache, ...(await openOrm({ ...shared, ...moreOrmOptions, extensions: [cache] }, closeWith)) };
+    const opened = await openOrm({ ...shared, ...moreOrmOptions, extensions: [cache] }, closeWith);
+    // ORMs in one process would tell each other of their commits.
+    cache.binding.member.database = randomUUID();
+    return { cache, ...opened };
   };
   return { ...(await spawn()), oracle: reference.orm, oracleLog: reference.log, clock, sql, clientUrl, spawn };
 }

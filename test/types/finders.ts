@@ -13,7 +13,17 @@ import {
 } from '@mikro-orm/core';
 import { Entity, PrimaryKey, Property } from '@mikro-orm/decorators/legacy';
 import { expectTypeOf } from 'vitest';
-import { cached, disable, FinderCache, finderCache, type Row, type TableOptions } from '../../src/index.ts';
+import {
+  cached,
+  disable,
+  type Finder,
+  FinderCache,
+  finderCache,
+  type Row,
+  type Snapshot,
+  type StaticFinders,
+  type TableOptions,
+} from '../../src/index.ts';
 
 enum Kind {
   Light = 'light',
@@ -164,3 +174,64 @@ expectTypeOf((await Plan.finderCache('tier').findOrFail('pro')).tier).toBeString
 Plan.finderCache('teir');
 // @ts-expect-error a wrong property in an option
 cached(Plan, { orderBy: { teir: 'asc' } });
+
+class Country {
+  id!: number;
+  code!: string;
+  capital!: Ref<City>;
+}
+
+class City {
+  static finderCache = finderCache({ populate: ['country', 'country.capital'] });
+  id!: number;
+  country!: Ref<Country>;
+  twin!: Ref<City>;
+}
+
+class Town {
+  static finderCache = finderCache({ populate: ['country'] } satisfies TableOptions<Town>);
+  id!: number;
+  country!: Ref<Country>;
+}
+
+const Port = cached(new EntitySchema<{ id: number; country: Ref<Country> }>({ name: 'Port' }), {
+  populate: ['country'],
+});
+const city = await City.finderCache().findOrFail(1);
+expectTypeOf(city.country.$.capital.$.id).toBeNumber();
+expectTypeOf((await Town.finderCache('id').all())[0].country.$.code).toBeString();
+expectTypeOf((await Port.finderCache().findOrFail(1)).country.$.code).toBeString();
+expectTypeOf((await new FinderCache().finder(City).findOrFail(1)).country.$.code).toBeString();
+export const asBefore: [City, Row<City>, Finder<City, number>] = [city, city, City.finderCache()];
+export const annotated: [StaticFinders, Snapshot<City, number>] = [
+  City.finderCache,
+  await City.finderCache().snapshot(),
+];
+// @ts-expect-error a relation that is not populated
+city.twin.$;
+// @ts-expect-error a write to a populated row
+city.id = 2;
+
+const configured = new FinderCache({
+  ttl: 5,
+  entities: [
+    Section,
+    'Currency',
+    ['Tax', { mode: 'rows' }],
+    [Country, { populate: ['capital'], finders: { upper: { index: (row: Country) => row.code.toUpperCase() } } }],
+  ],
+});
+expectTypeOf((await configured.finder(Country, 'code').findOrFail('no')).capital.$.id).toBeNumber();
+configured.finder(Country, 'upper').find('NO');
+expectTypeOf((await configured.finder<{ code: string }>('Currency', 'code').findOrFail('NOK')).code).toBeString();
+export const anyCache: FinderCache[] = [
+  configured,
+  new FinderCache(),
+  new FinderCache({ entities: [[Country, { ttl: 1 }]] }),
+];
+// @ts-expect-error a wrong property name
+configured.finder(Country, 'cdoe');
+// @ts-expect-error a wrong key for a named finder
+configured.finder(Country, 'upper').find(1);
+// @ts-expect-error a wrong value of an option
+new FinderCache({ entities: [[Country, { mode: 'all' }]] });

@@ -1,7 +1,7 @@
 // All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
 import { EntityManager, type EntityMetadata, MetadataStorage, type MikroORM, QueryHelper } from '@mikro-orm/core';
-import { classOf } from '../../scopes.ts';
 import type { Data } from '../../table/contents.ts';
+import { dialectOf } from '../dialects/index.ts';
 import type { FilterDefinition } from '../em-state.ts';
 import { knex } from './knex.ts';
 import { kysely } from './kysely.ts';
@@ -9,7 +9,8 @@ import type { SqlClient } from './sql-client.ts';
 
 export function sqlClientOf(orm: MikroORM): SqlClient {
   const primary = orm.driver.getConnection('write');
-  return 'getKnex' in primary ? knex(primary as never) : kysely(primary as never);
+  const { syntax } = dialectOf(orm.driver.getPlatform());
+  return 'getKnex' in primary ? knex(primary as never) : kysely(primary as never, syntax === 'postgres');
 }
 
 /** Runs one statement on the primary. */
@@ -48,12 +49,6 @@ export function collectionOrder(own: unknown, target: EntityMetadata): unknown {
 /** Version 6 gives a classless schema a new class in each ORM, which would leave nothing to know it by. */
 export function ensureClass({ meta }: { meta: { className: string; class?: unknown } }): void {
   meta.class ??= { [meta.className]: class {} }[meta.className];
-}
-
-/** Whether `meta` is what the ORM made of this entity class or schema. */
-export function isMetadataOf(meta: EntityMetadata, entity: unknown): boolean {
-  const cls = classOf(entity);
-  return cls ? meta.class === cls : meta.className === (entity as { meta?: EntityMetadata } | null)?.meta?.className;
 }
 
 /** How an entity's family shares tables, if it has one. Version 6 knows only single-table inheritance. */

@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { PgClient } from '../../stores/listener.ts';
-import { expectMethods, type Method, wrapMethod } from '../wrap.ts';
+import { type Method, wrapMethod } from '../wrap.ts';
 import type { Session } from '../writes/sessions.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import type { SqlClient } from './sql-client.ts';
@@ -27,12 +27,16 @@ interface Options {
   readonly driverOptions?: object;
 }
 
+type Pool = Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object };
+
 interface KyselyConnection {
+  readonly connected: boolean;
   readonly options: Options;
   readonly config: { getAll(): Options & { readonly replicas?: readonly Options[] } };
   ensureConnection(): Promise<void>;
   getClient(): Kysely;
-  getNativeClient(): Promise<Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object }>;
+  /** Came with 7.2. */
+  getNativeClient?(): Promise<Pool>;
 }
 
 const connectionOf = (db: Kysely) => db.getExecutor().provideConnection(async (connection) => connection);
@@ -52,18 +56,48 @@ function hookOf(primary: KyselyConnection, poolIsHidden: boolean): string | unde
   return hidden ? "any hook of the Kysely dialect in 'driverOptions'" : undefined;
 }
 
-export function kysely(primary: KyselyConnection): SqlClient {
-  let hook = hookOf(primary, false);
+/** Before 7.2, MikroORM shows a pool only as it makes one, and only PostgreSQL's. */
+const madePools = new WeakMap<object, Pool>();
+
+function catchPool(primary: KyselyConnection): void {
+  wrapMethod('Connection', primary, 'createKyselyDialect', (original) => {
+    return function (overrides) {
+      const onPoolCreated = (pool: Pool) => {
+        madePools.set(primary, pool);
+        return overrides?.onPoolCreated?.(pool);
+      };
+      return original.call(this, { ...overrides, onPoolCreated });
+    };
+  });
+}
+
+/** A pool that is set up as the ORM's is. It opens no connection until it is used, and it never is. */
+function sparePool(primary: KyselyConnection): Promise<Pool> {
+  const overrides = primary.options.driverOptions ?? primary.config.getAll().driverOptions;
+  if (typeof overrides === 'function' || isForeign(overrides)) {
+    throw new Error("the Kysely dialect in 'driverOptions' hides its pool");
+  }
+  const { createKyselyDialect } = Object.getPrototypeOf(primary);
+  return new Promise((onPoolCreated) => createKyselyDialect.call(primary, { ...overrides, onPoolCreated }));
+}
+
+export function kysely(primary: KyselyConnection, isPostgres: boolean): SqlClient {
+  let hook = hookOf(primary, primary.connected);
   return {
     tap(transactions) {
+      const connected = async () => {
+        const pool = (await primary.getNativeClient?.().catch(() => undefined)) ?? madePools.get(primary);
+        hook = hookOf(primary, !pool);
+        watchPool(pool);
+        transactions.sessions.review();
+      };
       tap(primary, transactions);
+      if (isPostgres && !primary.getNativeClient) catchPool(primary);
+      if (primary.connected) void connected();
       wrapMethod('Connection', primary, 'connect', (original) => {
         return async function (options) {
           await original.call(this, options);
-          const pool = await primary.getNativeClient?.().catch(() => undefined);
-          hook = hookOf(primary, !pool);
-          watchPool(pool);
-          transactions.sessions.review();
+          await connected();
         };
       });
     },
@@ -89,7 +123,7 @@ export function kysely(primary: KyselyConnection): SqlClient {
     reserveHook: () => hook,
 
     async createPgClient(config) {
-      const pool = await primary.getNativeClient();
+      const pool = await (primary.getNativeClient?.() ?? sparePool(primary));
       // Not spread: the password is not enumerable.
       return new pool.Client(config ?? pool.options);
     },
@@ -187,10 +221,18 @@ function tap(primary: KyselyConnection, transactions: Transactions): void {
     return executor;
   };
 
-  expectMethods('Connection', primary, 'getClient');
+  // The client may be older than the cache.
+  wrapMethod('Connection', primary, 'getClient', (original) => {
+    return function () {
+      const client: Kysely = original.call(this);
+      tapExecutor(client.getExecutor());
+      return client;
+    };
+  });
+  if (primary.connected) primary.getClient();
   wrapMethod('Connection', primary, 'createKysely', (original) => {
     return function () {
-      const tapClient = () => void tapExecutor((this.getClient() as Kysely).getExecutor());
+      const tapClient = () => void this.getClient();
       const created = original.call(this);
       return created instanceof Promise ? created.then(tapClient) : tapClient();
     };

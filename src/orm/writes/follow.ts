@@ -19,11 +19,12 @@ function committed(binding: Binding, writes: Writes, certain: boolean): Promise<
   const written = [...writes.sure.keys()];
   const due = [...((writes.suspect ? binding.watchlist?.names : writes.maybe) ?? [])];
   const suspected = due.filter((table) => !writes.sure.has(table));
+  const told = binding.member.tell({ written, suspected, defines: writes.defines, cause: 'write' });
   if (written.length + due.length === 0) return Promise.resolve();
   binding.expireHere(written, certain, writes.sure);
   for (const realm of binding.realms) realm.makeDue(due);
   binding.telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: 'write' });
-  return Promise.all([binding.publish(written, 'publish'), binding.publish(suspected, 'publishSuspicion')]);
+  return Promise.all([binding.publish(written, 'publish'), binding.publish(suspected, 'publishSuspicion'), told]);
 }
 
 function inBackground<T>(binding: Binding, work: (query: Query) => Promise<T>): Promise<T> {
@@ -39,6 +40,19 @@ function followDumps(binding: Binding): void {
     return function (dump) {
       const writes = Object.assign(new Writes(), { suspect: 'a dump', defines: true });
       return original.call(this, dump).finally(() => committed(binding, writes, false));
+    };
+  });
+}
+
+/** For a cache that joins a running ORM. Nothing is known of a transaction that began before it. */
+export function followEarlierTransactions(binding: Binding): void {
+  binding.transactions.distrustUnknown = true;
+  wrapMethod('Connection', binding.orm.driver.getConnection('write'), 'commit', (original) => {
+    return function (context, ...rest) {
+      const done = original.call(this, context, ...rest);
+      if (binding.transactions.has(context)) return done;
+      const writes = Object.assign(new Writes(), { suspect: 'statements that were not followed', defines: true });
+      return done.finally(() => committed(binding, writes, false));
     };
   });
 }

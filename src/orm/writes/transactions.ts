@@ -36,6 +36,9 @@ export interface Statement<T> {
 }
 
 const UNJUDGED = 'SQL that the catalog could not be asked about';
+const UNKNOWN = new Bypass('transaction', 'the transaction was not begun through MikroORM, or began before the cache', {
+  remedy: 'Begin it with em.transactional()',
+});
 const UNSETTLED = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
   passing: true,
 });
@@ -44,6 +47,8 @@ const UNSETTLED = new Bypass('transaction', 'the catalog has yet to say what the
 export class Transactions {
   readonly sessions: Sessions;
   readonly syntax: Syntax;
+  /** A transaction that is not known may have written anything, unseen. */
+  distrustUnknown = false;
   rowsOf: (table: string) => KnownRows | undefined = () => undefined;
   readonly #byContext = new WeakMap<object, Transaction>();
   readonly #host: TransactionsHost;
@@ -91,12 +96,9 @@ export class Transactions {
 
   /** Why this open transaction must read these tables from SQL, if it must. */
   obstacle(context: object, tables: readonly string[]): Bypass | undefined {
-    if (!this.sessions.busy) return undefined;
+    if (!this.sessions.busy && !this.distrustUnknown) return undefined;
     const transaction = this.#byContext.get(context);
-    if (!transaction)
-      return new Bypass('transaction', 'the transaction was not begun through MikroORM', {
-        remedy: 'Use em.transactional()',
-      });
+    if (!transaction) return UNKNOWN;
     const { writes, strict, altered } = transaction;
     if (writes.unsettled) this.#judgeAgain(transaction);
     const written = tables.find((table) => writes.sure.has(table) || writes.maybe.has(table));
