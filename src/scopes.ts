@@ -78,18 +78,14 @@ function switchTo<T>(enabled: boolean, args: unknown[]): T {
   if (args.length < 2) return enter(call, { enabled }, args[0]);
   const [entity, fn] = args;
   const cls = classOf(entity) as { prototype: object } | undefined;
-  if (!cls && !(typeof entity === 'string' && entity)) {
-    throw new FinderCacheError(
-      'INVALID_ARGUMENT',
-      `${call}() got ${show(entity)}. Pass an entity class, schema or name.`,
-      {
-        value: entity,
-      },
-    );
+  if (!cls) {
+    throw new FinderCacheError('INVALID_ARGUMENT', `${call}() got ${show(entity)}. Pass an entity class or schema.`, {
+      value: entity,
+    });
   }
   const name = nameOf(entity);
   // A class that was evaluated again stands for the one of its name, whose setting it replaces.
-  const byName = !cls || !Object.hasOwn(cls.prototype, '__meta');
+  const byName = !Object.hasOwn(cls.prototype, '__meta');
   const kept = [...(currentScope().entities ?? [])].filter(([key]) => !byName || nameOf(key) !== name);
   return enter(call, { entities: new Map(kept).set(byName ? name : cls, enabled) }, fn);
 }
@@ -97,7 +93,7 @@ function switchTo<T>(enabled: boolean, args: unknown[]): T {
 /** Inside `fn`, reads go to SQL. Writes still invalidate. */
 export function disable<T>(fn: () => T): T;
 /** Inside `fn`, reads of one entity go to SQL, whatever `enable(fn)` says. */
-export function disable<T>(entity: EntityHandle | string, fn: () => T): T;
+export function disable<T>(entity: EntityHandle, fn: () => T): T;
 export function disable<T>(...args: unknown[]): T {
   return switchTo(false, args);
 }
@@ -105,7 +101,7 @@ export function disable<T>(...args: unknown[]): T {
 /** Inside `fn`, reads use the cache again after an outer `disable`. */
 export function enable<T>(fn: () => T): T;
 /** Inside `fn`, reads of one entity use the cache, whatever `disable(fn)` says. */
-export function enable<T>(entity: EntityHandle | string, fn: () => T): T;
+export function enable<T>(entity: EntityHandle, fn: () => T): T;
 export function enable<T>(...args: unknown[]): T {
   return switchTo(true, args);
 }

@@ -3,7 +3,7 @@ import { EntitySchema, RequestContext, raw } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
 import { cached, finderCache } from '../src/index.ts';
 import { blog, TTL } from './support/blog.ts';
-import { addFilter, MAJOR } from './support/version.ts';
+import { addFilter, VERSION } from './support/version.ts';
 import { createWorld, json } from './support/world.ts';
 
 const id = { type: 'integer', primary: true };
@@ -256,8 +256,8 @@ test('one class in two ORMs: each cache has its own rows, and a bare finder says
   expect((await bare.find('funny')).name).toBe('Other');
 });
 
-// MikroORM 6 has no session contexts.
-if (MAJOR >= 7) {
+// Session contexts came with 7.2.
+if (VERSION >= 7.2) {
   test('a session context that sets a role reads from SQL, and one with variables alone does not', async () => {
     const { bySlug, cache, orm, sql, sent, clientUrl } = await blog();
     await cache.warm();

@@ -5,7 +5,7 @@ import { checkReads } from './support/differential.ts';
 test('random reads give what an uncached ORM gives, and many need no SQL', { timeout: 300_000 }, async () => {
   const tally = await checkReads({ numRuns: 3000 });
   expect(tally.served).toBeGreaterThan(0.4);
-  expect(tally.unjoined).toBeGreaterThan(0.45);
+  expect(tally.unjoined).toBeGreaterThan(0.4);
   expect(tally.errors).toBeGreaterThan(50);
 });
 

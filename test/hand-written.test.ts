@@ -307,7 +307,7 @@ for (const database of ['mariadb', 'mysql']) {
   });
 }
 
-test('on SQLite, a write is seen, whatever carries it to the table', async () => {
+test.skipIf(isMissing('sqlite'))('on SQLite, a write is seen, whatever carries it to the table', async () => {
   const seed = `create table vendor (id integer primary key, name text unique on conflict replace);
     insert into vendor values (1, 'a'), (2, 'b');
     drop table plan;

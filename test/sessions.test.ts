@@ -6,7 +6,7 @@ import { memoryStore } from '../src/index.ts';
 import { isMissing } from './support/databases.ts';
 import { plans } from './support/plans.ts';
 import { until } from './support/redis.ts';
-import { MAJOR } from './support/version.ts';
+import { VERSION } from './support/version.ts';
 import { gate } from './support/world.ts';
 
 const ONE = { pool: { min: 0, max: 1 } };
@@ -191,7 +191,7 @@ test('a text that fails half-way leaves the transaction as the server has it', a
 });
 
 // MikroORM 6 has neither the hook nor session contexts.
-describe.skipIf(MAJOR < 7)('a hook that prepares each connection', () => {
+describe.skipIf(VERSION < 7.2)('a hook that prepares each connection', () => {
   const run = (connection, sql) => connection.executeQuery({ sql, parameters: [] });
 
   test("never leads to another tenant's rows, and the remedy is logged once", async () => {

@@ -69,7 +69,7 @@ describe('declaring from the config', () => {
     });
     expect(statements).toEqual([]);
     await expect(cache.finder(Tax).all()).rejects.toEqual(failure('UNSUPPORTED', "mode: 'rows'"));
-    expect(await sent(() => ours.disable('Currency', () => early.find('b')))).toHaveLength(1);
+    expect(await sent(() => ours.disable(Currency, () => early.find('b')))).toHaveLength(1);
     await cache.invalidate('Tax');
     expect([cache.finder(Plan).loaded, early.loaded]).toEqual([false, true]);
   });

@@ -144,7 +144,7 @@ export interface Finder<T, Key, R = Row<T>> {
 }
 
 /** The type of `static finderCache = finderCache()`. The class that it is called on supplies the entity type. */
-export interface StaticFinders<Named = Record<never, never>, out Paths extends string = string> {
+export interface StaticFinders<Named = Record<never, never>, Paths extends string = string> {
   /** Exists in the type only. */
   readonly '~named'?: Named;
   /** Exists in the type only. */
@@ -158,7 +158,7 @@ export interface StaticFinders<Named = Record<never, never>, out Paths extends s
 }
 
 /** The type of `cached(schema).finderCache`. */
-export interface SchemaFinders<T, Named = Record<never, never>, out Paths extends string = string> {
+export interface SchemaFinders<T, Named = Record<never, never>, Paths extends string = string> {
   /** Exists in the type only. */
   readonly '~named'?: Named;
   /** Exists in the type only. */

@@ -56,7 +56,23 @@ export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefin
   return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
 }
 
-/** Whether a join to `target` gives the rows that a query for it does. One that has `inheritanceType` joins subclasses. */
-export function joinsAsItFinds(target: EntityMetadata): boolean {
-  return !inheritanceOf(target) || target.root.inheritanceType === 'sti';
+const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
+  Object.values(root.discriminatorMap ?? {}).some((other) => other.prototype instanceof own);
+
+const joiningSubclasses = new WeakMap<MikroORM, boolean>();
+
+/** Versions 7.0 and 7.1 join only the rows with the target's own discriminator. */
+function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
+  if (!joiningSubclasses.has(orm)) {
+    const driver = orm.driver as unknown as { createQueryBuilder(entity: unknown): { helper: object } };
+    joiningSubclasses.set(orm, 'getDiscriminatorCondition' in driver.createQueryBuilder(sample.class).helper);
+  }
+  return joiningSubclasses.get(orm) as boolean;
+}
+
+/** Whether a join to `target` gives the rows that a query for it does. Version 6 joins none of a subclass's columns. */
+export function joinsAsItFinds(orm: MikroORM, target: EntityMetadata): boolean {
+  if (!inheritanceOf(target)) return true;
+  if (target.root.inheritanceType !== 'sti') return false;
+  return !target.discriminatorValue || !hasSubclasses(target) || joinsSubclasses(orm, target);
 }

@@ -38,7 +38,7 @@ function isStrict(node: unknown): boolean {
 /** Whether the relation is a plain foreign key, or the collection behind one. */
 function isSimple({ prop, keyOnly }: Join): boolean {
   const target = prop.targetMeta as EntityMetadata;
-  if (prop.polymorphic || prop.mapToPk || !joinsAsItFinds(target) || !isEmpty(prop.where)) return false;
+  if (prop.polymorphic || prop.mapToPk || !isEmpty(prop.where)) return false;
   if (isToOne(prop)) return !isInverseOne(prop) && isPlainColumn(prop) && !(keyOnly && prop.targetKey);
   const back = prop.kind === ReferenceKind.ONE_TO_MANY && !keyOnly ? target.properties[prop.mappedBy] : undefined;
   return !!back && isPlainColumn(back) && !back.targetKey && String(back.joinColumns) === String(back.fieldNames);
@@ -101,14 +101,15 @@ export class Substitutes {
     if (!isSimple(join) || Object.entries(hint).some(([name, v]) => v !== undefined && !KNOWN_HINT_FIELDS.has(name))) {
       return 'it is more than a foreign key';
     }
-    if (!canMapAsJoined(prop.targetMeta as EntityMetadata, this.#binding.orm.driver.getPlatform())) {
+    const [{ orm }, target] = [this.#binding, prop.targetMeta as EntityMetadata];
+    if (!joinsAsItFinds(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
       return 'a join maps its rows otherwise than a query';
     }
     if (join.tables[0].byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
     if (this.#mentions.opaque || this.#filtered.opaque) return 'raw SQL could refer to it';
     if (this.#mentions.needJoin(prop)) return 'a condition or an order uses it';
     if (exclude?.some((path) => path.split('.').includes(prop.name))) return "'exclude' names it";
-    const lazy = lazyPropertyIn(prop.targetMeta as EntityMetadata, hint.children);
+    const lazy = lazyPropertyIn(target, hint.children);
     if (lazy) return `the lazy property '${lazy}' is populated`;
     if (hint.filter || this.#filtered.has(prop.name)) {
       const strict = prop.nullable && isStrict(populateFilter?.[prop.name]);

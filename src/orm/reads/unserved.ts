@@ -16,7 +16,7 @@ import { Reader } from './reader.ts';
 export function bypassed(table: CachedTable, bypass: Bypass): void {
   table.bypassed(bypass);
   if (bypass.passing || bypass.reason === 'disabled' || !currentScope().cachedOnly) return;
-  const message = `A read inside cachedOnly() needs SQL: ${bypass.detail} To allow it, wrap the read in disable().`;
+  const message = `A read inside cachedOnly() needs SQL: ${bypass.detail} To allow the read, wrap it in disable().`;
   throw new FinderCacheError('NOT_CACHED', message, { entity: table.name, value: bypass.reason });
 }
 
