@@ -64,7 +64,30 @@ async function example(folder) {
   run('npm test');
 }
 
+/** Runs the command line on a TypeScript config, through each loader, in each kind of project. */
+async function loaders(label, mikroOrm, names, packages) {
+  const { cwd, run } = await project(label, 'test/loaders');
+  const manifest = { private: true, allowScripts: { esbuild: true, '@swc/core': true } };
+  writeFileSync(join(cwd, 'package.json'), JSON.stringify(manifest));
+  run(`npm install ./${tarball} ${peers(mikroOrm)} @mikro-orm/cli@${mikroOrm} ${packages}`);
+  const installed = JSON.parse(readFileSync(join(cwd, 'package.json'), 'utf8'));
+  const configPath = join(cwd, 'src/mikro-orm.config.ts');
+  const config = readFileSync(configPath, 'utf8');
+  run('node create-table.cjs');
+  for (const tsLoader of names) {
+    // MikroORM's own command line cannot use tsimp outside ESM.
+    for (const type of tsLoader === 'tsimp' ? ['module'] : ['module', 'commonjs', undefined]) {
+      writeFileSync(join(cwd, 'package.json'), JSON.stringify({ ...installed, type, 'mikro-orm': { tsLoader } }));
+      // CommonJS projects leave the extension out, and some loaders need them to.
+      writeFileSync(configPath, type === 'module' ? config : config.replace('./plan.js', './plan'));
+      console.log(`${tsLoader}, with the type ${type}`);
+      assert.match(run(`npx --no ${name} check`), /Entities checked: 2. Errors: 0/);
+    }
+  }
+}
+
 const peers = (range) => `@mikro-orm/core@${range} @mikro-orm/postgresql@${range}`;
+const LOADERS = '@oxc-node/core @swc-node/register @swc/core tsx jiti tsimp typescript@5 @types/node@24';
 const parts = {
   async lint() {
     const { run } = await project('lint');
@@ -76,6 +99,8 @@ const parts = {
   git: () => consume('git', `npm install "git+${pathToFileURL(resolve('.'))}" ${peers('7.2.5')}`),
   // On the Node that runs npm, which may be older than MikroORM 7 allows.
   v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6.16')}`, `"${process.env.npm_node_execpath}"`),
+  loaders: () => loaders('loaders', '7.2.5', ['oxc', 'swc', 'tsx', 'jiti', 'tsimp'], LOADERS),
+  'ts-node': () => loaders('ts_node', '6.6.16', ['ts-node'], 'ts-node typescript@5'),
   testing: () => example('testing'),
   nestjs: () => example('nestjs'),
 };

@@ -1,5 +1,6 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { FinderCache } from '../cache.ts';
+import { messageOf } from '../errors.ts';
 import type { Binding } from '../orm/binding.ts';
 import type { CachedTable } from '../orm/cached-table.ts';
 import { dialectOf } from '../orm/dialects/index.ts';
@@ -12,10 +13,22 @@ export interface Outcome {
 }
 
 /** The command could not start: its arguments or the project's config are wrong. */
-export class UsageError extends Error {}
+export class UsageError extends Error {
+  override readonly name = 'UsageError';
+}
+
+/** Not `instanceof`: a command may run in a TypeScript loader's copy of this module. */
+export const isUsageError = (error: unknown) => (error as Error | undefined)?.name === 'UsageError';
+
+export function unusable(cause: unknown): never {
+  throw isUsageError(cause) ? cause : new UsageError(`The config could not be used: ${messageOf(cause)}`);
+}
+
+export const cacheOf = (orm: MikroORM) =>
+  orm.config.get('extensions').find((extension) => extension instanceof FinderCache);
 
 export function bindingOf(orm: MikroORM): Binding {
-  const cache = orm.config.get('extensions').find((extension) => extension instanceof FinderCache);
+  const cache = cacheOf(orm);
   if (!cache) throw new UsageError("The config has no FinderCache. Add 'extensions: [new FinderCache()]' to it.");
   return cache.binding;
 }
@@ -24,7 +37,9 @@ export function bindingOf(orm: MikroORM): Binding {
 export function tablesNamed(binding: Binding, names: readonly string[]): CachedTable[] {
   const tables = [...binding.tables.values()];
   if (tables.length === 0) {
-    throw new UsageError("No entity is cached. Add 'static finderCache = finderCache()' to one, or use cached().");
+    throw new UsageError(
+      "No entity is cached. Add 'static finderCache = finderCache()' to one, or list it in the cache's 'entities'.",
+    );
   }
   const find = (name: string) => {
     const table = tables.find((candidate) => candidate.name === name);

@@ -1,12 +1,19 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { MikroORM, type Options } from '@mikro-orm/core';
+import type { Options } from '@mikro-orm/core';
 import { messageOf } from '../errors.ts';
-import { type CliSettings, prepareToImportConfig } from '../orm/compat/cli.ts';
+import { type CliSettings, type ConfigLoader, findConfigLoader, registerTypeScript } from '../orm/compat/cli.ts';
 import { UsageError } from './command.ts';
 
+export interface Project {
+  readonly options: Options;
+  /** Imports a file as the config was. Some loaders make their own copy of each module that they meet. */
+  load(path: string): Promise<unknown>;
+}
+
 const isTypeScript = (path: string) => /\.[mc]?ts$/.test(path);
+const ONLY_IMPORTABLE = ['ERR_REQUIRE_ESM', 'ERR_REQUIRE_ASYNC_MODULE'];
 
 function readSettings(): CliSettings {
   return (existsSync('package.json') && JSON.parse(readFileSync('package.json', 'utf8'))['mikro-orm']) || {};
@@ -35,27 +42,40 @@ async function choose(exported: unknown, contextName: string, path: string): Pro
   throw new UsageError(`${path} has no config named '${contextName}'. Choose another with --contextName.`);
 }
 
-async function importConfig(given: readonly string[] | undefined, contextName: string): Promise<Options> {
-  const settings = readSettings();
-  const paths = given ?? usualPaths(settings);
-  const present = paths.filter((path) => existsSync(path));
-  const hasLoader = await prepareToImportConfig(settings, present.some(isTypeScript));
-  // Without a loader, Node itself runs only the simplest TypeScript, so a compiled config comes first.
-  const path = present.find((candidate) => given || hasLoader || !isTypeScript(candidate)) ?? present.at(0);
-  if (!path) throw new UsageError(`There is no MikroORM config at ${paths.join(', ')}. Name it with --config.`);
-  const module = await import(pathToFileURL(resolve(path)).href);
+async function importFile(path: string, loader: ConfigLoader | undefined): Promise<unknown> {
+  const byNode = () => import(pathToFileURL(resolve(path)).href).then((module) => module.default ?? module);
+  const exported = await (loader?.getConfigFile([path]).then(
+    ([, found]) => found,
+    (error) => (ONLY_IMPORTABLE.includes(error?.code) ? byNode() : Promise.reject(error)),
+  ) ?? byNode());
   // Compiled to CommonJS, a default export is one level deeper.
-  const options = await choose(await (module.default?.default ?? module.default ?? module), contextName, path);
-  return { preferTs: isTypeScript(path), ...options };
+  return exported?.default ?? exported;
 }
 
-/** Starts the project's ORM, without letting it change the database or print. */
-export async function openProject(paths: readonly string[] | undefined, contextName?: string): Promise<MikroORM> {
-  try {
-    const options = await importConfig(paths, contextName ?? process.env.MIKRO_ORM_CONTEXT_NAME ?? 'default');
-    const quiet = { connect: false, ensureDatabase: false, ensureIndexes: false, debug: false, logger() {} };
-    return await MikroORM.init({ ...options, ...quiet, allowGlobalContext: true });
-  } catch (cause) {
-    throw cause instanceof UsageError ? cause : new UsageError(`The config could not be used: ${messageOf(cause)}`);
+/** Finds and imports the project's config, as MikroORM's command line does. */
+export async function importProject(given: readonly string[] | undefined, contextName: string): Promise<Project> {
+  const loader = await findConfigLoader();
+  loader?.registerDotenv?.({});
+  const paths = given ?? usualPaths(loader?.getSettings() ?? readSettings());
+  const present = paths.filter((path) => existsSync(path));
+  // A broken loader matters only to TypeScript.
+  const unlessNeeded = (error: unknown) => present.some(isTypeScript) && Promise.reject(error);
+  const hasLoader = !!loader && (await registerTypeScript(loader).catch(unlessNeeded));
+  // Without a loader, Node itself runs only the simplest TypeScript, so a compiled config comes first.
+  const path = present.find((candidate) => given || hasLoader || !isTypeScript(candidate)) ?? present.at(0);
+  loader?.commonJSCompat({});
+  const load = (file: string) => importFile(file, loader);
+  if (!path) {
+    const options = given ? undefined : await loader?.loadEnvironmentVars();
+    if (options?.driver) return { options: { preferTs: hasLoader, ...options }, load };
+    throw new UsageError(`There is no MikroORM config at ${paths.join(', ')}. Name it with --config.`);
   }
+  const exported = await load(path).catch((cause) => {
+    if (hasLoader || !isTypeScript(path)) throw cause;
+    throw new Error(`${messageOf(cause)}. For TypeScript, install @mikro-orm/cli and a loader that it supports.`);
+  });
+  return {
+    options: { preferTs: hasLoader || isTypeScript(path), ...(await choose(exported, contextName, path)) },
+    load,
+  };
 }

@@ -1,13 +1,10 @@
+import { extname } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
-import type { MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../errors.ts';
-import { triggerSql } from '../stores/trigger-sql.ts';
-import { triggerTables } from '../triggers.ts';
-import { check } from './check.ts';
-import { bindingOf, type Outcome, requirePostgres, tablesNamed, UsageError } from './command.ts';
-import { openProject } from './config.ts';
-import { invalidate } from './invalidate.ts';
-import { suggest } from './suggest.ts';
+import { isUsageError, UsageError, unusable } from './command.ts';
+import { importProject, type Project } from './config.ts';
+import * as commands from './execute.ts';
 
 const HELP = `Usage: mikro-orm-finder-cache <command> [options]
 
@@ -31,6 +28,7 @@ Exit codes: 0 success, 1 a check or the command failed, 2 wrong arguments or con
 const OPTIONS = {
   config: { type: 'string', multiple: true },
   contextName: { type: 'string' },
+  context: { type: 'string' },
   json: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
   'max-rows': { type: 'string' },
@@ -51,41 +49,42 @@ function wholeNumber(option: string, text: string): number {
   throw new UsageError(`--${option} is '${text}'. Make it a whole number.`);
 }
 
-async function triggers(orm: MikroORM, names: string[], down = false): Promise<Outcome> {
-  requirePostgres(orm, 'triggers');
-  const sql = triggerSql(tablesNamed(bindingOf(orm), names).flatMap(triggerTables));
-  return { ok: true, text: down ? sql.down : sql.up, data: sql };
-}
-
 /** Checks the arguments before anything is loaded. */
-function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof parse>) {
+function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof parse>): commands.Command {
   for (const [option, owner] of Object.entries({ 'max-rows': 'suggest', 'min-reads': 'suggest', down: 'triggers' })) {
     if (option in values && name !== owner) throw new UsageError(`--${option} is an option of '${owner}'.`);
   }
-  if (name === 'check') return (orm: MikroORM) => check(bindingOf(orm), names);
-  if (name === 'invalidate') return (orm: MikroORM) => invalidate(bindingOf(orm), names);
-  if (name === 'triggers') return (orm: MikroORM) => triggers(orm, names, values.down);
+  if (name === 'check' || name === 'invalidate') return { name, args: names };
+  if (name === 'triggers') return { name, args: names, down: !!values.down };
   if (name !== 'suggest') throw new UsageError(name ? `There is no command '${name}'. See --help.` : HELP);
   if (names.length > 0) throw new UsageError(`'suggest' takes no arguments, and got '${names[0]}'.`);
   const maxRows = wholeNumber('max-rows', values['max-rows'] ?? '10000');
   const minReads = wholeNumber('min-reads', values['min-reads'] ?? '1000');
-  return (orm: MikroORM) => suggest(orm, maxRows, minReads);
+  return { name, maxRows, minReads };
+}
+
+/** The commands, in the copy of this package that the config uses. */
+async function commandsFor({ options, load }: Project): Promise<typeof commands> {
+  if (commands.isOwnConfig(options)) return commands;
+  const path = fileURLToPath(new URL(`execute${extname(import.meta.url)}`, import.meta.url));
+  const loaded = (await load(path)) as typeof commands;
+  if (loaded.isOwnConfig(options)) return loaded;
+  throw new UsageError("The config uses another copy of this package or of MikroORM. Run the project's own, with npx.");
 }
 
 export async function run(args: string[]): Promise<{ exitCode: number; out?: string; err?: string }> {
   const json = args.includes('--json');
-  let orm: MikroORM | undefined;
   try {
     const parsed = parse(args);
     if (parsed.values.help) return { exitCode: 0, out: HELP };
     const command = commandFor(parsed);
-    orm = await openProject(parsed.values.config, parsed.values.contextName);
-    const { ok, text, data } = await command(orm);
+    const { config, context, contextName = context ?? process.env.MIKRO_ORM_CONTEXT_NAME ?? 'default' } = parsed.values;
+    const project = await importProject(config, contextName).catch(unusable);
+    const { execute } = await commandsFor(project).catch(unusable);
+    const { ok, text, data } = await execute(command, project.options);
     return { exitCode: ok ? 0 : 1, out: json ? JSON.stringify({ ok, ...data }, null, 2) : text };
   } catch (cause) {
-    const [exitCode, error] = [cause instanceof UsageError ? 2 : 1, messageOf(cause)];
+    const [exitCode, error] = [isUsageError(cause) ? 2 : 1, messageOf(cause)];
     return json ? { exitCode, out: JSON.stringify({ ok: false, error }, null, 2) } : { exitCode, err: error };
-  } finally {
-    await orm?.close(true).catch(() => {});
   }
 }

@@ -3,7 +3,7 @@ import { declarationFor } from '../finder/declarations.ts';
 import { queryOn } from '../orm/compat/index.ts';
 import { allMetadata } from '../orm/metadata.ts';
 import { regclass } from '../stores/postgres-text.ts';
-import { type Outcome, requirePostgres } from './command.ts';
+import { cacheOf, type Outcome, requirePostgres } from './command.ts';
 
 /** Each write costs every process a reload. */
 const MIN_READS_PER_WRITE = 100;
@@ -15,6 +15,8 @@ const STATISTICS = `
   from pg_stat_user_tables s join pg_class c on c.oid = s.relid
   where s.relid = to_regclass(?) and c.relkind = 'r' and not c.relrowsecurity`;
 
+const NOTE = 'Reads are scans of the table. Foreign-key checks count as scans too, and no cache saves those.';
+
 function lineFor({ class: cls, className }: EntityMetadata): string {
   // The class that MikroORM makes for a schema has no name in its source.
   const generated = /^class\s*(?:extends\s+\S+\s*)?{\s*}$/.test(String(cls));
@@ -24,9 +26,10 @@ function lineFor({ class: cls, className }: EntityMetadata): string {
 export async function suggest(orm: MikroORM, maxRows: number, minReads: number): Promise<Outcome> {
   requirePostgres(orm, 'suggest');
   const suggestions = [];
+  const cached = cacheOf(orm)?.binding.tables;
   for (const meta of allMetadata(orm)) {
     const cacheable = meta.root.class === meta.class && !meta.embeddable && !meta.virtual && !meta.pivotTable;
-    if (!cacheable || !meta.tableName || declarationFor(meta)) continue;
+    if (!cacheable || !meta.tableName || declarationFor(meta) || cached?.has(meta.class)) continue;
     const table = { name: meta.tableName, schema: orm.driver.getSchemaName(meta) };
     for (const found of await queryOn(orm, STATISTICS, [regclass(table)])) {
       const [rows, reads, writes] = [found.rows, found.reads, found.writes].map(Number);
@@ -37,5 +40,8 @@ export async function suggest(orm: MikroORM, maxRows: number, minReads: number):
   suggestions.sort((a, b) => b.reads - a.reads);
   const lines = suggestions.map((s) => `${s.entity}: ${s.rows} rows, ${s.reads} reads, ${s.writes} writes\n  ${s.add}`);
   const none = `No uncached table has at most ${maxRows} rows, ${minReads} reads or more, and ${MIN_READS_PER_WRITE} reads per write.`;
-  return { ok: true, text: lines.join('\n') || none, data: { suggestions } };
+  if (suggestions.length === 0) return { ok: true, text: `${none}\n${NOTE}`, data: { suggestions, note: NOTE } };
+  const config = `new FinderCache({ entities: [${suggestions.map(({ entity }) => `'${entity}'`).join(', ')}] })`;
+  const text = [...lines, `Or declare them in the config:\n  ${config}`, NOTE].join('\n');
+  return { ok: true, text, data: { suggestions, config, note: NOTE } };
 }

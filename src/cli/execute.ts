@@ -1,0 +1,40 @@
+import { DatabaseDriver, MikroORM, type Options } from '@mikro-orm/core';
+import { FinderCache } from '../cache.ts';
+import { triggerSql } from '../stores/trigger-sql.ts';
+import { triggerTables } from '../triggers.ts';
+import { check } from './check.ts';
+import { bindingOf, type Outcome, requirePostgres, tablesNamed, unusable } from './command.ts';
+import { invalidate } from './invalidate.ts';
+import { suggest } from './suggest.ts';
+
+export type Command =
+  | { readonly name: 'check' | 'invalidate'; readonly args: readonly string[] }
+  | { readonly name: 'triggers'; readonly args: readonly string[]; readonly down: boolean }
+  | { readonly name: 'suggest'; readonly maxRows: number; readonly minReads: number };
+
+/** Whether a config was made with this copy of the package, and of MikroORM. */
+export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
+  const caches = extensions.filter(({ constructor: { name } }) => name === FinderCache.name);
+  return (
+    (!driver || driver.prototype instanceof DatabaseDriver) && caches.every((cache) => cache instanceof FinderCache)
+  );
+}
+
+async function perform(orm: MikroORM, command: Command): Promise<Outcome> {
+  if (command.name === 'suggest') return suggest(orm, command.maxRows, command.minReads);
+  if (command.name !== 'triggers') return (command.name === 'check' ? check : invalidate)(bindingOf(orm), command.args);
+  requirePostgres(orm, 'triggers');
+  const sql = triggerSql(tablesNamed(bindingOf(orm), command.args).flatMap(triggerTables));
+  return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
+}
+
+/** Starts the project's ORM, without letting it change the database or print, and runs the command. */
+export async function execute(command: Command, options: Options): Promise<Outcome> {
+  const quiet = { connect: false, ensureDatabase: false, ensureIndexes: false, debug: false, logger() {} };
+  const orm = await MikroORM.init({ ...options, ...quiet, allowGlobalContext: true }).catch(unusable);
+  try {
+    return await perform(orm, command);
+  } finally {
+    await orm.close(true).catch(() => {});
+  }
+}
