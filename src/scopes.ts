@@ -78,14 +78,15 @@ function switchTo<T>(enabled: boolean, args: unknown[]): T {
   if (args.length < 2) return enter(call, { enabled }, args[0]);
   const [entity, fn] = args;
   const cls = classOf(entity) as { prototype: object } | undefined;
-  if (!cls) {
+  const name = typeof entity === 'string' ? undefined : nameOf(entity);
+  // In version 6, a schema need not have a class.
+  if (!cls && !(name && 'meta' in (entity as object))) {
     throw new FinderCacheError('INVALID_ARGUMENT', `${call}() got ${show(entity)}. Pass an entity class or schema.`, {
       value: entity,
     });
   }
-  const name = nameOf(entity);
   // A class that was evaluated again stands for the one of its name, whose setting it replaces.
-  const byName = !Object.hasOwn(cls.prototype, '__meta');
+  const byName = !cls || !Object.hasOwn(cls.prototype, '__meta');
   const kept = [...(currentScope().entities ?? [])].filter(([key]) => !byName || nameOf(key) !== name);
   return enter(call, { entities: new Map(kept).set(byName ? name : cls, enabled) }, fn);
 }

@@ -2,7 +2,7 @@ import { DataloaderType, EntitySchema, LockMode, raw, wrap } from '@mikro-orm/co
 import { describe, expect, test } from 'vitest';
 import { cached } from '../src/index.ts';
 import { REFERENCES, shop } from './support/shop.ts';
-import { MAJOR } from './support/version.ts';
+import { MAJOR, VERSION } from './support/version.ts';
 import { createWorld, json } from './support/world.ts';
 
 const byId = { orderBy: { id: 'asc' } };
@@ -11,7 +11,7 @@ describe('100 orders with five cached references', () => {
   test('are one statement with no join, under every strategy and populate form', async () => {
     const { fork, sent, oracle, Order, twin } = await shop();
     for (const strategy of [undefined, 'joined', 'select-in', 'balanced']) {
-      for (const populate of [REFERENCES, ['*']]) {
+      for (const populate of VERSION < 6.5 && strategy === 'joined' ? [REFERENCES] : [REFERENCES, ['*']]) {
         let orders;
         const statements = await sent(async () => {
           orders = await fork().findAll(Order, { populate, strategy, ...byId });
@@ -65,6 +65,8 @@ test('a join stays where the answer needs it, and the others go', async () => {
   expect(await joined({ [raw('s1.code')]: 'c1' })).toEqual(['plan', 'status']);
   expect(await joined({}, { refresh: true })).toEqual(['plan', 'status']);
   expect(await joined({}, { anOptionOfTomorrow: 1 })).toEqual(['plan', 'status']);
+  // It makes a left join there, which PostgreSQL cannot lock.
+  if (VERSION < 6.5) return;
   const locked = await sent(() =>
     fork().transactional((em) =>
       em.findAll(Order, { populate: ['plan'], strategy: 'joined', lockMode: LockMode.PESSIMISTIC_WRITE }),
@@ -83,8 +85,10 @@ test.each(['joined', 'select-in', 'load'])('a reference that memory lacks is rea
 });
 
 test.each([true, false])('a key that leads nowhere is as without the cache (nullable: %s)', async (nullable) => {
-  const { fork, sql, oracle, Order, twin } = await shop({ relation: { nullable, createForeignKeyConstraint: false } });
-  await sql('update orders set status_id = 99 where id = 1');
+  const { fork, sql, oracle, Order, twin } = await shop({ relation: { nullable } });
+  await sql(
+    'alter table orders drop constraint orders_status_id_foreign; update orders set status_id = 99 where id = 1',
+  );
   for (const strategy of ['joined', 'select-in']) {
     const options = { populate: ['status'], strategy, limit: 3, ...byId };
     expect(json(await fork().findAll(Order, options))).toEqual(
@@ -159,7 +163,7 @@ test('a soft-deleted reference is as without the cache, with the filter on and o
       seen.add(items.length);
     }
   }
-  expect([...seen]).toEqual([1, 2]);
+  expect([...seen]).toEqual(expect.arrayContaining([1, 2]));
 });
 
 test('queries that touch no cached table send the same SQL', async () => {

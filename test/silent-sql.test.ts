@@ -43,8 +43,7 @@ test('a cached table that is joined below a many-to-many is counted', async () =
   const tag = await orm.em.fork().findOne(Tag, 1);
   await tag.posts.load({ populate: ['category'], strategy: 'joined' });
   expect(tag.posts[0].category.name).toBe('Funny');
-  const { hits, bypasses } = cache.stats().Category;
-  expect(hits + (bypasses.populate ?? 0)).toBe(1);
+  expect(cache.stats().Category.bypasses).toEqual({ populate: 1 });
 });
 
 test('the keys of a many-to-many read nothing of its target, and pass cachedOnly', async () => {

@@ -41,6 +41,10 @@ export const volatileBypass = (what: string) =>
 export const sessionBypass = (cause: string) =>
   new Bypass('session-context', cause, { remedy: 'Read it with an EntityManager that has no session context' });
 
+export const OLD_FILTERS = new Bypass('filter', 'a filter applies to a relation', {
+  remedy: 'Upgrade to MikroORM 6.6',
+});
+
 export const NOT_FRESH = new Bypass(
   'transaction',
   'the table is not fresh, and a transaction never waits for a second connection',

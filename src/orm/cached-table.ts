@@ -6,12 +6,12 @@ import { currentScope, outsideScopes, scopeEnables } from '../scopes.ts';
 import type { Codecs, Data } from '../table/contents.ts';
 import { Counters, type TableStats } from '../telemetry.ts';
 import type { Binding } from './binding.ts';
-import { Bypass, sessionBypass } from './bypass.ts';
+import { Bypass, OLD_FILTERS, sessionBypass } from './bypass.ts';
 import { Columns } from './columns.ts';
-import { inheritanceOf } from './compat/index.ts';
+import { filtersRelationsAlike, inheritanceOf } from './compat/index.ts';
 import { isOwnManager } from './fetcher.ts';
 import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from './filters.ts';
-import { allMetadata } from './metadata.ts';
+import { allMetadata, isToOne, targetsOf } from './metadata.ts';
 import { type Plan, planTable, sourceNamesOf } from './plan.ts';
 import type { Realm } from './realm.ts';
 import { isHarmless } from './sql/settings.ts';
@@ -101,6 +101,9 @@ export class CachedTable {
       if (this.plan.relationFilters && (filters.key || binding.hasFilters)) {
         return { em, transaction, target: RELATION_FILTERS };
       }
+      if (filters.key && !filtersRelationsAlike(binding.orm) && this.#filtersTargets(filters)) {
+        return { em, transaction, target: OLD_FILTERS };
+      }
       const common = filters.fixed && !binding.filtersAdded;
       if (common) this.#fixedFilters = filters;
       // Without a scope, finders and the EntityManager share one snapshot.
@@ -113,6 +116,11 @@ export class CachedTable {
     const filters =
       (!binding.filtersAdded && this.#fixedFilters) || evaluateFilters(em, this.plan.filtered, this.sourceNames);
     return filters instanceof Promise ? filters.then(toView) : toView(filters);
+  }
+
+  #filtersTargets({ conditions }: Filters): boolean {
+    const targets = this.plan.filtered.flatMap(({ relations }) => relations.filter(isToOne).flatMap(targetsOf));
+    return targets.some((target) => conditions.has(target.class));
   }
 
   /** The view of every bare row in a schema. */

@@ -2,6 +2,7 @@ import { type EntityManager, FlushMode, TransactionContext, Utils } from '@mikro
 import type { Data, Rows } from '../table/contents.ts';
 import type { Query } from '../table/store.ts';
 import type { CachedTable } from './cached-table.ts';
+import { filtersRelationsAlike } from './compat/index.ts';
 import { copyData } from './copy.ts';
 import { detached } from './detached.ts';
 import { type Filters, imposeFilters } from './filters.ts';
@@ -146,6 +147,7 @@ export class Fetcher {
       return hydrate ? data.map(copyData) : [];
     };
     const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
+    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsAlike(this.#table.binding.orm));
     const findOptions = {
       [INTERCEPT]: intercept,
       connectionType: 'write',
@@ -153,7 +155,7 @@ export class Fetcher {
       orderBy: Utils.copy(scope.orderBy),
       populate: hydrate ? [...plan.populate] : false,
       populateWhere: 'all',
-      strategy: plan.needsJoins ? undefined : 'select-in',
+      strategy: asCaller ? undefined : 'select-in',
       exclude: hydrate && plan.exclude.length > 0 ? plan.exclude : undefined,
       fields,
       limit,

@@ -56,6 +56,9 @@ export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefin
   return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
 }
 
+/** Before 6.6, what a filter does to a relation depends on the strategy, the limit and the other joins. */
+export const filtersRelationsAlike = ({ config }: MikroORM) => 'filtersOnRelations' in config.getAll();
+
 const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
   Object.values(root.discriminatorMap ?? {}).some((other) => other.prototype instanceof own);
 

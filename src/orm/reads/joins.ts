@@ -1,8 +1,9 @@
 import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
 import { isPlain } from '../../keys/structural.ts';
 import type { Binding } from '../binding.ts';
-import { Bypass } from '../bypass.ts';
+import { Bypass, OLD_FILTERS } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
+import { filtersRelationsAlike } from '../compat/index.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../metadata.ts';
 import { COMPOSITE_SEPARATOR } from './condition.ts';
 import type { Hint, ReadOptions } from './options.ts';
@@ -98,6 +99,8 @@ export function refuseJoinOptions(
 ) {
   const pages = meta.compositePK && (options.limit != null || options.offset != null);
   if (pages && binding.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
+  const filtered = joins.some(({ hint }) => hint.filter) || Object.keys(options.populateFilter ?? {}).length > 0;
+  if (filtered && !filtersRelationsAlike(binding.orm)) return OLD_FILTERS;
   return refuseAddedJoins(meta, joins, options) ?? refuseUnchecked(meta, options);
 }
 

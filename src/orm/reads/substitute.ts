@@ -105,6 +105,8 @@ export class Substitutes {
     if (!joinsAsItFinds(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
       return 'a join maps its rows otherwise than a query';
     }
+    // Version 6.4 makes such a join, and then loads the relation again.
+    if (hint.all && !join.keyOnly) return "'populate' is '*'";
     if (join.tables[0].byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
     if (this.#mentions.opaque || this.#filtered.opaque) return 'raw SQL could refer to it';
     if (this.#mentions.needJoin(prop)) return 'a condition or an order uses it';
