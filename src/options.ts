@@ -31,6 +31,8 @@ export type DeclaredEntity = EntityHandle | string | readonly [entity: EntityHan
 export interface FinderCacheOptions extends CommonOptions {
   /** Entities to cache besides those that declare it themselves. These options win over an entity's own. */
   entities?: readonly DeclaredEntity[];
+  /** Options on entities or properties that are the application's own, and mean nothing to MikroORM. */
+  ownMappingOptions?: readonly string[];
   /** Monotonic milliseconds, for tests that step time. Default: `performance.now()`. */
   clock?: () => number;
   /**
@@ -151,6 +153,7 @@ export function checkCacheOptions(options: FinderCacheOptions): FinderCacheOptio
   return checkOptions('new FinderCache()', options, {
     ...COMMON_RULES,
     entities: ['an array of entities, their names, or pairs of one and its options', Array.isArray],
+    ownMappingOptions: ['an array of names', isNames],
     clock: rules.fn,
     uniformReserveHook: rules.flag,
   });

@@ -241,13 +241,17 @@ test.each([
   ['an entity', { name: text }, { futureOption: true }, 'Mood'],
 ])('an option of %s that is on no list sends reads to SQL', async (_, properties, more, label) => {
   const model = () => ({ Mood: cached(schema('Mood', { id, ...properties }, more)) });
-  const { Mood, orm, sent } = await compared(model, "insert into mood values (1, 'calm')");
+  const { Mood, orm, sent, warnings, spawn } = await compared(model, "insert into mood values (1, 'calm')");
   expect((await Mood.finderCache().find(1)).name).toBe('calm');
   expect(await sent(() => Mood.finderCache().find(1))).toHaveLength(1);
   await expect(cachedOnly(() => orm.em.fork().findOne(Mood, 1))).rejects.toMatchObject({
     value: 'mapping',
-    message: expect.stringContaining(`${label} has the unknown option 'futureOption'. Upgrade`),
+    message: expect.stringContaining(`${label} has the unknown option 'futureOption'. If it`),
   });
+  expect(warnings).toEqual([expect.stringContaining('ownMappingOptions')]);
+
+  const vouched = await spawn({ ownMappingOptions: ['futureOption'] });
+  expect((await cachedOnly(() => vouched.orm.em.fork().findOne(Mood, 1))).name).toBe('calm');
 });
 
 test('a read that MikroORM rejects is rejected alike', async () => {

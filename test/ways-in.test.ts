@@ -81,6 +81,13 @@ describe('declaring from the config', () => {
     expect((await Plan.finderCache().all()).map(({ id }) => id)).toEqual([2, 1]);
   });
 
+  test('an ORM that starts with no entities takes them up as it discovers them', async () => {
+    const cache = new FinderCache({ entities: ['Plan', 'Tax'] });
+    const { orm } = await (await database()).start([], cache, { discovery: { warnWhenNoEntities: false } });
+    for (const name of ['Plan', 'Tax']) orm.discoverEntity(schemaNamed(name));
+    expect([(await cache.finder('Plan').find(1)).code, Object.keys(cache.stats())]).toEqual(['a', ['Plan', 'Tax']]);
+  });
+
   test('a bad entry is an error that names it', async () => {
     for (const [entities, text] of [
       ['Plan', "Option 'entities'"],

@@ -80,7 +80,7 @@ export class Source<V> implements Dependent {
   #home: { shelf: Shelf<V>; realm: object } | undefined = undefined;
 
   constructor(binding: Binding, dependencies: readonly Resolved[], options: CommonOptions, recipe: Recipe<V>) {
-    const { orm, dialect } = binding;
+    const { orm } = binding;
     this.binding = binding;
     this.#recipe = recipe;
     this.#named = dependencies.map(({ meta }) => meta);
@@ -100,7 +100,7 @@ export class Source<V> implements Dependent {
 
     const plans = this.#named.map((meta, i) => {
       const { dependsOn } = binding.tables.get(meta.class)?.options ?? {};
-      return planTable(orm, meta, { dependsOn, orderBy: i === 0 ? recipe.list?.orderBy : undefined }, dialect.syntax);
+      return planTable(binding, meta, { dependsOn, orderBy: i === 0 ? recipe.list?.orderBy : undefined });
     });
     this.tables = [...new Set([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(orm, this.#named)])];
     this.expressions = plans.flatMap(({ expressions }) => expressions);

@@ -1,7 +1,7 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
 import type { DeclaredEntity, TableOptions } from '../options.ts';
-import { allMetadata } from '../orm/metadata.ts';
+import { allMetadata, findMetadata } from '../orm/metadata.ts';
 import { metadataFor } from '../orm/plan.ts';
 import { type Declaration, thisProcess } from '../process.ts';
 import { classOf } from '../scopes.ts';
@@ -18,13 +18,14 @@ export function declarationFor(meta: EntityMetadata): Declaration | undefined {
   return undefined;
 }
 
-/** The options that a cache's `entities` give each entity of this ORM. */
-export function configuredIn(orm: MikroORM, entities: readonly DeclaredEntity[]): Map<EntityMetadata, TableOptions> {
+/** The options that a cache's `entities` give each entity of this ORM. Only at the start must all of them be there. */
+export function configuredIn(orm: MikroORM, entities: readonly DeclaredEntity[], { starting }: { starting: boolean }) {
   const found = new Map<EntityMetadata, TableOptions>();
-  // An ORM that starts with no entities is given them by `discoverEntity`.
-  if (allMetadata(orm).length === 0) return found;
+  // `discoverEntity` adds and removes entities later, and an ORM may start with none.
+  const strict = starting && allMetadata(orm).length > 0;
   for (const declared of entities) {
     const [entity, options = {}] = Array.isArray(declared) ? declared : [declared];
+    if (!strict && !findMetadata(orm, entity)) continue;
     const meta = metadataFor(orm, entity, "Option 'entities' of new FinderCache()");
     if (found.has(meta)) {
       const message = "Option 'entities' of new FinderCache() lists it twice. List it once, with all its options.";

@@ -28,6 +28,7 @@ import { Connections } from './connections.ts';
 import { detached } from './detached.ts';
 import type { Dialect } from './dialects/dialect.ts';
 import { dialectOf } from './dialects/index.ts';
+import { UnknownOptions } from './mappings.ts';
 import { allMetadata, tableNamesOf } from './metadata.ts';
 import { Membership } from './peers.ts';
 import { metadataFor } from './plan.ts';
@@ -68,6 +69,7 @@ export class Binding {
   readonly catalog: Catalog;
   readonly transactions: Transactions;
   readonly connections: Connections;
+  readonly unknownOptions: UnknownOptions;
   readonly member: Membership;
   readonly reservations = new Set<Reservation>();
   /** By entity class. */
@@ -89,8 +91,9 @@ export class Binding {
     telemetry: Telemetry,
     finder: Member['finder'],
   ) {
-    const { uniformReserveHook = false, entities = [], ...options } = given;
+    const { uniformReserveHook = false, entities = [], ownMappingOptions, ...options } = given;
     this.#declared = entities;
+    this.unknownOptions = new UnknownOptions(ownMappingOptions);
     this.orm = orm;
     this.clock = clock;
     this.telemetry = telemetry;
@@ -173,7 +176,7 @@ export class Binding {
   /** Takes up the declared entities that the ORM has discovered since the last call. */
   discover(): void {
     const metadata = allMetadata(this.orm);
-    const configured = configuredIn(this.orm, this.#declared);
+    const configured = configuredIn(this.orm, this.#declared, { starting: !this.watchlist });
     const watchlist = new Watchlist(metadata, this.catalog);
     for (const name of this.watchlist?.names ?? []) watchlist.watch(name);
     for (const meta of metadata) {

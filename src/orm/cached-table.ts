@@ -64,7 +64,8 @@ export class CachedTable {
       const message = 'An entity without a primary key cannot be cached. Map it to a table or view, and give it one.';
       throw new FinderCacheError('UNSUPPORTED', message, { entity: this.name });
     }
-    this.plan = planTable(binding.orm, meta, options, binding.dialect.syntax);
+    this.plan = planTable(binding, meta, options);
+    if (this.plan.refusal?.error) this.report(this.plan.refusal.error);
     this.sourceNames = sourceNamesOf(this.plan.sources, this.plan.expressions);
     this.declaredCodecs = new Columns(meta, binding.dialect).codecs();
     this.#learned = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });

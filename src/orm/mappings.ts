@@ -1,5 +1,6 @@
 // Every field of MikroORM's metadata, in each supported version, and what it means for a read from memory.
 import { type EntityMetadata, type EntityProperty, ReferenceKind, types } from '@mikro-orm/core';
+import { FinderCacheError } from '../errors.ts';
 import { Bypass } from './bypass.ts';
 import { isInverseOne, isToOne } from './metadata.ts';
 
@@ -62,21 +63,39 @@ export const ENTITY_FIELDS: Fields = {
 
 const [PROPERTY, ENTITY] = [PROPERTY_FIELDS, ENTITY_FIELDS].map((fields) => new Set(Object.values(fields).flat()));
 
-function refuseFields(mapping: object, known: ReadonlySet<unknown>, label: string): Bypass | undefined {
-  const [name] = Object.entries(mapping).find(([field, value]) => value !== undefined && !known.has(field)) ?? [];
-  const remedy = 'Upgrade this package; if the option is your own, keep it under a symbol';
-  return name === undefined
-    ? undefined
-    : new Bypass('mapping', `${label} has the unknown option '${name}'`, { remedy });
-}
+/** Medusa writes this on its properties, for its own use. */
+const FRAMEWORK_OPTIONS = ['searchable'];
 
-export const refuseProperty = (owner: EntityMetadata, prop: EntityProperty) =>
-  refuseFields(prop, PROPERTY, `${owner.className}.${prop.name}`);
+/** Judges the fields that are on no list: a later MikroORM's, unless the application says that they are its own. */
+export class UnknownOptions {
+  readonly #own: ReadonlySet<string>;
 
-/** Why no row of this entity may come from memory, if none may. */
-export function refuseEntity(meta: EntityMetadata): Bypass | undefined {
-  const props = [...meta.props, ...meta.root.props];
-  return refuseFields(meta, ENTITY, meta.className) ?? props.map((prop) => refuseProperty(meta, prop)).find(Boolean);
+  constructor(own: readonly string[] = []) {
+    this.#own = new Set([...FRAMEWORK_OPTIONS, ...own]);
+  }
+
+  /** Why no row of this entity may come from memory, if none may. */
+  inEntity(meta: EntityMetadata): Bypass | undefined {
+    const props = [...meta.props, ...meta.root.props];
+    return this.#refuse(meta, ENTITY, meta.className) ?? props.map((prop) => this.inProperty(meta, prop)).find(Boolean);
+  }
+
+  inProperty(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
+    return this.#refuse(prop, PROPERTY, `${owner.className}.${prop.name}`);
+  }
+
+  #refuse(mapping: object, known: ReadonlySet<unknown>, label: string): Bypass | undefined {
+    for (const name of Object.keys(mapping)) {
+      if (known.has(name) || this.#own.has(name) || Reflect.get(mapping, name) === undefined) continue;
+      const cause = `${label} has the unknown option '${name}'`;
+      const remedy = "If it is MikroORM's, upgrade this package; if not, name it in the cache's 'ownMappingOptions'";
+      const error = new FinderCacheError('UNSUPPORTED', `Reads go to SQL, because ${cause}. ${remedy}.`, {
+        value: name,
+      });
+      return new Bypass('mapping', cause, { remedy, error });
+    }
+    return undefined;
+  }
 }
 
 const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.join('\0') === b.join('\0');

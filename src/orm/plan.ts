@@ -15,7 +15,7 @@ import {
   isVolatile,
 } from './expressions.ts';
 import { declaredFilters } from './filters.ts';
-import { refuseEntity, refusePopulating } from './mappings.ts';
+import { refusePopulating, type UnknownOptions } from './mappings.ts';
 import {
   allMetadata,
   eachJoin,
@@ -124,7 +124,14 @@ function refuseVolatile(expressions: readonly Expression[]): Bypass | undefined 
   return volatile && volatileBypass(volatile.label);
 }
 
-export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOptions, syntax: Syntax): Plan {
+interface Host {
+  readonly orm: MikroORM;
+  readonly dialect: { readonly syntax: Syntax };
+  readonly unknownOptions: UnknownOptions;
+}
+
+export function planTable({ orm, dialect, unknownOptions }: Host, meta: EntityMetadata, options: TableOptions): Plan {
+  const { syntax } = dialect;
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
 
@@ -158,7 +165,7 @@ export function planTable(orm: MikroORM, meta: EntityMetadata, options: TableOpt
   };
   /** What the bare rows of `owner` read beyond its own table. */
   const readRows = (owner: EntityMetadata, loaded: PopulateTree) => {
-    unknown ??= refuseEntity(owner);
+    unknown ??= unknownOptions.inEntity(owner);
     for (const prop of [...owner.props, ...(inheritanceOf(owner) === 'sti' ? owner.root.props : [])]) {
       if (prop.lazy && !loaded.has(prop.name)) continue;
       if (isInverseOne(prop)) targetsOf(prop).forEach(depend);

@@ -5,7 +5,6 @@ import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { collectionOrder, joinsAsItFinds } from '../compat/index.ts';
 import type { KeySpec } from '../key-spec.ts';
-import { refuseProperty } from '../mappings.ts';
 import { isInverseOne, isToOne } from '../metadata.ts';
 import { compileTest, isPlainColumn, parseCondition, type Test } from './condition.ts';
 import { canMapAsJoined } from './joined-row.ts';
@@ -131,7 +130,7 @@ export class Substitutes {
     const { prop } = join;
     const realm = Reader.admit(table, this.#options);
     if (realm instanceof Bypass) return realm;
-    const refused = refusal ?? refuseProperty(join.owner, prop);
+    const refused = refusal ?? this.#binding.unknownOptions.inProperty(join.owner, prop);
     if (refused) return refused;
     const twice = siblings.some((other) => other !== join && other.prop === prop);
     const obstacle = twice ? 'it is joined twice' : this.#obstacle(join, top);
