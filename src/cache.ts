@@ -11,8 +11,8 @@ import type {
   KeyProperty,
   NamedIn,
   NamedKey,
+  PathsIn,
   PrimaryKeyFor,
-  RowIn,
 } from './finder/types.ts';
 import { checkCacheOptions, checkTableOptions, type DeclaredEntity, type FinderCacheOptions } from './options.ts';
 import { attach, detach } from './orm/attach.ts';
@@ -128,15 +128,15 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   }
 
   /** As `Entity.finderCache(by)`, for this cache's ORM. */
-  finder<E extends EntityHandle>(entity: E): Finder<EntityOf<E>, PrimaryKeyFor<EntityOf<E>>, RowIn<Declared, E>>;
+  finder<E extends EntityHandle>(entity: E): Finder<EntityOf<E>, PrimaryKeyFor<EntityOf<E>>, PathsIn<Declared, E>>;
   finder<E extends EntityHandle, N extends keyof NamedIn<Declared, E>>(
     entity: E,
     name: N,
-  ): Finder<EntityOf<E>, NamedKey<EntityOf<E>, NamedIn<Declared, E>[N]>, RowIn<Declared, E>>;
+  ): Finder<EntityOf<E>, NamedKey<EntityOf<E>, NamedIn<Declared, E>[N]>, PathsIn<Declared, E>>;
   finder<E extends EntityHandle, const By extends KeyProperty<EntityOf<E>> | readonly KeyProperty<EntityOf<E>>[]>(
     entity: E,
     by: By,
-  ): Finder<EntityOf<E>, KeyFor<EntityOf<E>, By>, RowIn<Declared, E>>;
+  ): Finder<EntityOf<E>, KeyFor<EntityOf<E>, By>, PathsIn<Declared, E>>;
   /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
   finder<T extends object = Record<string, unknown>>(
     entity: string,

@@ -75,6 +75,7 @@ test('the config is found as MikroORM finds it, and triggers needs no database',
     [{ 'dist/mikro-orm.config.js': source(settings), 'src/mikro-orm.config.ts': 'enum NeedsALoader {}' }, ''],
     [{ 'package.json': listed, 'db/a.js': source(settings) }, ''],
     [{ 'a.js': several }, '--contextName mine', { MIKRO_ORM_CLI_CONFIG: 'a.js' }],
+    [{ 'a.js': several }, '--config a.js --context mine'],
     [{ 'a.js': several }, '--config a.js', { MIKRO_ORM_CONTEXT_NAME: 'mine' }],
   ]) {
     expect(await folder(files)(`triggers ${args}`, env)).toMatchObject({
@@ -99,6 +100,9 @@ test('suggest lists the small, often read, seldom written tables that are not ca
     { entity: 'Status', rows: 1, writes: 0, add: 'static finderCache = finderCache();' },
     { entity: 'Unit', rows: 2, add: 'cached(Unit)' },
   ]);
+  const { out } = await cli('suggest --min-reads 300 --max-rows 10');
+  expect(out).toContain("new FinderCache({ entities: ['Status', 'Unit'] })");
+  expect(out).toContain('Foreign-key checks count as scans');
   expect(await cli('suggest')).toMatchObject({ code: 0, out: expect.stringContaining('No uncached table') });
 });
 

@@ -131,6 +131,7 @@ describe('register() on an ORM that has started', () => {
     const [filtered, acme] = [fork(), orm.em.fork({ schema: 'acme' })];
     addFilter(filtered, 'tenant', { tenant: 1 }, Plan);
     cache.register(orm);
+    addFilter(acme, 'any', { id: [1, 2] }, Plan);
     const ids = async (em) => (await plans.using(em).all()).map(({ id }) => id);
     expect([await ids(fork()), await ids(filtered), await ids(filtered.fork()), await ids(acme)]).toEqual([
       [1, 2],
@@ -264,6 +265,15 @@ describe.each([
     const size = copy.memo({ dependsOn: [Country] }, (em) => em.count(Country));
     if (way === 'alone') expect(await size()).toBe(2);
     else await expect(size()).rejects.toEqual(failure('NOT_REGISTERED', 'hot reload'));
+  });
+
+  test('can pass the same schema to cached() again, with the same options', async () => {
+    const Plan = schemaNamed('Plan');
+    const options = () => ({ ttl: 5, finders: { upper: { index: (plan) => plan.code.toUpperCase() } } });
+    await (await database()).start([ours.cached(Plan, options())], new FinderCache());
+    const { cached } = await load();
+    expect((await cached(Plan, options()).finderCache('upper').find('B')).id).toBe(2);
+    expect(() => cached(Plan, { ttl: 6 })).toThrow(failure('INVALID_ARGUMENT', 'hot reload'));
   });
 
   test('that was not cached before is an error that names the cause', async () => {

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { FinderCacheError, show } from '../errors.ts';
 import { checkTableOptions, type TableOptions } from '../options.ts';
 import { ensureClass } from '../orm/compat/index.ts';
@@ -54,11 +55,15 @@ export function cached<
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: schema });
   }
   const entity = entityName(schema);
-  if (schemas.has(schema)) {
-    const message = 'cached() was called twice for this schema. Call it once, with all the options.';
+  const checked = checkTableOptions('cached()', (options ?? {}) as TableOptions, entity);
+  const earlier = schemas.get(schema)?.options;
+  // A module that is evaluated again makes the same call, with new functions and stores.
+  if (earlier && inspect(earlier, { depth: 8 }) !== inspect(checked, { depth: 8 })) {
+    const message =
+      'cached() was called twice for this schema, with different options. Call it once, with all of them; after a hot reload, restart the process.';
     throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: schema });
   }
-  schemas.set(schema, { options: checkTableOptions('cached()', (options ?? {}) as TableOptions, entity) });
+  if (!earlier) schemas.set(schema, { options: checked });
   ensureClass(schema);
   const set = new FinderSet(schema, (em) => registry.homesOf(schema, em));
   return Object.assign(schema, { finderCache: (by?: unknown) => set.get(by) }) as never;

@@ -1,4 +1,4 @@
-import type { Collection, EntityManager, Loaded, Primary, Reference } from '@mikro-orm/core';
+import type { Collection, EntityManager, Primary, Reference } from '@mikro-orm/core';
 
 /** An entity class, an `EntitySchema` or the result of `defineEntity`. */
 export type EntityHandle = { readonly prototype: object } | { readonly meta: { readonly className: string } };
@@ -100,39 +100,53 @@ export type FindersOf<Options> = Options extends { finders: infer Finders } ? Fi
 /** The paths that a table's `populate` names; `string` where it has none, or the compiler cannot tell. */
 export type PopulateOf<Options> = Options extends { populate: readonly (infer Path extends string)[] } ? Path : string;
 
-/** A row with these paths loaded, as `em.findOne` types it. */
-export type RowWith<T, Paths extends string> = Row<string extends Paths ? T : Loaded<T, Paths>>;
+type FirstOf<Paths> = Paths extends `${infer Name}.${string}` ? Name : Paths;
+type Below<Paths, Name> = Paths extends `${Name & string}.${infer Rest}` ? Rest : never;
+
+type LoadedValue<V, Paths> = V extends AnyReference & { unwrap(): infer Target }
+  ? V & { readonly $: FrozenValue<WithLoaded<Target, Paths>>; get(): FrozenValue<WithLoaded<Target, Paths>> }
+  : WithLoaded<V, Paths>;
+
+/** Not MikroORM's `Loaded`, whose private symbols would keep a row's type out of declaration files. */
+type WithLoaded<T, Paths> = [Paths] extends [never]
+  ? T
+  : T extends object
+    ? T & { [K in keyof T as K & FirstOf<Paths>]: LoadedValue<T[K], Below<Paths, K>> }
+    : T;
+
+/** A row in which the references on these paths have `$` and `get()`. */
+export type RowWith<T, Paths extends string> = Row<string extends Paths ? T : WithLoaded<T, Paths>>;
 
 export type NamedFindersOf<E> = E extends { finderCache: { readonly '~named'?: infer Named } }
   ? Named
   : Record<never, never>;
 
 /** A table at one version. It never changes and never expires. */
-export interface Snapshot<T, Key, R = Row<T>> {
-  get(key: Key | null | undefined): R | undefined;
+export interface Snapshot<T, Key, Paths extends string = string> {
+  get(key: Key | null | undefined): RowWith<T, Paths> | undefined;
   has(key: Key | null | undefined): boolean;
   /** The number of rows. */
   readonly size: number;
-  readonly rows: readonly R[];
+  readonly rows: readonly RowWith<T, Paths>[];
   /** Opaque. Undefined if the rows came straight from SQL or the store could not be reached. */
   readonly version: string | undefined;
 }
 
-/** `R` is the type of its rows, which shows what the table populates. */
-export interface Finder<T, Key, R = Row<T>> {
+/** `Paths` are those that the table populates. */
+export interface Finder<T, Key, Paths extends string = string> {
   /** The row with this key, or null. Two rows for one key is an error. */
-  find(key: Key | null | undefined): Promise<R | null>;
+  find(key: Key | null | undefined): Promise<RowWith<T, Paths> | null>;
   /** The row with this key, or MikroORM's `NotFoundError`. */
-  findOrFail(key: Key | null | undefined): Promise<R>;
+  findOrFail(key: Key | null | undefined): Promise<RowWith<T, Paths>>;
   /** One result per key, in order, with one query for all the misses. */
-  findMany(keys: Iterable<Key | null | undefined>): Promise<(R | null)[]>;
+  findMany(keys: Iterable<Key | null | undefined>): Promise<(RowWith<T, Paths> | null)[]>;
   /** Every row with this key. */
-  findAll(key: Key | null | undefined): Promise<readonly R[]>;
+  findAll(key: Key | null | undefined): Promise<readonly RowWith<T, Paths>[]>;
   /** Every row, in `orderBy` order. */
-  all(): Promise<readonly R[]>;
+  all(): Promise<readonly RowWith<T, Paths>[]>;
   /** The row, if memory can vouch for it now. */
-  peek(key: Key | null | undefined): R | undefined;
-  snapshot(): Promise<Snapshot<T, Key, R>>;
+  peek(key: Key | null | undefined): RowWith<T, Paths> | undefined;
+  snapshot(): Promise<Snapshot<T, Key, Paths>>;
   /** Loads the table, unless it is loaded and within its bound. */
   load(): Promise<void>;
   /** Whether the table is in memory. */
@@ -140,7 +154,7 @@ export interface Finder<T, Key, R = Row<T>> {
   /** Expires the table in every process. */
   invalidate(): Promise<void>;
   /** The same finder in this EntityManager's transaction, schema and filters. */
-  using(em: EntityManager): Finder<T, Key, R>;
+  using(em: EntityManager): Finder<T, Key, Paths>;
 }
 
 /** The type of `static finderCache = finderCache()`. The class that it is called on supplies the entity type. */
@@ -149,12 +163,12 @@ export interface StaticFinders<Named = Record<never, never>, Paths extends strin
   readonly '~named'?: Named;
   /** Exists in the type only. */
   readonly '~populate'?: Paths;
-  <T>(this: { prototype: T }): Finder<T, PrimaryKeyFor<T>, RowWith<T, Paths>>;
-  <T, N extends keyof Named>(this: { prototype: T }, name: N): Finder<T, NamedKey<T, Named[N]>, RowWith<T, Paths>>;
+  <T>(this: { prototype: T }): Finder<T, PrimaryKeyFor<T>, Paths>;
+  <T, N extends keyof Named>(this: { prototype: T }, name: N): Finder<T, NamedKey<T, Named[N]>, Paths>;
   <T, const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(
     this: { prototype: T },
     by: By,
-  ): Finder<T, KeyFor<T, By>, RowWith<T, Paths>>;
+  ): Finder<T, KeyFor<T, By>, Paths>;
 }
 
 /** The type of `cached(schema).finderCache`. */
@@ -163,9 +177,9 @@ export interface SchemaFinders<T, Named = Record<never, never>, Paths extends st
   readonly '~named'?: Named;
   /** Exists in the type only. */
   readonly '~populate'?: Paths;
-  (): Finder<T, PrimaryKeyFor<T>, RowWith<T, Paths>>;
-  <N extends keyof Named>(name: N): Finder<T, NamedKey<T, Named[N]>, RowWith<T, Paths>>;
-  <const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(by: By): Finder<T, KeyFor<T, By>, RowWith<T, Paths>>;
+  (): Finder<T, PrimaryKeyFor<T>, Paths>;
+  <N extends keyof Named>(name: N): Finder<T, NamedKey<T, Named[N]>, Paths>;
+  <const By extends KeyProperty<T> | readonly KeyProperty<T>[]>(by: By): Finder<T, KeyFor<T, By>, Paths>;
 }
 
 type Matching<Declared, E> = Declared extends readonly [infer Entity, infer Options]
@@ -182,8 +196,6 @@ type OwnPaths<E> = E extends { finderCache: { readonly '~populate'?: infer Paths
 /** The named finders of an entity, in a cache with these `entities`. */
 export type NamedIn<Declared, E> = NamedFindersOf<E> & FindersOf<Configured<Declared, E>>;
 
-/** The rows of an entity, in a cache with these `entities`. */
-export type RowIn<Declared, E> = RowWith<
-  EntityOf<E>,
-  Configured<Declared, E> extends { populate: unknown } ? PopulateOf<Configured<Declared, E>> : OwnPaths<E>
->;
+/** The populated paths of an entity, in a cache with these `entities`. */
+export type PathsIn<Declared, E> =
+  Configured<Declared, E> extends { populate: unknown } ? PopulateOf<Configured<Declared, E>> : OwnPaths<E>;

@@ -152,6 +152,8 @@ export class Binding {
     const unwatched = names.filter((name) => !this.watchlist?.names.has(name));
     for (const name of unwatched) this.watchlist?.watch(name);
     this.transactions.assumeWritten(unwatched);
+    // They may all be another ORM's.
+    if (unwatched.length > 0 && this.#catalogLifetime === Infinity) this.#trustCatalogFor({ settings: this.defaults });
   }
 
   /** The cache's defaults with `options` over them. */
@@ -299,7 +301,7 @@ export class Binding {
     return name && name !== this.orm.driver.getPlatform().getDefaultSchemaName() ? name : undefined;
   }
 
-  #trustCatalogFor({ settings: { ttl, expiresIn } }: Dependent): void {
+  #trustCatalogFor({ settings: { ttl, expiresIn } }: Pick<Dependent, 'settings'>): void {
     this.#catalogLifetime = Math.max(Math.min(this.#catalogLifetime, ttl, expiresIn), MIN_CATALOG_MS);
   }
 

@@ -77,6 +77,8 @@ const install = once(() => {
       original.apply(this, args);
       const filter = addedFilter(args);
       const em = this.getContext(false);
+      // Its filters are read, this one too, when they are first needed.
+      if (!added.has(em) && inUse.has(em.config)) return;
       const others = addedFilters(em).filter(({ name }) => name !== filter.name);
       added.set(em, [...others, filter]);
       anyAdded = true;

@@ -1,4 +1,4 @@
-import { defineEntity, p } from '@mikro-orm/core';
+import { defineEntity, p, type Ref } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { cached, FinderCache, finderCache } from 'mikro-orm-finder-cache';
 
@@ -31,3 +31,19 @@ export const finders = [Plan.finderCache(), Plan.finderCache(['code', 'parent'])
 export const tagsOf = async (code: string) => (await Plan.finderCache('code').findOrFail(code)).tags;
 export const limitsOf = async (code: string) => ({ ...(await Plan.finderCache('code').findOrFail(code)) });
 export const named = finderCache({ finders: { live: { by: 'code' } } });
+
+export class City {
+  static finderCache = finderCache({ populate: ['twin'] });
+  id!: number;
+  twin!: Ref<City>;
+}
+export class Port {
+  id!: number;
+  city!: Ref<City>;
+}
+
+export const cities = City.finderCache();
+export const configured = new FinderCache({ entities: ['Tax', [Port, { populate: ['city'] }]] });
+export const ports = configured.finder(Port);
+export const twinOf = (id: number): number | undefined => cities.peek(id)?.twin.$.id;
+export const cityOf = (id: number) => cities.findOrFail(id);

@@ -149,7 +149,11 @@ export function catalogEntities({ schemas, table } = {}) {
       class: Badge,
       properties: { id, name: text, holder: { kind: '1:1', entity: () => Customer, mappedBy: 'badge' } },
     }),
-    small({ class: Label, schema: schemas ? '*' : undefined, properties: { id, name: text } }),
+    small({
+      class: Label,
+      schema: schemas ? '*' : undefined,
+      properties: { id, name: text, title: { ...text, persist: false, fieldName: 'name' } },
+    }),
     small({
       class: Shirt,
       properties: {
@@ -158,7 +162,6 @@ export function catalogEntities({ schemas, table } = {}) {
         dial: { type: 'integer', unsigned: true, unique: true },
         region: one(Region, { nullable: true }),
         status: one(Status, { nullable: true, mapToPk: true }),
-        statusId: { type: 'integer', persist: false, nullable: true },
         note: { ...text, hydrate: false },
         version: { type: 'integer', version: true },
       },

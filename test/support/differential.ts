@@ -102,7 +102,9 @@ function graphOf(roots) {
       return prop.orderBy ? items.map((key) => graph[key].name) : items.sort();
     }
     if (Reference.isReference(value)) return { ref: visit(value.unwrap()) };
-    if (!Utils.isEntity(value) || helper(value).__meta.embeddable) return inspect(value, { depth: 5, sorted: true });
+    if (!Utils.isEntity(value) || helper(value).__meta.embeddable) {
+      return inspect(value, { depth: 5, sorted: true, customInspect: false });
+    }
     const key = keyOf(value);
     if (graph[key]) return key;
     const { __meta: meta, __initialized: initialized, __managed: managed } = helper(value);

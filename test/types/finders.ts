@@ -5,6 +5,7 @@ import {
   defineEntity,
   type EntityManager,
   EntitySchema,
+  type Loaded,
   type Opt,
   PrimaryKeyProp,
   p,
@@ -207,10 +208,29 @@ export const annotated: [StaticFinders, Snapshot<City, number>] = [
   City.finderCache,
   await City.finderCache().snapshot(),
 ];
+export const loaded: Loaded<City, 'country'> = city;
+// @ts-expect-error a write through a populated reference
+city.country.$.code = 'x';
 // @ts-expect-error a relation that is not populated
 city.twin.$;
 // @ts-expect-error a write to a populated row
 city.id = 2;
+
+const Nation = defineEntity({ name: 'Nation', properties: { id: p.integer().primary(), code: p.string() } });
+const Village = cached(
+  defineEntity({
+    name: 'Village',
+    properties: {
+      id: p.integer().primary(),
+      nation: () => p.manyToOne(Nation).ref().nullable(),
+      story: p.text().lazy().ref(),
+    },
+  }),
+  { populate: ['nation', 'story'] },
+);
+const village = await Village.finderCache().findOrFail(1);
+expectTypeOf(village.nation?.$.code).toEqualTypeOf<string | undefined>();
+village.story.$?.toUpperCase();
 
 const configured = new FinderCache({
   ttl: 5,
