@@ -1,8 +1,9 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { FinderCacheError, show } from './errors.ts';
+import { checkDeclared, isEntity } from './finder/declarations.ts';
 import { FinderSet } from './finder/finder-set.ts';
 import { warm, warmForEntityManager } from './finder/lookup.ts';
-import { entityName, type Home, notRegistered } from './finder/registry.ts';
+import { type Home, notRegistered } from './finder/registry.ts';
 import type {
   EntityHandle,
   EntityOf,
@@ -14,30 +15,15 @@ import type {
   PathsIn,
   PrimaryKeyFor,
 } from './finder/types.ts';
-import { checkCacheOptions, checkTableOptions, type DeclaredEntity, type FinderCacheOptions } from './options.ts';
+import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options.ts';
 import { attach, detach } from './orm/attach.ts';
 import { Binding } from './orm/binding.ts';
 import type { CachedTable } from './orm/cached-table.ts';
-import { ensureClass } from './orm/compat/index.ts';
 import { requireSameCore, warnIfUntested } from './orm/compat/support.ts';
 import { findMetadata } from './orm/metadata.ts';
 import { thisProcess } from './process.ts';
-import { nameOf } from './scopes.ts';
 import { type Clock, systemClock } from './table/clock.ts';
 import { type FinderCacheEvents, type TableStats, Telemetry } from './telemetry.ts';
-
-const isEntity = (value: unknown) => typeof value === 'function' || (!Array.isArray(value) && !!nameOf(value));
-
-/** Checks one of the cache's `entities`, as far as that can be done without the ORM. */
-function checkDeclared(declared: DeclaredEntity): DeclaredEntity {
-  const [entity, options = {}, ...rest] = Array.isArray(declared) ? declared : [declared];
-  if (!isEntity(entity) || rest.length > 0) {
-    const message = `Option 'entities' of new FinderCache() holds ${show(declared)}. Make it an entity class, schema or name, or [entity, options].`;
-    throw new FinderCacheError('INVALID_OPTION', message, { value: declared });
-  }
-  if (typeof entity === 'object' && entity.meta) ensureClass(entity);
-  return [entity, checkTableOptions('new FinderCache()', options, entityName(entity))];
-}
 
 /** The MikroORM extension: `MikroORM.init({ extensions: [new FinderCache()] })`. */
 export class FinderCache<const Declared extends DeclaredEntity = never> {

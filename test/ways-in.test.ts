@@ -152,6 +152,16 @@ describe('register() on an ORM that has started', () => {
     expect((await plans.find(1)).code).toBe('z');
   });
 
+  test('a bad declaration leaves the ORM as it was, for another try', async () => {
+    const { orm, cache, plans, fork, Plan, sent } = await running();
+    expect(() => new FinderCache({ entities: ['Plna'] }).register(orm)).toThrow(failure('NOT_REGISTERED', 'Plna'));
+    cache.register(orm);
+    await plans.load();
+    await fork().getConnection().execute("insert into plan values (3, 'c', 1)");
+    expect((await plans.find(3)).code).toBe('c');
+    expect(await sent(() => fork().findAll(Plan))).toEqual([]);
+  });
+
   test('refuses a second cache, and what is no ORM', async () => {
     const { orm, cache } = await running();
     cache.register(orm);

@@ -142,10 +142,10 @@ export class Derivation<V> {
   }
 
   #attach(binding: Binding): Source<V> | undefined {
-    const held = this.#sources.get(binding);
-    if (held) return held;
     const dependencies = this.#dependencies();
     if (!registry.resolve(binding.orm, entityOf(dependencies[0]))) return undefined;
+    const held = this.#sources.get(binding);
+    if (held) return held;
     const resolved = dependencies.map((dependency) => ({
       meta: metadataFor(binding.orm, entityOf(dependency), "Option 'dependsOn'"),
       by: isHandle(dependency) ? undefined : (dependency as { by: string }).by,

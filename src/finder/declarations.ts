@@ -1,10 +1,11 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { FinderCacheError } from '../errors.ts';
-import type { DeclaredEntity, TableOptions } from '../options.ts';
+import { FinderCacheError, show } from '../errors.ts';
+import { checkTableOptions, type DeclaredEntity, type TableOptions } from '../options.ts';
+import { ensureClass } from '../orm/compat/index.ts';
 import { allMetadata, findMetadata } from '../orm/metadata.ts';
 import { metadataFor } from '../orm/plan.ts';
 import { type Declaration, thisProcess } from '../process.ts';
-import { classOf } from '../scopes.ts';
+import { classOf, nameOf } from '../scopes.ts';
 
 /** The declaration on an entity's schema, on its class or on a class that it extends. */
 export function declarationFor(meta: EntityMetadata): Declaration | undefined {
@@ -16,6 +17,19 @@ export function declarationFor(meta: EntityMetadata): Declaration | undefined {
     }
   }
   return undefined;
+}
+
+export const isEntity = (value: unknown) => typeof value === 'function' || (!Array.isArray(value) && !!nameOf(value));
+
+/** Checks one of the cache's `entities`, as far as that can be done without the ORM. */
+export function checkDeclared(declared: DeclaredEntity): DeclaredEntity {
+  const [entity, options = {}, ...rest] = Array.isArray(declared) ? declared : [declared];
+  if (!isEntity(entity) || rest.length > 0) {
+    const message = `Option 'entities' of new FinderCache() holds ${show(declared)}. Make it an entity class, schema or name, or [entity, options].`;
+    throw new FinderCacheError('INVALID_OPTION', message, { value: declared });
+  }
+  if (typeof entity === 'object' && entity.meta) ensureClass(entity);
+  return [entity, checkTableOptions('new FinderCache()', options, nameOf(entity))];
 }
 
 /** The options that a cache's `entities` give each entity of this ORM. Only at the start must all of them be there. */

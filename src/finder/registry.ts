@@ -96,7 +96,7 @@ class Registry {
 }
 
 /** For an error about an entity that an open ORM knows only by its name. */
-export function evaluatedAgain(entity: unknown): string {
+function evaluatedAgain(entity: unknown): string {
   const namesakes = [...thisProcess.members].flatMap(({ orm }) => findMetadata(orm, entity) ?? []);
   const again =
     typeof entity !== 'string' && namesakes.length > 0 && !namesakes.some((meta) => meta.class === classOf(entity));

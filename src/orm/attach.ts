@@ -17,6 +17,8 @@ import { watchLockFailures } from './writes/lock-failures.ts';
 export function attach(binding: Binding, { running }: { running: boolean }): void {
   const { orm } = binding;
   expectMethods('Driver', orm.driver, 'execute', 'getSchemaName', 'joinedProps');
+  // A bad declaration must leave a running ORM as it was.
+  if (running) binding.discover();
   binding.client.tap(binding.transactions);
   watchEntityManagers(orm.config, binding);
   if (running) {

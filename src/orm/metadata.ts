@@ -8,10 +8,11 @@ export function allMetadata(orm: MikroORM): EntityMetadata[] {
 
 /** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
 export function findMetadata(orm: MikroORM, entity: unknown): EntityMetadata | undefined {
-  const namesakes = allMetadata(orm).filter(
-    (meta) => meta.class === classOf(entity) || meta.className === nameOf(entity),
-  );
-  return namesakes.length === 1 ? namesakes[0] : namesakes.find((meta) => meta.class === classOf(entity));
+  const cls = classOf(entity);
+  const found = cls ? orm.getMetadata().find(cls as never) : undefined;
+  if (found && found.class === cls) return found;
+  const namesakes = allMetadata(orm).filter((meta) => meta.class === cls || meta.className === nameOf(entity));
+  return namesakes.length === 1 ? namesakes[0] : namesakes.find((meta) => meta.class === cls);
 }
 
 export const isToOne = ({ kind }: EntityProperty) =>

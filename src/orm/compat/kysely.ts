@@ -1,8 +1,8 @@
 import type { EventEmitter } from 'node:events';
-import type { PgClient } from '../../stores/listener.ts';
 import { type Method, wrapMethod } from '../wrap.ts';
 import type { Session } from '../writes/sessions.ts';
 import type { Transactions } from '../writes/transactions.ts';
+import { catchPool, hookOf, type Pooled, poolOf, sparePool } from './kysely-pool.ts';
 import type { SqlClient } from './sql-client.ts';
 import type { NativeClient } from './wire.ts';
 
@@ -22,71 +22,21 @@ interface Kysely {
   connection(): { execute<T>(work: (pinned: Kysely) => Promise<T>): Promise<T> };
 }
 
-interface Options {
-  readonly onReserveConnection?: unknown;
-  readonly driverOptions?: object;
-}
-
-type Pool = Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object };
-
-interface KyselyConnection {
+interface KyselyConnection extends Pooled {
   readonly connected: boolean;
-  readonly options: Options;
-  readonly config: { getAll(): Options & { readonly replicas?: readonly Options[] } };
   ensureConnection(): Promise<void>;
   getClient(): Kysely;
-  /** Came with 7.2. */
-  getNativeClient?(): Promise<Pool>;
 }
 
 const connectionOf = (db: Kysely) => db.getExecutor().provideConnection(async (connection) => connection);
 const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
-
-/** The user made the dialect, or Kysely itself. Either keeps its options private. */
-const isForeign = (driverOptions: object | undefined) =>
-  !!driverOptions && ('createDriver' in driverOptions || 'getExecutor' in driverOptions);
-
-function hookOf(primary: KyselyConnection, poolIsHidden: boolean): string | undefined {
-  const config = primary.config.getAll();
-  const all = [primary.options, config, ...(config.replicas ?? [])];
-  if (all.some((options) => options.onReserveConnection)) return "'onReserveConnection'";
-  const hidden = all.some(({ driverOptions: given }) =>
-    typeof given === 'function' ? poolIsHidden : isForeign(given),
-  );
-  return hidden ? "any hook of the Kysely dialect in 'driverOptions'" : undefined;
-}
-
-/** Before 7.2, MikroORM shows a pool only as it makes one, and only PostgreSQL's. */
-const madePools = new WeakMap<object, Pool>();
-
-function catchPool(primary: KyselyConnection): void {
-  wrapMethod('Connection', primary, 'createKyselyDialect', (original) => {
-    return function (overrides) {
-      const onPoolCreated = (pool: Pool) => {
-        madePools.set(primary, pool);
-        return overrides?.onPoolCreated?.(pool);
-      };
-      return original.call(this, { ...overrides, onPoolCreated });
-    };
-  });
-}
-
-/** A pool that is set up as the ORM's is. It opens no connection until it is used, and it never is. */
-function sparePool(primary: KyselyConnection): Promise<Pool> {
-  const overrides = primary.options.driverOptions ?? primary.config.getAll().driverOptions;
-  if (typeof overrides === 'function' || isForeign(overrides)) {
-    throw new Error("the Kysely dialect in 'driverOptions' hides its pool");
-  }
-  const { createKyselyDialect } = Object.getPrototypeOf(primary);
-  return new Promise((onPoolCreated) => createKyselyDialect.call(primary, { ...overrides, onPoolCreated }));
-}
 
 export function kysely(primary: KyselyConnection, isPostgres: boolean): SqlClient {
   let hook = hookOf(primary, primary.connected);
   return {
     tap(transactions) {
       const connected = async () => {
-        const pool = (await primary.getNativeClient?.().catch(() => undefined)) ?? madePools.get(primary);
+        const pool = await poolOf(primary);
         hook = hookOf(primary, !pool);
         watchPool(pool);
         transactions.sessions.review();
