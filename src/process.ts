@@ -48,8 +48,8 @@ interface Process {
   readonly scopes: AsyncLocalStorage<Scope>;
   /** The open `testing()` calls that take in work from outside any scope; the last one gets it. */
   readonly processWide: Scope[];
-  /** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
-  scopeEntered: boolean;
+  /** Called as the first scope is entered; undefined from then on. */
+  onFirstScope: (() => void)[] | undefined;
 }
 
 const KEY = Symbol.for('mikro-orm-finder-cache.process.v1');
@@ -63,7 +63,7 @@ holder[KEY] ??= {
   generation: 0,
   scopes: new AsyncLocalStorage(),
   processWide: [],
-  scopeEntered: false,
+  onFirstScope: [],
 };
 
 export const thisProcess: Process = holder[KEY];

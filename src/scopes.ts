@@ -28,12 +28,18 @@ export interface Scope {
 const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false, computing: false };
 const { scopes: storage, processWide } = thisProcess;
 
+/** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
+let everEntered = thisProcess.onFirstScope === undefined;
+thisProcess.onFirstScope?.push(() => {
+  everEntered = true;
+});
+
 export function currentScope(): Scope {
-  return (thisProcess.scopeEntered && (storage.getStore() ?? processWide.at(-1))) || OUTSIDE;
+  return (everEntered && (storage.getStore() ?? processWide.at(-1))) || OUTSIDE;
 }
 
 export function outsideScopes(): boolean {
-  return !thisProcess.scopeEntered || (storage.getStore() === undefined && processWide.length === 0);
+  return !everEntered || (storage.getStore() === undefined && processWide.length === 0);
 }
 
 /** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */
@@ -69,7 +75,8 @@ function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
     );
   }
   const scope = { ...currentScope(), ...change };
-  thisProcess.scopeEntered = true;
+  for (const call of thisProcess.onFirstScope ?? []) call();
+  thisProcess.onFirstScope = undefined;
   return storage.run(scope, fn as () => T);
 }
 

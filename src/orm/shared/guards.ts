@@ -12,7 +12,7 @@ import {
 import type { Data } from '../../table/contents.ts';
 import { once, wrapMethod } from '../wrap.ts';
 import { adopt, adoptEmbeddables, adoptProperty, type FindManager } from './adopt.ts';
-import { ambientManager, managerFor, managerOf, persistedIn } from './managers.ts';
+import { ambientManager, managerFor, managerOf, notePersisted } from './managers.ts';
 import { type Entity, frozenParts, isShared, metaOf, notLoadable, readOnly, unwrap } from './marker.ts';
 import { guardRelations, mapItems } from './relations.ts';
 import { confirm, isUnconfirmed, needsOwn, ownValue, reread, standIn, withoutChangedInverses } from './stand-in.ts';
@@ -48,7 +48,7 @@ function guardUnitOfWork(): void {
       return function (entity, visited, options) {
         // A cascade has admitted it already.
         if (!entity || visited instanceof Set) return original.call(this, entity, visited, options);
-        if (name === 'persist') persistedIn.set(entity, this);
+        if (name === 'persist') notePersisted(entity, this);
         const own = admit(entity, () => managerOf(this));
         return original.call(this, own, visited, options);
       };

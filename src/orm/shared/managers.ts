@@ -5,7 +5,15 @@ import { type Entity, metaOf } from './marker.ts';
 const managers = new WeakMap<UnitOfWork, EntityManager>();
 
 /** MikroORM tells a new entity its EntityManager only at the flush. */
-export const persistedIn = new WeakMap<object, UnitOfWork>();
+const PERSISTED_IN = Symbol('finderCache.persistedIn');
+
+const notesOn = (entity: object) => helper(entity) as { [PERSISTED_IN]?: UnitOfWork } | undefined;
+
+/** Kept on the entity's helper, as a WeakMap would slow every `persist`. */
+export function notePersisted(entity: object, unitOfWork: UnitOfWork): void {
+  const notes = notesOn(entity);
+  if (notes) notes[PERSISTED_IN] = unitOfWork;
+}
 
 /** A unit of work keeps its EntityManager private, but writes it on whatever it merges, key or no key. */
 export function managerOf(unitOfWork: UnitOfWork): EntityManager {
@@ -27,7 +35,7 @@ export function ambientManager(entity: object): EntityManager | undefined {
 
 /** The EntityManager that will flush `entity`, as far as that is known. */
 export function managerFor(entity: object): EntityManager | undefined {
-  const unitOfWork = persistedIn.get(entity);
+  const unitOfWork = notesOn(entity)?.[PERSISTED_IN];
   const own = helper(entity).__em ?? (unitOfWork && managerOf(unitOfWork));
   if (!own) return ambientManager(entity);
   // A transaction works on the entities of the EntityManager that began it, which go on naming that one.
