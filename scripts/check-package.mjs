@@ -87,7 +87,8 @@ async function loaders(label, mikroOrm, names, packages) {
 }
 
 const peers = (range) => `@mikro-orm/core@${range} @mikro-orm/postgresql@${range}`;
-const LOADERS = '@oxc-node/core @swc-node/register @swc/core tsx jiti tsimp typescript@5 @types/node@24';
+const LOADERS =
+  '@oxc-node/core@1.0.3 @swc-node/register@1.12.1 @swc/core@1.16.31 tsx@4.23.16 jiti@2.7.0 tsimp@2.0.12 typescript@5 @types/node@24';
 const parts = {
   async lint() {
     const { run } = await project('lint');
@@ -100,7 +101,7 @@ const parts = {
   // On the Node that runs npm, which may be older than MikroORM 7 allows.
   v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6.16')}`, `"${process.env.npm_node_execpath}"`),
   loaders: () => loaders('loaders', '7.2.5', ['oxc', 'swc', 'tsx', 'jiti', 'tsimp'], LOADERS),
-  'ts-node': () => loaders('ts_node', '6.6.16', ['ts-node'], 'ts-node typescript@5'),
+  'ts-node': () => loaders('ts_node', '6.6.16', ['ts-node'], 'ts-node@10.9.2 typescript@5'),
   testing: () => example('testing'),
   nestjs: () => example('nestjs'),
 };
