@@ -113,6 +113,11 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     this.#binding?.expireHere(undefined, true);
   }
 
+  /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
+  finder<T extends object = Record<string, unknown>>(
+    entity: string,
+    by?: string | readonly string[],
+  ): Finder<T, unknown>;
   /** As `Entity.finderCache(by)`, for this cache's ORM. */
   finder<E extends EntityHandle>(entity: E): Finder<EntityOf<E>, PrimaryKeyFor<EntityOf<E>>, PathsIn<Declared, E>>;
   finder<E extends EntityHandle, N extends keyof NamedIn<Declared, E>>(
@@ -123,11 +128,6 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     entity: E,
     by: By,
   ): Finder<EntityOf<E>, KeyFor<EntityOf<E>, By>, PathsIn<Declared, E>>;
-  /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
-  finder<T extends object = Record<string, unknown>>(
-    entity: string,
-    by?: string | readonly string[],
-  ): Finder<T, unknown>;
   finder(entity: unknown, by?: unknown): unknown {
     return this.#finderSet(entity).get(by);
   }

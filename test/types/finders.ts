@@ -255,3 +255,6 @@ configured.finder(Country, 'cdoe');
 configured.finder(Country, 'upper').find(1);
 // @ts-expect-error a wrong value of an option
 new FinderCache({ entities: [[Country, { mode: 'all' }]] });
+
+// Parameters<> takes the last overload, which must be one that takes an entity.
+export const handle: Parameters<FinderCache['finder']>[0] = City;
