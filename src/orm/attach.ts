@@ -1,4 +1,5 @@
 import { registry } from '../finder/registry.ts';
+import { attached } from './attached.ts';
 import type { Binding } from './binding.ts';
 import { assumeInUse, watchEntityManagers } from './em-state.ts';
 import { INTERCEPT, type Intercept } from './fetcher.ts';
@@ -29,7 +30,8 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
   guardSharedRows();
   markIntents();
   watchLockFailures();
-  shortenFindOne(binding);
+  shortenFindOne();
+  attached.set(orm.config, binding);
   allowSlices(orm);
   reportDriverReads(binding);
 
@@ -59,7 +61,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
 
   const discover = () => {
     binding.discover();
-    reportCountBy(binding);
+    reportCountBy(orm.em);
     if (!binding.closed) registry.add(binding);
   };
   for (const name of ['createEntityManager', 'discoverEntity']) {

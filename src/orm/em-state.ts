@@ -11,6 +11,9 @@ export interface FilterDefinition {
   readonly strict?: boolean;
 }
 
+export const named = (filters: object | undefined): FilterDefinition[] =>
+  Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));
+
 /** Told when an ORM's EntityManagers stop being all alike. */
 export interface EmWatcher {
   /** One was given a schema or a session context. */
@@ -50,7 +53,8 @@ function probeFilters(em: EntityManager): FilterDefinition[] {
   const [meta] = em.getMetadata();
   // It has gone through them before its first `await`.
   void em.applyFilters(internalName(meta), {}, probe as never, 'read');
-  return Object.entries(probe[1]).map(([name, filter]) => ({ ...filter, name }));
+  if (probe.length < 2) throw unsupported("MikroORM did not show an EntityManager's filters");
+  return named(probe[1]);
 }
 
 /** For a cache that joins a running ORM: any EntityManager may already have a schema or filters. */

@@ -3,7 +3,7 @@ import { structuralKey } from '../keys/structural.ts';
 import { classOf } from '../scopes.ts';
 import { ADD_DEPENDENCY, Bypass } from './bypass.ts';
 import { internalName } from './compat/index.ts';
-import { addedFilters, type FilterDefinition } from './em-state.ts';
+import { addedFilters, type FilterDefinition, named } from './em-state.ts';
 import { comparesWithClock } from './expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from './metadata.ts';
 
@@ -28,9 +28,6 @@ export const NO_FILTERS: Filters = { key: '', conditions: new Map(), fixed: true
 export type Evaluated = Filters | Bypass;
 
 const refusal = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
-
-const named = (filters: object | undefined): FilterDefinition[] =>
-  Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));
 
 /** In MikroORM's order: of two active filters with one name, the first wins. */
 function activeFilters(meta: EntityMetadata, config: object | undefined, added: readonly FilterDefinition[]) {

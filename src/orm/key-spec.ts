@@ -16,7 +16,7 @@ import type { Field, IndexSpec } from '../table/contents.ts';
 import { fieldsOf, hasColumns } from './columns.ts';
 import { detached } from './detached.ts';
 import { isBuiltInType } from './mappings.ts';
-import { isToOne, propertyOf } from './metadata.ts';
+import { isToOne, propertyOf, referencedProps } from './metadata.ts';
 import { unknownProperty } from './plan.ts';
 import { metaOf } from './shared/marker.ts';
 
@@ -145,7 +145,7 @@ export class KeySpec implements IndexSpec {
     if (value === null || value === undefined) return [undefined];
     const target = prop.targetMeta;
     if (!isToOne(prop) || !target) return [this.#scalar(prop, value, key)];
-    const props = prop.targetKey ? [target.properties[prop.targetKey]] : target.getPrimaryProps();
+    const props = referencedProps(prop, target);
     const isTarget = Utils.isEntity(value, true) && metaOf(value as object).root.class === target.root.class;
     if (!isTarget && props.length === 1) return this.#columnValues(props[0], value, key);
     if (!isTarget && Utils.isEntity(value, true)) throw this.invalid(key, `a ${target.className} or its key`);

@@ -2,7 +2,7 @@
 import { type EntityMetadata, type EntityProperty, ReferenceKind, types } from '@mikro-orm/core';
 import { FinderCacheError } from '../errors.ts';
 import { Bypass } from './bypass.ts';
-import { isInverseOne, isToOne } from './metadata.ts';
+import { isInverseOne, isToOne, referencedProps } from './metadata.ts';
 
 const list = (...lines: string[]): readonly string[] => lines.flatMap((line) => line.split(' '));
 
@@ -100,16 +100,16 @@ export class UnknownOptions {
 
 const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.join('\0') === b.join('\0');
 
+/** A one-to-one, and the collection behind a many-to-one, join by `joinColumns`. The row holds `fieldNames`. */
+export const joinsByOwnColumns = (prop: EntityProperty) => sameList(prop.joinColumns, prop.fieldNames);
+
 /** Whether a foreign key holds its target's key. With `referencedColumnNames`, a join can compare other columns. */
 export function pointsAtKey(prop: EntityProperty): boolean {
   const target = prop.targetMeta;
   if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || prop.formula) return true;
-  const keys = prop.targetKey ? [target.properties[prop.targetKey]] : target.getPrimaryProps();
-  const columns = keys.flatMap(({ fieldNames }) => fieldNames);
-  // A one-to-one joins by `joinColumns`, and the row holds `fieldNames`.
-  const usesJoinColumns = prop.kind === ReferenceKind.ONE_TO_ONE;
+  const columns = referencedProps(prop, target).flatMap(({ fieldNames }) => fieldNames);
   return (
-    sameList(prop.referencedColumnNames, columns) && (!usesJoinColumns || sameList(prop.joinColumns, prop.fieldNames))
+    sameList(prop.referencedColumnNames, columns) && (prop.kind !== ReferenceKind.ONE_TO_ONE || joinsByOwnColumns(prop))
   );
 }
 

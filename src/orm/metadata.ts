@@ -56,11 +56,14 @@ export function pivotsAmong(orm: MikroORM, entities: readonly EntityMetadata[]):
     .map(({ pivotEntity }) => orm.getMetadata().get(pivotEntity));
 }
 
+/** The properties of `target` whose values a foreign key holds. */
+export const referencedProps = ({ targetKey }: EntityProperty, target: EntityMetadata): EntityProperty[] =>
+  targetKey ? [target.properties[targetKey]] : target.getPrimaryProps();
+
 /** The scalar properties behind a property's columns: itself, or the keys that a relation points at. */
 export function leavesOf(prop: EntityProperty): EntityProperty[] {
   if (!isToOne(prop) || !prop.targetMeta) return [prop];
-  const keys = prop.targetKey ? [prop.targetMeta.properties[prop.targetKey]] : prop.targetMeta.getPrimaryProps();
-  return keys.flatMap(leavesOf);
+  return referencedProps(prop, prop.targetMeta).flatMap(leavesOf);
 }
 
 /** Calls `visit` for each relation that a condition or an order reaches through a join. */

@@ -28,11 +28,14 @@ export const POPULATE_APART = "Populate it with strategy: 'select-in'";
 
 const NO_JOINS: readonly Join[] = [];
 
-export function servedTables(binding: Binding, entities: readonly EntityMetadata[]): CachedTable[] {
-  return entities
-    .flatMap((meta) => binding.tables.get(meta.class) ?? [])
-    .filter(({ settings }) => settings.entityManager);
+/** The entity's table, if it is cached for the EntityManager. */
+export function servedTable(binding: Binding, meta: EntityMetadata): CachedTable | undefined {
+  const table = binding.tables.get(meta.class);
+  return table?.settings.entityManager ? table : undefined;
 }
+
+export const servedTables = (binding: Binding, entities: readonly EntityMetadata[]) =>
+  entities.flatMap((meta) => servedTable(binding, meta) ?? []);
 
 export function joinsOf(
   binding: Binding,

@@ -18,6 +18,7 @@ import {
   POPULATE_APART,
   reachCache,
   refuseJoinOptions,
+  servedTable,
   withoutJoins,
 } from './joins.ts';
 import { type ReadOptions, refuseOptions, refuseOwnerOptions } from './options.ts';
@@ -44,11 +45,6 @@ interface Selected {
 }
 
 const NO_SUBSTITUTES: ReadonlyMap<Join, Substitute> = new Map();
-
-function servedTable({ binding, meta }: Read): CachedTable | undefined {
-  const table = binding.tables.get(meta.class);
-  return table?.settings.entityManager ? table : undefined;
-}
 
 /** MikroORM loads references one by one through `init`, or by a list of keys. */
 function loadsReference({ meta, where, options }: Read, { names }: KeySpec): boolean {
@@ -150,7 +146,7 @@ async function findWithoutJoins(read: Read, joins: readonly Join[], send: (optio
 /** Answers `driver.find` from memory as far as it can; `send` runs the driver's own. */
 export function find(read: Read, send: (options: ReadOptions) => Promise<Data[]>): Promise<Data[]> {
   const { binding, meta, options } = read;
-  const table = servedTable(read);
+  const table = servedTable(binding, meta);
   if ((!table && !options.populate?.length) || isOwnManager(options.em)) return send(options);
   const joins = joinsOf(binding, meta, options.populate, options);
   const fromSql = () => (reachCache(joins) ? findWithoutJoins(read, joins, send) : send(options));
@@ -165,7 +161,7 @@ export function find(read: Read, send: (options: ReadOptions) => Promise<Data[]>
 /** As `find`, for `driver.count`. */
 export function count(read: Read, send: () => Promise<number>): Promise<number> {
   const { binding, meta, options } = read;
-  const table = servedTable(read);
+  const table = servedTable(binding, meta);
   if (!table || isOwnManager(options.em)) return send();
   const joins = joinsOf(binding, meta, options.populate, options);
   const selecting =

@@ -2,7 +2,7 @@ import { EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core
 import { isPlain } from '../../keys/structural.ts';
 import { classOf } from '../../scopes.ts';
 import type { Data } from '../../table/contents.ts';
-import type { Binding } from '../binding.ts';
+import { attached } from '../attached.ts';
 import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { inheritanceOf, internalName } from '../compat/index.ts';
@@ -27,7 +27,6 @@ interface Lookup {
 
 type Internals = { signal?: AbortSignal; tryFlush(entity: unknown, options: object): Promise<void> };
 
-const bindings = new WeakMap<object, Binding>();
 const keysByTable = new WeakMap<CachedTable, ReadonlyMap<string, KeySpec>>();
 
 function isEmpty(object: object | undefined): boolean {
@@ -84,19 +83,14 @@ async function findOne(caller: EntityManager, lookup: Lookup, where: unknown, us
   return entity;
 }
 
-const install = once(() => {
+export const shortenFindOne = once(() => {
   expectMethods('EntityManager', EntityManager.prototype, 'tryFlush');
   wrapMethod('EntityManager', EntityManager.prototype, 'findOne', (original) => {
     return function (entity, where, options) {
-      const table = bindings.get(this.config)?.tables.get(classOf(entity));
+      const table = attached.get(this.config)?.tables.get(classOf(entity));
       const lookup = table && isEmpty(options) && !intentOf(options ?? {}) && lookupFor(table, where);
       if (!lookup) return original.call(this, entity, where, options);
       return findOne(this, lookup, where, (changed) => original.call(this, entity, where, changed));
     };
   });
 });
-
-export function shortenFindOne(binding: Binding): void {
-  install();
-  bindings.set(binding.orm.config, binding);
-}

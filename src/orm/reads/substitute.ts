@@ -5,6 +5,7 @@ import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
 import { collectionOrder, joinsAsItFinds } from '../compat/index.ts';
 import type { KeySpec } from '../key-spec.ts';
+import { joinsByOwnColumns } from '../mappings.ts';
 import { isInverseOne, isToOne } from '../metadata.ts';
 import { compileTest, isPlainColumn, parseCondition, type Test } from './condition.ts';
 import { canMapAsJoined } from './joined-row.ts';
@@ -40,7 +41,7 @@ function isSimple({ prop, keyOnly }: Join): boolean {
   if (prop.polymorphic || prop.mapToPk || !isEmpty(prop.where)) return false;
   if (isToOne(prop)) return !isInverseOne(prop) && isPlainColumn(prop) && !(keyOnly && prop.targetKey);
   const back = prop.kind === ReferenceKind.ONE_TO_MANY && !keyOnly ? target.properties[prop.mappedBy] : undefined;
-  return !!back && isPlainColumn(back) && !back.targetKey && String(back.joinColumns) === String(back.fieldNames);
+  return !!back && isPlainColumn(back) && !back.targetKey && joinsByOwnColumns(back);
 }
 
 /** Decides, for one query, which joins memory can stand in for. */

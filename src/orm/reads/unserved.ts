@@ -2,6 +2,7 @@
 import type { EntityManager, EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { FinderCacheError } from '../../errors.ts';
 import { currentScope } from '../../scopes.ts';
+import { attached } from '../attached.ts';
 import type { Binding } from '../binding.ts';
 import { Bypass } from '../bypass.ts';
 import type { CachedTable } from '../cached-table.ts';
@@ -61,19 +62,17 @@ export function reportDriverReads(binding: Binding): void {
   });
 }
 
-const bindings = new WeakMap<object, Binding>();
 const wrapped = new WeakSet<object>();
 
 /** `countBy` builds its own query, in the driver's class of EntityManager. */
-export function reportCountBy(binding: Binding): void {
-  bindings.set(binding.orm.config, binding);
-  let prototype = binding.orm.em as object | null;
+export function reportCountBy(sample: EntityManager): void {
+  let prototype = sample as object | null;
   while (prototype && !Object.hasOwn(prototype, 'countBy')) prototype = Object.getPrototypeOf(prototype);
   if (!prototype || wrapped.has(prototype)) return;
   wrapped.add(prototype);
   wrapMethod('EntityManager', prototype, 'countBy', (original) => {
     return async function (this: EntityManager, entity, ...rest) {
-      const [own, meta, em] = [bindings.get(this.config), this.getMetadata().find(entity), this.getContext(false)];
+      const [own, meta, em] = [attached.get(this.config), this.getMetadata().find(entity), this.getContext(false)];
       if (own && meta) report(own, [meta], { em, ctx: em.getTransactionContext() }, COUNT_BY);
       return original.call(this, entity, ...rest);
     };

@@ -118,7 +118,9 @@ function guardAssigner(): void {
   wrapMethod('EntityAssigner', EntityAssigner, 'assignProperty', (original) => {
     return function (entity, name, props, data, options) {
       const findManager = () => options.em ?? (metaOf(entity) && managerFor(entity));
-      if (Object.hasOwn(props, name)) adoptProperty(entity, { ...props[name], name }, findManager);
+      const prop = Object.hasOwn(props, name) ? props[name] : undefined;
+      // Inside an embeddable, a property's metadata has its flattened name.
+      if (prop) adoptProperty(entity, prop.name === name ? prop : { ...prop, name }, findManager);
       return original.call(this, entity, name, props, ownData(data, [name], findManager), options);
     };
   });

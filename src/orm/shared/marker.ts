@@ -1,15 +1,11 @@
 import { type EntityMetadata, Reference } from '@mikro-orm/core';
 import { FinderCacheError, typeError } from '../../errors.ts';
+import type { Hint } from '../reads/options.ts';
 
 /** An own property, which no copy takes along, of every shared row, read-only reference and shared embeddable. */
 export const SHARED = Symbol.for('mikro-orm-finder-cache.shared');
 
 export type Entity = Record<PropertyKey, unknown>;
-
-export interface Hint {
-  readonly field: string;
-  readonly children?: readonly Hint[] | undefined;
-}
 
 /** What MikroORM would keep about an entity in its helper. A shared row holds it under `SHARED`. */
 export interface Traits {

@@ -14,9 +14,10 @@ import type { Data } from '../../table/contents.ts';
 import { copyColumn, copyValue } from '../copy.ts';
 import { isInverseOne, targetKeysOf } from '../metadata.ts';
 import type { PopulateTree } from '../plan.ts';
+import type { Hint } from '../reads/options.ts';
 import { SharedReference, sharedCollection, UnloadedScalar } from './handles.ts';
 import { accessorsOf, Layer } from './layer.ts';
-import { type Entity, frozenParts, type Hint, isShared, metaOf, readOnly, type Traits, unwrap } from './marker.ts';
+import { type Entity, frozenParts, isShared, metaOf, readOnly, type Traits, unwrap } from './marker.ts';
 import { constructorArguments } from './stand-in.ts';
 
 /** In place of a tree: a row carries all that is loaded of its entity, collections too, and serialises as it would. */

@@ -33,13 +33,16 @@ function inBackground<T>(binding: Binding, work: (query: Query) => Promise<T>): 
   return binding.shared(() => work(new Line(binding, overdue.signal).query)).finally(cancel);
 }
 
+/** Something that could not be read may have changed any table, and the catalog. */
+const committedUnseen = (binding: Binding, suspect: string) =>
+  committed(binding, Object.assign(new Writes(), { suspect, defines: true }), false);
+
 /** MikroORM hands SQLite a dump directly, past the query builder. */
 function followDumps(binding: Binding): void {
   const connection = binding.orm.driver.getConnection('write');
   wrapMethod('Connection', connection, 'executeDump' in connection ? 'executeDump' : 'loadFile', (original) => {
     return function (dump) {
-      const writes = Object.assign(new Writes(), { suspect: 'a dump', defines: true });
-      return original.call(this, dump).finally(() => committed(binding, writes, false));
+      return original.call(this, dump).finally(() => committedUnseen(binding, 'a dump'));
     };
   });
 }
@@ -51,8 +54,7 @@ export function followEarlierTransactions(binding: Binding): void {
     return function (context, ...rest) {
       const done = original.call(this, context, ...rest);
       if (binding.transactions.has(context)) return done;
-      const writes = Object.assign(new Writes(), { suspect: 'statements that were not followed', defines: true });
-      return done.finally(() => committed(binding, writes, false));
+      return done.finally(() => committedUnseen(binding, 'statements that were not followed'));
     };
   });
 }
