@@ -1,9 +1,10 @@
 import type { MikroORM } from '@mikro-orm/core';
-import { FinderCacheError, show } from './errors.ts';
-import { checkDeclared, isEntity } from './finder/declarations.ts';
+import { type Clock, systemClock } from './base/clock.ts';
+import { FinderCacheError, show } from './base/errors.ts';
+import { type FinderCacheEvents, type TableStats, Telemetry } from './base/telemetry.ts';
+import { thisProcess } from './context/process.ts';
 import { FinderSet } from './finder/finder-set.ts';
 import { warm, warmForEntityManager } from './finder/lookup.ts';
-import { type Home, notRegistered } from './finder/registry.ts';
 import type {
   EntityHandle,
   EntityOf,
@@ -15,15 +16,14 @@ import type {
   PathsIn,
   PrimaryKeyFor,
 } from './finder/types.ts';
-import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options.ts';
-import { attach, detach } from './orm/attach.ts';
-import { Binding } from './orm/binding.ts';
-import type { CachedTable } from './orm/cached-table.ts';
-import { requireSameCore, warnIfUntested } from './orm/compat/support.ts';
-import { findMetadata } from './orm/metadata.ts';
-import { thisProcess } from './process.ts';
-import { type Clock, systemClock } from './table/clock.ts';
-import { type FinderCacheEvents, type TableStats, Telemetry } from './telemetry.ts';
+import { attach, detach } from './lifecycle/attach.ts';
+import { Binding } from './lifecycle/binding.ts';
+import { type Home, notRegistered } from './lifecycle/registry.ts';
+import { findMetadata } from './mikro-orm/metadata.ts';
+import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
+import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options/options.ts';
+import type { CachedTable } from './tables/cached-table.ts';
+import { checkDeclared, isEntity } from './tables/declarations.ts';
 
 /** The MikroORM extension: `MikroORM.init({ extensions: [new FinderCache()] })`. */
 export class FinderCache<const Declared extends DeclaredEntity = never> {

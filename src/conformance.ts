@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import type { MikroORM } from '@mikro-orm/core';
-import { queryOn, sqlClientOf } from './orm/compat/index.ts';
+import { systemClock, withDeadline } from './base/clock.ts';
+import type { Query, StoreSession, VersionStore } from './freshness/store.ts';
+import { queryOn, sqlClientOf } from './mikro-orm/compat.ts';
 import type { PostgresHost } from './stores/postgres.ts';
-import { systemClock, withDeadline } from './table/clock.ts';
-import type { Query, StoreSession, VersionStore } from './table/store.ts';
 
 export interface StoreUnderTest {
   /** Called once per case. Each process that the case plays opens a session of its own on the result. */

@@ -1,10 +1,10 @@
-import { FinderCacheError, show } from './errors.ts';
-import { notRegistered, registry } from './finder/registry.ts';
+import { FinderCacheError, show } from './base/errors.ts';
+import { classOf } from './context/scopes.ts';
 import type { EntityHandle } from './finder/types.ts';
-import type { CachedTable } from './orm/cached-table.ts';
-import { classOf } from './scopes.ts';
+import type { TableName } from './freshness/store.ts';
+import { notRegistered, registry } from './lifecycle/registry.ts';
 import { type TriggerSql, triggerSql } from './stores/trigger-sql.ts';
-import type { TableName } from './table/store.ts';
+import type { CachedTable } from './tables/cached-table.ts';
 
 type Source = string | TableName | EntityHandle;
 

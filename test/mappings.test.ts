@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { Collection, EntitySchema } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { cached, cachedOnly } from '../src/index.ts';
-import { ENTITY_FIELDS, PROPERTY_FIELDS } from '../src/orm/mappings.ts';
+import { ENTITY_FIELDS, PROPERTY_FIELDS } from '../src/mikro-orm/mappings.ts';
 import { MAJOR, VERSION } from './support/version.ts';
 import { createWorld, json } from './support/world.ts';
 

@@ -1,9 +1,9 @@
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { Coalescer } from '../src/freshness/coalescer.ts';
 import { notifyTriggerSql, postgresStore, testing } from '../src/index.ts';
 import { redisStore } from '../src/redis.ts';
 import { Subscription } from '../src/stores/subscription.ts';
-import { Coalescer } from '../src/table/coalescer.ts';
 import { blog, TTL } from './support/blog.ts';
 import { hasRedis, startStandalone } from './support/redis.ts';
 import { nextEvent } from './support/world.ts';

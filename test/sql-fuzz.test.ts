@@ -1,7 +1,7 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
+import { effectsOf } from '../src/database/sql/statements.ts';
 import { cached, disable, memoryStore } from '../src/index.ts';
-import { effectsOf } from '../src/orm/sql/statements.ts';
 import { isMissing } from './support/databases.ts';
 import { diceFrom } from './support/random.ts';
 import { sqlWriter, TABLES } from './support/sql-grammar.ts';

@@ -6,7 +6,7 @@ import { EntitySchema, RequestContext, Utils } from '@mikro-orm/core';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import * as derived from '../src/derived.ts';
 import * as ours from '../src/index.ts';
-import { TESTED_VERSIONS } from '../src/orm/compat/support.ts';
+import { TESTED_VERSIONS } from '../src/mikro-orm/support.ts';
 import { addFilter, VERSION } from './support/version.ts';
 import { createDatabase, openOrm, plainSql } from './support/world.ts';
 

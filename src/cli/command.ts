@@ -1,9 +1,9 @@
 import type { MikroORM } from '@mikro-orm/core';
+import { messageOf } from '../base/errors.ts';
 import { FinderCache } from '../cache.ts';
-import { messageOf } from '../errors.ts';
-import type { Binding } from '../orm/binding.ts';
-import type { CachedTable } from '../orm/cached-table.ts';
-import { dialectOf } from '../orm/dialects/index.ts';
+import type { Binding } from '../lifecycle/binding.ts';
+import { dialectOf } from '../mikro-orm/sql-client.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
 
 export interface Outcome {
   readonly ok: boolean;

@@ -2,8 +2,13 @@ import { existsSync, readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Options } from '@mikro-orm/core';
-import { messageOf } from '../errors.ts';
-import { type CliSettings, type ConfigLoader, findConfigLoader, registerTypeScript } from '../orm/compat/cli.ts';
+import { messageOf } from '../base/errors.ts';
+import {
+  type CliSettings,
+  type ConfigLoader,
+  findConfigLoader,
+  registerTypeScript,
+} from '../mikro-orm/config-loader.ts';
 import { UsageError } from './command.ts';
 
 export interface Project {

@@ -1,8 +1,8 @@
-import { messageOf } from '../errors.ts';
-import type { Binding } from '../orm/binding.ts';
-import type { CachedTable } from '../orm/cached-table.ts';
-import { tableNamesOf } from '../orm/metadata.ts';
-import type { VersionStore } from '../table/store.ts';
+import { messageOf } from '../base/errors.ts';
+import type { VersionStore } from '../freshness/store.ts';
+import type { Binding } from '../lifecycle/binding.ts';
+import { tableNamesOf } from '../mikro-orm/metadata.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
 import { type Outcome, tablesNamed } from './command.ts';
 import { byStore, withSession } from './store.ts';
 

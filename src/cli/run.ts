@@ -1,7 +1,7 @@
 import { extname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
-import { messageOf } from '../errors.ts';
+import { messageOf } from '../base/errors.ts';
 import { isUsageError, UsageError, unusable } from './command.ts';
 import { importProject, type Project } from './config.ts';
 import * as commands from './execute.ts';

@@ -1,8 +1,8 @@
-import type { Binding } from '../orm/binding.ts';
-import type { CachedTable } from '../orm/cached-table.ts';
+import { systemClock, withDeadline } from '../base/clock.ts';
+import type { StoreSession, VersionStore } from '../freshness/store.ts';
+import type { Binding } from '../lifecycle/binding.ts';
 import type { PostgresHost } from '../stores/postgres.ts';
-import { systemClock, withDeadline } from '../table/clock.ts';
-import type { StoreSession, VersionStore } from '../table/store.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
 
 /** Far longer than a lookup would wait, as the connection is new and nothing is retried. */
 const DEADLINE_MS = 10_000;

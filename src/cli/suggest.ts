@@ -1,8 +1,8 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { declarationFor } from '../finder/declarations.ts';
-import { queryOn } from '../orm/compat/index.ts';
-import { allMetadata } from '../orm/metadata.ts';
-import { regclass } from '../stores/postgres-text.ts';
+import { regclass } from '../database/postgres/text.ts';
+import { queryOn } from '../mikro-orm/compat.ts';
+import { allMetadata } from '../mikro-orm/metadata.ts';
+import { declarationFor } from '../tables/declarations.ts';
 import { cacheOf, type Outcome, requirePostgres } from './command.ts';
 
 /** Each write costs every process a reload. */

@@ -1,9 +1,9 @@
 import { helper, Reference, Utils } from '@mikro-orm/core';
-import { FinderCacheError, show, typeError } from '../errors.ts';
-import { isPlain } from '../keys/structural.ts';
-import { SharedReference } from '../orm/shared/handles.ts';
-import { metaOf } from '../orm/shared/marker.ts';
-import { AS_LOADED, Sealer } from '../orm/shared/seal.ts';
+import { FinderCacheError, show, typeError } from '../base/errors.ts';
+import { isPlain } from '../base/structural.ts';
+import { SharedReference } from '../shared-rows/handles.ts';
+import { metaOf } from '../shared-rows/marker.ts';
+import { AS_LOADED, Sealer } from '../shared-rows/seal.ts';
 import { behavesAlike, isTransparent } from './instances.ts';
 
 const DATE_SETTERS = Object.getOwnPropertyNames(Date.prototype).filter((name) => name.startsWith('set'));

@@ -1,17 +1,17 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
+import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
+import { isListedSteady } from '../database/sql/functions.ts';
+import type { Syntax } from '../database/sql/lexer.ts';
 import { type Cast, type Codec, NEVER } from '../keys/codec.ts';
-import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../orm/bypass.ts';
-import { Columns } from '../orm/columns.ts';
-import { comparesWithClock, fragmentsIn } from '../orm/expressions.ts';
-import type { KeySpec } from '../orm/key-spec.ts';
-import { eachJoin, tableNamesOf, targetsOf } from '../orm/metadata.ts';
-import { type Entity, metaOf } from '../orm/shared/marker.ts';
-import { isListedSteady } from '../orm/sql/functions.ts';
-import type { Syntax } from '../orm/sql/lexer.ts';
-import type { Codecs } from '../table/contents.ts';
-import { castKey } from '../table/key-index.ts';
+import { comparesWithClock, fragmentsIn } from '../mikro-orm/expressions.ts';
+import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
+import { type Entity, metaOf } from '../shared-rows/marker.ts';
+import type { Codecs } from '../snapshot/indexed-rows.ts';
+import { castKey } from '../snapshot/key-index.ts';
+import { Columns } from '../tables/columns.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
+import type { Source } from './cached-function.ts';
 import { isEntity } from './keys.ts';
-import type { Source } from './source.ts';
 import type { PageOptions } from './types.ts';
 
 /** A key's values over the rows of a list; without `casts`, some cannot be compared here. */

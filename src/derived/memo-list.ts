@@ -1,13 +1,13 @@
 import type { EntityManager, FilterQuery } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../errors.ts';
+import { Bypass } from '../base/bypass.ts';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { computing } from '../context/scopes.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../finder/types.ts';
-import { checkOptions, type Rule, rules } from '../options.ts';
-import { Bypass } from '../orm/bypass.ts';
-import { computing } from '../scopes.ts';
-import type { Codecs } from '../table/contents.ts';
-import { type Caller, DERIVED_RULES, Derivation, entityOf } from './derivation.ts';
+import { checkOptions, type Rule, rules } from '../options/options.ts';
+import type { Codecs } from '../snapshot/indexed-rows.ts';
+import type { Source } from './cached-function.ts';
+import { type Caller, DERIVED_RULES, Derivation, entityOf } from './derived-function.ts';
 import { KeyList, ListQuery } from './list-query.ts';
-import type { Source } from './source.ts';
 import type { MemoList, MemoListOptions, PageOptions } from './types.ts';
 
 const DEFAULT_MAX_ROWS = 100_000;

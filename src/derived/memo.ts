@@ -1,8 +1,8 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../errors.ts';
-import { checkOptions, rules } from '../options.ts';
-import { Bypass } from '../orm/bypass.ts';
-import { DERIVED_RULES, Derivation } from './derivation.ts';
+import { Bypass } from '../base/bypass.ts';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { checkOptions, rules } from '../options/options.ts';
+import { DERIVED_RULES, Derivation } from './derived-function.ts';
 import { freeze } from './freeze.ts';
 import { type Call, isEntity, isOwnKey, NO_ARGUMENTS } from './keys.ts';
 import type { Memo, MemoOptions } from './types.ts';

@@ -1,10 +1,10 @@
 import { type EntityMetadata, Reference } from '@mikro-orm/core';
-import type { KeySpec } from '../orm/key-spec.ts';
-import { tableNamesOf } from '../orm/metadata.ts';
-import { metaOf } from '../orm/shared/marker.ts';
-import type { KnownRows } from '../table/changes.ts';
-import type { Codecs } from '../table/contents.ts';
-import { castKey } from '../table/key-index.ts';
+import type { KnownRows } from '../freshness/changes.ts';
+import { tableNamesOf } from '../mikro-orm/metadata.ts';
+import { metaOf } from '../shared-rows/marker.ts';
+import type { Codecs } from '../snapshot/indexed-rows.ts';
+import { castKey } from '../snapshot/key-index.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
 import { type Call, isEntity } from './keys.ts';
 import { ANY_OWNER } from './values.ts';
 

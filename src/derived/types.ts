@@ -1,6 +1,6 @@
 import type { AutoPath, EntityManager, FindOptions, Loaded, QueryOrderMap } from '@mikro-orm/core';
 import type { EntityHandle, KeyOf, KeyProperty, PrimaryKeyFor } from '../finder/types.ts';
-import type { VersionStore } from '../table/store.ts';
+import type { VersionStore } from '../freshness/store.ts';
 
 /** An entity whose writes expire every value; with `by`, a flush expires only those of its rows' owners. */
 export type Dependency = EntityHandle | { readonly entity: EntityHandle; readonly by: string };

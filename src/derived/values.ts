@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Relay } from '../table/patience.ts';
+import type { Relay } from '../base/patience.ts';
 import type { Frozen } from './freeze.ts';
 import type { CallKey } from './keys.ts';
 

@@ -1,11 +1,11 @@
 // Lookups in a table with `mode: 'rows'`.
-import { FinderCacheError } from '../errors.ts';
+import { FinderCacheError } from '../base/errors.ts';
 import { NEVER } from '../keys/codec.ts';
-import type { Question } from '../orm/ask.ts';
-import type { CachedTable } from '../orm/cached-table.ts';
-import type { PartialRows } from '../orm/partial-rows.ts';
-import { castKey } from '../table/key-index.ts';
-import type { Entry } from '../table/row-cache.ts';
+import { castKey } from '../snapshot/key-index.ts';
+import type { Entry } from '../snapshot/recent-rows.ts';
+import type { Question } from '../tables/ask.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import type { PartialRows } from '../tables/partial-rows.ts';
 import type { Target } from './finder.ts';
 
 export function requireWhole({ byRows, name }: CachedTable, call: string): void {

@@ -1,10 +1,10 @@
 import { inspect } from 'node:util';
-import { FinderCacheError, show } from '../errors.ts';
-import { checkTableOptions, type TableOptions } from '../options.ts';
-import { ensureClass } from '../orm/compat/index.ts';
-import { thisProcess } from '../process.ts';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { thisProcess } from '../context/process.ts';
+import { entityName, registry } from '../lifecycle/registry.ts';
+import { ensureClass } from '../mikro-orm/compat.ts';
+import { checkTableOptions, type TableOptions } from '../options/options.ts';
 import { FinderSet } from './finder-set.ts';
-import { entityName, registry } from './registry.ts';
 import type { EntityOf, FindersOf, PopulateOf, SchemaFinders, StaticFinders } from './types.ts';
 
 const { schemas, statics } = thisProcess;

@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
+import { Bypass } from '../base/bypass.ts';
+import { orInstead } from '../base/patience.ts';
 import { ASK } from '../keys/codec.ts';
-import { answerId, ask, type Found, type Question } from '../orm/ask.ts';
-import { Bypass } from '../orm/bypass.ts';
-import type { Route } from '../orm/cached-table.ts';
-import { Fetcher } from '../orm/fetcher.ts';
-import { describe } from '../orm/load.ts';
-import type { View } from '../orm/view.ts';
-import type { Contents } from '../table/contents.ts';
-import { castKey } from '../table/key-index.ts';
-import { orInstead } from '../table/patience.ts';
+import type { Contents } from '../snapshot/indexed-rows.ts';
+import { castKey } from '../snapshot/key-index.ts';
+import { answerId, ask, type Found, type Question } from '../tables/ask.ts';
+import type { Route } from '../tables/cached-table.ts';
+import { Fetcher } from '../tables/fetcher.ts';
+import { describe } from '../tables/load.ts';
+import type { View } from '../tables/snapshot-loader.ts';
 import type { Target } from './finder.ts';
 
 /** The rows for each key, read in the caller's own context. */

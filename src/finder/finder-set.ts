@@ -1,7 +1,7 @@
-import { FinderCacheError, show } from '../errors.ts';
-import { classOf } from '../scopes.ts';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { classOf } from '../context/scopes.ts';
+import { entityName } from '../lifecycle/registry.ts';
 import { type By, type FindHomes, TableFinder } from './finder.ts';
-import { entityName } from './registry.ts';
 
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {

@@ -1,16 +1,16 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../errors.ts';
-import { Bypass } from '../orm/bypass.ts';
-import type { CachedTable } from '../orm/cached-table.ts';
-import type { KeySpec } from '../orm/key-spec.ts';
-import { tableNamesOf } from '../orm/metadata.ts';
-import { thisProcess } from '../process.ts';
-import type { Index } from '../table/contents.ts';
-import type { Hits } from '../table/hits.ts';
-import type { RowIndex } from '../table/row-cache.ts';
+import { Bypass } from '../base/bypass.ts';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { thisProcess } from '../context/process.ts';
+import { entityName, type Home, registry } from '../lifecycle/registry.ts';
+import { tableNamesOf } from '../mikro-orm/metadata.ts';
+import type { Hits } from '../snapshot/hits.ts';
+import type { Index } from '../snapshot/indexed-rows.ts';
+import type { RowIndex } from '../snapshot/recent-rows.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
+import { TableSnapshot } from './keyed-snapshot.ts';
 import { contentsFor, listAll, lookUp, lookUpNow, only, warm } from './lookup.ts';
-import { entityName, type Home, registry } from './registry.ts';
-import { TableSnapshot } from './snapshot.ts';
 
 export type By = string | readonly string[] | undefined;
 

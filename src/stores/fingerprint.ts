@@ -1,6 +1,4 @@
 import { LRUCache } from 'lru-cache';
-import type { JointChecks, Query, StoreSession, TableName } from '../table/store.ts';
-import { identifier, literal, qualified, regclass } from './postgres-text.ts';
 import {
   awaitLocks,
   isContended,
@@ -10,7 +8,9 @@ import {
   shapesFrom,
   shapesSql,
   stampSql,
-} from './shapes.ts';
+} from '../database/postgres/shapes.ts';
+import { identifier, literal, qualified, regclass } from '../database/postgres/text.ts';
+import type { JointChecks, Query, StoreSession, TableName } from '../freshness/store.ts';
 
 /** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { FinderCacheError } from '../errors.ts';
-import { systemClock, withDeadline } from '../table/clock.ts';
+import { systemClock, withDeadline } from '../base/clock.ts';
+import { FinderCacheError } from '../base/errors.ts';
 import type { Line } from './subscription.ts';
 
 /** One channel serves a whole database. See docs/formats.md. */

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { VersionStore } from '../table/store.ts';
+import type { VersionStore } from '../freshness/store.ts';
 
 /** Keeps versions in this process. Caches that are given the same store see each other's writes within `ttl`. */
 export function memoryStore(): VersionStore {

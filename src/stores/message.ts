@@ -1,4 +1,4 @@
-import type { StoreHost } from '../table/store.ts';
+import type { StoreHost } from '../freshness/store.ts';
 
 /** The push message that Redis and PostgreSQL both carry. See docs/formats.md. */
 export const MESSAGE_VERSION = 1;

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { checkOptions, type Rule } from '../options.ts';
-import { systemClock, withDeadline } from '../table/clock.ts';
-import type { StoreHost, StoreSession, VersionStore } from '../table/store.ts';
+import { systemClock, withDeadline } from '../base/clock.ts';
+import type { StoreHost, StoreSession, VersionStore } from '../freshness/store.ts';
+import { checkOptions, type Rule } from '../options/options.ts';
 import { Fingerprints } from './fingerprint.ts';
 import { Listener, type PgClient } from './listener.ts';
 import { deliverMessage, encodeMessages } from './message.ts';

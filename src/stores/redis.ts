@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
-import { FinderCacheError, messageOf, show } from '../errors.ts';
-import { checkOptions, type Rule, rules } from '../options.ts';
-import type { StoreHost, StoreSession, TableName, VersionStore } from '../table/store.ts';
+import { FinderCacheError, messageOf, show } from '../base/errors.ts';
+import type { StoreHost, StoreSession, TableName, VersionStore } from '../freshness/store.ts';
+import { checkOptions, type Rule, rules } from '../options/options.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
 import { Connection, subscriberLine } from './redis-client.ts';
 import { Subscription } from './subscription.ts';

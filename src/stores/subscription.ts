@@ -1,5 +1,5 @@
-import { type Clock, systemClock, withDeadline } from '../table/clock.ts';
-import type { StoreHost } from '../table/store.ts';
+import { type Clock, systemClock, withDeadline } from '../base/clock.ts';
+import type { StoreHost } from '../freshness/store.ts';
 
 /** One connection that receives pushes. */
 export interface Line {

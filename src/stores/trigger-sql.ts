@@ -1,7 +1,7 @@
-import type { TableName } from '../table/store.ts';
+import { regclass } from '../database/postgres/text.ts';
+import type { TableName } from '../freshness/store.ts';
 import { CHANNEL } from './listener.ts';
 import { MESSAGE_VERSION } from './message.ts';
-import { regclass } from './postgres-text.ts';
 
 /** Names the function and each trigger. See docs/formats.md. */
 export const TRIGGER = 'finder_cache_notify_v1';

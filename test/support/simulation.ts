@@ -1,6 +1,6 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { Slot } from '../../src/table/slot.ts';
-import { Versions } from '../../src/table/versions.ts';
+import { Slot } from '../../src/freshness/versioned.ts';
+import { Versions } from '../../src/freshness/versions.ts';
 import { randomFrom } from './random.ts';
 
 const TTL = 100;

@@ -1,0 +1,56 @@
+import type { FinderCacheError } from './errors.ts';
+import type { BypassReason } from './telemetry.ts';
+
+interface Circumstances {
+  /** A sentence without its full stop. */
+  remedy?: string | undefined;
+  error?: FinderCacheError;
+  passing?: boolean;
+}
+
+/** Why a read goes to SQL. */
+export class Bypass {
+  readonly reason: BypassReason;
+  readonly cause: string;
+  readonly remedy: string | undefined;
+  /** Set if the reason is a fault that the user should mend. */
+  readonly error: FinderCacheError | undefined;
+  /** The cause is the state of the moment, not the read's shape, so `cachedOnly` lets it pass. */
+  readonly passing: boolean;
+
+  constructor(reason: BypassReason, cause: string, { remedy, error, passing = false }: Circumstances = {}) {
+    this.passing = passing;
+    this.reason = reason;
+    this.cause = cause;
+    this.remedy = remedy;
+    this.error = error;
+  }
+
+  get detail(): string {
+    return this.remedy ? `${this.cause}. ${this.remedy}.` : `${this.cause}.`;
+  }
+}
+
+export const ADD_DEPENDENCY = "Add it to 'dependsOn'";
+
+export const volatileBypass = (what: string) =>
+  new Bypass('volatile', `${what} depends on the time or session`, {
+    remedy: 'Work that part out in JavaScript, or make the property lazy',
+  });
+
+export const sessionBypass = (cause: string) =>
+  new Bypass('session-context', cause, { remedy: 'Read it with an EntityManager that has no session context' });
+
+export const OLD_FILTERS = new Bypass('filter', 'a filter applies to a relation', {
+  remedy: 'Upgrade to MikroORM 6.6',
+});
+
+export const NOT_FRESH = new Bypass(
+  'transaction',
+  'the table is not fresh, and a transaction never waits for a second connection',
+  { passing: true, remedy: 'Call cache.warm() before the transaction' },
+);
+
+export const TOO_SLOW = new Bypass('unavailable', 'the check or load that is under way takes too long', {
+  passing: true,
+});

@@ -1,0 +1,60 @@
+import { Bypass } from '../base/bypass.ts';
+import { FinderCacheError } from '../base/errors.ts';
+import type { Description } from '../database/dialects/dialect.ts';
+import type { Binding } from '../lifecycle/binding.ts';
+import { spelled } from '../writes/sessions.ts';
+
+const HOOK_REMEDY =
+  "If it does the same for every request, pass 'uniformReserveHook: true' to new FinderCache(). For a schema per tenant, use em.fork({ schema })";
+const STRAY_REMEDY =
+  "Use em.transactional() and SET LOCAL, or make the setting for every connection, in 'onCreateConnection' or the database";
+
+/** Whether the pool's connections are all alike. If they are not, no snapshot speaks for a caller's SQL. */
+export class Connections {
+  readonly #binding: Binding;
+  readonly #uniformHook: boolean;
+  readonly #logged = new Set<string>();
+
+  constructor(binding: Binding, uniformHook: boolean) {
+    this.#binding = binding;
+    this.#uniformHook = uniformHook;
+  }
+
+  get hook(): string | undefined {
+    return this.#uniformHook ? undefined : this.#binding.client.reserveHook();
+  }
+
+  /** Takes in what one of the cache's own statements has shown of a connection as it is by default. */
+  learn({ strictByDefault, settings = {} }: Pick<Description, 'strictByDefault' | 'settings'>): void {
+    const { sessions } = this.#binding.transactions;
+    for (const [name, values] of Object.entries(settings)) sessions.usual.set(name, values.map(spelled));
+    sessions.strictByDefault = strictByDefault;
+    sessions.review();
+  }
+
+  /** Work on pooled connections may meet one that was left in a transaction. Nothing that it read is then kept. */
+  unlessStrayed<T>(work: () => Promise<T>): Promise<T> {
+    const { sessions } = this.#binding.transactions;
+    const [stray, strays] = [sessions.stray, sessions.strays];
+    return work().finally(() => {
+      if (stray || sessions.strays !== strays) this.#binding.expireHere(undefined, true);
+    });
+  }
+
+  /** Why no caller may be answered from memory now, if none may. Each kind of reason is logged once. */
+  obstacle(): Bypass | undefined {
+    const { hook } = this;
+    if (hook) return this.#bypass(`${hook} may prepare a connection for one request`, HOOK_REMEDY);
+    const { stray } = this.#binding.transactions.sessions;
+    return stray ? this.#bypass(`a connection went back to the pool with ${stray}`, STRAY_REMEDY) : undefined;
+  }
+
+  #bypass(detail: string, remedy: string): Bypass {
+    if (!this.#logged.has(remedy)) {
+      this.#logged.add(remedy);
+      const message = `Cached tables are read from SQL, because ${detail}. ${remedy}.`;
+      this.#binding.telemetry.report(new FinderCacheError('UNSUPPORTED', message, { value: detail }));
+    }
+    return new Bypass('session-context', detail, { passing: true, remedy });
+  }
+}

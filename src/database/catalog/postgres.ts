@@ -1,0 +1,204 @@
+import { comparable } from '../../base/sql.ts';
+import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
+import { Access, ANY_WRITE, DELETE, INSERT, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
+import { words } from '../sql/lexer.ts';
+import { readBody } from '../sql/routines.ts';
+import { type CatalogReader, Facts, lazily } from './facts.ts';
+
+const OWN = `oid >= ${FIRST_USER_OID}`;
+const TABLES = `pg_class where ${OWN} and relkind in ('r', 'p', 'v', 'm', 'f') and relpersistence <> 't'`;
+
+/** Temporary tables have defaults and constraints too. Those come and go, and only cost a second look. */
+const STAMPED = [
+  TABLES,
+  ...['pg_proc', 'pg_rewrite', 'pg_trigger', 'pg_policy', 'pg_attrdef'].map((catalog) => `${catalog} where ${OWN}`),
+  `pg_constraint where ${OWN} and contype in ('c', 'f')`,
+  'pg_inherits',
+];
+const STAMP = `concat(${STAMPED.map((rows) => `(select count(*) || ':' || coalesce(sum(xmin::text::int8), 0) || ' ' from ${rows})`).join(', ')})`;
+
+/** The bytes of a constant, as a stored query lists them. */
+const bytes = (text: string) => [...Buffer.from(text)].join(' ');
+
+/** Sums up a stored query. Turning it back into SQL would lock its tables. */
+const summary = (tree: string) => `jsonb_build_object(
+  'calls', array(select distinct proname
+    from regexp_matches(${tree}, ':(funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') m
+    join pg_proc f on f.oid = m[2]::oid and (m[1] <> 'opfuncid' or f.${OWN})),
+  'reads', array(select distinct relname
+    from regexp_matches(${tree}, ':relid ([0-9]+)', 'g') m join pg_class r on r.oid = m[1]::oid),
+  'writes', ${tree} ~ ':commandType [2-5]',
+  'volatile', ${tree} ~ 'SQLVALUEFUNCTION| ${bytes('now')} ]',
+  'session', ${tree} ~ '${bytes('search_path')}|${bytes('role')}')`;
+
+const distinct = (columns: string, from: string) =>
+  `(select coalesce(json_agg(distinct jsonb_build_array(${columns})), '[]') from ${from})`;
+
+const columnsOf = (table: string, numbers: string) =>
+  `array(select attname from pg_attribute where attrelid = ${table} and attnum = any(${numbers}))`;
+
+const CATALOG = oneLine(`
+with rel as (select oid, relname, relkind, relrowsecurity from ${TABLES})
+select json_build_object(
+  'stamp', ${STAMP},
+  'relations', ${distinct('relname, relrowsecurity', 'rel')},
+  'builtins', (select json_object_agg(proname, steady) from (
+    select proname, bool_and(provolatile = 'i') steady from pg_proc where not ${OWN} group by 1) b),
+  'routines', ${distinct(
+    `proname, lanname, provolatile, case when lanname in ('sql', 'plpgsql') then prosrc end,
+     case when tree is not null then ${summary('tree')} end,
+     (select extname from pg_depend d join pg_extension e on e.oid = d.refobjid
+      where d.classid = 'pg_proc'::regclass and d.objid = p.oid and d.deptype = 'e' limit 1)`,
+    `pg_proc p join pg_language l on l.oid = prolang,
+     lateral (select case when prosrc = '' then to_jsonb(p) ->> 'prosqlbody' end tree offset 0) t where p.${OWN}`,
+  )},
+  'triggers', ${distinct(
+    'relname, tgtype, proname',
+    'pg_trigger join rel on rel.oid = tgrelid join pg_proc p on p.oid = tgfoid where not tgisinternal or tgconstraint = 0',
+  )},
+  'rules', ${distinct(
+    `relname, ev_type, ${summary('concat(ev_action, ev_qual)')}`,
+    `pg_rewrite join rel on rel.oid = ev_class where relkind <> 'm'`,
+  )},
+  'expressions', ${distinct(
+    `relname, proname, e.catalog = 'pg_policy'::regclass`,
+    `(select 'pg_attrdef'::regclass, oid, adrelid from pg_attrdef
+      union all select 'pg_constraint'::regclass, oid, conrelid from pg_constraint where contype = 'c'
+      union all select 'pg_trigger'::regclass, oid, tgrelid from pg_trigger where tgqual is not null
+      union all select 'pg_policy'::regclass, oid, polrelid from pg_policy) e(catalog, oid, owner)
+     join pg_depend d on d.classid = e.catalog and d.objid = e.oid and d.refclassid = 'pg_proc'::regclass
+     join pg_proc p on p.oid = d.refobjid join rel on rel.oid = e.owner`,
+  )},
+  'partitions', ${distinct('p.relname, c.relname', 'pg_inherits join rel p on p.oid = inhparent join rel c on c.oid = inhrelid')},
+  'references', ${distinct(
+    `p.relname, c.relname, ${columnsOf('conrelid', 'conkey')}, ${columnsOf('confrelid', 'confkey')}, confdeltype, confupdtype`,
+    `pg_constraint join rel p on p.oid = confrelid join rel c on c.oid = conrelid where contype = 'f'`,
+  )}
+)::text as catalog`);
+
+interface Summary {
+  calls: string[];
+  reads: string[];
+  writes: boolean;
+  volatile: boolean;
+  session: boolean;
+}
+
+type Routine = [
+  name: string,
+  language: string,
+  volatility: string,
+  source: string | null,
+  summary: Summary | null,
+  extension: string | null,
+];
+
+interface Rows {
+  stamp: string;
+  relations: [name: string, restricted: boolean][];
+  builtins: Record<string, boolean>;
+  routines: Routine[];
+  triggers: [table: string, type: number, routine: string][];
+  rules: [table: string, event: string, summary: Summary][];
+  expressions: [table: string, routine: string, policy: boolean][];
+  partitions: [parent: string, child: string][];
+  references: [
+    parent: string,
+    child: string,
+    own: string[],
+    referenced: string[],
+    onDelete: string,
+    onUpdate: string,
+  ][];
+}
+
+/** Extensions whose compiled functions write no table. */
+const READ_ONLY_EXTENSIONS = words(
+  'pgcrypto uuid-ossp pg_uuidv7 moddatetime insert_username autoinc pg_trgm hstore citext ltree unaccent vector postgis',
+);
+/** `tgtype` has a bit for each. */
+const TRIGGER_BITS = [
+  [4, INSERT],
+  [8, DELETE],
+  [16, UPDATE],
+  [32, TRUNCATE],
+];
+const RULE_EVENTS: Record<string, number> = { 2: UPDATE, 3: INSERT, 4: DELETE };
+/** Cascade, set null, set default. */
+const DELETE_ACTIONS: Record<string, number> = { c: DELETE, n: UPDATE, d: UPDATE };
+
+function calling(routine: string): Access {
+  const access = new Access();
+  access.calls.add(comparable(routine));
+  return access;
+}
+
+function accessOf({ calls, reads, writes, volatile, session }: Summary, self?: string): Access {
+  const access = new Access();
+  for (const name of calls) access.calls.add(comparable(name));
+  for (const name of reads) {
+    if (name !== self) access.read(name);
+    if (writes) access.write(comparable(name), INSERT | UPDATE | DELETE);
+  }
+  if (writes) access.assigned.add(UNNAMED);
+  if (volatile) access.volatile = 'the time or the user';
+  if (access.calls.has('set_config')) access.settings.push({ name: UNNAMED, local: !session });
+  return access;
+}
+
+function routineAccess([name, language, volatility, source, summary, extension]: Routine): Access {
+  if (summary) return accessOf(summary);
+  const access = source === null ? new Access() : readBody(source, 'postgres');
+  const compiled = language === 'c' || language === 'internal';
+  if (source === null && !(compiled && volatility === 'i')) access.opaque = `${name}(), written in ${language}`;
+  // PostgreSQL refuses a write in a function that is not volatile.
+  if (access.opaque && (volatility !== 'v' || (compiled && READ_ONLY_EXTENSIONS.has(extension ?? '')))) {
+    access.volatile ??= `${name}()`;
+    access.opaque = undefined;
+  }
+  return access;
+}
+
+function factsOf(rows: Rows): Facts {
+  const facts = new Facts();
+  for (const [name, restricted] of rows.relations) facts.relation(name).restricted ||= restricted;
+  for (const [name, steady] of Object.entries(rows.builtins)) facts.builtins.set(comparable(name), steady);
+  for (const routine of rows.routines) {
+    facts.addRoutine(
+      routine[0],
+      lazily(() => routineAccess(routine)),
+    );
+  }
+  for (const [table, type, routine] of rows.triggers) {
+    const ways = TRIGGER_BITS.reduce((all, [bit, way]) => (type & bit ? all | way : all), 0);
+    facts.relation(table).onWrite.push({ ways, code: lazily(() => calling(routine)) });
+  }
+  for (const [table, event, summary] of rows.rules) {
+    const code = lazily(() => accessOf(summary, table));
+    if (event === '1') facts.relation(table).definitions.push(code);
+    else facts.relation(table).onWrite.push({ ways: RULE_EVENTS[event], code });
+  }
+  for (const [table, routine, policy] of rows.expressions) {
+    const code = lazily(() => calling(routine));
+    facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code });
+    if (policy) facts.relation(table).onRead.push(code);
+  }
+  for (const [parent, child] of rows.partitions) {
+    facts.relation(parent).partitions.add(comparable(child));
+    facts.relation(child).parents.add(comparable(parent));
+  }
+  for (const [parent, child, columns, referenced, onDelete, onUpdate] of rows.references) {
+    const actions = { onDelete: DELETE_ACTIONS[onDelete] ?? 0, onUpdate: onUpdate in DELETE_ACTIONS };
+    facts.addReference(parent, { child, columns, referenced, ...actions });
+  }
+  return facts;
+}
+
+export const postgresCatalog: CatalogReader = {
+  stampSql: STAMP,
+  async read(query) {
+    const [{ catalog }] = await query(CATALOG);
+    const rows: Rows = JSON.parse(catalog as string);
+    return { stamp: rows.stamp, facts: () => factsOf(rows) };
+  },
+};

@@ -1,0 +1,60 @@
+import type { Query, TableName } from '../../freshness/store.ts';
+import type { Codec } from '../../keys/codec.ts';
+import type { CatalogReader } from '../catalog/facts.ts';
+import type { Shape } from '../postgres/shapes.ts';
+import type { Syntax } from '../sql/lexer.ts';
+
+export interface Column {
+  /** In lower case. */
+  readonly type: string;
+  /** The labels of a native enum. */
+  readonly labels?: readonly string[] | null | undefined;
+  /** In the dialect's own terms; absent if the column compares as its type does by default. */
+  readonly collation?: string | null | undefined;
+}
+
+/** What the database's catalog says about a table. */
+export interface Description {
+  readonly columns: ReadonlyMap<string, Column>;
+  /** A table among the sources, or below them, that has row-level security. */
+  readonly restricted?: string | null | undefined;
+  /** The names of the sources that are views. */
+  readonly views: readonly string[];
+  /** For some settings, the ways to spell the value that the connection has. */
+  readonly settings?: Readonly<Record<string, readonly string[]>>;
+  /** Whether a transaction that names no level is at repeatable read or above. */
+  readonly strictByDefault: boolean;
+  /** Whether the rows are best read through a cursor. */
+  readonly large?: boolean;
+  /** Whether every source is known to be cheap to scan. A view or a partitioned table is not. */
+  readonly small?: boolean;
+  /** On PostgreSQL, one per source. The rest holds for as long as these do. */
+  readonly shapes?: readonly Shape[];
+}
+
+export interface ColumnKind {
+  readonly codec: Codec;
+  /** The type ignores case, by way of `lower()`. */
+  readonly folds?: boolean;
+  /** `codec` holds only if no row meets this SQL condition, in which `??` is the column. */
+  readonly unless?: string;
+}
+
+/** How one database stores and compares values. */
+export interface Dialect {
+  readonly syntax: Syntax;
+  readonly catalog: CatalogReader;
+  /** Whether NULL sorts after every value in ascending order. */
+  readonly nullsLast: boolean;
+  /** Returns `last`, the description of the same tables, if it still holds. */
+  describe(
+    query: Query,
+    own: readonly TableName[],
+    sources: readonly TableName[],
+    last?: Description,
+  ): Promise<Description>;
+  /** `runtimeType` is what MikroORM turns the value into before the cache sees it. */
+  kindOf(column: Column, runtimeType: string): ColumnKind;
+  /** Whether `error` says that a value is not of its column's type. */
+  isBadValue(error: unknown): boolean;
+}

@@ -1,0 +1,100 @@
+import type { Query, TableName } from '../../freshness/store.ts';
+import { inexact, opaque } from '../../keys/codec.ts';
+import { boolean, decimal, double, integer, single } from '../../keys/numbers.ts';
+import { bytes, json, labelled, padded, text, uuid } from '../../keys/text.ts';
+import { day, instant, timeOfDay } from '../../keys/time.ts';
+import { postgresCatalog } from '../catalog/postgres.ts';
+import { isPlainTable, largeSql, type Shape, shapesFrom, shapesSql, stampSql } from '../postgres/shapes.ts';
+import { oidOf, oneLine } from '../postgres/text.ts';
+import type { Column, ColumnKind, Description, Dialect } from './dialect.ts';
+
+export const ISOLATION = `current_setting('default_transaction_isolation')`;
+
+export const isStrict = (isolation: string) => !isolation.startsWith('read ');
+
+/** `typed` follows domains down to their base types. */
+const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
+  const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(oidOf).join(', ')}]) and attnum > 0 and not attisdropped`;
+  return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;
+};
+
+const DESCRIBE = oneLine(`
+  union all
+  select c.name, t.typbasetype, c.coll from typed c join pg_type t on t.oid = c.type and t.typtype = 'd'
+)
+select json_build_object(
+  'columns', (
+    select json_agg(json_build_array(c.name, json_build_object(
+      'type', t.typname,
+      'labels', (select json_agg(enumlabel) from pg_enum where enumtypid = t.oid),
+      'collation', (select collname from pg_collation where oid = c.coll and not collisdeterministic))))
+    from typed c join pg_type t on t.oid = c.type and t.typtype <> 'd'),
+  'isolation', ${ISOLATION},
+  'settings', json_build_object(
+    'search_path', array[current_setting('search_path'), array_to_string(current_schemas(false), ',')],
+    'timezone', array[current_setting('timezone'), lower(current_setting('timezone'))])`);
+
+async function stillHolds(query: Query, shapes: readonly Shape[], { strictByDefault }: Description): Promise<boolean> {
+  const same = shapes.map((shape) => `${stampSql(shape)} = '${shape.stamp}' and ${largeSql(shape)} = ${shape.large}`);
+  const [row] = await query(`select (${same.join(' and ')})::int as holds, ${ISOLATION} as isolation`);
+  return Number(row.holds) === 1 && isStrict(row.isolation as string) === strictByDefault;
+}
+
+const KINDS = new Map<string, ColumnKind>();
+for (const [names, kind] of Object.entries<ColumnKind>({
+  'int2,smallint,smallserial': { codec: integer(16) },
+  'int4,int,integer,serial': { codec: integer(32) },
+  'int8,bigint,bigserial': { codec: integer(64) },
+  'numeric,decimal': { codec: decimal },
+  'float8,double precision': { codec: double },
+  'float4,real': { codec: single },
+  'bool,boolean': { codec: boolean },
+  'text,varchar,character varying': { codec: text },
+  'bpchar,char,character': { codec: padded(text) },
+  citext: { codec: text, folds: true },
+  uuid: { codec: uuid },
+  bytea: { codec: bytes },
+  jsonb: { codec: json },
+  date: { codec: day },
+  time: { codec: timeOfDay },
+  // A Date has lost the microseconds that SQL would compare.
+  timestamptz: { codec: instant, unless: `date_part('microseconds', ??)::int % 1000 <> 0` },
+  // Without a zone, what a Date equals depends on the zones of the process and the ORM.
+  timestamp: { codec: inexact(instant) },
+})) {
+  for (const name of names.split(',')) KINDS.set(name, kind);
+}
+
+export const postgres: Dialect = {
+  syntax: 'postgres',
+  catalog: postgresCatalog,
+  nullsLast: true,
+
+  async describe(query, own, sources, last) {
+    if (last?.shapes && (await stillHolds(query, last.shapes, last))) return last;
+    const [row] = await query(describeSql(own, sources));
+    const read = JSON.parse(row.description as string);
+    const shapes = shapesFrom(sources, read.shapes);
+    return {
+      columns: new Map<string, Column>(read.columns),
+      strictByDefault: isStrict(read.isolation),
+      settings: read.settings,
+      shapes,
+      views: shapes.flatMap(({ kind, table }) => (kind === 'v' ? table.name : [])),
+      restricted: shapes.find(({ restricted }) => restricted)?.restricted,
+      large: shapes[0].large,
+      small: shapes.every((shape) => !shape.large && isPlainTable(shape)),
+    };
+  },
+
+  kindOf({ type, labels, collation }, runtimeType) {
+    if (labels) return { codec: labelled(labels) };
+    const kind = KINDS.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: opaque };
+    const reshaped =
+      runtimeType === 'Date' ? kind.codec !== instant : runtimeType === 'boolean' && kind.codec !== boolean;
+    // A collation is named only if it is nondeterministic, when other bytes can be equal.
+    return collation || reshaped ? { codec: inexact(kind.codec) } : kind;
+  },
+
+  isBadValue: (error) => /^22/.test(String((error as { code?: unknown } | null)?.code)),
+};

@@ -1,0 +1,112 @@
+import type { Query, TableName } from '../../freshness/store.ts';
+import { FIRST_USER_OID, oidOf, oneLine } from './text.ts';
+
+/** What PostgreSQL's catalog holds about one table that, apart from its rows, decides what a read of it returns. */
+export interface Shape {
+  readonly table: TableName;
+  /** `relkind`; null if there is no such table. */
+  readonly kind: string | null;
+  /** Itself, and all that a read of it opens: a view's tables, a table's partitions. */
+  readonly relations: readonly number[];
+  /** The enums, domains and composite types that its columns are made of. */
+  readonly types: readonly number[];
+  /** The columns that this role may read, or null if it may read the table as a whole. */
+  readonly columns: readonly string[] | null;
+  /** Whether one of `relations` takes more than a megabyte. */
+  readonly large: boolean;
+  /** The name of one of `relations` that has row-level security. */
+  readonly restricted: string | null;
+  /** What `stampSql` gave when this was read. */
+  readonly stamp: string;
+}
+
+/** Whether a read of it takes one lock and no more. */
+export const isLone = ({ kind, relations }: Shape) => kind === null || relations.length === 1;
+
+/** Whether its rows are all its own and stored here, so that its size says what a scan costs. */
+export const isPlainTable = (shape: Shape) => isLone(shape) && shape.kind !== 'v' && shape.kind !== 'f';
+
+/**
+ * Any DDL rewrites one of these catalog rows. The file node is read past the statement's snapshot: a table that was
+ * truncated or rewritten after the snapshot was taken looks empty in it, and this is how that shows.
+ */
+function stampOver(oid: string, relations: string, types: string | undefined, views: boolean): string {
+  const within = (column: string, list: string) => `${column} = any(${list})`;
+  const parts = [
+    `${oid}::oid`,
+    `array(select (oid, xmin, relhassubclass, pg_relation_filenode(oid)) from pg_class where ${within('oid', relations)} order by oid)`,
+    `array(select xmin from pg_attribute where ${within('attrelid', relations)} and attnum > 0 order by attrelid, attnum)`,
+    views
+      ? `array(select xmin from pg_rewrite where ${within('ev_class', relations)} and ev_type = '1' order by oid)`
+      : `'{}'`,
+    `array(select inhrelid from pg_inherits where ${within('inhparent', relations)} order by 1)`,
+    types ? `array(select xmin from pg_enum where ${within('enumtypid', types)} order by oid)` : `'{}'`,
+    types
+      ? `array(select a.xmin from pg_type y join pg_attribute a on attrelid = typrelid where ${within('y.oid', types)} order by attrelid, attnum)`
+      : `'{}'`,
+  ];
+  return `hash_array_extended(array[concat(${parts.join(', ')})], 0)::text`;
+}
+
+const oidList = (oids: readonly number[]) => `'{${oids.join()}}'::oid[]`;
+
+/** An expression that gives `shape.stamp` for as long as the shape holds. It takes no lock. */
+export function stampSql({ table, kind, relations, types }: Shape): string {
+  const views = kind === 'v' || kind === 'm';
+  return stampOver(oidOf(table), oidList(relations), types.length > 0 ? oidList(types) : undefined, views);
+}
+
+/** Takes each relation's lock in turn and gives it back, so it never holds one while it waits for another. */
+const anyLarge = (relations: string) =>
+  `(select coalesce(max(pg_relation_size(r)), 0) > 1000000 from unnest(${relations}) r)`;
+
+export const largeSql = ({ relations }: Shape) => anyLarge(oidList(relations));
+
+/** Resolves once each of these tables has been free of an exclusive lock. */
+export async function awaitLocks(shapes: readonly Shape[], query: Query): Promise<void> {
+  await query(`select ${anyLarge(oidList(shapes.flatMap(({ relations }) => relations)))}`);
+}
+
+/** Whether a statement gave up on a lock, as those do that must not wait. */
+export const isContended = (error: unknown) => (error as { code?: unknown } | null)?.code === '55P03';
+
+const SHAPE = oneLine(`(
+with recursive used(oid) as (
+  select t.oid where t.oid is not null
+  union
+  select below.oid from used u, lateral (
+    select d.refobjid from pg_rewrite r
+    join pg_class v on v.oid = r.ev_class and v.relkind = 'v'
+    join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid and d.refclassid = 'pg_class'::regclass
+    where r.ev_class = u.oid and r.ev_type = '1'
+    union all
+    select inhrelid from pg_inherits where inhparent = u.oid) below(oid)
+), typed(oid) as (
+  select atttypid from pg_attribute where attrelid = t.oid and attnum > 0 and atttypid >= ${FIRST_USER_OID}
+  union
+  select part.oid from typed join pg_type y using (oid), lateral (
+    values (typbasetype), (typelem) union all select atttypid from pg_attribute where attrelid = typrelid) part(oid)
+  where part.oid >= ${FIRST_USER_OID}
+), lists as materialized (select array(select oid from used) relations, array(select oid from typed) types)
+select json_build_object(
+  'kind', (select relkind from pg_class where oid = t.oid),
+  'relations', relations::int8[],
+  'types', types::int8[],
+  'columns', case when not has_table_privilege(t.oid, 'select') then array(
+    select attname from pg_attribute
+    where attrelid = t.oid and attnum > 0 and not attisdropped and has_column_privilege(t.oid, attnum, 'select')
+    order by attnum) end,
+  'large', ${anyLarge('relations')},
+  'restricted', (select min(relname::text) from pg_class where oid = any(relations) and relrowsecurity),
+  'stamp', ${stampOver('t.oid', 'relations', 'types', true)})
+from lists)`);
+
+/** An expression for a JSON array, which `shapesFrom` reads. */
+export function shapesSql(tables: readonly TableName[]): string {
+  const oids = `array[${tables.map(oidOf).join(', ')}]::oid[]`;
+  return `(select json_agg(${SHAPE} order by n) from unnest(${oids}) with ordinality t(oid, n))`;
+}
+
+export function shapesFrom(tables: readonly TableName[], read: readonly Omit<Shape, 'table'>[]): Shape[] {
+  return read.map((shape, i) => ({ ...shape, table: tables[i] }));
+}

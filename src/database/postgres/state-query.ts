@@ -1,0 +1,61 @@
+import type { Query } from '../../freshness/store.ts';
+import type { Binding } from '../../lifecycle/binding.ts';
+import { fitsShape, isReadable, versionSql } from '../../stores/fingerprint.ts';
+import { ISOLATION, isStrict } from '../dialects/postgres.ts';
+import { type Shape, stampSql } from './shapes.ts';
+import { qualified } from './text.ts';
+
+/** Thrown where a table is no longer as it was described, so that what was read cannot be used. */
+export class Reshaped extends Error {}
+
+export interface Testimony {
+  /** One per table: its fingerprint, if those were asked for. */
+  readonly versions: string[];
+  /** Whether each of the conditions holds. */
+  readonly holds: boolean[];
+}
+
+/** Takes the table's locks, and reads nothing. */
+const lockSql = (shape: Shape) =>
+  isReadable(shape) ? `coalesce((select '' from ${qualified(shape.table)} limit 0), ':')` : `':'`;
+
+/** An expression that is evaluated in the same state of PostgreSQL as some rows, and says what that state was. */
+export class Witness {
+  readonly sql: string;
+  /** Set once the expression's value has been taken in. */
+  testimony: Testimony | undefined = undefined;
+  readonly #binding: Binding;
+  readonly #shapes: readonly Shape[];
+  readonly #rider;
+
+  constructor(binding: Binding, shapes: readonly Shape[], fingerprints: boolean, conditions: readonly string[] = []) {
+    this.#binding = binding;
+    this.#shapes = shapes;
+    this.#rider = binding.catalog.rider();
+    const versions = shapes.map((shape) =>
+      fingerprints ? versionSql(shape) : `${lockSql(shape)} || ${stampSql(shape)}`,
+    );
+    const parts = [
+      `array[${versions.join(', ')}]`,
+      `array[${conditions.join(', ')}]::bool[]`,
+      ISOLATION,
+      this.#rider?.sql ?? 'null',
+    ];
+    this.sql = `json_build_array(${parts.join(', ')})::text`;
+  }
+
+  /** As a statement of its own. The first in a transaction, it takes every lock before any row is read. */
+  async ask(query: Query): Promise<Testimony> {
+    const [{ witness }] = await query(`select ${this.sql} as witness`);
+    return this.hear(witness as string);
+  }
+
+  hear(value: string): Testimony {
+    const [versions, holds, isolation, catalog] = JSON.parse(value);
+    this.#rider?.saw(catalog);
+    this.#binding.connections.learn({ strictByDefault: isStrict(isolation) });
+    if (!this.#shapes.every((shape, i) => fitsShape(versions[i], shape))) throw new Reshaped();
+    this.testimony = { versions, holds };
+    return this.testimony;
+  }
+}

@@ -1,0 +1,32 @@
+// Names and strings for PostgreSQL. MikroORM and knex take any `?` for a parameter, so these spell it in an escape.
+import type { TableName } from '../../freshness/store.ts';
+
+/** MikroORM leaves `public` out of its SQL, so the search path decides. */
+const partsOf = ({ name, schema }: TableName) => (schema && schema !== 'public' ? [schema, name] : [name]);
+const quoted = (name: string) => `"${name.replaceAll('"', '""')}"`;
+
+/** The table's name as PostgreSQL's `regclass` reads it. */
+export function regclass(table: TableName): string {
+  return partsOf(table).map(quoted).join('.');
+}
+
+export function identifier(name: string): string {
+  return name.includes('?') ? `U&${quoted(name.replaceAll('\\', '\\\\').replaceAll('?', '\\003F'))}` : quoted(name);
+}
+
+export function qualified(table: TableName): string {
+  return partsOf(table).map(identifier).join('.');
+}
+
+export function literal(text: string): string {
+  const plain = `'${text.replaceAll("'", "''")}'`;
+  return /[?\\]/.test(text) ? `E${plain.replaceAll('\\', '\\\\').replaceAll('?', '\\077')}` : plain;
+}
+
+/** The oid that the name has when the statement runs, which is after it has waited for its locks; null if none. */
+export const oidOf = (table: TableName) => `to_regclass(${literal(regclass(table))})`;
+
+export const oneLine = (sql: string) => sql.trim().replace(/\s+/g, ' ');
+
+/** Objects below this oid came with PostgreSQL. */
+export const FIRST_USER_OID = 16384;

@@ -1,0 +1,59 @@
+import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
+import { comparable } from '../base/sql.ts';
+import type { Query, TableName } from '../freshness/store.ts';
+import type { Binding } from '../lifecycle/binding.ts';
+import type { Expression } from '../mikro-orm/expressions.ts';
+import { unreadable } from './catalog/catalog.ts';
+import { readingOf, readingOfTable } from './catalog/reading.ts';
+import type { Description } from './dialects/dialect.ts';
+import { failureOf } from './dialects/failures.ts';
+import { isListedSteady } from './sql/functions.ts';
+
+const leadsOn = ({ access }: Expression) => access.reads.size > 0 || ![...access.calls].every(isListedSteady);
+
+/** Whether these rows rest on definitions that can change while the tables stay as they are. */
+export function restsOnCatalog({ views }: Description, expressions: readonly Expression[]): boolean {
+  return views.length > 0 || expressions.some(leadsOn);
+}
+
+const personal = (name: string, why = '') =>
+  new Bypass('row-level-security', `the rows of '${name}' depend on who reads them${why}`, {
+    remedy: 'Do not cache it, or use a filter for each tenant',
+  });
+
+/** Why rows that are read from these tables, with these expressions, must not be shared among callers. */
+export async function refusalOf(
+  binding: Binding,
+  query: Query,
+  description: Description,
+  tables: readonly TableName[],
+  expressions: readonly Expression[],
+): Promise<Bypass | undefined> {
+  const { catalog } = binding;
+  binding.connections.learn(description);
+  for (const { schema } of tables) if (schema) catalog.include(schema);
+  if (description.restricted) return personal(description.restricted);
+  // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
+  const needed = restsOnCatalog(description, expressions);
+  const facts = await (needed ? catalog.refresh(query) : catalog.known(query)).catch((error) => {
+    if (failureOf(binding.dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
+    binding.telemetry.report(unreadable(error));
+  });
+  if (!facts)
+    return needed
+      ? new Bypass('unavailable', "the database's catalog could not be read", { remedy: 'Let this role read it' })
+      : undefined;
+
+  for (const view of description.views) {
+    const { unsteady } = readingOfTable(view, facts);
+    if (unsteady) return personal(view, `, or when: it uses ${unsteady}`);
+  }
+  const versioned = new Set(tables.map(({ name }) => comparable(name)));
+  for (const { label, access } of expressions) {
+    const { unsteady, throughFunctions } = readingOf(access, facts);
+    if (unsteady) return volatileBypass(`${label} uses ${unsteady}, and so`);
+    const hidden = [...throughFunctions].find((table) => !versioned.has(table));
+    if (hidden) return new Bypass('volatile', `a function in ${label} reads '${hidden}'`, { remedy: ADD_DEPENDENCY });
+  }
+  return undefined;
+}

@@ -1,0 +1,28 @@
+import type { PgClient } from '../stores/listener.ts';
+import type { Transactions } from '../writes/transactions.ts';
+
+/** One of the pool's connections, for as long as the cache holds it. */
+export interface Pinned {
+  /** What `Transactions` knows it by. */
+  readonly connection: object;
+  /** Stands where MikroORM takes a transaction, and sends the statement on this connection. */
+  readonly context: object;
+  /** Runs `read` in a transaction; with `isolate`, a read-only one at repeatable read. */
+  transaction<T>(isolate: boolean, read: (context: object) => Promise<T>): Promise<T>;
+  /** Called when the connection has been closed, for a pool that would not notice. */
+  discarded?(): void;
+}
+
+/** What the cache needs of the query builder below MikroORM. */
+export interface SqlClient {
+  /**
+   * Shows `transactions` every statement that reaches the primary. The hook is on the query builder's own
+   * connections, because only there do MikroORM's writes, raw SQL and the builder's transactions all pass.
+   */
+  tap(transactions: Transactions): void;
+  pin<T>(work: (pinned: Pinned) => Promise<T>): Promise<T>;
+  /** What may prepare a connection each time it leaves the pool, if anything. */
+  reserveHook(): string | undefined;
+  /** A client outside the pool, not yet connected. Without `config`, it is set up as the pool's are. */
+  createPgClient(config: string | object | undefined): Promise<PgClient>;
+}

@@ -1,0 +1,262 @@
+import { comparable } from '../../base/sql.ts';
+
+export type Syntax = 'postgres' | 'mysql' | 'sqlite';
+
+/** A `word` is unquoted, and may be a keyword; a `name` is quoted. A `mark` is any other character. */
+type Kind = 'word' | 'name' | 'text' | 'number' | 'parameter' | 'mark' | 'end';
+
+/** No name is longer, so no more of a token is ever copied. */
+const MAX_NAME = 256;
+const DOLLAR_TAG = /\$(?:[a-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/iy;
+const EXECUTABLE_COMMENT = /\/\*M?!\d*/y;
+const LINE_END = { postgres: /[\n\r]/g, mysql: /\n/g, sqlite: /\n/g };
+
+/** A piece of a constant that every dialect reads alike. No two begin with the same character, so nothing is tried twice. */
+const PIECE = String.raw`[\d .?]|-\d|\$\d|'[^'\\]{0,500}'|(?:null|NULL|true|false|default)\b`;
+/** Constants and rows of them, each with its comma. The bounds keep the matcher's own stack small. */
+const CONSTANTS = new RegExp(String.raw`(?:(?:${PIECE}){0,100}(?:\((?:${PIECE}|,){1,2000}\))?,){1,100}`, 'y');
+
+const isDigit = (code: number) => code >= 48 && code <= 57;
+const startsWord = (code: number) => ((code | 32) >= 97 && (code | 32) <= 122) || code === 95 || code >= 128;
+const inWord = (code: number) => startsWord(code) || isDigit(code) || code === 36;
+
+export const words = (list: string): ReadonlySet<string> => new Set(list.trim().split(/\s+/));
+
+/** Steps through SQL one token at a time. It keeps no list, and passes over a string without copying it. */
+export class Lexer {
+  readonly syntax: Syntax;
+  kind: Kind = 'end';
+  /** A word in lower case, or a mark; empty for every other kind. */
+  token = '';
+  /** Set once the text has shown something that may be split otherwise by the server. */
+  doubtful = false;
+  readonly #sql: string;
+  readonly #params: readonly unknown[];
+  #start = 0;
+  #end = 0;
+  /** The length of the quote around the current token. */
+  #quote = 0;
+  #escapes = false;
+  #inExecutableComment = false;
+
+  constructor(sql: string, syntax: Syntax, params: readonly unknown[] = []) {
+    this.#sql = sql;
+    this.syntax = syntax;
+    this.#params = params;
+    this.next();
+  }
+
+  get done(): boolean {
+    return this.kind === 'end';
+  }
+
+  /** Where the current token starts. */
+  get position(): number {
+    return this.#start;
+  }
+
+  get isName(): boolean {
+    return this.kind === 'word' || this.kind === 'name';
+  }
+
+  /** The current word or quoted name, as the database takes it. */
+  get spelling(): string {
+    if (this.kind === 'word' && this.syntax === 'postgres') return this.token;
+    const from = this.#start + this.#quote;
+    const spelled = this.#sql.slice(from, Math.min(this.#end - this.#quote, from + MAX_NAME));
+    const quote = this.#sql[this.#start];
+    return this.#quote > 0 && spelled.includes(quote) ? spelled.replaceAll(quote + quote, quote) : spelled;
+  }
+
+  /** The same, as names are compared. */
+  get name(): string {
+    return comparable(this.spelling);
+  }
+
+  /** What the current token stands for, if it is a constant that needs no decoding. */
+  get value(): string | undefined {
+    if (this.kind === 'word') return this.token;
+    const spelled = this.#sql.slice(this.#start + this.#quote, this.#end - this.#quote);
+    if (this.kind === 'parameter') return this.#params[Number(spelled.slice(1)) - 1]?.toString();
+    return this.kind === 'mark' || spelled.includes('\\') ? undefined : spelled;
+  }
+
+  /** Whether the current token is a string in which `pattern` occurs. */
+  mentions(pattern: RegExp): boolean {
+    return this.kind === 'text' && pattern.test(this.#sql.slice(this.#start, this.#end));
+  }
+
+  is(token: string): boolean {
+    return this.token === token;
+  }
+
+  /** Steps over the current token if it is `token`. */
+  take(token: string): boolean {
+    if (this.token !== token) return false;
+    this.next();
+    return true;
+  }
+
+  /** At a comma, moves to the last one that only constants lead up to. Long statements are mostly such lists. */
+  skipConstants(): void {
+    CONSTANTS.lastIndex = this.#end;
+    while (CONSTANTS.test(this.#sql)) this.#end = CONSTANTS.lastIndex;
+  }
+
+  /** Steps over a name that may have dots, and returns its parts. */
+  takePath(): string[] {
+    const parts: string[] = [];
+    while (this.isName) {
+      parts.push(this.name);
+      this.next();
+      if (!this.take('.')) break;
+    }
+    return parts;
+  }
+
+  /** Steps to the end of the statement, and returns its first few words. */
+  takeRest(): string[] {
+    const seen: string[] = [];
+    for (; !this.done && !this.is(';'); this.next()) if (seen.length < 16) seen.push(this.token);
+    return seen;
+  }
+
+  next(): void {
+    const sql = this.#sql;
+    const start = this.#afterBlanks(this.#end);
+    const code = sql.charCodeAt(start);
+    // PostgreSQL lets a string go on after a line break, in the manner in which it began.
+    const continued = this.kind === 'text' && this.#escapes;
+    const prefix = start === this.#end ? this.token : '';
+    this.#start = start;
+    this.#quote = 0;
+    this.token = '';
+    if (start >= sql.length) this.#found('end', sql.length);
+    else if (startsWord(code) || (code === 36 && this.syntax === 'mysql')) this.#word(start);
+    else if (isDigit(code)) this.#number(start);
+    else if (code === 39) {
+      this.#escapes = this.syntax === 'mysql' || (this.syntax === 'postgres' && (continued || prefix === 'e'));
+      this.#quoted('text', "'", this.#escapes);
+    } else if (code === 34) {
+      // U&"..." spells a name in escapes.
+      this.doubtful ||= prefix === '&' && this.syntax === 'postgres';
+      this.#quoted('name', '"', this.syntax === 'mysql');
+    } else if (code === 96 && this.syntax !== 'postgres') this.#quoted('name', '`', false);
+    else if (code === 91 && this.syntax === 'sqlite') this.#enclosed('name', ']');
+    else if (code !== 36 || this.syntax !== 'postgres' || !this.#dollar(start)) {
+      this.token = sql[start];
+      this.#found('mark', start + 1);
+    }
+  }
+
+  #found(kind: Kind, end: number): void {
+    this.kind = kind;
+    this.#end = end;
+  }
+
+  #word(start: number): void {
+    let end = start + 1;
+    while (inWord(this.#sql.charCodeAt(end))) end++;
+    this.token = this.#sql.slice(start, Math.min(end, start + MAX_NAME)).toLowerCase();
+    this.#found('word', end);
+  }
+
+  #number(start: number): void {
+    let end = start + 1;
+    while (isDigit(this.#sql.charCodeAt(end))) end++;
+    // In MySQL a name may start with a digit.
+    if (this.syntax === 'mysql' && inWord(this.#sql.charCodeAt(end))) this.#word(start);
+    else this.#found('number', end);
+  }
+
+  #dollar(start: number): boolean {
+    if (isDigit(this.#sql.charCodeAt(start + 1))) {
+      this.#number(start);
+      this.kind = 'parameter';
+      return true;
+    }
+    DOLLAR_TAG.lastIndex = start;
+    const tag = DOLLAR_TAG.exec(this.#sql)?.[0];
+    if (tag) this.#enclosed('text', tag);
+    this.#escapes = false;
+    return tag !== undefined;
+  }
+
+  #enclosed(kind: Kind, close: string): void {
+    this.#quote = close.length;
+    this.#found(kind, this.#after(close, this.#start + close.length));
+  }
+
+  #quoted(kind: Kind, quote: string, escapes: boolean): void {
+    const sql = this.#sql;
+    let end = this.#start + 1;
+    for (;;) {
+      end = this.#after(quote, end);
+      let slashes = 0;
+      while (escapes && sql.charCodeAt(end - 2 - slashes) === 92) slashes++;
+      const escaped = slashes % 2 === 1;
+      if (end === sql.length || (!escaped && sql[end] !== quote)) break;
+      if (!escaped) end++;
+    }
+    this.#quote = 1;
+    this.#found(kind, end);
+  }
+
+  #after(close: string, from: number): number {
+    const at = this.#sql.indexOf(close, from);
+    this.doubtful ||= at === -1;
+    return at === -1 ? this.#sql.length : at + close.length;
+  }
+
+  #afterBlanks(from: number): number {
+    let at = from;
+    for (;;) {
+      while (this.#sql.charCodeAt(at) <= 32) at++;
+      const after = this.#afterComment(at);
+      if (after === at) return at;
+      at = after;
+    }
+  }
+
+  #afterComment(at: number): number {
+    const sql = this.#sql;
+    const mysql = this.syntax === 'mysql';
+    switch (sql[at]) {
+      case '#':
+        return mysql ? this.#lineEnd(at) : at;
+      case '-':
+        return sql[at + 1] === '-' && !(mysql && sql.charCodeAt(at + 2) > 32) ? this.#lineEnd(at) : at;
+      case '/':
+        return sql[at + 1] === '*' ? this.#afterBlockComment(at) : at;
+      case '*':
+        if (!this.#inExecutableComment || sql[at + 1] !== '/') return at;
+        this.#inExecutableComment = false;
+        return at + 2;
+      default:
+        return at;
+    }
+  }
+
+  #lineEnd(at: number): number {
+    const pattern = LINE_END[this.syntax];
+    pattern.lastIndex = at;
+    return pattern.test(this.#sql) ? pattern.lastIndex : this.#sql.length;
+  }
+
+  #afterBlockComment(start: number): number {
+    const sql = this.#sql;
+    EXECUTABLE_COMMENT.lastIndex = start;
+    if (this.syntax === 'mysql' && EXECUTABLE_COMMENT.test(sql)) {
+      this.#inExecutableComment = true;
+      return EXECUTABLE_COMMENT.lastIndex;
+    }
+    if (this.syntax !== 'postgres') return this.#after('*/', start + 2);
+    let at = start + 2;
+    for (let depth = 1; depth > 0 && at < sql.length; ) {
+      const step = sql.startsWith('*/', at) ? -1 : Number(sql.startsWith('/*', at));
+      depth += step;
+      at += step === 0 ? 1 : 2;
+    }
+    return at;
+  }
+}

@@ -1,0 +1,138 @@
+import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
+import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
+import { isPlain } from '../base/structural.ts';
+import type { Binding } from '../lifecycle/binding.ts';
+import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
+import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../mikro-orm/metadata.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import { COMPOSITE_SEPARATOR } from './condition.ts';
+import type { Hint, ReadOptions } from './options.ts';
+
+/** A join that MikroORM would make for a populate hint. */
+export interface Join {
+  readonly hint: Hint;
+  readonly owner: EntityMetadata;
+  readonly prop: EntityProperty;
+  /** Only the target's key is wanted. */
+  readonly keyOnly: boolean;
+  /** The targets that are cached for the EntityManager. Only a polymorphic relation has several. */
+  readonly tables: readonly CachedTable[];
+  readonly children: readonly Join[];
+}
+
+interface SqlDriver {
+  joinedProps(meta: EntityMetadata, populate: readonly Hint[], options: ReadOptions): Hint[];
+}
+
+export const POPULATE_APART = "Populate it with strategy: 'select-in'";
+
+const NO_JOINS: readonly Join[] = [];
+
+/** The entity's table, if it is cached for the EntityManager. */
+export function servedTable(binding: Binding, meta: EntityMetadata): CachedTable | undefined {
+  const table = binding.tables.get(meta.class);
+  return table?.settings.entityManager ? table : undefined;
+}
+
+export const servedTables = (binding: Binding, entities: readonly EntityMetadata[]) =>
+  entities.flatMap((meta) => servedTable(binding, meta) ?? []);
+
+export function joinsOf(
+  binding: Binding,
+  owner: EntityMetadata,
+  hints: readonly Hint[] | undefined,
+  options: ReadOptions,
+): readonly Join[] {
+  if (!hints?.length) return NO_JOINS;
+  return (binding.orm.driver as unknown as SqlDriver).joinedProps(owner, hints, options).flatMap((hint) => {
+    const [name, ref] = hint.field.split(':');
+    const prop = propertyOf(owner, name);
+    if (!prop?.targetMeta) return [];
+    // The owner's row holds such a key already. Beside a full hint, it can change what that one's join gives.
+    const alone = ref && !hints.some(({ field }) => field === name);
+    if (alone && !hint.filter && isToOne(prop) && !isInverseOne(prop)) return [];
+    const children = joinsOf(binding, prop.targetMeta, hint.children, options);
+    return { hint, owner, prop, keyOnly: !!ref, tables: servedTables(binding, targetsOf(prop)), children };
+  });
+}
+
+/** Beside any other join, MikroORM makes one for `populateWhere` or a filter, and it can remove owners. */
+function refuseAddedJoins(meta: EntityMetadata, joins: readonly Join[], options: ReadOptions): Bypass | undefined {
+  let added: string | undefined;
+  eachJoin(meta, options.populateWhere, ({ name }) => {
+    added ??= `'populateWhere' joins '${name}'`;
+  });
+  for (const name in options.populateFilter) {
+    if (!joins.some(({ prop }) => prop.name === name)) added ??= `a filter joins '${name}'`;
+  }
+  return added === undefined ? undefined : new Bypass('populate', added, { remedy: POPULATE_APART });
+}
+
+function unknownName(meta: EntityMetadata, node: unknown): string | undefined {
+  if (Array.isArray(node)) return node.map((item) => unknownName(meta, item)).find(Boolean);
+  for (const [name, value] of Object.entries(isPlain(node) ? node : {})) {
+    const isKnown = name.split(COMPOSITE_SEPARATOR).every((part) => propertyOf(meta, part));
+    const unknown = name[0] === '$' ? unknownName(meta, value) : !isKnown && name;
+    if (unknown) return unknown;
+  }
+  return undefined;
+}
+
+/** MikroORM checks these options as it builds the query, so only that can reject them as it would. */
+function refuseUnchecked(meta: EntityMetadata, options: ReadOptions): Bypass | undefined {
+  const name = unknownName(meta, [options.populateOrderBy, options.populateWhere]);
+  if (!name) return undefined;
+  const remedy = `Name only properties of ${meta.className} there`;
+  return new Bypass('option', `'populateOrderBy' or 'populateWhere' names '${name}'`, { remedy });
+}
+
+const hasCollection = (joins: readonly Join[]): boolean =>
+  joins.some(({ prop, children }) => isToMany(prop) || hasCollection(children));
+
+const COMPOSITE_PAGE = new Bypass('populate', 'this database may refuse a page of composite keys across a join', {
+  remedy: POPULATE_APART,
+});
+
+/** Why this read must make its joins, whatever they are. */
+export function refuseJoinOptions(
+  binding: Binding,
+  meta: EntityMetadata,
+  joins: readonly Join[],
+  options: ReadOptions,
+) {
+  const pages = meta.compositePK && (options.limit != null || options.offset != null);
+  if (pages && binding.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
+  const filtered = joins.some(({ hint }) => hint.filter) || Object.keys(options.populateFilter ?? {}).length > 0;
+  if (filtered && !filtersRelationsAlike(binding.orm)) return OLD_FILTERS;
+  return refuseAddedJoins(meta, joins, options) ?? refuseUnchecked(meta, options);
+}
+
+export function reachCache(joins: readonly Join[]): boolean {
+  return joins.some(({ tables, children }) => tables.length > 0 || reachCache(children));
+}
+
+/** The hints for a query that makes none of the `dropped` joins. MikroORM keeps its own for hydration. */
+export function withoutJoins(hints: readonly Hint[], joins: readonly Join[], dropped: (join: Join) => boolean): Hint[] {
+  return hints.map((hint) => {
+    const join = joins.find((candidate) => candidate.hint === hint);
+    if (!join) return hint;
+    if (dropped(join)) return { field: hint.field, strategy: LoadStrategy.SELECT_IN };
+    return hint.children ? { ...hint, children: withoutJoins(hint.children, join.children, dropped) } : hint;
+  });
+}
+
+/** In version 6.4, a read's `strategy` overrules its hints, and so would bring a dropped join back. */
+export function overrulesHints(binding: Binding, { owner, prop }: Join, options: ReadOptions): boolean {
+  const dropped = { field: prop.name, strategy: LoadStrategy.SELECT_IN };
+  return (binding.orm.driver as unknown as SqlDriver).joinedProps(owner, [dropped], options).length > 0;
+}
+
+/** A lazy property that these hints make the driver select. Rows in memory hold none. */
+export function lazyPropertyIn(meta: EntityMetadata, hints: readonly Hint[] | undefined): string | undefined {
+  if (!hints?.length) return undefined;
+  const asksFor = (prop: EntityProperty, { field, all }: Hint) =>
+    all ||
+    field.split(':')[0] === prop.name ||
+    (!!prop.embedded && propertyOf(meta, field)?.kind === ReferenceKind.EMBEDDED);
+  return meta.props.find((prop) => prop.lazy && hints.some((hint) => asksFor(prop, hint)))?.name;
+}

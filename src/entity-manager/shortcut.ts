@@ -1,0 +1,96 @@
+import { EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
+import { Bypass } from '../base/bypass.ts';
+import { copyData } from '../base/copy.ts';
+import { isPlain } from '../base/structural.ts';
+import { classOf } from '../context/scopes.ts';
+import { attached } from '../hooks/attached.ts';
+import { expectMethods, once, wrapMethod } from '../hooks/wrap.ts';
+import { inheritanceOf, internalName } from '../mikro-orm/compat.ts';
+import { isInverseOne } from '../mikro-orm/metadata.ts';
+import type { Data } from '../snapshot/indexed-rows.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
+import { isPlainColumn } from './condition.ts';
+import { intentOf } from './intent.ts';
+import { Reader } from './reader.ts';
+
+/**
+ * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
+ * options, on an entity that needs no preparing, this goes straight to hydration. All else takes the usual way.
+ */
+
+interface Lookup {
+  readonly table: CachedTable;
+  readonly spec: KeySpec;
+  readonly value: string | number;
+}
+
+type Internals = { signal?: AbortSignal; tryFlush(entity: unknown, options: object): Promise<void> };
+
+const keysByTable = new WeakMap<CachedTable, ReadonlyMap<string, KeySpec>>();
+
+function isEmpty(object: object | undefined): boolean {
+  for (const _ in object) return false;
+  return true;
+}
+
+/** The unique properties that MikroORM would compare as given; none if it would add a condition or a join. */
+function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
+  const { meta, plan, keys, binding, settings } = table;
+  const bare =
+    settings.entityManager &&
+    !inheritanceOf(meta) &&
+    !meta.props.some((prop) => prop.eager || isInverseOne(prop)) &&
+    [binding.orm.config.get('filters'), ...plan.filtered.map(({ filters }) => filters)].every(isEmpty);
+  const props = keys.unique.flatMap((names) => (bare && names.length === 1 && meta.properties[names[0]]) || []);
+  const plain = props.filter((prop) => prop.kind === ReferenceKind.SCALAR && !prop.customType && isPlainColumn(prop));
+  const found = new Map(plain.map(({ name }) => [name, keys.forColumns([name])]));
+  keysByTable.set(table, found);
+  return found;
+}
+
+function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
+  const { binding, meta } = table;
+  const { config } = binding.orm;
+  if (binding.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
+  const names = isPlain(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
+  const value = isPlain(where) ? where[names[0] as string] : where;
+  // MikroORM takes a bare 0 or '' for no condition.
+  if (names.length !== 1 || !value || (typeof value !== 'string' && typeof value !== 'number')) return undefined;
+  const spec = (keysByTable.get(table) ?? plainKeys(table)).get(names[0] as string);
+  return spec && { table, spec, value };
+}
+
+function rowFor(em: EntityManager, { table, spec, value }: Lookup): Data | undefined {
+  const realm = Reader.admit(table, { em, ctx: em.getTransactionContext() });
+  if (realm instanceof Bypass || (em as unknown as Internals).signal?.aborted) return undefined;
+  return table.wholeView(realm, em.schema).slot.fresh()?.only(spec, value);
+}
+
+async function findOne(caller: EntityManager, lookup: Lookup, where: unknown, usual: (options?: object) => unknown) {
+  const { meta, counters } = lookup.table;
+  const em = caller.getContext();
+  const unitOfWork = em.getUnitOfWork();
+  if (unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
+  await (em as unknown as Internals).tryFlush(meta.class, {});
+  const data = rowFor(em, lookup);
+  if (!data) return usual({ flushMode: FlushMode.COMMIT });
+  counters.hits++;
+  const options = { merge: true, schema: em.schema, convertCustomTypes: true };
+  const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
+  helper(entity).setSerializationContext({ populate: [] });
+  await unitOfWork.dispatchOnLoadEvent();
+  return entity;
+}
+
+export const shortenFindOne = once(() => {
+  expectMethods('EntityManager', EntityManager.prototype, 'tryFlush');
+  wrapMethod('EntityManager', EntityManager.prototype, 'findOne', (original) => {
+    return function (entity, where, options) {
+      const table = attached.get(this.config)?.tables.get(classOf(entity));
+      const lookup = table && isEmpty(options) && !intentOf(options ?? {}) && lookupFor(table, where);
+      if (!lookup) return original.call(this, entity, where, options);
+      return findOne(this, lookup, where, (changed) => original.call(this, entity, where, changed));
+    };
+  });
+});

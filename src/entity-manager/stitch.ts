@@ -1,0 +1,122 @@
+import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { Bypass } from '../base/bypass.ts';
+import { copyColumn } from '../base/copy.ts';
+import type { Key } from '../keys/codec.ts';
+import { isToOne } from '../mikro-orm/metadata.ts';
+import type { Data, Field } from '../snapshot/indexed-rows.ts';
+import { castKey } from '../snapshot/key-index.ts';
+import { fieldsOf } from '../tables/columns.ts';
+import { asJoined } from './joined-row.ts';
+import type { Join } from './joins.ts';
+import { arrange } from './order.ts';
+import type { Wanted } from './reader.ts';
+import { matching } from './select.ts';
+import type { Substitute } from './substitute.ts';
+
+const UNMATCHED = new Bypass('populate', 'a foreign key has no row that memory can match', { passing: true });
+
+/** For each owner, the rows that its join would match, before filters; null where its key is null. */
+async function targetsOf(
+  owners: readonly Data[],
+  { owner, prop }: Join,
+  { reader, spec }: Substitute,
+): Promise<(Data[] | null)[] | Bypass> {
+  const fields: Field[] = (isToOne(prop) ? [prop] : owner.getPrimaryProps()).flatMap((key) => fieldsOf(key));
+  const codecs = spec.fields.map(reader.codecs);
+  if (fields.length !== codecs.length) return UNMATCHED;
+  const places = new Map<Key, number>();
+  const wanted: Wanted[] = [];
+  const placeOf: (number | null)[] = [];
+  for (const row of owners) {
+    const values = fields.map((field) => field.read(row));
+    if (values.includes(null)) {
+      placeOf.push(null);
+      continue;
+    }
+    const cast = values.includes(undefined) ? undefined : castKey(codecs, values);
+    if (cast === undefined || typeof cast === 'symbol') return UNMATCHED;
+    if (!places.has(cast)) places.set(cast, wanted.push({ values, cast }) - 1);
+    placeOf.push(places.get(cast) as number);
+  }
+  const found = await reader.byKeys(spec, wanted, isToOne(prop) ? 'always' : 'never');
+  // What becomes of an owner whose key leads nowhere depends on the join's type, and on those around it.
+  if (isToOne(prop) && found.some((rows) => rows.length !== 1)) return UNMATCHED;
+  return placeOf.map((place) => (place === null ? null : found[place]));
+}
+
+/** The owners that the inner joins of filtered or required references would leave. */
+export async function surviving(
+  owners: readonly Data[],
+  joins: readonly Join[],
+  substitutes: ReadonlyMap<Join, Substitute>,
+): Promise<readonly Data[] | Bypass> {
+  let left = owners;
+  for (const join of joins) {
+    if (!isToOne(join.prop) || join.prop.nullable) continue;
+    const substitute = substitutes.get(join) as Substitute;
+    const targets = await targetsOf(left, join, substitute);
+    if (targets instanceof Bypass) return targets;
+    const met = targets.map((rows) => (rows ? (substitute.test ? substitute.test(rows[0]) : true) : undefined));
+    if (met.includes(undefined)) return UNMATCHED;
+    left = left.filter((_, i) => met[i]);
+    // No filter applies below, so this only looks for keys that lead nowhere.
+    const below = await surviving([...new Set(targets.flat() as Data[])], join.children, substitutes);
+    if (below instanceof Bypass) return below;
+  }
+  return left;
+}
+
+/** Puts into each owner what its joins would have: the driver's result, as if the joins had been made. */
+export async function stitch(
+  owners: readonly Data[],
+  joins: readonly Join[],
+  substitutes: ReadonlyMap<Join, Substitute>,
+  em: EntityManager,
+): Promise<Bypass | undefined> {
+  for (const join of joins) {
+    const substitute = substitutes.get(join);
+    const nested = substitute
+      ? await nest(owners, join, substitute, em)
+      : owners.flatMap((owner) => owner[join.prop.name] ?? []).filter((row) => typeof row === 'object');
+    if (nested instanceof Bypass) return nested;
+    const refused = join.children.length > 0 && (await stitch(nested as Data[], join.children, substitutes, em));
+    if (refused) return refused;
+  }
+  return undefined;
+}
+
+/** Returns the rows that it put in. */
+async function nest(owners: readonly Data[], join: Join, substitute: Substitute, em: EntityManager) {
+  const { prop, keyOnly } = join;
+  const { reader, spec, test, terms } = substitute;
+  const meta = prop.targetMeta as EntityMetadata;
+  const targets = await targetsOf(owners, join, substitute);
+  if (targets instanceof Bypass) return targets;
+  const nested: (Data | undefined)[] = [];
+  const put = (row: Data) => nested[nested.push(asJoined(meta, em.getPlatform(), row)) - 1];
+  // Once a new entity has been hydrated, its key is enough for the other owners, and far cheaper to take in.
+  const allNew = em.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
+  const hydrated = allNew && !prop.targetKey && spec.fields.length === 1 ? new Set<Data>() : undefined;
+  for (const [i, owner] of owners.entries()) {
+    const found = targets[i];
+    if (!found) {
+      if (!prop.nullable) return UNMATCHED;
+      continue;
+    }
+    const met = test ? matching(found, test) : found;
+    if (met instanceof Bypass) return met;
+    if (!isToOne(prop)) {
+      const sorted = await arrange(reader, met, terms, {});
+      if (sorted instanceof Bypass) return sorted;
+      owner[prop.name] = sorted.map(put);
+    } else if (met.length === 0) owner[prop.name] = null;
+    else if (keyOnly || hydrated?.has(met[0])) {
+      // The database may hold two spellings of a key equal.
+      if (spec.fields.length === 1) owner[prop.name] = copyColumn(spec.fields[0].read(met[0]));
+    } else {
+      owner[prop.name] = put(met[0]);
+      hydrated?.add(met[0]);
+    }
+  }
+  return nested.includes(undefined) ? UNMATCHED : nested;
+}

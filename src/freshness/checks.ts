@@ -1,0 +1,93 @@
+import { type Clock, withDeadline } from '../base/clock.ts';
+import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import type { JointChecks, Query, StoreSession, TableName } from './store.ts';
+
+/** Whoever needs a version. */
+export interface Asker {
+  /** False if nobody waits for it, so that it is not worth a statement of its own. */
+  readonly wanted: boolean;
+  readonly signal: AbortSignal;
+}
+
+export interface ChecksHost {
+  readonly clock: Clock;
+  session(): StoreSession;
+  /** A way to the database that ends with `signal`. */
+  queryUntil(signal: AbortSignal): Query;
+  /** One call to the store. Undefined if it failed, which has been reported. */
+  ask(tables: readonly TableName[], signal: AbortSignal): Promise<string[] | undefined>;
+}
+
+/** Versions by table; undefined as a whole if each asker must try by itself. */
+type Answer = Map<string, string | undefined> | undefined;
+
+interface Batch {
+  readonly tables: Map<string, TableName>;
+  readonly answer: Promise<Answer>;
+}
+
+const idOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
+
+export function joint(versions: readonly string[]): string {
+  return versions.length === 1 ? versions[0] : JSON.stringify(versions);
+}
+
+/** Reads versions from a store: in one round trip for all who ask together, where none can hold up the others. */
+export class Checks {
+  #batch: Batch | undefined;
+  readonly #host: ChecksHost;
+
+  constructor(host: ChecksHost) {
+    this.#host = host;
+  }
+
+  mayShare(tables: readonly TableName[]): boolean {
+    const { fingerprints, joint: checks } = this.#host.session();
+    return !fingerprints || tables.every((table) => checks?.admits(table));
+  }
+
+  /** The joint version of `tables`, if the store can say. `invite` is called if this opens a round trip to others. */
+  async read(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<string | undefined> {
+    const answer = this.mayShare(tables) ? await this.#share(tables, asker, invite) : undefined;
+    if (answer) {
+      const versions = tables.map((table) => answer.get(idOf(table)));
+      return versions.includes(undefined) ? undefined : joint(versions as string[]);
+    }
+    if (!this.#host.session().fingerprints) return undefined;
+    // One by one, so that a table that is locked delays only those who need it.
+    const versions: string[] = [];
+    for (const table of tables) {
+      const version = asker.wanted && (await this.#host.ask([table], asker.signal));
+      if (!version) return undefined;
+      versions.push(...version);
+    }
+    return joint(versions);
+  }
+
+  #share(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<Answer> {
+    const first = !this.#batch;
+    this.#batch ??= { tables: new Map(), answer: Promise.resolve().then(() => this.#send(asker.signal)) };
+    const { tables: asked, answer } = this.#batch;
+    for (const table of tables) asked.set(idOf(table), table);
+    if (first) invite?.();
+    // Another's statement may have gone to a connection that is silent.
+    return first || !this.#host.session().fingerprints ? answer : orInstead(this.#host.clock, answer, () => undefined);
+  }
+
+  async #send(signal: AbortSignal): Promise<Answer> {
+    const { tables } = this.#batch as Batch;
+    this.#batch = undefined;
+    const list = [...tables.values()];
+    const checks = list.length > 1 ? this.#host.session().joint : undefined;
+    const versions = await (checks ? this.#askTogether(checks, list) : this.#host.ask(list, signal));
+    if (!versions && (checks || signal.aborted)) return undefined;
+    return new Map([...tables.keys()].map((id, i) => [id, versions?.[i]]));
+  }
+
+  /** A failure is not reported, as it may be a lock on a table that nobody wants. */
+  #askTogether(checks: JointChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
+    const overdue = new AbortController();
+    const reading = checks.read(tables, this.#host.queryUntil(overdue.signal));
+    return withDeadline(this.#host.clock, PATIENCE_MS, reading, () => overdue.abort()).catch(() => undefined);
+  }
+}

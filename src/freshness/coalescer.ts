@@ -1,0 +1,62 @@
+import type { Clock } from '../base/clock.ts';
+
+const FIRST_WINDOW_MS = 8;
+const LAST_WINDOW_MS = 250;
+
+interface Window {
+  held: number;
+  cancel(): void;
+}
+
+/**
+ * Passes on a table's first push at once. Further pushes for it wait for the end of a window
+ * that doubles while it catches several, so a burst of writes causes few reloads.
+ */
+export class Coalescer {
+  readonly #windows = new Map<string, Window>();
+  #closed = false;
+  readonly #clock: Clock;
+  readonly #deliver: (tables: ReadonlySet<string> | undefined) => void;
+
+  constructor(clock: Clock, deliver: (tables: ReadonlySet<string> | undefined) => void) {
+    this.#clock = clock;
+    this.#deliver = deliver;
+  }
+
+  add(tables: readonly string[] | undefined): void {
+    if (this.#closed) return;
+    if (!tables) {
+      this.#deliver(undefined);
+      return;
+    }
+    const now = new Set<string>();
+    for (const table of new Set(tables.map((name) => name.toLowerCase()))) {
+      const window = this.#windows.get(table);
+      if (window) window.held++;
+      else {
+        this.#hold(table, FIRST_WINDOW_MS);
+        now.add(table);
+      }
+    }
+    if (now.size > 0) this.#deliver(now);
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const window of this.#windows.values()) window.cancel();
+    this.#windows.clear();
+  }
+
+  #hold(table: string, ms: number): void {
+    const window: Window = {
+      held: 0,
+      cancel: this.#clock.after(ms, () => {
+        this.#windows.delete(table);
+        if (window.held === 0) return;
+        this.#hold(table, window.held > 1 ? Math.min(ms * 2, LAST_WINDOW_MS) : FIRST_WINDOW_MS);
+        this.#deliver(new Set([table]));
+      }),
+    };
+    this.#windows.set(table, window);
+  }
+}

@@ -1,0 +1,68 @@
+import type { Clock } from '../base/clock.ts';
+
+const FIRST_RETRY_MS = 50;
+const LAST_RETRY_MS = 2000;
+
+/** Writes version changes to a store, and keeps those that failed until they are written. */
+export class Publisher {
+  readonly #unsent = new Set<string>();
+  /** Set from a failure until a retry succeeds. */
+  #failing = false;
+  #cancelRetry: (() => void) | undefined;
+  #closed = false;
+  readonly #clock: Clock;
+  readonly #bump: (tables: readonly string[]) => Promise<void>;
+  readonly #failed: (error: unknown) => void;
+
+  constructor(clock: Clock, bump: (tables: readonly string[]) => Promise<void>, failed: (error: unknown) => void) {
+    this.#clock = clock;
+    this.#bump = bump;
+    this.#failed = failed;
+  }
+
+  async publish(tables: readonly string[]): Promise<boolean> {
+    if (this.#closed) return false;
+    // While the store is failing, commits do not each wait out its deadline.
+    if (!this.#failing && (await this.#send(tables))) return true;
+    for (const table of tables) this.#unsent.add(table);
+    if (!this.#failing) this.#retryAfter(FIRST_RETRY_MS);
+    return false;
+  }
+
+  /** Gives unsent changes one last try. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    this.#cancelRetry?.();
+    if (this.#unsent.size > 0) await this.#flush();
+  }
+
+  #retryAfter(ms: number): void {
+    if (this.#closed) return;
+    this.#failing = true;
+    this.#cancelRetry = this.#clock.after(ms, async () => {
+      let sent = true;
+      while (sent && this.#unsent.size > 0) sent = await this.#flush();
+      if (sent) this.#failing = false;
+      else this.#retryAfter(Math.min(ms * 2, LAST_RETRY_MS));
+    });
+  }
+
+  async #flush(): Promise<boolean> {
+    // Emptied first: a commit made while this is under way needs a change of its own.
+    const tables = [...this.#unsent];
+    this.#unsent.clear();
+    if (await this.#send(tables)) return true;
+    for (const table of tables) this.#unsent.add(table);
+    return false;
+  }
+
+  async #send(tables: readonly string[]): Promise<boolean> {
+    try {
+      await this.#bump(tables);
+      return true;
+    } catch (error) {
+      this.#failed(error);
+      return false;
+    }
+  }
+}

@@ -1,0 +1,272 @@
+import { systemClock } from '../base/clock.ts';
+import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import type { Changes } from './changes.ts';
+import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
+import { Flight } from './refresh.ts';
+import type { TableName } from './store.ts';
+import type { Versions } from './versions.ts';
+
+export interface Timing {
+  readonly ttl: number;
+  readonly expiresIn: number;
+  readonly staleIfError: number;
+}
+
+export interface Loaded<T> {
+  readonly value: T;
+  /** The fingerprint read with the rows. Absent if the store has none or failed to give it. */
+  readonly version?: string | undefined;
+}
+
+export interface SlotSource<T> {
+  /** The tables whose versions, together, are the version of the value. */
+  readonly tables: readonly TableName[];
+  /** `token` is the version read before the call, on a store that has tokens. After `signal`, nobody wants the result. */
+  load(token: string | undefined, signal: AbortSignal): Promise<Loaded<T>>;
+  /** Whether a load takes seconds even when all is well. */
+  slow?(): boolean;
+  /** The store was asked; `value` is passed if it is still current. */
+  checked?(value: T | undefined): void;
+  /** Takes out of `value` what this process's commit changed. Return false if that cannot be told. */
+  narrow?(value: T, changes: Changes): boolean;
+  /** A load failed and the old value is served instead. Return false to let the error through. */
+  tolerate?(error: unknown): boolean;
+}
+
+/** While the database is down and a stale value is served, it is tried this often at most. */
+const RETRY_MS = 1000;
+/** When a flight is first given up. The time doubles, so that a load that is merely slow does end. */
+const HOPELESS_MS = { usual: 2000, slow: 10_000, longest: 600_000 };
+
+/** One versioned value and the protocol that keeps it fresh. See ARCHITECTURE.md. */
+export class Slot<T> {
+  readonly tables: readonly TableName[];
+  /** The last value installed. Only `fresh` and `get` vouch for it. */
+  value: T | undefined = undefined;
+  version: string | undefined = undefined;
+  loadedAt = 0;
+  /** The value may be served from `#freshFrom` until `#freshUntil`. */
+  #freshFrom = 0;
+  #freshUntil = -Infinity;
+  #lease = NO_LEASE;
+  /** When the value stopped, or will stop, being within its bound. */
+  #bound = -Infinity;
+  /** The value is known or feared to be old, so no version can confirm it. */
+  #expired = false;
+  #epoch = 0;
+  #running: Flight<T> | undefined = undefined;
+  #hopelessAfter = HOPELESS_MS.usual;
+  readonly #versions: Versions;
+  readonly #timing: Timing;
+  readonly #source: SlotSource<T>;
+  readonly #now: () => number;
+
+  constructor(versions: Versions, timing: Timing, source: SlotSource<T>) {
+    this.tables = source.tables;
+    this.#versions = versions;
+    this.#timing = timing;
+    this.#source = source;
+    this.#now = versions.clock.now;
+    versions.track(this);
+  }
+
+  /** The value, if it is within its bound now. */
+  fresh(): T | undefined {
+    return leaseHolds(this.#lease) ? this.value : this.#freshByClock();
+  }
+
+  #freshByClock(): T | undefined {
+    const now = this.#now();
+    // The lower limit matters only when a test swaps the clock for one that starts earlier.
+    if (!(now < this.#freshUntil && now >= this.#freshFrom)) return undefined;
+    if (this.#now === systemClock.now) this.#lease = requestLease(now, this.#freshUntil);
+    return this.value;
+  }
+
+  /** Whether a value is held that nothing has expired, even if it is due for a check. */
+  get loaded(): boolean {
+    return this.value !== undefined && !this.#expired;
+  }
+
+  /** A value that is within its bound at the time of this call; undefined if it would take too long, so ask the database. */
+  async get(): Promise<T | undefined> {
+    const fresh = this.fresh();
+    if (fresh !== undefined) return fresh;
+    const running = this.#running;
+    if (running?.hopeless) this.#replace(running);
+    if (running?.overdue) return this.#staleForDelay();
+    const result = this.#join();
+    // A caller's own flight on one table waits only where its own query would.
+    const own = !running && this.tables.length === 1;
+    if (own && this.#timing.staleIfError === 0) return result;
+    return orInstead(this.#versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
+  }
+
+  /** As `get`, for a caller who has come for the load itself, and waits as long as it takes. */
+  async load(): Promise<T> {
+    let value = this.fresh();
+    while (value === undefined) {
+      const running = this.#running;
+      if (running?.hopeless) this.#replace(running);
+      value = await (running && !running.hopeless ? Promise.race([this.#join(), running.despair]) : this.#join());
+    }
+    return value;
+  }
+
+  /** Something may have changed. The value stays only for `staleIfError`. */
+  expire(): void {
+    this.#expired = true;
+    this.#endFreshness(this.#now());
+  }
+
+  /** This process may have changed the table. Only a fingerprint can show that it has not; an outage cannot. */
+  makeDue(): void {
+    if (!this.#versions.fingerprints) this.#expired = true;
+    this.#endFreshness(-Infinity);
+  }
+
+  #endFreshness(bound: number): void {
+    this.#epoch++;
+    this.#freshUntil = -Infinity;
+    this.#lease = NO_LEASE;
+    this.#bound = Math.min(this.#bound, bound);
+  }
+
+  /** This process changed the table: the value must not be served again, even during an outage. */
+  drop(changes?: Changes): void {
+    if (changes && this.value !== undefined && this.#source.narrow?.(this.value, changes)) return;
+    this.expire();
+    this.value = undefined;
+    this.version = undefined;
+  }
+
+  dispose(): void {
+    this.drop();
+    this.#versions.untrack(this);
+  }
+
+  /** Rides along with another slot's check, if this one is due as well. */
+  checkIfDue(): void {
+    if (this.#running || this.#timing.ttl === 0) return;
+    if (this.#confirmable() && this.fresh() === undefined) this.#start(false);
+  }
+
+  #confirmable(): boolean {
+    const age = this.#now() - this.loadedAt;
+    return this.loaded && this.version !== undefined && age >= 0 && age < this.#timing.expiresIn;
+  }
+
+  #join(): Promise<T | undefined> {
+    const running = this.#running;
+    // A flight speaks for a caller only if it began after the last write and within the caller's bound.
+    const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
+    if (!running || (running.epoch === this.#epoch && this.#now() < running.startedAt + lifetime))
+      return this.#joinAny();
+    // Any flight that is running by then began after this call.
+    const next = () => this.fresh() ?? this.#joinAny();
+    running.next ??= running.result.then(next, next);
+    return running.next;
+  }
+
+  #joinAny(): Promise<T | undefined> {
+    if (!this.#running) return this.#start(true);
+    this.#running.wanted = true;
+    return this.#running.result;
+  }
+
+  /** One flight at a time, so a table that is locked never takes a second connection. */
+  #replace(running: Flight<T>): void {
+    this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
+    running.abandon();
+    this.#start(true);
+  }
+
+  readonly #limit = () => Math.max(this.#hopelessAfter, this.#source.slow?.() ? HOPELESS_MS.slow : 0);
+
+  #start(wanted: boolean): Promise<T | undefined> {
+    const flight = new Flight<T>(this.#versions.clock, this.#epoch, wanted, this.#limit);
+    this.#running = flight;
+    this.#fly(flight).then(flight.resolve, flight.reject);
+    return flight.result;
+  }
+
+  async #fly(flight: Flight<T>): Promise<T | undefined> {
+    const versions = this.#versions;
+    try {
+      const opening = versions.opening();
+      if (opening) {
+        await opening;
+        // Nothing has been read yet, so what expired meanwhile cannot have overtaken this flight.
+        flight.epoch = this.#epoch;
+        flight.startedAt = this.#now();
+      }
+      const held = this.#confirmable() ? this.value : undefined;
+      const heldVersion = this.version;
+      const asks = held !== undefined || !versions.fingerprints;
+      const seen = asks ? await versions.read(this.tables, flight, held !== undefined && flight.wanted) : undefined;
+      flight.signal.throwIfAborted();
+      if (held !== undefined) {
+        if (seen === undefined && !flight.wanted && versions.fingerprints) return undefined;
+        const same = seen === heldVersion && !this.#expired;
+        this.#source.checked?.(same ? held : undefined);
+        if (same) {
+          if (flight.epoch === this.#epoch) this.#vouch(flight.startedAt);
+          return held;
+        }
+        this.#expired = true;
+        if (!flight.wanted) return undefined;
+      }
+      return await this.#reload(flight, versions.fingerprints ? undefined : seen);
+    } catch (error) {
+      if (flight.signal.aborted) return undefined;
+      const stale = this.#stale(error);
+      if (stale === undefined) throw error;
+      return stale;
+    } finally {
+      if (this.#running === flight) this.#running = undefined;
+    }
+  }
+
+  async #reload(flight: Flight<T>, token: string | undefined): Promise<T> {
+    const loaded = await this.#source.load(token, flight.signal);
+    flight.signal.throwIfAborted();
+    const took = this.#now() - flight.startedAt;
+    this.#hopelessAfter = Math.min(Math.max(HOPELESS_MS.usual, 2 * took), HOPELESS_MS.slow);
+    // An overtaken load still answers those who asked before the write, but nobody after them.
+    this.#expired = flight.epoch !== this.#epoch;
+    if (!this.#expired) {
+      this.value = loaded.value;
+      this.version = token ?? loaded.version;
+      this.loadedAt = flight.startedAt;
+      this.#vouch(flight.startedAt);
+    } else if (this.value !== undefined) {
+      // An outage must not bring back rows older than some caller has been given.
+      this.value = loaded.value;
+      this.version = undefined;
+    }
+    return loaded.value;
+  }
+
+  /** The bound runs from when the question was asked, as the answer may describe that moment. */
+  #vouch(askedAt: number): void {
+    this.#bound = Math.min(askedAt + this.#timing.ttl, this.loadedAt + this.#timing.expiresIn);
+    this.#freshFrom = askedAt;
+    this.#freshUntil = this.#bound;
+  }
+
+  #staleForDelay(): T | undefined {
+    if (this.#timing.staleIfError === 0) return undefined;
+    return this.fresh() ?? this.#stale(new Error(`no answer within ${PATIENCE_MS} ms`));
+  }
+
+  #stale(error: unknown): T | undefined {
+    const { ttl, staleIfError } = this.#timing;
+    const now = this.#now();
+    const limit = this.#bound + staleIfError;
+    const usable = staleIfError > 0 && now < limit && this.value !== undefined;
+    if (!usable || this.#source.tolerate?.(error) === false) return undefined;
+    this.#freshFrom = now;
+    this.#freshUntil = Math.min(limit, now + Math.min(ttl, RETRY_MS));
+    return this.value;
+  }
+}

@@ -1,0 +1,211 @@
+import { type Clock, withDeadline } from '../base/clock.ts';
+import { comparable } from '../base/sql.ts';
+import type { Changes } from './changes.ts';
+import { type Asker, Checks, joint } from './checks.ts';
+import { Coalescer } from './coalescer.ts';
+import { Publisher } from './publisher.ts';
+import type { Query, StoreHost, StoreSession, TableName } from './store.ts';
+
+/** What `Versions` needs of a slot. */
+interface Tracked {
+  readonly tables: readonly TableName[];
+  expire(): void;
+  makeDue(): void;
+  drop(changes?: Changes): void;
+  checkIfDue(): void;
+}
+
+export interface VersionsOptions {
+  readonly clock: Clock;
+  /** After `signal`, nobody wants the result. */
+  query(sql: string, params: readonly unknown[] | undefined, signal: AbortSignal): ReturnType<Query>;
+  open(host: Omit<StoreHost, 'database'>): StoreSession;
+  failed(error: unknown): void;
+  /** Another process announced a change to these tables; absent means any table. */
+  pushed?(tables: ReadonlySet<string> | undefined): void;
+}
+
+/** How long an overdue call keeps others from being tried, should it never be answered. */
+const STALL_MS = 5000;
+
+/** One store as its slots see it: batched, within a deadline, and never throwing. */
+export class Versions {
+  readonly clock: Clock;
+  readonly #options: VersionsOptions;
+  readonly #checks: Checks;
+  /** Slots by the comparable name of each of their tables. */
+  readonly #slots = new Map<string, Set<Tracked>>();
+  readonly #publisher: Publisher;
+  readonly #pushes: Coalescer;
+  readonly #suspicions: Coalescer;
+  #session: StoreSession | undefined;
+  #opening: Promise<void> | undefined;
+  #stall: Promise<void> | undefined;
+
+  constructor(options: VersionsOptions) {
+    this.clock = options.clock;
+    this.#options = options;
+    const queryUntil =
+      (signal: AbortSignal): Query =>
+      (sql, params) =>
+        options.query(sql, params, signal);
+    this.#checks = new Checks({
+      clock: this.clock,
+      session: () => this.#open(),
+      queryUntil,
+      ask: (tables, signal) => this.#ask(tables, queryUntil(signal), signal),
+    });
+    this.#publisher = new Publisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), options.failed);
+    this.#pushes = new Coalescer(this.clock, (tables) => {
+      this.expire(tables);
+      // A store expires everything as it first connects, when nothing is loaded yet.
+      if (!this.#opening) options.pushed?.(tables);
+    });
+    this.#suspicions = new Coalescer(this.clock, (tables) => {
+      this.makeDue(tables);
+      options.pushed?.(tables);
+    });
+  }
+
+  get session(): StoreSession {
+    return this.#open();
+  }
+
+  get fingerprints(): boolean {
+    return this.#open().fingerprints === true;
+  }
+
+  failed(error: unknown): void {
+    this.#options.failed(error);
+  }
+
+  /** Opens the store. Returns a promise while its push channel is still connecting. */
+  opening(): Promise<void> | undefined {
+    this.#open();
+    return this.#opening;
+  }
+
+  track(slot: Tracked): void {
+    for (const { name } of slot.tables) {
+      const key = comparable(name);
+      this.#slots.set(key, (this.#slots.get(key) ?? new Set<Tracked>()).add(slot));
+    }
+  }
+
+  untrack(slot: Tracked): void {
+    for (const { name } of slot.tables) this.#slots.get(comparable(name))?.delete(slot);
+  }
+
+  /**
+   * The joint version of `tables`, or undefined if the store cannot say.
+   * With `invite`, the other slots of this schema that are due share the round trip.
+   */
+  read(tables: readonly TableName[], asker: Asker, invite: boolean): Promise<string | undefined> {
+    const others = () => {
+      for (const slot of this.#reading(undefined)) {
+        if (slot.tables[0]?.schema === tables[0]?.schema && this.#checks.mayShare(slot.tables)) slot.checkIfDue();
+      }
+    };
+    return this.#checks.read(tables, asker, invite ? others : undefined);
+  }
+
+  /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */
+  async fingerprint(tables: readonly TableName[], query: Query): Promise<string | undefined> {
+    const versions = await this.#ask(tables, query);
+    return versions && joint(versions);
+  }
+
+  /** These tables may have changed; absent means any table. */
+  expire(tables?: Iterable<string>): void {
+    for (const slot of this.#reading(tables)) slot.expire();
+  }
+
+  /** This process may have changed these tables. */
+  makeDue(tables?: Iterable<string>): void {
+    for (const slot of this.#reading(tables)) slot.makeDue();
+  }
+
+  /** This process changed these tables; absent means every table. */
+  drop(tables?: Iterable<string>, changes?: Changes): void {
+    for (const slot of this.#reading(tables)) slot.drop(changes);
+  }
+
+  /** Tells other processes. Resolves to whether the store took it at once; if not, it is retried. */
+  publish(tables: readonly string[]): Promise<boolean> {
+    return this.#publisher.publish(tables);
+  }
+
+  /** As `publish`, for tables that may not have changed. A store of tokens cannot tell the two apart. */
+  async publishSuspicion(tables: readonly string[]): Promise<boolean> {
+    const session = this.#open();
+    if (!session.suspect) return this.publish(tables);
+    // A hint, which the commit does not wait for: the fingerprints keep the bound.
+    session.suspect(tables).catch(this.#options.failed);
+    return true;
+  }
+
+  async close(): Promise<void> {
+    this.drop();
+    await this.#publisher.close();
+    this.#pushes.close();
+    this.#suspicions.close();
+    const session = this.#session;
+    if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.#options.failed);
+  }
+
+  #reading(tables: Iterable<string> | undefined): Set<Tracked> {
+    const found = new Set<Tracked>();
+    for (const name of tables ?? this.#slots.keys()) {
+      for (const slot of this.#slots.get(comparable(name)) ?? []) found.add(slot);
+    }
+    return found;
+  }
+
+  async #ask(tables: readonly TableName[], query: Query, signal?: AbortSignal): Promise<string[] | undefined> {
+    try {
+      const versions = await this.#call((session) => session.read(tables, query));
+      if (versions.length === tables.length && versions.every((v) => typeof v === 'string')) return versions;
+      throw new Error(`read() must return one string for each of its ${tables.length} tables`);
+    } catch (error) {
+      if (!signal?.aborted) this.#options.failed(error);
+      return undefined;
+    }
+  }
+
+  async #call<T>(work: (session: StoreSession) => Promise<T>): Promise<T> {
+    const session = this.#open();
+    if (this.#stall) throw new Error('an earlier call is still unanswered');
+    return this.#within(session.timeout, work(session));
+  }
+
+  /** Once a call is overdue the others fail at once, or each caller in a queue would wait out a deadline of its own. */
+  #within<T>(timeout: number | undefined, work: Promise<T>): Promise<T> {
+    return withDeadline(this.clock, timeout, work, () => {
+      const stall = withDeadline(this.clock, STALL_MS, work)
+        .catch(() => {})
+        .then(() => {
+          if (this.#stall === stall) this.#stall = undefined;
+        });
+      this.#stall = stall;
+    });
+  }
+
+  #open(): StoreSession {
+    if (this.#session) return this.#session;
+    const { failed } = this.#options;
+    const session = this.#options.open({
+      changed: (tables) => this.#pushes.add(tables),
+      suspected: (tables) => this.#suspicions.add(tables),
+      failed,
+    });
+    this.#session = session;
+    if (session.ready) {
+      this.#opening = this.#within(session.timeout, session.ready)
+        .catch(failed)
+        .then(() => {
+          this.#opening = undefined;
+        });
+    }
+    return session;
+  }
+}

@@ -1,0 +1,312 @@
+import { basename } from 'node:path';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
+import { type Clock, withDeadline } from '../base/clock.ts';
+import { detached } from '../base/detached.ts';
+import { FinderCacheError } from '../base/errors.ts';
+import type { Telemetry } from '../base/telemetry.ts';
+import { Realm } from '../context/cache-set.ts';
+import { Connections } from '../context/connections.ts';
+import type { Member } from '../context/process.ts';
+import { currentScope, type Scope } from '../context/scopes.ts';
+import { Catalog } from '../database/catalog/catalog.ts';
+import type { Dialect } from '../database/dialects/dialect.ts';
+import type { Reservation } from '../database/reservation.ts';
+import type { SqlClient } from '../database/sql-client.ts';
+import type { Changes } from '../freshness/changes.ts';
+import type { TableName, VersionStore } from '../freshness/store.ts';
+import { Membership } from '../invalidation/peers.ts';
+import { inheritanceOf, queryOn, sqlClientOf } from '../mikro-orm/compat.ts';
+import { UnknownOptions } from '../mikro-orm/mappings.ts';
+import { allMetadata, tableNamesOf } from '../mikro-orm/metadata.ts';
+import { dialectOf } from '../mikro-orm/sql-client.ts';
+import {
+  type CommonOptions,
+  checkTableOptions,
+  DEFAULTS,
+  type DeclaredEntity,
+  type FinderCacheOptions,
+  type Settings,
+} from '../options/options.ts';
+import type { Data } from '../snapshot/indexed-rows.ts';
+import { memoryStore } from '../stores/memory.ts';
+import { postgresStore } from '../stores/postgres.ts';
+import { CachedTable } from '../tables/cached-table.ts';
+import { configuredIn, declarationFor } from '../tables/declarations.ts';
+import { metadataFor } from '../tables/plan.ts';
+import { followWrites } from '../writes/follow.ts';
+import type { Transactions } from '../writes/transactions.ts';
+import { Watchlist } from '../writes/watchlist.ts';
+import { notRegistered } from './registry.ts';
+
+const CLOSE_WAIT_MS = 2000;
+/** With a shorter `ttl`, the catalog is still asked only this often. */
+const MIN_CATALOG_MS = 1000;
+
+/** Something whose tables are watched, and their changes published. */
+export interface Dependent {
+  readonly settings: Settings;
+  readonly sourceNames: readonly string[];
+}
+
+/** One cache attached to one ORM: its tables, their caches, and what the ORM is doing. */
+export class Binding {
+  /**
+   * True while every caller outside a scope gets the same answer: no schema, session context or filter was ever
+   * set on an EntityManager, and no open transaction sees other rows. A lookup then skips finding its caller.
+   */
+  uniform = true;
+  closed = false;
+  filtersAdded = false;
+  /** Whether any filter is declared, on or off. */
+  hasFilters = false;
+  main: Realm;
+  watchlist: Watchlist | undefined = undefined;
+  readonly orm: MikroORM;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+  readonly dialect: Dialect;
+  readonly client: SqlClient;
+  readonly catalog: Catalog;
+  readonly transactions: Transactions;
+  readonly connections: Connections;
+  readonly unknownOptions: UnknownOptions;
+  readonly member: Membership;
+  readonly reservations = new Set<Reservation>();
+  /** By entity class. */
+  readonly tables = new Map<unknown, CachedTable>();
+  readonly defaults: Settings;
+  /** Derived values. */
+  readonly #derived = new Set<Dependent>();
+  readonly #declared: readonly DeclaredEntity[];
+  readonly #working = new Set<Promise<unknown>>();
+  #catalogLifetime = Infinity;
+  #enabled = true;
+  #contextSet = false;
+  readonly #testRealms = new Set<Realm>();
+
+  constructor(
+    orm: MikroORM,
+    given: Omit<FinderCacheOptions, 'clock'>,
+    clock: Clock,
+    telemetry: Telemetry,
+    finder: Member['finder'],
+  ) {
+    const { uniformReserveHook = false, entities = [], ownMappingOptions, ...options } = given;
+    this.#declared = entities;
+    this.unknownOptions = new UnknownOptions(ownMappingOptions);
+    this.orm = orm;
+    this.clock = clock;
+    this.telemetry = telemetry;
+    this.dialect = dialectOf(orm.driver.getPlatform());
+    this.client = sqlClientOf(orm);
+    const store = this.dialect.syntax === 'postgres' ? postgresStore() : memoryStore();
+    // The cache's own `enabled` is a switch, not a default for its tables.
+    this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
+    this.member = new Membership(this, finder);
+    this.main = new Realm(this);
+    this.catalog = new Catalog({
+      clock,
+      reader: this.dialect.catalog,
+      lifetime: () => this.#catalogLifetime,
+      changed: () => {
+        for (const realm of this.realms) realm.catalogChanged();
+      },
+    });
+    this.transactions = followWrites(this, () => this.#review());
+    this.connections = new Connections(this, uniformReserveHook || this.dialect.syntax === 'sqlite');
+    this.#review();
+  }
+
+  get enabled(): boolean {
+    return this.#enabled;
+  }
+
+  set enabled(enabled: boolean) {
+    this.#enabled = enabled;
+    this.#review();
+  }
+
+  get database(): string {
+    const name = String(this.orm.config.get('dbName'));
+    // Processes reach one file by different paths. Two files with one name only cost each other reloads.
+    return this.dialect.syntax === 'sqlite' ? basename(name) : name;
+  }
+
+  get dependents(): Dependent[] {
+    return [...this.tables.values(), ...this.#derived];
+  }
+
+  get realms(): Realm[] {
+    return [this.main, ...this.#testRealms];
+  }
+
+  addDependent(dependent: Dependent): void {
+    this.#derived.add(dependent);
+    this.#trustCatalogFor(dependent);
+    this.watch(dependent.sourceNames);
+    this.member.join();
+  }
+
+  /** Follows the writes to these tables from now on. */
+  watch(names: readonly string[]): void {
+    const unwatched = names.filter((name) => !this.watchlist?.names.has(name));
+    for (const name of unwatched) this.watchlist?.watch(name);
+    this.transactions.assumeWritten(unwatched);
+    // They may all be another ORM's.
+    if (unwatched.length > 0 && this.#catalogLifetime === Infinity) this.#trustCatalogFor({ settings: this.defaults });
+  }
+
+  /** The cache's defaults with `options` over them. */
+  settingsFor(entity: string, options: CommonOptions): Settings {
+    const settings = { ...this.defaults, ...options };
+    if (settings.store.name !== 'postgres' || this.dialect.syntax === 'postgres') return settings;
+    const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
+    throw new FinderCacheError('INVALID_OPTION', message, { entity, value: 'store' });
+  }
+
+  contextSet(): void {
+    this.#contextSet = true;
+    this.#review();
+  }
+
+  filterAdded(): void {
+    this.filtersAdded = true;
+    this.hasFilters = true;
+    this.#review();
+  }
+
+  /** Takes up the declared entities that the ORM has discovered since the last call. */
+  discover(): void {
+    const metadata = allMetadata(this.orm);
+    const configured = configuredIn(this.orm, this.#declared, { starting: !this.watchlist });
+    const watchlist = new Watchlist(metadata, this.catalog);
+    for (const name of this.watchlist?.names ?? []) watchlist.watch(name);
+    for (const meta of metadata) {
+      this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
+      const [own, given] = [declarationFor(meta)?.options, configured.get(meta)];
+      if (!(own ?? given) || meta.embeddable || (meta.abstract && !inheritanceOf(meta))) continue;
+      if (this.tables.get(meta.class)?.meta === meta) continue;
+      const options = checkTableOptions('new FinderCache()', { ...own, ...given }, meta.className);
+      this.tables.set(meta.class, new CachedTable(this, meta, options, this.settingsFor(meta.className, options)));
+    }
+    for (const dependent of this.dependents) {
+      for (const name of dependent.sourceNames) watchlist.watch(name);
+      this.#trustCatalogFor(dependent);
+    }
+    this.watchlist = watchlist;
+  }
+
+  /** The caches for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
+  realmOf({ testing }: Scope): Realm | undefined {
+    if (this.closed || testing?.ended) return undefined;
+    if (!testing) return this.main;
+    const held = testing.state.get(this) as { realm: Realm; close(): unknown } | undefined;
+    if (held && this.#testRealms.has(held.realm)) return held.realm;
+    const [polling, memory] = [postgresStore(), memoryStore()];
+    const realm = new Realm(this, (store) => (store.name === polling.name ? polling : memory));
+    const state = { realm, close: () => this.#testRealms.delete(realm) && realm.close() };
+    this.#testRealms.add(realm);
+    testing.state.set(this, state);
+    return realm;
+  }
+
+  /** Drops tables here at once, then in the stores. Resolves to whether every store took the change. */
+  async invalidate(tables: readonly string[]): Promise<boolean> {
+    this.catalog.doubt();
+    this.expireHere(tables, true);
+    this.telemetry.emit('invalidate', { tables, cause: 'manual' });
+    const told = this.member.tell({ written: tables, suspected: [], defines: true, cause: 'manual' });
+    const [published] = await Promise.all([this.publish(tables, 'publish'), told]);
+    return published;
+  }
+
+  /** Tells other processes, through each store that has one of these tables. */
+  async publish(tables: readonly string[], how: 'publish' | 'publishSuspicion'): Promise<boolean> {
+    if (tables.length === 0 || this.closed || currentScope().testing) return true;
+    const byStore = new Map<VersionStore, Set<string>>();
+    for (const { settings, sourceNames } of this.dependents) {
+      for (const name of sourceNames) {
+        if (tables.includes(name))
+          byStore.set(settings.store, (byStore.get(settings.store) ?? new Set<string>()).add(name));
+      }
+    }
+    const sent = await Promise.all([...byStore].map(([store, names]) => this.main.versions(store)[how]([...names])));
+    return !sent.includes(false);
+  }
+
+  /** The watched tables that hold an entity: a cached one, or one that a cached one depends on. */
+  watchedNames(entity: unknown): string[] {
+    const names = tableNamesOf(metadataFor(this.orm, entity, 'invalidate()'));
+    if (!names.some((name) => this.watchlist?.names.has(name))) throw notRegistered(entity, 'This ORM does not cache');
+    return names;
+  }
+
+  expireHere(tables: readonly string[] | undefined, certain: boolean, changes?: Changes): void {
+    for (const realm of this.realms) realm.invalidate(tables, certain, changes);
+  }
+
+  storeFailed(store: VersionStore, error: FinderCacheError): void {
+    for (const table of this.tables.values()) if (table.settings.store === store) table.counters.lastError = error;
+    this.telemetry.report(error);
+  }
+
+  /** Runs database work that is shared among requests, and that `close` waits for. */
+  shared<T>(work: () => Promise<T>): Promise<T> {
+    const running = this.connections.unlessStrayed(() => detached(work));
+    const done = () => this.#working.delete(running);
+    this.#working.add(running);
+    running.then(done, done);
+    return running;
+  }
+
+  query(sql: string, params: readonly unknown[] = [], transaction?: object): Promise<Data[]> {
+    if (this.closed && !transaction) return Promise.reject(new Error('the cache is closed'));
+    return queryOn(this.orm, sql, params, transaction);
+  }
+
+  /** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */
+  normalizeSchema(entities: readonly EntityMetadata[], schema: string | undefined): string | undefined {
+    if (!schema) return undefined;
+    const same = entities.every((meta) => this.#schemaOf(meta, schema) === this.#schemaOf(meta, undefined));
+    return same ? undefined : schema;
+  }
+
+  tableNames(entities: readonly EntityMetadata[], schema: string | undefined): TableName[] {
+    return entities.map((meta) => ({ name: meta.tableName, schema: this.#schemaOf(meta, schema) }));
+  }
+
+  async close(): Promise<void> {
+    if (this.closed) return;
+    this.closed = true;
+    this.#review();
+    const { realms } = this;
+    this.#testRealms.clear();
+    this.main = new Realm(this);
+    for (const table of this.tables.values()) table.forget();
+    // A pool that is ended while it opens a connection never finishes ending.
+    const drained = withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {
+      for (const reservation of this.reservations) reservation.discard();
+    });
+    await Promise.all([drained, ...realms.map((realm) => realm.close())]);
+  }
+
+  reopen(): void {
+    this.closed = false;
+    this.catalog.doubt();
+    this.#review();
+  }
+
+  #schemaOf(meta: EntityMetadata, schema: string | undefined): string | undefined {
+    const name = this.orm.driver.getSchemaName(meta, { schema });
+    return name && name !== this.orm.driver.getPlatform().getDefaultSchemaName() ? name : undefined;
+  }
+
+  #trustCatalogFor({ settings: { ttl, expiresIn } }: Pick<Dependent, 'settings'>): void {
+    this.#catalogLifetime = Math.max(Math.min(this.#catalogLifetime, ttl, expiresIn), MIN_CATALOG_MS);
+  }
+
+  #review(): void {
+    const alike = !this.#contextSet && !this.filtersAdded && !this.transactions.sessions.busy;
+    this.uniform = this.#enabled && !this.closed && alike && !this.connections.hook;
+  }
+}

@@ -1,0 +1,115 @@
+import type { Configuration, EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { type Member, thisProcess } from '../context/process.ts';
+import { classOf, nameOf } from '../context/scopes.ts';
+import { findMetadata } from '../mikro-orm/metadata.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import type { Binding } from './binding.ts';
+
+export const entityName = (entity: unknown): string => nameOf(entity) ?? show(entity);
+
+/** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
+export interface Home {
+  readonly member: Member;
+  readonly table: CachedTable | undefined;
+}
+
+const addressOf = (config: Configuration) =>
+  (['host', 'port', 'dbName', 'schema'] as const).map((name) => config.get(name)).join('\0');
+
+/** A namesake is the same entity evaluated again, unless an ORM on another database has discovered it. */
+function mayStandFor(entity: unknown, { config }: MikroORM): boolean {
+  const { prototype = {} } = (classOf(entity) ?? {}) as { prototype?: { __config?: Configuration } };
+  return !Object.hasOwn(prototype, '__config') || addressOf(prototype.__config as Configuration) === addressOf(config);
+}
+
+/** The caches that are attached to an open ORM. `Entity.finderCache` finds its table here. */
+class Registry {
+  /** Told of each ORM as it starts, and when it discovers more entities. */
+  started: ((binding: Binding) => void) | undefined = undefined;
+  readonly #open = new Map<Member, Binding>();
+  /** Serves lookups after `orm.close()` from SQL, as the ORM itself does. */
+  #lastClosed: Binding | undefined = undefined;
+
+  add(binding: Binding): void {
+    this.#open.set(binding.member, binding);
+    binding.member.join();
+    thisProcess.generation++;
+    this.started?.(binding);
+  }
+
+  remove(binding: Binding): void {
+    if (this.#open.delete(binding.member)) this.#lastClosed = binding;
+    binding.member.leave();
+    thisProcess.generation++;
+  }
+
+  tables(): CachedTable[] {
+    return [...this.#open.values()].flatMap((binding) => [...binding.tables.values()]);
+  }
+
+  /** What `find` gives for each open ORM, or else for the one that closed last. */
+  collect<T>(find: (binding: Binding) => T | undefined): T[] {
+    const found = [...this.#open.values()].flatMap((binding) => find(binding) ?? []);
+    const closed = found.length === 0 && this.#lastClosed && find(this.#lastClosed);
+    return closed ? [closed] : found;
+  }
+
+  /** The ORMs that cache this very entity, or else one of its name, which is how `em.findOne` would take it. */
+  homesOf(entity: unknown, em?: EntityManager): Home[] {
+    const members = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
+    const found = members.flatMap((member) => {
+      const meta = this.resolve(member.orm, entity, em);
+      return meta && member.caches(meta) ? { member, meta, table: this.#open.get(member)?.tables.get(meta.class) } : [];
+    });
+    const exact = found.filter(({ meta }) => meta.class === classOf(entity));
+    if (found.length > 0) return exact.length > 0 ? exact : found;
+    const table = this.#lastClosed?.tables.get(classOf(entity));
+    return table ? [{ member: table.binding.member, table }] : [];
+  }
+
+  /** What `orm` has for an entity. With `em`, the caller has said which ORM it means. */
+  resolve(orm: MikroORM, entity: unknown, em?: EntityManager): EntityMetadata | undefined {
+    const meta = findMetadata(orm, entity);
+    return em || meta?.class === classOf(entity) || mayStandFor(entity, orm) ? meta : undefined;
+  }
+
+  /** Of an entity's homes, the one in `em`'s ORM, or else in the only ORM, or the only one with a request context. */
+  choose<T>(entity: unknown, homes: readonly T[], ormOf: (home: T) => MikroORM, em: EntityManager | undefined): T {
+    const fitting = homes.filter((home) => {
+      const orm = ormOf(home);
+      if (em) return em.config === orm.config;
+      if (homes.length === 1) return true;
+      const ambient = orm.em.getContext(false);
+      return ambient !== orm.em && ambient.config === orm.config;
+    });
+    if (fitting.length === 1) return fitting[0];
+    const name = entityName(entity);
+    if (homes.length === 0 || em) {
+      throw notRegistered(entity, em ? "That EntityManager's ORM does not cache" : 'No ORM caches');
+    }
+    const message =
+      `${homes.length} open ORMs cache this entity. If a module that is evaluated again starts one each time, keep ` +
+      `the first on globalThis. Otherwise choose with cache.finder(${name}, key) or using(em), or close the others.`;
+    throw new FinderCacheError('AMBIGUOUS_ORM', message, { entity: name, value: entity });
+  }
+}
+
+/** For an error about an entity that an open ORM knows only by its name. */
+function evaluatedAgain(entity: unknown): string {
+  const namesakes = [...thisProcess.members].flatMap(({ orm }) => findMetadata(orm, entity) ?? []);
+  const again =
+    typeof entity !== 'string' && namesakes.length > 0 && !namesakes.some((meta) => meta.class === classOf(entity));
+  return again
+    ? ' An open ORM has another entity of this name: if the module was evaluated again, as by hot reload or a second bundle, restart that ORM.'
+    : '';
+}
+
+export function notRegistered(entity: unknown, subject: string): FinderCacheError {
+  const message =
+    `${subject} this entity.${evaluatedAgain(entity)} Declare it with 'static finderCache = finderCache()', cached(schema) ` +
+    `or the cache's 'entities', list it in the ORM's 'entities', pass 'extensions: [new FinderCache()]', and wait for MikroORM.init().`;
+  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(entity), value: entity });
+}
+
+export const registry = new Registry();

@@ -1,0 +1,81 @@
+// All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
+import { EntityManager, type EntityMetadata, MetadataStorage, type MikroORM, QueryHelper } from '@mikro-orm/core';
+import type { SqlClient } from '../database/sql-client.ts';
+import type { Data } from '../snapshot/indexed-rows.ts';
+import type { FilterDefinition } from './added-filters.ts';
+import { knex } from './knex.ts';
+import { kysely } from './kysely.ts';
+import { dialectOf } from './sql-client.ts';
+
+export function sqlClientOf(orm: MikroORM): SqlClient {
+  const primary = orm.driver.getConnection('write');
+  const { syntax } = dialectOf(orm.driver.getPlatform());
+  return 'getKnex' in primary ? knex(primary as never) : kysely(primary as never, syntax === 'postgres');
+}
+
+/** Runs one statement on the primary. */
+export function queryOn(orm: MikroORM, sql: string, params: readonly unknown[] = [], transaction?: object) {
+  const driver = orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
+  return driver.execute(sql, params, 'all', transaction);
+}
+
+/** Session contexts came with 7.2. */
+export const hasSessions = 'setSessionContext' in EntityManager.prototype;
+
+/** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
+export function addedFilter([first, cond, entity, options = true]: unknown[]): FilterDefinition {
+  if (typeof first !== 'string')
+    return { ...(first as FilterDefinition), default: (first as FilterDefinition).default ?? true };
+  return {
+    name: first,
+    cond,
+    entity,
+    ...(typeof options === 'object' ? { default: true, ...options } : { default: !!options }),
+  };
+}
+
+const keyedByClass = 'getByClassName' in MetadataStorage.prototype;
+
+/** How MikroORM's internals name an entity: by class in version 7, by name in 6. */
+export function internalName(meta: EntityMetadata): never {
+  return (keyedByClass ? meta.class : meta.className) as never;
+}
+
+/** The order of a collection. Only version 7 lets its entity add a default one. */
+export function collectionOrder(own: unknown, target: EntityMetadata): unknown {
+  return QueryHelper.mergeOrderBy?.(own as never, target.orderBy) ?? own;
+}
+
+/** Version 6 gives a classless schema a new class in each ORM, which would leave nothing to know it by. */
+export function ensureClass({ meta }: { meta: { className: string; class?: unknown } }): void {
+  meta.class ??= { [meta.className]: class {} }[meta.className];
+}
+
+/** How an entity's family shares tables, if it has one. Version 6 knows only single-table inheritance. */
+export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefined {
+  return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
+}
+
+/** Before 6.6, what a filter does to a relation depends on the strategy, the limit and the other joins. */
+export const filtersRelationsAlike = ({ config }: MikroORM) => 'filtersOnRelations' in config.getAll();
+
+const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
+  Object.values(root.discriminatorMap ?? {}).some((other) => other.prototype instanceof own);
+
+const joiningSubclasses = new WeakMap<MikroORM, boolean>();
+
+/** Versions 7.0 and 7.1 join only the rows with the target's own discriminator. */
+function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
+  if (!joiningSubclasses.has(orm)) {
+    const driver = orm.driver as unknown as { createQueryBuilder(entity: unknown): { helper: object } };
+    joiningSubclasses.set(orm, 'getDiscriminatorCondition' in driver.createQueryBuilder(sample.class).helper);
+  }
+  return joiningSubclasses.get(orm) as boolean;
+}
+
+/** Whether a join to `target` gives the rows that a query for it does. Version 6 joins none of a subclass's columns. */
+export function joinsAsItFinds(orm: MikroORM, target: EntityMetadata): boolean {
+  if (!inheritanceOf(target)) return true;
+  if (target.root.inheritanceType !== 'sti') return false;
+  return !target.discriminatorValue || !hasSubclasses(target) || joinsSubclasses(orm, target);
+}

@@ -1,0 +1,151 @@
+// The SQL that users write into an entity: formulas, custom types' conversions, and raw fragments in conditions and orders.
+import { isDeepStrictEqual } from 'node:util';
+import { type EntityMetadata, type EntityProperty, type Platform, RawQueryFragment } from '@mikro-orm/core';
+import { detached } from '../base/detached.ts';
+import { isPlain } from '../base/structural.ts';
+import { isKnownUnsteady } from '../database/catalog/reading.ts';
+import type { Access } from '../database/sql/access.ts';
+import type { Syntax } from '../database/sql/lexer.ts';
+import { readExpression } from '../database/sql/routines.ts';
+import { propertyOf } from './metadata.ts';
+
+export interface Expression {
+  /** Names it in a bypass, as in "the formula 'size'". */
+  readonly label: string;
+  readonly access: Access;
+  /** Whether the function that gives the SQL gives this caller another than it gives a load. */
+  differsNow?(): boolean;
+}
+
+interface Fragment {
+  readonly sql: string;
+  readonly params?: readonly unknown[];
+}
+
+/** The alias that the entity's own table has in an expression. */
+export const ALIAS = 't';
+
+const isFragment = (value: unknown): value is Fragment =>
+  typeof (value as Fragment | null)?.sql === 'string' && !isPlain(value);
+
+function textOf({ sql, params = [] }: Fragment): string {
+  const values = [...params];
+  return sql.replaceAll('[::alias::]', ALIAS).replace(/\\\?|\?\??/g, (mark) => {
+    if (mark === '\\?') return '?';
+    const value = values.shift();
+    if (isFragment(value)) return textOf(value);
+    if (mark === '??') return `"${String(value).replaceAll('"', '""').replace('.', '"."')}"`;
+    return typeof value === 'string' ? `'${value.replace(/['\\]/g, '')}'` : 'null';
+  });
+}
+
+/** Users' callbacks return either text or a fragment. */
+const returned = (sql: unknown) => textOf(isFragment(sql) ? sql : { sql: String(sql) });
+
+function fromFunction(label: string, sqlOf: () => string, syntax: Syntax): Expression {
+  const text = detached(sqlOf);
+  return { label, access: readExpression(text, syntax), differsNow: () => sqlOf() !== text };
+}
+
+export function formulaOf(meta: EntityMetadata, prop: EntityProperty, syntax: Syntax): Expression {
+  const formula = prop.formula as (...args: unknown[]) => unknown;
+  const columns = meta.createColumnMappingObject?.(ALIAS) ?? ALIAS;
+  const table = { alias: ALIAS, name: meta.tableName, qualifiedName: meta.tableName, toString: () => ALIAS };
+  const sqlOf = () => {
+    try {
+      return returned(formula(columns, table));
+    } catch {
+      return String(formula);
+    }
+  };
+  return fromFunction(`the formula '${prop.name}'`, sqlOf, syntax);
+}
+
+/** The SQL that a custom type puts around its column. */
+export function conversionOf(prop: EntityProperty, platform: Platform, syntax: Syntax): Expression {
+  const sqlOf = () => {
+    try {
+      return returned(prop.customType?.convertToJSValueSQL?.(`${ALIAS}.c`, platform));
+    } catch {
+      return 'null';
+    }
+  };
+  return fromFunction(`the type of '${prop.name}'`, sqlOf, syntax);
+}
+
+/** A value that a condition compares with. `prop` is absent if the column is not a mapped one. */
+interface Comparison {
+  readonly value: unknown;
+  readonly prop: EntityProperty | undefined;
+  readonly operator: string | undefined;
+}
+
+function fragmentIn(key: string | symbol): Fragment | undefined {
+  // MikroORM 6 turns a fragment into a string, and 7 into a symbol.
+  if (typeof key === 'string')
+    return key.startsWith('[raw]: ') ? new RawQueryFragment(key.replace(/^\S+ | \(#\d+\)$/g, '')) : undefined;
+  return RawQueryFragment.getKnownFragment(key as never);
+}
+
+function* comparisons(
+  meta: EntityMetadata,
+  node: unknown,
+  prop?: EntityProperty,
+  operator?: string,
+): Iterable<Comparison> {
+  if (Array.isArray(node)) for (const item of node) yield* comparisons(meta, item, prop, operator);
+  else if (!isPlain(node)) yield { value: node, prop, operator };
+  else {
+    for (const key of Reflect.ownKeys(node)) {
+      const value = node[key as string];
+      const fragment = fragmentIn(key);
+      const own = typeof key === 'string' ? propertyOf(meta, key) : undefined;
+      if (fragment) yield { value: fragment, prop: undefined, operator };
+      if (own) yield* comparisons(own.targetMeta ?? meta, value, own);
+      else yield* comparisons(meta, value, fragment ? undefined : prop, String(key));
+    }
+  }
+}
+
+/** Words that the database turns into the time at which it reads them, as in 'now' and 'today 12:00'. */
+const CLOCK_WORD = /\b(?:now|today|tomorrow|yesterday)\b/i;
+const RANGES = new Set(['$gt', '$gte', '$lt', '$lte']);
+/** Seconds or milliseconds since 1970. */
+const EPOCH = /^\d{10}/;
+
+const holdsTime = (prop: EntityProperty | undefined) =>
+  !prop || /date|time|range/i.test(prop.columnTypes?.[0] ?? 'time');
+
+const namesClock = ({ value, prop }: Comparison) =>
+  typeof value === 'string' && holdsTime(prop) && CLOCK_WORD.test(value);
+
+/** A value that has the look of the present time, and so would be another on each lookup. */
+function looksLikeNow({ value, prop, operator = '' }: Comparison): boolean {
+  if (value instanceof Date) return true;
+  const text = typeof value === 'object' || typeof value === 'symbol' ? '' : String(value);
+  if (RANGES.has(operator) && EPOCH.test(text)) return true;
+  return (RANGES.has(operator) || holdsTime(prop)) && /\d:\d\d/.test(text);
+}
+
+/**
+ * Whether a condition compares with the time. One that a function computed may hold the time as a value, so any
+ * time counts that is not among the function's `inputs`. A fixed condition has none.
+ */
+export function comparesWithClock(meta: EntityMetadata, condition: unknown, inputs?: readonly unknown[]): boolean {
+  const isInput = ({ value }: Comparison) =>
+    [...comparisons(meta, inputs)].some((input) => isDeepStrictEqual(input.value, value));
+  for (const comparison of comparisons(meta, condition)) {
+    if (namesClock(comparison) || (inputs && looksLikeNow(comparison) && !isInput(comparison))) return true;
+  }
+  return false;
+}
+
+/** The raw SQL in a condition or an order. */
+export function fragmentsIn(meta: EntityMetadata, node: unknown, label: string, syntax: Syntax): Expression[] {
+  return [...comparisons(meta, node)].flatMap(({ value }) =>
+    isFragment(value) ? { label, access: readExpression(textOf(value), syntax) } : [],
+  );
+}
+
+/** Whether the text alone shows that the result changes with the time or the session. */
+export const isVolatile = ({ access }: Expression) => !!access.volatile || [...access.calls].some(isKnownUnsteady);

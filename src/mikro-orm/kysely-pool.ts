@@ -1,0 +1,63 @@
+// The driver's pool below Kysely, which keeps it private.
+import type { EventEmitter } from 'node:events';
+import { wrapMethod } from '../hooks/wrap.ts';
+import type { PgClient } from '../stores/listener.ts';
+
+interface Options {
+  readonly onReserveConnection?: unknown;
+  readonly driverOptions?: object;
+}
+
+type Pool = Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object };
+
+/** MikroORM's connection, as far as it tells of its pool. */
+export interface Pooled {
+  readonly options: Options;
+  readonly config: { getAll(): Options & { readonly replicas?: readonly Options[] } };
+  /** Came with 7.2. */
+  getNativeClient?(): Promise<Pool>;
+}
+
+/** The user made the dialect, or Kysely itself. Either keeps its options private. */
+const isForeign = (driverOptions: object | undefined) =>
+  !!driverOptions && ('createDriver' in driverOptions || 'getExecutor' in driverOptions);
+
+export function hookOf(primary: Pooled, poolIsHidden: boolean): string | undefined {
+  const config = primary.config.getAll();
+  const all = [primary.options, config, ...(config.replicas ?? [])];
+  if (all.some((options) => options.onReserveConnection)) return "'onReserveConnection'";
+  const hidden = all.some(({ driverOptions: given }) =>
+    typeof given === 'function' ? poolIsHidden : isForeign(given),
+  );
+  return hidden ? "any hook of the Kysely dialect in 'driverOptions'" : undefined;
+}
+
+/** Before 7.2, MikroORM shows a pool only as it makes one, and only PostgreSQL's. */
+const madePools = new WeakMap<object, Pool>();
+
+export function catchPool(primary: Pooled): void {
+  wrapMethod('Connection', primary, 'createKyselyDialect', (original) => {
+    return function (overrides) {
+      const onPoolCreated = (pool: Pool) => {
+        madePools.set(primary, pool);
+        return overrides?.onPoolCreated?.(pool);
+      };
+      return original.call(this, { ...overrides, onPoolCreated });
+    };
+  });
+}
+
+/** Undefined if it is hidden. */
+export async function poolOf(primary: Pooled): Promise<Pool | undefined> {
+  return (await primary.getNativeClient?.().catch(() => undefined)) ?? madePools.get(primary);
+}
+
+/** A pool that is set up as the ORM's is. It opens no connection until it is used, and it never is. */
+export function sparePool(primary: Pooled): Promise<Pool> {
+  const overrides = primary.options.driverOptions ?? primary.config.getAll().driverOptions;
+  if (typeof overrides === 'function' || isForeign(overrides)) {
+    throw new Error("the Kysely dialect in 'driverOptions' hides its pool");
+  }
+  const { createKyselyDialect } = Object.getPrototypeOf(primary);
+  return new Promise((onPoolCreated) => createKyselyDialect.call(primary, { ...overrides, onPoolCreated }));
+}

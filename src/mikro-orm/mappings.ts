@@ -1,0 +1,145 @@
+// Every field of MikroORM's metadata, in each supported version, and what it means for a read from memory.
+import { type EntityMetadata, type EntityProperty, ReferenceKind, types } from '@mikro-orm/core';
+import { Bypass } from '../base/bypass.ts';
+import { FinderCacheError } from '../base/errors.ts';
+import { isInverseOne, isToOne, referencedProps } from './metadata.ts';
+
+const list = (...lines: string[]): readonly string[] => lines.flatMap((line) => line.split(' '));
+
+export interface Fields {
+  /** Memory does what SQL would, or leaves to SQL the reads for which the field matters. */
+  readonly understood: readonly string[];
+  /** No query changes, or MikroORM applies it before or after the driver, as it does to rows from SQL. */
+  readonly inert: readonly string[];
+  /** Each condition, order or join that uses the property goes to SQL. */
+  readonly toSql: readonly string[];
+}
+
+export const PROPERTY_FIELDS: Fields = {
+  understood: list(
+    'name kind type runtimeType entity target targetMeta targetKey primary nullable unique lazy eager persist strategy',
+    'fieldName fieldNames columnType columnTypes array enum items nativeEnumName customType customTypes',
+    'embedded embeddedPath embeddedProps embeddable prefix prefixMode owner mappedBy inversedBy orderBy filters',
+    'joinColumn joinColumns referenceColumnName referencedColumnNames referencedPKs referencedTableName',
+  ),
+  inert: list(
+    // The schema: the catalog is asked for what it became.
+    'length precision scale unsigned collation default defaultRaw generated autoincrement index check comment extra',
+    'deleteRule updateRule deferMode foreignKeyName createForeignKeyConstraint ignoreSchemaChanges',
+    // Writes.
+    'onCreate onUpdate version concurrencyCheck cascade orphanRemoval returning trackChanges ownColumns',
+    // Hydration, serialisation and discovery.
+    'ref hydrate getter getterName setter accessor inherited optional userDefined serializedPrimaryKey',
+    'hidden groups serializer serializedName',
+  ),
+  toSql: list(
+    'formula through hasConvertToJSValueSQL hasConvertToDatabaseValueSQL object fieldNameRaw customOrder where mapToPk',
+    'polymorphic polymorphTargets discriminator discriminatorColumn discriminatorMap discriminatorValue',
+    'renamedFrom stiFieldNames stiFieldNameMap stiMerged',
+    'pivotTable pivotEntity inverseJoinColumn inverseJoinColumns fixedOrder fixedOrderColumn',
+  ),
+};
+
+export const ENTITY_FIELDS: Fields = {
+  understood: list(
+    'name className class prototype root extends abstract embeddable polymorphs tableName collection schema',
+    'properties props relations primaryKeys simplePK compositePK targetKeys uniques filters orderBy hooks',
+    'inheritance inheritanceType discriminator discriminatorColumn discriminatorFieldName discriminatorValue discriminatorMap',
+    'tptParent tptChildren allTPTDescendants tptParentProp tptInverseProp tptDiscriminatorColumn ownProps',
+    'view materialized forceConstructor constructorParams definedProperties',
+  ),
+  inert: list(
+    // The schema: the catalog is asked for what it became.
+    'indexes checks triggers hasTriggers policies rowLevelSecurity partitionBy withData comment pivotTable',
+    // Writes.
+    'readonly versionProperty concurrencyCheckKeys selfReferencing uniqueProps hasUniqueProps validateProps',
+    'comparableProps trackingProps referencingProperties bidirectionalRelations',
+    // Hydration, serialisation and discovery.
+    'hydrateProps getterProps propertyOrder serializedPrimaryKey toJsonParams repository repositoryClass',
+    'path internal useCache compiledName _id __processed',
+  ),
+  toSql: list('virtual expression polymorphicDiscriminatorMap'),
+};
+
+const [PROPERTY, ENTITY] = [PROPERTY_FIELDS, ENTITY_FIELDS].map((fields) => new Set(Object.values(fields).flat()));
+
+/** Medusa writes this on its properties, for its own use. */
+const FRAMEWORK_OPTIONS = ['searchable'];
+
+/** Judges the fields that are on no list: a later MikroORM's, unless the application says that they are its own. */
+export class UnknownOptions {
+  readonly #own: ReadonlySet<string>;
+
+  constructor(own: readonly string[] = []) {
+    this.#own = new Set([...FRAMEWORK_OPTIONS, ...own]);
+  }
+
+  /** Why no row of this entity may come from memory, if none may. */
+  inEntity(meta: EntityMetadata): Bypass | undefined {
+    const props = [...meta.props, ...meta.root.props];
+    return this.#refuse(meta, ENTITY, meta.className) ?? props.map((prop) => this.inProperty(meta, prop)).find(Boolean);
+  }
+
+  inProperty(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
+    return this.#refuse(prop, PROPERTY, `${owner.className}.${prop.name}`);
+  }
+
+  #refuse(mapping: object, known: ReadonlySet<unknown>, label: string): Bypass | undefined {
+    for (const name of Object.keys(mapping)) {
+      if (known.has(name) || this.#own.has(name) || Reflect.get(mapping, name) === undefined) continue;
+      const cause = `${label} has the unknown option '${name}'`;
+      const remedy = "If it is MikroORM's, upgrade this package; if not, name it in the cache's 'ownMappingOptions'";
+      const error = new FinderCacheError('UNSUPPORTED', `Reads go to SQL, because ${cause}. ${remedy}.`, {
+        value: name,
+      });
+      return new Bypass('mapping', cause, { remedy, error });
+    }
+    return undefined;
+  }
+}
+
+const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.join('\0') === b.join('\0');
+
+/** A one-to-one, and the collection behind a many-to-one, join by `joinColumns`. The row holds `fieldNames`. */
+export const joinsByOwnColumns = (prop: EntityProperty) => sameList(prop.joinColumns, prop.fieldNames);
+
+/** Whether a foreign key holds its target's key. With `referencedColumnNames`, a join can compare other columns. */
+export function pointsAtKey(prop: EntityProperty): boolean {
+  const target = prop.targetMeta;
+  if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || prop.formula) return true;
+  const columns = referencedProps(prop, target).flatMap(({ fieldNames }) => fieldNames);
+  return (
+    sameList(prop.referencedColumnNames, columns) && (prop.kind !== ReferenceKind.ONE_TO_ONE || joinsByOwnColumns(prop))
+  );
+}
+
+/** Why a table's rows cannot carry this relation. A load reads it by key, in a query of its own. */
+export function refusePopulating(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
+  const back = isInverseOne(prop) ? prop.targetMeta?.properties[prop.mappedBy] : undefined;
+  if (pointsAtKey(back ?? prop) && Reflect.ownKeys(prop.where ?? {}).length === 0) return undefined;
+  return new Bypass('mapping', `${owner.className}.${prop.name} is more than a foreign key`, {
+    remedy: "Neither name it in the table's 'populate' nor make it eager",
+  });
+}
+
+const BUILT_IN = new Set<unknown>(Object.values(types));
+
+export const isBuiltInType = (type: object) => BUILT_IN.has(type.constructor);
+
+/** MikroORM turns these into a boolean or a Date before their custom type sees them, in a query or in a join. */
+function isCoerced({ customType, runtimeType, columnTypes }: EntityProperty): boolean {
+  if (!customType || isBuiltInType(customType)) return false;
+  return runtimeType === 'boolean' || (runtimeType === 'Date' && !/date|time/i.test(columnTypes?.[0] ?? ''));
+}
+
+/** Subclasses that share a table may map one name to different columns. */
+const isAmbiguous = (prop: EntityProperty) => !!(prop.stiFieldNames || prop.renamedFrom || prop.stiMerged);
+
+/** Whether the value that a row has for this property is the one that SQL compares. */
+export const holdsItsColumn = (prop: EntityProperty) => pointsAtKey(prop) && !isCoerced(prop) && !isAmbiguous(prop);
+
+/** Whether a join maps this property of its target otherwise than a query does, in a way that memory cannot redo. */
+export function differsInJoin(prop: EntityProperty): boolean {
+  const compositeShadow = prop.persist === false && prop.fieldNames?.length > 1;
+  return isCoerced(prop) || isAmbiguous(prop) || compositeShadow;
+}

@@ -1,0 +1,90 @@
+import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
+import { isPlain } from '../base/structural.ts';
+import { classOf, nameOf } from '../context/scopes.ts';
+
+export function allMetadata(orm: MikroORM): EntityMetadata[] {
+  return [...orm.getMetadata()];
+}
+
+/** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
+export function findMetadata(orm: MikroORM, entity: unknown): EntityMetadata | undefined {
+  const cls = classOf(entity);
+  const found = cls ? orm.getMetadata().find(cls as never) : undefined;
+  if (found && found.class === cls) return found;
+  const namesakes = allMetadata(orm).filter((meta) => meta.class === cls || meta.className === nameOf(entity));
+  return namesakes.length === 1 ? namesakes[0] : namesakes.find((meta) => meta.class === cls);
+}
+
+export const isToOne = ({ kind }: EntityProperty) =>
+  kind === ReferenceKind.MANY_TO_ONE || kind === ReferenceKind.ONE_TO_ONE;
+
+export const isToMany = ({ kind }: EntityProperty) =>
+  kind === ReferenceKind.ONE_TO_MANY || kind === ReferenceKind.MANY_TO_MANY;
+
+export const isInverseOne = (prop: EntityProperty) => prop.kind === ReferenceKind.ONE_TO_ONE && !prop.owner;
+
+export function propertyOf(meta: EntityMetadata, name: string): EntityProperty | undefined {
+  return Object.hasOwn(meta.properties, name) ? meta.properties[name] : undefined;
+}
+
+/** The entities that a relation can point at. */
+export function targetsOf(prop: EntityProperty): EntityMetadata[] {
+  return prop.polymorphTargets?.length ? prop.polymorphTargets : prop.targetMeta ? [prop.targetMeta] : [];
+}
+
+/** The properties, other than its primary key, by which relations refer to an entity. */
+export const targetKeysOf = ({ root }: EntityMetadata) => (root as { targetKeys?: string[] }).targetKeys ?? [];
+
+/** The entities whose tables hold the rows of `meta`, its own first. Table-per-type inheritance has several. */
+export function storageOf(meta: EntityMetadata): EntityMetadata[] {
+  if (meta.inheritanceType !== 'tpt') return [meta.root.tableName ? meta.root : meta];
+  const tables = [meta];
+  for (let parent = meta.tptParent; parent; parent = parent.tptParent) tables.push(parent);
+  return [...tables, ...(meta.allTPTDescendants ?? [])];
+}
+
+export function tableNamesOf(meta: EntityMetadata): string[] {
+  return storageOf(meta).map(({ tableName }) => tableName.toLowerCase());
+}
+
+/** The tables that link these entities many-to-many. Most have no entity by which a user could name them. */
+export function pivotsAmong(orm: MikroORM, entities: readonly EntityMetadata[]): EntityMetadata[] {
+  const roots = entities.map(({ root }) => root.class);
+  return entities
+    .flatMap(({ relations }) => relations)
+    .filter(({ pivotEntity, targetMeta }) => pivotEntity && roots.includes(targetMeta?.root.class as never))
+    .map(({ pivotEntity }) => orm.getMetadata().get(pivotEntity));
+}
+
+/** The properties of `target` whose values a foreign key holds. */
+export const referencedProps = ({ targetKey }: EntityProperty, target: EntityMetadata): EntityProperty[] =>
+  targetKey ? [target.properties[targetKey]] : target.getPrimaryProps();
+
+/** The scalar properties behind a property's columns: itself, or the keys that a relation points at. */
+export function leavesOf(prop: EntityProperty): EntityProperty[] {
+  if (!isToOne(prop) || !prop.targetMeta) return [prop];
+  return referencedProps(prop, prop.targetMeta).flatMap(leavesOf);
+}
+
+/** Calls `visit` for each relation that a condition or an order reaches through a join. */
+export function eachJoin(meta: EntityMetadata, node: unknown, visit: (prop: EntityProperty) => void): void {
+  if (Array.isArray(node)) for (const item of node) eachJoin(meta, item, visit);
+  if (!isPlain(node)) return;
+  for (const [name, value] of Object.entries(node)) {
+    const prop = propertyOf(meta, name);
+    if (!prop) eachJoin(meta, value, visit);
+    else if (prop.kind === ReferenceKind.EMBEDDED && prop.targetMeta) eachJoin(prop.targetMeta, value, visit);
+    else if (isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value))) {
+      visit(prop);
+      for (const target of targetsOf(prop)) eachJoin(target, value, visit);
+    }
+  }
+}
+
+/** False for a value that only compares the foreign key, such as `5` or `{ $in: [5] }`. */
+export function namesProperty(value: unknown): boolean {
+  if (Array.isArray(value)) return value.some(namesProperty);
+  if (!isPlain(value)) return false;
+  const entries = Object.entries(value);
+  return Reflect.ownKeys(value).length > entries.length || entries.some(([k, v]) => k[0] !== '$' || namesProperty(v));
+}

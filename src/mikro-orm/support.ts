@@ -1,0 +1,34 @@
+// Whether this package can work with the MikroORM that it has been given.
+import { DatabaseDriver, type MikroORM, Utils } from '@mikro-orm/core';
+import { FinderCacheError } from '../base/errors.ts';
+
+/** The oldest tested release of each minor version. The peer range is made of these. */
+export const TESTED_VERSIONS = ['6.4.16', '6.5.9', '6.6.16', '7.0.17', '7.1.15', '7.2.5'];
+
+/** Hooks on the classes of one copy would not see what the ORM does with those of another. */
+export function requireSameCore(orm: MikroORM): void {
+  if (orm.driver instanceof DatabaseDriver) return;
+  const message =
+    'This package and the ORM have loaded different copies of @mikro-orm/core, so filters and writes would be missed. ' +
+    "Make them share one: run 'npm dedupe', install a packed tarball in place of a link, or have the bundler treat " +
+    'both packages alike.';
+  throw new FinderCacheError('UNSUPPORTED', message, { value: '@mikro-orm/core' });
+}
+
+function isTested(version: string): boolean {
+  const [, minor, patch] = /^(\d+\.\d+\.)(\d+)$/.exec(version) ?? [];
+  return TESTED_VERSIONS.some(
+    (tested) => tested.startsWith(minor) && Number(patch) >= Number(tested.slice(minor.length)),
+  );
+}
+
+const warned = new Set<string>();
+
+/** Once per process. A bundler may leave MikroORM without a version to tell. */
+export function warnIfUntested(log: (message: string) => void): void {
+  const version = Utils.getORMVersion();
+  if (!/^\d/.test(version) || isTested(version) || warned.has(version)) return;
+  warned.add(version);
+  const range = TESTED_VERSIONS.map((tested) => `~${tested}`).join(' || ');
+  log(`[finder-cache] MikroORM ${version} is not tested with this package, and answers may differ. Use ${range}.`);
+}

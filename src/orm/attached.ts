@@ -1,4 +1,0 @@
-import type { Binding } from './binding.ts';
-
-/** By the ORM's config, which is how a hook on a prototype tells whose EntityManager has called it. */
-export const attached = new WeakMap<object, Binding>();

@@ -1,0 +1,46 @@
+import { type EntityMetadata, Reference } from '@mikro-orm/core';
+import { FinderCacheError, typeError } from '../base/errors.ts';
+import type { Hint } from '../entity-manager/options.ts';
+
+/** An own property, which no copy takes along, of every shared row, read-only reference and shared embeddable. */
+export const SHARED = Symbol.for('mikro-orm-finder-cache.shared');
+
+export type Entity = Record<PropertyKey, unknown>;
+
+/** What MikroORM would keep about an entity in its helper. A shared row holds it under `SHARED`. */
+export interface Traits {
+  /** False for a reference. */
+  readonly loaded: boolean;
+  readonly schema: string | undefined;
+  readonly populated?: boolean | undefined;
+  readonly serialization: { readonly populate?: readonly Hint[] };
+}
+
+/** The arrays and plain objects that were frozen as parts of shared rows. */
+export const frozenParts = new WeakSet<object>();
+
+export function isShared(value: unknown): boolean {
+  return typeof value === 'object' && value !== null && SHARED in value;
+}
+
+export const traitsOf = (row: object) => (row as { [SHARED]: Traits })[SHARED];
+
+export const unwrap = (value: unknown) => Reference.unwrapReference(value as object) as Entity;
+
+export function metaOf(entity: object): EntityMetadata {
+  return (entity as { __meta: EntityMetadata }).__meta;
+}
+
+export function readOnly(row: object, property: string): TypeError {
+  const entity = metaOf(row).className;
+  const message = `Cannot change '${property}' of a shared row. Load your own entity with em.findOne(${entity}, ...).`;
+  return typeError('READ_ONLY', message, { entity, value: property });
+}
+
+export function notLoadable(row: object, what: string): FinderCacheError {
+  const entity = metaOf(row).className;
+  const message =
+    `Cannot load ${what} of a shared row here. Load your own entity with em.findOne(${entity}, ..., { populate }), ` +
+    `or name a to-one relation in the table's 'populate' option.`;
+  return new FinderCacheError('NOT_LOADABLE', message, { entity, value: what });
+}

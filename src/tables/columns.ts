@@ -1,0 +1,172 @@
+import { type EntityMetadata, type EntityProperty, JsonType } from '@mikro-orm/core';
+import type { Column, ColumnKind, Description, Dialect } from '../database/dialects/dialect.ts';
+import { identifier, qualified } from '../database/postgres/text.ts';
+import type { Query, TableName } from '../freshness/store.ts';
+import { type Codec, inexact, isString, opaque } from '../keys/codec.ts';
+import { folded, hasCase, NON_ASCII } from '../keys/text.ts';
+import { holdsItsColumn } from '../mikro-orm/mappings.ts';
+import { isInverseOne, isToMany, isToOne, leavesOf } from '../mikro-orm/metadata.ts';
+import type { Codecs, Data, Field } from '../snapshot/indexed-rows.ts';
+
+/** The fields that hold a property's value in a row: one, or one per column of a composite foreign key. */
+export function fieldsOf(prop: EntityProperty, fold = false): Field[] {
+  const property = prop.name;
+  if (leavesOf(prop).length === 1) return [{ property, column: 0, fold, read: (data) => data[property] }];
+  return prop.fieldNames.map((_, column) => ({
+    property,
+    column,
+    fold: false,
+    read(data) {
+      const value = data[property];
+      return Array.isArray(value) ? value.flat(Infinity)[column] : value;
+    },
+  }));
+}
+
+/** Whether a property is one or more columns of the entity's own row. */
+export function hasColumns(prop: EntityProperty): boolean {
+  return !isToMany(prop) && !isInverseOne(prop) && !prop.polymorphic && !!prop.fieldNames?.length;
+}
+
+/** What only the rows can tell. See `Columns.probe`. */
+interface Findings {
+  /** Columns whose `unless` condition no row meets. */
+  readonly proven: ReadonlySet<string>;
+  /** For each folded column, the database's `lower()` of its letters. Absent if it is not like `toLowerCase` on ASCII. */
+  readonly lower: ReadonlyMap<string, ReadonlyMap<string, string>>;
+}
+
+const NO_FINDINGS: Findings = { proven: new Set(), lower: new Map() };
+
+/** The codecs of an entity's columns: from the catalog if it has been read, else from the metadata. */
+export class Columns {
+  readonly description: Description | undefined;
+  /** From the last probe. It holds for as long as the description does. */
+  #lower = NO_FINDINGS.lower;
+  readonly #meta: EntityMetadata;
+  readonly #dialect: Dialect;
+
+  constructor(meta: EntityMetadata, dialect: Dialect, description?: Description) {
+    this.description = description;
+    this.#meta = meta;
+    this.#dialect = dialect;
+  }
+
+  /** `distrusted` says which properties' values in the rows are not those of their columns. */
+  codecs(findings = NO_FINDINGS, distrusted?: (prop: EntityProperty) => boolean): Codecs {
+    const known = new Map<Field, Codec>();
+    const make = (field: Field): Codec => {
+      const prop = this.#meta.properties[field.property];
+      const name = prop.fieldNames[field.column];
+      const { codec, folds, unless } = this.#kindOf(prop, field.column);
+      if (!this.description || distrusted?.(prop) || (unless && !findings.proven.has(name))) return inexact(codec);
+      if (!folds && !field.fold) return codec;
+      const lower = findings.lower.get(name);
+      return lower ? folded(codec, lower) : inexact(codec);
+    };
+    return (field) => {
+      if (!known.has(field)) known.set(field, make(field));
+      return known.get(field) as Codec;
+    };
+  }
+
+  /** On PostgreSQL, the questions about rows that `probe` would ask, for a load to ask in its own statement. */
+  conditions(table: TableName): string[] {
+    return this.#probed().flatMap((prop) => {
+      const condition = this.#kindOf(prop, 0).unless?.replace('??', () => identifier(prop.fieldNames[0]));
+      return condition ? `exists (select 1 from ${qualified(table)} where ${condition})` : [];
+    });
+  }
+
+  #probed(): EntityProperty[] {
+    // With table-per-type inheritance, a column may be in another table.
+    const own = this.#meta.inheritanceType === 'tpt' ? (this.#meta.ownProps ?? []) : this.#meta.props;
+    return own.filter(
+      (prop) => hasColumns(prop) && !prop.formula && !prop.lazy && this.description?.columns.has(prop.fieldNames[0]),
+    );
+  }
+
+  /**
+   * Asks the database, in one statement at most, what the codecs need to know about these rows.
+   * Without them, the table is not scanned, and more is left to the database. `holds` answers `conditions`.
+   */
+  async probe(
+    query: Query,
+    table: TableName,
+    data: readonly Data[] | undefined,
+    folding: readonly string[],
+    holds?: readonly boolean[],
+  ): Promise<Findings> {
+    const from = table.schema ? `${table.schema}.${table.name}` : table.name;
+    const selects: string[] = [];
+    const params: unknown[] = [];
+    const readers: ((row: Data) => void)[] = [];
+    const select = (sql: string, ...values: unknown[]) => {
+      params.push(...values);
+      return `c${selects.push(`${sql} as c${selects.length}`) - 1}`;
+    };
+    const proven = new Set<string>();
+    const lower = new Map<string, ReadonlyMap<string, string>>();
+    const answers = holds?.values();
+    for (const prop of this.#probed()) {
+      const [name] = prop.fieldNames;
+      const { folds, unless } = this.#kindOf(prop, 0);
+      if (unless && answers) {
+        if (!answers.next().value) proven.add(name);
+      } else if (unless && data) {
+        const alias = select(`exists (select 1 from ?? where ${unless})`, from, name);
+        readers.push((row) => Number(row[alias]) === 0 && proven.add(name));
+      }
+      if (!folds && !folding.includes(prop.name)) continue;
+      const letters = lettersIn(data ?? [], prop.name);
+      const asked = this.#lower.get(name);
+      if (asked && letters.every((letter) => asked.has(letter))) {
+        lower.set(name, asked);
+        continue;
+      }
+      const asColumn = select('lower(coalesce((select ?? from ?? where 1 = 0), ?))', name, from, letters.join('|'));
+      const asLiteral = select('lower(?)', letters.join('|'));
+      readers.push((row) => {
+        const lowered = String(row[asColumn]).split('|');
+        const usable = row[asColumn] === row[asLiteral] && lowered[0] === 'i' && lowered.length === letters.length;
+        if (usable) lower.set(name, new Map(letters.map((letter, i) => [letter, lowered[i]])));
+      });
+    }
+    if (selects.length === 0) return { proven, lower };
+    const [row] = await query(`select ${selects.join(', ')}`, params);
+    for (const read of readers) read(row);
+    this.#lower = lower;
+    return { proven, lower };
+  }
+
+  #kindOf(prop: EntityProperty, index: number): ColumnKind {
+    const leaf = leavesOf(prop)[index];
+    const type = leaf?.customType;
+    const convertsInSql =
+      (leaf?.hasConvertToDatabaseValueSQL || leaf?.hasConvertToJSValueSQL) && !(type instanceof JsonType);
+    const isForeign = !holdsItsColumn(prop) || (isToOne(prop) && prop.fieldNames.length !== leavesOf(prop).length);
+    if (!leaf || prop.formula || convertsInSql || isForeign) return { codec: opaque };
+    const declared: Column = {
+      type: (prop.columnTypes?.[index] ?? '').toLowerCase(),
+      labels: leaf.nativeEnumName && !leaf.array ? leaf.items?.map(String) : undefined,
+    };
+    return this.#dialect.kindOf(this.description?.columns.get(prop.fieldNames[index]) ?? declared, leaf.runtimeType);
+  }
+}
+
+/** 'I', which Turkish lowers differently, then the cased letters beyond ASCII in a column, in both cases. */
+function lettersIn(data: readonly Data[], property: string): string[] {
+  const letters = new Set(['I']);
+  for (const row of data) {
+    const value = row[property];
+    if (!isString(value) || !NON_ASCII.test(value)) continue;
+    for (const char of value) {
+      if (char < '\x80' || letters.has(char) || !hasCase(char)) continue;
+      for (const form of [char, char.toUpperCase(), char.toLowerCase()]) {
+        // How a capital sigma lowers depends on its place in the word.
+        if ([...form].length === 1 && form !== 'Σ') letters.add(form);
+      }
+    }
+  }
+  return [...letters];
+}

@@ -1,0 +1,168 @@
+import { type EntityManager, FlushMode, TransactionContext, Utils } from '@mikro-orm/core';
+import { copyData } from '../base/copy.ts';
+import { detached } from '../base/detached.ts';
+import { type Filters, imposeFilters } from '../context/filters.ts';
+import type { Query } from '../freshness/store.ts';
+import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
+import { isToMany } from '../mikro-orm/metadata.ts';
+import { Sealer } from '../shared-rows/seal.ts';
+import type { Data, Rows } from '../snapshot/indexed-rows.ts';
+import type { CachedTable } from './cached-table.ts';
+import type { Delivery } from './slices.ts';
+
+/** A find option that hands the driver's part of that one query to the fetcher. */
+export const INTERCEPT = Symbol('finderCache.intercept');
+export type Intercept = (where: object, run: (where: object, delivery: Delivery) => Promise<Data[]>) => Promise<Data[]>;
+
+const ownManagers = new WeakSet<EntityManager>();
+
+/** Whether the cache made `em`. Its reads always go to SQL, or a load could wait for itself. */
+export function isOwnManager(em: EntityManager): boolean {
+  return ownManagers.has(em);
+}
+
+/** A fork of `parent` that reads from the database, whatever any cache holds. */
+export function ownFork(parent: EntityManager): EntityManager {
+  const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
+  ownManagers.add(em);
+  // MikroORM's result cache could hold older rows.
+  return Object.assign(em, { tryCache: async () => undefined, storeCache: async () => {} });
+}
+
+/** Which rows a snapshot holds. */
+export interface Selection {
+  /** Absent: the ORM's default. */
+  readonly schema: string | undefined;
+  readonly filters: Filters;
+  /** The finders' rows, with the table's `where`, `orderBy` and `populate`; otherwise all of its bare rows. */
+  readonly scoped: boolean;
+}
+
+export interface Narrowing extends Delivery {
+  /** A condition as users write them. */
+  readonly where?: object | undefined;
+  /** A condition in column values. */
+  readonly keys?: object;
+  readonly limit?: number;
+}
+
+/** Reads a cached entity from the primary, through MikroORM, in an EntityManager that nobody else sees. */
+export class Fetcher {
+  readonly #table: CachedTable;
+  readonly #parent: EntityManager;
+  readonly #selection: Selection | undefined;
+  readonly #transaction: object | undefined;
+
+  /** Reads `selection`, whoever asks. */
+  static of(table: CachedTable, selection: Selection, transaction?: object): Fetcher {
+    return new Fetcher(table, table.binding.orm.em, selection, transaction);
+  }
+
+  /** Reads what `em` would: with its schema, filters and session context. */
+  static for(table: CachedTable, em: EntityManager, transaction: object | undefined): Fetcher {
+    return new Fetcher(table, em, undefined, transaction);
+  }
+
+  private constructor(table: CachedTable, parent: EntityManager, selection?: Selection, transaction?: object) {
+    this.#table = table;
+    this.#parent = parent;
+    this.#selection = selection;
+    this.#transaction = transaction;
+  }
+
+  get schema(): string | undefined {
+    return this.#selection ? this.#selection.schema : this.#parent.schema;
+  }
+
+  /** Whether a filter can hide the target of a relation, which then reads as null. */
+  get filtersRelations(): boolean {
+    const { meta } = this.#table;
+    const conditions = this.#selection?.filters.conditions;
+    return meta.relations.some(({ targetMeta }) => !conditions || conditions.has(targetMeta?.class));
+  }
+
+  readonly query: Query = (sql, params) => this.#table.binding.query(sql, params, this.#transaction);
+
+  /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
+  async rows(narrowing: Narrowing = {}): Promise<Rows> {
+    const { plan } = this.#table;
+    const em = this.#fork();
+    const scoped = this.#selection?.scoped ?? true;
+    const eager = scoped && (plan.tree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
+    const { data, entities } = await this.#find(em, narrowing, eager);
+    if (eager) {
+      const sealer = new Sealer();
+      const rows = entities.map((entity, i) => sealer.seal(entity, plan.tree, data[i]));
+      return { data, build: (position) => rows[position] };
+    }
+    em.resetTransactionContext();
+    const hydrate = this.hydrator(em);
+    return { data, build: (position) => hydrate(data[position]) };
+  }
+
+  /** Makes shared rows of bare ones. */
+  hydrator(em = this.#fork()): (data: Data) => object {
+    const { meta, plan } = this.#table;
+    const hydrate = (data: Data) => {
+      try {
+        const options = { merge: true, convertCustomTypes: true, schema: this.schema };
+        const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
+        return new Sealer().seal(entity, plan.tree, data);
+      } finally {
+        em.clear();
+      }
+    };
+    // A selection's rows are for everyone, and hooks and custom types can read the request.
+    return this.#selection ? (data) => detached(() => hydrate(data)) : hydrate;
+  }
+
+  /** The primary keys of the rows that also meet `where`, as `identify` gives them. */
+  async identities(where: object): Promise<string[]> {
+    const { data } = await this.#find(this.#fork(), { where }, false, this.#table.meta.primaryKeys);
+    return data.map(this.#table.identify);
+  }
+
+  #fork(): EntityManager {
+    const selection = this.#selection;
+    const em = ownFork(this.#parent);
+    if (selection) {
+      Object.assign(em, { signal: undefined, schema: selection.schema });
+      em.clearSessionContext?.();
+      imposeFilters(em, selection.filters);
+    }
+    if (this.#transaction) em.setTransactionContext(this.#transaction);
+    return em;
+  }
+
+  async #find(em: EntityManager, { where, keys, limit, ...delivery }: Narrowing, hydrate: boolean, fields?: string[]) {
+    const { meta, plan, options, identify } = this.#table;
+    const scope = (this.#selection?.scoped ?? true) ? options : {};
+    let data: Data[] = [];
+    const mayRepeat = plan.sources.length > 1 || meta.relations.some(isToMany);
+    const intercept: Intercept = async (processed, run) => {
+      const narrowed = Reflect.ownKeys(processed ?? {}).length > 0 ? { $and: [processed, keys] } : keys;
+      data = await run(keys && narrowed ? narrowed : processed, delivery);
+      // A condition on a collection repeats rows.
+      if (scope === options && mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
+      return hydrate ? data.map(copyData) : [];
+    };
+    const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
+    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsAlike(this.#table.binding.orm));
+    const findOptions = {
+      [INTERCEPT]: intercept,
+      connectionType: 'write',
+      disableIdentityMap: false,
+      orderBy: Utils.copy(scope.orderBy),
+      populate: hydrate ? [...plan.populate] : false,
+      populateWhere: 'all',
+      strategy: asCaller ? undefined : 'select-in',
+      exclude: hydrate && plan.exclude.length > 0 ? plan.exclude : undefined,
+      fields,
+      limit,
+    };
+    const condition = conditions.length > 1 ? { $and: conditions } : (conditions[0] ?? {});
+    // A hook that looks something up must do so here, on the connection that the load holds.
+    const entities = await TransactionContext.create(em, () => em.find(meta.class, condition, findOptions as never));
+    return { data, entities: entities as object[] };
+  }
+}

@@ -1,0 +1,182 @@
+import {
+  type EntityMetadata,
+  type EntityProperty,
+  JsonType,
+  type Platform,
+  Reference,
+  ReferenceKind,
+  raw,
+  Utils,
+} from '@mikro-orm/core';
+import { detached } from '../base/detached.ts';
+import { FinderCacheError, show, typeError } from '../base/errors.ts';
+import { isPlain } from '../base/structural.ts';
+import type { Codec } from '../keys/codec.ts';
+import { isBuiltInType } from '../mikro-orm/mappings.ts';
+import { isToOne, propertyOf, referencedProps } from '../mikro-orm/metadata.ts';
+import type { NamedFinder } from '../options/options.ts';
+import { metaOf } from '../shared-rows/marker.ts';
+import type { Field, IndexSpec } from '../snapshot/indexed-rows.ts';
+import { fieldsOf, hasColumns } from './columns.ts';
+import { unknownProperty } from './plan.ts';
+
+const isScalar = (value: unknown) =>
+  (typeof value !== 'object' && typeof value !== 'function' && typeof value !== 'symbol') ||
+  value === null ||
+  value instanceof Date ||
+  value instanceof Uint8Array;
+
+/** One finder's key: how callers' values become column values, and those an SQL condition. */
+export class KeySpec implements IndexSpec {
+  readonly id: number;
+  /** The key's properties; empty for a computed key. */
+  readonly names: readonly string[];
+  readonly fields: readonly Field[];
+  readonly compute: ((row: object) => unknown) | undefined;
+  readonly subset: string | undefined;
+  readonly where: object | undefined;
+  readonly #meta: EntityMetadata;
+  readonly #props: readonly EntityProperty[];
+  readonly #platform: Platform;
+  readonly #label: string;
+
+  constructor(
+    id: number,
+    meta: EntityMetadata,
+    platform: Platform,
+    definition: NamedFinder,
+    folding: readonly string[],
+    name?: string,
+  ) {
+    this.id = id;
+    this.names = 'by' in definition ? [definition.by].flat() : [];
+    this.compute = 'index' in definition ? (row) => detached(() => definition.index(row as never)) : undefined;
+    this.where = 'where' in definition ? definition.where : undefined;
+    this.subset = this.where && name;
+    this.#meta = meta;
+    this.#platform = platform;
+    this.#label = name ?? this.names.join(', ');
+    this.#props = this.names.map((property) => {
+      const prop = propertyOf(meta, property);
+      const virtual = prop?.getter && prop.persist === false;
+      if (prop && hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !virtual) return prop;
+      throw unknownProperty(meta, property, name ? `Finder '${name}'` : 'finderCache()');
+    });
+    this.fields = this.#props.flatMap((prop) => fieldsOf(prop, folding.includes(prop.name)));
+  }
+
+  get columns(): string[] {
+    return this.#props.flatMap((prop) => prop.fieldNames);
+  }
+
+  /** The key as given, one value per property. */
+  parts(key: unknown): unknown[] {
+    if (this.names.length < 2) return [key];
+    return this.#split(key, this.names, key);
+  }
+
+  /** The key as column values, one per field, or undefined if a part is missing or its type refuses it. */
+  values(key: unknown): unknown[] | undefined {
+    if (key === null || key === undefined) return undefined;
+    if (this.compute) return [key];
+    let parts = this.parts(key);
+    // A row of this entity stands for its own key.
+    if (this.names.length === 1 && this.#props[0].primary && this.#isOwn(key)) {
+      parts = [(Reference.unwrapReference(key as object) as Record<string, unknown>)[this.names[0]]];
+    }
+    const values = this.#props.flatMap((prop, i) => this.#columnValues(prop, parts[i], key));
+    return values.includes(undefined) ? undefined : values;
+  }
+
+  /** A condition for the driver that matches any of these keys, given as `values` returns them. */
+  condition(keys: readonly (readonly unknown[])[], codecs: readonly Codec[]): object {
+    const compare = (index: number, values: readonly unknown[]) => {
+      const { property, column, fold } = this.fields[index];
+      const prop = this.#meta.properties[property];
+      const params = values.map((value) => codecs[index].param(value));
+      const name = prop.fieldNames[column];
+      if (!fold) {
+        const test = params.length === 1 ? { $eq: params[0] } : { $in: params };
+        return { [prop.fieldNames.length > 1 ? name : property]: test };
+      }
+      const list = params.map(() => 'lower(?)').join(', ');
+      return { [raw((alias) => `lower(${alias}.??) in (${list})`, [name, ...params])]: [] };
+    };
+    if (this.fields.length === 1)
+      return compare(
+        0,
+        keys.map(([value]) => value),
+      );
+    return { $or: keys.map((values) => ({ $and: values.map((value, i) => compare(i, [value])) })) };
+  }
+
+  /** The key as a condition for error messages. */
+  describe(key: unknown): Record<string, unknown> {
+    if (this.compute || key === null || key === undefined) return { [this.#label]: key };
+    const parts = this.parts(key);
+    return Object.fromEntries(this.names.map((name, i) => [name, parts[i]]));
+  }
+
+  duplicate(key: unknown, count: number): FinderCacheError {
+    const message = `${count} rows have the key ${show(this.describe(key))}. Use findAll(), or add a unique constraint.`;
+    return new FinderCacheError('DUPLICATE_KEY', message, { entity: this.#meta.className, value: key });
+  }
+
+  invalid(key: unknown, expected: string): TypeError {
+    const message = `The finder for '${this.#label}' got the key ${show(key)}. Pass ${expected}.`;
+    return typeError('INVALID_KEY', message, { entity: this.#meta.className, value: key });
+  }
+
+  #isOwn(value: unknown): boolean {
+    return Utils.isEntity(value, true) && metaOf(value as object).root.class === this.#meta.root.class;
+  }
+
+  #split(given: unknown, names: readonly string[], key: unknown): unknown[] {
+    const value = Reference.unwrapReference(given as object) as unknown;
+    if (Array.isArray(value)) {
+      if (value.length === names.length) return value;
+    } else if (typeof value === 'object' && value !== null && names.every((name) => name in value)) {
+      return names.map((name) => (value as Record<string, unknown>)[name]);
+    }
+    throw this.invalid(key, `[${names.join(', ')}] or { ${names.join(', ')} }`);
+  }
+
+  #columnValues(prop: EntityProperty, value: unknown, key: unknown): unknown[] {
+    if (value === null || value === undefined) return [undefined];
+    const target = prop.targetMeta;
+    if (!isToOne(prop) || !target) return [this.#scalar(prop, value, key)];
+    const props = referencedProps(prop, target);
+    const isTarget = Utils.isEntity(value, true) && metaOf(value as object).root.class === target.root.class;
+    if (!isTarget && props.length === 1) return this.#columnValues(props[0], value, key);
+    if (!isTarget && Utils.isEntity(value, true)) throw this.invalid(key, `a ${target.className} or its key`);
+    const names = props.map(({ name }) => name);
+    return this.#split(value, names, key).flatMap((part, i) => this.#columnValues(props[i], part, key));
+  }
+
+  #scalar(prop: EntityProperty, value: unknown, key: unknown): unknown {
+    const type = prop.customType;
+    const refuse = () => this.invalid(key, `a single value for '${prop.name}'; a key is never a condition`);
+    if (type instanceof JsonType && isBuiltInType(type)) return value;
+    // Built-in types would turn an object into text, and the codecs cast as the database does.
+    const converts = type && (!isBuiltInType(type) || (prop.array && Array.isArray(value)));
+    if (!converts) {
+      if (!isScalar(value)) throw refuse();
+      return value;
+    }
+    if (isPlain(value) && Object.keys(value).some((name) => name.startsWith('$'))) throw refuse();
+    let converted: unknown;
+    try {
+      converted = type.convertToDatabaseValue(value, this.#platform, {
+        fromQuery: true,
+        key: prop.name,
+        mode: 'query',
+      });
+      if (/^json/.test(prop.columnTypes[0]) && typeof converted === 'string') return JSON.parse(converted);
+    } catch {
+      if (isPlain(value) || Array.isArray(value)) throw refuse();
+      return undefined;
+    }
+    if (!isScalar(converted)) throw refuse();
+    return converted ?? undefined;
+  }
+}

@@ -1,0 +1,104 @@
+import type { MikroORM } from '@mikro-orm/core';
+import { Bypass } from '../base/bypass.ts';
+import { inSlices } from '../base/clock.ts';
+import type { Line } from '../database/borrower.ts';
+import type { Witness } from '../database/postgres/state-query.ts';
+import { wrapMethod } from '../hooks/wrap.ts';
+import type { Data } from '../snapshot/indexed-rows.ts';
+
+/** A large result would block the event loop twice: as `pg` parses it, and as MikroORM renames its columns. */
+const FETCH_ROWS = 5000;
+const MAP_ROWS = 2000;
+/** Travels in the logging options, the one thing of a find that reaches the connection as given. */
+const SLICED = Symbol('finderCache.sliced');
+
+/** How a load's statement is sent. */
+export interface Delivery {
+  /** Read through a cursor, which ends with the load's transaction. */
+  readonly cursor?: boolean;
+  /** Sends it, where there is no such transaction. */
+  readonly line?: Line | undefined;
+  /** Evaluated in the same statement, unless it has been already. */
+  readonly witness?: Witness | undefined;
+}
+
+interface Sliced extends Delivery {
+  /** The witness's value, and the line's refusal. The driver would take either's error for the database's. */
+  testimony?: string;
+  refusal?: Bypass;
+  map?: (row: Data) => Data;
+}
+
+type Send = (sql: string, params: unknown[]) => Promise<Data[]>;
+
+const WITNESS = 'finder_cache_witness';
+
+/** The join makes a row for the witness where the table has none, and keeps the order of those that it has. */
+async function withWitness(send: Send, sql: string, params: [], sliced: Sliced): Promise<Data[]> {
+  const first = `case when row_number() over () = 1 then ${sliced.witness?.sql} end as ${WITNESS}`;
+  const rows = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
+  sliced.testimony = rows[0][WITNESS] as string;
+  for (const row of rows) delete row[WITNESS];
+  return rows.length === 1 && Object.values(rows[0]).every((value) => value === null) ? [] : rows;
+}
+
+async function throughCursor(send: Send, sql: string, params: []) {
+  await send(`declare finder_cache no scroll cursor for ${sql}`, params);
+  const rows: Data[] = [];
+  for (;;) {
+    const page = await send(`fetch ${FETCH_ROWS} from finder_cache`, []);
+    rows.push(...page);
+    if (page.length < FETCH_ROWS) return rows;
+  }
+}
+
+export function allowSlices({ driver }: MikroORM): void {
+  wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
+    return function (sql, params, method, transaction, logging) {
+      const sliced: Sliced | undefined = logging?.[SLICED];
+      if (!sliced) return original.call(this, sql, params, method, transaction, logging);
+      const { cursor, line, witness } = sliced;
+      const send: Send = (text, values) => {
+        const sendIn = (context: object) => original.call(this, text, values, method, context, logging);
+        if (!line) return sendIn(transaction);
+        return line.send<Data[]>(sendIn).catch((error) => {
+          if (error instanceof Bypass) sliced.refusal = error;
+          throw error;
+        });
+      };
+      if (cursor) return throughCursor(send, sql, params);
+      return witness && !witness.testimony ? withWitness(send, sql, params, sliced) : send(sql, params);
+    };
+  });
+  wrapMethod('Driver', driver, 'mapResult', (original) => {
+    return function (row, meta, populate, builder, seen) {
+      const sliced: Sliced | undefined = builder?.loggerContext?.[SLICED];
+      // Joined rows are merged as soon as they are mapped.
+      if (!sliced || (!sliced.map && this.joinedProps(meta, populate).length > 0)) {
+        return original.call(this, row, meta, populate, builder, seen);
+      }
+      sliced.map ??= (raw) => original.call(this, raw, meta, populate, builder, seen);
+      return row;
+    };
+  });
+}
+
+/** Runs the driver's `find` with `options`, and lets the event loop turn while its rows are taken in. */
+export async function findInSlices(
+  options: { logging?: object },
+  delivery: Delivery,
+  find: (options: object) => Promise<Data[]>,
+): Promise<Data[]> {
+  const sliced: Sliced = { ...delivery };
+  const rows = await find({ ...options, logging: { ...options.logging, [SLICED]: sliced } }).catch((error) =>
+    Promise.reject(sliced.refusal ?? error),
+  );
+  const { map, testimony } = sliced;
+  if (testimony) sliced.witness?.hear(testimony);
+  if (map) {
+    await inSlices(rows.length, MAP_ROWS, (i) => {
+      rows[i] = map(rows[i]);
+    });
+  }
+  return rows;
+}

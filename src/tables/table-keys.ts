@@ -1,0 +1,77 @@
+import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
+import { FinderCacheError } from '../base/errors.ts';
+import { propertyOf } from '../mikro-orm/metadata.ts';
+import type { NamedFinder, TableOptions } from '../options/options.ts';
+import { hasColumns } from './columns.ts';
+import { KeySpec } from './key-spec.ts';
+import { unknownProperty } from './plan.ts';
+
+/** The keys by which one table is looked up. Each has an index of its own in every snapshot. */
+export class TableKeys {
+  readonly specs: KeySpec[] = [];
+  /** The property lists that the metadata declares unique, the primary key first. */
+  readonly unique: readonly (readonly string[])[];
+  readonly #byId = new Map<string, KeySpec>();
+  readonly #byColumns = new Map<string, KeySpec>();
+  readonly #meta: EntityMetadata;
+  readonly #platform: Platform;
+  readonly #options: TableOptions;
+
+  constructor(meta: EntityMetadata, platform: Platform, options: TableOptions) {
+    this.#meta = meta;
+    this.#platform = platform;
+    this.#options = options;
+    this.unique = [
+      meta.primaryKeys,
+      ...meta.props.filter((prop) => prop.unique).map(({ name }) => [name]),
+      ...meta.root.uniques.flatMap(({ properties }) => (properties?.length ? [[properties].flat() as string[]] : [])),
+    ].filter((names) => names.every((name) => this.#isColumn(name)));
+    this.#checkFolding();
+    this.forFinder(undefined);
+    for (const name of Object.keys(options.finders ?? {})) this.forFinder(name);
+  }
+
+  /** The key for a property, a list of them or a named finder; the primary key by default. */
+  forFinder(by: string | readonly string[] | undefined): KeySpec {
+    const { finders = {}, caseInsensitive = [] } = this.#options;
+    if (typeof by === 'string' && Object.hasOwn(finders, by)) return this.#spec(by, finders[by], caseInsensitive, by);
+    const names = [by ?? this.#meta.primaryKeys].flat();
+    const folding = names.filter((name) => caseInsensitive.includes(name));
+    return this.#spec([names, folding], { by: names }, folding);
+  }
+
+  /** The key that compares these properties as SQL does, whatever the finders do. */
+  forColumns(names: readonly string[]): KeySpec {
+    const id = names.length === 1 ? names[0] : names.join('\0');
+    const spec = this.#byColumns.get(id) ?? this.#spec([names, []], { by: names }, []);
+    this.#byColumns.set(id, spec);
+    return spec;
+  }
+
+  #isColumn(name: string): boolean {
+    const prop = propertyOf(this.#meta, name);
+    return !!prop && hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && prop.persist !== false;
+  }
+
+  #spec(identity: unknown, definition: NamedFinder, folding: readonly string[], name?: string): KeySpec {
+    const id = JSON.stringify(identity);
+    let spec = this.#byId.get(id);
+    if (!spec) {
+      spec = new KeySpec(this.specs.length, this.#meta, this.#platform, definition, folding, name);
+      this.#byId.set(id, spec);
+      this.specs.push(spec);
+    }
+    return spec;
+  }
+
+  #checkFolding(): void {
+    for (const name of this.#options.caseInsensitive ?? []) {
+      const prop = propertyOf(this.#meta, name);
+      if (!prop) throw unknownProperty(this.#meta, name, "Option 'caseInsensitive'");
+      if (prop.formula || prop.nativeEnumName || !/char|text/i.test(prop.columnTypes?.[0] ?? '') || prop.array) {
+        const message = `Option 'caseInsensitive' names '${name}', which is not a text column. Remove it from the list.`;
+        throw new FinderCacheError('INVALID_OPTION', message, { entity: this.#meta.className, value: name });
+      }
+    }
+  }
+}

@@ -1,0 +1,134 @@
+import { Bypass } from '../base/bypass.ts';
+import { GaveWay, Line } from '../database/borrower.ts';
+import { failureOf } from '../database/dialects/failures.ts';
+import { awaitLocks, isLone, type Shape } from '../database/postgres/shapes.ts';
+import { Reshaped, Witness } from '../database/postgres/state-query.ts';
+import { joint } from '../freshness/checks.ts';
+import type { Query, TableName } from '../freshness/store.ts';
+import type { Versions } from '../freshness/versions.ts';
+import type { Contents } from '../snapshot/indexed-rows.ts';
+import { Fingerprints, isReadable } from '../stores/fingerprint.ts';
+import type { CachedTable } from './cached-table.ts';
+import type { Columns } from './columns.ts';
+import { Fetcher, type Selection } from './fetcher.ts';
+import { ownTable, readContents } from './load.ts';
+
+/** More rows than this are read through a cursor. */
+const MANY_ROWS = 5000;
+const MAX_ATTEMPTS = 6;
+const UNSETTLED = new Bypass('unavailable', 'the table keeps being locked or altered', { passing: true });
+
+export interface WholeTableHost {
+  readonly table: CachedTable;
+  readonly selection: Selection;
+  readonly tables: readonly TableName[];
+  readonly versions: Versions;
+  /** Reads the catalog. Throws a `Bypass` if the table cannot be cached. */
+  describe(query: Query): Promise<Columns>;
+}
+
+/** Reads all the rows of one selection, with the version that they have. */
+export class WholeTable {
+  /** Whether it is read through a cursor. */
+  large = false;
+  /** The description that the last load confirmed. On PostgreSQL, the next load's own statement confirms it again. */
+  #confirmed: Columns | undefined = undefined;
+  readonly #host: WholeTableHost;
+
+  constructor(host: WholeTableHost) {
+    this.#host = host;
+  }
+
+  /** The catalog has changed in a way that no table's shape shows. */
+  forget(): void {
+    this.#confirmed = undefined;
+  }
+
+  get #hasSubsets(): boolean {
+    return this.#host.selection.scoped && this.#host.table.keys.specs.some((spec) => spec.subset);
+  }
+
+  /** A store of fingerprints other than our own, whose statement cannot be made part of a load's. */
+  get #foreignStore(): boolean {
+    const { versions } = this.#host;
+    return versions.fingerprints && !Fingerprints.of(versions.session);
+  }
+
+  async #describe(line: Line): Promise<Columns> {
+    this.#confirmed = undefined;
+    const columns = await this.#host.describe(line.query);
+    this.large = !!columns.description?.large;
+    return columns;
+  }
+
+  async read(signal: AbortSignal): Promise<Contents> {
+    const { table, versions } = this.#host;
+    const { syntax } = table.binding.dialect;
+    const line = new Line(table.binding, signal);
+    let columns = this.#confirmed ?? (await this.#describe(line));
+    const hooked = this.#host.selection.scoped && table.hasLoadHooks();
+    // A hook may write, or wait for anything, so it is put in a transaction only where the version needs one.
+    if (hooked && !versions.fingerprints && !this.#hasSubsets && !this.large) return this.#rows(line, columns);
+    /** What kept the fingerprints from being read, if the rows can be read without them. */
+    let storeFault: unknown;
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+      const shapes = columns.description?.shapes;
+      const fingerprints = storeFault ? undefined : Fingerprints.of(versions.session);
+      try {
+        const contents = await this.#attempt(line, columns, fingerprints);
+        if (storeFault) versions.failed(storeFault);
+        if (shapes) this.#confirmed = columns;
+        this.large ||= !!shapes && contents.size > MANY_ROWS;
+        return contents;
+      } catch (error) {
+        const failure = error instanceof GaveWay ? 'contended' : failureOf(syntax, error);
+        const outdated = error instanceof Reshaped || (failure === 'refused' && columns === this.#confirmed);
+        // The timeout of a lone statement is its own table's, and a second try would wait as long again.
+        const several = !!shapes && !this.#isOrdinary(shapes);
+        if (outdated) columns = await this.#describe(line);
+        else if (failure === 'contended' && (several || !shapes)) await (shapes && awaitLocks(shapes, line.query));
+        else if (fingerprints && (failure === 'refused' || (failure === 'timeout' && several))) storeFault = error;
+        else {
+          if (error instanceof Bypass) this.forget();
+          throw error;
+        }
+      }
+    }
+    throw UNSETTLED;
+  }
+
+  /** Whether one statement, which takes one lock, can read all that is needed. */
+  #isOrdinary(shapes: readonly Shape[]): boolean {
+    const { table, selection } = this.#host;
+    const more = selection.scoped && (table.hasLoadHooks() || table.plan.tree.size > 0 || this.#hasSubsets);
+    return !more && !this.large && !this.#foreignStore && isLone(shapes[0]) && !shapes.slice(1).some(isReadable);
+  }
+
+  async #attempt(line: Line, columns: Columns, fingerprints: Fingerprints | undefined): Promise<Contents> {
+    const { table, selection, tables, versions } = this.#host;
+    const shapes = columns.description?.shapes;
+    const conditions = shapes && columns.conditions(ownTable(table, selection.schema));
+    const witness = shapes && new Witness(table.binding, shapes, !!fingerprints, conditions);
+    const inSnapshot = async (transaction: object, query: Query) => {
+      await witness?.ask(query);
+      const contents = await this.#rows(transaction, columns, witness);
+      // Last, as a failure spoils the transaction and the rows are still good.
+      if (this.#foreignStore) contents.version = await versions.fingerprint(tables, query);
+      return contents;
+    };
+    const alone = shapes ? this.#isOrdinary(shapes) : !this.#hasSubsets && !versions.fingerprints;
+    const contents = await (alone ? this.#rows(line, columns, witness) : line.inSnapshot(inSnapshot));
+    if (fingerprints && shapes && witness?.testimony) {
+      contents.version = joint(fingerprints.saw(shapes, witness.testimony.versions));
+    }
+    return contents;
+  }
+
+  /** `via` is a line, or a transaction. */
+  #rows(via: Line | object, columns: Columns, witness?: Witness): Promise<Contents> {
+    const { table, selection } = this.#host;
+    const line = via instanceof Line ? via : undefined;
+    const reading = { scoped: selection.scoped, limit: table.settings.maxRows, cursor: this.large, line, witness };
+    return readContents(table, Fetcher.of(table, selection, line ? undefined : via), columns, reading);
+  }
+}
