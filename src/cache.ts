@@ -5,22 +5,13 @@ import { type FinderCacheEvents, type TableStats, Telemetry } from './base/telem
 import { thisProcess } from './context/process.ts';
 import { FinderSet } from './finder/finder-set.ts';
 import { warm, warmForEntityManager } from './finder/lookup.ts';
-import type {
-  EntityHandle,
-  EntityOf,
-  Finder,
-  KeyFor,
-  KeyProperty,
-  NamedIn,
-  NamedKey,
-  PathsIn,
-  PrimaryKeyFor,
-} from './finder/types.ts';
+import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import { attach, detach } from './lifecycle/attach.ts';
 import { Binding } from './lifecycle/binding.ts';
 import { type Home, notRegistered } from './lifecycle/registry.ts';
 import { findMetadata } from './mikro-orm/metadata.ts';
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
+import type { EntityHandle, EntityOf, KeyProperty } from './options/entity-types.ts';
 import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options/options.ts';
 import type { CachedTable } from './tables/cached-table.ts';
 import { checkDeclared, isEntity } from './tables/declarations.ts';

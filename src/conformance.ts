@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import type { MikroORM } from '@mikro-orm/core';
 import { systemClock, withDeadline } from './base/clock.ts';
-import type { Query, StoreSession, VersionStore } from './freshness/store.ts';
-import { queryOn, sqlClientOf } from './mikro-orm/compat.ts';
+import type { Query } from './base/sql.ts';
+import type { StoreSession, VersionStore } from './freshness/store.ts';
+import { queryOn, sqlClientOf } from './mikro-orm/sql-client.ts';
 import type { PostgresHost } from './stores/postgres.ts';
 
 export interface StoreUnderTest {

@@ -1,5 +1,7 @@
+export type { BypassReason } from './base/bypass.ts';
 export { FinderCacheError, type FinderCacheErrorCode } from './base/errors.ts';
-export type { BypassReason, FinderCacheEvents, TableStats } from './base/telemetry.ts';
+export type { Query, TableName } from './base/sql.ts';
+export type { FinderCacheEvents, TableStats } from './base/telemetry.ts';
 export { FinderCache } from './cache.ts';
 export { cachedOnly, disable, enable, type TestingOptions, testing } from './context/scopes.ts';
 export { cached, finderCache } from './finder/declare.ts';
@@ -15,7 +17,7 @@ export type {
   Snapshot,
   StaticFinders,
 } from './finder/types.ts';
-export type { Query, StoreHost, StoreSession, TableName, VersionStore } from './freshness/store.ts';
+export type { StoreHost, StoreSession, VersionStore } from './freshness/store.ts';
 export type { DeclaredEntity, FinderCacheOptions, NamedFinder, TableOptions } from './options/options.ts';
 export { memoryStore } from './stores/memory.ts';
 export { type PostgresStoreOptions, postgresStore } from './stores/postgres.ts';

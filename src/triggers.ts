@@ -1,8 +1,8 @@
 import { FinderCacheError, show } from './base/errors.ts';
-import { classOf } from './context/scopes.ts';
-import type { EntityHandle } from './finder/types.ts';
-import type { TableName } from './freshness/store.ts';
+import type { TableName } from './base/sql.ts';
 import { notRegistered, registry } from './lifecycle/registry.ts';
+import { classOf } from './mikro-orm/entity.ts';
+import type { EntityHandle } from './options/entity-types.ts';
 import { type TriggerSql, triggerSql } from './stores/trigger-sql.ts';
 import type { CachedTable } from './tables/cached-table.ts';
 

@@ -1,5 +1,20 @@
 import type { FinderCacheError } from './errors.ts';
-import type { BypassReason } from './telemetry.ts';
+
+/** Why a read of a cached table went to SQL. Later releases may add reasons. */
+export type BypassReason =
+  | 'disabled'
+  | 'transaction'
+  | 'row-level-security'
+  | 'session-context'
+  | 'filter'
+  | 'max-rows'
+  | 'volatile'
+  | 'unavailable'
+  | 'condition'
+  | 'order'
+  | 'option'
+  | 'populate'
+  | 'mapping';
 
 interface Circumstances {
   /** A sentence without its full stop. */

@@ -1,4 +1,4 @@
-import type { Data } from '../snapshot/indexed-rows.ts';
+import type { Data } from './sql.ts';
 import { isPlain } from './structural.ts';
 
 /** Deals with an instance of a class that `copyValue` does not know. */

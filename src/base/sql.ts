@@ -1,3 +1,18 @@
+// The few things about SQL that every part speaks of.
+
+/** A database table, named as SQL names it. */
+export interface TableName {
+  readonly name: string;
+  /** Absent: the connection's default schema. */
+  readonly schema?: string | undefined;
+}
+
+/** Runs one statement on the primary database. Each `?` stands for a parameter, each `??` for an identifier. */
+export type Query = (sql: string, params?: readonly unknown[]) => Promise<Record<string, unknown>[]>;
+
+/** A row as the driver returns it, by property name. */
+export type Data = Record<string, unknown>;
+
 /** PostgreSQL cuts a name to this many bytes, in statements, in its catalog and in what a trigger announces. */
 const MAX_BYTES = 63;
 

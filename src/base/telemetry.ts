@@ -1,21 +1,6 @@
 import { channel } from 'node:diagnostics_channel';
+import type { BypassReason } from './bypass.ts';
 import { FinderCacheError, messageOf, show } from './errors.ts';
-
-/** Why a read of a cached table went to SQL. Later releases may add reasons. */
-export type BypassReason =
-  | 'disabled'
-  | 'transaction'
-  | 'row-level-security'
-  | 'session-context'
-  | 'filter'
-  | 'max-rows'
-  | 'volatile'
-  | 'unavailable'
-  | 'condition'
-  | 'order'
-  | 'option'
-  | 'populate'
-  | 'mapping';
 
 export interface FinderCacheEvents {
   /** A table was read from the database. */

@@ -1,7 +1,7 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { regclass } from '../database/postgres/text.ts';
-import { queryOn } from '../mikro-orm/compat.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
+import { queryOn } from '../mikro-orm/sql-client.ts';
 import { declarationFor } from '../tables/declarations.ts';
 import { cacheOf, type Outcome, requirePostgres } from './command.ts';
 

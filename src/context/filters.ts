@@ -1,11 +1,12 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY, Bypass } from '../base/bypass.ts';
 import { structuralKey } from '../base/structural.ts';
-import { addedFilters, type FilterDefinition, named } from '../mikro-orm/added-filters.ts';
+import { addedFilters, named } from '../mikro-orm/added-filters.ts';
+import type { FilterDefinition } from '../mikro-orm/compat.ts';
 import { internalName } from '../mikro-orm/compat.ts';
+import { classOf } from '../mikro-orm/entity.ts';
 import { comparesWithClock } from '../mikro-orm/expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
-import { classOf } from './scopes.ts';
 
 interface Condition {
   readonly where: object;

@@ -2,7 +2,23 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { TableOptions } from '../options/options.ts';
-import type { Scope } from './scopes.ts';
+
+/** The caches of one `testing()` call. Each ORM keeps its own state here and is told when the call ends. */
+export interface TestingScope {
+  readonly ended: boolean;
+  readonly state: Map<object, { close(): unknown }>;
+  end(): void;
+}
+
+export interface Scope {
+  readonly enabled: boolean;
+  /** By entity class, or by name for one that no ORM has discovered. Wins over `enabled`. */
+  readonly entities: ReadonlyMap<unknown, boolean> | undefined;
+  readonly testing: TestingScope | undefined;
+  readonly cachedOnly: boolean;
+  /** A derived value is being computed. */
+  readonly computing: boolean;
+}
 
 export interface Declaration {
   readonly options: TableOptions;

@@ -1,10 +1,11 @@
 import { FinderCacheError, show } from '../base/errors.ts';
-import type { EntityHandle } from '../finder/types.ts';
-import { checkOptions, rules } from '../options/options.ts';
+import { classOf, nameOf } from '../mikro-orm/entity.ts';
+import type { EntityHandle } from '../options/entity-types.ts';
+import { checkOptions, rules } from '../options/rules.ts';
+import type { Scope, TestingScope } from './process.ts';
 import { thisProcess } from './process.ts';
 
-/** The caches of one `testing()` call. Each ORM keeps its own state here and is told when the call ends. */
-export class TestingScope {
+class TestCaches implements TestingScope {
   ended = false;
   readonly state = new Map<object, { close(): unknown }>();
 
@@ -13,16 +14,6 @@ export class TestingScope {
     for (const state of this.state.values()) state.close();
     this.state.clear();
   }
-}
-
-export interface Scope {
-  readonly enabled: boolean;
-  /** By entity class, or by name for one that no ORM has discovered. Wins over `enabled`. */
-  readonly entities: ReadonlyMap<unknown, boolean> | undefined;
-  readonly testing: TestingScope | undefined;
-  readonly cachedOnly: boolean;
-  /** A derived value is being computed. */
-  readonly computing: boolean;
 }
 
 const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false, computing: false };
@@ -50,17 +41,6 @@ export function scopeEnables(scope: Scope, entity: unknown): boolean {
     if (enabled !== undefined) return enabled;
   }
   return scope.enabled;
-}
-
-/** The class behind an entity class or schema. */
-export function classOf(entity: unknown): unknown {
-  return typeof entity === 'function' ? entity : (entity as { meta?: { class?: unknown } } | null)?.meta?.class;
-}
-
-/** The name of an entity class or schema, or the name itself. */
-export function nameOf(entity: unknown): string | undefined {
-  const { name = entity, meta } = (entity ?? {}) as { name?: unknown; meta?: { className?: string } };
-  return meta?.className ?? (typeof name === 'string' ? name : undefined);
 }
 
 function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
@@ -134,7 +114,7 @@ export function testing<T>(fn: () => T, options: TestingOptions = {}): T {
   const wide = checkOptions('testing()', options, { processWide: rules.flag }).processWide;
   // Not `currentScope`: a test must not take a concurrent one for its outer call.
   const outer = storage.getStore()?.testing;
-  const caches = outer?.ended === false ? outer : new TestingScope();
+  const caches = outer?.ended === false ? outer : new TestCaches();
   const shared = { ...OUTSIDE, testing: caches };
   if (wide) processWide.push(shared);
   const end = () => {

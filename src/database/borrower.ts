@@ -1,4 +1,4 @@
-import type { Query } from '../freshness/store.ts';
+import type { Query } from '../base/sql.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { Reservation } from './reservation.ts';
 

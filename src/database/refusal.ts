@@ -1,12 +1,12 @@
 import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
+import type { Query, TableName } from '../base/sql.ts';
 import { comparable } from '../base/sql.ts';
-import type { Query, TableName } from '../freshness/store.ts';
 import type { Binding } from '../lifecycle/binding.ts';
-import type { Expression } from '../mikro-orm/expressions.ts';
 import { unreadable } from './catalog/catalog.ts';
 import { readingOf, readingOfTable } from './catalog/reading.ts';
 import type { Description } from './dialects/dialect.ts';
 import { failureOf } from './dialects/failures.ts';
+import type { Expression } from './sql/expression.ts';
 import { isListedSteady } from './sql/functions.ts';
 
 const leadsOn = ({ access }: Expression) => access.reads.size > 0 || ![...access.calls].every(isListedSteady);

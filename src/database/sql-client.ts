@@ -1,5 +1,14 @@
-import type { PgClient } from '../stores/listener.ts';
 import type { Transactions } from '../writes/transactions.ts';
+
+/** The part of a `pg` client that is used. */
+export interface PgClient {
+  connect(): Promise<unknown>;
+  query(sql: string, params?: unknown[]): Promise<unknown>;
+  end(): Promise<void>;
+  on(event: 'notification', listener: (message: { channel: string; payload?: string }) => void): unknown;
+  on(event: 'error' | 'end', listener: (error?: Error) => void): unknown;
+  readonly connection?: { readonly stream?: { destroy(): void } };
+}
 
 /** One of the pool's connections, for as long as the cache holds it. */
 export interface Pinned {

@@ -1,7 +1,7 @@
 import { helper, Reference, Utils } from '@mikro-orm/core';
 import { show, typeError } from '../base/errors.ts';
 import { structuralKey } from '../base/structural.ts';
-import { metaOf } from '../shared-rows/marker.ts';
+import { metaOf } from '../mikro-orm/entity.ts';
 
 /** One call of a derived function. */
 export interface Call {

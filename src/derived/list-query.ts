@@ -2,12 +2,11 @@ import { type EntityManager, type EntityMetadata, helper, Reference, Utils } fro
 import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
 import { isListedSteady } from '../database/sql/functions.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
-import { type Cast, type Codec, NEVER } from '../keys/codec.ts';
+import { type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
+import { type Entity, metaOf } from '../mikro-orm/entity.ts';
 import { comparesWithClock, fragmentsIn } from '../mikro-orm/expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
-import { type Entity, metaOf } from '../shared-rows/marker.ts';
-import type { Codecs } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import { Columns } from '../tables/columns.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import type { Source } from './cached-function.ts';

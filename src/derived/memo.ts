@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
-import { checkOptions, rules } from '../options/options.ts';
+import { checkOptions, rules } from '../options/rules.ts';
 import { DERIVED_RULES, Derivation } from './derived-function.ts';
 import { freeze } from './freeze.ts';
 import { type Call, isEntity, isOwnKey, NO_ARGUMENTS } from './keys.ts';

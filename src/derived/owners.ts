@@ -1,9 +1,9 @@
 import { type EntityMetadata, Reference } from '@mikro-orm/core';
 import type { KnownRows } from '../freshness/changes.ts';
+import { castKey } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
+import { metaOf } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
-import { metaOf } from '../shared-rows/marker.ts';
-import type { Codecs } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { type Call, isEntity } from './keys.ts';
 import { ANY_OWNER } from './values.ts';

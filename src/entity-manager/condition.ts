@@ -1,12 +1,14 @@
 import { type EntityMetadata, type EntityProperty, JsonType, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { show } from '../base/errors.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import type { Key } from '../keys/codec.ts';
+import { castKey } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
+import { valuesOf } from '../keys/field.ts';
 import { holdsItsColumn } from '../mikro-orm/mappings.ts';
 import { isToOne, leavesOf, propertyOf } from '../mikro-orm/metadata.ts';
-import type { Codecs, Data } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { hasColumns } from '../tables/columns.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
@@ -159,7 +161,7 @@ export function compileTest(clauses: readonly Clause[], codecsOf: Codecs): Test 
     const { fields } = clause.spec;
     const [codecs, wanted] = [fields.map(codecsOf), new Set(casts)];
     tests.push((data) => {
-      const values = fields.map((field) => field.read(data));
+      const values = valuesOf(fields, data);
       if (values.includes(undefined)) return undefined;
       if (clause.keys === null || values.includes(null)) return clause.keys === null && values[0] === null;
       const cast = castKey(codecs, values);

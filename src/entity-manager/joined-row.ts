@@ -1,8 +1,8 @@
 // A row in memory was mapped as a query's own. MikroORM maps the rows of a join by other rules.
 import { type EntityMetadata, type EntityProperty, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { copyColumn } from '../base/copy.ts';
+import type { Data } from '../base/sql.ts';
 import { differsInJoin } from '../mikro-orm/mappings.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
 
 interface Shape {
   readonly names: readonly string[];

@@ -4,9 +4,10 @@ import { isPlain } from '../base/structural.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../mikro-orm/metadata.ts';
+import type { Hint } from '../mikro-orm/populate.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { COMPOSITE_SEPARATOR } from './condition.ts';
-import type { Hint, ReadOptions } from './options.ts';
+import type { ReadOptions } from './options.ts';
 
 /** A join that MikroORM would make for a populate hint. */
 export interface Join {

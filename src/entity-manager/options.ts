@@ -1,15 +1,7 @@
 import { type EntityManager, LockMode, QueryFlag } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
+import type { Hint } from '../mikro-orm/populate.ts';
 import { intentOf } from './intent.ts';
-
-/** A populate hint, as MikroORM has normalised it. */
-export interface Hint {
-  readonly field: string;
-  readonly all?: boolean;
-  readonly filter?: boolean;
-  readonly strategy?: string;
-  readonly children?: readonly Hint[] | undefined;
-}
 
 /** What the EntityManager passes to the driver. */
 export interface ReadOptions {

@@ -1,7 +1,8 @@
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Data, Field } from '../snapshot/indexed-rows.ts';
+import type { Field } from '../keys/field.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { embeddedProperties, isPlainColumn, ownProperties, type Properties } from './condition.ts';
 import { ranksOf } from './ranks.ts';

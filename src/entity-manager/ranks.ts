@@ -1,7 +1,7 @@
 import { Bypass, NOT_FRESH, TOO_SLOW } from '../base/bypass.ts';
 import { orInstead } from '../base/patience.ts';
+import type { Field } from '../keys/field.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
-import type { Field } from '../snapshot/indexed-rows.ts';
 import type { Held } from '../tables/snapshot-loader.ts';
 import type { Reader } from './reader.ts';
 

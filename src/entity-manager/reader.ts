@@ -1,7 +1,8 @@
 import { Bypass, volatileBypass } from '../base/bypass.ts';
+import type { Data } from '../base/sql.ts';
 import type { Realm } from '../context/cache-set.ts';
 import type { Key } from '../keys/codec.ts';
-import type { Codecs, Data } from '../snapshot/indexed-rows.ts';
+import type { Codecs } from '../keys/field.ts';
 import { answerId, ask } from '../tables/ask.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';

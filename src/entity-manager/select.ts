@@ -1,5 +1,6 @@
 import { Bypass } from '../base/bypass.ts';
-import type { Contents, Data } from '../snapshot/indexed-rows.ts';
+import type { Data } from '../base/sql.ts';
+import type { Contents } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { PartialRows } from '../tables/partial-rows.ts';

@@ -1,12 +1,12 @@
 import type { EntityMetadata } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { targetKeysOf } from '../mikro-orm/metadata.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
+import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { isOwnManager } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { parseCondition } from './condition.ts';
 import { intentOf } from './intent.ts';

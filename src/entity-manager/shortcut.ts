@@ -1,13 +1,14 @@
 import { EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
-import { classOf } from '../context/scopes.ts';
 import { attached } from '../hooks/attached.ts';
-import { expectMethods, once, wrapMethod } from '../hooks/wrap.ts';
+import { once, wrapMethod } from '../hooks/wrap.ts';
 import { inheritanceOf, internalName } from '../mikro-orm/compat.ts';
+import { classOf } from '../mikro-orm/entity.ts';
+import { expectMethods } from '../mikro-orm/internals.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { isPlainColumn } from './condition.ts';

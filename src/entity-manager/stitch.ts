@@ -1,10 +1,12 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyColumn } from '../base/copy.ts';
+import type { Data } from '../base/sql.ts';
 import type { Key } from '../keys/codec.ts';
+import { castKey } from '../keys/codec.ts';
+import type { Field } from '../keys/field.ts';
+import { valuesOf } from '../keys/field.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import type { Data, Field } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import { fieldsOf } from '../tables/columns.ts';
 import { asJoined } from './joined-row.ts';
 import type { Join } from './joins.ts';
@@ -28,7 +30,7 @@ async function targetsOf(
   const wanted: Wanted[] = [];
   const placeOf: (number | null)[] = [];
   for (const row of owners) {
-    const values = fields.map((field) => field.read(row));
+    const values = valuesOf(fields, row);
     if (values.includes(null)) {
       placeOf.push(null);
       continue;

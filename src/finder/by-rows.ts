@@ -1,7 +1,6 @@
 // Lookups in a table with `mode: 'rows'`.
 import { FinderCacheError } from '../base/errors.ts';
-import { NEVER } from '../keys/codec.ts';
-import { castKey } from '../snapshot/key-index.ts';
+import { castKey, NEVER } from '../keys/codec.ts';
 import type { Entry } from '../snapshot/recent-rows.ts';
 import type { Question } from '../tables/ask.ts';
 import type { CachedTable } from '../tables/cached-table.ts';

@@ -1,11 +1,13 @@
 import { inspect } from 'node:util';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { thisProcess } from '../context/process.ts';
-import { entityName, registry } from '../lifecycle/registry.ts';
+import { registry } from '../lifecycle/registry.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
+import { entityName } from '../mikro-orm/entity.ts';
+import type { EntityOf } from '../options/entity-types.ts';
 import { checkTableOptions, type TableOptions } from '../options/options.ts';
 import { FinderSet } from './finder-set.ts';
-import type { EntityOf, FindersOf, PopulateOf, SchemaFinders, StaticFinders } from './types.ts';
+import type { FindersOf, PopulateOf, SchemaFinders, StaticFinders } from './types.ts';
 
 const { schemas, statics } = thisProcess;
 

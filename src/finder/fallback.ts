@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass } from '../base/bypass.ts';
 import { orInstead } from '../base/patience.ts';
-import { ASK } from '../keys/codec.ts';
+import { ASK, castKey } from '../keys/codec.ts';
+import { valuesOf } from '../keys/field.ts';
 import type { Contents } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import { answerId, ask, type Found, type Question } from '../tables/ask.ts';
 import type { Route } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';
@@ -31,10 +31,7 @@ export async function fromSql(
 function twinIn(contents: Contents, { table }: Target, { data }: Found): object | undefined {
   const primary = table.keys.forFinder(undefined);
   const { keys, codecs } = contents.index(primary);
-  const cast = castKey(
-    codecs,
-    primary.fields.map((field) => field.read(data)),
-  );
+  const cast = castKey(codecs, valuesOf(primary.fields, data));
   const same = (position: number) => isDeepStrictEqual(contents.data[position], data);
   const id = table.identify(data);
   const position =

@@ -1,6 +1,5 @@
 import { FinderCacheError, show } from '../base/errors.ts';
-import { classOf } from '../context/scopes.ts';
-import { entityName } from '../lifecycle/registry.ts';
+import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { type By, type FindHomes, TableFinder } from './finder.ts';
 
 /** The finders of one entity. The same arguments give the same finder, without allocating. */

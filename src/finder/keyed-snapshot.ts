@@ -1,5 +1,6 @@
 import { structuralKey } from '../base/structural.ts';
 import { ASK, NEVER } from '../keys/codec.ts';
+import { valuesOf } from '../keys/field.ts';
 import { isMemorable } from '../snapshot/hits.ts';
 import type { Contents, Index } from '../snapshot/indexed-rows.ts';
 import { KeyIndex } from '../snapshot/key-index.ts';
@@ -68,7 +69,7 @@ export class TableSnapshot {
       const { count, at } = this.#contents.positions(this.#spec.subset);
       for (let i = 0; i < count; i++) {
         const data = this.#contents.data[at(i)];
-        this.#bySpelling.add(spelling(this.#spec.fields.map((field) => field.read(data))), at(i));
+        this.#bySpelling.add(spelling(valuesOf(this.#spec.fields, data)), at(i));
       }
     }
     return this.#bySpelling;

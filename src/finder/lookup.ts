@@ -1,9 +1,8 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { Bypass, TOO_SLOW } from '../base/bypass.ts';
 import { Reader } from '../entity-manager/reader.ts';
-import { ASK, type Cast, NEVER } from '../keys/codec.ts';
+import { ASK, type Cast, castKey, NEVER } from '../keys/codec.ts';
 import { type Contents, computedKey, type Index } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import { answerId, type Question } from '../tables/ask.ts';
 import type { CachedTable, Route } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';

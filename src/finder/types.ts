@@ -1,20 +1,7 @@
-import type { Collection, EntityManager, Primary, Reference } from '@mikro-orm/core';
-
-/** An entity class, an `EntitySchema` or the result of `defineEntity`. */
-export type EntityHandle = { readonly prototype: object } | { readonly meta: { readonly className: string } };
-
-/** The entity type of a class or schema. */
-export type EntityOf<E> = E extends { readonly '~entity': infer T }
-  ? T
-  : E extends { readonly meta: { prototype: infer T } }
-    ? T
-    : E extends { readonly prototype: infer T }
-      ? T
-      : never;
+import type { EntityManager, Primary, Reference } from '@mikro-orm/core';
+import type { AnyCollection, KeyProperty, Method } from '../options/entity-types.ts';
 
 type Primitive = string | number | bigint | boolean | symbol | null | undefined;
-type Method = (...args: never[]) => unknown;
-type AnyCollection = Pick<Collection<object>, 'loadCount' | 'isDirty'>;
 type AnyReference = Pick<Reference<object>, 'isInitialized'> & { unwrap(): unknown };
 
 /** Unlike `readonly T[]`, this is assignable to `T[]`, so a row stays assignable to its entity type. */
@@ -47,11 +34,6 @@ type FrozenValue<V> = V extends Primitive | Method | Date | Uint8Array | AnyColl
  * as no other type could be assigned to its relations; it is frozen all the same.
  */
 export type Row<T> = { [K in keyof T]: T[K] } extends T ? { readonly [K in keyof T]: FrozenValue<T[K]> } : T;
-
-/** The properties of `T` that a finder can use as a key. */
-export type KeyProperty<T> = {
-  [K in keyof T & string]-?: unknown extends T[K] ? K : NonNullable<T[K]> extends Method | AnyCollection ? never : K;
-}[keyof T & string];
 
 type ScalarKey<V> = V extends boolean
   ? boolean | 'true' | 'false'

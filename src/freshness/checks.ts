@@ -1,6 +1,7 @@
 import { type Clock, withDeadline } from '../base/clock.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
-import type { JointChecks, Query, StoreSession, TableName } from './store.ts';
+import type { Query, TableName } from '../base/sql.ts';
+import type { JointChecks, StoreSession } from './store.ts';
 
 /** Whoever needs a version. */
 export interface Asker {

@@ -1,12 +1,4 @@
-/** A database table, named as SQL names it. */
-export interface TableName {
-  readonly name: string;
-  /** Absent: the connection's default schema. */
-  readonly schema?: string | undefined;
-}
-
-/** Runs one statement on the primary database. Each `?` stands for a parameter, each `??` for an identifier. */
-export type Query = (sql: string, params?: readonly unknown[]) => Promise<Record<string, unknown>[]>;
+import type { Query, TableName } from '../base/sql.ts';
 
 /** What a store may use of the cache that opened it. */
 export interface StoreHost {

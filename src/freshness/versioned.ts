@@ -1,9 +1,9 @@
 import { systemClock } from '../base/clock.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import type { TableName } from '../base/sql.ts';
 import type { Changes } from './changes.ts';
 import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
 import { Flight } from './refresh.ts';
-import type { TableName } from './store.ts';
 import type { Versions } from './versions.ts';
 
 export interface Timing {

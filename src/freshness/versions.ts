@@ -1,10 +1,11 @@
 import { type Clock, withDeadline } from '../base/clock.ts';
+import type { Query, TableName } from '../base/sql.ts';
 import { comparable } from '../base/sql.ts';
 import type { Changes } from './changes.ts';
 import { type Asker, Checks, joint } from './checks.ts';
 import { Coalescer } from './coalescer.ts';
 import { Publisher } from './publisher.ts';
-import type { Query, StoreHost, StoreSession, TableName } from './store.ts';
+import type { StoreHost, StoreSession } from './store.ts';
 
 /** What `Versions` needs of a slot. */
 interface Tracked {

@@ -3,8 +3,8 @@ import { ChangeSetPersister, type EntityMetadata, Utils } from '@mikro-orm/core'
 import type { KnownRows } from '../freshness/changes.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { internalName } from '../mikro-orm/compat.ts';
+import type { Entity } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
-import type { Entity } from '../shared-rows/marker.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { once, wrapMethod } from './wrap.ts';
 

@@ -1,11 +1,13 @@
 // Assignments and collections, where MikroORM at once changes the other side of a relation.
 import { Collection, EntityHelper, type EntityMetadata, type EntityProperty, helper, Utils } from '@mikro-orm/core';
+import { metaOf, unwrap } from '../mikro-orm/entity.ts';
+import type { Method } from '../mikro-orm/internals.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
 import { holdingShared, type Items } from '../shared-rows/adopt.ts';
 import { managerFor } from '../shared-rows/managers.ts';
-import { isShared, metaOf, unwrap } from '../shared-rows/marker.ts';
+import { isShared } from '../shared-rows/marker.ts';
 import { standIn } from '../shared-rows/stand-in.ts';
-import { type Method, wrapMethod } from './wrap.ts';
+import { wrapMethod } from './wrap.ts';
 
 /** Applies `change` to an entity, a `Ref` or each of many. What it leaves alone is returned as it was given. */
 export function mapItems(given: unknown, change: (item: object) => object): unknown {

@@ -9,9 +9,11 @@ import {
   UnitOfWork,
   Utils,
 } from '@mikro-orm/core';
+import type { Data } from '../base/sql.ts';
+import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { adopt, adoptEmbeddables, adoptProperty, type FindManager } from '../shared-rows/adopt.ts';
 import { ambientManager, managerFor, managerOf, notePersisted } from '../shared-rows/managers.ts';
-import { type Entity, frozenParts, isShared, metaOf, notLoadable, readOnly, unwrap } from '../shared-rows/marker.ts';
+import { frozenParts, isShared, notLoadable, readOnly } from '../shared-rows/marker.ts';
 import {
   confirm,
   isUnconfirmed,
@@ -21,7 +23,6 @@ import {
   standIn,
   withoutChangedInverses,
 } from '../shared-rows/stand-in.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
 import { guardRelations, mapItems } from './shared-relations.ts';
 import { once, wrapMethod } from './wrap.ts';
 

@@ -1,20 +1,5 @@
-import { FinderCacheError } from '../base/errors.ts';
-
-// biome-ignore lint/suspicious/noExplicitAny: MikroORM's internals are wrapped by name, past their declared types.
-type Loose = any;
-export type Method = (this: Loose, ...args: Loose[]) => Loose;
-
-export function unsupported(what: string): FinderCacheError {
-  const message = `${what}. Use a MikroORM version in this package's peer range, with its PostgreSQL, MySQL, MariaDB or SQLite driver.`;
-  return new FinderCacheError('UNSUPPORTED', message, { value: what });
-}
-
-/** Fails at start-up if MikroORM is not built as this package expects. */
-export function expectMethods(owner: string, target: unknown, ...names: string[]): void {
-  for (const name of names) {
-    if (typeof (target as Loose)?.[name] !== 'function') throw unsupported(`MikroORM has no ${owner}.${name}()`);
-  }
-}
+import type { Loose, Method } from '../mikro-orm/internals.ts';
+import { expectMethods } from '../mikro-orm/internals.ts';
 
 /** An inherited method is looked up on each call, so that a spy or tracer put on its prototype later still runs. */
 function currentMethod(target: Loose, name: string): Method {

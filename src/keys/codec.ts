@@ -56,3 +56,11 @@ export function inexact(codec: Codec): Codec {
     asks: true,
   };
 }
+
+/** Joins the casts of a key's parts. */
+export function castKey(codecs: readonly Codec[], parts: readonly unknown[]): Cast {
+  if (codecs.length === 1) return codecs[0].cast(parts[0]);
+  const casts = codecs.map((codec, i) => codec.cast(parts[i]));
+  if (casts.includes(NEVER)) return NEVER;
+  return casts.includes(ASK) ? ASK : JSON.stringify(casts);
+}

@@ -3,22 +3,24 @@ import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { type Clock, withDeadline } from '../base/clock.ts';
 import { detached } from '../base/detached.ts';
 import { FinderCacheError } from '../base/errors.ts';
+import type { Data, TableName } from '../base/sql.ts';
 import type { Telemetry } from '../base/telemetry.ts';
 import { Realm } from '../context/cache-set.ts';
 import { Connections } from '../context/connections.ts';
-import type { Member } from '../context/process.ts';
-import { currentScope, type Scope } from '../context/scopes.ts';
+import type { Member, Scope } from '../context/process.ts';
+import { currentScope } from '../context/scopes.ts';
 import { Catalog } from '../database/catalog/catalog.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import type { Reservation } from '../database/reservation.ts';
 import type { SqlClient } from '../database/sql-client.ts';
 import type { Changes } from '../freshness/changes.ts';
-import type { TableName, VersionStore } from '../freshness/store.ts';
+import type { VersionStore } from '../freshness/store.ts';
 import { Membership } from '../invalidation/peers.ts';
-import { inheritanceOf, queryOn, sqlClientOf } from '../mikro-orm/compat.ts';
+import { inheritanceOf } from '../mikro-orm/compat.ts';
+import { mappedReferences } from '../mikro-orm/foreign-keys.ts';
 import { UnknownOptions } from '../mikro-orm/mappings.ts';
-import { allMetadata, tableNamesOf } from '../mikro-orm/metadata.ts';
-import { dialectOf } from '../mikro-orm/sql-client.ts';
+import { allMetadata, metadataFor, tableNamesOf } from '../mikro-orm/metadata.ts';
+import { dialectOf, queryOn, sqlClientOf } from '../mikro-orm/sql-client.ts';
 import {
   type CommonOptions,
   checkTableOptions,
@@ -27,12 +29,10 @@ import {
   type FinderCacheOptions,
   type Settings,
 } from '../options/options.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
 import { memoryStore } from '../stores/memory.ts';
 import { postgresStore } from '../stores/postgres.ts';
 import { CachedTable } from '../tables/cached-table.ts';
 import { configuredIn, declarationFor } from '../tables/declarations.ts';
-import { metadataFor } from '../tables/plan.ts';
 import { followWrites } from '../writes/follow.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import { Watchlist } from '../writes/watchlist.ts';
@@ -179,7 +179,7 @@ export class Binding {
   discover(): void {
     const metadata = allMetadata(this.orm);
     const configured = configuredIn(this.orm, this.#declared, { starting: !this.watchlist });
-    const watchlist = new Watchlist(metadata, this.catalog);
+    const watchlist = new Watchlist(mappedReferences(metadata), this.catalog);
     for (const name of this.watchlist?.names ?? []) watchlist.watch(name);
     for (const meta of metadata) {
       this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;

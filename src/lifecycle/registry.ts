@@ -1,12 +1,10 @@
 import type { Configuration, EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../base/errors.ts';
+import { FinderCacheError } from '../base/errors.ts';
 import { type Member, thisProcess } from '../context/process.ts';
-import { classOf, nameOf } from '../context/scopes.ts';
+import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { findMetadata } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { Binding } from './binding.ts';
-
-export const entityName = (entity: unknown): string => nameOf(entity) ?? show(entity);
 
 /** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
 export interface Home {

@@ -1,15 +1,8 @@
 import { EntityManager, QueryHelper } from '@mikro-orm/core';
-import { once, unsupported, wrapMethod } from '../hooks/wrap.ts';
+import { once, wrapMethod } from '../hooks/wrap.ts';
+import type { FilterDefinition } from './compat.ts';
 import { addedFilter, hasSessions, internalName } from './compat.ts';
-
-export interface FilterDefinition {
-  readonly name: string;
-  readonly cond: unknown;
-  readonly default?: boolean;
-  readonly entity?: unknown;
-  readonly args?: boolean;
-  readonly strict?: boolean;
-}
+import { unsupported } from './support.ts';
 
 export const named = (filters: object | undefined): FilterDefinition[] =>
   Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));

@@ -1,26 +1,17 @@
 // All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
 import { EntityManager, type EntityMetadata, MetadataStorage, type MikroORM, QueryHelper } from '@mikro-orm/core';
-import type { SqlClient } from '../database/sql-client.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
-import type { FilterDefinition } from './added-filters.ts';
-import { knex } from './knex.ts';
-import { kysely } from './kysely.ts';
-import { dialectOf } from './sql-client.ts';
-
-export function sqlClientOf(orm: MikroORM): SqlClient {
-  const primary = orm.driver.getConnection('write');
-  const { syntax } = dialectOf(orm.driver.getPlatform());
-  return 'getKnex' in primary ? knex(primary as never) : kysely(primary as never, syntax === 'postgres');
-}
-
-/** Runs one statement on the primary. */
-export function queryOn(orm: MikroORM, sql: string, params: readonly unknown[] = [], transaction?: object) {
-  const driver = orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
-  return driver.execute(sql, params, 'all', transaction);
-}
 
 /** Session contexts came with 7.2. */
 export const hasSessions = 'setSessionContext' in EntityManager.prototype;
+
+export interface FilterDefinition {
+  readonly name: string;
+  readonly cond: unknown;
+  readonly default?: boolean;
+  readonly entity?: unknown;
+  readonly args?: boolean;
+  readonly strict?: boolean;
+}
 
 /** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
 export function addedFilter([first, cond, entity, options = true]: unknown[]): FilterDefinition {

@@ -1,7 +1,8 @@
-import type { SqlClient } from '../database/sql-client.ts';
-import { expectMethods, type Method, wrapMethod } from '../hooks/wrap.ts';
-import type { PgClient } from '../stores/listener.ts';
+import type { PgClient, SqlClient } from '../database/sql-client.ts';
+import { wrapMethod } from '../hooks/wrap.ts';
 import type { Transactions } from '../writes/transactions.ts';
+import type { Method } from './internals.ts';
+import { expectMethods } from './internals.ts';
 
 /** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */
 const OBSERVERS = Symbol('finderCache.observers');

@@ -1,7 +1,7 @@
 // The driver's pool below Kysely, which keeps it private.
 import type { EventEmitter } from 'node:events';
+import type { PgClient } from '../database/sql-client.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
-import type { PgClient } from '../stores/listener.ts';
 
 interface Options {
   readonly onReserveConnection?: unknown;

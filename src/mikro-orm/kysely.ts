@@ -1,9 +1,10 @@
 import type { EventEmitter } from 'node:events';
 import type { SqlClient } from '../database/sql-client.ts';
 import type { NativeClient } from '../database/wire.ts';
-import { type Method, wrapMethod } from '../hooks/wrap.ts';
+import { wrapMethod } from '../hooks/wrap.ts';
 import type { Session } from '../writes/sessions.ts';
 import type { Transactions } from '../writes/transactions.ts';
+import type { Method } from './internals.ts';
 import { catchPool, hookOf, type Pooled, poolOf, sparePool } from './kysely-pool.ts';
 
 interface Executor {

@@ -1,6 +1,7 @@
 import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
+import { FinderCacheError, show } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
-import { classOf, nameOf } from '../context/scopes.ts';
+import { classOf, nameOf } from './entity.ts';
 
 export function allMetadata(orm: MikroORM): EntityMetadata[] {
   return [...orm.getMetadata()];
@@ -87,4 +88,22 @@ export function namesProperty(value: unknown): boolean {
   if (!isPlain(value)) return false;
   const entries = Object.entries(value);
   return Reflect.ownKeys(value).length > entries.length || entries.some(([k, v]) => k[0] !== '$' || namesProperty(v));
+}
+
+export function unknownProperty(meta: EntityMetadata, name: unknown, where: string): FinderCacheError {
+  const known = meta.props.filter((prop) => !prop.embedded && !isToMany(prop)).map((prop) => prop.name);
+  const message = `${where} names ${show(name)}, which is not a property with a column. Use one of: ${known.join(', ')}.`;
+  return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
+}
+
+export function metadataFor(orm: MikroORM, entity: unknown, where: string, owner?: string): EntityMetadata {
+  const meta = findMetadata(orm, entity);
+  if (meta?.root.tableName && !meta.embeddable) return meta;
+  const namesakes = allMetadata(orm).filter(({ className }) => className === entity).length;
+  if (namesakes > 1) {
+    const message = `${where} names ${show(entity)}, and this ORM has ${namesakes} entities of that name. Pass its class or schema.`;
+    throw new FinderCacheError('INVALID_OPTION', message, { entity: owner, value: entity });
+  }
+  const message = `${where} names ${show(classOf(entity) ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
+  throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
 }

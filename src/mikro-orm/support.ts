@@ -5,6 +5,11 @@ import { FinderCacheError } from '../base/errors.ts';
 /** The oldest tested release of each minor version. The peer range is made of these. */
 export const TESTED_VERSIONS = ['6.4.16', '6.5.9', '6.6.16', '7.0.17', '7.1.15', '7.2.5'];
 
+export function unsupported(what: string): FinderCacheError {
+  const message = `${what}. Use a MikroORM version in this package's peer range, with its PostgreSQL, MySQL, MariaDB or SQLite driver.`;
+  return new FinderCacheError('UNSUPPORTED', message, { value: what });
+}
+
 /** Hooks on the classes of one copy would not see what the ORM does with those of another. */
 export function requireSameCore(orm: MikroORM): void {
   if (orm.driver instanceof DatabaseDriver) return;

@@ -1,7 +1,9 @@
 import type { FilterQuery, QueryOrderMap } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../base/errors.ts';
-import type { EntityHandle, KeyProperty } from '../finder/types.ts';
+import { FinderCacheError } from '../base/errors.ts';
 import type { VersionStore } from '../freshness/store.ts';
+import type { EntityHandle, KeyProperty } from './entity-types.ts';
+import type { Rule } from './rules.ts';
+import { checkOptions, isName, isNames, isObject, isRecord, rules } from './rules.ts';
 
 /** Set on the cache for every table, or on one table. Durations are milliseconds. */
 export interface CommonOptions {
@@ -81,25 +83,6 @@ export const DEFAULTS = {
 
 export type Settings = typeof DEFAULTS & { store: VersionStore };
 
-/** What an option must be, in words and as a test. */
-export type Rule = readonly [expected: string, accepts: (value: unknown) => boolean];
-
-const isObject = (v: unknown): v is Record<string, unknown> => typeof v === 'object' && v !== null;
-const isRecord = (v: unknown): v is Record<string, unknown> => isObject(v) && !Array.isArray(v);
-const isName = (v: unknown) => typeof v === 'string' && v !== '';
-const isNames = (v: unknown) => Array.isArray(v) && v.every(isName);
-
-export const rules = {
-  duration: ['a number of milliseconds, 0 or more', (v) => typeof v === 'number' && v >= 0],
-  count: ['a whole number, 1 or more', (v) => Number.isSafeInteger(v) && (v as number) > 0],
-  flag: ['true or false', (v) => typeof v === 'boolean'],
-  name: ['a non-empty string', isName],
-  names: ['an array of property names', isNames],
-  fn: ['a function', (v) => typeof v === 'function'],
-  condition: ['a condition object', isRecord],
-  order: ['an order object or an array of them', isObject],
-} satisfies Record<string, Rule>;
-
 export const COMMON_RULES = {
   store: ['a store, such as postgresStore()', (v) => isObject(v) && typeof v.open === 'function'],
   ttl: rules.duration,
@@ -131,23 +114,6 @@ const BY_RULES: Record<string, Rule> = {
   by: ['a property name or an array of them', (v) => isName(v) || (isNames(v) && (v as string[]).length > 0)],
   where: rules.condition,
 };
-
-/** Returns the options that are set, or throws an error that names the first bad one. */
-export function checkOptions<T>(call: string, options: T, allowed: Record<string, Rule>, entity?: string): T {
-  const fail = (message: string, value: unknown): never => {
-    throw new FinderCacheError('INVALID_OPTION', message, { entity, value });
-  };
-  if (!isRecord(options)) return fail(`${call} got ${show(options)}. Pass an object of options.`, options);
-  const set = Object.entries(options).filter(([, value]) => value !== undefined);
-  for (const [name, value] of set) {
-    if (!Object.hasOwn(allowed, name)) {
-      fail(`${call} has no option '${name}'. Use one of: ${Object.keys(allowed).join(', ')}.`, name);
-    }
-    const [expected, accepts] = allowed[name];
-    if (!accepts(value)) fail(`Option '${name}' of ${call} is ${show(value)}. Make it ${expected}.`, value);
-  }
-  return Object.fromEntries(set) as T;
-}
 
 export function checkCacheOptions(options: FinderCacheOptions): FinderCacheOptions {
   return checkOptions('new FinderCache()', options, {

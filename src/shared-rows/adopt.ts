@@ -9,8 +9,9 @@ import {
   ReferenceKind,
   Utils,
 } from '@mikro-orm/core';
+import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import { type Entity, isShared, metaOf, unwrap } from './marker.ts';
+import { isShared } from './marker.ts';
 import { needsOwn, ownValue, standIn } from './stand-in.ts';
 
 export type Items = Collection<object>;

@@ -1,8 +1,9 @@
 // The collections and references of a shared row. What would load or change one goes to the caller's own entity.
 import { Collection, type EntityManager, Reference, ScalarReference, Utils } from '@mikro-orm/core';
-import type { Method } from '../hooks/wrap.ts';
+import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
+import type { Method } from '../mikro-orm/internals.ts';
 import { ambientManager, managerFor } from './managers.ts';
-import { type Entity, isShared, metaOf, notLoadable, readOnly, traitsOf, unwrap } from './marker.ts';
+import { isShared, notLoadable, readOnly, traitsOf } from './marker.ts';
 import { standIn } from './stand-in.ts';
 
 /** The caller's own entity, for loading `what`. That takes a request or a transaction. */

@@ -1,10 +1,11 @@
 // What makes an object a shared row for MikroORM. It is all in hidden own properties, so that a copy has none of it.
 import { type EntityMetadata, helper, Utils } from '@mikro-orm/core';
 import { copyValue } from '../base/copy.ts';
+import { type Entity, metaOf } from '../mikro-orm/entity.ts';
 import { isInverseOne, isToMany } from '../mikro-orm/metadata.ts';
 import { ownToLoad, SharedReference, sharedCollection } from './handles.ts';
 import { ambientManager } from './managers.ts';
-import { type Entity, metaOf, readOnly, SHARED, type Traits, traitsOf } from './marker.ts';
+import { readOnly, SHARED, type Traits, traitsOf } from './marker.ts';
 import { standIn } from './stand-in.ts';
 
 interface Helper {

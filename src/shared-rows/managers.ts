@@ -1,6 +1,6 @@
 // Whose EntityManager a shared row is being given to.
 import { type Configuration, type EntityManager, helper, TransactionContext, type UnitOfWork } from '@mikro-orm/core';
-import { type Entity, metaOf } from './marker.ts';
+import { type Entity, metaOf } from '../mikro-orm/entity.ts';
 
 const managers = new WeakMap<UnitOfWork, EntityManager>();
 

@@ -1,11 +1,9 @@
-import { type EntityMetadata, Reference } from '@mikro-orm/core';
 import { FinderCacheError, typeError } from '../base/errors.ts';
-import type { Hint } from '../entity-manager/options.ts';
+import { metaOf } from '../mikro-orm/entity.ts';
+import type { Hint } from '../mikro-orm/populate.ts';
 
 /** An own property, which no copy takes along, of every shared row, read-only reference and shared embeddable. */
 export const SHARED = Symbol.for('mikro-orm-finder-cache.shared');
-
-export type Entity = Record<PropertyKey, unknown>;
 
 /** What MikroORM would keep about an entity in its helper. A shared row holds it under `SHARED`. */
 export interface Traits {
@@ -24,12 +22,6 @@ export function isShared(value: unknown): boolean {
 }
 
 export const traitsOf = (row: object) => (row as { [SHARED]: Traits })[SHARED];
-
-export const unwrap = (value: unknown) => Reference.unwrapReference(value as object) as Entity;
-
-export function metaOf(entity: object): EntityMetadata {
-  return (entity as { __meta: EntityMetadata }).__meta;
-}
 
 export function readOnly(row: object, property: string): TypeError {
   const entity = metaOf(row).className;

@@ -10,14 +10,14 @@ import {
   Utils,
 } from '@mikro-orm/core';
 import { copyColumn, copyValue } from '../base/copy.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Hint } from '../entity-manager/options.ts';
+import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { isInverseOne, targetKeysOf } from '../mikro-orm/metadata.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
-import type { PopulateTree } from '../tables/plan.ts';
+import type { Hint, PopulateTree } from '../mikro-orm/populate.ts';
 import { SharedReference, sharedCollection, UnloadedScalar } from './handles.ts';
 import { accessorsOf, Layer } from './hidden-properties.ts';
-import { type Entity, frozenParts, isShared, metaOf, readOnly, type Traits, unwrap } from './marker.ts';
+import { frozenParts, isShared, readOnly, type Traits } from './marker.ts';
 import { constructorArguments } from './stand-in.ts';
 
 /** In place of a tree: a row carries all that is loaded of its entity, collections too, and serialises as it would. */

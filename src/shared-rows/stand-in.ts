@@ -11,10 +11,11 @@ import {
   Utils,
 } from '@mikro-orm/core';
 import { copyData, copyValue } from '../base/copy.ts';
+import type { Data } from '../base/sql.ts';
 import { internalName } from '../mikro-orm/compat.ts';
+import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { isInverseOne, isToMany, isToOne, targetKeysOf } from '../mikro-orm/metadata.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
-import { type Entity, frozenParts, isShared, metaOf, traitsOf, unwrap } from './marker.ts';
+import { frozenParts, isShared, traitsOf } from './marker.ts';
 
 /** Stand-ins that no read has confirmed, and their rows. A row may be of any age, so it must not answer later reads. */
 const unconfirmed = new WeakMap<object, Entity>();

@@ -1,31 +1,18 @@
 import { inSlices } from '../base/clock.ts';
+import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
 import { ASK, type Cast, type Codec } from '../keys/codec.ts';
+import type { Codecs, Field } from '../keys/field.ts';
+import { valuesOf } from '../keys/field.ts';
 import { Answers } from './answers.ts';
 import { Hits } from './hits.ts';
 import { KeyIndex } from './key-index.ts';
-
-/** A row as the driver returns it, by property name. */
-export type Data = Record<string, unknown>;
 
 /** Rows from one query. `build` makes the shared row for a position. */
 export interface Rows {
   readonly data: readonly Data[];
   build(position: number): object;
 }
-
-/** One column of a key. */
-export interface Field {
-  /** The property that holds it. */
-  readonly property: string;
-  /** Its place among the property's columns. */
-  readonly column: number;
-  /** Compared without case. */
-  readonly fold: boolean;
-  read(data: Data): unknown;
-}
-
-export type Codecs = (field: Field) => Codec;
 
 export interface IndexSpec {
   /** Small and unique within the table: the index's place in `Contents.indexes`. */
@@ -149,7 +136,7 @@ export class Contents {
         const key = compute(this.row(position));
         if (key != null) index.keys.add(computedKey(key), position);
       } else {
-        const values = fields.map((field) => field.read(this.data[position]));
+        const values = valuesOf(fields, this.data[position]);
         index.keys.addValues(index.codecs, values, position);
       }
     };

@@ -1,12 +1,4 @@
-import { ASK, type Cast, type Codec, type Key, NEVER } from '../keys/codec.ts';
-
-/** Joins the casts of a key's parts. */
-export function castKey(codecs: readonly Codec[], parts: readonly unknown[]): Cast {
-  if (codecs.length === 1) return codecs[0].cast(parts[0]);
-  const casts = codecs.map((codec, i) => codec.cast(parts[i]));
-  if (casts.includes(NEVER)) return NEVER;
-  return casts.includes(ASK) ? ASK : JSON.stringify(casts);
-}
+import { ASK, type Cast, type Codec, castKey, type Key } from '../keys/codec.ts';
 
 const NONE: readonly number[] = [];
 

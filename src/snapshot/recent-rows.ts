@@ -1,8 +1,10 @@
 import { LRUCache } from 'lru-cache';
+import type { Data } from '../base/sql.ts';
 import type { Codec } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
 import { Answers } from './answers.ts';
 import { isMemorable } from './hits.ts';
-import type { Codecs, Data, IndexSpec } from './indexed-rows.ts';
+import type { IndexSpec } from './indexed-rows.ts';
 
 /** What the database gave for a key: one row, which several keys can lead to, or a list. */
 export class Entry {

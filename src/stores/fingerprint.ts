@@ -1,4 +1,6 @@
 import { LRUCache } from 'lru-cache';
+import type { Query, TableName } from '../base/sql.ts';
+import { fitsShape, versionSql } from '../database/postgres/fingerprint.ts';
 import {
   awaitLocks,
   isContended,
@@ -7,33 +9,13 @@ import {
   type Shape,
   shapesFrom,
   shapesSql,
-  stampSql,
 } from '../database/postgres/shapes.ts';
-import { identifier, literal, qualified, regclass } from '../database/postgres/text.ts';
-import type { JointChecks, Query, StoreSession, TableName } from '../freshness/store.ts';
+import { literal, regclass } from '../database/postgres/text.ts';
+import type { JointChecks, StoreSession } from '../freshness/store.ts';
 
-/** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
-const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;
 /** A table with more rows than this is checked by itself. */
 const MAX_SHARED_ROWS = 20_000;
 const MAX_SHAPES = 50_000;
-
-function hashed({ kind, columns }: Shape): string {
-  // A privilege on some columns does not extend to `xmin`. Views and foreign tables have none.
-  if (columns) return `row(${columns.map((name) => `t.${identifier(name)}`).join(', ')})::text`;
-  return kind === 'r' || kind === 'p' || kind === 'm' ? ROW_IDENTITY : 'row(t.*)::text';
-}
-
-/** An expression for the table's version: its number of rows, their hash, and the stamp of its shape. */
-export function versionSql(shape: Shape): string {
-  const rows = `(select count(*) || ':' || coalesce(sum(hashtextextended(${hashed(shape)}, 0)), 0) from ${qualified(shape.table)} t)`;
-  return `${isReadable(shape) ? rows : `'0:0'`} || ':' || ${stampSql(shape)}`;
-}
-
-/** A name in a formula may be no table's. */
-export const isReadable = ({ kind, columns }: Shape) => kind !== null && columns?.length !== 0;
-
-export const fitsShape = (version: string, shape: Shape) => version.endsWith(`:${shape.stamp}`);
 
 interface Known {
   readonly shape: Shape;

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { systemClock, withDeadline } from '../base/clock.ts';
 import { FinderCacheError } from '../base/errors.ts';
+import type { PgClient } from '../database/sql-client.ts';
 import type { Line } from './subscription.ts';
 
 /** One channel serves a whole database. See docs/formats.md. */
@@ -10,16 +11,6 @@ const PROBE_CHANNEL = 'finder_cache_probe';
 const PROBE_TIMEOUT_MS = 2000;
 const DEAF =
   "The postgres store's LISTEN hears nothing, as happens through a transaction pooler, so changes arrive only within ttl. Set 'listen' to the URL of a direct connection.";
-
-/** The part of a `pg` client that is used. */
-export interface PgClient {
-  connect(): Promise<unknown>;
-  query(sql: string, params?: unknown[]): Promise<unknown>;
-  end(): Promise<void>;
-  on(event: 'notification', listener: (message: { channel: string; payload?: string }) => void): unknown;
-  on(event: 'error' | 'end', listener: (error?: Error) => void): unknown;
-  readonly connection?: { readonly stream?: { destroy(): void } };
-}
 
 interface ListenerEvents {
   received(payload: string | undefined): void;

@@ -1,9 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { systemClock, withDeadline } from '../base/clock.ts';
+import type { PgClient } from '../database/sql-client.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../freshness/store.ts';
-import { checkOptions, type Rule } from '../options/options.ts';
+import { checkOptions, type Rule } from '../options/rules.ts';
 import { Fingerprints } from './fingerprint.ts';
-import { Listener, type PgClient } from './listener.ts';
+import { Listener } from './listener.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
 import { Subscription } from './subscription.ts';
 

@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
 import { FinderCacheError, messageOf, show } from '../base/errors.ts';
-import type { StoreHost, StoreSession, TableName, VersionStore } from '../freshness/store.ts';
-import { checkOptions, type Rule, rules } from '../options/options.ts';
+import type { TableName } from '../base/sql.ts';
+import type { StoreHost, StoreSession, VersionStore } from '../freshness/store.ts';
+import { checkOptions, type Rule, rules } from '../options/rules.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
 import { Connection, subscriberLine } from './redis-client.ts';
 import { Subscription } from './subscription.ts';

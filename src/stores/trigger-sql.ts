@@ -1,5 +1,5 @@
+import type { TableName } from '../base/sql.ts';
 import { regclass } from '../database/postgres/text.ts';
-import type { TableName } from '../freshness/store.ts';
 import { CHANNEL } from './listener.ts';
 import { MESSAGE_VERSION } from './message.ts';
 

@@ -1,6 +1,7 @@
+import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
 import { ASK, type Cast, type Codec, type Key } from '../keys/codec.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
+import { valuesOf } from '../keys/field.ts';
 import { KeyIndex } from '../snapshot/key-index.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Fetcher } from './fetcher.ts';
@@ -59,11 +60,7 @@ export async function ask(
     const rows = await select(batch);
     const index = new KeyIndex();
     rows.forEach(({ data }, position) => {
-      index.addValues(
-        codecs,
-        spec.fields.map((field) => field.read(data)),
-        position,
-      );
+      index.addValues(codecs, valuesOf(spec.fields, data), position);
     });
     for (const i of batch) {
       if (index.exact) results[i] = index.get(questions[i].cast as Key).map((position) => rows[position]);

@@ -2,19 +2,21 @@ import { type EntityManager, type EntityMetadata, EventType } from '@mikro-orm/c
 import { LRUCache } from 'lru-cache';
 import { Bypass, OLD_FILTERS, sessionBypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
+import type { Data } from '../base/sql.ts';
 import { Counters, type TableStats } from '../base/telemetry.ts';
 import type { Realm } from '../context/cache-set.ts';
 import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from '../context/filters.ts';
 import { currentScope, outsideScopes, scopeEnables } from '../context/scopes.ts';
 import { isHarmless } from '../database/sql/settings.ts';
+import type { Codecs } from '../keys/field.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { filtersRelationsAlike, inheritanceOf } from '../mikro-orm/compat.ts';
+import { sourceNamesOf } from '../mikro-orm/expressions.ts';
 import { allMetadata, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
+import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import type { Settings, TableOptions } from '../options/options.ts';
-import type { Codecs, Data } from '../snapshot/indexed-rows.ts';
 import { Columns } from './columns.ts';
-import { isOwnManager } from './fetcher.ts';
-import { type Plan, planTable, sourceNamesOf } from './plan.ts';
+import { type Plan, planTable } from './plan.ts';
 import type { Held, View } from './snapshot-loader.ts';
 import { TableKeys } from './table-keys.ts';
 

@@ -1,12 +1,12 @@
 import { type EntityMetadata, type EntityProperty, JsonType } from '@mikro-orm/core';
+import type { Data, Query, TableName } from '../base/sql.ts';
 import type { Column, ColumnKind, Description, Dialect } from '../database/dialects/dialect.ts';
 import { identifier, qualified } from '../database/postgres/text.ts';
-import type { Query, TableName } from '../freshness/store.ts';
 import { type Codec, inexact, isString, opaque } from '../keys/codec.ts';
+import type { Codecs, Field } from '../keys/field.ts';
 import { folded, hasCase, NON_ASCII } from '../keys/text.ts';
 import { holdsItsColumn } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToMany, isToOne, leavesOf } from '../mikro-orm/metadata.ts';
-import type { Codecs, Data, Field } from '../snapshot/indexed-rows.ts';
 
 /** The fields that hold a property's value in a row: one, or one per column of a composite foreign key. */
 export function fieldsOf(prop: EntityProperty, fold = false): Field[] {

@@ -1,33 +1,19 @@
-import { type EntityManager, FlushMode, TransactionContext, Utils } from '@mikro-orm/core';
+import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
 import { copyData } from '../base/copy.ts';
 import { detached } from '../base/detached.ts';
+import type { Data, Query } from '../base/sql.ts';
 import { type Filters, imposeFilters } from '../context/filters.ts';
-import type { Query } from '../freshness/store.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { isToMany } from '../mikro-orm/metadata.ts';
+import { ownFork } from '../mikro-orm/own-manager.ts';
 import { Sealer } from '../shared-rows/seal.ts';
-import type { Data, Rows } from '../snapshot/indexed-rows.ts';
+import type { Rows } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Delivery } from './slices.ts';
 
 /** A find option that hands the driver's part of that one query to the fetcher. */
 export const INTERCEPT = Symbol('finderCache.intercept');
 export type Intercept = (where: object, run: (where: object, delivery: Delivery) => Promise<Data[]>) => Promise<Data[]>;
-
-const ownManagers = new WeakSet<EntityManager>();
-
-/** Whether the cache made `em`. Its reads always go to SQL, or a load could wait for itself. */
-export function isOwnManager(em: EntityManager): boolean {
-  return ownManagers.has(em);
-}
-
-/** A fork of `parent` that reads from the database, whatever any cache holds. */
-export function ownFork(parent: EntityManager): EntityManager {
-  const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
-  ownManagers.add(em);
-  // MikroORM's result cache could hold older rows.
-  return Object.assign(em, { tryCache: async () => undefined, storeCache: async () => {} });
-}
 
 /** Which rows a snapshot holds. */
 export interface Selection {

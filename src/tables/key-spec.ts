@@ -12,13 +12,13 @@ import { detached } from '../base/detached.ts';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
 import type { Codec } from '../keys/codec.ts';
+import type { Field } from '../keys/field.ts';
+import { metaOf } from '../mikro-orm/entity.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
-import { isToOne, propertyOf, referencedProps } from '../mikro-orm/metadata.ts';
+import { isToOne, propertyOf, referencedProps, unknownProperty } from '../mikro-orm/metadata.ts';
 import type { NamedFinder } from '../options/options.ts';
-import { metaOf } from '../shared-rows/marker.ts';
-import type { Field, IndexSpec } from '../snapshot/indexed-rows.ts';
+import type { IndexSpec } from '../snapshot/indexed-rows.ts';
 import { fieldsOf, hasColumns } from './columns.ts';
-import { unknownProperty } from './plan.ts';
 
 const isScalar = (value: unknown) =>
   (typeof value !== 'object' && typeof value !== 'function' && typeof value !== 'symbol') ||

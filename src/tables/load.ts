@@ -1,6 +1,6 @@
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Query, TableName } from '../freshness/store.ts';
+import type { Query, TableName } from '../base/sql.ts';
 import { isToOne, storageOf } from '../mikro-orm/metadata.ts';
 import { Contents } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Batcher } from '../base/batcher.ts';
 import { orInstead } from '../base/patience.ts';
+import type { Data, Query } from '../base/sql.ts';
 import { isUnique, uniqueColumns } from '../database/dialects/constraints.ts';
-import type { Query } from '../freshness/store.ts';
-import { ASK, type Cast } from '../keys/codec.ts';
+import { ASK, type Cast, castKey } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
+import { valuesOf } from '../keys/field.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import type { Codecs, Data } from '../snapshot/indexed-rows.ts';
-import { castKey } from '../snapshot/key-index.ts';
 import { Entry, RowCache } from '../snapshot/recent-rows.ts';
 import { answerId, ask, type Found, type Question } from './ask.ts';
 import type { CachedTable } from './cached-table.ts';
@@ -152,7 +152,7 @@ export class PartialRows extends RowCache {
 
   #idsOf(specs: readonly KeySpec[], data: Data): string[] {
     return specs.flatMap((spec) => {
-      const values = spec.fields.map((field) => field.read(data));
+      const values = valuesOf(spec.fields, data);
       const cast: Cast = values.some((value) => value == null) ? ASK : castKey(this.index(spec).codecs, values);
       return typeof cast === 'symbol' ? [] : answerId(spec, { values, cast });
     });

@@ -1,37 +1,27 @@
 import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
-import { FinderCacheError, show } from '../base/errors.ts';
+import { FinderCacheError } from '../base/errors.ts';
 import { declaredFilters } from '../context/filters.ts';
-import { classOf } from '../context/scopes.ts';
+import type { Expression } from '../database/sql/expression.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
-import type { TableName } from '../freshness/store.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
-import {
-  ALIAS,
-  comparesWithClock,
-  conversionOf,
-  type Expression,
-  formulaOf,
-  fragmentsIn,
-  isVolatile,
-} from '../mikro-orm/expressions.ts';
+import { comparesWithClock, conversionOf, formulaOf, fragmentsIn, isVolatile } from '../mikro-orm/expressions.ts';
 import { refusePopulating, type UnknownOptions } from '../mikro-orm/mappings.ts';
 import {
   allMetadata,
   eachJoin,
-  findMetadata,
   isInverseOne,
   isToMany,
   isToOne,
+  metadataFor,
   propertyOf,
   storageOf,
   tableNamesOf,
   targetsOf,
+  unknownProperty,
 } from '../mikro-orm/metadata.ts';
+import type { PopulateTree } from '../mikro-orm/populate.ts';
 import type { TableOptions } from '../options/options.ts';
-
-/** The populated properties of a row, each with those of its target. */
-export interface PopulateTree extends Map<string, PopulateTree> {}
 
 /** What an entity's metadata and options say about loading it. */
 export interface Plan {
@@ -56,43 +46,6 @@ export interface Plan {
   readonly rowRefusal: Bypass | undefined;
   /** A populated relation gives other rows by a query of its own than by the join that MikroORM would make. */
   readonly needsJoins: boolean;
-}
-
-/** `known`, then the other tables that expressions name. With a `schema`, each of those is also looked for there. */
-export function withNamedTables(known: readonly TableName[], expressions: readonly Expression[], schema?: string) {
-  const idOf = (table: TableName) => `${table.schema ?? 'public'}\0${table.name}`;
-  const tables = new Map(known.map((table) => [idOf(table), table]));
-  const count = tables.size;
-  for (const table of expressions.flatMap(({ access }) => [...access.reads.values()])) {
-    // As in extract(year from t.since).
-    if (table.schema === ALIAS) continue;
-    for (const one of schema ? [table, { name: table.name, schema }] : [table]) tables.set(idOf(one), one);
-  }
-  return [...known, ...[...tables.values()].slice(count)];
-}
-
-/** In lower case, the name of each table that these entities are stored in, or that these expressions read. */
-export function sourceNamesOf(entities: readonly EntityMetadata[], expressions: readonly Expression[]): string[] {
-  const mapped = entities.map(({ tableName }) => ({ name: tableName }));
-  return [...new Set(withNamedTables(mapped, expressions).map(({ name }) => name.toLowerCase()))];
-}
-
-export function unknownProperty(meta: EntityMetadata, name: unknown, where: string): FinderCacheError {
-  const known = meta.props.filter((prop) => !prop.embedded && !isToMany(prop)).map((prop) => prop.name);
-  const message = `${where} names ${show(name)}, which is not a property with a column. Use one of: ${known.join(', ')}.`;
-  return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
-}
-
-export function metadataFor(orm: MikroORM, entity: unknown, where: string, owner?: string): EntityMetadata {
-  const meta = findMetadata(orm, entity);
-  if (meta?.root.tableName && !meta.embeddable) return meta;
-  const namesakes = allMetadata(orm).filter(({ className }) => className === entity).length;
-  if (namesakes > 1) {
-    const message = `${where} names ${show(entity)}, and this ORM has ${namesakes} entities of that name. Pass its class or schema.`;
-    throw new FinderCacheError('INVALID_OPTION', message, { entity: owner, value: entity });
-  }
-  const message = `${where} names ${show(classOf(entity) ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
-  throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
 }
 
 function addPath(root: EntityMetadata, tree: PopulateTree, path: string): void {

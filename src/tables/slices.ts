@@ -1,10 +1,10 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { inSlices } from '../base/clock.ts';
+import type { Data } from '../base/sql.ts';
 import type { Line } from '../database/borrower.ts';
 import type { Witness } from '../database/postgres/state-query.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
-import type { Data } from '../snapshot/indexed-rows.ts';
 
 /** A large result would block the event loop twice: as `pg` parses it, and as MikroORM renames its columns. */
 const FETCH_ROWS = 5000;

@@ -1,19 +1,19 @@
 import { Bypass, NOT_FRESH, TOO_SLOW } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import type { Query } from '../base/sql.ts';
 import { Line } from '../database/borrower.ts';
 import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
-import type { Query } from '../freshness/store.ts';
+import type { Expression } from '../database/sql/expression.ts';
 import { type Loaded, Slot } from '../freshness/versioned.ts';
 import type { Versions } from '../freshness/versions.ts';
-import type { Expression } from '../mikro-orm/expressions.ts';
+import { withNamedTables } from '../mikro-orm/expressions.ts';
 import type { Contents } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
 import type { Selection } from './fetcher.ts';
 import { describe } from './load.ts';
 import { PartialRows } from './partial-rows.ts';
-import { withNamedTables } from './plan.ts';
 import { WholeTable } from './whole-load.ts';
 
 export type Held = Contents | PartialRows;

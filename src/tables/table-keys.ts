@@ -1,10 +1,9 @@
 import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
-import { propertyOf } from '../mikro-orm/metadata.ts';
+import { propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
 import type { NamedFinder, TableOptions } from '../options/options.ts';
 import { hasColumns } from './columns.ts';
 import { KeySpec } from './key-spec.ts';
-import { unknownProperty } from './plan.ts';
 
 /** The keys by which one table is looked up. Each has an index of its own in every snapshot. */
 export class TableKeys {

@@ -1,13 +1,14 @@
 import { Bypass } from '../base/bypass.ts';
+import type { Query, TableName } from '../base/sql.ts';
 import { GaveWay, Line } from '../database/borrower.ts';
 import { failureOf } from '../database/dialects/failures.ts';
+import { isReadable } from '../database/postgres/fingerprint.ts';
 import { awaitLocks, isLone, type Shape } from '../database/postgres/shapes.ts';
 import { Reshaped, Witness } from '../database/postgres/state-query.ts';
 import { joint } from '../freshness/checks.ts';
-import type { Query, TableName } from '../freshness/store.ts';
 import type { Versions } from '../freshness/versions.ts';
 import type { Contents } from '../snapshot/indexed-rows.ts';
-import { Fingerprints, isReadable } from '../stores/fingerprint.ts';
+import { Fingerprints } from '../stores/fingerprint.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
 import { Fetcher, type Selection } from './fetcher.ts';

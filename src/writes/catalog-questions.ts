@@ -1,7 +1,7 @@
 import { type Clock, withDeadline } from '../base/clock.ts';
 import { PATIENCE_MS } from '../base/patience.ts';
+import type { Query } from '../base/sql.ts';
 import type { Catalog } from '../database/catalog/catalog.ts';
-import type { Query } from '../freshness/store.ts';
 
 /** How long the catalog is left alone after it has refused a question. */
 const REST_MS = 10_000;

@@ -1,8 +1,8 @@
 import { Bypass } from '../base/bypass.ts';
 import { detached } from '../base/detached.ts';
+import type { Query } from '../base/sql.ts';
 import { Line } from '../database/borrower.ts';
 import { unreadable } from '../database/catalog/catalog.ts';
-import type { Query } from '../freshness/store.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { Inquiry } from './catalog-questions.ts';

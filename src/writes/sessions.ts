@@ -1,6 +1,6 @@
+import type { Query } from '../base/sql.ts';
 import { type Setting, UNNAMED } from '../database/sql/access.ts';
 import type { Discard } from '../database/wire.ts';
-import type { Query } from '../freshness/store.ts';
 import { Writes } from './writes.ts';
 
 export class Transaction {

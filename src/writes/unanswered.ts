@@ -1,6 +1,6 @@
 import type { Clock } from '../base/clock.ts';
+import type { Query } from '../base/sql.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
-import type { Query } from '../freshness/store.ts';
 import type { Session } from './sessions.ts';
 import { Writes } from './writes.ts';
 

@@ -1,11 +1,9 @@
-import { type EntityMetadata, ReferenceKind } from '@mikro-orm/core';
 import { comparable } from '../base/sql.ts';
 import type { Catalog } from '../database/catalog/catalog.ts';
-import type { Facts, Reference } from '../database/catalog/facts.ts';
+import type { Facts } from '../database/catalog/facts.ts';
 import { type Links, Reach } from '../database/catalog/reach.ts';
 import { Access, DELETE, INSERT, type Setting, UNNAMED, UPDATE } from '../database/sql/access.ts';
 import { isPlainSelect, plainWriteOf } from '../database/sql/plain.ts';
-import { tableNamesOf } from '../mikro-orm/metadata.ts';
 
 /** What some SQL does to the watched tables, which are given by their lower-case names. */
 export interface Verdict {
@@ -24,29 +22,6 @@ export interface Verdict {
   readonly sought: readonly string[] | undefined;
 }
 
-/** Every mapped foreign key counts as one that cascades, as a role may not see all of the catalog. */
-function mappedReferences(metadata: readonly EntityMetadata[]): Map<string, Reference[]> {
-  const references = new Map<string, Reference[]>();
-  for (const meta of metadata) {
-    if (meta.embeddable || meta.virtual || !meta.root.tableName) continue;
-    for (const prop of meta.props) {
-      const owns = prop.kind === ReferenceKind.MANY_TO_ONE || (prop.kind === ReferenceKind.ONE_TO_ONE && prop.owner);
-      if (!owns || !prop.targetMeta) continue;
-      const reference = {
-        child: comparable(tableNamesOf(meta)[0]),
-        columns: (prop.fieldNames ?? []).map(comparable),
-        referenced: (prop.referencedColumnNames ?? []).map(comparable),
-        onDelete: DELETE,
-        onUpdate: true,
-      };
-      for (const table of tableNamesOf(prop.targetMeta).map(comparable)) {
-        references.set(table, [...(references.get(table) ?? []), reference]);
-      }
-    }
-  }
-  return references;
-}
-
 /** The tables whose writes expire something, and the judge of what SQL does to them. */
 export class Watchlist {
   /** In lower case. */
@@ -57,9 +32,9 @@ export class Watchlist {
   readonly #catalog: Catalog;
   readonly #links: Links;
 
-  constructor(metadata: readonly EntityMetadata[], catalog: Catalog) {
+  constructor(mapped: Links['mapped'], catalog: Catalog) {
     this.#catalog = catalog;
-    this.#links = { mapped: mappedReferences(metadata), readers: (table) => catalog.readers(table) };
+    this.#links = { mapped, readers: (table) => catalog.readers(table) };
   }
 
   watch(name: string): void {

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../base/clock.ts';
 import { FinderCacheError, messageOf } from '../../base/errors.ts';
 import { orInstead, PATIENCE_MS } from '../../base/patience.ts';
-import type { Query } from '../../freshness/store.ts';
+import type { Query } from '../../base/sql.ts';
 import type { CatalogReader, Facts } from './facts.ts';
 import { readingOfTable } from './reading.ts';
 

@@ -1,5 +1,5 @@
+import type { Query } from '../../base/sql.ts';
 import { comparable } from '../../base/sql.ts';
-import type { Query } from '../../freshness/store.ts';
 import { Access } from '../sql/access.ts';
 
 /** Code that the database runs. Bodies are read when first reached, as most never are. */

@@ -1,4 +1,4 @@
-import type { Query, TableName } from '../../freshness/store.ts';
+import type { Query, TableName } from '../../base/sql.ts';
 import { regclass } from '../postgres/text.ts';
 import type { Dialect } from './dialect.ts';
 

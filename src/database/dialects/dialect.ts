@@ -1,4 +1,4 @@
-import type { Query, TableName } from '../../freshness/store.ts';
+import type { Query, TableName } from '../../base/sql.ts';
 import type { Codec } from '../../keys/codec.ts';
 import type { CatalogReader } from '../catalog/facts.ts';
 import type { Shape } from '../postgres/shapes.ts';

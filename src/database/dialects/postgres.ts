@@ -1,4 +1,4 @@
-import type { Query, TableName } from '../../freshness/store.ts';
+import type { Query, TableName } from '../../base/sql.ts';
 import { inexact, opaque } from '../../keys/codec.ts';
 import { boolean, decimal, double, integer, single } from '../../keys/numbers.ts';
 import { bytes, json, labelled, padded, text, uuid } from '../../keys/text.ts';

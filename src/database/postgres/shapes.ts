@@ -1,4 +1,4 @@
-import type { Query, TableName } from '../../freshness/store.ts';
+import type { Query, TableName } from '../../base/sql.ts';
 import { FIRST_USER_OID, oidOf, oneLine } from './text.ts';
 
 /** What PostgreSQL's catalog holds about one table that, apart from its rows, decides what a read of it returns. */

@@ -1,7 +1,7 @@
-import type { Query } from '../../freshness/store.ts';
+import type { Query } from '../../base/sql.ts';
 import type { Binding } from '../../lifecycle/binding.ts';
-import { fitsShape, isReadable, versionSql } from '../../stores/fingerprint.ts';
 import { ISOLATION, isStrict } from '../dialects/postgres.ts';
+import { fitsShape, isReadable, versionSql } from './fingerprint.ts';
 import { type Shape, stampSql } from './shapes.ts';
 import { qualified } from './text.ts';
 

@@ -1,5 +1,5 @@
 // Names and strings for PostgreSQL. MikroORM and knex take any `?` for a parameter, so these spell it in an escape.
-import type { TableName } from '../../freshness/store.ts';
+import type { TableName } from '../../base/sql.ts';
 
 /** MikroORM leaves `public` out of its SQL, so the search path decides. */
 const partsOf = ({ name, schema }: TableName) => (schema && schema !== 'public' ? [schema, name] : [name]);

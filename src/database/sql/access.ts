@@ -1,4 +1,4 @@
-import type { TableName } from '../../freshness/store.ts';
+import type { TableName } from '../../base/sql.ts';
 
 /** The ways to write a table, as bits. */
 export const INSERT = 1;

@@ -1,0 +1,11 @@
+/** A populate hint, as MikroORM has normalised it. */
+export interface Hint {
+  readonly field: string;
+  readonly all?: boolean;
+  readonly filter?: boolean;
+  readonly strategy?: string;
+  readonly children?: readonly Hint[] | undefined;
+}
+
+/** The populated properties of a row, each with those of its target. */
+export interface PopulateTree extends Map<string, PopulateTree> {}
