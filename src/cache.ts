@@ -8,7 +8,7 @@ import { warm, warmForEntityManager } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import { attach, detach } from './lifecycle/attach.ts';
 import { Binding } from './lifecycle/binding.ts';
-import { type Home, notRegistered } from './lifecycle/registry.ts';
+import { type CachingOrm, notRegistered } from './lifecycle/registry.ts';
 import { findMetadata } from './mikro-orm/metadata.ts';
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from './options/entity-types.ts';
@@ -154,14 +154,14 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
         { value: entity },
       );
     }
-    if (this.#binding?.watchlist && this.#homesOf(entity).length === 0)
+    if (this.#binding?.watchlist && this.#ormsOf(entity).length === 0)
       throw notRegistered(entity, 'This ORM does not cache');
-    set = new FinderSet(entity, () => this.#homesOf(entity));
+    set = new FinderSet(entity, () => this.#ormsOf(entity));
     sets.set(entity, set);
     return set;
   }
 
-  #homesOf(entity: unknown): Home[] {
+  #ormsOf(entity: unknown): CachingOrm[] {
     const binding = this.#binding;
     const table = binding?.watchlist && binding.tables.get(findMetadata(binding.orm, entity)?.class);
     return table ? [{ member: table.binding.member, table }] : [];

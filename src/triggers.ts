@@ -22,7 +22,7 @@ function tablesOf(source: Source): TableName[] {
     return [dot === -1 ? { name: source } : { schema: source.slice(0, dot), name: source.slice(dot + 1) }];
   }
   if (classOf(source)) {
-    const tables = registry.homesOf(source).flatMap(({ table }) => table ?? []);
+    const tables = registry.ormsOf(source).flatMap(({ table }) => table ?? []);
     if (tables.length === 0) throw notRegistered(source, "notifyTriggerSql() takes a table's name, as no ORM caches");
     return tables.flatMap(triggerTables);
   }

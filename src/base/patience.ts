@@ -15,7 +15,7 @@ export function orInstead<T>(clock: Clock, work: Promise<T>, instead: () => T | 
  * Work that is too dear for every waiting caller to repeat. While it is overdue, one more of them starts it each
  * second, and the first result answers all.
  */
-export class Relay<T> {
+export class SharedWork<T> {
   readonly result: Promise<T>;
   readonly #clock: Clock;
   #resolve!: (value: T) => void;

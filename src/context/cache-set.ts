@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { Bypass } from '../base/bypass.ts';
 import { detached } from '../base/detached.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
-import { Line } from '../database/borrower.ts';
+import { Borrower } from '../database/borrower.ts';
 import type { Changes } from '../freshness/changes.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import { Versions } from '../freshness/versions.ts';
@@ -31,7 +31,7 @@ interface Views {
 }
 
 /** One set of caches: the process's own, or those of one `testing()` call. */
-export class Realm {
+export class CacheSet {
   readonly #binding: Binding;
   readonly #storeFor: (store: VersionStore) => VersionStore;
   readonly #versions = new Map<VersionStore, Versions>();
@@ -75,14 +75,14 @@ export class Realm {
   /** Sends a store's statement. That of the PostgreSQL store also asks after the catalog, when that is due. */
   #check(versions: Versions, sql: string, params: readonly unknown[] | undefined, signal: AbortSignal) {
     const binding = this.#binding;
-    const send = async ({ query }: Line) => {
+    const send = async ({ query }: Borrower) => {
       const rider = Fingerprints.of(versions.session) && binding.catalog.rider();
       if (!rider) return query(sql, params);
       const rows = await query(`select q.*, ${rider.sql} as catalog from (${sql}) q`, params);
       rider.saw(rows[0].catalog);
       return rows;
     };
-    return binding.shared(() => send(new Line(binding, signal)));
+    return binding.shared(() => send(new Borrower(binding, signal)));
   }
 
   view(table: CachedTable, selection: Selection, pin: boolean): View {

@@ -6,7 +6,7 @@ import { Reservation } from './reservation.ts';
 export class GaveWay extends Error {}
 
 /** The way to the database for one piece of the cache's own work. It holds a connection only while it needs one. */
-export class Line {
+export class Borrower {
   readonly #binding: Binding;
   readonly #signal: AbortSignal | undefined;
 
@@ -24,7 +24,7 @@ export class Line {
   }
 
   /** Runs `read` in a transaction whose statements all see one state. On PostgreSQL, none of them waits for a lock. */
-  inSnapshot<T>(read: (transaction: object, query: Query) => Promise<T>): Promise<T> {
+  inTransaction<T>(read: (transaction: object, query: Query) => Promise<T>): Promise<T> {
     const binding = this.#binding;
     const { syntax } = binding.dialect;
     return Reservation.use(binding, this.#signal, (reservation) =>

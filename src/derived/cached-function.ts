@@ -29,7 +29,7 @@ export interface Recipe<V> {
   compute(
     em: EntityManager,
     call: Call,
-    source: Source<V>,
+    source: CachedFunction<V>,
     codecs: Codecs | undefined,
   ): Promise<{ value: Frozen<V>; size: number }>;
 }
@@ -58,7 +58,7 @@ function computeOnPrimary(binding: Binding): void {
 }
 
 /** One derived function in one ORM: what it depends on, and which values may answer a caller. */
-export class Source<V> implements Dependent {
+export class CachedFunction<V> implements Dependent {
   readonly binding: Binding;
   /** The first dependency, which names it in errors and events. */
   readonly meta: EntityMetadata;

@@ -9,7 +9,7 @@ import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import { COMMON_RULES, type CommonOptions } from '../options/options.ts';
 import type { Rule } from '../options/rules.ts';
-import { type Recipe, Source } from './cached-function.ts';
+import { CachedFunction, type Recipe } from './cached-function.ts';
 import type { Frozen } from './freeze.ts';
 import { type Call, type CallKey, keyOf } from './keys.ts';
 import type { Dependency } from './types.ts';
@@ -35,7 +35,7 @@ export const entityOf = (dependency: Dependency) =>
 
 /** Who asks, and what memory may do for them. */
 export interface Caller<V> {
-  readonly source: Source<V>;
+  readonly source: CachedFunction<V>;
   readonly em: EntityManager;
   readonly transaction: object | undefined;
 }
@@ -49,25 +49,25 @@ function noOrmFor(entity: unknown): FinderCacheError {
 }
 
 /** Kept for good: a process that only writes must still publish the tables that a value depends on. */
-const defined: Derivation<unknown>[] = [];
+const defined: DerivedFunction<unknown>[] = [];
 
 /** A derived function, in whichever ORMs have its entities. */
-export class Derivation<V> {
+export class DerivedFunction<V> {
   readonly #dependsOn: () => unknown;
   readonly #options: CommonOptions;
   readonly #recipe: Recipe<V>;
-  readonly #sources = new WeakMap<Binding, Source<V>>();
+  readonly #sources = new WeakMap<Binding, CachedFunction<V>>();
   /** Set while exactly one ORM can be meant, for `#generation` of the process. */
-  #only: Source<V> | undefined = undefined;
+  #only: CachedFunction<V> | undefined = undefined;
   #generation = -1;
 
   constructor(dependsOn: () => unknown, options: CommonOptions, recipe: Recipe<V>) {
     this.#dependsOn = dependsOn;
     this.#options = options;
     this.#recipe = recipe;
-    defined.push(this as Derivation<unknown>);
+    defined.push(this as DerivedFunction<unknown>);
     registry.started ??= (binding) => {
-      for (const derivation of defined) derivation.#attachEarly(binding);
+      for (const derived of defined) derived.#attachEarly(binding);
     };
     registry.collect((binding) => this.#attachEarly(binding));
   }
@@ -142,7 +142,7 @@ export class Derivation<V> {
     } catch {}
   }
 
-  #attach(binding: Binding): Source<V> | undefined {
+  #attach(binding: Binding): CachedFunction<V> | undefined {
     const dependencies = this.#dependencies();
     if (!registry.resolve(binding.orm, entityOf(dependencies[0]))) return undefined;
     const held = this.#sources.get(binding);
@@ -151,13 +151,13 @@ export class Derivation<V> {
       meta: metadataFor(binding.orm, entityOf(dependency), "Option 'dependsOn'"),
       by: isHandle(dependency) ? undefined : (dependency as { by: string }).by,
     }));
-    const source = new Source(binding, resolved, this.#options, this.#recipe);
+    const source = new CachedFunction(binding, resolved, this.#options, this.#recipe);
     source.watch();
     this.#sources.set(binding, source);
     return source;
   }
 
-  #resolve(em: EntityManager | undefined): Source<V> {
+  #resolve(em: EntityManager | undefined): CachedFunction<V> {
     const only = this.#generation === thisProcess.generation ? this.#only : undefined;
     if (only && (!em || em.config === only.binding.orm.config)) return only;
     const first = entityOf(this.#dependencies()[0]);

@@ -9,7 +9,7 @@ import { comparesWithClock, fragmentsIn } from '../mikro-orm/expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
 import { Columns } from '../tables/columns.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import type { Source } from './cached-function.ts';
+import type { CachedFunction } from './cached-function.ts';
 import { isEntity } from './keys.ts';
 import type { PageOptions } from './types.ts';
 
@@ -54,7 +54,7 @@ export class ListQuery {
   readonly #declared: Codecs;
 
   constructor(
-    source: Pick<Source<unknown>, 'meta' | 'sourceNames' | 'keySpec' | 'binding'>,
+    source: Pick<CachedFunction<unknown>, 'meta' | 'sourceNames' | 'keySpec' | 'binding'>,
     orderBy: object | undefined,
     member: string | undefined,
   ) {

@@ -5,8 +5,8 @@ import { computing } from '../context/scopes.ts';
 import type { Codecs } from '../keys/field.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../options/entity-types.ts';
 import { checkOptions, type Rule, rules } from '../options/rules.ts';
-import type { Source } from './cached-function.ts';
-import { type Caller, DERIVED_RULES, Derivation, entityOf } from './derived-function.ts';
+import type { CachedFunction } from './cached-function.ts';
+import { type Caller, DERIVED_RULES, DerivedFunction, entityOf } from './derived-function.ts';
 import { KeyList, ListQuery } from './list-query.ts';
 import type { MemoList, MemoListOptions, PageOptions } from './types.ts';
 
@@ -48,12 +48,12 @@ export function memoList<
     return [...(own.length > 0 ? own : [entity]), ...named.filter((dependency) => !own.includes(dependency))];
   };
   const conditionFor = (args: readonly unknown[]) => where(...(args as Args)) as object;
-  const queries = new WeakMap<Source<List>, ListQuery>();
-  const query = (source: Source<List>) => {
+  const queries = new WeakMap<CachedFunction<List>, ListQuery>();
+  const query = (source: CachedFunction<List>) => {
     if (!queries.has(source)) queries.set(source, new ListQuery(source, orderBy, member));
     return queries.get(source) as ListQuery;
   };
-  const derivation = new Derivation<List>(dependencies, common, {
+  const derived = new DerivedFunction<List>(dependencies, common, {
     capacity: maxRows,
     list: { orderBy },
     async compute(em, { args }, source, codecs) {
@@ -64,7 +64,7 @@ export function memoList<
   });
 
   async function listFor(caller: Caller<List>, args: readonly unknown[]): Promise<KeyList | undefined> {
-    const held = await derivation.get(caller, { self: undefined, args });
+    const held = await derived.get(caller, { self: undefined, args });
     const list = held instanceof Bypass ? held : held.read();
     if (list instanceof KeyList) return list;
     caller.source.bypassed(list);
@@ -76,24 +76,24 @@ export function memoList<
 
   const bind = (bound: EntityManager | undefined) => ({
     async count(...args: unknown[]) {
-      const caller = derivation.caller(bound);
+      const caller = derived.caller(bound);
       return (await listFor(caller, args))?.size ?? countIn(caller, conditionFor(args));
     },
     async has(...args: unknown[]) {
-      const caller = derivation.caller(bound);
+      const caller = derived.caller(bound);
       const sought = query(caller.source).sought(args.pop());
       if (!sought) return false;
       const found = (await listFor(caller, args))?.has(sought.spec, sought.values);
       return found ?? (await countIn(caller, { $and: [conditionFor(args), sought.condition] })) > 0;
     },
     async page(em: EntityManager, ...args: unknown[]) {
-      const caller = derivation.caller(derivation.checkManager(em, 'page()'));
+      const caller = derived.caller(derived.checkManager(em, 'page()'));
       const given = args.length > where.length ? args.pop() : {};
       const page = checkOptions('page()', given as PageOptions<object>, PAGE_RULES, caller.source.meta.className);
       return query(caller.source).page(caller.em, conditionFor(args), await listFor(caller, args), page);
     },
-    using: (em: EntityManager) => bind(derivation.checkManager(em, 'using()')),
-    clear: (...args: unknown[]) => derivation.clear(args.length > 0 ? [{ self: undefined, args }] : undefined),
+    using: (em: EntityManager) => bind(derived.checkManager(em, 'using()')),
+    clear: (...args: unknown[]) => derived.clear(args.length > 0 ? [{ self: undefined, args }] : undefined),
   });
   return bind(undefined) as never;
 }

@@ -2,7 +2,7 @@ import type { EntityManager } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { checkOptions, rules } from '../options/rules.ts';
-import { DERIVED_RULES, Derivation } from './derived-function.ts';
+import { DERIVED_RULES, DerivedFunction } from './derived-function.ts';
 import { freeze } from './freeze.ts';
 import { type Call, isEntity, isOwnKey, NO_ARGUMENTS } from './keys.ts';
 import type { Memo, MemoOptions } from './types.ts';
@@ -30,7 +30,7 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
     const message = `memo() got ${show(compute)}. Pass the function that computes the value.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: compute });
   }
-  const derivation = new Derivation<Value>(typeof dependsOn === 'function' ? dependsOn : () => dependsOn, common, {
+  const derived = new DerivedFunction<Value>(typeof dependsOn === 'function' ? dependsOn : () => dependsOn, common, {
     capacity: max,
     async compute(em, { self, args }, { meta }) {
       return { value: freeze(await compute.call(self, em as Manager, ...(args as Args)), meta.className), size: 1 };
@@ -38,8 +38,8 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
   });
 
   async function evaluate(em: EntityManager | undefined, call: Call): Promise<Value> {
-    const caller = derivation.caller(em);
-    const held = await derivation.get(caller, call);
+    const caller = derived.caller(em);
+    const held = await derived.get(caller, call);
     if (!(held instanceof Bypass)) return held.read();
     const { source, transaction } = caller;
     source.bypassed(held);
@@ -48,19 +48,19 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
 
   function clear(...args: unknown[]): void {
     const asMethod = isEntity(args[0]) ? [{ self: args[0], args: args.slice(1) }] : [];
-    derivation.clear(args.length > 0 ? [{ self: undefined, args }, ...asMethod] : undefined);
+    derived.clear(args.length > 0 ? [{ self: undefined, args }, ...asMethod] : undefined);
   }
 
   function bind(em: EntityManager | undefined): Memo<Args, Value> {
     function memoised(this: unknown, ...args: Args): Promise<Value> {
       const self = this !== undefined && isEntity(this) ? this : undefined;
       const simple = !self && (args.length === 1 ? isOwnKey(args[0]) : args.length === 0);
-      const ready = simple ? derivation.ready(args.length === 0 ? NO_ARGUMENTS : (args[0] as string), em) : undefined;
+      const ready = simple ? derived.ready(args.length === 0 ? NO_ARGUMENTS : (args[0] as string), em) : undefined;
       return ready ?? evaluate(em, { self, args });
     }
     return Object.assign(memoised, {
       clear,
-      using: (given: EntityManager) => bind(derivation.checkManager(given, 'using()')),
+      using: (given: EntityManager) => bind(derived.checkManager(given, 'using()')),
     });
   }
   return bind(undefined);

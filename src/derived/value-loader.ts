@@ -1,23 +1,23 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { Bypass, TOO_SLOW } from '../base/bypass.ts';
-import { Relay } from '../base/patience.ts';
+import { SharedWork } from '../base/patience.ts';
 import type { Query } from '../base/sql.ts';
-import { GaveWay, Line } from '../database/borrower.ts';
+import { Borrower, GaveWay } from '../database/borrower.ts';
 import type { Description } from '../database/dialects/dialect.ts';
 import { failureOf } from '../database/dialects/failures.ts';
 import type { Shape } from '../database/postgres/shapes.ts';
-import { Reshaped, Witness } from '../database/postgres/state-query.ts';
+import { Reshaped, StateQuery } from '../database/postgres/state-query.ts';
 import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
 import type { Changes } from '../freshness/changes.ts';
 import { joint } from '../freshness/checks.ts';
-import { type Loaded, Slot } from '../freshness/versioned.ts';
+import { type Loaded, Versioned } from '../freshness/versioned.ts';
 import type { Versions } from '../freshness/versions.ts';
 import type { Codecs } from '../keys/field.ts';
 import { withNamedTables } from '../mikro-orm/expressions.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
 import { Columns } from '../tables/columns.ts';
-import type { Source } from './cached-function.ts';
+import type { CachedFunction } from './cached-function.ts';
 import type { Frozen } from './freeze.ts';
 import type { Call, CallKey } from './keys.ts';
 import { ANY_OWNER, type Computed, Values } from './values.ts';
@@ -34,20 +34,20 @@ export interface Generation<V> {
 
 /** One derived function's values in one context, kept fresh by the protocol that tables use. */
 export class Shelf<V> {
-  readonly slot: Slot<Generation<V>>;
-  readonly #source: Source<V>;
+  readonly slot: Versioned<Generation<V>>;
+  readonly #source: CachedFunction<V>;
   readonly #versions: Versions;
   readonly #schema: string | undefined;
   readonly #described = new Map<EntityMetadata, Description>();
   #restsOnCatalog = false;
   #disposed = false;
 
-  constructor(source: Source<V>, schema: string | undefined, versions: Versions) {
+  constructor(source: CachedFunction<V>, schema: string | undefined, versions: Versions) {
     this.#source = source;
     this.#schema = schema;
     this.#versions = versions;
     const mapped = source.binding.tableNames(source.tables, schema);
-    this.slot = new Slot(versions, source.settings, {
+    this.slot = new Versioned(versions, source.settings, {
       tables: withNamedTables(mapped, source.expressions, schema),
       load: (token, signal) => source.binding.shared(() => this.#open(token, signal)),
       narrow: (generation, changes) => this.#narrow(generation, changes),
@@ -71,7 +71,7 @@ export class Shelf<V> {
     held?.work?.join(compute);
     if (held) return held.result;
     const owners = scopes.flatMap((scope) => scope.ofCall(call, generation.codecs.get(scope.meta) as Codecs));
-    return generation.values.start(key, owners, binding.clock.now(), new Relay(binding.clock, compute)).result;
+    return generation.values.start(key, owners, binding.clock.now(), new SharedWork(binding.clock, compute)).result;
   }
 
   catalogChanged(): void {
@@ -91,15 +91,15 @@ export class Shelf<V> {
     if (!shapes || !fingerprints) return plainly();
     let computing = false;
     // In one database snapshot, as an insert and a delete bring an old fingerprint back.
-    const inSnapshot = async (transaction: object, query: Query) => {
-      const { versions } = await new Witness(binding, shapes, true).ask(query);
+    const inTransaction = async (transaction: object, query: Query) => {
+      const { versions } = await new StateQuery(binding, shapes, true).ask(query);
       computing = true;
       em.setTransactionContext(transaction);
       const computed = await source.compute(em, call, codecs).finally(() => em.resetTransactionContext());
       return { ...computed, version: joint(fingerprints.saw(shapes, versions)) };
     };
     try {
-      return await new Line(binding).inSnapshot(inSnapshot);
+      return await new Borrower(binding).inTransaction(inTransaction);
     } catch (error) {
       // Without a fingerprint, the value lasts one `ttl`. It then waits for locks as the function itself would.
       const failure = failureOf(binding.dialect.syntax, error);
@@ -128,7 +128,7 @@ export class Shelf<V> {
   /** Runs once per `ttl` on a store of fingerprints, and once per version on the others. */
   async #open(token: string | undefined, signal: AbortSignal): Promise<Loaded<Generation<V>>> {
     const { binding, settings, capacity, scopes, keepsByFingerprint } = this.#source;
-    const { codecs, description, refusal } = await this.#describe(new Line(binding, signal).query);
+    const { codecs, description, refusal } = await this.#describe(new Borrower(binding, signal).query);
     const keeps = Fingerprints.of(this.#versions.session) && keepsByFingerprint && scopes.length === 0;
     const shapes = keeps && description.small && !refusal ? description.shapes : undefined;
 

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Relay } from '../base/patience.ts';
+import type { SharedWork } from '../base/patience.ts';
 import type { Frozen } from './freeze.ts';
 import type { CallKey } from './keys.ts';
 
@@ -19,7 +19,7 @@ export interface Entry<V> {
   readonly startedAt: number;
   readonly result: Promise<Frozen<V>>;
   /** Absent once it has been computed. */
-  readonly work: Relay<Computed<V>> | undefined;
+  readonly work: SharedWork<Computed<V>> | undefined;
   /** Absent while it is being computed. */
   computed: Computed<V> | undefined;
 }
@@ -47,7 +47,7 @@ export class Values<V> {
   }
 
   /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */
-  start(key: CallKey, owners: readonly string[], startedAt: number, work: Relay<Computed<V>>): Entry<V> {
+  start(key: CallKey, owners: readonly string[], startedAt: number, work: SharedWork<Computed<V>>): Entry<V> {
     const current = () => this.#entries.peek(key) === entry;
     const result = work.result.then(
       (computed) => {

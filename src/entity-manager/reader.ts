@@ -1,6 +1,6 @@
 import { Bypass, volatileBypass } from '../base/bypass.ts';
 import type { Data } from '../base/sql.ts';
-import type { Realm } from '../context/cache-set.ts';
+import type { CacheSet } from '../context/cache-set.ts';
 import type { Key } from '../keys/codec.ts';
 import type { Codecs } from '../keys/field.ts';
 import { answerId, ask } from '../tables/ask.ts';
@@ -27,14 +27,14 @@ export class Reader {
   readonly transaction: object | undefined;
 
   /** The caches that may answer this read, whatever its shape, or why none may. */
-  static admit(table: CachedTable, { em, ctx }: ReadOptions): Realm | Bypass {
+  static admit(table: CachedTable, { em, ctx }: ReadOptions): CacheSet | Bypass {
     const realm = table.admit(em, table.binding.transactions.isOpen(ctx) ? ctx : undefined);
     const personal = realm instanceof Bypass ? undefined : table.plan.rowExpressions.find((one) => one.differsNow?.());
     return personal ? volatileBypass(personal.label) : realm;
   }
 
   /** A promise only if the table must be checked or loaded first. */
-  static open(table: CachedTable, realm: Realm, { ctx }: ReadOptions, schema: string | undefined) {
+  static open(table: CachedTable, realm: CacheSet, { ctx }: ReadOptions, schema: string | undefined) {
     const transaction = table.binding.transactions.isOpen(ctx) ? ctx : undefined;
     const view = table.wholeView(realm, schema);
     const open = (contents: Held | Bypass) =>

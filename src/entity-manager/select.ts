@@ -1,6 +1,6 @@
 import { Bypass } from '../base/bypass.ts';
 import type { Data } from '../base/sql.ts';
-import type { Contents } from '../snapshot/indexed-rows.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { PartialRows } from '../tables/partial-rows.ts';
@@ -54,7 +54,7 @@ export function select(
   if (test instanceof Bypass) return test;
   if (contents instanceof PartialRows && !unique) return NEEDS_KEY;
   if (!leading?.keys) {
-    const { data } = contents as Contents;
+    const { data } = contents as IndexedRows;
     return test ? matching(data, test) : data;
   }
 

@@ -31,7 +31,7 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
       const message = `finderCache was called on ${show(entity)}. Call it on the entity class, as in Category.finderCache('slug').`;
       throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
     }
-    last = sets.get(entity) ?? new FinderSet(entity, (em) => registry.homesOf(entity, em));
+    last = sets.get(entity) ?? new FinderSet(entity, (em) => registry.ormsOf(entity, em));
     sets.set(entity, last);
     return last;
   }
@@ -67,6 +67,6 @@ export function cached<
   }
   if (!earlier) schemas.set(schema, { options: checked });
   ensureClass(schema);
-  const set = new FinderSet(schema, (em) => registry.homesOf(schema, em));
+  const set = new FinderSet(schema, (em) => registry.ormsOf(schema, em));
   return Object.assign(schema, { finderCache: (by?: unknown) => set.get(by) }) as never;
 }

@@ -3,7 +3,7 @@ import { Bypass } from '../base/bypass.ts';
 import { orInstead } from '../base/patience.ts';
 import { ASK, castKey } from '../keys/codec.ts';
 import { valuesOf } from '../keys/field.ts';
-import type { Contents } from '../snapshot/indexed-rows.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import { answerId, ask, type Found, type Question } from '../tables/ask.ts';
 import type { Route } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';
@@ -28,7 +28,7 @@ export async function fromSql(
 }
 
 /** The snapshot's own shared row for one that a query found, if it holds the same values. */
-function twinIn(contents: Contents, { table }: Target, { data }: Found): object | undefined {
+function twinIn(contents: IndexedRows, { table }: Target, { data }: Found): object | undefined {
   const primary = table.keys.forFinder(undefined);
   const { keys, codecs } = contents.index(primary);
   const cast = castKey(codecs, valuesOf(primary.fields, data));
@@ -45,7 +45,7 @@ async function settle(
   target: Target,
   view: View,
   transaction: object | undefined,
-  contents: Contents,
+  contents: IndexedRows,
   questions: readonly Question[],
 ): Promise<(readonly object[])[]> {
   const { table, spec } = target;
@@ -58,10 +58,10 @@ async function settle(
   const changed = found.some((some, i) =>
     some.some((row) => questions[i].cast !== ASK || !twinIn(contents, target, row)),
   );
-  let current: Contents | Bypass = contents;
+  let current: IndexedRows | Bypass = contents;
   if (changed) {
     if (view.slot.value === contents) view.slot.expire();
-    current = (await view.contents(transaction).catch(() => contents)) as Contents | Bypass;
+    current = (await view.contents(transaction).catch(() => contents)) as IndexedRows | Bypass;
   }
   const own = (row: Found) => (current instanceof Bypass ? undefined : twinIn(current, target, row)) ?? row.build();
   return found.map((some) => some.map(own));
@@ -74,7 +74,7 @@ export async function fallBack(
   target: Target,
   view: View,
   transaction: object | undefined,
-  contents: Contents,
+  contents: IndexedRows,
   questions: readonly Question[],
 ): Promise<Rows[]> {
   const { table, spec } = target;

@@ -1,19 +1,19 @@
 import { FinderCacheError, show } from '../base/errors.ts';
 import { classOf, entityName } from '../mikro-orm/entity.ts';
-import { type By, type FindHomes, TableFinder } from './finder.ts';
+import { type By, type FindOrms, TableFinder } from './finder.ts';
 
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {
   readonly entity: unknown;
   #lastName = '';
   #last: TableFinder | undefined = undefined;
-  readonly #homes: FindHomes;
+  readonly #orms: FindOrms;
   readonly #byName = new Map<unknown, TableFinder>();
   readonly #composites: { names: readonly string[]; finder: TableFinder }[] = [];
 
-  constructor(entity: unknown, homes: FindHomes) {
+  constructor(entity: unknown, orms: FindOrms) {
     this.entity = entity;
-    this.#homes = homes;
+    this.#orms = orms;
   }
 
   get(by: unknown): TableFinder {
@@ -50,10 +50,10 @@ export class FinderSet {
     }
     const key = (list ? [...by] : by) as By;
     // Before the ORM has started, a wrong name can only fail the first lookup.
-    for (const { table } of this.#homes(undefined)) {
+    for (const { table } of this.#orms(undefined)) {
       if (typeof this.entity === 'string' || table?.meta.class === classOf(this.entity)) table?.keys.forFinder(key);
     }
-    const finder = new TableFinder(this.entity, this.#homes, key, undefined);
+    const finder = new TableFinder(this.entity, this.#orms, key, undefined);
     if (list) this.#composites.push({ names: key as string[], finder });
     else this.#byName.set(by, finder);
     return finder;

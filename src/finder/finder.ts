@@ -2,7 +2,7 @@ import type { EntityManager } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { thisProcess } from '../context/process.ts';
-import { type Home, registry } from '../lifecycle/registry.ts';
+import { type CachingOrm, registry } from '../lifecycle/registry.ts';
 import { entityName } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { Hits } from '../snapshot/hits.ts';
@@ -10,12 +10,12 @@ import type { Index } from '../snapshot/indexed-rows.ts';
 import type { RowIndex } from '../snapshot/recent-rows.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { TableSnapshot } from './keyed-snapshot.ts';
+import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { contentsFor, listAll, lookUp, lookUpNow, only, warm } from './lookup.ts';
 
 export type By = string | readonly string[] | undefined;
 
-export type FindHomes = (em: EntityManager | undefined) => readonly Home[];
+export type FindOrms = (em: EntityManager | undefined) => readonly CachingOrm[];
 
 /** A finder's table and key in one ORM. */
 export interface Target {
@@ -32,13 +32,13 @@ export class TableFinder {
   #generation = -1;
   #byManager: WeakMap<EntityManager, TableFinder> | undefined = undefined;
   readonly #entity: unknown;
-  readonly #homes: FindHomes;
+  readonly #orms: FindOrms;
   readonly #by: By;
   readonly #em: EntityManager | undefined;
 
-  constructor(entity: unknown, homes: FindHomes, by: By, em: EntityManager | undefined) {
+  constructor(entity: unknown, orms: FindOrms, by: By, em: EntityManager | undefined) {
     this.#entity = entity;
-    this.#homes = homes;
+    this.#orms = orms;
     this.#by = by;
     this.#em = em;
   }
@@ -77,10 +77,10 @@ export class TableFinder {
     return isDelegate(target) ? target.all() : listAll(target, this.#em);
   }
 
-  async snapshot(): Promise<TableSnapshot> {
+  async snapshot(): Promise<KeyedSnapshot> {
     const target = this.#resolve();
     if (isDelegate(target)) return target.snapshot();
-    return TableSnapshot.of(await contentsFor(target.table, this.#em), target.spec);
+    return KeyedSnapshot.of(await contentsFor(target.table, this.#em), target.spec);
   }
 
   async load(): Promise<void> {
@@ -89,7 +89,7 @@ export class TableFinder {
   }
 
   get loaded(): boolean {
-    if (this.#homes(undefined).length + this.#homes(this.#em).length === 0) return false;
+    if (this.#orms(undefined).length + this.#orms(this.#em).length === 0) return false;
     const target = this.#resolve();
     if (isDelegate(target)) return target.loaded;
     const route = target.table.route(this.#em);
@@ -107,7 +107,7 @@ export class TableFinder {
       throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityName(this.#entity), value: em });
     }
     this.#byManager ??= new WeakMap();
-    const finder = this.#byManager.get(em) ?? new TableFinder(this.#entity, this.#homes, this.#by, em);
+    const finder = this.#byManager.get(em) ?? new TableFinder(this.#entity, this.#orms, this.#by, em);
     this.#byManager.set(em, finder);
     return finder;
   }
@@ -153,12 +153,12 @@ export class TableFinder {
     const known = this.#generation === thisProcess.generation && (this.#target ?? this.#delegate);
     if (known) return known;
     const em = this.#em;
-    const homes = this.#homes(em);
-    const { member, table } = registry.choose(this.#entity, homes, (home) => home.member.orm, em);
+    const orms = this.#orms(em);
+    const { member, table } = registry.choose(this.#entity, orms, (home) => home.member.orm, em);
     const target = table && { table, spec: table.keys.forFinder(this.#by) };
     const other = table ? undefined : (member.finder(this.#entity, this.#by) as TableFinder);
     const delegate = em ? other?.using(em) : other;
-    const settled = homes.length === 1 || em;
+    const settled = orms.length === 1 || em;
     this.#target = settled ? target : undefined;
     this.#delegate = settled ? delegate : undefined;
     this.#generation = thisProcess.generation;

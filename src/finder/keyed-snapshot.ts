@@ -2,35 +2,35 @@ import { structuralKey } from '../base/structural.ts';
 import { ASK, NEVER } from '../keys/codec.ts';
 import { valuesOf } from '../keys/field.ts';
 import { isMemorable } from '../snapshot/hits.ts';
-import type { Contents, Index } from '../snapshot/indexed-rows.ts';
+import type { Index, IndexedRows } from '../snapshot/indexed-rows.ts';
 import { KeyIndex } from '../snapshot/key-index.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { castFor, only } from './lookup.ts';
 
-const made = new WeakMap<Index, TableSnapshot>();
+const made = new WeakMap<Index, KeyedSnapshot>();
 
 const spelling = (values: readonly unknown[]) =>
   String(structuralKey(values.map((value) => (typeof value === 'object' ? value : String(value)))));
 
 /** The `Snapshot` of types.ts. */
-export class TableSnapshot {
+export class KeyedSnapshot {
   readonly rows: readonly object[];
   readonly size: number;
   readonly version: string | undefined;
   /** By key as typed. */
   readonly #found = new Map<unknown, object>();
   #bySpelling: KeyIndex | undefined = undefined;
-  readonly #contents: Contents;
+  readonly #contents: IndexedRows;
   readonly #spec: KeySpec;
 
-  static async of(contents: Contents, spec: KeySpec): Promise<TableSnapshot> {
+  static async of(contents: IndexedRows, spec: KeySpec): Promise<KeyedSnapshot> {
     const index = await contents.prepare(spec);
     const rows = await contents.list(spec.subset);
-    if (!made.has(index)) made.set(index, new TableSnapshot(contents, spec, rows));
-    return made.get(index) as TableSnapshot;
+    if (!made.has(index)) made.set(index, new KeyedSnapshot(contents, spec, rows));
+    return made.get(index) as KeyedSnapshot;
   }
 
-  private constructor(contents: Contents, spec: KeySpec, rows: readonly object[]) {
+  private constructor(contents: IndexedRows, spec: KeySpec, rows: readonly object[]) {
     this.rows = rows;
     this.size = rows.length;
     this.version = contents.version;

@@ -2,7 +2,7 @@ import type { EntityManager } from '@mikro-orm/core';
 import { Bypass, TOO_SLOW } from '../base/bypass.ts';
 import { Reader } from '../entity-manager/reader.ts';
 import { ASK, type Cast, castKey, NEVER } from '../keys/codec.ts';
-import { type Contents, computedKey, type Index } from '../snapshot/indexed-rows.ts';
+import { computedKey, type Index, type IndexedRows } from '../snapshot/indexed-rows.ts';
 import { answerId, type Question } from '../tables/ask.ts';
 import type { CachedTable, Route } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';
@@ -32,7 +32,7 @@ export function castFor(spec: KeySpec, index: Index, values: readonly unknown[])
   return cast === NEVER || index.keys.exact ? cast : ASK;
 }
 
-function fromIndex(contents: Contents, index: Index, cast: Cast): readonly object[] {
+function fromIndex(contents: IndexedRows, index: Index, cast: Cast): readonly object[] {
   return typeof cast === 'symbol' ? NO_ROWS : index.keys.get(cast).map((position) => contents.row(position));
 }
 
@@ -49,7 +49,7 @@ export function lookUpNow(target: Target, em: EntityManager | undefined, key: un
   return row;
 }
 
-function peekRows(spec: KeySpec, contents: Contents, key: unknown, values: readonly unknown[]) {
+function peekRows(spec: KeySpec, contents: IndexedRows, key: unknown, values: readonly unknown[]) {
   const index = contents.index(spec);
   const cast = castFor(spec, index, values);
   if (cast === ASK) return contents.answers.known.get(answerId(spec, { values, cast }));
@@ -120,22 +120,22 @@ async function reach(table: CachedTable, { target, transaction }: Route): Promis
   return undefined;
 }
 
-async function readUncached(table: CachedTable, { em, transaction }: Route): Promise<Contents> {
+async function readUncached(table: CachedTable, { em, transaction }: Route): Promise<IndexedRows> {
   const fetcher = Fetcher.for(table, em, transaction);
   return readContents(table, fetcher, table.learned(em.schema) ?? (await describe(table, fetcher)), { scoped: true });
 }
 
 /** The whole table as the caller sees it, from memory or else from SQL. */
-export async function contentsFor(table: CachedTable, em: EntityManager | undefined): Promise<Contents> {
+export async function contentsFor(table: CachedTable, em: EntityManager | undefined): Promise<IndexedRows> {
   requireWhole(table, 'snapshot()');
   const route = await table.route(em);
-  return ((await reach(table, route)) as Contents | undefined) ?? readUncached(table, route);
+  return ((await reach(table, route)) as IndexedRows | undefined) ?? readUncached(table, route);
 }
 
 export async function listAll({ table, spec }: Target, em: EntityManager | undefined): Promise<readonly object[]> {
   requireWhole(table, 'all()');
   const route = await table.route(em);
-  const contents = (await reach(table, route)) as Contents | undefined;
+  const contents = (await reach(table, route)) as IndexedRows | undefined;
   if (contents) {
     table.counters.hits++;
     return contents.list(spec.subset);

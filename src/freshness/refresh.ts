@@ -1,8 +1,8 @@
 import type { Clock } from '../base/clock.ts';
 import { PATIENCE_MS } from '../base/patience.ts';
 
-/** One check or load of a slot, as the callers who wait for it see it. */
-export class Flight<T> {
+/** One check or load of a versioned value, as the callers who wait for it see it. */
+export class Refresh<T> {
   epoch: number;
   startedAt: number;
   /** False while nobody waits: a changed table is then dropped, not reloaded. */
@@ -12,8 +12,8 @@ export class Flight<T> {
   /** It has taken so long that its connection may have gone silent. */
   hopeless = false;
   /** Resolves when it becomes `hopeless`. */
-  readonly despair: Promise<undefined>;
-  /** What those wait for who came too late for this flight to speak for them. */
+  readonly givenUp: Promise<undefined>;
+  /** What those wait for who came too late for this refresh to speak for them. */
   next: Promise<T | undefined> | undefined = undefined;
   /** Undefined if it ended without a value: it was unwanted, or abandoned. */
   readonly result: Promise<T | undefined>;
@@ -31,7 +31,7 @@ export class Flight<T> {
       this.resolve = resolve;
       this.reject = reject;
     });
-    this.despair = new Promise((resolve) => {
+    this.givenUp = new Promise((resolve) => {
       const giveUp = () => {
         this.hopeless = true;
         resolve(undefined);
@@ -45,7 +45,7 @@ export class Flight<T> {
     this.result.then(ended, ended);
   }
 
-  /** Aborted once the flight has been abandoned, when it must change nothing any more. */
+  /** Aborted once the refresh has been abandoned, when it must change nothing any more. */
   get signal(): AbortSignal {
     return this.#abandoned.signal;
   }

@@ -3,7 +3,7 @@ import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { TableName } from '../base/sql.ts';
 import type { Changes } from './changes.ts';
 import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
-import { Flight } from './refresh.ts';
+import { Refresh } from './refresh.ts';
 import type { Versions } from './versions.ts';
 
 export interface Timing {
@@ -18,7 +18,7 @@ export interface Loaded<T> {
   readonly version?: string | undefined;
 }
 
-export interface SlotSource<T> {
+export interface Loader<T> {
   /** The tables whose versions, together, are the version of the value. */
   readonly tables: readonly TableName[];
   /** `token` is the version read before the call, on a store that has tokens. After `signal`, nobody wants the result. */
@@ -35,11 +35,11 @@ export interface SlotSource<T> {
 
 /** While the database is down and a stale value is served, it is tried this often at most. */
 const RETRY_MS = 1000;
-/** When a flight is first given up. The time doubles, so that a load that is merely slow does end. */
+/** When a refresh is first given up. The time doubles, so that a load that is merely slow does end. */
 const HOPELESS_MS = { usual: 2000, slow: 10_000, longest: 600_000 };
 
 /** One versioned value and the protocol that keeps it fresh. See ARCHITECTURE.md. */
-export class Slot<T> {
+export class Versioned<T> {
   readonly tables: readonly TableName[];
   /** The last value installed. Only `fresh` and `get` vouch for it. */
   value: T | undefined = undefined;
@@ -54,18 +54,18 @@ export class Slot<T> {
   /** The value is known or feared to be old, so no version can confirm it. */
   #expired = false;
   #epoch = 0;
-  #running: Flight<T> | undefined = undefined;
+  #running: Refresh<T> | undefined = undefined;
   #hopelessAfter = HOPELESS_MS.usual;
   readonly #versions: Versions;
   readonly #timing: Timing;
-  readonly #source: SlotSource<T>;
+  readonly #loader: Loader<T>;
   readonly #now: () => number;
 
-  constructor(versions: Versions, timing: Timing, source: SlotSource<T>) {
-    this.tables = source.tables;
+  constructor(versions: Versions, timing: Timing, loader: Loader<T>) {
+    this.tables = loader.tables;
     this.#versions = versions;
     this.#timing = timing;
-    this.#source = source;
+    this.#loader = loader;
     this.#now = versions.clock.now;
     versions.track(this);
   }
@@ -96,7 +96,7 @@ export class Slot<T> {
     if (running?.hopeless) this.#replace(running);
     if (running?.overdue) return this.#staleForDelay();
     const result = this.#join();
-    // A caller's own flight on one table waits only where its own query would.
+    // A caller's own refresh on one table waits only where its own query would.
     const own = !running && this.tables.length === 1;
     if (own && this.#timing.staleIfError === 0) return result;
     return orInstead(this.#versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
@@ -108,7 +108,7 @@ export class Slot<T> {
     while (value === undefined) {
       const running = this.#running;
       if (running?.hopeless) this.#replace(running);
-      value = await (running && !running.hopeless ? Promise.race([this.#join(), running.despair]) : this.#join());
+      value = await (running && !running.hopeless ? Promise.race([this.#join(), running.givenUp]) : this.#join());
     }
     return value;
   }
@@ -134,7 +134,7 @@ export class Slot<T> {
 
   /** This process changed the table: the value must not be served again, even during an outage. */
   drop(changes?: Changes): void {
-    if (changes && this.value !== undefined && this.#source.narrow?.(this.value, changes)) return;
+    if (changes && this.value !== undefined && this.#loader.narrow?.(this.value, changes)) return;
     this.expire();
     this.value = undefined;
     this.version = undefined;
@@ -145,7 +145,7 @@ export class Slot<T> {
     this.#versions.untrack(this);
   }
 
-  /** Rides along with another slot's check, if this one is due as well. */
+  /** Rides along with another value's check, if this one is due as well. */
   checkIfDue(): void {
     if (this.#running || this.#timing.ttl === 0) return;
     if (this.#confirmable() && this.fresh() === undefined) this.#start(false);
@@ -158,11 +158,11 @@ export class Slot<T> {
 
   #join(): Promise<T | undefined> {
     const running = this.#running;
-    // A flight speaks for a caller only if it began after the last write and within the caller's bound.
+    // A refresh speaks for a caller only if it began after the last write and within the caller's bound.
     const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
     if (!running || (running.epoch === this.#epoch && this.#now() < running.startedAt + lifetime))
       return this.#joinAny();
-    // Any flight that is running by then began after this call.
+    // Any refresh that is running by then began after this call.
     const next = () => this.fresh() ?? this.#joinAny();
     running.next ??= running.result.then(next, next);
     return running.next;
@@ -174,71 +174,71 @@ export class Slot<T> {
     return this.#running.result;
   }
 
-  /** One flight at a time, so a table that is locked never takes a second connection. */
-  #replace(running: Flight<T>): void {
+  /** One refresh at a time, so a table that is locked never takes a second connection. */
+  #replace(running: Refresh<T>): void {
     this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
     running.abandon();
     this.#start(true);
   }
 
-  readonly #limit = () => Math.max(this.#hopelessAfter, this.#source.slow?.() ? HOPELESS_MS.slow : 0);
+  readonly #limit = () => Math.max(this.#hopelessAfter, this.#loader.slow?.() ? HOPELESS_MS.slow : 0);
 
   #start(wanted: boolean): Promise<T | undefined> {
-    const flight = new Flight<T>(this.#versions.clock, this.#epoch, wanted, this.#limit);
-    this.#running = flight;
-    this.#fly(flight).then(flight.resolve, flight.reject);
-    return flight.result;
+    const refresh = new Refresh<T>(this.#versions.clock, this.#epoch, wanted, this.#limit);
+    this.#running = refresh;
+    this.#run(refresh).then(refresh.resolve, refresh.reject);
+    return refresh.result;
   }
 
-  async #fly(flight: Flight<T>): Promise<T | undefined> {
+  async #run(refresh: Refresh<T>): Promise<T | undefined> {
     const versions = this.#versions;
     try {
       const opening = versions.opening();
       if (opening) {
         await opening;
-        // Nothing has been read yet, so what expired meanwhile cannot have overtaken this flight.
-        flight.epoch = this.#epoch;
-        flight.startedAt = this.#now();
+        // Nothing has been read yet, so what expired meanwhile cannot have overtaken this refresh.
+        refresh.epoch = this.#epoch;
+        refresh.startedAt = this.#now();
       }
       const held = this.#confirmable() ? this.value : undefined;
       const heldVersion = this.version;
       const asks = held !== undefined || !versions.fingerprints;
-      const seen = asks ? await versions.read(this.tables, flight, held !== undefined && flight.wanted) : undefined;
-      flight.signal.throwIfAborted();
+      const seen = asks ? await versions.read(this.tables, refresh, held !== undefined && refresh.wanted) : undefined;
+      refresh.signal.throwIfAborted();
       if (held !== undefined) {
-        if (seen === undefined && !flight.wanted && versions.fingerprints) return undefined;
+        if (seen === undefined && !refresh.wanted && versions.fingerprints) return undefined;
         const same = seen === heldVersion && !this.#expired;
-        this.#source.checked?.(same ? held : undefined);
+        this.#loader.checked?.(same ? held : undefined);
         if (same) {
-          if (flight.epoch === this.#epoch) this.#vouch(flight.startedAt);
+          if (refresh.epoch === this.#epoch) this.#vouch(refresh.startedAt);
           return held;
         }
         this.#expired = true;
-        if (!flight.wanted) return undefined;
+        if (!refresh.wanted) return undefined;
       }
-      return await this.#reload(flight, versions.fingerprints ? undefined : seen);
+      return await this.#reload(refresh, versions.fingerprints ? undefined : seen);
     } catch (error) {
-      if (flight.signal.aborted) return undefined;
+      if (refresh.signal.aborted) return undefined;
       const stale = this.#stale(error);
       if (stale === undefined) throw error;
       return stale;
     } finally {
-      if (this.#running === flight) this.#running = undefined;
+      if (this.#running === refresh) this.#running = undefined;
     }
   }
 
-  async #reload(flight: Flight<T>, token: string | undefined): Promise<T> {
-    const loaded = await this.#source.load(token, flight.signal);
-    flight.signal.throwIfAborted();
-    const took = this.#now() - flight.startedAt;
+  async #reload(refresh: Refresh<T>, token: string | undefined): Promise<T> {
+    const loaded = await this.#loader.load(token, refresh.signal);
+    refresh.signal.throwIfAborted();
+    const took = this.#now() - refresh.startedAt;
     this.#hopelessAfter = Math.min(Math.max(HOPELESS_MS.usual, 2 * took), HOPELESS_MS.slow);
     // An overtaken load still answers those who asked before the write, but nobody after them.
-    this.#expired = flight.epoch !== this.#epoch;
+    this.#expired = refresh.epoch !== this.#epoch;
     if (!this.#expired) {
       this.value = loaded.value;
       this.version = token ?? loaded.version;
-      this.loadedAt = flight.startedAt;
-      this.#vouch(flight.startedAt);
+      this.loadedAt = refresh.startedAt;
+      this.#vouch(refresh.startedAt);
     } else if (this.value !== undefined) {
       // An outage must not bring back rows older than some caller has been given.
       this.value = loaded.value;
@@ -264,7 +264,7 @@ export class Slot<T> {
     const now = this.#now();
     const limit = this.#bound + staleIfError;
     const usable = staleIfError > 0 && now < limit && this.value !== undefined;
-    if (!usable || this.#source.tolerate?.(error) === false) return undefined;
+    if (!usable || this.#loader.tolerate?.(error) === false) return undefined;
     this.#freshFrom = now;
     this.#freshUntil = Math.min(limit, now + Math.min(ttl, RETRY_MS));
     return this.value;

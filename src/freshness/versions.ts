@@ -7,7 +7,7 @@ import { Coalescer } from './coalescer.ts';
 import { Publisher } from './publisher.ts';
 import type { StoreHost, StoreSession } from './store.ts';
 
-/** What `Versions` needs of a slot. */
+/** What `Versions` needs of a versioned value. */
 interface Tracked {
   readonly tables: readonly TableName[];
   expire(): void;
@@ -29,13 +29,13 @@ export interface VersionsOptions {
 /** How long an overdue call keeps others from being tried, should it never be answered. */
 const STALL_MS = 5000;
 
-/** One store as its slots see it: batched, within a deadline, and never throwing. */
+/** One store as its values see it: batched, within a deadline, and never throwing. */
 export class Versions {
   readonly clock: Clock;
   readonly #options: VersionsOptions;
   readonly #checks: Checks;
-  /** Slots by the comparable name of each of their tables. */
-  readonly #slots = new Map<string, Set<Tracked>>();
+  /** Values by the comparable name of each of their tables. */
+  readonly #byTable = new Map<string, Set<Tracked>>();
   readonly #publisher: Publisher;
   readonly #pushes: Coalescer;
   readonly #suspicions: Coalescer;
@@ -86,25 +86,25 @@ export class Versions {
     return this.#opening;
   }
 
-  track(slot: Tracked): void {
-    for (const { name } of slot.tables) {
+  track(value: Tracked): void {
+    for (const { name } of value.tables) {
       const key = comparable(name);
-      this.#slots.set(key, (this.#slots.get(key) ?? new Set<Tracked>()).add(slot));
+      this.#byTable.set(key, (this.#byTable.get(key) ?? new Set<Tracked>()).add(value));
     }
   }
 
-  untrack(slot: Tracked): void {
-    for (const { name } of slot.tables) this.#slots.get(comparable(name))?.delete(slot);
+  untrack(value: Tracked): void {
+    for (const { name } of value.tables) this.#byTable.get(comparable(name))?.delete(value);
   }
 
   /**
    * The joint version of `tables`, or undefined if the store cannot say.
-   * With `invite`, the other slots of this schema that are due share the round trip.
+   * With `invite`, the other values of this schema that are due share the round trip.
    */
   read(tables: readonly TableName[], asker: Asker, invite: boolean): Promise<string | undefined> {
     const others = () => {
-      for (const slot of this.#reading(undefined)) {
-        if (slot.tables[0]?.schema === tables[0]?.schema && this.#checks.mayShare(slot.tables)) slot.checkIfDue();
+      for (const value of this.#reading(undefined)) {
+        if (value.tables[0]?.schema === tables[0]?.schema && this.#checks.mayShare(value.tables)) value.checkIfDue();
       }
     };
     return this.#checks.read(tables, asker, invite ? others : undefined);
@@ -118,17 +118,17 @@ export class Versions {
 
   /** These tables may have changed; absent means any table. */
   expire(tables?: Iterable<string>): void {
-    for (const slot of this.#reading(tables)) slot.expire();
+    for (const value of this.#reading(tables)) value.expire();
   }
 
   /** This process may have changed these tables. */
   makeDue(tables?: Iterable<string>): void {
-    for (const slot of this.#reading(tables)) slot.makeDue();
+    for (const value of this.#reading(tables)) value.makeDue();
   }
 
   /** This process changed these tables; absent means every table. */
   drop(tables?: Iterable<string>, changes?: Changes): void {
-    for (const slot of this.#reading(tables)) slot.drop(changes);
+    for (const value of this.#reading(tables)) value.drop(changes);
   }
 
   /** Tells other processes. Resolves to whether the store took it at once; if not, it is retried. */
@@ -156,8 +156,8 @@ export class Versions {
 
   #reading(tables: Iterable<string> | undefined): Set<Tracked> {
     const found = new Set<Tracked>();
-    for (const name of tables ?? this.#slots.keys()) {
-      for (const slot of this.#slots.get(comparable(name)) ?? []) found.add(slot);
+    for (const name of tables ?? this.#byTable.keys()) {
+      for (const value of this.#byTable.get(comparable(name)) ?? []) found.add(value);
     }
     return found;
   }

@@ -5,7 +5,7 @@ import { detached } from '../base/detached.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Data, TableName } from '../base/sql.ts';
 import type { Telemetry } from '../base/telemetry.ts';
-import { Realm } from '../context/cache-set.ts';
+import { CacheSet } from '../context/cache-set.ts';
 import { Connections } from '../context/connections.ts';
 import type { Member, Scope } from '../context/process.ts';
 import { currentScope } from '../context/scopes.ts';
@@ -59,7 +59,7 @@ export class Binding {
   filtersAdded = false;
   /** Whether any filter is declared, on or off. */
   hasFilters = false;
-  main: Realm;
+  main: CacheSet;
   watchlist: Watchlist | undefined = undefined;
   readonly orm: MikroORM;
   readonly clock: Clock;
@@ -82,7 +82,7 @@ export class Binding {
   #catalogLifetime = Infinity;
   #enabled = true;
   #contextSet = false;
-  readonly #testRealms = new Set<Realm>();
+  readonly #testRealms = new Set<CacheSet>();
 
   constructor(
     orm: MikroORM,
@@ -103,7 +103,7 @@ export class Binding {
     // The cache's own `enabled` is a switch, not a default for its tables.
     this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
     this.member = new Membership(this, finder);
-    this.main = new Realm(this);
+    this.main = new CacheSet(this);
     this.catalog = new Catalog({
       clock,
       reader: this.dialect.catalog,
@@ -136,7 +136,7 @@ export class Binding {
     return [...this.tables.values(), ...this.#derived];
   }
 
-  get realms(): Realm[] {
+  get realms(): CacheSet[] {
     return [this.main, ...this.#testRealms];
   }
 
@@ -197,13 +197,13 @@ export class Binding {
   }
 
   /** The caches for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
-  realmOf({ testing }: Scope): Realm | undefined {
+  realmOf({ testing }: Scope): CacheSet | undefined {
     if (this.closed || testing?.ended) return undefined;
     if (!testing) return this.main;
-    const held = testing.state.get(this) as { realm: Realm; close(): unknown } | undefined;
+    const held = testing.state.get(this) as { realm: CacheSet; close(): unknown } | undefined;
     if (held && this.#testRealms.has(held.realm)) return held.realm;
     const [polling, memory] = [postgresStore(), memoryStore()];
-    const realm = new Realm(this, (store) => (store.name === polling.name ? polling : memory));
+    const realm = new CacheSet(this, (store) => (store.name === polling.name ? polling : memory));
     const state = { realm, close: () => this.#testRealms.delete(realm) && realm.close() };
     this.#testRealms.add(realm);
     testing.state.set(this, state);
@@ -281,7 +281,7 @@ export class Binding {
     this.#review();
     const { realms } = this;
     this.#testRealms.clear();
-    this.main = new Realm(this);
+    this.main = new CacheSet(this);
     for (const table of this.tables.values()) table.forget();
     // A pool that is ended while it opens a connection never finishes ending.
     const drained = withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {

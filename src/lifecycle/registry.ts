@@ -7,7 +7,7 @@ import type { CachedTable } from '../tables/cached-table.ts';
 import type { Binding } from './binding.ts';
 
 /** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
-export interface Home {
+export interface CachingOrm {
   readonly member: Member;
   readonly table: CachedTable | undefined;
 }
@@ -54,7 +54,7 @@ class Registry {
   }
 
   /** The ORMs that cache this very entity, or else one of its name, which is how `em.findOne` would take it. */
-  homesOf(entity: unknown, em?: EntityManager): Home[] {
+  ormsOf(entity: unknown, em?: EntityManager): CachingOrm[] {
     const members = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
     const found = members.flatMap((member) => {
       const meta = this.resolve(member.orm, entity, em);

@@ -95,17 +95,18 @@ function referencePrototype({ class: { prototype } }: EntityMetadata): object {
 const always = () => true;
 
 /** The hidden properties of one entity's shared rows. All of them use the same functions, and so one hidden class. */
-export class Layer {
-  static readonly #known = new WeakMap<EntityMetadata, Layer>();
+export class HiddenProperties {
+  static readonly #known = new WeakMap<EntityMetadata, HiddenProperties>();
   readonly #prototype: object;
   readonly #referencePrototype: object;
   readonly #helper: PropertyDescriptor;
   readonly #defaults = new Map<string, PropertyDescriptor>();
 
-  static of(sample: object): Layer {
+  static of(sample: object): HiddenProperties {
     const meta = metaOf(sample);
-    if (!Layer.#known.has(meta)) Layer.#known.set(meta, new Layer(meta, helper(sample) as unknown as Entity));
-    return Layer.#known.get(meta) as Layer;
+    if (!HiddenProperties.#known.has(meta))
+      HiddenProperties.#known.set(meta, new HiddenProperties(meta, helper(sample) as unknown as Entity));
+    return HiddenProperties.#known.get(meta) as HiddenProperties;
   }
 
   private constructor(meta: EntityMetadata, original: Entity) {

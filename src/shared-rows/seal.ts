@@ -16,7 +16,7 @@ import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { isInverseOne, targetKeysOf } from '../mikro-orm/metadata.ts';
 import type { Hint, PopulateTree } from '../mikro-orm/populate.ts';
 import { SharedReference, sharedCollection, UnloadedScalar } from './handles.ts';
-import { accessorsOf, Layer } from './hidden-properties.ts';
+import { accessorsOf, HiddenProperties } from './hidden-properties.ts';
 import { frozenParts, isShared, readOnly, type Traits } from './marker.ts';
 import { constructorArguments } from './stand-in.ts';
 
@@ -127,10 +127,10 @@ export class Sealer {
 
     const meta = metaOf(entity);
     const source = entity as Entity;
-    const layer = Layer.of(entity);
+    const hidden = HiddenProperties.of(entity);
     const instance = meta.forceConstructor ? Reflect.construct(meta.class, constructorArguments(source)) : undefined;
     if (instance) this.#fillPrivateFields(instance, source, tree);
-    const row = layer.begin(traitsFor(entity, tree), instance);
+    const row = hidden.begin(traitsFor(entity, tree), instance);
     sealed.set(entity, row);
     for (const name of tree ? Reflect.ownKeys(entity) : referenceKeys(source, meta)) {
       if (ORM_STATE.has(name) || Object.hasOwn(row, name) || Utils.isCollection(source[name])) continue;
@@ -143,7 +143,7 @@ export class Sealer {
       else Object.defineProperty(row, name, { value, enumerable });
     }
     if (tree === AS_LOADED) for (const { name } of meta.relations) this.#keepCollection(row, name, source[name]);
-    return layer.finish(row);
+    return hidden.finish(row);
   }
 
   #keepCollection(row: Entity, name: string, value: unknown): void {

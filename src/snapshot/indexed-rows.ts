@@ -15,7 +15,7 @@ export interface Rows {
 }
 
 export interface IndexSpec {
-  /** Small and unique within the table: the index's place in `Contents.indexes`. */
+  /** Small and unique within the table: the index's place in `IndexedRows.indexes`. */
   readonly id: number;
   readonly fields: readonly Field[];
   /** Takes the place of `fields`. */
@@ -42,7 +42,7 @@ export function computedKey(value: unknown): Cast {
 }
 
 /** A table at one version. Its rows never change; indexes and shared rows are built when first needed. */
-export class Contents {
+export class IndexedRows {
   readonly indexes: (Index | undefined)[] = [];
   readonly data: readonly Data[];
   readonly codecs: Codecs;

@@ -35,8 +35,8 @@ export interface RowIndex {
   readonly peeked: { get(key: unknown): object | undefined };
 }
 
-/** Some rows of a table at one version, filled key by key. It is replaced as a whole, as `Contents` is. */
-export class RowCache {
+/** Some rows of a table at one version, filled key by key. It is replaced as a whole, as `IndexedRows` is. */
+export class RecentRows {
   readonly indexes: (RowIndex | undefined)[] = [];
   readonly codecs: Codecs;
   /** Absent keys, and the queries under way. */

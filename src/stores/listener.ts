@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { systemClock, withDeadline } from '../base/clock.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { PgClient } from '../database/sql-client.ts';
-import type { Line } from './subscription.ts';
+import type { PushConnection } from './subscription.ts';
 
 /** One channel serves a whole database. See docs/formats.md. */
 export const CHANNEL = 'finder_cache';
@@ -26,7 +26,7 @@ function hangUp(client: PgClient | undefined): void {
 }
 
 /** A connection of its own that listens, and also notifies: a commit that is being published still holds its own. */
-export class Listener implements Line {
+export class Listener implements PushConnection {
   #client: PgClient | undefined;
   #prober: PgClient | undefined;
   #closed = false;

@@ -1,5 +1,5 @@
 import type { Cluster, Redis } from 'ioredis';
-import type { Line } from './subscription.ts';
+import type { PushConnection } from './subscription.ts';
 
 export type Client = Redis | Cluster;
 
@@ -101,12 +101,12 @@ const SUBSCRIBER_OPTIONS = {
 };
 
 /** A subscriber set up as the user's client is. Any node of a cluster gets every message. */
-export function subscriberLine(
+export function subscriberConnection(
   connection: Connection,
   channel: string,
   received: (message: string) => void,
   lost: (error: unknown) => void,
-): Line {
+): PushConnection {
   let subscriber: Redis | undefined;
   let closed = false;
   return {

@@ -5,7 +5,7 @@ import type { TableName } from '../base/sql.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../freshness/store.ts';
 import { checkOptions, type Rule, rules } from '../options/rules.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
-import { Connection, subscriberLine } from './redis-client.ts';
+import { Connection, subscriberConnection } from './redis-client.ts';
 import { Subscription } from './subscription.ts';
 
 export interface RedisStoreOptions {
@@ -46,7 +46,7 @@ class RedisSession implements StoreSession {
     if (!push) return;
     const received = (message: string) => deliverMessage(host, this.#self, message);
     const subscription = new Subscription(host, (lost) =>
-      subscriberLine(this.#connection, this.#channel, received, lost),
+      subscriberConnection(this.#connection, this.#channel, received, lost),
     );
     this.#subscription = subscription;
     this.ready = subscription.settled;

@@ -2,7 +2,7 @@ import { type Clock, systemClock, withDeadline } from '../base/clock.ts';
 import type { StoreHost } from '../freshness/store.ts';
 
 /** One connection that receives pushes. */
-export interface Line {
+export interface PushConnection {
   /** Connects and subscribes. */
   open(): Promise<void>;
   ping(): Promise<unknown>;
@@ -16,18 +16,18 @@ const OPEN_TIMEOUT_MS = 10_000;
 /** A connection that only listens never learns by itself that its peer is gone. */
 const PING_INTERVAL_MS = 15_000;
 
-/** Keeps one line open, with back-off. Pushes sent while it was down are lost, so it then expires every table. */
-export class Subscription<L extends Line> {
+/** Keeps one connection open, with back-off. Pushes sent while it was down are lost, so it then expires every table. */
+export class Subscription<C extends PushConnection> {
   /** Settles with the attempt that is under way, or made last. */
-  attempt: Promise<L>;
-  #line: L | undefined;
+  attempt: Promise<C>;
+  #connection: C | undefined;
   #cancelTimer = () => {};
   #retryIn = FIRST_RETRY_MS;
   readonly #host: StoreHost;
-  readonly #create: (lost: (error: unknown) => void) => L;
+  readonly #create: (lost: (error: unknown) => void) => C;
   readonly #clock: Clock;
 
-  constructor(host: StoreHost, create: (lost: (error: unknown) => void) => L, clock: Clock = systemClock) {
+  constructor(host: StoreHost, create: (lost: (error: unknown) => void) => C, clock: Clock = systemClock) {
     this.#host = host;
     this.#create = create;
     this.#clock = clock;
@@ -43,41 +43,41 @@ export class Subscription<L extends Line> {
   }
 
   close(): void {
-    const line = this.#line;
-    this.#line = undefined;
+    const connection = this.#connection;
+    this.#connection = undefined;
     this.#cancelTimer();
-    line?.close();
+    connection?.close();
   }
 
-  #connect(): Promise<L> {
-    const line: L = this.#create((error) => this.#lose(line, error));
-    this.#line = line;
-    const attempt = withDeadline(this.#clock, OPEN_TIMEOUT_MS, line.open()).then(() => {
-      if (this.#line !== line) throw new Error('the connection was closed as it opened');
-      this.#pingLater(line);
+  #connect(): Promise<C> {
+    const connection: C = this.#create((error) => this.#lose(connection, error));
+    this.#connection = connection;
+    const attempt = withDeadline(this.#clock, OPEN_TIMEOUT_MS, connection.open()).then(() => {
+      if (this.#connection !== connection) throw new Error('the connection was closed as it opened');
+      this.#pingLater(connection);
       this.#host.changed();
-      return line;
+      return connection;
     });
-    attempt.catch((error) => this.#lose(line, error));
+    attempt.catch((error) => this.#lose(connection, error));
     return attempt;
   }
 
-  #pingLater(line: L): void {
+  #pingLater(connection: C): void {
     this.#cancelTimer = this.#clock.after(PING_INTERVAL_MS, () => {
-      withDeadline(this.#clock, PING_INTERVAL_MS, line.ping()).then(
+      withDeadline(this.#clock, PING_INTERVAL_MS, connection.ping()).then(
         () => {
-          if (this.#line !== line) return;
+          if (this.#connection !== connection) return;
           // Only now, or a server that accepts and drops at once would cause a reload every 50 ms.
           this.#retryIn = FIRST_RETRY_MS;
-          this.#pingLater(line);
+          this.#pingLater(connection);
         },
-        (error) => this.#lose(line, error),
+        (error) => this.#lose(connection, error),
       );
     });
   }
 
-  #lose(line: L, error: unknown): void {
-    if (this.#line !== line) return;
+  #lose(connection: C, error: unknown): void {
+    if (this.#connection !== connection) return;
     this.close();
     this.attempt = Promise.reject(error);
     this.attempt.catch(() => {});

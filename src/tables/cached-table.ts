@@ -4,7 +4,7 @@ import { Bypass, OLD_FILTERS, sessionBypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { Counters, type TableStats } from '../base/telemetry.ts';
-import type { Realm } from '../context/cache-set.ts';
+import type { CacheSet } from '../context/cache-set.ts';
 import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from '../context/filters.ts';
 import { currentScope, outsideScopes, scopeEnables } from '../context/scopes.ts';
 import { isHarmless } from '../database/sql/settings.ts';
@@ -127,13 +127,13 @@ export class CachedTable {
   }
 
   /** The view of every bare row in a schema. */
-  wholeView(realm: Realm, emSchema: string | undefined): View {
+  wholeView(realm: CacheSet, emSchema: string | undefined): View {
     const schema = this.binding.normalizeSchema(this.plan.rowSources, emSchema);
     return realm.view(this, { schema, filters: NO_FILTERS, scoped: false }, schema === undefined);
   }
 
   /** The caches that may answer this caller, or why none may. */
-  admit(em: EntityManager, transaction: object | undefined): Realm | Bypass {
+  admit(em: EntityManager, transaction: object | undefined): CacheSet | Bypass {
     const { binding, plan } = this;
     const scope = currentScope();
     const realm = binding.realmOf(scope);

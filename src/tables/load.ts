@@ -2,7 +2,7 @@ import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Query, TableName } from '../base/sql.ts';
 import { isToOne, storageOf } from '../mikro-orm/metadata.ts';
-import { Contents } from '../snapshot/indexed-rows.ts';
+import { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';
 import { Columns } from './columns.ts';
 import type { Fetcher } from './fetcher.ts';
@@ -40,7 +40,7 @@ export async function readContents(
   fetcher: Fetcher,
   columns: Columns,
   { scoped, limit, ...delivery }: Reading,
-): Promise<Contents> {
+): Promise<IndexedRows> {
   const rows = await fetcher.rows(limit === undefined ? {} : { limit: limit + 1, ...delivery });
   if (limit !== undefined && rows.data.length > limit) {
     const remedy = "Raise 'maxRows', narrow it with 'where', or use mode: 'rows'";
@@ -60,14 +60,14 @@ export async function readContents(
   }
 
   const { caseInsensitive = [] } = table.options;
-  const holds = delivery.witness?.testimony?.holds;
+  const holds = delivery.stateQuery?.state?.holds;
   const findings = await columns.probe(
-    delivery.line?.query ?? fetcher.query,
+    delivery.borrower?.query ?? fetcher.query,
     ownTable(table, fetcher.schema),
     rows.data,
     caseInsensitive,
     holds,
   );
   const distrusted = fetcher.filtersRelations ? isToOne : undefined;
-  return new Contents(rows, columns.codecs(findings, distrusted), subsets);
+  return new IndexedRows(rows, columns.codecs(findings, distrusted), subsets);
 }

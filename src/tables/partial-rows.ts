@@ -7,7 +7,7 @@ import { ASK, type Cast, castKey } from '../keys/codec.ts';
 import type { Codecs } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import { Entry, RowCache } from '../snapshot/recent-rows.ts';
+import { Entry, RecentRows } from '../snapshot/recent-rows.ts';
 import { answerId, ask, type Found, type Question } from './ask.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
@@ -18,8 +18,8 @@ import type { View } from './snapshot-loader.ts';
 const ABSENT = new Entry([]);
 ABSENT.rows = Object.freeze([]);
 
-/** What a view of a table in `mode: 'rows'` holds: a `RowCache`, and the way to fill it. */
-export class PartialRows extends RowCache {
+/** What a view of a table in `mode: 'rows'` holds: a `RecentRows`, and the way to fill it. */
+export class PartialRows extends RecentRows {
   readonly #table: CachedTable;
   readonly #view: View;
   /** The column lists that the database, and not just the metadata, keeps unique. */
@@ -49,7 +49,7 @@ export class PartialRows extends RowCache {
     return this.get(id) ?? (this.answers.known.get(id) && ABSENT);
   }
 
-  /** As `Contents.only`. */
+  /** As `IndexedRows.only`. */
   only(spec: KeySpec, value: unknown): Data | undefined {
     const [codec] = this.index(spec).codecs;
     const cast = codec.cast(value);

@@ -2,8 +2,8 @@ import type { MikroORM } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { inSlices } from '../base/clock.ts';
 import type { Data } from '../base/sql.ts';
-import type { Line } from '../database/borrower.ts';
-import type { Witness } from '../database/postgres/state-query.ts';
+import type { Borrower } from '../database/borrower.ts';
+import type { StateQuery } from '../database/postgres/state-query.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
 
 /** A large result would block the event loop twice: as `pg` parses it, and as MikroORM renames its columns. */
@@ -17,28 +17,28 @@ export interface Delivery {
   /** Read through a cursor, which ends with the load's transaction. */
   readonly cursor?: boolean;
   /** Sends it, where there is no such transaction. */
-  readonly line?: Line | undefined;
+  readonly borrower?: Borrower | undefined;
   /** Evaluated in the same statement, unless it has been already. */
-  readonly witness?: Witness | undefined;
+  readonly stateQuery?: StateQuery | undefined;
 }
 
 interface Sliced extends Delivery {
-  /** The witness's value, and the line's refusal. The driver would take either's error for the database's. */
-  testimony?: string;
+  /** The stateQuery's value, and the borrower's refusal. The driver would take either's error for the database's. */
+  state?: string;
   refusal?: Bypass;
   map?: (row: Data) => Data;
 }
 
 type Send = (sql: string, params: unknown[]) => Promise<Data[]>;
 
-const WITNESS = 'finder_cache_witness';
+const STATE_COLUMN = 'finder_cache_witness';
 
-/** The join makes a row for the witness where the table has none, and keeps the order of those that it has. */
-async function withWitness(send: Send, sql: string, params: [], sliced: Sliced): Promise<Data[]> {
-  const first = `case when row_number() over () = 1 then ${sliced.witness?.sql} end as ${WITNESS}`;
+/** The join makes a row for the stateQuery where the table has none, and keeps the order of those that it has. */
+async function withState(send: Send, sql: string, params: [], sliced: Sliced): Promise<Data[]> {
+  const first = `case when row_number() over () = 1 then ${sliced.stateQuery?.sql} end as ${STATE_COLUMN}`;
   const rows = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
-  sliced.testimony = rows[0][WITNESS] as string;
-  for (const row of rows) delete row[WITNESS];
+  sliced.state = rows[0][STATE_COLUMN] as string;
+  for (const row of rows) delete row[STATE_COLUMN];
   return rows.length === 1 && Object.values(rows[0]).every((value) => value === null) ? [] : rows;
 }
 
@@ -57,17 +57,17 @@ export function allowSlices({ driver }: MikroORM): void {
     return function (sql, params, method, transaction, logging) {
       const sliced: Sliced | undefined = logging?.[SLICED];
       if (!sliced) return original.call(this, sql, params, method, transaction, logging);
-      const { cursor, line, witness } = sliced;
+      const { cursor, borrower, stateQuery } = sliced;
       const send: Send = (text, values) => {
         const sendIn = (context: object) => original.call(this, text, values, method, context, logging);
-        if (!line) return sendIn(transaction);
-        return line.send<Data[]>(sendIn).catch((error) => {
+        if (!borrower) return sendIn(transaction);
+        return borrower.send<Data[]>(sendIn).catch((error) => {
           if (error instanceof Bypass) sliced.refusal = error;
           throw error;
         });
       };
       if (cursor) return throughCursor(send, sql, params);
-      return witness && !witness.testimony ? withWitness(send, sql, params, sliced) : send(sql, params);
+      return stateQuery && !stateQuery.state ? withState(send, sql, params, sliced) : send(sql, params);
     };
   });
   wrapMethod('Driver', driver, 'mapResult', (original) => {
@@ -93,8 +93,8 @@ export async function findInSlices(
   const rows = await find({ ...options, logging: { ...options.logging, [SLICED]: sliced } }).catch((error) =>
     Promise.reject(sliced.refusal ?? error),
   );
-  const { map, testimony } = sliced;
-  if (testimony) sliced.witness?.hear(testimony);
+  const { map, state } = sliced;
+  if (state) sliced.stateQuery?.hear(state);
   if (map) {
     await inSlices(rows.length, MAP_ROWS, (i) => {
       rows[i] = map(rows[i]);

@@ -2,33 +2,33 @@ import { Bypass, NOT_FRESH, TOO_SLOW } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { Query } from '../base/sql.ts';
-import { Line } from '../database/borrower.ts';
+import { Borrower } from '../database/borrower.ts';
 import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
 import type { Expression } from '../database/sql/expression.ts';
-import { type Loaded, Slot } from '../freshness/versioned.ts';
+import { type Loaded, Versioned } from '../freshness/versioned.ts';
 import type { Versions } from '../freshness/versions.ts';
 import { withNamedTables } from '../mikro-orm/expressions.ts';
-import type { Contents } from '../snapshot/indexed-rows.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
 import type { Selection } from './fetcher.ts';
 import { describe } from './load.ts';
 import { PartialRows } from './partial-rows.ts';
-import { WholeTable } from './whole-load.ts';
+import { WholeLoad } from './whole-load.ts';
 
-export type Held = Contents | PartialRows;
+export type Held = IndexedRows | PartialRows;
 
 /** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
 const MIN_REFUSAL_MS = 1000;
 
 /** One selection of a table's rows, kept fresh. */
 export class View {
-  readonly slot: Slot<Held>;
+  readonly slot: Versioned<Held>;
   readonly selection: Selection;
   readonly #table: CachedTable;
   readonly #versions: Versions;
   readonly #expressions: readonly Expression[];
-  readonly #whole: WholeTable;
+  readonly #whole: WholeLoad;
   #columns: Columns | undefined = undefined;
   /** It was judged fit to cache by definitions that its tables' versions do not cover. */
   #restsOnCatalog = false;
@@ -45,8 +45,8 @@ export class View {
     this.#expressions = selection.scoped ? plan.expressions : plan.rowExpressions;
     const mapped = binding.tableNames(selection.scoped ? plan.sources : plan.rowSources, selection.schema);
     const tables = withNamedTables(mapped, this.#expressions, selection.schema);
-    this.#whole = new WholeTable({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
-    this.slot = new Slot(versions, table.settings, {
+    this.#whole = new WholeLoad({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
+    this.slot = new Versioned(versions, table.settings, {
       tables,
       load: (token, signal) => binding.shared(() => this.#load(token, signal)),
       slow: () => this.#whole.large,
@@ -147,7 +147,7 @@ export class View {
 
   /** A fingerprint would scan the table. Without one there is nothing to confirm, so the rows go each `ttl`. */
   async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
-    const { query } = new Line(this.#table.binding, signal);
+    const { query } = new Borrower(this.#table.binding, signal);
     return { value: await PartialRows.open(this.#table, this, query, await this.#describe(query)), version: token };
   }
 

@@ -1,13 +1,13 @@
 import { Bypass } from '../base/bypass.ts';
 import type { Query, TableName } from '../base/sql.ts';
-import { GaveWay, Line } from '../database/borrower.ts';
+import { Borrower, GaveWay } from '../database/borrower.ts';
 import { failureOf } from '../database/dialects/failures.ts';
 import { isReadable } from '../database/postgres/fingerprint.ts';
 import { awaitLocks, isLone, type Shape } from '../database/postgres/shapes.ts';
-import { Reshaped, Witness } from '../database/postgres/state-query.ts';
+import { Reshaped, StateQuery } from '../database/postgres/state-query.ts';
 import { joint } from '../freshness/checks.ts';
 import type { Versions } from '../freshness/versions.ts';
-import type { Contents } from '../snapshot/indexed-rows.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
@@ -19,7 +19,7 @@ const MANY_ROWS = 5000;
 const MAX_ATTEMPTS = 6;
 const UNSETTLED = new Bypass('unavailable', 'the table keeps being locked or altered', { passing: true });
 
-export interface WholeTableHost {
+export interface WholeLoadHost {
   readonly table: CachedTable;
   readonly selection: Selection;
   readonly tables: readonly TableName[];
@@ -29,14 +29,14 @@ export interface WholeTableHost {
 }
 
 /** Reads all the rows of one selection, with the version that they have. */
-export class WholeTable {
+export class WholeLoad {
   /** Whether it is read through a cursor. */
   large = false;
   /** The description that the last load confirmed. On PostgreSQL, the next load's own statement confirms it again. */
   #confirmed: Columns | undefined = undefined;
-  readonly #host: WholeTableHost;
+  readonly #host: WholeLoadHost;
 
-  constructor(host: WholeTableHost) {
+  constructor(host: WholeLoadHost) {
     this.#host = host;
   }
 
@@ -55,28 +55,28 @@ export class WholeTable {
     return versions.fingerprints && !Fingerprints.of(versions.session);
   }
 
-  async #describe(line: Line): Promise<Columns> {
+  async #describe(borrower: Borrower): Promise<Columns> {
     this.#confirmed = undefined;
-    const columns = await this.#host.describe(line.query);
+    const columns = await this.#host.describe(borrower.query);
     this.large = !!columns.description?.large;
     return columns;
   }
 
-  async read(signal: AbortSignal): Promise<Contents> {
+  async read(signal: AbortSignal): Promise<IndexedRows> {
     const { table, versions } = this.#host;
     const { syntax } = table.binding.dialect;
-    const line = new Line(table.binding, signal);
-    let columns = this.#confirmed ?? (await this.#describe(line));
+    const borrower = new Borrower(table.binding, signal);
+    let columns = this.#confirmed ?? (await this.#describe(borrower));
     const hooked = this.#host.selection.scoped && table.hasLoadHooks();
     // A hook may write, or wait for anything, so it is put in a transaction only where the version needs one.
-    if (hooked && !versions.fingerprints && !this.#hasSubsets && !this.large) return this.#rows(line, columns);
+    if (hooked && !versions.fingerprints && !this.#hasSubsets && !this.large) return this.#rows(borrower, columns);
     /** What kept the fingerprints from being read, if the rows can be read without them. */
     let storeFault: unknown;
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const shapes = columns.description?.shapes;
       const fingerprints = storeFault ? undefined : Fingerprints.of(versions.session);
       try {
-        const contents = await this.#attempt(line, columns, fingerprints);
+        const contents = await this.#attempt(borrower, columns, fingerprints);
         if (storeFault) versions.failed(storeFault);
         if (shapes) this.#confirmed = columns;
         this.large ||= !!shapes && contents.size > MANY_ROWS;
@@ -86,8 +86,8 @@ export class WholeTable {
         const outdated = error instanceof Reshaped || (failure === 'refused' && columns === this.#confirmed);
         // The timeout of a lone statement is its own table's, and a second try would wait as long again.
         const several = !!shapes && !this.#isOrdinary(shapes);
-        if (outdated) columns = await this.#describe(line);
-        else if (failure === 'contended' && (several || !shapes)) await (shapes && awaitLocks(shapes, line.query));
+        if (outdated) columns = await this.#describe(borrower);
+        else if (failure === 'contended' && (several || !shapes)) await (shapes && awaitLocks(shapes, borrower.query));
         else if (fingerprints && (failure === 'refused' || (failure === 'timeout' && several))) storeFault = error;
         else {
           if (error instanceof Bypass) this.forget();
@@ -105,31 +105,37 @@ export class WholeTable {
     return !more && !this.large && !this.#foreignStore && isLone(shapes[0]) && !shapes.slice(1).some(isReadable);
   }
 
-  async #attempt(line: Line, columns: Columns, fingerprints: Fingerprints | undefined): Promise<Contents> {
+  async #attempt(borrower: Borrower, columns: Columns, fingerprints: Fingerprints | undefined): Promise<IndexedRows> {
     const { table, selection, tables, versions } = this.#host;
     const shapes = columns.description?.shapes;
     const conditions = shapes && columns.conditions(ownTable(table, selection.schema));
-    const witness = shapes && new Witness(table.binding, shapes, !!fingerprints, conditions);
-    const inSnapshot = async (transaction: object, query: Query) => {
-      await witness?.ask(query);
-      const contents = await this.#rows(transaction, columns, witness);
+    const stateQuery = shapes && new StateQuery(table.binding, shapes, !!fingerprints, conditions);
+    const inTransaction = async (transaction: object, query: Query) => {
+      await stateQuery?.ask(query);
+      const contents = await this.#rows(transaction, columns, stateQuery);
       // Last, as a failure spoils the transaction and the rows are still good.
       if (this.#foreignStore) contents.version = await versions.fingerprint(tables, query);
       return contents;
     };
     const alone = shapes ? this.#isOrdinary(shapes) : !this.#hasSubsets && !versions.fingerprints;
-    const contents = await (alone ? this.#rows(line, columns, witness) : line.inSnapshot(inSnapshot));
-    if (fingerprints && shapes && witness?.testimony) {
-      contents.version = joint(fingerprints.saw(shapes, witness.testimony.versions));
+    const contents = await (alone ? this.#rows(borrower, columns, stateQuery) : borrower.inTransaction(inTransaction));
+    if (fingerprints && shapes && stateQuery?.state) {
+      contents.version = joint(fingerprints.saw(shapes, stateQuery.state.versions));
     }
     return contents;
   }
 
-  /** `via` is a line, or a transaction. */
-  #rows(via: Line | object, columns: Columns, witness?: Witness): Promise<Contents> {
+  /** `via` is a borrower, or a transaction. */
+  #rows(via: Borrower | object, columns: Columns, stateQuery?: StateQuery): Promise<IndexedRows> {
     const { table, selection } = this.#host;
-    const line = via instanceof Line ? via : undefined;
-    const reading = { scoped: selection.scoped, limit: table.settings.maxRows, cursor: this.large, line, witness };
-    return readContents(table, Fetcher.of(table, selection, line ? undefined : via), columns, reading);
+    const borrower = via instanceof Borrower ? via : undefined;
+    const reading = {
+      scoped: selection.scoped,
+      limit: table.settings.maxRows,
+      cursor: this.large,
+      borrower,
+      stateQuery,
+    };
+    return readContents(table, Fetcher.of(table, selection, borrower ? undefined : via), columns, reading);
   }
 }

@@ -6,7 +6,7 @@ import type { Catalog } from '../database/catalog/catalog.ts';
 /** How long the catalog is left alone after it has refused a question. */
 const REST_MS = 10_000;
 
-export interface InquiryHost {
+export interface CatalogQuestionsHost {
   readonly clock: Clock;
   readonly catalog: Catalog;
   /** Runs `work` on a connection of the cache's own. */
@@ -15,14 +15,14 @@ export interface InquiryHost {
 }
 
 /** Asks the catalog about the names in SQL that has run, at no cost to that SQL beyond one short wait. */
-export class Inquiry {
+export class CatalogQuestions {
   #seeking = false;
   /** A commit's question went unanswered, so commits ask no more until one in the background has been. */
   #troubled = false;
   #question: { readonly answer: Promise<unknown>; readonly revision: number } | undefined = undefined;
-  readonly #host: InquiryHost;
+  readonly #host: CatalogQuestionsHost;
 
-  constructor(host: InquiryHost) {
+  constructor(host: CatalogQuestionsHost) {
     this.#host = host;
   }
 

@@ -1,13 +1,13 @@
 import { Bypass } from '../base/bypass.ts';
 import { detached } from '../base/detached.ts';
 import type { Query } from '../base/sql.ts';
-import { Line } from '../database/borrower.ts';
+import { Borrower } from '../database/borrower.ts';
 import { unreadable } from '../database/catalog/catalog.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
 import type { Binding } from '../lifecycle/binding.ts';
-import { Inquiry } from './catalog-questions.ts';
+import { CatalogQuestions } from './catalog-questions.ts';
 import { Transactions } from './transactions.ts';
-import { Landings } from './unanswered.ts';
+import { UnansweredWrites } from './unanswered.ts';
 import { Writes } from './writes.ts';
 
 /** A statement of the cache's own that takes longer than this is given up, with its connection. */
@@ -30,7 +30,7 @@ function committed(binding: Binding, writes: Writes, certain: boolean): Promise<
 function inBackground<T>(binding: Binding, work: (query: Query) => Promise<T>): Promise<T> {
   const overdue = new AbortController();
   const cancel = binding.clock.after(GIVE_UP_MS, () => overdue.abort());
-  return binding.shared(() => work(new Line(binding, overdue.signal).query)).finally(cancel);
+  return binding.shared(() => work(new Borrower(binding, overdue.signal).query)).finally(cancel);
 }
 
 /** Something that could not be read may have changed any table, and the catalog. */
@@ -63,14 +63,14 @@ export function followEarlierTransactions(binding: Binding): void {
 export function followWrites(binding: Binding, sessionsChanged: () => void): Transactions {
   const { clock, catalog } = binding;
   const { syntax } = binding.dialect;
-  const landings = new Landings({
+  const unanswered = new UnansweredWrites({
     syntax,
     clock,
     query: (sql) => inBackground(binding, (query) => query(sql)),
     horizon: () => (binding.closed ? 0 : Math.max(...binding.dependents.map(({ settings }) => settings.expiresIn))),
     changed: (writes) => detached(() => committed(binding, writes, false)),
   });
-  const inquiry = new Inquiry({
+  const questions = new CatalogQuestions({
     clock,
     catalog,
     inBackground: (work) => inBackground(binding, work),
@@ -80,12 +80,12 @@ export function followWrites(binding: Binding, sessionsChanged: () => void): Tra
   });
   const transactions = new Transactions({
     syntax,
-    inquiry,
+    questions,
     catalog,
     sessionsChanged,
     watchlist: () => binding.watchlist,
     committed: (writes, certain) => committed(binding, writes, certain),
-    unanswered: (writes, session) => landings.add(writes, session),
+    unanswered: (writes, session) => unanswered.add(writes, session),
     contradicted: (tables) => binding.expireHere(tables, false),
   });
   if (syntax === 'sqlite') followDumps(binding);

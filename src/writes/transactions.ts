@@ -6,7 +6,7 @@ import type { Syntax } from '../database/sql/lexer.ts';
 import { effectsOf } from '../database/sql/statements.ts';
 import { type NativeClient, watchWire } from '../database/wire.ts';
 import { addChange, type KnownRows } from '../freshness/changes.ts';
-import type { Inquiry } from './catalog-questions.ts';
+import type { CatalogQuestions } from './catalog-questions.ts';
 import { type Session, Sessions, type Transaction } from './sessions.ts';
 import { Step } from './step.ts';
 import type { Watchlist } from './watchlist.ts';
@@ -14,7 +14,7 @@ import type { Writes } from './writes.ts';
 
 export interface TransactionsHost {
   readonly syntax: Syntax;
-  readonly inquiry: Inquiry;
+  readonly questions: CatalogQuestions;
   readonly catalog: Catalog;
   watchlist(): Watchlist | undefined;
   /** If not `certain`, the statement failed, and they may have been committed all the same. */
@@ -116,7 +116,7 @@ export class Transactions {
     const { writes } = transaction;
     const verdict = writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
     if (verdict?.sought) {
-      if (transaction.judgedBy !== catalog.revision) this.#host.inquiry.seek(verdict.sought);
+      if (transaction.judgedBy !== catalog.revision) this.#host.questions.seek(verdict.sought);
       transaction.judgedBy = catalog.revision;
       return;
     }
@@ -186,7 +186,7 @@ export class Transactions {
   async #settle(session: Session, writes: Writes, certain: boolean): Promise<void> {
     const judge = () => writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
     const sought = judge()?.sought;
-    const answered = !sought || (await this.#host.inquiry.ask(session.query, sought));
+    const answered = !sought || (await this.#host.questions.ask(session.query, sought));
     const verdict = judge();
     const news = writes.settle(verdict);
     if (!answered) news.suspect ??= UNJUDGED;

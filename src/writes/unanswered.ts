@@ -13,7 +13,7 @@ const RUNNING: Record<Syntax, string> = {
 const FIRST_LOOK_MS = 100;
 const LAST_LOOK_MS = 2000;
 
-export interface LandingsHost {
+export interface UnansweredWritesHost {
   readonly syntax: Syntax;
   readonly clock: Clock;
   readonly query: Query;
@@ -26,7 +26,7 @@ export interface LandingsHost {
  * Writes that the server never answered, and may commit later. Their versions change again when their connection
  * does answer; as it may not, also whenever something ends that was running at the time.
  */
-export class Landings {
+export class UnansweredWrites {
   #writes = new Writes();
   readonly #waiting = new Set<Session>();
   /** Undefined until the server has been asked since the last such write. */
@@ -34,9 +34,9 @@ export class Landings {
   #added = 0;
   #since = 0;
   #looking = false;
-  readonly #host: LandingsHost;
+  readonly #host: UnansweredWritesHost;
 
-  constructor(host: LandingsHost) {
+  constructor(host: UnansweredWritesHost) {
     this.#host = host;
   }
 

@@ -1,5 +1,5 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { Slot } from '../../src/freshness/versioned.ts';
+import { Versioned } from '../../src/freshness/versioned.ts';
 import { Versions } from '../../src/freshness/versions.ts';
 import { randomFrom } from './random.ts';
 
@@ -96,7 +96,7 @@ class Simulation {
       };
       const timing = { ttl: TTL, expiresIn: EXPIRES_IN, staleIfError: this.staleIfError };
       const tolerate = () => Object.assign(process, { outage: true });
-      process.slots[name] = new Slot(process.versions, timing, {
+      process.slots[name] = new Versioned(process.versions, timing, {
         tables: [{ name }],
         load: () => this.call(process, read),
         tolerate,

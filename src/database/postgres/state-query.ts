@@ -8,7 +8,7 @@ import { qualified } from './text.ts';
 /** Thrown where a table is no longer as it was described, so that what was read cannot be used. */
 export class Reshaped extends Error {}
 
-export interface Testimony {
+export interface TableState {
   /** One per table: its fingerprint, if those were asked for. */
   readonly versions: string[];
   /** Whether each of the conditions holds. */
@@ -20,10 +20,10 @@ const lockSql = (shape: Shape) =>
   isReadable(shape) ? `coalesce((select '' from ${qualified(shape.table)} limit 0), ':')` : `':'`;
 
 /** An expression that is evaluated in the same state of PostgreSQL as some rows, and says what that state was. */
-export class Witness {
+export class StateQuery {
   readonly sql: string;
   /** Set once the expression's value has been taken in. */
-  testimony: Testimony | undefined = undefined;
+  state: TableState | undefined = undefined;
   readonly #binding: Binding;
   readonly #shapes: readonly Shape[];
   readonly #rider;
@@ -45,17 +45,17 @@ export class Witness {
   }
 
   /** As a statement of its own. The first in a transaction, it takes every lock before any row is read. */
-  async ask(query: Query): Promise<Testimony> {
+  async ask(query: Query): Promise<TableState> {
     const [{ witness }] = await query(`select ${this.sql} as witness`);
     return this.hear(witness as string);
   }
 
-  hear(value: string): Testimony {
+  hear(value: string): TableState {
     const [versions, holds, isolation, catalog] = JSON.parse(value);
     this.#rider?.saw(catalog);
     this.#binding.connections.learn({ strictByDefault: isStrict(isolation) });
     if (!this.#shapes.every((shape, i) => fitsShape(versions[i], shape))) throw new Reshaped();
-    this.testimony = { versions, holds };
-    return this.testimony;
+    this.state = { versions, holds };
+    return this.state;
   }
 }
