@@ -66,7 +66,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
     // An ORM that failed to start never got as far as its tables.
-    if (current?.watchlist && !current.closed) {
+    if (current?.watchlist && !current.database.closed) {
       const message = 'This FinderCache already serves an open ORM. Give each ORM a new FinderCache().';
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
@@ -100,7 +100,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   /** Forgets every table, in this process only. */
   reset(): void {
-    this.#binding?.catalog.doubt();
+    this.#binding?.database.catalog.doubt();
     this.#binding?.expireHere(undefined, true);
   }
 

@@ -4,7 +4,7 @@ import type { MikroORM } from '@mikro-orm/core';
 import { systemClock, withDeadline } from './base/clock.ts';
 import type { Query } from './base/sql.ts';
 import type { StoreSession, VersionStore } from './freshness/store.ts';
-import { queryOn, sqlClientOf } from './mikro-orm/sql-client.ts';
+import { sqlClientOf } from './mikro-orm/sql-client.ts';
 import type { PostgresHost } from './stores/postgres.ts';
 
 export interface StoreUnderTest {
@@ -45,7 +45,7 @@ async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void
   const [store, orm] = [await subject.store(), await subject.orm?.()];
   const query: Query = async (sql, params) => {
     assert.ok(orm, "the store sent SQL; give storeConformance() an 'orm'");
-    return queryOn(orm, sql, params);
+    return sqlClientOf(orm).query(sql, params);
   };
   const run = randomUUID().slice(0, 8);
   const sessions: StoreSession[] = [];

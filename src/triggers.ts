@@ -2,6 +2,7 @@ import { FinderCacheError, show } from './base/errors.ts';
 import type { TableName } from './base/sql.ts';
 import { notRegistered, registry } from './lifecycle/registry.ts';
 import { classOf } from './mikro-orm/entity.ts';
+import { tablesIn } from './mikro-orm/table-names.ts';
 import type { EntityHandle } from './options/entity-types.ts';
 import { type TriggerSql, triggerSql } from './stores/trigger-sql.ts';
 import type { CachedTable } from './tables/cached-table.ts';
@@ -10,7 +11,8 @@ type Source = string | TableName | EntityHandle;
 
 /** The tables whose writes expire a cached entity. A view takes no such trigger; its `dependsOn` do. */
 export function triggerTables({ binding, plan }: CachedTable): TableName[] {
-  return binding.tableNames(
+  return tablesIn(
+    binding.orm,
     plan.sources.filter((meta) => !meta.view),
     undefined,
   );

@@ -8,7 +8,7 @@ import { regclass } from '../database/postgres/text.ts';
 import { refusalOf } from '../database/refusal.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { Binding } from '../lifecycle/binding.ts';
-import { withNamedTables } from '../mikro-orm/expressions.ts';
+import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';
@@ -71,10 +71,10 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
   const selection =
     target instanceof Bypass ? { schema: undefined, filters: NO_FILTERS, scoped: true } : target.selection;
   const fetcher = Fetcher.of(table, selection);
-  const sources = withNamedTables(binding.tableNames(plan.sources, undefined), plan.expressions);
+  const sources = withNamedTables(tablesIn(binding.orm, plan.sources, undefined), plan.expressions);
   const { description } = await describe(table, fetcher, sources);
   const refusal =
-    (description && (await refusalOf(binding, fetcher.query, description, sources, plan.expressions))) ??
+    (description && (await refusalOf(binding.database, fetcher.query, description, sources, plan.expressions))) ??
     plan.refusal ??
     binding.connections.obstacle();
   if (refusal) {
@@ -92,7 +92,7 @@ async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, repor
     report('warning', 'max-rows', `The table has ${data.length} of at most ${maxRows} rows. ${remedy}`);
   }
 
-  const unique = await uniqueColumns(binding.dialect, fetcher.query, sources[0]);
+  const unique = await uniqueColumns(binding.database.dialect, fetcher.query, sources[0]);
   for (const [spec, must] of keys) {
     if (spec.compute) continue;
     const key = `'${spec.names.join(', ')}'`;
@@ -117,14 +117,14 @@ async function checkStore(binding: Binding, store: VersionStore, tables: CachedT
     );
   }
   const listens = await withSession(binding, store, async (session) => {
-    const query = binding.query.bind(binding);
+    const query = binding.database.client.query;
     // Reading a fingerprint would scan the tables, and their own checks have reached the database.
     if (!session.fingerprints) await session.read(tables.flatMap(triggerTables), query);
     return session.fingerprints && session.ready !== undefined;
   });
   for (const name of new Set(listens ? tables.flatMap(triggerTables).map(regclass) : [])) {
     const sql = `select 1 from pg_trigger where tgrelid = to_regclass(?) and tgname = ? and tgenabled in ('O', 'A')`;
-    if ((await binding.query(sql, [name, TRIGGER])).length > 0) continue;
+    if ((await binding.database.query(sql, [name, TRIGGER])).length > 0) continue;
     report(
       'warning',
       'triggers',

@@ -21,8 +21,8 @@ export async function withSession<T>(
 ) {
   const faults: unknown[] = [];
   const host: PostgresHost = {
-    database: binding.database,
-    createClient: binding.client.createPgClient,
+    database: binding.database.client.databaseName(),
+    createClient: binding.database.client.createPgClient,
     changed() {},
     failed: (error) => faults.push(error),
   };

@@ -1,7 +1,7 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { regclass } from '../database/postgres/text.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
-import { queryOn } from '../mikro-orm/sql-client.ts';
+import { sqlClientOf } from '../mikro-orm/sql-client.ts';
 import { declarationFor } from '../tables/declarations.ts';
 import { cacheOf, type Outcome, requirePostgres } from './command.ts';
 
@@ -25,13 +25,14 @@ function lineFor({ class: cls, className }: EntityMetadata): string {
 
 export async function suggest(orm: MikroORM, maxRows: number, minReads: number): Promise<Outcome> {
   requirePostgres(orm, 'suggest');
+  const { query } = sqlClientOf(orm);
   const suggestions = [];
   const cached = cacheOf(orm)?.binding.tables;
   for (const meta of allMetadata(orm)) {
     const cacheable = meta.root.class === meta.class && !meta.embeddable && !meta.virtual && !meta.pivotTable;
     if (!cacheable || !meta.tableName || declarationFor(meta) || cached?.has(meta.class)) continue;
     const table = { name: meta.tableName, schema: orm.driver.getSchemaName(meta) };
-    for (const found of await queryOn(orm, STATISTICS, [regclass(table)])) {
+    for (const found of await query(STATISTICS, [regclass(table)])) {
       const [rows, reads, writes] = [found.rows, found.reads, found.writes].map(Number);
       if (rows === 0 || rows > maxRows || reads < Math.max(minReads, writes * MIN_READS_PER_WRITE)) continue;
       suggestions.push({ entity: meta.className, table: table.name, rows, reads, writes, add: lineFor(meta) });

@@ -53,8 +53,8 @@ export class CacheSet {
         open: (events) => {
           const host: PostgresHost = {
             ...events,
-            database: binding.database,
-            createClient: binding.client.createPgClient,
+            database: binding.database.client.databaseName(),
+            createClient: binding.database.client.createPgClient,
           };
           return detached(() => store.open(host));
         },
@@ -76,13 +76,13 @@ export class CacheSet {
   #check(versions: Versions, sql: string, params: readonly unknown[] | undefined, signal: AbortSignal) {
     const binding = this.#binding;
     const send = async ({ query }: Borrower) => {
-      const rider = Fingerprints.of(versions.session) && binding.catalog.rider();
+      const rider = Fingerprints.of(versions.session) && binding.database.catalog.rider();
       if (!rider) return query(sql, params);
       const rows = await query(`select q.*, ${rider.sql} as catalog from (${sql}) q`, params);
       rider.saw(rows[0].catalog);
       return rows;
     };
-    return binding.shared(() => send(new Borrower(binding, signal)));
+    return binding.database.shared(() => send(new Borrower(binding.database, signal)));
   }
 
   view(table: CachedTable, selection: Selection, pin: boolean): View {

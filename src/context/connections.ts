@@ -1,8 +1,6 @@
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Description } from '../database/dialects/dialect.ts';
 import type { Binding } from '../lifecycle/binding.ts';
-import { spelled } from '../writes/sessions.ts';
 
 const HOOK_REMEDY =
   "If it does the same for every request, pass 'uniformReserveHook: true' to new FinderCache(). For a schema per tenant, use em.fork({ schema })";
@@ -21,24 +19,7 @@ export class Connections {
   }
 
   get hook(): string | undefined {
-    return this.#uniformHook ? undefined : this.#binding.client.reserveHook();
-  }
-
-  /** Takes in what one of the cache's own statements has shown of a connection as it is by default. */
-  learn({ strictByDefault, settings = {} }: Pick<Description, 'strictByDefault' | 'settings'>): void {
-    const { sessions } = this.#binding.transactions;
-    for (const [name, values] of Object.entries(settings)) sessions.usual.set(name, values.map(spelled));
-    sessions.strictByDefault = strictByDefault;
-    sessions.review();
-  }
-
-  /** Work on pooled connections may meet one that was left in a transaction. Nothing that it read is then kept. */
-  unlessStrayed<T>(work: () => Promise<T>): Promise<T> {
-    const { sessions } = this.#binding.transactions;
-    const [stray, strays] = [sessions.stray, sessions.strays];
-    return work().finally(() => {
-      if (stray || sessions.strays !== strays) this.#binding.expireHere(undefined, true);
-    });
+    return this.#uniformHook ? undefined : this.#binding.database.client.reserveHook();
   }
 
   /** Why no caller may be answered from memory now, if none may. Each kind of reason is logged once. */

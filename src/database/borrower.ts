@@ -1,35 +1,36 @@
 import type { Query } from '../base/sql.ts';
-import type { Binding } from '../lifecycle/binding.ts';
-import { Reservation } from './reservation.ts';
+import type { Database } from './database.ts';
 
-/** Thrown by a snapshot in which a statement gave up on a lock, and someone caught the error and went on. */
+/** Thrown by a transaction in which a statement gave up on a lock, and someone caught the error and went on. */
 export class GaveWay extends Error {}
 
 /** The way to the database for one piece of the cache's own work. It holds a connection only while it needs one. */
 export class Borrower {
-  readonly #binding: Binding;
+  readonly #database: Database;
   readonly #signal: AbortSignal | undefined;
 
   /** After `signal`, a connection that is in use is closed. */
-  constructor(binding: Binding, signal?: AbortSignal) {
-    this.#binding = binding;
+  constructor(database: Database, signal?: AbortSignal) {
+    this.#database = database;
     this.#signal = signal;
   }
 
-  readonly query: Query = (sql, params) => this.send((context) => this.#binding.query(sql, params, context));
+  readonly query: Query = (sql, params) => this.send((context) => this.#database.query(sql, params, context));
 
   /** `context` stands where MikroORM takes a transaction, and is none. */
   send<T>(statement: (context: object) => Promise<T>): Promise<T> {
-    return Reservation.use(this.#binding, this.#signal, ({ pinned }) => statement(pinned.context));
+    return this.#database.reserve(this.#signal, ({ pinned }) => statement(pinned.context));
   }
 
   /** Runs `read` in a transaction whose statements all see one state. On PostgreSQL, none of them waits for a lock. */
   inTransaction<T>(read: (transaction: object, query: Query) => Promise<T>): Promise<T> {
-    const binding = this.#binding;
-    const { syntax } = binding.dialect;
-    return Reservation.use(binding, this.#signal, (reservation) =>
-      reservation.pinned.transaction(syntax !== 'sqlite', async (transaction) => {
-        const query: Query = (sql, params) => binding.query(sql, params, transaction);
+    const database = this.#database;
+    const { syntax } = database.dialect;
+    // SQLite's transactions are all serializable.
+    const options = { isolate: syntax !== 'sqlite' };
+    return database.reserve(this.#signal, (reservation) =>
+      reservation.pinned.transaction(options, async (transaction) => {
+        const query: Query = (sql, params) => database.query(sql, params, transaction);
         if (syntax === 'postgres') await query('set local lock_timeout = 1');
         const result = await read(transaction, query);
         if (reservation.gaveWay) throw new GaveWay();

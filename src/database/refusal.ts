@@ -1,9 +1,9 @@
 import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
 import type { Query, TableName } from '../base/sql.ts';
 import { comparable } from '../base/sql.ts';
-import type { Binding } from '../lifecycle/binding.ts';
 import { unreadable } from './catalog/catalog.ts';
 import { readingOf, readingOfTable } from './catalog/reading.ts';
+import type { Database } from './database.ts';
 import type { Description } from './dialects/dialect.ts';
 import { failureOf } from './dialects/failures.ts';
 import type { Expression } from './sql/expression.ts';
@@ -16,6 +16,10 @@ export function restsOnCatalog({ views }: Description, expressions: readonly Exp
   return views.length > 0 || expressions.some(leadsOn);
 }
 
+const NO_CATALOG = new Bypass('unavailable', "the database's catalog could not be read", {
+  remedy: 'Let this role read it',
+});
+
 const personal = (name: string, why = '') =>
   new Bypass('row-level-security', `the rows of '${name}' depend on who reads them${why}`, {
     remedy: 'Do not cache it, or use a filter for each tenant',
@@ -23,26 +27,23 @@ const personal = (name: string, why = '') =>
 
 /** Why rows that are read from these tables, with these expressions, must not be shared among callers. */
 export async function refusalOf(
-  binding: Binding,
+  database: Database,
   query: Query,
   description: Description,
   tables: readonly TableName[],
   expressions: readonly Expression[],
 ): Promise<Bypass | undefined> {
-  const { catalog } = binding;
-  binding.connections.learn(description);
+  const { catalog, dialect } = database;
+  database.pool.learn(description);
   for (const { schema } of tables) if (schema) catalog.include(schema);
   if (description.restricted) return personal(description.restricted);
   // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
   const needed = restsOnCatalog(description, expressions);
   const facts = await (needed ? catalog.refresh(query) : catalog.known(query)).catch((error) => {
-    if (failureOf(binding.dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
-    binding.telemetry.report(unreadable(error));
+    if (failureOf(dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
+    database.report(unreadable(error));
   });
-  if (!facts)
-    return needed
-      ? new Bypass('unavailable', "the database's catalog could not be read", { remedy: 'Let this role read it' })
-      : undefined;
+  if (!facts) return needed ? NO_CATALOG : undefined;
 
   for (const view of description.views) {
     const { unsteady } = readingOfTable(view, facts);

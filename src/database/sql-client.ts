@@ -1,3 +1,4 @@
+import type { Data } from '../base/sql.ts';
 import type { Transactions } from '../writes/transactions.ts';
 
 /** The part of a `pg` client that is used. */
@@ -17,13 +18,17 @@ export interface Pinned {
   /** Stands where MikroORM takes a transaction, and sends the statement on this connection. */
   readonly context: object;
   /** Runs `read` in a transaction; with `isolate`, a read-only one at repeatable read. */
-  transaction<T>(isolate: boolean, read: (context: object) => Promise<T>): Promise<T>;
+  transaction<T>(options: { isolate: boolean }, read: (context: object) => Promise<T>): Promise<T>;
   /** Called when the connection has been closed, for a pool that would not notice. */
   discarded?(): void;
 }
 
-/** What the cache needs of the query builder below MikroORM. */
+/** What the cache needs of the driver and the query builder below MikroORM. */
 export interface SqlClient {
+  /** The name that stores keep the database's versions under. It changes if the ORM reconnects to another. */
+  databaseName(): string;
+  /** Runs one statement on the primary. */
+  query(sql: string, params?: readonly unknown[], transaction?: object): Promise<Data[]>;
   /**
    * Shows `transactions` every statement that reaches the primary. The hook is on the query builder's own
    * connections, because only there do MikroORM's writes, raw SQL and the builder's transactions all pass.
@@ -35,3 +40,6 @@ export interface SqlClient {
   /** A client outside the pool, not yet connected. Without `config`, it is set up as the pool's are. */
   createPgClient(config: string | object | undefined): Promise<PgClient>;
 }
+
+/** The part that depends on the query builder. */
+export type BuilderClient = Omit<SqlClient, 'databaseName' | 'query'>;

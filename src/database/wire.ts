@@ -21,7 +21,7 @@ export interface WireEvents {
 }
 
 /** Takes a connection out of its pool for good. `busy` says that a statement is under way. */
-export type Discard = (busy: boolean) => void;
+export type Discard = (state: { busy: boolean }) => void;
 
 const CANCEL_REQUEST = 80877102;
 const CANCEL_TIMEOUT_MS = 2000;
@@ -44,7 +44,7 @@ export function watchWire(client: NativeClient, events: WireEvents): Discard | u
   if (typeof socket?.once !== 'function') return client.threadId ? () => client.destroy?.() : undefined;
   socket.once('close', events.closed);
   client.connection?.on('readyForQuery', ({ status }) => events.ready(status !== 'I'));
-  return (busy) => {
+  return ({ busy }) => {
     if (client.connection) {
       if (busy) cancel(client, socket);
       client.end?.().catch(() => {});

@@ -62,12 +62,12 @@ export class ListQuery {
     const given = [orderBy ?? meta.orderBy ?? []].flat();
     const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
     this.#meta = meta;
-    this.#syntax = source.binding.dialect.syntax;
+    this.#syntax = source.binding.database.dialect.syntax;
     this.#watched = source.sourceNames;
     this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
     this.#primary = source.keySpec(meta, meta.primaryKeys);
     this.#member = member ? source.keySpec(meta, [member]) : this.#primary;
-    this.#declared = new Columns(meta, source.binding.dialect).codecs();
+    this.#declared = new Columns(meta, source.binding.database.dialect).codecs();
   }
 
   /** Reads a list, or says why it cannot be kept. */

@@ -13,8 +13,8 @@ import { joint } from '../freshness/checks.ts';
 import { type Loaded, Versioned } from '../freshness/versioned.ts';
 import type { Versions } from '../freshness/versions.ts';
 import type { Codecs } from '../keys/field.ts';
-import { withNamedTables } from '../mikro-orm/expressions.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
+import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
 import { Columns } from '../tables/columns.ts';
 import type { CachedFunction } from './cached-function.ts';
@@ -46,10 +46,10 @@ export class Shelf<V> {
     this.#source = source;
     this.#schema = schema;
     this.#versions = versions;
-    const mapped = source.binding.tableNames(source.tables, schema);
+    const mapped = tablesIn(source.binding.orm, source.tables, schema);
     this.slot = new Versioned(versions, source.settings, {
       tables: withNamedTables(mapped, source.expressions, schema),
-      load: (token, signal) => source.binding.shared(() => this.#open(token, signal)),
+      load: (token, signal) => source.binding.database.shared(() => this.#open(token, signal)),
       narrow: (generation, changes) => this.#narrow(generation, changes),
     });
   }
@@ -66,7 +66,7 @@ export class Shelf<V> {
   /** The value for a call, computed once however many ask. `em` is the computation's own. */
   valueFor(generation: Generation<V>, key: CallKey, call: Call, em: EntityManager): Promise<Frozen<V>> {
     const { scopes, binding } = this.#source;
-    const compute = () => binding.connections.unlessStrayed(() => this.#compute(generation, call, em));
+    const compute = () => binding.database.unlessStrayed(() => this.#compute(generation, call, em));
     const held = generation.values.get(key);
     held?.work?.join(compute);
     if (held) return held.result;
@@ -92,17 +92,17 @@ export class Shelf<V> {
     let computing = false;
     // In one database snapshot, as an insert and a delete bring an old fingerprint back.
     const inTransaction = async (transaction: object, query: Query) => {
-      const { versions } = await new StateQuery(binding, shapes, true).ask(query);
+      const { versions } = await new StateQuery(binding.database, shapes, { fingerprints: true }).ask(query);
       computing = true;
       em.setTransactionContext(transaction);
       const computed = await source.compute(em, call, codecs).finally(() => em.resetTransactionContext());
       return { ...computed, version: joint(fingerprints.saw(shapes, versions)) };
     };
     try {
-      return await new Borrower(binding).inTransaction(inTransaction);
+      return await new Borrower(binding.database).inTransaction(inTransaction);
     } catch (error) {
       // Without a fingerprint, the value lasts one `ttl`. It then waits for locks as the function itself would.
-      const failure = failureOf(binding.dialect.syntax, error);
+      const failure = failureOf(binding.database.dialect.syntax, error);
       const avoidable = [Reshaped, GaveWay, Bypass].some((kind) => error instanceof kind) || failure === 'contended';
       if (avoidable || (!computing && failure === 'refused')) return plainly();
       throw error;
@@ -115,12 +115,12 @@ export class Shelf<V> {
     let description!: Description;
     this.#restsOnCatalog = false;
     for (const meta of compared.length > 0 ? compared : [tables[0]]) {
-      const own = binding.tableNames(storageOf(meta), this.#schema);
-      description = await binding.dialect.describe(query, own, this.slot.tables, this.#described.get(meta));
+      const own = tablesIn(binding.orm, storageOf(meta), this.#schema);
+      description = await binding.database.dialect.describe(query, own, this.slot.tables, this.#described.get(meta));
       this.#described.set(meta, description);
-      codecs.set(meta, new Columns(meta, binding.dialect, description).codecs());
+      codecs.set(meta, new Columns(meta, binding.database.dialect, description).codecs());
     }
-    const refusal = await refusalOf(binding, query, description, this.slot.tables, expressions);
+    const refusal = await refusalOf(binding.database, query, description, this.slot.tables, expressions);
     this.#restsOnCatalog = restsOnCatalog(description, expressions);
     return { codecs, description, refusal };
   }
@@ -128,7 +128,7 @@ export class Shelf<V> {
   /** Runs once per `ttl` on a store of fingerprints, and once per version on the others. */
   async #open(token: string | undefined, signal: AbortSignal): Promise<Loaded<Generation<V>>> {
     const { binding, settings, capacity, scopes, keepsByFingerprint } = this.#source;
-    const { codecs, description, refusal } = await this.#describe(new Borrower(binding, signal).query);
+    const { codecs, description, refusal } = await this.#describe(new Borrower(binding.database, signal).query);
     const keeps = Fingerprints.of(this.#versions.session) && keepsByFingerprint && scopes.length === 0;
     const shapes = keeps && description.small && !refusal ? description.shapes : undefined;
 

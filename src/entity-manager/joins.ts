@@ -102,7 +102,7 @@ export function refuseJoinOptions(
   options: ReadOptions,
 ) {
   const pages = meta.compositePK && (options.limit != null || options.offset != null);
-  if (pages && binding.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
+  if (pages && binding.database.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
   const filtered = joins.some(({ hint }) => hint.filter) || Object.keys(options.populateFilter ?? {}).length > 0;
   if (filtered && !filtersRelationsAlike(binding.orm)) return OLD_FILTERS;
   return refuseAddedJoins(meta, joins, options) ?? refuseUnchecked(meta, options);

@@ -37,7 +37,7 @@ export function parseOrder(table: CachedTable, orderBy: unknown): Term[] | Bypas
       typeof text === 'string' && isPlainColumn(prop) && !prop.customOrder && DIRECTION.exec(text.toLowerCase());
     if (!match) return false;
     const descending = match[1] === 'desc';
-    const nullsLast = match[2] ? match[2] === 'last' : table.binding.dialect.nullsLast !== descending;
+    const nullsLast = match[2] ? match[2] === 'last' : table.binding.database.dialect.nullsLast !== descending;
     for (const field of table.keys.forColumns([prop.name]).fields) terms.push({ field, descending, nullsLast });
     return true;
   };

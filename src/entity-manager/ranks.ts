@@ -2,6 +2,7 @@ import { Bypass, NOT_FRESH, TOO_SLOW } from '../base/bypass.ts';
 import { orInstead } from '../base/patience.ts';
 import type { Field } from '../keys/field.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
+import { tablesIn } from '../mikro-orm/table-names.ts';
 import type { Held } from '../tables/snapshot-loader.ts';
 import type { Reader } from './reader.ts';
 
@@ -13,9 +14,11 @@ const known = new WeakMap<Held, Map<Field, Ranks | Promise<Ranks | Bypass>>>();
 async function readRanks({ table, view }: Reader, field: Field): Promise<Ranks> {
   const { binding, meta } = table;
   const column = meta.properties[field.property].fieldNames[field.column];
-  const [{ name, schema }] = binding.tableNames(storageOf(meta), view.selection.schema);
+  const [{ name, schema }] = tablesIn(binding.orm, storageOf(meta), view.selection.schema);
   const sql = 'select ?? as v, dense_rank() over (order by ??) as r from ??';
-  const rows = await binding.shared(() => binding.query(sql, [column, column, schema ? `${schema}.${name}` : name]));
+  const rows = await binding.database.shared(() =>
+    binding.database.query(sql, [column, column, schema ? `${schema}.${name}` : name]),
+  );
   return new Map(rows.map(({ v, r }) => [v as string, Number(r)]));
 }
 

@@ -98,7 +98,7 @@ async function selectRows(
 
 async function findInMemory(read: Read, table: CachedTable, joins: readonly Join[]): Promise<Data[] | Bypass> {
   const { options } = read;
-  if (options.offset != null && options.limit == null && read.binding.dialect.syntax !== 'postgres') {
+  if (options.offset != null && options.limit == null && read.binding.database.dialect.syntax !== 'postgres') {
     return new Bypass('option', 'this database may refuse an offset without a limit', { remedy: "Add a 'limit'" });
   }
   const selected = await selectRows(read, table, joins, true);
@@ -165,7 +165,7 @@ export function count(read: Read, send: () => Promise<number>): Promise<number> 
   if (!table || isOwnManager(options.em)) return send();
   const joins = joinsOf(binding, meta, options.populate, options);
   const selecting =
-    meta.compositePK && joins.length > 0 && binding.dialect.syntax === 'sqlite'
+    meta.compositePK && joins.length > 0 && binding.database.dialect.syntax === 'sqlite'
       ? Promise.resolve(
           new Bypass('populate', 'SQLite may refuse to count a composite key across a join', {
             remedy: "Count without 'populate'",

@@ -51,7 +51,7 @@ async function settle(
   const { table, spec } = target;
   const fetcher = Fetcher.of(table, view.selection, transaction);
   const run = () => ask(table, spec, fetcher, contents.index(spec).codecs, questions, transaction !== undefined);
-  const found = await (transaction ? run() : table.binding.shared(run));
+  const found = await (transaction ? run() : table.binding.database.shared(run));
   table.fellBack(questions.length, found.flat().length);
 
   // A row that the snapshot lacks, or that an exact index did not list, means that the table has changed.

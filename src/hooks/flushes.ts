@@ -59,7 +59,7 @@ async function stored(binding: Binding, sets: readonly ChangeSet[], columns: str
       .select(columns)
       .where({ [Utils.getPrimaryKeyHash(meta.primaryKeys)]: { $in: keys } })
       .getFormattedQuery();
-    const found = await binding.query(sql + LOCKS[binding.dialect.syntax], [], ctx);
+    const found = await binding.database.query(sql + LOCKS[binding.database.dialect.syntax], [], ctx);
     rows.push(...found.map((row) => columns.map((column) => row[column])));
   }
   return rows;

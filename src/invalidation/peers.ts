@@ -1,10 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { type Member, type News, thisProcess } from '../context/process.ts';
+import type { Database } from '../database/database.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 
 /** One host has many names, so only the database's counts. Two with one name only cost each other reloads. */
-function databaseOf({ dialect, database }: Binding): string {
+function databaseOf({ dialect, client }: Database): string {
+  const database = client.databaseName();
   return dialect.syntax === 'sqlite' && database === ':memory:' ? randomUUID() : `${dialect.syntax}:${database}`;
 }
 
@@ -17,14 +19,14 @@ export class Membership implements Member {
 
   constructor(binding: Binding, finder: Member['finder']) {
     this.orm = binding.orm;
-    this.database = databaseOf(binding);
+    this.database = databaseOf(binding.database);
     this.finder = finder;
     this.#binding = binding;
   }
 
   /** Called again whenever this ORM has more tables. */
   join(): void {
-    if (this.#binding.closed || !this.#binding.watchlist) return;
+    if (this.#binding.database.closed || !this.#binding.watchlist) return;
     thisProcess.members.add(this);
     for (const peer of this.#peers()) {
       peer.watch(this.tables());
@@ -38,7 +40,7 @@ export class Membership implements Member {
 
   /** `reconnect` may have named another database. */
   moved(): void {
-    this.database = databaseOf(this.#binding);
+    this.database = databaseOf(this.#binding.database);
     this.join();
   }
 
@@ -68,7 +70,7 @@ export class Membership implements Member {
     const [written, suspected] = [news.written, news.suspected].map((some) =>
       some.filter((name) => own.includes(name)),
     );
-    if (defines) binding.catalog.doubt();
+    if (defines) binding.database.catalog.doubt();
     if (written.length + suspected.length === 0) return;
     binding.expireHere(written, true);
     for (const realm of binding.realms) realm.suspect(suspected);

@@ -21,7 +21,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
   expectMethods('Driver', orm.driver, 'execute', 'getSchemaName', 'joinedProps');
   // A bad declaration must leave a running ORM as it was.
   if (running) binding.discover();
-  binding.client.tap(binding.transactions);
+  binding.database.client.tap(binding.transactions);
   watchEntityManagers(orm.config, binding);
   if (running) {
     assumeInUse(orm.config);
@@ -63,7 +63,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
   const discover = () => {
     binding.discover();
     reportCountBy(orm.em);
-    if (!binding.closed) registry.add(binding);
+    if (!binding.database.closed) registry.add(binding);
   };
   for (const name of ['createEntityManager', 'discoverEntity']) {
     wrapMethod('MikroORM', orm, name, (original) => {

@@ -1,18 +1,13 @@
-import { basename } from 'node:path';
-import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { type Clock, withDeadline } from '../base/clock.ts';
-import { detached } from '../base/detached.ts';
+import type { MikroORM } from '@mikro-orm/core';
+import type { Clock } from '../base/clock.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Data, TableName } from '../base/sql.ts';
 import type { Telemetry } from '../base/telemetry.ts';
 import { CacheSet } from '../context/cache-set.ts';
 import { Connections } from '../context/connections.ts';
 import type { Member, Scope } from '../context/process.ts';
 import { currentScope } from '../context/scopes.ts';
 import { Catalog } from '../database/catalog/catalog.ts';
-import type { Dialect } from '../database/dialects/dialect.ts';
-import type { Reservation } from '../database/reservation.ts';
-import type { SqlClient } from '../database/sql-client.ts';
+import { Database } from '../database/database.ts';
 import type { Changes } from '../freshness/changes.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import { Membership } from '../invalidation/peers.ts';
@@ -20,7 +15,7 @@ import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { mappedReferences } from '../mikro-orm/foreign-keys.ts';
 import { UnknownOptions } from '../mikro-orm/mappings.ts';
 import { allMetadata, metadataFor, tableNamesOf } from '../mikro-orm/metadata.ts';
-import { dialectOf, queryOn, sqlClientOf } from '../mikro-orm/sql-client.ts';
+import { dialectOf, sqlClientOf } from '../mikro-orm/sql-client.ts';
 import {
   type CommonOptions,
   checkTableOptions,
@@ -34,11 +29,11 @@ import { postgresStore } from '../stores/postgres.ts';
 import { CachedTable } from '../tables/cached-table.ts';
 import { configuredIn, declarationFor } from '../tables/declarations.ts';
 import { followWrites } from '../writes/follow.ts';
+import { Sessions } from '../writes/sessions.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import { Watchlist } from '../writes/watchlist.ts';
 import { notRegistered } from './registry.ts';
 
-const CLOSE_WAIT_MS = 2000;
 /** With a shorter `ttl`, the catalog is still asked only this often. */
 const MIN_CATALOG_MS = 1000;
 
@@ -55,7 +50,6 @@ export class Binding {
    * set on an EntityManager, and no open transaction sees other rows. A lookup then skips finding its caller.
    */
   uniform = true;
-  closed = false;
   filtersAdded = false;
   /** Whether any filter is declared, on or off. */
   hasFilters = false;
@@ -64,21 +58,17 @@ export class Binding {
   readonly orm: MikroORM;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
-  readonly dialect: Dialect;
-  readonly client: SqlClient;
-  readonly catalog: Catalog;
+  readonly database: Database;
   readonly transactions: Transactions;
   readonly connections: Connections;
   readonly unknownOptions: UnknownOptions;
   readonly member: Membership;
-  readonly reservations = new Set<Reservation>();
   /** By entity class. */
   readonly tables = new Map<unknown, CachedTable>();
   readonly defaults: Settings;
   /** Derived values. */
   readonly #derived = new Set<Dependent>();
   readonly #declared: readonly DeclaredEntity[];
-  readonly #working = new Set<Promise<unknown>>();
   #catalogLifetime = Infinity;
   #enabled = true;
   #contextSet = false;
@@ -97,23 +87,33 @@ export class Binding {
     this.orm = orm;
     this.clock = clock;
     this.telemetry = telemetry;
-    this.dialect = dialectOf(orm.driver.getPlatform());
-    this.client = sqlClientOf(orm);
-    const store = this.dialect.syntax === 'postgres' ? postgresStore() : memoryStore();
-    // The cache's own `enabled` is a switch, not a default for its tables.
-    this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
-    this.member = new Membership(this, finder);
-    this.main = new CacheSet(this);
-    this.catalog = new Catalog({
+    const dialect = dialectOf(orm.driver.getPlatform());
+    const client = sqlClientOf(orm);
+    const sessions = new Sessions(dialect.syntax, client.databaseName(), () => this.#review());
+    const catalog = new Catalog({
       clock,
-      reader: this.dialect.catalog,
+      reader: dialect.catalog,
       lifetime: () => this.#catalogLifetime,
       changed: () => {
         for (const realm of this.realms) realm.catalogChanged();
       },
     });
-    this.transactions = followWrites(this, () => this.#review());
-    this.connections = new Connections(this, uniformReserveHook || this.dialect.syntax === 'sqlite');
+    this.database = new Database({
+      clock,
+      dialect,
+      client,
+      catalog,
+      pool: sessions,
+      strayed: () => this.expireHere(undefined, true),
+      report: (error) => telemetry.report(error),
+    });
+    const store = this.database.dialect.syntax === 'postgres' ? postgresStore() : memoryStore();
+    // The cache's own `enabled` is a switch, not a default for its tables.
+    this.defaults = { ...DEFAULTS, store, ...options, enabled: true };
+    this.member = new Membership(this, finder);
+    this.main = new CacheSet(this);
+    this.transactions = followWrites(this, sessions);
+    this.connections = new Connections(this, uniformReserveHook || this.database.dialect.syntax === 'sqlite');
     this.#review();
   }
 
@@ -124,12 +124,6 @@ export class Binding {
   set enabled(enabled: boolean) {
     this.#enabled = enabled;
     this.#review();
-  }
-
-  get database(): string {
-    const name = String(this.orm.config.get('dbName'));
-    // Processes reach one file by different paths. Two files with one name only cost each other reloads.
-    return this.dialect.syntax === 'sqlite' ? basename(name) : name;
   }
 
   get dependents(): Dependent[] {
@@ -159,7 +153,7 @@ export class Binding {
   /** The cache's defaults with `options` over them. */
   settingsFor(entity: string, options: CommonOptions): Settings {
     const settings = { ...this.defaults, ...options };
-    if (settings.store.name !== 'postgres' || this.dialect.syntax === 'postgres') return settings;
+    if (settings.store.name !== 'postgres' || this.database.dialect.syntax === 'postgres') return settings;
     const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
     throw new FinderCacheError('INVALID_OPTION', message, { entity, value: 'store' });
   }
@@ -179,7 +173,7 @@ export class Binding {
   discover(): void {
     const metadata = allMetadata(this.orm);
     const configured = configuredIn(this.orm, this.#declared, { starting: !this.watchlist });
-    const watchlist = new Watchlist(mappedReferences(metadata), this.catalog);
+    const watchlist = new Watchlist(mappedReferences(metadata), this.database.catalog);
     for (const name of this.watchlist?.names ?? []) watchlist.watch(name);
     for (const meta of metadata) {
       this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
@@ -198,7 +192,7 @@ export class Binding {
 
   /** The caches for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
   realmOf({ testing }: Scope): CacheSet | undefined {
-    if (this.closed || testing?.ended) return undefined;
+    if (this.database.closed || testing?.ended) return undefined;
     if (!testing) return this.main;
     const held = testing.state.get(this) as { realm: CacheSet; close(): unknown } | undefined;
     if (held && this.#testRealms.has(held.realm)) return held.realm;
@@ -212,7 +206,7 @@ export class Binding {
 
   /** Drops tables here at once, then in the stores. Resolves to whether every store took the change. */
   async invalidate(tables: readonly string[]): Promise<boolean> {
-    this.catalog.doubt();
+    this.database.catalog.doubt();
     this.expireHere(tables, true);
     this.telemetry.emit('invalidate', { tables, cause: 'manual' });
     const told = this.member.tell({ written: tables, suspected: [], defines: true, cause: 'manual' });
@@ -222,7 +216,7 @@ export class Binding {
 
   /** Tells other processes, through each store that has one of these tables. */
   async publish(tables: readonly string[], how: 'publish' | 'publishSuspicion'): Promise<boolean> {
-    if (tables.length === 0 || this.closed || currentScope().testing) return true;
+    if (tables.length === 0 || this.database.closed || currentScope().testing) return true;
     const byStore = new Map<VersionStore, Set<string>>();
     for (const { settings, sourceNames } of this.dependents) {
       for (const name of sourceNames) {
@@ -250,55 +244,20 @@ export class Binding {
     this.telemetry.report(error);
   }
 
-  /** Runs database work that is shared among requests, and that `close` waits for. */
-  shared<T>(work: () => Promise<T>): Promise<T> {
-    const running = this.connections.unlessStrayed(() => detached(work));
-    const done = () => this.#working.delete(running);
-    this.#working.add(running);
-    running.then(done, done);
-    return running;
-  }
-
-  query(sql: string, params: readonly unknown[] = [], transaction?: object): Promise<Data[]> {
-    if (this.closed && !transaction) return Promise.reject(new Error('the cache is closed'));
-    return queryOn(this.orm, sql, params, transaction);
-  }
-
-  /** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */
-  normalizeSchema(entities: readonly EntityMetadata[], schema: string | undefined): string | undefined {
-    if (!schema) return undefined;
-    const same = entities.every((meta) => this.#schemaOf(meta, schema) === this.#schemaOf(meta, undefined));
-    return same ? undefined : schema;
-  }
-
-  tableNames(entities: readonly EntityMetadata[], schema: string | undefined): TableName[] {
-    return entities.map((meta) => ({ name: meta.tableName, schema: this.#schemaOf(meta, schema) }));
-  }
-
   async close(): Promise<void> {
-    if (this.closed) return;
-    this.closed = true;
+    if (this.database.closed) return;
+    const drained = this.database.close();
     this.#review();
     const { realms } = this;
     this.#testRealms.clear();
     this.main = new CacheSet(this);
     for (const table of this.tables.values()) table.forget();
-    // A pool that is ended while it opens a connection never finishes ending.
-    const drained = withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {
-      for (const reservation of this.reservations) reservation.discard();
-    });
     await Promise.all([drained, ...realms.map((realm) => realm.close())]);
   }
 
   reopen(): void {
-    this.closed = false;
-    this.catalog.doubt();
+    this.database.reopen();
     this.#review();
-  }
-
-  #schemaOf(meta: EntityMetadata, schema: string | undefined): string | undefined {
-    const name = this.orm.driver.getSchemaName(meta, { schema });
-    return name && name !== this.orm.driver.getPlatform().getDefaultSchemaName() ? name : undefined;
   }
 
   #trustCatalogFor({ settings: { ttl, expiresIn } }: Pick<Dependent, 'settings'>): void {
@@ -307,6 +266,6 @@ export class Binding {
 
   #review(): void {
     const alike = !this.#contextSet && !this.filtersAdded && !this.transactions.sessions.busy;
-    this.uniform = this.#enabled && !this.closed && alike && !this.connections.hook;
+    this.uniform = this.#enabled && !this.database.closed && alike && !this.connections.hook;
   }
 }

@@ -2,7 +2,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type EntityMetadata, type EntityProperty, type Platform, RawQueryFragment } from '@mikro-orm/core';
 import { detached } from '../base/detached.ts';
-import type { TableName } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import { isKnownUnsteady } from '../database/catalog/reading.ts';
 import type { Expression } from '../database/sql/expression.ts';
@@ -142,22 +141,3 @@ export function fragmentsIn(meta: EntityMetadata, node: unknown, label: string, 
 
 /** Whether the text alone shows that the result changes with the time or the session. */
 export const isVolatile = ({ access }: Expression) => !!access.volatile || [...access.calls].some(isKnownUnsteady);
-
-/** `known`, then the other tables that expressions name. With a `schema`, each of those is also looked for there. */
-export function withNamedTables(known: readonly TableName[], expressions: readonly Expression[], schema?: string) {
-  const idOf = (table: TableName) => `${table.schema ?? 'public'}\0${table.name}`;
-  const tables = new Map(known.map((table) => [idOf(table), table]));
-  const count = tables.size;
-  for (const table of expressions.flatMap(({ access }) => [...access.reads.values()])) {
-    // As in extract(year from t.since).
-    if (table.schema === ALIAS) continue;
-    for (const one of schema ? [table, { name: table.name, schema }] : [table]) tables.set(idOf(one), one);
-  }
-  return [...known, ...[...tables.values()].slice(count)];
-}
-
-/** In lower case, the name of each table that these entities are stored in, or that these expressions read. */
-export function sourceNamesOf(entities: readonly EntityMetadata[], expressions: readonly Expression[]): string[] {
-  const mapped = entities.map(({ tableName }) => ({ name: tableName }));
-  return [...new Set(withNamedTables(mapped, expressions).map(({ name }) => name.toLowerCase()))];
-}

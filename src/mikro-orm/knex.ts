@@ -1,4 +1,4 @@
-import type { PgClient, SqlClient } from '../database/sql-client.ts';
+import type { BuilderClient, PgClient } from '../database/sql-client.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import type { Method } from './internals.ts';
@@ -26,7 +26,7 @@ interface KnexConnection {
   getKnex(): Knex;
 }
 
-export const knex = (primary: KnexConnection): SqlClient => ({
+export const knex = (primary: KnexConnection): BuilderClient => ({
   tap: (transactions) => tap(primary, transactions),
 
   async pin(work) {
@@ -39,7 +39,7 @@ export const knex = (primary: KnexConnection): SqlClient => ({
       return await work({
         connection,
         context: { client: Object.assign(Object.create(db.client), keeping) },
-        transaction: (isolate, read) =>
+        transaction: ({ isolate }, read) =>
           db.transaction(read, { connection, ...(isolate && { isolationLevel: 'repeatable read', readOnly: true }) }),
         discarded: () => Object.assign(connection, { __knex__disposed: 'discarded by the finder cache' }),
       });

@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events';
-import type { SqlClient } from '../database/sql-client.ts';
+import type { BuilderClient } from '../database/sql-client.ts';
 import type { NativeClient } from '../database/wire.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
 import type { Session } from '../writes/sessions.ts';
@@ -32,7 +32,7 @@ interface KyselyConnection extends Pooled {
 const connectionOf = (db: Kysely) => db.getExecutor().provideConnection(async (connection) => connection);
 const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
 
-export function kysely(primary: KyselyConnection, isPostgres: boolean): SqlClient {
+export function kysely(primary: KyselyConnection, isPostgres: boolean): BuilderClient {
   let hook = hookOf(primary, primary.connected);
   return {
     tap(transactions) {
@@ -62,7 +62,7 @@ export function kysely(primary: KyselyConnection, isPostgres: boolean): SqlClien
           work({
             connection: await connectionOf(db),
             context: db,
-            transaction(isolate, read) {
+            transaction({ isolate }, read) {
               const builder = db.transaction();
               if (!isolate) return builder.execute(read);
               return builder.setIsolationLevel('repeatable read').setAccessMode('read only').execute(read);

@@ -1,3 +1,4 @@
+import { basename } from 'node:path';
 import type { MikroORM, Platform } from '@mikro-orm/core';
 import type { Data } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
@@ -17,13 +18,16 @@ export function dialectOf(platform: Platform): Dialect {
 }
 
 export function sqlClientOf(orm: MikroORM): SqlClient {
+  const driver = orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
   const primary = orm.driver.getConnection('write');
   const { syntax } = dialectOf(orm.driver.getPlatform());
-  return 'getKnex' in primary ? knex(primary as never) : kysely(primary as never, syntax === 'postgres');
-}
-
-/** Runs one statement on the primary. */
-export function queryOn(orm: MikroORM, sql: string, params: readonly unknown[] = [], transaction?: object) {
-  const driver = orm.driver as unknown as { execute(...args: unknown[]): Promise<Data[]> };
-  return driver.execute(sql, params, 'all', transaction);
+  return {
+    ...('getKnex' in primary ? knex(primary as never) : kysely(primary as never, syntax === 'postgres')),
+    query: (sql, params = [], transaction) => driver.execute(sql, params, 'all', transaction),
+    databaseName() {
+      const name = String(orm.config.get('dbName'));
+      // Processes reach one file by different paths. Two files with one name only cost each other reloads.
+      return syntax === 'sqlite' ? basename(name) : name;
+    },
+  };
 }

@@ -52,7 +52,7 @@ export async function ask(
       results[i] = await select([i]);
     } catch (error) {
       // In a transaction the error has aborted it, and the caller must know.
-      if (inTransaction || questions[i].cast !== ASK || !table.binding.dialect.isBadValue(error)) throw error;
+      if (inTransaction || questions[i].cast !== ASK || !table.binding.database.dialect.isBadValue(error)) throw error;
     }
   };
   const together = async (batch: readonly number[]) => {

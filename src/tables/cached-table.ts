@@ -11,9 +11,9 @@ import { isHarmless } from '../database/sql/settings.ts';
 import type { Codecs } from '../keys/field.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { filtersRelationsAlike, inheritanceOf } from '../mikro-orm/compat.ts';
-import { sourceNamesOf } from '../mikro-orm/expressions.ts';
 import { allMetadata, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
 import { isOwnManager } from '../mikro-orm/own-manager.ts';
+import { normalizeSchema, sourceNamesOf } from '../mikro-orm/table-names.ts';
 import type { Settings, TableOptions } from '../options/options.ts';
 import { Columns } from './columns.ts';
 import { type Plan, planTable } from './plan.ts';
@@ -69,7 +69,7 @@ export class CachedTable {
     this.plan = planTable(binding, meta, options);
     if (this.plan.refusal?.error) this.report(this.plan.refusal.error);
     this.sourceNames = sourceNamesOf(this.plan.sources, this.plan.expressions);
-    this.declaredCodecs = new Columns(meta, binding.dialect).codecs();
+    this.declaredCodecs = new Columns(meta, binding.database.dialect).codecs();
     this.#learned = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
     this.keys = new TableKeys(meta, binding.orm.driver.getPlatform(), options);
     this.unscoped =
@@ -98,7 +98,7 @@ export class CachedTable {
     if (realm instanceof Bypass) return { em, transaction, target: realm };
     if (this.plan.refusal) return { em, transaction, target: this.plan.refusal };
 
-    const schema = binding.normalizeSchema(this.plan.sources, em.schema);
+    const schema = normalizeSchema(binding.orm, this.plan.sources, em.schema);
     const toView = (filters: Evaluated): Route => {
       if (filters instanceof Bypass) return { em, transaction, target: filters };
       if (this.plan.relationFilters && (filters.key || binding.hasFilters)) {
@@ -128,7 +128,7 @@ export class CachedTable {
 
   /** The view of every bare row in a schema. */
   wholeView(realm: CacheSet, emSchema: string | undefined): View {
-    const schema = this.binding.normalizeSchema(this.plan.rowSources, emSchema);
+    const schema = normalizeSchema(this.binding.orm, this.plan.rowSources, emSchema);
     return realm.view(this, { schema, filters: NO_FILTERS, scoped: false }, schema === undefined);
   }
 
@@ -171,11 +171,11 @@ export class CachedTable {
     );
 
   learn(schema: string | undefined, columns: Columns): void {
-    this.#learned.set(this.binding.normalizeSchema([this.meta], schema) ?? '', columns);
+    this.#learned.set(normalizeSchema(this.binding.orm, [this.meta], schema) ?? '', columns);
   }
 
   learned(schema: string | undefined): Columns | undefined {
-    return this.#learned.get(this.binding.normalizeSchema([this.meta], schema) ?? '');
+    return this.#learned.get(normalizeSchema(this.binding.orm, [this.meta], schema) ?? '');
   }
 
   bypassed({ reason, detail }: Bypass): void {

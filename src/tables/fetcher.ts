@@ -67,7 +67,7 @@ export class Fetcher {
     return meta.relations.some(({ targetMeta }) => !conditions || conditions.has(targetMeta?.class));
   }
 
-  readonly query: Query = (sql, params) => this.#table.binding.query(sql, params, this.#transaction);
+  readonly query: Query = (sql, params) => this.#table.binding.database.query(sql, params, this.#transaction);
 
   /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
   async rows(narrowing: Narrowing = {}): Promise<Rows> {

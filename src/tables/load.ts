@@ -2,6 +2,7 @@ import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Query, TableName } from '../base/sql.ts';
 import { isToOne, storageOf } from '../mikro-orm/metadata.ts';
+import { tablesIn } from '../mikro-orm/table-names.ts';
 import { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';
 import { Columns } from './columns.ts';
@@ -9,7 +10,7 @@ import type { Fetcher } from './fetcher.ts';
 import type { Delivery } from './slices.ts';
 
 export function ownTable({ binding, meta }: CachedTable, schema: string | undefined): TableName {
-  return binding.tableNames(storageOf(meta), schema)[0];
+  return tablesIn(binding.orm, storageOf(meta), schema)[0];
 }
 
 /** Reads the catalog's account of the table, and keeps it for lookups that go to SQL. */
@@ -20,9 +21,9 @@ export async function describe(
   last?: Columns,
 ): Promise<Columns> {
   const { binding, meta } = table;
-  const own = binding.tableNames(storageOf(meta), schema);
-  const description = await binding.dialect.describe(query, own, sources ?? own, last?.description);
-  const columns = last?.description === description ? last : new Columns(meta, binding.dialect, description);
+  const own = tablesIn(binding.orm, storageOf(meta), schema);
+  const description = await binding.database.dialect.describe(query, own, sources ?? own, last?.description);
+  const columns = last?.description === description ? last : new Columns(meta, binding.database.dialect, description);
   table.learn(schema, columns);
   return columns;
 }

@@ -33,7 +33,7 @@ export class PartialRows extends RecentRows {
     const [own] = view.slot.tables;
     const findings = await columns.probe(query, own, undefined, table.options.caseInsensitive ?? []);
     const codecs = columns.codecs(findings, Fetcher.of(table, view.selection).filtersRelations ? isToOne : undefined);
-    return new PartialRows(table, view, codecs, await uniqueColumns(table.binding.dialect, query, own));
+    return new PartialRows(table, view, codecs, await uniqueColumns(table.binding.database.dialect, query, own));
   }
 
   private constructor(table: CachedTable, view: View, codecs: Codecs, unique: readonly string[][]) {
@@ -107,7 +107,7 @@ export class PartialRows extends RecentRows {
   async #fill(spec: KeySpec, questions: readonly Question[]): Promise<Entry[]> {
     const { answers } = this;
     const { binding, keys } = this.#table;
-    const found = await binding.shared(() => this.#ask(spec, questions));
+    const found = await binding.database.shared(() => this.#ask(spec, questions));
     const primary = keys.forColumns(this.#table.meta.primaryKeys);
     const specs = new Set([...keys.unique.map((names) => keys.forColumns(names)), ...keys.specs]);
     // Without case, or narrowed by a condition, a key of a unique column may match other rows or none.

@@ -2,8 +2,8 @@ import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind 
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { declaredFilters } from '../context/filters.ts';
+import type { Database } from '../database/database.ts';
 import type { Expression } from '../database/sql/expression.ts';
-import type { Syntax } from '../database/sql/lexer.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { comparesWithClock, conversionOf, formulaOf, fragmentsIn, isVolatile } from '../mikro-orm/expressions.ts';
 import { refusePopulating, type UnknownOptions } from '../mikro-orm/mappings.ts';
@@ -79,12 +79,12 @@ function refuseVolatile(expressions: readonly Expression[]): Bypass | undefined 
 
 interface Host {
   readonly orm: MikroORM;
-  readonly dialect: { readonly syntax: Syntax };
+  readonly database: Pick<Database, 'dialect'>;
   readonly unknownOptions: UnknownOptions;
 }
 
-export function planTable({ orm, dialect, unknownOptions }: Host, meta: EntityMetadata, options: TableOptions): Plan {
-  const { syntax } = dialect;
+export function planTable({ orm, database, unknownOptions }: Host, meta: EntityMetadata, options: TableOptions): Plan {
+  const { syntax } = database.dialect;
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
 

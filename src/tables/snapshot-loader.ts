@@ -7,7 +7,7 @@ import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
 import type { Expression } from '../database/sql/expression.ts';
 import { type Loaded, Versioned } from '../freshness/versioned.ts';
 import type { Versions } from '../freshness/versions.ts';
-import { withNamedTables } from '../mikro-orm/expressions.ts';
+import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
@@ -43,12 +43,12 @@ export class View {
     this.#table = table;
     this.#versions = versions;
     this.#expressions = selection.scoped ? plan.expressions : plan.rowExpressions;
-    const mapped = binding.tableNames(selection.scoped ? plan.sources : plan.rowSources, selection.schema);
+    const mapped = tablesIn(binding.orm, selection.scoped ? plan.sources : plan.rowSources, selection.schema);
     const tables = withNamedTables(mapped, this.#expressions, selection.schema);
     this.#whole = new WholeLoad({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
     this.slot = new Versioned(versions, table.settings, {
       tables,
-      load: (token, signal) => binding.shared(() => this.#load(token, signal)),
+      load: (token, signal) => binding.database.shared(() => this.#load(token, signal)),
       slow: () => this.#whole.large,
       checked: (contents) => {
         counters.checks++;
@@ -128,7 +128,7 @@ export class View {
     this.#columns = columns;
     const { description } = columns;
     const refusal =
-      description && (await refusalOf(this.#table.binding, query, description, tables, this.#expressions));
+      description && (await refusalOf(this.#table.binding.database, query, description, tables, this.#expressions));
     if (refusal) throw refusal;
     this.#restsOnCatalog = !!description && restsOnCatalog(description, this.#expressions);
     return columns;
@@ -147,7 +147,7 @@ export class View {
 
   /** A fingerprint would scan the table. Without one there is nothing to confirm, so the rows go each `ttl`. */
   async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
-    const { query } = new Borrower(this.#table.binding, signal);
+    const { query } = new Borrower(this.#table.binding.database, signal);
     return { value: await PartialRows.open(this.#table, this, query, await this.#describe(query)), version: token };
   }
 
@@ -156,7 +156,7 @@ export class View {
     const { binding } = table;
     const { clock } = this.#versions;
     // MikroORM would connect again, and keep the process alive.
-    if (binding.closed) throw new Bypass('disabled', 'the cache is closed');
+    if (binding.database.closed) throw new Bypass('disabled', 'the cache is closed');
     const started = clock.now();
     try {
       const { value, version } = await (table.byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal));
@@ -183,7 +183,7 @@ export class View {
   }
 
   report(cause: unknown, outcome: string): void {
-    if (this.#table.binding.closed) return;
+    if (this.#table.binding.database.closed) return;
     const message = `Loading failed, and ${outcome}: ${messageOf(cause)}. Check the database.`;
     this.#table.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#table.name, cause }));
   }

@@ -64,8 +64,8 @@ export class WholeLoad {
 
   async read(signal: AbortSignal): Promise<IndexedRows> {
     const { table, versions } = this.#host;
-    const { syntax } = table.binding.dialect;
-    const borrower = new Borrower(table.binding, signal);
+    const { syntax } = table.binding.database.dialect;
+    const borrower = new Borrower(table.binding.database, signal);
     let columns = this.#confirmed ?? (await this.#describe(borrower));
     const hooked = this.#host.selection.scoped && table.hasLoadHooks();
     // A hook may write, or wait for anything, so it is put in a transaction only where the version needs one.
@@ -109,7 +109,8 @@ export class WholeLoad {
     const { table, selection, tables, versions } = this.#host;
     const shapes = columns.description?.shapes;
     const conditions = shapes && columns.conditions(ownTable(table, selection.schema));
-    const stateQuery = shapes && new StateQuery(table.binding, shapes, !!fingerprints, conditions);
+    const stateQuery =
+      shapes && new StateQuery(table.binding.database, shapes, { fingerprints: !!fingerprints, conditions });
     const inTransaction = async (transaction: object, query: Query) => {
       await stateQuery?.ask(query);
       const contents = await this.#rows(transaction, columns, stateQuery);

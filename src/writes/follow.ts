@@ -6,6 +6,7 @@ import { unreadable } from '../database/catalog/catalog.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { CatalogQuestions } from './catalog-questions.ts';
+import type { Sessions } from './sessions.ts';
 import { Transactions } from './transactions.ts';
 import { UnansweredWrites } from './unanswered.ts';
 import { Writes } from './writes.ts';
@@ -15,7 +16,7 @@ const GIVE_UP_MS = 10_000;
 
 /** Expires tables here at once, then in the stores. */
 function committed(binding: Binding, writes: Writes, certain: boolean): Promise<unknown> {
-  if (writes.defines) binding.catalog.doubt();
+  if (writes.defines) binding.database.catalog.doubt();
   const written = [...writes.sure.keys()];
   const due = [...((writes.suspect ? binding.watchlist?.names : writes.maybe) ?? [])];
   const suspected = due.filter((table) => !writes.sure.has(table));
@@ -30,7 +31,7 @@ function committed(binding: Binding, writes: Writes, certain: boolean): Promise<
 function inBackground<T>(binding: Binding, work: (query: Query) => Promise<T>): Promise<T> {
   const overdue = new AbortController();
   const cancel = binding.clock.after(GIVE_UP_MS, () => overdue.abort());
-  return binding.shared(() => work(new Borrower(binding, overdue.signal).query)).finally(cancel);
+  return binding.database.shared(() => work(new Borrower(binding.database, overdue.signal).query)).finally(cancel);
 }
 
 /** Something that could not be read may have changed any table, and the catalog. */
@@ -60,14 +61,15 @@ export function followEarlierTransactions(binding: Binding): void {
 }
 
 /** Connects what the ORM's statements do to the caches of `binding`. */
-export function followWrites(binding: Binding, sessionsChanged: () => void): Transactions {
-  const { clock, catalog } = binding;
-  const { syntax } = binding.dialect;
+export function followWrites(binding: Binding, sessions: Sessions): Transactions {
+  const { clock, catalog } = binding.database;
+  const { syntax } = binding.database.dialect;
   const unanswered = new UnansweredWrites({
     syntax,
     clock,
     query: (sql) => inBackground(binding, (query) => query(sql)),
-    horizon: () => (binding.closed ? 0 : Math.max(...binding.dependents.map(({ settings }) => settings.expiresIn))),
+    horizon: () =>
+      binding.database.closed ? 0 : Math.max(...binding.dependents.map(({ settings }) => settings.expiresIn)),
     changed: (writes) => detached(() => committed(binding, writes, false)),
   });
   const questions = new CatalogQuestions({
@@ -75,23 +77,19 @@ export function followWrites(binding: Binding, sessionsChanged: () => void): Tra
     catalog,
     inBackground: (work) => inBackground(binding, work),
     failed(cause) {
-      if (!(cause instanceof Bypass) && !binding.closed) binding.telemetry.report(unreadable(cause));
+      if (!(cause instanceof Bypass) && !binding.database.closed) binding.telemetry.report(unreadable(cause));
     },
   });
   const transactions = new Transactions({
     syntax,
     questions,
     catalog,
-    sessionsChanged,
+    sessions,
     watchlist: () => binding.watchlist,
     committed: (writes, certain) => committed(binding, writes, certain),
     unanswered: (writes, session) => unanswered.add(writes, session),
     contradicted: (tables) => binding.expireHere(tables, false),
   });
   if (syntax === 'sqlite') followDumps(binding);
-  const { usual } = transactions.sessions;
-  usual.set('autocommit', ['1', 'on', 'true']);
-  usual.set('standard_conforming_strings', ['on']);
-  usual.set('database', [binding.database]);
   return transactions;
 }

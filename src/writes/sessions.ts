@@ -1,5 +1,8 @@
 import type { Query } from '../base/sql.ts';
+import type { PoolState } from '../database/database.ts';
+import type { ConnectionDefaults } from '../database/dialects/dialect.ts';
 import { type Setting, UNNAMED } from '../database/sql/access.ts';
+import type { Syntax } from '../database/sql/lexer.ts';
 import type { Discard } from '../database/wire.ts';
 import { Writes } from './writes.ts';
 
@@ -70,24 +73,34 @@ export class Session {
 }
 
 /** The primary's connections, and what their state means for everyone who reads. */
-export class Sessions {
+export class Sessions implements PoolState {
   /** Whether some caller must not be answered from memory. While false, no lookup asks whose transaction it is in. */
   busy = false;
-  /** The state that a pooled connection has been left in, which any caller's SQL might meet. */
   stray: string | undefined = undefined;
-  /** Counts the times that there has come to be one. */
   strays = 0;
   strictByDefault: boolean;
   /** For each setting, the values that mean the same as a new connection's. */
-  readonly usual = new Map<string, readonly string[]>();
+  readonly #usual: Map<string, readonly string[]>;
   readonly open = new Set<Transaction>();
   readonly #altered = new Set<Session>();
   readonly #byConnection = new WeakMap<object, Session>();
   readonly #changed: () => void;
 
-  constructor(strictByDefault: boolean, changed: () => void) {
-    this.strictByDefault = strictByDefault;
+  constructor(syntax: Syntax, databaseName: string, changed: () => void) {
+    this.strictByDefault = syntax !== 'postgres';
     this.#changed = changed;
+    this.#usual = new Map([
+      ['autocommit', ['1', 'on', 'true']],
+      ['standard_conforming_strings', ['on']],
+      ['database', [databaseName]],
+    ]);
+  }
+
+  /** Takes in what one of the cache's own statements has shown of a connection. */
+  learn({ strictByDefault, settings = {} }: ConnectionDefaults): void {
+    for (const [name, values] of Object.entries(settings)) this.#usual.set(name, values.map(spelled));
+    this.strictByDefault = strictByDefault;
+    this.review();
   }
 
   get(connection: object): Session | undefined {
@@ -124,7 +137,7 @@ export class Sessions {
   /** A setting has been made for the rest of the session. */
   set(session: Session, { name, value }: Setting): void {
     const { altered } = session;
-    const back = value === null || (value !== undefined && !!this.usual.get(name)?.includes(spelled(value)));
+    const back = value === null || (value !== undefined && !!this.#usual.get(name)?.includes(spelled(value)));
     if (name === 'default_transaction_isolation') {
       session.strictByDefault = value === null ? undefined : !/committed/i.test(value ?? '');
     } else if (name === 'discard') altered.clear();
@@ -188,4 +201,4 @@ export class Sessions {
 }
 
 /** A list of names, without what may differ between two ways to write it. */
-export const spelled = (value: string) => value.replace(/[" ]/g, '');
+const spelled = (value: string) => value.replace(/[" ]/g, '');

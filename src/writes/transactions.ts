@@ -7,7 +7,7 @@ import { effectsOf } from '../database/sql/statements.ts';
 import { type NativeClient, watchWire } from '../database/wire.ts';
 import { addChange, type KnownRows } from '../freshness/changes.ts';
 import type { CatalogQuestions } from './catalog-questions.ts';
-import { type Session, Sessions, type Transaction } from './sessions.ts';
+import type { Session, Sessions, Transaction } from './sessions.ts';
 import { Step } from './step.ts';
 import type { Watchlist } from './watchlist.ts';
 import type { Writes } from './writes.ts';
@@ -16,6 +16,7 @@ export interface TransactionsHost {
   readonly syntax: Syntax;
   readonly questions: CatalogQuestions;
   readonly catalog: Catalog;
+  readonly sessions: Sessions;
   watchlist(): Watchlist | undefined;
   /** If not `certain`, the statement failed, and they may have been committed all the same. */
   committed(writes: Writes, certain: boolean): Promise<unknown>;
@@ -23,7 +24,6 @@ export interface TransactionsHost {
   unanswered(writes: Writes, session: Session): void;
   /** The database has shown that it may hold other rows than memory does; absent means any table. */
   contradicted(tables: readonly string[] | undefined): void;
-  sessionsChanged(): void;
 }
 
 /** One call to the database. */
@@ -56,7 +56,7 @@ export class Transactions {
   constructor(host: TransactionsHost) {
     this.#host = host;
     this.syntax = host.syntax;
-    this.sessions = new Sessions(host.syntax !== 'postgres', host.sessionsChanged);
+    this.sessions = host.sessions;
   }
 
   /** Takes in the driver's own client for a connection, which knows more than the text of statements tells. */

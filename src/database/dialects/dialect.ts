@@ -13,17 +13,21 @@ export interface Column {
   readonly collation?: string | null | undefined;
 }
 
+/** A connection as it is by default. */
+export interface ConnectionDefaults {
+  /** For some settings, the ways to spell the value that the connection has. */
+  readonly settings?: Readonly<Record<string, readonly string[]>>;
+  /** Whether a transaction that names no level is at repeatable read or above. */
+  readonly strictByDefault: boolean;
+}
+
 /** What the database's catalog says about a table. */
-export interface Description {
+export interface Description extends ConnectionDefaults {
   readonly columns: ReadonlyMap<string, Column>;
   /** A table among the sources, or below them, that has row-level security. */
   readonly restricted?: string | null | undefined;
   /** The names of the sources that are views. */
   readonly views: readonly string[];
-  /** For some settings, the ways to spell the value that the connection has. */
-  readonly settings?: Readonly<Record<string, readonly string[]>>;
-  /** Whether a transaction that names no level is at repeatable read or above. */
-  readonly strictByDefault: boolean;
   /** Whether the rows are best read through a cursor. */
   readonly large?: boolean;
   /** Whether every source is known to be cheap to scan. A view or a partitioned table is not. */

@@ -1,5 +1,5 @@
 import type { Query } from '../../base/sql.ts';
-import type { Binding } from '../../lifecycle/binding.ts';
+import type { Database, PoolState } from '../database.ts';
 import { ISOLATION, isStrict } from '../dialects/postgres.ts';
 import { fitsShape, isReadable, versionSql } from './fingerprint.ts';
 import { type Shape, stampSql } from './shapes.ts';
@@ -15,6 +15,13 @@ export interface TableState {
   readonly holds: boolean[];
 }
 
+interface Asked {
+  /** Without them, it only takes the tables' locks and confirms their shapes. */
+  readonly fingerprints: boolean;
+  /** SQL conditions to evaluate as well. */
+  readonly conditions?: readonly string[];
+}
+
 /** Takes the table's locks, and reads nothing. */
 const lockSql = (shape: Shape) =>
   isReadable(shape) ? `coalesce((select '' from ${qualified(shape.table)} limit 0), ':')` : `':'`;
@@ -24,14 +31,14 @@ export class StateQuery {
   readonly sql: string;
   /** Set once the expression's value has been taken in. */
   state: TableState | undefined = undefined;
-  readonly #binding: Binding;
+  readonly #pool: PoolState;
   readonly #shapes: readonly Shape[];
   readonly #rider;
 
-  constructor(binding: Binding, shapes: readonly Shape[], fingerprints: boolean, conditions: readonly string[] = []) {
-    this.#binding = binding;
+  constructor({ catalog, pool }: Database, shapes: readonly Shape[], { fingerprints, conditions = [] }: Asked) {
+    this.#pool = pool;
     this.#shapes = shapes;
-    this.#rider = binding.catalog.rider();
+    this.#rider = catalog.rider();
     const versions = shapes.map((shape) =>
       fingerprints ? versionSql(shape) : `${lockSql(shape)} || ${stampSql(shape)}`,
     );
@@ -46,14 +53,14 @@ export class StateQuery {
 
   /** As a statement of its own. The first in a transaction, it takes every lock before any row is read. */
   async ask(query: Query): Promise<TableState> {
-    const [{ witness }] = await query(`select ${this.sql} as witness`);
-    return this.hear(witness as string);
+    const [{ state }] = await query(`select ${this.sql} as state`);
+    return this.hear(state as string);
   }
 
   hear(value: string): TableState {
     const [versions, holds, isolation, catalog] = JSON.parse(value);
     this.#rider?.saw(catalog);
-    this.#binding.connections.learn({ strictByDefault: isStrict(isolation) });
+    this.#pool.learn({ strictByDefault: isStrict(isolation) });
     if (!this.#shapes.every((shape, i) => fitsShape(versions[i], shape))) throw new Reshaped();
     this.state = { versions, holds };
     return this.state;

@@ -1,0 +1,121 @@
+import { Bypass } from '../base/bypass.ts';
+import type { Clock } from '../base/clock.ts';
+import { withDeadline } from '../base/clock.ts';
+import { detached } from '../base/detached.ts';
+import type { FinderCacheError } from '../base/errors.ts';
+import type { Query } from '../base/sql.ts';
+import type { Catalog } from './catalog/catalog.ts';
+import type { ConnectionDefaults, Dialect } from './dialects/dialect.ts';
+import { Reservation } from './reservation.ts';
+import type { SqlClient } from './sql-client.ts';
+import type { Discard } from './wire.ts';
+
+const CLOSE_WAIT_MS = 2000;
+
+const CLOSED = new Bypass('disabled', 'the cache is closed', { passing: true });
+const IN_USE = new Bypass('session-context', 'a pooled connection was left in a transaction, or with settings', {
+  remedy: 'Use em.transactional() and SET LOCAL',
+  passing: true,
+});
+
+/** What is known of the pool's connections, from following the application's statements. */
+export interface PoolState {
+  /** The state that a pooled connection has been left in, which any statement might meet. */
+  readonly stray: string | undefined;
+  /** Counts the times that there has come to be one. */
+  readonly strays: number;
+  get(connection: object): { readonly dirty: boolean; readonly discard: Discard | undefined } | undefined;
+  learn(defaults: ConnectionDefaults): void;
+}
+
+export interface DatabaseOptions {
+  readonly clock: Clock;
+  readonly dialect: Dialect;
+  readonly client: SqlClient;
+  readonly catalog: Catalog;
+  readonly pool: PoolState;
+  /** Some work may have read from a stray connection, so nothing that was read can be kept. */
+  strayed(): void;
+  report(error: FinderCacheError): void;
+}
+
+/** The primary database, as the cache's own statements reach it. */
+export class Database {
+  closed = false;
+  readonly clock: Clock;
+  readonly dialect: Dialect;
+  readonly client: SqlClient;
+  readonly catalog: Catalog;
+  readonly pool: PoolState;
+  readonly report: DatabaseOptions['report'];
+  readonly #strayed: () => void;
+  readonly #working = new Set<Promise<unknown>>();
+  readonly #reservations = new Set<Reservation>();
+
+  constructor(options: DatabaseOptions) {
+    this.clock = options.clock;
+    this.dialect = options.dialect;
+    this.client = options.client;
+    this.catalog = options.catalog;
+    this.pool = options.pool;
+    this.report = options.report;
+    this.#strayed = options.strayed;
+  }
+
+  /** Runs one statement, in `transaction` or else on any pooled connection. */
+  query(sql: string, params: readonly unknown[] = [], transaction?: object): ReturnType<Query> {
+    if (this.closed && !transaction) return Promise.reject(new Error('the cache is closed'));
+    return this.client.query(sql, params, transaction);
+  }
+
+  /** Runs work that is shared among requests, outside the context of each. `close` waits for it. */
+  shared<T>(work: () => Promise<T>): Promise<T> {
+    const running = this.unlessStrayed(() => detached(work));
+    const done = () => this.#working.delete(running);
+    this.#working.add(running);
+    running.then(done, done);
+    return running;
+  }
+
+  /** Work on pooled connections may meet one that was left in a transaction. Nothing that it read is then kept. */
+  unlessStrayed<T>(work: () => Promise<T>): Promise<T> {
+    const { stray, strays } = this.pool;
+    return work().finally(() => {
+      if (stray || this.pool.strays !== strays) this.#strayed();
+    });
+  }
+
+  /** Runs `work` on a connection that is in nobody's transaction. Throws a `Bypass` if the pool gives another. */
+  reserve<T>(signal: AbortSignal | undefined, work: (reservation: Reservation) => Promise<T>): Promise<T> {
+    if (this.closed) return Promise.reject(CLOSED);
+    return this.client.pin(async (pinned) => {
+      signal?.throwIfAborted();
+      const state = () => this.pool.get(pinned.connection);
+      if (state()?.dirty) throw IN_USE;
+      const reservation = new Reservation(pinned, this.dialect.syntax, () => state()?.discard);
+      const abandon = () => reservation.discard();
+      signal?.addEventListener('abort', abandon);
+      this.#reservations.add(reservation);
+      try {
+        return await work(reservation);
+      } finally {
+        this.#reservations.delete(reservation);
+        signal?.removeEventListener('abort', abandon);
+        reservation.end();
+      }
+    });
+  }
+
+  /** Waits for the work under way, as a pool that is ended while it opens a connection never finishes ending. */
+  async close(): Promise<void> {
+    this.closed = true;
+    await withDeadline(this.clock, CLOSE_WAIT_MS, Promise.allSettled(this.#working)).catch(() => {
+      for (const reservation of this.#reservations) reservation.discard();
+    });
+  }
+
+  reopen(): void {
+    this.closed = false;
+    this.catalog.doubt();
+  }
+}
