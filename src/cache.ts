@@ -66,7 +66,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
     // An ORM that failed to start never got as far as its tables.
-    if (current?.watchlist && !current.database.closed) {
+    if (current?.watchlist.started && !current.database.closed) {
       const message = 'This FinderCache already serves an open ORM. Give each ORM a new FinderCache().';
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
@@ -94,14 +94,13 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   /** Expires one entity's table, or all of them, in every process. */
   async invalidate(entity?: EntityHandle | string): Promise<void> {
     const binding = this.#started();
-    const names = entity === undefined ? [...(binding.watchlist?.names ?? [])] : binding.watchedNames(entity);
-    await binding.invalidate(names);
+    const names = entity === undefined ? [...binding.watchlist.names] : binding.watchedNames(entity);
+    await binding.invalidator.invalidate(names);
   }
 
   /** Forgets every table, in this process only. */
   reset(): void {
-    this.#binding?.database.catalog.doubt();
-    this.#binding?.expireHere(undefined, true);
+    this.#binding?.invalidator.forget();
   }
 
   /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
@@ -154,7 +153,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
         { value: entity },
       );
     }
-    if (this.#binding?.watchlist && this.#ormsOf(entity).length === 0)
+    if (this.#binding?.watchlist.started && this.#ormsOf(entity).length === 0)
       throw notRegistered(entity, 'This ORM does not cache');
     set = new FinderSet(entity, () => this.#ormsOf(entity));
     sets.set(entity, set);
@@ -163,7 +162,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   #ormsOf(entity: unknown): CachingOrm[] {
     const binding = this.#binding;
-    const table = binding?.watchlist && binding.tables.get(findMetadata(binding.orm, entity)?.class);
+    const table = binding?.watchlist.started && binding.tables.get(findMetadata(binding.orm, entity)?.class);
     return table ? [{ member: table.binding.member, table }] : [];
   }
 
@@ -172,7 +171,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   }
 
   #started(): Binding {
-    if (this.#binding?.watchlist) return this.#binding;
+    if (this.#binding?.watchlist.started) return this.#binding;
     const message = "This FinderCache has no ORM yet. Pass it in 'extensions' and wait for MikroORM.init().";
     throw new FinderCacheError('NOT_REGISTERED', message);
   }

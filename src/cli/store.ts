@@ -1,7 +1,7 @@
 import { systemClock, withDeadline } from '../base/clock.ts';
 import type { StoreSession, VersionStore } from '../freshness/store.ts';
 import type { Binding } from '../lifecycle/binding.ts';
-import type { PostgresHost } from '../stores/postgres.ts';
+import { openSession } from '../stores/open.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
 /** Far longer than a lookup would wait, as the connection is new and nothing is retried. */
@@ -20,13 +20,7 @@ export async function withSession<T>(
   use: (session: StoreSession) => Promise<T>,
 ) {
   const faults: unknown[] = [];
-  const host: PostgresHost = {
-    database: binding.database.client.databaseName(),
-    createClient: binding.database.client.createPgClient,
-    changed() {},
-    failed: (error) => faults.push(error),
-  };
-  const session = store.open(host);
+  const session = openSession(store, binding.database, { changed() {}, failed: (error) => faults.push(error) });
   const work = async () => {
     await session.ready;
     if (faults.length > 0) throw faults[0];

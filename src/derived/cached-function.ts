@@ -6,8 +6,9 @@ import { computing, currentScope, outsideScopes, scopeEnables } from '../context
 import type { Expression } from '../database/sql/expression.ts';
 import { followFlushes } from '../hooks/flushes.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
+import type { Dependent } from '../invalidation/dependents.ts';
 import type { Codecs } from '../keys/field.ts';
-import type { Binding, Dependent } from '../lifecycle/binding.ts';
+import type { Binding } from '../lifecycle/binding.ts';
 import { addedFilters } from '../mikro-orm/added-filters.ts';
 import { allMetadata, pivotsAmong, storageOf, tableNamesOf } from '../mikro-orm/metadata.ts';
 import { ownFork } from '../mikro-orm/own-manager.ts';
@@ -137,20 +138,20 @@ export class CachedFunction<V> implements Dependent {
   }
 
   shelves(): Shelf<V>[] {
-    return this.binding.realms.flatMap((realm) => realm.viewsOf<Shelf<V>>(this));
+    return this.binding.caches.sets.flatMap((realm) => realm.viewsOf<Shelf<V>>(this));
   }
 
   /** The shelf for any caller, if that is known without asking who calls. */
   home(): Shelf<V> | undefined {
     const home = this.#home;
-    return home?.realm === this.binding.main && this.binding.uniform && outsideScopes() ? home.shelf : undefined;
+    return home?.realm === this.binding.caches.main && this.binding.uniform && outsideScopes() ? home.shelf : undefined;
   }
 
   /** The shelf for this caller, or why none may answer it. A promise only if a filter is async. */
   route(em: EntityManager, transaction: object | undefined): Shelf<V> | Bypass | Promise<Shelf<V> | Bypass> {
     const { binding, settings } = this;
     const scope = currentScope();
-    const realm = binding.realmOf(scope);
+    const realm = binding.caches.setFor(scope);
     const enabled = binding.enabled && settings.enabled && this.#named.every((meta) => scopeEnables(scope, meta.class));
     if (!realm || !enabled) return new Bypass('disabled', 'the cache is disabled or closed');
     if (this.#refusal) return this.#refusal;
@@ -171,7 +172,7 @@ export class CachedFunction<V> implements Dependent {
       const common = !em.schema && filters.fixed && params.length === 0;
       const schema = normalizeSchema(binding.orm, this.tables, em.schema);
       const shelf = realm.hold(this, key, common, () => new Shelf(this, schema, realm.versions(settings.store)));
-      if (common && realm === binding.main) this.#home = { shelf, realm };
+      if (common && realm === binding.caches.main) this.#home = { shelf, realm };
       return shelf;
     };
     const filters = evaluateFilters(em, this.#filtered, this.sourceNames);

@@ -98,7 +98,9 @@ export class TableFinder {
 
   async invalidate(): Promise<void> {
     const target = this.#resolve();
-    await (isDelegate(target) ? target.invalidate() : target.table.binding.invalidate(tableNamesOf(target.table.meta)));
+    await (isDelegate(target)
+      ? target.invalidate()
+      : target.table.binding.invalidator.invalidate(tableNamesOf(target.table.meta)));
   }
 
   using(em: EntityManager): TableFinder {

@@ -7,7 +7,7 @@ function expire(entity: unknown): void {
   const name = typeof entity === 'string' ? entity : entity?.constructor.name;
   registry.collect((binding) => {
     const metadata = allMetadata(binding.orm).filter((meta) => meta.className === name || meta.class?.name === name);
-    return void binding.expireHere(metadata.flatMap(tableNamesOf), false);
+    return void binding.caches.expire(metadata.flatMap(tableNamesOf));
   });
 }
 

@@ -7,11 +7,11 @@ import { watchLockFailures } from '../hooks/lock-failures.ts';
 import { hideTriggers } from '../hooks/schema-diff.ts';
 import { guardSharedRows } from '../hooks/shared-rows.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
+import { followDumps, followEarlierTransactions } from '../hooks/writes.ts';
 import { assumeInUse, watchEntityManagers } from '../mikro-orm/added-filters.ts';
 import { expectMethods } from '../mikro-orm/internals.ts';
 import { INTERCEPT, type Intercept } from '../tables/fetcher.ts';
 import { allowSlices, findInSlices } from '../tables/slices.ts';
-import { followEarlierTransactions } from '../writes/follow.ts';
 import type { Binding } from './binding.ts';
 import { registry } from './registry.ts';
 
@@ -25,8 +25,9 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
   watchEntityManagers(orm.config, binding);
   if (running) {
     assumeInUse(orm.config);
-    followEarlierTransactions(binding);
+    followEarlierTransactions(orm, binding.transactions);
   }
+  if (binding.database.dialect.syntax === 'sqlite') followDumps(orm, binding.transactions);
   hideTriggers(orm);
   guardSharedRows();
   markIntents();

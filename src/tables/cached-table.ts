@@ -113,7 +113,7 @@ export class CachedTable {
       const scoped = !this.unscoped || filters.key !== '' || this.hasLoadHooks();
       const pin = schema === undefined && (common || filters.key === '');
       const target = realm.view(this, { schema, filters, scoped }, pin);
-      if (pin && common && realm === binding.main && this.settings.enabled) this.#home = target;
+      if (pin && common && realm === binding.caches.main && this.settings.enabled) this.#home = target;
       return { em, transaction, target };
     };
     const filters =
@@ -136,7 +136,7 @@ export class CachedTable {
   admit(em: EntityManager, transaction: object | undefined): CacheSet | Bypass {
     const { binding, plan } = this;
     const scope = currentScope();
-    const realm = binding.realmOf(scope);
+    const realm = binding.caches.setFor(scope);
     if (!realm || !binding.enabled || !this.settings.enabled || !scopeEnables(scope, this.meta.class)) {
       return new Bypass('disabled', 'the cache is disabled or closed');
     }
@@ -200,7 +200,7 @@ export class CachedTable {
   }
 
   stats(): TableStats {
-    const views = this.binding.realmOf(currentScope())?.viewsOf(this) ?? [];
+    const views = this.binding.caches.setFor(currentScope())?.viewsOf(this) ?? [];
     const slots = views.map((view) => view.slot).filter((slot) => slot.value);
     const last = slots.toSorted((a, b) => b.loadedAt - a.loadedAt).at(0);
     return {

@@ -4,6 +4,7 @@ import type { ConnectionDefaults } from '../database/dialects/dialect.ts';
 import { type Setting, UNNAMED } from '../database/sql/access.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
 import type { Discard } from '../database/wire.ts';
+import { addChange } from '../freshness/changes.ts';
 import { Writes } from './writes.ts';
 
 export class Transaction {
@@ -132,6 +133,12 @@ export class Sessions implements PoolState {
   end(transaction: Transaction): void {
     transaction.ended = true;
     this.open.delete(transaction);
+  }
+
+  /** These tables are watched from now on. What the open transactions did to them was not followed. */
+  assumeWritten(tables: readonly string[]): void {
+    for (const { writes } of this.open) for (const table of tables) addChange(writes.sure, table, undefined);
+    this.review();
   }
 
   /** A setting has been made for the rest of the session. */

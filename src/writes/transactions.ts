@@ -5,21 +5,21 @@ import { reservationOf } from '../database/reservation.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
 import { effectsOf } from '../database/sql/statements.ts';
 import { type NativeClient, watchWire } from '../database/wire.ts';
-import { addChange, type KnownRows } from '../freshness/changes.ts';
+import type { KnownRows } from '../freshness/changes.ts';
 import type { CatalogQuestions } from './catalog-questions.ts';
 import type { Session, Sessions, Transaction } from './sessions.ts';
 import { Step } from './step.ts';
 import type { Watchlist } from './watchlist.ts';
-import type { Writes } from './writes.ts';
+import { Writes } from './writes.ts';
 
 export interface TransactionsHost {
   readonly syntax: Syntax;
   readonly questions: CatalogQuestions;
   readonly catalog: Catalog;
   readonly sessions: Sessions;
-  watchlist(): Watchlist | undefined;
+  readonly watchlist: Watchlist;
   /** If not `certain`, the statement failed, and they may have been committed all the same. */
-  committed(writes: Writes, certain: boolean): Promise<unknown>;
+  committed(writes: Writes, outcome: { certain: boolean }): Promise<unknown>;
   /** As `committed`, for writes that may land later. */
   unanswered(writes: Writes, session: Session): void;
   /** The database has shown that it may hold other rows than memory does; absent means any table. */
@@ -83,15 +83,14 @@ export class Transactions {
     return this.#byContext.has(context);
   }
 
-  /** These tables are watched from now on. What the open transactions did to them was not followed. */
-  assumeWritten(tables: readonly string[]): void {
-    for (const { writes } of this.sessions.open) for (const table of tables) addChange(writes.sure, table, undefined);
-    this.sessions.review();
-  }
-
   /** An EntityManager still holds its context in after-commit hooks, when there is no transaction any more. */
   isOpen(context: object | undefined): context is object {
     return context !== undefined && context !== null && !this.#byContext.get(context)?.ended;
+  }
+
+  /** Something that could not be read may have changed any table, and the catalog. */
+  committedUnseen(what: string): Promise<unknown> {
+    return this.#host.committed(Object.assign(new Writes(), { suspect: what, defines: true }), { certain: false });
   }
 
   /** Why this open transaction must read these tables from SQL, if it must. */
@@ -114,7 +113,7 @@ export class Transactions {
   #judgeAgain(transaction: Transaction): void {
     const { catalog } = this.#host;
     const { writes } = transaction;
-    const verdict = writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
+    const verdict = writes.unsettled && this.#host.watchlist.judge(writes.unsettled);
     if (verdict?.sought) {
       if (transaction.judgedBy !== catalog.revision) this.#host.questions.seek(verdict.sought);
       transaction.judgedBy = catalog.revision;
@@ -131,8 +130,8 @@ export class Transactions {
   observe<T>(session: Session, statement: Statement<T>): Promise<T> {
     const reservation = reservationOf(session.connection);
     if (reservation) return reservation.guard(statement.sql, statement.run);
-    const watchlist = this.#host.watchlist();
-    if (!watchlist) return statement.run();
+    const { watchlist } = this.#host;
+    if (!watchlist.started) return statement.run();
     const read = () => new Step(effectsOf(statement.sql, this.syntax, statement.params), session, watchlist, this);
     if (watchlist.ignores(statement.sql)) {
       return statement.run().catch((error) => {
@@ -171,10 +170,11 @@ export class Transactions {
     // Only a connection that is sound, and in nobody's transaction, is sent a statement of the cache's.
     const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
     if (committed.unsettled && !mayAsk) committed.suspect ??= UNJUDGED;
+    const outcome = { certain: !failure };
     const work: Promise<unknown>[] = [];
-    if (!committed.empty) work.push(this.#host.committed(committed, !failure));
+    if (!committed.empty) work.push(this.#host.committed(committed, outcome));
     if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
-    if (committed.unsettled && mayAsk && !committed.defines) work.push(this.#settle(session, committed, !failure));
+    if (committed.unsettled && mayAsk && !committed.defines) work.push(this.#settle(session, committed, outcome));
     for (const transaction of step.ending) this.sessions.end(transaction);
     session.pending--;
     this.#reconcile(session);
@@ -183,8 +183,8 @@ export class Transactions {
   }
 
   /** Asks the catalog what a commit has reached, and expires that too. */
-  async #settle(session: Session, writes: Writes, certain: boolean): Promise<void> {
-    const judge = () => writes.unsettled && this.#host.watchlist()?.judge(writes.unsettled);
+  async #settle(session: Session, writes: Writes, outcome: { certain: boolean }): Promise<void> {
+    const judge = () => writes.unsettled && this.#host.watchlist.judge(writes.unsettled);
     const sought = judge()?.sought;
     const answered = !sought || (await this.#host.questions.ask(session.query, sought));
     const verdict = judge();
@@ -192,7 +192,7 @@ export class Transactions {
     if (!answered) news.suspect ??= UNJUDGED;
     for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
     this.sessions.review();
-    if (!news.empty) await this.#host.committed(news, certain);
+    if (!news.empty) await this.#host.committed(news, outcome);
   }
 
   /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
@@ -203,7 +203,7 @@ export class Transactions {
     if (transaction) {
       const { writes } = transaction;
       if (writes.unsettled) writes.suspect ??= UNJUDGED;
-      if (!writes.empty) this.#host.committed(writes, false);
+      if (!writes.empty) this.#host.committed(writes, { certain: false });
       for (const setting of transaction.settings) if (setting.value !== null) this.sessions.set(session, setting);
       this.sessions.end(transaction);
       session.transaction = undefined;

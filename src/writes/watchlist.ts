@@ -24,17 +24,26 @@ export interface Verdict {
 
 /** The tables whose writes expire something, and the judge of what SQL does to them. */
 export class Watchlist {
+  /** False until the ORM has discovered its entities. No statement is followed before that. */
+  started = false;
   /** In lower case. */
   readonly names = new Set<string>();
   readonly #byComparable = new Map<string, string[]>();
   /** What follows from one version of the catalog's facts. */
   #known: { facts: Facts | undefined; readsAreInert: boolean; quiet: Map<string, boolean> } | undefined = undefined;
   readonly #catalog: Catalog;
-  readonly #links: Links;
+  #links: Links;
 
-  constructor(mapped: Links['mapped'], catalog: Catalog) {
+  constructor(catalog: Catalog) {
     this.#catalog = catalog;
-    this.#links = { mapped, readers: (table) => catalog.readers(table) };
+    this.#links = { mapped: new Map(), readers: (table) => catalog.readers(table) };
+  }
+
+  /** Takes the foreign keys of the entities, each time that the ORM has discovered some. */
+  start(mapped: Links['mapped']): void {
+    this.#links = { ...this.#links, mapped };
+    this.#known = undefined;
+    this.started = true;
   }
 
   watch(name: string): void {
