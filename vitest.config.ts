@@ -1,12 +1,17 @@
 import { defineConfig } from 'vitest/config';
 
-export default defineConfig({
+/** Long seeded runs, and fleets of processes. Without a mode, every test runs. */
+const DEEP = 'test/**/*.deep.test.ts';
+
+export default defineConfig(({ mode }) => ({
   test: {
-    include: ['test/**/*.test.ts'],
+    include: [mode === 'deep' ? DEEP : 'test/**/*.test.ts'],
+    exclude: ['**/node_modules/**', ...(mode === 'quick' ? [DEEP] : [])],
     globalSetup: ['test/support/global-setup.ts'],
-    // Tests mostly wait for the database.
+    // One more than two cores, as each test also waits for the database.
     maxWorkers: 3,
-    testTimeout: 60_000,
+    // The seeded runs are bound by the processor, so a busy machine slows them many times over.
+    testTimeout: mode === 'quick' ? 60_000 : 900_000,
     hookTimeout: 60_000,
   },
-});
+}));

@@ -5,18 +5,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 
 /** The newest of a major version runs every test, and the others those that lean most on MikroORM's internals. */
 const WHOLE_SUITE = ['6.6'];
-const CORE_TESTS = [
-  'differential',
-  'mappings',
-  'reads',
-  'references',
-  'silent-sql',
-  'shared-rows',
-  'stand-ins',
-  'stories',
-  'ways-in',
-  'writes',
-];
+const CORE_TESTS = ['entity-manager/', 'mikro-orm/', 'shared-rows/', 'lifecycle/', 'writes/writes.'];
 
 const all = readdirSync('compat').filter((name) => existsSync(`compat/${name}/package.json`));
 const args = process.argv.slice(2);
@@ -31,7 +20,7 @@ function passesOn(version) {
   for (const name of ['src', 'test', 'examples/opentelemetry', 'vitest.config.ts', 'tsconfig.json']) {
     cpSync(name, `${copy}/${name}`, { recursive: true });
   }
-  const files = vitestArgs.length > 0 || WHOLE_SUITE.includes(version) ? [] : CORE_TESTS.map((name) => `test/${name}.`);
+  const files = vitestArgs.length > 0 || WHOLE_SUITE.includes(version) ? [] : CORE_TESTS.map((name) => `test/${name}`);
   const { dependencies } = JSON.parse(readFileSync(`${home}/package.json`, 'utf8'));
   const env = { ...process.env, EXPECT_MIKRO_ORM: version, ORM_PACKAGES: Object.keys(dependencies).join() };
   console.log(`\nMikroORM ${dependencies['@mikro-orm/core']}`);

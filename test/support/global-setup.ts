@@ -1,3 +1,6 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { hasMariaDb, NO_MARIADB, startMariaDb } from './mariadb.ts';
 import { startPostgres } from './postgres.ts';
 import { hasRedis, NO_REDIS } from './redis.ts';
@@ -11,15 +14,22 @@ export default async function setup(project) {
     ...(hasMariaDb ? [] : [`The MariaDB tests were skipped. ${NO_MARIADB}`]),
   ].join('\n');
   if (skips && process.env.NO_SKIPS) throw new Error(skips);
-  const postgres = await startPostgres();
-  const mariadb = await (hasMariaDb ? startMariaDb() : undefined)?.catch(async (error) => {
-    await postgres.stop();
-    throw error;
-  });
+  const starts = await Promise.allSettled([startPostgres({ inMemory: true }), hasMariaDb ? startMariaDb() : undefined]);
+  const [postgres, mariadb] = starts.map(({ value }) => value);
+  const stop = () => Promise.all([postgres?.stop(), mariadb?.stop()]);
+  const failure = starts.find(({ status }) => status === 'rejected');
+  if (failure) {
+    await stop();
+    throw failure.reason;
+  }
+  // Tests start dozens of processes, each of which would compile MikroORM and the source anew.
+  const compiled = mkdtempSync(join(tmpdir(), 'finder-cache-compiled-'));
+  process.env.NODE_COMPILE_CACHE = compiled;
   project.provide('postgresUrl', postgres.url);
   project.provide('mariadbPort', mariadb?.port);
   return async () => {
-    await Promise.all([postgres.stop(), mariadb?.stop()]);
+    await stop();
+    rmSync(compiled, { recursive: true, force: true });
     if (skips) console.warn(`\n${skips}\n`);
   };
 }

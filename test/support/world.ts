@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { DefaultLogger } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import pg from 'pg';
-import { inject, onTestFinished } from 'vitest';
+import { afterAll, inject, onTestFinished } from 'vitest';
 import { FinderCache } from '../../src/index.ts';
 import { otherDatabase } from './databases.ts';
 
@@ -32,9 +32,17 @@ export async function plainSql(clientUrl, sql, params) {
   }
 }
 
-export async function createDatabase(serverUrl = inject('postgresUrl')) {
+/** Those that this file's tests have made on the server that all files share. */
+const databases = [];
+afterAll(async () => {
+  for (const name of databases) await plainSql(`${inject('postgresUrl')}/postgres`, `drop database ${name} (force)`);
+});
+
+export async function createDatabase(ownServerUrl) {
+  const serverUrl = ownServerUrl ?? inject('postgresUrl');
   const name = `t_${randomUUID().replaceAll('-', '')}`;
   await plainSql(`${serverUrl}/postgres`, `create database ${name} strategy file_copy`);
+  if (!ownServerUrl) databases.push(name);
   return `${serverUrl}/${name}`;
 }
 

@@ -1,0 +1,8 @@
+import { expect, test } from 'vitest';
+import { checkReads } from '../support/differential.ts';
+
+// A sample for everyday work. The long runs, on every database, are in differential.deep.test.ts.
+test('a few hundred random reads give what an uncached ORM gives', async () => {
+  const tally = await checkReads({ numRuns: 300, seed: 20261223 });
+  expect(tally.served).toBeGreaterThan(0.15);
+});
