@@ -42,7 +42,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   set enabled(enabled: boolean) {
     checkCacheOptions({ enabled: enabled ?? null });
     this.#enabled = enabled;
-    if (this.#binding) this.#binding.enabled = enabled;
+    this.#binding?.callers.enable(enabled);
   }
 
   /**
@@ -73,7 +73,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     const binding = new Binding(orm, this.#options, this.#clock, this.#telemetry, (entity, by) =>
       this.#finderSet(entity).get(by),
     );
-    binding.enabled = this.#enabled;
+    binding.callers.enable(this.#enabled);
     this.#telemetry.log = (message) => orm.config.getLogger().warn('info', message, { enabled: true });
     warnIfUntested(this.#telemetry.log);
     // Version 6 has connected by the time that it calls its extensions, but has run nothing of the application's.

@@ -23,7 +23,10 @@ interface Circumstances {
   passing?: boolean;
 }
 
-/** Why a read goes to SQL. */
+/**
+ * Why a read goes to SQL. It is thrown where that is found out, and caught where the read began, which then sends
+ * the SQL. It is no `Error`, as a stack trace would cost more than the rest of the read.
+ */
 export class Bypass {
   readonly reason: BypassReason;
   readonly cause: string;
@@ -46,15 +49,22 @@ export class Bypass {
   }
 }
 
+export function refuseIf(bypass: Bypass | undefined): void {
+  if (bypass) throw bypass;
+}
+
+/** Returns what was caught if it is a bypass, and throws it again if it is not. */
+export function asBypass(caught: unknown): Bypass {
+  if (caught instanceof Bypass) return caught;
+  throw caught;
+}
+
 export const ADD_DEPENDENCY = "Add it to 'dependsOn'";
 
 export const volatileBypass = (what: string) =>
   new Bypass('volatile', `${what} depends on the time or session`, {
     remedy: 'Work that part out in JavaScript, or make the property lazy',
   });
-
-export const sessionBypass = (cause: string) =>
-  new Bypass('session-context', cause, { remedy: 'Read it with an EntityManager that has no session context' });
 
 export const OLD_FILTERS = new Bypass('filter', 'a filter applies to a relation', {
   remedy: 'Upgrade to MikroORM 6.6',

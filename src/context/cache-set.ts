@@ -1,43 +1,43 @@
 import { LRUCache } from 'lru-cache';
+import type { Keeper } from '../freshness/keeper.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { Versions } from '../freshness/versions.ts';
-import type { CachedTable } from '../tables/cached-table.ts';
-import type { Selection } from '../tables/fetcher.ts';
-import { View } from '../tables/snapshot-loader.ts';
+import type { Settings } from '../options/options.ts';
 
 export type OpenVersions = (store: VersionStore, configured: VersionStore) => Versions;
 
-interface Disposable {
-  dispose(): void;
-  /** A view, a function or a trigger may have been redefined. */
-  catalogChanged(): void;
+/** What a set needs of a keeper, whatever that keeps. */
+export type Kept = Pick<Keeper<unknown>, 'dispose' | 'catalogChanged'>;
+
+/** Where a keeper is among those of its table or function. */
+export interface Place<K> {
+  readonly key: string;
+  /** It is for the default schema without filter parameters, and is never evicted. */
+  readonly pinned: boolean;
+  make(versions: Versions): K;
 }
 
-/** A cached table or a derived value. */
+/** A cached table or a derived function. */
 interface Owner {
-  readonly settings: { readonly maxSnapshots: number };
+  readonly settings: Settings;
 }
 
-interface Views {
-  /** The default schema without filter parameters. These are never evicted. */
-  readonly pinned: Map<string, Disposable>;
-  readonly others: LRUCache<string, Disposable>;
+interface Held {
+  readonly pinned: Map<string, Kept>;
+  readonly others: LRUCache<string, Kept>;
 }
 
 /** One set of caches: the process's own, or those of one `testing()` call. */
 export class CacheSet {
-  /** Gives the same object for the same store. */
-  readonly versions: (store: VersionStore) => Versions;
   readonly #byStore = new Map<VersionStore, Versions>();
-  readonly #views = new Map<Owner, Views>();
+  readonly #byOwner = new Map<Owner, Held>();
+  readonly #open: OpenVersions;
+  readonly #storeFor: (configured: VersionStore) => VersionStore;
 
   /** `storeFor` gives the store to use in place of the one that is configured. */
   constructor(open: OpenVersions, storeFor = (configured: VersionStore) => configured) {
-    this.versions = (configured) => {
-      const store = storeFor(configured);
-      if (!this.#byStore.has(store)) this.#byStore.set(store, open(store, configured));
-      return this.#byStore.get(store) as Versions;
-    };
+    this.#open = open;
+    this.#storeFor = storeFor;
   }
 
   /** Those of each store in use. */
@@ -45,42 +45,49 @@ export class CacheSet {
     return [...this.#byStore.values()];
   }
 
-  view(table: CachedTable, selection: Selection, pin: boolean): View {
-    const key = `${+selection.scoped}${selection.schema ?? ''}\0${selection.filters.key}`;
-    return this.hold(table, key, pin, () => new View(table, selection, this.versions(table.settings.store)));
+  versions(configured: VersionStore): Versions {
+    const store = this.#storeFor(configured);
+    if (!this.#byStore.has(store)) this.#byStore.set(store, this.#open(store, configured));
+    return this.#byStore.get(store) as Versions;
   }
 
-  /** What `owner` keeps for one context. */
-  hold<V extends Disposable>(owner: Owner, key: string, pin: boolean, make: () => V): V {
-    let views = this.#views.get(owner);
-    if (!views) {
-      const others = new LRUCache<string, Disposable>({
-        maxSize: owner.settings.maxSnapshots,
-        sizeCalculation: () => 1,
-        dispose: (view) => view.dispose(),
-      });
-      views = { pinned: new Map(), others };
-      this.#views.set(owner, views);
+  /** The keeper at `place`, made if there is none. */
+  hold<K extends Kept>(owner: Owner, place: Place<K>): K {
+    const { pinned, others } = this.#byOwner.get(owner) ?? this.#makeRoom(owner);
+    let keeper = pinned.get(place.key) ?? others.get(place.key);
+    if (!keeper) {
+      keeper = place.make(this.versions(owner.settings.store));
+      (place.pinned ? pinned : others).set(place.key, keeper);
     }
-    let view = views.pinned.get(key) ?? views.others.get(key);
-    if (!view) {
-      view = make();
-      (pin ? views.pinned : views.others).set(key, view);
-    }
-    return view as V;
+    return keeper as K;
   }
 
-  viewsOf<V extends Disposable = View>(owner: Owner): V[] {
-    const views = this.#views.get(owner);
-    return (views ? [...views.pinned.values(), ...views.others.values()] : []) as V[];
+  keepersOf<K extends Kept>(owner: Owner): K[] {
+    const held = this.#byOwner.get(owner);
+    return (held ? [...held.pinned.values(), ...held.others.values()] : []) as K[];
   }
 
   catalogChanged(): void {
-    for (const owner of this.#views.keys()) for (const view of this.viewsOf(owner)) view.catalogChanged();
+    for (const keeper of this.#keepers) keeper.catalogChanged();
   }
 
   async close(): Promise<void> {
-    for (const owner of this.#views.keys()) for (const view of this.viewsOf(owner)) view.dispose();
+    for (const keeper of this.#keepers) keeper.dispose();
     await Promise.all(this.allVersions.map((versions) => versions.close()));
+  }
+
+  get #keepers(): Kept[] {
+    return [...this.#byOwner.keys()].flatMap((owner) => this.keepersOf(owner));
+  }
+
+  #makeRoom(owner: Owner): Held {
+    const others = new LRUCache<string, Kept>({
+      maxSize: owner.settings.maxSnapshots,
+      sizeCalculation: () => 1,
+      dispose: (keeper) => keeper.dispose(),
+    });
+    const held = { pinned: new Map(), others };
+    this.#byOwner.set(owner, held);
+    return held;
   }
 }

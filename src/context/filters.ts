@@ -1,5 +1,6 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY, Bypass } from '../base/bypass.ts';
+import type { MaybeAsync } from '../base/maybe-async.ts';
 import { structuralKey } from '../base/structural.ts';
 import { addedFilters, named } from '../mikro-orm/added-filters.ts';
 import type { FilterDefinition } from '../mikro-orm/compat.ts';
@@ -25,9 +26,6 @@ export interface Filters {
 
 export const NO_FILTERS: Filters = { key: '', conditions: new Map(), fixed: true };
 
-/** The filters, or why they cannot be cached. */
-export type Evaluated = Filters | Bypass;
-
 const refusal = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
 
 /** In MikroORM's order: of two active filters with one name, the first wins. */
@@ -46,12 +44,45 @@ export function declaredFilters(orm: MikroORM, meta: EntityMetadata): FilterDefi
   return activeFilters(meta, orm.config.get('filters'), []);
 }
 
+/** Calls a filter's function as MikroORM would. */
+function callFilter(
+  em: EntityManager,
+  meta: EntityMetadata,
+  { name, cond, args: takesArgs }: FilterDefinition,
+): unknown {
+  const call = cond as (...args: unknown[]) => unknown;
+  const args = filterParams(em, name);
+  if (!args && call.length > 0 && takesArgs !== false) {
+    throw refusal(`filter '${name}' has no parameters`, 'Set them with em.setFilterParams()');
+  }
+  return call(args, 'read', em, { schema: em.schema }, meta.className);
+}
+
+/** What a filter has given, as the driver would get it. */
+function conditionOf(em: EntityManager, meta: EntityMetadata, filter: FilterDefinition, cond: unknown): object {
+  const inputs = cond === filter.cond ? undefined : [];
+  // The time would make a new snapshot for every lookup, or one that nothing ever expires.
+  if (comparesWithClock(meta, cond, inputs)) {
+    throw refusal(
+      `filter '${filter.name}' compares with the time`,
+      'Turn it off by default, and test the rows in JavaScript',
+    );
+  }
+  return QueryHelper.processWhere({
+    where: Utils.copy(cond) as never,
+    entityName: internalName(meta),
+    metadata: em.getMetadata(),
+    platform: em.getPlatform(),
+    aliased: true,
+  }) as object;
+}
+
 /** Yields what each filter function returns, and is resumed with that value once it has settled. */
 function* evaluate(
   em: EntityManager,
   entities: readonly EntityMetadata[],
   watched: readonly string[],
-): Generator<unknown, Evaluated, unknown> {
+): Generator<unknown, Filters, unknown> {
   const conditions = new Map<unknown, Condition[]>();
   const keys: unknown[] = [];
   const reached = new Set(entities);
@@ -59,31 +90,13 @@ function* evaluate(
   let fixed = true;
   for (const meta of reached) {
     for (const filter of activeFilters(meta, em.config.get('filters'), addedFilters(em))) {
-      let { cond } = filter;
-      if (typeof cond === 'function') {
-        fixed = false;
-        const args = filterParams(em, filter.name);
-        if (!args && cond.length > 0 && filter.args !== false) {
-          return refusal(`filter '${filter.name}' has no parameters`, 'Set them with em.setFilterParams()');
-        }
-        cond = yield cond(args, 'read', em, { schema: em.schema }, meta.className);
-      }
-      // The time would make a new snapshot for every lookup, or one that nothing ever expires.
-      if (comparesWithClock(meta, cond, cond === filter.cond ? undefined : []))
-        return refusal(
-          `filter '${filter.name}' compares with the time`,
-          'Turn it off by default, and test the rows in JavaScript',
-        );
-      const where = QueryHelper.processWhere({
-        where: Utils.copy(cond) as never,
-        entityName: internalName(meta),
-        metadata: em.getMetadata(),
-        platform: em.getPlatform(),
-        aliased: true,
-      }) as object;
+      const computed = typeof filter.cond === 'function';
+      if (computed) fixed = false;
+      const where = conditionOf(em, meta, filter, computed ? yield callFilter(em, meta, filter) : filter.cond);
       if (Reflect.ownKeys(where).length === 0) continue;
-      conditions.set(meta.class, [...(conditions.get(meta.class) ?? []), { where, strict: !!filter.strict }]);
-      keys.push([meta.className, filter.name, where, !!filter.strict]);
+      const strict = !!filter.strict;
+      conditions.set(meta.class, [...(conditions.get(meta.class) ?? []), { where, strict }]);
+      keys.push([meta.className, filter.name, where, strict]);
       read.add(meta);
       eachJoin(meta, where, (prop) => {
         for (const target of targetsOf(prop)) {
@@ -95,11 +108,10 @@ function* evaluate(
   }
   if (keys.length === 0) return { ...NO_FILTERS, fixed };
   const unwatched = [...read].find((meta) => !watched.includes(tableNamesOf(meta)[0]));
-  if (unwatched) return refusal(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY);
+  if (unwatched) throw refusal(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY);
   const key = structuralKey(keys);
-  return typeof key === 'string' && !key.includes('[raw]')
-    ? { key, conditions, fixed }
-    : refusal('a filter has raw SQL or a pattern', 'Write it as a plain condition');
+  if (typeof key === 'string' && !key.includes('[raw]')) return { key, conditions, fixed };
+  throw refusal('a filter has raw SQL or a pattern', 'Write it as a plain condition');
 }
 
 export function filterParams(em: EntityManager, name: string): unknown {
@@ -107,22 +119,25 @@ export function filterParams(em: EntityManager, name: string): unknown {
   return em.global && !em.config.get('allowGlobalContext') ? undefined : em.getFilterParams(name);
 }
 
-/** Evaluates the caller's filters on `entities`: at once, unless one of them is async. Never throws. */
+/** The query that is sent instead raises a filter's error again, as MikroORM words it. */
+function failed(caught: unknown): never {
+  throw caught instanceof Bypass ? caught : refusal('a filter threw');
+}
+
+/** Evaluates the caller's filters on `entities`: at once, unless one of them is async. Throws only a `Bypass`. */
 export function evaluateFilters(
   em: EntityManager,
   entities: readonly EntityMetadata[],
   watched: readonly string[],
-): Evaluated | Promise<Evaluated> {
+): MaybeAsync<Filters> {
   const steps = evaluate(em, entities, watched);
-  // The query that is sent instead raises the same error, as MikroORM words it.
-  const failed = () => refusal('a filter threw');
-  const resume = (value: unknown): Evaluated | Promise<Evaluated> => {
+  const resume = (value: unknown): MaybeAsync<Filters> => {
     try {
       const step = steps.next(value);
       if (step.done) return step.value;
       return step.value instanceof Promise ? step.value.then(resume, failed) : resume(step.value);
-    } catch {
-      return failed();
+    } catch (caught) {
+      return failed(caught);
     }
   };
   return resume(undefined);

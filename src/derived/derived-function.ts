@@ -1,7 +1,9 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { Bypass, NOT_FRESH } from '../base/bypass.ts';
+import { Bypass, NOT_FRESH, refuseIf } from '../base/bypass.ts';
 import { copyValue } from '../base/copy.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
+import { withoutWaiting } from '../base/maybe-async.ts';
+import type { Caller } from '../context/callers.ts';
 import { thisProcess } from '../context/process.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { registry } from '../lifecycle/registry.ts';
@@ -9,11 +11,12 @@ import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import { COMMON_RULES, type CommonOptions } from '../options/options.ts';
 import type { Rule } from '../options/rules.ts';
-import { CachedFunction, type Recipe } from './cached-function.ts';
+import { cacheFunction } from './attach.ts';
+import type { CachedFunction, Recipe } from './cached-function.ts';
+import { computationFork } from './cached-function.ts';
 import type { Frozen } from './freeze.ts';
 import { type Call, type CallKey, keyOf } from './keys.ts';
 import type { Dependency } from './types.ts';
-import { Shelf } from './value-loader.ts';
 
 const isHandle = (v: unknown) => typeof v === 'function' || typeof (v as { meta?: unknown } | null)?.meta === 'object';
 const isDependency = (v: Record<string, unknown> | null) =>
@@ -33,11 +36,16 @@ export const DERIVED_RULES = {
 export const entityOf = (dependency: Dependency) =>
   isHandle(dependency) ? dependency : (dependency as { entity: object }).entity;
 
-/** Who asks, and what memory may do for them. */
-export interface Caller<V> {
-  readonly source: CachedFunction<V>;
-  readonly em: EntityManager;
-  readonly transaction: object | undefined;
+/** Who asks, and the function in their ORM. */
+export interface FunctionCaller<V> extends Caller {
+  readonly cached: CachedFunction<V>;
+}
+
+const UNSAVED = new Bypass('condition', 'an argument is an entity with no primary key', { remedy: 'Flush it first' });
+
+export function checkManager(em: EntityManager, call: string): EntityManager {
+  if (typeof em?.getContext === 'function') return em;
+  throw new FinderCacheError('INVALID_ARGUMENT', `${call} got ${show(em)}. Pass an EntityManager.`, { value: em });
 }
 
 function noOrmFor(entity: unknown): FinderCacheError {
@@ -56,7 +64,7 @@ export class DerivedFunction<V> {
   readonly #dependsOn: () => unknown;
   readonly #options: CommonOptions;
   readonly #recipe: Recipe<V>;
-  readonly #sources = new WeakMap<Binding, CachedFunction<V>>();
+  readonly #byOrm = new WeakMap<Binding, CachedFunction<V>>();
   /** Set while exactly one ORM can be meant, for `#generation` of the process. */
   #only: CachedFunction<V> | undefined = undefined;
   #generation = -1;
@@ -74,58 +82,47 @@ export class DerivedFunction<V> {
 
   /** The hot path: a value that is ready, for a caller who is like any other. */
   ready(key: CallKey, em: EntityManager | undefined): Promise<V> | undefined {
-    if (this.#generation !== thisProcess.generation || (em && em.config !== this.#only?.binding.orm.config))
-      return undefined;
-    return this.#only?.home()?.slot.fresh()?.values.get(key)?.computed?.value.shared;
+    return this.#known(em)?.keepers.common()?.fresh()?.values.ready(key)?.shared;
   }
 
-  caller(given: EntityManager | undefined): Caller<V> {
-    const source = this.#resolve(given);
-    const { orm, transactions } = source.binding;
-    const em = (given ?? orm.em).getContext(false);
-    const context = em.getTransactionContext();
-    return { source, em, transaction: transactions.isOpen(context) ? context : undefined };
+  caller(given: EntityManager | undefined): FunctionCaller<V> {
+    const cached = this.#known(given) ?? this.#resolve(given);
+    return { cached, ...cached.callers.resolve(given) };
   }
 
-  /** The value from memory, computed if need be; or why this caller must work it out for itself. */
-  async get({ source, em: callers, transaction }: Caller<V>, given: Call): Promise<Frozen<V> | Bypass> {
-    const key = keyOf(given, source.meta.className);
-    if (key === undefined)
-      return new Bypass('condition', 'an argument is an entity with no primary key', { remedy: 'Flush it first' });
-    const known = source.home() ?? source.route(callers, transaction);
-    const ready = known instanceof Shelf && known.slot.fresh()?.values.get(key)?.computed;
-    if (ready) return ready.value;
-    if (known instanceof Bypass) return known;
+  /** The value from memory, computed if need be. Throws a `Bypass` if this caller must work it out for itself. */
+  async get(caller: FunctionCaller<V>, given: Call): Promise<Frozen<V>> {
+    const { cached, transaction } = caller;
+    const key = keyOf(given, cached.plan.meta.className);
+    if (key === undefined) throw UNSAVED;
+    const known = cached.keepers.common() ?? withoutWaiting(cached.keepers.for(caller));
+    const ready = known?.fresh()?.values.ready(key);
+    if (ready) return ready;
 
     // From here on there is waiting, and the caller may change its arguments or filter parameters meanwhile.
     const call = { self: given.self, args: copyValue(given.args) as unknown[] };
-    const em = source.fork(callers, undefined);
-    const shelf = await (known instanceof Promise ? source.route(em, transaction) : known);
-    if (shelf instanceof Bypass) return shelf;
+    const em = computationFork({ em: caller.em, transaction: undefined });
+    const keeper = await (known ?? cached.keepers.for({ em, transaction }));
+    const current = await keeper.read(transaction);
     if (transaction) {
       // It holds a connection, so it waits for no other; and what it computes may be its own.
-      if (source.settings.ttl > 0) shelf.generation().catch(() => {});
-      return shelf.slot.fresh()?.values.get(key)?.computed?.value ?? NOT_FRESH;
+      const value = current.values.ready(key);
+      if (!value) throw NOT_FRESH;
+      return value;
     }
-    const generation = await shelf.generation();
-    if (generation instanceof Bypass) return generation;
-    return generation.refusal ?? shelf.valueFor(generation, key, call, em);
+    refuseIf(current.refusal);
+    return keeper.loader.valueFor(current, key, call, em);
   }
 
   /** Forgets these calls, or all, in every context of this process. */
   clear(calls: readonly Call[] | undefined): void {
-    for (const source of registry.collect((binding) => this.#sources.get(binding))) {
-      const keys = calls?.flatMap((call) => keyOf(call, source.meta.className) ?? []);
-      for (const { slot } of source.shelves()) {
-        if (!keys) slot.drop();
-        for (const key of keys ?? []) slot.value?.values.delete(key);
+    for (const cached of registry.collect((binding) => this.#byOrm.get(binding))) {
+      const keys = calls?.flatMap((call) => keyOf(call, cached.plan.meta.className) ?? []);
+      for (const keeper of cached.keepers.all()) {
+        if (!keys) keeper.drop();
+        for (const key of keys ?? []) keeper.value?.values.delete(key);
       }
     }
-  }
-
-  checkManager(em: EntityManager, call: string): EntityManager {
-    if (typeof em?.getContext === 'function') return em;
-    throw new FinderCacheError('INVALID_ARGUMENT', `${call} got ${show(em)}. Pass an EntityManager.`, { value: em });
   }
 
   #dependencies(): Dependency[] {
@@ -145,28 +142,31 @@ export class DerivedFunction<V> {
   #attach(binding: Binding): CachedFunction<V> | undefined {
     const dependencies = this.#dependencies();
     if (!registry.resolve(binding.orm, entityOf(dependencies[0]))) return undefined;
-    const held = this.#sources.get(binding);
+    const held = this.#byOrm.get(binding);
     if (held) return held;
     const resolved = dependencies.map((dependency) => ({
       meta: metadataFor(binding.orm, entityOf(dependency), "Option 'dependsOn'"),
       by: isHandle(dependency) ? undefined : (dependency as { by: string }).by,
     }));
-    const source = new CachedFunction(binding, resolved, this.#options, this.#recipe);
-    source.watch();
-    this.#sources.set(binding, source);
-    return source;
+    const cached = cacheFunction(binding, resolved, this.#options, this.#recipe);
+    this.#byOrm.set(binding, cached);
+    return cached;
+  }
+
+  /** The function in the one ORM that can be meant, if that has been settled. */
+  #known(em: EntityManager | undefined): CachedFunction<V> | undefined {
+    const only = this.#generation === thisProcess.generation ? this.#only : undefined;
+    return em && em.config !== only?.plan.orm.config ? undefined : only;
   }
 
   #resolve(em: EntityManager | undefined): CachedFunction<V> {
-    const only = this.#generation === thisProcess.generation ? this.#only : undefined;
-    if (only && (!em || em.config === only.binding.orm.config)) return only;
     const first = entityOf(this.#dependencies()[0]);
     const all = registry.collect((binding) => this.#attach(binding));
     if (all.length === 0) throw noOrmFor(first);
-    const exact = all.filter(({ meta }) => meta.class === classOf(first));
-    const sources = exact.length > 0 && !em ? exact : all;
-    this.#only = sources.length === 1 ? sources[0] : undefined;
+    const exact = all.filter(({ plan }) => plan.meta.class === classOf(first));
+    const candidates = exact.length > 0 && !em ? exact : all;
+    this.#only = candidates.length === 1 ? candidates[0] : undefined;
     this.#generation = thisProcess.generation;
-    return registry.choose(first, sources, ({ binding }) => binding.orm, em);
+    return registry.choose(first, candidates, ({ plan }) => plan.orm, em);
   }
 }

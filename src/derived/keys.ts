@@ -15,11 +15,15 @@ export type CallKey = string | number;
 export const isEntity = (value: unknown): value is object =>
   Utils.isEntity(value, true) && !metaOf(Reference.unwrapReference(value as object)).embeddable;
 
-/** Whether a lone argument can be its own key. Every other key starts with a bracket. */
-export const isOwnKey = (value: unknown): value is CallKey =>
-  typeof value === 'string' ? value[0] !== '[' : typeof value === 'number' && !Object.is(value, -0);
+const NO_ARGUMENTS = '[]';
 
-export const NO_ARGUMENTS = '[]';
+/** The key of no argument, or of a lone one that can be its own. Every other key starts with a bracket. */
+export function ownKeyOf(args: readonly unknown[]): CallKey | undefined {
+  if (args.length !== 1) return args.length === 0 ? NO_ARGUMENTS : undefined;
+  const value = args[0];
+  if (typeof value === 'string') return value[0] === '[' ? undefined : value;
+  return typeof value === 'number' && !Object.is(value, -0) ? value : undefined;
+}
 
 /** What tells an entity from all others; undefined for any other object, and before it has a primary key. */
 export function identityOf(value: object): unknown[] | undefined {
@@ -33,7 +37,8 @@ export function identityOf(value: object): unknown[] | undefined {
 
 /** Undefined if an entity has no primary key yet, so that nothing tells it from another. */
 export function keyOf({ self, args }: Call, entity: string): CallKey | undefined {
-  if (!self && args.length < 2 && (args.length === 0 || isOwnKey(args[0]))) return (args[0] as CallKey) ?? NO_ARGUMENTS;
+  const own = self ? undefined : ownKeyOf(args);
+  if (own !== undefined) return own;
   let unsaved = false;
   const identify = (value: object) => {
     const identity = identityOf(value);

@@ -9,8 +9,8 @@ import { comparesWithClock, fragmentsIn } from '../mikro-orm/expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
 import { Columns } from '../tables/columns.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import type { CachedFunction } from './cached-function.ts';
 import { isEntity } from './keys.ts';
+import type { FunctionPlan } from './plan.ts';
 import type { PageOptions } from './types.ts';
 
 /** A key's values over the rows of a list; without `casts`, some cannot be compared here. */
@@ -43,6 +43,17 @@ export class KeyList {
   }
 }
 
+function membersOf(rows: readonly Entity[], spec: KeySpec, codecsOf: Codecs): Members {
+  const codecs = spec.fields.map(codecsOf);
+  const keys = rows.map((row) => spec.values(spec.names.length > 1 ? row : row[spec.names[0]]));
+  const casts = keys.flatMap((values) => (values ? castKey(codecs, values) : []));
+  return { codecs, casts: casts.some((cast) => typeof cast === 'symbol') ? undefined : new Set(casts) };
+}
+
+const RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may change while its tables do not', {
+  remedy: 'Write it as a plain condition',
+});
+
 /** The SQL side of a `memoList`. */
 export class ListQuery {
   readonly #meta: EntityMetadata;
@@ -53,58 +64,37 @@ export class ListQuery {
   readonly #member: KeySpec;
   readonly #declared: Codecs;
 
-  constructor(
-    source: Pick<CachedFunction<unknown>, 'meta' | 'sourceNames' | 'keySpec' | 'binding'>,
-    orderBy: object | undefined,
-    member: string | undefined,
-  ) {
-    const { meta } = source;
+  constructor(plan: FunctionPlan, orderBy: object | undefined, member: string | undefined) {
+    const { meta } = plan;
     const given = [orderBy ?? meta.orderBy ?? []].flat();
     const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
     this.#meta = meta;
-    this.#syntax = source.binding.database.dialect.syntax;
-    this.#watched = source.sourceNames;
+    this.#syntax = plan.dialect.syntax;
+    this.#watched = plan.sourceNames;
     this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
-    this.#primary = source.keySpec(meta, meta.primaryKeys);
-    this.#member = member ? source.keySpec(meta, [member]) : this.#primary;
-    this.#declared = new Columns(meta, source.binding.database.dialect).codecs();
+    this.#primary = plan.keySpec(meta, meta.primaryKeys);
+    this.#member = member ? plan.keySpec(meta, [member]) : this.#primary;
+    this.#declared = new Columns(meta, plan.dialect).codecs();
   }
 
-  /** Reads a list, or says why it cannot be kept. */
+  /** Reads a list. Throws a `Bypass` if it cannot be kept. */
   async keys(
     em: EntityManager,
     where: object,
     args: readonly unknown[],
     codecs: Codecs,
     maxRows: number,
-  ): Promise<KeyList | Bypass> {
-    const unwatched = this.#unwatchedIn(where);
-    if (unwatched) return new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY });
-    if (comparesWithClock(this.#meta, where, args)) return volatileBypass('the condition');
-    if (!this.#knowsRawSql(where))
-      return new Bypass('volatile', 'raw SQL in the condition may change while its tables do not', {
-        remedy: 'Write it as a plain condition',
-      });
+  ): Promise<KeyList> {
+    this.#requireSteady(where, args);
     const specs = [...new Set([this.#primary, this.#member])];
     const fields = [...new Set(specs.flatMap(({ names }) => names))];
     const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 });
-    if (rows.length > maxRows)
-      return new Bypass('max-rows', `the list has more than ${maxRows} rows`, {
-        remedy: "Raise 'maxRows', or narrow the condition",
-      });
-    const members = specs.map((spec): [KeySpec, Members] => {
-      const own = spec.fields.map(codecs);
-      const values = rows.map((row) => spec.values(spec.names.length > 1 ? row : row[spec.names[0]]));
-      const casts = values.flatMap((value) => (value ? castKey(own, value) : []));
-      return [
-        spec,
-        { codecs: own, casts: casts.some((cast) => typeof cast === 'symbol') ? undefined : new Set(casts) },
-      ];
-    });
-    return new KeyList(
-      rows.map((row) => helper(row).getPrimaryKey()),
-      new Map(members),
-    );
+    if (rows.length > maxRows) {
+      const remedy = "Raise 'maxRows', or narrow the condition";
+      throw new Bypass('max-rows', `the list has more than ${maxRows} rows`, { remedy });
+    }
+    const keys = rows.map((row) => helper(row).getPrimaryKey());
+    return new KeyList(keys, new Map(specs.map((spec) => [spec, membersOf(rows, spec, codecs)])));
   }
 
   /** What `has` looks for; undefined if no row can have it. A row of the list's entity counts by its primary key. */
@@ -161,6 +151,14 @@ export class ListQuery {
     return em.find(this.#meta.class, where, options) as Promise<Entity[]>;
   }
 
+  /** Throws a `Bypass` unless the condition's rows can change only with the watched tables. */
+  #requireSteady(where: object, args: readonly unknown[]): void {
+    const unwatched = this.#unwatchedIn(where);
+    if (unwatched) throw new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY });
+    if (comparesWithClock(this.#meta, where, args)) throw volatileBypass('the condition');
+    if (!this.#knowsRawSql(where)) throw RAW_SQL;
+  }
+
   #knowsRawSql(where: object): boolean {
     return fragmentsIn(this.#meta, where, 'the condition', this.#syntax).every(
       ({ access: { volatile, calls, reads } }) =>
@@ -171,12 +169,12 @@ export class ListQuery {
   }
 
   #unwatchedIn(where: object): string | undefined {
+    const isWatched = (table: string) => this.#watched.includes(table);
     let found: string | undefined;
     eachJoin(this.#meta, where, (prop) => {
-      const pivot = prop.pivotTable && !this.#watched.includes(prop.pivotTable.toLowerCase().replace(/.*\./, ''));
-      found ??= pivot
-        ? `'${prop.pivotTable}'`
-        : targetsOf(prop).find((meta) => !this.#watched.includes(tableNamesOf(meta)[0]))?.className;
+      const pivot = prop.pivotTable?.toLowerCase().replace(/.*\./, '');
+      if (pivot && !isWatched(pivot)) found ??= `'${prop.pivotTable}'`;
+      found ??= targetsOf(prop).find((meta) => !isWatched(tableNamesOf(meta)[0]))?.className;
     });
     return found;
   }

@@ -1,10 +1,11 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
+import { asBypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { checkOptions, rules } from '../options/rules.ts';
-import { DERIVED_RULES, DerivedFunction } from './derived-function.ts';
+import { computationFork } from './cached-function.ts';
+import { checkManager, DERIVED_RULES, DerivedFunction } from './derived-function.ts';
 import { freeze } from './freeze.ts';
-import { type Call, isEntity, isOwnKey, NO_ARGUMENTS } from './keys.ts';
+import { type Call, isEntity, ownKeyOf } from './keys.ts';
 import type { Memo, MemoOptions } from './types.ts';
 
 const DEFAULT_MAX = 10_000;
@@ -39,11 +40,12 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
 
   async function evaluate(em: EntityManager | undefined, call: Call): Promise<Value> {
     const caller = derived.caller(em);
-    const held = await derived.get(caller, call);
-    if (!(held instanceof Bypass)) return held.read();
-    const { source, transaction } = caller;
-    source.bypassed(held);
-    return (await source.compute(source.fork(caller.em, transaction), call)).value.read();
+    try {
+      return (await derived.get(caller, call)).read();
+    } catch (caught) {
+      caller.cached.bypassed(asBypass(caught));
+      return (await caller.cached.compute(computationFork(caller), call)).value.read();
+    }
   }
 
   function clear(...args: unknown[]): void {
@@ -54,13 +56,13 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
   function bind(em: EntityManager | undefined): Memo<Args, Value> {
     function memoised(this: unknown, ...args: Args): Promise<Value> {
       const self = this !== undefined && isEntity(this) ? this : undefined;
-      const simple = !self && (args.length === 1 ? isOwnKey(args[0]) : args.length === 0);
-      const ready = simple ? derived.ready(args.length === 0 ? NO_ARGUMENTS : (args[0] as string), em) : undefined;
+      const key = self ? undefined : ownKeyOf(args);
+      const ready = key === undefined ? undefined : derived.ready(key, em);
       return ready ?? evaluate(em, { self, args });
     }
     return Object.assign(memoised, {
       clear,
-      using: (given: EntityManager) => bind(derived.checkManager(given, 'using()')),
+      using: (given: EntityManager) => bind(checkManager(given, 'using()')),
     });
   }
   return bind(undefined);

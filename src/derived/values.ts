@@ -6,10 +6,13 @@ import type { CallKey } from './keys.ts';
 /** Stands for the owner of a value whose arguments name none, which any change expires. */
 export const ANY_OWNER = '*';
 
-export interface Computed<V> {
+export interface Sized<V> {
   readonly value: Frozen<V>;
   /** How much of the bound it takes. */
   readonly size: number;
+}
+
+export interface Computed<V> extends Sized<V> {
   /** The fingerprint of the tables as the computation saw them, if one was read. */
   readonly version: string | undefined;
 }
@@ -44,6 +47,11 @@ export class Values<V> {
 
   get(key: CallKey): Entry<V> | undefined {
     return this.#entries.get(key);
+  }
+
+  /** The value for a call, if it has been computed. */
+  ready(key: CallKey): Frozen<V> | undefined {
+    return this.#entries.get(key)?.computed?.value;
   }
 
   /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */

@@ -53,7 +53,8 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
 function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
   const { binding, meta } = table;
   const { config } = binding.orm;
-  if (binding.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
+  if (binding.callers.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global)
+    return undefined;
   const names = isPlain(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
   const value = isPlain(where) ? where[names[0] as string] : where;
   // MikroORM takes a bare 0 or '' for no condition.

@@ -3,35 +3,9 @@ import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { TableName } from '../base/sql.ts';
 import type { Changes } from './changes.ts';
 import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
+import type { Loader, Timing } from './loader.ts';
 import { Refresh } from './refresh.ts';
 import type { Versions } from './versions.ts';
-
-export interface Timing {
-  readonly ttl: number;
-  readonly expiresIn: number;
-  readonly staleIfError: number;
-}
-
-export interface Loaded<T> {
-  readonly value: T;
-  /** The fingerprint read with the rows. Absent if the store has none or failed to give it. */
-  readonly version?: string | undefined;
-}
-
-export interface Loader<T> {
-  /** The tables whose versions, together, are the version of the value. */
-  readonly tables: readonly TableName[];
-  /** `token` is the version read before the call, on a store that has tokens. After `signal`, nobody wants the result. */
-  load(token: string | undefined, signal: AbortSignal): Promise<Loaded<T>>;
-  /** Whether a load takes seconds even when all is well. */
-  slow?(): boolean;
-  /** The store was asked; `value` is passed if it is still current. */
-  checked?(value: T | undefined): void;
-  /** Takes out of `value` what this process's commit changed. Return false if that cannot be told. */
-  narrow?(value: T, changes: Changes): boolean;
-  /** A load failed and the old value is served instead. Return false to let the error through. */
-  tolerate?(error: unknown): boolean;
-}
 
 /** While the database is down and a stale value is served, it is tried this often at most. */
 const RETRY_MS = 1000;
@@ -203,7 +177,9 @@ export class Versioned<T> {
       const held = this.#confirmable() ? this.value : undefined;
       const heldVersion = this.version;
       const asks = held !== undefined || !versions.fingerprints;
-      const seen = asks ? await versions.read(this.tables, refresh, held !== undefined && refresh.wanted) : undefined;
+      const seen = asks
+        ? await versions.read(this.tables, refresh, { invite: held !== undefined && refresh.wanted })
+        : undefined;
       refresh.signal.throwIfAborted();
       if (held !== undefined) {
         if (seen === undefined && !refresh.wanted && versions.fingerprints) return undefined;

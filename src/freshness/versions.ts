@@ -101,7 +101,7 @@ export class Versions {
    * The joint version of `tables`, or undefined if the store cannot say.
    * With `invite`, the other values of this schema that are due share the round trip.
    */
-  read(tables: readonly TableName[], asker: Asker, invite: boolean): Promise<string | undefined> {
+  read(tables: readonly TableName[], asker: Asker, { invite }: { invite: boolean }): Promise<string | undefined> {
     const others = () => {
       for (const value of this.#reading(undefined)) {
         if (value.tables[0]?.schema === tables[0]?.schema && this.#checks.mayShare(value.tables)) value.checkIfDue();

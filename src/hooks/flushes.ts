@@ -1,16 +1,24 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import type { MikroORM } from '@mikro-orm/core';
 import { ChangeSetPersister, type EntityMetadata, Utils } from '@mikro-orm/core';
+import type { Database } from '../database/database.ts';
 import type { KnownRows } from '../freshness/changes.ts';
-import type { Binding } from '../lifecycle/binding.ts';
 import { internalName } from '../mikro-orm/compat.ts';
 import type { Entity } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
+import type { Transactions } from '../writes/transactions.ts';
 import { once, wrapMethod } from './wrap.ts';
+
+/** The ORM whose flushes are followed. */
+export interface FlushHost {
+  readonly orm: MikroORM;
+  readonly database: Database;
+  readonly transactions: Transactions;
+}
 
 /** Columns whose values are wanted for each row that a flush changes. */
 export interface Followed {
-  readonly binding: Binding;
   readonly meta: EntityMetadata;
   readonly spec: KeySpec;
   /** False while nothing is cached that knowing them could save. */
@@ -40,26 +48,31 @@ const LOCKS = { postgres: ' for no key update', mysql: ' for update', sqlite: ''
 const BATCH = 500;
 
 /** By the root class of the entity. */
-const followed = new WeakMap<object, Followed[]>();
+const followed = new WeakMap<object, (Followed & { host: FlushHost })[]>();
 const flushing = new AsyncLocalStorage<{ table: string; rows: KnownRows }>();
 
 /**
  * What the rows hold now. The EntityManager's own record may be old, as another can have moved a row since;
  * and they are locked, as the write is about to do, so that none moves in between.
  */
-async function stored(binding: Binding, sets: readonly ChangeSet[], columns: string[], { ctx, schema }: WriteOptions) {
+async function stored(
+  { orm, database }: FlushHost,
+  sets: readonly ChangeSet[],
+  columns: string[],
+  { ctx, schema }: WriteOptions,
+) {
   const { meta } = sets[0];
-  const driver = binding.orm.driver as unknown as { createQueryBuilder(...args: unknown[]): Builder };
+  const driver = orm.driver as unknown as { createQueryBuilder(...args: unknown[]): Builder };
   const rows: unknown[][] = [];
   for (let from = 0; from < sets.length; from += BATCH) {
     const keys = sets.slice(from, from + BATCH).map((set) => set.getPrimaryKey());
     const sql = driver
       .createQueryBuilder(internalName(meta.root), ctx, 'write', false)
-      .withSchema(binding.orm.driver.getSchemaName(meta, { schema }))
+      .withSchema(orm.driver.getSchemaName(meta, { schema }))
       .select(columns)
       .where({ [Utils.getPrimaryKeyHash(meta.primaryKeys)]: { $in: keys } })
       .getFormattedQuery();
-    const found = await binding.database.query(sql + LOCKS[binding.database.dialect.syntax], [], ctx);
+    const found = await database.query(sql + LOCKS[database.dialect.syntax], [], ctx);
     rows.push(...found.map((row) => columns.map((column) => row[column])));
   }
   return rows;
@@ -79,7 +92,7 @@ function assigned(sets: readonly ChangeSet[], spec: KeySpec): (unknown[] | undef
 }
 
 async function knownRows(
-  binding: Binding,
+  host: FlushHost,
   method: string,
   sets: readonly ChangeSet[],
   specs: KeySpec[],
@@ -91,7 +104,7 @@ async function knownRows(
     const setting = sets.filter(({ entity }) => method === 'executeInserts' || entity[spec.names[0]] !== undefined);
     const after = method === 'executeDeletes' ? [] : assigned(setting, spec);
     if (after.includes(undefined) || (method !== 'executeInserts' && !options.ctx)) continue;
-    const before = method === 'executeInserts' ? [] : await stored(binding, sets, spec.columns, options);
+    const before = method === 'executeInserts' ? [] : await stored(host, sets, spec.columns, options);
     known.set(spec.columns.join(), [...before, ...(after as unknown[][])]);
   }
   return known;
@@ -107,13 +120,11 @@ const install = once(() => {
         if (!all) return write();
         const options: WriteOptions = rest.at(-2);
         // One class can be in two ORMs.
-        const own = all.filter(
-          ({ binding, wanted }) => (!options.ctx || binding.transactions.has(options.ctx)) && wanted(),
-        );
+        const own = all.filter(({ host, wanted }) => (!options.ctx || host.transactions.has(options.ctx)) && wanted());
         if (own.length === 0) return write();
         const specs = own.map(({ spec }) => spec);
         const [table] = tableNamesOf(sets[0].meta);
-        return knownRows(own[0].binding, method, sets, specs, options).then((rows) =>
+        return knownRows(own[0].host, method, sets, specs, options).then((rows) =>
           flushing.run({ table, rows }, write),
         );
       };
@@ -122,11 +133,11 @@ const install = once(() => {
 });
 
 /** Makes the commits of flushes say which values of these columns they touched. */
-export function followFlushes(columns: Followed): void {
-  const { binding, meta } = columns;
+export function followFlushes(host: FlushHost, columns: Followed): void {
+  const { meta } = columns;
   install();
-  followed.set(meta.root.class, [...(followed.get(meta.root.class) ?? []), columns]);
-  binding.transactions.rowsOf = (table) => {
+  followed.set(meta.root.class, [...(followed.get(meta.root.class) ?? []), { ...columns, host }]);
+  host.transactions.rowsOf = (table) => {
     const flush = flushing.getStore();
     return flush?.table === table ? flush.rows : undefined;
   };

@@ -22,7 +22,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
   // A bad declaration must leave a running ORM as it was.
   if (running) binding.discover();
   binding.database.client.tap(binding.transactions);
-  watchEntityManagers(orm.config, binding);
+  watchEntityManagers(orm.config, binding.callers);
   if (running) {
     assumeInUse(orm.config);
     followEarlierTransactions(orm, binding.transactions);

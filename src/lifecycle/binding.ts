@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Telemetry } from '../base/telemetry.ts';
 import { Caches } from '../context/caches.ts';
+import { Callers } from '../context/callers.ts';
 import { Connections } from '../context/connections.ts';
 import type { Member } from '../context/process.ts';
 import { Catalog } from '../database/catalog/catalog.ts';
@@ -38,14 +39,6 @@ import { notRegistered } from './registry.ts';
 
 /** One cache attached to one ORM: its tables, their caches, and what the ORM is doing. */
 export class Binding {
-  /**
-   * True while every caller outside a scope gets the same answer: no schema, session context or filter was ever
-   * set on an EntityManager, and no open transaction sees other rows. A lookup then skips finding its caller.
-   */
-  uniform = true;
-  filtersAdded = false;
-  /** Whether any filter is declared, on or off. */
-  hasFilters = false;
   readonly caches: Caches;
   readonly watchlist: Watchlist;
   readonly dependents: Dependents;
@@ -55,6 +48,7 @@ export class Binding {
   readonly telemetry: Telemetry;
   readonly database: Database;
   readonly transactions: Transactions;
+  readonly callers: Callers;
   readonly connections: Connections;
   readonly unknownOptions: UnknownOptions;
   readonly member: Membership;
@@ -62,8 +56,6 @@ export class Binding {
   readonly tables = new Map<unknown, CachedTable>();
   readonly defaults: Settings;
   readonly #declared: readonly DeclaredEntity[];
-  #enabled = true;
-  #contextSet = false;
 
   constructor(
     orm: MikroORM,
@@ -80,7 +72,7 @@ export class Binding {
     this.telemetry = telemetry;
     const dialect = dialectOf(orm.driver.getPlatform());
     const client = sqlClientOf(orm);
-    const sessions = new Sessions(dialect.syntax, client.databaseName(), () => this.#review());
+    const sessions = new Sessions(dialect.syntax, client.databaseName(), () => this.callers.review());
     const catalog = new Catalog({
       clock,
       reader: dialect.catalog,
@@ -135,17 +127,9 @@ export class Binding {
       contradicted: (tables) => caches.expire(tables),
       horizon: () => dependents.longestLife,
     });
-    this.connections = new Connections(this, uniformReserveHook || this.database.dialect.syntax === 'sqlite');
-    this.#review();
-  }
-
-  get enabled(): boolean {
-    return this.#enabled;
-  }
-
-  set enabled(enabled: boolean) {
-    this.#enabled = enabled;
-    this.#review();
+    const connections = new Connections(database, { uniformHook: uniformReserveHook });
+    this.callers = new Callers({ orm, caches, connections, transactions: this.transactions });
+    this.connections = connections;
   }
 
   addDependent(dependent: Dependent): void {
@@ -161,23 +145,12 @@ export class Binding {
     throw new FinderCacheError('INVALID_OPTION', message, { entity, value: 'store' });
   }
 
-  contextSet(): void {
-    this.#contextSet = true;
-    this.#review();
-  }
-
-  filterAdded(): void {
-    this.filtersAdded = true;
-    this.hasFilters = true;
-    this.#review();
-  }
-
   /** Takes up the declared entities that the ORM has discovered since the last call. */
   discover(): void {
     const metadata = allMetadata(this.orm);
     const configured = configuredIn(this.orm, this.#declared, { starting: !this.watchlist.started });
     for (const meta of metadata) {
-      this.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
+      this.callers.hasFilters ||= Object.keys({ ...this.orm.config.get('filters'), ...meta.filters }).length > 0;
       const [own, given] = [declarationFor(meta)?.options, configured.get(meta)];
       if (!(own ?? given) || meta.embeddable || (meta.abstract && !inheritanceOf(meta))) continue;
       if (this.tables.get(meta.class)?.meta === meta) continue;
@@ -205,20 +178,15 @@ export class Binding {
 
   async close(): Promise<void> {
     if (this.database.closed) return;
-    const drained = this.database.close();
-    this.#review();
+    const closing = [this.database.close(), this.caches.close()];
+    this.callers.review();
     for (const table of this.tables.values()) table.forget();
-    await Promise.all([drained, this.caches.close()]);
+    await Promise.all(closing);
   }
 
   reopen(): void {
     this.database.reopen();
     this.caches.reopen();
-    this.#review();
-  }
-
-  #review(): void {
-    const alike = !this.#contextSet && !this.filtersAdded && !this.transactions.sessions.busy;
-    this.uniform = this.#enabled && !this.database.closed && alike && !this.connections.hook;
+    this.callers.review();
   }
 }

@@ -1,13 +1,14 @@
 import { type EntityManager, type EntityMetadata, EventType } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import { Bypass, OLD_FILTERS, sessionBypass } from '../base/bypass.ts';
+import { asBypass, Bypass, OLD_FILTERS } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
+import { andThen, atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import { Counters, type TableStats } from '../base/telemetry.ts';
-import type { CacheSet } from '../context/cache-set.ts';
-import { type Evaluated, evaluateFilters, type Filters, NO_FILTERS } from '../context/filters.ts';
-import { currentScope, outsideScopes, scopeEnables } from '../context/scopes.ts';
-import { isHarmless } from '../database/sql/settings.ts';
+import type { CacheSet, Place } from '../context/cache-set.ts';
+import { type Filters, NO_FILTERS } from '../context/filters.ts';
+import type { KeptPerContext, Visibility } from '../context/keepers.ts';
+import { Keepers } from '../context/keepers.ts';
 import type { Codecs } from '../keys/field.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { filtersRelationsAlike, inheritanceOf } from '../mikro-orm/compat.ts';
@@ -16,8 +17,9 @@ import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import { normalizeSchema, sourceNamesOf } from '../mikro-orm/table-names.ts';
 import type { Settings, TableOptions } from '../options/options.ts';
 import { Columns } from './columns.ts';
+import type { Selection } from './fetcher.ts';
 import { type Plan, planTable } from './plan.ts';
-import type { Held, View } from './snapshot-loader.ts';
+import { type Held, View } from './snapshot-loader.ts';
 import { TableKeys } from './table-keys.ts';
 
 /** Where one read goes, and in whose context. */
@@ -33,7 +35,7 @@ const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of
 });
 
 /** One cached entity in one ORM. Decides, for each read, which snapshot may answer it. */
-export class CachedTable {
+export class CachedTable implements KeptPerContext<View> {
   readonly binding: Binding;
   readonly meta: EntityMetadata;
   readonly name: string;
@@ -50,9 +52,11 @@ export class CachedTable {
   readonly keys: TableKeys;
   /** Refuses impossible keys before the catalog has been read. */
   readonly declaredCodecs: Codecs;
-  /** The finders' view for every caller, while `binding.uniform` holds. */
-  #home: View | undefined = undefined;
-  #fixedFilters: Filters | undefined = undefined;
+  readonly entities: readonly EntityMetadata[];
+  readonly filtered: readonly EntityMetadata[];
+  readonly refusal: Bypass | undefined;
+  readonly sessionReader: string | undefined;
+  readonly keepers: Keepers<View>;
   readonly #learned: LRUCache<string, Columns>;
 
   constructor(binding: Binding, meta: EntityMetadata, options: TableOptions, settings: Settings) {
@@ -72,53 +76,52 @@ export class CachedTable {
     this.declaredCodecs = new Columns(meta, binding.database.dialect).codecs();
     this.#learned = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
     this.keys = new TableKeys(meta, binding.orm.driver.getPlatform(), options);
+    this.entities = [meta];
+    this.filtered = this.plan.filtered;
+    this.refusal = this.plan.refusal;
+    this.sessionReader = meta.view || meta.props.some((prop) => prop.formula) ? 'a view or formula' : undefined;
+    this.keepers = new Keepers(binding.callers, this);
     this.unscoped =
       !options.where && !options.orderBy && this.plan.tree.size === 0 && !this.keys.specs.some((s) => s.subset);
   }
 
   /** The finders' rows, if memory can vouch for them in the caller's context now. */
   current(em: EntityManager | undefined): Held | undefined {
-    const home = this.#home;
-    if (home !== undefined && this.binding.uniform && outsideScopes()) return home.slot.fresh();
-    return this.#currentFor(em);
+    return (this.keepers.common() ?? this.#currentFor(em))?.slot.fresh();
   }
 
-  #currentFor(em: EntityManager | undefined): Held | undefined {
-    const route = this.route(em);
-    return route instanceof Promise || route.target instanceof Bypass ? undefined : route.target.slot.fresh();
+  #currentFor(em: EntityManager | undefined): View | undefined {
+    return atOnce(() => this.keepers.for(this.binding.callers.resolve(em)));
   }
 
   /** Where a finder's read goes. A promise only if a filter is async. */
   route(given: EntityManager | undefined): Route | Promise<Route> {
-    const { binding } = this;
-    const em = (given ?? binding.orm.em).getContext(false);
-    const context = em.getTransactionContext();
-    const transaction = binding.transactions.isOpen(context) ? context : undefined;
-    const realm = this.admit(em, transaction);
-    if (realm instanceof Bypass) return { em, transaction, target: realm };
-    if (this.plan.refusal) return { em, transaction, target: this.plan.refusal };
+    const caller = this.binding.callers.resolve(given);
+    const refused = (caught: unknown) => ({ ...caller, target: asBypass(caught) });
+    try {
+      const route = andThen(this.keepers.for(caller), (target): Route => ({ ...caller, target }));
+      return route instanceof Promise ? route.catch(refused) : route;
+    } catch (caught) {
+      return refused(caught);
+    }
+  }
 
-    const schema = normalizeSchema(binding.orm, this.plan.sources, em.schema);
-    const toView = (filters: Evaluated): Route => {
-      if (filters instanceof Bypass) return { em, transaction, target: filters };
-      if (this.plan.relationFilters && (filters.key || binding.hasFilters)) {
-        return { em, transaction, target: RELATION_FILTERS };
-      }
-      if (filters.key && !filtersRelationsAlike(binding.orm) && this.#filtersTargets(filters)) {
-        return { em, transaction, target: OLD_FILTERS };
-      }
-      const common = filters.fixed && !binding.filtersAdded;
-      if (common) this.#fixedFilters = filters;
-      // Without a scope, finders and the EntityManager share one snapshot.
-      const scoped = !this.unscoped || filters.key !== '' || this.hasLoadHooks();
-      const pin = schema === undefined && (common || filters.key === '');
-      const target = realm.view(this, { schema, filters, scoped }, pin);
-      if (pin && common && realm === binding.caches.main && this.settings.enabled) this.#home = target;
-      return { em, transaction, target };
-    };
-    const filters =
-      (!binding.filtersAdded && this.#fixedFilters) || evaluateFilters(em, this.plan.filtered, this.sourceNames);
-    return filters instanceof Promise ? filters.then(toView) : toView(filters);
+  refusalFor(em: EntityManager): Bypass | undefined {
+    return isOwnManager(em) ? new Bypass('disabled', 'the read is part of a load') : this.plan.rowRefusal;
+  }
+
+  placeFor({ filters, common, ...caller }: Visibility): Place<View> {
+    const { orm, callers } = this.binding;
+    if (this.plan.relationFilters && (filters.key || callers.hasFilters)) throw RELATION_FILTERS;
+    if (filters.key && !filtersRelationsAlike(orm) && this.#filtersTargets(filters)) throw OLD_FILTERS;
+    const schema = normalizeSchema(orm, this.plan.sources, caller.schema);
+    const scoped = !this.unscoped || filters.key !== '' || this.hasLoadHooks();
+    return this.#placeOf({ schema, filters, scoped }, schema === undefined && (common || filters.key === ''));
+  }
+
+  #placeOf(selection: Selection, pinned: boolean): Place<View> {
+    const key = `${+selection.scoped}${selection.schema ?? ''}\0${selection.filters.key}`;
+    return { key, pinned, make: (versions) => new View(this, selection, versions) };
   }
 
   #filtersTargets({ conditions }: Filters): boolean {
@@ -129,30 +132,16 @@ export class CachedTable {
   /** The view of every bare row in a schema. */
   wholeView(realm: CacheSet, emSchema: string | undefined): View {
     const schema = normalizeSchema(this.binding.orm, this.plan.rowSources, emSchema);
-    return realm.view(this, { schema, filters: NO_FILTERS, scoped: false }, schema === undefined);
+    return realm.hold(this, this.#placeOf({ schema, filters: NO_FILTERS, scoped: false }, schema === undefined));
   }
 
   /** The caches that may answer this caller, or why none may. */
   admit(em: EntityManager, transaction: object | undefined): CacheSet | Bypass {
-    const { binding, plan } = this;
-    const scope = currentScope();
-    const realm = binding.caches.setFor(scope);
-    if (!realm || !binding.enabled || !this.settings.enabled || !scopeEnables(scope, this.meta.class)) {
-      return new Bypass('disabled', 'the cache is disabled or closed');
+    try {
+      return this.binding.callers.admit({ em, transaction }, this);
+    } catch (caught) {
+      return asBypass(caught);
     }
-    if (isOwnManager(em)) return new Bypass('disabled', 'the read is part of a load');
-    if (plan.rowRefusal) return plan.rowRefusal;
-    const obstacle =
-      binding.connections.obstacle() ?? (transaction && binding.transactions.obstacle(transaction, this.sourceNames));
-    if (obstacle) return obstacle;
-    const session = em.getSessionContext?.();
-    if (session?.role) return sessionBypass('the session context sets a role');
-    const setting = session && Object.keys(session.variables ?? {}).find((name) => !isHarmless(name.toLowerCase()));
-    if (setting) return sessionBypass(`the session context sets '${setting}'`);
-    if (session && (this.meta.view || this.meta.props.some((prop) => prop.formula))) {
-      return sessionBypass('a view or formula could read the session context');
-    }
-    return realm;
   }
 
   hasLoadHooks(): boolean {
@@ -195,12 +184,11 @@ export class CachedTable {
 
   /** Called when the process's caches are replaced. */
   forget(): void {
-    this.#home = undefined;
     this.#learned.clear();
   }
 
   stats(): TableStats {
-    const views = this.binding.caches.setFor(currentScope())?.viewsOf(this) ?? [];
+    const views = this.keepers.inScope();
     const slots = views.map((view) => view.slot).filter((slot) => slot.value);
     const last = slots.toSorted((a, b) => b.loadedAt - a.loadedAt).at(0);
     return {

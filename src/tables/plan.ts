@@ -77,13 +77,17 @@ function refuseVolatile(expressions: readonly Expression[]): Bypass | undefined 
   return volatile && volatileBypass(volatile.label);
 }
 
-interface Host {
+export interface PlanHost {
   readonly orm: MikroORM;
   readonly database: Pick<Database, 'dialect'>;
   readonly unknownOptions: UnknownOptions;
 }
 
-export function planTable({ orm, database, unknownOptions }: Host, meta: EntityMetadata, options: TableOptions): Plan {
+export function planTable(
+  { orm, database, unknownOptions }: PlanHost,
+  meta: EntityMetadata,
+  options: TableOptions,
+): Plan {
   const { syntax } = database.dialect;
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);

@@ -5,7 +5,8 @@ import type { Query } from '../base/sql.ts';
 import { Borrower } from '../database/borrower.ts';
 import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
 import type { Expression } from '../database/sql/expression.ts';
-import { type Loaded, Versioned } from '../freshness/versioned.ts';
+import type { Loaded } from '../freshness/loader.ts';
+import { Versioned } from '../freshness/versioned.ts';
 import type { Versions } from '../freshness/versions.ts';
 import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import type { IndexedRows } from '../snapshot/indexed-rows.ts';
@@ -49,6 +50,7 @@ export class View {
     this.slot = new Versioned(versions, table.settings, {
       tables,
       load: (token, signal) => binding.database.shared(() => this.#load(token, signal)),
+      catalogChanged: () => this.#restsOnCatalog,
       slow: () => this.#whole.large,
       checked: (contents) => {
         counters.checks++;

@@ -1,0 +1,85 @@
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
+import type { Bypass } from '../base/bypass.ts';
+import type { Dialect } from '../database/dialects/dialect.ts';
+import type { Expression } from '../database/sql/expression.ts';
+import { pivotsAmong, storageOf, tableNamesOf } from '../mikro-orm/metadata.ts';
+import { sourceNamesOf } from '../mikro-orm/table-names.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import { KeySpec } from '../tables/key-spec.ts';
+import type { Plan, PlanHost } from '../tables/plan.ts';
+import { planTable } from '../tables/plan.ts';
+import { OwnerScope } from './owners.ts';
+
+/** One of a function's `dependsOn`, in one ORM. */
+export interface ResolvedDependency {
+  readonly meta: EntityMetadata;
+  readonly by: string | undefined;
+}
+
+/** Set for a list of the first dependency's rows. */
+export interface ListOptions {
+  readonly orderBy: object | undefined;
+}
+
+/** What a derived function depends on, in one ORM. */
+export class FunctionPlan {
+  readonly orm: MikroORM;
+  readonly dialect: Dialect;
+  /** The first dependency, which names it in errors and events. */
+  readonly meta: EntityMetadata;
+  readonly entities: readonly EntityMetadata[];
+  /** The entities whose tables its values depend on. */
+  readonly sources: readonly EntityMetadata[];
+  readonly sourceNames: readonly string[];
+  readonly expressions: readonly Expression[];
+  readonly filtered: readonly EntityMetadata[];
+  readonly refusal: Bypass | undefined;
+  readonly owners: readonly OwnerScope[];
+  /** The entities whose keys are compared in memory. */
+  readonly compared: readonly EntityMetadata[];
+  /** A list costs no more to read again than to check, and values with owners are expired one by one. */
+  readonly keepsByFingerprint: boolean;
+
+  constructor(
+    host: PlanHost,
+    tables: TablesByClass,
+    dependencies: readonly ResolvedDependency[],
+    list: ListOptions | undefined,
+  ) {
+    this.orm = host.orm;
+    this.dialect = host.database.dialect;
+    this.entities = dependencies.map(({ meta }) => meta);
+    this.meta = this.entities[0];
+    const plans = this.entities.map((meta, i) => {
+      const { dependsOn } = tables.get(meta.class)?.options ?? {};
+      return planTable(host, meta, { dependsOn, orderBy: i === 0 ? list?.orderBy : undefined });
+    });
+    this.sources = unique([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(host.orm, this.entities)]);
+    this.expressions = plans.flatMap(({ expressions }) => expressions);
+    this.sourceNames = sourceNamesOf(this.sources, this.expressions);
+    this.filtered = unique(plans.flatMap(({ filtered }) => filtered));
+    this.refusal = plans.find(({ refusal }) => refusal)?.refusal;
+    this.owners = this.#ownersOf(dependencies, plans);
+    this.compared = unique([...(list ? [this.meta] : []), ...this.owners.map(({ meta }) => meta)]);
+    this.keepsByFingerprint = !list && this.owners.length === 0;
+  }
+
+  keySpec(meta: EntityMetadata, by: readonly string[]): KeySpec {
+    return new KeySpec(0, meta, this.orm.driver.getPlatform(), { by }, []);
+  }
+
+  /** A table that is also read as a whole, or through another entity, has no owners. */
+  #ownersOf(dependencies: readonly ResolvedDependency[], plans: readonly Plan[]): OwnerScope[] {
+    const unowned = dependencies.flatMap(({ meta, by }, i) => {
+      const storage = storageOf(meta);
+      const owned = by && storage.length === 1 ? storage[0] : undefined;
+      return plans[i].sources.filter((source) => source !== owned).map((source) => tableNamesOf(source)[0]);
+    });
+    const scopes = dependencies.flatMap(({ meta, by }) => (by ? new OwnerScope(meta, this.keySpec(meta, [by])) : []));
+    return scopes.filter(({ table }) => !unowned.includes(table));
+  }
+}
+
+type TablesByClass = Pick<ReadonlyMap<unknown, CachedTable>, 'get'>;
+
+const unique = <T>(items: readonly T[]) => [...new Set(items)];

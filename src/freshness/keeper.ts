@@ -1,0 +1,58 @@
+import { Bypass, NOT_FRESH, refuseIf, TOO_SLOW } from '../base/bypass.ts';
+import type { Loader, Timing } from './loader.ts';
+import { Versioned } from './versioned.ts';
+import type { Versions } from './versions.ts';
+
+/** Keeps one value fresh, and hands it to callers. The protocol itself is in `Versioned`. */
+export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
+  readonly loader: L;
+  readonly #ttl: number;
+  #disposed = false;
+
+  constructor(versions: Versions, timing: Timing, loader: L) {
+    super(versions, timing, loader);
+    this.loader = loader;
+    this.#ttl = timing.ttl;
+  }
+
+  /** The value within its bound, checked or loaded if need be. Throws a `Bypass` if this caller must use SQL. */
+  async read(transaction: object | undefined): Promise<T> {
+    const fresh = this.fresh();
+    if (fresh !== undefined) return fresh;
+    refuseIf(this.loader.refusal?.());
+    if (!transaction) return this.#finish(this.get(), { awaited: true });
+    // The caller holds a connection, and the pool may have no other.
+    if (this.#ttl > 0) this.#finish(this.get(), { awaited: false }).catch(() => {});
+    throw NOT_FRESH;
+  }
+
+  /** As `read` outside a transaction, but waits as long as it takes, and tries again what was refused. */
+  warm(): Promise<T> {
+    return this.#finish(this.load(), { awaited: true });
+  }
+
+  /** The database has shown `value` to be old. One that has replaced it is left alone. */
+  outdated(value: T): void {
+    if (this.value === value) this.expire();
+  }
+
+  catalogChanged(): void {
+    if (this.loader.catalogChanged()) this.expire();
+  }
+
+  override dispose(): void {
+    this.#disposed = true;
+    super.dispose();
+  }
+
+  async #finish(loading: Promise<T | undefined>, load: { awaited: boolean }): Promise<T> {
+    const value = await loading.catch((error) => {
+      if (!(error instanceof Bypass)) this.loader.failed?.(error, load);
+      throw error;
+    });
+    // Nothing expires a keeper that has been let go.
+    if (this.#disposed) this.drop();
+    if (value === undefined) throw TOO_SLOW;
+    return value;
+  }
+}

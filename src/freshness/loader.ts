@@ -1,0 +1,37 @@
+import type { Bypass } from '../base/bypass.ts';
+import type { TableName } from '../base/sql.ts';
+import type { Changes } from './changes.ts';
+
+export interface Timing {
+  readonly ttl: number;
+  readonly expiresIn: number;
+  readonly staleIfError: number;
+}
+
+export interface Loaded<T> {
+  readonly value: T;
+  /** The fingerprint read with the rows. Absent if the store has none or failed to give it. */
+  readonly version?: string | undefined;
+}
+
+/** Makes the value that a keeper keeps: a snapshot, or a function's derived values. */
+export interface Loader<T> {
+  /** The tables whose versions, together, are the version of the value. */
+  readonly tables: readonly TableName[];
+  /** `token` is the version read before the call, on a store that has tokens. After `signal`, nobody wants the result. */
+  load(token: string | undefined, signal: AbortSignal): Promise<Loaded<T>>;
+  /** A view, a function or a trigger may have been redefined. Return whether that expires the value. */
+  catalogChanged(): boolean;
+  /** Why the last load found that nothing can be kept, for as long as it is not worth trying again. */
+  refusal?(): Bypass | undefined;
+  /** Whether a load takes seconds even when all is well. */
+  slow?(): boolean;
+  /** The store was asked; `value` is passed if it is still current. */
+  checked?(value: T | undefined): void;
+  /** Takes out of `value` what this process's commit changed. Return false if that cannot be told. */
+  narrow?(value: T, changes: Changes): boolean;
+  /** A load failed and the old value is served instead. Return false to let the error through. */
+  tolerate?(error: unknown): boolean;
+  /** A load failed. Unless it was `awaited`, no caller learns of that. */
+  failed?(error: unknown, load: { awaited: boolean }): void;
+}
