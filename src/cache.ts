@@ -3,8 +3,9 @@ import { type Clock, systemClock } from './base/clock.ts';
 import { FinderCacheError, show } from './base/errors.ts';
 import { type FinderCacheEvents, type TableStats, Telemetry } from './base/telemetry.ts';
 import { thisProcess } from './context/process.ts';
+import { warmForEntityManager } from './entity-manager/reader.ts';
 import { FinderSet } from './finder/finder-set.ts';
-import { warm, warmForEntityManager } from './finder/lookup.ts';
+import { warm } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import { attach, detach } from './lifecycle/attach.ts';
 import { Binding } from './lifecycle/binding.ts';
@@ -163,7 +164,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   #ormsOf(entity: unknown): CachingOrm[] {
     const binding = this.#binding;
     const table = binding?.watchlist.started && binding.tables.get(findMetadata(binding.orm, entity)?.class);
-    return table ? [{ member: table.binding.member, table }] : [];
+    return table ? [{ member: binding.member, table }] : [];
   }
 
   #tables(): CachedTable[] {

@@ -2,21 +2,10 @@ import { FinderCacheError, show } from './base/errors.ts';
 import type { TableName } from './base/sql.ts';
 import { notRegistered, registry } from './lifecycle/registry.ts';
 import { classOf } from './mikro-orm/entity.ts';
-import { tablesIn } from './mikro-orm/table-names.ts';
 import type { EntityHandle } from './options/entity-types.ts';
 import { type TriggerSql, triggerSql } from './stores/trigger-sql.ts';
-import type { CachedTable } from './tables/cached-table.ts';
 
 type Source = string | TableName | EntityHandle;
-
-/** The tables whose writes expire a cached entity. A view takes no such trigger; its `dependsOn` do. */
-export function triggerTables({ binding, plan }: CachedTable): TableName[] {
-  return tablesIn(
-    binding.orm,
-    plan.sources.filter((meta) => !meta.view),
-    undefined,
-  );
-}
 
 function tablesOf(source: Source): TableName[] {
   if (typeof source === 'string' && source !== '') {
@@ -26,7 +15,7 @@ function tablesOf(source: Source): TableName[] {
   if (classOf(source)) {
     const tables = registry.ormsOf(source).flatMap(({ table }) => table ?? []);
     if (tables.length === 0) throw notRegistered(source, "notifyTriggerSql() takes a table's name, as no ORM caches");
-    return tables.flatMap(triggerTables);
+    return tables.flatMap((table) => table.triggerTables);
   }
   if (typeof (source as TableName | null)?.name === 'string') return [source as TableName];
   const message = `notifyTriggerSql() got ${show(source)}. Pass table names, { schema, name } objects or cached entities.`;
@@ -38,7 +27,10 @@ function tablesOf(source: Source): TableName[] {
  * (`'country'`, `'geo.country'`) or cached entities; by default, every table that an open ORM's cache depends on.
  */
 export function notifyTriggerSql(tables?: Source | readonly Source[]): TriggerSql {
-  const names = tables === undefined ? registry.tables().flatMap(triggerTables) : [tables].flat().flatMap(tablesOf);
+  const names =
+    tables === undefined
+      ? registry.tables().flatMap((table) => table.triggerTables)
+      : [tables].flat().flatMap(tablesOf);
   if (names.length > 0) return triggerSql(names);
   const message = "notifyTriggerSql() has no tables. Pass their names, as in notifyTriggerSql(['country']).";
   throw new FinderCacheError('INVALID_ARGUMENT', message, { value: tables });

@@ -22,3 +22,6 @@ export function comparable(name: string): string {
   const { read } = new TextEncoder().encodeInto(name, new Uint8Array(MAX_BYTES));
   return name.slice(0, read).toLowerCase();
 }
+
+/** A table's name as a `??` parameter takes it. */
+export const dotted = ({ schema, name }: TableName) => (schema ? `${schema}.${name}` : name);

@@ -56,3 +56,8 @@ export function structuralKey(value: unknown, identify?: Identify): string | { v
     throw error;
   }
 }
+
+/** A primary key as text. Unlike `structuralKey`, it is for values that are known to be of the same types. */
+export function keyText(key: unknown): string {
+  return JSON.stringify(key, (_, value) => (typeof value === 'bigint' ? String(value) : value));
+}

@@ -38,16 +38,6 @@ export interface TableStats {
   lastError: Error | undefined;
 }
 
-export class Counters {
-  hits = 0;
-  misses = 0;
-  fallbacks = 0;
-  loads = 0;
-  checks = 0;
-  readonly bypasses: Partial<Record<BypassReason, number>> = {};
-  lastError: Error | undefined = undefined;
-}
-
 type EventName = keyof FinderCacheEvents;
 type Listener = (event: never) => unknown;
 

@@ -1,4 +1,4 @@
-import { Bypass } from '../base/bypass.ts';
+import { asBypass } from '../base/bypass.ts';
 import { messageOf, show } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
@@ -11,10 +11,9 @@ import type { Binding } from '../lifecycle/binding.ts';
 import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import type { Selection } from '../tables/fetcher.ts';
 import { Fetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { describe } from '../tables/load.ts';
-import { triggerTables } from '../triggers.ts';
 import { type Outcome, tablesNamed, UsageError } from './command.ts';
 import { byStore, withSession } from './store.ts';
 
@@ -65,16 +64,28 @@ function duplicatesIn(rows: readonly Data[], { fields }: KeySpec): unknown[] {
   return [...repeated.values()];
 }
 
-async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, report: Report): Promise<void> {
-  const { binding, meta, plan, settings } = table;
-  const { target } = await table.route(undefined);
-  const selection =
-    target instanceof Bypass ? { schema: undefined, filters: NO_FILTERS, scoped: true } : target.selection;
-  const fetcher = Fetcher.of(table, selection);
-  const sources = withNamedTables(tablesIn(binding.orm, plan.sources, undefined), plan.expressions);
-  const { description } = await describe(table, fetcher, sources);
+/** The rows that a finder would hold for the ORM's own EntityManager. */
+async function selectionOf(table: CachedTable): Promise<Selection> {
+  try {
+    return (await table.keepers.for(table.callers.resolve(undefined))).loader.selection;
+  } catch (caught) {
+    asBypass(caught);
+    return { schema: undefined, filters: NO_FILTERS, scoped: true };
+  }
+}
+
+async function checkTable(
+  binding: Binding,
+  table: CachedTable,
+  keys: Map<KeySpec, boolean>,
+  report: Report,
+): Promise<void> {
+  const { meta, plan, settings } = table;
+  const fetcher = Fetcher.of(table, await selectionOf(table));
+  const sources = withNamedTables(tablesIn(table.orm, plan.sources, undefined), plan.expressions);
+  const { description } = await table.describe(fetcher.query, fetcher.schema, { sources });
   const refusal =
-    (description && (await refusalOf(binding.database, fetcher.query, description, sources, plan.expressions))) ??
+    (description && (await refusalOf(table.database, fetcher.query, description, sources, plan.expressions))) ??
     plan.refusal ??
     binding.connections.obstacle();
   if (refusal) {
@@ -119,10 +130,14 @@ async function checkStore(binding: Binding, store: VersionStore, tables: CachedT
   const listens = await withSession(binding, store, async (session) => {
     const query = binding.database.client.query;
     // Reading a fingerprint would scan the tables, and their own checks have reached the database.
-    if (!session.fingerprints) await session.read(tables.flatMap(triggerTables), query);
+    if (!session.fingerprints)
+      await session.read(
+        tables.flatMap((table) => table.triggerTables),
+        query,
+      );
     return session.fingerprints && session.ready !== undefined;
   });
-  for (const name of new Set(listens ? tables.flatMap(triggerTables).map(regclass) : [])) {
+  for (const name of new Set(listens ? tables.flatMap((table) => table.triggerTables).map(regclass) : [])) {
     const sql = `select 1 from pg_trigger where tgrelid = to_regclass(?) and tgname = ? and tgenabled in ('O', 'A')`;
     if ((await binding.database.query(sql, [name, TRIGGER])).length > 0) continue;
     report(
@@ -150,7 +165,7 @@ export async function check(binding: Binding, args: readonly string[]): Promise<
     const report = about(table.name);
     const given = parts.flatMap(([entity, ...key]) => (entity === table.name && key.length > 0 ? key.join('.') : []));
     if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
-    await checkTable(table, keysOf(table, given), report).catch((error) =>
+    await checkTable(binding, table, keysOf(table, given), report).catch((error) =>
       report('error', 'load', `The table could not be read: ${messageOf(error)}`),
     );
   }

@@ -1,7 +1,6 @@
 import { DatabaseDriver, MikroORM, type Options } from '@mikro-orm/core';
 import { FinderCache } from '../cache.ts';
 import { triggerSql } from '../stores/trigger-sql.ts';
-import { triggerTables } from '../triggers.ts';
 import { check } from './check.ts';
 import { bindingOf, type Outcome, requirePostgres, tablesNamed, unusable } from './command.ts';
 import { invalidate } from './invalidate.ts';
@@ -24,7 +23,7 @@ async function perform(orm: MikroORM, command: Command): Promise<Outcome> {
   if (command.name === 'suggest') return suggest(orm, command.maxRows, command.minReads);
   if (command.name !== 'triggers') return (command.name === 'check' ? check : invalidate)(bindingOf(orm), command.args);
   requirePostgres(orm, 'triggers');
-  const sql = triggerSql(tablesNamed(bindingOf(orm), command.args).flatMap(triggerTables));
+  const sql = triggerSql(tablesNamed(bindingOf(orm), command.args).flatMap((table) => table.triggerTables));
   return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
 }
 

@@ -1,5 +1,6 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
+import { keyText } from '../base/structural.ts';
 import { isListedSteady } from '../database/sql/functions.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
 import { type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
@@ -131,9 +132,9 @@ export class ListQuery {
     for (let from = 0; from < keys.length; from += this.#batch) {
       // With the condition, as a row may have left the list within the bound, and now be another owner's.
       const slice = { $and: [where, this.#among(keys.slice(from, from + this.#batch))] };
-      for (const row of await this.#find(em, slice, { ...rest })) found.set(textOf(helper(row).getPrimaryKey()), row);
+      for (const row of await this.#find(em, slice, { ...rest })) found.set(keyText(helper(row).getPrimaryKey()), row);
     }
-    return keys.flatMap((key) => found.get(textOf(key)) ?? []);
+    return keys.flatMap((key) => found.get(keyText(key)) ?? []);
   }
 
   /** A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
@@ -179,5 +180,3 @@ export class ListQuery {
     return found;
   }
 }
-
-const textOf = (key: unknown) => JSON.stringify(key, (_, value) => (typeof value === 'bigint' ? String(value) : value));

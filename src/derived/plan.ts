@@ -1,5 +1,6 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { Bypass } from '../base/bypass.ts';
+import { unique } from '../base/lists.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import type { Expression } from '../database/sql/expression.ts';
 import { pivotsAmong, storageOf, tableNamesOf } from '../mikro-orm/metadata.ts';
@@ -81,5 +82,3 @@ export class FunctionPlan {
 }
 
 type TablesByClass = Pick<ReadonlyMap<unknown, CachedTable>, 'get'>;
-
-const unique = <T>(items: readonly T[]) => [...new Set(items)];

@@ -5,7 +5,6 @@ import { isPlain } from '../base/structural.ts';
 import type { Field } from '../keys/field.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { embeddedProperties, isPlainColumn, ownProperties, type Properties } from './condition.ts';
-import { ranksOf } from './ranks.ts';
 import type { Reader } from './reader.ts';
 
 export interface Term {
@@ -37,7 +36,7 @@ export function parseOrder(table: CachedTable, orderBy: unknown): Term[] | Bypas
       typeof text === 'string' && isPlainColumn(prop) && !prop.customOrder && DIRECTION.exec(text.toLowerCase());
     if (!match) return false;
     const descending = match[1] === 'desc';
-    const nullsLast = match[2] ? match[2] === 'last' : table.binding.database.dialect.nullsLast !== descending;
+    const nullsLast = match[2] ? match[2] === 'last' : table.database.dialect.nullsLast !== descending;
     for (const field of table.keys.forColumns([prop.name]).fields) terms.push({ field, descending, nullsLast });
     return true;
   };
@@ -70,8 +69,7 @@ async function sortKeys(reader: Reader, rows: readonly Data[], field: Field): Pr
   }
   const unsortable = refusal(`only the database can sort by '${field.property}'`);
   if (!values.every((value) => value === null || typeof value === 'string')) return unsortable;
-  const ranks = await ranksOf(reader, field);
-  if (ranks instanceof Bypass) return ranks;
+  const ranks = await reader.ranks(field);
   const keys = values.map((value) => (value === null ? null : ranks.get(value as string)));
   // The ranks were read after the rows, and a value may have gone in between.
   const gone = new Bypass('order', 'the table has changed since it was loaded', { passing: true });

@@ -1,125 +1,91 @@
-import { Bypass, volatileBypass } from '../base/bypass.ts';
+import { asBypass, Bypass, TOO_SLOW, volatileBypass } from '../base/bypass.ts';
+import type { MaybeAsync } from '../base/maybe-async.ts';
+import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import type { CacheSet } from '../context/cache-set.ts';
-import type { Key } from '../keys/codec.ts';
-import type { Codecs } from '../keys/field.ts';
-import { answerId, ask } from '../tables/ask.ts';
+import type { Codecs, Field } from '../keys/field.ts';
+import type { IndexSpec, Wanted } from '../snapshot/key.ts';
+import type { OnMiss, Ranks, Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { Fetcher } from '../tables/fetcher.ts';
-import type { KeySpec } from '../tables/key-spec.ts';
-import { PartialRows } from '../tables/partial-rows.ts';
-import type { Held, View } from '../tables/snapshot-loader.ts';
 import type { ReadOptions } from './options.ts';
 
-/** How often the database is asked about a key that memory lacks: never, once per `ttl`, or each time. */
-export type OnMiss = 'never' | 'once' | 'always';
+const UNLOADED = new Bypass('unavailable', 'the table could not be loaded', { passing: true });
 
-export interface Wanted {
-  readonly values: readonly unknown[];
-  readonly cast: Key;
+/** A read that memory may answer, whatever its shape. */
+export interface Admitted {
+  readonly table: CachedTable;
+  readonly caches: CacheSet;
+  readonly transaction: object | undefined;
+}
+
+/** Throws a `Bypass` if this caller must read the table from SQL. */
+export function admit(table: CachedTable, { em, ctx }: ReadOptions): Admitted {
+  const caller = table.callers.ofRead(em, ctx);
+  const caches = table.callers.admit(caller, table);
+  const personal = table.plan.rowExpressions.find((one) => one.differsNow?.());
+  if (personal) throw volatileBypass(personal.label);
+  return { table, caches, transaction: caller.transaction };
 }
 
 /** The bare rows of one table, for one read through an EntityManager. */
 export class Reader {
   readonly table: CachedTable;
-  readonly view: View;
-  readonly contents: Held;
-  readonly transaction: object | undefined;
-
-  /** The caches that may answer this read, whatever its shape, or why none may. */
-  static admit(table: CachedTable, { em, ctx }: ReadOptions): CacheSet | Bypass {
-    const realm = table.admit(em, table.binding.transactions.isOpen(ctx) ? ctx : undefined);
-    const personal = realm instanceof Bypass ? undefined : table.plan.rowExpressions.find((one) => one.differsNow?.());
-    return personal ? volatileBypass(personal.label) : realm;
-  }
+  readonly codecs: Codecs;
+  readonly #snapshot: Snapshot;
+  readonly #transaction: object | undefined;
 
   /** A promise only if the table must be checked or loaded first. */
-  static open(table: CachedTable, realm: CacheSet, { ctx }: ReadOptions, schema: string | undefined) {
-    const transaction = table.binding.transactions.isOpen(ctx) ? ctx : undefined;
-    const view = table.wholeView(realm, schema);
-    const open = (contents: Held | Bypass) =>
-      contents instanceof Bypass ? contents : new Reader(table, view, contents, transaction);
-    const fresh = view.slot.fresh();
-    if (fresh) return open(fresh);
-    return view.contents(transaction).then(open, (error) => {
-      view.report(error, 'the read goes to SQL');
-      return new Bypass('unavailable', 'the table could not be loaded', { passing: true });
-    });
+  static open({ table, caches, transaction }: Admitted, schema: string | undefined): MaybeAsync<Reader> {
+    const keeper = table.bareKeeper(caches, schema);
+    const fresh = keeper.fresh();
+    if (fresh) return new Reader(table, fresh, transaction);
+    return keeper.read(transaction).then(
+      (snapshot) => new Reader(table, snapshot, transaction),
+      (error) => {
+        if (error instanceof Bypass) throw error;
+        table.monitor.loadFailed(error, 'the read goes to SQL');
+        throw UNLOADED;
+      },
+    );
   }
 
-  private constructor(table: CachedTable, view: View, contents: Held, transaction: object | undefined) {
+  private constructor(table: CachedTable, snapshot: Snapshot, transaction: object | undefined) {
     this.table = table;
-    this.view = view;
-    this.contents = contents;
-    this.transaction = transaction;
+    this.codecs = snapshot.codecs;
+    this.#snapshot = snapshot;
+    this.#transaction = transaction;
   }
 
-  get codecs(): Codecs {
-    return this.contents.codecs;
+  get all(): readonly Data[] | undefined {
+    return this.#snapshot.whole?.data;
   }
 
-  /** Whether every row's key can be compared here. */
-  canIndex(spec: KeySpec): boolean {
-    const { contents } = this;
-    if (contents instanceof PartialRows) return !contents.index(spec).codecs.some((codec) => codec.asks);
-    return contents.index(spec).keys.exact;
+  canIndex(spec: IndexSpec): boolean {
+    return this.#snapshot.canIndex(spec);
   }
 
-  /** The rows for each key. A promise only if the database is asked. */
-  byKeys(spec: KeySpec, wanted: readonly Wanted[], onMiss: OnMiss): Data[][] | Promise<Data[][]> {
-    const { contents } = this;
-    if (contents instanceof PartialRows) return this.#byKeysOnDemand(contents, spec, wanted, onMiss);
-    const { keys } = contents.index(spec);
-    const found = wanted.map(({ cast }) => keys.get(cast).map((position) => contents.data[position]));
-    if (onMiss === 'never' || found.every((rows) => rows.length > 0)) return found;
-
-    const missed = found.flatMap((rows, i) => (rows.length > 0 ? [] : i));
-    this.table.counters.misses += missed.length;
-    const { known } = contents.answers;
-    const open = missed.filter((i) => onMiss === 'always' || known.get(answerId(spec, wanted[i]))?.length !== 0);
-    if (open.length === 0) return found;
-    const questions = open.map((i) => wanted[i]);
-    return this.#ask(spec, questions).then((answers) => {
-      answers.forEach((rows, i) => {
-        found[open[i]] = rows;
-        if (rows.length === 0 && !this.transaction) known.set(answerId(spec, questions[i]), []);
-      });
-      return found;
-    });
+  byKeys(spec: IndexSpec, wanted: readonly Wanted[], onMiss: OnMiss): MaybeAsync<Data[][]> {
+    return this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
   }
 
-  /** The rows of several keys in the table's own order, which is how a scan of it would return them. */
-  merge(spec: KeySpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[] {
-    const { contents } = this;
-    if (contents instanceof PartialRows) return found.flat();
-    const { keys } = contents.index(spec);
-    const held = wanted.map(({ cast }) => keys.get(cast));
-    const positions = held.flat().sort((a, b) => a - b);
-    return [...positions.map((position) => contents.data[position]), ...found.filter((_, i) => !held[i].length).flat()];
+  merge(spec: IndexSpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[] {
+    return this.#snapshot.merge(spec, wanted, found);
   }
 
-  #byKeysOnDemand(held: PartialRows, spec: KeySpec, wanted: readonly Wanted[], onMiss: OnMiss) {
-    const found = wanted.map((key) => held.held(spec, key)?.data.slice());
-    const open = found.flatMap((rows, i) => (!rows || (rows.length === 0 && onMiss === 'always') ? i : []));
-    if (open.length === 0) return found as Data[][];
-    this.table.counters.misses += open.length;
-    const questions = open.map((i) => wanted[i]);
-    return held.fetch(spec, questions, this.transaction).then((entries) => {
-      entries.forEach(({ data }, i) => {
-        found[open[i]] = data.slice();
-      });
-      return found as Data[][];
-    });
+  ranks(field: Field): MaybeAsync<Ranks> {
+    return this.#snapshot.ranks(field, this.#transaction);
   }
+}
 
-  async #ask(spec: KeySpec, questions: readonly Wanted[]): Promise<Data[][]> {
-    const { table, view, contents, transaction } = this;
-    const fetcher = Fetcher.of(table, view.selection, transaction);
-    const found = await ask(table, spec, fetcher, contents.index(spec).codecs, questions, transaction !== undefined);
-    const count = found.flat().length;
-    table.fellBack(questions.length, count);
-    // A row that the snapshot lacks means that the table has changed.
-    if (count > 0 && view.slot.value === contents) view.slot.expire();
-    return found.map((rows) => rows.map(({ data }) => data));
+/** Loads the rows that EntityManager reads use, where they are not those of the finders. */
+export async function warmForEntityManager(table: CachedTable): Promise<void> {
+  const { em, transaction } = table.callers.resolve(undefined);
+  const admitted = table.settings.entityManager && atOnce(() => admit(table, { em, ctx: transaction }));
+  if (!admitted) return;
+  try {
+    await Reader.open(admitted, em.schema);
+  } catch (caught) {
+    // Any other bypass is no fault: a table that 'where' narrows may be too large to hold whole.
+    if (asBypass(caught) === TOO_SLOW) await table.bareKeeper(admitted.caches, em.schema).warm().catch(asBypass);
   }
 }

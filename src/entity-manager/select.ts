@@ -1,11 +1,10 @@
 import { Bypass } from '../base/bypass.ts';
 import type { Data } from '../base/sql.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { Wanted } from '../snapshot/key.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { PartialRows } from '../tables/partial-rows.ts';
 import { type Clause, castKeys, compileTest, type Test } from './condition.ts';
-import type { Reader, Wanted } from './reader.ts';
+import type { Reader } from './reader.ts';
 
 const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key", {
   remedy: "Give one, or use mode: 'table'",
@@ -46,15 +45,15 @@ export function select(
   clauses: readonly Clause[],
   loadsReference: (spec: KeySpec) => boolean,
 ): readonly Data[] | Bypass | Promise<readonly Data[] | Bypass> {
-  const { table, codecs, contents } = reader;
+  const { table, codecs, all } = reader;
   const unique = uniqueClause(table, clauses);
   const leading = unique ?? clauses.find(({ keys }) => keys);
   const rest = clauses.filter((clause) => clause !== leading);
   const test = rest.length > 0 ? compileTest(rest, codecs) : undefined;
   if (test instanceof Bypass) return test;
-  if (contents instanceof PartialRows && !unique) return NEEDS_KEY;
+  if (!all && !unique) return NEEDS_KEY;
   if (!leading?.keys) {
-    const { data } = contents as IndexedRows;
+    const data = all as readonly Data[];
     return test ? matching(data, test) : data;
   }
 

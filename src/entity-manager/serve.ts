@@ -1,5 +1,5 @@
 import type { EntityMetadata } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
+import { asBypass, Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
 import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
@@ -23,7 +23,7 @@ import {
 } from './joins.ts';
 import { type ReadOptions, refuseOptions, refuseOwnerOptions } from './options.ts';
 import { arrange, parseOrder, type Term } from './order.ts';
-import { Reader } from './reader.ts';
+import { admit, Reader } from './reader.ts';
 import { select } from './select.ts';
 import { stitch, surviving } from './stitch.ts';
 import { type Substitute, Substitutes } from './substitute.ts';
@@ -62,8 +62,7 @@ async function selectRows(
   sorted: boolean,
 ): Promise<Selected | Bypass> {
   const { binding, meta, where, options } = read;
-  const realm = Reader.admit(table, options);
-  if (realm instanceof Bypass) return realm;
+  const admitted = admit(table, options);
   const clauses =
     refuseOptions(options) ?? refuseJoinOptions(binding, meta, joins, options) ?? parseCondition(table, where);
   if (clauses instanceof Bypass) return clauses;
@@ -80,9 +79,8 @@ async function selectRows(
       remedy: POPULATE_APART,
     });
 
-  const opening = Reader.open(table, realm, options, options.schema);
+  const opening = Reader.open(admitted, options.schema);
   const reader = opening instanceof Promise ? await opening : opening;
-  if (reader instanceof Bypass) return reader;
   let substitutes = NO_SUBSTITUTES;
   if (joins.length > 0) {
     const search = new Substitutes(binding, meta, where, options, true);
@@ -116,8 +114,8 @@ async function findInMemory(read: Read, table: CachedTable, joins: readonly Join
   const rows = arranged.map(copyData);
   const refused = joins.length > 0 && (await stitch(rows, joins, substitutes, options.em));
   if (refused) return refused;
-  table.counters.hits++;
-  for (const substitute of substitutes.values()) substitute.reader.table.counters.hits++;
+  table.monitor.hits++;
+  for (const substitute of substitutes.values()) substitute.reader.table.monitor.hits++;
   return rows;
 }
 
@@ -135,10 +133,10 @@ async function findWithoutJoins(read: Read, joins: readonly Join[], send: (optio
   const [first] = search.found.keys();
   const strategy = options.strategy && overrulesHints(binding, first, options) ? undefined : options.strategy;
   const rows = await send({ ...options, populate, strategy });
-  const refused = await stitch(rows, joins, search.found, options.em);
+  const refused = await stitch(rows, joins, search.found, options.em).catch(asBypass);
   for (const { reader } of search.found.values()) {
     if (refused) bypassed(reader.table, refused);
-    else reader.table.counters.hits++;
+    else reader.table.monitor.hits++;
   }
   return refused ? send(options) : rows;
 }
@@ -151,11 +149,13 @@ export function find(read: Read, send: (options: ReadOptions) => Promise<Data[]>
   const joins = joinsOf(binding, meta, options.populate, options);
   const fromSql = () => (reachCache(joins) ? findWithoutJoins(read, joins, send) : send(options));
   if (!table) return fromSql();
-  return findInMemory(read, table, joins).then((rows) => {
-    if (!(rows instanceof Bypass)) return rows;
-    bypassed(table, rows);
-    return fromSql();
-  });
+  return findInMemory(read, table, joins)
+    .catch(asBypass)
+    .then((rows) => {
+      if (!(rows instanceof Bypass)) return rows;
+      bypassed(table, rows);
+      return fromSql();
+    });
 }
 
 /** As `find`, for `driver.count`. */
@@ -171,13 +171,13 @@ export function count(read: Read, send: () => Promise<number>): Promise<number> 
             remedy: "Count without 'populate'",
           }),
         )
-      : selectRows(read, table, joins, false);
+      : selectRows(read, table, joins, false).catch(asBypass);
   return selecting.then((selected) => {
     if (selected instanceof Bypass) {
       bypassed(table, selected);
       return send();
     }
-    table.counters.hits++;
+    table.monitor.hits++;
     return selected.rows.length;
   });
 }

@@ -1,6 +1,6 @@
 import { EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
+import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import { attached } from '../hooks/attached.ts';
@@ -13,7 +13,7 @@ import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { isPlainColumn } from './condition.ts';
 import { intentOf } from './intent.ts';
-import { Reader } from './reader.ts';
+import { admit } from './reader.ts';
 
 /**
  * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
@@ -37,12 +37,12 @@ function isEmpty(object: object | undefined): boolean {
 
 /** The unique properties that MikroORM would compare as given; none if it would add a condition or a join. */
 function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
-  const { meta, plan, keys, binding, settings } = table;
+  const { meta, plan, keys, orm, settings } = table;
   const bare =
     settings.entityManager &&
     !inheritanceOf(meta) &&
     !meta.props.some((prop) => prop.eager || isInverseOne(prop)) &&
-    [binding.orm.config.get('filters'), ...plan.filtered.map(({ filters }) => filters)].every(isEmpty);
+    [orm.config.get('filters'), ...plan.filtered.map(({ filters }) => filters)].every(isEmpty);
   const props = keys.unique.flatMap((names) => (bare && names.length === 1 && meta.properties[names[0]]) || []);
   const plain = props.filter((prop) => prop.kind === ReferenceKind.SCALAR && !prop.customType && isPlainColumn(prop));
   const found = new Map(plain.map(({ name }) => [name, keys.forColumns([name])]));
@@ -51,10 +51,9 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
 }
 
 function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
-  const { binding, meta } = table;
-  const { config } = binding.orm;
-  if (binding.callers.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global)
-    return undefined;
+  const { callers, meta } = table;
+  const { config } = table.orm;
+  if (callers.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
   const names = isPlain(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
   const value = isPlain(where) ? where[names[0] as string] : where;
   // MikroORM takes a bare 0 or '' for no condition.
@@ -64,20 +63,20 @@ function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
 }
 
 function rowFor(em: EntityManager, { table, spec, value }: Lookup): Data | undefined {
-  const realm = Reader.admit(table, { em, ctx: em.getTransactionContext() });
-  if (realm instanceof Bypass || (em as unknown as Internals).signal?.aborted) return undefined;
-  return table.wholeView(realm, em.schema).slot.fresh()?.only(spec, value);
+  const admitted = atOnce(() => admit(table, { em, ctx: em.getTransactionContext() }));
+  if (!admitted || (em as unknown as Internals).signal?.aborted) return undefined;
+  return table.bareKeeper(admitted.caches, em.schema).fresh()?.only(spec, value);
 }
 
 async function findOne(caller: EntityManager, lookup: Lookup, where: unknown, usual: (options?: object) => unknown) {
-  const { meta, counters } = lookup.table;
+  const { meta, monitor } = lookup.table;
   const em = caller.getContext();
   const unitOfWork = em.getUnitOfWork();
   if (unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
   await (em as unknown as Internals).tryFlush(meta.class, {});
   const data = rowFor(em, lookup);
   if (!data) return usual({ flushMode: FlushMode.COMMIT });
-  counters.hits++;
+  monitor.hits++;
   const options = { merge: true, schema: em.schema, convertCustomTypes: true };
   const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
   helper(entity).setSerializationContext({ populate: [] });

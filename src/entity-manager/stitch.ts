@@ -7,11 +7,11 @@ import { castKey } from '../keys/codec.ts';
 import type { Field } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
+import type { Wanted } from '../snapshot/key.ts';
 import { fieldsOf } from '../tables/columns.ts';
 import { asJoined } from './joined-row.ts';
 import type { Join } from './joins.ts';
 import { arrange } from './order.ts';
-import type { Wanted } from './reader.ts';
 import { matching } from './select.ts';
 import type { Substitute } from './substitute.ts';
 

@@ -1,5 +1,5 @@
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
+import { asBypass, Bypass } from '../base/bypass.ts';
 import { isPlain } from '../base/structural.ts';
 import type { Binding } from '../lifecycle/binding.ts';
 import { collectionOrder, joinsAsItFinds } from '../mikro-orm/compat.ts';
@@ -13,7 +13,7 @@ import { type Join, lazyPropertyIn, POPULATE_APART } from './joins.ts';
 import { Mentions } from './mentions.ts';
 import type { ReadOptions } from './options.ts';
 import { parseOrder, type Term } from './order.ts';
-import { Reader } from './reader.ts';
+import { admit, Reader } from './reader.ts';
 
 /** How memory stands in for a join. */
 export interface Substitute {
@@ -72,7 +72,7 @@ export class Substitutes {
       joins.map(async (join) => {
         const [below, own] = await Promise.all([
           this.find(join.children, refusal, false),
-          join.tables[0] && this.#substitute(join, join.tables[0], joins, refusal, top),
+          join.tables[0] && this.#substitute(join, join.tables[0], joins, refusal, top).catch(asBypass),
         ]);
         if (own instanceof Bypass) this.refused.set(join, own);
         else if (own && !below) this.refused.set(join, this.#because(join));
@@ -129,8 +129,7 @@ export class Substitutes {
     top: boolean,
   ): Promise<Substitute | Bypass> {
     const { prop } = join;
-    const realm = Reader.admit(table, this.#options);
-    if (realm instanceof Bypass) return realm;
+    const admitted = admit(table, this.#options);
     const refused = refusal ?? this.#binding.unknownOptions.inProperty(join.owner, prop);
     if (refused) return refused;
     const twice = siblings.some((other) => other !== join && other.prop === prop);
@@ -146,8 +145,7 @@ export class Substitutes {
 
     // A join takes its schema from the ORM or the owner, where a query of its own would take the caller's.
     const configured = target.schema === '*' ? undefined : this.#binding.orm.config.get('schema');
-    const reader = await Reader.open(table, realm, this.#options, configured ?? this.#ownerSchema);
-    if (reader instanceof Bypass) return reader;
+    const reader = await Reader.open(admitted, configured ?? this.#ownerSchema);
     const spec = table.keys.forColumns(isToOne(prop) ? [prop.targetKey ?? target.primaryKeys].flat() : [prop.mappedBy]);
     if (!reader.canIndex(spec)) return this.#keep(join, 'only the database can compare its key');
     const test = clauses.length > 0 ? compileTest(clauses, reader.codecs) : undefined;

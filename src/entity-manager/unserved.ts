@@ -1,6 +1,6 @@
 // Reads that pass `Driver.find` by. Memory answers none of them, but none goes to SQL in silence.
 import type { EntityManager, EntityMetadata, EntityProperty } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
+import { asBypass, Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { currentScope } from '../context/scopes.ts';
 import { attached } from '../hooks/attached.ts';
@@ -11,11 +11,11 @@ import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { type Join, joinsOf, servedTables } from './joins.ts';
 import type { ReadOptions } from './options.ts';
-import { Reader } from './reader.ts';
+import { admit } from './reader.ts';
 
 /** Counts a read that goes to SQL, and inside `cachedOnly` refuses it. */
 export function bypassed(table: CachedTable, bypass: Bypass): void {
-  table.bypassed(bypass);
+  table.monitor.bypassed(bypass);
   if (bypass.passing || bypass.reason === 'disabled' || !currentScope().cachedOnly) return;
   const message = `A read inside cachedOnly() needs SQL: ${bypass.detail} To allow the read, wrap it in disable().`;
   throw new FinderCacheError('NOT_CACHED', message, { entity: table.name, value: bypass.reason });
@@ -32,14 +32,23 @@ const manyToMany = (prop: EntityProperty) =>
 const joinedTables = (joins: readonly Join[]): CachedTable[] =>
   joins.flatMap(({ tables, keyOnly, children }) => [...(keyOnly ? [] : tables), ...joinedTables(children)]);
 
+/** In a passing state too, the read's shape is what keeps it from memory. */
+function lastingObstacle(table: CachedTable, options: ReadOptions): Bypass | undefined {
+  try {
+    admit(table, options);
+    return undefined;
+  } catch (caught) {
+    const bypass = asBypass(caught);
+    return bypass.passing ? undefined : bypass;
+  }
+}
+
 function report(binding: Binding, entities: readonly EntityMetadata[], given: Partial<ReadOptions>, why: Bypass): void {
   const options = { ...given, em: given.em ?? binding.orm.em.getContext(false) };
   if (isOwnManager(options.em)) return;
   const joins = entities.flatMap((meta) => joinsOf(binding, meta, options.populate, options));
   for (const table of new Set([...servedTables(binding, entities), ...joinedTables(joins)])) {
-    const admitted = Reader.admit(table, options);
-    // In a passing state too, the read's shape is what keeps it from memory.
-    bypassed(table, admitted instanceof Bypass && !admitted.passing ? admitted : why);
+    bypassed(table, lastingObstacle(table, options) ?? why);
   }
 }
 

@@ -1,33 +1,23 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { thisProcess } from '../context/process.ts';
 import { type CachingOrm, registry } from '../lifecycle/registry.ts';
 import { entityName } from '../mikro-orm/entity.ts';
-import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { Hits } from '../snapshot/hits.ts';
-import type { Index } from '../snapshot/indexed-rows.ts';
-import type { RowIndex } from '../snapshot/recent-rows.ts';
-import type { CachedTable } from '../tables/cached-table.ts';
-import type { KeySpec } from '../tables/key-spec.ts';
+import type { Repeats } from '../snapshot/snapshot.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
-import { contentsFor, listAll, lookUp, lookUpNow, only, warm } from './lookup.ts';
+import type { FinderKey } from './lookup.ts';
+import { listAll, lookUp, lookUpNow, warm, wholeTable } from './lookup.ts';
 
 export type By = string | readonly string[] | undefined;
 
 export type FindOrms = (em: EntityManager | undefined) => readonly CachingOrm[];
 
-/** A finder's table and key in one ORM. */
-export interface Target {
-  readonly table: CachedTable;
-  readonly spec: KeySpec;
-}
-
 /** The `Finder` of types.ts. It can be made before the ORM starts, and finds its table when used. */
 export class TableFinder {
   /** Set while exactly one ORM can be meant, for `#generation` of the process. */
-  #target: Target | undefined = undefined;
-  /** In place of a target, the finder of the copy of this package that serves that ORM. */
+  #own: FinderKey | undefined = undefined;
+  /** In its place, the finder of the copy of this package that serves that ORM. */
   #delegate: TableFinder | undefined = undefined;
   #generation = -1;
   #byManager: WeakMap<EntityManager, TableFinder> | undefined = undefined;
@@ -44,63 +34,59 @@ export class TableFinder {
   }
 
   find(key: unknown): Promise<object | null> {
-    return this.#repeat(this.#index()?.found, key) ?? this.#find(key);
+    return this.#repeat(this.#repeats()?.found, key) ?? this.#find(key);
   }
 
   findOrFail(key: unknown): Promise<object> {
-    return this.#repeat(this.#index()?.found, key) ?? this.#findOrFail(key);
+    return this.#repeat(this.#repeats()?.found, key) ?? this.#findOrFail(key);
   }
 
   peek(key: unknown): object | undefined {
-    return this.#repeat(this.#index()?.peeked, key) ?? this.#peek(key);
+    return this.#repeat(this.#repeats()?.peeked, key) ?? this.#peek(key);
   }
 
   async findMany(keys: Iterable<unknown>): Promise<(object | null)[]> {
-    const target = this.#resolve();
-    if (isDelegate(target)) return target.findMany(keys);
-    if (typeof keys !== 'object' || !keys?.[Symbol.iterator])
-      throw target.spec.invalid(keys, 'findMany() an array of keys');
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.findMany(keys);
+    const iterable = typeof keys === 'object' && keys?.[Symbol.iterator];
+    if (!iterable) throw resolved.spec.invalid(keys, 'findMany() an array of keys');
     const list = [...keys];
-    const found = await lookUp(target, this.#em, list);
-    return found.map((rows, i) => only(target.spec, list[i], rows));
+    const found = await lookUp(resolved, this.#em, list);
+    return found.map((rows, i) => resolved.spec.only(list[i], rows) ?? null);
   }
 
   async findAll(key: unknown): Promise<readonly object[]> {
-    const target = this.#resolve();
-    if (isDelegate(target)) return target.findAll(key);
-    const [rows] = await lookUp(target, this.#em, [key]);
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.findAll(key);
+    const [rows] = await lookUp(resolved, this.#em, [key]);
     return Object.freeze(rows);
   }
 
   async all(): Promise<readonly object[]> {
-    const target = this.#resolve();
-    return isDelegate(target) ? target.all() : listAll(target, this.#em);
+    const resolved = this.#resolve();
+    return isDelegate(resolved) ? resolved.all() : listAll(resolved, this.#em);
   }
 
   async snapshot(): Promise<KeyedSnapshot> {
-    const target = this.#resolve();
-    if (isDelegate(target)) return target.snapshot();
-    return KeyedSnapshot.of(await contentsFor(target.table, this.#em), target.spec);
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.snapshot();
+    return KeyedSnapshot.of(await wholeTable(resolved.table, this.#em), resolved.spec);
   }
 
   async load(): Promise<void> {
-    const target = this.#resolve();
-    await (isDelegate(target) ? target.load() : warm(target.table, this.#em));
+    const resolved = this.#resolve();
+    await (isDelegate(resolved) ? resolved.load() : warm(resolved.table, this.#em));
   }
 
   get loaded(): boolean {
     if (this.#orms(undefined).length + this.#orms(this.#em).length === 0) return false;
-    const target = this.#resolve();
-    if (isDelegate(target)) return target.loaded;
-    const route = target.table.route(this.#em);
-    return !(route instanceof Promise) && !(route.target instanceof Bypass) && route.target.slot.loaded;
+    const resolved = this.#resolve();
+    return (isDelegate(resolved) ? resolved : resolved.table.keeperNow(this.#em))?.loaded ?? false;
   }
 
   async invalidate(): Promise<void> {
-    const target = this.#resolve();
-    await (isDelegate(target)
-      ? target.invalidate()
-      : target.table.binding.invalidator.invalidate(tableNamesOf(target.table.meta)));
+    const resolved = this.#resolve();
+    await (isDelegate(resolved) ? resolved : resolved.table).invalidate();
   }
 
   using(em: EntityManager): TableFinder {
@@ -114,59 +100,59 @@ export class TableFinder {
     return finder;
   }
 
-  /** This finder's index, if memory can vouch for it now. */
-  #index(): Index | RowIndex | undefined {
-    const target = this.#target;
-    if (target === undefined || this.#generation !== thisProcess.generation) return undefined;
-    return target.table.current(this.#em)?.indexes[target.spec.id];
+  /** What this finder has returned before, if memory can vouch for that now. */
+  #repeats(): Repeats | undefined {
+    const own = this.#own;
+    if (own === undefined || this.#generation !== thisProcess.generation) return undefined;
+    return own.table.current(this.#em)?.repeats[own.spec.id];
   }
 
   /** The hot path: a key that has been found before, spelled the same. */
   #repeat<T>(hits: Pick<Hits<T>, 'get'> | undefined, key: unknown): T | undefined {
     if (hits === undefined) return undefined;
-    const { table, spec } = this.#target as Target;
+    const { table, spec } = this.#own as FinderKey;
     const hit = hits.get(key, spec.names);
-    if (hit !== undefined) table.counters.hits++;
+    if (hit !== undefined) table.monitor.hits++;
     return hit;
   }
 
   #peek(key: unknown): object | undefined {
-    const target = this.#resolve();
-    return isDelegate(target) ? target.peek(key) : lookUpNow(target, this.#em, key);
+    const resolved = this.#resolve();
+    return isDelegate(resolved) ? resolved.peek(key) : lookUpNow(resolved, this.#em, key);
   }
 
   async #find(key: unknown): Promise<object | null> {
-    const target = this.#resolve();
-    if (isDelegate(target)) return target.find(key);
-    const [rows] = await lookUp(target, this.#em, [key]);
-    return only(target.spec, key, rows);
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.find(key);
+    const [rows] = await lookUp(resolved, this.#em, [key]);
+    return resolved.spec.only(key, rows) ?? null;
   }
 
   async #findOrFail(key: unknown): Promise<object> {
-    const target = this.#resolve();
-    if (isDelegate(target)) return target.findOrFail(key);
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.findOrFail(key);
     const row = await this.#find(key);
     if (row) return row;
-    const { table, spec } = target;
-    throw table.binding.orm.config.get('findOneOrFailHandler')(table.name, spec.describe(key));
+    const { table, spec } = resolved;
+    throw table.orm.config.get('findOneOrFailHandler')(table.name, spec.describe(key));
   }
 
-  #resolve(): Target | TableFinder {
-    const known = this.#generation === thisProcess.generation && (this.#target ?? this.#delegate);
+  #resolve(): FinderKey | TableFinder {
+    const known = this.#generation === thisProcess.generation && (this.#own ?? this.#delegate);
     if (known) return known;
     const em = this.#em;
     const orms = this.#orms(em);
-    const { member, table } = registry.choose(this.#entity, orms, (home) => home.member.orm, em);
-    const target = table && { table, spec: table.keys.forFinder(this.#by) };
+    const { member, table } = registry.choose(this.#entity, orms, (one) => one.member.orm, em);
+    const own = table && { table, spec: table.keys.forFinder(this.#by) };
     const other = table ? undefined : (member.finder(this.#entity, this.#by) as TableFinder);
     const delegate = em ? other?.using(em) : other;
     const settled = orms.length === 1 || em;
-    this.#target = settled ? target : undefined;
+    this.#own = settled ? own : undefined;
     this.#delegate = settled ? delegate : undefined;
     this.#generation = thisProcess.generation;
-    return (target ?? delegate) as Target | TableFinder;
+    return (own ?? delegate) as FinderKey | TableFinder;
   }
 }
 
 /** Not `instanceof`: its class is the other copy's. */
-const isDelegate = (found: Target | TableFinder): found is TableFinder => 'using' in found;
+const isDelegate = (found: FinderKey | TableFinder): found is TableFinder => 'using' in found;

@@ -1,164 +1,99 @@
+// What a finder does once it knows its table. Each function here catches the bypasses below it, and sends the SQL.
 import type { EntityManager } from '@mikro-orm/core';
-import { Bypass, TOO_SLOW } from '../base/bypass.ts';
-import { Reader } from '../entity-manager/reader.ts';
-import { ASK, type Cast, castKey, NEVER } from '../keys/codec.ts';
-import { computedKey, type Index, type IndexedRows } from '../snapshot/indexed-rows.ts';
-import { answerId, type Question } from '../tables/ask.ts';
-import type { CachedTable, Route } from '../tables/cached-table.ts';
-import { Fetcher } from '../tables/fetcher.ts';
+import { asBypass } from '../base/bypass.ts';
+import { FinderCacheError } from '../base/errors.ts';
+import { fillIn } from '../base/lists.ts';
+import type { Caller } from '../context/callers.ts';
+import { castKey, NEVER } from '../keys/codec.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { Sought } from '../snapshot/key.ts';
+import type { SharedRows, Snapshot } from '../snapshot/snapshot.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { describe, readContents } from '../tables/load.ts';
-import { PartialRows } from '../tables/partial-rows.ts';
-import type { Held, View } from '../tables/snapshot-loader.ts';
-import { heldRows, lookUpRows, requireWhole } from './by-rows.ts';
-import { fallBack, fromSql } from './fallback.ts';
-import type { Target } from './finder.ts';
+import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
+import { findInSql, listInSql, readAllInSql } from './uncached.ts';
 
-const NO_ROWS: readonly object[] = Object.freeze([]);
-
-export function only(spec: KeySpec, key: unknown, rows: readonly object[]): object | null {
-  if (rows.length > 1) throw spec.duplicate(key, rows.length);
-  return rows[0] ?? null;
+/** A finder's table and key in one ORM. */
+export interface FinderKey {
+  readonly table: CachedTable;
+  readonly spec: KeySpec;
 }
 
-/** The key as this index would hold it, or ASK if the index cannot be trusted to be complete. */
-export function castFor(spec: KeySpec, index: Index, values: readonly unknown[]): Cast {
-  if (spec.compute) {
-    const cast = computedKey(values[0]);
-    if (cast === ASK) throw spec.invalid(values[0], 'a string, number, Date, or an array or plain object of those');
-    return cast;
-  }
-  const cast = castKey(index.codecs, values);
-  return cast === NEVER || index.keys.exact ? cast : ASK;
-}
-
-function fromIndex(contents: IndexedRows, index: Index, cast: Cast): readonly object[] {
-  return typeof cast === 'symbol' ? NO_ROWS : index.keys.get(cast).map((position) => contents.row(position));
-}
+const NO_ROWS: SharedRows = Object.freeze([]);
 
 /** The row for a key, if memory has it now. */
-export function lookUpNow(target: Target, em: EntityManager | undefined, key: unknown): object | undefined {
-  const { table, spec } = target;
+export function lookUpNow({ table, spec }: FinderKey, em: EntityManager | undefined, key: unknown): object | undefined {
   const values = spec.values(key);
-  const contents = values && table.current(em);
-  if (!contents) return undefined;
-  const rows =
-    contents instanceof PartialRows ? heldRows(target, contents, key, values) : peekRows(spec, contents, key, values);
-  const row = only(spec, key, rows ?? NO_ROWS) ?? undefined;
-  if (row) table.counters.hits++;
+  const rows = values && table.current(em)?.peek(spec, { key, values });
+  const row = rows && spec.only(key, rows);
+  if (row) table.monitor.hits++;
   return row;
-}
-
-function peekRows(spec: KeySpec, contents: IndexedRows, key: unknown, values: readonly unknown[]) {
-  const index = contents.index(spec);
-  const cast = castFor(spec, index, values);
-  if (cast === ASK) return contents.answers.known.get(answerId(spec, { values, cast }));
-  const rows = fromIndex(contents, index, cast);
-  if (rows.length === 1) index.peeked.remember(spec.parts(key), rows[0]);
-  return rows;
 }
 
 /** The rows for each key: from memory where it can vouch for them, else from the database. */
 export async function lookUp(
-  target: Target,
+  { table, spec }: FinderKey,
   em: EntityManager | undefined,
   keys: readonly unknown[],
-): Promise<(readonly object[])[]> {
-  const { table, spec } = target;
+): Promise<SharedRows[]> {
   const results = keys.map(() => NO_ROWS);
   const declared = spec.fields.map(table.declaredCodecs);
-  const possible = keys.flatMap((key, at) => {
+  const possible = new Map<number, Sought>();
+  for (const [at, key] of keys.entries()) {
     const values = spec.values(key);
-    return values && (spec.compute || castKey(declared, values) !== NEVER) ? [{ at, key, values }] : [];
-  });
-  if (possible.length === 0) return results;
-
-  const route = await table.route(em);
-  let contents = await reach(table, route);
-  if (contents instanceof PartialRows || (!contents && !spec.compute)) {
-    const found = await (contents
-      ? lookUpRows(target, contents, route.transaction, possible)
-      : fromSql(
-          target,
-          route,
-          possible.map(({ values }) => values),
-        ));
-    possible.forEach(({ at }, i) => {
-      results[at] = found[i];
-    });
-    return results;
+    if (values && (spec.compute || castKey(declared, values) !== NEVER)) possible.set(at, { key, values });
   }
-  contents ??= await readUncached(table, route);
+  if (possible.size === 0) return results;
 
-  const index = contents.indexes[spec.id] ?? (await contents.prepare(spec));
-  const misses: (Question & { at: number })[] = [];
-  for (const { at, values } of possible) {
-    const cast = castFor(spec, index, values);
-    results[at] = fromIndex(contents, index, cast);
-    if (keys.length === 1 && results[0].length === 1) {
-      index.found.remember(spec.parts(keys[0]), Promise.resolve(results[0][0]));
-    }
-    if (results[at].length > 0) table.counters.hits++;
-    else if (cast !== NEVER) {
-      table.counters.misses++;
-      if (cast === ASK || (table.settings.fallback && !spec.compute)) misses.push({ at, values, cast });
-    }
-  }
-  if (misses.length === 0) return results;
-  const found = await fallBack(target, route.target as View, route.transaction, contents, misses);
-  misses.forEach(({ at }, i) => {
-    results[at] = found[i];
-  });
-  return results;
+  const sought = [...possible.values()];
+  const caller = table.callers.resolve(em);
+  const snapshot = await snapshotFor(table, caller);
+  const found = await (snapshot?.find(spec, sought, caller.transaction) ?? findInSql(table, spec, caller, sought));
+  return fillIn(results, possible.keys(), found);
 }
 
-/** The rows in memory for this route, loaded if need be; undefined if the read must go to SQL. */
-async function reach(table: CachedTable, { target, transaction }: Route): Promise<Held | undefined> {
-  const contents = target instanceof Bypass ? target : await target.contents(transaction);
-  if (!(contents instanceof Bypass)) return contents;
-  table.bypassed(contents);
-  return undefined;
-}
-
-async function readUncached(table: CachedTable, { em, transaction }: Route): Promise<IndexedRows> {
-  const fetcher = Fetcher.for(table, em, transaction);
-  return readContents(table, fetcher, table.learned(em.schema) ?? (await describe(table, fetcher)), { scoped: true });
-}
-
-/** The whole table as the caller sees it, from memory or else from SQL. */
-export async function contentsFor(table: CachedTable, em: EntityManager | undefined): Promise<IndexedRows> {
-  requireWhole(table, 'snapshot()');
-  const route = await table.route(em);
-  return ((await reach(table, route)) as IndexedRows | undefined) ?? readUncached(table, route);
-}
-
-export async function listAll({ table, spec }: Target, em: EntityManager | undefined): Promise<readonly object[]> {
+export async function listAll({ table, spec }: FinderKey, em: EntityManager | undefined): Promise<SharedRows> {
   requireWhole(table, 'all()');
-  const route = await table.route(em);
-  const contents = (await reach(table, route)) as IndexedRows | undefined;
-  if (contents) {
-    table.counters.hits++;
-    return contents.list(spec.subset);
-  }
-  const { data, build } = await Fetcher.for(table, route.em, route.transaction).rows({ where: spec.where });
-  return Object.freeze(data.map((_, position) => build(position)));
+  const caller = table.callers.resolve(em);
+  const rows = (await snapshotFor(table, caller))?.whole;
+  if (!rows) return listInSql(table, spec, caller);
+  table.monitor.hits++;
+  return rows.list(spec.subset);
 }
 
-/** Loads the caller's view of a table. Rejects if it is too large; a table that goes to SQL by design is skipped. */
+/** The whole table as the caller sees it. */
+export async function wholeTable(table: CachedTable, em: EntityManager | undefined): Promise<IndexedRows> {
+  requireWhole(table, 'snapshot()');
+  const caller = table.callers.resolve(em);
+  return (await snapshotFor(table, caller))?.whole ?? readAllInSql(table, caller);
+}
+
+/** Loads the caller's snapshot. Rejects if the table is too large; one that goes to SQL by design is skipped. */
 export async function warm(table: CachedTable, em: EntityManager | undefined): Promise<void> {
-  const { target, transaction } = await table.route(em);
-  if (target instanceof Bypass) return;
-  const contents = await (transaction ? target.contents(transaction) : target.load());
-  if (contents instanceof Bypass && contents.error) throw contents.error;
+  const caller = table.callers.resolve(em);
+  let keeper: SnapshotKeeper | undefined;
+  try {
+    keeper = await table.keepers.for(caller);
+    await (caller.transaction ? keeper.read(caller.transaction) : keeper.warm());
+  } catch (caught) {
+    const { error } = asBypass(caught);
+    if (keeper && error) throw error;
+  }
 }
 
-/** Loads the rows that EntityManager reads use, where they are not those of the finders. */
-export async function warmForEntityManager(table: CachedTable): Promise<void> {
-  const em = table.binding.orm.em.getContext(false);
-  const options = { em, ctx: em.getTransactionContext() };
-  const realm = Reader.admit(table, options);
-  // A table that 'where' narrows may be too large to hold whole; its reads then go to SQL.
-  if (!table.settings.entityManager || realm instanceof Bypass) return;
-  const reader = await Reader.open(table, realm, options, em.schema);
-  if (reader === TOO_SLOW) await table.wholeView(realm, em.schema).load();
+/** The caller's snapshot, loaded if need be; undefined if the read must go to SQL. */
+async function snapshotFor(table: CachedTable, caller: Caller): Promise<Snapshot | undefined> {
+  try {
+    const keeper = await table.keepers.for(caller);
+    return await keeper.read(caller.transaction);
+  } catch (caught) {
+    table.monitor.bypassed(asBypass(caught));
+    return undefined;
+  }
+}
+
+function requireWhole({ byRows, name }: CachedTable, call: string): void {
+  if (!byRows) return;
+  const message = `${call} needs the whole table, and mode: 'rows' holds only the rows that were asked for. Use findMany(), findAll(key) or em.find().`;
+  throw new FinderCacheError('UNSUPPORTED', message, { entity: name, value: call });
 }

@@ -172,7 +172,7 @@ export class Binding {
   }
 
   storeFailed(store: VersionStore, error: FinderCacheError): void {
-    for (const table of this.tables.values()) if (table.settings.store === store) table.counters.lastError = error;
+    for (const table of this.tables.values()) if (table.settings.store === store) table.monitor.lastError = error;
     this.telemetry.report(error);
   }
 
@@ -180,7 +180,7 @@ export class Binding {
     if (this.database.closed) return;
     const closing = [this.database.close(), this.caches.close()];
     this.callers.review();
-    for (const table of this.tables.values()) table.forget();
+    for (const table of this.tables.values()) table.forgetDescriptions();
     await Promise.all(closing);
   }
 

@@ -62,8 +62,9 @@ class Registry {
     });
     const exact = found.filter(({ meta }) => meta.class === classOf(entity));
     if (found.length > 0) return exact.length > 0 ? exact : found;
-    const table = this.#lastClosed?.tables.get(classOf(entity));
-    return table ? [{ member: table.binding.member, table }] : [];
+    const closed = this.#lastClosed;
+    const table = closed?.tables.get(classOf(entity));
+    return closed && table ? [{ member: closed.member, table }] : [];
   }
 
   /** What `orm` has for an entity. With `em`, the caller has said which ORM it means. */

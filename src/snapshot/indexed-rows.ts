@@ -1,12 +1,13 @@
 import { inSlices } from '../base/clock.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
-import { ASK, type Cast, type Codec } from '../keys/codec.ts';
-import type { Codecs, Field } from '../keys/field.ts';
+import { ASK, type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
-import { Answers } from './answers.ts';
 import { Hits } from './hits.ts';
+import type { IndexSpec } from './key.ts';
 import { KeyIndex } from './key-index.ts';
+import type { Repeats, SharedRows } from './snapshot.ts';
 
 /** Rows from one query. `build` makes the shared row for a position. */
 export interface Rows {
@@ -14,20 +15,9 @@ export interface Rows {
   build(position: number): object;
 }
 
-export interface IndexSpec {
-  /** Small and unique within the table: the index's place in `IndexedRows.indexes`. */
-  readonly id: number;
-  readonly fields: readonly Field[];
-  /** Takes the place of `fields`. */
-  readonly compute: ((row: object) => unknown) | undefined;
-  /** Names the entry of `subsets` that lists the rows to index; absent means all. */
-  readonly subset: string | undefined;
-}
-
-export interface Index {
+export interface Index extends Repeats {
   readonly keys: KeyIndex;
   readonly codecs: readonly Codec[];
-  /** What `find` returned for a key. It returns the same promise again, so a hit allocates nothing. */
   readonly found: Hits<Promise<object>>;
   readonly peeked: Hits<object>;
 }
@@ -36,12 +26,23 @@ const INDEX_SLICE = 5000;
 const BUILD_SLICE = 250;
 
 /** A computed key is not cast: equal means the same type and value. */
-export function computedKey(value: unknown): Cast {
+function computedKey(value: unknown): Cast {
   const key = structuralKey(value);
   return typeof key === 'string' ? key : ASK;
 }
 
-/** A table at one version. Its rows never change; indexes and shared rows are built when first needed. */
+/** The key as this index would hold it, or ASK if the index cannot be trusted to be complete. */
+export function castFor(spec: IndexSpec, index: Index, values: readonly unknown[]): Cast {
+  if (spec.compute) {
+    const cast = computedKey(values[0]);
+    if (cast === ASK) throw spec.invalid(values[0], 'a string, number, Date, or an array or plain object of those');
+    return cast;
+  }
+  const cast = castKey(index.codecs, values);
+  return cast === NEVER || index.keys.exact ? cast : ASK;
+}
+
+/** All the rows of one read of a table. They never change; indexes and shared rows are built when first needed. */
 export class IndexedRows {
   readonly indexes: (Index | undefined)[] = [];
   readonly data: readonly Data[];
@@ -51,7 +52,6 @@ export class IndexedRows {
   readonly #subsets: ReadonlyMap<string, readonly number[]>;
   readonly #rows: (object | undefined)[];
   readonly #lists = new Map<string | undefined, Promise<readonly object[]>>();
-  #answers: Answers | undefined = undefined;
 
   constructor(rows: Rows, codecs: Codecs, subsets: ReadonlyMap<string, readonly number[]> = new Map()) {
     this.data = rows.data;
@@ -65,19 +65,14 @@ export class IndexedRows {
     return this.data.length;
   }
 
-  get answers(): Answers {
-    this.#answers ??= new Answers();
-    return this.#answers;
-  }
-
-  /** Queries under way keep the old object, so their answers are forgotten too. */
-  forgetAnswers(): void {
-    this.#answers = undefined;
-  }
-
   row(position: number): object {
     this.#rows[position] ??= this.#source.build(position);
     return this.#rows[position];
+  }
+
+  /** The shared rows that an index lists for a key. */
+  rowsFor({ keys }: Index, cast: Cast): SharedRows {
+    return typeof cast === 'symbol' ? [] : keys.get(cast).map((position) => this.row(position));
   }
 
   /** Every row of a subset, or of the table. */
@@ -107,15 +102,6 @@ export class IndexedRows {
     return index;
   }
 
-  /** The one row whose column equals `value` as an SQL literal, if memory can be sure of that. */
-  only(spec: IndexSpec, value: unknown): Data | undefined {
-    const { keys, codecs } = this.index(spec);
-    const cast = codecs[0].cast(value);
-    if (!keys.exact || typeof cast === 'symbol' || !codecs[0].literal(value)) return undefined;
-    const positions = keys.get(cast);
-    return positions.length === 1 ? this.data[positions[0]] : undefined;
-  }
-
   /** As `index`, without blocking the event loop on a large table. */
   async prepare(spec: IndexSpec): Promise<Index> {
     if (!this.indexes[spec.id]) {
@@ -136,8 +122,7 @@ export class IndexedRows {
         const key = compute(this.row(position));
         if (key != null) index.keys.add(computedKey(key), position);
       } else {
-        const values = valuesOf(fields, this.data[position]);
-        index.keys.addValues(index.codecs, values, position);
+        index.keys.addValues(codecs, valuesOf(fields, this.data[position]), position);
       }
     };
     return { index, count, add };

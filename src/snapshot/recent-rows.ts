@@ -4,7 +4,8 @@ import type { Codec } from '../keys/codec.ts';
 import type { Codecs } from '../keys/field.ts';
 import { Answers } from './answers.ts';
 import { isMemorable } from './hits.ts';
-import type { IndexSpec } from './indexed-rows.ts';
+import type { IndexSpec } from './key.ts';
+import type { Repeats } from './snapshot.ts';
 
 /** What the database gave for a key: one row, which several keys can lead to, or a list. */
 export class Entry {
@@ -26,26 +27,23 @@ export class Entry {
 /** A row has endless spellings, and they may come from a URL. */
 const MAX_LINKS = 32;
 
-/** Has the shape of `Index` where a finder's hot path touches it. */
-export interface RowIndex {
+interface RowIndex extends Repeats {
   readonly codecs: readonly Codec[];
   /** By single key, as it was typed. */
   readonly typed: Map<unknown, Entry>;
-  readonly found: { get(key: unknown): Promise<object> | undefined };
-  readonly peeked: { get(key: unknown): object | undefined };
 }
 
-/** Some rows of a table at one version, filled key by key. It is replaced as a whole, as `IndexedRows` is. */
+/** The entries that were used last, up to a number of rows, and the keys that lead to them. */
 export class RecentRows {
   readonly indexes: (RowIndex | undefined)[] = [];
-  readonly codecs: Codecs;
+  readonly #codecs: Codecs;
   /** Absent keys, and the queries under way. */
   answers = new Answers();
   readonly #byId = new Map<unknown, Entry>();
   readonly #recent: LRUCache<Entry, true>;
 
   constructor(codecs: Codecs, maxRows: number) {
-    this.codecs = codecs;
+    this.#codecs = codecs;
     this.#recent = new LRUCache({
       maxSize: maxRows,
       sizeCalculation: (_, entry) => entry.data.length,
@@ -67,7 +65,7 @@ export class RecentRows {
     const typed = new Map<unknown, Entry>();
     const found = { get: (key: unknown) => this.#use(typed.get(key))?.promise };
     const peeked = { get: (key: unknown) => this.#use(typed.get(key))?.rows?.[0] };
-    const index = { codecs: spec.fields.map(this.codecs), typed, found, peeked };
+    const index = { codecs: spec.fields.map(this.#codecs), typed, found, peeked };
     this.indexes[spec.id] = index;
     return index;
   }

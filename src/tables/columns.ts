@@ -1,5 +1,6 @@
 import { type EntityMetadata, type EntityProperty, JsonType } from '@mikro-orm/core';
 import type { Data, Query, TableName } from '../base/sql.ts';
+import { dotted } from '../base/sql.ts';
 import type { Column, ColumnKind, Description, Dialect } from '../database/dialects/dialect.ts';
 import { identifier, qualified } from '../database/postgres/text.ts';
 import { type Codec, inexact, isString, opaque } from '../keys/codec.ts';
@@ -34,6 +35,15 @@ interface Findings {
   readonly proven: ReadonlySet<string>;
   /** For each folded column, the database's `lower()` of its letters. Absent if it is not like `toLowerCase` on ASCII. */
   readonly lower: ReadonlyMap<string, ReadonlyMap<string, string>>;
+}
+
+interface Probed {
+  /** Without the rows, the table is not scanned, and more is left to the database. */
+  readonly data?: readonly Data[];
+  /** The properties that finders compare without case. */
+  readonly folding: readonly string[] | undefined;
+  /** The answers to `conditions`, where a load has asked them itself. */
+  readonly holds?: readonly boolean[] | undefined;
 }
 
 const NO_FINDINGS: Findings = { proven: new Set(), lower: new Map() };
@@ -86,18 +96,9 @@ export class Columns {
     );
   }
 
-  /**
-   * Asks the database, in one statement at most, what the codecs need to know about these rows.
-   * Without them, the table is not scanned, and more is left to the database. `holds` answers `conditions`.
-   */
-  async probe(
-    query: Query,
-    table: TableName,
-    data: readonly Data[] | undefined,
-    folding: readonly string[],
-    holds?: readonly boolean[],
-  ): Promise<Findings> {
-    const from = table.schema ? `${table.schema}.${table.name}` : table.name;
+  /** Asks the database, in one statement at most, what the codecs need to know about some rows. */
+  async probe(query: Query, table: TableName, { data, folding = [], holds }: Probed): Promise<Findings> {
+    const from = dotted(table);
     const selects: string[] = [];
     const params: unknown[] = [];
     const readers: ((row: Data) => void)[] = [];

@@ -2,13 +2,14 @@ import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
 import { copyData } from '../base/copy.ts';
 import { detached } from '../base/detached.ts';
 import type { Data, Query } from '../base/sql.ts';
+import type { Caller } from '../context/callers.ts';
 import { type Filters, imposeFilters } from '../context/filters.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { isToMany } from '../mikro-orm/metadata.ts';
 import { ownFork } from '../mikro-orm/own-manager.ts';
 import { Sealer } from '../shared-rows/seal.ts';
 import type { Rows } from '../snapshot/indexed-rows.ts';
-import type { CachedTable } from './cached-table.ts';
+import type { DeclaredTable } from './declared-table.ts';
 import type { Delivery } from './slices.ts';
 
 /** A find option that hands the driver's part of that one query to the fetcher. */
@@ -32,24 +33,33 @@ export interface Narrowing extends Delivery {
   readonly limit?: number;
 }
 
+interface Taking {
+  /** Whether MikroORM is given the rows, to make entities of them. */
+  readonly hydrate: boolean;
+  readonly fields?: string[];
+}
+
+const narrowed = (where: object | undefined, keys: object) =>
+  Reflect.ownKeys(where ?? {}).length > 0 ? { $and: [where, keys] } : keys;
+
 /** Reads a cached entity from the primary, through MikroORM, in an EntityManager that nobody else sees. */
 export class Fetcher {
-  readonly #table: CachedTable;
+  readonly #table: DeclaredTable;
   readonly #parent: EntityManager;
   readonly #selection: Selection | undefined;
   readonly #transaction: object | undefined;
 
   /** Reads `selection`, whoever asks. */
-  static of(table: CachedTable, selection: Selection, transaction?: object): Fetcher {
-    return new Fetcher(table, table.binding.orm.em, selection, transaction);
+  static of(table: DeclaredTable, selection: Selection, transaction?: object): Fetcher {
+    return new Fetcher(table, table.orm.em, selection, transaction);
   }
 
   /** Reads what `em` would: with its schema, filters and session context. */
-  static for(table: CachedTable, em: EntityManager, transaction: object | undefined): Fetcher {
+  static for(table: DeclaredTable, { em, transaction }: Caller): Fetcher {
     return new Fetcher(table, em, undefined, transaction);
   }
 
-  private constructor(table: CachedTable, parent: EntityManager, selection?: Selection, transaction?: object) {
+  private constructor(table: DeclaredTable, parent: EntityManager, selection?: Selection, transaction?: object) {
     this.#table = table;
     this.#parent = parent;
     this.#selection = selection;
@@ -67,15 +77,19 @@ export class Fetcher {
     return meta.relations.some(({ targetMeta }) => !conditions || conditions.has(targetMeta?.class));
   }
 
-  readonly query: Query = (sql, params) => this.#table.binding.database.query(sql, params, this.#transaction);
+  readonly query: Query = (sql, params) => this.#table.database.query(sql, params, this.#transaction);
+
+  /** Whether a read failed only as a key was not of its column's type. In a transaction, that has aborted it. */
+  isOnlyBadValue(error: unknown): boolean {
+    return !this.#transaction && this.#table.database.dialect.isBadValue(error);
+  }
 
   /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
   async rows(narrowing: Narrowing = {}): Promise<Rows> {
     const { plan } = this.#table;
     const em = this.#fork();
-    const scoped = this.#selection?.scoped ?? true;
-    const eager = scoped && (plan.tree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
-    const { data, entities } = await this.#find(em, narrowing, eager);
+    const eager = this.#scoped && (plan.tree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
+    const { data, entities } = await this.#find(em, narrowing, { hydrate: eager });
     if (eager) {
       const sealer = new Sealer();
       const rows = entities.map((entity, i) => sealer.seal(entity, plan.tree, data[i]));
@@ -104,8 +118,16 @@ export class Fetcher {
 
   /** The primary keys of the rows that also meet `where`, as `identify` gives them. */
   async identities(where: object): Promise<string[]> {
-    const { data } = await this.#find(this.#fork(), { where }, false, this.#table.meta.primaryKeys);
+    const { data } = await this.#find(
+      this.#fork(),
+      { where },
+      { hydrate: false, fields: this.#table.meta.primaryKeys },
+    );
     return data.map(this.#table.identify);
+  }
+
+  get #scoped(): boolean {
+    return this.#selection?.scoped ?? true;
   }
 
   #fork(): EntityManager {
@@ -120,20 +142,19 @@ export class Fetcher {
     return em;
   }
 
-  async #find(em: EntityManager, { where, keys, limit, ...delivery }: Narrowing, hydrate: boolean, fields?: string[]) {
+  async #find(em: EntityManager, { where, keys, limit, ...delivery }: Narrowing, { hydrate, fields }: Taking) {
     const { meta, plan, options, identify } = this.#table;
-    const scope = (this.#selection?.scoped ?? true) ? options : {};
+    const scope = this.#scoped ? options : {};
     let data: Data[] = [];
-    const mayRepeat = plan.sources.length > 1 || meta.relations.some(isToMany);
+    // A condition on a collection repeats rows.
+    const mayRepeat = this.#scoped && (plan.sources.length > 1 || meta.relations.some(isToMany));
     const intercept: Intercept = async (processed, run) => {
-      const narrowed = Reflect.ownKeys(processed ?? {}).length > 0 ? { $and: [processed, keys] } : keys;
-      data = await run(keys && narrowed ? narrowed : processed, delivery);
-      // A condition on a collection repeats rows.
-      if (scope === options && mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
+      data = await run(keys ? narrowed(processed, keys) : processed, delivery);
+      if (mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
       return hydrate ? data.map(copyData) : [];
     };
     const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
-    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsAlike(this.#table.binding.orm));
+    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsAlike(this.#table.orm));
     const findOptions = {
       [INTERCEPT]: intercept,
       connectionType: 'write',

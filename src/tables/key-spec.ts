@@ -17,7 +17,7 @@ import { metaOf } from '../mikro-orm/entity.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
 import { isToOne, propertyOf, referencedProps, unknownProperty } from '../mikro-orm/metadata.ts';
 import type { NamedFinder } from '../options/options.ts';
-import type { IndexSpec } from '../snapshot/indexed-rows.ts';
+import type { IndexSpec } from '../snapshot/key.ts';
 import { fieldsOf, hasColumns } from './columns.ts';
 
 const isScalar = (value: unknown) =>
@@ -29,7 +29,6 @@ const isScalar = (value: unknown) =>
 /** One finder's key: how callers' values become column values, and those an SQL condition. */
 export class KeySpec implements IndexSpec {
   readonly id: number;
-  /** The key's properties; empty for a computed key. */
   readonly names: readonly string[];
   readonly fields: readonly Field[];
   readonly compute: ((row: object) => unknown) | undefined;
@@ -69,7 +68,6 @@ export class KeySpec implements IndexSpec {
     return this.#props.flatMap((prop) => prop.fieldNames);
   }
 
-  /** The key as given, one value per property. */
   parts(key: unknown): unknown[] {
     if (this.names.length < 2) return [key];
     return this.#split(key, this.names, key);
@@ -117,9 +115,11 @@ export class KeySpec implements IndexSpec {
     return Object.fromEntries(this.names.map((name, i) => [name, parts[i]]));
   }
 
-  duplicate(key: unknown, count: number): FinderCacheError {
-    const message = `${count} rows have the key ${show(this.describe(key))}. Use findAll(), or add a unique constraint.`;
-    return new FinderCacheError('DUPLICATE_KEY', message, { entity: this.#meta.className, value: key });
+  /** The one row that a key has found, if any. */
+  only(key: unknown, rows: readonly object[]): object | undefined {
+    if (rows.length < 2) return rows[0];
+    const message = `${rows.length} rows have the key ${show(this.describe(key))}. Use findAll(), or add a unique constraint.`;
+    throw new FinderCacheError('DUPLICATE_KEY', message, { entity: this.#meta.className, value: key });
   }
 
   invalid(key: unknown, expected: string): TypeError {

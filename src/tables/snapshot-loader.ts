@@ -1,192 +1,160 @@
-import { Bypass, NOT_FRESH, TOO_SLOW } from '../base/bypass.ts';
-import { FinderCacheError, messageOf } from '../base/errors.ts';
-import { orInstead, PATIENCE_MS } from '../base/patience.ts';
-import type { Query } from '../base/sql.ts';
+import { Bypass, refuseIf } from '../base/bypass.ts';
+import type { Query, TableName } from '../base/sql.ts';
 import { Borrower } from '../database/borrower.ts';
+import { uniqueColumns } from '../database/dialects/constraints.ts';
+import type { Description } from '../database/dialects/dialect.ts';
 import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
 import type { Expression } from '../database/sql/expression.ts';
-import type { Loaded } from '../freshness/loader.ts';
-import { Versioned } from '../freshness/versioned.ts';
+import { Keeper } from '../freshness/keeper.ts';
+import type { Loaded, Loader } from '../freshness/loader.ts';
 import type { Versions } from '../freshness/versions.ts';
+import { isToOne } from '../mikro-orm/metadata.ts';
 import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
-import type { CachedTable } from './cached-table.ts';
+import type { RowMaking } from '../snapshot/partial-snapshot.ts';
+import { PartialSnapshot } from '../snapshot/partial-snapshot.ts';
+import type { Snapshot } from '../snapshot/snapshot.ts';
+import { WholeSnapshot } from '../snapshot/whole-snapshot.ts';
 import type { Columns } from './columns.ts';
+import type { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
-import { describe } from './load.ts';
-import { PartialRows } from './partial-rows.ts';
+import { Fetcher } from './fetcher.ts';
+import { TableSource } from './table-source.ts';
 import { WholeLoad } from './whole-load.ts';
 
-export type Held = IndexedRows | PartialRows;
+export type SnapshotKeeper = Keeper<Snapshot, SnapshotLoader>;
 
 /** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
 const MIN_REFUSAL_MS = 1000;
 
-/** One selection of a table's rows, kept fresh. */
-export class View {
-  readonly slot: Versioned<Held>;
+/** Loads the snapshots of one selection of a table's rows. */
+export class SnapshotLoader implements Loader<Snapshot> {
+  readonly tables: readonly TableName[];
   readonly selection: Selection;
-  readonly #table: CachedTable;
-  readonly #versions: Versions;
+  readonly keeper: SnapshotKeeper;
+  readonly #table: DeclaredTable;
   readonly #expressions: readonly Expression[];
   readonly #whole: WholeLoad;
+  readonly #source: TableSource;
   #columns: Columns | undefined = undefined;
   /** It was judged fit to cache by definitions that its tables' versions do not cover. */
   #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
-  #hanging = false;
-  #disposed = false;
 
-  constructor(table: CachedTable, selection: Selection, versions: Versions) {
-    const { binding, plan, counters } = table;
+  constructor(table: DeclaredTable, selection: Selection, versions: Versions) {
+    const { plan } = table;
+    const { scoped, schema } = selection;
     this.selection = selection;
     this.#table = table;
-    this.#versions = versions;
-    this.#expressions = selection.scoped ? plan.expressions : plan.rowExpressions;
-    const mapped = tablesIn(binding.orm, selection.scoped ? plan.sources : plan.rowSources, selection.schema);
-    const tables = withNamedTables(mapped, this.#expressions, selection.schema);
+    this.#expressions = scoped ? plan.expressions : plan.rowExpressions;
+    const mapped = tablesIn(table.orm, scoped ? plan.sources : plan.rowSources, schema);
+    const tables = withNamedTables(mapped, this.#expressions, schema);
+    this.tables = tables;
+    this.keeper = new Keeper(versions, table.settings, this);
     this.#whole = new WholeLoad({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
-    this.slot = new Versioned(versions, table.settings, {
-      tables,
-      load: (token, signal) => binding.database.shared(() => this.#load(token, signal)),
-      catalogChanged: () => this.#restsOnCatalog,
-      slow: () => this.#whole.large,
-      checked: (contents) => {
-        counters.checks++;
-        contents?.forgetAnswers();
-        binding.telemetry.emit('check', { entity: table.name, schema: selection.schema, changed: !contents });
-      },
-      tolerate: (error) => {
-        if (error instanceof Bypass) return false;
-        this.report(error, 'the last rows are served');
-        return true;
-      },
-    });
+    this.#source = new TableSource(table, selection, this.keeper);
   }
 
-  /** The rows within their bound, or why the read must go to SQL. */
-  async contents(transaction: object | undefined): Promise<Held | Bypass> {
-    const fresh = this.slot.fresh();
-    if (fresh) return fresh;
-    const { ttl } = this.#table.settings;
-    const since = this.#versions.clock.now() - this.#refusedAt;
-    if (this.#refusal && since >= 0 && since < Math.max(ttl, MIN_REFUSAL_MS)) return this.#refusal;
-    if (!transaction) return this.#outcome(this.slot.get());
-    // The caller holds a connection, and the pool may have no other.
-    if (ttl > 0)
-      this.#outcome(this.slot.get()).catch((error) => this.report(error, 'it is tried again on the next lookup'));
-    return NOT_FRESH;
-  }
-
-  /** As `contents` outside a transaction, but waits as long as it takes, and tries again a table that was refused. */
-  load(): Promise<Held | Bypass> {
-    return this.#outcome(this.slot.load());
-  }
-
-  async #outcome(loading: Promise<Held | undefined>): Promise<Held | Bypass> {
-    try {
-      const contents = await loading;
-      // Nothing expires a view that has been let go.
-      if (this.#disposed) this.slot.drop();
-      return contents ?? TOO_SLOW;
-    } catch (error) {
-      if (error instanceof Bypass) return error;
-      this.#table.counters.lastError = error as Error;
-      throw error;
-    }
-  }
-
-  /** Runs a query for keys that memory lacks. If it fails or hangs they are taken for absent, as are the next ones. */
-  async unlessDown(ask: () => Promise<void>): Promise<void> {
-    const { clock } = this.#versions;
-    if (this.#hanging) return;
-    const asking = ask().catch((error) => this.report(error, 'a miss is answered from memory'));
-    await orInstead(clock, asking, () => {
-      this.#hanging = true;
-      this.report(new Error(`no answer within ${PATIENCE_MS} ms`), 'a miss is answered from memory');
-      // It may be this one connection alone that hangs.
-      orInstead(clock, asking, () => {}).then(() => {
-        this.#hanging = false;
+  load(token: string | undefined, signal: AbortSignal): Promise<Loaded<Snapshot>> {
+    const { database, byRows, monitor } = this.#table;
+    return database.shared(async () => {
+      // MikroORM would connect again, and keep the process alive.
+      if (database.closed) throw new Bypass('disabled', 'the cache is closed');
+      const started = database.clock.now();
+      const loading = byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
+      const { value, version } = await loading.catch((error) => {
+        if (error instanceof Bypass && !error.passing && !signal.aborted) this.#refuse(error);
+        throw error;
       });
+      this.#refusal = undefined;
+      const duration = database.clock.now() - started;
+      monitor.loaded({ schema: this.selection.schema, rows: value.size, version, duration });
+      return { value, version };
     });
   }
 
-  dispose(): void {
-    this.#disposed = true;
-    this.slot.dispose();
+  refusal(): Bypass | undefined {
+    const { database, settings } = this.#table;
+    const since = database.clock.now() - this.#refusedAt;
+    return since >= 0 && since < Math.max(settings.ttl, MIN_REFUSAL_MS) ? this.#refusal : undefined;
   }
 
-  catalogChanged(): void {
-    if (!this.#restsOnCatalog) return;
-    this.#whole.forget();
-    this.slot.expire();
+  slow(): boolean {
+    return this.#whole.large;
   }
 
+  checked(current: Snapshot | undefined): void {
+    current?.forgetAnswers();
+    this.#table.monitor.checked({ schema: this.selection.schema, changed: !current });
+  }
+
+  tolerate(error: unknown): boolean {
+    if (error instanceof Bypass) return false;
+    this.#table.monitor.loadFailed(error, 'the last rows are served');
+    return true;
+  }
+
+  failed(error: unknown, { awaited }: { awaited: boolean }): void {
+    const { monitor } = this.#table;
+    monitor.lastError = error as Error;
+    if (!awaited) monitor.loadFailed(error, 'it is tried again on the next lookup');
+  }
+
+  catalogChanged(): boolean {
+    if (this.#restsOnCatalog) this.#whole.forget();
+    return this.#restsOnCatalog;
+  }
+
+  #refuse(refusal: Bypass): void {
+    this.#refusal = refusal;
+    this.#refusedAt = this.#table.database.clock.now();
+    this.keeper.drop();
+    if (refusal.error) this.#table.monitor.report(refusal.error);
+  }
+
+  /** Throws a `Bypass` if the catalog shows that the rows must not be shared. */
   async #describe(query: Query): Promise<Columns> {
-    const { tables } = this.slot;
+    const table = this.#table;
     this.#restsOnCatalog = false;
-    const columns = await describe(this.#table, { query, schema: this.selection.schema }, tables, this.#columns);
-    this.#columns = columns;
-    const { description } = columns;
-    const refusal =
-      description && (await refusalOf(this.#table.binding.database, query, description, tables, this.#expressions));
-    if (refusal) throw refusal;
-    this.#restsOnCatalog = !!description && restsOnCatalog(description, this.#expressions);
+    this.#columns = await table.describe(query, this.selection.schema, { sources: this.tables, last: this.#columns });
+    const columns = this.#columns;
+    const description = columns.description as Description;
+    refuseIf(await refusalOf(table.database, query, description, this.tables, this.#expressions));
+    this.#restsOnCatalog = restsOnCatalog(description, this.#expressions);
     return columns;
   }
 
-  async #loadWhole(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
-    const table = this.#table;
-    const contents = await this.#whole.read(signal);
-    contents.version ??= token;
-    // A computed key runs the user's code, whose errors belong to the lookups that use it.
-    for (const spec of this.selection.scoped || table.unscoped ? table.keys.specs : []) {
-      if (!spec.compute) await contents.prepare(spec);
+  async #loadWhole(token: string | undefined, signal: AbortSignal): Promise<Loaded<Snapshot>> {
+    const { keys, unscoped } = this.#table;
+    const rows = await this.#whole.read(signal);
+    rows.version ??= token;
+    const servesFinders = this.selection.scoped || unscoped;
+    for (const spec of servesFinders ? keys.specs : []) {
+      // A computed key runs the user's code, whose errors belong to the lookups that use it.
+      if (!spec.compute) await rows.prepare(spec);
     }
-    return { value: contents, version: contents.version };
+    return { value: new WholeSnapshot(rows, this.#source), version: rows.version };
   }
 
-  /** A fingerprint would scan the table. Without one there is nothing to confirm, so the rows go each `ttl`. */
-  async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
-    const { query } = new Borrower(this.#table.binding.database, signal);
-    return { value: await PartialRows.open(this.#table, this, query, await this.#describe(query)), version: token };
-  }
-
-  async #load(token: string | undefined, signal: AbortSignal): Promise<Loaded<Held>> {
+  /**
+   * Reads the catalog, and none of the table. A fingerprint would scan it; without one there is nothing to
+   * confirm, so the rows go each `ttl`.
+   */
+  async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<Loaded<Snapshot>> {
     const table = this.#table;
-    const { binding } = table;
-    const { clock } = this.#versions;
-    // MikroORM would connect again, and keep the process alive.
-    if (binding.database.closed) throw new Bypass('disabled', 'the cache is closed');
-    const started = clock.now();
-    try {
-      const { value, version } = await (table.byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal));
-      this.#refusal = undefined;
-      table.counters.loads++;
-      const duration = clock.now() - started;
-      binding.telemetry.emit('load', {
-        entity: table.name,
-        schema: this.selection.schema,
-        rows: value.size,
-        version,
-        duration,
-      });
-      return { value, version };
-    } catch (error) {
-      if (error instanceof Bypass && !error.passing && !signal.aborted) {
-        this.#refusal = error;
-        this.#refusedAt = clock.now();
-        this.slot.drop();
-        if (error.error) table.report(error.error);
-      }
-      throw error;
-    }
-  }
-
-  report(cause: unknown, outcome: string): void {
-    if (this.#table.binding.database.closed) return;
-    const message = `Loading failed, and ${outcome}: ${messageOf(cause)}. Check the database.`;
-    this.#table.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#table.name, cause }));
+    const { database, keys, meta } = table;
+    const { query } = new Borrower(database, signal);
+    const [own] = this.tables;
+    const columns = await this.#describe(query);
+    const findings = await columns.probe(query, own, { folding: table.options.caseInsensitive });
+    const fetcher = Fetcher.of(table, this.selection);
+    const codecs = columns.codecs(findings, fetcher.filtersRelations ? isToOne : undefined);
+    const constraints = await uniqueColumns(database.dialect, query, own);
+    const making: RowMaking = {
+      identity: keys.forColumns(meta.primaryKeys),
+      aliases: () => keys.keptUniqueBy(constraints),
+      hydrate: this.selection.scoped ? undefined : fetcher.hydrator(),
+    };
+    return { value: new PartialSnapshot(codecs, this.#source, making), version: token };
   }
 }

@@ -1,5 +1,7 @@
 import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
+import { unique } from '../base/lists.ts';
+import { isUnique } from '../database/dialects/constraints.ts';
 import { propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
 import type { NamedFinder, TableOptions } from '../options/options.ts';
 import { hasColumns } from './columns.ts';
@@ -30,6 +32,11 @@ export class TableKeys {
     for (const name of Object.keys(options.finders ?? {})) this.forFinder(name);
   }
 
+  /** Whether some named finder has a condition of its own. */
+  get hasSubsets(): boolean {
+    return this.specs.some((spec) => spec.subset);
+  }
+
   /** The key for a property, a list of them or a named finder; the primary key by default. */
   forFinder(by: string | readonly string[] | undefined): KeySpec {
     const { finders = {}, caseInsensitive = [] } = this.#options;
@@ -45,6 +52,14 @@ export class TableKeys {
     const spec = this.#byColumns.get(id) ?? this.#spec([names, []], { by: names }, []);
     this.#byColumns.set(id, spec);
     return spec;
+  }
+
+  /** The keys that these unique constraints of the database cover. */
+  keptUniqueBy(constraints: readonly string[][]): KeySpec[] {
+    const specs = unique([...this.unique.map((names) => this.forColumns(names)), ...this.specs]);
+    // Without case, or narrowed by a condition, a key of a unique column may match other rows or none.
+    const plain = specs.filter(({ where, fields }) => !where && !fields.some(({ fold }) => fold));
+    return plain.filter(({ columns }) => isUnique(constraints, columns));
   }
 
   #isColumn(name: string): boolean {

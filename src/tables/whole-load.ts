@@ -9,10 +9,10 @@ import { joint } from '../freshness/checks.ts';
 import type { Versions } from '../freshness/versions.ts';
 import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
-import type { CachedTable } from './cached-table.ts';
 import type { Columns } from './columns.ts';
+import type { DeclaredTable } from './declared-table.ts';
 import { Fetcher, type Selection } from './fetcher.ts';
-import { ownTable, readContents } from './load.ts';
+import { readRows } from './read-rows.ts';
 
 /** More rows than this are read through a cursor. */
 const MANY_ROWS = 5000;
@@ -20,7 +20,7 @@ const MAX_ATTEMPTS = 6;
 const UNSETTLED = new Bypass('unavailable', 'the table keeps being locked or altered', { passing: true });
 
 export interface WholeLoadHost {
-  readonly table: CachedTable;
+  readonly table: DeclaredTable;
   readonly selection: Selection;
   readonly tables: readonly TableName[];
   readonly versions: Versions;
@@ -46,7 +46,7 @@ export class WholeLoad {
   }
 
   get #hasSubsets(): boolean {
-    return this.#host.selection.scoped && this.#host.table.keys.specs.some((spec) => spec.subset);
+    return this.#host.selection.scoped && this.#host.table.keys.hasSubsets;
   }
 
   /** A store of fingerprints other than our own, whose statement cannot be made part of a load's. */
@@ -64,8 +64,8 @@ export class WholeLoad {
 
   async read(signal: AbortSignal): Promise<IndexedRows> {
     const { table, versions } = this.#host;
-    const { syntax } = table.binding.database.dialect;
-    const borrower = new Borrower(table.binding.database, signal);
+    const { syntax } = table.database.dialect;
+    const borrower = new Borrower(table.database, signal);
     let columns = this.#confirmed ?? (await this.#describe(borrower));
     const hooked = this.#host.selection.scoped && table.hasLoadHooks();
     // A hook may write, or wait for anything, so it is put in a transaction only where the version needs one.
@@ -76,11 +76,11 @@ export class WholeLoad {
       const shapes = columns.description?.shapes;
       const fingerprints = storeFault ? undefined : Fingerprints.of(versions.session);
       try {
-        const contents = await this.#attempt(borrower, columns, fingerprints);
+        const rows = await this.#attempt(borrower, columns, fingerprints);
         if (storeFault) versions.failed(storeFault);
         if (shapes) this.#confirmed = columns;
-        this.large ||= !!shapes && contents.size > MANY_ROWS;
-        return contents;
+        this.large ||= !!shapes && rows.size > MANY_ROWS;
+        return rows;
       } catch (error) {
         const failure = error instanceof GaveWay ? 'contended' : failureOf(syntax, error);
         const outdated = error instanceof Reshaped || (failure === 'refused' && columns === this.#confirmed);
@@ -108,22 +108,21 @@ export class WholeLoad {
   async #attempt(borrower: Borrower, columns: Columns, fingerprints: Fingerprints | undefined): Promise<IndexedRows> {
     const { table, selection, tables, versions } = this.#host;
     const shapes = columns.description?.shapes;
-    const conditions = shapes && columns.conditions(ownTable(table, selection.schema));
-    const stateQuery =
-      shapes && new StateQuery(table.binding.database, shapes, { fingerprints: !!fingerprints, conditions });
+    const conditions = shapes && columns.conditions(table.tableIn(selection.schema));
+    const stateQuery = shapes && new StateQuery(table.database, shapes, { fingerprints: !!fingerprints, conditions });
     const inTransaction = async (transaction: object, query: Query) => {
       await stateQuery?.ask(query);
-      const contents = await this.#rows(transaction, columns, stateQuery);
+      const rows = await this.#rows(transaction, columns, stateQuery);
       // Last, as a failure spoils the transaction and the rows are still good.
-      if (this.#foreignStore) contents.version = await versions.fingerprint(tables, query);
-      return contents;
+      if (this.#foreignStore) rows.version = await versions.fingerprint(tables, query);
+      return rows;
     };
     const alone = shapes ? this.#isOrdinary(shapes) : !this.#hasSubsets && !versions.fingerprints;
-    const contents = await (alone ? this.#rows(borrower, columns, stateQuery) : borrower.inTransaction(inTransaction));
+    const rows = await (alone ? this.#rows(borrower, columns, stateQuery) : borrower.inTransaction(inTransaction));
     if (fingerprints && shapes && stateQuery?.state) {
-      contents.version = joint(fingerprints.saw(shapes, stateQuery.state.versions));
+      rows.version = joint(fingerprints.saw(shapes, stateQuery.state.versions));
     }
-    return contents;
+    return rows;
   }
 
   /** `via` is a borrower, or a transaction. */
@@ -137,6 +136,6 @@ export class WholeLoad {
       borrower,
       stateQuery,
     };
-    return readContents(table, Fetcher.of(table, selection, borrower ? undefined : via), columns, reading);
+    return readRows(table, Fetcher.of(table, selection, borrower ? undefined : via), columns, reading);
   }
 }

@@ -1,3 +1,4 @@
+import { dotted } from '../../base/sql.ts';
 import { inexact, opaque } from '../../keys/codec.ts';
 import { collated, flag, localInstant, looseInteger } from '../../keys/loose.ts';
 import { text } from '../../keys/text.ts';
@@ -29,7 +30,7 @@ export const sqlite: Dialect = {
       const texts = rows.filter(({ type }) => hasTextAffinity(type as string));
       const [collations] = await query(
         `select ${['1', ...texts.map((_, i) => `${COLLATION} as c${i}`)].join(', ')}`,
-        texts.flatMap((row) => [row.name, schema ? `${schema}.${name}` : name]),
+        texts.flatMap((row) => [row.name, dotted({ schema, name })]),
       );
       for (const row of rows) {
         const collation = collations[`c${texts.indexOf(row)}`] as string | undefined;

@@ -1,47 +1,28 @@
-import type { Data } from '../base/sql.ts';
-import { structuralKey } from '../base/structural.ts';
-import { ASK, type Cast, type Codec, type Key } from '../keys/codec.ts';
+import { ASK, type Key } from '../keys/codec.ts';
+import type { Codecs } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
+import type { Question } from '../snapshot/key.ts';
 import { KeyIndex } from '../snapshot/key-index.ts';
-import type { CachedTable } from './cached-table.ts';
+import type { Found } from '../snapshot/snapshot.ts';
 import type { Fetcher } from './fetcher.ts';
 import type { KeySpec } from './key-spec.ts';
-
-/** A key that the database is asked about. */
-export interface Question {
-  readonly values: readonly unknown[];
-  readonly cast: Cast;
-}
-
-export interface Found {
-  readonly data: Data;
-  build(): object;
-}
 
 /** Keys per statement. A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
 const MAX_KEYS = 10_000;
 const MAX_COMPOSITE_KEYS = 500;
 
-export function answerId(spec: KeySpec, { values, cast }: Question): string {
-  return cast === ASK ? `${spec.id}?${structuralKey(values)}` : `${spec.id}=${cast as Key}`;
-}
-
 /** The rows for each question. Keys that can be compared here share a statement; each of the others has its own. */
-export async function ask(
-  table: CachedTable,
-  spec: KeySpec,
+export async function fetchByKeys(
   fetcher: Fetcher,
-  codecs: readonly Codec[],
+  spec: KeySpec,
+  codecsOf: Codecs,
   questions: readonly Question[],
-  inTransaction: boolean,
 ): Promise<Found[][]> {
+  const codecs = spec.fields.map(codecsOf);
   const results: Found[][] = questions.map(() => []);
   const select = async (batch: readonly number[]): Promise<Found[]> => {
-    const keys = spec.condition(
-      batch.map((i) => questions[i].values),
-      codecs,
-    );
-    const { data, build } = await fetcher.rows({ where: spec.where, keys });
+    const values = batch.map((i) => questions[i].values);
+    const { data, build } = await fetcher.rows({ where: spec.where, keys: spec.condition(values, codecs) });
     return data.map((row, position) => {
       let built: object | undefined;
       return { data: row, build: () => (built ??= build(position)) };
@@ -51,17 +32,14 @@ export async function ask(
     try {
       results[i] = await select([i]);
     } catch (error) {
-      // In a transaction the error has aborted it, and the caller must know.
-      if (inTransaction || questions[i].cast !== ASK || !table.binding.database.dialect.isBadValue(error)) throw error;
+      if (questions[i].cast !== ASK || !fetcher.isOnlyBadValue(error)) throw error;
     }
   };
   const together = async (batch: readonly number[]) => {
     if (batch.length === 1) return alone(batch[0]);
     const rows = await select(batch);
     const index = new KeyIndex();
-    rows.forEach(({ data }, position) => {
-      index.addValues(codecs, valuesOf(spec.fields, data), position);
-    });
+    for (const [position, { data }] of rows.entries()) index.addValues(codecs, valuesOf(spec.fields, data), position);
     for (const i of batch) {
       if (index.exact) results[i] = index.get(questions[i].cast as Key).map((position) => rows[position]);
       else await alone(i);

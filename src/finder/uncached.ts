@@ -1,0 +1,57 @@
+// A finder's reads where memory may not answer. They run in the caller's own context, and nothing of them is kept.
+import type { MaybeAsync } from '../base/maybe-async.ts';
+import type { Caller } from '../context/callers.ts';
+import { castKey } from '../keys/codec.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import { castFor } from '../snapshot/indexed-rows.ts';
+import type { Question, Sought } from '../snapshot/key.ts';
+import type { SharedRows } from '../snapshot/snapshot.ts';
+import { fetchByKeys } from '../tables/by-keys.ts';
+import type { Columns } from '../tables/columns.ts';
+import type { DeclaredTable } from '../tables/declared-table.ts';
+import { Fetcher } from '../tables/fetcher.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
+import { readRows } from '../tables/read-rows.ts';
+
+/** The rows for each key. */
+export async function findInSql(
+  table: DeclaredTable,
+  spec: KeySpec,
+  caller: Caller,
+  sought: readonly Sought[],
+): Promise<SharedRows[]> {
+  if (spec.compute) return findComputed(table, spec, await readAllInSql(table, caller), sought);
+  const fetcher = Fetcher.for(table, caller);
+  // Sharing out one statement's rows among several keys takes the columns' true types.
+  const columns = sought.length > 1 ? await columnsFor(table, fetcher) : table.described(fetcher.schema);
+  const codecsOf = columns?.codecs() ?? table.declaredCodecs;
+  const codecs = spec.fields.map(codecsOf);
+  const questions = sought.map(({ values }): Question => ({ values, cast: castKey(codecs, values) }));
+  const found = await fetchByKeys(fetcher, spec, codecsOf, questions);
+  return found.map((rows) => rows.map((row) => row.build()));
+}
+
+export async function listInSql(table: DeclaredTable, spec: KeySpec, caller: Caller): Promise<SharedRows> {
+  const { data, build } = await Fetcher.for(table, caller).rows({ where: spec.where });
+  return Object.freeze(data.map((_, position) => build(position)));
+}
+
+export async function readAllInSql(table: DeclaredTable, caller: Caller): Promise<IndexedRows> {
+  const fetcher = Fetcher.for(table, caller);
+  return readRows(table, fetcher, await columnsFor(table, fetcher), { scoped: true });
+}
+
+/** SQL cannot test a key that a function computes. */
+async function findComputed({ monitor }: DeclaredTable, spec: KeySpec, all: IndexedRows, sought: readonly Sought[]) {
+  const index = await all.prepare(spec);
+  return sought.map(({ values }) => {
+    const rows = all.rowsFor(index, castFor(spec, index, values));
+    if (rows.length > 0) monitor.hits++;
+    else monitor.misses++;
+    return rows;
+  });
+}
+
+function columnsFor(table: DeclaredTable, { query, schema }: Fetcher): MaybeAsync<Columns> {
+  return table.described(schema) ?? table.describe(query, schema);
+}

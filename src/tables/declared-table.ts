@@ -1,0 +1,120 @@
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
+import { EventType } from '@mikro-orm/core';
+import { LRUCache } from 'lru-cache';
+import { FinderCacheError } from '../base/errors.ts';
+import type { Data, Query, TableName } from '../base/sql.ts';
+import { keyText } from '../base/structural.ts';
+import type { Telemetry } from '../base/telemetry.ts';
+import type { Database } from '../database/database.ts';
+import type { Codecs } from '../keys/field.ts';
+import { inheritanceOf } from '../mikro-orm/compat.ts';
+import { allMetadata, storageOf } from '../mikro-orm/metadata.ts';
+import { normalizeSchema, sourceNamesOf, tablesIn } from '../mikro-orm/table-names.ts';
+import type { Settings, TableOptions } from '../options/options.ts';
+import { Columns } from './columns.ts';
+import { TableMonitor } from './monitor.ts';
+import type { Plan, PlanHost } from './plan.ts';
+import { planTable } from './plan.ts';
+import { TableKeys } from './table-keys.ts';
+
+export interface TableHost extends PlanHost {
+  readonly database: Database;
+  readonly telemetry: Telemetry;
+}
+
+/** What is known of one cached entity in one ORM, whoever asks. Loads need no more of it than this. */
+export class DeclaredTable {
+  readonly orm: MikroORM;
+  readonly database: Database;
+  readonly meta: EntityMetadata;
+  readonly name: string;
+  readonly options: TableOptions;
+  readonly settings: Settings;
+  readonly plan: Plan;
+  /** The lower-case names of `plan.sources`, and of the tables that its expressions name. */
+  readonly sourceNames: readonly string[];
+  /** Whether finders see the bare rows in the database's order, filters aside. */
+  readonly unscoped: boolean;
+  /** `mode: 'rows'`. */
+  readonly byRows: boolean;
+  readonly monitor: TableMonitor;
+  readonly keys: TableKeys;
+  /** Refuses impossible keys before the catalog has been read. */
+  readonly declaredCodecs: Codecs;
+  /** By schema. */
+  readonly #columns: LRUCache<string, Columns>;
+
+  constructor(host: TableHost, meta: EntityMetadata, options: TableOptions, settings: Settings) {
+    this.orm = host.orm;
+    this.database = host.database;
+    this.meta = meta;
+    this.name = meta.className;
+    this.options = options;
+    this.settings = settings;
+    this.byRows = options.mode === 'rows';
+    this.monitor = new TableMonitor(this.name, host.telemetry, host.database);
+    if (meta.virtual || meta.primaryKeys.length === 0) {
+      const message = 'An entity without a primary key cannot be cached. Map it to a table or view, and give it one.';
+      throw new FinderCacheError('UNSUPPORTED', message, { entity: this.name });
+    }
+    this.plan = planTable(host, meta, options);
+    if (this.plan.refusal?.error) this.monitor.report(this.plan.refusal.error);
+    this.sourceNames = sourceNamesOf(this.plan.sources, this.plan.expressions);
+    this.declaredCodecs = new Columns(meta, host.database.dialect).codecs();
+    this.#columns = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
+    this.keys = new TableKeys(meta, host.orm.driver.getPlatform(), options);
+    this.unscoped = !options.where && !options.orderBy && this.plan.tree.size === 0 && !this.keys.hasSubsets;
+  }
+
+  /** The tables whose writes expire it and can take a trigger. A view takes none; its `dependsOn` do. */
+  get triggerTables(): TableName[] {
+    const stored = this.plan.sources.filter((meta) => !meta.view);
+    return tablesIn(this.orm, stored, undefined);
+  }
+
+  /** The entity's own table, for an EntityManager with `schema`. */
+  tableIn(schema: string | undefined): TableName {
+    return tablesIn(this.orm, storageOf(this.meta), schema)[0];
+  }
+
+  hasLoadHooks(): boolean {
+    const events = this.orm.em.getEventManager();
+    const family = inheritanceOf(this.meta) ? allMetadata(this.orm) : [this.meta];
+    return family.some(
+      (meta) => meta.root.class === this.meta.root.class && events.hasListeners(EventType.onLoad, meta),
+    );
+  }
+
+  /** A row's primary key as text. */
+  readonly identify = (data: Data): string => keyText(this.meta.primaryKeys.map((name) => data[name]));
+
+  /** Reads the catalog's account of the table, and keeps it for lookups that go to SQL. */
+  async describe(query: Query, schema: string | undefined, { sources, last }: Describing = {}): Promise<Columns> {
+    const { dialect } = this.database;
+    const own = tablesIn(this.orm, storageOf(this.meta), schema);
+    const description = await dialect.describe(query, own, sources ?? own, last?.description);
+    const columns = last?.description === description ? last : new Columns(this.meta, dialect, description);
+    this.#columns.set(this.#schemaKey(schema), columns);
+    return columns;
+  }
+
+  /** What `describe` last gave for this schema. */
+  described(schema: string | undefined): Columns | undefined {
+    return this.#columns.get(this.#schemaKey(schema));
+  }
+
+  forgetDescriptions(): void {
+    this.#columns.clear();
+  }
+
+  #schemaKey(schema: string | undefined): string {
+    return normalizeSchema(this.orm, [this.meta], schema) ?? '';
+  }
+}
+
+interface Describing {
+  /** All the tables that the rows depend on. Default: the entity's own. */
+  readonly sources?: readonly TableName[];
+  /** Returned as it is, if it still holds. */
+  readonly last?: Columns | undefined;
+}

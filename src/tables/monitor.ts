@@ -1,0 +1,69 @@
+import type { Bypass } from '../base/bypass.ts';
+import { FinderCacheError, messageOf } from '../base/errors.ts';
+import type { FinderCacheEvents, TableStats, Telemetry } from '../base/telemetry.ts';
+import type { Database } from '../database/database.ts';
+import type { Counts } from '../snapshot/snapshot.ts';
+
+/** What has happened to one cached table: its counts for `stats()`, and its events. */
+export class TableMonitor implements Counts {
+  hits = 0;
+  misses = 0;
+  lastError: Error | undefined = undefined;
+  #fallbacks = 0;
+  #loads = 0;
+  #checks = 0;
+  readonly #bypasses: TableStats['bypasses'] = {};
+  readonly #entity: string;
+  readonly #telemetry: Telemetry;
+  readonly #database: Pick<Database, 'closed'>;
+
+  constructor(entity: string, telemetry: Telemetry, database: Pick<Database, 'closed'>) {
+    this.#entity = entity;
+    this.#telemetry = telemetry;
+    this.#database = database;
+  }
+
+  get counts(): Omit<TableStats, 'rows' | 'snapshots' | 'version' | 'age'> {
+    return {
+      hits: this.hits,
+      misses: this.misses,
+      fallbacks: this.#fallbacks,
+      loads: this.#loads,
+      checks: this.#checks,
+      bypasses: { ...this.#bypasses },
+      lastError: this.lastError,
+    };
+  }
+
+  loaded(event: Omit<FinderCacheEvents['load'], 'entity'>): void {
+    this.#loads++;
+    this.#telemetry.emit('load', { entity: this.#entity, ...event });
+  }
+
+  checked(event: Omit<FinderCacheEvents['check'], 'entity'>): void {
+    this.#checks++;
+    this.#telemetry.emit('check', { entity: this.#entity, ...event });
+  }
+
+  fellBack(event: Omit<FinderCacheEvents['fallback'], 'entity'>): void {
+    this.#fallbacks++;
+    this.#telemetry.emit('fallback', { entity: this.#entity, ...event });
+  }
+
+  bypassed({ reason, detail }: Bypass): void {
+    this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
+    this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail });
+  }
+
+  report(error: FinderCacheError): void {
+    this.lastError = error;
+    this.#telemetry.report(error);
+  }
+
+  /** `outcome` says what happens instead. Closing fails what is under way, which is no fault. */
+  loadFailed(cause: unknown, outcome: string): void {
+    if (this.#database.closed) return;
+    const message = `Loading failed, and ${outcome}: ${messageOf(cause)}. Check the database.`;
+    this.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#entity, cause }));
+  }
+}

@@ -1,0 +1,86 @@
+import type { Clock } from '../base/clock.ts';
+import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import type { Data } from '../base/sql.ts';
+import { dotted } from '../base/sql.ts';
+import type { Keeper } from '../freshness/keeper.ts';
+import type { Codecs, Field } from '../keys/field.ts';
+import { storageOf } from '../mikro-orm/metadata.ts';
+import type { Settings } from '../options/options.ts';
+import type { IndexSpec, Question } from '../snapshot/key.ts';
+import { unranked } from '../snapshot/ranks.ts';
+import type { Counts, Found, Ranks, RowSource, Snapshot } from '../snapshot/snapshot.ts';
+import { fetchByKeys } from './by-keys.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import type { Selection } from './fetcher.ts';
+import { Fetcher } from './fetcher.ts';
+
+/** The database, as the snapshots of one selection of a table's rows ask it. */
+export class TableSource implements RowSource {
+  readonly clock: Clock;
+  readonly keeper: Keeper<Snapshot>;
+  readonly counts: Counts;
+  readonly settings: Settings;
+  readonly primaryKey: IndexSpec;
+  readonly identify: (data: Data) => string;
+  readonly #table: DeclaredTable;
+  readonly #selection: Selection;
+  #hanging = false;
+
+  constructor(table: DeclaredTable, selection: Selection, keeper: Keeper<Snapshot>) {
+    this.clock = table.database.clock;
+    this.keeper = keeper;
+    this.counts = table.monitor;
+    this.settings = table.settings;
+    this.primaryKey = table.keys.forFinder(undefined);
+    this.identify = table.identify;
+    this.#table = table;
+    this.#selection = selection;
+  }
+
+  async fetch(spec: IndexSpec, codecs: Codecs, questions: readonly Question[], transaction: object | undefined) {
+    return this.#counted(await this.#ask(spec, codecs, questions, transaction));
+  }
+
+  async fetchShared(spec: IndexSpec, codecs: Codecs, questions: readonly Question[]) {
+    return this.#counted(await this.#table.database.shared(() => this.#ask(spec, codecs, questions, undefined)));
+  }
+
+  ranks(field: Field): Promise<Ranks> {
+    const { database, meta } = this.#table;
+    // With table-per-type inheritance, the column may be in another table.
+    if (storageOf(meta).length > 1) throw unranked(field);
+    const column = meta.properties[field.property].fieldNames[field.column];
+    const sql = 'select ?? as v, dense_rank() over (order by ??) as r from ??';
+    const params = [column, column, dotted(this.#table.tableIn(this.#selection.schema))];
+    const reading = database.shared(() => database.query(sql, params));
+    return reading.then((rows) => new Map(rows.map(({ v, r }) => [v as string, Number(r)])));
+  }
+
+  async unlessDown(ask: () => Promise<void>): Promise<void> {
+    if (this.#hanging) return;
+    const outcome = 'a miss is answered from memory';
+    const asking = ask().catch((error) => this.failed(error, outcome));
+    await orInstead(this.clock, asking, () => {
+      this.#hanging = true;
+      this.failed(new Error(`no answer within ${PATIENCE_MS} ms`), outcome);
+      // It may be this one connection alone that hangs.
+      orInstead(this.clock, asking, () => {}).then(() => {
+        this.#hanging = false;
+      });
+    });
+  }
+
+  failed(error: unknown, outcome: string): void {
+    this.#table.monitor.loadFailed(error, outcome);
+  }
+
+  #ask({ id }: IndexSpec, codecs: Codecs, questions: readonly Question[], transaction: object | undefined) {
+    const table = this.#table;
+    return fetchByKeys(Fetcher.of(table, this.#selection, transaction), table.keys.specs[id], codecs, questions);
+  }
+
+  #counted(found: Found[][]): Found[][] {
+    this.#table.monitor.fellBack({ keys: found.length, found: found.flat().length });
+    return found;
+  }
+}
