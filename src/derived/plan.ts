@@ -5,7 +5,7 @@ import type { Dialect } from '../database/dialects/dialect.ts';
 import type { Expression } from '../database/sql/expression.ts';
 import { pivotsAmong, storageOf, tableNamesOf } from '../mikro-orm/metadata.ts';
 import { sourceNamesOf } from '../mikro-orm/table-names.ts';
-import type { CachedTable } from '../tables/cached-table.ts';
+import type { TablesByClass } from '../tables/cached-table.ts';
 import { KeySpec } from '../tables/key-spec.ts';
 import type { Plan, PlanHost } from '../tables/plan.ts';
 import { planTable } from '../tables/plan.ts';
@@ -80,5 +80,3 @@ export class FunctionPlan {
     return scopes.filter(({ table }) => !unowned.includes(table));
   }
 }
-
-type TablesByClass = Pick<ReadonlyMap<unknown, CachedTable>, 'get'>;

@@ -1,13 +1,14 @@
 import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Binding } from '../lifecycle/binding.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../mikro-orm/metadata.ts';
 import type { Hint } from '../mikro-orm/populate.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { COMPOSITE_SEPARATOR } from './condition.ts';
 import type { ReadOptions } from './options.ts';
+import { COMPOSITE_SEPARATOR } from './properties.ts';
+import type { Read, ReadHost } from './read.ts';
+import { servedTables } from './read.ts';
 
 /** A join that MikroORM would make for a populate hint. */
 export interface Join {
@@ -29,31 +30,22 @@ export const POPULATE_APART = "Populate it with strategy: 'select-in'";
 
 const NO_JOINS: readonly Join[] = [];
 
-/** The entity's table, if it is cached for the EntityManager. */
-export function servedTable(binding: Binding, meta: EntityMetadata): CachedTable | undefined {
-  const table = binding.tables.get(meta.class);
-  return table?.settings.entityManager ? table : undefined;
-}
-
-export const servedTables = (binding: Binding, entities: readonly EntityMetadata[]) =>
-  entities.flatMap((meta) => servedTable(binding, meta) ?? []);
-
 export function joinsOf(
-  binding: Binding,
+  host: ReadHost,
   owner: EntityMetadata,
   hints: readonly Hint[] | undefined,
   options: ReadOptions,
 ): readonly Join[] {
   if (!hints?.length) return NO_JOINS;
-  return (binding.orm.driver as unknown as SqlDriver).joinedProps(owner, hints, options).flatMap((hint) => {
+  return (host.orm.driver as unknown as SqlDriver).joinedProps(owner, hints, options).flatMap((hint) => {
     const [name, ref] = hint.field.split(':');
     const prop = propertyOf(owner, name);
     if (!prop?.targetMeta) return [];
     // The owner's row holds such a key already. Beside a full hint, it can change what that one's join gives.
     const alone = ref && !hints.some(({ field }) => field === name);
     if (alone && !hint.filter && isToOne(prop) && !isInverseOne(prop)) return [];
-    const children = joinsOf(binding, prop.targetMeta, hint.children, options);
-    return { hint, owner, prop, keyOnly: !!ref, tables: servedTables(binding, targetsOf(prop)), children };
+    const children = joinsOf(host, prop.targetMeta, hint.children, options);
+    return { hint, owner, prop, keyOnly: !!ref, tables: servedTables(host, targetsOf(prop)), children };
   });
 }
 
@@ -95,16 +87,11 @@ const COMPOSITE_PAGE = new Bypass('populate', 'this database may refuse a page o
 });
 
 /** Why this read must make its joins, whatever they are. */
-export function refuseJoinOptions(
-  binding: Binding,
-  meta: EntityMetadata,
-  joins: readonly Join[],
-  options: ReadOptions,
-) {
+export function refuseJoinOptions({ host, meta, options }: Read, joins: readonly Join[]): Bypass | undefined {
   const pages = meta.compositePK && (options.limit != null || options.offset != null);
-  if (pages && binding.database.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
+  if (pages && host.database.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
   const filtered = joins.some(({ hint }) => hint.filter) || Object.keys(options.populateFilter ?? {}).length > 0;
-  if (filtered && !filtersRelationsAlike(binding.orm)) return OLD_FILTERS;
+  if (filtered && !filtersRelationsAlike(host.orm)) return OLD_FILTERS;
   return refuseAddedJoins(meta, joins, options) ?? refuseUnchecked(meta, options);
 }
 
@@ -123,9 +110,9 @@ export function withoutJoins(hints: readonly Hint[], joins: readonly Join[], dro
 }
 
 /** In version 6.4, a read's `strategy` overrules its hints, and so would bring a dropped join back. */
-export function overrulesHints(binding: Binding, { owner, prop }: Join, options: ReadOptions): boolean {
+export function overrulesHints(host: ReadHost, { owner, prop }: Join, options: ReadOptions): boolean {
   const dropped = { field: prop.name, strategy: LoadStrategy.SELECT_IN };
-  return (binding.orm.driver as unknown as SqlDriver).joinedProps(owner, [dropped], options).length > 0;
+  return (host.orm.driver as unknown as SqlDriver).joinedProps(owner, [dropped], options).length > 0;
 }
 
 /** A lazy property that these hints make the driver select. Rows in memory hold none. */

@@ -4,9 +4,11 @@ import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import type { CacheSet } from '../context/cache-set.ts';
 import type { Codecs, Field } from '../keys/field.ts';
+import type { QueriedRows } from '../query/query.ts';
 import type { IndexSpec, Wanted } from '../snapshot/key.ts';
 import type { OnMiss, Ranks, Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import type { TableKeys } from '../tables/table-keys.ts';
 import type { ReadOptions } from './options.ts';
 
 const UNLOADED = new Bypass('unavailable', 'the table could not be loaded', { passing: true });
@@ -28,9 +30,10 @@ export function admit(table: CachedTable, { em, ctx }: ReadOptions): Admitted {
 }
 
 /** The bare rows of one table, for one read through an EntityManager. */
-export class Reader {
+export class Reader implements QueriedRows {
   readonly table: CachedTable;
   readonly codecs: Codecs;
+  readonly keys: TableKeys;
   readonly #snapshot: Snapshot;
   readonly #transaction: object | undefined;
 
@@ -51,6 +54,7 @@ export class Reader {
 
   private constructor(table: CachedTable, snapshot: Snapshot, transaction: object | undefined) {
     this.table = table;
+    this.keys = table.keys;
     this.codecs = snapshot.codecs;
     this.#snapshot = snapshot;
     this.#transaction = transaction;

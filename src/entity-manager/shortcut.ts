@@ -11,8 +11,8 @@ import { expectMethods } from '../mikro-orm/internals.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { isPlainColumn } from './condition.ts';
 import { intentOf } from './intent.ts';
+import { isPlainColumn } from './properties.ts';
 import { admit } from './reader.ts';
 
 /**

@@ -1,31 +1,32 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyColumn } from '../base/copy.ts';
+import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import type { Key } from '../keys/codec.ts';
 import { castKey } from '../keys/codec.ts';
 import type { Field } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
+import { matching } from '../query/condition.ts';
+import { arrange } from '../query/order.ts';
 import type { Wanted } from '../snapshot/key.ts';
 import { fieldsOf } from '../tables/columns.ts';
 import { asJoined } from './joined-row.ts';
 import type { Join } from './joins.ts';
-import { arrange } from './order.ts';
-import { matching } from './select.ts';
 import type { Substitute } from './substitute.ts';
 
 const UNMATCHED = new Bypass('populate', 'a foreign key has no row that memory can match', { passing: true });
 
 /** For each owner, the rows that its join would match, before filters; null where its key is null. */
-async function targetsOf(
+async function matchesOf(
   owners: readonly Data[],
   { owner, prop }: Join,
   { reader, spec }: Substitute,
-): Promise<(Data[] | null)[] | Bypass> {
+): Promise<(Data[] | null)[]> {
   const fields: Field[] = (isToOne(prop) ? [prop] : owner.getPrimaryProps()).flatMap((key) => fieldsOf(key));
   const codecs = spec.fields.map(reader.codecs);
-  if (fields.length !== codecs.length) return UNMATCHED;
+  if (fields.length !== codecs.length) throw UNMATCHED;
   const places = new Map<Key, number>();
   const wanted: Wanted[] = [];
   const placeOf: (number | null)[] = [];
@@ -36,13 +37,13 @@ async function targetsOf(
       continue;
     }
     const cast = values.includes(undefined) ? undefined : castKey(codecs, values);
-    if (cast === undefined || typeof cast === 'symbol') return UNMATCHED;
+    if (cast === undefined || typeof cast === 'symbol') throw UNMATCHED;
     if (!places.has(cast)) places.set(cast, wanted.push({ values, cast }) - 1);
     placeOf.push(places.get(cast) as number);
   }
   const found = await reader.byKeys(spec, wanted, isToOne(prop) ? 'always' : 'never');
   // What becomes of an owner whose key leads nowhere depends on the join's type, and on those around it.
-  if (isToOne(prop) && found.some((rows) => rows.length !== 1)) return UNMATCHED;
+  if (isToOne(prop) && found.some((rows) => rows.length !== 1)) throw UNMATCHED;
   return placeOf.map((place) => (place === null ? null : found[place]));
 }
 
@@ -51,19 +52,18 @@ export async function surviving(
   owners: readonly Data[],
   joins: readonly Join[],
   substitutes: ReadonlyMap<Join, Substitute>,
-): Promise<readonly Data[] | Bypass> {
+): Promise<readonly Data[]> {
   let left = owners;
   for (const join of joins) {
     if (!isToOne(join.prop) || join.prop.nullable) continue;
     const substitute = substitutes.get(join) as Substitute;
-    const targets = await targetsOf(left, join, substitute);
-    if (targets instanceof Bypass) return targets;
-    const met = targets.map((rows) => (rows ? (substitute.test ? substitute.test(rows[0]) : true) : undefined));
-    if (met.includes(undefined)) return UNMATCHED;
+    const targets = await matchesOf(left, join, substitute);
+    const { test = () => true } = substitute;
+    const met = targets.map((rows) => (rows ? test(rows[0]) : undefined));
+    if (met.includes(undefined)) throw UNMATCHED;
     left = left.filter((_, i) => met[i]);
     // No filter applies below, so this only looks for keys that lead nowhere.
-    const below = await surviving([...new Set(targets.flat() as Data[])], join.children, substitutes);
-    if (below instanceof Bypass) return below;
+    await surviving(unique(targets.flat() as Data[]), join.children, substitutes);
   }
   return left;
 }
@@ -74,43 +74,43 @@ export async function stitch(
   joins: readonly Join[],
   substitutes: ReadonlyMap<Join, Substitute>,
   em: EntityManager,
-): Promise<Bypass | undefined> {
+): Promise<void> {
   for (const join of joins) {
     const substitute = substitutes.get(join);
-    const nested = substitute
-      ? await nest(owners, join, substitute, em)
-      : owners.flatMap((owner) => owner[join.prop.name] ?? []).filter((row) => typeof row === 'object');
-    if (nested instanceof Bypass) return nested;
-    const refused = join.children.length > 0 && (await stitch(nested as Data[], join.children, substitutes, em));
-    if (refused) return refused;
+    const nested = substitute ? await nest(owners, join, substitute, em) : joinedBySql(owners, join);
+    if (join.children.length > 0) await stitch(nested, join.children, substitutes, em);
   }
-  return undefined;
+}
+
+function joinedBySql(owners: readonly Data[], { prop }: Join): Data[] {
+  return owners.flatMap((owner) => owner[prop.name] ?? []).filter((row) => typeof row === 'object') as Data[];
 }
 
 /** Returns the rows that it put in. */
-async function nest(owners: readonly Data[], join: Join, substitute: Substitute, em: EntityManager) {
+async function nest(owners: readonly Data[], join: Join, substitute: Substitute, em: EntityManager): Promise<Data[]> {
   const { prop, keyOnly } = join;
   const { reader, spec, test, terms } = substitute;
   const meta = prop.targetMeta as EntityMetadata;
-  const targets = await targetsOf(owners, join, substitute);
-  if (targets instanceof Bypass) return targets;
-  const nested: (Data | undefined)[] = [];
-  const put = (row: Data) => nested[nested.push(asJoined(meta, em.getPlatform(), row)) - 1];
+  const targets = await matchesOf(owners, join, substitute);
+  const nested: Data[] = [];
+  const put = (row: Data) => {
+    const joined = asJoined(meta, em.getPlatform(), row);
+    if (!joined) throw UNMATCHED;
+    nested.push(joined);
+    return joined;
+  };
   // Once a new entity has been hydrated, its key is enough for the other owners, and far cheaper to take in.
   const allNew = em.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
   const hydrated = allNew && !prop.targetKey && spec.fields.length === 1 ? new Set<Data>() : undefined;
   for (const [i, owner] of owners.entries()) {
     const found = targets[i];
     if (!found) {
-      if (!prop.nullable) return UNMATCHED;
+      if (!prop.nullable) throw UNMATCHED;
       continue;
     }
-    const met = test ? matching(found, test) : found;
-    if (met instanceof Bypass) return met;
+    const met = matching(found, test);
     if (!isToOne(prop)) {
-      const sorted = await arrange(reader, met, terms, {});
-      if (sorted instanceof Bypass) return sorted;
-      owner[prop.name] = sorted.map(put);
+      owner[prop.name] = (await arrange(reader, met, terms)).map(put);
     } else if (met.length === 0) owner[prop.name] = null;
     else if (keyOnly || hydrated?.has(met[0])) {
       // The database may hold two spellings of a key equal.
@@ -120,5 +120,5 @@ async function nest(owners: readonly Data[], join: Join, substitute: Substitute,
       hydrated?.add(met[0]);
     }
   }
-  return nested.includes(undefined) ? UNMATCHED : nested;
+  return nested;
 }

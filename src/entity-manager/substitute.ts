@@ -1,18 +1,22 @@
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
-import { asBypass, Bypass } from '../base/bypass.ts';
+import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Binding } from '../lifecycle/binding.ts';
 import { collectionOrder, joinsAsItFinds } from '../mikro-orm/compat.ts';
 import { joinsByOwnColumns } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToOne } from '../mikro-orm/metadata.ts';
+import type { Hint } from '../mikro-orm/populate.ts';
+import { compileTest, type Test } from '../query/condition.ts';
+import type { Term } from '../query/query.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { compileTest, isPlainColumn, parseCondition, type Test } from './condition.ts';
 import { canMapAsJoined } from './joined-row.ts';
 import { type Join, lazyPropertyIn, POPULATE_APART } from './joins.ts';
 import { Mentions } from './mentions.ts';
 import type { ReadOptions } from './options.ts';
-import { parseOrder, type Term } from './order.ts';
+import { parseCondition } from './parse-condition.ts';
+import { parseOrder } from './parse-order.ts';
+import { isPlainColumn } from './properties.ts';
+import type { Read, ReadHost } from './read.ts';
 import { admit, Reader } from './reader.ts';
 
 /** How memory stands in for a join. */
@@ -27,6 +31,9 @@ export interface Substitute {
 }
 
 const KNOWN_HINT_FIELDS = new Set(['field', 'strategy', 'all', 'filter', 'children']);
+
+const isKnownHint = (hint: Hint) =>
+  Object.entries(hint).every(([name, value]) => value === undefined || KNOWN_HINT_FIELDS.has(name));
 
 const isEmpty = (node: unknown) => node === undefined || (isPlain(node) && Reflect.ownKeys(node).length === 0);
 
@@ -44,43 +51,58 @@ function isSimple({ prop, keyOnly }: Join): boolean {
   return !!back && isPlainColumn(back) && !back.targetKey && joinsByOwnColumns(back);
 }
 
+interface Search {
+  /** The owners come from memory too, so that a filter can still remove one before `limit` applies. */
+  readonly ownersInMemory: boolean;
+  /** Holds for every join. */
+  readonly refusal?: Bypass | undefined;
+}
+
 /** Decides, for one query, which joins memory can stand in for. */
 export class Substitutes {
   readonly found = new Map<Join, Substitute>();
   /** Why each of the other joins to a cached table must stay. */
   readonly refused = new Map<Join, Bypass>();
-  readonly #binding: Binding;
+  readonly #host: ReadHost;
   readonly #options: ReadOptions;
+  /** The joins to the owner itself. */
+  readonly #top: readonly Join[];
+  readonly #search: Search;
   readonly #mentions: Mentions;
   readonly #filtered: Mentions;
   readonly #ownerSchema: string | undefined;
-  /** The owners come from memory too, so that a filter can still remove one before `limit` applies. */
-  readonly #inMemory: boolean;
 
-  constructor(binding: Binding, meta: EntityMetadata, where: unknown, options: ReadOptions, inMemory: boolean) {
-    this.#binding = binding;
+  constructor({ host, meta, where, options }: Read, joins: readonly Join[], search: Search) {
+    this.#host = host;
     this.#options = options;
+    this.#top = joins;
+    this.#search = search;
     this.#mentions = new Mentions(where, options.orderBy, options.populateOrderBy, options.populateWhere);
     this.#filtered = new Mentions(options.populateFilter);
-    this.#ownerSchema = binding.orm.driver.getSchemaName(meta, options);
-    this.#inMemory = inMemory;
+    this.#ownerSchema = host.orm.driver.getSchemaName(meta, options);
   }
 
-  /** Resolves to whether memory can stand in for all of `joins`. `refusal` holds for every one of them. */
-  async find(joins: readonly Join[], refusal?: Bypass, top = true): Promise<boolean> {
-    const results = await Promise.all(
-      joins.map(async (join) => {
-        const [below, own] = await Promise.all([
-          this.find(join.children, refusal, false),
-          join.tables[0] && this.#substitute(join, join.tables[0], joins, refusal, top).catch(asBypass),
-        ]);
-        if (own instanceof Bypass) this.refused.set(join, own);
-        else if (own && !below) this.refused.set(join, this.#because(join));
-        else if (own) this.found.set(join, own);
-        return this.found.has(join);
-      }),
-    );
-    return !results.includes(false);
+  /** Fills `found` and `refused`. Resolves to whether memory can stand in for all of the joins. */
+  async run(joins = this.#top): Promise<boolean> {
+    await Promise.all(joins.map((join) => this.#decide(join, joins)));
+    return joins.every((join) => this.found.has(join));
+  }
+
+  async #decide(join: Join, siblings: readonly Join[]): Promise<void> {
+    const [table] = join.tables;
+    const [allBelow, own] = await Promise.all([
+      this.run(join.children),
+      table && this.#substitute(join, table, siblings).catch(asBypass),
+    ]);
+    if (!own) return;
+    if (own instanceof Bypass) this.refused.set(join, own);
+    else if (allBelow) this.found.set(join, own);
+    else this.refused.set(join, this.#because(join));
+  }
+
+  /** Whether it is a join to the owner, and the owner's rows can still be removed or sorted here. */
+  #canAffectOwners(join: Join): boolean {
+    return this.#search.ownersInMemory && this.#top.includes(join);
   }
 
   /** Why a join stays that is only needed for one below it. */
@@ -95,13 +117,12 @@ export class Substitutes {
     });
   }
 
-  #obstacle(join: Join, top: boolean): string | undefined {
+  #obstacle(join: Join): string | undefined {
     const { hint, prop } = join;
     const { exclude, flags, limit, populateFilter } = this.#options;
-    if (!isSimple(join) || Object.entries(hint).some(([name, v]) => v !== undefined && !KNOWN_HINT_FIELDS.has(name))) {
-      return 'it is more than a foreign key';
-    }
-    const [{ orm }, target] = [this.#binding, prop.targetMeta as EntityMetadata];
+    const { orm } = this.#host;
+    const target = prop.targetMeta as EntityMetadata;
+    if (!isSimple(join) || !isKnownHint(hint)) return 'it is more than a foreign key';
     if (!joinsAsItFinds(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
       return 'a join maps its rows otherwise than a query';
     }
@@ -115,40 +136,32 @@ export class Substitutes {
     if (lazy) return `the lazy property '${lazy}' is populated`;
     if (hint.filter || this.#filtered.has(prop.name)) {
       const strict = prop.nullable && isStrict(populateFilter?.[prop.name]);
-      if (!this.#inMemory || !top || strict) return 'a filter applies to it';
+      if (strict || !this.#canAffectOwners(join)) return 'a filter applies to it';
     }
     if (!isToOne(prop) && limit && flags?.includes(QueryFlag.DISABLE_PAGINATE)) return 'the limit counts its rows';
     return undefined;
   }
 
-  async #substitute(
-    join: Join,
-    table: CachedTable,
-    siblings: readonly Join[],
-    refusal: Bypass | undefined,
-    top: boolean,
-  ): Promise<Substitute | Bypass> {
-    const { prop } = join;
-    const admitted = admit(table, this.#options);
-    const refused = refusal ?? this.#binding.unknownOptions.inProperty(join.owner, prop);
-    if (refused) return refused;
-    const twice = siblings.some((other) => other !== join && other.prop === prop);
-    const obstacle = twice ? 'it is joined twice' : this.#obstacle(join, top);
-    if (obstacle) return this.#keep(join, obstacle);
+  /** Throws a `Bypass` if the join must stay. */
+  async #substitute(join: Join, table: CachedTable, siblings: readonly Join[]): Promise<Substitute> {
+    const { owner, prop } = join;
+    const { orm, unknownOptions } = this.#host;
     const target = prop.targetMeta as EntityMetadata;
+    const admitted = admit(table, this.#options);
+    refuseIf(this.#search.refusal ?? unknownOptions.inProperty(owner, prop));
+    const twice = siblings.some((other) => other !== join && other.prop === prop);
+    const obstacle = twice ? 'it is joined twice' : this.#obstacle(join);
+    if (obstacle) throw this.#keep(join, obstacle);
 
-    const terms = parseOrder(table, isToOne(prop) ? [] : collectionOrder(prop.orderBy, target));
-    if (terms instanceof Bypass) return terms;
-    if (terms.length > 0 && !(this.#inMemory && top)) return this.#keep(join, 'its order also sorts the owners');
-    const clauses = parseCondition(table, top ? this.#options.populateFilter?.[prop.name] : undefined);
-    if (clauses instanceof Bypass) return clauses;
+    const terms = isToOne(prop) ? [] : parseOrder(table, collectionOrder(prop.orderBy, target));
+    if (terms.length > 0 && !this.#canAffectOwners(join)) throw this.#keep(join, 'its order also sorts the owners');
+    const clauses = this.#top.includes(join) ? parseCondition(table, this.#options.populateFilter?.[prop.name]) : [];
 
     // A join takes its schema from the ORM or the owner, where a query of its own would take the caller's.
-    const configured = target.schema === '*' ? undefined : this.#binding.orm.config.get('schema');
+    const configured = target.schema === '*' ? undefined : orm.config.get('schema');
     const reader = await Reader.open(admitted, configured ?? this.#ownerSchema);
     const spec = table.keys.forColumns(isToOne(prop) ? [prop.targetKey ?? target.primaryKeys].flat() : [prop.mappedBy]);
-    if (!reader.canIndex(spec)) return this.#keep(join, 'only the database can compare its key');
-    const test = clauses.length > 0 ? compileTest(clauses, reader.codecs) : undefined;
-    return test instanceof Bypass ? test : { reader, spec, test, terms };
+    if (!reader.canIndex(spec)) throw this.#keep(join, 'only the database can compare its key');
+    return { reader, spec, terms, test: compileTest(clauses, reader.codecs) };
   }
 }

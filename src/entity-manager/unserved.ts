@@ -5,12 +5,13 @@ import { FinderCacheError } from '../base/errors.ts';
 import { currentScope } from '../context/scopes.ts';
 import { attached } from '../hooks/attached.ts';
 import { wrapMethod } from '../hooks/wrap.ts';
-import type { Binding } from '../lifecycle/binding.ts';
 import { targetsOf } from '../mikro-orm/metadata.ts';
 import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { type Join, joinsOf, servedTables } from './joins.ts';
+import { type Join, joinsOf } from './joins.ts';
 import type { ReadOptions } from './options.ts';
+import type { ReadHost } from './read.ts';
+import { servedTables } from './read.ts';
 import { admit } from './reader.ts';
 
 /** Counts a read that goes to SQL, and inside `cachedOnly` refuses it. */
@@ -43,29 +44,29 @@ function lastingObstacle(table: CachedTable, options: ReadOptions): Bypass | und
   }
 }
 
-function report(binding: Binding, entities: readonly EntityMetadata[], given: Partial<ReadOptions>, why: Bypass): void {
-  const options = { ...given, em: given.em ?? binding.orm.em.getContext(false) };
+function report(host: ReadHost, entities: readonly EntityMetadata[], given: Partial<ReadOptions>, why: Bypass): void {
+  const options = { ...given, em: given.em ?? host.orm.em.getContext(false) };
   if (isOwnManager(options.em)) return;
-  const joins = entities.flatMap((meta) => joinsOf(binding, meta, options.populate, options));
-  for (const table of new Set([...servedTables(binding, entities), ...joinedTables(joins)])) {
+  const joins = entities.flatMap((meta) => joinsOf(host, meta, options.populate, options));
+  for (const table of new Set([...servedTables(host, entities), ...joinedTables(joins)])) {
     bypassed(table, lastingObstacle(table, options) ?? why);
   }
 }
 
-export function reportDriverReads(binding: Binding): void {
-  const { driver } = binding.orm;
+export function reportDriverReads(host: ReadHost): void {
+  const { driver } = host.orm;
   wrapMethod('Driver', driver, 'loadFromPivotTable', (original) => {
     return async function (prop: EntityProperty, owners, where, orderBy, ctx, options, keysOnly) {
       const pivot = this.metadata.get(prop.pivotEntity);
       const read = [pivot, ...(keysOnly ? [] : targetsOf(prop))];
-      if (owners.length > 0) report(binding, read, { ...options, ctx }, manyToMany(prop));
+      if (owners.length > 0) report(host, read, { ...options, ctx }, manyToMany(prop));
       return original.call(this, prop, owners, where, orderBy, ctx, options, keysOnly);
     };
   });
   if (!('stream' in driver)) return;
   wrapMethod('Driver', driver, 'stream', (original) => {
     return function (entity, where, options) {
-      report(binding, [this.metadata.get(entity)], options ?? {}, STREAM);
+      report(host, [this.metadata.get(entity)], options ?? {}, STREAM);
       return original.call(this, entity, where, options);
     };
   });

@@ -47,7 +47,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
       }
       // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
       if (!options?.em) return original.call(this, entity, where, options);
-      const read = { binding, meta: this.metadata.get(entity), where, options };
+      const read = { host: binding, meta: this.metadata.get(entity), where, options };
       return find(read, (changed) => original.call(this, entity, where, changed));
     };
   });
@@ -56,7 +56,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
       const send = () => original.call(this, entity, where, options);
       const em = options?.em ?? options?.[COUNTER];
       return em
-        ? count({ binding, meta: this.metadata.get(entity), where, options: { ...options, em } }, send)
+        ? count({ host: binding, meta: this.metadata.get(entity), where, options: { ...options, em } }, send)
         : send();
     };
   });

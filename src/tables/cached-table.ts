@@ -26,6 +26,9 @@ export interface CachedTableHost extends TableHost {
   readonly invalidator: Invalidator;
 }
 
+/** An ORM's cached tables, by entity class. */
+export type TablesByClass = Pick<ReadonlyMap<unknown, CachedTable>, 'get'>;
+
 const PART_OF_LOAD = new Bypass('disabled', 'the read is part of a load');
 const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of its own', {
   remedy: "Remove the relation's 'filters' option",

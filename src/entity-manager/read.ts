@@ -1,0 +1,26 @@
+import type { EntityMetadata } from '@mikro-orm/core';
+import type { CachedTable, TablesByClass } from '../tables/cached-table.ts';
+import type { PlanHost } from '../tables/plan.ts';
+import type { ReadOptions } from './options.ts';
+
+/** What EntityManager reads need of an ORM's cache. */
+export interface ReadHost extends PlanHost {
+  readonly tables: TablesByClass;
+}
+
+/** One call from an EntityManager to the driver. */
+export interface Read {
+  readonly host: ReadHost;
+  readonly meta: EntityMetadata;
+  readonly where: unknown;
+  readonly options: ReadOptions;
+}
+
+/** The entity's table, if it is cached for the EntityManager. */
+export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable | undefined {
+  const table = host.tables.get(meta.class);
+  return table?.settings.entityManager ? table : undefined;
+}
+
+export const servedTables = (host: ReadHost, entities: readonly EntityMetadata[]) =>
+  entities.flatMap((meta) => servedTable(host, meta) ?? []);
