@@ -8,9 +8,9 @@ import { FinderSet } from './finder/finder-set.ts';
 import { warm } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import { attach, detach } from './lifecycle/attach.ts';
-import { Binding } from './lifecycle/binding.ts';
+import { CachedOrm } from './lifecycle/cached-orm.ts';
 import { type CachingOrm, notRegistered } from './lifecycle/registry.ts';
-import { findMetadata } from './mikro-orm/metadata.ts';
+import { findMetadata, metadataFor, tableNamesOf } from './mikro-orm/metadata.ts';
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from './options/entity-types.ts';
 import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options/options.ts';
@@ -19,7 +19,7 @@ import { checkDeclared, isEntity } from './tables/declarations.ts';
 
 /** The MikroORM extension: `MikroORM.init({ extensions: [new FinderCache()] })`. */
 export class FinderCache<const Declared extends DeclaredEntity = never> {
-  #binding: Binding | undefined;
+  #cachedOrm: CachedOrm | undefined;
   #enabled: boolean;
   readonly #options: Omit<FinderCacheOptions, 'clock'>;
   readonly #clock: Clock;
@@ -43,7 +43,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   set enabled(enabled: boolean) {
     checkCacheOptions({ enabled: enabled ?? null });
     this.#enabled = enabled;
-    this.#binding?.callers.enable(enabled);
+    this.#cachedOrm?.callers.enable(enabled);
   }
 
   /**
@@ -51,7 +51,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
    * A cache serves one ORM at a time, and can move to another once that one is closed.
    */
   register(orm: MikroORM): void {
-    const current = this.#binding;
+    const current = this.#cachedOrm;
     if (typeof orm?.config?.get !== 'function' || typeof orm.discoverEntity !== 'function') {
       throw new FinderCacheError(
         'INVALID_ARGUMENT',
@@ -66,42 +66,46 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
         'This ORM already has a FinderCache. Use that one; across hot reloads, keep it on globalThis beside the ORM.';
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
-    // An ORM that failed to start never got as far as its tables.
-    if (current?.watchlist.started && !current.database.closed) {
+    if (current?.started && !current.closed) {
       const message = 'This FinderCache already serves an open ORM. Give each ORM a new FinderCache().';
       throw new FinderCacheError('INVALID_ARGUMENT', message);
     }
-    const binding = new Binding(orm, this.#options, this.#clock, this.#telemetry, (entity, by) =>
-      this.#finderSet(entity).get(by),
-    );
-    binding.callers.enable(this.#enabled);
+    const cachedOrm = new CachedOrm(orm, {
+      options: this.#options,
+      clock: this.#clock,
+      telemetry: this.#telemetry,
+      finder: (entity, by) => this.#finderSet(entity).get(by),
+    });
+    cachedOrm.callers.enable(this.#enabled);
     this.#telemetry.log = (message) => orm.config.getLogger().warn('info', message, { enabled: true });
     warnIfUntested(this.#telemetry.log);
     // Version 6 has connected by the time that it calls its extensions, but has run nothing of the application's.
-    attach(binding, { running: !!orm.em && !orm.config.get('extensions').includes(this) });
+    attach(cachedOrm, { running: !!orm.em && !orm.config.get('extensions').includes(this) });
     thisProcess.served.add(orm.config);
-    this.#binding = binding;
+    this.#cachedOrm = cachedOrm;
     thisProcess.generation++;
   }
 
   /** Loads every cached table, in the caller's context. Rejects if one fails or is past its `maxRows`. */
   async warm(): Promise<void> {
-    const loads = await Promise.allSettled(
-      this.#tables().map((table) => warm(table, undefined).then(() => warmForEntityManager(table))),
-    );
+    const warmBoth = (table: CachedTable) => warm(table, undefined).then(() => warmForEntityManager(table));
+    const loads = await Promise.allSettled(this.#started().tables.all.map(warmBoth));
     for (const load of loads) if (load.status === 'rejected') throw load.reason;
   }
 
   /** Expires one entity's table, or all of them, in every process. */
   async invalidate(entity?: EntityHandle | string): Promise<void> {
-    const binding = this.#started();
-    const names = entity === undefined ? [...binding.watchlist.names] : binding.watchedNames(entity);
-    await binding.invalidator.invalidate(names);
+    const { orm, watchlist, invalidator } = this.#started();
+    if (entity === undefined) return invalidator.invalidate([...watchlist.names]);
+    // It may be a cached entity, or one that a cached one depends on.
+    const names = tableNamesOf(metadataFor(orm, entity, 'invalidate()'));
+    if (!names.some((name) => watchlist.names.has(name))) throw notRegistered(entity, 'This ORM does not cache');
+    return invalidator.invalidate(names);
   }
 
   /** Forgets every table, in this process only. */
   reset(): void {
-    this.#binding?.invalidator.forget();
+    this.#cachedOrm?.invalidator.forget();
   }
 
   /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
@@ -125,7 +129,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   /** Counts and state per cached entity, by name. */
   stats(): Record<string, TableStats> {
-    return Object.fromEntries([...(this.#binding?.tables.values() ?? [])].map((table) => [table.name, table.stats()]));
+    return Object.fromEntries((this.#cachedOrm?.tables.all ?? []).map((table) => [table.name, table.stats()]));
   }
 
   /** Returns a function that removes the listener. */
@@ -135,11 +139,11 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   /** Frees the tables and the stores' connections; later reads go to SQL. `orm.close()` calls it. */
   async close(): Promise<void> {
-    if (this.#binding) await detach(this.#binding);
+    if (this.#cachedOrm) await detach(this.#cachedOrm);
   }
 
   /** @internal For the command line. */
-  get binding(): Binding {
+  get cachedOrm(): CachedOrm {
     return this.#started();
   }
 
@@ -154,25 +158,21 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
         { value: entity },
       );
     }
-    if (this.#binding?.watchlist.started && this.#ormsOf(entity).length === 0)
-      throw notRegistered(entity, 'This ORM does not cache');
+    const isUnknown = this.#cachedOrm?.started && this.#ormsOf(entity).length === 0;
+    if (isUnknown) throw notRegistered(entity, 'This ORM does not cache');
     set = new FinderSet(entity, () => this.#ormsOf(entity));
     sets.set(entity, set);
     return set;
   }
 
   #ormsOf(entity: unknown): CachingOrm[] {
-    const binding = this.#binding;
-    const table = binding?.watchlist.started && binding.tables.get(findMetadata(binding.orm, entity)?.class);
-    return table ? [{ member: binding.member, table }] : [];
+    const cachedOrm = this.#cachedOrm;
+    const table = cachedOrm?.started && cachedOrm.tables.get(findMetadata(cachedOrm.orm, entity)?.class);
+    return table ? [{ member: cachedOrm.member, table }] : [];
   }
 
-  #tables(): CachedTable[] {
-    return [...this.#started().tables.values()];
-  }
-
-  #started(): Binding {
-    if (this.#binding?.watchlist.started) return this.#binding;
+  #started(): CachedOrm {
+    if (this.#cachedOrm?.started) return this.#cachedOrm;
     const message = "This FinderCache has no ORM yet. Pass it in 'extensions' and wait for MikroORM.init().";
     throw new FinderCacheError('NOT_REGISTERED', message);
   }

@@ -3,11 +3,12 @@ import { messageOf, show } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
 import { NO_FILTERS } from '../context/filters.ts';
+import type { Database } from '../database/database.ts';
 import { isUnique, uniqueColumns } from '../database/dialects/constraints.ts';
 import { regclass } from '../database/postgres/text.ts';
 import { refusalOf } from '../database/refusal.ts';
 import type { VersionStore } from '../freshness/store.ts';
-import type { Binding } from '../lifecycle/binding.ts';
+import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
@@ -75,7 +76,7 @@ async function selectionOf(table: CachedTable): Promise<Selection> {
 }
 
 async function checkTable(
-  binding: Binding,
+  cachedOrm: CachedOrm,
   table: CachedTable,
   keys: Map<KeySpec, boolean>,
   report: Report,
@@ -87,7 +88,7 @@ async function checkTable(
   const refusal =
     (description && (await refusalOf(table.database, fetcher.query, description, sources, plan.expressions))) ??
     plan.refusal ??
-    binding.connections.obstacle();
+    cachedOrm.connections.obstacle();
   if (refusal) {
     const cause = refusal.cause.replace(/^\w/, (letter) => letter.toUpperCase());
     const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as Finding['check']);
@@ -103,7 +104,7 @@ async function checkTable(
     report('warning', 'max-rows', `The table has ${data.length} of at most ${maxRows} rows. ${remedy}`);
   }
 
-  const unique = await uniqueColumns(binding.database.dialect, fetcher.query, sources[0]);
+  const unique = await uniqueColumns(table.database.dialect, fetcher.query, sources[0]);
   for (const [spec, must] of keys) {
     if (spec.compute) continue;
     const key = `'${spec.names.join(', ')}'`;
@@ -119,7 +120,7 @@ async function checkTable(
   }
 }
 
-async function checkStore(binding: Binding, store: VersionStore, tables: CachedTable[], report: Report) {
+async function checkStore(database: Database, store: VersionStore, tables: CachedTable[], report: Report) {
   if (store.name === 'memory') {
     report(
       'warning',
@@ -127,8 +128,8 @@ async function checkStore(binding: Binding, store: VersionStore, tables: CachedT
       "Other processes' writes are seen only after 'expiresIn'. With several, use redisStore().",
     );
   }
-  const listens = await withSession(binding, store, async (session) => {
-    const query = binding.database.client.query;
+  const listens = await withSession(database, store, async (session) => {
+    const query = database.client.query;
     // Reading a fingerprint would scan the tables, and their own checks have reached the database.
     if (!session.fingerprints)
       await session.read(
@@ -139,7 +140,7 @@ async function checkStore(binding: Binding, store: VersionStore, tables: CachedT
   });
   for (const name of new Set(listens ? tables.flatMap((table) => table.triggerTables).map(regclass) : [])) {
     const sql = `select 1 from pg_trigger where tgrelid = to_regclass(?) and tgname = ? and tgenabled in ('O', 'A')`;
-    if ((await binding.database.query(sql, [name, TRIGGER])).length > 0) continue;
+    if ((await database.query(sql, [name, TRIGGER])).length > 0) continue;
     report(
       'warning',
       'triggers',
@@ -149,10 +150,10 @@ async function checkStore(binding: Binding, store: VersionStore, tables: CachedT
 }
 
 /** Each argument is an entity's name, with or without a key that the application looks up by. */
-export async function check(binding: Binding, args: readonly string[]): Promise<Outcome> {
+export async function check(cachedOrm: CachedOrm, args: readonly string[]): Promise<Outcome> {
   const parts = args.map((arg) => arg.split('.'));
   const tables = tablesNamed(
-    binding,
+    cachedOrm,
     parts.map(([entity]) => entity),
   );
   const findings: Finding[] = [];
@@ -165,13 +166,13 @@ export async function check(binding: Binding, args: readonly string[]): Promise<
     const report = about(table.name);
     const given = parts.flatMap(([entity, ...key]) => (entity === table.name && key.length > 0 ? key.join('.') : []));
     if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
-    await checkTable(binding, table, keysOf(table, given), report).catch((error) =>
+    await checkTable(cachedOrm, table, keysOf(table, given), report).catch((error) =>
       report('error', 'load', `The table could not be read: ${messageOf(error)}`),
     );
   }
   for (const [store, group] of byStore(tables)) {
     const report = about(`${store.name} store`);
-    await checkStore(binding, store, group, report).catch((error) =>
+    await checkStore(cachedOrm.database, store, group, report).catch((error) =>
       report('error', 'store', `It could not be reached: ${messageOf(error)}`),
     );
   }

@@ -1,7 +1,7 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../base/errors.ts';
 import { FinderCache } from '../cache.ts';
-import type { Binding } from '../lifecycle/binding.ts';
+import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
@@ -27,15 +27,15 @@ export function unusable(cause: unknown): never {
 export const cacheOf = (orm: MikroORM) =>
   orm.config.get('extensions').find((extension) => extension instanceof FinderCache);
 
-export function bindingOf(orm: MikroORM): Binding {
+export function cachedOrmOf(orm: MikroORM): CachedOrm {
   const cache = cacheOf(orm);
   if (!cache) throw new UsageError("The config has no FinderCache. Add 'extensions: [new FinderCache()]' to it.");
-  return cache.binding;
+  return cache.cachedOrm;
 }
 
 /** The cached entities with these names; all of them for none. */
-export function tablesNamed(binding: Binding, names: readonly string[]): CachedTable[] {
-  const tables = [...binding.tables.values()];
+export function tablesNamed(cachedOrm: CachedOrm, names: readonly string[]): CachedTable[] {
+  const tables = cachedOrm.tables.all;
   if (tables.length === 0) {
     throw new UsageError(
       "No entity is cached. Add 'static finderCache = finderCache()' to one, or list it in the cache's 'entities'.",

@@ -2,7 +2,7 @@ import { DatabaseDriver, MikroORM, type Options } from '@mikro-orm/core';
 import { FinderCache } from '../cache.ts';
 import { triggerSql } from '../stores/trigger-sql.ts';
 import { check } from './check.ts';
-import { bindingOf, type Outcome, requirePostgres, tablesNamed, unusable } from './command.ts';
+import { cachedOrmOf, type Outcome, requirePostgres, tablesNamed, unusable } from './command.ts';
 import { invalidate } from './invalidate.ts';
 import { suggest } from './suggest.ts';
 
@@ -21,9 +21,10 @@ export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
 
 async function perform(orm: MikroORM, command: Command): Promise<Outcome> {
   if (command.name === 'suggest') return suggest(orm, command.maxRows, command.minReads);
-  if (command.name !== 'triggers') return (command.name === 'check' ? check : invalidate)(bindingOf(orm), command.args);
+  if (command.name !== 'triggers')
+    return (command.name === 'check' ? check : invalidate)(cachedOrmOf(orm), command.args);
   requirePostgres(orm, 'triggers');
-  const sql = triggerSql(tablesNamed(bindingOf(orm), command.args).flatMap((table) => table.triggerTables));
+  const sql = triggerSql(tablesNamed(cachedOrmOf(orm), command.args).flatMap((table) => table.triggerTables));
   return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
 }
 

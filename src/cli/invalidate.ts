@@ -1,6 +1,7 @@
 import { messageOf } from '../base/errors.ts';
+import type { Database } from '../database/database.ts';
 import type { VersionStore } from '../freshness/store.ts';
-import type { Binding } from '../lifecycle/binding.ts';
+import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { type Outcome, tablesNamed } from './command.ts';
@@ -8,11 +9,11 @@ import { byStore, withSession } from './store.ts';
 
 type Result = [status: 'expired' | 'polled' | 'failed', message: string];
 
-async function expire(binding: Binding, store: VersionStore, names: readonly string[]): Promise<Result> {
+async function expire(database: Database, store: VersionStore, names: readonly string[]): Promise<Result> {
   if (store.name === 'memory') {
     return ['failed', 'the memory store reaches no other process. Restart them, or use redisStore().'];
   }
-  return withSession(binding, store, async (session): Promise<Result> => {
+  return withSession(database, store, async (session): Promise<Result> => {
     if (session.fingerprints && !session.ready) {
       return ['polled', "nothing was sent. Each process sees changed rows within its ttl; use 'listen' for sooner."];
     }
@@ -21,15 +22,15 @@ async function expire(binding: Binding, store: VersionStore, names: readonly str
   }).catch((error) => ['failed', `the ${store.name} store failed: ${messageOf(error)}.`]);
 }
 
-export async function invalidate(binding: Binding, entities: readonly string[]): Promise<Outcome> {
-  const chosen = new Set(tablesNamed(binding, entities).flatMap(({ meta }) => tableNamesOf(meta)));
+export async function invalidate(cachedOrm: CachedOrm, entities: readonly string[]): Promise<Outcome> {
+  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ meta }) => tableNamesOf(meta)));
   // A table that depends on a chosen one may keep its version in another store.
   const namesOf = ({ sourceNames }: CachedTable) => sourceNames.filter((n) => entities.length === 0 || chosen.has(n));
   const results = [];
-  for (const [store, group] of byStore([...binding.tables.values()])) {
+  for (const [store, group] of byStore(cachedOrm.tables.all)) {
     const tables = [...new Set(group.flatMap(namesOf))];
     if (tables.length === 0) continue;
-    const [status, message] = await expire(binding, store, tables);
+    const [status, message] = await expire(cachedOrm.database, store, tables);
     results.push({ store: store.name, tables, status, message });
   }
   return {

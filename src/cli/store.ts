@@ -1,6 +1,6 @@
 import { systemClock, withDeadline } from '../base/clock.ts';
+import type { Database } from '../database/database.ts';
 import type { StoreSession, VersionStore } from '../freshness/store.ts';
-import type { Binding } from '../lifecycle/binding.ts';
 import { openSession } from '../stores/open.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
@@ -15,12 +15,12 @@ export function byStore(tables: readonly CachedTable[]): Map<VersionStore, Cache
 
 /** Runs `use` on a session of its own. Unlike the cache, it rejects on any fault of the store. */
 export async function withSession<T>(
-  binding: Binding,
+  database: Database,
   store: VersionStore,
   use: (session: StoreSession) => Promise<T>,
 ) {
   const faults: unknown[] = [];
-  const session = openSession(store, binding.database, { changed() {}, failed: (error) => faults.push(error) });
+  const session = openSession(store, database, { changed() {}, failed: (error) => faults.push(error) });
   const work = async () => {
     await session.ready;
     if (faults.length > 0) throw faults[0];

@@ -27,10 +27,10 @@ export async function suggest(orm: MikroORM, maxRows: number, minReads: number):
   requirePostgres(orm, 'suggest');
   const { query } = sqlClientOf(orm);
   const suggestions = [];
-  const cached = cacheOf(orm)?.binding.tables;
+  const cached = cacheOf(orm)?.cachedOrm.tables;
   for (const meta of allMetadata(orm)) {
     const cacheable = meta.root.class === meta.class && !meta.embeddable && !meta.virtual && !meta.pivotTable;
-    if (!cacheable || !meta.tableName || declarationFor(meta) || cached?.has(meta.class)) continue;
+    if (!cacheable || !meta.tableName || declarationFor(meta) || cached?.get(meta.class)) continue;
     const table = { name: meta.tableName, schema: orm.driver.getSchemaName(meta) };
     for (const found of await query(STATISTICS, [regclass(table)])) {
       const [rows, reads, writes] = [found.rows, found.reads, found.writes].map(Number);

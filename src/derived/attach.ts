@@ -1,7 +1,7 @@
 import type { EntityMetadata } from '@mikro-orm/core';
 import { followFlushes } from '../hooks/flushes.ts';
 import { computeOnPrimary } from '../hooks/replicas.ts';
-import type { Binding } from '../lifecycle/binding.ts';
+import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import type { CommonOptions, Settings } from '../options/options.ts';
 import type { Recipe } from './cached-function.ts';
 import { CachedFunction } from './cached-function.ts';
@@ -9,28 +9,33 @@ import type { ResolvedDependency } from './plan.ts';
 import { FunctionPlan } from './plan.ts';
 
 /** A function is no less fresh than the cached tables that it names, and uses the store of the first. */
-function settingsOf(binding: Binding, entities: readonly EntityMetadata[], options: CommonOptions): Settings {
-  const cached = entities.flatMap((meta) => binding.tables.get(meta.class)?.settings ?? []);
-  const least = (name: 'ttl' | 'expiresIn') => Math.min(binding.defaults[name], ...cached.map((one) => one[name]));
-  const inherited = { store: (cached[0] ?? binding.defaults).store, ttl: least('ttl'), expiresIn: least('expiresIn') };
+function settingsOf(cachedOrm: CachedOrm, entities: readonly EntityMetadata[], options: CommonOptions): Settings {
+  const cached = entities.flatMap((meta) => cachedOrm.tables.get(meta.class)?.settings ?? []);
+  const least = (name: 'ttl' | 'expiresIn') =>
+    Math.min(cachedOrm.tables.defaults[name], ...cached.map((one) => one[name]));
+  const inherited = {
+    store: (cached[0] ?? cachedOrm.tables.defaults).store,
+    ttl: least('ttl'),
+    expiresIn: least('expiresIn'),
+  };
   const enabled = cached.every((one) => one.enabled);
-  return binding.settingsFor(entities[0].className, { ...inherited, ...options, enabled, staleIfError: 0 });
+  return cachedOrm.tables.settingsFor(entities[0].className, { ...inherited, ...options, enabled, staleIfError: 0 });
 }
 
 /** Sets a derived function up in one ORM, whose writes to its tables are followed from now on. */
 export function cacheFunction<V>(
-  binding: Binding,
+  cachedOrm: CachedOrm,
   dependencies: readonly ResolvedDependency[],
   options: CommonOptions,
   recipe: Recipe<V>,
 ): CachedFunction<V> {
   const entities = dependencies.map(({ meta }) => meta);
-  const settings = settingsOf(binding, entities, options);
-  const plan = new FunctionPlan(binding, binding.tables, dependencies, recipe.list);
-  const cached = new CachedFunction(binding, plan, settings, recipe);
-  binding.addDependent(cached);
-  computeOnPrimary(binding.orm);
+  const settings = settingsOf(cachedOrm, entities, options);
+  const plan = new FunctionPlan(cachedOrm, cachedOrm.tables, dependencies, recipe.list);
+  const cached = new CachedFunction(cachedOrm, plan, settings, recipe);
+  cachedOrm.addDependent(cached);
+  computeOnPrimary(cachedOrm.orm);
   const wanted = () => cached.keepers.all().some((keeper) => keeper.loaded);
-  for (const { meta, spec } of plan.owners) followFlushes(binding, { meta, spec, wanted });
+  for (const { meta, spec } of plan.owners) followFlushes(cachedOrm, { meta, spec, wanted });
   return cached;
 }

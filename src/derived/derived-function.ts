@@ -5,7 +5,7 @@ import { FinderCacheError, show } from '../base/errors.ts';
 import { withoutWaiting } from '../base/maybe-async.ts';
 import type { Caller } from '../context/callers.ts';
 import { thisProcess } from '../context/process.ts';
-import type { Binding } from '../lifecycle/binding.ts';
+import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import { registry } from '../lifecycle/registry.ts';
 import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
@@ -64,7 +64,7 @@ export class DerivedFunction<V> {
   readonly #dependsOn: () => unknown;
   readonly #options: CommonOptions;
   readonly #recipe: Recipe<V>;
-  readonly #byOrm = new WeakMap<Binding, CachedFunction<V>>();
+  readonly #byOrm = new WeakMap<CachedOrm, CachedFunction<V>>();
   /** Set while exactly one ORM can be meant, for `#generation` of the process. */
   #only: CachedFunction<V> | undefined = undefined;
   #generation = -1;
@@ -74,10 +74,10 @@ export class DerivedFunction<V> {
     this.#options = options;
     this.#recipe = recipe;
     defined.push(this as DerivedFunction<unknown>);
-    registry.started ??= (binding) => {
-      for (const derived of defined) derived.#attachEarly(binding);
+    registry.started ??= (cachedOrm) => {
+      for (const derived of defined) derived.#attachEarly(cachedOrm);
     };
-    registry.collect((binding) => this.#attachEarly(binding));
+    registry.collect((cachedOrm) => this.#attachEarly(cachedOrm));
   }
 
   /** The hot path: a value that is ready, for a caller who is like any other. */
@@ -116,7 +116,7 @@ export class DerivedFunction<V> {
 
   /** Forgets these calls, or all, in every context of this process. */
   clear(calls: readonly Call[] | undefined): void {
-    for (const cached of registry.collect((binding) => this.#byOrm.get(binding))) {
+    for (const cached of registry.collect((cachedOrm) => this.#byOrm.get(cachedOrm))) {
       const keys = calls?.flatMap((call) => keyOf(call, cached.plan.meta.className) ?? []);
       for (const keeper of cached.keepers.all()) {
         if (!keys) keeper.drop();
@@ -133,23 +133,23 @@ export class DerivedFunction<V> {
   }
 
   /** A fault is left for the first call to raise. An entity that is not defined yet may be so by then. */
-  #attachEarly(binding: Binding): undefined {
+  #attachEarly(cachedOrm: CachedOrm): undefined {
     try {
-      this.#attach(binding);
+      this.#attach(cachedOrm);
     } catch {}
   }
 
-  #attach(binding: Binding): CachedFunction<V> | undefined {
+  #attach(cachedOrm: CachedOrm): CachedFunction<V> | undefined {
     const dependencies = this.#dependencies();
-    if (!registry.resolve(binding.orm, entityOf(dependencies[0]))) return undefined;
-    const held = this.#byOrm.get(binding);
+    if (!registry.resolve(cachedOrm.orm, entityOf(dependencies[0]))) return undefined;
+    const held = this.#byOrm.get(cachedOrm);
     if (held) return held;
     const resolved = dependencies.map((dependency) => ({
-      meta: metadataFor(binding.orm, entityOf(dependency), "Option 'dependsOn'"),
+      meta: metadataFor(cachedOrm.orm, entityOf(dependency), "Option 'dependsOn'"),
       by: isHandle(dependency) ? undefined : (dependency as { by: string }).by,
     }));
-    const cached = cacheFunction(binding, resolved, this.#options, this.#recipe);
-    this.#byOrm.set(binding, cached);
+    const cached = cacheFunction(cachedOrm, resolved, this.#options, this.#recipe);
+    this.#byOrm.set(cachedOrm, cached);
     return cached;
   }
 
@@ -161,7 +161,7 @@ export class DerivedFunction<V> {
 
   #resolve(em: EntityManager | undefined): CachedFunction<V> {
     const first = entityOf(this.#dependencies()[0]);
-    const all = registry.collect((binding) => this.#attach(binding));
+    const all = registry.collect((cachedOrm) => this.#attach(cachedOrm));
     if (all.length === 0) throw noOrmFor(first);
     const exact = all.filter(({ plan }) => plan.meta.class === classOf(first));
     const candidates = exact.length > 0 && !em ? exact : all;

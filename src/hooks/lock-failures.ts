@@ -5,9 +5,9 @@ import { once, wrapMethod } from './wrap.ts';
 
 function expire(entity: unknown): void {
   const name = typeof entity === 'string' ? entity : entity?.constructor.name;
-  registry.collect((binding) => {
-    const metadata = allMetadata(binding.orm).filter((meta) => meta.className === name || meta.class?.name === name);
-    return void binding.caches.expire(metadata.flatMap(tableNamesOf));
+  registry.collect((cachedOrm) => {
+    const metadata = allMetadata(cachedOrm.orm).filter((meta) => meta.className === name || meta.class?.name === name);
+    return void cachedOrm.caches.expire(metadata.flatMap(tableNamesOf));
   });
 }
 

@@ -12,30 +12,30 @@ import { assumeInUse, watchEntityManagers } from '../mikro-orm/added-filters.ts'
 import { expectMethods } from '../mikro-orm/internals.ts';
 import { INTERCEPT, type Intercept } from '../tables/fetcher.ts';
 import { allowSlices, findInSlices } from '../tables/slices.ts';
-import type { Binding } from './binding.ts';
+import type { CachedOrm } from './cached-orm.ts';
 import { registry } from './registry.ts';
 
-/** Hooks a binding into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
-export function attach(binding: Binding, { running }: { running: boolean }): void {
-  const { orm } = binding;
+/** Hooks a cachedOrm into its ORM. MikroORM has no official hooks for this, so each is checked as it is set. */
+export function attach(cachedOrm: CachedOrm, { running }: { running: boolean }): void {
+  const { orm } = cachedOrm;
   expectMethods('Driver', orm.driver, 'execute', 'getSchemaName', 'joinedProps');
   // A bad declaration must leave a running ORM as it was.
-  if (running) binding.discover();
-  binding.database.client.tap(binding.transactions);
-  watchEntityManagers(orm.config, binding.callers);
+  if (running) cachedOrm.discover();
+  cachedOrm.database.client.tap(cachedOrm.transactions);
+  watchEntityManagers(orm.config, cachedOrm.callers);
   if (running) {
     assumeInUse(orm.config);
-    followEarlierTransactions(orm, binding.transactions);
+    followEarlierTransactions(orm, cachedOrm.transactions);
   }
-  if (binding.database.dialect.syntax === 'sqlite') followDumps(orm, binding.transactions);
+  if (cachedOrm.database.dialect.syntax === 'sqlite') followDumps(orm, cachedOrm.transactions);
   hideTriggers(orm);
   guardSharedRows();
   markIntents();
   watchLockFailures();
   shortenFindOne();
-  attached.set(orm.config, binding);
+  attached.set(orm.config, cachedOrm);
   allowSlices(orm);
-  reportDriverReads(binding);
+  reportDriverReads(cachedOrm);
 
   wrapMethod('Driver', orm.driver, 'find', (original) => {
     return function (entity, where, options) {
@@ -47,7 +47,7 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
       }
       // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
       if (!options?.em) return original.call(this, entity, where, options);
-      const read = { host: binding, meta: this.metadata.get(entity), where, options };
+      const read = { host: cachedOrm, meta: this.metadata.get(entity), where, options };
       return find(read, (changed) => original.call(this, entity, where, changed));
     };
   });
@@ -56,15 +56,15 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
       const send = () => original.call(this, entity, where, options);
       const em = options?.em ?? options?.[COUNTER];
       return em
-        ? count({ host: binding, meta: this.metadata.get(entity), where, options: { ...options, em } }, send)
+        ? count({ host: cachedOrm, meta: this.metadata.get(entity), where, options: { ...options, em } }, send)
         : send();
     };
   });
 
   const discover = () => {
-    binding.discover();
+    cachedOrm.discover();
     reportCountBy(orm.em);
-    if (!binding.database.closed) registry.add(binding);
+    if (!cachedOrm.database.closed) registry.add(cachedOrm);
   };
   for (const name of ['createEntityManager', 'discoverEntity']) {
     wrapMethod('MikroORM', orm, name, (original) => {
@@ -80,12 +80,12 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
   wrapMethod('Connection', orm.driver.getConnection('write'), 'close', (original) => {
     return async function (force) {
       await original.call(this, force);
-      binding.transactions.sessions.closeAll();
+      cachedOrm.transactions.sessions.closeAll();
     };
   });
   wrapMethod('MikroORM', orm, 'close', (original) => {
     return async function (force) {
-      await detach(binding);
+      await detach(cachedOrm);
       return original.call(this, force);
     };
   });
@@ -93,18 +93,18 @@ export function attach(binding: Binding, { running }: { running: boolean }): voi
     wrapMethod('MikroORM', orm, name, (original) => {
       return async function (...args) {
         // The options may name another database.
-        if (name === 'reconnect') await detach(binding);
-        binding.reopen();
-        if (orm.em) registry.add(binding);
+        if (name === 'reconnect') await detach(cachedOrm);
+        cachedOrm.reopen();
+        if (orm.em) registry.add(cachedOrm);
         const result = await original.apply(this, args);
-        if (name === 'reconnect') binding.member.moved();
+        if (name === 'reconnect') cachedOrm.member.moved();
         return result;
       };
     });
   }
 }
 
-export function detach(binding: Binding): Promise<void> {
-  registry.remove(binding);
-  return binding.close();
+export function detach(cachedOrm: CachedOrm): Promise<void> {
+  registry.remove(cachedOrm);
+  return cachedOrm.close();
 }

@@ -4,7 +4,7 @@ import { type Member, thisProcess } from '../context/process.ts';
 import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { findMetadata } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import type { Binding } from './binding.ts';
+import type { CachedOrm } from './cached-orm.ts';
 
 /** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
 export interface CachingOrm {
@@ -24,31 +24,31 @@ function mayStandFor(entity: unknown, { config }: MikroORM): boolean {
 /** The caches that are attached to an open ORM. `Entity.finderCache` finds its table here. */
 class Registry {
   /** Told of each ORM as it starts, and when it discovers more entities. */
-  started: ((binding: Binding) => void) | undefined = undefined;
-  readonly #open = new Map<Member, Binding>();
+  started: ((cachedOrm: CachedOrm) => void) | undefined = undefined;
+  readonly #open = new Map<Member, CachedOrm>();
   /** Serves lookups after `orm.close()` from SQL, as the ORM itself does. */
-  #lastClosed: Binding | undefined = undefined;
+  #lastClosed: CachedOrm | undefined = undefined;
 
-  add(binding: Binding): void {
-    this.#open.set(binding.member, binding);
-    binding.member.join();
+  add(cachedOrm: CachedOrm): void {
+    this.#open.set(cachedOrm.member, cachedOrm);
+    cachedOrm.member.join();
     thisProcess.generation++;
-    this.started?.(binding);
+    this.started?.(cachedOrm);
   }
 
-  remove(binding: Binding): void {
-    if (this.#open.delete(binding.member)) this.#lastClosed = binding;
-    binding.member.leave();
+  remove(cachedOrm: CachedOrm): void {
+    if (this.#open.delete(cachedOrm.member)) this.#lastClosed = cachedOrm;
+    cachedOrm.member.leave();
     thisProcess.generation++;
   }
 
   tables(): CachedTable[] {
-    return [...this.#open.values()].flatMap((binding) => [...binding.tables.values()]);
+    return [...this.#open.values()].flatMap((cachedOrm) => cachedOrm.tables.all);
   }
 
   /** What `find` gives for each open ORM, or else for the one that closed last. */
-  collect<T>(find: (binding: Binding) => T | undefined): T[] {
-    const found = [...this.#open.values()].flatMap((binding) => find(binding) ?? []);
+  collect<T>(find: (cachedOrm: CachedOrm) => T | undefined): T[] {
+    const found = [...this.#open.values()].flatMap((cachedOrm) => find(cachedOrm) ?? []);
     const closed = found.length === 0 && this.#lastClosed && find(this.#lastClosed);
     return closed ? [closed] : found;
   }

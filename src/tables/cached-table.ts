@@ -27,7 +27,9 @@ export interface CachedTableHost extends TableHost {
 }
 
 /** An ORM's cached tables, by entity class. */
-export type TablesByClass = Pick<ReadonlyMap<unknown, CachedTable>, 'get'>;
+export interface TablesByClass {
+  get(entityClass: unknown): CachedTable | undefined;
+}
 
 const PART_OF_LOAD = new Bypass('disabled', 'the read is part of a load');
 const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of its own', {

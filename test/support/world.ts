@@ -135,7 +135,7 @@ export async function createWorld({
     const cache = new FinderCache({ clock, ...cacheOptions, ...options });
     const opened = await openOrm({ ...shared, ...moreOrmOptions, extensions: [cache] }, closeWith);
     // ORMs in one process would tell each other of their commits.
-    cache.binding.member.database = randomUUID();
+    cache.cachedOrm.member.database = randomUUID();
     return { cache, ...opened };
   };
   return { ...(await spawn()), oracle: reference.orm, oracleLog: reference.log, clock, sql, clientUrl, spawn };

@@ -1,0 +1,83 @@
+import type { EntityMetadata } from '@mikro-orm/core';
+import { FinderCacheError } from '../base/errors.ts';
+import type { Dialect } from '../database/dialects/dialect.ts';
+import type { VersionStore } from '../freshness/store.ts';
+import type { Dependents } from '../invalidation/dependents.ts';
+import { inheritanceOf } from '../mikro-orm/compat.ts';
+import { allMetadata } from '../mikro-orm/metadata.ts';
+import type { CommonOptions, DeclaredEntity, Settings, TableOptions } from '../options/options.ts';
+import { checkTableOptions, DEFAULTS } from '../options/options.ts';
+import { memoryStore } from '../stores/memory.ts';
+import { postgresStore } from '../stores/postgres.ts';
+import type { CachedTableHost, TablesByClass } from './cached-table.ts';
+import { CachedTable } from './cached-table.ts';
+import { configuredIn, declarationFor } from './declarations.ts';
+
+export interface TablesHost extends CachedTableHost {
+  readonly dependents: Dependents;
+}
+
+/** The cache's options with the defaults below them. */
+export function defaultSettings({ syntax }: Dialect, options: CommonOptions): Settings {
+  const store = syntax === 'postgres' ? postgresStore() : memoryStore();
+  // The cache's own `enabled` is a switch, not a default for its tables.
+  return { ...DEFAULTS, store, ...options, enabled: true };
+}
+
+/** The cached tables of one ORM, by entity class. */
+export class Tables implements TablesByClass {
+  readonly defaults: Settings;
+  readonly #byClass = new Map<unknown, CachedTable>();
+  readonly #host: TablesHost;
+  readonly #declared: readonly DeclaredEntity[];
+
+  /** `declared` are the cache's `entities`. */
+  constructor(host: TablesHost, declared: readonly DeclaredEntity[], defaults: Settings) {
+    this.defaults = defaults;
+    this.#host = host;
+    this.#declared = declared;
+  }
+
+  get all(): CachedTable[] {
+    return [...this.#byClass.values()];
+  }
+
+  get(entityClass: unknown): CachedTable | undefined {
+    return this.#byClass.get(entityClass);
+  }
+
+  /** The cache's defaults with `options` over them. */
+  settingsFor(entity: string, options: CommonOptions): Settings {
+    const settings = { ...this.defaults, ...options };
+    if (settings.store.name !== 'postgres' || this.#host.database.dialect.syntax === 'postgres') return settings;
+    const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
+    throw new FinderCacheError('INVALID_OPTION', message, { entity, value: 'store' });
+  }
+
+  /** Takes up the declared entities that the ORM has discovered since the last call. */
+  discover({ starting }: { starting: boolean }): void {
+    const { orm } = this.#host;
+    const configured = configuredIn(orm, this.#declared, { starting });
+    for (const meta of allMetadata(orm)) {
+      const own = declarationFor(meta)?.options;
+      const given = configured.get(meta);
+      const hasRows = !meta.embeddable && (!meta.abstract || inheritanceOf(meta));
+      if ((own || given) && hasRows && this.get(meta.class)?.meta !== meta) this.#add(meta, { ...own, ...given });
+    }
+  }
+
+  storeFailed(store: VersionStore, error: FinderCacheError): void {
+    for (const { settings, monitor } of this.all) if (settings.store === store) monitor.lastError = error;
+    this.#host.telemetry.report(error);
+  }
+
+  #add(meta: EntityMetadata, given: TableOptions): void {
+    const { dependents } = this.#host;
+    const options = checkTableOptions('new FinderCache()', given, meta.className);
+    const table = new CachedTable(this.#host, meta, options, this.settingsFor(meta.className, options));
+    const replaced = this.get(meta.class);
+    if (replaced) dependents.delete(replaced);
+    this.#byClass.set(meta.class, table);
+    dependents.add(table);
+  }
+}
