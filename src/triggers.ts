@@ -27,10 +27,8 @@ function tablesOf(source: Source): TableName[] {
  * (`'country'`, `'geo.country'`) or cached entities; by default, every table that an open ORM's cache depends on.
  */
 export function notifyTriggerSql(tables?: Source | readonly Source[]): TriggerSql {
-  const names =
-    tables === undefined
-      ? registry.tables().flatMap((table) => table.triggerTables)
-      : [tables].flat().flatMap(tablesOf);
+  const everyTable = () => registry.open.flatMap((one) => one.tables.all).flatMap((table) => table.triggerTables);
+  const names = tables === undefined ? everyTable() : [tables].flat().flatMap(tablesOf);
   if (names.length > 0) return triggerSql(names);
   const message = "notifyTriggerSql() has no tables. Pass their names, as in notifyTriggerSql(['country']).";
   throw new FinderCacheError('INVALID_ARGUMENT', message, { value: tables });

@@ -1,5 +1,4 @@
 import type { Data } from '../base/sql.ts';
-import type { Transactions } from '../writes/transactions.ts';
 
 /** The part of a `pg` client that is used. */
 export interface PgClient {
@@ -29,14 +28,11 @@ export interface SqlClient {
   databaseName(): string;
   /** Runs one statement on the primary. */
   query(sql: string, params?: readonly unknown[], transaction?: object): Promise<Data[]>;
-  /**
-   * Shows `transactions` every statement that reaches the primary. The hook is on the query builder's own
-   * connections, because only there do MikroORM's writes, raw SQL and the builder's transactions all pass.
-   */
-  tap(transactions: Transactions): void;
   pin<T>(work: (pinned: Pinned) => Promise<T>): Promise<T>;
   /** What may prepare a connection each time it leaves the pool, if anything. */
   reserveHook(): string | undefined;
+  /** Called each time that the pool has been opened. `hidden` says that MikroORM did not show it. */
+  poolOpened?(pool: { hidden: boolean }): void;
   /** A client outside the pool, not yet connected. Without `config`, it is set up as the pool's are. */
   createPgClient(config: string | object | undefined): Promise<PgClient>;
 }

@@ -1,6 +1,3 @@
-import { Collection, EntityLoader, EntityManager, WrappedEntity } from '@mikro-orm/core';
-import { once, wrapMethod } from '../hooks/wrap.ts';
-
 /**
  * Why an entity is being read, which `refresh` alone does not tell: MikroORM sets it for the first load of a
  * reference, and drops it for `em.refresh` and on the way down to a collection.
@@ -9,9 +6,6 @@ export type Intent = 'load' | 'refresh';
 
 /** A symbol survives MikroORM's spreads, and stays out of its cache and dataloader keys. */
 const INTENT = Symbol('finderCache.intent');
-
-/** The EntityManager that counts, which version 6.4 does not tell the driver. */
-export const COUNTER = Symbol('finderCache.counter');
 
 interface Options {
   readonly [INTENT]?: Intent;
@@ -26,40 +20,15 @@ export function intentOf(options: Options): Intent | undefined {
   return options[INTENT] ?? (options.visited && byVisited.get(options.visited));
 }
 
-const marked = (options: Options | undefined, loaded: boolean): Options => ({
-  ...options,
-  [INTENT]: loaded || options?.refresh ? 'refresh' : 'load',
-});
+/** The options for reading an entity or a collection that may be `loaded` already. */
+export function withIntent(options: Options | undefined, { loaded }: { loaded: boolean }): Options {
+  return { ...options, [INTENT]: loaded || options?.refresh ? 'refresh' : 'load' };
+}
 
-export const markIntents = once(() => {
-  wrapMethod('WrappedEntity', WrappedEntity.prototype, 'init', (original) => {
-    return function (options) {
-      return original.call(this, marked(options, this.isInitialized()));
-    };
-  });
-  wrapMethod('Collection', Collection.prototype, 'init', (original) => {
-    return function (options) {
-      return original.call(this, marked(options, this.isInitialized(true)));
-    };
-  });
-  wrapMethod('EntityManager', EntityManager.prototype, 'refresh', (original) => {
-    return function (entity, options) {
-      return original.call(this, entity, marked(options, true));
-    };
-  });
-  wrapMethod('EntityManager', EntityManager.prototype, 'count', (original) => {
-    return function (entity, where, options) {
-      return original.call(this, entity, where, { ...options, [COUNTER]: this.getContext(false) });
-    };
-  });
-  wrapMethod('EntityLoader', EntityLoader.prototype, 'populate', (original) => {
-    return function (entity, entities, populate, options: Options) {
-      const intent = intentOf(options) ?? (options.refresh ? 'refresh' : undefined);
-      if (intent) {
-        options.visited ??= new Set();
-        byVisited.set(options.visited, intent);
-      }
-      return original.call(this, entity, entities, populate, options);
-    };
-  });
-});
+/** Has the finds of a populate inherit its intent. */
+export function passIntentOn(options: Options): void {
+  const intent = intentOf(options) ?? (options.refresh ? 'refresh' : undefined);
+  if (!intent) return;
+  options.visited ??= new Set();
+  byVisited.set(options.visited, intent);
+}

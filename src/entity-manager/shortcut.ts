@@ -1,13 +1,9 @@
-import { EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
+import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
 import { copyData } from '../base/copy.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
-import { attached } from '../hooks/attached.ts';
-import { once, wrapMethod } from '../hooks/wrap.ts';
 import { inheritanceOf, internalName } from '../mikro-orm/compat.ts';
-import { classOf } from '../mikro-orm/entity.ts';
-import { expectMethods } from '../mikro-orm/internals.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
@@ -20,7 +16,7 @@ import { admit } from './reader.ts';
  * options, on an entity that needs no preparing, this goes straight to hydration. All else takes the usual way.
  */
 
-interface Lookup {
+interface Shortcut {
   readonly table: CachedTable;
   readonly spec: KeySpec;
   readonly value: string | number;
@@ -50,7 +46,9 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
   return found;
 }
 
-function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
+/** Undefined if this call must take the usual way. */
+export function shortcutFor(table: CachedTable, where: unknown, options: object | undefined): Shortcut | undefined {
+  if (!isEmpty(options) || intentOf(options ?? {})) return undefined;
   const { callers, meta } = table;
   const { config } = table.orm;
   if (callers.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
@@ -62,19 +60,24 @@ function lookupFor(table: CachedTable, where: unknown): Lookup | undefined {
   return spec && { table, spec, value };
 }
 
-function rowFor(em: EntityManager, { table, spec, value }: Lookup): Data | undefined {
+function rowFor(em: EntityManager, { table, spec, value }: Shortcut): Data | undefined {
   const admitted = atOnce(() => admit(table, { em, ctx: em.getTransactionContext() }));
   if (!admitted || (em as unknown as Internals).signal?.aborted) return undefined;
   return table.bareKeeper(admitted.caches, em.schema).fresh()?.only(spec, value);
 }
 
-async function findOne(caller: EntityManager, lookup: Lookup, where: unknown, usual: (options?: object) => unknown) {
-  const { meta, monitor } = lookup.table;
+export async function findByShortcut(
+  caller: EntityManager,
+  shortcut: Shortcut,
+  where: unknown,
+  usual: (options?: object) => unknown,
+) {
+  const { meta, monitor } = shortcut.table;
   const em = caller.getContext();
   const unitOfWork = em.getUnitOfWork();
   if (unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
   await (em as unknown as Internals).tryFlush(meta.class, {});
-  const data = rowFor(em, lookup);
+  const data = rowFor(em, shortcut);
   if (!data) return usual({ flushMode: FlushMode.COMMIT });
   monitor.hits++;
   const options = { merge: true, schema: em.schema, convertCustomTypes: true };
@@ -83,15 +86,3 @@ async function findOne(caller: EntityManager, lookup: Lookup, where: unknown, us
   await unitOfWork.dispatchOnLoadEvent();
   return entity;
 }
-
-export const shortenFindOne = once(() => {
-  expectMethods('EntityManager', EntityManager.prototype, 'tryFlush');
-  wrapMethod('EntityManager', EntityManager.prototype, 'findOne', (original) => {
-    return function (entity, where, options) {
-      const table = attached.get(this.config)?.tables.get(classOf(entity));
-      const lookup = table && isEmpty(options) && !intentOf(options ?? {}) && lookupFor(table, where);
-      if (!lookup) return original.call(this, entity, where, options);
-      return findOne(this, lookup, where, (changed) => original.call(this, entity, where, changed));
-    };
-  });
-});

@@ -18,10 +18,17 @@ export function wrapMethod(owner: string, target: object, name: string, make: (o
 }
 
 /** Runs `install` on the first call that succeeds. */
-export function once(install: () => void): () => void {
+export function once<Args extends unknown[]>(install: (...args: Args) => void): (...args: Args) => void {
   let done = false;
-  return () => {
-    if (!done) install();
+  return (...args) => {
+    if (!done) install(...args);
     done = true;
   };
+}
+
+/** The prototype from which `object` inherits a member, if it has it. */
+export function prototypeWith(object: object, name: string): Record<string, Method> | undefined {
+  let prototype = Object.getPrototypeOf(object);
+  while (prototype && !Object.hasOwn(prototype, name)) prototype = Object.getPrototypeOf(prototype);
+  return prototype ?? undefined;
 }

@@ -1,7 +1,8 @@
-// Writes that pass the query builder by, or that began before it was watched.
+// What the query builder's connections do not show of writes.
 import type { MikroORM } from '@mikro-orm/core';
+import { OptimisticLockError } from '@mikro-orm/core';
 import type { Transactions } from '../writes/transactions.ts';
-import { wrapMethod } from './wrap.ts';
+import { once, wrapMethod } from './wrap.ts';
 
 /** MikroORM hands SQLite a dump directly, past the query builder. */
 export function followDumps(orm: MikroORM, transactions: Transactions): void {
@@ -24,3 +25,25 @@ export function followEarlierTransactions(orm: MikroORM, transactions: Transacti
     };
   });
 }
+
+/** Not every driver says of each connection that it has been closed. */
+export function followPoolClose(orm: MikroORM, { sessions }: Transactions): void {
+  wrapMethod('Connection', orm.driver.getConnection('write'), 'close', (original) => {
+    return async function (force) {
+      await original.call(this, force);
+      sessions.closeAll();
+    };
+  });
+}
+
+/** MikroORM finds some failed optimistic locks by comparing versions itself, where no write is sent to fail. */
+export const watchLockFailures = once((failed: (entity: unknown) => void) => {
+  for (const name of ['lockFailed', 'lockFailedVersionMismatch']) {
+    wrapMethod('OptimisticLockError', OptimisticLockError, name, (original) => {
+      return function (entity, ...rest) {
+        failed(entity);
+        return original.call(this, entity, ...rest);
+      };
+    });
+  }
+});

@@ -42,13 +42,13 @@ class Registry {
     thisProcess.generation++;
   }
 
-  tables(): CachedTable[] {
-    return [...this.#open.values()].flatMap((cachedOrm) => cachedOrm.tables.all);
+  get open(): CachedOrm[] {
+    return [...this.#open.values()];
   }
 
   /** What `find` gives for each open ORM, or else for the one that closed last. */
   collect<T>(find: (cachedOrm: CachedOrm) => T | undefined): T[] {
-    const found = [...this.#open.values()].flatMap((cachedOrm) => find(cachedOrm) ?? []);
+    const found = this.open.flatMap((cachedOrm) => find(cachedOrm) ?? []);
     const closed = found.length === 0 && this.#lastClosed && find(this.#lastClosed);
     return closed ? [closed] : found;
   }

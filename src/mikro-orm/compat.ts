@@ -1,6 +1,9 @@
 // All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
 import { EntityManager, type EntityMetadata, MetadataStorage, type MikroORM, QueryHelper } from '@mikro-orm/core';
 
+/** The query builder is knex in version 6, and Kysely in 7. */
+export const usesKnex = (connection: object) => 'getKnex' in connection;
+
 /** Session contexts came with 7.2. */
 export const hasSessions = 'setSessionContext' in EntityManager.prototype;
 

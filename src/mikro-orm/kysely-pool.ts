@@ -1,14 +1,13 @@
 // The driver's pool below Kysely, which keeps it private.
 import type { EventEmitter } from 'node:events';
 import type { PgClient } from '../database/sql-client.ts';
-import { wrapMethod } from '../hooks/wrap.ts';
 
 interface Options {
   readonly onReserveConnection?: unknown;
   readonly driverOptions?: object;
 }
 
-type Pool = Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object };
+export type Pool = Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object };
 
 /** MikroORM's connection, as far as it tells of its pool. */
 export interface Pooled {
@@ -22,7 +21,7 @@ export interface Pooled {
 const isForeign = (driverOptions: object | undefined) =>
   !!driverOptions && ('createDriver' in driverOptions || 'getExecutor' in driverOptions);
 
-export function hookOf(primary: Pooled, poolIsHidden: boolean): string | undefined {
+export function hookOf(primary: Pooled, { hidden: poolIsHidden }: { hidden: boolean }): string | undefined {
   const config = primary.config.getAll();
   const all = [primary.options, config, ...(config.replicas ?? [])];
   if (all.some((options) => options.onReserveConnection)) return "'onReserveConnection'";
@@ -30,26 +29,6 @@ export function hookOf(primary: Pooled, poolIsHidden: boolean): string | undefin
     typeof given === 'function' ? poolIsHidden : isForeign(given),
   );
   return hidden ? "any hook of the Kysely dialect in 'driverOptions'" : undefined;
-}
-
-/** Before 7.2, MikroORM shows a pool only as it makes one, and only PostgreSQL's. */
-const madePools = new WeakMap<object, Pool>();
-
-export function catchPool(primary: Pooled): void {
-  wrapMethod('Connection', primary, 'createKyselyDialect', (original) => {
-    return function (overrides) {
-      const onPoolCreated = (pool: Pool) => {
-        madePools.set(primary, pool);
-        return overrides?.onPoolCreated?.(pool);
-      };
-      return original.call(this, { ...overrides, onPoolCreated });
-    };
-  });
-}
-
-/** Undefined if it is hidden. */
-export async function poolOf(primary: Pooled): Promise<Pool | undefined> {
-  return (await primary.getNativeClient?.().catch(() => undefined)) ?? madePools.get(primary);
 }
 
 /** A pool that is set up as the ORM's is. It opens no connection until it is used, and it never is. */

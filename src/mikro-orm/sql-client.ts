@@ -6,6 +6,7 @@ import { mysql } from '../database/dialects/mysql.ts';
 import { postgres } from '../database/dialects/postgres.ts';
 import { sqlite } from '../database/dialects/sqlite.ts';
 import type { SqlClient } from '../database/sql-client.ts';
+import { usesKnex } from './compat.ts';
 import { knex } from './knex.ts';
 import { kysely } from './kysely.ts';
 import { unsupported } from './support.ts';
@@ -22,7 +23,7 @@ export function sqlClientOf(orm: MikroORM): SqlClient {
   const primary = orm.driver.getConnection('write');
   const { syntax } = dialectOf(orm.driver.getPlatform());
   return {
-    ...('getKnex' in primary ? knex(primary as never) : kysely(primary as never, syntax === 'postgres')),
+    ...(usesKnex(primary) ? knex(primary as never) : kysely(primary as never)),
     query: (sql, params = [], transaction) => driver.execute(sql, params, 'all', transaction),
     databaseName() {
       const name = String(orm.config.get('dbName'));

@@ -1,16 +1,14 @@
-import type { MikroORM } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { inSlices } from '../base/clock.ts';
 import type { Data } from '../base/sql.ts';
 import type { Borrower } from '../database/borrower.ts';
 import type { StateQuery } from '../database/postgres/state-query.ts';
-import { wrapMethod } from '../hooks/wrap.ts';
 
 /** A large result would block the event loop twice: as `pg` parses it, and as MikroORM renames its columns. */
 const FETCH_ROWS = 5000;
 const MAP_ROWS = 2000;
 /** Travels in the logging options, the one thing of a find that reaches the connection as given. */
-const SLICED = Symbol('finderCache.sliced');
+export const SLICED = Symbol('finderCache.sliced');
 
 /** How a load's statement is sent. */
 export interface Delivery {
@@ -22,8 +20,8 @@ export interface Delivery {
   readonly stateQuery?: StateQuery | undefined;
 }
 
-interface Sliced extends Delivery {
-  /** The stateQuery's value, and the borrower's refusal. The driver would take either's error for the database's. */
+export interface Sliced extends Delivery {
+  /** The state query's value, and the borrower's refusal. The driver would take either's error for the database's. */
   state?: string;
   refusal?: Bypass;
   map?: (row: Data) => Data;
@@ -33,7 +31,7 @@ type Send = (sql: string, params: unknown[]) => Promise<Data[]>;
 
 const STATE_COLUMN = 'finder_cache_witness';
 
-/** The join makes a row for the stateQuery where the table has none, and keeps the order of those that it has. */
+/** The join makes a row for the state where the table has none, and keeps the order of those that it has. */
 async function withState(send: Send, sql: string, params: [], sliced: Sliced): Promise<Data[]> {
   const first = `case when row_number() over () = 1 then ${sliced.stateQuery?.sql} end as ${STATE_COLUMN}`;
   const rows = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
@@ -52,35 +50,25 @@ async function throughCursor(send: Send, sql: string, params: []) {
   }
 }
 
-export function allowSlices({ driver }: MikroORM): void {
-  wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
-    return function (sql, params, method, transaction, logging) {
-      const sliced: Sliced | undefined = logging?.[SLICED];
-      if (!sliced) return original.call(this, sql, params, method, transaction, logging);
-      const { cursor, borrower, stateQuery } = sliced;
-      const send: Send = (text, values) => {
-        const sendIn = (context: object) => original.call(this, text, values, method, context, logging);
-        if (!borrower) return sendIn(transaction);
-        return borrower.send<Data[]>(sendIn).catch((error) => {
-          if (error instanceof Bypass) sliced.refusal = error;
-          throw error;
-        });
-      };
-      if (cursor) return throughCursor(send, sql, params);
-      return stateQuery && !stateQuery.state ? withState(send, sql, params, sliced) : send(sql, params);
-    };
-  });
-  wrapMethod('Driver', driver, 'mapResult', (original) => {
-    return function (row, meta, populate, builder, seen) {
-      const sliced: Sliced | undefined = builder?.loggerContext?.[SLICED];
-      // Joined rows are merged as soon as they are mapped.
-      if (!sliced || (!sliced.map && this.joinedProps(meta, populate).length > 0)) {
-        return original.call(this, row, meta, populate, builder, seen);
-      }
-      sliced.map ??= (raw) => original.call(this, raw, meta, populate, builder, seen);
-      return row;
-    };
-  });
+/** Sends a load's statement as its delivery says. `execute` is the connection's own, in `context` if that is given. */
+export function sendSliced(
+  sliced: Sliced,
+  sql: string,
+  params: [],
+  execute: (sql: string, params: unknown[], context?: object) => Promise<Data[]>,
+): Promise<Data[]> {
+  const { cursor, borrower, stateQuery } = sliced;
+  const send: Send = (text, values) => {
+    if (!borrower) return execute(text, values);
+    return borrower
+      .send((context) => execute(text, values, context))
+      .catch((error) => {
+        if (error instanceof Bypass) sliced.refusal = error;
+        throw error;
+      });
+  };
+  if (cursor) return throughCursor(send, sql, params);
+  return stateQuery && !stateQuery.state ? withState(send, sql, params, sliced) : send(sql, params);
 }
 
 /** Runs the driver's `find` with `options`, and lets the event loop turn while its rows are taken in. */

@@ -182,7 +182,7 @@ export class Sessions implements PoolState {
     this.review();
   }
 
-  /** The pool has been ended, and not every driver says so of each connection. */
+  /** The pool has been ended. */
   closeAll(): void {
     for (const transaction of this.open) this.end(transaction);
     this.#altered.clear();

@@ -1,0 +1,53 @@
+import type { MikroORM } from '@mikro-orm/core';
+import { reportCountBy } from './reads.ts';
+import { wrapMethod } from './wrap.ts';
+
+export interface OrmEvents {
+  /** The ORM has an EntityManager, and perhaps new entities. */
+  discovered(): void;
+  closing(): Promise<void>;
+  connecting(): void;
+  /** It has connected again, perhaps to another database. */
+  reconnected(): void;
+}
+
+/** Follows the ORM's own life: its discovery, connecting and closing. */
+export function followOrm(orm: MikroORM, events: OrmEvents): void {
+  const discovered = () => {
+    events.discovered();
+    reportCountBy(orm.em);
+  };
+  for (const name of ['createEntityManager', 'discoverEntity']) {
+    wrapMethod('MikroORM', orm, name, (original) => {
+      return function (...args) {
+        const result = original.apply(this, args);
+        discovered();
+        return result;
+      };
+    });
+  }
+  if (orm.em) discovered();
+
+  wrapMethod('MikroORM', orm, 'close', (original) => {
+    return async function (force) {
+      await events.closing();
+      return original.call(this, force);
+    };
+  });
+  wrapMethod('MikroORM', orm, 'connect', (original) => {
+    return async function (...args) {
+      events.connecting();
+      return original.apply(this, args);
+    };
+  });
+  wrapMethod('MikroORM', orm, 'reconnect', (original) => {
+    return async function (...args) {
+      // The options may name another database.
+      await events.closing();
+      events.connecting();
+      const result = await original.apply(this, args);
+      events.reconnected();
+      return result;
+    };
+  });
+}
