@@ -2,10 +2,9 @@
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { Caller } from '../context/callers.ts';
 import { castKey } from '../keys/codec.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { IndexedRows, SharedRows } from '../snapshot/indexed-rows.ts';
 import { castFor } from '../snapshot/indexed-rows.ts';
 import type { Question, Sought } from '../snapshot/key.ts';
-import type { SharedRows } from '../snapshot/snapshot.ts';
 import { fetchByKeys } from '../tables/by-keys.ts';
 import type { Columns } from '../tables/columns.ts';
 import type { DeclaredTable } from '../tables/declared-table.ts';

@@ -4,10 +4,10 @@ import { orInstead } from '../base/patience.ts';
 import { ASK, castKey } from '../keys/codec.ts';
 import { valuesOf } from '../keys/field.ts';
 import type { Answers } from './answers.ts';
-import type { IndexedRows } from './indexed-rows.ts';
+import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import type { IndexSpec, Question } from './key.ts';
 import { answerId } from './key.ts';
-import type { Found, RowSource, SharedRows, Snapshot } from './snapshot.ts';
+import type { Found, RowSource, Snapshot } from './snapshot.ts';
 
 /** The shared row that `rows` has for one that a query found, if it holds the same values. */
 function twinIn(rows: IndexedRows, { primaryKey, identify }: RowSource, { data }: Found): object | undefined {

@@ -1,5 +1,12 @@
 type Level = Map<unknown, unknown>;
 
+/** What a finder has returned for keys that were spelled the same. */
+export interface Repeats {
+  /** The same promise each time, so that a hit allocates nothing. */
+  readonly found: Pick<Hits<Promise<object>>, 'get'>;
+  readonly peeked: Pick<Hits<object>, 'get'>;
+}
+
 const MAX_KEY_LENGTH = 256;
 
 /** Only a value that cannot change may stand for its cast. */

@@ -4,10 +4,13 @@ import { structuralKey } from '../base/structural.ts';
 import { ASK, type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
 import type { Codecs } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
+import type { Repeats } from './hits.ts';
 import { Hits } from './hits.ts';
 import type { IndexSpec } from './key.ts';
 import { KeyIndex } from './key-index.ts';
-import type { Repeats, SharedRows } from './snapshot.ts';
+
+/** Instances of the entity's class, which every caller shares. */
+export type SharedRows = readonly object[];
 
 /** Rows from one query. `build` makes the shared row for a position. */
 export interface Rows {

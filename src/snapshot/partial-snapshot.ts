@@ -8,11 +8,13 @@ import { ASK, castKey, NEVER } from '../keys/codec.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
 import type { Answers } from './answers.ts';
+import type { Repeats } from './hits.ts';
+import type { SharedRows } from './indexed-rows.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
 import { answerId } from './key.ts';
 import { unranked } from './ranks.ts';
 import { Entry, RecentRows } from './recent-rows.ts';
-import type { Found, OnMiss, Repeats, RowSource, SharedRows, Snapshot } from './snapshot.ts';
+import type { Found, OnMiss, RowSource, Snapshot } from './snapshot.ts';
 
 const ABSENT = new Entry([]);
 ABSENT.rows = Object.freeze([]);

@@ -3,9 +3,9 @@ import type { Data } from '../base/sql.ts';
 import type { Codec } from '../keys/codec.ts';
 import type { Codecs } from '../keys/field.ts';
 import { Answers } from './answers.ts';
+import type { Repeats } from './hits.ts';
 import { isMemorable } from './hits.ts';
 import type { IndexSpec } from './key.ts';
-import type { Repeats } from './snapshot.ts';
 
 /** What the database gave for a key: one row, which several keys can lead to, or a list. */
 export class Entry {

@@ -3,25 +3,15 @@ import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import type { Keeper } from '../freshness/keeper.ts';
 import type { Codecs, Field } from '../keys/field.ts';
-import type { Hits } from './hits.ts';
-import type { IndexedRows } from './indexed-rows.ts';
+import type { Repeats } from './hits.ts';
+import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
-
-/** Instances of the entity's class, which every caller shares. */
-export type SharedRows = readonly object[];
 
 /** How often the database is asked about a key that memory lacks: never, once per `ttl`, or each time. */
 export type OnMiss = 'never' | 'once' | 'always';
 
 /** The place of each of a column's values in the database's order. Values that it holds equal share one. */
 export type Ranks = ReadonlyMap<string, number>;
-
-/** What a finder has returned for keys that were spelled the same. */
-export interface Repeats {
-  /** The same promise each time, so that a hit allocates nothing. */
-  readonly found: Pick<Hits<Promise<object>>, 'get'>;
-  readonly peeked: Pick<Hits<object>, 'get'>;
-}
 
 /**
  * A table's rows at one version: all of them, or in `mode: 'rows'` those that were asked for last.

@@ -5,12 +5,13 @@ import { ASK, NEVER } from '../keys/codec.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { Answers } from './answers.ts';
 import { Fallback } from './fallback.ts';
-import type { IndexedRows } from './indexed-rows.ts';
+import type { Repeats } from './hits.ts';
+import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import { castFor } from './indexed-rows.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
 import { answerId } from './key.ts';
 import { ColumnRanks } from './ranks.ts';
-import type { OnMiss, Ranks, Repeats, RowSource, SharedRows, Snapshot } from './snapshot.ts';
+import type { OnMiss, Ranks, RowSource, Snapshot } from './snapshot.ts';
 
 /** A snapshot that holds every row. */
 export class WholeSnapshot implements Snapshot {
