@@ -25,13 +25,18 @@ class Unkeyable {
 /** Stands in for an object of a kind that is not known here, or returns undefined to refuse it. */
 type Identify = (value: object) => unknown;
 
+const isJsonNumber = (value: number) => Number.isFinite(value) && !Object.is(value, -0);
+
 /** JSON in which no two kinds of value look alike: every array starts with a tag. */
 function tagged(value: unknown, identify: Identify | undefined, parents: unknown[]): unknown {
   if (value === null || typeof value === 'string' || typeof value === 'boolean') return value;
-  if (typeof value === 'number')
-    return Number.isFinite(value) && !Object.is(value, -0) ? value : ['number', String(value)];
+  if (typeof value === 'number') return isJsonNumber(value) ? value : ['number', String(value)];
   if (typeof value === 'bigint' || value === undefined) return [typeof value, String(value)];
   if (typeof value !== 'object' || parents.includes(value)) throw new Unkeyable(value);
+  return taggedObject(value, identify, parents);
+}
+
+function taggedObject(value: object, identify: Identify | undefined, parents: unknown[]): unknown {
   const inner = (item: unknown) => tagged(item, identify, [...parents, value]);
   if (value instanceof Date) return ['date', String(value.getTime())];
   if (value instanceof Uint8Array) return ['bytes', Buffer.from(value).toString('hex')];

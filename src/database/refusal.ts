@@ -2,6 +2,7 @@ import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
 import type { Query, TableName } from '../base/sql.ts';
 import { comparable } from '../base/sql.ts';
 import { unreadable } from './catalog/catalog.ts';
+import type { Facts } from './catalog/facts.ts';
 import { readingOf, readingOfTable } from './catalog/reading.ts';
 import type { Database } from './database.ts';
 import type { Description } from './dialects/dialect.ts';
@@ -45,10 +46,22 @@ export async function refusalOf(
   });
   if (!facts) return needed ? NO_CATALOG : undefined;
 
-  for (const view of description.views) {
+  return refuseViews(description.views, facts) ?? refuseExpressions(expressions, tables, facts);
+}
+
+function refuseViews(views: readonly string[], facts: Facts): Bypass | undefined {
+  for (const view of views) {
     const { unsteady } = readingOfTable(view, facts);
     if (unsteady) return personal(view, `, or when: it uses ${unsteady}`);
   }
+  return undefined;
+}
+
+function refuseExpressions(
+  expressions: readonly Expression[],
+  tables: readonly TableName[],
+  facts: Facts,
+): Bypass | undefined {
   const versioned = new Set(tables.map(({ name }) => comparable(name)));
   for (const { label, access } of expressions) {
     const { unsteady, throughFunctions } = readingOf(access, facts);

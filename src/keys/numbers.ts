@@ -13,19 +13,19 @@ export function integer(bits: number, signed = true): Codec {
   const max = (1n << BigInt(signed ? bits - 1 : bits)) - 1n;
   const min = signed ? -max - 1n : 0n;
   const [low, high] = [Number(min), Number(max)];
-  const cast = (value: unknown): Cast => {
-    if (typeof value === 'number') {
-      if (Number.isSafeInteger(value)) return value >= low && value <= high ? value + 0 : NEVER;
-      if (!Number.isInteger(value)) return NEVER;
-    }
-    const text = numberText(value);
-    if (text === undefined) return NEVER;
-    const digits = trimSpace(text);
-    if (!/^[+-]?\d+$/.test(digits)) return NEWER_SYNTAX.test(digits) && !digits.includes('.') ? ASK : NEVER;
-    if (digits.length < 16) return cast(Number(digits));
+  const castSafe = (value: number): Cast => (value >= low && value <= high ? value + 0 : NEVER);
+  const castDigits = (digits: string): Cast => {
+    if (digits.length < 16) return castSafe(Number(digits));
     const big = BigInt(digits);
     if (big < min || big > max) return NEVER;
     return Number.isSafeInteger(Number(big)) ? Number(big) : String(big);
+  };
+  const cast = (value: unknown): Cast => {
+    if (Number.isSafeInteger(value)) return castSafe(value as number);
+    if (typeof value === 'number' && !Number.isInteger(value)) return NEVER;
+    const digits = trimSpace(numberText(value) ?? '');
+    if (/^[+-]?\d+$/.test(digits)) return castDigits(digits);
+    return NEWER_SYNTAX.test(digits) && !digits.includes('.') ? ASK : NEVER;
   };
   return {
     cast,

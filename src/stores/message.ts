@@ -6,7 +6,7 @@ export const MESSAGE_VERSION = 1;
 /** A NOTIFY payload must stay under 8 000 bytes, and a name is 63 at most before it is escaped. */
 const TABLES_PER_MESSAGE = 20;
 
-export function encodeMessages(from: string, tables: readonly string[], maybe?: true): string[] {
+export function encodeMessages(from: string, tables: readonly string[], { maybe }: { maybe?: true } = {}): string[] {
   const messages: string[] = [];
   for (let i = 0; i < tables.length; i += TABLES_PER_MESSAGE) {
     messages.push(JSON.stringify({ v: MESSAGE_VERSION, from, tables: tables.slice(i, i + TABLES_PER_MESSAGE), maybe }));

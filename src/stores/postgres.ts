@@ -36,14 +36,14 @@ function pushing(host: PostgresHost, config: string | object | undefined): Omit<
   const received = (payload?: string) => deliverMessage(host, self, payload);
   const create = () => host.createClient(config);
   const subscription = new Subscription(host, (lost) => new Listener(create, { received, lost, deaf: host.failed }));
-  const notify = async (tables: readonly string[], maybe?: true) => {
+  const notify = async (tables: readonly string[], certainty?: { maybe: true }) => {
     const listener = await subscription.attempt;
-    for (const message of encodeMessages(self, tables, maybe)) await listener.notify(message);
+    for (const message of encodeMessages(self, tables, certainty)) await listener.notify(message);
   };
   return {
     ready: withDeadline(systemClock, TIMEOUT_MS, subscription.settled),
     bump: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables)),
-    suspect: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables, true)),
+    suspect: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables, { maybe: true })),
     close: async () => subscription.close(),
   };
 }

@@ -37,6 +37,10 @@ export class Transaction {
 /** RESET ALL leaves these as they are. */
 const outlastsReset = (name: string) => name === 'role' || name === 'session_authorization' || name.includes(' ');
 
+function resetAll(altered: Set<string>): void {
+  for (const name of altered) if (!outlastsReset(name)) altered.delete(name);
+}
+
 /** What is known of one pooled connection. */
 export class Session {
   transaction: Transaction | undefined = undefined;
@@ -114,7 +118,7 @@ export class Sessions implements PoolState {
     return session;
   }
 
-  begin(session: Session, strict: boolean | undefined): Transaction {
+  begin(session: Session, { strict }: { strict?: boolean | undefined } = {}): Transaction {
     const transaction = new Transaction(strict ?? session.nextStrict ?? session.strictByDefault);
     transaction.loose = !session.held;
     session.transaction = transaction;
@@ -125,7 +129,7 @@ export class Sessions implements PoolState {
 
   /** The connection is, or may be, in a transaction of which nothing is known. */
   beginUnseen(session: Session): Transaction {
-    const transaction = this.begin(session, true);
+    const transaction = this.begin(session, { strict: true });
     transaction.writes.suspect = 'statements that were not followed';
     return transaction;
   }
@@ -142,21 +146,25 @@ export class Sessions implements PoolState {
   }
 
   /** A setting has been made for the rest of the session. */
-  set(session: Session, { name, value }: Setting): void {
+  set(session: Session, setting: Setting): void {
     const { altered } = session;
-    const back = value === null || (value !== undefined && !!this.#usual.get(name)?.includes(spelled(value)));
+    const { name, value } = setting;
     if (name === 'default_transaction_isolation') {
       session.strictByDefault = value === null ? undefined : !/committed/i.test(value ?? '');
     } else if (name === 'discard') altered.clear();
-    else if (back && name === UNNAMED) {
-      for (const other of altered) if (!outlastsReset(other)) altered.delete(other);
-    } else if (back) altered.delete(name);
-    else altered.add(name);
+    else if (!this.#isUsual(setting)) altered.add(name);
+    else if (name === UNNAMED) resetAll(altered);
+    else altered.delete(name);
     if (altered.size > 0) this.#altered.add(session);
     else {
       this.#altered.delete(session);
       session.loose = false;
     }
+  }
+
+  /** Whether it leaves the setting as a new connection has it. */
+  #isUsual({ name, value }: Setting): boolean {
+    return value === null || (value !== undefined && !!this.#usual.get(name)?.includes(spelled(value)));
   }
 
   /** The connection goes back to the pool. */

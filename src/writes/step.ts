@@ -1,5 +1,6 @@
 import type { Failure } from '../database/dialects/failures.ts';
 import type { Access, Setting } from '../database/sql/access.ts';
+import type { Control } from '../database/sql/control.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
 import type { Effect } from '../database/sql/statements.ts';
 import type { KnownRows } from '../freshness/changes.ts';
@@ -59,67 +60,93 @@ export class Step {
   /** Takes back what was assumed of the connection. Where a text has several statements, any may have been the last. */
   fail(failure: Failure, sql: string, error: unknown): void {
     const session = this.#session;
-    const { sessions, syntax } = this.#context;
     const { transaction } = session;
     const several = /;\s*\S/.test(sql);
-    const begun = transaction !== this.#before;
     // PostgreSQL undoes a whole text, short of a commit in it.
-    const undone = syntax === 'postgres' ? this.ending.length === 0 : !several;
+    const undone = this.#context.syntax === 'postgres' ? this.ending.length === 0 : !several;
     if (undone && failure !== 'unanswered') this.settings.length = 0;
 
-    if (transaction && !this.#before && !several && !session.altered.has('autocommit')) this.#end(transaction, false);
-    else if (transaction) {
-      transaction.shaky = true;
-      transaction.over &&= this.#wasOver;
-      // MySQL and SQLite roll back on some errors, and commit each statement from then on.
-      transaction.leaky ||= begun || syntax === 'sqlite' || (syntax === 'mysql' && failure === 'contended');
-      if (begun) for (const { writes } of this.ending) transaction.writes.add(writes);
-    } else if (this.ending.length > 0 && !(syntax === 'postgres' && session.discard)) {
-      // SQLite keeps a transaction whose commit it refuses. PostgreSQL says for itself where it stands.
-      const kept = syntax === 'sqlite' && !/no transaction/.test(String(error));
-      if (several || kept) sessions.beginUnseen(session).leaky = true;
-    }
+    const failedToBegin = !this.#before && !several && !session.altered.has('autocommit');
+    if (transaction && failedToBegin) this.#end(transaction);
+    else if (transaction) this.#failedIn(transaction, failure);
+    else if (this.ending.length > 0) this.#failedToEnd(error, { several });
+  }
+
+  #failedIn(transaction: Transaction, failure: Failure): void {
+    const { syntax } = this.#context;
+    const begun = transaction !== this.#before;
+    transaction.shaky = true;
+    transaction.over &&= this.#wasOver;
+    // MySQL and SQLite roll back on some errors, and commit each statement from then on.
+    transaction.leaky ||= begun || syntax === 'sqlite' || (syntax === 'mysql' && failure === 'contended');
+    if (begun) for (const { writes } of this.ending) transaction.writes.add(writes);
+  }
+
+  #failedToEnd(error: unknown, { several }: { several: boolean }): void {
+    const { sessions, syntax } = this.#context;
+    // PostgreSQL says for itself where it stands.
+    if (syntax === 'postgres' && this.#session.discard) return;
+    // SQLite keeps a transaction whose commit it refuses.
+    const kept = syntax === 'sqlite' && !/no transaction/.test(String(error));
+    if (several || kept) sessions.beginUnseen(this.#session).leaky = true;
   }
 
   #apply(effect: Effect): void {
-    const session = this.#session;
-    const { sessions, syntax } = this.#context;
-    const current = session.transaction;
+    const current = this.#session.transaction;
     this.matters ||= effect.kind !== 'access';
-    switch (effect.kind) {
-      case 'access':
-        this.#access(effect.access);
-        break;
-      case 'define':
-        (current?.writes ?? this.committed).defines = true;
-        break;
-      case 'temporary':
-        if (this.#watchlist.among([effect.table]).length === 0) break;
-        this.#set({ name: `temporary table ${effect.table}`, local: effect.local });
-        break;
+    if (effect.kind === 'access') this.#access(effect.access);
+    else if (effect.kind === 'define') (current?.writes ?? this.committed).defines = true;
+    else if (effect.kind === 'temporary') this.#temporary(effect);
+    else if (current) this.#controlInside(current, effect);
+    else this.#controlOutside(effect);
+  }
+
+  #temporary({ table, local }: { table: string; local: boolean }): void {
+    if (this.#watchlist.among([table]).length > 0) this.#set({ name: `temporary table ${table}`, local });
+  }
+
+  #controlOutside(control: Control): void {
+    const { sessions, syntax } = this.#context;
+    if (control.kind === 'begin') sessions.begin(this.#session, control);
+    else if ('chain' in control && control.chain) sessions.begin(this.#session);
+    else if (control.kind === 'savepoint' && syntax === 'sqlite') {
+      sessions.begin(this.#session, { strict: true }).savepoint = control.name;
+    }
+  }
+
+  #controlInside(current: Transaction, control: Control): void {
+    switch (control.kind) {
       case 'begin':
-        if (current && syntax === 'mysql') this.#end(current, true);
-        if (!session.transaction) sessions.begin(session, effect.strict);
-        else session.transaction.strict ||= effect.strict;
+        this.#beginInside(current, control);
         break;
       case 'savepoint':
-        if (!current && syntax === 'sqlite') sessions.begin(session, true).savepoint = effect.name;
-        else if (current?.savepoint === effect.name) current.shaky = true;
+        if (current.savepoint === control.name) current.shaky = true;
         break;
       case 'release':
         // Unless a later savepoint has taken its name.
-        if (current?.savepoint === effect.name) this.#commitUnasked(current, !current.shaky);
+        if (current.savepoint === control.name) this.#commitUnasked(current, { sure: !current.shaky });
         break;
       case 'undo':
-        if (current) current.shaky = true;
+        current.shaky = true;
         break;
       case 'implicit-commit':
-        if (current) this.#commitUnasked(current, effect.sure);
+        this.#commitUnasked(current, control);
         break;
       default:
-        if (current) this.#end(current, effect.kind === 'commit');
-        if (effect.chain) sessions.begin(session, current?.strict);
+        if (control.kind === 'commit') this.#commit(current);
+        else this.#end(current);
+        if (control.chain) this.#context.sessions.begin(this.#session, current);
     }
+  }
+
+  /** MySQL commits the open transaction first. The others stay in it. */
+  #beginInside(current: Transaction, { strict }: { strict: boolean | undefined }): void {
+    if (this.#context.syntax !== 'mysql') {
+      current.strict ||= strict;
+      return;
+    }
+    this.#commit(current);
+    this.#context.sessions.begin(this.#session, { strict });
   }
 
   #access(access: Access): void {
@@ -132,46 +159,57 @@ export class Step {
     for (const setting of verdict.settings) this.#set(setting);
     this.reached.push(...verdict.sure, ...verdict.indirect);
     const manual = session.altered.has('autocommit');
-    const current = session.transaction ?? (manual ? this.#context.sessions.begin(session, undefined) : undefined);
+    const current = session.transaction ?? (manual ? this.#context.sessions.begin(session) : undefined);
     if (current && manual) current.over = false;
     current?.writes.take(access, verdict, this.#context.rowsOf);
     if (!current || current.leaky || verdict.immediate) this.committed.take(access, verdict, this.#context.rowsOf);
   }
 
   #set(setting: Setting): void {
-    const session = this.#session;
     const { name, local, value } = setting;
-    const current = session.transaction;
+    const current = this.#session.transaction;
     // A hook's settings are judged as a whole, by whether there is a hook.
-    if (!session.held && value !== null) return;
+    if (!this.#session.held && value !== null) return;
     this.matters = true;
     if (name === 'transaction_isolation') {
-      const strict = !/committed/i.test(value ?? '');
-      if (current) current.strict ||= strict;
-      else if (this.#context.syntax === 'mysql') session.nextStrict = strict;
+      this.#isolate({ strict: !/committed/i.test(value ?? '') });
       return;
     }
-    if (current && value !== null) current.altered ??= name;
-    if (current && name === 'autocommit') current.leaky = true;
-    if (current && name === 'autocommit' && /^(?:1|on|true)$/.test(value ?? '')) this.#commitUnasked(current, true);
+    if (current) this.#setInside(current, setting);
     if (local) return;
     if (current && this.#context.syntax === 'postgres') current.settings.push(setting);
     else this.settings.push(setting);
   }
 
-  #commitUnasked(transaction: Transaction, sure: boolean): void {
+  #isolate({ strict }: { strict: boolean }): void {
+    const session = this.#session;
+    if (session.transaction) session.transaction.strict ||= strict;
+    else if (this.#context.syntax === 'mysql') session.nextStrict = strict;
+  }
+
+  #setInside(current: Transaction, { name, value }: Setting): void {
+    if (value !== null) current.altered ??= name;
+    if (name !== 'autocommit') return;
+    current.leaky = true;
+    if (/^(?:1|on|true)$/.test(value ?? '')) this.#commitUnasked(current, { sure: true });
+  }
+
+  #commitUnasked(transaction: Transaction, { sure }: { sure: boolean }): void {
     this.committed.add(transaction.writes);
     transaction.leaky = true;
     transaction.over ||= sure;
   }
 
-  #end(transaction: Transaction, commits: boolean): void {
-    if (commits) {
-      this.committed.add(transaction.writes);
+  #commit(transaction: Transaction): void {
+    this.committed.add(transaction.writes);
+    for (const setting of transaction.settings) {
       // A reset may be in the part that was undone.
-      for (const setting of transaction.settings)
-        if (!transaction.shaky || setting.value !== null) this.settings.push(setting);
+      if (!transaction.shaky || setting.value !== null) this.settings.push(setting);
     }
+    this.#end(transaction);
+  }
+
+  #end(transaction: Transaction): void {
     this.ending.push(transaction);
     this.#session.transaction = undefined;
   }

@@ -169,6 +169,13 @@ function factsOf(rows: Rows): Facts {
       lazily(() => routineAccess(routine)),
     );
   }
+  addCode(facts, rows);
+  addLinks(facts, rows);
+  return facts;
+}
+
+/** What the database runs when a table is read or written. */
+function addCode(facts: Facts, rows: Rows): void {
   for (const [table, type, routine] of rows.triggers) {
     const ways = TRIGGER_BITS.reduce((all, [bit, way]) => (type & bit ? all | way : all), 0);
     facts.relation(table).onWrite.push({ ways, code: lazily(() => calling(routine)) });
@@ -183,6 +190,10 @@ function factsOf(rows: Rows): Facts {
     facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code });
     if (policy) facts.relation(table).onRead.push(code);
   }
+}
+
+/** How a write passes from one table to another. */
+function addLinks(facts: Facts, rows: Rows): void {
   for (const [parent, child] of rows.partitions) {
     facts.relation(parent).partitions.add(comparable(child));
     facts.relation(child).parents.add(comparable(parent));
@@ -191,7 +202,6 @@ function factsOf(rows: Rows): Facts {
     const actions = { onDelete: DELETE_ACTIONS[onDelete] ?? 0, onUpdate: onUpdate in DELETE_ACTIONS };
     facts.addReference(parent, { child, columns, referenced, ...actions });
   }
-  return facts;
 }
 
 export const postgresCatalog: CatalogReader = {

@@ -1,7 +1,7 @@
 import { comparable } from '../../base/sql.ts';
 import { type Access, DELETE, INSERT, type Setting, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
 import { isListed, RUN_SQL } from '../sql/functions.ts';
-import type { Code, Facts, Reference } from './facts.ts';
+import type { Code, Facts, Reference, Relation } from './facts.ts';
 
 /** The ways in which a change gets from one table to another that the catalog's facts do not list directly. */
 export interface Links {
@@ -12,7 +12,6 @@ export interface Links {
 }
 
 const EVERY_COLUMN: ReadonlySet<string> = new Set([UNNAMED]);
-const NO_COLUMNS: ReadonlySet<string> = new Set();
 
 const overlap = (assigned: ReadonlySet<string>, columns: readonly string[]) =>
   assigned.has(UNNAMED) || columns.some((column) => column === UNNAMED || assigned.has(column));
@@ -51,13 +50,11 @@ export class Reach {
   constructor(access: Access, facts: Facts | undefined, links: Links) {
     this.#facts = facts;
     this.#links = links;
-    this.#follow(access, true);
-    for (;;) {
+    this.#follow(access, { own: true });
+    while (this.#code.length + this.#writes.length > 0) {
       const code = this.#code.pop();
-      const write = code ? undefined : this.#writes.pop();
-      if (code) this.#follow(code, false);
-      else if (write) this.#write(write);
-      else break;
+      if (code) this.#followCode(code);
+      else this.#write(this.#writes.pop() as Write);
     }
     for (const table of new Set([...this.sure, ...this.indirect])) this.#showsIn(table);
   }
@@ -68,63 +65,90 @@ export class Reach {
     this.#code.push(code());
   }
 
-  #follow(access: Access, own: boolean): void {
-    const facts = this.#facts;
+  #followCode(code: Access): void {
+    for (const setting of code.settings) this.settings.push(setting);
+    for (const column of code.assigned) this.assigned.add(column);
+    for (const table of code.writes.keys()) this.indirect.add(table);
+    this.#follow(code, { own: false });
+  }
+
+  /** `own` is for the SQL itself, as against the code that it runs. */
+  #follow(access: Access, { own }: { own: boolean }): void {
     this.opaque ??= access.opaque;
-    if (!own) {
-      for (const setting of access.settings) this.settings.push(setting);
-      for (const column of access.assigned) this.assigned.add(column);
-    }
     for (const name of access.calls) {
-      const routines = facts?.routines.get(name);
-      for (const code of routines ?? []) this.#run(code);
-      if (RUN_SQL.has(name)) this.opaque ??= `${name}()`;
-      if (!own || (!routines && (isListed(name) || facts?.builtins.has(name)))) continue;
-      this.restsOnCatalog = true;
-      if (!routines) this.unknown.push(`${name}()`);
+      this.#call(name);
+      if (own) this.#noteCall(name);
     }
-    for (const { name } of access.reads.values()) {
-      const relation = facts?.relations.get(comparable(name));
-      for (const code of relation?.definitions ?? []) this.#run(code);
-      for (const code of relation?.onRead ?? []) this.#run(code);
-    }
+    for (const { name } of access.reads.values()) this.#read(name);
     for (const [table, ways] of access.writes) {
       this.restsOnCatalog = true;
-      if (own && !facts?.relations.has(table)) this.unknown.push(table);
-      if (!own) this.indirect.add(table);
+      if (own && !this.#facts?.relations.has(table)) this.unknown.push(table);
       this.#writes.push({ table, ways, assigned: access.assigned, sure: own });
     }
   }
 
-  #passOn(table: string, ways: number, assigned: ReadonlySet<string>, sure: boolean): void {
-    const key = `${ways} ${sure} ${table}\0${[...assigned]}`;
-    if (this.#seen.has(key)) return;
-    this.#seen.add(key);
-    this.indirect.add(table);
-    this.#writes.push({ table, ways, assigned, sure });
+  #call(name: string): void {
+    for (const code of this.#facts?.routines.get(name) ?? []) this.#run(code);
+    if (RUN_SQL.has(name)) this.opaque ??= `${name}()`;
   }
 
-  #write({ table, assigned, sure, ...write }: Write): void {
-    const relation = this.#facts?.relations.get(table);
-    const ways = relation?.replaces && write.ways & (INSERT | UPDATE) ? write.ways | DELETE : write.ways;
-    if (sure) this.sure.add(table);
-    const triggers = relation?.onWrite.filter((trigger) => trigger.ways & ways) ?? [];
+  #noteCall(name: string): void {
+    const isRoutine = this.#facts?.routines.has(name);
+    if (!isRoutine && (isListed(name) || this.#facts?.builtins.has(name))) return;
+    this.restsOnCatalog = true;
+    if (!isRoutine) this.unknown.push(`${name}()`);
+  }
+
+  #read(name: string): void {
+    const relation = this.#facts?.relations.get(comparable(name));
+    for (const code of relation?.definitions ?? []) this.#run(code);
+    for (const code of relation?.onRead ?? []) this.#run(code);
+  }
+
+  #passOn(write: Write): void {
+    const key = `${write.ways} ${write.sure} ${write.table}\0${[...write.assigned]}`;
+    if (this.#seen.has(key)) return;
+    this.#seen.add(key);
+    this.indirect.add(write.table);
+    this.#writes.push(write);
+  }
+
+  #write(given: Write): void {
+    const relation = this.#facts?.relations.get(given.table);
+    const replaces = relation?.replaces && given.ways & (INSERT | UPDATE);
+    const write = replaces ? { ...given, ways: given.ways | DELETE } : given;
+    if (write.sure) this.sure.add(write.table);
+    const triggers = relation?.onWrite.filter((trigger) => trigger.ways & write.ways) ?? [];
     for (const { code } of triggers) this.#run(code);
+    if (relation) this.#passBelow(write, relation);
+    const references = [...(relation?.references ?? []), ...(this.#links.mapped.get(write.table) ?? [])];
+    if (references.length > 0) this.#passToChildren(write, references, triggers);
+  }
 
+  /** To a table's partitions, and to the tables of a view. */
+  #passBelow(write: Write, { partitions, definitions }: Relation): void {
+    const { ways } = write;
     // An update can move a row from one partition to another.
-    const below = ways & UPDATE ? ways | INSERT | DELETE : ways;
-    for (const partition of relation?.partitions ?? []) this.#passOn(partition, below, assigned, sure);
-    for (const code of relation?.definitions ?? []) {
+    const inPartitions = ways & UPDATE ? ways | INSERT | DELETE : ways;
+    for (const table of partitions) this.#passOn({ ...write, table, ways: inPartitions });
+    for (const code of definitions) {
       this.#run(code);
-      for (const { name } of code().reads.values()) this.#passOn(comparable(name), ways, EVERY_COLUMN, false);
+      for (const { name } of code().reads.values()) {
+        this.#passOn({ table: comparable(name), ways, assigned: EVERY_COLUMN, sure: false });
+      }
     }
+  }
 
-    const references = [...(relation?.references ?? []), ...(this.#links.mapped.get(table) ?? [])];
-    const byTriggers = references.length > 0 && ways & UPDATE ? this.#assignedBy(triggers) : NO_COLUMNS;
+  #passToChildren(
+    { ways, assigned, sure }: Write,
+    references: readonly Reference[],
+    triggers: Relation['onWrite'],
+  ): void {
+    const updated = ways & UPDATE ? [assigned, this.#assignedBy(triggers)] : [];
     for (const { child, columns, referenced, onDelete, onUpdate } of references) {
-      const rekeyed = onUpdate && ways & UPDATE && (overlap(assigned, referenced) || overlap(byTriggers, referenced));
+      const rekeyed = onUpdate && updated.some((some) => overlap(some, referenced));
       const passed = (ways & TRUNCATE) | (ways & DELETE ? onDelete : 0) | (rekeyed ? UPDATE : 0);
-      if (passed) this.#passOn(child, passed, new Set(columns), sure);
+      if (passed) this.#passOn({ table: child, ways: passed, assigned: new Set(columns), sure });
     }
   }
 

@@ -1,3 +1,4 @@
+import type { TableName } from '../../base/sql.ts';
 import { comparable } from '../../base/sql.ts';
 import { Access } from '../sql/access.ts';
 import { isListed, isListedSteady, isOfSteadyFamily } from '../sql/functions.ts';
@@ -18,29 +19,46 @@ const NO_CODE: readonly Code[] = [];
 /** Whether the text alone shows a call to be one whose result changes by itself. */
 export const isKnownUnsteady = (call: string) => isListed(call) && !isListedSteady(call);
 
+function isSteadyCall(name: string, { builtins, routines }: Facts): boolean {
+  if (isListedSteady(name)) return true;
+  // A routine of the application's is judged by its body.
+  return isOfSteadyFamily(name) || (builtins.get(name) ?? routines.has(name));
+}
+
+function isSteadyTable({ name, schema }: TableName, { relations }: Facts): boolean {
+  const relation = relations.get(comparable(name));
+  if (relation) return !relation.restricted;
+  const system = /_schema$/i.test(schema ?? '') || /^(?:pg|pragma|sqlite)_/.test(comparable(name));
+  return !system;
+}
+
+/** The first thing that one piece of code itself does whose result can change while the tables do not. */
+function unsteadyIn(access: Access, facts: Facts): string | undefined {
+  const stated = access.volatile ?? access.opaque;
+  if (stated !== undefined) return stated;
+  if (access.writes.size > 0 || access.settings.length > 0) return 'a function that writes';
+  const call = [...access.calls].find((name) => !isSteadyCall(name, facts));
+  if (call !== undefined) return `${call}()`;
+  const table = [...access.reads.values()].find((one) => !isSteadyTable(one, facts));
+  return table && `the table '${table.name}'`;
+}
+
 export function readingOf(start: Access, facts: Facts): Reading {
-  const [tables, throughFunctions] = [new Set<string>(), new Set<string>()];
+  const tables = new Set<string>();
+  const throughFunctions = new Set<string>();
   let unsteady: string | undefined;
-  const reached = new Map([[start, false]]);
-  const reach = (code: Code, inFunction: boolean) => reached.has(code()) || reached.set(code(), inFunction);
-  for (const [access, inFunction] of reached) {
-    unsteady ??= access.volatile ?? access.opaque;
-    if (access.writes.size > 0 || access.settings.length > 0) unsteady ??= 'a function that writes';
-    for (const name of access.calls) {
-      const routines = facts.routines.get(name);
-      for (const code of routines ?? NO_CODE) reach(code, true);
-      const builtin = isListedSteady(name) || (facts.builtins.get(name) ?? (!!routines || isOfSteadyFamily(name)));
-      if (!builtin && !(facts.builtins.has(name) && isOfSteadyFamily(name))) unsteady ??= `${name}()`;
-    }
-    for (const { name, schema } of access.reads.values()) {
-      const table = comparable(name);
-      const relation = facts.relations.get(table);
-      const system = /_schema$/i.test(schema ?? '') || /^(?:pg|pragma|sqlite)_/.test(table);
-      if (relation ? relation.restricted : system) unsteady ??= `the table '${name}'`;
-      if (!relation) continue;
+  const reached = new Map([[start, { inFunction: false }]]);
+  const reach = (codes: readonly Code[] | undefined, way: { inFunction: boolean }) => {
+    for (const code of codes ?? NO_CODE) if (!reached.has(code())) reached.set(code(), way);
+  };
+  for (const [access, { inFunction }] of reached) {
+    unsteady ??= unsteadyIn(access, facts);
+    for (const name of access.calls) reach(facts.routines.get(name), { inFunction: true });
+    const read = [...access.reads.values()].map(({ name }) => comparable(name));
+    for (const table of read.filter((name) => facts.relations.has(name))) {
       tables.add(table);
       if (inFunction) throughFunctions.add(table);
-      for (const code of relation.definitions) reach(code, false);
+      reach(facts.relations.get(table)?.definitions, { inFunction: false });
     }
   }
   return { tables, throughFunctions, unsteady };

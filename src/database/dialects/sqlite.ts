@@ -52,7 +52,8 @@ export const sqlite: Dialect = {
     }
     if (type === 'date') return { codec: day };
     if (!hasTextAffinity(type) || runtimeType === 'boolean') return { codec: opaque };
-    return { codec: !collation ? text : collation === 'nocase' ? nocase : inexact(text) };
+    if (!collation) return { codec: text };
+    return { codec: collation === 'nocase' ? nocase : inexact(text) };
   },
 
   isBadValue: () => false,

@@ -26,11 +26,18 @@ export const isLone = ({ kind, relations }: Shape) => kind === null || relations
 /** Whether its rows are all its own and stored here, so that its size says what a scan costs. */
 export const isPlainTable = (shape: Shape) => isLone(shape) && shape.kind !== 'v' && shape.kind !== 'f';
 
+/** The lists are SQL expressions for arrays of oids. */
+interface Stamped {
+  readonly relations: string;
+  readonly types: string | undefined;
+  readonly views: boolean;
+}
+
 /**
  * Any DDL rewrites one of these catalog rows. The file node is read past the statement's snapshot: a table that was
  * truncated or rewritten after the snapshot was taken looks empty in it, and this is how that shows.
  */
-function stampOver(oid: string, relations: string, types: string | undefined, views: boolean): string {
+function stampOver(oid: string, { relations, types, views }: Stamped): string {
   const within = (column: string, list: string) => `${column} = any(${list})`;
   const parts = [
     `${oid}::oid`,
@@ -53,7 +60,11 @@ const oidList = (oids: readonly number[]) => `'{${oids.join()}}'::oid[]`;
 /** An expression that gives `shape.stamp` for as long as the shape holds. It takes no lock. */
 export function stampSql({ table, kind, relations, types }: Shape): string {
   const views = kind === 'v' || kind === 'm';
-  return stampOver(oidOf(table), oidList(relations), types.length > 0 ? oidList(types) : undefined, views);
+  return stampOver(oidOf(table), {
+    relations: oidList(relations),
+    types: types.length > 0 ? oidList(types) : undefined,
+    views,
+  });
 }
 
 /** Takes each relation's lock in turn and gives it back, so it never holds one while it waits for another. */
@@ -98,7 +109,7 @@ select json_build_object(
     order by attnum) end,
   'large', ${anyLarge('relations')},
   'restricted', (select min(relname::text) from pg_class where oid = any(relations) and relrowsecurity),
-  'stamp', ${stampOver('t.oid', 'relations', 'types', true)})
+  'stamp', ${stampOver('t.oid', { relations: 'relations', types: 'types', views: true })})
 from lists)`);
 
 /** An expression for a JSON array, which `shapesFrom` reads. */

@@ -15,6 +15,7 @@ const VOLATILE = words(`
   current_user session_user system_user current_role current_schema current_catalog`);
 /** PostgreSQL lets a table have one of these names without quotes. */
 const UNRESERVED = words('insert update delete merge replace set values straight_join');
+const WAYS: Record<string, number> = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 };
 /** Stands for a table's name as the token before. */
 const TABLE = '\0';
 
@@ -67,23 +68,32 @@ class Clauses {
     const { token } = this.#lexer;
     const expected = this.#expected;
     this.#expected = undefined;
-    if (token === '(') {
-      if (expected === 'column') this.#access.assigned.add(UNNAMED);
-      this.#outer.push(this.#level);
-      if (expected === 'table') this.#expected = expected;
-      else this.#level = PLAIN;
-    } else if (token === ')') {
-      if (this.#configCalls.at(-1)?.depth === this.#outer.length) {
-        addSetting(this.#access, (this.#configCalls.pop() as ConfigCall).setting);
-      }
-      this.#level = this.#outer.pop() ?? PLAIN;
-    } else if (token === ',') {
-      if (this.#level.from) this.#expected = 'table';
-      else if (this.#level.set) this.#expected = 'column';
-      else if (this.#configCalls.length === 0) this.#lexer.skipConstants();
-    } else if (token === '@' && this.#lexer.syntax === 'mysql') this.#access.volatile ??= 'a variable';
+    if (token === '(') this.#open(expected);
+    else if (token === ')') this.#close();
+    else if (token === ',') this.#comma();
+    else if (token === '@' && this.#lexer.syntax === 'mysql') this.#access.volatile ??= 'a variable';
     this.#previous = token;
     this.#lexer.next();
+  }
+
+  #open(expected: string | undefined): void {
+    if (expected === 'column') this.#access.assigned.add(UNNAMED);
+    this.#outer.push(this.#level);
+    if (expected === 'table') this.#expected = expected;
+    else this.#level = PLAIN;
+  }
+
+  #close(): void {
+    if (this.#configCalls.at(-1)?.depth === this.#outer.length) {
+      addSetting(this.#access, (this.#configCalls.pop() as ConfigCall).setting);
+    }
+    this.#level = this.#outer.pop() ?? PLAIN;
+  }
+
+  #comma(): void {
+    if (this.#level.from) this.#expected = 'table';
+    else if (this.#level.set) this.#expected = 'column';
+    else if (this.#configCalls.length === 0) this.#lexer.skipConstants();
   }
 
   #name(): void {
@@ -143,8 +153,7 @@ class Clauses {
     if (expected === 'table' && previous !== '(' && UNRESERVED.has(word)) return false;
     switch (word) {
       case 'from':
-        if (previous === 'distinct') return true;
-        return this.#tables(0);
+        return previous === 'distinct' || this.#tables(0);
       case 'table':
         return this.#tables(0);
       case 'join':
@@ -155,14 +164,9 @@ class Clauses {
         return (this.#lexer.is('(') && this.#level.ways !== 0) || this.#tables(this.#level.ways);
       case 'only':
       case 'lateral':
-        if (expected !== 'table') return false;
-        // The target of `update only (plan)`.
-        if (word === 'only' && this.#level.ways !== 0) this.#lexer.take('(');
-        this.#expected = 'table';
-        return true;
+        return expected === 'table' && this.#beforeTable(word);
       case 'set':
-        if (this.#lexer.is('=') || previous === 'character') return false;
-        return this.#assignments();
+        return !this.#lexer.is('=') && previous !== 'character' && this.#assignments();
       case 'insert':
       case 'replace':
       case 'merge':
@@ -170,13 +174,25 @@ class Clauses {
       case 'delete':
         return this.#write(word, previous);
       default:
-        if (VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres'))
-          this.#access.volatile ??= word;
-        if (!ENDS_FROM.has(word) || (word === 'window' && expected === 'table')) return false;
-        // MySQL's `force index for order by (...)` stands in the list of tables.
-        if (previous !== 'for') this.#level = PLAIN;
-        return true;
+        return this.#otherWord(word, previous, expected);
     }
+  }
+
+  /** ONLY and LATERAL. */
+  #beforeTable(word: string): true {
+    // The target of `update only (plan)`.
+    if (word === 'only' && this.#level.ways !== 0) this.#lexer.take('(');
+    this.#expected = 'table';
+    return true;
+  }
+
+  #otherWord(word: string, previous: string, expected: string | undefined): boolean {
+    const volatile = VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres');
+    if (volatile) this.#access.volatile ??= word;
+    if (!ENDS_FROM.has(word) || (word === 'window' && expected === 'table')) return false;
+    // MySQL's `force index for order by (...)` stands in the list of tables.
+    if (previous !== 'for') this.#level = PLAIN;
+    return true;
   }
 
   #tables(ways: number): true {
@@ -194,28 +210,45 @@ class Clauses {
   #write(word: string, previous: string): boolean {
     const lexer = this.#lexer;
     const mysql = lexer.syntax === 'mysql';
-    // A function, or a table that has such a name.
-    const other = word === 'replace' || word === 'merge' || (word === 'insert' && mysql);
-    if (other && (lexer.is('(') || previous === 'do' || previous === 'then')) return false;
-    if (other && !lexer.is('into') && (!mysql || word === 'merge')) return false;
-
-    let ways = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 }[word] ?? INSERT;
-    if (BEFORE_ACTION.has(previous)) {
-      const locks = previous === 'for' || (previous === 'key' && !mysql);
-      if (!locks && this.#target) this.#access.write(this.#target, ways);
-      return locks || !mysql || this.#assignments();
-    }
-    while (lexer.syntax !== 'postgres' && MODIFIERS.has(lexer.token) && this.#isModifier(lexer.token)) {
-      if (lexer.is('replace')) ways |= DELETE;
-      this.#previous = lexer.token;
-      lexer.next();
-    }
+    if (this.#isNameHere(word, previous)) return false;
+    const ownWays = WAYS[word] ?? INSERT;
+    if (BEFORE_ACTION.has(previous)) return this.#action(ownWays, previous);
+    const ways = ownWays | this.#modifiers();
     if (!lexer.take('into')) lexer.take('from');
     // A MERGE that does nothing still fires statement triggers.
     this.#level = { from: mysql && (word === 'update' || word === 'delete'), set: false, ways: ways || INSERT };
     this.#expected = 'table';
     if (word === 'delete' && mysql) this.#aliasesBeforeFrom();
     return true;
+  }
+
+  /** Whether a word that can begin a write is a function here, or a table that has such a name. */
+  #isNameHere(word: string, previous: string): boolean {
+    const lexer = this.#lexer;
+    const mysql = lexer.syntax === 'mysql';
+    if (word !== 'replace' && word !== 'merge' && !(word === 'insert' && mysql)) return false;
+    if (lexer.is('(') || previous === 'do' || previous === 'then') return true;
+    return !lexer.is('into') && (!mysql || word === 'merge');
+  }
+
+  /** A row lock, or a write to the table that an upsert or a MERGE has named. */
+  #action(ways: number, previous: string): true {
+    const mysql = this.#lexer.syntax === 'mysql';
+    if (previous === 'for' || (previous === 'key' && !mysql)) return true;
+    if (this.#target) this.#access.write(this.#target, ways);
+    return !mysql || this.#assignments();
+  }
+
+  /** Steps over them, and returns the ways of writing that they add. */
+  #modifiers(): number {
+    const lexer = this.#lexer;
+    let ways = 0;
+    while (lexer.syntax !== 'postgres' && MODIFIERS.has(lexer.token) && this.#isModifier(lexer.token)) {
+      if (lexer.is('replace')) ways |= DELETE;
+      this.#previous = lexer.token;
+      lexer.next();
+    }
+    return ways;
   }
 
   /** SQLite's follow OR, and are otherwise names like any other. */

@@ -16,9 +16,12 @@ const PIECE = String.raw`[\d .?]|-\d|\$\d|'[^'\\]{0,500}'|(?:null|NULL|true|fals
 /** Constants and rows of them, each with its comma. The bounds keep the matcher's own stack small. */
 const CONSTANTS = new RegExp(String.raw`(?:(?:${PIECE}){0,100}(?:\((?:${PIECE}|,){1,2000}\))?,){1,100}`, 'y');
 
+const DOLLAR = 36;
+const BACKSLASH = 92;
+
 const isDigit = (code: number) => code >= 48 && code <= 57;
 const startsWord = (code: number) => ((code | 32) >= 97 && (code | 32) <= 122) || code === 95 || code >= 128;
-const inWord = (code: number) => startsWord(code) || isDigit(code) || code === 36;
+const inWord = (code: number) => startsWord(code) || isDigit(code) || code === DOLLAR;
 
 export const words = (list: string): ReadonlySet<string> => new Set(list.trim().split(/\s+/));
 
@@ -125,28 +128,38 @@ export class Lexer {
     const sql = this.#sql;
     const start = this.#afterBlanks(this.#end);
     const code = sql.charCodeAt(start);
-    // PostgreSQL lets a string go on after a line break, in the manner in which it began.
-    const continued = this.kind === 'text' && this.#escapes;
     const prefix = start === this.#end ? this.token : '';
     this.#start = start;
     this.#quote = 0;
     this.token = '';
     if (start >= sql.length) this.#found('end', sql.length);
-    else if (startsWord(code) || (code === 36 && this.syntax === 'mysql')) this.#word(start);
+    else if (startsWord(code) || (code === DOLLAR && this.syntax === 'mysql')) this.#word(start);
     else if (isDigit(code)) this.#number(start);
-    else if (code === 39) {
-      this.#escapes = this.syntax === 'mysql' || (this.syntax === 'postgres' && (continued || prefix === 'e'));
-      this.#quoted('text', "'", this.#escapes);
-    } else if (code === 34) {
-      // U&"..." spells a name in escapes.
-      this.doubtful ||= prefix === '&' && this.syntax === 'postgres';
-      this.#quoted('name', '"', this.syntax === 'mysql');
-    } else if (code === 96 && this.syntax !== 'postgres') this.#quoted('name', '`', false);
-    else if (code === 91 && this.syntax === 'sqlite') this.#enclosed('name', ']');
-    else if (code !== 36 || this.syntax !== 'postgres' || !this.#dollar(start)) {
+    else if (!this.#quotation(sql[start], prefix)) {
       this.token = sql[start];
       this.#found('mark', start + 1);
     }
+  }
+
+  /** Reads what `char` opens, if it opens anything. `prefix` is the token that touches it. */
+  #quotation(char: string, prefix: string): boolean {
+    const { syntax } = this;
+    if (char === "'") this.#string(prefix);
+    else if (char === '"') {
+      // U&"..." spells a name in escapes.
+      this.doubtful ||= prefix === '&' && syntax === 'postgres';
+      this.#quoted('name', char, { escapes: syntax === 'mysql' });
+    } else if (char === '`' && syntax !== 'postgres') this.#quoted('name', char, { escapes: false });
+    else if (char === '[' && syntax === 'sqlite') this.#enclosed('name', ']');
+    else return char === '$' && syntax === 'postgres' && this.#dollar(this.#start);
+    return true;
+  }
+
+  #string(prefix: string): void {
+    // PostgreSQL lets a string go on after a line break, in the manner in which it began.
+    const continued = this.kind === 'text' && this.#escapes;
+    this.#escapes = this.syntax === 'mysql' || (this.syntax === 'postgres' && (continued || prefix === 'e'));
+    this.#quoted('text', "'", { escapes: this.#escapes });
   }
 
   #found(kind: Kind, end: number): void {
@@ -187,13 +200,13 @@ export class Lexer {
     this.#found(kind, this.#after(close, this.#start + close.length));
   }
 
-  #quoted(kind: Kind, quote: string, escapes: boolean): void {
+  #quoted(kind: Kind, quote: string, { escapes }: { escapes: boolean }): void {
     const sql = this.#sql;
     let end = this.#start + 1;
     for (;;) {
       end = this.#after(quote, end);
       let slashes = 0;
-      while (escapes && sql.charCodeAt(end - 2 - slashes) === 92) slashes++;
+      while (escapes && sql.charCodeAt(end - 2 - slashes) === BACKSLASH) slashes++;
       const escaped = slashes % 2 === 1;
       if (end === sql.length || (!escaped && sql[end] !== quote)) break;
       if (!escaped) end++;

@@ -49,34 +49,50 @@ export function readBody(sql: string, syntax: Syntax): Access {
 
 function readStep(lexer: Lexer, access: Access): void {
   const head = lexer.token;
-  const mysql = lexer.syntax === 'mysql';
   if (head === ';' || OPENERS.has(head)) lexer.next();
-  else if (lexer.take('#')) {
-    // An option for PL/pgSQL's compiler, and its value.
-    lexer.next();
-    lexer.next();
-  } else if (lexer.take('<')) {
-    // <<label>>
-    while (!lexer.done && !lexer.take('>')) lexer.next();
-    lexer.take('>');
-  } else if (lexer.take('declare')) {
-    // In MySQL, a handler's statement is part of its declaration.
-    do scanClauses(lexer, access, DECLARATION_ENDS);
-    while (!mysql && lexer.take(';'));
-  } else if (HEADERS.has(head) || SIMPLE.has(head)) {
-    lexer.next();
-    scanClauses(lexer, access, HEADERS.has(head) ? BODY_STARTS : DYNAMIC);
-    if (!lexer.is('execute')) lexer.next();
-  } else if (head === 'set' && mysql) readAssignments(lexer, access);
-  else if (COMMANDS.has(head)) {
-    const statements = new Statements(lexer);
-    statements.read();
-    for (const effect of statements.effects) {
-      if (effect.kind !== 'access') continue;
-      // A function cannot be trusted to have put a setting back.
-      access.add(effect.access).settings.push(...effect.access.settings.filter(({ value }) => value !== null));
-    }
-  } else readOther(lexer, access);
+  else if (lexer.take('#')) skipCompilerOption(lexer);
+  else if (lexer.take('<')) skipLabel(lexer);
+  else if (lexer.take('declare')) readDeclarations(lexer, access);
+  else if (HEADERS.has(head)) readUpTo(BODY_STARTS, lexer, access);
+  else if (SIMPLE.has(head)) readUpTo(DYNAMIC, lexer, access);
+  else if (head === 'set' && lexer.syntax === 'mysql') readAssignments(lexer, access);
+  else if (COMMANDS.has(head)) readCommand(lexer, access);
+  else readOther(lexer, access);
+}
+
+/** An option for PL/pgSQL's compiler, and its value. */
+function skipCompilerOption(lexer: Lexer): void {
+  lexer.next();
+  lexer.next();
+}
+
+/** <<label>> */
+function skipLabel(lexer: Lexer): void {
+  while (!lexer.done && !lexer.take('>')) lexer.next();
+  lexer.take('>');
+}
+
+/** In MySQL, a handler's statement is part of its declaration. */
+function readDeclarations(lexer: Lexer, access: Access): void {
+  do scanClauses(lexer, access, DECLARATION_ENDS);
+  while (lexer.syntax !== 'mysql' && lexer.take(';'));
+}
+
+/** A keyword and the expressions after it. An EXECUTE is left for the next step. */
+function readUpTo(stops: ReadonlySet<string>, lexer: Lexer, access: Access): void {
+  lexer.next();
+  scanClauses(lexer, access, stops);
+  if (!lexer.is('execute')) lexer.next();
+}
+
+function readCommand(lexer: Lexer, access: Access): void {
+  const statements = new Statements(lexer);
+  statements.read();
+  for (const effect of statements.effects) {
+    if (effect.kind !== 'access') continue;
+    // A function cannot be trusted to have put a setting back.
+    access.add(effect.access).settings.push(...effect.access.settings.filter(({ value }) => value !== null));
+  }
 }
 
 /** MySQL's SET, which in a body is nearly always of a variable or of the new row. */

@@ -1,4 +1,4 @@
-import type { Access } from './access.ts';
+import type { Access, Setting } from './access.ts';
 import { scanClauses } from './clauses.ts';
 import { strictness } from './control.ts';
 import { type Lexer, words } from './lexer.ts';
@@ -14,7 +14,7 @@ export function readSet(lexer: Lexer, access: Access): void {
   lexer.take('session');
   const characteristics = lexer.take('characteristics') && lexer.take('as');
   if (lexer.take('transaction')) {
-    readIsolation(lexer, access, !characteristics);
+    readIsolation(lexer, access, { local: !characteristics });
     return;
   }
   const name = settingName(lexer);
@@ -30,21 +30,25 @@ export function readMysqlSet(lexer: Lexer, access: Access): void {
     if (scope) lexer.next();
     lexer.take('.');
     if (lexer.take('transaction')) {
-      if (scope !== 'global') readIsolation(lexer, access, scope === undefined);
+      if (scope !== 'global') readIsolation(lexer, access, { local: scope === undefined });
       return;
     }
-    const name = settingName(lexer);
-    lexer.take(':');
-    lexer.take('=');
-    const setting = { name: name === 'transaction_isolation' ? `default_${name}` : name, local: false };
-    const computed = lexer.isName && !SWITCHES.has(lexer.token) && name !== 'names';
-    const value = computed || lexer.is('(') ? undefined : readValue(lexer);
-    if (!variable && scope !== 'global') addSetting(access, { ...setting, value });
+    const setting = readMysqlAssignment(lexer);
+    if (!variable && scope !== 'global') addSetting(access, setting);
     scanClauses(lexer, access, UNTIL_COMMA);
   } while (lexer.take(','));
 }
 
-function readIsolation(lexer: Lexer, access: Access, local: boolean): void {
+function readMysqlAssignment(lexer: Lexer): Setting {
+  const name = settingName(lexer);
+  lexer.take(':');
+  lexer.take('=');
+  const computed = lexer.is('(') || (lexer.isName && !SWITCHES.has(lexer.token) && name !== 'names');
+  const value = computed ? undefined : readValue(lexer);
+  return { name: name === 'transaction_isolation' ? `default_${name}` : name, local: false, value };
+}
+
+function readIsolation(lexer: Lexer, access: Access, { local }: { local: boolean }): void {
   const strict = strictness(lexer.takeRest());
   const name = local ? 'transaction_isolation' : 'default_transaction_isolation';
   if (strict !== undefined) access.settings.push({ name, local, value: strict ? 'serializable' : 'committed' });

@@ -2,6 +2,7 @@ import { Access, INSERT, TRUNCATE, UNNAMED } from './access.ts';
 import { scanClauses } from './clauses.ts';
 import { type Control, readControl } from './control.ts';
 import { Lexer, type Syntax, words } from './lexer.ts';
+import { Nesting } from './nesting.ts';
 import { readMysqlSet, readSet } from './set.ts';
 import { addSetting, noteSessionChange, settingName } from './settings.ts';
 
@@ -24,9 +25,6 @@ const HARMLESS_PRAGMAS = words(`
   collation_list function_list compile_options integrity_check quick_check foreign_keys defer_foreign_keys journal_mode
   synchronous busy_timeout cache_size temp_store mmap_size wal_checkpoint wal_autocheckpoint optimize user_version
   data_version schema_version page_count page_size freelist_count recursive_triggers`);
-/** What ends a block of MySQL's that `begin` or `case` did not open. */
-const OTHER_ENDS = words('if loop while repeat for');
-const ROUTINES = words('function procedure trigger event package');
 const RUNS_OTHER = words('execute create refresh');
 const AROUND_TRUNCATE = words(
   'table only restart continue identity cascade restrict wait nowait materialized view concurrently with no data',
@@ -68,7 +66,7 @@ export class Statements {
     if (lexer.doubtful) this.access.opaque ??= 'SQL with an unusual quote';
   }
 
-  #commitsInMysql(sure = true): void {
+  #commitsInMysql({ sure } = { sure: true }): void {
     if (this.#lexer.syntax === 'mysql') this.effects.push({ kind: 'implicit-commit', sure });
   }
 
@@ -78,15 +76,9 @@ export class Statements {
     const mysql = lexer.syntax === 'mysql';
     switch (head) {
       case 'set':
-        if (lexer.syntax === 'sqlite') return false;
-        if (mysql && lexer.take('statement')) return this.#withVariables();
-        (mysql ? readMysqlSet : readSet)(lexer, this.access);
-        return true;
+        return lexer.syntax !== 'sqlite' && this.#set();
       case 'reset':
-        if (mysql) return false;
-        lexer.take('session');
-        addSetting(this.access, { name: settingName(lexer), local: false, value: null });
-        return true;
+        return !mysql && this.#reset();
       case 'discard':
         if (lexer.is('all')) this.access.settings.push({ name: 'discard', local: false, value: null });
         return true;
@@ -115,10 +107,31 @@ export class Statements {
         return (lexer.take('temp') || lexer.take('temporary')) && this.#temporary();
       case 'drop':
         return lexer.is('temporary');
+      default:
+        return this.#upkeep(head);
     }
+  }
+
+  #set(): boolean {
+    const lexer = this.#lexer;
+    if (lexer.syntax === 'postgres') readSet(lexer, this.access);
+    else if (lexer.take('statement')) return this.#withVariables();
+    else readMysqlSet(lexer, this.access);
+    return true;
+  }
+
+  #reset(): true {
+    this.#lexer.take('session');
+    addSetting(this.access, { name: settingName(this.#lexer), local: false, value: null });
+    return true;
+  }
+
+  /** Returns whether it is a command that changes no rows. */
+  #upkeep(head: string): boolean {
+    const lexer = this.#lexer;
     // MariaDB's ANALYZE runs the statement that follows.
-    if (head === 'analyze' && mysql && !lexer.is('table')) return this.#scan();
-    if (UPKEEP.has(head)) this.#commitsInMysql(head !== 'unlock');
+    if (head === 'analyze' && lexer.syntax === 'mysql' && !lexer.is('table')) return this.#scan();
+    if (UPKEEP.has(head)) this.#commitsInMysql({ sure: head !== 'unlock' });
     return INERT.has(head) || UPKEEP.has(head);
   }
 
@@ -142,7 +155,7 @@ export class Statements {
     this.access.calls.add(path.pop() ?? UNNAMED);
     for (const schema of path) this.access.schemas.add(schema);
     this.#scan();
-    this.#commitsInMysql(false);
+    this.#commitsInMysql({ sure: false });
     return true;
   }
 
@@ -195,28 +208,12 @@ export class Statements {
     access.opaque ??= `a statement that begins with ${head.toUpperCase() || 'no keyword'}`;
     const commits = DDL.has(head) || (head === 'xa' && (lexer.is('commit') || lexer.is('rollback')));
     let temporary = false;
-    let blocks = head === 'begin' ? 1 : 0;
-    let parentheses = 0;
-    let routine = blocks > 0;
-    while (!lexer.done && (!lexer.is(';') || blocks > 0 || parentheses > 0)) {
-      const { token } = lexer;
-      temporary ||= token === 'temporary';
+    for (const nesting = new Nesting(lexer, head); !nesting.atEnd; nesting.next()) {
+      temporary ||= lexer.is('temporary');
       if (head === 'do' || head === 'execute') noteSessionChange(lexer, access);
-      lexer.next();
-      if (token === '.') lexer.isName && lexer.next();
-      else if (token === '(') parentheses++;
-      else if (token === ')') parentheses--;
-      else if (ROUTINES.has(token)) routine ||= head === 'create' || head === 'alter';
-      else if (!routine || parentheses > 0) continue;
-      else if (token === 'begin') blocks += Number(lexer.syntax !== 'postgres' || lexer.is('atomic'));
-      else if (token === 'case') blocks++;
-      else if (token === 'end' && !(lexer.syntax === 'mysql' && OTHER_ENDS.has(lexer.token))) {
-        blocks--;
-        lexer.take('case');
-      }
     }
     this.effects.push({ kind: 'define' });
-    this.#commitsInMysql(commits && !temporary);
+    this.#commitsInMysql({ sure: commits && !temporary });
   }
 }
 

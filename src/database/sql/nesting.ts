@@ -1,0 +1,51 @@
+import type { Lexer } from './lexer.ts';
+import { words } from './lexer.ts';
+
+/** What ends a block of MySQL's that `begin` or `case` did not open. */
+const OTHER_ENDS = words('if loop while repeat for');
+const ROUTINES = words('function procedure trigger event package');
+
+/** How deep a statement that is not understood has gone into parentheses and blocks, whose semicolons do not end it. */
+export class Nesting {
+  #parentheses = 0;
+  #blocks: number;
+  /** It defines a routine, or is a block, so that BEGIN and END are keywords. */
+  #hasBody: boolean;
+  readonly #defines: boolean;
+  readonly #lexer: Lexer;
+
+  /** `head` is the statement's first word. */
+  constructor(lexer: Lexer, head: string) {
+    this.#lexer = lexer;
+    this.#hasBody = head === 'begin';
+    this.#blocks = Number(this.#hasBody);
+    this.#defines = head === 'create' || head === 'alter';
+  }
+
+  get atEnd(): boolean {
+    return this.#lexer.done || (this.#lexer.is(';') && this.#blocks <= 0 && this.#parentheses <= 0);
+  }
+
+  /** Steps over the current token. */
+  next(): void {
+    const lexer = this.#lexer;
+    const { token } = lexer;
+    lexer.next();
+    // After a dot, a word is no keyword.
+    if (token === '.' && lexer.isName) lexer.next();
+    else if (token === '(') this.#parentheses++;
+    else if (token === ')') this.#parentheses--;
+    else if (ROUTINES.has(token)) this.#hasBody ||= this.#defines;
+    else if (this.#hasBody && this.#parentheses <= 0) this.#inBody(token);
+  }
+
+  #inBody(token: string): void {
+    const lexer = this.#lexer;
+    if (token === 'begin') this.#blocks += Number(lexer.syntax !== 'postgres' || lexer.is('atomic'));
+    else if (token === 'case') this.#blocks++;
+    else if (token === 'end' && !(lexer.syntax === 'mysql' && OTHER_ENDS.has(lexer.token))) {
+      this.#blocks--;
+      lexer.take('case');
+    }
+  }
+}
