@@ -7,8 +7,9 @@ import { pivotsAmong, storageOf, tableNamesOf } from '../mikro-orm/metadata.ts';
 import { sourceNamesOf } from '../mikro-orm/table-names.ts';
 import type { TablesByClass } from '../tables/cached-table.ts';
 import { KeySpec } from '../tables/key-spec.ts';
-import type { Plan, PlanHost } from '../tables/plan.ts';
+import type { Plan } from '../tables/plan.ts';
 import { planTable } from '../tables/plan.ts';
+import type { PlanHost } from '../tables/planner.ts';
 import { OwnerScope } from './owners.ts';
 
 /** One of a function's `dependsOn`, in one ORM. */
@@ -66,7 +67,7 @@ export class FunctionPlan {
   }
 
   keySpec(meta: EntityMetadata, by: readonly string[]): KeySpec {
-    return new KeySpec(0, meta, this.orm.driver.getPlatform(), { by }, []);
+    return new KeySpec(meta, this.orm.driver.getPlatform(), { by });
   }
 
   /** A table that is also read as a whole, or through another entity, has no owners. */

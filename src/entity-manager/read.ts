@@ -1,6 +1,6 @@
 import type { EntityMetadata } from '@mikro-orm/core';
 import type { CachedTable, TablesByClass } from '../tables/cached-table.ts';
-import type { PlanHost } from '../tables/plan.ts';
+import type { PlanHost } from '../tables/planner.ts';
 import type { ReadOptions } from './options.ts';
 
 /** What EntityManager reads need of an ORM's cache. */

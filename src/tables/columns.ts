@@ -1,16 +1,17 @@
 import { type EntityMetadata, type EntityProperty, JsonType } from '@mikro-orm/core';
 import type { Data, Query, TableName } from '../base/sql.ts';
-import { dotted } from '../base/sql.ts';
 import type { Column, ColumnKind, Description, Dialect } from '../database/dialects/dialect.ts';
 import { identifier, qualified } from '../database/postgres/text.ts';
-import { type Codec, inexact, isString, opaque } from '../keys/codec.ts';
+import { type Codec, inexact, opaque } from '../keys/codec.ts';
 import type { Codecs, Field } from '../keys/field.ts';
-import { folded, hasCase, NON_ASCII } from '../keys/text.ts';
+import { folded } from '../keys/text.ts';
 import { holdsItsColumn } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToMany, isToOne, leavesOf } from '../mikro-orm/metadata.ts';
+import type { Findings } from './probe.ts';
+import { lettersIn, Probe } from './probe.ts';
 
 /** The fields that hold a property's value in a row: one, or one per column of a composite foreign key. */
-export function fieldsOf(prop: EntityProperty, fold = false): Field[] {
+export function fieldsOf(prop: EntityProperty, { fold } = { fold: false }): Field[] {
   const property = prop.name;
   if (leavesOf(prop).length === 1) return [{ property, column: 0, fold, read: (data) => data[property] }];
   return prop.fieldNames.map((_, column) => ({
@@ -27,14 +28,6 @@ export function fieldsOf(prop: EntityProperty, fold = false): Field[] {
 /** Whether a property is one or more columns of the entity's own row. */
 export function hasColumns(prop: EntityProperty): boolean {
   return !isToMany(prop) && !isInverseOne(prop) && !prop.polymorphic && !!prop.fieldNames?.length;
-}
-
-/** What only the rows can tell. See `Columns.probe`. */
-interface Findings {
-  /** Columns whose `unless` condition no row meets. */
-  readonly proven: ReadonlySet<string>;
-  /** For each folded column, the database's `lower()` of its letters. Absent if it is not like `toLowerCase` on ASCII. */
-  readonly lower: ReadonlyMap<string, ReadonlyMap<string, string>>;
 }
 
 interface Probed {
@@ -98,46 +91,18 @@ export class Columns {
 
   /** Asks the database, in one statement at most, what the codecs need to know about some rows. */
   async probe(query: Query, table: TableName, { data, folding = [], holds }: Probed): Promise<Findings> {
-    const from = dotted(table);
-    const selects: string[] = [];
-    const params: unknown[] = [];
-    const readers: ((row: Data) => void)[] = [];
-    const select = (sql: string, ...values: unknown[]) => {
-      params.push(...values);
-      return `c${selects.push(`${sql} as c${selects.length}`) - 1}`;
-    };
-    const proven = new Set<string>();
-    const lower = new Map<string, ReadonlyMap<string, string>>();
+    const probe = new Probe(table);
     const answers = holds?.values();
     for (const prop of this.#probed()) {
       const [name] = prop.fieldNames;
       const { folds, unless } = this.#kindOf(prop, 0);
-      if (unless && answers) {
-        if (!answers.next().value) proven.add(name);
-      } else if (unless && data) {
-        const alias = select(`exists (select 1 from ?? where ${unless})`, from, name);
-        readers.push((row) => Number(row[alias]) === 0 && proven.add(name));
-      }
-      if (!folds && !folding.includes(prop.name)) continue;
-      const letters = lettersIn(data ?? [], prop.name);
-      const asked = this.#lower.get(name);
-      if (asked && letters.every((letter) => asked.has(letter))) {
-        lower.set(name, asked);
-        continue;
-      }
-      const asColumn = select('lower(coalesce((select ?? from ?? where 1 = 0), ?))', name, from, letters.join('|'));
-      const asLiteral = select('lower(?)', letters.join('|'));
-      readers.push((row) => {
-        const lowered = String(row[asColumn]).split('|');
-        const usable = row[asColumn] === row[asLiteral] && lowered[0] === 'i' && lowered.length === letters.length;
-        if (usable) lower.set(name, new Map(letters.map((letter, i) => [letter, lowered[i]])));
-      });
+      if (unless && answers) probe.settle(name, { met: !!answers.next().value });
+      else if (unless && data) probe.askWhether(name, unless);
+      const ignoresCase = folds || folding.includes(prop.name);
+      if (ignoresCase) probe.askLower(name, lettersIn(data ?? [], prop.name), this.#lower.get(name));
     }
-    if (selects.length === 0) return { proven, lower };
-    const [row] = await query(`select ${selects.join(', ')}`, params);
-    for (const read of readers) read(row);
-    this.#lower = lower;
-    return { proven, lower };
+    if (await probe.send(query)) this.#lower = probe.lower;
+    return probe;
   }
 
   #kindOf(prop: EntityProperty, index: number): ColumnKind {
@@ -153,21 +118,4 @@ export class Columns {
     };
     return this.#dialect.kindOf(this.description?.columns.get(prop.fieldNames[index]) ?? declared, leaf.runtimeType);
   }
-}
-
-/** 'I', which Turkish lowers differently, then the cased letters beyond ASCII in a column, in both cases. */
-function lettersIn(data: readonly Data[], property: string): string[] {
-  const letters = new Set(['I']);
-  for (const row of data) {
-    const value = row[property];
-    if (!isString(value) || !NON_ASCII.test(value)) continue;
-    for (const char of value) {
-      if (char < '\x80' || letters.has(char) || !hasCase(char)) continue;
-      for (const form of [char, char.toUpperCase(), char.toLowerCase()]) {
-        // How a capital sigma lowers depends on its place in the word.
-        if ([...form].length === 1 && form !== 'Σ') letters.add(form);
-      }
-    }
-  }
-  return [...letters];
 }

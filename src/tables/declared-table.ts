@@ -13,8 +13,9 @@ import { normalizeSchema, sourceNamesOf, tablesIn } from '../mikro-orm/table-nam
 import type { Settings, TableOptions } from '../options/options.ts';
 import { Columns } from './columns.ts';
 import { TableMonitor } from './monitor.ts';
-import type { Plan, PlanHost } from './plan.ts';
+import type { Plan } from './plan.ts';
 import { planTable } from './plan.ts';
+import type { PlanHost } from './planner.ts';
 import { TableKeys } from './table-keys.ts';
 
 export interface TableHost extends PlanHost {

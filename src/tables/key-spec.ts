@@ -26,6 +26,15 @@ const isScalar = (value: unknown) =>
   value instanceof Date ||
   value instanceof Uint8Array;
 
+/** What a table says of one of its keys. */
+export interface Listing {
+  readonly id?: number;
+  /** The properties that are compared without case. */
+  readonly folding?: readonly string[];
+  /** That of a named finder. */
+  readonly name?: string | undefined;
+}
+
 /** One finder's key: how callers' values become column values, and those an SQL condition. */
 export class KeySpec implements IndexSpec {
   readonly id: number;
@@ -40,12 +49,10 @@ export class KeySpec implements IndexSpec {
   readonly #label: string;
 
   constructor(
-    id: number,
     meta: EntityMetadata,
     platform: Platform,
     definition: NamedFinder,
-    folding: readonly string[],
-    name?: string,
+    { id = 0, folding = [], name }: Listing = {},
   ) {
     this.id = id;
     this.names = 'by' in definition ? [definition.by].flat() : [];
@@ -61,7 +68,7 @@ export class KeySpec implements IndexSpec {
       if (prop && hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !virtual) return prop;
       throw unknownProperty(meta, property, name ? `Finder '${name}'` : 'finderCache()');
     });
-    this.fields = this.#props.flatMap((prop) => fieldsOf(prop, folding.includes(prop.name)));
+    this.fields = this.#props.flatMap((prop) => fieldsOf(prop, { fold: folding.includes(prop.name) }));
   }
 
   get columns(): string[] {
@@ -100,11 +107,8 @@ export class KeySpec implements IndexSpec {
       const list = params.map(() => 'lower(?)').join(', ');
       return { [raw((alias) => `lower(${alias}.??) in (${list})`, [name, ...params])]: [] };
     };
-    if (this.fields.length === 1)
-      return compare(
-        0,
-        keys.map(([value]) => value),
-      );
+    const firstValues = keys.map(([value]) => value);
+    if (this.fields.length === 1) return compare(0, firstValues);
     return { $or: keys.map((values) => ({ $and: values.map((value, i) => compare(i, [value])) })) };
   }
 
@@ -155,28 +159,32 @@ export class KeySpec implements IndexSpec {
 
   #scalar(prop: EntityProperty, value: unknown, key: unknown): unknown {
     const type = prop.customType;
-    const refuse = () => this.invalid(key, `a single value for '${prop.name}'; a key is never a condition`);
     if (type instanceof JsonType && isBuiltInType(type)) return value;
     // Built-in types would turn an object into text, and the codecs cast as the database does.
     const converts = type && (!isBuiltInType(type) || (prop.array && Array.isArray(value)));
-    if (!converts) {
-      if (!isScalar(value)) throw refuse();
-      return value;
-    }
-    if (isPlain(value) && Object.keys(value).some((name) => name.startsWith('$'))) throw refuse();
+    if (converts) return this.#converted(prop, value, key);
+    if (!isScalar(value)) throw this.#notSingle(prop, key);
+    return value;
+  }
+
+  /** Through the property's custom type. Undefined if that refuses the value. */
+  #converted(prop: EntityProperty, value: unknown, key: unknown): unknown {
+    const hasOperator = isPlain(value) && Object.keys(value).some((name) => name.startsWith('$'));
+    if (hasOperator) throw this.#notSingle(prop, key);
     let converted: unknown;
     try {
-      converted = type.convertToDatabaseValue(value, this.#platform, {
-        fromQuery: true,
-        key: prop.name,
-        mode: 'query',
-      });
+      const context = { fromQuery: true, key: prop.name, mode: 'query' } as const;
+      converted = prop.customType?.convertToDatabaseValue(value, this.#platform, context);
       if (/^json/.test(prop.columnTypes[0]) && typeof converted === 'string') return JSON.parse(converted);
     } catch {
-      if (isPlain(value) || Array.isArray(value)) throw refuse();
+      if (isPlain(value) || Array.isArray(value)) throw this.#notSingle(prop, key);
       return undefined;
     }
-    if (!isScalar(converted)) throw refuse();
+    if (!isScalar(converted)) throw this.#notSingle(prop, key);
     return converted ?? undefined;
+  }
+
+  #notSingle({ name }: EntityProperty, key: unknown): TypeError {
+    return this.invalid(key, `a single value for '${name}'; a key is never a condition`);
   }
 }

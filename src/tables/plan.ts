@@ -1,27 +1,13 @@
-import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
+import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import { declaredFilters } from '../context/filters.ts';
-import type { Database } from '../database/database.ts';
 import type { Expression } from '../database/sql/expression.ts';
-import { inheritanceOf } from '../mikro-orm/compat.ts';
-import { comparesWithClock, conversionOf, formulaOf, fragmentsIn, isVolatile } from '../mikro-orm/expressions.ts';
-import { refusePopulating, type UnknownOptions } from '../mikro-orm/mappings.ts';
-import {
-  allMetadata,
-  eachJoin,
-  isInverseOne,
-  isToMany,
-  isToOne,
-  metadataFor,
-  propertyOf,
-  storageOf,
-  tableNamesOf,
-  targetsOf,
-  unknownProperty,
-} from '../mikro-orm/metadata.ts';
+import { isVolatile } from '../mikro-orm/expressions.ts';
+import { isToMany, metadataFor, propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
 import type { PopulateTree } from '../mikro-orm/populate.ts';
 import type { TableOptions } from '../options/options.ts';
+import type { PlanHost } from './planner.ts';
+import { Planner } from './planner.ts';
 
 /** What an entity's metadata and options say about loading it. */
 export interface Plan {
@@ -62,136 +48,46 @@ function addPath(root: EntityMetadata, tree: PopulateTree, path: string): void {
   }
 }
 
-/** Checks the top level of a condition or order; MikroORM checks the rest when it runs. */
-function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
-  for (const item of [node ?? []].flat()) {
-    for (const [name, value] of Object.entries(item)) {
-      if (['$and', '$or', '$not'].includes(name)) checkNames(meta, value, option);
-      else if (/^\w+$/.test(name) && !propertyOf(meta, name)) throw unknownProperty(meta, name, option);
-    }
-  }
-}
-
 function refuseVolatile(expressions: readonly Expression[]): Bypass | undefined {
   const volatile = expressions.find(isVolatile);
   return volatile && volatileBypass(volatile.label);
 }
 
-export interface PlanHost {
-  readonly orm: MikroORM;
-  readonly database: Pick<Database, 'dialect'>;
-  readonly unknownOptions: UnknownOptions;
-}
-
-export function planTable(
-  { orm, database, unknownOptions }: PlanHost,
-  meta: EntityMetadata,
-  options: TableOptions,
-): Plan {
-  const { syntax } = database.dialect;
+export function planTable(host: PlanHost, meta: EntityMetadata, options: TableOptions): Plan {
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
+  const planner = new Planner(host, meta);
 
-  const populate: string[] = [];
-  const exclude: string[] = [];
-  const filtered = new Set([meta]);
-  const sources = new Set(storageOf(meta));
-  let relationFilters = false;
-  let unknown: Bypass | undefined;
-  let joinOnly: Bypass | undefined;
-  const expressions: Expression[] = [];
-
-  const depend = (other: EntityMetadata) => {
-    for (const table of storageOf(other)) sources.add(table);
-  };
-  const join = (prop: EntityProperty) => {
-    relationFilters ||= prop.filters !== undefined;
-    if (prop.kind === ReferenceKind.MANY_TO_MANY && prop.pivotEntity) depend(orm.getMetadata().get(prop.pivotEntity));
-    for (const target of targetsOf(prop)) {
-      depend(target);
-      filtered.add(target);
-    }
-  };
-  const evaluate = (expression: Expression) => {
-    expressions.push(expression);
-    const names = [...expression.access.reads.values()].map(({ name }) => name.toLowerCase());
-    for (const other of names.length > 0 ? allMetadata(orm) : []) {
-      if (!other.embeddable && !other.virtual && other.tableName && names.includes(tableNamesOf(other)[0]))
-        depend(other);
-    }
-  };
-  /** What the bare rows of `owner` read beyond its own table. */
-  const readRows = (owner: EntityMetadata, loaded: PopulateTree) => {
-    unknown ??= unknownOptions.inEntity(owner);
-    for (const prop of [...owner.props, ...(inheritanceOf(owner) === 'sti' ? owner.root.props : [])]) {
-      if (prop.lazy && !loaded.has(prop.name)) continue;
-      if (isInverseOne(prop)) targetsOf(prop).forEach(depend);
-      if (prop.formula) evaluate(formulaOf(owner, prop, syntax));
-      else if (prop.hasConvertToJSValueSQL) evaluate(conversionOf(prop, orm.driver.getPlatform(), syntax));
-    }
-  };
-  const walk = (owner: EntityMetadata, level: PopulateTree, prefix: string, above: EntityMetadata[]) => {
-    readRows(owner, level);
-    for (const prop of owner.relations) {
-      if (prop.eager && isToMany(prop)) exclude.push(prefix + prop.name);
-      if (!isToOne(prop)) continue;
-      if (prop.eager && !level.has(prop.name) && !above.includes(owner)) level.set(prop.name, new Map());
-      relationFilters ||= prop.filters !== undefined;
-      // MikroORM joins a filtered target even when it is not populated.
-      for (const target of targetsOf(prop)) {
-        filtered.add(target);
-        if (declaredFilters(orm, target).length > 0) depend(target);
-      }
-    }
-    for (const [name, below] of level) {
-      const prop = owner.properties[name];
-      if (below.size === 0) populate.push(prefix + name);
-      if (isToOne(prop)) join(prop);
-      joinOnly ??= refusePopulating(owner, prop);
-      if (prop.targetMeta) walk(prop.targetMeta, below, `${prefix}${name}.`, [...above, owner]);
-    }
-  };
-
+  // First the bare rows.
   const named = typeof options.dependsOn === 'function' ? options.dependsOn() : (options.dependsOn ?? []);
-  for (const entity of named) depend(metadataFor(orm, entity, "Option 'dependsOn'", meta.className));
-  readRows(meta, new Map());
-  eachJoin(meta, meta.orderBy, join);
-  fragmentsIn(meta, meta.orderBy, "the entity's order", syntax).forEach(evaluate);
-  const rowSources = [...sources];
-  const rowExpressions = [...expressions];
-  const rowRefusal = unknown ?? refuseVolatile(rowExpressions);
-  let timed: Bypass | undefined;
+  for (const entity of named) planner.dependOn(metadataFor(host.orm, entity, "Option 'dependsOn'", meta.className));
+  planner.readRows(meta, new Map());
+  planner.readNode(meta.orderBy, "the entity's order");
+  const rowSources = [...planner.sources];
+  const rowExpressions = [...planner.expressions];
+  const rowRefusal = planner.unknownOption ?? refuseVolatile(rowExpressions);
 
-  walk(meta, tree, '', []);
-  const conditions = Object.entries(options.finders ?? {}).map(([name, finder]) => [
-    `The 'where' of finder '${name}'`,
-    'where' in finder ? finder.where : undefined,
-  ]);
-  for (const [option, node] of [
-    ["Option 'where'", options.where],
-    ["Option 'orderBy'", options.orderBy],
-    ...conditions,
-  ]) {
-    checkNames(meta, node, option as string);
-    eachJoin(meta, node, join);
-    const label = (option as string).replace(/^\w/, (letter) => letter.toLowerCase());
-    fragmentsIn(meta, node, label, syntax).forEach(evaluate);
-    if (comparesWithClock(meta, node)) timed ??= volatileBypass(label);
+  // Then what finders add to them.
+  planner.walk(meta, tree, '', []);
+  planner.readOption("Option 'where'", options.where);
+  planner.readOption("Option 'orderBy'", options.orderBy);
+  for (const [name, finder] of Object.entries(options.finders ?? {})) {
+    if ('where' in finder) planner.readOption(`The 'where' of finder '${name}'`, finder.where);
   }
-  for (const owner of filtered) {
-    for (const { cond } of declaredFilters(orm, owner)) eachJoin(owner, cond, join);
-  }
+  planner.readFilters();
+
+  const { populate, exclude, relationFilters, expressions, joinOnly } = planner;
   return {
     tree,
     populate,
     exclude,
-    filtered: [...filtered],
+    filtered: [...planner.filtered],
     relationFilters,
-    sources: [...sources],
+    sources: [...planner.sources],
     rowSources,
     expressions,
     rowExpressions,
-    refusal: unknown ?? joinOnly ?? refuseVolatile(expressions) ?? timed,
+    refusal: planner.unknownOption ?? joinOnly ?? refuseVolatile(expressions) ?? planner.timed,
     rowRefusal,
     needsJoins: joinOnly !== undefined,
   };

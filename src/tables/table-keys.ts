@@ -71,7 +71,7 @@ export class TableKeys {
     const id = JSON.stringify(identity);
     let spec = this.#byId.get(id);
     if (!spec) {
-      spec = new KeySpec(this.specs.length, this.#meta, this.#platform, definition, folding, name);
+      spec = new KeySpec(this.#meta, this.#platform, definition, { id: this.specs.length, folding, name });
       this.#byId.set(id, spec);
       this.specs.push(spec);
     }

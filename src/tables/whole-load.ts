@@ -28,6 +28,20 @@ export interface WholeLoadHost {
   describe(query: Query): Promise<Columns>;
 }
 
+/** What one try at a load goes by. */
+interface Attempt {
+  readonly borrower: Borrower;
+  columns: Columns;
+  /** What kept the fingerprints from being read, if the rows can be read without them. */
+  storeFault: unknown;
+}
+
+/** The rows are read by one of these. */
+interface Via {
+  readonly borrower?: Borrower;
+  readonly transaction?: object;
+}
+
 /** Reads all the rows of one selection, with the version that they have. */
 export class WholeLoad {
   /** Whether it is read through a cursor. */
@@ -64,38 +78,57 @@ export class WholeLoad {
 
   async read(signal: AbortSignal): Promise<IndexedRows> {
     const { table, versions } = this.#host;
-    const { syntax } = table.database.dialect;
     const borrower = new Borrower(table.database, signal);
-    let columns = this.#confirmed ?? (await this.#describe(borrower));
-    const hooked = this.#host.selection.scoped && table.hasLoadHooks();
+    const attempt: Attempt = {
+      borrower,
+      columns: this.#confirmed ?? (await this.#describe(borrower)),
+      storeFault: undefined,
+    };
     // A hook may write, or wait for anything, so it is put in a transaction only where the version needs one.
-    if (hooked && !versions.fingerprints && !this.#hasSubsets && !this.large) return this.#rows(borrower, columns);
-    /** What kept the fingerprints from being read, if the rows can be read without them. */
-    let storeFault: unknown;
-    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
-      const shapes = columns.description?.shapes;
-      const fingerprints = storeFault ? undefined : Fingerprints.of(versions.session);
+    const hooked = this.#host.selection.scoped && table.hasLoadHooks();
+    const needsTransaction = versions.fingerprints || this.#hasSubsets || this.large;
+    if (hooked && !needsTransaction) return this.#rows({ borrower }, attempt.columns);
+    for (let tries = 0; tries < MAX_ATTEMPTS; tries++) {
       try {
-        const rows = await this.#attempt(borrower, columns, fingerprints);
-        if (storeFault) versions.failed(storeFault);
-        if (shapes) this.#confirmed = columns;
-        this.large ||= !!shapes && rows.size > MANY_ROWS;
-        return rows;
+        return this.#succeeded(attempt, await this.#attempt(attempt));
       } catch (error) {
-        const failure = error instanceof GaveWay ? 'contended' : failureOf(syntax, error);
-        const outdated = error instanceof Reshaped || (failure === 'refused' && columns === this.#confirmed);
-        // The timeout of a lone statement is its own table's, and a second try would wait as long again.
-        const several = !!shapes && !this.#isOrdinary(shapes);
-        if (outdated) columns = await this.#describe(borrower);
-        else if (failure === 'contended' && (several || !shapes)) await (shapes && awaitLocks(shapes, borrower.query));
-        else if (fingerprints && (failure === 'refused' || (failure === 'timeout' && several))) storeFault = error;
-        else {
-          if (error instanceof Bypass) this.forget();
-          throw error;
-        }
+        if (await this.#recover(attempt, error)) continue;
+        if (error instanceof Bypass) this.forget();
+        throw error;
       }
     }
     throw UNSETTLED;
+  }
+
+  #succeeded({ columns, storeFault }: Attempt, rows: IndexedRows): IndexedRows {
+    if (storeFault) this.#host.versions.failed(storeFault);
+    if (!columns.description?.shapes) return rows;
+    this.#confirmed = columns;
+    this.large ||= rows.size > MANY_ROWS;
+    return rows;
+  }
+
+  /** Prepares `attempt` for another try. False if none would help. */
+  async #recover(attempt: Attempt, error: unknown): Promise<boolean> {
+    const { borrower, columns } = attempt;
+    const { syntax } = this.#host.table.database.dialect;
+    const shapes = columns.description?.shapes;
+    const failure = error instanceof GaveWay ? 'contended' : failureOf(syntax, error);
+    // The timeout of a lone statement is its own table's, and a second try would wait as long again.
+    const several = !!shapes && !this.#isOrdinary(shapes);
+    const outdated = error instanceof Reshaped || (failure === 'refused' && columns === this.#confirmed);
+    const locked = failure === 'contended' && (several || !shapes);
+    const mayBeFingerprints = failure === 'refused' || (failure === 'timeout' && several);
+
+    if (outdated) attempt.columns = await this.#describe(borrower);
+    else if (locked) await (shapes && awaitLocks(shapes, borrower.query));
+    else if (mayBeFingerprints && this.#fingerprintsFor(attempt)) attempt.storeFault = error;
+    else return false;
+    return true;
+  }
+
+  #fingerprintsFor({ storeFault }: Attempt): Fingerprints | undefined {
+    return storeFault ? undefined : Fingerprints.of(this.#host.versions.session);
   }
 
   /** Whether one statement, which takes one lock, can read all that is needed. */
@@ -105,30 +138,30 @@ export class WholeLoad {
     return !more && !this.large && !this.#foreignStore && isLone(shapes[0]) && !shapes.slice(1).some(isReadable);
   }
 
-  async #attempt(borrower: Borrower, columns: Columns, fingerprints: Fingerprints | undefined): Promise<IndexedRows> {
+  async #attempt(attempt: Attempt): Promise<IndexedRows> {
     const { table, selection, tables, versions } = this.#host;
+    const { borrower, columns } = attempt;
+    const fingerprints = this.#fingerprintsFor(attempt);
     const shapes = columns.description?.shapes;
     const conditions = shapes && columns.conditions(table.tableIn(selection.schema));
     const stateQuery = shapes && new StateQuery(table.database, shapes, { fingerprints: !!fingerprints, conditions });
     const inTransaction = async (transaction: object, query: Query) => {
       await stateQuery?.ask(query);
-      const rows = await this.#rows(transaction, columns, stateQuery);
+      const rows = await this.#rows({ transaction }, columns, stateQuery);
       // Last, as a failure spoils the transaction and the rows are still good.
       if (this.#foreignStore) rows.version = await versions.fingerprint(tables, query);
       return rows;
     };
     const alone = shapes ? this.#isOrdinary(shapes) : !this.#hasSubsets && !versions.fingerprints;
-    const rows = await (alone ? this.#rows(borrower, columns, stateQuery) : borrower.inTransaction(inTransaction));
+    const rows = await (alone ? this.#rows({ borrower }, columns, stateQuery) : borrower.inTransaction(inTransaction));
     if (fingerprints && shapes && stateQuery?.state) {
       rows.version = joint(fingerprints.saw(shapes, stateQuery.state.versions));
     }
     return rows;
   }
 
-  /** `via` is a borrower, or a transaction. */
-  #rows(via: Borrower | object, columns: Columns, stateQuery?: StateQuery): Promise<IndexedRows> {
+  #rows({ borrower, transaction }: Via, columns: Columns, stateQuery?: StateQuery): Promise<IndexedRows> {
     const { table, selection } = this.#host;
-    const borrower = via instanceof Borrower ? via : undefined;
     const reading = {
       scoped: selection.scoped,
       limit: table.settings.maxRows,
@@ -136,6 +169,6 @@ export class WholeLoad {
       borrower,
       stateQuery,
     };
-    return readRows(table, Fetcher.of(table, selection, borrower ? undefined : via), columns, reading);
+    return readRows(table, Fetcher.of(table, selection, transaction), columns, reading);
   }
 }
