@@ -2,6 +2,7 @@ import { asBypass } from '../base/bypass.ts';
 import { messageOf, show } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
+import type { Connections } from '../context/connections.ts';
 import { NO_FILTERS } from '../context/filters.ts';
 import type { Database } from '../database/database.ts';
 import { isUnique, uniqueColumns } from '../database/dialects/constraints.ts';
@@ -75,48 +76,47 @@ async function selectionOf(table: CachedTable): Promise<Selection> {
   }
 }
 
-async function checkTable(
-  cachedOrm: CachedOrm,
-  table: CachedTable,
-  keys: Map<KeySpec, boolean>,
-  report: Report,
-): Promise<void> {
-  const { meta, plan, settings } = table;
-  const fetcher = Fetcher.of(table, await selectionOf(table));
-  const sources = withNamedTables(tablesIn(table.orm, plan.sources, undefined), plan.expressions);
+/** Whether anything keeps the table from being cached at all. */
+async function checkRefusals(table: CachedTable, fetcher: Fetcher, connections: Connections, report: Report) {
+  const { orm, database, plan } = table;
+  const sources = withNamedTables(tablesIn(orm, plan.sources, undefined), plan.expressions);
   const { description } = await table.describe(fetcher.query, fetcher.schema, { sources });
-  const refusal =
-    (description && (await refusalOf(table.database, fetcher.query, description, sources, plan.expressions))) ??
-    plan.refusal ??
-    cachedOrm.connections.obstacle();
-  if (refusal) {
-    const cause = refusal.cause.replace(/^\w/, (letter) => letter.toUpperCase());
-    const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as Finding['check']);
-    report('error', check, `${cause}, so nothing is cached.${refusal.remedy ? ` ${refusal.remedy}.` : ''}`);
-  }
+  const byCatalog = description && (await refusalOf(database, fetcher.query, description, sources, plan.expressions));
+  const refusal = byCatalog ?? plan.refusal ?? connections.obstacle();
+  if (!refusal) return;
+  const cause = refusal.cause.replace(/^\w/, (letter) => letter.toUpperCase());
+  const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as Finding['check']);
+  report('error', check, `${cause}, so nothing is cached.${refusal.remedy ? ` ${refusal.remedy}.` : ''}`);
+}
 
-  const { maxRows } = settings;
-  const { data } = await fetcher.rows({ limit: maxRows + 1 });
+function checkSize({ byRows, settings: { maxRows } }: CachedTable, rows: number, report: Report): void {
+  if (byRows) return;
   const remedy = "Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.";
-  const held = table.byRows ? 0 : data.length;
-  if (held > maxRows) report('error', 'max-rows', `The table has more than ${maxRows} rows. ${remedy}`);
-  else if (held > maxRows * 0.8) {
-    report('warning', 'max-rows', `The table has ${data.length} of at most ${maxRows} rows. ${remedy}`);
+  if (rows > maxRows) report('error', 'max-rows', `The table has more than ${maxRows} rows. ${remedy}`);
+  else if (rows > maxRows * 0.8) {
+    report('warning', 'max-rows', `The table has ${rows} of at most ${maxRows} rows. ${remedy}`);
   }
+}
 
-  const unique = await uniqueColumns(table.database.dialect, fetcher.query, sources[0]);
+async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, connections: Connections, report: Report) {
+  const { maxRows } = table.settings;
+  const fetcher = Fetcher.of(table, await selectionOf(table));
+  await checkRefusals(table, fetcher, connections, report);
+  const { data } = await fetcher.rows({ limit: maxRows + 1 });
+  checkSize(table, data.length, report);
+
+  const constraints = await uniqueColumns(table.database.dialect, fetcher.query, table.tableIn(undefined));
   for (const [spec, must] of keys) {
     if (spec.compute) continue;
     const key = `'${spec.names.join(', ')}'`;
-    if (!meta.view && !isUnique(unique, spec.columns)) {
+    if (!table.meta.view && !isUnique(constraints, spec.columns)) {
       report('warning', 'unique', `The key ${key} has no unique constraint. Add one, or look it up with findAll().`);
     }
     const rows = spec.where ? (await fetcher.rows({ where: spec.where, limit: maxRows })).data : data;
     const repeated = duplicatesIn(rows, spec);
-    if (repeated.length > 0) {
-      const message = `Several rows share the key ${key}, so find() throws for ${show(repeated)}. Mend them, or use findAll().`;
-      report(must ? 'error' : 'warning', 'duplicates', message);
-    }
+    if (repeated.length === 0) continue;
+    const message = `Several rows share the key ${key}, so find() throws for ${show(repeated)}. Mend them, or use findAll().`;
+    report(must ? 'error' : 'warning', 'duplicates', message);
   }
 }
 
@@ -166,7 +166,7 @@ export async function check(cachedOrm: CachedOrm, args: readonly string[]): Prom
     const report = about(table.name);
     const given = parts.flatMap(([entity, ...key]) => (entity === table.name && key.length > 0 ? key.join('.') : []));
     if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
-    await checkTable(cachedOrm, table, keysOf(table, given), report).catch((error) =>
+    await checkTable(table, keysOf(table, given), cachedOrm.connections, report).catch((error) =>
       report('error', 'load', `The table could not be read: ${messageOf(error)}`),
     );
   }

@@ -91,7 +91,7 @@ function* evaluate(
   for (const meta of reached) {
     for (const filter of activeFilters(meta, em.config.get('filters'), addedFilters(em))) {
       const computed = typeof filter.cond === 'function';
-      if (computed) fixed = false;
+      fixed &&= !computed;
       const where = conditionOf(em, meta, filter, computed ? yield callFilter(em, meta, filter) : filter.cond);
       if (Reflect.ownKeys(where).length === 0) continue;
       const strict = !!filter.strict;
@@ -106,11 +106,15 @@ function* evaluate(
       });
     }
   }
-  if (keys.length === 0) return { ...NO_FILTERS, fixed };
+  return keys.length === 0 ? { ...NO_FILTERS, fixed } : { key: keyOf(keys, read, watched), conditions, fixed };
+}
+
+/** Throws a `Bypass` if the conditions have no key, or `read` a table that expires nothing. */
+function keyOf(keys: readonly unknown[], read: ReadonlySet<EntityMetadata>, watched: readonly string[]): string {
   const unwatched = [...read].find((meta) => !watched.includes(tableNamesOf(meta)[0]));
   if (unwatched) throw refusal(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY);
   const key = structuralKey(keys);
-  if (typeof key === 'string' && !key.includes('[raw]')) return { key, conditions, fixed };
+  if (typeof key === 'string' && !key.includes('[raw]')) return key;
   throw refusal('a filter has raw SQL or a pattern', 'Write it as a plain condition');
 }
 

@@ -60,8 +60,8 @@ function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
   return storage.run(scope, fn as () => T);
 }
 
-function switchTo<T>(enabled: boolean, args: unknown[]): T {
-  const call = enabled ? 'enable' : 'disable';
+function switchTo<T>(call: 'enable' | 'disable', args: unknown[]): T {
+  const enabled = call === 'enable';
   if (args.length < 2) return enter(call, { enabled }, args[0]);
   const [entity, fn] = args;
   const cls = classOf(entity) as { prototype: object } | undefined;
@@ -83,7 +83,7 @@ export function disable<T>(fn: () => T): T;
 /** Inside `fn`, reads of one entity go to SQL, whatever `enable(fn)` says. */
 export function disable<T>(entity: EntityHandle, fn: () => T): T;
 export function disable<T>(...args: unknown[]): T {
-  return switchTo(false, args);
+  return switchTo('disable', args);
 }
 
 /** Inside `fn`, reads use the cache again after an outer `disable`. */
@@ -91,7 +91,7 @@ export function enable<T>(fn: () => T): T;
 /** Inside `fn`, reads of one entity use the cache, whatever `disable(fn)` says. */
 export function enable<T>(entity: EntityHandle, fn: () => T): T;
 export function enable<T>(...args: unknown[]): T {
-  return switchTo(true, args);
+  return switchTo('enable', args);
 }
 
 /** Inside `fn`, an EntityManager read of a cached table throws if its shape sends it to SQL. */

@@ -17,10 +17,13 @@ function refuseChange(this: unknown): never {
 }
 
 /** Freezing does not stop the methods of a Date, Map or Set. */
+function settersOf(value: object): readonly string[] {
+  if (value instanceof Date) return DATE_SETTERS;
+  return value instanceof Map || value instanceof Set ? COLLECTION_SETTERS : [];
+}
+
 function freezeOne(value: object): void {
-  const isCollection = value instanceof Map || value instanceof Set;
-  const methods = value instanceof Date ? DATE_SETTERS : isCollection ? COLLECTION_SETTERS : [];
-  for (const name of methods) if (name in value) Object.defineProperty(value, name, { value: refuseChange });
+  for (const name of settersOf(value)) if (name in value) Object.defineProperty(value, name, { value: refuseChange });
   Object.freeze(value);
 }
 
@@ -48,14 +51,9 @@ class Copier {
     if (typeof value !== 'object' || value === null) return value;
     if (this.#seen.has(value)) return this.#seen.get(value);
     if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer || Reference.isReference(value)) {
-      this.perRead = true;
-      if (Reference.isReference(value)) return new SharedReference(this.copy(value.unwrap()) as object);
-      return Buffer.isBuffer(value) ? Buffer.from(value) : structuredClone(value);
+      return this.#copyUnfreezable(value);
     }
-    if (metaOf(value)) {
-      const loaded = metaOf(value).embeddable || helper(value).__initialized;
-      return this.#sealer.seal(value, loaded ? AS_LOADED : undefined);
-    }
+    if (metaOf(value)) return this.#seal(value);
 
     const copy = this.#blank(value);
     this.#seen.set(value, copy);
@@ -66,6 +64,17 @@ class Copier {
     Object.setPrototypeOf(copy, Object.getPrototypeOf(value));
     if (!open && !acts) freezeOne(copy);
     return copy;
+  }
+
+  #copyUnfreezable(value: object): unknown {
+    this.perRead = true;
+    if (Reference.isReference(value)) return new SharedReference(this.copy(value.unwrap()) as object);
+    return Buffer.isBuffer(value) ? Buffer.from(value) : structuredClone(value);
+  }
+
+  #seal(entity: object): object {
+    const loaded = metaOf(entity).embeddable || helper(entity).__initialized;
+    return this.#sealer.seal(entity, loaded ? AS_LOADED : undefined);
   }
 
   #fill(copy: object, value: object, open: boolean): void {
@@ -89,13 +98,12 @@ class Copier {
 
   #blank(value: object): object {
     if (isPlain(value)) return {};
-    if (!Utils.isCollection(value) && isTransparent(value)) {
-      if (Array.isArray(value)) return new Array(value.length);
-      if (value instanceof Date) return new Date(value);
-      if (value instanceof RegExp) return new RegExp(value);
-      return value instanceof Map ? new Map() : value instanceof Set ? new Set() : {};
-    }
-    throw uncopyable(value, this.#entity);
+    if (Utils.isCollection(value) || !isTransparent(value)) throw uncopyable(value, this.#entity);
+    if (Array.isArray(value)) return new Array(value.length);
+    if (value instanceof Date) return new Date(value);
+    if (value instanceof RegExp) return new RegExp(value);
+    if (value instanceof Map) return new Map();
+    return value instanceof Set ? new Set() : {};
   }
 }
 
@@ -117,11 +125,11 @@ export function freeze<V>(value: V, entity: string): Frozen<V> {
   const copy = copier.copy(value) as V;
   const broken = copier.instances.find(([original, made]) => !behavesAlike(original, made));
   if (broken) throw uncopyable(broken[0], entity);
-  return frozen(copy, copier.perRead, entity);
+  return frozen(copy, copier, entity);
 }
 
 /** Apart from `freeze`, so that the closures keep neither the original nor its EntityManager alive. */
-function frozen<V>(copy: V, perRead: boolean, entity: string): Frozen<V> {
+function frozen<V>(copy: V, { perRead }: Copier, entity: string): Frozen<V> {
   if (perRead) return { shared: undefined, read: () => new Copier(entity).copy(copy) as V };
   return { shared: Promise.resolve(copy), read: () => copy };
 }

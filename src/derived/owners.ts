@@ -31,19 +31,18 @@ export class OwnerScope {
       (arg) => isEntity(arg) && metaOf(Reference.unwrapReference(arg)).root.class === target,
     );
     const scalar = ['string', 'number', 'bigint'].includes(typeof given[0]) && this.spec.fields.length === 1;
-    const owners = entities.length > 0 ? entities : scalar ? [given[0]] : [undefined];
+    const unnamed = [scalar ? given[0] : undefined];
+    const owners = entities.length > 0 ? entities : unnamed;
     return owners.map((owner) => this.#name(this.spec.values(owner), codecs) ?? ANY_OWNER);
   }
 
   /** The old and new owners of changed rows; undefined if one of them cannot be told. */
   ofRows(changed: readonly KnownRows[] | undefined, codecs: Codecs): string[] | undefined {
-    const owners = changed?.flatMap(
-      (rows) =>
-        rows
-          .get(this.columns)
-          ?.filter((values) => !values.includes(null))
-          .map((values) => this.#name(values, codecs)) ?? [undefined],
-    );
+    const ownersIn = (rows: KnownRows) => {
+      const owned = rows.get(this.columns)?.filter((values) => !values.includes(null));
+      return owned?.map((values) => this.#name(values, codecs)) ?? [undefined];
+    };
+    const owners = changed?.flatMap(ownersIn);
     return owners?.includes(undefined) ? undefined : (owners as string[] | undefined);
   }
 

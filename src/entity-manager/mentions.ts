@@ -4,6 +4,8 @@ import { isToOne, namesProperty } from '../mikro-orm/metadata.ts';
 
 const NAME = /^[\p{L}\p{N}_$~]+$/u;
 
+const isValue = (node: object) => node instanceof Date || node instanceof Uint8Array || node instanceof RegExp;
+
 /** The names that a query's conditions and orders use, at any depth. */
 export class Mentions {
   /** There is raw SQL or an alias, which could refer to any join. */
@@ -29,14 +31,16 @@ export class Mentions {
   #scan(node: unknown): void {
     if (typeof node !== 'object' || node === null) return;
     if (Array.isArray(node)) for (const item of node) this.#scan(item);
-    else if (isPlain(node)) {
-      for (const name of Reflect.ownKeys(node)) {
-        if (typeof name === 'symbol' || !NAME.test(name)) this.opaque = true;
-        else {
-          if (!this.#names.get(name)) this.#names.set(name, namesProperty(node[name]));
-          this.#scan(node[name]);
-        }
-      }
-    } else if (!(node instanceof Date || node instanceof Uint8Array || node instanceof RegExp)) this.opaque = true;
+    else if (isPlain(node)) for (const name of Reflect.ownKeys(node)) this.#scanEntry(name, node[name as string]);
+    else this.opaque ||= !isValue(node);
+  }
+
+  #scanEntry(name: string | symbol, value: unknown): void {
+    if (typeof name === 'symbol' || !NAME.test(name)) {
+      this.opaque = true;
+      return;
+    }
+    if (!this.#names.get(name)) this.#names.set(name, namesProperty(value));
+    this.#scan(value);
   }
 }

@@ -151,6 +151,13 @@ function onMissOf({ meta, where, options }: Read, { settings }: CachedTable, { n
   return settings.fallback ? 'once' : 'never';
 }
 
+function reportKeptJoins(refused: ReadonlyMap<Join, Bypass>): void {
+  for (const [{ tables, keyOnly }, bypass] of refused) {
+    // A join that only serves a filter reads no rows of its table.
+    if (!keyOnly) for (const table of tables) bypassed(table, bypass);
+  }
+}
+
 /** Sends the owner's query without the joins that memory can stand in for. */
 async function findWithoutJoins(read: Read, joins: readonly Join[], send: Send): Promise<Data[]> {
   const { host, options } = read;
@@ -158,10 +165,7 @@ async function findWithoutJoins(read: Read, joins: readonly Join[], send: Send):
   const search = new Substitutes(read, joins, { ownersInMemory: false, refusal });
   await search.run();
   const { found, refused } = search;
-  for (const [{ tables, keyOnly }, bypass] of refused) {
-    // A join that only serves a filter reads no rows of its table.
-    if (!keyOnly) for (const table of tables) bypassed(table, bypass);
-  }
+  reportKeptJoins(refused);
   if (found.size === 0) return send(options);
 
   const populate = withoutJoins(options.populate ?? [], joins, (join) => found.has(join));

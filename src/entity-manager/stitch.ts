@@ -102,23 +102,23 @@ async function nest(owners: readonly Data[], join: Join, substitute: Substitute,
   // Once a new entity has been hydrated, its key is enough for the other owners, and far cheaper to take in.
   const allNew = em.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
   const hydrated = allNew && !prop.targetKey && spec.fields.length === 1 ? new Set<Data>() : undefined;
+  const refer = (owner: Data, target: Data | undefined) => {
+    if (!target) owner[prop.name] = null;
+    else if (!keyOnly && !hydrated?.has(target)) {
+      owner[prop.name] = put(target);
+      hydrated?.add(target);
+    } else if (spec.fields.length === 1) {
+      // The database may hold two spellings of a key equal.
+      owner[prop.name] = copyColumn(spec.fields[0].read(target));
+    }
+  };
   for (const [i, owner] of owners.entries()) {
     const found = targets[i];
-    if (!found) {
-      if (!prop.nullable) throw UNMATCHED;
-      continue;
-    }
+    if (!found && !prop.nullable) throw UNMATCHED;
+    if (!found) continue;
     const met = matching(found, test);
-    if (!isToOne(prop)) {
-      owner[prop.name] = (await arrange(reader, met, terms)).map(put);
-    } else if (met.length === 0) owner[prop.name] = null;
-    else if (keyOnly || hydrated?.has(met[0])) {
-      // The database may hold two spellings of a key equal.
-      if (spec.fields.length === 1) owner[prop.name] = copyColumn(spec.fields[0].read(met[0]));
-    } else {
-      owner[prop.name] = put(met[0]);
-      hydrated?.add(met[0]);
-    }
+    if (isToOne(prop)) refer(owner, met[0]);
+    else owner[prop.name] = (await arrange(reader, met, terms)).map(put);
   }
   return nested;
 }

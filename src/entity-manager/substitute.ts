@@ -1,3 +1,4 @@
+import type { MikroORM } from '@mikro-orm/core';
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
 import { isPlain } from '../base/structural.ts';
@@ -49,6 +50,20 @@ function isSimple({ prop, keyOnly }: Join): boolean {
   if (isToOne(prop)) return !isInverseOne(prop) && isPlainColumn(prop) && !(keyOnly && prop.targetKey);
   const back = prop.kind === ReferenceKind.ONE_TO_MANY && !keyOnly ? target.properties[prop.mappedBy] : undefined;
   return !!back && isPlainColumn(back) && !back.targetKey && joinsByOwnColumns(back);
+}
+
+/** What keeps memory from standing in for a join, whatever the rest of the query is. */
+function obstacleIn(orm: MikroORM, join: Join): string | undefined {
+  const { hint, prop } = join;
+  const target = prop.targetMeta as EntityMetadata;
+  if (!isSimple(join) || !isKnownHint(hint)) return 'it is more than a foreign key';
+  if (!joinsAsItFinds(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
+    return 'a join maps its rows otherwise than a query';
+  }
+  // Version 6.4 makes such a join, and then loads the relation again.
+  if (hint.all && !join.keyOnly) return "'populate' is '*'";
+  if (join.tables[0].byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
+  return undefined;
 }
 
 interface Search {
@@ -117,29 +132,26 @@ export class Substitutes {
     });
   }
 
-  #obstacle(join: Join): string | undefined {
+  /** What in the rest of the query needs the join. */
+  #neededFor(join: Join): string | undefined {
     const { hint, prop } = join;
-    const { exclude, flags, limit, populateFilter } = this.#options;
-    const { orm } = this.#host;
+    const { exclude, flags, limit } = this.#options;
     const target = prop.targetMeta as EntityMetadata;
-    if (!isSimple(join) || !isKnownHint(hint)) return 'it is more than a foreign key';
-    if (!joinsAsItFinds(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
-      return 'a join maps its rows otherwise than a query';
-    }
-    // Version 6.4 makes such a join, and then loads the relation again.
-    if (hint.all && !join.keyOnly) return "'populate' is '*'";
-    if (join.tables[0].byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
     if (this.#mentions.opaque || this.#filtered.opaque) return 'raw SQL could refer to it';
     if (this.#mentions.needJoin(prop)) return 'a condition or an order uses it';
     if (exclude?.some((path) => path.split('.').includes(prop.name))) return "'exclude' names it";
     const lazy = lazyPropertyIn(target, hint.children);
     if (lazy) return `the lazy property '${lazy}' is populated`;
-    if (hint.filter || this.#filtered.has(prop.name)) {
-      const strict = prop.nullable && isStrict(populateFilter?.[prop.name]);
-      if (strict || !this.#canAffectOwners(join)) return 'a filter applies to it';
-    }
+    if (this.#needsFilterInSql(join)) return 'a filter applies to it';
     if (!isToOne(prop) && limit && flags?.includes(QueryFlag.DISABLE_PAGINATE)) return 'the limit counts its rows';
     return undefined;
+  }
+
+  #needsFilterInSql(join: Join): boolean {
+    const { hint, prop } = join;
+    if (!hint.filter && !this.#filtered.has(prop.name)) return false;
+    const strict = prop.nullable && isStrict(this.#options.populateFilter?.[prop.name]);
+    return strict || !this.#canAffectOwners(join);
   }
 
   /** Throws a `Bypass` if the join must stay. */
@@ -150,7 +162,7 @@ export class Substitutes {
     const admitted = admit(table, this.#options);
     refuseIf(this.#search.refusal ?? unknownOptions.inProperty(owner, prop));
     const twice = siblings.some((other) => other !== join && other.prop === prop);
-    const obstacle = twice ? 'it is joined twice' : this.#obstacle(join);
+    const obstacle = twice ? 'it is joined twice' : (obstacleIn(orm, join) ?? this.#neededFor(join));
     if (obstacle) throw this.#keep(join, obstacle);
 
     const terms = isToOne(prop) ? [] : parseOrder(table, collectionOrder(prop.orderBy, target));

@@ -23,7 +23,7 @@ export class Refresh<T> {
   #cancelTimer = () => {};
 
   /** `limit` gives the milliseconds after which it is hopeless. */
-  constructor(clock: Clock, epoch: number, wanted: boolean, limit: () => number) {
+  constructor(clock: Clock, { epoch, wanted }: { epoch: number; wanted: boolean }, limit: () => number) {
     this.epoch = epoch;
     this.startedAt = clock.now();
     this.wanted = wanted;

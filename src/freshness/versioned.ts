@@ -122,7 +122,7 @@ export class Versioned<T> {
   /** Rides along with another value's check, if this one is due as well. */
   checkIfDue(): void {
     if (this.#running || this.#timing.ttl === 0) return;
-    if (this.#confirmable() && this.fresh() === undefined) this.#start(false);
+    if (this.#confirmable() && this.fresh() === undefined) this.#start({ wanted: false });
   }
 
   #confirmable(): boolean {
@@ -134,8 +134,8 @@ export class Versioned<T> {
     const running = this.#running;
     // A refresh speaks for a caller only if it began after the last write and within the caller's bound.
     const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
-    if (!running || (running.epoch === this.#epoch && this.#now() < running.startedAt + lifetime))
-      return this.#joinAny();
+    const speaks = running?.epoch === this.#epoch && this.#now() < running.startedAt + lifetime;
+    if (!running || speaks) return this.#joinAny();
     // Any refresh that is running by then began after this call.
     const next = () => this.fresh() ?? this.#joinAny();
     running.next ??= running.result.then(next, next);
@@ -143,7 +143,7 @@ export class Versioned<T> {
   }
 
   #joinAny(): Promise<T | undefined> {
-    if (!this.#running) return this.#start(true);
+    if (!this.#running) return this.#start({ wanted: true });
     this.#running.wanted = true;
     return this.#running.result;
   }
@@ -152,47 +152,28 @@ export class Versioned<T> {
   #replace(running: Refresh<T>): void {
     this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
     running.abandon();
-    this.#start(true);
+    this.#start({ wanted: true });
   }
 
   readonly #limit = () => Math.max(this.#hopelessAfter, this.#loader.slow?.() ? HOPELESS_MS.slow : 0);
 
-  #start(wanted: boolean): Promise<T | undefined> {
-    const refresh = new Refresh<T>(this.#versions.clock, this.#epoch, wanted, this.#limit);
+  #start({ wanted }: { wanted: boolean }): Promise<T | undefined> {
+    const refresh = new Refresh<T>(this.#versions.clock, { epoch: this.#epoch, wanted }, this.#limit);
     this.#running = refresh;
     this.#run(refresh).then(refresh.resolve, refresh.reject);
     return refresh.result;
   }
 
   async #run(refresh: Refresh<T>): Promise<T | undefined> {
-    const versions = this.#versions;
     try {
-      const opening = versions.opening();
+      const opening = this.#versions.opening();
       if (opening) {
         await opening;
         // Nothing has been read yet, so what expired meanwhile cannot have overtaken this refresh.
         refresh.epoch = this.#epoch;
         refresh.startedAt = this.#now();
       }
-      const held = this.#confirmable() ? this.value : undefined;
-      const heldVersion = this.version;
-      const asks = held !== undefined || !versions.fingerprints;
-      const seen = asks
-        ? await versions.read(this.tables, refresh, { invite: held !== undefined && refresh.wanted })
-        : undefined;
-      refresh.signal.throwIfAborted();
-      if (held !== undefined) {
-        if (seen === undefined && !refresh.wanted && versions.fingerprints) return undefined;
-        const same = seen === heldVersion && !this.#expired;
-        this.#loader.checked?.(same ? held : undefined);
-        if (same) {
-          if (refresh.epoch === this.#epoch) this.#vouch(refresh.startedAt);
-          return held;
-        }
-        this.#expired = true;
-        if (!refresh.wanted) return undefined;
-      }
-      return await this.#reload(refresh, versions.fingerprints ? undefined : seen);
+      return await (this.#confirmable() ? this.#check(refresh) : this.#loadAnew(refresh));
     } catch (error) {
       if (refresh.signal.aborted) return undefined;
       const stale = this.#stale(error);
@@ -201,6 +182,32 @@ export class Versioned<T> {
     } finally {
       if (this.#running === refresh) this.#running = undefined;
     }
+  }
+
+  /** Asks the store about the value that is held, and reloads it if it has changed and someone waits. */
+  async #check(refresh: Refresh<T>): Promise<T | undefined> {
+    const { value, version } = this;
+    const { fingerprints } = this.#versions;
+    const seen = await this.#versions.read(this.tables, refresh, { invite: refresh.wanted });
+    refresh.signal.throwIfAborted();
+    // It rode along with another's check, which could not answer for it.
+    if (seen === undefined && !refresh.wanted && fingerprints) return undefined;
+    const same = seen === version && !this.#expired;
+    this.#loader.checked?.(same ? value : undefined);
+    if (same) {
+      if (refresh.epoch === this.#epoch) this.#vouch(refresh.startedAt);
+      return value;
+    }
+    this.#expired = true;
+    return refresh.wanted ? this.#reload(refresh, fingerprints ? undefined : seen) : undefined;
+  }
+
+  /** A token is read before the rows. A fingerprint comes with them. */
+  async #loadAnew(refresh: Refresh<T>): Promise<T> {
+    const versions = this.#versions;
+    const token = versions.fingerprints ? undefined : await versions.read(this.tables, refresh, { invite: false });
+    refresh.signal.throwIfAborted();
+    return this.#reload(refresh, token);
   }
 
   async #reload(refresh: Refresh<T>, token: string | undefined): Promise<T> {

@@ -135,22 +135,29 @@ function guardAssigner(): void {
   });
 }
 
+/** Has each owner give up a shared row in one relation. Returns the targets that are stand-ins which no read has confirmed. */
+function adoptTargets(owners: readonly Entity[], name: string): object[] {
+  const doubtful = new Set<object>();
+  for (const owner of owners) {
+    const prop = metaOf(owner)?.properties[name];
+    if (!prop?.targetMeta) continue;
+    adoptProperty(owner, prop, () => managerFor(owner));
+    const target = unwrap(owner[name]);
+    if (isUnconfirmed(target)) doubtful.add(target);
+  }
+  return [...doubtful];
+}
+
 /** Populating takes a loaded entity as it is, so a stand-in is read again first. */
 function guardPopulate(): void {
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populateField', (original) => {
     return function (entity, owners: Entity[], hint, options) {
       const [name] = hint.field.split(':');
-      const doubtful = new Set<object>();
-      for (const owner of owners) {
-        if (isShared(owner)) return Promise.reject(notLoadable(owner, `'${name}'`));
-        const prop = metaOf(owner)?.properties[name];
-        if (!prop?.targetMeta) continue;
-        adoptProperty(owner, prop, () => managerFor(owner));
-        const target = unwrap(owner[name]);
-        if (isUnconfirmed(target)) doubtful.add(target);
-      }
+      const shared = owners.find(isShared);
+      if (shared) return Promise.reject(notLoadable(shared, `'${name}'`));
+      const doubtful = adoptTargets(owners, name);
       const populate = () => original.call(this, entity, owners, hint, options);
-      return doubtful.size === 0 ? populate() : reread([...doubtful]).then(populate);
+      return doubtful.length === 0 ? populate() : reread(doubtful).then(populate);
     };
   });
 }

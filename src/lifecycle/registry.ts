@@ -73,22 +73,22 @@ class Registry {
     return em || meta?.class === classOf(entity) || mayStandFor(entity, orm) ? meta : undefined;
   }
 
-  /** Of an entity's homes, the one in `em`'s ORM, or else in the only ORM, or the only one with a request context. */
-  choose<T>(entity: unknown, homes: readonly T[], ormOf: (home: T) => MikroORM, em: EntityManager | undefined): T {
-    const fitting = homes.filter((home) => {
-      const orm = ormOf(home);
+  /** Of the places that cache an entity, the one in `em`'s ORM, or else the only one, or the only one with a request context. */
+  choose<T>(entity: unknown, places: readonly T[], ormOf: (place: T) => MikroORM, em: EntityManager | undefined): T {
+    const fitting = places.filter((place) => {
+      const orm = ormOf(place);
       if (em) return em.config === orm.config;
-      if (homes.length === 1) return true;
+      if (places.length === 1) return true;
       const ambient = orm.em.getContext(false);
       return ambient !== orm.em && ambient.config === orm.config;
     });
     if (fitting.length === 1) return fitting[0];
     const name = entityName(entity);
-    if (homes.length === 0 || em) {
+    if (places.length === 0 || em) {
       throw notRegistered(entity, em ? "That EntityManager's ORM does not cache" : 'No ORM caches');
     }
     const message =
-      `${homes.length} open ORMs cache this entity. If a module that is evaluated again starts one each time, keep ` +
+      `${places.length} open ORMs cache this entity. If a module that is evaluated again starts one each time, keep ` +
       `the first on globalThis. Otherwise choose with cache.finder(${name}, key) or using(em), or close the others.`;
     throw new FinderCacheError('AMBIGUOUS_ORM', message, { entity: name, value: entity });
   }

@@ -74,9 +74,8 @@ interface Comparison {
 
 function fragmentIn(key: string | symbol): Fragment | undefined {
   // MikroORM 6 turns a fragment into a string, and 7 into a symbol.
-  if (typeof key === 'string')
-    return key.startsWith('[raw]: ') ? new RawQueryFragment(key.replace(/^\S+ | \(#\d+\)$/g, '')) : undefined;
-  return RawQueryFragment.getKnownFragment(key as never);
+  if (typeof key === 'symbol') return RawQueryFragment.getKnownFragment(key as never);
+  return key.startsWith('[raw]: ') ? new RawQueryFragment(key.replace(/^\S+ | \(#\d+\)$/g, '')) : undefined;
 }
 
 function* comparisons(
@@ -88,15 +87,23 @@ function* comparisons(
   if (Array.isArray(node)) for (const item of node) yield* comparisons(meta, item, prop, operator);
   else if (!isPlain(node)) yield { value: node, prop, operator };
   else {
-    for (const key of Reflect.ownKeys(node)) {
-      const value = node[key as string];
-      const fragment = fragmentIn(key);
-      const own = typeof key === 'string' ? propertyOf(meta, key) : undefined;
-      if (fragment) yield { value: fragment, prop: undefined, operator };
-      if (own) yield* comparisons(own.targetMeta ?? meta, value, own);
-      else yield* comparisons(meta, value, fragment ? undefined : prop, String(key));
-    }
+    const outer = { prop, operator };
+    for (const key of Reflect.ownKeys(node)) yield* comparisonsUnder(key, node[key as string], meta, outer);
   }
+}
+
+/** `outer` is what the enclosing keys have said. */
+function* comparisonsUnder(
+  key: string | symbol,
+  value: unknown,
+  meta: EntityMetadata,
+  outer: Omit<Comparison, 'value'>,
+): Iterable<Comparison> {
+  const fragment = fragmentIn(key);
+  const own = typeof key === 'string' ? propertyOf(meta, key) : undefined;
+  if (fragment) yield { value: fragment, prop: undefined, operator: outer.operator };
+  if (own) yield* comparisons(own.targetMeta ?? meta, value, own);
+  else yield* comparisons(meta, value, fragment ? undefined : outer.prop, String(key));
 }
 
 /** Words that the database turns into the time at which it reads them, as in 'now' and 'today 12:00'. */

@@ -30,7 +30,8 @@ export function propertyOf(meta: EntityMetadata, name: string): EntityProperty |
 
 /** The entities that a relation can point at. */
 export function targetsOf(prop: EntityProperty): EntityMetadata[] {
-  return prop.polymorphTargets?.length ? prop.polymorphTargets : prop.targetMeta ? [prop.targetMeta] : [];
+  if (prop.polymorphTargets?.length) return prop.polymorphTargets;
+  return prop.targetMeta ? [prop.targetMeta] : [];
 }
 
 /** The properties, other than its primary key, by which relations refer to an entity. */
@@ -73,13 +74,16 @@ export function eachJoin(meta: EntityMetadata, node: unknown, visit: (prop: Enti
   if (!isPlain(node)) return;
   for (const [name, value] of Object.entries(node)) {
     const prop = propertyOf(meta, name);
-    if (!prop) eachJoin(meta, value, visit);
-    else if (prop.kind === ReferenceKind.EMBEDDED && prop.targetMeta) eachJoin(prop.targetMeta, value, visit);
-    else if (isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value))) {
-      visit(prop);
-      for (const target of targetsOf(prop)) eachJoin(target, value, visit);
-    }
+    if (prop) eachJoinThrough(prop, value, visit);
+    else eachJoin(meta, value, visit);
   }
+}
+
+function eachJoinThrough(prop: EntityProperty, value: unknown, visit: (prop: EntityProperty) => void): void {
+  const joins = isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value));
+  if (joins) visit(prop);
+  else if (prop.kind !== ReferenceKind.EMBEDDED) return;
+  for (const target of targetsOf(prop)) eachJoin(target, value, visit);
 }
 
 /** False for a value that only compares the foreign key, such as `5` or `{ $in: [5] }`. */

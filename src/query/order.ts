@@ -47,17 +47,19 @@ async function sortKeys(table: Sortable, rows: readonly Data[], field: Field): P
   });
 }
 
+function compareKeys(x: number | null, y: number | null, { nullsLast, descending }: Term): number {
+  if (x === y) return 0;
+  if (x === null) return nullsLast ? 1 : -1;
+  if (y === null) return nullsLast ? -1 : 1;
+  return descending ? y - x : x - y;
+}
+
 /** Compares two rows by their positions in each of `columns`. */
 function comparing(terms: readonly Term[], columns: readonly SortKeys[]) {
   return (a: number, b: number): number => {
     for (let t = 0; t < terms.length; t++) {
-      const x = columns[t][a];
-      const y = columns[t][b];
-      if (x === y) continue;
-      const { nullsLast, descending } = terms[t];
-      if (x === null) return nullsLast ? 1 : -1;
-      if (y === null) return nullsLast ? -1 : 1;
-      return descending ? y - x : x - y;
+      const order = compareKeys(columns[t][a], columns[t][b], terms[t]);
+      if (order !== 0) return order;
     }
     return 0;
   };

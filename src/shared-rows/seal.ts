@@ -68,7 +68,19 @@ function accessorFor(name: PropertyKey) {
   return accessor;
 }
 
-function definePerRead(row: object, name: PropertyKey, value: PerRead, enumerable: boolean, inert: boolean): void {
+interface Manner {
+  readonly enumerable: boolean;
+  /** Setting it does nothing, as MikroORM sets the inverse side of a relation unasked. */
+  readonly inert: boolean;
+}
+
+function defineValue(row: object, name: PropertyKey, value: unknown, manner: Manner): void {
+  if (value instanceof PerRead) definePerRead(row, name, value, manner);
+  else if (manner.inert) definePerRead(row, name, new PerRead(value, itself), manner);
+  else Object.defineProperty(row, name, { value, enumerable: manner.enumerable });
+}
+
+function definePerRead(row: object, name: PropertyKey, value: PerRead, { enumerable, inert }: Manner): void {
   const { slot, get, set } = getters.get(name) ?? accessorFor(name);
   Object.defineProperty(row, slot, { value: value.make ? value : value.held });
   Object.defineProperty(row, name, { get, set: inert ? ignore : set, enumerable });
@@ -132,18 +144,20 @@ export class Sealer {
     if (instance) this.#fillPrivateFields(instance, source, tree);
     const row = hidden.begin(traitsFor(entity, tree), instance);
     sealed.set(entity, row);
-    for (const name of tree ? Reflect.ownKeys(entity) : referenceKeys(source, meta)) {
-      if (ORM_STATE.has(name) || Object.hasOwn(row, name) || Utils.isCollection(source[name])) continue;
-      const prop: EntityProperty | undefined = meta.properties[name as string];
-      const value = this.#protect(source[name], prop, below(tree, name as string), data?.[name as string], entity);
-      const enumerable = !tree || Object.prototype.propertyIsEnumerable.call(entity, name);
-      const inert = !!prop && isInverseOne(prop);
-      if (value instanceof PerRead) definePerRead(row, name, value, enumerable, inert);
-      else if (inert) definePerRead(row, name, new PerRead(value, itself), enumerable, inert);
-      else Object.defineProperty(row, name, { value, enumerable });
-    }
+    this.#copyValues(row, source, tree, data);
     if (tree === AS_LOADED) for (const { name } of meta.relations) this.#keepCollection(row, name, source[name]);
     return hidden.finish(row);
+  }
+
+  #copyValues(row: Entity, source: Entity, tree: PopulateTree | undefined, data: Data | undefined): void {
+    const meta = metaOf(source);
+    for (const name of tree ? Reflect.ownKeys(source) : referenceKeys(source, meta)) {
+      if (ORM_STATE.has(name) || Object.hasOwn(row, name) || Utils.isCollection(source[name])) continue;
+      const prop: EntityProperty | undefined = meta.properties[name as string];
+      const value = this.#protect(source[name], prop, below(tree, name as string), data?.[name as string], source);
+      const enumerable = !tree || Object.prototype.propertyIsEnumerable.call(source, name);
+      defineValue(row, name, value, { enumerable, inert: !!prop && isInverseOne(prop) });
+    }
   }
 
   #keepCollection(row: Entity, name: string, value: unknown): void {

@@ -69,7 +69,7 @@ function unflushed(entity: object, em: EntityManager): Data {
   return comparator.diffEntities(internalName(metaOf(entity)), before, comparator.prepareEntity(entity));
 }
 
-function hydrate(entity: object, data: Data, em: EntityManager, fromDatabase: boolean): void {
+function hydrate(entity: object, data: Data, em: EntityManager, { fromDatabase } = { fromDatabase: false }): void {
   const schema = helper(entity).getSchema();
   em.getHydrator().hydrate(entity, metaOf(entity), data, em.getEntityFactory(), 'full', false, fromDatabase, schema);
 }
@@ -95,7 +95,7 @@ function fill(own: Entity, row: Entity, em: EntityManager): void {
     if (!prop) own[name] ??= value;
     else if (!isPending(prop)) data[name] = value;
   }
-  hydrate(own, data, em, false);
+  hydrate(own, data, em);
   wrapped.__originalEntityData = em.getComparator().prepareEntity(row);
   // With the others not marked as loaded, `em.findOne` reads again instead of trusting the identity map.
   wrapped.__loadedProperties = new Set(meta.primaryKeys);
@@ -110,7 +110,7 @@ function complete(own: Entity, row: Entity, em: EntityManager): void {
   if (!before || unconfirmed.has(own) || !Object.keys(row).some(lacks)) return;
   const changed = unflushed(own, em);
   const names = namesIn(row).filter((name) => lacks(name) && !(name in changed));
-  hydrate(own, valuesFor(row, names, em), em, false);
+  hydrate(own, valuesFor(row, names, em), em);
   for (const [name, value] of Object.entries(unflushed(own, em)))
     if (!(name in changed)) (before as Data)[name] = value;
   for (const name of names) loaded.delete(name);
@@ -169,7 +169,7 @@ export function confirm(entity: object, meta: EntityMetadata, data: Data, em: En
   const names = Object.keys(data).filter(
     (name) => !(name in changed) && mayOverwrite(meta.properties[name], data[name]),
   );
-  hydrate(entity, copyData(Object.fromEntries(names.map((name) => [name, data[name]]))), em, true);
+  hydrate(entity, copyData(Object.fromEntries(names.map((name) => [name, data[name]]))), em, { fromDatabase: true });
   const wrapped = helper(entity);
   const now: Data = em.getComparator().prepareEntity(entity);
   for (const name of names) (wrapped.__originalEntityData as Data)[name] = now[name];
