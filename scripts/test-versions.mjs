@@ -5,7 +5,15 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 
 /** The newest of a major version runs every test, and the others those that lean most on MikroORM's internals. */
 const WHOLE_SUITE = ['6.6'];
-const CORE_TESTS = ['entity-manager/', 'mikro-orm/', 'shared-rows/', 'lifecycle/', 'writes/writes.'];
+const CORE_TESTS = [
+  'entity-manager/',
+  'hooks/schema-diff.',
+  'invalidation/',
+  'lifecycle/',
+  'mikro-orm/',
+  'shared-rows/',
+  'writes/writes.',
+];
 
 const all = readdirSync('compat').filter((name) => existsSync(`compat/${name}/package.json`));
 const args = process.argv.slice(2);

@@ -7,45 +7,11 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import * as derived from '../../src/derived.ts';
 import * as ours from '../../src/index.ts';
 import { TESTED_VERSIONS } from '../../src/mikro-orm/support.ts';
-import { addFilter, VERSION } from '../support/version.ts';
-import { createDatabase, openOrm, plainSql } from '../support/world.ts';
+import { columns, countryModule, database, schemaNamed, secondCopy, table } from '../support/bare-orms.ts';
+import { failure } from '../support/failure.ts';
+import { addFilter } from '../support/version.ts';
 
-const { FinderCache, memoryStore } = ours;
-const failure = (code, text) => expect.objectContaining({ code, message: expect.stringContaining(text) });
-const columns = () => ({
-  id: { type: 'integer', primary: true },
-  code: { type: 'string' },
-  tenant: { type: 'integer' },
-});
-const schemaNamed = (name) => new EntitySchema({ name, properties: columns() });
-const table = (name) =>
-  `create table ${name} (id int primary key, code varchar(255), tenant int); insert into ${name} values (1, 'a', 1), (2, 'b', 2);`;
-
-async function database() {
-  const clientUrl = await createDatabase();
-  await plainSql(clientUrl, ['country', 'currency', 'plan', 'tax'].map(table).join(''));
-  const start = async (entities, cache, options) => {
-    const opened = await openOrm({ clientUrl, entities, extensions: cache ? [cache] : [], ...options });
-    return { ...opened, cache, fork: () => opened.orm.em.fork() };
-  };
-  return { clientUrl, start };
-}
-
-/** What evaluating the module of an entity gives, with one copy of the package. */
-function countryModule({ finderCache } = ours) {
-  class Country {
-    static finderCache = finderCache();
-  }
-  return { Country, entities: [new EntitySchema({ class: Country, properties: columns() })] };
-}
-
-/** The package evaluated again, as by a second bundle. */
-async function secondCopy() {
-  vi.resetModules();
-  const copy = { ...(await import('../../src/index.ts')), ...(await import('../../src/derived.ts')) };
-  expect(copy.FinderCache).not.toBe(FinderCache);
-  return copy;
-}
+const { FinderCache } = ours;
 
 describe('declaring from the config', () => {
   test('takes classes, schemas and names, each with or without options', async () => {
@@ -170,54 +136,6 @@ describe('register() on an ORM that has started', () => {
     for (const other of [Promise.resolve(orm), orm.em, undefined]) {
       expect(() => new FinderCache().register(other)).toThrow(failure('INVALID_ARGUMENT', 'Pass the ORM'));
     }
-  });
-});
-
-describe.each([
-  ['one copy of the package', async () => ours],
-  ['two copies', secondCopy],
-])('two ORMs on one database, with %s', (_, load) => {
-  async function pair(options) {
-    const [{ start }, copy] = [await database(), await load()];
-    const [first, second] = [countryModule(), countryModule(copy)];
-    const reader = { ...first, ...(await start(first.entities, new FinderCache(options?.()))) };
-    const code = async () => (await reader.cache.finder(first.Country).find(1)).code;
-    await code();
-    return { start, copy, second, reader, code };
-  }
-
-  test.each([
-    ['the default store', () => ({})],
-    ['the memory store', () => ({ store: memoryStore() })],
-  ])('expire each other at commit, with %s', async (_, options) => {
-    const { start, copy, second, code } = await pair(options);
-    const writer = await start(second.entities, new copy.FinderCache(options()));
-    await writer.fork().transactional(async (em) => {
-      await em.nativeUpdate(second.Country, 1, { code: 'y' });
-      expect(await code()).toBe('a');
-    });
-    expect(await code()).toBe('y');
-    await writer.fork().execute("do $$ begin execute 'update country set code = ''z'''; end $$");
-    expect(await code()).toBe('z');
-  });
-
-  test('the writer need not know the entity, and one on another database is left alone', async () => {
-    const { start, copy, reader, code } = await pair();
-    const stranger = await (await database()).start([schemaNamed('Plan')], new copy.FinderCache());
-    await stranger.fork().execute("update country set code = 'x'");
-    expect(await reader.sent(code)).toEqual([]);
-    const writer = await start([schemaNamed('Plan')], new copy.FinderCache());
-    await writer.fork().execute("update country set code = 'y'");
-    expect(await code()).toBe('y');
-  });
-
-  test('invalidate() reaches the other, and each class finds its own ORM', async () => {
-    const { start, copy, second, reader } = await pair();
-    const other = await start(second.entities, new copy.FinderCache());
-    expect(await second.Country.finderCache().find(1)).toBeInstanceOf(second.Country);
-    expect(await reader.Country.finderCache().find(1)).toBeInstanceOf(reader.Country);
-    await other.cache.invalidate();
-    expect(reader.Country.finderCache().loaded).toBe(false);
   });
 });
 
@@ -354,41 +272,5 @@ describe('versions', () => {
     expect([...first.warnings, ...second.warnings]).toEqual(
       Array(count).fill(expect.stringContaining(`${version} is not tested`)),
     );
-  });
-});
-
-describe('our triggers and the schema diff', () => {
-  async function withTriggers(cache) {
-    const clientUrl = await createDatabase();
-    const { orm } = await openOrm({ clientUrl, entities: [schemaNamed('Plan')], extensions: cache ? [cache] : [] });
-    await plainSql(clientUrl, `${await orm.schema.getCreateSchemaSQL()};${ours.notifyTriggerSql(['plan']).up}`);
-    return { orm, clientUrl };
-  }
-
-  test('they stay, and no migration speaks of them', async () => {
-    const { orm, clientUrl } = await withTriggers(new FinderCache());
-    expect(await orm.schema.getUpdateSchemaMigrationSQL({ wrap: false })).toEqual({ up: '', down: '' });
-    await plainSql(clientUrl, 'alter table plan drop code');
-    const { up, down } = await orm.schema.getUpdateSchemaMigrationSQL({ wrap: false });
-    expect([up, down]).toEqual([expect.stringContaining('add'), expect.not.stringContaining('finder_cache')]);
-    await plainSql(clientUrl, `delete from plan; ${up}`);
-    expect(await plainSql(clientUrl, 'select tgname from pg_trigger')).toEqual([{ tgname: 'finder_cache_notify_v1' }]);
-  });
-
-  test.skipIf(VERSION < 7.1)("the application's own are still diffed", async () => {
-    const { orm, clientUrl } = await withTriggers(new FinderCache());
-    await plainSql(clientUrl, 'create trigger audit after insert on plan execute function finder_cache_notify_v1()');
-    const sql = await orm.schema.getUpdateSchemaSQL({ wrap: false });
-    expect(sql.match(/drop trigger.*/g)).toEqual([expect.stringContaining('"audit"')]);
-  });
-
-  test.skipIf(VERSION < 7.1)('a snapshot that lists them makes no migration', async () => {
-    const { orm } = await withTriggers();
-    const { DatabaseSchema } = await import('@mikro-orm/postgresql');
-    const fromSchema = await DatabaseSchema.create(orm.em.getConnection(), orm.em.getPlatform(), orm.config);
-    const migration = () => orm.schema.getUpdateSchemaMigrationSQL({ wrap: false, fromSchema });
-    expect((await migration()).up).toContain('drop trigger');
-    new FinderCache().register(orm);
-    expect(await migration()).toEqual({ up: '', down: '' });
   });
 });

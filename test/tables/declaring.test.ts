@@ -1,13 +1,12 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { defineEntity, EntitySchema } from '@mikro-orm/core';
+import { defineEntity } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { expect, test } from 'vitest';
 import { cached, FinderCache, finderCache } from '../../src/index.ts';
 import { blog, blogEntities } from '../support/blog.ts';
+import { failure } from '../support/failure.ts';
 import { createWorld } from '../support/world.ts';
-
-const failure = (code, text) => expect.objectContaining({ code, message: expect.stringContaining(text) });
 
 test('defineEntity works with a class and without, and a finder can be taken before the ORM starts', async () => {
   const properties = (p) => ({ id: p.integer().primary(), code: p.string() });
@@ -28,27 +27,6 @@ test('defineEntity works with a class and without, and a finder can be taken bef
     seed: `insert into plan values (1, 'x'); insert into unit values (2, 'x')`,
   });
   expect((await Promise.all(finders.map((finder) => finder.find('x')))).map((row) => row.id)).toEqual([1, 2]);
-});
-
-test('a bad option is an error that names it', () => {
-  const cases = [
-    [() => finderCache({ tll: 5 }), "no option 'tll'"],
-    [() => finderCache({ ttl: '5s' }), "'ttl' of finderCache() is '5s'"],
-    [() => finderCache({ ttl: -1 }), "'ttl'"],
-    [() => finderCache({ expiresIn: Number.NaN }), "'expiresIn'"],
-    [() => finderCache({ maxRows: 0.5 }), "'maxRows'"],
-    [() => finderCache({ caseInsensitive: 'slug' }), "'caseInsensitive'"],
-    [() => finderCache({ dependsOn: [undefined] }), 'use a function'],
-    [() => finderCache({ finders: { x: {} } }), "Finder 'x' has no key"],
-    [() => finderCache({ finders: { x: { by: 'a', index: () => 1 } } }), "no option 'by'"],
-    [() => finderCache('slug'), "got 'slug'"],
-    [() => new FinderCache({ where: {} }), "no option 'where'"],
-    [() => new FinderCache({ store: {} }), "'store'"],
-    [() => Object.assign(new FinderCache(), { enabled: 'no' }), "'enabled'"],
-    [() => cached(new EntitySchema({ name: 'Unit', properties: {} }), { enabled: 1 }), "Unit: Option 'enabled'"],
-  ];
-  for (const [call, text] of cases) expect(call).toThrow(failure('INVALID_OPTION', text));
-  expect(() => cached(class Unit {})).toThrow(failure('INVALID_ARGUMENT', 'static finderCache'));
 });
 
 test('an option that does not fit the entity fails at start-up, with no connection', async () => {
