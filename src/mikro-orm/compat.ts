@@ -1,5 +1,13 @@
 // All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
-import { EntityManager, type EntityMetadata, MetadataStorage, type MikroORM, QueryHelper } from '@mikro-orm/core';
+import {
+  EntityManager,
+  type EntityMetadata,
+  type EntityProperty,
+  MetadataStorage,
+  type MikroORM,
+  QueryHelper,
+} from '@mikro-orm/core';
+import type { Loose } from './internals.ts';
 
 /** The query builder is knex in version 6, and Kysely in 7. */
 export const usesKnex = (connection: object) => 'getKnex' in connection;
@@ -72,4 +80,42 @@ export function joinsAsItFinds(orm: MikroORM, target: EntityMetadata): boolean {
   if (!inheritanceOf(target)) return true;
   if (target.root.inheritanceType !== 'sti') return false;
   return !target.discriminatorValue || !hasSubclasses(target) || joinsSubclasses(orm, target);
+}
+
+/** Before 6.6, a many-to-many is loaded by a query that passes `Driver.find` by, or that differs with its filters. */
+export const loadsPivotsByFind = filtersRelationsAlike;
+
+const carrying = new WeakMap<MikroORM, boolean>();
+
+/** Older versions look for the tables of `$some` and its like in the default schema, whatever the read's is. */
+export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, prop: EntityProperty): boolean {
+  if (meta.schema && meta.schema !== '*') return false;
+  if (!carrying.has(orm)) {
+    const builder = (orm.driver as Loose).createQueryBuilder(internalName(meta)).withSchema('probe');
+    const sql: string = builder
+      .select(meta.primaryKeys)
+      .where({ [prop.name]: { $some: {} } })
+      .getQuery();
+    carrying.set(orm, /\(select .* from .probe.\./.test(sql));
+  }
+  return carrying.get(orm) as boolean;
+}
+
+const keeping = new WeakMap<MikroORM, boolean>();
+
+/** Older versions take a `:ref` relation for empty if a condition or an order joins it. */
+export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { name }: EntityProperty): boolean {
+  if (!keeping.has(orm)) {
+    const row = { [name]: 1 };
+    (orm.driver as Loose).mapJoinedProps(
+      row,
+      meta,
+      [{ field: `${name}:ref` }],
+      { getAliasForJoinPath: () => 'a' },
+      row,
+      {},
+    );
+    keeping.set(orm, row[name] === 1);
+  }
+  return keeping.get(orm) as boolean;
 }

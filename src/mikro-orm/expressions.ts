@@ -1,24 +1,19 @@
 // The SQL that users write into an entity: formulas, custom types' conversions, and raw fragments in conditions and orders.
 import { isDeepStrictEqual } from 'node:util';
-import { type EntityMetadata, type EntityProperty, type Platform, RawQueryFragment } from '@mikro-orm/core';
+import type { EntityMetadata, EntityProperty, Platform } from '@mikro-orm/core';
+import { type Bypass, volatileBypass } from '../base/bypass.ts';
 import { detached } from '../base/detached.ts';
 import { isPlain } from '../base/structural.ts';
 import { isKnownUnsteady } from '../database/catalog/reading.ts';
 import type { Expression } from '../database/sql/expression.ts';
+import { isListedSteady, isOfSteadyFamily } from '../database/sql/functions.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
 import { readExpression } from '../database/sql/routines.ts';
+import { type Fragment, fragmentIn, isFragment } from './fragments.ts';
 import { propertyOf } from './metadata.ts';
-
-interface Fragment {
-  readonly sql: string;
-  readonly params?: readonly unknown[];
-}
 
 /** The alias that the entity's own table has in an expression. */
 export const ALIAS = 't';
-
-const isFragment = (value: unknown): value is Fragment =>
-  typeof (value as Fragment | null)?.sql === 'string' && !isPlain(value);
 
 function textOf({ sql, params = [] }: Fragment): string {
   const values = [...params];
@@ -70,12 +65,6 @@ interface Comparison {
   readonly value: unknown;
   readonly prop: EntityProperty | undefined;
   readonly operator: string | undefined;
-}
-
-function fragmentIn(key: string | symbol): Fragment | undefined {
-  // MikroORM 6 turns a fragment into a string, and 7 into a symbol.
-  if (typeof key === 'symbol') return RawQueryFragment.getKnownFragment(key as never);
-  return key.startsWith('[raw]: ') ? new RawQueryFragment(key.replace(/^\S+ | \(#\d+\)$/g, '')) : undefined;
 }
 
 function* comparisons(
@@ -137,6 +126,36 @@ export function comparesWithClock(meta: EntityMetadata, condition: unknown, inpu
     if (namesClock(comparison) || (inputs && looksLikeNow(comparison) && !isInput(comparison))) return true;
   }
   return false;
+}
+
+const ISO_TIME = /\d{4}-\d\d-\d\d(?:[T ][\d:.]+)?(Z|[+-]\d[\d:]*)?/g;
+
+/** Whether the session's clock, zone or date style decides what a value means. */
+function isSessionBound({ value, prop }: Comparison): boolean {
+  const type = prop?.columnTypes?.[0] ?? 'json';
+  if (typeof value !== 'string' || prop?.enum || prop?.object || /char|text|json|tsvector/i.test(type)) return false;
+  if (CLOCK_WORD.test(value)) return true;
+  if (/timetz|^time(?:\(\d\))? with/i.test(type)) return !/[+-]\d/.test(value);
+  if (!/date|timestamp|^ts/i.test(type)) return false;
+  const zones = [...value.matchAll(ISO_TIME)].map(([, zone]) => zone);
+  if (zones.length === 0) return /\d/.test(value);
+  return /tz|with time/i.test(type) && zones.includes(undefined as never);
+}
+
+export const sessionBoundIn = (meta: EntityMetadata, node: unknown, prop?: EntityProperty) =>
+  [...comparisons(meta, node, prop)].some(isSessionBound);
+
+/** The tables that a whole statement reads, and a judge of whether its result rests on those alone. */
+export function readStatement(sql: string, syntax: Syntax) {
+  const { reads, calls, volatile, opaque } = readExpression(sql, syntax);
+  /** `judged` are expressions whose functions the catalog has shown to be steady. */
+  const refuse = (judged: readonly Expression[]): Bypass | undefined => {
+    const isSteady = (call: string) =>
+      isListedSteady(call) || isOfSteadyFamily(call) || judged.some(({ access }) => access.calls.has(call));
+    const unsteady = volatile ?? opaque ?? [...calls].find((call) => !isSteady(call));
+    return unsteady === undefined ? undefined : volatileBypass(`the read's ${unsteady}`);
+  };
+  return { tables: [...reads.values()], refuse };
 }
 
 /** The raw SQL in a condition or an order. */

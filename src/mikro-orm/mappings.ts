@@ -1,5 +1,5 @@
 // Every field of MikroORM's metadata, in each supported version, and what it means for a read from memory.
-import { type EntityMetadata, type EntityProperty, ReferenceKind, types } from '@mikro-orm/core';
+import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind, types } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { isInverseOne, isToOne, referencedProps } from './metadata.ts';
@@ -11,7 +11,7 @@ export interface Fields {
   readonly understood: readonly string[];
   /** No query changes, or MikroORM applies it before or after the driver, as it does to rows from SQL. */
   readonly inert: readonly string[];
-  /** Each condition, order or join that uses the property goes to SQL. */
+  /** The database judges each condition, order or join that uses the property. */
   readonly toSql: readonly string[];
 }
 
@@ -21,6 +21,7 @@ export const PROPERTY_FIELDS: Fields = {
     'fieldName fieldNames columnType columnTypes array enum items nativeEnumName customType customTypes',
     'embedded embeddedPath embeddedProps embeddable prefix prefixMode owner mappedBy inversedBy orderBy filters',
     'joinColumn joinColumns referenceColumnName referencedColumnNames referencedPKs referencedTableName',
+    'customOrder pivotTable pivotEntity inverseJoinColumn inverseJoinColumns fixedOrder fixedOrderColumn',
   ),
   inert: list(
     // The schema: the catalog is asked for what it became.
@@ -33,10 +34,9 @@ export const PROPERTY_FIELDS: Fields = {
     'hidden groups serializer serializedName',
   ),
   toSql: list(
-    'formula through hasConvertToJSValueSQL hasConvertToDatabaseValueSQL object fieldNameRaw customOrder where mapToPk',
+    'formula through hasConvertToJSValueSQL hasConvertToDatabaseValueSQL object fieldNameRaw where mapToPk',
     'polymorphic polymorphTargets discriminator discriminatorColumn discriminatorMap discriminatorValue',
     'renamedFrom stiFieldNames stiFieldNameMap stiMerged',
-    'pivotTable pivotEntity inverseJoinColumn inverseJoinColumns fixedOrder fixedOrderColumn',
   ),
 };
 
@@ -103,14 +103,47 @@ const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.joi
 /** A one-to-one, and the collection behind a many-to-one, join by `joinColumns`. The row holds `fieldNames`. */
 export const joinsByOwnColumns = (prop: EntityProperty) => sameList(prop.joinColumns, prop.fieldNames);
 
+/** Whether a property has a formula, other than its own column. MikroORM gives that to a reference that is not persisted. */
+export function isComputed(prop: EntityProperty): boolean {
+  if (!prop.formula) return false;
+  if (prop.persist !== false || !isToOne(prop) || prop.fieldNames?.length !== 1) return true;
+  try {
+    const sql = (prop.formula as (...aliases: unknown[]) => unknown)('t', 't');
+    return typeof sql !== 'string' || sql.replace(/["`]/g, '') !== `t.${prop.fieldNames[0]}`;
+  } catch {
+    return true;
+  }
+}
+
 /** Whether a foreign key holds its target's key. With `referencedColumnNames`, a join can compare other columns. */
 export function pointsAtKey(prop: EntityProperty): boolean {
   const target = prop.targetMeta;
-  if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || prop.formula) return true;
+  if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || isComputed(prop)) return true;
   const columns = referencedProps(prop, target).flatMap(({ fieldNames }) => fieldNames);
   return (
     sameList(prop.referencedColumnNames, columns) && (prop.kind !== ReferenceKind.ONE_TO_ONE || joinsByOwnColumns(prop))
   );
+}
+
+/** A many-to-many's pivot, with its references to the owner of the collection and to the target. */
+export interface PivotSides {
+  readonly pivot: EntityMetadata;
+  readonly owner: EntityProperty;
+  readonly target: EntityProperty;
+}
+
+/** Undefined unless the many-to-many is two plain foreign keys. */
+export function pivotSidesOf(orm: MikroORM, prop: EntityProperty): PivotSides | undefined {
+  if (!prop.pivotEntity || prop.polymorphic || prop.discriminatorColumn) return undefined;
+  const pivot = orm.getMetadata().get(prop.pivotEntity);
+  const [owner, target] = prop.owner ? pivot.relations : [pivot.relations[1], pivot.relations[0]];
+  const isPlain = (side: EntityProperty | undefined, columns: readonly string[]) =>
+    side?.kind === ReferenceKind.MANY_TO_ONE &&
+    !side.targetKey &&
+    pointsAtKey(side) &&
+    sameList(side.fieldNames, columns);
+  const plain = isPlain(owner, prop.joinColumns) && isPlain(target, prop.inverseJoinColumns);
+  return plain && target.targetMeta?.class === prop.targetMeta?.class ? { pivot, owner, target } : undefined;
 }
 
 /** Why a table's rows cannot carry this relation. A load reads it by key, in a query of its own. */

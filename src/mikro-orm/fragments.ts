@@ -1,0 +1,76 @@
+// Raw SQL in a condition. MikroORM writes a path into JSON as raw SQL too, and that must be told from the user's.
+import { RawQueryFragment } from '@mikro-orm/core';
+import { LRUCache } from 'lru-cache';
+import { andThen, type MaybeAsync } from '../base/maybe-async.ts';
+import { isPlain } from '../base/structural.ts';
+
+export interface Fragment {
+  readonly sql: string;
+  readonly params?: readonly unknown[];
+}
+
+export const isFragment = (value: unknown): value is Fragment =>
+  typeof (value as Fragment | null)?.sql === 'string' && !isPlain(value);
+
+/** MikroORM 6 turns a fragment into a string, and 7 into a symbol. */
+export const isRawKey = (key: string | symbol) => typeof key === 'symbol' || key.startsWith('[raw]: ');
+
+export function fragmentIn(key: string | symbol): Fragment | undefined {
+  if (typeof key === 'symbol') return RawQueryFragment.getKnownFragment(key as never);
+  return isRawKey(key) ? new RawQueryFragment(key.replace(/^\S+ | \(#\d+\)$/g, '')) : undefined;
+}
+
+/** The latest that MikroORM has written. One that has been forgotten counts as the user's. */
+const jsonPaths = new LRUCache<string, true>({ maxSize: 200_000, sizeCalculation: (_, sql) => sql.length + 1 });
+
+export function noteJsonPath(written: unknown): void {
+  if (isFragment(written) && !written.params?.length) jsonPaths.set(written.sql, true);
+}
+
+/** The SQL of a key in a condition, if it is a path into JSON. */
+export function jsonPathOf(key: string | symbol): string | undefined {
+  const { sql, params } = fragmentIn(key) ?? {};
+  return sql !== undefined && !params?.length && jsonPaths.has(sql) ? sql : undefined;
+}
+
+function* keysIn(node: unknown): Iterable<string | symbol> {
+  if (Array.isArray(node)) for (const item of node) yield* keysIn(item);
+  if (!isPlain(node)) return;
+  for (const key of Reflect.ownKeys(node)) {
+    yield key;
+    yield* keysIn(node[key as string]);
+  }
+}
+
+/** Whether a condition or an order has the user's SQL in it, or a query builder's. */
+export function hasRawSql(node: unknown): boolean {
+  if (Array.isArray(node)) return node.some(hasRawSql);
+  if (typeof node !== 'object' || node === null) return typeof node === 'function';
+  if (!isPlain(node)) return isFragment(node) || 'toRaw' in node || 'toSQL' in node || 'getKnexQuery' in node;
+  return Reflect.ownKeys(node).some((key) => (isRawKey(key) && !jsonPathOf(key)) || hasRawSql(node[key as string]));
+}
+
+const { remove } = RawQueryFragment as { remove?: (key: string) => void };
+
+/** Version 6 holds on to each fragment until a query has used it. Its key alone still tells its SQL. */
+function release(where: unknown, isSpent: (key: string) => boolean): void {
+  for (const key of keysIn(where))
+    if (typeof key === 'string' && isRawKey(key) && isSpent(key)) remove?.call(RawQueryFragment, key);
+}
+
+/** For a condition that no query will use. */
+export function releaseJsonPaths(where: unknown): void {
+  if (remove && jsonPaths.size > 0) release(where, (key) => jsonPathOf(key) !== undefined);
+}
+
+const serialOf = (key: string) => Number(/\(#(\d+)\)$/.exec(key)?.[1]);
+
+/** Runs `make`, whose condition no query will use, and lets go of the fragments that it has made. */
+export function withoutKeepingFragments<T>(make: () => MaybeAsync<T>): MaybeAsync<T> {
+  if (!remove) return make();
+  const before = serialOf(new RawQueryFragment('').toJSON());
+  return andThen(make(), (where) => {
+    release(where, (key) => serialOf(key) > before);
+    return where;
+  });
+}
