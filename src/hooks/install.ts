@@ -49,7 +49,7 @@ export function installHooks(hooked: Hooked, events: HookEvents, { running }: { 
   // On this ORM alone.
   hideTriggers(orm);
   attached.set(orm.config, hooked);
-  deliverLoads(orm);
+  deliverLoads(hooked);
   serveReads(hooked);
   reportUnservedReads(hooked);
   followOrm(orm, events);

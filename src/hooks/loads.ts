@@ -1,10 +1,11 @@
-import type { MikroORM } from '@mikro-orm/core';
 import type { Sliced } from '../tables/slices.ts';
 import { SLICED, sendSliced } from '../tables/slices.ts';
+import { keepingTimes } from '../tables/times.ts';
+import type { Hooked } from './attached.ts';
 import { wrapMethod } from './wrap.ts';
 
 /** Lets the cache's own finds be sent its way, and their rows be mapped later, in slices. */
-export function deliverLoads({ driver }: MikroORM): void {
+export function deliverLoads({ orm: { driver }, database }: Hooked): void {
   wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
     return function (sql, params, method, transaction, logging) {
       const sliced: Sliced | undefined = logging?.[SLICED];
@@ -17,11 +18,14 @@ export function deliverLoads({ driver }: MikroORM): void {
   wrapMethod('Driver', driver, 'mapResult', (original) => {
     return function (row, meta, populate, builder, seen) {
       const sliced: Sliced | undefined = builder?.loggerContext?.[SLICED];
+      if (!sliced) return original.call(this, row, meta, populate, builder, seen);
+      if (sliced.map) return row;
+      const map = keepingTimes(meta, database.dialect, (raw) =>
+        original.call(this, raw, meta, populate, builder, seen),
+      );
       // Joined rows are merged as soon as they are mapped.
-      if (!sliced || (!sliced.map && this.joinedProps(meta, populate).length > 0)) {
-        return original.call(this, row, meta, populate, builder, seen);
-      }
-      sliced.map ??= (raw) => original.call(this, raw, meta, populate, builder, seen);
+      if (this.joinedProps(meta, populate).length > 0) return map(row);
+      sliced.map = map;
       return row;
     };
   });

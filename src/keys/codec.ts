@@ -8,6 +8,38 @@ export const ASK = Symbol('ask');
 
 export type Cast = Key | typeof NEVER | typeof ASK;
 
+/** A value's place on a scale, which `compare` orders. */
+export type Point = number | bigint | string | object;
+
+/** The order of a type's values. Each method gives undefined where only the database can say. */
+export interface Scale {
+  /** For a row's value. */
+  place(value: unknown): Point | undefined;
+  /** For a value as it is written in SQL, perhaps as one of a list. */
+  bound(literal: unknown, listed?: boolean): Point | undefined;
+  /** Text that has no bound may mean another moment in another session, or tomorrow. */
+  readonly temporal?: boolean;
+}
+
+/** How a column matches LIKE or ILIKE. */
+export interface PatternRules {
+  /** With a backslash. */
+  readonly escapes: boolean;
+  /** That of ASCII letters. */
+  readonly ignoresCase: boolean;
+  takes(pattern: string): boolean;
+  /** Finds what only the database can match in a row's text. That is never printable ASCII. */
+  readonly unsure?: RegExp;
+}
+
+export interface Rules {
+  readonly scale?: Scale | undefined;
+  readonly like?: PatternRules | undefined;
+  readonly ilike?: PatternRules | undefined;
+  /** It is text, which `<` compares as `order by` sorts it. */
+  readonly collated?: boolean;
+}
+
 /** How one column type reads keys and compares values. Rows and keys go through the same `cast`. */
 export interface Codec {
   cast(value: unknown): Cast;
@@ -15,8 +47,10 @@ export interface Codec {
   param(value: unknown): unknown;
   /** Whether SQL takes the value, written as a literal, to mean what `cast` does. A number is no text, for one. */
   literal(value: unknown): boolean;
-  /** Set if the keys that are numbers or booleans sort as the database sorts them. */
-  readonly ordered?: boolean;
+  /** What memory can do with the column, beyond finding equal values. */
+  readonly rules?: Rules | undefined;
+  /** Set if a row's text is its own key. */
+  readonly verbatim?: boolean;
   /** Set if no value can be compared here. */
   readonly asks?: boolean;
 }

@@ -31,7 +31,6 @@ export function integer(bits: number, signed = true): Codec {
     cast,
     param: (value) => (typeof value === 'number' && Number.isSafeInteger(value) ? value : trimmed(value)),
     literal: (value) => typeof value !== 'boolean',
-    ordered: true,
   };
 }
 
@@ -64,7 +63,6 @@ export const double: Codec = {
   },
   param: trimmed,
   literal: (value) => isString(value) || finite(value),
-  ordered: true,
 };
 
 /** `real`. SQL widens the column to meet a bare number, so 0.1 misses what '0.1' finds. */
@@ -77,7 +75,6 @@ export const single: Codec = {
   },
   param: trimmed,
   literal: isString,
-  ordered: true,
 };
 
 function castBoolean(value: unknown): Cast {
@@ -95,5 +92,4 @@ export const boolean: Codec = {
   cast: castBoolean,
   param: castBoolean,
   literal: (value) => typeof value === 'boolean' || isString(value),
-  ordered: true,
 };

@@ -13,6 +13,7 @@ export const text: Codec = {
   },
   param: String,
   literal: isString,
+  verbatim: true,
 };
 
 /** The same, with `change` applied to each key. */

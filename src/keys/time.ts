@@ -42,7 +42,6 @@ export const instant: Codec = {
   },
   param: (value) => value,
   literal: () => true,
-  ordered: true,
 };
 
 /** `time`, given as the driver returns it. */

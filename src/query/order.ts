@@ -26,7 +26,7 @@ type SortKeys = readonly (number | null)[];
 
 /** Undefined unless the column's values are numbers here, as they are to the database. */
 function numericKeys(codec: Codec, values: readonly unknown[]): SortKeys | undefined {
-  if (!codec.ordered) return undefined;
+  if (!codec.rules?.scale || codec.asks) return undefined;
   const keys = values.map((value) => (value === null ? null : codec.cast(value)));
   const numeric = keys.every((key) => key === null || typeof key === 'number' || typeof key === 'boolean');
   return numeric ? keys.map((key) => (key === null ? null : Number(key))) : undefined;

@@ -5,7 +5,7 @@ import { identifier, qualified } from '../database/postgres/text.ts';
 import { type Codec, inexact, opaque } from '../keys/codec.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { folded } from '../keys/text.ts';
-import { holdsItsColumn } from '../mikro-orm/mappings.ts';
+import { holdsItsColumn, isComputed } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToMany, isToOne, leavesOf } from '../mikro-orm/metadata.ts';
 import type { Findings } from './probe.ts';
 import { lettersIn, Probe } from './probe.ts';
@@ -41,6 +41,18 @@ interface Probed {
 
 const NO_FINDINGS: Findings = { proven: new Set(), lower: new Map() };
 
+interface Found {
+  readonly proven: boolean;
+  readonly lower: ReadonlyMap<string, string> | undefined;
+}
+
+function codecOf({ codec, rules, folds, unless }: ColumnKind, field: Field, { proven, lower }: Found): Codec {
+  // A row's time carries what its Date has lost, so its scale needs no proof.
+  if (unless && !proven) return { ...inexact(codec), rules: rules?.scale?.temporal ? rules : undefined };
+  if (!folds && !field.fold) return { ...codec, rules };
+  return { ...(lower ? folded(codec, lower) : inexact(codec)), rules };
+}
+
 /** The codecs of an entity's columns: from the catalog if it has been read, else from the metadata. */
 export class Columns {
   readonly description: Description | undefined;
@@ -61,11 +73,9 @@ export class Columns {
     const make = (field: Field): Codec => {
       const prop = this.#meta.properties[field.property];
       const name = prop.fieldNames[field.column];
-      const { codec, folds, unless } = this.#kindOf(prop, field.column);
-      if (!this.description || distrusted?.(prop) || (unless && !findings.proven.has(name))) return inexact(codec);
-      if (!folds && !field.fold) return codec;
-      const lower = findings.lower.get(name);
-      return lower ? folded(codec, lower) : inexact(codec);
+      const kind = this.#kindOf(prop, field.column);
+      if (!this.description || distrusted?.(prop)) return inexact(kind.codec);
+      return codecOf(kind, field, { proven: findings.proven.has(name), lower: findings.lower.get(name) });
     };
     return (field) => {
       if (!known.has(field)) known.set(field, make(field));
@@ -111,7 +121,7 @@ export class Columns {
     const convertsInSql =
       (leaf?.hasConvertToDatabaseValueSQL || leaf?.hasConvertToJSValueSQL) && !(type instanceof JsonType);
     const isForeign = !holdsItsColumn(prop) || (isToOne(prop) && prop.fieldNames.length !== leavesOf(prop).length);
-    if (!leaf || prop.formula || convertsInSql || isForeign) return { codec: opaque };
+    if (!leaf || isComputed(prop) || convertsInSql || isForeign) return { codec: opaque };
     const declared: Column = {
       type: (prop.columnTypes?.[index] ?? '').toLowerCase(),
       labels: leaf.nativeEnumName && !leaf.array ? leaf.items?.map(String) : undefined,

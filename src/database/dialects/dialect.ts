@@ -1,5 +1,5 @@
 import type { Query, TableName } from '../../base/sql.ts';
-import type { Codec } from '../../keys/codec.ts';
+import type { Codec, Rules } from '../../keys/codec.ts';
 import type { CatalogReader } from '../catalog/facts.ts';
 import type { Shape } from '../postgres/shapes.ts';
 import type { Syntax } from '../sql/lexer.ts';
@@ -11,6 +11,8 @@ export interface Column {
   readonly labels?: readonly string[] | null | undefined;
   /** In the dialect's own terms; absent if the column compares as its type does by default. */
   readonly collation?: string | null | undefined;
+  /** How the database matches a pattern against it, where that rests on more than its type. */
+  readonly patterns?: 'exact' | 'ascii-case' | null | undefined;
 }
 
 /** A connection as it is by default. */
@@ -40,7 +42,8 @@ export interface ColumnKind {
   readonly codec: Codec;
   /** The type ignores case, by way of `lower()`. */
   readonly folds?: boolean;
-  /** `codec` holds only if no row meets this SQL condition, in which `??` is the column. */
+  readonly rules?: Rules | undefined;
+  /** `codec` holds only if no row meets this SQL condition, in which `??` is the column. So do `rules`, but for a time. */
   readonly unless?: string;
 }
 

@@ -1,10 +1,13 @@
-import { type Codec, inexact, opaque } from '../../keys/codec.ts';
-import { collated, flag, localInstant, looseInteger, PRINTABLE_ASCII } from '../../keys/loose.ts';
+import { type Codec, inexact, opaque, type PatternRules, type Rules, type Scale } from '../../keys/codec.ts';
+import { collated, localInstant, looseInteger, PRINTABLE_ASCII } from '../../keys/loose.ts';
+import { localScale } from '../../keys/moments.ts';
 import { decimal, double } from '../../keys/numbers.ts';
+import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../keys/scale.ts';
 import { padded } from '../../keys/text.ts';
 import { day, timeOfDay } from '../../keys/time.ts';
 import { mysqlCatalog } from '../catalog/mysql.ts';
 import type { Column, Dialect } from './dialect.ts';
+import { FLAG } from './flag.ts';
 
 const BITS: Record<string, number> = { tinyint: 8, smallint: 16, mediumint: 24, int: 32, integer: 32, bigint: 64 };
 const OTHERS = new Map<string, Codec>([
@@ -32,6 +35,34 @@ function textCodec(type: string, collation: string): Codec {
   // CHAR is stored with blanks that it is not read with.
   return type === 'char' ? anyText : codec;
 }
+
+/** What a backslash means depends on the SQL mode. */
+const PATTERNS: PatternRules = { escapes: false, ignoresCase: false, takes: (pattern) => !pattern.includes('\\') };
+const ASCII_PATTERNS: PatternRules = {
+  ...PATTERNS,
+  takes: (pattern) => PATTERNS.takes(pattern) && PRINTABLE_ASCII.test(pattern),
+  unsure: /[^ -~]/,
+};
+
+function textRules(type: string, collation: string): Rules {
+  // An enum sorts by its list, and compares as text.
+  const own = { collated: type !== 'enum' };
+  if (/^utf8mb4_\w*bin$/.test(collation)) return { ...own, like: PATTERNS };
+  if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) return { ...own, like: ASCII_PATTERNS };
+  return { ...own, like: IGNORES_CASE.test(collation) ? { ...ASCII_PATTERNS, ignoresCase: true } : undefined };
+}
+
+const SCALES = new Map<string, Scale>([
+  ['double', bareNumberScale],
+  ['date', localScale],
+  ['datetime', localScale],
+  ['time', { ...scaleOfKeys(timeOfDay), temporal: true }],
+  // It is compared as an instant, and a wall time can stand for two of those.
+  ['timestamp', { place: () => undefined, bound: () => undefined, temporal: true }],
+]);
+
+const scaleOf = (name: string, type: string) =>
+  name === 'decimal' ? shortDecimalScale(Number(/\d+/.exec(type)?.[0] ?? 10)) : SCALES.get(name);
 
 const WHERE_TABLE = 'table_schema = coalesce(?, database()) and table_name = ?';
 
@@ -64,13 +95,15 @@ export const mysql: Dialect = {
   kindOf({ type, collation }, runtimeType) {
     const name = /^\w*/.exec(type)?.[0] as string;
     if (Object.hasOwn(BITS, name)) {
-      // Any other number reads as true, and does not equal it.
-      if (runtimeType === 'boolean') return { codec: flag, unless: '?? not in (0, 1)' };
-      return { codec: runtimeType === 'Date' ? opaque : looseInteger(BITS[name], !type.includes('unsigned')) };
+      if (runtimeType === 'boolean') return FLAG;
+      const codec = looseInteger(BITS[name], !type.includes('unsigned'));
+      return runtimeType === 'Date' ? { codec: opaque } : { codec, rules: { scale: integerScale(codec) } };
     }
-    const codec = /^(?:(?:var)?char|\w*text|enum)$/.test(name) ? textCodec(name, collation ?? '') : OTHERS.get(name);
-    const reshaped = ['Date', 'boolean', 'any', 'object'].includes(runtimeType);
-    return { codec: codec && reshaped ? inexact(codec) : (codec ?? opaque) };
+    const isText = /^(?:(?:var)?char|\w*text|enum)$/.test(name);
+    const codec = isText ? textCodec(name, collation ?? '') : OTHERS.get(name);
+    const rules = isText ? textRules(name, collation ?? '') : { scale: scaleOf(name, type) };
+    if (!codec || !['Date', 'boolean', 'any', 'object'].includes(runtimeType)) return { codec: codec ?? opaque, rules };
+    return { codec: inexact(codec), rules: runtimeType === 'Date' && rules.scale?.temporal ? rules : undefined };
   },
 
   // A character that the column's character set lacks, or text that is no date.

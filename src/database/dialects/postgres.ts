@@ -1,6 +1,9 @@
 import type { Query, TableName } from '../../base/sql.ts';
-import { inexact, opaque } from '../../keys/codec.ts';
+import { type Codec, inexact, opaque, type Rules } from '../../keys/codec.ts';
+import { dayScale, wallScale, zonedScale } from '../../keys/moments.ts';
 import { boolean, decimal, double, integer, single } from '../../keys/numbers.ts';
+import { EXACT_PATTERNS, LOWERED_PATTERNS } from '../../keys/patterns.ts';
+import { decimalScale, doubleScale, integerScale, labelScale, scaleOfKeys, singleScale } from '../../keys/scale.ts';
 import { bytes, json, labelled, padded, text, uuid } from '../../keys/text.ts';
 import { day, instant, timeOfDay } from '../../keys/time.ts';
 import { postgresCatalog } from '../catalog/postgres.ts';
@@ -12,7 +15,7 @@ export const ISOLATION = `current_setting('default_transaction_isolation')`;
 
 export const isStrict = (isolation: string) => !isolation.startsWith('read ');
 
-/** `typed` follows domains down to their base types. */
+/** `typed` follows domains down to their base types. Collations 100, 950 and 951 are the default, C and POSIX. */
 const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
   const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(oidOf).join(', ')}]) and attnum > 0 and not attisdropped`;
   return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;
@@ -26,7 +29,9 @@ select json_build_object(
   'columns', (
     select json_agg(json_build_array(c.name, json_build_object(
       'type', t.typname,
-      'labels', (select json_agg(enumlabel) from pg_enum where enumtypid = t.oid),
+      'patterns', case when current_setting('server_encoding') <> 'UTF8' then null
+        when c.coll in (950, 951) or (c.coll = 100 and lower('I') = 'i') then 'ascii-case' else 'exact' end,
+      'labels', (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = t.oid),
       'collation', (select collname from pg_collation where oid = c.coll and not collisdeterministic))))
     from typed c join pg_type t on t.oid = c.type and t.typtype <> 'd'),
   'isolation', ${ISOLATION},
@@ -40,29 +45,43 @@ async function stillHolds(query: Query, shapes: readonly Shape[], { strictByDefa
   return Number(row.holds) === 1 && isStrict(row.isolation as string) === strictByDefault;
 }
 
+const whole = (codec: Codec): ColumnKind => ({ codec, rules: { scale: integerScale(codec) } });
+const keyed = (codec: Codec): ColumnKind => ({ codec, rules: { scale: scaleOfKeys(codec) } });
+const COLLATED: Rules = { collated: true };
+
 const KINDS = new Map<string, ColumnKind>();
 for (const [names, kind] of Object.entries<ColumnKind>({
-  'int2,smallint,smallserial': { codec: integer(16) },
-  'int4,int,integer,serial': { codec: integer(32) },
-  'int8,bigint,bigserial': { codec: integer(64) },
-  'numeric,decimal': { codec: decimal },
-  'float8,double precision': { codec: double },
-  'float4,real': { codec: single },
-  'bool,boolean': { codec: boolean },
-  'text,varchar,character varying': { codec: text },
-  'bpchar,char,character': { codec: padded(text) },
-  citext: { codec: text, folds: true },
-  uuid: { codec: uuid },
+  'int2,smallint,smallserial': whole(integer(16)),
+  'int4,int,integer,serial': whole(integer(32)),
+  'int8,bigint,bigserial': whole(integer(64)),
+  'numeric,decimal': { codec: decimal, rules: { scale: decimalScale } },
+  'float8,double precision': { codec: double, rules: { scale: doubleScale } },
+  'float4,real': { codec: single, rules: { scale: singleScale } },
+  'bool,boolean': keyed(boolean),
+  'text,varchar,character varying': { codec: text, rules: COLLATED },
+  'bpchar,char,character': { codec: padded(text), rules: COLLATED },
+  citext: { codec: text, folds: true, rules: COLLATED },
+  uuid: keyed(uuid),
   bytea: { codec: bytes },
   jsonb: { codec: json },
-  date: { codec: day },
-  time: { codec: timeOfDay },
+  date: { codec: day, rules: { scale: dayScale } },
+  time: { codec: timeOfDay, rules: { scale: { ...scaleOfKeys(timeOfDay), temporal: true } } },
   // A Date has lost the microseconds that SQL would compare.
-  timestamptz: { codec: instant, unless: `date_part('microseconds', ??)::int % 1000 <> 0` },
+  timestamptz: {
+    codec: instant,
+    rules: { scale: zonedScale },
+    unless: `date_part('microseconds', ??)::int % 1000 <> 0`,
+  },
   // Without a zone, what a Date equals depends on the zones of the process and the ORM.
-  timestamp: { codec: inexact(instant) },
+  timestamp: { codec: inexact(instant), rules: { scale: wallScale } },
 })) {
   for (const name of names.split(',')) KINDS.set(name, kind);
+}
+
+function textRules({ patterns }: Column, { folds }: ColumnKind): Rules {
+  const ilike = patterns === 'ascii-case' ? LOWERED_PATTERNS : undefined;
+  const like = patterns ? EXACT_PATTERNS : undefined;
+  return { collated: true, like: folds ? ilike : like, ilike };
 }
 
 export const postgres: Dialect = {
@@ -87,13 +106,18 @@ export const postgres: Dialect = {
     };
   },
 
-  kindOf({ type, labels, collation }, runtimeType) {
-    if (labels) return { codec: labelled(labels) };
+  kindOf(column, runtimeType) {
+    const { type, labels, collation } = column;
+    if (labels) return { codec: labelled(labels), rules: { scale: labelScale(labels) } };
     const kind = KINDS.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: opaque };
-    const reshaped =
-      runtimeType === 'Date' ? kind.codec !== instant : runtimeType === 'boolean' && kind.codec !== boolean;
+    const { codec, rules } = kind;
+    if (runtimeType === 'Date' && codec !== instant) {
+      return { codec: inexact(codec), rules: rules?.scale?.temporal ? rules : undefined };
+    }
+    if (runtimeType === 'boolean' && codec !== boolean) return { codec: inexact(codec) };
     // A collation is named only if it is nondeterministic, when other bytes can be equal.
-    return collation || reshaped ? { codec: inexact(kind.codec) } : kind;
+    if (collation) return { codec: inexact(codec), rules };
+    return rules === COLLATED ? { ...kind, rules: textRules(column, kind) } : kind;
   },
 
   isBadValue: (error) => /^22/.test(String((error as { code?: unknown } | null)?.code)),

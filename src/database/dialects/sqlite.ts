@@ -1,10 +1,13 @@
 import { dotted } from '../../base/sql.ts';
-import { inexact, opaque } from '../../keys/codec.ts';
-import { collated, flag, localInstant, looseInteger } from '../../keys/loose.ts';
+import { inexact, opaque, type PatternRules } from '../../keys/codec.ts';
+import { collated, localInstant, looseInteger } from '../../keys/loose.ts';
+import { epochScale } from '../../keys/moments.ts';
+import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../keys/scale.ts';
 import { text } from '../../keys/text.ts';
 import { day } from '../../keys/time.ts';
 import { sqliteCatalog } from '../catalog/sqlite.ts';
 import type { Column, Dialect } from './dialect.ts';
+import { FLAG } from './flag.ts';
 
 const hasTextAffinity = (type: string) => !type.includes('int') && /char|clob|text/.test(type);
 
@@ -14,6 +17,15 @@ const nocase = collated(/^[^\0\p{Surrogate}]*$/u, (key) => key.replace(/[A-Z]+/g
 /** The catalog does not list collations, but a union compares as its first column does. */
 const COLLATION = `(select case when x = 'A' then 'nocase' when x = 'a ' then 'rtrim' end
   from (select ?? as x from ?? where 0 union all select 'a' limit 1))`.replace(/\s+/g, ' ');
+
+/** A pragma or an extension can change how LIKE treats case. */
+const USUAL_LIKE = `'a' like 'A' and char(228) not like char(196) as usual`;
+const PATTERNS: PatternRules = { escapes: false, ignoresCase: true, takes: () => true, unsure: /\0/ };
+
+/** Such a column reads text as the number that it spells. */
+const NUMERIC = { scale: { place: bareNumberScale.place, bound: shortDecimalScale(0).bound } };
+const EPOCH = { scale: epochScale };
+const INTEGER = { codec: looseInteger(64), rules: { scale: integerScale(looseInteger(64)) } };
 
 export const sqlite: Dialect = {
   syntax: 'sqlite',
@@ -29,12 +41,13 @@ export const sqlite: Dialect = {
       ]);
       const texts = rows.filter(({ type }) => hasTextAffinity(type as string));
       const [collations] = await query(
-        `select ${['1', ...texts.map((_, i) => `${COLLATION} as c${i}`)].join(', ')}`,
+        `select ${[USUAL_LIKE, ...texts.map((_, i) => `${COLLATION} as c${i}`)].join(', ')}`,
         texts.flatMap((row) => [row.name, dotted({ schema, name })]),
       );
       for (const row of rows) {
         const collation = collations[`c${texts.indexOf(row)}`] as string | undefined;
-        columns.set(row.name as string, { type: row.type as string, collation });
+        const patterns = Number(collations.usual) === 1 ? 'ascii-case' : undefined;
+        columns.set(row.name as string, { type: row.type as string, collation, patterns });
       }
     }
     const views = await query(`select name from pragma_table_list where type = 'view' and lower(name) in (?)`, [
@@ -44,16 +57,16 @@ export const sqlite: Dialect = {
     return { columns, strictByDefault: true, views: views.map(({ name }) => name as string) };
   },
 
-  kindOf({ type, collation }, runtimeType) {
-    if (runtimeType === 'Date') return { codec: localInstant };
-    if (type.includes('int')) {
-      // Any column can hold any value. One that is no integer makes the index defer to the database.
-      return runtimeType === 'boolean' ? { codec: flag, unless: '?? not in (0, 1)' } : { codec: looseInteger(64) };
-    }
-    if (type === 'date') return { codec: day };
-    if (!hasTextAffinity(type) || runtimeType === 'boolean') return { codec: opaque };
-    if (!collation) return { codec: text };
-    return { codec: collation === 'nocase' ? nocase : inexact(text) };
+  kindOf({ type, collation, patterns }, runtimeType) {
+    if (runtimeType === 'Date') return { codec: localInstant, rules: hasTextAffinity(type) ? undefined : EPOCH };
+    // Any column can hold any value. One that is no integer makes the index defer to the database.
+    if (type.includes('int')) return runtimeType === 'boolean' ? FLAG : INTEGER;
+    if (type === 'date') return { codec: day, rules: { scale: scaleOfKeys(day) } };
+    if (runtimeType === 'boolean') return { codec: opaque };
+    if (!hasTextAffinity(type)) return { codec: opaque, rules: type && !type.includes('blob') ? NUMERIC : undefined };
+    const rules = { collated: true, like: patterns ? PATTERNS : undefined };
+    if (!collation) return { codec: text, rules };
+    return { codec: collation === 'nocase' ? nocase : inexact(text), rules };
   },
 
   isBadValue: () => false,

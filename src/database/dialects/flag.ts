@@ -1,0 +1,6 @@
+import { flag } from '../../keys/loose.ts';
+import { scaleOfKeys } from '../../keys/scale.ts';
+import type { ColumnKind } from './dialect.ts';
+
+/** An integer column that is read as a boolean. Any other number reads as true, and does not equal it. */
+export const FLAG: ColumnKind = { codec: flag, rules: { scale: scaleOfKeys(flag) }, unless: '?? not in (0, 1)' };
