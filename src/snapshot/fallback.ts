@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass } from '../base/bypass.ts';
 import { orInstead } from '../base/patience.ts';
+import type { Data } from '../base/sql.ts';
 import { ASK, castKey } from '../keys/codec.ts';
 import { valuesOf } from '../keys/field.ts';
 import type { Answers } from './answers.ts';
@@ -9,14 +10,16 @@ import type { IndexSpec, Question } from './key.ts';
 import { answerId } from './key.ts';
 import type { Found, RowSource, Snapshot } from './snapshot.ts';
 
-/** The shared row that `rows` has for one that a query found, if it holds the same values. */
-function twinIn(rows: IndexedRows, { primaryKey, identify }: RowSource, { data }: Found): object | undefined {
+/** The position that `rows` has for a row that a query found, if it holds the same values. */
+export function twinOf(rows: IndexedRows, { primaryKey, identify }: RowSource, data: Data): number | undefined {
   const { keys, codecs } = rows.index(primaryKey);
   const cast = castKey(codecs, valuesOf(primaryKey.fields, data));
-  const id = identify(data);
-  const indexed = keys.exact && typeof cast !== 'symbol';
-  const candidates = indexed ? keys.get(cast) : [rows.data.findIndex((row) => identify(row) === id)];
-  const position = candidates.find((at) => isDeepStrictEqual(rows.data[at], data));
+  const candidates = keys.exact && typeof cast !== 'symbol' ? keys.get(cast) : rows.identified(identify, data);
+  return candidates.find((at) => isDeepStrictEqual(rows.data[at], data));
+}
+
+function twinIn(rows: IndexedRows, source: RowSource, { data }: Found): object | undefined {
+  const position = twinOf(rows, source, data);
   return position === undefined ? undefined : rows.row(position);
 }
 

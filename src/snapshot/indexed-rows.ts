@@ -27,6 +27,8 @@ export interface Index extends Repeats {
 
 const INDEX_SLICE = 5000;
 const BUILD_SLICE = 250;
+/** Each costs 8 bytes a row. None is ever evicted, as making one again would cost more than a read without it. */
+const MAX_KEPT = 32;
 
 /** A computed key is not cast: equal means the same type and value. */
 function computedKey(value: unknown): Cast {
@@ -55,6 +57,8 @@ export class IndexedRows {
   readonly #subsets: ReadonlyMap<string, readonly number[]>;
   readonly #rows: (object | undefined)[];
   readonly #lists = new Map<string | undefined, Promise<readonly object[]>>();
+  #kept: Map<string, readonly Data[] | undefined> | undefined = undefined;
+  #identities: KeyIndex | undefined = undefined;
 
   constructor(rows: Rows, codecs: Codecs, subsets: ReadonlyMap<string, readonly number[]> = new Map()) {
     this.data = rows.data;
@@ -103,6 +107,22 @@ export class IndexedRows {
     for (let i = 0; i < count; i++) add(i);
     this.indexes[spec.id] = index;
     return index;
+  }
+
+  /** The positions of the rows with the primary key of `data`, for a key that only `identify` can compare. */
+  identified(identify: (data: Data) => string, data: Data): readonly number[] {
+    if (!this.#identities) {
+      this.#identities = new KeyIndex();
+      for (const [position, row] of this.data.entries()) this.#identities.add(identify(row), position);
+    }
+    return this.#identities.get(identify(data));
+  }
+
+  /** A list of its rows, such as all of them in one order, that is made once. Undefined if there is no more room. */
+  keep(name: string, make: () => readonly Data[] | undefined): readonly Data[] | undefined {
+    this.#kept ??= new Map();
+    if (!this.#kept.has(name) && this.#kept.size < MAX_KEPT) this.#kept.set(name, make());
+    return this.#kept.get(name);
   }
 
   /** As `index`, without blocking the event loop on a large table. */

@@ -14,7 +14,7 @@ import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
 import { answerId } from './key.ts';
 import { unranked } from './ranks.ts';
 import { Entry, RecentRows } from './recent-rows.ts';
-import type { Found, OnMiss, RowSource, Snapshot } from './snapshot.ts';
+import type { Found, Inquiry, OnMiss, RowSource, Snapshot } from './snapshot.ts';
 
 const ABSENT = new Entry([]);
 ABSENT.rows = Object.freeze([]);
@@ -120,6 +120,14 @@ export class PartialSnapshot implements Snapshot {
   /** The query would scan a large table. */
   ranks(field: Field): never {
     throw unranked(field);
+  }
+
+  meeting(inquiry: Inquiry): never {
+    throw inquiry.refusal();
+  }
+
+  results(): undefined {
+    return undefined;
   }
 
   forgetAnswers(): void {

@@ -1,8 +1,10 @@
+import type { Bypass } from '../base/bypass.ts';
 import type { Clock } from '../base/clock.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import type { Keeper } from '../freshness/keeper.ts';
 import type { Codecs, Field } from '../keys/field.ts';
+import type { Results } from './answers.ts';
 import type { Repeats } from './hits.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
@@ -12,6 +14,16 @@ export type OnMiss = 'never' | 'once' | 'always';
 
 /** The place of each of a column's values in the database's order. Values that it holds equal share one. */
 export type Ranks = ReadonlyMap<string, number>;
+
+/** A condition on a table's own columns, as the database can be asked about it. */
+export interface Inquiry {
+  /** Equal only for equal conditions. Throws a `Bypass` if the answer must not be kept. */
+  key(): string;
+  /** For the ORM's driver. */
+  where(): object;
+  /** Why it must be asked. */
+  refusal(): Bypass;
+}
 
 /**
  * A table's rows at one version: all of them, or in `mode: 'rows'` those that were asked for last.
@@ -45,6 +57,10 @@ export interface Snapshot {
   merge(spec: IndexSpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[];
   /** The order of a text column. Throws a `Bypass` if it cannot be had. */
   ranks(field: Field, transaction: object | undefined): MaybeAsync<Ranks>;
+  /** The bare rows that meet a condition, by the database's word. Throws a `Bypass` if that cannot be had. */
+  meeting(inquiry: Inquiry, transaction: object | undefined): MaybeAsync<ReadonlySet<Data>>;
+  /** What whole statements have given since the last check. Absent if it holds only some rows. */
+  results(): Results | undefined;
 
   /** Called at each check: what the database has said of absent keys holds for one `ttl`. */
   forgetAnswers(): void;
@@ -80,6 +96,10 @@ export interface RowSource {
   ): Promise<Found[][]>;
   /** The same, read outside any request, for everyone. */
   fetchShared(spec: IndexSpec, codecs: Codecs, questions: readonly Question[]): Promise<Found[][]>;
+  /** The first `limit` bare rows that meet a condition, read outside any request. */
+  meeting(inquiry: Inquiry, limit: number): Promise<readonly Data[]>;
+  /** Whether an update that is undone brings the old version back, as it does where the fingerprint hashes values. */
+  readonly revertible: boolean;
   /** Throws a `Bypass` at once if the database is not to be asked. */
   ranks(field: Field): Promise<Ranks>;
   /** Runs a query for keys that memory lacks. If it fails or hangs they are taken for absent, as are the next ones. */

@@ -3,15 +3,16 @@ import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import { ASK, NEVER } from '../keys/codec.ts';
 import type { Codecs, Field } from '../keys/field.ts';
-import { Answers } from './answers.ts';
+import { Answers, Results } from './answers.ts';
 import { Fallback } from './fallback.ts';
 import type { Repeats } from './hits.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import { castFor } from './indexed-rows.ts';
+import { Inquiries } from './inquiries.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
 import { answerId } from './key.ts';
 import { ColumnRanks } from './ranks.ts';
-import type { OnMiss, Ranks, RowSource, Snapshot } from './snapshot.ts';
+import type { Inquiry, OnMiss, Ranks, RowSource, Snapshot } from './snapshot.ts';
 
 /** A snapshot that holds every row. */
 export class WholeSnapshot implements Snapshot {
@@ -21,6 +22,8 @@ export class WholeSnapshot implements Snapshot {
   readonly repeats: readonly (Repeats | undefined)[];
   #answers: Answers | undefined = undefined;
   #ranks: ColumnRanks | undefined = undefined;
+  #inquiries: Inquiries | undefined = undefined;
+  #results: Results | undefined = undefined;
   readonly #source: RowSource;
 
   constructor(rows: IndexedRows, source: RowSource) {
@@ -109,9 +112,21 @@ export class WholeSnapshot implements Snapshot {
     return this.#ranks.of(field, transaction);
   }
 
-  /** Queries under way keep the old object, so their answers are forgotten too. */
+  meeting(inquiry: Inquiry, transaction: object | undefined): MaybeAsync<ReadonlySet<Data>> {
+    this.#inquiries ??= new Inquiries(this, this.#source);
+    return this.#inquiries.meeting(inquiry, transaction);
+  }
+
+  results(): Results {
+    this.#results ??= new Results();
+    return this.#results;
+  }
+
+  /** Queries under way keep the old objects, so their answers are forgotten too. */
   forgetAnswers(): void {
     this.#answers = undefined;
+    this.#results = undefined;
+    if (this.#source.revertible) this.#inquiries = undefined;
   }
 
   get #liveAnswers(): Answers {

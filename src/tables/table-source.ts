@@ -2,13 +2,14 @@ import type { Clock } from '../base/clock.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { Data } from '../base/sql.ts';
 import { dotted } from '../base/sql.ts';
+import { hashesValues } from '../database/postgres/fingerprint.ts';
 import type { Keeper } from '../freshness/keeper.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
 import type { Settings } from '../options/options.ts';
 import type { IndexSpec, Question } from '../snapshot/key.ts';
 import { unranked } from '../snapshot/ranks.ts';
-import type { Counts, Found, Ranks, RowSource, Snapshot } from '../snapshot/snapshot.ts';
+import type { Counts, Found, Inquiry, Ranks, RowSource, Snapshot } from '../snapshot/snapshot.ts';
 import { fetchByKeys } from './by-keys.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
@@ -43,6 +44,20 @@ export class TableSource implements RowSource {
 
   async fetchShared(spec: IndexSpec, codecs: Codecs, questions: readonly Question[]) {
     return this.#counted(await this.#table.database.shared(() => this.#ask(spec, codecs, questions, undefined)));
+  }
+
+  async meeting(inquiry: Inquiry, limit: number): Promise<readonly Data[]> {
+    const { database, monitor } = this.#table;
+    const { data } = await database.shared(() =>
+      Fetcher.of(this.#table, this.#selection).rows({ keys: inquiry.where(), limit }),
+    );
+    monitor.fellBack({ keys: 1, found: data.length });
+    return data;
+  }
+
+  get revertible(): boolean {
+    const { description } = this.#table.described(this.#selection.schema) ?? {};
+    return !description || !!description.shapes?.some(hashesValues);
   }
 
   ranks(field: Field): Promise<Ranks> {

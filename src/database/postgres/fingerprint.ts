@@ -5,10 +5,12 @@ import { identifier, qualified } from './text.ts';
 /** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;
 
-function hashed({ kind, columns }: Shape): string {
-  // A privilege on some columns does not extend to `xmin`. Views and foreign tables have none.
-  if (columns) return `row(${columns.map((name) => `t.${identifier(name)}`).join(', ')})::text`;
-  return kind === 'r' || kind === 'p' || kind === 'm' ? ROW_IDENTITY : 'row(t.*)::text';
+/** A privilege on some columns does not extend to `xmin`. Views and foreign tables have none. */
+export const hashesValues = ({ kind, columns }: Shape) => !!columns || (kind !== 'r' && kind !== 'p' && kind !== 'm');
+
+function hashed(shape: Shape): string {
+  if (!hashesValues(shape)) return ROW_IDENTITY;
+  return `row(${shape.columns?.map((name) => `t.${identifier(name)}`).join(', ') ?? 't.*'})::text`;
 }
 
 /** An expression for the table's version: its number of rows, their hash, and the stamp of its shape. */
