@@ -88,17 +88,23 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   /** Loads every cached table, in the caller's context. Rejects if one fails or is past its `maxRows`. */
   async warm(): Promise<void> {
-    const warmBoth = (table: CachedTable) => warm(table, undefined).then(() => warmForEntityManager(table));
-    const loads = await Promise.allSettled(this.#started().tables.all.map(warmBoth));
+    const { tables } = this.#started();
+    const warmBoth = async (table: CachedTable) => {
+      // A pivot has no finders, and one that is too large is no fault.
+      if (tables.pivot(table.meta.class) !== table) await warm(table, undefined);
+      await warmForEntityManager(table);
+    };
+    const loads = await Promise.allSettled(tables.all.map(warmBoth));
     for (const load of loads) if (load.status === 'rejected') throw load.reason;
   }
 
   /** Expires one entity's table, or all of them, in every process. */
   async invalidate(entity?: EntityHandle | string): Promise<void> {
-    const { orm, watchlist, invalidator } = this.#started();
+    const { orm, watchlist, invalidator, tables } = this.#started();
     if (entity === undefined) return invalidator.invalidate([...watchlist.names]);
     // It may be a cached entity, or one that a cached one depends on.
-    const names = tableNamesOf(metadataFor(orm, entity, 'invalidate()'));
+    const meta = metadataFor(orm, entity, 'invalidate()');
+    const names = tables.get(meta.class)?.ownNames ?? tableNamesOf(meta);
     if (!names.some((name) => watchlist.names.has(name))) throw notRegistered(entity, 'This ORM does not cache');
     return invalidator.invalidate(names);
   }

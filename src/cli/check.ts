@@ -170,7 +170,7 @@ export async function check(cachedOrm: CachedOrm, args: readonly string[]): Prom
       report('error', 'load', `The table could not be read: ${messageOf(error)}`),
     );
   }
-  for (const [store, group] of byStore(tables)) {
+  for (const [store, group] of byStore(args.length > 0 ? tables : cachedOrm.tables.all)) {
     const report = about(`${store.name} store`);
     await checkStore(cachedOrm.database, store, group, report).catch((error) =>
       report('error', 'store', `It could not be reached: ${messageOf(error)}`),

@@ -35,7 +35,7 @@ export function cachedOrmOf(orm: MikroORM): CachedOrm {
 
 /** The cached entities with these names; all of them for none. */
 export function tablesNamed(cachedOrm: CachedOrm, names: readonly string[]): CachedTable[] {
-  const tables = cachedOrm.tables.all;
+  const tables = cachedOrm.tables.declared;
   if (tables.length === 0) {
     throw new UsageError(
       "No entity is cached. Add 'static finderCache = finderCache()' to one, or list it in the cache's 'entities'.",

@@ -24,7 +24,10 @@ async function perform(orm: MikroORM, command: Command): Promise<Outcome> {
   if (command.name !== 'triggers')
     return (command.name === 'check' ? check : invalidate)(cachedOrmOf(orm), command.args);
   requirePostgres(orm, 'triggers');
-  const sql = triggerSql(tablesNamed(cachedOrmOf(orm), command.args).flatMap((table) => table.triggerTables));
+  const cachedOrm = cachedOrmOf(orm);
+  const named = tablesNamed(cachedOrm, command.args);
+  const tables = command.args.length > 0 ? named : cachedOrm.tables.all;
+  const sql = triggerSql(tables.flatMap((table) => table.triggerTables));
   return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
 }
 

@@ -2,7 +2,6 @@ import { messageOf } from '../base/errors.ts';
 import type { Database } from '../database/database.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { CachedOrm } from '../lifecycle/cached-orm.ts';
-import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { type Outcome, tablesNamed } from './command.ts';
 import { byStore, withSession } from './store.ts';
@@ -23,7 +22,7 @@ async function expire(database: Database, store: VersionStore, names: readonly s
 }
 
 export async function invalidate(cachedOrm: CachedOrm, entities: readonly string[]): Promise<Outcome> {
-  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ meta }) => tableNamesOf(meta)));
+  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ ownNames }) => ownNames));
   // A table that depends on a chosen one may keep its version in another store.
   const namesOf = ({ sourceNames }: CachedTable) => sourceNames.filter((n) => entities.length === 0 || chosen.has(n));
   const results = [];

@@ -28,7 +28,11 @@ export interface CachedTableHost extends TableHost {
 
 /** An ORM's cached tables, by entity class. */
 export interface TablesByClass {
+  /** With the pivots. */
+  readonly all: readonly CachedTable[];
   get(entityClass: unknown): CachedTable | undefined;
+  /** A pivot that nobody has declared, and that is cached because both sides of its many-to-many are. */
+  pivot(entityClass: unknown): CachedTable | undefined;
 }
 
 const PART_OF_LOAD = new Bypass('disabled', 'the read is part of a load');
@@ -45,6 +49,8 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<Snapsho
   readonly callers: Callers;
   /** Chooses the snapshot for a finder's caller. */
   readonly keepers: Keepers<SnapshotKeeper>;
+  /** Those of its many-to-many relations that are cached with it. */
+  readonly pivots = new Set<EntityMetadata>();
   readonly #invalidator: Invalidator;
 
   constructor(host: CachedTableHost, meta: EntityMetadata, options: TableOptions, settings: Settings) {
@@ -89,9 +95,14 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<Snapsho
     return this.#placeOf({ schema, filters, scoped }, { pinned: schema === undefined && (common || !isFiltered) });
   }
 
+  /** The tables that expiring it by hand expires. A pivot seldom has a name by which the user could. */
+  get ownNames(): string[] {
+    return [this.meta, ...this.pivots].flatMap(tableNamesOf);
+  }
+
   /** Expires it in every process. */
   invalidate(): Promise<void> {
-    return this.#invalidator.invalidate(tableNamesOf(this.meta));
+    return this.#invalidator.invalidate(this.ownNames);
   }
 
   stats(): TableStats {

@@ -1,9 +1,10 @@
-import type { EntityMetadata } from '@mikro-orm/core';
+import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { Dependents } from '../invalidation/dependents.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
+import { pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
 import type { CommonOptions, DeclaredEntity, Settings, TableOptions } from '../options/options.ts';
 import { checkTableOptions, DEFAULTS } from '../options/options.ts';
@@ -28,6 +29,7 @@ export function defaultSettings({ syntax }: Dialect, options: CommonOptions): Se
 export class Tables implements TablesByClass {
   readonly defaults: Settings;
   readonly #byClass = new Map<unknown, CachedTable>();
+  readonly #pivots = new Map<unknown, CachedTable>();
   readonly #host: TablesHost;
   readonly #declared: readonly DeclaredEntity[];
 
@@ -38,12 +40,20 @@ export class Tables implements TablesByClass {
     this.#declared = declared;
   }
 
-  get all(): CachedTable[] {
+  get declared(): CachedTable[] {
     return [...this.#byClass.values()];
+  }
+
+  get all(): CachedTable[] {
+    return [...this.declared, ...this.#pivots.values()];
   }
 
   get(entityClass: unknown): CachedTable | undefined {
     return this.#byClass.get(entityClass);
+  }
+
+  pivot(entityClass: unknown): CachedTable | undefined {
+    return this.#pivots.get(entityClass);
   }
 
   /** The cache's defaults with `options` over them. */
@@ -64,6 +74,7 @@ export class Tables implements TablesByClass {
       const hasRows = !meta.embeddable && (!meta.abstract || inheritanceOf(meta));
       if ((own || given) && hasRows && this.get(meta.class)?.meta !== meta) this.#add(meta, { ...own, ...given });
     }
+    for (const table of this.#byClass.values()) for (const prop of table.meta.relations) this.#addPivot(table, prop);
   }
 
   storeFailed(store: VersionStore, error: FinderCacheError): void {
@@ -72,12 +83,31 @@ export class Tables implements TablesByClass {
   }
 
   #add(meta: EntityMetadata, given: TableOptions): void {
-    const { dependents } = this.#host;
     const options = checkTableOptions('new FinderCache()', given, meta.className);
-    const table = new CachedTable(this.#host, meta, options, this.settingsFor(meta.className, options));
-    const replaced = this.get(meta.class);
+    this.#put(this.#byClass, new CachedTable(this.#host, meta, options, this.settingsFor(meta.className, options)));
+  }
+
+  /** It takes the store of the owning side, and the stricter of the two sides' limits. */
+  #addPivot(owner: CachedTable, prop: EntityProperty): void {
+    const pivot = prop.owner ? pivotSidesOf(this.#host.orm, prop)?.pivot : undefined;
+    const target = pivot && this.get(prop.targetMeta?.class);
+    if (!pivot || !target || this.get(pivot.class) || this.pivot(pivot.class)?.meta === pivot) return;
+    if ([owner, target].some(({ byRows, settings }) => byRows || !settings.entityManager || !settings.enabled)) return;
+    // Nobody has asked for it, so one that cannot be cached is no error.
+    if (pivot.primaryKeys.length === 0 || this.#host.unknownOptions.inEntity(pivot)) return;
+    const settings = { ...owner.settings };
+    for (const name of ['ttl', 'expiresIn', 'staleIfError', 'maxRows'] as const) {
+      settings[name] = Math.min(owner.settings[name], target.settings[name]);
+    }
+    for (const side of [owner, target]) side.pivots.add(pivot);
+    this.#put(this.#pivots, new CachedTable(this.#host, pivot, {}, settings));
+  }
+
+  #put(tables: Map<unknown, CachedTable>, table: CachedTable): void {
+    const { dependents } = this.#host;
+    const replaced = tables.get(table.meta.class);
     if (replaced) dependents.delete(replaced);
-    this.#byClass.set(meta.class, table);
+    tables.set(table.meta.class, table);
     dependents.add(table);
   }
 }
