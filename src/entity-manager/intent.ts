@@ -32,3 +32,8 @@ export function passIntentOn(options: Options): void {
   options.visited ??= new Set();
   byVisited.set(options.visited, intent);
 }
+
+/** Marks the options of a `findOne`. */
+export const FIRST = Symbol('finderCache.first');
+
+export const wantsFirst = (options: object) => FIRST in options;

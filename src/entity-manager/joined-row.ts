@@ -38,13 +38,14 @@ export const canMapAsJoined = (meta: EntityMetadata, platform: Platform) => shap
 const isFlat = (prop: EntityProperty) =>
   !prop.polymorphic && prop.fieldNames.length === prop.targetMeta?.primaryKeys.length;
 
-/** What a join would have made of this row; undefined if only the join can say. */
-export function asJoined(meta: EntityMetadata, platform: Platform, row: Data): Data | undefined {
+/** What a join would have made of this row, or of its `chosen` properties; undefined if only the join can say. */
+export function asJoined(meta: EntityMetadata, platform: Platform, row: Data, chosen?: ReadonlySet<string>) {
   const { names, composites } = shapeOf(meta, platform);
   const joined: Data = {};
-  for (const name of names) if (row[name] !== undefined) joined[name] = copyColumn(row[name]);
+  for (const name of names)
+    if (row[name] !== undefined && chosen?.has(name) !== false) joined[name] = copyColumn(row[name]);
   for (const prop of composites) {
-    if (row[prop.name] !== undefined) continue;
+    if (row[prop.name] !== undefined || chosen?.has(prop.name) === false) continue;
     if (!isFlat(prop)) return undefined;
     joined[prop.name] = null;
   }

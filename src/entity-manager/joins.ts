@@ -49,16 +49,19 @@ export function joinsOf(
   });
 }
 
+/** These joins, and all below them. */
+export const eachOf = (joins: readonly Join[]): Join[] => joins.flatMap((join) => [join, ...eachOf(join.children)]);
+
+export const keptJoin = (owner: EntityMetadata, prop: EntityProperty, why: string) =>
+  new Bypass('populate', `the join of ${owner.className}.${prop.name} stays, as ${why}`, { remedy: POPULATE_APART });
+
 /** Beside any other join, MikroORM makes one for `populateWhere` or a filter, and it can remove owners. */
-function refuseAddedJoins(meta: EntityMetadata, joins: readonly Join[], options: ReadOptions): Bypass | undefined {
-  let added: string | undefined;
-  eachJoin(meta, options.populateWhere, ({ name }) => {
-    added ??= `'populateWhere' joins '${name}'`;
+export function hasAddedJoins({ meta, options }: Read, joins: readonly Join[]): boolean {
+  let added = Object.keys(options.populateFilter ?? {}).some((name) => !joins.some(({ prop }) => prop.name === name));
+  eachJoin(meta, options.populateWhere, (prop) => {
+    added ||= !eachOf(joins).some((join) => join.prop === prop);
   });
-  for (const name in options.populateFilter) {
-    if (!joins.some(({ prop }) => prop.name === name)) added ??= `a filter joins '${name}'`;
-  }
-  return added === undefined ? undefined : new Bypass('populate', added, { remedy: POPULATE_APART });
+  return added;
 }
 
 function unknownName(meta: EntityMetadata, node: unknown): string | undefined {
@@ -79,8 +82,16 @@ function refuseUnchecked(meta: EntityMetadata, options: ReadOptions): Bypass | u
   return new Bypass('option', `'populateOrderBy' or 'populateWhere' names '${name}'`, { remedy });
 }
 
-const hasCollection = (joins: readonly Join[]): boolean =>
-  joins.some(({ prop, children }) => isToMany(prop) || hasCollection(children));
+const hasCollection = (joins: readonly Join[]) => eachOf(joins).some(({ prop }) => isToMany(prop));
+
+/** Whether the statement joins a collection, for whatever reason. */
+export function joinsCollection({ meta, where, options }: Read, joins: readonly Join[]): boolean {
+  let collects = hasCollection(joins);
+  eachJoin(meta, [where, options.orderBy, options.populateWhere, options.populateFilter], (prop) => {
+    collects ||= isToMany(prop);
+  });
+  return collects;
+}
 
 const COMPOSITE_PAGE = new Bypass('populate', 'this database may refuse a page of composite keys across a join', {
   remedy: POPULATE_APART,
@@ -92,27 +103,19 @@ export function refuseJoinOptions({ host, meta, options }: Read, joins: readonly
   if (pages && host.database.dialect.syntax === 'mysql' && hasCollection(joins)) return COMPOSITE_PAGE;
   const filtered = joins.some(({ hint }) => hint.filter) || Object.keys(options.populateFilter ?? {}).length > 0;
   if (filtered && !filtersRelationsAlike(host.orm)) return OLD_FILTERS;
-  return refuseAddedJoins(meta, joins, options) ?? refuseUnchecked(meta, options);
+  return refuseUnchecked(meta, options);
 }
 
 export function reachCache(joins: readonly Join[]): boolean {
   return joins.some(({ tables, children }) => tables.length > 0 || reachCache(children));
 }
 
-/** The hints for a query that makes none of the `dropped` joins. MikroORM keeps its own for hydration. */
-export function withoutJoins(hints: readonly Hint[], joins: readonly Join[], dropped: (join: Join) => boolean): Hint[] {
-  return hints.map((hint) => {
-    const join = joins.find((candidate) => candidate.hint === hint);
-    if (!join) return hint;
-    if (dropped(join)) return { field: hint.field, strategy: LoadStrategy.SELECT_IN };
-    return hint.children ? { ...hint, children: withoutJoins(hint.children, join.children, dropped) } : hint;
-  });
-}
+/** The hint for a relation that is not joined. */
+export const apart = ({ name }: EntityProperty): Hint => ({ field: name, strategy: LoadStrategy.SELECT_IN });
 
 /** In version 6.4, a read's `strategy` overrules its hints, and so would bring a dropped join back. */
 export function overrulesHints(host: ReadHost, { owner, prop }: Join, options: ReadOptions): boolean {
-  const dropped = { field: prop.name, strategy: LoadStrategy.SELECT_IN };
-  return (host.orm.driver as unknown as SqlDriver).joinedProps(owner, [dropped], options).length > 0;
+  return (host.orm.driver as unknown as SqlDriver).joinedProps(owner, [apart(prop)], options).length > 0;
 }
 
 /** A lazy property that these hints make the driver select. Rows in memory hold none. */

@@ -1,5 +1,6 @@
 import type { EntityProperty } from '@mikro-orm/core';
 import { isPlain } from '../base/structural.ts';
+import { isRawKey, jsonPathOf } from '../mikro-orm/fragments.ts';
 import { isToOne, namesProperty } from '../mikro-orm/metadata.ts';
 
 const NAME = /^[\p{L}\p{N}_$~]+$/u;
@@ -36,6 +37,8 @@ export class Mentions {
   }
 
   #scanEntry(name: string | symbol, value: unknown): void {
+    // A path into JSON has the alias of the entity that it stands at.
+    if (isRawKey(name) && jsonPathOf(name)) return;
     if (typeof name === 'symbol' || !NAME.test(name)) {
       this.opaque = true;
       return;

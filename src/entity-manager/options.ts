@@ -9,10 +9,11 @@ export interface ReadOptions {
   readonly ctx?: object;
   readonly schema?: string;
   readonly populate?: readonly Hint[];
-  readonly populateFilter?: Readonly<Record<string, unknown>>;
+  readonly populateFilter?: Readonly<Record<string, unknown>> | undefined;
   readonly limit?: number;
   readonly offset?: number;
   readonly flags?: readonly string[];
+  readonly fields?: readonly unknown[];
   readonly exclude?: readonly string[];
   readonly refresh?: boolean;
   readonly [name: string]: unknown;
@@ -21,7 +22,7 @@ export interface ReadOptions {
 type Accepts = (value: never, options: ReadOptions) => boolean;
 
 const always = (names: string) => names.split(' ').map((name): [string, Accepts] => [name, () => true]);
-const isEmpty = (value: unknown) => Array.isArray(value) && value.length === 0;
+const isNames = (value: unknown) => Array.isArray(value) && value.every((name) => typeof name === 'string');
 const atLeast = (least: number) => (value: number) => Number.isSafeInteger(value) && value >= least;
 
 /** The options under which memory can answer a read. Any other, known or not, sends it to SQL. */
@@ -31,10 +32,16 @@ const UNDERSTOOD = new Map<string, Accepts>([
   // Dealt with by the EntityManager, before or after the driver.
   ...always('where filters flushMode disableIdentityMap cache failHandler strict dataloader visited populateHints'),
   ...always('convertCustomTypes logging loggerContext inflightQueryAbortStrategy'),
+  ...always('lookup validate filtered ignoreLazyScalarProperties store ref includeCount chunkSize'),
+  ...always('before after overfetch'),
+  ['first', atLeast(1)],
+  ['last', atLeast(1)],
+  ['mapResults', (maps: boolean) => !maps],
+  ['mergeResults', (merges: boolean) => merges],
   ['limit', atLeast(1)],
   ['offset', atLeast(0)],
-  ['fields', () => false],
-  ['exclude', isEmpty],
+  ['fields', isNames],
+  ['exclude', isNames],
   ['flags', (flags: string[]) => flags.every((flag) => flag === QueryFlag.DISABLE_PAGINATE)],
   ['lockMode', (mode: LockMode) => mode === LockMode.NONE],
   ['connectionType', (type: string) => type === 'read'],
@@ -43,9 +50,12 @@ const UNDERSTOOD = new Map<string, Accepts>([
 ]);
 
 /** The options under which a query that goes to SQL can still do without a join. */
-const UNDERSTOOD_FOR_OWNERS = new Map<string, Accepts>([
+const UNDERSTOOD_FOR_OWNERS = new Map<string, Accepts>([...UNDERSTOOD, ...always('limit offset first last comments')]);
+
+/** The options under which a statement that reads only cached tables need be sent only once. */
+const UNDERSTOOD_FOR_STATEMENTS = new Map<string, Accepts>([
   ...UNDERSTOOD,
-  ...always('limit offset exclude first last before after overfetch includeCount comments'),
+  ...always('limit offset first last fields exclude _partitionLimit unionWhere unionWhereStrategy'),
 ]);
 
 function refuse(understood: ReadonlyMap<string, Accepts>, options: ReadOptions): Bypass | undefined {
@@ -61,3 +71,4 @@ function refuse(understood: ReadonlyMap<string, Accepts>, options: ReadOptions):
 
 export const refuseOptions = (options: ReadOptions) => refuse(UNDERSTOOD, options);
 export const refuseOwnerOptions = (options: ReadOptions) => refuse(UNDERSTOOD_FOR_OWNERS, options);
+export const refuseAskedOptions = (options: ReadOptions) => refuse(UNDERSTOOD_FOR_STATEMENTS, options);

@@ -1,7 +1,7 @@
 // The properties that a condition or an order can name.
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { JsonType, ReferenceKind } from '@mikro-orm/core';
-import { holdsItsColumn } from '../mikro-orm/mappings.ts';
+import { holdsItsColumn, isComputed } from '../mikro-orm/mappings.ts';
 import { leavesOf, propertyOf } from '../mikro-orm/metadata.ts';
 import { hasColumns } from '../tables/columns.ts';
 
@@ -14,30 +14,40 @@ const isConverted = (leaf: EntityProperty) =>
   leaf.hasConvertToJSValueSQL ||
   /^json/i.test(leaf.columnTypes?.[0] ?? '');
 
+function holdsPlainValue(prop: EntityProperty): boolean {
+  const stored = hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !prop.object;
+  return stored && !prop.lazy && !isComputed(prop) && holdsItsColumn(prop) && !leavesOf(prop).some(isConverted);
+}
+
+/** No query selects it. MikroORM writes its column without an alias, or leaves it out. */
+export const isShadow = ({ persist, formula }: EntityProperty) => persist === false && !formula;
+
+/** Such a property gets its value from the column of another, as a scalar does beside its relation. */
+function shadowsColumn({ fieldNames }: EntityProperty, meta: EntityMetadata): boolean {
+  const holds = (other: EntityProperty) =>
+    other.persist !== false && holdsPlainValue(other) && String(other.fieldNames) === fieldNames[0];
+  return fieldNames.length === 1 && meta.props.some(holds);
+}
+
 const plain = new WeakMap<EntityProperty, boolean>();
 
-/** Whether a property's value in a row is its column's, so that memory can test and sort by it. */
-export function isPlainColumn(prop: EntityProperty): boolean {
+/** Whether a property's value in a row of `meta` is its column's, so that memory can test and sort by it. */
+export function isPlainColumn(prop: EntityProperty, meta: EntityMetadata): boolean {
   let is = plain.get(prop);
   if (is === undefined) {
-    const stored = hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && prop.persist !== false && !prop.object;
-    const selected = !prop.lazy && !prop.formula;
-    is = stored && selected && holdsItsColumn(prop) && !leavesOf(prop).some(isConverted);
+    is = holdsPlainValue(prop) && (!isShadow(prop) || shadowsColumn(prop, meta));
     plain.set(prop, is);
   }
   return is;
 }
 
-/** Finds the properties that a condition or an order names: an entity's own, or those of an inline embeddable. */
-export type Properties = (name: string) => EntityProperty | undefined;
+/** Whether the table's version covers what SQL compares for it. The SQL of a lazy property is not among that. */
+export const isAskable = (prop: EntityProperty | undefined): prop is EntityProperty =>
+  !!prop && hasColumns(prop) && !(prop.lazy && (prop.formula || prop.hasConvertToJSValueSQL));
 
-export const ownProperties =
-  (meta: EntityMetadata): Properties =>
-  (name) =>
-    propertyOf(meta, name);
-
-export function embeddedProperties(meta: EntityMetadata, prop: EntityProperty): Properties | undefined {
-  if (prop.kind !== ReferenceKind.EMBEDDED || prop.object || prop.array) return undefined;
-  const inner = prop.embeddedProps;
-  return (name) => (Object.hasOwn(inner, name) ? propertyOf(meta, inner[name].name) : undefined);
+/** The property that `name` means within these embeddables. */
+export function propertyAt(meta: EntityMetadata, within: readonly EntityProperty[], name: string) {
+  const inner = within.at(-1)?.embeddedProps;
+  if (!inner) return propertyOf(meta, name);
+  return Object.hasOwn(inner, name) ? propertyOf(meta, inner[name].name) : undefined;
 }

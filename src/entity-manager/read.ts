@@ -14,6 +14,8 @@ export interface Read {
   readonly meta: EntityMetadata;
   readonly where: unknown;
   readonly options: ReadOptions;
+  /** Whether the driver is told of the EntityManager, and so applies filters to the joins that a condition adds. */
+  readonly filtersJoins: boolean;
 }
 
 /** The entity's table, if it is cached for the EntityManager. */
@@ -21,6 +23,10 @@ export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable |
   const table = host.tables.get(meta.class);
   return table?.settings.entityManager ? table : undefined;
 }
+
+/** The table of a many-to-many's pivot, if it is cached, whether by name or with the two sides. */
+export const pivotTable = (host: ReadHost, meta: EntityMetadata) =>
+  servedTable(host, meta) ?? host.tables.pivot(meta.class);
 
 export const servedTables = (host: ReadHost, entities: readonly EntityMetadata[]) =>
   entities.flatMap((meta) => servedTable(host, meta) ?? []);

@@ -1,12 +1,14 @@
 import { asBypass, Bypass, TOO_SLOW, volatileBypass } from '../base/bypass.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { atOnce } from '../base/maybe-async.ts';
-import type { Data } from '../base/sql.ts';
+import type { Data, TableName } from '../base/sql.ts';
 import type { CacheSet } from '../context/cache-set.ts';
 import type { Codecs, Field } from '../keys/field.ts';
-import type { QueriedRows } from '../query/query.ts';
+import { Pending } from '../query/pending.ts';
+import { MANY_ROWS, type QueriedRows } from '../query/query.ts';
+import type { Results } from '../snapshot/answers.ts';
 import type { IndexSpec, Wanted } from '../snapshot/key.ts';
-import type { OnMiss, Ranks, Snapshot } from '../snapshot/snapshot.ts';
+import type { Inquiry, OnMiss, Ranks, Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { TableKeys } from '../tables/table-keys.ts';
 import type { ReadOptions } from './options.ts';
@@ -29,21 +31,41 @@ export function admit(table: CachedTable, { em, ctx }: ReadOptions): Admitted {
   return { table, caches, transaction: caller.transaction };
 }
 
+const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { passing: true });
+
+/** Each costs a statement, where asking for the whole read costs one. */
+const MAX_INQUIRIES = 4;
+const ASK_WHOLE = new Bypass(
+  'condition',
+  'only the database can judge the condition, and it is best asked as a whole',
+  {
+    remedy: 'Compare plain columns with values of their own types',
+  },
+);
+
 /** The bare rows of one table, for one read through an EntityManager. */
 export class Reader implements QueriedRows {
   readonly table: CachedTable;
   readonly codecs: Codecs;
   readonly keys: TableKeys;
+  readonly whole: QueriedRows['whole'];
+  /** Those whose versions, together, are that of the rows. */
+  readonly tables: readonly TableName[];
   readonly #snapshot: Snapshot;
   readonly #transaction: object | undefined;
+  /** What the database has told this read, which the snapshot may forget at any time. */
+  #told: Map<Field | Inquiry, unknown> | undefined = undefined;
+  #inquiries = 0;
+  /** It has been given rows that the snapshot lacks. */
+  #overtaken = false;
 
   /** A promise only if the table must be checked or loaded first. */
   static open({ table, caches, transaction }: Admitted, schema: string | undefined): MaybeAsync<Reader> {
     const keeper = table.bareKeeper(caches, schema);
     const fresh = keeper.fresh();
-    if (fresh) return new Reader(table, fresh, transaction);
+    if (fresh) return new Reader(table, keeper.tables, fresh, transaction);
     return keeper.read(transaction).then(
-      (snapshot) => new Reader(table, snapshot, transaction),
+      (snapshot) => new Reader(table, keeper.tables, snapshot, transaction),
       (error) => {
         if (error instanceof Bypass) throw error;
         table.monitor.loadFailed(error, 'the read goes to SQL');
@@ -52,16 +74,25 @@ export class Reader implements QueriedRows {
     );
   }
 
-  private constructor(table: CachedTable, snapshot: Snapshot, transaction: object | undefined) {
+  private constructor(table: CachedTable, tables: readonly TableName[], snapshot: Snapshot, transaction?: object) {
     this.table = table;
     this.keys = table.keys;
     this.codecs = snapshot.codecs;
+    this.whole = snapshot.whole;
+    this.tables = tables;
     this.#snapshot = snapshot;
     this.#transaction = transaction;
   }
 
-  get all(): readonly Data[] | undefined {
-    return this.#snapshot.whole?.data;
+  get inTransaction(): boolean {
+    return this.#transaction !== undefined;
+  }
+
+  written(value: unknown): unknown {
+    if (!(value instanceof Date)) return value;
+    if (Number.isNaN(value.getTime())) return undefined;
+    const literal = String(this.table.orm.driver.getPlatform().quoteValue(value));
+    return literal.startsWith("'") ? literal.slice(1, -1) : Number(literal);
   }
 
   canIndex(spec: IndexSpec): boolean {
@@ -69,15 +100,44 @@ export class Reader implements QueriedRows {
   }
 
   byKeys(spec: IndexSpec, wanted: readonly Wanted[], onMiss: OnMiss): MaybeAsync<Data[][]> {
-    return this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
+    const found = this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
+    if (!(found instanceof Promise)) return found;
+    return found.then((lists) => {
+      const keys = this.whole?.index(spec).keys;
+      this.#overtaken ||= !!keys && lists.some((rows, i) => rows.length > keys.get(wanted[i].cast).length);
+      return lists;
+    });
   }
 
   merge(spec: IndexSpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[] {
     return this.#snapshot.merge(spec, wanted, found);
   }
 
-  ranks(field: Field): MaybeAsync<Ranks> {
-    return this.#snapshot.ranks(field, this.#transaction);
+  ranks(field: Field): Ranks {
+    return this.#hear(field, () => this.#snapshot.ranks(field, this.#transaction));
+  }
+
+  meeting(inquiry: Inquiry): ReadonlySet<Data> {
+    if (this.#overtaken) throw CHANGED;
+    return this.#hear(inquiry, () => {
+      // On a large table the read's own query may have an index or a limit, which the question would lack.
+      if (++this.#inquiries > MAX_INQUIRIES || (this.whole?.data.length ?? 0) > MANY_ROWS) throw ASK_WHOLE;
+      return this.#snapshot.meeting(inquiry, this.#transaction);
+    });
+  }
+
+  results(): Results | undefined {
+    return this.#snapshot.results();
+  }
+
+  #hear<T>(question: Field | Inquiry, ask: () => MaybeAsync<T>): T {
+    this.#told ??= new Map();
+    const told = this.#told;
+    if (told.has(question)) return told.get(question) as T;
+    const answer = ask();
+    if (answer instanceof Promise) throw new Pending(answer.then((value) => told.set(question, value)));
+    told.set(question, answer);
+    return answer;
   }
 }
 

@@ -40,7 +40,9 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
     !meta.props.some((prop) => prop.eager || isInverseOne(prop)) &&
     [orm.config.get('filters'), ...plan.filtered.map(({ filters }) => filters)].every(isEmpty);
   const props = keys.unique.flatMap((names) => (bare && names.length === 1 && meta.properties[names[0]]) || []);
-  const plain = props.filter((prop) => prop.kind === ReferenceKind.SCALAR && !prop.customType && isPlainColumn(prop));
+  const plain = props.filter(
+    (prop) => prop.kind === ReferenceKind.SCALAR && !prop.customType && isPlainColumn(prop, meta),
+  );
   const found = new Map(plain.map(({ name }) => [name, keys.forColumns([name])]));
   keysByTable.set(table, found);
   return found;

@@ -1,124 +1,150 @@
-import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+// Puts into each owner what its joins would have: the driver's result, as if the joins had been made.
+import { type EntityManager, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyColumn } from '../base/copy.ts';
 import { unique } from '../base/lists.ts';
+import type { MaybeAsync } from '../base/maybe-async.ts';
+import { andThen } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import type { Key } from '../keys/codec.ts';
 import { castKey } from '../keys/codec.ts';
-import type { Field } from '../keys/field.ts';
 import { valuesOf } from '../keys/field.ts';
-import { isToOne } from '../mikro-orm/metadata.ts';
-import { matching } from '../query/condition.ts';
-import { arrange } from '../query/order.ts';
+import { arrange } from '../query/arrange.ts';
+import { compile, matching } from '../query/condition.ts';
+import { leadsNowhere } from '../query/links.ts';
+import { settle } from '../query/pending.ts';
+import type { Condition } from '../query/query.ts';
+import { isAlways } from '../query/query.ts';
 import type { Wanted } from '../snapshot/key.ts';
-import { fieldsOf } from '../tables/columns.ts';
-import { asJoined } from './joined-row.ts';
-import type { Join } from './joins.ts';
-import type { Substitute } from './substitute.ts';
+import type { Joined, Populated, Source } from './source.ts';
 
-const UNMATCHED = new Bypass('populate', 'a foreign key has no row that memory can match', { passing: true });
+export const UNMATCHED = new Bypass('populate', 'a foreign key has no row that memory can match', { passing: true });
+
+/** Each key of a `reference` must have its row, so the database is asked about one that memory lacks. */
+type Lookup = Pick<Joined, 'from' | 'to' | 'reader' | 'reference'>;
 
 /** For each owner, the rows that its join would match, before filters; null where its key is null. */
-async function matchesOf(
+export function matchesOf(
   owners: readonly Data[],
-  { owner, prop }: Join,
-  { reader, spec }: Substitute,
-): Promise<(Data[] | null)[]> {
-  const fields: Field[] = (isToOne(prop) ? [prop] : owner.getPrimaryProps()).flatMap((key) => fieldsOf(key));
-  const codecs = spec.fields.map(reader.codecs);
-  if (fields.length !== codecs.length) throw UNMATCHED;
+  { from, to, reader, reference }: Lookup,
+): MaybeAsync<(Data[] | null)[]> {
+  const codecs = to.fields.map(reader.codecs);
+  if (from.fields.length !== codecs.length) throw UNMATCHED;
   const places = new Map<Key, number>();
   const wanted: Wanted[] = [];
-  const placeOf: (number | null)[] = [];
-  for (const row of owners) {
-    const values = valuesOf(fields, row);
-    if (values.includes(null)) {
-      placeOf.push(null);
-      continue;
-    }
+  const placeOf = owners.map((row) => {
+    const values = valuesOf(from.fields, row);
+    if (leadsNowhere(values)) return null;
     const cast = values.includes(undefined) ? undefined : castKey(codecs, values);
     if (cast === undefined || typeof cast === 'symbol') throw UNMATCHED;
     if (!places.has(cast)) places.set(cast, wanted.push({ values, cast }) - 1);
-    placeOf.push(places.get(cast) as number);
-  }
-  const found = await reader.byKeys(spec, wanted, isToOne(prop) ? 'always' : 'never');
-  // What becomes of an owner whose key leads nowhere depends on the join's type, and on those around it.
-  if (isToOne(prop) && found.some((rows) => rows.length !== 1)) throw UNMATCHED;
-  return placeOf.map((place) => (place === null ? null : found[place]));
+    return places.get(cast) as number;
+  });
+  return andThen(reader.byKeys(to, wanted, reference ? 'always' : 'never'), (found) => {
+    // What becomes of an owner whose key leads nowhere depends on the join's type, and on those around it.
+    if (reference && found.some((rows) => rows.length !== 1)) throw UNMATCHED;
+    return placeOf.map((place) => (place === null ? null : found[place]));
+  });
 }
 
-/** The owners that the inner joins of filtered or required references would leave. */
-export async function surviving(
-  owners: readonly Data[],
-  joins: readonly Join[],
-  substitutes: ReadonlyMap<Join, Substitute>,
-): Promise<readonly Data[]> {
+/** For each owner, the row that its reference joins and that meets `condition`, or null. */
+export async function targetsOf(owners: readonly Data[], joined: Joined, condition: Condition = joined.on) {
+  const found = (await matchesOf(owners, joined)).map((rows) => rows?.[0] ?? null);
+  if (joined.isInner && found.includes(null)) throw UNMATCHED;
+  if (isAlways(condition)) return found;
+  const distinct = unique(found).filter((row) => row !== null);
+  const met = new Set(await settle(() => matching(distinct, compile(joined.reader, condition))));
+  return found.map((row) => (row && met.has(row) ? row : null));
+}
+
+const reachesRowsMode = (joined: Joined): boolean =>
+  joined.isInner && (joined.table.byRows || [...joined.children.values()].some(reachesRowsMode));
+
+/** The inner joins that no condition stands for, as the rows of their tables may have to be fetched. */
+export const lateJoins = ({ children }: Source) => [...children.values()].filter(reachesRowsMode);
+
+/** The owners that the late joins would leave. */
+export async function surviving(owners: readonly Data[], source: Source): Promise<readonly Data[]> {
   let left = owners;
-  for (const join of joins) {
-    if (!isToOne(join.prop) || join.prop.nullable) continue;
-    const substitute = substitutes.get(join) as Substitute;
-    const targets = await matchesOf(left, join, substitute);
-    const { test = () => true } = substitute;
-    const met = targets.map((rows) => (rows ? test(rows[0]) : undefined));
-    if (met.includes(undefined)) throw UNMATCHED;
-    left = left.filter((_, i) => met[i]);
-    // No filter applies below, so this only looks for keys that lead nowhere.
-    await surviving(unique(targets.flat() as Data[]), join.children, substitutes);
+  for (const joined of lateJoins(source)) {
+    const targets = await targetsOf(left, joined);
+    left = left.filter((_, i) => targets[i]);
+    // No filter applies to such a table below, so this only looks for keys that lead nowhere.
+    await surviving(
+      unique(targets).filter((row) => row !== null),
+      joined,
+    );
   }
   return left;
 }
 
-/** Puts into each owner what its joins would have: the driver's result, as if the joins had been made. */
-export async function stitch(
-  owners: readonly Data[],
-  joins: readonly Join[],
-  substitutes: ReadonlyMap<Join, Substitute>,
-  em: EntityManager,
-): Promise<void> {
-  for (const join of joins) {
-    const substitute = substitutes.get(join);
-    const nested = substitute ? await nest(owners, join, substitute, em) : joinedBySql(owners, join);
-    if (join.children.length > 0) await stitch(nested, join.children, substitutes, em);
+/** Rows in memory, each beside the copy of it that MikroORM is given. */
+export class Copies {
+  readonly rows: Data[] = [];
+  readonly copies: Data[] = [];
+
+  add(row: Data, { project }: Pick<Populated, 'project'>): Data {
+    const copy = project(row);
+    this.rows.push(row);
+    this.copies.push(copy);
+    return copy;
   }
 }
 
-function joinedBySql(owners: readonly Data[], { prop }: Join): Data[] {
-  return owners.flatMap((owner) => owner[prop.name] ?? []).filter((row) => typeof row === 'object') as Data[];
+type Owners = { readonly rows: readonly Data[]; readonly copies: readonly Data[] };
+
+/** `em` is the EntityManager that will hydrate all of the rows in turn, if one will. */
+export async function stitch(owners: Owners, source: Source, em: EntityManager | undefined): Promise<void> {
+  for (const joined of source.children.values()) await stitchJoin(owners, joined, em);
 }
 
-/** Returns the rows that it put in. */
-async function nest(owners: readonly Data[], join: Join, substitute: Substitute, em: EntityManager): Promise<Data[]> {
-  const { prop, keyOnly } = join;
-  const { reader, spec, test, terms } = substitute;
-  const meta = prop.targetMeta as EntityMetadata;
-  const targets = await matchesOf(owners, join, substitute);
-  const nested: Data[] = [];
-  const put = (row: Data) => {
-    const joined = asJoined(meta, em.getPlatform(), row);
-    if (!joined) throw UNMATCHED;
-    nested.push(joined);
-    return joined;
-  };
+export async function stitchJoin(owners: Owners, joined: Joined, em: EntityManager | undefined): Promise<void> {
+  const target = joined.prop.kind === ReferenceKind.MANY_TO_MANY ? joined.beyond : joined;
+  if (!target.populated) return;
+  const nested = await (joined.reference ? refer(owners, joined, em) : collect(owners, joined, target));
+  if (target.children.size > 0) await stitch(nested, target, em);
+}
+
+async function refer({ rows, copies }: Owners, joined: Joined, em: EntityManager | undefined): Promise<Copies> {
+  const { prop, meta, to } = joined;
+  const populated = joined.populated as Populated;
+  const targets = await targetsOf(rows, joined);
   // Once a new entity has been hydrated, its key is enough for the other owners, and far cheaper to take in.
-  const allNew = em.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
-  const hydrated = allNew && !prop.targetKey && spec.fields.length === 1 ? new Set<Data>() : undefined;
-  const refer = (owner: Data, target: Data | undefined) => {
-    if (!target) owner[prop.name] = null;
-    else if (!keyOnly && !hydrated?.has(target)) {
-      owner[prop.name] = put(target);
-      hydrated?.add(target);
-    } else if (spec.fields.length === 1) {
-      // The database may hold two spellings of a key equal.
-      owner[prop.name] = copyColumn(spec.fields[0].read(target));
+  const allNew = em?.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
+  const hydrated = allNew && !prop.targetKey && to.fields.length === 1 ? new Set<Data>() : undefined;
+  const nested = new Copies();
+  const joinedTo = (row: Data, target: Data | null) => {
+    // Only SQL can have kept such an owner, so memory is behind it.
+    if (!target && (joined.isInner || (joined.strict && row[prop.name] !== null))) throw UNMATCHED;
+    if (!target) return null;
+    // The database may hold two spellings of a key equal.
+    if (populated.join.keyOnly || hydrated?.has(target)) {
+      return copyColumn(to.fields.length === 1 ? to.fields[0].read(target) : row[prop.name]);
     }
+    hydrated?.add(target);
+    return nested.add(target, populated);
   };
-  for (const [i, owner] of owners.entries()) {
-    const found = targets[i];
-    if (!found && !prop.nullable) throw UNMATCHED;
-    if (!found) continue;
-    const met = matching(found, test);
-    if (isToOne(prop)) refer(owner, met[0]);
-    else owner[prop.name] = (await arrange(reader, met, terms)).map(put);
-  }
+  for (const [i, row] of rows.entries()) copies[i][prop.name] = joinedTo(row, targets[i]);
   return nested;
+}
+
+/** `first` is `target` too, unless it is a many-to-many's pivot. */
+async function collect({ rows, copies }: Owners, first: Joined, target: Joined): Promise<Copies> {
+  const populated = target.populated as Populated;
+  const lists = await matchesOf(rows, first);
+  const order = { terms: populated.terms, ties: 'ascending' } as const;
+  const sorted = await settle(() => {
+    const test = compile(first.reader, first.on);
+    return lists.map((list) => arrange(first.reader, matching(list ?? [], test), order));
+  });
+  const members = first === target ? sorted : await beyondPivot(sorted, target);
+  const nested = new Copies();
+  for (const [i, list] of members.entries()) copies[i][first.prop.name] = list.map((row) => nested.add(row, populated));
+  return nested;
+}
+
+/** For each list of pivot rows, their targets that the join leaves, each once. */
+export async function beyondPivot(lists: readonly (readonly Data[])[], target: Joined): Promise<Data[][]> {
+  const targets = (await targetsOf(lists.flat(), target)).values();
+  return lists.map((list) => unique(list.map(() => targets.next().value ?? null)).filter((row) => row !== null));
 }

@@ -1,179 +1,234 @@
-import type { MikroORM } from '@mikro-orm/core';
+// Decides, for a query of rows that come from SQL, how far memory can stand in for each join to a cached table.
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
-import { collectionOrder, joinsAsItFinds } from '../mikro-orm/compat.ts';
-import { joinsByOwnColumns } from '../mikro-orm/mappings.ts';
-import { isInverseOne, isToOne } from '../mikro-orm/metadata.ts';
-import type { Hint } from '../mikro-orm/populate.ts';
-import { compileTest, type Test } from '../query/condition.ts';
-import type { Term } from '../query/query.ts';
-import type { CachedTable } from '../tables/cached-table.ts';
-import type { KeySpec } from '../tables/key-spec.ts';
-import { canMapAsJoined } from './joined-row.ts';
-import { type Join, lazyPropertyIn, POPULATE_APART } from './joins.ts';
+import { collectionOrder } from '../mikro-orm/compat.ts';
+import { pivotSidesOf } from '../mikro-orm/mappings.ts';
+import { isToMany, isToOne, namesProperty } from '../mikro-orm/metadata.ts';
+import { addFilter } from './join-conditions.ts';
+import { JoinTree } from './join-tree.ts';
+import { eachOf, hasAddedJoins, type Join, joinsCollection, keptJoin, refuseJoinOptions } from './joins.ts';
+import { collectByKeys, keyedJoin } from './keyed-joins.ts';
 import { Mentions } from './mentions.ts';
-import type { ReadOptions } from './options.ts';
-import { parseCondition } from './parse-condition.ts';
-import { parseOrder } from './parse-order.ts';
-import { isPlainColumn } from './properties.ts';
-import type { Read, ReadHost } from './read.ts';
-import { admit, Reader } from './reader.ts';
+import { refuseOwnerOptions } from './options.ts';
+import { populate, populateWith, sortsOwners } from './populate.ts';
+import { type Choice, choiceBelow, selectsKey } from './projection.ts';
+import type { Read } from './read.ts';
+import { admit } from './reader.ts';
+import type { Joined } from './source.ts';
+import { stitchJoin } from './stitch.ts';
 
-/** How memory stands in for a join. */
+/**
+ * What becomes of a join. It is `dropped`; or it stays for the owners' sake and is `silent`, giving no column; or only
+ * its `pivot` is joined; or it stays, chooses the rows as ever, and gives their `keys`.
+ */
+export type Fate = 'dropped' | 'silent' | 'pivot' | 'keys';
+
 export interface Substitute {
-  readonly reader: Reader;
-  /** The target's columns that the join compares. */
-  readonly spec: KeySpec;
-  /** The target's filters. */
-  readonly test: Test | undefined;
-  /** The order of a collection. */
-  readonly terms: readonly Term[];
+  readonly fate: Fate;
+  /** Those that SQL still gives. */
+  readonly columns?: readonly string[];
+  /** Takes the owners; or for `keys`, the rows that the join gave. */
+  fill(rows: readonly Data[]): Promise<void>;
 }
 
-const KNOWN_HINT_FIELDS = new Set(['field', 'strategy', 'all', 'filter', 'children']);
-
-const isKnownHint = (hint: Hint) =>
-  Object.entries(hint).every(([name, value]) => value === undefined || KNOWN_HINT_FIELDS.has(name));
-
-const isEmpty = (node: unknown) => node === undefined || (isPlain(node) && Reflect.ownKeys(node).length === 0);
-
-function isStrict(node: unknown): boolean {
-  if (typeof node !== 'object' || node === null) return false;
-  return !!(node as { __strict?: boolean }).__strict || Object.values(node).some(isStrict);
+/** What the options say at one place among the joins. */
+interface Around {
+  readonly siblings: readonly Join[];
+  readonly choice: Choice;
+  /** The owner's part of `populateFilter`. */
+  readonly filter: unknown;
+  /** A filter on the way could speak of the join elsewhere than in its own entry. */
+  readonly elsewhere: Mentions;
 }
 
-/** Whether the relation is a plain foreign key, or the collection behind one. */
-function isSimple({ prop, keyOnly }: Join): boolean {
-  const target = prop.targetMeta as EntityMetadata;
-  if (prop.polymorphic || prop.mapToPk || !isEmpty(prop.where)) return false;
-  if (isToOne(prop)) return !isInverseOne(prop) && isPlainColumn(prop) && !(keyOnly && prop.targetKey);
-  const back = prop.kind === ReferenceKind.ONE_TO_MANY && !keyOnly ? target.properties[prop.mappedBy] : undefined;
-  return !!back && isPlainColumn(back) && !back.targetKey && joinsByOwnColumns(back);
-}
+/** Whether the join can remove the row that it starts from. */
+const removesOwner = (joined: Joined): boolean =>
+  joined.strict ||
+  (joined.isInner && (joined.conditions.length > 0 || [...joined.children.values()].some(removesOwner)));
 
-/** What keeps memory from standing in for a join, whatever the rest of the query is. */
-function obstacleIn(orm: MikroORM, join: Join): string | undefined {
-  const { hint, prop } = join;
-  const target = prop.targetMeta as EntityMetadata;
-  if (!isSimple(join) || !isKnownHint(hint)) return 'it is more than a foreign key';
-  if (!joinsAsItFinds(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
-    return 'a join maps its rows otherwise than a query';
-  }
-  // Version 6.4 makes such a join, and then loads the relation again.
-  if (hint.all && !join.keyOnly) return "'populate' is '*'";
-  if (join.tables[0].byRows && !isToOne(prop)) return "mode: 'rows' serves no collections";
-  return undefined;
-}
+const isEmpty = (order: unknown) =>
+  [order ?? []].flat().every((item) => isPlain(item) && Reflect.ownKeys(item).length === 0);
 
-interface Search {
-  /** The owners come from memory too, so that a filter can still remove one before `limit` applies. */
-  readonly ownersInMemory: boolean;
-  /** Holds for every join. */
-  readonly refusal?: Bypass | undefined;
-}
-
-/** Decides, for one query, which joins memory can stand in for. */
 export class Substitutes {
-  readonly found = new Map<Join, Substitute>();
-  /** Why each of the other joins to a cached table must stay. */
+  /** By the topmost join that each stands in for. One for `keys` stands in for no join below it. */
+  readonly substitutes = new Map<Join, Substitute>();
+  /** Why each of the other joins to a cached table must stay as it is. */
   readonly refused = new Map<Join, Bypass>();
-  readonly #host: ReadHost;
-  readonly #options: ReadOptions;
-  /** The joins to the owner itself. */
-  readonly #top: readonly Join[];
-  readonly #search: Search;
-  readonly #mentions: Mentions;
-  readonly #filtered: Mentions;
-  readonly #ownerSchema: string | undefined;
+  readonly #fates = new Map<Join, Fate>();
+  readonly #read: Read;
+  readonly #joins: readonly Join[];
+  readonly #refusal: Bypass | undefined;
+  /** What chooses and sorts the owners, and what does so for joined rows. */
+  readonly #used: Mentions;
+  readonly #narrowed: Mentions;
+  /** MikroORM adds joins of its own beside any hint's, so some hint must stay. */
+  readonly #addsJoins: boolean;
 
-  constructor({ host, meta, where, options }: Read, joins: readonly Join[], search: Search) {
-    this.#host = host;
-    this.#options = options;
-    this.#top = joins;
-    this.#search = search;
-    this.#mentions = new Mentions(where, options.orderBy, options.populateOrderBy, options.populateWhere);
-    this.#filtered = new Mentions(options.populateFilter);
-    this.#ownerSchema = host.orm.driver.getSchemaName(meta, options);
+  constructor(read: Read, joins: readonly Join[]) {
+    const { where, options } = read;
+    this.#read = read;
+    this.#joins = joins;
+    this.#refusal = refuseOwnerOptions(options) ?? refuseJoinOptions(read, joins);
+    this.#used = new Mentions(where, options.orderBy, options.populateOrderBy);
+    this.#narrowed = new Mentions(options.populateWhere);
+    this.#addsJoins = hasAddedJoins(read, joins);
   }
 
-  /** Fills `found` and `refused`. Resolves to whether memory can stand in for all of the joins. */
-  async run(joins = this.#top): Promise<boolean> {
-    await Promise.all(joins.map((join) => this.#decide(join, joins)));
-    return joins.every((join) => this.found.has(join));
+  fateOf(join: Join): Fate | undefined {
+    return this.#fates.get(join);
   }
 
-  async #decide(join: Join, siblings: readonly Join[]): Promise<void> {
-    const [table] = join.tables;
-    const [allBelow, own] = await Promise.all([
-      this.run(join.children),
-      table && this.#substitute(join, table, siblings).catch(asBypass),
-    ]);
-    if (!own) return;
-    if (own instanceof Bypass) this.refused.set(join, own);
-    else if (allBelow) this.found.set(join, own);
-    else this.refused.set(join, this.#because(join));
+  decide(): Promise<unknown> {
+    const { options } = this.#read;
+    return this.#decideAll(this.#joins, options, options.populateFilter, []);
   }
 
-  /** Whether it is a join to the owner, and the owner's rows can still be removed or sorted here. */
-  #canAffectOwners(join: Join): boolean {
-    return this.#search.ownersInMemory && this.#top.includes(join);
+  /** `groups` are the parts of the filters above that are no join's own entry. */
+  #decideAll(siblings: readonly Join[], choice: Choice, filter: unknown, groups: readonly unknown[]): Promise<unknown> {
+    const entries = isPlain(filter) ? filter : {};
+    const all = [
+      ...groups,
+      ...Object.entries(entries)
+        .filter(([name]) => name[0] === '$')
+        .map(([, value]) => value),
+    ];
+    const around = { siblings, choice, filter, elsewhere: new Mentions(all) };
+    return Promise.all(
+      siblings.map(async (join) => {
+        const substitute = join.tables.length > 0 ? await this.#substitute(join, around).catch(asBypass) : undefined;
+        if (substitute instanceof Bypass) this.refused.set(join, substitute);
+        else if (substitute) this.substitutes.set(join, substitute);
+        const covered = substitute && !(substitute instanceof Bypass) && substitute.fate !== 'keys';
+        if (covered || join.children.length === 0) return;
+        const below = this.#refusal ? {} : choiceBelow(choice, join.prop);
+        await this.#decideAll(join.children, below, entries[join.prop.name], all);
+      }),
+    );
   }
 
-  /** Why a join stays that is only needed for one below it. */
-  #because(join: Join): Bypass {
-    const causes = join.children.filter((child) => !this.found.has(child)).map((child) => this.refused.get(child));
-    return (!causes.includes(undefined) && causes[0]) || this.#keep(join, 'a table that is not cached is joined to it');
+  async #substitute(join: Join, around: Around): Promise<Substitute> {
+    const { owner, prop, tables } = join;
+    const { options, host } = this.#read;
+    admit(tables[0], options);
+    refuseIf(this.#refusal ?? host.unknownOptions.inProperty(owner, prop));
+    const opaque = this.#used.opaque || this.#narrowed.opaque || new Mentions(options.populateFilter).opaque;
+    if (opaque) throw keptJoin(owner, prop, 'raw SQL could refer to it');
+    if (around.siblings.some((other) => other !== join && other.prop === prop))
+      throw keptJoin(owner, prop, 'it is joined twice');
+    try {
+      return await this.#fromMemory(join, around);
+    } catch (caught) {
+      if (tables[0].byRows || join.keyOnly) throw caught;
+      asBypass(caught);
+      return this.#byKeys(join, around);
+    }
   }
 
-  #keep({ owner, prop }: Join, why: string): Bypass {
-    return new Bypass('populate', `the join of ${owner.className}.${prop.name} stays, as ${why}`, {
-      remedy: POPULATE_APART,
-    });
+  #obstacle(join: Join, { choice, elsewhere }: Around): string | undefined {
+    const props = eachOf([join]).map(({ prop }) => prop);
+    if (props.some((prop) => this.#narrowed.needJoin(prop) || elsewhere.has(prop.name)))
+      return 'a condition narrows it';
+    if (isToOne(join.prop) && !selectsKey(choice, join.prop)) return 'its foreign key is not selected';
+    return props.some(isToMany) && this.#pagesByJoins() ? 'the page depends on it' : undefined;
   }
 
-  /** What in the rest of the query needs the join. */
-  #neededFor(join: Join): string | undefined {
-    const { hint, prop } = join;
-    const { exclude, flags, limit } = this.#options;
-    const target = prop.targetMeta as EntityMetadata;
-    if (this.#mentions.opaque || this.#filtered.opaque) return 'raw SQL could refer to it';
-    if (this.#mentions.needJoin(prop)) return 'a condition or an order uses it';
-    if (exclude?.some((path) => path.split('.').includes(prop.name))) return "'exclude' names it";
-    const lazy = lazyPropertyIn(target, hint.children);
-    if (lazy) return `the lazy property '${lazy}' is populated`;
-    if (this.#needsFilterInSql(join)) return 'a filter applies to it';
-    if (!isToOne(prop) && limit && flags?.includes(QueryFlag.DISABLE_PAGINATE)) return 'the limit counts its rows';
-    return undefined;
-  }
-
-  #needsFilterInSql(join: Join): boolean {
-    const { hint, prop } = join;
-    if (!hint.filter && !this.#filtered.has(prop.name)) return false;
-    const strict = prop.nullable && isStrict(this.#options.populateFilter?.[prop.name]);
-    return strict || !this.#canAffectOwners(join);
-  }
-
-  /** Throws a `Bypass` if the join must stay. */
-  async #substitute(join: Join, table: CachedTable, siblings: readonly Join[]): Promise<Substitute> {
+  /** Memory chooses the rows of this join, and of all below it. */
+  async #fromMemory(join: Join, around: Around): Promise<Substitute> {
+    const { choice, filter } = around;
     const { owner, prop } = join;
-    const { orm, unknownOptions } = this.#host;
-    const target = prop.targetMeta as EntityMetadata;
-    const admitted = admit(table, this.#options);
-    refuseIf(this.#search.refusal ?? unknownOptions.inProperty(owner, prop));
-    const twice = siblings.some((other) => other !== join && other.prop === prop);
-    const obstacle = twice ? 'it is joined twice' : (obstacleIn(orm, join) ?? this.#neededFor(join));
-    if (obstacle) throw this.#keep(join, obstacle);
+    const kept = (why: string) => keptJoin(owner, prop, why);
+    const obstacle = this.#obstacle(join, around);
+    if (obstacle) throw kept(obstacle);
 
-    const terms = isToOne(prop) ? [] : parseOrder(table, collectionOrder(prop.orderBy, target));
-    if (terms.length > 0 && !this.#canAffectOwners(join)) throw this.#keep(join, 'its order also sorts the owners');
-    const clauses = this.#top.includes(join) ? parseCondition(table, this.#options.populateFilter?.[prop.name]) : [];
+    const byPivot = prop.kind === ReferenceKind.MANY_TO_MANY;
+    const [tree, joined] = byPivot ? this.#pastPivot(join, choice) : this.#fromOwner(join, choice);
+    const entry = isPlain(filter) ? filter[prop.name] : undefined;
+    addFilter(tree, joined, namesProperty(entry) ? entry : undefined);
+    if (sortsOwners(tree)) throw kept('its order also sorts the owners');
+    const fates = new Map<Join, Fate>();
+    this.#judge(joined, { parentStays: !byPivot, fates });
+    if (byPivot && fates.get(join) === 'silent') throw kept('a condition or an order uses it');
+    await tree.open();
+    if (tree.joined.some(({ reader, to }) => !reader.canIndex(to))) throw kept('only the database can compare its key');
+    // MikroORM leaves such a key out of a pivot's.
+    if (byPivot && [0, ''].some((key) => joined.reader.whole?.index(joined.to).keys.get(key).length))
+      throw kept('a key is empty');
 
-    // A join takes its schema from the ORM or the owner, where a query of its own would take the caller's.
-    const configured = target.schema === '*' ? undefined : orm.config.get('schema');
-    const reader = await Reader.open(admitted, configured ?? this.#ownerSchema);
-    const spec = table.keys.forColumns(isToOne(prop) ? [prop.targetKey ?? target.primaryKeys].flat() : [prop.mappedBy]);
-    if (!reader.canIndex(spec)) throw this.#keep(join, 'only the database can compare its key');
-    return { reader, spec, terms, test: compileTest(clauses, reader.codecs) };
+    if (byPivot) fates.set(join, 'pivot');
+    for (const [one, fate] of fates) this.#fates.set(one, fate);
+    const { em } = this.#read.options;
+    const fill = (rows: readonly Data[]) =>
+      byPivot ? collectByKeys(rows, prop, joined) : stitchJoin({ rows, copies: rows }, joined, em);
+    return { fate: fates.get(join) as Fate, fill };
+  }
+
+  #fromOwner(join: Join, choice: Choice): [JoinTree, Joined] {
+    const tree = new JoinTree(this.#read, join.owner, undefined);
+    return [tree, populate(tree, tree.root, join, { choice })];
+  }
+
+  #pastPivot(join: Join, choice: Choice): [JoinTree, Joined] {
+    const { owner, prop, keyOnly, hint } = join;
+    const sides = pivotSidesOf(this.#read.host.orm, prop);
+    const plain = sides?.target.fieldNames.length === 1 && isEmpty(prop.where) && !keyOnly && !('joinType' in hint);
+    if (!sides || !plain || join.tables[0].byRows) throw keptJoin(owner, prop, 'it is more than a foreign key');
+    if (!isEmpty(collectionOrder(prop.orderBy, prop.targetMeta as EntityMetadata))) {
+      throw keptJoin(owner, prop, 'its order also sorts the owners');
+    }
+    const tree = new JoinTree(this.#read, sides.pivot, undefined);
+    const joined = tree.share(tree.root, sides.target);
+    populateWith(tree, joined, join, { choice });
+    return [tree, joined];
+  }
+
+  #isUsed(joined: Joined): boolean {
+    const prop = joined.populated?.join.prop ?? joined.prop;
+    return (
+      this.#addsJoins || this.#used.needJoin(prop) || [...joined.children.values()].some((one) => this.#isUsed(one))
+    );
+  }
+
+  /** A join stays if the query uses it, or if it decides about rows that SQL chooses. */
+  #judge(joined: Joined, { parentStays, fates }: { parentStays: boolean; fates: Map<Join, Fate> }): void {
+    const stays = this.#isUsed(joined) || (parentStays && removesOwner(joined));
+    const { parent, prop, reference, table, populated, conditions } = joined;
+    if (table.byRows && (stays || conditions.length > 0)) {
+      throw keptJoin(
+        parent.meta,
+        prop,
+        this.#isUsed(joined) ? 'a condition or an order uses it' : 'a filter applies to it',
+      );
+    }
+    // A page across a collection keeps only the joins that give columns.
+    if (stays && (!reference || this.#pagesAcrossCollection()))
+      throw keptJoin(parent.meta, prop, 'the owners depend on it');
+    if (populated) fates.set(populated.join, stays ? 'silent' : 'dropped');
+    for (const child of joined.children.values()) this.#judge(child, { parentStays: stays, fates });
+  }
+
+  get #isPaged(): boolean {
+    const { limit, offset, first, last } = this.#read.options;
+    return (limit ?? offset ?? first ?? last) != null;
+  }
+
+  /** Without a collection's join, the limit would count other rows, or apply after filters and not before. */
+  #pagesByJoins(): boolean {
+    const { flags, populateFilter } = this.#read.options;
+    return this.#isPaged && (!!flags?.includes(QueryFlag.DISABLE_PAGINATE) || !!populateFilter || this.#addsJoins);
+  }
+
+  #pagesAcrossCollection(): boolean {
+    const paginates = this.#isPaged && !this.#read.options.flags?.includes(QueryFlag.DISABLE_PAGINATE);
+    return paginates && joinsCollection(this.#read, this.#joins);
+  }
+
+  /** SQL chooses the rows of this join, and memory has their values. */
+  async #byKeys(join: Join, { choice }: Around): Promise<Substitute> {
+    const isBySql = (child: Join) => this.fateOf(child) !== 'dropped' && this.fateOf(child) !== 'silent';
+    const keyed = await keyedJoin(this.#read, join, choice, isBySql);
+    this.#fates.set(join, 'keys');
+    return { fate: 'keys', ...keyed };
   }
 }

@@ -1,12 +1,12 @@
-// Reads that pass `Driver.find` by. Memory answers none of them, but none goes to SQL in silence.
-import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
+// No read of a cached table goes to SQL in silence.
+import type { EntityProperty } from '@mikro-orm/core';
 import { asBypass, Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { currentScope } from '../context/scopes.ts';
 import { targetsOf } from '../mikro-orm/metadata.ts';
 import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { type Join, joinsOf } from './joins.ts';
+import { eachOf, type Join, joinsOf } from './joins.ts';
 import type { ReadOptions } from './options.ts';
 import type { ReadHost } from './read.ts';
 import { servedTables } from './read.ts';
@@ -20,19 +20,6 @@ export function bypassed(table: CachedTable, bypass: Bypass): void {
   throw new FinderCacheError('NOT_CACHED', message, { entity: table.name, value: bypass.reason });
 }
 
-export const STREAM = new Bypass('option', 'the read is a stream', { remedy: 'Use em.find()' });
-export const COUNT_BY = new Bypass('option', 'countBy() needs the database', {
-  remedy: 'Count the results of em.find()',
-});
-
-const manyToMany = (prop: EntityProperty) =>
-  new Bypass('populate', `the many-to-many '${prop.name}' is read through its pivot table`, {
-    remedy: `Populate '${prop.name}:ref', and look the keys up with findMany()`,
-  });
-
-const joinedTables = (joins: readonly Join[]): CachedTable[] =>
-  joins.flatMap(({ tables, keyOnly, children }) => [...(keyOnly ? [] : tables), ...joinedTables(children)]);
-
 /** In a passing state too, the read's shape is what keeps it from memory. */
 function lastingObstacle(table: CachedTable, options: ReadOptions): Bypass | undefined {
   try {
@@ -44,28 +31,30 @@ function lastingObstacle(table: CachedTable, options: ReadOptions): Bypass | und
   }
 }
 
-/** Counts a read for each cached table that it names or joins. */
-export function reportUnserved(
-  host: ReadHost,
-  entities: readonly EntityMetadata[],
-  given: Partial<ReadOptions>,
-  why: Bypass,
-): void {
-  const options = { ...given, em: given.em ?? host.orm.em.getContext(false) };
-  if (isOwnManager(options.em)) return;
-  const joins = entities.flatMap((meta) => joinsOf(host, meta, options.populate, options));
-  for (const table of new Set([...servedTables(host, entities), ...joinedTables(joins)])) {
-    bypassed(table, lastingObstacle(table, options) ?? why);
-  }
+const joinedTables = (joins: readonly Join[]) =>
+  eachOf(joins).flatMap(({ tables, keyOnly }) => (keyOnly ? [] : tables));
+
+function report(tables: readonly CachedTable[], options: ReadOptions, why: Bypass): void {
+  for (const table of new Set(tables)) bypassed(table, lastingObstacle(table, options) ?? why);
 }
 
-/** With `keysOnly`, the targets' table is not read. */
+/** Counts a read for each cached table whose rows its joins give. */
+export const reportJoined = (joins: readonly Join[], options: ReadOptions, why: Bypass) =>
+  report(joinedTables(joins), options, why);
+
+/** For a many-to-many that is loaded past `Driver.find`. With `keysOnly`, the targets' table is not read. */
 export function reportPivotRead(
   host: ReadHost,
   prop: EntityProperty,
-  options: Partial<ReadOptions>,
+  given: Partial<ReadOptions>,
   { keysOnly }: { keysOnly: boolean },
 ): void {
-  const pivot = host.orm.getMetadata().get(prop.pivotEntity);
-  reportUnserved(host, [pivot, ...(keysOnly ? [] : targetsOf(prop))], options, manyToMany(prop));
+  const options = { ...given, em: given.em ?? host.orm.em.getContext(false) };
+  if (isOwnManager(options.em)) return;
+  const entities = [host.orm.getMetadata().get(prop.pivotEntity), ...(keysOnly ? [] : targetsOf(prop))];
+  const joins = entities.flatMap((meta) => joinsOf(host, meta, options.populate, options));
+  const why = new Bypass('populate', `the many-to-many '${prop.name}' is read through its pivot table`, {
+    remedy: `Populate '${prop.name}:ref', and look the keys up with findMany()`,
+  });
+  report([...servedTables(host, entities), ...joinedTables(joins)], options, why);
 }

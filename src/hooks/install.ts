@@ -11,9 +11,10 @@ import { deliverLoads } from './loads.ts';
 import { assumeManagersInUse, watchManagers } from './managers.ts';
 import type { OrmEvents } from './orm.ts';
 import { followOrm } from './orm.ts';
-import { reportUnservedReads, serveReads, shortenFindOne } from './reads.ts';
+import { serveReads, shortenFindOne } from './reads.ts';
 import { hideTriggers } from './schema-diff.ts';
 import { guardSharedRows } from './shared-rows.ts';
+import { followStatements } from './statements.ts';
 import { followDumps, followEarlierTransactions, followPoolClose, watchLockFailures } from './writes.ts';
 
 export interface HookEvents extends OrmEvents {
@@ -51,6 +52,6 @@ export function installHooks(hooked: Hooked, events: HookEvents, { running }: { 
   attached.set(orm.config, hooked);
   deliverLoads(hooked);
   serveReads(hooked);
-  reportUnservedReads(hooked);
+  followStatements(hooked);
   followOrm(orm, events);
 }

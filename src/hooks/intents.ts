@@ -1,9 +1,9 @@
-import { Collection, EntityLoader, EntityManager, WrappedEntity } from '@mikro-orm/core';
+import { Collection, EntityLoader, EntityManager, helper, WrappedEntity } from '@mikro-orm/core';
 import { passIntentOn, withIntent } from '../entity-manager/intent.ts';
 import { once, wrapMethod } from './wrap.ts';
 
-/** The EntityManager that counts, which version 6.4 does not tell the driver. */
-export const COUNTER = Symbol('finderCache.counter');
+/** The EntityManager that reads, where the driver is not told: in a stream, a many-to-many, and a count in 6.4. */
+export const READER = Symbol('finderCache.reader');
 
 /** Adds to the options of a read what the driver would not be told. */
 export const markIntents = once(() => {
@@ -24,7 +24,27 @@ export const markIntents = once(() => {
   });
   wrapMethod('EntityManager', EntityManager.prototype, 'count', (original) => {
     return function (entity, where, options) {
-      return original.call(this, entity, where, { ...options, [COUNTER]: this.getContext(false) });
+      return original.call(this, entity, where, { ...options, [READER]: this.getContext(false) });
+    };
+  });
+  if ('stream' in EntityManager.prototype) {
+    wrapMethod('EntityManager', EntityManager.prototype, 'stream', (original) => {
+      return function (entity, options) {
+        return original.call(this, entity, { ...options, [READER]: this.getContext(false) });
+      };
+    });
+  }
+  wrapMethod('Collection', Collection.prototype, 'matching', (original) => {
+    return function (options) {
+      return original.call(this, { ...options, [READER]: helper(this.owner).__em });
+    };
+  });
+  wrapMethod('EntityLoader', EntityLoader.prototype, 'findChildrenFromPivotTable', (original) => {
+    return function (owners, prop, options, ...rest) {
+      // The loader keeps its EntityManager to itself.
+      const em = owners.length > 0 ? helper(owners[0]).__em : undefined;
+      const reader = em?.getEntityLoader() === this ? em : undefined;
+      return original.call(this, owners, prop, { ...options, [READER]: reader }, ...rest);
     };
   });
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populate', (original) => {

@@ -1,5 +1,5 @@
 import type { MikroORM } from '@mikro-orm/core';
-import { reportCountBy } from './reads.ts';
+import { serveCountBy } from './reads.ts';
 import { wrapMethod } from './wrap.ts';
 
 export interface OrmEvents {
@@ -15,7 +15,7 @@ export interface OrmEvents {
 export function followOrm(orm: MikroORM, events: OrmEvents): void {
   const discovered = () => {
     events.discovered();
-    reportCountBy(orm.em);
+    serveCountBy(orm.em);
   };
   for (const name of ['createEntityManager', 'discoverEntity']) {
     wrapMethod('MikroORM', orm, name, (original) => {

@@ -1,17 +1,34 @@
-import { EntityManager } from '@mikro-orm/core';
+import { EntityManager, type EntityProperty, FlushMode } from '@mikro-orm/core';
+import { FIRST } from '../entity-manager/intent.ts';
 import type { ReadOptions } from '../entity-manager/options.ts';
-import type { ReadHost } from '../entity-manager/read.ts';
-import { count, find } from '../entity-manager/serve.ts';
+import { pivotTable, type Read, type ReadHost } from '../entity-manager/read.ts';
+import { count, countBy, find, findPivotRows, streamed } from '../entity-manager/serve.ts';
 import { findByShortcut, shortcutFor } from '../entity-manager/shortcut.ts';
-import { COUNT_BY, reportPivotRead, reportUnserved, STREAM } from '../entity-manager/unserved.ts';
+import { reportPivotRead } from '../entity-manager/unserved.ts';
+import { loadsPivotsByFind } from '../mikro-orm/compat.ts';
 import { classOf } from '../mikro-orm/entity.ts';
-import { expectMethods } from '../mikro-orm/internals.ts';
+import { expectMethods, type Loose } from '../mikro-orm/internals.ts';
+import { pivotSidesOf } from '../mikro-orm/mappings.ts';
+import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import type { Intercept } from '../tables/fetcher.ts';
 import { INTERCEPT } from '../tables/fetcher.ts';
 import { findInSlices } from '../tables/slices.ts';
 import { attached } from './attached.ts';
-import { COUNTER } from './intents.ts';
+import { READER } from './intents.ts';
 import { once, prototypeWith, wrapMethod } from './wrap.ts';
+
+/** Marks the options of a many-to-many's load with its property. */
+const PIVOT = Symbol('finderCache.pivot');
+
+function readOf(host: ReadHost, entity: unknown, where: unknown, options: Loose): Read {
+  const meta = host.orm.getMetadata().get(entity as never);
+  const filtersJoins = !!options.em;
+  return { host, meta, where, options: filtersJoins ? options : { ...options, em: options[READER] }, filtersJoins };
+}
+
+/** The driver must not learn of an EntityManager that it was not given. */
+const asGiven = ({ filtersJoins }: Read, options: ReadOptions) =>
+  filtersJoins ? options : { ...options, em: undefined };
 
 /** Puts memory in the driver's place. */
 export function serveReads(host: ReadHost): void {
@@ -25,16 +42,60 @@ export function serveReads(host: ReadHost): void {
           findInSlices(options, delivery, (marked) => original.call(this, entity, narrowed, marked)),
         );
       }
-      const send = (given: ReadOptions) => original.call(this, entity, where, given);
+      const pivot: EntityProperty | undefined = options?.[PIVOT];
       // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
-      return options?.em ? find({ host, meta: this.metadata.get(entity), where, options }, send) : send(options);
+      if (!options?.em && !pivot) return original.call(this, entity, where, options);
+      const read = readOf(host, entity, where, options);
+      const send = (condition: unknown, given: ReadOptions) =>
+        original.call(this, entity, condition, asGiven(read, given));
+      return pivot ? findPivotRows(read, pivot, send) : find(read, (given) => send(where, given));
+    };
+  });
+  wrapMethod('Driver', driver, 'findOne', (original) => {
+    return function (entity, where, options) {
+      const marks = options?.populate?.length && host.tables.get(this.metadata.get(entity).class);
+      return original.call(this, entity, where, marks ? { ...options, [FIRST]: true } : options);
     };
   });
   wrapMethod('Driver', driver, 'count', (original) => {
     return function (entity, where, options) {
-      const send = () => original.call(this, entity, where, options);
-      const em = options?.em ?? options?.[COUNTER];
-      return em ? count({ host, meta: this.metadata.get(entity), where, options: { ...options, em } }, send) : send();
+      if (!options?.em && !options?.[READER]) return original.call(this, entity, where, options);
+      const read = readOf(host, entity, where, options);
+      return count(read, (given) => original.call(this, entity, where, asGiven(read, given)));
+    };
+  });
+  servePivots(host);
+  if ('stream' in driver) serveStreams(host);
+}
+
+function servePivots(host: ReadHost): void {
+  wrapMethod('Driver', host.orm.driver, 'loadFromPivotTable', (original) => {
+    return async function (prop, owners, where, orderBy, ctx, options, keysOnly) {
+      const served = options?.[READER] && loadsPivotsByFind(host.orm) && pivotSidesOf(host.orm, prop);
+      if (!served && owners.length > 0) reportPivotRead(host, prop, { ...options, ctx }, { keysOnly });
+      return original.call(
+        this,
+        prop,
+        owners,
+        where,
+        orderBy,
+        ctx,
+        served ? { ...options, [PIVOT]: prop } : options,
+        keysOnly,
+      );
+    };
+  });
+}
+
+function serveStreams(host: ReadHost): void {
+  wrapMethod('Driver', host.orm.driver, 'stream', (original) => {
+    return async function* (entity, where, options) {
+      const rows = options?.[READER] ? await streamed(readOf(host, entity, where, options)) : undefined;
+      if (!rows) return yield* original.call(this, entity, where, options);
+      for (const row of rows) {
+        options.signal?.throwIfAborted();
+        yield row;
+      }
     };
   });
 }
@@ -51,38 +112,34 @@ export const shortenFindOne = once(() => {
   });
 });
 
-/** The driver's reads that pass `find` by. */
-export function reportUnservedReads(host: ReadHost): void {
-  const { driver } = host.orm;
-  wrapMethod('Driver', driver, 'loadFromPivotTable', (original) => {
-    return async function (prop, owners, where, orderBy, ctx, options, keysOnly) {
-      if (owners.length > 0) reportPivotRead(host, prop, { ...options, ctx }, { keysOnly });
-      return original.call(this, prop, owners, where, orderBy, ctx, options, keysOnly);
-    };
-  });
-  if (!('stream' in driver)) return;
-  wrapMethod('Driver', driver, 'stream', (original) => {
-    return function (entity, where, options) {
-      reportUnserved(host, [this.metadata.get(entity)], options ?? {}, STREAM);
-      return original.call(this, entity, where, options);
-    };
-  });
-}
-
-const reporting = new WeakSet<object>();
+const counting = new WeakSet<object>();
 
 /** `countBy` builds its own query, in the driver's class of EntityManager. */
-export function reportCountBy(sample: EntityManager): void {
+export function serveCountBy(sample: EntityManager): void {
   const prototype = prototypeWith(sample, 'countBy');
-  if (!prototype || reporting.has(prototype)) return;
-  reporting.add(prototype);
+  if (!prototype || counting.has(prototype)) return;
+  counting.add(prototype);
   wrapMethod('EntityManager', prototype, 'countBy', (original) => {
-    return async function (this: EntityManager, entity, ...rest) {
-      const host = attached.get(this.config);
-      const meta = this.getMetadata().find(entity);
-      const em = this.getContext(false);
-      if (host && meta) reportUnserved(host, [meta], { em, ctx: em.getTransactionContext() }, COUNT_BY);
-      return original.call(this, entity, ...rest);
+    return async function (entity, groupBy, given = {}) {
+      const [host, meta, em] = [attached.get(this.config), this.getMetadata().find(entity), this.getContext(false)];
+      // The dataloader counts a many-to-many by its pivot.
+      const table = host && meta && pivotTable(host, meta);
+      if (!table || isOwnManager(em)) return original.call(this, entity, groupBy, given);
+      const prepared = em.prepareOptions(given);
+      await em.tryFlush(entity, prepared);
+      const where = await em.processWhere(entity, prepared.where ?? {}, prepared, 'read');
+      const options = { ...prepared, em, ctx: em.getTransactionContext() };
+      return countBy({ host, meta, where, options, filtersJoins: false }, table, [groupBy].flat(), (changed) => {
+        if (changed === options) return original.call(this, entity, groupBy, given);
+        // Its query takes its logging options from the EntityManager alone.
+        const fork = em.fork({
+          keepTransactionContext: true,
+          disableContextResolution: true,
+          flushMode: FlushMode.COMMIT,
+        });
+        fork.loggerContext = changed.logging;
+        return original.call(fork, entity, groupBy, { ...given, connectionType: changed.connectionType });
+      });
     };
   });
 }

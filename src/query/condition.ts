@@ -1,62 +1,97 @@
 import { Bypass } from '../base/bypass.ts';
-import { show } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
-import type { Key } from '../keys/codec.ts';
-import { castKey } from '../keys/codec.ts';
-import type { Codecs } from '../keys/field.ts';
-import { valuesOf } from '../keys/field.ts';
-import type { Clause } from './query.ts';
+import { compileLeaf, type Test } from './leaves.ts';
+import { following } from './links.ts';
+import type { Condition, Group, Link, QueriedRows, Related } from './query.ts';
+import { isAlways } from './query.ts';
 
-/** Whether a row meets some clauses; undefined if only the database can say. */
-export type Test = (data: Data) => boolean | undefined;
-
-export const UNCOMPARABLE = new Bypass('condition', 'a row holds a value that only the database can compare', {
-  remedy: 'Compare other columns, or use a finder',
+const ABSENT_ROW = new Bypass('condition', 'only the database can judge the condition where a relation is empty', {
+  remedy: 'Test that relation in JavaScript',
 });
 
-/** The keys of a clause as an index holds them. A value that SQL would cast otherwise, or refuse, is left to it. */
-export function castKeys({ spec, keys }: Clause, codecsOf: Codecs): Key[] {
-  const codecs = spec.fields.map(codecsOf);
-  return (keys ?? []).map((key) => {
-    const cast = castKey(codecs, key);
-    if (typeof cast !== 'symbol' && codecs.every((codec, i) => codec.literal(key[i]))) return cast;
-    const cause = `only the database can compare '${spec.names.join(', ')}' with ${key.map(show).join(', ')}`;
-    throw new Bypass('condition', cause, { remedy: "Pass a value of the column's own type, or use a finder" });
-  });
-}
+const ANY_ROW: Test = () => true;
 
-function compileClause(clause: Clause, codecsOf: Codecs): Test {
-  const { fields } = clause.spec;
-  const codecs = fields.map(codecsOf);
-  const wanted = new Set(castKeys(clause, codecsOf));
-  return (data) => {
-    const values = valuesOf(fields, data);
-    if (values.includes(undefined)) return undefined;
-    if (clause.keys === null) return values[0] === null;
-    if (values.includes(null)) return false;
-    const cast = castKey(codecs, values);
-    return typeof cast === 'symbol' ? undefined : wanted.has(cast);
-  };
-}
-
-/** Undefined if there are no clauses, so that every row passes. */
-export function compileTest(clauses: readonly Clause[], codecsOf: Codecs): Test | undefined {
-  if (clauses.length === 0) return undefined;
-  const tests = clauses.map((clause) => compileClause(clause, codecsOf));
-  return (data) => {
-    for (const test of tests) {
-      const met = test(data);
-      if (!met) return met;
+/** Whether a condition is true of the nulls that an outer join gives; undefined if only the database can say. */
+export function holdsForNulls(condition: Condition): boolean | undefined {
+  switch (condition.kind) {
+    case 'and':
+    case 'or': {
+      const decisive = condition.kind === 'or';
+      const verdicts = condition.parts.map(holdsForNulls);
+      if (verdicts.includes(decisive)) return decisive;
+      return verdicts.includes(undefined) ? undefined : !decisive;
     }
-    return true;
+    case 'null':
+      return !condition.negated;
+    case 'asked':
+      return condition.strict ? false : undefined;
+    case 'related':
+      if (condition.quantifier === 'joined') return holdsForNulls(condition.condition);
+      // `null not in (...)` is true only if the list is empty.
+      return condition.quantifier === 'some' ? false : undefined;
+    default:
+      return false;
+  }
+}
+
+function group(table: QueriedRows, { kind, parts }: Group): Test {
+  const tests = parts.map((part) => compile(table, part));
+  const decisive = kind === 'or';
+  return (row) => {
+    for (let i = 0; i < tests.length; i++) if (tests[i](row) === decisive) return decisive;
+    return !decisive;
   };
 }
 
-export function matching(rows: readonly Data[], test: Test | undefined): readonly Data[] {
-  if (!test) return rows;
-  return rows.filter((row) => {
-    const met = test(row);
-    if (met === undefined) throw UNCOMPARABLE;
+/** Each value of a join's column is judged once, so that nested relations cost their sum and not their product. */
+function oncePerKey({ from }: Link, test: Test): Test {
+  const known = new Map<unknown, boolean>();
+  const { read } = from.fields[0];
+  const keyOf = from.fields.length === 1 ? read : (row: Data) => row;
+  return (row) => {
+    const key = keyOf(row);
+    let met = known.get(key);
+    if (met === undefined) {
+      met = test(row);
+      known.set(key, met);
+    }
     return met;
+  };
+}
+
+function related({ link, condition, quantifier }: Related): Test {
+  const follow = following(link);
+  const [joins, meets] = [compile(link.target, link.on), compile(link.target, condition)];
+  const forNone = quantifier === 'joined' ? holdsForNulls(condition) : quantifier === 'none';
+  return oncePerKey(link, (row) => {
+    let joined = false;
+    for (const target of follow(row)) {
+      if (!joins(target)) continue;
+      if (meets(target)) return quantifier !== 'none';
+      joined = true;
+    }
+    if (joined) return quantifier === 'none';
+    if (forNone === undefined) throw ABSENT_ROW;
+    return forNone;
   });
 }
+
+/** It, and the test that it gives, can throw `Pending` or a `Bypass`. */
+export function compile(table: QueriedRows, condition: Condition): Test {
+  if (isAlways(condition)) return ANY_ROW;
+  switch (condition.kind) {
+    case 'and':
+    case 'or':
+      return group(table, condition);
+    case 'related':
+      return related(condition);
+    case 'asked': {
+      const rows = table.meeting(condition.inquiry);
+      return (row) => rows.has(row);
+    }
+    default:
+      return compileLeaf(table, condition);
+  }
+}
+
+export const matching = (rows: readonly Data[], test: Test) => (test === ANY_ROW ? rows : rows.filter(test));

@@ -1,92 +1,74 @@
+// What a row is sorted by.
 import { Bypass } from '../base/bypass.ts';
-import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
-import type { Codec } from '../keys/codec.ts';
+import type { Key, Point, Scale } from '../keys/codec.ts';
+import { isString } from '../keys/codec.ts';
 import type { Field } from '../keys/field.ts';
-import type { QueriedRows, Term, Window } from './query.ts';
+import type { QueriedRows, Term } from './query.ts';
 
 const SORT_ONCE = "Sort by plain columns, or put the order in the table's 'orderBy' and use all()";
 
 export const orderBypass = (cause: string, remedy = SORT_ONCE) => new Bypass('order', cause, { remedy });
 
-const TIED = orderBypass(
-  "the order leaves rows tied, so their places are the database's choice",
-  'End it with the primary key',
-);
-const UNORDERED = orderBypass(
-  "without an order, the rows kept are the database's choice",
-  "Add an 'orderBy' that ends with the primary key",
-);
 const CHANGED = new Bypass('order', 'the table has changed since it was loaded', { passing: true });
 
-type Sortable = Pick<QueriedRows, 'codecs' | 'ranks'>;
+/** A point for each row, or null. */
+export type SortKeys = readonly (Point | null)[];
 
-/** A number per row that sorts as the column does, or null. */
-type SortKeys = readonly (number | null)[];
-
-/** Undefined unless the column's values are numbers here, as they are to the database. */
-function numericKeys(codec: Codec, values: readonly unknown[]): SortKeys | undefined {
-  if (!codec.rules?.scale || codec.asks) return undefined;
-  const keys = values.map((value) => (value === null ? null : codec.cast(value)));
-  const numeric = keys.every((key) => key === null || typeof key === 'number' || typeof key === 'boolean');
-  return numeric ? keys.map((key) => (key === null ? null : Number(key))) : undefined;
+/** The database's own order of a column that is read as text. */
+export function rankScale(table: QueriedRows, field: Field): Scale {
+  const ranks = table.ranks(field);
+  const place = (value: unknown) => ranks.get(value as string);
+  return { place, bound: place };
 }
 
-async function sortKeys(table: Sortable, rows: readonly Data[], field: Field): Promise<SortKeys> {
-  const values = rows.map((row) => field.read(row));
-  const numeric = numericKeys(table.codecs(field), values);
-  if (numeric) return numeric;
-  const textual = values.every((value) => value === null || typeof value === 'string');
-  if (!textual) throw orderBypass(`only the database can sort by '${field.property}'`);
-  const ranks = await table.ranks(field);
-  return values.map((value) => {
-    const rank = value === null ? null : ranks.get(value as string);
-    // The ranks were read after the rows, and a value may have gone in between.
-    if (rank === undefined) throw CHANGED;
-    return rank;
-  });
-}
-
-function compareKeys(x: number | null, y: number | null, { nullsLast, descending }: Term): number {
-  if (x === y) return 0;
-  if (x === null) return nullsLast ? 1 : -1;
-  if (y === null) return nullsLast ? -1 : 1;
-  return descending ? y - x : x - y;
-}
-
-/** Compares two rows by their positions in each of `columns`. */
-function comparing(terms: readonly Term[], columns: readonly SortKeys[]) {
-  return (a: number, b: number): number => {
-    for (let t = 0; t < terms.length; t++) {
-      const order = compareKeys(columns[t][a], columns[t][b], terms[t]);
-      if (order !== 0) return order;
-    }
-    return 0;
-  };
-}
-
-async function sort(table: Sortable, rows: readonly Data[], terms: readonly Term[], from: number, to: number) {
-  const columns: SortKeys[] = [];
-  for (const { field } of terms) columns.push(await sortKeys(table, rows, field));
-  const compare = comparing(terms, columns);
-  const order = [...rows.keys()].sort(compare);
-  // A tie across either end of the window counts too.
-  for (let i = Math.max(from, 1); i <= Math.min(to, order.length - 1); i++) {
-    if (compare(order[i - 1], order[i]) === 0) throw TIED;
+/** Undefined if a value has no place. */
+function placed(values: readonly unknown[], { place }: Scale): SortKeys | undefined {
+  const keys: (Point | null)[] = [];
+  for (const value of values) {
+    const key = value === null ? null : place(value);
+    if (key === undefined) return undefined;
+    keys.push(key);
   }
-  return order.slice(from, to).map((i) => rows[i]);
+  return keys;
 }
 
-/** Sorts some of a table's rows and cuts out a window. Throws a `Bypass` unless every row's place in it is certain. */
-export function arrange(
-  table: Sortable,
-  rows: readonly Data[],
-  terms: readonly Term[],
-  { limit = Infinity, offset = 0 }: Window = {},
-): MaybeAsync<readonly Data[]> {
-  if (offset >= rows.length) return [];
-  if (rows.length === 1) return rows;
-  if (terms.length > 0) return sort(table, rows, terms, offset, Math.min(offset + limit, rows.length));
-  if (offset > 0 || limit < rows.length) throw UNORDERED;
-  return rows;
+const unsortable = ({ property }: Field) => orderBypass(`only the database can sort by '${property}'`);
+
+function customKeys(table: QueriedRows, { field, custom = [] }: Term, values: readonly unknown[]): SortKeys {
+  const codec = table.codecs(field);
+  const cast = (value: unknown): Key => {
+    const key = codec.cast(value);
+    if (typeof key === 'symbol') throw unsortable(field);
+    return key;
+  };
+  if (!custom.every(codec.literal)) throw unsortable(field);
+  const places = new Map(custom.map((value, place) => [cast(value), place] as const).reverse());
+  return values.map((value) => (value === null ? null : (places.get(cast(value)) ?? null)));
+}
+
+/** `rows` are those of the term's own table, or null where a join has none. */
+export function sortKeys(table: QueriedRows, rows: readonly (Data | null)[], term: Term): SortKeys {
+  const { field } = term;
+  const values = rows.map((row) => row && field.read(row));
+  if (term.custom) return customKeys(table, term, values);
+  const scale = table.codecs(field).rules?.scale;
+  const known = scale && placed(values, scale);
+  if (known) return known;
+  if (!values.every((value) => value === null || isString(value))) throw unsortable(field);
+  if (values.every((value) => value === null)) return values;
+  const ranked = placed(values, rankScale(table, field));
+  // The ranks were read after the rows, and a value may have gone in between.
+  if (!ranked) throw CHANGED;
+  return ranked;
+}
+
+/** For each column of the primary key, an order that is the same in every process and needs no query. */
+export function tieKeys(table: QueriedRows, rows: readonly Data[]): SortKeys[] {
+  return table.keys.forColumns(table.keys.unique[0]).fields.map((field) => {
+    const values = rows.map((row) => field.read(row));
+    const scale = table.codecs(field).rules?.scale;
+    const asText = (value: unknown) => (isString(value) ? value : JSON.stringify(value));
+    return (scale && placed(values, scale)) ?? values.map(asText);
+  });
 }

@@ -2,58 +2,107 @@ import { Bypass } from '../base/bypass.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { andThen } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
-import type { Codecs } from '../keys/field.ts';
-import type { IndexSpec, Wanted } from '../snapshot/key.ts';
+import type { Wanted } from '../snapshot/key.ts';
 import type { OnMiss } from '../snapshot/snapshot.ts';
-import { castKeys, compileTest, matching, UNCOMPARABLE } from './condition.ts';
-import type { Clause, QueriedRows } from './query.ts';
+import { arrange, isPaged } from './arrange.ts';
+import { type Candidates, candidates } from './candidates.ts';
+import { compile, matching } from './condition.ts';
+import { castKeys, type Test } from './leaves.ts';
+import { settle } from './pending.ts';
+import type { Arrangement, Condition, OneOf, QueriedRows } from './query.ts';
+import { allOf, conjuncts } from './query.ts';
+import { Spans, sortedRows } from './sorted.ts';
 
-const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key", {
+export const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key", {
   remedy: "Give one, or use mode: 'table'",
 });
 
-/** The clauses that spell out a unique key, as one clause. */
-function uniqueClause({ keys }: QueriedRows, clauses: readonly Clause[]): Clause | undefined {
-  const loneValueOf = (name: string) =>
-    clauses.find((clause) => clause.keys?.length === 1 && String(clause.spec.names) === name)?.keys?.[0];
+/** So few rows are sorted anew each time. */
+const FEW = 16;
+
+/** The parts of a condition that spell out a unique key, as one. */
+function uniqueKey({ keys }: QueriedRows, parts: readonly Condition[]): OneOf | undefined {
+  const equalities = parts.filter((part): part is OneOf => part.kind === 'in' && !part.negated);
+  const lone = (name: string) => equalities.find((one) => one.keys.length === 1 && String(one.spec.names) === name);
   for (const names of keys.unique) {
-    const covers = ({ spec }: Clause) =>
-      spec.names.length === names.length && names.every((n) => spec.names.includes(n));
-    const whole = clauses.find((clause) => clause.keys && covers(clause));
+    const covers = ({ spec }: OneOf) =>
+      spec.names.length === names.length && names.every((name) => spec.names.includes(name));
+    const whole = equalities.find(covers);
     if (whole) return whole;
-    if (names.length === 1) continue;
-    const parts = names.map(loneValueOf);
-    if (!parts.includes(undefined)) return { spec: keys.forColumns(names), keys: [parts.flat()] };
+    const pieces = names.length > 1 ? names.map(lone) : [undefined];
+    if (pieces.includes(undefined)) continue;
+    const key = pieces.flatMap((piece) => piece?.keys[0]);
+    return { ...(pieces[0] as OneOf), spec: keys.forColumns(names), keys: [key] };
   }
   return undefined;
 }
 
-/** A clause's keys, each once. */
-function wantedBy(clause: Clause, codecs: Codecs): Wanted[] {
-  const casts = castKeys(clause, codecs);
-  const wanted = (clause.keys ?? []).map((values, i) => ({ values, cast: casts[i] }));
+/** Its keys, each once. Undefined if no index can be asked for them. */
+function wantedBy(table: QueriedRows, unique: OneOf): Wanted[] | undefined {
+  const casts = castKeys(unique, table.codecs);
+  if (!casts || !table.canIndex(unique.spec)) return undefined;
+  const wanted = unique.keys.map((values, i) => ({ values, cast: casts[i] }));
   return wanted.length > 1 ? [...new Map(wanted.map((key) => [key.cast, key])).values()] : wanted;
 }
 
+interface Scan {
+  readonly condition: Condition;
+  readonly test: Test;
+  readonly found: Candidates | undefined;
+}
+
+/** Goes through the kept order until the page is full. Undefined if sorting the candidates is the shorter way. */
+function walk(table: QueriedRows, { condition, test, found }: Scan, arrangement: Arrangement): Data[] | undefined {
+  const { terms, ties, limit = Infinity, offset = 0 } = arrangement;
+  const size = table.whole?.data.length ?? 0;
+  const count = found?.size ?? size;
+  const budget = count * 4;
+  const expected = (Math.min(offset + limit, count) * size) / count;
+  if (count <= FEW || expected > budget || ties === 'refused' || terms.some(({ path }) => path.length > 0)) {
+    return undefined;
+  }
+  const rows = sortedRows(table, arrangement);
+  if (!rows) return undefined;
+  const [from, to] = terms.length > 0 ? new Spans(table, rows, terms[0]).of(condition) : [0, size];
+  const page: Data[] = [];
+  let skipped = 0;
+  for (let at = from; at < to && page.length < limit; at++) {
+    if (at - from > budget) return undefined;
+    if (test(rows[at]) && skipped++ >= offset) page.push(rows[at]);
+  }
+  return page;
+}
+
+function scan(table: QueriedRows, condition: Condition, arrangement: Arrangement): readonly Data[] {
+  const test = compile(table, condition);
+  if (!table.whole) throw NEEDS_KEY;
+  const found = candidates(table, condition);
+  const ordered = arrangement.terms.length > 0 || isPaged(arrangement);
+  const page = ordered ? walk(table, { condition, test, found }, arrangement) : undefined;
+  if (page) return page;
+  const rows = found?.rows() ?? table.whole.data;
+  return arrange(table, found?.meet === condition ? rows : matching(rows, test), arrangement);
+}
+
 /**
- * The rows that meet all the clauses, in no certain order. Throws a `Bypass` if only the database can say.
+ * The rows that meet the condition, in order. Throws a `Bypass` if only the database can say.
  * `onMissOf` says what becomes of a unique key that memory lacks.
  */
 export function select(
-  rows: QueriedRows,
-  clauses: readonly Clause[],
-  onMissOf: (unique: IndexSpec) => OnMiss,
+  table: QueriedRows,
+  condition: Condition,
+  arrangement: Arrangement,
+  onMissOf: (unique: OneOf) => OnMiss,
 ): MaybeAsync<readonly Data[]> {
-  const unique = uniqueClause(rows, clauses);
-  const indexed = unique ?? clauses.find(({ keys }) => keys);
-  const rest = clauses.filter((clause) => clause !== indexed);
-  const test = compileTest(rest, rows.codecs);
-  if (!unique && !rows.all) throw NEEDS_KEY;
-  if (!indexed) return matching(rows.all as readonly Data[], test);
+  const parts = conjuncts(condition);
+  const unique = uniqueKey(table, parts);
+  const wanted = unique && wantedBy(table, unique);
+  if (!unique || !wanted) return settle(() => scan(table, condition, arrangement));
 
-  const { spec } = indexed;
-  const wanted = wantedBy(indexed, rows.codecs);
-  if (!rows.canIndex(spec)) throw UNCOMPARABLE;
-  const found = rows.byKeys(spec, wanted, unique ? onMissOf(spec) : 'never');
-  return andThen(found, (lists) => matching(lists.length === 1 ? lists[0] : rows.merge(spec, wanted, lists), test));
+  const { spec } = unique;
+  const rest = allOf(parts.filter((part) => part !== unique));
+  return andThen(table.byKeys(spec, wanted, onMissOf(unique)), (lists) => {
+    const rows = lists.length === 1 ? lists[0] : table.merge(spec, wanted, lists);
+    return settle(() => arrange(table, matching(rows, compile(table, rest)), arrangement));
+  });
 }

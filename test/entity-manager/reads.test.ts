@@ -2,17 +2,9 @@ import { IsolationLevel, LockMode, NotFoundError, raw, wrap } from '@mikro-orm/c
 import { describe, expect, test } from 'vitest';
 import { cachedOnly, disable } from '../../src/index.ts';
 import { blog, CATEGORY_ROWS, TTL } from '../support/blog.ts';
-import { catalogEntities, seedCatalog } from '../support/catalog.ts';
+import { catalog } from '../support/catalog-world.ts';
 import { shop } from '../support/shop.ts';
-import { createWorld, json, nextEvent } from '../support/world.ts';
-
-async function catalog() {
-  const [model, twin] = [catalogEntities(), catalogEntities()];
-  const world = await createWorld({ entities: model.entities, oracleEntities: twin.entities });
-  await seedCatalog(world.oracle, twin);
-  await world.cache.warm();
-  return { ...model, ...world, twin, fork: () => world.orm.em.fork() };
-}
+import { json, nextEvent } from '../support/world.ts';
 
 test('every read method answers from memory, on repositories too', async () => {
   const { fork, sent, Status } = await shop();
@@ -158,22 +150,17 @@ describe('cachedOnly', () => {
   test('names what sends a read to SQL; outside it, the same read is honoured', async () => {
     const { fork, oracle, cache, classes, twin } = await catalog();
     const reads = {
-      'operator $ne': (em, c) => em.find(c.Country, { id: 1, name: { $ne: 'x' } }),
-      'operator $or': (em, c) => em.find(c.Country, { id: 1, $or: [{ rank: 1 }, { rank: 7 }] }),
       'raw SQL': (em, c) => em.find(c.Country, { id: 1, [raw('lower(code)')]: 'c8' }),
-      "joins 'country'": (em, c) => em.find(c.Town, { id: 1, country: { active: false } }),
-      "option 'fields'": (em, c) => em.find(c.Country, 1, { fields: ['name'] }),
+      'order has raw SQL': (em, c) => em.find(c.Country, 1, { orderBy: { [raw('lower(code)')]: 'asc' } }),
+      'time or session': (em, c) => em.find(c.Country, { since: { $gt: 'now' } }),
+      "'holder' joins a table that is not cached": (em, c) => em.find(c.Badge, { holder: { name: 'Apple' } }),
       "option 'lockMode'": (em, c) =>
         em.transactional((t) => t.find(c.Town, 1, { lockMode: LockMode.PESSIMISTIC_READ })),
       "option 'tomorrow'": (em, c) => em.find(c.Town, 1, { tomorrow: true }),
-      "lazy property 'history'": (em, c) => em.find(c.Country, 1, { populate: ['history'] }),
-      "'doubled' is not a plain column": (em, c) => em.find(c.Country, { doubled: 2 }),
       'repeatable read': (em, c) =>
         em.transactional((t) => t.find(c.Town, 1), { isolationLevel: IsolationLevel.REPEATABLE_READ }),
-      'without an order': async (em, c) => (await em.findAll(c.Town, { limit: 2 })).length,
-      'rows tied': async (em, c) => (await em.findAll(c.Town, { orderBy: { tenant: 'asc' } })).length,
       'Customer.country stays': (em, c) =>
-        em.find(c.Customer, { country: { code: 'c8' } }, { populate: ['country'], strategy: 'joined' }),
+        em.find(c.Customer, { [raw('c1.code')]: 'c8' }, { populate: ['country'], strategy: 'joined' }),
     };
     for (const [reason, read] of Object.entries(reads)) {
       const error = await cachedOnly(() => read(fork(), classes)).then(
@@ -184,7 +171,7 @@ describe('cachedOnly', () => {
       expect(error.message).toMatch(new RegExp(`^${error.entity}: .* wrap it in disable`));
       expect(json(await read(fork(), classes))).toEqual(json(await read(oracle.em.fork(), twin.classes)));
     }
-    expect(cache.stats().Town.bypasses).toEqual({ condition: 2, option: 4, transaction: 2, order: 4 });
+    expect(cache.stats().Town.bypasses).toEqual({ option: 4, transaction: 2 });
   });
 
   test('lets loads, misses, uncached tables and disable() through, and touches no concurrent work', async () => {
@@ -195,9 +182,9 @@ describe('cachedOnly', () => {
         (await fork().findOne(Category, 1)).slug,
         await fork().findOne(Category, 99),
         await fork().count(Post, { id: { $gt: 0 } }),
-        await disable(() => fork().count(Category, { id: { $gt: 0 } })),
+        await disable(() => fork().count(Category, { [raw('id + 0')]: { $gt: 0 } })),
       ]),
-      fork().count(Category, { id: { $gt: 1 } }),
+      fork().count(Category, { [raw('id + 0')]: { $gt: 1 } }),
     ]);
     expect([inside, outside]).toEqual([['funny', null, 2, 3], 2]);
   });

@@ -61,7 +61,7 @@ test('a join stays where the answer needs it, and the others go', async () => {
   expect(await joined({ status: 2 })).toEqual([]);
   expect(await joined({ status: { code: 'c2' } })).toEqual(['status']);
   expect(await joined({}, { orderBy: { plan: { name: 'desc' } } })).toEqual(['plan']);
-  expect(await joined({}, { populateWhere: { plan: { code: 'c1' } } })).toEqual(['plan', 'status']);
+  expect(await joined({}, { populateWhere: { plan: { code: 'c1' } } })).toEqual(['plan']);
   expect(await joined({ [raw('s1.code')]: 'c1' })).toEqual(['plan', 'status']);
   expect(await joined({}, { refresh: true })).toEqual(['plan', 'status']);
   expect(await joined({}, { anOptionOfTomorrow: 1 })).toEqual(['plan', 'status']);

@@ -1,3 +1,4 @@
+import { raw } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { cachedOnly, disable } from '../../src/index.ts';
 import { blog } from '../support/blog.ts';
@@ -5,15 +6,20 @@ import { MAJOR, VERSION } from '../support/version.ts';
 
 const firstPost = (em, { Post }, options) => em.findOne(Post, 1, options);
 
+const withRaw = () => ({ name: raw(`lower('NEW')`) });
+
+/** Reads of the cached tags that need SQL. */
 const READS = {
-  'a many-to-many, by a query of its own': (em, m) => firstPost(em, m, { populate: ['tags'], strategy: 'select-in' }),
-  'a many-to-many, joined': (em, m) => firstPost(em, m, { populate: ['tags'], strategy: 'joined' }),
-  'Collection.load': async (em, m) => (await firstPost(em, m)).tags.load(),
-  'Collection.matching': async (em, m) => (await firstPost(em, m)).tags.matching({ limit: 1 }),
-  'Collection.loadCount': async (em, m) => (await firstPost(em, m)).tags.loadCount(),
-  ...(VERSION >= 7.1 && { countBy: (em, { Tag }) => em.countBy(Tag, 'name') }),
+  'Collection.loadCount, of an owner that is not cached': async (em, m) => (await firstPost(em, m)).tags.loadCount(),
+  ...(VERSION >= 6.6 && {
+    'Collection.matching, with raw SQL': async (em, m) => (await firstPost(em, m)).tags.matching({ where: withRaw() }),
+  }),
+  ...(VERSION < 6.6 && {
+    'a many-to-many': (em, m) => firstPost(em, m, { populate: ['tags'], strategy: 'select-in' }),
+  }),
+  ...(VERSION >= 7.1 && { 'countBy, with raw SQL': (em, { Tag }) => em.countBy(Tag, 'name', { where: withRaw() }) }),
   ...(MAJOR >= 7 && {
-    stream: (em, { Tag }) => Array.fromAsync(em.stream(Tag)),
+    'a stream, with raw SQL': (em, { Tag }) => Array.fromAsync(em.stream(Tag, { where: withRaw() })),
     "an owner's stream": (em, { Post }) => Array.fromAsync(em.stream(Post, { populate: ['tags'] })),
   }),
 };
@@ -36,14 +42,6 @@ describe.each(Object.keys(READS))('%s', (name) => {
     });
     await cachedOnly(() => disable(read));
   });
-});
-
-test('a cached table that is joined below a many-to-many is counted', async () => {
-  const { orm, cache, Tag } = await blog();
-  const tag = await orm.em.fork().findOne(Tag, 1);
-  await tag.posts.load({ populate: ['category'], strategy: 'joined' });
-  expect(tag.posts[0].category.name).toBe('Funny');
-  expect(cache.stats().Category.bypasses).toEqual({ populate: 1 });
 });
 
 test('the keys of a many-to-many read nothing of its target, and pass cachedOnly', async () => {

@@ -1,4 +1,5 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import { raw } from '@mikro-orm/core';
 import { expect, onTestFinished, test } from 'vitest';
 import { memoryStore } from '../../src/index.ts';
 import { blog, CATEGORY_ROWS, TTL } from '../support/blog.ts';
@@ -94,7 +95,7 @@ test('events reach listeners and diagnostics channels, and a listener that throw
   await nameOf('funny');
   clock.advance(TTL + 5);
   await nameOf('absent');
-  await orm.em.fork().count(Category, { id: { $gt: 1 } });
+  await orm.em.fork().count(Category, { [raw('id + 1')]: 2 });
   expect(cache.stats().Category).toEqual({
     ...{ hits: 1, misses: 1, fallbacks: 1, bypasses: { condition: 1 }, loads: 1, checks: 1, rows: 3, snapshots: 1 },
     ...{ version: expect.any(String), age: TTL + 5, lastError: undefined },
@@ -104,7 +105,7 @@ test('events reach listeners and diagnostics channels, and a listener that throw
     ['load', { entity: 'Category', rows: 3 }],
     ['check', { entity: 'Category', changed: false }],
     ['fallback', { keys: 1, found: 0 }],
-    ['bypass', { reason: 'condition', detail: expect.stringContaining('$gt') }],
+    ['bypass', { reason: 'condition', detail: expect.stringContaining('raw SQL') }],
     ['invalidate', { tables: ['category'], cause: 'write' }],
   ]);
   expect(published).toEqual(heard);

@@ -2,54 +2,76 @@
 import { describe, expect, test } from 'vitest';
 import { opaque } from '../../src/keys/codec.ts';
 import { integer } from '../../src/keys/numbers.ts';
+import { integerScale } from '../../src/keys/scale.ts';
 import { text } from '../../src/keys/text.ts';
-import { arrange } from '../../src/query/order.ts';
+import { arrange } from '../../src/query/arrange.ts';
+import { Pending } from '../../src/query/pending.ts';
+import { ALWAYS, allOf, anyOf } from '../../src/query/query.ts';
 import { select } from '../../src/query/select.ts';
+import { IndexedRows } from '../../src/snapshot/indexed-rows.ts';
 
 const ROWS = [
+  { id: 4, zone: null, code: 'C', rank: 2, shape: null },
   { id: 1, zone: 'eu', code: 'b', rank: 2, shape: '(0,0)' },
   { id: 2, zone: 'eu', code: 'A', rank: null, shape: '(0,1)' },
   { id: 3, zone: 'us', code: 'b', rank: 1, shape: null },
-  { id: 4, zone: null, code: 'C', rank: 2, shape: null },
 ];
-const CODECS = { id: integer(32), rank: integer(32), zone: text, code: text, shape: opaque };
+const number = { ...integer(32), rules: { scale: integerScale(integer(32)) } };
+const CODECS = { id: number, rank: number, zone: text, code: text, shape: opaque, lazy: text };
 /** As a collation that ignores case has them. */
 const RANKS = new Map(Object.entries({ A: 0, b: 1, C: 2, eu: 3, us: 4 }));
 
-const field = (property) => ({ property, column: 0, fold: false, read: (data) => data[property] });
-const specOf = (names) => ({ names, fields: names.map(field) });
-const oneOf = (name, ...values) => ({ spec: specOf([name]), keys: values.map((value) => [value]) });
-const isNull = (name) => ({ spec: specOf([name]), keys: null });
-const by = (name, { descending = false, nullsLast = true } = {}) => ({ field: field(name), descending, nullsLast });
+const specs = new Map();
+let reads = 0;
+function specOf(names) {
+  const field = (property) => ({ property, column: 0, fold: false, read: (data) => ++reads && data[property] });
+  if (!specs.has(String(names))) specs.set(String(names), { id: specs.size, names, fields: names.map(field) });
+  return specs.get(String(names));
+}
+const leaf = (kind, name, more) => ({ kind, spec: specOf([name]), inquiry: name, negated: false, ...more });
+const oneOf = (name, ...values) => leaf('in', name, { keys: values.map((value) => [value]) });
+const not = (condition) => ({ ...condition, negated: true });
+const above = (name, value) => leaf('range', name, { value, above: true, inclusive: false });
+const by = (name, more) => ({ path: [], field: specOf([name]).fields[0], descending: false, nullsLast: true, ...more });
 const bypass = (reason, cause) => expect.objectContaining({ reason, cause: expect.stringContaining(cause) });
 
-function tableOf(overrides) {
-  const lookups = [];
+function tableOf(overrides, data = ROWS) {
+  const [lookups, inquiries] = [[], []];
+  const codecs = ({ property }) => CODECS[property];
   const holds = (row, { names }, { values }) => names.every((name, i) => String(row[name]) === String(values[i]));
   return {
     lookups,
-    all: ROWS,
-    codecs: ({ property }) => CODECS[property],
+    inquiries,
+    whole: new IndexedRows({ data }, codecs),
+    codecs,
     keys: { unique: [['id'], ['zone', 'code']], forColumns: specOf },
+    written: (value) => value,
     canIndex: () => true,
     byKeys(spec, wanted, onMiss) {
       lookups.push([String(spec.names), wanted.length, onMiss]);
-      return wanted.map((key) => ROWS.filter((row) => holds(row, spec, key)));
+      return wanted.map((key) => data.filter((row) => holds(row, spec, key)));
     },
     merge: (_spec, _wanted, found) => found.flat(),
     ranks: () => RANKS,
+    meeting(inquiry) {
+      if (inquiries.includes(inquiry)) return new Set([data[0]]);
+      throw new Pending(Promise.resolve().then(() => inquiries.push(inquiry)));
+    },
     ...overrides,
   };
 }
 
 describe('select', () => {
-  const ids = async (clauses, table = tableOf()) => (await select(table, clauses, () => 'once')).map(({ id }) => id);
+  const ids = async (parts, table = tableOf(), arrangement = {}) =>
+    (await select(table, allOf(parts), { terms: [], ties: 'ascending', ...arrangement }, () => 'once')).map(
+      ({ id }) => id,
+    );
 
-  test('keeps the rows that meet every clause, and null equals nothing', async () => {
-    expect(await ids([])).toEqual([1, 2, 3, 4]);
-    expect(await ids([oneOf('code', 'b', 'C'), oneOf('rank', 2)])).toEqual([1, 4]);
-    expect(await ids([oneOf('rank', 2), oneOf('zone', 'eu', 'null')])).toEqual([1]);
-    expect(await ids([isNull('zone')])).toEqual([4]);
+  test('keeps the rows of which a condition is true, and no comparison is true of null', async () => {
+    expect(await ids([ALWAYS])).toEqual([4, 1, 2, 3]);
+    expect(await ids([oneOf('code', 'b', 'C'), oneOf('rank', 2)])).toEqual([4, 1]);
+    expect(await ids([not(oneOf('rank', 2))])).toEqual([3]);
+    expect(await ids([anyOf([leaf('null', 'zone'), above('rank', 1.5)])])).toEqual([4, 1]);
     expect(await ids([oneOf('id')])).toEqual([]);
   });
 
@@ -61,53 +83,78 @@ describe('select', () => {
     expect(table.lookups).toEqual([
       ['id', 2, 'once'],
       ['zone,code', 1, 'once'],
-      ['code', 1, 'never'],
     ]);
   });
 
   test('without all the rows, only a unique key is answered', async () => {
-    const some = tableOf({ all: undefined });
+    const some = tableOf({ whole: undefined });
     expect(await ids([oneOf('id', 2)], some)).toEqual([2]);
     await expect(ids([oneOf('code', 'b')], some)).rejects.toEqual(bypass('condition', 'unique key'));
   });
 
   test.each([
-    ['a value that SQL would refuse', [oneOf('id', 'one')]],
-    ['a number for text', [oneOf('code', 1)]],
-    ['a type with no codec', [oneOf('id', 1), oneOf('shape', '(0,0)')]],
-    ['a column that was not read', [isNull('lazy')]],
-  ])('leaves %s to the database', async (_, clauses) => {
-    await expect(ids(clauses)).rejects.toEqual(bypass('condition', 'only the database can compare'));
+    ['a value that SQL would refuse', oneOf('id', 'one')],
+    ['a number for text', oneOf('code', 1)],
+    ['a type with no codec', oneOf('shape', '(0,0)')],
+    ['a range of text', above('code', 'a')],
+    ['a column that was not read', leaf('null', 'lazy')],
+  ])('asks the database about %s', async (_, condition) => {
+    const table = tableOf();
+    expect(await ids([condition], table)).toEqual([4]);
+    expect(table.inquiries).toEqual([condition.inquiry]);
+  });
+
+  test('in a large table, a range or a page reads few rows once its order is kept', async () => {
+    const rows = Array.from({ length: 20_000 }, (_, id) => ({
+      id,
+      rank: (id * 7) % 20_000,
+      zone: id % 2 ? 'eu' : 'us',
+    }));
+    const table = tableOf({}, rows);
+    const page = { terms: [by('rank')], limit: 3 };
+    const queries = [
+      [[above('rank', 19_997)], {}, [5714, 2857]],
+      [[above('rank', 15_000)], page, [2143, 19_286, 16_429]],
+      [[oneOf('zone', 'eu')], page, [17_143, 11_429, 5715]],
+    ];
+    for (const [parts, arrangement, expected] of queries) {
+      await ids(parts, table, arrangement);
+      reads = 0;
+      expect(await ids(parts, table, arrangement)).toEqual(expected);
+      expect(reads).toBeLessThan(150);
+    }
   });
 });
 
 describe('arrange', () => {
-  const ids = async (terms, window, table = tableOf()) =>
-    (await arrange(table, ROWS, terms, window)).map(({ id }) => id);
+  const ids = (terms, more, table = tableOf()) =>
+    arrange(table, ROWS, { terms, ties: 'ascending', ...more }).map(({ id }) => id);
 
-  test("sorts numbers by value and text by the database's ranks, with nulls at either end", async () => {
-    expect(await ids([by('rank'), by('id')])).toEqual([3, 1, 4, 2]);
-    expect(await ids([by('rank', { descending: true, nullsLast: false }), by('id')])).toEqual([2, 1, 4, 3]);
-    expect(await ids([by('code'), by('zone', { descending: true })])).toEqual([2, 3, 1, 4]);
+  test("sorts numbers by value and text by the database's ranks, with nulls at either end", () => {
+    expect(ids([by('rank')])).toEqual([3, 1, 4, 2]);
+    expect(ids([by('rank', { descending: true, nullsLast: false })])).toEqual([2, 1, 4, 3]);
+    expect(ids([by('code'), by('zone', { descending: true })])).toEqual([2, 3, 1, 4]);
+    expect(ids([by('code', { custom: ['b', 'C'] })])).toEqual([1, 3, 4, 2]);
   });
 
-  test('cuts out a window, unless a tie lies in it or across its edge', async () => {
-    expect(await ids([by('id')], { offset: 1, limit: 2 })).toEqual([2, 3]);
-    expect(await ids([by('id')], { offset: 4 })).toEqual([]);
-    expect(await ids([by('rank')], { limit: 1 })).toEqual([3]);
-    expect(await ids([by('rank')], { offset: 3 })).toEqual([2]);
-    for (const window of [{}, { limit: 2 }, { offset: 2 }]) {
-      await expect(ids([by('rank')], window)).rejects.toEqual(bypass('order', 'tied'));
+  test('breaks ties by the primary key, and leaves alone what is neither sorted nor paged', () => {
+    expect(ids([by('rank')], { ties: 'descending', offset: 1, limit: 2 })).toEqual([4, 1]);
+    expect(ids([], { limit: 3 })).toEqual([1, 2, 3]);
+    expect(ids([], {})).toEqual([4, 1, 2, 3]);
+  });
+
+  test('where ties are refused, cuts out a page unless one lies in it or across its edge', () => {
+    const ties = 'refused';
+    expect(ids([by('rank')], { ties, limit: 1 })).toEqual([3]);
+    expect(ids([by('rank')], { ties, offset: 3 })).toEqual([2]);
+    for (const page of [{}, { limit: 2 }, { offset: 2 }]) {
+      expect(() => ids([by('rank')], { ties, ...page })).toThrow(bypass('order', 'tied'));
     }
+    expect(() => ids([], { ties, limit: 3 })).toThrow(bypass('order', 'without an order'));
   });
 
-  test('without an order, gives all the rows or none', async () => {
-    expect(await ids([], { limit: 4 })).toEqual([1, 2, 3, 4]);
-    await expect(ids([], { limit: 3 })).rejects.toEqual(bypass('order', 'without an order'));
-  });
-
-  test('a value that has no rank means that the table has changed', async () => {
+  test('a value that has no rank means that the table has changed', () => {
     const changed = tableOf({ ranks: () => new Map([['b', 0]]) });
-    await expect(ids([by('code')], {}, changed)).rejects.toMatchObject({ reason: 'order', passing: true });
+    expect(() => ids([by('code')], {}, changed)).toThrow(expect.objectContaining({ reason: 'order', passing: true }));
   });
 });

@@ -1,5 +1,6 @@
 import { Collection, EntitySchema, Type } from '@mikro-orm/core';
 import { cached } from '../../src/index.ts';
+import { gaugeProperties, gaugeValues, seedGauges } from './gauges.ts';
 import { MAJOR } from './version.ts';
 
 class Money {
@@ -31,7 +32,7 @@ class YesNoType extends Type {
  * Cached reference tables with most kinds of property and relation, and uncached tables that refer to them.
  * `schemas` adds a table in a second schema and one that every tenant has.
  */
-export function catalogEntities({ schemas, table } = {}) {
+export function catalogEntities({ schemas, table, database = 'postgres' } = {}) {
   class Place {}
   class Hours {}
   class Currency {}
@@ -44,7 +45,12 @@ export function catalogEntities({ schemas, table } = {}) {
   class Status {}
   class Topic {
     children = new Collection(this);
+    tags = new Collection(this);
   }
+  class Tag {
+    topics = new Collection(this);
+  }
+  class Gauge {}
   class Plan {}
   class PaidPlan extends Plan {}
   class Badge {}
@@ -57,7 +63,10 @@ export function catalogEntities({ schemas, table } = {}) {
   class Customer {
     orders = new Collection(this);
   }
-  class Order {}
+  class Order {
+    tags = new Collection(this);
+    sights = new Collection(this);
+  }
 
   const id = { type: 'integer', primary: true, autoincrement: false };
   const text = { type: 'string' };
@@ -131,8 +140,24 @@ export function catalogEntities({ schemas, table } = {}) {
         status: one(Status),
         parent: one(Topic, { nullable: true }),
         children: many(Topic, 'parent'),
+        tags: { kind: 'm:n', entity: () => Tag, owner: true, inversedBy: 'topics' },
       },
     }),
+    small({
+      class: Tag,
+      filters: { live: { cond: { $or: [{ weight: null }, { weight: { $lt: 5 } }] }, default: true } },
+      properties: {
+        id,
+        name: text,
+        weight: optional({ type: 'integer' }),
+        // As Medusa maps a relation.
+        countryId: optional({ type: 'integer', fieldName: 'home_id' }),
+        country: one(Country, { persist: false, nullable: true, fieldName: 'home_id' }),
+        status: one(Status, { nullable: true }),
+        topics: { kind: 'm:n', entity: () => Topic, mappedBy: 'tags' },
+      },
+    }),
+    small({ class: Gauge, properties: { id, ...gaugeProperties(database), town: one(Town, { nullable: true }) } }),
     small({
       class: Plan,
       discriminatorColumn: 'kind',
@@ -194,6 +219,7 @@ export function catalogEntities({ schemas, table } = {}) {
       properties: {
         id,
         note: text,
+        state: one(Status, { default: 1 }),
         customer: one(Customer, { nullable: true }),
         status: one(Status, { nullable: true, ref: true }),
         region: one(Region, { nullable: true }),
@@ -204,6 +230,8 @@ export function catalogEntities({ schemas, table } = {}) {
         shirt: one(Shirt, { nullable: true }),
         dialled: one(Shirt, { nullable: true, referencedColumnNames: ['dial'] }),
         light: one(Switch, { nullable: true }),
+        tags: { kind: 'm:n', entity: () => Tag, owner: true },
+        sights: { kind: 'm:n', entity: () => Town, owner: true, orderBy: { name: 'desc', id: 'asc' } },
       },
     }),
   ];
@@ -215,6 +243,8 @@ export function catalogEntities({ schemas, table } = {}) {
     Town,
     Status,
     Topic,
+    Tag,
+    Gauge,
     Plan,
     PaidPlan,
     Badge,
@@ -230,7 +260,7 @@ const NAMES = ['apple', 'Apple', 'Banana', 'äpfel', 'cherry', 'Zebra', 'a b', '
 const range = (count, make) => Array.from({ length: count }, (_, i) => make(i + 1));
 const sometimes = (i, every, value) => (i % every === 0 ? null : value);
 
-export async function seedCatalog(orm, { classes: c, Money }) {
+export async function seedCatalog(orm, { classes: c, Money }, database = 'postgres') {
   const em = orm.em.fork();
   const name = (i) => NAMES[i % NAMES.length];
   const currency = (i) => ['NOK', 'EUR', 'usd'][i % 3];
@@ -333,6 +363,7 @@ export async function seedCatalog(orm, { classes: c, Money }) {
     range(16, (i) => ({
       id: i,
       note: name(i),
+      state: 1 + (i % 5),
       customer: sometimes(i, 7, 1 + (i % 6)),
       status: sometimes(i, 6, 1 + (i % 5)),
       region: sometimes(i, 5, [1 + (i % 4), `r${i % 3}`]),
@@ -345,10 +376,29 @@ export async function seedCatalog(orm, { classes: c, Money }) {
       light: sometimes(i, 3, 1 + (i % 2)),
     })),
   );
+  await insert(
+    c.Tag,
+    range(7, (i) => ({
+      id: i,
+      name: name(i * 2),
+      weight: sometimes(i, 3, i),
+      countryId: sometimes(i, 4, i),
+      status: sometimes(i, 5, 1 + (i % 5)),
+    })),
+  );
+  const link = (pivot, owners, targets) => {
+    const pairs = range(owners, (i) => range(targets, (j) => [i, j])).flat();
+    const some = pairs.filter(([i, j]) => (i * 5 + j * j) % 7 < 2 && i % 4 > 0).reverse();
+    return em.getConnection().execute(`insert into ${pivot} values ${some.map((pair) => `(${pair})`)}`);
+  };
+  await link('topic_tags (topic_id, tag_id)', 10, 7);
+  await link('orders_tags (order_id, tag_id)', 16, 7);
+  await link('orders_sights (order_id, town_id)', 16, 9);
+  await seedGauges(em, database);
 }
 
 /** For each entity, values to look for in its properties: some that rows have, some that none has or can have. */
-export function catalogValues({ Money }) {
+export function catalogValues({ Money }, database) {
   const ids = [1, 2, 3, 4, 5, 6, '2', 99];
   const names = [...NAMES, 'APPLE', 'nothing'];
   const codes = ['NOK', 'EUR', 'usd', 'nok', 'XXX'];
@@ -387,6 +437,8 @@ export function catalogValues({ Money }) {
     Town: { id: ids, name: names, tenant: [0, 1], country: ids },
     Status: { id: ids, name: names, deletedAt: [null, new Date(0)] },
     Topic: { id: ids, name: names, shown: [true, false], status: ids, parent: [...ids, null] },
+    Tag: { id: ids, name: names, weight: [1, 4, 5, null], countryId: [...ids, null], country: [...ids, null] },
+    Gauge: { id: ids, ...gaugeValues(database) },
     Plan: { id: ids, name: names, kind: ['free', 'paid'] },
     PaidPlan: { id: ids, price: [1, 2, null], currency: [...codes, null] },
     Badge: { id: ids, name: names, holder: [1, 5, null] },
@@ -394,8 +446,8 @@ export function catalogValues({ Money }) {
     Shirt: { id: ids, fit: ['S', 'M', 'L'], dial: ids, status: [...ids, null], note: names, version: [1, 2] },
     Depot: { id: ids, shirt: [...ids, null], twin: ids },
     Switch: { id: ids, lit: [true, false] },
-    Customer: { id: ids, name: names, country: ids, 'country.name': names },
-    Order: { id: ids, note: names, status: [...ids, null], region: regions, currency: codes, 'topic.shown': [true] },
+    Customer: { id: ids, name: names, country: ids },
+    Order: { id: ids, note: names, status: [...ids, null], region: regions, currency: codes },
   };
 }
 
@@ -403,7 +455,15 @@ export const POPULATE_PATHS = {
   Country: ['currency', 'regions', 'towns', 'history', 'regions.country', 'towns:ref'],
   Region: ['country', 'country.currency', 'country.history', 'country.regions'],
   Town: ['country', 'country.currency', 'country.towns'],
-  Topic: ['status', 'parent', 'parent.parent', 'parent.status', 'children', 'children.children', 'parent:ref'],
+  Topic: ['status', 'parent', 'parent.parent', 'parent.status', 'children', 'children.children', 'parent:ref'].concat([
+    'tags',
+    'tags:ref',
+    'tags.status',
+    'tags.country',
+    'parent.tags',
+  ]),
+  Tag: ['country', 'status', 'topics', 'topics.status', 'country.currency'],
+  Gauge: ['town', 'town.country'],
   PaidPlan: ['currency'],
   Shirt: ['region', 'region.country'],
   Depot: ['shirt', 'twin', 'twin.region', 'countries', 'countries.currency', 'countries:ref', 'light'],
@@ -413,5 +473,28 @@ export const POPULATE_PATHS = {
     ...['status', 'region', 'region.country', 'topic', 'topic.parent', 'currency', 'paid', 'label', 'customer'],
     ...['customer.country', 'customer.badge', 'customer.country.currency', 'region.country.regions'],
     ...['shirt', 'shirt.region', 'dialled', 'light'],
+    ...['state', 'topic.status', 'tags', 'tags.status', 'tags.country', 'tags:ref', 'sights', 'sights.country'],
   ],
+};
+
+/** The relations that conditions and orders go through, with their targets. Collections have theirs in a list. */
+export const RELATIONS = {
+  Country: { currency: 'Currency', towns: ['Town'], regions: ['Region'] },
+  Region: { country: 'Country' },
+  Town: { country: 'Country' },
+  Topic: { status: 'Status', parent: 'Topic', children: ['Topic'], tags: ['Tag'] },
+  Tag: { country: 'Country', status: 'Status', topics: ['Topic'] },
+  Gauge: { town: 'Town' },
+  PaidPlan: { currency: 'Currency' },
+  Shirt: { region: 'Region' },
+  Depot: { twin: 'Shirt', countries: ['Country'] },
+  Customer: { country: 'Country', plan: 'Plan' },
+  Order: {
+    state: 'Status',
+    status: 'Status',
+    topic: 'Topic',
+    customer: 'Customer',
+    currency: 'Currency',
+    tags: ['Tag'],
+  },
 };

@@ -1,0 +1,160 @@
+// A read of cached tables alone that memory cannot evaluate. MikroORM writes its statement, and what that gives is kept.
+import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
+import { copyData } from '../base/copy.ts';
+import type { Data, TableName } from '../base/sql.ts';
+import { readStatement, sessionBoundIn } from '../mikro-orm/expressions.ts';
+import { hasRawSql } from '../mikro-orm/fragments.ts';
+import { eachJoin, storageOf, targetsOf } from '../mikro-orm/metadata.ts';
+import type { Results } from '../snapshot/answers.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import { hasCursor } from './cursor.ts';
+import { wantsFirst } from './intent.ts';
+import { uncachedJoin } from './join-tree.ts';
+import { eachOf, type Join, joinsCollection } from './joins.ts';
+import { type ReadOptions, refuseAskedOptions } from './options.ts';
+import { conditionBypass, OF_SESSION } from './parse-comparison.ts';
+import { RAW_SQL } from './parse-condition.ts';
+import type { Read } from './read.ts';
+import { pivotTable, servedTable } from './read.ts';
+import { admit, Reader } from './reader.ts';
+import { refuseSize } from './size.ts';
+import { bypassed } from './unserved.ts';
+
+/** Travels in the logging options, to the connection. */
+export const ASKED_ONCE = Symbol('finderCache.askedOnce');
+
+type Result = Data[] | Data | undefined;
+
+/** Stands in for the connection. `send` runs the statement, whose values are written into `sql`. */
+export type Execute = (sql: string, send: () => Promise<Result>) => Promise<Result>;
+
+/** The reasons that lie in a read's shape. */
+const OF_SHAPE = new Set(['condition', 'order', 'option', 'populate', 'filter']);
+
+function refuseJoins({ host, meta, where, options }: Read, joins: readonly Join[], why: Bypass): Bypass | undefined {
+  const props = eachOf(joins).map(({ prop }) => prop);
+  eachJoin(meta, [where, options.orderBy], (prop) => props.push(prop));
+  for (const prop of props) {
+    const pivots = prop.pivotEntity ? [pivotTable(host, host.orm.getMetadata().get(prop.pivotEntity))] : [];
+    const tables = [...pivots, ...targetsOf(prop).map((target) => servedTable(host, target))];
+    if (tables.includes(undefined)) return uncachedJoin(prop);
+    if (tables.some((table) => table?.byRows)) return why;
+  }
+  return undefined;
+}
+
+/** Why a read that memory has refused for `why` must be sent each time, if it must. */
+export function refuseToKeep(read: Read, table: CachedTable, joins: readonly Join[], why: Bypass): Bypass | undefined {
+  const { meta, where, options } = read;
+  if (why.passing || table.byRows || !OF_SHAPE.has(why.reason)) return why;
+  const { orderBy, populateWhere, populateFilter, populateOrderBy, unionWhere } = options;
+  const refusal = refuseAskedOptions(options) ?? refuseSize(where);
+  if (refusal) return refusal;
+  if (hasRawSql([where, orderBy, populateWhere, populateFilter, populateOrderBy, unionWhere])) {
+    return why.reason === 'order' ? why : RAW_SQL;
+  }
+  if (sessionBoundIn(meta, [where, populateWhere, populateFilter, unionWhere])) return OF_SESSION;
+  return refuseJoins(read, joins, why);
+}
+
+/** The tables that one statement reads, each at the version that it is kept under. */
+class Versions {
+  readonly readers: Reader[] = [];
+  readonly #read: Read;
+
+  constructor(read: Read) {
+    this.#read = read;
+  }
+
+  async open(table: CachedTable, schema: string | undefined): Promise<void> {
+    this.readers.push(await Reader.open(admit(table, this.#read.options), schema));
+  }
+
+  /** Opens the cached table of this name, unless the version of one that is open follows it too. */
+  async cover({ name, schema }: TableName): Promise<void> {
+    const { orm, tables } = this.#read.host;
+    const given = schema === orm.driver.getPlatform().getDefaultSchemaName() ? undefined : schema;
+    const isIt = (other: TableName) => other.name === name && other.schema === given;
+    if (this.readers.some((reader) => reader.tables.some(isIt))) return;
+    const stores = ({ meta }: CachedTable) => storageOf(meta)[0].tableName === name;
+    const served = tables.all.filter((table) => stores(table) && table.settings.entityManager && !table.byRows);
+    const table = served.find((one) => isIt(one.tableIn(schema)));
+    if (!table) throw conditionBypass(`the read needs the table '${name}', which is not cached`);
+    await this.open(table, schema);
+  }
+}
+
+const copyOf = (result: Result) => (Array.isArray(result) ? result.map(copyData) : result && copyData(result));
+
+async function placeFor(
+  read: Read,
+  table: CachedTable,
+  sql: string,
+): Promise<{ results: Results; key: string; readers: Reader[] }> {
+  const versions = new Versions(read);
+  await versions.open(table, read.options.schema);
+  const { tables, refuse } = readStatement(sql, table.database.dialect.syntax);
+  for (const name of tables) await versions.cover(name);
+  const { readers } = versions;
+  const vouchedFor = readers.flatMap((reader) => reader.table.plan.rowExpressions);
+  refuseIf(refuse(vouchedFor));
+  const all = readers.map((reader) => reader.results() as Results);
+  return { results: all[0], key: `${all.map(({ id }) => id).join()} ${sql}`, readers };
+}
+
+/** So that the pages of a read with ties fit together, and with those that memory gives. */
+function totalOrder(read: Read, joins: readonly Join[]): unknown {
+  const { meta, options } = read;
+  const pages = options.limit != null || !!options.offset || wantsFirst(options);
+  const plainKey = meta.getPrimaryProps().every(({ fieldNames }) => fieldNames.length === 1);
+  if (!pages || joinsCollection(read, joins) || !plainKey || hasCursor(options) || options._partitionLimit)
+    return options.orderBy;
+  const order = [options.orderBy ?? []].flat() as object[];
+  return [
+    ...order,
+    ...meta.primaryKeys.filter((key) => !order.some((item) => key in item)).map((key) => ({ [key]: 'asc' })),
+  ];
+}
+
+interface Asking<T> {
+  readonly table: CachedTable;
+  readonly joins: readonly Join[];
+  /** Why memory could not answer. */
+  readonly why: Bypass;
+  /** Runs the driver's own method. */
+  send(options: ReadOptions): Promise<T>;
+}
+
+/** Has MikroORM make the read as it would. Its statement is sent only if a table has changed, or been checked, since it last was. */
+export async function askOnce<T>(read: Read, { table, joins, why, send }: Asking<T>): Promise<T> {
+  /** The driver would take it for an error of the database's. */
+  let failure: unknown;
+  const execute: Execute = async (sql, run) => {
+    const place = await placeFor(read, table, sql).catch(asBypass);
+    if (place instanceof Bypass) {
+      try {
+        bypassed(table, place);
+      } catch (error) {
+        failure = error;
+        throw error;
+      }
+      return run();
+    }
+    const { results, key, readers } = place;
+    const known = results.known.get(key);
+    if (known) {
+      for (const reader of readers) reader.table.monitor.hits++;
+      return copyOf(known[0]);
+    }
+    for (const reader of readers) reader.table.monitor.bypassed(why);
+    const result = await table.database.unlessStrayed(run);
+    // What a transaction finds may be its own, written in a way that could not be seen.
+    if (!readers[0].inTransaction) results.known.set(key, [copyOf(result)]);
+    return result;
+  };
+  const { options } = read;
+  const logging = { ...(options.logging as object), [ASKED_ONCE]: execute };
+  // A replica may be behind the version.
+  const asked = { ...options, orderBy: totalOrder(read, joins), logging, connectionType: 'write' };
+  return send(asked).catch((error) => Promise.reject(failure ?? error));
+}

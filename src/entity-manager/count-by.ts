@@ -1,0 +1,56 @@
+import { type EntityProperty, Utils } from '@mikro-orm/core';
+import { Bypass } from '../base/bypass.ts';
+import { show } from '../base/errors.ts';
+import type { Data } from '../base/sql.ts';
+import type { Cast } from '../keys/codec.ts';
+import { propertyOf } from '../mikro-orm/metadata.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+import { countedRows } from './from-memory.ts';
+import { isPlainColumn } from './properties.ts';
+import type { Read } from './read.ts';
+import type { Reader } from './reader.ts';
+
+const ungroupable = (name: unknown) =>
+  new Bypass('option', `only the database can group by ${show(name)}`, { remedy: 'Count the results of em.find()' });
+
+/** Gives a row's value as the driver would, as text. */
+function labeller({ keys, codecs, table }: Reader, { name }: EntityProperty): (row: Data) => string {
+  const [field] = keys.forColumns([name]).fields;
+  const codec = codecs(field);
+  const asNumber = table.database.dialect.syntax !== 'postgres';
+  const labels = new Map<Cast, string>();
+  return (row) => {
+    const value = field.read(row);
+    if (value === null) return 'null';
+    const cast = codec.cast(value);
+    const label = String(typeof value === 'boolean' && asNumber ? Number(value) : value);
+    // Which of two equal spellings names their group is the database's choice. So is which count a text 'null' gets.
+    const sure = typeof cast !== 'symbol' && typeof value !== 'object' && (labels.get(cast) ?? label) === label;
+    if (!sure || label === 'null' || label.includes(Utils.PK_SEPARATOR)) throw ungroupable(name);
+    labels.set(cast, label);
+    return label;
+  };
+}
+
+/** Throws a `Bypass` if memory cannot answer. */
+export async function countByInMemory(read: Read, table: CachedTable, groupBy: readonly unknown[]) {
+  const { meta } = read;
+  const props = groupBy.map((name) => {
+    const prop = typeof name === 'string' ? propertyOf(meta, name) : undefined;
+    const single = prop && isPlainColumn(prop, meta) && prop.fieldNames.length === 1 && prop.persist !== false;
+    if (!prop || !single || table.byRows) throw ungroupable(name);
+    return prop;
+  });
+  if (props.length === 0) throw ungroupable(groupBy);
+  const { rows, tree } = await countedRows(read, table, [], { repeated: true });
+  const labellers = props.map((prop) => labeller(tree.root.reader, prop));
+  const counts = new Map<string, number>();
+  for (const row of rows) {
+    const key = labellers.map((label) => label(row)).join(Utils.PK_SEPARATOR);
+    counts.set(key, (counts.get(key) ?? 0) + 1);
+  }
+  tree.countHits();
+  const results: Record<string, number> = {};
+  for (const [key, count] of counts) results[key] = count;
+  return results;
+}
