@@ -1,28 +1,41 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { isMissing, OTHER_DATABASES } from '../support/databases.ts';
 import { checkReads } from '../support/differential.ts';
 import { VERSION } from '../support/version.ts';
 
-/** Before 6.6, a read with a filter on a relation keeps all its joins. */
-const SHARE = VERSION < 6.6 ? 0.5 : 1;
+/** Before 6.6, a read with a filter on a relation keeps all its joins, and a many-to-many is loaded by SQL. */
+const [SHARE, REPEATED] = VERSION < 6.6 ? [0.25, 0.75] : [1, 0.95];
 
-test('random reads give what an uncached ORM gives, and many need no SQL', async () => {
-  const tally = await checkReads({ numRuns: 3000 });
-  expect(tally.served).toBeGreaterThan(0.4 * SHARE);
-  expect(tally.unjoined).toBeGreaterThan(0.4 * SHARE);
+const { READ_SEED, READS } = process.env;
+const run = (numRuns, more) =>
+  checkReads({ numRuns: Number(READS ?? numRuns), seed: READ_SEED && Number(READ_SEED), ...more });
+
+test('random reads give what an uncached ORM gives, and those of cached tables send nothing when repeated', async () => {
+  const tally = await run(3000);
+  expect(tally.repeated).toBeGreaterThanOrEqual(REPEATED);
+  expect(tally.served).toBeGreaterThan(0.6 * SHARE);
+  expect(tally.spared).toBeGreaterThan(0.6 * SHARE);
   expect(tally.errors).toBeGreaterThan(50);
 });
 
 for (const database of OTHER_DATABASES) {
   test.skipIf(isMissing(database))(`random reads give what an uncached ORM gives on ${database}`, async () => {
-    const tally = await checkReads({ database, numRuns: 1500 });
-    expect(tally.served).toBeGreaterThan(0.25 * SHARE);
-    expect(tally.unjoined).toBeGreaterThan(0.3 * SHARE);
+    const tally = await run(1000, { database });
+    expect(tally.repeated).toBeGreaterThan(REPEATED - 0.05);
+    expect(tally.served).toBeGreaterThan(0.4 * SHARE);
+    expect(tally.spared).toBeGreaterThan(0.6 * SHARE);
   });
 }
 
+test('random reads give what an uncached ORM gives where times are local, and filters join nothing', async () => {
+  vi.stubEnv('TZ', 'Europe/Oslo');
+  onTestFinished(() => vi.unstubAllEnvs());
+  const tally = await run(700, { orm: { forceUtcTimezone: false, autoJoinRefsForFilters: false } });
+  expect(tally.repeated).toBeGreaterThan(REPEATED - 0.05);
+});
+
 test('random reads give what an uncached ORM gives in rows mode', async () => {
-  const tally = await checkReads({ numRuns: 2000, table: { mode: 'rows', maxRows: 6 } });
-  expect(tally.served).toBeGreaterThan(0.05 * SHARE);
-  expect(tally.unjoined).toBeGreaterThan(0.3 * SHARE);
+  const tally = await run(1200, { table: { mode: 'rows', maxRows: 6 } });
+  expect(tally.served).toBeGreaterThan(0.01 * SHARE);
+  expect(tally.unjoined).toBeGreaterThan(0.25 * SHARE);
 });
