@@ -23,7 +23,10 @@ const verdict = (value, limit) => (limit === undefined ? '' : `${value <= limit 
 export function printRatio(samples, ours, theirs, limit) {
   if (!samples[ours] || !samples[theirs]) return;
   const result = ratio(samples[ours], samples[theirs]);
-  row(`${ours} ÷ ${theirs}`, figure(result.median), spread(result, figure), verdict(result.median, limit));
+  // Two cases of one kind of work differ only after their last comma.
+  const shared = theirs.slice(0, theirs.lastIndexOf(', ') + 2);
+  const other = shared.length > 1 && ours.startsWith(shared) ? theirs.slice(shared.length) : theirs;
+  row(`${ours} ÷ ${other}`, figure(result.median), spread(result, figure), verdict(result.median, limit));
 }
 
 export function printValue(name, value, unit, limit) {
