@@ -72,7 +72,9 @@ function byRelated(table: Whole, { link, condition, quantifier }: Related): Cand
   if (!needsOne || !target.whole || isAlways(condition)) return undefined;
   const wanted = allOf([link.on, condition]);
   const found = candidates(target, wanted);
-  if ((found?.size ?? target.whole.data.length) >= table.whole.data.length) return undefined;
+  // The other way, a reference is followed from each row, and a collection to each of its rows.
+  const otherwise = link.reference ? table.whole.data.length : target.whole.data.length / 4;
+  if ((found?.size ?? target.whole.data.length) >= otherwise) return undefined;
   const [own, theirs] = [from.fields.map(table.codecs), to.fields.map(target.codecs)];
   const keys = matching(found?.rows() ?? target.whole.data, compile(target, wanted))
     .map((row) => valuesOf(to.fields, row))
@@ -117,6 +119,8 @@ function narrow(table: Whole, condition: Condition, within: Condition): Candidat
       return union(table, condition.parts);
     case 'related':
       return byRelated(table, condition);
+    case 'among':
+      return condition.negated ? undefined : { size: condition.rows.length, rows: () => condition.rows };
     case 'null':
       return withNull(table, condition.spec, condition.negated);
     case 'like':
@@ -129,4 +133,17 @@ function narrow(table: Whole, condition: Condition, within: Condition): Candidat
 /** Undefined if every row must be tested. */
 export function candidates(table: QueriedRows, condition: Condition): Candidates | undefined {
   return table.whole && narrow(table as Whole, condition, condition);
+}
+
+/** Answers each condition on a large collection from that table's own index, where one leaves few of its rows. */
+export function withCollectionsFound(table: QueriedRows, condition: Condition): Condition {
+  if (condition.kind === 'and' || condition.kind === 'or') {
+    const parts = condition.parts.map((part) => withCollectionsFound(table, part));
+    return parts.every((part, i) => part === condition.parts[i]) ? condition : { kind: condition.kind, parts };
+  }
+  if (condition.kind !== 'related' || condition.link.reference || !table.whole) return condition;
+  if ((condition.link.target.whole?.data.length ?? 0) <= WORTH_AN_INDEX) return condition;
+  const negated = condition.quantifier === 'none';
+  const found = byRelated(table as Whole, negated ? { ...condition, quantifier: 'some' } : condition);
+  return found ? { kind: 'among', rows: found.rows(), negated } : condition;
 }

@@ -85,6 +85,10 @@ export function compile(table: QueriedRows, condition: Condition): Test {
       return group(table, condition);
     case 'related':
       return related(condition);
+    case 'among': {
+      const rows = new Set(condition.rows);
+      return (row) => rows.has(row) !== condition.negated;
+    }
     case 'asked': {
       const rows = table.meeting(condition.inquiry);
       return (row) => rows.has(row);

@@ -10,7 +10,7 @@ import type { Inquiry, OnMiss, Ranks } from '../snapshot/snapshot.ts';
  * Negation is pushed down to the leaves, which three-valued logic allows. A condition then only says whether it is
  * true of a row: false and unknown need not be told apart.
  */
-export type Condition = Group | Related | IsNull | OneOf | Range | Like | Asked;
+export type Condition = Group | Related | IsNull | OneOf | Range | Like | Asked | Among;
 
 export interface Group {
   readonly kind: 'and' | 'or';
@@ -62,6 +62,13 @@ export interface Asked {
   readonly inquiry: Inquiry;
   /** It is never true of a row of nulls. */
   readonly strict: boolean;
+}
+
+/** Its rows have been found already. */
+export interface Among {
+  readonly kind: 'among';
+  readonly rows: readonly Data[];
+  readonly negated: boolean;
 }
 
 export interface Related {

@@ -5,7 +5,7 @@ import type { Data } from '../base/sql.ts';
 import type { Wanted } from '../snapshot/key.ts';
 import type { OnMiss } from '../snapshot/snapshot.ts';
 import { arrange, isPaged } from './arrange.ts';
-import { type Candidates, candidates } from './candidates.ts';
+import { type Candidates, candidates, withCollectionsFound } from './candidates.ts';
 import { compile, matching } from './condition.ts';
 import { castKeys, type Test } from './leaves.ts';
 import { settle } from './pending.ts';
@@ -13,7 +13,7 @@ import type { Arrangement, Condition, OneOf, QueriedRows } from './query.ts';
 import { allOf, conjuncts } from './query.ts';
 import { Spans, sortedRows } from './sorted.ts';
 
-export const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key", {
+const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must give a unique key", {
   remedy: "Give one, or use mode: 'table'",
 });
 
@@ -73,7 +73,8 @@ function walk(table: QueriedRows, { condition, test, found }: Scan, arrangement:
   return page;
 }
 
-function scan(table: QueriedRows, condition: Condition, arrangement: Arrangement): readonly Data[] {
+function scan(table: QueriedRows, given: Condition, arrangement: Arrangement): readonly Data[] {
+  const condition = withCollectionsFound(table, given);
   const test = compile(table, condition);
   if (!table.whole) throw NEEDS_KEY;
   const found = candidates(table, condition);
@@ -97,6 +98,8 @@ export function select(
   const parts = conjuncts(condition);
   const unique = uniqueKey(table, parts);
   const wanted = unique && wantedBy(table, unique);
+  // A scan would not notice a row that memory lacks.
+  if (unique && !wanted && onMissOf(unique) === 'always') throw unique.inquiry.refusal();
   if (!unique || !wanted) return settle(() => scan(table, condition, arrangement));
 
   const { spec } = unique;

@@ -1,6 +1,7 @@
 import { DataloaderType, EntitySchema, LockMode, raw, wrap } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { cached } from '../../src/index.ts';
+import { twinWorld } from '../support/catalog-world.ts';
 import { REFERENCES, shop } from '../support/shop.ts';
 import { MAJOR, VERSION } from '../support/version.ts';
 import { createWorld, json } from '../support/world.ts';
@@ -176,4 +177,20 @@ test('queries that touch no cached table send the same SQL', async () => {
   oracleLog.length = 0;
   await work(oracle.em.fork(), twin.Order);
   expect((await sent(() => work(fork(), Order))).sort()).toEqual(oracleLog.sort());
+});
+
+test('a reference that memory lacks is read from SQL, also where its key has no index there', async () => {
+  const define = () => {
+    const at = { type: 'datetime', columnType: 'timestamp', primary: true };
+    const Slot = cached(new EntitySchema({ name: 'Slot', properties: { at, name: { type: 'string' } } }));
+    const properties = { id: { type: 'integer', primary: true }, slot: { kind: 'm:1', entity: () => Slot } };
+    const Visit = new EntitySchema({ name: 'Visit', properties });
+    return { Visit, entities: [Slot, Visit] };
+  };
+  const { same, sql } = await twinWorld(define);
+  await sql(`insert into slot values ('2026-01-01', 'new'); insert into visit values (1, '2026-01-01')`);
+  for (const strategy of ['select-in', 'joined']) {
+    const statements = await same((em, { Visit }) => em.findAll(Visit, { populate: ['slot'], strategy }));
+    expect(statements.at(-1)).toMatch(/(from|join) "slot"/);
+  }
 });
