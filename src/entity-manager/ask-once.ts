@@ -1,4 +1,4 @@
-// A read of cached tables alone that memory cannot evaluate. MikroORM writes its statement, and what that gives is kept.
+// A read of cached tables alone that memory cannot evaluate. MikroORM writes its statement, whose rows are kept.
 import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
 import type { Data, TableName } from '../base/sql.ts';
@@ -58,7 +58,7 @@ export function refuseToKeep(read: Read, table: CachedTable, joins: readonly Joi
 }
 
 /** The tables that one statement reads, each at the version that it is kept under. */
-class Versions {
+class StatementTables {
   readonly readers: Reader[] = [];
   readonly #read: Read;
 
@@ -91,11 +91,11 @@ async function placeFor(
   table: CachedTable,
   sql: string,
 ): Promise<{ results: Results; key: string; readers: Reader[] }> {
-  const versions = new Versions(read);
-  await versions.open(table, read.options.schema);
+  const opened = new StatementTables(read);
+  await opened.open(table, read.options.schema);
   const { tables, refuse } = readStatement(sql, table.database.dialect.syntax);
-  for (const name of tables) await versions.cover(name);
-  const { readers } = versions;
+  for (const name of tables) await opened.cover(name);
+  const { readers } = opened;
   const vouchedFor = readers.flatMap((reader) => reader.table.plan.rowExpressions);
   refuseIf(refuse(vouchedFor));
   const all = readers.map((reader) => reader.results() as Results);
@@ -107,8 +107,9 @@ function totalOrder(read: Read, joins: readonly Join[]): unknown {
   const { meta, options } = read;
   const pages = options.limit != null || !!options.offset || wantsFirst(options);
   const plainKey = meta.getPrimaryProps().every(({ fieldNames }) => fieldNames.length === 1);
-  if (!pages || joinsCollection(read, joins) || !plainKey || hasCursor(options) || options._partitionLimit)
-    return options.orderBy;
+  // A collation would be put on the key too.
+  const ownOrder = hasCursor(options) || options._partitionLimit || options.collation;
+  if (!pages || !plainKey || ownOrder || joinsCollection(read, joins)) return options.orderBy;
   const order = [options.orderBy ?? []].flat() as object[];
   return [
     ...order,
@@ -125,7 +126,7 @@ interface Asking<T> {
   send(options: ReadOptions): Promise<T>;
 }
 
-/** Has MikroORM make the read as it would. Its statement is sent only if a table has changed, or been checked, since it last was. */
+/** Has MikroORM make the read as it would. The statement is sent again only after a table has changed, or a check. */
 export async function askOnce<T>(read: Read, { table, joins, why, send }: Asking<T>): Promise<T> {
   /** The driver would take it for an error of the database's. */
   let failure: unknown;

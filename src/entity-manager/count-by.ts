@@ -42,7 +42,7 @@ export async function countByInMemory(read: Read, table: CachedTable, groupBy: r
     return prop;
   });
   if (props.length === 0) throw ungroupable(groupBy);
-  const { rows, tree } = await countedRows(read, table, [], { repeated: true });
+  const { rows, tree } = await countedRows(read, table, [], { grouped: true });
   const labellers = props.map((prop) => labeller(tree.root.reader, prop));
   const counts = new Map<string, number>();
   for (const row of rows) {

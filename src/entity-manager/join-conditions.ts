@@ -5,13 +5,14 @@ import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
 import { isPlain } from '../base/structural.ts';
 import { filtersRelationsAlike, internalName } from '../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../mikro-orm/fragments.ts';
-import { eachJoin, isToMany, isToOne, namesProperty, propertyOf } from '../mikro-orm/metadata.ts';
+import { eachJoin, isInverseOne, isToMany, isToOne, namesProperty, propertyOf } from '../mikro-orm/metadata.ts';
 import type { Condition } from '../query/query.ts';
 import { ALWAYS, anyOf } from '../query/query.ts';
 import type { JoinTree } from './join-tree.ts';
-import { keptJoin, POPULATE_APART } from './joins.ts';
+import { hasAddedJoins, keptJoin, POPULATE_APART } from './joins.ts';
 import { parseCondition, placeIn } from './parse-condition.ts';
 import { isPlainColumn } from './properties.ts';
+import type { Read } from './read.ts';
 import type { Joined, Source } from './source.ts';
 
 type Entry = [name: string, value: unknown];
@@ -62,7 +63,7 @@ export function isStrict(node: unknown): boolean {
 function joinFor(tree: JoinTree, source: Source, prop: EntityProperty): Joined {
   if (source.searched.has(prop)) throw keptJoin(source.meta, prop, 'the condition joins it too');
   tree.multiplies ||= isToMany(prop);
-  const joined = tree.share(source, prop);
+  const joined = isToOne(prop) ? tree.follows(source, prop) : tree.share(source, prop);
   return prop.kind === ReferenceKind.MANY_TO_MANY ? tree.joinBeyond(joined) : joined;
 }
 
@@ -83,7 +84,7 @@ export function addFilter(tree: JoinTree, joined: Joined, filter: unknown, popul
   if (joined.table.byRows && (joined.strict || (own.length > 0 && !isTop))) throw tangled(joined);
 }
 
-const REACHES_JOINS = new Bypass('populate', "'populateWhere' has conditions on relations that memory cannot place", {
+const REACHES_JOINS = new Bypass('populate', "a filter or 'populateWhere' has conditions that memory cannot place", {
   remedy: POPULATE_APART,
 });
 
@@ -103,6 +104,13 @@ function entriesByRelation({ root, read }: JoinTree): Map<string, unknown> {
   return found;
 }
 
+/** MikroORM applies those options only beside a join. It counts as one a `:ref`, and the inverse of a one-to-one. */
+export function refuseUnjoined(read: Read): Bypass | undefined {
+  const { meta, options } = read;
+  const mayApply = options.populate?.some(({ field }) => field.includes(':')) || meta.relations.some(isInverseOne);
+  return mayApply && hasAddedJoins(read, []) ? REACHES_JOINS : undefined;
+}
+
 /** Puts the read's `populateFilter` and `populateWhere` on the joins. Returns what strict filters ask of an owner. */
 export function addPopulateConditions(tree: JoinTree): Condition[] {
   const { root, read } = tree;
@@ -110,8 +118,9 @@ export function addPopulateConditions(tree: JoinTree): Condition[] {
   return [...new Set([...Object.keys(filters), ...wheres.keys()])].flatMap((name) => {
     const prop = propertyOf(root.meta, name);
     if (!prop?.targetMeta) throw REACHES_JOINS;
-    // A reference that is joined for `populateWhere` alone may be compared by its key, with no join.
-    if (wheres.has(name) && isToOne(prop) && !root.children.get(prop)?.populated) throw REACHES_JOINS;
+    // A reference that no hint joins may be compared by its key. Older versions join a required one as optional.
+    const isSure = root.children.get(prop)?.populated && filtersRelationsAlike(read.host.orm);
+    if (wheres.has(name) && isToOne(prop) && !isSure) throw REACHES_JOINS;
     const joined = joinFor(tree, root, prop);
     addFilter(tree, joined, filters[name], wheres.get(name));
     if (!joined.strict) return [];

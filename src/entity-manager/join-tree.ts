@@ -5,6 +5,8 @@ import { andThen } from '../base/maybe-async.ts';
 import { joinsAsItFinds, keepsJoinedReferences } from '../mikro-orm/compat.ts';
 import { joinsByOwnColumns, pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToOne } from '../mikro-orm/metadata.ts';
+import { compile } from '../query/condition.ts';
+import { settle } from '../query/pending.ts';
 import type { IndexSpec } from '../snapshot/key.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { KeySpec } from '../tables/key-spec.ts';
@@ -121,6 +123,13 @@ export class JoinTree {
       if (opened instanceof Promise) opening.push(opened);
     }
     return opening.length > 0 ? Promise.all(opening) : undefined;
+  }
+
+  /** Throws a `Bypass` now, before any statement is sent, if the rows that one gives could not be joined here. */
+  rehearse(): MaybeAsync<unknown> {
+    const loose = this.joined.find(({ reader, to }) => !reader.canIndex(to));
+    if (loose) throw keptJoin(loose.parent.meta, loose.prop, 'only the database can compare its key');
+    return settle(() => this.joined.map((joined) => compile(joined.reader, joined.on)));
   }
 
   /** The read was answered. */

@@ -7,7 +7,7 @@ import { isPlain } from '../base/structural.ts';
 import type { PivotSides } from '../mikro-orm/mappings.ts';
 import { arrange } from '../query/arrange.ts';
 import { settle } from '../query/pending.ts';
-import { ALWAYS, allOf } from '../query/query.ts';
+import { ALWAYS } from '../query/query.ts';
 import { processed } from './cursor.ts';
 import { addFilter, addJoinedFilters } from './join-conditions.ts';
 import { JoinTree } from './join-tree.ts';
@@ -89,9 +89,8 @@ export async function findThroughPivot(
   const { tree, target, where, terms } = parse(read, sides, join);
   await addJoinedFilters(tree);
   await tree.open();
-  if (tree.joined.some(({ reader, to }) => !reader.canIndex(to))) {
-    throw keptJoin(sides.pivot, sides.target, 'only the database can compare its key');
-  }
+  target.conditions.push(where);
+  await tree.rehearse();
   const { limit, offset, exclude, populateFilter, ...options } = read.options;
   const [owner, name] = [sides.owner.name, sides.target.name];
   const orderBy = ordersOf(read.options, sides.target)[1];
@@ -100,7 +99,7 @@ export async function findThroughPivot(
     { ...options, orderBy, populate: [], fields: [owner, name] },
   );
 
-  const targets = await targetsOf(links, target, allOf([target.on, where]));
+  const targets = await targetsOf(links, target);
   const pairs = links.flatMap((link, i): [Data, Data][] => (targets[i] ? [[link, targets[i]]] : []));
   const sorted = await inOrder(pairs, target, terms, limit != null && orderBy.length === 0);
   const nested = new Copies();

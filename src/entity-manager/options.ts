@@ -52,10 +52,13 @@ const UNDERSTOOD = new Map<string, Accepts>([
 /** The options under which a query that goes to SQL can still do without a join. */
 const UNDERSTOOD_FOR_OWNERS = new Map<string, Accepts>([...UNDERSTOOD, ...always('limit offset first last comments')]);
 
+const SHAPING_FLAGS = ['DISTINCT', 'PAGINATE', 'DISABLE_PAGINATE', 'INFER_POPULATE', 'DISABLE_NESTED_INNER_JOIN'];
+
 /** The options under which a statement that reads only cached tables need be sent only once. */
 const UNDERSTOOD_FOR_STATEMENTS = new Map<string, Accepts>([
   ...UNDERSTOOD,
-  ...always('limit offset first last fields exclude _partitionLimit unionWhere unionWhereStrategy'),
+  ...always('limit offset first last fields exclude _partitionLimit unionWhere unionWhereStrategy collation using'),
+  ['flags', (flags: string[]) => flags.every((flag) => SHAPING_FLAGS.includes(flag))],
 ]);
 
 function refuse(understood: ReadonlyMap<string, Accepts>, options: ReadOptions): Bypass | undefined {

@@ -80,10 +80,12 @@ function parseEntry(place: Place, name: string | symbol, value: unknown): Condit
   return parseColumns(place, name, value);
 }
 
-function jsonSubject({ source, within }: Place, key: string | symbol): Subject {
+function jsonSubject({ tree, source, within }: Place, key: string | symbol): Subject {
   const sql = jsonPathOf(key);
   if (sql === undefined) throw RAW_SQL;
-  if (within.length > 0) throw conditionBypass('a path into JSON stands in an embeddable');
+  // Version 6 can take such a key for the name of a joined column.
+  const misread = typeof key === 'string' && source !== tree.root;
+  if (within.length > 0 || misread) throw conditionBypass('a path into JSON stands in an embeddable or a relation');
   return {
     source,
     name: sql,

@@ -1,6 +1,7 @@
 // An order, as the driver gets it. Throws a `Bypass` at what is not understood.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { isPlain } from '../base/structural.ts';
+import { isRawKey } from '../mikro-orm/fragments.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
 import { orderBypass } from '../query/order.ts';
 import type { Link, Term } from '../query/query.ts';
@@ -29,7 +30,7 @@ export function parseOrder(tree: JoinTree, source: Source, orderBy: unknown, pat
 
 function parseNode(place: Place, node: unknown): Term[] {
   return [node].flat().flatMap((item) => {
-    if (!isPlain(item) || Object.getOwnPropertySymbols(item).length > 0) throw orderBypass('the order has raw SQL');
+    if (!isPlain(item) || Reflect.ownKeys(item).some(isRawKey)) throw orderBypass('the order has raw SQL');
     return Object.keys(item).flatMap((name) => parseEntry(place, name, item[name]));
   });
 }

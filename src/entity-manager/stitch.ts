@@ -13,7 +13,6 @@ import { arrange } from '../query/arrange.ts';
 import { compile, matching } from '../query/condition.ts';
 import { leadsNowhere } from '../query/links.ts';
 import { settle } from '../query/pending.ts';
-import type { Condition } from '../query/query.ts';
 import { isAlways } from '../query/query.ts';
 import type { Wanted } from '../snapshot/key.ts';
 import type { Joined, Populated, Source } from './source.ts';
@@ -47,8 +46,9 @@ export function matchesOf(
   });
 }
 
-/** For each owner, the row that its reference joins and that meets `condition`, or null. */
-export async function targetsOf(owners: readonly Data[], joined: Joined, condition: Condition = joined.on) {
+/** For each owner, the row that its reference joins, or null. */
+export async function targetsOf(owners: readonly Data[], joined: Joined) {
+  const condition = joined.on;
   const found = (await matchesOf(owners, joined)).map((rows) => rows?.[0] ?? null);
   if (joined.isInner && found.includes(null)) throw UNMATCHED;
   if (isAlways(condition)) return found;

@@ -151,7 +151,7 @@ export class Substitutes {
     this.#judge(joined, { parentStays: !byPivot, fates });
     if (byPivot && fates.get(join) === 'silent') throw kept('a condition or an order uses it');
     await tree.open();
-    if (tree.joined.some(({ reader, to }) => !reader.canIndex(to))) throw kept('only the database can compare its key');
+    await tree.rehearse();
     // MikroORM leaves such a key out of a pivot's.
     if (byPivot && [0, ''].some((key) => joined.reader.whole?.index(joined.to).keys.get(key).length))
       throw kept('a key is empty');

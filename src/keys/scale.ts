@@ -94,7 +94,11 @@ function placeDecimal(value: unknown) {
 }
 
 export const decimalScale: Scale = {
-  place: (value) => (isString(value) && value.length <= SURE_DIGITS ? Number(value) : placeDecimal(value)),
+  place(value) {
+    // A driver that is set to give numbers has rounded them.
+    if (!isString(value)) return undefined;
+    return value.length <= SURE_DIGITS ? Number(value) : placeDecimal(value);
+  },
   // Infinity is a numeric only since PostgreSQL 14.
   bound: (value) => (decimal.literal(value) && !String(value).endsWith('Infinity') ? placeDecimal(value) : undefined),
 };
@@ -102,7 +106,7 @@ export const decimalScale: Scale = {
 /** MySQL may compare a decimal as a double, which is the same while neither side has more digits than that keeps. */
 export function shortDecimalScale(precision: number): Scale {
   return {
-    place: decimalScale.place,
+    place: (value) => (precision <= SURE_DIGITS && typeof value === 'number' ? value : decimalScale.place(value)),
     bound(value) {
       const point = precision <= SURE_DIGITS && /^-?[\d.]+$/.test(String(value)) && decimalScale.bound(value);
       return typeof point === 'number' ? point : undefined;

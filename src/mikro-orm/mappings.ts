@@ -103,7 +103,7 @@ const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.joi
 /** A one-to-one, and the collection behind a many-to-one, join by `joinColumns`. The row holds `fieldNames`. */
 export const joinsByOwnColumns = (prop: EntityProperty) => sameList(prop.joinColumns, prop.fieldNames);
 
-/** Whether a property has a formula, other than its own column. MikroORM gives that to a reference that is not persisted. */
+/** Whether it has a formula other than its own column, which MikroORM gives a reference that is not persisted. */
 export function isComputed(prop: EntityProperty): boolean {
   if (!prop.formula) return false;
   if (prop.persist !== false || !isToOne(prop) || prop.fieldNames?.length !== 1) return true;

@@ -15,6 +15,7 @@ test('a read of cached tables that memory cannot evaluate is sent once, and coun
     (em, { Country }) => em.findOne(Country, 1, { populate: ['history'] }),
     (em, { Country }) => em.count(Country, { $or: [{}, { rank: 1 }] }),
     (em, { Country }) => em.findAll(Country, { orderBy: [{ doubled: 'desc' }], limit: 2 }),
+    idsOf('Town', { country: { active: true } }, { populate: ['$infer'], limit: 3 }),
     ...(VERSION >= 7.1 ? [(em, { Country }) => em.countBy(Country, 'since')] : []),
   ];
   for (const read of reads) {

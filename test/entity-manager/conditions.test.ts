@@ -87,6 +87,11 @@ describe('in one world', () => {
     expect(await world.same(idsOf('Tag', { status: { name: null } }))).toEqual([]);
   });
 
+  test('populateWhere can remove owners beside a hint that joins nothing', async () => {
+    const options = { populate: ['parent:ref'], populateWhere: { status: { name: 'Apple' } }, ...unfiltered };
+    await world.same(idsOf('Topic', {}, options));
+  });
+
   test.each([
     ['a range of text', { name: { $gt: 'b' } }],
     ['a letter beyond ASCII, without case', { name: { $ilike: 'Ä%' } }],

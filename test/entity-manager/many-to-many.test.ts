@@ -115,7 +115,8 @@ describe.skipIf(VERSION < 6.6)('of an owner that is not cached', () => {
     await fork().findAll(Town, { orderBy: { name: 'asc' } });
     for (const read of [
       (order) => order.sights.loadItems(),
-      (order) => order.sights.loadItems({ dataloader: true }),
+      // Older ones fail on a relation that has only one side.
+      ...(VERSION >= 7.2 ? [(order) => order.sights.loadItems({ dataloader: true })] : []),
       (order) => order.sights.matching({ where: { tenant: { $ne: 2 } }, orderBy: { id: 'desc' }, limit: 2, offset: 1 }),
     ]) {
       const statements = await same(async (em, { Order }) => ids(await read(await em.findOne(Order, 1))));

@@ -2,7 +2,7 @@ import { EntitySchema } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { cached, cachedOnly } from '../../src/index.ts';
 import { catalog, ids, idsOf, twinWorld } from '../support/catalog-world.ts';
-import { VERSION } from '../support/version.ts';
+import { addFilter, VERSION } from '../support/version.ts';
 
 const orders =
   (where, options) =>
@@ -47,6 +47,15 @@ describe.skipIf(VERSION < 6.6)("an owner's query", () => {
       };
     await same(read(0));
     expect((await same(read(1))).flatMap(joinsIn)).toEqual([]);
+  });
+
+  test('is sent once where a filter needs the clock, which memory cannot follow', async () => {
+    const { same } = await catalog();
+    const read = (em, entities) => {
+      addFilter(em, 'due', { $or: [{ deletedAt: null }, { deletedAt: { $gt: 'now' } }] }, entities.Status);
+      return orders({}, { populate: ['status'], filters: { live: false } })(em, entities);
+    };
+    expect((await same(read)).map(joinedColumnsIn)).toEqual([['id', 'id']]);
   });
 
   test('fetches only keys where SQL must choose the joined rows too', async () => {

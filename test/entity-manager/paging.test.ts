@@ -81,7 +81,7 @@ test('fields and exclude give partial entities, which a later read completes', a
   const nested = (em, { Town }) => em.findOne(Town, 1, { fields: ['name', 'country.code'], strategy: 'select-in' });
   expect(await same(nested)).toEqual([]);
 
-  const em = fork();
+  const em = fork({ flushMode: 'commit' });
   const statements = await sent(async () => {
     const country = await em.findOne(Country, { code: 'c1' }, { fields: ['name'] });
     expect(Object.keys(wrap(country).toObject()).sort()).toEqual(['id', 'name']);
@@ -108,6 +108,26 @@ test.skipIf(VERSION < 7.1)('countBy and loadCount send nothing', async () => {
     };
     expect(await same(counts)).toEqual([]);
   }
+});
+
+test.skipIf(VERSION < 7.1)("countBy reads the caller's schema, even where the entity names another", async () => {
+  const define = () => {
+    const [id, worth] = [{ type: 'integer', primary: true }, { type: 'integer' }];
+    const Mint = cached(new EntitySchema({ name: 'Mint', properties: { id, worth } }));
+    const properties = { id, worth, mint: { kind: 'm:1', entity: () => Mint } };
+    const Coin = cached(new EntitySchema({ name: 'Coin', schema: 'money', properties }));
+    return { Coin, entities: [Mint, Coin] };
+  };
+  const seed = `create schema acme; create table acme.coin (like money.coin including all);
+    create table if not exists money.mint (like mint including all);
+    insert into mint values (1, 1); insert into money.mint values (1, 2);
+    insert into money.coin values (1, 5, 1); insert into acme.coin values (1, 7, 1)`;
+  const { same } = await twinWorld(define, { seed });
+  for (const where of [{}, { mint: { worth: 1 } }]) {
+    const read = (em, { Coin }) => em.countBy(Coin, 'worth', { where }).catch(({ code }) => code);
+    for (const schema of [undefined, 'money', 'acme']) await same(read, { schema });
+  }
+  expect(await same((em, { Coin }) => em.countBy(Coin, 'worth'))).toEqual([]);
 });
 
 test.skipIf(MAJOR < 7)('a stream sends nothing, and each of its rows is whole', async () => {

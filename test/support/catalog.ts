@@ -111,7 +111,7 @@ export function catalogEntities({ schemas, table, database = 'postgres' } = {}) 
           hours: optional({ kind: 'embedded', entity: () => Hours, object: true }),
           currency: one(Currency, { nullable: true, ref: true }),
           regions: many(Region, 'country'),
-          towns: many(Town, 'country', { orderBy: { name: 'desc' } }),
+          towns: many(Town, 'country', { orderBy: { name: 'desc', id: 'asc' } }),
         },
       },
       { where: { active: true }, caseInsensitive: ['code'] },

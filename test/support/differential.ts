@@ -93,7 +93,7 @@ async function follow(method, rows, { filters, limit }) {
       const isCollection = Utils.isCollection(value);
       if (method === 'loadCount' && isCollection) facts.push(await value.loadCount({ filters }));
       if (method === 'matching' && isCollection) {
-        const orderBy = [{ name: 'desc' }, ...targetMeta.primaryKeys.map((key) => ({ [key]: 'asc' }))];
+        const orderBy = { name: 'desc', ...Object.fromEntries(targetMeta.primaryKeys.map((key) => [key, 'asc'])) };
         const where = { name: { $like: '%a%' } };
         facts.push((await value.matching({ where, orderBy, limit, filters })).map(keyOf));
       }

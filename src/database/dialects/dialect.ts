@@ -43,7 +43,7 @@ export interface ColumnKind {
   /** The type ignores case, by way of `lower()`. */
   readonly folds?: boolean;
   readonly rules?: Rules | undefined;
-  /** `codec` holds only if no row meets this SQL condition, in which `??` is the column. So do `rules`, but for a time. */
+  /** It holds only if no row meets this condition, in which `??` is the column. A time's scale always does. */
   readonly unless?: string;
 }
 
