@@ -6,3 +6,16 @@ export function fillIn<T>(list: T[], places: Iterable<number>, values: readonly 
 }
 
 export const unique = <T>(items: Iterable<T>): T[] => [...new Set(items)];
+
+/** For what every read runs: on short lists, V8's own `flatMap` and `flat` cost several times as much. */
+export function flatMap<T, R>(items: readonly T[], listFor: (item: T) => readonly R[]): R[] {
+  const all: R[] = [];
+  for (const item of items) for (const one of listFor(item)) all.push(one);
+  return all;
+}
+
+/** Of an option that is one value, a list, or absent. */
+export function listOf(value: unknown): readonly unknown[] {
+  if (value === undefined || value === null) return [];
+  return Array.isArray(value) ? value : [value];
+}

@@ -1,6 +1,8 @@
 // Reads of a cached table that memory answers by itself. Each throws a `Bypass` if it cannot.
+
 import { type EntityManager, helper } from '@mikro-orm/core';
 import { refuseIf } from '../base/bypass.ts';
+import { listOf } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { targetKeysOf } from '../mikro-orm/metadata.ts';
 import { arrange, isPaged } from '../query/arrange.ts';
@@ -52,7 +54,7 @@ function parse(read: Read, table: CachedTable, joins: readonly Join[], { paged }
   const { orderBy, limit, offset, backwards = false, where: beyond } = page;
   refuseIf(refuseOffset(read, page));
 
-  populateAll(tree, tree.root, joins, { choice: options, orders: [options.populateOrderBy ?? []].flat() });
+  populateAll(tree, tree.root, joins, { choice: options, orders: listOf(options.populateOrderBy) });
   const parts = [parseCondition(placeIn(tree), where ?? {})];
   if (beyond) parts.push(parseCondition({ ...placeIn(tree), sorted: true }, beyond));
   const terms = parseOrder(tree, tree.root, orderBy);

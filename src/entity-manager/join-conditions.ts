@@ -1,7 +1,9 @@
 // What filters and `populateWhere` add to a join. MikroORM merges them in key by key, which is right for few shapes.
+
 import { isDeepStrictEqual } from 'node:util';
 import { type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
+import { flatMap, listOf } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
 import { filtersRelationsAlike, internalName } from '../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../mikro-orm/fragments.ts';
@@ -22,8 +24,8 @@ const tangled = ({ parent, prop }: Joined) =>
 
 function flatten(joined: Joined, node: unknown): Entry[] {
   if (!isPlain(node) || Object.getOwnPropertySymbols(node).length > 0) throw tangled(joined);
-  return Object.entries(node).flatMap(([name, value]): Entry[] =>
-    name === '$and' && Array.isArray(value) ? value.flatMap((item) => flatten(joined, item)) : [[name, value]],
+  return flatMap(Object.entries(node), ([name, value]): Entry[] =>
+    name === '$and' && Array.isArray(value) ? flatMap(value, (item) => flatten(joined, item)) : [[name, value]],
   );
 }
 
@@ -47,7 +49,7 @@ function addCondition(tree: JoinTree, joined: Joined, entries: readonly Entry[])
   };
   const own = entries.filter(([name]) => name !== '$or');
   const groups = entries.filter(([name]) => name === '$or').map(([, value]) => [value].flat());
-  const branches = groups.flat().map((branch) => (isPlain(branch) ? Object.entries(branch) : []));
+  const branches = flatMap(groups, listOf).map((branch) => (isPlain(branch) ? Object.entries(branch) : []));
   const names = new Set(own.map(([name]) => name));
   const flat = branches.every((branch) => branch.length === 1 && isColumn(branch[0]) && !names.has(branch[0][0]));
   if (!flat || groups.length > 1 || names.size < own.length || !own.every(isColumn)) throw tangled(joined);

@@ -76,8 +76,8 @@ export class JoinTree {
     const plain = isToOne(prop) ? isPlainColumn(prop, parent.meta) : backOf(prop, target);
     if (!plain) throw keptJoin(parent.meta, prop, MORE_THAN_A_KEY);
     if (!joinsAsItFinds(host.orm, target)) throw keptJoin(parent.meta, prop, 'a join gives other rows than a query');
-    const names = isToOne(prop) ? [prop.targetKey ?? target.primaryKeys].flat() : [prop.mappedBy];
-    return this.#add(parent, prop, servedTable(host, target), names);
+    const key = prop.targetKey ? [prop.targetKey] : target.primaryKeys;
+    return this.#add(parent, prop, servedTable(host, target), isToOne(prop) ? key : [prop.mappedBy]);
   }
 
   /** The alias that hints, conditions and orders share. */

@@ -1,5 +1,6 @@
 import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
+import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../mikro-orm/metadata.ts';
@@ -37,7 +38,7 @@ export function joinsOf(
   options: ReadOptions,
 ): readonly Join[] {
   if (!hints?.length) return NO_JOINS;
-  return (host.orm.driver as unknown as SqlDriver).joinedProps(owner, hints, options).flatMap((hint) => {
+  return flatMap((host.orm.driver as unknown as SqlDriver).joinedProps(owner, hints, options), (hint) => {
     const [name, ref] = hint.field.split(':');
     const prop = propertyOf(owner, name);
     if (!prop?.targetMeta) return [];
@@ -45,12 +46,12 @@ export function joinsOf(
     const alone = ref && !hints.some(({ field }) => field === name);
     if (alone && !hint.filter && isToOne(prop) && !isInverseOne(prop)) return [];
     const children = joinsOf(host, prop.targetMeta, hint.children, options);
-    return { hint, owner, prop, keyOnly: !!ref, tables: servedTables(host, targetsOf(prop)), children };
+    return [{ hint, owner, prop, keyOnly: !!ref, tables: servedTables(host, targetsOf(prop)), children }];
   });
 }
 
 /** These joins, and all below them. */
-export const eachOf = (joins: readonly Join[]): Join[] => joins.flatMap((join) => [join, ...eachOf(join.children)]);
+export const eachOf = (joins: readonly Join[]): Join[] => flatMap(joins, (join) => [join, ...eachOf(join.children)]);
 
 export const keptJoin = (owner: EntityMetadata, prop: EntityProperty, why: string) =>
   new Bypass('populate', `the join of ${owner.className}.${prop.name} stays, as ${why}`, { remedy: POPULATE_APART });

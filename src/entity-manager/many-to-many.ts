@@ -1,7 +1,7 @@
 // The query by which MikroORM loads a many-to-many: that of its pivot, with the target joined.
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass, refuseIf } from '../base/bypass.ts';
-import { unique } from '../base/lists.ts';
+import { flatMap, listOf, unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import type { PivotSides } from '../mikro-orm/mappings.ts';
@@ -45,8 +45,8 @@ const isEmpty = (node: unknown) => node === undefined || (isPlain(node) && Refle
 
 /** The order of the targets, and that of the pivot's own columns. MikroORM gives one or the other. */
 function ordersOf({ orderBy }: ReadOptions, { name }: EntityProperty): [target: unknown[], pivot: unknown[]] {
-  const orders = [orderBy ?? []].flat() as Record<string, unknown>[];
-  return [orders.flatMap((order) => order[name] ?? []), orders.filter((order) => !(name in order))];
+  const orders = listOf(orderBy) as Record<string, unknown>[];
+  return [flatMap(orders, (order) => listOf(order[name])), orders.filter((order) => !(name in order))];
 }
 
 function parse(read: Read, sides: PivotSides, join: Join) {
@@ -100,7 +100,7 @@ export async function findThroughPivot(
   );
 
   const targets = await targetsOf(links, target);
-  const pairs = links.flatMap((link, i): [Data, Data][] => (targets[i] ? [[link, targets[i]]] : []));
+  const pairs = links.map((link, i) => [link, targets[i]]).filter((pair): pair is [Data, Data] => !!pair[1]);
   const sorted = await inOrder(pairs, target, terms, limit != null && orderBy.length === 0);
   const nested = new Copies();
   const page = sorted.slice(offset ?? 0, limit == null ? undefined : (offset ?? 0) + limit);

@@ -48,9 +48,9 @@ function isVacuous(node: unknown): boolean {
 
 export function parseCondition(place: Place, node: unknown): Condition {
   if (!isPlain(node)) throw notUnderstood(node);
-  const parts = Reflect.ownKeys(node).flatMap((name) =>
-    name === '__strict' ? [] : parseEntry(place, name, node[name as string]),
-  );
+  const parts = Reflect.ownKeys(node)
+    .filter((name) => name !== '__strict')
+    .map((name) => parseEntry(place, name, node[name as string]));
   return place.negated ? anyOf(parts) : allOf(parts);
 }
 

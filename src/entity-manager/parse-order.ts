@@ -1,5 +1,7 @@
 // An order, as the driver gets it. Throws a `Bypass` at what is not understood.
+
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
+import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
 import { isRawKey } from '../mikro-orm/fragments.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
@@ -29,9 +31,9 @@ export function parseOrder(tree: JoinTree, source: Source, orderBy: unknown, pat
 }
 
 function parseNode(place: Place, node: unknown): Term[] {
-  return [node].flat().flatMap((item) => {
+  return flatMap(Array.isArray(node) ? node : [node], (item) => {
     if (!isPlain(item) || Reflect.ownKeys(item).some(isRawKey)) throw orderBypass('the order has raw SQL');
-    return Object.keys(item).flatMap((name) => parseEntry(place, name, item[name]));
+    return flatMap(Object.keys(item), (name) => parseEntry(place, name, item[name]));
   });
 }
 

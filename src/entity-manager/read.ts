@@ -29,4 +29,4 @@ export const pivotTable = (host: ReadHost, meta: EntityMetadata) =>
   servedTable(host, meta) ?? host.tables.pivot(meta.class);
 
 export const servedTables = (host: ReadHost, entities: readonly EntityMetadata[]) =>
-  entities.flatMap((meta) => servedTable(host, meta) ?? []);
+  entities.map((meta) => servedTable(host, meta)).filter((table) => table !== undefined);

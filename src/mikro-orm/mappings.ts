@@ -69,6 +69,8 @@ const FRAMEWORK_OPTIONS = ['searchable'];
 /** Judges the fields that are on no list: a later MikroORM's, unless the application says that they are its own. */
 export class UnknownOptions {
   readonly #own: ReadonlySet<string>;
+  /** The properties that have none. Each join asks again. */
+  readonly #cleared = new WeakSet<EntityProperty>();
 
   constructor(own: readonly string[] = []) {
     this.#own = new Set([...FRAMEWORK_OPTIONS, ...own]);
@@ -81,7 +83,10 @@ export class UnknownOptions {
   }
 
   inProperty(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
-    return this.#refuse(prop, PROPERTY, `${owner.className}.${prop.name}`);
+    if (this.#cleared.has(prop)) return undefined;
+    const refusal = this.#refuse(prop, PROPERTY, `${owner.className}.${prop.name}`);
+    if (!refusal) this.#cleared.add(prop);
+    return refusal;
   }
 
   #refuse(mapping: object, known: ReadonlySet<unknown>, label: string): Bypass | undefined {

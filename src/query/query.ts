@@ -1,4 +1,5 @@
 // A query as this folder evaluates it. Whoever makes one has already turned the ORM's terms into these.
+import { flatMap } from '../base/lists.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import type { Codecs, Field } from '../keys/field.ts';
@@ -132,7 +133,7 @@ export interface QueriedRows {
 export const MANY_ROWS = 5000;
 
 export function allOf(parts: readonly Condition[]): Condition {
-  const flat = parts.flatMap(conjuncts);
+  const flat = flatMap(parts, conjuncts);
   return flat.length === 1 ? flat[0] : { kind: 'and', parts: flat };
 }
 

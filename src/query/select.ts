@@ -1,4 +1,5 @@
 import { Bypass } from '../base/bypass.ts';
+import { flatMap } from '../base/lists.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { andThen } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
@@ -31,7 +32,7 @@ function uniqueKey({ keys }: QueriedRows, parts: readonly Condition[]): OneOf | 
     if (whole) return whole;
     const pieces = names.length > 1 ? names.map(lone) : [undefined];
     if (pieces.includes(undefined)) continue;
-    const key = pieces.flatMap((piece) => piece?.keys[0]);
+    const key = flatMap(pieces as OneOf[], ({ keys: [values] }) => values);
     return { ...(pieces[0] as OneOf), spec: keys.forColumns(names), keys: [key] };
   }
   return undefined;
