@@ -29,7 +29,8 @@ function requests(from, shop) {
 }
 
 const cases = { cached: requests(orm, model), uncached: requests(plain, twin) };
-const samples = await race(cases, { rounds: 31, ms: 100, warmUp: 20 });
+// A request runs each function only a few times, so V8 takes some thousand pages to settle, as in a server.
+const samples = await race(cases, { rounds: 61, ms: 100, warmUp: 100 });
 printTimes('A product page', samples);
 printRatio(samples, 'cached', 'uncached', 0.5);
 
