@@ -115,6 +115,7 @@ export async function findInMemory(
   const onlyFirst = wantsFirst(options) && !isPaged(arrangement) && !table.byRows;
 
   const found = await rowsOf(query, onlyFirst ? 1 : undefined);
+  if (joins.length > 0) await tree.tryUnpopulated();
   if (arrangement.terms.length === 0 && found.length > 1 && sortsOwners(tree)) throw SORTS_OWNERS;
   const rows = query.backwards ? found.toReversed() : found;
   const copies = rows.map(project);

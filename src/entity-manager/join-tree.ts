@@ -132,6 +132,14 @@ export class JoinTree {
     return settle(() => this.joined.map((joined) => compile(joined.reader, joined.on)));
   }
 
+  /** The database may refuse a value in a join's condition, even where no row is taken from that join. */
+  tryUnpopulated(): MaybeAsync<unknown> {
+    const unread = this.joined.filter(
+      ({ conditions, populated, table }) => conditions.length > 0 && !populated && !table.byRows,
+    );
+    return unread.length > 0 ? settle(() => unread.map(({ reader, on }) => compile(reader, on))) : undefined;
+  }
+
   /** The read was answered. */
   countHits(): void {
     for (const { table } of this.#admitted.values()) table.monitor.hits++;

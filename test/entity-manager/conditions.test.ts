@@ -87,6 +87,17 @@ describe('in one world', () => {
     expect(await world.same(idsOf('Tag', { status: { name: null } }))).toEqual([]);
   });
 
+  describe.skipIf(VERSION < 6.6)("a join's value that the database refuses is refused", () => {
+    const joined = { populateWhere: { tags: { name: { $re: '(' } } }, strategy: 'joined' };
+    test.each([
+      ['where nothing is populated by it', idsOf('Topic', {}, joined)],
+      ['where there is no owner', idsOf('Topic', { id: { $lt: 0 } }, { ...joined, populate: ['tags'] })],
+    ])('%s', async (_, read) => {
+      await world.same(read);
+      await expect(read(world.fork(), world.model)).rejects.toMatchObject({ code: '2201B' });
+    });
+  });
+
   test('populateWhere can remove owners beside a hint that joins nothing', async () => {
     const options = { populate: ['parent:ref'], populateWhere: { status: { name: 'Apple' } }, ...unfiltered };
     await world.same(idsOf('Topic', {}, options));
