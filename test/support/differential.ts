@@ -121,8 +121,9 @@ async function perform(em, entity, read) {
   if (method === 'stream') return { rows: await Array.fromAsync(em.stream(entity, { ...options, where })) };
   // With a fault in each of its two queries, either error may come first. MySQL refuses an offset with no limit.
   const { populateOrderBy, ...twofold } = options;
-  if (twofold.offset && !twofold.limit && /mysql|maria/i.test(em.getPlatform().constructor.name))
+  if (twofold.offset && !twofold.limit && /mysql|maria/i.test(em.getPlatform().constructor.name)) {
     twofold.limit = 10_000;
+  }
   if (method === 'findByCursor') return pages(em, entity, where, twofold, read.backwards);
   if (method === 'findAndCount') {
     const [rows, count] = await em.findAndCount(entity, where, twofold);
@@ -196,10 +197,9 @@ function normalised(read) {
   return ['findByCursor', 'stream'].includes(read.method) ? { ...read, total: true } : read;
 }
 
-/** In hydration, in a flush that it has set off, or in a query that only some rows' relations need. */
+/** In hydration, or in a query that only some rows' relations need. */
 const failsOnRow = ({ options }, { error }) =>
-  ['TypeError', 'NotNullConstraintViolationException'].includes(error) ||
-  (error === 'DriverException' && !!options.populateWhere);
+  error === 'TypeError' || (error === 'DriverException' && !!options.populateWhere);
 
 const WEIGHTS = { Order: 6, Gauge: 6, Country: 5, Topic: 5, Tag: 3, Customer: 2, Region: 2, Town: 2 };
 
@@ -247,7 +247,8 @@ export async function checkReads({ numRuns, database = 'postgres', table, cache,
     // MikroORM can fail on one row and not on another, and filters a page across a collection after cutting it.
     // Such a read is only comparable with its ties broken.
     const cutFirst = oracleLog.join().includes('min(') && expected.seen.size !== actual.seen.size;
-    const byRow = cutFirst || [expected, actual].some(({ seen }) => failsOnRow(read, seen));
+    const flushFailed = [...oracleLog, ...log].includes('rollback');
+    const byRow = cutFirst || flushFailed || [expected, actual].some(({ seen }) => failsOnRow(read, seen));
     if (byRow && !read.total && read.method !== 'findOneBare') return compare({ ...read, total: true });
     const [uncached, sent] = [[...oracleLog], log.splice(0)];
     // Before 6.6, a join on a composite key leaves changes that nobody made. Memory leaves fewer.
