@@ -7,7 +7,7 @@ export function fillIn<T>(list: T[], places: Iterable<number>, values: readonly 
 
 export const unique = <T>(items: Iterable<T>): T[] => [...new Set(items)];
 
-/** For what every read runs: on short lists, V8's own `flatMap` and `flat` cost several times as much. */
+/** For what every read runs: on short lists, V8's own `flatMap` and `flat` are slower. */
 export function flatMap<T, R>(items: readonly T[], listFor: (item: T) => readonly R[]): R[] {
   const all: R[] = [];
   for (const item of items) for (const one of listFor(item)) all.push(one);

@@ -1,6 +1,7 @@
 // A read of cached tables alone that memory cannot evaluate. MikroORM writes its statement, whose rows are kept.
 import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
+import { listOf } from '../base/lists.ts';
 import type { Data, TableName } from '../base/sql.ts';
 import { readStatement, sessionBoundIn } from '../mikro-orm/expressions.ts';
 import { hasRawSql } from '../mikro-orm/fragments.ts';
@@ -110,7 +111,7 @@ function totalOrder(read: Read, joins: readonly Join[]): unknown {
   // A collation would be put on the key too.
   const ownOrder = hasCursor(options) || options._partitionLimit || options.collation;
   if (!pages || !plainKey || ownOrder || joinsCollection(read, joins)) return options.orderBy;
-  const order = [options.orderBy ?? []].flat() as object[];
+  const order = listOf(options.orderBy) as object[];
   return [
     ...order,
     ...meta.primaryKeys.filter((key) => !order.some((item) => key in item)).map((key) => ({ [key]: 'asc' })),

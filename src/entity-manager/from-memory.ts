@@ -1,5 +1,4 @@
 // Reads of a cached table that memory answers by itself. Each throws a `Bypass` if it cannot.
-
 import { type EntityManager, helper } from '@mikro-orm/core';
 import { refuseIf } from '../base/bypass.ts';
 import { listOf } from '../base/lists.ts';

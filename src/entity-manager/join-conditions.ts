@@ -1,9 +1,8 @@
 // What filters and `populateWhere` add to a join. MikroORM merges them in key by key, which is right for few shapes.
-
 import { isDeepStrictEqual } from 'node:util';
 import { type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
-import { flatMap, listOf } from '../base/lists.ts';
+import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
 import { filtersRelationsAlike, internalName } from '../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../mikro-orm/fragments.ts';
@@ -48,8 +47,10 @@ function addCondition(tree: JoinTree, joined: Joined, entries: readonly Entry[])
     return single && !emptyList && name !== meta.root.discriminatorColumn && !namesProperty(value);
   };
   const own = entries.filter(([name]) => name !== '$or');
-  const groups = entries.filter(([name]) => name === '$or').map(([, value]) => [value].flat());
-  const branches = flatMap(groups, listOf).map((branch) => (isPlain(branch) ? Object.entries(branch) : []));
+  const groups = entries.filter(([name]) => name === '$or');
+  const branches = flatMap(groups, ([, value]) => [value].flat()).map((branch) =>
+    isPlain(branch) ? Object.entries(branch) : [],
+  );
   const names = new Set(own.map(([name]) => name));
   const flat = branches.every((branch) => branch.length === 1 && isColumn(branch[0]) && !names.has(branch[0][0]));
   if (!flat || groups.length > 1 || names.size < own.length || !own.every(isColumn)) throw tangled(joined);

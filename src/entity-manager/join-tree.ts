@@ -38,6 +38,8 @@ function backOf(prop: EntityProperty, target: EntityMetadata): EntityProperty | 
   return back && isPlainColumn(back, target) && !back.targetKey && joinsByOwnColumns(back) ? back : undefined;
 }
 
+const tryConditions = (joins: readonly Joined[]) => settle(() => joins.map(({ reader, on }) => compile(reader, on)));
+
 /** The tables of one query, joined as MikroORM would join them. Throws a `Bypass` at a join that memory cannot make. */
 export class JoinTree {
   readonly read: Read;
@@ -129,7 +131,7 @@ export class JoinTree {
   rehearse(): MaybeAsync<unknown> {
     const loose = this.joined.find(({ reader, to }) => !reader.canIndex(to));
     if (loose) throw keptJoin(loose.parent.meta, loose.prop, 'only the database can compare its key');
-    return settle(() => this.joined.map((joined) => compile(joined.reader, joined.on)));
+    return tryConditions(this.joined);
   }
 
   /** The database may refuse a value in a join's condition, even where no row is taken from that join. */
@@ -137,7 +139,7 @@ export class JoinTree {
     const unread = this.joined.filter(
       ({ conditions, populated, table }) => conditions.length > 0 && !populated && !table.byRows,
     );
-    return unread.length > 0 ? settle(() => unread.map(({ reader, on }) => compile(reader, on))) : undefined;
+    return unread.length > 0 ? tryConditions(unread) : undefined;
   }
 
   /** The read was answered. */

@@ -1,5 +1,4 @@
 // An order, as the driver gets it. Throws a `Bypass` at what is not understood.
-
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';

@@ -1,6 +1,7 @@
 // Decides, for a query of rows that come from SQL, how far memory can stand in for each join to a cached table.
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { asBypass, Bypass, refuseIf } from '../base/bypass.ts';
+import { listOf } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import { collectionOrder } from '../mikro-orm/compat.ts';
@@ -48,8 +49,7 @@ const removesOwner = (joined: Joined): boolean =>
   joined.strict ||
   (joined.isInner && (joined.conditions.length > 0 || [...joined.children.values()].some(removesOwner)));
 
-const isEmpty = (order: unknown) =>
-  [order ?? []].flat().every((item) => isPlain(item) && Reflect.ownKeys(item).length === 0);
+const isEmpty = (order: unknown) => listOf(order).every((item) => isPlain(item) && Reflect.ownKeys(item).length === 0);
 
 export class Substitutes {
   /** By the topmost join that each stands in for. One for `keys` stands in for no join below it. */
