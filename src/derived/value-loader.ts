@@ -110,7 +110,7 @@ export class ValueLoader<V> implements Loader<VersionedValues<V>> {
   /** The values held so far, less those that were computed under another fingerprint or too long ago. */
   async #stillCurrent(signal: AbortSignal): Promise<Values<V> | undefined> {
     const { versions, settings } = this.#parts;
-    const version = await versions.read(this.tables, { wanted: true, signal }, { invite: false });
+    const version = await versions.read(this.tables, { wanted: true, signal });
     const values = version !== undefined && this.keeper.loaded ? this.keeper.value?.values : undefined;
     const oldest = versions.clock.now() + settings.ttl - settings.expiresIn;
     values?.keepOnly(({ computed, startedAt }) => computed?.version === version && startedAt >= oldest);

@@ -27,7 +27,7 @@ interface Batch {
   readonly answer: Promise<Answer>;
 }
 
-const idOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
+export const idOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
 
 export function joint(versions: readonly string[]): string {
   return versions.length === 1 ? versions[0] : JSON.stringify(versions);
@@ -47,12 +47,12 @@ export class Checks {
     return !fingerprints || tables.every((table) => checks?.admits(table));
   }
 
-  /** The joint version of `tables`, if the store can say. `invite` is called if this opens a round trip to others. */
-  async read(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<string | undefined> {
+  /** The versions of `tables`, if the store can say. `invite` is called if this opens a round trip to others. */
+  async read(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<string[] | undefined> {
     const answer = this.mayShare(tables) ? await this.#share(tables, asker, invite) : undefined;
     if (answer) {
       const versions = tables.map((table) => answer.get(idOf(table)));
-      return versions.includes(undefined) ? undefined : joint(versions as string[]);
+      return versions.includes(undefined) ? undefined : (versions as string[]);
     }
     if (!this.#host.session().fingerprints) return undefined;
     // One by one, so that a table that is locked delays only those who need it.
@@ -62,7 +62,7 @@ export class Checks {
       if (!version) return undefined;
       versions.push(...version);
     }
-    return joint(versions);
+    return versions;
   }
 
   #share(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<Answer> {

@@ -3,6 +3,9 @@ import type { Loader, Timing } from './loader.ts';
 import { Versioned } from './versioned.ts';
 import type { Versions } from './versions.ts';
 
+/** `whole`: the caller's own SQL would cost as much as a load. */
+export type Need = 'whole' | undefined;
+
 /** Keeps one value fresh, and hands it to callers. The protocol itself is in `Versioned`. */
 export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
   readonly loader: L;
@@ -15,11 +18,15 @@ export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
     this.#ttl = timing.ttl;
   }
 
+  get cost(): number {
+    return this.loader.cost ?? 0;
+  }
+
   /** The value within its bound, checked or loaded if need be. Throws a `Bypass` if this caller must use SQL. */
-  async read(transaction: object | undefined): Promise<T> {
+  async read(transaction: object | undefined, need?: Need): Promise<T> {
     const fresh = this.fresh();
     if (fresh !== undefined) return fresh;
-    refuseIf(this.loader.refusal?.());
+    refuseIf(this.loader.refusal?.() ?? (need === 'whole' ? undefined : this.loader.reluctance?.()));
     if (!transaction) return this.#finish(this.get(), { awaited: true });
     // The caller holds a connection, and the pool may have no other.
     if (this.#ttl > 0) this.#finish(this.get(), { awaited: false }).catch(() => {});

@@ -24,6 +24,12 @@ export interface Loader<T> {
   catalogChanged(): boolean;
   /** Why the last load found that nothing can be kept, for as long as it is not worth trying again. */
   refusal?(): Bypass | undefined;
+  /** Why a load is not worth its cost just now, although it would succeed. */
+  reluctance?(): Bypass | undefined;
+  /** Its tables have changed, or may have. */
+  changed?(): void;
+  /** About how many statements by key its last load was worth. */
+  readonly cost?: number;
   /** Whether a load takes seconds even when all is well. */
   slow?(): boolean;
   /** The store was asked; `value` is passed if it is still current. */

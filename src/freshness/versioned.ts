@@ -104,6 +104,7 @@ export class Versioned<T> {
     this.#freshUntil = -Infinity;
     this.#lease = NO_LEASE;
     this.#bound = Math.min(this.#bound, bound);
+    this.#loader.changed?.();
   }
 
   /** This process changed the table: the value must not be served again, even during an outage. */
@@ -188,24 +189,26 @@ export class Versioned<T> {
   async #check(refresh: Refresh<T>): Promise<T | undefined> {
     const { value, version } = this;
     const { fingerprints } = this.#versions;
-    const seen = await this.#versions.read(this.tables, refresh, { invite: refresh.wanted });
+    const checked = await this.#versions.check(this.tables, refresh, this.#timing.ttl);
+    const seen = checked?.version;
     refresh.signal.throwIfAborted();
     // It rode along with another's check, which could not answer for it.
     if (seen === undefined && !refresh.wanted && fingerprints) return undefined;
     const same = seen === version && !this.#expired;
     this.#loader.checked?.(same ? value : undefined);
-    if (same) {
-      if (refresh.epoch === this.#epoch) this.#vouch(refresh.startedAt);
+    if (same && checked) {
+      if (refresh.epoch === this.#epoch) this.#vouch(Math.min(checked.askedAt, refresh.startedAt));
       return value;
     }
     this.#expired = true;
+    if (checked) this.#loader.changed?.();
     return refresh.wanted ? this.#reload(refresh, fingerprints ? undefined : seen) : undefined;
   }
 
   /** A token is read before the rows. A fingerprint comes with them. */
   async #loadAnew(refresh: Refresh<T>): Promise<T> {
     const versions = this.#versions;
-    const token = versions.fingerprints ? undefined : await versions.read(this.tables, refresh, { invite: false });
+    const token = versions.fingerprints ? undefined : await versions.read(this.tables, refresh);
     refresh.signal.throwIfAborted();
     return this.#reload(refresh, token);
   }

@@ -5,6 +5,7 @@ import type { Changes } from './changes.ts';
 import { type Asker, Checks, joint } from './checks.ts';
 import { Coalescer } from './coalescer.ts';
 import { Publisher } from './publisher.ts';
+import { Readings } from './readings.ts';
 import type { StoreHost, StoreSession } from './store.ts';
 
 /** What `Versions` needs of a versioned value. */
@@ -14,6 +15,12 @@ interface Tracked {
   makeDue(): void;
   drop(changes?: Changes): void;
   checkIfDue(): void;
+}
+
+export interface Checked {
+  readonly version: string;
+  /** The version may describe any moment since. */
+  readonly askedAt: number;
 }
 
 export interface VersionsOptions {
@@ -34,6 +41,7 @@ export class Versions {
   readonly clock: Clock;
   readonly #options: VersionsOptions;
   readonly #checks: Checks;
+  readonly #readings: Readings;
   /** Values by the comparable name of each of their tables. */
   readonly #byTable = new Map<string, Set<Tracked>>();
   readonly #publisher: Publisher;
@@ -46,6 +54,7 @@ export class Versions {
   constructor(options: VersionsOptions) {
     this.clock = options.clock;
     this.#options = options;
+    this.#readings = new Readings(this.clock);
     const queryUntil =
       (signal: AbortSignal): Query =>
       (sql, params) =>
@@ -94,20 +103,32 @@ export class Versions {
   }
 
   untrack(value: Tracked): void {
-    for (const { name } of value.tables) this.#byTable.get(comparable(name))?.delete(value);
+    for (const table of value.tables) {
+      this.#byTable.get(comparable(table.name))?.delete(value);
+      this.#readings.delete(table);
+    }
+  }
+
+  /** The joint version of `tables`, or undefined if the store cannot say. */
+  async read(tables: readonly TableName[], asker: Asker): Promise<string | undefined> {
+    const versions = await this.#checks.read(tables, asker);
+    return versions && joint(versions);
   }
 
   /**
-   * The joint version of `tables`, or undefined if the store cannot say.
-   * With `invite`, the other values of this schema that are due share the round trip.
+   * As `read`, for a value that is held. If someone waits, the other values of this schema that are due share the
+   * round trip. A fingerprint scans its table, so one that is younger than `maxAge` is not read again.
    */
-  read(tables: readonly TableName[], asker: Asker, { invite }: { invite: boolean }): Promise<string | undefined> {
+  async check(tables: readonly TableName[], asker: Asker, maxAge: number): Promise<Checked | undefined> {
     const others = () => {
       for (const value of this.#reading(undefined)) {
         if (value.tables[0]?.schema === tables[0]?.schema && this.#checks.mayShare(value.tables)) value.checkIfDue();
       }
     };
-    return this.#checks.read(tables, asker, invite ? others : undefined);
+    const invite = asker.wanted ? others : undefined;
+    const ask = (some: readonly TableName[]) => this.#checks.read(some, asker, invite);
+    const reading = await this.#readings.read(tables, this.fingerprints ? maxAge : 0, ask);
+    return reading && { version: joint(reading.versions), askedAt: reading.askedAt };
   }
 
   /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */
@@ -118,17 +139,17 @@ export class Versions {
 
   /** These tables may have changed; absent means any table. */
   expire(tables?: Iterable<string>): void {
-    for (const value of this.#reading(tables)) value.expire();
+    for (const value of this.#changed(tables)) value.expire();
   }
 
   /** This process may have changed these tables. */
   makeDue(tables?: Iterable<string>): void {
-    for (const value of this.#reading(tables)) value.makeDue();
+    for (const value of this.#changed(tables)) value.makeDue();
   }
 
   /** This process changed these tables; absent means every table. */
   drop(tables?: Iterable<string>, changes?: Changes): void {
-    for (const value of this.#reading(tables)) value.drop(changes);
+    for (const value of this.#changed(tables)) value.drop(changes);
   }
 
   /** Tells other processes. Resolves to whether the store took it at once; if not, it is retried. */
@@ -152,6 +173,13 @@ export class Versions {
     this.#suspicions.close();
     const session = this.#session;
     if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.#options.failed);
+  }
+
+  /** The values that a change to these tables touches. What was read of the tables before it is forgotten. */
+  #changed(tables: Iterable<string> | undefined): Set<Tracked> {
+    const names = tables && [...tables];
+    this.#readings.forget(names);
+    return this.#reading(names);
   }
 
   #reading(tables: Iterable<string> | undefined): Set<Tracked> {
