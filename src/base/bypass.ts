@@ -8,6 +8,8 @@ export type BypassReason =
   | 'session-context'
   | 'filter'
   | 'max-rows'
+  | 'max-snapshots'
+  | 'often-written'
   | 'volatile'
   | 'unavailable'
   | 'condition'

@@ -29,7 +29,7 @@ export interface TableStats {
   checks: number;
   /** Rows in memory, over all of the table's snapshots. */
   rows: number;
-  /** Snapshots in memory: one per schema and set of filter parameters in use. */
+  /** Snapshots in memory: one per schema in use, and per set of filter conditions that memory cannot apply. */
   snapshots: number;
   /** Of the snapshot loaded last. */
   version: string | undefined;
@@ -85,6 +85,14 @@ export class Telemetry {
     if (this.#listeners.get('error')?.size === 0) this.#log(error);
   }
 
+  say(message: string): void {
+    try {
+      this.log(`[finder-cache] ${message}`);
+    } catch {
+      // There is nowhere left to report a logger's own failure.
+    }
+  }
+
   /** Logged only: reporting it could call the same listener again. */
   #listenerFailed(name: EventName, cause: unknown): void {
     const message = `A listener for '${name}' threw: ${messageOf(cause)}. Catch errors inside the listener.`;
@@ -101,10 +109,6 @@ export class Telemetry {
     }
     this.#logged.set(kind, { at: now, skipped: 0 });
     const more = last?.skipped ? ` (${last.skipped} more since the last report)` : '';
-    try {
-      this.log(`[finder-cache] ${error.code}: ${error.message}${more}`);
-    } catch {
-      // There is nowhere left to report a logger's own failure.
-    }
+    this.say(`${error.code}: ${error.message}${more}`);
   }
 }

@@ -22,7 +22,7 @@ export async function findInSql(
   if (spec.compute) return findComputed(table, spec, await readAllInSql(table, caller), sought);
   const fetcher = Fetcher.for(table, caller);
   // Sharing out one statement's rows among several keys takes the columns' true types.
-  const columns = sought.length > 1 ? await columnsFor(table, fetcher) : table.described(fetcher.schema);
+  const columns = sought.length > 1 ? await columnsFor(table, fetcher) : table.describedLately(fetcher.schema);
   const codecsOf = columns?.codecs() ?? table.declaredCodecs;
   const codecs = spec.fields.map(codecsOf);
   const questions = sought.map(({ values }): Question => ({ values, cast: castKey(codecs, values) }));
@@ -52,5 +52,5 @@ async function findComputed({ monitor }: DeclaredTable, spec: KeySpec, all: Inde
 }
 
 function columnsFor(table: DeclaredTable, { query, schema }: Fetcher): MaybeAsync<Columns> {
-  return table.described(schema) ?? table.describe(query, schema);
+  return table.describedLately(schema) ?? table.describe(query, schema);
 }

@@ -61,6 +61,11 @@ export class Fingerprints {
     return versions;
   }
 
+  /** As its last fingerprint counted them. */
+  rowsOf(table: TableName): number | undefined {
+    return this.#known.get(regclass(table))?.rows;
+  }
+
   /** Takes note of what `versionSql` gave for these shapes. */
   saw(shapes: readonly Shape[], versions: string[]): string[] {
     shapes.forEach((shape, i) => {

@@ -11,6 +11,7 @@ import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { allMetadata, storageOf } from '../mikro-orm/metadata.ts';
 import { normalizeSchema, sourceNamesOf, tablesIn } from '../mikro-orm/table-names.ts';
 import type { Settings, TableOptions } from '../options/options.ts';
+import { Churn } from './churn.ts';
 import { Columns } from './columns.ts';
 import { TableMonitor } from './monitor.ts';
 import type { Plan } from './plan.ts';
@@ -22,6 +23,10 @@ export interface TableHost extends PlanHost {
   readonly database: Database;
   readonly telemetry: Telemetry;
 }
+
+/** Beside those that have a snapshot. A lookup of several keys in SQL needs its schema's description too. */
+const MORE_SCHEMAS = 2000;
+const MIN_DESCRIPTION_MS = 1000;
 
 /** What is known of one cached entity in one ORM, whoever asks. Loads need no more of it than this. */
 export class DeclaredTable {
@@ -43,7 +48,9 @@ export class DeclaredTable {
   /** Refuses impossible keys before the catalog has been read. */
   readonly declaredCodecs: Codecs;
   /** By schema. */
-  readonly #columns: LRUCache<string, Columns>;
+  readonly #columns: LRUCache<string, Described>;
+  /** By set of caches, so that one test's writes are not held against the next. */
+  readonly #churns = new WeakMap<object, Churn>();
 
   constructor(host: TableHost, meta: EntityMetadata, options: TableOptions, settings: Settings) {
     this.orm = host.orm;
@@ -62,7 +69,7 @@ export class DeclaredTable {
     if (this.plan.refusal?.error) this.monitor.report(this.plan.refusal.error);
     this.sourceNames = sourceNamesOf(this.plan.sources, this.plan.expressions);
     this.declaredCodecs = new Columns(meta, host.database.dialect).codecs();
-    this.#columns = new LRUCache({ maxSize: settings.maxSnapshots + 1, sizeCalculation: () => 1 });
+    this.#columns = new LRUCache({ maxSize: settings.maxSnapshots + MORE_SCHEMAS, sizeCalculation: () => 1 });
     this.keys = new TableKeys(meta, host.orm.driver.getPlatform(), options);
     this.unscoped = !options.where && !options.orderBy && this.plan.tree.size === 0 && !this.keys.hasSubsets;
   }
@@ -91,17 +98,32 @@ export class DeclaredTable {
 
   /** Reads the catalog's account of the table, and keeps it for lookups that go to SQL. */
   async describe(query: Query, schema: string | undefined, { sources, last }: Describing = {}): Promise<Columns> {
-    const { dialect } = this.database;
+    const { dialect, clock, catalog } = this.database;
+    const [at, { revision }] = [clock.now(), catalog];
     const own = tablesIn(this.orm, storageOf(this.meta), schema);
     const description = await dialect.describe(query, own, sources ?? own, last?.description);
     const columns = last?.description === description ? last : new Columns(this.meta, dialect, description);
-    this.#columns.set(this.#schemaKey(schema), columns);
+    this.#columns.set(this.#schemaKey(schema), { columns, at, revision });
     return columns;
   }
 
   /** What `describe` last gave for this schema. */
   described(schema: string | undefined): Columns | undefined {
-    return this.#columns.get(this.#schemaKey(schema));
+    return this.#columns.get(this.#schemaKey(schema))?.columns;
+  }
+
+  /** As `described`, unless a migration may have come since. No load tells of one in a schema that has no snapshot. */
+  describedLately(schema: string | undefined): Columns | undefined {
+    const { clock, catalog } = this.database;
+    const last = this.#columns.get(this.#schemaKey(schema));
+    const recent = last && Math.abs(clock.now() - last.at) < Math.max(this.settings.ttl, MIN_DESCRIPTION_MS);
+    return recent && last.revision === catalog.revision ? last.columns : undefined;
+  }
+
+  churnIn(versions: object): Churn {
+    const churn = this.#churns.get(versions) ?? new Churn(this.monitor, this.database.clock);
+    this.#churns.set(versions, churn);
+    return churn;
   }
 
   forgetDescriptions(): void {
@@ -111,6 +133,13 @@ export class DeclaredTable {
   #schemaKey(schema: string | undefined): string {
     return normalizeSchema(this.orm, [this.meta], schema) ?? '';
   }
+}
+
+interface Described {
+  readonly columns: Columns;
+  readonly at: number;
+  /** The catalog's, then. */
+  readonly revision: number;
 }
 
 interface Describing {

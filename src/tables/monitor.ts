@@ -8,10 +8,13 @@ import type { Counts } from '../snapshot/snapshot.ts';
 export class TableMonitor implements Counts {
   hits = 0;
   misses = 0;
+  /** The statements by key that reads from memory were worth, beyond one for each hit. */
+  surplus = 0;
   lastError: Error | undefined = undefined;
   #fallbacks = 0;
   #loads = 0;
   #checks = 0;
+  #hinted = false;
   readonly #bypasses: TableStats['bypasses'] = {};
   readonly #entity: string;
   readonly #telemetry: Telemetry;
@@ -35,6 +38,10 @@ export class TableMonitor implements Counts {
     };
   }
 
+  get spared(): number {
+    return this.hits + this.surplus;
+  }
+
   loaded(event: Omit<FinderCacheEvents['load'], 'entity'>): void {
     this.#loads++;
     this.#telemetry.emit('load', { entity: this.#entity, ...event });
@@ -53,6 +60,13 @@ export class TableMonitor implements Counts {
   bypassed({ reason, detail }: Bypass): void {
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
     this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail });
+  }
+
+  /** Logs, once, a bypass that is no fault. */
+  hint({ reason, detail }: Bypass): void {
+    if (!this.#hinted)
+      this.#telemetry.say(`${reason}: ${this.#entity} is read from SQL until it is quiet, as ${detail}`);
+    this.#hinted = true;
   }
 
   report(error: FinderCacheError): void {

@@ -14,6 +14,7 @@ import type { RowMaking } from '../snapshot/partial-snapshot.ts';
 import { PartialSnapshot } from '../snapshot/partial-snapshot.ts';
 import type { Snapshot } from '../snapshot/snapshot.ts';
 import { WholeSnapshot } from '../snapshot/whole-snapshot.ts';
+import { type Churn, loadCost } from './churn.ts';
 import type { Columns } from './columns.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
@@ -31,6 +32,8 @@ export class SnapshotLoader implements Loader<Snapshot> {
   readonly tables: readonly TableName[];
   readonly selection: Selection;
   readonly keeper: SnapshotKeeper;
+  readonly churn: Churn;
+  cost = 0;
   readonly #table: DeclaredTable;
   readonly #expressions: readonly Expression[];
   readonly #whole: WholeLoad;
@@ -40,12 +43,15 @@ export class SnapshotLoader implements Loader<Snapshot> {
   #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
+  #changed = false;
+  #mayNotFit = false;
 
   constructor(table: DeclaredTable, selection: Selection, versions: Versions) {
     const { plan } = table;
     const { scoped, schema } = selection;
     this.selection = selection;
     this.#table = table;
+    this.churn = table.churnIn(versions);
     this.#expressions = scoped ? plan.expressions : plan.rowExpressions;
     const mapped = tablesIn(table.orm, scoped ? plan.sources : plan.rowSources, schema);
     const tables = withNamedTables(mapped, this.#expressions, schema);
@@ -61,12 +67,17 @@ export class SnapshotLoader implements Loader<Snapshot> {
       // MikroORM would connect again, and keep the process alive.
       if (database.closed) throw new Bypass('disabled', 'the cache is closed');
       const started = database.clock.now();
+      const again = this.#changed && this.cost > 0;
+      this.#changed = false;
       const loading = byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
       const { value, version } = await loading.catch((error) => {
         if (error instanceof Bypass && !error.passing && !signal.aborted) this.#refuse(error);
         throw error;
       });
       this.#refusal = undefined;
+      this.#mayNotFit = false;
+      this.cost = loadCost(value.size);
+      if (again) this.churn.reloaded(this, this.cost);
       const duration = database.clock.now() - started;
       monitor.loaded({ schema: this.selection.schema, rows: value.size, version, duration });
       return { value, version };
@@ -77,6 +88,26 @@ export class SnapshotLoader implements Loader<Snapshot> {
     const { database, settings } = this.#table;
     const since = database.clock.now() - this.#refusedAt;
     return since >= 0 && since < Math.max(settings.ttl, MIN_REFUSAL_MS) ? this.#refusal : undefined;
+  }
+
+  reluctance(): Bypass | undefined {
+    // Rows that stand by for an outage must stay as young as `staleIfError` promises.
+    return this.#table.settings.staleIfError > 0 && this.keeper.value ? undefined : this.churn.refusal();
+  }
+
+  changed(): void {
+    this.#changed = true;
+    this.churn.changed();
+  }
+
+  /** Whether the last load found more than `maxRows`. */
+  get tooLarge(): boolean {
+    return this.#refusal?.reason === 'max-rows';
+  }
+
+  /** The next load is for tenants who can have snapshots of their own, so it is no fault if the table is too large. */
+  mayNotFit(): void {
+    this.#mayNotFit = true;
   }
 
   slow(): boolean {
@@ -109,7 +140,8 @@ export class SnapshotLoader implements Loader<Snapshot> {
     this.#refusal = refusal;
     this.#refusedAt = this.#table.database.clock.now();
     this.keeper.drop();
-    if (refusal.error) this.#table.monitor.report(refusal.error);
+    if (refusal.error && !(this.tooLarge && this.#mayNotFit)) this.#table.monitor.report(refusal.error);
+    this.#mayNotFit = false;
   }
 
   /** Throws a `Bypass` if the catalog shows that the rows must not be shared. */

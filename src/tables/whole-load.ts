@@ -16,6 +16,7 @@ import { readRows } from './read-rows.ts';
 
 /** More rows than this are read through a cursor. */
 const MANY_ROWS = 5000;
+const SMALL_SHARE = 10;
 const MAX_ATTEMPTS = 6;
 const UNSETTLED = new Bypass('unavailable', 'the table keeps being locked or altered', { passing: true });
 
@@ -48,6 +49,8 @@ export class WholeLoad {
   large = false;
   /** The description that the last load confirmed. On PostgreSQL, the next load's own statement confirms it again. */
   #confirmed: Columns | undefined = undefined;
+  /** Of the last load. */
+  #size = 0;
   readonly #host: WholeLoadHost;
 
   constructor(host: WholeLoadHost) {
@@ -102,6 +105,7 @@ export class WholeLoad {
 
   #succeeded({ columns, storeFault }: Attempt, rows: IndexedRows): IndexedRows {
     if (storeFault) this.#host.versions.failed(storeFault);
+    this.#size = rows.size;
     if (!columns.description?.shapes) return rows;
     this.#confirmed = columns;
     this.large ||= rows.size > MANY_ROWS;
@@ -128,7 +132,11 @@ export class WholeLoad {
   }
 
   #fingerprintsFor({ storeFault }: Attempt): Fingerprints | undefined {
-    return storeFault ? undefined : Fingerprints.of(this.#host.versions.session);
+    const { selection, tables, versions } = this.#host;
+    const fingerprints = storeFault ? undefined : Fingerprints.of(versions.session);
+    // Each tenant's load would scan all tenants' rows. Without a version, its own few are read again after `ttl`.
+    const all = selection.filters.fixed ? 0 : (fingerprints?.rowsOf(tables[0]) ?? 0);
+    return all > MANY_ROWS && this.#size * SMALL_SHARE < all ? undefined : fingerprints;
   }
 
   /** Whether one statement, which takes one lock, can read all that is needed. */

@@ -1,0 +1,102 @@
+import { Bypass } from '../base/bypass.ts';
+import type { Clock } from '../base/clock.ts';
+import type { TableMonitor } from './monitor.ts';
+
+/** Costs are in statements by key. One of those takes about as long as reading this many more rows. */
+export const ROWS_PER_STATEMENT = 100;
+
+export const loadCost = (rows: number) => 2 + rows / ROWS_PER_STATEMENT;
+
+/** Reloads that cost less than this each second are never held against a table. */
+const ALLOWANCE = 100;
+/** Nor is a short run of them, as a migration or an import makes. */
+const GRACE = { cost: 200, reloads: 4 };
+const MIN_QUIET_MS = 1000;
+/** It is tried again once the reads since the last change would have paid for so many loads. */
+const PATIENCE = { least: 2, most: 32 };
+
+const OFTEN_WRITTEN = new Bypass(
+  'often-written',
+  'the table is written so often that reloading it costs more than it saves',
+  { passing: true, remedy: "If that is usual, use mode: 'rows', or do not cache it" },
+);
+
+/** Weighs a table's reloads against the reads that they have spared, and says when to leave it to SQL. */
+export class Churn {
+  /** What reloads have cost beyond what they saved. */
+  #debt = 0;
+  #settledAt = 0;
+  #spared = 0;
+  #cost = 0;
+  /** By snapshot, since there last was no debt. One write reloads those of many tenants. */
+  #reloads = new WeakMap<object, number>();
+  #repeated = false;
+  #resting = false;
+  #patience = PATIENCE.least;
+  #changedAt = 0;
+  #readsSinceChange = 0;
+  readonly #monitor: TableMonitor;
+  readonly #clock: Clock;
+
+  constructor(monitor: TableMonitor, clock: Clock) {
+    this.#monitor = monitor;
+    this.#clock = clock;
+  }
+
+  changed(): void {
+    this.#changedAt = this.#clock.now();
+    this.#readsSinceChange = 0;
+  }
+
+  /** `loader` has loaded again because of a change. */
+  reloaded(loader: object, cost: number): void {
+    this.#settle();
+    const reloads = (this.#reloads.get(loader) ?? 0) + 1;
+    this.#reloads.set(loader, reloads);
+    this.#repeated ||= reloads >= GRACE.reloads;
+    this.#debt += cost;
+    this.#cost = cost;
+  }
+
+  /** Called for each read that memory cannot answer as it stands. */
+  refusal(): Bypass | undefined {
+    if (!this.#resting) {
+      if (this.#debt === 0) return undefined;
+      this.#settle();
+      this.#resting = this.#repeated && this.#debt > this.#limit;
+      if (!this.#resting) return undefined;
+    }
+    const idle = Math.abs(this.#clock.now() - this.#changedAt);
+    const quiet = idle >= Math.max(MIN_QUIET_MS, (this.#cost / ALLOWANCE) * 1000);
+    if (!quiet && ++this.#readsSinceChange <= this.#patience * this.#cost) {
+      this.#monitor.hint(OFTEN_WRITTEN);
+      return OFTEN_WRITTEN;
+    }
+    // On trial: unless the next load pays for itself, the next change ends it.
+    this.#resting = false;
+    this.#debt = this.#limit;
+    this.#settledAt = this.#changedAt;
+    this.#patience = Math.min(2 * this.#patience, PATIENCE.most);
+    return undefined;
+  }
+
+  forgive(): void {
+    this.#debt = 0;
+    this.#resting = false;
+    this.#repeated = false;
+    this.#reloads = new WeakMap();
+    this.#patience = PATIENCE.least;
+  }
+
+  get #limit(): number {
+    return Math.max(GRACE.cost, GRACE.reloads * this.#cost);
+  }
+
+  #settle(): void {
+    const [now, { spared }] = [this.#clock.now(), this.#monitor];
+    this.#debt -= Math.max(0, spared - this.#spared) + (Math.abs(now - this.#settledAt) / 1000) * ALLOWANCE;
+    this.#settledAt = now;
+    this.#spared = spared;
+    if (this.#debt <= 0) this.forgive();
+  }
+}
