@@ -1,4 +1,5 @@
 import { inSlices } from '../base/clock.ts';
+import { hasSorted } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
 import { ASK, type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
@@ -24,6 +25,9 @@ export interface Index extends Repeats {
   readonly found: Hits<Promise<object>>;
   readonly peeked: Hits<object>;
 }
+
+/** The positions of each named finder's rows, in ascending order. */
+type Subsets = ReadonlyMap<string, readonly number[]>;
 
 const INDEX_SLICE = 5000;
 const BUILD_SLICE = 250;
@@ -54,13 +58,13 @@ export class IndexedRows {
   readonly codecs: Codecs;
   version: string | undefined = undefined;
   readonly #source: Rows;
-  readonly #subsets: ReadonlyMap<string, readonly number[]>;
+  readonly #subsets: Subsets | undefined;
   readonly #rows: (object | undefined)[];
-  readonly #lists = new Map<string | undefined, Promise<readonly object[]>>();
+  #lists: Map<string | undefined, Promise<readonly object[]>> | undefined = undefined;
   #kept: Map<string, readonly Data[] | undefined> | undefined = undefined;
   #identities: KeyIndex | undefined = undefined;
 
-  constructor(rows: Rows, codecs: Codecs, subsets: ReadonlyMap<string, readonly number[]> = new Map()) {
+  constructor(rows: Rows, codecs: Codecs, subsets?: Subsets) {
     this.data = rows.data;
     this.codecs = codecs;
     this.#source = rows;
@@ -77,6 +81,17 @@ export class IndexedRows {
     return this.#rows[position];
   }
 
+  /** The rows at these positions, with indexes of their own. Its shared rows are the same instances. */
+  portion(positions: readonly number[]): IndexedRows {
+    const among = (listed: readonly number[]) => [...positions.keys()].filter((i) => hasSorted(listed, positions[i]));
+    const subsets = this.#subsets?.size
+      ? new Map([...this.#subsets].map(([name, all]) => [name, among(all)]))
+      : undefined;
+    const portion = new IndexedRows(new Picked(this, positions), this.codecs, subsets);
+    portion.version = this.version;
+    return portion;
+  }
+
   /** The shared rows that an index lists for a key. */
   rowsFor({ keys }: Index, cast: Cast): SharedRows {
     return typeof cast === 'symbol' ? [] : keys.get(cast).map((position) => this.row(position));
@@ -84,19 +99,20 @@ export class IndexedRows {
 
   /** Every row of a subset, or of the table. */
   list(subset: string | undefined): Promise<readonly object[]> {
+    this.#lists ??= new Map();
     let list = this.#lists.get(subset);
     if (!list) {
       const rows: object[] = [];
       const { count, at } = this.positions(subset);
       list = inSlices(count, BUILD_SLICE, (i) => rows.push(this.row(at(i)))).then(() => Object.freeze(rows));
       this.#lists.set(subset, list);
-      list.catch(() => this.#lists.delete(subset));
+      list.catch(() => this.#lists?.delete(subset));
     }
     return list;
   }
 
   positions(subset: string | undefined): { count: number; at(i: number): number } {
-    const listed = subset === undefined ? undefined : this.#subsets.get(subset);
+    const listed = subset === undefined ? undefined : this.#subsets?.get(subset);
     return listed ? { count: listed.length, at: (i) => listed[i] } : { count: this.data.length, at: (i) => i };
   }
 
@@ -149,5 +165,21 @@ export class IndexedRows {
       }
     };
     return { index, count, add };
+  }
+}
+
+class Picked implements Rows {
+  readonly data: readonly Data[];
+  readonly #all: IndexedRows;
+  readonly #positions: readonly number[];
+
+  constructor(all: IndexedRows, positions: readonly number[]) {
+    this.data = positions.map((position) => all.data[position]);
+    this.#all = all;
+    this.#positions = positions;
+  }
+
+  build(position: number): object {
+    return this.#all.row(this.#positions[position]);
   }
 }

@@ -8,6 +8,7 @@ import type { Results } from './answers.ts';
 import type { Repeats } from './hits.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
+import type { Portions } from './portions.ts';
 
 /** How often the database is asked about a key that memory lacks: never, once per `ttl`, or each time. */
 export type OnMiss = 'never' | 'once' | 'always';
@@ -36,6 +37,8 @@ export interface Snapshot {
   readonly whole: IndexedRows | undefined;
   /** By the id of the key, once that has been used. */
   readonly repeats: readonly (Repeats | undefined)[];
+  /** Absent until a tenant has taken its rows from this one. */
+  readonly portions?: Portions<Snapshot> | undefined;
 
   /** The shared rows for a key, as far as memory has them now. */
   peek(spec: IndexSpec, sought: Sought): SharedRows | undefined;
@@ -80,7 +83,7 @@ export interface Counts {
 /** Where a snapshot came from, and what it may ask there. */
 export interface RowSource {
   readonly clock: Clock;
-  readonly keeper: Keeper<Snapshot>;
+  readonly keeper: Pick<Keeper<Snapshot>, 'fresh' | 'read' | 'outdated'>;
   readonly counts: Counts;
   readonly settings: { readonly fallback: boolean; readonly staleIfError: number; readonly maxRows: number };
   /** As finders compare it. */

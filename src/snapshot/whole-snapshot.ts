@@ -11,6 +11,7 @@ import { castFor } from './indexed-rows.ts';
 import { Inquiries } from './inquiries.ts';
 import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
 import { answerId } from './key.ts';
+import { Portions } from './portions.ts';
 import { ColumnRanks } from './ranks.ts';
 import type { Inquiry, OnMiss, Ranks, RowSource, Snapshot } from './snapshot.ts';
 
@@ -20,6 +21,7 @@ export class WholeSnapshot implements Snapshot {
   readonly size: number;
   readonly codecs: Codecs;
   readonly repeats: readonly (Repeats | undefined)[];
+  portions: Portions<Snapshot> | undefined = undefined;
   #answers: Answers | undefined = undefined;
   #ranks: ColumnRanks | undefined = undefined;
   #inquiries: Inquiries | undefined = undefined;
@@ -122,11 +124,17 @@ export class WholeSnapshot implements Snapshot {
     return this.#results;
   }
 
+  addPortion(keeper: object, portion: Snapshot): void {
+    this.portions ??= new Portions();
+    this.portions.add(keeper, portion);
+  }
+
   /** Queries under way keep the old objects, so their answers are forgotten too. */
   forgetAnswers(): void {
     this.#answers = undefined;
     this.#results = undefined;
     if (this.#source.revertible) this.#inquiries = undefined;
+    for (const portion of this.portions?.values() ?? []) portion.forgetAnswers();
   }
 
   get #liveAnswers(): Answers {

@@ -3,13 +3,12 @@ import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { Data } from '../base/sql.ts';
 import { dotted } from '../base/sql.ts';
 import { hashesValues } from '../database/postgres/fingerprint.ts';
-import type { Keeper } from '../freshness/keeper.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
 import type { Settings } from '../options/options.ts';
 import type { IndexSpec, Question } from '../snapshot/key.ts';
 import { unranked } from '../snapshot/ranks.ts';
-import type { Counts, Found, Inquiry, Ranks, RowSource, Snapshot } from '../snapshot/snapshot.ts';
+import type { Counts, Found, Inquiry, Ranks, RowSource } from '../snapshot/snapshot.ts';
 import { fetchByKeys } from './by-keys.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
@@ -18,7 +17,7 @@ import { Fetcher } from './fetcher.ts';
 /** The database, as the snapshots of one selection of a table's rows ask it. */
 export class TableSource implements RowSource {
   readonly clock: Clock;
-  readonly keeper: Keeper<Snapshot>;
+  readonly keeper: RowSource['keeper'];
   readonly counts: Counts;
   readonly settings: Settings;
   readonly primaryKey: IndexSpec;
@@ -27,7 +26,7 @@ export class TableSource implements RowSource {
   readonly #selection: Selection;
   #hanging = false;
 
-  constructor(table: DeclaredTable, selection: Selection, keeper: Keeper<Snapshot>) {
+  constructor(table: DeclaredTable, selection: Selection, keeper: RowSource['keeper']) {
     this.clock = table.database.clock;
     this.keeper = keeper;
     this.counts = table.monitor;
