@@ -112,6 +112,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   /** Forgets every table, in this process only. */
   reset(): void {
     this.#cachedOrm?.invalidator.forget();
+    for (const table of this.#cachedOrm?.tables.all ?? []) table.forgiveWrites();
   }
 
   /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */

@@ -69,7 +69,8 @@ function duplicatesIn(rows: readonly Data[], { fields }: KeySpec): unknown[] {
 /** The rows that a finder would hold for the ORM's own EntityManager. */
 async function selectionOf(table: CachedTable): Promise<Selection> {
   try {
-    return (await table.keepers.for(table.callers.resolve(undefined))).loader.selection;
+    const keeper = await table.keepers.for(table.callers.resolve(undefined));
+    return 'loader' in keeper ? keeper.loader.selection : keeper.selection;
   } catch (caught) {
     asBypass(caught);
     return { schema: undefined, filters: NO_FILTERS, scoped: true };

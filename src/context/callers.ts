@@ -1,11 +1,13 @@
 import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { Bypass, refuseIf } from '../base/bypass.ts';
 import { isHarmless } from '../database/sql/settings.ts';
+import type { ManagerState } from '../mikro-orm/manager-state.ts';
 import type { Settings } from '../options/options.ts';
 import type { Transactions } from '../writes/transactions.ts';
 import type { CacheSet } from './cache-set.ts';
 import type { Caches } from './caches.ts';
 import type { Connections } from './connections.ts';
+import type { Scope } from './process.ts';
 import { currentScope, scopeEnables } from './scopes.ts';
 
 /** Who asks. */
@@ -39,19 +41,16 @@ const DISABLED = new Bypass('disabled', 'the cache is disabled or closed');
 
 /** The one place that decides who is asking, and whether memory may answer them. */
 export class Callers {
-  /**
-   * The caches of every caller outside a scope, for as long as all of those are alike: no schema, session context
-   * or filter was ever set on an EntityManager, and no open transaction sees other rows. A lookup then skips
-   * finding its caller.
-   */
+  /** No schema, session context or filter was ever set on an EntityManager, so a lookup need not find its own. */
+  alike = true;
+  /** The caches of every caller outside a scope, while they are `alike` and no open transaction sees other rows. */
   uniform: CacheSet | undefined = undefined;
-  /** Whether some EntityManager has had a filter of its own. */
-  filtersAdded = false;
   /** Whether there is any filter, on or off. */
   hasFilters = false;
   readonly caches: Caches;
   #enabled = true;
-  #contextSet = false;
+  /** Whether memory may answer anyone. */
+  #open = false;
   readonly #orm: MikroORM;
   readonly #connections: Connections;
   readonly #transactions: Transactions;
@@ -66,8 +65,12 @@ export class Callers {
 
   /** The caller of a finder or a derived function: that of `given`, or else the request or transaction under way. */
   resolve(given: EntityManager | undefined): Caller {
-    const em = (given ?? this.#orm.em).getContext(false);
+    const em = this.managerOf(given);
     return this.ofRead(em, em.getTransactionContext());
+  }
+
+  managerOf(given: EntityManager | undefined): EntityManager {
+    return (given ?? this.#orm.em).getContext(false);
   }
 
   /** The caller of a read, whose EntityManager and transaction context MikroORM has chosen. */
@@ -88,6 +91,25 @@ export class Callers {
     return caches;
   }
 
+  /** The first part of `admit`, for the hot path: the caches for code in `scope`, if there are any. */
+  cachesIn(scope: Scope, { entities }: Cacheable): CacheSet | undefined {
+    for (let i = 0; i < entities.length; i++) if (!scopeEnables(scope, entities[i].class)) return undefined;
+    return this.#open ? this.caches.setFor(scope) : undefined;
+  }
+
+  /** The rest of it, given that `wanted` has admitted some caller before. */
+  admitsNow(em: EntityManager, { own, hasSession }: ManagerState, wanted: Cacheable): boolean {
+    return !own && !(hasSession && sessionObstacle(em, wanted)) && this.unhindered(em, wanted);
+  }
+
+  /** Whether the caller is in no transaction that must read from SQL. */
+  unhindered(given: EntityManager | undefined, { sourceNames }: Cacheable): boolean {
+    const transactions = this.#transactions;
+    if (!transactions.wary) return true;
+    const context = (given ?? this.#orm.em).getTransactionContext();
+    return !transactions.isOpen(context) || !transactions.obstacle(context, sourceNames);
+  }
+
   enable(enabled: boolean): void {
     this.#enabled = enabled;
     this.review();
@@ -95,22 +117,21 @@ export class Callers {
 
   /** An EntityManager was given a schema or a session context. */
   contextSet(): void {
-    this.#contextSet = true;
+    if (!this.alike) return;
+    this.alike = false;
     this.review();
   }
 
   filterAdded(): void {
-    this.filtersAdded = true;
     this.hasFilters = true;
-    this.review();
+    this.contextSet();
   }
 
-  /** Called whenever something has changed that `uniform` rests on. */
+  /** Called whenever something has changed that the hot path rests on. */
   review(): void {
-    const managersAlike = !this.#contextSet && !this.filtersAdded;
-    const connectionsAlike = !this.#transactions.sessions.busy && !this.#connections.hook;
-    const open = this.#enabled && !this.caches.closed;
-    this.uniform = open && managersAlike && connectionsAlike ? this.caches.main : undefined;
+    const { busy, stray } = this.#transactions.sessions;
+    this.#open = this.#enabled && !this.caches.closed && !stray && !this.#connections.hook;
+    this.uniform = this.#open && this.alike && !busy ? this.caches.main : undefined;
   }
 }
 

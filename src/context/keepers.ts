@@ -1,38 +1,39 @@
-import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import type { EntityManager } from '@mikro-orm/core';
 import type { Bypass } from '../base/bypass.ts';
 import { refuseIf } from '../base/bypass.ts';
-import type { MaybeAsync } from '../base/maybe-async.ts';
-import type { CacheSet, Kept, Place } from './cache-set.ts';
+import { andThen, type MaybeAsync } from '../base/maybe-async.ts';
+import { stateOf } from '../mikro-orm/manager-state.ts';
+import type { CacheSet } from './cache-set.ts';
 import type { Cacheable, Caller, Callers } from './callers.ts';
 import type { Filters } from './filters.ts';
-import { evaluateFilters } from './filters.ts';
-import { currentScope, outsideScopes } from './scopes.ts';
+import type { Scope } from './process.ts';
+import { currentScope, OUTSIDE } from './scopes.ts';
+import type { Claim, Kept } from './seating.ts';
+import type { Owner, Place, Shelf } from './shelf.ts';
 
 /** What a caller may see, once it has been admitted. */
-export interface Visibility {
+export interface Visibility<K extends Kept> {
   readonly em: EntityManager;
   readonly schema: string | undefined;
   readonly filters: Filters;
-  /** Whether every caller has these filters. */
-  readonly common: boolean;
+  readonly shelf: Shelf<K>;
 }
 
 /** Something that is kept once for each schema and set of filters. */
-export interface KeptPerContext<K> extends Cacheable {
-  /** The entities whose filters can change it. */
-  readonly filtered: readonly EntityMetadata[];
+export interface KeptPerContext<K extends Kept> extends Cacheable, Owner {
   /** Why no caller's filters need be evaluated, as none can be answered. */
   readonly refusal?: Bypass | undefined;
+  /** Whether a caller's schema and filter conditions are all that its place depends on. */
+  readonly placedByRoute: boolean;
   /** Throws a `Bypass` if nothing can be kept for such a caller. */
-  placeFor(visibility: Visibility): Place<K>;
+  placeFor(visibility: Visibility<K>): Place<K>;
 }
 
 /** The keepers of one cached table or derived function, and the choice of the one for a caller. */
 export class Keepers<K extends Kept> {
-  /** The keeper of callers who are all alike, and the set that it is in. */
-  #common: K | undefined = undefined;
-  #commonIn: CacheSet | null = null;
-  #commonFilters: Filters | undefined = undefined;
+  /** The process's own set of caches, and its shelf there. */
+  #mainSet: CacheSet | null = null;
+  #main: Shelf<K> | undefined = undefined;
   readonly #callers: Callers;
   readonly #owner: KeptPerContext<K>;
 
@@ -41,22 +42,38 @@ export class Keepers<K extends Kept> {
     this.#owner = owner;
   }
 
-  /** The hot path: the caller's keeper, if that is known without asking who calls. */
-  common(): K | undefined {
-    return this.#commonIn === this.#callers.uniform && outsideScopes() ? this.#common : undefined;
+  /** The hot path: the caller's keeper, if `for` has chosen one for a caller like it. It refuses nobody. */
+  known(given: EntityManager | undefined): K | undefined {
+    const scope = currentScope();
+    const common = scope === OUTSIDE && this.#mainSet === this.#callers.uniform ? this.#main?.common : undefined;
+    return common ?? this.#knownIn(scope, given);
   }
 
   /** The caller's keeper; a promise only if a filter is async. Throws a `Bypass` if memory may not answer. */
-  for(caller: Caller): MaybeAsync<K> {
+  for(caller: Caller, claim: Claim = 'read'): MaybeAsync<K> {
     const { em } = caller;
-    const { schema } = em;
     const owner = this.#owner;
-    const caches = this.#callers.admit(caller, owner);
+    const shelf = this.shelfIn(this.#callers.admit(caller, owner));
     refuseIf(owner.refusal);
-    const known = this.#callers.filtersAdded ? undefined : this.#commonFilters;
-    const filters = known ?? evaluateFilters(em, owner.filtered, owner.sourceNames);
-    if (filters instanceof Promise) return filters.then((settled) => this.#choose(caches, em, schema, settled));
-    return this.#choose(caches, em, schema, filters);
+    const state = stateOf(em);
+    return andThen(shelf.routes.find(em, state), (route) => {
+      const { filters } = route;
+      const place = owner.placeFor({ em, schema: state.schema, filters, shelf });
+      const seat = shelf.seat(place, claim);
+      if (owner.placedByRoute) route.target = seat;
+      if (place.kind === 'pinned' && filters.fixed && this.#callers.alike) shelf.common = seat.keeper;
+      return seat.keeper;
+    });
+  }
+
+  shelfIn(caches: CacheSet): Shelf<K> {
+    if (caches === this.#mainSet) return this.#main as Shelf<K>;
+    const shelf = caches.shelf<K>(this.#owner);
+    if (caches === this.#callers.caches.main) {
+      this.#mainSet = caches;
+      this.#main = shelf;
+    }
+    return shelf;
   }
 
   /** Those that code in the current scope uses. */
@@ -68,15 +85,16 @@ export class Keepers<K extends Kept> {
     return this.#callers.caches.sets.flatMap((caches) => caches.keepersOf<K>(this.#owner));
   }
 
-  #choose(caches: CacheSet, em: EntityManager, schema: string | undefined, filters: Filters): K {
-    const common = filters.fixed && !this.#callers.filtersAdded;
-    const place = this.#owner.placeFor({ em, schema, filters, common });
-    const keeper = caches.hold(this.#owner, place);
-    if (common) this.#commonFilters = filters;
-    if (common && place.pinned && caches === this.#callers.caches.main) {
-      this.#common = keeper;
-      this.#commonIn = caches;
-    }
-    return keeper;
+  #knownIn(scope: Scope, given: EntityManager | undefined): K | undefined {
+    const callers = this.#callers;
+    const owner = this.#owner;
+    const caches = callers.cachesIn(scope, owner);
+    if (caches === undefined) return undefined;
+    const shelf = this.shelfIn(caches);
+    if (callers.alike && shelf.common !== undefined) return callers.unhindered(given, owner) ? shelf.common : undefined;
+    if (!owner.placedByRoute) return undefined;
+    const em = callers.managerOf(given);
+    const state = stateOf(em);
+    return callers.admitsNow(em, state, owner) ? shelf.routes.known(em, state)?.target?.use() : undefined;
   }
 }

@@ -16,7 +16,13 @@ class TestCaches implements TestingScope {
   }
 }
 
-const OUTSIDE: Scope = { enabled: true, entities: undefined, testing: undefined, cachedOnly: false, computing: false };
+export const OUTSIDE: Scope = {
+  enabled: true,
+  entities: undefined,
+  testing: undefined,
+  cachedOnly: false,
+  computing: false,
+};
 const { scopes: storage, processWide } = thisProcess;
 
 /** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
@@ -26,11 +32,8 @@ thisProcess.onFirstScope?.push(() => {
 });
 
 export function currentScope(): Scope {
-  return (everEntered && (storage.getStore() ?? processWide.at(-1))) || OUTSIDE;
-}
-
-export function outsideScopes(): boolean {
-  return !everEntered || (storage.getStore() === undefined && processWide.length === 0);
+  if (!everEntered) return OUTSIDE;
+  return storage.getStore() ?? (processWide.length > 0 ? processWide[processWide.length - 1] : OUTSIDE);
 }
 
 /** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */

@@ -3,17 +3,17 @@ import { TransactionContext } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { structuralKey } from '../base/structural.ts';
 import type { Telemetry } from '../base/telemetry.ts';
-import type { Place } from '../context/cache-set.ts';
 import type { Caller, Callers } from '../context/callers.ts';
-import { filterParams } from '../context/filters.ts';
 import type { KeptPerContext, Visibility } from '../context/keepers.ts';
 import { Keepers } from '../context/keepers.ts';
 import { computing } from '../context/scopes.ts';
+import type { Place } from '../context/shelf.ts';
 import type { Database } from '../database/database.ts';
 import type { Keeper } from '../freshness/keeper.ts';
 import type { Versions } from '../freshness/versions.ts';
 import type { Codecs } from '../keys/field.ts';
 import { addedFilters, named } from '../mikro-orm/added-filters.ts';
+import { filterParams } from '../mikro-orm/manager-state.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
 import { ownFork } from '../mikro-orm/own-manager.ts';
 import { normalizeSchema } from '../mikro-orm/table-names.ts';
@@ -59,6 +59,7 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
   readonly entities: readonly EntityMetadata[];
   readonly filtered: readonly EntityMetadata[];
   readonly sessionReader = 'a computation';
+  readonly placedByRoute = false;
   readonly callers: Callers;
   readonly keepers: Keepers<ValueKeeper<V>>;
   readonly #host: FunctionHost;
@@ -82,7 +83,7 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
     return this.plan.refusal;
   }
 
-  placeFor({ em, schema, filters }: Visibility): Place<ValueKeeper<V>> {
+  placeFor({ em, schema, filters }: Visibility<ValueKeeper<V>>): Place<ValueKeeper<V>> {
     const added = addedFilters(em);
     // An added filter's function can close over anything, so only its result can be a key.
     if (added.some(({ cond, default: on }) => typeof cond === 'function' && !on)) throw UNKEYED;
@@ -91,7 +92,7 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
     const key = structuralKey([schema, filters.key, params, own], identityOf);
     if (typeof key !== 'string') throw UNKEYED;
     const pinned = !schema && filters.fixed && params.length === 0;
-    return { key, pinned, make: (versions) => this.#keep(schema, versions) };
+    return { key, kind: pinned ? 'pinned' : 'snapshot', make: (versions) => this.#keep(schema, versions) };
   }
 
   /** Works out one value, in an EntityManager from `computationFork`. */

@@ -82,7 +82,7 @@ export class DerivedFunction<V> {
 
   /** The hot path: a value that is ready, for a caller who is like any other. */
   ready(key: CallKey, em: EntityManager | undefined): Promise<V> | undefined {
-    return this.#known(em)?.keepers.common()?.fresh()?.values.ready(key)?.shared;
+    return this.#known(em)?.keepers.known(em)?.fresh()?.values.ready(key)?.shared;
   }
 
   caller(given: EntityManager | undefined): FunctionCaller<V> {
@@ -95,7 +95,7 @@ export class DerivedFunction<V> {
     const { cached, transaction } = caller;
     const key = keyOf(given, cached.plan.meta.className);
     if (key === undefined) throw UNSAVED;
-    const known = cached.keepers.common() ?? withoutWaiting(cached.keepers.for(caller));
+    const known = cached.keepers.known(caller.em) ?? withoutWaiting(cached.keepers.for(caller));
     const ready = known?.fresh()?.values.ready(key);
     if (ready) return ready;
 

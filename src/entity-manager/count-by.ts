@@ -5,8 +5,8 @@ import type { Data } from '../base/sql.ts';
 import type { Cast } from '../keys/codec.ts';
 import { propertyOf } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { isPlainColumn } from '../tables/properties.ts';
 import { countedRows } from './from-memory.ts';
-import { isPlainColumn } from './properties.ts';
 import type { Read } from './read.ts';
 import type { Reader } from './reader.ts';
 

@@ -11,6 +11,7 @@ import { allOf } from '../query/query.ts';
 import { select } from '../query/select.ts';
 import type { OnMiss } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { ROWS_PER_STATEMENT } from '../tables/churn.ts';
 import { type Page, pageOf } from './cursor.ts';
 import { intentOf, wantsFirst } from './intent.ts';
 import { addJoinedFilters, addPopulateConditions, refuseUnjoined } from './join-conditions.ts';
@@ -120,6 +121,7 @@ export async function findInMemory(
   const copies = rows.map(project);
   if (joins.length > 0) await stitch({ rows, copies }, tree.root, hydrator);
   tree.countHits();
+  table.monitor.surplus += rows.length / ROWS_PER_STATEMENT;
   return copies;
 }
 

@@ -9,10 +9,10 @@ import { withoutKeepingFragments } from '../mikro-orm/fragments.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, namesProperty, propertyOf } from '../mikro-orm/metadata.ts';
 import type { Condition } from '../query/query.ts';
 import { ALWAYS, anyOf } from '../query/query.ts';
+import { isPlainColumn } from '../tables/properties.ts';
 import type { JoinTree } from './join-tree.ts';
 import { hasAddedJoins, keptJoin, POPULATE_APART } from './joins.ts';
 import { parseCondition, placeIn } from './parse-condition.ts';
-import { isPlainColumn } from './properties.ts';
 import type { Read } from './read.ts';
 import type { Joined, Source } from './source.ts';
 

@@ -6,8 +6,8 @@ import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, propertyOf, targetsOf } from '../mikro-orm/metadata.ts';
 import type { Hint } from '../mikro-orm/populate.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { COMPOSITE_SEPARATOR } from '../tables/properties.ts';
 import type { ReadOptions } from './options.ts';
-import { COMPOSITE_SEPARATOR } from './properties.ts';
 import type { Read, ReadHost } from './read.ts';
 import { servedTables } from './read.ts';
 

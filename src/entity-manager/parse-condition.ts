@@ -9,9 +9,9 @@ import { pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { isToMany, isToOne, namesProperty } from '../mikro-orm/metadata.ts';
 import type { Condition } from '../query/query.ts';
 import { allOf, anyOf } from '../query/query.ts';
+import { conditionBypass, parseComparison, type Subject } from '../tables/parse-comparison.ts';
+import { COMPOSITE_SEPARATOR, isAskable, isPlainColumn, isShadow, propertyAt } from '../tables/properties.ts';
 import type { JoinTree } from './join-tree.ts';
-import { conditionBypass, parseComparison, type Subject } from './parse-comparison.ts';
-import { COMPOSITE_SEPARATOR, isAskable, isPlainColumn, isShadow, propertyAt } from './properties.ts';
 import type { Joined, Source } from './source.ts';
 
 export const RAW_SQL = new Bypass('condition', 'the read has raw SQL', { remedy: 'Write it as a plain condition' });

@@ -6,9 +6,9 @@ import { isRawKey } from '../mikro-orm/fragments.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
 import { orderBypass } from '../query/order.ts';
 import type { Link, Term } from '../query/query.ts';
+import { isPlainColumn, propertyAt } from '../tables/properties.ts';
 import type { JoinTree } from './join-tree.ts';
 import { namesOnlyKey } from './parse-condition.ts';
-import { isPlainColumn, propertyAt } from './properties.ts';
 import type { Source } from './source.ts';
 
 const DIRECTION = /^(asc|desc)(?: nulls (first|last))?$/;

@@ -6,8 +6,8 @@ import { show } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { isInverseOne, isToMany, propertyOf } from '../mikro-orm/metadata.ts';
 import type { Hint } from '../mikro-orm/populate.ts';
+import { isShadow } from '../tables/properties.ts';
 import { asJoined } from './joined-row.ts';
-import { isShadow } from './properties.ts';
 import type { ReadHost } from './read.ts';
 
 /** Makes the copy of a row that MikroORM is given. */

@@ -10,6 +10,7 @@ import type { Results } from '../snapshot/answers.ts';
 import type { IndexSpec, Wanted } from '../snapshot/key.ts';
 import type { Inquiry, OnMiss, Ranks, Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { written } from '../tables/own-condition.ts';
 import type { TableKeys } from '../tables/table-keys.ts';
 import type { ReadOptions } from './options.ts';
 
@@ -60,11 +61,15 @@ export class Reader implements QueriedRows {
   #overtaken = false;
 
   /** A promise only if the table must be checked or loaded first. */
-  static open({ table, caches, transaction }: Admitted, schema: string | undefined): MaybeAsync<Reader> {
+  static open(
+    { table, caches, transaction }: Admitted,
+    schema: string | undefined,
+    need?: 'whole',
+  ): MaybeAsync<Reader> {
     const keeper = table.bareKeeper(caches, schema);
     const fresh = keeper.fresh();
     if (fresh) return new Reader(table, keeper.tables, fresh, transaction);
-    return keeper.read(transaction).then(
+    return keeper.read(transaction, need).then(
       (snapshot) => new Reader(table, keeper.tables, snapshot, transaction),
       (error) => {
         if (error instanceof Bypass) throw error;
@@ -89,10 +94,7 @@ export class Reader implements QueriedRows {
   }
 
   written(value: unknown): unknown {
-    if (!(value instanceof Date)) return value;
-    if (Number.isNaN(value.getTime())) return undefined;
-    const literal = String(this.table.orm.driver.getPlatform().quoteValue(value));
-    return literal.startsWith("'") ? literal.slice(1, -1) : Number(literal);
+    return written(this.table, value);
   }
 
   canIndex(spec: IndexSpec): boolean {
@@ -146,10 +148,11 @@ export async function warmForEntityManager(table: CachedTable): Promise<void> {
   const { em, transaction } = table.callers.resolve(undefined);
   const admitted = table.settings.entityManager && atOnce(() => admit(table, { em, ctx: transaction }));
   if (!admitted) return;
+  const keeper = table.bareKeeper(admitted.caches, em.schema, 'load');
   try {
-    await Reader.open(admitted, em.schema);
+    await Reader.open(admitted, em.schema, 'whole');
   } catch (caught) {
     // Any other bypass is no fault: a table that 'where' narrows may be too large to hold whole.
-    if (asBypass(caught) === TOO_SLOW) await table.bareKeeper(admitted.caches, em.schema).warm().catch(asBypass);
+    if (asBypass(caught) === TOO_SLOW) await keeper.warm().catch(asBypass);
   }
 }

@@ -3,12 +3,18 @@ import { copyData } from '../base/copy.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
+import type { Filters } from '../context/filters.ts';
 import { inheritanceOf, internalName } from '../mikro-orm/compat.ts';
+import { stateOf } from '../mikro-orm/manager-state.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
+import { compile } from '../query/condition.ts';
+import type { Condition } from '../query/query.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
+import { ownCondition, unaided } from '../tables/own-condition.ts';
+import { isPlainColumn } from '../tables/properties.ts';
+import { selfReferences } from '../tables/sharing.ts';
 import { intentOf } from './intent.ts';
-import { isPlainColumn } from './properties.ts';
 import { admit } from './reader.ts';
 
 /**
@@ -25,20 +31,21 @@ interface Shortcut {
 type Internals = { signal?: AbortSignal; tryFlush(entity: unknown, options: object): Promise<void> };
 
 const keysByTable = new WeakMap<CachedTable, ReadonlyMap<string, KeySpec>>();
+const conditions = new WeakMap<Filters, Condition | null>();
 
 function isEmpty(object: object | undefined): boolean {
   for (const _ in object) return false;
   return true;
 }
 
-/** The unique properties that MikroORM would compare as given; none if it would add a condition or a join. */
+/** The unique properties that MikroORM would compare as given; none if it would add more than filters. */
 function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
-  const { meta, plan, keys, orm, settings } = table;
+  const { meta, plan, keys, settings } = table;
   const bare =
     settings.entityManager &&
     !inheritanceOf(meta) &&
     !meta.props.some((prop) => prop.eager || isInverseOne(prop)) &&
-    [orm.config.get('filters'), ...plan.filtered.map(({ filters }) => filters)].every(isEmpty);
+    !plan.relationFilters;
   const props = keys.unique.flatMap((names) => (bare && names.length === 1 && meta.properties[names[0]]) || []);
   const plain = props.filter(
     (prop) => prop.kind === ReferenceKind.SCALAR && !prop.customType && isPlainColumn(prop, meta),
@@ -51,9 +58,9 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
 /** Undefined if this call must take the usual way. */
 export function shortcutFor(table: CachedTable, where: unknown, options: object | undefined): Shortcut | undefined {
   if (!isEmpty(options) || intentOf(options ?? {})) return undefined;
-  const { callers, meta } = table;
+  const { meta } = table;
   const { config } = table.orm;
-  if (callers.filtersAdded || config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
+  if (config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
   const names = isPlain(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
   const value = isPlain(where) ? where[names[0] as string] : where;
   // MikroORM takes a bare 0 or '' for no condition.
@@ -62,10 +69,26 @@ export function shortcutFor(table: CachedTable, where: unknown, options: object 
   return spec && { table, spec, value };
 }
 
+/** Null if MikroORM would join a filtered relation, or only the database can apply the filters. */
+function conditionOf(table: CachedTable, filters: Filters): Condition | null {
+  let condition = conditions.get(filters);
+  if (condition === undefined) {
+    condition = (selfReferences(table).length === 0 && ownCondition(table, filters.clauses)) || null;
+    conditions.set(filters, condition);
+  }
+  return condition;
+}
+
 function rowFor(em: EntityManager, { table, spec, value }: Shortcut): Data | undefined {
-  const admitted = atOnce(() => admit(table, { em, ctx: em.getTransactionContext() }));
-  if (!admitted || (em as unknown as Internals).signal?.aborted) return undefined;
-  return table.bareKeeper(admitted.caches, em.schema).fresh()?.only(spec, value);
+  if ((em as unknown as Internals).signal?.aborted) return undefined;
+  const { caches } = admit(table, { em, ctx: em.getTransactionContext() });
+  const state = stateOf(em);
+  const filters = table.keepers.shelfIn(caches).routes.filtersNow(em, state);
+  const snapshot = filters && table.bareKeeper(caches, state.schema, 'look').fresh();
+  const row = snapshot?.only(spec, value);
+  if (!row || !filters || filters.clauses.length === 0) return row;
+  const condition = conditionOf(table, filters);
+  return condition && snapshot?.whole && compile(unaided(table, snapshot.whole), condition)(row) ? row : undefined;
 }
 
 export async function findByShortcut(
@@ -79,7 +102,7 @@ export async function findByShortcut(
   const unitOfWork = em.getUnitOfWork();
   if (unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
   await (em as unknown as Internals).tryFlush(meta.class, {});
-  const data = rowFor(em, shortcut);
+  const data = atOnce(() => rowFor(em, shortcut));
   if (!data) return usual({ flushMode: FlushMode.COMMIT });
   monitor.hits++;
   const options = { merge: true, schema: em.schema, convertCustomTypes: true };

@@ -9,8 +9,9 @@ import type { IndexedRows, SharedRows } from '../snapshot/indexed-rows.ts';
 import type { Sought } from '../snapshot/key.ts';
 import type { Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { ROWS_PER_STATEMENT } from '../tables/churn.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
+import type { TableKeeper } from '../tables/portion-keeper.ts';
 import { findInSql, listInSql, readAllInSql } from './uncached.ts';
 
 /** A finder's table and key in one ORM. */
@@ -24,7 +25,7 @@ const NO_ROWS: SharedRows = Object.freeze([]);
 /** The row for a key, if memory has it now. */
 export function lookUpNow({ table, spec }: FinderKey, em: EntityManager | undefined, key: unknown): object | undefined {
   const values = spec.values(key);
-  const rows = values && table.current(em)?.peek(spec, { key, values });
+  const rows = values && table.keeperNow(em)?.fresh()?.peek(spec, { key, values });
   const row = rows && spec.only(key, rows);
   if (row) table.monitor.hits++;
   return row;
@@ -47,7 +48,9 @@ export async function lookUp(
 
   const sought = [...possible.values()];
   const caller = table.callers.resolve(em);
-  const snapshot = await snapshotFor(table, caller);
+  const snapshot = await snapshotFor(table, caller, spec.compute && 'whole');
+  // SQL would find them all in one statement.
+  if (snapshot && !spec.compute) table.monitor.surplus -= (sought.length - 1) * (1 - 1 / ROWS_PER_STATEMENT);
   const found = await (snapshot?.find(spec, sought, caller.transaction) ?? findInSql(table, spec, caller, sought));
   return fillIn(results, possible.keys(), found);
 }
@@ -55,7 +58,7 @@ export async function lookUp(
 export async function listAll({ table, spec }: FinderKey, em: EntityManager | undefined): Promise<SharedRows> {
   requireWhole(table, 'all()');
   const caller = table.callers.resolve(em);
-  const rows = (await snapshotFor(table, caller))?.whole;
+  const rows = (await snapshotFor(table, caller, 'whole'))?.whole;
   if (!rows) return listInSql(table, spec, caller);
   table.monitor.hits++;
   return rows.list(spec.subset);
@@ -65,16 +68,16 @@ export async function listAll({ table, spec }: FinderKey, em: EntityManager | un
 export async function wholeTable(table: CachedTable, em: EntityManager | undefined): Promise<IndexedRows> {
   requireWhole(table, 'snapshot()');
   const caller = table.callers.resolve(em);
-  return (await snapshotFor(table, caller))?.whole ?? readAllInSql(table, caller);
+  return (await snapshotFor(table, caller, 'whole'))?.whole ?? readAllInSql(table, caller);
 }
 
 /** Loads the caller's snapshot. Rejects if the table is too large; one that goes to SQL by design is skipped. */
 export async function warm(table: CachedTable, em: EntityManager | undefined): Promise<void> {
   const caller = table.callers.resolve(em);
-  let keeper: SnapshotKeeper | undefined;
+  let keeper: TableKeeper | undefined;
   try {
-    keeper = await table.keepers.for(caller);
-    await (caller.transaction ? keeper.read(caller.transaction) : keeper.warm());
+    keeper = await table.keepers.for(caller, 'load');
+    await (caller.transaction ? keeper.read(caller.transaction, 'whole') : keeper.warm());
   } catch (caught) {
     const { error } = asBypass(caught);
     if (keeper && error) throw error;
@@ -82,10 +85,14 @@ export async function warm(table: CachedTable, em: EntityManager | undefined): P
 }
 
 /** The caller's snapshot, loaded if need be; undefined if the read must go to SQL. */
-async function snapshotFor(table: CachedTable, caller: Caller): Promise<Snapshot | undefined> {
+async function snapshotFor(
+  table: CachedTable,
+  caller: Caller,
+  need: 'whole' | undefined,
+): Promise<Snapshot | undefined> {
   try {
     const keeper = await table.keepers.for(caller);
-    return await keeper.read(caller.transaction);
+    return await keeper.read(caller.transaction, need);
   } catch (caught) {
     table.monitor.bypassed(asBypass(caught));
     return undefined;

@@ -1,6 +1,7 @@
 import { EntityManager, QueryHelper } from '@mikro-orm/core';
 import { FilterProbe, inheritAddedFilters, inUseUnwatched, noteAddedFilter } from '../mikro-orm/added-filters.ts';
 import { addedFilter, hasSessions } from '../mikro-orm/compat.ts';
+import { forgetState } from '../mikro-orm/manager-state.ts';
 import { unsupported } from '../mikro-orm/support.ts';
 import type { Hooked } from './attached.ts';
 import { attached } from './attached.ts';
@@ -8,7 +9,10 @@ import { once, wrapMethod } from './wrap.ts';
 
 const callersOf = (em: EntityManager) => attached.get(em.config)?.callers;
 
-/** Until an EntityManager is given a schema, a session context or a filter, a lookup need not find out whose it is. */
+/**
+ * Until an EntityManager is given a schema, a session context or a filter, a lookup need not find out whose it is.
+ * From then on, it reads what one was given only once.
+ */
 export const watchManagers = once(() => {
   const { prototype } = EntityManager;
   wrapMethod('EntityManager', prototype, 'fork', (original) => {
@@ -23,13 +27,21 @@ export const watchManagers = once(() => {
     return function (...args) {
       original.apply(this, args);
       noteAddedFilter(this.getContext(false), addedFilter(args));
+      forgetState(this);
       callersOf(this)?.filterAdded();
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'setFilterParams', (original) => {
+    return function (...args) {
+      forgetState(this);
+      return original.apply(this, args);
     };
   });
   if (hasSessions) {
     wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
       return function (context) {
         callersOf(this)?.contextSet();
+        forgetState(this);
         return original.call(this, context);
       };
     });
@@ -41,6 +53,7 @@ export const watchManagers = once(() => {
     set(this: EntityManager, value: unknown) {
       if (value) callersOf(this)?.contextSet();
       schema.set?.call(this, value);
+      forgetState(this);
     },
   });
 });
@@ -59,6 +72,5 @@ const answerFilterProbes = once(() => {
 export function assumeManagersInUse({ orm, callers }: Hooked): void {
   answerFilterProbes();
   inUseUnwatched.add(orm.config);
-  callers.contextSet();
   callers.filterAdded();
 }

@@ -8,6 +8,7 @@ export const named = (filters: object | undefined): FilterDefinition[] =>
   Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));
 
 const added = new WeakMap<object, readonly FilterDefinition[]>();
+const NONE: readonly FilterDefinition[] = [];
 let anyAdded = false;
 
 /** The configs of ORMs whose EntityManagers may have been given filters before anything was watching. */
@@ -20,7 +21,7 @@ const needsProbe = (em: EntityManager) => !added.has(em) && inUseUnwatched.has(e
 
 export function addedFilters(em: EntityManager): readonly FilterDefinition[] {
   if (needsProbe(em)) added.set(em, probeFilters(em));
-  return added.get(em) ?? [];
+  return added.get(em) ?? NONE;
 }
 
 export function noteAddedFilter(em: EntityManager, filter: FilterDefinition): void {

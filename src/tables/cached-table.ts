@@ -2,12 +2,15 @@ import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import type { TableStats } from '../base/telemetry.ts';
-import type { CacheSet, Place } from '../context/cache-set.ts';
+import type { CacheSet } from '../context/cache-set.ts';
 import type { Callers } from '../context/callers.ts';
 import type { Filters } from '../context/filters.ts';
-import { NO_FILTERS } from '../context/filters.ts';
+import { hides, NO_FILTERS } from '../context/filters.ts';
 import type { KeptPerContext, Visibility } from '../context/keepers.ts';
 import { Keepers } from '../context/keepers.ts';
+import type { Claim } from '../context/seating.ts';
+import type { Place } from '../context/shelf.ts';
+import type { Versions } from '../freshness/versions.ts';
 import type { Invalidator } from '../invalidation/invalidator.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { isToOne, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
@@ -18,6 +21,8 @@ import type { Snapshot } from '../snapshot/snapshot.ts';
 import type { TableHost } from './declared-table.ts';
 import { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
+import { PortionKeeper, type TableKeeper } from './portion-keeper.ts';
+import { splitFilters } from './sharing.ts';
 import type { SnapshotKeeper } from './snapshot-loader.ts';
 import { SnapshotLoader } from './snapshot-loader.ts';
 
@@ -40,15 +45,19 @@ const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of
   remedy: "Remove the relation's 'filters' option",
 });
 
+const keyOf = ({ scoped, schema, filters }: Selection) => `${+scoped}${schema ?? ''}\0${filters.key}`;
+const holdsRows = (keeper: TableKeeper): keeper is SnapshotKeeper => !(keeper instanceof PortionKeeper);
+
 /** One cached entity in one ORM, with its snapshots: one for each selection of rows that callers see. */
-export class CachedTable extends DeclaredTable implements KeptPerContext<SnapshotKeeper> {
+export class CachedTable extends DeclaredTable implements KeptPerContext<TableKeeper> {
   readonly entities: readonly EntityMetadata[];
   readonly filtered: readonly EntityMetadata[];
   readonly refusal: Bypass | undefined;
   readonly sessionReader: string | undefined;
+  readonly placedByRoute = true;
   readonly callers: Callers;
   /** Chooses the snapshot for a finder's caller. */
-  readonly keepers: Keepers<SnapshotKeeper>;
+  readonly keepers: Keepers<TableKeeper>;
   /** Those of its many-to-many relations that are cached with it. */
   readonly pivots = new Set<EntityMetadata>();
   readonly #invalidator: Invalidator;
@@ -64,35 +73,56 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<Snapsho
     this.#invalidator = host.invalidator;
   }
 
-  /** The finders' snapshot, if memory can vouch for it in the caller's context now. */
+  /** The hot path: the finders' snapshot, if a caller like this one has had it and memory can vouch for it now. */
   current(em: EntityManager | undefined): Snapshot | undefined {
-    return (this.keepers.common() ?? this.keeperNow(em))?.fresh();
+    return this.keepers.known(em)?.fresh();
   }
 
-  /** The keeper for a finder's caller, unless that must wait for a filter or go to SQL. */
-  keeperNow(em: EntityManager | undefined): SnapshotKeeper | undefined {
-    return atOnce(() => this.keepers.for(this.callers.resolve(em)));
+  /** The keeper for a finder's caller, unless that must wait for a filter or go to SQL. It evicts no other. */
+  keeperNow(em: EntityManager | undefined): TableKeeper | undefined {
+    return this.keepers.known(em) ?? atOnce(() => this.keepers.for(this.callers.resolve(em), 'look'));
   }
 
-  /** The keeper of every bare row in a schema, which EntityManager reads use. */
-  bareKeeper(caches: CacheSet, emSchema: string | undefined): SnapshotKeeper {
+  /** The keeper of every bare row in a schema, which EntityManager reads use. Throws a `Bypass` if there is no room. */
+  bareKeeper(caches: CacheSet, emSchema: string | undefined, claim: Claim = 'read'): SnapshotKeeper {
     const schema = normalizeSchema(this.orm, this.plan.rowSources, emSchema);
-    const selection = { schema, filters: NO_FILTERS, scoped: false };
-    return caches.hold(this, this.#placeOf(selection, { pinned: schema === undefined }));
+    const place = this.placeOf({ schema, filters: NO_FILTERS, scoped: false });
+    return this.keepers.shelfIn(caches).seat(place, claim).keeper as SnapshotKeeper;
   }
 
   refusalFor(em: EntityManager): Bypass | undefined {
     return isOwnManager(em) ? PART_OF_LOAD : this.plan.rowRefusal;
   }
 
-  placeFor({ schema: emSchema, filters, common }: Visibility): Place<SnapshotKeeper> {
+  placeFor({ schema: emSchema, filters, shelf }: Visibility<TableKeeper>): Place<TableKeeper> {
     const isFiltered = filters.key !== '';
     if (this.plan.relationFilters && (isFiltered || this.callers.hasFilters)) throw RELATION_FILTERS;
     if (isFiltered && !filtersRelationsAlike(this.orm) && this.#filtersTargets(filters)) throw OLD_FILTERS;
     const schema = normalizeSchema(this.orm, this.plan.sources, emSchema);
-    // Without a scope, finders and the EntityManager share one snapshot.
-    const scoped = !this.unscoped || isFiltered || this.hasLoadHooks();
-    return this.#placeOf({ schema, filters, scoped }, { pinned: schema === undefined && (common || !isFiltered) });
+    const selection = this.#selectionOf(schema, filters);
+    const split = splitFilters(this, filters);
+    if (!split) return this.placeOf(selection);
+    const parts = {
+      table: this,
+      shelf,
+      selection,
+      shared: this.#selectionOf(schema, split.shared),
+      clauses: split.own,
+    };
+    return { key: keyOf(selection), kind: 'portion', make: () => new PortionKeeper(parts) };
+  }
+
+  /** That of a snapshot which holds just `selection`. */
+  placeOf(selection: Selection): Place<TableKeeper> {
+    const { schema, filters } = selection;
+    const pinned = schema === undefined && filters.clauses.every(({ filter }) => filter.fixed);
+    const make = (versions: Versions) => new SnapshotLoader(this, selection, versions).keeper;
+    return { key: keyOf(selection), kind: pinned ? 'pinned' : 'snapshot', make };
+  }
+
+  /** Earlier writes are no longer held against it. */
+  forgiveWrites(): void {
+    for (const keeper of this.keepers.all().filter(holdsRows)) keeper.loader.churn.forgive();
   }
 
   /** The tables that expiring it by hand expires. A pivot seldom has a name by which the user could. */
@@ -106,7 +136,10 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<Snapsho
   }
 
   stats(): TableStats {
-    const holding = this.keepers.inScope().filter((keeper) => keeper.value);
+    const holding = this.keepers
+      .inScope()
+      .filter(holdsRows)
+      .filter((keeper) => keeper.value);
     const last = holding.toSorted((a, b) => b.loadedAt - a.loadedAt).at(0);
     return {
       ...this.monitor.counts,
@@ -117,13 +150,13 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<Snapsho
     };
   }
 
-  #placeOf(selection: Selection, { pinned }: { pinned: boolean }): Place<SnapshotKeeper> {
-    const key = `${+selection.scoped}${selection.schema ?? ''}\0${selection.filters.key}`;
-    return { key, pinned, make: (versions) => new SnapshotLoader(this, selection, versions).keeper };
+  #selectionOf(schema: string | undefined, filters: Filters): Selection {
+    // Without a scope, finders and the EntityManager share one snapshot.
+    return { schema, filters, scoped: !this.unscoped || filters.key !== '' || this.hasLoadHooks() };
   }
 
-  #filtersTargets({ conditions }: Filters): boolean {
+  #filtersTargets(filters: Filters): boolean {
     const targets = this.plan.filtered.flatMap(({ relations }) => relations.filter(isToOne).flatMap(targetsOf));
-    return targets.some((target) => conditions.has(target.class));
+    return targets.some((target) => hides(filters, target));
   }
 }

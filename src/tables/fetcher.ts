@@ -3,7 +3,7 @@ import { copyData } from '../base/copy.ts';
 import { detached } from '../base/detached.ts';
 import type { Data, Query } from '../base/sql.ts';
 import type { Caller } from '../context/callers.ts';
-import { type Filters, imposeFilters } from '../context/filters.ts';
+import { type Filters, hides, imposeFilters } from '../context/filters.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { isToMany } from '../mikro-orm/metadata.ts';
 import { ownFork } from '../mikro-orm/own-manager.ts';
@@ -73,8 +73,8 @@ export class Fetcher {
   /** Whether a filter can hide the target of a relation, which then reads as null. */
   get filtersRelations(): boolean {
     const { meta } = this.#table;
-    const conditions = this.#selection?.filters.conditions;
-    return meta.relations.some(({ targetMeta }) => !conditions || conditions.has(targetMeta?.class));
+    const filters = this.#selection?.filters;
+    return meta.relations.some(({ targetMeta }) => !filters || hides(filters, targetMeta));
   }
 
   readonly query: Query = (sql, params) => this.#table.database.query(sql, params, this.#transaction);

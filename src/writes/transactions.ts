@@ -93,9 +93,14 @@ export class Transactions {
     return this.#host.committed(Object.assign(new Writes(), { suspect: what, defines: true }), { certain: false });
   }
 
+  /** Whether some open transaction may have an `obstacle`. */
+  get wary(): boolean {
+    return this.sessions.busy || this.distrustUnknown;
+  }
+
   /** Why this open transaction must read these tables from SQL, if it must. */
   obstacle(context: object, tables: readonly string[]): Bypass | undefined {
-    if (!this.sessions.busy && !this.distrustUnknown) return undefined;
+    if (!this.wary) return undefined;
     const transaction = this.#byContext.get(context);
     if (!transaction) return UNKNOWN;
     const { writes, strict, altered } = transaction;

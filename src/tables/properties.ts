@@ -3,7 +3,7 @@ import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { JsonType, ReferenceKind } from '@mikro-orm/core';
 import { holdsItsColumn, isComputed } from '../mikro-orm/mappings.ts';
 import { leavesOf, propertyOf } from '../mikro-orm/metadata.ts';
-import { hasColumns } from '../tables/columns.ts';
+import { hasColumns } from './columns.ts';
 
 /** MikroORM joins the names of a composite key with this. */
 export const COMPOSITE_SEPARATOR = '~~~';

@@ -1,5 +1,5 @@
 // What a condition says of one property.
-import { type EntityProperty, Utils } from '@mikro-orm/core';
+import { type EntityMetadata, type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { show } from '../base/errors.ts';
 import { isPlain, structuralKey } from '../base/structural.ts';
@@ -8,7 +8,6 @@ import type { Condition } from '../query/query.ts';
 import { ALWAYS, allOf, anyOf, NO_ROW } from '../query/query.ts';
 import type { IndexSpec } from '../snapshot/key.ts';
 import type { Inquiry } from '../snapshot/snapshot.ts';
-import type { Source } from './source.ts';
 
 const SIMPLIFY = 'Compare plain columns with values of their own types, and test the rest in JavaScript';
 
@@ -20,7 +19,7 @@ export const OF_SESSION = new Bypass('volatile', 'the condition depends on the t
 
 /** What is compared: a property, several that form a key, or a path into JSON. */
 export interface Subject {
-  readonly source: Source;
+  readonly source: { readonly meta: EntityMetadata };
   /** For messages, and to tell it from the source's other subjects. */
   readonly name: string;
   readonly prop: EntityProperty | undefined;

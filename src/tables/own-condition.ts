@@ -1,0 +1,72 @@
+// Filters, as far as memory can apply them to a table's rows by itself.
+import { Bypass } from '../base/bypass.ts';
+import { atOnce } from '../base/maybe-async.ts';
+import { isPlain } from '../base/structural.ts';
+import type { Clause } from '../context/filters.ts';
+import { propertyOf } from '../mikro-orm/metadata.ts';
+import type { Condition, QueriedRows } from '../query/query.ts';
+import { allOf, anyOf } from '../query/query.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import { parseComparison } from './parse-comparison.ts';
+import { isPlainColumn } from './properties.ts';
+
+const NEEDS_SQL = new Bypass('filter', 'only the database can apply the filter');
+
+function needsSql(): never {
+  throw NEEDS_SQL;
+}
+
+function parseNode(table: DeclaredTable, node: unknown, negated: boolean): Condition {
+  const entries = isPlain(node) ? Object.entries(node) : [];
+  // MikroORM writes nothing for an empty one, which in a group is not the same as true.
+  if (entries.length === 0) needsSql();
+  const parts = entries.map(([name, value]) => parseEntry(table, name, value, negated));
+  return negated ? anyOf(parts) : allOf(parts);
+}
+
+function parseEntry(table: DeclaredTable, name: string, value: unknown, negated: boolean): Condition {
+  if (name === '$not') return parseNode(table, value, !negated);
+  if (name === '$and' || name === '$or') {
+    if (!Array.isArray(value) || value.length === 0) needsSql();
+    const parts = value.map((node) => parseNode(table, node, negated));
+    return (name === '$or') !== negated ? anyOf(parts) : allOf(parts);
+  }
+  const prop = propertyOf(table.meta, name);
+  if (!prop || prop.embedded || !isPlainColumn(prop, table.meta)) needsSql();
+  const spec = table.keys.forColumns([name]);
+  return parseComparison({ source: table, name, prop, spec, sorted: false, where: needsSql }, value, negated);
+}
+
+const isAsked = (condition: Condition): boolean =>
+  'parts' in condition ? condition.parts.some(isAsked) : condition.kind === 'asked';
+
+/** All of `clauses` as one condition; undefined unless they compare only the table's own plain columns. */
+export function ownCondition(table: DeclaredTable, clauses: readonly Clause[]): Condition | undefined {
+  if (clauses.some(({ filter }) => filter.meta !== table.meta)) return undefined;
+  return atOnce(() => {
+    const condition = allOf(clauses.map(({ where }) => parseNode(table, where, false)));
+    return isAsked(condition) ? undefined : condition;
+  });
+}
+
+/** A value as the ORM writes it in SQL: a Date becomes text or a number. */
+export function written({ orm }: DeclaredTable, value: unknown): unknown {
+  if (!(value instanceof Date)) return value;
+  if (Number.isNaN(value.getTime())) return undefined;
+  const literal = String(orm.driver.getPlatform().quoteValue(value));
+  return literal.startsWith("'") ? literal.slice(1, -1) : Number(literal);
+}
+
+/** Rows to test an own condition on. Whatever would ask the database throws a `Bypass`. */
+export const unaided = (table: DeclaredTable, whole: IndexedRows): QueriedRows => ({
+  whole,
+  codecs: whole.codecs,
+  keys: table.keys,
+  written: (value) => written(table, value),
+  canIndex: needsSql,
+  byKeys: needsSql,
+  merge: needsSql,
+  ranks: needsSql,
+  meeting: needsSql,
+});

@@ -1,0 +1,58 @@
+// Which of a shared snapshot's rows one caller's filters let it see.
+import { atOnce } from '../base/maybe-async.ts';
+import type { Data } from '../base/sql.ts';
+import type { Clause } from '../context/filters.ts';
+import { castKey } from '../keys/codec.ts';
+import { valuesOf } from '../keys/field.ts';
+import { candidates } from '../query/candidates.ts';
+import { compile } from '../query/condition.ts';
+import type { Condition } from '../query/query.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import { ownCondition, unaided } from './own-condition.ts';
+import { selfReferences } from './sharing.ts';
+
+/** Finds the row that has a primary key, where memory can compare that. */
+function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
+  const spec = keys.forColumns(meta.primaryKeys);
+  const index = rows.index(spec);
+  const at = (values: readonly unknown[]): number | undefined => {
+    const cast = castKey(index.codecs, values);
+    const positions = typeof cast === 'symbol' || !index.keys.exact ? [] : index.keys.get(cast);
+    return positions.length === 1 ? positions[0] : undefined;
+  };
+  return { at, of: (row: Data) => at(valuesOf(spec.fields, row)) };
+}
+
+function meeting(table: DeclaredTable, rows: IndexedRows, condition: Condition): number[] {
+  const queried = unaided(table, rows);
+  const test = compile(queried, condition);
+  const found = candidates(queried, condition);
+  if (found && found.size * 4 < rows.size) {
+    const positions = found.rows().filter(test).map(byPrimaryKey(table, rows).of);
+    if (!positions.includes(undefined)) return (positions as number[]).sort((a, b) => a - b);
+  }
+  const positions: number[] = [];
+  for (let position = 0; position < rows.size; position++) if (test(rows.data[position])) positions.push(position);
+  return positions;
+}
+
+/** A reference to a row that the filters hide reads as null, or hides its owner. Such a row cannot be shared. */
+function isClosed(table: DeclaredTable, rows: IndexedRows, positions: readonly number[]): boolean {
+  const references = selfReferences(table);
+  if (references.length === 0) return true;
+  const [visible, { at }] = [new Set<number | undefined>(positions), byPrimaryKey(table, rows)];
+  return references.every(({ name }) => {
+    const [{ read }] = table.keys.forColumns([name]).fields;
+    return positions
+      .map((position) => read(rows.data[position]))
+      .every((key) => key === null || visible.has(at([key])));
+  });
+}
+
+/** In the snapshot's order. Undefined if only the database can say what the caller sees. */
+export function visiblePositions(table: DeclaredTable, rows: IndexedRows, clauses: readonly Clause[]) {
+  const condition = ownCondition(table, clauses);
+  const positions = condition && atOnce(() => meeting(table, rows, condition));
+  return positions && isClosed(table, rows, positions) ? positions : undefined;
+}

@@ -1,0 +1,62 @@
+// When callers with different filter parameters can have their rows from one snapshot.
+import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
+import type { Clause, Filters } from '../context/filters.ts';
+import { hides, keyOf } from '../context/filters.ts';
+import { inheritanceOf } from '../mikro-orm/compat.ts';
+import { eachJoin, isInverseOne, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import { ownCondition } from './own-condition.ts';
+
+/** A caller's filters, in two parts. */
+export interface Split {
+  /** What the database applies. It is the same for every caller. */
+  readonly shared: Filters;
+  /** What memory applies. */
+  readonly own: readonly Clause[];
+}
+
+const leadsTo = ({ root }: EntityMetadata, prop: EntityProperty) =>
+  targetsOf(prop).some((target) => target.root.class === root.class);
+
+/** The references from a table's rows to others of its rows. Its filters apply to those too. */
+export const selfReferences = ({ meta }: DeclaredTable) =>
+  meta.relations.filter((prop) => isToOne(prop) && leadsTo(meta, prop));
+
+function isPlainReference(meta: EntityMetadata, prop: EntityProperty): boolean {
+  const single = prop.fieldNames?.length === 1 && !prop.targetKey && !prop.polymorphTargets?.length;
+  return single && !prop.embedded && !prop.lazy && !prop.formula && !isInverseOne(prop) && !inheritanceOf(meta);
+}
+
+/** Whether a load can come back to the table's own rows in a way that memory does not follow. */
+function joinsItself(table: DeclaredTable, shared: readonly Clause[]): boolean {
+  const { meta, options, plan } = table;
+  const joins: EntityProperty[] = [];
+  const subsets = Object.values(options.finders ?? {}).map((finder) => 'where' in finder && finder.where);
+  eachJoin(meta, [options.where, options.orderBy, meta.orderBy, subsets], (prop) => joins.push(prop));
+  for (const { filter, where } of shared) eachJoin(filter.meta, where, (prop) => joins.push(prop));
+  const others = plan.filtered.filter((other) => other !== meta && plan.sources.includes(other.root));
+  joins.push(...others.flatMap(({ relations }) => relations.filter(isToOne)));
+  const plain = selfReferences(table).every((prop) => isPlainReference(meta, prop));
+  return !plain || joins.some((prop) => leadsTo(meta, prop));
+}
+
+/** Undefined if such a caller needs a snapshot of its own. */
+export function splitFilters(table: DeclaredTable, filters: Filters): Split | undefined {
+  const { meta } = table;
+  const own = filters.clauses.filter(({ filter }) => filter.meta === meta);
+  const clauses = filters.clauses.filter(({ filter }) => filter.meta !== meta);
+  const isFixed = ({ filter }: Clause) => filter.fixed;
+  // A hook would be shown other tenants' rows.
+  if (table.byRows || own.every(isFixed) || !clauses.every(isFixed) || table.hasLoadHooks()) return undefined;
+  if (joinsItself(table, clauses) || !ownCondition(table, own)) return undefined;
+  const shared = { key: keyOf(clauses), clauses, fixed: true };
+  // A key that leads to a hidden row reads as null, so memory compares no key of such a snapshot.
+  const hidesKeys = meta.relations.some(({ targetMeta }) => hides(shared, targetMeta));
+  return hidesKeys && own.some(({ where }) => namesRelation(meta, where)) ? undefined : { shared, own };
+}
+
+function namesRelation(meta: EntityMetadata, node: unknown): boolean {
+  const names = ([name, value]: [string, unknown]) =>
+    meta.relations.some((prop) => prop.name === name) || namesRelation(meta, value);
+  return typeof node === 'object' && node !== null && Object.entries(node).some(names);
+}
