@@ -19,7 +19,9 @@ async function open(table, options, settings) {
 
 const setUp = await open('many_term', {});
 const admin = setUp.orm.em.fork();
-await admin.execute(termsSql('many_term', TENANTS) + termsSql('more_term', 10 * TENANTS) + termsSql('hot_term', 1, 5000));
+await admin.execute(
+  termsSql('many_term', TENANTS) + termsSql('more_term', 10 * TENANTS) + termsSql('hot_term', 1, 5000),
+);
 await createSchemas(admin, 'many', TENANTS);
 await admin.execute('vacuum analyze');
 

@@ -1,4 +1,5 @@
 // Reads as a server makes them: twenty in a request, and each request in a turn of its own.
+import { performance } from 'node:perf_hooks';
 import { LRUCache } from 'lru-cache';
 import { cachedOnly, FinderCache, finderCache } from 'mikro-orm-finder-cache';
 import { openOrm } from '../support/model.ts';
@@ -30,14 +31,19 @@ const byFilter = { tenantOf: (n) => ({ name: `t${n % TENANTS}`, id: 1 + (n % TEN
 const codeOf = (n, i) => CODES[(n * 7 + i * 3) % ROWS];
 const newLru = () => new LRUCache({ max: 10_000, ttl: HOUR, fetchMethod: async () => ({ id: 1 }) });
 const [lru, tenantLru] = [newLru(), newLru()];
+const settled = new Map(CODES.map((code) => [code, Promise.resolve({ id: 1 })]));
 
-/** An application has many call sites, which see all of its tables. */
 const finds = (Term) => async (n) => {
   for (let i = 0; i < READS; i++) if (!(await Term.finderCache('code').find(codeOf(n, i))).id) return false;
   return true;
 };
 async function fetches(n) {
   for (let i = 0; i < READS; i++) if (!(await lru.fetch(codeOf(n, i))).id) return false;
+  return true;
+}
+/** The least that a cache can do if it reads the clock for each lookup. */
+async function floor(n) {
+  for (let i = 0; i < READS; i++) if (!(await (performance.now() && settled.get(codeOf(n, i)))).id) return false;
   return true;
 }
 async function tenantFetches(n) {
@@ -47,26 +53,36 @@ async function tenantFetches(n) {
   return true;
 }
 
-const ROUNDS = { rounds: 61, ms: 20, warmUp: 15 };
-async function run(title, cases, ratios) {
-  const samples = perRead(await race(cases, ROUNDS), READS);
-  printTimes(title, samples);
+function print(title, samples, ratios) {
+  printTimes(title, perRead(samples, READS));
   for (const ratio of ratios) printRatio(samples, ...ratio);
 }
 
-const [FETCH, TENANT_FETCH] = ['lru-cache fetch', 'fetch, with the tenant in the key'];
-const fetchCase = inRequests(plain, fetches);
-await run(
-  'One of 20 lookups in a request',
+/** `lru-cache` sets a timer and reuses its clock reading until that fires, so its time depends much on the pace. */
+async function atBothPaces(title, cases, ratios) {
+  const at = (paced) =>
+    Object.fromEntries(
+      Object.entries(cases).map(([name, [orm, work, options]]) => [name, inRequests(orm, work, { ...options, paced })]),
+    );
+  const dense = await race(at(false), { rounds: 61, ms: 15, warmUp: 25 });
+  print(`${title}, 1 ms apart`, await race(at(true), { rounds: 41, count: 40 }), ratios);
+  print(`${title}, back to back`, dense, ratios);
+}
+
+const [FETCH, TENANT_FETCH, FLOOR] = ['lru-cache fetch', 'fetch, with the tenant in the key', 'the clock and a Map'];
+await atBothPaces(
+  'One of 20 lookups in requests',
   {
-    [FETCH]: fetchCase,
-    find: inRequests(bare, finds(Bare)),
-    'find with a soft-delete filter': inRequests(live, finds(Live)),
-    [TENANT_FETCH]: inRequests(plain, tenantFetches, byFilter),
-    'find with a schema per tenant': inRequests(apart, finds(Apart), bySchema),
-    'find with a tenant filter': inRequests(filtered, finds(Filtered), byFilter),
+    [FLOOR]: [plain, floor],
+    [FETCH]: [plain, fetches],
+    find: [bare, finds(Bare)],
+    'find with a soft-delete filter': [live, finds(Live)],
+    [TENANT_FETCH]: [plain, tenantFetches, byFilter],
+    'find with a schema per tenant': [apart, finds(Apart), bySchema],
+    'find with a tenant filter': [filtered, finds(Filtered), byFilter],
   },
   [
+    [FLOOR, FETCH],
     ['find', FETCH, 0.9],
     ['find with a soft-delete filter', FETCH, 0.9],
     ['find with a schema per tenant', TENANT_FETCH, 1],
@@ -79,13 +95,13 @@ const writer = busy.em.fork();
 await writer.begin();
 await writer.nativeUpdate(Busy, 1, { name: 'not committed' });
 const others = {
-  'find inside a scope': inRequests(bare, finds(Bare), { around: cachedOnly }),
-  "find beside another's scope": inRequests(bare, finds(Bare)),
-  "find beside another's open write": inRequests(busy, finds(Busy)),
-  "find beside others' schemas": inRequests(apart, finds(Apart)),
+  'find inside a scope': [bare, finds(Bare), { around: cachedOnly }],
+  "find beside another's scope": [bare, finds(Bare)],
+  "find beside another's open write": [busy, finds(Busy)],
+  "find beside others' schemas": [apart, finds(Apart)],
 };
 const ratios = Object.keys(others).map((name, i) => [name, FETCH, i === 0 ? 1.5 : undefined]);
-await run('The same, where not all callers are alike', { [FETCH]: fetchCase, ...others }, ratios);
+await atBothPaces('Where not all callers are alike', { [FETCH]: [plain, fetches], ...others }, ratios);
 await writer.rollback();
 
 const findOnes = (Term, options) => async (n, em) => {
@@ -100,17 +116,20 @@ const lists = (Term, more) => async (_, em) => {
   }
   return true;
 };
-await run(
+print(
   'One of 20 EntityManager reads in a request, with a soft-delete filter',
-  {
-    'em.findOne, cached': inRequests(live, findOnes(Live)),
-    'em.findOne, result cache': inRequests(
-      plain,
-      findOnes(Plain, () => ({ cache: HOUR })),
-    ),
-    'em.find of 50 rows, cached': inRequests(live, lists(Live)),
-    'em.find of 50 rows, result cache': inRequests(plain, lists(Plain, { cache: HOUR })),
-  },
+  await race(
+    {
+      'em.findOne, cached': inRequests(live, findOnes(Live)),
+      'em.findOne, result cache': inRequests(
+        plain,
+        findOnes(Plain, () => ({ cache: HOUR })),
+      ),
+      'em.find of 50 rows, cached': inRequests(live, lists(Live)),
+      'em.find of 50 rows, result cache': inRequests(plain, lists(Plain, { cache: HOUR })),
+    },
+    { rounds: 61, ms: 20, warmUp: 15 },
+  ),
   [
     ['em.findOne, cached', 'em.findOne, result cache', 0.8],
     ['em.find of 50 rows, cached', 'em.find of 50 rows, result cache', 1],

@@ -11,10 +11,10 @@ async function time(name, run, count) {
   return (elapsed * 1e6) / count;
 }
 
-/** Runs the cases in turn, each for about `ms` per round. Returns every round's nanoseconds, by case. */
-export async function race(cases, { rounds, ms, warmUp = 3 }) {
+/** Runs the cases in turn, each for about `ms` per round, or `count` times. Returns every round's nanoseconds, by case. */
+export async function race(cases, { rounds, ms, count: fixed = 1, warmUp = 3 }) {
   const entries = Object.entries(cases).filter(([name]) => name.match(process.env.CASES ?? ''));
-  const counts = new Map(entries.map(([name]) => [name, 1]));
+  const counts = new Map(entries.map(([name]) => [name, fixed]));
   for (let round = 0; round < warmUp && ms; round++) {
     for (const [name, run] of entries) {
       let count = counts.get(name);

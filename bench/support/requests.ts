@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { RequestContext } from '@mikro-orm/core';
 
 /** What an application keeps of the request under way. */
@@ -8,13 +8,14 @@ export const current = new AsyncLocalStorage();
 /**
  * A case for `race` whose operation is one request, in a turn and a `RequestContext` of its own. Only `work` is
  * timed, and returns whether its answers were right. `tenantOf` gives request `n` a schema or a filter's parameter.
+ * `paced` requests come a millisecond apart, and the others back to back.
  */
-export function inRequests(orm, work, { tenantOf = () => ({}), around = (run) => run() } = {}) {
+export function inRequests(orm, work, { tenantOf = () => ({}), around = (run) => run(), paced = false } = {}) {
   let n = 0;
   return async (count) => {
     const result = { done: 0, elapsed: 0 };
     for (let i = 0; i < count; i++, n++) {
-      await nextTurn();
+      await (paced ? sleep(1) : nextTurn());
       const tenant = tenantOf(n);
       const timed = async () => {
         const em = RequestContext.getEntityManager(orm.em.name);

@@ -22,7 +22,10 @@ export function createTerms(tableName, { finderCache, filter = 'none', schema } 
     position: integer,
     deletedAt: { type: 'datetime', nullable: true },
   };
-  return { Term, schemas: [new EntitySchema({ class: Term, tableName, schema, properties, filters: FILTERS[filter] })] };
+  return {
+    Term,
+    schemas: [new EntitySchema({ class: Term, tableName, schema, properties, filters: FILTERS[filter] })],
+  };
 }
 
 /** `rows` rows for each tenant, with the index that a lookup by code needs. */
@@ -36,5 +39,6 @@ export const termsSql = (table, tenants, rows = ROWS) => `
 
 /** The schemas `<prefix>1` and up, each with a table `term`. */
 export async function createSchemas(em, prefix, count) {
-  for (let i = 1; i <= count; i++) await em.execute(`create schema ${prefix}${i}; ${termsSql(`${prefix}${i}.term`, 1)}`);
+  for (let i = 1; i <= count; i++)
+    await em.execute(`create schema ${prefix}${i}; ${termsSql(`${prefix}${i}.term`, 1)}`);
 }

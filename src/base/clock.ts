@@ -1,3 +1,4 @@
+import { performance as realPerformance } from 'node:perf_hooks';
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 export interface Clock {
@@ -10,9 +11,21 @@ export interface Clock {
 // Captured now, so that fake timers installed by a test cannot stall a load or a deadline.
 const real = { setImmediate, setTimeout, clearTimeout };
 
+/** Fake timers take longer than this to install. */
+const UNFAKED_MS = 0.02;
+const unfaked = { at: -Infinity };
+
+/** Fake timers replace the global `performance`, and must move the ttl. Its getter adds a third to a reading's cost. */
+function now(): number {
+  const real = realPerformance.now();
+  if (Math.abs(real - unfaked.at) < UNFAKED_MS) return real;
+  if (performance !== realPerformance) return performance.now();
+  unfaked.at = real;
+  return real;
+}
+
 export const systemClock: Clock = {
-  // Looked up on each call, so that fake timers do move the ttl.
-  now: () => performance.now(),
+  now,
   after(ms, fn) {
     let cancelled = false;
     // After the event loop was blocked, timers fire before the replies that came in time are read.

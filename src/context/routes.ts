@@ -35,6 +35,10 @@ interface Walk {
 export class Routes<T> {
   #root = new Trie<Route<T>>();
   #size = 0;
+  /** Where the last caller's path began. A request makes several lookups. */
+  #lastState: ManagerState | undefined = undefined;
+  #lastVarying: readonly ActiveFilter[] = [];
+  #lastNode: Trie<Route<T>> | undefined = undefined;
   #declared: Lineup | undefined = undefined;
   readonly #byAdded = new WeakMap<readonly FilterDefinition[], Lineup>();
   readonly #owner: Filtered;
@@ -47,8 +51,22 @@ export class Routes<T> {
 
   /** The hot path: the caller's route, if another has taken it before. */
   known(em: EntityManager, state: ManagerState): Route<T> | undefined {
+    if (state !== this.#lastState && !this.#enter(em, state)) return undefined;
+    const varying = this.#lastVarying;
+    return varying.length === 0 ? this.#lastNode?.value : this.#follow(em, state, varying, this.#lastNode);
+  }
+
+  #enter(em: EntityManager, state: ManagerState): boolean {
     const { signature, varying, waits } = this.#lineupOf(em, state);
-    let node = waits ? undefined : this.#root.child(signature, false)?.child(state.schema, false);
+    const node = waits ? undefined : this.#root.child(signature, false)?.child(state.schema, false);
+    this.#lastState = node && state;
+    this.#lastVarying = varying;
+    this.#lastNode = node;
+    return node !== undefined;
+  }
+
+  #follow(em: EntityManager, state: ManagerState, varying: readonly ActiveFilter[], from: Trie<Route<T>> | undefined) {
+    let node = from;
     try {
       for (let i = 0; i < varying.length && node !== undefined; i++) {
         const result = callFilter(em, state, varying[i]);
@@ -91,6 +109,7 @@ export class Routes<T> {
 
   async #await(walk: Walk, result: Promise<unknown>): Promise<Route<T>> {
     walk.lineup.waits = true;
+    this.#lastState = undefined;
     walk.results.push(Utils.copy(await result.catch(filterFailed)));
     return this.#resume(walk);
   }
@@ -120,6 +139,7 @@ export class Routes<T> {
     if (++this.#size > this.#limit) {
       this.#root = new Trie();
       this.#size = 1;
+      this.#lastState = undefined;
     }
     const node = this.#nodeOf(walk, true);
     if (node) node.value = route;

@@ -16,6 +16,8 @@ const BURST = 256;
 /** The thread starts once this many bursts have shown that it is worth its memory. */
 const BURSTS_BEFORE_START = 200;
 
+/** Asking for a lease after each read would add a tenth to a lookup that gets none. */
+export const STRIDE = 32;
 export const NO_LEASE = -1;
 const [TERM, READY] = [0, 1];
 
@@ -37,10 +39,11 @@ let endsWithTurn = false;
 
 export const leaseHolds = (lease: number): boolean => cells[TERM] === lease;
 
-/** Called after a read of the system clock, for a value that is good until `until`. */
+/** Called after every `STRIDE` reads of the system clock, for a value that is good until `until`. */
 export function requestLease(now: number, until: number): number {
   if (until - now < MARGIN_MS) return NO_LEASE;
-  if (cells[TERM] === 0 && ++reads >= BURST) {
+  reads += STRIDE;
+  if (cells[TERM] === 0 && reads >= BURST) {
     if (now - readsSince < 1) grant();
     reads = 0;
     readsSince = now;
@@ -49,6 +52,11 @@ export function requestLease(now: number, until: number): number {
 }
 
 function grant(): void {
+  // Many short requests look like a burst too, and a lease that ends with each of them costs more than it saves.
+  if (!endsWithTurn) {
+    endWithTurn();
+    return;
+  }
   if (++bursts === BURSTS_BEFORE_START) startKeeper();
   // Fake timers move their clock without the thread's knowledge.
   const faked = performance !== realPerformance || Object.hasOwn(realPerformance, 'now');
@@ -56,8 +64,10 @@ function grant(): void {
   lastTerm = (lastTerm % 0x3fffffff) + 1;
   Atomics.store(cells, TERM, lastTerm);
   Atomics.notify(cells, TERM);
-  if (endsWithTurn) return;
-  // Between turns a process may be frozen, and the thread with it.
+}
+
+/** Between turns a process may be frozen, and the thread with it. */
+function endWithTurn(): void {
   endsWithTurn = true;
   setImmediate(() => {
     endsWithTurn = false;

@@ -2,7 +2,7 @@ import { systemClock } from '../base/clock.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { TableName } from '../base/sql.ts';
 import type { Changes } from './changes.ts';
-import { leaseHolds, NO_LEASE, requestLease } from './lease.ts';
+import { leaseHolds, NO_LEASE, requestLease, STRIDE } from './lease.ts';
 import type { Loader, Timing } from './loader.ts';
 import { Refresh } from './refresh.ts';
 import type { Versions } from './versions.ts';
@@ -23,6 +23,7 @@ export class Versioned<T> {
   #freshFrom = 0;
   #freshUntil = -Infinity;
   #lease = NO_LEASE;
+  #untilLease = STRIDE;
   /** When the value stopped, or will stop, being within its bound. */
   #bound = -Infinity;
   /** The value is known or feared to be old, so no version can confirm it. */
@@ -53,8 +54,13 @@ export class Versioned<T> {
     const now = this.#now();
     // The lower limit matters only when a test swaps the clock for one that starts earlier.
     if (!(now < this.#freshUntil && now >= this.#freshFrom)) return undefined;
-    if (this.#now === systemClock.now) this.#lease = requestLease(now, this.#freshUntil);
+    if (--this.#untilLease === 0) this.#seekLease(now);
     return this.value;
+  }
+
+  #seekLease(now: number): void {
+    this.#untilLease = STRIDE;
+    if (this.#now === systemClock.now) this.#lease = requestLease(now, this.#freshUntil);
   }
 
   /** Whether a value is held that nothing has expired, even if it is due for a check. */

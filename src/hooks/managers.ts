@@ -1,7 +1,7 @@
 import { EntityManager, QueryHelper } from '@mikro-orm/core';
 import { FilterProbe, inheritAddedFilters, inUseUnwatched, noteAddedFilter } from '../mikro-orm/added-filters.ts';
 import { addedFilter, hasSessions } from '../mikro-orm/compat.ts';
-import { forgetState } from '../mikro-orm/manager-state.ts';
+import { forgetState, prepareState } from '../mikro-orm/manager-state.ts';
 import { unsupported } from '../mikro-orm/support.ts';
 import type { Hooked } from './attached.ts';
 import { attached } from './attached.ts';
@@ -18,6 +18,7 @@ export const watchManagers = once(() => {
   wrapMethod('EntityManager', prototype, 'fork', (original) => {
     return function (options) {
       const fork = original.call(this, options);
+      prepareState(fork);
       if (options?.schema || options?.session) callersOf(this)?.contextSet();
       inheritAddedFilters(fork, () => (options?.disableContextResolution ? this : this.getContext(false)));
       return fork;

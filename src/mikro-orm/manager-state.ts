@@ -28,22 +28,47 @@ export class ManagerState {
   }
 }
 
-const states = new WeakMap<EntityManager, ManagerState>();
+/** Returning an object from a constructor puts a subclass's private fields on that object. */
+class Host {
+  constructor(em: EntityManager) {
+    // biome-ignore lint/correctness/noConstructorReturn: that is its purpose
+    return em;
+  }
+}
+
+/** A field on the EntityManager that only this class sees. An entry in a WeakMap costs each request five lookups. */
+class Slot extends Host {
+  #state: ManagerState | undefined = undefined;
+
+  static read(em: EntityManager): ManagerState | undefined {
+    return #state in em ? em.#state : undefined;
+  }
+
+  static write(em: EntityManager, state: ManagerState | undefined): void {
+    const slot = #state in em ? em : new Slot(em);
+    slot.#state = state;
+  }
+}
 
 /** `em` is one that `getContext` has given. */
 export function stateOf(em: EntityManager): ManagerState {
-  let state = states.get(em);
-  if (state === undefined) {
-    state = new ManagerState(em);
-    states.set(em, state);
-  }
+  return Slot.read(em) ?? readState(em);
+}
+
+function readState(em: EntityManager): ManagerState {
+  const state = new ManagerState(em);
+  Slot.write(em, state);
   return state;
+}
+
+/** Gives a new EntityManager its slot at once, so that V8 sees one shape of them. */
+export function prepareState(em: EntityManager): void {
+  Slot.write(em, undefined);
 }
 
 /** Something has been set on `em`, or on the request's EntityManager that it stands for. */
 export function forgetState(em: EntityManager): void {
-  states.delete(em);
-  states.delete(em.getContext(false));
+  Slot.write(em.getContext(false), undefined);
 }
 
 export function filterParams(em: EntityManager, name: string): unknown {
