@@ -49,6 +49,11 @@ async function compare(title, { table, options, settings = {}, tenantOf, work, l
   const samples = await race(Object.fromEntries(cases), { rounds: 31, ms: 200, ...rounds });
   printTimes(`${title}: one request`, samples);
   for (const name of ['find', 'em.findOne']) printRatio(samples, name, 'uncached', limit);
+  for (const name of ['find', 'em.findOne']) {
+    const { loads, hits, bypasses } = sides[name][0].cache.stats().Term;
+    const reads = Object.values(bypasses).reduce((sum, count) => sum + count, hits);
+    printValue(`loads in 1 000 reads, ${name}`, (1000 * loads) / reads, '');
+  }
   await Promise.all(Object.values(sides).map(([{ orm }]) => orm.close()));
 }
 

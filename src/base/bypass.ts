@@ -55,6 +55,11 @@ export function refuseIf(bypass: Bypass | undefined): void {
   if (bypass) throw bypass;
 }
 
+export function unlessBypass<T>(outcome: T | Bypass): T {
+  if (outcome instanceof Bypass) throw outcome;
+  return outcome;
+}
+
 /** Returns what was caught if it is a bypass, and throws it again if it is not. */
 export function asBypass(caught: unknown): Bypass {
   if (caught instanceof Bypass) return caught;

@@ -1,5 +1,5 @@
 import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { Bypass, refuseIf } from '../base/bypass.ts';
+import { Bypass } from '../base/bypass.ts';
 import { isHarmless } from '../database/sql/settings.ts';
 import type { ManagerState } from '../mikro-orm/manager-state.ts';
 import type { Settings } from '../options/options.ts';
@@ -78,17 +78,17 @@ export class Callers {
     return { em, transaction: this.#transactions.isOpen(context) ? context : undefined };
   }
 
-  /** The caches that may answer this caller. Throws a `Bypass` if none may. */
-  admit({ em, transaction }: Caller, wanted: Cacheable): CacheSet {
+  /** The caches that may answer this caller, or why none may. A throw would slow the query that follows. */
+  admit({ em, transaction }: Caller, wanted: Cacheable): CacheSet | Bypass {
     const scope = currentScope();
     const caches = this.caches.setFor(scope);
-    if (!caches || !this.#enabled || !wanted.settings.enabled) throw DISABLED;
-    for (const meta of wanted.entities) if (!scopeEnables(scope, meta.class)) throw DISABLED;
-    refuseIf(wanted.refusalFor(em));
-    refuseIf(this.#connections.obstacle());
-    if (transaction) refuseIf(this.#transactions.obstacle(transaction, wanted.sourceNames));
-    refuseIf(sessionObstacle(em, wanted));
-    return caches;
+    if (!caches || !this.#enabled || !wanted.settings.enabled) return DISABLED;
+    for (const meta of wanted.entities) if (!scopeEnables(scope, meta.class)) return DISABLED;
+    const obstacle =
+      wanted.refusalFor(em) ??
+      this.#connections.obstacle() ??
+      (transaction && this.#transactions.obstacle(transaction, wanted.sourceNames));
+    return obstacle ?? sessionObstacle(em, wanted) ?? caches;
   }
 
   /** The first part of `admit`, for the hot path: the caches for code in `scope`, if there are any. */

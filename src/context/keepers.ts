@@ -1,6 +1,5 @@
 import type { EntityManager } from '@mikro-orm/core';
-import type { Bypass } from '../base/bypass.ts';
-import { refuseIf } from '../base/bypass.ts';
+import { Bypass, unlessBypass } from '../base/bypass.ts';
 import { andThen, type MaybeAsync } from '../base/maybe-async.ts';
 import { stateOf } from '../mikro-orm/manager-state.ts';
 import type { CacheSet } from './cache-set.ts';
@@ -51,15 +50,22 @@ export class Keepers<K extends Kept> {
 
   /** The caller's keeper; a promise only if a filter is async. Throws a `Bypass` if memory may not answer. */
   for(caller: Caller, claim: Claim = 'read'): MaybeAsync<K> {
+    return andThen(this.choose(caller, claim), unlessBypass);
+  }
+
+  /** As `for`, but the everyday reasons for SQL are returned. */
+  choose(caller: Caller, claim: Claim): MaybeAsync<K | Bypass> {
     const { em } = caller;
     const owner = this.#owner;
-    const shelf = this.shelfIn(this.#callers.admit(caller, owner));
-    refuseIf(owner.refusal);
-    const state = stateOf(em);
+    const caches = this.#callers.admit(caller, owner);
+    if (caches instanceof Bypass) return caches;
+    if (owner.refusal) return owner.refusal;
+    const [shelf, state] = [this.shelfIn(caches), stateOf(em)];
     return andThen(shelf.routes.find(em, state), (route) => {
       const { filters } = route;
       const place = owner.placeFor({ em, schema: state.schema, filters, shelf });
       const seat = shelf.seat(place, claim);
+      if (seat instanceof Bypass) return seat;
       if (owner.placedByRoute) route.target = seat;
       if (place.kind === 'pinned' && filters.fixed && this.#callers.alike) shelf.common = seat.keeper;
       return seat.keeper;

@@ -26,7 +26,7 @@ export class Seat<K> {
 /** A first load also reads the catalog. */
 const FIRST_LOAD = 4;
 /** Reads are sent to SQL this many times as often as the loads that evictions cause would cost. */
-const THRIFT = 20;
+const THRIFT = 30;
 /** Counts are halved this often, by the clock and by the refusals for each seat, so that they follow the traffic. */
 const HALF_LIFE = { ms: 60_000, refusals: 64 };
 const MIN_WAITING = 4096;

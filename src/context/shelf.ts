@@ -21,6 +21,8 @@ export interface Owner extends Filtered {
   readonly settings: Settings;
 }
 
+type Taken<K> = Seat<K> & { readonly keeper: K };
+
 const MIN_PORTIONS = 10_000;
 
 const CROWDED = new Bypass('max-snapshots', 'memory holds as many snapshots as it may, for callers that are busier', {
@@ -52,14 +54,13 @@ export class Shelf<K extends Kept> {
     return [...pinned, ...this.#snapshots.keepers, ...this.#portions.keepers];
   }
 
-  /** The seat at `place`, with a keeper. Throws a `Bypass` if there is no room for it. */
-  seat(place: Place<K>, claim: Claim): Seat<K> & { keeper: K } {
+  /** The seat at `place`, with a keeper, unless there is no room for it. */
+  seat(place: Place<K>, claim: Claim): Taken<K> | Bypass {
     const { key, kind } = place;
     const make = () => place.make(this.#versions);
     const seating = kind === 'portion' ? this.#portions : this.#snapshots;
     const seat = this.#pinned.get(key) ?? (kind === 'pinned' ? this.#pin(key, make()) : seating.take(key, claim, make));
-    if (!seat) throw CROWDED;
-    return seat as Seat<K> & { keeper: K };
+    return (seat as Taken<K> | undefined) ?? CROWDED;
   }
 
   #pin(key: string, keeper: K): Seat<K> {

@@ -1,8 +1,9 @@
-import { asBypass, Bypass, TOO_SLOW, volatileBypass } from '../base/bypass.ts';
+import { asBypass, Bypass, TOO_SLOW, unlessBypass, volatileBypass } from '../base/bypass.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import type { Data, TableName } from '../base/sql.ts';
 import type { CacheSet } from '../context/cache-set.ts';
+import { currentScope } from '../context/scopes.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { Pending } from '../query/pending.ts';
 import { MANY_ROWS, type QueriedRows } from '../query/query.ts';
@@ -23,13 +24,26 @@ export interface Admitted {
   readonly transaction: object | undefined;
 }
 
-/** Throws a `Bypass` if this caller must read the table from SQL. */
-export function admit(table: CachedTable, { em, ctx }: ReadOptions): Admitted {
+/** Or why this caller must read the table from SQL. */
+export function admission(table: CachedTable, { em, ctx }: ReadOptions): Admitted | Bypass {
   const caller = table.callers.ofRead(em, ctx);
   const caches = table.callers.admit(caller, table);
+  if (caches instanceof Bypass) return caches;
   const personal = table.plan.rowExpressions.find((one) => one.differsNow?.());
-  if (personal) throw volatileBypass(personal.label);
-  return { table, caches, transaction: caller.transaction };
+  return personal ? volatileBypass(personal.label) : { table, caches, transaction: caller.transaction };
+}
+
+/** Throws a `Bypass` if this caller must read the table from SQL. */
+export const admit = (table: CachedTable, options: ReadOptions) => unlessBypass(admission(table, options));
+
+/** Why memory will not answer this read, if that is plain before any work has gone into it. */
+export function stepsAside(table: CachedTable, options: ReadOptions): Bypass | undefined {
+  // Inside `cachedOnly`, the read's shape must be judged all the same.
+  if (!table.monitor.bypassing || currentScope().cachedOnly) return undefined;
+  const admitted = admission(table, options);
+  const keeper = admitted instanceof Bypass ? admitted : table.bareKeeper(admitted.caches, options.schema, 'read');
+  if (keeper instanceof Bypass) return keeper;
+  return keeper.fresh() ? undefined : keeper.loader.reluctance();
 }
 
 const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { passing: true });
@@ -66,7 +80,7 @@ export class Reader implements QueriedRows {
     schema: string | undefined,
     need?: 'whole',
   ): MaybeAsync<Reader> {
-    const keeper = table.bareKeeper(caches, schema);
+    const keeper = unlessBypass(table.bareKeeper(caches, schema, 'read'));
     const fresh = keeper.fresh();
     if (fresh) return new Reader(table, keeper.tables, fresh, transaction);
     return keeper.read(transaction, need).then(
@@ -148,7 +162,7 @@ export async function warmForEntityManager(table: CachedTable): Promise<void> {
   const { em, transaction } = table.callers.resolve(undefined);
   const admitted = table.settings.entityManager && atOnce(() => admit(table, { em, ctx: transaction }));
   if (!admitted) return;
-  const keeper = table.bareKeeper(admitted.caches, em.schema, 'load');
+  const keeper = unlessBypass(table.bareKeeper(admitted.caches, em.schema, 'load'));
   try {
     await Reader.open(admitted, em.schema, 'whole');
   } catch (caught) {

@@ -15,6 +15,7 @@ import type { ReadOptions } from './options.ts';
 import { findOwners } from './owners.ts';
 import type { Read } from './read.ts';
 import { pivotTable, servedTable } from './read.ts';
+import { stepsAside } from './reader.ts';
 import { bypassed, reportJoined } from './unserved.ts';
 
 /** Runs the driver's own method. */
@@ -51,6 +52,11 @@ function findIn(table: CachedTable | undefined, read: Read, send: Send<Data[]>):
   const joins = joinsOf(host, meta, options.populate, options);
   const fromSql = () => (reachCache(joins) ? findOwners(read, joins, send) : send(options));
   if (!table) return fromSql();
+  const aside = stepsAside(table, options);
+  if (aside) {
+    bypassed(table, aside);
+    return fromSql();
+  }
   return answer(read, { table, joins, fromMemory: findInMemory(read, table, joins, options.em), send, fromSql });
 }
 

@@ -1,4 +1,5 @@
 import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
+import { Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
@@ -15,7 +16,7 @@ import { ownCondition, unaided } from '../tables/own-condition.ts';
 import { isPlainColumn } from '../tables/properties.ts';
 import { selfReferences } from '../tables/sharing.ts';
 import { intentOf } from './intent.ts';
-import { admit } from './reader.ts';
+import { admission } from './reader.ts';
 
 /**
  * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
@@ -81,12 +82,15 @@ function conditionOf(table: CachedTable, filters: Filters): Condition | null {
 
 function rowFor(em: EntityManager, { table, spec, value }: Shortcut): Data | undefined {
   if ((em as unknown as Internals).signal?.aborted) return undefined;
-  const { caches } = admit(table, { em, ctx: em.getTransactionContext() });
+  const admitted = admission(table, { em, ctx: em.getTransactionContext() });
+  if (admitted instanceof Bypass) return undefined;
   const state = stateOf(em);
-  const filters = table.keepers.shelfIn(caches).routes.filtersNow(em, state);
-  const snapshot = filters && table.bareKeeper(caches, state.schema, 'look').fresh();
+  const keeper = table.bareKeeper(admitted.caches, state.schema, 'look');
+  const snapshot = keeper instanceof Bypass ? undefined : keeper.fresh();
   const row = snapshot?.only(spec, value);
-  if (!row || !filters || filters.clauses.length === 0) return row;
+  const filters = row && table.keepers.shelfIn(admitted.caches).routes.filtersNow(em, state);
+  if (!filters) return undefined;
+  if (filters.clauses.length === 0) return row;
   const condition = conditionOf(table, filters);
   return condition && snapshot?.whole && compile(unaided(table, snapshot.whole), condition)(row) ? row : undefined;
 }

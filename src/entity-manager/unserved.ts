@@ -1,6 +1,6 @@
 // No read of a cached table goes to SQL in silence.
 import type { EntityProperty } from '@mikro-orm/core';
-import { asBypass, Bypass } from '../base/bypass.ts';
+import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { currentScope } from '../context/scopes.ts';
 import { targetsOf } from '../mikro-orm/metadata.ts';
@@ -10,7 +10,7 @@ import { eachOf, type Join, joinsOf } from './joins.ts';
 import type { ReadOptions } from './options.ts';
 import type { ReadHost } from './read.ts';
 import { servedTables } from './read.ts';
-import { admit } from './reader.ts';
+import { admission } from './reader.ts';
 
 /** Counts a read that goes to SQL, and inside `cachedOnly` refuses it. */
 export function bypassed(table: CachedTable, bypass: Bypass): void {
@@ -22,13 +22,8 @@ export function bypassed(table: CachedTable, bypass: Bypass): void {
 
 /** In a passing state too, the read's shape is what keeps it from memory. */
 function lastingObstacle(table: CachedTable, options: ReadOptions): Bypass | undefined {
-  try {
-    admit(table, options);
-    return undefined;
-  } catch (caught) {
-    const bypass = asBypass(caught);
-    return bypass.passing ? undefined : bypass;
-  }
+  const outcome = admission(table, options);
+  return outcome instanceof Bypass && !outcome.passing ? outcome : undefined;
 }
 
 const joinedTables = (joins: readonly Join[]) =>

@@ -1,6 +1,6 @@
 // What a finder does once it knows its table. Each function here catches the bypasses below it, and sends the SQL.
 import type { EntityManager } from '@mikro-orm/core';
-import { asBypass } from '../base/bypass.ts';
+import { asBypass, Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { fillIn } from '../base/lists.ts';
 import type { Caller } from '../context/callers.ts';
@@ -91,12 +91,13 @@ async function snapshotFor(
   need: 'whole' | undefined,
 ): Promise<Snapshot | undefined> {
   try {
-    const keeper = await table.keepers.for(caller);
-    return await keeper.read(caller.transaction, need);
+    const keeper = await table.keepers.choose(caller, 'read');
+    if (!(keeper instanceof Bypass)) return await keeper.read(caller.transaction, need);
+    table.monitor.bypassed(keeper);
   } catch (caught) {
     table.monitor.bypassed(asBypass(caught));
-    return undefined;
   }
+  return undefined;
 }
 
 function requireWhole({ byRows, name }: CachedTable, call: string): void {

@@ -83,11 +83,12 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
     return this.keepers.known(em) ?? atOnce(() => this.keepers.for(this.callers.resolve(em), 'look'));
   }
 
-  /** The keeper of every bare row in a schema, which EntityManager reads use. Throws a `Bypass` if there is no room. */
-  bareKeeper(caches: CacheSet, emSchema: string | undefined, claim: Claim = 'read'): SnapshotKeeper {
+  /** The keeper of every bare row in a schema, which EntityManager reads use, unless there is no room for it. */
+  bareKeeper(caches: CacheSet, emSchema: string | undefined, claim: Claim): SnapshotKeeper | Bypass {
     const schema = normalizeSchema(this.orm, this.plan.rowSources, emSchema);
     const place = this.placeOf({ schema, filters: NO_FILTERS, scoped: false });
-    return this.keepers.shelfIn(caches).seat(place, claim).keeper as SnapshotKeeper;
+    const seat = this.keepers.shelfIn(caches).seat(place, claim);
+    return seat instanceof Bypass ? seat : (seat.keeper as SnapshotKeeper);
   }
 
   refusalFor(em: EntityManager): Bypass | undefined {

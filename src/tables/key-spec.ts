@@ -26,6 +26,12 @@ const isScalar = (value: unknown) =>
   value instanceof Date ||
   value instanceof Uint8Array;
 
+/** An operator makes MikroORM's query a tenth slower, so it is left out where a bare value means the same. */
+function equalTo(prop: EntityProperty, value: unknown): unknown {
+  const simple = typeof value === 'number' || typeof value === 'string';
+  return simple && prop.kind === ReferenceKind.SCALAR && !prop.customType && !prop.array ? value : { $eq: value };
+}
+
 /** What a table says of one of its keys. */
 export interface Listing {
   readonly id?: number;
@@ -101,7 +107,7 @@ export class KeySpec implements IndexSpec {
       const params = values.map((value) => codecs[index].param(value));
       const name = prop.fieldNames[column];
       if (!fold) {
-        const test = params.length === 1 ? { $eq: params[0] } : { $in: params };
+        const test = params.length === 1 ? equalTo(prop, params[0]) : { $in: params };
         return { [prop.fieldNames.length > 1 ? name : property]: test };
       }
       const list = params.map(() => 'lower(?)').join(', ');

@@ -1,8 +1,16 @@
-import type { Bypass } from '../base/bypass.ts';
+import type { Bypass, BypassReason } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import type { FinderCacheEvents, TableStats, Telemetry } from '../base/telemetry.ts';
 import type { Database } from '../database/database.ts';
 import type { Counts } from '../snapshot/snapshot.ts';
+
+const KNOWN_EARLY = new Set<BypassReason>([
+  'disabled',
+  'transaction',
+  'session-context',
+  'max-snapshots',
+  'often-written',
+]);
 
 /** What has happened to one cached table: its counts for `stats()`, and its events. */
 export class TableMonitor implements Counts {
@@ -10,6 +18,8 @@ export class TableMonitor implements Counts {
   misses = 0;
   /** The statements by key that reads from memory were worth, beyond one for each hit. */
   surplus = 0;
+  /** Whether a read has ever gone to SQL for a reason that lies with its caller or the moment. */
+  bypassing = false;
   lastError: Error | undefined = undefined;
   #fallbacks = 0;
   #loads = 0;
@@ -58,6 +68,7 @@ export class TableMonitor implements Counts {
   }
 
   bypassed({ reason, detail }: Bypass): void {
+    this.bypassing ||= KNOWN_EARLY.has(reason);
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
     this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail });
   }

@@ -1,4 +1,4 @@
-import { Bypass } from '../base/bypass.ts';
+import { Bypass, unlessBypass } from '../base/bypass.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import type { Clause } from '../context/filters.ts';
 import type { Claim, Seat } from '../context/seating.ts';
@@ -50,13 +50,13 @@ export class PortionKeeper {
   }
 
   get loaded(): boolean {
-    if (this.#apart) return !!this.#ownAtHand()?.loaded;
+    if (this.#apart) return !!this.#own?.keeper?.loaded;
     const keeper = this.#sharedAtHand();
     return !!keeper?.loaded && !!this.#portionOf(keeper.value as Snapshot);
   }
 
   fresh(): Snapshot | undefined {
-    if (this.#apart) return this.#ownAtHand()?.fresh();
+    if (this.#apart) return this.#own?.use()?.fresh();
     const shared = this.#sharedAtHand()?.fresh();
     return shared && (shared.portions?.get(this) ?? this.#portionOf(shared));
   }
@@ -85,10 +85,6 @@ export class PortionKeeper {
     return this.#shared?.use() ?? atOnce(() => this.#takeShared('look'));
   }
 
-  #ownAtHand(): SnapshotKeeper | undefined {
-    return this.#own?.use() ?? atOnce(() => this.#takeOwn('look'));
-  }
-
   #takeShared(claim: Claim): SnapshotKeeper {
     this.#shared = this.#seat(this.#parts.shared, claim);
     return this.#shared.keeper as SnapshotKeeper;
@@ -102,7 +98,7 @@ export class PortionKeeper {
   #seat(selection: Selection, claim: Claim): Seat<SnapshotKeeper> {
     const { table, shelf } = this.#parts;
     if (this.#disposed) throw GONE;
-    return shelf.seat(table.placeOf(selection), claim) as Seat<SnapshotKeeper>;
+    return unlessBypass(shelf.seat(table.placeOf(selection), claim)) as Seat<SnapshotKeeper>;
   }
 
   async #obtain(claim: Claim, obtain: Obtain): Promise<Snapshot> {
