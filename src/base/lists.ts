@@ -8,9 +8,9 @@ export function fillIn<T>(list: T[], places: Iterable<number>, values: readonly 
 export const unique = <T>(items: Iterable<T>): T[] => [...new Set(items)];
 
 /** For what every read runs: on short lists, V8's own `flatMap` and `flat` are slower. */
-export function flatMap<T, R>(items: readonly T[], listFor: (item: T) => readonly R[]): R[] {
+export function flatMap<T, R>(items: readonly T[], listFor: (item: T, i: number) => readonly R[]): R[] {
   const all: R[] = [];
-  for (const item of items) for (const one of listFor(item)) all.push(one);
+  for (let i = 0; i < items.length; i++) for (const one of listFor(items[i], i)) all.push(one);
   return all;
 }
 

@@ -2,6 +2,8 @@ import type { EntityManager } from '@mikro-orm/core';
 import { FlushMode } from '@mikro-orm/core';
 
 const ownManagers = new WeakSet<EntityManager>();
+/** MikroORM's result cache could hold older rows. */
+const NO_RESULT_CACHE = { tryCache: async () => undefined, storeCache: async () => {} };
 
 /** Whether the cache made `em`. Its reads always go to SQL, or a load could wait for itself. */
 export function isOwnManager(em: EntityManager): boolean {
@@ -12,6 +14,5 @@ export function isOwnManager(em: EntityManager): boolean {
 export function ownFork(parent: EntityManager): EntityManager {
   const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
   ownManagers.add(em);
-  // MikroORM's result cache could hold older rows.
-  return Object.assign(em, { tryCache: async () => undefined, storeCache: async () => {} });
+  return Object.assign(em, NO_RESULT_CACHE);
 }

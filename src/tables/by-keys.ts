@@ -46,7 +46,7 @@ export async function fetchByKeys(
     }
   };
 
-  const exact = questions.flatMap(({ cast }, i) => (typeof cast === 'symbol' ? [] : i));
+  const exact = [...questions.keys()].filter((i) => typeof questions[i].cast !== 'symbol');
   const size = spec.fields.length > 1 ? MAX_COMPOSITE_KEYS : MAX_KEYS;
   for (let from = 0; from < exact.length; from += size) await together(exact.slice(from, from + size));
   for (const [i, { cast }] of questions.entries()) if (cast === ASK) await alone(i);

@@ -142,30 +142,32 @@ export class Fetcher {
     return em;
   }
 
-  async #find(em: EntityManager, { where, keys, limit, ...delivery }: Narrowing, { hydrate, fields }: Taking) {
+  async #find(em: EntityManager, narrowing: Narrowing, { hydrate, fields }: Taking) {
+    const { where, keys, limit, cursor, borrower, stateQuery } = narrowing;
     const { meta, plan, options, identify } = this.#table;
     const scope = this.#scoped ? options : {};
     let data: Data[] = [];
     // A condition on a collection repeats rows.
     const mayRepeat = this.#scoped && (plan.sources.length > 1 || meta.relations.some(isToMany));
     const intercept: Intercept = async (processed, run) => {
-      data = await run(keys ? narrowed(processed, keys) : processed, delivery);
+      data = await run(keys ? narrowed(processed, keys) : processed, { cursor, borrower, stateQuery });
       if (mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
       return hydrate ? data.map(copyData) : [];
     };
     const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
     const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsAlike(this.#table.orm));
     const findOptions = {
-      [INTERCEPT]: intercept,
       connectionType: 'write',
       disableIdentityMap: false,
-      orderBy: Utils.copy(scope.orderBy),
+      orderBy: scope.orderBy && Utils.copy(scope.orderBy),
       populate: hydrate ? [...plan.populate] : false,
       populateWhere: 'all',
       strategy: asCaller ? undefined : 'select-in',
       exclude: hydrate && plan.exclude.length > 0 ? plan.exclude : undefined,
       fields,
       limit,
+      // Last, or V8 would define each of the others at run time.
+      [INTERCEPT]: intercept,
     };
     const condition = conditions.length > 1 ? { $and: conditions } : (conditions[0] ?? {});
     // A hook that looks something up must do so here, on the connection that the load holds.

@@ -10,6 +10,7 @@ import {
 } from '@mikro-orm/core';
 import { detached } from '../base/detached.ts';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
+import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
 import type { Codec } from '../keys/codec.ts';
 import type { Field } from '../keys/field.ts';
@@ -95,7 +96,7 @@ export class KeySpec implements IndexSpec {
     if (this.names.length === 1 && this.#props[0].primary && this.#isOwn(key)) {
       parts = [(Reference.unwrapReference(key as object) as Record<string, unknown>)[this.names[0]]];
     }
-    const values = this.#props.flatMap((prop, i) => this.#columnValues(prop, parts[i], key));
+    const values = flatMap(this.#props, (prop, i) => this.#columnValues(prop, parts[i], key));
     return values.includes(undefined) ? undefined : values;
   }
 
