@@ -77,18 +77,22 @@ await compare('5 000 rows, ten reads and a write', {
 /** The heap that `count` tenants take once each has made a request, and a case that goes on with them. */
 async function tenants(table, count) {
   const { orm, cache, Term } = await open(table, { filter: 'tenant' }, { maxRows: 1e6, ttl: 3_600_000 });
+  const run = (reads) => inRequests(orm, reading(Term, byFinder, reads), { tenantOf: byFilter(count) });
+  const allRows = () => orm.em.fork().qb(Term).execute();
+  // Once before, so that neither figure has compiled code in it.
+  await Promise.all([allRows(), run(1)(1)]);
+  cache.reset();
   const kept = { rows: undefined };
   let before = await heap();
-  kept.rows = await orm.em.fork().qb(Term).execute();
+  kept.rows = await allRows();
   const raw = (await heap()) - before;
   kept.rows = undefined;
   before = await heap();
-  const run = (reads) => inRequests(orm, reading(Term, byFinder, reads), { tenantOf: byFilter(count) });
   await run(1)(count);
   const held = (await heap()) - before;
   await run(ROWS)(count);
   const touched = (await heap()) - before;
-  return { orm, cache, raw, held, touched, run: run(20) };
+  return { orm, raw, held, touched, run: run(20) };
 }
 
 if ('Memory'.match(process.env.PARTS ?? '')) {

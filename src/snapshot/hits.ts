@@ -8,6 +8,8 @@ export interface Repeats {
 }
 
 const MAX_KEY_LENGTH = 256;
+/** Never written. An empty map of its own would cost each tenant 200 bytes for each kind of lookup that it never makes. */
+const NONE: Level = new Map();
 
 /** Only a value that cannot change may stand for its cast. */
 export function isMemorable(part: unknown): boolean {
@@ -17,7 +19,7 @@ export function isMemorable(part: unknown): boolean {
 /** Answers by their key as it was typed: '42', 42 and ' 42' are three entries. A repeated key is then never cast. */
 export class Hits<T> {
   /** By the first part of the key, then by the next. */
-  readonly #byPart: Level = new Map();
+  #byPart = NONE;
   #size = 0;
   readonly #limit: number;
 
@@ -33,8 +35,8 @@ export class Hits<T> {
 
   remember(parts: readonly unknown[], answer: T): void {
     if (!parts.every(isMemorable) || this.#has(parts)) return;
-    if (++this.#size > this.#limit) {
-      this.#byPart.clear();
+    if (++this.#size > this.#limit || this.#byPart === NONE) {
+      this.#byPart = new Map();
       this.#size = 1;
     }
     let level = this.#byPart;

@@ -1,5 +1,4 @@
 import { inSlices } from '../base/clock.ts';
-import { hasSorted } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
 import { ASK, type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
@@ -8,7 +7,7 @@ import { valuesOf } from '../keys/field.ts';
 import type { Repeats } from './hits.ts';
 import { Hits } from './hits.ts';
 import type { IndexSpec } from './key.ts';
-import { KeyIndex } from './key-index.ts';
+import { KeyIndex, type Positions } from './key-index.ts';
 
 /** Instances of the entity's class, which every caller shares. */
 export type SharedRows = readonly object[];
@@ -20,7 +19,7 @@ export interface Rows {
 }
 
 export interface Index extends Repeats {
-  readonly keys: KeyIndex;
+  readonly keys: Positions;
   readonly codecs: readonly Codec[];
   readonly found: Hits<Promise<object>>;
   readonly peeked: Hits<object>;
@@ -54,22 +53,23 @@ export function castFor(spec: IndexSpec, index: Index, values: readonly unknown[
 /** All the rows of one read of a table. They never change; indexes and shared rows are built when first needed. */
 export class IndexedRows {
   readonly indexes: (Index | undefined)[] = [];
-  readonly data: readonly Data[];
   readonly codecs: Codecs;
   version: string | undefined = undefined;
   readonly #source: Rows;
   readonly #subsets: Subsets | undefined;
-  readonly #rows: (object | undefined)[];
+  #rows: (object | undefined)[] | undefined = undefined;
   #lists: Map<string | undefined, Promise<readonly object[]>> | undefined = undefined;
   #kept: Map<string, readonly Data[] | undefined> | undefined = undefined;
   #identities: KeyIndex | undefined = undefined;
 
   constructor(rows: Rows, codecs: Codecs, subsets?: Subsets) {
-    this.data = rows.data;
     this.codecs = codecs;
     this.#source = rows;
     this.#subsets = subsets;
-    this.#rows = new Array(rows.data.length);
+  }
+
+  get data(): readonly Data[] {
+    return this.#source.data;
   }
 
   get size(): number {
@@ -77,19 +77,9 @@ export class IndexedRows {
   }
 
   row(position: number): object {
+    this.#rows ??= new Array(this.size);
     this.#rows[position] ??= this.#source.build(position);
     return this.#rows[position];
-  }
-
-  /** The rows at these positions, with indexes of their own. Its shared rows are the same instances. */
-  portion(positions: readonly number[]): IndexedRows {
-    const among = (listed: readonly number[]) => [...positions.keys()].filter((i) => hasSorted(listed, positions[i]));
-    const subsets = this.#subsets?.size
-      ? new Map([...this.#subsets].map(([name, all]) => [name, among(all)]))
-      : undefined;
-    const portion = new IndexedRows(new Picked(this, positions), this.codecs, subsets);
-    portion.version = this.version;
-    return portion;
   }
 
   /** The shared rows that an index lists for a key. */
@@ -111,9 +101,13 @@ export class IndexedRows {
     return list;
   }
 
+  subset(name: string): readonly number[] | undefined {
+    return this.#subsets?.get(name);
+  }
+
   positions(subset: string | undefined): { count: number; at(i: number): number } {
-    const listed = subset === undefined ? undefined : this.#subsets?.get(subset);
-    return listed ? { count: listed.length, at: (i) => listed[i] } : { count: this.data.length, at: (i) => i };
+    const listed = subset === undefined ? undefined : this.subset(subset);
+    return listed ? { count: listed.length, at: (i) => listed[i] } : { count: this.size, at: (i) => i };
   }
 
   index(spec: IndexSpec): Index {
@@ -154,32 +148,17 @@ export class IndexedRows {
   #begin({ fields, compute, subset }: IndexSpec) {
     const { count, at } = this.positions(subset);
     const codecs = fields.map(this.codecs);
-    const index: Index = { keys: new KeyIndex(), codecs, found: new Hits(count), peeked: new Hits(count) };
+    const keys = new KeyIndex();
+    const index: Index = { keys, codecs, found: new Hits(count), peeked: new Hits(count) };
     const add = (i: number) => {
       const position = at(i);
       if (compute) {
         const key = compute(this.row(position));
-        if (key != null) index.keys.add(computedKey(key), position);
+        if (key != null) keys.add(computedKey(key), position);
       } else {
-        index.keys.addValues(codecs, valuesOf(fields, this.data[position]), position);
+        keys.addValues(codecs, valuesOf(fields, this.data[position]), position);
       }
     };
     return { index, count, add };
-  }
-}
-
-class Picked implements Rows {
-  readonly data: readonly Data[];
-  readonly #all: IndexedRows;
-  readonly #positions: readonly number[];
-
-  constructor(all: IndexedRows, positions: readonly number[]) {
-    this.data = positions.map((position) => all.data[position]);
-    this.#all = all;
-    this.#positions = positions;
-  }
-
-  build(position: number): object {
-    return this.#all.row(this.#positions[position]);
   }
 }

@@ -2,9 +2,14 @@ import { ASK, type Cast, type Codec, castKey, type Key } from '../keys/codec.ts'
 
 const NONE: readonly number[] = [];
 
-/** Row positions by key. */
-export class KeyIndex {
+/** Row positions by key, in ascending order. */
+export interface Positions {
   /** False if some row's key could not be compared here, so that no answer is known to be complete. */
+  readonly exact: boolean;
+  get(key: Key): readonly number[];
+}
+
+export class KeyIndex implements Positions {
   exact = true;
   /** A lone position is stored bare, which halves the size of a unique index. */
   readonly #positions = new Map<Key, number | number[]>();

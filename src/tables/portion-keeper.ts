@@ -4,6 +4,7 @@ import type { Clause } from '../context/filters.ts';
 import type { Claim, Seat } from '../context/seating.ts';
 import type { Place, Shelf } from '../context/shelf.ts';
 import type { Need } from '../freshness/keeper.ts';
+import { PortionRows } from '../snapshot/portion-rows.ts';
 import type { Snapshot } from '../snapshot/snapshot.ts';
 import { WholeSnapshot } from '../snapshot/whole-snapshot.ts';
 import type { DeclaredTable } from './declared-table.ts';
@@ -108,7 +109,7 @@ export class PortionKeeper {
 
   async #fromShared(keeper: SnapshotKeeper, obtain: Obtain): Promise<Snapshot | undefined> {
     if (keeper.loader.tooLarge) return this.#leave();
-    keeper.loader.mayNotFit();
+    keeper.loader.nextIsForTenants();
     try {
       return this.#portionOf(await obtain(keeper));
     } catch (caught) {
@@ -126,7 +127,7 @@ export class PortionKeeper {
     const positions = visiblePositions(table, whole, clauses);
     const room = Math.max(MIN_ROOM, table.settings.maxSnapshots * whole.size) - (portions?.rows ?? 0);
     if (!positions || positions.length > room) return this.#leave();
-    const portion = new WholeSnapshot(whole.portion(positions), new TableSource(table, selection, this));
+    const portion = new WholeSnapshot(new PortionRows(whole, positions), new TableSource(table, selection, this));
     if (!this.#disposed) shared.addPortion(this, portion);
     return portion;
   }

@@ -6,7 +6,8 @@ import { castKey } from '../keys/codec.ts';
 import { valuesOf } from '../keys/field.ts';
 import { candidates } from '../query/candidates.ts';
 import { compile } from '../query/condition.ts';
-import type { Condition } from '../query/query.ts';
+import { castKeys } from '../query/leaves.ts';
+import { type Condition, conjuncts } from '../query/query.ts';
 import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { ownCondition, unaided } from './own-condition.ts';
@@ -24,9 +25,24 @@ function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
   return { at, of: (row: Data) => at(valuesOf(spec.fields, row)) };
 }
 
-function meeting(table: DeclaredTable, rows: IndexedRows, condition: Condition): number[] {
+/** The index's own list for the narrowest equality with one value, as the usual tenant filter has. */
+function listedBy(rows: IndexedRows, condition: Condition): readonly number[] | undefined {
+  const lists = conjuncts(condition).flatMap((part) => {
+    if (part.kind !== 'in' || part.negated || part.keys.length !== 1) return [];
+    const [casts, { keys }] = [castKeys(part, rows.codecs), rows.index(part.spec)];
+    return casts && keys.exact ? [keys.get(casts[0])] : [];
+  });
+  return lists.sort((a, b) => a.length - b.length)[0];
+}
+
+function meeting(table: DeclaredTable, rows: IndexedRows, condition: Condition): readonly number[] {
   const queried = unaided(table, rows);
   const test = compile(queried, condition);
+  const listed = listedBy(rows, condition);
+  if (listed) {
+    const met = listed.filter((position) => test(rows.data[position]));
+    return met.length === listed.length ? listed : met;
+  }
   const found = candidates(queried, condition);
   if (found && found.size * 4 < rows.size) {
     const positions = found.rows().filter(test).map(byPrimaryKey(table, rows).of);

@@ -44,7 +44,7 @@ export class SnapshotLoader implements Loader<Snapshot> {
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
   #changed = false;
-  #mayNotFit = false;
+  #forTenants = false;
 
   constructor(table: DeclaredTable, selection: Selection, versions: Versions) {
     const { plan } = table;
@@ -75,7 +75,7 @@ export class SnapshotLoader implements Loader<Snapshot> {
         throw error;
       });
       this.#refusal = undefined;
-      this.#mayNotFit = false;
+      this.#forTenants = false;
       this.cost = loadCost(value.size);
       if (again) this.churn.reloaded(this, this.cost);
       const duration = database.clock.now() - started;
@@ -105,9 +105,9 @@ export class SnapshotLoader implements Loader<Snapshot> {
     return this.#refusal?.reason === 'max-rows';
   }
 
-  /** The next load is for tenants who can have snapshots of their own, so it is no fault if the table is too large. */
-  mayNotFit(): void {
-    this.#mayNotFit = true;
+  /** The next load is to be shared out. Tenants can have snapshots of their own, so it is no fault if it is too large. */
+  nextIsForTenants(): void {
+    this.#forTenants = true;
   }
 
   slow(): boolean {
@@ -140,8 +140,8 @@ export class SnapshotLoader implements Loader<Snapshot> {
     this.#refusal = refusal;
     this.#refusedAt = this.#table.database.clock.now();
     this.keeper.drop();
-    if (refusal.error && !(this.tooLarge && this.#mayNotFit)) this.#table.monitor.report(refusal.error);
-    this.#mayNotFit = false;
+    if (refusal.error && !(this.tooLarge && this.#forTenants)) this.#table.monitor.report(refusal.error);
+    this.#forTenants = false;
   }
 
   /** Throws a `Bypass` if the catalog shows that the rows must not be shared. */
@@ -160,7 +160,8 @@ export class SnapshotLoader implements Loader<Snapshot> {
     const { keys, unscoped } = this.#table;
     const rows = await this.#whole.read(signal);
     rows.version ??= token;
-    const servesFinders = this.selection.scoped || unscoped;
+    // Tenants build the indexes that they use.
+    const servesFinders = (this.selection.scoped || unscoped) && !this.#forTenants;
     for (const spec of servesFinders ? keys.specs : []) {
       // A computed key runs the user's code, whose errors belong to the lookups that use it.
       if (!spec.compute) await rows.prepare(spec);
