@@ -31,12 +31,23 @@ type Send = (sql: string, params: unknown[]) => Promise<Data[]>;
 
 const STATE_COLUMN = 'finder_cache_witness';
 
+/** Copies, as `delete` would turn each row into a dictionary, which is several times slower to map. */
+function withoutState(rows: readonly Data[]): Data[] {
+  const names = Object.keys(rows[0]).filter((name) => name !== STATE_COLUMN);
+  const blank: Data = Object.fromEntries(names.map((name) => [name, null]));
+  return rows.map((row) => {
+    const copy = { ...blank };
+    for (const name of names) copy[name] = row[name];
+    return copy;
+  });
+}
+
 /** The join makes a row for the state where the table has none, and keeps the order of those that it has. */
 async function withState(send: Send, sql: string, params: [], sliced: Sliced): Promise<Data[]> {
   const first = `case when row_number() over () = 1 then ${sliced.stateQuery?.sql} end as ${STATE_COLUMN}`;
-  const rows = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
-  sliced.state = rows[0][STATE_COLUMN] as string;
-  for (const row of rows) delete row[STATE_COLUMN];
+  const joined = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
+  sliced.state = joined[0][STATE_COLUMN] as string;
+  const rows = withoutState(joined);
   return rows.length === 1 && Object.values(rows[0]).every((value) => value === null) ? [] : rows;
 }
 
