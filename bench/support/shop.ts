@@ -62,17 +62,20 @@ export async function createShopTables() {
 
 const SEARCHES = iso31661.map(({ name }) => name.replace(/[^a-z]/gi, '%').slice(1, 5));
 
-/** The reads of request number `n`, one after another. Each request has other values in its conditions. */
-export async function productPage(em, { Category, MenuItem, Product, Country, Plan, Label }, n) {
+/**
+ * The reads of request number `n`, one after another. Each request has other values in its conditions. `options` are
+ * for the reads that a result cache can keep: not the product's, which must be current, nor one that names the time.
+ */
+export async function productPage(em, { Category, MenuItem, Product, Country, Plan, Label }, n, options = {}) {
   const now = new Date();
   const validToday = { validFrom: { $lte: now }, $or: [{ validTo: null }, { validTo: { $gt: now } }] };
   const search = { name: { $ilike: `%${SEARCHES[n % SEARCHES.length]}%` } };
   return {
-    category: await em.findOneOrFail(Category, { slug: `c${1 + (n % 10)}` }, { populate: ['children'] }),
-    menu: await em.find(MenuItem, { menu: 'main', visible: true }, { orderBy: { position: 'asc' } }),
+    category: await em.findOneOrFail(Category, { slug: `c${1 + (n % 10)}` }, { populate: ['children'], ...options }),
+    menu: await em.find(MenuItem, { menu: 'main', visible: true }, { orderBy: { position: 'asc' }, ...options }),
     product: await em.findOneOrFail(Product, 1 + (n % PRODUCTS), { populate: ['category', 'country', 'tags'] }),
-    countries: await em.find(Country, search, { orderBy: { name: 'asc' }, limit: 10 }),
+    countries: await em.find(Country, search, { orderBy: { name: 'asc' }, limit: 10, ...options }),
     plans: await em.find(Plan, validToday, { orderBy: { price: 'asc' } }),
-    label: await em.findOneOrFail(Label, { key: `label.${n % 300}`, locale: LOCALES[n % 3] }),
+    label: await em.findOneOrFail(Label, { key: `label.${n % 300}`, locale: LOCALES[n % 3] }, { ...options }),
   };
 }
