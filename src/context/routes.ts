@@ -117,7 +117,7 @@ export class Routes<T> {
   #make(walk: Walk): MaybeAsync<Route<T>> {
     const { em, state, lineup, results } = walk;
     const resultOf = (active: ActiveFilter) => {
-      const at = lineup.varying.findIndex(({ meta, name }) => meta === active.meta && name === active.name);
+      const at = lineup.varying.findIndex(({ meta, name }) => meta.class === active.meta.class && name === active.name);
       return at >= 0 ? results[at] : callFilter(em, state, active);
     };
     const filters = evaluateFilters(em, state, this.#owner, resultOf);
@@ -131,7 +131,7 @@ export class Routes<T> {
   #reachesFurther({ clauses }: Filters): boolean {
     const joined: EntityMetadata[] = [];
     for (const { filter, where } of clauses) eachJoin(filter.meta, where, (prop) => joined.push(...targetsOf(prop)));
-    return joined.some((meta) => !this.#owner.filtered.includes(meta));
+    return joined.some((meta) => !this.#owner.filtered.some((known) => known.class === meta.class));
   }
 
   #keep(walk: Walk, route: Route<T>): void {

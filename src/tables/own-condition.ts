@@ -43,7 +43,7 @@ const isAsked = (condition: Condition): boolean =>
 
 /** All of `clauses` as one condition; undefined unless they compare only the table's own plain columns. */
 export function ownCondition(table: DeclaredTable, clauses: readonly Clause[]): Condition | undefined {
-  if (clauses.some(({ filter }) => filter.meta !== table.meta)) return undefined;
+  if (clauses.some(({ filter }) => filter.meta.class !== table.meta.class)) return undefined;
   return atOnce(() => {
     const condition = allOf(clauses.map(({ where }) => parseNode(table, where, false)));
     return isAsked(condition) ? undefined : condition;

@@ -81,7 +81,8 @@ export function planTable(host: PlanHost, meta: EntityMetadata, options: TableOp
     tree,
     populate,
     exclude,
-    filtered: [...planner.filtered],
+    // A relation can have a copy of its target's metadata.
+    filtered: [...new Map([...planner.filtered].map((one) => [one.class, one])).values()],
     relationFilters,
     sources: [...planner.sources],
     rowSources,

@@ -34,7 +34,8 @@ function joinsItself(table: DeclaredTable, shared: readonly Clause[]): boolean {
   const subsets = Object.values(options.finders ?? {}).map((finder) => 'where' in finder && finder.where);
   eachJoin(meta, [options.where, options.orderBy, meta.orderBy, subsets], (prop) => joins.push(prop));
   for (const { filter, where } of shared) eachJoin(filter.meta, where, (prop) => joins.push(prop));
-  const others = plan.filtered.filter((other) => other !== meta && plan.sources.includes(other.root));
+  const isRead = ({ root }: EntityMetadata) => plan.sources.some((source) => source.root.class === root.class);
+  const others = plan.filtered.filter((other) => other.class !== meta.class && isRead(other));
   joins.push(...others.flatMap(({ relations }) => relations.filter(isToOne)));
   const plain = selfReferences(table).every((prop) => isPlainReference(meta, prop));
   return !plain || joins.some((prop) => leadsTo(meta, prop));
@@ -43,8 +44,8 @@ function joinsItself(table: DeclaredTable, shared: readonly Clause[]): boolean {
 /** Undefined if such a caller needs a snapshot of its own. */
 export function splitFilters(table: DeclaredTable, filters: Filters): Split | undefined {
   const { meta } = table;
-  const own = filters.clauses.filter(({ filter }) => filter.meta === meta);
-  const clauses = filters.clauses.filter(({ filter }) => filter.meta !== meta);
+  const own = filters.clauses.filter(({ filter }) => filter.meta.class === meta.class);
+  const clauses = filters.clauses.filter(({ filter }) => filter.meta.class !== meta.class);
   const isFixed = ({ filter }: Clause) => filter.fixed;
   // A hook would be shown other tenants' rows.
   if (table.byRows || own.every(isFixed) || !clauses.every(isFixed) || table.hasLoadHooks()) return undefined;
