@@ -23,7 +23,7 @@ export interface Owner extends Filtered {
 
 type Taken<K> = Seat<K> & { readonly keeper: K };
 
-const MIN_PORTIONS = 10_000;
+const PORTIONS = { least: 10_000, most: 100_000 };
 
 const CROWDED = new Bypass('max-snapshots', 'memory holds as many snapshots as it may, for callers that are busier', {
   passing: true,
@@ -42,7 +42,7 @@ export class Shelf<K extends Kept> {
 
   constructor(owner: Owner, versions: Versions) {
     const { maxSnapshots, maxRows } = owner.settings;
-    const portions = Math.max(MIN_PORTIONS, maxSnapshots, maxRows / 10);
+    const portions = Math.max(PORTIONS.least, Math.min(maxRows / 10, PORTIONS.most), maxSnapshots);
     this.routes = new Routes(owner, 2 * portions);
     this.#snapshots = new Seating(maxSnapshots, versions.clock);
     this.#portions = new Seating(portions, versions.clock);

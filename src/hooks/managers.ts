@@ -1,7 +1,7 @@
 import { EntityManager, QueryHelper } from '@mikro-orm/core';
 import { FilterProbe, inheritAddedFilters, inUseUnwatched, noteAddedFilter } from '../mikro-orm/added-filters.ts';
 import { addedFilter, hasSessions } from '../mikro-orm/compat.ts';
-import { forgetState, prepareState } from '../mikro-orm/manager-state.ts';
+import { forgetStates, prepareState } from '../mikro-orm/manager-state.ts';
 import { unsupported } from '../mikro-orm/support.ts';
 import type { Hooked } from './attached.ts';
 import { attached } from './attached.ts';
@@ -28,22 +28,22 @@ export const watchManagers = once(() => {
     return function (...args) {
       original.apply(this, args);
       noteAddedFilter(this.getContext(false), addedFilter(args));
-      forgetState(this);
+      forgetStates();
       callersOf(this)?.filterAdded();
     };
   });
   wrapMethod('EntityManager', prototype, 'setFilterParams', (original) => {
     return function (...args) {
-      forgetState(this);
-      return original.apply(this, args);
+      original.apply(this, args);
+      forgetStates();
     };
   });
   if (hasSessions) {
     wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
       return function (context) {
         callersOf(this)?.contextSet();
-        forgetState(this);
-        return original.call(this, context);
+        original.call(this, context);
+        forgetStates();
       };
     });
   }
@@ -54,7 +54,7 @@ export const watchManagers = once(() => {
     set(this: EntityManager, value: unknown) {
       if (value) callersOf(this)?.contextSet();
       schema.set?.call(this, value);
-      forgetState(this);
+      forgetStates();
     },
   });
 });

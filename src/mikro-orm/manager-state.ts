@@ -3,8 +3,12 @@ import { addedFilters } from './added-filters.ts';
 import type { FilterDefinition } from './compat.ts';
 import { isOwnManager } from './own-manager.ts';
 
+/** One for all EntityManagers, as a call may reach one through its context, or through a proxy. */
+let generation = 0;
+
 /** What has been set on one EntityManager. Each of MikroORM's own getters would find the request's one anew. */
 export class ManagerState {
+  readonly generation = generation;
   readonly schema: string | undefined;
   readonly added: readonly FilterDefinition[];
   readonly own: boolean;
@@ -36,7 +40,7 @@ class Host {
   }
 }
 
-/** A field on the EntityManager that only this class sees. An entry in a WeakMap costs each request five lookups. */
+/** A field on the EntityManager that only this class sees. A WeakMap's new entry for each request is slower. */
 class Slot extends Host {
   #state: ManagerState | undefined = undefined;
 
@@ -52,7 +56,8 @@ class Slot extends Host {
 
 /** `em` is one that `getContext` has given. */
 export function stateOf(em: EntityManager): ManagerState {
-  return Slot.read(em) ?? readState(em);
+  const state = Slot.read(em);
+  return state?.generation === generation ? state : readState(em);
 }
 
 function readState(em: EntityManager): ManagerState {
@@ -66,9 +71,9 @@ export function prepareState(em: EntityManager): void {
   Slot.write(em, undefined);
 }
 
-/** Something has been set on `em`, or on the request's EntityManager that it stands for. */
-export function forgetState(em: EntityManager): void {
-  Slot.write(em.getContext(false), undefined);
+/** Something has been set on some EntityManager. */
+export function forgetStates(): void {
+  generation++;
 }
 
 export function filterParams(em: EntityManager, name: string): unknown {

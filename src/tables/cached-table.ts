@@ -9,7 +9,7 @@ import { hides, NO_FILTERS } from '../context/filters.ts';
 import type { KeptPerContext, Visibility } from '../context/keepers.ts';
 import { Keepers } from '../context/keepers.ts';
 import type { Claim } from '../context/seating.ts';
-import type { Place } from '../context/shelf.ts';
+import type { Place, Shelf } from '../context/shelf.ts';
 import type { Versions } from '../freshness/versions.ts';
 import type { Invalidator } from '../invalidation/invalidator.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
@@ -61,6 +61,8 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
   /** Those of its many-to-many relations that are cached with it. */
   readonly pivots = new Set<EntityMetadata>();
   readonly #invalidator: Invalidator;
+  /** Each route has filters of its own, so these stand for its schema and shelf too. */
+  readonly #portions = new WeakMap<Filters, Place<TableKeeper> | undefined>();
 
   constructor(host: CachedTableHost, meta: EntityMetadata, options: TableOptions, settings: Settings) {
     super(host, meta, options, settings);
@@ -101,16 +103,9 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
     if (isFiltered && !filtersRelationsAlike(this.orm) && this.#filtersTargets(filters)) throw OLD_FILTERS;
     const schema = normalizeSchema(this.orm, this.plan.sources, emSchema);
     const selection = this.#selectionOf(schema, filters);
-    const split = splitFilters(this, filters);
-    if (!split) return this.placeOf(selection);
-    const parts = {
-      table: this,
-      shelf,
-      selection,
-      shared: this.#selectionOf(schema, split.shared),
-      clauses: split.own,
-    };
-    return { key: keyOf(selection), kind: 'portion', make: () => new PortionKeeper(parts) };
+    // A hook would be shown other tenants' rows.
+    const portion = isFiltered && !this.hasLoadHooks() && this.#portionFor(selection, shelf);
+    return portion || this.placeOf(selection);
   }
 
   /** That of a snapshot which holds just `selection`. */
@@ -149,6 +144,22 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
       version: last?.version,
       age: last && this.database.clock.now() - last.loadedAt,
     };
+  }
+
+  #portionFor(selection: Selection, shelf: Shelf<TableKeeper>): Place<TableKeeper> | undefined {
+    const { schema, filters } = selection;
+    if (this.#portions.has(filters)) return this.#portions.get(filters);
+    const split = splitFilters(this, filters);
+    const parts = split && {
+      table: this,
+      shelf,
+      selection,
+      shared: this.#selectionOf(schema, split.shared),
+      clauses: split.own,
+    };
+    const place = parts && ({ key: keyOf(selection), kind: 'portion', make: () => new PortionKeeper(parts) } as const);
+    this.#portions.set(filters, place);
+    return place;
   }
 
   #selectionOf(schema: string | undefined, filters: Filters): Selection {

@@ -18,7 +18,7 @@ const PATIENCE = { least: 2, most: 32 };
 const OFTEN_WRITTEN = new Bypass(
   'often-written',
   'the table is written so often that reloading it costs more than it saves',
-  { passing: true, remedy: "If that is usual, use mode: 'rows', or do not cache it" },
+  { passing: true, remedy: 'If that is usual, stop caching it' },
 );
 
 /** Weighs a table's reloads against the reads that they have spared, and says when to leave it to SQL. */

@@ -103,18 +103,23 @@ export class PortionKeeper {
   }
 
   async #obtain(claim: Claim, obtain: Obtain): Promise<Snapshot> {
-    const portion = this.#apart ? undefined : await this.#fromShared(this.#takeShared(claim), obtain);
+    const portion = this.#apart ? undefined : await this.#fromShared(claim, obtain);
     return portion ?? obtain(this.#takeOwn(claim));
   }
 
-  async #fromShared(keeper: SnapshotKeeper, obtain: Obtain): Promise<Snapshot | undefined> {
+  async #fromShared(claim: Claim, obtain: Obtain): Promise<Snapshot | undefined> {
+    const keeper = this.#takeShared(claim);
     if (keeper.loader.tooLarge) return this.#leave();
     keeper.loader.nextIsForTenants();
     try {
       return this.#portionOf(await obtain(keeper));
     } catch (caught) {
       if (caught instanceof Bypass && caught.reason === 'max-rows') return this.#leave();
-      throw caught;
+      if (caught instanceof Bypass) throw caught;
+      // The fault may lie in another tenant's row, or in the time that all of them take.
+      const own = await obtain(this.#takeOwn(claim));
+      this.#leave();
+      return own;
     }
   }
 

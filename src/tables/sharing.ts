@@ -47,8 +47,7 @@ export function splitFilters(table: DeclaredTable, filters: Filters): Split | un
   const own = filters.clauses.filter(({ filter }) => filter.meta.class === meta.class);
   const clauses = filters.clauses.filter(({ filter }) => filter.meta.class !== meta.class);
   const isFixed = ({ filter }: Clause) => filter.fixed;
-  // A hook would be shown other tenants' rows.
-  if (table.byRows || own.every(isFixed) || !clauses.every(isFixed) || table.hasLoadHooks()) return undefined;
+  if (table.byRows || own.every(isFixed) || !clauses.every(isFixed)) return undefined;
   if (joinsItself(table, clauses) || !ownCondition(table, own)) return undefined;
   const shared = { key: keyOf(clauses), clauses, fixed: true };
   // A key that leads to a hidden row reads as null, so memory compares no key of such a snapshot.

@@ -33,7 +33,7 @@ for (const way of ['finder', 'EntityManager']) {
       expect(await sent(read)).toEqual([]);
     }
     expect(Object.keys(stats().bypasses)).toEqual(['often-written']);
-    expect(warnings).toEqual([expect.stringMatching(/often-written: Term .* mode: 'rows'/)]);
+    expect(warnings).toEqual([expect.stringMatching(/often-written: Term .* stop caching it/)]);
     expect(stats().lastError).toBeUndefined();
   });
 }

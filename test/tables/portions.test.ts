@@ -196,3 +196,11 @@ test.skipIf(VERSION < 6.6)('a tenant may be a relation, given as its key or as t
   }
   expect(cache.stats().Tag.loads).toBe(1);
 });
+
+test("a tenant whose own rows can be read does not fail with the whole table's load", async () => {
+  const { byCode, failNext, sent, stats } = await terms();
+  failNext(/from "term" as "\w+" limit/);
+  expect((await byCode(2).find('c0')).id).toBe(4);
+  expect(await sent(() => byCode(2).find('c1'))).toEqual([]);
+  expect(stats()).toMatchObject({ snapshots: 1, rows: 3 });
+});
