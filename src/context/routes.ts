@@ -1,5 +1,5 @@
 import { type EntityManager, type EntityMetadata, Utils } from '@mikro-orm/core';
-import { type MaybeAsync, withoutWaiting } from '../base/maybe-async.ts';
+import type { MaybeAsync } from '../base/maybe-async.ts';
 import type { FilterDefinition } from '../mikro-orm/compat.ts';
 import type { ManagerState } from '../mikro-orm/manager-state.ts';
 import { eachJoin, targetsOf } from '../mikro-orm/metadata.ts';
@@ -83,13 +83,6 @@ export class Routes<T> {
   /** The caller's route; a promise only if a filter is async. Throws a `Bypass` if its filters need SQL. */
   find(em: EntityManager, state: ManagerState): MaybeAsync<Route<T>> {
     return this.#resume({ em, state, lineup: this.#lineupOf(em, state), results: [] });
-  }
-
-  /** The caller's filters, unless one is async or may look at a read's options. Throws as `find` does. */
-  filtersNow(em: EntityManager, state: ManagerState): Filters | undefined {
-    const { waits, varying } = this.#lineupOf(em, state);
-    if (waits || varying.some(({ cond }) => typeof cond === 'function' && cond.length > 3)) return undefined;
-    return (this.known(em, state) ?? withoutWaiting(this.find(em, state)))?.filters;
   }
 
   #resume(walk: Walk): MaybeAsync<Route<T>> {

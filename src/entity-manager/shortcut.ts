@@ -1,26 +1,21 @@
 import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
-import { atOnce } from '../base/maybe-async.ts';
-import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Filters } from '../context/filters.ts';
 import { inheritanceOf, internalName } from '../mikro-orm/compat.ts';
-import { stateOf } from '../mikro-orm/manager-state.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
-import { compile } from '../query/condition.ts';
-import type { Condition } from '../query/query.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { ownCondition, unaided } from '../tables/own-condition.ts';
 import { isPlainColumn } from '../tables/properties.ts';
-import { selfReferences } from '../tables/sharing.ts';
 import { intentOf } from './intent.ts';
 import { admission } from './reader.ts';
+import { filtersOn, passesFilters } from './shortcut-filters.ts';
 
 /**
  * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
- * options, on an entity that needs no preparing, this goes straight to hydration. All else takes the usual way.
+ * options, on an entity that needs no joins, this goes straight to hydration. All else takes the usual way.
  */
 
 interface Shortcut {
@@ -32,7 +27,6 @@ interface Shortcut {
 type Internals = { signal?: AbortSignal; tryFlush(entity: unknown, options: object): Promise<void> };
 
 const keysByTable = new WeakMap<CachedTable, ReadonlyMap<string, KeySpec>>();
-const conditions = new WeakMap<Filters, Condition | null>();
 
 function isEmpty(object: object | undefined): boolean {
   for (const _ in object) return false;
@@ -70,44 +64,30 @@ export function shortcutFor(table: CachedTable, where: unknown, options: object 
   return spec && { table, spec, value };
 }
 
-/** Null if MikroORM would join a filtered relation, or only the database can apply the filters. */
-function conditionOf(table: CachedTable, filters: Filters): Condition | null {
-  let condition = conditions.get(filters);
-  if (condition === undefined) {
-    condition = (selfReferences(table).length === 0 && ownCondition(table, filters.clauses)) || null;
-    conditions.set(filters, condition);
-  }
-  return condition;
-}
-
-function rowFor(em: EntityManager, { table, spec, value }: Shortcut): Data | undefined {
-  if ((em as unknown as Internals).signal?.aborted) return undefined;
+function snapshotFor(em: EntityManager, table: CachedTable): Snapshot | undefined {
   const admitted = admission(table, { em, ctx: em.getTransactionContext() });
-  if (admitted instanceof Bypass) return undefined;
-  const state = stateOf(em);
-  const keeper = table.bareKeeper(admitted.caches, state.schema, 'look');
-  const snapshot = keeper instanceof Bypass ? undefined : keeper.fresh();
-  const row = snapshot?.only(spec, value);
-  const filters = row && table.keepers.shelfIn(admitted.caches).routes.filtersNow(em, state);
-  if (!filters) return undefined;
-  if (filters.clauses.length === 0) return row;
-  const condition = conditionOf(table, filters);
-  return condition && snapshot?.whole && compile(unaided(table, snapshot.whole), condition)(row) ? row : undefined;
+  if (admitted instanceof Bypass || (em as unknown as Internals).signal?.aborted) return undefined;
+  const keeper = table.bareKeeper(admitted.caches, em.schema, 'look');
+  return keeper instanceof Bypass ? undefined : keeper.fresh();
 }
 
 export async function findByShortcut(
   caller: EntityManager,
-  shortcut: Shortcut,
+  { table, spec, value }: Shortcut,
   where: unknown,
   usual: (options?: object) => unknown,
 ) {
-  const { meta, monitor } = shortcut.table;
+  const { meta, monitor } = table;
   const em = caller.getContext();
   const unitOfWork = em.getUnitOfWork();
-  if (unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
+  const filters = filtersOn(em, table);
+  if (filters === 'more' || unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
   await (em as unknown as Internals).tryFlush(meta.class, {});
-  const data = atOnce(() => rowFor(em, shortcut));
-  if (!data) return usual({ flushMode: FlushMode.COMMIT });
+  const snapshot = snapshotFor(em, table);
+  const data = snapshot?.only(spec, value);
+  const visible =
+    data && (filters === 'none' || (await passesFilters(em, table, snapshot?.whole as IndexedRows, data)));
+  if (!visible) return usual({ flushMode: FlushMode.COMMIT });
   monitor.hits++;
   const options = { merge: true, schema: em.schema, convertCustomTypes: true };
   const entity = em.getEntityFactory().create(meta.class, copyData(data), options);

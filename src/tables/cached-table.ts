@@ -155,7 +155,7 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
       shelf,
       selection,
       shared: this.#selectionOf(schema, split.shared),
-      clauses: split.own,
+      conditions: split.own,
     };
     const place = parts && ({ key: keyOf(selection), kind: 'portion', make: () => new PortionKeeper(parts) } as const);
     this.#portions.set(filters, place);

@@ -2,7 +2,6 @@
 import { Bypass } from '../base/bypass.ts';
 import { atOnce } from '../base/maybe-async.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Clause } from '../context/filters.ts';
 import { propertyOf } from '../mikro-orm/metadata.ts';
 import type { Condition, QueriedRows } from '../query/query.ts';
 import { allOf, anyOf } from '../query/query.ts';
@@ -18,7 +17,7 @@ function needsSql(): never {
 }
 
 function parseNode(table: DeclaredTable, node: unknown, negated: boolean): Condition {
-  const entries = isPlain(node) ? Object.entries(node) : [];
+  const entries = isPlain(node) && Object.getOwnPropertySymbols(node).length === 0 ? Object.entries(node) : [];
   // MikroORM writes nothing for an empty one, which in a group is not the same as true.
   if (entries.length === 0) needsSql();
   const parts = entries.map(([name, value]) => parseEntry(table, name, value, negated));
@@ -41,11 +40,10 @@ function parseEntry(table: DeclaredTable, name: string, value: unknown, negated:
 const isAsked = (condition: Condition): boolean =>
   'parts' in condition ? condition.parts.some(isAsked) : condition.kind === 'asked';
 
-/** All of `clauses` as one condition; undefined unless they compare only the table's own plain columns. */
-export function ownCondition(table: DeclaredTable, clauses: readonly Clause[]): Condition | undefined {
-  if (clauses.some(({ filter }) => filter.meta.class !== table.meta.class)) return undefined;
+/** All of these as one condition; undefined unless they compare only the table's own plain columns. */
+export function ownCondition(table: DeclaredTable, nodes: readonly object[]): Condition | undefined {
   return atOnce(() => {
-    const condition = allOf(clauses.map(({ where }) => parseNode(table, where, false)));
+    const condition = allOf(nodes.map((node) => parseNode(table, node, false)));
     return isAsked(condition) ? undefined : condition;
   });
 }

@@ -82,7 +82,7 @@ export function planTable(host: PlanHost, meta: EntityMetadata, options: TableOp
     populate,
     exclude,
     // A relation can have a copy of its target's metadata.
-    filtered: [...new Map([...planner.filtered].map((one) => [one.class, one])).values()],
+    filtered: [...planner.filtered].filter((one, i, all) => all.findIndex((other) => other.class === one.class) === i),
     relationFilters,
     sources: [...planner.sources],
     rowSources,

@@ -1,6 +1,5 @@
 import { Bypass, unlessBypass } from '../base/bypass.ts';
 import { atOnce } from '../base/maybe-async.ts';
-import type { Clause } from '../context/filters.ts';
 import type { Claim, Seat } from '../context/seating.ts';
 import type { Place, Shelf } from '../context/shelf.ts';
 import type { Need } from '../freshness/keeper.ts';
@@ -23,7 +22,7 @@ export interface Portioning {
   readonly selection: Selection;
   /** The rows that are held for all callers, and what picks this one's from them. */
   readonly shared: Selection;
-  readonly clauses: readonly Clause[];
+  readonly conditions: readonly object[];
 }
 
 /** Portions can overlap. Together they may list this many rows, or as many as `maxSnapshots` snapshots would hold. */
@@ -124,12 +123,12 @@ export class PortionKeeper {
   }
 
   #portionOf(snapshot: Snapshot): Snapshot | undefined {
-    const { table, selection, clauses } = this.#parts;
+    const { table, selection, conditions } = this.#parts;
     const shared = snapshot as WholeSnapshot;
     const { whole, portions } = shared;
     const known = portions?.get(this);
     if (known) return known;
-    const positions = visiblePositions(table, whole, clauses);
+    const positions = visiblePositions(table, whole, conditions);
     const room = Math.max(MIN_ROOM, table.settings.maxSnapshots * whole.size) - (portions?.rows ?? 0);
     if (!positions || positions.length > room) return this.#leave();
     const portion = new WholeSnapshot(new PortionRows(whole, positions), new TableSource(table, selection, this));

@@ -1,7 +1,6 @@
 // Which of a shared snapshot's rows one caller's filters let it see.
 import { atOnce } from '../base/maybe-async.ts';
 import type { Data } from '../base/sql.ts';
-import type { Clause } from '../context/filters.ts';
 import { castKey } from '../keys/codec.ts';
 import { valuesOf } from '../keys/field.ts';
 import { candidates } from '../query/candidates.ts';
@@ -67,8 +66,8 @@ function isClosed(table: DeclaredTable, rows: IndexedRows, positions: readonly n
 }
 
 /** In the snapshot's order. Undefined if only the database can say what the caller sees. */
-export function visiblePositions(table: DeclaredTable, rows: IndexedRows, clauses: readonly Clause[]) {
-  const condition = ownCondition(table, clauses);
+export function visiblePositions(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
+  const condition = ownCondition(table, conditions);
   const positions = condition && atOnce(() => meeting(table, rows, condition));
   return positions && isClosed(table, rows, positions) ? positions : undefined;
 }

@@ -12,7 +12,7 @@ export interface Split {
   /** What the database applies. It is the same for every caller. */
   readonly shared: Filters;
   /** What memory applies. */
-  readonly own: readonly Clause[];
+  readonly own: readonly object[];
 }
 
 const leadsTo = ({ root }: EntityMetadata, prop: EntityProperty) =>
@@ -48,11 +48,12 @@ export function splitFilters(table: DeclaredTable, filters: Filters): Split | un
   const clauses = filters.clauses.filter(({ filter }) => filter.meta.class !== meta.class);
   const isFixed = ({ filter }: Clause) => filter.fixed;
   if (table.byRows || own.every(isFixed) || !clauses.every(isFixed)) return undefined;
-  if (joinsItself(table, clauses) || !ownCondition(table, own)) return undefined;
+  const conditions = own.map(({ where }) => where);
+  if (joinsItself(table, clauses) || !ownCondition(table, conditions)) return undefined;
   const shared = { key: keyOf(clauses), clauses, fixed: true };
   // A key that leads to a hidden row reads as null, so memory compares no key of such a snapshot.
   const hidesKeys = meta.relations.some(({ targetMeta }) => hides(shared, targetMeta));
-  return hidesKeys && own.some(({ where }) => namesRelation(meta, where)) ? undefined : { shared, own };
+  return hidesKeys && namesRelation(meta, conditions) ? undefined : { shared, own: conditions };
 }
 
 function namesRelation(meta: EntityMetadata, node: unknown): boolean {

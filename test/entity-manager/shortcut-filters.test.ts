@@ -1,3 +1,4 @@
+import { raw } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
 import { terms } from '../support/tenants.ts';
 import { addFilter } from '../support/version.ts';
@@ -38,4 +39,15 @@ test('findOne by a lone key heeds an added filter, and asks for missing paramete
   addFilter(em, 'late', { code: 'c2' }, Term);
   expect([await em.findOne(Term, 2), (await em.findOne(Term, 3)).code]).toEqual([null, 'c2']);
   await expect(orm.em.fork().findOne(Term, 1)).rejects.toThrow(/No arguments provided for filter/);
+});
+
+test('findOne by a lone key heeds raw SQL in a filter, and a condition that is changed in place', async () => {
+  const { Term, emOf } = await terms({ filters: on({ tenant: 1 }) });
+  const found = async (id, em = emOf(1)) => (await em.findOne(Term, id))?.id;
+  expect([await found(1), await found(1), await found(4)]).toEqual([1, 1, undefined]);
+  emOf(1).getMetadata().get(Term).filters.tenant.cond.tenant = 2;
+  expect([await found(1), await found(4)]).toEqual([undefined, 4]);
+  const em = emOf(1);
+  addFilter(em, 'long', () => ({ tenant: 2, [raw('length(code)')]: 9 }), Term);
+  expect(await found(4, em)).toBeUndefined();
 });
