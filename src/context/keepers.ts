@@ -6,7 +6,7 @@ import type { CacheSet } from './cache-set.ts';
 import type { Cacheable, Caller, Callers } from './callers.ts';
 import type { Filters } from './filters.ts';
 import type { Scope } from './process.ts';
-import { currentScope, OUTSIDE } from './scopes.ts';
+import { currentScope, enteredScope, OUTSIDE } from './scopes.ts';
 import type { Claim, Kept } from './seating.ts';
 import type { Owner, Place, Shelf } from './shelf.ts';
 
@@ -33,6 +33,9 @@ export class Keepers<K extends Kept> {
   /** The process's own set of caches, and its shelf there. */
   #mainSet: CacheSet | null = null;
   #main: Shelf<K> | undefined = undefined;
+  /** That shelf's common keeper, and the set once there is one. */
+  #common: K | undefined = undefined;
+  #commonIn: CacheSet | null = null;
   readonly #callers: Callers;
   readonly #owner: KeptPerContext<K>;
 
@@ -43,9 +46,8 @@ export class Keepers<K extends Kept> {
 
   /** The hot path: the caller's keeper, if `for` has chosen one for a caller like it. It refuses nobody. */
   known(given: EntityManager | undefined): K | undefined {
-    const scope = currentScope();
-    const common = scope === OUTSIDE && this.#mainSet === this.#callers.uniform ? this.#main?.common : undefined;
-    return common ?? this.#knownIn(scope, given);
+    const scope = enteredScope();
+    return scope === undefined && this.#commonIn === this.#callers.uniform ? this.#common : this.#knownIn(scope, given);
   }
 
   /** The caller's keeper; a promise only if a filter is async. Throws a `Bypass` if memory may not answer. */
@@ -67,7 +69,7 @@ export class Keepers<K extends Kept> {
       const seat = shelf.seat(place, claim);
       if (seat instanceof Bypass) return seat;
       if (owner.placedByRoute) route.target = seat;
-      if (place.kind === 'pinned' && filters.fixed && this.#callers.alike) shelf.common = seat.keeper;
+      if (place.kind === 'pinned' && filters.fixed && this.#callers.alike) this.#makeCommon(shelf, seat.keeper);
       return seat.keeper;
     });
   }
@@ -91,10 +93,17 @@ export class Keepers<K extends Kept> {
     return this.#callers.caches.sets.flatMap((caches) => caches.keepersOf<K>(this.#owner));
   }
 
-  #knownIn(scope: Scope, given: EntityManager | undefined): K | undefined {
+  #makeCommon(shelf: Shelf<K>, keeper: K): void {
+    shelf.common = keeper;
+    if (shelf !== this.#main) return;
+    this.#common = keeper;
+    this.#commonIn = this.#mainSet;
+  }
+
+  #knownIn(scope: Scope | undefined, given: EntityManager | undefined): K | undefined {
     const callers = this.#callers;
     const owner = this.#owner;
-    const caches = callers.cachesIn(scope, owner);
+    const caches = callers.cachesIn(scope ?? OUTSIDE, owner);
     if (caches === undefined) return undefined;
     const shelf = this.shelfIn(caches);
     if (callers.alike && shelf.common !== undefined) return callers.unhindered(given, owner) ? shelf.common : undefined;

@@ -31,10 +31,12 @@ thisProcess.onFirstScope?.push(() => {
   everEntered = true;
 });
 
-export function currentScope(): Scope {
-  if (!everEntered) return OUTSIDE;
-  return storage.getStore() ?? (processWide.length > 0 ? processWide[processWide.length - 1] : OUTSIDE);
-}
+const storedScope = () => storage.getStore() ?? (processWide.length > 0 ? processWide.at(-1) : undefined);
+
+/** Undefined outside any scope. Every lookup asks, so this is kept small enough for V8 to inline. */
+export const enteredScope = (): Scope | undefined => (everEntered ? storedScope() : undefined);
+
+export const currentScope = (): Scope => enteredScope() ?? OUTSIDE;
 
 /** Whether `scope` lets this entity class be cached. A setting for a class holds for its subclasses. */
 export function scopeEnables(scope: Scope, entity: unknown): boolean {

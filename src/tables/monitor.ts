@@ -75,9 +75,9 @@ export class TableMonitor implements Counts {
 
   /** Logs, once, a bypass that is no fault. */
   hint({ reason, detail }: Bypass): void {
-    if (!this.#hinted)
-      this.#telemetry.say(`${reason}: ${this.#entity} is read from SQL until it is quiet, as ${detail}`);
+    if (this.#hinted) return;
     this.#hinted = true;
+    this.#telemetry.say(`${reason}: ${this.#entity} is read from SQL until it is quiet, as ${detail}`);
   }
 
   report(error: FinderCacheError): void {
