@@ -42,8 +42,7 @@ export function stepsAside(table: CachedTable, options: ReadOptions): Bypass | u
   if (!table.monitor.bypassing || currentScope().cachedOnly) return undefined;
   const admitted = admission(table, options);
   const keeper = admitted instanceof Bypass ? admitted : table.bareKeeper(admitted.caches, options.schema, 'read');
-  if (keeper instanceof Bypass) return keeper;
-  return keeper.fresh() ? undefined : keeper.loader.reluctance();
+  return keeper instanceof Bypass ? keeper : keeper.reluctance();
 }
 
 const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { passing: true });

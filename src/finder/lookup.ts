@@ -85,13 +85,10 @@ export async function warm(table: CachedTable, em: EntityManager | undefined): P
 }
 
 /** The caller's snapshot, loaded if need be; undefined if the read must go to SQL. */
-async function snapshotFor(
-  table: CachedTable,
-  caller: Caller,
-  need: 'whole' | undefined,
-): Promise<Snapshot | undefined> {
+async function snapshotFor(table: CachedTable, caller: Caller, need?: 'whole'): Promise<Snapshot | undefined> {
   try {
-    const keeper = await table.keepers.choose(caller, 'read');
+    const chosen = await table.keepers.choose(caller, 'read');
+    const keeper = chosen instanceof Bypass || need === 'whole' ? chosen : (chosen.reluctance() ?? chosen);
     if (!(keeper instanceof Bypass)) return await keeper.read(caller.transaction, need);
     table.monitor.bypassed(keeper);
   } catch (caught) {

@@ -22,6 +22,11 @@ export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
     return this.loader.cost ?? 0;
   }
 
+  /** Why `read` would decline a load that could succeed. Asking first spares the caller's query a throw. */
+  reluctance(): Bypass | undefined {
+    return this.fresh() !== undefined || this.loader.refusal?.() ? undefined : this.loader.reluctance?.();
+  }
+
   /** The value within its bound, checked or loaded if need be. Throws a `Bypass` if this caller must use SQL. */
   async read(transaction: object | undefined, need?: Need): Promise<T> {
     const fresh = this.fresh();

@@ -61,6 +61,10 @@ export class PortionKeeper {
     return shared && (shared.portions?.get(this) ?? this.#portionOf(shared));
   }
 
+  reluctance(): Bypass | undefined {
+    return (this.#apart ? this.#own : this.#shared)?.keeper?.reluctance();
+  }
+
   read(transaction: object | undefined, need?: Need): Promise<Snapshot> {
     return this.#obtain('read', (keeper) => keeper.read(transaction, need));
   }
