@@ -7,10 +7,12 @@ import { seed } from '../../examples/demo/seed.ts';
 import { startPostgres } from '../../test/support/postgres.ts';
 import { hasRedis, NO_REDIS, startStandalone } from '../../test/support/redis.ts';
 import { machine, percentile } from '../support/figures.ts';
+import { printValue } from '../support/report.ts';
 
 const READERS = Number(process.env.READERS ?? 8);
 const TTL = 1000;
 const IDLE_TTLS = 5;
+const BARE = 'no library: LISTEN, then select *';
 
 function start(settings) {
   const child = fork(new URL(settings.bare && settings.role === 'reader' ? 'bare.ts' : 'member.ts', import.meta.url), [
@@ -69,7 +71,7 @@ try {
   const stores = {
     'postgresStore({ listen: true })': { push: true },
     'redisStore(client)': { push: true, redis: redis.options },
-    'no library: LISTEN, then select *': { push: true, bare: true },
+    [BARE]: { push: true, bare: true },
     'postgresStore()': { push: false },
     'redisStore(client, { push: false })': { push: false, redis: redis.options },
   };
@@ -84,6 +86,10 @@ try {
   );
   console.log(`Store calls are per reader and ttl (${TTL} ms), with four tables in use and no writes.`);
   console.table(results);
+  for (const [name, result] of Object.entries(results[BARE] ? results : {})) {
+    if (name === BARE || !stores[name].push) continue;
+    printValue(`${name} ÷ no library, median`, result['median ms'] / results[BARE]['median ms'], '×', 1.5);
+  }
   if (Object.values(results).some(({ wrong }) => wrong > 0)) process.exitCode = 1;
 } finally {
   await orm.close();
