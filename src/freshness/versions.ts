@@ -127,8 +127,10 @@ export class Versions {
     };
     const invite = asker.wanted ? others : undefined;
     const ask = (some: readonly TableName[]) => this.#checks.read(some, asker, invite);
-    const reading = await this.#readings.read(tables, this.fingerprints ? maxAge : 0, ask);
-    return reading && { version: joint(reading.versions), askedAt: reading.askedAt };
+    const reading = this.fingerprints
+      ? await this.#readings.read(tables, maxAge, ask)
+      : { askedAt: this.clock.now(), versions: await ask(tables) };
+    return reading?.versions && { version: joint(reading.versions), askedAt: reading.askedAt };
   }
 
   /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */
