@@ -59,7 +59,9 @@ async function compare(title, { table, options, settings = {}, tenantOf, work, l
 
 const byFilter = (count) => (n) => ({ id: 1 + (n % count) });
 const filtered = { table: 'many_term', options: { filter: 'tenant' }, tenantOf: byFilter(TENANTS) };
-const schemas = { table: 'term', options: { schema: '*' }, tenantOf: (n) => ({ schema: `many${1 + (n % TENANTS)}` }) };
+/** The first hundred get the snapshots. Later turns spread those out, or the median round would have none of them. */
+const inTurn = (n) => (n < TENANTS ? n : (n * 101) % TENANTS);
+const schemas = { table: 'term', options: { schema: '*' }, tenantOf: (n) => ({ schema: `many${1 + inTurn(n)}` }) };
 const reads = (count) => (Term, read) => reading(Term, read, count);
 
 await compare('1 000 tenants by a filter, 20 reads', { ...filtered, work: reads(20), limit: 1 });
