@@ -19,3 +19,18 @@ export function listOf(value: unknown): readonly unknown[] {
   if (value === undefined || value === null) return [];
   return Array.isArray(value) ? value : [value];
 }
+
+/** The first position, from `from` up to `to`, from which `reached` holds. */
+export function bisect<T>(
+  items: readonly T[],
+  [from, to]: readonly [number, number],
+  reached: (item: T) => boolean,
+): number {
+  let [low, high] = [from, to];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (reached(items[middle])) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}

@@ -1,5 +1,6 @@
 // Orders of a whole table, which are kept with its snapshot. They also serve as indexes for ranges.
 import { asBypass } from '../base/bypass.ts';
+import { bisect } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import type { Point, Scale } from '../keys/codec.ts';
 import { isString } from '../keys/codec.ts';
@@ -26,17 +27,6 @@ export function sortedRows(table: QueriedRows, { terms, ties }: Arrangement): re
       return undefined;
     }
   });
-}
-
-/** The first position from which `reached` holds. */
-function bisect(rows: readonly Data[], [from, to]: Span, reached: (row: Data) => boolean): number {
-  let [low, high] = [from, to];
-  while (low < high) {
-    const middle = (low + high) >>> 1;
-    if (reached(rows[middle])) high = middle;
-    else low = middle + 1;
-  }
-  return low;
 }
 
 /** Finds where a condition can be true, among rows whose order begins with `term`. */

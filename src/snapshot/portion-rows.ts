@@ -1,3 +1,4 @@
+import { bisect } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import type { Key } from '../keys/codec.ts';
 import { Hits } from './hits.ts';
@@ -7,13 +8,8 @@ import type { Positions } from './key-index.ts';
 
 /** `indexOf`, for numbers in ascending order. */
 function search(sorted: readonly number[], wanted: number): number {
-  let [low, high] = [0, sorted.length];
-  while (low < high) {
-    const middle = (low + high) >>> 1;
-    if (sorted[middle] < wanted) low = middle + 1;
-    else high = middle;
-  }
-  return sorted[low] === wanted ? low : -1;
+  const at = bisect(sorted, [0, sorted.length], (one) => one >= wanted);
+  return sorted[at] === wanted ? at : -1;
 }
 
 /** Some of a table's rows. `positions` are theirs among `all`, in ascending order. */
