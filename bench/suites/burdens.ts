@@ -33,7 +33,7 @@ const reading = (Term, read, count) => async (n, em) => {
 };
 
 /** Races a finder and `em.findOne` against no cache. Each has a cache of its own, so that neither warms the other's. */
-async function compare(title, { table, options, settings = {}, tenantOf, work, limit, rounds }) {
+async function compare(title, { table, options, settings = {}, tenantOf, work, limit }) {
   if (!title.match(process.env.PARTS ?? '')) return;
   const sides = {
     find: [await open(table, options, settings), byFinder],
@@ -46,7 +46,7 @@ async function compare(title, { table, options, settings = {}, tenantOf, work, l
   ]);
   // Once round all tenants, so that every side has seen them.
   for (const [, run] of cases) await run(TENANTS);
-  const samples = await race(Object.fromEntries(cases), { rounds: 31, ms: 200, ...rounds });
+  const samples = await race(Object.fromEntries(cases), { rounds: 31, ms: 200 });
   printTimes(`${title}: one request`, samples);
   for (const name of ['find', 'em.findOne']) printRatio(samples, name, 'uncached', limit);
   for (const name of ['find', 'em.findOne']) {

@@ -21,7 +21,7 @@ export function inRequests(orm, work, { tenantOf = () => ({}), around = (run) =>
         const em = RequestContext.getEntityManager(orm.em.name);
         if (tenant.id) em.setFilterParams('tenant', { id: tenant.id });
         const started = performance.now();
-        if (await work(n, em, tenant)) result.done++;
+        if (await work(n, em)) result.done++;
         result.elapsed += performance.now() - started;
       };
       await current.run(tenant, () => RequestContext.create(orm.em, () => around(timed), { schema: tenant.schema }));
