@@ -7,6 +7,7 @@ import {
   type MikroORM,
   QueryHelper,
 } from '@mikro-orm/core';
+import { Sql } from '../base/sql-text.ts';
 import type { Loose } from './internals.ts';
 
 /** The query builder is knex in version 6, and Kysely in 7. */
@@ -46,6 +47,22 @@ export function internalName(meta: EntityMetadata): never {
 /** The order of a collection. Only version 7 lets its entity add a default one. */
 export function collectionOrder(own: unknown, target: EntityMetadata): unknown {
   return QueryHelper.mergeOrderBy?.(own as never, target.orderBy) ?? own;
+}
+
+/** A QueryBuilder's statement, with MikroORM's placeholders. Version 6 gives the driver's own at the top. */
+export function compiled(builder: Loose): Sql {
+  const { sql, params, _sql: knex } = builder.toQuery();
+  return knex ? new Sql(knex.sql, knex.bindings) : new Sql(sql, params);
+}
+
+/** The filters of the relations that a read joins. Before 6.6, the method also takes the read's condition. */
+export function joinedFilters(em: Loose, meta: EntityMetadata, options: object): Promise<object | undefined> {
+  return em.getJoinedFilters.length > 2 ? em.getJoinedFilters(meta, {}, options) : em.getJoinedFilters(meta, options);
+}
+
+/** A read's `filters` option, as it holds along a relation. Only from 6.6 can a relation have its own. */
+export function filtersAlong(relation: EntityProperty, filters: unknown): unknown {
+  return QueryHelper.mergePropertyFilters?.(relation.filters, filters as never) ?? filters;
 }
 
 /** Version 6 gives a classless schema a new class in each ORM, which would leave nothing to know it by. */

@@ -63,6 +63,43 @@ export function releaseJsonPaths(where: unknown): void {
   if (remove && jsonPaths.size > 0) release(where, (key) => jsonPathOf(key) !== undefined);
 }
 
+/** The fragments that were taken from version 6, by the object that has their keys. */
+const taken = new WeakMap<object, Map<string, Fragment | undefined>>();
+
+/** The fragment that a key of `node` stands for. Unlike `fragmentIn`, it is never made from the key's own text. */
+export function knownFragment(node: object, key: string | symbol): Fragment | undefined {
+  if (!isRawKey(key)) return undefined;
+  if (!remove) return RawQueryFragment.getKnownFragment(key as never);
+  const held = taken.get(node) ?? new Map();
+  taken.set(node, held);
+  if (!held.has(key)) held.set(key, RawQueryFragment.getKnownFragment(key as never));
+  return held.get(key);
+}
+
+/** A key for a condition or an order, for one query. */
+export const keyFor = ({ sql, params = [] }: Fragment) => new RawQueryFragment(sql, [...params]) as unknown as symbol;
+
+/** A condition or an order for one query, which may change it, and in version 6 uses up its raw keys. */
+export function copyCondition<T>(node: T): T {
+  if (Array.isArray(node)) return node.map(copyCondition) as T;
+  if (!isPlain(node)) return node;
+  const entries = Reflect.ownKeys(node).map((key) => {
+    const fragment = knownFragment(node, key);
+    return [fragment ? keyFor(fragment) : key, copyCondition(node[key as string])];
+  });
+  return Object.fromEntries(entries);
+}
+
+const peek = RawQueryFragment.getKnownFragment as (key: unknown, useUp: boolean) => Fragment | undefined;
+
+/** A condition as plain data, with each raw key's SQL and values in the key's place. */
+export function withRawKeysSpelt(node: unknown): unknown {
+  if (Array.isArray(node)) return node.map(withRawKeysSpelt);
+  if (!isPlain(node)) return node;
+  const spelt = (key: string | symbol) => (isRawKey(key) && peek.call(RawQueryFragment, key, false)) || key;
+  return new Map(Reflect.ownKeys(node).map((key) => [spelt(key), withRawKeysSpelt(node[key as string])]));
+}
+
 const serialOf = (key: string) => Number(/\(#(\d+)\)$/.exec(key)?.[1]);
 
 /** Runs `make`, whose condition no query will use, and lets go of the fragments that it has made. */

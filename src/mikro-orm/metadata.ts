@@ -1,14 +1,25 @@
-import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind } from '@mikro-orm/core';
+import {
+  type EntityMetadata,
+  type EntityProperty,
+  type MetadataStorage,
+  type MikroORM,
+  ReferenceKind,
+} from '@mikro-orm/core';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
 import { classOf, nameOf } from './entity.ts';
 
-export function allMetadata(orm: MikroORM): EntityMetadata[] {
+/** An ORM, or one of its EntityManagers. */
+export interface HasMetadata {
+  getMetadata(): MetadataStorage;
+}
+
+export function allMetadata(orm: HasMetadata): EntityMetadata[] {
   return [...orm.getMetadata()];
 }
 
 /** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
-export function findMetadata(orm: MikroORM, entity: unknown): EntityMetadata | undefined {
+export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata | undefined {
   const cls = classOf(entity);
   const found = cls ? orm.getMetadata().find(cls as never) : undefined;
   if (found && found.class === cls) return found;
@@ -100,7 +111,7 @@ export function unknownProperty(meta: EntityMetadata, name: unknown, where: stri
   return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
 }
 
-export function metadataFor(orm: MikroORM, entity: unknown, where: string, owner?: string): EntityMetadata {
+export function metadataFor(orm: HasMetadata, entity: unknown, where: string, owner?: string): EntityMetadata {
   const meta = findMetadata(orm, entity);
   if (meta?.root.tableName && !meta.embeddable) return meta;
   const namesakes = allMetadata(orm).filter(({ className }) => className === entity).length;
