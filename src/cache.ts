@@ -1,7 +1,7 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { type Clock, systemClock } from './base/clock.ts';
 import { FinderCacheError, show } from './base/errors.ts';
-import { type FinderCacheEvents, type TableStats, Telemetry } from './base/telemetry.ts';
+import { type DerivedStats, type FinderCacheEvents, type TableStats, Telemetry } from './base/telemetry.ts';
 import { thisProcess } from './context/process.ts';
 import { warmForEntityManager } from './entity-manager/reader.ts';
 import { FinderSet } from './finder/finder-set.ts';
@@ -134,8 +134,13 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     return this.#finderSet(entity).get(by);
   }
 
+  /** Counts per `memo`, `memoList` and cached aggregate, by name. */
+  stats(of: 'derived'): Record<string, DerivedStats>;
   /** Counts and state per cached entity, by name. */
-  stats(): Record<string, TableStats> {
+  stats(): Record<string, TableStats>;
+  stats(of?: unknown): Record<string, DerivedStats | TableStats> {
+    const derived = [...(this.#cachedOrm?.derived ?? [])];
+    if (of === 'derived') return Object.fromEntries(derived.map(([name, one]) => [name, one.stats()]));
     return Object.fromEntries((this.#cachedOrm?.tables.all ?? []).map((table) => [table.name, table.stats()]));
   }
 

@@ -1,7 +1,7 @@
 export type { BypassReason } from './base/bypass.ts';
 export { FinderCacheError, type FinderCacheErrorCode } from './base/errors.ts';
 export type { Query, TableName } from './base/sql.ts';
-export type { FinderCacheEvents, TableStats } from './base/telemetry.ts';
+export type { DerivedStats, FinderCacheEvents, TableStats } from './base/telemetry.ts';
 export { FinderCache } from './cache.ts';
 export { cachedOnly, disable, enable, type TestingOptions, testing } from './context/scopes.ts';
 export { cached, finderCache } from './finder/declare.ts';

@@ -38,6 +38,18 @@ export interface TableStats {
   lastError: Error | undefined;
 }
 
+/** Of one `memo`, `memoList` or cached aggregate. */
+export interface DerivedStats {
+  /** Values that were ready. An aggregate has one for each owner. */
+  hits: number;
+  /** Values that a caller waited for, while they were computed to be kept. */
+  misses: number;
+  /** Calls that could neither use memory nor fill it. */
+  bypasses: Partial<Record<BypassReason, number>>;
+  /** Values in memory, over all schemas and filters. */
+  size: number;
+}
+
 type EventName = keyof FinderCacheEvents;
 type Listener = (event: never) => unknown;
 

@@ -25,15 +25,15 @@ function settingsOf(cachedOrm: CachedOrm, entities: readonly EntityMetadata[], o
 /** Sets a derived function up in one ORM, whose writes to its tables are followed from now on. */
 export function cacheFunction<V>(
   cachedOrm: CachedOrm,
-  dependencies: readonly ResolvedDependency[],
+  named: readonly ResolvedDependency[],
   options: CommonOptions,
   recipe: Recipe<V>,
 ): CachedFunction<V> {
-  const entities = dependencies.map(({ meta }) => meta);
-  const settings = settingsOf(cachedOrm, entities, options);
-  const plan = new FunctionPlan(cachedOrm, cachedOrm.tables, dependencies, recipe.list);
+  const dependencies = recipe.dependencies?.(cachedOrm.orm, named) ?? named;
+  const plan = new FunctionPlan(cachedOrm, cachedOrm.tables, named[0].meta, dependencies, recipe.list);
+  const settings = settingsOf(cachedOrm, plan.entities, options);
   const cached = new CachedFunction(cachedOrm, plan, settings, recipe);
-  cachedOrm.addDependent(cached);
+  cachedOrm.addDerived(recipe.nameFor(plan.meta.className), cached);
   computeOnPrimary(cachedOrm.orm);
   const wanted = () => cached.keepers.all().some((keeper) => keeper.loaded);
   for (const { meta, spec } of plan.owners) followFlushes(cachedOrm, { meta, spec, wanted });

@@ -2,7 +2,7 @@ import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { TransactionContext } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { structuralKey } from '../base/structural.ts';
-import type { Telemetry } from '../base/telemetry.ts';
+import type { DerivedStats, Telemetry } from '../base/telemetry.ts';
 import type { Caller, Callers } from '../context/callers.ts';
 import type { KeptPerContext, Visibility } from '../context/keepers.ts';
 import { Keepers } from '../context/keepers.ts';
@@ -20,17 +20,27 @@ import { normalizeSchema } from '../mikro-orm/table-names.ts';
 import type { Settings } from '../options/options.ts';
 import type { Call } from './keys.ts';
 import { identityOf } from './keys.ts';
-import type { FunctionPlan, ListOptions } from './plan.ts';
+import type { FunctionPlan, ListOptions, ResolvedDependency } from './plan.ts';
 import type { Compute, VersionedValues } from './value-loader.ts';
 import { ValueLoader } from './value-loader.ts';
 import type { Sized } from './values.ts';
 
 /** What makes one kind of derived value. */
 export interface Recipe<V> {
+  /** Its name in `stats()`, given that of its first entity. */
+  nameFor(entity: string): string;
   /** The bound on the sizes of the values kept. */
   readonly capacity: number;
   readonly list?: ListOptions;
-  compute(em: EntityManager, call: Call, plan: FunctionPlan, codecs: Codecs | undefined): Promise<Sized<V>>;
+  /** For a recipe that knows what it reads: its dependencies, given those that were named. */
+  dependencies?(orm: MikroORM, named: readonly ResolvedDependency[]): ResolvedDependency[];
+  /** Only an aggregate is ever given several calls. */
+  compute(
+    em: EntityManager,
+    calls: readonly Call[],
+    plan: FunctionPlan,
+    codecs: Codecs | undefined,
+  ): Promise<Sized<V>[]>;
 }
 
 export interface FunctionHost {
@@ -53,6 +63,8 @@ function parameterisedFilters(orm: MikroORM): string[] {
 
 /** One derived function in one ORM. */
 export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
+  hits = 0;
+  misses = 0;
   readonly plan: FunctionPlan;
   readonly settings: Settings;
   readonly sourceNames: readonly string[];
@@ -62,6 +74,7 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
   readonly placedByRoute = false;
   readonly callers: Callers;
   readonly keepers: Keepers<ValueKeeper<V>>;
+  readonly #bypasses: DerivedStats['bypasses'] = {};
   readonly #host: FunctionHost;
   readonly #recipe: Recipe<V>;
   readonly #parameterised: readonly string[];
@@ -95,14 +108,20 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
     return { key, kind: pinned ? 'pinned' : 'snapshot', make: (versions) => this.#keep(schema, versions) };
   }
 
-  /** Works out one value, in an EntityManager from `computationFork`. */
-  readonly compute: Compute<V> = (em, call, codecs) => {
-    const run = () => this.#recipe.compute(em, call, this.plan, codecs?.get(this.plan.meta));
+  /** Works out values, in an EntityManager from `computationFork`. */
+  readonly compute: Compute<V> = (em, calls, codecs) => {
+    const run = () => this.#recipe.compute(em, calls, this.plan, codecs?.get(this.plan.meta));
     // So that `orm.em` and finders inside it read where `em` does.
     return computing(() => TransactionContext.create(em, run));
   };
 
+  stats(): DerivedStats {
+    const size = this.keepers.inScope().reduce((sum, { value }) => sum + (value?.values.size ?? 0), 0);
+    return { hits: this.hits, misses: this.misses, bypasses: { ...this.#bypasses }, size };
+  }
+
   bypassed({ reason, detail }: Bypass): void {
+    this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
     this.#host.telemetry.emit('bypass', { entity: this.plan.meta.className, reason, detail });
   }
 

@@ -2,6 +2,7 @@ import type { EntityManager } from '@mikro-orm/core';
 import { Bypass, NOT_FRESH, refuseIf } from '../base/bypass.ts';
 import { copyValue } from '../base/copy.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
+import { fillIn } from '../base/lists.ts';
 import { withoutWaiting } from '../base/maybe-async.ts';
 import type { Caller } from '../context/callers.ts';
 import { thisProcess } from '../context/process.ts';
@@ -10,15 +11,16 @@ import { registry } from '../lifecycle/registry.ts';
 import { classOf, entityName } from '../mikro-orm/entity.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import { COMMON_RULES, type CommonOptions } from '../options/options.ts';
-import type { Rule } from '../options/rules.ts';
+import { type Rule, rules } from '../options/rules.ts';
 import { cacheFunction } from './attach.ts';
 import type { CachedFunction, Recipe } from './cached-function.ts';
 import { computationFork } from './cached-function.ts';
 import type { Frozen } from './freeze.ts';
-import { type Call, type CallKey, keyOf } from './keys.ts';
+import { type Call, type CallKey, type KeyedCall, keyOf } from './keys.ts';
 import type { Dependency } from './types.ts';
 
-const isHandle = (v: unknown) => typeof v === 'function' || typeof (v as { meta?: unknown } | null)?.meta === 'object';
+export const isHandle = (v: unknown) =>
+  typeof v === 'function' || typeof (v as { meta?: unknown } | null)?.meta === 'object';
 const isDependency = (v: Record<string, unknown> | null) =>
   isHandle(v) || (isHandle(v?.entity) && typeof v?.by === 'string' && Object.keys(v).length === 2);
 const isList = (v: unknown): v is Dependency[] => Array.isArray(v) && v.length > 0 && v.every(isDependency);
@@ -28,6 +30,7 @@ export const DERIVED_RULES = {
     'an array of one or more entities or { entity, by }, or a function that returns one (use a function for entities defined later)',
     (v) => typeof v === 'function' || isList(v),
   ],
+  name: rules.name,
   ttl: COMMON_RULES.ttl,
   expiresIn: COMMON_RULES.expiresIn,
   store: COMMON_RULES.store,
@@ -42,11 +45,6 @@ export interface FunctionCaller<V> extends Caller {
 }
 
 const UNSAVED = new Bypass('condition', 'an argument is an entity with no primary key', { remedy: 'Flush it first' });
-
-export function checkManager(em: EntityManager, call: string): EntityManager {
-  if (typeof em?.getContext === 'function') return em;
-  throw new FinderCacheError('INVALID_ARGUMENT', `${call} got ${show(em)}. Pass an EntityManager.`, { value: em });
-}
 
 function noOrmFor(entity: unknown): FinderCacheError {
   const elsewhere = [...thisProcess.members].some(({ orm }) => registry.resolve(orm, entity));
@@ -81,8 +79,11 @@ export class DerivedFunction<V> {
   }
 
   /** The hot path: a value that is ready, for a caller who is like any other. */
-  ready(key: CallKey, em: EntityManager | undefined): Promise<V> | undefined {
-    return this.#known(em)?.keepers.known(em)?.fresh()?.values.ready(key)?.shared;
+  ready(key: CallKey, em: EntityManager | undefined): Frozen<V> | undefined {
+    const cached = this.#known(em);
+    const value = cached?.keepers.known(em)?.fresh()?.values.ready(key);
+    if (cached && value) cached.hits++;
+    return value;
   }
 
   caller(given: EntityManager | undefined): FunctionCaller<V> {
@@ -92,26 +93,53 @@ export class DerivedFunction<V> {
 
   /** The value from memory, computed if need be. Throws a `Bypass` if this caller must work it out for itself. */
   async get(caller: FunctionCaller<V>, given: Call): Promise<Frozen<V>> {
-    const { cached, transaction } = caller;
-    const key = keyOf(given, cached.plan.meta.className);
+    const key = keyOf(given, caller.cached.plan.meta.className);
     if (key === undefined) throw UNSAVED;
-    const known = cached.keepers.known(caller.em) ?? withoutWaiting(cached.keepers.for(caller));
-    const ready = known?.fresh()?.values.ready(key);
-    if (ready) return ready;
+    // The caller may change its arguments while it waits.
+    const call = () => [{ key, self: given.self, args: copyValue(given.args) as unknown[] }];
+    const [value] = await this.getAll(caller, (ready) => [ready(key)], call);
+    if (!value) throw NOT_FRESH;
+    return value;
+  }
 
-    // From here on there is waiting, and the caller may change its arguments or filter parameters meanwhile.
-    const call = { self: given.self, args: copyValue(given.args) as unknown[] };
-    const em = computationFork({ em: caller.em, transaction: undefined });
+  /**
+   * As `get`, for several calls. `find` gives those of their values that are ready, and `callsOf` is asked at once
+   * if any is not. A caller in a transaction gets only those that are ready.
+   */
+  async getAll(
+    { cached, em: given, transaction }: FunctionCaller<V>,
+    find: (ready: (key: CallKey) => Frozen<V> | undefined) => (Frozen<V> | undefined)[],
+    callsOf: () => readonly KeyedCall[],
+  ): Promise<(Frozen<V> | undefined)[]> {
+    const known = cached.keepers.known(given) ?? withoutWaiting(cached.keepers.for({ em: given, transaction }));
+    const fresh = known?.fresh();
+    const atOnce = fresh && find((key) => fresh.values.ready(key));
+    if (atOnce?.every(Boolean)) {
+      cached.hits += atOnce.length;
+      return atOnce;
+    }
+
+    // From here on there is waiting, and the caller may change its filter parameters meanwhile.
+    const calls = callsOf();
+    const em = computationFork({ em: given, transaction: undefined });
     const keeper = await (known ?? cached.keepers.for({ em, transaction }));
     const current = await keeper.read(transaction);
-    if (transaction) {
-      // It holds a connection, so it waits for no other; and what it computes may be its own.
-      const value = current.values.ready(key);
-      if (!value) throw NOT_FRESH;
-      return value;
-    }
-    refuseIf(current.refusal);
-    return keeper.loader.valueFor(current, key, call, em);
+    if (!transaction) refuseIf(current.refusal);
+    const found = find((key) => current.values.ready(key));
+    const missing = [...found.keys()].filter((i) => !found[i]);
+    cached.hits += found.length - missing.length;
+    // It holds a connection, so it waits for no other; and what it computes may be its own.
+    if (transaction) return found;
+    cached.misses += missing.length;
+    return fillIn(
+      found,
+      missing,
+      await keeper.loader.valuesFor(
+        current,
+        missing.map((i) => calls[i]),
+        em,
+      ),
+    );
   }
 
   /** Forgets these calls, or all, in every context of this process. */

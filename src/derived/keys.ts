@@ -12,6 +12,10 @@ export interface Call {
 
 export type CallKey = string | number;
 
+export interface KeyedCall extends Call {
+  readonly key: CallKey;
+}
+
 export const isEntity = (value: unknown): value is object =>
   Utils.isEntity(value, true) && !metaOf(Reference.unwrapReference(value as object)).embeddable;
 

@@ -3,11 +3,12 @@ import { asBypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { computing } from '../context/scopes.ts';
 import type { Codecs } from '../keys/field.ts';
+import { checkManager } from '../mikro-orm/manager.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../options/entity-types.ts';
 import { checkOptions, type Rule, rules } from '../options/rules.ts';
 import { computationFork } from './cached-function.ts';
 import type { FunctionCaller } from './derived-function.ts';
-import { checkManager, DERIVED_RULES, DerivedFunction, entityOf } from './derived-function.ts';
+import { DERIVED_RULES, DerivedFunction, entityOf } from './derived-function.ts';
 import { type KeyList, ListQuery } from './list-query.ts';
 import type { FunctionPlan } from './plan.ts';
 import type { MemoList, MemoListOptions, PageOptions } from './types.ts';
@@ -50,6 +51,7 @@ export function memoList<
 ): MemoList<EntityOf<E>, Args, Member> {
   const {
     dependsOn = [],
+    name,
     orderBy,
     member,
     maxRows = DEFAULT_MAX_ROWS,
@@ -70,12 +72,12 @@ export function memoList<
     return queries.get(plan) as ListQuery;
   };
   const derived = new DerivedFunction<KeyList>(dependencies, common, {
+    nameFor: (first) => name ?? `memoList(${first})`,
     capacity: maxRows,
     list: { orderBy },
-    async compute(em, { args }, plan, codecs) {
-      return query(plan)
-        .keys(em, conditionFor(args), args, codecs as Codecs, maxRows)
-        .then(kept, refused);
+    async compute(em, [{ args }], plan, codecs) {
+      const list = query(plan).keys(em, conditionFor(args), args, codecs as Codecs, maxRows);
+      return [await list.then(kept, refused)];
     },
   });
 

@@ -1,14 +1,17 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { asBypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
+import { checkManager } from '../mikro-orm/manager.ts';
 import { checkOptions, rules } from '../options/rules.ts';
 import { computationFork } from './cached-function.ts';
-import { checkManager, DERIVED_RULES, DerivedFunction } from './derived-function.ts';
-import { freeze } from './freeze.ts';
+import { DERIVED_RULES, DerivedFunction } from './derived-function.ts';
+import { type Frozen, freeze } from './freeze.ts';
 import { type Call, isEntity, ownKeyOf } from './keys.ts';
 import type { Memo, MemoOptions } from './types.ts';
 
-const DEFAULT_MAX = 10_000;
+export const DEFAULT_MAX = 10_000;
+
+const copyOf = async <V>(value: Frozen<V>) => value.read();
 
 /**
  * Caches what `compute` returns, per argument list, until a table in `dependsOn` changes.
@@ -20,6 +23,7 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
 ): Memo<Args, Value> {
   const {
     dependsOn,
+    name,
     max = DEFAULT_MAX,
     ...common
   } = checkOptions('memo()', options, { ...DERIVED_RULES, max: rules.count });
@@ -32,9 +36,10 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: compute });
   }
   const derived = new DerivedFunction<Value>(typeof dependsOn === 'function' ? dependsOn : () => dependsOn, common, {
+    nameFor: (entity) => name ?? `memo(${entity})`,
     capacity: max,
-    async compute(em, { self, args }, { meta }) {
-      return { value: freeze(await compute.call(self, em as Manager, ...(args as Args)), meta.className), size: 1 };
+    async compute(em, [{ self, args }], { meta }) {
+      return [{ value: freeze(await compute.call(self, em as Manager, ...(args as Args)), meta.className), size: 1 }];
     },
   });
 
@@ -44,7 +49,7 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
       return (await derived.get(caller, call)).read();
     } catch (caught) {
       caller.cached.bypassed(asBypass(caught));
-      return (await caller.cached.compute(computationFork(caller), call)).value.read();
+      return (await caller.cached.compute(computationFork(caller), [call]))[0].value.read();
     }
   }
 
@@ -58,7 +63,7 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
       const self = this !== undefined && isEntity(this) ? this : undefined;
       const key = self ? undefined : ownKeyOf(args);
       const ready = key === undefined ? undefined : derived.ready(key, em);
-      return ready ?? evaluate(em, { self, args });
+      return ready ? (ready.shared ?? copyOf(ready)) : evaluate(em, { self, args });
     }
     return Object.assign(memoised, {
       clear,

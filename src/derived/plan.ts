@@ -16,6 +16,8 @@ import { OwnerScope } from './owners.ts';
 export interface ResolvedDependency {
   readonly meta: EntityMetadata;
   readonly by: string | undefined;
+  /** Set where it is known what is read of it. Its many-to-many tables then count only if they are named. */
+  readonly reads?: { readonly where?: object; readonly populate?: readonly string[]; readonly refusal?: Bypass };
 }
 
 /** Set for a list of the first dependency's rows. */
@@ -27,7 +29,7 @@ export interface ListOptions {
 export class FunctionPlan {
   readonly orm: MikroORM;
   readonly dialect: Dialect;
-  /** The first dependency, which names it in errors and events. */
+  /** The first entity that was named, which names it in errors and events. An aggregate need not read it. */
   readonly meta: EntityMetadata;
   readonly entities: readonly EntityMetadata[];
   /** The entities whose tables its values depend on. */
@@ -45,22 +47,24 @@ export class FunctionPlan {
   constructor(
     host: PlanHost,
     tables: TablesByClass,
+    subject: EntityMetadata,
     dependencies: readonly ResolvedDependency[],
     list: ListOptions | undefined,
   ) {
     this.orm = host.orm;
     this.dialect = host.database.dialect;
-    this.entities = dependencies.map(({ meta }) => meta);
-    this.meta = this.entities[0];
-    const plans = this.entities.map((meta, i) => {
+    this.entities = unique([subject, ...dependencies.map(({ meta }) => meta)]);
+    this.meta = subject;
+    const plans = dependencies.map(({ meta, reads: { where, populate } = {} }, i) => {
       const { dependsOn } = tables.get(meta.class)?.options ?? {};
-      return planTable(host, meta, { dependsOn, orderBy: i === 0 ? list?.orderBy : undefined });
+      return planTable(host, meta, { dependsOn, where, populate, orderBy: i === 0 ? list?.orderBy : undefined });
     });
-    this.sources = unique([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(host.orm, this.entities)]);
+    const opaque = dependencies.flatMap(({ meta, reads }) => (reads ? [] : meta));
+    this.sources = unique([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(host.orm, opaque)]);
     this.expressions = plans.flatMap(({ expressions }) => expressions);
     this.sourceNames = sourceNamesOf(this.sources, this.expressions);
     this.filtered = unique(plans.flatMap(({ filtered }) => filtered));
-    this.refusal = plans.find(({ refusal }) => refusal)?.refusal;
+    this.refusal = [...plans, ...dependencies.map(({ reads }) => reads)].find((one) => one?.refusal)?.refusal;
     this.owners = this.#ownersOf(dependencies, plans);
     this.compared = unique([...(list ? [this.meta] : []), ...this.owners.map(({ meta }) => meta)]);
     this.keepsByFingerprint = !list && this.owners.length === 0;
@@ -78,6 +82,7 @@ export class FunctionPlan {
       return plans[i].sources.filter((source) => source !== owned).map((source) => tableNamesOf(source)[0]);
     });
     const scopes = dependencies.flatMap(({ meta, by }) => (by ? new OwnerScope(meta, this.keySpec(meta, [by])) : []));
-    return scopes.filter(({ table }) => !unowned.includes(table));
+    const distinct = new Map(scopes.map((scope) => [`${scope.meta.className} ${scope.columns}`, scope]));
+    return [...distinct.values()].filter(({ table }) => !unowned.includes(table));
   }
 }

@@ -9,6 +9,8 @@ export type Dependency = EntityHandle | { readonly entity: EntityHandle; readonl
 export interface MemoOptions {
   /** Every entity that the value is made from. Pass a function if they are not defined yet. */
   dependsOn: readonly Dependency[] | (() => readonly Dependency[]);
+  /** Its name in `cache.stats('derived')`. Default: its kind and first entity, as in 'memo(Post)'. */
+  name?: string;
   /** Argument lists kept per schema and set of filters. Default: 10 000. */
   max?: number;
   /** Default: the shortest of the cache's and those of the cached entities in `dependsOn`. */

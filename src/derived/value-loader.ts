@@ -21,7 +21,7 @@ import type { Settings } from '../options/options.ts';
 import { Fingerprints } from '../stores/fingerprint.ts';
 import { Columns } from '../tables/columns.ts';
 import type { Frozen } from './freeze.ts';
-import type { Call, CallKey } from './keys.ts';
+import type { Call, KeyedCall } from './keys.ts';
 import type { FunctionPlan } from './plan.ts';
 import type { Computed, Sized } from './values.ts';
 import { ANY_OWNER, Values } from './values.ts';
@@ -29,7 +29,7 @@ import { ANY_OWNER, Values } from './values.ts';
 /** For the entities whose keys are compared in memory. */
 type CodecsByEntity = ReadonlyMap<EntityMetadata, Codecs>;
 
-export type Compute<V> = (em: EntityManager, call: Call, codecs?: CodecsByEntity) => Promise<Sized<V>>;
+export type Compute<V> = (em: EntityManager, calls: readonly Call[], codecs?: CodecsByEntity) => Promise<Sized<V>[]>;
 
 /** The values that one version vouches for. */
 export interface VersionedValues<V> {
@@ -95,16 +95,23 @@ export class ValueLoader<V> implements Loader<VersionedValues<V>> {
     return true;
   }
 
-  /** The value for a call, computed once however many ask. `em` is the computation's own. */
-  valueFor(current: VersionedValues<V>, key: CallKey, call: Call, em: EntityManager): Promise<Frozen<V>> {
+  /** The values for calls, each computed once however many ask, and those that are missing together. `em` is the computation's own. */
+  valuesFor(current: VersionedValues<V>, calls: readonly KeyedCall[], em: EntityManager): Promise<Frozen<V>[]> {
     const { plan, database } = this.#parts;
-    const { clock } = database;
-    const compute = () => database.unlessStrayed(() => this.#compute(current, call, em));
-    const held = current.values.get(key);
-    held?.work?.join(compute);
-    if (held) return held.result;
-    const owners = plan.owners.flatMap((scope) => scope.ofCall(call, current.codecs.get(scope.meta) as Codecs));
-    return current.values.start(key, owners, clock.now(), new SharedWork(clock, compute)).result;
+    const held = calls.map(({ key }) => current.values.get(key));
+    for (const entry of held) entry?.work?.join(em);
+    const missing = calls.filter((_, i) => !held[i]);
+    const attemptIn = (own: EntityManager) => () => database.unlessStrayed(() => this.#compute(current, missing, own));
+    const shared = missing.length > 0 ? new SharedWork(database.clock, attemptIn(em)) : undefined;
+    const join = (own: EntityManager) => shared?.join(attemptIn(own));
+    const startedAt = database.clock.now();
+    const started = missing.map((call, i) => {
+      const owners = plan.owners.flatMap((scope) => scope.ofCall(call, current.codecs.get(scope.meta) as Codecs));
+      const result = (shared as SharedWork<Computed<V>[]>).result.then((all) => all[i]);
+      return current.values.start(call.key, owners, startedAt, { result, join });
+    });
+    let next = 0;
+    return Promise.all(held.map((entry) => (entry ?? started[next++]).result));
   }
 
   /** The values held so far, less those that were computed under another fingerprint or too long ago. */
@@ -117,10 +124,15 @@ export class ValueLoader<V> implements Loader<VersionedValues<V>> {
     return values;
   }
 
-  async #compute({ shapes, codecs }: VersionedValues<V>, call: Call, em: EntityManager): Promise<Computed<V>> {
+  async #compute(
+    { shapes, codecs }: VersionedValues<V>,
+    calls: readonly Call[],
+    em: EntityManager,
+  ): Promise<Computed<V>[]> {
     const { database, versions, compute } = this.#parts;
     const fingerprints = shapes && Fingerprints.of(versions.session);
-    const plainly = async () => ({ ...(await compute(em, call, codecs)), version: undefined });
+    const stamped = (all: readonly Sized<V>[], version?: string) => all.map((one) => ({ ...one, version }));
+    const plainly = async () => stamped(await compute(em, calls, codecs));
     if (!shapes || !fingerprints) return plainly();
     let computing = false;
     try {
@@ -129,8 +141,8 @@ export class ValueLoader<V> implements Loader<VersionedValues<V>> {
         const state = await new StateQuery(database, shapes, { fingerprints: true }).ask(query);
         computing = true;
         em.setTransactionContext(transaction);
-        const computed = await compute(em, call, codecs).finally(() => em.resetTransactionContext());
-        return { ...computed, version: joint(fingerprints.saw(shapes, state.versions)) };
+        const computed = await compute(em, calls, codecs).finally(() => em.resetTransactionContext());
+        return stamped(computed, joint(fingerprints.saw(shapes, state.versions)));
       });
     } catch (error) {
       // Without a fingerprint, the value lasts one `ttl`. It then waits for locks as the function itself would.

@@ -1,5 +1,5 @@
+import type { EntityManager } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import type { SharedWork } from '../base/patience.ts';
 import type { Frozen } from './freeze.ts';
 import type { CallKey } from './keys.ts';
 
@@ -17,12 +17,19 @@ export interface Computed<V> extends Sized<V> {
   readonly version: string | undefined;
 }
 
+/** One value's share of a computation that is under way. */
+export interface Work<V> {
+  readonly result: Promise<Computed<V>>;
+  /** Offers another caller's EntityManager, in which to start it again if it is overdue. */
+  join(em: EntityManager): void;
+}
+
 export interface Entry<V> {
   readonly owners: readonly string[];
   readonly startedAt: number;
   readonly result: Promise<Frozen<V>>;
   /** Absent once it has been computed. */
-  readonly work: SharedWork<Computed<V>> | undefined;
+  readonly work: Work<V> | undefined;
   /** Absent while it is being computed. */
   computed: Computed<V> | undefined;
 }
@@ -45,6 +52,13 @@ export class Values<V> {
     });
   }
 
+  /** How many have been computed. */
+  get size(): number {
+    let size = 0;
+    for (const { computed } of this.#entries.values()) if (computed) size++;
+    return size;
+  }
+
   get(key: CallKey): Entry<V> | undefined {
     return this.#entries.get(key);
   }
@@ -55,7 +69,7 @@ export class Values<V> {
   }
 
   /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */
-  start(key: CallKey, owners: readonly string[], startedAt: number, work: SharedWork<Computed<V>>): Entry<V> {
+  start(key: CallKey, owners: readonly string[], startedAt: number, work: Work<V>): Entry<V> {
     const current = () => this.#entries.peek(key) === entry;
     const result = work.result.then(
       (computed) => {

@@ -1,6 +1,6 @@
 import type { MikroORM } from '@mikro-orm/core';
 import type { Clock } from '../base/clock.ts';
-import type { Telemetry } from '../base/telemetry.ts';
+import type { DerivedStats, Telemetry } from '../base/telemetry.ts';
 import { Caches } from '../context/caches.ts';
 import { Callers } from '../context/callers.ts';
 import { Connections } from '../context/connections.ts';
@@ -46,6 +46,8 @@ export class CachedOrm {
   readonly invalidator: Invalidator;
   readonly member: Membership;
   readonly tables: Tables;
+  /** Derived functions, by their names in `stats()`. */
+  readonly derived = new Map<string, { stats(): DerivedStats }>();
   readonly #dependents: Dependents;
 
   constructor(orm: MikroORM, { options, clock, telemetry, finder }: CacheParts) {
@@ -141,7 +143,10 @@ export class CachedOrm {
   }
 
   /** Follows the writes to a derived function's tables, here and in the other ORMs on this database. */
-  addDependent(dependent: Dependent): void {
+  addDerived(name: string, dependent: Dependent & { stats(): DerivedStats }): void {
+    let free = name;
+    for (let i = 2; this.derived.has(free); i++) free = `${name} ${i}`;
+    this.derived.set(free, dependent);
     this.#dependents.add(dependent);
     this.member.join();
   }
