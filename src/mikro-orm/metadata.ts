@@ -23,8 +23,10 @@ export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata 
   const cls = classOf(entity);
   const found = cls ? orm.getMetadata().find(cls as never) : undefined;
   if (found && found.class === cls) return found;
-  const namesakes = allMetadata(orm).filter((meta) => meta.class === cls || meta.className === nameOf(entity));
-  return namesakes.length === 1 ? namesakes[0] : namesakes.find((meta) => meta.class === cls);
+  // In version 6.4, a pivot has no class either.
+  const isSame = (meta: EntityMetadata) => cls !== undefined && meta.class === cls;
+  const namesakes = allMetadata(orm).filter((meta) => isSame(meta) || meta.className === nameOf(entity));
+  return namesakes.length === 1 ? namesakes[0] : namesakes.find(isSame);
 }
 
 export const isToOne = ({ kind }: EntityProperty) =>
