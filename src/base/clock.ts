@@ -37,6 +37,9 @@ export const systemClock: Clock = {
   },
 };
 
+/** Resolves once what is under way has reached its sockets. */
+export const nextTurn = () => new Promise<void>((resolve) => real.setImmediate(resolve));
+
 /** Settles as `work` does, or rejects after `ms`. */
 export function withDeadline<T>(
   clock: Clock,

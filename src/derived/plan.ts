@@ -17,7 +17,11 @@ export interface ResolvedDependency {
   readonly meta: EntityMetadata;
   readonly by: string | undefined;
   /** Set where it is known what is read of it. Its many-to-many tables then count only if they are named. */
-  readonly reads?: { readonly where?: object; readonly populate?: readonly string[]; readonly refusal?: Bypass };
+  readonly reads?: {
+    readonly where?: object;
+    readonly populate?: readonly string[];
+    readonly refusal?: Bypass | undefined;
+  };
 }
 
 /** Set for a list of the first dependency's rows. */

@@ -15,12 +15,15 @@ export interface Aggregation {
   readonly apply: Apply;
   /** Rows in one list of owners' keys. */
   readonly maxListed: number;
+  countRows(test: Sql | undefined): Sql;
   countDistinct(values: readonly Sql[], test: Sql | undefined): Sql;
   extreme(fn: 'min' | 'max', value: Sql, kind: Kind, test: Sql | undefined): Sql;
   /** A sum to compare and sort by. */
   sum(value: Sql, kind: Kind, test: Sql | undefined): Sql;
   /** A sum to read: a number, or numbers with commas between them that are yet to be added. `~` marks a float. */
   exactSum(value: Sql, kind: Kind, test: Sql | undefined): Sql;
+  /** Set if its own average of decimals has 16 digits or more. Beside a sum, that costs less than a count. */
+  readonly average?: (value: Sql, test: Sql | undefined) => Sql;
   /** A sum over a count, to compare and sort by: a double, or else a decimal with these many places. */
   quotient(sum: Sql, count: Sql, places: number | undefined): Sql;
   /** The sums of a measure's paths, to compare and sort by. */
@@ -51,7 +54,8 @@ const valuesOf = (rows: readonly Sql[]) => sql`values ${joined(rows.map((row) =>
 
 const postgres: Aggregation = {
   apply: filtered,
-  maxListed: 65_000,
+  maxListed: Infinity,
+  countRows: (test) => filtered('count', sql`*`, test),
   countDistinct(values, test) {
     if (values.length === 1) return filtered('count', sql`distinct ${values[0]}`, test);
     return filtered('count', sql`distinct (${joined(values)})`, allOf([...present(values), test]));
@@ -64,6 +68,7 @@ const postgres: Aggregation = {
   },
   sum: summing(filtered),
   exactSum: summing(filtered),
+  average: (value, test) => sql`avg(${value})${only(test)}`,
   quotient: (sum, count, places) =>
     places === undefined
       ? sql`${sum}::float8 / nullif(${count}, 0)`
@@ -89,6 +94,7 @@ const mysql: Aggregation = {
   apply: cased,
   // Each row is a query of its own to the optimiser.
   maxListed: 2000,
+  countRows: (test) => cased('count', test ? sql`1` : sql`*`, test),
   countDistinct: ([first, ...more], test) => sql`count(distinct ${joined([when(test, first), ...more])})`,
   extreme: (fn, value, _kind, test) => cased(fn, value, test),
   sum: summing(cased),
@@ -119,7 +125,8 @@ const tidied = (sum: Sql, kind: Kind) => (kind === 'decimal' ? sql`(printf('%.15
 
 const sqlite: Aggregation = {
   apply: filtered,
-  maxListed: 32_000,
+  maxListed: Infinity,
+  countRows: (test) => filtered('count', sql`*`, test),
   countDistinct(values, test) {
     if (values.length === 1) return filtered('count', sql`distinct ${values[0]}`, test);
     const quoted = values.map((value) => sql`quote(${value})`);

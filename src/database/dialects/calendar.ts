@@ -14,8 +14,8 @@ export interface Calendar {
   readonly comparesDates: boolean;
   /** Rounded down. The dividend is not negative. */
   quotient(dividend: Sql, divisor: number): Sql;
-  /** The months since the year 0. */
-  monthOf(seconds: Sql): Sql;
+  /** The first day of its month, in days since the year 0. */
+  monthStartOf(seconds: Sql): Sql;
   /** `values[i]`, where `i` of the ascending `bounds` are at or below `value`. */
   step(value: Sql, bounds: readonly number[], values: readonly (number | null)[]): Sql;
 }
@@ -27,10 +27,8 @@ const postgres: Calendar = {
   holdsInstants: (type) => /tz|with time zone/i.test(type),
   comparesDates: true,
   quotient: (dividend, divisor) => sql`floor((${dividend}) / ${divisor})`,
-  monthOf(seconds) {
-    const time = sql`to_timestamp(${seconds}) at time zone 'UTC'`;
-    return sql`(date_part('year', ${time}) * 12 + date_part('month', ${time}) - 1)`;
-  },
+  monthStartOf: (seconds) =>
+    sql`(date_part('epoch', date_trunc('month', to_timestamp(${seconds}) at time zone 'UTC')) / 86400 + ${EPOCH_DAYS})`,
   step: (value, bounds, values) =>
     sql`('{${list(values)}}'::int[])[width_bucket(${value}, '{${list(bounds)}}'::float8[]) + 1]`,
 };
@@ -40,10 +38,8 @@ const mysql: Calendar = {
   holdsInstants: () => false,
   comparesDates: true,
   quotient: (dividend, divisor) => sql`((${dividend}) div ${divisor})`,
-  monthOf(seconds) {
-    const day = sql`from_days((${seconds} + ${EPOCH_DAYS * 86_400}) div 86400)`;
-    return sql`(year(${day}) * 12 + month(${day}) - 1)`;
-  },
+  monthStartOf: (seconds) =>
+    sql`to_days(date_format(from_days((${seconds} + ${EPOCH_DAYS * 86_400}) div 86400), '%Y-%m-01'))`,
   step: (value, bounds, values) => sql`cast(elt(interval(${value}, ${list(bounds)}) + 1, ${list(values)}) as signed)`,
 };
 
@@ -53,8 +49,7 @@ const sqlite: Calendar = {
   holdsInstants: () => true,
   comparesDates: false,
   quotient: (dividend, divisor) => sql`cast((${dividend}) / ${divisor}.0 as integer)`,
-  monthOf: (seconds) =>
-    sql`(strftime('%Y', ${seconds}, 'unixepoch') * 12 + strftime('%m', ${seconds}, 'unixepoch') - 1)`,
+  monthStartOf: (seconds) => sql`(julianday(${seconds}, 'unixepoch', 'start of month') - 1721059.5)`,
   step(value, bounds, values) {
     const search = (from: number, to: number): string => {
       if (from === to) return String(values[from]);
