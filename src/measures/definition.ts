@@ -1,0 +1,95 @@
+// What can be said of measures before any ORM has their entity.
+import { FinderCacheError, type FinderCacheErrorCode, show } from '../base/errors.ts';
+import { type Fragment, isFragment } from '../mikro-orm/fragments.ts';
+import { checkOptions, isName, isNames, isRecord, type Rule, rules } from '../options/rules.ts';
+
+const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
+
+export type Fn = (typeof FUNCTIONS)[number];
+
+/** Says what a message is about, as in "Measure 'postCount'" of User. */
+export class Subject {
+  readonly entity: string;
+  readonly label: string;
+
+  constructor(entity: string, label: string) {
+    this.entity = entity;
+    this.label = label;
+  }
+
+  error(code: FinderCacheErrorCode, predicate: string, value: unknown): FinderCacheError {
+    return new FinderCacheError(code, `${this.label} ${predicate}`, { entity: this.entity, value });
+  }
+}
+
+/** A measure of the right shape. */
+export interface Definition {
+  readonly name: string;
+  readonly subject: Subject;
+  readonly fn: Fn;
+  /** Those of an `sql` measure are its `over`, or `*`. */
+  readonly paths: readonly string[];
+  readonly distinct: boolean;
+  readonly sql: Fragment | undefined;
+  readonly where: object | undefined;
+  /** Undefined if it has none. */
+  readonly default: unknown;
+}
+
+const path: Rule = ['a path, such as "posts" or "posts.price"', isName];
+const paths: Rule = [
+  'a path, such as "posts" or "posts.price", or an array of them',
+  (v) => isName(v) || (isNames(v) && (v as string[]).length > 0),
+];
+const COMMON: Record<string, Rule> = { where: rules.condition, default: ['a value', (v) => typeof v !== 'function'] };
+const RULES: Record<Fn, Record<string, Rule>> = {
+  count: { count: paths, distinct: rules.flag },
+  sum: { sum: paths },
+  min: { min: path },
+  max: { max: path },
+  avg: { avg: path },
+  sql: { sql: ["an expression from MikroORM's raw()", isFragment] },
+};
+
+/** Each would be taken for an operator, or for something that every object has. */
+export function checkName(name: string, subject: Subject): void {
+  if (name !== '' && name[0] !== '$' && name !== 'then' && !(name in Object.prototype)) return;
+  throw subject.error('INVALID_OPTION', 'has a name that is reserved. Give it another.', name);
+}
+
+function define(name: string, given: unknown, entity: string, perOwner: boolean): Definition {
+  const subject = new Subject(entity, `Measure ${show(name)}`);
+  checkName(name, subject);
+  const functions = isRecord(given) ? FUNCTIONS.filter((fn) => given[fn] !== undefined) : [];
+  if (functions.length !== 1) {
+    const predicate = `is ${show(given)}. Make it an object with exactly one of: ${FUNCTIONS.join(', ')}.`;
+    throw subject.error('INVALID_OPTION', predicate, given);
+  }
+  const [fn] = functions;
+  const needsOver = fn === 'sql' && perOwner;
+  const allowed = { ...RULES[fn], ...(needsOver && { over: path }), ...COMMON };
+  const options = checkOptions(`measure ${show(name)}`, given as Record<string, unknown>, allowed, entity);
+  if (needsOver && !options.over) {
+    throw subject.error('INVALID_OPTION', "has no 'over'. Name the collection whose rows its SQL reads.", given);
+  }
+  return {
+    name,
+    subject,
+    fn,
+    paths: [fn === 'sql' ? (options.over ?? '*') : options[fn]].flat() as string[],
+    distinct: options.distinct === true,
+    sql: options.sql as Fragment | undefined,
+    where: options.where as object | undefined,
+    default: options.default,
+  };
+}
+
+/** `call` got them, as in 'aggregates()'. */
+export function defineMeasures(given: unknown, call: string, entity: string, { perOwner }: { perOwner: boolean }) {
+  if (!isRecord(given) || Object.keys(given).length === 0) {
+    const example = perOwner ? "{ postCount: { count: 'posts' } }" : "{ rows: { count: '*' } }";
+    const message = `${call} got the measures ${show(given)}. Pass one or more by name, as in ${example}.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: given });
+  }
+  return Object.entries(given).map(([name, measure]) => define(name, measure, entity, perOwner));
+}

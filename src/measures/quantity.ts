@@ -1,0 +1,147 @@
+import { BigIntType, type EntityProperty, JsonType, type Platform, type Type } from '@mikro-orm/core';
+import { copyColumn } from '../base/copy.ts';
+import { joined, param, Sql, verbatim } from '../base/sql-text.ts';
+import { AGGREGATION, type Aggregation, isNumeric, type Kind } from '../database/dialects/aggregation.ts';
+import { isBuiltInType } from '../mikro-orm/mappings.ts';
+import { dialectOf } from '../mikro-orm/sql-client.ts';
+import { isNumberText } from './decimal.ts';
+
+const KINDS: readonly (readonly [RegExp, Kind])[] = [
+  [/\[\]|^json/, 'other'],
+  [/^(?:bigint|int8|bigserial)\b/, 'bigint'],
+  [/^(?:(?:tiny|small|medium)?int(?:eger|[24])?|(?:small)?serial)\b/, 'integer'],
+  [/^(?:numeric|decimal)\b/, 'decimal'],
+  [/^(?:double|float|real)/, 'float'],
+  [/^bool/, 'boolean'],
+  [/^(?:timestamp|datetime)/, 'timestamp'],
+  [/^date$/, 'date'],
+  [/^uuid$/, 'uuid'],
+];
+/** By database, the float types that have four bytes. */
+const SINGLE = { postgres: /^(?:real|float4)$/, mysql: /^float/, sqlite: /(?!)/ };
+
+function kindOf({ columnTypes, customType, runtimeType, array }: EntityProperty, platform: Platform): Kind {
+  const type = (columnTypes?.[0] ?? '').toLowerCase();
+  if (array || customType instanceof JsonType) return 'other';
+  if (runtimeType === 'boolean') return 'boolean';
+  if (customType instanceof BigIntType) return 'bigint';
+  if (SINGLE[dialectOf(platform).syntax].test(type)) return 'single';
+  return KINDS.find(([pattern]) => pattern.test(type))?.[1] ?? 'text';
+}
+
+export const aggregationOf = (platform: Platform): Aggregation => AGGREGATION[dialectOf(platform).syntax];
+
+/** The zone in which MikroORM writes a time that has none; undefined for the process's. */
+export function storageZoneOf(platform: Platform): string | undefined {
+  const zone = platform.getTimezone();
+  return zone === 'local' ? undefined : zone || undefined;
+}
+
+/** A number as SQL. In quotes, SQLite would take it for text and MySQL for a float. */
+export function numberLiteral(value: unknown): Sql | undefined {
+  const text = ['number', 'bigint', 'string'].includes(typeof value) ? String(value).trim() : '';
+  return isNumberText(text) ? new Sql(`(${text})`) : undefined;
+}
+
+const SUBJECT = 'fc_subject';
+
+/** Puts a custom type's SQL around a value. */
+const around = (value: Sql, convert: (key: string) => string) =>
+  convert(SUBJECT)
+    .split(SUBJECT)
+    .map(verbatim)
+    .reduce((before, after) => joined([before, value, after], ''));
+
+/** The values of one scalar property, on their way between SQL and JavaScript. */
+export class Quantity {
+  readonly prop: EntityProperty;
+  readonly kind: Kind;
+  /** The declared number of decimal places. */
+  readonly scale: number;
+  /** The application's own type, which may give another value on each call. */
+  readonly ownType: Type<unknown, unknown> | undefined;
+  readonly #platform: Platform;
+  readonly #sql: Aggregation;
+
+  constructor(prop: EntityProperty, platform: Platform) {
+    this.prop = prop;
+    this.kind = kindOf(prop, platform);
+    const declared = /,\s*(\d+)\s*\)/.exec(prop.columnTypes?.[0] ?? '')?.[1] ?? prop.scale ?? 0;
+    this.scale = this.kind === 'decimal' ? Number(declared) : 0;
+    this.ownType = prop.customType && !isBuiltInType(prop.customType) ? (prop.customType as never) : undefined;
+    this.#platform = platform;
+    this.#sql = aggregationOf(platform);
+  }
+
+  get addsUp(): boolean {
+    return isNumeric(this.kind) && this.prop.runtimeType !== 'Date';
+  }
+
+  /** The column, as SQL should add and compare it. */
+  stored(column: Sql): Sql {
+    if (this.prop.fieldNameRaw) return this.#sql.fromJson(column, this.kind, this.scale);
+    return this.#sql.comparable(column, this.kind, storageZoneOf(this.#platform) === undefined);
+  }
+
+  /** With the SQL that its type puts around the column. */
+  converted(value: Sql): Sql {
+    const type = this.prop.hasConvertToJSValueSQL ? this.ownType : undefined;
+    return type ? around(value, (key) => type.convertToJSValueSQL?.(key, this.#platform) as string) : value;
+  }
+
+  /** What to select, for `read` to be given the value. */
+  selected(value: Sql): Sql {
+    return this.#sql.unrounded(this.converted(value), this.kind);
+  }
+
+  /** As `read`, for a number that was worked out here. */
+  readNumber(text: string): unknown {
+    return this.read(this.kind === 'bigint' || this.kind === 'decimal' ? text : Number(text));
+  }
+
+  /** The value that an entity would have for what the driver gave. */
+  read(raw: unknown): unknown {
+    if (raw === null || raw === undefined) return null;
+    const { customType, runtimeType } = this.prop;
+    let value = copyColumn(raw);
+    if (runtimeType === 'boolean') value = !!value;
+    else if (runtimeType === 'Date' && !isNumeric(this.kind)) value = this.#date(value);
+    else if (!customType && runtimeType === 'number' && isNumeric(this.kind)) value = Number(value);
+    return customType ? customType.convertToJSValue(value, this.#platform) : value;
+  }
+
+  /** A value to compare with; undefined if it is not of this kind. */
+  literal(given: unknown): Sql | undefined {
+    const context = { fromQuery: true, key: this.prop.name, mode: 'query' } as const;
+    const value = this.ownType ? this.ownType.convertToDatabaseValue(given, this.#platform, context) : given;
+    const literal = this.#plainLiteral(value);
+    return literal && this.toColumn(literal);
+  }
+
+  /** A value that its type has converted, as the column holds it. */
+  toColumn(value: Sql): Sql {
+    const type = this.prop.hasConvertToDatabaseValueSQL ? this.ownType : undefined;
+    return type ? around(value, (key) => type.convertToDatabaseValueSQL?.(key, this.#platform) as string) : value;
+  }
+
+  #plainLiteral(value: unknown): Sql | undefined {
+    if (isNumeric(this.kind)) return numberLiteral(value);
+    if (this.kind === 'boolean') return /^(?:true|false)$/.test(String(value)) ? new Sql(String(value)) : undefined;
+    if (this.kind === 'timestamp') return this.#moment(value);
+    if (typeof value !== 'object') return param(String(value));
+    return value instanceof Date || value instanceof Uint8Array ? param(value) : undefined;
+  }
+
+  #moment(value: unknown): Sql | undefined {
+    const date = value instanceof Date || typeof value === 'string' ? new Date(value) : undefined;
+    if (!date || Number.isNaN(date.getTime())) return undefined;
+    return this.prop.fieldNameRaw ? param(date.toISOString()) : this.#sql.moment(date);
+  }
+
+  #date(value: unknown): unknown {
+    if (value instanceof Date) return value;
+    if (typeof value !== 'string') return this.#platform.parseDate(Number(value));
+    const zoned = value.includes('+') || value.lastIndexOf('-') > 10 || value.endsWith('Z');
+    return this.#platform.parseDate(zoned ? value : value + (storageZoneOf(this.#platform) ?? ''));
+  }
+}
