@@ -1,0 +1,66 @@
+import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { Batcher } from '../base/batcher.ts';
+import { structuralKey } from '../base/structural.ts';
+import { currentScope } from '../context/scopes.ts';
+import { internalName } from '../mikro-orm/compat.ts';
+import { isFragment, withoutKeepingFragments, withRawKeysSpelt } from '../mikro-orm/fragments.ts';
+import type { Loose } from '../mikro-orm/internals.ts';
+import { eachJoin, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
+import type { Reading } from '../mikro-orm/reading.ts';
+
+/** Equal only where the filters give the same. One EntityManager's can differ, if they read the async context. */
+async function filtersKey({ em, schema }: Reading, entities: readonly EntityMetadata[]): Promise<unknown> {
+  const referred = entities.flatMap(({ relations }) => relations.filter(isToOne).flatMap(targetsOf));
+  const reached = new Set([...entities, ...referred]);
+  const conditions: unknown[] = [];
+  for (const meta of reached) {
+    // The query raises a filter's error, if it needs that filter.
+    const evaluate = () => (em as Loose).applyFilters(internalName(meta), {}, {}, 'read', { schema }).then(note);
+    const note = (where: unknown) => {
+      conditions.push(withRawKeysSpelt(where));
+      eachJoin(meta, where, (prop) => targetsOf(prop).map((target) => reached.add(target)));
+      return where;
+    };
+    await Promise.resolve(withoutKeepingFragments(evaluate)).catch(() => conditions.push(null));
+  }
+  const spell = (value: object) => (isFragment(value) ? [value.sql, value.params] : String(value));
+  return structuralKey(conditions, (value) =>
+    isFragment(value) || value instanceof RegExp ? spell(value) : undefined,
+  );
+}
+
+interface Open<Q, A> {
+  readonly context: readonly unknown[];
+  readonly batcher: Batcher<Q, A>;
+}
+
+/** Gathers the questions of one tick, from callers for whom the same statements would be written. */
+export class Batches<Q, A> {
+  readonly #open = new WeakMap<EntityManager, Set<Open<Q, A>>>();
+  readonly #entities: readonly EntityMetadata[];
+  readonly #run: (reading: Reading, questions: readonly Q[]) => Promise<readonly A[]>;
+
+  constructor(
+    entities: readonly EntityMetadata[],
+    run: (reading: Reading, questions: readonly Q[]) => Promise<readonly A[]>,
+  ) {
+    this.#entities = entities;
+    this.#run = run;
+  }
+
+  async add(reading: Reading, question: Q): Promise<A> {
+    const { em, transaction, schema } = reading;
+    const context = [transaction, schema, currentScope(), await filtersKey(reading, this.#entities)];
+    const open = this.#open.get(em) ?? new Set();
+    this.#open.set(em, open);
+    for (const batch of open)
+      if (batch.context.every((part, i) => part === context[i])) return batch.batcher.add(question);
+    const batcher = new Batcher<Q, A>((questions) => {
+      open.delete(batch);
+      return this.#run(reading, questions);
+    });
+    const batch = { context, batcher };
+    open.add(batch);
+    return batcher.add(question);
+  }
+}
