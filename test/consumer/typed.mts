@@ -1,6 +1,7 @@
-import { defineEntity, p, type Ref } from '@mikro-orm/core';
+import { type Collection, defineEntity, type EntityManager, p, type Ref } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { cached, FinderCache, finderCache } from 'mikro-orm-finder-cache';
+import { aggregates, calculate } from 'mikro-orm-finder-cache/aggregates';
 
 export class Plan {
   static finderCache = finderCache();
@@ -9,6 +10,7 @@ export class Plan {
   tags!: string[];
   limits!: { seats: number[] };
   parent?: Plan;
+  children!: Collection<Plan>;
 }
 export const Unit = cached(
   defineEntity({ name: 'Unit', properties: { id: p.integer().primary(), symbol: p.string() } }),
@@ -47,3 +49,7 @@ export const configured = new FinderCache({ entities: ['Tax', [Port, { populate:
 export const ports = configured.finder(Port);
 export const twinOf = (id: number): number | undefined => cities.peek(id)?.twin.$.id;
 export const cityOf = (id: number) => cities.findOrFail(id);
+export const planStats = aggregates(Plan, { size: { count: 'children' }, last: { max: 'children.code' } });
+export const largest = (em: EntityManager) => planStats.find(em, { size: { $gt: 1 } }, { orderBy: { size: 'desc' } });
+export const byParent = (em: EntityManager) =>
+  calculate(em, Plan, { groupBy: ['parent'], values: { n: { count: '*' } } });
