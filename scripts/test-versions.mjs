@@ -6,10 +6,13 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 /** The newest of a major version runs every test, and the others those that lean most on MikroORM's internals. */
 const WHOLE_SUITE = ['6.6'];
 const CORE_TESTS = [
+  'aggregates/contexts.',
+  'aggregates/differential.test.',
   'entity-manager/',
   'hooks/schema-diff.',
   'invalidation/',
   'lifecycle/',
+  'measures/reading.',
   'mikro-orm/',
   'shared-rows/',
   'writes/writes.',
