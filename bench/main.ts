@@ -6,9 +6,10 @@ import { hasRedis, NO_REDIS, startStandalone } from '../test/support/redis.ts';
 import { machine } from './support/figures.ts';
 import { createTables } from './support/model.ts';
 
-const SUITES = 'requests burdens lookups references page queries overhead warming memory checks rows statements'.split(
-  ' ',
-);
+const SUITES =
+  'requests burdens lookups references page queries overhead warming memory checks rows statements aggregates'.split(
+    ' ',
+  );
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : SUITES;
 const unknown = chosen.find((name) => !SUITES.includes(name));
 if (unknown) throw new Error(`There is no suite '${unknown}'. Use one of: ${SUITES.join(', ')}.`);

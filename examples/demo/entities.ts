@@ -4,7 +4,12 @@ import { cached } from 'mikro-orm-finder-cache';
 export const Country = cached(
   defineEntity({
     name: 'Country',
-    properties: { id: p.integer().primary(), code: p.string().unique(), name: p.string() },
+    properties: {
+      id: p.integer().primary(),
+      code: p.string().unique(),
+      name: p.string(),
+      subdivisions: () => p.oneToMany(Subdivision).mappedBy('country'),
+    },
   }),
   { caseInsensitive: ['code'] },
 );

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { disable, FinderCache } from 'mikro-orm-finder-cache';
+import { aggregates } from 'mikro-orm-finder-cache/aggregates';
 import pg from 'pg';
 import { startPostgres } from '../../test/support/postgres.ts';
 import { Country, entities, ORDER_REFERENCES, Order, Subdivision } from './entities.ts';
@@ -60,6 +61,14 @@ async function orderPage() {
   }
 }
 
+async function largestCountries() {
+  const stats = aggregates(Country, { subdivisionCount: { count: 'subdivisions' } });
+  const from = statements.length;
+  const top = await stats.find(orm.em.fork(), {}, { orderBy: { subdivisionCount: 'desc' }, limit: 5 });
+  console.log(`\nThe countries with most subdivisions, in ${statements.length - from} SQL`);
+  for (const { name, subdivisionCount } of top) console.log(`  ${String(subdivisionCount).padStart(5)}  ${name}`);
+}
+
 async function writes() {
   const name = async () => (await Country.finderCache('code').find('NL')).name;
   console.log(`\nA write through the ORM is seen at once\n  before: ${await name()}`);
@@ -94,6 +103,7 @@ try {
   );
   await lookups();
   await orderPage();
+  await largestCountries();
   await writes();
 } finally {
   await orm?.close();
