@@ -11,6 +11,7 @@ declare global {
     name: string;
     kind: Opt<string>;
     parent?: Category;
+    children: Collection<Category>;
     posts: Collection<Post>;
   }
   class Post {
@@ -18,6 +19,13 @@ declare global {
     title: string;
     category: Category;
     author?: User;
+    published: Opt<boolean>;
+    createdAt: Opt<Date>;
+    sales: Collection<Sale>;
+  }
+  class Sale {
+    id: number;
+    total: string;
   }
   class User {
     id: number;
