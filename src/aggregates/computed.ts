@@ -112,6 +112,6 @@ export class Computed implements Source {
       key.map((_, i) => named(alias, listedName(i + 1))),
     );
     const list = this.#database.listed(rows, key, first.toSql());
-    return { by: [named(alias, listedName(0))], join: sql` inner join (${list}) as ${new Sql(alias)} on ${on}` };
+    return { by: [named(alias, listedName(0))], lead: sql`(${list}) as ${new Sql(alias)}`, test: on };
   }
 }

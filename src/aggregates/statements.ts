@@ -12,7 +12,8 @@ import { Rows } from './rows.ts';
 /** How a statement's rows are narrowed and grouped. */
 export interface Grouping {
   readonly by: readonly Sql[];
-  readonly join?: Sql | undefined;
+  /** A table to put first. SQLite then starts from it, where it might otherwise scan it for each row. */
+  readonly lead?: Sql | undefined;
   readonly test?: Sql | undefined;
 }
 
@@ -116,8 +117,8 @@ const selecting = (by: readonly Sql[], list: Sql) =>
   joined([...by.map((one, i) => sql`${one} as ${new Sql(groupName(i))}`), list]);
 const grouped = ({ length }: readonly unknown[]) =>
   length > 0 ? new Sql(` group by ${Array.from({ length }, (_, i) => i + 1).join(', ')}`) : NOTHING;
-const select = (rows: Rows, { by, join = NOTHING, test }: Grouping, list: Sql) =>
-  sql`select ${selecting(by, list)} from ${rows.toSql()}${join}${whereAll([...rows.guards, test])}`;
+const select = (rows: Rows, { by, lead, test }: Grouping, list: Sql) =>
+  sql`select ${selecting(by, list)} from ${lead ? sql`${lead} cross join ` : NOTHING}${rows.toSql()}${whereAll([...rows.guards, test])}`;
 
 async function sharedStatement(reading: Reading, { route, items, condition }: Share, needs: Needs): Promise<Statement> {
   const database = aggregationOf(reading.em.getPlatform());
