@@ -54,13 +54,8 @@ export class Kept implements Memory {
       },
       async compute(em, calls) {
         const { source, measures } = askedIn(calls[0]);
-        return (
-          await source.read(
-            new Reading(em),
-            calls.map((call) => askedIn(call).key),
-            measures,
-          )
-        ).map(kept);
+        const keys = calls.map((call) => askedIn(call).key);
+        return (await source.read(new Reading(em), keys, measures)).map(kept);
       },
     });
   }
@@ -101,16 +96,7 @@ export class Kept implements Memory {
     }
     const values = keys.map((_, i) => found[i]?.read() as Values);
     const missing = [...values.keys()].filter((i) => !values[i]);
-    return missing.length > 0
-      ? fillIn(
-          values,
-          missing,
-          await source.read(
-            reading,
-            missing.map((i) => keys[i]),
-            measures,
-          ),
-        )
-      : values;
+    const unread = missing.map((i) => keys[i]);
+    return fillIn(values, missing, await source.read(reading, unread, measures));
   }
 }

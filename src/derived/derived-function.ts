@@ -131,15 +131,8 @@ export class DerivedFunction<V> {
     // It holds a connection, so it waits for no other; and what it computes may be its own.
     if (transaction) return found;
     cached.misses += missing.length;
-    return fillIn(
-      found,
-      missing,
-      await keeper.loader.valuesFor(
-        current,
-        missing.map((i) => calls[i]),
-        em,
-      ),
-    );
+    const wanted = missing.map((i) => calls[i]);
+    return fillIn(found, missing, await keeper.loader.valuesFor(current, wanted, em));
   }
 
   /** Forgets these calls, or all, in every context of this process. */

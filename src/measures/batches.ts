@@ -23,10 +23,12 @@ async function filtersKey({ em, schema }: Reading, entities: readonly EntityMeta
     };
     await Promise.resolve(withoutKeepingFragments(evaluate)).catch(() => conditions.push(null));
   }
-  const spell = (value: object) => (isFragment(value) ? [value.sql, value.params] : String(value));
-  return structuralKey(conditions, (value) =>
-    isFragment(value) || value instanceof RegExp ? spell(value) : undefined,
-  );
+  return structuralKey(conditions, spelt);
+}
+
+function spelt(value: object): unknown {
+  if (isFragment(value)) return [value.sql, value.params];
+  return value instanceof RegExp ? String(value) : undefined;
 }
 
 interface Open<Q, A> {

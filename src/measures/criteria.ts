@@ -2,7 +2,7 @@
 import { show } from '../base/errors.ts';
 import { type Sql, sql } from '../base/sql-text.ts';
 import { isPlain } from '../base/structural.ts';
-import { copyCondition, keyFor, knownFragment } from '../mikro-orm/fragments.ts';
+import { copyCondition, keyFor, knownFragment, partOf } from '../mikro-orm/fragments.ts';
 import { comparisonOf, literal } from './comparison.ts';
 import { Mentions } from './condition.ts';
 import { Subject } from './definition.ts';
@@ -13,6 +13,7 @@ const GROUPS = ['$and', '$or', '$not'];
 const DIRECTION = /^(?:asc|desc)(?: nulls (?:first|last))?$/i;
 
 type Node = Record<PropertyKey, unknown>;
+type Entry = [key: PropertyKey, value: unknown];
 
 const asKey = ({ text, params }: Sql) => keyFor({ sql: text, params });
 
@@ -58,14 +59,14 @@ export class Criteria {
       if (measure.default === undefined) return value;
       return sql`(case when ${present} then ${value} else ${this.#defaults.get(measure) ?? sql`null`} end)`;
     };
-    const rewrite = (node: unknown, write: (measure: Measure, given: unknown) => [symbol, unknown]): unknown => {
+    const rewrite = (node: unknown, write: (measure: Measure, given: unknown) => Entry): unknown => {
       if (Array.isArray(node)) return node.map((one) => rewrite(one, write));
       if (!this.#namesMeasure(node)) return node;
-      const entries = this.#entries(node as Node).map(([key, value, measure]) => {
+      const entries = this.#entries(node as Node).map(([key, value, measure]): Entry => {
         if (measure) return write(measure, value);
         return [key, GROUPS.includes(key as string) ? rewrite(value, write) : value];
       });
-      return Object.fromEntries(entries);
+      return partOf(node as Node, entries);
     };
     return {
       where: rewrite(this.#where, (measure, given) => [asKey(comparisonOf(measure, given)(sqlOf(measure))), []]),
@@ -73,12 +74,8 @@ export class Criteria {
     };
   }
 
-  /** A raw key is made anew for each object that will hold it. */
   #entries(node: Node): [key: PropertyKey, value: unknown, measure: Measure | undefined][] {
-    return Reflect.ownKeys(node).map((key) => {
-      const fragment = knownFragment(node, key);
-      return [fragment ? keyFor(fragment) : key, node[key], this.#source.measures.get(key as string)];
-    });
+    return Reflect.ownKeys(node).map((key) => [key, node[key], this.#source.measures.get(key as string)]);
   }
 
   #namesMeasure(node: unknown): boolean {
@@ -98,15 +95,15 @@ export class Criteria {
   #checkWhere(node: unknown): void {
     if (!this.#namesMeasure(node)) this.#checkNames('The condition', node);
     else if (Array.isArray(node)) for (const one of node) this.#checkWhere(one);
-    else for (const entry of this.#entries(node as Node)) this.#checkEntry(...entry);
+    else for (const entry of this.#entries(node as Node)) this.#checkEntry(node as Node, ...entry);
   }
 
-  #checkEntry(key: PropertyKey, value: unknown, measure: Measure | undefined): void {
+  #checkEntry(node: Node, key: PropertyKey, value: unknown, measure: Measure | undefined): void {
     if (measure) {
       comparisonOf(measure, value);
       this.measures.add(measure);
       this.tested.add(measure);
-    } else if (!GROUPS.includes(key as string)) this.#checkNames('The condition', { [key]: value });
+    } else if (!GROUPS.includes(key as string)) this.#checkNames('The condition', partOf(node, [[key, value]]));
     else if (Array.isArray(value) === (key !== '$not')) this.#checkWhere(value);
     else {
       const predicate = `has ${show(value)} under ${String(key)}. Give $and and $or an array, and $not one condition.`;
@@ -120,33 +117,41 @@ export class Criteria {
 
   #plain(node: unknown): unknown {
     if (!this.#namesMeasure(node)) return node;
-    const entries = this.#entries(node as Node).flatMap(([key, value]) => {
+    const entries = this.#entries(node as Node).flatMap(([key, value]): Entry[] => {
       if (!this.#namesMeasure({ [key]: value })) return [[key, value]];
       return key === '$and' ? [[key, (value as unknown[]).map((one) => this.#plain(one))]] : [];
     });
-    return Object.fromEntries(entries);
+    return partOf(node as Node, entries);
   }
 
   #checkOrder(given: unknown): Node[] {
     const subject = new Subject(this.#source.owners.meta.className, "Option 'orderBy'");
-    const wrong = (value: unknown, remedy: string) =>
-      subject.error('INVALID_OPTION', `has ${show(value)}. ${remedy}.`, value);
-    const checkDirections = (node: unknown): void => {
-      if (Array.isArray(node) || isPlain(node)) for (const key of ownValues(node)) checkDirections(key);
-      else if (node !== 1 && node !== -1 && !(typeof node === 'string' && DIRECTION.test(node))) {
-        throw wrong(node, "Give 'asc' or 'desc' as the direction");
-      }
-    };
-    if (!isPlain(given)) throw wrong(given, "Give an object, as in { name: 'asc' }");
+    if (!isPlain(given)) throw wrongOrder(subject, given, "Give an object, as in { name: 'asc' }");
     return this.#entries(given).map(([key, direction, measure]) => {
-      const one = { [key]: direction };
+      const one = partOf(given, [[key, direction]]);
       if (measure) this.measures.add(measure);
       else this.#checkNames(subject.label, one);
-      checkDirections(measure && typeof direction === 'object' ? show(direction) : direction);
+      (measure ? checkDirection : checkDirections)(subject, direction);
       return one;
     });
   }
 }
 
-const ownValues = (node: object) =>
-  Array.isArray(node) ? node : Reflect.ownKeys(node).map((key) => (node as Node)[key]);
+const wrongOrder = (subject: Subject, value: unknown, remedy: string) =>
+  subject.error('INVALID_OPTION', `has ${show(value)}. ${remedy}.`, value);
+
+function checkDirection(subject: Subject, given: unknown): void {
+  if (given === 1 || given === -1 || (typeof given === 'string' && DIRECTION.test(given))) return;
+  throw wrongOrder(subject, given, "Give 'asc' or 'desc' as the direction");
+}
+
+/** Older versions of MikroORM paste a direction, and a key in JSON, as it is. */
+function checkDirections(subject: Subject, node: unknown): void {
+  if (Array.isArray(node)) for (const one of node) checkDirections(subject, one);
+  else if (!isPlain(node)) checkDirection(subject, node);
+  else {
+    const quoted = Object.keys(node).find((key) => /['"`\\?]/.test(key) && !knownFragment(node, key));
+    if (quoted !== undefined) throw wrongOrder(subject, quoted, 'Sort by such a key with raw()');
+    for (const key of Reflect.ownKeys(node)) checkDirections(subject, node[key as string]);
+  }
+}

@@ -14,7 +14,7 @@ const KINDS: readonly (readonly [RegExp, Kind])[] = [
   [/^(?:double|float|real)/, 'float'],
   [/^bool/, 'boolean'],
   [/^(?:timestamp|datetime)/, 'timestamp'],
-  [/^date$/, 'date'],
+  [/^date\b/, 'date'],
   [/^uuid$/, 'uuid'],
 ];
 /** By database, the float types that have four bytes. */

@@ -51,12 +51,12 @@ function resultOf(measure: Measure, all: Cells): unknown {
   const { fn, default: fallback } = measure;
   const quantity = measure.quantity as Quantity;
   const cells = all.filter((cell) => cell !== null && cell !== undefined);
-  const given = fn === 'avg' && cells.length < 2 ? 0 : cells.length;
-  const count = fn === 'count' ? cells.reduce(plus, 0) : given;
-  if (count === 0 && fallback !== undefined) return copyValue(fallback);
+  const count = fn === 'count' ? cells.reduce(plus, 0) : undefined;
+  const isEmpty = count === 0 || cells.length < (fn === 'avg' ? 2 : 1);
+  if (isEmpty && fallback !== undefined) return copyValue(fallback);
   if (fn === 'count') return count;
-  if (fn === 'sum') return sumOf(count > 0 ? cells : [0], measure, quantity);
-  if (count === 0) return null;
+  if (fn === 'sum') return sumOf(isEmpty ? [0] : cells, measure, quantity);
+  if (isEmpty) return null;
   if (fn === 'avg') return averageOf(cells, quantity);
   return fn === 'sql' ? copyColumn(cells[0]) : quantity.read(cells[0]);
 }

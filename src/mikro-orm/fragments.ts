@@ -76,6 +76,17 @@ export function knownFragment(node: object, key: string | symbol): Fragment | un
   return held.get(key);
 }
 
+/** An object with these entries, among which the raw keys of `node` keep their meaning. */
+export function partOf(
+  node: object,
+  entries: readonly (readonly [PropertyKey, unknown])[],
+): Record<PropertyKey, unknown> {
+  const part = Object.fromEntries(entries);
+  for (const key of Reflect.ownKeys(node)) knownFragment(node, key);
+  if (taken.has(node)) taken.set(part, new Map(taken.get(node)));
+  return part;
+}
+
 /** A key for a condition or an order, for one query. */
 export const keyFor = ({ sql, params = [] }: Fragment) => new RawQueryFragment(sql, [...params]) as unknown as symbol;
 

@@ -221,6 +221,8 @@ test('raw SQL gives what the driver does, and can be sorted by', async () => {
     { median: 5, all: [5] },
     { median: 2, all: [2, 9] },
   ]);
+  const orderBy = { entries: { data: { "a' || pg_sleep(1) || '": 'asc' } } };
+  await expect(stats.find(fork(), {}, { orderBy })).rejects.toEqual(failure('INVALID_OPTION', 'pg_sleep'));
   await expect(of({ top: { max: 'entries.data' } })).rejects.toEqual(failure('INVALID_OPTION', 'has no order'));
 });
 

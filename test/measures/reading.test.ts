@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { LockMode, RequestContext, raw, ref, wrap } from '@mikro-orm/core';
+import { LockMode, RawQueryFragment, RequestContext, raw, ref, wrap } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { aggregates } from '../../src/aggregates.ts';
 import { isMissing } from '../support/databases.ts';
@@ -75,6 +75,9 @@ for (const database of ['postgres', 'mariadb', 'sqlite']) {
 
     test('a condition with raw SQL, quotes or a question mark serves again and again', async () => {
       const { plain, Shop, counted } = await shops({ database });
+      // Version 6 holds each raw key until a query has used it.
+      const held = () => RawQueryFragment.checkCacheSize?.();
+      const before = held();
       const stats = aggregates(Shop, {
         odd: { count: 'products', where: { [raw((alias) => `upper(${alias}.name)`)]: { $in: ['WHAT?', "O'AK"] } } },
         label: { max: 'products.name', where: { name: { $ne: 'yew' } }, default: "what?'" },
@@ -87,6 +90,7 @@ for (const database of ['postgres', 'mariadb', 'sqlite']) {
         const [found, count] = await stats.findAndCount(plain(), where, { orderBy });
         expect([found.map(({ id }) => id), count]).toEqual([[8], 1]);
       }
+      expect(held()).toBe(before);
     });
 
     test('find() takes measures in any group of a condition, and beside properties in an order', async () => {
