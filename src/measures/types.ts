@@ -153,6 +153,9 @@ type Options<T, Values, Hint extends string, Fields extends string, Excludes ext
 /** An entity, a `Ref`, a shared row or a primary key. */
 type Owner<T> = T | PrimaryKeyFor<T>;
 
+/** An entity with its measures' values. Without this name, a declaration file could not spell what `find` gives. */
+export type Measured<Entity, Values> = Entity & Values;
+
 /** Reads the measures of `T`, whose values are `Values`. */
 export interface MeasureReader<T, Values> {
   /** One object of values for each owner, in order. */
@@ -179,11 +182,11 @@ export interface MeasureReader<T, Values> {
     em: EntityManager,
     where: Where<T, Values>,
     options?: Options<T, Values, Hint, Fields, Excludes>,
-  ): Promise<(Loaded<T, Hint, Fields, Excludes> & Values)[]>;
+  ): Promise<Measured<Loaded<T, Hint, Fields, Excludes>, Values>[]>;
   findAndCount<Hint extends string = never, Fields extends string = '*', Excludes extends string = never>(
     em: EntityManager,
     where: Where<T, Values>,
     options?: Options<T, Values, Hint, Fields, Excludes>,
-  ): Promise<[(Loaded<T, Hint, Fields, Excludes> & Values)[], number]>;
+  ): Promise<[Measured<Loaded<T, Hint, Fields, Excludes>, Values>[], number]>;
   count(em: EntityManager, where?: Where<T, Values>, options?: CountOptions<T & object>): Promise<number>;
 }
