@@ -2,7 +2,7 @@ import type { EntityMetadata } from '@mikro-orm/core';
 import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { joined, named, pairwiseEqual, Sql, sql, tuple } from '../base/sql-text.ts';
-import { type Aggregation, listedName } from '../database/dialects/aggregation.ts';
+import { type Aggregation, listedName, present } from '../database/dialects/aggregation.ts';
 import type { Definition } from '../measures/definition.ts';
 import { entitiesOf, type Host, type Measure, measureOfOwner } from '../measures/measure.ts';
 import { type OwnerKey, Owners } from '../measures/owners.ts';
@@ -52,10 +52,7 @@ export class Computed implements Source {
       const parts = partsOf(statements, measure);
       const cells = parts.flatMap(({ at, cells: names }) => names.map((name) => named(aliases[at], name)));
       const values = parts.map(({ at, value }) => named(aliases[at], value as string));
-      const some = sql`(${joined(
-        values.map((value) => sql`${value} is not null`),
-        ' or ',
-      )})`;
+      const some = sql`(${joined(present(values), ' or ')})`;
       if (measure.fn !== 'count' && measure.fn !== 'sum') return { cells, value: values[0], present: some };
       const zeroed = values.map((value) => sql`coalesce(${value}, 0)`);
       const value = this.#database.added(zeroed, measure.quantity?.kind ?? 'integer');

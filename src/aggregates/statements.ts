@@ -1,6 +1,6 @@
 // Measures as grouped statements: one for each route, so that two paths never multiply each other's rows.
 import { allOf, joined, NOTHING, named, SelectList, Sql, sql, whereAll } from '../base/sql-text.ts';
-import type { Aggregation } from '../database/dialects/aggregation.ts';
+import { type Aggregation, present } from '../database/dialects/aggregation.ts';
 import type { Condition } from '../measures/condition.ts';
 import type { Measure, Term } from '../measures/measure.ts';
 import type { Route } from '../measures/path.ts';
@@ -84,7 +84,7 @@ function sharesOf(items: readonly Item[], whole: Route | undefined): Share[] {
 function count(database: Aggregation, { distinct }: Measure, values: readonly Sql[], test: Sql | undefined): Sql {
   if (distinct) return database.countDistinct(values, test);
   if (values.length === 0) return database.countRows(test);
-  return database.apply('count', values[0], allOf([test, ...values.slice(1).map((one) => sql`${one} is not null`)]));
+  return database.apply('count', values[0], allOf([test, ...present(values.slice(1))]));
 }
 
 /** The cells, and what to compare by. */

@@ -3,7 +3,7 @@ import { joined, SelectList, Sql, sql } from '../base/sql-text.ts';
 import { isPlain } from '../base/structural.ts';
 import type { Reading } from '../mikro-orm/reading.ts';
 import { keyColumnsOf, selectionOf } from '../mikro-orm/selection.ts';
-import type { OwnerKey, Owners } from './owners.ts';
+import { distinctKeys, type OwnerKey, type Owners } from './owners.ts';
 
 /** Up to this many owners are named by their keys. */
 const MAX_LISTED = 1000;
@@ -31,7 +31,7 @@ export function keysNamedBy(owners: Owners, where: unknown): OwnerKey[] | undefi
   if (!owners.plainType || given.length > MAX_LISTED || !given.every(isKey)) return undefined;
   const keys = given.map((key) => owners.keyOf(key));
   // The database may read more into a key that is none here.
-  return keys.every(({ values }) => values) ? [...new Map(keys.map((key) => [key.id, key])).values()] : undefined;
+  return keys.every(({ values }) => values) ? distinctKeys(keys) : undefined;
 }
 
 function listOf(owners: Owners, keys: readonly OwnerKey[]): Candidates {

@@ -1,8 +1,8 @@
 import { type EntityMetadata, type EntityProperty, JsonType, ReferenceKind, Utils } from '@mikro-orm/core';
 import { show } from '../base/errors.ts';
 import { isPlain, structuralKey } from '../base/structural.ts';
-import { isFragment, knownFragment } from '../mikro-orm/fragments.ts';
-import { isInverseOne, isToMany, isToOne, namesProperty, targetsOf } from '../mikro-orm/metadata.ts';
+import { isFragment, isQueryBuilder, knownFragment } from '../mikro-orm/fragments.ts';
+import { isToMany, isToOne, needsJoin, targetsOf } from '../mikro-orm/metadata.ts';
 import type { Subject } from './definition.ts';
 import { isStored, memberOf, membersOf, unknownMember } from './path.ts';
 
@@ -62,7 +62,7 @@ export class Mentions {
     this.props.set(meta, (this.props.get(meta) ?? new Set<EntityProperty>()).add(prop));
     if (isToOne(prop) || isToMany(prop)) {
       const [target] = targetsOf(prop);
-      if (isToMany(prop) || isInverseOne(prop) || namesProperty(value)) this.joins.add(target);
+      if (needsJoin(prop, value)) this.joins.add(target);
       this.read(target, value);
     } else if (prop.kind === ReferenceKind.EMBEDDED) this.read(meta, value, prop);
     else if (prop.customType instanceof JsonType) this.#value(value);
@@ -82,7 +82,7 @@ export class Mentions {
   #value(value: unknown): void {
     if (Array.isArray(value) || isPlain(value)) for (const item of Object.values(value)) this.#value(item);
     else if (typeof value === 'object' && value !== null && !isFragment(value)) {
-      this.hasSubquery ||= ['toRaw', 'toSQL', 'getKnexQuery'].some((method) => method in value);
+      this.hasSubquery ||= isQueryBuilder(value);
     }
   }
 }

@@ -1,4 +1,4 @@
-import { type EntityMetadata, helper, type Platform, Reference, Utils } from '@mikro-orm/core';
+import { type EntityMetadata, helper, type Platform, Utils } from '@mikro-orm/core';
 import { show, typeError } from '../base/errors.ts';
 import { param, Sql } from '../base/sql-text.ts';
 import { keyText } from '../base/structural.ts';
@@ -6,7 +6,7 @@ import type { Kind } from '../database/dialects/aggregation.ts';
 import { type Codec, NEVER } from '../keys/codec.ts';
 import { integer } from '../keys/numbers.ts';
 import { uuid } from '../keys/text.ts';
-import { type Entity, metaOf } from '../mikro-orm/entity.ts';
+import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import { Columns } from '../tables/columns.ts';
@@ -23,6 +23,8 @@ export interface OwnerKey {
   /** One for each column. Undefined if no row can have this key. */
   readonly values: readonly unknown[] | undefined;
 }
+
+export const distinctKeys = (keys: readonly OwnerKey[]) => [...new Map(keys.map((key) => [key.id, key])).values()];
 
 /** Every other id starts with a bracket. */
 const isOwnId = (value: unknown): value is OwnerId =>
@@ -109,12 +111,12 @@ export class Owners {
   /** The schema that an owner was loaded from, if its entity can be in any. */
   schemaOf(owner: unknown): string | undefined {
     if (this.meta.root.schema !== '*' || !Utils.isEntity(owner, true)) return undefined;
-    return helper(Reference.unwrapReference(owner as object)).getSchema();
+    return helper(unwrap(owner)).getSchema();
   }
 
   #columnValues(owner: unknown): unknown[] {
     const isEntity = Utils.isEntity(owner, true);
-    const given = isEntity ? (Reference.unwrapReference(owner as object) as Record<string, unknown>) : owner;
+    const given = isEntity ? unwrap(owner) : owner;
     if (isEntity) this.#checkClass(metaOf(given as object), owner);
     const { primaryKeys } = this.meta;
     const parts = primaryKeys.map((name) => (given as Record<string, unknown> | undefined)?.[name]);
@@ -132,7 +134,7 @@ export class Owners {
   #checkClass(actual: EntityMetadata, owner: unknown): void {
     const { meta } = this;
     const sameFamily = actual.root.className === meta.root.className;
-    const unloaded = () => !helper(Reference.unwrapReference(owner as object)).isInitialized();
+    const unloaded = () => !helper(unwrap(owner)).isInitialized();
     if (actual.className === meta.className) return;
     if (sameFamily && (inherits(actual, meta) || (inherits(meta, actual) && unloaded()))) return;
     throw this.#invalid(`is a ${actual.className}. ${this.#expected}`, owner);

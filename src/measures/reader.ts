@@ -9,7 +9,7 @@ import { isRecord } from '../options/rules.ts';
 import { isShared } from '../shared-rows/marker.ts';
 import { Batches } from './batches.ts';
 import type { Measure } from './measure.ts';
-import type { OwnerId, OwnerKey } from './owners.ts';
+import { distinctKeys, type OwnerId, type OwnerKey } from './owners.ts';
 import { Search, type SearchOptions } from './search.ts';
 import type { Source } from './source.ts';
 import type { Values } from './values.ts';
@@ -105,7 +105,7 @@ export class Reader {
 
   async #read(reading: Reading, keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Values[]> {
     const source = this.#source;
-    const distinct = [...new Map(keys.map((key) => [key.id, key])).values()];
+    const distinct = distinctKeys(keys);
     await reading.flush(source.entities);
     const found = await (this.#memory?.read(source, reading, distinct, measures) ??
       source.read(reading, distinct, measures));

@@ -42,11 +42,13 @@ function* keysIn(node: unknown): Iterable<string | symbol> {
   }
 }
 
+export const isQueryBuilder = (value: object) => 'toRaw' in value || 'toSQL' in value || 'getKnexQuery' in value;
+
 /** Whether a condition or an order has the user's SQL in it, or a query builder's. */
 export function hasRawSql(node: unknown): boolean {
   if (Array.isArray(node)) return node.some(hasRawSql);
   if (typeof node !== 'object' || node === null) return typeof node === 'function';
-  if (!isPlain(node)) return isFragment(node) || 'toRaw' in node || 'toSQL' in node || 'getKnexQuery' in node;
+  if (!isPlain(node)) return isFragment(node) || isQueryBuilder(node);
   return Reflect.ownKeys(node).some((key) => (isRawKey(key) && !jsonPathOf(key)) || hasRawSql(node[key as string]));
 }
 

@@ -92,9 +92,12 @@ export function eachJoin(meta: EntityMetadata, node: unknown, visit: (prop: Enti
   }
 }
 
+/** Whether a condition or an order that gives `value` for this property reads another table. */
+export const needsJoin = (prop: EntityProperty, value: unknown) =>
+  isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value));
+
 function eachJoinThrough(prop: EntityProperty, value: unknown, visit: (prop: EntityProperty) => void): void {
-  const joins = isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value));
-  if (joins) visit(prop);
+  if (needsJoin(prop, value)) visit(prop);
   else if (prop.kind !== ReferenceKind.EMBEDDED) return;
   for (const target of targetsOf(prop)) eachJoin(target, value, visit);
 }

@@ -47,19 +47,24 @@ export const listedName = (i: number) => `column${i + 1}`;
 const only = (test: Sql | undefined) => (test ? sql` filter (where ${test})` : NOTHING);
 const filtered: Apply = (fn, value, test) => sql`${new Sql(fn)}(${value})${only(test)}`;
 const summing = (apply: Apply) => (value: Sql, _kind: Kind, test: Sql | undefined) => apply('sum', value, test);
-const present = (values: readonly Sql[]) => values.map((value) => sql`${value} is not null`);
+export const present = (values: readonly Sql[]) => values.map((value) => sql`${value} is not null`);
 const plus = (sums: readonly Sql[]) => sql`(${joined(sums, ' + ')})`;
 const asIs = (value: Sql) => value;
 const valuesOf = (rows: readonly Sql[]) => sql`values ${joined(rows.map((row) => sql`(${row})`))}`;
+
+/** For a database that counts one value at a time. `combine` makes one of several, which is never null itself. */
+const distinctAs =
+  (combine: (values: readonly Sql[]) => Sql): Aggregation['countDistinct'] =>
+  (values, test) =>
+    values.length === 1
+      ? filtered('count', sql`distinct ${values[0]}`, test)
+      : filtered('count', sql`distinct ${combine(values)}`, allOf([...present(values), test]));
 
 const postgres: Aggregation = {
   apply: filtered,
   maxListed: Infinity,
   countRows: (test) => filtered('count', sql`*`, test),
-  countDistinct(values, test) {
-    if (values.length === 1) return filtered('count', sql`distinct ${values[0]}`, test);
-    return filtered('count', sql`distinct (${joined(values)})`, allOf([...present(values), test]));
-  },
+  countDistinct: distinctAs((values) => sql`(${joined(values)})`),
   extreme(fn, value, kind, test) {
     if (kind === 'boolean') return sql`${fn === 'min' ? sql`bool_and` : sql`bool_or`}(${value})${only(test)}`;
     return kind === 'uuid'
@@ -127,11 +132,12 @@ const sqlite: Aggregation = {
   apply: filtered,
   maxListed: Infinity,
   countRows: (test) => filtered('count', sql`*`, test),
-  countDistinct(values, test) {
-    if (values.length === 1) return filtered('count', sql`distinct ${values[0]}`, test);
-    const quoted = values.map((value) => sql`quote(${value})`);
-    return filtered('count', sql`distinct ${joined(quoted, " || ',' || ")}`, allOf([...present(values), test]));
-  },
+  countDistinct: distinctAs((values) =>
+    joined(
+      values.map((value) => sql`quote(${value})`),
+      " || ',' || ",
+    ),
+  ),
   extreme: (fn, value, _kind, test) => filtered(fn, value, test),
   sum(value, kind, test) {
     if (kind === 'bigint') return sql`(${joined(halves(value, test), ' * 1000000000 + ')})`;
