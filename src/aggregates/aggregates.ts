@@ -1,9 +1,8 @@
 import { FinderCacheError, show } from '../base/errors.ts';
-import { isHandle } from '../derived/derived-function.ts';
 import { defineMeasures } from '../measures/definition.ts';
 import { Reader, readersOf } from '../measures/reader.ts';
 import type { MeasureReader, Measures, ValuesOf } from '../measures/types.ts';
-import { entityName } from '../mikro-orm/entity.ts';
+import { entityName, isHandle } from '../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../options/entity-types.ts';
 import { checkOptions, isRecord, type Rule } from '../options/rules.ts';
 import { Computed } from './computed.ts';

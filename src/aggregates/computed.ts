@@ -4,7 +4,7 @@ import type { Data } from '../base/sql.ts';
 import { joined, named, pairwiseEqual, Sql, sql, tuple } from '../base/sql-text.ts';
 import { type Aggregation, listedName, present } from '../database/dialects/aggregation.ts';
 import type { Definition } from '../measures/definition.ts';
-import { entitiesOf, type Host, type Measure, measureOfOwner } from '../measures/measure.ts';
+import { checkFree, entitiesOf, type Host, type Measure, measureOfOwner } from '../measures/measure.ts';
 import { type OwnerKey, Owners } from '../measures/owners.ts';
 import { aggregationOf } from '../measures/quantity.ts';
 import type { Attached, Attachment, Source } from '../measures/source.ts';
@@ -24,6 +24,7 @@ export class Computed implements Source {
   readonly #database: Aggregation;
 
   constructor(host: Host, meta: EntityMetadata, definitions: readonly Definition[]) {
+    for (const definition of definitions) checkFree(meta, definition);
     const measures = definitions.map((definition) => measureOfOwner(host, meta, definition));
     const terms = measures.flatMap(({ terms: own }) => own);
     // A change to a many-to-many is flushed with its owner.

@@ -8,7 +8,7 @@ import type { Caller } from '../context/callers.ts';
 import { thisProcess } from '../context/process.ts';
 import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import { registry } from '../lifecycle/registry.ts';
-import { classOf, entityName } from '../mikro-orm/entity.ts';
+import { classOf, entityName, isHandle } from '../mikro-orm/entity.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import { COMMON_RULES, type CommonOptions } from '../options/options.ts';
 import { type Rule, rules } from '../options/rules.ts';
@@ -19,8 +19,6 @@ import type { Frozen } from './freeze.ts';
 import { type Call, type CallKey, type KeyedCall, keyOf } from './keys.ts';
 import type { Dependency } from './types.ts';
 
-export const isHandle = (v: unknown) =>
-  typeof v === 'function' || typeof (v as { meta?: unknown } | null)?.meta === 'object';
 const isDependency = (v: Record<string, unknown> | null) =>
   isHandle(v) || (isHandle(v?.entity) && typeof v?.by === 'string' && Object.keys(v).length === 2);
 const isList = (v: unknown): v is Dependency[] => Array.isArray(v) && v.length > 0 && v.every(isDependency);

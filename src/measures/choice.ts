@@ -27,13 +27,14 @@ async function ownersWith(
 ) {
   const { meta } = source.owners;
   const { among, listed } = candidates;
-  const attachment = await source.attach(reading, measures);
+  const alias = reading.alias();
+  const attachment = await source.attach(reading, measures, alias);
   const written = criteria.written(attachment.measures);
   // An owner that has come since the list was made would seem to have no rows.
   const where = listed ? narrowed(written.where, { [meta.primaryKeys[0]]: { $in: listed } }) : written.where;
   const ties = meta.primaryKeys.map((name) => ({ [name]: 'asc' }));
   const orderBy = ordered ? [...written.orderBy(), ...[meta.orderBy ?? []].flat(), ...ties] : undefined;
-  const selection = await selectionOf(reading, meta, reading.alias(), { where, orderBy, filters: reading.filters });
+  const selection = await selectionOf(reading, meta, alias, { where, orderBy, filters: reading.filters });
   const key = keyColumnsOf(meta).map(selection.column);
   const from = sql`${selection.table}${attachment.joins(key, among)}${selection.rest}`;
   return { selection, from, key, attached: attachment.measures };

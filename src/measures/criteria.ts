@@ -47,6 +47,7 @@ export class Criteria {
     this.#order = [orderBy ?? []].flat().flatMap((one) => this.#checkOrder(one));
     this.plainOrder = this.#order.filter((one) => !this.#namesMeasure(one));
     for (const measure of this.measures) {
+      refuseDerived(measure);
       if ((measure.default ?? null) === null) continue;
       this.#defaults.set(measure, literal(measure, measure.default, 'is searched or sorted by, and has the default'));
     }
@@ -100,6 +101,7 @@ export class Criteria {
 
   #checkEntry(node: Node, key: PropertyKey, value: unknown, measure: Measure | undefined): void {
     if (measure) {
+      refuseDerived(measure);
       comparisonOf(measure, value);
       this.measures.add(measure);
       this.tested.add(measure);
@@ -135,6 +137,16 @@ export class Criteria {
       return one;
     });
   }
+}
+
+function refuseDerived({ derivation, subject, name }: Measure): void {
+  if (!derivation) return;
+  const from = derivation.from.map((one) => one.name).join(', ');
+  throw subject.error(
+    'UNSUPPORTED',
+    `is computed when it is read, so SQL cannot search or sort by it. Use ${from}.`,
+    name,
+  );
 }
 
 const wrongOrder = (subject: Subject, value: unknown, remedy: string) =>

@@ -9,10 +9,10 @@ export type Fn = (typeof FUNCTIONS)[number];
 
 /** Says what a message is about, as in "Measure 'postCount'" of User. */
 export class Subject {
-  readonly entity: string;
+  readonly entity: string | undefined;
   readonly label: string;
 
-  constructor(entity: string, label: string) {
+  constructor(entity: string | undefined, label: string) {
     this.entity = entity;
     this.label = label;
   }
@@ -57,8 +57,8 @@ export function checkName(name: string, subject: Subject): void {
   throw subject.error('INVALID_OPTION', 'has a name that is reserved. Give it another.', name);
 }
 
-function define(name: string, given: unknown, entity: string, perOwner: boolean): Definition {
-  const subject = new Subject(entity, `Measure ${show(name)}`);
+export function defineMeasure(name: string, given: unknown, subject: Subject, perOwner: boolean): Definition {
+  const { entity } = subject;
   checkName(name, subject);
   const functions = isRecord(given) ? FUNCTIONS.filter((fn) => given[fn] !== undefined) : [];
   if (functions.length !== 1) {
@@ -91,5 +91,7 @@ export function defineMeasures(given: unknown, call: string, entity: string, { p
     const message = `${call} got the measures ${show(given)}. Pass one or more by name, as in ${example}.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: given });
   }
-  return Object.entries(given).map(([name, measure]) => define(name, measure, entity, perOwner));
+  return Object.entries(given).map(([name, measure]) =>
+    defineMeasure(name, measure, new Subject(entity, `Measure ${show(name)}`), perOwner),
+  );
 }

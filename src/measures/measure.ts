@@ -24,7 +24,17 @@ export interface Measure extends Definition {
   readonly terms: readonly Term[];
   /** Whose type the result has. A count and raw SQL have none. */
   readonly quantity: Quantity | undefined;
+  /** Set if it is worked out from others when it is read. Its cells are those of each of them in turn. */
+  readonly derivation?: Derivation;
 }
+
+export interface Derivation {
+  readonly from: readonly Measure[];
+  readonly compute: (...values: unknown[]) => unknown;
+}
+
+/** The measures whose cells it is made from. Where there is a derivation, each of those has one cell. */
+export const basesOf = (measure: Measure): Measure[] => measure.derivation?.from.flatMap(basesOf) ?? [measure];
 
 export const keyQuantities = (meta: EntityMetadata, platform: Platform) =>
   meta
@@ -85,7 +95,7 @@ function resolve(host: Host, definition: Definition, pathOf: (text: string) => P
 }
 
 /** A value is set on the property of its measure's name, so that must be free. */
-function checkFree(owner: EntityMetadata, { name, subject }: Definition): void {
+export function checkFree(owner: EntityMetadata, { name, subject }: Definition): void {
   const prop = propertyOf(owner, name) ?? propertyOf(owner.root, name);
   if (prop && isStored(prop)) {
     const remedy = "Give it another name, or declare the property with 'persist: false'";
@@ -103,7 +113,6 @@ function checkFree(owner: EntityMetadata, { name, subject }: Definition): void {
 }
 
 export function measureOfOwner(host: Host, owner: EntityMetadata, definition: Definition): Measure {
-  checkFree(owner, definition);
   return resolve(host, definition, (text) => pathFromOwner(host, owner, text, definition.subject));
 }
 

@@ -1,7 +1,7 @@
-import { type EntityManager, type EntityMetadata, FlushMode, ScalarReference, Utils } from '@mikro-orm/core';
+import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
-import { type Entity, unwrap } from '../mikro-orm/entity.ts';
+import { type Entity, setProperty, unwrap } from '../mikro-orm/entity.ts';
 import { checkManager } from '../mikro-orm/manager.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import { Reading } from '../mikro-orm/reading.ts';
@@ -73,21 +73,30 @@ export class Reader {
   async populate(em: EntityManager, given: unknown, names: unknown): Promise<unknown> {
     const entities = Utils.isEntity(given, true) ? [given] : this.#listOf(given);
     const targets = entities.map((entity) => this.#settable(entity));
-    setAll(targets, await this.load(em, targets, names));
+    this.#setAll(em, targets, await this.load(em, targets, names));
     return Array.isArray(given) || entities[0] === given ? given : entities;
   }
 
   async find(em: EntityManager, where: unknown, options: unknown): Promise<Entity[]> {
-    return setAll(...(await this.#search(em, where, options).find()));
+    return this.#setAll(em, ...(await this.#search(em, where, options).find()));
   }
 
   async findAndCount(em: EntityManager, where: unknown, options: unknown): Promise<[Entity[], number]> {
     const search = this.#search(em, where, options);
-    return [setAll(...(await search.find())), await search.count()];
+    return [this.#setAll(em, ...(await search.find())), await search.count()];
   }
 
   async count(em: EntityManager, where: unknown, options: unknown): Promise<number> {
     return this.#search(em, where, options).count();
+  }
+
+  #setAll(em: EntityManager, entities: Entity[], values: readonly Data[]): Entity[] {
+    for (const [i, entity] of entities.entries()) {
+      for (const [name, value] of Object.entries(values[i])) {
+        if (!this.#source.assign?.(em, entity, name, value)) setProperty(entity, name, value);
+      }
+    }
+    return entities;
   }
 
   #search(em: EntityManager, where: unknown, options: unknown = {}): Search {
@@ -149,17 +158,6 @@ export class Reader {
 function pick(values: Data, measures: readonly Measure[]): Data {
   if (Object.keys(values).length === measures.length) return values;
   return Object.fromEntries(measures.map(({ name }) => [name, values[name]]));
-}
-
-function setAll(entities: Entity[], values: readonly Data[]): Entity[] {
-  for (const [i, entity] of entities.entries()) {
-    for (const [name, value] of Object.entries(values[i])) {
-      const held = entity[name];
-      if (held instanceof ScalarReference) held.set(value);
-      else entity[name] = value;
-    }
-  }
-  return entities;
 }
 
 /** One entity's measures, in whichever ORM the caller's EntityManager belongs to. */

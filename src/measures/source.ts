@@ -1,5 +1,6 @@
-import type { EntityMetadata } from '@mikro-orm/core';
+import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import type { Sql } from '../base/sql-text.ts';
+import type { Entity } from '../mikro-orm/entity.ts';
 import type { Reading } from '../mikro-orm/reading.ts';
 import type { Measure } from './measure.ts';
 import type { OwnerKey, Owners } from './owners.ts';
@@ -29,5 +30,8 @@ export interface Source {
   readonly entities: readonly EntityMetadata[];
   /** The values of each of `keys`, which all differ. */
   read(reading: Reading, keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Values[]>;
-  attach(reading: Reading, measures: readonly Measure[]): Promise<Attachment>;
+  /** `alias` is that of the owners' table. */
+  attach(reading: Reading, measures: readonly Measure[], alias: string): Promise<Attachment>;
+  /** Sets a value whose property is a stored one. Returns false for any other. */
+  assign?(em: EntityManager, entity: Entity, name: string, value: unknown): boolean;
 }

@@ -46,7 +46,7 @@ type WhereOn<T, Path> = (Path extends unknown ? (where: ObjectQuery<RowsAt<T, Pa
   ? All
   : never;
 
-type Field<T, Measure, F extends keyof Measure, PerOwner> = F extends 'where'
+export type Field<T, Measure, F extends keyof Measure, PerOwner> = F extends 'where'
   ? PerOwner extends true
     ? WhereOn<T, PathsIn<Measure>>
     : ObjectQuery<T>
@@ -111,8 +111,10 @@ type NoRows<Measure> = Measure extends { default: infer Default extends Scalar |
     ? never
     : null;
 
+export type ValueOf<T, Measure> = Found<T, Measure> | NoRows<Measure>;
+
 /** What the measures `M` of `T` give. */
-export type ValuesOf<T, M> = { -readonly [Name in keyof M]: Found<T, M[Name]> | NoRows<M[Name]> } & {};
+export type ValuesOf<T, M> = { -readonly [Name in keyof M]: ValueOf<T, M[Name]> } & {};
 
 /** As it is, or as the text that a URL carries for it. */
 type Operand<V> = V extends number | bigint
@@ -151,13 +153,13 @@ type Options<T, Values, Hint extends string, Fields extends string, Excludes ext
 > & { orderBy?: Order<T, Values> | Order<T, Values>[] };
 
 /** An entity, a `Ref`, a shared row or a primary key. */
-type Owner<T> = T | PrimaryKeyFor<T>;
+export type Owner<T> = T | PrimaryKeyFor<T>;
 
 /** An entity with its measures' values. Without this name, a declaration file could not spell what `find` gives. */
 export type Measured<Entity, Values> = Entity & Values;
 
-/** Reads the measures of `T`, whose values are `Values`. */
-export interface MeasureReader<T, Values> {
+/** Reads the measures of `T`, whose values are `Values`. SQL can search and sort by those in `Sought`. */
+export interface MeasureReader<T, Values, Sought = Values> {
   /** One object of values for each owner, in order. */
   load<Name extends keyof Values = keyof Values>(
     em: EntityManager,
@@ -180,13 +182,13 @@ export interface MeasureReader<T, Values> {
   /** As `em.find`, with the measures' names usable in `where` and `orderBy`. The results are populated. */
   find<Hint extends string = never, Fields extends string = '*', Excludes extends string = never>(
     em: EntityManager,
-    where: Where<T, Values>,
-    options?: Options<T, Values, Hint, Fields, Excludes>,
+    where: Where<T, Sought>,
+    options?: Options<T, Sought, Hint, Fields, Excludes>,
   ): Promise<Measured<Loaded<T, Hint, Fields, Excludes>, Values>[]>;
   findAndCount<Hint extends string = never, Fields extends string = '*', Excludes extends string = never>(
     em: EntityManager,
-    where: Where<T, Values>,
-    options?: Options<T, Values, Hint, Fields, Excludes>,
+    where: Where<T, Sought>,
+    options?: Options<T, Sought, Hint, Fields, Excludes>,
   ): Promise<[Measured<Loaded<T, Hint, Fields, Excludes>, Values>[], number]>;
-  count(em: EntityManager, where?: Where<T, Values>, options?: CountOptions<T & object>): Promise<number>;
+  count(em: EntityManager, where?: Where<T, Sought>, options?: CountOptions<T & object>): Promise<number>;
 }

@@ -2,7 +2,7 @@
 import { copyColumn, copyValue } from '../base/copy.ts';
 import { show } from '../base/errors.ts';
 import { add, type Decimal, decimalText, divide, parseDecimal, withPlaces } from './decimal.ts';
-import type { Measure } from './measure.ts';
+import { basesOf, type Derivation, type Measure } from './measure.ts';
 import type { Quantity } from './quantity.ts';
 
 /** The places that a decimal's average has beyond the decimal's own. */
@@ -47,18 +47,29 @@ function averageOf([sum, count]: Cells, quantity: Quantity): number | string {
   );
 }
 
+function derived({ from, compute }: Derivation, cells: Cells): unknown {
+  const left = [...cells];
+  return compute(...from.map((one) => resultOf(one, left.splice(0, basesOf(one).length))));
+}
+
 function resultOf(measure: Measure, all: Cells): unknown {
+  if (measure.derivation) return derived(measure.derivation, all);
   const { fn, default: fallback } = measure;
   const quantity = measure.quantity as Quantity;
   const cells = all.filter((cell) => cell !== null && cell !== undefined);
   const count = fn === 'count' ? cells.reduce(plus, 0) : undefined;
   const isEmpty = count === 0 || cells.length < (fn === 'avg' ? 2 : 1);
   if (isEmpty && fallback !== undefined) return copyValue(fallback);
-  if (fn === 'count') return count;
+  if (fn === 'count') return exactCount(measure, count as number);
   if (fn === 'sum') return sumOf(isEmpty ? [0] : cells, measure, quantity);
   if (isEmpty) return null;
   if (fn === 'avg') return averageOf(cells, quantity);
   return fn === 'sql' ? copyColumn(cells[0]) : quantity.read(cells[0]);
+}
+
+function exactCount({ subject }: Measure, count: number): number {
+  if (Math.abs(count) <= Number.MAX_SAFE_INTEGER) return count;
+  throw subject.error('UNSUPPORTED', `is about ${count}, which a number cannot hold exactly. Reset it.`, count);
 }
 
 const plus = (sum: number, cell: unknown) => sum + Number(cell);
@@ -89,7 +100,7 @@ export class Values {
 function firstValue(measure: Measure, cells: Cells): unknown {
   const again = () => resultOf(measure, cells);
   // The application's type may read the request's locale, for one.
-  if (measure.quantity?.ownType) return again;
+  if (measure.quantity?.ownType || measure.derivation) return again;
   try {
     const value = again();
     if (value instanceof Date) return dateMaker(value.getTime());

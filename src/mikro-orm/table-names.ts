@@ -4,7 +4,11 @@ import type { Expression } from '../database/sql/expression.ts';
 import { ALIAS } from './expressions.ts';
 
 /** Undefined for the connection's default schema. */
-function schemaOf({ driver }: MikroORM, meta: EntityMetadata, schema: string | undefined): string | undefined {
+export function schemaOf(
+  { driver }: Pick<MikroORM, 'driver'>,
+  meta: EntityMetadata | undefined,
+  schema: string | undefined,
+): string | undefined {
   const name = driver.getSchemaName(meta, { schema });
   return name && name !== driver.getPlatform().getDefaultSchemaName() ? name : undefined;
 }
