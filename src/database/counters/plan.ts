@@ -1,0 +1,74 @@
+// One definition of counters, in the database's terms. Names are unquoted, and expressions are finished SQL.
+import type { TableName } from '../../base/sql.ts';
+
+/** What a level's expressions call its row. */
+export const ROW = 'fc_row';
+
+/** One table on the way from an owner to what is counted. */
+export interface Level {
+  readonly table: TableName;
+  /** Its columns that equal the `down` of the level above, or the owner's key. */
+  readonly up: readonly string[];
+  /** Empty in the last level. */
+  readonly down: readonly string[];
+  /** Rows that fail it are not on the way. */
+  readonly test: string | undefined;
+  /** A pair of `up` and `down` can be there twice, and counts once. */
+  readonly repeats: boolean;
+  /** `down` is a foreign key, and not this table's own key. */
+  readonly refers: boolean;
+}
+
+/** What each row of the last level adds to a counter. Null adds nothing. */
+export interface Amount {
+  /** The counter's place in the plan. */
+  readonly slot: number;
+  readonly value: string;
+}
+
+export interface Chain {
+  readonly levels: readonly Level[];
+  readonly amounts: readonly Amount[];
+}
+
+export interface Slot {
+  readonly name: string;
+  /** Undefined for the ledger. */
+  readonly column: string | undefined;
+  readonly manual: boolean;
+}
+
+export interface Owner {
+  readonly table: TableName;
+  readonly key: readonly string[];
+}
+
+export interface Plan {
+  /** Where its functions and tables go. Undefined for the connection's default. */
+  readonly schema: string | undefined;
+  readonly owner: Owner | undefined;
+  /** Equal for definitions whose triggers do the same. */
+  readonly signature: string;
+  readonly slots: readonly Slot[];
+  readonly chains: readonly Chain[];
+  /** The user's own SQL, which the database must find to depend on the row alone. */
+  readonly unproven: readonly { readonly table: TableName; readonly test: string }[];
+}
+
+const slotsWhere = ({ slots }: Plan, test: (slot: Slot) => boolean) => slots.flatMap((one, i) => (test(one) ? i : []));
+
+export const columnSlots = (plan: Plan) => slotsWhere(plan, ({ column }) => column !== undefined);
+/** Those in the ledger that follow a measure. */
+export const ledgerSlots = (plan: Plan) => slotsWhere(plan, ({ column, manual }) => column === undefined && !manual);
+export const manualSlots = (plan: Plan) => slotsWhere(plan, ({ manual }) => manual);
+export const hasLedger = ({ slots }: Plan) => slots.some(({ column }) => column === undefined);
+
+export const slotsOf = ({ amounts }: Chain) => amounts.map(({ slot }) => slot);
+
+export const isSameTable = (a: TableName, b: TableName) => a.name === b.name && a.schema === b.schema;
+
+/** Each table that has triggers, the owner's first. */
+export function tablesOf({ owner, chains }: Plan): TableName[] {
+  const all = [...(owner ? [owner.table] : []), ...chains.flatMap(({ levels }) => levels.map(({ table }) => table))];
+  return all.filter((table, i) => all.findIndex((other) => isSameTable(table, other)) === i);
+}
