@@ -1,4 +1,5 @@
 import { comparable } from '../../base/sql.ts';
+import { isDispatcher } from '../counters/names.ts';
 import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
 import { Access, ANY_WRITE, DELETE, INSERT, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
 import { words } from '../sql/lexer.ts';
@@ -148,6 +149,7 @@ function accessOf({ calls, reads, writes, volatile, session }: Summary, self?: s
 
 function routineAccess([name, language, volatility, source, summary, extension]: Routine): Access {
   if (summary) return accessOf(summary);
+  if (isDispatcher(name)) return new Access();
   const access = source === null ? new Access() : readBody(source, 'postgres');
   const compiled = language === 'c' || language === 'internal';
   if (source === null && !(compiled && volatility === 'i')) access.opaque = `${name}(), written in ${language}`;
