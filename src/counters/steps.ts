@@ -1,0 +1,107 @@
+// The tables that a counter's path passes, whatever the schema.
+import { type EntityManager, type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
+import stableStringify from 'fast-json-stable-stringify';
+import { show } from '../base/errors.ts';
+import { Condition } from '../measures/condition.ts';
+import type { Hop } from '../measures/hops.ts';
+import type { Term } from '../measures/measure.ts';
+import { allMetadata, isInverseOne, isToMany } from '../mikro-orm/metadata.ts';
+import type { Column } from '../mikro-orm/selection.ts';
+import type { Counter } from './counter.ts';
+import { USE_AGGREGATES } from './definition.ts';
+import { checkCondition, describeCondition, propsOf } from './row-condition.ts';
+
+export interface Step {
+  readonly hop: Hop;
+  /** What its rows must meet to be on the way. */
+  readonly conditions: readonly Condition[];
+  /** Empty in the last step. */
+  readonly down: readonly string[];
+  readonly refers: boolean;
+}
+
+/** One path of one counter. */
+export interface Way {
+  readonly counter: Counter;
+  readonly term: Term;
+  readonly steps: readonly Step[];
+  /** On the last step's rows. Ways that differ only from here on share their steps. */
+  readonly condition: Condition | undefined;
+  /** Of those rows: what is summed, or must not be null. */
+  readonly column: Column | undefined;
+  /** The conditions that have raw SQL. */
+  readonly raw: readonly Condition[];
+}
+
+export const namesOf = (columns: readonly Column[]) => columns.map(({ prop, index }) => prop.fieldNames[index]);
+
+/** Whether the hop follows a foreign key of the table before it. */
+const follows = ({ relation }: Hop) =>
+  !!relation && (isToMany(relation) ? relation.kind === ReferenceKind.MANY_TO_MANY : !isInverseOne(relation));
+
+function wayOf(counter: Counter, term: Term): Way {
+  const { route, end, condition } = term;
+  const hops = [...route.hops, ...end.hops];
+  const isAtEnd = end.hops.length === 0;
+  const steps = hops.map((hop, i): Step => {
+    const { relation, meta } = hop;
+    const own =
+      relation && isToMany(relation) && relation.where ? new Condition(meta, relation.where, counter.subject) : [];
+    const conditions = [own, !isAtEnd && i === route.hops.length - 1 ? (condition ?? []) : []].flat();
+    const next = hops[i + 1];
+    return { hop, conditions, down: namesOf(next?.from ?? []), refers: !!next && follows(next) };
+  });
+  const all = [...steps.flatMap(({ conditions }) => conditions), ...(isAtEnd && condition ? [condition] : [])];
+  return {
+    counter,
+    term,
+    steps,
+    condition: isAtEnd ? condition : undefined,
+    column: end.prop && { prop: end.prop, index: 0 },
+    raw: all.filter((one) => checkCondition(one, counter.subject)),
+  };
+}
+
+/** A counter that read its own definition's columns would feed itself. */
+function checkLoops({ counter, steps, condition, column }: Way, owner: EntityMetadata, all: readonly Counter[]): void {
+  const read = (meta: EntityMetadata, props: readonly EntityProperty[]) =>
+    meta.root.class === owner.root.class ? props : [];
+  const props = [
+    ...[...steps.flatMap(({ conditions }) => conditions), ...(condition ? [condition] : [])].flatMap((one) =>
+      read(one.meta, propsOf(one)),
+    ),
+    ...read(steps[steps.length - 1].hop.meta, column ? [column.prop] : []),
+  ];
+  const own = props.find(({ name }) => all.some((one) => one.column && one.name === name));
+  if (!own) return;
+  const remedy = `Lead its path to the rows that ${own.name} counts. ${USE_AGGREGATES} otherwise`;
+  throw counter.subject.error(
+    'UNSUPPORTED',
+    `reads the counter ${show(own.name)} of the same definition. ${remedy}.`,
+    own.name,
+  );
+}
+
+export function waysOf(owner: EntityMetadata, counters: readonly Counter[]): Way[] {
+  const ways = counters.flatMap((counter) => counter.terms.map((term) => wayOf(counter, term)));
+  for (const way of ways) checkLoops(way, owner, counters);
+  return ways;
+}
+
+function discriminatorsOf(meta: EntityMetadata, all: readonly EntityMetadata[]): unknown {
+  if (!meta.root.discriminatorColumn) return null;
+  const isKind = (other: EntityMetadata) => other.class === meta.class || other.class?.prototype instanceof meta.class;
+  return all.flatMap((other) => (isKind(other) ? (other.discriminatorValue ?? []) : [])).sort();
+}
+
+/** Equal for steps that do the same. `home` is the owner's declared schema. */
+export const describeSteps = (em: EntityManager, steps: readonly Step[], home: string | undefined) =>
+  stableStringify(
+    steps.map(({ hop: { meta, to, pair, tag }, conditions, down }) => ({
+      table: [meta.root.schema === home ? null : meta.root.schema, meta.root.tableName],
+      up: namesOf(to),
+      down,
+      repeats: !!pair,
+      tests: [conditions.map(describeCondition), discriminatorsOf(meta, allMetadata(em)), tag?.[1]],
+    })),
+  );
