@@ -12,7 +12,7 @@ import { assumeManagersInUse, watchManagers } from './managers.ts';
 import type { OrmEvents } from './orm.ts';
 import { followOrm } from './orm.ts';
 import { serveReads, shortenFindOne } from './reads.ts';
-import { hideTriggers } from './schema-diff.ts';
+import { hideFromDiff } from './schema-diff.ts';
 import { guardSharedRows } from './shared-rows.ts';
 import { followStatements } from './statements.ts';
 import { followDumps, followEarlierTransactions, followPoolClose, watchLockFailures } from './writes.ts';
@@ -48,7 +48,7 @@ export function installHooks(hooked: Hooked, events: HookEvents, { running }: { 
   if (running) assumeManagersInUse(hooked);
 
   // On this ORM alone.
-  hideTriggers(orm);
+  hideFromDiff(orm);
   attached.set(orm.config, hooked);
   deliverLoads(hooked);
   serveReads(hooked);

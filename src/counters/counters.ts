@@ -1,0 +1,112 @@
+import type { EntityManager } from '@mikro-orm/core';
+import { FinderCacheError, show } from '../base/errors.ts';
+import { migrationOf } from '../database/counters/migration.ts';
+import { hideCountersEverywhere } from '../hooks/schema-diff.ts';
+import { Reader, readersOf } from '../measures/reader.ts';
+import { entityName, isHandle } from '../mikro-orm/entity.ts';
+import { checkManager } from '../mikro-orm/manager.ts';
+import { metadataFor } from '../mikro-orm/metadata.ts';
+import type { EntityHandle, EntityOf } from '../options/entity-types.ts';
+import { checkOptions, rules } from '../options/rules.ts';
+import { audit } from './audit.ts';
+import { noteDefined } from './defined.ts';
+import { type CounterDefinition, defineCounters } from './definition.ts';
+import { increment, loadOwnerless, reset } from './manual.ts';
+import { settle } from './settle.ts';
+import { explained, Tally } from './site.ts';
+import { Stored } from './stored.ts';
+import type {
+  CounterDefinitions,
+  CountersOf,
+  GlobalCounters,
+  GlobalDefinitions,
+  ManualIn,
+  ValuesOfCounters,
+} from './types.ts';
+
+type Member = (em: EntityManager, ...args: unknown[]) => Promise<unknown>;
+type TallyFor = (em: EntityManager, call: string) => Tally;
+
+function talliesOf(entity: unknown, definitions: readonly CounterDefinition[]): TallyFor {
+  const tallies = new WeakMap<object, Tally>();
+  return (em, call) => {
+    const orm = checkManager(em, call).getMetadata();
+    if (!tallies.has(orm))
+      tallies.set(orm, new Tally(em, entity ? metadataFor(em, entity, 'counters()') : undefined, definitions));
+    return tallies.get(orm) as Tally;
+  };
+}
+
+function upkeep(tallyFor: TallyFor, entity: string | undefined): Record<string, Member> {
+  return {
+    async sql(orm, options = {}) {
+      const given = (orm as { em?: EntityManager } | undefined)?.em ?? orm;
+      if (typeof given?.fork !== 'function') {
+        throw new FinderCacheError('INVALID_ARGUMENT', `sql() got ${show(orm)}. Pass the ORM.`, { entity, value: orm });
+      }
+      const em = given.fork();
+      const { schema = em.schema } = checkOptions(
+        'sql()',
+        options as { schema?: string },
+        { schema: rules.name },
+        entity,
+      );
+      return migrationOf((await tallyFor(em, 'sql()').siteIn(em, schema)).plan);
+    },
+    verify: (em, options) => audit(tallyFor(em, 'verify()'), em, options, { mends: false }),
+    repair: (em, options) => audit(tallyFor(em, 'repair()'), em, options, { mends: true }),
+    settle: (em) => settle(tallyFor(em, 'settle()'), em),
+  };
+}
+
+const owned = (entity: unknown, tallyFor: TallyFor): Record<string, Member> => ({
+  ...readersOf(entity, 'counters()', (em) => new Reader(new Stored(tallyFor(em, 'counters()')), undefined)),
+  increment: (em, owner, name, by) => increment(tallyFor(em, 'increment()'), em, owner, name, by),
+  reset: (em, owner, name) => reset(tallyFor(em, 'reset()'), em, owner, name),
+});
+
+const ownerless = (tallyFor: TallyFor): Record<string, Member> => ({
+  get: (em) => loadOwnerless(tallyFor(em, 'get()'), em, undefined),
+  load: (em, names) => loadOwnerless(tallyFor(em, 'load()'), em, names),
+  increment: (em, name, by) => increment(tallyFor(em, 'increment()'), em, undefined, name, by),
+  reset: (em, name) => reset(tallyFor(em, 'reset()'), em, undefined, name),
+});
+
+/** Defines counts and sums that triggers keep, in the owner's columns or in a ledger. PostgreSQL only. */
+export function counters<E extends EntityHandle, const M, R>(
+  entity: E,
+  definitions: CounterDefinitions<EntityOf<E>, M, R>,
+): CountersOf<EntityOf<E>, M, R>;
+/** Defines manual counters that belong to no entity. */
+export function counters<const M, R>(
+  definitions: GlobalDefinitions<M, R>,
+): GlobalCounters<ValuesOfCounters<object, M, R>, ManualIn<M>>;
+export function counters(...args: unknown[]): unknown {
+  const [entity, given] = args.length > 1 || typeof args[0] === 'function' ? args : [undefined, args[0]];
+  if (args.length > 1 && !isHandle(entity)) {
+    const message = `counters() got ${show(entity)}. Pass an entity class or schema.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
+  }
+  const name = entity ? entityName(entity) : undefined;
+  const definitions = defineCounters(given, name);
+  const names = definitions.flatMap((one) => (one.kind === 'computed' ? [] : one.name));
+  const tallyFor = talliesOf(entity, definitions);
+  const explaining = (member: Member): Member => {
+    return async (em, ...rest) => {
+      try {
+        return await member(em, ...rest);
+      } catch (error) {
+        throw explained(error, name, names);
+      }
+    };
+  };
+  const members = Object.entries({
+    ...upkeep(tallyFor, name),
+    ...(entity ? owned(entity, tallyFor) : ownerless(tallyFor)),
+  });
+  const made = Object.fromEntries(members.map(([key, member]) => [key, explaining(member)]));
+  const planFor = async (em: EntityManager) => (await tallyFor(em, 'check').siteIn(em, em.schema)).plan;
+  hideCountersEverywhere();
+  noteDefined({ entity, names, counters: made as never, planFor });
+  return made;
+}

@@ -1,0 +1,32 @@
+// Every definition in the process, for the command line. Copies of the package share the list: see docs/formats.md.
+import type { EntityManager, MikroORM } from '@mikro-orm/core';
+import type { Plan } from '../database/counters/plan.ts';
+import { classOf } from '../mikro-orm/entity.ts';
+import { allMetadata } from '../mikro-orm/metadata.ts';
+import type { CounterUpkeep } from './types.ts';
+
+export interface Defined {
+  /** Undefined for counters with no owner. */
+  readonly entity: unknown;
+  readonly names: readonly string[];
+  readonly counters: CounterUpkeep<unknown, Record<string, unknown>>;
+  planFor(em: EntityManager): Promise<Plan>;
+}
+
+const KEY = Symbol.for('mikro-orm-finder-cache.counters.v1');
+const holder = globalThis as { [KEY]?: Set<Defined> };
+holder[KEY] ??= new Set();
+const all = holder[KEY];
+
+/** As in the database, it replaces those of its owner that share a name with it. */
+export function noteDefined(defined: Defined): void {
+  for (const other of all) {
+    if (other.entity === defined.entity && other.names.some((name) => defined.names.includes(name))) all.delete(other);
+  }
+  all.add(defined);
+}
+
+export function definedFor(orm: MikroORM): Defined[] {
+  const isKnown = (entity: unknown) => allMetadata(orm).some((meta) => meta.class === classOf(entity));
+  return [...all].filter(({ entity }) => entity === undefined || isKnown(entity));
+}

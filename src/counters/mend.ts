@@ -1,0 +1,102 @@
+// Puts wrong values right, beside other writers and other repairs.
+import type { EntityManager } from '@mikro-orm/core';
+import { unique } from '../base/lists.ts';
+import type { Data } from '../base/sql.ts';
+import { mendColumns } from '../database/counters/columns.ts';
+import { keyOf, mendLedger, onHead } from '../database/counters/ledger.ts';
+import { STORING, storingMark } from '../database/counters/queue.ts';
+import { list, numbered, toSql } from '../database/counters/text.ts';
+import { literal } from '../database/postgres/text.ts';
+import type { Counter } from './counter.ts';
+import type { Site } from './site.ts';
+import { atomically, onPrimary } from './transactions.ts';
+
+export interface Wrong {
+  /** With the owner's key. */
+  readonly row: Data;
+  readonly counter: Counter;
+  readonly stored: unknown;
+  readonly actual: unknown;
+}
+
+const run = (em: EntityManager, text: string) => onPrimary(em).run(toSql(text));
+const tupleOf = (site: Site, row: Data) => `(${list(site.literalsOf(row))})`;
+const texts = (key: readonly string[]) => list(key.map((column, i) => `${column}::text as t${i}`));
+const slotsOf = (site: Site, wrong: readonly Wrong[]) =>
+  unique(wrong.map(({ counter }) => site.tally.slots.indexOf(counter)));
+
+const among = (site: Site, rows: readonly Data[]) => (key: readonly string[]) =>
+  `(${list(key)}) in (${list(unique(rows.map((row) => tupleOf(site, row))))})`;
+
+/** Returns the owners that it has locked, and what it has changed. */
+async function mendLocked(
+  site: Site,
+  em: EntityManager,
+  rows: readonly Data[],
+  slots: readonly number[],
+  wait: string,
+) {
+  const { plan, names, key, table, tally } = site;
+  const locked = await run(
+    em,
+    `select ${texts(key)} from ${table} where ${among(site, rows)(key)} for no key update ${wait}`,
+  );
+  if (locked.length === 0) return { locked, changed: [] };
+  const cells = slots.map((slot) => `s${slot}::text, v${slot}::text, s${slot} is distinct from v${slot} as w${slot}`);
+  await run(em, `select set_config(${STORING}, ${storingMark(names)}, true)`);
+  const gaps = await run(
+    em,
+    `${mendColumns(plan, slots, among(site, locked))} select ${texts(numbered('k', key))}, ${list(cells)} from gap`,
+  );
+  await run(em, `select set_config(${STORING}, '', true)`);
+  const changed = gaps.flatMap((row) =>
+    slots.flatMap((slot) =>
+      row[`w${slot}`] ? { row, counter: tally.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
+    ),
+  );
+  return { locked, changed };
+}
+
+/** It waits for an owner only while it holds no other, so it is in no deadlock. */
+async function mendInColumns(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
+  const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
+  const { locked, changed } = await atomically(em, (within) => mendLocked(site, within, rows, slots, 'skip locked'));
+  const done = new Set(locked.map((row) => tupleOf(site, row)));
+  for (const row of rows.filter((one) => !done.has(tupleOf(site, one)))) {
+    changed.push(...(await atomically(em, (within) => mendLocked(site, within, [row], slots, ''))).changed);
+  }
+  return changed;
+}
+
+/** Two repairs would each add what is lacking, so they take turns at the heads. */
+function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
+  const { plan, names, tally } = site;
+  const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
+  const wanted = slots.toSorted((a, b) => a - b).map((slot) => literal(plan.slots[slot].name));
+  const heads = `insert into ${names.ledger} select ${list(site.key)}, n.name, 0, true, 0 from ${site.table}, unnest(array[${list(wanted)}]) n(name)
+    where ${among(site, rows)(site.key)} order by ${list(site.key)}, n.name ${onHead(plan)} do update set folded = true`;
+  const adding = mendLedger(plan, names, slots, { among: among(site, rows) });
+  return atomically(em, async (within) => {
+    await run(within, heads);
+    const gaps = await run(within, `${adding} select ${texts(keyOf(plan))}, name, stored::text, actual::text from gap`);
+    return gaps.map((row) => ({ row, counter: tally.named(row.name)[0], stored: row.stored, actual: row.actual }));
+  });
+}
+
+/** Those of them that were still wrong, as they were when they were mended. */
+export async function mend(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
+  const [inColumns, inLedger] = [
+    wrong.filter(({ counter }) => counter.column),
+    wrong.filter(({ counter }) => !counter.column),
+  ];
+  const changed = [
+    ...(inColumns.length > 0 ? await mendInColumns(site, em, inColumns) : []),
+    ...(inLedger.length > 0 ? await mendInLedger(site, em, inLedger) : []),
+  ];
+  const idOf = ({ row, counter }: Wrong) => tupleOf(site, row) + counter.name;
+  const byId = new Map(changed.map((one) => [idOf(one), one]));
+  return wrong.flatMap((one) => {
+    const mended = byId.get(idOf(one));
+    return mended ? { ...mended, row: one.row } : [];
+  });
+}
