@@ -1,0 +1,165 @@
+// Counters beside an application that keeps its own. Each way has a schema of its own, with the same tables.
+import { deepStrictEqual, strictEqual } from 'node:assert';
+import { setTimeout as hold } from 'node:timers/promises';
+import { EntitySchema, raw } from '@mikro-orm/core';
+import { MikroORM } from '@mikro-orm/postgresql';
+import { counters } from 'mikro-orm-finder-cache/counters';
+import pg from 'pg';
+import { race } from '../support/race.ts';
+import { printRatio, printTimes, printValue } from '../support/report.ts';
+
+const id = { type: 'integer', primary: true };
+const one = (entity) => ({ kind: 'm:1', entity });
+const many = (entity, mappedBy) => ({ kind: '1:m', entity, mappedBy });
+const entity = (name, properties) => new EntitySchema({ name, schema: '*', properties: { id: { ...id }, ...properties } });
+const Shelf = entity('Shelf', { total: { type: 'integer' }, books: many(() => Book, 'shelf') });
+const Book = entity('Book', { shelf: one(() => Shelf), title: { type: 'string' }, notes: many(() => Note, 'book') });
+const Note = entity('Note', { book: one(() => Book) });
+const clientUrl = process.env.BENCH_DATABASE;
+const orm = await MikroORM.init({ entities: [Shelf, Book, Note], clientUrl, pool: { max: 20 } });
+const client = new pg.Client(clientUrl);
+await client.connect();
+
+const column = counters(Shelf, { total: { count: 'books' } });
+const ledger = counters(Shelf, { held: { count: 'books', storage: 'ledger' }, visits: { manual: true } });
+const deep = counters(Shelf, { total: { count: 'books.notes' } });
+
+let schemas = 0;
+async function place(tallies, { owners = 1000, books = 0 } = {}) {
+  const schema = `counted_${schemas++}`;
+  await client.query(`create schema ${schema}; set search_path = ${schema};
+    create table shelf (id int primary key, total int not null default 0);
+    create table book (id serial primary key, shelf_id int not null references shelf, title text not null);
+    create table note (id serial primary key, book_id int not null references book);
+    create index on book (shelf_id); create index on note (book_id);
+    insert into shelf select generate_series(1, ${owners});
+    insert into book (shelf_id, title) select 1 + i % ${owners}, 'Book' from generate_series(1, ${books}) i;
+    analyze shelf; reset search_path`);
+  if (books > 0) await client.query(`analyze ${schema}.book`);
+  if (tallies) await client.query((await tallies.sql(orm, { schema })).up);
+  const fork = () => orm.em.fork({ schema });
+  const check = async () => deepStrictEqual((await tallies?.verify(fork())) ?? [], []);
+  return { schema, fork, check };
+}
+
+const wanted = (title) => title.match(process.env.CASES ?? '');
+const titled = (title, cases) => Object.fromEntries(Object.entries(cases).map(([name, run]) => [`${title}, ${name}`, run]));
+
+/** Shares `count` calls among the writers. */
+function repeated(write, writers = 1) {
+  let n = 0;
+  return async (count) => {
+    const end = n + count;
+    const writer = async () => {
+      while (n < end) await write(n++);
+    };
+    await Promise.all(Array.from({ length: writers }, writer));
+    return count;
+  };
+}
+
+const bump = (em, shelf) => em.nativeUpdate(Shelf, shelf, { total: raw('total + 1') });
+
+/** `write` gets a place, an owner, and whether the application must count for itself. */
+async function writes(title, write, { writers = 1, owners = 1000, targets = {} }) {
+  if (!wanted(title)) return;
+  const places = { 'no counter': await place(), application: await place(), column: await place(column), ledger: await place(ledger) };
+  const cases = Object.entries(places).map(([name, at]) => [name, repeated((n) => write(at, 1 + ((n * 7) % owners), name === 'application'), writers)]);
+  const samples = await race(titled(title, Object.fromEntries(cases)), { rounds: 15, ms: 400 });
+  printTimes(`${title}: time per transaction`, samples);
+  for (const name of ['column', 'ledger']) {
+    await places[name].check();
+    printRatio(samples, `${title}, ${name}`, `${title}, application`, targets[name] && Number((1 / targets[name]).toPrecision(2)));
+  }
+}
+
+const insert = (em, shelf) => em.insert(Book, { shelf, title: 'Book' });
+const both = (em, shelf) => insert(em, shelf).then(() => bump(em, shelf));
+const alone = { targets: { column: 1.3 } };
+await writes('one writer', ({ fork }, shelf, own) => (own ? fork().transactional((em) => both(em, shelf)) : insert(fork(), shelf)), alone);
+await writes('one writer, in a transaction', ({ fork }, shelf, own) => fork().transactional((em) => (own ? both : insert)(em, shelf)), alone);
+await writes(
+  'one writer, no ORM',
+  async ({ schema }, shelf, own) => {
+    if (own) await client.query('begin');
+    await client.query(`insert into ${schema}.book (shelf_id, title) values ($1, 'Book')`, [shelf]);
+    if (own) await client.query(`update ${schema}.shelf set total = total + 1 where id = $1`, [shelf]);
+    if (own) await client.query('commit');
+  },
+  alone,
+);
+await writes(
+  '16 writers on one owner',
+  ({ fork }, shelf, own) => fork().transactional((em) => (own ? both : insert)(em, shelf).then(() => hold(5))),
+  { writers: 16, owners: 1, targets: { ledger: 5 } },
+);
+
+/** Into new tables each time. */
+async function bulk(title, ways, rows, options, limit) {
+  if (!wanted(title)) return;
+  const timed = (tallies) => async () => {
+    const { schema, check } = await place(tallies, options);
+    const started = performance.now();
+    await client.query(`insert into ${schema}.${rows} from generate_series(1, 100000) i`);
+    const elapsed = performance.now() - started;
+    await check();
+    await client.query(`drop schema ${schema} cascade`);
+    return { done: 1, elapsed };
+  };
+  const cases = Object.entries({ 'no counter': undefined, ...ways }).map(([name, tallies]) => [name, timed(tallies)]);
+  const samples = await race(titled(title, Object.fromEntries(cases)), { rounds: 5 });
+  printTimes(title, samples);
+  for (const name of Object.keys(ways)) printRatio(samples, `${title}, ${name}`, `${title}, no counter`, limit);
+}
+
+const BOOKS = `book (shelf_id, title) select 1 + i % 1000, 'Book'`;
+await bulk('100 000 rows', { column, ledger }, BOOKS, {}, 1.5);
+await bulk('100 000 rows two levels down', { column: deep }, 'note (book_id) select 1 + i % 1000', { books: 1000 }, 1.5);
+await bulk('100 000 middle rows', { column: deep }, BOOKS, {});
+
+if (wanted('reading')) {
+  const [worn, fresh] = [await place(ledger), await place(ledger)];
+  const { rows } = await client.query(`select oid::regclass as name from pg_class where relnamespace = $1::regnamespace and relname ~ 'ledger$'`, [worn.schema]);
+  await client.query(`alter table ${rows[0].name} set (autovacuum_enabled = false)`);
+  await repeated(() => ledger.increment(worn.fork(), 1, 'visits'), 4)(100_000);
+  await ledger.increment(fresh.fork(), 1, 'visits');
+  strictEqual((await ledger.get(worn.fork(), 1)).visits, 100_000);
+  const read = ({ fork }) => repeated(() => ledger.get(fork(), 1));
+  const samples = await race(titled('reading', { 'after 100 000 increments': read(worn), fresh: read(fresh) }), { rounds: 15, ms: 200 });
+  printTimes('Reading a ledger counter, with no vacuum', samples);
+  printRatio(samples, 'reading, after 100 000 increments', 'reading, fresh', 3);
+}
+
+function heap() {
+  globalThis.gc();
+  return process.memoryUsage().heapUsed / 2 ** 20;
+}
+
+for (const [title, every] of [['repair, 1 in 100 wrong', 100], ['repair, all wrong', 1]].filter(([name]) => wanted(name))) {
+  const cases = {};
+  const growth = {};
+  for (const owners of [100_000, 10_000]) {
+    const { schema, fork } = await place(column, { owners, books: owners * 5 });
+    const spoil = async () => {
+      await client.query(`set session_replication_role = replica; update ${schema}.shelf set total = -1 where id % ${every} = 0; reset session_replication_role`);
+      await client.query(`vacuum analyze ${schema}.shelf`);
+    };
+    cases[`${owners} owners`] = async () => {
+      await spoil();
+      const started = performance.now();
+      strictEqual((await column.repair(fork())).length, owners / every);
+      return { done: 1, elapsed: performance.now() - started };
+    };
+    await cases[`${owners} owners`]();
+    await spoil();
+    const [before, seen] = [heap(), []];
+    await column.repair(fork(), { onProgress: () => seen.push(heap()) });
+    growth[owners] = Math.max(...seen) - before;
+  }
+  const samples = await race(titled(title, cases), { rounds: 5 });
+  printTimes(title, samples);
+  printRatio(samples, `${title}, 100000 owners`, `${title}, 10000 owners`, 12);
+  for (const [owners, grown] of Object.entries(growth)) printValue(`heap held at most, ${owners} owners`, grown, 'MB');
+}
+
+await Promise.all([orm.close(), client.end()]);
