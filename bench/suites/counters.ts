@@ -11,7 +11,8 @@ import { printRatio, printTimes, printValue } from '../support/report.ts';
 const id = { type: 'integer', primary: true };
 const one = (entity) => ({ kind: 'm:1', entity });
 const many = (entity, mappedBy) => ({ kind: '1:m', entity, mappedBy });
-const entity = (name, properties) => new EntitySchema({ name, schema: '*', properties: { id: { ...id }, ...properties } });
+const entity = (name, properties) =>
+  new EntitySchema({ name, schema: '*', properties: { id: { ...id }, ...properties } });
 const Shelf = entity('Shelf', { total: { type: 'integer' }, books: many(() => Book, 'shelf') });
 const Book = entity('Book', { shelf: one(() => Shelf), title: { type: 'string' }, notes: many(() => Note, 'book') });
 const Note = entity('Note', { book: one(() => Book) });
@@ -43,7 +44,8 @@ async function place(tallies, { owners = 1000, books = 0 } = {}) {
 }
 
 const wanted = (title) => title.match(process.env.CASES ?? '');
-const titled = (title, cases) => Object.fromEntries(Object.entries(cases).map(([name, run]) => [`${title}, ${name}`, run]));
+const titled = (title, cases) =>
+  Object.fromEntries(Object.entries(cases).map(([name, run]) => [`${title}, ${name}`, run]));
 
 /** Shares `count` calls among the writers. */
 function repeated(write, writers = 1) {
@@ -63,21 +65,42 @@ const bump = (em, shelf) => em.nativeUpdate(Shelf, shelf, { total: raw('total + 
 /** `write` gets a place, an owner, and whether the application must count for itself. */
 async function writes(title, write, { writers = 1, owners = 1000, targets = {} }) {
   if (!wanted(title)) return;
-  const places = { 'no counter': await place(), application: await place(), column: await place(column), ledger: await place(ledger) };
-  const cases = Object.entries(places).map(([name, at]) => [name, repeated((n) => write(at, 1 + ((n * 7) % owners), name === 'application'), writers)]);
+  const places = {
+    'no counter': await place(),
+    application: await place(),
+    column: await place(column),
+    ledger: await place(ledger),
+  };
+  const cases = Object.entries(places).map(([name, at]) => [
+    name,
+    repeated((n) => write(at, 1 + ((n * 7) % owners), name === 'application'), writers),
+  ]);
   const samples = await race(titled(title, Object.fromEntries(cases)), { rounds: 15, ms: 400 });
   printTimes(`${title}: time per transaction`, samples);
   for (const name of ['column', 'ledger']) {
     await places[name].check();
-    printRatio(samples, `${title}, ${name}`, `${title}, application`, targets[name] && Number((1 / targets[name]).toPrecision(2)));
+    printRatio(
+      samples,
+      `${title}, ${name}`,
+      `${title}, application`,
+      targets[name] && Number((1 / targets[name]).toPrecision(2)),
+    );
   }
 }
 
 const insert = (em, shelf) => em.insert(Book, { shelf, title: 'Book' });
 const both = (em, shelf) => insert(em, shelf).then(() => bump(em, shelf));
 const alone = { targets: { column: 1.3 } };
-await writes('one writer', ({ fork }, shelf, own) => (own ? fork().transactional((em) => both(em, shelf)) : insert(fork(), shelf)), alone);
-await writes('one writer, in a transaction', ({ fork }, shelf, own) => fork().transactional((em) => (own ? both : insert)(em, shelf)), alone);
+await writes(
+  'one writer',
+  ({ fork }, shelf, own) => (own ? fork().transactional((em) => both(em, shelf)) : insert(fork(), shelf)),
+  alone,
+);
+await writes(
+  'one writer, in a transaction',
+  ({ fork }, shelf, own) => fork().transactional((em) => (own ? both : insert)(em, shelf)),
+  alone,
+);
 await writes(
   'one writer, no ORM',
   async ({ schema }, shelf, own) => {
@@ -114,18 +137,30 @@ async function bulk(title, ways, rows, options, limit) {
 
 const BOOKS = `book (shelf_id, title) select 1 + i % 1000, 'Book'`;
 await bulk('100 000 rows', { column, ledger }, BOOKS, {}, 1.5);
-await bulk('100 000 rows two levels down', { column: deep }, 'note (book_id) select 1 + i % 1000', { books: 1000 }, 1.5);
+await bulk(
+  '100 000 rows two levels down',
+  { column: deep },
+  'note (book_id) select 1 + i % 1000',
+  { books: 1000 },
+  1.5,
+);
 await bulk('100 000 middle rows', { column: deep }, BOOKS, {});
 
 if (wanted('reading')) {
   const [worn, fresh] = [await place(ledger), await place(ledger)];
-  const { rows } = await client.query(`select oid::regclass as name from pg_class where relnamespace = $1::regnamespace and relname ~ 'ledger$'`, [worn.schema]);
+  const { rows } = await client.query(
+    `select oid::regclass as name from pg_class where relnamespace = $1::regnamespace and relname ~ 'ledger$'`,
+    [worn.schema],
+  );
   await client.query(`alter table ${rows[0].name} set (autovacuum_enabled = false)`);
   await repeated(() => ledger.increment(worn.fork(), 1, 'visits'), 4)(100_000);
   await ledger.increment(fresh.fork(), 1, 'visits');
   strictEqual((await ledger.get(worn.fork(), 1)).visits, 100_000);
   const read = ({ fork }) => repeated(() => ledger.get(fork(), 1));
-  const samples = await race(titled('reading', { 'after 100 000 increments': read(worn), fresh: read(fresh) }), { rounds: 15, ms: 200 });
+  const samples = await race(titled('reading', { 'after 100 000 increments': read(worn), fresh: read(fresh) }), {
+    rounds: 15,
+    ms: 200,
+  });
   printTimes('Reading a ledger counter, with no vacuum', samples);
   printRatio(samples, 'reading, after 100 000 increments', 'reading, fresh', 3);
 }
@@ -135,13 +170,18 @@ function heap() {
   return process.memoryUsage().heapUsed / 2 ** 20;
 }
 
-for (const [title, every] of [['repair, 1 in 100 wrong', 100], ['repair, all wrong', 1]].filter(([name]) => wanted(name))) {
+for (const [title, every] of [
+  ['repair, 1 in 100 wrong', 100],
+  ['repair, all wrong', 1],
+].filter(([name]) => wanted(name))) {
   const cases = {};
   const growth = {};
   for (const owners of [100_000, 10_000]) {
     const { schema, fork } = await place(column, { owners, books: owners * 5 });
     const spoil = async () => {
-      await client.query(`set session_replication_role = replica; update ${schema}.shelf set total = -1 where id % ${every} = 0; reset session_replication_role`);
+      await client.query(
+        `set session_replication_role = replica; update ${schema}.shelf set total = -1 where id % ${every} = 0; reset session_replication_role`,
+      );
       await client.query(`vacuum analyze ${schema}.shelf`);
     };
     cases[`${owners} owners`] = async () => {

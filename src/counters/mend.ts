@@ -4,7 +4,7 @@ import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { mendColumns } from '../database/counters/columns.ts';
 import { keyOf, mendLedger, onHead } from '../database/counters/ledger.ts';
-import { STORING, storingMark } from '../database/counters/queue.ts';
+import { STORING_HERE, storingFlag } from '../database/counters/queue.ts';
 import { list, numbered, toSql } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
@@ -43,12 +43,12 @@ async function mendLocked(
   );
   if (locked.length === 0) return { locked, changed: [] };
   const cells = slots.map((slot) => `s${slot}::text, v${slot}::text, s${slot} is distinct from v${slot} as w${slot}`);
-  await run(em, `select set_config(${STORING}, ${storingMark(names)}, true)`);
+  await run(em, `select set_config(${storingFlag(names)}, ${STORING_HERE}, true)`);
   const gaps = await run(
     em,
     `${mendColumns(plan, slots, among(site, locked))} select ${texts(numbered('k', key))}, ${list(cells)} from gap`,
   );
-  await run(em, `select set_config(${STORING}, '', true)`);
+  await run(em, `select set_config(${storingFlag(names)}, '', true)`);
   const changed = gaps.flatMap((row) =>
     slots.flatMap((slot) =>
       row[`w${slot}`] ? { row, counter: tally.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],

@@ -112,10 +112,11 @@ export class Planner {
       schema: owner ? owner.table.schema : schemaOf({ driver: em.getDriver() }, undefined, schema),
       owner,
       signature: this.#signature,
-      slots: this.slots.map(({ name, column, kind }) => ({
+      slots: this.slots.map(({ name, column, kind, quantity }) => ({
         name,
         column: column?.prop.fieldNames[0],
         manual: kind === 'manual',
+        decimal: quantity?.kind === 'decimal',
       })),
       chains,
       unproven,

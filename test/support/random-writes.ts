@@ -21,17 +21,22 @@ function statementsFrom({ below, chance, pick }) {
   const orderly = [
     () => `${intoProduct} ${some(() => product(fresh()))}`,
     () => `insert into review values ${some(() => review(fresh()))}`,
-    () => `insert into sale (id, product_id, total) values ${some(() => `(${fresh()}, ${ref('product')}, ${total()})`)}`,
+    () =>
+      `insert into sale (id, product_id, total) values ${some(() => `(${fresh()}, ${ref('product')}, ${total()})`)}`,
     () => `update product set category_id = ${ref('category')}, stock = ${stock()} where id = ${id('product')}`,
     () => `update product set category_id = ${ref('category')} where id = ${id('product')}`,
     () => `update review set product_id = ${ref('product')}, stars = ${below(6)} where id = ${id('review')}`,
-    () => `insert into sale (id, product_id, total) values (${id('sale')}, ${ref('product')}, ${total()}) on conflict (id) do update set total = excluded.total`,
+    () =>
+      `insert into sale (id, product_id, total) values (${id('sale')}, ${ref('product')}, ${total()}) on conflict (id) do update set total = excluded.total`,
     () => `delete from review where id = ${id('review')}`,
     () => `insert into product_tags values (${id('product')}, ${id('tag')}) on conflict do nothing`,
     () => `delete from product_tags where product_id = ${id('product')} and tag_id = ${id('tag')}`,
-    () => `${intoProduct} ${product(id('product'))}, ${product(fresh())} on conflict (id) do update set category_id = excluded.category_id`,
-    () => `insert into review values ${review(id('review'))}, ${review(fresh())} on conflict (id) do update set product_id = excluded.product_id`,
-    () => `with p as (update product set category_id = ${ref('category')} where id = ${id('product')}) insert into review values ${some(() => review(fresh()))}`,
+    () =>
+      `${intoProduct} ${product(id('product'))}, ${product(fresh())} on conflict (id) do update set category_id = excluded.category_id`,
+    () =>
+      `insert into review values ${review(id('review'))}, ${review(fresh())} on conflict (id) do update set product_id = excluded.product_id`,
+    () =>
+      `with p as (update product set category_id = ${ref('category')} where id = ${id('product')}) insert into review values ${some(() => review(fresh()))}`,
     () => `merge into review r using (values ${review(id('review'))}, ${review(fresh())}) s(id, product, stars) on r.id = s.id
       when matched then delete when not matched then insert values (s.id, s.product::int, s.stars)`,
   ];
@@ -41,7 +46,8 @@ function statementsFrom({ below, chance, pick }) {
     () => `${intoProduct} ${product(id('product'))} on conflict do nothing`,
     () => `update product set id = ${id('product')} where id = ${id('product')}`,
     () => `update review set product_id = ${ref('product')} where product_id = ${id('product')}`,
-    () => `insert into category (id, parent_id) values (${id('category')}, ${ref('category')}) on conflict (id) do update set parent_id = excluded.parent_id`,
+    () =>
+      `insert into category (id, parent_id) values (${id('category')}, ${ref('category')}) on conflict (id) do update set parent_id = excluded.parent_id`,
     () => `insert into tag (id) values (${id('tag')}) on conflict do nothing`,
     () => pick([`delete from tag where id = ${id('tag')}`, `delete from category where id = ${id('category')}`]),
     () => `update category set id = ${id('category')} where id = ${id('category')}`,
@@ -65,15 +71,26 @@ const REFILL = Object.entries({ category: IDS.category, tag: IDS.tag, product: I
  * Compares each counter with its measure after every round. `single` sends lone statements, `beside` runs during each
  * round, and `fault` rewrites the migration. Gives how many transactions ended in each way.
  */
-export async function writeAtRandom({ seed, rounds, isolation, single = false, beside, fault = (up) => up, ...options }) {
+export async function writeAtRandom({
+  seed,
+  rounds,
+  isolation,
+  single = false,
+  beside,
+  fault = (up) => up,
+  ...options
+}) {
   const world = await stallWorld({ ...options, install: false });
   for (const { own } of world.sets) await world.sql(fault((await own.sql(world.orm)).up));
   await world.sql('create sequence ids start 1000');
   const connections = await Promise.all(Array.from({ length: CONNECTIONS }, world.connect));
-  for (const run of connections) await run(`set default_transaction_isolation = '${isolation}'; set deadlock_timeout = '${beside ? 1000 : 20}ms'`);
+  for (const run of connections)
+    await run(`set default_transaction_isolation = '${isolation}'; set deadlock_timeout = '${beside ? 1000 : 20}ms'`);
   const outcomes = { done: 0, refused: 0, unserializable: 0, deadlocked: 0 };
   const outcomeOf = (error) => {
-    const outcome = REFUSED.includes(error.code) ? 'refused' : { 40001: 'unserializable', '40P01': 'deadlocked' }[error.code];
+    const outcome = REFUSED.includes(error.code)
+      ? 'refused'
+      : { 40001: 'unserializable', '40P01': 'deadlocked' }[error.code];
     if (!outcome) throw error;
     return outcome;
   };

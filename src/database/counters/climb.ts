@@ -2,7 +2,7 @@
 import { qualified } from '../postgres/text.ts';
 import { keyOf, keyTypes, spread } from './ledger.ts';
 import { lockId } from './locks.ts';
-import { anyChange, linksOf, rowsFrom, sums, valueNames } from './measure.ts';
+import { anyChange, linksOf, refuseNaN, rowsFrom, sums, valueNames } from './measure.ts';
 import type { Names } from './names.ts';
 import { type Chain, columnSlots, type Level, ledgerSlots, type Plan, slotsOf } from './plan.ts';
 import { packed, take, unpacked } from './queue.ts';
@@ -170,10 +170,6 @@ const jointsOf = (plan: Plan, names: Names, chain: number) =>
 export const fillJoints = (plan: Plan, names: Names) =>
   plan.chains.flatMap((_, chain) => jointsOf(plan, names, chain).map((joint) => joint.fill()));
 
-/** Adding and subtracting could never take one out again. */
-export const refuseNaN = (test: string) =>
-  `if ${test} then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if;`;
-
 /** Writes the ledger, and returns the changes that are left for the columns. */
 export function climbFunction(plan: Plan, names: Names): string {
   const chains = plan.chains.map((chain, i) =>
@@ -193,7 +189,8 @@ export function climbFunction(plan: Plan, names: Names): string {
   const body = lines(
     chains,
     `if fc_all = '' then return ''; end if;`,
-    refuseNaN(`fc_all ~ '"v[0-9]+":"'`),
+    // JSON has such a number in quotes.
+    plan.slots.some(({ decimal }) => decimal) && refuseNaN(`fc_all ~ '"v[0-9]+":"'`),
     ledger.length === 0
       ? 'return fc_all;'
       : [

@@ -6,7 +6,7 @@ import { lockId } from './locks.ts';
 import { actualValues, anyChange, countedRows, sums, valueNames } from './measure.ts';
 import type { Names } from './names.ts';
 import { columnSlots, type Owner, type Plan } from './plan.ts';
-import { isPending, packed, push, read, STORING, storingMark, take, unpacked, write } from './queue.ts';
+import { isPending, packed, push, read, STORING_HERE, storingFlag, take, unpacked, write } from './queue.ts';
 import { aliased, columnsAt, equal, lines, list, numbered, routine, typed } from './text.ts';
 
 /** The keys of owners that have come (`n` is 1) or gone (-1), or were not there for a change (0). */
@@ -21,10 +21,10 @@ const assigning = (plan: Plan, slots: readonly number[], value: (slot: number, c
 /** Lets these statements past the guard. The function must declare `fc_storing`. */
 export const storing = (names: Names, statements: string) =>
   lines(
-    `fc_storing := ${read(STORING)};`,
-    write(STORING, storingMark(names)),
+    `fc_storing := ${read(storingFlag(names))};`,
+    write(storingFlag(names), STORING_HERE),
     statements,
-    write(STORING, 'fc_storing'),
+    write(storingFlag(names), 'fc_storing'),
   );
 
 /** The owners, as `o`, beside their measures, as `a`, where the two differ. */
@@ -94,6 +94,15 @@ for fc_d in select ${list(u)}, min(n) as n from ${keys} group by ${list(u)} orde
 end loop;`;
 }
 
+/** Adds `fc_d.v0...` to the owner `fc_d.u0...`. */
+export function addToColumns(plan: Plan, names: Names, slots: readonly number[]): string {
+  const { table, key } = plan.owner as Owner;
+  const own = numbered('fc_d.u', key);
+  const added = assigning(plan, slots, (slot, column) => `o.${column} + coalesce(fc_d.v${slot}, 0)`);
+  return `update ${qualified(table)} o set ${added} where ${equal(columnsAt('o', key), own)};
+  if not found then ${push(names, OWNERS, packed(`select ${list(aliased(own, 'u'))}, 0 as n`))} end if;`;
+}
+
 /** Owners are locked in the order of their keys. `fc_later` has those that other definitions are about to write. */
 export function storeFunction(plan: Plan, names: Names): string {
   const signature = `${names.of('store')}(fc_rows text, fc_later text)`;
@@ -103,12 +112,8 @@ export function storeFunction(plan: Plan, names: Names): string {
   const [u, own] = [numbered('u', key), numbered('fc_d.u', key)];
   const types = typed('u', keyTypes(plan));
   const isOwn = equal(columnsAt('o', key), own);
-  const added = assigning(plan, slots, (slot, column) => `o.${column} + coalesce(fc_d.v${slot}, 0)`);
-  const adding = `for fc_d in select ${list(u, sums(slots))} from ${unpacked('fc_rows', 'c', list(types, numerics(slots)))}
-    group by ${list(u)} having ${anyChange(slots)} order by ${list(u)} loop
-  update ${qualified(table)} o set ${added} where ${isOwn};
-  if not found then ${push(names, OWNERS, packed(`select ${list(aliased(own, 'u'))}, 0 as n`))} end if;
-end loop;`;
+  const changes = `select ${list(u, sums(slots))} from ${unpacked('fc_rows', 'c', list(types, numerics(slots)))}
+    group by ${list(u)} having ${anyChange(slots)} order by ${list(u)}`;
   // A recount would include changes that are still queued, so it waits for the next round.
   const body = `if fc_rows <> '' then
 if fc_later <> '' then
@@ -116,7 +121,7 @@ if fc_later <> '' then
     perform from ${qualified(table)} o where ${isOwn} for no key update;
   end loop;
 end if;
-${storing(names, adding)}
+${storing(names, `for fc_d in ${changes} loop ${addToColumns(plan, names, slots)} end loop;`)}
 end if;
 if ${isPending(names)} then return null; end if;
 ${recountOwners(plan, names)}

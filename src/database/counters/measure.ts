@@ -54,3 +54,9 @@ export function actualValues(plan: Plan, slots: readonly number[], among?: (key:
   const key = numbered('u', plan.owner?.key ?? []);
   return `select ${list(key, sums(slots))} from (${countedRows(plan, slots, among)}) c group by ${list(key)}`;
 }
+
+export const isNoNumber = (value: string) => `${value} - ${value} <> 0`;
+
+/** Adding and subtracting could never take one out again. */
+export const refuseNaN = (test: string) =>
+  `if ${test} then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if;`;

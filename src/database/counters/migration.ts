@@ -1,11 +1,11 @@
 // `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
 import { literal, oidOf, qualified } from '../postgres/text.ts';
-import { climbFunction, fillJoints, refuseNaN } from './climb.ts';
+import { climbFunction, fillJoints } from './climb.ts';
 import { columnNames, fillOwnerLocks, guardFunction, mendColumns, storeFunction, storing } from './columns.ts';
 import { dropLedger, dropOlder, findOlder, lockTables, VARIABLES } from './installed.ts';
 import { createLedger, dropOwnerless, followFunction, mendLedger, namesOf, totalFunction } from './ledger.ts';
 import { lockSql } from './locks.ts';
-import { rowsFrom } from './measure.ts';
+import { isNoNumber, refuseNaN, rowsFrom } from './measure.ts';
 import { Names } from './names.ts';
 import { columnSlots, hasLedger, ledgerSlots, type Owner, type Plan, ROW } from './plan.ts';
 import { queueSql } from './queue.ts';
@@ -89,7 +89,6 @@ function fill(plan: Plan, names: Names): string {
   const { owner } = plan;
   const [columns, ledger] = [columnSlots(plan), ledgerSlots(plan)];
   const isNew = `name not in (select name from ${names.ledger} group by name)`;
-  const isNoNumber = (value: string) => `${value} - ${value} <> 0`;
   const checked = (statement: string, values: readonly string[]) =>
     lines(
       `${executing(`${statement} select bool_or(${values.map(isNoNumber).join(' or ')}) from gap`).slice(0, -1)} into fc_wrong;`,

@@ -36,6 +36,8 @@ export interface Slot {
   /** Undefined for the ledger. */
   readonly column: string | undefined;
   readonly manual: boolean;
+  /** It adds up decimals, which can be NaN. */
+  readonly decimal: boolean;
 }
 
 export interface Owner {
@@ -66,6 +68,9 @@ export const hasLedger = ({ slots }: Plan) => slots.some(({ column }) => column 
 export const slotsOf = ({ amounts }: Chain) => amounts.map(({ slot }) => slot);
 
 export const isSameTable = (a: TableName, b: TableName) => a.name === b.name && a.schema === b.schema;
+
+export const chainsThrough = ({ chains }: Plan, table: TableName) =>
+  chains.filter(({ levels }) => levels.some((level) => isSameTable(level.table, table)));
 
 /** Each table that has triggers, the owner's first. */
 export function tablesOf({ owner, chains }: Plan): TableName[] {

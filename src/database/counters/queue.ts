@@ -12,15 +12,17 @@ const settingName = (name: string) => `'finder_cache.counters_v1_${name}'`;
 export const DEPTH = settingName(`${SCOPE}_depth`);
 /** The definitions that have something queued, each after a comma. */
 export const PENDING = settingName(`${SCOPE}_pending`);
-/** The definition whose columns are being written, and the depth of triggers at which that statement runs. */
-export const STORING = settingName('storing');
+/** While a definition's columns are being written, the depth of triggers at which that statement runs. */
+export const storingFlag = ({ id }: Names) => settingName(`storing_${id}`);
+export const STORING_HERE = 'pg_trigger_depth()::text';
 
 export const read = (name: string) => `coalesce(current_setting(${name}, true), '')`;
 export const write = (name: string, value: string) => `fc_set := set_config(${name}, ${value}, true);`;
 export const readDepth = `('0' || ${read(DEPTH)})::int`;
 
-/** `above` is 1 in a trigger's function, and 0 where the statement itself is. */
-export const storingMark = ({ id }: Names, above = 0) => `'${id}:' || (pg_trigger_depth() - ${above})`;
+/** Whether the statement at this depth of triggers is any but the one that writes the counters. */
+export const notStoring = (names: Names, depth = STORING_HERE) =>
+  `current_setting(${storingFlag(names)}, true) is distinct from ${depth}`;
 
 export const isPending = ({ id }: Names) => `strpos(${read(PENDING)}, '${id}') > 0`;
 
@@ -36,7 +38,7 @@ export const take = (names: Names, queue: string) => `${names.of('take')}('${que
 
 /** A setting is copied when it grows, so a queue has three, and row triggers add only to the shortest. */
 function queueFunctions(names: Names): string[] {
-  const tier = `${settingName(`${SCOPE}_${names.id}_`)} || fc_queue || '_' || fc_tier`;
+  const tier = `${settingName(`${SCOPE}_${names.id}_`)} || fc_queue || '_' || fc_tier::text`;
   const pushing = `if fc_rows = '' then return null; end if;
 if not ${isPending(names)} then ${write(PENDING, `${read(PENDING)} || ',${names.id}'`)} end if;
 loop

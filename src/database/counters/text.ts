@@ -65,7 +65,8 @@ export const typed = (stem: string, types: readonly string[]) => types.map((type
 export const textArray = (texts: readonly string[]) => `array[${list(texts.map(literal))}]::text[]`;
 
 /** Runs with the rights of whoever ran `up`. A policy that would hide a row from it is an error. */
-export const AS_INSTALLER = 'security definer set search_path from current set row_security = off set jit = off';
+export const AS_INSTALLER =
+  'security definer set search_path from current set row_security = off set jit = off set plan_cache_mode = force_generic_plan';
 
 export function routine(signature: string, returns: string, declarations: string, body: string, traits = ''): string {
   const code = `\n${lines(declarations && `declare ${declarations};`, 'begin', body, 'end')}\n`;

@@ -5,12 +5,13 @@ import { AS_INSTALLER, AT_READ_COMMITTED, routine } from './text.ts';
 /** The planner would scan a table that has few live rows, however many dead ones it has. */
 export const BY_INDEX = 'set enable_seqscan = off set enable_bitmapscan = off';
 
-/** Tidying reads the table, which can cost a serializable transaction a retry. */
-export const NOW_AND_THEN = `random() < case current_setting('transaction_isolation') when 'serializable' then 0.01 else 0.125 end`;
+export const NOW_AND_THEN = 'random() < 0.125::float8';
 
 /** `work` must skip locked rows, so that no commit waits. `name` is that of the function and of the trigger. */
 export function tidier(table: string, name: string, { home }: Names, work: string, when = NOW_AND_THEN): string[] {
-  const body = `if not exists (select from ${table} where ctid = new.ctid) then return null; end if;
+  // Tidying reads the table, which can cost a serializable transaction a retry.
+  const body = `if current_setting('transaction_isolation') = 'serializable' and random() > 0.1 then return null; end if;
+if not exists (select from ${table} where ctid = new.ctid) then return null; end if;
 if ${AT_READ_COMMITTED} then
   ${work}
 else

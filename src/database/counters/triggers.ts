@@ -1,71 +1,13 @@
-// The triggers on one of the user's tables, and their functions.
+// The triggers on one of the user's tables.
 import type { TableName } from '../../base/sql.ts';
-import { queueOf } from './climb.ts';
-import { columnNames, mendColumns, OWNERS, storing, wrongColumns } from './columns.ts';
+import { changeFunction } from './changes.ts';
+import { mendColumns, storing, wrongColumns } from './columns.ts';
 import { dropOwnerless, mendLedger } from './ledger.ts';
-import { amountsOf, anyChange, sums, valueNames } from './measure.ts';
 import type { Names } from './names.ts';
-import type { Chain, Level, Owner, Plan } from './plan.ts';
-import { columnSlots, hasLedger, isSameTable, ledgerSlots, ROW, slotsOf, tablesOf } from './plan.ts';
-import { DEPTH, PENDING, packed, push, read, readDepth, SCOPE, STORING, storingMark, write } from './queue.ts';
-import {
-  AS_INSTALLER,
-  aliased,
-  columnsAt,
-  executing,
-  filled,
-  later,
-  lines,
-  list,
-  numbered,
-  routine,
-  tableOid,
-} from './text.ts';
-
-/** Where the rows are that a write has added and removed, each with its sign. */
-type Sides = readonly (readonly [source: string, sign: '' | '-'])[];
-
-const ADDED: Sides = [['fc_new_rows', '']];
-const REMOVED: Sides = [['fc_old_rows', '-']];
-const ONE_ROW: Sides = [
-  [`(select new.* where tg_op <> 'DELETE')`, ''],
-  [`(select old.* where tg_op <> 'INSERT')`, '-'],
-];
-
-function changedAmounts(chain: Chain, sides: Sides): string {
-  const slots = slotsOf(chain);
-  const key = numbered('u', (chain.levels.at(-1) as Level).up);
-  const side = ([source, sign]: Sides[number]) =>
-    `select ${list(
-      key,
-      valueNames(slots).map((v) => `${sign}sum(${v}) as ${v}`),
-    )} from (${amountsOf(chain, source)}) r
-      where ${filled(key)} group by ${list(key)}`;
-  if (sides.length === 1) return `${side(sides[0])} having ${anyChange(slots)}`;
-  const both = sides.map(side).join(' union all ');
-  return `select ${list(key, sums(slots))} from (${both}) c group by ${list(key)} having ${anyChange(slots)}`;
-}
-
-/** How many more rows there are with each set of values, as `n`. */
-function netRows(values: readonly string[], names: readonly string[], sides: Sides, test = 'true'): string {
-  const side = ([source, sign]: Sides[number]) =>
-    `select ${list(values)}, ${sign}1 as n from ${source} ${ROW} where ${test}`;
-  return `select ${list(names)}, sum(n) as n from (${sides.map(side).join(' union all ')}) c group by ${list(names)} having sum(n) <> 0`;
-}
-
-/** A row that fails the test has no `up`. It is queued all the same, so that its key gets a lock. */
-function changedLinks({ up, down, test }: Level, sides: Sides): string {
-  const above = columnsAt(ROW, up).map((column) => (test ? `case when ${test} then ${column} end` : column));
-  const values = [...aliased(above, 'u'), ...aliased(columnsAt(ROW, down), 'd')];
-  return netRows(values, [...numbered('u', up), ...numbered('d', down)], sides, filled(columnsAt(ROW, down)));
-}
-
-/** With their counters, so that owners who swap keys are seen. */
-function changedOwners(plan: Plan, sides: Sides): string {
-  const [{ key }, columns] = [plan.owner as Owner, columnNames(plan)];
-  const values = [...aliased(columnsAt(ROW, key), 'u'), ...aliased(columnsAt(ROW, columns), 'c')];
-  return netRows(values, [...numbered('u', key), ...numbered('c', columns)], sides);
-}
+import type { Owner, Plan } from './plan.ts';
+import { chainsThrough, columnSlots, hasLedger, ledgerSlots, slotsOf, tablesOf } from './plan.ts';
+import { notStoring, readDepth, SCOPE } from './queue.ts';
+import { AS_INSTALLER, columnsAt, executing, later, lines, list, routine, tableOid } from './text.ts';
 
 export class Triggers {
   readonly table: TableName;
@@ -84,7 +26,7 @@ export class Triggers {
     this.#index = index;
     this.#isOwner = index === 0;
     this.#hasColumns = this.#isOwner && columnSlots(plan).length > 0;
-    this.#slots = plan.chains.filter(({ levels }) => levels.some(this.#isHere)).flatMap(slotsOf);
+    this.#slots = chainsThrough(plan, this.table).flatMap(slotsOf);
   }
 
   /** The table itself has at least this many. */
@@ -93,7 +35,7 @@ export class Triggers {
   }
 
   functions(): string {
-    return lines(this.#queues && this.#changeFunction(), this.#truncateFunction());
+    return lines(this.#queues && changeFunction(this.#plan, this.#names, this.#index), this.#truncateFunction());
   }
 
   /**
@@ -106,8 +48,8 @@ export class Triggers {
     const trigger = (role: string, events: string, rest: string, routineName: string, args = '') =>
       `create trigger ${names.own}${role}_${SCOPE} ${events} on ${later('fc_table')} ${rest} execute function ${names.of(routineName)}(${args});`;
     const [change, writes] = [`change${this.#index}`, 'insert or update or delete'];
-    const notStoring = `when (${read(STORING)} <> ${storingMark(names)})`;
-    const when = this.#slots.length === 0 ? notStoring : '';
+    const forOthers = `when (${notStoring(names)})`;
+    const when = this.#slots.length === 0 ? forOthers : '';
     const ending = (event: string, tables: string) =>
       trigger(
         event,
@@ -129,7 +71,7 @@ export class Triggers {
       `alter table only ${later('fc_table')} enable always trigger ${names.own}truncate_${SCOPE};`,
     );
     const perRow = lines(
-      this.#hasColumns && trigger('guard', 'before insert or update', `for each row ${notStoring}`, 'guard'),
+      this.#hasColumns && trigger('guard', 'before insert or update', `for each row ${forOthers}`, 'guard'),
       this.#follows && trigger('follow', `after ${writes}`, 'for each row', 'follow'),
     );
     return `fc_by_row := exists (select from pg_class where oid = ${oid} and (relkind = 'p' or relhassubclass))
@@ -142,8 +84,6 @@ ${this.#queues ? `if fc_by_row then ${executing(trigger('row', `after ${writes}`
 end loop;`;
   }
 
-  #isHere = ({ table }: Level) => isSameTable(table, this.table);
-
   get #queues(): boolean {
     return this.#hasColumns || this.#slots.length > 0;
   }
@@ -154,50 +94,6 @@ end loop;`;
 
   #among(slots: readonly number[]): number[] {
     return slots.filter((slot) => this.#slots.includes(slot));
-  }
-
-  #queue(sides: Sides): string {
-    const [plan, names] = [this.#plan, this.#names];
-    const pushes = plan.chains.flatMap((chain, i) =>
-      chain.levels.flatMap((level, at) => {
-        if (!this.#isHere(level)) return [];
-        const changed = level.down.length > 0 ? changedLinks(level, sides) : changedAmounts(chain, sides);
-        return push(names, queueOf(i, at), packed(changed));
-      }),
-    );
-    if (!this.#hasColumns) return lines(pushes);
-    const owners = push(names, OWNERS, packed(changedOwners(plan, sides)));
-    return lines(pushes, `if ${read(STORING)} <> ${storingMark(names, 1)} then ${owners} end if;`);
-  }
-
-  /** It names `store` only if the table can change a column, as a cached owner is expired by what a trigger names. */
-  #changeFunction(): string {
-    const names = this.#names;
-    const climb = `${names.of('climb')}()`;
-    const stores = this.#hasColumns || this.#among(columnSlots(this.#plan)).length > 0;
-    const body = `if tg_level = 'ROW' then
-${this.#queue(ONE_ROW)}
-elsif tg_nargs > 0 then null;
-elsif tg_op = 'INSERT' then
-${this.#queue(ADDED)}
-elsif tg_op = 'DELETE' then
-${this.#queue(REMOVED)}
-else
-${this.#queue([...ADDED, ...REMOVED])}
-end if;
-fc_depth := greatest(${readDepth} - (tg_level = 'STATEMENT')::int, 0);
-if fc_depth = 0 and ${read(PENDING)} <> '' then
-  ${write(DEPTH, `'1'`)}
-  if fc_first then
-    ${write(PENDING, `''`)}
-    fc_set := ${stores ? `${names.of('store')}(${climb}, '')` : climb};
-  end if;
-  if ${read(PENDING)} <> '' then fc_set := ${names.of('dispatch')}(); end if;
-end if;
-${write(DEPTH, 'fc_depth::text')}
-return null;`;
-    const declarations = `fc_set text; fc_depth int; fc_first boolean := ${read(PENDING)} = ''`;
-    return routine(`${names.of(`change${this.#index}`)}()`, 'trigger', declarations, body, AS_INSTALLER);
   }
 
   /** It says nothing of its rows, so all is counted afresh. Whoever else reads the table waits, `repair` included. */
