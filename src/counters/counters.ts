@@ -3,7 +3,7 @@ import { FinderCacheError, show } from '../base/errors.ts';
 import { migrationOf } from '../database/counters/migration.ts';
 import { hideCountersEverywhere } from '../hooks/schema-diff.ts';
 import { Reader, readersOf } from '../measures/reader.ts';
-import { entityName, isHandle } from '../mikro-orm/entity.ts';
+import { entityName, isHandle, nameOf } from '../mikro-orm/entity.ts';
 import { checkManager } from '../mikro-orm/manager.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import type { EntityHandle, EntityOf } from '../options/entity-types.ts';
@@ -82,8 +82,8 @@ export function counters<const M, R>(
   definitions: GlobalDefinitions<M, R>,
 ): GlobalCounters<ValuesOfCounters<object, M, R>, ManualIn<M>>;
 export function counters(...args: unknown[]): unknown {
-  const [entity, given] = args.length > 1 || typeof args[0] === 'function' ? args : [undefined, args[0]];
-  if (args.length > 1 && !isHandle(entity)) {
+  const [entity, given] = args.length > 1 || nameOf(args[0]) !== undefined ? args : [undefined, args[0]];
+  if ((args.length > 1 || entity) && !isHandle(entity)) {
     const message = `counters() got ${show(entity)}. Pass an entity class or schema.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
   }

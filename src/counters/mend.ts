@@ -5,7 +5,7 @@ import type { Data } from '../base/sql.ts';
 import { mendColumns } from '../database/counters/columns.ts';
 import { keyOf, mendLedger, onHead } from '../database/counters/ledger.ts';
 import { STORING_HERE, storingFlag } from '../database/counters/queue.ts';
-import { list, numbered, toSql } from '../database/counters/text.ts';
+import { equal, list, numbered, toSql } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
 import type { Site } from './site.ts';
@@ -78,7 +78,11 @@ function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): P
   const adding = mendLedger(plan, names, slots, { among: among(site, rows) });
   return atomically(em, async (within) => {
     await run(within, heads);
-    const gaps = await run(within, `${adding} select ${texts(keyOf(plan))}, name, stored::text, actual::text from gap`);
+    const gaps = await run(
+      within,
+      `${adding} select ${texts(site.key)}, gap.name, gap.stored::text, gap.actual::text
+      from gap join ${site.table} on ${equal(site.key, keyOf(plan, 'gap.'))}`,
+    );
     return gaps.map((row) => ({ row, counter: tally.named(row.name)[0], stored: row.stored, actual: row.actual }));
   });
 }

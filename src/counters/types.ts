@@ -64,9 +64,10 @@ type StoredValue<T, Counter> = 'manual' extends keyof Counter
     ? unknown
     : ValueOf<T, Counter>;
 
-/** `R` has what each `compute` returns. */
+type Computed<Counter> = Counter extends { compute(...values: never): infer Value } ? Value : unknown;
+
 export type ValuesOfCounters<T, M, R> = {
-  -readonly [Name in keyof M]: 'from' extends keyof M[Name] ? R[Name & keyof R] : StoredValue<T, M[Name]>;
+  -readonly [Name in keyof M]: 'from' extends keyof M[Name] ? Computed<R[Name & keyof R]> : StoredValue<T, M[Name]>;
 } & {};
 
 export type CountersOf<T, M, R> = Counters<T, ValuesOfCounters<T, M, R>, StoredIn<M>, ManualIn<M>>;
@@ -88,17 +89,17 @@ type CounterField<T, M, Counter, F extends keyof Counter> = F extends 'count' | 
           ? unknown
           : never;
 
-/** `M` is inferred from all but the functions, whose parameters follow from it. `R` is inferred from those. */
+/** `M` is inferred from all but the functions, whose parameters follow from it. `R` is inferred with them. */
 type Definitions<T, M, R, Kinds, Whose> = {
   [Name in keyof M]: {
     [F in keyof M[Name]]: M[Name][F] extends never ? M[Name][F] : NoInfer<CounterField<T, M, M[Name], F>>;
   };
-} & {
-  [Name in keyof R]: {
-    compute?: (...values: NoInfer<InputsOf<T, M, Name>> & unknown[]) => R[Name];
-    onChange?: (em: EntityManager, change: NoInfer<Whose & Change<StoredValue<T, M[Name & keyof M]>>>) => unknown;
-  };
-} & Record<string, (Kinds | { manual: unknown } | { from: unknown; compute: unknown }) & Record<string, unknown>>;
+} & ([R] extends [never] ? R : unknown) & {
+    [Name in keyof M as Name]: {
+      compute?(...values: InputsOf<T, M, Name> & unknown[]): unknown;
+      onChange?: (em: EntityManager, change: NoInfer<Whose & Change<StoredValue<T, M[Name & keyof M]>>>) => unknown;
+    };
+  } & Record<string, (Kinds | { manual: unknown } | { from: unknown; compute: unknown }) & Record<string, unknown>>;
 
 interface Change<Value> {
   from: Value;

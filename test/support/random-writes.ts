@@ -91,7 +91,7 @@ export async function writeAtRandom({
     const outcome = REFUSED.includes(error.code)
       ? 'refused'
       : { 40001: 'unserializable', '40P01': 'deadlocked' }[error.code];
-    if (!outcome) throw error;
+    if (!outcome || (single && outcome === 'deadlocked')) throw error;
     return outcome;
   };
   async function attempt(run, statements) {

@@ -1,0 +1,41 @@
+// What the catalog says of installed counters, for the command line's `check`.
+import type { Query } from '../../base/sql.ts';
+import { literal, oidOf, regclass } from '../postgres/text.ts';
+import { Names, PREFIX } from './names.ts';
+import { type Plan, tablesOf } from './plan.ts';
+import { shortened } from './shorten.ts';
+import { textArray } from './text.ts';
+import { familyOf } from './triggers.ts';
+
+/** Partitions and heirs that came after `up`. */
+export async function lateTables(plan: Plan, query: Query): Promise<string[]> {
+  const has = (table: string) =>
+    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ '${new Names(plan).own}truncate')`;
+  const installed = `array(select id from unnest(array[${tablesOf(plan).map(oidOf).join(', ')}]::regclass[]) id where ${has('id')})`;
+  const rows = await query(`select id::text as name from (${familyOf(installed)}) t where not ${has('id')} order by 1`);
+  return rows.map(({ name }) => name as string);
+}
+
+/** Foreign keys that triggers or `repair` search by, and no index begins with. */
+export async function unindexedKeys(plan: Plan, query: Query): Promise<string[]> {
+  const keys = (shortened(plan)?.plan ?? plan).chains.flatMap(({ levels }) =>
+    levels.flatMap(({ table, up, down, refers }) =>
+      (refers ? [up, down] : [up]).map((columns) => ({ table, columns })),
+    ),
+  );
+  const lacking = new Set<string>();
+  for (const { table, columns } of keys) {
+    const found = await query(`select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
+      where indrelid = ${oidOf(table)} and indpred is null and indisvalid and attname = any(${textArray(columns)}::name[])`);
+    if (found.length === 0) lacking.add(`${regclass(table)} (${columns.join(', ')})`);
+  }
+  return [...lacking];
+}
+
+/** The counters' names of each definition that is installed in the default schema and is none of these. */
+export async function strayDefinitions(plans: readonly Plan[], query: Query): Promise<string[][]> {
+  const known = textArray(plans.map((plan) => `${new Names(plan).own}ready`));
+  const rows = await query(`select obj_description(oid, 'pg_proc') as note from pg_proc
+    where proname like ${literal(`${PREFIX}%ready`)} and proname <> all(${known}) and pg_function_is_visible(oid) order by proname`);
+  return rows.map(({ note }) => JSON.parse(note as string)?.names ?? []);
+}
