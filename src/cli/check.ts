@@ -1,9 +1,12 @@
+import type { MikroORM } from '@mikro-orm/core';
 import { asBypass } from '../base/bypass.ts';
 import { messageOf, show } from '../base/errors.ts';
+import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
 import type { Connections } from '../context/connections.ts';
 import { NO_FILTERS } from '../context/filters.ts';
+import { definedFor } from '../counters/defined.ts';
 import type { Database } from '../database/database.ts';
 import { isUnique, uniqueColumns } from '../database/dialects/constraints.ts';
 import { regclass } from '../database/postgres/text.ts';
@@ -16,28 +19,11 @@ import type { CachedTable } from '../tables/cached-table.ts';
 import type { Selection } from '../tables/fetcher.ts';
 import { Fetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { type Outcome, tablesNamed, UsageError } from './command.ts';
+import { checkCounters } from './check-counters.ts';
+import { cachedOrmOf, cacheOf, type Outcome, tablesNamed, UsageError } from './command.ts';
+import { ownerName } from './counters.ts';
+import { type Finding, Findings, type Report } from './findings.ts';
 import { byStore, withSession } from './store.ts';
-
-interface Finding {
-  readonly level: 'error' | 'warning';
-  readonly check:
-    | 'load'
-    | 'row-level-security'
-    | 'volatile'
-    | 'mapping'
-    | 'session-context'
-    | 'max-rows'
-    | 'unique'
-    | 'duplicates'
-    | 'store'
-    | 'triggers';
-  /** An entity's name, or a store's. */
-  readonly subject: string;
-  readonly message: string;
-}
-
-type Report = (level: Finding['level'], check: Finding['check'], message: string) => void;
 
 /** The keys to check, each with whether it must be unique. A named finder may be meant for `findAll`. */
 function keysOf({ keys, options }: CachedTable, given: readonly string[]): Map<KeySpec, boolean> {
@@ -150,21 +136,15 @@ async function checkStore(database: Database, store: VersionStore, tables: Cache
   }
 }
 
-/** Each argument is an entity's name, with or without a key that the application looks up by. */
-export async function check(cachedOrm: CachedOrm, args: readonly string[]): Promise<Outcome> {
+/** Returns the entities that it has checked. */
+async function checkCache(cachedOrm: CachedOrm, args: readonly string[], findings: Findings): Promise<string[]> {
   const parts = args.map((arg) => arg.split('.'));
   const tables = tablesNamed(
     cachedOrm,
     parts.map(([entity]) => entity),
   );
-  const findings: Finding[] = [];
-  const about =
-    (subject: string): Report =>
-    (level, check, message) =>
-      findings.push({ level, check, subject, message });
-
   for (const table of tables) {
-    const report = about(table.name);
+    const report = findings.about(table.name);
     const given = parts.flatMap(([entity, ...key]) => (entity === table.name && key.length > 0 ? key.join('.') : []));
     if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
     await checkTable(table, keysOf(table, given), cachedOrm.connections, report).catch((error) =>
@@ -172,18 +152,27 @@ export async function check(cachedOrm: CachedOrm, args: readonly string[]): Prom
     );
   }
   for (const [store, group] of byStore(args.length > 0 ? tables : cachedOrm.tables.all)) {
-    const report = about(`${store.name} store`);
+    const report = findings.about(`${store.name} store`);
     await checkStore(cachedOrm.database, store, group, report).catch((error) =>
       report('error', 'store', `It could not be reached: ${messageOf(error)}`),
     );
   }
+  return tables.map(({ name }) => name);
+}
 
-  const errors = findings.filter(({ level }) => level === 'error').length;
-  const lines = findings.map(({ level, subject, message }) => `${level}: ${subject}: ${message}`);
-  const total = `Entities checked: ${tables.length}. Errors: ${errors}. Warnings: ${findings.length - errors}.`;
-  return {
-    ok: errors === 0,
-    text: [...lines, total].join('\n'),
-    data: { entities: tables.map((t) => t.name), findings },
-  };
+/** Each argument is an entity's name, with or without a key that the application looks up by. */
+export async function check(orm: MikroORM, args: readonly string[]): Promise<Outcome> {
+  const defined = definedFor(orm);
+  const owners = defined.flatMap((one) => ownerName(one) ?? []);
+  const cached = cacheOf(orm)?.cachedOrm.tables.declared.map(({ name }) => name) ?? [];
+  const forCache = args.filter((arg) => cached.includes(arg) || !owners.includes(arg));
+  // Counters need no cache.
+  const checksCache = args.length > 0 ? forCache.length > 0 : cached.length > 0 || defined.length === 0;
+  const findings = new Findings();
+  const checked = checksCache ? await checkCache(cachedOrmOf(orm), forCache, findings) : [];
+  const entities = args.map((arg) => arg.split('.')[0]);
+  await checkCounters(orm, entities, findings);
+  return findings.outcome(
+    unique([...checked, ...owners.filter((name) => args.length === 0 || entities.includes(name))]),
+  );
 }

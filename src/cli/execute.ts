@@ -3,10 +3,12 @@ import { FinderCache } from '../cache.ts';
 import { triggerSql } from '../stores/trigger-sql.ts';
 import { check } from './check.ts';
 import { cachedOrmOf, type Outcome, requirePostgres, tablesNamed, unusable } from './command.ts';
+import { type CountersCommand, counters, type Progress } from './counters.ts';
 import { invalidate } from './invalidate.ts';
 import { suggest } from './suggest.ts';
 
 export type Command =
+  | CountersCommand
   | { readonly name: 'check' | 'invalidate'; readonly args: readonly string[] }
   | { readonly name: 'triggers'; readonly args: readonly string[]; readonly down: boolean }
   | { readonly name: 'suggest'; readonly maxRows: number; readonly minReads: number };
@@ -19,10 +21,11 @@ export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
   );
 }
 
-async function perform(orm: MikroORM, command: Command): Promise<Outcome> {
+async function perform(orm: MikroORM, command: Command, progress: Progress | undefined): Promise<Outcome> {
+  if (command.name === 'counters') return counters(orm, command, progress);
   if (command.name === 'suggest') return suggest(orm, command.maxRows, command.minReads);
-  if (command.name !== 'triggers')
-    return (command.name === 'check' ? check : invalidate)(cachedOrmOf(orm), command.args);
+  if (command.name === 'check') return check(orm, command.args);
+  if (command.name !== 'triggers') return invalidate(cachedOrmOf(orm), command.args);
   requirePostgres(orm, 'triggers');
   const cachedOrm = cachedOrmOf(orm);
   const named = tablesNamed(cachedOrm, command.args);
@@ -31,12 +34,12 @@ async function perform(orm: MikroORM, command: Command): Promise<Outcome> {
   return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
 }
 
-/** Starts the project's ORM, without letting it change the database or print, and runs the command. */
-export async function execute(command: Command, options: Options): Promise<Outcome> {
+/** Starts the project's ORM, without letting its start change the database or print, and runs the command. */
+export async function execute(command: Command, options: Options, progress?: Progress): Promise<Outcome> {
   const quiet = { connect: false, ensureDatabase: false, ensureIndexes: false, debug: false, logger() {} };
   const orm = await MikroORM.init({ ...options, ...quiet, allowGlobalContext: true }).catch(unusable);
   try {
-    return await perform(orm, command);
+    return await perform(orm, command, progress);
   } finally {
     await orm.close(true).catch(() => {});
   }

@@ -4,6 +4,7 @@ import { parseArgs } from 'node:util';
 import { messageOf } from '../base/errors.ts';
 import { isUsageError, UsageError, unusable } from './command.ts';
 import { importProject, type Project } from './config.ts';
+import type { Progress } from './counters.ts';
 import * as commands from './execute.ts';
 
 const HELP = `Usage: mikro-orm-finder-cache <command> [options]
@@ -16,6 +17,12 @@ Commands:
   invalidate [Entity...]       Expire tables in every process
   triggers [Entity...]         Print the SQL that makes outside writers push
     --down                     or the SQL that undoes it
+  counters sql [Entity...]     Print the SQL that installs the counters
+    --down                     or the SQL that removes them
+  counters verify [Entity...]  List the counters that differ from their measures
+    --sample <n>               among this many owners of each entity
+  counters repair [Entity...]  Mend them
+    --schema <name>            For each of the three: a tenant's schema
 
 Options:
   --config <file>              The MikroORM config; by default it is found as MikroORM's command line finds it
@@ -34,6 +41,8 @@ const OPTIONS = {
   'max-rows': { type: 'string' },
   'min-reads': { type: 'string' },
   down: { type: 'boolean' },
+  sample: { type: 'string' },
+  schema: { type: 'string' },
 } as const;
 
 function parse(args: string[]) {
@@ -49,11 +58,30 @@ function wholeNumber(option: string, text: string): number {
   throw new UsageError(`--${option} is '${text}'. Make it a whole number.`);
 }
 
+const OPTION_OWNERS = {
+  'max-rows': ['suggest'],
+  'min-reads': ['suggest'],
+  down: ['triggers', 'counters sql'],
+  sample: ['counters verify', 'counters repair'],
+  schema: ['counters'],
+};
+
+function countersCommand([action, ...args]: string[], values: ReturnType<typeof parse>['values']): commands.Command {
+  if (action !== 'sql' && action !== 'verify' && action !== 'repair') {
+    throw new UsageError(`'counters' takes sql, verify or repair${action ? `, and got '${action}'` : ''}. See --help.`);
+  }
+  const sample = values.sample === undefined ? undefined : wholeNumber('sample', values.sample);
+  if (sample === 0) throw new UsageError("--sample is '0'. Make it 1 or more.");
+  return { name: 'counters', action, args, down: !!values.down, sample, schema: values.schema };
+}
+
 /** Checks the arguments before anything is loaded. */
 function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof parse>): commands.Command {
-  for (const [option, owner] of Object.entries({ 'max-rows': 'suggest', 'min-reads': 'suggest', down: 'triggers' })) {
-    if (option in values && name !== owner) throw new UsageError(`--${option} is an option of '${owner}'.`);
+  for (const [option, owners] of Object.entries(OPTION_OWNERS)) {
+    if (!(option in values) || owners.includes(name) || owners.includes(`${name} ${names[0]}`)) continue;
+    throw new UsageError(`--${option} is an option of '${owners.join("' and '")}'.`);
   }
+  if (name === 'counters') return countersCommand(names, values);
   if (name === 'check' || name === 'invalidate') return { name, args: names };
   if (name === 'triggers') return { name, args: names, down: !!values.down };
   if (name !== 'suggest') throw new UsageError(name ? `There is no command '${name}'. See --help.` : HELP);
@@ -72,7 +100,12 @@ async function commandsFor({ options, load }: Project): Promise<typeof commands>
   throw new UsageError("The config uses another copy of this package or of MikroORM. Run the project's own, with npx.");
 }
 
-export async function run(args: string[]): Promise<{ exitCode: number; out?: string; err?: string }> {
+const bigintsAsText = (_: string, value: unknown) => (typeof value === 'bigint' ? String(value) : value);
+
+export async function run(
+  args: string[],
+  progress?: Progress,
+): Promise<{ exitCode: number; out?: string; err?: string }> {
   const json = args.includes('--json');
   try {
     const parsed = parse(args);
@@ -81,8 +114,8 @@ export async function run(args: string[]): Promise<{ exitCode: number; out?: str
     const { config, context, contextName = context ?? process.env.MIKRO_ORM_CONTEXT_NAME ?? 'default' } = parsed.values;
     const project = await importProject(config, contextName).catch(unusable);
     const { execute } = await commandsFor(project).catch(unusable);
-    const { ok, text, data } = await execute(command, project.options);
-    return { exitCode: ok ? 0 : 1, out: json ? JSON.stringify({ ok, ...data }, null, 2) : text };
+    const { ok, text, data } = await execute(command, project.options, progress);
+    return { exitCode: ok ? 0 : 1, out: json ? JSON.stringify({ ok, ...data }, bigintsAsText, 2) : text };
   } catch (cause) {
     const [exitCode, error] = [isUsageError(cause) ? 2 : 1, messageOf(cause)];
     return json ? { exitCode, out: JSON.stringify({ ok: false, error }, null, 2) } : { exitCode, err: error };

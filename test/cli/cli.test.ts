@@ -1,37 +1,16 @@
-import { execFile } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { postgresStore } from '../../src/index.ts';
 import { redisStore } from '../../src/redis.ts';
 import { cliEntities } from '../programs/cli-config.ts';
+import { folder } from '../support/cli.ts';
 import { isMissing } from '../support/databases.ts';
 import { freePort } from '../support/ports.ts';
 import { hasRedis, startStandalone, until } from '../support/redis.ts';
 import { createWorld, nextEvent } from '../support/world.ts';
 
-const MAIN = join(import.meta.dirname, '../../src/cli/main.ts');
 const CONFIG = new URL('../programs/cli-config.ts', import.meta.url);
 const SEED = `insert into plan (id, code, tier) values (1, 'free', 1), (2, 'team', 1)`;
-
-/** A project folder with these files, and a function that runs the command line in it. */
-function folder(files) {
-  const cwd = mkdtempSync(join(tmpdir(), 'finder-cache-cli-'));
-  onTestFinished(() => rmSync(cwd, { recursive: true }));
-  for (const [name, text] of Object.entries({ 'package.json': '{ "type": "module" }', ...files })) {
-    mkdirSync(dirname(join(cwd, name)), { recursive: true });
-    writeFileSync(join(cwd, name), text);
-  }
-  return (args, env) =>
-    new Promise((resolve) => {
-      const options = { cwd, env: { ...process.env, ...env } };
-      execFile(process.execPath, [MAIN, ...args.split(' ').filter(Boolean)], options, (error, out, err) =>
-        resolve({ code: error?.code ?? 0, out, err, ...(args.includes('--json') && JSON.parse(out)) }),
-      );
-    });
-}
 
 const source = (settings, exported = 'made') =>
   `import { config } from '${CONFIG}'; const made = await config(${JSON.stringify(settings)}); export default ${exported};`;

@@ -1,0 +1,54 @@
+import type { MikroORM } from '@mikro-orm/core';
+import { messageOf } from '../base/errors.ts';
+import type { Query } from '../base/sql.ts';
+import { type Defined, definedFor } from '../counters/defined.ts';
+import { lateTables, strayDefinitions, unindexedKeys } from '../database/counters/inspect.ts';
+import type { Plan } from '../database/counters/plan.ts';
+import { dialectOf } from '../mikro-orm/sql-client.ts';
+import { ownerName } from './counters.ts';
+import type { Findings, Report } from './findings.ts';
+
+const RUN_UP = "Run what 'counters sql' prints";
+
+async function checkDefinition(
+  orm: MikroORM,
+  { counters, planFor }: Defined,
+  query: Query,
+  report: Report,
+): Promise<Plan> {
+  const plan = await planFor(orm.em.fork());
+  try {
+    await counters.verify(orm.em.fork(), { names: [] });
+  } catch (error) {
+    report('error', 'counters', messageOf(error).replace(/^\w+: /, ''));
+    return plan;
+  }
+  for (const table of await lateTables(plan, query)) {
+    report('warning', 'counters', `${table} came after the counters' triggers, and has only some or none. ${RUN_UP}.`);
+  }
+  for (const key of await unindexedKeys(plan, query)) {
+    report('warning', 'index', `Counters search by ${key}, which has no index. Add one.`);
+  }
+  return plan;
+}
+
+/** Those of `entities`, or all for none. */
+export async function checkCounters(orm: MikroORM, entities: readonly string[], findings: Findings): Promise<void> {
+  const query: Query = (sql) => orm.em.getConnection('write').execute(sql);
+  const all = definedFor(orm).filter((one) => entities.length === 0 || entities.includes(ownerName(one) as string));
+  const plans: Plan[] = [];
+  for (const defined of all) {
+    const report = findings.about(ownerName(defined) ?? 'counters');
+    await checkDefinition(orm, defined, query, report).then(
+      (plan) => plans.push(plan),
+      (error) => report('error', 'counters', messageOf(error).replace(/^\w+: /, '')),
+    );
+  }
+  if (entities.length > 0 || dialectOf(orm.driver.getPlatform()).syntax !== 'postgres') return;
+  // The other checks report a database that cannot be reached.
+  for (const names of await strayDefinitions(plans, query).catch(() => [])) {
+    if (all.some((one) => one.names.some((name) => names.includes(name)))) continue;
+    const message = `The counters ${names.join(', ')} are installed, but not defined. Have the config import them, or run their 'down'.`;
+    findings.about('counters')('warning', 'counters', message);
+  }
+}

@@ -1,0 +1,85 @@
+import type { MikroORM } from '@mikro-orm/core';
+import { show } from '../base/errors.ts';
+import { type Defined, definedFor } from '../counters/defined.ts';
+import { entityName } from '../mikro-orm/entity.ts';
+import { type Outcome, requirePostgres, UsageError } from './command.ts';
+
+export interface CountersCommand {
+  readonly name: 'counters';
+  readonly action: 'sql' | 'verify' | 'repair';
+  /** Entities' names. */
+  readonly args: readonly string[];
+  readonly down: boolean;
+  readonly sample: number | undefined;
+  readonly schema: string | undefined;
+}
+
+/** Replaces the line of progress; with no text, clears it. */
+export type Progress = (text?: string) => void;
+
+/** The rest are only counted. `--json` has them all. */
+const MAX_LINES = 100;
+
+export const ownerName = ({ entity }: Defined) => (entity === undefined ? undefined : entityName(entity));
+
+function chosen(orm: MikroORM, names: readonly string[]): Defined[] {
+  const all = definedFor(orm);
+  if (all.length === 0)
+    throw new UsageError('No counters are defined. Have the config import the module that calls counters().');
+  const known = new Set(all.flatMap((one) => ownerName(one) ?? []));
+  const unknown = names.find((name) => !known.has(name));
+  if (unknown !== undefined)
+    throw new UsageError(`'${unknown}' has no counters. Use one of: ${[...known].join(', ')}.`);
+  return names.length > 0 ? all.filter((one) => names.includes(ownerName(one) as string)) : all;
+}
+
+async function migration(orm: MikroORM, all: readonly Defined[], { down, schema }: CountersCommand): Promise<Outcome> {
+  const each = await Promise.all(all.map(({ counters }) => counters.sql(orm, { schema })));
+  const sql = {
+    up: each.map(({ up }) => up).join('\n'),
+    down: each
+      .map((one) => one.down)
+      .reverse()
+      .join('\n'),
+  };
+  return { ok: true, text: down ? sql.down : sql.up, data: sql };
+}
+
+async function audit(
+  orm: MikroORM,
+  all: readonly Defined[],
+  command: CountersCommand,
+  progress: Progress | undefined,
+): Promise<Outcome> {
+  const { action, sample, schema } = command;
+  const drifts: { entity: string | undefined; owner: unknown; name: string; stored: unknown; actual: unknown }[] = [];
+  let owners = 0;
+  for (const defined of all) {
+    const [entity, before] = [ownerName(defined), owners];
+    const found = await defined.counters[action as 'verify' | 'repair'](orm.em.fork(schema ? { schema } : {}), {
+      sample,
+      onProgress({ done, total, wrong }) {
+        owners = before + done;
+        progress?.(`${entity}: ${done} of ${total} owners, ${wrong} wrong`);
+      },
+    }).finally(progress);
+    for (const drift of found) drifts.push({ entity, ...drift });
+  }
+  const mends = action === 'repair';
+  const lines = drifts
+    .slice(0, MAX_LINES)
+    .map(
+      ({ entity, owner, name, stored, actual }) =>
+        `${entity} ${show(owner)}: ${name} ${mends ? 'was' : 'is'} ${show(stored)}, and ${mends ? 'is now' : 'should be'} ${show(actual)}.`,
+    );
+  if (drifts.length > MAX_LINES) lines.push(`And ${drifts.length - MAX_LINES} more, which --json lists.`);
+  const remedy = !mends && drifts.length > 0 ? " Run 'counters repair'." : '';
+  lines.push(`Owners checked: ${owners}. Values ${mends ? 'mended' : 'wrong'}: ${drifts.length}.${remedy}`);
+  return { ok: mends || drifts.length === 0, text: lines.join('\n'), data: { owners, drifts } };
+}
+
+export function counters(orm: MikroORM, command: CountersCommand, progress: Progress | undefined): Promise<Outcome> {
+  requirePostgres(orm, 'counters');
+  const all = chosen(orm, command.args);
+  return command.action === 'sql' ? migration(orm, all, command) : audit(orm, all, command, progress);
+}
