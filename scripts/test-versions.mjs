@@ -8,6 +8,9 @@ const WHOLE_SUITE = ['6.6'];
 const CORE_TESTS = [
   'aggregates/contexts.',
   'aggregates/differential.test.',
+  'counters/mappings.',
+  'counters/migration.',
+  'counters/reading.',
   'entity-manager/',
   'hooks/schema-diff.',
   'invalidation/',

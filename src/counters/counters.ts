@@ -1,5 +1,6 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../base/errors.ts';
+import type { Counting } from '../context/counted.ts';
 import { migrationOf } from '../database/counters/migration.ts';
 import { hideCountersEverywhere } from '../hooks/schema-diff.ts';
 import { Reader, readersOf } from '../measures/reader.ts';
@@ -9,7 +10,7 @@ import { metadataFor } from '../mikro-orm/metadata.ts';
 import type { EntityHandle, EntityOf } from '../options/entity-types.ts';
 import { checkOptions, rules } from '../options/rules.ts';
 import { audit } from './audit.ts';
-import { noteDefined } from './defined.ts';
+import { isKnownTo, noteDefined } from './defined.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
 import { increment, loadOwnerless, reset } from './manual.ts';
 import { settle } from './settle.ts';
@@ -34,6 +35,17 @@ function talliesOf(entity: unknown, definitions: readonly CounterDefinition[]): 
     if (!tallies.has(orm))
       tallies.set(orm, new Tally(em, entity ? metadataFor(em, entity, 'counters()') : undefined, definitions));
     return tallies.get(orm) as Tally;
+  };
+}
+
+function countingOf(entity: unknown, tallyFor: TallyFor): Counting {
+  return (orm) => {
+    try {
+      return entity && isKnownTo(orm, entity) ? tallyFor(orm.em, 'counters()').countedTables() : [];
+    } catch {
+      // The application's write must go on. Whoever uses the definition is told what is wrong with it.
+      return [];
+    }
   };
 }
 
@@ -107,6 +119,6 @@ export function counters(...args: unknown[]): unknown {
   const made = Object.fromEntries(members.map(([key, member]) => [key, explaining(member)]));
   const planFor = async (em: EntityManager) => (await tallyFor(em, 'check').siteIn(em, em.schema)).plan;
   hideCountersEverywhere();
-  noteDefined({ entity, names, counters: made as never, planFor });
+  noteDefined({ entity, names, counters: made as never, planFor, counting: countingOf(entity, tallyFor) });
   return made;
 }

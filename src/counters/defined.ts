@@ -1,5 +1,6 @@
 // Every definition in the process, for the command line. Copies of the package share the list: see docs/formats.md.
 import type { EntityManager, MikroORM } from '@mikro-orm/core';
+import { addCounting, type Counting } from '../context/counted.ts';
 import type { Plan } from '../database/counters/plan.ts';
 import { classOf } from '../mikro-orm/entity.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
@@ -10,6 +11,7 @@ export interface Defined {
   readonly entity: unknown;
   readonly names: readonly string[];
   readonly counters: CounterUpkeep<unknown, Record<string, unknown>>;
+  readonly counting: Counting;
   planFor(em: EntityManager): Promise<Plan>;
 }
 
@@ -20,13 +22,20 @@ const all = holder[KEY];
 
 /** As in the database, it replaces those of its owner that share a name with it. */
 export function noteDefined(defined: Defined): void {
-  for (const other of all) {
-    if (other.entity === defined.entity && other.names.some((name) => defined.names.includes(name))) all.delete(other);
-  }
+  const { entity, names, counting } = defined;
+  const replaced = [...all].filter(
+    (other) => other.entity === entity && other.names.some((name) => names.includes(name)),
+  );
+  for (const other of replaced) all.delete(other);
   all.add(defined);
+  addCounting(
+    counting,
+    replaced.map((other) => other.counting),
+  );
 }
 
-export function definedFor(orm: MikroORM): Defined[] {
-  const isKnown = (entity: unknown) => allMetadata(orm).some((meta) => meta.class === classOf(entity));
-  return [...all].filter(({ entity }) => entity === undefined || isKnown(entity));
-}
+export const isKnownTo = (orm: MikroORM, entity: unknown) =>
+  allMetadata(orm).some((meta) => meta.class === classOf(entity));
+
+export const definedFor = (orm: MikroORM): Defined[] =>
+  [...all].filter(({ entity }) => entity === undefined || isKnownTo(orm, entity));

@@ -46,6 +46,13 @@ export class Tally {
     return site;
   }
 
+  /** Each table whose writes can change a column, with the owner's. */
+  countedTables(): [table: string, owner: string][] {
+    const terms = this.counters.flatMap(({ column, terms: own }) => (column ? own : []));
+    const hops = terms.flatMap(({ route, end }) => [...route.hops, ...end.hops]);
+    return hops.map(({ meta }) => [meta.root.tableName, (this.owners as Owners).meta.root.tableName]);
+  }
+
   /** All of them for none. */
   named(names: unknown): readonly Counter[] {
     if (names === undefined || names === null) return this.counters;

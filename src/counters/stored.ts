@@ -11,6 +11,7 @@ import type { Quantity } from '../measures/quantity.ts';
 import type { Attached, Attachment, Source } from '../measures/source.ts';
 import { Values } from '../measures/values.ts';
 import { type Entity, setProperty } from '../mikro-orm/entity.ts';
+import type { Loose } from '../mikro-orm/internals.ts';
 import type { Reading } from '../mikro-orm/reading.ts';
 import type { Counter } from './counter.ts';
 import type { Site, Tally } from './site.ts';
@@ -123,9 +124,12 @@ export class Stored implements Source {
   assign(em: EntityManager, entity: Entity, name: string, value: unknown): boolean {
     const counter = this.measures.get(name) as Counter;
     if (!counter.column) return false;
+    const wrapped: Loose = helper(entity);
+    const { __originalEntityData: loaded, __touched: touched } = wrapped;
     setProperty(entity, name, inTypeOf(counter.column, counter, value, em));
-    const { __originalEntityData: loaded } = helper(entity);
-    if (loaded) (loaded as Entity)[name] = (em.getComparator().prepareEntity(entity) as Entity)[name];
+    // Version 6 flushes all that a reference holds once it has been touched.
+    if (touched === false) wrapped.__touched = false;
+    if (loaded) loaded[name] = (em.getComparator().prepareEntity(entity) as Entity)[name];
     return true;
   }
 }

@@ -4,6 +4,7 @@ import type { DerivedStats, Telemetry } from '../base/telemetry.ts';
 import { Caches } from '../context/caches.ts';
 import { Callers } from '../context/callers.ts';
 import { Connections } from '../context/connections.ts';
+import { countedIn } from '../context/counted.ts';
 import type { Member } from '../context/process.ts';
 import { Catalog } from '../database/catalog/catalog.ts';
 import { Database } from '../database/database.ts';
@@ -82,7 +83,7 @@ export class CachedOrm {
         pushed: (tables) => telemetry.emit('invalidate', { tables: tables && [...tables], cause: 'push' }),
       }),
     );
-    const watchlist = new Watchlist(catalog);
+    const watchlist = new Watchlist(catalog, () => countedIn(orm));
     const dependents = new Dependents(watchlist, sessions, defaults);
     const tell: InvalidatorParts['tell'] = (news) => this.member.tell(news);
     const invalidator = new Invalidator({ caches, catalog, watchlist, dependents, telemetry, tell });

@@ -29,14 +29,16 @@ export class Watchlist {
   /** In lower case. */
   readonly names = new Set<string>();
   readonly #byComparable = new Map<string, string[]>();
-  /** What follows from one version of the catalog's facts. */
-  #known: { facts: Facts | undefined; readsAreInert: boolean; quiet: Map<string, boolean> } | undefined = undefined;
+  /** What follows from one version of the catalog's facts, and of the counters' definitions. */
+  #known:
+    | { facts: Facts | undefined; counted: unknown; readsAreInert: boolean; quiet: Map<string, boolean> }
+    | undefined = undefined;
   readonly #catalog: Catalog;
   #links: Links;
 
-  constructor(catalog: Catalog) {
+  constructor(catalog: Catalog, counted: Links['counted']) {
     this.#catalog = catalog;
-    this.#links = { mapped: new Map(), readers: (table) => catalog.readers(table) };
+    this.#links = { mapped: new Map(), counted, readers: (table) => catalog.readers(table) };
   }
 
   /** Takes the foreign keys of the entities, each time that the ORM has discovered some. */
@@ -63,8 +65,9 @@ export class Watchlist {
   /** Whether one look shows that `judge` would find nothing. */
   ignores(sql: string): boolean {
     const { facts } = this.#catalog;
-    if (!this.#known || this.#known.facts !== facts) {
-      this.#known = { facts, readsAreInert: this.#readsAreInert(facts), quiet: new Map() };
+    const counted = this.#links.counted();
+    if (!this.#known || this.#known.facts !== facts || this.#known.counted !== counted) {
+      this.#known = { facts, counted, readsAreInert: this.#readsAreInert(facts), quiet: new Map() };
     }
     const { readsAreInert, quiet } = this.#known;
     if (!readsAreInert) return false;

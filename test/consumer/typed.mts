@@ -2,6 +2,7 @@ import { type Collection, defineEntity, type EntityManager, p, type Ref } from '
 import { MikroORM } from '@mikro-orm/postgresql';
 import { cached, FinderCache, finderCache } from 'mikro-orm-finder-cache';
 import { aggregates, calculate } from 'mikro-orm-finder-cache/aggregates';
+import { counters } from 'mikro-orm-finder-cache/counters';
 
 export class Plan {
   static finderCache = finderCache();
@@ -53,3 +54,11 @@ export const planStats = aggregates(Plan, { size: { count: 'children' }, last: {
 export const largest = (em: EntityManager) => planStats.find(em, { size: { $gt: 1 } }, { orderBy: { size: 'desc' } });
 export const byParent = (em: EntityManager) =>
   calculate(em, Plan, { groupBy: ['parent'], values: { n: { count: '*' } } });
+export const planTallies = counters(Plan, {
+  size: { count: 'children', storage: 'ledger' },
+  visits: { manual: true },
+  each: { from: ['visits', 'size'], compute: (visits, size) => visits / size },
+});
+export const busiest = (em: EntityManager) => planTallies.find(em, {}, { orderBy: { visits: 'desc' } });
+export const drifts = (em: EntityManager) => planTallies.verify(em);
+export const siteTallies = counters({ signups: { manual: true } });

@@ -72,6 +72,15 @@ describe('a manual counter', () => {
     await expect(tallies.increment(fork(), 77, 'visits')).rejects.toEqual(failure('INVALID_KEY', '77'));
   });
 
+  test('can be all that an owner has', async () => {
+    const { up, fork, sql, Category } = await stallWorld({ install: false });
+    const tallies = counters(Category, { visits: { manual: true } });
+    await up(tallies);
+    await tallies.increment(fork(), 1, 'visits');
+    await sql('update category set id = 9 where id = 1; truncate review');
+    expect([await tallies.get(fork(), 9), await tallies.verify(fork())]).toEqual([{ visits: 1 }, []]);
+  });
+
   test('needs no owner', async () => {
     const { orm, up, sql, fork } = await stallWorld({ install: false });
     const changes = [];

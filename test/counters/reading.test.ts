@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { counters } from '../../src/counters.ts';
 import { memoryStore } from '../../src/index.ts';
 import { failure } from '../support/failure.ts';
-import { stallWorld } from '../support/stall.ts';
+import { stallWorld, unseen } from '../support/stall.ts';
 import { addFilter } from '../support/version.ts';
 
 async function mixedWorld(options) {
@@ -76,6 +76,35 @@ test('a default is for no rows, not for rows that add up to 0', async () => {
   expect(await tallies.verify(fork())).toEqual([]);
 });
 
+test('a cached owner is expired also when another process has only just run up', async () => {
+  const { cache, fork, up, Category, Product } = await stallWorld({
+    install: false,
+    cache: (model) => ({ entities: [model.Category] }),
+  });
+  await cache.warm();
+  await fork().insert(Product, { id: 8, category: 1 });
+  await up(counters(Category, { productCount: { count: 'products' } }));
+  await fork().insert(Product, { id: 9, category: 1 });
+  expect((await cache.finder(Category).find(1)).productCount).toBe(4);
+});
+
+test('the cache still answers after up, repair and down have gone through its ORM', async () => {
+  const { cache, orm, fork, sent, sql, tallies, warnings, Category } = await stallWorld({
+    install: false,
+    cache: (model) => ({ entities: [model.Category] }),
+  });
+  const count = async () => (await cache.finder(Category).find(1)).productCount;
+  const { up, down } = await tallies.sql(orm);
+  expect(await count()).toBe(0);
+  await fork().execute(up);
+  expect(await count()).toBe(2);
+  await sql(unseen('delete from product where id = 2'));
+  await tallies.repair(fork());
+  expect([await count(), await sent(count)]).toEqual([1, []]);
+  await fork().execute(down);
+  expect([await count(), await sent(count), warnings]).toEqual([1, [], []]);
+});
+
 describe('the owner', () => {
   const category = {
     version: { type: 'integer', version: true },
@@ -131,8 +160,8 @@ describe('the owner', () => {
     ['PostgreSQL', () => undefined],
     ['memory', memoryStore],
   ])('as a cached table on the %s store, it is expired by the writes that change its columns', async (_, store) => {
-    const { cache, fork, sent, Category, Product, Sale, Tag, tallies } = await mixedWorld({
-      cache: (model) => ({ entities: [model.Category, model.Tag], store: store() }),
+    const { cache, fork, sent, Category, Product, Sale, Review, tallies } = await mixedWorld({
+      cache: (model) => ({ entities: [model.Category, model.Review], store: store() }),
     });
     const count = async () => (await cache.finder(Category).find(1)).productCount;
     await cache.warm();
@@ -145,7 +174,7 @@ describe('the owner', () => {
     expect(await count()).toBe(2);
     await cache.warm();
     await fork().insert(Product, { id: 10, category: 1 });
-    expect(await sent(() => cache.finder(Tag).find(1))).toEqual([]);
+    expect(await sent(() => cache.finder(Review).find(1))).toEqual([]);
     await count();
     await fork().insert(Sale, { id: 9, product: 1, total: '1' });
     await tallies.increment(fork(), await cache.finder(Category).find(1), 'visits');

@@ -11,6 +11,7 @@ declare global {
     name: string;
     kind: Opt<string>;
     parent?: Category;
+    postCount: Opt<number>;
     children: Collection<Category>;
     posts: Collection<Post>;
   }

@@ -32,8 +32,7 @@ const columnsFor = (measures, storage) =>
     ]),
   );
 
-/** `keys: false` leaves out the foreign keys. */
-export function stallEntities({ storage = 'column', keys = true, schema, category: more } = {}) {
+export function stallEntities({ storage = 'column', schema, category: more } = {}) {
   class Category {
     products = new Collection(this);
     children = new Collection(this);
@@ -48,7 +47,7 @@ export function stallEntities({ storage = 'column', keys = true, schema, categor
   }
   class Review {}
   class Sale {}
-  const rules = (deleteRule) => ({ deleteRule, updateRule: 'cascade', createForeignKeyConstraint: keys });
+  const rules = (deleteRule) => ({ deleteRule, updateRule: 'cascade' });
   const one = (entity, deleteRule) => ({
     kind: 'm:1',
     entity: () => entity,

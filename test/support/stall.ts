@@ -37,14 +37,15 @@ export function oracleFor(Entity, measures) {
     (await stats.load(em, keys)).map((values) => Object.fromEntries(names.map((name) => [name, values[`_${name}`]])));
 }
 
-/** The stall with its counters installed. `exact()` compares each with its measure. */
+/** The stall with its counters installed. `exact()` compares each with its measure. `keys` are the foreign ones. */
 export async function stallWorld({ storage = 'column', keys, tree = true, install = true, category, ...options } = {}) {
-  const [model, twin] = [0, 1].map(() => stallEntities({ storage, keys, category }));
+  const [model, twin] = [0, 1].map(() => stallEntities({ storage, category }));
   const cache = typeof options.cache === 'function' ? options.cache(model) : options.cache;
   const world = await createWorld({
     entities: model.entities,
     oracleEntities: twin.entities,
     seed: STALL_ROWS,
+    orm: { schemaGenerator: { createForeignKeyConstraints: keys !== false } },
     ...options,
     cache,
   });

@@ -7,6 +7,8 @@ import type { Code, Facts, Reference, Relation } from './facts.ts';
 export interface Links {
   /** The foreign keys that the entities map, by the table that they point at. */
   readonly mapped: ReadonlyMap<string, readonly Reference[]>;
+  /** The tables whose counters' columns a write can change, by the table that is written. */
+  counted(): ReadonlyMap<string, ReadonlySet<string>>;
   /** The views that read each table. */
   readers(table: string): Iterable<string>;
 }
@@ -121,6 +123,9 @@ export class Reach {
     const triggers = relation?.onWrite.filter((trigger) => trigger.ways & write.ways) ?? [];
     for (const { code } of triggers) this.#run(code);
     if (relation) this.#passBelow(write, relation);
+    for (const table of this.#links.counted().get(write.table) ?? []) {
+      this.#passOn({ table, ways: UPDATE, assigned: new Set(), sure: false });
+    }
     const references = [...(relation?.references ?? []), ...(this.#links.mapped.get(write.table) ?? [])];
     if (references.length > 0) this.#passToChildren(write, references, triggers);
   }

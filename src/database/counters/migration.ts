@@ -6,7 +6,7 @@ import { dropLedger, dropOlder, findOlder, lockTables, VARIABLES } from './insta
 import { createLedger, dropOwnerless, followFunction, mendLedger, namesOf, totalFunction } from './ledger.ts';
 import { lockSql } from './locks.ts';
 import { isNoNumber, refuseNaN, rowsFrom } from './measure.ts';
-import { Names } from './names.ts';
+import { MIGRATION_MARK, Names } from './names.ts';
 import { columnSlots, hasLedger, ledgerSlots, type Owner, type Plan, ROW } from './plan.ts';
 import { queueSql } from './queue.ts';
 import { shortened } from './shorten.ts';
@@ -167,7 +167,10 @@ const down = (plan: Plan, names: Names) =>
 
 /** MikroORM cuts a script at its empty lines. */
 function block(variables: string, body: string): string {
-  return `do ${dollarQuoted(`\ndeclare ${variables};\nbegin\n${body}\nend\n`)};`.replace(/\n\s*\n/g, '\n');
+  return `do ${dollarQuoted(` /* ${MIGRATION_MARK} */\ndeclare ${variables};\nbegin\n${body}\nend\n`)};`.replace(
+    /\n\s*\n/g,
+    '\n',
+  );
 }
 
 export function migrationOf(plan: Plan): { up: string; down: string } {

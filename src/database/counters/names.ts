@@ -6,6 +6,9 @@ import type { Plan } from './plan.ts';
 export const PREFIX = 'finder_cache_counters_v1_';
 export const OWNER_DIGITS = 10;
 
+/** In the text of `up` and `down`, which put back each setting that they change. */
+export const MIGRATION_MARK = `${PREFIX}migration`;
+
 export const isCounterObject = (name: string) => name.startsWith(PREFIX);
 
 /** It runs only what the triggers of the same statement have queued, and they name that themselves. */

@@ -1,3 +1,4 @@
+import { MIGRATION_MARK } from '../counters/names.ts';
 import { type Access, type Setting, UNNAMED } from './access.ts';
 import { type Lexer, words } from './lexer.ts';
 
@@ -80,11 +81,12 @@ function constantOf(lexer: Lexer): string | undefined {
 
 /** In SQL that is built at run time, these are signs of a change to the session. */
 const CHANGES_SESSION = /search_path|\bset\s+(?:session\s+)?(?:role|schema|authorization)\b|set_config\s*\(\s*'+role/i;
+const OWN_MIGRATION = new RegExp(MIGRATION_MARK);
 const LOCAL_CHANGES = /\bset\s+local\s+search_path/gi;
 
 /** SQL in a string cannot be read, as it may be only a part. If it speaks of the session, it is taken to change it. */
 export function noteSessionChange(lexer: Lexer, access: Access): void {
-  if (!lexer.mentions(CHANGES_SESSION)) return;
+  if (!lexer.mentions(CHANGES_SESSION) || lexer.mentions(OWN_MIGRATION)) return;
   const lasting = CHANGES_SESSION.test((lexer.value ?? 'search_path').replace(LOCAL_CHANGES, ''));
   access.settings.push({ name: UNNAMED, local: !lasting });
 }
