@@ -8,13 +8,14 @@ import { distinctKeys, type OwnerKey, type Owners } from '../measures/owners.ts'
 import { checkOptions, isObject, type Rule, rules } from '../options/rules.ts';
 import type { Counter } from './counter.ts';
 import { mend } from './mend.ts';
-import { numberOf, type Site, type Tally } from './site.ts';
+import { numberOf, type Site } from './site.ts';
 import { storedBases } from './stored.ts';
+import type { Tally } from './tally.ts';
 import { onPrimary } from './transactions.ts';
 import type { AuditOptions, Drift } from './types.ts';
 
 type Options = AuditOptions<unknown, string>;
-export type AnyDrift = Drift<unknown, Data>;
+type AnyDrift = Drift<unknown, Data>;
 
 const RULES: Record<string, Rule> = {
   owners: ['an array of owners or of their keys', (v) => isObject(v) && Symbol.iterator in v],
@@ -97,7 +98,7 @@ class Audit {
   /** Returns the row of its last owner. Of the others, only those with a wrong value are sent. */
   async #batch(choice: Sql): Promise<Data | undefined> {
     const site = this.#site;
-    const slots = this.#counters.map((one) => site.tally.slots.indexOf(one));
+    const slots = site.slotsOf(this.#counters);
     const key = numbered('b.k', site.key);
     const stored = this.#counters.map((one, i) => `${site.stored(one)} as s${slots[i]}`);
     const actual = actualValues(site.plan, slots, (columns) => `(${list(columns)}) in (select ${list(key)} from b)`);

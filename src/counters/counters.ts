@@ -13,9 +13,10 @@ import { audit } from './audit.ts';
 import { isKnownTo, noteDefined } from './defined.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
 import { increment, loadOwnerless, reset } from './manual.ts';
+import { explained } from './not-ready.ts';
 import { settle } from './settle.ts';
-import { explained, Tally } from './site.ts';
 import { Stored } from './stored.ts';
+import { Tally } from './tally.ts';
 import type {
   CounterDefinitions,
   CountersOf,

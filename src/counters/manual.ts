@@ -9,8 +9,9 @@ import { literal } from '../database/postgres/text.ts';
 import { numberLiteral } from '../measures/quantity.ts';
 import { Reading } from '../mikro-orm/reading.ts';
 import type { Counter } from './counter.ts';
-import type { Site, Tally } from './site.ts';
+import type { Site } from './site.ts';
 import { storedBases, valuesFrom } from './stored.ts';
+import type { Tally } from './tally.ts';
 import { atomically, onPrimary } from './transactions.ts';
 
 function manualCounter(tally: Tally, name: unknown): Counter {
@@ -30,7 +31,7 @@ class ManualValue {
   readonly #from: Sql;
 
   private constructor(site: Site, counter: Counter, owner: unknown) {
-    const { owners } = site.tally;
+    const { owners } = site;
     const values = owners?.keyOf(owner).values;
     const test = owners && values ? pairwiseEqual(site.key.map(toSql), owners.literals(values)) : sql`false`;
     this.#site = site;
@@ -62,14 +63,14 @@ class ManualValue {
   }
 
   async #insert(em: EntityManager, columns: string, values: Sql, conflict = ''): Promise<void> {
-    const { names, plan, key, tally } = this.#site;
+    const { names, plan, key, owners } = this.#site;
     const head = `insert into ${names.ledger} (${list(keyOf(plan), 'name', columns)}) select ${list(key, literal(this.#counter.name))},`;
     const added = await onPrimary(em).run(
       joined([toSql(head), values, sql`from`, this.#from, toSql(`${conflict} returning 1`)], ' '),
     );
     if (added.length > 0) return;
-    const entity = tally.owners?.meta.className;
-    const value = tally.owners?.keyOf(this.#owner).values?.join(', ') ?? this.#owner;
+    const entity = owners?.meta.className;
+    const value = owners?.keyOf(this.#owner).values?.join(', ') ?? this.#owner;
     const message = `There is no owner ${show(value)} for the counter ${show(this.#counter.name)}. Flush it first.`;
     throw typeError('INVALID_KEY', message, { entity, value: this.#owner });
   }

@@ -22,8 +22,7 @@ export interface Wrong {
 const run = (em: EntityManager, text: string) => onPrimary(em).run(toSql(text));
 const tupleOf = (site: Site, row: Data) => `(${list(site.literalsOf(row))})`;
 const texts = (key: readonly string[]) => list(key.map((column, i) => `${column}::text as t${i}`));
-const slotsOf = (site: Site, wrong: readonly Wrong[]) =>
-  unique(wrong.map(({ counter }) => site.tally.slots.indexOf(counter)));
+const slotsOf = (site: Site, wrong: readonly Wrong[]) => site.slotsOf(unique(wrong.map(({ counter }) => counter)));
 
 const among = (site: Site, rows: readonly Data[]) => (key: readonly string[]) =>
   `(${list(key)}) in (${list(unique(rows.map((row) => tupleOf(site, row))))})`;
@@ -36,7 +35,7 @@ async function mendLocked(
   slots: readonly number[],
   wait: string,
 ) {
-  const { plan, names, key, table, tally } = site;
+  const { plan, names, key, table } = site;
   const locked = await run(
     em,
     `select ${texts(key)} from ${table} where ${among(site, rows)(key)} for no key update ${wait}`,
@@ -51,7 +50,7 @@ async function mendLocked(
   await run(em, `select set_config(${storingFlag(names)}, '', true)`);
   const changed = gaps.flatMap((row) =>
     slots.flatMap((slot) =>
-      row[`w${slot}`] ? { row, counter: tally.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
+      row[`w${slot}`] ? { row, counter: site.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
     ),
   );
   return { locked, changed };
@@ -70,7 +69,7 @@ async function mendInColumns(site: Site, em: EntityManager, wrong: readonly Wron
 
 /** Two repairs would each add what is lacking, so they take turns at the heads. */
 function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
-  const { plan, names, tally } = site;
+  const { plan, names } = site;
   const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
   const wanted = slots.toSorted((a, b) => a - b).map((slot) => literal(plan.slots[slot].name));
   const heads = `insert into ${names.ledger} select ${list(site.key)}, n.name, 0, true, 0 from ${site.table}, unnest(array[${list(wanted)}]) n(name)
@@ -83,7 +82,7 @@ function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): P
       `${adding} select ${texts(site.key)}, gap.name, gap.stored::text, gap.actual::text
       from gap join ${site.table} on ${equal(site.key, keyOf(plan, 'gap.'))}`,
     );
-    return gaps.map((row) => ({ row, counter: tally.named(row.name)[0], stored: row.stored, actual: row.actual }));
+    return gaps.map((row) => ({ row, counter: site.named(row.name), stored: row.stored, actual: row.actual }));
   });
 }
 

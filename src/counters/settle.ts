@@ -6,16 +6,14 @@ import { isValue, keyOf, namesOf, onHead } from '../database/counters/ledger.ts'
 import { equal, list, toSql } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
-import { numberOf, type Site, type Tally } from './site.ts';
+import { numberOf, type Site } from './site.ts';
+import type { Tally } from './tally.ts';
 import { atomically, onPrimary } from './transactions.ts';
 
 function changedValues(site: Site, em: EntityManager, counters: readonly Counter[]): Promise<Data[]> {
-  const { plan, names, tally } = site;
+  const { plan, names } = site;
   const value = list(keyOf(plan), 'name');
-  const wanted = namesOf(
-    plan,
-    counters.map((one) => tally.slots.indexOf(one)),
-  );
+  const wanted = namesOf(plan, site.slotsOf(counters));
   const changed = `select ${value} from ${names.ledger} where name = any(${wanted})
     group by ${value} having sum(amount) <> coalesce(max(settled), 0)`;
   const owners = site.table && ` join ${site.table} on ${equal(site.key, keyOf(plan, 'l.'))}`;
@@ -50,7 +48,7 @@ export async function settle(tally: Tally, em: EntityManager): Promise<number> {
   const failures: unknown[] = [];
   let delivered = 0;
   for (const row of await changedValues(site, em, counters)) {
-    const [counter] = tally.named(row.name);
+    const counter = site.named(row.name);
     try {
       if (await atomically(em, (within) => deliver(site, within, counter, row))) delivered++;
     } catch (error) {

@@ -14,7 +14,8 @@ import { type Entity, setProperty } from '../mikro-orm/entity.ts';
 import type { Loose } from '../mikro-orm/internals.ts';
 import type { Reading } from '../mikro-orm/reading.ts';
 import type { Counter } from './counter.ts';
-import type { Site, Tally } from './site.ts';
+import type { Site } from './site.ts';
+import type { Tally } from './tally.ts';
 
 const OWNERS_AT_ONCE = 10_000;
 
@@ -29,9 +30,9 @@ export function valuesFrom(measures: readonly Measure[], cellOf: (counter: Count
 }
 
 /** Null for a sum of no rows, if that has a default. Only a total of 0 needs a look at the rows. */
-function unlessEmpty({ plan, tally }: Site, counter: Counter, value: string, key: readonly string[]): string {
+function unlessEmpty({ plan, slots }: Site, counter: Counter, value: string, key: readonly string[]): string {
   if (counter.fn !== 'sum' || counter.default === undefined) return value;
-  const slot = tally.slots.indexOf(counter);
+  const slot = slots.indexOf(counter);
   const rows = `select from (${countedRows(plan, [slot], (columns) => equal(columns, key))}) c where v${slot} is not null`;
   return `case when ${value} <> 0 or exists (${rows}) then ${value} end`;
 }
@@ -105,10 +106,7 @@ export class Stored implements Source {
         if (inLedger.length === 0) return gate;
         const own = keyOf(plan);
         const sums = inLedger.map(({ name }, i) => `sum(amount) filter (where name = ${literal(name)}) as c${i}`);
-        const wanted = namesOf(
-          plan,
-          inLedger.map((one) => site.tally.slots.indexOf(one)),
-        );
+        const wanted = namesOf(plan, site.slotsOf(inLedger));
         const rows = toSql(`select ${list(own, sums)} from ${names.ledger} where name = any(${wanted})`);
         const narrowing = among ? sql` and ${tuple(own.map(toSql))} in (${among})` : NOTHING;
         const on = pairwiseEqual(

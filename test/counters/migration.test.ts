@@ -1,7 +1,8 @@
 import { EntitySchema } from '@mikro-orm/core';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { counters } from '../../src/counters.ts';
 import { failure } from '../support/failure.ts';
+import { startPostgres } from '../support/postgres.ts';
 import { stallWorld, unseen, waiters } from '../support/stall.ts';
 import { STALL_ROWS, stallEntities } from '../support/stall-model.ts';
 import { VERSION } from '../support/version.ts';
@@ -158,6 +159,31 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.verify(orm.em.fork({ schema: tenants[1] }))).toEqual([]);
   });
 
+  test("a tenant with no triggers is not vouched for by another's, later in its search path", async () => {
+    const { sql, orm, fork, tallies } = await stallWorld({ storage, tree: false });
+    await sql(`create schema acme; set search_path = acme; ${await orm.schema.getCreateSchemaSQL()}`);
+    const reading = fork().transactional((em) =>
+      em.execute('set local search_path = acme, public').then(() => tallies.get(em, 1)),
+    );
+    await expect(reading).rejects.toEqual(RUN_UP);
+  });
+
+  test('up needs no superuser', async () => {
+    const { sql, orm, clientUrl, sets, exact } = await stallWorld({ storage, install: false });
+    const role = `r${clientUrl.slice(-20)}`;
+    const tables = ['category', 'product', 'tag', 'product_tags', 'review', 'sale'];
+    await sql(
+      `create role ${role} login; grant create on schema public to ${role}; ${tables.map((table) => `alter table ${table} owner to ${role};`).join('')}`,
+    );
+    const run = (text) => plainSql(clientUrl.replace('postgres@', `${role}@`), text);
+    for (const { own } of [...sets, ...sets]) await run((await own.sql(orm)).up);
+    await run('update product set category_id = 3; truncate sale');
+    await exact();
+    // A policy would hide rows from the triggers.
+    await sql('alter table product enable row level security, force row level security');
+    await expect(sql('insert into review values (9, 1, 5)')).rejects.toThrow('row-level security');
+  });
+
   test("a writer needs no privilege on the owner's table, and a table of its own cannot stand in", async () => {
     const { sql, exact, clientUrl, tallies, up, spawn } = await stallWorld({ storage });
     const role = `r${clientUrl.slice(-20)}`;
@@ -235,6 +261,19 @@ test.skipIf(VERSION < 7.2)('the functions that MikroORM would diff are not ours'
   await sql(`create function own() returns int language sql as 'select 1'`);
   const routines = await orm.em.getPlatform().getSchemaHelper().getAllRoutines(orm.em.getConnection());
   expect(routines.map(({ name }) => name)).toEqual(['own']);
+});
+
+test('above read committed, up and TRUNCATE pass on a server where nobody else commits', async () => {
+  const server = await startPostgres({ inMemory: true });
+  onTestFinished(() => server.stop());
+  const { sql, orm, sets, exact } = await stallWorld({ serverUrl: server.url, install: false });
+  const scripts = await Promise.all(sets.map(async ({ own }) => (await own.sql(orm)).up));
+  // Autovacuum may be the one to commit.
+  await vi.waitFor(
+    () => sql(`begin isolation level serializable; ${scripts.join('')} truncate review; commit`),
+    30_000,
+  );
+  await exact();
 });
 
 test('up names a missing column, and gives up within lock_timeout', async () => {

@@ -24,12 +24,10 @@ const ONE_ROW: Sides = [
 function changedAmounts(chain: Chain, sides: Sides): string {
   const slots = slotsOf(chain);
   const key = numbered('u', (chain.levels.at(-1) as Level).up);
-  const side = ([source, sign]: Sides[number]) =>
-    `select ${list(
-      key,
-      valueNames(slots).map((v) => `${sign}sum(${v}) as ${v}`),
-    )} from (${amountsOf(chain, source)}) r
-      where ${filled(key)} group by ${list(key)}`;
+  const side = ([source, sign]: Sides[number]) => {
+    const totals = valueNames(slots).map((value) => `${sign}sum(${value}) as ${value}`);
+    return `select ${list(key, totals)} from (${amountsOf(chain, source)}) r where ${filled(key)} group by ${list(key)}`;
+  };
   if (sides.length === 1) return `${side(sides[0])} having ${anyChange(slots)}`;
   const both = sides.map(side).join(' union all ');
   return `select ${list(key, sums(slots))} from (${both}) c group by ${list(key)} having ${anyChange(slots)}`;

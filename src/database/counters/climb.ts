@@ -35,7 +35,7 @@ class Joint {
     [this.#level, this.#below] = this.#chain.levels.slice(at);
   }
 
-  /** Gives each key that there is its lock. */
+  /** Gives each present key its lock. */
   fill(): string {
     const types = this.#types();
     const keysOf = ({ table }: Level, columns: readonly string[]) => {
@@ -47,7 +47,10 @@ class Joint {
     return `insert into ${this.#names.of('locks')} (id) ${keys} on conflict do nothing;`;
   }
 
-  /** `fc_rows` comes as the changes below each key, and leaves as those for the level's `up`. */
+  /**
+   * `fc_rows` comes as the changes below each key, and leaves as those for the level's `up`.
+   * A write to the side on which the key is unique takes it alone, as it may be the one to release it.
+   */
   step(): string {
     const { down, refers } = this.#level;
     const key = (stem: string) => this.#lockId(numbered(stem, down));
@@ -108,42 +111,33 @@ end if;`;
     return `select ${list(pair('c.'))}, sign(t.n::numeric) - sign(t.n - c.n) as n from (${net}) c, lateral (${copies}) t`;
   }
 
+  /** Each of `fc_net`, with the change below it. A join might compare each row of one list with each of the other. */
+  #linksWithChanges(): string {
+    const [up, down] = [numbered('u', this.#level.up), numbered('d', this.#level.down)];
+    const values = valueNames(slotsOf(this.#chain));
+    const totals = values.map((value) => `sum(${value}) over w as ${value}`);
+    const noValues = values.map((value) => `null::numeric as ${value}`);
+    const noLink = [...up.map(() => 'null'), ...numbered('u', down), 'null'];
+    return `select ${list(up, 'n', totals)} from (
+        select ${list(up, down, 'n', noValues)} from fc_net union all select ${list(noLink, values)} from ${this.#changes()}
+      ) t window w as (partition by ${list(down)})`;
+  }
+
   /** The present links times the change below, and the change of links times what was below before. */
   #passedUp(fence: string): string {
     const level = this.#level;
     const slots = slotsOf(this.#chain);
-    const [up, down] = [
-      (alias: string) => numbered(`${alias}u`, level.up),
-      (stem: string) => numbered(stem, level.down),
-    ];
+    const up = (alias: string) => numbered(`${alias}u`, level.up);
+    const down = (stem: string) => numbered(stem, level.down);
     const times = (alias: string) => valueNames(slots, alias).map((value) => `c.n * ${value}`);
     const below = rowsFrom(this.#chain, this.#place[1] + 1);
-    // A join of the two lists might compare each row of one with each of the other.
-    const paired = `select ${list(
-      up(''),
-      'n',
-      valueNames(slots).map((v) => `sum(${v}) over w as ${v}`),
-    )} from (
-        select ${list(
-          up(''),
-          down('d'),
-          'n',
-          valueNames(slots).map((v) => `null::numeric as ${v}`),
-        )} from fc_net
-        union all select ${list(
-          up('').map(() => 'null'),
-          down('s.u'),
-          'null',
-          valueNames(slots, 's.'),
-        )} from ${this.#changes()}
-      ) t window w as (partition by ${list(down('d'))})`;
     return `with fc_net as (${this.#netLinks()})
     select ${list(up(''), sums(slots))} from (
       select ${list(up('e.'), valueNames(slots, 's.'))} from ${this.#changes()},
         lateral (select * from (${linksOf(level)}) e where ${equal(down('e.d'), down('s.u'))}${fence}) e
       union all select ${list(up('c.'), times('r.'))} from fc_net c,
         lateral (select * from (${below}) r where ${equal(down('r.u'), down('c.d'))}${fence}) r where not fc_new
-      union all select ${list(up('c.'), times('-c.'))} from (${paired}) c where fc_links <> '' and not fc_new
+      union all select ${list(up('c.'), times('-c.'))} from (${this.#linksWithChanges()}) c where fc_links <> '' and not fc_new
     ) t where ${filled(up(''))} group by ${list(up(''))} having ${anyChange(slots)}`;
   }
 

@@ -5,10 +5,10 @@ import { columnNames, fillOwnerLocks, guardFunction, mendColumns, storeFunction,
 import { dropLedger, dropOlder, findOlder, lockTables, VARIABLES } from './installed.ts';
 import { createLedger, dropOwnerless, followFunction, mendLedger, namesOf, totalFunction } from './ledger.ts';
 import { lockSql } from './locks.ts';
-import { isNoNumber, refuseNaN, rowsFrom } from './measure.ts';
+import { isNoNumber, refuseNaN, rowsFrom, valueNames } from './measure.ts';
 import { MIGRATION_MARK, Names } from './names.ts';
 import { columnSlots, hasLedger, ledgerSlots, type Owner, type Plan, ROW } from './plan.ts';
-import { queueSql } from './queue.ts';
+import { queueSql, SCOPE } from './queue.ts';
 import { shortened } from './shorten.ts';
 import { AT_READ_COMMITTED, columnsAt, dollarQuoted, executing, lines, list, routine, tableOid } from './text.ts';
 import { triggersOf } from './triggers.ts';
@@ -29,17 +29,31 @@ const REQUIRE_CURRENT = `if not ${AT_READ_COMMITTED} then
   end;
 end if;`;
 
+export const ownerOid = ({ owner }: Plan) => (owner ? oidOf(owner.table) : 'null');
+
 /** Every read calls it, so that none can miss a dropped or disabled trigger. */
 function readyFunction(plan: Plan, names: Names, relied: string | undefined): string {
+  // Statement triggers have an argument where there is a row trigger too.
   const intact = triggersOf(plan, names).map(
-    ({ table, count }) => ` or not coalesce((select count(*) >= ${count} and bool_and(tgenabled in ('O', 'A'))
-    from pg_trigger where tgrelid = ${oidOf(table)} and tgname ^@ '${names.own}'), false)`,
+    ({
+      table,
+      count,
+    }) => ` or not coalesce((select count(*) >= ${count} + bool_or(tgnargs > 0)::int and bool_and(tgenabled in ('O', 'A'))
+    from pg_trigger where tgrelid = ${oidOf(table)} and tgname ^@ '${names.own}' and right(tgname, 8) = '${SCOPE}'), false)`,
   );
-  const body = `if fc_signature <> '${plan.signature}'${intact.join('')}${relied ? ` or not (${relied})` : ''} then
+  // Under another search path, the caller's owners may not be those that have the triggers.
+  const isOther = `fc_signature <> '${plan.signature}' or fc_owner is distinct from ${ownerOid(plan)}`;
+  const body = `if ${isOther}${intact.join('')}${relied ? ` or not (${relied})` : ''} then
   raise sqlstate '${NOT_READY}' using message = '${names.own}ready: the triggers are missing or out of date';
 end if;
 return true;`;
-  return routine(`${names.of('ready')}(fc_signature text)`, 'boolean', '', body, 'stable set search_path from current');
+  return routine(
+    `${names.of('ready')}(fc_signature text, fc_owner regclass)`,
+    'boolean',
+    '',
+    body,
+    'stable set search_path from current',
+  );
 }
 
 /** Lets PostgreSQL name a missing column, and refuse raw SQL that an index could not have. */
@@ -91,20 +105,13 @@ function fill(plan: Plan, names: Names): string {
   const isNew = `name not in (select name from ${names.ledger} group by name)`;
   const checked = (statement: string, values: readonly string[]) =>
     lines(
-      `${executing(`${statement} select bool_or(${values.map(isNoNumber).join(' or ')}) from gap`).slice(0, -1)} into fc_wrong;`,
+      executing(`${statement} select bool_or(${values.map(isNoNumber).join(' or ')}) from gap`, 'fc_wrong'),
       refuseNaN('fc_wrong'),
     );
   const locks = lines(fillJoints(plan, names), columns.length > 0 && fillOwnerLocks(plan, names));
   return lines(
     locks && executing(locks),
-    columns.length > 0 &&
-      storing(
-        names,
-        checked(
-          mendColumns(plan, columns),
-          columns.map((slot) => `v${slot}`),
-        ),
-      ),
+    columns.length > 0 && storing(names, checked(mendColumns(plan, columns), valueNames(columns))),
     ledger.length > 0 && checked(mendLedger(plan, names, ledger, { settled: isNew }), ['actual']),
     owner && hasLedger(plan) && [dropOwnerless(plan, names, owner), grants(owner, names)],
   );
@@ -135,7 +142,7 @@ function installShortest(plan: Plan, names: Names): string {
 }
 
 function up(plan: Plan, names: Names): string {
-  const ready = `${names.of('ready')}(text)`;
+  const ready = `${names.of('ready')}(text, regclass)`;
   const measured = ledgerSlots(plan);
   const note = `jsonb_build_object('signature', '${plan.signature}',
   'names', ${namesOf(plan, [...plan.slots.keys()])}, 'measured', ${namesOf(plan, measured)})`;
@@ -167,10 +174,8 @@ const down = (plan: Plan, names: Names) =>
 
 /** MikroORM cuts a script at its empty lines. */
 function block(variables: string, body: string): string {
-  return `do ${dollarQuoted(` /* ${MIGRATION_MARK} */\ndeclare ${variables};\nbegin\n${body}\nend\n`)};`.replace(
-    /\n\s*\n/g,
-    '\n',
-  );
+  const code = ` /* ${MIGRATION_MARK} */\ndeclare ${variables};\nbegin\n${body}\nend\n`;
+  return `do ${dollarQuoted(code.replace(/\n\s*\n/g, '\n'))};`;
 }
 
 export function migrationOf(plan: Plan): { up: string; down: string } {

@@ -23,11 +23,11 @@ export function dollarQuoted(text: string): string {
 }
 
 /** A PL/pgSQL statement that fills in what was left for later, and runs the result. */
-export function executing(statements: string): string {
+export function executing(statements: string, into?: string): string {
   const parts = statements.split('\0');
   const values = [...new Set(parts.filter((_, i) => i % 2))];
   const pattern = parts.map((part, i) => (i % 2 ? `%${values.indexOf(part) + 1}$s` : part.replaceAll('%', '%%')));
-  return `execute format(${dollarQuoted(`\n${pattern.join('')}\n`)}, variadic array[${values.join(',\n')}]::text[]);`;
+  return `execute format(${dollarQuoted(`\n${pattern.join('')}\n`)}, variadic array[${values.join(',\n')}]::text[])${into ? ` into ${into}` : ''};`;
 }
 
 export const tableOid = (table: TableName) => `${literal(regclass(table))}::regclass`;
