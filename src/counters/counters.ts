@@ -19,10 +19,11 @@ import { Stored } from './stored.ts';
 import { Tally } from './tally.ts';
 import type {
   CounterDefinitions,
-  CountersOf,
+  Counters,
   GlobalCounters,
   GlobalDefinitions,
   ManualIn,
+  StoredIn,
   ValuesOfCounters,
 } from './types.ts';
 
@@ -89,11 +90,11 @@ const ownerless = (tallyFor: TallyFor): Record<string, Member> => ({
 export function counters<E extends EntityHandle, const M, R>(
   entity: E,
   definitions: CounterDefinitions<EntityOf<E>, M, R>,
-): CountersOf<EntityOf<E>, M, R>;
+): Counters<EntityOf<E>, ValuesOfCounters<EntityOf<E>, M, R>, StoredIn<M>[keyof M], ManualIn<M>[keyof M]>;
 /** Defines manual counters that belong to no entity. */
 export function counters<const M, R>(
   definitions: GlobalDefinitions<M, R>,
-): GlobalCounters<ValuesOfCounters<object, M, R>, ManualIn<M>>;
+): GlobalCounters<ValuesOfCounters<object, M, R>, ManualIn<M>[keyof M]>;
 export function counters(...args: unknown[]): unknown {
   const [entity, given] = args.length > 1 || nameOf(args[0]) !== undefined ? args : [undefined, args[0]];
   if ((args.length > 1 || entity) && !isHandle(entity)) {

@@ -85,7 +85,8 @@ export async function increment(tally: Tally, em: EntityManager, owner: unknown,
 
 export async function reset(tally: Tally, em: EntityManager, owner: unknown, name: unknown) {
   const value = await ManualValue.of(tally, em, owner, manualCounter(tally, name));
-  await atomically(em, (within) => value.reset(within));
+  // Savepoints of calls that overlap would release each other.
+  await (onPrimary(em).transaction ? value.reset(em) : atomically(em, (within) => value.reset(within)));
 }
 
 export async function loadOwnerless(tally: Tally, em: EntityManager, names: unknown): Promise<Data> {

@@ -1,5 +1,5 @@
 import type { EntityManager, MikroORM, Primary } from '@mikro-orm/core';
-import type { Field, MeasureReader, Owner, ValueOf } from '../measures/types.ts';
+import type { Field, MeasureReader, Owner, ValuesOf } from '../measures/types.ts';
 
 /** A stored value that is not its measure's. `stored` is null if the column is. */
 export type Drift<Key, Values> = {
@@ -54,23 +54,22 @@ export interface GlobalCounters<Values, Manual = keyof Values> extends CounterUp
   reset(em: EntityManager, name: Manual): Promise<void>;
 }
 
-export type ManualIn<M> = { [Name in keyof M]: 'manual' extends keyof M[Name] ? Name : never }[keyof M];
-type StoredIn<M> = { [Name in keyof M]: 'from' extends keyof M[Name] ? never : Name }[keyof M];
+// These are indexed where they are used. A declaration file would want to import a name for the union.
+export type ManualIn<M> = { [Name in keyof M]: 'manual' extends keyof M[Name] ? Name : never };
+export type StoredIn<M> = { [Name in keyof M]: 'from' extends keyof M[Name] ? never : Name };
 
 /** What one computed counter gives another is not known until both have been inferred. */
 type StoredValue<T, Counter> = 'manual' extends keyof Counter
   ? number
   : 'from' extends keyof Counter
     ? unknown
-    : ValueOf<T, Counter>;
+    : ValuesOf<T, { one: Counter }>['one'];
 
 type Computed<Counter> = Counter extends { compute(...values: never): infer Value } ? Value : unknown;
 
 export type ValuesOfCounters<T, M, R> = {
   -readonly [Name in keyof M]: 'from' extends keyof M[Name] ? Computed<R[Name & keyof R]> : StoredValue<T, M[Name]>;
 } & {};
-
-export type CountersOf<T, M, R> = Counters<T, ValuesOfCounters<T, M, R>, StoredIn<M>, ManualIn<M>>;
 
 type Inputs<T, M, From> = { -readonly [I in keyof From]: StoredValue<T, M[From[I] & keyof M]> };
 type InputsOf<T, M, Name> = M[Name & keyof M] extends { from: infer From extends readonly unknown[] }

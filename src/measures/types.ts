@@ -111,10 +111,8 @@ type NoRows<Measure> = Measure extends { default: infer Default extends Scalar |
     ? never
     : null;
 
-export type ValueOf<T, Measure> = Found<T, Measure> | NoRows<Measure>;
-
 /** What the measures `M` of `T` give. */
-export type ValuesOf<T, M> = { -readonly [Name in keyof M]: ValueOf<T, M[Name]> } & {};
+export type ValuesOf<T, M> = { -readonly [Name in keyof M]: Found<T, M[Name]> | NoRows<M[Name]> } & {};
 
 /** As it is, or as the text that a URL carries for it. */
 type Operand<V> = V extends number | bigint

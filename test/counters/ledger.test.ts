@@ -27,7 +27,7 @@ describe('a manual counter', () => {
     await tallies.increment(em, '1', 'visits', -2);
     await tallies.increment(em, em.create(Category, { id: 9 }), 'visits');
     expect([(await tallies.get(em, 1)).visits, await visits(1)]).toEqual([4, 1]);
-    await tallies.reset(em, 1, 'visits');
+    await Promise.all([1, 1, 2].map((owner) => tallies.reset(em, owner, 'visits')));
     expect(await tallies.load(em, [1, 9], ['visits'])).toEqual([{ visits: 0 }, { visits: 1 }]);
     await em.rollback();
     expect(await visits(1)).toBe(1);

@@ -165,3 +165,29 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.get(orm.em.fork(), 5e9)).toEqual({ total: 1 });
   });
 });
+
+test.skipIf(VERSION < 7)('a polymorphic relation counts only the rows of its own kind of owner', async () => {
+  const id = { type: 'integer', primary: true };
+  const [Post, Photo] = ['Post', 'Photo'].map(
+    (name) =>
+      new EntitySchema({
+        name,
+        properties: { id: { ...id }, likes: { kind: '1:m', entity: () => Like, mappedBy: 'target' } },
+      }),
+  );
+  const Like = new EntitySchema({
+    name: 'Like',
+    tableName: 'likes',
+    properties: { id, target: { kind: 'm:1', entity: () => [Post, Photo] } },
+  });
+  const { orm, sql } = await createWorld({
+    entities: [Post, Photo, Like],
+    seed: 'insert into post values (1); insert into photo values (1)',
+  });
+  const both = [Post, Photo].map((owner) => counters(owner, { liked: { count: 'likes', storage: 'ledger' } }));
+  for (const tallies of both) await sql((await tallies.sql(orm)).up);
+  await sql(
+    `insert into likes (id, target_type, target_id) select g, 'post', 1 from generate_series(1, 3) g; update likes set target_type = 'photo' where id = 1`,
+  );
+  expect(await Promise.all(both.map((tallies) => tallies.get(orm.em.fork(), 1)))).toEqual([{ liked: 2 }, { liked: 1 }]);
+});
