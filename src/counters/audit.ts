@@ -25,6 +25,17 @@ const RULES: Record<string, Rule> = {
   onProgress: rules.fn,
 };
 
+const RANGED = ['integer', 'bigint', 'uuid'];
+
+const inBatch = (key: readonly string[]) => `(${list(key)}) in (select ${list(numbered('k', key))} from b)`;
+
+/** For a list, the planner may read the whole of a middling table in each batch. For a range it takes the index. */
+function inRange(key: readonly string[]): string {
+  const end = (order: string) =>
+    numbered('k', key).map((name) => `(select ${name} from b order by place ${order} limit 1)`);
+  return `(${list(key)}) >= (${list(end('asc'))}) and (${list(key)}) <= (${list(end('desc'))})`;
+}
+
 /** One pass over some or all of the owners. */
 class Audit {
   readonly drifts: AnyDrift[] = [];
@@ -52,9 +63,11 @@ class Audit {
     const [{ total }] = this.#options.onProgress
       ? await this.#run(toSql(`select count(*) as total from ${gate}, ${table}`))
       : [{ total: 0 }];
+    // A foreign key's text may sort otherwise than its owner's.
+    const within = this.#site.owners?.quantities.every(({ kind }) => RANGED.includes(kind)) ? inRange : inBatch;
     let after = 'true';
     while (true) {
-      const last = await this.#batch(toSql(`${after} order by ${list(key)} limit ${this.#size}`));
+      const last = await this.#batch(toSql(`${after} order by ${list(key)} limit ${this.#size}`), within);
       const isLast = Number(last?.place ?? 0) < this.#size;
       // Owners can come and go meanwhile.
       if (last || this.#done !== Number(total))
@@ -67,7 +80,7 @@ class Audit {
   /** `keys` are tuples, as SQL. */
   async these(keys: readonly Sql[]): Promise<void> {
     for (let from = 0; from < keys.length; from += this.#size) {
-      await this.#batch(this.#among(keys.slice(from, from + this.#size)));
+      await this.#batch(this.#among(keys.slice(from, from + this.#size)), inBatch);
       this.#done = Math.min(keys.length, from + this.#size);
       await this.#report(keys.length);
     }
@@ -96,12 +109,12 @@ class Audit {
   }
 
   /** Returns the row of its last owner. Of the others, only those with a wrong value are sent. */
-  async #batch(choice: Sql): Promise<Data | undefined> {
+  async #batch(choice: Sql, within: typeof inBatch): Promise<Data | undefined> {
     const site = this.#site;
     const slots = site.slotsOf(this.#counters);
     const key = numbered('b.k', site.key);
     const stored = this.#counters.map((one, i) => `${site.stored(one)} as s${slots[i]}`);
-    const actual = actualValues(site.plan, slots, (columns) => `(${list(columns)}) in (select ${list(key)} from b)`);
+    const actual = actualValues(site.plan, slots, within);
     const differs = (slot: number) => `s${slot} is distinct from coalesce(v${slot}, 0)`;
     const cells = slots.map(
       (slot) => `s${slot}::text, coalesce(v${slot}, 0)::text as v${slot}, ${differs(slot)} as w${slot}`,
