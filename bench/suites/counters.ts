@@ -24,9 +24,10 @@ await client.connect();
 const column = counters(Shelf, { total: { count: 'books' } });
 const ledger = counters(Shelf, { held: { count: 'books', storage: 'ledger' }, visits: { manual: true } });
 const deep = counters(Shelf, { total: { count: 'books.notes' } });
+const deepLedger = counters(Shelf, { held: { count: 'books.notes', storage: 'ledger' } });
 
 let schemas = 0;
-async function place(tallies, { owners = 1000, books = 0 } = {}) {
+async function place(tallies, { owners = 1000, books = 0, change = '' } = {}) {
   const schema = `counted_${schemas++}`;
   await client.query(`create schema ${schema}; set search_path = ${schema};
     create table shelf (id int primary key, total int not null default 0);
@@ -35,7 +36,7 @@ async function place(tallies, { owners = 1000, books = 0 } = {}) {
     create index on book (shelf_id); create index on note (book_id);
     insert into shelf select generate_series(1, ${owners});
     insert into book (shelf_id, title) select 1 + i % ${owners}, 'Book' from generate_series(1, ${books}) i;
-    analyze shelf; reset search_path`);
+    ${change}; analyze shelf; reset search_path`);
   if (books > 0) await client.query(`analyze ${schema}.book`);
   if (tallies) await client.query((await tallies.sql(orm, { schema })).up);
   const fork = () => orm.em.fork({ schema });
@@ -63,13 +64,13 @@ function repeated(write, writers = 1) {
 const bump = (em, shelf) => em.nativeUpdate(Shelf, shelf, { total: raw('total + 1') });
 
 /** `write` gets a place, an owner, and whether the application must count for itself. */
-async function writes(title, write, { writers = 1, owners = 1000, targets = {} }) {
+async function writes(title, write, { writers = 1, owners = 1000, targets = {}, kinds = [column, ledger], books }) {
   if (!wanted(title)) return;
   const places = {
-    'no counter': await place(),
-    application: await place(),
-    column: await place(column),
-    ledger: await place(ledger),
+    'no counter': await place(undefined, { books }),
+    application: await place(undefined, { books }),
+    column: await place(kinds[0], { books }),
+    ledger: await place(kinds[1], { books }),
   };
   const cases = Object.entries(places).map(([name, at]) => [
     name,
@@ -112,6 +113,14 @@ await writes(
   alone,
 );
 await writes(
+  'one writer, two levels down',
+  ({ fork }, n, own) => {
+    const note = (em) => em.insert(Note, { book: n });
+    return own ? fork().transactional((em) => note(em).then(() => bump(em, n))) : note(fork());
+  },
+  { kinds: [deep, deepLedger], books: 1000 },
+);
+await writes(
   '16 writers on one owner',
   ({ fork }, shelf, own) => fork().transactional((em) => (own ? both : insert)(em, shelf).then(() => hold(5))),
   { writers: 16, owners: 1, targets: { ledger: 5 } },
@@ -144,6 +153,12 @@ await bulk(
   { books: 1000 },
   1.5,
 );
+const BARE = 'drop index book_shelf_id_idx; alter table book drop constraint book_shelf_id_fkey';
+await bulk('100 000 rows with no foreign key', { column, ledger }, BOOKS, { change: BARE }, 1.5);
+const PARTITIONED = `alter table book rename to was;
+  create table book (like was including all, foreign key (shelf_id) references shelf) partition by hash (id);
+  create table book_all partition of book for values with (modulus 1, remainder 0)`;
+await bulk('100 000 rows in a partition', { column }, BOOKS, { change: PARTITIONED }, 1.5);
 await bulk('100 000 middle rows', { column: deep }, BOOKS, {});
 
 if (wanted('reading')) {
