@@ -31,7 +31,17 @@ const lookup = (name) =>
 
 export const Status = lookup('Status');
 export const Currency = lookup('Currency');
-export const Plan = lookup('Plan');
+export const Plan = cached(
+  defineEntity({
+    name: 'Plan',
+    properties: {
+      id: p.integer().primary(),
+      code: p.string().unique(),
+      orderCount: p.integer().default(0),
+      orders: () => p.oneToMany(Order).mappedBy('plan'),
+    },
+  }),
+);
 
 /** Not cached: it is large and often written. */
 export const Order = defineEntity({

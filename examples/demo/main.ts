@@ -3,9 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { MikroORM } from '@mikro-orm/postgresql';
 import { disable, FinderCache } from 'mikro-orm-finder-cache';
 import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+import { counters } from 'mikro-orm-finder-cache/counters';
 import pg from 'pg';
 import { startPostgres } from '../../test/support/postgres.ts';
-import { Country, entities, ORDER_REFERENCES, Order, Subdivision } from './entities.ts';
+import { Country, entities, ORDER_REFERENCES, Order, Plan, Subdivision } from './entities.ts';
 import { seed } from './seed.ts';
 
 const TTL = 2000;
@@ -69,6 +70,19 @@ async function largestCountries() {
   for (const { name, subdivisionCount } of top) console.log(`  ${String(subdivisionCount).padStart(5)}  ${name}`);
 }
 
+async function ordersPerPlan() {
+  const tallies = counters(Plan, { orderCount: { count: 'orders' } });
+  await orm.em.fork().execute((await tallies.sql(orm)).up);
+  const shown = async () =>
+    (await tallies.find(orm.em.fork(), {}, { orderBy: { id: 'asc' } }))
+      .map(({ code, orderCount }) => `${code} ${orderCount}`)
+      .join(', ');
+  console.log(`\nOrders per plan, in a column that triggers keep\n  after up: ${await shown()}`);
+  await outsider.query(`update ${schema}.orders set plan_id = 3 where id <= 30`);
+  console.log(`  after plain SQL has moved 20 orders: ${await shown()}`);
+  console.log(`  wrong values: ${(await tallies.verify(orm.em.fork())).length}`);
+}
+
 async function writes() {
   const name = async () => (await Country.finderCache('code').find('NL')).name;
   console.log(`\nA write through the ORM is seen at once\n  before: ${await name()}`);
@@ -104,6 +118,7 @@ try {
   await lookups();
   await orderPage();
   await largestCountries();
+  await ordersPerPlan();
   await writes();
 } finally {
   await orm?.close();
