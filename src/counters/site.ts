@@ -15,7 +15,10 @@ export class Site {
   readonly owners: Owners | undefined;
   readonly plan: Plan;
   readonly names: Names;
-  /** A `from` item that has one row, or fails unless the triggers are in place. Named first, it is missed first. */
+  /**
+   * A `from` item that has one row, or fails unless the triggers are in place. It names a table first, so that a
+   * statement waits for a running `up` before it looks up the functions that `up` replaces.
+   */
   readonly gate: string;
   /** Empty where there is no owner, as is the key. */
   readonly table: string;
@@ -26,8 +29,9 @@ export class Site {
     this.slots = slots;
     this.plan = plan;
     this.names = new Names(plan);
-    this.gate = `(select where ${this.names.of('ready')}('${plan.signature}', ${ownerOid(plan)})) fc_gate`;
     this.table = plan.owner ? `${qualified(plan.owner.table)} o` : '';
+    const ready = `${this.names.of('ready')}('${plan.signature}', ${ownerOid(plan)})`;
+    this.gate = `(select from (select) t left join ${this.table || this.names.ledger} on false where ${ready}) fc_gate`;
     this.key = plan.owner?.key.map((name) => `o.${identifier(name)}`) ?? [];
   }
 

@@ -107,6 +107,24 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     await exact();
   });
 
+  test('readers that have waited for up to replace the triggers get their values', async () => {
+    const { connect, orm, fork, up, Category } = await stallWorld({ storage, install: false });
+    const visits = { manual: true, onChange() {} };
+    const tallies = counters(Category, { productCount: { count: 'products', storage }, visits });
+    await up(tallies);
+    const migrator = await connect();
+    await migrator(`begin; ${(await tallies.sql(orm)).up}`);
+    const calls = Promise.all([
+      tallies.load(fork(), [1], ['productCount']),
+      tallies.verify(fork()),
+      tallies.settle(fork()),
+      tallies.increment(fork(), 2, 'visits', 0),
+    ]);
+    await waiters(migrator, 4);
+    await migrator('commit');
+    expect(await calls).toEqual([[{ productCount: 2 }], [], 0, undefined]);
+  });
+
   test('an up that is killed half-way leaves the older definition at work', async () => {
     const { connect, orm, sql, exact, Category } = await stallWorld({ storage });
     const [holder, migrator] = await Promise.all([connect(), connect()]);
