@@ -26,6 +26,8 @@ export async function startMariaDb() {
   const install = [...common, '--auth-root-authentication-method=normal', '--skip-test-db'];
   await promisify(execFile)('mariadb-install-db', install, { env });
   const settings = [`--port=${port}`, '--bind-address=127.0.0.1', `--socket=${join(home, 'socket')}`];
+  // Where its statistics favour that plan, it ignores the limit of a grouped subquery, and is no oracle for a page.
+  settings.push('--optimizer-switch=split_materialized=off');
   const server = spawn('mariadbd', [...common, ...settings, '--innodb-flush-log-at-trx-commit=0'], {
     env,
     stdio: ['ignore', 'ignore', 'pipe'],
