@@ -11,7 +11,7 @@ import { mend } from './mend.ts';
 import { numberOf, type Site } from './site.ts';
 import { storedBases } from './stored.ts';
 import type { Tally } from './tally.ts';
-import { onPrimary } from './transactions.ts';
+import { onPrimary, run } from './transactions.ts';
 import type { AuditOptions, Drift } from './types.ts';
 
 type Options = AuditOptions<unknown, string>;
@@ -164,7 +164,7 @@ export async function audit(tally: Tally, em: EntityManager, given: unknown, { m
   const chosen = options.owners && [...options.owners];
   const site = await tally.siteIn(em, em.schema ?? owners?.schemaOf(chosen?.[0]));
   if (!owners || counters.length === 0) {
-    await onPrimary(em).run(toSql(`select from ${site.gate}`));
+    await run(em, `select from ${site.gate}`);
     return [];
   }
   const pass = new Audit(site, em, counters, options, mends);

@@ -2,6 +2,7 @@
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { show } from '../base/errors.ts';
 import { checkFree, type Host, type Measure, measureOfOwner, type Term } from '../measures/measure.ts';
+import { hopsAlong } from '../measures/path.ts';
 import { Quantity } from '../measures/quantity.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { propertyOf } from '../mikro-orm/metadata.ts';
@@ -19,7 +20,7 @@ const typeName = ({ prop }: Quantity) => prop.columnTypes?.[0] ?? prop.type;
 const placesOf = (quantity: Quantity) =>
   quantity.kind === 'decimal' && !typeName(quantity).includes('(') ? Infinity : quantity.scale;
 
-export function checkTable(meta: EntityMetadata, { subject }: CounterDefinition): void {
+function checkTable(meta: EntityMetadata, { subject }: CounterDefinition): void {
   const isTable = !meta.virtual && !meta.view && !meta.expression;
   if (isTable && inheritanceOf(meta) !== 'tpt') return;
   const fault = isTable ? 'whose rows lie in several tables' : 'which is no table';
@@ -66,7 +67,7 @@ function columnFor(host: Host, owner: EntityMetadata, { name, subject, fn, terms
 function measured(host: Host, owner: EntityMetadata, definition: CounterDefinition): Counter {
   const measure = { ...definition, ...measureOfOwner(host, owner, definition) };
   for (const term of measure.terms) {
-    for (const { meta } of [...term.route.hops, ...term.end.hops]) checkTable(meta, definition);
+    for (const { meta } of hopsAlong(term)) checkTable(meta, definition);
     checkTerm(measure, term);
   }
   return definition.kind === 'column' ? { ...measure, column: columnFor(host, owner, measure) } : measure;

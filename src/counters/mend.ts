@@ -5,11 +5,11 @@ import type { Data } from '../base/sql.ts';
 import { mendColumns } from '../database/counters/columns.ts';
 import { keyOf, mendLedger, onHead } from '../database/counters/ledger.ts';
 import { STORING_HERE, storingFlag } from '../database/counters/queue.ts';
-import { equal, list, numbered, toSql } from '../database/counters/text.ts';
+import { equal, list, numbered } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
 import type { Site } from './site.ts';
-import { atomically, onPrimary } from './transactions.ts';
+import { atomically, run } from './transactions.ts';
 
 export interface Wrong {
   /** With the owner's key. */
@@ -19,7 +19,6 @@ export interface Wrong {
   readonly actual: unknown;
 }
 
-const run = (em: EntityManager, text: string) => onPrimary(em).run(toSql(text));
 const tupleOf = (site: Site, row: Data) => `(${list(site.literalsOf(row))})`;
 const texts = (key: readonly string[]) => list(key.map((column, i) => `${column}::text as t${i}`));
 const slotsOf = (site: Site, wrong: readonly Wrong[]) => site.slotsOf(unique(wrong.map(({ counter }) => counter)));

@@ -81,11 +81,11 @@ export class Planner {
     this.slots = counters.filter(({ kind }) => kind !== 'computed').sort((a, b) => (a.name < b.name ? -1 : 1));
     this.#owner = owner;
     const ways = owner ? waysOf(owner, this.slots) : [];
-    const stepsOf = (way: Way) => describeSteps(em, way.steps, owner?.root.schema);
-    this.#ways = unique(ways.map(stepsOf)).map((steps) => ways.filter((way) => stepsOf(way) === steps));
+    const stepTexts = new Map(ways.map((way) => [way, describeSteps(em, way.steps, owner?.root.schema)]));
+    this.#ways = unique(stepTexts.values()).map((steps) => ways.filter((way) => stepTexts.get(way) === steps));
     const describe = (way: Way) =>
       stableStringify([
-        stepsOf(way),
+        stepTexts.get(way),
         describeCondition(way.condition),
         way.column?.prop.fieldNames,
         way.column?.prop.embeddedPath,

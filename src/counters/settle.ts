@@ -8,7 +8,7 @@ import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
 import { numberOf, type Site } from './site.ts';
 import type { Tally } from './tally.ts';
-import { atomically, onPrimary } from './transactions.ts';
+import { atomically, onPrimary, run } from './transactions.ts';
 
 function changedValues(site: Site, em: EntityManager, counters: readonly Counter[]): Promise<Data[]> {
   const { plan, names } = site;
@@ -24,16 +24,20 @@ function changedValues(site: Site, em: EntityManager, counters: readonly Counter
 /** The report and the hook's own writes commit together. Returns false if another process has it, or has had it. */
 async function deliver(site: Site, em: EntityManager, counter: Counter, row: Data): Promise<boolean> {
   const { plan, names } = site;
-  const run = (text: string) => onPrimary(em).run(toSql(text));
   const [key, name] = [site.literalsOf(row), literal(counter.name)];
   const id = `hashtextextended(concat_ws(' ', ${list(`${literal(names.ledger)}::regclass::oid`, key, name)}), 0)`;
-  const [{ free }] = await run(`select pg_try_advisory_xact_lock(${id}) as free`);
+  const [{ free }] = await run(em, `select pg_try_advisory_xact_lock(${id}) as free`);
   if (!free) return false;
-  const [{ before }] = await run(`insert into ${names.ledger} values (${list(key, name)}, 0, true, 0)
-    ${onHead(plan)} do update set folded = true returning settled::text as before`);
-  const [moved] =
-    await run(`update ${names.ledger} l set settled = t.total from (select ${names.of('total')}(${list(name, key)})) t(total)
-    where ${isValue(plan, 'l.', key, name)} and settled <> t.total returning settled::text as after`);
+  const [{ before }] = await run(
+    em,
+    `insert into ${names.ledger} values (${list(key, name)}, 0, true, 0)
+    ${onHead(plan)} do update set folded = true returning settled::text as before`,
+  );
+  const [moved] = await run(
+    em,
+    `update ${names.ledger} l set settled = t.total from (select ${names.of('total')}(${list(name, key)})) t(total)
+    where ${isValue(plan, 'l.', key, name)} and settled <> t.total returning settled::text as after`,
+  );
   if (!moved) return false;
   const change = { from: numberOf(counter, before), to: numberOf(counter, moved.after) };
   await counter.onChange?.(em, plan.owner ? { owner: site.ownerOf(row), ...change } : change);

@@ -5,6 +5,7 @@ import { show } from '../base/errors.ts';
 import { Condition } from '../measures/condition.ts';
 import type { Hop } from '../measures/hops.ts';
 import type { Term } from '../measures/measure.ts';
+import { hopsAlong } from '../measures/path.ts';
 import { allMetadata, isInverseOne, isToMany } from '../mikro-orm/metadata.ts';
 import type { Column } from '../mikro-orm/selection.ts';
 import type { Counter } from './counter.ts';
@@ -41,7 +42,7 @@ const follows = ({ relation }: Hop) =>
 
 function wayOf(counter: Counter, term: Term): Way {
   const { route, end, condition } = term;
-  const hops = [...route.hops, ...end.hops];
+  const hops = hopsAlong(term);
   const isAtEnd = end.hops.length === 0;
   const steps = hops.map((hop, i): Step => {
     const { relation, meta } = hop;

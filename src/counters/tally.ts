@@ -2,6 +2,7 @@ import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { Owners } from '../measures/owners.ts';
+import { hopsAlong } from '../measures/path.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import { type Counter, countersOf } from './counter.ts';
 import { type CounterDefinition, USE_AGGREGATES } from './definition.ts';
@@ -43,7 +44,7 @@ export class Tally {
   /** Each table whose writes can change a column, with the owner's. */
   countedTables(): [table: string, owner: string][] {
     const terms = this.counters.flatMap(({ column, terms: own }) => (column ? own : []));
-    const hops = terms.flatMap(({ route, end }) => [...route.hops, ...end.hops]);
+    const hops = terms.flatMap(hopsAlong);
     return hops.map(({ meta }) => [meta.root.tableName, (this.owners as Owners).meta.root.tableName]);
   }
 

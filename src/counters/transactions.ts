@@ -1,7 +1,10 @@
 import { type EntityManager, IsolationLevel } from '@mikro-orm/core';
+import { toSql } from '../database/counters/text.ts';
 import { Reading } from '../mikro-orm/reading.ts';
 
 export const onPrimary = (em: EntityManager) => new Reading(em, { connectionType: 'write' });
+
+export const run = (em: EntityManager, text: string) => onPrimary(em).run(toSql(text));
 
 /**
  * In a transaction that commits, or else under a savepoint of the caller's: a second connection could wait for the

@@ -4,7 +4,7 @@ import type { Kind } from '../database/dialects/aggregation.ts';
 import { type HasMetadata, leavesOf, propertyOf } from '../mikro-orm/metadata.ts';
 import { Condition } from './condition.ts';
 import { type Definition, Subject } from './definition.ts';
-import { isStored, type Path, pathFromOwner, pathFromRow } from './path.ts';
+import { hopsAlong, isStored, type Path, pathFromOwner, pathFromRow } from './path.ts';
 import { Quantity } from './quantity.ts';
 
 /** Where measures are worked out: an ORM, as one of its EntityManagers shows it. */
@@ -121,6 +121,6 @@ export function measureOfRows(host: Host, meta: EntityMetadata, definition: Defi
 }
 
 /** The entities whose rows a path passes or a condition joins. */
-export function entitiesOf({ route, end, condition }: Path & Partial<Term>): EntityMetadata[] {
-  return [route.rows, ...[...route.hops, ...end.hops].map(({ meta }) => meta), ...(condition?.mentions.joins ?? [])];
+export function entitiesOf(path: Path & Partial<Term>): EntityMetadata[] {
+  return [path.route.rows, ...hopsAlong(path).map(({ meta }) => meta), ...(path.condition?.mentions.joins ?? [])];
 }

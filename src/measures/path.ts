@@ -29,6 +29,8 @@ export interface Path {
   readonly end: End;
 }
 
+export const hopsAlong = ({ route, end }: Path): Hop[] => [...route.hops, ...end.hops];
+
 /** Whether the database has a value for it. */
 export function isStored(prop: EntityProperty): boolean {
   return prop.persist !== false || prop.kind !== ReferenceKind.SCALAR || !!prop.formula || !!prop.fieldNameRaw;

@@ -7,7 +7,7 @@ import { keyTypes } from './ledger.ts';
 import { amountsOf, anyChange, isNoNumber, refuseNaN, sums, valueNames } from './measure.ts';
 import type { Names } from './names.ts';
 import type { Chain, Level, Owner, Plan } from './plan.ts';
-import { chainsThrough, columnSlots, isSameTable, ledgerSlots, ROW, slotsOf, tablesOf } from './plan.ts';
+import { chainsThrough, columnSlots, holdsColumns, isSameTable, ledgerSlots, ROW, slotsOf, tablesOf } from './plan.ts';
 import { DEPTH, notStoring, PENDING, packed, push, read, readDepth, write } from './queue.ts';
 import { AS_INSTALLER, aliased, columnsAt, filled, lines, list, numbered, routine } from './text.ts';
 
@@ -66,9 +66,6 @@ function queueChanges(plan: Plan, names: Names, table: TableName, sides: Sides):
   const owners = push(names, OWNERS, packed(changedOwners(plan, sides)));
   return lines(pushes, `if ${notStoring(names, '(pg_trigger_depth() - 1)::text')} then ${owners} end if;`);
 }
-
-const holdsColumns = (plan: Plan, table: TableName) =>
-  isSameTable(table, (plan.owner as Owner).table) && columnSlots(plan).length > 0;
 
 /** For a statement's only trigger, on a table whose rows name their owner. That needs no queue. */
 function applyChanges(plan: Plan, names: Names, chain: Chain, sides: Sides): string {

@@ -36,7 +36,7 @@ export function rowsFrom(chain: Chain, at: number): string {
   return `select ${columns} from (${linksOf(level)}) a join (${rowsFrom(chain, at + 1)}) b on ${on}`;
 }
 
-export const chainsFor = ({ chains }: Plan, slots: readonly number[]) =>
+const chainsFor = ({ chains }: Plan, slots: readonly number[]) =>
   chains.filter((chain) => slotsOf(chain).some((slot) => slots.includes(slot)));
 
 /** All that adds to these counters, as `u0... v0...` with the owner's key. `among` makes a test of that key. */

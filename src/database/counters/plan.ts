@@ -69,6 +69,9 @@ export const slotsOf = ({ amounts }: Chain) => amounts.map(({ slot }) => slot);
 
 export const isSameTable = (a: TableName, b: TableName) => a.name === b.name && a.schema === b.schema;
 
+export const holdsColumns = (plan: Plan, table: TableName) =>
+  isSameTable(table, (plan.owner as Owner).table) && columnSlots(plan).length > 0;
+
 export const chainsThrough = ({ chains }: Plan, table: TableName) =>
   chains.filter(({ levels }) => levels.some((level) => isSameTable(level.table, table)));
 

@@ -1,5 +1,6 @@
 // Helpers for writing counters' SQL. Some of it is known only to `up`, which fills it in as it runs.
 
+import { unique } from '../../base/lists.ts';
 import type { TableName } from '../../base/sql.ts';
 import { Sql } from '../../base/sql-text.ts';
 import { identifier, literal, regclass } from '../postgres/text.ts';
@@ -25,7 +26,7 @@ export function dollarQuoted(text: string): string {
 /** A PL/pgSQL statement that fills in what was left for later, and runs the result. */
 export function executing(statements: string, into?: string): string {
   const parts = statements.split('\0');
-  const values = [...new Set(parts.filter((_, i) => i % 2))];
+  const values = unique(parts.filter((_, i) => i % 2));
   const pattern = parts.map((part, i) => (i % 2 ? `%${values.indexOf(part) + 1}$s` : part.replaceAll('%', '%%')));
   return `execute format(${dollarQuoted(`\n${pattern.join('')}\n`)}, variadic array[${values.join(',\n')}]::text[])${into ? ` into ${into}` : ''};`;
 }

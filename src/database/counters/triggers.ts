@@ -5,7 +5,7 @@ import { mendColumns, storing, wrongColumns } from './columns.ts';
 import { dropOwnerless, mendLedger } from './ledger.ts';
 import type { Names } from './names.ts';
 import type { Owner, Plan } from './plan.ts';
-import { chainsThrough, columnSlots, hasLedger, ledgerSlots, slotsOf, tablesOf } from './plan.ts';
+import { chainsThrough, columnSlots, hasLedger, holdsColumns, ledgerSlots, slotsOf, tablesOf } from './plan.ts';
 import { notStoring, readDepth, SCOPE } from './queue.ts';
 import { AS_INSTALLER, columnsAt, executing, later, lines, list, routine, tableOid } from './text.ts';
 
@@ -25,7 +25,7 @@ export class Triggers {
     this.#names = names;
     this.#index = index;
     this.#isOwner = index === 0;
-    this.#hasColumns = this.#isOwner && columnSlots(plan).length > 0;
+    this.#hasColumns = holdsColumns(plan, this.table);
     this.#slots = chainsThrough(plan, this.table).flatMap(slotsOf);
   }
 
