@@ -16,7 +16,9 @@ export type BypassReason =
   | 'order'
   | 'option'
   | 'populate'
-  | 'mapping';
+  | 'mapping'
+  | 'hand-written'
+  | 'shadow';
 
 interface Circumstances {
   /** A sentence without its full stop. */
@@ -72,6 +74,10 @@ export const volatileBypass = (what: string) =>
   new Bypass('volatile', `${what} depends on the time or session`, {
     remedy: 'Work that part out in JavaScript, or make the property lazy',
   });
+
+export const SHADOW = new Bypass('shadow', 'the table is in shadow', {
+  remedy: "Once it shows no mismatch, remove 'shadow'",
+});
 
 export const OLD_FILTERS = new Bypass('filter', 'a filter applies to a relation', {
   remedy: 'Upgrade to MikroORM 6.6',

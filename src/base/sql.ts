@@ -24,4 +24,7 @@ export function comparable(name: string): string {
 }
 
 /** A table's name as a `??` parameter takes it. */
+/** In the logging options of a statement that MikroORM or this package wrote. Any other is hand-written. */
+export const GENERATED = Symbol('finderCache.generated');
+
 export const dotted = ({ schema, name }: TableName) => (schema ? `${schema}.${name}` : name);

@@ -13,8 +13,26 @@ export interface FinderCacheEvents {
   fallback: { entity: string; keys: number; found: number };
   /** A read went to SQL without consulting memory. */
   bypass: { entity: string; reason: BypassReason; detail: string };
+  /** Memory and SQL gave different answers to a read that `shadow` or `verify` compared. */
+  mismatch: Mismatch;
   /** A fault that failed no lookup and no write. */
   error: FinderCacheError;
+}
+
+/** It holds no value of a row or a condition, so it can be logged as it is. */
+export interface Mismatch {
+  entity: string;
+  /** `stale`: a reload mends it. `order`: the same rows in another order, or another page of ties. `value`: a bug in this package. */
+  kind: 'stale' | 'order' | 'value';
+  schema: string | undefined;
+  /** Such as `find(Category, { slug: ? })`. */
+  read: string;
+  /** The first one, such as `[0].name differs`. */
+  difference: string;
+  /** Milliseconds since the snapshot was loaded. */
+  age: number;
+  /** What the read was given, and what each side has where they first differ. */
+  values(): { given: unknown; memory: unknown; sql: unknown };
 }
 
 export interface TableStats {
@@ -27,6 +45,10 @@ export interface TableStats {
   bypasses: Partial<Record<BypassReason, number>>;
   loads: number;
   checks: number;
+  /** Reads whose answer was compared with SQL's, by `shadow` or `verify`. */
+  verified: number;
+  /** Those of them that differed. */
+  mismatches: number;
   /** Rows in memory, over all of the table's snapshots. */
   rows: number;
   /** Snapshots in memory: one per schema in use, and per set of filter conditions that memory cannot apply. */
@@ -53,11 +75,11 @@ export interface DerivedStats {
 type EventName = keyof FinderCacheEvents;
 type Listener = (event: never) => unknown;
 
-const NAMES: readonly EventName[] = ['load', 'check', 'invalidate', 'fallback', 'bypass', 'error'];
+const NAMES: readonly EventName[] = ['load', 'check', 'invalidate', 'fallback', 'bypass', 'mismatch', 'error'];
 const channels = new Map(NAMES.map((name) => [name, channel(`mikro-orm-finder-cache:${name}`)]));
 const LOG_INTERVAL_MS = 60_000;
 
-/** Delivers events to listeners and diagnostics channels, and logs the errors that nobody listens for. */
+/** Delivers events to listeners and diagnostics channels, and logs the errors and mismatches that nobody listens for. */
 export class Telemetry {
   log: (message: string) => void = () => {};
   readonly #listeners = new Map(NAMES.map((name) => [name, new Set<Listener>()]));
@@ -97,6 +119,13 @@ export class Telemetry {
     if (this.#listeners.get('error')?.size === 0) this.#log(error);
   }
 
+  mismatched(mismatch: Mismatch): void {
+    this.emit('mismatch', mismatch);
+    if (this.#listeners.get('mismatch')?.size) return;
+    const { entity, kind, read, difference } = mismatch;
+    this.#log({ code: `mismatch (${kind})`, entity, message: `${entity}: ${difference} in ${read}.` });
+  }
+
   say(message: string): void {
     try {
       this.log(`[finder-cache] ${message}`);
@@ -111,7 +140,7 @@ export class Telemetry {
     this.#log(new FinderCacheError('LISTENER_FAILED', message, { cause }));
   }
 
-  #log(error: FinderCacheError): void {
+  #log(error: { code: string; entity?: string | undefined; message: string }): void {
     const kind = `${error.code} ${error.entity}`;
     const last = this.#logged.get(kind);
     const now = this.#now();

@@ -1,5 +1,5 @@
 import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
+import { Bypass, SHADOW } from '../base/bypass.ts';
 import { isHarmless } from '../database/sql/settings.ts';
 import type { ManagerState } from '../mikro-orm/manager-state.ts';
 import type { Settings } from '../options/options.ts';
@@ -88,11 +88,13 @@ export class Callers {
       wanted.refusalFor(em) ??
       this.#connections.obstacle() ??
       (transaction && this.#transactions.obstacle(transaction, wanted.sourceNames));
-    return obstacle ?? sessionObstacle(em, wanted) ?? caches;
+    return obstacle ?? sessionObstacle(em, wanted) ?? (wanted.settings.shadow && !scope.rehearsal ? SHADOW : caches);
   }
 
   /** The first part of `admit`, for the hot path: the caches for code in `scope`, if there are any. */
-  cachesIn(scope: Scope, { entities }: Cacheable): CacheSet | undefined {
+  cachesIn(scope: Scope, { entities, settings }: Cacheable): CacheSet | undefined {
+    // The hot path reports nothing to `explain`.
+    if (settings.shadow || scope.trace) return undefined;
     for (let i = 0; i < entities.length; i++) if (!scopeEnables(scope, entities[i].class)) return undefined;
     return this.#open ? this.caches.setFor(scope) : undefined;
   }
@@ -108,6 +110,11 @@ export class Callers {
     if (!transactions.wary) return true;
     const context = (given ?? this.#orm.em).getTransactionContext();
     return !transactions.isOpen(context) || !transactions.obstacle(context, sourceNames);
+  }
+
+  /** Whether a write to it that the database may show already is still on its way to memory. */
+  isCommitting({ sourceNames }: Cacheable): boolean {
+    return this.#transactions.isCommitting(sourceNames);
   }
 
   enable(enabled: boolean): void {

@@ -95,7 +95,7 @@ export class Keepers<K extends Kept> {
 
   #makeCommon(shelf: Shelf<K>, keeper: K): void {
     shelf.common = keeper;
-    if (shelf !== this.#main) return;
+    if (shelf !== this.#main || this.#owner.settings.shadow) return;
     this.#common = keeper;
     this.#commonIn = this.#mainSet;
   }

@@ -1,6 +1,7 @@
 // What every copy of this package in one process has in common. Its shape is a format: see docs/formats.md.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
+import type { BypassReason } from '../base/bypass.ts';
 import type { TableOptions } from '../options/options.ts';
 
 /** The caches of one `testing()` call. Each ORM keeps its own state here and is told when the call ends. */
@@ -8,6 +9,32 @@ export interface TestingScope {
   readonly ended: boolean;
   readonly state: Map<object, { close(): unknown }>;
   end(): void;
+}
+
+/** Why a read of a table sends SQL. */
+export interface Cause {
+  readonly reason: BypassReason | 'miss';
+  /** The cause, then the remedy. */
+  readonly detail: string;
+}
+
+/** One lookup, one call to the driver, or one hand-written statement. */
+export interface TracedRead {
+  readonly site: string | undefined;
+  /** By entity. Undefined if memory answered. */
+  readonly outcomes: Map<string, Cause | undefined>;
+  /** Each with the cached entities that it reads, and the cause for those that have no outcome. */
+  readonly statements: { readonly sql: string; readonly entities: ReadonlyMap<string, Cause> }[];
+  /** In shadow, memory tries the read afterwards, and may find a better cause. */
+  preview?: Promise<unknown>;
+}
+
+export interface Trace {
+  /** The lists of the `explain` calls around this code that are still open. */
+  readonly lists: readonly { open: boolean; readonly reads: TracedRead[] }[];
+  /** Where the application made the call to MikroORM that is under way. */
+  readonly site?: string | undefined;
+  readonly read?: TracedRead | undefined;
 }
 
 export interface Scope {
@@ -18,6 +45,13 @@ export interface Scope {
   readonly cachedOnly: boolean;
   /** A derived value is being computed. */
   readonly computing: boolean;
+  /**
+   * The cache reads for itself, so tables in shadow answer. A `preview` counts in their statistics, in place of the
+   * caller's read. A `repeat` counts nowhere.
+   */
+  readonly rehearsal?: 'preview' | 'repeat' | undefined;
+  /** Set inside `explain`. */
+  readonly trace?: Trace | undefined;
 }
 
 export interface Declaration {

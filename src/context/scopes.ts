@@ -48,7 +48,16 @@ export function scopeEnables(scope: Scope, entity: unknown): boolean {
   return scope.enabled;
 }
 
-function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
+/** Runs `fn` in the current scope, with `change` over it. */
+export function within<T>(change: Partial<Scope>, fn: () => T): T {
+  const scope = { ...currentScope(), ...change };
+  for (const call of thisProcess.onFirstScope ?? []) call();
+  thisProcess.onFirstScope = undefined;
+  return storage.run(scope, fn);
+}
+
+/** As `within`, for a function that the user has passed to `call`. */
+export function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
   // A class is a function too, and is what arrives when the callback was left out.
   if (typeof fn !== 'function' || Object.getOwnPropertyDescriptor(fn, 'prototype')?.writable === false) {
     throw new FinderCacheError(
@@ -59,10 +68,7 @@ function enter<T>(call: string, change: Partial<Scope>, fn: unknown): T {
       },
     );
   }
-  const scope = { ...currentScope(), ...change };
-  for (const call of thisProcess.onFirstScope ?? []) call();
-  thisProcess.onFirstScope = undefined;
-  return storage.run(scope, fn as () => T);
+  return within(change, fn as () => T);
 }
 
 function switchTo<T>(call: 'enable' | 'disable', args: unknown[]): T {
@@ -107,6 +113,11 @@ export function cachedOnly<T>(fn: () => T): T {
 /** Inside `fn`, reads go to the primary. A value made from cached rows would be as old as they, plus its own `ttl`. */
 export function computing<T>(fn: () => T): T {
   return enter('memo', { computing: true }, fn);
+}
+
+/** Inside `fn`, a table answers though it is in shadow. */
+export function pastShadow<T>({ settings }: { settings: { shadow: boolean } }, fn: () => T): T {
+  return settings.shadow ? within({ rehearsal: 'repeat' }, fn) : fn();
 }
 
 export interface TestingOptions {

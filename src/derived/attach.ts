@@ -17,6 +17,7 @@ function settingsOf(cachedOrm: CachedOrm, entities: readonly EntityMetadata[], o
     store: (cached[0] ?? cachedOrm.tables.defaults).store,
     ttl: least('ttl'),
     expiresIn: least('expiresIn'),
+    shadow: entities.some((meta) => (cachedOrm.tables.get(meta.class)?.settings ?? cachedOrm.tables.defaults).shadow),
   };
   const enabled = cached.every((one) => one.enabled);
   return cachedOrm.tables.settingsFor(entities[0].className, { ...inherited, ...options, enabled, staleIfError: 0 });

@@ -21,7 +21,7 @@ import { pinAll, refuseAbsent } from './open.ts';
 import { type ReadOptions, refuseAskedOptions } from './options.ts';
 import { RAW_SQL } from './parse-condition.ts';
 import type { Read } from './read.ts';
-import { pivotTable, servedTable } from './read.ts';
+import { countHit, pivotTable, servedTable } from './read.ts';
 import { admit, Reader } from './reader.ts';
 import { refuseSize } from './size.ts';
 import { sentAnew } from './unserved.ts';
@@ -32,8 +32,8 @@ export const ASKED_ONCE = Symbol('finderCache.askedOnce');
 
 type Result = Data[] | Data | undefined;
 
-/** Stands in for the connection. `send` runs the statement, whose values are written into `sql`. */
-export type Execute = (sql: string, send: () => Promise<Result>) => Promise<Result>;
+/** Stands in for the connection. `send` runs the statement, whose values are written into `sql`, in `context` if given. */
+export type Execute = (sql: string, send: (context?: object) => Promise<Result>) => Promise<Result>;
 
 /** The reasons that lie in a read's shape. */
 const OF_SHAPE = new Set(['condition', 'order', 'option', 'populate', 'filter']);
@@ -144,7 +144,7 @@ async function keptOrSent(read: Read, place: Place, why: Bypass, run: () => Prom
   const { results, key, readers, alone } = place;
   const known = results.known.get(key);
   if (known) {
-    for (const reader of readers) reader.table.monitor.hits++;
+    for (const reader of readers) countHit(read, reader.table);
     read.whole.answered(read, 'memory');
     return copyOf(known[0]);
   }

@@ -1,5 +1,5 @@
 // Reads of a cached table that memory answers by itself. Each throws a `Bypass` if it cannot.
-import { type EntityManager, helper } from '@mikro-orm/core';
+import { helper } from '@mikro-orm/core';
 import { refuseIf } from '../base/bypass.ts';
 import { listOf } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
@@ -22,7 +22,7 @@ import { parseCondition, placeIn } from './parse-condition.ts';
 import { parseOrder } from './parse-order.ts';
 import { populateAll, sortsOwners } from './populate.ts';
 import { ownProjection } from './projection.ts';
-import type { Read } from './read.ts';
+import { hydratorOf, type Read } from './read.ts';
 import {
   refuseCount,
   refuseCountBy,
@@ -100,17 +100,17 @@ async function rowsOf({ tree, condition, arrangement: asked }: Query, limit?: nu
   return settle(() => arrange(root.reader, rows, arrangement));
 }
 
-/** `hydrator` is the EntityManager that takes all of the rows in turn. A stream has one for each row. */
+/** A stream has an EntityManager for each row. */
 export async function findInMemory(
   read: Read,
   table: CachedTable,
   joins: readonly Join[],
-  hydrator: EntityManager | undefined,
+  { stream } = { stream: false },
 ): Promise<Data[]> {
   const { host, meta, options } = read;
   const query = parse(read, table, joins, { paged: true });
   const { tree, arrangement } = query;
-  refuseIf(refuseLazy(read) ?? (hydrator ? undefined : refuseStream(tree)));
+  refuseIf(refuseLazy(read) ?? (stream ? refuseStream(tree) : undefined));
   const project = ownProjection(host, meta, options, options.populate ?? []);
   // Beside a joined collection, `findOne` sets no limit, and takes the first owner.
   const onlyFirst = wantsFirst(options) && !isPaged(arrangement) && !table.byRows;
@@ -120,7 +120,7 @@ export async function findInMemory(
   if (arrangement.terms.length === 0 && found.length > 1 && sortsOwners(tree)) throw SORTS_OWNERS;
   const rows = query.backwards ? found.toReversed() : found;
   const copies = rows.map(project);
-  if (joins.length > 0) await stitch({ rows, copies }, tree.root, hydrator);
+  if (joins.length > 0) await stitch({ rows, copies }, tree.root, stream ? undefined : hydratorOf(read));
   tree.countHits();
   table.monitor.surplus += rows.length / ROWS_PER_STATEMENT;
   return copies;

@@ -14,7 +14,7 @@ import { isPlainColumn, isShadow } from '../tables/properties.ts';
 import { keptJoin, POPULATE_APART } from './joins.ts';
 import { openReaders } from './open.ts';
 import type { Read } from './read.ts';
-import { joinSchema, pivotTable, servedTable } from './read.ts';
+import { countHit, joinSchema, pivotTable, servedTable } from './read.ts';
 import { admit } from './reader.ts';
 import { refuseRepeatedKeys } from './repeated-keys.ts';
 import { Joined, Source } from './source.ts';
@@ -148,7 +148,7 @@ export class JoinTree {
 
   /** The read was answered. */
   countHits(): void {
-    for (const { table } of this.#admitted.values()) table.monitor.hits++;
+    for (const { table } of this.#admitted.values()) countHit(this.read, table);
   }
 
   #schemaOf(source: Source): string | undefined {

@@ -13,7 +13,10 @@ interface Wanted {
 }
 
 /** For each table its pin, or why it will be read from SQL. */
-export function pinAll({ whole, options }: Read, needed: readonly Needed[]): (Pinned | Bypass)[] {
+export function pinAll(
+  { whole, options }: Read,
+  needed: readonly Pick<Needed, 'table' | 'schema'>[],
+): (Pinned | Bypass)[] {
   return needed.map(({ table, schema }) => {
     try {
       const admitted = admission(table, options);

@@ -5,8 +5,7 @@ import { isPlain } from '../base/structural.ts';
 import { namesProperty } from '../mikro-orm/metadata.ts';
 import type { Hint } from '../mikro-orm/populate.ts';
 import { apart, eachOf, type Join, overrulesHints } from './joins.ts';
-import type { ReadOptions } from './options.ts';
-import type { Read } from './read.ts';
+import { countHit, type Read, type Send } from './read.ts';
 import { mergedByKey } from './repeated-keys.ts';
 import { type Substitute, Substitutes } from './substitute.ts';
 import { bypassed } from './unserved.ts';
@@ -98,32 +97,32 @@ function reportKeptJoins(refused: ReadonlyMap<Join, Bypass>): void {
   }
 }
 
-function count(substitutes: Iterable<[Join, Substitute]>, unmatched: Bypass | undefined): void {
+function count(read: Read, substitutes: Iterable<[Join, Substitute]>, unmatched: Bypass | undefined): void {
   for (const [join] of substitutes) {
     const joins = join.keyOnly && unmatched ? [] : eachOf([join]);
     for (const [table] of joins.filter(({ tables }) => tables.length > 0).map(({ tables }) => tables)) {
       if (unmatched) bypassed(table, unmatched);
-      else table.monitor.hits++;
+      else countHit(read, table);
     }
   }
 }
 
-/** `send` runs the driver's own method. If memory turns out to lack a row, the original query is sent too. */
-export async function findOwners(read: Read, joins: readonly Join[], send: (options: ReadOptions) => Promise<Data[]>) {
-  const { host, meta, options } = read;
+/** If memory turns out to lack a row, the original query is sent too. */
+export async function findOwners(read: Read, joins: readonly Join[], send: Send<Data[]>) {
+  const { host, meta, where, options } = read;
   const found = new Substitutes(read, joins);
   await found.decide();
   reportKeptJoins(found.refused);
-  if (found.substitutes.size === 0) return send(options);
+  if (found.substitutes.size === 0) return send(where, options);
 
   const rewrite = new Rewrite(found);
   const populate = rewrite.hints(options.populate ?? [], joins, meta.name as string);
   const populateFilter = rewrite.filter(options.populateFilter, joins);
   const [first] = found.substitutes.keys();
   const strategy = options.strategy && overrulesHints(host, first, options) ? undefined : options.strategy;
-  const sent = await send({ ...options, populate, populateFilter, strategy, [NARROW]: rewrite.narrow });
+  const sent = await send(where, { ...options, populate, populateFilter, strategy, [NARROW]: rewrite.narrow });
   const rows = mergedByKey(read, sent);
   const unmatched = await fill(rows, joins, found).then(() => undefined, asBypass);
-  count(found.substitutes, unmatched);
-  return unmatched ? send(options) : rows;
+  count(read, found.substitutes, unmatched);
+  return unmatched ? send(where, options) : rows;
 }

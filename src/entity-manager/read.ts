@@ -22,7 +22,23 @@ export interface Read {
   readonly whole: WholeRead;
   /** The read whose rows it populates, at the top. Absent if it is that read. */
   readonly root?: Read | undefined;
+  /** Set if it is compared with SQL. It collects the tables that memory has answered for. */
+  readonly served?: Set<CachedTable>;
 }
+
+/** Runs the driver's own method. */
+export type Send<T> = (where: unknown, options: ReadOptions) => Promise<T>;
+
+/** Answers a read from memory as far as it can. */
+export type Serve<T> = (read: Read, send: Send<T>) => Promise<T>;
+
+export function countHit({ served }: Read, table: CachedTable): void {
+  table.monitor.hit();
+  served?.add(table);
+}
+
+/** The EntityManager that will take all the rows in turn, so that a repeated one can be left out. SQL leaves none out. */
+export const hydratorOf = ({ options, served }: Read) => (served ? undefined : options.em);
 
 /** The entity's table, if it is cached for the EntityManager. */
 export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable | undefined {

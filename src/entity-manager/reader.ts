@@ -54,6 +54,7 @@ export class Reader implements QueriedRows {
   readonly whole: QueriedRows['whole'];
   /** Those whose versions, together, are that of the rows. */
   readonly tables: readonly TableName[];
+  readonly #keeper: Pinned['keeper'];
   readonly #snapshot: Snapshot;
   readonly #transaction: object | undefined;
   /** What the database has told this read, which the snapshot may forget at any time. */
@@ -69,6 +70,7 @@ export class Reader implements QueriedRows {
     this.codecs = snapshot.codecs;
     this.whole = snapshot.whole;
     this.tables = keeper.tables;
+    this.#keeper = keeper;
     this.#snapshot = snapshot;
     this.#transaction = transaction;
     this.#read = read;
@@ -93,6 +95,7 @@ export class Reader implements QueriedRows {
 
   byKeys(spec: IndexSpec, wanted: readonly Wanted[], onMiss: OnMiss): MaybeAsync<Data[][]> {
     const found = this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
+    if (!this.whole) this.#read.fetched?.push({ keeper: this.#keeper, spec, codecs: this.codecs, wanted, found });
     if (!(found instanceof Promise)) return found;
     return unlessHanging(this.table, found).then(
       (lists) => {

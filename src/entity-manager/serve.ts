@@ -13,13 +13,10 @@ import { type Join, joinsOf, reachCache } from './joins.ts';
 import { findThroughPivot } from './many-to-many.ts';
 import type { ReadOptions } from './options.ts';
 import { findOwners } from './owners.ts';
-import type { Read } from './read.ts';
+import type { Read, Send } from './read.ts';
 import { pivotTable, servedTable } from './read.ts';
 import { stepsAside } from './reader.ts';
 import { bypassed, reportJoined, sentAnew } from './unserved.ts';
-
-/** Runs the driver's own method. */
-type Send<T> = (options: ReadOptions) => Promise<T>;
 
 interface Ways<T> {
   readonly table: CachedTable;
@@ -40,21 +37,21 @@ function answer<T>(read: Read, { table, joins, fromMemory, send, fromSql }: Ways
     (caught) => {
       const why = asBypass(caught);
       const refusal = refuseToKeep(read, table, joins, why);
-      if (!refusal) return askOnce(read, { table, joins, why, send });
+      if (!refusal) return askOnce(read, { table, joins, why, send: (options) => send(read.where, options) });
       sentAnew(read, table, refusal);
-      return fromSql ? fromSql() : send(read.options);
+      return fromSql ? fromSql() : send(read.where, read.options);
     },
   );
 }
 
 function findIn(table: CachedTable | undefined, read: Read, send: Send<Data[]>): Promise<Data[]> {
-  const { host, meta, options } = read;
-  if ((!table && !options.populate?.length) || isOwnManager(options.em)) return send(options);
+  const { host, meta, where, options } = read;
+  if ((!table && !options.populate?.length) || isOwnManager(options.em)) return send(where, options);
   const joins = joinsOf(host, meta, options.populate, options);
   const fromSql = () => {
     const { refusal } = read.whole;
     if (refusal) reportJoined(joins, options, refusal);
-    return !refusal && reachCache(joins) ? findOwners(read, joins, send) : send(options);
+    return !refusal && reachCache(joins) ? findOwners(read, joins, send) : send(where, options);
   };
   if (!table) return fromSql();
   const aside = stepsAside(table, options);
@@ -62,22 +59,17 @@ function findIn(table: CachedTable | undefined, read: Read, send: Send<Data[]>):
     sentAnew(read, table, aside);
     return fromSql();
   }
-  return answer(read, { table, joins, fromMemory: findInMemory(read, table, joins, options.em), send, fromSql });
+  return answer(read, { table, joins, fromMemory: findInMemory(read, table, joins), send, fromSql });
 }
 
 /** Answers `driver.find` from memory as far as it can. */
 export const find = (read: Read, send: Send<Data[]>) => findIn(servedTable(read.host, read.meta), read, send);
 
 /** As `find`, for the query by which the driver loads the many-to-many `prop`. */
-export async function findPivotRows(
-  read: Read,
-  prop: EntityProperty,
-  send: (where: unknown, options: ReadOptions) => Promise<Data[]>,
-): Promise<Data[]> {
+export async function findPivotRows(read: Read, prop: EntityProperty, send: Send<Data[]>): Promise<Data[]> {
   const { host, meta, options } = read;
   const table = pivotTable(host, meta);
-  const readPivot = (where: unknown, given: ReadOptions) =>
-    findIn(table, { ...read, where, options: given }, (changed) => send(where, changed));
+  const readPivot = (where: unknown, given: ReadOptions) => findIn(table, { ...read, where, options: given }, send);
   const sides = pivotSidesOf(host.orm, prop);
   const [join] = joinsOf(host, meta, options.populate, options);
   if (!sides || !join?.tables.length || join.keyOnly || isOwnManager(options.em)) return readPivot(read.where, options);
@@ -86,7 +78,7 @@ export async function findPivotRows(
   const plain = { ...join, hint: { field, strategy, children } as Join['hint'] };
   const found = await findThroughPivot(read, sides, plain, readPivot).catch(asBypass);
   if (found instanceof Bypass) {
-    return table ? readPivot(read.where, options) : findOwners(read, [join], (changed) => send(read.where, changed));
+    return table ? readPivot(read.where, options) : findOwners(read, [join], send);
   }
   releaseJsonPaths(read.where);
   return found;
@@ -96,7 +88,7 @@ export async function findPivotRows(
 export function count(read: Read, send: Send<number>): Promise<number> {
   const { host, meta, options } = read;
   const table = servedTable(host, meta);
-  if (!table || isOwnManager(options.em)) return send(options);
+  if (!table || isOwnManager(options.em)) return send(read.where, options);
   const joins = joinsOf(host, meta, options.populate, options);
   const fromMemory = countedRows(read, table, joins).then(({ rows, tree }) => {
     tree.countHits();
@@ -114,15 +106,16 @@ const STREAM = new Bypass('option', 'the read is a stream of a table that is not
   remedy: 'Use em.find()',
 });
 
-/** The rows for `driver.stream`; undefined if it must be sent. A stream is never kept, nor sent a second time. */
-export async function streamed(read: Read): Promise<Data[] | undefined> {
-  const { host, meta, options } = read;
-  if (isOwnManager(options.em)) return undefined;
+/** As `find`, for `driver.stream`. A stream is never kept, nor sent a second time. */
+export async function streamed<T>(read: Read, send: Send<T>): Promise<Data[] | T> {
+  const { host, meta, where, options } = read;
+  if (isOwnManager(options.em)) return send(where, options);
   const table = servedTable(host, meta);
   const joins = joinsOf(host, meta, options.populate, options);
-  const found = !table || table.byRows ? STREAM : await findInMemory(read, table, joins, undefined).catch(asBypass);
+  const found =
+    !table || table.byRows ? STREAM : await findInMemory(read, table, joins, { stream: true }).catch(asBypass);
   if (!(found instanceof Bypass)) return found;
   if (table) bypassed(table, found);
   reportJoined(joins, options, found);
-  return undefined;
+  return send(where, options);
 }

@@ -1,7 +1,8 @@
 import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { copyData } from '../base/copy.ts';
-import { withoutWaiting } from '../base/maybe-async.ts';
+import { type MaybeAsync, withoutWaiting } from '../base/maybe-async.ts';
+import type { Data } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import { inheritanceOf, internalName } from '../mikro-orm/compat.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
@@ -11,7 +12,9 @@ import type { CachedTable } from '../tables/cached-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { isPlainColumn } from '../tables/properties.ts';
 import { intentOf } from './intent.ts';
+import type { Serve } from './read.ts';
 import { admission } from './reader.ts';
+import { find } from './serve.ts';
 import { filtersOn, passesFilters } from './shortcut-filters.ts';
 
 /**
@@ -72,26 +75,52 @@ function snapshotFor(em: EntityManager, table: CachedTable): Snapshot | undefine
   return keeper instanceof Bypass ? undefined : keeper.fresh();
 }
 
+/** The row, if memory is sure of it without waiting. */
+function rowFor(
+  em: EntityManager,
+  { table, spec, value }: Shortcut,
+  filters: 'none' | 'own',
+): MaybeAsync<Data | undefined> {
+  const snapshot = snapshotFor(em, table);
+  // The usual way waits for a large table's index.
+  const indexing = snapshot?.whole && !withoutWaiting(snapshot.whole.indexSoon(spec));
+  const data = indexing ? undefined : snapshot?.only(spec, value);
+  if (!data || filters === 'none') return data;
+  return passesFilters(em, table, snapshot?.whole as IndexedRows, data).then((passes) => (passes ? data : undefined));
+}
+
+/** An option of a call that could take the shortcut, and goes the usual way so that it can be compared with SQL. */
+export const SHORTCUT = Symbol('finderCache.shortcut');
+
+/** `find`, for such a call. The shortcut's row takes the place of the one found, since that is what others get. */
+export const findAsShortcut =
+  (shortcut: Shortcut): Serve<Data[]> =>
+  async (read, send) => {
+    const { em } = read.options;
+    const rows = await find(read, send);
+    const filters = read.served?.size ? filtersOn(em, shortcut.table) : 'more';
+    const data = filters !== 'more' && (await rowFor(em, shortcut, filters));
+    return data ? [copyData(data)] : rows;
+  };
+
 export async function findByShortcut(
   caller: EntityManager,
-  { table, spec, value }: Shortcut,
+  shortcut: Shortcut,
   where: unknown,
   usual: (options?: object) => unknown,
 ) {
+  const { table } = shortcut;
   const { meta, monitor } = table;
   const em = caller.getContext();
   const unitOfWork = em.getUnitOfWork();
   const filters = filtersOn(em, table);
   if (filters === 'more' || unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
+  if (table.sampler?.picks()) return usual({ [SHORTCUT]: shortcut });
   await (em as unknown as Internals).tryFlush(meta.class, {});
-  const snapshot = snapshotFor(em, table);
-  // The usual way waits for a large table's index.
-  const indexing = snapshot?.whole && !withoutWaiting(snapshot.whole.indexSoon(spec));
-  const data = indexing ? undefined : snapshot?.only(spec, value);
-  const visible =
-    data && (filters === 'none' || (await passesFilters(em, table, snapshot?.whole as IndexedRows, data)));
-  if (!visible) return usual({ flushMode: FlushMode.COMMIT });
-  monitor.hits++;
+  const found = rowFor(em, shortcut, filters);
+  const data = found instanceof Promise ? await found : found;
+  if (!data) return usual({ flushMode: FlushMode.COMMIT });
+  monitor.hit();
   const options = { merge: true, schema: em.schema, convertCustomTypes: true };
   const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
   helper(entity).setSerializationContext({ populate: [] });

@@ -15,7 +15,7 @@ import { Mentions } from './mentions.ts';
 import { refuseOwnerOptions } from './options.ts';
 import { populate, populateWith, sortsOwners } from './populate.ts';
 import { type Choice, choiceBelow, selectsKey } from './projection.ts';
-import type { Read } from './read.ts';
+import { hydratorOf, type Read } from './read.ts';
 import { admit } from './reader.ts';
 import { REPEATED_KEY } from './repeated-keys.ts';
 import type { Joined } from './source.ts';
@@ -173,7 +173,7 @@ export class Substitutes {
 
     if (byPivot) fates.set(join, 'pivot');
     for (const [one, fate] of fates) this.#fates.set(one, fate);
-    const { em } = this.#read.options;
+    const em = hydratorOf(this.#read);
     const fill = (rows: readonly Data[]) =>
       byPivot ? collectByKeys(rows, prop, joined) : stitchJoin({ rows, copies: rows }, joined, em);
     return { fate: fates.get(join) as Fate, fill };

@@ -1,6 +1,6 @@
 // No read of a cached table goes to SQL in silence.
 import type { EntityProperty } from '@mikro-orm/core';
-import { Bypass, type BypassReason } from '../base/bypass.ts';
+import { Bypass, type BypassReason, SHADOW } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { currentScope } from '../context/scopes.ts';
 import { targetsOf } from '../mikro-orm/metadata.ts';
@@ -16,13 +16,13 @@ import { NEWER } from './whole-read.ts';
 /** Counts a read that goes to SQL, and inside `cachedOnly` refuses it. */
 export function bypassed(table: CachedTable, bypass: Bypass): void {
   table.monitor.bypassed(bypass);
-  if (bypass.passing || bypass.reason === 'disabled' || !currentScope().cachedOnly) return;
+  if (bypass.passing || bypass.reason === 'disabled' || bypass === SHADOW || !currentScope().cachedOnly) return;
   const message = `A read inside cachedOnly() needs SQL: ${bypass.detail} To allow the read, wrap it in disable().`;
   throw new FinderCacheError('NOT_CACHED', message, { entity: table.name, value: bypass.reason });
 }
 
 /** For these a table is like one that is not cached, whose relations memory still serves. */
-const NOT_HELD = new Set<BypassReason>(['disabled', 'max-rows', 'row-level-security']);
+const NOT_HELD = new Set<BypassReason>(['disabled', 'shadow', 'max-rows', 'row-level-security']);
 
 /** As `bypassed`, for a read's own statement. Its rows are then newer than memory's, so their relations must be too. */
 export function sentAnew(read: Read, table: CachedTable, bypass: Bypass): void {

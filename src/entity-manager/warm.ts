@@ -1,5 +1,6 @@
 import { asBypass, unlessBypass } from '../base/bypass.ts';
 import { atOnce } from '../base/maybe-async.ts';
+import { pastShadow } from '../context/scopes.ts';
 import { checkTogether, knownTogether } from '../freshness/validity.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
@@ -8,7 +9,8 @@ import { admit } from './reader.ts';
 /** Loads the rows that EntityManager reads use. Gives their keeper, unless the caller is in a transaction. */
 export async function warmForEntityManager(table: CachedTable): Promise<SnapshotKeeper | undefined> {
   const { em, transaction } = table.callers.resolve(undefined);
-  const admitted = table.settings.entityManager && atOnce(() => admit(table, { em, ctx: transaction }));
+  const admitted =
+    table.settings.entityManager && atOnce(() => pastShadow(table, () => admit(table, { em, ctx: transaction })));
   if (!admitted) return undefined;
   const keeper = unlessBypass(table.bareKeeper(admitted.caches, em.schema, 'load'));
   try {

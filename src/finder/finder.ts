@@ -5,8 +5,8 @@ import { type CachingOrm, registry } from '../lifecycle/registry.ts';
 import { entityName } from '../mikro-orm/entity.ts';
 import type { Hits, Repeats } from '../snapshot/hits.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
-import type { FinderKey } from './lookup.ts';
 import { listAll, lookUp, lookUpNow, warm, wholeTable } from './lookup.ts';
+import type { FinderKey } from './reading.ts';
 
 export type By = string | readonly string[] | undefined;
 
@@ -69,7 +69,7 @@ export class TableFinder {
   async snapshot(): Promise<KeyedSnapshot> {
     const resolved = this.#resolve();
     if (isDelegate(resolved)) return resolved.snapshot();
-    return KeyedSnapshot.of(await wholeTable(resolved.table, this.#em), resolved.spec);
+    return KeyedSnapshot.of(await wholeTable(resolved, this.#em), resolved.spec);
   }
 
   async load(): Promise<void> {
@@ -111,7 +111,8 @@ export class TableFinder {
     if (hits === undefined) return undefined;
     const { table, spec } = this.#own as FinderKey;
     const hit = hits.get(key, spec.names);
-    if (hit !== undefined) table.monitor.hits++;
+    if (hit === undefined || table.sampler?.passes() === false) return undefined;
+    table.monitor.hits++;
     return hit;
   }
 

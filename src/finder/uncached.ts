@@ -12,7 +12,7 @@ import { Fetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { readRows } from '../tables/read-rows.ts';
 
-interface SqlCaller extends Caller {
+export interface SqlCaller extends Caller {
   /** The primary has failed, so it is not asked for the table's description either. */
   readonly replica?: boolean;
 }
@@ -57,7 +57,7 @@ async function findComputed({ monitor }: DeclaredTable, spec: KeySpec, all: Inde
   const index = await all.indexSoon(spec);
   return sought.map(({ values }) => {
     const rows = all.rowsFor(index, castFor(spec, index, values));
-    if (rows.length > 0) monitor.hits++;
+    if (rows.length > 0) monitor.hit();
     else monitor.misses++;
     return rows;
   });

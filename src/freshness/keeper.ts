@@ -43,6 +43,11 @@ export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
     this.#finish(this.get(), { awaited: false }).catch(() => {});
   }
 
+  /** As `refreshBehind`, unless the last load was refused too recently. */
+  retryBehind(): void {
+    if (!this.loader.refusal?.()) this.refreshBehind();
+  }
+
   /** As `read` outside a transaction, but waits as long as it takes, and tries again what was refused. */
   warm(): Promise<T> {
     // Checks are not queued, so that they can share a statement.

@@ -79,6 +79,11 @@ export class Versioned<T> implements Holder {
     return this.value !== undefined && !this.#expired;
   }
 
+  /** Whether a check or a load has gone unanswered for so long that it may never end. */
+  get stuck(): boolean {
+    return !!this.#running?.hopeless;
+  }
+
   /** A value that is within its bound at the time of this call; undefined if it would take too long, so ask the database. */
   async get(): Promise<T | undefined> {
     const fresh = this.fresh();

@@ -1,3 +1,4 @@
+import { Bypass } from '../base/bypass.ts';
 import { type Clock, withDeadline } from '../base/clock.ts';
 import type { Query, TableName } from '../base/sql.ts';
 import { comparable } from '../base/sql.ts';
@@ -54,6 +55,8 @@ const SPARE_WEIGHT = 1200;
 export class Versions {
   readonly clock: Clock;
   readonly loads: LoadQueue;
+  /** The store's last failure, until it answers or connects again. */
+  fault: unknown = undefined;
   readonly #options: VersionsOptions;
   readonly #checks: Checks;
   readonly #readings: Readings;
@@ -81,7 +84,7 @@ export class Versions {
       queryUntil,
       ask: (tables, signal) => this.#ask(tables, queryUntil(signal), signal),
     });
-    this.#publisher = new Publisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), options.failed);
+    this.#publisher = new Publisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
     this.#pushes = new Coalescer(this.clock, (tables) => {
       this.expire(tables);
       // A store expires everything as it first connects, when nothing is loaded yet.
@@ -101,9 +104,12 @@ export class Versions {
     return this.#open().fingerprints === true;
   }
 
-  failed(error: unknown): void {
+  readonly failed = (error: unknown): void => {
+    // The store was not at fault: its statement was never sent.
+    if (error instanceof Bypass) return;
+    this.fault = error;
     this.#options.failed(error);
-  }
+  };
 
   /** Opens the store. Returns a promise while its push channel is still connecting. */
   opening(): Promise<void> | undefined {
@@ -204,7 +210,7 @@ export class Versions {
     const session = this.#open();
     if (!session.suspect) return this.publish(tables);
     // A hint, which the commit does not wait for: the fingerprints keep the bound.
-    session.suspect(tables).catch(this.#options.failed);
+    session.suspect(tables).catch(this.failed);
     return true;
   }
 
@@ -214,7 +220,7 @@ export class Versions {
     this.#pushes.close();
     this.#suspicions.close();
     const session = this.#session;
-    if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.#options.failed);
+    if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.failed);
   }
 
   /** The values that a change to these tables touches. What was read of the tables before it is forgotten. */
@@ -238,15 +244,17 @@ export class Versions {
       if (versions.length === tables.length && versions.every((v) => typeof v === 'string')) return versions;
       throw new Error(`read() must return one string for each of its ${tables.length} tables`);
     } catch (error) {
-      if (!signal?.aborted) this.#options.failed(error);
+      if (!signal?.aborted) this.failed(error);
       return undefined;
     }
   }
 
   async #call<T>(work: (session: StoreSession) => Promise<T>): Promise<T> {
-    const session = this.#open();
+    const [session, fault] = [this.#open(), this.fault];
     if (this.#stall) throw new Error('an earlier call is still unanswered');
-    return this.#within(session.timeout, work(session));
+    const result = await this.#within(session.timeout, work(session));
+    if (this.fault === fault) this.fault = undefined;
+    return result;
   }
 
   /** Once a call is overdue the others fail at once, or each caller in a queue would wait out a deadline of its own. */
@@ -263,9 +271,13 @@ export class Versions {
 
   #open(): StoreSession {
     if (this.#session) return this.#session;
-    const { failed } = this.#options;
+    const { failed } = this;
     const session = this.#options.open({
-      changed: (tables) => this.#pushes.add(tables),
+      changed: (tables) => {
+        // A store expires every table as it connects.
+        if (!tables) this.fault = undefined;
+        this.#pushes.add(tables);
+      },
       suspected: (tables) => this.#suspicions.add(tables),
       failed,
     });

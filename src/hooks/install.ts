@@ -4,6 +4,7 @@ import { usesKnex } from '../mikro-orm/compat.ts';
 import { expectMethods } from '../mikro-orm/internals.ts';
 import type { Hooked } from './attached.ts';
 import { attached } from './attached.ts';
+import { followHandWritten } from './hand-written.ts';
 import { markIntents } from './intents.ts';
 import { tapKnex } from './knex.ts';
 import { tapKysely } from './kysely.ts';
@@ -33,8 +34,8 @@ export function installHooks(hooked: Hooked, events: HookEvents, { running }: { 
 
   // On the query builder's connections: only there do MikroORM's writes, raw SQL and all transactions pass.
   const primary = orm.driver.getConnection('write');
-  if (usesKnex(primary)) tapKnex(primary as never, transactions);
-  else tapKysely(primary as never, transactions, database);
+  if (usesKnex(primary)) tapKnex(primary as never, hooked);
+  else tapKysely(primary as never, hooked);
   followPoolClose(orm, transactions);
   if (database.dialect.syntax === 'sqlite') followDumps(orm, transactions);
   if (running) followEarlierTransactions(orm, transactions);
@@ -50,6 +51,8 @@ export function installHooks(hooked: Hooked, events: HookEvents, { running }: { 
   // On this ORM alone.
   hideFromDiff(orm);
   attached.set(orm.config, hooked);
+  // First, so that it sees only the statements that the others let through.
+  followHandWritten(hooked);
   deliverLoads(hooked);
   serveReads(hooked);
   followStatements(hooked);

@@ -1,13 +1,14 @@
 import type { Method } from '../mikro-orm/internals.ts';
 import { expectMethods } from '../mikro-orm/internals.ts';
 import type { Knex, KnexClient, KnexConnection } from '../mikro-orm/knex.ts';
-import type { Transactions } from '../writes/transactions.ts';
+import type { Hooked } from './attached.ts';
+import { noteHandWritten } from './hand-written.ts';
 import { prototypeWith, wrapMethod } from './wrap.ts';
 
 /** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */
 const OBSERVERS = Symbol('finderCache.observers');
 
-type Client = KnexClient & { readonly config: { [OBSERVERS]?: Set<Transactions> } };
+type Client = KnexClient & { readonly config: { [OBSERVERS]?: Set<Hooked> } };
 
 const POOL_EVENTS = { releaseConnection: 'release', destroyRawConnection: 'close' } as const;
 
@@ -41,13 +42,16 @@ function rowsIn({ response }: Answer): [] {
   return response?.rows ?? ((Array.isArray(response?.[0]) ? response[0] : response) as []);
 }
 
-function tapClient(client: Client, transactions: Transactions): void {
-  client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<Transactions>()).add(transactions);
+function tapClient(client: Client, hooked: Hooked): void {
+  client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<Hooked>()).add(hooked);
   const observed = (original: Method): Method =>
     function (connection, query, ...rest) {
       let run = () => original.call(this, connection, query, ...rest);
       // Two ORMs can be given one knex.
-      for (const observer of (this as Client).config[OBSERVERS] ?? []) {
+      for (const host of (this as Client).config[OBSERVERS] ?? []) {
+        const observer = host.transactions;
+        // MikroORM sends finished text, so this has come from knex itself.
+        if (query.sql && (query.bindings?.length > 0 || query.method !== 'raw')) noteHandWritten(host, query.sql);
         const session =
           observer.sessions.get(connection) ??
           observer.sessions.add(connection, async (sql) =>
@@ -66,7 +70,8 @@ function tapClient(client: Client, transactions: Transactions): void {
   for (const [name, event] of Object.entries(POOL_EVENTS)) {
     wrapShared(client, name, (original) => {
       return function (connection) {
-        for (const { sessions } of (this as Client).config[OBSERVERS] ?? []) {
+        for (const { transactions } of (this as Client).config[OBSERVERS] ?? []) {
+          const { sessions } = transactions;
           const session = sessions.get(connection);
           if (session) sessions[event](session);
         }
@@ -77,18 +82,18 @@ function tapClient(client: Client, transactions: Transactions): void {
 }
 
 /** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
-export function tapKnex(primary: KnexConnection, transactions: Transactions): void {
-  if (primary.client) tapClient(primary.client.client, transactions);
+export function tapKnex(primary: KnexConnection, hooked: Hooked): void {
+  if (primary.client) tapClient(primary.client.client, hooked);
   wrapMethod('Connection', primary, 'createKnex', (original) => {
     return function () {
       original.call(this);
-      tapClient(this.client.client, transactions);
+      tapClient(this.client.client, hooked);
     };
   });
   wrapMethod('Connection', primary, 'begin', (original) => {
     return async function (options) {
       const context: Knex = await original.call(this, options);
-      transactions.link(context, await context.client.acquireConnection());
+      hooked.transactions.link(context, await context.client.acquireConnection());
       return context;
     };
   });

@@ -1,15 +1,16 @@
-import type { Database } from '../database/database.ts';
 import type { Method } from '../mikro-orm/internals.ts';
 import type { Executor, Kysely, KyselyConnection } from '../mikro-orm/kysely.ts';
 import { connectionOf } from '../mikro-orm/kysely.ts';
 import type { Session } from '../writes/sessions.ts';
-import type { Transactions } from '../writes/transactions.ts';
+import type { Hooked } from './attached.ts';
+import { noteHandWritten } from './hand-written.ts';
 import { clientOf, followPools } from './kysely-pool.ts';
 import { wrapMethod } from './wrap.ts';
 
 const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
 
-function tapConnection(connection: object, transactions: Transactions): Session {
+function tapConnection(connection: object, hooked: Hooked): Session {
+  const { transactions } = hooked;
   let execute: Method;
   const session = transactions.sessions.add(connection, async (sql) => {
     const query = { sql, parameters: [], query: { kind: 'RawNode' }, queryId: { queryId: 'finder-cache' } };
@@ -18,6 +19,8 @@ function tapConnection(connection: object, transactions: Transactions): Session 
   wrapMethod('Kysely connection', connection, 'executeQuery', (original) => {
     execute = original;
     return (query, options) => {
+      // MikroORM sends finished text, so this has come from Kysely itself.
+      if (query.parameters.length > 0 || query.query.kind !== 'RawNode') noteHandWritten(hooked, query.sql);
       const run = () => {
         const { result, client } = clientOf(() => original.call(connection, query, options));
         if (client) transactions.wire(session, client);
@@ -49,7 +52,8 @@ function tapConnection(connection: object, transactions: Transactions): Session 
 }
 
 /** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
-export function tapKysely(primary: KyselyConnection, transactions: Transactions, database: Database): void {
+export function tapKysely(primary: KyselyConnection, hooked: Hooked): void {
+  const { transactions, database } = hooked;
   const tapped = new WeakSet<object>();
   const { sessions } = transactions;
 
@@ -58,7 +62,7 @@ export function tapKysely(primary: KyselyConnection, transactions: Transactions,
     tapped.add(executor);
     wrapMethod('Kysely executor', executor, 'provideConnection', (original) => (use, options) => {
       const hold = async (connection: object) => {
-        const session = sessions.get(connection) ?? tapConnection(connection, transactions);
+        const session = sessions.get(connection) ?? tapConnection(connection, hooked);
         session.held = true;
         try {
           return await use(connection);

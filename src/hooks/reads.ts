@@ -1,10 +1,13 @@
-import { EntityManager, type EntityProperty, FlushMode } from '@mikro-orm/core';
+import { EntityManager, FlushMode } from '@mikro-orm/core';
+import { type Data, GENERATED } from '../base/sql.ts';
+import { traced } from '../context/trace.ts';
+import { compared } from '../entity-manager/compared.ts';
 import { FIRST } from '../entity-manager/intent.ts';
 import type { ReadOptions } from '../entity-manager/options.ts';
-import { pivotTable, type Read, type ReadHost } from '../entity-manager/read.ts';
+import { pivotTable, type Read, type ReadHost, type Send, type Serve } from '../entity-manager/read.ts';
 import { noteRoot, rootOf, WHOLE } from '../entity-manager/roots.ts';
 import { count, countBy, find, findPivotRows, streamed } from '../entity-manager/serve.ts';
-import { findByShortcut, shortcutFor } from '../entity-manager/shortcut.ts';
+import { findAsShortcut, findByShortcut, SHORTCUT, shortcutFor } from '../entity-manager/shortcut.ts';
 import { reportPivotRead } from '../entity-manager/unserved.ts';
 import { WholeRead } from '../entity-manager/whole-read.ts';
 import { loadsPivotsByFind } from '../mikro-orm/compat.ts';
@@ -33,13 +36,24 @@ function readOf(host: ReadHost, entity: unknown, where: unknown, given: Loose, c
   return read;
 }
 
+/** For a statement that the driver writes, so that it is not taken for a hand-written one. */
+const generated = (options: Loose) => ({ ...options, logging: { ...options?.logging, [GENERATED]: true } });
+
 /** The driver must not learn of an EntityManager that it was not given. */
 const asGiven = ({ filtersJoins }: Read, options: ReadOptions) =>
-  filtersJoins ? options : { ...options, em: undefined };
+  generated(filtersJoins ? options : { ...options, em: undefined });
 
 /** `orm.close()` lets a caller's read finish. The cache's own may have nobody waiting for it. */
-const awaited = <T>({ database }: Hooked, { options }: Read, answer: Promise<T>) =>
-  isOwnManager(options.em) ? answer : database.reads.track(answer);
+function answer<T>({ database }: Hooked, read: Read, serve: Serve<T>, send: Send<T>): Promise<T> {
+  if (isOwnManager(read.options.em)) return serve(read, send);
+  return database.reads.track(traced(() => compared(read, serve, send, SHORTCUT in read.options)));
+}
+
+function servingOf(options: Loose): Serve<Data[]> {
+  const [pivot, shortcut] = [options[PIVOT], options[SHORTCUT]];
+  if (pivot) return (read, send) => findPivotRows(read, pivot, send);
+  return shortcut ? findAsShortcut(shortcut) : find;
+}
 
 /** Puts memory in the driver's place. */
 export function serveReads(host: Hooked): void {
@@ -51,17 +65,16 @@ export function serveReads(host: Hooked): void {
       if (intercept) {
         return intercept(where, (narrowed, delivery, overrides) =>
           findInSlices({ ...options, ...overrides }, delivery, (marked) =>
-            original.call(this, entity, narrowed, marked),
+            original.call(this, entity, narrowed, generated(marked)),
           ),
         );
       }
-      const pivot: EntityProperty | undefined = options?.[PIVOT];
       // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
-      if (!options?.em && !pivot) return original.call(this, entity, where, options);
+      if (!options?.em && !options?.[PIVOT]) return original.call(this, entity, where, generated(options));
       const read = readOf(host, entity, where, options);
-      const send = (condition: unknown, given: ReadOptions) =>
-        original.call(this, entity, condition, asGiven(read, given));
-      return awaited(host, read, pivot ? findPivotRows(read, pivot, send) : find(read, (given) => send(where, given)));
+      return answer(host, read, servingOf(options), (condition, given) =>
+        original.call(this, entity, condition, asGiven(read, given)),
+      );
     };
   });
   wrapMethod('Driver', driver, 'findOne', (original) => {
@@ -72,10 +85,11 @@ export function serveReads(host: Hooked): void {
   });
   wrapMethod('Driver', driver, 'count', (original) => {
     return function (entity, where, options) {
-      if (!options?.em && !options?.[READER]) return original.call(this, entity, where, options);
+      if (!options?.em && !options?.[READER]) return original.call(this, entity, where, generated(options));
       const read = readOf(host, entity, where, options, true);
-      const send = (given: ReadOptions) => original.call(this, entity, where, asGiven(read, given));
-      return awaited(host, read, count(read, send));
+      return answer(host, read, count, (condition, given) =>
+        original.call(this, entity, condition, asGiven(read, given)),
+      );
     };
   });
   servePivots(host);
@@ -86,17 +100,12 @@ function servePivots(host: ReadHost): void {
   wrapMethod('Driver', host.orm.driver, 'loadFromPivotTable', (original) => {
     return async function (prop, owners, where, orderBy, ctx, options, keysOnly) {
       const served = options?.[READER] && loadsPivotsByFind(host.orm) && pivotSidesOf(host.orm, prop);
-      if (!served && owners.length > 0) reportPivotRead(host, prop, { ...options, ctx }, { keysOnly });
-      return original.call(
-        this,
-        prop,
-        owners,
-        where,
-        orderBy,
-        ctx,
-        served ? { ...options, [PIVOT]: prop } : options,
-        keysOnly,
-      );
+      const load = (given: object) => original.call(this, prop, owners, where, orderBy, ctx, given, keysOnly);
+      if (served) return load({ ...options, [PIVOT]: prop });
+      return traced(() => {
+        if (owners.length > 0) reportPivotRead(host, prop, { ...options, ctx }, { keysOnly });
+        return load(generated(options));
+      });
     };
   });
 }
@@ -105,8 +114,11 @@ function serveStreams(host: Hooked): void {
   wrapMethod('Driver', host.orm.driver, 'stream', (original) => {
     return async function* (entity, where, options) {
       const read = options?.[READER] && readOf(host, entity, where, options);
-      const rows = read && (await awaited(host, read, streamed(read)));
-      if (!rows) return yield* original.call(this, entity, where, options);
+      // To be compared, it is read at once. The caller's own statement is sent below.
+      const send: Send<Data[] | undefined> = async (condition, given) =>
+        given === read.options ? undefined : this.find(entity, condition, asGiven(read, given));
+      const rows = read && (await answer(host, read, streamed, send));
+      if (!rows) return yield* original.call(this, entity, where, generated(options));
       for (const row of rows) {
         options.signal?.throwIfAborted();
         yield row;
@@ -142,25 +154,20 @@ export function serveCountBy(sample: EntityManager): void {
       if (!table || isOwnManager(em)) return original.call(this, entity, groupBy, given);
       const prepared = em.prepareOptions(given);
       await em.tryFlush(entity, prepared);
-      const where = await em.processWhere(entity, prepared.where ?? {}, prepared, 'read');
       const options = { ...prepared, em, ctx: em.getTransactionContext() };
-      const counts = countBy(
-        { host, meta, where, options, filtersJoins: false, whole: new WholeRead() },
-        table,
-        [groupBy].flat(),
-        (changed) => {
-          if (changed === options) return original.call(this, entity, groupBy, given);
-          // Its query takes its logging options from the EntityManager alone.
-          const fork = em.fork({
-            keepTransactionContext: true,
-            disableContextResolution: true,
-            flushMode: FlushMode.COMMIT,
-          });
-          fork.loggerContext = changed.logging;
-          return original.call(fork, entity, groupBy, { ...given, connectionType: changed.connectionType });
-        },
-      );
-      return host.database.reads.track(counts);
+      const read = { host, meta, where: prepared.where ?? {}, options, filtersJoins: false, counting: true };
+      // Its query takes its transaction and its logging options from the EntityManager alone.
+      const send: Send<Record<string, number>> = (where, { em, ctx, logging, connectionType, filters, signal }) => {
+        const fork = em.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
+        if (ctx) fork.setTransactionContext(ctx);
+        (fork as Loose).loggerContext = generated({ logging }).logging;
+        return original.call(fork, entity, groupBy, { ...given, where, connectionType, filters, signal });
+      };
+      const serve: Serve<Record<string, number>> = async (asked, sendAsked) => {
+        const where = await (asked.options.em as Loose).processWhere(entity, asked.where, asked.options, 'read');
+        return countBy({ ...asked, where }, table, [groupBy].flat(), (_, changed) => sendAsked(asked.where, changed));
+      };
+      return answer(host, { ...read, whole: new WholeRead() }, serve, send);
     };
   });
 }

@@ -25,7 +25,7 @@ export function followStatements({ orm: { driver } }: ReadHost): void {
     return function (sql, params, method, transaction, logging, ...rest) {
       const execute: Execute | undefined = logging?.[ASKED_ONCE];
       if (!execute) return original.call(this, sql, params, method, transaction, logging, ...rest);
-      const send = () => original.call(this, sql, params, method, transaction, logging, ...rest);
+      const send = (context = transaction) => original.call(this, sql, params, method, context, logging, ...rest);
       return execute(platform.formatQuery(sql, params), send);
     };
   });

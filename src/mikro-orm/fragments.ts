@@ -92,6 +92,17 @@ export function partOf(
 /** A key for a condition or an order, for one query. */
 export const keyFor = ({ sql, params = [] }: Fragment) => new RawQueryFragment(sql, [...params]) as unknown as symbol;
 
+/** For a condition that a query has used already, which in version 6 has used up its paths into JSON. */
+export function withJsonPathsRenewed<T>(node: T): T {
+  if (!remove || jsonPaths.size === 0) return node;
+  if (Array.isArray(node)) return node.map(withJsonPathsRenewed) as T;
+  if (!isPlain(node)) return node;
+  const renewed = (key: string) => (jsonPathOf(key) ? keyFor(fragmentIn(key) as Fragment) : key);
+  return Object.fromEntries(
+    Object.entries(node).map(([key, value]) => [renewed(key), withJsonPathsRenewed(value)]),
+  ) as T;
+}
+
 /** A condition or an order for one query, which may change it, and in version 6 uses up its raw keys. */
 export function copyCondition<T>(node: T): T {
   if (Array.isArray(node)) return node.map(copyCondition) as T;

@@ -1,5 +1,5 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
-import type { Data } from '../base/sql.ts';
+import { type Data, GENERATED } from '../base/sql.ts';
 import type { Sql } from '../base/sql-text.ts';
 import { internalName } from './compat.ts';
 import type { Loose } from './internals.ts';
@@ -49,7 +49,14 @@ export class Reading {
     const driver = em.getDriver();
     const { connectionType, loggerContext, logging } = this.#options;
     const connection = driver.getConnection(driver.resolveConnectionType({ ctx: this.transaction, connectionType }));
-    const context = { id: em.id, ...em.loggerContext, ...loggerContext, ...logging, ...this.#abortion() };
+    const context = {
+      id: em.id,
+      ...em.loggerContext,
+      ...loggerContext,
+      ...logging,
+      ...this.#abortion(),
+      [GENERATED]: true,
+    };
     // Without a parameter, MikroORM would leave an escaped question mark escaped.
     const values = params.length === 0 && text.includes('\\?') ? [null] : params;
     const send = (transaction: unknown) => connection.execute(text, values, 'all', transaction, context);

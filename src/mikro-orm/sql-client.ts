@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 import type { MikroORM, Platform } from '@mikro-orm/core';
-import type { Data } from '../base/sql.ts';
+import { type Data, GENERATED } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import { mysql } from '../database/dialects/mysql.ts';
 import { postgres } from '../database/dialects/postgres.ts';
@@ -37,7 +37,7 @@ export function sqlClientOf(orm: MikroORM): SqlClient {
   const { syntax } = dialectOf(orm.driver.getPlatform());
   return {
     ...(usesKnex(primary) ? knex(primary as never) : kysely(primary as never)),
-    query: (sql, params = [], transaction) => driver.execute(sql, params, 'all', transaction),
+    query: (sql, params = [], transaction) => driver.execute(sql, params, 'all', transaction, { [GENERATED]: true }),
     replicaHasOwnLogin() {
       const replicas: readonly Replica[] = orm.config.get('replicas') ?? [];
       return replicas.some((replica) => hasOwnLogin(replica, primary.getConnectionOptions().user));

@@ -27,6 +27,10 @@ export interface CommonOptions {
   entityManager?: boolean;
   /** The order of rows that a query leaves tied: as the database's scan delivers them, or by primary key. Default: `'scan'`. */
   ties?: 'scan' | 'key';
+  /** Callers get SQL's answer, and memory's is compared with it afterwards. Default: false. */
+  shadow?: boolean;
+  /** The share of memory's answers, from 0 to 1, that is compared with SQL's afterwards. Default: 0. */
+  verify?: number;
 }
 
 /** An entity class, schema or name, alone or with its table's options. */
@@ -84,6 +88,8 @@ export const DEFAULTS = {
   fallback: true,
   entityManager: true,
   ties: 'scan' as 'scan' | 'key',
+  shadow: false,
+  verify: 0,
 };
 
 export type Settings = typeof DEFAULTS & { store: VersionStore };
@@ -99,6 +105,11 @@ export const COMMON_RULES = {
   fallback: rules.flag,
   entityManager: rules.flag,
   ties: ["'scan' or 'key'", (v) => v === 'scan' || v === 'key'],
+  shadow: rules.flag,
+  verify: [
+    'a number from 0 to 1, such as 0.01 for one read in a hundred',
+    (v) => typeof v === 'number' && v >= 0 && v <= 1,
+  ],
 } satisfies Record<string, Rule>;
 
 const TABLE_RULES: Record<string, Rule> = {

@@ -1,4 +1,3 @@
-import { Bypass } from '../base/bypass.ts';
 import { detached } from '../base/detached.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import type { Query, TableName } from '../base/sql.ts';
@@ -39,10 +38,7 @@ export function versionsIn(store: VersionStore, database: Database, { failed, pu
     fingerprints: (tables, signal) =>
       database.shared(() => fingerprintTogether(versions.session, database, new Borrower(database, signal), tables)),
     open: (events) => detached(() => openSession(store, database, events)),
-    failed(cause) {
-      // The store was not at fault: its statement was never sent.
-      if (!(cause instanceof Bypass)) failed(storeError(store, cause));
-    },
+    failed: (cause) => failed(storeError(store, cause)),
     pushed,
   });
   return versions;
@@ -78,7 +74,7 @@ async function sendCheck(
   return rows;
 }
 
-function storeError({ name }: VersionStore, cause: unknown): FinderCacheError {
+export function storeError({ name }: VersionStore, cause: unknown): FinderCacheError {
   if (cause instanceof FinderCacheError && cause.code === 'STORE_FAILED') return cause;
   const message = `The ${name} store failed: ${messageOf(cause)}. Tables are reloaded once per ttl until it answers again; check the store.`;
   return new FinderCacheError('STORE_FAILED', message, { cause });

@@ -1,6 +1,8 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
+import type { FinderCacheError } from '../base/errors.ts';
 import { atOnce } from '../base/maybe-async.ts';
+import { Sampler } from '../base/sampler.ts';
 import type { TableStats } from '../base/telemetry.ts';
 import type { CacheSet } from '../context/cache-set.ts';
 import type { Callers } from '../context/callers.ts';
@@ -8,6 +10,7 @@ import type { Filters } from '../context/filters.ts';
 import { hides, NO_FILTERS } from '../context/filters.ts';
 import type { KeptPerContext, Visibility } from '../context/keepers.ts';
 import { Keepers } from '../context/keepers.ts';
+import { currentScope } from '../context/scopes.ts';
 import type { Claim } from '../context/seating.ts';
 import type { Place, Shelf } from '../context/shelf.ts';
 import type { Versions } from '../freshness/versions.ts';
@@ -18,12 +21,13 @@ import { isOwnManager } from '../mikro-orm/own-manager.ts';
 import { normalizeSchema } from '../mikro-orm/table-names.ts';
 import type { Settings, TableOptions } from '../options/options.ts';
 import type { Snapshot } from '../snapshot/snapshot.ts';
+import { storeError } from '../stores/open.ts';
 import type { TableHost } from './declared-table.ts';
 import { DeclaredTable } from './declared-table.ts';
-import type { Selection } from './fetcher.ts';
+import { isCommon, type Selection } from './fetcher.ts';
 import { PortionKeeper, type TableKeeper } from './portion-keeper.ts';
 import { splitFilters } from './sharing.ts';
-import type { SnapshotKeeper } from './snapshot-loader.ts';
+import type { Fault, SnapshotKeeper } from './snapshot-loader.ts';
 import { SnapshotLoader } from './snapshot-loader.ts';
 
 export interface CachedTableHost extends TableHost {
@@ -35,9 +39,15 @@ export interface CachedTableHost extends TableHost {
 export interface TablesByClass {
   /** With the pivots. */
   readonly all: readonly CachedTable[];
+  /** That of the table whose reads are compared most often, for a read whose tables are not known yet. */
+  readonly sampler: Sampler | undefined;
   get(entityClass: unknown): CachedTable | undefined;
   /** A pivot that nobody has declared, and that is cached because both sides of its many-to-many are. */
   pivot(entityClass: unknown): CachedTable | undefined;
+  /** By the name of its table, in any schema and case. */
+  storedIn(name: string): CachedTable | undefined;
+  /** False if the text cannot name a cached table. */
+  mentionedIn(sql: string): boolean;
 }
 
 const PART_OF_LOAD = new Bypass('disabled', 'the read is part of a load');
@@ -58,6 +68,8 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
   readonly callers: Callers;
   /** Chooses the snapshot for a finder's caller. */
   readonly keepers: Keepers<TableKeeper>;
+  /** Absent unless its reads are compared with SQL. */
+  readonly sampler: Sampler | undefined;
   /** Those of its many-to-many relations that are cached with it. */
   readonly pivots = new Set<EntityMetadata>();
   /** Whether some relation leads to or from it. */
@@ -76,6 +88,8 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
     this.sessionReader = meta.view || meta.props.some((prop) => prop.formula) ? 'a view or formula' : undefined;
     this.callers = host.callers;
     this.keepers = new Keepers(host.callers, this);
+    const share = settings.shadow ? 1 : settings.verify;
+    this.sampler = share > 0 ? new Sampler(share) : undefined;
     this.#invalidator = host.invalidator;
   }
 
@@ -114,10 +128,8 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
 
   /** That of a snapshot which holds just `selection`. */
   placeOf(selection: Selection): Place<TableKeeper> {
-    const { schema, filters } = selection;
-    const pinned = schema === undefined && filters.clauses.every(({ filter }) => filter.fixed);
     const make = (versions: Versions) => new SnapshotLoader(this, selection, versions).keeper;
-    return { key: keyOf(selection), kind: pinned ? 'pinned' : 'snapshot', make };
+    return { key: keyOf(selection), kind: isCommon(selection) ? 'pinned' : 'snapshot', make };
   }
 
   /** Earlier writes are no longer held against it. */
@@ -133,6 +145,19 @@ export class CachedTable extends DeclaredTable implements KeptPerContext<TableKe
   /** Expires it in every process. */
   invalidate(): Promise<void> {
     return this.#invalidator.invalidate(this.ownNames);
+  }
+
+  /** Why snapshots that the current scope has asked for cannot be loaded. */
+  faults(): Fault[] {
+    return this.keepers
+      .inScope()
+      .filter(holdsRows)
+      .flatMap(({ loader }) => loader.fault() ?? []);
+  }
+
+  storeFault(): FinderCacheError | undefined {
+    const cause = this.callers.caches.setFor(currentScope())?.versions(this.settings.store).fault;
+    return cause === undefined ? undefined : storeError(this.settings.store, cause);
   }
 
   stats(): TableStats {

@@ -60,7 +60,7 @@ export class DeclaredTable {
     this.options = options;
     this.settings = settings;
     this.byRows = options.mode === 'rows';
-    this.monitor = new TableMonitor(this.name, host.telemetry, host.database);
+    this.monitor = new TableMonitor(this.name, host.telemetry, host.database, settings);
     if (meta.virtual || meta.primaryKeys.length === 0) {
       const message = 'An entity without a primary key cannot be cached. Map it to a table or view, and give it one.';
       throw new FinderCacheError('UNSUPPORTED', message, { entity: this.name });

@@ -27,6 +27,10 @@ export interface Selection {
   readonly scoped: boolean;
 }
 
+/** Whether it is of the default schema, with no filter that takes parameters, and so no one tenant's. */
+export const isCommon = ({ schema, filters }: Selection) =>
+  schema === undefined && filters.clauses.every(({ filter }) => filter.fixed);
+
 export interface Narrowing extends Delivery {
   /** A condition as users write them. */
   readonly where?: object | undefined;

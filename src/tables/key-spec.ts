@@ -50,10 +50,10 @@ export class KeySpec implements IndexSpec {
   readonly compute: ((row: object) => unknown) | undefined;
   readonly subset: string | undefined;
   readonly where: object | undefined;
+  readonly label: string;
   readonly #meta: EntityMetadata;
   readonly #props: readonly EntityProperty[];
   readonly #platform: Platform;
-  readonly #label: string;
 
   constructor(
     meta: EntityMetadata,
@@ -68,7 +68,7 @@ export class KeySpec implements IndexSpec {
     this.subset = this.where && name;
     this.#meta = meta;
     this.#platform = platform;
-    this.#label = name ?? this.names.join(', ');
+    this.label = name ?? this.names.join(', ');
     this.#props = this.names.map((property) => {
       const prop = propertyOf(meta, property);
       const virtual = prop?.getter && prop.persist === false;
@@ -121,7 +121,7 @@ export class KeySpec implements IndexSpec {
 
   /** The key as a condition for error messages. */
   describe(key: unknown): Record<string, unknown> {
-    if (this.compute || key === null || key === undefined) return { [this.#label]: key };
+    if (this.compute || key === null || key === undefined) return { [this.label]: key };
     const parts = this.parts(key);
     return Object.fromEntries(this.names.map((name, i) => [name, parts[i]]));
   }
@@ -134,7 +134,7 @@ export class KeySpec implements IndexSpec {
   }
 
   invalid(key: unknown, expected: string): TypeError {
-    const message = `The finder for '${this.#label}' got the key ${show(key)}. Pass ${expected}.`;
+    const message = `The finder for '${this.label}' got the key ${show(key)}. Pass ${expected}.`;
     return typeError('INVALID_KEY', message, { entity: this.#meta.className, value: key });
   }
 

@@ -1,6 +1,9 @@
-import type { Bypass, BypassReason } from '../base/bypass.ts';
+import { type Bypass, type BypassReason, SHADOW } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
-import type { FinderCacheEvents, TableStats, Telemetry } from '../base/telemetry.ts';
+import type { FinderCacheEvents, Mismatch, TableStats, Telemetry } from '../base/telemetry.ts';
+import type { Cause } from '../context/process.ts';
+import { enteredScope } from '../context/scopes.ts';
+import { noteOutcome } from '../context/trace.ts';
 import type { Database } from '../database/database.ts';
 import type { Counts } from '../snapshot/snapshot.ts';
 
@@ -12,12 +15,19 @@ const KNOWN_EARLY = new Set<BypassReason>([
   'max-rows',
   'max-snapshots',
   'often-written',
+  'shadow',
 ]);
+
+const MISS: Cause = {
+  reason: 'miss',
+  detail: 'memory lacks a key, or only the database can compare a value. Its answer is kept for the next read.',
+};
 
 /** What has happened to one cached table: its counts for `stats()`, and its events. */
 export class TableMonitor implements Counts {
   hits = 0;
   misses = 0;
+  verified = 0;
   /** The statements by key that reads from memory were worth, beyond one for each hit. */
   surplus = 0;
   /** Whether a read has ever gone to SQL for a reason that lies with its table, its caller or the moment. */
@@ -26,13 +36,21 @@ export class TableMonitor implements Counts {
   #fallbacks = 0;
   #loads = 0;
   #checks = 0;
+  #mismatches = 0;
   #hinted = false;
   readonly #bypasses: TableStats['bypasses'] = {};
   readonly #entity: string;
   readonly #telemetry: Telemetry;
   readonly #database: Pick<Database, 'closed'>;
+  readonly #shadow: boolean;
 
-  constructor(entity: string, telemetry: Telemetry, database: Pick<Database, 'closed'>) {
+  constructor(
+    entity: string,
+    telemetry: Telemetry,
+    database: Pick<Database, 'closed'>,
+    { shadow }: { shadow: boolean },
+  ) {
+    this.#shadow = shadow;
     this.#entity = entity;
     this.#telemetry = telemetry;
     this.#database = database;
@@ -45,6 +63,8 @@ export class TableMonitor implements Counts {
       fallbacks: this.#fallbacks,
       loads: this.#loads,
       checks: this.#checks,
+      verified: this.verified,
+      mismatches: this.#mismatches,
       bypasses: { ...this.#bypasses },
       lastError: this.lastError,
     };
@@ -66,13 +86,26 @@ export class TableMonitor implements Counts {
 
   fellBack(event: Omit<FinderCacheEvents['fallback'], 'entity'>): void {
     this.#fallbacks++;
+    if (!enteredScope()?.rehearsal) noteOutcome(this.#entity, MISS);
     this.#telemetry.emit('fallback', { entity: this.#entity, ...event });
   }
 
-  bypassed({ reason, detail }: Bypass): void {
+  hit(): void {
+    if (this.#counts(undefined)) this.hits++;
+  }
+
+  /** Shadow is not counted, so that the statistics show what will happen without it. */
+  bypassed(bypass: Bypass): void {
+    const { reason } = bypass;
     this.bypassing ||= KNOWN_EARLY.has(reason);
+    if (!this.#counts(bypass) || bypass === SHADOW) return;
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
-    this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail });
+    this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail: bypass.detail });
+  }
+
+  mismatched(mismatch: Omit<Mismatch, 'entity'>): void {
+    this.#mismatches++;
+    this.#telemetry.mismatched({ entity: this.#entity, ...mismatch });
   }
 
   /** Logs, once, a bypass that is no fault. */
@@ -92,5 +125,13 @@ export class TableMonitor implements Counts {
     if (this.#database.closed) return;
     const message = `Loading failed, and ${outcome}: ${messageOf(cause)}. Check the database.`;
     this.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#entity, cause }));
+  }
+
+  /** Whether this is the outcome of an application's read. If so, `explain` is told. */
+  #counts(bypass: Bypass | undefined): boolean {
+    const rehearsal = enteredScope()?.rehearsal;
+    if (rehearsal && !(rehearsal === 'preview' && this.#shadow)) return false;
+    noteOutcome(this.#entity, bypass);
+    return true;
   }
 }

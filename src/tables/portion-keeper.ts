@@ -49,6 +49,11 @@ export class PortionKeeper {
     return this.#parts.selection;
   }
 
+  /** The keeper of the snapshot that its rows are taken from. */
+  get holder(): SnapshotKeeper | undefined {
+    return (this.#apart ? this.#own : this.#shared)?.keeper;
+  }
+
   get loaded(): boolean {
     if (this.#apart) return !!this.#own?.keeper?.loaded;
     const keeper = this.#sharedAtHand();
@@ -62,7 +67,7 @@ export class PortionKeeper {
   }
 
   reluctance(): Bypass | undefined {
-    const keeper = (this.#apart ? this.#own : this.#shared)?.keeper;
+    const keeper = this.holder;
     // Where all tenants' rows are too many, `read` goes on to this one's own.
     return !this.#apart && keeper?.loader.tooLarge ? undefined : keeper?.reluctance();
   }

@@ -1,8 +1,11 @@
+import { DriverException } from '@mikro-orm/core';
 import { Bypass, refuseIf } from '../base/bypass.ts';
+import { FinderCacheError, messageOf } from '../base/errors.ts';
 import type { Query, TableName } from '../base/sql.ts';
 import { Borrower } from '../database/borrower.ts';
 import { uniqueColumns } from '../database/dialects/constraints.ts';
 import type { Description } from '../database/dialects/dialect.ts';
+import { failureOf } from '../database/dialects/failures.ts';
 import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
 import type { Expression } from '../database/sql/expression.ts';
 import { Keeper } from '../freshness/keeper.ts';
@@ -18,14 +21,23 @@ import { Fingerprints } from '../stores/fingerprint.ts';
 import { type Churn, checkCost, loadCost } from './churn.ts';
 import type { Columns } from './columns.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import type { Selection } from './fetcher.ts';
-import { Fetcher } from './fetcher.ts';
+import { Fetcher, isCommon, type Selection } from './fetcher.ts';
 import { TableSource } from './table-source.ts';
 import { WholeLoad } from './whole-load.ts';
 
 export type SnapshotKeeper = Keeper<Snapshot, SnapshotLoader>;
 
 type RelatedTable = DeclaredTable & { readonly related: readonly string[] };
+
+/** Why a snapshot cannot be loaded. */
+export interface Fault {
+  readonly keeper: SnapshotKeeper;
+  readonly error: FinderCacheError;
+  /** It may lie with one tenant alone, as where a request names a schema that does not exist. */
+  readonly ofTenant: boolean;
+}
+
+const NO_ANSWER = new Error('the database does not answer');
 
 /** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
 const MIN_REFUSAL_MS = 1000;
@@ -46,6 +58,8 @@ export class SnapshotLoader implements Loader<Snapshot> {
   #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
+  /** What the last load failed with. */
+  #failure: unknown = undefined;
   #changed = false;
   #forTenants = false;
 
@@ -74,9 +88,11 @@ export class SnapshotLoader implements Loader<Snapshot> {
       this.#changed = false;
       const loading = byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
       const { value, version } = await loading.catch((error) => {
+        this.#noteFailure(signal.aborted ? NO_ANSWER : error);
         if (error instanceof Bypass && !error.passing && !signal.aborted) this.#refuse(error);
         throw error;
       });
+      this.#failure = undefined;
       this.#refusal = undefined;
       this.#forTenants = false;
       this.cost = loadCost(value.size);
@@ -156,6 +172,28 @@ export class SnapshotLoader implements Loader<Snapshot> {
   catalogChanged(): boolean {
     if (this.#restsOnCatalog) this.#whole.forget();
     return this.#restsOnCatalog;
+  }
+
+  fault(): Fault | undefined {
+    const { keeper, selection } = this;
+    const cause = this.#failure ?? (keeper.stuck ? NO_ANSWER : undefined);
+    if (cause === undefined) return undefined;
+    const { name: entity, database } = this.#table;
+    const where = selection.schema === undefined ? '' : ` in the schema '${selection.schema}'`;
+    const message = `The table cannot be loaded${where}: ${messageOf(cause)}. Check the database.`;
+    const error =
+      cause instanceof FinderCacheError ? cause : new FinderCacheError('LOAD_FAILED', message, { entity, cause });
+    const isOutage =
+      cause === NO_ANSWER ||
+      (cause instanceof DriverException && failureOf(database.dialect.syntax, cause) === 'unanswered');
+    return { keeper, error, ofTenant: !isCommon(selection) && !isOutage };
+  }
+
+  #noteFailure(error: unknown): void {
+    // Tenants then get snapshots of their own, and a table that 'where' narrows need not fit whole.
+    const isSpare = this.#forTenants || (!this.selection.scoped && !!this.#table.options.where);
+    if (!(error instanceof Bypass)) this.#failure = this.#forTenants ? undefined : error;
+    else if (!error.passing) this.#failure = isSpare ? undefined : error.error;
   }
 
   #refuse(refusal: Bypass): void {

@@ -1,6 +1,7 @@
 import type { Clock } from '../base/clock.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { Data } from '../base/sql.ts';
+import { keepingTrace } from '../context/trace.ts';
 import type { Codecs, Field } from '../keys/field.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
 import type { Settings } from '../options/options.ts';
@@ -46,14 +47,15 @@ export class TableSource implements RowSource {
   }
 
   async fetchShared(spec: IndexSpec, codecs: Codecs, questions: readonly Question[]) {
-    return this.#counted(await this.#table.database.shared(() => this.#ask(spec, codecs, questions, undefined)));
+    const ask = keepingTrace(() => this.#ask(spec, codecs, questions, undefined));
+    return this.#counted(await this.#table.database.shared(ask));
   }
 
   async meeting(inquiry: Inquiry, limit: number): ReturnType<RowSource['meeting']> {
     const { database, monitor } = this.#table;
     const load = this.#load;
     if (!load) throw inquiry.refusal();
-    const found = await database.shared(() => load.some({ keys: inquiry.where(), limit }));
+    const found = await database.shared(keepingTrace(() => load.some({ keys: inquiry.where(), limit })));
     monitor.fellBack({ keys: 1, found: found.data.length });
     return found;
   }

@@ -1,11 +1,13 @@
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
+import type { Sampler } from '../base/sampler.ts';
+import { comparable } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { Dependents } from '../invalidation/dependents.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { pivotSidesOf } from '../mikro-orm/mappings.ts';
-import { allMetadata } from '../mikro-orm/metadata.ts';
+import { allMetadata, storageOf } from '../mikro-orm/metadata.ts';
 import type { CommonOptions, DeclaredEntity, Settings, TableOptions } from '../options/options.ts';
 import { checkTableOptions, DEFAULTS } from '../options/options.ts';
 import { memoryStore } from '../stores/memory.ts';
@@ -29,8 +31,11 @@ export function defaultSettings({ syntax }: Dialect, options: CommonOptions): Se
 /** The cached tables of one ORM, by entity class. */
 export class Tables implements TablesByClass {
   readonly defaults: Settings;
+  sampler: Sampler | undefined = undefined;
   readonly #byClass = new Map<unknown, CachedTable>();
   readonly #pivots = new Map<unknown, CachedTable>();
+  #byName = new Map<string, CachedTable>();
+  #anyName: RegExp | undefined = undefined;
   readonly #host: TablesHost;
   readonly #declared: readonly DeclaredEntity[];
 
@@ -57,6 +62,14 @@ export class Tables implements TablesByClass {
     return this.#pivots.get(entityClass);
   }
 
+  storedIn(name: string): CachedTable | undefined {
+    return this.#byName.get(comparable(name));
+  }
+
+  mentionedIn(sql: string): boolean {
+    return !!this.#anyName?.test(sql);
+  }
+
   /** The cache's defaults with `options` over them. */
   settingsFor(entity: string, options: CommonOptions): Settings {
     const settings = { ...this.defaults, ...options };
@@ -77,6 +90,13 @@ export class Tables implements TablesByClass {
     }
     for (const table of this.#byClass.values()) for (const prop of table.meta.relations) this.#addPivot(table, prop);
     relate(orm, this.all);
+    this.sampler = this.all.flatMap(({ sampler }) => sampler ?? []).sort((a, b) => b.share - a.share)[0];
+    // Where several entities share a table, the one that was discovered first stands for it.
+    this.#byName = new Map(
+      this.all.toReversed().map((table) => [comparable(storageOf(table.meta)[0].tableName), table]),
+    );
+    // Only a name's first run of letters is surely spelled the same inside quotes.
+    this.#anyName = new RegExp([...this.#byName.keys()].map((name) => /\w+/.exec(name)?.[0] ?? '').join('|'), 'i');
   }
 
   storeFailed(store: VersionStore, error: FinderCacheError): void {
@@ -101,6 +121,8 @@ export class Tables implements TablesByClass {
     for (const name of ['ttl', 'expiresIn', 'staleIfError', 'maxRows'] as const) {
       settings[name] = Math.min(owner.settings[name], target.settings[name]);
     }
+    settings.shadow ||= target.settings.shadow;
+    settings.verify = Math.max(settings.verify, target.settings.verify);
     for (const side of [owner, target]) side.pivots.add(pivot);
     this.#put(this.#pivots, new CachedTable(this.#host, pivot, {}, settings));
   }

@@ -115,7 +115,9 @@ export class WholeLoad {
   }
 
   #succeeded({ columns, storeFault }: Attempt, rows: IndexedRows): IndexedRows {
-    if (storeFault) this.#host.versions.failed(storeFault);
+    const { versions } = this.#host;
+    if (storeFault) versions.failed(storeFault);
+    else if (rows.version) versions.fault = undefined;
     this.#size = rows.size;
     if (!columns.description?.shapes) return rows;
     this.#confirmed = columns;

@@ -51,6 +51,8 @@ export class Transactions {
   distrustUnknown = false;
   rowsOf: (table: string) => KnownRows | undefined = () => undefined;
   readonly #byContext = new WeakMap<object, Transaction>();
+  /** The calls under way that commit something. */
+  readonly #committing = new Set<Writes>();
   readonly #host: TransactionsHost;
 
   constructor(host: TransactionsHost) {
@@ -96,6 +98,14 @@ export class Transactions {
   /** Whether some open transaction may have an `obstacle`. */
   get wary(): boolean {
     return this.sessions.busy || this.distrustUnknown;
+  }
+
+  /** Whether a commit of this process may have changed one of these tables, and has yet to expire it. */
+  isCommitting(tables: readonly string[]): boolean {
+    return [...this.#committing].some(
+      ({ sure, maybe, suspect, unsettled }) =>
+        suspect || unsettled || tables.some((table) => sure.has(table) || maybe.has(table)),
+    );
   }
 
   /** Why this open transaction must read these tables from SQL, if it must. */
@@ -150,7 +160,7 @@ export class Transactions {
     this.sessions.review();
     session.pending++;
     session.inTransaction = undefined;
-    return statement.run().then(
+    const running = statement.run().then(
       (result) => {
         if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.named);
         return this.#finish(session, step, undefined)?.then(() => result) ?? result;
@@ -160,6 +170,9 @@ export class Transactions {
         throw error;
       },
     );
+    if (step.committed.empty) return running;
+    this.#committing.add(step.committed);
+    return running.finally(() => this.#committing.delete(step.committed));
   }
 
   #failed(step: Step, sql: string, error: unknown): Failure {

@@ -1,0 +1,40 @@
+import { isDeepStrictEqual } from 'node:util';
+import { asBypass, Bypass } from '../base/bypass.ts';
+import { inSlices } from '../base/clock.ts';
+import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import { Fetcher } from '../tables/fetcher.ts';
+import { readRows } from '../tables/read-rows.ts';
+import { fromShared } from './answer.ts';
+import { differenceOf } from './difference.ts';
+import type { Premise, Source } from './trial.ts';
+
+const SLICE = 1000;
+
+export async function allHold(premises: readonly Premise[], transaction: object): Promise<boolean> {
+  for (const holds of premises) if (!(await holds(transaction))) return false;
+  return true;
+}
+
+/** Rows are compared, and not versions: a token misses writes from outside, and a fingerprint those of a bad load. */
+async function hasSameRows({ table, keeper }: Source, held: IndexedRows, transaction: object): Promise<boolean> {
+  const { selection } = keeper.loader;
+  const fetcher = Fetcher.of(table, selection, transaction);
+  const columns = table.described(selection.schema) ?? (await table.describe(fetcher.query, selection.schema));
+  const reading = { scoped: selection.scoped, limit: table.settings.maxRows };
+  const now = await readRows(table, fetcher, columns, reading).catch(asBypass);
+  if (now instanceof Bypass || now.size !== held.size) return false;
+
+  const carriesOthers = selection.scoped && table.plan.sources.length > 1;
+  let same = table.keys.specs.every(({ subset = '' }) => isDeepStrictEqual(held.subset(subset), now.subset(subset)));
+  await inSlices(now.size, SLICE, (i) => {
+    same &&= isDeepStrictEqual(held.data[i], now.data[i]);
+    same &&= !carriesOthers || !differenceOf(fromShared(held.row(i)), fromShared(now.row(i)));
+  });
+  return same;
+}
+
+/** Whether a reload in this transaction would give what the snapshot holds, in the same order. */
+export async function isCurrent(source: Source, transaction: object): Promise<boolean> {
+  const { snapshot, quotes } = source;
+  return (await allHold(quotes, transaction)) && (!snapshot.whole || hasSameRows(source, snapshot.whole, transaction));
+}

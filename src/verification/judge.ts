@@ -1,0 +1,52 @@
+// Finds out why two answers differed. See "Comparing with SQL" in ARCHITECTURE.md.
+import type { Mismatch } from '../base/telemetry.ts';
+import type { Borrower } from '../database/borrower.ts';
+import { allHold, isCurrent } from './currency.ts';
+import { type Difference, differenceOf } from './difference.ts';
+import type { Attempt, Source, Trial } from './trial.ts';
+
+export interface Finding {
+  readonly kind: Mismatch['kind'];
+  readonly source: Source;
+  readonly difference: Difference;
+}
+
+/** Empty if the two sides agree after all. Undefined if a write or the caller's context has got in the way. */
+export type Verdict = readonly Finding[] | undefined;
+
+/** All that the database says here is of one moment, so no write can come between the statements. */
+async function examine(trial: Trial, { answer, sources, statements }: Attempt, transaction: object): Promise<Verdict> {
+  const sql = await trial.fromSql(transaction);
+  const difference = differenceOf(answer, sql);
+  if (!difference) return [];
+
+  const stale: Finding[] = [];
+  for (const source of sources) {
+    if (!(await isCurrent(source, transaction))) stale.push({ kind: 'stale', source, difference });
+  }
+  if (stale.length > 0) return stale;
+  if (!(await allHold(statements, transaction))) return undefined;
+
+  const tied = difference.kind === 'order' || (await trial.isTiedPage?.(answer, sql, transaction));
+  const source = sources.find(({ table }) => table.meta.class === difference.meta?.class) ?? sources[0];
+  return [{ kind: tied ? 'order' : 'value', source, difference }];
+}
+
+/** A snapshot that a write of this process has dropped, or is about to, was never served too long. */
+const isStillServed = ({ source: { table, keeper, snapshot } }: Finding) =>
+  keeper.fresh() === snapshot && !table.callers.isCommitting(table);
+
+/** Has both sides answer anew, as the first two answers were of different moments. */
+export async function judge(trial: Trial, borrower: Borrower): Promise<Verdict> {
+  const attempt = await trial.fromMemory(borrower);
+  if (!attempt) return undefined;
+  const findings = await borrower.inTransaction((transaction) => examine(trial, attempt, transaction));
+  if (!findings?.length) return findings;
+  if (findings[0].kind === 'stale') {
+    const served = findings.filter(isStillServed);
+    return served.length > 0 ? served : undefined;
+  }
+  // A filter can read the clock, or a request that has moved on. Memory then answers otherwise by now.
+  const again = await trial.fromMemory(borrower);
+  return again && !differenceOf(again.answer, attempt.answer) ? findings : undefined;
+}
