@@ -338,6 +338,7 @@ export async function checkReads({
     log.length = 0;
     oracleLog.length = 0;
     const results = [await attempt(reference, same, read), await attempt(world, entity, read)];
+    await world.compared();
     const [uncached, sent] = [oracleLog.splice(0), log.splice(0)];
     const countMatches = async () => (await attempt(reference, same, { ...read, method: 'count' })).count;
     const certain = await certaintyOf(read, results[0], { scanOrder, countMatches });
@@ -355,6 +356,8 @@ export async function checkReads({
     const label = () =>
       [inspect(read, { depth: 12, compact: true, breakLength: Infinity }), ...uncached, '--', ...sent].join('\n');
     expectSame(actual, expected, label);
+    const alarms = world.mismatches.filter(({ kind }) => kind !== 'order');
+    expectEqual(alarms, [], () => `${label()}\n${inspect(alarms[0].values(), { depth: 6 })}`);
     if (!certain.order && !keyless) await checkOrder(oracle, same, read, { expected, actual }, label);
 
     if (expected.seen.error) tally.errors++;
@@ -364,6 +367,7 @@ export async function checkReads({
       tally.fewerColumns += +(count(sent, '__') < count(uncached, '__'));
     } else if (!read.raw && !read.options.refresh && !model.uncached.tables.test(uncached.join())) {
       const again = outcome(read, await attempt(world, entity, read), certain);
+      await world.compared();
       expectSame(again, actual, label);
       // Memory breaks ties the same way each time.
       if (sent.length + log.length === 0) expectEqual(again.order, actual.order, label);
@@ -376,5 +380,6 @@ export async function checkReads({
   for (const read of await fc.sample(arbitrary, { seed, numRuns, unbiased: true })) await compare(normalised(read));
   const { cached, atOnce, again, joining, fewerJoins, fewerColumns, errors, scanned } = tally;
   const owners = { unjoined: fewerJoins / joining, spared: fewerColumns / joining };
-  return { cached, errors, scanned, served: atOnce / cached, repeated: again / cached, ...owners };
+  const verified = Object.values(world.cache.stats()).reduce((sum, table) => sum + table.verified, 0);
+  return { cached, verified, errors, scanned, served: atOnce / cached, repeated: again / cached, ...owners };
 }

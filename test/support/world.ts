@@ -6,6 +6,7 @@ import pg from 'pg';
 import { onTestFinished } from 'vitest';
 import { InFlight } from '../../src/database/in-flight.ts';
 import { FinderCache } from '../../src/index.ts';
+import { Verifier } from '../../src/verification/verifier.ts';
 import { otherDatabase } from './databases.ts';
 import { createSharedDatabase } from './shared-server.ts';
 
@@ -125,6 +126,7 @@ export async function createWorld({
   seed,
   serverUrl,
   database = 'postgres',
+  watchMismatches = true,
   closeWith = onTestFinished,
 }) {
   const clientUrl = database === 'postgres' ? await createDatabase(serverUrl) : undefined;
@@ -150,7 +152,11 @@ export async function createWorld({
     const opened = await openOrm({ ...shared, ...moreOrmOptions, extensions: [cache] }, closeWith);
     // ORMs in one process would tell each other of their commits.
     cache.cachedOrm.member.database = randomUUID();
-    return { cache, ...opened };
+    /** Resolves once the reads so far have been compared with SQL. */
+    const compared = () => Verifier.of(cache.cachedOrm.database).idle;
+    const mismatches = [];
+    if (watchMismatches) cache.on('mismatch', (mismatch) => mismatches.push(mismatch));
+    return { cache, compared, mismatches, ...opened };
   };
   const oracle = { oracle: reference.orm, oracleLog: reference.log, oracleIdle: reference.idle };
   return { ...(await spawn()), ...oracle, clock, sql, clientUrl, spawn };
