@@ -9,6 +9,7 @@ import { warm } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import { attach, detach } from './lifecycle/attach.ts';
 import { CachedOrm } from './lifecycle/cached-orm.ts';
+import { type Health, healthOf } from './lifecycle/health.ts';
 import { type CachingOrm, notRegistered } from './lifecycle/registry.ts';
 import { findMetadata, metadataFor, tableNamesOf } from './mikro-orm/metadata.ts';
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
@@ -144,6 +145,11 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     const derived = [...(this.#cachedOrm?.derived ?? [])];
     if (of === 'derived') return Object.fromEntries(derived.map(([name, one]) => [name, one.stats()]));
     return Object.fromEntries((this.#cachedOrm?.tables.all ?? []).map((table) => [table.name, table.stats()]));
+  }
+
+  /** What is wrong now, for a readiness probe. It never waits, and has a table that fails tried again behind it. */
+  health(): Health {
+    return healthOf(this.#cachedOrm, this);
   }
 
   /** Returns a function that removes the listener. */
