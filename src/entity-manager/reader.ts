@@ -95,7 +95,8 @@ export class Reader implements QueriedRows {
 
   byKeys(spec: IndexSpec, wanted: readonly Wanted[], onMiss: OnMiss): MaybeAsync<Data[][]> {
     const found = this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
-    if (!this.whole) this.#read.fetched?.push({ keeper: this.#keeper, spec, codecs: this.codecs, wanted, found });
+    if (!this.whole)
+      this.#read.fetched?.push({ table: this.table, keeper: this.#keeper, spec, codecs: this.codecs, wanted, found });
     if (!(found instanceof Promise)) return found;
     return unlessHanging(this.table, found).then(
       (lists) => {

@@ -6,10 +6,9 @@ import { listOf } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import type { Borrower } from '../database/borrower.ts';
 import { withJsonPathsRenewed } from '../mikro-orm/fragments.ts';
-import { fetchByKeys } from '../tables/by-keys.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { Fetcher } from '../tables/fetcher.ts';
 import { Entities, fromDriver } from '../verification/answer.ts';
+import { type Fetched, stillFound } from '../verification/currency.ts';
 import { type Attempt, failureAsAnswer, type Premise, type Trial } from '../verification/trial.ts';
 import { ASKED_ONCE, type Execute } from './ask-once.ts';
 import { describeRead } from './describe.ts';
@@ -19,7 +18,7 @@ import type { ReadOptions } from './options.ts';
 import type { Read, Send, Serve } from './read.ts';
 import { copyOption, setApart } from './set-apart.ts';
 import { isTiedPage } from './tied-page.ts';
-import { type Pinned, WholeRead } from './whole-read.ts';
+import { WholeRead } from './whole-read.ts';
 
 const LEFT_TO_SQL = new Error('memory leaves the read to SQL');
 
@@ -60,7 +59,8 @@ export class ReadTrial<T> implements Trial {
   }
 
   async fromMemory(borrower: Borrower): Promise<Attempt | undefined> {
-    const whole = Object.assign(new WholeRead(), { fetched: [] });
+    const fetched: Fetched[] = [];
+    const whole = Object.assign(new WholeRead(), { fetched });
     const read = { ...this.#read, whole, served: new Set<CachedTable>() };
     const premises: Premises = { statements: [], quotes: [] };
     let failed = false;
@@ -78,9 +78,9 @@ export class ReadTrial<T> implements Trial {
       (result) => this.answerOf(result),
       (caught) => (failed ? undefined : this.#failure(read, caught)),
     );
-    const sources = whole.pinned.flatMap((pinned) => {
-      const { table, keeper, snapshot } = pinned;
-      const quotes = [...(table === this.table ? premises.quotes : []), ...fetchedBy(whole, pinned)];
+    const sources = whole.pinned.flatMap(({ table, keeper, snapshot }) => {
+      const byKeys = fetched.filter((one) => one.keeper === keeper).map(stillFound);
+      const quotes = [...(table === this.table ? premises.quotes : []), ...byKeys];
       return read.served.has(table) && snapshot && !(snapshot instanceof Bypass)
         ? { table, keeper, snapshot, quotes }
         : [];
@@ -123,18 +123,4 @@ export class ReadTrial<T> implements Trial {
   #sendOn(context: object | undefined, where: unknown, options: ReadOptions): Promise<T> {
     return this.#send(withJsonPathsRenewed(copyOption(where)), { ...options, ctx: context });
   }
-}
-
-/** In rows mode, the rows that the read took for each key. */
-function fetchedBy({ fetched = [] }: WholeRead, { table, keeper }: Pinned): Premise[] {
-  return fetched
-    .filter((one) => one.keeper === keeper)
-    .map(({ spec, codecs, wanted, found }) => async (transaction) => {
-      const fetcher = Fetcher.of(table, keeper.loader.selection, transaction);
-      const now = await fetchByKeys(fetcher, table.keys.specs[spec.id], codecs, wanted);
-      return isDeepStrictEqual(
-        await found,
-        now.map((rows) => rows.map(({ data }) => data)),
-      );
-    });
 }

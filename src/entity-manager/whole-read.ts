@@ -1,15 +1,13 @@
 import { Bypass, NOT_FRESH, refuseIf, TOO_SLOW, unlessBypass } from '../base/bypass.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { orInstead } from '../base/patience.ts';
-import type { Data } from '../base/sql.ts';
 import type { CacheSet } from '../context/cache-set.ts';
 import { checkTogether, knownTogether, Validity } from '../freshness/validity.ts';
-import type { Codecs } from '../keys/field.ts';
 import { readsReplicas } from '../mikro-orm/replicas.ts';
-import type { IndexSpec, Wanted } from '../snapshot/key.ts';
 import type { Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
+import type { Fetched } from '../verification/currency.ts';
 
 const UNLOADED = new Bypass('unavailable', 'the table could not be loaded', { passing: true });
 const UNCONFIRMED = new Bypass('unavailable', 'its tables are not known to have been current together', {
@@ -42,15 +40,6 @@ export interface Pinned {
   snapshot: Snapshot | Bypass | undefined;
 }
 
-/** What a snapshot in rows mode has given for some keys. */
-interface Fetched {
-  readonly keeper: SnapshotKeeper;
-  readonly spec: IndexSpec;
-  readonly codecs: Codecs;
-  readonly wanted: readonly Wanted[];
-  readonly found: MaybeAsync<Data[][]>;
-}
-
 const refuseCheck = (all: readonly Validity[]) => all.map(({ holder }) => holder.refuseCheck()).find(Boolean);
 
 /** Fails with `TOO_SLOW` where the primary keeps a caller waiting whose own query would go to a replica. */
@@ -74,7 +63,7 @@ export class WholeRead {
   /** Whether the tables of all its populate hints have been pinned. */
   lookedAhead = false;
   readonly pinned: Pinned[] = [];
-  /** Set by whoever will ask whether those rows are still the database's. */
+  /** Set by whoever will ask whether the rows that it took in rows mode are still the database's. */
   fetched: Fetched[] | undefined = undefined;
   readonly #validities: Validity[] = [];
   readonly #due: Pinned[] = [];

@@ -1,17 +1,33 @@
 import { Bypass } from '../base/bypass.ts';
 import { copyValue } from '../base/copy.ts';
 import type { Caller } from '../context/callers.ts';
-import { ASK } from '../keys/codec.ts';
-import { castFor, IndexedRows } from '../snapshot/indexed-rows.ts';
-import type { Sought } from '../snapshot/key.ts';
+import { ASK, castKey, NEVER } from '../keys/codec.ts';
+import { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { Sought, Wanted } from '../snapshot/key.ts';
+import type { Snapshot } from '../snapshot/snapshot.ts';
 import { PortionKeeper } from '../tables/portion-keeper.ts';
+import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
 import { fromShared, List } from '../verification/answer.ts';
-import { type Attempt, failureAsAnswer, standInFor, type Trial } from '../verification/trial.ts';
+import { stillFound } from '../verification/currency.ts';
+import { type Attempt, failureAsAnswer, type Premise, standInFor, type Trial } from '../verification/trial.ts';
 import { Verifier } from '../verification/verifier.ts';
 import { type FinderKey, type Reading, snapshotFor } from './reading.ts';
 
-/** The database's word on a key is kept as it came, so where SQL now says otherwise, that word is old. */
-const OUTDATED = async () => false;
+/** For the database's word on a key, which is kept as it came. Where SQL now says otherwise, that word is old. */
+const OUTDATED: Premise = async () => false;
+
+/** What a lookup has taken from `seen` beyond the rows of a whole table. */
+function quotesOf({ table, spec }: FinderKey, sought: readonly Sought[], seen: Snapshot, keeper: SnapshotKeeper) {
+  const { whole, codecs } = seen;
+  if (spec.compute || sought.length === 0) return [];
+  const asked = sought.map(({ values }) => ({ values, cast: castKey(spec.fields.map(codecs), values) }));
+  if (!seen.canIndex(spec) || asked.some(({ cast }) => cast === ASK)) return [OUTDATED];
+  if (whole) return [];
+  // A row's own values do not show whether those that it carries have changed.
+  if (table.plan.sources.length > 1) return [OUTDATED];
+  const wanted = asked.filter((one): one is Wanted => one.cast !== NEVER);
+  return [stillFound({ table, keeper, spec, codecs, wanted, found: seen.byKeys(spec, wanted, 'never', undefined) })];
+}
 
 class FinderTrial<T> implements Trial {
   readonly table;
@@ -49,9 +65,7 @@ class FinderTrial<T> implements Trial {
       .inMemory(this.#by, caller, sought, seen)
       .then((found) => found && this.answerOf(found))
       .catch((caught) => failureAsAnswer(caught, [table]));
-    const index = seen.whole?.indexes[spec.id];
-    const quotes = !seen.whole || (index && sought.some(({ values }) => castFor(spec, index, values) === ASK));
-    const sources = [{ table, keeper, snapshot, quotes: quotes ? [OUTDATED] : [] }];
+    const sources = [{ table, keeper, snapshot, quotes: quotesOf(this.#by, sought, seen, keeper) }];
     return answer && { answer, sources, statements: [] };
   }
 

@@ -1,9 +1,17 @@
 import { isDeepStrictEqual } from 'node:util';
 import { asBypass, Bypass } from '../base/bypass.ts';
 import { inSlices } from '../base/clock.ts';
+import { detached } from '../base/detached.ts';
+import type { MaybeAsync } from '../base/maybe-async.ts';
+import type { Data } from '../base/sql.ts';
+import type { Codecs } from '../keys/field.ts';
 import type { IndexedRows } from '../snapshot/indexed-rows.ts';
+import type { IndexSpec, Wanted } from '../snapshot/key.ts';
+import { fetchByKeys } from '../tables/by-keys.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';
 import { readRows } from '../tables/read-rows.ts';
+import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
 import { fromShared } from './answer.ts';
 import { differenceOf } from './difference.ts';
 import type { Premise, Source } from './trial.ts';
@@ -33,8 +41,29 @@ async function hasSameRows({ table, keeper }: Source, held: IndexedRows, transac
   return same;
 }
 
+/** What a snapshot in rows mode has given for some keys. */
+export interface Fetched {
+  readonly table: CachedTable;
+  readonly keeper: SnapshotKeeper;
+  readonly spec: IndexSpec;
+  readonly codecs: Codecs;
+  readonly wanted: readonly Wanted[];
+  readonly found: MaybeAsync<Data[][]>;
+}
+
+export const stillFound =
+  ({ table, keeper, spec, codecs, wanted, found }: Fetched): Premise =>
+  async (transaction) => {
+    const fetcher = Fetcher.of(table, keeper.loader.selection, transaction);
+    const now = await fetchByKeys(fetcher, table.keys.specs[spec.id], codecs, wanted);
+    const rows = now.map((some) => some.map(({ data }) => data));
+    return isDeepStrictEqual(await found, rows);
+  };
+
 /** Whether a reload in this transaction would give what the snapshot holds, in the same order. */
-export async function isCurrent(source: Source, transaction: object): Promise<boolean> {
-  const { snapshot, quotes } = source;
-  return (await allHold(quotes, transaction)) && (!snapshot.whole || hasSameRows(source, snapshot.whole, transaction));
+export function isCurrent(source: Source, transaction: object): Promise<boolean> {
+  const { whole } = source.snapshot;
+  const rows: Premise[] = whole ? [() => hasSameRows(source, whole, transaction)] : [];
+  // As a load is, since hooks and custom types can read the request.
+  return detached(() => allHold([...source.quotes, ...rows], transaction));
 }
