@@ -5,6 +5,7 @@ import {
   type MikroORM,
   ReferenceKind,
 } from '@mikro-orm/core';
+import { choices, didYouMean, nearest } from '../base/choices.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
 import { classOf, nameOf } from './entity.ts';
@@ -110,9 +111,20 @@ export function namesProperty(value: unknown): boolean {
   return Reflect.ownKeys(value).length > entries.length || entries.some(([k, v]) => k[0] !== '$' || namesProperty(v));
 }
 
-export function unknownProperty(meta: EntityMetadata, name: unknown, where: string): FinderCacheError {
-  const known = meta.props.filter((prop) => !prop.embedded && !isToMany(prop)).map((prop) => prop.name);
-  const message = `${where} names ${show(name)}, which is not a property with a column. Use one of: ${known.join(', ')}.`;
+/** `usable` are the names that would do in its place. */
+export function unknownProperty(
+  meta: EntityMetadata,
+  name: unknown,
+  where: string,
+  usable = meta.props.filter((prop) => !prop.embedded && !isToMany(prop)).map((prop) => prop.name),
+): FinderCacheError {
+  const text = String(name);
+  const byColumn = meta.props.find((prop) => usable.includes(prop.name) && String(prop.fieldNames) === text)?.name;
+  // In a path, the slip is in one of the steps.
+  const meant = byColumn ?? [text, ...text.split('.').reverse()].map((part) => nearest(part, usable)).find(Boolean);
+  const cause = propertyOf(meta, text) ? 'has no column of its own' : 'is not a property';
+  const remedy = meant ? didYouMean(meant) : choices(name, usable);
+  const message = `${where} names ${show(name)}, which ${cause}. ${remedy}`;
   return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
 }
 

@@ -1,3 +1,4 @@
+import { choices } from '../base/choices.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 
 /** What an option must be, in words and as a test. */
@@ -28,7 +29,7 @@ export function checkOptions<T>(call: string, options: T, allowed: Record<string
   const set = Object.entries(options).filter(([, value]) => value !== undefined);
   for (const [name, value] of set) {
     if (!Object.hasOwn(allowed, name)) {
-      fail(`${call} has no option '${name}'. Use one of: ${Object.keys(allowed).join(', ')}.`, name);
+      fail(`${call} has no option '${name}'. ${choices(name, Object.keys(allowed))}`, name);
     }
     const [expected, accepts] = allowed[name];
     if (!accepts(value)) fail(`Option '${name}' of ${call} is ${show(value)}. Make it ${expected}.`, value);

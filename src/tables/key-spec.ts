@@ -27,6 +27,9 @@ const isScalar = (value: unknown) =>
   value instanceof Date ||
   value instanceof Uint8Array;
 
+const canBeKey = (prop: EntityProperty) =>
+  hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !(prop.getter && prop.persist === false);
+
 /** An operator makes MikroORM's query a tenth slower, so it is left out where a bare value means the same. */
 function equalTo(prop: EntityProperty, value: unknown): unknown {
   const simple = typeof value === 'number' || typeof value === 'string';
@@ -40,6 +43,8 @@ export interface Listing {
   readonly folding?: readonly string[];
   /** That of a named finder. */
   readonly name?: string | undefined;
+  /** The named finders that a wrong name could have meant. */
+  readonly finders?: readonly string[];
 }
 
 /** One finder's key: how callers' values become column values, and those an SQL condition. */
@@ -59,7 +64,7 @@ export class KeySpec implements IndexSpec {
     meta: EntityMetadata,
     platform: Platform,
     definition: NamedFinder,
-    { id = 0, folding = [], name }: Listing = {},
+    { id = 0, folding = [], name, finders = [] }: Listing = {},
   ) {
     this.id = id;
     this.names = 'by' in definition ? [definition.by].flat() : [];
@@ -71,9 +76,9 @@ export class KeySpec implements IndexSpec {
     this.label = name ?? this.names.join(', ');
     this.#props = this.names.map((property) => {
       const prop = propertyOf(meta, property);
-      const virtual = prop?.getter && prop.persist === false;
-      if (prop && hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !virtual) return prop;
-      throw unknownProperty(meta, property, name ? `Finder '${name}'` : 'finderCache()');
+      if (prop && canBeKey(prop)) return prop;
+      const usable = [...finders, ...meta.props.filter(canBeKey).map((one) => one.name)];
+      throw unknownProperty(meta, property, name ? `Finder '${name}'` : 'The key', usable);
     });
     this.fields = this.#props.flatMap((prop) => fieldsOf(prop, { fold: folding.includes(prop.name) }));
   }

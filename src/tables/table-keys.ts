@@ -71,7 +71,8 @@ export class TableKeys {
     const id = JSON.stringify(identity);
     let spec = this.#byId.get(id);
     if (!spec) {
-      spec = new KeySpec(this.#meta, this.#platform, definition, { id: this.specs.length, folding, name });
+      const finders = name ? [] : Object.keys(this.#options.finders ?? {});
+      spec = new KeySpec(this.#meta, this.#platform, definition, { id: this.specs.length, folding, name, finders });
       this.#byId.set(id, spec);
       this.specs.push(spec);
     }

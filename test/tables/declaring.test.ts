@@ -49,7 +49,7 @@ test('an option that does not fit the entity fails at start-up, with no connecti
 
 test('misuse of a finder or the cache says what to do', async () => {
   const { Category, Post, bySlug, cache, entities } = await blog();
-  expect(() => Category.finderCache('slgu')).toThrow(failure('UNKNOWN_PROPERTY', 'Use one of: id, slug'));
+  expect(() => Category.finderCache('slgu')).toThrow(failure('UNKNOWN_PROPERTY', "Did you mean 'slug'?"));
   expect(() => Category.finderCache('posts')).toThrow(failure('UNKNOWN_PROPERTY', "'posts'"));
   expect(() => Category.finderCache('constructor')).toThrow(failure('UNKNOWN_PROPERTY', "'constructor'"));
   expect(() => Category.finderCache([])).toThrow(failure('INVALID_ARGUMENT', 'property name'));
