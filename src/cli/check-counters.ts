@@ -1,11 +1,11 @@
-import type { MikroORM } from '@mikro-orm/core';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../base/errors.ts';
 import type { Query } from '../base/sql.ts';
 import { type Defined, definedFor } from '../counters/defined.ts';
 import { lateTables, strayDefinitions, unindexedKeys } from '../database/counters/inspect.ts';
 import type { Plan } from '../database/counters/plan.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
-import { ownerName } from './counters.ts';
+import { ownedBy, ownerName } from './counters.ts';
 import type { Findings, Report } from './findings.ts';
 
 const RUN_UP = "Run what 'counters sql' prints";
@@ -33,9 +33,13 @@ async function checkDefinition(
 }
 
 /** Those of `entities`, or all for none. */
-export async function checkCounters(orm: MikroORM, entities: readonly string[], findings: Findings): Promise<void> {
+export async function checkCounters(
+  orm: MikroORM,
+  entities: readonly EntityMetadata[],
+  findings: Findings,
+): Promise<void> {
   const query: Query = (sql) => orm.em.getConnection('write').execute(sql);
-  const all = definedFor(orm).filter((one) => entities.length === 0 || entities.includes(ownerName(one) as string));
+  const all = entities.length > 0 ? ownedBy(orm, entities) : definedFor(orm);
   const plans: Plan[] = [];
   for (const defined of all) {
     const report = findings.about(ownerName(defined) ?? 'counters');

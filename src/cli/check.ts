@@ -1,4 +1,4 @@
-import type { MikroORM } from '@mikro-orm/core';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { asBypass } from '../base/bypass.ts';
 import { messageOf, show } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
@@ -13,6 +13,7 @@ import { regclass } from '../database/postgres/text.ts';
 import { refusalOf } from '../database/refusal.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { CachedOrm } from '../lifecycle/cached-orm.ts';
+import { entitiesNamed } from '../mikro-orm/metadata.ts';
 import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
 import { TRIGGER } from '../stores/trigger-sql.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
@@ -20,8 +21,8 @@ import type { Selection } from '../tables/fetcher.ts';
 import { Fetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { checkCounters } from './check-counters.ts';
-import { cachedOrmOf, cacheOf, type Outcome, tablesNamed, UsageError } from './command.ts';
-import { ownerName } from './counters.ts';
+import { cachedOrmOf, cacheOf, entityNamed, NOT_CACHED, type Outcome, tablesOrFail, UsageError } from './command.ts';
+import { ownersOf } from './counters.ts';
 import { type Finding, Findings, type Report } from './findings.ts';
 import { byStore, withSession } from './store.ts';
 
@@ -137,16 +138,28 @@ async function checkStore(database: Database, store: VersionStore, tables: Cache
   }
 }
 
+/** An entity to check, with the keys that the application looks it up by. */
+interface Argument {
+  readonly meta: EntityMetadata;
+  readonly keys: readonly string[];
+}
+
+/** A dot comes before a key, and after a schema. */
+function parseArgument(orm: MikroORM, arg: string, among: readonly EntityMetadata[]): Argument {
+  const parts = arg.split('.');
+  const isEntity = among.some(({ className }) => className === parts[0]);
+  const length = !isEntity && entitiesNamed(orm, parts.slice(0, 2).join('.')).length > 0 ? 2 : 1;
+  const meta = entityNamed(orm, parts.slice(0, length).join('.'), among, NOT_CACHED);
+  return { meta, keys: parts.length > length ? [parts.slice(length).join('.')] : [] };
+}
+
 /** Returns the entities that it has checked. */
-async function checkCache(cachedOrm: CachedOrm, args: readonly string[], findings: Findings): Promise<string[]> {
-  const parts = args.map((arg) => arg.split('.'));
-  const tables = tablesNamed(
-    cachedOrm,
-    parts.map(([entity]) => entity),
-  );
+async function checkCache(cachedOrm: CachedOrm, args: readonly Argument[], findings: Findings): Promise<string[]> {
+  const named = unique(args.flatMap(({ meta }) => cachedOrm.tables.all.filter((table) => table.meta === meta)));
+  const tables = args.length > 0 ? named : cachedOrm.tables.declared;
   for (const table of tables) {
     const report = findings.about(table.name);
-    const given = parts.flatMap(([entity, ...key]) => (entity === table.name && key.length > 0 ? key.join('.') : []));
+    const given = args.flatMap(({ meta, keys }) => (meta === table.meta ? keys : []));
     if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
     await checkTable(table, keysOf(table, given), cachedOrm.connections, report).catch((error) =>
       report('error', 'load', `The table could not be read: ${messageOf(error)}`),
@@ -161,19 +174,22 @@ async function checkCache(cachedOrm: CachedOrm, args: readonly string[], finding
   return tables.map(({ name }) => name);
 }
 
-/** Each argument is an entity's name, with or without a key that the application looks up by. */
-export async function check(orm: MikroORM, args: readonly string[]): Promise<Outcome> {
+/** Each argument is an entity's name or its table's, with or without a key. */
+export async function check(orm: MikroORM, texts: readonly string[]): Promise<Outcome> {
   const defined = definedFor(orm);
-  const owners = defined.flatMap((one) => ownerName(one) ?? []);
-  const cached = cacheOf(orm)?.cachedOrm.tables.declared.map(({ name }) => name) ?? [];
-  const forCache = args.filter((arg) => cached.includes(arg) || !owners.includes(arg));
-  // Counters need no cache.
-  const checksCache = args.length > 0 ? forCache.length > 0 : cached.length > 0 || defined.length === 0;
+  const owners = ownersOf(orm, defined);
+  // Counters need no cache. Without them, its absence is an error.
+  const tables = defined.length > 0 ? cacheOf(orm)?.cachedOrm.tables.all : tablesOrFail(cachedOrmOf(orm));
+  const cached = tables?.map(({ meta }) => meta) ?? [];
+  const args = texts.map((text) => parseArgument(orm, text, [...cached, ...owners]));
+  const keyless = args.find(({ meta, keys }) => keys.length > 0 && !cached.includes(meta));
+  if (keyless) throw new UsageError(`'${keyless.meta.className}' ${NOT_CACHED}, so it has no key. Name it alone.`);
+  const forCache = args.filter(({ meta }) => cached.includes(meta));
   const findings = new Findings();
+  const checksCache = (args.length > 0 ? forCache : cached).length > 0;
   const checked = checksCache ? await checkCache(cachedOrmOf(orm), forCache, findings) : [];
-  const entities = args.map((arg) => arg.split('.')[0]);
+  const entities = args.map(({ meta }) => meta);
   await checkCounters(orm, entities, findings);
-  return findings.outcome(
-    unique([...checked, ...owners.filter((name) => args.length === 0 || entities.includes(name))]),
-  );
+  const counted = owners.filter((meta) => args.length === 0 || entities.includes(meta));
+  return findings.outcome(unique([...checked, ...counted.map(({ className }) => className)]));
 }

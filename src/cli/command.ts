@@ -1,7 +1,11 @@
-import type { MikroORM } from '@mikro-orm/core';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
+import { choices } from '../base/choices.ts';
 import { messageOf } from '../base/errors.ts';
+import { unique } from '../base/lists.ts';
 import { FinderCache } from '../cache.ts';
 import type { CachedOrm } from '../lifecycle/cached-orm.ts';
+import { fitsSeveral } from '../mikro-orm/entity-names.ts';
+import { entitiesNamed } from '../mikro-orm/metadata.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
@@ -33,20 +37,30 @@ export function cachedOrmOf(orm: MikroORM): CachedOrm {
   return cache.cachedOrm;
 }
 
-/** The cached entities with these names; all of them for none. */
-export function tablesNamed(cachedOrm: CachedOrm, names: readonly string[]): CachedTable[] {
-  const tables = cachedOrm.tables.declared;
-  if (tables.length === 0) {
-    throw new UsageError(
-      "No entity is cached. Add 'static finderCache = finderCache()' to one, or list it in the cache's 'entities'.",
-    );
+export const NOT_CACHED = 'is not a cached entity';
+
+/** The one of `among` that an entity's name, or its table's, stands for. `lack` says what is wrong with any other. */
+export function entityNamed(orm: MikroORM, name: string, among: readonly EntityMetadata[], lack: string) {
+  const fitting = entitiesNamed(orm, name, (meta) => among.includes(meta));
+  if (!among.includes(fitting[0])) {
+    throw new UsageError(`'${name}' ${lack}. ${choices(name, unique(among.map(({ className }) => className)))}`);
   }
-  const find = (name: string) => {
-    const table = tables.find((candidate) => candidate.name === name);
-    if (table) return table;
-    throw new UsageError(`'${name}' is not a cached entity. Use one of: ${tables.map((t) => t.name).join(', ')}.`);
-  };
-  return names.length > 0 ? [...new Set(names)].map(find) : tables;
+  if (fitting.length === 1) return fitting[0];
+  throw new UsageError(`'${name}' ${fitsSeveral(fitting, orm.config.get('schema'))}. Write one of those exactly.`);
+}
+
+export function tablesOrFail({ tables }: CachedOrm): CachedTable[] {
+  if (tables.all.length > 0) return tables.all;
+  throw new UsageError(
+    "No entity is cached. Add 'static finderCache = finderCache()' to one, or list it in the cache's 'entities'.",
+  );
+}
+
+/** The cached tables with these names; all of them for none. */
+export function tablesNamed(cachedOrm: CachedOrm, names: readonly string[]): CachedTable[] {
+  const byEntity = new Map(tablesOrFail(cachedOrm).map((table) => [table.meta, table]));
+  const named = names.map((name) => entityNamed(cachedOrm.orm, name, [...byEntity.keys()], NOT_CACHED));
+  return unique(names.length > 0 ? named : byEntity.keys()).flatMap((meta) => byEntity.get(meta) ?? []);
 }
 
 export function requirePostgres(orm: MikroORM, command: string): void {

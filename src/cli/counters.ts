@@ -1,13 +1,14 @@
-import type { MikroORM } from '@mikro-orm/core';
+import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { show } from '../base/errors.ts';
 import { type Defined, definedFor } from '../counters/defined.ts';
 import { entityName } from '../mikro-orm/entity.ts';
-import { type Outcome, requirePostgres, UsageError } from './command.ts';
+import { findMetadata } from '../mikro-orm/metadata.ts';
+import { entityNamed, type Outcome, requirePostgres, UsageError } from './command.ts';
 
 export interface CountersCommand {
   readonly name: 'counters';
   readonly action: 'sql' | 'verify' | 'repair';
-  /** Entities' names. */
+  /** Entities' or tables' names. */
   readonly args: readonly string[];
   readonly down: boolean;
   readonly sample: number | undefined;
@@ -22,15 +23,18 @@ const MAX_LINES = 100;
 
 export const ownerName = ({ entity }: Defined) => (entity === undefined ? undefined : entityName(entity));
 
+export const ownersOf = (orm: MikroORM, all: readonly Defined[]) =>
+  all.flatMap(({ entity }) => (entity === undefined ? [] : (findMetadata(orm, entity) ?? [])));
+
+export const ownedBy = (orm: MikroORM, entities: readonly EntityMetadata[]) =>
+  definedFor(orm).filter((one) => ownersOf(orm, [one]).some((owner) => entities.includes(owner)));
+
 function chosen(orm: MikroORM, names: readonly string[]): Defined[] {
   const all = definedFor(orm);
   if (all.length === 0)
     throw new UsageError('No counters are defined. Have the config import the module that calls counters().');
-  const known = new Set(all.flatMap((one) => ownerName(one) ?? []));
-  const unknown = names.find((name) => !known.has(name));
-  if (unknown !== undefined)
-    throw new UsageError(`'${unknown}' has no counters. Use one of: ${[...known].join(', ')}.`);
-  return names.length > 0 ? all.filter((one) => names.includes(ownerName(one) as string)) : all;
+  const named = names.map((name) => entityNamed(orm, name, ownersOf(orm, all), 'has no counters'));
+  return names.length > 0 ? ownedBy(orm, named) : all;
 }
 
 async function migration(orm: MikroORM, all: readonly Defined[], { down, schema }: CountersCommand): Promise<Outcome> {

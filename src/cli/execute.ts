@@ -27,9 +27,7 @@ async function perform(orm: MikroORM, command: Command, progress: Progress | und
   if (command.name === 'check') return check(orm, command.args);
   if (command.name !== 'triggers') return invalidate(cachedOrmOf(orm), command.args);
   requirePostgres(orm, 'triggers');
-  const cachedOrm = cachedOrmOf(orm);
-  const named = tablesNamed(cachedOrm, command.args);
-  const tables = command.args.length > 0 ? named : cachedOrm.tables.all;
+  const tables = tablesNamed(cachedOrmOf(orm), command.args);
   const sql = triggerSql(tables.flatMap((table) => table.triggerTables));
   return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
 }

@@ -1,4 +1,5 @@
 import {
+  type Configuration,
   type EntityMetadata,
   type EntityProperty,
   type MetadataStorage,
@@ -9,9 +10,11 @@ import { choices, didYouMean, nearest } from '../base/choices.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
 import { classOf, nameOf } from './entity.ts';
+import { bestFits, fitsSeveral } from './entity-names.ts';
 
 /** An ORM, or one of its EntityManagers. */
 export interface HasMetadata {
+  readonly config?: Configuration;
   getMetadata(): MetadataStorage;
 }
 
@@ -19,8 +22,16 @@ export function allMetadata(orm: HasMetadata): EntityMetadata[] {
   return [...orm.getMetadata()];
 }
 
+/** The entities that a name, or a table's, fits best. */
+export const entitiesNamed = (orm: HasMetadata, name: string, wanted?: (meta: EntityMetadata) => boolean) =>
+  bestFits(allMetadata(orm), name, orm.config?.get('schema'), wanted);
+
 /** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
 export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata | undefined {
+  if (typeof entity === 'string') {
+    const fitting = entitiesNamed(orm, entity);
+    return fitting.length === 1 ? fitting[0] : undefined;
+  }
   const cls = classOf(entity);
   const found = cls ? orm.getMetadata().find(cls as never) : undefined;
   if (found && found.class === cls) return found;
@@ -128,14 +139,25 @@ export function unknownProperty(
   return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
 }
 
-export function metadataFor(orm: HasMetadata, entity: unknown, where: string, owner?: string): EntityMetadata {
-  const meta = findMetadata(orm, entity);
-  if (meta?.root.tableName && !meta.embeddable) return meta;
-  const namesakes = allMetadata(orm).filter(({ className }) => className === entity).length;
-  if (namesakes > 1) {
-    const message = `${where} names ${show(entity)}, and this ORM has ${namesakes} entities of that name. Pass its class or schema.`;
+/** Of several entities that a name fits equally, it takes the one that `wanted` accepts. */
+export function metadataFor(
+  orm: HasMetadata,
+  entity: unknown,
+  where: string,
+  owner?: string,
+  wanted?: (meta: EntityMetadata) => boolean,
+): EntityMetadata {
+  const fitting = typeof entity === 'string' ? entitiesNamed(orm, entity, wanted) : [findMetadata(orm, entity)];
+  if (fitting.length > 1) {
+    const cause = fitsSeveral(fitting as EntityMetadata[], orm.config?.get('schema'));
+    const message = `${where} names ${show(entity)}, which ${cause}. Pass its class or schema.`;
     throw new FinderCacheError('INVALID_OPTION', message, { entity: owner, value: entity });
   }
-  const message = `${where} names ${show(classOf(entity) ?? entity)}, which this ORM has no table for. Add it to the ORM's 'entities'.`;
+  const [meta] = fitting;
+  if (meta?.root.tableName && !meta.embeddable) return meta;
+  const known = allMetadata(orm).map(({ className }) => className);
+  const meant = meta ? undefined : nearest(entity, known);
+  const remedy = `Add it to the ORM's 'entities'.${meant ? ` ${didYouMean(meant)}` : ''}`;
+  const message = `${where} names ${show(classOf(entity) ?? entity)}, which this ORM has no table for. ${remedy}`;
   throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
 }

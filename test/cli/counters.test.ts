@@ -28,7 +28,7 @@ test('sql installs, verify finds drift, repair mends it, and --down removes', as
     out: "Category 2: reviewCount is 1, and should be 0.\nOwners checked: 5. Values wrong: 1. Run 'counters repair'.\n",
     err: '',
   });
-  expect(await cli('counters verify Tag --sample 1 --json')).toMatchObject({
+  expect(await cli('counters verify tag --sample 1 --json')).toMatchObject({
     code: 0,
     ok: true,
     owners: 1,
