@@ -101,12 +101,12 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     for (const load of loads) if (load.status === 'rejected') throw load.reason;
   }
 
-  /** Expires one entity's table, or all of them, in every process. */
+  /** Expires one entity's table, or all of them, in every process. A name may be the table's, and in any case. */
   async invalidate(entity?: EntityHandle | string): Promise<void> {
     const { orm, watchlist, invalidator, tables } = this.#started();
     if (entity === undefined) return invalidator.invalidate([...watchlist.names]);
     // It may be a cached entity, or one that a cached one depends on.
-    const meta = metadataFor(orm, entity, 'invalidate()');
+    const meta = metadataFor(orm, entity, 'invalidate()', undefined, (one) => !!tables.get(one.class));
     const names = tables.get(meta.class)?.ownNames ?? tableNamesOf(meta);
     if (!names.some((name) => watchlist.names.has(name))) throw notRegistered(entity, 'This ORM does not cache');
     return invalidator.invalidate(names);
