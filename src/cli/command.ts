@@ -16,6 +16,9 @@ export interface Outcome {
   readonly data: object;
 }
 
+/** Replaces the line of progress; with no text, clears it. */
+export type Progress = (text?: string) => void;
+
 /** The command could not start: its arguments or the project's config are wrong. */
 export class UsageError extends Error {
   override readonly name = 'UsageError';

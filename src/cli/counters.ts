@@ -3,7 +3,7 @@ import { show } from '../base/errors.ts';
 import { type Defined, definedFor } from '../counters/defined.ts';
 import { entityName } from '../mikro-orm/entity.ts';
 import { findMetadata } from '../mikro-orm/metadata.ts';
-import { entityNamed, type Outcome, requirePostgres, UsageError } from './command.ts';
+import { entityNamed, type Outcome, type Progress, requirePostgres, UsageError } from './command.ts';
 
 export interface CountersCommand {
   readonly name: 'counters';
@@ -14,9 +14,6 @@ export interface CountersCommand {
   readonly sample: number | undefined;
   readonly schema: string | undefined;
 }
-
-/** Replaces the line of progress; with no text, clears it. */
-export type Progress = (text?: string) => void;
 
 /** The rest are only counted. `--json` has them all. */
 const MAX_LINES = 100;

@@ -2,16 +2,17 @@ import { DatabaseDriver, MikroORM, type Options } from '@mikro-orm/core';
 import { FinderCache } from '../cache.ts';
 import { triggerSql } from '../stores/trigger-sql.ts';
 import { check } from './check.ts';
-import { cachedOrmOf, type Outcome, requirePostgres, tablesNamed, unusable } from './command.ts';
-import { type CountersCommand, counters, type Progress } from './counters.ts';
+import { cachedOrmOf, type Outcome, type Progress, requirePostgres, tablesNamed, unusable } from './command.ts';
+import { type CountersCommand, counters } from './counters.ts';
 import { invalidate } from './invalidate.ts';
-import { suggest } from './suggest.ts';
+import { type SuggestCommand, suggest } from './suggest.ts';
+import { type Address, finishRedirect, redirected } from './url.ts';
 
 export type Command =
   | CountersCommand
   | { readonly name: 'check' | 'invalidate'; readonly args: readonly string[] }
   | { readonly name: 'triggers'; readonly args: readonly string[]; readonly down: boolean }
-  | { readonly name: 'suggest'; readonly maxRows: number; readonly minReads: number };
+  | SuggestCommand;
 
 /** Whether a config was made with this copy of the package, and of MikroORM. */
 export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
@@ -23,7 +24,7 @@ export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
 
 async function perform(orm: MikroORM, command: Command, progress: Progress | undefined): Promise<Outcome> {
   if (command.name === 'counters') return counters(orm, command, progress);
-  if (command.name === 'suggest') return suggest(orm, command.maxRows, command.minReads);
+  if (command.name === 'suggest') return suggest(orm, command, progress);
   if (command.name === 'check') return check(orm, command.args);
   if (command.name !== 'triggers') return invalidate(cachedOrmOf(orm), command.args);
   requirePostgres(orm, 'triggers');
@@ -33,10 +34,17 @@ async function perform(orm: MikroORM, command: Command, progress: Progress | und
 }
 
 /** Starts the project's ORM, without letting its start change the database or print, and runs the command. */
-export async function execute(command: Command, options: Options, progress?: Progress): Promise<Outcome> {
+export async function execute(
+  command: Command,
+  config: Options,
+  progress?: Progress,
+  address?: Address,
+): Promise<Outcome> {
+  const options = address ? redirected(config, address) : config;
   const quiet = { connect: false, ensureDatabase: false, ensureIndexes: false, debug: false, logger() {} };
   const orm = await MikroORM.init({ ...options, ...quiet, allowGlobalContext: true }).catch(unusable);
   try {
+    if (address) finishRedirect(orm, address);
     return await perform(orm, command, progress);
   } finally {
     await orm.close(true).catch(() => {});

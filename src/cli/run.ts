@@ -1,18 +1,21 @@
+import { readFileSync } from 'node:fs';
 import { extname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { messageOf } from '../base/errors.ts';
-import { isUsageError, UsageError, unusable } from './command.ts';
+import { isUsageError, type Outcome, type Progress, UsageError, unusable } from './command.ts';
 import { importProject, type Project } from './config.ts';
-import type { Progress } from './counters.ts';
+import { parseDuration } from './duration.ts';
 import * as commands from './execute.ts';
+import { parseUrl, withoutPasswords } from './url.ts';
 
 const HELP = `Usage: mikro-orm-finder-cache <command> [options]
 
 Commands:
   suggest                      List the tables worth caching, from PostgreSQL's statistics
     --max-rows <n>             with at most this many rows (default 10000)
-    --min-reads <n>            and read at least this often (default 1000)
+    --min-reads <n>            and read at least this often (default 1000; with --sample, 10 a minute)
+    --sample <duration>        in a window from now, such as 60s or 2m, and not in all history
   check [Entity[.key]...]      Verify the declarations against the database; a key is 'slug' or 'kind,slug'
   invalidate [Entity...]       Expire tables in every process
   triggers [Entity...]         Print the SQL that makes outside writers push
@@ -24,10 +27,14 @@ Commands:
   counters repair [Entity...]  Mend them
     --schema <name>            For each of the three: a tenant's schema
 
+An entity goes by its name or its table's, in any case.
+
 Options:
   --config <file>              The MikroORM config; by default it is found as MikroORM's command line finds it
   --contextName <name>         The config to use, of several in that file
+  --url <url>                  A database to use in place of the config's
   --json                       Print one JSON object
+  -v, --version                Print this package's version
   -h, --help                   Print this
 
 Exit codes: 0 success, 1 a check or the command failed, 2 wrong arguments or config.`;
@@ -38,6 +45,9 @@ const OPTIONS = {
   context: { type: 'string' },
   json: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
+  version: { type: 'boolean', short: 'v' },
+  V: { type: 'boolean' },
+  url: { type: 'string' },
   'max-rows': { type: 'string' },
   'min-reads': { type: 'string' },
   down: { type: 'boolean' },
@@ -62,7 +72,7 @@ const OPTION_OWNERS = {
   'max-rows': ['suggest'],
   'min-reads': ['suggest'],
   down: ['triggers', 'counters sql'],
-  sample: ['counters verify', 'counters repair'],
+  sample: ['suggest', 'counters verify', 'counters repair'],
   schema: ['counters'],
 };
 
@@ -84,11 +94,16 @@ function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof
   if (name === 'counters') return countersCommand(names, values);
   if (name === 'check' || name === 'invalidate') return { name, args: names };
   if (name === 'triggers') return { name, args: names, down: !!values.down };
-  if (name !== 'suggest') throw new UsageError(name ? `There is no command '${name}'. See --help.` : HELP);
+  if (name === 'suggest') return suggestCommand(names, values);
+  throw new UsageError(name ? `There is no command '${name}'. See --help.` : HELP);
+}
+
+function suggestCommand(names: string[], values: ReturnType<typeof parse>['values']): commands.Command {
   if (names.length > 0) throw new UsageError(`'suggest' takes no arguments, and got '${names[0]}'.`);
   const maxRows = wholeNumber('max-rows', values['max-rows'] ?? '10000');
-  const minReads = wholeNumber('min-reads', values['min-reads'] ?? '1000');
-  return { name, maxRows, minReads };
+  const minReads = values['min-reads'] === undefined ? undefined : wholeNumber('min-reads', values['min-reads']);
+  const sample = values.sample === undefined ? undefined : parseDuration('sample', values.sample);
+  return { name: 'suggest', maxRows, minReads, sample };
 }
 
 /** The commands, in the copy of this package that the config uses. */
@@ -98,6 +113,26 @@ async function commandsFor({ options, load }: Project): Promise<typeof commands>
   const loaded = (await load(path)) as typeof commands;
   if (loaded.isOwnConfig(options)) return loaded;
   throw new UsageError("The config uses another copy of this package or of MikroORM. Run the project's own, with npx.");
+}
+
+function version(): Outcome {
+  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+  return { ok: true, text: version, data: { version } };
+}
+
+async function perform(parsed: ReturnType<typeof parse>, progress: Progress | undefined): Promise<Outcome> {
+  if (parsed.values.version || parsed.values.V) return version();
+  const command = commandFor(parsed);
+  const {
+    url,
+    config,
+    context,
+    contextName = context ?? process.env.MIKRO_ORM_CONTEXT_NAME ?? 'default',
+  } = parsed.values;
+  const address = url === undefined ? undefined : parseUrl(url);
+  const project = await importProject(config, contextName).catch(unusable);
+  const { execute } = await commandsFor(project).catch(unusable);
+  return execute(command, project.options, progress, address);
 }
 
 const bigintsAsText = (_: string, value: unknown) => (typeof value === 'bigint' ? String(value) : value);
@@ -110,14 +145,10 @@ export async function run(
   try {
     const parsed = parse(args);
     if (parsed.values.help) return { exitCode: 0, out: HELP };
-    const command = commandFor(parsed);
-    const { config, context, contextName = context ?? process.env.MIKRO_ORM_CONTEXT_NAME ?? 'default' } = parsed.values;
-    const project = await importProject(config, contextName).catch(unusable);
-    const { execute } = await commandsFor(project).catch(unusable);
-    const { ok, text, data } = await execute(command, project.options, progress);
+    const { ok, text, data } = await perform(parsed, progress);
     return { exitCode: ok ? 0 : 1, out: json ? JSON.stringify({ ok, ...data }, bigintsAsText, 2) : text };
   } catch (cause) {
-    const [exitCode, error] = [isUsageError(cause) ? 2 : 1, messageOf(cause)];
+    const [exitCode, error] = [isUsageError(cause) ? 2 : 1, withoutPasswords(messageOf(cause))];
     return json ? { exitCode, out: JSON.stringify({ ok: false, error }, null, 2) } : { exitCode, err: error };
   }
 }

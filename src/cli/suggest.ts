@@ -1,21 +1,33 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { regclass } from '../database/postgres/text.ts';
-import { allMetadata } from '../mikro-orm/metadata.ts';
-import { sqlClientOf } from '../mikro-orm/sql-client.ts';
-import { declarationFor } from '../tables/declarations.ts';
-import { cacheOf, type Outcome, requirePostgres } from './command.ts';
+import { type Outcome, type Progress, requirePostgres } from './command.ts';
+import { readStatistics, type Statistics } from './statistics.ts';
+import { counted, MIN_READS_PER_WRITE, Survey, storedEntities, tableOf } from './survey.ts';
 
-/** Each write costs every process a reload. */
-const MIN_READS_PER_WRITE = 100;
+export interface SuggestCommand {
+  readonly name: 'suggest';
+  readonly maxRows: number;
+  readonly minReads: number | undefined;
+  /** The window, in milliseconds. */
+  readonly sample: number | undefined;
+}
 
-/** The inserts that filled the table are not held against it. */
-const STATISTICS = `
-  select greatest(s.n_live_tup, c.reltuples::bigint) as rows, s.seq_scan + coalesce(s.idx_scan, 0) as reads,
-    greatest(s.n_tup_ins - s.n_live_tup, 0) + s.n_tup_upd + s.n_tup_del as writes
-  from pg_stat_user_tables s join pg_class c on c.oid = s.relid
-  where s.relid = to_regclass(?) and c.relkind = 'r' and not row_security_active(c.oid)`;
+/** Ten for each minute of a window, which at the default `ttl` is ten for each check. */
+const usualMinReads = (sample = Infinity) => Math.min(Math.max(Math.round(sample / 6000), 10), 1000);
 
-const NOTE = 'Reads are scans of the table. Foreign-key checks count as scans too, and no cache saves those.';
+/** A connection that has gone idle reports its counts this much later. */
+const REPORTING_DELAY_MS = 10_000;
+
+function noteFor({ tables, wasReset, onStandby }: Statistics, sample = Infinity): string {
+  const notes = [
+    'Reads are scans of the table. Foreign-key checks count as scans too, and no cache saves those.',
+    sample < 3 * REPORTING_DELAY_MS && 'Connections report up to 10 s late, which blurs so short a window.',
+    tables.size === 0 && "This database has none of the entities' tables. Name another with --url.",
+    wasReset && 'The statistics were reset during the window, so the counts are too low. Run it again.',
+    onStandby && 'This server is a standby, which counts no writes. Ask the primary too.',
+  ];
+  return notes.filter(Boolean).join('\n');
+}
 
 function lineFor({ class: cls, className }: EntityMetadata): string {
   // The class that MikroORM makes for a schema has no name in its source.
@@ -23,26 +35,37 @@ function lineFor({ class: cls, className }: EntityMetadata): string {
   return generated ? `cached(${className})` : 'static finderCache = finderCache();';
 }
 
-export async function suggest(orm: MikroORM, maxRows: number, minReads: number): Promise<Outcome> {
+export async function suggest(
+  orm: MikroORM,
+  { maxRows, sample, minReads = usualMinReads(sample) }: SuggestCommand,
+  progress?: Progress,
+  wait: (ms: number) => Promise<unknown> = sleep,
+): Promise<Outcome> {
   requirePostgres(orm, 'suggest');
-  const { query } = sqlClientOf(orm);
-  const suggestions = [];
-  const cached = cacheOf(orm)?.cachedOrm.tables;
-  for (const meta of allMetadata(orm)) {
-    const cacheable = meta.root.class === meta.class && !meta.embeddable && !meta.virtual && !meta.pivotTable;
-    if (!cacheable || !meta.tableName || declarationFor(meta) || cached?.get(meta.class)) continue;
-    const table = { name: meta.tableName, schema: orm.driver.getSchemaName(meta) };
-    for (const found of await query(STATISTICS, [regclass(table)])) {
-      const [rows, reads, writes] = [found.rows, found.reads, found.writes].map(Number);
-      if (rows === 0 || rows > maxRows || reads < Math.max(minReads, writes * MIN_READS_PER_WRITE)) continue;
-      suggestions.push({ entity: meta.className, table: table.name, rows, reads, writes, add: lineFor(meta) });
-    }
-  }
-  suggestions.sort((a, b) => b.reads - a.reads);
-  const lines = suggestions.map((s) => `${s.entity}: ${s.rows} rows, ${s.reads} reads, ${s.writes} writes\n  ${s.add}`);
-  const none = `No uncached table has at most ${maxRows} rows, ${minReads} reads or more, and ${MIN_READS_PER_WRITE} reads per write.`;
-  if (suggestions.length === 0) return { ok: true, text: `${none}\n${NOTE}`, data: { suggestions, note: NOTE } };
-  const config = `new FinderCache({ entities: [${suggestions.map(({ entity }) => `'${entity}'`).join(', ')}] })`;
-  const text = [...lines, `Or declare them in the config:\n  ${config}`, NOTE].join('\n');
-  return { ok: true, text, data: { suggestions, config, note: NOTE } };
+  const window = async (ms: number) => {
+    progress?.(`Counting reads and writes for ${ms / 1000} s`);
+    await wait(ms).finally(progress);
+  };
+  const tables = storedEntities(orm).map((meta) => tableOf(orm, meta));
+  const statistics = await readStatistics(orm, tables, sample === undefined ? undefined : () => window(sample));
+  const { suggestions: found, obstacles } = await new Survey(orm, statistics, { maxRows, minReads }).run();
+  const suggestions = found.map(({ meta, ...rest }) => ({
+    entity: meta.className,
+    table: tableOf(orm, meta).name,
+    ...rest,
+    add: lineFor(meta),
+  }));
+
+  const lines = suggestions.map(
+    ({ entity, rows, reads, writes, reason, add }) =>
+      `${entity}: ${counted(rows, 'row')}, ${counted(reads, 'read')}, ${counted(writes, 'write')}\n  ${reason}\n  ${add}`,
+  );
+  const names = suggestions.map(({ entity }) => `'${entity}'`);
+  const config = names.length > 0 ? `new FinderCache({ entities: [${names.join(', ')}] })` : undefined;
+  const during = sample === undefined ? '' : ` in ${sample / 1000} s`;
+  const none = `No uncached table has 1 to ${maxRows} rows, ${minReads} reads or more${during}, and ${MIN_READS_PER_WRITE} reads per write.`;
+  const note = noteFor(statistics, sample);
+  const summary = config ? `Or declare them in the config:\n  ${config}` : none;
+  const text = [...lines, summary, ...obstacles.map(({ message }) => message), note].join('\n');
+  return { ok: true, text, data: { suggestions, config, obstacles, minReads, sampleMs: sample, note } };
 }

@@ -27,11 +27,15 @@ export interface ConfigLoader {
   registerTypeScriptSupport?(tsConfigPath?: string, tsLoader?: string): Promise<boolean>;
 }
 
+const inCore = (core as Record<string, unknown>).ConfigurationLoader as ConfigLoader | undefined;
+
+/** The `driverOptions` that give the database's client these options. In version 6 they are knex's. */
+export const driverOptionsFor = (connection: object) => (inCore ? { connection } : connection);
+
 const projectFile = () => join(process.cwd(), 'package.json');
 
 /** Undefined with version 7 if the project has not installed its command line. */
 export async function findConfigLoader(): Promise<ConfigLoader | undefined> {
-  const inCore = (core as Record<string, unknown>).ConfigurationLoader as ConfigLoader | undefined;
   if (inCore) return inCore;
   let path: string;
   try {

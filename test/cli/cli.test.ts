@@ -1,3 +1,4 @@
+import { existsSync, readFileSync } from 'node:fs';
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { postgresStore } from '../../src/index.ts';
@@ -43,6 +44,15 @@ test('wrong arguments and a missing config exit with 2, and say what to do', asy
     ok: false,
     error: expect.stringContaining('--what'),
   });
+});
+
+// The copy that runs on an older MikroORM has no manifest.
+test.runIf(existsSync('package.json'))('--version needs no config', async () => {
+  const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
+  const cli = folder({});
+  for (const flag of ['--version', '-v', '-V'])
+    expect(await cli(flag)).toEqual({ code: 0, out: `${version}\n`, err: '' });
+  expect(await cli('--version --json')).toMatchObject({ ok: true, version });
 });
 
 test('the config is found as MikroORM finds it, and triggers needs no database', async () => {

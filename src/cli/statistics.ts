@@ -1,0 +1,94 @@
+// How often PostgreSQL has scanned and written each table, and how many rows one has.
+import type { MikroORM } from '@mikro-orm/core';
+import type { Query, TableName } from '../base/sql.ts';
+import { qualified, regclass } from '../database/postgres/text.ts';
+import { sqlClientOf } from '../mikro-orm/sql-client.ts';
+
+export interface Activity {
+  readonly reads: number;
+  readonly writes: number;
+  /** By the statistics, which lag, outlive a delete and start anew at a reset. */
+  readonly estimate: number;
+  readonly isView: boolean;
+  readonly rowSecurity: boolean;
+}
+
+export interface Statistics {
+  /** By `regclass`. A table that the database lacks has no entry. */
+  readonly tables: ReadonlyMap<string, Activity>;
+  /** Within the window. */
+  readonly wasReset: boolean;
+  readonly onStandby: boolean;
+}
+
+/** Resolves when the window is over. */
+export type Wait = () => Promise<unknown>;
+
+/** A partitioned table has no counts of its own. One read scans any of its partitions, so theirs are not added up. */
+const counts = (tables: number) => `
+  with recursive part(name, top, id) as (
+    select name, to_regclass(name)::oid, to_regclass(name)::oid from unnest(array[${Array(tables).fill('?')}]::text[]) name
+    union all select name, top, inhrelid from part join pg_inherits on inhparent = id
+  )
+  select name, top::text as id, t.relkind in ('v', 'f') as is_view, row_security_active(top) as row_security,
+    max(s.seq_scan + coalesce(s.idx_scan, 0)) as reads, sum(s.n_tup_ins) as inserts,
+    sum(s.n_tup_upd + s.n_tup_del) as changes, sum(s.n_live_tup) as live,
+    sum(greatest(s.n_live_tup, c.reltuples::bigint, 0)) filter (where c.relkind <> 'p') as estimate
+  from part join pg_class t on t.oid = top join pg_class c on c.oid = part.id left join pg_stat_all_tables s on s.relid = c.oid
+  group by name, top, t.relkind`;
+
+const SERVER = `select pg_is_in_recovery() as standby, pg_stat_get_db_stat_reset_time(oid)::text as reset
+  from pg_database where datname = current_database()`;
+
+/** Outside any transaction, as one would see the same statistics each time. */
+async function reading(query: Query, names: readonly string[]) {
+  const rows = await query(counts(names.length), names);
+  const [{ standby, reset }] = await query(SERVER);
+  const tables = rows.map((row) => ({
+    name: String(row.name),
+    id: row.id,
+    reads: Number(row.reads),
+    inserts: Number(row.inserts),
+    changes: Number(row.changes),
+    live: Number(row.live),
+    facts: { estimate: Number(row.estimate), isView: !!row.is_view, rowSecurity: !!row.row_security },
+  }));
+  return { tables, reset, onStandby: !!standby };
+}
+
+/** Over a window, or without `wait` since the statistics began. */
+export async function readStatistics(orm: MikroORM, of: readonly TableName[], wait?: Wait): Promise<Statistics> {
+  const read = () => reading(sqlClientOf(orm).query, [...new Set(of.map(regclass))]);
+  const first = await read();
+  await wait?.();
+  const last = wait ? await read() : first;
+  const before = new Map(first.tables.map((table) => [table.id, table]));
+  const tables = new Map<string, Activity>();
+  let wasReset = last.reset !== first.reset;
+  for (const { name, id, reads, inserts, changes, live, facts } of last.tables) {
+    // In all history, the inserts that filled the table are not held against it.
+    let from = wait ? before.get(id) : { reads: 0, inserts: Math.min(inserts, live), changes: 0 };
+    if (from && (reads < from.reads || inserts < from.inserts || changes < from.changes)) {
+      [from, wasReset] = [undefined, true];
+    }
+    const writes = inserts + changes - (from ? from.inserts + from.changes : 0);
+    tables.set(name, { reads: reads - (from?.reads ?? 0), writes, ...facts });
+  }
+  return { tables, wasReset, onStandby: last.onStandby };
+}
+
+/**
+ * Counts no further than `limit`. Undefined if the table is locked, or closed to this role.
+ * PostgreSQL does not count a sample as a scan, so the next run does not take this for a read.
+ */
+export function countRows(orm: MikroORM, table: TableName, limit: number): Promise<number | undefined> {
+  const { query } = sqlClientOf(orm);
+  const rows = `select from ${qualified(table)} tablesample system (100) limit ${limit}`;
+  return orm.em
+    .getConnection('write')
+    .transactional(async (transaction) => {
+      await query(`set local lock_timeout = '1s'`, [], transaction);
+      return Number((await query(`select count(*) as n from (${rows}) t`, [], transaction))[0].n);
+    })
+    .catch(() => undefined);
+}
