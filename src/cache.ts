@@ -15,6 +15,7 @@ import { findMetadata, metadataFor, tableNamesOf } from './mikro-orm/metadata.ts
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from './options/entity-types.ts';
 import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options/options.ts';
+import type { WellNamed } from './options/well-named.ts';
 import type { CachedTable } from './tables/cached-table.ts';
 import { checkDeclared, isEntity } from './tables/declarations.ts';
 
@@ -28,8 +29,8 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   readonly #finders = new WeakMap<object, FinderSet>();
   readonly #findersByName = new Map<string, FinderSet>();
 
-  constructor(options: FinderCacheOptions & { entities?: readonly (Declared | DeclaredEntity)[] } = {}) {
-    const { clock, ...common } = checkCacheOptions(options);
+  constructor(options: Omit<FinderCacheOptions, 'entities'> & { entities?: WellNamed<Declared> } = {}) {
+    const { clock, ...common } = checkCacheOptions(options as FinderCacheOptions);
     this.#options = { ...common, entities: common.entities?.map(checkDeclared) };
     this.#enabled = common.enabled ?? true;
     this.#clock = clock ? { ...systemClock, now: clock } : systemClock;
