@@ -1,4 +1,5 @@
 // What can be said of counters before any ORM has their entity.
+import { choices } from '../base/choices.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { checkName, type Definition, defineMeasure, Subject } from '../measures/definition.ts';
 import { checkOptions, isNames, isRecord, type Rule, rules } from '../options/rules.ts';
@@ -59,10 +60,10 @@ function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], 
   for (const name of one.from ?? []) {
     const input = all.find((other) => other.name === name);
     if (!input) {
-      const known = all.flatMap((other) => (other === one ? [] : other.name)).join(', ');
+      const known = all.flatMap((other) => (other === one ? [] : other.name));
       throw one.subject.error(
         'UNKNOWN_PROPERTY',
-        `is from ${show(name)}, which is no counter. Use one of: ${known}.`,
+        `is from ${show(name)}, which is no counter. ${choices(name, known)}`,
         name,
       );
     }

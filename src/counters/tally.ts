@@ -1,5 +1,6 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
+import { choices } from '../base/choices.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
 import { Owners } from '../measures/owners.ts';
 import { hopsAlong } from '../measures/path.ts';
@@ -54,7 +55,8 @@ export class Tally {
     return [names].flat().map((name) => {
       const counter = this.counters.find((one) => one.name === name);
       if (counter) return counter;
-      const message = `There is no counter ${show(name)}. Use one of: ${this.counters.map((one) => one.name).join(', ')}.`;
+      const known = this.counters.map((one) => one.name);
+      const message = `There is no counter ${show(name)}. ${choices(name, known)}`;
       throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: this.owners?.meta.className, value: name });
     });
   }

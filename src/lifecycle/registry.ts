@@ -106,8 +106,8 @@ function evaluatedAgain(entity: unknown): string {
 
 export function notRegistered(entity: unknown, subject: string): FinderCacheError {
   const message =
-    `${subject} this entity.${evaluatedAgain(entity)} Declare it with 'static finderCache = finderCache()', cached(schema) ` +
-    `or the cache's 'entities', list it in the ORM's 'entities', pass 'extensions: [new FinderCache()]', and wait for MikroORM.init().`;
+    `${subject} this entity. Declare it with finderCache(), cached() or the cache's 'entities', and first start ` +
+    `an ORM that has it and 'extensions: [new FinderCache()]'.${evaluatedAgain(entity)}`;
   return new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(entity), value: entity });
 }
 

@@ -1,4 +1,5 @@
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
+import { choices } from '../base/choices.ts';
 import { show } from '../base/errors.ts';
 import { type HasMetadata, isToMany, isToOne } from '../mikro-orm/metadata.ts';
 import { keyColumnsOf } from '../mikro-orm/selection.ts';
@@ -51,9 +52,9 @@ export function unknownMember(subject: Subject, given: string, members: Members,
   const own = Object.entries(members).filter(
     ([name, prop]) => isStored(prop) && !(prop.embedded && name === prop.name),
   );
-  const known = [...more, ...own.map(([name]) => name)].join(', ');
+  const known = [...more, ...own.map(([name]) => name)];
   const predicate = `names ${show(given)}, which is not a stored property${more.length > 0 ? ' or a measure' : ''}.`;
-  return subject.error('UNKNOWN_PROPERTY', `${predicate} Use one of: ${known}.`, given);
+  return subject.error('UNKNOWN_PROPERTY', `${predicate} ${choices(given.split('.').at(-1), known)}`, given);
 }
 
 /** The hops along a path, and how many of its names and hops lead to its last collection. */

@@ -1,4 +1,5 @@
 import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
+import { choices } from '../base/choices.ts';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { type Entity, setProperty, unwrap } from '../mikro-orm/entity.ts';
@@ -127,7 +128,7 @@ export class Reader {
     const { measures, owners } = this.#source;
     const listed = [names].flat();
     for (const name of listed.filter((one) => !measures.has(one as string))) {
-      const message = `There is no measure ${show(name)}. Use one of: ${[...measures.keys()].join(', ')}.`;
+      const message = `There is no measure ${show(name)}. ${choices(name, [...measures.keys()])}`;
       throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: owners.meta.className, value: name });
     }
     return this.#all.filter(({ name }) => listed.includes(name));

@@ -29,7 +29,7 @@ describe('a measure', () => {
     [
       { count: 'product' },
       'UNKNOWN_PROPERTY',
-      "Shop: Measure 'm' names 'product', which is not a stored property. Use one of: id, name,",
+      "Shop: Measure 'm' names 'product', which is not a stored property. Did you mean 'products'?",
     ],
     [{ sum: 'products.prize' }, 'UNKNOWN_PROPERTY', "'products.prize'"],
     [{ count: ['products', 'children.product'] }, 'UNKNOWN_PROPERTY', "'children.product'"],
@@ -155,7 +155,7 @@ describe('what a URL can carry', () => {
       await refuses(
         (em) => stats().find(em, {}, { orderBy: { [name]: 'asc' } }),
         'UNKNOWN_PROPERTY',
-        'Use one of: n, tagCount, last, id',
+        name === 'name::text' ? "Did you mean 'name'?" : 'which is not a stored property or a measure',
       );
       await refuses((em) => stats().count(em, { [name]: 1 }), 'UNKNOWN_PROPERTY', 'The condition names');
     },
