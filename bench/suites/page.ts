@@ -2,42 +2,62 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { RequestContext } from '@mikro-orm/core';
 import { FinderCache, finderCache } from 'mikro-orm-finder-cache';
+import { Verifier } from '../../dist/verification/verifier.js';
 import { openOrm } from '../support/model.ts';
 import { race } from '../support/race.ts';
 import { printRatio, printTimes, printValue } from '../support/report.ts';
 import { createShop, createShopTables, productPage } from '../support/shop.ts';
 
+const PAGES = 1000;
+
 await createShopTables();
-const [model, twin] = [createShop(finderCache), createShop()];
-const [orm, plain] = [await openOrm(model, new FinderCache()), await openOrm(twin)];
 
 const isWhole = ({ category, menu, product, countries, plans, label }) =>
   category.children.length > 0 &&
   [menu, product.tags.getItems(), countries, plans].every((list) => list.length > 0) &&
   !!(product.category.name && product.country.name && product.tags[0].name && label.text);
 
-function requests(from, shop) {
+/** Without `options`, the ORM has no cache. */
+async function openShop(options) {
+  const [shop, cache] = [createShop(options && finderCache), options && new FinderCache(options)];
+  const orm = await openOrm(shop, ...(cache ? [cache] : []));
   let n = 0;
-  return async (count) => {
+  const requests = async (count) => {
     let whole = 0;
     for (let i = 0; i < count; i++) {
       await nextTurn();
-      if (isWhole(await RequestContext.create(from.em, () => productPage(from.em, shop, n++)))) whole++;
+      if (isWhole(await RequestContext.create(orm.em, () => productPage(orm.em, shop, n++)))) whole++;
     }
+    // Comparisons go on after a page has been served, and their time counts too.
+    if (cache) await Verifier.of(cache.cachedOrm.database).idle;
     return whole;
   };
+  return { orm, cache, requests };
 }
 
-const cases = { cached: requests(orm, model), uncached: requests(plain, twin) };
+const shops = {
+  cached: await openShop({}),
+  uncached: await openShop(),
+  'verify: 0.01': await openShop({ verify: 0.01 }),
+  shadow: await openShop({ shadow: true }),
+};
+const cases = Object.fromEntries(Object.entries(shops).map(([name, { requests }]) => [name, requests]));
 // A request runs each function only a few times, so V8 takes some thousand pages to settle, as in a server.
-const samples = await race(cases, { rounds: 61, ms: 100, warmUp: 100 });
+// A round is long enough to have several of the reads that `verify` picks.
+const samples = await race(cases, { rounds: 101, ms: 250, warmUp: 100 });
 printTimes('A product page', samples);
 printRatio(samples, 'cached', 'uncached', 0.5);
+printRatio(samples, 'verify: 0.01', 'cached', 1.03);
+printRatio(samples, 'shadow', 'uncached', 1.3);
 
-for (const [name, from] of Object.entries({ cached: orm, uncached: plain })) {
+for (const [name, { orm, cache, requests }] of Object.entries(shops)) {
+  const total = (field) => Object.values(cache?.stats() ?? {}).reduce((sum, table) => sum + table[field], 0);
+  const [verified, hits] = [total('verified'), total('hits')];
   let statements = 0;
-  from.config.getLogger().logQuery = () => statements++;
-  await cases[name](100);
-  printValue(`statements per page, ${name}`, statements / 100, '');
+  orm.config.getLogger().logQuery = () => statements++;
+  await requests(PAGES);
+  printValue(`statements per page, ${name}`, statements / PAGES, '');
+  if (verified > 0)
+    printValue(`compared, ${name}`, (100 * (total('verified') - verified)) / (total('hits') - hits), '%');
+  await orm.close();
 }
-await Promise.all([orm.close(), plain.close()]);

@@ -13,6 +13,7 @@ test('the application warms at boot, serves and edits a category, and exits by i
   const get = async (path) => (await fetch(`${url}/${path}`)).json();
 
   assert.partialDeepStrictEqual(await get('health'), [{ entity: 'Category', rows: 1, loads: 1, hits: 0 }]);
+  assert.deepEqual(await get('health/ready'), { ok: true });
   assert.equal((await get('categories/funny')).name, 'Funny');
   assert.equal((await get('categories/none')).statusCode, 404);
   const headers = { 'content-type': 'application/json' };

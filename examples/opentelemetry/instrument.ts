@@ -3,7 +3,7 @@ import type { FinderCache } from 'mikro-orm-finder-cache';
 
 /** Publishes a cache's statistics and events as OpenTelemetry metrics. Lookups do no more work for it. */
 export function instrument(cache: FinderCache, meter: Meter): void {
-  for (const name of ['hits', 'misses', 'fallbacks', 'loads', 'checks'] as const) {
+  for (const name of ['hits', 'misses', 'fallbacks', 'loads', 'checks', 'verified', 'mismatches'] as const) {
     meter.createObservableCounter(`finder_cache.${name}`).addCallback((result) => {
       for (const [entity, stats] of Object.entries(cache.stats())) result.observe(stats[name], { entity });
     });

@@ -34,6 +34,8 @@ export class Versioned<T> implements Holder {
   #epoch = 0;
   #running: Refresh<T> | undefined = undefined;
   #hopelessAfter = HOPELESS_MS.usual;
+  /** The refresh under way has taken the place of a hopeless one. */
+  #replaced = false;
   readonly #timing: Timing;
   readonly #loader: Loader<T>;
   readonly #now: () => number;
@@ -79,9 +81,9 @@ export class Versioned<T> implements Holder {
     return this.value !== undefined && !this.#expired;
   }
 
-  /** Whether a check or a load has gone unanswered for so long that it may never end. */
+  /** Whether a check or a load has gone unanswered for so long that it may never end, and none has ended since. */
   get stuck(): boolean {
-    return !!this.#running?.hopeless;
+    return this.#replaced || !!this.#running?.hopeless;
   }
 
   /** A value that is within its bound at the time of this call; undefined if it would take too long, so ask the database. */
@@ -200,6 +202,7 @@ export class Versioned<T> implements Holder {
     this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
     running.abandon();
     this.#start({ wanted: true });
+    this.#replaced = true;
   }
 
   readonly #limit = () => Math.max(this.#hopelessAfter, this.#loader.slow?.() ? HOPELESS_MS.slow : 0);
@@ -227,7 +230,7 @@ export class Versioned<T> implements Holder {
       if (stale === undefined) throw error;
       return stale;
     } finally {
-      if (this.#running === refresh) this.#running = undefined;
+      if (this.#running === refresh) [this.#running, this.#replaced] = [undefined, false];
     }
   }
 

@@ -18,7 +18,8 @@ const JOINED = new Bypass('condition', "a join to it chooses or sorts another ta
 });
 const UNSERVED = new Bypass('disabled', "the table has 'entityManager: false'", { remedy: 'Use a finder' });
 
-const QUERY = /^(?:[\s(]|--.*\n|\/\*.*?\*\/)*(?:select|with|table)\b/is;
+/** A read, after any comments. */
+const QUERY = /^(?:[\s(]|--.*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:select|with|table)\b/i;
 
 function tablesReadBy({ tables, database }: Hooked, sql: string): CachedTable[] {
   // Most statements name no cached table, and are spared a full reading.

@@ -20,7 +20,7 @@ function tapConnection(connection: object, hooked: Hooked): Session {
     execute = original;
     return (query, options) => {
       // MikroORM sends finished text, so this has come from Kysely itself.
-      if (query.parameters.length > 0 || query.query.kind !== 'RawNode') noteHandWritten(hooked, query.sql);
+      if (query.parameters?.length > 0 || query.query?.kind === 'SelectQueryNode') noteHandWritten(hooked, query.sql);
       const run = () => {
         const { result, client } = clientOf(() => original.call(connection, query, options));
         if (client) transactions.wire(session, client);

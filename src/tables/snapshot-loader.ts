@@ -88,7 +88,7 @@ export class SnapshotLoader implements Loader<Snapshot> {
       this.#changed = false;
       const loading = byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
       const { value, version } = await loading.catch((error) => {
-        this.#noteFailure(signal.aborted ? NO_ANSWER : error);
+        if (!signal.aborted) this.#noteFailure(error);
         if (error instanceof Bypass && !error.passing && !signal.aborted) this.#refuse(error);
         throw error;
       });

@@ -98,7 +98,7 @@ test('events reach listeners and diagnostics channels, and a listener that throw
   await orm.em.fork().count(Category, { [raw('id + 1')]: 2 });
   expect(cache.stats().Category).toEqual({
     ...{ hits: 1, misses: 1, fallbacks: 1, bypasses: { condition: 1 }, loads: 1, checks: 1, rows: 3, snapshots: 1 },
-    ...{ version: expect.any(String), age: TTL + 5, lastError: undefined },
+    ...{ version: expect.any(String), age: TTL + 5, lastError: undefined, verified: 0, mismatches: 0 },
   });
   await orm.em.fork().nativeUpdate(Category, 1, { name: 'New' });
   expect(heard).toMatchObject([
