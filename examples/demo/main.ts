@@ -1,20 +1,15 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MikroORM } from '@mikro-orm/postgresql';
+import { MikroORM } from '@mikro-orm/core';
 import { disable, FinderCache } from 'mikro-orm-finder-cache';
 import { aggregates } from 'mikro-orm-finder-cache/aggregates';
 import { counters } from 'mikro-orm-finder-cache/counters';
-import pg from 'pg';
-import { startPostgres } from '../../test/support/postgres.ts';
+import { openDatabase } from './database.ts';
 import { Country, entities, ORDER_REFERENCES, Order, Plan, Subdivision } from './entities.ts';
 import { seed } from './seed.ts';
 
 const TTL = 2000;
-const schema = `finder_cache_demo_${randomBytes(4).toString('hex')}`;
 
-const server = process.env.DATABASE_URL ? undefined : await startPostgres();
-const clientUrl = process.env.DATABASE_URL ?? `${server.url}/postgres`;
-const outsider = new pg.Client(clientUrl);
+const { isPostgres, options, schema, outsider, close } = await openDatabase();
 const statements = [];
 let orm;
 
@@ -71,6 +66,7 @@ async function largestCountries() {
 }
 
 async function ordersPerPlan() {
+  if (!isPostgres) return console.log('\nCounters are skipped, as their triggers need PostgreSQL');
   const tallies = counters(Plan, { orderCount: { count: 'orders' } });
   await orm.em.fork().execute((await tallies.sql(orm)).up);
   const shown = async () =>
@@ -91,6 +87,7 @@ async function writes() {
   await em.flush();
   console.log(`  after flush: ${await name()}`);
 
+  if (!isPostgres) return console.log('\nA write by plain SQL is skipped, as only PostgreSQL shows it within ttl');
   console.log(`\nA write by plain SQL is seen after ttl (${TTL} ms)`);
   await outsider.query(`update ${schema}.country set name = 'Nederland' where code = 'NL'`);
   console.log(`  at once: ${await name()}`);
@@ -99,13 +96,12 @@ async function writes() {
 }
 
 try {
-  await outsider.connect();
   const cache = new FinderCache({ ttl: TTL });
   const onQuery = (sql) => {
     statements.push(sql);
     return sql;
   };
-  orm = await MikroORM.init({ entities, clientUrl, schema, onQuery, extensions: [cache] });
+  orm = await MikroORM.init({ ...options, entities, onQuery, extensions: [cache] });
   await orm.schema.create();
   await seed(orm.em.fork());
 
@@ -122,7 +118,5 @@ try {
   await writes();
 } finally {
   await orm?.close();
-  if (orm) await outsider.query(`drop schema if exists ${schema} cascade`);
-  await outsider.end();
-  await server?.stop();
+  await close();
 }

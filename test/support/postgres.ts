@@ -3,6 +3,7 @@ import { appendFileSync, chownSync, globSync, mkdtempSync, rmSync } from 'node:f
 import { tmpdir } from 'node:os';
 import { delimiter, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
+import { fromConda } from './conda.mjs';
 import { freePort } from './ports.ts';
 import { scratchFolder } from './scratch.ts';
 
@@ -10,24 +11,39 @@ const NOBODY = 65534;
 /** The first version whose `initdb` takes an ICU locale. */
 const OLDEST = 15;
 
-/** The major version of the server in `folder`, or 0 where there is none. */
+/** PostgreSQL refuses to run as root. */
+const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
+
+export const NO_POSTGRES =
+  `There is no PostgreSQL ${OLDEST} or later. Install it with 'apt install postgresql' or 'brew install postgresql', ` +
+  'set POSTGRES_BIN to the folder of its initdb, or install micromamba, which then fetches it from conda-forge.';
+
+/** The major version of the server in `folder`, or 0 where there is none that its user can run. */
 function versionIn(folder) {
-  const { stdout } = spawnSync(join(folder, 'postgres'), ['--version'], { encoding: 'utf8' });
+  const { stdout } = spawnSync(join(folder, 'postgres'), ['--version'], { ...user, encoding: 'utf8' });
   return Number(stdout?.match(/\d+/)?.[0] ?? 0);
 }
 
-/** The server in the folder that `POSTGRES_BIN` names, or else the newest. Debian keeps its servers off the PATH. */
-function findPrograms() {
-  const { POSTGRES_BIN, PATH = '' } = process.env;
-  const folders = POSTGRES_BIN ? [POSTGRES_BIN] : [...PATH.split(delimiter), ...globSync('/usr/lib/postgresql/*/bin')];
-  const [newest] = folders
+const newestIn = (folders) =>
+  folders
     .map((folder) => ({ folder: resolve(folder), version: versionIn(folder) }))
-    .sort((a, b) => b.version - a.version);
-  if (newest.version >= OLDEST) return newest;
-  throw new Error(
-    `There is no PostgreSQL ${OLDEST} or later ${POSTGRES_BIN ? `in ${POSTGRES_BIN}` : 'on the PATH'}. ` +
-      "Install it with 'apt install postgresql' or 'brew install postgresql', or set POSTGRES_BIN to the folder of its initdb.",
-  );
+    .sort((a, b) => b.version - a.version)
+    .find(({ version }) => version >= OLDEST);
+
+/** The server in the folder that `POSTGRES_BIN` names, or else the host's newest, or else conda-forge's, if any. */
+export function findPostgres() {
+  const { POSTGRES_BIN, PATH = '' } = process.env;
+  if (POSTGRES_BIN) {
+    const named = newestIn([POSTGRES_BIN]);
+    if (named) return named;
+    const usable = user ? " that the user 'nobody' can run" : '';
+    throw new Error(`POSTGRES_BIN is ${POSTGRES_BIN}, which has no PostgreSQL ${OLDEST} or later${usable}.`);
+  }
+  // Debian keeps its servers off the PATH.
+  const own = newestIn([...PATH.split(delimiter), ...globSync('/usr/lib/postgresql/*/bin')]);
+  if (own) return own;
+  const fetched = fromConda('postgresql=18');
+  return fetched && newestIn([fetched]);
 }
 
 /** For a server whose data nobody will recover, and whose databases are too short-lived to vacuum. */
@@ -40,15 +56,11 @@ export const throwawaySettings = (version) => [
 
 /** Starts a PostgreSQL of its own on a free loopback port. `settings` gives lines of its configuration. */
 export async function startPostgres({ inMemory = false, settings = (_version) => [] } = {}) {
-  const { folder: bin, version } = findPrograms();
+  const { folder: bin, version } = findPostgres() ?? {};
+  if (!bin) throw new Error(NO_POSTGRES);
   const home = mkdtempSync(join(tmpdir(), 'finder-cache-pg-'));
   const data = inMemory ? scratchFolder('pg-data') : mkdtempSync(join(tmpdir(), 'finder-cache-pg-data-'));
-  let user = {};
-  if (process.getuid?.() === 0) {
-    // PostgreSQL refuses to run as root.
-    for (const folder of [home, data]) chownSync(folder, NOBODY, NOBODY);
-    user = { uid: NOBODY, gid: NOBODY };
-  }
+  if (user) for (const folder of [home, data]) chownSync(folder, NOBODY, NOBODY);
   const run = (program, ...args) =>
     promisify(execFile)(join(bin, program), ['-D', data, ...args], { ...user, cwd: home });
   const control = (...args) => run('pg_ctl', '-w', '-l', join(home, 'log'), ...args);
