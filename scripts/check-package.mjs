@@ -9,7 +9,7 @@ import { pathToFileURL } from 'node:url';
 import pg from 'pg';
 import { startPostgres } from '../test/support/postgres.ts';
 
-const { name, version, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+const { name, version, dependencies, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 const home = mkdtempSync(join(tmpdir(), 'finder-cache-package-'));
 const tarball = `${name}-${version}.tgz`;
 const readme = readFileSync('README.md', 'utf8');
@@ -93,6 +93,9 @@ const LOADERS =
   '@oxc-node/core@1.0.3 @swc-node/register@1.12.1 @swc/core@1.16.31 tsx@4.23.16 jiti@2.7.0 tsimp@2.0.12 typescript@5 @types/node@24';
 const parts = {
   async lint() {
+    // So the tests run on the lowest version, and the other parts on the newest.
+    const locked = JSON.parse(readFileSync('package-lock.json', 'utf8')).packages['node_modules/lru-cache'].version;
+    assert.equal(locked, /[\d.]+/.exec(dependencies['lru-cache'])[0], 'the lock must hold the lowest lru-cache');
     const { run } = await project('lint');
     run(`publint run --strict ${tarball}`);
     // It is ESM, which Node and TypeScript let CommonJS require.
