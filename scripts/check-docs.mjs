@@ -1,7 +1,8 @@
 // Type-checks every TypeScript block of the manual against the built package, and follows its links.
 import { execSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { deadLinks } from './links.mjs';
 
 const OUT = 'test/docs/blocks';
 const LANGUAGES = ['ts', 'sh', 'sql', 'json', 'text', 'mermaid'];
@@ -9,14 +10,6 @@ const pages = ['README.md', 'ARCHITECTURE.md', ...readdirSync('docs').map((name)
   name.endsWith('.md'),
 );
 const faults = [];
-
-const anchorsOf = (page) =>
-  Array.from(readFileSync(page, 'utf8').matchAll(/^#+ (.*)$/gm), ([, title]) =>
-    title
-      .toLowerCase()
-      .replace(/[^\w -]/g, '')
-      .replaceAll(' ', '-'),
-  );
 
 rmSync(OUT, { recursive: true, force: true });
 mkdirSync(OUT);
@@ -33,11 +26,7 @@ for (const page of pages) {
     writeFileSync(join(OUT, `${page.replace('docs/', '')}.${line}.ts`), `${'\n'.repeat(line)}${code}export {};\n`);
     blocks++;
   }
-  for (const [, file, anchor] of text.matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)/g)) {
-    const target = file ? join(dirname(page), file) : page;
-    const found = existsSync(target) && (!anchor || anchorsOf(target).includes(anchor));
-    if (!found) faults.push(`${page}: the link to ${file}${anchor ? `#${anchor}` : ''} leads nowhere`);
-  }
+  faults.push(...deadLinks(page));
 }
 
 try {

@@ -2,12 +2,13 @@
 // Arguments name the parts to run.
 import assert from 'node:assert/strict';
 import { execSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, globSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import pg from 'pg';
 import { startPostgres } from '../test/support/postgres.ts';
+import { deadLinks } from './links.mjs';
 
 const { name, version, dependencies, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 const home = mkdtempSync(join(tmpdir(), 'finder-cache-package-'));
@@ -44,6 +45,9 @@ async function project(label, from) {
 async function consume(label, install, node = 'node') {
   const { cwd, run } = await project(label);
   run(install);
+  const pages = globSync(`node_modules/${name}/{*,docs/*}.md`, { cwd }).map((page) => join(cwd, page));
+  assert.ok(pages.length > 1, 'the manual must ship');
+  assert.deepEqual(pages.flatMap(deadLinks), [], 'what the manual links to must be in "files" of package.json');
   writeFileSync(join(cwd, 'app.mjs'), firstBlock('ts'));
   assert.equal(run(`${node} app.mjs`).match(/slug: 'funny'/g)?.length, 2);
   assert.ok(!existsSync(join(cwd, 'node_modules/ioredis')), 'the root entry point must run without ioredis');
@@ -89,6 +93,8 @@ async function loaders(label, mikroOrm, names, packages) {
 }
 
 const peers = (range) => `@mikro-orm/core@${range} @mikro-orm/postgresql@${range}`;
+// The Node that runs npm, which may be older than MikroORM 7 allows.
+const onHostNode = `PATH="${dirname(process.env.npm_node_execpath ?? process.execPath)}:$PATH"`;
 const LOADERS =
   '@oxc-node/core@1.0.3 @swc-node/register@1.12.1 @swc/core@1.16.31 tsx@4.23.16 jiti@2.7.0 tsimp@2.0.12 typescript@5 @types/node@24';
 const parts = {
@@ -102,9 +108,8 @@ const parts = {
     run(`attw ${tarball} --profile node16 --ignore-rules cjs-resolves-to-esm`);
   },
   readme: () => consume('readme', firstBlock('sh')),
-  git: () => consume('git', `npm install "git+${pathToFileURL(resolve('.'))}" ${peers('7.2.5')}`),
-  // On the Node that runs npm, which may be older than MikroORM 7 allows.
-  v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6.16')}`, `"${process.env.npm_node_execpath}"`),
+  git: () => consume('git', `${onHostNode} npm install "git+${pathToFileURL(resolve('.'))}" ${peers('7.2.5')}`),
+  v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6.16')}`, `${onHostNode} node`),
   loaders: () => loaders('loaders', '7.2.5', ['oxc', 'swc', 'tsx', 'jiti', 'tsimp'], LOADERS),
   'ts-node': () => loaders('ts_node', '6.6.16', ['ts-node'], 'ts-node@10.9.2 typescript@5'),
   testing: () => example('testing'),
