@@ -43,6 +43,15 @@ export const Plan = cached(
   }),
 );
 
+/** Each of its reads is compared with SQL afterwards. An application would choose a share such as 0.01. */
+export const Carrier = cached(
+  defineEntity({
+    name: 'Carrier',
+    properties: { id: p.integer().primary(), code: p.string().unique(), days: p.integer() },
+  }),
+  { verify: 1, ttl: 600_000 },
+);
+
 /** Not cached: it is large and often written. */
 export const Order = defineEntity({
   name: 'Order',
@@ -57,5 +66,5 @@ export const Order = defineEntity({
   },
 });
 
-export const entities = [Country, Subdivision, Status, Currency, Plan, Order];
+export const entities = [Country, Subdivision, Status, Currency, Plan, Carrier, Order];
 export const ORDER_REFERENCES = ['status', 'currency', 'plan', 'country', 'subdivision'];

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MikroORM } from '@mikro-orm/core';
-import { disable, FinderCache } from 'mikro-orm-finder-cache';
+import { disable, explain, FinderCache } from 'mikro-orm-finder-cache';
 import { aggregates } from 'mikro-orm-finder-cache/aggregates';
 import { counters } from 'mikro-orm-finder-cache/counters';
 import { openDatabase } from './database.ts';
-import { Country, entities, ORDER_REFERENCES, Order, Plan, Subdivision } from './entities.ts';
+import { Carrier, Country, entities, ORDER_REFERENCES, Order, Plan, Subdivision } from './entities.ts';
 import { seed } from './seed.ts';
 
 const TTL = 2000;
@@ -95,6 +95,28 @@ async function writes() {
   console.log(`  after ttl: ${await name()}`);
 }
 
+async function mismatch(cache) {
+  const days = async () => (await orm.em.fork().findOneOrFail(Carrier, { code: 'post' })).days;
+  console.log('\nWith verify, a write by plain SQL is caught long before ttl');
+  await outsider.query(`update ${schema}.carrier set days = 5`);
+  const caught = new Promise((resolve) => cache.on('mismatch', resolve));
+  console.log(`  from memory: ${await days()} days`);
+  const { entity, kind, read, difference } = await caught;
+  console.log(`  mismatch: ${entity} is ${kind}, as ${difference} in ${read}`);
+  console.log(`  after the reload: ${await days()} days`);
+}
+
+async function explained() {
+  const explanation = await explain(async () => {
+    const em = orm.em.fork();
+    for (const order of await em.findAll(Order, { populate: ['status'], limit: 3 })) {
+      await order.currency.load();
+      await em.createQueryBuilder(Plan).where({ id: order.plan.id }).getSingleResult();
+    }
+  });
+  console.log(`\nWhat still sends SQL, by explain()\n${String(explanation).replace(/^/gm, '  ')}`);
+}
+
 try {
   const cache = new FinderCache({ ttl: TTL });
   const onQuery = (sql) => {
@@ -116,6 +138,8 @@ try {
   await largestCountries();
   await ordersPerPlan();
   await writes();
+  await mismatch(cache);
+  await explained();
 } finally {
   await orm?.close();
   await close();

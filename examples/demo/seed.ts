@@ -1,5 +1,5 @@
 import { iso31661, iso31662 } from 'iso-3166';
-import { Country, Currency, Order, Plan, Status, Subdivision } from './entities.ts';
+import { Carrier, Country, Currency, Order, Plan, Status, Subdivision } from './entities.ts';
 
 /** Loads the ISO 3166 countries and subdivisions, as the `iso-3166` package by Titus Wormer lists them. */
 export async function seed(em) {
@@ -17,6 +17,7 @@ export async function seed(em) {
   await em.insertMany(Status, codes('new paid packed sent returned'));
   await em.insertMany(Currency, codes('EUR USD NOK JPY'));
   await em.insertMany(Plan, codes('free team business'));
+  await em.insert(Carrier, { id: 1, code: 'post', days: 3 });
   const orders = Array.from({ length: 100 }, (_, i) => {
     // Spread over 20 places, as a page of real orders repeats them.
     const place = (i % 20) * 250;

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { FinderCache, memoryStore } from '../../src/index.ts';
 import { blog, TTL } from '../support/blog.ts';
+import { until } from '../support/redis.ts';
 import { nextEvent } from '../support/world.ts';
 
 const [HIDE, SHOW] = ['alter table category rename to hidden', 'alter table hidden rename to category'];
@@ -47,6 +48,19 @@ test('it is false where the last rows are served, or the EntityManager has gone 
   failNext(/ limit \?$/);
   expect(await orm.em.fork().count(Category)).toBe(3);
   expect(cache.health().tables.Category).toMatchObject({ ok: false, problem: expect.stringContaining('injected') });
+});
+
+test('it is false while a load hangs, also once another has taken its place', async () => {
+  const { cache, oracle, nameOf } = await blog();
+  const migration = oracle.em.fork();
+  await migration.begin();
+  await migration.execute('lock table category');
+  const lookup = nameOf('funny');
+  await until(() => !cache.health().ok);
+  expect(cache.health().tables.Category.problem).toContain('does not answer');
+  await migration.rollback();
+  expect(await lookup).toBe('Funny');
+  await until(() => cache.health().ok);
 });
 
 test('a table past maxRows is named, until it fits again', async () => {

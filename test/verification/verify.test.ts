@@ -283,6 +283,35 @@ describe('the work is bounded', () => {
     }
   });
 
+  test('a pool of one connection serves a transaction, and the comparison after it', async () => {
+    const { em, Post, sql, compared, mismatches } = await verified({ orm: { pool: { min: 0, max: 1 } } });
+    await sql(RENAME);
+    const read = (from) => from.findOne(Post, 1, { populate: ['category'], strategy: 'joined' });
+    await em().transactional(async (inside) => expect((await read(inside)).category.name).toBe('Funny'));
+    await compared();
+    expect(mismatches).toMatchObject([{ kind: 'stale' }]);
+  });
+
+  test("a tenant's schema is compared with its own table", async () => {
+    const { orm, cache, Category, sql, compared, mismatches } = await verified();
+    await sql(
+      "create schema t1; create table t1.category (like category including all); insert into t1.category (slug, name) values ('funny', 'Own')",
+    );
+    const reads = async () => {
+      await cache
+        .finder(Category, 'slug')
+        .using(orm.em.fork({ schema: 't1' }))
+        .find('funny');
+      await orm.em.fork({ schema: 't1' }).findAll(Category);
+      await compared();
+    };
+    await reads();
+    expect([mismatches, cache.stats().Category.verified]).toEqual([[], 2]);
+    await sql("update t1.category set name = 'Changed'");
+    await reads();
+    expect(mismatches).toMatchObject([{ kind: 'stale', schema: 't1' }]);
+  });
+
   test('closing drops the backlog', async () => {
     const { orm, nameOf, compared, sent } = await verified();
     const statements = await sent(async () => {
