@@ -10,7 +10,7 @@ import { count, countBy, find, findPivotRows, streamed } from '../entity-manager
 import { findAsShortcut, findByShortcut, SHORTCUT, shortcutFor } from '../entity-manager/shortcut.ts';
 import { reportPivotRead } from '../entity-manager/unserved.ts';
 import { WholeRead } from '../entity-manager/whole-read.ts';
-import { loadsPivotsByFind } from '../mikro-orm/compat.ts';
+import { loadsPivotsByFind, preparedOptions } from '../mikro-orm/compat.ts';
 import { classOf } from '../mikro-orm/entity.ts';
 import { expectMethods, type Loose } from '../mikro-orm/internals.ts';
 import { pivotSidesOf } from '../mikro-orm/mappings.ts';
@@ -152,7 +152,7 @@ export function serveCountBy(sample: EntityManager): void {
       // The dataloader counts a many-to-many by its pivot.
       const table = host && meta && pivotTable(host, meta);
       if (!table || isOwnManager(em)) return original.call(this, entity, groupBy, given);
-      const prepared = em.prepareOptions(given);
+      const prepared = preparedOptions(em, given);
       await em.tryFlush(entity, prepared);
       const options = { ...prepared, em, ctx: em.getTransactionContext() };
       const read = { host, meta, where: prepared.where ?? {}, options, filtersJoins: false, counting: true };

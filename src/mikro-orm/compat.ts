@@ -60,6 +60,12 @@ export function joinedFilters(em: Loose, meta: EntityMetadata, options: object):
   return em.getJoinedFilters.length > 2 ? em.getJoinedFilters(meta, {}, options) : em.getJoinedFilters(meta, options);
 }
 
+/** A copy of a read's options, with the EntityManager's defaults. Before 7.1.12, the method changes what it is given. */
+export function preparedOptions(em: Loose, given: object): Loose {
+  const copy = { ...given };
+  return em.prepareOptions(copy) ?? copy;
+}
+
 /** A read's `filters` option, as it holds along a relation. Only from 6.6 can a relation have its own. */
 export function filtersAlong(relation: EntityProperty, filters: unknown): unknown {
   return QueryHelper.mergePropertyFilters?.(relation.filters, filters as never) ?? filters;
