@@ -25,7 +25,7 @@ function shapeOf(meta: EntityMetadata, platform: Platform): Shape {
       composites: selected.filter(
         ({ kind, fieldNames, object }) => kind !== ReferenceKind.EMBEDDED && !object && fieldNames?.length > 1,
       ),
-      exact: !meta.props.some(differsInJoin),
+      exact: !meta.props.some((prop) => differsInJoin(prop, meta)),
     };
     shapes.set(meta, shape);
   }

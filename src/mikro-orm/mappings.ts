@@ -170,14 +170,18 @@ function isCoerced({ customType, runtimeType, columnTypes }: EntityProperty): bo
   return runtimeType === 'boolean' || (runtimeType === 'Date' && !/date|time/i.test(columnTypes?.[0] ?? ''));
 }
 
-/** Subclasses that share a table may map one name to different columns. */
-const isAmbiguous = (prop: EntityProperty) => !!(prop.stiFieldNames || prop.renamedFrom || prop.stiMerged);
+/** Subclasses that share a table may map one name to different columns. Before 6.6.5, nothing marks that. */
+function isAmbiguous(prop: EntityProperty, { root }: EntityMetadata): boolean {
+  if (prop.stiFieldNames || prop.renamedFrom || prop.stiMerged) return true;
+  return root.props.some(({ name, fieldNames }) => name === prop.name && !sameList(fieldNames, prop.fieldNames));
+}
 
 /** Whether the value that a row has for this property is the one that SQL compares. */
-export const holdsItsColumn = (prop: EntityProperty) => pointsAtKey(prop) && !isCoerced(prop) && !isAmbiguous(prop);
+export const holdsItsColumn = (prop: EntityProperty, meta: EntityMetadata) =>
+  pointsAtKey(prop) && !isCoerced(prop) && !isAmbiguous(prop, meta);
 
 /** Whether a join maps this property of its target otherwise than a query does, in a way that memory cannot redo. */
-export function differsInJoin(prop: EntityProperty): boolean {
+export function differsInJoin(prop: EntityProperty, meta: EntityMetadata): boolean {
   const compositeShadow = prop.persist === false && prop.fieldNames?.length > 1;
-  return isCoerced(prop) || isAmbiguous(prop) || compositeShadow;
+  return isCoerced(prop) || isAmbiguous(prop, meta) || compositeShadow;
 }

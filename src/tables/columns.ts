@@ -136,7 +136,8 @@ export class Columns {
     const type = leaf?.customType;
     const convertsInSql =
       (leaf?.hasConvertToDatabaseValueSQL || leaf?.hasConvertToJSValueSQL) && !(type instanceof JsonType);
-    const isForeign = !holdsItsColumn(prop) || (isToOne(prop) && prop.fieldNames.length !== leavesOf(prop).length);
+    const isForeign =
+      !holdsItsColumn(prop, this.#meta) || (isToOne(prop) && prop.fieldNames.length !== leavesOf(prop).length);
     if (!leaf || isComputed(prop) || convertsInSql || isForeign) return { codec: opaque };
     const declared: Column = {
       type: (prop.columnTypes?.[index] ?? '').toLowerCase(),

@@ -14,9 +14,9 @@ const isConverted = (leaf: EntityProperty) =>
   leaf.hasConvertToJSValueSQL ||
   /^json/i.test(leaf.columnTypes?.[0] ?? '');
 
-function holdsPlainValue(prop: EntityProperty): boolean {
+function holdsPlainValue(prop: EntityProperty, meta: EntityMetadata): boolean {
   const stored = hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !prop.object;
-  return stored && !prop.lazy && !isComputed(prop) && holdsItsColumn(prop) && !leavesOf(prop).some(isConverted);
+  return stored && !prop.lazy && !isComputed(prop) && holdsItsColumn(prop, meta) && !leavesOf(prop).some(isConverted);
 }
 
 /** No query selects it. MikroORM writes its column without an alias, or leaves it out. */
@@ -25,7 +25,7 @@ export const isShadow = ({ persist, formula }: EntityProperty) => persist === fa
 /** Such a property gets its value from the column of another, as a scalar does beside its relation. */
 function shadowsColumn({ fieldNames }: EntityProperty, meta: EntityMetadata): boolean {
   const holds = (other: EntityProperty) =>
-    other.persist !== false && holdsPlainValue(other) && String(other.fieldNames) === fieldNames[0];
+    other.persist !== false && holdsPlainValue(other, meta) && String(other.fieldNames) === fieldNames[0];
   return fieldNames.length === 1 && meta.props.some(holds);
 }
 
@@ -35,7 +35,7 @@ const plain = new WeakMap<EntityProperty, boolean>();
 export function isPlainColumn(prop: EntityProperty, meta: EntityMetadata): boolean {
   let is = plain.get(prop);
   if (is === undefined) {
-    is = holdsPlainValue(prop) && (!isShadow(prop) || shadowsColumn(prop, meta));
+    is = holdsPlainValue(prop, meta) && (!isShadow(prop) || shadowsColumn(prop, meta));
     plain.set(prop, is);
   }
   return is;

@@ -121,7 +121,7 @@ describe('a stitched row is the row that the join would have mapped', () => {
     },
   );
 
-  test.skipIf(VERSION < 6.6)('subclasses that map one name to two columns', async () => {
+  test('subclasses that map one name to two columns', async () => {
     const model = () => {
       class Shape {}
       const sub = (cls, fieldName, type) =>
