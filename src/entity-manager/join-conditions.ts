@@ -4,8 +4,9 @@ import { type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, OLD_FILTERS } from '../base/bypass.ts';
 import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
-import { filtersRelationsAlike, internalName } from '../mikro-orm/compat.ts';
+import { convertsInJoins, filtersRelationsAlike, internalName } from '../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../mikro-orm/fragments.ts';
+import { changesEachTime } from '../mikro-orm/mappings.ts';
 import { eachJoin, isInverseOne, isToMany, isToOne, namesProperty, propertyOf } from '../mikro-orm/metadata.ts';
 import type { Condition } from '../query/query.ts';
 import { ALWAYS, anyOf } from '../query/query.ts';
@@ -42,6 +43,7 @@ function addCondition(tree: JoinTree, joined: Joined, entries: readonly Entry[])
   const isColumn = ([name, value]: Entry) => {
     const prop = propertyOf(meta, name);
     const single = prop && isPlainColumn(prop, meta) && prop.fieldNames.length === 1 && prop.persist !== false;
+    if (single && changesEachTime(prop) && convertsInJoins(tree.read.host.orm)) return false;
     // Version 6 writes an empty list there as it is.
     const emptyList = isPlain(value) && Object.values(value).some((list) => Array.isArray(list) && list.length === 0);
     return single && !emptyList && name !== meta.root.discriminatorColumn && !namesProperty(value);

@@ -2,7 +2,7 @@ import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-
 import { Bypass, refuseIf } from '../base/bypass.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { andThen } from '../base/maybe-async.ts';
-import { joinsAsItFinds, keepsJoinedReferences } from '../mikro-orm/compat.ts';
+import { joinsAsItFinds, joinsPivotInItsSchema, keepsJoinedReferences } from '../mikro-orm/compat.ts';
 import { joinsByOwnColumns, pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToOne } from '../mikro-orm/metadata.ts';
 import { compile } from '../query/condition.ts';
@@ -54,6 +54,8 @@ export class JoinTree {
   readonly unfiltered: Joined[] = [];
   /** A collection is joined, so that SQL has several rows for an owner. */
   multiplies = false;
+  /** The condition has a value that a second conversion by its custom type may change. */
+  converts = false;
   readonly #admitted = new Map<Source, Admitted>();
   /** Made once all joins are known. Each gives a reason for SQL, or none. */
   readonly #checks: (() => Bypass | undefined)[] = [];
@@ -76,6 +78,7 @@ export class JoinTree {
     if (prop.kind === ReferenceKind.MANY_TO_MANY) {
       const sides = pivotSidesOf(host.orm, prop);
       if (!sides) throw keptJoin(parent.meta, prop, MORE_THAN_A_KEY);
+      if (!joinsPivotInItsSchema(host.orm, sides.pivot, prop)) throw keptJoin(parent.meta, prop, 'it spans schemas');
       return this.#add(parent, prop, pivotTable(host, sides.pivot), [sides.owner.name]);
     }
     const plain = isToOne(prop) ? isPlainColumn(prop, parent.meta) : backOf(prop, target);

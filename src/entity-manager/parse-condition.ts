@@ -5,13 +5,14 @@ import { show } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
 import { carriesSchemaToSubqueries } from '../mikro-orm/compat.ts';
 import { isRawKey, jsonPathOf } from '../mikro-orm/fragments.ts';
-import { pivotSidesOf } from '../mikro-orm/mappings.ts';
+import { changesEachTime, pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { isToMany, isToOne, namesProperty } from '../mikro-orm/metadata.ts';
 import type { Condition } from '../query/query.ts';
 import { allOf, anyOf } from '../query/query.ts';
 import { conditionBypass, parseComparison, type Subject } from '../tables/parse-comparison.ts';
 import { COMPOSITE_SEPARATOR, isAskable, isPlainColumn, isShadow, propertyAt } from '../tables/properties.ts';
 import type { JoinTree } from './join-tree.ts';
+import { CONVERTED_TWICE } from './shapes.ts';
 import type { Joined, Source } from './source.ts';
 
 export const RAW_SQL = new Bypass('condition', 'the read has raw SQL', { remedy: 'Write it as a plain condition' });
@@ -96,13 +97,18 @@ function jsonSubject({ tree, source, within }: Place, key: string | symbol): Sub
   };
 }
 
-function parseColumns({ tree, source, within, negated, sorted }: Place, name: string, test: unknown): Condition {
+function parseColumns(place: Place, name: string, test: unknown): Condition {
+  const { tree, source, within, negated, sorted, subquery } = place;
   const { meta, table } = source;
   const props = name.split(COMPOSITE_SEPARATOR).map((part) => propertyAt(meta, within, part));
   if (!table || !props.every(isAskable)) throw conditionBypass(`'${name}' is not a plain column`);
   const plain = props.every((prop) => isPlainColumn(prop, meta));
   if (!plain && props.some((prop) => isShadow(prop) && !prop.object)) {
     throw conditionBypass(`'${name}' is not a plain column`);
+  }
+  if (props.some(changesEachTime)) {
+    if (subquery) throw CONVERTED_TWICE;
+    tree.converts = true;
   }
   for (const prop of props) tree.compares(source, prop);
   const path = [...within.map((prop) => prop.embedded?.[1] ?? prop.name), name];

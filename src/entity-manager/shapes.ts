@@ -32,6 +32,9 @@ const COMPOSITE_STREAM = new Bypass('populate', 'the read is a stream of composi
 const OTHER_SCHEMA = new Bypass('option', "countBy does not keep to the entity's own schema", {
   remedy: "Give it that 'schema'",
 });
+export const CONVERTED_TWICE = new Bypass('condition', "MikroORM may convert a custom type's value twice there", {
+  remedy: "Compare it outside 'countBy', '$some', '$none' and '$every'",
+});
 const MORE_THAN_A_KEY = new Bypass('condition', "in mode: 'rows', only whole rows are served, by equality on columns", {
   remedy: "Look them up by a unique key alone, or use mode: 'table'",
 });
@@ -89,8 +92,9 @@ export function refuseCount({ read, joined }: JoinTree): Bypass | undefined {
 }
 
 /** Unlike `count`, it counts an owner once for each joined row, and puts the caller's schema before the entity's. */
-export function refuseCountBy({ read, joined, multiplies }: JoinTree): Bypass | undefined {
+export function refuseCountBy({ read, joined, multiplies, converts }: JoinTree): Bypass | undefined {
   const [own, given] = [read.meta.schema, read.options.schema];
   if (own && own !== '*' && given !== own && (given || joined.length > 0)) return OTHER_SCHEMA;
+  if (converts) return CONVERTED_TWICE;
   return multiplies ? REPEATS : undefined;
 }

@@ -124,6 +124,18 @@ export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, p
   return carrying.get(orm) as boolean;
 }
 
+/** Before 6.6.12, a join takes a pivot's schema for the caller's only if that of the target is. */
+export function joinsPivotInItsSchema(orm: MikroORM, pivot: EntityMetadata, prop: EntityProperty): boolean {
+  const isWildcard = pivot.schema === '*';
+  if (isWildcard === (prop.targetMeta?.schema === '*')) return true;
+  const { helper } = (orm.driver as Loose).createQueryBuilder(internalName(pivot));
+  const [first] = Object.values<Loose>(helper.joinManyToManyReference(prop, 'a', 'b', 'c', 'left join', {}, ''));
+  return isWildcard === (first.schema === '*');
+}
+
+/** Version 6 converts a custom type's value as it writes a join's condition, even one that is converted already. */
+export const convertsInJoins = ({ driver }: MikroORM) => usesKnex(driver.getConnection('write'));
+
 const keeping = new WeakMap<MikroORM, boolean>();
 
 /** Older versions take a `:ref` relation for empty if a condition or an order joins it. */

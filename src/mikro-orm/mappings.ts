@@ -2,7 +2,7 @@
 import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind, types } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import { isInverseOne, isToOne, referencedProps } from './metadata.ts';
+import { isInverseOne, isToOne, leavesOf, referencedProps } from './metadata.ts';
 
 const list = (...lines: string[]): readonly string[] => lines.flatMap((line) => line.split(' '));
 
@@ -163,6 +163,10 @@ export function refusePopulating(owner: EntityMetadata, prop: EntityProperty): B
 const BUILT_IN = new Set<unknown>(Object.values(types));
 
 export const isBuiltInType = (type: object) => BUILT_IN.has(type.constructor);
+
+/** Whether a value that its custom type has converted for the database may change if it is converted again. */
+export const changesEachTime = (prop: EntityProperty) =>
+  leavesOf(prop).some(({ customType: type }) => type && (!isBuiltInType(type) || type instanceof types.json));
 
 /** MikroORM turns these into a boolean or a Date before their custom type sees them, in a query or in a join. */
 function isCoerced({ customType, runtimeType, columnTypes }: EntityProperty): boolean {
