@@ -4,8 +4,7 @@
 import { execSync, spawnSync } from 'node:child_process';
 import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 
-/** The newest of a major version runs every quick test, and the others those that lean most on MikroORM's internals. */
-const WHOLE_SUITE = ['6.6'];
+/** The tests that lean most on MikroORM's internals. */
 const CORE_TESTS = [
   'aggregates/contexts.',
   'aggregates/differential.test.',
@@ -21,6 +20,8 @@ const CORE_TESTS = [
   'shared-rows/',
   'writes/writes.',
 ];
+/** Where another patch of the minor version runs every quick test, the first needs few. Other folders run the core. */
+const TESTS = { 6.6: [''], '6.6.0': ['mikro-orm/'], '7.2.0': ['mikro-orm/'] };
 
 const all = readdirSync('compat').filter((name) => existsSync(`compat/${name}/package.json`));
 const args = process.argv.slice(2);
@@ -28,10 +29,7 @@ const chosen = args.filter((arg) => all.includes(arg));
 const vitestArgs = args.filter((arg) => !all.includes(arg));
 
 /** In place of the deep suites, every version runs test/mikro-orm/older-versions.test.ts. */
-const usualTests = (version) => [
-  '--mode=quick',
-  ...(WHOLE_SUITE.includes(version) ? [] : CORE_TESTS.map((name) => `test/${name}`)),
-];
+const usualTests = (version) => ['--mode=quick', ...(TESTS[version] ?? CORE_TESTS).map((name) => `test/${name}`)];
 
 function passesOn(version) {
   const home = `compat/${version}`;

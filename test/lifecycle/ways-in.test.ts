@@ -254,13 +254,19 @@ describe('versions', () => {
     const manifest = (folder) => JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
     const older = readdirSync('compat').map((name) => manifest(`compat/${name}`).dependencies);
     const { devDependencies, peerDependencies } = manifest('.');
-    expect([...older, devDependencies].map((installed) => installed['@mikro-orm/core'])).toEqual(TESTED_VERSIONS);
+    const installed = [...older, devDependencies].map((packages) => packages['@mikro-orm/core']);
+    installed.sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
+    const firstOfEach = installed.filter(
+      (version, i) => Number.parseFloat(version) !== Number.parseFloat(installed[i - 1]),
+    );
+    expect(firstOfEach).toEqual(TESTED_VERSIONS);
     expect(peerDependencies['@mikro-orm/core']).toBe(TESTED_VERSIONS.map((version) => `~${version}`).join(' || '));
   });
 
   test.each([
     ['7.2.99', 0],
-    ['7.2.4', 1],
+    ['7.2.0', 0],
+    ['7.0.9', 1],
     ['7.3.0', 1],
     ['8.0.0-dev.1', 1],
   ])('with %s, the warnings number %i', async (version, count) => {

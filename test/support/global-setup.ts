@@ -20,7 +20,7 @@ async function startSharedPostgres() {
 }
 
 export default async function setup(project) {
-  const expected = Number(process.env.EXPECT_MIKRO_ORM ?? 7.2);
+  const expected = Number.parseFloat(process.env.EXPECT_MIKRO_ORM ?? '7.2');
   if (VERSION !== expected) throw new Error(`The tests found MikroORM ${VERSION}, not ${expected}.`);
   const skips = [
     ...(hasRedis ? [] : [`The Redis tests were skipped. ${NO_REDIS}`]),

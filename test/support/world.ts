@@ -9,6 +9,7 @@ import { FinderCache } from '../../src/index.ts';
 import { Verifier } from '../../src/verification/verifier.ts';
 import { otherDatabase } from './databases.ts';
 import { createSharedDatabase } from './shared-server.ts';
+import { declareKeysOnce } from './version.ts';
 
 /** A promise with its own `open`, for scripting races. */
 export function gate() {
@@ -67,6 +68,7 @@ export async function openOrm({ MikroORM: Orm = MikroORM, ...options }, closeWit
     ...options,
   });
   closeWith(() => orm.close(true));
+  declareKeysOnce(orm);
 
   const traps = [];
   const running = new InFlight();
