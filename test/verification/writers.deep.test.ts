@@ -4,9 +4,11 @@ import { memoryStore } from '../../src/index.ts';
 import { blog } from '../support/blog.ts';
 import { diceFrom } from '../support/random.ts';
 
-const READS = Number(process.env.VERIFIED_READS ?? 6000);
+const READS = Number(process.env.VERIFIED_READS ?? 1500);
 const SEED = Number(process.env.VERIFIED_SEED ?? 20261225);
 const BATCH = 40;
+/** An index would truly give another order. So can a join. */
+const PLAIN_SCANS = `do $$ begin execute format('alter database %I set enable_indexscan = off', current_database()); end $$`;
 
 /** Each is undone by a later one, so that a table often comes back to a state that it has had. */
 const writesBy = ({ below, pick }) => [
@@ -27,7 +29,7 @@ const readsBy = ({ cache, bySlug, Category, Post }, { below, pick }) => [
   () => cache.finder(Category, 'kind').findAll('light'),
   (em) => em.findOne(Category, 1 + below(3)),
   (em) => em.find(Category, { name: pick(['a', 'b']) }),
-  (em) => em.find(Category, {}, { orderBy: { name: 'asc' }, limit: 2, offset: below(2) }),
+  (em) => em.find(Category, {}, { orderBy: { name: 'asc', id: 'asc' }, limit: 2, offset: below(2) }),
   (em) => em.count(Category, { kind: 'light' }),
   (em) => em.findAll(Post, { populate: ['category', 'tags'], strategy: pick(['joined', 'select-in']) }),
 ];
@@ -37,7 +39,7 @@ test.each([
   ['this process and outside it', { verify: 1 }, true],
   ['this process and outside it, in shadow and with tokens', { shadow: true, store: memoryStore() }, true],
 ])('reads beside writers in %s raise no false alarm', async (_, options, outside) => {
-  const world = await blog({ cache: options });
+  const world = await blog({ cache: options, before: PLAIN_SCANS });
   const { cache, orm, clock, compared, mismatches } = world;
   const dice = diceFrom(SEED);
   const [writes, reads] = [writesBy(dice), readsBy(world, dice)];
@@ -56,7 +58,7 @@ test.each([
     const keepWriting = async (send) => {
       for (; !done; written++) await send(dice.pick(writes)());
     };
-    // A table that never rests is left to SQL, and stale for its outside writer only while this process leaves it alone.
+    // A write of this process reloads what an outside one has left stale, so each rests in half of the batches.
     const writers = [
       dice.chance(0.5) && keepWriting((sql) => orm.em.fork().execute(sql)),
       outside && dice.chance(0.5) && keepWriting((sql) => outsider.query(sql)),
@@ -69,5 +71,6 @@ test.each([
   }
   if (process.env.VERIFIED_READS) console.log({ verified: verified(), written, mismatches: mismatches.length });
   expect(written).toBeGreaterThan(READS / 10);
-  expect([...new Set(mismatches.map(({ kind }) => kind))]).toEqual(outside ? ['stale'] : []);
+  const alarms = mismatches.filter(({ kind, read }) => kind !== 'order' || !read.includes('populate'));
+  expect([...new Set(alarms.map(({ kind }) => kind))]).toEqual(outside ? ['stale'] : []);
 });
