@@ -21,6 +21,8 @@ const isWhole = ({ category, menu, product, countries, plans, label }) =>
 async function openShop(options) {
   const [shop, cache] = [createShop(options && finderCache), options && new FinderCache(options)];
   const orm = await openOrm(shop, ...(cache ? [cache] : []));
+  // The menu's rows tie, and PostgreSQL's sort does not keep their order.
+  cache?.on('mismatch', ({ kind, read }) => kind === 'order' || console.error(`${kind}: ${read}`));
   let n = 0;
   const requests = async (count) => {
     let whole = 0;
@@ -51,13 +53,13 @@ printRatio(samples, 'verify: 0.01', 'cached', 1.03);
 printRatio(samples, 'shadow', 'uncached', 1.3);
 
 for (const [name, { orm, cache, requests }] of Object.entries(shops)) {
-  const total = (field) => Object.values(cache?.stats() ?? {}).reduce((sum, table) => sum + table[field], 0);
-  const [verified, hits] = [total('verified'), total('hits')];
+  // Each page reads one label.
+  const verified = () => cache?.stats().Label.verified;
+  const before = verified();
   let statements = 0;
   orm.config.getLogger().logQuery = () => statements++;
   await requests(PAGES);
   printValue(`statements per page, ${name}`, statements / PAGES, '');
-  if (verified > 0)
-    printValue(`compared, ${name}`, (100 * (total('verified') - verified)) / (total('hits') - hits), '%');
+  if (before) printValue(`labels compared, ${name}`, (100 * (verified() - before)) / PAGES, '%');
   await orm.close();
 }

@@ -1,5 +1,6 @@
 // Chooses the calls to the driver that are compared with SQL: all those in shadow, and the share that `verify` names.
 import { SHADOW } from '../base/bypass.ts';
+import { openTrace } from '../context/trace.ts';
 import { eachJoin, targetsOf } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { sizeOf } from '../verification/answer.ts';
@@ -18,11 +19,13 @@ function tablesOf({ host, meta, where, options }: Read): CachedTable[] {
   return [own, ...joined];
 }
 
+const holdsOwn = ({ meta }: Read, [first]: readonly CachedTable[]) => first?.meta.class === meta.class;
+
 /** Whether `read` is in shadow, or else one of the share that is verified. Undefined if it is neither. */
 function modeOf(read: Read, tables: readonly CachedTable[], share: number): 'shadow' | 'verify' | undefined {
   const { options } = read;
   // A policy on a table that is not cached could read the session context, which a comparison does not have.
-  if (options.em.getSessionContext?.() && tables[0]?.meta.class !== read.meta.class) return undefined;
+  if (options.em.getSessionContext?.() && !holdsOwn(read, tables)) return undefined;
   if (tables.some((table) => table.settings.shadow && admission(table, options) === SHADOW)) return 'shadow';
   const chance = Math.random() * share;
   return tables.some(({ settings }) => settings.verify > chance) ? 'verify' : undefined;
@@ -35,7 +38,8 @@ export function compared<T>(read: Read, serve: Serve<T>, send: Send<T>, picked: 
   const tables = tablesOf(read);
   const mode = modeOf(read, tables, picked ? 0 : sampler.share);
   const verifier = mode && Verifier.of(tables[0].database);
-  if (!verifier?.accepts) return serve(read, send);
+  const resends = mode === 'shadow' && !holdsOwn(read, tables);
+  if (!verifier?.accepts || (resends && verifier.resending.spent && !openTrace())) return serve(read, send);
 
   const trial = new ReadTrial(tables[0], read, serve, send);
   const served = new Set<CachedTable>();
@@ -45,6 +49,7 @@ export function compared<T>(read: Read, serve: Serve<T>, send: Send<T>, picked: 
     verifier.submit(trial, {
       served: mode === 'verify' ? [...served] : undefined,
       rows: sizeOf(answer),
+      resends,
       answer: () => answer,
     });
   };

@@ -7,8 +7,12 @@ import type { Attempt, Source, Trial } from './trial.ts';
 
 export interface Finding {
   readonly kind: Mismatch['kind'];
-  readonly source: Source;
+  /** Only a stale one has its snapshot, as the others are kept. */
+  readonly source: Pick<Source, 'table' | 'keeper'> & Partial<Pick<Source, 'snapshot'>>;
   readonly difference: Difference;
+  /** The two whole answers. */
+  readonly memory: unknown;
+  readonly sql: unknown;
 }
 
 /** Empty if the two sides agree after all. Undefined if a write or the caller's context has got in the way. */
@@ -19,17 +23,18 @@ async function examine(trial: Trial, { answer, sources, statements }: Attempt, t
   const sql = await trial.fromSql(transaction);
   const difference = differenceOf(answer, sql);
   if (!difference) return [];
+  const found = { difference, memory: answer, sql };
 
   const stale: Finding[] = [];
   for (const source of sources) {
-    if (!(await isCurrent(source, transaction))) stale.push({ kind: 'stale', source, difference });
+    if (!(await isCurrent(source, transaction))) stale.push({ kind: 'stale', source, ...found });
   }
   if (stale.length > 0) return stale;
   if (!(await allHold(statements, transaction))) return undefined;
 
   const tied = difference.kind === 'order' || (await trial.isTiedPage?.(answer, sql, transaction));
-  const source = sources.find(({ table }) => table.meta.class === difference.meta?.class) ?? sources[0];
-  return [{ kind: tied ? 'order' : 'value', source, difference }];
+  const { table, keeper } = sources.find((one) => one.table.meta.class === difference.meta?.class) ?? sources[0];
+  return [{ kind: tied ? 'order' : 'value', source: { table, keeper }, ...found }];
 }
 
 /** A snapshot that a write of this process has dropped, or is about to, was never served too long. */

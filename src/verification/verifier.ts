@@ -7,22 +7,24 @@ import { Borrower } from '../database/borrower.ts';
 import type { Database } from '../database/database.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { plainly } from './answer.ts';
+import { Budget } from './budget.ts';
 import { describe, differenceOf } from './difference.ts';
-import { type Finding, judge } from './judge.ts';
+import type { Finding } from './judge.ts';
 import type { Trial } from './trial.ts';
+import { Verdicts } from './verdicts.ts';
 
 /** Past either, a read is not compared. */
 const BACKLOG = { reads: 256, rows: 100_000 };
 /** When a comparison's connection is closed, and when the next starts though this one still waits, as for a load. */
 const DEADLINE_MS = { connection: 5000, turn: 60_000 };
-/** Judging a difference reads whole tables. Each table and kind gets this share of the time, beyond a burst. */
-const JUDGING = { share: 0.05, burstMs: 2000 };
 
 /** The answer that the caller got. */
 export interface Given {
   /** The tables whose memory gave it. Absent in shadow, where SQL did. */
   readonly served?: readonly CachedTable[] | undefined;
   readonly rows: number;
+  /** In shadow: its own table is not cached, so memory must send a statement too. */
+  readonly resends?: boolean;
   /** Undefined for a stream in shadow, whose rows the caller takes as they come. */
   answer(): MaybeAsync<unknown>;
 }
@@ -33,10 +35,11 @@ const verifiers = new WeakMap<Database, Verifier>();
 export class Verifier {
   /** Settles once the reads that have been submitted are done with. */
   idle: Promise<unknown> = Promise.resolve();
+  /** Or shadow would double the load on the large tables that refer to cached ones. */
+  readonly resending: Budget;
   #reads = 0;
   #rows = 0;
-  /** By table and kind, the time at which its judging so far will have been paid for. */
-  readonly #paidAt = new Map<string, number>();
+  readonly #verdicts: Verdicts;
   readonly #database: Database;
 
   static of(database: Database): Verifier {
@@ -47,6 +50,8 @@ export class Verifier {
 
   private constructor(database: Database) {
     this.#database = database;
+    this.resending = new Budget(database.clock);
+    this.#verdicts = new Verdicts(database.clock);
   }
 
   /** Ask before preparing a trial. What a filter or a hook reads during one is not compared in turn. */
@@ -86,36 +91,26 @@ export class Verifier {
     );
   }
 
-  async #compare(trial: Trial, { served, answer }: Given, borrower: Borrower): Promise<void> {
-    const attempt = served ? undefined : await within({ rehearsal: 'preview' }, () => trial.fromMemory(borrower));
+  async #compare(trial: Trial, { served, resends, answer }: Given, borrower: Borrower): Promise<void> {
+    const preview = () => within({ rehearsal: 'preview' }, () => trial.fromMemory(borrower));
+    const attempt = served ? undefined : await (resends ? this.resending.charge(preview) : preview());
     const tables = served ?? attempt?.sources.map(({ table }) => table);
     if (!tables) return;
     const given = await answer();
     const sql = (attempt ? given : undefined) ?? (await borrower.send((context) => trial.fromSql(context)));
-    const difference = differenceOf(attempt ? attempt.answer : given, sql);
-    const findings = difference ? await this.#judge(trial, difference.kind, borrower) : [];
+    const memory = attempt ? attempt.answer : given;
+    const difference = differenceOf(memory, sql);
+    const findings = difference ? await this.#verdicts.on(trial, { memory, sql, difference }, borrower) : [];
     if (!findings) return;
     const compared = [...tables.filter(({ sampler }) => sampler), ...findings.map(({ source }) => source.table)];
     for (const { monitor } of new Set(compared)) monitor.verified++;
     for (const finding of findings) this.#report(trial, finding);
   }
 
-  async #judge(trial: Trial, kind: string, borrower: Borrower) {
-    const { now } = this.#database.clock;
-    const [account, started] = [`${trial.table.name} ${kind}`, now()];
-    const paidAt = Math.max(this.#paidAt.get(account) ?? started, started);
-    if (paidAt - started > JUDGING.burstMs / JUDGING.share) return undefined;
-    try {
-      return await judge(trial, borrower);
-    } finally {
-      this.#paidAt.set(account, paidAt + (now() - started) / JUDGING.share);
-    }
-  }
-
   #report(trial: Trial, { kind, difference, source: { table, keeper, snapshot } }: Finding): void {
     const age = this.#database.clock.now() - keeper.loadedAt;
     // Before the event, so that no read after it gets the old rows.
-    if (kind === 'stale') {
+    if (snapshot) {
       keeper.outdated(snapshot);
       keeper.versions.expire(keeper.tables.map(({ name }) => name));
       if (!keeper.reluctance()) keeper.refreshBehind();

@@ -115,6 +115,24 @@ test('the statistics show what will go to SQL without shadow, and such a read is
   expect(cache.stats().Category).toMatchObject({ hits: 0, verified: 0, bypasses: { option: 2 } });
 });
 
+test('the second statements for a table that is not cached get only their share of the time', async () => {
+  const { em, Post, cache, clock, pauseAfter, sent, compared } = await shadowed();
+  const read = () =>
+    em()
+      .findAll(Post, { populate: ['category'], strategy: 'joined' })
+      .then(compared);
+  const slow = pauseAfter(/from "post" as "p0"$/);
+  const first = read();
+  await slow.reached;
+  clock.advance(3000);
+  slow.resume();
+  await first;
+  expect(await sent(read)).toHaveLength(1);
+  clock.advance(30_000);
+  expect(await sent(read)).toHaveLength(2);
+  expect(cache.stats().Category.verified).toBe(2);
+});
+
 test('cachedOnly lets a read in shadow pass', async () => {
   const { em, Category } = await shadowed();
   expect(await cachedOnly(() => em().count(Category))).toBe(3);

@@ -112,11 +112,14 @@ describe('an index that orders ties otherwise gives `order`', () => {
     ['the same rows', {}, '[0] is another row'],
     ['another page', { limit: 3, offset: 2, orderBy: { kind: 'asc' } }, '[0] is missing in memory'],
   ])('for %s', async (_, options, difference) => {
-    const { em, Category, compared, mismatches, cache } = await verified({ seed, before });
+    const { em, Category, compared, mismatches, cache, sent } = await verified({ seed, before });
     await em().find(Category, { kind: 'k' }, options);
     await compared();
     expect(mismatches).toMatchObject([{ kind: 'order', difference }]);
-    expect(cache.stats().Category.loads).toBe(1);
+    // The same two answers are not judged again.
+    await em().find(Category, { kind: 'k' }, options);
+    expect(await sent(compared)).toHaveLength(1);
+    expect(cache.stats().Category).toMatchObject({ loads: 1, verified: 2, mismatches: 2 });
   });
 });
 
