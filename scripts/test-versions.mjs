@@ -12,6 +12,7 @@ const CORE_TESTS = [
   'counters/migration.',
   'counters/reading.',
   'entity-manager/',
+  'explain/',
   'hooks/schema-diff.',
   'invalidation/',
   'lifecycle/',

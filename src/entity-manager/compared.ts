@@ -37,11 +37,13 @@ export function compared<T>(read: Read, serve: Serve<T>, send: Send<T>, picked: 
   if (!sampler || !(picked || sampler.picks())) return serve(read, send);
   const tables = tablesOf(read);
   const mode = modeOf(read, tables, picked ? 0 : sampler.share);
-  const verifier = mode && Verifier.of(tables[0].database);
+  if (!mode) return serve(read, send);
+  const verifier = Verifier.of(tables[0].database);
   const resends = mode === 'shadow' && !holdsOwn(read, tables);
-  if (!verifier?.accepts || (resends && verifier.resending.spent && !openTrace())) return serve(read, send);
+  const rationed = resends && verifier.resending.spent && !openTrace();
+  const trial = !rationed && verifier.prepare(() => new ReadTrial(tables[0], read, serve, send));
+  if (!trial) return serve(read, send);
 
-  const trial = new ReadTrial(tables[0], read, serve, send);
   const served = new Set<CachedTable>();
   const submit = (result: T) => {
     if (mode === 'verify' && served.size === 0) return;

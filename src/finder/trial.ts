@@ -93,8 +93,8 @@ export function compareLater<T>(
   { caller, sought, found, from }: Answered<T>,
 ): void {
   const verifier = Verifier.of(by.table.database);
-  if (!verifier.accepts) return;
-  const trial = new FinderTrial(by, reading, caller, sought);
+  const trial = verifier.prepare(() => new FinderTrial(by, reading, caller, sought));
+  if (!trial) return;
   verifier.submit(trial, {
     served: from === 'memory' ? [by.table] : undefined,
     rows: found instanceof IndexedRows ? found.size : (found as unknown[]).flat().length,

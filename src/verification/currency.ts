@@ -18,6 +18,8 @@ import type { Premise, Source } from './trial.ts';
 
 const SLICE = 1000;
 
+type Test = (source: Source, transaction: object) => Promise<boolean>;
+
 export async function allHold(premises: readonly Premise[], transaction: object): Promise<boolean> {
   for (const holds of premises) if (!(await holds(transaction))) return false;
   return true;
@@ -60,10 +62,15 @@ export const stillFound =
     return isDeepStrictEqual(await found, rows);
   };
 
-/** Whether a reload in this transaction would give what the snapshot holds, in the same order. */
-export function isCurrent(source: Source, transaction: object): Promise<boolean> {
-  const { whole } = source.snapshot;
-  const rows: Premise[] = whole ? [() => hasSameRows(source, whole, transaction)] : [];
-  // As a load is, since hooks and custom types can read the request.
-  return detached(() => allHold([...source.quotes, ...rows], transaction));
+/** Whether a reload in this transaction would give the rows that a whole snapshot holds, in the same order. */
+export const hasCurrentRows: Test = async (source, transaction) =>
+  !source.snapshot.whole || hasSameRows(source, source.snapshot.whole, transaction);
+
+export const hasCurrentQuotes: Test = ({ quotes }, transaction) => allHold(quotes, transaction);
+
+/** Those that fail `test`. It runs outside the request, as a load does, since hooks and custom types can read that. */
+export async function failing(sources: readonly Source[], test: Test, transaction: object): Promise<Source[]> {
+  const failed = [];
+  for (const source of sources) if (!(await detached(() => test(source, transaction)))) failed.push(source);
+  return failed;
 }

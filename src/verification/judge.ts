@@ -1,7 +1,7 @@
 // Finds out why two answers differed. See "Comparing with SQL" in ARCHITECTURE.md.
 import type { Mismatch } from '../base/telemetry.ts';
 import type { Borrower } from '../database/borrower.ts';
-import { allHold, isCurrent } from './currency.ts';
+import { allHold, failing, hasCurrentQuotes, hasCurrentRows } from './currency.ts';
 import { type Difference, differenceOf } from './difference.ts';
 import type { Attempt, Source, Trial } from './trial.ts';
 
@@ -24,15 +24,16 @@ async function examine(trial: Trial, { answer, sources, statements }: Attempt, t
   const difference = differenceOf(answer, sql);
   if (!difference) return [];
   const found = { difference, memory: answer, sql };
+  const asStale = (source: Source): Finding => ({ kind: 'stale', source, ...found });
 
-  const stale: Finding[] = [];
-  for (const source of sources) {
-    if (!(await isCurrent(source, transaction))) stale.push({ kind: 'stale', source, ...found });
-  }
-  if (stale.length > 0) return stale;
+  const changed = await failing(sources, hasCurrentRows, transaction);
+  if (changed.length > 0) return changed.map(asStale);
   if (!(await allHold(statements, transaction))) return undefined;
 
   const tied = difference.kind === 'order' || (await trial.isTiedPage?.(answer, sql, transaction));
+  // One statement can place ties otherwise each time, so a kept answer is old only if it differs in more than that.
+  const outdated = tied ? [] : await failing(sources, hasCurrentQuotes, transaction);
+  if (outdated.length > 0) return outdated.map(asStale);
   const { table, keeper } = sources.find((one) => one.table.meta.class === difference.meta?.class) ?? sources[0];
   return [{ kind: tied ? 'order' : 'value', source: { table, keeper }, ...found }];
 }

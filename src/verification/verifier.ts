@@ -54,13 +54,22 @@ export class Verifier {
     this.#verdicts = new Verdicts(database.clock);
   }
 
-  /** Ask before preparing a trial. What a filter or a hook reads during one is not compared in turn. */
-  get accepts(): boolean {
-    return this.#reads < BACKLOG.reads && this.#rows < BACKLOG.rows && !currentScope().rehearsal;
+  /** Undefined if there is no room for the trial. Nothing that goes wrong here may fail the caller. */
+  prepare<T extends Trial>(make: () => T): T | undefined {
+    try {
+      // What a filter or a hook reads during a trial is not compared in turn.
+      return this.#isFull || currentScope().rehearsal ? undefined : make();
+    } catch {
+      return undefined;
+    }
+  }
+
+  get #isFull(): boolean {
+    return this.#reads >= BACKLOG.reads || this.#rows >= BACKLOG.rows;
   }
 
   submit(trial: Trial, given: Given): void {
-    if (!this.accepts) return;
+    if (this.#isFull) return;
     this.#reads++;
     this.#rows += given.rows;
     const database = this.#database;

@@ -11,5 +11,5 @@ test.each([
   ['shadow', { cache: { shadow: true }, model: ORCHARD }],
 ])('random reads under %s give what an uncached ORM gives, and no mismatch but of order', async (_, options) => {
   const { verified } = await checkReads({ numRuns: Number(READS), seed: Number(READ_SEED), ...options });
-  expect(verified).toBeGreaterThan(READS);
+  expect(verified).toBeGreaterThan(Number(READS));
 });

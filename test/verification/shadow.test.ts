@@ -4,6 +4,7 @@ import { memo } from '../../src/derived.ts';
 import { cachedOnly, FinderCache } from '../../src/index.ts';
 import { blog, CATEGORY_ROWS } from '../support/blog.ts';
 import { shop } from '../support/shop.ts';
+import { MAJOR, VERSION } from '../support/version.ts';
 import { json } from '../support/world.ts';
 
 const RENAME = "update category set name = 'Changed' where slug = 'funny'";
@@ -26,6 +27,12 @@ describe('the caller gets the answer of SQL, and a stale snapshot is found by', 
       'em.findOne by key': async ({ em, Category }) => (await em().findOne(Category, { slug: 'funny' })).name,
       'em.find': async ({ em, Category }) => named(await em().find(Category, { kind: 'light' })),
       'em.count': async ({ em, Category }) => (await em().count(Category, { name: 'Changed' })) && 'Changed',
+      ...(MAJOR > 6 && {
+        'em.stream': async ({ em, Category }) => named(await Array.fromAsync(em().stream(Category, {}))),
+      }),
+      ...(VERSION >= 7.1 && {
+        'em.countBy': async ({ em, Category }) => (await em().countBy(Category, 'name')).Changed && 'Changed',
+      }),
       'a joined reference': async ({ em, Post }) =>
         (await em().findOne(Post, 1, { populate: ['category'], strategy: 'joined' })).category.name,
       'a reference that is populated apart': async ({ em, Post }) =>
