@@ -1,5 +1,6 @@
 import { Bypass } from '../base/bypass.ts';
 import { copyValue } from '../base/copy.ts';
+import { withoutWaiting } from '../base/maybe-async.ts';
 import type { Caller } from '../context/callers.ts';
 import { ASK, castKey, NEVER } from '../keys/codec.ts';
 import { IndexedRows } from '../snapshot/indexed-rows.ts';
@@ -26,7 +27,8 @@ function quotesOf({ table, spec }: FinderKey, sought: readonly Sought[], seen: S
   // A row's own values do not show whether those that it carries have changed.
   if (table.plan.sources.length > 1) return [OUTDATED];
   const wanted = asked.filter((one): one is Wanted => one.cast !== NEVER);
-  return [stillFound({ table, keeper, spec, codecs, wanted, found: seen.byKeys(spec, wanted, 'never', undefined) })];
+  const found = withoutWaiting(seen.byKeys(spec, wanted, 'never', undefined));
+  return [found ? stillFound({ table, keeper, spec, codecs, wanted, found }) : OUTDATED];
 }
 
 class FinderTrial<T> implements Trial {

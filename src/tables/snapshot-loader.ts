@@ -183,9 +183,10 @@ export class SnapshotLoader implements Loader<Snapshot> {
     const message = `The table cannot be loaded${where}: ${messageOf(cause)}. Check the database.`;
     const error =
       cause instanceof FinderCacheError ? cause : new FinderCacheError('LOAD_FAILED', message, { entity, cause });
-    const isOutage =
-      cause === NO_ANSWER ||
-      (cause instanceof DriverException && failureOf(database.dialect.syntax, cause) === 'unanswered');
+    // An error with no code may be that of a hook, on one tenant's row.
+    const isDrivers = cause instanceof DriverException || 'code' in Object(cause);
+    const unanswered = isDrivers && error !== cause && failureOf(database.dialect.syntax, cause) === 'unanswered';
+    const isOutage = cause === NO_ANSWER || unanswered;
     return { keeper, error, ofTenant: !isCommon(selection) && !isOutage };
   }
 

@@ -1,6 +1,7 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { FinderCache, memoryStore } from '../../src/index.ts';
 import { blog, TTL } from '../support/blog.ts';
+import { startPostgres } from '../support/postgres.ts';
 import { until } from '../support/redis.ts';
 import { nextEvent } from '../support/world.ts';
 
@@ -115,6 +116,18 @@ test("one tenant's missing schema, a table in shadow and a disabled cache are li
     cache.enabled = !!table.shadow;
     expect(cache.health()).toMatchObject({ ok: true, tables: { Category: { ok: false } } });
   }
+});
+
+test("a tenant's snapshot that cannot reach the database makes it false, until the database is back", async () => {
+  const server = await startPostgres();
+  onTestFinished(() => server.stop());
+  const { cache, orm, bySlug, sql } = await blog({ serverUrl: server.url });
+  await sql('create schema t1; create table t1.category (like category)');
+  await server.halt();
+  await expect(bySlug.using(orm.em.fork({ schema: 't1' })).find('funny')).rejects.toThrow();
+  await until(() => !cache.health().ok);
+  await server.resume();
+  await until(() => cache.health().ok && cache.health().tables.Category.ok);
 });
 
 test('it is false before the ORM starts and after it closes', async () => {
