@@ -54,5 +54,7 @@ export async function judge(trial: Trial, borrower: Borrower): Promise<Verdict> 
   }
   // A filter can read the clock, or a request that has moved on. Memory then answers otherwise by now.
   const again = await trial.fromMemory(borrower);
-  return again && !differenceOf(again.answer, attempt.answer) ? findings : undefined;
+  // A miss that finds a row gives one that its snapshot lacks, and expires that snapshot.
+  const fromSnapshots = attempt.sources.every(({ keeper, snapshot }) => keeper.loaded && keeper.value === snapshot);
+  return fromSnapshots && again && !differenceOf(again.answer, attempt.answer) ? findings : undefined;
 }

@@ -180,6 +180,30 @@ describe('there is no alarm', () => {
     expect(mismatches.map(({ kind }) => kind)).toEqual(['stale']);
   });
 
+  test('where a miss finds a row that has gone again by the time of the transaction', async () => {
+    const { em, nameOf, sql, pauseAfter, compared, mismatches } = await verified();
+    const [insert, remove] = [
+      "insert into category (slug, name) values ('brief', 'Brief')",
+      'delete from category where id > 3',
+    ];
+    await em().execute(insert);
+    const busy = pauseAfter(/"slug" = \?$/);
+    await nameOf('news');
+    await busy.reached;
+    expect(await nameOf('brief')).toBe('Brief');
+    await em().execute(remove);
+    const [load, judging] = [pauseAfter(/ limit \?$/), pauseAfter(JUDGING)];
+    busy.resume();
+    await load.reached;
+    await sql(insert);
+    load.resume();
+    await judging.reached;
+    await sql(remove);
+    judging.resume();
+    await compared();
+    expect(mismatches).toEqual([]);
+  });
+
   test('where an owner that is not cached changes at each step', async () => {
     const { em, Post, nameOf, sql, pauseAfter, compared, mismatches } = await verified();
     const judging = pauseAfter(JUDGING);

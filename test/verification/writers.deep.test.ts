@@ -7,8 +7,6 @@ import { diceFrom } from '../support/random.ts';
 const READS = Number(process.env.VERIFIED_READS ?? 1500);
 const SEED = Number(process.env.VERIFIED_SEED ?? 20261225);
 const BATCH = 40;
-/** An index would truly give another order. So can a join. */
-const PLAIN_SCANS = `do $$ begin execute format('alter database %I set enable_indexscan = off', current_database()); end $$`;
 
 /** Each is undone by a later one, so that a table often comes back to a state that it has had. */
 const writesBy = ({ below, pick }) => [
@@ -39,7 +37,7 @@ test.each([
   ['this process and outside it', { verify: 1 }, true],
   ['this process and outside it, in shadow and with tokens', { shadow: true, store: memoryStore() }, true],
 ])('reads beside writers in %s raise no false alarm', async (_, options, outside) => {
-  const world = await blog({ cache: options, before: PLAIN_SCANS });
+  const world = await blog({ cache: options });
   const { cache, orm, clock, compared, mismatches } = world;
   const dice = diceFrom(SEED);
   const [writes, reads] = [writesBy(dice), readsBy(world, dice)];
@@ -69,8 +67,16 @@ test.each([
     await Promise.all(writers);
     clock.advance(2000);
   }
-  if (process.env.VERIFIED_READS) console.log({ verified: verified(), written, mismatches: mismatches.length });
+  if (process.env.VERIFIED_READS) {
+    const kinds = Object.entries(Object.groupBy(mismatches, ({ kind }) => kind)).map(([kind, all]) => [
+      kind,
+      all.length,
+    ]);
+    console.log({ verified: verified(), written, ...Object.fromEntries(kinds) });
+  }
   expect(written).toBeGreaterThan(READS / 10);
-  const alarms = mismatches.filter(({ kind, read }) => kind !== 'order' || !read.includes('populate'));
+  // Once rows have moved, an index or a join truly gives another order.
+  const alarms = mismatches.filter(({ kind }) => kind !== 'order');
+  expect(alarms.filter(({ kind }) => kind === 'value').map((one) => [one, one.values()])).toEqual([]);
   expect([...new Set(alarms.map(({ kind }) => kind))]).toEqual(outside ? ['stale'] : []);
 });
