@@ -11,6 +11,9 @@ type Strays<Names, Known> = Names extends string
     : Exclude<Names, Known>
   : never;
 
+/** Less the private and protected properties, which `keyof` leaves out. Only those clash with an optional one. */
+type Lacked<T, Names> = Names extends string ? (T extends object & { [K in Names]?: unknown } ? Names : never) : never;
+
 type Items<List> = List extends readonly (infer Item)[] ? Item : List;
 
 /** What a condition on a property of type `V` names the properties of. */
@@ -35,19 +38,20 @@ type StraysInEntry<T, K, Value, Depth extends unknown[]> = [KeysOf<T>] extends [
     ? StraysInCriteria<T, Value, Depth>
     : K extends KeysOf<T>
       ? StraysInCriteria<Target<ValueOf<T, K>>, Value, Depth>
-      : Strays<K, `${string}${'.' | '(' | ' '}${string}`>;
+      : Lacked<T, Strays<K, `${string}${'.' | '(' | ' '}${string}`>>;
 
 type FirstStep<Path> = Path extends `${infer Name}.${string}` ? Name : Path;
 
 /** An embeddable's properties are columns of their own, by such names. */
 type Flattened<T> = { [K in keyof T & string]-?: `${K}_${KeysOf<T[K]> & string}` }[keyof T & string];
 
-type StraysInFinder<T, Finder> =
-  Strays<Items<ValueOf<Finder, 'by'>>, KeyProperty<T> | Flattened<T>> | StraysInCriteria<T, ValueOf<Finder, 'where'>>;
+type StrayKeys<T, Names> = Lacked<T, Strays<Items<Names>, KeyProperty<T> | Flattened<T>>>;
+
+type StraysInFinder<T, Finder> = StrayKeys<T, ValueOf<Finder, 'by'>> | StraysInCriteria<T, ValueOf<Finder, 'where'>>;
 
 type StraysInOptions<T, Options> =
-  | Strays<Items<ValueOf<Options, 'caseInsensitive'>>, KeyProperty<T> | Flattened<T>>
-  | Strays<FirstStep<Items<ValueOf<Options, 'populate'>>>, keyof T>
+  | StrayKeys<T, ValueOf<Options, 'caseInsensitive'>>
+  | Lacked<T, Strays<FirstStep<Items<ValueOf<Options, 'populate'>>>, keyof T>>
   | StraysInCriteria<T, ValueOf<Options, 'where' | 'orderBy'>>
   | StraysInFinder<T, ValueOf<ValueOf<Options, 'finders'>, string>>;
 
