@@ -2,9 +2,9 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
+import { STORING, STORING_HERE } from '../database/counters/changes.ts';
 import { mendColumns } from '../database/counters/columns.ts';
 import { keyOf, mendLedger, onHead } from '../database/counters/ledger.ts';
-import { STORING_HERE, storingFlag } from '../database/counters/queue.ts';
 import { equal, list, numbered } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
@@ -41,12 +41,14 @@ async function mendLocked(
   );
   if (locked.length === 0) return { locked, changed: [] };
   const cells = slots.map((slot) => `s${slot}::text, v${slot}::text, s${slot} is distinct from v${slot} as w${slot}`);
-  await run(em, `select set_config(${storingFlag(names)}, ${STORING_HERE}, true)`);
+  const storing = (now: string, before: string) =>
+    run(em, `select set_config(${STORING}, ${now}, true), set_config(${names.oldStoring}, ${before}, true)`);
+  await storing(STORING_HERE, 'pg_trigger_depth()::text');
   const gaps = await run(
     em,
-    `${mendColumns(plan, slots, among(site, locked))} select ${texts(numbered('k', key))}, ${list(cells)} from gap`,
+    `${mendColumns(plan, slots, among(site, locked))} select ${texts(numbered('k', key))}, ${list(cells)} from mended`,
   );
-  await run(em, `select set_config(${storingFlag(names)}, '', true)`);
+  await storing(`'done'`, `''`);
   const changed = gaps.flatMap((row) =>
     slots.flatMap((slot) =>
       row[`w${slot}`] ? { row, counter: site.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
@@ -73,7 +75,7 @@ function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): P
   const wanted = slots.toSorted((a, b) => a - b).map((slot) => literal(plan.slots[slot].name));
   const heads = `insert into ${names.ledger} select ${list(site.key)}, n.name, 0, true, 0 from ${site.table}, unnest(array[${list(wanted)}]) n(name)
     where ${among(site, rows)(site.key)} order by ${list(site.key)}, n.name ${onHead(plan)} do update set folded = true`;
-  const adding = mendLedger(plan, names, slots, { among: among(site, rows) });
+  const adding = mendLedger(plan, names.ledger, slots, { among: among(site, rows) });
   return atomically(em, async (within) => {
     await run(within, heads);
     const gaps = await run(

@@ -1,6 +1,6 @@
 import { FinderCacheError, messageOf } from '../base/errors.ts';
-import { NOT_READY } from '../database/counters/migration.ts';
 import { PREFIX } from '../database/counters/names.ts';
+import { NOT_READY } from '../database/counters/triggers.ts';
 
 /** Also: no such function or table. */
 const MISSING = new Set([NOT_READY, '42883', '42P01']);

@@ -36,6 +36,13 @@ class Writer {
     return { table: this.table(meta), up: namesOf(to), down, test, repeats: !!pair, refers };
   }
 
+  /** Whether the mapping gives the step's rows a foreign key that is checked at once. */
+  isConstrained({ hop: { to, tag } }: Step): boolean {
+    const { createForeignKeyConstraints = true } = this.#reading.em.config.get('schemaGenerator');
+    const { createForeignKeyConstraint = true, deferMode } = to[0].prop;
+    return createForeignKeyConstraints && createForeignKeyConstraint && !deferMode && !tag;
+  }
+
   async amount(way: Way): Promise<string> {
     const { counter, term, steps, condition, column } = way;
     const { meta } = steps[steps.length - 1].hop;
@@ -112,11 +119,12 @@ export class Planner {
       schema: owner ? owner.table.schema : schemaOf({ driver: em.getDriver() }, undefined, schema),
       owner,
       signature: this.#signature,
-      slots: this.slots.map(({ name, column, kind, quantity }) => ({
+      slots: this.slots.map(({ name, column, kind, fn, quantity }) => ({
         name,
         column: column?.prop.fieldNames[0],
         manual: kind === 'manual',
-        decimal: quantity?.kind === 'decimal',
+        sums: fn === 'sum',
+        decimal: fn === 'sum' && quantity?.kind === 'decimal',
       })),
       chains,
       unproven,
@@ -134,6 +142,6 @@ export class Planner {
       const added = `case when coalesce(${values.join(', ')}) is not null then ${values.map((one) => `coalesce(${one}, 0)::numeric`).join(' + ')} end`;
       amounts.push({ slot: this.slots.indexOf(counter), value: values.length === 1 ? values[0] : added });
     }
-    return { levels, amounts };
+    return { levels, amounts, constrained: writer.isConstrained(ways[0].steps[0]) };
   }
 }

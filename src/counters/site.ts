@@ -1,9 +1,8 @@
 import { joined, type Sql } from '../base/sql-text.ts';
-import { ownerOid } from '../database/counters/migration.ts';
 import { Names } from '../database/counters/names.ts';
 import type { Plan } from '../database/counters/plan.ts';
 import { toSql } from '../database/counters/text.ts';
-import { identifier, literal, qualified } from '../database/postgres/text.ts';
+import { identifier, literal, oidOf, qualified } from '../database/postgres/text.ts';
 import { keyFrom, type Owners } from '../measures/owners.ts';
 import { Values } from '../measures/values.ts';
 import type { Counter } from './counter.ts';
@@ -30,7 +29,7 @@ export class Site {
     this.plan = plan;
     this.names = new Names(plan);
     this.table = plan.owner ? `${qualified(plan.owner.table)} o` : '';
-    const ready = `${this.names.of('ready')}('${plan.signature}', ${ownerOid(plan)})`;
+    const ready = `${this.names.of('ready')}('${plan.signature}', ${plan.owner ? oidOf(plan.owner.table) : 'null'})`;
     this.gate = `(select from (select) t left join ${this.table || this.names.ledger} on false where ${ready}) fc_gate`;
     this.key = plan.owner?.key.map((name) => `o.${identifier(name)}`) ?? [];
   }

@@ -318,7 +318,9 @@ test('the format: names and a signature are the same in every release', async ()
   );
   expect(
     await sql(
-      `select proname, obj_description(oid)::jsonb as note from pg_proc where proname ~ '^finder_cache.*ready'`,
+      `select r.proname, (select jsonb_object_agg(key, value) from jsonb_each(substr(p.prosrc, 4)::jsonb) where key in ('names', 'measured'))
+        || jsonb_build_object('signature', substring(r.prosrc from '[0-9a-f]{16}')) as note
+      from pg_proc r join pg_proc p on p.proname = replace(r.proname, 'ready', 'parts') where r.proname ~ '^finder_cache.*ready'`,
     ),
   ).toMatchInlineSnapshot(`
     [

@@ -1,5 +1,7 @@
 import { describe, expect, test } from 'vitest';
+import { diceFrom } from '../support/random.ts';
 import { stallWorld, waiters } from '../support/stall.ts';
+import { drawnTriggers, WATCHING } from '../support/stall-triggers.ts';
 
 const codeOf = (promise) =>
   promise.then(
@@ -65,8 +67,10 @@ const bothWays = (pairs) =>
 describe.each(['column', 'ledger'])('in a %s', (storage) => {
   /** Puts the rows back after each race, by way of the triggers. */
   async function racing(keys, pairs, race) {
-    const world = await stallWorld({ storage, keys, tree: false });
+    const dice = diceFrom(pairs.length + storage.length);
+    const world = await stallWorld({ storage, keys, tree: false, dice });
     const [first, second, admin] = await Promise.all([0, 1, 2].map(world.connect));
+    await admin(drawnTriggers(dice, WATCHING));
     const tables = ['category', 'product', 'product_tags', 'review', 'sale'];
     for (const table of tables) await admin(`create temp table was_${table} as table ${table}`);
     for (const [name, a, b] of bothWays(pairs)) {
@@ -136,6 +140,26 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     await (storage === 'column' ? waiters(first) : late);
     await first('insert into sale (id, product_id, total) values (10, 2, 1); commit');
     await late;
+    await exact();
+  });
+
+  test.each([
+    ['moves', 'update product set category_id = 3 where id = 2'],
+    ['takes away', 'update product set category_id = null where id = 2'],
+    [
+      'moves, with a sale of its own,',
+      `with s as (insert into sale (id, product_id, total) values (7, 2, 5)) update product set category_id = 3 where id = 2`,
+    ],
+  ])('nor when another %s the second of those meanwhile', async (_, move) => {
+    const { connect, exact } = await stallWorld({ storage, tree: false });
+    const [seller, mover] = await Promise.all([connect(), connect()]);
+    await seller('begin; insert into sale (id, product_id, total) values (8, 1, 1)');
+    const moving = mover(move);
+    await (storage === 'column' ? waiters(seller) : moving);
+    await seller(
+      'insert into sale (id, product_id, total) values (9, 2, 1); insert into review values (9, 2, 5); commit',
+    );
+    await moving;
     await exact();
   });
 
@@ -215,5 +239,29 @@ describe('writers that touch the same owners in different orders', () => {
 
   test('in the ledger they do not even wait', async () => {
     expect(await crossing('ledger')).toEqual(['done', 'done']);
+  });
+});
+
+describe('one level, with no foreign key', () => {
+  const [OWNER, ROW] = WITHOUT_KEYS[0].slice(1);
+
+  // Where the mapping has one, there is no table of locks.
+  test.each([true, false])('a new owner and its first row take turns (in the mapping: %s)', async (keys) => {
+    const { sql, connect, exact } = await stallWorld({ keys, shallow: true, tree: false });
+    const [first, second] = await Promise.all([connect(), connect()]);
+    await sql('alter table product drop constraint if exists product_category_id_foreign');
+    for (const [, a, b] of bothWays([['', OWNER, ROW]])) {
+      await first(`begin; ${a}`);
+      const late = second(b);
+      await waiters(first);
+      await first('commit');
+      await late;
+      await exact();
+      await sql('delete from product where id = 9; delete from category where id = 9');
+      await second('begin isolation level repeatable read; select 1');
+      await first(a);
+      expect(await codeOf(second(b))).toBe('40001');
+      await second('rollback; delete from product where id = 9; delete from category where id = 9');
+    }
   });
 });

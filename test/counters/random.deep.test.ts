@@ -15,6 +15,11 @@ describe.each(['column', 'ledger'])('eight connections, in a %s', (storage) => {
     );
   });
 
+  test.each([true, false])('so are those with one level, which have no locks (foreign keys: %s)', async (keys) => {
+    const outcomes = await writeAtRandom({ seed, rounds, storage, keys, shallow: true, isolation: COMMITTED });
+    expect(outcomes.done).toBeGreaterThan(rounds * 2);
+  });
+
   test('single statements never deadlock', async () => {
     const outcomes = await writeAtRandom({ seed, rounds: rounds * 2, storage, isolation: COMMITTED, single: true });
     expect(outcomes).toMatchObject({ deadlocked: 0, unserializable: 0 });
@@ -42,18 +47,21 @@ const without =
   (up) =>
     up.replace(pattern, instead);
 
+/** Of owners, among their entries. */
+const ORDER = /(?<=collate "C", )e\.k::jsonb/;
+
 describe('it catches a deliberate fault', () => {
   test.each([
-    ['no lock on a middle row', COMMITTED, without(/ for share;/g, ';')],
+    ['no lock on a middle row', COMMITTED, without(/ for (key )?share( skip locked)?;/g, ';')],
     [
       'no trace for an old snapshot to trip on',
       'repeatable read',
-      without(/insert into \w+_traces select unnest\(fc_ids\);/g),
+      without(/insert into \S+traces select unnest\(fc_ids\);/g),
     ],
     [
       "each trigger applies its changes without waiting for the statement's last",
       COMMITTED,
-      without(/fc_depth = 0 and /g),
+      without('length(fc_open) < 2', 'length(fc_open) < 2 or pg_trigger_depth() = 1'),
     ],
   ])('%s', async (_, isolation, fault) => {
     await expect(writeAtRandom({ seed, rounds: 400, storage: 'ledger', isolation, fault })).rejects.toThrow(
@@ -62,8 +70,8 @@ describe('it catches a deliberate fault', () => {
   });
 
   test.each([
-    ['owners are locked in no order', without(/(<> 0|\) c) order by u0 loop/g, '$1 order by random() loop')],
-    ["two definitions lock an owner's rows one after the other", without(/fc_later <> ''/g, 'false')],
+    ['owners are locked in no order', without(ORDER, 'md5(e.k || txid_current())')],
+    ["two definitions lock an owner's rows one after the other", without(ORDER, 'e.f, e.k::jsonb')],
   ])('%s', async (_, fault) => {
     await expect(
       writeAtRandom({ seed, rounds: 400, storage: 'column', isolation: COMMITTED, single: true, fault }),

@@ -1,6 +1,7 @@
 // Eight connections that write the stall at random.
 import { diceFrom } from './random.ts';
 import { OUTWAIT_UP, stallWorld } from './stall.ts';
+import { ANY, drawnTriggers, ORDERLY } from './stall-triggers.ts';
 
 const IDS = { category: 4, product: 10, tag: 3, review: 30, sale: 20 };
 const CONNECTIONS = 8;
@@ -68,7 +69,8 @@ const REFILL = Object.entries({ category: IDS.category, tag: IDS.tag, product: I
   .join('');
 
 /**
- * Compares each counter with its measure after every round. `single` sends lone statements, `beside` runs during each
+ * Compares each counter with its measure after every round. The seed also draws the definitions and the application's
+ * own triggers. `single` sends lone statements, `beside` runs during each
  * round, and `fault` rewrites the migration. Gives how many transactions ended in each way.
  */
 export async function writeAtRandom({
@@ -80,9 +82,10 @@ export async function writeAtRandom({
   fault = (up) => up,
   ...options
 }) {
-  const world = await stallWorld({ ...options, install: false });
+  const dice = diceFrom(seed);
+  const world = await stallWorld({ ...options, dice, install: false });
   for (const { own } of world.sets) await world.sql(fault((await own.sql(world.orm)).up));
-  await world.sql('create sequence ids start 1000');
+  await world.sql(`create sequence ids start 1000; ${drawnTriggers(dice, single ? ORDERLY : ANY)}`);
   const connections = await Promise.all(Array.from({ length: CONNECTIONS }, world.connect));
   const patience = beside ? OUTWAIT_UP : `set deadlock_timeout = '20ms'`;
   for (const run of connections) await run(`set default_transaction_isolation = '${isolation}'; ${patience}`);
@@ -106,9 +109,9 @@ export async function writeAtRandom({
   for (let round = 0; round < rounds; round++) {
     await world.sql(REFILL);
     const writers = connections.map(async (run, i) => {
-      const dice = diceFrom(seed * 1_000_003 + round * CONNECTIONS + i);
+      const own = diceFrom(seed * 1_000_003 + round * CONNECTIONS + i);
       for (let n = 0; n < 4; n++) {
-        const outcome = await attempt(run, transactionFrom(dice, { single }));
+        const outcome = await attempt(run, transactionFrom(own, { single }));
         outcomes[outcome]++;
       }
     });

@@ -43,8 +43,21 @@ export function oracleFor(Entity, measures) {
     (await stats.load(em, keys)).map((values) => Object.fromEntries(names.map((name) => [name, values[`_${name}`]])));
 }
 
-/** The stall with its counters installed. `exact()` compares each with its measure. `keys` are the foreign ones. */
-export async function stallWorld({ storage = 'column', keys, tree = true, install = true, category, ...options } = {}) {
+/** Deals the measures out to some definitions. */
+function dealt({ below }, measures) {
+  const hands = Array.from({ length: 2 + below(3) }, () => ({}));
+  for (const [name, measure] of Object.entries(measures)) hands[below(hands.length)][name] = measure;
+  return hands.filter((hand) => Object.keys(hand).length > 0);
+}
+
+const isShallow = ([, { count, sum }]) => /^(products|children|products\.stock)$/.test(count ?? sum);
+
+/**
+ * The stall with its counters installed. `exact()` compares each with its measure. `keys` are the foreign ones.
+ * `dice` split the definitions, and `shallow` leaves only those of categories that have one level.
+ */
+export async function stallWorld({ storage = 'column', keys, tree = true, install = true, category, ...rest } = {}) {
+  const { dice, shallow, ...options } = rest;
   const [model, twin] = [0, 1].map(() => stallEntities({ storage, category }));
   const cache = typeof options.cache === 'function' ? options.cache(model) : options.cache;
   const world = await createWorld({
@@ -55,15 +68,15 @@ export async function stallWorld({ storage = 'column', keys, tree = true, instal
     ...options,
     cache,
   });
-  const sets = [
-    ['Category', CATEGORY_MEASURES],
-    ['Tag', TAG_MEASURES],
-    ...(tree ? [['Category', TREE_MEASURES]] : []),
-  ].map(([name, measures]) => ({
-    name,
-    own: counters(model[name], stored(measures, storage)),
-    oracle: oracleFor(twin[name], measures),
-  }));
+  const sets = [['Category', CATEGORY_MEASURES], ['Tag', TAG_MEASURES], ...(tree ? [['Category', TREE_MEASURES]] : [])]
+    .filter(([name]) => !shallow || name === 'Category')
+    .map(([name, all]) => [name, shallow ? Object.fromEntries(Object.entries(all).filter(isShallow)) : all])
+    .flatMap(([name, all]) => (dice ? dealt(dice, all) : [all]).map((measures) => [name, measures]))
+    .map(([name, measures]) => ({
+      name,
+      own: counters(model[name], stored(measures, storage)),
+      oracle: oracleFor(twin[name], measures),
+    }));
   const fork = () => world.orm.em.fork();
   const up = async (set) => world.sql((await set.sql(world.orm)).up);
   for (const { own } of install ? sets : []) await up(own);
@@ -79,7 +92,7 @@ export async function stallWorld({ storage = 'column', keys, tree = true, instal
     ...world,
     sets,
     tallies: sets[0].own,
-    tagTallies: sets[1].own,
+    tagTallies: sets[1]?.own,
     fork,
     up,
     exact,

@@ -1,5 +1,5 @@
 import { comparable } from '../../base/sql.ts';
-import { isDispatcher } from '../counters/names.ts';
+import { isCounterObject, isDispatcher } from '../counters/names.ts';
 import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
 import { Access, ANY_WRITE, DELETE, INSERT, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
 import { words } from '../sql/lexer.ts';
@@ -170,6 +170,8 @@ function routineAccess([name, language, volatility, source, summary, extension]:
   if (summary) return accessOf(summary);
   if (isDispatcher(name)) return new Access();
   const access = source === null ? new Access() : readBody(source, 'postgres');
+  // Counters' triggers put back the search path that they change.
+  if (isCounterObject(name)) access.settings.length = 0;
   const compiled = language === 'c' || language === 'internal';
   if (source === null && !(compiled && volatility === 'i')) access.opaque = `${name}(), written in ${language}`;
   // PostgreSQL refuses a write in a function that is not volatile.

@@ -1,141 +1,129 @@
-// What a write to one table has changed, and the trigger function that acts on it.
+// The function behind a table's triggers, and those that apply what it finds. ARCHITECTURE.md has the reasoning.
 import type { TableName } from '../../base/sql.ts';
-import { literal } from '../postgres/text.ts';
-import { queueOf } from './climb.ts';
-import { addToColumns, columnNames, OWNERS, storing } from './columns.ts';
-import { keyTypes } from './ledger.ts';
-import { amountsOf, anyChange, isNoNumber, refuseNaN, sums, valueNames } from './measure.ts';
-import type { Names } from './names.ts';
-import type { Chain, Level, Owner, Plan } from './plan.ts';
-import { chainsThrough, columnSlots, holdsColumns, isSameTable, ledgerSlots, ROW, slotsOf, tablesOf } from './plan.ts';
-import { DEPTH, notStoring, PENDING, packed, push, read, readDepth, write } from './queue.ts';
-import { AS_INSTALLER, aliased, columnsAt, filled, lines, list, numbered, routine } from './text.ts';
+import { ENTRY, NETTING, netted, RECOUNT } from './entries.ts';
+import { SHARED } from './names.ts';
+import type { Parts } from './parts.ts';
+import { ROW } from './plan.ts';
+import { AT_READ_COMMITTED, OWN_SETTINGS, setting, shared, use, useList } from './text.ts';
 
-/** Where the rows are that a write has added and removed, each with its sign. */
-type Sides = readonly (readonly [source: string, sign: '' | '-'])[];
+/** Has a dot for each of the statement's triggers that is still to come. */
+const OPEN = use('open');
+/** With a digit, where entries wait for the last of those. A setting is copied as it grows, so there are three. */
+const QUEUE = use('queue');
 
-const ADDED: Sides = [['fc_new_rows', '']];
-const REMOVED: Sides = [['fc_old_rows', '-']];
-const ONE_ROW: Sides = [
-  [`(select new.* where tg_op <> 'DELETE')`, ''],
-  [`(select old.* where tg_op <> 'INSERT')`, '-'],
-];
+/** While counters' columns are being written, it is `STORING_HERE`. Once they have been, it is `done`. */
+export const STORING = `'finder_cache.storing'`;
+/** The depth at which the triggers of the next statement run. */
+export const STORING_HERE = '(pg_trigger_depth() + 1)::text';
 
-function changedAmounts(chain: Chain, sides: Sides): string {
-  const slots = slotsOf(chain);
-  const key = numbered('u', (chain.levels.at(-1) as Level).up);
-  const side = ([source, sign]: Sides[number]) => {
-    const totals = valueNames(slots).map((value) => `${sign}sum(${value}) as ${value}`);
-    return `select ${list(key, totals)} from (${amountsOf(chain, source)}) r where ${filled(key)} group by ${list(key)}`;
-  };
-  if (sides.length === 1) return `${side(sides[0])} having ${anyChange(slots)}`;
-  const both = sides.map(side).join(' union all ');
-  return `select ${list(key, sums(slots))} from (${both}) c group by ${list(key)} having ${anyChange(slots)}`;
-}
+/** Unlike a function's own setting, this can be lifted for one statement. */
+export const OWN_PATH = use('own path');
 
-/** How many more rows there are with each set of values, as `n`. */
-function netRows(values: readonly string[], names: readonly string[], sides: Sides, test = 'true'): string {
-  const side = ([source, sign]: Sides[number]) =>
-    `select ${list(values)}, ${sign}1 as n from ${source} ${ROW} where ${test}`;
-  return `select ${list(names)}, sum(n) as n from (${sides.map(side).join(' union all ')}) c group by ${list(names)} having sum(n) <> 0`;
-}
+/** The application's triggers can answer each update of an owner with more changes. */
+const MAX_ROUNDS = 64;
 
-/** A row that fails the test has no `up`. It is queued all the same, so that its key gets a lock. */
-function changedLinks({ up, down, test }: Level, sides: Sides): string {
-  const above = columnsAt(ROW, up).map((column) => (test ? `case when ${test} then ${column} end` : column));
-  const values = [...aliased(above, 'u'), ...aliased(columnsAt(ROW, down), 'd')];
-  return netRows(values, [...numbered('u', up), ...numbered('d', down)], sides, filled(columnsAt(ROW, down)));
-}
+const FEEDS = useList('feeds {self}');
+const changed = (...sides: string[]) => netted(`(${sides.join(' union all ')}) ${use('fed')}`);
+const [ADDED, REMOVED] = ['select *, 1 fc_n from fc_new', 'select *, -1 fc_n from fc_old'];
 
-/** With their counters, so that owners who swap keys are seen. */
-function changedOwners(plan: Plan, sides: Sides): string {
-  const [{ key }, columns] = [plan.owner as Owner, columnNames(plan)];
-  const values = [...aliased(columnsAt(ROW, key), 'u'), ...aliased(columnsAt(ROW, columns), 'c')];
-  return netRows(values, [...numbered('u', key), ...numbered('c', columns)], sides);
-}
-
-function queueChanges(plan: Plan, names: Names, table: TableName, sides: Sides): string {
-  const pushes = plan.chains.flatMap((chain, i) =>
-    chain.levels.flatMap((level, at) => {
-      if (!isSameTable(level.table, table)) return [];
-      const changed = level.down.length > 0 ? changedLinks(level, sides) : changedAmounts(chain, sides);
-      return push(names, queueOf(i, at), packed(changed));
-    }),
-  );
-  if (!holdsColumns(plan, table)) return lines(pushes);
-  const owners = push(names, OWNERS, packed(changedOwners(plan, sides)));
-  return lines(pushes, `if ${notStoring(names, '(pg_trigger_depth() - 1)::text')} then ${owners} end if;`);
-}
-
-/** For a statement's only trigger, on a table whose rows name their owner. That needs no queue. */
-function applyChanges(plan: Plan, names: Names, chain: Chain, sides: Sides): string {
-  const slots = slotsOf(chain);
-  const [columns, ledger] = [columnSlots(plan), ledgerSlots(plan)].map((all) =>
-    all.filter((one) => slots.includes(one)),
-  );
-  const key = keyTypes(plan).map((type, i) => `c.u${i}::${type}`);
-  const changes = `select ${list(aliased(key, 'u'), valueNames(slots))} from (${changedAmounts(chain, sides)}) c`;
-  const fractions = slots.filter((slot) => plan.slots[slot].decimal);
-  const entries = ledger.map(
-    (slot) => `if fc_d.v${slot} <> 0 then
-    insert into ${names.ledger} values (${list(numbered('fc_d.u', key), literal(plan.slots[slot].name))}, fc_d.v${slot});
-  end if;`,
-  );
-  const adding = addToColumns(plan, names, columns);
-  const loop = lines(
-    `for fc_d in ${changes}${columns.length > 0 ? ` order by ${list(numbered('u', key))}` : ''} loop`,
-    fractions.length > 0 && refuseNaN(valueNames(fractions, 'fc_d.').map(isNoNumber).join(' or ')),
-    entries,
-    columns.length > 0 &&
-      (ledger.length > 0 ? `if ${valueNames(columns, 'fc_d.').join(' <> 0 or ')} <> 0 then ${adding} end if;` : adding),
-    'end loop;',
-  );
-  return columns.length > 0 ? storing(names, loop) : loop;
-}
-
-const byOperation = (work: (sides: Sides) => string) => `if tg_op = 'INSERT' then
-${work(ADDED)}
-elsif tg_op = 'DELETE' then
-${work(REMOVED)}
-else
-${work([...ADDED, ...REMOVED])}
-end if;`;
-
-/** It names `store` only if the table can change a column, as a cached owner is expired by what a trigger names. */
-export function changeFunction(plan: Plan, names: Names, index: number): string {
-  const table = tablesOf(plan)[index];
-  const chains = chainsThrough(plan, table);
-  const stores = holdsColumns(plan, table) || chains.flatMap(slotsOf).some((slot) => plan.slots[slot].column);
-  const isDirect = chains.length === 1 && chains[0].levels.length === 1 && !holdsColumns(plan, table);
-  const climb = `${names.of('climb')}()`;
-  const dispatch = `if ${read(PENDING)} <> '' then fc_set := ${names.of('dispatch')}(); end if;`;
-  const body = lines(
-    isDirect && [
-      `if tg_level = 'STATEMENT' and tg_nargs = 0 and ${read(DEPTH)} = '1' and ${read(PENDING)} = '' then`,
-      byOperation((sides) => applyChanges(plan, names, chains[0], sides)),
-      dispatch,
-      write(DEPTH, `'0'`),
-      'return null;',
-      'end if;',
-    ],
-    `fc_first := ${read(PENDING)} = '';
-if tg_level = 'ROW' then
-${queueChanges(plan, names, table, ONE_ROW)}
-elsif tg_nargs = 0 then
-${byOperation((sides) => queueChanges(plan, names, table, sides))}
-end if;
-fc_depth := greatest(${readDepth} - (tg_level = 'STATEMENT')::int, 0);
-if fc_depth = 0 and ${read(PENDING)} <> '' then
-  ${write(DEPTH, `'1'`)}
-  if fc_first then
-    ${write(PENDING, `''`)}
-    fc_set := ${stores ? `${names.of('store')}(${climb}, '')` : climb};
+/**
+ * It is the same for each table but for the parts that it uses. Until it has set the path, it names each schema.
+ * A subscriber is sent the effects of a TRUNCATE, and must not repeat them.
+ */
+const ON_TABLE = `() returns trigger security definer
+#variable_conflict use_column
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_jit fc_set%type; fc_open fc_set%type; fc_rows fc_set%type; fc_all ${ENTRY}[];
+begin
+  if ${use('counted {self}')} ${use('storing')} then return null; end if;
+  if pg_catalog.texteq(tg_when, 'BEFORE') then
+    fc_set := pg_catalog.set_config(${OPEN}, pg_catalog.concat(pg_catalog.current_setting(${OPEN}, true), '.'), true); return null;
   end if;
-  ${dispatch}
-end if;
-${write(DEPTH, 'fc_depth::text')}
-return null;`,
-  );
-  const declarations = 'fc_set text; fc_storing text; fc_depth int; fc_first boolean; fc_d record';
-  return routine(`${names.of(`change${index}`)}()`, 'trigger', declarations, body, AS_INSTALLER);
+  fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH};
+  fc_open := concat(current_setting(${OPEN}, true), case when tg_level = 'ROW' or tg_op = 'TRUNCATE' then '.' end);
+  if tg_level = 'ROW' then declare ${ROW} record := coalesce(new, old); begin
+    fc_rows := case tg_op when 'DELETE' then '-' else '' end || ${use('row')};
+    if tg_op = 'UPDATE' then ${ROW} := old; fc_rows := nullif(fc_rows, ${use('row')}) || chr(10) || '-' || ${use('row')}; end if; end;
+  elsif tg_op = 'TRUNCATE' then
+    if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then ${use('current')} ${use('truncated {self}')} end if;
+  elsif tg_nargs = 0 then
+    fc_jit := current_setting('jit'); ${setting(`'jit'`, `'off'`)}
+    if tg_op = 'INSERT' then fc_all := ${changed(ADDED)};
+    elsif tg_op = 'DELETE' then fc_all := ${changed(REMOVED)};
+    else fc_all := ${changed(ADDED, REMOVED)}; end if;
+    ${setting(`'jit'`, 'fc_jit')}
+  end if;
+  if length(fc_open) < 2 then return ${shared('apply')}(fc_all, fc_rows, fc_path); end if;
+  fc_rows := concat(fc_rows, nullif(fc_all, array[]::${ENTRY}[]));
+  for fc_tier in 0..2 loop exit when fc_rows = '';
+    fc_rows := concat(current_setting(${QUEUE} || fc_tier::text, true), chr(10), fc_rows);
+    exit when set_config(${QUEUE} || fc_tier::text,
+      case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10);
+  end loop;
+  if tg_level = 'STATEMENT' then ${setting(OPEN, 'substr(fc_open, 2)')} end if;
+  ${setting(`'search_path'`, 'fc_path')} return null;
+end`;
+
+/** While it runs, the triggers that its own updates fire only queue, for its next round. It gives the caller's path back. */
+const APPLY = `(fc_all ${ENTRY}[], fc_rows text, fc_path text) returns ${ENTRY}
+declare fc_d ${ENTRY}; fc_sums jsonb; fc_missed ${ENTRY}[]; fc_wanted numeric[]; fc_stored boolean;
+  fc_was text; fc_set text; fc_round int;
+begin loop
+  if fc_all[1].t ^@ '_' or concat(fc_rows, current_setting(${QUEUE} || '0', true)) <> '' then
+    fc_round := coalesce(fc_round, 0) + 1; ${setting(OPEN, `'.'`)} fc_all := ${shared('resolve')}(fc_all, fc_rows); fc_rows := '';
+    if fc_round > ${MAX_ROUNDS} then raise triggered_data_change_violation using message =
+      format('A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.', fc_d.t, fc_d.k); end if;
+  end if;
+  for fc_i in 1..coalesce(cardinality(fc_all), 0) loop
+    fc_d := fc_all[fc_i]; fc_sums[fc_d.f] := to_jsonb(fc_d.n); ${use('checks')} ${use('ledgers')}
+    continue when fc_d.k = fc_all[fc_i + 1].k and fc_d.t = fc_all[fc_i + 1].t;
+    ${use('stores')} fc_sums := null;
+  end loop;
+  exit when concat(fc_missed, current_setting(${QUEUE} || '0', true)) = ''; fc_all := fc_missed; fc_missed := null;
+end loop; fc_set := set_config(${OPEN}, '', true) || set_config('search_path', fc_path, true); return null; end`;
+
+const QUEUED = `(select ltrim(line, '-')::${ENTRY}[], count(*) * (1 - 2 * (line ^@ '-')::int)
+    from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e`;
+
+/** Empties the queue, and turns all entries into plain amounts for owners. */
+const RESOLVE = `(fc_all ${ENTRY}[], fc_rows text) returns ${ENTRY}[] ${OWN_SETTINGS} set plan_cache_mode = force_generic_plan
+declare fc_marked ${ENTRY}[];
+begin
+  for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting(${QUEUE} || fc_tier, true), set_config(${QUEUE} || fc_tier, '', true)); end loop;
+  if fc_rows <> '' then fc_all := ${netted(QUEUED)}; end if; ${use('climb')}
+  if fc_all[1].t ^@ '${RECOUNT}' then set local plan_cache_mode = force_custom_plan; ${use('locks')} ${use('recounts')}
+    fc_all := ${netted(`(select *, 1 fc_n from unnest(fc_all) where not t ^@ '_') e`)}; end if;
+  return fc_all;
+end`;
+
+/** Counting afresh needs every commit in sight. An old snapshot has that only if nobody has committed since. */
+const CURRENT = `if not ${AT_READ_COMMITTED} then declare fc_id int8 := pg_snapshot_xmin(pg_current_snapshot())::text; begin
+  while pg_visible_in_snapshot(fc_id::text::xid8, pg_current_snapshot()) or pg_xact_status(fc_id::text::xid8) <> 'committed'
+  loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
+    'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
+  exception when invalid_parameter_value then null; end; end if;`;
+
+/** The parts that are the same for every definition with an owner. */
+export const APPLYING = {
+  shared: `${use('home')}.${SHARED}`,
+  open: `'finder_cache.open_${use('scope')}'`,
+  queue: `'finder_cache.queue_${use('scope')}_'`,
+  'own path': `pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', ${useList('quoted path')}, 'pg_temp'), true)`,
+  storing: `pg_catalog.texteq(pg_catalog.current_setting(${STORING}, true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))`,
+  row: `${use('select {self}')} array[${FEEDS}]::${ENTRY}[]::text ${use('from {self}')}`,
+  fed: `${ROW}, lateral (values ${FEEDS}) e(t, k, f, n)`,
+  ...NETTING,
+  'on table': ON_TABLE,
+  'function:apply': APPLY,
+  'function:resolve': RESOLVE,
+  current: CURRENT,
+};
+
+/** Has each changed row of the table, as `ROW`, send entries. Definitions that give the same `member` send them once. */
+export function feed(parts: Parts, table: TableName, member: string, entries: string): void {
+  const id = parts.names.table(table);
+  parts.set(`feeds ${id}:${member}`, entries);
+  if (parts.plan.unproven.length === 0) return;
+  // Raw SQL may name a bare column, which only a query can find in a row trigger's record.
+  parts.set(`select ${id}`, '(select');
+  parts.set(`from ${id}`, `from (select ${ROW}.*) ${ROW})`);
 }

@@ -1,198 +1,181 @@
-// From a statement's changes, level by level, to what they add to each owner. ARCHITECTURE.md has the reasoning.
-import { qualified } from '../postgres/text.ts';
-import { keyOf, keyTypes, spread } from './ledger.ts';
-import { lockId } from './locks.ts';
-import { anyChange, linksOf, refuseNaN, rowsFrom, sums, valueNames } from './measure.ts';
-import type { Names } from './names.ts';
-import { type Chain, columnSlots, type Level, ledgerSlots, type Plan, slotsOf } from './plan.ts';
-import { packed, take, unpacked } from './queue.ts';
-import { aliased, columnsAt, equal, filled, lines, list, numbered, routine, typed, typeOf } from './text.ts';
+// From a statement's entries, level by level, to what they add to each owner. ARCHITECTURE.md has the reasoning.
+import { feed } from './changes.ts';
+import { CLIMB, ENTRY, entry, fieldOf, keyIn, netted } from './entries.ts';
+import { hasForeignKey, type Side } from './foreign-keys.ts';
+import { LOCKS, lockId } from './locks.ts';
+import { linksOf, rowsFrom } from './measure.ts';
+import { digest } from './names.ts';
+import type { Parts } from './parts.ts';
+import { type Chain, type Level, type Owner, ROW, slotsOf } from './plan.ts';
+import { aliased, columnsAt, equal, filled, lines, list, numbered, shared, tableOid, tableSql, use } from './text.ts';
 
-/** Up to this many keys are looked up one by one. The planner takes any list of them for a hundred. */
-const FEW = 32;
+/** Where entries go, and the columns that their keys are of. */
+interface Stop {
+  readonly to: string;
+  readonly unique: Side;
+}
 
-/** Nothing was below a key that had no lock, so a plain insert need not look. */
-const IS_FRESH = `fc_new and strpos(fc_links, '"n":-') = 0`;
+/** Rare work is planned each time, for the sizes at hand. The rest is planned once, and must suit any size. */
+const [AFRESH, ONCE] = [use('plan afresh'), use('plan once')];
+const planning = (mode: string, scans: string) =>
+  `perform set_config('plan_cache_mode', 'force_${mode}_plan', true), set_config('enable_seqscan', '${scans}', true);`;
 
-export const queueOf = (chain: number, level: number) => `c${chain}l${level}`;
+/** If the first pass is not sure of its locks, it only finds the owners. They are locked, and the second is the real one. */
+const CLIMBING = `(fc_start ${ENTRY}[]) returns ${ENTRY}[] set plan_cache_mode = force_generic_plan set enable_seqscan = off
+declare fc_all ${ENTRY}[]; fc_below ${ENTRY}[]; fc_links ${ENTRY}[]; fc_keys ${ENTRY}[]; fc_ids int8[]; fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
+begin
+  foreach fc_last in array array[false, true] loop
+    fc_all := fc_start; fc_due := fc_all::text; fc_sure := true;
+    ${use('joints')}
+    exit when fc_sure or fc_last;
+    ${AFRESH} ${use('locks')} ${ONCE}
+  end loop;
+  return ${netted('(select *, 1 fc_n from unnest(fc_all)) e')};
+end`;
 
-export const numerics = (slots: readonly number[]) => valueNames(slots).map((name) => `${name} numeric`);
-
-/** Where a middle level meets the one below it. */
-class Joint {
-  readonly #plan: Plan;
-  readonly #names: Names;
-  readonly #chain: Chain;
-  readonly #place: readonly [chain: number, level: number];
+/** Where a middle level meets the one below it. All paths that go on to the owner in the same way share it. */
+class Joint implements Stop {
+  /** The address of the changes below it. Its links, and the items that they refer to, come there as `_link` and `_key`. */
+  readonly to: string;
+  /** The side on which the key is unique. */
+  readonly unique: Side;
+  readonly #many: Side;
+  readonly #id: string;
+  readonly #parts: Parts;
   readonly #level: Level;
-  readonly #below: Level;
+  readonly #above: Stop;
+  readonly #at: number;
 
-  constructor(plan: Plan, names: Names, chain: number, at: number) {
-    this.#plan = plan;
-    this.#names = names;
-    this.#chain = plan.chains[chain];
-    this.#place = [chain, at];
-    [this.#level, this.#below] = this.#chain.levels.slice(at);
+  constructor(parts: Parts, { levels }: Chain, at: number, above: Stop) {
+    const [level, below] = levels.slice(at);
+    const sides: Side[] = [
+      [level.table, level.down],
+      [below.table, below.up],
+    ];
+    [this.unique, this.#many] = level.refers ? [sides[1], sides[0]] : [sides[0], sides[1]];
+    const tables = [level.table, this.unique[0]].map((table) => parts.names.table(table));
+    this.#id = digest(JSON.stringify([above.to, tables, this.unique[1], { ...level, table: null }]), 8);
+    this.to = `${CLIMB} ${this.#id}`;
+    this.#parts = parts;
+    this.#level = level;
+    this.#above = above;
+    this.#at = at;
   }
 
-  /** Gives each present key its lock. */
+  /** For `up`: a lock that is made later would hold up the other writers below its key. */
   fill(): string {
-    const types = this.#types();
-    const keysOf = ({ table }: Level, columns: readonly string[]) => {
-      const key = columnsAt('t', columns);
-      const id = this.#lockId(key.map((column, i) => `${column}::${types[i]}`));
-      return `select ${id} from ${qualified(table)} t where ${filled(key)}`;
-    };
-    const keys = `${keysOf(this.#level, this.#level.down)} union ${keysOf(this.#below, this.#below.up)}`;
-    return `insert into ${this.#names.of('locks')} (id) ${keys} on conflict do nothing;`;
+    const [table, columns] = this.unique;
+    const key = columnsAt('t', columns);
+    const typed = columns.map((column, i) => `${key[i]}::${this.#parts.typeOf(table, column).type}`);
+    return `insert into ${LOCKS} (id) select ${lockId(typed, this.#id)} from ${tableSql(table)} t where ${filled(key)} on conflict do nothing;`;
   }
 
-  /**
-   * `fc_rows` comes as the changes below each key, and leaves as those for the level's `up`.
-   * A write to the side on which the key is unique takes it alone, as it may be the one to release it.
-   */
-  step(): string {
-    const { down, refers } = this.#level;
-    const key = (stem: string) => this.#lockId(numbered(stem, down));
-    const ids = `select ${key('c.d')} from ${this.#links()} union select ${key('s.u')} from ${this.#changes()} order by 1`;
-    const work = (fence: string) => `fc_up := ${packed(this.#passedUp(fence))};
-    if fc_alone then ${this.#release(fence)} end if;`;
-    return `fc_moved := fc_links <> '';
-fc_links := ${take(this.#names, queueOf(...this.#place))};
-if fc_links <> '' or fc_rows <> '' then
-  fc_ids := array(${ids});
-  fc_alone := fc_links <> ''${refers ? ` or ${this.#isBelowLast ? 'true' : 'fc_moved'}` : ''};
-  fc_new := case when fc_alone then ${this.#names.of('claim')}(fc_ids) else ${this.#names.of('pass')}(fc_ids) end;
-  fc_new := ${refers ? 'false' : IS_FRESH};
-  if fc_alone and fc_rows = '' and fc_new then
-    fc_up := '';
-  elsif cardinality(fc_ids) <= ${FEW} then
-    ${work(' offset 0')}
-  else
-    ${work('')}
-  end if;
-  fc_rows := fc_up;
-end if;`;
+  add(chain: Chain, member: string): void {
+    const [parts, id, { table, up, down, test, refers }] = [this.#parts, this.#id, this.#level];
+    const above = columnsAt(ROW, up).map((column) => (test ? `case when ${test} then ${column} end` : column));
+    // In an array of its own, a null does not drop the entry: its key still needs a lock.
+    feed(
+      parts,
+      table,
+      `links${id}`,
+      entry(this.to, [...columnsAt(ROW, down), `json_build_array(${list(above)})`], `'_link'`, '1'),
+    );
+    if (refers) feed(parts, this.unique[0], `keys${id}`, entry(this.to, columnsAt(ROW, this.unique[1]), `'_key'`, '1'));
+    const key = numbered('c.u', up);
+    const sums = slotsOf(chain).map((slot) =>
+      entry(this.#above.to, key, fieldOf(parts.plan, slot), `sum(c.n * r.v${slot})`),
+    );
+    const on = equal(numbered('r.u', down), numbered('c.d', down));
+    const many = digest(JSON.stringify([parts.names.table(this.#many[0]), this.#many[1]]), 8);
+    parts.set(`joints:${99 - this.#at}${id}`, this.#step());
+    parts.add(
+      `below ${id}`,
+      `union all select unnest(array[${list(sums)}]::${ENTRY}[])
+  from fc_net c join (${rowsFrom(chain, this.#at + 1)}) r on ${on} group by ${list(key)}`,
+      member,
+    );
+    parts.set(`unused ${id}:${many}`, `and ${this.#lacks(this.#many)}`);
+    if (!refers) parts.set(`vouched ${id}:${many}`, `and ${hasForeignKey(this.#many, this.unique, tableOid)}`);
   }
 
-  get #isBelowLast(): boolean {
-    return this.#below.down.length === 0;
+  get #key(): string[] {
+    return keyIn(this.#parts, ...this.unique);
   }
 
-  #lockId(key: readonly string[]): string {
-    return lockId(key, this.#place[0] * 100 + this.#place[1] + 1);
+  #lacks([table, columns]: Side): string {
+    return `not exists (select from ${tableSql(table)} t where ${equal(columnsAt('t', columns), this.#key)})`;
   }
 
-  /** Those of the side on which the key is unique. */
-  #types(at = this.#place[1]): string[] {
-    if (at < 0) return keyTypes(this.#plan);
-    const [level, below] = this.#chain.levels.slice(at);
-    const [table, columns] = level.refers ? [below.table, below.up] : [level.table, level.down];
-    return columns.map((column) => typeOf(table, column));
-  }
-
-  #links(): string {
-    const columns = list(typed('u', this.#types(this.#place[1] - 1)), typed('d', this.#types()), 'n numeric');
-    return unpacked('fc_links', 'c', columns);
-  }
-
-  #changes(): string {
-    return unpacked('fc_rows', 's', list(typed('u', this.#types()), numerics(slotsOf(this.#chain))));
-  }
-
-  /** The links that have come or gone, with `n` for how many. */
+  /** The links that have come or gone, as `d0... u0... n`. */
   #netLinks(): string {
     const level = this.#level;
-    const pair = (alias: string) => [...numbered(`${alias}u`, level.up), ...numbered(`${alias}d`, level.down)];
-    const net = `select ${list(pair(''))}, sum(n) as n from ${this.#links()}
-      where ${filled(numbered('u', level.up))} group by ${list(pair(''))} having sum(n) <> 0`;
+    const up = keyIn(this.#parts, ...this.#above.unique, { within: `->${level.down.length}` });
+    const pair = (alias: string) => [...numbered(`${alias}d`, level.down), ...numbered(`${alias}u`, level.up)];
+    const net = `select ${list(aliased(this.#key, 'd'), aliased(up, 'u'))}, sum(n) as n from unnest(fc_links) e
+      where ${filled(up)} group by ${list(pair(''))}`;
     if (!level.repeats) return net;
-    const copies = `select count(*) as n from (${linksOf(level, { distinct: false })}) e where ${equal(pair('e.'), pair('c.'))}`;
-    return `select ${list(pair('c.'))}, sign(t.n::numeric) - sign(t.n - c.n) as n from (${net}) c, lateral (${copies}) t`;
+    const copies = `select count(*)::numeric as n from (${linksOf(level, { distinct: false })}) e where ${equal(pair('e.'), pair('c.'))}`;
+    return `select ${list(pair('c.'))}, sign(t.n) - sign(t.n - c.n) as n from (${net}) c, lateral (${copies}) t`;
   }
 
-  /** Each of `fc_net`, with the change below it. A join might compare each row of one list with each of the other. */
-  #linksWithChanges(): string {
-    const [up, down] = [numbered('u', this.#level.up), numbered('d', this.#level.down)];
-    const values = valueNames(slotsOf(this.#chain));
-    const totals = values.map((value) => `sum(${value}) over w as ${value}`);
-    const noValues = values.map((value) => `null::numeric as ${value}`);
-    const noLink = [...up.map(() => 'null'), ...numbered('u', down), 'null'];
-    return `select ${list(up, 'n', totals)} from (
-        select ${list(up, down, 'n', noValues)} from fc_net union all select ${list(noLink, values)} from ${this.#changes()}
-      ) t window w as (partition by ${list(down)})`;
-  }
-
-  /** The present links times the change below, and the change of links times what was below before. */
-  #passedUp(fence: string): string {
-    const level = this.#level;
-    const slots = slotsOf(this.#chain);
-    const up = (alias: string) => numbered(`${alias}u`, level.up);
-    const down = (stem: string) => numbered(stem, level.down);
-    const times = (alias: string) => valueNames(slots, alias).map((value) => `c.n * ${value}`);
-    const below = rowsFrom(this.#chain, this.#place[1] + 1);
-    return `with fc_net as (${this.#netLinks()})
-    select ${list(up(''), sums(slots))} from (
-      select ${list(up('e.'), valueNames(slots, 's.'))} from ${this.#changes()},
-        lateral (select * from (${linksOf(level)}) e where ${equal(down('e.d'), down('s.u'))}${fence}) e
-      union all select ${list(up('c.'), times('r.'))} from fc_net c,
-        lateral (select * from (${below}) r where ${equal(down('r.u'), down('c.d'))}${fence}) r where not fc_new
-      union all select ${list(up('c.'), times('-c.'))} from (${this.#linksWithChanges()}) c where fc_links <> '' and not fc_new
-    ) t where ${filled(up(''))} group by ${list(up(''))} having ${anyChange(slots)}`;
-  }
-
-  /** A key that neither side has any more needs no lock. */
-  #release(fence: string): string {
-    const { down, refers } = this.#level;
-    const key = numbered('g.d', down);
-    const lacks = ({ table }: Level, columns: readonly string[]) =>
-      `not exists (select from ${qualified(table)} t where ${equal(columnsAt('t', columns), key)}${fence})`;
-    const [above, below] = [lacks(this.#level, down), lacks(this.#below, this.#below.up)];
-    const [unique, many] = refers ? [below, above] : [above, below];
-    const keys = lines(
-      `select ${list(numbered('d', down))} from ${this.#links()} where n < 0`,
-      refers && `union select ${list(aliased(numbered('u', down), 'd'))} from ${this.#changes()}`,
+  /** What passes up is the present links times the change below, and the change of links times what was below before. */
+  #step(): string {
+    const [id, level, key] = [this.#id, this.#level, this.#key];
+    const taken = [`not f ^@ '_'`, `f = '_link'`, `f = '${level.refers ? '_key' : '_link'}'`].map(
+      (test) => `array_agg(e) filter (where t = '${this.to}' and ${test})`,
     );
-    const gone = `select ${this.#lockId(key)} from (select * from (${keys}) g where ${unique} offset 0) g where ${many}`;
-    return `delete from ${this.#names.of('locks')} where id = any(array(${gone}));`;
+    const passed = (amount: string) =>
+      `select ${entry(this.#above.to, numbered('c.u', level.up), 'e.f', amount)}::${ENTRY}`;
+    const isBelow = equal(numbered('c.d', level.down), key);
+    const fresh = `select ${list(key)} from unnest(fc_keys) e group by ${list(key)} having sum(n) > 0`;
+    return `if strpos(fc_due, '${this.to}') > 0 then fc_due := fc_due || '${this.#above.to}';
+  select ${list(taken.slice(0, 2))},
+    ${taken[2]}, array_agg(e) filter (where t <> '${this.to}'), bool_or(n < 0 and f ^@ '_')
+    into fc_below, fc_links, fc_keys, fc_all, fc_lost from unnest(fc_all) e;
+  fc_ids := array(select distinct ${lockId(key, id)} from unnest(fc_below || fc_links${level.refers ? ' || fc_keys' : ''}) e order by 1);
+  fc_sure := case when coalesce(fc_links, fc_keys) is null then ${shared('pass')}(fc_ids, fc_last) else ${shared('claim')}(fc_ids, fc_last) end and fc_sure;
+  if fc_below is not null then fc_all := fc_all || array(${passed('e.n')} from unnest(fc_below) e,
+    lateral (select * from (${linksOf(level)}) c where ${isBelow} and ${filled(numbered('c.u', level.up))} offset 0) c); end if;
+  if fc_keys is not null and fc_links is not null then if true ${use(`vouched ${id}`)} then
+    fc_links := case when ${level.refers ? 'true' : 'fc_lost'} then (select array_agg(e) from unnest(fc_links) e where (${list(key)}) not in (${fresh})) end;
+  end if; end if;
+  if fc_links is not null then ${AFRESH}
+    fc_all := fc_all || array(with fc_net as (${this.#netLinks()})
+    ${passed('-c.n * e.n')} from fc_net c join unnest(fc_below) e on ${isBelow} ${use(`below ${id}`)});
+    ${ONCE} end if;
+  if fc_lost and (fc_sure or fc_last) then ${AFRESH}
+    fc_ids := array(select ${lockId(key, id)} from unnest(fc_keys) e where ${this.#lacks(this.unique)} ${use(`unused ${id}`)});
+    ${ONCE} delete from ${LOCKS} where id = any(fc_ids); end if;
+end if;`;
   }
 }
 
-const jointsOf = (plan: Plan, names: Names, chain: number) =>
-  plan.chains[chain].levels.slice(1).map((_, at) => new Joint(plan, names, chain, at));
-
-export const fillJoints = (plan: Plan, names: Names) =>
-  plan.chains.flatMap((_, chain) => jointsOf(plan, names, chain).map((joint) => joint.fill()));
-
-/** Writes the ledger, and returns the changes that are left for the columns. */
-export function climbFunction(plan: Plan, names: Names): string {
-  const chains = plan.chains.map((chain, i) =>
-    lines(
-      `fc_rows := ${take(names, queueOf(i, chain.levels.length - 1))};`,
-      jointsOf(plan, names, i)
-        .reverse()
-        .map((joint) => joint.step()),
-      'fc_all := fc_all || fc_rows;',
-    ),
-  );
-  const [columns, ledger] = [columnSlots(plan), ledgerSlots(plan)];
-  const key = numbered('d.u', keyOf(plan));
-  const changes = (slots: readonly number[]) =>
-    unpacked('fc_all', 'd', list(typed('u', keyTypes(plan)), numerics(slots)));
-  const forColumns = `select d.* from ${changes(columns)} where ${valueNames(columns).join(' <> 0 or ')} <> 0`;
-  const body = lines(
-    chains,
-    `if fc_all = '' then return ''; end if;`,
-    // JSON has such a number in quotes.
-    plan.slots.some(({ decimal }) => decimal) && refuseNaN(`fc_all ~ '"v[0-9]+":"'`),
-    ledger.length === 0
-      ? 'return fc_all;'
-      : [
-          `insert into ${names.ledger} select ${list(key)}, x.name, x.amount from ${changes(ledger)}, ${spread(plan, ledger)} where x.amount <> 0;`,
-          `return ${columns.length > 0 ? packed(forColumns) : `''`};`,
-        ],
-  );
-  const texts = `fc_all text := ''; fc_links text := ''; fc_rows text; fc_up text`;
-  const declarations = `${texts}; fc_ids int8[]; fc_moved boolean; fc_alone boolean; fc_new boolean`;
-  return routine(`${names.of('climb')}()`, 'text', declarations, body);
+export function addChains(parts: Parts): void {
+  const { plan, names } = parts;
+  const { table, key } = plan.owner as Owner;
+  const fills = new Set<string>();
+  for (const [i, chain] of plan.chains.entries()) {
+    let above: Stop = { to: names.owner, unique: [table, key] };
+    for (const at of chain.levels.slice(1).keys()) {
+      const joint: Joint = new Joint(parts, chain, at, above);
+      joint.add(chain, `${i}`);
+      fills.add(joint.fill());
+      above = joint;
+    }
+    const last = chain.levels.at(-1) as Level;
+    const amounts = chain.amounts.map(({ slot, value }) => {
+      // The least integer has no negative.
+      const amount = plan.slots[slot].sums ? `(${value})::numeric` : value;
+      const tested = last.test ? `case when ${last.test} then ${amount} end` : amount;
+      return entry(above.to, columnsAt(ROW, last.up), fieldOf(plan, slot), tested);
+    });
+    feed(parts, last.table, `${names.id}${i}`, list(amounts));
+    for (const level of chain.levels) parts.set(`counted ${names.table(level.table)}`, 'false and');
+  }
+  if (fills.size === 0) return;
+  parts.set('plan afresh', planning('custom', 'on'));
+  parts.set('plan once', planning('generic', 'off'));
+  parts.function('climb', CLIMBING);
+  parts.set('climb', `if fc_all[1].t ^@ '${CLIMB}' then fc_all := ${shared('climb')}(fc_all); end if;`);
+  parts.step('2 joints', `begin ${lines([...fills])} end`);
 }

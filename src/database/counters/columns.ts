@@ -1,138 +1,189 @@
 // Counters in the owner's own columns.
-import { identifier, qualified } from '../postgres/text.ts';
-import { numerics } from './climb.ts';
-import { keyTypes } from './ledger.ts';
-import { lockId } from './locks.ts';
-import { actualValues, anyChange, countedRows, sums, valueNames } from './measure.ts';
-import type { Names } from './names.ts';
-import { columnSlots, type Owner, type Plan } from './plan.ts';
-import { isPending, packed, push, read, STORING_HERE, storingFlag, take, unpacked, write } from './queue.ts';
-import { aliased, columnsAt, equal, lines, list, numbered, routine, typed } from './text.ts';
+import { unique } from '../../base/lists.ts';
+import { identifier } from '../postgres/text.ts';
+import { feed, OWN_PATH, STORING, STORING_HERE } from './changes.ts';
+import { ENTRY, entry, fieldOf, keyIn, RECOUNT } from './entries.ts';
+import { hasForeignKey } from './foreign-keys.ts';
+import { lockId, needsLocks } from './locks.ts';
+import { type Among, actualValues, valueNames } from './measure.ts';
+import type { Parts } from './parts.ts';
+import { type Chain, chainsThrough, columnSlots, type Owner, type Plan, ROW, slotsOf, tablesOf } from './plan.ts';
+import {
+  aliased,
+  columnsAt,
+  equal,
+  list,
+  numbered,
+  setting,
+  shared,
+  tableOid,
+  tableSql,
+  use,
+  useList,
+} from './text.ts';
 
-/** The keys of owners that have come (`n` is 1) or gone (-1), or were not there for a change (0). */
-export const OWNERS = 'owners';
-
-export const columnNames = (plan: Plan, slots: readonly number[] = columnSlots(plan)) =>
+const columnNames = (plan: Plan, slots: readonly number[] = columnSlots(plan)) =>
   slots.map((slot) => plan.slots[slot].column as string);
 
-const assigning = (plan: Plan, slots: readonly number[], value: (slot: number, column: string) => string) =>
-  list(columnNames(plan, slots).map((name, i) => `${identifier(name)} = ${value(slots[i], identifier(name))}`));
-
-/** Lets these statements past the guard. The function must declare `fc_storing`. */
-export const storing = (names: Names, statements: string) =>
-  lines(
-    `fc_storing := ${read(storingFlag(names))};`,
-    write(storingFlag(names), STORING_HERE),
-    statements,
-    write(storingFlag(names), 'fc_storing'),
-  );
-
-/** The owners, as `o`, beside their measures, as `a`, where the two differ. */
-export function wrongColumns(plan: Plan, slots: readonly number[], among?: (key: readonly string[]) => string): string {
+/**
+ * `gap` has the owners that are wrong, as `k0... s0... v0...`, and `mended` the keys of those that took their values.
+ * They must have been locked by an earlier statement, so that this one's snapshot has all that they count.
+ */
+export function mendColumns(plan: Plan, slots: readonly number[], among?: Among): string {
   const { table, key } = plan.owner as Owner;
-  const own = columnsAt('o', key);
-  const differs = columnsAt('o', columnNames(plan, slots)).map(
-    (column, i) => `${column} is distinct from coalesce(a.v${slots[i]}, 0)`,
-  );
-  return `${qualified(table)} o left join (${actualValues(plan, slots, among)}) a on ${equal(own, numbered('a.u', key))}
-  where (${differs.join(' or ')})${among ? ` and ${among(own)}` : ''}`;
+  const [own, names] = [columnsAt('o', key), columnNames(plan, slots)];
+  const [stored, actual] = [columnsAt('o', names), valueNames(slots, 'a.').map((value) => `coalesce(${value}, 0)`)];
+  const values = slots.flatMap((slot, i) => [`${stored[i]} as s${slot}`, `${actual[i]} as v${slot}`]);
+  const narrowing = among ? ` and ${among(own)}` : '';
+  const wanted = list(valueNames(slots, 'gap.'));
+  return `with gap as materialized (select ${list(aliased(own, 'k'), values)} from ${tableSql(table)} o left join (${actualValues(plan, slots, among)}) a
+    on ${equal(own, numbered('a.u', key))} where row(${list(stored)}) is distinct from row(${list(actual)})${narrowing}),
+  updated as (update ${tableSql(table)} o set (${list(names.map(identifier))}) = row(${wanted}) from gap where ${equal(own, numbered('gap.k', key))}${narrowing}
+    returning gap.*, row(${list(stored)}) = row(${wanted}) as taken), mended as (select * from updated where taken)`;
 }
 
-/** The owners must have been locked by an earlier statement, so that this one's snapshot has all that they count. */
-export function mendColumns(plan: Plan, slots: readonly number[], among?: (key: readonly string[]) => string): string {
-  const { table, key } = plan.owner as Owner;
-  const values = columnsAt('o', columnNames(plan, slots)).flatMap((column, i) => [
-    `${column} as s${slots[i]}`,
-    `coalesce(a.v${slots[i]}, 0) as v${slots[i]}`,
-  ]);
-  const own = columnsAt('t', key);
-  return `with gap as materialized (select ${list(aliased(columnsAt('o', key), 'k'), values)} from ${wrongColumns(plan, slots, among)}),
-changed as (
-  update ${qualified(table)} t set ${assigning(plan, slots, (slot) => `gap.v${slot}`)}
-  from gap where ${equal(own, numbered('gap.k', key))}${among ? ` and ${among(own)}` : ''}
-)`;
-}
+/** An owner's counters in columns, as one definition adds to them. */
+export class Columns {
+  readonly #parts: Parts;
+  readonly #plan: Plan;
+  readonly #owner: Owner;
+  /** The owner's tag, which is also the address of its entries. */
+  readonly #tag: string;
+  readonly #table: string;
+  readonly #key: readonly string[];
+  readonly #fields: readonly string[];
 
-export function fillOwnerLocks(plan: Plan, names: Names): string {
-  const { table, key } = plan.owner as Owner;
-  const types = keyTypes(plan);
-  const id = (columns: readonly string[]) =>
-    lockId(
-      columns.map((column, i) => `${column}::${types[i]}`),
-      0,
+  constructor(parts: Parts) {
+    this.#parts = parts;
+    this.#plan = parts.plan;
+    this.#owner = parts.plan.owner as Owner;
+    this.#tag = parts.names.owner;
+    this.#table = tableSql(this.#owner.table);
+    this.#key = columnsAt('o', this.#owner.key);
+    this.#fields = columnSlots(parts.plan).map((slot) => fieldOf(parts.plan, slot));
+  }
+
+  add(): void {
+    const [parts, tag, columns] = [this.#parts, this.#tag, columnNames(this.#plan).map(identifier)];
+    const added = (column: string, i: number) =>
+      `coalesce(o.${column}, 0) operator(pg_catalog.+) coalesce(fc_sums[${this.#fields[i]}]::numeric, 0)`;
+    parts.add(`fields ${tag}`, list(this.#fields));
+    parts.add(`columns ${tag}`, list(columns));
+    parts.add(`values ${tag}`, list(columns.map(added)));
+    parts.function(
+      `guard_${tag}`,
+      `() returns trigger\nbegin if ${use('storing')} is not true then ${use(`kept ${tag}`)} end if; return new; end`,
     );
-  return `insert into ${names.of('locks')} (id) select ${id(columnsAt('o', key))} from ${qualified(table)} o
-union select ${id(numbered('c.u', key))} from (${countedRows(plan, columnSlots(plan))}) c on conflict do nothing;`;
-}
+    parts.add(`kept ${tag}`, columns.map((column) => `new.${column} := coalesce(old.${column}, 0);`).join(' '));
+    parts.set(`key ${tag}`, list(keyIn(parts, this.#owner.table, this.#owner.key)));
+    this.#addStore();
+    this.#addMarks();
+    this.#addRecount();
+  }
 
-/** Rows can be there before their owner, and outlast it. Whoever holds a key's lock counts them afresh. */
-function recountOwners(plan: Plan, names: Names): string {
-  const { table, key } = plan.owner as Owner;
-  const slots = columnSlots(plan);
-  const [u, own] = [numbered('u', key), numbered('fc_d.u', key)];
-  const keys = unpacked('fc_rows', 'c', list(typed('u', keyTypes(plan)), 'n int'));
-  const isOwn = equal(columnsAt('o', key), own);
-  const actual = valueNames(slots).map((name) => `coalesce(sum(${name}), 0) as ${name}`);
-  return `fc_rows := ${take(names, OWNERS)};
-if fc_rows = '' then return null; end if;
-fc_new := ${names.of('claim')}(array(select distinct ${lockId(u, 0)} from ${keys} order by 1));
-if fc_new and fc_rows !~ '"n":[-0]' then return null; end if;
-for fc_d in select ${list(u)}, min(n) as n from ${keys} group by ${list(u)} order by ${list(u)} loop
-  perform from ${qualified(table)} o where ${isOwn} for no key update;
-  fc_there := found;
-  continue when not fc_there and fc_d.n >= 0;
-  select ${list(actual)} into fc_a from (${countedRows(plan, slots, (columns) => equal(columns, own))}) c;
-  if fc_there then
-    ${storing(
-      names,
-      `update ${qualified(table)} o set ${assigning(plan, slots, (slot) => `fc_a.v${slot}`)} where ${isOwn}
-      and row(${list(columnsAt('o', columnNames(plan)))}) is distinct from row(${list(valueNames(slots, 'fc_a.'))});`,
-    )}
-  elsif ${valueNames(slots, 'fc_a.').join(' = 0 and ')} = 0 then
-    delete from ${names.of('locks')} where id = ${lockId(own, 0)};
-  end if;
-end loop;`;
-}
+  /** Marks every owner. */
+  get everyOwner(): string {
+    return use(`all ${this.#parts.names.id}`);
+  }
 
-/** Adds `fc_d.v0...` to the owner `fc_d.u0...`. */
-export function addToColumns(plan: Plan, names: Names, slots: readonly number[]): string {
-  const { table, key } = plan.owner as Owner;
-  const own = numbered('fc_d.u', key);
-  const added = assigning(plan, slots, (slot, column) => `o.${column} + coalesce(fc_d.v${slot}, 0)`);
-  return `update ${qualified(table)} o set ${added} where ${equal(columnsAt('o', key), own)};
-  if not found then ${push(names, OWNERS, packed(`select ${list(aliased(own, 'u'))}, 0 as n`))} end if;`;
-}
+  #mark(key: readonly string[], amount = '1'): string {
+    return entry(`${RECOUNT} ${this.#tag}`, key, this.#fields[0], amount);
+  }
 
-/** Owners are locked in the order of their keys. `fc_later` has those that other definitions are about to write. */
-export function storeFunction(plan: Plan, names: Names): string {
-  const signature = `${names.of('store')}(fc_rows text, fc_later text)`;
-  const slots = columnSlots(plan);
-  if (slots.length === 0) return routine(signature, 'text', '', 'return null;');
-  const { table, key } = plan.owner as Owner;
-  const [u, own] = [numbered('u', key), numbered('fc_d.u', key)];
-  const types = typed('u', keyTypes(plan));
-  const isOwn = equal(columnsAt('o', key), own);
-  const changes = `select ${list(u, sums(slots))} from ${unpacked('fc_rows', 'c', list(types, numerics(slots)))}
-    group by ${list(u)} having ${anyChange(slots)} order by ${list(u)}`;
-  // A recount would include changes that are still queued, so it waits for the next round.
-  const body = `if fc_rows <> '' then
-if fc_later <> '' then
-  for fc_d in select distinct ${list(u)} from ${unpacked('fc_rows || fc_later', 'c', list(types))} order by ${list(u)} loop
-    perform from ${qualified(table)} o where ${isOwn} for no key update;
-  end loop;
-end if;
-${storing(names, `for fc_d in ${changes} loop ${addToColumns(plan, names, slots)} end loop;`)}
-end if;
-if ${isPending(names)} then return null; end if;
-${recountOwners(plan, names)}
-return null;`;
-  const declarations = 'fc_set text; fc_storing text; fc_d record; fc_a record; fc_new boolean; fc_there boolean';
-  return routine(signature, 'text', declarations, body);
-}
+  #feeds(chain: Chain): boolean {
+    return slotsOf(chain).some((slot) => this.#plan.slots[slot].column);
+  }
 
-/** No other writer can set a counter. A new owner starts at 0, until its statement's last trigger. */
-export function guardFunction(plan: Plan, names: Names): string {
-  const columns = columnNames(plan).map(identifier);
-  const body = columns.map((column) => `new.${column} := case tg_op when 'INSERT' then 0 else old.${column} end;`);
-  return routine(`${names.of('guard')}()`, 'trigger', '', lines(body, 'return new;'));
+  /**
+   * The update is the one statement that runs under the caller's search path, for the sake of the owner's own triggers.
+   * So it names the schema of all that it uses. An owner that is not there, or has not taken its values, is marked.
+   */
+  #addStore(): void {
+    const [parts, tag, table] = [this.#parts, this.#tag, this.#table];
+    const isOwn = this.#owner.key.map((column, i) => {
+      const { type, equals } = parts.typeOf(this.#owner.table, column);
+      return `${this.#key[i]} ${equals} pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, ${i})::${type}`;
+    });
+    const [fields, columns, values] = ['fields', 'columns', 'values'].map((name) => useList(`${name} ${tag}`));
+    const where = use(`is ${tag}`);
+    parts.set(`is ${tag}`, isOwn.join(' and '));
+    parts.set(
+      `stores:${tag}`,
+      `if fc_d.t = '${tag}' and jsonb_exists_any(fc_sums, array[${fields}]) then
+  select array[${values}] into fc_wanted from ${table} o where ${where} for no key update;
+  fc_was := current_setting(${STORING}, true);
+  fc_set := set_config(${STORING}, ${STORING_HERE}, true) || set_config('search_path', fc_path, true);
+  update ${table} o set (${columns}) = row(${values}) where ${where}
+    returning pg_catalog.array_eq(array[${columns}]::numeric[], fc_wanted) into fc_stored;
+  fc_set := ${OWN_PATH}; ${setting(STORING, `coalesce(nullif(fc_was, ''), 'done')`)}
+  if fc_stored is not true then
+    fc_missed := fc_missed || array(select ('${RECOUNT} ${tag}', fc_d.k, f, 1)::${ENTRY} from jsonb_object_keys(fc_sums) f);
+  end if; end if;`,
+    );
+  }
+
+  /**
+   * Owners that come, go, swap keys or have had a counter set by another trigger are marked, and all after a TRUNCATE.
+   * A new one at 0 is not, where foreign keys say that no row was there before it.
+   */
+  #addMarks(): void {
+    const [parts, plan, { table, key }] = [this.#parts, this.#plan, this.#owner];
+    const { id } = parts.names;
+    const counters = columnsAt(ROW, columnNames(plan));
+    const tests = plan.chains
+      .filter((chain) => this.#feeds(chain))
+      .map(({ levels: [first] }) => hasForeignKey([first.table, first.up], [table, key], tableOid));
+    const isNew = `tg_op = 'INSERT' and ${counters.join(' = 0 and ')} = 0 and ${use(`vouched ${id}`)}`;
+    const marked = [...columnsAt(ROW, key), `concat_ws(' ', ${list(counters)})`];
+    parts.set(`vouched ${id}`, unique(tests).join(' and '));
+    feed(parts, table, id, this.#mark(marked, `\n  ((${use('storing')} or ${isNew}) is not true)::int`));
+    parts.set(`all ${id}`, `array(select ${this.#mark(this.#key)}::${ENTRY} from ${this.#table} o)`);
+    // The statement that never runs tells a cache which owners a table's triggers can change.
+    const naming = `if false then update ${this.#table} set ${identifier(columnNames(plan)[0])} = 0; end if;`;
+    parts.set(`reach ${id}`, `fc_all := fc_all || ${this.everyOwner}; ${naming}`);
+    for (const [i, one] of tablesOf(plan).entries()) {
+      const reaches = i === 0 || chainsThrough(plan, one).some((chain) => this.#feeds(chain));
+      if (reaches) parts.add(`truncated ${parts.names.table(one)}`, use(`reach ${id}`));
+    }
+  }
+
+  /**
+   * With no foreign key, a new owner and a writer of its rows cannot see each other, so they take turns.
+   * Where the mapping promised one, there is no table of locks, and an old snapshot must have missed no commit.
+   */
+  #takeTurns(): string {
+    const ids = (mask: number) =>
+      `select distinct ${lockId([use(`key ${this.#tag}`)], this.#tag)} & ${mask} from unnest(fc_marked) e order by 1`;
+    if (needsLocks(this.#plan)) return `perform ${shared('claim')}(array(${ids(2 ** 20 - 1)}), false);`;
+    return `perform pg_advisory_xact_lock(${tableOid(this.#owner.table)}::oid::int, id::int)\n    from (${ids(255)}) l(id); ${use('current')}`;
+  }
+
+  /** Replaces the amounts of the marked owners with the difference between what they have and what they should. */
+  #addRecount(): void {
+    const [parts, plan, tag, own] = [this.#parts, this.#plan, this.#tag, this.#key];
+    const [slots, key, lock] = [columnSlots(plan), use(`key ${tag}`), use(`lock ${tag}`)];
+    const among: Among = (columns) => `(${list(columns)}) in ${use(`marked ${tag}`)}`;
+    const stored = columnsAt('o', columnNames(plan));
+    const gaps = slots.map((slot, i) =>
+      entry(tag, own, this.#fields[i], `coalesce(a.v${slot}, 0) - coalesce(${stored[i]}, 0)`),
+    );
+    parts.set(`marked ${tag}`, `(select ${key} from unnest(fc_marked) e)`);
+    parts.set(`locks:${tag}`, lock);
+    parts.set(
+      `lock ${tag}`,
+      `perform from ${this.#table} o where (${list(own)}) in (select ${key} from unnest(fc_all) e
+  where t in ('${tag}', '${RECOUNT} ${tag}') and f in (${useList(`fields ${tag}`)})) order by jsonb_build_array(${list(own)}) for no key update;`,
+    );
+    parts.add(
+      'recounts',
+      `fc_marked := array(select e from unnest(fc_all) e where t = '${RECOUNT} ${tag}' and f in (${list(this.#fields)}));
+  if cardinality(fc_marked) > 0 then if not (${use(`vouched ${parts.names.id}`)}) then
+    ${this.#takeTurns()} ${lock} end if;
+  fc_all := fc_all || array(select (t, k, f, -n)::${ENTRY} from unnest(fc_all) e
+    where t = '${tag}' and f in (${list(this.#fields)}) and ${among([key])}
+    union all select unnest(array[${list(gaps)}]::${ENTRY}[])
+    from ${this.#table} o left join (${actualValues(plan, slots, among)}) a
+    on ${equal(own, numbered('a.u', own))} where ${among(own)}); end if;`,
+    );
+  }
 }

@@ -1,18 +1,20 @@
 // What the catalog says of installed counters, for the command line's `check`.
 import type { Query } from '../../base/sql.ts';
-import { literal, oidOf, regclass } from '../postgres/text.ts';
-import { Names, PREFIX } from './names.ts';
+import { oidOf, regclass } from '../postgres/text.ts';
+import { shortened } from './foreign-keys.ts';
+import { definitionsIn } from './installed.ts';
+import { Names, SHARED } from './names.ts';
 import { type Plan, tablesOf } from './plan.ts';
-import { shortened } from './shorten.ts';
 import { textArray } from './text.ts';
-import { familyOf } from './triggers.ts';
 
 /** Partitions and heirs that came after `up`. */
 export async function lateTables(plan: Plan, query: Query): Promise<string[]> {
   const has = (table: string) =>
-    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ '${new Names(plan).own}truncate')`;
+    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ any(array['${new Names(plan).own}truncate', '${SHARED}truncate']))`;
   const installed = `array(select id from unnest(array[${tablesOf(plan).map(oidOf).join(', ')}]::regclass[]) id where ${has('id')})`;
-  const rows = await query(`select id::text as name from (${familyOf(installed)}) t where not ${has('id')} order by 1`);
+  const rows =
+    await query(`with recursive t(id) as (select unnest(${installed})::oid union select inhrelid from pg_inherits, t where inhparent = id)
+    select id::regclass::text as name from t where not ${has('id')} order by 1`);
   return rows.map(({ name }) => name as string);
 }
 
@@ -34,8 +36,8 @@ export async function unindexedKeys(plan: Plan, query: Query): Promise<string[]>
 
 /** The counters' names of each definition that is installed in the default schema and is none of these. */
 export async function strayDefinitions(plans: readonly Plan[], query: Query): Promise<string[][]> {
-  const known = textArray(plans.map((plan) => `${new Names(plan).own}ready`));
-  const rows = await query(`select obj_description(oid, 'pg_proc') as note from pg_proc
-    where proname like ${literal(`${PREFIX}%ready`)} and proname <> all(${known}) and pg_function_is_visible(oid) order by proname`);
-  return rows.map(({ note }) => JSON.parse(note as string)?.names ?? []);
+  const known = textArray(plans.map((plan) => new Names(plan).own));
+  const rows = await query(`select note->>'names' as names from ${definitionsIn('pg_function_is_visible(oid)')}
+    where note is not null and prefix <> all(${known}) order by prefix`);
+  return rows.map(({ names }) => JSON.parse(names as string));
 }

@@ -1,57 +1,54 @@
 // Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
 // The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
-import type { Names } from './names.ts';
-import { AT_READ_COMMITTED, list, routine } from './text.ts';
-import { tidier } from './tidy.ts';
+import { STORING } from './changes.ts';
+import { digest, SHARED } from './names.ts';
+import type { Parts } from './parts.ts';
+import { columnSlots, type Plan } from './plan.ts';
+import { AT_READ_COMMITTED, BY_INDEX, list, shared, use } from './text.ts';
+import { tidier, tidying } from './tidy.ts';
 
-/** `joint` numbers the place in the plan. Two keys that share a hash only wait for each other. */
-export const lockId = (key: readonly string[], joint: number) => `hash_record_extended(row(${list(key)}), ${joint})`;
+export const LOCKS = shared('locks');
+const TRACES = shared('traces');
+const TRAITS = `(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan ${BY_INDEX}`;
 
-/** Takes the keys for this transaction alone, and says whether all are new. The ids come sorted, as for `pass`. */
-function claim(names: Names): string {
-  const locks = names.of('locks');
-  const body = `with t as (
-  insert into ${locks} (id) select unnest(fc_ids) on conflict (id) do update set known = true returning known
-) select not bool_or(known) into fc_new from t;
-if ${AT_READ_COMMITTED} then return fc_new; end if;
-if not fc_new or (select count(*) from ${locks} where id = any(fc_ids)) > cardinality(fc_ids) then
-  delete from ${locks} where id = any(fc_ids);
-  insert into ${locks} (id) select unnest(fc_ids);
-end if;
-return fc_new;`;
-  return routine(`${names.of('claim')}(fc_ids int8[])`, 'boolean', 'fc_new boolean', body);
-}
+export const needsLocks = (plan: Plan) =>
+  plan.chains.some(({ levels, constrained }) => levels.length > 1 || (!constrained && columnSlots(plan).length > 0));
+
+/** Two keys that share a hash only wait for each other. */
+export const lockId = (key: readonly string[], place: string) =>
+  `hash_record_extended(row(${list(key)}), ${Number.parseInt(digest(place, 6), 16)})`;
 
 /**
- * Shares the keys, and leaves a trace of each. A later `claim` whose snapshot cannot see this transaction's rows
- * deletes the lock, and the foreign key's cascade then fails on the trace with a serialization error.
+ * Takes the sorted keys alone, and says whether that is final. The update keeps out all but those who may hold an owner
+ * that this writer needs. The delete keeps out all, and fails at a trace that an old snapshot cannot see.
  */
-function pass(names: Names): string {
-  const locks = names.of('locks');
-  const body = `foreach fc_id in array fc_ids loop
-  loop
-    perform from ${locks} where id = fc_id for share;
-    exit when found;
-    insert into ${locks} (id) values (fc_id) on conflict do nothing;
-    exit when found;
-  end loop;
-end loop;
-insert into ${names.of('traces')} select unnest(fc_ids);
-return false;`;
-  return routine(`${names.of('pass')}(fc_ids int8[])`, 'boolean', 'fc_id int8', body);
-}
+const CLAIM = `${TRAITS}
+declare fc_new boolean; begin
+  with t as (insert into ${LOCKS} (id) select unnest(fc_ids) on conflict (id) do update set known = true returning known) select not bool_or(known) into fc_new from t;
+  if fc_last then delete from ${LOCKS} where id = any(fc_ids); insert into ${LOCKS} (id) select unnest(fc_ids); end if;
+  return fc_new and ${AT_READ_COMMITTED}; end`;
 
-export function lockSql(names: Names, { shared }: { shared: boolean }): string[] {
-  const [locks, traces] = [names.of('locks'), names.of('traces')];
-  const table = `create table ${locks} (id int8 primary key, known boolean not null default false);`;
-  if (!shared) return [table, claim(names)];
-  const others = `select ctid from ${traces} where id = new.id and ctid <> new.ctid for update skip locked`;
-  return [
-    table,
-    `create table ${traces} (id int8 not null references ${locks} on delete cascade);`,
-    `create index on ${traces} (id);`,
-    ...tidier(traces, `${names.own}prune`, names, `delete from ${traces} where ctid = any(array(${others}));`),
-    claim(names),
-    pass(names),
-  ];
+/** Shares the sorted keys, and leaves a trace of each. A transaction that may hold owners waits only in its last pass. */
+const PASS = `${TRAITS}
+declare fc_id int8; begin
+  foreach fc_id in array fc_ids loop loop
+    if concat(current_setting(${STORING}, true)) = '' then perform from ${LOCKS} where id = fc_id for share;
+    elsif fc_last then perform from ${LOCKS} where id = fc_id for key share;
+    else perform from ${LOCKS} where id = fc_id for share skip locked; if not found then return false; end if; end if;
+    exit when found; insert into ${LOCKS} (id) values (fc_id) on conflict do nothing; exit when found;
+  end loop; end loop;
+  insert into ${TRACES} select unnest(fc_ids); return true; end`;
+
+export function addLocks(parts: Parts): void {
+  const others = `select ctid from ${TRACES} where id = new.id and ctid <> new.ctid for update skip locked`;
+  parts.function('claim', CLAIM);
+  parts.function('pass', PASS);
+  parts.function('prune', tidier(TRACES, `delete from ${TRACES} where ctid = any(array(${others}));`));
+  parts.step(
+    '1 locks',
+    `begin if not exists (select from pg_class where relname = '${SHARED}locks' and relnamespace = ${use('quoted home')}::regnamespace) then
+  create table ${LOCKS} (id int8 primary key, known boolean not null default false);
+  create table ${TRACES} (id int8 not null references ${LOCKS} on delete cascade); create index on ${TRACES} (id);
+  ${tidying(TRACES, `${SHARED}prune`, shared('prune'))} end if; end`,
+  );
 }

@@ -1,185 +1,122 @@
 // `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
-import { literal, oidOf, qualified } from '../postgres/text.ts';
-import { climbFunction, fillJoints } from './climb.ts';
-import { columnNames, fillOwnerLocks, guardFunction, mendColumns, storeFunction, storing } from './columns.ts';
-import { dropLedger, dropOlder, findOlder, lockTables, VARIABLES } from './installed.ts';
-import { createLedger, dropOwnerless, followFunction, mendLedger, namesOf, totalFunction } from './ledger.ts';
-import { lockSql } from './locks.ts';
-import { isNoNumber, refuseNaN, rowsFrom, valueNames } from './measure.ts';
-import { MIGRATION_MARK, Names } from './names.ts';
-import { columnSlots, hasLedger, ledgerSlots, type Owner, type Plan, ROW } from './plan.ts';
-import { queueSql, SCOPE } from './queue.ts';
-import { shortened } from './shorten.ts';
-import { AT_READ_COMMITTED, columnsAt, dollarQuoted, executing, lines, list, routine, tableOid } from './text.ts';
-import { triggersOf } from './triggers.ts';
+import { literal, oidOf } from '../postgres/text.ts';
+import { APPLYING, OWN_PATH } from './changes.ts';
+import { addChains } from './climb.ts';
+import { Columns } from './columns.ts';
+import { ENTRY_FIELDS } from './entries.ts';
+import { shortened } from './foreign-keys.ts';
+import { DROP_OLDER, FIND_OLDER, FORGET_VALUES, LOCK_TABLES, RETIRE_BROKEN } from './installed.ts';
+import { addLedger, fillLedger, namesOf } from './ledger.ts';
+import { addLocks, needsLocks } from './locks.ts';
+import { refuseNaN } from './measure.ts';
+import { MIGRATION_MARK, Names, PREFIX, SHARED } from './names.ts';
+import { foundParts, LINK, objectOf, Parts, regclassOf } from './parts.ts';
+import { columnSlots, hasLedger, ledgerSlots, type Plan, ROW, tablesOf } from './plan.ts';
+import { lines, list, shared, tableOid, tableSql, textArray, use } from './text.ts';
+import { addReady, addTriggers, TRIGGERS } from './triggers.ts';
 
-/** SQLSTATE object_not_in_prerequisite_state. */
-export const NOT_READY = '55000';
-
-/** Counting afresh needs every commit in sight. An old snapshot has that only if nobody has committed since. */
-const REQUIRE_CURRENT = `if not ${AT_READ_COMMITTED} then
-  declare fc_id int8 := pg_snapshot_xmax(pg_current_snapshot())::text;
-  begin
-    if not exists (select from pg_snapshot_xip(pg_current_snapshot()) x where pg_xact_status(x) = 'committed') then
-      while pg_xact_status(fc_id::text::xid8) <> 'committed' loop fc_id := fc_id + 1; end loop;
-    end if;
-    raise serialization_failure using message =
-      'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
-  exception when invalid_parameter_value then null;
-  end;
-end if;`;
-
-export const ownerOid = ({ owner }: Plan) => (owner ? oidOf(owner.table) : 'null');
-
-/** Every read calls it, so that none can miss a dropped or disabled trigger. */
-function readyFunction(plan: Plan, names: Names, relied: string | undefined): string {
-  // Statement triggers have an argument where there is a row trigger too.
-  const intact = triggersOf(plan, names).map(
-    ({
-      table,
-      count,
-    }) => ` or not coalesce((select count(*) >= ${count} + bool_or(tgnargs > 0)::int and bool_and(tgenabled in ('O', 'A'))
-    from pg_trigger where tgrelid = ${oidOf(table)} and tgname ^@ '${names.own}' and right(tgname, 8) = '${SCOPE}'), false)`,
-  );
-  // Under another search path, the caller's owners may not be those that have the triggers.
-  const isOther = `fc_signature <> '${plan.signature}' or fc_owner is distinct from ${ownerOid(plan)}`;
-  const body = `if ${isOther}${intact.join('')}${relied ? ` or not (${relied})` : ''} then
-  raise sqlstate '${NOT_READY}' using message = '${names.own}ready: the triggers are missing or out of date';
-end if;
-return true;`;
-  return routine(
-    `${names.of('ready')}(fc_signature text, fc_owner regclass)`,
-    'boolean',
-    '',
-    body,
-    'stable set search_path from current',
-  );
-}
-
-/** Lets PostgreSQL name a missing column, and refuse raw SQL that an index could not have. */
-function probes(plan: Plan, names: Names): string[] {
-  const { owner, chains, unproven } = plan;
-  if (!owner) return [];
-  const own = list(columnsAt('o', [...owner.key, ...columnNames(plan)]));
-  const reads = [`select ${own} from ${qualified(owner.table)} o`, ...chains.map((chain) => rowsFrom(chain, 0))];
-  const copy = `${names.home}${ROW}`;
-  const proofs = unproven.map(
-    ({ table, test }) => `begin
-${executing(`create table ${copy} (like ${qualified(table)}); create index on ${copy} ((1)) where ${test}; drop table ${copy};`)}
-exception when invalid_object_definition or feature_not_supported then raise feature_not_supported using message =
-  'A counter''s where depends on more than its row, such as the time zone. Use aggregates for it.';
-end;`,
-  );
-  return [executing(lines(reads.map((read) => `${read} limit 0;`))), ...proofs];
-}
-
-function objects(plan: Plan, names: Names, relied: string | undefined): string {
-  const { owner, chains } = plan;
-  const hasColumns = columnSlots(plan).length > 0;
-  const hasJoints = chains.some(({ levels }) => levels.length > 1);
-  return lines(
-    readyFunction(plan, names, relied),
-    hasLedger(plan) && totalFunction(plan, names),
-    owner && routine(`${names.of('current')}()`, 'void', '', REQUIRE_CURRENT),
-    owner && hasLedger(plan) && followFunction(plan, names, owner),
-    (hasColumns || hasJoints) && lockSql(names, { shared: hasJoints }),
-    chains.length > 0 && [...queueSql(names), climbFunction(plan, names), storeFunction(plan, names)],
-    hasColumns && guardFunction(plan, names),
-    triggersOf(plan, names).map((triggers) => triggers.functions()),
-  );
-}
-
-/** Whoever may read or write the owners may do so with the ledger, unless policies say which owners. */
-function grants({ table }: Owner, { ledger }: Names): string {
-  const rights = `case privilege_type when 'SELECT' then 'select' else 'insert, update' end`;
-  const role = `case grantee when 0 then 'public' else grantee::regrole::text end`;
-  return `for fc_text in select format('grant %s on %s to %s', ${rights}, ${literal(ledger)}, ${role})
-  from pg_class c, aclexplode(relacl) where c.oid = ${tableOid(table)} and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE')
-loop execute fc_text; end loop;`;
-}
-
-/** What a counter's first `up` finds is no change for `settle` to report. */
-function fill(plan: Plan, names: Names): string {
-  const { owner } = plan;
-  const [columns, ledger] = [columnSlots(plan), ledgerSlots(plan)];
-  const isNew = `name not in (select name from ${names.ledger} group by name)`;
-  const checked = (statement: string, values: readonly string[]) =>
-    lines(
-      executing(`${statement} select bool_or(${values.map(isNoNumber).join(' or ')}) from gap`, 'fc_wrong'),
-      refuseNaN('fc_wrong'),
+/** Lets PostgreSQL refuse raw SQL that an index could not have. */
+function addProofs(parts: Parts): void {
+  const copy = `${use('home')}.${ROW}`;
+  for (const [i, { table, test }] of parts.plan.unproven.entries()) {
+    parts.step(
+      `0 proof ${i}`,
+      `begin create table ${copy} (like ${tableSql(table)}); create index on ${copy} ((1)) where ${test}; drop table ${copy};
+  exception when invalid_object_definition or feature_not_supported then raise feature_not_supported using message =
+    'A counter''s where depends on more than its row, such as the time zone. Use aggregates for it.'; end`,
     );
-  const locks = lines(fillJoints(plan, names), columns.length > 0 && fillOwnerLocks(plan, names));
-  return lines(
-    locks && executing(locks),
-    columns.length > 0 && storing(names, checked(mendColumns(plan, columns), valueNames(columns))),
-    ledger.length > 0 && checked(mendLedger(plan, names, ledger, { settled: isNew }), ['actual']),
-    owner && hasLedger(plan) && [dropOwnerless(plan, names, owner), grants(owner, names)],
-  );
+  }
 }
 
-/** Functions keep the search path that they were made under. Temporary tables come last in it, or one could stand in. */
-const PIN_PATH = `perform set_config('search_path',
-  (select concat_ws(', ', string_agg(quote_ident(name), ', '), 'pg_temp') from unnest(current_schemas(false)) name), true);`;
-
-/** `relied` tests the foreign keys without which this plan would be wrong. */
-const install = (plan: Plan, names: Names, relied?: string) =>
-  lines(
-    executing(objects(plan, names, relied)),
-    fill(plan, names),
-    triggersOf(plan, names).map((triggers) => triggers.create()),
+/** Counts all afresh. A column is filled as after a TRUNCATE, so the owner's own triggers are met in the same way. */
+function addFill(parts: Parts, columns: Columns | undefined): void {
+  const applying = columns && `fc_path := ${OWN_PATH}; perform ${shared('apply')}(${columns.everyOwner}, '', fc_was);`;
+  const filling = lines(
+    `declare fc_was text := current_setting('search_path'); fc_path text; begin ${use('current')}`,
+    hasLedger(parts.plan) && fillLedger(parts),
+    applying,
   );
+  parts.step('4 fill', `${filling} end`);
+}
 
-function installShortest(plan: Plan, names: Names): string {
+function partsOf(plan: Plan, names: Names, relied?: string): Parts {
+  const parts = new Parts(plan, names);
+  const columns = columnSlots(plan).length > 0 ? new Columns(parts) : undefined;
+  if (plan.owner) addChains(parts);
+  columns?.add();
+  if (hasLedger(plan)) addLedger(parts);
+  if (needsLocks(plan)) addLocks(parts);
+  if (plan.slots.some(({ decimal }) => decimal)) parts.set('checks', refuseNaN('fc_d.n - fc_d.n <> 0'));
+  addReady(parts, relied);
+  if (!plan.owner) return parts;
+  addProofs(parts);
+  addTriggers(parts);
+  addFill(parts, columns);
+  return parts;
+}
+
+/** The definition's own parts. Those that depend on a foreign key are chosen as `up` runs. */
+function ownParts(plan: Plan, names: Names): string {
   const short = shortened(plan);
-  if (!short) return install(plan, names);
-  return lines(
-    `if ${short.relied} then`,
-    install(short.plan, names, short.relied),
-    'else',
-    install(plan, names),
-    'end if;',
-  );
+  const long = partsOf(plan, names);
+  if (!short) return `${objectOf(long.texts)} || ${foundParts(long)}`;
+  const other = partsOf(short.plan, names, short.relied(tableOid));
+  const among = (one: Parts, two: Parts, isShared: boolean) =>
+    objectOf([...one.texts].filter(([key, text]) => (two.texts.get(key) === text) === isShared));
+  return `${among(long, other, true)} || case when ${short.relied(oidOf)}
+then ${among(other, long, false)} else ${among(long, other, false)} end || ${foundParts(long)}`;
 }
 
-function up(plan: Plan, names: Names): string {
-  const ready = `${names.of('ready')}(text, regclass)`;
-  const measured = ledgerSlots(plan);
-  const note = `jsonb_build_object('signature', '${plan.signature}',
-  'names', ${namesOf(plan, [...plan.slots.keys()])}, 'measured', ${namesOf(plan, measured)})`;
-  const inLedger = plan.slots.flatMap(({ name, column }) => (column === undefined ? name : []));
-  return lines(
-    `fc_security := current_setting('row_security');`,
-    PIN_PATH,
-    `perform set_config('row_security', 'off', true);`,
-    findOlder(plan, names),
-    lockTables(plan, names, `case when cardinality(fc_olds) > 0 then 'access exclusive' else 'exclusive' end`),
-    plan.owner && REQUIRE_CURRENT,
-    probes(plan, names),
-    dropOlder(names, inLedger),
-    hasLedger(plan) &&
-      `if to_regclass(${literal(names.ledger)}) is null then ${executing(createLedger(plan, names))} end if;`,
-    installShortest(plan, names),
-    `execute format('comment on function %s is %L', ${literal(ready)}, ${note});`,
-    `perform set_config('search_path', fc_path, true), set_config('row_security', fc_security, true);`,
-  );
-}
+const ENTRY_TYPE = `home || '.${SHARED}entry'`;
 
-const down = (plan: Plan, names: Names) =>
-  lines(
-    findOlder(plan, names),
-    lockTables(undefined, names, `'access exclusive'`),
-    dropOlder(names, []),
-    dropLedger(plan, names),
-  );
+const INSTALL = lines(
+  FIND_OLDER,
+  LOCK_TABLES,
+  RETIRE_BROKEN,
+  'parts := parts || own;',
+  DROP_OLDER,
+  `if to_regtype(${ENTRY_TYPE}) is null then
+  execute format('create type %s.${SHARED}entry as ${ENTRY_FIELDS}', home); end if;
+execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
+  concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));`,
+  LINK,
+);
+
+const REMOVE = lines(
+  FIND_OLDER,
+  LOCK_TABLES,
+  FORGET_VALUES,
+  DROP_OLDER,
+  `if to_regtype(${ENTRY_TYPE}) is not null and not exists (select from pg_proc where pronamespace = home and proname like '${PREFIX}%parts')
+then execute 'drop type ' || ${ENTRY_TYPE}; end if;`,
+  LINK,
+);
 
 /** MikroORM cuts a script at its empty lines. */
-function block(variables: string, body: string): string {
-  const code = ` /* ${MIGRATION_MARK} */\ndeclare ${variables};\nbegin\n${body}\nend\n`;
-  return `do ${dollarQuoted(code.replace(/\n\s*\n/g, '\n'))};`;
+function block(plan: Plan, { own, family }: Names, body: string): string {
+  const schema = plan.schema === undefined ? 'current_schema()' : literal(plan.schema);
+  const code = ` /* ${MIGRATION_MARK} */ declare home regnamespace := to_regnamespace(quote_ident(${schema}));
+  mine text := '${own}'; counters text[] := ${namesOf(plan, [...plan.slots.keys()])};
+  family text := left(mine, ${family.length}); ledger regclass; kept text[] := '{}'; own jsonb; parts jsonb := '{}'; noted jsonb;
+  gone jsonb[]; olds text[]; id text; code text; part text; tables regclass[]; one regclass;
+  patience text := current_setting('lock_timeout'); began timestamptz := clock_timestamp(); turn timestamptz;
+begin
+${body} end `;
+  let n = 0;
+  while (code.includes(`$fc${n}$`)) n++;
+  return `do $fc${n}$${code.replace(/\n\s*\n/g, '\n')}$fc${n}$;`;
 }
 
 export function migrationOf(plan: Plan): { up: string; down: string } {
   const names = new Names(plan);
-  const more = 'fc_set text; fc_storing text; fc_security text; fc_by_row boolean; fc_wrong boolean';
-  return { up: block(`${VARIABLES}; ${more}`, up(plan, names)), down: block(VARIABLES, down(plan, names)) };
+  const inLedger = plan.slots.flatMap(({ name, column }) => (column === undefined ? name : []));
+  const up = lines(
+    `/* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */`,
+    `tables := array[${list(tablesOf(plan).map(regclassOf))}]::regclass[]; kept := ${textArray(inLedger)};`,
+    `own := jsonb_build_object('names', counters, 'measured', ${namesOf(plan, ledgerSlots(plan))}) || ${ownParts(plan, names)};`,
+    '/* The rest is the same for every definition. */',
+    plan.owner && `own := own || ${objectOf(Object.entries({ ...APPLYING, ...TRIGGERS }))};`,
+    INSTALL,
+  );
+  return { up: block(plan, names, up), down: block(plan, names, REMOVE) };
 }

@@ -1,44 +1,68 @@
 // What counters' functions, triggers and tables are called. These are a format: see docs/formats.md.
 import { createHash } from 'node:crypto';
+import type { TableName } from '../../base/sql.ts';
 import { identifier } from '../postgres/text.ts';
 import type { Plan } from './plan.ts';
 
+/** Of all that is read. It is the same beside either version of the triggers, so one statement serves both. */
 export const PREFIX = 'finder_cache_counters_v1_';
-export const OWNER_DIGITS = 10;
+/** Of the triggers, and of what else the definitions in one schema share. */
+export const SHARED = 'finder_cache_counters_v2_';
 
 /** In the text of `up` and `down`, which put back each setting that they change. */
 export const MIGRATION_MARK = `${PREFIX}migration`;
 
-export const isCounterObject = (name: string) => name.startsWith(PREFIX);
+export const isCounterObject = (name: string) => name.startsWith(PREFIX) || name.startsWith(SHARED);
 
-/** It runs only what the triggers of the same statement have queued, and they name that themselves. */
-export const isDispatcher = (name: string) => isCounterObject(name) && name.endsWith('_dispatch');
+/** It writes only what the triggers of the same statement have queued, and they name those owners themselves. */
+export const isDispatcher = (name: string) =>
+  name === `${SHARED}apply` || (name.startsWith(PREFIX) && name.endsWith('_dispatch'));
 
 export const digest = (text: string, digits: number) =>
   createHash('sha256').update(text).digest('hex').slice(0, digits);
 
+/** A short word for a name of the user's, which needs no quotes. It is the name itself where that will do. */
+export const tag = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${digest(name, 10)}`);
+
 export class Names {
   /** Begins the name of all that belongs to the owner's definitions. */
   readonly family: string;
-  /** The owner's digits, then those of the counters' names. */
+  /** Tells this definition from the others in its schema. */
   readonly id: string;
   /** Begins the name of all that belongs to this definition. */
   readonly own: string;
   readonly ledger: string;
-  /** Empty, or a schema and a dot. */
-  readonly home: string;
+  /** The owner's tag. */
+  readonly owner: string;
+  /** The setting that lets a statement past the guard of version 1. */
+  readonly oldStoring: string;
+  readonly #schema: string | undefined;
 
   constructor({ schema, owner, slots }: Plan) {
-    const ownerId = digest(owner?.table.name ?? '', OWNER_DIGITS);
-    this.id = `${ownerId}_${digest(JSON.stringify(slots.map(({ name }) => name)), 8)}`;
+    const ownerId = digest(owner?.table.name ?? '', 10);
+    const namesId = digest(JSON.stringify(slots.map(({ name }) => name)), 8);
+    this.#schema = schema;
     this.family = `${PREFIX}${ownerId}_`;
-    this.own = `${PREFIX}${this.id}_`;
-    this.home = schema === undefined ? '' : `${identifier(schema)}.`;
-    this.ledger = `${this.home}${this.family}ledger`;
+    this.own = `${this.family}${namesId}_`;
+    this.id = digest(this.own, 8);
+    this.ledger = this.#inSchema(`${this.family}ledger`);
+    this.owner = owner ? this.table(owner.table) : '';
+    this.oldStoring = `'finder_cache.counters_v1_storing_${ownerId}_${namesId}'`;
   }
 
-  /** One of the definition's functions or tables. */
+  /** One of the definition's functions. */
   of(role: string): string {
-    return `${this.home}${this.own}${role}`;
+    return this.#inSchema(this.own + role);
+  }
+
+  /** A table has one tag for all definitions in a schema, whether they name that schema or take it from the path. */
+  table({ schema = 'public', name }: TableName): string {
+    const own = schema === (this.#schema ?? 'public') ? name : `${schema}.${name}`;
+    // It is a part of functions' names, which have no case.
+    return tag(own === own.toLowerCase() ? own : `.${own}`);
+  }
+
+  #inSchema(name: string): string {
+    return this.#schema === undefined ? name : `${identifier(this.#schema)}.${name}`;
   }
 }

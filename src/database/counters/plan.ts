@@ -29,6 +29,8 @@ export interface Amount {
 export interface Chain {
   readonly levels: readonly Level[];
   readonly amounts: readonly Amount[];
+  /** The mapping has a foreign key to the owner, which is checked at once. */
+  readonly constrained: boolean;
 }
 
 export interface Slot {
@@ -36,6 +38,7 @@ export interface Slot {
   /** Undefined for the ledger. */
   readonly column: string | undefined;
   readonly manual: boolean;
+  readonly sums: boolean;
   /** It adds up decimals, which can be NaN. */
   readonly decimal: boolean;
 }
@@ -68,9 +71,6 @@ export const hasLedger = ({ slots }: Plan) => slots.some(({ column }) => column 
 export const slotsOf = ({ amounts }: Chain) => amounts.map(({ slot }) => slot);
 
 export const isSameTable = (a: TableName, b: TableName) => a.name === b.name && a.schema === b.schema;
-
-export const holdsColumns = (plan: Plan, table: TableName) =>
-  isSameTable(table, (plan.owner as Owner).table) && columnSlots(plan).length > 0;
 
 export const chainsThrough = ({ chains }: Plan, table: TableName) =>
   chains.filter(({ levels }) => levels.some((level) => isSameTable(level.table, table)));

@@ -1,131 +1,85 @@
-// The triggers on one of the user's tables.
+// The triggers on the user's tables, and the function by which each read makes sure of them.
 import type { TableName } from '../../base/sql.ts';
-import { changeFunction } from './changes.ts';
-import { mendColumns, storing, wrongColumns } from './columns.ts';
-import { dropOwnerless, mendLedger } from './ledger.ts';
-import type { Names } from './names.ts';
-import type { Owner, Plan } from './plan.ts';
-import { chainsThrough, columnSlots, hasLedger, holdsColumns, ledgerSlots, slotsOf, tablesOf } from './plan.ts';
-import { notStoring, readDepth, SCOPE } from './queue.ts';
-import { AS_INSTALLER, columnsAt, executing, later, lines, list, routine, tableOid } from './text.ts';
+import { SHARED } from './names.ts';
+import type { Parts } from './parts.ts';
+import { chainsThrough, columnSlots, hasLedger, type Plan, tablesOf } from './plan.ts';
+import { list, tableOid, use } from './text.ts';
 
-export class Triggers {
-  readonly table: TableName;
-  readonly #plan: Plan;
-  readonly #names: Names;
-  readonly #index: number;
-  readonly #isOwner: boolean;
-  readonly #hasColumns: boolean;
-  /** The counters that its rows have a part in. */
-  readonly #slots: readonly number[];
+/** SQLSTATE object_not_in_prerequisite_state. */
+export const NOT_READY = '55000';
 
-  constructor(plan: Plan, names: Names, index: number) {
-    this.table = tablesOf(plan)[index];
-    this.#plan = plan;
-    this.#names = names;
-    this.#index = index;
-    this.#isOwner = index === 0;
-    this.#hasColumns = holdsColumns(plan, this.table);
-    this.#slots = chainsThrough(plan, this.table).flatMap(slotsOf);
-  }
+/** On these, a MERGE beside a WITH or a cascade loses rows from the tables that statement triggers get. */
+const LOSES_MERGED_ROWS = `int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)')`;
 
-  /** The table itself has at least this many. */
-  get count(): number {
-    return 1 + (this.#queues ? 4 : 0) + (this.#hasColumns ? 1 : 0) + (this.#follows ? 1 : 0);
-  }
+const WRITES = 'insert or update or delete on %1$s';
+const NAME = `format('${SHARED}%s_${use('scope')}', role)`;
 
-  functions(): string {
-    return lines(this.#queues && changeFunction(this.#plan, this.#names, this.#index), this.#truncateFunction());
-  }
+/**
+ * A statement's triggers fire only on the table that it names, and a new partition gets only row triggers. So where a
+ * table has partitions or heirs, rows are queued one by one, and statement triggers, which an argument tells so, only
+ * mark the end. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left
+ * alone once it is, since a table cannot be altered while a deferred check of it is due.
+ */
+const CREATE = `declare t record; begin
+  for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${use('tables')}) v(r)
+      union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
+    select *, ${NAME} as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
+      or current_setting('server_version_num')::int <@ ${LOSES_MERGED_ROWS} as by_row
+    from f join pg_class c on c.oid = id, (values ('begin', 'before ${WRITES}', 'on'),
+      ('insert', 'after insert on %1$s referencing new table fc_new', 'on'), ('delete', 'after delete on %1$s referencing old table fc_old', 'on'),
+      ('update', 'after update on %1$s referencing new table fc_new old table fc_old', 'on'), ('truncate', 'after truncate on %1$s', 'on'),
+      ('row', 'after ${WRITES} for each row', 'on'), ('follow', 'after ${WRITES} for each row', 'follow'),
+      ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
+    where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
+  loop
+    continue when exists (select from pg_trigger where (tgrelid, tgname, tgenabled, t.role) = (t.id, t.name, 'A', 'truncate'));
+    execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
+      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s(%s);',
+        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
+      t.id, t.name, ${use('quoted home')}, t.call, t.tag, case when t.by_row then 'by_row' end);
+  end loop; end`;
 
-  /**
-   * For `up`. A statement's triggers fire only on the table that it names, and a new partition gets only row triggers.
-   * So where a table has partitions or heirs, rows are queued one by one, and statement triggers only mark the end.
-   */
-  create(): string {
-    const names = this.#names;
-    const oid = tableOid(this.table);
-    const trigger = (role: string, events: string, rest: string, routineName: string, args = '') =>
-      `create trigger ${names.own}${role}_${SCOPE} ${events} on ${later('fc_table')} ${rest} execute function ${names.of(routineName)}(${args});`;
-    const [change, writes] = [`change${this.#index}`, 'insert or update or delete'];
-    const forOthers = `when (${notStoring(names)})`;
-    const when = this.#slots.length === 0 ? forOthers : '';
-    const ending = (event: string, tables: string) =>
-      trigger(
-        event,
-        `after ${event}`,
-        `referencing ${tables} ${when}`,
-        change,
-        later(`case when fc_by_row then '''end''' end`),
-      );
-    const [added, removed] = ['new table as fc_new_rows', 'old table as fc_old_rows'];
-    const perStatement = lines(
-      this.#queues && [
-        trigger('begin', `before ${writes}`, when, 'begin'),
-        ending('insert', added),
-        ending('update', `${added} ${removed}`),
-        ending('delete', removed),
-      ],
-      trigger('truncate', 'after truncate', '', `truncate${this.#index}`),
-      // MikroORM's `schema.clear()` truncates with ordinary triggers switched off.
-      `alter table only ${later('fc_table')} enable always trigger ${names.own}truncate_${SCOPE};`,
-    );
-    const perRow = lines(
-      this.#hasColumns && trigger('guard', 'before insert or update', `for each row ${forOthers}`, 'guard'),
-      this.#follows && trigger('follow', `after ${writes}`, 'for each row', 'follow'),
-    );
-    return `fc_by_row := exists (select from pg_class where oid = ${oid} and (relkind = 'p' or relhassubclass))
-  or exists (select from pg_inherits where inhrelid = ${oid});
-for fc_table in ${familyOf(`array[${oid}]`)} loop
-${executing(perStatement)}
-continue when fc_table <> ${oid} and (select relispartition from pg_class where oid = fc_table);
-${perRow && executing(perRow)}
-${this.#queues ? `if fc_by_row then ${executing(trigger('row', `after ${writes}`, 'for each row', change))} end if;` : ''}
-end loop;`;
-  }
+/** The parts that are the same for every definition with an owner. */
+export const TRIGGERS = {
+  broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), string_to_table(roles, ' ') role
+  where not exists (select from pg_trigger where (tgrelid, tgname) = (root, ${NAME}) and tgenabled in ('O', 'A'))
+  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ '${SHARED}' and tgnargs > 0)))`,
+  'step:3 triggers': CREATE,
+};
 
-  get #queues(): boolean {
-    return this.#hasColumns || this.#slots.length > 0;
-  }
-
-  get #follows(): boolean {
-    return this.#isOwner && hasLedger(this.#plan);
-  }
-
-  #among(slots: readonly number[]): number[] {
-    return slots.filter((slot) => this.#slots.includes(slot));
-  }
-
-  /** It says nothing of its rows, so all is counted afresh. Whoever else reads the table waits, `repair` included. */
-  #truncateFunction(): string {
-    const [plan, names] = [this.#plan, this.#names];
-    const owner = plan.owner as Owner;
-    const [columns, ledger] = [this.#among(columnSlots(plan)), this.#among(ledgerSlots(plan))];
-    const key = list(columnsAt('o', owner.key));
-    const body = lines(
-      `if ${readDepth} > 0 then raise feature_not_supported using message =`,
-      `  'A counted table cannot be truncated from within a write to another. Use delete there.'; end if;`,
-      `perform ${names.of('current')}();`,
-      columns.length > 0 && [
-        `perform from ${wrongColumns(plan, columns)} order by ${key} for no key update of o;`,
-        storing(names, `${mendColumns(plan, columns)} select count(*) into fc_set from gap;`),
-      ],
-      ledger.length > 0 && `${mendLedger(plan, names, ledger)} select count(*) into fc_set from gap;`,
-      this.#follows && dropOwnerless(plan, names, owner),
-      'return null;',
-    );
-    return routine(
-      `${names.of(`truncate${this.#index}`)}()`,
-      'trigger',
-      'fc_set text; fc_storing text',
-      body,
-      AS_INSTALLER,
-    );
-  }
+/** The triggers that a table can have. Only some need the one on each row. */
+function rolesOf(plan: Plan, table: TableName, isOwner: boolean): string[] {
+  const guards = isOwner && columnSlots(plan).length > 0;
+  return [
+    guards || chainsThrough(plan, table).length > 0 ? ['begin', 'insert', 'update', 'delete', 'row'] : [],
+    'truncate',
+    guards ? 'guard' : [],
+    isOwner && hasLedger(plan) ? 'follow' : [],
+  ].flat();
 }
 
-/** A query of these tables, then their partitions and heirs. */
-export const familyOf = (oids: string) =>
-  `with recursive t(id) as (select unnest(${oids})::oid union select inhrelid from pg_inherits, t where inhparent = id) select id::regclass from t`;
+export function addTriggers(parts: Parts): void {
+  const { plan, names } = parts;
+  const rows = tablesOf(plan).map((table, i) => {
+    parts.function(`on_${names.table(table)}`, use('on table'));
+    return `(${tableOid(table)}, '${names.table(table)}', '${rolesOf(plan, table, i === 0).join(' ')}')`;
+  });
+  parts.set('tables', rows.join(',\n  '));
+}
 
-export const triggersOf = (plan: Plan, names: Names) => tablesOf(plan).map((_, i) => new Triggers(plan, names, i));
+/**
+ * Every read calls it, so that none can miss a dropped or disabled trigger. Under another search path, the caller's
+ * owners may not be those that have them. Its parameters are not named as in version 1, whose `up` must not replace it.
+ */
+export function addReady(parts: Parts, relied: string | undefined): void {
+  const { owner, signature } = parts.plan;
+  const ready = `${parts.names.own}ready`;
+  const expected = list(`'${signature}'`, owner ? tableOid(owner.table) : 'null::regclass');
+  parts.ownFunction(
+    ready,
+    `(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+begin if (signature, owner) is distinct from (${expected}) and signature <> '' ${owner ? use('broken') : ''}${relied ? ` or not (${relied})` : ''} then
+  raise sqlstate '${NOT_READY}' using message = '${ready}: the triggers are missing or out of date';
+end if; return true; end`,
+  );
+}

@@ -1,0 +1,210 @@
+do $fc0$ /* finder_cache_counters_v1_migration */ declare home regnamespace := to_regnamespace(quote_ident(current_schema()));
+  mine text := 'finder_cache_counters_v1_edb2cd3b74_2cadf48a_'; counters text[] := array['held', 'visits']::text[];
+  family text := left(mine, 36); ledger regclass; kept text[] := '{}'; own jsonb; parts jsonb := '{}'; noted jsonb;
+  gone jsonb[]; olds text[]; id text; code text; part text; tables regclass[]; one regclass;
+  patience text := current_setting('lock_timeout'); began timestamptz := clock_timestamp(); turn timestamptz;
+begin
+/* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
+tables := array['"category"'::regclass, '"product"'::regclass]::regclass[]; kept := array['held', 'visits']::text[];
+own := jsonb_build_object('names', counters, 'measured', array['held']::text[]) || jsonb_object(array[
+'feeds product:95f6cba20', $$('category', json_build_array(fc_row."category_id")::text, 'held', 1)$$,
+'counted product', $$false and$$,
+'folding category', $$fc_rows := array(select ctid from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where l.k0 = new.k0 and l.name = new.name and settled is null for update skip locked);
+  if cardinality(fc_rows) > 1 or new.amount = 0 then with gone as (delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger where ctid = any(fc_rows) returning amount)
+    insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select new.k0, new.name, sum(amount), true from gone having sum(amount) <> 0; end if;$$,
+'own:finder_cache_counters_v1_edb2cd3b74_fold', $$() returns trigger security definer set search_path = {path,}, pg_temp set row_security = off set jit = off set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+declare fc_rows tid[]; begin
+  if current_setting('transaction_isolation') = 'serializable' and random() > 0.1 or not exists (select from {home}.finder_cache_counters_v1_edb2cd3b74_ledger where ctid = new.ctid) then return null; end if;
+  if current_setting('transaction_isolation') ^@ 'read' then {folding category} else begin {folding category} exception when serialization_failure then null; end; end if; return null; end$$,
+'own:finder_cache_counters_v1_edb2cd3b74_2cadf48a_total', $$(fc_name text, fc_k0 {type category id}) returns numeric stable set search_path = {path,}, pg_temp set jit = off set enable_seqscan = off set enable_bitmapscan = off
+begin return (select coalesce(sum(amount), 0) from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where l.k0 = fc_k0 and l.name = fc_name); end$$,
+'step:1 ledger', $$begin if to_regclass({quoted home} || '.finder_cache_counters_v1_edb2cd3b74_ledger') is null then
+  create table {home}.finder_cache_counters_v1_edb2cd3b74_ledger (k0 {collated category id} not null, name text not null, amount numeric not null, folded boolean not null default false, settled numeric);
+  create index on {home}.finder_cache_counters_v1_edb2cd3b74_ledger (k0, name); create unique index on {home}.finder_cache_counters_v1_edb2cd3b74_ledger (k0, name) where settled is not null;
+  alter table {home}.finder_cache_counters_v1_edb2cd3b74_ledger replica identity full;
+  create constraint trigger finder_cache_counters_v1_edb2cd3b74_fold after insert on {home}.finder_cache_counters_v1_edb2cd3b74_ledger deferrable initially deferred for each row when (not new.folded and (new.amount = 0 or random() < 0.125::float8)) execute function {home}.finder_cache_counters_v1_edb2cd3b74_fold(); end if; end$$,
+'measured category:held', $$'held'$$, 'manual category:visits', $$'visits'$$,
+'function:follow_category', $$() returns trigger security definer set search_path = {path,}, pg_temp set row_security = off set jit = off set enable_seqscan = off set enable_bitmapscan = off
+declare fc_manual text[] := array[{manual category,}]::text[]; fc_measured text[] := array[{measured category,}]::text[]; begin
+  if tg_op = 'UPDATE' and old."id" = new."id" then return null; end if;
+  if tg_op <> 'DELETE' and cardinality(fc_manual) > 0 then delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where l.k0 = new."id" and name = any(fc_manual); end if;
+  if tg_op = 'INSERT' then return null; end if;
+  with gone as (delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where l.k0 = old."id" and (name = any(fc_manual) or name = any(fc_measured) and settled is not null) returning *)
+  insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select old."id", name, amount, true, null::numeric from gone where name = any(fc_measured)
+  union all select old."id", unnest(fc_measured), 0, false, null union all select new."id", name, amount, true, null from gone where tg_op = 'UPDATE' and name = any(fc_manual)
+  union all select new."id", name, 0, true, settled from gone where tg_op = 'UPDATE' and settled is not null on conflict (k0, name) where settled is not null do update set settled = excluded.settled;
+  return null; end$$,
+'sweep 95f6cba2', $$delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['visits']::text[]) and not exists (select from {in category}"category" o where o."id" = l.k0);
+  update {home}.finder_cache_counters_v1_edb2cd3b74_ledger l set settled = null where name = any(array['held']::text[]) and settled is not null and not exists (select from {in category}"category" o where o."id" = l.k0);$$,
+'truncated category:95f6cba2sweep', $${sweep 95f6cba2}$$, 'feeds category:', $$(null, null, null, null::int)$$,
+'ledgers:95f6cba20', $$if (fc_d.t, fc_d.f) = ('category', 'held') then insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger values ((fc_d.k::json->>0)::{collated category id}, 'held', fc_d.n); end if;$$,
+'mend 95f6cba2', $$with gap as (select k0, name, sum(actual) as actual, sum(stored) as stored from (
+    select k0, name, 0 as actual, amount as stored from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['held']::text[]) union all
+    select d.u0, x.name, coalesce(x.amount, 0), 0 from (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) d, lateral (values ('held', d.v0)) x(name, amount)
+  ) c group by k0, name having sum(actual) <> sum(stored)),
+  added as (insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select k0, name, actual - stored, true, case when tg_op is null and name not in (select name from {home}.finder_cache_counters_v1_edb2cd3b74_ledger group by name) then actual end from gap) select bool_or(actual - actual <> 0) into fc_set from gap;$$,
+'alone', $$if fc_open <> '.' then raise feature_not_supported using message =
+  'A counted table cannot be truncated from within a write to another. Use delete there.'; end if;$$,
+'truncated product:95f6cba2mend', $${alone} {mend 95f6cba2}$$,
+'own:finder_cache_counters_v1_edb2cd3b74_2cadf48a_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+begin if (signature, owner) is distinct from ('d595cd701637c843', to_regclass({name category})) and signature <> '' {broken} then
+  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_2cadf48a_ready: the triggers are missing or out of date';
+end if; return true; end$$,
+'function:on_category', $${on table}$$, 'function:on_product', $${on table}$$,
+'tables', $$(to_regclass({name category}), 'category', 'truncate follow'),
+  (to_regclass({name product}), 'product', 'begin insert update delete row truncate')$$,
+'step:4 fill', $$declare fc_was text := current_setting('search_path'); fc_path text; begin {current}
+declare tg_op text; fc_set text; fc_was text := current_setting('row_security'); begin set local row_security = off;
+{mend 95f6cba2} {sweep 95f6cba2} perform set_config('row_security', fc_was, true);
+execute (select concat(string_agg(format('grant %s on %s.finder_cache_counters_v1_edb2cd3b74_ledger to %s;', case privilege_type when 'SELECT' then 'select' else 'insert, update' end, {quoted home},
+    case grantee when 0 then 'public' else grantee::regrole::text end), '')) from pg_class c, aclexplode(relacl) where c.oid = to_regclass({name category}) and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE')); end; end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
+  select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
+    array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p)]
+    from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p
+  union all select array['in ' || tag, 'name ' || tag], array[schema || '.', quote_literal(identity)]
+    from (values ('category', '"category"'::regclass), ('product', '"product"'::regclass)) v(tag, r), pg_identify_object('pg_class'::regclass, r, 0)
+  union all select array['type ' || tag, 'collated ' || tag, 'equals ' || tag], array[n,
+    concat(n, ' collate ' || nullif(nullif(attcollation, 0), 100)::regcollation), coalesce(oprnamespace::regnamespace, 'pg_catalog')::text]
+    from (values ('category id', '"category"'::regclass, 'id')) v(tag, r, c) join pg_attribute on (attrelid, attname) = (r, c::name)
+    join pg_type d on d.oid = atttypid, coalesce(nullif(d.typbasetype, 0), d.oid) base
+    join pg_type t on t.oid = case when base in (21, 23) then 20 else base end
+    left join pg_operator on (oprname, oprleft, oprright) = ('=', t.oid, t.oid), format('%s.%I', t.typnamespace::regnamespace, t.typname) n
+) f(keys, texts), unnest(keys, texts) u(key, text));
+/* The rest is the same for every definition. */
+own := own || jsonb_object(array[
+'shared', $${home}.finder_cache_counters_v2_$$, 'open', $$'finder_cache.open_{scope}'$$,
+'queue', $$'finder_cache.queue_{scope}_'$$,
+'own path', $$pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', {quoted path,}, 'pg_temp'), true)$$,
+'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))$$,
+'row', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
+'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
+'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
+'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
+'on table', $$() returns trigger security definer
+#variable_conflict use_column
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_jit fc_set%type; fc_open fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
+begin
+  if {counted {self}} {storing} then return null; end if;
+  if pg_catalog.texteq(tg_when, 'BEFORE') then
+    fc_set := pg_catalog.set_config({open}, pg_catalog.concat(pg_catalog.current_setting({open}, true), '.'), true); return null;
+  end if;
+  fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};
+  fc_open := concat(current_setting({open}, true), case when tg_level = 'ROW' or tg_op = 'TRUNCATE' then '.' end);
+  if tg_level = 'ROW' then declare fc_row record := coalesce(new, old); begin
+    fc_rows := case tg_op when 'DELETE' then '-' else '' end || {row};
+    if tg_op = 'UPDATE' then fc_row := old; fc_rows := nullif(fc_rows, {row}) || chr(10) || '-' || {row}; end if; end;
+  elsif tg_op = 'TRUNCATE' then
+    if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
+  elsif tg_nargs = 0 then
+    fc_jit := current_setting('jit'); fc_set := set_config('jit', 'off', true);
+    if tg_op = 'INSERT' then fc_all := array({net} (select *, 1 fc_n from fc_new) {fed} {by owner});
+    elsif tg_op = 'DELETE' then fc_all := array({net} (select *, -1 fc_n from fc_old) {fed} {by owner});
+    else fc_all := array({net} (select *, 1 fc_n from fc_new union all select *, -1 fc_n from fc_old) {fed} {by owner}); end if;
+    fc_set := set_config('jit', fc_jit, true);
+  end if;
+  if length(fc_open) < 2 then return {shared}apply(fc_all, fc_rows, fc_path); end if;
+  fc_rows := concat(fc_rows, nullif(fc_all, array[]::{shared}entry[]));
+  for fc_tier in 0..2 loop exit when fc_rows = '';
+    fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
+    exit when set_config({queue} || fc_tier::text,
+      case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10);
+  end loop;
+  if tg_level = 'STATEMENT' then fc_set := set_config({open}, substr(fc_open, 2), true); end if;
+  fc_set := set_config('search_path', fc_path, true); return null;
+end$$,
+'function:apply', $$(fc_all {shared}entry[], fc_rows text, fc_path text) returns {shared}entry
+declare fc_d {shared}entry; fc_sums jsonb; fc_missed {shared}entry[]; fc_wanted numeric[]; fc_stored boolean;
+  fc_was text; fc_set text; fc_round int;
+begin loop
+  if fc_all[1].t ^@ '_' or concat(fc_rows, current_setting({queue} || '0', true)) <> '' then
+    fc_round := coalesce(fc_round, 0) + 1; fc_set := set_config({open}, '.', true); fc_all := {shared}resolve(fc_all, fc_rows); fc_rows := '';
+    if fc_round > 64 then raise triggered_data_change_violation using message =
+      format('A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.', fc_d.t, fc_d.k); end if;
+  end if;
+  for fc_i in 1..coalesce(cardinality(fc_all), 0) loop
+    fc_d := fc_all[fc_i]; fc_sums[fc_d.f] := to_jsonb(fc_d.n); {checks} {ledgers}
+    continue when fc_d.k = fc_all[fc_i + 1].k and fc_d.t = fc_all[fc_i + 1].t;
+    {stores} fc_sums := null;
+  end loop;
+  exit when concat(fc_missed, current_setting({queue} || '0', true)) = ''; fc_all := fc_missed; fc_missed := null;
+end loop; fc_set := set_config({open}, '', true) || set_config('search_path', fc_path, true); return null; end$$,
+'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off set plan_cache_mode = force_generic_plan
+declare fc_marked {shared}entry[];
+begin
+  for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting({queue} || fc_tier, true), set_config({queue} || fc_tier, '', true)); end loop;
+  if fc_rows <> '' then fc_all := array({net} (select ltrim(line, '-')::{shared}entry[], count(*) * (1 - 2 * (line ^@ '-')::int)
+    from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e {by owner}); end if; {climb}
+  if fc_all[1].t ^@ '_recount' then set local plan_cache_mode = force_custom_plan; {locks} {recounts}
+    fc_all := array({net} (select *, 1 fc_n from unnest(fc_all) where not t ^@ '_') e {by owner}); end if;
+  return fc_all;
+end$$,
+'current', $$if not current_setting('transaction_isolation') ^@ 'read' then declare fc_id int8 := pg_snapshot_xmin(pg_current_snapshot())::text; begin
+  while pg_visible_in_snapshot(fc_id::text::xid8, pg_current_snapshot()) or pg_xact_status(fc_id::text::xid8) <> 'committed'
+  loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
+    'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
+  exception when invalid_parameter_value then null; end; end if;$$,
+'broken', $$or exists (select from (values {tables}) v(root, tag, roles), string_to_table(roles, ' ') role
+  where not exists (select from pg_trigger where (tgrelid, tgname) = (root, format('finder_cache_counters_v2_%s_{scope}', role)) and tgenabled in ('O', 'A'))
+  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ 'finder_cache_counters_v2_' and tgnargs > 0)))$$,
+'step:3 triggers', $$declare t record; begin
+  for t in with recursive f(id, root, tag, roles) as (select r, * from (values {tables}) v(r)
+      union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
+    select *, format('finder_cache_counters_v2_%s_{scope}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
+      or current_setting('server_version_num')::int <@ int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)') as by_row
+    from f join pg_class c on c.oid = id, (values ('begin', 'before insert or update or delete on %1$s', 'on'),
+      ('insert', 'after insert on %1$s referencing new table fc_new', 'on'), ('delete', 'after delete on %1$s referencing old table fc_old', 'on'),
+      ('update', 'after update on %1$s referencing new table fc_new old table fc_old', 'on'), ('truncate', 'after truncate on %1$s', 'on'),
+      ('row', 'after insert or update or delete on %1$s for each row', 'on'), ('follow', 'after insert or update or delete on %1$s for each row', 'follow'),
+      ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
+    where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
+  loop
+    continue when exists (select from pg_trigger where (tgrelid, tgname, tgenabled, t.role) = (t.id, t.name, 'A', 'truncate'));
+    execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
+      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s(%s);',
+        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
+      t.id, t.name, {quoted home}, t.call, t.tag, case when t.by_row then 'by_row' end);
+  end loop; end$$]::text[]);
+perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_', home::oid::int8));
+ledger := to_regclass(home || '.' || family || 'ledger');
+for id, noted in select * from (select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4) else obj_description(oid, 'pg_proc') end::jsonb
+  from pg_proc where pronamespace = home and proname ~ '^finder_cache_counters_v1_.*(parts|ready)$') d(prefix, note) loop
+  if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters) then olds := olds || id; gone := gone || noted;
+  else parts := parts || coalesce(noted, '{}'); end if;
+end loop;
+tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
+  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{on table}') <@ any(gone)) order by 1) || ledger;
+loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
+  begin foreach one in array array_remove(tables, null) loop
+    perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
+    execute format('lock table %s in %s exclusive mode', one, case when olds is not null then 'access' end); end loop; exit;
+  exception when lock_not_available then
+    if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
+    tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
+end loop; perform set_config('lock_timeout', patience, true);
+for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and proargnames[1] = 'signature' loop
+  begin execute format('select %s('''', null)', part); exception when sqlstate '55000' then execute 'drop function ' || part; end;
+end loop;
+parts := parts || own;
+if ledger is not null then execute format('delete from %s where name = any($1) and name <> all($2)', ledger)
+  using array(select jsonb_array_elements_text(unnest(gone)->'measured')), kept; end if;
+for code in select statement from (select 1, relname, 'claim', format('set constraints %s.%I immediate', home, conname)
+    from pg_constraint join pg_class c on c.oid = conrelid where relnamespace = home and contype = 't'
+  union select 2, relname, 'claim', format('drop table %s cascade', oid::regclass) from pg_class where relnamespace = home and relkind = 'r'
+  union select 3, proname, substr(proname, 26), format('drop function %s cascade', oid::regprocedure) from pg_proc where pronamespace = home
+) o(place, name, role, statement) where name ^@ any(olds) or name ^@ 'finder_cache_counters_v2_' and parts->('function:' || role) is null order by place
+loop execute code; end loop;
+if to_regtype(home || '.finder_cache_counters_v2_entry') is null then
+  execute format('create type %s.finder_cache_counters_v2_entry as (t text, k text, f text, n numeric)', home); end if;
+execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
+  concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));
+for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|step):' order by key collate "C" loop
+  parts['self'] := to_jsonb(substring(id from ':on_(.*)'));
+  loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
+    code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
+      order by key collate "C") from jsonb_each_text(parts) where split_part(key, ':', 1) = rtrim(part, ','))));
+  end loop;
+  code := replace(code, '{}', ''); part := home || '.' || replace(replace(id, 'function:', 'finder_cache_counters_v2_'), 'own:', '');
+  execute case when id ^@ 'step' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
+    case when id ~ '^own.*(ready|total)' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from public' end,
+    part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10)))) end;
+end loop; end $fc0$;

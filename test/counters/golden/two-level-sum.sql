@@ -1,0 +1,272 @@
+do $fc0$ /* finder_cache_counters_v1_migration */ declare home regnamespace := to_regnamespace(quote_ident(current_schema()));
+  mine text := 'finder_cache_counters_v1_edb2cd3b74_5be92c21_'; counters text[] := array['revenue']::text[];
+  family text := left(mine, 36); ledger regclass; kept text[] := '{}'; own jsonb; parts jsonb := '{}'; noted jsonb;
+  gone jsonb[]; olds text[]; id text; code text; part text; tables regclass[]; one regclass;
+  patience text := current_setting('lock_timeout'); began timestamptz := clock_timestamp(); turn timestamptz;
+begin
+/* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
+tables := array['"category"'::regclass, '"product"'::regclass, '"sale"'::regclass]::regclass[]; kept := array[]::text[];
+own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
+'feeds product:links74908c0e', $$('_climb 74908c0e', json_build_array(fc_row."id", json_build_array(fc_row."category_id"))::text, '_link', 1)$$,
+'joints:9974908c0e', $$if strpos(fc_due, '_climb 74908c0e') > 0 then fc_due := fc_due || 'category';
+  select array_agg(e) filter (where t = '_climb 74908c0e' and not f ^@ '_'), array_agg(e) filter (where t = '_climb 74908c0e' and f = '_link'),
+    array_agg(e) filter (where t = '_climb 74908c0e' and f = '_link'), array_agg(e) filter (where t <> '_climb 74908c0e'), bool_or(n < 0 and f ^@ '_')
+    into fc_below, fc_links, fc_keys, fc_all, fc_lost from unnest(fc_all) e;
+  fc_ids := array(select distinct hash_record_extended(row((e.k::json->>0)::{collated product id}), 11229134) from unnest(fc_below || fc_links) e order by 1);
+  fc_sure := case when coalesce(fc_links, fc_keys) is null then {shared}pass(fc_ids, fc_last) else {shared}claim(fc_ids, fc_last) end and fc_sure;
+  if fc_below is not null then fc_all := fc_all || array(select ('category', json_build_array(c.u0)::text, e.f, e.n)::{shared}entry from unnest(fc_below) e,
+    lateral (select * from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) c where c.d0 = (e.k::json->>0)::{collated product id} and c.u0 is not null offset 0) c); end if;
+  if fc_keys is not null and fc_links is not null then if true {vouched 74908c0e} then
+    fc_links := case when fc_lost then (select array_agg(e) from unnest(fc_links) e where ((e.k::json->>0)::{collated product id}) not in (select (e.k::json->>0)::{collated product id} from unnest(fc_keys) e group by (e.k::json->>0)::{collated product id} having sum(n) > 0)) end;
+  end if; end if;
+  if fc_links is not null then {plan afresh}
+    fc_all := fc_all || array(with fc_net as (select (e.k::json->>0)::{collated product id} as d0, (e.k::json->1->>0)::{collated category id} as u0, sum(n) as n from unnest(fc_links) e
+      where (e.k::json->1->>0)::{collated category id} is not null group by d0, u0)
+    select ('category', json_build_array(c.u0)::text, e.f, -c.n * e.n)::{shared}entry from fc_net c join unnest(fc_below) e on c.d0 = (e.k::json->>0)::{collated product id} {below 74908c0e});
+    {plan once} end if;
+  if fc_lost and (fc_sure or fc_last) then {plan afresh}
+    fc_ids := array(select hash_record_extended(row((e.k::json->>0)::{collated product id}), 11229134) from unnest(fc_keys) e where not exists (select from {in product}"product" t where t."id" = (e.k::json->>0)::{collated product id}) {unused 74908c0e});
+    {plan once} delete from {shared}locks where id = any(fc_ids); end if;
+end if;$$,
+'below 74908c0e:8d334e6b0', $$union all select unnest(array[('category', json_build_array(c.u0)::text, 'revenue', sum(c.n * r.v0))]::{shared}entry[])
+  from fc_net c join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) r on r.u0 = c.d0 group by c.u0$$,
+'unused 74908c0e:86bcfd1c', $$and not exists (select from {in sale}"sale" t where t."product_id" = (e.k::json->>0)::{collated product id})$$,
+'vouched 74908c0e:86bcfd1c', $$and exists (select from pg_constraint where conrelid = to_regclass({name sale}) and contype = 'f' and convalidated and not condeferrable
+  and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'product_id', to_regclass({name product}), 'id'))$$,
+'feeds sale:8d334e6b0', $$('_climb 74908c0e', json_build_array(fc_row."product_id")::text, 'revenue', ("fc_row"."total")::numeric)$$,
+'counted product', $$false and$$, 'counted sale', $$false and$$,
+'plan afresh', $$perform set_config('plan_cache_mode', 'force_custom_plan', true), set_config('enable_seqscan', 'on', true);$$,
+'plan once', $$perform set_config('plan_cache_mode', 'force_generic_plan', true), set_config('enable_seqscan', 'off', true);$$,
+'function:climb', $$(fc_start {shared}entry[]) returns {shared}entry[] set plan_cache_mode = force_generic_plan set enable_seqscan = off
+declare fc_all {shared}entry[]; fc_below {shared}entry[]; fc_links {shared}entry[]; fc_keys {shared}entry[]; fc_ids int8[]; fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
+begin
+  foreach fc_last in array array[false, true] loop
+    fc_all := fc_start; fc_due := fc_all::text; fc_sure := true;
+    {joints}
+    exit when fc_sure or fc_last;
+    {plan afresh} {locks} {plan once}
+  end loop;
+  return array({net} (select *, 1 fc_n from unnest(fc_all)) e {by owner});
+end$$,
+'climb', $$if fc_all[1].t ^@ '_climb' then fc_all := {shared}climb(fc_all); end if;$$,
+'step:2 joints', $$begin insert into {shared}locks (id) select hash_record_extended(row(t."id"::{type product id}), 11229134) from {in product}"product" t where t."id" is not null on conflict do nothing; end$$,
+'fields category:8d334e6b', $$'revenue'$$, 'columns category:8d334e6b', $$"revenue"$$,
+'values category:8d334e6b', $$coalesce(o."revenue", 0) operator(pg_catalog.+) coalesce(fc_sums['revenue']::numeric, 0)$$,
+'function:guard_category', $$() returns trigger
+begin if {storing} is not true then {kept category} end if; return new; end$$,
+'kept category:8d334e6b', $$new."revenue" := coalesce(old."revenue", 0);$$,
+'key category', $$(e.k::json->>0)::{collated category id}$$,
+'is category', $$o."id" operator({equals category id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type category id}$$,
+'stores:category', $$if fc_d.t = 'category' and jsonb_exists_any(fc_sums, array[{fields category,}]) then
+  select array[{values category,}] into fc_wanted from {in category}"category" o where {is category} for no key update;
+  fc_was := current_setting('finder_cache.storing', true);
+  fc_set := set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true) || set_config('search_path', fc_path, true);
+  update {in category}"category" o set ({columns category,}) = row({values category,}) where {is category}
+    returning pg_catalog.array_eq(array[{columns category,}]::numeric[], fc_wanted) into fc_stored;
+  fc_set := {own path}; fc_set := set_config('finder_cache.storing', coalesce(nullif(fc_was, ''), 'done'), true);
+  if fc_stored is not true then
+    fc_missed := fc_missed || array(select ('_recount category', fc_d.k, f, 1)::{shared}entry from jsonb_object_keys(fc_sums) f);
+  end if; end if;$$,
+'vouched 8d334e6b', $$exists (select from pg_constraint where conrelid = to_regclass({name product}) and contype = 'f' and convalidated and not condeferrable
+  and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'category_id', to_regclass({name category}), 'id'))$$,
+'feeds category:8d334e6b', $$('_recount category', json_build_array(fc_row."id", concat_ws(' ', fc_row."revenue"))::text, 'revenue', 
+  (({storing} or tg_op = 'INSERT' and fc_row."revenue" = 0 and {vouched 8d334e6b}) is not true)::int)$$,
+'all 8d334e6b', $$array(select ('_recount category', json_build_array(o."id")::text, 'revenue', 1)::{shared}entry from {in category}"category" o)$$,
+'reach 8d334e6b', $$fc_all := fc_all || {all 8d334e6b}; if false then update {in category}"category" set "revenue" = 0; end if;$$,
+'truncated category:8d334e6b', $${reach 8d334e6b}$$, 'truncated product:8d334e6b', $${reach 8d334e6b}$$,
+'truncated sale:8d334e6b', $${reach 8d334e6b}$$, 'marked category', $$(select {key category} from unnest(fc_marked) e)$$,
+'locks:category', $${lock category}$$,
+'lock category', $$perform from {in category}"category" o where (o."id") in (select {key category} from unnest(fc_all) e
+  where t in ('category', '_recount category') and f in ({fields category,})) order by jsonb_build_array(o."id") for no key update;$$,
+'recounts:8d334e6b', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount category' and f in ('revenue'));
+  if cardinality(fc_marked) > 0 then if not ({vouched 8d334e6b}) then
+    perform {shared}claim(array(select distinct hash_record_extended(row({key category}), 15577805) & 1048575 from unnest(fc_marked) e order by 1), false); {lock category} end if;
+  fc_all := fc_all || array(select (t, k, f, -n)::{shared}entry from unnest(fc_all) e
+    where t = 'category' and f in ('revenue') and ({key category}) in {marked category}
+    union all select unnest(array[('category', json_build_array(o."id")::text, 'revenue', coalesce(a.v0, 0) - coalesce(o."revenue", 0))]::{shared}entry[])
+    from {in category}"category" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) a join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) b on a.d0 = b.u0) r where (r.u0) in {marked category}) c group by u0) a
+    on o."id" = a.u0 where (o."id") in {marked category}); end if;$$,
+'function:claim', $$(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+declare fc_new boolean; begin
+  with t as (insert into {shared}locks (id) select unnest(fc_ids) on conflict (id) do update set known = true returning known) select not bool_or(known) into fc_new from t;
+  if fc_last then delete from {shared}locks where id = any(fc_ids); insert into {shared}locks (id) select unnest(fc_ids); end if;
+  return fc_new and current_setting('transaction_isolation') ^@ 'read'; end$$,
+'function:pass', $$(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+declare fc_id int8; begin
+  foreach fc_id in array fc_ids loop loop
+    if concat(current_setting('finder_cache.storing', true)) = '' then perform from {shared}locks where id = fc_id for share;
+    elsif fc_last then perform from {shared}locks where id = fc_id for key share;
+    else perform from {shared}locks where id = fc_id for share skip locked; if not found then return false; end if; end if;
+    exit when found; insert into {shared}locks (id) values (fc_id) on conflict do nothing; exit when found;
+  end loop; end loop;
+  insert into {shared}traces select unnest(fc_ids); return true; end$$,
+'function:prune', $$() returns trigger security definer set search_path = {path,}, pg_temp set row_security = off set jit = off set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+declare fc_rows tid[]; begin
+  if current_setting('transaction_isolation') = 'serializable' and random() > 0.1 or not exists (select from {shared}traces where ctid = new.ctid) then return null; end if;
+  if current_setting('transaction_isolation') ^@ 'read' then delete from {shared}traces where ctid = any(array(select ctid from {shared}traces where id = new.id and ctid <> new.ctid for update skip locked)); else begin delete from {shared}traces where ctid = any(array(select ctid from {shared}traces where id = new.id and ctid <> new.ctid for update skip locked)); exception when serialization_failure then null; end; end if; return null; end$$,
+'step:1 locks', $$begin if not exists (select from pg_class where relname = 'finder_cache_counters_v2_locks' and relnamespace = {quoted home}::regnamespace) then
+  create table {shared}locks (id int8 primary key, known boolean not null default false);
+  create table {shared}traces (id int8 not null references {shared}locks on delete cascade); create index on {shared}traces (id);
+  alter table {shared}traces replica identity full;
+  create constraint trigger finder_cache_counters_v2_prune after insert on {shared}traces deferrable initially deferred for each row when (random() < 0.125::float8) execute function {shared}prune(); end if; end$$,
+'checks', $$if fc_d.n - fc_d.n <> 0 then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if;$$,
+'own:finder_cache_counters_v1_edb2cd3b74_5be92c21_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+begin if (signature, owner) is distinct from ('fb12396d08f6d1c2', to_regclass({name category})) and signature <> '' {broken} then
+  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_5be92c21_ready: the triggers are missing or out of date';
+end if; return true; end$$,
+'function:on_category', $${on table}$$, 'function:on_product', $${on table}$$, 'function:on_sale', $${on table}$$,
+'tables', $$(to_regclass({name category}), 'category', 'begin insert update delete row truncate guard'),
+  (to_regclass({name product}), 'product', 'begin insert update delete row truncate'),
+  (to_regclass({name sale}), 'sale', 'begin insert update delete row truncate')$$,
+'step:4 fill', $$declare fc_was text := current_setting('search_path'); fc_path text; begin {current}
+fc_path := {own path}; perform {shared}apply({all 8d334e6b}, '', fc_was); end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
+  select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
+    array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p)]
+    from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p
+  union all select array['in ' || tag, 'name ' || tag], array[schema || '.', quote_literal(identity)]
+    from (values ('category', '"category"'::regclass), ('product', '"product"'::regclass), ('sale', '"sale"'::regclass)) v(tag, r), pg_identify_object('pg_class'::regclass, r, 0)
+  union all select array['type ' || tag, 'collated ' || tag, 'equals ' || tag], array[n,
+    concat(n, ' collate ' || nullif(nullif(attcollation, 0), 100)::regcollation), coalesce(oprnamespace::regnamespace, 'pg_catalog')::text]
+    from (values ('product id', '"product"'::regclass, 'id'), ('category id', '"category"'::regclass, 'id')) v(tag, r, c) join pg_attribute on (attrelid, attname) = (r, c::name)
+    join pg_type d on d.oid = atttypid, coalesce(nullif(d.typbasetype, 0), d.oid) base
+    join pg_type t on t.oid = case when base in (21, 23) then 20 else base end
+    left join pg_operator on (oprname, oprleft, oprright) = ('=', t.oid, t.oid), format('%s.%I', t.typnamespace::regnamespace, t.typname) n
+) f(keys, texts), unnest(keys, texts) u(key, text));
+/* The rest is the same for every definition. */
+own := own || jsonb_object(array[
+'shared', $${home}.finder_cache_counters_v2_$$, 'open', $$'finder_cache.open_{scope}'$$,
+'queue', $$'finder_cache.queue_{scope}_'$$,
+'own path', $$pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', {quoted path,}, 'pg_temp'), true)$$,
+'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))$$,
+'row', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
+'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
+'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
+'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
+'on table', $$() returns trigger security definer
+#variable_conflict use_column
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_jit fc_set%type; fc_open fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
+begin
+  if {counted {self}} {storing} then return null; end if;
+  if pg_catalog.texteq(tg_when, 'BEFORE') then
+    fc_set := pg_catalog.set_config({open}, pg_catalog.concat(pg_catalog.current_setting({open}, true), '.'), true); return null;
+  end if;
+  fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};
+  fc_open := concat(current_setting({open}, true), case when tg_level = 'ROW' or tg_op = 'TRUNCATE' then '.' end);
+  if tg_level = 'ROW' then declare fc_row record := coalesce(new, old); begin
+    fc_rows := case tg_op when 'DELETE' then '-' else '' end || {row};
+    if tg_op = 'UPDATE' then fc_row := old; fc_rows := nullif(fc_rows, {row}) || chr(10) || '-' || {row}; end if; end;
+  elsif tg_op = 'TRUNCATE' then
+    if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
+  elsif tg_nargs = 0 then
+    fc_jit := current_setting('jit'); fc_set := set_config('jit', 'off', true);
+    if tg_op = 'INSERT' then fc_all := array({net} (select *, 1 fc_n from fc_new) {fed} {by owner});
+    elsif tg_op = 'DELETE' then fc_all := array({net} (select *, -1 fc_n from fc_old) {fed} {by owner});
+    else fc_all := array({net} (select *, 1 fc_n from fc_new union all select *, -1 fc_n from fc_old) {fed} {by owner}); end if;
+    fc_set := set_config('jit', fc_jit, true);
+  end if;
+  if length(fc_open) < 2 then return {shared}apply(fc_all, fc_rows, fc_path); end if;
+  fc_rows := concat(fc_rows, nullif(fc_all, array[]::{shared}entry[]));
+  for fc_tier in 0..2 loop exit when fc_rows = '';
+    fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
+    exit when set_config({queue} || fc_tier::text,
+      case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10);
+  end loop;
+  if tg_level = 'STATEMENT' then fc_set := set_config({open}, substr(fc_open, 2), true); end if;
+  fc_set := set_config('search_path', fc_path, true); return null;
+end$$,
+'function:apply', $$(fc_all {shared}entry[], fc_rows text, fc_path text) returns {shared}entry
+declare fc_d {shared}entry; fc_sums jsonb; fc_missed {shared}entry[]; fc_wanted numeric[]; fc_stored boolean;
+  fc_was text; fc_set text; fc_round int;
+begin loop
+  if fc_all[1].t ^@ '_' or concat(fc_rows, current_setting({queue} || '0', true)) <> '' then
+    fc_round := coalesce(fc_round, 0) + 1; fc_set := set_config({open}, '.', true); fc_all := {shared}resolve(fc_all, fc_rows); fc_rows := '';
+    if fc_round > 64 then raise triggered_data_change_violation using message =
+      format('A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.', fc_d.t, fc_d.k); end if;
+  end if;
+  for fc_i in 1..coalesce(cardinality(fc_all), 0) loop
+    fc_d := fc_all[fc_i]; fc_sums[fc_d.f] := to_jsonb(fc_d.n); {checks} {ledgers}
+    continue when fc_d.k = fc_all[fc_i + 1].k and fc_d.t = fc_all[fc_i + 1].t;
+    {stores} fc_sums := null;
+  end loop;
+  exit when concat(fc_missed, current_setting({queue} || '0', true)) = ''; fc_all := fc_missed; fc_missed := null;
+end loop; fc_set := set_config({open}, '', true) || set_config('search_path', fc_path, true); return null; end$$,
+'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off set plan_cache_mode = force_generic_plan
+declare fc_marked {shared}entry[];
+begin
+  for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting({queue} || fc_tier, true), set_config({queue} || fc_tier, '', true)); end loop;
+  if fc_rows <> '' then fc_all := array({net} (select ltrim(line, '-')::{shared}entry[], count(*) * (1 - 2 * (line ^@ '-')::int)
+    from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e {by owner}); end if; {climb}
+  if fc_all[1].t ^@ '_recount' then set local plan_cache_mode = force_custom_plan; {locks} {recounts}
+    fc_all := array({net} (select *, 1 fc_n from unnest(fc_all) where not t ^@ '_') e {by owner}); end if;
+  return fc_all;
+end$$,
+'current', $$if not current_setting('transaction_isolation') ^@ 'read' then declare fc_id int8 := pg_snapshot_xmin(pg_current_snapshot())::text; begin
+  while pg_visible_in_snapshot(fc_id::text::xid8, pg_current_snapshot()) or pg_xact_status(fc_id::text::xid8) <> 'committed'
+  loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
+    'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
+  exception when invalid_parameter_value then null; end; end if;$$,
+'broken', $$or exists (select from (values {tables}) v(root, tag, roles), string_to_table(roles, ' ') role
+  where not exists (select from pg_trigger where (tgrelid, tgname) = (root, format('finder_cache_counters_v2_%s_{scope}', role)) and tgenabled in ('O', 'A'))
+  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ 'finder_cache_counters_v2_' and tgnargs > 0)))$$,
+'step:3 triggers', $$declare t record; begin
+  for t in with recursive f(id, root, tag, roles) as (select r, * from (values {tables}) v(r)
+      union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
+    select *, format('finder_cache_counters_v2_%s_{scope}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
+      or current_setting('server_version_num')::int <@ int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)') as by_row
+    from f join pg_class c on c.oid = id, (values ('begin', 'before insert or update or delete on %1$s', 'on'),
+      ('insert', 'after insert on %1$s referencing new table fc_new', 'on'), ('delete', 'after delete on %1$s referencing old table fc_old', 'on'),
+      ('update', 'after update on %1$s referencing new table fc_new old table fc_old', 'on'), ('truncate', 'after truncate on %1$s', 'on'),
+      ('row', 'after insert or update or delete on %1$s for each row', 'on'), ('follow', 'after insert or update or delete on %1$s for each row', 'follow'),
+      ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
+    where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
+  loop
+    continue when exists (select from pg_trigger where (tgrelid, tgname, tgenabled, t.role) = (t.id, t.name, 'A', 'truncate'));
+    execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
+      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s(%s);',
+        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
+      t.id, t.name, {quoted home}, t.call, t.tag, case when t.by_row then 'by_row' end);
+  end loop; end$$]::text[]);
+perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_', home::oid::int8));
+ledger := to_regclass(home || '.' || family || 'ledger');
+for id, noted in select * from (select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4) else obj_description(oid, 'pg_proc') end::jsonb
+  from pg_proc where pronamespace = home and proname ~ '^finder_cache_counters_v1_.*(parts|ready)$') d(prefix, note) loop
+  if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters) then olds := olds || id; gone := gone || noted;
+  else parts := parts || coalesce(noted, '{}'); end if;
+end loop;
+tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
+  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{on table}') <@ any(gone)) order by 1) || ledger;
+loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
+  begin foreach one in array array_remove(tables, null) loop
+    perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
+    execute format('lock table %s in %s exclusive mode', one, case when olds is not null then 'access' end); end loop; exit;
+  exception when lock_not_available then
+    if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
+    tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
+end loop; perform set_config('lock_timeout', patience, true);
+for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and proargnames[1] = 'signature' loop
+  begin execute format('select %s('''', null)', part); exception when sqlstate '55000' then execute 'drop function ' || part; end;
+end loop;
+parts := parts || own;
+if ledger is not null then execute format('delete from %s where name = any($1) and name <> all($2)', ledger)
+  using array(select jsonb_array_elements_text(unnest(gone)->'measured')), kept; end if;
+for code in select statement from (select 1, relname, 'claim', format('set constraints %s.%I immediate', home, conname)
+    from pg_constraint join pg_class c on c.oid = conrelid where relnamespace = home and contype = 't'
+  union select 2, relname, 'claim', format('drop table %s cascade', oid::regclass) from pg_class where relnamespace = home and relkind = 'r'
+  union select 3, proname, substr(proname, 26), format('drop function %s cascade', oid::regprocedure) from pg_proc where pronamespace = home
+) o(place, name, role, statement) where name ^@ any(olds) or name ^@ 'finder_cache_counters_v2_' and parts->('function:' || role) is null order by place
+loop execute code; end loop;
+if to_regtype(home || '.finder_cache_counters_v2_entry') is null then
+  execute format('create type %s.finder_cache_counters_v2_entry as (t text, k text, f text, n numeric)', home); end if;
+execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
+  concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));
+for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|step):' order by key collate "C" loop
+  parts['self'] := to_jsonb(substring(id from ':on_(.*)'));
+  loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
+    code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
+      order by key collate "C") from jsonb_each_text(parts) where split_part(key, ':', 1) = rtrim(part, ','))));
+  end loop;
+  code := replace(code, '{}', ''); part := home || '.' || replace(replace(id, 'function:', 'finder_cache_counters_v2_'), 'own:', '');
+  execute case when id ^@ 'step' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
+    case when id ~ '^own.*(ready|total)' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from public' end,
+    part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10)))) end;
+end loop; end $fc0$;
