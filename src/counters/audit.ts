@@ -2,12 +2,13 @@
 import type { EntityManager } from '@mikro-orm/core';
 import type { Data } from '../base/sql.ts';
 import { joined, NOTHING, type Sql, sql, tuple } from '../base/sql-text.ts';
+import { lowerLevelsIndexed } from '../database/counters/inspect.ts';
 import { actualValues } from '../database/counters/measure.ts';
 import { aliased, equal, list, numbered, toSql } from '../database/counters/text.ts';
 import { distinctKeys, type OwnerKey, type Owners } from '../measures/owners.ts';
 import { checkOptions, isObject, type Rule, rules } from '../options/rules.ts';
 import type { Counter } from './counter.ts';
-import { mend } from './mend.ts';
+import { mend, mendOwnerless } from './mend.ts';
 import { numberOf, type Site } from './site.ts';
 import { storedBases } from './stored.ts';
 import type { Tally } from './tally.ts';
@@ -45,6 +46,7 @@ class Audit {
   readonly #options: Options;
   readonly #mends: boolean;
   #done = 0;
+  #byKey: boolean | undefined;
 
   constructor(site: Site, em: EntityManager, counters: readonly Counter[], options: Options, mends: boolean) {
     this.#site = site;
@@ -104,6 +106,13 @@ class Audit {
     return onPrimary(this.#em).run(statement);
   }
 
+  /** The planner would rather read the whole of a lower table, in each batch. With no index, that is the best way. */
+  async #canLookUp(): Promise<boolean> {
+    const test = lowerLevelsIndexed(this.#site.plan);
+    this.#byKey ??= !!test && (await this.#run(toSql(`select where ${test}`))).length > 0;
+    return this.#byKey;
+  }
+
   async #report(total: number): Promise<void> {
     await this.#options.onProgress?.({ done: this.#done, total, wrong: this.drifts.length });
   }
@@ -114,7 +123,7 @@ class Audit {
     const slots = site.slotsOf(this.#counters);
     const key = numbered('b.k', site.key);
     const stored = this.#counters.map((one, i) => `${site.stored(one)} as s${slots[i]}`);
-    const actual = actualValues(site.plan, slots, within);
+    const actual = actualValues(site.plan, slots, within, await this.#canLookUp());
     const differs = (slot: number) => `s${slot} is distinct from coalesce(v${slot}, 0)`;
     const cells = slots.map(
       (slot) => `s${slot}::text, coalesce(v${slot}, 0)::text as v${slot}, ${differs(slot)} as w${slot}`,
@@ -176,5 +185,6 @@ export async function audit(tally: Tally, em: EntityManager, given: unknown, { m
     );
   const listed = options.sample ? await pass.sample(options.sample, keys) : keys;
   await (listed ? pass.these(listed) : pass.everyOwner());
+  if (mends && !listed) await mendOwnerless(site, em, counters);
   return pass.drifts;
 }

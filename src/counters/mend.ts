@@ -4,7 +4,7 @@ import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { STORING, STORING_HERE } from '../database/counters/changes.ts';
 import { mendColumns } from '../database/counters/columns.ts';
-import { keyOf, mendLedger, onHead } from '../database/counters/ledger.ts';
+import { closingGaps, hasNoOwner, keyOf, ledgerGaps, onHead } from '../database/counters/ledger.ts';
 import { equal, list, numbered } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
@@ -75,7 +75,7 @@ function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): P
   const wanted = slots.toSorted((a, b) => a - b).map((slot) => literal(plan.slots[slot].name));
   const heads = `insert into ${names.ledger} select ${list(site.key)}, n.name, 0, true, 0 from ${site.table}, unnest(array[${list(wanted)}]) n(name)
     where ${among(site, rows)(site.key)} order by ${list(site.key)}, n.name ${onHead(plan)} do update set folded = true`;
-  const adding = mendLedger(plan, names.ledger, slots, { among: among(site, rows) });
+  const adding = ledgerGaps(plan, names.ledger, slots, among(site, rows)) + closingGaps(plan, names.ledger);
   return atomically(em, async (within) => {
     await run(within, heads);
     const gaps = await run(
@@ -84,6 +84,19 @@ function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): P
       from gap join ${site.table} on ${equal(site.key, keyOf(plan, 'gap.'))}`,
     );
     return gaps.map((row) => ({ row, counter: site.named(row.name), stored: row.stored, actual: row.actual }));
+  });
+}
+
+/** Rows can come before their owner, who then finds its value in the ledger. There is nobody to report these for. */
+export async function mendOwnerless(site: Site, em: EntityManager, counters: readonly Counter[]): Promise<void> {
+  const { plan, names } = site;
+  const slots = site.slotsOf(counters.filter(({ column }) => !column));
+  if (!plan.owner || slots.length === 0) return;
+  const [gaps, value] = [ledgerGaps(plan, names.ledger, slots, hasNoOwner(plan.owner)), list(keyOf(plan), 'name')];
+  const heads = `insert into ${names.ledger} select ${value}, 0, true, 0 from gap order by ${value} ${onHead(plan)} do update set folded = true`;
+  await atomically(em, async (within) => {
+    const locked = await run(within, `${gaps} ${heads} returning 1`);
+    if (locked.length > 0) await run(within, `${gaps}${closingGaps(plan, names.ledger)} select`);
   });
 }
 

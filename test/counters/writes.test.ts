@@ -14,6 +14,10 @@ const STATEMENTS = {
   'a merge': `merge into review r using (values (1, 3), (2, null), (7, 2)) s(id, product) on r.id = s.id
     when matched and s.product is null then delete when matched then update set product_id = s.product
     when not matched then insert values (s.id, s.product, 5)`,
+  'a merge beside an insert, whose rows some servers lose': `with r as (insert into review values (300, 1, 5))
+    merge into review using (values (301)) s(id) on false when not matched then insert values (s.id, 1, 5)`,
+  'a merge that deletes, with a cascade to its own table': `insert into category (id, parent_id) values (20, 1), (21, 20);
+    merge into category using (values (20)) s(id) on category.id = s.id when matched then delete`,
   'a copy': `copy review from program 'printf "200\\t1\\t5\\n201\\t3\\t1\\n"'`,
   'owner, condition and amount at once': `update product set category_id = 3, stock = 0 where id = 3`,
   'a null owner': `update product set category_id = null where id = 3`,

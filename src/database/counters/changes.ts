@@ -40,7 +40,7 @@ begin
   end if;
   fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH};
   fc_open := concat(current_setting(${OPEN}, true), case when tg_level = 'ROW' or tg_op = 'TRUNCATE' then '.' end);
-  if tg_level = 'ROW' then declare ${ROW} record := coalesce(new, old); begin
+  if tg_level = 'ROW' then declare ${ROW} pg_catalog.record := coalesce(new, old); begin
     fc_rows := case tg_op when 'DELETE' then '-' else '' end || ${use('row')};
     if tg_op = 'UPDATE' then ${ROW} := old; fc_rows := nullif(fc_rows, ${use('row')}) || chr(10) || '-' || ${use('row')}; end if; end;
   elsif tg_op = 'TRUNCATE' then
@@ -81,22 +81,26 @@ begin loop
   exit when concat(fc_missed, current_setting(${QUEUE} || '0', true)) = ''; fc_all := fc_missed; fc_missed := null;
 end loop; fc_set := set_config(${OPEN}, '', true) || set_config('search_path', fc_path, true); return null; end`;
 
+/** Rare work is planned each time, for the sizes at hand. Statistics can be old, so a few keys are always looked up. */
+export const AFRESH = use('plan afresh');
+
 const QUEUED = `(select ltrim(line, '-')::${ENTRY}[], count(*) * (1 - 2 * (line ^@ '-')::int)
     from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e`;
 
 /** Empties the queue, and turns all entries into plain amounts for owners. */
-const RESOLVE = `(fc_all ${ENTRY}[], fc_rows text) returns ${ENTRY}[] ${OWN_SETTINGS} set plan_cache_mode = force_generic_plan
-declare fc_marked ${ENTRY}[];
+const RESOLVE = `(fc_all ${ENTRY}[], fc_rows text) returns ${ENTRY}[] ${OWN_SETTINGS} ${use('planned once')}
+declare fc_marked ${ENTRY}[]; fc_size int;
 begin
   for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting(${QUEUE} || fc_tier, true), set_config(${QUEUE} || fc_tier, '', true)); end loop;
-  if fc_rows <> '' then fc_all := ${netted(QUEUED)}; end if; ${use('climb')}
-  if fc_all[1].t ^@ '${RECOUNT}' then set local plan_cache_mode = force_custom_plan; ${use('locks')} ${use('recounts')}
+  if fc_rows <> '' then fc_all := ${netted(QUEUED)}; end if;
+  fc_size := cardinality(fc_all); ${use('climb')}
+  if fc_all[1].t ^@ '${RECOUNT}' then ${AFRESH} ${use('locks')} ${use('recounts')}
     fc_all := ${netted(`(select *, 1 fc_n from unnest(fc_all) where not t ^@ '_') e`)}; end if;
   return fc_all;
 end`;
 
 /** Counting afresh needs every commit in sight. An old snapshot has that only if nobody has committed since. */
-const CURRENT = `if not ${AT_READ_COMMITTED} then declare fc_id int8 := pg_snapshot_xmin(pg_current_snapshot())::text; begin
+const CURRENT = `if not ${AT_READ_COMMITTED} then declare fc_id bigint := pg_snapshot_xmin(pg_current_snapshot())::text; begin
   while pg_visible_in_snapshot(fc_id::text::xid8, pg_current_snapshot()) or pg_xact_status(fc_id::text::xid8) <> 'committed'
   loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
     'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
@@ -112,6 +116,9 @@ export const APPLYING = {
   row: `${use('select {self}')} array[${FEEDS}]::${ENTRY}[]::text ${use('from {self}')}`,
   fed: `${ROW}, lateral (values ${FEEDS}) e(t, k, f, n)`,
   ...NETTING,
+  'planned once': 'set plan_cache_mode = force_generic_plan set enable_seqscan = off',
+  'plan afresh': `set local plan_cache_mode = force_custom_plan;
+  perform set_config('enable_seqscan', (fc_size > 100)::text, true);`,
   'on table': ON_TABLE,
   'function:apply': APPLY,
   'function:resolve': RESOLVE,

@@ -1,5 +1,5 @@
 // From a statement's entries, level by level, to what they add to each owner. ARCHITECTURE.md has the reasoning.
-import { feed } from './changes.ts';
+import { AFRESH, feed } from './changes.ts';
 import { CLIMB, ENTRY, entry, fieldOf, keyIn, netted } from './entries.ts';
 import { hasForeignKey, type Side } from './foreign-keys.ts';
 import { LOCKS, lockId } from './locks.ts';
@@ -15,14 +15,13 @@ interface Stop {
   readonly unique: Side;
 }
 
-/** Rare work is planned each time, for the sizes at hand. The rest is planned once, and must suit any size. */
-const [AFRESH, ONCE] = [use('plan afresh'), use('plan once')];
-const planning = (mode: string, scans: string) =>
-  `perform set_config('plan_cache_mode', 'force_${mode}_plan', true), set_config('enable_seqscan', '${scans}', true);`;
+/** For the work of every write, whose plan must suit any size. */
+const ONCE = use('plan once');
 
 /** If the first pass is not sure of its locks, it only finds the owners. They are locked, and the second is the real one. */
-const CLIMBING = `(fc_start ${ENTRY}[]) returns ${ENTRY}[] set plan_cache_mode = force_generic_plan set enable_seqscan = off
-declare fc_all ${ENTRY}[]; fc_below ${ENTRY}[]; fc_links ${ENTRY}[]; fc_keys ${ENTRY}[]; fc_ids int8[]; fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
+const CLIMBING = `(fc_start ${ENTRY}[]) returns ${ENTRY}[] ${use('planned once')}
+declare fc_all ${ENTRY}[]; fc_below ${ENTRY}[]; fc_links ${ENTRY}[]; fc_keys ${ENTRY}[]; fc_ids int8[];
+  fc_size int := cardinality(fc_start); fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
 begin
   foreach fc_last in array array[false, true] loop
     fc_all := fc_start; fc_due := fc_all::text; fc_sure := true;
@@ -173,8 +172,7 @@ export function addChains(parts: Parts): void {
     for (const level of chain.levels) parts.set(`counted ${names.table(level.table)}`, 'false and');
   }
   if (fills.size === 0) return;
-  parts.set('plan afresh', planning('custom', 'on'));
-  parts.set('plan once', planning('generic', 'off'));
+  parts.set('plan once', 'set local plan_cache_mode = force_generic_plan; set local enable_seqscan = off;');
   parts.function('climb', CLIMBING);
   parts.set('climb', `if fc_all[1].t ^@ '${CLIMB}' then fc_all := ${shared('climb')}(fc_all); end if;`);
   parts.step('2 joints', `begin ${lines([...fills])} end`);

@@ -115,7 +115,8 @@ export class Columns {
   fc_set := set_config(${STORING}, ${STORING_HERE}, true) || set_config('search_path', fc_path, true);
   update ${table} o set (${columns}) = row(${values}) where ${where}
     returning pg_catalog.array_eq(array[${columns}]::numeric[], fc_wanted) into fc_stored;
-  fc_set := ${OWN_PATH}; ${setting(STORING, `coalesce(nullif(fc_was, ''), 'done')`)}
+  fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH};
+  ${setting(STORING, `coalesce(nullif(fc_was, ''), 'done')`)}
   if fc_stored is not true then
     fc_missed := fc_missed || array(select ('${RECOUNT} ${tag}', fc_d.k, f, 1)::${ENTRY} from jsonb_object_keys(fc_sums) f);
   end if; end if;`,

@@ -1,7 +1,7 @@
-// What the catalog says of installed counters, for the command line's `check`.
+// What the catalog says of installed counters, for `verify` and the command line's `check`.
 import type { Query } from '../../base/sql.ts';
 import { oidOf, regclass } from '../postgres/text.ts';
-import { shortened } from './foreign-keys.ts';
+import { type Side, shortened } from './foreign-keys.ts';
 import { definitionsIn } from './installed.ts';
 import { Names, SHARED } from './names.ts';
 import { type Plan, tablesOf } from './plan.ts';
@@ -18,18 +18,25 @@ export async function lateTables(plan: Plan, query: Query): Promise<string[]> {
   return rows.map(({ name }) => name as string);
 }
 
+const isIndexed = ([table, columns]: Side) =>
+  `exists (select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
+    where indrelid = ${oidOf(table)} and indpred is null and indisvalid and attname = any(${textArray(columns)}::name[]))`;
+
+/** A test that the rows below each middle row can be looked up. Undefined if there is no middle row. */
+export function lowerLevelsIndexed({ chains }: Plan): string | undefined {
+  const lower = chains.flatMap(({ levels }) => levels.slice(1));
+  return lower.map(({ table, up }) => isIndexed([table, up])).join(' and ') || undefined;
+}
+
 /** Foreign keys that triggers or `repair` search by, and no index begins with. */
 export async function unindexedKeys(plan: Plan, query: Query): Promise<string[]> {
   const keys = (shortened(plan)?.plan ?? plan).chains.flatMap(({ levels }) =>
-    levels.flatMap(({ table, up, down, refers }) =>
-      (refers ? [up, down] : [up]).map((columns) => ({ table, columns })),
-    ),
+    levels.flatMap(({ table, up, down, refers }) => (refers ? [up, down] : [up]).map((key): Side => [table, key])),
   );
   const lacking = new Set<string>();
-  for (const { table, columns } of keys) {
-    const found = await query(`select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
-      where indrelid = ${oidOf(table)} and indpred is null and indisvalid and attname = any(${textArray(columns)}::name[])`);
-    if (found.length === 0) lacking.add(`${regclass(table)} (${columns.join(', ')})`);
+  for (const key of keys) {
+    const found = await query(`select where ${isIndexed(key)}`);
+    if (found.length === 0) lacking.add(`${regclass(key[0])} (${key[1].join(', ')})`);
   }
   return [...lacking];
 }

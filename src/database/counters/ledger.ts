@@ -11,6 +11,7 @@ import {
   BY_INDEX,
   columnsAt,
   equal,
+  filled,
   lines,
   list,
   numbered,
@@ -40,20 +41,25 @@ function spread(plan: Plan, slots: readonly number[]): string {
   return `lateral (values ${list(rows)}) x(name, amount)`;
 }
 
-/** Adds what is lacking, in one snapshot. Other writers' amounts commute with that, so it needs no lock of theirs. */
-export function mendLedger(
-  plan: Plan,
-  ledger: string,
-  slots: readonly number[],
-  { among, settled = 'false' }: { among?: Among; settled?: string } = {},
-): string {
+/** `gap` has each value that is wrong, as `k0... name, actual, stored`. */
+export function ledgerGaps(plan: Plan, ledger: string, slots: readonly number[], among?: Among): string {
   const key = keyOf(plan);
-  const stored = `from ${ledger} l where name = any(${namesOf(plan, slots)})${among ? ` and ${among(keyOf(plan, 'l.'))}` : ''}`;
+  const narrowing = among ? ` and ${among(keyOf(plan, 'l.'))}` : '';
   return `with gap as (select ${list(key)}, name, sum(actual) as actual, sum(stored) as stored from (
-    select ${list(key)}, name, 0 as actual, amount as stored ${stored} union all
-    select ${list(numbered('d.u', key))}, x.name, coalesce(x.amount, 0), 0 from (${actualValues(plan, slots, among)}) d, ${spread(plan, slots)}
-  ) c group by ${list(key)}, name having sum(actual) <> sum(stored)),
-  added as (insert into ${ledger} select ${list(key)}, name, actual - stored, true, case when ${settled} then actual end from gap)`;
+    select ${list(key)}, name, 0 as actual, amount as stored from ${ledger} l where name = any(${namesOf(plan, slots)})${narrowing}
+    union all select ${list(numbered('d.u', key))}, x.name, coalesce(x.amount, 0), 0
+    from (${actualValues(plan, slots, among)}) d, ${spread(plan, slots)}
+  ) c group by ${list(key)}, name having sum(actual) <> sum(stored))`;
+}
+
+/** Follows `ledgerGaps`, in its snapshot. Other writers' amounts commute with what it adds, so it needs no lock of theirs. */
+export const closingGaps = (plan: Plan, ledger: string, settled = 'false') =>
+  `, added as (insert into ${ledger} select ${list(keyOf(plan))}, name, actual - stored, true,
+    case when ${settled} then actual end from gap)`;
+
+export function hasNoOwner({ table, key }: Owner): Among {
+  return (columns) =>
+    `${filled(columns)} and not exists (select from ${tableSql(table)} o where ${equal(columnsAt('o', key), columns)})`;
 }
 
 const ledgerOf = ({ names }: Parts) => `${use('home')}.${names.family}ledger`;
@@ -112,7 +118,7 @@ declare fc_manual text[] := ${manual}; fc_measured text[] := ${measured}; begin
   return null; end`,
   );
   // After owners have gone with no row trigger to see it.
-  const ownerless = `not exists (select from ${tableSql(table)} o where ${equal(columnsAt('o', key), keyOf(plan, 'l.'))})`;
+  const ownerless = hasNoOwner({ table, key })(keyOf(plan, 'l.'));
   parts.set(
     `sweep ${names.id}`,
     `delete from ${ledger} l where name = any(${namesOf(plan, manualSlots(plan))}) and ${ownerless};
@@ -140,7 +146,7 @@ export function addLedger(parts: Parts): void {
   const settled = `tg_op is null and name not in (select name from ${ledger} group by name)`;
   parts.set(
     `mend ${names.id}`,
-    `${mendLedger(plan, ledger, slots, { settled })} select bool_or(actual - actual <> 0) into fc_set from gap;`,
+    `${ledgerGaps(plan, ledger, slots)}${closingGaps(plan, ledger, settled)} select bool_or(actual - actual <> 0) into fc_set from gap;`,
   );
   parts.set(
     'alone',

@@ -13,14 +13,16 @@ const LOSES_MERGED_ROWS = `int4multirange(int4range(0, 150016), '[160000,160012)
 
 const WRITES = 'insert or update or delete on %1$s';
 const NAME = `format('${SHARED}%s_${use('scope')}', role)`;
+const OURS = use('triggers');
 
 /**
  * A statement's triggers fire only on the table that it names, and a new partition gets only row triggers. So where a
  * table has partitions or heirs, rows are queued one by one, and statement triggers, which an argument tells so, only
  * mark the end. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left
- * alone once it is, since a table cannot be altered while a deferred check of it is due.
+ * alone once it is, since a table cannot be altered while a deferred check of it is due. Those that a renamed table or
+ * schema has kept are dropped.
  */
-const CREATE = `declare t record; begin
+const CREATE = `declare t record; made text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${use('tables')}) v(r)
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, ${NAME} as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
@@ -31,19 +33,23 @@ const CREATE = `declare t record; begin
       ('row', 'after ${WRITES} for each row', 'on'), ('follow', 'after ${WRITES} for each row', 'follow'),
       ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
-  loop
-    continue when exists (select from pg_trigger where (tgrelid, tgname, tgenabled, t.role) = (t.id, t.name, 'A', 'truncate'));
+  loop made := made || concat(t.id::oid, t.tag, '${use('scope')}');
+    continue when t.role = 'truncate' and exists (select from (${OURS}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
     execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
       else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s(%s);',
         case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
       t.id, t.name, ${use('quoted home')}, t.call, t.tag, case when t.by_row then 'by_row' end);
-  end loop; end`;
+  end loop;
+  for t in select * from (${OURS}) o join (values ${use('tables')}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
+  loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end`;
 
 /** The parts that are the same for every definition with an owner. */
 export const TRIGGERS = {
   broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), string_to_table(roles, ' ') role
   where not exists (select from pg_trigger where (tgrelid, tgname) = (root, ${NAME}) and tgenabled in ('O', 'A'))
   and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ '${SHARED}' and tgnargs > 0)))`,
+  triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED}[a-z]+_(.*)') tag
+  from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = ${use('quoted home')}::regnamespace and tgparentid = 0`,
   'step:3 triggers': CREATE,
 };
 

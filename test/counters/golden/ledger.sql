@@ -34,15 +34,16 @@ declare fc_manual text[] := array[{manual category,}]::text[]; fc_measured text[
   union all select old."id", unnest(fc_measured), 0, false, null union all select new."id", name, amount, true, null from gone where tg_op = 'UPDATE' and name = any(fc_manual)
   union all select new."id", name, 0, true, settled from gone where tg_op = 'UPDATE' and settled is not null on conflict (k0, name) where settled is not null do update set settled = excluded.settled;
   return null; end$$,
-'sweep 95f6cba2', $$delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['visits']::text[]) and not exists (select from {in category}"category" o where o."id" = l.k0);
-  update {home}.finder_cache_counters_v1_edb2cd3b74_ledger l set settled = null where name = any(array['held']::text[]) and settled is not null and not exists (select from {in category}"category" o where o."id" = l.k0);$$,
+'sweep 95f6cba2', $$delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['visits']::text[]) and l.k0 is not null and not exists (select from {in category}"category" o where o."id" = l.k0);
+  update {home}.finder_cache_counters_v1_edb2cd3b74_ledger l set settled = null where name = any(array['held']::text[]) and settled is not null and l.k0 is not null and not exists (select from {in category}"category" o where o."id" = l.k0);$$,
 'truncated category:95f6cba2sweep', $${sweep 95f6cba2}$$, 'feeds category:', $$(null, null, null, null::int)$$,
 'ledgers:95f6cba20', $$if (fc_d.t, fc_d.f) = ('category', 'held') then insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger values ((fc_d.k::json->>0)::{collated category id}, 'held', fc_d.n); end if;$$,
 'mend 95f6cba2', $$with gap as (select k0, name, sum(actual) as actual, sum(stored) as stored from (
-    select k0, name, 0 as actual, amount as stored from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['held']::text[]) union all
-    select d.u0, x.name, coalesce(x.amount, 0), 0 from (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) d, lateral (values ('held', d.v0)) x(name, amount)
-  ) c group by k0, name having sum(actual) <> sum(stored)),
-  added as (insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select k0, name, actual - stored, true, case when tg_op is null and name not in (select name from {home}.finder_cache_counters_v1_edb2cd3b74_ledger group by name) then actual end from gap) select bool_or(actual - actual <> 0) into fc_set from gap;$$,
+    select k0, name, 0 as actual, amount as stored from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['held']::text[])
+    union all select d.u0, x.name, coalesce(x.amount, 0), 0
+    from (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) d, lateral (values ('held', d.v0)) x(name, amount)
+  ) c group by k0, name having sum(actual) <> sum(stored)), added as (insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select k0, name, actual - stored, true,
+    case when tg_op is null and name not in (select name from {home}.finder_cache_counters_v1_edb2cd3b74_ledger group by name) then actual end from gap) select bool_or(actual - actual <> 0) into fc_set from gap;$$,
 'alone', $$if fc_open <> '.' then raise feature_not_supported using message =
   'A counted table cannot be truncated from within a write to another. Use delete there.'; end if;$$,
 'truncated product:95f6cba2mend', $${alone} {mend 95f6cba2}$$,
@@ -80,6 +81,9 @@ own := own || jsonb_object(array[
 'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
 'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
 'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
+'planned once', $$set plan_cache_mode = force_generic_plan set enable_seqscan = off$$,
+'plan afresh', $$set local plan_cache_mode = force_custom_plan;
+  perform set_config('enable_seqscan', (fc_size > 100)::text, true);$$,
 'on table', $$() returns trigger security definer
 #variable_conflict use_column
 declare fc_set pg_catalog.text; fc_path fc_set%type; fc_jit fc_set%type; fc_open fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
@@ -90,7 +94,7 @@ begin
   end if;
   fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};
   fc_open := concat(current_setting({open}, true), case when tg_level = 'ROW' or tg_op = 'TRUNCATE' then '.' end);
-  if tg_level = 'ROW' then declare fc_row record := coalesce(new, old); begin
+  if tg_level = 'ROW' then declare fc_row pg_catalog.record := coalesce(new, old); begin
     fc_rows := case tg_op when 'DELETE' then '-' else '' end || {row};
     if tg_op = 'UPDATE' then fc_row := old; fc_rows := nullif(fc_rows, {row}) || chr(10) || '-' || {row}; end if; end;
   elsif tg_op = 'TRUNCATE' then
@@ -128,17 +132,18 @@ begin loop
   end loop;
   exit when concat(fc_missed, current_setting({queue} || '0', true)) = ''; fc_all := fc_missed; fc_missed := null;
 end loop; fc_set := set_config({open}, '', true) || set_config('search_path', fc_path, true); return null; end$$,
-'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off set plan_cache_mode = force_generic_plan
-declare fc_marked {shared}entry[];
+'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off {planned once}
+declare fc_marked {shared}entry[]; fc_size int;
 begin
   for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting({queue} || fc_tier, true), set_config({queue} || fc_tier, '', true)); end loop;
   if fc_rows <> '' then fc_all := array({net} (select ltrim(line, '-')::{shared}entry[], count(*) * (1 - 2 * (line ^@ '-')::int)
-    from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e {by owner}); end if; {climb}
-  if fc_all[1].t ^@ '_recount' then set local plan_cache_mode = force_custom_plan; {locks} {recounts}
+    from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e {by owner}); end if;
+  fc_size := cardinality(fc_all); {climb}
+  if fc_all[1].t ^@ '_recount' then {plan afresh} {locks} {recounts}
     fc_all := array({net} (select *, 1 fc_n from unnest(fc_all) where not t ^@ '_') e {by owner}); end if;
   return fc_all;
 end$$,
-'current', $$if not current_setting('transaction_isolation') ^@ 'read' then declare fc_id int8 := pg_snapshot_xmin(pg_current_snapshot())::text; begin
+'current', $$if not current_setting('transaction_isolation') ^@ 'read' then declare fc_id bigint := pg_snapshot_xmin(pg_current_snapshot())::text; begin
   while pg_visible_in_snapshot(fc_id::text::xid8, pg_current_snapshot()) or pg_xact_status(fc_id::text::xid8) <> 'committed'
   loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
     'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
@@ -146,7 +151,9 @@ end$$,
 'broken', $$or exists (select from (values {tables}) v(root, tag, roles), string_to_table(roles, ' ') role
   where not exists (select from pg_trigger where (tgrelid, tgname) = (root, format('finder_cache_counters_v2_%s_{scope}', role)) and tgenabled in ('O', 'A'))
   and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ 'finder_cache_counters_v2_' and tgnargs > 0)))$$,
-'step:3 triggers', $$declare t record; begin
+'triggers', $$select tgrelid id, tgname, tgenabled, substring(proname from '^finder_cache_counters_v2_[a-z]+_(.*)') tag
+  from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = {quoted home}::regnamespace and tgparentid = 0$$,
+'step:3 triggers', $$declare t record; made text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values {tables}) v(r)
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, format('finder_cache_counters_v2_%s_{scope}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
@@ -157,13 +164,15 @@ end$$,
       ('row', 'after insert or update or delete on %1$s for each row', 'on'), ('follow', 'after insert or update or delete on %1$s for each row', 'follow'),
       ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
-  loop
-    continue when exists (select from pg_trigger where (tgrelid, tgname, tgenabled, t.role) = (t.id, t.name, 'A', 'truncate'));
+  loop made := made || concat(t.id::oid, t.tag, '{scope}');
+    continue when t.role = 'truncate' and exists (select from ({triggers}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
     execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
       else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s(%s);',
         case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
       t.id, t.name, {quoted home}, t.call, t.tag, case when t.by_row then 'by_row' end);
-  end loop; end$$]::text[]);
+  end loop;
+  for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
+  loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end$$]::text[]);
 perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_', home::oid::int8));
 ledger := to_regclass(home || '.' || family || 'ledger');
 for id, noted in select * from (select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4) else obj_description(oid, 'pg_proc') end::jsonb

@@ -1,0 +1,77 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { counters } from '../../src/counters.ts';
+import { unseen } from '../support/stall.ts';
+import { stallEntities } from '../support/stall-model.ts';
+import { createDatabase, openOrm, plainSql } from '../support/world.ts';
+
+const DUMP = readFileSync(new URL('version-1.sql', import.meta.url), 'utf8');
+const WRITES = (id) => `insert into product (id, category_id, stock) values (${id}, 3, 2);
+  insert into sale (id, product_id, total) values (${id}, ${id}, 1); update product set category_id = 2 where id = ${id}`;
+
+async function restored() {
+  const { Category, entities } = stallEntities();
+  const clientUrl = await createDatabase();
+  const sql = (text) => plainSql(clientUrl, text);
+  await sql(DUMP);
+  const { orm, sent } = await openOrm({ clientUrl, entities });
+  const changes = [];
+  const onChange = (_, change) => changes.push(change);
+  const tallies = counters(Category, {
+    productCount: { count: 'products' },
+    takings: { sum: 'products.sales.total', storage: 'ledger', onChange },
+    visits: { manual: true, onChange },
+  });
+  const stock = counters(Category, { units: { sum: 'products.stock' } });
+  const site = counters({ signups: { manual: true, onChange } });
+  const fork = () => orm.em.fork();
+  const wrong = async () => [...(await tallies.verify(fork())), ...(await stock.verify(fork()))];
+  return { orm, sql, sent, fork, tallies, stock, site, changes, wrong };
+}
+
+test('version 1 is read, incremented, settled and repaired as it is', async () => {
+  const { sql, sent, fork, tallies, site, changes, wrong } = await restored();
+  expect(await sent(() => tallies.increment(fork(), 1, 'visits'))).toHaveLength(1);
+  await sql(WRITES(9));
+  expect(await tallies.load(fork(), [1, 2])).toEqual([
+    { productCount: 2, takings: '12.00', visits: 42 },
+    { productCount: 2, takings: '100.99', visits: 9 },
+  ]);
+  expect([await site.settle(fork()), changes]).toEqual([1, [{ from: 3, to: 4 }]]);
+  await sql(unseen('update product set category_id = 1, stock = 0 where id = 4'));
+  expect(await tallies.repair(fork())).toEqual([{ owner: 1, name: 'productCount', stored: 2, actual: 3 }]);
+  expect(await wrong()).toEqual([]);
+});
+
+test('up migrates one definition at a time, with every manual and settled value', async () => {
+  const { orm, sql, fork, tallies, stock, site, changes, wrong } = await restored();
+  for (const [i, one] of [tallies, stock, site].entries()) {
+    await sql((await one.sql(orm)).up);
+    await sql(WRITES(10 + i));
+    expect(await wrong()).toEqual([]);
+  }
+  expect(await tallies.load(fork(), [1, 2], ['visits'])).toEqual([{ visits: 41 }, { visits: 9 }]);
+  await tallies.settle(fork());
+  await site.settle(fork());
+  expect(changes).toEqual([
+    { owner: 1, from: '10.75', to: '12.00' },
+    { owner: 2, from: '99.99', to: '102.99' },
+    { owner: 2, from: 7, to: 9 },
+    { from: 3, to: 4 },
+  ]);
+  const left = await sql(`select proname as name from pg_proc where proname ~ '_v1_' union all
+    select relname from pg_class where relname ~ '_v1_' and relkind = 'r' union all select tgname from pg_trigger where tgname ~ '_v1_'`);
+  expect(new Set(left.map(({ name }) => name.split('_').at(-1)))).toEqual(
+    new Set(['ready', 'total', 'parts', 'ledger', 'fold']),
+  );
+});
+
+test('down removes version 1 too', async () => {
+  const { orm, sql, tallies, stock, site } = await restored();
+  for (const one of [tallies, stock, site]) await sql((await one.sql(orm)).down);
+  expect(
+    await sql(
+      `select from pg_proc where proname ~ 'finder_cache' union all select from pg_class where relname ~ 'finder_cache'`,
+    ),
+  ).toEqual([]);
+});
