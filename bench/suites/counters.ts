@@ -13,11 +13,19 @@ const one = (entity) => ({ kind: 'm:1', entity });
 const many = (entity, mappedBy) => ({ kind: '1:m', entity, mappedBy });
 const entity = (name, properties) =>
   new EntitySchema({ name, schema: '*', properties: { id: { ...id }, ...properties } });
-const Shelf = entity('Shelf', { total: { type: 'integer' }, books: many(() => Book, 'shelf') });
-const Book = entity('Book', { shelf: one(() => Shelf), title: { type: 'string' }, notes: many(() => Note, 'book') });
-const Note = entity('Note', { book: one(() => Book) });
+function library(totals) {
+  const columns = Object.fromEntries(totals.map((name) => [name, { type: 'integer' }]));
+  const Shelf = entity('Shelf', { ...columns, books: many(() => Book, 'shelf') });
+  const Book = entity('Book', { shelf: one(() => Shelf), title: { type: 'string' }, notes: many(() => Note, 'book') });
+  const Note = entity('Note', { book: one(() => Book) });
+  return [Shelf, Book, Note];
+}
+
+const [Shelf, Book, Note] = library(['total']);
+const wideEntities = library(Array.from({ length: 24 }, (_, i) => `n${i}`));
 const clientUrl = process.env.BENCH_DATABASE;
 const orm = await MikroORM.init({ entities: [Shelf, Book, Note], clientUrl, pool: { max: 20 } });
+const wide = await MikroORM.init({ entities: wideEntities, clientUrl });
 const client = new pg.Client(clientUrl);
 await client.connect();
 
@@ -158,8 +166,66 @@ await bulk('100 000 rows with no foreign key', { column, ledger }, BOOKS, { chan
 const PARTITIONED = `alter table book rename to was;
   create table book (like was including all, foreign key (shelf_id) references shelf) partition by hash (id);
   create table book_all partition of book for values with (modulus 1, remainder 0)`;
-await bulk('100 000 rows in a partition', { column }, BOOKS, { change: PARTITIONED }, 1.5);
+await bulk('100 000 rows in a partition', { column }, BOOKS, { change: PARTITIONED }, 2);
 await bulk('100 000 middle rows', { column: deep }, BOOKS, {});
+
+/** The same counters in one definition, and each in its own. */
+async function definitions(title, count, write) {
+  if (!wanted(title)) return;
+  const cases = {};
+  for (const size of [3, 12, 24]) {
+    const all = Array.from({ length: size }, (_, i) => [`n${i}`, { count }]);
+    for (const [name, groups] of [
+      ['together', [all]],
+      ['apart', all.map((one) => [one])],
+    ]) {
+      const change = all.map(([column]) => `alter table shelf add ${column} int not null default 0`).join(';');
+      const { schema } = await place(undefined, { books: 1000, change });
+      for (const group of groups)
+        await client.query((await counters(wideEntities[0], Object.fromEntries(group)).sql(wide, { schema })).up);
+      cases[`${size} ${name}`] = repeated((n) => client.query(`insert into ${schema}.${write}`, [1 + (n % 1000)]));
+    }
+  }
+  const samples = await race(titled(title, cases), { rounds: 9, ms: 200 });
+  printTimes(`${title}: time per insert`, samples);
+  printRatio(samples, `${title}, 24 apart`, `${title}, 24 together`, 2);
+  printRatio(samples, `${title}, 24 apart`, `${title}, 3 apart`, 8);
+}
+
+await definitions('definitions', 'books', `book (shelf_id, title) values ($1, 'Book')`);
+await definitions('definitions two levels down', 'books.notes', 'note (book_id) values ($1)');
+
+for (const [title, all] of [
+  ['20 tenants, a count', [column]],
+  ['20 tenants, two levels in a column and the ledger', [deep, deepLedger]],
+].filter(([name]) => wanted(name))) {
+  const writer = new pg.Client(clientUrl);
+  await writer.connect();
+  const held = async () => (await writer.query('select sum(total_bytes) from pg_backend_memory_contexts')).rows[0].sum;
+  const before = await held();
+  for (let i = 0; i < 20; i++) {
+    const { schema } = await place(all[0], { books: 10 });
+    for (const one of all.slice(1)) await client.query((await one.sql(orm, { schema })).up);
+    await writer.query(`set search_path = ${schema}; insert into shelf values (5000); insert into book values (99, 5000, 'Book');
+      insert into note values (99, 99), (100, 99); update note set book_id = 1 where id = 99; update book set shelf_id = 1 where id = 99;
+      delete from note; delete from book where id = 99`);
+  }
+  printValue(`${title}: the backend's growth`, ((await held()) - before) / 2 ** 20, 'MB', 20);
+  await writer.end();
+}
+
+if (wanted('installing')) {
+  const timed = async () => {
+    const { schema } = await place(undefined, { owners: 100_000, books: 500_000 });
+    const { up } = await column.sql(orm, { schema });
+    const started = performance.now();
+    await client.query(up);
+    const elapsed = performance.now() - started;
+    await client.query(`drop schema ${schema} cascade`);
+    return { done: 1, elapsed };
+  };
+  printTimes('up', await race({ 'installing, 100000 owners': timed }, { rounds: 3 }));
+}
 
 if (wanted('reading')) {
   const [worn, fresh] = [await place(ledger), await place(ledger)];
@@ -217,4 +283,4 @@ for (const [title, every] of [
   for (const [owners, grown] of Object.entries(growth)) printValue(`heap held at most, ${owners} owners`, grown, 'MB');
 }
 
-await Promise.all([orm.close(), client.end()]);
+await Promise.all([orm.close(), wide.close(), client.end()]);

@@ -2,7 +2,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
-import { STORING, STORING_HERE } from '../database/counters/changes.ts';
+import { STORING, STORING_HERE } from '../database/counters/apply.ts';
 import { mendColumns } from '../database/counters/columns.ts';
 import { closingGaps, hasNoOwner, keyOf, ledgerGaps, onHead } from '../database/counters/ledger.ts';
 import { equal, list, numbered } from '../database/counters/text.ts';

@@ -1,5 +1,6 @@
 // From a statement's entries, level by level, to what they add to each owner. ARCHITECTURE.md has the reasoning.
-import { AFRESH, feed } from './changes.ts';
+import { AFRESH } from './apply.ts';
+import { feed } from './changes.ts';
 import { CLIMB, ENTRY, entry, fieldOf, keyIn, netted } from './entries.ts';
 import { hasForeignKey, type Side } from './foreign-keys.ts';
 import { LOCKS, lockId } from './locks.ts';

@@ -1,17 +1,19 @@
 // Counters in the owner's own columns.
 import { unique } from '../../base/lists.ts';
 import { identifier } from '../postgres/text.ts';
-import { feed, OWN_PATH, STORING, STORING_HERE } from './changes.ts';
+import { OWN_PATH, STORING, STORING_HERE, UNDONE } from './apply.ts';
+import { feed } from './changes.ts';
 import { ENTRY, entry, fieldOf, keyIn, RECOUNT } from './entries.ts';
 import { hasForeignKey } from './foreign-keys.ts';
 import { lockId, needsLocks } from './locks.ts';
-import { type Among, actualValues, valueNames } from './measure.ts';
+import { type Among, actualValues, refuseNaN, valueNames } from './measure.ts';
 import type { Parts } from './parts.ts';
 import { type Chain, chainsThrough, columnSlots, type Owner, type Plan, ROW, slotsOf, tablesOf } from './plan.ts';
 import {
   aliased,
   columnsAt,
   equal,
+  lines,
   list,
   numbered,
   setting,
@@ -81,9 +83,19 @@ export class Columns {
     this.#addRecount();
   }
 
-  /** Marks every owner. */
-  get everyOwner(): string {
-    return use(`all ${this.#parts.names.id}`);
+  /** For `up`: one statement, as writers wait meanwhile. */
+  fill(): string {
+    const slots = columnSlots(this.#plan);
+    const decimals = valueNames(slots.filter((slot) => this.#plan.slots[slot].decimal));
+    const key = `json_build_array(${list(numbered('k', this.#key))})::text`;
+    const test = decimals.map((value) => `${value} - ${value} <> 0`).join(' or ');
+    return lines(
+      `perform set_config(${STORING}, ${STORING_HERE}, true);`,
+      mendColumns(this.#plan, slots),
+      `select (select ${key} from gap except select ${key} from mended limit 1), ${test ? `(select bool_or(${test}) from gap)` : 'false'} into fc_key, fc_set;`,
+      `if fc_key <> '' then raise triggered_data_change_violation using message = format(${UNDONE}, '${this.#tag}', fc_key); end if;`,
+      `perform set_config(${STORING}, 'done', true); ${test && refuseNaN('fc_set::boolean')}`,
+    );
   }
 
   #mark(key: readonly string[], amount = '1'): string {
@@ -138,13 +150,14 @@ export class Columns {
     const marked = [...columnsAt(ROW, key), `concat_ws(' ', ${list(counters)})`];
     parts.set(`vouched ${id}`, unique(tests).join(' and '));
     feed(parts, table, id, this.#mark(marked, `\n  ((${use('storing')} or ${isNew}) is not true)::int`));
-    parts.set(`all ${id}`, `array(select ${this.#mark(this.#key)}::${ENTRY} from ${this.#table} o)`);
-    // The statement that never runs tells a cache which owners a table's triggers can change.
-    const naming = `if false then update ${this.#table} set ${identifier(columnNames(plan)[0])} = 0; end if;`;
-    parts.set(`reach ${id}`, `fc_all := fc_all || ${this.everyOwner}; ${naming}`);
+    const all = `array(select ${this.#mark(this.#key)}::${ENTRY} from ${this.#table} o)`;
+    parts.set(`reach ${id}`, `fc_all := fc_all || ${all};`);
+    parts.set(`naming ${this.#tag}`, `update ${this.#table} set ${identifier(columnNames(plan)[0])} = 0;`);
     for (const [i, one] of tablesOf(plan).entries()) {
       const reaches = i === 0 || chainsThrough(plan, one).some((chain) => this.#feeds(chain));
-      if (reaches) parts.add(`truncated ${parts.names.table(one)}`, use(`reach ${id}`));
+      if (!reaches) continue;
+      parts.add(`truncated ${parts.names.table(one)}`, use(`reach ${id}`));
+      parts.set(`owners ${parts.names.table(one)}:${this.#tag}`, use(`naming ${this.#tag}`));
     }
   }
 

@@ -1,7 +1,7 @@
 // The table of an owner's counters that have no column. A value is the sum of its rows' amounts.
 // One of them, the head, is never folded: it holds what `settle` last reported, and those who must take turns lock it.
 import { literal } from '../postgres/text.ts';
-import { feed } from './changes.ts';
+import { OPEN } from './apply.ts';
 import { fieldOf, keyIn } from './entries.ts';
 import { type Among, actualValues, refuseNaN } from './measure.ts';
 import { tag } from './names.ts';
@@ -125,8 +125,6 @@ declare fc_manual text[] := ${manual}; fc_measured text[] := ${measured}; begin
   update ${ledger} l set settled = null where name = any(${namesOf(plan, ledgerSlots(plan))}) and settled is not null and ${ownerless};`,
   );
   parts.add(`truncated ${names.owner}`, use(`sweep ${names.id}`), 'sweep');
-  // The owner's function needs a row to be valid SQL.
-  feed(parts, table, '', '(null, null, null, null::int)');
 }
 
 export function addLedger(parts: Parts): void {
@@ -146,11 +144,13 @@ export function addLedger(parts: Parts): void {
   const settled = `tg_op is null and name not in (select name from ${ledger} group by name)`;
   parts.set(
     `mend ${names.id}`,
-    `${ledgerGaps(plan, ledger, slots)}${closingGaps(plan, ledger, settled)} select bool_or(actual - actual <> 0) into fc_set from gap;`,
+    `declare fc_was pg_catalog.text := current_setting('row_security'); begin set local row_security = off;
+  ${ledgerGaps(plan, ledger, slots)}${closingGaps(plan, ledger, settled)}
+  select bool_or(actual - actual <> 0) into fc_set from gap; perform set_config('row_security', fc_was, true); end;`,
   );
   parts.set(
     'alone',
-    `if fc_open <> '.' then raise feature_not_supported using message =
+    `if current_setting(${OPEN}) <> '.' then raise feature_not_supported using message =
   'A counted table cannot be truncated from within a write to another. Use delete there.'; end if;`,
   );
   for (const table of tablesOf(plan)) {
@@ -165,10 +165,9 @@ export function fillLedger({ plan, names }: Parts): string {
   const rights = `case privilege_type when 'SELECT' then 'select' else 'insert, update' end`;
   const role = `case grantee when 0 then 'public' else grantee::regrole::text end`;
   return lines(
-    `declare tg_op text; fc_set text; fc_was text := current_setting('row_security'); begin set local row_security = off;`,
-    `${use(`mend ${names.id}`)} ${use(`sweep ${names.id}`)} perform set_config('row_security', fc_was, true);`,
+    `${use(`mend ${names.id}`)} ${use(`sweep ${names.id}`)}`,
     ledgerSlots(plan).some((slot) => plan.slots[slot].decimal) && refuseNaN(`fc_set::boolean`),
     `execute (select concat(string_agg(format('grant %s on %s.${names.family}ledger to %s;', ${rights}, ${use('quoted home')},
-    ${role}), '')) from pg_class c, aclexplode(relacl) where c.oid = ${tableOid((plan.owner as Owner).table)} and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE')); end;`,
+    ${role}), '')) from pg_class c, aclexplode(relacl) where c.oid = ${tableOid((plan.owner as Owner).table)} and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE'));`,
   );
 }

@@ -1,6 +1,6 @@
 // Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
 // The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
-import { STORING } from './changes.ts';
+import { STORING } from './apply.ts';
 import { digest, SHARED } from './names.ts';
 import type { Parts } from './parts.ts';
 import { columnSlots, type Plan } from './plan.ts';

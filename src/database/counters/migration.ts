@@ -1,6 +1,7 @@
 // `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
 import { literal, oidOf } from '../postgres/text.ts';
-import { APPLYING, OWN_PATH } from './changes.ts';
+import { APPLYING } from './apply.ts';
+import { COLLECTING } from './changes.ts';
 import { addChains } from './climb.ts';
 import { Columns } from './columns.ts';
 import { ENTRY_FIELDS } from './entries.ts';
@@ -12,7 +13,7 @@ import { refuseNaN } from './measure.ts';
 import { MIGRATION_MARK, Names, PREFIX, SHARED } from './names.ts';
 import { foundParts, LINK, objectOf, Parts, regclassOf } from './parts.ts';
 import { columnSlots, hasLedger, ledgerSlots, type Plan, ROW, tablesOf } from './plan.ts';
-import { lines, list, shared, tableOid, tableSql, textArray, use } from './text.ts';
+import { lines, list, tableOid, tableSql, textArray, use } from './text.ts';
 import { addReady, addTriggers, TRIGGERS } from './triggers.ts';
 
 /** Lets PostgreSQL refuse raw SQL that an index could not have. */
@@ -28,15 +29,9 @@ function addProofs(parts: Parts): void {
   }
 }
 
-/** Counts all afresh. A column is filled as after a TRUNCATE, so the owner's own triggers are met in the same way. */
 function addFill(parts: Parts, columns: Columns | undefined): void {
-  const applying = columns && `fc_path := ${OWN_PATH}; perform ${shared('apply')}(${columns.everyOwner}, '', fc_was);`;
-  const filling = lines(
-    `declare fc_was text := current_setting('search_path'); fc_path text; begin ${use('current')}`,
-    hasLedger(parts.plan) && fillLedger(parts),
-    applying,
-  );
-  parts.step('4 fill', `${filling} end`);
+  const filling = lines(columns?.fill(), hasLedger(parts.plan) && fillLedger(parts));
+  parts.step('4 fill', `declare tg_op text; fc_set text; fc_key text; begin ${use('current')} ${filling} end`);
 }
 
 function partsOf(plan: Plan, names: Names, relied?: string): Parts {
@@ -115,7 +110,7 @@ export function migrationOf(plan: Plan): { up: string; down: string } {
     `tables := array[${list(tablesOf(plan).map(regclassOf))}]::regclass[]; kept := ${textArray(inLedger)};`,
     `own := jsonb_build_object('names', counters, 'measured', ${namesOf(plan, ledgerSlots(plan))}) || ${ownParts(plan, names)};`,
     '/* The rest is the same for every definition. */',
-    plan.owner && `own := own || ${objectOf(Object.entries({ ...APPLYING, ...TRIGGERS }))};`,
+    plan.owner && `own := own || ${objectOf(Object.entries({ ...COLLECTING, ...APPLYING, ...TRIGGERS }))};`,
     INSTALL,
   );
   return { up: block(plan, names, up), down: block(plan, names, REMOVE) };

@@ -108,7 +108,7 @@ export function foundParts({ plan, texts, typed }: Parts): string {
 
 /** Makes each function of `parts`, then runs each step. Whoever may call a trigger's function can put it on any table. */
 export const LINK = `for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|step):' order by key collate "C" loop
-  parts['self'] := to_jsonb(substring(id from ':on_(.*)'));
+  parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)'));
   loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
     code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
       order by key collate "C") from jsonb_each_text(parts) where split_part(key, ':', 1) = rtrim(part, ','))));

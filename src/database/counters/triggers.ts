@@ -17,8 +17,8 @@ const OURS = use('triggers');
 
 /**
  * A statement's triggers fire only on the table that it names, and a new partition gets only row triggers. So where a
- * table has partitions or heirs, rows are queued one by one, and statement triggers, which an argument tells so, only
- * mark the end. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left
+ * table has partitions or heirs, rows are queued one by one, and statement triggers only flush the
+ * queue. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left
  * alone once it is, since a table cannot be altered while a deferred check of it is due. Those that a renamed table or
  * schema has kept are dropped.
  */
@@ -27,18 +27,19 @@ const CREATE = `declare t record; made text[]; begin
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, ${NAME} as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ ${LOSES_MERGED_ROWS} as by_row
-    from f join pg_class c on c.oid = id, (values ('begin', 'before ${WRITES}', 'on'),
-      ('insert', 'after insert on %1$s referencing new table fc_new', 'on'), ('delete', 'after delete on %1$s referencing old table fc_old', 'on'),
-      ('update', 'after update on %1$s referencing new table fc_new old table fc_old', 'on'), ('truncate', 'after truncate on %1$s', 'on'),
-      ('row', 'after ${WRITES} for each row', 'on'), ('follow', 'after ${WRITES} for each row', 'follow'),
-      ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
+    from f join pg_class c on c.oid = id, (values ('begin', 'before ${WRITES}'), ('truncate', 'after truncate on %1$s'),
+      ('insert', 'after insert on %1$s referencing new table fc_new'), ('delete', 'after delete on %1$s referencing old table fc_old'),
+      ('update', 'after update on %1$s referencing new table fc_new old table fc_old'), ('row', 'after ${WRITES} for each row'),
+      ('guard', 'before insert or update on %1$s for each row'), ('follow', 'after ${WRITES} for each row')) r(role, event)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
   loop made := made || concat(t.id::oid, t.tag, '${use('scope')}');
+    if row_security_active(t.id) then raise insufficient_privilege using message =
+      format('Counters need every row of %s, and row-level security applies to this role. Run up as its owner.', t.id); end if;
     continue when t.role = 'truncate' and exists (select from (${OURS}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
     execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
-      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s(%s);',
+      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s();',
         case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
-      t.id, t.name, ${use('quoted home')}, t.call, t.tag, case when t.by_row then 'by_row' end);
+      t.id, t.name, ${use('quoted home')}, case when t.event !~ 'referencing' then t.role when t.by_row then 'flush' else 'end' end, t.tag);
   end loop;
   for t in select * from (${OURS}) o join (values ${use('tables')}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end`;
@@ -47,7 +48,7 @@ const CREATE = `declare t record; made text[]; begin
 export const TRIGGERS = {
   broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), string_to_table(roles, ' ') role
   where not exists (select from pg_trigger where (tgrelid, tgname) = (root, ${NAME}) and tgenabled in ('O', 'A'))
-  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ '${SHARED}' and tgnargs > 0)))`,
+  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgfoid::regproc::text ~ '${SHARED}flush')))`,
   triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED}[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = ${use('quoted home')}::regnamespace and tgparentid = 0`,
   'step:3 triggers': CREATE,
@@ -67,8 +68,10 @@ function rolesOf(plan: Plan, table: TableName, isOwner: boolean): string[] {
 export function addTriggers(parts: Parts): void {
   const { plan, names } = parts;
   const rows = tablesOf(plan).map((table, i) => {
-    parts.function(`on_${names.table(table)}`, use('on table'));
-    return `(${tableOid(table)}, '${names.table(table)}', '${rolesOf(plan, table, i === 0).join(' ')}')`;
+    const [tag, roles] = [names.table(table), rolesOf(plan, table, i === 0)];
+    const functions = roles.includes('begin') ? ['begin', 'end', 'flush', 'row', 'truncate'] : ['truncate'];
+    for (const role of functions) parts.function(`${role}_${tag}`, use(role));
+    return `(${tableOid(table)}, '${tag}', '${roles.join(' ')}')`;
   });
   parts.set('tables', rows.join(',\n  '));
 }

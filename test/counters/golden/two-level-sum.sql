@@ -72,10 +72,11 @@ begin if {storing} is not true then {kept category} end if; return new; end$$,
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'category_id', to_regclass({name category}), 'id'))$$,
 'feeds category:8d334e6b', $$('_recount category', json_build_array(fc_row."id", concat_ws(' ', fc_row."revenue"))::text, 'revenue', 
   (({storing} or tg_op = 'INSERT' and fc_row."revenue" = 0 and {vouched 8d334e6b}) is not true)::int)$$,
-'all 8d334e6b', $$array(select ('_recount category', json_build_array(o."id")::text, 'revenue', 1)::{shared}entry from {in category}"category" o)$$,
-'reach 8d334e6b', $$fc_all := fc_all || {all 8d334e6b}; if false then update {in category}"category" set "revenue" = 0; end if;$$,
-'truncated category:8d334e6b', $${reach 8d334e6b}$$, 'truncated product:8d334e6b', $${reach 8d334e6b}$$,
-'truncated sale:8d334e6b', $${reach 8d334e6b}$$, 'marked category', $$(select {key category} from unnest(fc_marked) e)$$,
+'reach 8d334e6b', $$fc_all := fc_all || array(select ('_recount category', json_build_array(o."id")::text, 'revenue', 1)::{shared}entry from {in category}"category" o);$$,
+'naming category', $$update {in category}"category" set "revenue" = 0;$$, 'truncated category:8d334e6b', $${reach 8d334e6b}$$,
+'owners category:category', $${naming category}$$, 'truncated product:8d334e6b', $${reach 8d334e6b}$$,
+'owners product:category', $${naming category}$$, 'truncated sale:8d334e6b', $${reach 8d334e6b}$$,
+'owners sale:category', $${naming category}$$, 'marked category', $$(select {key category} from unnest(fc_marked) e)$$,
 'locks:category', $${lock category}$$,
 'lock category', $$perform from {in category}"category" o where (o."id") in (select {key category} from unnest(fc_all) e
   where t in ('category', '_recount category') and f in ({fields category,})) order by jsonb_build_array(o."id") for no key update;$$,
@@ -115,12 +116,22 @@ declare fc_rows tid[]; begin
 begin if (signature, owner) is distinct from ('fb12396d08f6d1c2', to_regclass({name category})) and signature <> '' {broken} then
   raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_5be92c21_ready: the triggers are missing or out of date';
 end if; return true; end$$,
-'function:on_category', $${on table}$$, 'function:on_product', $${on table}$$, 'function:on_sale', $${on table}$$,
+'function:begin_category', $${begin}$$, 'function:end_category', $${end}$$, 'function:flush_category', $${flush}$$,
+'function:row_category', $${row}$$, 'function:truncate_category', $${truncate}$$, 'function:begin_product', $${begin}$$,
+'function:end_product', $${end}$$, 'function:flush_product', $${flush}$$, 'function:row_product', $${row}$$,
+'function:truncate_product', $${truncate}$$, 'function:begin_sale', $${begin}$$, 'function:end_sale', $${end}$$,
+'function:flush_sale', $${flush}$$, 'function:row_sale', $${row}$$, 'function:truncate_sale', $${truncate}$$,
 'tables', $$(to_regclass({name category}), 'category', 'begin insert update delete row truncate guard'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate'),
   (to_regclass({name sale}), 'sale', 'begin insert update delete row truncate')$$,
-'step:4 fill', $$declare fc_was text := current_setting('search_path'); fc_path text; begin {current}
-fc_path := {own path}; perform {shared}apply({all 8d334e6b}, '', fc_was); end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
+'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current} perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
+with gap as materialized (select o."id" as k0, o."revenue" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) a join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) b on a.d0 = b.u0) r where r.u0 is not null) c group by u0) a
+    on o."id" = a.u0 where row(o."revenue") is distinct from row(coalesce(a.v0, 0))),
+  updated as (update {in category}"category" o set ("revenue") = row(gap.v0) from gap where o."id" = gap.k0
+    returning gap.*, row(o."revenue") = row(gap.v0) as taken), mended as (select * from updated where taken)
+select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), (select bool_or(v0 - v0 <> 0) from gap) into fc_key, fc_set;
+if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'category', fc_key); end if;
+perform set_config('finder_cache.storing', 'done', true); if fc_set::boolean then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if; end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
   select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
     array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p)]
     from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p
@@ -135,65 +146,61 @@ fc_path := {own path}; perform {shared}apply({all 8d334e6b}, '', fc_was); end$$]
 ) f(keys, texts), unnest(keys, texts) u(key, text));
 /* The rest is the same for every definition. */
 own := own || jsonb_object(array[
+'opening', $$fc_set := pg_catalog.set_config({open}, pg_catalog.concat(pg_catalog.current_setting({open}, true), '.'), true);$$,
+'entries', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
+'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
+'start', $$() returns trigger security definer
+#variable_conflict use_column
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
+begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};$$,
+'begin', $$() returns trigger
+declare fc_set pg_catalog.text; begin if {counted {self}} {storing} then return new; end if; {opening} return new; {owners {self}} end$$,
+'end', $${start} declare fc_jit fc_set%type := current_setting('jit'); begin fc_set := set_config('jit', 'off', true);
+  case tg_op when 'INSERT' then fc_all := array({net} (select *, 1 fc_n from fc_new) {fed} {by owner});
+  when 'DELETE' then fc_all := array({net} (select *, -1 fc_n from fc_old) {fed} {by owner});
+  else fc_all := array({net} (select *, 1 fc_n from fc_new union all select *, -1 fc_n from fc_old) {fed} {by owner}); end case;
+  fc_set := set_config('jit', fc_jit, true); end; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
+'flush', $${start} return {shared}apply(fc_all, fc_rows, fc_path); end$$,
+'row', $${start} declare fc_row pg_catalog.record := coalesce(new, old); begin
+  fc_rows := case tg_op when 'DELETE' then '-' else '' end || {entries};
+  if tg_op = 'UPDATE' then fc_row := old; fc_rows := nullif(fc_rows, {entries}) || chr(10) || '-' || {entries}; end if; end;
+  if current_setting({open}, true) <> '' then if fc_rows <> '' then {enqueue} end if; fc_set := set_config('search_path', fc_path, true); return new; end if;
+  {opening} return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
+'truncate', $${start} {opening}
+  if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
+  return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
 'shared', $${home}.finder_cache_counters_v2_$$, 'open', $$'finder_cache.open_{scope}'$$,
 'queue', $$'finder_cache.queue_{scope}_'$$,
 'own path', $$pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', {quoted path,}, 'pg_temp'), true)$$,
 'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))$$,
-'row', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
-'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
 'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
 'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
+'enqueue', $$for fc_tier in 0..2 loop fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
+  exit when set_config({queue} || fc_tier::text,
+    case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;$$,
+'undone', $$'A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.'$$,
 'planned once', $$set plan_cache_mode = force_generic_plan set enable_seqscan = off$$,
 'plan afresh', $$set local plan_cache_mode = force_custom_plan;
   perform set_config('enable_seqscan', (fc_size > 100)::text, true);$$,
-'on table', $$() returns trigger security definer
-#variable_conflict use_column
-declare fc_set pg_catalog.text; fc_path fc_set%type; fc_jit fc_set%type; fc_open fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
-begin
-  if {counted {self}} {storing} then return null; end if;
-  if pg_catalog.texteq(tg_when, 'BEFORE') then
-    fc_set := pg_catalog.set_config({open}, pg_catalog.concat(pg_catalog.current_setting({open}, true), '.'), true); return null;
-  end if;
-  fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};
-  fc_open := concat(current_setting({open}, true), case when tg_level = 'ROW' or tg_op = 'TRUNCATE' then '.' end);
-  if tg_level = 'ROW' then declare fc_row pg_catalog.record := coalesce(new, old); begin
-    fc_rows := case tg_op when 'DELETE' then '-' else '' end || {row};
-    if tg_op = 'UPDATE' then fc_row := old; fc_rows := nullif(fc_rows, {row}) || chr(10) || '-' || {row}; end if; end;
-  elsif tg_op = 'TRUNCATE' then
-    if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
-  elsif tg_nargs = 0 then
-    fc_jit := current_setting('jit'); fc_set := set_config('jit', 'off', true);
-    if tg_op = 'INSERT' then fc_all := array({net} (select *, 1 fc_n from fc_new) {fed} {by owner});
-    elsif tg_op = 'DELETE' then fc_all := array({net} (select *, -1 fc_n from fc_old) {fed} {by owner});
-    else fc_all := array({net} (select *, 1 fc_n from fc_new union all select *, -1 fc_n from fc_old) {fed} {by owner}); end if;
-    fc_set := set_config('jit', fc_jit, true);
-  end if;
-  if length(fc_open) < 2 then return {shared}apply(fc_all, fc_rows, fc_path); end if;
-  fc_rows := concat(fc_rows, nullif(fc_all, array[]::{shared}entry[]));
-  for fc_tier in 0..2 loop exit when fc_rows = '';
-    fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
-    exit when set_config({queue} || fc_tier::text,
-      case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10);
-  end loop;
-  if tg_level = 'STATEMENT' then fc_set := set_config({open}, substr(fc_open, 2), true); end if;
-  fc_set := set_config('search_path', fc_path, true); return null;
-end$$,
 'function:apply', $$(fc_all {shared}entry[], fc_rows text, fc_path text) returns {shared}entry
 declare fc_d {shared}entry; fc_sums jsonb; fc_missed {shared}entry[]; fc_wanted numeric[]; fc_stored boolean;
-  fc_was text; fc_set text; fc_round int;
-begin loop
-  if fc_all[1].t ^@ '_' or concat(fc_rows, current_setting({queue} || '0', true)) <> '' then
-    fc_round := coalesce(fc_round, 0) + 1; fc_set := set_config({open}, '.', true); fc_all := {shared}resolve(fc_all, fc_rows); fc_rows := '';
-    if fc_round > 64 then raise triggered_data_change_violation using message =
-      format('A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.', fc_d.t, fc_d.k); end if;
-  end if;
-  for fc_i in 1..coalesce(cardinality(fc_all), 0) loop
-    fc_d := fc_all[fc_i]; fc_sums[fc_d.f] := to_jsonb(fc_d.n); {checks} {ledgers}
-    continue when fc_d.k = fc_all[fc_i + 1].k and fc_d.t = fc_all[fc_i + 1].t;
-    {stores} fc_sums := null;
-  end loop;
-  exit when concat(fc_missed, current_setting({queue} || '0', true)) = ''; fc_all := fc_missed; fc_missed := null;
-end loop; fc_set := set_config({open}, '', true) || set_config('search_path', fc_path, true); return null; end$$,
+  fc_was text; fc_set text; fc_round int; fc_open text := substr(concat(current_setting({open}, true)), 2);
+begin
+  if fc_open <> '' then if cardinality(fc_all) > 0 then fc_rows := fc_all; {enqueue} end if;
+  else loop
+    if fc_all[1].t ^@ '_' or fc_rows <> '' or current_setting({queue} || '0', true) <> '' then
+      fc_all := {shared}resolve(fc_all, fc_rows); fc_rows := ''; fc_round := coalesce(fc_round, 0) + 1;
+      if fc_round > 64 then raise triggered_data_change_violation using message = format({undone}, fc_d.t, fc_d.k); end if;
+    end if;
+    for fc_i in 1..coalesce(cardinality(fc_all), 0) loop
+      fc_d := fc_all[fc_i]; fc_sums[fc_d.f] := to_jsonb(fc_d.n); {checks} {ledgers}
+      continue when fc_d.k = fc_all[fc_i + 1].k and fc_d.t = fc_all[fc_i + 1].t;
+      {stores} fc_sums := null;
+    end loop;
+    exit when (fc_missed is not null or current_setting({queue} || '0', true) <> '') is not true; fc_all := fc_missed; fc_missed := null;
+  end loop; end if;
+  fc_set := set_config({open}, fc_open, true) || set_config('search_path', fc_path, true); return null;
+end$$,
 'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off {planned once}
 declare fc_marked {shared}entry[]; fc_size int;
 begin
@@ -212,7 +219,7 @@ end$$,
   exception when invalid_parameter_value then null; end; end if;$$,
 'broken', $$or exists (select from (values {tables}) v(root, tag, roles), string_to_table(roles, ' ') role
   where not exists (select from pg_trigger where (tgrelid, tgname) = (root, format('finder_cache_counters_v2_%s_{scope}', role)) and tgenabled in ('O', 'A'))
-  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgname ^@ 'finder_cache_counters_v2_' and tgnargs > 0)))$$,
+  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgfoid::regproc::text ~ 'finder_cache_counters_v2_flush')))$$,
 'triggers', $$select tgrelid id, tgname, tgenabled, substring(proname from '^finder_cache_counters_v2_[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = {quoted home}::regnamespace and tgparentid = 0$$,
 'step:3 triggers', $$declare t record; made text[]; begin
@@ -220,18 +227,19 @@ end$$,
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, format('finder_cache_counters_v2_%s_{scope}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)') as by_row
-    from f join pg_class c on c.oid = id, (values ('begin', 'before insert or update or delete on %1$s', 'on'),
-      ('insert', 'after insert on %1$s referencing new table fc_new', 'on'), ('delete', 'after delete on %1$s referencing old table fc_old', 'on'),
-      ('update', 'after update on %1$s referencing new table fc_new old table fc_old', 'on'), ('truncate', 'after truncate on %1$s', 'on'),
-      ('row', 'after insert or update or delete on %1$s for each row', 'on'), ('follow', 'after insert or update or delete on %1$s for each row', 'follow'),
-      ('guard', 'before insert or update on %1$s for each row', 'guard')) r(role, event, call)
+    from f join pg_class c on c.oid = id, (values ('begin', 'before insert or update or delete on %1$s'), ('truncate', 'after truncate on %1$s'),
+      ('insert', 'after insert on %1$s referencing new table fc_new'), ('delete', 'after delete on %1$s referencing old table fc_old'),
+      ('update', 'after update on %1$s referencing new table fc_new old table fc_old'), ('row', 'after insert or update or delete on %1$s for each row'),
+      ('guard', 'before insert or update on %1$s for each row'), ('follow', 'after insert or update or delete on %1$s for each row')) r(role, event)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
   loop made := made || concat(t.id::oid, t.tag, '{scope}');
+    if row_security_active(t.id) then raise insufficient_privilege using message =
+      format('Counters need every row of %s, and row-level security applies to this role. Run up as its owner.', t.id); end if;
     continue when t.role = 'truncate' and exists (select from ({triggers}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
     execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
-      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s(%s);',
+      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s();',
         case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
-      t.id, t.name, {quoted home}, t.call, t.tag, case when t.by_row then 'by_row' end);
+      t.id, t.name, {quoted home}, case when t.event !~ 'referencing' then t.role when t.by_row then 'flush' else 'end' end, t.tag);
   end loop;
   for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end$$]::text[]);
@@ -243,7 +251,7 @@ for id, noted in select * from (select left(proname, -5), case when proname ~ 'p
   else parts := parts || coalesce(noted, '{}'); end if;
 end loop;
 tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
-  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{on table}') <@ any(gone)) order by 1) || ledger;
+  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{truncate}') <@ any(gone)) order by 1) || ledger;
 loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
   begin foreach one in array array_remove(tables, null) loop
     perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
@@ -269,7 +277,7 @@ if to_regtype(home || '.finder_cache_counters_v2_entry') is null then
 execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
   concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));
 for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|step):' order by key collate "C" loop
-  parts['self'] := to_jsonb(substring(id from ':on_(.*)'));
+  parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)'));
   loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
     code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
       order by key collate "C") from jsonb_each_text(parts) where split_part(key, ':', 1) = rtrim(part, ','))));
