@@ -3,10 +3,11 @@ import type { EntityManager } from '@mikro-orm/core';
 import { unique } from '../base/lists.ts';
 import type { Data } from '../base/sql.ts';
 import { STORING, STORING_HERE } from '../database/counters/apply.ts';
-import { mendColumns } from '../database/counters/columns.ts';
-import { closingGaps, hasNoOwner, keyOf, ledgerGaps, onHead } from '../database/counters/ledger.ts';
+import { closingGaps, hasNoOwner, ledgerGaps, mendColumns } from '../database/counters/gaps.ts';
+import { onHead } from '../database/counters/ledger.ts';
+import type { Among } from '../database/counters/measure.ts';
+import { keyOf } from '../database/counters/plan.ts';
 import { equal, list, numbered } from '../database/counters/text.ts';
-import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';
 import type { Site } from './site.ts';
 import { atomically, run } from './transactions.ts';
@@ -68,36 +69,28 @@ async function mendInColumns(site: Site, em: EntityManager, wrong: readonly Wron
   return changed;
 }
 
-/** Two repairs would each add what is lacking, so they take turns at the heads. */
-function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
-  const { plan, names } = site;
-  const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
-  const wanted = slots.toSorted((a, b) => a - b).map((slot) => literal(plan.slots[slot].name));
-  const heads = `insert into ${names.ledger} select ${list(site.key)}, n.name, 0, true, 0 from ${site.table}, unnest(array[${list(wanted)}]) n(name)
-    where ${among(site, rows)(site.key)} order by ${list(site.key)}, n.name ${onHead(plan)} do update set folded = true`;
-  const adding = ledgerGaps(plan, names.ledger, slots, among(site, rows)) + closingGaps(plan, names.ledger);
-  return atomically(em, async (within) => {
-    await run(within, heads);
-    const gaps = await run(
-      within,
-      `${adding} select ${texts(site.key)}, gap.name, gap.stored::text, gap.actual::text
-      from gap join ${site.table} on ${equal(site.key, keyOf(plan, 'gap.'))}`,
-    );
-    return gaps.map((row) => ({ row, counter: site.named(row.name), stored: row.stored, actual: row.actual }));
+/** Gives the rows of `select`, which reads the gaps. Two repairs would each close them, so they take turns at the heads. */
+function closeGaps({ plan, names }: Site, em: EntityManager, slots: readonly number[], within: Among, select: string) {
+  const [gaps, value] = [ledgerGaps(plan, names.ledger, slots, within), list(keyOf(plan), 'name')];
+  const heads = `insert into ${names.ledger} select ${value}, 0, true, 0 from gap order by ${value} ${onHead(plan)} do update set folded = true`;
+  return atomically(em, async (own) => {
+    const locked = await run(own, `${gaps} ${heads} returning 1`);
+    return locked.length > 0 ? run(own, `${gaps}${closingGaps(plan, names.ledger)} ${select}`) : [];
   });
+}
+
+async function mendInLedger(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
+  const owners = among(site, unique(wrong.map(({ row }) => row)));
+  const select = `select ${texts(site.key)}, gap.name, gap.stored::text, gap.actual::text
+    from gap join ${site.table} on ${equal(site.key, keyOf(site.plan, 'gap.'))}`;
+  const gaps = await closeGaps(site, em, slotsOf(site, wrong), owners, select);
+  return gaps.map((row) => ({ row, counter: site.named(row.name), stored: row.stored, actual: row.actual }));
 }
 
 /** Rows can come before their owner, who then finds its value in the ledger. There is nobody to report these for. */
 export async function mendOwnerless(site: Site, em: EntityManager, counters: readonly Counter[]): Promise<void> {
-  const { plan, names } = site;
-  const slots = site.slotsOf(counters.filter(({ column }) => !column));
-  if (!plan.owner || slots.length === 0) return;
-  const [gaps, value] = [ledgerGaps(plan, names.ledger, slots, hasNoOwner(plan.owner)), list(keyOf(plan), 'name')];
-  const heads = `insert into ${names.ledger} select ${value}, 0, true, 0 from gap order by ${value} ${onHead(plan)} do update set folded = true`;
-  await atomically(em, async (within) => {
-    const locked = await run(within, `${gaps} ${heads} returning 1`);
-    if (locked.length > 0) await run(within, `${gaps}${closingGaps(plan, names.ledger)} select`);
-  });
+  const [{ owner }, slots] = [site.plan, site.slotsOf(counters.filter(({ column }) => !column))];
+  if (owner && slots.length > 0) await closeGaps(site, em, slots, (key) => hasNoOwner(owner, key), 'select');
 }
 
 /** Those of them that were still wrong, as they were when they were mended. */

@@ -2,7 +2,8 @@
 import type { EntityManager } from '@mikro-orm/core';
 import type { Data } from '../base/sql.ts';
 import { joined } from '../base/sql-text.ts';
-import { isValue, keyOf, namesOf, onHead } from '../database/counters/ledger.ts';
+import { isValue, onHead } from '../database/counters/ledger.ts';
+import { keyOf, namesOf } from '../database/counters/plan.ts';
 import { equal, list, toSql } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
 import type { Counter } from './counter.ts';

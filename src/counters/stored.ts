@@ -1,8 +1,8 @@
 import { type EntityManager, type EntityMetadata, helper } from '@mikro-orm/core';
 import { unique } from '../base/lists.ts';
 import { joined, NOTHING, named, pairwiseEqual, type Sql, sql, tuple } from '../base/sql-text.ts';
-import { keyOf, namesOf } from '../database/counters/ledger.ts';
 import { countedRows } from '../database/counters/measure.ts';
+import { keyOf, namesOf } from '../database/counters/plan.ts';
 import { columnsAt, equal, list, toSql } from '../database/counters/text.ts';
 import { identifier, literal } from '../database/postgres/text.ts';
 import { basesOf, entitiesOf, type Measure } from '../measures/measure.ts';

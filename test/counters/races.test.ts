@@ -163,6 +163,17 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     await exact();
   });
 
+  test("nor when that move waits for an update of the owner's own", async () => {
+    const { connect, exact } = await stallWorld({ storage, tree: false });
+    const [seller, mover] = await Promise.all([connect(), connect()]);
+    await seller(`begin; update category set name = 'held' where id = 1`);
+    const moving = mover('update product set category_id = 3 where id = 2');
+    await (storage === 'column' ? waiters(seller) : moving);
+    await seller('insert into sale (id, product_id, total) values (9, 2, 1); commit');
+    await moving;
+    await exact();
+  });
+
   test('TRUNCATE on an old snapshot fails, and does not drift', async () => {
     const { connect, exact, sql } = await stallWorld({ storage, tree: false });
     const old = await connect();

@@ -8,12 +8,12 @@ export const OPEN = use('open');
 /** With a digit, where entries wait for the last of those. */
 const QUEUE = use('queue');
 
-/** While counters' columns are being written, it is `STORING_HERE`. Once they have been, it is `done`. */
+/** While counters' columns are being written, it is `STORING_HERE`. Once the transaction holds an owner, it is `done`. */
 export const STORING = `'finder_cache.storing'`;
 /** The depth at which the triggers of the next statement run. */
 export const STORING_HERE = '(pg_trigger_depth() + 1)::text';
 
-/** Unlike a function's own this can be lifted for one statement. */
+/** Unlike a function's own setting, this can be lifted for one statement. */
 export const OWN_PATH = use('own path');
 
 /** The application's triggers can answer each update of an owner with more changes. */

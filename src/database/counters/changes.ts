@@ -18,7 +18,7 @@ const UNLESS_STORING = `if ${use('counted {self}')} ${use('storing')} then retur
 const START = `() returns trigger security definer
 #variable_conflict use_column
 declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all ${ENTRY}[];
-begin ${UNLESS_STORING} fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH};`;
+begin ${UNLESS_STORING} fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH}; ${use('holds {self}')}`;
 
 /** What follows its `return` tells a cache which owners a write to the table can change. */
 const BEGIN = `() returns trigger

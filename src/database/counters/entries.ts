@@ -1,9 +1,8 @@
 // A change travels as an entry: where it goes (`t`), for which key (`k`, a JSON array), to which counter (`f`), and how much (`n`).
 import type { TableName } from '../../base/sql.ts';
-import { tag } from './names.ts';
 import type { Parts } from './parts.ts';
 import type { Plan } from './plan.ts';
-import { list, shared, use } from './text.ts';
+import { list, shared, tag, use } from './text.ts';
 
 export const ENTRY = shared('entry');
 export const ENTRY_FIELDS = '(t text, k text, f text, n numeric)';

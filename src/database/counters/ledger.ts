@@ -3,64 +3,18 @@
 import { literal } from '../postgres/text.ts';
 import { OPEN } from './apply.ts';
 import { fieldOf, keyIn } from './entries.ts';
-import { type Among, actualValues, refuseNaN } from './measure.ts';
-import { tag } from './names.ts';
+import { closingGaps, hasNoOwner, ledgerGaps } from './gaps.ts';
+import { refuseNaN } from './measure.ts';
 import type { Parts } from './parts.ts';
-import { chainsThrough, ledgerSlots, manualSlots, type Owner, type Plan, slotsOf, tablesOf } from './plan.ts';
-import {
-  BY_INDEX,
-  columnsAt,
-  equal,
-  filled,
-  lines,
-  list,
-  numbered,
-  OWN_SETTINGS,
-  tableOid,
-  tableSql,
-  textArray,
-  use,
-  useList,
-} from './text.ts';
+import { chainsFor, keyOf, ledgerSlots, manualSlots, namesOf, type Owner, type Plan } from './plan.ts';
+import { BY_INDEX, columnsAt, equal, list, OWN_SETTINGS, tableOid, tag, use, useList } from './text.ts';
 import { NOW_AND_THEN, tidier, tidying } from './tidy.ts';
-
-/** The ledger's key columns. Counters with no owner have none. */
-export const keyOf = ({ owner }: Plan, alias = '') => numbered(`${alias}k`, owner?.key ?? []);
-
-export const namesOf = (plan: Plan, slots: readonly number[]) => textArray(slots.map((slot) => plan.slots[slot].name));
 
 /** Tests for the rows of one value. `alias` ends in a dot. */
 export const isValue = (plan: Plan, alias: string, key: readonly string[], name: string) =>
   equal([...keyOf(plan, alias), `${alias}name`], [...key, name]);
 
 export const onHead = (plan: Plan) => `on conflict (${list(keyOf(plan), 'name')}) where settled is not null`;
-
-/** Turns `d.v0...` into a row of `x.name, x.amount` for each counter. */
-function spread(plan: Plan, slots: readonly number[]): string {
-  const rows = slots.map((slot) => `(${literal(plan.slots[slot].name)}, d.v${slot})`);
-  return `lateral (values ${list(rows)}) x(name, amount)`;
-}
-
-/** `gap` has each value that is wrong, as `k0... name, actual, stored`. */
-export function ledgerGaps(plan: Plan, ledger: string, slots: readonly number[], among?: Among): string {
-  const key = keyOf(plan);
-  const narrowing = among ? ` and ${among(keyOf(plan, 'l.'))}` : '';
-  return `with gap as (select ${list(key)}, name, sum(actual) as actual, sum(stored) as stored from (
-    select ${list(key)}, name, 0 as actual, amount as stored from ${ledger} l where name = any(${namesOf(plan, slots)})${narrowing}
-    union all select ${list(numbered('d.u', key))}, x.name, coalesce(x.amount, 0), 0
-    from (${actualValues(plan, slots, among)}) d, ${spread(plan, slots)}
-  ) c group by ${list(key)}, name having sum(actual) <> sum(stored))`;
-}
-
-/** Follows `ledgerGaps`, in its snapshot. Other writers' amounts commute with what it adds, so it needs no lock of theirs. */
-export const closingGaps = (plan: Plan, ledger: string, settled = 'false') =>
-  `, added as (insert into ${ledger} select ${list(keyOf(plan))}, name, actual - stored, true,
-    case when ${settled} then actual end from gap)`;
-
-export function hasNoOwner({ table, key }: Owner): Among {
-  return (columns) =>
-    `${filled(columns)} and not exists (select from ${tableSql(table)} o where ${equal(columnsAt('o', key), columns)})`;
-}
 
 const ledgerOf = ({ names }: Parts) => `${use('home')}.${names.family}ledger`;
 
@@ -113,12 +67,14 @@ declare fc_manual text[] := ${manual}; fc_measured text[] := ${measured}; begin
   if tg_op = 'INSERT' then return null; end if;
   with gone as (delete from ${rowsOf(before)} and (name = any(fc_manual) or name = any(fc_measured) and settled is not null) returning *)
   insert into ${ledger} select ${list(before)}, name, amount, true, null::numeric from gone where name = any(fc_measured)
-  union all select ${list(before)}, unnest(fc_measured), 0, false, null union all select ${list(after)}, name, amount, true, null from gone where tg_op = 'UPDATE' and name = any(fc_manual)
-  union all select ${list(after)}, name, 0, true, settled from gone where tg_op = 'UPDATE' and settled is not null ${onHead(plan)} do update set settled = excluded.settled;
+  union all select ${list(before)}, unnest(fc_measured), 0, false, null
+  union all select ${list(after)}, name, amount, true, null from gone where tg_op = 'UPDATE' and name = any(fc_manual)
+  union all select ${list(after)}, name, 0, true, settled from gone where tg_op = 'UPDATE' and settled is not null
+  ${onHead(plan)} do update set settled = excluded.settled;
   return null; end`,
   );
   // After owners have gone with no row trigger to see it.
-  const ownerless = hasNoOwner({ table, key })(keyOf(plan, 'l.'));
+  const ownerless = hasNoOwner({ table, key }, keyOf(plan, 'l.'));
   parts.set(
     `sweep ${names.id}`,
     `delete from ${ledger} l where name = any(${namesOf(plan, manualSlots(plan))}) and ${ownerless};
@@ -153,21 +109,17 @@ export function addLedger(parts: Parts): void {
     `if current_setting(${OPEN}) <> '.' then raise feature_not_supported using message =
   'A counted table cannot be truncated from within a write to another. Use delete there.'; end if;`,
   );
-  for (const table of tablesOf(plan)) {
-    const counted = chainsThrough(plan, table).flatMap(slotsOf);
-    if (!counted.some((slot) => slots.includes(slot))) continue;
+  for (const { table } of chainsFor(plan, slots).flatMap(({ levels }) => levels))
     parts.add(`truncated ${names.table(table)}`, `${use('alone')} ${use(`mend ${names.id}`)}`, 'mend');
-  }
 }
 
 /** For `up`. Whoever may read or write the owners may do so with the ledger, unless policies say which owners. */
 export function fillLedger({ plan, names }: Parts): string {
   const rights = `case privilege_type when 'SELECT' then 'select' else 'insert, update' end`;
   const role = `case grantee when 0 then 'public' else grantee::regrole::text end`;
-  return lines(
-    `${use(`mend ${names.id}`)} ${use(`sweep ${names.id}`)}`,
-    ledgerSlots(plan).some((slot) => plan.slots[slot].decimal) && refuseNaN(`fc_set::boolean`),
-    `execute (select concat(string_agg(format('grant %s on %s.${names.family}ledger to %s;', ${rights}, ${use('quoted home')},
-    ${role}), '')) from pg_class c, aclexplode(relacl) where c.oid = ${tableOid((plan.owner as Owner).table)} and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE'));`,
-  );
+  const hasDecimals = ledgerSlots(plan).some((slot) => plan.slots[slot].decimal);
+  return `${use(`mend ${names.id}`)} ${use(`sweep ${names.id}`)} ${hasDecimals ? refuseNaN('fc_set::boolean') : ''}
+execute (select concat(string_agg(format('grant %s on %s.${names.family}ledger to %s;',
+  ${rights}, ${use('quoted home')}, ${role}), ''))
+  from pg_class c, aclexplode(relacl) where c.oid = ${tableOid((plan.owner as Owner).table)} and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE'));`;
 }

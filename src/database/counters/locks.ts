@@ -1,10 +1,10 @@
 // Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
 // The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
 import { STORING } from './apply.ts';
-import { digest, SHARED } from './names.ts';
+import { SHARED } from './names.ts';
 import type { Parts } from './parts.ts';
 import { columnSlots, type Plan } from './plan.ts';
-import { AT_READ_COMMITTED, BY_INDEX, list, shared, use } from './text.ts';
+import { AT_READ_COMMITTED, BY_INDEX, digest, list, shared, use } from './text.ts';
 import { tidier, tidying } from './tidy.ts';
 
 export const LOCKS = shared('locks');

@@ -1,11 +1,9 @@
 // What a counter should be, read from the rows themselves.
-import { type Chain, type Level, type Plan, ROW, slotsOf } from './plan.ts';
+import { type Chain, chainsFor, type Level, type Plan, ROW, slotsOf } from './plan.ts';
 import { aliased, columnsAt, equal, filled, list, numbered, tableSql } from './text.ts';
 
 /** Each counter's column in the statements here. */
 export const valueNames = (slots: readonly number[], alias = '') => slots.map((slot) => `${alias}v${slot}`);
-
-const sums = (slots: readonly number[]) => valueNames(slots).map((name) => `sum(${name}) as ${name}`);
 
 /** A middle level's rows, as `u0... d0...`. */
 export function linksOf({ table, up, down, test, repeats }: Level, { distinct = repeats } = {}): string {
@@ -31,9 +29,6 @@ export function rowsFrom(chain: Chain, at: number, byKey = false): string {
 /** Makes a test of the owner's key. */
 export type Among = (key: readonly string[]) => string;
 
-const chainsFor = ({ chains }: Plan, slots: readonly number[]) =>
-  chains.filter((chain) => slotsOf(chain).some((slot) => slots.includes(slot)));
-
 /** All that adds to these counters, as `u0... v0...` with the owner's key. */
 export function countedRows(plan: Plan, slots: readonly number[], among: Among = filled, byKey = false): string {
   const branches = chainsFor(plan, slots).map((chain) => {
@@ -47,7 +42,8 @@ export function countedRows(plan: Plan, slots: readonly number[], among: Among =
 /** One row for each key that has any. */
 export function actualValues(plan: Plan, slots: readonly number[], among?: Among, byKey = false): string {
   const key = numbered('u', plan.owner?.key ?? []);
-  return `select ${list(key, sums(slots))} from (${countedRows(plan, slots, among, byKey)}) c group by ${list(key)}`;
+  const sums = valueNames(slots).map((name) => `sum(${name}) as ${name}`);
+  return `select ${list(key, sums)} from (${countedRows(plan, slots, among, byKey)}) c group by ${list(key)}`;
 }
 
 /** Adding and subtracting could never take one out again. */

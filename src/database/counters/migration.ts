@@ -3,16 +3,17 @@ import { literal, oidOf } from '../postgres/text.ts';
 import { APPLYING } from './apply.ts';
 import { COLLECTING } from './changes.ts';
 import { addChains } from './climb.ts';
-import { Columns } from './columns.ts';
+import { addColumns, fillColumns } from './columns.ts';
 import { ENTRY_FIELDS } from './entries.ts';
 import { shortened } from './foreign-keys.ts';
 import { DROP_OLDER, FIND_OLDER, FORGET_VALUES, LOCK_TABLES, RETIRE_BROKEN } from './installed.ts';
-import { addLedger, fillLedger, namesOf } from './ledger.ts';
+import { addLedger, fillLedger } from './ledger.ts';
 import { addLocks, needsLocks } from './locks.ts';
 import { refuseNaN } from './measure.ts';
 import { MIGRATION_MARK, Names, PREFIX, SHARED } from './names.ts';
 import { foundParts, LINK, objectOf, Parts, regclassOf } from './parts.ts';
-import { columnSlots, hasLedger, ledgerSlots, type Plan, ROW, tablesOf } from './plan.ts';
+import { columnSlots, hasLedger, ledgerSlots, namesOf, type Plan, ROW, tablesOf } from './plan.ts';
+import { addMarks, addRecount } from './recount.ts';
 import { lines, list, tableOid, tableSql, textArray, use } from './text.ts';
 import { addReady, addTriggers, TRIGGERS } from './triggers.ts';
 
@@ -29,24 +30,19 @@ function addProofs(parts: Parts): void {
   }
 }
 
-function addFill(parts: Parts, columns: Columns | undefined): void {
-  const filling = lines(columns?.fill(), hasLedger(parts.plan) && fillLedger(parts));
-  parts.step('4 fill', `declare tg_op text; fc_set text; fc_key text; begin ${use('current')} ${filling} end`);
-}
-
 function partsOf(plan: Plan, names: Names, relied?: string): Parts {
-  const parts = new Parts(plan, names);
-  const columns = columnSlots(plan).length > 0 ? new Columns(parts) : undefined;
-  if (plan.owner) addChains(parts);
-  columns?.add();
+  const [parts, { owner }, hasColumns] = [new Parts(plan, names), plan, columnSlots(plan).length > 0];
   if (hasLedger(plan)) addLedger(parts);
+  addReady(parts, relied);
+  if (!owner) return parts;
+  addChains(parts, owner);
+  if (hasColumns) for (const add of [addColumns, addMarks, addRecount]) add(parts, owner);
   if (needsLocks(plan)) addLocks(parts);
   if (plan.slots.some(({ decimal }) => decimal)) parts.set('checks', refuseNaN('fc_d.n - fc_d.n <> 0'));
-  addReady(parts, relied);
-  if (!plan.owner) return parts;
   addProofs(parts);
   addTriggers(parts);
-  addFill(parts, columns);
+  const filling = lines(hasColumns && fillColumns(parts), hasLedger(plan) && fillLedger(parts));
+  parts.step('4 fill', `declare tg_op text; fc_set text; fc_key text; begin ${use('current')}\n${filling} end`);
   return parts;
 }
 

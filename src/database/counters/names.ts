@@ -1,8 +1,8 @@
 // What counters' functions, triggers and tables are called. These are a format: see docs/formats.md.
-import { createHash } from 'node:crypto';
 import type { TableName } from '../../base/sql.ts';
 import { identifier } from '../postgres/text.ts';
 import type { Plan } from './plan.ts';
+import { digest, tag } from './text.ts';
 
 /** Of all that is read. It is the same beside either version of the triggers, so one statement serves both. */
 export const PREFIX = 'finder_cache_counters_v1_';
@@ -17,12 +17,6 @@ export const isCounterObject = (name: string) => name.startsWith(PREFIX) || name
 /** It writes only what the triggers of the same statement have queued, and they name those owners themselves. */
 export const isDispatcher = (name: string) =>
   name === `${SHARED}apply` || (name.startsWith(PREFIX) && name.endsWith('_dispatch'));
-
-export const digest = (text: string, digits: number) =>
-  createHash('sha256').update(text).digest('hex').slice(0, digits);
-
-/** A short word for a name of the user's, which needs no quotes. It is the name itself where that will do. */
-export const tag = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${digest(name, 10)}`);
 
 export class Names {
   /** Begins the name of all that belongs to the owner's definitions. */

@@ -2,9 +2,9 @@
 // So a definition is stored as named parts of SQL, and `up` and `down` put the functions together from all of them.
 import type { TableName } from '../../base/sql.ts';
 import { literal, regclass } from '../postgres/text.ts';
-import { type Names, SHARED, tag } from './names.ts';
+import { type Names, SHARED } from './names.ts';
 import { type Plan, tablesOf } from './plan.ts';
-import { isOnPath, lines, list, use } from './text.ts';
+import { isOnPath, lines, list, tag, use } from './text.ts';
 
 /** Short parts share a line up to this width. */
 const WIDTH = 130;

@@ -1,5 +1,6 @@
 // One definition of counters, in the database's terms. Names are unquoted, and expressions are finished SQL.
 import type { TableName } from '../../base/sql.ts';
+import { numbered, textArray } from './text.ts';
 
 /** What a level's expressions call its row. */
 export const ROW = 'fc_row';
@@ -70,10 +71,18 @@ export const hasLedger = ({ slots }: Plan) => slots.some(({ column }) => column 
 
 export const slotsOf = ({ amounts }: Chain) => amounts.map(({ slot }) => slot);
 
-export const isSameTable = (a: TableName, b: TableName) => a.name === b.name && a.schema === b.schema;
+export const chainsFor = ({ chains }: Plan, slots: readonly number[]) =>
+  chains.filter((chain) => slotsOf(chain).some((slot) => slots.includes(slot)));
 
-export const chainsThrough = ({ chains }: Plan, table: TableName) =>
-  chains.filter(({ levels }) => levels.some((level) => isSameTable(level.table, table)));
+export const columnNames = (plan: Plan, slots: readonly number[] = columnSlots(plan)) =>
+  slots.map((slot) => plan.slots[slot].column as string);
+
+export const namesOf = (plan: Plan, slots: readonly number[]) => textArray(slots.map((slot) => plan.slots[slot].name));
+
+/** The ledger's key columns. Counters with no owner have none. */
+export const keyOf = ({ owner }: Plan, alias = '') => numbered(`${alias}k`, owner?.key ?? []);
+
+export const isSameTable = (a: TableName, b: TableName) => a.name === b.name && a.schema === b.schema;
 
 /** Each table that has triggers, the owner's first. */
 export function tablesOf({ owner, chains }: Plan): TableName[] {

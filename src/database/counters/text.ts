@@ -1,8 +1,14 @@
 // Helpers for writing counters' SQL. Where a text uses a part, `up` puts that part in: see `parts.ts`.
+import { createHash } from 'node:crypto';
 import type { TableName } from '../../base/sql.ts';
 import { Sql } from '../../base/sql-text.ts';
 import { identifier, literal, qualified, regclass } from '../postgres/text.ts';
-import { tag } from './names.ts';
+
+export const digest = (text: string, digits: number) =>
+  createHash('sha256').update(text).digest('hex').slice(0, digits);
+
+/** A short word for a name of the user's, which needs no quotes. It is the name itself where that will do. */
+export const tag = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${digest(name, 10)}`);
 
 /** Stands for all parts of this name. No text of PostgreSQL's can hold the mark. */
 export const use = (name: string) => `\0${name}\0`;

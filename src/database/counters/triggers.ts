@@ -2,7 +2,7 @@
 import type { TableName } from '../../base/sql.ts';
 import { SHARED } from './names.ts';
 import type { Parts } from './parts.ts';
-import { chainsThrough, columnSlots, hasLedger, type Plan, tablesOf } from './plan.ts';
+import { columnSlots, hasLedger, isSameTable, type Plan, tablesOf } from './plan.ts';
 import { list, tableOid, use } from './text.ts';
 
 /** SQLSTATE object_not_in_prerequisite_state. */
@@ -18,9 +18,8 @@ const OURS = use('triggers');
 /**
  * A statement's triggers fire only on the table that it names, and a new partition gets only row triggers. So where a
  * table has partitions or heirs, rows are queued one by one, and statement triggers only flush the
- * queue. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left
- * alone once it is, since a table cannot be altered while a deferred check of it is due. Those that a renamed table or
- * schema has kept are dropped.
+ * queue. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left alone
+ * once it is: a table cannot be altered while a deferred check is due. What a renamed table or schema has kept goes.
  */
 const CREATE = `declare t record; made text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${use('tables')}) v(r)
@@ -57,8 +56,9 @@ export const TRIGGERS = {
 /** The triggers that a table can have. Only some need the one on each row. */
 function rolesOf(plan: Plan, table: TableName, isOwner: boolean): string[] {
   const guards = isOwner && columnSlots(plan).length > 0;
+  const isCounted = plan.chains.some(({ levels }) => levels.some((level) => isSameTable(level.table, table)));
   return [
-    guards || chainsThrough(plan, table).length > 0 ? ['begin', 'insert', 'update', 'delete', 'row'] : [],
+    guards || isCounted ? ['begin', 'insert', 'update', 'delete', 'row'] : [],
     'truncate',
     guards ? 'guard' : [],
     isOwner && hasLedger(plan) ? 'follow' : [],

@@ -7,15 +7,16 @@ begin
 /* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
 tables := array['"category"'::regclass, '"product"'::regclass]::regclass[]; kept := array[]::text[];
 own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
+'own:finder_cache_counters_v1_edb2cd3b74_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+begin if (signature, owner) is distinct from ('f02599729bbed71a', to_regclass({name category})) and signature <> '' {broken} then
+  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_638c9a56_ready: the triggers are missing or out of date';
+end if; return true; end$$,
 'feeds product:50bc0c2b0', $$('category', json_build_array(fc_row."category_id")::text, 'productCount', 1)$$,
 'counted product', $$false and$$, 'fields category:50bc0c2b', $$'productCount'$$,
 'columns category:50bc0c2b', $$"product_count"$$,
 'values category:50bc0c2b', $$coalesce(o."product_count", 0) operator(pg_catalog.+) coalesce(fc_sums['productCount']::numeric, 0)$$,
-'function:guard_category', $$() returns trigger
-begin if {storing} is not true then {kept category} end if; return new; end$$,
-'kept category:50bc0c2b', $$new."product_count" := coalesce(old."product_count", 0);$$,
-'key category', $$(e.k::json->>0)::{collated category id}$$,
 'is category', $$o."id" operator({equals category id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type category id}$$,
+'holds category', $$if tg_op = 'UPDATE' then fc_set := set_config('finder_cache.storing', coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), true); end if;$$,
 'stores:category', $$if fc_d.t = 'category' and jsonb_exists_any(fc_sums, array[{fields category,}]) then
   select array[{values category,}] into fc_wanted from {in category}"category" o where {is category} for no key update;
   fc_was := current_setting('finder_cache.storing', true);
@@ -27,6 +28,9 @@ begin if {storing} is not true then {kept category} end if; return new; end$$,
   if fc_stored is not true then
     fc_missed := fc_missed || array(select ('_recount category', fc_d.k, f, 1)::{shared}entry from jsonb_object_keys(fc_sums) f);
   end if; end if;$$,
+'kept category:50bc0c2b', $$new."product_count" := coalesce(old."product_count", 0);$$,
+'function:guard_category', $$() returns trigger
+begin if {storing} is not true then {kept category} end if; return new; end$$,
 'vouched 50bc0c2b', $$exists (select from pg_constraint where conrelid = to_regclass({name product}) and contype = 'f' and convalidated and not condeferrable
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'category_id', to_regclass({name category}), 'id'))$$,
 'feeds category:50bc0c2b', $$('_recount category', json_build_array(fc_row."id", concat_ws(' ', fc_row."product_count"))::text, 'productCount', 
@@ -35,34 +39,33 @@ begin if {storing} is not true then {kept category} end if; return new; end$$,
 'naming category', $$update {in category}"category" set "product_count" = 0;$$,
 'truncated category:50bc0c2b', $${reach 50bc0c2b}$$, 'owners category:category', $${naming category}$$,
 'truncated product:50bc0c2b', $${reach 50bc0c2b}$$, 'owners product:category', $${naming category}$$,
-'marked category', $$(select {key category} from unnest(fc_marked) e)$$, 'locks:category', $${lock category}$$,
+'key category', $$(e.k::json->>0)::{collated category id}$$,
 'lock category', $$perform from {in category}"category" o where (o."id") in (select {key category} from unnest(fc_all) e
   where t in ('category', '_recount category') and f in ({fields category,})) order by jsonb_build_array(o."id") for no key update;$$,
+'locks:category', $${lock category}$$,
 'recounts:50bc0c2b', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount category' and f in ('productCount'));
   if cardinality(fc_marked) > 0 then if not ({vouched 50bc0c2b}) then
     perform pg_advisory_xact_lock(to_regclass({name category})::oid::int, id::int)
     from (select distinct hash_record_extended(row({key category}), 15577805) & 255 from unnest(fc_marked) e order by 1) l(id); {current} {lock category} end if;
-  fc_all := fc_all || array(select (t, k, f, -n)::{shared}entry from unnest(fc_all) e
-    where t = 'category' and f in ('productCount') and ({key category}) in {marked category}
-    union all select unnest(array[('category', json_build_array(o."id")::text, 'productCount', coalesce(a.v0, 0) - coalesce(o."product_count", 0))]::{shared}entry[])
-    from {in category}"category" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where (r.u0) in {marked category}) c group by u0) a
-    on o."id" = a.u0 where (o."id") in {marked category}); end if;$$,
-'own:finder_cache_counters_v1_edb2cd3b74_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
-begin if (signature, owner) is distinct from ('f02599729bbed71a', to_regclass({name category})) and signature <> '' {broken} then
-  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_638c9a56_ready: the triggers are missing or out of date';
-end if; return true; end$$,
+  fc_all := fc_all || array(with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where (r.u0) in (select {key category} from unnest(fc_marked) e)) c group by u0) a
+  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0)) and (o."id") in (select {key category} from unnest(fc_marked) e))
+  select unnest(array[('category', json_build_array(k0)::text, 'productCount', v0 - coalesce(s0, 0))]::{shared}entry[]) from gap union all
+  select (t, k, f, -n)::{shared}entry from unnest(fc_all) e where t = 'category' and f in ('productCount') and ({key category}) in (select {key category} from unnest(fc_marked) e)); end if;$$,
 'function:begin_category', $${begin}$$, 'function:end_category', $${end}$$, 'function:flush_category', $${flush}$$,
 'function:row_category', $${row}$$, 'function:truncate_category', $${truncate}$$, 'function:begin_product', $${begin}$$,
 'function:end_product', $${end}$$, 'function:flush_product', $${flush}$$, 'function:row_product', $${row}$$,
 'function:truncate_product', $${truncate}$$,
 'tables', $$(to_regclass({name category}), 'category', 'begin insert update delete row truncate guard'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate')$$,
-'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current} perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
-with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) a
-    on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
+'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current}
+perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
+with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) a
+  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
   updated as (update {in category}"category" o set ("product_count") = row(gap.v0) from gap where o."id" = gap.k0
-    returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
-select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), false into fc_key, fc_set;
+  returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
+select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), bool_or(false) into fc_key, fc_set from gap;
 if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'category', fc_key); end if;
 perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
   select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
@@ -85,7 +88,7 @@ own := own || jsonb_object(array[
 'start', $$() returns trigger security definer
 #variable_conflict use_column
 declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
-begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};$$,
+begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path}; {holds {self}}$$,
 'begin', $$() returns trigger
 declare fc_set pg_catalog.text; begin if {counted {self}} {storing} then return new; end if; {opening} return new; {owners {self}} end$$,
 'end', $${start} declare fc_jit fc_set%type := current_setting('jit'); begin fc_set := set_config('jit', 'off', true);

@@ -7,8 +7,6 @@ begin
 /* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
 tables := array['"category"'::regclass, '"product"'::regclass]::regclass[]; kept := array['held', 'visits']::text[];
 own := jsonb_build_object('names', counters, 'measured', array['held']::text[]) || jsonb_object(array[
-'feeds product:95f6cba20', $$('category', json_build_array(fc_row."category_id")::text, 'held', 1)$$,
-'counted product', $$false and$$,
 'folding category', $$fc_rows := array(select ctid from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where l.k0 = new.k0 and l.name = new.name and settled is null for update skip locked);
   if cardinality(fc_rows) > 1 or new.amount = 0 then with gone as (delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger where ctid = any(fc_rows) returning amount)
     insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select new.k0, new.name, sum(amount), true from gone having sum(amount) <> 0; end if;$$,
@@ -31,8 +29,10 @@ declare fc_manual text[] := array[{manual category,}]::text[]; fc_measured text[
   if tg_op = 'INSERT' then return null; end if;
   with gone as (delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where l.k0 = old."id" and (name = any(fc_manual) or name = any(fc_measured) and settled is not null) returning *)
   insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select old."id", name, amount, true, null::numeric from gone where name = any(fc_measured)
-  union all select old."id", unnest(fc_measured), 0, false, null union all select new."id", name, amount, true, null from gone where tg_op = 'UPDATE' and name = any(fc_manual)
-  union all select new."id", name, 0, true, settled from gone where tg_op = 'UPDATE' and settled is not null on conflict (k0, name) where settled is not null do update set settled = excluded.settled;
+  union all select old."id", unnest(fc_measured), 0, false, null
+  union all select new."id", name, amount, true, null from gone where tg_op = 'UPDATE' and name = any(fc_manual)
+  union all select new."id", name, 0, true, settled from gone where tg_op = 'UPDATE' and settled is not null
+  on conflict (k0, name) where settled is not null do update set settled = excluded.settled;
   return null; end$$,
 'sweep 95f6cba2', $$delete from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['visits']::text[]) and l.k0 is not null and not exists (select from {in category}"category" o where o."id" = l.k0);
   update {home}.finder_cache_counters_v1_edb2cd3b74_ledger l set settled = null where name = any(array['held']::text[]) and settled is not null and l.k0 is not null and not exists (select from {in category}"category" o where o."id" = l.k0);$$,
@@ -40,11 +40,12 @@ declare fc_manual text[] := array[{manual category,}]::text[]; fc_measured text[
 'ledgers:95f6cba20', $$if (fc_d.t, fc_d.f) = ('category', 'held') then insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger values ((fc_d.k::json->>0)::{collated category id}, 'held', fc_d.n); end if;$$,
 'mend 95f6cba2', $$declare fc_was pg_catalog.text := current_setting('row_security'); begin set local row_security = off;
   with gap as (select k0, name, sum(actual) as actual, sum(stored) as stored from (
-    select k0, name, 0 as actual, amount as stored from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l where name = any(array['held']::text[])
+    select k0, name, 0 as actual, amount as stored from {home}.finder_cache_counters_v1_edb2cd3b74_ledger l
+    where name = any(array['held']::text[])
     union all select d.u0, x.name, coalesce(x.amount, 0), 0
     from (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) d, lateral (values ('held', d.v0)) x(name, amount)
   ) c group by k0, name having sum(actual) <> sum(stored)), added as (insert into {home}.finder_cache_counters_v1_edb2cd3b74_ledger select k0, name, actual - stored, true,
-    case when tg_op is null and name not in (select name from {home}.finder_cache_counters_v1_edb2cd3b74_ledger group by name) then actual end from gap)
+  case when tg_op is null and name not in (select name from {home}.finder_cache_counters_v1_edb2cd3b74_ledger group by name) then actual end from gap)
   select bool_or(actual - actual <> 0) into fc_set from gap; perform set_config('row_security', fc_was, true); end;$$,
 'alone', $$if current_setting({open}) <> '.' then raise feature_not_supported using message =
   'A counted table cannot be truncated from within a write to another. Use delete there.'; end if;$$,
@@ -53,13 +54,17 @@ declare fc_manual text[] := array[{manual category,}]::text[]; fc_measured text[
 begin if (signature, owner) is distinct from ('d595cd701637c843', to_regclass({name category})) and signature <> '' {broken} then
   raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_2cadf48a_ready: the triggers are missing or out of date';
 end if; return true; end$$,
-'function:truncate_category', $${truncate}$$, 'function:begin_product', $${begin}$$, 'function:end_product', $${end}$$,
-'function:flush_product', $${flush}$$, 'function:row_product', $${row}$$, 'function:truncate_product', $${truncate}$$,
+'feeds product:95f6cba20', $$('category', json_build_array(fc_row."category_id")::text, 'held', 1)$$,
+'counted product', $$false and$$, 'function:truncate_category', $${truncate}$$, 'function:begin_product', $${begin}$$,
+'function:end_product', $${end}$$, 'function:flush_product', $${flush}$$, 'function:row_product', $${row}$$,
+'function:truncate_product', $${truncate}$$,
 'tables', $$(to_regclass({name category}), 'category', 'truncate follow'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate')$$,
-'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current} {mend 95f6cba2} {sweep 95f6cba2}
-execute (select concat(string_agg(format('grant %s on %s.finder_cache_counters_v1_edb2cd3b74_ledger to %s;', case privilege_type when 'SELECT' then 'select' else 'insert, update' end, {quoted home},
-    case grantee when 0 then 'public' else grantee::regrole::text end), '')) from pg_class c, aclexplode(relacl) where c.oid = to_regclass({name category}) and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE')); end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
+'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current}
+{mend 95f6cba2} {sweep 95f6cba2} 
+execute (select concat(string_agg(format('grant %s on %s.finder_cache_counters_v1_edb2cd3b74_ledger to %s;',
+  case privilege_type when 'SELECT' then 'select' else 'insert, update' end, {quoted home}, case grantee when 0 then 'public' else grantee::regrole::text end), ''))
+  from pg_class c, aclexplode(relacl) where c.oid = to_regclass({name category}) and not relrowsecurity and privilege_type in ('SELECT', 'UPDATE')); end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
   select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
     array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p)]
     from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p
@@ -80,7 +85,7 @@ own := own || jsonb_object(array[
 'start', $$() returns trigger security definer
 #variable_conflict use_column
 declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
-begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};$$,
+begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path}; {holds {self}}$$,
 'begin', $$() returns trigger
 declare fc_set pg_catalog.text; begin if {counted {self}} {storing} then return new; end if; {opening} return new; {owners {self}} end$$,
 'end', $${start} declare fc_jit fc_set%type := current_setting('jit'); begin fc_set := set_config('jit', 'off', true);

@@ -9,11 +9,8 @@ tables := array['"tag"'::regclass, '"product_tags"'::regclass, '"product"'::regc
 own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
 'counted product_tags', $$false and$$, 'fields tag:813deba1', $$'productCount'$$, 'columns tag:813deba1', $$"product_count"$$,
 'values tag:813deba1', $$coalesce(o."product_count", 0) operator(pg_catalog.+) coalesce(fc_sums['productCount']::numeric, 0)$$,
-'function:guard_tag', $$() returns trigger
-begin if {storing} is not true then {kept tag} end if; return new; end$$,
-'kept tag:813deba1', $$new."product_count" := coalesce(old."product_count", 0);$$,
-'key tag', $$(e.k::json->>0)::{collated tag id}$$,
 'is tag', $$o."id" operator({equals tag id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type tag id}$$,
+'holds tag', $$if tg_op = 'UPDATE' then fc_set := set_config('finder_cache.storing', coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), true); end if;$$,
 'stores:tag', $$if fc_d.t = 'tag' and jsonb_exists_any(fc_sums, array[{fields tag,}]) then
   select array[{values tag,}] into fc_wanted from {in tag}"tag" o where {is tag} for no key update;
   fc_was := current_setting('finder_cache.storing', true);
@@ -25,6 +22,9 @@ begin if {storing} is not true then {kept tag} end if; return new; end$$,
   if fc_stored is not true then
     fc_missed := fc_missed || array(select ('_recount tag', fc_d.k, f, 1)::{shared}entry from jsonb_object_keys(fc_sums) f);
   end if; end if;$$,
+'kept tag:813deba1', $$new."product_count" := coalesce(old."product_count", 0);$$,
+'function:guard_tag', $$() returns trigger
+begin if {storing} is not true then {kept tag} end if; return new; end$$,
 'vouched 813deba1', $$exists (select from pg_constraint where conrelid = to_regclass({name product_tags}) and contype = 'f' and convalidated and not condeferrable
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'tag_id', to_regclass({name tag}), 'id'))$$,
 'feeds tag:813deba1', $$('_recount tag', json_build_array(fc_row."id", concat_ws(' ', fc_row."product_count"))::text, 'productCount', 
@@ -32,92 +32,92 @@ begin if {storing} is not true then {kept tag} end if; return new; end$$,
 'reach 813deba1', $$fc_all := fc_all || array(select ('_recount tag', json_build_array(o."id")::text, 'productCount', 1)::{shared}entry from {in tag}"tag" o);$$,
 'naming tag', $$update {in tag}"tag" set "product_count" = 0;$$, 'truncated tag:813deba1', $${reach 813deba1}$$,
 'owners tag:tag', $${naming tag}$$, 'truncated product_tags:813deba1', $${reach 813deba1}$$,
-'owners product_tags:tag', $${naming tag}$$, 'marked tag', $$(select {key tag} from unnest(fc_marked) e)$$,
-'locks:tag', $${lock tag}$$,
+'owners product_tags:tag', $${naming tag}$$, 'key tag', $$(e.k::json->>0)::{collated tag id}$$,
 'lock tag', $$perform from {in tag}"tag" o where (o."id") in (select {key tag} from unnest(fc_all) e
   where t in ('tag', '_recount tag') and f in ({fields tag,})) order by jsonb_build_array(o."id") for no key update;$$,
-'function:begin_tag', $${begin}$$, 'function:end_tag', $${end}$$, 'function:flush_tag', $${flush}$$,
+'locks:tag', $${lock tag}$$, 'function:begin_tag', $${begin}$$, 'function:end_tag', $${end}$$, 'function:flush_tag', $${flush}$$,
 'function:row_tag', $${row}$$, 'function:truncate_tag', $${truncate}$$, 'function:begin_product_tags', $${begin}$$,
 'function:end_product_tags', $${end}$$, 'function:flush_product_tags', $${flush}$$, 'function:row_product_tags', $${row}$$,
 'function:truncate_product_tags', $${truncate}$$]::text[]) || case when exists (select from pg_constraint where conrelid = to_regclass('"product_tags"') and contype = 'f' and convalidated
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'product_id', to_regclass('"product"'), 'id'))
 then jsonb_object(array[
-'feeds product_tags:813deba10', $$('tag', json_build_array(fc_row."tag_id")::text, 'productCount', case when fc_row."product_id" is not null then 1 end)$$,
-'recounts:813deba1', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount tag' and f in ('productCount'));
-  if cardinality(fc_marked) > 0 then if not ({vouched 813deba1}) then
-    perform pg_advisory_xact_lock(to_regclass({name tag})::oid::int, id::int)
-    from (select distinct hash_record_extended(row({key tag}), 2756723) & 255 from unnest(fc_marked) e order by 1) l(id); {current} {lock tag} end if;
-  fc_all := fc_all || array(select (t, k, f, -n)::{shared}entry from unnest(fc_all) e
-    where t = 'tag' and f in ('productCount') and ({key tag}) in {marked tag}
-    union all select unnest(array[('tag', json_build_array(o."id")::text, 'productCount', coalesce(a.v0, 0) - coalesce(o."product_count", 0))]::{shared}entry[])
-    from {in tag}"tag" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."tag_id" as u0, case when fc_row."product_id" is not null then 1 end as v0 from {in product_tags}"product_tags" fc_row) r where (r.u0) in {marked tag}) c group by u0) a
-    on o."id" = a.u0 where (o."id") in {marked tag}); end if;$$,
 'own:finder_cache_counters_v1_2a1073a6e6_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
 begin if (signature, owner) is distinct from ('338075472a5c2bcf', to_regclass({name tag})) and signature <> '' {broken} or not (exists (select from pg_constraint where conrelid = to_regclass({name product_tags}) and contype = 'f' and convalidated
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'product_id', to_regclass({name product}), 'id'))) then
   raise sqlstate '55000' using message = 'finder_cache_counters_v1_2a1073a6e6_638c9a56_ready: the triggers are missing or out of date';
 end if; return true; end$$,
+'feeds product_tags:813deba10', $$('tag', json_build_array(fc_row."tag_id")::text, 'productCount', case when fc_row."product_id" is not null then 1 end)$$,
+'recounts:813deba1', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount tag' and f in ('productCount'));
+  if cardinality(fc_marked) > 0 then if not ({vouched 813deba1}) then
+    perform pg_advisory_xact_lock(to_regclass({name tag})::oid::int, id::int)
+    from (select distinct hash_record_extended(row({key tag}), 2756723) & 255 from unnest(fc_marked) e order by 1) l(id); {current} {lock tag} end if;
+  fc_all := fc_all || array(with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in tag}"tag" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."tag_id" as u0, case when fc_row."product_id" is not null then 1 end as v0 from {in product_tags}"product_tags" fc_row) r where (r.u0) in (select {key tag} from unnest(fc_marked) e)) c group by u0) a
+  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0)) and (o."id") in (select {key tag} from unnest(fc_marked) e))
+  select unnest(array[('tag', json_build_array(k0)::text, 'productCount', v0 - coalesce(s0, 0))]::{shared}entry[]) from gap union all
+  select (t, k, f, -n)::{shared}entry from unnest(fc_all) e where t = 'tag' and f in ('productCount') and ({key tag}) in (select {key tag} from unnest(fc_marked) e)); end if;$$,
 'tables', $$(to_regclass({name tag}), 'tag', 'begin insert update delete row truncate guard'),
   (to_regclass({name product_tags}), 'product_tags', 'begin insert update delete row truncate')$$,
-'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current} perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
-with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in tag}"tag" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."tag_id" as u0, case when fc_row."product_id" is not null then 1 end as v0 from {in product_tags}"product_tags" fc_row) r where r.u0 is not null) c group by u0) a
-    on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
+'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current}
+perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
+with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in tag}"tag" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."tag_id" as u0, case when fc_row."product_id" is not null then 1 end as v0 from {in product_tags}"product_tags" fc_row) r where r.u0 is not null) c group by u0) a
+  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
   updated as (update {in tag}"tag" o set ("product_count") = row(gap.v0) from gap where o."id" = gap.k0
-    returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
-select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), false into fc_key, fc_set;
+  returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
+select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), bool_or(false) into fc_key, fc_set from gap;
 if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'tag', fc_key); end if;
 perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) else jsonb_object(array[
-'feeds product_tags:linksdac25e18', $$('_climb dac25e18', json_build_array(fc_row."product_id", json_build_array(fc_row."tag_id"))::text, '_link', 1)$$,
-'feeds product:keysdac25e18', $$('_climb dac25e18', json_build_array(fc_row."id")::text, '_key', 1)$$,
-'joints:99dac25e18', $$if strpos(fc_due, '_climb dac25e18') > 0 then fc_due := fc_due || 'tag';
-  select array_agg(e) filter (where t = '_climb dac25e18' and not f ^@ '_'), array_agg(e) filter (where t = '_climb dac25e18' and f = '_link'),
-    array_agg(e) filter (where t = '_climb dac25e18' and f = '_key'), array_agg(e) filter (where t <> '_climb dac25e18'), bool_or(n < 0 and f ^@ '_')
+'own:finder_cache_counters_v1_2a1073a6e6_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+begin if (signature, owner) is distinct from ('338075472a5c2bcf', to_regclass({name tag})) and signature <> '' {broken} then
+  raise sqlstate '55000' using message = 'finder_cache_counters_v1_2a1073a6e6_638c9a56_ready: the triggers are missing or out of date';
+end if; return true; end$$,
+'feeds product_tags:links_climb 8c44c013', $$('_climb 8c44c013', json_build_array(fc_row."product_id", json_build_array(fc_row."tag_id"))::text, '_link', 1)$$,
+'feeds product:keys_climb 8c44c013', $$('_climb 8c44c013', json_build_array(fc_row."id")::text, '_key', 1)$$,
+'joints:99_climb 8c44c013', $$if strpos(fc_due, '_climb 8c44c013') > 0 then fc_due := fc_due || 'tag';
+  select array_agg(e) filter (where t = '_climb 8c44c013' and not f ^@ '_'), array_agg(e) filter (where t = '_climb 8c44c013' and f = '_link'),
+    array_agg(e) filter (where t = '_climb 8c44c013' and f = '_key'), array_agg(e) filter (where t <> '_climb 8c44c013'), bool_or(n < 0 and f ^@ '_')
     into fc_below, fc_links, fc_keys, fc_all, fc_lost from unnest(fc_all) e;
-  fc_ids := array(select distinct hash_record_extended(row((e.k::json->>0)::{collated product id}), 676319) from unnest(fc_below || fc_links || fc_keys) e order by 1);
+  fc_ids := array(select distinct hash_record_extended(row((e.k::json->>0)::{collated product id}), 7505726) from unnest(fc_below || fc_links || fc_keys) e order by 1);
   fc_sure := case when coalesce(fc_links, fc_keys) is null then {shared}pass(fc_ids, fc_last) else {shared}claim(fc_ids, fc_last) end and fc_sure;
   if fc_below is not null then fc_all := fc_all || array(select ('tag', json_build_array(c.u0)::text, e.f, e.n)::{shared}entry from unnest(fc_below) e,
     lateral (select * from (select fc_row."tag_id" as u0, fc_row."product_id" as d0 from {in product_tags}"product_tags" fc_row) c where c.d0 = (e.k::json->>0)::{collated product id} and c.u0 is not null offset 0) c); end if;
-  if fc_keys is not null and fc_links is not null then if true {vouched dac25e18} then
-    fc_links := case when true then (select array_agg(e) from unnest(fc_links) e where ((e.k::json->>0)::{collated product id}) not in (select (e.k::json->>0)::{collated product id} from unnest(fc_keys) e group by (e.k::json->>0)::{collated product id} having sum(n) > 0)) end;
+  if fc_keys is not null and fc_links is not null then if true {vouched _climb 8c44c013} then
+    fc_links := case when true then (select array_agg(e) from unnest(fc_links) e where ((e.k::json->>0)::{collated product id})
+      not in (select (e.k::json->>0)::{collated product id} from unnest(fc_keys) e group by (e.k::json->>0)::{collated product id} having sum(n) > 0)) end;
   end if; end if;
-  if fc_links is not null then {plan afresh}
-    fc_all := fc_all || array(with fc_net as (select (e.k::json->>0)::{collated product id} as d0, (e.k::json->1->>0)::{collated tag id} as u0, sum(n) as n from unnest(fc_links) e
-      where (e.k::json->1->>0)::{collated tag id} is not null group by d0, u0)
-    select ('tag', json_build_array(c.u0)::text, e.f, -c.n * e.n)::{shared}entry from fc_net c join unnest(fc_below) e on c.d0 = (e.k::json->>0)::{collated product id} {below dac25e18});
-    {plan once} end if;
-  if fc_lost and (fc_sure or fc_last) then {plan afresh}
-    fc_ids := array(select hash_record_extended(row((e.k::json->>0)::{collated product id}), 676319) from unnest(fc_keys) e where not exists (select from {in product}"product" t where t."id" = (e.k::json->>0)::{collated product id}) {unused dac25e18});
-    {plan once} delete from {shared}locks where id = any(fc_ids); end if;
+  if fc_links is not null then {plan afresh} fc_all := fc_all || array(with fc_net as (select (e.k::json->>0)::{collated product id} as d0, (e.k::json->1->>0)::{collated tag id} as u0, sum(n) as n
+      from unnest(fc_links) e where (e.k::json->1->>0)::{collated tag id} is not null group by d0, u0)
+    select ('tag', json_build_array(c.u0)::text, e.f, -c.n * e.n)::{shared}entry from fc_net c join unnest(fc_below) e on c.d0 = (e.k::json->>0)::{collated product id} {below _climb 8c44c013}); {plan once} end if;
+  if fc_lost and (fc_sure or fc_last) then {plan afresh} fc_ids := array(select hash_record_extended(row((e.k::json->>0)::{collated product id}), 7505726) from unnest(fc_keys) e
+    where not exists (select from {in product}"product" t where t."id" = (e.k::json->>0)::{collated product id}) {unused _climb 8c44c013}); {plan once} delete from {shared}locks where id = any(fc_ids); end if;
 end if;$$,
-'below dac25e18:813deba10', $$union all select unnest(array[('tag', json_build_array(c.u0)::text, 'productCount', sum(c.n * r.v0))]::{shared}entry[])
-  from fc_net c join (select fc_row."id" as u0, 1 as v0 from {in product}"product" fc_row) r on r.u0 = c.d0 group by c.u0$$,
-'unused dac25e18:f1e2373d', $$and not exists (select from {in product_tags}"product_tags" t where t."product_id" = (e.k::json->>0)::{collated product id})$$,
-'feeds product:813deba10', $$('_climb dac25e18', json_build_array(fc_row."id")::text, 'productCount', 1)$$,
-'counted product', $$false and$$,
+'below _climb 8c44c013:813deba10', $$union all select unnest(array[('tag', json_build_array(c.u0)::text, 'productCount', sum(c.n * r.v0))]::{shared}entry[]) from fc_net c
+  join (select fc_row."id" as u0, 1 as v0 from {in product}"product" fc_row) r on r.u0 = c.d0 group by c.u0$$,
+'unused _climb 8c44c013:f1e2373d', $$and not exists (select from {in product_tags}"product_tags" t where t."product_id" = (e.k::json->>0)::{collated product id})$$,
+'step:2 _climb 8c44c013', $$begin insert into {shared}locks (id) select hash_record_extended(row(fc_row."id"::{type product id}), 7505726) from {in product}"product" fc_row where fc_row."id" is not null on conflict do nothing; end$$,
 'plan once', $$set local plan_cache_mode = force_generic_plan; set local enable_seqscan = off;$$,
 'function:climb', $$(fc_start {shared}entry[]) returns {shared}entry[] {planned once}
 declare fc_all {shared}entry[]; fc_below {shared}entry[]; fc_links {shared}entry[]; fc_keys {shared}entry[]; fc_ids int8[];
   fc_size int := cardinality(fc_start); fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
 begin
   foreach fc_last in array array[false, true] loop
-    fc_all := fc_start; fc_due := fc_all::text; fc_sure := true;
-    {joints}
-    exit when fc_sure or fc_last;
-    {plan afresh} {locks} {plan once}
+    fc_all := fc_start; fc_due := fc_all::text; fc_sure := true; {joints}
+    exit when fc_sure or fc_last; {plan afresh} {locks} {plan once}
   end loop;
   return array({net} (select *, 1 fc_n from unnest(fc_all)) e {by owner});
 end$$,
 'climb', $$if fc_all[1].t ^@ '_climb' then fc_all := {shared}climb(fc_all); end if;$$,
-'step:2 joints', $$begin insert into {shared}locks (id) select hash_record_extended(row(t."id"::{type product id}), 676319) from {in product}"product" t where t."id" is not null on conflict do nothing; end$$,
-'truncated product:813deba1', $${reach 813deba1}$$, 'owners product:tag', $${naming tag}$$,
+'feeds product:813deba10', $$('_climb 8c44c013', json_build_array(fc_row."id")::text, 'productCount', 1)$$,
+'counted product', $$false and$$, 'truncated product:813deba1', $${reach 813deba1}$$, 'owners product:tag', $${naming tag}$$,
 'recounts:813deba1', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount tag' and f in ('productCount'));
   if cardinality(fc_marked) > 0 then if not ({vouched 813deba1}) then
     perform {shared}claim(array(select distinct hash_record_extended(row({key tag}), 2756723) & 1048575 from unnest(fc_marked) e order by 1), false); {lock tag} end if;
-  fc_all := fc_all || array(select (t, k, f, -n)::{shared}entry from unnest(fc_all) e
-    where t = 'tag' and f in ('productCount') and ({key tag}) in {marked tag}
-    union all select unnest(array[('tag', json_build_array(o."id")::text, 'productCount', coalesce(a.v0, 0) - coalesce(o."product_count", 0))]::{shared}entry[])
-    from {in tag}"tag" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."tag_id" as u0, fc_row."product_id" as d0 from {in product_tags}"product_tags" fc_row) a join (select fc_row."id" as u0, 1 as v0 from {in product}"product" fc_row) b on a.d0 = b.u0) r where (r.u0) in {marked tag}) c group by u0) a
-    on o."id" = a.u0 where (o."id") in {marked tag}); end if;$$,
+  fc_all := fc_all || array(with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in tag}"tag" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."tag_id" as u0, fc_row."product_id" as d0 from {in product_tags}"product_tags" fc_row) a join (select fc_row."id" as u0, 1 as v0 from {in product}"product" fc_row) b on a.d0 = b.u0) r where (r.u0) in (select {key tag} from unnest(fc_marked) e)) c group by u0) a
+  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0)) and (o."id") in (select {key tag} from unnest(fc_marked) e))
+  select unnest(array[('tag', json_build_array(k0)::text, 'productCount', v0 - coalesce(s0, 0))]::{shared}entry[]) from gap union all
+  select (t, k, f, -n)::{shared}entry from unnest(fc_all) e where t = 'tag' and f in ('productCount') and ({key tag}) in (select {key tag} from unnest(fc_marked) e)); end if;$$,
 'function:claim', $$(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 declare fc_new boolean; begin
   with t as (insert into {shared}locks (id) select unnest(fc_ids) on conflict (id) do update set known = true returning known) select not bool_or(known) into fc_new from t;
@@ -141,21 +141,19 @@ declare fc_rows tid[]; begin
   create table {shared}traces (id int8 not null references {shared}locks on delete cascade); create index on {shared}traces (id);
   alter table {shared}traces replica identity full;
   create constraint trigger finder_cache_counters_v2_prune after insert on {shared}traces deferrable initially deferred for each row when (random() < 0.125::float8) execute function {shared}prune(); end if; end$$,
-'own:finder_cache_counters_v1_2a1073a6e6_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
-begin if (signature, owner) is distinct from ('338075472a5c2bcf', to_regclass({name tag})) and signature <> '' {broken} then
-  raise sqlstate '55000' using message = 'finder_cache_counters_v1_2a1073a6e6_638c9a56_ready: the triggers are missing or out of date';
-end if; return true; end$$,
 'function:begin_product', $${begin}$$, 'function:end_product', $${end}$$, 'function:flush_product', $${flush}$$,
 'function:row_product', $${row}$$, 'function:truncate_product', $${truncate}$$,
 'tables', $$(to_regclass({name tag}), 'tag', 'begin insert update delete row truncate guard'),
   (to_regclass({name product_tags}), 'product_tags', 'begin insert update delete row truncate'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate')$$,
-'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current} perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
-with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in tag}"tag" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."tag_id" as u0, fc_row."product_id" as d0 from {in product_tags}"product_tags" fc_row) a join (select fc_row."id" as u0, 1 as v0 from {in product}"product" fc_row) b on a.d0 = b.u0) r where r.u0 is not null) c group by u0) a
-    on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
+'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current}
+perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
+with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in tag}"tag" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."tag_id" as u0, fc_row."product_id" as d0 from {in product_tags}"product_tags" fc_row) a join (select fc_row."id" as u0, 1 as v0 from {in product}"product" fc_row) b on a.d0 = b.u0) r where r.u0 is not null) c group by u0) a
+  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
   updated as (update {in tag}"tag" o set ("product_count") = row(gap.v0) from gap where o."id" = gap.k0
-    returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
-select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), false into fc_key, fc_set;
+  returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
+select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), bool_or(false) into fc_key, fc_set from gap;
 if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'tag', fc_key); end if;
 perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) end || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
   select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
@@ -178,7 +176,7 @@ own := own || jsonb_object(array[
 'start', $$() returns trigger security definer
 #variable_conflict use_column
 declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
-begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};$$,
+begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path}; {holds {self}}$$,
 'begin', $$() returns trigger
 declare fc_set pg_catalog.text; begin if {counted {self}} {storing} then return new; end if; {opening} return new; {owners {self}} end$$,
 'end', $${start} declare fc_jit fc_set%type := current_setting('jit'); begin fc_set := set_config('jit', 'off', true);

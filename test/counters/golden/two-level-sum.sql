@@ -7,56 +7,53 @@ begin
 /* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
 tables := array['"category"'::regclass, '"product"'::regclass, '"sale"'::regclass]::regclass[]; kept := array[]::text[];
 own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
-'feeds product:links74908c0e', $$('_climb 74908c0e', json_build_array(fc_row."id", json_build_array(fc_row."category_id"))::text, '_link', 1)$$,
-'joints:9974908c0e', $$if strpos(fc_due, '_climb 74908c0e') > 0 then fc_due := fc_due || 'category';
-  select array_agg(e) filter (where t = '_climb 74908c0e' and not f ^@ '_'), array_agg(e) filter (where t = '_climb 74908c0e' and f = '_link'),
-    array_agg(e) filter (where t = '_climb 74908c0e' and f = '_link'), array_agg(e) filter (where t <> '_climb 74908c0e'), bool_or(n < 0 and f ^@ '_')
+'own:finder_cache_counters_v1_edb2cd3b74_5be92c21_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+begin if (signature, owner) is distinct from ('fb12396d08f6d1c2', to_regclass({name category})) and signature <> '' {broken} then
+  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_5be92c21_ready: the triggers are missing or out of date';
+end if; return true; end$$,
+'feeds product:links_climb 5a64a7fa', $$('_climb 5a64a7fa', json_build_array(fc_row."id", json_build_array(fc_row."category_id"))::text, '_link', 1)$$,
+'vouched _climb 5a64a7fa:86bcfd1c', $$and exists (select from pg_constraint where conrelid = to_regclass({name sale}) and contype = 'f' and convalidated and not condeferrable
+  and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'product_id', to_regclass({name product}), 'id'))$$,
+'joints:99_climb 5a64a7fa', $$if strpos(fc_due, '_climb 5a64a7fa') > 0 then fc_due := fc_due || 'category';
+  select array_agg(e) filter (where t = '_climb 5a64a7fa' and not f ^@ '_'), array_agg(e) filter (where t = '_climb 5a64a7fa' and f = '_link'),
+    array_agg(e) filter (where t = '_climb 5a64a7fa' and f = '_link'), array_agg(e) filter (where t <> '_climb 5a64a7fa'), bool_or(n < 0 and f ^@ '_')
     into fc_below, fc_links, fc_keys, fc_all, fc_lost from unnest(fc_all) e;
-  fc_ids := array(select distinct hash_record_extended(row((e.k::json->>0)::{collated product id}), 11229134) from unnest(fc_below || fc_links) e order by 1);
+  fc_ids := array(select distinct hash_record_extended(row((e.k::json->>0)::{collated product id}), 16548105) from unnest(fc_below || fc_links) e order by 1);
   fc_sure := case when coalesce(fc_links, fc_keys) is null then {shared}pass(fc_ids, fc_last) else {shared}claim(fc_ids, fc_last) end and fc_sure;
   if fc_below is not null then fc_all := fc_all || array(select ('category', json_build_array(c.u0)::text, e.f, e.n)::{shared}entry from unnest(fc_below) e,
     lateral (select * from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) c where c.d0 = (e.k::json->>0)::{collated product id} and c.u0 is not null offset 0) c); end if;
-  if fc_keys is not null and fc_links is not null then if true {vouched 74908c0e} then
-    fc_links := case when fc_lost then (select array_agg(e) from unnest(fc_links) e where ((e.k::json->>0)::{collated product id}) not in (select (e.k::json->>0)::{collated product id} from unnest(fc_keys) e group by (e.k::json->>0)::{collated product id} having sum(n) > 0)) end;
+  if fc_keys is not null and fc_links is not null then if true {vouched _climb 5a64a7fa} then
+    fc_links := case when fc_lost then (select array_agg(e) from unnest(fc_links) e where ((e.k::json->>0)::{collated product id})
+      not in (select (e.k::json->>0)::{collated product id} from unnest(fc_keys) e group by (e.k::json->>0)::{collated product id} having sum(n) > 0)) end;
   end if; end if;
-  if fc_links is not null then {plan afresh}
-    fc_all := fc_all || array(with fc_net as (select (e.k::json->>0)::{collated product id} as d0, (e.k::json->1->>0)::{collated category id} as u0, sum(n) as n from unnest(fc_links) e
-      where (e.k::json->1->>0)::{collated category id} is not null group by d0, u0)
-    select ('category', json_build_array(c.u0)::text, e.f, -c.n * e.n)::{shared}entry from fc_net c join unnest(fc_below) e on c.d0 = (e.k::json->>0)::{collated product id} {below 74908c0e});
-    {plan once} end if;
-  if fc_lost and (fc_sure or fc_last) then {plan afresh}
-    fc_ids := array(select hash_record_extended(row((e.k::json->>0)::{collated product id}), 11229134) from unnest(fc_keys) e where not exists (select from {in product}"product" t where t."id" = (e.k::json->>0)::{collated product id}) {unused 74908c0e});
-    {plan once} delete from {shared}locks where id = any(fc_ids); end if;
+  if fc_links is not null then {plan afresh} fc_all := fc_all || array(with fc_net as (select (e.k::json->>0)::{collated product id} as d0, (e.k::json->1->>0)::{collated category id} as u0, sum(n) as n
+      from unnest(fc_links) e where (e.k::json->1->>0)::{collated category id} is not null group by d0, u0)
+    select ('category', json_build_array(c.u0)::text, e.f, -c.n * e.n)::{shared}entry from fc_net c join unnest(fc_below) e on c.d0 = (e.k::json->>0)::{collated product id} {below _climb 5a64a7fa}); {plan once} end if;
+  if fc_lost and (fc_sure or fc_last) then {plan afresh} fc_ids := array(select hash_record_extended(row((e.k::json->>0)::{collated product id}), 16548105) from unnest(fc_keys) e
+    where not exists (select from {in product}"product" t where t."id" = (e.k::json->>0)::{collated product id}) {unused _climb 5a64a7fa}); {plan once} delete from {shared}locks where id = any(fc_ids); end if;
 end if;$$,
-'below 74908c0e:8d334e6b0', $$union all select unnest(array[('category', json_build_array(c.u0)::text, 'revenue', sum(c.n * r.v0))]::{shared}entry[])
-  from fc_net c join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) r on r.u0 = c.d0 group by c.u0$$,
-'unused 74908c0e:86bcfd1c', $$and not exists (select from {in sale}"sale" t where t."product_id" = (e.k::json->>0)::{collated product id})$$,
-'vouched 74908c0e:86bcfd1c', $$and exists (select from pg_constraint where conrelid = to_regclass({name sale}) and contype = 'f' and convalidated and not condeferrable
-  and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'product_id', to_regclass({name product}), 'id'))$$,
-'feeds sale:8d334e6b0', $$('_climb 74908c0e', json_build_array(fc_row."product_id")::text, 'revenue', ("fc_row"."total")::numeric)$$,
-'counted product', $$false and$$, 'counted sale', $$false and$$,
+'below _climb 5a64a7fa:8d334e6b0', $$union all select unnest(array[('category', json_build_array(c.u0)::text, 'revenue', sum(c.n * r.v0))]::{shared}entry[]) from fc_net c
+  join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) r on r.u0 = c.d0 group by c.u0$$,
+'unused _climb 5a64a7fa:86bcfd1c', $$and not exists (select from {in sale}"sale" t where t."product_id" = (e.k::json->>0)::{collated product id})$$,
+'step:2 _climb 5a64a7fa', $$begin insert into {shared}locks (id) select hash_record_extended(row(fc_row."id"::{type product id}), 16548105) from {in product}"product" fc_row where fc_row."id" is not null on conflict do nothing; end$$,
 'plan once', $$set local plan_cache_mode = force_generic_plan; set local enable_seqscan = off;$$,
 'function:climb', $$(fc_start {shared}entry[]) returns {shared}entry[] {planned once}
 declare fc_all {shared}entry[]; fc_below {shared}entry[]; fc_links {shared}entry[]; fc_keys {shared}entry[]; fc_ids int8[];
   fc_size int := cardinality(fc_start); fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
 begin
   foreach fc_last in array array[false, true] loop
-    fc_all := fc_start; fc_due := fc_all::text; fc_sure := true;
-    {joints}
-    exit when fc_sure or fc_last;
-    {plan afresh} {locks} {plan once}
+    fc_all := fc_start; fc_due := fc_all::text; fc_sure := true; {joints}
+    exit when fc_sure or fc_last; {plan afresh} {locks} {plan once}
   end loop;
   return array({net} (select *, 1 fc_n from unnest(fc_all)) e {by owner});
 end$$,
 'climb', $$if fc_all[1].t ^@ '_climb' then fc_all := {shared}climb(fc_all); end if;$$,
-'step:2 joints', $$begin insert into {shared}locks (id) select hash_record_extended(row(t."id"::{type product id}), 11229134) from {in product}"product" t where t."id" is not null on conflict do nothing; end$$,
-'fields category:8d334e6b', $$'revenue'$$, 'columns category:8d334e6b', $$"revenue"$$,
+'feeds sale:8d334e6b0', $$('_climb 5a64a7fa', json_build_array(fc_row."product_id")::text, 'revenue', ("fc_row"."total")::numeric)$$,
+'counted product', $$false and$$, 'counted sale', $$false and$$, 'fields category:8d334e6b', $$'revenue'$$,
+'columns category:8d334e6b', $$"revenue"$$,
 'values category:8d334e6b', $$coalesce(o."revenue", 0) operator(pg_catalog.+) coalesce(fc_sums['revenue']::numeric, 0)$$,
-'function:guard_category', $$() returns trigger
-begin if {storing} is not true then {kept category} end if; return new; end$$,
-'kept category:8d334e6b', $$new."revenue" := coalesce(old."revenue", 0);$$,
-'key category', $$(e.k::json->>0)::{collated category id}$$,
 'is category', $$o."id" operator({equals category id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type category id}$$,
+'holds category', $$if tg_op = 'UPDATE' then fc_set := set_config('finder_cache.storing', coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), true); end if;$$,
 'stores:category', $$if fc_d.t = 'category' and jsonb_exists_any(fc_sums, array[{fields category,}]) then
   select array[{values category,}] into fc_wanted from {in category}"category" o where {is category} for no key update;
   fc_was := current_setting('finder_cache.storing', true);
@@ -68,6 +65,9 @@ begin if {storing} is not true then {kept category} end if; return new; end$$,
   if fc_stored is not true then
     fc_missed := fc_missed || array(select ('_recount category', fc_d.k, f, 1)::{shared}entry from jsonb_object_keys(fc_sums) f);
   end if; end if;$$,
+'kept category:8d334e6b', $$new."revenue" := coalesce(old."revenue", 0);$$,
+'function:guard_category', $$() returns trigger
+begin if {storing} is not true then {kept category} end if; return new; end$$,
 'vouched 8d334e6b', $$exists (select from pg_constraint where conrelid = to_regclass({name product}) and contype = 'f' and convalidated and not condeferrable
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'category_id', to_regclass({name category}), 'id'))$$,
 'feeds category:8d334e6b', $$('_recount category', json_build_array(fc_row."id", concat_ws(' ', fc_row."revenue"))::text, 'revenue', 
@@ -76,18 +76,18 @@ begin if {storing} is not true then {kept category} end if; return new; end$$,
 'naming category', $$update {in category}"category" set "revenue" = 0;$$, 'truncated category:8d334e6b', $${reach 8d334e6b}$$,
 'owners category:category', $${naming category}$$, 'truncated product:8d334e6b', $${reach 8d334e6b}$$,
 'owners product:category', $${naming category}$$, 'truncated sale:8d334e6b', $${reach 8d334e6b}$$,
-'owners sale:category', $${naming category}$$, 'marked category', $$(select {key category} from unnest(fc_marked) e)$$,
-'locks:category', $${lock category}$$,
+'owners sale:category', $${naming category}$$, 'key category', $$(e.k::json->>0)::{collated category id}$$,
 'lock category', $$perform from {in category}"category" o where (o."id") in (select {key category} from unnest(fc_all) e
   where t in ('category', '_recount category') and f in ({fields category,})) order by jsonb_build_array(o."id") for no key update;$$,
+'locks:category', $${lock category}$$,
 'recounts:8d334e6b', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount category' and f in ('revenue'));
   if cardinality(fc_marked) > 0 then if not ({vouched 8d334e6b}) then
     perform {shared}claim(array(select distinct hash_record_extended(row({key category}), 15577805) & 1048575 from unnest(fc_marked) e order by 1), false); {lock category} end if;
-  fc_all := fc_all || array(select (t, k, f, -n)::{shared}entry from unnest(fc_all) e
-    where t = 'category' and f in ('revenue') and ({key category}) in {marked category}
-    union all select unnest(array[('category', json_build_array(o."id")::text, 'revenue', coalesce(a.v0, 0) - coalesce(o."revenue", 0))]::{shared}entry[])
-    from {in category}"category" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) a join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) b on a.d0 = b.u0) r where (r.u0) in {marked category}) c group by u0) a
-    on o."id" = a.u0 where (o."id") in {marked category}); end if;$$,
+  fc_all := fc_all || array(with gap as materialized (select o."id" as k0, o."revenue" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) a join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) b on a.d0 = b.u0) r where (r.u0) in (select {key category} from unnest(fc_marked) e)) c group by u0) a
+  on o."id" = a.u0 where row(o."revenue") is distinct from row(coalesce(a.v0, 0)) and (o."id") in (select {key category} from unnest(fc_marked) e))
+  select unnest(array[('category', json_build_array(k0)::text, 'revenue', v0 - coalesce(s0, 0))]::{shared}entry[]) from gap union all
+  select (t, k, f, -n)::{shared}entry from unnest(fc_all) e where t = 'category' and f in ('revenue') and ({key category}) in (select {key category} from unnest(fc_marked) e)); end if;$$,
 'function:claim', $$(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 declare fc_new boolean; begin
   with t as (insert into {shared}locks (id) select unnest(fc_ids) on conflict (id) do update set known = true returning known) select not bool_or(known) into fc_new from t;
@@ -112,10 +112,6 @@ declare fc_rows tid[]; begin
   alter table {shared}traces replica identity full;
   create constraint trigger finder_cache_counters_v2_prune after insert on {shared}traces deferrable initially deferred for each row when (random() < 0.125::float8) execute function {shared}prune(); end if; end$$,
 'checks', $$if fc_d.n - fc_d.n <> 0 then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if;$$,
-'own:finder_cache_counters_v1_edb2cd3b74_5be92c21_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
-begin if (signature, owner) is distinct from ('fb12396d08f6d1c2', to_regclass({name category})) and signature <> '' {broken} then
-  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_5be92c21_ready: the triggers are missing or out of date';
-end if; return true; end$$,
 'function:begin_category', $${begin}$$, 'function:end_category', $${end}$$, 'function:flush_category', $${flush}$$,
 'function:row_category', $${row}$$, 'function:truncate_category', $${truncate}$$, 'function:begin_product', $${begin}$$,
 'function:end_product', $${end}$$, 'function:flush_product', $${flush}$$, 'function:row_product', $${row}$$,
@@ -124,12 +120,14 @@ end if; return true; end$$,
 'tables', $$(to_regclass({name category}), 'category', 'begin insert update delete row truncate guard'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate'),
   (to_regclass({name sale}), 'sale', 'begin insert update delete row truncate')$$,
-'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current} perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
-with gap as materialized (select o."id" as k0, o."revenue" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) a join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) b on a.d0 = b.u0) r where r.u0 is not null) c group by u0) a
-    on o."id" = a.u0 where row(o."revenue") is distinct from row(coalesce(a.v0, 0))),
+'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current}
+perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
+with gap as materialized (select o."id" as k0, o."revenue" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select a.u0, b.v0 from (select fc_row."category_id" as u0, fc_row."id" as d0 from {in product}"product" fc_row) a join (select fc_row."product_id" as u0, "fc_row"."total" as v0 from {in sale}"sale" fc_row) b on a.d0 = b.u0) r where r.u0 is not null) c group by u0) a
+  on o."id" = a.u0 where row(o."revenue") is distinct from row(coalesce(a.v0, 0))),
   updated as (update {in category}"category" o set ("revenue") = row(gap.v0) from gap where o."id" = gap.k0
-    returning gap.*, row(o."revenue") = row(gap.v0) as taken), mended as (select * from updated where taken)
-select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), (select bool_or(v0 - v0 <> 0) from gap) into fc_key, fc_set;
+  returning gap.*, row(o."revenue") = row(gap.v0) as taken), mended as (select * from updated where taken)
+select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), bool_or(v0 - v0 <> 0) into fc_key, fc_set from gap;
 if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'category', fc_key); end if;
 perform set_config('finder_cache.storing', 'done', true); if fc_set::boolean then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if; end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
   select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
@@ -152,7 +150,7 @@ own := own || jsonb_object(array[
 'start', $$() returns trigger security definer
 #variable_conflict use_column
 declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
-begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};$$,
+begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path}; {holds {self}}$$,
 'begin', $$() returns trigger
 declare fc_set pg_catalog.text; begin if {counted {self}} {storing} then return new; end if; {opening} return new; {owners {self}} end$$,
 'end', $${start} declare fc_jit fc_set%type := current_setting('jit'); begin fc_set := set_config('jit', 'off', true);
