@@ -12,7 +12,6 @@ export const NOT_READY = '55000';
 const LOSES_MERGED_ROWS = `int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)')`;
 
 const WRITES = 'insert or update or delete on %1$s';
-const NAME = `format('${SHARED}%s_${use('scope')}', role)`;
 const OURS = use('triggers');
 
 /**
@@ -24,7 +23,7 @@ const OURS = use('triggers');
 const CREATE = `declare t record; made text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${use('tables')}) v(r)
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
-    select *, ${NAME} as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
+    select *, format('${SHARED}%s_${use('scope')}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ ${LOSES_MERGED_ROWS} as by_row
     from f join pg_class c on c.oid = id, (values ('begin', 'before ${WRITES}'), ('truncate', 'after truncate on %1$s'),
       ('insert', 'after insert on %1$s referencing new table fc_new'), ('delete', 'after delete on %1$s referencing old table fc_old'),
@@ -43,11 +42,11 @@ const CREATE = `declare t record; made text[]; begin
   for t in select * from (${OURS}) o join (values ${use('tables')}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end`;
 
-/** The parts that are the same for every definition with an owner. */
+/** The parts that are the same for every definition with an owner. A table needs its row trigger only if it flushes. */
 export const TRIGGERS = {
-  broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), string_to_table(roles, ' ') role
-  where not exists (select from pg_trigger where (tgrelid, tgname) = (root, ${NAME}) and tgenabled in ('O', 'A'))
-  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgfoid::regproc::text ~ '${SHARED}flush')))`,
+  broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
+    || case when bool_or(tgfoid::regproc::text ~ '${SHARED}flush') then null else array['row'] end from pg_trigger where tgrelid = root
+    and tgname like '${SHARED}%${use('scope')}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' '))`,
   triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED}[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = ${use('quoted home')}::regnamespace and tgparentid = 0`,
   'step:3 triggers': CREATE,

@@ -215,9 +215,9 @@ end$$,
   loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
     'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
   exception when invalid_parameter_value then null; end; end if;$$,
-'broken', $$or exists (select from (values {tables}) v(root, tag, roles), string_to_table(roles, ' ') role
-  where not exists (select from pg_trigger where (tgrelid, tgname) = (root, format('finder_cache_counters_v2_%s_{scope}', role)) and tgenabled in ('O', 'A'))
-  and (role <> 'row' or exists (select from pg_trigger where tgrelid = root and tgfoid::regproc::text ~ 'finder_cache_counters_v2_flush')))$$,
+'broken', $$or exists (select from (values {tables}) v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
+    || case when bool_or(tgfoid::regproc::text ~ 'finder_cache_counters_v2_flush') then null else array['row'] end from pg_trigger where tgrelid = root
+    and tgname like 'finder_cache_counters_v2_%{scope}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' '))$$,
 'triggers', $$select tgrelid id, tgname, tgenabled, substring(proname from '^finder_cache_counters_v2_[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = {quoted home}::regnamespace and tgparentid = 0$$,
 'step:3 triggers', $$declare t record; made text[]; begin
