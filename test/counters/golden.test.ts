@@ -12,8 +12,11 @@ const GOLDEN = {
 
 test('the SQL of each kind of counter is as its file has it', async () => {
   const world = await stallWorld({ install: false });
+  const endings = new Set();
   for (const [name, [owner, measures]] of Object.entries(GOLDEN)) {
     const { up } = await counters(world[owner], measures).sql(world.orm);
     await expect(`${up}\n`).toMatchFileSnapshot(`golden/${name}.sql`);
+    endings.add(up.slice(up.indexOf('/* The rest is the same')));
   }
+  expect(endings.size).toBe(1);
 });
