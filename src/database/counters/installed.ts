@@ -9,11 +9,10 @@ export const definitionsIn = (home: string) =>
   from pg_proc where ${home} and proname ~ '^${PREFIX}.*(parts|ready)$') d(prefix, note)`;
 
 /** The definitions that share a counter's name with this one go: `olds` gets their prefixes, and `gone` their notes. */
-export const FIND_OLDER = `perform pg_advisory_xact_lock(hashtextextended('${SHARED}', home::oid::int8));
-ledger := to_regclass(home || '.' || family || 'ledger');
+export const FIND_OLDER = `ledger := to_regclass(home || '.' || family || 'ledger');
 for id, noted in select * from ${definitionsIn('pronamespace = home')} loop
   if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters) then olds := olds || id; gone := gone || noted;
-  else parts := parts || coalesce(noted, '{}'); end if;
+  elsif to_regproc(home || '.' || id || 'ready') is not null then parts := parts || coalesce(noted, '{}'); end if;
 end loop;`;
 
 const ROLE = `substr(proname, ${SHARED.length + 1})`;
@@ -33,7 +32,7 @@ loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::inte
     tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
 end loop; perform set_config('lock_timeout', patience, true);`;
 
-/** The triggers that this `up` puts back may have missed changes to other definitions, which must then wait for their own. */
+/** A definition whose triggers are not whole has missed changes, or lost its tables. It has no part until its own `up`. */
 export const RETIRE_BROKEN = `for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ '${PREFIX}' and proargnames[1] = 'signature' loop
   begin execute format('select %s('''', null)', part); exception when sqlstate '${NOT_READY}' then execute 'drop function ' || part; end;
 end loop;`;

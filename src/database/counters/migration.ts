@@ -61,9 +61,9 @@ then ${among(other, long, false)} else ${among(long, other, false)} end || ${fou
 const ENTRY_TYPE = `home || '.${SHARED}entry'`;
 
 const INSTALL = lines(
+  RETIRE_BROKEN,
   FIND_OLDER,
   LOCK_TABLES,
-  RETIRE_BROKEN,
   'parts := parts || own;',
   DROP_OLDER,
   `if to_regtype(${ENTRY_TYPE}) is null then
@@ -83,7 +83,7 @@ then execute 'drop type ' || ${ENTRY_TYPE}; end if;`,
   LINK,
 );
 
-/** MikroORM cuts a script at its empty lines. */
+/** Blocks for one schema take turns. MikroORM cuts a script at its empty lines. */
 function block(plan: Plan, { own, family }: Names, body: string): string {
   const schema = plan.schema === undefined ? 'current_schema()' : literal(plan.schema);
   const code = ` /* ${MIGRATION_MARK} */ declare home regnamespace := to_regnamespace(quote_ident(${schema}));
@@ -91,7 +91,7 @@ function block(plan: Plan, { own, family }: Names, body: string): string {
   family text := left(mine, ${family.length}); ledger regclass; kept text[] := '{}'; own jsonb; parts jsonb := '{}'; noted jsonb;
   gone jsonb[]; olds text[]; id text; code text; part text; tables regclass[]; one regclass;
   patience text := current_setting('lock_timeout'); began timestamptz := clock_timestamp(); turn timestamptz;
-begin
+begin perform pg_advisory_xact_lock(hashtextextended('${SHARED}', home::oid::int8));
 ${body} end `;
   let n = 0;
   while (code.includes(`$fc${n}$`)) n++;

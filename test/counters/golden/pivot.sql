@@ -3,7 +3,7 @@ do $fc0$ /* finder_cache_counters_v1_migration */ declare home regnamespace := t
   family text := left(mine, 36); ledger regclass; kept text[] := '{}'; own jsonb; parts jsonb := '{}'; noted jsonb;
   gone jsonb[]; olds text[]; id text; code text; part text; tables regclass[]; one regclass;
   patience text := current_setting('lock_timeout'); began timestamptz := clock_timestamp(); turn timestamptz;
-begin
+begin perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_', home::oid::int8));
 /* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
 tables := array['"tag"'::regclass, '"product_tags"'::regclass, '"product"'::regclass]::regclass[]; kept := array[]::text[];
 own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
@@ -267,12 +267,14 @@ end$$,
   end loop;
   for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end$$]::text[]);
-perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_', home::oid::int8));
+for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and proargnames[1] = 'signature' loop
+  begin execute format('select %s('''', null)', part); exception when sqlstate '55000' then execute 'drop function ' || part; end;
+end loop;
 ledger := to_regclass(home || '.' || family || 'ledger');
 for id, noted in select * from (select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4) else obj_description(oid, 'pg_proc') end::jsonb
   from pg_proc where pronamespace = home and proname ~ '^finder_cache_counters_v1_.*(parts|ready)$') d(prefix, note) loop
   if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters) then olds := olds || id; gone := gone || noted;
-  else parts := parts || coalesce(noted, '{}'); end if;
+  elsif to_regproc(home || '.' || id || 'ready') is not null then parts := parts || coalesce(noted, '{}'); end if;
 end loop;
 tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
   and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{truncate}') <@ any(gone)) order by 1) || ledger;
@@ -284,9 +286,6 @@ loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::inte
     if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
     tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
 end loop; perform set_config('lock_timeout', patience, true);
-for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and proargnames[1] = 'signature' loop
-  begin execute format('select %s('''', null)', part); exception when sqlstate '55000' then execute 'drop function ' || part; end;
-end loop;
 parts := parts || own;
 if ledger is not null then execute format('delete from %s where name = any($1) and name <> all($2)', ledger)
   using array(select jsonb_array_elements_text(unnest(gone)->'measured')), kept; end if;
