@@ -256,4 +256,21 @@ describe('definitions that share triggers', () => {
     await up(other);
     expect(await other.get(fork(), 1)).toEqual({ productCount: 3 });
   });
+
+  test('do not bring back one whose tables were dropped and made anew', async () => {
+    const { orm, sql, up, fork, Category } = await stallWorld();
+    await sql(`drop table category, product, tag, product_tags, review, sale; ${await orm.schema.getCreateSchemaSQL()}; ${STALL_ROWS}
+      alter table category drop units, drop child_count`);
+    const tallies = counters(Category, { productCount: { count: 'products' } });
+    await up(tallies);
+    await sql(PRODUCT);
+    expect(await tallies.get(fork(), 1)).toEqual({ productCount: 3 });
+  });
+
+  test('go on when one of them is removed', async () => {
+    const { orm, sql, sets, fork } = await stallWorld();
+    await sql((await sets[0].own.sql(orm)).down);
+    await sql(`alter table category drop units; drop table sale; ${PRODUCT}; insert into review values (9, 1, 1)`);
+    for (const { own } of sets.slice(1)) expect(await own.verify(fork())).toEqual([]);
+  });
 });

@@ -70,8 +70,8 @@ const REFILL = Object.entries({ category: IDS.category, tag: IDS.tag, product: I
 
 /**
  * Compares each counter with its measure after every round. The seed also draws the definitions and the application's
- * own triggers. `single` sends lone statements, `beside` runs during each
- * round, and `fault` rewrites the migration. Gives how many transactions ended in each way.
+ * own triggers. `single` sends lone statements, `beside` runs during each round, and `fault` rewrites the migration.
+ * Gives how many transactions ended in each way.
  */
 export async function writeAtRandom({
   seed,

@@ -1,4 +1,5 @@
-// A change travels as an entry: where it goes (`t`), for which key (`k`, a JSON array), to which counter (`f`), and how much (`n`).
+// A change travels as an entry: where it goes (`t`), for which key (`k`, a JSON array), to which counter (`f`), and how
+// much (`n`).
 import type { TableName } from '../../base/sql.ts';
 import type { Parts } from './parts.ts';
 import type { Plan } from './plan.ts';
