@@ -196,6 +196,7 @@ await definitions('definitions', 'books', `book (shelf_id, title) values ($1, 'B
 await definitions('definitions two levels down', 'books.notes', 'note (book_id) values ($1)');
 
 for (const [title, all] of [
+  ['20 tenants, no counter', []],
   ['20 tenants, a count', [column]],
   ['20 tenants, two levels in a column and the ledger', [deep, deepLedger]],
 ].filter(([name]) => wanted(name))) {

@@ -130,6 +130,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     ['a time', { type: 'datetime', length: 3 }, [new Date(1e12 + 5), new Date(2e12)]],
     ['bytes', { type: 'buffer' }, [Buffer.from([1, 200]), Buffer.from([2])]],
     ['text that looks like a queue', { type: 'string' }, ['","n":-1,"v0":"NaN"}', '\\']],
+    ['text that looks like no key', { type: 'string' }, ['null', '[null]']],
     ['text without case', { type: 'string', columnType: 'text collate caseless' }, ['abc', 'def'], 'ABC'],
   ])('a key may be %s', async (_, key, [a, b], spelt = a) => {
     const { orm, sql, Box, Item, Note, tallies } = await boxes({ key });

@@ -1,7 +1,7 @@
 // Counters beside an application's own triggers, constraints, settings, grants and renames.
 import { describe, expect, test } from 'vitest';
 import { counters } from '../../src/counters.ts';
-import { connect, stallWorld, unseen } from '../support/stall.ts';
+import { connect, stallWorld, unseen, waiters } from '../support/stall.ts';
 import { STALL_ROWS, stallEntities } from '../support/stall-model.ts';
 import { trigger } from '../support/stall-triggers.ts';
 import { createDatabase, openOrm, plainSql } from '../support/world.ts';
@@ -83,6 +83,20 @@ describe("the owner's own triggers", () => {
     }
   });
 
+  test('a write that waited for its owner is judged by the value that it then found', async () => {
+    const { sql, connect, exact } = await stallWorld({ tree: false });
+    await sql(
+      trigger('cap', 'before update on category for each row', 'new.product_count := least(new.product_count, 3)'),
+    );
+    const [first, second] = [await connect(), await connect()];
+    await first(`begin; ${PRODUCT}`);
+    const refused = expect(second('insert into product (id, category_id) values (8, 1)')).rejects.toMatchObject(UNDONE);
+    await waiters(first);
+    await first('commit');
+    await refused;
+    await exact();
+  });
+
   test("cannot set a counter or a key behind the guard's back", async () => {
     const { sql, exact } = await stallWorld({ keys: false });
     const body = `if new.name = 'copy' then new.name := 'x'; new.product_count := 77; elsif new.name = 'move' then new.name := 'x'; new.id := 9; end if`;
@@ -142,6 +156,17 @@ test("a hostile search path runs nothing with the installer's rights", async () 
     update public.product set category_id = 3; update public.review set product_id = 1; delete from public.sale`);
   await run('begin; truncate public.review; insert into public.review values (1, 1, 1); commit');
   expect(await sql('select in_stock, praise from category where id = 3')).toEqual([{ in_stock: 5, praise: 1 }]);
+});
+
+test("an audit table's columns may be named like a trigger's variables", async () => {
+  const { sql, exact } = await stallWorld({ keys: false });
+  for (const table of ['category', 'product', 'review'])
+    await sql(`alter table ${table} add tg_op text default 'INSERT', add tg_name text, add found boolean`);
+  await sql('delete from review where id = 1; delete from product where id = 2');
+  await sql(
+    `insert into product (id, category_id, tg_op) values (9, 9, 'DELETE'); insert into category (id) values (9)`,
+  );
+  await exact();
 });
 
 describe("the application's constraints", () => {

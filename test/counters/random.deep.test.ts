@@ -61,7 +61,7 @@ describe('it catches a deliberate fault', () => {
     [
       "each trigger applies its changes without waiting for the statement's last",
       COMMITTED,
-      without(`if fc_open <> ''`, '$& and pg_trigger_depth() > 1'),
+      without(`^@ '..'`, '$& and pg_trigger_depth() > 1'),
     ],
   ])('%s', async (_, isolation, fault) => {
     await expect(writeAtRandom({ seed, rounds: 400, storage: 'ledger', isolation, fault })).rejects.toThrow(

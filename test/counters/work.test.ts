@@ -1,7 +1,7 @@
 // How much the triggers do, counted in rows and calls.
 import { describe, expect, test } from 'vitest';
 import { counters } from '../../src/counters.ts';
-import { stallWorld } from '../support/stall.ts';
+import { stallWorld, waiters } from '../support/stall.ts';
 
 /** What `statement` adds to the figure that `query` gives. */
 async function growth(run, query, statement) {
@@ -48,6 +48,19 @@ test.each(['products', 'products.reviews'])(
     expect(figures).toEqual(figures.map(() => figures[0]));
   },
 );
+
+test('a write that waited for its owner adds to it, and counts nothing afresh', async () => {
+  const { connect, up, sql, Category } = await stallWorld({ install: false });
+  await up(counters(Category, { productCount: { count: 'products' } }));
+  const [first, second] = [await connect(), await connect()];
+  await first('begin; insert into product (id, category_id) values (8, 1)');
+  const write = 'insert into product (id, category_id) values (9, 1)';
+  const reads = growth(second, ofTables('seq_scan + idx_scan', `relname = 'product'`), write);
+  await waiters(first);
+  await first('commit');
+  expect(await reads).toBe(0);
+  expect(await sql('select product_count from category where id = 1')).toEqual([{ product_count: 4 }]);
+});
 
 test('a count of one level installs no table', async () => {
   const { sql, up, Category } = await stallWorld({ install: false });

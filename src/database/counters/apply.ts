@@ -1,7 +1,7 @@
 // The functions that take a statement's entries to their owners. ARCHITECTURE.md has the reasoning.
 import { ENTRY, NETTING, netted, RECOUNT } from './entries.ts';
 import { SHARED } from './names.ts';
-import { AT_READ_COMMITTED, OWN_SETTINGS, shared, use, useList } from './text.ts';
+import { AT_READ_COMMITTED, before, OWN_SETTINGS, shared, use, useList } from './text.ts';
 
 /** Has a dot for each of the statement's triggers that is still to come. */
 export const OPEN = use('open');
@@ -13,8 +13,9 @@ export const STORING = `'finder_cache.storing'`;
 /** The depth at which the triggers of the next statement run. */
 export const STORING_HERE = '(pg_trigger_depth() + 1)::text';
 
-/** Unlike a function's own setting, this can be lifted for one statement. */
-export const OWN_PATH = use('own path');
+/** Keeps the caller's search path in `fc_path`, and sets ours. Unlike a function's own, it can be lifted for one statement. */
+export const takePath = (...changes: string[]) =>
+  `fc_path := ${before(`pg_catalog.current_setting('search_path')`, use('own path'), ...changes)};`;
 
 /** The application's triggers can answer each update of an owner with more changes. */
 const MAX_ROUNDS = 64;
@@ -23,12 +24,12 @@ const MAX_ROUNDS = 64;
 export const UNDONE = use('undone');
 
 /**
- * Adds `fc_rows` to the queue. A setting is copied as it grows, so there are three, and most writes touch only the
- * shortest. That one is never empty while anything is queued.
+ * Adds `fc_rows` to the queue. A setting is copied as it grows, so a full one spills into the next, which holds four
+ * times as much. It keeps a line break, so the first empty setting is the queue's end. No text can fill the last.
  */
-const ENQUEUE = `for fc_tier in 0..2 loop fc_rows := concat(current_setting(${QUEUE} || fc_tier::text, true), chr(10), fc_rows);
+const ENQUEUE = `for fc_tier in 0..10 loop fc_rows := concat(current_setting(${QUEUE} || fc_tier::text, true), chr(10), fc_rows);
   exit when set_config(${QUEUE} || fc_tier::text,
-    case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;`;
+    case when octet_length(fc_rows) < 1024 << 2 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;`;
 
 const IS_QUEUED = `current_setting(${QUEUE} || '0', true) <> ''`;
 
@@ -37,10 +38,11 @@ const IS_QUEUED = `current_setting(${QUEUE} || '0', true) <> ''`;
  * updates fire, for its next round. It gives the caller's path back, and returns null for the trigger to return.
  */
 const APPLY = `(fc_all ${ENTRY}[], fc_rows text, fc_path text) returns ${ENTRY}
-declare fc_d ${ENTRY}; fc_sums jsonb; fc_missed ${ENTRY}[]; fc_wanted numeric[]; fc_stored boolean;
-  fc_was text; fc_set text; fc_round int; fc_open text := substr(concat(current_setting(${OPEN}, true)), 2);
+declare fc_d ${ENTRY}; fc_sums jsonb; fc_missed ${ENTRY}[]; fc_stored boolean;
+  fc_was text; fc_set text; fc_round int; fc_open text; fc_null ${ENTRY};
 begin
-  if fc_open <> '' then if cardinality(fc_all) > 0 then fc_rows := fc_all; ${use('enqueue')} end if;
+  if current_setting(${OPEN}, true) ^@ '..' then fc_open := substr(current_setting(${OPEN}), 2);
+    if cardinality(fc_all) > 0 then fc_rows := fc_all; ${use('enqueue')} end if;
   else loop
     if fc_all[1].t ^@ '_' or fc_rows <> '' or ${IS_QUEUED} then
       fc_all := ${shared('resolve')}(fc_all, fc_rows); fc_rows := ''; fc_round := coalesce(fc_round, 0) + 1;
@@ -53,7 +55,7 @@ begin
     end loop;
     exit when (fc_missed is not null or ${IS_QUEUED}) is not true; fc_all := fc_missed; fc_missed := null;
   end loop; end if;
-  fc_set := set_config(${OPEN}, fc_open, true) || set_config('search_path', fc_path, true); return null;
+  fc_set := set_config(${OPEN}, concat(fc_open), true) || set_config('search_path', fc_path, true); return fc_null;
 end`;
 
 /** Rare work is planned each time, for the sizes at hand. Statistics can be old, so a few keys are always looked up. */
@@ -66,7 +68,8 @@ const QUEUED = `(select ltrim(line, '-')::${ENTRY}[], count(*) * (1 - 2 * (line 
 const RESOLVE = `(fc_all ${ENTRY}[], fc_rows text) returns ${ENTRY}[] ${OWN_SETTINGS} ${use('planned once')}
 declare fc_marked ${ENTRY}[]; fc_size int;
 begin
-  for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting(${QUEUE} || fc_tier, true), set_config(${QUEUE} || fc_tier, '', true)); end loop;
+  for fc_tier in 0..10 loop exit when concat(current_setting(${QUEUE} || fc_tier, true)) = '';
+    fc_rows := concat(fc_rows, current_setting(${QUEUE} || fc_tier), set_config(${QUEUE} || fc_tier, '', true)); end loop;
   if fc_rows <> '' then fc_all := ${netted(QUEUED)}; end if;
   fc_size := cardinality(fc_all); ${use('climb')}
   if fc_all[1].t ^@ '${RECOUNT}' then ${AFRESH} ${use('locks')} ${use('recounts')}

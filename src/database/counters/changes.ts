@@ -2,64 +2,71 @@
 // but for the parts that they use. Each is small, as a connection keeps a compiled copy for every trigger that it fires.
 // Until they have set their own search path they name the schema of all that they use, and use no operator.
 import type { TableName } from '../../base/sql.ts';
-import { OPEN, OWN_PATH } from './apply.ts';
+import { OPEN, takePath } from './apply.ts';
 import { ENTRY, netted } from './entries.ts';
 import type { Parts } from './parts.ts';
 import { ROW } from './plan.ts';
-import { setting, shared, use, useList } from './text.ts';
+import { before, setting, shared, use, useList } from './text.ts';
 
 const FEEDS = useList('feeds {self}');
+const ENTRIES = use('entries');
 const OPENING = use('opening');
 const APPLYING = `return ${shared('apply')}(fc_all, fc_rows, fc_path);`;
 
-/** Nothing counts the rows of a table that is only an owner, so the update of its counters is no change. */
-const UNLESS_STORING = `if ${use('counted {self}')} ${use('storing')} then return new; end if;`;
+/** The update of an owner's counters is no change, unless its own rows are counted. Then `counted` makes this a comment. */
+const UNLESS_STORING = `${use('counted {self}')} if ${use('storing')} then return new; end if;\n`;
+const HOLDS = use('holds {self}');
 
+/** An audit table can have a column called `tg_op`, so queries know it as `fc_op`. */
 const START = `() returns trigger security definer
 #variable_conflict use_column
-declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all ${ENTRY}[];
-begin ${UNLESS_STORING} fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH}; ${use('holds {self}')}`;
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all ${ENTRY}[]; fc_op alias for tg_op;
+begin ${UNLESS_STORING}  ${takePath()}`;
 
 /** What follows its `return` tells a cache which owners a write to the table can change. */
 const BEGIN = `() returns trigger
-declare fc_set pg_catalog.text; begin ${UNLESS_STORING} ${OPENING} return new; ${use('owners {self}')} end`;
-
-const changed = (...sides: string[]) => netted(`(${sides.join(' union all ')}) ${use('fed')}`);
-const [ADDED, REMOVED] = ['select *, 1 fc_n from fc_new', 'select *, -1 fc_n from fc_old'];
+declare fc_set pg_catalog.text; begin ${UNLESS_STORING}  ${OPENING} return new; ${use('owners {self}')} end`;
 
 /** A plan that was made for a bulk load would be compiled again for each small write. */
-const END = `${use('start')} declare fc_jit fc_set%type := current_setting('jit'); begin ${setting(`'jit'`, `'off'`)}
-  case tg_op when 'INSERT' then fc_all := ${changed(ADDED)};
-  when 'DELETE' then fc_all := ${changed(REMOVED)};
-  else fc_all := ${changed(ADDED, REMOVED)}; end case;
-  ${setting(`'jit'`, 'fc_jit')} end; ${APPLYING} end`;
+const netting = (rows: string) =>
+  `${use('no jit')} select ${netted(`${rows} ${use('fed')}`)}, set_config('jit', fc_set, true) into fc_all, fc_set;`;
 
-/** For a table whose rows have been queued one by one. */
-const END_OF_ROWS = `${use('start')} ${APPLYING} end`;
+const SIGNED = use('signed');
+
+/** For an insert or a delete. A lone entry with a whole key needs no netting, which would be a quarter of its cost. */
+const END = `${use('start')} fc_all := array(select (e.t, e.k, e.f, e.n * fc_n)::${ENTRY} from ${SIGNED} ${use('fed')} where e.n <> 0 limit 2);
+  if cardinality(fc_all) > 1 or strpos(fc_all[1].k, 'null') > 0 then ${netting(SIGNED)} end if; ${APPLYING} end`;
+
+const UPDATE = `${use('start')} ${HOLDS}
+  ${netting('(select *, 1 fc_n from fc_new union all select *, -1 from fc_old)')} ${APPLYING} end`;
 
 /** A minus marks the entries of a row that has gone. */
-const EACH_ROW = `${use('start')} declare ${ROW} pg_catalog.record := coalesce(new, old); begin
-  fc_rows := case tg_op when 'DELETE' then '-' else '' end || ${use('entries')};
-  if tg_op = 'UPDATE' then ${ROW} := old; fc_rows := nullif(fc_rows, ${use('entries')}) || chr(10) || '-' || ${use('entries')}; end if; end;
+const EACH_ROW = `${use('start')} declare ${ROW} alias for new; begin if tg_op <> 'DELETE' then fc_rows := ${ENTRIES}; end if;
+  if tg_op <> 'INSERT' then ${HOLDS} ${ROW} := old; fc_rows := nullif(concat(fc_rows), ${ENTRIES}) || chr(10) || '-' || ${ENTRIES}; end if; end;
   if current_setting(${OPEN}, true) <> '' then if fc_rows <> '' then ${use('enqueue')} end if; ${setting(`'search_path'`, 'fc_path')} return new; end if;
   ${OPENING} ${APPLYING} ${use('owners {self}')} end`;
 
-/** It says nothing of its rows, so all is counted afresh. A subscriber is sent the effects, and must not repeat them. */
-const TRUNCATE = `${use('start')} ${OPENING}
+/**
+ * For a statement whose rows have been queued one by one, or are unknown: after a TRUNCATE, all is counted afresh.
+ * A subscriber is sent the effects of that, and must not repeat them.
+ */
+const FLUSH = `${use('start')} if tg_op = 'TRUNCATE' then ${OPENING}
   if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then ${use('current')} ${use('truncated {self}')} end if;
-  ${APPLYING} ${use('owners {self}')} end`;
+  end if; ${APPLYING} ${use('owners {self}')} end`;
 
 /** The parts that are the same for every definition with an owner. A table's functions are named for these roles. */
 export const COLLECTING = {
   opening: `fc_set := pg_catalog.set_config(${OPEN}, pg_catalog.concat(pg_catalog.current_setting(${OPEN}, true), '.'), true);`,
   entries: `${use('select {self}')} array[${FEEDS}]::${ENTRY}[]::text ${use('from {self}')}`,
   fed: `${ROW}, lateral (values ${FEEDS}) e(t, k, f, n)`,
+  signed: `(select *, case fc_op when 'DELETE' then -1 else 1 end fc_n from fc_changed)`,
+  'no jit': `fc_set := ${before(`current_setting('jit')`, `set_config('jit', 'off', true)`)};`,
   start: START,
   begin: BEGIN,
   end: END,
-  flush: END_OF_ROWS,
+  update: UPDATE,
   row: EACH_ROW,
-  truncate: TRUNCATE,
+  flush: FLUSH,
 };
 
 /** Has each changed row of the table, as `ROW`, send entries. Definitions that give the same `member` send them once. */

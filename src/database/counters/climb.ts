@@ -118,6 +118,6 @@ export function addChains(parts: Parts, { table, key }: Owner): void {
       return entry(stop.to, columnsAt(ROW, last.up), fieldOf(plan, slot), tested);
     });
     feed(parts, last.table, `${names.id}${i}`, list(amounts));
-    for (const level of chain.levels) parts.set(`counted ${names.table(level.table)}`, 'false and');
+    for (const level of chain.levels) parts.set(`counted ${names.table(level.table)}`, '--');
   }
 }

@@ -1,14 +1,17 @@
 // Counters in the owner's own columns. The owner's tag is the address of their entries.
 import { identifier } from '../postgres/text.ts';
-import { OWN_PATH, STORING, STORING_HERE, UNDONE } from './apply.ts';
+import { STORING, STORING_HERE, takePath, UNDONE } from './apply.ts';
 import { ENTRY, fieldOf, RECOUNT } from './entries.ts';
 import { mendColumns } from './gaps.ts';
 import { refuseNaN, valueNames } from './measure.ts';
 import type { Parts } from './parts.ts';
 import { columnNames, columnSlots, keyOf, type Owner } from './plan.ts';
-import { list, setting, tableSql, use, useList } from './text.ts';
+import { before, list, setting, tableSql, use, useList } from './text.ts';
 
-const holding = (before: string) => setting(STORING, `coalesce(nullif(${before}, ''), 'done')`);
+/** What `STORING` is to be once the transaction holds an owner. */
+const HELD = `coalesce(nullif(current_setting(${STORING}, true), ''), 'done')`;
+/** An update's test runs last on the row as it finds it after any wait, so the test notes here what it should store. */
+const WANTED = `'finder_cache.wanted_${use('scope')}'`;
 
 /**
  * The update is the one statement that runs under the caller's search path, for the sake of the owner's own triggers.
@@ -17,13 +20,11 @@ const holding = (before: string) => setting(STORING, `coalesce(nullif(${before},
 function storing(tag: string, table: string): string {
   const [fields, columns, values] = ['fields', 'columns', 'values'].map((name) => useList(`${name} ${tag}`));
   return `if fc_d.t = '${tag}' and jsonb_exists_any(fc_sums, array[${fields}]) then
-  select array[${values}] into fc_wanted from ${table} o where ${use(`is ${tag}`)} for no key update;
-  fc_was := current_setting(${STORING}, true);
-  fc_set := set_config(${STORING}, ${STORING_HERE}, true) || set_config('search_path', fc_path, true);
+  fc_was := ${before(HELD, `\n    set_config(${STORING}, ${STORING_HERE}, true)`, `set_config('search_path', fc_path, true)`)};
   update ${table} o set (${columns}) = row(${values}) where ${use(`is ${tag}`)}
-    returning pg_catalog.array_eq(array[${columns}]::numeric[], fc_wanted) into fc_stored;
-  fc_path := pg_catalog.current_setting('search_path'); fc_set := ${OWN_PATH};
-  ${holding('fc_was')}
+    and pg_catalog.set_config(${WANTED}, array[${values}]::numeric[]::pg_catalog.text, true) is not null
+    returning pg_catalog.array_eq(array[${columns}]::numeric[], pg_catalog.current_setting(${WANTED})::numeric[]) into fc_stored;
+  ${takePath(`pg_catalog.set_config(${STORING}, fc_was, true)`)}
   if fc_stored is not true then
     fc_missed := fc_missed || array(select ('${RECOUNT} ${tag}', fc_d.k, f, 1)::${ENTRY} from jsonb_object_keys(fc_sums) f);
   end if; end if;`;
@@ -46,7 +47,7 @@ export function addColumns(parts: Parts, { table, key }: Owner): void {
   parts.add(`values ${tag}`, list(values));
   parts.set(`is ${tag}`, isOwn.join(' and '));
   // So that its transaction gets past a mover that waits for these owners: see `locks.ts`.
-  parts.set(`holds ${tag}`, `if tg_op = 'UPDATE' then ${holding(`current_setting(${STORING}, true)`)} end if;`);
+  parts.set(`holds ${tag}`, setting(STORING, HELD));
   parts.set(`stores:${tag}`, storing(tag, tableSql(table)));
   parts.add(`kept ${tag}`, columns.map((column) => `new.${column} := coalesce(old.${column}, 0);`).join(' '));
   parts.function(`guard_${tag}`, `() returns trigger\n${guard}`);

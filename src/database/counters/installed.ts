@@ -22,7 +22,7 @@ const ROLE = `substr(proname, ${SHARED.length + 1})`;
  * writer is not chosen as the victim. The session's `lock_timeout` bounds all attempts together.
  */
 export const LOCK_TABLES = `tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
-  and (proname ^@ any(olds) or jsonb_build_object('function:' || ${ROLE}, '{truncate}') <@ any(gone)) order by 1) || ledger;
+  and (proname ^@ any(olds) or jsonb_build_object('function:' || ${ROLE}, '{flush}') <@ any(gone)) order by 1) || ledger;
 loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
   begin foreach one in array array_remove(tables, null) loop
     perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);

@@ -19,7 +19,7 @@ export function addMarks(parts: Parts, { table, key }: Owner): void {
   const mark = (values: readonly string[], amount: string) =>
     entry(`${RECOUNT} ${names.owner}`, values, fieldOf(plan, columnSlots(plan)[0]), amount);
   const tests = chains.map(({ levels: [first] }) => hasForeignKey([first.table, first.up], [table, key], tableOid));
-  const isNew = `tg_op = 'INSERT' and ${counters.join(' = 0 and ')} = 0 and ${use(`vouched ${names.id}`)}`;
+  const isNew = `fc_op = 'INSERT' and ${counters.join(' = 0 and ')} = 0 and ${use(`vouched ${names.id}`)}`;
   const withCounters = [...columnsAt(ROW, key), `concat_ws(' ', ${list(counters)})`];
   const all = `array(select ${mark(columnsAt('o', key), '1')}::${ENTRY} from ${tableSql(table)} o)`;
   parts.set(`vouched ${names.id}`, [...new Set(tests)].join(' and '));

@@ -59,6 +59,9 @@ export const textArray = (texts: readonly string[]) => `array[${list(texts.map(l
 /** Changes a setting until the transaction ends. The function must declare `fc_set`. */
 export const setting = (name: string, value: string) => `fc_set := set_config(${name}, ${value}, true);`;
 
+/** Gives `value` as it was before the `changes`. Each expression costs a call some time, and a connection a plan. */
+export const before = (value: string, ...changes: string[]) => `(array[${list(value, changes)}])[1]`;
+
 /** For a function that runs no code of the application's. A policy that would hide a row from it is an error. */
 export const OWN_SETTINGS = `set search_path = ${useList('path')}, pg_temp set row_security = off set jit = off`;
 

@@ -20,13 +20,13 @@ const OURS = use('triggers');
  * queue. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left alone
  * once it is: a table cannot be altered while a deferred check is due. What a renamed table or schema has kept goes.
  */
-const CREATE = `declare t record; made text[]; begin
+const CREATE = `declare t record; made text[]; spare text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${use('tables')}) v(r)
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, format('${SHARED}%s_${use('scope')}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ ${LOSES_MERGED_ROWS} as by_row
     from f join pg_class c on c.oid = id, (values ('begin', 'before ${WRITES}'), ('truncate', 'after truncate on %1$s'),
-      ('insert', 'after insert on %1$s referencing new table fc_new'), ('delete', 'after delete on %1$s referencing old table fc_old'),
+      ('insert', 'after insert on %1$s referencing new table fc_changed'), ('delete', 'after delete on %1$s referencing old table fc_changed'),
       ('update', 'after update on %1$s referencing new table fc_new old table fc_old'), ('row', 'after ${WRITES} for each row'),
       ('guard', 'before insert or update on %1$s for each row'), ('follow', 'after ${WRITES} for each row')) r(role, event)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
@@ -34,18 +34,20 @@ const CREATE = `declare t record; made text[]; begin
     if row_security_active(t.id) then raise insufficient_privilege using message =
       format('Counters need every row of %s, and row-level security applies to this role. Run up as its owner.', t.id); end if;
     continue when t.role = 'truncate' and exists (select from (${OURS}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
-    execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
-      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s();',
-        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
-      t.id, t.name, ${use('quoted home')}, case when t.event !~ 'referencing' then t.role when t.by_row then 'flush' else 'end' end, t.tag);
+    if t.role = 'row' and not t.by_row then spare := spare || concat(t.id::oid, t.name); continue; end if;
+    execute format(concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s();',
+        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end),
+      t.id, t.name, ${use('quoted home')}, case when t.role = 'truncate' or t.by_row and t.event ~ 'referencing' then 'flush'
+        when t.event ~ 'fc_changed' then 'end' else t.role end, t.tag);
   end loop;
-  for t in select * from (${OURS}) o join (values ${use('tables')}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
+  for t in select * from (${OURS}) o join (values ${use('tables')}) v(root, tag) using (tag)
+    where concat(id, tag, right(tgname, 8)) <> all(made) or concat(id, tgname) = any(spare)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end`;
 
 /** The parts that are the same for every definition with an owner. A table needs its row trigger only if it flushes. */
 export const TRIGGERS = {
   broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
-    || case when bool_or(tgfoid::regproc::text ~ '${SHARED}flush') then null else array['row'] end from pg_trigger where tgrelid = root
+    || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ '${SHARED}flush') then null else array['row'] end from pg_trigger where tgrelid = root
     and tgname like '${SHARED}%${use('scope')}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' '))`,
   triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED}[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = ${use('quoted home')}::regnamespace and tgparentid = 0`,
@@ -68,7 +70,7 @@ export function addTriggers(parts: Parts): void {
   const { plan, names } = parts;
   const rows = tablesOf(plan).map((table, i) => {
     const [tag, roles] = [names.table(table), rolesOf(plan, table, i === 0)];
-    const functions = roles.includes('begin') ? ['begin', 'end', 'flush', 'row', 'truncate'] : ['truncate'];
+    const functions = roles.includes('begin') ? ['begin', 'end', 'update', 'row', 'flush'] : ['flush'];
     for (const role of functions) parts.function(`${role}_${tag}`, use(role));
     return `(${tableOid(table)}, '${tag}', '${roles.join(' ')}')`;
   });

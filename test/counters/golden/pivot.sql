@@ -7,18 +7,17 @@ begin perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_'
 /* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
 tables := array['"tag"'::regclass, '"product_tags"'::regclass, '"product"'::regclass]::regclass[]; kept := array[]::text[];
 own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
-'counted product_tags', $$false and$$, 'fields tag:813deba1', $$'productCount'$$, 'columns tag:813deba1', $$"product_count"$$,
+'counted product_tags', $$--$$, 'fields tag:813deba1', $$'productCount'$$, 'columns tag:813deba1', $$"product_count"$$,
 'values tag:813deba1', $$coalesce(o."product_count", 0) operator(pg_catalog.+) coalesce(fc_sums['productCount']::numeric, 0)$$,
 'is tag', $$o."id" operator({equals tag id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type tag id}$$,
-'holds tag', $$if tg_op = 'UPDATE' then fc_set := set_config('finder_cache.storing', coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), true); end if;$$,
+'holds tag', $$fc_set := set_config('finder_cache.storing', coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), true);$$,
 'stores:tag', $$if fc_d.t = 'tag' and jsonb_exists_any(fc_sums, array[{fields tag,}]) then
-  select array[{values tag,}] into fc_wanted from {in tag}"tag" o where {is tag} for no key update;
-  fc_was := current_setting('finder_cache.storing', true);
-  fc_set := set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true) || set_config('search_path', fc_path, true);
+  fc_was := (array[coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), 
+    set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true), set_config('search_path', fc_path, true)])[1];
   update {in tag}"tag" o set ({columns tag,}) = row({values tag,}) where {is tag}
-    returning pg_catalog.array_eq(array[{columns tag,}]::numeric[], fc_wanted) into fc_stored;
-  fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path};
-  fc_set := set_config('finder_cache.storing', coalesce(nullif(fc_was, ''), 'done'), true);
+    and pg_catalog.set_config('finder_cache.wanted_{scope}', array[{values tag,}]::numeric[]::pg_catalog.text, true) is not null
+    returning pg_catalog.array_eq(array[{columns tag,}]::numeric[], pg_catalog.current_setting('finder_cache.wanted_{scope}')::numeric[]) into fc_stored;
+  fc_path := (array[pg_catalog.current_setting('search_path'), {own path}, pg_catalog.set_config('finder_cache.storing', fc_was, true)])[1];
   if fc_stored is not true then
     fc_missed := fc_missed || array(select ('_recount tag', fc_d.k, f, 1)::{shared}entry from jsonb_object_keys(fc_sums) f);
   end if; end if;$$,
@@ -28,17 +27,17 @@ begin if {storing} is not true then {kept tag} end if; return new; end$$,
 'vouched 813deba1', $$exists (select from pg_constraint where conrelid = to_regclass({name product_tags}) and contype = 'f' and convalidated and not condeferrable
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'tag_id', to_regclass({name tag}), 'id'))$$,
 'feeds tag:813deba1', $$('_recount tag', json_build_array(fc_row."id", concat_ws(' ', fc_row."product_count"))::text, 'productCount', 
-  (({storing} or tg_op = 'INSERT' and fc_row."product_count" = 0 and {vouched 813deba1}) is not true)::int)$$,
+  (({storing} or fc_op = 'INSERT' and fc_row."product_count" = 0 and {vouched 813deba1}) is not true)::int)$$,
 'reach 813deba1', $$fc_all := fc_all || array(select ('_recount tag', json_build_array(o."id")::text, 'productCount', 1)::{shared}entry from {in tag}"tag" o);$$,
 'naming tag', $$update {in tag}"tag" set "product_count" = 0;$$, 'truncated tag:813deba1', $${reach 813deba1}$$,
 'owners tag:tag', $${naming tag}$$, 'truncated product_tags:813deba1', $${reach 813deba1}$$,
 'owners product_tags:tag', $${naming tag}$$, 'key tag', $$(e.k::json->>0)::{collated tag id}$$,
 'lock tag', $$perform from {in tag}"tag" o where (o."id") in (select {key tag} from unnest(fc_all) e
   where t in ('tag', '_recount tag') and f in ({fields tag,})) order by jsonb_build_array(o."id") for no key update;$$,
-'locks:tag', $${lock tag}$$, 'function:begin_tag', $${begin}$$, 'function:end_tag', $${end}$$, 'function:flush_tag', $${flush}$$,
-'function:row_tag', $${row}$$, 'function:truncate_tag', $${truncate}$$, 'function:begin_product_tags', $${begin}$$,
-'function:end_product_tags', $${end}$$, 'function:flush_product_tags', $${flush}$$, 'function:row_product_tags', $${row}$$,
-'function:truncate_product_tags', $${truncate}$$]::text[]) || case when exists (select from pg_constraint where conrelid = to_regclass('"product_tags"') and contype = 'f' and convalidated
+'locks:tag', $${lock tag}$$, 'function:begin_tag', $${begin}$$, 'function:end_tag', $${end}$$,
+'function:update_tag', $${update}$$, 'function:row_tag', $${row}$$, 'function:flush_tag', $${flush}$$,
+'function:begin_product_tags', $${begin}$$, 'function:end_product_tags', $${end}$$, 'function:update_product_tags', $${update}$$,
+'function:row_product_tags', $${row}$$, 'function:flush_product_tags', $${flush}$$]::text[]) || case when exists (select from pg_constraint where conrelid = to_regclass('"product_tags"') and contype = 'f' and convalidated
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'product_id', to_regclass('"product"'), 'id'))
 then jsonb_object(array[
 'own:finder_cache_counters_v1_2a1073a6e6_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
@@ -109,7 +108,7 @@ begin
 end$$,
 'climb', $$if fc_all[1].t ^@ '_climb' then fc_all := {shared}climb(fc_all); end if;$$,
 'feeds product:813deba10', $$('_climb 8c44c013', json_build_array(fc_row."id")::text, 'productCount', 1)$$,
-'counted product', $$false and$$, 'truncated product:813deba1', $${reach 813deba1}$$, 'owners product:tag', $${naming tag}$$,
+'counted product', $$--$$, 'truncated product:813deba1', $${reach 813deba1}$$, 'owners product:tag', $${naming tag}$$,
 'recounts:813deba1', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount tag' and f in ('productCount'));
   if cardinality(fc_marked) > 0 then if not ({vouched 813deba1}) then
     perform {shared}claim(array(select distinct hash_record_extended(row({key tag}), 2756723) & 1048575 from unnest(fc_marked) e order by 1), false); {lock tag} end if;
@@ -141,8 +140,8 @@ declare fc_rows tid[]; begin
   create table {shared}traces (id int8 not null references {shared}locks on delete cascade); create index on {shared}traces (id);
   alter table {shared}traces replica identity full;
   create constraint trigger finder_cache_counters_v2_prune after insert on {shared}traces deferrable initially deferred for each row when (random() < 0.125::float8) execute function {shared}prune(); end if; end$$,
-'function:begin_product', $${begin}$$, 'function:end_product', $${end}$$, 'function:flush_product', $${flush}$$,
-'function:row_product', $${row}$$, 'function:truncate_product', $${truncate}$$,
+'function:begin_product', $${begin}$$, 'function:end_product', $${end}$$, 'function:update_product', $${update}$$,
+'function:row_product', $${row}$$, 'function:flush_product', $${flush}$$,
 'tables', $$(to_regclass({name tag}), 'tag', 'begin insert update delete row truncate guard'),
   (to_regclass({name product_tags}), 'product_tags', 'begin insert update delete row truncate'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate')$$,
@@ -173,44 +172,46 @@ own := own || jsonb_object(array[
 'opening', $$fc_set := pg_catalog.set_config({open}, pg_catalog.concat(pg_catalog.current_setting({open}, true), '.'), true);$$,
 'entries', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
 'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
+'signed', $$(select *, case fc_op when 'DELETE' then -1 else 1 end fc_n from fc_changed)$$,
+'no jit', $$fc_set := (array[current_setting('jit'), set_config('jit', 'off', true)])[1];$$,
 'start', $$() returns trigger security definer
 #variable_conflict use_column
-declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
-begin if {counted {self}} {storing} then return new; end if; fc_path := pg_catalog.current_setting('search_path'); fc_set := {own path}; {holds {self}}$$,
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[]; fc_op alias for tg_op;
+begin {counted {self}} if {storing} then return new; end if;
+  fc_path := (array[pg_catalog.current_setting('search_path'), {own path}])[1];$$,
 'begin', $$() returns trigger
-declare fc_set pg_catalog.text; begin if {counted {self}} {storing} then return new; end if; {opening} return new; {owners {self}} end$$,
-'end', $${start} declare fc_jit fc_set%type := current_setting('jit'); begin fc_set := set_config('jit', 'off', true);
-  case tg_op when 'INSERT' then fc_all := array({net} (select *, 1 fc_n from fc_new) {fed} {by owner});
-  when 'DELETE' then fc_all := array({net} (select *, -1 fc_n from fc_old) {fed} {by owner});
-  else fc_all := array({net} (select *, 1 fc_n from fc_new union all select *, -1 fc_n from fc_old) {fed} {by owner}); end case;
-  fc_set := set_config('jit', fc_jit, true); end; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
-'flush', $${start} return {shared}apply(fc_all, fc_rows, fc_path); end$$,
-'row', $${start} declare fc_row pg_catalog.record := coalesce(new, old); begin
-  fc_rows := case tg_op when 'DELETE' then '-' else '' end || {entries};
-  if tg_op = 'UPDATE' then fc_row := old; fc_rows := nullif(fc_rows, {entries}) || chr(10) || '-' || {entries}; end if; end;
+declare fc_set pg_catalog.text; begin {counted {self}} if {storing} then return new; end if;
+  {opening} return new; {owners {self}} end$$,
+'end', $${start} fc_all := array(select (e.t, e.k, e.f, e.n * fc_n)::{shared}entry from {signed} {fed} where e.n <> 0 limit 2);
+  if cardinality(fc_all) > 1 or strpos(fc_all[1].k, 'null') > 0 then {no jit} select array({net} {signed} {fed} {by owner}), set_config('jit', fc_set, true) into fc_all, fc_set; end if; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
+'update', $${start} {holds {self}}
+  {no jit} select array({net} (select *, 1 fc_n from fc_new union all select *, -1 from fc_old) {fed} {by owner}), set_config('jit', fc_set, true) into fc_all, fc_set; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
+'row', $${start} declare fc_row alias for new; begin if tg_op <> 'DELETE' then fc_rows := {entries}; end if;
+  if tg_op <> 'INSERT' then {holds {self}} fc_row := old; fc_rows := nullif(concat(fc_rows), {entries}) || chr(10) || '-' || {entries}; end if; end;
   if current_setting({open}, true) <> '' then if fc_rows <> '' then {enqueue} end if; fc_set := set_config('search_path', fc_path, true); return new; end if;
   {opening} return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
-'truncate', $${start} {opening}
+'flush', $${start} if tg_op = 'TRUNCATE' then {opening}
   if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
-  return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
+  end if; return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
 'shared', $${home}.finder_cache_counters_v2_$$, 'open', $$'finder_cache.open_{scope}'$$,
 'queue', $$'finder_cache.queue_{scope}_'$$,
 'own path', $$pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', {quoted path,}, 'pg_temp'), true)$$,
 'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))$$,
 'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
 'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
-'enqueue', $$for fc_tier in 0..2 loop fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
+'enqueue', $$for fc_tier in 0..10 loop fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
   exit when set_config({queue} || fc_tier::text,
-    case when fc_tier = 2 or octet_length(fc_rows) < 2048 << 6 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;$$,
+    case when octet_length(fc_rows) < 1024 << 2 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;$$,
 'undone', $$'A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.'$$,
 'planned once', $$set plan_cache_mode = force_generic_plan set enable_seqscan = off$$,
 'plan afresh', $$set local plan_cache_mode = force_custom_plan;
   perform set_config('enable_seqscan', (fc_size > 100)::text, true);$$,
 'function:apply', $$(fc_all {shared}entry[], fc_rows text, fc_path text) returns {shared}entry
-declare fc_d {shared}entry; fc_sums jsonb; fc_missed {shared}entry[]; fc_wanted numeric[]; fc_stored boolean;
-  fc_was text; fc_set text; fc_round int; fc_open text := substr(concat(current_setting({open}, true)), 2);
+declare fc_d {shared}entry; fc_sums jsonb; fc_missed {shared}entry[]; fc_stored boolean;
+  fc_was text; fc_set text; fc_round int; fc_open text; fc_null {shared}entry;
 begin
-  if fc_open <> '' then if cardinality(fc_all) > 0 then fc_rows := fc_all; {enqueue} end if;
+  if current_setting({open}, true) ^@ '..' then fc_open := substr(current_setting({open}), 2);
+    if cardinality(fc_all) > 0 then fc_rows := fc_all; {enqueue} end if;
   else loop
     if fc_all[1].t ^@ '_' or fc_rows <> '' or current_setting({queue} || '0', true) <> '' then
       fc_all := {shared}resolve(fc_all, fc_rows); fc_rows := ''; fc_round := coalesce(fc_round, 0) + 1;
@@ -223,12 +224,13 @@ begin
     end loop;
     exit when (fc_missed is not null or current_setting({queue} || '0', true) <> '') is not true; fc_all := fc_missed; fc_missed := null;
   end loop; end if;
-  fc_set := set_config({open}, fc_open, true) || set_config('search_path', fc_path, true); return null;
+  fc_set := set_config({open}, concat(fc_open), true) || set_config('search_path', fc_path, true); return fc_null;
 end$$,
 'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off {planned once}
 declare fc_marked {shared}entry[]; fc_size int;
 begin
-  for fc_tier in 0..2 loop fc_rows := concat(fc_rows, current_setting({queue} || fc_tier, true), set_config({queue} || fc_tier, '', true)); end loop;
+  for fc_tier in 0..10 loop exit when concat(current_setting({queue} || fc_tier, true)) = '';
+    fc_rows := concat(fc_rows, current_setting({queue} || fc_tier), set_config({queue} || fc_tier, '', true)); end loop;
   if fc_rows <> '' then fc_all := array({net} (select ltrim(line, '-')::{shared}entry[], count(*) * (1 - 2 * (line ^@ '-')::int)
     from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e {by owner}); end if;
   fc_size := cardinality(fc_all); {climb}
@@ -242,17 +244,17 @@ end$$,
     'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
   exception when invalid_parameter_value then null; end; end if;$$,
 'broken', $$or exists (select from (values {tables}) v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
-    || case when bool_or(tgfoid::regproc::text ~ 'finder_cache_counters_v2_flush') then null else array['row'] end from pg_trigger where tgrelid = root
+    || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ 'finder_cache_counters_v2_flush') then null else array['row'] end from pg_trigger where tgrelid = root
     and tgname like 'finder_cache_counters_v2_%{scope}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' '))$$,
 'triggers', $$select tgrelid id, tgname, tgenabled, substring(proname from '^finder_cache_counters_v2_[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = {quoted home}::regnamespace and tgparentid = 0$$,
-'step:3 triggers', $$declare t record; made text[]; begin
+'step:3 triggers', $$declare t record; made text[]; spare text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values {tables}) v(r)
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, format('finder_cache_counters_v2_%s_{scope}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)') as by_row
     from f join pg_class c on c.oid = id, (values ('begin', 'before insert or update or delete on %1$s'), ('truncate', 'after truncate on %1$s'),
-      ('insert', 'after insert on %1$s referencing new table fc_new'), ('delete', 'after delete on %1$s referencing old table fc_old'),
+      ('insert', 'after insert on %1$s referencing new table fc_changed'), ('delete', 'after delete on %1$s referencing old table fc_changed'),
       ('update', 'after update on %1$s referencing new table fc_new old table fc_old'), ('row', 'after insert or update or delete on %1$s for each row'),
       ('guard', 'before insert or update on %1$s for each row'), ('follow', 'after insert or update or delete on %1$s for each row')) r(role, event)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
@@ -260,12 +262,14 @@ end$$,
     if row_security_active(t.id) then raise insufficient_privilege using message =
       format('Counters need every row of %s, and row-level security applies to this role. Run up as its owner.', t.id); end if;
     continue when t.role = 'truncate' and exists (select from ({triggers}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
-    execute format(case when t.role = 'row' and not t.by_row then 'drop trigger if exists %2$s on %1$s'
-      else concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s();',
-        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end) end,
-      t.id, t.name, {quoted home}, case when t.event !~ 'referencing' then t.role when t.by_row then 'flush' else 'end' end, t.tag);
+    if t.role = 'row' and not t.by_row then spare := spare || concat(t.id::oid, t.name); continue; end if;
+    execute format(concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s();',
+        case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end),
+      t.id, t.name, {quoted home}, case when t.role = 'truncate' or t.by_row and t.event ~ 'referencing' then 'flush'
+        when t.event ~ 'fc_changed' then 'end' else t.role end, t.tag);
   end loop;
-  for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag) where concat(id, tag, right(tgname, 8)) <> all(made)
+  for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag)
+    where concat(id, tag, right(tgname, 8)) <> all(made) or concat(id, tgname) = any(spare)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end$$]::text[]);
 for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and proargnames[1] = 'signature' loop
   begin execute format('select %s('''', null)', part); exception when sqlstate '55000' then execute 'drop function ' || part; end;
@@ -277,7 +281,7 @@ for id, noted in select * from (select left(proname, -5), case when proname ~ 'p
   elsif to_regproc(home || '.' || id || 'ready') is not null then parts := parts || coalesce(noted, '{}'); end if;
 end loop;
 tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
-  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{truncate}') <@ any(gone)) order by 1) || ledger;
+  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{flush}') <@ any(gone)) order by 1) || ledger;
 loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
   begin foreach one in array array_remove(tables, null) loop
     perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
