@@ -1,7 +1,7 @@
 // The functions that take a statement's entries to their owners. ARCHITECTURE.md has the reasoning.
 import { ENTRY, NETTING, netted, RECOUNT } from './entries.ts';
 import { SHARED } from './names.ts';
-import { AT_READ_COMMITTED, before, OWN_SETTINGS, shared, use, useList } from './text.ts';
+import { AT_READ_COMMITTED, before, OWN_SETTINGS, shared, use } from './text.ts';
 
 /** Has a dot for each of the statement's triggers that is still to come. */
 export const OPEN = use('open');
@@ -27,7 +27,7 @@ export const UNDONE = use('undone');
  * Adds `fc_rows` to the queue. A setting is copied as it grows, so a full one spills into the next, which holds four
  * times as much. It keeps a line break, so the first empty setting is the queue's end. No text can fill the last.
  */
-const ENQUEUE = `for fc_tier in 0..10 loop fc_rows := concat(current_setting(${QUEUE} || fc_tier::text, true), chr(10), fc_rows);
+const ENQUEUE = `for fc_tier in 0..10 loop fc_rows := coalesce(current_setting(${QUEUE} || fc_tier::text, true), '') || (chr(10) || fc_rows);
   exit when set_config(${QUEUE} || fc_tier::text,
     case when octet_length(fc_rows) < 1024 << 2 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;`;
 
@@ -55,7 +55,7 @@ begin
     end loop;
     exit when (fc_missed is not null or ${IS_QUEUED}) is not true; fc_all := fc_missed; fc_missed := null;
   end loop; end if;
-  fc_set := set_config(${OPEN}, concat(fc_open), true) || set_config('search_path', fc_path, true); return fc_null;
+  fc_set := set_config(${OPEN}, coalesce(fc_open, ''), true) || set_config('search_path', fc_path, true); return fc_null;
 end`;
 
 /** Rare work is planned each time, for the sizes at hand. Statistics can be old, so a few keys are always looked up. */
@@ -89,8 +89,8 @@ export const APPLYING = {
   shared: `${use('home')}.${SHARED}`,
   open: `'finder_cache.open_${use('scope')}'`,
   queue: `'finder_cache.queue_${use('scope')}_'`,
-  'own path': `pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', ${useList('quoted path')}, 'pg_temp'), true)`,
-  storing: `pg_catalog.texteq(pg_catalog.current_setting(${STORING}, true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))`,
+  'own path': `pg_catalog.set_config('search_path', ${use('path before')} 'pg_temp', true)`,
+  storing: `pg_catalog.texteq(pg_catalog.current_setting(${STORING}, true), pg_catalog.pg_trigger_depth()::pg_catalog.text)`,
   ...NETTING,
   enqueue: ENQUEUE,
   undone: `'A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.'`,

@@ -56,7 +56,7 @@ const FLUSH = `${use('start')} if tg_op = 'TRUNCATE' then ${OPENING}
 
 /** The parts that are the same for every definition with an owner. A table's functions are named for these roles. */
 export const COLLECTING = {
-  opening: `fc_set := pg_catalog.set_config(${OPEN}, pg_catalog.concat(pg_catalog.current_setting(${OPEN}, true), '.'), true);`,
+  opening: `fc_set := pg_catalog.set_config(${OPEN}, pg_catalog.textcat(coalesce(pg_catalog.current_setting(${OPEN}, true), ''), '.'), true);`,
   entries: `${use('select {self}')} array[${FEEDS}]::${ENTRY}[]::text ${use('from {self}')}`,
   fed: `${ROW}, lateral (values ${FEEDS}) e(t, k, f, n)`,
   signed: `(select *, case fc_op when 'DELETE' then -1 else 1 end fc_n from fc_changed)`,

@@ -86,8 +86,8 @@ export function foundParts({ plan, texts, typed }: Parts): string {
   const chars = [10, 13, 63].filter((code) => [...texts.values()].some((text) => text.includes(use(`char ${code}`))));
   return lines(
     `(select jsonb_object_agg(key, replace(text, '{', '{{}')) from (`,
-    `  select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],`,
-    `    array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p)]`,
+    `  select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'path before:' || md5(p)],`,
+    `    array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p || ',') || ' operator(pg_catalog.||)']`,
     `    from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p`,
     chars.map((code) => `  union all select array['char ${code}'], array[chr(${code})]`),
     onPath.length > 0 && [

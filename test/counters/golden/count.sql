@@ -66,8 +66,8 @@ with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce
 select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), bool_or(false) into fc_key, fc_set from gap;
 if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'category', fc_key); end if;
 perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
-  select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'quoted path:' || md5(p)],
-    array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p)]
+  select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'path before:' || md5(p)],
+    array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p || ',') || ' operator(pg_catalog.||)']
     from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p
   union all select array['in ' || tag, 'name ' || tag], array[schema || '.', quote_literal(identity)]
     from (values ('category', '"category"'::regclass), ('product', '"product"'::regclass)) v(tag, r), pg_identify_object('pg_class'::regclass, r, 0)
@@ -80,7 +80,7 @@ perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) || (s
 ) f(keys, texts), unnest(keys, texts) u(key, text));
 /* The rest is the same for every definition. */
 own := own || jsonb_object(array[
-'opening', $$fc_set := pg_catalog.set_config({open}, pg_catalog.concat(pg_catalog.current_setting({open}, true), '.'), true);$$,
+'opening', $$fc_set := pg_catalog.set_config({open}, pg_catalog.textcat(coalesce(pg_catalog.current_setting({open}, true), ''), '.'), true);$$,
 'entries', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
 'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
 'signed', $$(select *, case fc_op when 'DELETE' then -1 else 1 end fc_n from fc_changed)$$,
@@ -105,12 +105,11 @@ declare fc_set pg_catalog.text; begin {counted {self}} if {storing} then return 
   if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
   end if; return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
 'shared', $${home}.finder_cache_counters_v2_$$, 'open', $$'finder_cache.open_{scope}'$$,
-'queue', $$'finder_cache.queue_{scope}_'$$,
-'own path', $$pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', {quoted path,}, 'pg_temp'), true)$$,
-'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.concat(pg_catalog.pg_trigger_depth()))$$,
+'queue', $$'finder_cache.queue_{scope}_'$$, 'own path', $$pg_catalog.set_config('search_path', {path before} 'pg_temp', true)$$,
+'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.pg_trigger_depth()::pg_catalog.text)$$,
 'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
 'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
-'enqueue', $$for fc_tier in 0..10 loop fc_rows := concat(current_setting({queue} || fc_tier::text, true), chr(10), fc_rows);
+'enqueue', $$for fc_tier in 0..10 loop fc_rows := coalesce(current_setting({queue} || fc_tier::text, true), '') || (chr(10) || fc_rows);
   exit when set_config({queue} || fc_tier::text,
     case when octet_length(fc_rows) < 1024 << 2 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;$$,
 'undone', $$'A trigger on %s keeps the counters of the row %s from being stored. Have it let them change.'$$,
@@ -135,7 +134,7 @@ begin
     end loop;
     exit when (fc_missed is not null or current_setting({queue} || '0', true) <> '') is not true; fc_all := fc_missed; fc_missed := null;
   end loop; end if;
-  fc_set := set_config({open}, concat(fc_open), true) || set_config('search_path', fc_path, true); return fc_null;
+  fc_set := set_config({open}, coalesce(fc_open, ''), true) || set_config('search_path', fc_path, true); return fc_null;
 end$$,
 'function:resolve', $$(fc_all {shared}entry[], fc_rows text) returns {shared}entry[] set search_path = {path,}, pg_temp set row_security = off set jit = off {planned once}
 declare fc_marked {shared}entry[]; fc_size int;
