@@ -5,8 +5,10 @@ import { AT_READ_COMMITTED, before, OWN_SETTINGS, shared, use } from './text.ts'
 
 /** Has a dot for each of the statement's triggers that is still to come. */
 export const OPEN = use('open');
-/** With a digit, where entries wait for the last of those. */
+/** With a tier's number, where entries wait for the last of those. */
 const QUEUE = use('queue');
+/** No text is long enough to fill the last. */
+const TIERS = '0..10';
 
 /** While counters' columns are being written, it is `STORING_HERE`. Once the transaction holds an owner, it is `done`. */
 export const STORING = `'finder_cache.storing'`;
@@ -25,9 +27,9 @@ export const UNDONE = use('undone');
 
 /**
  * Adds `fc_rows` to the queue. A setting is copied as it grows, so a full one spills into the next, which holds four
- * times as much. It keeps a line break, so the first empty setting is the queue's end. No text can fill the last.
+ * times as much. It keeps a line break, so the first empty setting is the queue's end.
  */
-const ENQUEUE = `for fc_tier in 0..10 loop fc_rows := coalesce(current_setting(${QUEUE} || fc_tier::text, true), '') || (chr(10) || fc_rows);
+const ENQUEUE = `for fc_tier in ${TIERS} loop fc_rows := coalesce(current_setting(${QUEUE} || fc_tier::text, true), '') || (chr(10) || fc_rows);
   exit when set_config(${QUEUE} || fc_tier::text,
     case when octet_length(fc_rows) < 1024 << 2 * fc_tier then fc_rows else chr(10) end, true) <> chr(10); end loop;`;
 
@@ -68,7 +70,7 @@ const QUEUED = `(select ltrim(line, '-')::${ENTRY}[], count(*) * (1 - 2 * (line 
 const RESOLVE = `(fc_all ${ENTRY}[], fc_rows text) returns ${ENTRY}[] ${OWN_SETTINGS} ${use('planned once')}
 declare fc_marked ${ENTRY}[]; fc_size int;
 begin
-  for fc_tier in 0..10 loop exit when concat(current_setting(${QUEUE} || fc_tier, true)) = '';
+  for fc_tier in ${TIERS} loop exit when concat(current_setting(${QUEUE} || fc_tier, true)) = '';
     fc_rows := concat(fc_rows, current_setting(${QUEUE} || fc_tier), set_config(${QUEUE} || fc_tier, '', true)); end loop;
   if fc_rows <> '' then fc_all := ${netted(QUEUED)}; end if;
   fc_size := cardinality(fc_all); ${use('climb')}
