@@ -226,10 +226,10 @@ end$$,
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
     select *, format('finder_cache_counters_v2_%s_{scope}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)') as by_row
-    from f join pg_class c on c.oid = id, (values ('begin', 'before insert or update or delete on %1$s'), ('truncate', 'after truncate on %1$s'),
-      ('insert', 'after insert on %1$s referencing new table fc_changed'), ('delete', 'after delete on %1$s referencing old table fc_changed'),
-      ('update', 'after update on %1$s referencing new table fc_new old table fc_old'), ('row', 'after insert or update or delete on %1$s for each row'),
-      ('guard', 'before insert or update on %1$s for each row'), ('follow', 'after insert or update or delete on %1$s for each row')) r(role, event)
+    from f join pg_class c on c.oid = id, (values ('begin', 'begin', 'before insert or update or delete on %1$s'), ('truncate', 'flush', 'after truncate on %1$s'),
+      ('insert', 'end', 'after insert on %1$s referencing new table fc_changed'), ('delete', 'end', 'after delete on %1$s referencing old table fc_changed'),
+      ('update', 'update', 'after update on %1$s referencing new table fc_new old table fc_old'), ('row', 'row', 'after insert or update or delete on %1$s for each row'),
+      ('guard', 'guard', 'before insert or update on %1$s for each row'), ('follow', 'follow', 'after insert or update or delete on %1$s for each row')) r(role, routine, event)
     where strpos(roles, role) > 0 and not (event ~ 'row' and relispartition and id <> root)
   loop made := made || concat(t.id::oid, t.tag, '{scope}');
     if row_security_active(t.id) then raise insufficient_privilege using message =
@@ -238,8 +238,7 @@ end$$,
     if t.role = 'row' and not t.by_row then spare := spare || concat(t.id::oid, t.name); continue; end if;
     execute format(concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.finder_cache_counters_v2_%s_%s();',
         case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end),
-      t.id, t.name, {quoted home}, case when t.role = 'truncate' or t.by_row and t.event ~ 'referencing' then 'flush'
-        when t.event ~ 'fc_changed' then 'end' else t.role end, t.tag);
+      t.id, t.name, {quoted home}, case when t.by_row and t.routine in ('end', 'update') then 'flush' else t.routine end, t.tag);
   end loop;
   for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag)
     where concat(id, tag, right(tgname, 8)) <> all(made) or concat(id, tgname) = any(spare)
