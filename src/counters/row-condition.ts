@@ -12,7 +12,8 @@ import { type Fragment, isFragment, knownFragment } from '../mikro-orm/fragments
 import { USE_AGGREGATES } from './definition.ts';
 
 export function refusal(subject: Subject, fault: string, value: unknown, remedy = USE_AGGREGATES) {
-  const rule = "A counter's where reads only the counted row's own columns";
+  const rule =
+    "A counter's where reads the counted row's own columns, and those of a middle row on its path, each in a part of its own";
   return subject.error('UNSUPPORTED', `has a where that ${fault}. ${rule}. ${remedy}.`, value);
 }
 

@@ -3,6 +3,7 @@ import { type EntityManager, type EntityMetadata, type EntityProperty, Reference
 import stableStringify from 'fast-json-stable-stringify';
 import { show } from '../base/errors.ts';
 import { Condition } from '../measures/condition.ts';
+import type { Subject } from '../measures/definition.ts';
 import type { Hop } from '../measures/hops.ts';
 import type { Term } from '../measures/measure.ts';
 import { hopsAlong } from '../measures/path.ts';
@@ -10,6 +11,7 @@ import { allMetadata, isInverseOne, isToMany } from '../mikro-orm/metadata.ts';
 import type { Column } from '../mikro-orm/selection.ts';
 import type { Counter } from './counter.ts';
 import { USE_AGGREGATES } from './definition.ts';
+import { splitCondition } from './middle-condition.ts';
 import { checkCondition, describeCondition, propsOf } from './row-condition.ts';
 
 export interface Step {
@@ -40,27 +42,56 @@ export const namesOf = (columns: readonly Column[]) => columns.map(({ prop, inde
 const follows = ({ relation }: Hop) =>
   !!relation && (isToMany(relation) ? relation.kind === ReferenceKind.MANY_TO_MANY : !isInverseOne(relation));
 
+/** PostgreSQL 18 works a virtual column out when it is read, and gives a trigger null. `up` asks the catalog too. */
+function checkStored(props: readonly EntityProperty[], subject: Subject): void {
+  const virtual = props.find(
+    ({ generated }) =>
+      typeof generated === 'string' && /(\)|virtual)$/i.test(generated.trim()) && !/identity/i.test(generated),
+  );
+  if (!virtual) return;
+  const remedy = `Make it stored. ${USE_AGGREGATES} otherwise`;
+  throw subject.error(
+    'UNSUPPORTED',
+    `reads ${show(virtual.name)}, a virtual column, which triggers cannot see. ${remedy}.`,
+    virtual.name,
+  );
+}
+
 function wayOf(counter: Counter, term: Term): Way {
   const { route, end, condition } = term;
   const hops = hopsAlong(term);
-  const isAtEnd = end.hops.length === 0;
-  const steps = hops.map((hop, i): Step => {
-    const { relation, meta } = hop;
-    const own =
-      relation && isToMany(relation) && relation.where ? new Condition(meta, relation.where, counter.subject) : [];
-    const conditions = [own, !isAtEnd && i === route.hops.length - 1 ? (condition ?? []) : []].flat();
-    const next = hops[i + 1];
-    return { hop, conditions, down: namesOf(next?.from ?? []), refers: !!next && follows(next) };
-  });
-  const all = [...steps.flatMap(({ conditions }) => conditions), ...(isAtEnd && condition ? [condition] : [])];
-  return {
-    counter,
-    term,
-    steps,
-    condition: isAtEnd ? condition : undefined,
-    column: end.prop && { prop: end.prop, index: 0 },
-    raw: all.filter((one) => checkCondition(one, counter.subject)),
-  };
+  const { subject } = counter;
+  const rowsAt = route.hops.length - 1;
+  const steps: Step[] = [];
+  let [atEnd, rising]: Condition[][] = [[], []];
+  for (const [i, hop] of [...hops.entries()].reverse()) {
+    const [{ relation, meta }, next, fromBelow] = [hop, hops[i + 1], rising];
+    rising = [];
+    const staying = (one: Condition) => {
+      const [own, above] = splitCondition(one, hop, hops[i - 1], subject);
+      rising.push(...above);
+      return own;
+    };
+    const mapped =
+      relation && isToMany(relation) && relation.where ? [new Condition(meta, relation.where, subject)] : [];
+    const conditions = [...mapped, ...fromBelow].flatMap(staying);
+    const given = i === rowsAt && condition ? staying(condition) : [];
+    if (next) conditions.push(...given);
+    else atEnd = given;
+    steps.unshift({ hop, conditions, down: namesOf(next?.from ?? []), refers: !!next && follows(next) });
+  }
+  const all = [...steps.flatMap(({ conditions }) => conditions), ...atEnd];
+  const column = end.prop && { prop: end.prop, index: 0 };
+  const raw = all.filter((one) => checkCondition(one, subject));
+  checkStored(
+    [
+      ...all.flatMap(propsOf),
+      ...hops.flatMap(({ from, to }) => [...from, ...to].map(({ prop }) => prop)),
+      ...(end.prop ? [end.prop] : []),
+    ],
+    subject,
+  );
+  return { counter, term, steps, condition: atEnd[0], column, raw };
 }
 
 /** A counter that read its own definition's columns would feed itself. */

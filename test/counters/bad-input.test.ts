@@ -40,6 +40,9 @@ test('what a trigger could not keep exact is refused before any SQL', async () =
   const from = log.length;
   for (const [definitions, code, text] of [
     [where({ category: { name: 'x' } }), 'UNSUPPORTED', 'reads Category'],
+    [where({ $or: [{ total: 1 }, { product: { stock: 1 } }] }, 'products.sales'), 'UNSUPPORTED', 'reads Product'],
+    [where({ products: { stock: 1 } }, 'products.tags'), 'UNSUPPORTED', 'reads Product'],
+    [where({ product: { category: { name: 'x' } } }, 'products.sales'), 'UNSUPPORTED', 'reads Category'],
     [where({ reviews: { $some: {} } }), 'UNSUPPORTED', 'reads Review'],
     [where({ id: { $in: fork().createQueryBuilder(Product).select('id') } }), 'UNSUPPORTED', 'aggregates()'],
     [where({ twice: 2 }, 'children'), 'UNSUPPORTED', 'formula'],

@@ -5,7 +5,7 @@ describe.each(['column', 'ledger'])('eight connections, in a %s', (storage) => {
   test.each(['read committed', 'repeatable read', 'serializable'])(
     'every counter is exact after each round at %s',
     async (isolation) => {
-      const outcomes = await writeAtRandom({ seed: 1, rounds: 5, storage, isolation });
+      const outcomes = await writeAtRandom({ seed: 1, rounds: 5, storage, isolation, middle: true });
       expect(outcomes.done).toBeGreaterThan(10);
       if (isolation === 'read committed') expect(outcomes.unserializable).toBe(0);
     },

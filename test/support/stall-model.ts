@@ -20,6 +20,14 @@ export const TREE_MEASURES = {
   nearby: { count: ['products', 'children.products'] },
   childCount: { count: 'children' },
 };
+/** Their conditions are on the products, in the middle of the path. */
+export const MIDDLE_MEASURES = {
+  stockedSales: { count: 'products.sales', where: { product: { stock: { $gt: 0 } } } },
+  stockedStars: {
+    sum: 'products.reviews.stars',
+    where: { stars: { $gt: 1 }, $or: [{ product: { stock: 5 } }, { $not: { product: { stock: { $gte: 0 } } } }] },
+  },
+};
 
 const id = { type: 'integer', primary: true, autoincrement: false };
 const count = { type: 'integer', default: 0 };
@@ -32,7 +40,7 @@ const columnsFor = (measures, storage) =>
     ]),
   );
 
-export function stallEntities({ storage = 'column', schema, category: more } = {}) {
+export function stallEntities({ storage = 'column', schema, middle, category: more } = {}) {
   class Category {
     products = new Collection(this);
     children = new Collection(this);
@@ -64,7 +72,7 @@ export function stallEntities({ storage = 'column', schema, category: more } = {
       parent: one(Category, 'set null'),
       children: many(Category, 'parent'),
       products: many(Product, 'category'),
-      ...columnsFor({ ...CATEGORY_MEASURES, ...TREE_MEASURES }, storage),
+      ...columnsFor({ ...CATEGORY_MEASURES, ...TREE_MEASURES, ...(middle && MIDDLE_MEASURES) }, storage),
       ...more,
     }),
     entity(Product, {

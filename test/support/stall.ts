@@ -2,7 +2,14 @@ import pg from 'pg';
 import { expect, onTestFinished, vi } from 'vitest';
 import { aggregates } from '../../src/aggregates.ts';
 import { counters } from '../../src/counters.ts';
-import { CATEGORY_MEASURES, STALL_ROWS, stallEntities, TAG_MEASURES, TREE_MEASURES } from './stall-model.ts';
+import {
+  CATEGORY_MEASURES,
+  MIDDLE_MEASURES,
+  STALL_ROWS,
+  stallEntities,
+  TAG_MEASURES,
+  TREE_MEASURES,
+} from './stall-model.ts';
 import { createWorld } from './world.ts';
 
 export const stored = (measures, storage) =>
@@ -55,10 +62,11 @@ const isShallow = ([, { count, sum }]) => /^(products|children|products\.stock)$
 /**
  * The stall with its counters installed. `exact()` compares each with its measure. `keys` are the foreign ones.
  * `dice` split the definitions, and `shallow` leaves only those of categories that have one level.
+ * `middle` adds those with a condition on a middle row.
  */
 export async function stallWorld({ storage = 'column', keys, tree = true, install = true, category, ...rest } = {}) {
-  const { dice, shallow, ...options } = rest;
-  const [model, twin] = [0, 1].map(() => stallEntities({ storage, category }));
+  const { dice, shallow, middle, ...options } = rest;
+  const [model, twin] = [0, 1].map(() => stallEntities({ storage, middle, category }));
   const cache = typeof options.cache === 'function' ? options.cache(model) : options.cache;
   const world = await createWorld({
     entities: model.entities,
@@ -68,7 +76,12 @@ export async function stallWorld({ storage = 'column', keys, tree = true, instal
     ...options,
     cache,
   });
-  const sets = [['Category', CATEGORY_MEASURES], ['Tag', TAG_MEASURES], ...(tree ? [['Category', TREE_MEASURES]] : [])]
+  const sets = [
+    ['Category', CATEGORY_MEASURES],
+    ['Tag', TAG_MEASURES],
+    ...(tree ? [['Category', TREE_MEASURES]] : []),
+    ...(middle ? [['Category', MIDDLE_MEASURES]] : []),
+  ]
     .filter(([name]) => !shallow || name === 'Category')
     .map(([name, all]) => [name, shallow ? Object.fromEntries(Object.entries(all).filter(isShallow)) : all])
     .flatMap(([name, all]) => (dice ? dealt(dice, all) : [all]).map((measures) => [name, measures]))
