@@ -2,7 +2,8 @@ import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../base/errors.ts';
 import type { Query } from '../base/sql.ts';
 import { type Defined, definedFor } from '../counters/defined.ts';
-import { lateTables, strayDefinitions, unindexedKeys } from '../database/counters/inspect.ts';
+import { installedIn, lateTables, unindexedKeys } from '../database/counters/inspect.ts';
+import { Names } from '../database/counters/names.ts';
 import type { Plan } from '../database/counters/plan.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import { ownedBy, ownerName } from './counters.ts';
@@ -50,7 +51,8 @@ export async function checkCounters(
   }
   if (entities.length > 0 || dialectOf(orm.driver.getPlatform()).syntax !== 'postgres') return;
   // The other checks report a database that cannot be reached.
-  for (const names of await strayDefinitions(plans, query).catch(() => [])) {
+  for (const { prefix, names } of await installedIn([undefined], query).catch(() => [])) {
+    if (plans.some((plan) => new Names(plan).own === prefix)) continue;
     if (all.some((one) => one.names.some((name) => names.includes(name)))) continue;
     const message = `The counters ${names.join(', ')} are installed, but not defined. Have the config import them, or run their 'down'.`;
     findings.about('counters')('warning', 'counters', message);

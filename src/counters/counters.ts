@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../base/errors.ts';
 import type { Counting } from '../context/counted.ts';
-import { migrationOf } from '../database/counters/migration.ts';
+import { downOf, identityOf, type MigrationOptions, upOf } from '../database/counters/migration.ts';
 import { hideCountersEverywhere } from '../hooks/schema-diff.ts';
 import { Reader, readersOf } from '../measures/reader.ts';
 import { entityName, isHandle, nameOf } from '../mikro-orm/entity.ts';
@@ -12,6 +12,7 @@ import { checkOptions, rules } from '../options/rules.ts';
 import { audit } from './audit.ts';
 import { isKnownTo, noteDefined } from './defined.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
+import { fill } from './fill.ts';
 import { increment, loadOwnerless, reset } from './manual.ts';
 import { explained } from './not-ready.ts';
 import { settle } from './settle.ts';
@@ -29,6 +30,9 @@ import type {
 
 type Member = (em: EntityManager, ...args: unknown[]) => Promise<unknown>;
 type TallyFor = (em: EntityManager, call: string) => Tally;
+type SqlOptions = MigrationOptions & { schema?: string };
+
+const SQL_RULES = { schema: rules.name, online: rules.flag, keep: rules.flag };
 
 function talliesOf(entity: unknown, definitions: readonly CounterDefinition[]): TallyFor {
   const tallies = new WeakMap<object, Tally>();
@@ -59,13 +63,9 @@ function upkeep(tallyFor: TallyFor, entity: string | undefined): Record<string, 
         throw new FinderCacheError('INVALID_ARGUMENT', `sql() got ${show(orm)}. Pass the ORM.`, { entity, value: orm });
       }
       const em = given.fork();
-      const { schema = em.schema } = checkOptions(
-        'sql()',
-        options as { schema?: string },
-        { schema: rules.name },
-        entity,
-      );
-      return migrationOf((await tallyFor(em, 'sql()').siteIn(em, schema)).plan);
+      const { schema = em.schema, ...rest } = checkOptions('sql()', options as SqlOptions, SQL_RULES, entity);
+      const { plan } = await tallyFor(em, 'sql()').siteIn(em, schema);
+      return { up: upOf(plan, rest), down: downOf(identityOf(plan), rest) };
     },
     verify: (em, options) => audit(tallyFor(em, 'verify()'), em, options, { mends: false }),
     repair: (em, options) => audit(tallyFor(em, 'repair()'), em, options, { mends: true }),
@@ -77,6 +77,7 @@ const owned = (entity: unknown, tallyFor: TallyFor): Record<string, Member> => (
   ...readersOf(entity, 'counters()', (em) => new Reader(new Stored(tallyFor(em, 'counters()')), undefined)),
   increment: (em, owner, name, by) => increment(tallyFor(em, 'increment()'), em, owner, name, by),
   reset: (em, owner, name) => reset(tallyFor(em, 'reset()'), em, owner, name),
+  fill: (em, options) => fill(tallyFor(em, 'fill()'), em, options),
 });
 
 const ownerless = (tallyFor: TallyFor): Record<string, Member> => ({
@@ -119,7 +120,7 @@ export function counters(...args: unknown[]): unknown {
     ...(entity ? owned(entity, tallyFor) : ownerless(tallyFor)),
   });
   const made = Object.fromEntries(members.map(([key, member]) => [key, explaining(member)]));
-  const planFor = async (em: EntityManager) => (await tallyFor(em, 'check').siteIn(em, em.schema)).plan;
+  const planFor = async (em: EntityManager) => (await tallyFor(em, 'counters()').siteIn(em, em.schema)).plan;
   hideCountersEverywhere();
   noteDefined({ entity, names, counters: made as never, planFor, counting: countingOf(entity, tallyFor) });
   return made;

@@ -3,7 +3,7 @@ import type { EntityManager } from '@mikro-orm/core';
 import { show, typeError } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { joined, NOTHING, pairwiseEqual, type Sql, sql } from '../base/sql-text.ts';
-import { onHead } from '../database/counters/ledger.ts';
+import { onHead } from '../database/counters/ledger-table.ts';
 import { keyOf } from '../database/counters/plan.ts';
 import { list, toSql } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
@@ -38,7 +38,7 @@ class ManualValue {
     this.#site = site;
     this.#counter = counter;
     this.#owner = owner;
-    this.#from = sql`${toSql(site.gate)}${owners ? sql`, ${toSql(site.table)} where ${test}` : NOTHING}`;
+    this.#from = sql`${toSql(site.gate([counter]))}${owners ? sql`, ${toSql(site.table)} where ${test}` : NOTHING}`;
   }
 
   static async of(tally: Tally, em: EntityManager, owner: unknown, counter: Counter): Promise<ManualValue> {
@@ -96,6 +96,6 @@ export async function loadOwnerless(tally: Tally, em: EntityManager, names: unkn
   const reading = new Reading(em);
   const site = await tally.siteIn(em, reading.schema);
   const cells = bases.map((one, i) => `${site.stored(one)}::text as c${i}`);
-  const [row] = await reading.run(toSql(`select ${list(cells)} from ${site.gate}`));
+  const [row] = await reading.run(toSql(`select ${list(cells)} from ${site.gate(bases)}`));
   return valuesFrom(counters, (one) => row[`c${bases.indexOf(one)}`]).read();
 }

@@ -5,7 +5,15 @@ import { show } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
 import type { TableName } from '../base/sql.ts';
 import { param, type Sql, sql } from '../base/sql-text.ts';
-import { type Amount, type Chain, type Level, type Plan, ROW } from '../database/counters/plan.ts';
+import {
+  type Amount,
+  type Chain,
+  type Level,
+  type Plan,
+  ROW,
+  shapeOf,
+  signatureOf,
+} from '../database/counters/plan.ts';
 import { digest, shielded } from '../database/counters/text.ts';
 import type { Condition } from '../measures/condition.ts';
 import { Reading } from '../mikro-orm/reading.ts';
@@ -81,7 +89,8 @@ export class Planner {
   readonly #owner: EntityMetadata | undefined;
   /** Grouped by their steps. */
   readonly #ways: readonly (readonly Way[])[];
-  readonly #signature: string;
+  /** By slot. */
+  readonly #descriptions: readonly string[];
 
   constructor(em: EntityManager, owner: EntityMetadata | undefined, counters: readonly Counter[]) {
     this.slots = counters.filter(({ kind }) => kind !== 'computed').sort((a, b) => (a.name < b.name ? -1 : 1));
@@ -96,11 +105,11 @@ export class Planner {
         way.column?.prop.fieldNames,
         way.column?.prop.embeddedPath,
       ]);
-    const described = this.slots.map((counter) => {
+    this.#descriptions = this.slots.map((counter) => {
       const own = ways.filter((way) => way.counter === counter);
-      return [counter.name, counter.kind, counter.fn, counter.column?.prop.fieldNames[0], own.map(describe).sort()];
+      const { name, kind, fn, column } = counter;
+      return stableStringify([name, kind, fn, column?.prop.fieldNames[0], own.map(describe).sort()]);
     });
-    this.#signature = digest(stableStringify([owner && namesOf(keyColumnsOf(owner)), described]), 16);
   }
 
   async planFor(em: EntityManager, schema: string | undefined): Promise<Plan> {
@@ -114,17 +123,20 @@ export class Planner {
         unproven.push({ table: writer.table(one.meta), test: (await writer.test(one.meta, [one], way)) as string });
       }
     }
+    const slots = this.slots.map(({ name, column, kind, fn, quantity }, i) => ({
+      name,
+      column: column?.prop.fieldNames[0],
+      manual: kind === 'manual',
+      sums: fn === 'sum',
+      decimal: fn === 'sum' && quantity?.kind === 'decimal',
+      description: this.#descriptions[i],
+      signature: digest(`${owner?.table.name ?? ''}${shapeOf(owner?.key, this.#descriptions[i])}`, 12),
+    }));
     return {
       schema: owner ? owner.table.schema : schemaOf({ driver: em.getDriver() }, undefined, schema),
       owner,
-      signature: this.#signature,
-      slots: this.slots.map(({ name, column, kind, fn, quantity }) => ({
-        name,
-        column: column?.prop.fieldNames[0],
-        manual: kind === 'manual',
-        sums: fn === 'sum',
-        decimal: fn === 'sum' && quantity?.kind === 'decimal',
-      })),
+      signature: signatureOf(owner, slots),
+      slots,
       chains,
       unproven,
     };

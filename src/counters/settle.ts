@@ -2,7 +2,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import type { Data } from '../base/sql.ts';
 import { joined } from '../base/sql-text.ts';
-import { isValue, onHead } from '../database/counters/ledger.ts';
+import { isValue, onHead } from '../database/counters/ledger-table.ts';
 import { keyOf, namesOf } from '../database/counters/plan.ts';
 import { equal, list, toSql } from '../database/counters/text.ts';
 import { literal } from '../database/postgres/text.ts';
@@ -18,7 +18,7 @@ function changedValues(site: Site, em: EntityManager, counters: readonly Counter
   const changed = `select ${value} from ${names.ledger} where name = any(${wanted})
     group by ${value} having sum(amount) <> coalesce(max(settled), 0)`;
   const owners = site.table && ` join ${site.table} on ${equal(site.key, keyOf(plan, 'l.'))}`;
-  const from = ` from ${site.gate}, (${changed}) l${owners} order by ${list(site.key, 'l.name')}`;
+  const from = ` from ${site.gate(counters)}, (${changed}) l${owners} order by ${list(site.key, 'l.name')}`;
   return onPrimary(em).run(joined([joined([toSql('select l.name'), ...site.selectKey(site.key)]), toSql(from)], ''));
 }
 

@@ -1,8 +1,9 @@
 import { joined, type Sql } from '../base/sql-text.ts';
 import { Names } from '../database/counters/names.ts';
 import type { Plan } from '../database/counters/plan.ts';
+import { FILLING, isReady } from '../database/counters/ready.ts';
 import { toSql } from '../database/counters/text.ts';
-import { identifier, literal, oidOf, qualified } from '../database/postgres/text.ts';
+import { identifier, literal, qualified } from '../database/postgres/text.ts';
 import { keyFrom, type Owners } from '../measures/owners.ts';
 import { Values } from '../measures/values.ts';
 import type { Counter } from './counter.ts';
@@ -14,11 +15,6 @@ export class Site {
   readonly owners: Owners | undefined;
   readonly plan: Plan;
   readonly names: Names;
-  /**
-   * A `from` item that has one row, or fails unless the triggers are in place. It names a table first, so that a
-   * statement waits for a running `up` before it looks up the functions that `up` replaces.
-   */
-  readonly gate: string;
   /** Empty where there is no owner, as is the key. */
   readonly table: string;
   readonly key: readonly string[];
@@ -29,9 +25,18 @@ export class Site {
     this.plan = plan;
     this.names = new Names(plan);
     this.table = plan.owner ? `${qualified(plan.owner.table)} o` : '';
-    const ready = `${this.names.of('ready')}('${plan.signature}', ${plan.owner ? oidOf(plan.owner.table) : 'null'})`;
-    this.gate = `(select from (select) t left join ${this.table || this.names.ledger} on false where ${ready}) fc_gate`;
     this.key = plan.owner?.key.map((name) => `o.${identifier(name)}`) ?? [];
+  }
+
+  /**
+   * A `from` item that has one row, or fails unless these counters, or else all, are in place and filled. It names a
+   * table first, so that a statement waits for a running `up` before it looks up the functions that `up` replaces.
+   */
+  gate(counters: readonly Counter[], { filling = false } = {}): string {
+    const slots = this.slotsOf(counters.length > 0 ? counters : this.slots);
+    const signatures = [...slots.map((slot) => this.plan.slots[slot].signature), ...(filling ? [FILLING] : [])];
+    const ready = isReady(this.plan, this.names, signatures);
+    return `(select from (select) t left join ${this.table || this.names.ledger} on false where ${ready}) fc_gate`;
   }
 
   slotsOf(counters: readonly Counter[]): number[] {

@@ -55,25 +55,25 @@ export class Stored implements Source {
     const bases = storedBases(measures);
     const possible = bases.length > 0 ? keys.filter(({ values }) => values !== undefined) : [];
     const site = await this.#tally.siteIn(reading.em, reading.schema);
-    const cells = bases.map((one, i) => `(${unlessEmpty(site, one, site.stored(one), site.key)})::text as c${i}`);
     const found = new Map<OwnerKey, Record<string, unknown>>();
     for (let from = 0; from < possible.length; from += OWNERS_AT_ONCE) {
       const slice = possible.slice(from, from + OWNERS_AT_ONCE);
-      for (const row of await reading.run(this.#statement(site, cells, slice)))
+      for (const row of await reading.run(this.#statement(site, bases, slice)))
         found.set(slice[Number(row.place)], row);
     }
     return keys.map((key) => valuesFrom(measures, (one) => found.get(key)?.[`c${bases.indexOf(one)}`]));
   }
 
   /** Only the database knows which spellings of a key are equal, so each key has its place in a list. */
-  #statement(site: Site, cells: readonly string[], keys: readonly OwnerKey[]): Sql {
+  #statement(site: Site, bases: readonly Counter[], keys: readonly OwnerKey[]): Sql {
+    const cells = bases.map((one, i) => `(${unlessEmpty(site, one, site.stored(one), site.key)})::text as c${i}`);
     // Its first row finds no owner, and gives the others their types.
     const types = site.key.map((column) => toSql(`(select ${column} from ${site.table} where false)`));
     const rows = keys.map(({ values }, i) => sql`(${i}, ${joined(this.owners.literals(values as unknown[]))})`);
     const listed = keyOf(site.plan);
     return joined(
       [
-        toSql(`select k.place, ${list(cells)} from ${site.gate}, (values`),
+        toSql(`select k.place, ${list(cells)} from ${site.gate(bases)}, (values`),
         joined([sql`(-1, ${joined(types)})`, ...rows]),
         toSql(`) k(place, ${list(listed)}) join ${site.table} on ${equal(site.key, keyOf(site.plan, 'k.'))}`),
       ],
@@ -102,7 +102,7 @@ export class Stored implements Source {
     return {
       measures: new Map(measures.map((measure) => [measure, attached(measure)])),
       joins(key, among) {
-        const gate = toSql(` cross join ${site.gate}`);
+        const gate = toSql(` cross join ${site.gate(bases)}`);
         if (inLedger.length === 0) return gate;
         const own = keyOf(plan);
         const sums = inLedger.map(({ name }, i) => `sum(amount) filter (where name = ${literal(name)}) as c${i}`);

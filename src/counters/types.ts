@@ -18,12 +18,25 @@ export interface AuditOptions<Owners, Name> {
   onProgress?: ((progress: { done: number; total: number; wrong: number }) => unknown) | undefined;
 }
 
+export interface FillOptions {
+  /** How many owners one transaction fills. 1 000 by default. */
+  batchSize?: number | undefined;
+  /** Called after each batch. It counts the owners that this call had left to do. */
+  onProgress?: ((progress: { done: number; total: number }) => unknown) | undefined;
+}
+
 /** What all counters have, with an owner or without. */
 export interface CounterUpkeep<T, Values> {
   /** For a migration. `up` installs the triggers and fills in the values, and can be run again. */
   sql(
     orm: Pick<MikroORM, 'em'> | EntityManager,
-    options?: { schema?: string | undefined },
+    options?: {
+      schema?: string | undefined;
+      /** `up` counts nothing, so writers hardly wait. `fill()` does the rest. */
+      online?: boolean | undefined;
+      /** `down` only takes the triggers off, and keeps every value for the next `up`. */
+      keep?: boolean | undefined;
+    },
   ): Promise<{ up: string; down: string }>;
   /** Each value that differs from its measure. */
   verify(em: EntityManager, options?: AuditOptions<Owner<T>, keyof Values>): Promise<Drift<Primary<T>, Values>[]>;
@@ -41,6 +54,8 @@ export interface Counters<T, Values, Stored extends keyof Values = keyof Values,
   increment(em: EntityManager, owner: Owner<T>, name: Manual, by?: number): Promise<void>;
   /** Sets a manual counter to 0, in the caller's transaction. */
   reset(em: EntityManager, owner: Owner<T>, name: Manual): Promise<void>;
+  /** Fills in what an online `up` has left, in batches that each commit. It goes on where the last call stopped. */
+  fill(em: EntityManager, options?: FillOptions): Promise<void>;
 }
 
 /** Counters that belong to no entity. */

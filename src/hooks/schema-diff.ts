@@ -45,6 +45,15 @@ function hideCounters(helper: object | undefined): void {
       );
     };
   });
+  // Version 6 diffs no views.
+  if ('loadViews' in helper) {
+    wrapMethod('SchemaHelper', helper, 'loadViews', (original) => {
+      return async function (schema, ...rest) {
+        await original.call(this, schema, ...rest);
+        schema.setViews(schema.getViews().filter(({ name }: Named) => !isCounterObject(name)));
+      };
+    });
+  }
   if (!('getAllRoutines' in helper)) return;
   wrapMethod('SchemaHelper', helper, 'getAllRoutines', (original) => {
     return async function (...args) {

@@ -159,9 +159,10 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.load(orm.em.fork(), [3, 2])).toEqual([{ total: 3 }, { total: 0 }]);
   });
 
-  test('a key can be widened with no other up', async () => {
+  test('a key can be widened while the counters are switched off', async () => {
     const { orm, sql, tallies } = await boxes({ key: { type: 'integer' } });
-    await sql(`alter table box alter key type bigint; alter table item alter key type bigint, alter box_key type bigint; alter table note alter item_key type bigint;
+    const { up, down } = await tallies.sql(orm, { keep: true });
+    await sql(`${down} alter table box alter key type bigint; alter table item alter key type bigint, alter box_key type bigint; alter table note alter item_key type bigint; ${up}
       insert into box values (5000000000); insert into item values (6000000000, 5000000000); insert into note values (1, 6000000000)`);
     expect(await tallies.get(orm.em.fork(), 5e9)).toEqual({ total: 1 });
   });

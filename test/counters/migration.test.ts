@@ -81,8 +81,8 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
       productCount: { count: 'products', where: { stock: 5 }, storage },
       visits: { manual: true },
     });
-    await sql('alter table category drop if exists review_count');
     await up(after);
+    await sql('alter table category drop if exists review_count');
     await sql(
       'insert into product (id, category_id, stock) values (8, 1, 5), (9, 1, 1); insert into review values (9, 9, 1)',
     );
@@ -91,7 +91,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
       { units: 11 },
     ]);
     expect(await sql(`select from pg_trigger where tgrelid = 'review'::regclass and not tgisinternal`)).toEqual([]);
-    await expect(before.load(fork(), [1], ['visits'])).rejects.toEqual(RUN_UP);
+    await expect(before.load(fork(), [1], ['productCount'])).rejects.toEqual(RUN_UP);
   });
 
   test('up waits for an open write without failing it, and counts it', async () => {

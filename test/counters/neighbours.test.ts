@@ -284,7 +284,7 @@ describe('definitions that share triggers', () => {
 
   test('do not bring back one whose tables were dropped and made anew', async () => {
     const { orm, sql, up, fork, Category } = await stallWorld();
-    await sql(`drop table category, product, tag, product_tags, review, sale; ${await orm.schema.getCreateSchemaSQL()}; ${STALL_ROWS}
+    await sql(`drop table category, product, tag, product_tags, review, sale cascade; ${await orm.schema.getCreateSchemaSQL()}; ${STALL_ROWS}
       alter table category drop units, drop child_count`);
     const tallies = counters(Category, { productCount: { count: 'products' } });
     await up(tallies);

@@ -69,7 +69,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
   test('of two repairs that find one fault, one mends it', async () => {
     const { sql, tallies, fork, pauseAfter, connect } = await world();
     await sql(DRIFT);
-    const mended = pauseAfter(/^with gap/);
+    const mended = pauseAfter(/^with finder_cache_gap/);
     const first = tallies.repair(fork());
     await mended.reached;
     const second = tallies.repair(fork());

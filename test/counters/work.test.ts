@@ -41,13 +41,24 @@ test.each(['products', 'products.reviews'])(
     for (let i = 0; i < 6; i++) {
       await up(counters(Category, { [`n${i}`]: { count, storage: 'ledger' } }));
       const write = `with p as (insert into product (id, category_id) values (${10 + i}, 1)) insert into review values (${10 + i}, 1, 1)`;
-      const calls = await growth(run, `${CALLS} where funcname !~ 'fold|prune'`, write);
+      const calls = await growth(run, `${CALLS} where funcname !~ 'fold|prune|named'`, write);
       figures.push([calls, (await sql(`select from pg_trigger where tgrelid = 'product'::regclass`)).length]);
     }
     expect(figures[0][0]).toBeGreaterThan(2);
     expect(figures).toEqual(figures.map(() => figures[0]));
   },
 );
+
+test("a view's columns are looked up only while a connection makes its plans", async () => {
+  const { connect } = await stallWorld();
+  const run = await connect();
+  const lookups = [];
+  for (let id = 10; id < 20; id++) {
+    const write = `insert into review values (${id}, 1, 5); update review set stars = 1 where id = ${id}`;
+    lookups.push(await growth(run, `${CALLS} where funcname ~ 'named|_read_|_cells_'`, write));
+  }
+  expect([lookups[0] > 0, lookups.at(-1)]).toEqual([true, 0]);
+});
 
 test('a write that waited for its owner adds to it, and counts nothing afresh', async () => {
   const { connect, up, sql, Category } = await stallWorld({ install: false });

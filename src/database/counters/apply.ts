@@ -1,6 +1,5 @@
 // The functions that take a statement's entries to their owners. ARCHITECTURE.md has the reasoning.
 import { ENTRY, NETTING, netted, RECOUNT } from './entries.ts';
-import { SHARED } from './names.ts';
 import { AT_READ_COMMITTED, before, OWN_SETTINGS, shared, use } from './text.ts';
 
 /** Has a dot for each of the statement's triggers that is still to come. */
@@ -88,7 +87,6 @@ const CURRENT = `if not ${AT_READ_COMMITTED} then declare fc_id bigint := pg_sna
 
 /** The parts that are the same for every definition with an owner. */
 export const APPLYING = {
-  shared: `${use('home')}.${SHARED}`,
   open: `'finder_cache.open_${use('scope')}'`,
   queue: `'finder_cache.queue_${use('scope')}_'`,
   'own path': `pg_catalog.set_config('search_path', ${use('path before')} 'pg_temp', true)`,

@@ -7,6 +7,7 @@ import { ENTRY, netted } from './entries.ts';
 import type { Parts } from './parts.ts';
 import { ROW } from './plan.ts';
 import { before, setting, shared, use, useList } from './text.ts';
+import { reader } from './views.ts';
 
 const FEEDS = useList('feeds {self}');
 const ENTRIES = use('entries');
@@ -17,10 +18,11 @@ const APPLYING = `return ${shared('apply')}(fc_all, fc_rows, fc_path);`;
 const UNLESS_STORING = `${use('counted {self}')} if ${use('storing')} then return new; end if;\n`;
 const HOLDS = use('holds {self}');
 
-/** An audit table can have a column called `tg_op`, so queries know it as `fc_op`. */
+const READ = reader(use('self'));
+const rowsIn = (changed: string) => `select (${READ}(${changed}.*)).*`;
+
 const START = `() returns trigger security definer
-#variable_conflict use_column
-declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all ${ENTRY}[]; fc_op alias for tg_op;
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all ${ENTRY}[];
 begin ${UNLESS_STORING}  ${takePath()}`;
 
 /** What follows its `return` tells a cache which owners a write to the table can change. */
@@ -38,11 +40,11 @@ const END = `${use('start')} fc_all := array(select (e.t, e.k, e.f, e.n * fc_n):
   if cardinality(fc_all) > 1 or strpos(fc_all[1].k, 'null') > 0 then ${netting(SIGNED)} end if; ${APPLYING} end`;
 
 const UPDATE = `${use('start')} ${HOLDS}
-  ${netting('(select *, 1 fc_n from fc_new union all select *, -1 from fc_old)')} ${APPLYING} end`;
+  ${netting(`(${rowsIn('fc_new')}, 1 fc_n from fc_new union all ${rowsIn('fc_old')}, -1 from fc_old)`)} ${APPLYING} end`;
 
 /** A minus marks the entries of a row that has gone. */
-const EACH_ROW = `${use('start')} declare ${ROW} alias for new; begin if tg_op <> 'DELETE' then fc_rows := ${ENTRIES}; end if;
-  if tg_op <> 'INSERT' then ${HOLDS} ${ROW} := old; fc_rows := nullif(concat(fc_rows), ${ENTRIES}) || chr(10) || '-' || ${ENTRIES}; end if; end;
+const EACH_ROW = `${use('start')} declare ${ROW} pg_catalog.record; begin if tg_op <> 'DELETE' then ${ROW} := ${READ}(new); fc_rows := ${ENTRIES}; end if;
+  if tg_op <> 'INSERT' then ${HOLDS} ${ROW} := ${READ}(old); fc_rows := nullif(concat(fc_rows), ${ENTRIES}) || chr(10) || '-' || ${ENTRIES}; end if; end;
   if current_setting(${OPEN}, true) <> '' then if fc_rows <> '' then ${use('enqueue')} end if; ${setting(`'search_path'`, 'fc_path')} return new; end if;
   ${OPENING} ${APPLYING} ${use('owners {self}')} end`;
 
@@ -57,9 +59,9 @@ const FLUSH = `${use('start')} if tg_op = 'TRUNCATE' then ${OPENING}
 /** The parts that are the same for every definition with an owner. A table's functions are named for these roles. */
 export const COLLECTING = {
   opening: `fc_set := pg_catalog.set_config(${OPEN}, pg_catalog.textcat(coalesce(pg_catalog.current_setting(${OPEN}, true), ''), '.'), true);`,
-  entries: `${use('select {self}')} array[${FEEDS}]::${ENTRY}[]::text ${use('from {self}')}`,
+  entries: `array[${FEEDS}]::${ENTRY}[]::text`,
   fed: `${ROW}, lateral (values ${FEEDS}) e(t, k, f, n)`,
-  signed: `(select *, case fc_op when 'DELETE' then -1 else 1 end fc_n from fc_changed)`,
+  signed: `(select *, case tg_op when 'DELETE' then -1 else 1 end fc_n from (${rowsIn('fc_changed')} from fc_changed) t)`,
   'no jit': `fc_set := ${before(`current_setting('jit')`, `set_config('jit', 'off', true)`)};`,
   start: START,
   begin: BEGIN,
@@ -71,10 +73,5 @@ export const COLLECTING = {
 
 /** Has each changed row of the table, as `ROW`, send entries. Definitions that give the same `member` send them once. */
 export function feed(parts: Parts, table: TableName, member: string, entries: string): void {
-  const id = parts.names.table(table);
-  parts.set(`feeds ${id}:${member}`, entries);
-  if (parts.plan.unproven.length === 0) return;
-  // Raw SQL may name a bare column, which only a query can find in a row trigger's record.
-  parts.set(`select ${id}`, '(select');
-  parts.set(`from ${id}`, `from (select ${ROW}.*) ${ROW})`);
+  parts.set(`feeds ${parts.names.table(table)}:${member}`, entries);
 }

@@ -5,9 +5,23 @@ import { CLIMB, ENTRY, entry, fieldOf, keyIn, netted } from './entries.ts';
 import { hasForeignKey, type Side } from './foreign-keys.ts';
 import { LOCKS, lockId } from './locks.ts';
 import { linksOf, rowsFrom } from './measure.ts';
+import type { Names } from './names.ts';
 import type { Parts } from './parts.ts';
-import { type Chain, type Level, type Owner, ROW, slotsOf } from './plan.ts';
-import { aliased, columnsAt, digest, equal, filled, list, numbered, shared, tableOid, tableSql, use } from './text.ts';
+import { type Chain, type Level, type Owner, type Plan, ROW, slotsOf } from './plan.ts';
+import {
+  aliased,
+  columnsAt,
+  digest,
+  equal,
+  expressionAt,
+  filled,
+  list,
+  numbered,
+  shared,
+  tableOid,
+  tableSql,
+  use,
+} from './text.ts';
 
 /** Where entries go, and the columns that their keys are of: an owner, or where a middle level meets the next. */
 interface Stop {
@@ -29,6 +43,9 @@ begin
   end loop;
   return ${netted('(select *, 1 fc_n from unnest(fc_all)) e')};
 end`;
+
+const ifOnTheWay = ({ test }: Level, value: string) =>
+  test ? `case when ${expressionAt(ROW, test)} then ${value} end` : value;
 
 const lacks = ([table, columns]: Side, key: readonly string[]) =>
   `not exists (select from ${tableSql(table)} t where ${equal(columnsAt('t', columns), key)})`;
@@ -72,50 +89,72 @@ function stepOf(parts: Parts, level: Level, { to, unique }: Stop, above: Stop): 
 end if;`;
 }
 
-/** All paths that go on to the owner in the same way share a joint. Its links come as `_link`, their items as `_key`. */
-function addJoint(parts: Parts, chain: Chain, at: number, above: Stop): Stop {
-  const [{ plan, names }, [level, below]] = [parts, chain.levels.slice(at)];
-  const [upper, lower]: Side[] = [
-    [level.table, level.down],
-    [below.table, below.up],
-  ];
-  const [unique, many] = level.refers ? [lower, upper] : [upper, lower];
-  const idOf = (...all: unknown[]) => digest(JSON.stringify(all), 8);
-  const to = `${CLIMB} ${idOf(above.to, { ...level, table: names.table(level.table) }, names.table(unique[0]), unique[1])}`;
+interface Joint extends Stop {
+  readonly many: Side;
+}
+
+const idOf = (...all: unknown[]) => digest(JSON.stringify(all), 8);
+
+/** From the owner down. All paths that go on to the owner in the same way share a joint. */
+function jointsOf({ levels }: Chain, names: Names): Joint[] {
+  let to = names.owner;
+  return levels.slice(1).map((below, at) => {
+    const level = levels[at];
+    const [upper, lower]: Side[] = [
+      [level.table, level.down],
+      [below.table, below.up],
+    ];
+    const [unique, many] = level.refers ? [lower, upper] : [upper, lower];
+    to = `${CLIMB} ${idOf(to, { ...level, table: names.table(level.table) }, names.table(unique[0]), unique[1])}`;
+    return { to, unique, many };
+  });
+}
+
+/** The keys that have locks, by their joint's address. A lock that is made later would hold up the other writers below it. */
+export const lockedKeys = ({ chains }: Plan, names: Names) =>
+  new Map(chains.flatMap((chain) => jointsOf(chain, names).map(({ to, unique }) => [to, unique])));
+
+/** For `up`. */
+export const fillLocks = ({ plan, names }: Parts) =>
+  [...lockedKeys(plan, names)].map(([to, [table, columns]]) => {
+    const key = columnsAt(ROW, columns);
+    return `insert into ${LOCKS} (id) select ${lockId(key, to)} from ${tableSql(table)} ${ROW} where ${filled(key)} on conflict do nothing;`;
+  });
+
+/** Its links come as `_link`, and their items as `_key`. */
+function addJoint(parts: Parts, chain: Chain, at: number, { to, unique, many }: Joint, above: Stop): void {
+  const [{ plan, names }, level] = [parts, chain.levels[at]];
   // In an array of its own, a null does not drop the entry: its key still needs a lock.
-  const link = columnsAt(ROW, level.up).map((one) => (level.test ? `case when ${level.test} then ${one} end` : one));
+  const link = columnsAt(ROW, level.up).map((one) => ifOnTheWay(level, one));
   const [up, held] = [numbered('c.u', level.up), columnsAt(ROW, unique[1])];
   const sums = slotsOf(chain).map((slot) => entry(above.to, up, fieldOf(plan, slot), `sum(c.n * r.v${slot})`));
   const [side, linked] = [idOf(names.table(many[0]), many[1]), columnsAt(ROW, level.down)];
-  const typed = unique[1].map((column, i) => `${held[i]}::${parts.typeOf(unique[0], column).type}`);
   const counting = `union all select unnest(array[${list(sums)}]::${ENTRY}[]) from fc_net c
   join (${rowsFrom(chain, at + 1)}) r on ${equal(numbered('r.u', held), numbered('c.d', held))} group by ${list(up)}`;
-  // A lock that is made later would hold up the other writers below its key.
-  const filling = `insert into ${LOCKS} (id) select ${lockId(typed, to)} from ${tableSql(unique[0])} ${ROW} where ${filled(held)}`;
   feed(parts, level.table, `links${to}`, entry(to, [...linked, `json_build_array(${list(link)})`], `'_link'`, '1'));
   if (level.refers) feed(parts, unique[0], `keys${to}`, entry(to, held, `'_key'`, '1'));
   else parts.set(`vouched ${to}:${side}`, `and ${hasForeignKey(many, unique, tableOid)}`);
   parts.set(`joints:${99 - at}${to}`, stepOf(parts, level, { to, unique }, above));
   parts.add(`below ${to}`, counting, `${plan.chains.indexOf(chain)}`);
   parts.set(`unused ${to}:${side}`, `and ${lacks(many, keyIn(parts, ...unique))}`);
-  parts.step(`2 ${to}`, `begin ${filling} on conflict do nothing; end`);
   parts.set('plan once', 'set local plan_cache_mode = force_generic_plan; set local enable_seqscan = off;');
   parts.function('climb', CLIMBING);
   parts.set('climb', `if fc_all[1].t ^@ '${CLIMB}' then fc_all := ${shared('climb')}(fc_all); end if;`);
-  return { to, unique };
 }
 
 export function addChains(parts: Parts, { table, key }: Owner): void {
   const { plan, names } = parts;
   for (const [i, chain] of plan.chains.entries()) {
     let stop: Stop = { to: names.owner, unique: [table, key] };
-    for (const at of chain.levels.slice(1).keys()) stop = addJoint(parts, chain, at, stop);
+    for (const [at, joint] of jointsOf(chain, names).entries()) {
+      addJoint(parts, chain, at, joint, stop);
+      stop = joint;
+    }
     const last = chain.levels.at(-1) as Level;
     const amounts = chain.amounts.map(({ slot, value }) => {
       // The least integer has no negative.
-      const amount = plan.slots[slot].sums ? `(${value})::numeric` : value;
-      const tested = last.test ? `case when ${last.test} then ${amount} end` : amount;
-      return entry(stop.to, columnsAt(ROW, last.up), fieldOf(plan, slot), tested);
+      const amount = expressionAt(ROW, value) + (plan.slots[slot].sums ? '::numeric' : '');
+      return entry(stop.to, columnsAt(ROW, last.up), fieldOf(plan, slot), ifOnTheWay(last, amount));
     });
     feed(parts, last.table, `${names.id}${i}`, list(amounts));
     for (const level of chain.levels) parts.set(`counted ${names.table(level.table)}`, '--');

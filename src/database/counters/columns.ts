@@ -2,11 +2,11 @@
 import { identifier } from '../postgres/text.ts';
 import { STORING, STORING_HERE, takePath, UNDONE } from './apply.ts';
 import { ENTRY, fieldOf, RECOUNT } from './entries.ts';
-import { mendColumns } from './gaps.ts';
+import { GAP, MENDED, mendColumns } from './gaps.ts';
 import { refuseNaN, valueNames } from './measure.ts';
 import type { Parts } from './parts.ts';
 import { columnNames, columnSlots, keyOf, type Owner } from './plan.ts';
-import { before, list, setting, tableSql, use, useList } from './text.ts';
+import { before, columnSql, list, setting, tableSql, use, useList } from './text.ts';
 
 /** What `STORING` is to be once the transaction holds an owner. */
 const HELD = `coalesce(nullif(current_setting(${STORING}, true), ''), 'done')`;
@@ -33,15 +33,18 @@ function storing(tag: string, table: string): string {
 /** One update serves all of an owner's definitions. The guard lets no other writer set a counter. */
 export function addColumns(parts: Parts, { table, key }: Owner): void {
   const [plan, tag] = [parts.plan, parts.names.owner];
-  const [columns, fields] = [columnNames(plan).map(identifier), columnSlots(plan).map((slot) => fieldOf(plan, slot))];
+  const [columns, fields] = [columnNames(plan).map(columnSql), columnSlots(plan).map((slot) => fieldOf(plan, slot))];
   const values = columns.map(
     (column, i) => `coalesce(o.${column}, 0) operator(pg_catalog.+) coalesce(fc_sums[${fields[i]}]::numeric, 0)`,
   );
   const isOwn = key.map((column, i) => {
     const { type, equals } = parts.typeOf(table, column);
-    return `o.${identifier(column)} ${equals} pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, ${i})::${type}`;
+    return `o.${columnSql(column)} ${equals} pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, ${i})::${type}`;
   });
-  const guard = `begin if ${use('storing')} is not true then ${use(`kept ${tag}`)} end if; return new; end`;
+  const kept = columnNames(plan).map((name) => `new.${identifier(name)} := coalesce(old.${identifier(name)}, 0);`);
+  // A renamed column cannot be assigned. If the writer has changed it, its owner is counted afresh.
+  const guard = `begin if ${use('storing')} is not true then begin ${use(`kept ${tag}`)}
+  exception when undefined_column then null; end; end if; return new; end`;
   parts.add(`fields ${tag}`, list(fields));
   parts.add(`columns ${tag}`, list(columns));
   parts.add(`values ${tag}`, list(values));
@@ -49,7 +52,7 @@ export function addColumns(parts: Parts, { table, key }: Owner): void {
   // So that its transaction gets past a mover that waits for these owners: see `locks.ts`.
   parts.set(`holds ${tag}`, setting(STORING, HELD));
   parts.set(`stores:${tag}`, storing(tag, tableSql(table)));
-  parts.add(`kept ${tag}`, columns.map((column) => `new.${column} := coalesce(old.${column}, 0);`).join(' '));
+  parts.add(`kept ${tag}`, kept.join(' '));
   parts.function(`guard_${tag}`, `() returns trigger\n${guard}`);
 }
 
@@ -60,7 +63,7 @@ export function fillColumns({ plan, names }: Parts): string {
   const keys = `select json_build_array(${list(keyOf(plan))})::text from`;
   return `perform set_config(${STORING}, ${STORING_HERE}, true);
 ${mendColumns(plan, columnSlots(plan))}
-select (${keys} gap except ${keys} mended limit 1), bool_or(${test || 'false'}) into fc_key, fc_set from gap;
+select (${keys} ${GAP} except ${keys} ${MENDED} limit 1), bool_or(${test || 'false'}) into fc_key, fc_set from ${GAP};
 if fc_key <> '' then raise triggered_data_change_violation using message = format(${UNDONE}, '${names.owner}', fc_key); end if;
 perform set_config(${STORING}, 'done', true); ${test && refuseNaN('fc_set::boolean')}`;
 }

@@ -1,8 +1,8 @@
 // The work that a foreign key saves.
 import type { TableName } from '../../base/sql.ts';
-import { literal } from '../postgres/text.ts';
+import { identifier, literal } from '../postgres/text.ts';
 import { type Chain, type Level, type Plan, ROW } from './plan.ts';
-import { columnsAt, filled, list } from './text.ts';
+import { filled, list } from './text.ts';
 
 export type Side = readonly [table: TableName, columns: readonly string[]];
 
@@ -21,7 +21,7 @@ function isShortenable({ levels, amounts }: Chain): boolean {
 
 function shorten(chain: Chain): Chain {
   const before = chain.levels.at(-2) as Level;
-  const value = `case when ${filled(columnsAt(ROW, before.down))} then 1 end`;
+  const value = `case when ${filled(before.down.map((column) => `${ROW}.${identifier(column)}`))} then 1 end`;
   return {
     ...chain,
     levels: [...chain.levels.slice(0, -2), { ...before, down: [], refers: false }],

@@ -1,10 +1,11 @@
-// What the catalog says of installed counters, for `verify` and the command line's `check`.
+// What the catalog says of installed counters, for `verify`, `CounterSchema` and the command line's `check`.
 import type { Query } from '../../base/sql.ts';
-import { oidOf, regclass } from '../postgres/text.ts';
+import { identifier, literal, oidOf, regclass } from '../postgres/text.ts';
 import { type Side, shortened } from './foreign-keys.ts';
 import { definitionsIn } from './installed.ts';
 import { Names, SHARED } from './names.ts';
-import { type Plan, tablesOf } from './plan.ts';
+import { type Installation, type Plan, tablesOf } from './plan.ts';
+import { FILLING } from './ready.ts';
 import { textArray } from './text.ts';
 
 /** Partitions and heirs that came after `up`. */
@@ -41,10 +42,34 @@ export async function unindexedKeys(plan: Plan, query: Query): Promise<string[]>
   return [...lacking];
 }
 
-/** The counters' names of each definition that is installed in the default schema and is none of these. */
-export async function strayDefinitions(plans: readonly Plan[], query: Query): Promise<string[][]> {
-  const known = textArray(plans.map((plan) => new Names(plan).own));
-  const rows = await query(`select note->>'names' as names from ${definitionsIn('pg_function_is_visible(oid)')}
-    where note is not null and prefix <> all(${known}) order by prefix`);
-  return rows.map(({ names }) => JSON.parse(names as string));
+type Noted = Record<'prefix' | 'schema' | 'plan', string> &
+  Record<'names' | 'signatures' | 'aliases', string[]> & { vouches: boolean };
+
+/** The definitions in these schemas. Undefined stands for `home`, or else the connection's default. */
+export async function installedIn(
+  schemas: readonly (string | undefined)[],
+  query: Query,
+  home?: string,
+): Promise<Installation[]> {
+  const name = `coalesce(nullif(alias, ''), ${home ? literal(home) : 'current_schema()'})`;
+  const rows =
+    await query(`select prefix, note->'names' as names, note->'signatures' as signatures, note->>'plan' as plan, array_agg(alias) as aliases,
+      ${name} as schema, to_regproc(format('%I.${SHARED}vouch', ${name})) is not null as vouches
+    from unnest(${textArray(schemas.map((one) => one ?? ''))}) alias, lateral ${definitionsIn(`pronamespace = to_regnamespace(quote_ident(${name}))`)}
+    group by prefix, note, 6, 7 order by 6, prefix`);
+  const found: Installation[] = [];
+  for (const { prefix, names, signatures, plan, aliases, schema, vouches } of rows as unknown as Noted[]) {
+    const asking = () =>
+      query(`select where ${identifier(schema)}.${SHARED}vouch(${textArray([...signatures, FILLING])}, null)`);
+    const sound = !!plan && vouches && (await asking()).length > 0;
+    found.push({
+      schema: aliases.includes('') ? undefined : schema,
+      prefix,
+      names,
+      aliases,
+      plan: plan ? JSON.parse(plan) : undefined,
+      sound,
+    });
+  }
+  return found;
 }

@@ -1,56 +1,76 @@
-// Finding, locking and removing what an earlier `up` has installed, of either version.
+// Finding and removing what an earlier `up` has installed, of either version.
 // The texts are the same for every definition: they read the variables that `migration.ts` declares.
 import { PREFIX, SHARED } from './names.ts';
-import { NOT_READY } from './triggers.ts';
+import { expanding } from './parts.ts';
+import { EACH } from './ready.ts';
+
+/** Version 1 kept its note in a comment, which a dump can leave out. Its triggers name its columns and ledger values. */
+const OLD_NOTE = `coalesce(obj_description(oid, 'pg_proc')::jsonb, jsonb_build_object('names', array(select concat(m[1], m[2])
+    from pg_proc s, regexp_matches(s.prosrc, '^new."(.*)" :=|[[ ]''([^'']*)''[],]', 'gn') m
+    where s.pronamespace = p.pronamespace and s.proname ~ (left(p.proname, -5) || '(guard|follow)'))))`;
 
 /** Each installed definition in a schema, as the `prefix` of its names and its `note`. */
 export const definitionsIn = (home: string) =>
-  `(select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4) else obj_description(oid, 'pg_proc') end::jsonb
-  from pg_proc where ${home} and proname ~ '^${PREFIX}.*(parts|ready)$') d(prefix, note)`;
-
-/** The definitions that share a counter's name with this one go: `olds` gets their prefixes, and `gone` their notes. */
-export const FIND_OLDER = `ledger := to_regclass(home || '.' || family || 'ledger');
-for id, noted in select * from ${definitionsIn('pronamespace = home')} loop
-  if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters) then olds := olds || id; gone := gone || noted;
-  elsif to_regproc(home || '.' || id || 'ready') is not null then parts := parts || coalesce(noted, '{}'); end if;
-end loop;`;
-
-const ROLE = `substr(proname, ${SHARED.length + 1})`;
+  `(select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4)::jsonb else ${OLD_NOTE} end
+  from pg_proc p where ${home} and proname ^@ '${PREFIX}' and (proname ~ 'parts$' or proargnames[1] = 'fc_signature')) d(prefix, note)`;
 
 /**
- * Takes all the tables or none. It gives way before a writer that waits for it would look for a deadlock, so that
- * writer is not chosen as the victim. The session's `lock_timeout` bounds all attempts together.
+ * The definitions that share a counter with this one go: `olds` gets their prefixes, and `gone` their notes.
+ * Of the others, one that has lost a trigger, a table or a column's name is left out of `parts` and `others`, until its own `up`.
+ * Its probe always ends in an error, which gives back the locks that it took.
  */
-export const LOCK_TABLES = `tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
-  and (proname ^@ any(olds) or jsonb_build_object('function:' || ${ROLE}, '{flush}') <@ any(gone)) order by 1) || ledger;
-loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
-  begin foreach one in array array_remove(tables, null) loop
-    perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
-    execute format('lock table %s in %s exclusive mode', one, case when olds is not null then 'access' end); end loop; exit;
-  exception when lock_not_available then
-    if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
-    tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
-end loop; perform set_config('lock_timeout', patience, true);`;
-
-/** A definition whose triggers are not whole has missed changes, or lost its tables. It has no part until its own `up`. */
-export const RETIRE_BROKEN = `for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ '${PREFIX}' and proargnames[1] = 'signature' loop
-  begin execute format('select %s('''', null)', part); exception when sqlstate '${NOT_READY}' then execute 'drop function ' || part; end;
+export const FIND_OLDER = `ledger := to_regclass(home || '.' || family || 'ledger');
+for id, noted in select prefix, note from ${definitionsIn('pronamespace = home')} loop
+  if id ^@ family then kin := kin || id; end if;
+  if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters || case when noted->'measured' is null then columns end)
+  then olds := olds || id; gone := gone || noted;
+  elsif noted->'signatures' is not null then begin code := '{probe}'; ${expanding('noted')}
+    execute code into sound; if sound then parts := parts || noted; others := others || noted; end if; raise undefined_object;
+  exception when undefined_object or undefined_column or undefined_table or undefined_function or invalid_schema_name or data_exception then null; end; end if;
 end loop;`;
+
+const roleOf = (name: string) => `substr(${name}, ${SHARED.length + 1})`;
+const KEY = `'function:' || ${roleOf('proname')}`;
+const OUR_TRIGGERS = 'pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home';
+const IS_OUR_VIEW = `relkind = 'v' and jsonb_build_object('setup:' || ${roleOf('relname')}, '{viewing}') <@ any(gone || own)`;
+
+/**
+ * Adds to `tables` those of the older definitions, the views of both, and the ledger. A trigger on one of the
+ * `neighbours`, of the definitions that are linked to those by a table, could be running code for the old views.
+ */
+export const FIND_TABLES = `tables := array(select unnest(tables) union select oid from pg_class where relnamespace = home and ${IS_OUR_VIEW}
+  union select tgrelid from ${OUR_TRIGGERS} and (proname ^@ any(olds) or jsonb_build_object(${KEY}, '{flush}') <@ any(gone)) order by 1) || ledger;
+neighbours := array(with recursive linked(key) as (select jsonb_object_keys(unnest(gone)) union select jsonb_object_keys(note)
+    from linked, unnest(others) note where key ^@ 'function:flush' and jsonb_exists(note, key))
+  select tgrelid from ${OUR_TRIGGERS} and proname ^@ '${SHARED}flush' and ${KEY} in (table linked) except select unnest(tables));`;
+
+/** What `up` spares of the definitions that it replaces, for the processes that still have them. */
+export const FOR_OLD_RELEASES = `not name ^@ mine and (name ~ 'total$' or first = '${EACH}')`;
+/** What is spared of a definition that is only switched off. */
+export const FOR_NEXT_UP = `name ~ '(ready|total|parts)$'`;
 
 /**
  * With all that no part asks for any more: the locks go with `claim`, and triggers with their functions. A table cannot
- * be dropped while this transaction has a tidying of it to do. Manual values stay, as nothing could bring them back.
+ * be dropped while this transaction has a tidying of it to do. Views are made again, without what the old ones read.
  */
-export const DROP_OLDER = `if ledger is not null then execute format('delete from %s where name = any($1) and name <> all($2)', ledger)
-  using array(select jsonb_array_elements_text(unnest(gone)->'measured')), kept; end if;
-for code in select statement from (select 1, relname, 'claim', format('set constraints %s.%I immediate', home, conname)
+export const dropOlder = (spared = 'false') =>
+  `for code in select statement from (select 1, relname, 'function:claim', null, format('set constraints %s.%I immediate', home, conname)
     from pg_constraint join pg_class c on c.oid = conrelid where relnamespace = home and contype = 't'
-  union select 2, relname, 'claim', format('drop table %s cascade', oid::regclass) from pg_class where relnamespace = home and relkind = 'r'
-  union select 3, proname, ${ROLE}, format('drop function %s cascade', oid::regprocedure) from pg_proc where pronamespace = home
-) o(place, name, role, statement) where name ^@ any(olds) or name ^@ '${SHARED}' and parts->('function:' || role) is null order by place
-loop execute code; end loop;`;
+  union select 2, relname, case when relkind = 'r' then 'function:claim' when ${IS_OUR_VIEW} then null else 'setup:' || ${roleOf('relname')} end,
+    null, format('drop %s %s cascade', case relkind when 'r' then 'table' else 'view' end, oid::regclass) from pg_class where relnamespace = home and relkind in ('r', 'v')
+  union select 3, proname, ${KEY}, proargnames[1], format('drop function %s cascade', oid::regprocedure)
+    from pg_proc where pronamespace = home and proname !~ '^${SHARED}(read|cells)_'
+) o(place, name, key, first, statement) where name ^@ any(olds) and (${spared}) is not true
+  or name ^@ '${SHARED}' and parts->key is null or name ^@ '${PREFIX}' and first = 'signature' order by place loop execute code; end loop;`;
 
-/** For `down`. The ledger goes with the last definition of its owner. */
-export const FORGET_VALUES = `if exists (select from pg_proc where pronamespace = home and proname like family || '%total' and (proname ^@ any(olds)) is not true)
-then execute format('delete from %s where name = any($1)', ledger) using counters;
-else olds := olds || array[family || 'ledger', family || 'fold']; end if;`;
+/** For `up`. Manual values stay, as nothing could bring them back. */
+export const FORGET_MEASURED = `kept := array(select jsonb_array_elements_text(unnest(gone)->'measured') except select unnest(kept));
+if ledger is not null and kept <> '{}' then execute format('delete from %s where name = any($1)', ledger) using kept; end if;`;
+
+/** For `down`. The ledger goes with the last definition that uses it, and all else of the owner's with the last of all. */
+export const FORGET_VALUES = `kin := array(select unnest(kin) except select unnest(olds));
+if kin = '{}' then olds := olds || family;
+elsif not exists (select from pg_proc where pronamespace = home and proname ~ 'total$' and proname ^@ any(kin))
+then olds := olds || array[family || 'ledger', family || 'fold', family || 'owner'];
+elsif ledger is not null then execute format('delete from %s where name = any($1)', ledger)
+  using counters || array(select jsonb_array_elements_text(unnest(gone)->'measured')); end if;`;

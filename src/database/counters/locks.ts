@@ -1,10 +1,25 @@
 // Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
 // The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
+import { literal, qualified } from '../postgres/text.ts';
 import { STORING } from './apply.ts';
+import type { Side } from './foreign-keys.ts';
 import { SHARED } from './names.ts';
 import type { Parts } from './parts.ts';
 import { columnSlots, type Plan } from './plan.ts';
-import { AT_READ_COMMITTED, BY_INDEX, digest, list, shared, use } from './text.ts';
+import {
+  AT_READ_COMMITTED,
+  aliased,
+  BY_INDEX,
+  columnsAt,
+  digest,
+  filled,
+  list,
+  numbered,
+  RESTORING,
+  shared,
+  tableSql,
+  use,
+} from './text.ts';
 import { tidier, tidying } from './tidy.ts';
 
 export const LOCKS = shared('locks');
@@ -39,16 +54,42 @@ declare fc_id int8; begin
   end loop; end loop;
   insert into ${TRACES} select unnest(fc_ids); return true; end`;
 
+/** A restore of data brings locks that the triggers have made again from the rows before them. */
+const ADMIT = `() returns trigger security definer set search_path = pg_catalog, pg_temp
+begin return case when not exists (select from ${LOCKS} where id = new.id) then new end; end`;
+
 export function addLocks(parts: Parts): void {
   const others = `select ctid from ${TRACES} where id = new.id and ctid <> new.ctid for update skip locked`;
   parts.function('claim', CLAIM);
   parts.function('pass', PASS);
+  parts.function('admit', ADMIT);
   parts.function('prune', tidier(TRACES, `delete from ${TRACES} where ctid = any(array(${others}));`));
   parts.step(
     '1 locks',
     `begin if not exists (select from pg_class where relname = '${SHARED}locks' and relnamespace = ${use('quoted home')}::regnamespace) then
   create table ${LOCKS} (id int8 primary key, known boolean not null default false);
+  create trigger ${SHARED}admit before insert on ${LOCKS} for each row when (pg_trigger_depth() = 0 and ${RESTORING}) execute function ${shared('admit')}();
   create table ${TRACES} (id int8 not null references ${LOCKS} on delete cascade); create index on ${TRACES} (id);
   ${tidying(TRACES, `${SHARED}prune`, shared('prune'))} end if; end`,
   );
+}
+
+/** For `fill`: adds the locks of a joint's next keys. Its row has the last of those as `key`. */
+export function addingLocks(
+  schema: string | undefined,
+  [to, [table, columns]]: [string, Side],
+  after: string[] | undefined,
+  size: number,
+) {
+  const [locks, own, key] = [
+    qualified({ schema, name: `${SHARED}locks` }),
+    columnsAt('t', columns),
+    numbered('b.k', columns),
+  ];
+  const past = after ? `(${list(own)}) > (${list(after.map(literal))})` : 'true';
+  return `with finder_cache_batch as (select ${list(aliased(own, 'k'))}, ${lockId(own, to)} as id from ${tableSql(table)} t
+    where ${filled(own)} and ${past} order by ${list(own)} limit ${size}),
+  finder_cache_added as (insert into ${locks} (id) select id from finder_cache_batch b
+    where (select 1 from ${locks} l where l.id = b.id) is null on conflict do nothing)
+  select array[${list(key.map((one) => `${one}::text`))}] as key from finder_cache_batch b order by (${list(key)}) desc limit 1`;
 }

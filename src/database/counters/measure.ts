@@ -1,23 +1,25 @@
 // What a counter should be, read from the rows themselves.
 import { type Chain, chainsFor, type Level, type Plan, ROW, slotsOf } from './plan.ts';
-import { aliased, columnsAt, equal, filled, list, numbered, tableSql } from './text.ts';
+import { aliased, columnsAt, equal, expressionAt, filled, list, numbered, tableSql } from './text.ts';
 
 /** Each counter's column in the statements here. */
 export const valueNames = (slots: readonly number[], alias = '') => slots.map((slot) => `${alias}v${slot}`);
 
+const rowsOf = ({ table, test }: Level) =>
+  `${tableSql(table)} ${ROW}${test ? ` where ${expressionAt(ROW, test)}` : ''}`;
+
 /** A middle level's rows, as `u0... d0...`. */
-export function linksOf({ table, up, down, test, repeats }: Level, { distinct = repeats } = {}): string {
-  const columns = list(aliased(columnsAt(ROW, up), 'u'), aliased(columnsAt(ROW, down), 'd'));
-  return `select ${distinct ? 'distinct ' : ''}${columns} from ${tableSql(table)} ${ROW}${test ? ` where ${test}` : ''}`;
+export function linksOf(level: Level, { distinct = level.repeats } = {}): string {
+  const columns = list(aliased(columnsAt(ROW, level.up), 'u'), aliased(columnsAt(ROW, level.down), 'd'));
+  return `select ${distinct ? 'distinct ' : ''}${columns} from ${rowsOf(level)}`;
 }
 
 /** What is counted from one level down, as `u0... v0...` with that level's `up`. `byKey` looks up each row's own. */
 export function rowsFrom(chain: Chain, at: number, byKey = false): string {
   const level = chain.levels[at];
   if (at === chain.levels.length - 1) {
-    const values = chain.amounts.map(({ slot, value }) => `${value} as v${slot}`);
-    const from = `${tableSql(level.table)} ${ROW}${level.test ? ` where ${level.test}` : ''}`;
-    return `select ${list(aliased(columnsAt(ROW, level.up), 'u'), values)} from ${from}`;
+    const values = chain.amounts.map(({ slot, value }) => `${expressionAt(ROW, value)} as v${slot}`);
+    return `select ${list(aliased(columnsAt(ROW, level.up), 'u'), values)} from ${rowsOf(level)}`;
   }
   const columns = list(numbered('a.u', level.up), valueNames(slotsOf(chain), 'b.'));
   const below = `(${rowsFrom(chain, at + 1, byKey)}) b`;

@@ -2,7 +2,7 @@
 import type { TableName } from '../../base/sql.ts';
 import { identifier } from '../postgres/text.ts';
 import type { Plan } from './plan.ts';
-import { digest, tag } from './text.ts';
+import { caselessTag, digest } from './text.ts';
 
 /** Of all that is read. It is the same beside either version of the triggers, so one statement serves both. */
 export const PREFIX = 'finder_cache_counters_v1_';
@@ -12,6 +12,10 @@ export const SHARED = 'finder_cache_counters_v2_';
 /** In the text of `up` and `down`, which put back each setting that they change. */
 export const MIGRATION_MARK = `${PREFIX}migration`;
 
+/** Begins the name of all that belongs to the definitions of an owner's table. Counters with no owner have one too. */
+export const familyOf = (table = '') => `${PREFIX}${digest(table, 10)}_`;
+export const FAMILY_LENGTH = familyOf().length;
+
 export const isCounterObject = (name: string) => name.startsWith(PREFIX) || name.startsWith(SHARED);
 
 /** It writes only what the triggers of the same statement have queued, and they name those owners themselves. */
@@ -19,7 +23,6 @@ export const isDispatcher = (name: string) =>
   name === `${SHARED}apply` || (name.startsWith(PREFIX) && name.endsWith('_dispatch'));
 
 export class Names {
-  /** Begins the name of all that belongs to the owner's definitions. */
   readonly family: string;
   /** Tells this definition from the others in its schema. */
   readonly id: string;
@@ -33,15 +36,14 @@ export class Names {
   readonly #schema: string | undefined;
 
   constructor({ schema, owner, slots }: Plan) {
-    const ownerId = digest(owner?.table.name ?? '', 10);
     const namesId = digest(JSON.stringify(slots.map(({ name }) => name)), 8);
     this.#schema = schema;
-    this.family = `${PREFIX}${ownerId}_`;
+    this.family = familyOf(owner?.table.name);
     this.own = `${this.family}${namesId}_`;
     this.id = digest(this.own, 8);
     this.ledger = this.#inSchema(`${this.family}ledger`);
     this.owner = owner ? this.table(owner.table) : '';
-    this.oldStoring = `'finder_cache.counters_v1_storing_${ownerId}_${namesId}'`;
+    this.oldStoring = `'finder_cache.counters_v1_storing_${this.family.slice(PREFIX.length)}${namesId}'`;
   }
 
   /** One of the definition's functions. */
@@ -51,9 +53,7 @@ export class Names {
 
   /** A table has one tag for all definitions in a schema, whether they name that schema or take it from the path. */
   table({ schema = 'public', name }: TableName): string {
-    const own = schema === (this.#schema ?? 'public') ? name : `${schema}.${name}`;
-    // It is a part of functions' names, which have no case.
-    return tag(own === own.toLowerCase() ? own : `.${own}`);
+    return caselessTag(schema === (this.#schema ?? 'public') ? name : `${schema}.${name}`);
   }
 
   #inSchema(name: string): string {

@@ -4,17 +4,19 @@ import type { TableName } from '../../base/sql.ts';
 import { literal, regclass } from '../postgres/text.ts';
 import { type Names, SHARED } from './names.ts';
 import { type Plan, tablesOf } from './plan.ts';
-import { isOnPath, lines, list, tag, use } from './text.ts';
+import { isOnPath, lines, list, tag, use, written } from './text.ts';
 
 /** Short parts share a line up to this width. */
 const WIDTH = 130;
 
 /** A brace or a dollar sign of the text's own is followed by an empty use, so that nothing takes it for a mark. */
 const spelt = (text: string) =>
-  text
-    .split('\0')
-    .map((piece, i) => (i % 2 ? `{${piece}}` : piece.replace(/\{|\$(?=\$|$)/g, '$&{}')))
-    .join('');
+  written(
+    text,
+    'installed',
+    (name) => `{${name}}`,
+    (piece) => piece.replace(/\{|\$(?=\$|$)/g, '$&{}'),
+  );
 
 export const regclassOf = (table: TableName) => `${literal(regclass(table))}::regclass`;
 
@@ -106,15 +108,22 @@ export function foundParts({ plan, texts, typed }: Parts): string {
   );
 }
 
-/** Makes each function of `parts`, then runs each step. Whoever may call a trigger's function can put it on any table. */
-export const LINK = `for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|step):' order by key collate "C" loop
-  parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)'));
-  loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
+/** Puts the parts of a `jsonb` variable into the variable `code`. */
+export const expanding = (from: string) =>
+  `loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
     code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
-      order by key collate "C") from jsonb_each_text(parts) where split_part(key, ':', 1) = rtrim(part, ','))));
-  end loop;
-  code := replace(code, '{}', ''); part := home || '.' || replace(replace(id, 'function:', '${SHARED}'), 'own:', '');
-  execute case when id ^@ 'step' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
-    case when id ~ '^own.*(ready|total)' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from public' end,
-    part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10)))) end;
+      order by key collate "C") from jsonb_each_text(${from}) where split_part(key, ':', 1) = rtrim(part, ','))));
+  end loop; code := replace(code, '{}', '');`;
+
+/** Whoever may call a trigger's function can put it on any table, so default privileges must not apply. */
+const EVERYONE = `concat_ws(', ', 'public', (select string_agg(grantee::regrole::text, ', ') from pg_default_acl, aclexplode(defaclacl)
+      where defaclobjtype = 'f' and grantee <> 0 and grantee::regrole::text <> quote_ident(current_user)))`;
+
+/** Makes each function of `parts`, then runs each setup, which is stored, and each step, which is not. */
+export const LINK = `for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|setup|step):' order by key collate "C" loop
+  parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)')); ${expanding('parts')}
+  part := home || '.' || replace(replace(id, 'function:', '${SHARED}'), 'own:', '');
+  execute case when id ~ '^(setup|step)' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
+    case when id ~ '^own.*(ready|total)|:vouch' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from %4$s' end,
+    part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10))), ${EVERYONE}) end;
 end loop;`;

@@ -1,9 +1,9 @@
 // One definition of counters, in the database's terms. Names are unquoted, and expressions are finished SQL.
 import type { TableName } from '../../base/sql.ts';
-import { numbered, textArray } from './text.ts';
+import { digest, numbered, textArray } from './text.ts';
 
 /** What a level's expressions call its row. */
-export const ROW = 'fc_row';
+export const ROW = 'finder_cache_row';
 
 /** One table on the way from an owner to what is counted. */
 export interface Level {
@@ -42,6 +42,10 @@ export interface Slot {
   readonly sums: boolean;
   /** It adds up decimals, which can be NaN. */
   readonly decimal: boolean;
+  /** What it counts and where it is kept, as JSON. */
+  readonly description: string;
+  /** Equal for counters of one owner that hold the same values in the same place. */
+  readonly signature: string;
 }
 
 export interface Owner {
@@ -59,6 +63,39 @@ export interface Plan {
   readonly chains: readonly Chain[];
   /** The user's own SQL, which the database must find to depend on the row alone. */
   readonly unproven: readonly { readonly table: TableName; readonly test: string }[];
+}
+
+/** What `down` needs to know of a definition. */
+export interface Identity {
+  readonly schema: string | undefined;
+  readonly prefix: string;
+  readonly names: readonly string[];
+}
+
+/** A definition that a schema has, or is to have. Migrations' snapshots store it: see docs/formats.md. */
+export interface Installation extends Identity {
+  /** Each name that its schema goes by, where the connection's default is the empty one. */
+  readonly aliases: readonly string[];
+  /** Only `CounterSchema` stores one. */
+  readonly plan: Plan | undefined;
+  /** It has a plan, and its triggers are at work. */
+  readonly sound: boolean;
+}
+
+/** The text that a signature is the hash of. `descriptions` have commas between them. */
+export const shapeOf = (key: readonly string[] | undefined, descriptions: string) =>
+  `[${JSON.stringify(key ?? null)},[${descriptions}]]`;
+
+export const signatureOf = (owner: Owner | undefined, slots: readonly Slot[]) =>
+  digest(shapeOf(owner?.key, slots.map(({ description }) => description).join()), 16);
+
+/** The plan of some of its counters, which must have been installed before: their raw SQL is not proven again. */
+export function narrowed(plan: Plan, slots: readonly Slot[]): Plan {
+  const moved = ({ slot, value }: Amount) => ({ slot: slots.indexOf(plan.slots[slot]), value });
+  const chains = plan.chains
+    .map((chain) => ({ ...chain, amounts: chain.amounts.map(moved).filter(({ slot }) => slot >= 0) }))
+    .filter(({ amounts }) => amounts.length > 0);
+  return { ...plan, signature: signatureOf(plan.owner, slots), slots, chains, unproven: [] };
 }
 
 const slotsWhere = ({ slots }: Plan, test: (slot: Slot) => boolean) => slots.flatMap((one, i) => (test(one) ? i : []));

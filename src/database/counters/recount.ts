@@ -3,11 +3,11 @@ import { identifier } from '../postgres/text.ts';
 import { feed } from './changes.ts';
 import { ENTRY, entry, fieldOf, keyIn, RECOUNT } from './entries.ts';
 import { hasForeignKey } from './foreign-keys.ts';
-import { columnGaps } from './gaps.ts';
+import { columnGaps, GAP } from './gaps.ts';
 import { lockId, needsLocks } from './locks.ts';
 import type { Parts } from './parts.ts';
 import { chainsFor, columnNames, columnSlots, keyOf, type Owner, ROW } from './plan.ts';
-import { columnsAt, list, shared, tableOid, tableSql, use, useList } from './text.ts';
+import { columnsAt, list, shared, tableItself, tableOid, tableSql, use, useList } from './text.ts';
 
 /**
  * Marks owners that come, go, swap keys or have had a counter set by another trigger, and all after a TRUNCATE.
@@ -19,13 +19,13 @@ export function addMarks(parts: Parts, { table, key }: Owner): void {
   const mark = (values: readonly string[], amount: string) =>
     entry(`${RECOUNT} ${names.owner}`, values, fieldOf(plan, columnSlots(plan)[0]), amount);
   const tests = chains.map(({ levels: [first] }) => hasForeignKey([first.table, first.up], [table, key], tableOid));
-  const isNew = `fc_op = 'INSERT' and ${counters.join(' = 0 and ')} = 0 and ${use(`vouched ${names.id}`)}`;
+  const isNew = `tg_op = 'INSERT' and ${counters.join(' = 0 and ')} = 0 and ${use(`vouched ${names.id}`)}`;
   const withCounters = [...columnsAt(ROW, key), `concat_ws(' ', ${list(counters)})`];
   const all = `array(select ${mark(columnsAt('o', key), '1')}::${ENTRY} from ${tableSql(table)} o)`;
   parts.set(`vouched ${names.id}`, [...new Set(tests)].join(' and '));
   feed(parts, table, names.id, mark(withCounters, `\n  ((${use('storing')} or ${isNew}) is not true)::int`));
   parts.set(`reach ${names.id}`, `fc_all := fc_all || ${all};`);
-  parts.set(`naming ${names.owner}`, `update ${tableSql(table)} set ${identifier(columnNames(plan)[0])} = 0;`);
+  parts.set(`naming ${names.owner}`, `update ${tableItself(table)} set ${identifier(columnNames(plan)[0])} = 0;`);
   for (const one of [{ table }, ...chains.flatMap(({ levels }) => levels)]) {
     parts.add(`truncated ${names.table(one.table)}`, use(`reach ${names.id}`));
     parts.set(`owners ${names.table(one.table)}:${names.owner}`, use(`naming ${names.owner}`));
@@ -56,7 +56,7 @@ export function addRecount(parts: Parts, owner: Owner): void {
   if cardinality(fc_marked) > 0 then if not (${use(`vouched ${parts.names.id}`)}) then
     ${takeTurns(parts, owner)} ${use(`lock ${tag}`)} end if;
   fc_all := fc_all || array(${columnGaps(plan, slots, among)}
-  select unnest(array[${list(gaps)}]::${ENTRY}[]) from gap union all
+  select unnest(array[${list(gaps)}]::${ENTRY}[]) from ${GAP} union all
   select (t, k, f, -n)::${ENTRY} from unnest(fc_all) e where t = '${tag}' and f in (${list(fields)}) and ${among([key])}); end if;`;
   parts.set(`key ${tag}`, list(keyIn(parts, owner.table, owner.key)));
   parts.set(`lock ${tag}`, locking);

@@ -10,6 +10,9 @@ export const digest = (text: string, digits: number) =>
 /** A short word for a name of the user's, which needs no quotes. It is the name itself where that will do. */
 export const tag = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${digest(name, 10)}`);
 
+/** The same, for use in a name that has no case. */
+export const caselessTag = (name: string) => tag(name === name.toLowerCase() ? name : `.${name}`);
+
 /** Stands for all parts of this name. No text of PostgreSQL's can hold the mark. */
 export const use = (name: string) => `\0${name}\0`;
 /** The same, with commas between them. */
@@ -21,10 +24,46 @@ export const shared = (role: string) => use('shared') + role;
 /** Whether the search path decides where the table is. `up` writes down what it finds. */
 export const isOnPath = ({ schema = 'public' }: TableName) => schema === 'public';
 
-export const tableSql = (table: TableName) => (isOnPath(table) ? use(`in ${tag(table.name)}`) : '') + qualified(table);
+export const tableItself = (table: TableName) =>
+  (isOnPath(table) ? use(`in ${tag(table.name)}`) : '') + qualified(table);
 
-export const tableOid = (table: TableName) =>
-  `to_regclass(${isOnPath(table) ? use(`name ${tag(table.name)}`) : literal(regclass(table))})`;
+export const tableLiteral = (table: TableName) =>
+  isOnPath(table) ? use(`name ${tag(table.name)}`) : literal(regclass(table));
+
+export const tableOid = (table: TableName) => `to_regclass(${tableLiteral(table)})`;
+
+/** Installed functions know the user's tables only through views: see `views.ts`. This process names them itself. */
+const either = (installed: string, sent: string) => use('installed') + installed + use('sent') + sent + use('both');
+
+export const viewPart = ({ schema, name }: TableName) => `view ${tag(schema ? `${schema}.${name}` : name)}`;
+
+export const tableSql = (table: TableName) => either(use(viewPart(table)), qualified(table));
+
+/** What a view calls a column or an expression. No alias or variable begins so. */
+export const cellName = (text: string) => `_${caselessTag(text)}`;
+
+export const columnSql = (name: string) => either(cellName(name), identifier(name));
+
+/** A condition or an amount, of the row that has this alias. */
+export const expressionAt = (alias: string, text: string) =>
+  text === '1' ? text : either(`${alias}.${cellName(text)}`, text);
+
+/** Gives the text for one side, with each use and all that lies between them written as the callbacks say. */
+export function written(
+  text: string,
+  side: 'installed' | 'sent',
+  used: (name: string) => string,
+  plain = (piece: string) => piece,
+) {
+  let current = 'both';
+  const pieces = text.split('\0').map((piece, i) => {
+    const isSwitch = i % 2 === 1 && ['installed', 'sent', 'both'].includes(piece);
+    if (isSwitch) current = piece;
+    if (isSwitch || (current !== 'both' && current !== side)) return '';
+    return i % 2 ? used(piece) : plain(piece);
+  });
+  return pieces.join('');
+}
 
 /** For the user's SQL. Drivers take a question mark for a parameter, and migrations cut text at its lines. */
 export const shielded = (text: string) => text.replace(/[?\r\n]/g, (char) => use(`char ${char.charCodeAt(0)}`));
@@ -32,15 +71,14 @@ export const shielded = (text: string) => text.replace(/[?\r\n]/g, (char) => use
 /** For a statement that this process sends, which finds its tables by the search path. */
 export function toSql(text: string): Sql {
   const filled = (name: string) => (name.startsWith('char ') ? String.fromCharCode(Number(name.slice(5))) : '');
-  const pieces = text.split('\0').map((piece, i) => (i % 2 ? filled(piece) : piece));
-  return new Sql(pieces.join('').replaceAll('?', '\\?'));
+  return new Sql(written(text, 'sent', filled).replaceAll('?', '\\?'));
 }
 
 /** As `u0, u1`, or with `d.u` as `d.u0, d.u1`. */
 export const numbered = (stem: string, { length }: readonly unknown[]) => Array.from({ length }, (_, i) => stem + i);
 
 export const columnsAt = (alias: string, names: readonly string[]) =>
-  names.map((name) => `${alias}.${identifier(name)}`);
+  names.map((name) => `${alias}.${columnSql(name)}`);
 
 export const list = (...items: readonly (string | readonly string[])[]) => items.flat().join(', ');
 
@@ -69,3 +107,6 @@ export const OWN_SETTINGS = `set search_path = ${useList('path')}, pg_temp set r
 export const BY_INDEX = 'set enable_seqscan = off set enable_bitmapscan = off';
 
 export const AT_READ_COMMITTED = `current_setting('transaction_isolation') ^@ 'read'`;
+
+/** Every script of `pg_dump` and `pg_restore` turns this off, and little else does. */
+export const RESTORING = `current_setting('check_function_bodies') = 'off'`;

@@ -1,12 +1,9 @@
-// The triggers on the user's tables, and the function by which each read makes sure of them.
+// The triggers on the user's tables.
 import type { TableName } from '../../base/sql.ts';
 import { SHARED } from './names.ts';
 import type { Parts } from './parts.ts';
 import { columnSlots, hasLedger, isSameTable, type Plan, tablesOf } from './plan.ts';
-import { list, tableOid, use } from './text.ts';
-
-/** SQLSTATE object_not_in_prerequisite_state. */
-export const NOT_READY = '55000';
+import { tableOid, use } from './text.ts';
 
 /** On these, a MERGE beside a WITH or a cascade loses rows from the tables that statement triggers get. */
 const LOSES_MERGED_ROWS = `int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)')`;
@@ -45,9 +42,9 @@ const CREATE = `declare t record; made text[]; spare text[]; begin
 
 /** The parts that are the same for every definition with an owner. A table needs its row trigger only if it flushes. */
 export const TRIGGERS = {
-  broken: `or exists (select from (values ${use('tables')}) v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
+  broken: `v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
     || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ '${SHARED}flush') then null else array['row'] end from pg_trigger where tgrelid = root
-    and tgname like '${SHARED}%${use('scope')}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' '))`,
+    and tgname like '${SHARED}%${use('scope')}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' ')`,
   triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED}[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = ${use('quoted home')}::regnamespace and tgparentid = 0`,
   'step:3 triggers': CREATE,
@@ -73,22 +70,6 @@ export function addTriggers(parts: Parts): void {
     for (const role of functions) parts.function(`${role}_${tag}`, use(role));
     return `(${tableOid(table)}, '${tag}', '${roles.join(' ')}')`;
   });
-  parts.set('tables', rows.join(',\n  '));
-}
-
-/**
- * Every read calls it, so that none can miss a dropped or disabled trigger. Under another search path, the caller's
- * owners may not be those that have them. Its parameters are not named as in version 1, whose `up` must not replace it.
- */
-export function addReady(parts: Parts, relied: string | undefined): void {
-  const { owner, signature } = parts.plan;
-  const ready = `${parts.names.own}ready`;
-  const expected = list(`'${signature}'`, owner ? tableOid(owner.table) : 'null::regclass');
-  parts.ownFunction(
-    ready,
-    `(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
-begin if (signature, owner) is distinct from (${expected}) and signature <> '' ${owner ? use('broken') : ''}${relied ? ` or not (${relied})` : ''} then
-  raise sqlstate '${NOT_READY}' using message = '${ready}: the triggers are missing or out of date';
-end if; return true; end`,
-  );
+  parts.set(`tables ${names.id}`, rows.join(',\n  '));
+  parts.set('tables', use(`tables ${names.id}`));
 }

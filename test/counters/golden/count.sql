@@ -1,25 +1,37 @@
 do $fc0$ /* finder_cache_counters_v1_migration */ declare home regnamespace := to_regnamespace(quote_ident(current_schema()));
   mine text := 'finder_cache_counters_v1_edb2cd3b74_638c9a56_'; counters text[] := array['productCount']::text[];
-  family text := left(mine, 36); ledger regclass; kept text[] := '{}'; own jsonb; parts jsonb := '{}'; noted jsonb;
-  gone jsonb[]; olds text[]; id text; code text; part text; tables regclass[]; one regclass;
-  patience text := current_setting('lock_timeout'); began timestamptz := clock_timestamp(); turn timestamptz;
+  family text := left(mine, 36); columns text[]; signatures text[]; described text[]; shape text; kept text[]; root regclass; ledger regclass;
+  own jsonb; parts jsonb := '{}'; noted jsonb; gone jsonb[]; others jsonb[]; olds text[]; kin text[]; id text; code text; part text; sound boolean;
+  tables regclass[]; neighbours regclass[]; one regclass; patience text := current_setting('lock_timeout');
+  began timestamptz := clock_timestamp(); turn timestamptz;
 begin perform pg_advisory_xact_lock(hashtextextended('finder_cache_counters_v2_', home::oid::int8));
 /* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */
-tables := array['"category"'::regclass, '"product"'::regclass]::regclass[]; kept := array[]::text[];
-own := jsonb_build_object('names', counters, 'measured', array[]::text[]) || jsonb_object(array[
-'own:finder_cache_counters_v1_edb2cd3b74_638c9a56_ready', $$(signature text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
-begin if (signature, owner) is distinct from ('f02599729bbed71a', to_regclass({name category})) and signature <> '' {broken} then
-  raise sqlstate '55000' using message = 'finder_cache_counters_v1_edb2cd3b74_638c9a56_ready: the triggers are missing or out of date';
-end if; return true; end$$,
-'feeds product:50bc0c2b0', $$('category', json_build_array(fc_row."category_id")::text, 'productCount', 1)$$,
-'counted product', $$--$$, 'fields category:50bc0c2b', $$'productCount'$$, 'columns category:50bc0c2b', $$"product_count"$$,
-'values category:50bc0c2b', $$coalesce(o."product_count", 0) operator(pg_catalog.+) coalesce(fc_sums['productCount']::numeric, 0)$$,
-'is category', $$o."id" operator({equals category id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type category id}$$,
+tables := array['"category"'::regclass, '"product"'::regclass]::regclass[]; root := tables[1]; kept := array[]::text[];
+columns := array['product_count']::text[]; signatures := array['40ffa637a599']::text[];
+shape := '[["id"],[%s]]'; described := array[E'["productCount","column","count","product_count",["[\\"[{\\\\\\"down\\\\\\":[],\\\\\\"repeats\\\\\\":false,\\\\\\"table\\\\\\":[null,\\\\\\"product\\\\\\"],\\\\\\"tests\\\\\\":[[],null,null],\\\\\\"up\\\\\\":[\\\\\\"category_id\\\\\\"]}]\\",null,null,null]"]]']::text[];
+own := jsonb_build_object('names', counters, 'measured', array[]::text[], 'signatures', signatures)
+|| jsonb_object(array[
+'vouchers:50bc0c2b', $$if wanted && array['40ffa637a599']::text[] then if (owner <> to_regclass({name category}) or exists (select from (values {tables 50bc0c2b}) {broken})) is not true then
+  known := known || array['40ffa637a599']::text[]; end if; end if;$$,
+'probe:~', $$select {shared}vouch(array['40ffa637a599']::text[] || text 'filling', null)$$,
+'cells category:_id', $$finder_cache_row."id"$$, 'cell names category:_id', $$_id$$,
+'cells category:_product_count', $$finder_cache_row."product_count"$$, 'cell names category:_product_count', $$_product_count$$,
+'source category', $${in category}"category"$$, 'source name category', $${name category}$$,
+'view category', $${shared}table_category$$, 'setup:table_category', $${viewing}$$,
+'probe:category', $$select {cells category,} from {source category} finder_cache_row limit 0;$$,
+'cells product:_category_id', $$finder_cache_row."category_id"$$, 'cell names product:_category_id', $$_category_id$$,
+'source product', $${in product}"product"$$, 'source name product', $${name product}$$, 'view product', $${shared}table_product$$,
+'setup:table_product', $${viewing}$$,
+'probe:product', $$select {cells product,} from {source product} finder_cache_row limit 0;$$,
+'feeds product:50bc0c2b0', $$('category', json_build_array(finder_cache_row._category_id)::text, 'productCount', 1)$$,
+'counted product', $$--$$, 'fields category:50bc0c2b', $$'productCount'$$, 'columns category:50bc0c2b', $$_product_count$$,
+'values category:50bc0c2b', $$coalesce(o._product_count, 0) operator(pg_catalog.+) coalesce(fc_sums['productCount']::numeric, 0)$$,
+'is category', $$o._id operator({equals category id}.=) pg_catalog.json_array_element_text(fc_d.k::pg_catalog.json, 0)::{type category id}$$,
 'holds category', $$fc_set := set_config('finder_cache.storing', coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), true);$$,
 'stores:category', $$if fc_d.t = 'category' and jsonb_exists_any(fc_sums, array[{fields category,}]) then
   fc_was := (array[coalesce(nullif(current_setting('finder_cache.storing', true), ''), 'done'), 
     set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true), set_config('search_path', fc_path, true)])[1];
-  update {in category}"category" o set ({columns category,}) = row({values category,}) where {is category}
+  update {view category} o set ({columns category,}) = row({values category,}) where {is category}
     and pg_catalog.set_config('finder_cache.wanted_{scope}', array[{values category,}]::numeric[]::pg_catalog.text, true) is not null
     returning pg_catalog.array_eq(array[{columns category,}]::numeric[], pg_catalog.current_setting('finder_cache.wanted_{scope}')::numeric[]) into fc_stored;
   fc_path := (array[pg_catalog.current_setting('search_path'), {own path}, pg_catalog.set_config('finder_cache.storing', fc_was, true)])[1];
@@ -28,44 +40,46 @@ end if; return true; end$$,
   end if; end if;$$,
 'kept category:50bc0c2b', $$new."product_count" := coalesce(old."product_count", 0);$$,
 'function:guard_category', $$() returns trigger
-begin if {storing} is not true then {kept category} end if; return new; end$$,
+begin if {storing} is not true then begin {kept category}
+  exception when undefined_column then null; end; end if; return new; end$$,
 'vouched 50bc0c2b', $$exists (select from pg_constraint where conrelid = to_regclass({name product}) and contype = 'f' and convalidated and not condeferrable
   and pg_get_constraintdef(oid) ^@ format('FOREIGN KEY (%I) REFERENCES %s(%I)', 'category_id', to_regclass({name category}), 'id'))$$,
-'feeds category:50bc0c2b', $$('_recount category', json_build_array(fc_row."id", concat_ws(' ', fc_row."product_count"))::text, 'productCount', 
-  (({storing} or fc_op = 'INSERT' and fc_row."product_count" = 0 and {vouched 50bc0c2b}) is not true)::int)$$,
-'reach 50bc0c2b', $$fc_all := fc_all || array(select ('_recount category', json_build_array(o."id")::text, 'productCount', 1)::{shared}entry from {in category}"category" o);$$,
+'feeds category:50bc0c2b', $$('_recount category', json_build_array(finder_cache_row._id, concat_ws(' ', finder_cache_row._product_count))::text, 'productCount', 
+  (({storing} or tg_op = 'INSERT' and finder_cache_row._product_count = 0 and {vouched 50bc0c2b}) is not true)::int)$$,
+'reach 50bc0c2b', $$fc_all := fc_all || array(select ('_recount category', json_build_array(o._id)::text, 'productCount', 1)::{shared}entry from {view category} o);$$,
 'naming category', $$update {in category}"category" set "product_count" = 0;$$,
 'truncated category:50bc0c2b', $${reach 50bc0c2b}$$, 'owners category:category', $${naming category}$$,
 'truncated product:50bc0c2b', $${reach 50bc0c2b}$$, 'owners product:category', $${naming category}$$,
 'key category', $$(e.k::json->>0)::{collated category id}$$,
-'lock category', $$perform from {in category}"category" o where (o."id") in (select {key category} from unnest(fc_all) e
-  where t in ('category', '_recount category') and f in ({fields category,})) order by jsonb_build_array(o."id") for no key update;$$,
+'lock category', $$perform from {view category} o where (o._id) in (select {key category} from unnest(fc_all) e
+  where t in ('category', '_recount category') and f in ({fields category,})) order by jsonb_build_array(o._id) for no key update;$$,
 'locks:category', $${lock category}$$,
 'recounts:50bc0c2b', $$fc_marked := array(select e from unnest(fc_all) e where t = '_recount category' and f in ('productCount'));
   if cardinality(fc_marked) > 0 then if not ({vouched 50bc0c2b}) then
     perform pg_advisory_xact_lock(to_regclass({name category})::oid::int, id::int)
     from (select distinct hash_record_extended(row({key category}), 15577805) & 255 from unnest(fc_marked) e order by 1) l(id); {current} {lock category} end if;
-  fc_all := fc_all || array(with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o
-  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where (r.u0) in (select {key category} from unnest(fc_marked) e)) c group by u0) a
-  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0)) and (o."id") in (select {key category} from unnest(fc_marked) e))
-  select unnest(array[('category', json_build_array(k0)::text, 'productCount', v0 - coalesce(s0, 0))]::{shared}entry[]) from gap union all
+  fc_all := fc_all || array(with finder_cache_gap as materialized (select o._id as k0, o._product_count as s0, coalesce(a.v0, 0) as v0 from {view category} o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select finder_cache_row._category_id as u0, 1 as v0 from {view product} finder_cache_row) r where (r.u0) in (select {key category} from unnest(fc_marked) e)) c group by u0) a
+  on o._id = a.u0 where row(o._product_count) is distinct from row(coalesce(a.v0, 0)) and (o._id) in (select {key category} from unnest(fc_marked) e))
+  select unnest(array[('category', json_build_array(k0)::text, 'productCount', v0 - coalesce(s0, 0))]::{shared}entry[]) from finder_cache_gap gap union all
   select (t, k, f, -n)::{shared}entry from unnest(fc_all) e where t = 'category' and f in ('productCount') and ({key category}) in (select {key category} from unnest(fc_marked) e)); end if;$$,
 'function:begin_category', $${begin}$$, 'function:end_category', $${end}$$, 'function:update_category', $${update}$$,
 'function:row_category', $${row}$$, 'function:flush_category', $${flush}$$, 'function:begin_product', $${begin}$$,
 'function:end_product', $${end}$$, 'function:update_product', $${update}$$, 'function:row_product', $${row}$$,
 'function:flush_product', $${flush}$$,
-'tables', $$(to_regclass({name category}), 'category', 'begin insert update delete row truncate guard'),
+'tables 50bc0c2b', $$(to_regclass({name category}), 'category', 'begin insert update delete row truncate guard'),
   (to_regclass({name product}), 'product', 'begin insert update delete row truncate')$$,
+'tables', $${tables 50bc0c2b}$$,
 'step:4 fill', $$declare tg_op text; fc_set text; fc_key text; begin {current}
 perform set_config('finder_cache.storing', (pg_trigger_depth() + 1)::text, true);
-with gap as materialized (select o."id" as k0, o."product_count" as s0, coalesce(a.v0, 0) as v0 from {in category}"category" o
-  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select fc_row."category_id" as u0, 1 as v0 from {in product}"product" fc_row) r where r.u0 is not null) c group by u0) a
-  on o."id" = a.u0 where row(o."product_count") is distinct from row(coalesce(a.v0, 0))),
-  updated as (update {in category}"category" o set ("product_count") = row(gap.v0) from gap where o."id" = gap.k0
-  returning gap.*, row(o."product_count") = row(gap.v0) as taken), mended as (select * from updated where taken)
-select (select json_build_array(k0)::text from gap except select json_build_array(k0)::text from mended limit 1), bool_or(false) into fc_key, fc_set from gap;
+with finder_cache_gap as materialized (select o._id as k0, o._product_count as s0, coalesce(a.v0, 0) as v0 from {view category} o
+  left join (select u0, sum(v0) as v0 from (select r.u0, r.v0 as v0 from (select finder_cache_row._category_id as u0, 1 as v0 from {view product} finder_cache_row) r where r.u0 is not null) c group by u0) a
+  on o._id = a.u0 where row(o._product_count) is distinct from row(coalesce(a.v0, 0))),
+  finder_cache_updated as (update {view category} o set (_product_count) = row(gap.v0) from finder_cache_gap gap where o._id = gap.k0
+  returning gap.*, row(o._product_count) = row(gap.v0) as taken)
+select (select json_build_array(k0)::text from finder_cache_gap gap except select json_build_array(k0)::text from (select * from finder_cache_updated where taken) mended limit 1), bool_or(false) into fc_key, fc_set from finder_cache_gap gap;
 if fc_key <> '' then raise triggered_data_change_violation using message = format({undone}, 'category', fc_key); end if;
-perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
+perform set_config('finder_cache.storing', 'done', true);  end;$$]::text[]) || (select jsonb_object_agg(key, replace(text, '{', '{{}')) from (
   select array['home', 'quoted home', 'scope', 'path:' || md5(p), 'path before:' || md5(p)],
     array[home::text, quote_literal(home), left(md5(home::text), 8), p, quote_literal(p || ',') || ' operator(pg_catalog.||)']
     from array_to_string(array(select quote_ident(unnest('pg_catalog'::name || current_schemas(false)))), ',') p
@@ -80,14 +94,38 @@ perform set_config('finder_cache.storing', 'done', true);  end$$]::text[]) || (s
 ) f(keys, texts), unnest(keys, texts) u(key, text));
 /* The rest is the same for every definition. */
 own := own || jsonb_object(array[
+'shared', $${home}.finder_cache_counters_v2_$$,
+'function:vouch', $$(wanted text[], owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp security definer
+declare known text[] := '{{}filling}'; begin {vouchers} return wanted <@ known; end$$,
+'ready', $$(signatures text, owner regclass) returns boolean stable set search_path = pg_catalog, pg_temp
+declare wanted text[] := string_to_array(replace(signatures, %L, %L), ' '); begin if {shared}vouch(wanted, owner) then return true; end if;
+  raise sqlstate '55000' using message = '%sready: ' || case when {shared}vouch(wanted || text 'filling', owner)
+    then 'a counter is not filled yet' else 'the triggers are missing or out of date' end; end$$,
+'viewing', $$declare ours text := {quoted home} || '.finder_cache_counters_v2_'; own text := ours || 'table_{self}'; style text := current_setting('datestyle'); virtual text;
+begin if to_regclass(own) is not null then return; end if; set local datestyle = iso;
+  create view {shared}table_{self} ({cell names {self},}) with (security_invoker) as select {cells {self},} from {source {self}} finder_cache_row;
+  create view {shared}draft as select row({cells {self},})::{shared}table_{self} as cells from {source {self}} finder_cache_row, (select) t;
+  execute format('create function %1$scells_{self}(finder_cache_row %2$s) returns %3$s stable language sql as %4$L;
+    create function %1$sread_{self}(%2$s) returns %3$s stable language sql as %5$L', ours, {source name {self}}, own,
+    substring(pg_get_viewdef(ours || 'draft') from 'SELECT .* AS cells'),
+    format('select case %1$snamed(%2$L) when %3$L then %1$scells_{self}($1) else %1$srenamed($1, null::%2$s) end', ours, own, {shared}named(own)));
+  drop view {shared}draft; perform set_config('datestyle', style, true);
+  select attname into virtual from pg_rewrite r, pg_depend, pg_attribute
+    where ev_class = own::regclass and (classid, objid, refobjid, refobjsubid) = (r.tableoid, r.oid, attrelid, attnum) and attgenerated = 'v';
+  if found then raise feature_not_supported using message =
+    format('A counter reads %I, a virtual column, which triggers cannot see. Make it stored, or use aggregates.', virtual); end if; end$$,
+'function:named', $$(own regclass) returns text immutable set search_path = pg_catalog, pg_temp
+begin return array(select attname from pg_rewrite r, pg_depend, pg_attribute
+    where ev_class = own and (classid, objid, refobjid, refobjsubid) = (r.tableoid, r.oid, attrelid, attnum) order by attnum); end$$,
+'function:renamed', $$(changed anycompatible, inout cells anyelement) stable set datestyle = iso
+begin execute substring(pg_get_viewdef(pg_typeof(cells)::text) from '.* FROM ') || '(select ($1).*) finder_cache_row' into cells using changed; end$$,
 'opening', $$fc_set := pg_catalog.set_config({open}, pg_catalog.textcat(coalesce(pg_catalog.current_setting({open}, true), ''), '.'), true);$$,
-'entries', $${select {self}} array[{feeds {self},}]::{shared}entry[]::text {from {self}}$$,
-'fed', $$fc_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
-'signed', $$(select *, case fc_op when 'DELETE' then -1 else 1 end fc_n from fc_changed)$$,
+'entries', $$array[{feeds {self},}]::{shared}entry[]::text$$,
+'fed', $$finder_cache_row, lateral (values {feeds {self},}) e(t, k, f, n)$$,
+'signed', $$(select *, case tg_op when 'DELETE' then -1 else 1 end fc_n from (select ({shared}read_{self}(fc_changed.*)).* from fc_changed) t)$$,
 'no jit', $$fc_set := (array[current_setting('jit'), set_config('jit', 'off', true)])[1];$$,
 'start', $$() returns trigger security definer
-#variable_conflict use_column
-declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[]; fc_op alias for tg_op;
+declare fc_set pg_catalog.text; fc_path fc_set%type; fc_rows fc_set%type; fc_all {shared}entry[];
 begin {counted {self}} if {storing} then return new; end if;
   fc_path := (array[pg_catalog.current_setting('search_path'), {own path}])[1];$$,
 'begin', $$() returns trigger
@@ -96,16 +134,16 @@ declare fc_set pg_catalog.text; begin {counted {self}} if {storing} then return 
 'end', $${start} fc_all := array(select (e.t, e.k, e.f, e.n * fc_n)::{shared}entry from {signed} {fed} where e.n <> 0 limit 2);
   if cardinality(fc_all) > 1 or strpos(fc_all[1].k, 'null') > 0 then {no jit} select array({net} {signed} {fed} {by owner}), set_config('jit', fc_set, true) into fc_all, fc_set; end if; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
 'update', $${start} {holds {self}}
-  {no jit} select array({net} (select *, 1 fc_n from fc_new union all select *, -1 from fc_old) {fed} {by owner}), set_config('jit', fc_set, true) into fc_all, fc_set; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
-'row', $${start} declare fc_row alias for new; begin if tg_op <> 'DELETE' then fc_rows := {entries}; end if;
-  if tg_op <> 'INSERT' then {holds {self}} fc_row := old; fc_rows := nullif(concat(fc_rows), {entries}) || chr(10) || '-' || {entries}; end if; end;
+  {no jit} select array({net} (select ({shared}read_{self}(fc_new.*)).*, 1 fc_n from fc_new union all select ({shared}read_{self}(fc_old.*)).*, -1 from fc_old) {fed} {by owner}), set_config('jit', fc_set, true) into fc_all, fc_set; return {shared}apply(fc_all, fc_rows, fc_path); end$$,
+'row', $${start} declare finder_cache_row pg_catalog.record; begin if tg_op <> 'DELETE' then finder_cache_row := {shared}read_{self}(new); fc_rows := {entries}; end if;
+  if tg_op <> 'INSERT' then {holds {self}} finder_cache_row := {shared}read_{self}(old); fc_rows := nullif(concat(fc_rows), {entries}) || chr(10) || '-' || {entries}; end if; end;
   if current_setting({open}, true) <> '' then if fc_rows <> '' then {enqueue} end if; fc_set := set_config('search_path', fc_path, true); return new; end if;
   {opening} return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
 'flush', $${start} if tg_op = 'TRUNCATE' then {opening}
   if pg_backend_pid() in (select pid from pg_stat_subscription) is not true then {current} {truncated {self}} end if;
   end if; return {shared}apply(fc_all, fc_rows, fc_path); {owners {self}} end$$,
-'shared', $${home}.finder_cache_counters_v2_$$, 'open', $$'finder_cache.open_{scope}'$$,
-'queue', $$'finder_cache.queue_{scope}_'$$, 'own path', $$pg_catalog.set_config('search_path', {path before} 'pg_temp', true)$$,
+'open', $$'finder_cache.open_{scope}'$$, 'queue', $$'finder_cache.queue_{scope}_'$$,
+'own path', $$pg_catalog.set_config('search_path', {path before} 'pg_temp', true)$$,
 'storing', $$pg_catalog.texteq(pg_catalog.current_setting('finder_cache.storing', true), pg_catalog.pg_trigger_depth()::pg_catalog.text)$$,
 'net', $$select (e.t, e.k, e.f, sum(e.n * fc_n))::{shared}entry from$$,
 'by owner', $$group by e.t, e.k, e.f having case when sum(e.n * fc_n) <> 0 then not e.k::jsonb @> 'null' end order by e.t collate "C", e.k::jsonb$$,
@@ -153,9 +191,9 @@ end$$,
   loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =
     'Counters cannot be counted afresh, as others have committed since this transaction began. Use read committed.';
   exception when invalid_parameter_value then null; end; end if;$$,
-'broken', $$or exists (select from (values {tables}) v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
+'broken', $$v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
     || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ 'finder_cache_counters_v2_flush') then null else array['row'] end from pg_trigger where tgrelid = root
-    and tgname like 'finder_cache_counters_v2_%{scope}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' '))$$,
+    and tgname like 'finder_cache_counters_v2_%{scope}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' ')$$,
 'triggers', $$select tgrelid id, tgname, tgenabled, substring(proname from '^finder_cache_counters_v2_[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = {quoted home}::regnamespace and tgparentid = 0$$,
 'step:3 triggers', $$declare t record; made text[]; spare text[]; begin
@@ -180,46 +218,64 @@ end$$,
   for t in select * from ({triggers}) o join (values {tables}) v(root, tag) using (tag)
     where concat(id, tag, right(tgname, 8)) <> all(made) or concat(id, tgname) = any(spare)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end$$]::text[]);
-for part in select oid::regproc from pg_proc where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and proargnames[1] = 'signature' loop
-  begin execute format('select %s('''', null)', part); exception when sqlstate '55000' then execute 'drop function ' || part; end;
-end loop;
 ledger := to_regclass(home || '.' || family || 'ledger');
-for id, noted in select * from (select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4) else obj_description(oid, 'pg_proc') end::jsonb
-  from pg_proc where pronamespace = home and proname ~ '^finder_cache_counters_v1_.*(parts|ready)$') d(prefix, note) loop
-  if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters) then olds := olds || id; gone := gone || noted;
-  elsif to_regproc(home || '.' || id || 'ready') is not null then parts := parts || coalesce(noted, '{}'); end if;
+for id, noted in select prefix, note from (select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4)::jsonb else coalesce(obj_description(oid, 'pg_proc')::jsonb, jsonb_build_object('names', array(select concat(m[1], m[2])
+    from pg_proc s, regexp_matches(s.prosrc, '^new."(.*)" :=|[[ ]''([^'']*)''[],]', 'gn') m
+    where s.pronamespace = p.pronamespace and s.proname ~ (left(p.proname, -5) || '(guard|follow)')))) end
+  from pg_proc p where pronamespace = home and proname ^@ 'finder_cache_counters_v1_' and (proname ~ 'parts$' or proargnames[1] = 'fc_signature')) d(prefix, note) loop
+  if id ^@ family then kin := kin || id; end if;
+  if id = mine or id ^@ family and jsonb_exists_any(noted->'names', counters || case when noted->'measured' is null then columns end)
+  then olds := olds || id; gone := gone || noted;
+  elsif noted->'signatures' is not null then begin code := '{probe}'; loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
+    code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
+      order by key collate "C") from jsonb_each_text(noted) where split_part(key, ':', 1) = rtrim(part, ','))));
+  end loop; code := replace(code, '{}', '');
+    execute code into sound; if sound then parts := parts || noted; others := others || noted; end if; raise undefined_object;
+  exception when undefined_object or undefined_column or undefined_table or undefined_function or invalid_schema_name or data_exception then null; end; end if;
 end loop;
-tables := array(select unnest(tables) union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home
-  and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{flush}') <@ any(gone)) order by 1) || ledger;
+tables := array(select unnest(tables) union select oid from pg_class where relnamespace = home and relkind = 'v' and jsonb_build_object('setup:' || substr(relname, 26), '{viewing}') <@ any(gone || own)
+  union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home and (proname ^@ any(olds) or jsonb_build_object('function:' || substr(proname, 26), '{flush}') <@ any(gone)) order by 1) || ledger;
+neighbours := array(with recursive linked(key) as (select jsonb_object_keys(unnest(gone)) union select jsonb_object_keys(note)
+    from linked, unnest(others) note where key ^@ 'function:flush' and jsonb_exists(note, key))
+  select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home and proname ^@ 'finder_cache_counters_v2_flush' and 'function:' || substr(proname, 26) in (table linked) except select unnest(tables));
+tables := tables || neighbours;
 loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval);
   begin foreach one in array array_remove(tables, null) loop
     perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
-    execute format('lock table %s in %s exclusive mode', one, case when olds is not null then 'access' end); end loop; exit;
+    execute format(case when (select relkind from pg_class where oid = one) = 'v' then 'alter view %s set (security_invoker)'
+      else 'lock table %s in %s exclusive mode' end, one, case when olds is not null and one <> all(neighbours) then 'access' end); end loop; exit;
   exception when lock_not_available then
     if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
     tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
 end loop; perform set_config('lock_timeout', patience, true);
 parts := parts || own;
-if ledger is not null then execute format('delete from %s where name = any($1) and name <> all($2)', ledger)
-  using array(select jsonb_array_elements_text(unnest(gone)->'measured')), kept; end if;
-for code in select statement from (select 1, relname, 'claim', format('set constraints %s.%I immediate', home, conname)
+parts := parts || (select jsonb_object_agg('own:' || prefix || 'ready', (select format(own->>'ready',
+    left(encode(sha256(convert_to(format(shape, string_agg(text, ',' order by place)), 'UTF8')), 'hex'), 16), concat(string_agg(signature, ' ')), prefix)
+  from unnest(counters, columns, signatures, described) with ordinality s(name, col, signature, text, place)
+  where jsonb_exists_any(note->'names', array[name, col])))
+  from unnest(olds || mine, gone || own) o(prefix, note) where note = own or prefix <> mine and note->'signatures' is null);
+kept := array(select jsonb_array_elements_text(unnest(gone)->'measured') except select unnest(kept));
+if ledger is not null and kept <> '{}' then execute format('delete from %s where name = any($1)', ledger) using kept; end if;
+for code in select statement from (select 1, relname, 'function:claim', null, format('set constraints %s.%I immediate', home, conname)
     from pg_constraint join pg_class c on c.oid = conrelid where relnamespace = home and contype = 't'
-  union select 2, relname, 'claim', format('drop table %s cascade', oid::regclass) from pg_class where relnamespace = home and relkind = 'r'
-  union select 3, proname, substr(proname, 26), format('drop function %s cascade', oid::regprocedure) from pg_proc where pronamespace = home
-) o(place, name, role, statement) where name ^@ any(olds) or name ^@ 'finder_cache_counters_v2_' and parts->('function:' || role) is null order by place
-loop execute code; end loop;
+  union select 2, relname, case when relkind = 'r' then 'function:claim' when relkind = 'v' and jsonb_build_object('setup:' || substr(relname, 26), '{viewing}') <@ any(gone || own) then null else 'setup:' || substr(relname, 26) end,
+    null, format('drop %s %s cascade', case relkind when 'r' then 'table' else 'view' end, oid::regclass) from pg_class where relnamespace = home and relkind in ('r', 'v')
+  union select 3, proname, 'function:' || substr(proname, 26), proargnames[1], format('drop function %s cascade', oid::regprocedure)
+    from pg_proc where pronamespace = home and proname !~ '^finder_cache_counters_v2_(read|cells)_'
+) o(place, name, key, first, statement) where name ^@ any(olds) and (not name ^@ mine and (name ~ 'total$' or first = 'signatures')) is not true
+  or name ^@ 'finder_cache_counters_v2_' and parts->key is null or name ^@ 'finder_cache_counters_v1_' and first = 'signature' order by place loop execute code; end loop;
 if to_regtype(home || '.finder_cache_counters_v2_entry') is null then
   execute format('create type %s.finder_cache_counters_v2_entry as (t text, k text, f text, n numeric)', home); end if;
 execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
   concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));
-for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|step):' order by key collate "C" loop
-  parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)'));
-  loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
+for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|setup|step):' order by key collate "C" loop
+  parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)')); loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
     code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
       order by key collate "C") from jsonb_each_text(parts) where split_part(key, ':', 1) = rtrim(part, ','))));
-  end loop;
-  code := replace(code, '{}', ''); part := home || '.' || replace(replace(id, 'function:', 'finder_cache_counters_v2_'), 'own:', '');
-  execute case when id ^@ 'step' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
-    case when id ~ '^own.*(ready|total)' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from public' end,
-    part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10)))) end;
+  end loop; code := replace(code, '{}', '');
+  part := home || '.' || replace(replace(id, 'function:', 'finder_cache_counters_v2_'), 'own:', '');
+  execute case when id ~ '^(setup|step)' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
+    case when id ~ '^own.*(ready|total)|:vouch' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from %4$s' end,
+    part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10))), concat_ws(', ', 'public', (select string_agg(grantee::regrole::text, ', ') from pg_default_acl, aclexplode(defaclacl)
+      where defaclobjtype = 'f' and grantee <> 0 and grantee::regrole::text <> quote_ident(current_user)))) end;
 end loop; end $fc0$;

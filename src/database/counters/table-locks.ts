@@ -1,0 +1,31 @@
+// How a migration gets its tables without failing a writer.
+import { textArray } from './text.ts';
+
+export const LOCKING_VARIABLES = `tables regclass[]; neighbours regclass[]; one regclass; patience text := current_setting('lock_timeout');
+  began timestamptz := clock_timestamp(); turn timestamptz;`;
+
+/**
+ * Takes all of `tables` and `neighbours`, or none. It gives way before a writer that waits for it would look for a deadlock, so that
+ * writer is not chosen as the victim, and sooner if it is `online`. The session's `lock_timeout` bounds all attempts
+ * together. Readers of `tables` wait too if `shutsOut` holds. `LOCK` on a view would take its table in the same mode.
+ */
+export const lockTables = (shutsOut: string, online: boolean | undefined) =>
+  `tables := tables || neighbours;
+loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval${online ? `, '50 ms'` : ''});
+  begin foreach one in array array_remove(tables, null) loop
+    perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
+    execute format(case when (select relkind from pg_class where oid = one) = 'v' then 'alter view %s set (security_invoker)'
+      else 'lock table %s in %s exclusive mode' end, one, case when ${shutsOut} and one <> all(neighbours) then 'access' end); end loop; exit;
+  exception when lock_not_available then
+    if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
+    tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
+end loop; perform set_config('lock_timeout', patience, true);`;
+
+const existing = (names: readonly string[]) =>
+  `array_remove(array(select to_regclass(unnest(${textArray(names)}))), null)`;
+
+/** For the start of a transaction that alters these tables, and then replaces their triggers. Some may not be there. */
+export const lockAhead = (tables: readonly string[], neighbours: readonly string[], online: boolean | undefined) =>
+  `declare ${LOCKING_VARIABLES}
+begin tables := ${existing(tables)}; neighbours := ${existing(neighbours)};
+${lockTables('true', online)} end`;
