@@ -7,10 +7,12 @@ import { entityNamed, type Outcome, type Progress, requirePostgres, UsageError }
 
 export interface CountersCommand {
   readonly name: 'counters';
-  readonly action: 'sql' | 'verify' | 'repair';
+  readonly action: 'sql' | 'fill' | 'verify' | 'repair';
   /** Entities' or tables' names. */
   readonly args: readonly string[];
   readonly down: boolean;
+  readonly keep: boolean | undefined;
+  readonly online: boolean | undefined;
   readonly sample: number | undefined;
   readonly schema: string | undefined;
 }
@@ -34,8 +36,9 @@ function chosen(orm: MikroORM, names: readonly string[]): Defined[] {
   return names.length > 0 ? ownedBy(orm, named) : all;
 }
 
-async function migration(orm: MikroORM, all: readonly Defined[], { down, schema }: CountersCommand): Promise<Outcome> {
-  const each = await Promise.all(all.map(({ counters }) => counters.sql(orm, { schema })));
+async function migration(orm: MikroORM, all: readonly Defined[], command: CountersCommand): Promise<Outcome> {
+  const { down, schema, keep, online } = command;
+  const each = await Promise.all(all.map(({ counters }) => counters.sql(orm, { schema, keep, online })));
   const sql = {
     up: each.map(({ up }) => up).join('\n'),
     down: each
@@ -44,6 +47,26 @@ async function migration(orm: MikroORM, all: readonly Defined[], { down, schema 
       .join('\n'),
   };
   return { ok: true, text: down ? sql.down : sql.up, data: sql };
+}
+
+async function fill(
+  orm: MikroORM,
+  all: readonly Defined[],
+  { schema }: CountersCommand,
+  progress: Progress | undefined,
+): Promise<Outcome> {
+  let owners = 0;
+  for (const defined of all) {
+    const before = owners;
+    const filling = defined.counters.fill?.(orm.em.fork(schema ? { schema } : {}), {
+      onProgress({ done, total }) {
+        owners = before + done;
+        progress?.(`${ownerName(defined)}: ${done} of ${total} owners`);
+      },
+    });
+    await filling?.finally(progress);
+  }
+  return { ok: true, text: `Owners filled: ${owners}. All counters can be read.`, data: { owners } };
 }
 
 async function audit(
@@ -82,5 +105,5 @@ async function audit(
 export function counters(orm: MikroORM, command: CountersCommand, progress: Progress | undefined): Promise<Outcome> {
   requirePostgres(orm, 'counters');
   const all = chosen(orm, command.args);
-  return command.action === 'sql' ? migration(orm, all, command) : audit(orm, all, command, progress);
+  return { sql: migration, fill, verify: audit, repair: audit }[command.action](orm, all, command, progress);
 }

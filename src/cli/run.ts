@@ -21,11 +21,14 @@ Commands:
   triggers [Entity...]         Print the SQL that makes outside writers push
     --down                     or the SQL that undoes it
   counters sql [Entity...]     Print the SQL that installs the counters
+    --online                   without counting, which 'counters fill' then does
     --down                     or the SQL that removes them
+    --keep                     with --down: only their triggers, and no value
+  counters fill [Entity...]    Fill in the values that an online installation has left
   counters verify [Entity...]  List the counters that differ from their measures
     --sample <n>               among this many owners of each entity
   counters repair [Entity...]  Mend them
-    --schema <name>            For each of the three: a tenant's schema
+    --schema <name>            For each of the four: a tenant's schema
 
 An entity goes by its name or its table's, in any case.
 
@@ -51,6 +54,8 @@ const OPTIONS = {
   'max-rows': { type: 'string' },
   'min-reads': { type: 'string' },
   down: { type: 'boolean' },
+  keep: { type: 'boolean' },
+  online: { type: 'boolean' },
   sample: { type: 'string' },
   schema: { type: 'string' },
 } as const;
@@ -72,17 +77,22 @@ const OPTION_OWNERS = {
   'max-rows': ['suggest'],
   'min-reads': ['suggest'],
   down: ['triggers', 'counters sql'],
+  keep: ['counters sql'],
+  online: ['counters sql'],
   sample: ['suggest', 'counters verify', 'counters repair'],
   schema: ['counters'],
 };
 
 function countersCommand([action, ...args]: string[], values: ReturnType<typeof parse>['values']): commands.Command {
-  if (action !== 'sql' && action !== 'verify' && action !== 'repair') {
-    throw new UsageError(`'counters' takes sql, verify or repair${action ? `, and got '${action}'` : ''}. See --help.`);
+  if (action !== 'sql' && action !== 'fill' && action !== 'verify' && action !== 'repair') {
+    throw new UsageError(
+      `'counters' takes sql, fill, verify or repair${action ? `, and got '${action}'` : ''}. See --help.`,
+    );
   }
   const sample = values.sample === undefined ? undefined : wholeNumber('sample', values.sample);
   if (sample === 0) throw new UsageError("--sample is '0'. Make it 1 or more.");
-  return { name: 'counters', action, args, down: !!values.down, sample, schema: values.schema };
+  const { down = false, keep, online, schema } = values;
+  return { name: 'counters', action, args, down, keep, online, sample, schema };
 }
 
 /** Checks the arguments before anything is loaded. */

@@ -18,6 +18,18 @@ async function project() {
   return { sql, orm, clientUrl, cliWith, cli: cliWith() };
 }
 
+test('--online leaves the counting to fill, and --keep leaves the values', async () => {
+  const { sql, cli } = await project();
+  await sql((await cli('counters sql --online')).out);
+  expect(await cli('counters verify')).toMatchObject({ code: 1, err: expect.stringContaining("'counters fill'") });
+  expect(await cli('counters fill --json')).toMatchObject({ code: 0, owners: 5 });
+  expect(await cli('counters verify')).toMatchObject({ code: 0 });
+  await sql((await cli('counters sql --down --keep')).out);
+  expect(await sql(`select relkind from pg_class where relname ~ 'finder_cache' and relkind in ('r', 'v')`)).toEqual([
+    { relkind: 'r' },
+  ]);
+});
+
 test('sql installs, verify finds drift, repair mends it, and --down removes', async () => {
   const { sql, cli } = await project();
   expect(await cli('counters verify')).toMatchObject({ code: 1, err: expect.stringContaining("Run the 'up'") });
@@ -92,7 +104,7 @@ test('progress is reported for each batch, and then cleared', async () => {
 test('wrong arguments exit with 2', async () => {
   const { cli } = await project();
   for (const [args, text] of [
-    ['counters', 'sql, verify or repair'],
+    ['counters', 'sql, fill, verify or repair'],
     ['counters verify --down', "'counters sql'"],
     ['counters verify --sample 0', '1 or more'],
     ['counters repair Plan', 'Category, Tag'],
