@@ -15,7 +15,7 @@ const ALONE = [
   'test/lifecycle/*.test.ts',
 ];
 /** Counters stay defined until the process ends, and the other tests must pass where none is. */
-const COUNTERS = ['test/counters/*.test.ts'];
+const COUNTERS = ['test/counters/*.test.ts', 'test/counter-schema/*.test.ts'];
 
 export default defineConfig(({ mode }) => {
   const files = globSync(mode === 'deep' ? DEEP : 'test/**/*.test.ts', { exclude: mode === 'quick' ? [DEEP] : [] });

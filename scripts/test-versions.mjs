@@ -8,6 +8,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 const CORE_TESTS = [
   'aggregates/contexts.',
   'aggregates/differential.test.',
+  'counter-schema/',
   'counters/mappings.',
   'counters/migration.',
   'counters/reading.',
