@@ -15,7 +15,7 @@ const unknown = chosen.find((name) => !SUITES.includes(name));
 if (unknown) throw new Error(`There is no suite '${unknown}'. Use one of: ${SUITES.join(', ')}.`);
 if (!hasRedis) throw new Error(NO_REDIS);
 
-const [postgres, redis] = await Promise.all([startPostgres(), startStandalone()]);
+const [postgres, redis] = await Promise.all([startPostgres({ inMemory: !!process.env.IN_MEMORY }), startStandalone()]);
 try {
   process.env.BENCH_DATABASE = `${postgres.url}/postgres`;
   process.env.BENCH_REDIS = JSON.stringify(redis.options);

@@ -228,6 +228,54 @@ if (wanted('installing')) {
   printTimes('up', await race({ 'installing, 100000 owners': timed }, { rounds: 3 }));
 }
 
+/** Two writers go on throughout, and time each of their statements. */
+async function online(title, tallies, size, write) {
+  if (!wanted(title)) return;
+  const { schema, fork, check } = await place(undefined, size);
+  await client.query(`vacuum analyze ${schema}.shelf, ${schema}.book, ${schema}.note`);
+  await client.query('checkpoint');
+  let [longest, isOver] = [0, false];
+  const writers = [0, 1].map(async () => {
+    const writer = new pg.Client(clientUrl);
+    await writer.connect();
+    while (!isOver) {
+      const started = performance.now();
+      await writer.query(`insert into ${schema}.${write}`, [1 + Math.floor(Math.random() * size.owners)]);
+      longest = Math.max(longest, performance.now() - started);
+      await hold(1);
+    }
+    await writer.end();
+  });
+  const { up } = await tallies.sql(orm, { schema, online: true });
+  for (const [name, step] of [
+    ['up', () => client.query(up)],
+    ['fill', () => tallies.fill(fork())],
+  ]) {
+    await hold(500);
+    longest = 0;
+    const started = performance.now();
+    await step();
+    printValue(`${title}: ${name}`, performance.now() - started, 'ms');
+    await hold(100);
+    printValue(`${title}: the longest write during ${name}`, longest, 'ms', 200);
+  }
+  isOver = true;
+  await Promise.all(writers);
+  await check();
+  await client.query(`drop schema ${schema} cascade`);
+}
+
+const [MILLION, BOOK] = [1_000_000, `book (shelf_id, title) values ($1, 'Book')`];
+await online('online, a million owners', column, { owners: MILLION, books: MILLION }, BOOK);
+await online('online, a million rows of 100 owners', column, { owners: 100, books: MILLION }, BOOK);
+const change = `insert into note (book_id) select generate_series(1, ${MILLION})`;
+await online(
+  'online, two levels in the ledger',
+  deepLedger,
+  { owners: MILLION, books: MILLION, change },
+  'note (book_id) values ($1)',
+);
+
 if (wanted('reading')) {
   const [worn, fresh] = [await place(ledger), await place(ledger)];
   const { rows } = await client.query(
