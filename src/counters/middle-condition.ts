@@ -4,6 +4,7 @@ import { isPlain } from '../base/structural.ts';
 import { Condition } from '../measures/condition.ts';
 import type { Subject } from '../measures/definition.ts';
 import type { Hop } from '../measures/hops.ts';
+import { partOf } from '../mikro-orm/fragments.ts';
 import { namesProperty } from '../mikro-orm/metadata.ts';
 
 type Node = Record<string | symbol, unknown>;
@@ -11,7 +12,7 @@ type Node = Record<string | symbol, unknown>;
 /** The parts that must all hold. */
 function conjunctsOf(node: Node): Node[] {
   return Reflect.ownKeys(node).flatMap<Node>((key) =>
-    key === '$and' ? (node[key] as Node[]).flatMap(conjunctsOf) : { [key]: node[key] },
+    key === '$and' ? (node[key] as Node[]).flatMap(conjunctsOf) : partOf(node, [[key, node[key]]]),
   );
 }
 
