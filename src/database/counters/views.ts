@@ -31,14 +31,14 @@ begin execute substring(pg_get_viewdef(pg_typeof(cells)::text) from '.* FROM ') 
 /**
  * The functions are text, as one with an SQL body would make PostgreSQL refuse most changes to the table. Raw SQL may
  * name a bare column, which they cannot find in their argument. A second view, of two tables, has PostgreSQL write the
- * alias before each. A trigger's row holds no value for a virtual column.
+ * alias before each. A trigger's row holds no value for a virtual column. MikroORM 7.1 fails at a parameter with no name.
  */
 const CREATE = `declare ours text := ${use('quoted home')} || '.${SHARED}'; own text := ours || '${viewRole(use('self'))}'; style text := current_setting('datestyle'); virtual text;
 begin if to_regclass(own) is not null then return; end if; set local datestyle = iso;
   create view ${VIEW} (${NAMES}) with (security_invoker) as select ${CELLS} ${FROM};
   create view ${shared('draft')} as select row(${CELLS})::${VIEW} as cells ${FROM}, (select) t;
   execute format('create function %1$scells_${use('self')}(${ROW} %2$s) returns %3$s stable language sql as %4$L;
-    create function %1$sread_${use('self')}(%2$s) returns %3$s stable language sql as %5$L', ours, ${use('source name {self}')}, own,
+    create function %1$sread_${use('self')}(changed %2$s) returns %3$s stable language sql as %5$L', ours, ${use('source name {self}')}, own,
     substring(pg_get_viewdef(ours || 'draft') from 'SELECT .* AS cells'),
     format('select case %1$snamed(%2$L) when %3$L then %1$scells_${use('self')}($1) else %1$srenamed($1, null::%2$s) end', ours, own, ${shared('named')}(own)));
   drop view ${shared('draft')}; perform set_config('datestyle', style, true);

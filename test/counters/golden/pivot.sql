@@ -200,7 +200,7 @@ begin if to_regclass(own) is not null then return; end if; set local datestyle =
   create view {shared}table_{self} ({cell names {self},}) with (security_invoker) as select {cells {self},} from {source {self}} finder_cache_row;
   create view {shared}draft as select row({cells {self},})::{shared}table_{self} as cells from {source {self}} finder_cache_row, (select) t;
   execute format('create function %1$scells_{self}(finder_cache_row %2$s) returns %3$s stable language sql as %4$L;
-    create function %1$sread_{self}(%2$s) returns %3$s stable language sql as %5$L', ours, {source name {self}}, own,
+    create function %1$sread_{self}(changed %2$s) returns %3$s stable language sql as %5$L', ours, {source name {self}}, own,
     substring(pg_get_viewdef(ours || 'draft') from 'SELECT .* AS cells'),
     format('select case %1$snamed(%2$L) when %3$L then %1$scells_{self}($1) else %1$srenamed($1, null::%2$s) end', ours, own, {shared}named(own)));
   drop view {shared}draft; perform set_config('datestyle', style, true);
