@@ -63,7 +63,7 @@ async function refuseUndone(site: Site, em: EntityManager, found: readonly Wrong
     const predicate = `cannot be filled for ${show(owner)}, as a trigger undoes the update. Have it let the counter change.`;
     throw wrong.counter.subject.error('UNSUPPORTED', predicate, owner);
   }
-  const keys = found.map(({ row }) => toSql(`(${list(site.literalsOf(row))})`));
+  const keys = found.map(({ row }) => toSql(site.tupleOf(row)));
   await new OwnerScan(site, em, unique(found.map(({ counter }) => counter)), { filling: true, onBatch }).these(keys);
 }
 

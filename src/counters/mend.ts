@@ -28,12 +28,11 @@ export interface Wrong {
   readonly actual: unknown;
 }
 
-const tupleOf = (site: Site, row: Data) => `(${list(site.literalsOf(row))})`;
 const texts = (key: readonly string[]) => list(key.map((column, i) => `${column}::text as t${i}`));
 const slotsOf = (site: Site, wrong: readonly Wrong[]) => site.slotsOf(unique(wrong.map(({ counter }) => counter)));
 
 const among = (site: Site, rows: readonly Data[]) => (key: readonly string[]) =>
-  `(${list(key)}) in (${list(unique(rows.map((row) => tupleOf(site, row))))})`;
+  `(${list(key)}) in (${list(unique(rows.map((row) => site.tupleOf(row))))})`;
 
 /** Returns what it has changed. */
 async function mendOwners(
@@ -65,8 +64,8 @@ async function mendOwners(
 async function mendInColumns(site: Site, em: EntityManager, wrong: readonly Wrong[]): Promise<Wrong[]> {
   const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
   const changed = await atomically(em, (within) => mendOwners(site, within, rows, slots, true));
-  const done = new Set(changed.map(({ row }) => tupleOf(site, row)));
-  for (const row of rows.filter((one) => !done.has(tupleOf(site, one)))) {
+  const done = new Set(changed.map(({ row }) => site.tupleOf(row)));
+  for (const row of rows.filter((one) => !done.has(site.tupleOf(one)))) {
     changed.push(...(await atomically(em, (within) => mendOwners(site, within, [row], slots, false))));
   }
   return changed;
@@ -127,7 +126,7 @@ export async function mend(
     ...(inColumns.length > 0 ? await mendInColumns(site, em, inColumns) : []),
     ...(inLedger.length > 0 ? await mendInLedger(site, em, inLedger, filling) : []),
   ];
-  const idOf = ({ row, counter }: Wrong) => tupleOf(site, row) + counter.name;
+  const idOf = ({ row, counter }: Wrong) => site.tupleOf(row) + counter.name;
   const byId = new Map(changed.map((one) => [idOf(one), one]));
   return wrong.flatMap((one) => {
     const mended = byId.get(idOf(one));

@@ -91,7 +91,7 @@ export class OwnerScan {
     const rows = await this.#run(
       sql`select ${joined(site.selectKey(site.key))} ${from}${test} order by random() limit ${size}`,
     );
-    return rows.map((row) => toSql(`(${list(site.literalsOf(row))})`));
+    return rows.map((row) => toSql(site.tupleOf(row)));
   }
 
   #among(keys: readonly Sql[]): Sql {

@@ -69,6 +69,10 @@ export class Site {
   literalsOf(row: Record<string, unknown>): string[] {
     return this.key.map((_, i) => literal(row[`t${i}`] as string));
   }
+
+  tupleOf(row: Record<string, unknown>): string {
+    return `(${this.literalsOf(row).join(', ')})`;
+  }
 }
 
 /** A number that SQL gave as text, in the counter's own type. */
