@@ -10,12 +10,12 @@ const ALONE = [
   DEEP,
   // They test what happens first in a process, or change it for good.
   'test/base/opentelemetry.test.ts',
-  'test/context/scopes.test.ts',
-  'test/hooks/schema-diff.test.ts',
-  'test/lifecycle/*.test.ts',
+  'test/tables/context/scopes.test.ts',
+  'test/extension/hooks/schema-diff.test.ts',
+  'test/extension/lifecycle/*.test.ts',
 ];
 /** Counters stay defined until the process ends, and the other tests must pass where none is. */
-const COUNTERS = ['test/counters/*.test.ts', 'test/counter-schema/*.test.ts'];
+const COUNTERS = ['test/measures/counters/**/*.test.ts'];
 
 export default defineConfig(({ mode }) => {
   const files = globSync(mode === 'deep' ? DEEP : 'test/**/*.test.ts', { exclude: mode === 'quick' ? [DEEP] : [] });

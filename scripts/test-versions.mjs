@@ -6,21 +6,21 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 
 /** The tests that lean most on MikroORM's internals. */
 const CORE_TESTS = [
-  'aggregates/contexts.',
-  'aggregates/differential.test.',
-  'counter-schema/',
-  'counters/mappings.',
-  'counters/migration.',
-  'counters/reading.',
-  'entity-manager/',
-  'explain/',
-  'hooks/schema-diff.',
-  'invalidation/',
-  'lifecycle/',
+  'extension/entity-manager/',
+  'extension/explain/',
+  'extension/hooks/schema-diff.',
+  'extension/lifecycle/',
+  'freshness/writes/writes.',
+  'measures/aggregates/contexts.',
+  'measures/aggregates/differential.test.',
+  'measures/counters/mappings.',
+  'measures/counters/migration.',
+  'measures/counters/reading.',
+  'measures/counters/schema/',
   'measures/reading.',
   'mikro-orm/',
-  'shared-rows/',
-  'writes/writes.',
+  'tables/invalidation/',
+  'tables/shared-rows/',
 ];
 /** Where another patch of the minor version runs every quick test, the first needs few. Other folders run the core. */
 const TESTS = { 6.6: [''], '6.6.0': ['mikro-orm/'], '7.2.0': ['mikro-orm/'] };

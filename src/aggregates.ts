@@ -1,4 +1,4 @@
-export { aggregates } from './aggregates/aggregates.ts';
-export { calculate } from './aggregates/calculate.ts';
-export type { AggregatesOptions } from './aggregates/types.ts';
+export { aggregates } from './measures/aggregates/aggregates.ts';
+export { calculate } from './measures/aggregates/calculate.ts';
+export type { AggregatesOptions } from './measures/aggregates/types.ts';
 export type { Measured, MeasureReader } from './measures/types.ts';

@@ -2,22 +2,22 @@ import type { MikroORM } from '@mikro-orm/core';
 import { type Clock, systemClock } from './base/clock.ts';
 import { FinderCacheError, show } from './base/errors.ts';
 import { type DerivedStats, type FinderCacheEvents, type TableStats, Telemetry } from './base/telemetry.ts';
-import { thisProcess } from './context/process.ts';
-import { confirmWarmed, warmForEntityManager } from './entity-manager/warm.ts';
+import { confirmWarmed, warmForEntityManager } from './extension/entity-manager/warm.ts';
+import { attach, detach } from './extension/lifecycle/attach.ts';
+import { CachedOrm } from './extension/lifecycle/cached-orm.ts';
+import { type Health, healthOf } from './extension/lifecycle/health.ts';
+import { type CachingOrm, notRegistered } from './extension/lifecycle/registry.ts';
 import { FinderSet } from './finder/finder-set.ts';
 import { warm } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
-import { attach, detach } from './lifecycle/attach.ts';
-import { CachedOrm } from './lifecycle/cached-orm.ts';
-import { type Health, healthOf } from './lifecycle/health.ts';
-import { type CachingOrm, notRegistered } from './lifecycle/registry.ts';
+import type { EntityHandle, EntityOf, KeyProperty } from './mikro-orm/entity-types.ts';
 import { findMetadata, metadataFor, tableNamesOf } from './mikro-orm/metadata.ts';
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
-import type { EntityHandle, EntityOf, KeyProperty } from './options/entity-types.ts';
-import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './options/options.ts';
-import type { WellNamed } from './options/well-named.ts';
 import type { CachedTable } from './tables/cached-table.ts';
+import { thisProcess } from './tables/context/process.ts';
 import { checkDeclared, isEntity } from './tables/declarations.ts';
+import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './tables/options/options.ts';
+import type { WellNamed } from './tables/options/well-named.ts';
 
 /** The MikroORM extension: `MikroORM.init({ extensions: [new FinderCache()] })`. */
 export class FinderCache<const Declared extends DeclaredEntity = never> {

@@ -4,8 +4,8 @@ import type { MikroORM } from '@mikro-orm/core';
 import { systemClock, withDeadline } from './base/clock.ts';
 import type { Query } from './base/sql.ts';
 import type { StoreSession, VersionStore } from './freshness/store.ts';
+import type { PostgresHost } from './freshness/stores/postgres.ts';
 import { sqlClientOf } from './mikro-orm/sql-client.ts';
-import type { PostgresHost } from './stores/postgres.ts';
 
 export interface StoreUnderTest {
   /** Called once per case. Each process that the case plays opens a session of its own on the result. */

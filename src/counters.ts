@@ -1,4 +1,11 @@
-export { CounterSchema, type CounterSchemaOptions } from './counter-schema/counter-schema.ts';
-export { counters } from './counters/counters.ts';
-export type { AuditOptions, Counters, CounterUpkeep, Drift, FillOptions, GlobalCounters } from './counters/types.ts';
+export { counters } from './measures/counters/counters.ts';
+export { CounterSchema, type CounterSchemaOptions } from './measures/counters/schema/counter-schema.ts';
+export type {
+  AuditOptions,
+  Counters,
+  CounterUpkeep,
+  Drift,
+  FillOptions,
+  GlobalCounters,
+} from './measures/counters/types.ts';
 export type { Measured, MeasureReader } from './measures/types.ts';

@@ -1,1 +1,1 @@
-export { type RedisStoreOptions, redisStore } from './stores/redis.ts';
+export { type RedisStoreOptions, redisStore } from './freshness/stores/redis.ts';

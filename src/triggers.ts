@@ -1,9 +1,9 @@
 import { FinderCacheError, show } from './base/errors.ts';
 import type { TableName } from './base/sql.ts';
-import { notRegistered, registry } from './lifecycle/registry.ts';
+import { notRegistered, registry } from './extension/lifecycle/registry.ts';
+import { type TriggerSql, triggerSql } from './freshness/stores/trigger-sql.ts';
 import { classOf } from './mikro-orm/entity.ts';
-import type { EntityHandle } from './options/entity-types.ts';
-import { type TriggerSql, triggerSql } from './stores/trigger-sql.ts';
+import type { EntityHandle } from './mikro-orm/entity-types.ts';
 
 type Source = string | TableName | EntityHandle;
 

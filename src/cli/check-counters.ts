@@ -1,10 +1,10 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../base/errors.ts';
 import type { Query } from '../base/sql.ts';
-import { type Defined, definedFor } from '../counters/defined.ts';
-import { installedIn, lateTables, unindexedKeys } from '../database/counters/inspect.ts';
-import { Names } from '../database/counters/names.ts';
-import type { Plan } from '../database/counters/plan.ts';
+import { type Defined, definedFor } from '../measures/counters/defined.ts';
+import { installedIn, lateTables, unindexedKeys } from '../measures/counters/sql/inspect.ts';
+import { Names } from '../measures/counters/sql/names.ts';
+import type { Plan } from '../measures/counters/sql/plan.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import { ownedBy, ownerName } from './counters.ts';
 import type { Findings, Report } from './findings.ts';

@@ -3,7 +3,7 @@ import { choices } from '../base/choices.ts';
 import { messageOf } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
 import { FinderCache } from '../cache.ts';
-import type { CachedOrm } from '../lifecycle/cached-orm.ts';
+import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import { fitsSeveral } from '../mikro-orm/entity-names.ts';
 import { entitiesNamed } from '../mikro-orm/metadata.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';

@@ -1,6 +1,6 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { show } from '../base/errors.ts';
-import { type Defined, definedFor } from '../counters/defined.ts';
+import { type Defined, definedFor } from '../measures/counters/defined.ts';
 import { entityName } from '../mikro-orm/entity.ts';
 import { findMetadata } from '../mikro-orm/metadata.ts';
 import { entityNamed, type Outcome, type Progress, requirePostgres, UsageError } from './command.ts';

@@ -1,6 +1,6 @@
 import { DatabaseDriver, MikroORM, type Options } from '@mikro-orm/core';
 import { FinderCache } from '../cache.ts';
-import { triggerSql } from '../stores/trigger-sql.ts';
+import { triggerSql } from '../freshness/stores/trigger-sql.ts';
 import { check } from './check.ts';
 import { cachedOrmOf, type Outcome, type Progress, requirePostgres, tablesNamed, unusable } from './command.ts';
 import { type CountersCommand, counters } from './counters.ts';

@@ -1,7 +1,7 @@
 import { messageOf } from '../base/errors.ts';
 import type { Database } from '../database/database.ts';
+import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { VersionStore } from '../freshness/store.ts';
-import type { CachedOrm } from '../lifecycle/cached-orm.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { type Outcome, tablesNamed } from './command.ts';
 import { byStore, withSession } from './store.ts';

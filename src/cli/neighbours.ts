@@ -1,7 +1,7 @@
 // The other entities that a plain read of an entity reads too. Unless all of them are cached, it sends SQL.
 import type { EntityMetadata, EntityProperty, MikroORM } from '@mikro-orm/core';
-import { declaredFilters } from '../context/filters.ts';
 import { eachJoin, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
+import { declaredFilters } from '../tables/context/filters.ts';
 
 export interface Neighbour {
   readonly meta: EntityMetadata;

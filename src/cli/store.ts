@@ -1,7 +1,7 @@
 import { systemClock, withDeadline } from '../base/clock.ts';
 import type { Database } from '../database/database.ts';
 import type { StoreSession, VersionStore } from '../freshness/store.ts';
-import { openSession } from '../stores/open.ts';
+import { openSession } from '../freshness/stores/open.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
 /** Far longer than a lookup would wait, as the connection is new and nothing is retried. */

@@ -1,12 +1,12 @@
 import type { EntityMetadata } from '@mikro-orm/core';
-import { followFlushes } from '../hooks/flushes.ts';
-import { computeOnPrimary } from '../hooks/replicas.ts';
-import type { CachedOrm } from '../lifecycle/cached-orm.ts';
-import type { CommonOptions, Settings } from '../options/options.ts';
+import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
+import type { CommonOptions, Settings } from '../tables/options/options.ts';
 import type { Recipe } from './cached-function.ts';
 import { CachedFunction } from './cached-function.ts';
+import { followFlushes } from './flushes.ts';
 import type { ResolvedDependency } from './plan.ts';
 import { FunctionPlan } from './plan.ts';
+import { computeOnPrimary } from './replicas.ts';
 
 /** A function is no less fresh than the cached tables that it names, and uses the store of the first. */
 function settingsOf(cachedOrm: CachedOrm, entities: readonly EntityMetadata[], options: CommonOptions): Settings {

@@ -2,8 +2,8 @@ import { helper, Reference, Utils } from '@mikro-orm/core';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
 import { isPlain } from '../base/structural.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
-import { SharedReference } from '../shared-rows/handles.ts';
-import { AS_LOADED, Sealer } from '../shared-rows/seal.ts';
+import { SharedReference } from '../tables/shared-rows/handles.ts';
+import { AS_LOADED, Sealer } from '../tables/shared-rows/seal.ts';
 import { behavesAlike, isTransparent } from './instances.ts';
 
 const DATE_SETTERS = Object.getOwnPropertyNames(Date.prototype).filter((name) => name.startsWith('set'));

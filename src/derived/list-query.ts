@@ -1,10 +1,10 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
+import { type Cast, type Codec, castKey, NEVER } from '../base/column-types/codec.ts';
+import type { Codecs } from '../base/column-types/field.ts';
 import { keyText } from '../base/structural.ts';
 import { isListedSteady } from '../database/sql/functions.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
-import { type Cast, type Codec, castKey, NEVER } from '../keys/codec.ts';
-import type { Codecs } from '../keys/field.ts';
 import { type Entity, metaOf } from '../mikro-orm/entity.ts';
 import { comparesWithClock, fragmentsIn } from '../mikro-orm/expressions.ts';
 import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';

@@ -1,11 +1,11 @@
 import type { EntityManager, FilterQuery } from '@mikro-orm/core';
 import { asBypass } from '../base/bypass.ts';
+import type { Codecs } from '../base/column-types/field.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
-import { computing } from '../context/scopes.ts';
-import type { Codecs } from '../keys/field.ts';
+import { checkOptions, type Rule, rules } from '../base/option-rules.ts';
+import type { EntityHandle, EntityOf, KeyProperty } from '../mikro-orm/entity-types.ts';
 import { checkManager } from '../mikro-orm/manager.ts';
-import type { EntityHandle, EntityOf, KeyProperty } from '../options/entity-types.ts';
-import { checkOptions, type Rule, rules } from '../options/rules.ts';
+import { computing } from '../tables/context/scopes.ts';
 import { computationFork } from './cached-function.ts';
 import type { FunctionCaller } from './derived-function.ts';
 import { DERIVED_RULES, DerivedFunction, entityOf } from './derived-function.ts';

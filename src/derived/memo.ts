@@ -1,8 +1,8 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { asBypass } from '../base/bypass.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
+import { checkOptions, rules } from '../base/option-rules.ts';
 import { checkManager } from '../mikro-orm/manager.ts';
-import { checkOptions, rules } from '../options/rules.ts';
 import { computationFork } from './cached-function.ts';
 import { DERIVED_RULES, DerivedFunction } from './derived-function.ts';
 import { type Frozen, freeze } from './freeze.ts';

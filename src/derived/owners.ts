@@ -1,7 +1,7 @@
 import { type EntityMetadata, Reference } from '@mikro-orm/core';
+import { castKey } from '../base/column-types/codec.ts';
+import type { Codecs } from '../base/column-types/field.ts';
 import type { KnownRows } from '../freshness/changes.ts';
-import { castKey } from '../keys/codec.ts';
-import type { Codecs } from '../keys/field.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { KeySpec } from '../tables/key-spec.ts';

@@ -1,7 +1,7 @@
 import type { AutoPath, EntityManager, FindOptions, Loaded, QueryOrderMap } from '@mikro-orm/core';
 import type { KeyOf, PrimaryKeyFor } from '../finder/types.ts';
 import type { VersionStore } from '../freshness/store.ts';
-import type { EntityHandle, KeyProperty } from '../options/entity-types.ts';
+import type { EntityHandle, KeyProperty } from '../mikro-orm/entity-types.ts';
 
 /** An entity whose writes expire every value; with `by`, a flush expires only those of its rows' owners. */
 export type Dependency = EntityHandle | { readonly entity: EntityHandle; readonly by: string };

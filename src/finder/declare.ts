@@ -1,11 +1,11 @@
 import { inspect } from 'node:util';
 import { FinderCacheError, show } from '../base/errors.ts';
-import { thisProcess } from '../context/process.ts';
-import { registry } from '../lifecycle/registry.ts';
+import { registry } from '../extension/lifecycle/registry.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
 import { entityName } from '../mikro-orm/entity.ts';
-import type { EntityOf } from '../options/entity-types.ts';
-import { checkTableOptions, type TableOptions } from '../options/options.ts';
+import type { EntityOf } from '../mikro-orm/entity-types.ts';
+import { thisProcess } from '../tables/context/process.ts';
+import { checkTableOptions, type TableOptions } from '../tables/options/options.ts';
 import { FinderSet } from './finder-set.ts';
 import type { FindersOf, PopulateOf, SchemaFinders, StaticFinders } from './types.ts';
 

@@ -1,9 +1,9 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../base/errors.ts';
-import { thisProcess } from '../context/process.ts';
-import { type CachingOrm, registry } from '../lifecycle/registry.ts';
+import { type CachingOrm, registry } from '../extension/lifecycle/registry.ts';
 import { entityName } from '../mikro-orm/entity.ts';
-import type { Hits, Repeats } from '../snapshot/hits.ts';
+import { thisProcess } from '../tables/context/process.ts';
+import type { Hits, Repeats } from '../tables/snapshot/hits.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { listAll, lookUp, lookUpNow, warm, wholeTable } from './lookup.ts';
 import type { FinderKey } from './reading.ts';

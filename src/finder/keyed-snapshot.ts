@@ -1,11 +1,11 @@
+import { ASK, NEVER } from '../base/column-types/codec.ts';
+import { valuesOf } from '../base/column-types/field.ts';
 import { structuralKey } from '../base/structural.ts';
-import { ASK, NEVER } from '../keys/codec.ts';
-import { valuesOf } from '../keys/field.ts';
-import { isMemorable } from '../snapshot/hits.ts';
-import type { Index, IndexedRows } from '../snapshot/indexed-rows.ts';
-import { castFor } from '../snapshot/indexed-rows.ts';
-import { KeyIndex } from '../snapshot/key-index.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
+import { isMemorable } from '../tables/snapshot/hits.ts';
+import type { Index, IndexedRows } from '../tables/snapshot/indexed-rows.ts';
+import { castFor } from '../tables/snapshot/indexed-rows.ts';
+import { KeyIndex } from '../tables/snapshot/key-index.ts';
 
 const made = new WeakMap<Index, KeyedSnapshot>();
 

@@ -1,16 +1,16 @@
 // What a finder does once it knows its table. Each function here catches the bypasses below it, and sends the SQL.
 import type { EntityManager } from '@mikro-orm/core';
 import { asBypass, Bypass, NO_PRIMARY, SHADOW } from '../base/bypass.ts';
+import { castKey, NEVER } from '../base/column-types/codec.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import { fillIn } from '../base/lists.ts';
-import { pastShadow } from '../context/scopes.ts';
-import { atCallSite, noteOutcome, traced } from '../context/trace.ts';
-import { castKey, NEVER } from '../keys/codec.ts';
 import { readsReplicas } from '../mikro-orm/replicas.ts';
-import type { IndexedRows, SharedRows } from '../snapshot/indexed-rows.ts';
-import type { Sought } from '../snapshot/key.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { pastShadow } from '../tables/context/scopes.ts';
+import { atCallSite, noteOutcome, traced } from '../tables/context/trace.ts';
 import type { TableKeeper } from '../tables/portion-keeper.ts';
+import type { IndexedRows, SharedRows } from '../tables/snapshot/indexed-rows.ts';
+import type { Sought } from '../tables/snapshot/key.ts';
 import { type FinderKey, type Reading, snapshotFor } from './reading.ts';
 import { BY_KEYS, LIST, WHOLE_TABLE } from './readings.ts';
 import { compareLater } from './trial.ts';

@@ -1,12 +1,12 @@
 import { asBypass, Bypass } from '../base/bypass.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
-import type { Caller } from '../context/callers.ts';
 import type { Need } from '../freshness/keeper.ts';
-import type { SharedRows } from '../snapshot/indexed-rows.ts';
-import type { Sought } from '../snapshot/key.ts';
-import type { Snapshot } from '../snapshot/snapshot.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import type { Caller } from '../tables/context/callers.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
+import type { SharedRows } from '../tables/snapshot/indexed-rows.ts';
+import type { Sought } from '../tables/snapshot/key.ts';
+import type { Snapshot } from '../tables/snapshot/snapshot.ts';
 import type { SqlCaller } from './uncached.ts';
 
 /** A finder's table and key in one ORM. */

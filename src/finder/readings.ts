@@ -1,6 +1,7 @@
 // The three things that a finder reads: rows by key, its list, and the whole table.
-import type { IndexedRows, SharedRows } from '../snapshot/indexed-rows.ts';
+
 import { ROWS_PER_STATEMENT } from '../tables/churn.ts';
+import type { IndexedRows, SharedRows } from '../tables/snapshot/indexed-rows.ts';
 import type { Reading } from './reading.ts';
 import { findInSql, listInSql, readAllInSql } from './uncached.ts';
 

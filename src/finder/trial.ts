@@ -1,17 +1,23 @@
 import { Bypass } from '../base/bypass.ts';
+import { ASK, castKey, NEVER } from '../base/column-types/codec.ts';
 import { copyValue } from '../base/copy.ts';
 import { withoutWaiting } from '../base/maybe-async.ts';
-import type { Caller } from '../context/callers.ts';
-import { ASK, castKey, NEVER } from '../keys/codec.ts';
-import { IndexedRows } from '../snapshot/indexed-rows.ts';
-import type { Sought, Wanted } from '../snapshot/key.ts';
-import type { Snapshot } from '../snapshot/snapshot.ts';
+import { fromShared, List } from '../extension/verification/answer.ts';
+import { stillFound } from '../extension/verification/currency.ts';
+import {
+  type Attempt,
+  failureAsAnswer,
+  type Premise,
+  standInFor,
+  type Trial,
+} from '../extension/verification/trial.ts';
+import { Verifier } from '../extension/verification/verifier.ts';
+import type { Caller } from '../tables/context/callers.ts';
 import { PortionKeeper } from '../tables/portion-keeper.ts';
+import { IndexedRows } from '../tables/snapshot/indexed-rows.ts';
+import type { Sought, Wanted } from '../tables/snapshot/key.ts';
+import type { Snapshot } from '../tables/snapshot/snapshot.ts';
 import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
-import { fromShared, List } from '../verification/answer.ts';
-import { stillFound } from '../verification/currency.ts';
-import { type Attempt, failureAsAnswer, type Premise, standInFor, type Trial } from '../verification/trial.ts';
-import { Verifier } from '../verification/verifier.ts';
 import { type FinderKey, type Reading, snapshotFor } from './reading.ts';
 
 /** For the database's word on a key, which is kept as it came. Where SQL now says otherwise, that word is old. */

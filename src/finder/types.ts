@@ -1,5 +1,5 @@
 import type { EntityManager, Primary, Reference } from '@mikro-orm/core';
-import type { AnyCollection, KeyProperty, Method } from '../options/entity-types.ts';
+import type { AnyCollection, KeyProperty, Method } from '../mikro-orm/entity-types.ts';
 
 type Primitive = string | number | bigint | boolean | symbol | null | undefined;
 type AnyReference = Pick<Reference<object>, 'isInitialized'> & { unwrap(): unknown };

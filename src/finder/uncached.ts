@@ -1,16 +1,17 @@
 // A finder's reads where memory may not answer. They run in the caller's own context, and nothing of them is kept.
+
+import { castKey } from '../base/column-types/codec.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
-import type { Caller } from '../context/callers.ts';
-import { castKey } from '../keys/codec.ts';
-import type { IndexedRows, SharedRows } from '../snapshot/indexed-rows.ts';
-import { castFor } from '../snapshot/indexed-rows.ts';
-import type { Question, Sought } from '../snapshot/key.ts';
 import { fetchByKeys } from '../tables/by-keys.ts';
 import type { Columns } from '../tables/columns.ts';
+import type { Caller } from '../tables/context/callers.ts';
 import type { DeclaredTable } from '../tables/declared-table.ts';
 import { Fetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { readRows } from '../tables/read-rows.ts';
+import type { IndexedRows, SharedRows } from '../tables/snapshot/indexed-rows.ts';
+import { castFor } from '../tables/snapshot/indexed-rows.ts';
+import type { Question, Sought } from '../tables/snapshot/key.ts';
 
 export interface SqlCaller extends Caller {
   /** The primary has failed, so it is not asked for the table's description either. */

@@ -1,12 +1,12 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { Batcher } from '../base/batcher.ts';
 import { structuralKey } from '../base/structural.ts';
-import { currentScope } from '../context/scopes.ts';
 import { internalName } from '../mikro-orm/compat.ts';
 import { isFragment, withoutKeepingFragments, withRawKeysSpelt } from '../mikro-orm/fragments.ts';
 import type { Loose } from '../mikro-orm/internals.ts';
 import { eachJoin, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
 import type { Reading } from '../mikro-orm/reading.ts';
+import { currentScope } from '../tables/context/scopes.ts';
 
 /** Equal only where the filters give the same. One EntityManager's can differ, if they read the async context. */
 async function filtersKey({ em, schema }: Reading, entities: readonly EntityMetadata[]): Promise<unknown> {

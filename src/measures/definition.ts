@@ -1,7 +1,7 @@
 // What can be said of measures before any ORM has their entity.
 import { FinderCacheError, type FinderCacheErrorCode, show } from '../base/errors.ts';
+import { checkOptions, isName, isNames, isRecord, type Rule, rules } from '../base/option-rules.ts';
 import { type Fragment, isFragment } from '../mikro-orm/fragments.ts';
-import { checkOptions, isName, isNames, isRecord, type Rule, rules } from '../options/rules.ts';
 
 const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
 

@@ -1,11 +1,11 @@
 import { type EntityMetadata, helper, type Platform, Utils } from '@mikro-orm/core';
+import { type Codec, NEVER } from '../base/column-types/codec.ts';
+import { integer } from '../base/column-types/numbers.ts';
+import { uuid } from '../base/column-types/text.ts';
 import { show, typeError } from '../base/errors.ts';
 import { param, Sql } from '../base/sql-text.ts';
 import { keyText } from '../base/structural.ts';
 import type { Kind } from '../database/dialects/aggregation.ts';
-import { type Codec, NEVER } from '../keys/codec.ts';
-import { integer } from '../keys/numbers.ts';
-import { uuid } from '../keys/text.ts';
 import { type Entity, metaOf, unwrap } from '../mikro-orm/entity.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';

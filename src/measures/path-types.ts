@@ -1,6 +1,6 @@
 // Paths are checked as they are given, one name at a time: listing every path of a model would not end.
 import type { Hidden, Opt } from '@mikro-orm/core';
-import type { AnyCollection, Method } from '../options/entity-types.ts';
+import type { AnyCollection, Method } from '../mikro-orm/entity-types.ts';
 
 export type Scalar = string | number | bigint | boolean | Date | Uint8Array;
 

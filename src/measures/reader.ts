@@ -1,13 +1,13 @@
 import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
 import { choices } from '../base/choices.ts';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
+import { isRecord } from '../base/option-rules.ts';
 import type { Data } from '../base/sql.ts';
 import { type Entity, setProperty, unwrap } from '../mikro-orm/entity.ts';
 import { checkManager } from '../mikro-orm/manager.ts';
 import { metadataFor } from '../mikro-orm/metadata.ts';
 import { Reading } from '../mikro-orm/reading.ts';
-import { isRecord } from '../options/rules.ts';
-import { isShared } from '../shared-rows/marker.ts';
+import { isShared } from '../tables/shared-rows/marker.ts';
 import { Batches } from './batches.ts';
 import type { Measure } from './measure.ts';
 import { distinctKeys, type OwnerId, type OwnerKey } from './owners.ts';

@@ -2,12 +2,12 @@
 import { type EntityManager, Utils } from '@mikro-orm/core';
 import { nextTurn } from '../base/clock.ts';
 import { FinderCacheError, show } from '../base/errors.ts';
+import { isObject } from '../base/option-rules.ts';
 import type { Data } from '../base/sql.ts';
 import { NOTHING, type Sql, sql } from '../base/sql-text.ts';
 import type { Entity } from '../mikro-orm/entity.ts';
 import { copyCondition } from '../mikro-orm/fragments.ts';
 import { Reading, type ReadingOptions } from '../mikro-orm/reading.ts';
-import { isObject } from '../options/rules.ts';
 import { candidatesFor, keysNamedBy } from './candidates.ts';
 import { type Choosing, type Chosen, chooseOwners, countOwners } from './choice.ts';
 import { Criteria, narrowed } from './criteria.ts';

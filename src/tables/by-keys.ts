@@ -1,11 +1,11 @@
-import { ASK, type Key } from '../keys/codec.ts';
-import type { Codecs } from '../keys/field.ts';
-import { valuesOf } from '../keys/field.ts';
-import type { Question } from '../snapshot/key.ts';
-import { KeyIndex } from '../snapshot/key-index.ts';
-import type { Found } from '../snapshot/snapshot.ts';
+import { ASK, type Key } from '../base/column-types/codec.ts';
+import type { Codecs } from '../base/column-types/field.ts';
+import { valuesOf } from '../base/column-types/field.ts';
 import type { Fetcher } from './fetcher.ts';
 import type { KeySpec } from './key-spec.ts';
+import type { Question } from './snapshot/key.ts';
+import { KeyIndex } from './snapshot/key-index.ts';
+import type { Found } from './snapshot/snapshot.ts';
 
 /** Keys per statement. A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
 const MAX_KEYS = 10_000;

@@ -1,10 +1,10 @@
 import { type EntityMetadata, type EntityProperty, JsonType } from '@mikro-orm/core';
+import { type Codec, inexact, opaque } from '../base/column-types/codec.ts';
+import type { Codecs, Field } from '../base/column-types/field.ts';
+import { folded } from '../base/column-types/text.ts';
 import type { Data, Query, TableName } from '../base/sql.ts';
 import type { Column, ColumnKind, Description, Dialect } from '../database/dialects/dialect.ts';
 import { identifier, qualified } from '../database/postgres/text.ts';
-import { type Codec, inexact, opaque } from '../keys/codec.ts';
-import type { Codecs, Field } from '../keys/field.ts';
-import { folded } from '../keys/text.ts';
 import { holdsItsColumn, isComputed } from '../mikro-orm/mappings.ts';
 import { isInverseOne, isToMany, isToOne, leavesOf } from '../mikro-orm/metadata.ts';
 import { mayBeRounded, storedValue } from './floats.ts';

@@ -1,10 +1,10 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../base/errors.ts';
-import { type Declaration, thisProcess } from '../context/process.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
 import { classOf, nameOf } from '../mikro-orm/entity.ts';
 import { allMetadata, findMetadata, metadataFor } from '../mikro-orm/metadata.ts';
-import { checkTableOptions, type DeclaredEntity, type TableOptions } from '../options/options.ts';
+import { type Declaration, thisProcess } from './context/process.ts';
+import { checkTableOptions, type DeclaredEntity, type TableOptions } from './options/options.ts';
 
 /** The declaration on an entity's schema, on its class or on a class that it extends. */
 export function declarationFor(meta: EntityMetadata): Declaration | undefined {

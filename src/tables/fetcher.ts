@@ -2,15 +2,15 @@ import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
 import { copyData } from '../base/copy.ts';
 import { detached } from '../base/detached.ts';
 import type { Data, Query } from '../base/sql.ts';
-import type { Caller } from '../context/callers.ts';
-import { type Filters, hides, imposeFilters } from '../context/filters.ts';
 import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
 import { isToMany } from '../mikro-orm/metadata.ts';
 import { ownFork } from '../mikro-orm/own-manager.ts';
-import { Sealer } from '../shared-rows/seal.ts';
-import type { Rows } from '../snapshot/indexed-rows.ts';
+import type { Caller } from './context/callers.ts';
+import { type Filters, hides, imposeFilters } from './context/filters.ts';
 import type { DeclaredTable } from './declared-table.ts';
+import { Sealer } from './shared-rows/seal.ts';
 import type { Delivery } from './slices.ts';
+import type { Rows } from './snapshot/indexed-rows.ts';
 
 /** A find option that hands the driver's part of that one query to the fetcher. */
 export const INTERCEPT = Symbol('finderCache.intercept');

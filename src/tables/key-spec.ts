@@ -8,18 +8,18 @@ import {
   raw,
   Utils,
 } from '@mikro-orm/core';
+import type { Codec } from '../base/column-types/codec.ts';
+import type { Field } from '../base/column-types/field.ts';
 import { detached } from '../base/detached.ts';
 import { FinderCacheError, show, typeError } from '../base/errors.ts';
 import { flatMap } from '../base/lists.ts';
 import { isPlain } from '../base/structural.ts';
-import type { Codec } from '../keys/codec.ts';
-import type { Field } from '../keys/field.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
 import { isToOne, propertyOf, referencedProps, unknownProperty } from '../mikro-orm/metadata.ts';
-import type { NamedFinder } from '../options/options.ts';
-import type { IndexSpec } from '../snapshot/key.ts';
 import { fieldsOf, hasColumns } from './columns.ts';
+import type { NamedFinder } from './options/options.ts';
+import type { IndexSpec } from './snapshot/key.ts';
 
 const isScalar = (value: unknown) =>
   (typeof value !== 'object' && typeof value !== 'function' && typeof value !== 'symbol') ||

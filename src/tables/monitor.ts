@@ -1,11 +1,11 @@
 import { type Bypass, type BypassReason, SHADOW } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import type { FinderCacheEvents, Mismatch, TableStats, Telemetry } from '../base/telemetry.ts';
-import type { Cause } from '../context/process.ts';
-import { enteredScope } from '../context/scopes.ts';
-import { noteOutcome } from '../context/trace.ts';
 import type { Database } from '../database/database.ts';
-import type { Counts } from '../snapshot/snapshot.ts';
+import type { Cause } from './context/process.ts';
+import { enteredScope } from './context/scopes.ts';
+import { noteOutcome } from './context/trace.ts';
+import type { Counts } from './snapshot/snapshot.ts';
 
 const KNOWN_EARLY = new Set<BypassReason>([
   'disabled',

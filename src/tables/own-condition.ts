@@ -3,12 +3,12 @@ import { Bypass } from '../base/bypass.ts';
 import { atOnce, withoutWaiting } from '../base/maybe-async.ts';
 import { isPlain } from '../base/structural.ts';
 import { propertyOf } from '../mikro-orm/metadata.ts';
-import type { Condition, QueriedRows } from '../query/query.ts';
-import { allOf, anyOf } from '../query/query.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { parseComparison } from './parse-comparison.ts';
 import { isPlainColumn } from './properties.ts';
+import type { Condition, QueriedRows } from './query/query.ts';
+import { allOf, anyOf } from './query/query.ts';
+import type { IndexedRows } from './snapshot/indexed-rows.ts';
 
 const NEEDS_SQL = new Bypass('filter', 'only the database can apply the filter');
 

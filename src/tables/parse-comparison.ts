@@ -4,10 +4,10 @@ import { Bypass } from '../base/bypass.ts';
 import { show } from '../base/errors.ts';
 import { isPlain, structuralKey } from '../base/structural.ts';
 import { sessionBoundIn } from '../mikro-orm/expressions.ts';
-import type { Condition } from '../query/query.ts';
-import { ALWAYS, allOf, anyOf, NO_ROW } from '../query/query.ts';
-import type { IndexSpec } from '../snapshot/key.ts';
-import type { Inquiry } from '../snapshot/snapshot.ts';
+import type { Condition } from './query/query.ts';
+import { ALWAYS, allOf, anyOf, NO_ROW } from './query/query.ts';
+import type { IndexSpec } from './snapshot/key.ts';
+import type { Inquiry } from './snapshot/snapshot.ts';
 
 const SIMPLIFY = 'Compare plain columns with values of their own types, and test the rest in JavaScript';
 

@@ -5,7 +5,7 @@ import type { Expression } from '../database/sql/expression.ts';
 import { isVolatile } from '../mikro-orm/expressions.ts';
 import { isToMany, metadataFor, propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
 import type { PopulateTree } from '../mikro-orm/populate.ts';
-import type { TableOptions } from '../options/options.ts';
+import type { TableOptions } from './options/options.ts';
 import type { PlanHost } from './planner.ts';
 import { Planner } from './planner.ts';
 

@@ -2,7 +2,6 @@ import type { EntityMetadata, EntityProperty, MikroORM } from '@mikro-orm/core';
 import { ReferenceKind } from '@mikro-orm/core';
 import type { Bypass } from '../base/bypass.ts';
 import { volatileBypass } from '../base/bypass.ts';
-import { declaredFilters } from '../context/filters.ts';
 import type { Database } from '../database/database.ts';
 import type { Expression } from '../database/sql/expression.ts';
 import type { Syntax } from '../database/sql/lexer.ts';
@@ -23,6 +22,7 @@ import {
   unknownProperty,
 } from '../mikro-orm/metadata.ts';
 import type { PopulateTree } from '../mikro-orm/populate.ts';
+import { declaredFilters } from './context/filters.ts';
 
 export interface PlanHost {
   readonly orm: MikroORM;

@@ -1,14 +1,14 @@
 import { Bypass, unlessBypass } from '../base/bypass.ts';
 import { atOnce } from '../base/maybe-async.ts';
-import type { Claim, Seat } from '../context/seating.ts';
-import type { Place, Shelf } from '../context/shelf.ts';
 import type { Need } from '../freshness/keeper.ts';
-import { PortionRows } from '../snapshot/portion-rows.ts';
-import type { Snapshot } from '../snapshot/snapshot.ts';
-import { WholeSnapshot } from '../snapshot/whole-snapshot.ts';
+import type { Claim, Seat } from './context/seating.ts';
+import type { Place, Shelf } from './context/shelf.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
 import { preparePortions, visiblePositions } from './portion.ts';
+import { PortionRows } from './snapshot/portion-rows.ts';
+import type { Snapshot } from './snapshot/snapshot.ts';
+import { WholeSnapshot } from './snapshot/whole-snapshot.ts';
 import type { SnapshotKeeper } from './snapshot-loader.ts';
 import { TableSource } from './table-source.ts';
 

@@ -1,17 +1,17 @@
 // Which of a shared snapshot's rows one caller's filters let it see.
 import { asBypass } from '../base/bypass.ts';
+import { castKey } from '../base/column-types/codec.ts';
 import { atOnce } from '../base/maybe-async.ts';
-import { castKey } from '../keys/codec.ts';
-import { candidates, inScanOrder, unlessLacking } from '../query/candidates.ts';
-import { compile } from '../query/condition.ts';
-import { indexOf } from '../query/kept.ts';
-import { castKeys } from '../query/leaves.ts';
-import { settle } from '../query/pending.ts';
-import { type Condition, conjuncts } from '../query/query.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { ownCondition, unaided } from './own-condition.ts';
+import { candidates, inScanOrder, unlessLacking } from './query/candidates.ts';
+import { compile } from './query/condition.ts';
+import { indexOf } from './query/kept.ts';
+import { castKeys } from './query/leaves.ts';
+import { settle } from './query/pending.ts';
+import { type Condition, conjuncts } from './query/query.ts';
 import { selfReferences } from './sharing.ts';
+import type { IndexedRows } from './snapshot/indexed-rows.ts';
 
 /** Finds the row that has a primary key, where memory can compare that. */
 function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {

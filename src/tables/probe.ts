@@ -1,7 +1,7 @@
+import { isString } from '../base/column-types/codec.ts';
+import { hasCase, NON_ASCII } from '../base/column-types/text.ts';
 import type { Data, Query, TableName } from '../base/sql.ts';
 import { dotted } from '../base/sql.ts';
-import { isString } from '../keys/codec.ts';
-import { hasCase, NON_ASCII } from '../keys/text.ts';
 
 /** What only the rows can tell. */
 export interface Findings {

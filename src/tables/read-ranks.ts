@@ -1,8 +1,8 @@
 // Asks the database for the order of a column's values.
 import { inSlices } from '../base/clock.ts';
+import type { Field } from '../base/column-types/field.ts';
 import { type Data, dotted, type Query, type TableName } from '../base/sql.ts';
-import type { Field } from '../keys/field.ts';
-import type { Ranks } from '../snapshot/snapshot.ts';
+import type { Ranks } from './snapshot/snapshot.ts';
 
 interface Ranked {
   readonly table: TableName;

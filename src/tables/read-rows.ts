@@ -2,11 +2,11 @@ import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
 import type { Data } from '../base/sql.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import { IndexedRows } from '../snapshot/indexed-rows.ts';
 import type { Columns } from './columns.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import type { Fetcher } from './fetcher.ts';
 import type { Delivery } from './slices.ts';
+import { IndexedRows } from './snapshot/indexed-rows.ts';
 
 interface Reading extends Delivery {
   /** With the table's `where` and named subsets. */

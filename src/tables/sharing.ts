@@ -1,9 +1,9 @@
 // When callers with different filter parameters can have their rows from one snapshot.
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
-import type { Clause, Filters } from '../context/filters.ts';
-import { hides, keyOf } from '../context/filters.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { eachJoin, isInverseOne, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
+import type { Clause, Filters } from './context/filters.ts';
+import { hides, keyOf } from './context/filters.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { ownCondition } from './own-condition.ts';
 

@@ -3,9 +3,9 @@ import { FinderCacheError } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
 import { isUnique } from '../database/dialects/constraints.ts';
 import { propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
-import type { NamedFinder, TableOptions } from '../options/options.ts';
 import { hasColumns } from './columns.ts';
 import { KeySpec } from './key-spec.ts';
+import type { NamedFinder, TableOptions } from './options/options.ts';
 
 /** The keys by which one table is looked up. Each has an index of its own in every snapshot. */
 export class TableKeys {

@@ -1,19 +1,19 @@
 import type { Clock } from '../base/clock.ts';
+import type { Codecs, Field } from '../base/column-types/field.ts';
 import { orInstead, PATIENCE_MS } from '../base/patience.ts';
 import type { Data } from '../base/sql.ts';
-import { keepingTrace } from '../context/trace.ts';
-import type { Codecs, Field } from '../keys/field.ts';
 import { storageOf } from '../mikro-orm/metadata.ts';
-import type { Settings } from '../options/options.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
-import type { IndexSpec, Question } from '../snapshot/key.ts';
-import { unranked } from '../snapshot/ranks.ts';
-import type { Counts, Found, Inquiry, Ranks, RowSource } from '../snapshot/snapshot.ts';
 import { fetchByKeys } from './by-keys.ts';
+import { keepingTrace } from './context/trace.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import type { Selection } from './fetcher.ts';
 import { Fetcher } from './fetcher.ts';
+import type { Settings } from './options/options.ts';
 import { readRanks } from './read-ranks.ts';
+import type { IndexedRows } from './snapshot/indexed-rows.ts';
+import type { IndexSpec, Question } from './snapshot/key.ts';
+import { unranked } from './snapshot/ranks.ts';
+import type { Counts, Found, Inquiry, Ranks, RowSource } from './snapshot/snapshot.ts';
 import type { WholeLoad } from './whole-load.ts';
 
 /** The database, as the snapshots of one selection of a table's rows ask it. */

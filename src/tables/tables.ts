@@ -4,17 +4,17 @@ import type { Sampler } from '../base/sampler.ts';
 import { comparable } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import type { VersionStore } from '../freshness/store.ts';
-import type { Dependents } from '../invalidation/dependents.ts';
+import { memoryStore } from '../freshness/stores/memory.ts';
+import { postgresStore } from '../freshness/stores/postgres.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { allMetadata, storageOf } from '../mikro-orm/metadata.ts';
-import type { CommonOptions, DeclaredEntity, Settings, TableOptions } from '../options/options.ts';
-import { checkTableOptions, DEFAULTS } from '../options/options.ts';
-import { memoryStore } from '../stores/memory.ts';
-import { postgresStore } from '../stores/postgres.ts';
 import type { CachedTableHost, TablesByClass } from './cached-table.ts';
 import { CachedTable } from './cached-table.ts';
 import { configuredIn, declarationFor } from './declarations.ts';
+import type { Dependents } from './invalidation/dependents.ts';
+import type { CommonOptions, DeclaredEntity, Settings, TableOptions } from './options/options.ts';
+import { checkTableOptions, DEFAULTS } from './options/options.ts';
 import { relate } from './relations.ts';
 
 export interface TablesHost extends CachedTableHost {

@@ -1,7 +1,7 @@
 import type { EntityMetadata } from '@mikro-orm/core';
+import { noteLost } from '../base/column-types/moments.ts';
 import type { Data } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
-import { noteLost } from '../keys/moments.ts';
 
 type MapRow = (raw: Data) => Data;
 

@@ -7,13 +7,13 @@ import { isReadable } from '../database/postgres/fingerprint.ts';
 import { awaitLocks, isLone, type Shape } from '../database/postgres/shapes.ts';
 import { Reshaped, StateQuery } from '../database/postgres/state-query.ts';
 import { joint } from '../freshness/checks.ts';
+import { Fingerprints } from '../freshness/stores/fingerprint.ts';
 import type { Versions } from '../freshness/versions.ts';
-import type { IndexedRows } from '../snapshot/indexed-rows.ts';
-import { Fingerprints } from '../stores/fingerprint.ts';
 import type { Columns } from './columns.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { Fetcher, type Narrowing, type Selection } from './fetcher.ts';
 import { readRows } from './read-rows.ts';
+import type { IndexedRows } from './snapshot/indexed-rows.ts';
 
 /** More rows than this are read through a cursor. */
 const MANY_ROWS = 5000;

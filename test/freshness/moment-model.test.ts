@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { WholeRead } from '../../src/entity-manager/whole-read.ts';
+import { WholeRead } from '../../src/extension/entity-manager/whole-read.ts';
 import { memoryStore, postgresStore } from '../../src/index.ts';
 import { TTL } from '../support/plans.ts';
 import { randomFrom } from '../support/random.ts';

@@ -1,5 +1,5 @@
 import { comparable } from '../../base/sql.ts';
-import { isCounterObject, isDispatcher } from '../counters/names.ts';
+import { isCounterObject, isDispatcher } from '../../measures/counters/sql/names.ts';
 import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
 import { Access, ANY_WRITE, DELETE, INSERT, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
 import { words } from '../sql/lexer.ts';

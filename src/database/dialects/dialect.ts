@@ -1,5 +1,5 @@
+import type { Codec, Rules } from '../../base/column-types/codec.ts';
 import type { Query, TableName } from '../../base/sql.ts';
-import type { Codec, Rules } from '../../keys/codec.ts';
 import type { CatalogReader } from '../catalog/facts.ts';
 import type { Shape } from '../postgres/shapes.ts';
 import type { Syntax } from '../sql/lexer.ts';

@@ -1,5 +1,5 @@
-import { flag } from '../../keys/loose.ts';
-import { scaleOfKeys } from '../../keys/scale.ts';
+import { flag } from '../../base/column-types/loose.ts';
+import { scaleOfKeys } from '../../base/column-types/scale.ts';
 import type { ColumnKind } from './dialect.ts';
 
 /** An integer column that is read as a boolean. Any other number reads as true, and does not equal it. */

@@ -8,13 +8,13 @@ import {
   type PatternRules,
   type Rules,
   type Scale,
-} from '../../keys/codec.ts';
-import { collated, localInstant, looseInteger, PRINTABLE_ASCII } from '../../keys/loose.ts';
-import { localScale } from '../../keys/moments.ts';
-import { decimal, double } from '../../keys/numbers.ts';
-import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../keys/scale.ts';
-import { padded } from '../../keys/text.ts';
-import { day, timeOfDay } from '../../keys/time.ts';
+} from '../../base/column-types/codec.ts';
+import { collated, localInstant, looseInteger, PRINTABLE_ASCII } from '../../base/column-types/loose.ts';
+import { localScale } from '../../base/column-types/moments.ts';
+import { decimal, double } from '../../base/column-types/numbers.ts';
+import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../base/column-types/scale.ts';
+import { padded } from '../../base/column-types/text.ts';
+import { day, timeOfDay } from '../../base/column-types/time.ts';
 import { mysqlCatalog } from '../catalog/mysql.ts';
 import type { Column, Dialect } from './dialect.ts';
 import { FLAG } from './flag.ts';

@@ -1,11 +1,18 @@
+import { type Codec, inexact, opaque, type Rules } from '../../base/column-types/codec.ts';
+import { dayScale, wallScale, zonedScale } from '../../base/column-types/moments.ts';
+import { boolean, decimal, double, integer, single } from '../../base/column-types/numbers.ts';
+import { EXACT_PATTERNS, LOWERED_PATTERNS } from '../../base/column-types/patterns.ts';
+import {
+  decimalScale,
+  doubleScale,
+  integerScale,
+  labelScale,
+  scaleOfKeys,
+  singleScale,
+} from '../../base/column-types/scale.ts';
+import { bytes, json, labelled, padded, text, uuid } from '../../base/column-types/text.ts';
+import { day, instant, timeOfDay } from '../../base/column-types/time.ts';
 import type { Query, TableName } from '../../base/sql.ts';
-import { type Codec, inexact, opaque, type Rules } from '../../keys/codec.ts';
-import { dayScale, wallScale, zonedScale } from '../../keys/moments.ts';
-import { boolean, decimal, double, integer, single } from '../../keys/numbers.ts';
-import { EXACT_PATTERNS, LOWERED_PATTERNS } from '../../keys/patterns.ts';
-import { decimalScale, doubleScale, integerScale, labelScale, scaleOfKeys, singleScale } from '../../keys/scale.ts';
-import { bytes, json, labelled, padded, text, uuid } from '../../keys/text.ts';
-import { day, instant, timeOfDay } from '../../keys/time.ts';
 import { postgresCatalog } from '../catalog/postgres.ts';
 import { LOCAL_DATES, ROUNDS_FLOATS } from '../postgres/output.ts';
 import { isPlainTable, largeSql, type Shape, shapesFrom, shapesSql, stampSql } from '../postgres/shapes.ts';

@@ -1,10 +1,10 @@
+import { inexact, opaque, type PatternRules } from '../../base/column-types/codec.ts';
+import { collated, localInstant, looseInteger } from '../../base/column-types/loose.ts';
+import { epochScale } from '../../base/column-types/moments.ts';
+import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../base/column-types/scale.ts';
+import { text } from '../../base/column-types/text.ts';
+import { day } from '../../base/column-types/time.ts';
 import { dotted } from '../../base/sql.ts';
-import { inexact, opaque, type PatternRules } from '../../keys/codec.ts';
-import { collated, localInstant, looseInteger } from '../../keys/loose.ts';
-import { epochScale } from '../../keys/moments.ts';
-import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../keys/scale.ts';
-import { text } from '../../keys/text.ts';
-import { day } from '../../keys/time.ts';
 import { sqliteCatalog } from '../catalog/sqlite.ts';
 import type { Column, Dialect } from './dialect.ts';
 import { FLAG } from './flag.ts';

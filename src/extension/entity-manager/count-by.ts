@@ -1,0 +1,61 @@
+import { type EntityProperty, Utils } from '@mikro-orm/core';
+import { Bypass } from '../../base/bypass.ts';
+import type { Cast } from '../../base/column-types/codec.ts';
+import { show } from '../../base/errors.ts';
+import type { Data } from '../../base/sql.ts';
+import { propertyOf } from '../../mikro-orm/metadata.ts';
+import type { CachedTable } from '../../tables/cached-table.ts';
+import { isPlainColumn } from '../../tables/properties.ts';
+import { countedRows } from './from-memory.ts';
+import type { Read } from './read.ts';
+import type { Reader } from './reader.ts';
+
+const ungroupable = (name: unknown) =>
+  new Bypass('option', `only the database can group by ${show(name)}`, { remedy: 'Count the results of em.find()' });
+
+/** Gives a row's value as the driver would, as text. */
+function labeller({ keys, codecs, table }: Reader, { name }: EntityProperty): (row: Data) => string {
+  const [field] = keys.forColumns([name]).fields;
+  const codec = codecs(field);
+  const asNumber = table.database.dialect.syntax !== 'postgres';
+  if (codec.rules?.groupsLoosely) throw ungroupable(name);
+  const labels = new Map<Cast, string>();
+  const casts = new Map<string, Cast>();
+  return (row) => {
+    const value = field.read(row);
+    if (value === null) return 'null';
+    const cast = codec.cast(value);
+    const label = String(typeof value === 'boolean' && asNumber ? Number(value) : row[name]);
+    // Which of two equal spellings names their group is the database's choice. So is which count a text 'null' gets.
+    const sure = typeof cast !== 'symbol' && typeof value !== 'object' && (labels.get(cast) ?? label) === label;
+    if (!sure || label === 'null' || label.includes(Utils.PK_SEPARATOR)) throw ungroupable(name);
+    // Floats that differ can be printed alike, and the group that the database gives last then takes the label.
+    if ((casts.get(label) ?? cast) !== cast) throw ungroupable(name);
+    labels.set(cast, label);
+    casts.set(label, cast);
+    return label;
+  };
+}
+
+/** Throws a `Bypass` if memory cannot answer. */
+export async function countByInMemory(read: Read, table: CachedTable, groupBy: readonly unknown[]) {
+  const { meta } = read;
+  const props = groupBy.map((name) => {
+    const prop = typeof name === 'string' ? propertyOf(meta, name) : undefined;
+    const single = prop && isPlainColumn(prop, meta) && prop.fieldNames.length === 1 && prop.persist !== false;
+    if (!prop || !single || table.byRows) throw ungroupable(name);
+    return prop;
+  });
+  if (props.length === 0) throw ungroupable(groupBy);
+  const { rows, tree } = await countedRows(read, table, [], { grouped: true });
+  const labellers = props.map((prop) => labeller(tree.root.reader, prop));
+  const counts = new Map<string, number>();
+  for (const row of rows) {
+    const key = labellers.map((label) => label(row)).join(Utils.PK_SEPARATOR);
+    counts.set(key, (counts.get(key) ?? 0) + 1);
+  }
+  tree.countHits();
+  const results: Record<string, number> = {};
+  for (const [key, count] of counts) results[key] = count;
+  return results;
+}

@@ -1,0 +1,128 @@
+// The query of rows that come from SQL, without the columns of the cached tables that it populates.
+import { asBypass, type Bypass } from '../../base/bypass.ts';
+import type { Data } from '../../base/sql.ts';
+import { isPlain } from '../../base/structural.ts';
+import { namesProperty } from '../../mikro-orm/metadata.ts';
+import type { Hint } from '../../mikro-orm/populate.ts';
+import { apart, eachOf, type Join, overrulesHints } from './joins.ts';
+import { countHit, type Read, type Send } from './read.ts';
+import { mergedByKey } from './repeated-keys.ts';
+import { type Substitute, Substitutes } from './substitute.ts';
+import { bypassed } from './unserved.ts';
+
+/** A find option. It is given the select list once the driver has made its joins, and returns what is left of that. */
+export const NARROW = Symbol('finderCache.narrow');
+export type Narrow = (fields: readonly unknown[], builder: Builder) => unknown[];
+
+interface Builder {
+  getAliasForJoinPath(path: string, options: { matchPopulateJoins: boolean }): string | undefined;
+}
+
+/** The name that the driver gives a joined column, in whichever form it has written that. */
+function labelOf(field: unknown): string {
+  const { sql = String(field), params, bindings } = typeof field === 'string' ? {} : (field as Record<string, never>);
+  const last = ((params ?? bindings ?? []) as unknown[]).at(-1);
+  return /as \?\?$/.test(sql) ? String(last) : (/\sas\s+["`]?([^"`]+)["`]?$/.exec(sql)?.[1] ?? '');
+}
+
+/** The owner's query, as the substitutes leave it. */
+class Rewrite {
+  readonly #found: Substitutes;
+  /** For each join that stays, by its path, the columns that are still wanted of it. */
+  readonly #kept = new Map<string, readonly string[]>();
+  readonly #silent: Hint[] = [];
+
+  constructor(found: Substitutes) {
+    this.#found = found;
+  }
+
+  /** MikroORM keeps its own hints for hydration. */
+  hints(hints: readonly Hint[], joins: readonly Join[], above: string): Hint[] {
+    return hints.map((hint) => {
+      const join = joins.find((candidate) => candidate.hint === hint);
+      if (!join) return hint;
+      const [fate, path] = [this.#found.fateOf(join), `${above}.${join.prop.name}`];
+      if (fate === 'dropped') return apart(join.prop);
+      if (fate === 'pivot') return { field: `${join.prop.name}:ref`, strategy: 'joined' };
+      const copy = hint.children ? { ...hint, children: this.hints(hint.children, join.children, path) } : { ...hint };
+      if (fate) this.#kept.set(path, this.#found.substitutes.get(join)?.columns ?? []);
+      if (fate === 'silent') this.#silent.push(copy);
+      return copy;
+    });
+  }
+
+  /** An entry for a join that has gone would bring it back. */
+  filter(node: unknown, joins: readonly Join[]): Record<string, unknown> | undefined {
+    if (!isPlain(node)) return undefined;
+    // Whether a filter is strict is a hidden property.
+    const copy: Record<string, unknown> = Object.defineProperties({}, Object.getOwnPropertyDescriptors(node));
+    for (const join of joins.filter(({ prop }) => namesProperty(node[prop.name]))) {
+      const gone = this.#found.fateOf(join) === 'dropped' || this.#found.fateOf(join) === 'pivot';
+      const left = gone ? undefined : this.filter(node[join.prop.name], join.children);
+      if (left) copy[join.prop.name] = left;
+      else delete copy[join.prop.name];
+    }
+    return Reflect.ownKeys(copy).some((name) => name !== '__strict') ? copy : undefined;
+  }
+
+  get narrow(): Narrow | undefined {
+    if (this.#kept.size === 0) return undefined;
+    return (fields, builder) => {
+      const aliases = [...this.#kept].map(([path, columns]) => {
+        const prefix = `${builder.getAliasForJoinPath(`[populate]${path}`, { matchPopulateJoins: true })}__`;
+        return (label: string) => label.startsWith(prefix) && !columns.includes(label.slice(prefix.length));
+      });
+      // Their joins are made, and with no columns to map they would be taken for empty.
+      for (const hint of this.#silent) Object.assign(hint, { field: hint.field.split(':')[0], strategy: 'select-in' });
+      return fields.filter((field) => !aliases.some((isSpared) => isSpared(labelOf(field))));
+    };
+  }
+}
+
+const joinedBySql = (owners: readonly Data[], { prop }: Join) =>
+  owners.flatMap((owner) => owner[prop.name] ?? []).filter((row) => typeof row === 'object') as Data[];
+
+async function fill(owners: readonly Data[], joins: readonly Join[], found: Substitutes): Promise<void> {
+  for (const join of joins) {
+    const substitute = found.substitutes.get(join);
+    await substitute?.fill(substitute.fate === 'keys' ? joinedBySql(owners, join) : owners);
+    if (!substitute || substitute.fate === 'keys') await fill(joinedBySql(owners, join), join.children, found);
+  }
+}
+
+function reportKeptJoins(refused: ReadonlyMap<Join, Bypass>): void {
+  for (const [{ tables, keyOnly }, bypass] of refused) {
+    // A join that only serves a filter reads no rows of its table.
+    if (!keyOnly) for (const table of tables) bypassed(table, bypass);
+  }
+}
+
+function count(read: Read, substitutes: Iterable<[Join, Substitute]>, unmatched: Bypass | undefined): void {
+  for (const [join] of substitutes) {
+    const joins = join.keyOnly && unmatched ? [] : eachOf([join]);
+    for (const [table] of joins.filter(({ tables }) => tables.length > 0).map(({ tables }) => tables)) {
+      if (unmatched) bypassed(table, unmatched);
+      else countHit(read, table);
+    }
+  }
+}
+
+/** If memory turns out to lack a row, the original query is sent too. */
+export async function findOwners(read: Read, joins: readonly Join[], send: Send<Data[]>) {
+  const { host, meta, where, options } = read;
+  const found = new Substitutes(read, joins);
+  await found.decide();
+  reportKeptJoins(found.refused);
+  if (found.substitutes.size === 0) return send(where, options);
+
+  const rewrite = new Rewrite(found);
+  const populate = rewrite.hints(options.populate ?? [], joins, meta.name as string);
+  const populateFilter = rewrite.filter(options.populateFilter, joins);
+  const [first] = found.substitutes.keys();
+  const strategy = options.strategy && overrulesHints(host, first, options) ? undefined : options.strategy;
+  const sent = await send(where, { ...options, populate, populateFilter, strategy, [NARROW]: rewrite.narrow });
+  const rows = mergedByKey(read, sent);
+  const unmatched = await fill(rows, joins, found).then(() => undefined, asBypass);
+  count(read, found.substitutes, unmatched);
+  return unmatched ? send(where, options) : rows;
+}

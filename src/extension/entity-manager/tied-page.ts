@@ -1,0 +1,55 @@
+// Whether two pages differ only in their choice among rows that the read's order leaves tied.
+import { listOf } from '../../base/lists.ts';
+import type { Data } from '../../base/sql.ts';
+import { Entities, fromDriver, type Row } from '../verification/answer.ts';
+import { differenceOf } from '../verification/difference.ts';
+import { pageOf } from './cursor.ts';
+import { wantsFirst } from './intent.ts';
+import type { ReadOptions } from './options.ts';
+import type { Read } from './read.ts';
+
+const UNPAGED = Object.fromEntries(
+  ['limit', 'offset', 'first', 'last', 'before', 'after'].map((name) => [name, undefined]),
+);
+
+/** The two orders have each run of tied rows the other way round. Gives each row the place where its run begins. */
+function placesOf(up: readonly Row[], down: readonly Row[]): Map<string, number> {
+  const [ups, downs] = [up, down].map((rows) => [...new Set(rows.map(({ id }) => id))]);
+  const positions = new Map(ups.map((id, i) => [id, i]));
+  const places = new Map<string, number>();
+  for (let start = 0; start < ups.length; ) {
+    const end = Math.max(start, positions.get(downs[start]) ?? 0) + 1;
+    for (const id of ups.slice(start, end)) places.set(id, start);
+    start = end;
+  }
+  return places;
+}
+
+/** Only the database knows which values tie, so `find` has it sort the rows in question, with the key either way. */
+export async function isTiedPage(
+  read: Read,
+  { memory, sql }: { memory: unknown; sql: unknown },
+  find: (where: unknown, options: ReadOptions) => Promise<Data[]>,
+): Promise<boolean> {
+  const { meta, where, options } = read;
+  const page = pageOf(read);
+  const isPaged = page.limit != null || !!page.offset || wantsFirst(options);
+  if (!isPaged || !(memory instanceof Entities && sql instanceof Entities)) return false;
+  const [ours, theirs] = [memory.rows, sql.rows];
+  if (ours.length !== theirs.length) return false;
+  const pairs = ours.map((row, i) => [row, theirs[i]]).filter(([a, b]) => differenceOf(a, b)?.kind === 'value');
+
+  const among = { $and: [where ?? {}, page.where ?? {}, { $or: pairs.flat().map(({ key }) => key) }] };
+  const order = listOf(page.orderBy) as object[];
+  const open = meta.primaryKeys.filter((key) => !order.some((term) => key in term));
+  const sorted = async (direction: string) => {
+    const orderBy = [...order, ...open.map((key) => ({ [key]: direction }))];
+    return (await find(among, { ...options, ...UNPAGED, orderBy })).map((row) => fromDriver(meta, row));
+  };
+  const up = await sorted('asc');
+  const places = placesOf(up, await sorted('desc'));
+  const ids = up.map(({ id }) => id);
+  const isReal = (row: Row, id = row.id) =>
+    up.some((one, i) => ids[i] === id && differenceOf(row, one)?.kind !== 'value');
+  return pairs.every(([a, b]) => places.get(a.id) === places.get(b.id) && isReal(a));
+}

@@ -1,0 +1,39 @@
+import { inspect } from 'node:util';
+import { systemClock } from '../../base/clock.ts';
+import { orInstead } from '../../base/patience.ts';
+import type { TracedRead } from '../../tables/context/process.ts';
+import { enter } from '../../tables/context/scopes.ts';
+import { openTrace } from '../../tables/context/trace.ts';
+import { markCallSites } from '../hooks/call-sites.ts';
+import { type ExplainedRead, explained } from './reads.ts';
+import { report } from './report.ts';
+
+export interface Explanation<T> {
+  readonly result: T;
+  /** In the order in which they began. */
+  readonly reads: readonly ExplainedRead[];
+  /** The reads as text, with repeats grouped. `console.log` prints the same. */
+  toString(): string;
+}
+
+/**
+ * Runs `fn`, and tells for each of its reads of a cached table whether memory answered, and if not, why.
+ *
+ * ```ts
+ * console.log(await explain(() => em.find(Post, {}, { populate: ['category'] })));
+ * ```
+ */
+export async function explain<T>(fn: () => T): Promise<Explanation<Awaited<T>>> {
+  markCallSites();
+  const list = { open: true, reads: [] as TracedRead[] };
+  try {
+    const result = await enter<T>('explain', { trace: { lists: [...(openTrace()?.lists ?? []), list] } }, fn);
+    // Not for long, as a preview may be waiting for the connection that the caller's transaction holds.
+    await orInstead<unknown>(systemClock, Promise.all(list.reads.map(({ preview }) => preview)), () => undefined);
+    const reads = list.reads.flatMap(explained);
+    const printed = { value: () => report(reads) };
+    return Object.defineProperties({ result, reads }, { toString: printed, [inspect.custom]: printed });
+  } finally {
+    list.open = false;
+  }
+}

@@ -1,0 +1,70 @@
+// Finds the reads of cached tables that reach the database without passing the driver's `find` or `count`.
+import { Bypass } from '../../base/bypass.ts';
+import { GENERATED } from '../../base/sql.ts';
+import { readExpression } from '../../database/sql/routines.ts';
+import type { Loose } from '../../mikro-orm/internals.ts';
+import type { CachedTable } from '../../tables/cached-table.ts';
+import type { Cause } from '../../tables/context/process.ts';
+import { currentScope } from '../../tables/context/scopes.ts';
+import { openTrace, traced } from '../../tables/context/trace.ts';
+import type { Hooked } from './attached.ts';
+import { wrapMethod } from './wrap.ts';
+
+const HAND_WRITTEN = new Bypass('hand-written', 'the read is a QueryBuilder or raw SQL', {
+  remedy: 'Use em.find(), em.count() or a finder',
+});
+const JOINED = new Bypass('condition', "a join to it chooses or sorts another table's rows", {
+  remedy: 'To spare the join, look its keys up first, and compare the foreign key',
+});
+const UNSERVED = new Bypass('disabled', "the table has 'entityManager: false'", { remedy: 'Use a finder' });
+
+/** A read, after any comments. */
+const QUERY = /^(?:[\s(]|--.*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:select|with|table)\b/i;
+
+function tablesReadBy({ tables, database }: Hooked, sql: string): CachedTable[] {
+  // Most statements name no cached table, and are spared a full reading.
+  if (!QUERY.test(sql) || !tables.mentionedIn(sql)) return [];
+  const { reads } = readExpression(sql, database.dialect.syntax);
+  return [...new Set([...reads.values()].flatMap(({ name }) => tables.storedIn(name) ?? []))];
+}
+
+function noteStatement(sql: string, tables: readonly CachedTable[]): void {
+  const causeFor = ({ name, settings }: CachedTable): [string, Cause] => [
+    name,
+    settings.entityManager ? JOINED : UNSERVED,
+  ];
+  openTrace()?.read?.statements.push({ sql, entities: new Map(tables.map(causeFor)) });
+}
+
+export function noteHandWritten(host: Hooked, sql: string): void {
+  const tables = currentScope().rehearsal ? [] : tablesReadBy(host, sql);
+  if (tables.length === 0) return;
+  traced(() => {
+    for (const { monitor } of tables) monitor.bypassed(HAND_WRITTEN);
+    noteStatement(sql, tables);
+  });
+}
+
+/** A connection also takes a fragment, MikroORM's own builder, or knex's. */
+function textOf(query: Loose): string {
+  return typeof query === 'string' ? query : String((query?.toRaw?.() ?? query?.toSQL?.() ?? query)?.sql);
+}
+
+export function followHandWritten(host: Hooked): void {
+  const { driver } = host.orm;
+  const note = (query: unknown, logging: Loose) => {
+    if (!logging?.[GENERATED]) noteHandWritten(host, textOf(query));
+    else if (openTrace() && !currentScope().rehearsal) noteStatement(textOf(query), tablesReadBy(host, textOf(query)));
+  };
+  for (const connection of [driver.getConnection('write'), ...(driver as Loose).replicas]) {
+    for (const [name, loggingAt] of Object.entries({ execute: 4, stream: 3 })) {
+      if (!(name in connection)) continue;
+      wrapMethod('Connection', connection, name, (original) => {
+        return function (...args) {
+          note(args[0], args[loggingAt]);
+          return original.apply(this, args);
+        };
+      });
+    }
+  }
+}

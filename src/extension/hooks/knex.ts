@@ -1,0 +1,100 @@
+import type { Method } from '../../mikro-orm/internals.ts';
+import { expectMethods } from '../../mikro-orm/internals.ts';
+import type { Knex, KnexClient, KnexConnection } from '../../mikro-orm/knex.ts';
+import type { Hooked } from './attached.ts';
+import { noteHandWritten } from './hand-written.ts';
+import { prototypeWith, wrapMethod } from './wrap.ts';
+
+/** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */
+const OBSERVERS = Symbol('finderCache.observers');
+
+type Client = KnexClient & { readonly config: { [OBSERVERS]?: Set<Hooked> } };
+
+const POOL_EVENTS = { releaseConnection: 'release', destroyRawConnection: 'close' } as const;
+
+const tapped = new WeakMap<object, Map<string, Method>>();
+
+/** Wraps a method where the client's class has it, once for all clients. Returns the method as it was. */
+function wrapShared(client: Client, name: string, make: (original: Method) => Method): Method {
+  expectMethods('knex client', client, name);
+  const prototype = prototypeWith(client, name) as Record<string, Method>;
+  const originals = tapped.get(prototype) ?? new Map<string, Method>();
+  tapped.set(prototype, originals);
+  if (!originals.has(name)) {
+    originals.set(name, prototype[name]);
+    wrapMethod('knex client', prototype, name, make);
+  }
+  return originals.get(name) as Method;
+}
+
+interface Answer {
+  /** As `pg`, `mysql2` or SQLite's driver gives it. */
+  readonly response?: { rows?: []; rowCount?: number; changes?: number; 0?: { affectedRows?: number } };
+  readonly context?: { changes?: number };
+}
+
+function affectedBy(answer: Answer | undefined): number {
+  const { response, context } = answer ?? {};
+  return Number(response?.rowCount ?? response?.[0]?.affectedRows ?? context?.changes);
+}
+
+function rowsIn({ response }: Answer): [] {
+  return response?.rows ?? ((Array.isArray(response?.[0]) ? response[0] : response) as []);
+}
+
+function tapClient(client: Client, hooked: Hooked): void {
+  client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<Hooked>()).add(hooked);
+  const observed = (original: Method): Method =>
+    function (connection, query, ...rest) {
+      let run = () => original.call(this, connection, query, ...rest);
+      // Two ORMs can be given one knex.
+      for (const host of (this as Client).config[OBSERVERS] ?? []) {
+        const observer = host.transactions;
+        // MikroORM sends finished text, so this has come from knex itself.
+        if (query.sql && (query.bindings?.length > 0 || query.method !== 'raw')) noteHandWritten(host, query.sql);
+        const session =
+          observer.sessions.get(connection) ??
+          observer.sessions.add(connection, async (sql) =>
+            rowsIn(await send.call(this, connection, { sql, method: 'raw' })),
+          );
+        observer.wire(session, connection);
+        session.held = true;
+        const statement = { sql: query.sql ?? String(query), params: query.bindings, run, affectedBy };
+        run = () => observer.observe(session, statement);
+      }
+      return run();
+    };
+  const send = wrapShared(client, '_query', observed);
+  // SQLite's is built on `_query`.
+  if (!('dialect' in client && client.dialect === 'sqlite3')) wrapShared(client, '_stream', observed);
+  for (const [name, event] of Object.entries(POOL_EVENTS)) {
+    wrapShared(client, name, (original) => {
+      return function (connection) {
+        for (const { transactions } of (this as Client).config[OBSERVERS] ?? []) {
+          const { sessions } = transactions;
+          const session = sessions.get(connection);
+          if (session) sessions[event](session);
+        }
+        return original.call(this, connection);
+      };
+    });
+  }
+}
+
+/** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
+export function tapKnex(primary: KnexConnection, hooked: Hooked): void {
+  if (primary.client) tapClient(primary.client.client, hooked);
+  wrapMethod('Connection', primary, 'createKnex', (original) => {
+    return function () {
+      original.call(this);
+      tapClient(this.client.client, hooked);
+    };
+  });
+  wrapMethod('Connection', primary, 'begin', (original) => {
+    return async function (options) {
+      const context: Knex = await original.call(this, options);
+      hooked.transactions.link(context, await context.client.acquireConnection());
+      return context;
+    };
+  });
+}

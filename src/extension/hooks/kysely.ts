@@ -1,0 +1,111 @@
+import type { Session } from '../../freshness/writes/sessions.ts';
+import type { Method } from '../../mikro-orm/internals.ts';
+import type { Executor, Kysely, KyselyConnection } from '../../mikro-orm/kysely.ts';
+import { connectionOf } from '../../mikro-orm/kysely.ts';
+import type { Hooked } from './attached.ts';
+import { noteHandWritten } from './hand-written.ts';
+import { clientOf, followPools } from './kysely-pool.ts';
+import { wrapMethod } from './wrap.ts';
+
+const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
+
+function tapConnection(connection: object, hooked: Hooked): Session {
+  const { transactions } = hooked;
+  let execute: Method;
+  const session = transactions.sessions.add(connection, async (sql) => {
+    const query = { sql, parameters: [], query: { kind: 'RawNode' }, queryId: { queryId: 'finder-cache' } };
+    return (await execute.call(connection, query)).rows;
+  });
+  wrapMethod('Kysely connection', connection, 'executeQuery', (original) => {
+    execute = original;
+    return (query, options) => {
+      // MikroORM sends finished text, so this has come from Kysely itself.
+      if (query.parameters?.length > 0 || query.query?.kind === 'SelectQueryNode') noteHandWritten(hooked, query.sql);
+      const run = () => {
+        const { result, client } = clientOf(() => original.call(connection, query, options));
+        if (client) transactions.wire(session, client);
+        return result;
+      };
+      return transactions.observe(session, { sql: query.sql, params: query.parameters, run, affectedBy });
+    };
+  });
+  wrapMethod('Kysely connection', connection, 'streamQuery', (original) => {
+    return async function* (query, ...rest) {
+      let end = { resolve(_: object) {}, reject(_: unknown) {} };
+      const run = () =>
+        new Promise<object>((resolve, reject) => {
+          end = { resolve, reject };
+        });
+      const observed = transactions.observe(session, { sql: query.sql, params: query.parameters, run, affectedBy });
+      try {
+        yield* original.call(connection, query, ...rest);
+      } catch (error) {
+        end.reject(error);
+        throw error;
+      } finally {
+        end.resolve({});
+        await observed.catch(() => {});
+      }
+    };
+  });
+  return session;
+}
+
+/** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
+export function tapKysely(primary: KyselyConnection, hooked: Hooked): void {
+  const { transactions, database } = hooked;
+  const tapped = new WeakSet<object>();
+  const { sessions } = transactions;
+
+  const tapExecutor = (executor: Executor) => {
+    if (tapped.has(executor)) return executor;
+    tapped.add(executor);
+    wrapMethod('Kysely executor', executor, 'provideConnection', (original) => (use, options) => {
+      const hold = async (connection: object) => {
+        const session = sessions.get(connection) ?? tapConnection(connection, hooked);
+        session.held = true;
+        try {
+          return await use(connection);
+        } finally {
+          sessions.release(session);
+        }
+      };
+      return original.call(executor, hold, options);
+    });
+    // A plugin makes a new executor on the same pool.
+    for (const name of ['withPlugin', 'withPlugins', 'withPluginAtFront', 'withoutPlugins']) {
+      wrapMethod(
+        'Kysely executor',
+        executor,
+        name,
+        (original) => (plugin) => tapExecutor(original.call(executor, plugin)),
+      );
+    }
+    return executor;
+  };
+
+  // The client may be older than the cache.
+  wrapMethod('Connection', primary, 'getClient', (original) => {
+    return function () {
+      const client: Kysely = original.call(this);
+      tapExecutor(client.getExecutor());
+      return client;
+    };
+  });
+  if (primary.connected) primary.getClient();
+  wrapMethod('Connection', primary, 'createKysely', (original) => {
+    return function () {
+      const tapClient = () => void this.getClient();
+      const created = original.call(this);
+      return created instanceof Promise ? created.then(tapClient) : tapClient();
+    };
+  });
+  wrapMethod('Connection', primary, 'begin', (original) => {
+    return async function (options) {
+      const context: Kysely = await original.call(this, options);
+      transactions.link(context, await connectionOf(context));
+      return context;
+    };
+  });
+  followPools(primary, database, () => sessions.review());
+}

@@ -1,0 +1,77 @@
+import { EntityManager, QueryHelper } from '@mikro-orm/core';
+import { FilterProbe, inheritAddedFilters, inUseUnwatched, noteAddedFilter } from '../../mikro-orm/added-filters.ts';
+import { addedFilter, hasSessions } from '../../mikro-orm/compat.ts';
+import { forgetStates, prepareState } from '../../mikro-orm/manager-state.ts';
+import { unsupported } from '../../mikro-orm/support.ts';
+import type { Hooked } from './attached.ts';
+import { attached } from './attached.ts';
+import { once, wrapMethod } from './wrap.ts';
+
+const callersOf = (em: EntityManager) => attached.get(em.config)?.callers;
+
+/**
+ * Until an EntityManager is given a schema, a session context or a filter, a lookup need not find out whose it is.
+ * From then on, it reads what one was given only once.
+ */
+export const watchManagers = once(() => {
+  const { prototype } = EntityManager;
+  wrapMethod('EntityManager', prototype, 'fork', (original) => {
+    return function (options) {
+      const fork = original.call(this, options);
+      prepareState(fork);
+      if (options?.schema || options?.session) callersOf(this)?.contextSet();
+      inheritAddedFilters(fork, () => (options?.disableContextResolution ? this : this.getContext(false)));
+      return fork;
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'addFilter', (original) => {
+    return function (...args) {
+      original.apply(this, args);
+      noteAddedFilter(this.getContext(false), addedFilter(args));
+      forgetStates();
+      callersOf(this)?.filterAdded();
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'setFilterParams', (original) => {
+    return function (...args) {
+      original.apply(this, args);
+      forgetStates();
+    };
+  });
+  if (hasSessions) {
+    wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
+      return function (context) {
+        callersOf(this)?.contextSet();
+        original.call(this, context);
+        forgetStates();
+      };
+    });
+  }
+  const schema = Object.getOwnPropertyDescriptor(prototype, 'schema');
+  if (!schema?.set) throw unsupported('MikroORM has no EntityManager.schema setter');
+  Object.defineProperty(prototype, 'schema', {
+    ...schema,
+    set(this: EntityManager, value: unknown) {
+      if (value) callersOf(this)?.contextSet();
+      schema.set?.call(this, value);
+      forgetStates();
+    },
+  });
+});
+
+const answerFilterProbes = once(() => {
+  wrapMethod('QueryHelper', QueryHelper, 'getActiveFilters', (original) => {
+    return function (entity, options, filters) {
+      if (!(options instanceof FilterProbe)) return original.call(this, entity, options, filters);
+      options.push(filters);
+      return [];
+    };
+  });
+});
+
+/** For a cache that joins a running ORM: any EntityManager may already have a schema or filters. */
+export function assumeManagersInUse({ orm, callers }: Hooked): void {
+  answerFilterProbes();
+  inUseUnwatched.add(orm.config);
+  callers.filterAdded();
+}

@@ -1,0 +1,84 @@
+// MikroORM's schema diff drops the tables that no entity declares, and from 7.1 such triggers and functions too.
+import { Configuration, type MikroORM } from '@mikro-orm/core';
+import { TRIGGER } from '../../freshness/stores/trigger-sql.ts';
+import { isCounterObject } from '../../measures/counters/sql/names.ts';
+import { allMetadata } from '../../mikro-orm/metadata.ts';
+import { once, wrapMethod } from './wrap.ts';
+
+interface Named {
+  readonly name: string;
+}
+
+function hideTriggers(helper: object, isOurs: (trigger: Named) => boolean): void {
+  if (!('getAllTriggers' in helper)) return;
+  wrapMethod('SchemaHelper', helper, 'getAllTriggers', (original) => {
+    return async function (...args) {
+      const byTable: Record<string, Named[]> = await original.apply(this, args);
+      for (const table in byTable) byTable[table] = byTable[table].filter((trigger) => !isOurs(trigger));
+      return byTable;
+    };
+  });
+  // A migration's snapshot that was taken without this may still list them.
+  for (const name of ['dropTrigger', 'createTrigger']) {
+    wrapMethod('SchemaHelper', helper, name, (original) => {
+      return function (table, trigger: Named) {
+        return isOurs(trigger) ? '' : original.call(this, table, trigger);
+      };
+    });
+  }
+}
+
+const hidingCounters = new WeakSet<object>();
+
+function hideCounters(helper: object | undefined): void {
+  if (!helper || hidingCounters.has(helper)) return;
+  hidingCounters.add(helper);
+  hideTriggers(helper, ({ name }) => isCounterObject(name));
+  wrapMethod('SchemaHelper', helper, 'loadInformationSchema', (original) => {
+    return function (schema, connection, tables: { table_name: string }[], ...rest) {
+      return original.call(
+        this,
+        schema,
+        connection,
+        tables.filter((one) => !isCounterObject(one.table_name)),
+        ...rest,
+      );
+    };
+  });
+  // Version 6 diffs no views.
+  if ('loadViews' in helper) {
+    wrapMethod('SchemaHelper', helper, 'loadViews', (original) => {
+      return async function (schema, ...rest) {
+        await original.call(this, schema, ...rest);
+        schema.setViews(schema.getViews().filter(({ name }: Named) => !isCounterObject(name)));
+      };
+    });
+  }
+  if (!('getAllRoutines' in helper)) return;
+  wrapMethod('SchemaHelper', helper, 'getAllRoutines', (original) => {
+    return async function (...args) {
+      return (await original.apply(this, args)).filter(({ name }: Named) => !isCounterObject(name));
+    };
+  });
+}
+
+/** Keeps all that is ours out of an ORM's schema diff, and so out of migrations and their snapshots. */
+export function hideFromDiff(orm: MikroORM): void {
+  const helper = orm.driver.getPlatform().getSchemaHelper() as object | undefined;
+  if (!helper) return;
+  // One that an entity declares is MikroORM's to manage.
+  const isDeclared = () => allMetadata(orm).some((meta) => meta.triggers?.some(({ name }) => name === TRIGGER));
+  hideTriggers(helper, ({ name }) => name === TRIGGER && !isDeclared());
+  hideCounters(helper);
+}
+
+/** Counters need no `FinderCache`, so nothing tells them of an ORM. Each asks its config for the schema generator. */
+export const hideCountersEverywhere = once(() => {
+  wrapMethod('Configuration', Configuration.prototype, 'getExtension', (original) => {
+    return function (...args) {
+      const extension = original.apply(this, args);
+      if (extension) hideCounters(this.getDriver().getPlatform().getSchemaHelper());
+      return extension;
+    };
+  });
+});

@@ -1,0 +1,114 @@
+// Assignments and collections, where MikroORM at once changes the other side of a relation.
+import { Collection, EntityHelper, type EntityMetadata, type EntityProperty, helper, Utils } from '@mikro-orm/core';
+import { metaOf, unwrap } from '../../mikro-orm/entity.ts';
+import type { Method } from '../../mikro-orm/internals.ts';
+import { isInverseOne } from '../../mikro-orm/metadata.ts';
+import { holdingShared, type Items } from '../../tables/shared-rows/adopt.ts';
+import { managerFor } from '../../tables/shared-rows/managers.ts';
+import { isShared } from '../../tables/shared-rows/marker.ts';
+import { standIn } from '../../tables/shared-rows/stand-in.ts';
+import { wrapMethod } from './wrap.ts';
+
+/** Applies `change` to an entity, a `Ref` or each of many. What it leaves alone is returned as it was given. */
+export function mapItems(given: unknown, change: (item: object) => object): unknown {
+  if (typeof given !== 'object' || given === null) return given;
+  const item = unwrap(given);
+  if (Utils.isEntity(item)) {
+    const changed = change(item);
+    return changed === item ? given : changed;
+  }
+  if (!(Symbol.iterator in given) || ArrayBuffer.isView(given)) return given;
+  const items = [...(given as Iterable<unknown>)];
+  const changed = items.map((one) => mapItems(one, change));
+  // An iterator cannot be read again.
+  return changed.some((one, i) => one !== items[i]) || 'next' in given ? changed : given;
+}
+
+/** MikroORM's setter for one side of a two-sided relation, given the caller's own entity in place of a shared row. */
+function guardedSetter(prop: EntityProperty, set: Method): Method {
+  return function (value) {
+    // Such a row was never told of this entity, so there is nothing to undo in it.
+    if (isInverseOne(prop) && isShared(unwrap(this[prop.name]))) delete helper(this).__data[prop.name];
+    const row = unwrap(value);
+    if (!isShared(row)) return set.call(this, value);
+    const em = managerFor(this);
+    if (em) return set.call(this, standIn(row, em));
+    // The other side is set once an EntityManager takes the owner in.
+    if (isInverseOne(prop)) helper(this).__data[prop.name] = value;
+    else set.call(this, value);
+  };
+}
+
+const guarded = new WeakSet<object>();
+
+function guardDescriptors({ definedProperties, relations }: EntityMetadata): void {
+  if (guarded.has(definedProperties)) return;
+  guarded.add(definedProperties);
+  for (const prop of relations) {
+    const descriptor = definedProperties[prop.name];
+    if (descriptor?.set) descriptor.set = guardedSetter(prop, descriptor.set);
+  }
+}
+
+/** An entity gets its setters from the metadata as it is loaded or persisted, and until then one by one. */
+function guardSetters(): void {
+  wrapMethod('EntityHelper', EntityHelper, 'ensurePropagation', (original) => {
+    return function (entity) {
+      if (!entity.__gettersDefined && metaOf(entity)) guardDescriptors(metaOf(entity));
+      return original.call(this, entity);
+    };
+  });
+  wrapMethod('EntityHelper', EntityHelper, 'defineReferenceProperty', (original) => {
+    return function (meta, prop: EntityProperty, owner, hydrator) {
+      original.call(this, meta, prop, owner, hydrator);
+      const set = Object.getOwnPropertyDescriptor(owner, prop.name)?.set as Method;
+      Object.defineProperty(owner, prop.name, { set: guardedSetter(prop, set) });
+    };
+  });
+}
+
+/** The member of `collection` that is the same database row as `item`, else `item`. */
+function memberFor(collection: Items, item: object): object {
+  if (!isShared(item) && !holdingShared.has(collection)) return item;
+  const wrapped = helper(item);
+  if (!wrapped.hasPrimaryKey()) return item;
+  const key = wrapped.getSerializedPrimaryKey();
+  const same = (member: object) =>
+    metaOf(member).root === metaOf(item).root && helper(member).getSerializedPrimaryKey() === key;
+  return collection.getItems(false).find(same) ?? item;
+}
+
+function ownItem(collection: Items, item: object): object {
+  const member = memberFor(collection, item);
+  if (!isShared(item)) return member;
+  const em = managerFor(collection.owner) ?? helper(member).__em;
+  const own = em && standIn(item, em);
+  if (member !== item) return member;
+  if (!own) holdingShared.add(collection);
+  return own ?? item;
+}
+
+export function guardRelations(): void {
+  guardSetters();
+  const { prototype } = Collection;
+  for (const name of ['add', 'set', 'remove']) {
+    wrapMethod('Collection', prototype, name, (original) => {
+      return function (...args) {
+        return original.apply(
+          this,
+          args.map((arg) => mapItems(arg, (item) => ownItem(this, item))),
+        );
+      };
+    });
+  }
+  wrapMethod('Collection', prototype, 'contains', (original) => {
+    return function (item, check) {
+      return original.call(this, Utils.isEntity(item, true) ? memberFor(this, unwrap(item)) : item, check);
+    };
+  });
+  wrapMethod('Collection', prototype, 'propagate', (original) => {
+    return function (item, method) {
+      if (!isShared(item)) original.call(this, item, method);
+    };
+  });
+}

@@ -1,0 +1,33 @@
+// The steps by which the driver writes and sends a read's statement.
+
+import { noteJsonPath } from '../../mikro-orm/fragments.ts';
+import { ASKED_ONCE, type Execute } from '../entity-manager/ask-once.ts';
+import { NARROW, type Narrow } from '../entity-manager/owners.ts';
+import type { ReadHost } from '../entity-manager/read.ts';
+import { wrapMethod } from './wrap.ts';
+
+export function followStatements({ orm: { driver } }: ReadHost): void {
+  const platform = driver.getPlatform();
+  wrapMethod('Platform', platform, 'getSearchJsonPropertyKey', (original) => {
+    return function (...args) {
+      const written = original.apply(this, args);
+      noteJsonPath(written);
+      return written;
+    };
+  });
+  wrapMethod('Driver', driver, 'buildFields', (original) => {
+    return function (meta, populate, joined, builder, alias, options, more) {
+      const fields = original.call(this, meta, populate, joined, builder, alias, options, more);
+      const narrow: Narrow | undefined = options?.[NARROW];
+      return narrow ? narrow(fields, builder) : fields;
+    };
+  });
+  wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
+    return function (sql, params, method, transaction, logging, ...rest) {
+      const execute: Execute | undefined = logging?.[ASKED_ONCE];
+      if (!execute) return original.call(this, sql, params, method, transaction, logging, ...rest);
+      const send = (context = transaction) => original.call(this, sql, params, method, context, logging, ...rest);
+      return execute(platform.formatQuery(sql, params), send);
+    };
+  });
+}

@@ -1,0 +1,114 @@
+import type { Configuration, EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
+import { FinderCacheError } from '../../base/errors.ts';
+import { classOf, entityName } from '../../mikro-orm/entity.ts';
+import { findMetadata } from '../../mikro-orm/metadata.ts';
+import type { CachedTable } from '../../tables/cached-table.ts';
+import { type Member, thisProcess } from '../../tables/context/process.ts';
+import type { CachedOrm } from './cached-orm.ts';
+
+/** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
+export interface CachingOrm {
+  readonly member: Member;
+  readonly table: CachedTable | undefined;
+}
+
+const addressOf = (config: Configuration) =>
+  (['host', 'port', 'dbName', 'schema'] as const).map((name) => config.get(name)).join('\0');
+
+/** A namesake is the same entity evaluated again, unless an ORM on another database has discovered it. */
+function mayStandFor(entity: unknown, { config }: MikroORM): boolean {
+  const { prototype = {} } = (classOf(entity) ?? {}) as { prototype?: { __config?: Configuration } };
+  return !Object.hasOwn(prototype, '__config') || addressOf(prototype.__config as Configuration) === addressOf(config);
+}
+
+/** The caches that are attached to an open ORM. `Entity.finderCache` finds its table here. */
+class Registry {
+  /** Told of each ORM as it starts, and when it discovers more entities. */
+  started: ((cachedOrm: CachedOrm) => void) | undefined = undefined;
+  readonly #open = new Map<Member, CachedOrm>();
+  /** Serves lookups after `orm.close()` from SQL, as the ORM itself does. */
+  #lastClosed: CachedOrm | undefined = undefined;
+
+  add(cachedOrm: CachedOrm): void {
+    this.#open.set(cachedOrm.member, cachedOrm);
+    cachedOrm.member.join();
+    thisProcess.generation++;
+    this.started?.(cachedOrm);
+  }
+
+  remove(cachedOrm: CachedOrm): void {
+    if (this.#open.delete(cachedOrm.member)) this.#lastClosed = cachedOrm;
+    cachedOrm.member.leave();
+    thisProcess.generation++;
+  }
+
+  get open(): CachedOrm[] {
+    return [...this.#open.values()];
+  }
+
+  /** What `find` gives for each open ORM, or else for the one that closed last. */
+  collect<T>(find: (cachedOrm: CachedOrm) => T | undefined): T[] {
+    const found = this.open.flatMap((cachedOrm) => find(cachedOrm) ?? []);
+    const closed = found.length === 0 && this.#lastClosed && find(this.#lastClosed);
+    return closed ? [closed] : found;
+  }
+
+  /** The ORMs that cache this very entity, or else one of its name, which is how `em.findOne` would take it. */
+  ormsOf(entity: unknown, em?: EntityManager): CachingOrm[] {
+    const members = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
+    const found = members.flatMap((member) => {
+      const meta = this.resolve(member.orm, entity, em);
+      return meta && member.caches(meta) ? { member, meta, table: this.#open.get(member)?.tables.get(meta.class) } : [];
+    });
+    const exact = found.filter(({ meta }) => meta.class === classOf(entity));
+    if (found.length > 0) return exact.length > 0 ? exact : found;
+    const closed = this.#lastClosed;
+    const table = closed?.tables.get(classOf(entity));
+    return closed && table ? [{ member: closed.member, table }] : [];
+  }
+
+  /** What `orm` has for an entity. With `em`, the caller has said which ORM it means. */
+  resolve(orm: MikroORM, entity: unknown, em?: EntityManager): EntityMetadata | undefined {
+    const meta = findMetadata(orm, entity);
+    return em || meta?.class === classOf(entity) || mayStandFor(entity, orm) ? meta : undefined;
+  }
+
+  /** Of the places that cache an entity, the one in `em`'s ORM, or else the only one, or the only one with a request context. */
+  choose<T>(entity: unknown, places: readonly T[], ormOf: (place: T) => MikroORM, em: EntityManager | undefined): T {
+    const fitting = places.filter((place) => {
+      const orm = ormOf(place);
+      if (em) return em.config === orm.config;
+      if (places.length === 1) return true;
+      const ambient = orm.em.getContext(false);
+      return ambient !== orm.em && ambient.config === orm.config;
+    });
+    if (fitting.length === 1) return fitting[0];
+    const name = entityName(entity);
+    if (places.length === 0 || em) {
+      throw notRegistered(entity, em ? "That EntityManager's ORM does not cache" : 'No ORM caches');
+    }
+    const message =
+      `${places.length} open ORMs cache this entity. If a module that is evaluated again starts one each time, keep ` +
+      `the first on globalThis. Otherwise choose with cache.finder(${name}, key) or using(em), or close the others.`;
+    throw new FinderCacheError('AMBIGUOUS_ORM', message, { entity: name, value: entity });
+  }
+}
+
+/** For an error about an entity that an open ORM knows only by its name. */
+function evaluatedAgain(entity: unknown): string {
+  const namesakes = [...thisProcess.members].flatMap(({ orm }) => findMetadata(orm, entity) ?? []);
+  const again =
+    typeof entity !== 'string' && namesakes.length > 0 && !namesakes.some((meta) => meta.class === classOf(entity));
+  return again
+    ? ' An open ORM has another entity of this name: if the module was evaluated again, as by hot reload or a second bundle, restart that ORM.'
+    : '';
+}
+
+export function notRegistered(entity: unknown, subject: string): FinderCacheError {
+  const message =
+    `${subject} this entity. Declare it with finderCache(), cached() or the cache's 'entities', and first start ` +
+    `an ORM that has it and 'extensions: [new FinderCache()]'.${evaluatedAgain(entity)}`;
+  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(entity), value: entity });
+}
+
+export const registry = new Registry();

@@ -1,0 +1,26 @@
+import type { Clock } from '../../base/clock.ts';
+
+const SHARE = 0.05;
+const BURST_MS = 2000;
+
+/** Holds one kind of work to a twentieth of the time, beyond a burst. */
+export class Budget {
+  /** When the work so far will have been paid for. */
+  #paidAt = -Infinity;
+  readonly #clock: Clock;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  get spent(): boolean {
+    return this.#paidAt - this.#clock.now() > BURST_MS / SHARE;
+  }
+
+  charge<T>(work: () => Promise<T>): Promise<T> {
+    const started = this.#clock.now();
+    return work().finally(() => {
+      this.#paidAt = Math.max(this.#paidAt, started) + (this.#clock.now() - started) / SHARE;
+    });
+  }
+}

@@ -1,0 +1,59 @@
+import { DriverException, type EntityManager, FlushMode } from '@mikro-orm/core';
+import { Bypass } from '../../base/bypass.ts';
+import type { Borrower } from '../../database/borrower.ts';
+import type { CachedTable } from '../../tables/cached-table.ts';
+import type { Snapshot } from '../../tables/snapshot/snapshot.ts';
+import type { SnapshotKeeper } from '../../tables/snapshot-loader.ts';
+
+/** Whether something that memory's answer rests on is so in this transaction. */
+export type Premise = (transaction: object) => Promise<boolean>;
+
+/** A snapshot that an answer was made from. */
+export interface Source {
+  readonly table: CachedTable;
+  readonly keeper: SnapshotKeeper;
+  readonly snapshot: Snapshot;
+  /** What it gave beyond the rows of a whole table: answers that the database had given it. */
+  readonly quotes: readonly Premise[];
+}
+
+/** What memory makes of a read. */
+export interface Attempt {
+  /** See answer.ts. An error, if that is what the caller would have got. */
+  readonly answer: unknown;
+  /** Never empty. */
+  readonly sources: readonly Source[];
+  /** The statements that gave it rows of tables that are not cached. */
+  readonly statements: readonly Premise[];
+}
+
+/** A read that the application has made, and that either side can make again, outside the caller's transaction. */
+export interface Trial {
+  /** One of those that it reads. */
+  readonly table: CachedTable;
+  /** The read in words, with no value. */
+  describe(): string;
+  /** Its keys or its condition. */
+  readonly given: unknown;
+  /** Undefined if memory would leave the read to SQL. */
+  fromMemory(borrower: Borrower): Promise<Attempt | undefined>;
+  /** `context` stands where MikroORM takes a transaction. */
+  fromSql(context: object): Promise<unknown>;
+  /** Whether SQL could have given memory's page too, by choosing otherwise among tied rows. */
+  isTiedPage?(memory: unknown, sql: unknown, transaction: object): Promise<boolean>;
+}
+
+/** Has the caller's schema and filters as they are now, whatever the caller does next. */
+export function standInFor(em: EntityManager): EntityManager {
+  const fork = em.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
+  // Its settings would need a transaction of MikroORM's, and memory answers only where they mean nothing.
+  fork.clearSessionContext?.();
+  return Object.assign(fork, { signal: undefined });
+}
+
+/** What memory has thrown is its answer, unless the database was at fault. */
+export function failureAsAnswer(caught: unknown, tables: readonly CachedTable[]): Error {
+  const isLoads = tables.some(({ monitor }) => monitor.lastError === caught);
+  if (isLoads || caught instanceof Bypass || caught instanceof DriverException) throw caught;
+  return caught instanceof Error ? caught : new Error(String(caught));
+}

@@ -1,0 +1,81 @@
+import { detached } from '../../base/detached.ts';
+import { FinderCacheError, messageOf } from '../../base/errors.ts';
+import type { Query, TableName } from '../../base/sql.ts';
+import { Borrower } from '../../database/borrower.ts';
+import type { Database } from '../../database/database.ts';
+import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
+import { Versions } from '../versions.ts';
+import { Fingerprints, lacksXml } from './fingerprint.ts';
+import type { PostgresHost } from './postgres.ts';
+
+export interface StoreEvents {
+  failed(error: FinderCacheError): void;
+  /** Another process announced a change to these tables; absent means any table. */
+  pushed(tables: ReadonlySet<string> | undefined): void;
+}
+
+/** Opens a session of `store` for this database. */
+export function openSession(
+  store: VersionStore,
+  { client, avoidPinning }: Database,
+  events: Omit<StoreHost, 'database'>,
+) {
+  const host: PostgresHost = {
+    ...events,
+    avoidPinning,
+    database: client.databaseName(),
+    createClient: client.createPgClient,
+  };
+  return store.open(host);
+}
+
+/** The versions that `store` keeps for this database. The store is opened when it is first needed. */
+export function versionsIn(store: VersionStore, database: Database, { failed, pushed }: StoreEvents): Versions {
+  const versions: Versions = new Versions({
+    clock: database.clock,
+    query: (sql, params, signal) =>
+      database.shared(() => sendCheck(versions.session, database, new Borrower(database, signal).query, sql, params)),
+    fingerprints: (tables, signal) =>
+      database.shared(() => fingerprintTogether(versions.session, database, new Borrower(database, signal), tables)),
+    open: (events) => detached(() => openSession(store, database, events)),
+    failed: (cause) => failed(storeError(store, cause)),
+    pushed,
+  });
+  return versions;
+}
+
+/** In one statement where the store has a way, and otherwise in one transaction. */
+async function fingerprintTogether(
+  session: StoreSession,
+  { avoidPinning }: Database,
+  borrower: Borrower,
+  tables: readonly TableName[],
+): Promise<string[]> {
+  const inTransaction = () => borrower.inTransaction((_, query) => session.read(tables, query));
+  if (!session.joint || avoidPinning) return inTransaction();
+  return session.joint.read(tables, borrower.query).catch((error) => {
+    if (lacksXml(error)) return inTransaction();
+    throw error;
+  });
+}
+
+/** A statement of the PostgreSQL store also asks after the catalog, when that is due. */
+async function sendCheck(
+  session: StoreSession,
+  { catalog }: Database,
+  query: Query,
+  sql: string,
+  params?: readonly unknown[],
+) {
+  const rider = Fingerprints.of(session) && catalog.rider();
+  if (!rider) return query(sql, params);
+  const rows = await query(`select q.*, ${rider.sql} as catalog from (${sql}) q`, params);
+  rider.saw(rows[0].catalog);
+  return rows;
+}
+
+export function storeError({ name }: VersionStore, cause: unknown): FinderCacheError {
+  if (cause instanceof FinderCacheError && cause.code === 'STORE_FAILED') return cause;
+  const message = `The ${name} store failed: ${messageOf(cause)}. Tables are reloaded once per ttl until it answers again; check the store.`;
+  return new FinderCacheError('STORE_FAILED', message, { cause });
+}

@@ -1,0 +1,112 @@
+import { randomUUID } from 'node:crypto';
+import type { Cluster, Redis } from 'ioredis';
+import { FinderCacheError, messageOf, show } from '../../base/errors.ts';
+import { checkOptions, type Rule, rules } from '../../base/option-rules.ts';
+import type { TableName } from '../../base/sql.ts';
+import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
+import { deliverMessage, encodeMessages } from './message.ts';
+import { Connection, subscriberConnection } from './redis-client.ts';
+import { Subscription } from './subscription.ts';
+
+export interface RedisStoreOptions {
+  /** Starts the key and the channel. Processes that share a database must share it. Default: `'finder-cache'`. */
+  prefix?: string;
+  /** Announces changes by pub/sub, on one more connection. Default: true. */
+  push?: boolean;
+  /** Milliseconds after which a call to Redis counts as failed. Default: 250. */
+  timeout?: number;
+}
+
+const RULES: Record<string, Rule> = {
+  prefix: rules.name,
+  push: rules.flag,
+  timeout: ['a number of milliseconds from 1 to 60 000', (v) => typeof v === 'number' && v >= 1 && v <= 60_000],
+};
+
+/** The tokens of one database are the fields of one hash, so one command reads any number, in a cluster too. */
+class RedisSession implements StoreSession {
+  readonly timeout: number;
+  readonly ready: Promise<void> | undefined;
+  readonly #self = randomUUID();
+  readonly #host: StoreHost;
+  readonly #connection: Connection;
+  readonly #key: string;
+  readonly #channel: string;
+  readonly #subscription: { close(): void } | undefined;
+  #announced: Promise<unknown> = Promise.resolve();
+
+  constructor(client: Redis | Cluster, host: StoreHost, { prefix, push, timeout }: Required<RedisStoreOptions>) {
+    this.timeout = timeout;
+    this.#host = host;
+    // After a fail-over, a token may be one that a lost write had replaced.
+    this.#connection = new Connection(client, () => host.changed());
+    this.#key = `${prefix}:v1:${encodeURIComponent(host.database)}`;
+    // ioredis puts `keyPrefix` before keys only.
+    this.#channel = `${client.options.keyPrefix ?? ''}${this.#key}`;
+    if (!push) return;
+    const received = (message: string) => deliverMessage(host, this.#self, message);
+    const subscription = new Subscription(host, (lost) =>
+      subscriberConnection(this.#connection, this.#channel, received, lost),
+    );
+    this.#subscription = subscription;
+    this.ready = subscription.settled;
+  }
+
+  async read(tables: readonly TableName[]): Promise<string[]> {
+    const connection = this.#connection;
+    await connection.ready();
+    const fields = tables.map(({ name }) => name.toLowerCase());
+    const tokens = await connection.readFields(this.#key, fields);
+    if (!tokens.includes(null)) return tokens as string[];
+    const missing = new Set(fields.filter((_, i) => tokens[i] === null));
+    const set = (field: string) => connection.client.hsetnx(this.#key, field, randomUUID());
+    await Promise.all([...missing].map(set)).catch((error) => this.#ifFull(error));
+    // A token that could not be set, or is lost again at once, gets one that matches no other.
+    return (await connection.readFields(this.#key, fields)).map((token) => token ?? randomUUID());
+  }
+
+  async bump(tables: readonly string[]): Promise<void> {
+    const connection = this.#connection;
+    await connection.ready();
+    const { client, generation } = connection;
+    await client.hset(this.#key, ...tables.flatMap((name) => [name, randomUUID()])).catch((error) => {
+      this.#ifFull(error);
+      // A full Redis still deletes, and a token that is gone confirms nothing.
+      return client.hdel(this.#key, ...tables);
+    });
+    // ioredis sends a command again after reconnecting, which could put back a token that has since been replaced.
+    if (connection.generation !== generation) throw new Error('the connection was lost during a version change');
+    if (!this.#subscription) return;
+    // The commit does not wait for this, and nothing retries it: the version has changed.
+    const sent = encodeMessages(this.#self, tables).map((message) => client.publish(this.#channel, message));
+    this.#announced = Promise.all(sent).catch((error) => this.#host.failed(error));
+  }
+
+  /** Reports that Redis is out of memory, and throws any other error. */
+  #ifFull(error: unknown): void {
+    if (!messageOf(error).startsWith('OOM')) throw error;
+    this.#host.failed(error);
+  }
+
+  async close(): Promise<void> {
+    this.#subscription?.close();
+    this.#connection.release();
+    await this.#announced;
+  }
+}
+
+/** Keeps a random token per table in Redis, through the user's `ioredis` client, which it never closes. */
+export function redisStore(client: Redis | Cluster, options: RedisStoreOptions = {}): VersionStore {
+  if (typeof client?.hmget !== 'function' || typeof client.status !== 'string') {
+    const got = typeof client === 'string' ? 'a string' : show(client?.constructor ?? client);
+    const message = `redisStore() got ${got}. Pass an ioredis client: new Redis(url) or new Cluster(nodes).`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { value: client });
+  }
+  const settings = {
+    prefix: 'finder-cache',
+    push: true,
+    timeout: 250,
+    ...checkOptions('redisStore()', options, RULES),
+  };
+  return { name: 'redis', open: (host) => new RedisSession(client, host, settings) };
+}

@@ -1,0 +1,38 @@
+import type { TableName } from '../../base/sql.ts';
+import { regclass } from '../../database/postgres/text.ts';
+import { CHANNEL } from './listener.ts';
+import { MESSAGE_VERSION } from './message.ts';
+
+/** Names the function and each trigger. See docs/formats.md. */
+export const TRIGGER = 'finder_cache_notify_v1';
+
+export interface TriggerSql {
+  readonly up: string;
+  readonly down: string;
+}
+
+const CREATE_FUNCTION = `create or replace function ${TRIGGER}() returns trigger language plpgsql as $$
+begin
+  perform pg_notify('${CHANNEL}', json_build_object('v', ${MESSAGE_VERSION}, 'tables', json_build_array(tg_table_name))::text);
+  return null;
+end
+$$;`;
+
+/** Another migration's triggers may still use the function. */
+const DROP_FUNCTION = `do $$
+begin
+  drop function if exists ${TRIGGER}();
+exception when dependent_objects_still_exist then null;
+end
+$$;`;
+
+export function triggerSql(tables: readonly TableName[]): TriggerSql {
+  const names = [...new Set(tables.map(regclass))];
+  const drop = (name: string) => `drop trigger if exists ${TRIGGER} on ${name};`;
+  const create = (name: string) =>
+    `create trigger ${TRIGGER} after insert or update or delete or truncate on ${name}\n  for each statement execute function ${TRIGGER}();`;
+  return {
+    up: [CREATE_FUNCTION, ...names.flatMap((name) => [drop(name), create(name)])].join('\n'),
+    down: [...names.map(drop), DROP_FUNCTION].join('\n'),
+  };
+}

@@ -1,0 +1,87 @@
+// What can be said of counters before any ORM has their entity.
+import { choices } from '../../base/choices.ts';
+import { FinderCacheError, show } from '../../base/errors.ts';
+import { checkOptions, isNames, isRecord, type Rule, rules } from '../../base/option-rules.ts';
+import { checkName, type Definition, defineMeasure, Subject } from '../definition.ts';
+
+export const USE_AGGREGATES = "Use aggregates() from 'mikro-orm-finder-cache/aggregates' for it";
+
+type Callback = (...args: unknown[]) => unknown;
+
+/** A manual or a computed one is a count with no paths. */
+export interface CounterDefinition extends Definition {
+  readonly kind: 'column' | 'ledger' | 'manual' | 'computed';
+  readonly onChange?: Callback | undefined;
+  readonly from?: readonly string[];
+  readonly compute?: Callback;
+}
+
+const oneOf = (...values: unknown[]): Rule => [values.map(show).join(' or '), (v) => values.includes(v)];
+const MANUAL = { manual: oneOf(true), storage: oneOf('ledger'), onChange: rules.fn };
+const COMPUTED: Record<string, Rule> = {
+  from: ["an array of other counters' names", (v) => isNames(v) && (v as string[]).length > 0],
+  compute: rules.fn,
+};
+const STORAGE = { storage: oneOf('column', 'ledger'), onChange: rules.fn };
+
+function defineMeasured(name: string, { storage, onChange, ...measure }: Record<string, unknown>, subject: Subject) {
+  checkOptions(`counter ${show(name)}`, { storage, onChange }, STORAGE, subject.entity);
+  if (subject.entity === undefined) {
+    const predicate = 'has a measure but no owner. Pass the entity to counters() first, or make it { manual: true }.';
+    throw subject.error('INVALID_OPTION', predicate, measure);
+  }
+  const definition = defineMeasure(name, measure, subject, true);
+  const { fn, distinct } = definition;
+  if (distinct || (fn !== 'count' && fn !== 'sum')) {
+    const what = distinct ? 'distinct' : fn;
+    throw subject.error('UNSUPPORTED', `uses ${what}, and counters take only count and sum. ${USE_AGGREGATES}.`, what);
+  }
+  if (onChange && storage !== 'ledger') {
+    throw subject.error('INVALID_OPTION', "has 'onChange', which a column cannot report. Add storage: 'ledger'.", name);
+  }
+  return { ...definition, kind: storage ?? 'column', onChange } as CounterDefinition;
+}
+
+function define(name: string, given: unknown, entity: string | undefined): CounterDefinition {
+  const subject = new Subject(entity, `Counter ${show(name)}`);
+  checkName(name, subject);
+  const has = (...keys: string[]) => isRecord(given) && keys.some((key) => given[key] !== undefined);
+  if (has('count', 'sum', 'min', 'max', 'avg', 'sql')) return defineMeasured(name, given as never, subject);
+  const bare = { name, subject, fn: 'count', paths: [], distinct: false } as unknown as Definition;
+  const checked = (allowed: Record<string, Rule>) =>
+    checkOptions(`counter ${show(name)}`, given, allowed, entity) as object;
+  if (has('manual')) return { ...bare, ...checked(MANUAL), kind: 'manual' };
+  if (has('from') && has('compute')) return { ...bare, ...checked(COMPUTED), kind: 'computed' };
+  const predicate = `is ${show(given)}. Make it an object with count, sum, manual, or from and compute.`;
+  throw subject.error('INVALID_OPTION', predicate, given);
+}
+
+function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], way: readonly string[]): void {
+  for (const name of one.from ?? []) {
+    const input = all.find((other) => other.name === name);
+    if (!input) {
+      const known = all.flatMap((other) => (other === one ? [] : other.name));
+      throw one.subject.error(
+        'UNKNOWN_PROPERTY',
+        `is from ${show(name)}, which is no counter. ${choices(name, known)}`,
+        name,
+      );
+    }
+    if (way.includes(name)) {
+      const predicate = `is computed from itself (${[...way, name].join(', ')}). Take one of those out of its 'from'.`;
+      throw input.subject.error('INVALID_OPTION', predicate, name);
+    }
+    checkInputs(input, all, [...way, name]);
+  }
+}
+
+export function defineCounters(given: unknown, entity: string | undefined): CounterDefinition[] {
+  if (!isRecord(given) || Object.keys(given).length === 0) {
+    const example = entity ? "{ postCount: { count: 'posts' } }" : '{ signups: { manual: true } }';
+    const message = `counters() got ${show(given)}. Pass one or more counters by name, as in ${example}.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: given });
+  }
+  const all = Object.entries(given).map(([name, counter]) => define(name, counter, entity));
+  for (const one of all) checkInputs(one, all, [one.name]);
+  return all;
+}

@@ -1,0 +1,55 @@
+// What MikroORM's own statements do to the tables that counters read. Its diff is not to be had, so this reads its SQL.
+import { familyOf } from '../sql/names.ts';
+import { type Installation, tablesOf } from '../sql/plan.ts';
+import { readIn } from '../sql/views.ts';
+
+const NAME = '"((?:[^"]|"")+)"';
+const ON_TABLE = new RegExp(`^(alter|drop) table (?:if exists )?(?:"[^"]+"\\.)?${NAME}(.*)`, 'gm');
+const ON_SCHEMA = new RegExp(`^drop schema (?:if exists )?${NAME}`, 'gm');
+const LOSING = new RegExp(`drop column (?:if exists )?${NAME}|alter column ${NAME} type`, 'g');
+const RENAMING = new RegExp(`rename column ${NAME}`, 'g');
+
+const namesIn = (text: string, pattern: RegExp) =>
+  [...text.matchAll(pattern)].map(([, one, other]) => (one ?? other).replaceAll('""', '"'));
+
+export class Alterations {
+  readonly droppedSchemas: readonly string[];
+  readonly #tables: readonly { name: string; isGone: boolean; clauses: string }[];
+
+  constructor(statements: string) {
+    this.droppedSchemas = namesIn(statements, ON_SCHEMA);
+    this.#tables = [...statements.matchAll(ON_TABLE)].map(([, verb, name, clauses]) => ({
+      name: name.replaceAll('""', '"'),
+      isGone: verb === 'drop' || /^ (rename to|set schema)/.test(clauses),
+      clauses,
+    }));
+  }
+
+  dropOwner({ prefix }: Installation): boolean {
+    return this.#tables.some(({ name, isGone }) => isGone && prefix.startsWith(familyOf(name)));
+  }
+
+  /** Whether they drop or retype something that the definition reads. */
+  disturb(one: Installation): boolean {
+    return this.#touch(one, LOSING);
+  }
+
+  rename(one: Installation): boolean {
+    return this.#touch(one, RENAMING);
+  }
+
+  #touch({ plan }: Installation, pattern: RegExp): boolean {
+    return (
+      !!plan &&
+      tablesOf(plan).some((table) => {
+        const { columns, expressions } = readIn(plan, table);
+        // Raw SQL may name a column without quotes.
+        const isRead = (column: string) =>
+          columns.includes(column) ||
+          expressions.some((text) => text.includes(`"${column}"`) || text.toLowerCase().split(/\W/).includes(column));
+        const own = this.#tables.filter(({ name }) => name === table.name);
+        return own.some(({ isGone, clauses }) => isGone || namesIn(clauses, pattern).some(isRead));
+      })
+    );
+  }
+}

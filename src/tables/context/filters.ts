@@ -1,0 +1,195 @@
+import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
+import { ADD_DEPENDENCY, Bypass } from '../../base/bypass.ts';
+import type { MaybeAsync } from '../../base/maybe-async.ts';
+import { structuralKey } from '../../base/structural.ts';
+import { named } from '../../mikro-orm/added-filters.ts';
+import type { FilterDefinition } from '../../mikro-orm/compat.ts';
+import { internalName } from '../../mikro-orm/compat.ts';
+import { classOf } from '../../mikro-orm/entity.ts';
+import { comparesWithClock } from '../../mikro-orm/expressions.ts';
+import type { ManagerState } from '../../mikro-orm/manager-state.ts';
+import { eachJoin, tableNamesOf, targetsOf } from '../../mikro-orm/metadata.ts';
+
+/** A filter that is on for one entity. */
+export interface ActiveFilter {
+  readonly meta: EntityMetadata;
+  readonly name: string;
+  readonly cond: unknown;
+  readonly needsParams: boolean;
+  readonly strict: boolean;
+  /** Whether every caller has it, with the same condition. */
+  readonly fixed: boolean;
+}
+
+/** What one filter asks of an entity's rows. */
+export interface Clause {
+  readonly filter: Pick<ActiveFilter, 'meta' | 'name' | 'strict' | 'fixed'>;
+  readonly where: object;
+}
+
+/** The filters in force for one caller, evaluated. Loading with these, not with the caller, keeps rows and key in step. */
+export interface Filters {
+  /** Equal only for equal clauses; empty if there are none. */
+  readonly key: string;
+  readonly clauses: readonly Clause[];
+  /** Whether every filter is fixed, even those that gave no clause. */
+  readonly fixed: boolean;
+}
+
+export const NO_FILTERS: Filters = { key: '', clauses: [], fixed: true };
+
+/** Whether a clause can hide rows of `meta`. */
+export const hides = ({ clauses }: Filters, meta: EntityMetadata | undefined) =>
+  clauses.some(({ filter }) => filter.meta.class === meta?.class);
+
+const refusal = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
+
+/** In MikroORM's order: of two active filters with one name, the first wins. */
+function switchedOn(meta: EntityMetadata, config: object | undefined, added: readonly FilterDefinition[]) {
+  const active = new Map<string, FilterDefinition>();
+  const covers = (entity: unknown) => entity === meta.className || classOf(entity) === meta.class;
+  for (const filter of [...named(config), ...added, ...named(meta.filters)]) {
+    const applies = filter.default && (!filter.entity || [filter.entity].flat().some(covers));
+    if (applies && !active.has(filter.name)) active.set(filter.name, filter);
+  }
+  return [...active.values()];
+}
+
+/** The filters that are on for `meta` in a new EntityManager. */
+export function declaredFilters(orm: MikroORM, meta: EntityMetadata): FilterDefinition[] {
+  return switchedOn(meta, orm.config.get('filters'), []);
+}
+
+export function activeFilters(
+  em: EntityManager,
+  meta: EntityMetadata,
+  added: readonly FilterDefinition[],
+): ActiveFilter[] {
+  return switchedOn(meta, em.config.get('filters'), added).map((filter) => {
+    const { name, cond, args, strict } = filter;
+    const computed = typeof cond === 'function';
+    const needsParams = computed && cond.length > 0 && args !== false;
+    return { meta, name, cond, needsParams, strict: !!strict, fixed: !computed && !added.includes(filter) };
+  });
+}
+
+/** A filter's condition. A function is called as MikroORM would. */
+export function callFilter(em: EntityManager, state: ManagerState, filter: ActiveFilter): unknown {
+  const { meta, name, cond } = filter;
+  if (typeof cond !== 'function') return cond;
+  const args = state.params(em, name);
+  if (!args && filter.needsParams) {
+    throw refusal(`filter '${name}' has no parameters`, 'Set them with em.setFilterParams()');
+  }
+  return cond(args, 'read', em, { schema: state.schema }, meta.className);
+}
+
+/** What a filter has given, as the driver would get it. */
+function conditionOf(em: EntityManager, filter: ActiveFilter, cond: unknown): object {
+  const { meta } = filter;
+  const inputs = typeof filter.cond === 'function' ? [] : undefined;
+  // The time would make a new snapshot for every lookup, or one that nothing ever expires.
+  if (comparesWithClock(meta, cond, inputs)) {
+    throw refusal(
+      `filter '${filter.name}' compares with the time`,
+      'Turn it off by default, and test the rows in JavaScript',
+    );
+  }
+  return QueryHelper.processWhere({
+    where: Utils.copy(cond) as never,
+    entityName: internalName(meta),
+    metadata: em.getMetadata(),
+    platform: em.getPlatform(),
+    aliased: true,
+  }) as object;
+}
+
+/** Something that filters can change. */
+export interface Filtered {
+  /** The entities whose filters can change it. */
+  readonly filtered: readonly EntityMetadata[];
+  /** The tables that it depends on, in lower case. */
+  readonly sourceNames: readonly string[];
+}
+
+/** Yields each filter that is not fixed, and is resumed with its condition. */
+function* evaluate(
+  em: EntityManager,
+  added: readonly FilterDefinition[],
+  { filtered, sourceNames }: Filtered,
+): Generator<ActiveFilter, Filters, unknown> {
+  const clauses: Clause[] = [];
+  const reached = new Set(filtered);
+  const read = new Set<EntityMetadata>();
+  let fixed = true;
+  for (const meta of reached) {
+    for (const filter of activeFilters(em, meta, added)) {
+      fixed &&= filter.fixed;
+      const where = conditionOf(em, filter, filter.fixed ? filter.cond : yield filter);
+      if (Reflect.ownKeys(where).length === 0) continue;
+      // Without its function, which may close over a request.
+      clauses.push({ filter: { meta, name: filter.name, strict: filter.strict, fixed: filter.fixed }, where });
+      read.add(meta);
+      eachJoin(meta, where, (prop) => {
+        for (const target of targetsOf(prop)) {
+          reached.add(target);
+          read.add(target);
+        }
+      });
+    }
+  }
+  const unwatched = [...read].find((meta) => !sourceNames.includes(tableNamesOf(meta)[0]));
+  if (unwatched) throw refusal(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY);
+  return { key: keyOf(clauses), clauses, fixed };
+}
+
+/** Throws a `Bypass` if the clauses have no key. */
+export function keyOf(clauses: readonly Clause[]): string {
+  if (clauses.length === 0) return '';
+  const key = structuralKey(
+    clauses.map(({ filter, where }) => [filter.meta.className, filter.name, where, filter.strict]),
+  );
+  if (typeof key === 'string' && !key.includes('[raw]')) return key;
+  throw refusal('a filter has raw SQL or a pattern', 'Write it as a plain condition');
+}
+
+/** The query that is sent instead raises a filter's error again, as MikroORM words it. */
+export function filterFailed(caught: unknown): never {
+  throw caught instanceof Bypass ? caught : refusal('a filter threw');
+}
+
+/** Evaluates a caller's filters: at once, unless `resultOf` gives a promise. Throws only a `Bypass`. */
+export function evaluateFilters(
+  em: EntityManager,
+  { added }: ManagerState,
+  owner: Filtered,
+  resultOf: (filter: ActiveFilter) => unknown,
+): MaybeAsync<Filters> {
+  const steps = evaluate(em, added, owner);
+  const resume = (value: unknown): MaybeAsync<Filters> => {
+    try {
+      const step = steps.next(value);
+      if (step.done) return step.value;
+      const result = resultOf(step.value);
+      return result instanceof Promise ? result.then(resume, filterFailed) : resume(result);
+    } catch (caught) {
+      return filterFailed(caught);
+    }
+  };
+  return resume(undefined);
+}
+
+/** Makes `em` apply exactly these filters, in place of evaluating its own. */
+export function imposeFilters(em: EntityManager, { clauses }: Filters): void {
+  const applyFilters = async (entity: never, where: object | undefined, options: unknown) => {
+    const meta = em.getMetadata().get(entity);
+    const own = options === false ? [] : clauses.filter(({ filter }) => filter.meta.class === meta.class);
+    if (own.length === 0) return where;
+    const all = own.map(({ where: cond, filter }) =>
+      Object.defineProperty(Utils.copy(cond), '__strict', { value: filter.strict }),
+    );
+    if (where && Reflect.ownKeys(where).length > 0) all.push(where);
+    return all.length > 1 ? { $and: all } : all[0];
+  };
+  Object.assign(em, { applyFilters });
+}

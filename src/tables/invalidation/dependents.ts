@@ -1,0 +1,75 @@
+import type { VersionStore } from '../../freshness/store.ts';
+import type { Sessions } from '../../freshness/writes/sessions.ts';
+import type { Watchlist } from '../../freshness/writes/watchlist.ts';
+import type { Settings } from '../options/options.ts';
+
+/** With a shorter `ttl`, the catalog is still asked only this often. */
+const MIN_CATALOG_MS = 1000;
+
+/** A cached table or a derived value: something whose tables are watched, and their changes published. */
+export interface Dependent {
+  readonly settings: Settings;
+  /** In lower case. */
+  readonly sourceNames: readonly string[];
+}
+
+/** What depends on which tables, in one ORM. */
+export class Dependents {
+  /** How long the catalog is trusted: no longer than any value that may rest on it. */
+  catalogLifetime = Infinity;
+  readonly #all = new Set<Dependent>();
+  readonly #watchlist: Watchlist;
+  readonly #sessions: Sessions;
+  readonly #defaults: Settings;
+
+  constructor(watchlist: Watchlist, sessions: Sessions, defaults: Settings) {
+    this.#watchlist = watchlist;
+    this.#sessions = sessions;
+    this.#defaults = defaults;
+  }
+
+  /** The tables that they depend on. */
+  get tables(): string[] {
+    return [...new Set([...this.#all].flatMap(({ sourceNames }) => sourceNames))];
+  }
+
+  /** After this long, every value has been reloaded. */
+  get longestLife(): number {
+    return Math.max(...[...this.#all].map(({ settings }) => settings.expiresIn));
+  }
+
+  add(dependent: Dependent): void {
+    this.#all.add(dependent);
+    this.#trustCatalogFor(dependent.settings);
+    this.watch(dependent.sourceNames);
+  }
+
+  /** Its tables stay watched. */
+  delete(dependent: Dependent): void {
+    this.#all.delete(dependent);
+  }
+
+  /** Follows the writes to these tables from now on. */
+  watch(tables: readonly string[]): void {
+    const unwatched = tables.filter((name) => !this.#watchlist.names.has(name));
+    if (unwatched.length === 0) return;
+    for (const name of unwatched) this.#watchlist.watch(name);
+    this.#sessions.assumeWritten(unwatched);
+    // They may all be another ORM's.
+    if (this.catalogLifetime === Infinity) this.#trustCatalogFor(this.#defaults);
+  }
+
+  /** Of these tables, those that each store has a version for. */
+  byStore(tables: readonly string[]): Map<VersionStore, Set<string>> {
+    const byStore = new Map<VersionStore, Set<string>>();
+    for (const { settings, sourceNames } of this.#all) {
+      const own = sourceNames.filter((name) => tables.includes(name));
+      if (own.length > 0) byStore.set(settings.store, new Set([...(byStore.get(settings.store) ?? []), ...own]));
+    }
+    return byStore;
+  }
+
+  #trustCatalogFor({ ttl, expiresIn }: Settings): void {
+    this.catalogLifetime = Math.max(Math.min(this.catalogLifetime, ttl, expiresIn), MIN_CATALOG_MS);
+  }
+}

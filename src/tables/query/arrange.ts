@@ -1,0 +1,108 @@
+// Sorts rows, and cuts out a page.
+
+import { compare } from '../../base/column-types/scale.ts';
+import { pick } from '../../base/lists.ts';
+import type { Data } from '../../base/sql.ts';
+import { type Comparator, finish, mergeSort, positionsWhere, type Work } from '../../base/work.ts';
+import { compile } from './condition.ts';
+import { following } from './links.ts';
+import { orderBypass, type SortKeys, sortKeys, tieKeys } from './order.ts';
+import type { Arrangement, Link, QueriedRows } from './query.ts';
+import { MANY_ROWS } from './query.ts';
+
+const TIED = orderBypass('the order leaves rows tied, and memory cannot place those', 'End it with the primary key');
+const UNORDERED = orderBypass(
+  "without an order, the rows kept are the database's choice",
+  "Add an 'orderBy' that ends with the primary key",
+);
+const TOO_MANY = orderBypass(`more than ${MANY_ROWS} rows are sorted by a related table`, 'Narrow the condition');
+
+interface Column {
+  readonly keys: SortKeys;
+  readonly descending: boolean;
+  readonly nullsLast: boolean;
+}
+
+function joined(rows: readonly (Data | null)[], link: Link): (Data | null)[] {
+  const [follow, joins] = [following(link), compile(link.target, link.on)];
+  return rows.map((row) => (row && follow(row).find(joins)) ?? null);
+}
+
+/** Whether the primary key is the last step of every order, and gives one to a page that has none. */
+export const breaksTies = (table: QueriedRows, { ties }: Arrangement) => table.ties === 'key' && ties !== 'refused';
+
+function* columnsOf(table: QueriedRows, rows: readonly Data[], arrangement: Arrangement): Work<Column[]> {
+  const columns: Column[] = [];
+  for (const term of arrangement.terms) {
+    const { path, descending, nullsLast } = term;
+    if (path.length > 0 && rows.length > MANY_ROWS) throw TOO_MANY;
+    const keys = yield* sortKeys(path.at(-1)?.target ?? table, path.reduce(joined, rows), term);
+    columns.push({ keys, descending, nullsLast });
+  }
+  for (const field of breaksTies(table, arrangement) ? table.keys.forColumns(table.keys.unique[0]).fields : []) {
+    const keys = yield* tieKeys(table, rows, field);
+    columns.push({ keys, descending: arrangement.ties === 'descending', nullsLast: true });
+  }
+  return columns;
+}
+
+function compareIn({ keys, descending, nullsLast }: Column, a: number, b: number): number {
+  const [x, y] = [keys[a], keys[b]];
+  if (x === y) return 0;
+  if (x === null) return nullsLast ? 1 : -1;
+  if (y === null) return nullsLast ? -1 : 1;
+  return descending ? compare(y, x) : compare(x, y);
+}
+
+/** Compares two rows by their positions in each column. */
+function comparing(columns: readonly Column[]): Comparator {
+  return (a, b) => {
+    for (let i = 0; i < columns.length; i++) {
+      const order = compareIn(columns[i], a, b);
+      if (order !== 0) return order;
+    }
+    return 0;
+  };
+}
+
+/** The positions of the first `wanted` of `count` rows, as a stable sort has them. The rest are never sorted. */
+function first(wanted: number, count: number, order: Comparator): number[] {
+  const best: number[] = [];
+  let worst: number | undefined;
+  for (let at = 0; at < count; at++) {
+    if (worst !== undefined && order(at, worst) >= 0) continue;
+    if (best.push(at) < wanted * 2 + 64) continue;
+    best.sort(order).length = wanted;
+    worst = best[wanted - 1];
+  }
+  return best.sort(order).slice(0, wanted);
+}
+
+/** Throws a `Bypass` if two rows tie in the page or across either end of it. */
+function withoutTies(rows: readonly Data[], columns: readonly Column[], from: number, to: number): Data[] {
+  if (columns.length === 0) throw UNORDERED;
+  const order = comparing(columns);
+  const sorted = first(to + 1, rows.length, order);
+  for (let i = Math.max(from, 1); i < sorted.length; i++) if (order(sorted[i - 1], sorted[i]) === 0) throw TIED;
+  return sorted.slice(from, to).map((at) => rows[at]);
+}
+
+export const isPaged = ({ limit, offset }: Arrangement) => limit !== undefined || !!offset;
+
+/** The positions of all of `rows`, in order. */
+export function* sortAll(table: QueriedRows, rows: readonly Data[], arrangement: Arrangement): Work<Uint32Array> {
+  const order = comparing(yield* columnsOf(table, rows, arrangement));
+  return yield* mergeSort(yield* positionsWhere(rows, () => true), order);
+}
+
+/** `rows` come in the order of the scan, which tied ones keep. Can throw `Pending` or a `Bypass`. */
+export function arrange(table: QueriedRows, rows: readonly Data[], arrangement: Arrangement): readonly Data[] {
+  const { terms, ties, limit = Infinity, offset = 0 } = arrangement;
+  if (offset >= rows.length) return [];
+  const cuts = ties === 'refused' ? offset > 0 || limit < rows.length : isPaged(arrangement);
+  if (rows.length === 1 || (terms.length === 0 && !cuts)) return rows;
+  const columns = finish(columnsOf(table, rows, arrangement));
+  if (ties === 'refused') return withoutTies(rows, columns, offset, offset + limit);
+  if (columns.length === 0) return rows.slice(offset, offset + limit);
+  return pick(rows, first(offset + limit, rows.length, comparing(columns)).slice(offset));
+}

@@ -1,0 +1,37 @@
+import { ASK, type Cast, type Codec, castKey, type Key } from '../../base/column-types/codec.ts';
+
+const NONE: readonly number[] = [];
+
+/** Row positions by key, in ascending order. */
+export interface Positions {
+  /** False if some row's key could not be compared here, so that no answer is known to be complete. */
+  readonly exact: boolean;
+  get(key: Key): readonly number[];
+}
+
+export class KeyIndex implements Positions {
+  exact = true;
+  /** A lone position is stored bare, which halves the size of a unique index. */
+  readonly #positions = new Map<Key, number | number[]>();
+
+  add(key: Cast, position: number): void {
+    if (typeof key === 'symbol') {
+      this.exact = false;
+      return;
+    }
+    const held = this.#positions.get(key);
+    if (held === undefined) this.#positions.set(key, position);
+    else if (typeof held === 'number') this.#positions.set(key, [held, position]);
+    else held.push(position);
+  }
+
+  /** Indexes a row by its column values. SQL's NULL equals nothing; `undefined` is a column that was not read. */
+  addValues(codecs: readonly Codec[], values: readonly unknown[], position: number): void {
+    if (!values.includes(null)) this.add(values.includes(undefined) ? ASK : castKey(codecs, values), position);
+  }
+
+  get(key: Key): readonly number[] {
+    const held = this.#positions.get(key);
+    return typeof held === 'number' ? [held] : (held ?? NONE);
+  }
+}

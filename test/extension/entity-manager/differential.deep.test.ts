@@ -1,0 +1,62 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { isMissing, OTHER_DATABASES } from '../../support/databases.ts';
+import { checkReads } from '../../support/differential.ts';
+import { ORCHARD } from '../../support/orchard.ts';
+import { VERSION } from '../../support/version.ts';
+
+/** Before 6.6, a read with a filter on a relation keeps all its joins, and a many-to-many is loaded by SQL. */
+const [SHARE, REPEATED] = VERSION < 6.6 ? [0.25, 0.75] : [1, 0.95];
+
+const { READ_SEED, READS } = process.env;
+const run = (numRuns, more) =>
+  checkReads({ numRuns: Number(READS ?? numRuns), seed: READ_SEED && Number(READ_SEED), ...more });
+
+test('random reads give what an uncached ORM gives, and those of cached tables send nothing when repeated', async () => {
+  const tally = await run(2400);
+  expect(tally.repeated).toBeGreaterThanOrEqual(REPEATED);
+  expect(tally.served).toBeGreaterThan(0.6 * SHARE);
+  expect(tally.spared).toBeGreaterThan(0.6 * SHARE);
+  expect(tally.errors).toBeGreaterThan(50);
+  expect(tally.scanned).toBeGreaterThan(0.08 * SHARE * tally.cached);
+});
+
+const ODD = 'with UUID and text keys, no key, virtual entities and filtered relations';
+
+test(`random reads give what an uncached ORM gives ${ODD}`, async () => {
+  const tally = await run(1200, { model: ORCHARD });
+  // A stream is never kept, and memory can evaluate fewer of this model's.
+  expect(tally.repeated).toBeGreaterThan(REPEATED - 0.07);
+  expect(tally.served).toBeGreaterThan(0.4 * SHARE);
+  expect(tally.scanned).toBeGreaterThan(0.08 * SHARE * tally.cached);
+});
+
+for (const database of OTHER_DATABASES) {
+  test.skipIf(isMissing(database))(`random reads give what an uncached ORM gives on ${database}`, async () => {
+    const tally = await run(700, { database });
+    expect(tally.repeated).toBeGreaterThan(REPEATED - 0.05);
+    expect(tally.served).toBeGreaterThan(0.4 * SHARE);
+    expect(tally.spared).toBeGreaterThan(0.6 * SHARE);
+  });
+
+  test.skipIf(isMissing(database))(`random reads give what an uncached ORM gives on ${database}, ${ODD}`, async () => {
+    expect((await run(300, { database, model: ORCHARD })).repeated).toBeGreaterThan(REPEATED - 0.1);
+  });
+}
+
+test('random reads give what an uncached ORM gives where times are local, and filters join nothing', async () => {
+  vi.stubEnv('TZ', 'Europe/Oslo');
+  onTestFinished(() => vi.unstubAllEnvs());
+  const tally = await run(700, { orm: { forceUtcTimezone: false, autoJoinRefsForFilters: false } });
+  expect(tally.repeated).toBeGreaterThan(REPEATED - 0.05);
+});
+
+test('random reads give what an uncached ORM gives in rows mode', async () => {
+  const tally = await run(1000, { table: { mode: 'rows', maxRows: 6 } });
+  expect(tally.served).toBeGreaterThan(0.01 * SHARE);
+  expect(tally.unjoined).toBeGreaterThan(0.25 * SHARE);
+});
+
+test(`random reads give what an uncached ORM gives in rows mode, ${ODD}`, async () => {
+  const tally = await run(200, { model: ORCHARD, table: { mode: 'rows', maxRows: 6 } });
+  expect(tally.unjoined).toBeGreaterThan(0.1 * SHARE);
+});

@@ -1,0 +1,14 @@
+import { expect, test } from 'vitest';
+import { CATALOG } from '../../support/catalog.ts';
+import { checkReads } from '../../support/differential.ts';
+import { ORCHARD } from '../../support/orchard.ts';
+
+// A sample for everyday work. The long runs, on every database, are in differential.deep.test.ts.
+test.each([
+  ['most kinds of column and relation', CATALOG],
+  ['UUID and text keys, no key, virtual entities and filtered relations', ORCHARD],
+])('a hundred random reads give what an uncached ORM gives, with %s', async (_, model) => {
+  const tally = await checkReads({ numRuns: 100, seed: 20261223, model });
+  expect(tally.repeated).toBeGreaterThan(0.7);
+  expect(tally.scanned).toBeGreaterThan(1);
+});

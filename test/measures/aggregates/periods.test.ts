@@ -1,0 +1,232 @@
+import { EntitySchema } from '@mikro-orm/core';
+import { DateTime } from 'luxon';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { calculate } from '../../../src/aggregates.ts';
+import { isMissing } from '../../support/databases.ts';
+import { firstDayOf } from '../../support/tally.ts';
+import { createWorld } from '../../support/world.ts';
+
+async function visits(database, times, { orm, columnType } = {}) {
+  const Visit = new EntitySchema({
+    name: 'Visit',
+    properties: {
+      id: { type: 'integer', primary: true },
+      at: { type: 'datetime', length: 3, nullable: true, ...(columnType && { columnType }) },
+      day: { type: 'date', nullable: true },
+      page: { type: 'string', nullable: true },
+    },
+  });
+  const world = await createWorld({ entities: [Visit], database, orm });
+  const fork = () => world.oracle.em.fork();
+  const rows = times.map((one) => (one?.page === undefined ? { at: one } : one));
+  const dated = rows.map(({ at, page = null }) =>
+    at === null ? { at, day: null, page } : { at: new Date(at), day: new Date(at).toISOString().slice(0, 10), page },
+  );
+  for (let from = 0; from < dated.length; from += 400) await fork().insertMany(Visit, dated.slice(from, from + 400));
+  const by = async (period, options, groupBy = (own) => [own]) => {
+    const groups = groupBy({ start: { by: 'at', period, ...options } });
+    const found = await calculate(fork(), Visit, { groupBy: groups, values: { n: { count: '*' } } });
+    return found.map((row) =>
+      Object.values(row)
+        .map((one) => one?.toISOString?.().replace(':00.000Z', '') ?? one)
+        .map(String)
+        .join(' '),
+    );
+  };
+  /** What loading the visits gives. */
+  const expected = async (period, zone) => {
+    const days = (await fork().findAll(Visit)).map(({ at }) => firstDayOf(at, period, zone)).sort();
+    const startOf = (day) => DateTime.fromISO(day, { zone }).toJSDate().toISOString().replace(':00.000Z', '');
+    return [...new Set(days)].map((day) => `${startOf(day)} ${days.filter((one) => one === day).length}`);
+  };
+  return { ...world, Visit, fork, by, expected };
+}
+
+/** Each half hour, and the moment before it, for some days from each of these. */
+const around = (days, ...starts) =>
+  starts.flatMap((start) =>
+    Array.from({ length: days * 96 }, (_, i) => Date.parse(start) + (i >> 1) * 1_800_000 - (i & 1)),
+  );
+
+function inProcessZone(zone) {
+  vi.stubEnv('TZ', zone);
+  onTestFinished(() => vi.unstubAllEnvs());
+}
+
+for (const database of ['postgres', 'mariadb', 'sqlite']) {
+  describe.skipIf(database !== 'postgres' && isMissing(database))(`on ${database}`, () => {
+    test('the day of a change to summer time has 23 hours, and that of the change back 25', async () => {
+      const hours = ['2026-03-27T23:00Z', '2026-10-23T22:00Z'].flatMap((start) =>
+        Array.from({ length: 72 }, (_, i) => Date.parse(start) + i * 3_600_000),
+      );
+      const { by, oracleLog } = await visits(database, hours);
+      oracleLog.length = 0;
+      expect(await by('day', { timeZone: 'Europe/Oslo' })).toEqual([
+        ...['2026-03-27T23:00 24', '2026-03-28T23:00 23', '2026-03-29T22:00 24', '2026-03-30T22:00 1'],
+        ...['2026-10-23T22:00 24', '2026-10-24T22:00 25', '2026-10-25T23:00 23'],
+      ]);
+      expect(oracleLog).toHaveLength(1);
+    });
+
+    test('each period is right in zones that change at midnight, by half an hour, or never', async () => {
+      const { by, expected } = await visits(
+        database,
+        around(3, '2026-03-30', '2026-04-03', '2026-09-05', '2026-10-02', '2026-12-30', '1969-12-30'),
+      );
+      for (const zone of [
+        'UTC',
+        'America/Santiago',
+        'Australia/Lord_Howe',
+        'Asia/Kathmandu',
+        'Pacific/Kiritimati',
+        'CET',
+      ]) {
+        for (const period of ['day', 'week', 'month', 'quarter', 'year']) {
+          expect(await by(period, { timeZone: zone }), `${period} in ${zone}`).toEqual(await expected(period, zone));
+        }
+      }
+      expect(await by('day')).toEqual(await expected('day', 'UTC'));
+      expect(await by('day', { timeZone: '+02:00' })).toEqual(await expected('day', 'Etc/GMT-2'));
+    });
+
+    test.each([
+      ['the process', { forceUtcTimezone: false }],
+      ['UTC', { forceUtcTimezone: true }],
+    ])('a column with no zone is read as written, in the zone of %s', async (_, orm) => {
+      inProcessZone('America/New_York');
+      const columnType = database === 'postgres' ? 'timestamp(3)' : undefined;
+      const { by, expected } = await visits(
+        database,
+        around(2, '2026-03-07T12:00Z', '2026-03-28', '2026-10-31T12:00Z'),
+        { orm, columnType },
+      );
+      for (const zone of ['UTC', 'Europe/Oslo', 'America/New_York', 'America/Denver']) {
+        const all = await expected('day', zone);
+        expect(await by('day', { timeZone: zone }), zone).toEqual(all);
+        expect(await by('day', { timeZone: zone, from: '2026-03-08', to: '2026-03-08' })).toEqual(all.slice(1, 2));
+      }
+    });
+
+    test('a time outside the usual years costs a second statement, and is right', async () => {
+      const { by, expected, oracleLog } = await visits(
+        database,
+        around(1, '1850-06-30', '2026-06-30', '2345-06-30', '9000-06-30', '9000-12-31'),
+      );
+      const all = await expected('month', 'Europe/London');
+      oracleLog.length = 0;
+      const found = await by('month', { timeZone: 'Europe/London' });
+      // Luxon rounds an offset to whole minutes.
+      expect([found[0].split(' ')[1], found.slice(1), oracleLog.length]).toEqual([
+        all[0].split(' ')[1],
+        all.slice(1),
+        2,
+      ]);
+    });
+
+    test('from and to choose whole periods, and fill in those with no rows', async () => {
+      const times = ['2026-01-31T22:30Z', '2026-01-31T23:30Z', '2026-04-30T21:59Z', '2026-04-30T22:00Z', null];
+      const { by, fork, Visit } = await visits(database, times);
+      const oslo = (range) => by('month', { timeZone: 'Europe/Oslo', ...range });
+      const [january, february, march, april, may] = [
+        '2025-12-31T23:00 1',
+        '2026-01-31T23:00 1',
+        '2026-02-28T23:00 0',
+        '2026-03-31T22:00 1',
+        '2026-04-30T22:00 1',
+      ];
+      expect(await oslo({})).toEqual([january, february, april, may, 'null 1']);
+      expect(await oslo({ from: '2026-02-14', to: '2026-04-01' })).toEqual([february, march, april]);
+      expect(await oslo({ from: new Date('2026-01-31T23:00Z'), to: '2026-03-31T22:00:00Z' })).toEqual([
+        february,
+        march,
+        april,
+      ]);
+      expect(await oslo({ from: '2026-03-01' })).toEqual([march, april, may]);
+      expect(await oslo({ to: '2026-03-31 23:59' })).toEqual([january, february, march]);
+      expect(await by('week', { from: '2027-01-01', to: '2027-01-04' })).toEqual([
+        '2026-12-28T00:00 0',
+        '2027-01-04T00:00 0',
+      ]);
+      const dates = { by: 'day', timeZone: 'America/Denver', from: '2026-01-31', to: '2026-02-01' };
+      expect(await by('day', dates)).toEqual(['2026-01-31T07:00 2', '2026-02-01T07:00 0']);
+      const values = { n: { count: '*' }, last: { max: 'at' }, mean: { avg: 'id', default: 0 } };
+      const empty = await calculate(fork(), Visit, {
+        values,
+        groupBy: [{ year: { by: 'at', period: 'year', from: '2020-05-05', to: '2020-05-05' } }],
+      });
+      expect(empty).toEqual([{ year: new Date('2020-01-01'), n: 0, last: null, mean: 0 }]);
+    });
+
+    test('each other group that has rows gets every period, in the order of the groups', async () => {
+      const { by } = await visits(database, [
+        { at: '2026-02-01', page: 'b' },
+        { at: '2026-01-01', page: null },
+        { at: '2026-01-01', page: 'a' },
+        { at: '2025-01-01', page: 'c' },
+      ]);
+      const range = { from: '2026-01-01', to: '2026-02-01' };
+      const [january, february] = ['2026-01-01T00:00', '2026-02-01T00:00'];
+      expect(await by('month', range, (own) => ['page', own])).toEqual([
+        ...[
+          `a ${january} 1`,
+          `a ${february} 0`,
+          `b ${january} 0`,
+          `b ${february} 1`,
+          `null ${january} 1`,
+          `null ${february} 0`,
+        ],
+      ]);
+      expect(await by('month', range, (own) => [own, 'page'])).toEqual([
+        ...[
+          `${january} a 1`,
+          `${january} b 0`,
+          `${january} null 1`,
+          `${february} a 0`,
+          `${february} b 1`,
+          `${february} null 0`,
+        ],
+      ]);
+      expect(await by('month', { from: '2030-01-01', to: '2030-02-01' }, (own) => ['page', own])).toEqual([]);
+    });
+  });
+}
+
+test('a day that a zone skipped is not filled in', async () => {
+  const { by } = await visits('postgres', [null]);
+  const days = await by('day', { timeZone: 'Pacific/Apia', from: '2011-12-29', to: '2011-12-31' });
+  expect(days).toEqual(['2011-12-29T10:00 0', '2011-12-30T10:00 0']);
+});
+
+test("the session's zone does not count, and an infinite time is in no period", async () => {
+  const { fork, Visit, sql } = await visits('postgres', ['2026-01-31T23:30Z', null]);
+  await sql("insert into visit (at) values ('infinity'), ('-infinity')");
+  for (const [period, start] of [
+    ['month', '2026-01-31T23:00Z'],
+    ['week', '2026-01-25T23:00Z'],
+  ]) {
+    for (const timeZone of ['Europe/Oslo', '+01:00']) {
+      const found = await fork().transactional(async (em) => {
+        await em.execute("set local time zone 'Asia/Tokyo'");
+        return calculate(em, Visit, {
+          values: { n: { count: '*' } },
+          groupBy: [{ start: { by: 'at', period, timeZone } }],
+        });
+      });
+      expect(found).toEqual([
+        { start: new Date(start), n: 1 },
+        { start: null, n: 3 },
+      ]);
+    }
+  }
+});
+
+test.skipIf(isMissing('sqlite'))("SQLite's own text for a time counts beside MikroORM's number", async () => {
+  const { by, fork, Visit, sql } = await visits('sqlite', ['2026-03-01T10:00Z'], { orm: { forceUtcTimezone: true } });
+  await sql("insert into visit (at) values ('2026-01-31 23:30:00')");
+  expect(await by('month', { timeZone: 'Europe/Oslo', from: '2026-02-01' })).toEqual([
+    '2026-01-31T23:00 1',
+    '2026-02-28T23:00 1',
+  ]);
+  const ends = await calculate(fork(), Visit, { values: { first: { min: 'at' }, last: { max: 'at' } } });
+  expect(ends).toEqual({ first: new Date('2026-01-31T23:30Z'), last: new Date('2026-03-01T10:00Z') });
+});
