@@ -1,4 +1,5 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { globSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 
 const foldersIn = (root) =>
@@ -11,14 +12,17 @@ const linesIn = (root) =>
 describe.skipIf(process.env.EXPECT_MIKRO_ORM)('the layout', () => {
   test('the linter lets a folder import only those that it lists earlier', () => {
     const { overrides } = JSON.parse(readFileSync('biome.imports.jsonc', 'utf8').replace(/^\/\/.*/gm, ''));
-    const lower = new Set(['base']);
-    for (const { includes, linter } of overrides.slice(1)) {
+    const lower = ['src/base'];
+    for (const { includes, linter } of overrides.slice(1, -1)) {
+      const folder = dirname(includes[0]);
       const [{ group }] = linter.rules.style.noRestrictedImports.options.patterns;
-      const allowed = group.flatMap((pattern) => /^![./]+([\w-]+)\//.exec(pattern)?.[1] ?? []);
-      expect([...lower], includes[0]).toEqual(expect.arrayContaining(allowed));
-      lower.add(includes[0].split('/')[1]);
+      const allowed = group.filter((pattern) => /^!.*\*$/.test(pattern)).map((one) => join(folder, one.slice(1)));
+      const opened = allowed.flatMap((pattern) => globSync(`${pattern}.ts`.replace('**', '**/*')).map(dirname));
+      const isLower = (other) => lower.includes(other) || lower.includes(`${dirname(other)}/*`);
+      expect(new Set(opened.filter((other) => !isLower(other))), folder).toEqual(new Set());
+      lower.push(folder);
     }
-    expect([...lower].sort()).toEqual(foldersIn('src').sort());
+    expect(new Set(lower.flatMap((folder) => globSync(`${folder}/*.ts`)))).toEqual(new Set(globSync('src/*/**/*.ts')));
   });
 
   test('no folder holds more than 30 % of the source', () => {
@@ -27,9 +31,9 @@ describe.skipIf(process.env.EXPECT_MIKRO_ORM)('the layout', () => {
   });
 
   test('tests lie in the folder of what they test', () => {
-    const tested = foldersIn('test').filter((name) =>
-      filesIn(`test/${name}`).some((file) => file.endsWith('.test.ts')),
-    );
-    expect(tested.sort()).toEqual(foldersIn('src').sort());
+    const foldersOf = (root, pattern) => new Set(globSync(pattern, { cwd: root }).map(dirname));
+    const tested = foldersOf('test', '**/*.test.ts');
+    expect(tested.difference(foldersOf('src', '**/*.ts'))).toEqual(new Set());
+    expect(foldersIn('src').filter((name) => !tested.has(name))).toEqual([]);
   });
 });

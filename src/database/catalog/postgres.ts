@@ -1,6 +1,6 @@
 import { comparable } from '../../base/sql.ts';
-import { isCounterObject, isDispatcher } from '../../measures/counters/sql/names.ts';
 import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
+import { isCounterObject, isDispatcher } from '../reserved-names.ts';
 import { Access, ANY_WRITE, DELETE, INSERT, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
 import { words } from '../sql/lexer.ts';
 import { readBody } from '../sql/routines.ts';

@@ -1,4 +1,4 @@
-import { MIGRATION_MARK } from '../../measures/counters/sql/names.ts';
+import { MIGRATION_MARK } from '../reserved-names.ts';
 import { type Access, type Setting, UNNAMED } from './access.ts';
 import { type Lexer, words } from './lexer.ts';
 

@@ -1,9 +1,9 @@
 // MikroORM's schema diff drops the tables that no entity declares, and from 7.1 such triggers and functions too.
-import { Configuration, type MikroORM } from '@mikro-orm/core';
+import type { MikroORM } from '@mikro-orm/core';
+import { isCounterObject } from '../../database/reserved-names.ts';
 import { TRIGGER } from '../../freshness/stores/trigger-sql.ts';
-import { isCounterObject } from '../../measures/counters/sql/names.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
-import { once, wrapMethod } from './wrap.ts';
+import { wrapMethod } from './wrap.ts';
 
 interface Named {
   readonly name: string;
@@ -30,7 +30,7 @@ function hideTriggers(helper: object, isOurs: (trigger: Named) => boolean): void
 
 const hidingCounters = new WeakSet<object>();
 
-function hideCounters(helper: object | undefined): void {
+export function hideCounters(helper: object | undefined): void {
   if (!helper || hidingCounters.has(helper)) return;
   hidingCounters.add(helper);
   hideTriggers(helper, ({ name }) => isCounterObject(name));
@@ -71,14 +71,3 @@ export function hideFromDiff(orm: MikroORM): void {
   hideTriggers(helper, ({ name }) => name === TRIGGER && !isDeclared());
   hideCounters(helper);
 }
-
-/** Counters need no `FinderCache`, so nothing tells them of an ORM. Each asks its config for the schema generator. */
-export const hideCountersEverywhere = once(() => {
-  wrapMethod('Configuration', Configuration.prototype, 'getExtension', (original) => {
-    return function (...args) {
-      const extension = original.apply(this, args);
-      if (extension) hideCounters(this.getDriver().getPlatform().getSchemaHelper());
-      return extension;
-    };
-  });
-});

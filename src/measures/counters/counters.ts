@@ -1,7 +1,6 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, show } from '../../base/errors.ts';
 import { checkOptions, rules } from '../../base/option-rules.ts';
-import { hideCountersEverywhere } from '../../extension/hooks/schema-diff.ts';
 import { entityName, isHandle, nameOf } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
 import { checkManager } from '../../mikro-orm/manager.ts';
@@ -14,6 +13,7 @@ import { type CounterDefinition, defineCounters } from './definition.ts';
 import { fill } from './fill.ts';
 import { increment, loadOwnerless, reset } from './manual.ts';
 import { explained } from './not-ready.ts';
+import { hideCountersEverywhere } from './schema-diff.ts';
 import { settle } from './settle.ts';
 import { downOf, identityOf, type MigrationOptions, upOf } from './sql/migration.ts';
 import { Stored } from './stored.ts';

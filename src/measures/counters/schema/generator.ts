@@ -1,10 +1,10 @@
 // Has MikroORM's schema generator write counters' SQL beside its own. The migrator gets its SQL from there too.
 import type { Configuration } from '@mikro-orm/core';
 import { FinderCacheError } from '../../../base/errors.ts';
-import { hideCountersEverywhere } from '../../../extension/hooks/schema-diff.ts';
 import { prototypeWith, wrapMethod } from '../../../extension/hooks/wrap.ts';
 import type { Loose } from '../../../mikro-orm/internals.ts';
 import { dialectOf } from '../../../mikro-orm/sql-client.ts';
+import { hideCountersEverywhere } from '../schema-diff.ts';
 import { downOf } from '../sql/migration.ts';
 import { Names } from '../sql/names.ts';
 import { Alterations } from './alterations.ts';

@@ -1,13 +1,13 @@
 // The migrator compares entities with a snapshot of the schema, so that file has the counters too. See docs/formats.md.
 import { readFile, writeFile } from 'node:fs/promises';
+import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import { wrapMethod } from '../../../extension/hooks/wrap.ts';
 import type { Loose } from '../../../mikro-orm/internals.ts';
-import { PREFIX } from '../sql/names.ts';
 import type { Installation } from '../sql/plan.ts';
 import { rejoined } from './script.ts';
 import { type Declaration, declared, installed } from './state.ts';
 
-const KEY = `${PREFIX}definitions`;
+const KEY = `${COUNTER_PREFIX}definitions`;
 
 const pathOf = async (migrator: Loose): Promise<string> => migrator.getSnapshotPath?.() ?? migrator.snapshotPath;
 const contentOf = async (migrator: Loose) => JSON.parse(await readFile(await pathOf(migrator), 'utf8'));

@@ -1,9 +1,10 @@
 // What the catalog says of installed counters, for `verify`, `CounterSchema` and the command line's `check`.
 import type { Query } from '../../../base/sql.ts';
 import { identifier, literal, oidOf, regclass } from '../../../database/postgres/text.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { type Side, shortened } from './foreign-keys.ts';
 import { definitionsIn } from './installed.ts';
-import { Names, SHARED } from './names.ts';
+import { Names } from './names.ts';
 import { type Installation, type Plan, tablesOf } from './plan.ts';
 import { FILLING } from './ready.ts';
 import { textArray } from './text.ts';
@@ -11,7 +12,7 @@ import { textArray } from './text.ts';
 /** Partitions and heirs that came after `up`. */
 export async function lateTables(plan: Plan, query: Query): Promise<string[]> {
   const has = (table: string) =>
-    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ any(array['${new Names(plan).own}truncate', '${SHARED}truncate']))`;
+    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ any(array['${new Names(plan).own}truncate', '${SHARED_PREFIX}truncate']))`;
   const installed = `array(select id from unnest(array[${tablesOf(plan).map(oidOf).join(', ')}]::regclass[]) id where ${has('id')})`;
   const rows =
     await query(`with recursive t(id) as (select unnest(${installed})::oid union select inhrelid from pg_inherits, t where inhparent = id)
@@ -54,13 +55,13 @@ export async function installedIn(
   const name = `coalesce(nullif(alias, ''), ${home ? literal(home) : 'current_schema()'})`;
   const rows =
     await query(`select prefix, note->'names' as names, note->'signatures' as signatures, note->>'plan' as plan, array_agg(alias) as aliases,
-      ${name} as schema, to_regproc(format('%I.${SHARED}vouch', ${name})) is not null as vouches
+      ${name} as schema, to_regproc(format('%I.${SHARED_PREFIX}vouch', ${name})) is not null as vouches
     from unnest(${textArray(schemas.map((one) => one ?? ''))}) alias, lateral ${definitionsIn(`pronamespace = to_regnamespace(quote_ident(${name}))`)}
     group by prefix, note, 6, 7 order by 6, prefix`);
   const found: Installation[] = [];
   for (const { prefix, names, signatures, plan, aliases, schema, vouches } of rows as unknown as Noted[]) {
     const asking = () =>
-      query(`select where ${identifier(schema)}.${SHARED}vouch(${textArray([...signatures, FILLING])}, null)`);
+      query(`select where ${identifier(schema)}.${SHARED_PREFIX}vouch(${textArray([...signatures, FILLING])}, null)`);
     const sound = !!plan && vouches && (await asking()).length > 0;
     found.push({
       schema: aliases.includes('') ? undefined : schema,

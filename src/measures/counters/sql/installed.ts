@@ -1,6 +1,6 @@
 // Finding and removing what an earlier `up` has installed, of either version.
 // The texts are the same for every definition: they read the variables that `migration.ts` declares.
-import { PREFIX, SHARED } from './names.ts';
+import { COUNTER_PREFIX, SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { expanding } from './parts.ts';
 import { EACH } from './ready.ts';
 
@@ -12,7 +12,7 @@ const OLD_NOTE = `coalesce(obj_description(oid, 'pg_proc')::jsonb, jsonb_build_o
 /** Each installed definition in a schema, as the `prefix` of its names and its `note`. */
 export const definitionsIn = (home: string) =>
   `(select left(proname, -5), case when proname ~ 'parts$' then substr(prosrc, 4)::jsonb else ${OLD_NOTE} end
-  from pg_proc p where ${home} and proname ^@ '${PREFIX}' and (proname ~ 'parts$' or proargnames[1] = 'fc_signature')) d(prefix, note)`;
+  from pg_proc p where ${home} and proname ^@ '${COUNTER_PREFIX}' and (proname ~ 'parts$' or proargnames[1] = 'fc_signature')) d(prefix, note)`;
 
 /**
  * The definitions that share a counter with this one go: `olds` gets their prefixes, and `gone` their notes.
@@ -29,7 +29,7 @@ for id, noted in select prefix, note from ${definitionsIn('pronamespace = home')
   exception when undefined_object or undefined_column or undefined_table or undefined_function or invalid_schema_name or data_exception then null; end; end if;
 end loop;`;
 
-const roleOf = (name: string) => `substr(${name}, ${SHARED.length + 1})`;
+const roleOf = (name: string) => `substr(${name}, ${SHARED_PREFIX.length + 1})`;
 const KEY = `'function:' || ${roleOf('proname')}`;
 const OUR_TRIGGERS = 'pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = home';
 const IS_OUR_VIEW = `relkind = 'v' and jsonb_build_object('setup:' || ${roleOf('relname')}, '{viewing}') <@ any(gone || own)`;
@@ -42,7 +42,7 @@ export const FIND_TABLES = `tables := array(select unnest(tables) union select o
   union select tgrelid from ${OUR_TRIGGERS} and (proname ^@ any(olds) or jsonb_build_object(${KEY}, '{flush}') <@ any(gone)) order by 1) || ledger;
 neighbours := array(with recursive linked(key) as (select jsonb_object_keys(unnest(gone)) union select jsonb_object_keys(note)
     from linked, unnest(others) note where key ^@ 'function:flush' and jsonb_exists(note, key))
-  select tgrelid from ${OUR_TRIGGERS} and proname ^@ '${SHARED}flush' and ${KEY} in (table linked) except select unnest(tables));`;
+  select tgrelid from ${OUR_TRIGGERS} and proname ^@ '${SHARED_PREFIX}flush' and ${KEY} in (table linked) except select unnest(tables));`;
 
 /** What `up` spares of the definitions that it replaces, for the processes that still have them. */
 export const FOR_OLD_RELEASES = `not name ^@ mine and (name ~ 'total$' or first = '${EACH}')`;
@@ -59,9 +59,9 @@ export const dropOlder = (spared = 'false') =>
   union select 2, relname, case when relkind = 'r' then 'function:claim' when ${IS_OUR_VIEW} then null else 'setup:' || ${roleOf('relname')} end,
     null, format('drop %s %s cascade', case relkind when 'r' then 'table' else 'view' end, oid::regclass) from pg_class where relnamespace = home and relkind in ('r', 'v')
   union select 3, proname, ${KEY}, proargnames[1], format('drop function %s cascade', oid::regprocedure)
-    from pg_proc where pronamespace = home and proname !~ '^${SHARED}(read|cells)_'
+    from pg_proc where pronamespace = home and proname !~ '^${SHARED_PREFIX}(read|cells)_'
 ) o(place, name, key, first, statement) where name ^@ any(olds) and (${spared}) is not true
-  or name ^@ '${SHARED}' and parts->key is null or name ^@ '${PREFIX}' and first = 'signature' order by place loop execute code; end loop;`;
+  or name ^@ '${SHARED_PREFIX}' and parts->key is null or name ^@ '${COUNTER_PREFIX}' and first = 'signature' order by place loop execute code; end loop;`;
 
 /** For `up`. Manual values stay, as nothing could bring them back. */
 export const FORGET_MEASURED = `kept := array(select jsonb_array_elements_text(unnest(gone)->'measured') except select unnest(kept));

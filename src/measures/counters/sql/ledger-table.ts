@@ -1,6 +1,6 @@
 // The table of an owner's counters that have no column. A value is the sum of its rows' amounts.
 // One of them, the head, is never folded: it holds what `settle` last reported, and those who must take turns lock it.
-import { PREFIX } from './names.ts';
+import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import type { Parts } from './parts.ts';
 import { keyOf, type Owner, type Plan } from './plan.ts';
 import { BY_INDEX, equal, list, tableLiteral, tableOid, use, useList } from './text.ts';
@@ -67,6 +67,6 @@ begin return (select coalesce(sum(amount), 0) from ${ledger} l where ${isValue(p
 
 /** For `up`. A ledger is named for its owner's table, so it is renamed with that. */
 export const FOLLOW_RENAME = `for id in select left(proname, -5) from pg_proc p join pg_depend on (classid, objid, refobjid) = (p.tableoid, p.oid, root::oid)
-  where pronamespace = home and proname ~ '^${PREFIX}.*owner$' and to_regclass(home || '.' || family || 'ledger') is null
+  where pronamespace = home and proname ~ '^${COUNTER_PREFIX}.*owner$' and to_regclass(home || '.' || family || 'ledger') is null
 loop execute format('alter table %1$s.%2$sledger rename to %3$sledger; alter function %1$s.%2$sfold rename to %3$sfold;
   alter trigger %2$sfold on %1$s.%3$sledger rename to %3$sfold; drop function %1$s.%2$sowner', home, id, family); end loop;`;

@@ -1,9 +1,9 @@
 // Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
 // The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
 import { literal, qualified } from '../../../database/postgres/text.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { STORING } from './apply.ts';
 import type { Side } from './foreign-keys.ts';
-import { SHARED } from './names.ts';
 import type { Parts } from './parts.ts';
 import { columnSlots, type Plan } from './plan.ts';
 import {
@@ -66,11 +66,11 @@ export function addLocks(parts: Parts): void {
   parts.function('prune', tidier(TRACES, `delete from ${TRACES} where ctid = any(array(${others}));`));
   parts.step(
     '1 locks',
-    `begin if not exists (select from pg_class where relname = '${SHARED}locks' and relnamespace = ${use('quoted home')}::regnamespace) then
+    `begin if not exists (select from pg_class where relname = '${SHARED_PREFIX}locks' and relnamespace = ${use('quoted home')}::regnamespace) then
   create table ${LOCKS} (id int8 primary key, known boolean not null default false);
-  create trigger ${SHARED}admit before insert on ${LOCKS} for each row when (pg_trigger_depth() = 0 and ${RESTORING}) execute function ${shared('admit')}();
+  create trigger ${SHARED_PREFIX}admit before insert on ${LOCKS} for each row when (pg_trigger_depth() = 0 and ${RESTORING}) execute function ${shared('admit')}();
   create table ${TRACES} (id int8 not null references ${LOCKS} on delete cascade); create index on ${TRACES} (id);
-  ${tidying(TRACES, `${SHARED}prune`, shared('prune'))} end if; end`,
+  ${tidying(TRACES, `${SHARED_PREFIX}prune`, shared('prune'))} end if; end`,
   );
 }
 
@@ -82,7 +82,7 @@ export function addingLocks(
   size: number,
 ) {
   const [locks, own, key] = [
-    qualified({ schema, name: `${SHARED}locks` }),
+    qualified({ schema, name: `${SHARED_PREFIX}locks` }),
     columnsAt('t', columns),
     numbered('b.k', columns),
   ];

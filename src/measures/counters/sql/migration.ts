@@ -1,6 +1,7 @@
 // `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
 import { unique } from '../../../base/lists.ts';
 import { literal, oidOf, regclass } from '../../../database/postgres/text.ts';
+import { COUNTER_PREFIX, MIGRATION_MARK, SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { APPLYING } from './apply.ts';
 import { COLLECTING } from './changes.ts';
 import { addChains, fillLocks } from './climb.ts';
@@ -20,7 +21,7 @@ import { addLedger, fillLedger } from './ledger.ts';
 import { FOLLOW_RENAME } from './ledger-table.ts';
 import { addLocks, needsLocks } from './locks.ts';
 import { refuseNaN } from './measure.ts';
-import { FAMILY_LENGTH, MIGRATION_MARK, Names, PREFIX, SHARED } from './names.ts';
+import { FAMILY_LENGTH, Names } from './names.ts';
 import { addProgress, filledSignatures, findPending } from './online.ts';
 import { foundParts, LINK, objectOf, Parts, regclassOf } from './parts.ts';
 import {
@@ -95,14 +96,14 @@ function ownParts(plan: Plan, names: Names, online: boolean): string {
 then ${among(other, long, false)} else ${among(long, other, false)} end || ${foundParts(long)}`;
 }
 
-const ENTRY_TYPE = `home || '.${SHARED}entry'`;
+const ENTRY_TYPE = `home || '.${SHARED_PREFIX}entry'`;
 
 const STORE = `if to_regtype(${ENTRY_TYPE}) is null then
-  execute format('create type %s.${SHARED}entry as ${ENTRY_FIELDS}', home); end if;
+  execute format('create type %s.${SHARED_PREFIX}entry as ${ENTRY_FIELDS}', home); end if;
 execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
   concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));`;
 
-const DROP_TYPE = `if to_regtype(${ENTRY_TYPE}) is not null and not exists (select from pg_proc where pronamespace = home and proname like '${PREFIX}%parts')
+const DROP_TYPE = `if to_regtype(${ENTRY_TYPE}) is not null and not exists (select from pg_proc where pronamespace = home and proname like '${COUNTER_PREFIX}%parts')
 then execute 'drop type ' || ${ENTRY_TYPE}; end if;`;
 
 /** MikroORM cuts a script at its empty lines. */
@@ -120,7 +121,7 @@ function blockFor({ schema, prefix, names }: Identity, body: string): string {
   family text := left(mine, ${FAMILY_LENGTH}); columns text[]; signatures text[]; described text[]; shape text; kept text[]; root regclass; ledger regclass;
   own jsonb; parts jsonb := '{}'; noted jsonb; gone jsonb[]; others jsonb[]; olds text[]; kin text[]; id text; code text; part text; sound boolean;
   ${LOCKING_VARIABLES}
-begin perform pg_advisory_xact_lock(hashtextextended('${SHARED}', home::oid::int8));
+begin perform pg_advisory_xact_lock(hashtextextended('${SHARED_PREFIX}', home::oid::int8));
 ${body} end`);
 }
 
@@ -176,7 +177,7 @@ export function lockingOf(plans: readonly Plan[], others: readonly Plan[], { onl
   const tablesIn = (plan: Plan) => tablesOf(plan).map(regclass);
   const ours = plans.flatMap((plan) => {
     const names = new Names(plan);
-    const views = tablesOf(plan).map((table) => SHARED + viewRole(names.table(table)));
+    const views = tablesOf(plan).map((table) => SHARED_PREFIX + viewRole(names.table(table)));
     return [...views, `${names.family}ledger`].map((name) => regclass({ schema: plan.schema, name }));
   });
   const own = unique(plans.flatMap(tablesIn));

@@ -1,26 +1,13 @@
 // What counters' functions, triggers and tables are called. These are a format: see docs/formats.md.
 import type { TableName } from '../../../base/sql.ts';
 import { identifier } from '../../../database/postgres/text.ts';
+import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import type { Plan } from './plan.ts';
 import { caselessTag, digest } from './text.ts';
 
-/** Of all that is read. It is the same beside either version of the triggers, so one statement serves both. */
-export const PREFIX = 'finder_cache_counters_v1_';
-/** Of the triggers, and of what else the definitions in one schema share. */
-export const SHARED = 'finder_cache_counters_v2_';
-
-/** In the text of `up` and `down`, which put back each setting that they change. */
-export const MIGRATION_MARK = `${PREFIX}migration`;
-
 /** Begins the name of all that belongs to the definitions of an owner's table. Counters with no owner have one too. */
-export const familyOf = (table = '') => `${PREFIX}${digest(table, 10)}_`;
+export const familyOf = (table = '') => `${COUNTER_PREFIX}${digest(table, 10)}_`;
 export const FAMILY_LENGTH = familyOf().length;
-
-export const isCounterObject = (name: string) => name.startsWith(PREFIX) || name.startsWith(SHARED);
-
-/** It writes only what the triggers of the same statement have queued, and they name those owners themselves. */
-export const isDispatcher = (name: string) =>
-  name === `${SHARED}apply` || (name.startsWith(PREFIX) && name.endsWith('_dispatch'));
 
 export class Names {
   readonly family: string;
@@ -43,7 +30,7 @@ export class Names {
     this.id = digest(this.own, 8);
     this.ledger = this.#inSchema(`${this.family}ledger`);
     this.owner = owner ? this.table(owner.table) : '';
-    this.oldStoring = `'finder_cache.counters_v1_storing_${this.family.slice(PREFIX.length)}${namesId}'`;
+    this.oldStoring = `'finder_cache.counters_v1_storing_${this.family.slice(COUNTER_PREFIX.length)}${namesId}'`;
   }
 
   /** One of the definition's functions. */

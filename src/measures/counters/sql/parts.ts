@@ -2,7 +2,8 @@
 // So a definition is stored as named parts of SQL, and `up` and `down` put the functions together from all of them.
 import type { TableName } from '../../../base/sql.ts';
 import { literal, regclass } from '../../../database/postgres/text.ts';
-import { type Names, SHARED } from './names.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
+import type { Names } from './names.ts';
 import { type Plan, tablesOf } from './plan.ts';
 import { isOnPath, lines, list, tag, use, written } from './text.ts';
 
@@ -122,7 +123,7 @@ const EVERYONE = `concat_ws(', ', 'public', (select string_agg(grantee::regrole:
 /** Makes each function of `parts`, then runs each setup, which is stored, and each step, which is not. */
 export const LINK = `for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|setup|step):' order by key collate "C" loop
   parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)')); ${expanding('parts')}
-  part := home || '.' || replace(replace(id, 'function:', '${SHARED}'), 'own:', '');
+  part := home || '.' || replace(replace(id, 'function:', '${SHARED_PREFIX}'), 'own:', '');
   execute case when id ~ '^(setup|step)' then format('do %L', code) else format('create or replace function %s%s language plpgsql as %L; ' ||
     case when id ~ '^own.*(ready|total)|:vouch' then 'grant execute on function %1$s to public' else 'revoke all on function %1$s from %4$s' end,
     part, split_part(code, chr(10), 1), substr(code, strpos(code, chr(10))), ${EVERYONE}) end;

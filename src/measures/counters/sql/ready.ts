@@ -1,7 +1,8 @@
 // The functions by which each read makes sure of its counters. A process calls its own definition's `ready`, which
 // outlives that definition and asks the schema's `vouch`. So an old release goes on reading what has not changed.
 import { literal, oidOf, regclass } from '../../../database/postgres/text.ts';
-import { type Names, SHARED } from './names.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
+import type { Names } from './names.ts';
 import type { Parts } from './parts.ts';
 import type { Plan } from './plan.ts';
 import { shared, tableOid, textArray, use } from './text.ts';
@@ -20,7 +21,7 @@ const TRAITS = 'returns boolean stable set search_path = pg_catalog, pg_temp';
 
 /** The parts that are the same for every definition. `ready` is for `format`: see `MAKE_READY`. */
 export const VOUCHING = {
-  shared: `${use('home')}.${SHARED}`,
+  shared: `${use('home')}.${SHARED_PREFIX}`,
   'function:vouch': `(wanted text[], owner regclass) ${TRAITS} security definer
 declare known text[] := '{${FILLING}}'; begin ${use('vouchers')} return wanted <@ known; end`,
   ready: `(${EACH} text, owner regclass) ${TRAITS}

@@ -1,6 +1,6 @@
 // The triggers on the user's tables.
 import type { TableName } from '../../../base/sql.ts';
-import { SHARED } from './names.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { Parts } from './parts.ts';
 import { columnSlots, hasLedger, isSameTable, type Plan, tablesOf } from './plan.ts';
 import { tableOid, use } from './text.ts';
@@ -20,7 +20,7 @@ const OURS = use('triggers');
 const CREATE = `declare t record; made text[]; spare text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${use('tables')}) v(r)
       union select inhrelid, root, tag, roles from pg_inherits, f where inhparent = id)
-    select *, format('${SHARED}%s_${use('scope')}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
+    select *, format('${SHARED_PREFIX}%s_${use('scope')}', role) as name, relkind = 'p' or relhassubclass or id in (select inhrelid from pg_inherits)
       or current_setting('server_version_num')::int <@ ${LOSES_MERGED_ROWS} as by_row
     from f join pg_class c on c.oid = id, (values ('begin', 'begin', 'before ${WRITES}'), ('truncate', 'flush', 'after truncate on %1$s'),
       ('insert', 'end', 'after insert on %1$s referencing new table fc_changed'), ('delete', 'end', 'after delete on %1$s referencing old table fc_changed'),
@@ -32,7 +32,7 @@ const CREATE = `declare t record; made text[]; spare text[]; begin
       format('Counters need every row of %s, and row-level security applies to this role. Run up as its owner.', t.id); end if;
     continue when t.role = 'truncate' and exists (select from (${OURS}) o where (id, tgname, tag, tgenabled) = (t.id, t.name, t.tag, 'A'));
     if t.role = 'row' and not t.by_row then spare := spare || concat(t.id::oid, t.name); continue; end if;
-    execute format(concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED}%s_%s();',
+    execute format(concat('create or replace trigger %2$s ', t.event, ' execute function %3$s.${SHARED_PREFIX}%s_%s();',
         case t.role when 'truncate' then 'alter table only %1$s enable always trigger %2$s' end),
       t.id, t.name, ${use('quoted home')}, case when t.by_row and t.routine in ('end', 'update') then 'flush' else t.routine end, t.tag);
   end loop;
@@ -43,9 +43,9 @@ const CREATE = `declare t record; made text[]; spare text[]; begin
 /** The parts that are the same for every definition with an owner. A table needs its row trigger only if it flushes. */
 export const TRIGGERS = {
   broken: `v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
-    || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ '${SHARED}flush') then null else array['row'] end from pg_trigger where tgrelid = root
-    and tgname like '${SHARED}%${use('scope')}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' ')`,
-  triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED}[a-z]+_(.*)') tag
+    || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ '${SHARED_PREFIX}flush') then null else array['row'] end from pg_trigger where tgrelid = root
+    and tgname like '${SHARED_PREFIX}%${use('scope')}' and tgenabled in ('O', 'A')) t(has) where not has @> string_to_array(roles, ' ')`,
+  triggers: `select tgrelid id, tgname, tgenabled, substring(proname from '^${SHARED_PREFIX}[a-z]+_(.*)') tag
   from pg_trigger join pg_proc p on p.oid = tgfoid where pronamespace = ${use('quoted home')}::regnamespace and tgparentid = 0`,
   'step:3 triggers': CREATE,
 };

@@ -3,7 +3,7 @@
 // The planner sees through both. They also keep the user's names and SQL away from our aliases and variables.
 import type { TableName } from '../../../base/sql.ts';
 import { identifier } from '../../../database/postgres/text.ts';
-import { SHARED } from './names.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { Parts } from './parts.ts';
 import { columnNames, isSameTable, type Plan, ROW, tablesOf } from './plan.ts';
 import { cellName, shared, tableItself, tableLiteral, use, useList, viewPart } from './text.ts';
@@ -33,7 +33,7 @@ begin execute substring(pg_get_viewdef(pg_typeof(cells)::text) from '.* FROM ') 
  * name a bare column, which they cannot find in their argument. A second view, of two tables, has PostgreSQL write the
  * alias before each. A trigger's row holds no value for a virtual column. MikroORM 7.1 fails at a parameter with no name.
  */
-const CREATE = `declare ours text := ${use('quoted home')} || '.${SHARED}'; own text := ours || '${viewRole(use('self'))}'; style text := current_setting('datestyle'); virtual text;
+const CREATE = `declare ours text := ${use('quoted home')} || '.${SHARED_PREFIX}'; own text := ours || '${viewRole(use('self'))}'; style text := current_setting('datestyle'); virtual text;
 begin if to_regclass(own) is not null then return; end if; set local datestyle = iso;
   create view ${VIEW} (${NAMES}) with (security_invoker) as select ${CELLS} ${FROM};
   create view ${shared('draft')} as select row(${CELLS})::${VIEW} as cells ${FROM}, (select) t;
