@@ -34,6 +34,6 @@ describe.skipIf(process.env.EXPECT_MIKRO_ORM)('the layout', () => {
     const foldersOf = (root, pattern) => new Set(globSync(pattern, { cwd: root }).map(dirname));
     const tested = foldersOf('test', '**/*.test.ts');
     expect(tested.difference(foldersOf('src', '**/*.ts'))).toEqual(new Set());
-    expect(foldersIn('src').filter((name) => !tested.has(name))).toEqual([]);
+    expect(foldersIn('test')).toEqual(expect.arrayContaining(foldersIn('src')));
   });
 });

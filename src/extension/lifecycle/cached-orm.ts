@@ -15,7 +15,7 @@ import { dialectOf, sqlClientOf } from '../../mikro-orm/sql-client.ts';
 import { Caches } from '../../tables/context/caches.ts';
 import { Callers } from '../../tables/context/callers.ts';
 import { Connections } from '../../tables/context/connections.ts';
-import { countedIn } from '../../tables/context/counted.ts';
+import { countedTablesIn } from '../../tables/context/counted.ts';
 import type { Member } from '../../tables/context/process.ts';
 import type { Dependent } from '../../tables/invalidation/dependents.ts';
 import { Dependents } from '../../tables/invalidation/dependents.ts';
@@ -84,7 +84,7 @@ export class CachedOrm {
         pushed: (tables) => telemetry.emit('invalidate', { tables: tables && [...tables], cause: 'push' }),
       }),
     );
-    const watchlist = new Watchlist(catalog, () => countedIn(orm));
+    const watchlist = new Watchlist(catalog, countedTablesIn(orm));
     const dependents = new Dependents(watchlist, sessions, defaults);
     const tell: InvalidatorParts['tell'] = (news) => this.member.tell(news);
     const invalidator = new Invalidator({ caches, catalog, watchlist, dependents, telemetry, tell });

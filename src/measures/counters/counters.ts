@@ -5,10 +5,9 @@ import { entityName, isHandle, nameOf } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
 import { checkManager } from '../../mikro-orm/manager.ts';
 import { metadataFor } from '../../mikro-orm/metadata.ts';
-import type { Counting } from '../../tables/context/counted.ts';
 import { Reader, readersOf } from '../reader.ts';
 import { audit } from './audit.ts';
-import { isKnownTo, noteDefined } from './defined.ts';
+import { type Defined, isKnownTo, noteDefined } from './defined.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
 import { fill } from './fill.ts';
 import { increment, loadOwnerless, reset } from './manual.ts';
@@ -44,7 +43,7 @@ function talliesOf(entity: unknown, definitions: readonly CounterDefinition[]): 
   };
 }
 
-function countingOf(entity: unknown, tallyFor: TallyFor): Counting {
+function countingOf(entity: unknown, tallyFor: TallyFor): Defined['counting'] {
   return (orm) => {
     try {
       return entity && isKnownTo(orm, entity) ? tallyFor(orm.em, 'counters()').countedTables() : [];

@@ -2,23 +2,19 @@
 import type { EntityManager, MikroORM } from '@mikro-orm/core';
 import { classOf } from '../../mikro-orm/entity.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
-import { addCounting, type Counting } from '../../tables/context/counted.ts';
+import { type CountedTables, registeredCounters } from '../../tables/context/process.ts';
 import type { Plan } from './sql/plan.ts';
 import type { Counters, CounterUpkeep } from './types.ts';
 
-export interface Defined {
+export interface Defined extends CountedTables {
   /** Undefined for counters with no owner. */
   readonly entity: unknown;
   readonly names: readonly string[];
   readonly counters: CounterUpkeep<unknown, Record<string, unknown>> & Partial<Pick<Counters<object, object>, 'fill'>>;
-  readonly counting: Counting;
   planFor(em: EntityManager): Promise<Plan>;
 }
 
-const KEY = Symbol.for('mikro-orm-finder-cache.counters.v1');
-const holder = globalThis as { [KEY]?: Set<Defined> };
-holder[KEY] ??= new Set();
-const all = holder[KEY];
+const all = registeredCounters as Set<Defined>;
 
 /** By what `counters()` has returned, even if another has replaced it since. */
 const byCounters = new WeakMap<object, Defined>();
@@ -31,15 +27,9 @@ export const overlap = (one: Defined, other: Defined) =>
 
 /** As in the database, it replaces those of its owner that share a name with it. */
 export function noteDefined(defined: Defined): void {
-  const { counters, counting } = defined;
-  const replaced = [...all].filter((other) => overlap(defined, other).length > 0);
-  byCounters.set(counters, defined);
-  for (const other of replaced) all.delete(other);
+  byCounters.set(defined.counters, defined);
+  for (const other of all) if (overlap(defined, other).length > 0) all.delete(other);
   all.add(defined);
-  addCounting(
-    counting,
-    replaced.map((other) => other.counting),
-  );
 }
 
 export const isKnownTo = (orm: MikroORM, entity: unknown) =>

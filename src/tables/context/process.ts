@@ -85,6 +85,12 @@ export interface Member {
   hear(news: News): Promise<unknown>;
 }
 
+/** What the core reads of a `counters()` call. `measures/counters/defined.ts` has the other fields. */
+export interface CountedTables {
+  /** Lists each table whose writes can change a counter's column, with the table of that column. */
+  readonly counting: (orm: MikroORM) => Iterable<readonly [table: string, owner: string]>;
+}
+
 interface Process {
   /** By the function that `finderCache()` returned. */
   readonly statics: WeakMap<object, Declaration>;
@@ -103,7 +109,8 @@ interface Process {
 }
 
 const KEY = Symbol.for('mikro-orm-finder-cache.process.v1');
-const holder = globalThis as { [KEY]?: Process };
+const COUNTERS_KEY = Symbol.for('mikro-orm-finder-cache.counters.v1');
+const holder = globalThis as { [KEY]?: Process; [COUNTERS_KEY]?: Set<CountedTables> };
 
 holder[KEY] ??= {
   statics: new WeakMap(),
@@ -116,4 +123,9 @@ holder[KEY] ??= {
   onFirstScope: [],
 };
 
+holder[COUNTERS_KEY] ??= new Set();
+
 export const thisProcess: Process = holder[KEY];
+
+/** Every `counters()` call of the process that no later one has replaced. */
+export const registeredCounters: Set<CountedTables> = holder[COUNTERS_KEY];
