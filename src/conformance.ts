@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import type { MikroORM } from '@mikro-orm/core';
 import { systemClock, withDeadline } from './base/clock.ts';
-import type { Query } from './base/sql.ts';
+import { type Query, quoteName } from './base/sql.ts';
 import type { StoreSession, VersionStore } from './freshness/store.ts';
 import type { PostgresHost } from './freshness/stores/postgres.ts';
 import { sqlClientOf } from './mikro-orm/sql-client.ts';
@@ -39,7 +39,6 @@ interface Rig {
 }
 
 const PUSH_TIMEOUT_MS = 5000;
-const quoted = (name: string) => `"${name.replaceAll('"', '""')}"`;
 
 async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void>): Promise<void> {
   const [store, orm] = [await subject.store(), await subject.orm?.()];
@@ -73,7 +72,7 @@ async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void
           query,
         ),
       async write(...names) {
-        for (const name of orm ? names : []) await query(`insert into ${quoted(name)} values (1)`);
+        for (const name of orm ? names : []) await query(`insert into ${quoteName(name)} values (1)`);
         await session.bump(names.map((name) => name.toLowerCase()));
       },
       pushed: (name) =>
@@ -83,7 +82,7 @@ async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void
   const table = async (suffix = '') => {
     const name = `conformance_${run}_${tables.length}${suffix}`;
     tables.push(name);
-    if (orm) await query(`create table ${quoted(name)} (n integer)`);
+    if (orm) await query(`create table ${quoteName(name)} (n integer)`);
     return name;
   };
   try {
@@ -91,7 +90,7 @@ async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void
     assert.deepEqual(faults, [], 'the store reported faults');
   } finally {
     await Promise.all(sessions.map((session) => session.close()));
-    for (const name of orm ? tables : []) await query(`drop table if exists ${quoted(name)}`);
+    for (const name of orm ? tables : []) await query(`drop table if exists ${quoteName(name)}`);
   }
 }
 

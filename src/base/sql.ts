@@ -23,8 +23,11 @@ export function comparable(name: string): string {
   return name.slice(0, read).toLowerCase();
 }
 
-/** A table's name as a `??` parameter takes it. */
 /** In the logging options of a statement that MikroORM or this package wrote. Any other is hand-written. */
 export const GENERATED = Symbol('finderCache.generated');
 
+/** Quotes a name as standard SQL does, for PostgreSQL and SQLite. */
+export const quoteName = (name: string) => `"${name.replaceAll('"', '""')}"`;
+
+/** A table's name as a `??` parameter takes it. */
 export const dotted = ({ schema, name }: TableName) => (schema ? `${schema}.${name}` : name);

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { EntityMetadata, EntityProperty, Platform } from '@mikro-orm/core';
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
 import { detached } from '../base/detached.ts';
+import { quoteName } from '../base/sql.ts';
 import { isPlain } from '../base/structural.ts';
 import { isKnownUnsteady } from '../database/catalog/reading.ts';
 import type { Expression } from '../database/sql/expression.ts';
@@ -21,7 +22,7 @@ function textOf({ sql, params = [] }: Fragment): string {
     if (mark === '\\?') return '?';
     const value = values.shift();
     if (isFragment(value)) return textOf(value);
-    if (mark === '??') return `"${String(value).replaceAll('"', '""').replace('.', '"."')}"`;
+    if (mark === '??') return quoteName(String(value)).replace('.', '"."');
     return typeof value === 'string' ? `'${value.replace(/['\\]/g, '')}'` : 'null';
   });
 }

@@ -1,3 +1,4 @@
+import { quoteName } from '../../base/sql.ts';
 import { UNNAMED } from '../sql/access.ts';
 import { Lexer } from '../sql/lexer.ts';
 import { readBody, readExpression } from '../sql/routines.ts';
@@ -16,7 +17,7 @@ interface Row {
 }
 
 function catalogSql(database: string): string {
-  const master = `"${database.replaceAll('"', '""')}".sqlite_master`;
+  const master = `${quoteName(database)}.sqlite_master`;
   return `select type, tbl_name as name, sql, null as parent, null as own, null as referenced, null as onDelete, null as onUpdate
     from ${master} where type <> 'index'
     union all select 'reference', m.name, null, k."table", k."from", k."to", k.on_delete, k.on_update

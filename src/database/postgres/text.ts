@@ -1,17 +1,18 @@
 // Names and strings for PostgreSQL. MikroORM and knex take any `?` for a parameter, so these spell it in an escape.
-import type { TableName } from '../../base/sql.ts';
+import { quoteName, type TableName } from '../../base/sql.ts';
 
 /** MikroORM leaves `public` out of its SQL, so the search path decides. */
 const partsOf = ({ name, schema }: TableName) => (schema && schema !== 'public' ? [schema, name] : [name]);
-const quoted = (name: string) => `"${name.replaceAll('"', '""')}"`;
 
 /** The table's name as PostgreSQL's `regclass` reads it. */
 export function regclass(table: TableName): string {
-  return partsOf(table).map(quoted).join('.');
+  return partsOf(table).map(quoteName).join('.');
 }
 
 export function identifier(name: string): string {
-  return name.includes('?') ? `U&${quoted(name.replaceAll('\\', '\\\\').replaceAll('?', '\\003F'))}` : quoted(name);
+  return name.includes('?')
+    ? `U&${quoteName(name.replaceAll('\\', '\\\\').replaceAll('?', '\\003F'))}`
+    : quoteName(name);
 }
 
 export function qualified(table: TableName): string {
