@@ -28,6 +28,12 @@ declare global {
     id: number;
     total: string;
   }
+  class Label {
+    static finderCache: StaticFinders;
+    id: number;
+    tenant: number;
+    code: string;
+  }
   class User {
     id: number;
   }

@@ -2,6 +2,7 @@ import { wrap } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { counters } from '../../../src/counters.ts';
 import { memoryStore } from '../../../src/index.ts';
+import { secondCopy } from '../../support/bare-orms.ts';
 import { failure } from '../../support/failure.ts';
 import { stallWorld, unseen } from '../../support/stall.ts';
 import { addFilter } from '../../support/version.ts';
@@ -76,14 +77,17 @@ test('a default is for no rows, not for rows that add up to 0', async () => {
   expect(await tallies.verify(fork())).toEqual([]);
 });
 
-test('a cached owner is expired also when another process has only just run up', async () => {
+test.each([
+  ['this copy of the package', async () => counters],
+  ['a second copy', async () => (await secondCopy()) && (await import('../../../src/counters.ts')).counters],
+])('a cached owner is expired when another process has only just run up, for counters of %s', async (_, load) => {
   const { cache, fork, up, Category, Product } = await stallWorld({
     install: false,
     cache: (model) => ({ entities: [model.Category] }),
   });
   await cache.warm();
   await fork().insert(Product, { id: 8, category: 1 });
-  await up(counters(Category, { productCount: { count: 'products' } }));
+  await up((await load())(Category, { productCount: { count: 'products' } }));
   await fork().insert(Product, { id: 9, category: 1 });
   expect((await cache.finder(Category).find(1)).productCount).toBe(4);
 });
