@@ -26,6 +26,7 @@ declare global {
   }
   class Sale {
     id: number;
+    post: Post;
     total: string;
   }
   class Label {
