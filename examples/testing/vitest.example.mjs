@@ -1,4 +1,5 @@
 import { TransactionContext } from '@mikro-orm/core';
+import { cachedOnly } from 'mikro-orm-finder-cache';
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, test, vi } from 'vitest';
 import { Category, startApp } from './app.mjs';
 
@@ -13,6 +14,12 @@ beforeEach(async ({ task }) => {
   await app.orm.em.fork().insert(Category, { id: 1, slug: 'funny' });
 });
 afterEach(() => vi.useRealTimers());
+
+test('cachedOnly fails a read that always needs SQL', async () => {
+  const read = (options) => cachedOnly(() => app.orm.em.fork().findOne(Category, { slug: 'funny' }, options));
+  await expect(read({})).resolves.toMatchObject({ id: 1 });
+  await expect(read({ refresh: true })).rejects.toMatchObject({ code: 'NOT_CACHED' });
+});
 
 test('a transaction that is rolled back leaves nothing behind', async () => {
   const em = app.orm.em.fork();
