@@ -1,5 +1,5 @@
-// Installs the package outside the checkout, as its users do, and runs the README and the examples there.
-// Arguments name the parts to run.
+// Installs the package outside the checkout, as its users do, and runs the README, the guides and the examples
+// there. Arguments name the parts to run.
 import assert from 'node:assert/strict';
 import { execSync } from 'node:child_process';
 import { cpSync, existsSync, globSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
@@ -8,6 +8,8 @@ import { dirname, join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import pg from 'pg';
 import { startPostgres } from '../test/support/postgres.ts';
+import { startStandalone } from '../test/support/redis.ts';
+import { followGuide } from './guides.mjs';
 import { deadLinks } from './links.mjs';
 
 const { name, version, dependencies, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
@@ -21,31 +23,36 @@ const env = Object.fromEntries(
 );
 const server = await startPostgres();
 
-/** A folder with the tarball, a copy of `from` and a database of its own. Returns a function that runs a command there. */
-async function project(label, from) {
-  const cwd = join(home, label);
-  mkdirSync(cwd);
-  if (from) cpSync(from, cwd, { recursive: true });
-  cpSync(join(home, tarball), join(cwd, tarball));
+/** A new database, and a function that runs a command in `cwd` against it. */
+async function session(label, cwd, variables) {
   const admin = new pg.Client(`${server.url}/postgres`);
   await admin.connect();
-  await admin.query(`create database ${label}`).finally(() => admin.end());
-  const options = { cwd, env: { ...env, DATABASE_URL: `${server.url}/${label}` }, timeout: 900_000 };
+  await admin.query(`create database "${label}"`).finally(() => admin.end());
+  const options = { cwd, env: { ...env, ...variables, DATABASE_URL: `${server.url}/${label}` } };
   const run = (command) => {
     console.log(`${label}$ ${command.trim()}`);
     try {
-      return String(execSync(command, { ...options, stdio: 'pipe' }));
+      return String(execSync(command, { ...options, stdio: 'pipe', timeout: 900_000 }));
     } catch (error) {
       throw new Error(`${error.stdout}${error.message}`);
     }
   };
-  return { cwd, run };
+  return { ...options, run };
+}
+
+/** A session in a new folder, which has the tarball and a copy of `from`. */
+function project(label, from) {
+  const cwd = join(home, label);
+  mkdirSync(cwd);
+  if (from) cpSync(from, cwd, { recursive: true });
+  cpSync(join(home, tarball), join(cwd, tarball));
+  return session(label, cwd);
 }
 
 async function consume(label, install, node = 'node') {
   const { cwd, run } = await project(label);
   run(install);
-  const pages = globSync(`node_modules/${name}/{*,docs/*}.md`, { cwd }).map((page) => join(cwd, page));
+  const pages = globSync(`node_modules/${name}/{*,docs/**/*}.md`, { cwd }).map((page) => join(cwd, page));
   assert.ok(pages.length > 1, 'the manual must ship');
   assert.deepEqual(pages.flatMap(deadLinks), [], 'what the manual links to must be in "files" of package.json');
   writeFileSync(join(cwd, 'app.mjs'), firstBlock('ts'));
@@ -62,10 +69,29 @@ async function consume(label, install, node = 'node') {
   run(`${tsc} --module preserve --moduleResolution bundler typed.mts`);
 }
 
+/** The guides that walk through an example, by its folder. */
+const EXAMPLE_GUIDES = { nestjs: 'nestjs', testing: 'tests' };
+/** The first makes the project that the others go on in. */
+const OTHER_GUIDES = ['first-table', 'tenants', 'why-sql', 'several-processes', 'counter'];
+
+/** The guide installs the package. */
 async function example(folder) {
-  const { run } = await project(folder, `examples/${folder}`);
-  run(`npm install ./${tarball}`);
+  const { cwd, run } = await project(folder, `examples/${folder}`);
+  await followGuide(EXAMPLE_GUIDES[folder], await session(`${folder}-guide`, cwd));
   run('npm test');
+}
+
+async function guides() {
+  const listed = [...OTHER_GUIDES, ...Object.values(EXAMPLE_GUIDES)].map((guide) => `${guide}.md`);
+  assert.deepEqual(globSync('*.md', { cwd: 'docs/guides' }).sort(), listed.sort(), 'every guide must be run');
+  const { cwd } = await project('guides');
+  const redis = await startStandalone();
+  const variables = { REDIS_URL: `redis://127.0.0.1:${redis.port}` };
+  try {
+    for (const guide of OTHER_GUIDES) await followGuide(guide, await session(guide, cwd, variables));
+  } finally {
+    await redis.stop();
+  }
 }
 
 /** Runs the command line on a TypeScript config, through each loader, in each kind of project. */
@@ -112,6 +138,7 @@ const parts = {
   v6: () => consume('v6', `npm install ./${tarball} ${peers('6.6.16')}`, `${onHostNode} node`),
   loaders: () => loaders('loaders', '7.2.5', ['oxc', 'swc', 'tsx', 'jiti', 'tsimp'], LOADERS),
   'ts-node': () => loaders('ts_node', '6.6.16', ['ts-node'], 'ts-node@10.9.2 typescript@5'),
+  guides,
   testing: () => example('testing'),
   nestjs: () => example('nestjs'),
 };
