@@ -1,21 +1,21 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { type Clock, systemClock } from './base/clock.ts';
-import { FinderCacheError, show } from './base/errors.ts';
+import { FinderCacheError, showValue } from './base/errors.ts';
 import { type DerivedStats, type FinderCacheEvents, type TableStats, Telemetry } from './base/telemetry.ts';
 import { confirmWarmed, warmForEntityManager } from './extension/entity-manager/warm.ts';
-import { attach, detach } from './extension/lifecycle/attach.ts';
+import { attachCache, detachCache } from './extension/lifecycle/attach.ts';
 import { CachedOrm } from './extension/lifecycle/cached-orm.ts';
 import { type Health, healthOf } from './extension/lifecycle/health.ts';
-import { type CachingOrm, notRegistered } from './extension/lifecycle/registry.ts';
+import { type CachingOrm, notRegisteredError } from './extension/lifecycle/registry.ts';
 import { FinderSet } from './finder/finder-set.ts';
-import { warm } from './finder/lookup.ts';
+import { warmForFinders } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from './mikro-orm/entity-types.ts';
-import { findMetadata, metadataFor, tableNamesOf } from './mikro-orm/metadata.ts';
+import { findMetadata, requireMetadata, tableNamesOf } from './mikro-orm/metadata.ts';
 import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
 import type { CachedTable } from './tables/cached-table.ts';
 import { thisProcess } from './tables/context/process.ts';
-import { checkDeclared, isEntity } from './tables/declarations.ts';
+import { checkDeclaredEntity, isEntityOrName } from './tables/declarations.ts';
 import { checkCacheOptions, type DeclaredEntity, type FinderCacheOptions } from './tables/options/options.ts';
 import type { WellNamed } from './tables/options/well-named.ts';
 
@@ -31,7 +31,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   constructor(options: Omit<FinderCacheOptions, 'entities'> & { entities?: WellNamed<Declared> } = {}) {
     const { clock, ...common } = checkCacheOptions(options as FinderCacheOptions);
-    this.#options = { ...common, entities: common.entities?.map(checkDeclared) };
+    this.#options = { ...common, entities: common.entities?.map(checkDeclaredEntity) };
     this.#enabled = common.enabled ?? true;
     this.#clock = clock ? { ...systemClock, now: clock } : systemClock;
     this.#telemetry = new Telemetry(this.#clock.now);
@@ -57,7 +57,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     if (typeof orm?.config?.get !== 'function' || typeof orm.discoverEntity !== 'function') {
       throw new FinderCacheError(
         'INVALID_ARGUMENT',
-        `register() got ${show(orm)}. Pass the ORM, once MikroORM.init() has resolved.`,
+        `register() got ${showValue(orm)}. Pass the ORM, once MikroORM.init() has resolved.`,
         { value: orm },
       );
     }
@@ -82,7 +82,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     this.#telemetry.log = (message) => orm.config.getLogger().warn('info', message, { enabled: true });
     warnIfUntested(this.#telemetry.log);
     // Version 6 has connected by the time that it calls its extensions, but has run nothing of the application's.
-    attach(cachedOrm, { running: !!orm.em && !orm.config.get('extensions').includes(this) });
+    attachCache(cachedOrm, { running: !!orm.em && !orm.config.get('extensions').includes(this) });
     thisProcess.served.add(orm.config);
     this.#cachedOrm = cachedOrm;
     thisProcess.generation++;
@@ -93,7 +93,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     const { tables } = this.#started();
     const warmBoth = async (table: CachedTable) => {
       // A pivot has no finders, and one that is too large is no fault.
-      if (tables.pivot(table.meta.class) !== table) await warm(table, undefined);
+      if (tables.pivot(table.meta.class) !== table) await warmForFinders(table, undefined);
       const keeper = await warmForEntityManager(table);
       return table.joinable ? keeper : undefined;
     };
@@ -107,16 +107,16 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     const { orm, watchlist, invalidator, tables } = this.#started();
     if (entity === undefined) return invalidator.invalidate([...watchlist.names]);
     // It may be a cached entity, or one that a cached one depends on.
-    const meta = metadataFor(orm, entity, 'invalidate()', undefined, (one) => !!tables.get(one.class));
-    const names = tables.get(meta.class)?.ownNames ?? tableNamesOf(meta);
-    if (!names.some((name) => watchlist.names.has(name))) throw notRegistered(entity, 'This ORM does not cache');
+    const meta = requireMetadata(orm, entity, 'invalidate()', undefined, (one) => !!tables.get(one.class));
+    const names = tables.get(meta.class)?.ownTableNames ?? tableNamesOf(meta);
+    if (!names.some((name) => watchlist.names.has(name))) throw notRegisteredError(entity, 'This ORM does not cache');
     return invalidator.invalidate(names);
   }
 
   /** Forgets every table, in this process only. */
   reset(): void {
     this.#cachedOrm?.invalidator.forget();
-    for (const table of this.#cachedOrm?.tables.all ?? []) table.forgiveWrites();
+    for (const table of this.#cachedOrm?.tables.all ?? []) table.resetThrottles();
   }
 
   /** By the entity's name. Give its type as `finder<Currency>('Currency', 'code')`. */
@@ -160,7 +160,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
 
   /** Frees the tables and the stores' connections; later reads go to SQL. `orm.close()` calls it. */
   async close(): Promise<void> {
-    if (this.#cachedOrm) await detach(this.#cachedOrm);
+    if (this.#cachedOrm) await detachCache(this.#cachedOrm);
   }
 
   /** @internal For the command line. */
@@ -172,15 +172,15 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
     const sets = (typeof entity === 'string' ? this.#findersByName : this.#finders) as Map<unknown, FinderSet>;
     let set = sets.get(entity);
     if (set) return set;
-    if (!isEntity(entity)) {
+    if (!isEntityOrName(entity)) {
       throw new FinderCacheError(
         'INVALID_ARGUMENT',
-        `finder() got ${show(entity)}. Pass an entity class, schema or name.`,
+        `finder() got ${showValue(entity)}. Pass an entity class, schema or name.`,
         { value: entity },
       );
     }
     const isUnknown = this.#cachedOrm?.started && this.#ormsOf(entity).length === 0;
-    if (isUnknown) throw notRegistered(entity, 'This ORM does not cache');
+    if (isUnknown) throw notRegisteredError(entity, 'This ORM does not cache');
     set = new FinderSet(entity, () => this.#ormsOf(entity));
     sets.set(entity, set);
     return set;
@@ -189,7 +189,7 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
   #ormsOf(entity: unknown): CachingOrm[] {
     const cachedOrm = this.#cachedOrm;
     const table = cachedOrm?.started && cachedOrm.tables.get(findMetadata(cachedOrm.orm, entity)?.class);
-    return table ? [{ member: cachedOrm.member, table }] : [];
+    return table ? [{ peer: cachedOrm.peer, table }] : [];
   }
 
   #started(): CachedOrm {

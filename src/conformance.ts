@@ -4,8 +4,8 @@ import type { MikroORM } from '@mikro-orm/core';
 import { systemClock, withDeadline } from './base/clock.ts';
 import { type Query, quoteName } from './base/sql.ts';
 import type { StoreSession, VersionStore } from './freshness/store.ts';
-import type { PostgresHost } from './freshness/stores/postgres.ts';
-import { sqlClientOf } from './mikro-orm/sql-client.ts';
+import type { PostgresStoreHost } from './freshness/stores/postgres.ts';
+import { createSqlClient } from './mikro-orm/sql-client.ts';
 
 export interface StoreUnderTest {
   /** Called once per case. Each process that the case plays opens a session of its own on the result. */
@@ -24,7 +24,7 @@ export interface ConformanceCase {
   run(): Promise<void>;
 }
 
-interface Process {
+interface SimulatedProcess {
   readonly session: StoreSession;
   read(...names: string[]): Promise<string[]>;
   /** Commits a change to each table, then bumps them. */
@@ -33,33 +33,33 @@ interface Process {
   pushed(name: string): Promise<void>;
 }
 
-interface Rig {
-  open(database?: string): Promise<Process>;
+interface CaseFixture {
+  open(database?: string): Promise<SimulatedProcess>;
   table(suffix?: string): Promise<string>;
 }
 
 const PUSH_TIMEOUT_MS = 5000;
 
-async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void>): Promise<void> {
+async function withFixture(subject: StoreUnderTest, body: (rig: CaseFixture) => Promise<void>): Promise<void> {
   const [store, orm] = [await subject.store(), await subject.orm?.()];
   const query: Query = async (sql, params) => {
     assert.ok(orm, "the store sent SQL; give storeConformance() an 'orm'");
-    return sqlClientOf(orm).query(sql, params);
+    return createSqlClient(orm).query(sql, params);
   };
   const run = randomUUID().slice(0, 8);
   const sessions: StoreSession[] = [];
   const tables: string[] = [];
   const faults: unknown[] = [];
 
-  const open = async (database = 'conformance'): Promise<Process> => {
+  const open = async (database = 'conformance'): Promise<SimulatedProcess> => {
     const waiting = new Map<string, () => void>();
-    const host: PostgresHost = {
+    const host: PostgresStoreHost = {
       database: `${database}_${run}`,
       changed(names = []) {
         for (const name of names) waiting.get(name)?.();
       },
       failed: (error) => faults.push(error),
-      createClient: (config) => sqlClientOf(orm as MikroORM).createPgClient(config),
+      createClient: (config) => createSqlClient(orm as MikroORM).createPgClient(config),
     };
     const session = store.open(host);
     sessions.push(session);
@@ -97,8 +97,8 @@ async function withRig(subject: StoreUnderTest, body: (rig: Rig) => Promise<void
 /** The cases that every `VersionStore` must pass, for any test runner: `test(name, run)` for each. */
 export function storeConformance(subject: StoreUnderTest): ConformanceCase[] {
   const cases: ConformanceCase[] = [];
-  const check = (name: string, body: (rig: Rig) => Promise<void>) =>
-    cases.push({ name, run: () => withRig(subject, body) });
+  const check = (name: string, body: (rig: CaseFixture) => Promise<void>) =>
+    cases.push({ name, run: () => withFixture(subject, body) });
 
   check('reading gives one string per table, in order, and changes nothing', async ({ open, table }) => {
     const [here, a, b] = [await open(), await table(), await table()];

@@ -1,8 +1,8 @@
-import { FinderCacheError, show } from './base/errors.ts';
+import { FinderCacheError, showValue } from './base/errors.ts';
 import type { TableName } from './base/sql.ts';
-import { notRegistered, registry } from './extension/lifecycle/registry.ts';
+import { notRegisteredError, ormRegistry } from './extension/lifecycle/registry.ts';
 import { type TriggerSql, triggerSql } from './freshness/stores/trigger-sql.ts';
-import { classOf } from './mikro-orm/entity.ts';
+import { entityClassOf } from './mikro-orm/entity.ts';
 import type { EntityHandle } from './mikro-orm/entity-types.ts';
 
 type Source = string | TableName | EntityHandle;
@@ -12,13 +12,14 @@ function tablesOf(source: Source): TableName[] {
     const dot = source.indexOf('.');
     return [dot === -1 ? { name: source } : { schema: source.slice(0, dot), name: source.slice(dot + 1) }];
   }
-  if (classOf(source)) {
-    const tables = registry.ormsOf(source).flatMap(({ table }) => table ?? []);
-    if (tables.length === 0) throw notRegistered(source, "notifyTriggerSql() takes a table's name, as no ORM caches");
+  if (entityClassOf(source)) {
+    const tables = ormRegistry.ormsOf(source).flatMap(({ table }) => table ?? []);
+    if (tables.length === 0)
+      throw notRegisteredError(source, "notifyTriggerSql() takes a table's name, as no ORM caches");
     return tables.flatMap((table) => table.triggerTables);
   }
   if (typeof (source as TableName | null)?.name === 'string') return [source as TableName];
-  const message = `notifyTriggerSql() got ${show(source)}. Pass table names, { schema, name } objects or cached entities.`;
+  const message = `notifyTriggerSql() got ${showValue(source)}. Pass table names, { schema, name } objects or cached entities.`;
   throw new FinderCacheError('INVALID_ARGUMENT', message, { value: source });
 }
 
@@ -27,7 +28,7 @@ function tablesOf(source: Source): TableName[] {
  * (`'country'`, `'geo.country'`) or cached entities; by default, every table that an open ORM's cache depends on.
  */
 export function notifyTriggerSql(tables?: Source | readonly Source[]): TriggerSql {
-  const everyTable = () => registry.open.flatMap((one) => one.tables.all).flatMap((table) => table.triggerTables);
+  const everyTable = () => ormRegistry.open.flatMap((one) => one.tables.all).flatMap((table) => table.triggerTables);
   const names = tables === undefined ? everyTable() : [tables].flat().flatMap(tablesOf);
   if (names.length > 0) return triggerSql(names);
   const message = "notifyTriggerSql() has no tables. Pass their names, as in notifyTriggerSql(['country']).";

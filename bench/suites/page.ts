@@ -2,7 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { RequestContext } from '@mikro-orm/core';
 import { FinderCache, finderCache } from 'mikro-orm-finder-cache';
-import { Verifier } from '../../dist/extension/verification/verifier.js';
+import { ReadVerifier } from '../../dist/extension/verification/verifier.js';
 import { openOrm } from '../support/model.ts';
 import { race } from '../support/race.ts';
 import { printRatio, printTimes, printValue } from '../support/report.ts';
@@ -31,7 +31,7 @@ async function openShop(options) {
       if (isWhole(await RequestContext.create(orm.em, () => productPage(orm.em, shop, n++)))) whole++;
     }
     // Comparisons go on after a page has been served, and their time counts too.
-    if (cache) await Verifier.of(cache.cachedOrm.database).idle;
+    if (cache) await ReadVerifier.of(cache.cachedOrm.database).idle;
     return whole;
   };
   return { orm, cache, requests };

@@ -1,7 +1,7 @@
 const { nextTick } = process;
 
 /** Gathers what is asked for in one tick, by callers at any depth of promises, into one call. */
-export class Batcher<Q, A> {
+export class TickBatcher<Q, A> {
   #batch: { questions: Q[]; answers: Promise<readonly A[]> } | undefined = undefined;
   readonly #run: (questions: readonly Q[]) => Promise<readonly A[]>;
 

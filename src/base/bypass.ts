@@ -20,11 +20,11 @@ export type BypassReason =
   | 'hand-written'
   | 'shadow';
 
-interface Circumstances {
+interface BypassDetails {
   /** A sentence without its full stop. */
   remedy?: string | undefined;
   error?: FinderCacheError;
-  passing?: boolean;
+  transient?: boolean;
 }
 
 /**
@@ -38,10 +38,10 @@ export class Bypass {
   /** Set if the reason is a fault that the user should mend. */
   readonly error: FinderCacheError | undefined;
   /** The cause is the state of the moment, not the read's shape, so `cachedOnly` lets it pass. */
-  readonly passing: boolean;
+  readonly transient: boolean;
 
-  constructor(reason: BypassReason, cause: string, { remedy, error, passing = false }: Circumstances = {}) {
-    this.passing = passing;
+  constructor(reason: BypassReason, cause: string, { remedy, error, transient: passing = false }: BypassDetails = {}) {
+    this.transient = passing;
     this.reason = reason;
     this.cause = cause;
     this.remedy = remedy;
@@ -53,44 +53,46 @@ export class Bypass {
   }
 }
 
-export function refuseIf(bypass: Bypass | undefined): void {
+export function throwIfBypass(bypass: Bypass | undefined): void {
   if (bypass) throw bypass;
 }
 
-export function unlessBypass<T>(outcome: T | Bypass): T {
+export function valueOrThrowBypass<T>(outcome: T | Bypass): T {
   if (outcome instanceof Bypass) throw outcome;
   return outcome;
 }
 
 /** Returns what was caught if it is a bypass, and throws it again if it is not. */
-export function asBypass(caught: unknown): Bypass {
+export function bypassOrRethrow(caught: unknown): Bypass {
   if (caught instanceof Bypass) return caught;
   throw caught;
 }
 
-export const ADD_DEPENDENCY = "Add it to 'dependsOn'";
+export const ADD_DEPENDENCY_REMEDY = "Add it to 'dependsOn'";
 
 export const volatileBypass = (what: string) =>
   new Bypass('volatile', `${what} depends on the time or session`, {
     remedy: 'Work that part out in JavaScript, or make the property lazy',
   });
 
-export const SHADOW = new Bypass('shadow', 'the table is in shadow', {
+export const IN_SHADOW = new Bypass('shadow', 'the table is in shadow', {
   remedy: "Once it shows no mismatch, remove 'shadow'",
 });
 
-export const OLD_FILTERS = new Bypass('filter', 'a filter applies to a relation', {
+export const RELATION_FILTERS_UNSUPPORTED = new Bypass('filter', 'a filter applies to a relation', {
   remedy: 'Upgrade to MikroORM 6.6',
 });
 
-export const NOT_FRESH = new Bypass(
+export const NOT_FRESH_IN_TRANSACTION = new Bypass(
   'transaction',
   'the table is not fresh, and a transaction never waits for a second connection',
-  { passing: true, remedy: 'Call cache.warm() before the transaction' },
+  { transient: true, remedy: 'Call cache.warm() before the transaction' },
 );
 
-export const TOO_SLOW = new Bypass('unavailable', 'the check or load that is under way takes too long', {
-  passing: true,
+export const REFRESH_TOO_SLOW = new Bypass('unavailable', 'the check or load that is under way takes too long', {
+  transient: true,
 });
 
-export const NO_PRIMARY = new Bypass('unavailable', 'the primary database did not answer', { passing: true });
+export const PRIMARY_UNAVAILABLE = new Bypass('unavailable', 'the primary database did not answer', {
+  transient: true,
+});

@@ -1,12 +1,12 @@
 // The remedy for a name that is not known: the one that was probably meant, or else a few that would do.
 
 /** Of a list of names, in characters. */
-const MAX_LIST = 60;
+const MAX_LIST_CHARS = 60;
 
-const bare = (name: string) => name.toLowerCase().replace(/[\s_.-]/g, '');
+const normalizeName = (name: string) => name.toLowerCase().replace(/[\s_.-]/g, '');
 
 /** How many letters must be added, dropped, replaced or swapped with the next. */
-function distance(a: string, b: string): number {
+function editDistance(a: string, b: string): number {
   const rows = [Array.from({ length: b.length + 1 }, (_, j) => j)];
   for (let i = 1; i <= a.length; i++) {
     const [above, row] = [rows[i - 1], [i]];
@@ -20,17 +20,19 @@ function distance(a: string, b: string): number {
 }
 
 /** Infinite unless one could be a slip for the other, or a part of it. */
-function remoteness(a: string, b: string): number {
+function typoScore(a: string, b: string): number {
   const [short, long] = a.length < b.length ? [a, b] : [b, a];
   const allowed = Math.ceil(short.length / 4);
-  const slips = long.length - short.length > allowed ? Infinity : distance(a, b);
+  const slips = long.length - short.length > allowed ? Infinity : editDistance(a, b);
   if (slips <= allowed) return slips;
   return short.length > 2 && long.includes(short) ? long.length : Infinity;
 }
 
-export function nearest(given: unknown, known: readonly string[]): string | undefined {
+export function closestName(given: unknown, known: readonly string[]): string | undefined {
   if (typeof given !== 'string') return undefined;
-  const scores = known.map((name) => (name === given ? Infinity : remoteness(bare(given), bare(name))));
+  const scores = known.map((name) =>
+    name === given ? Infinity : typoScore(normalizeName(given), normalizeName(name)),
+  );
   const least = Math.min(...scores);
   return least < Infinity ? known[scores.indexOf(least)] : undefined;
 }
@@ -38,12 +40,12 @@ export function nearest(given: unknown, known: readonly string[]): string | unde
 export const didYouMean = (name: string) => `Did you mean '${name}'?`;
 
 /** A sentence to end an error with. */
-export function choices(given: unknown, known: readonly string[]): string {
-  const meant = nearest(given, known);
+export function suggestNames(given: unknown, known: readonly string[]): string {
+  const meant = closestName(given, known);
   if (meant !== undefined) return didYouMean(meant);
   if (known.length === 0) return 'Leave it out.';
   let shown = 1;
-  while (shown < known.length && known.slice(0, shown + 1).join(', ').length <= MAX_LIST) shown++;
+  while (shown < known.length && known.slice(0, shown + 1).join(', ').length <= MAX_LIST_CHARS) shown++;
   const more = shown < known.length ? `, or ${known.length - shown} more` : '';
   return `Use one of: ${known.slice(0, shown).join(', ')}${more}.`;
 }

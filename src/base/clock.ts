@@ -58,7 +58,7 @@ export function withDeadline<T>(
 }
 
 /** Calls `step` for 0 to `count` - 1, and lets the event loop turn between slices of a long run. */
-export async function inSlices(count: number, slice: number, step: (i: number) => void): Promise<void> {
+export async function forEachInSlices(count: number, slice: number, step: (i: number) => void): Promise<void> {
   for (let i = 0; i < count; i++) {
     if (count > slice && i % slice === 0) await new Promise((resolve) => real.setImmediate(resolve));
     step(i);

@@ -1,17 +1,17 @@
-import type { Data } from './sql.ts';
-import { isPlain } from './structural.ts';
+import type { RowData } from './sql.ts';
+import { isPlainObject } from './structural.ts';
 
 /** Deals with an instance of a class that `copyValue` does not know. */
-type Other = (value: object) => unknown;
+type InstanceCopier = (value: object) => unknown;
 
-const keep: Other = (value) => value;
+const keep: InstanceCopier = (value) => value;
 
 /** A deep copy of the built-in mutable types. */
-export function copyValue(value: unknown, other: Other = keep): unknown {
+export function copyValue(value: unknown, other: InstanceCopier = keep): unknown {
   if (typeof value !== 'object' || value === null) return value;
   if (value instanceof Date) return new Date(value.getTime());
   if (Array.isArray(value)) return value.map((item) => copyValue(item, other));
-  if (isPlain(value)) return copyProperties({ ...value }, other);
+  if (isPlainObject(value)) return copyProperties({ ...value }, other);
   if (Buffer.isBuffer(value)) return Buffer.from(value);
   if (ArrayBuffer.isView(value)) return structuredClone(value);
   if (value instanceof Set) return new Set(Array.from(value, (item) => copyValue(item, other)));
@@ -19,7 +19,7 @@ export function copyValue(value: unknown, other: Other = keep): unknown {
   return other(value);
 }
 
-function copyProperties(target: Data, other: Other): Data {
+function copyProperties(target: RowData, other: InstanceCopier): RowData {
   for (const name in target) {
     const value = target[name];
     if (typeof value === 'object' && value !== null) target[name] = copyValue(value, other);
@@ -28,12 +28,12 @@ function copyProperties(target: Data, other: Other): Data {
 }
 
 /** Drivers return a few plain classes, such as intervals. */
-const cloneInstance: Other = (value) =>
+const cloneInstance: InstanceCopier = (value) =>
   Object.setPrototypeOf(copyProperties({ ...value }, cloneInstance), Object.getPrototypeOf(value));
 
-export const copyColumn = (value: unknown) => copyValue(value, cloneInstance);
+export const copyColumnValue = (value: unknown) => copyValue(value, cloneInstance);
 
 /** MikroORM keeps and changes the rows that it is given, so it only ever gets copies. */
-export function copyData(data: Data): Data {
+export function copyRowData(data: RowData): RowData {
   return copyProperties({ ...data }, cloneInstance);
 }

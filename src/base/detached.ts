@@ -12,7 +12,7 @@ function emptyContext(): AsyncResource {
   return resource;
 }
 
-const nobody = emptyContext();
+const detachedContext = emptyContext();
 
 /** Runs a function outside the context of the request that happens to call it. */
-export const detached = <T>(work: () => T): T => nobody.runInAsyncScope(work);
+export const runDetached = <T>(work: () => T): T => detachedContext.runInAsyncScope(work);

@@ -17,7 +17,7 @@ export type FinderCacheErrorCode =
   | 'UNKNOWN_PROPERTY'
   | 'UNSUPPORTED';
 
-interface Details {
+interface ErrorDetails {
   entity?: string;
   value?: unknown;
   cause?: unknown;
@@ -33,8 +33,8 @@ export class FinderCacheError extends Error {
   readonly value: unknown;
 
   /** @internal */
-  constructor(code: FinderCacheErrorCode, message: string, details: Details = {}) {
-    super(prefixed(message, details), 'cause' in details ? { cause: details.cause } : undefined);
+  constructor(code: FinderCacheErrorCode, message: string, details: ErrorDetails = {}) {
+    super(withEntityPrefix(message, details), 'cause' in details ? { cause: details.cause } : undefined);
     this.code = code;
     this.entity = details.entity;
     this.value = details.value;
@@ -42,15 +42,15 @@ export class FinderCacheError extends Error {
 }
 
 /** A `TypeError` with the fields of a `FinderCacheError`, for the faults that JavaScript itself reports that way. */
-export function typeError(code: FinderCacheErrorCode, message: string, details: Details): TypeError {
-  return Object.assign(new TypeError(prefixed(message, details)), {
+export function codedTypeError(code: FinderCacheErrorCode, message: string, details: ErrorDetails): TypeError {
+  return Object.assign(new TypeError(withEntityPrefix(message, details)), {
     code,
     entity: details.entity,
     value: details.value,
   });
 }
 
-export function show(value: unknown): string {
+export function showValue(value: unknown): string {
   return inspect(value, { depth: 2, breakLength: Infinity, maxStringLength: 80, maxArrayLength: 10 });
 }
 
@@ -60,6 +60,6 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message || error.name : String(error);
 }
 
-function prefixed(message: string, { entity }: Details): string {
+function withEntityPrefix(message: string, { entity }: ErrorDetails): string {
   return entity ? `${entity}: ${message}` : message;
 }

@@ -1,5 +1,5 @@
 /** Puts each of `values` into `list`, at the matching one of `places`. */
-export function fillIn<T>(list: T[], places: Iterable<number>, values: readonly T[]): T[] {
+export function assignAt<T>(list: T[], places: Iterable<number>, values: readonly T[]): T[] {
   let next = 0;
   for (const place of places) list[place] = values[next++];
   return list;
@@ -15,13 +15,13 @@ export function flatMap<T, R>(items: readonly T[], listFor: (item: T, i: number)
 }
 
 /** Of an option that is one value, a list, or absent. */
-export function listOf(value: unknown): readonly unknown[] {
+export function toList(value: unknown): readonly unknown[] {
   if (value === undefined || value === null) return [];
   return Array.isArray(value) ? value : [value];
 }
 
 /** The items at these positions. */
-export function pick<T>(items: readonly T[], positions: ArrayLike<number>): T[] {
+export function pickAt<T>(items: readonly T[], positions: ArrayLike<number>): T[] {
   const picked = new Array<T>(positions.length);
   for (let i = 0; i < picked.length; i++) picked[i] = items[positions[i]];
   return picked;

@@ -1,5 +1,5 @@
 // A read from memory waits for nothing, so it must not pay for a promise at each step.
-import { asBypass } from './bypass.ts';
+import { bypassOrRethrow } from './bypass.ts';
 
 export type MaybeAsync<T> = T | Promise<T>;
 
@@ -8,18 +8,18 @@ export function andThen<T, U>(value: MaybeAsync<T>, next: (value: T) => MaybeAsy
 }
 
 /** The value, unless it would have to be waited for. */
-export function withoutWaiting<T>(value: MaybeAsync<T>): T | undefined {
+export function valueIfReady<T>(value: MaybeAsync<T>): T | undefined {
   if (!(value instanceof Promise)) return value;
   value.catch(() => {});
   return undefined;
 }
 
 /** What `attempt` gives, unless it would have to wait or go to SQL. */
-export function atOnce<T>(attempt: () => MaybeAsync<T>): T | undefined {
+export function tryWithoutWaiting<T>(attempt: () => MaybeAsync<T>): T | undefined {
   try {
-    return withoutWaiting(attempt());
+    return valueIfReady(attempt());
   } catch (caught) {
-    asBypass(caught);
+    bypassOrRethrow(caught);
     return undefined;
   }
 }

@@ -1,12 +1,12 @@
 import type { Clock } from './clock.ts';
 
 /** How long a caller waits for work that another began. */
-export const PATIENCE_MS = 1000;
+export const MAX_SHARED_WAIT_MS = 1000;
 
 /** Settles as `work` does. Once it has taken too long, `instead` is started, and the first of the two to settle counts. */
-export function orInstead<T>(clock: Clock, work: Promise<T>, instead: () => T | Promise<T>): Promise<T> {
+export function withFallbackIfSlow<T>(clock: Clock, work: Promise<T>, instead: () => T | Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
-    const cancel = clock.after(PATIENCE_MS, () => Promise.resolve().then(instead).then(resolve, reject));
+    const cancel = clock.after(MAX_SHARED_WAIT_MS, () => Promise.resolve().then(instead).then(resolve, reject));
     work.then(resolve, reject).finally(cancel);
   });
 }
@@ -15,7 +15,7 @@ export function orInstead<T>(clock: Clock, work: Promise<T>, instead: () => T | 
  * Work that is too dear for every waiting caller to repeat. While it is overdue, one more of them starts it each
  * second, and the first result answers all.
  */
-export class SharedWork<T> {
+export class HedgedWork<T> {
   readonly result: Promise<T>;
   readonly #clock: Clock;
   #resolve!: (value: T) => void;
@@ -44,7 +44,7 @@ export class SharedWork<T> {
   #start(attempt: () => Promise<T>): void {
     this.#overdue = false;
     this.#next = undefined;
-    this.#cancel = this.#clock.after(PATIENCE_MS, () => {
+    this.#cancel = this.#clock.after(MAX_SHARED_WAIT_MS, () => {
       if (this.#next) this.#start(this.#next);
       else this.#overdue = true;
     });

@@ -1,5 +1,5 @@
 /** Picks a share of events at random. It draws the gap to the next one, so the others cost a subtraction. */
-export class Sampler {
+export class RandomSampler {
   readonly share: number;
   #gap: number;
 
@@ -10,14 +10,14 @@ export class Sampler {
   }
 
   /** Counts an event and returns true, unless it is the one to pick. That is left for `picks`. */
-  passes(): boolean {
+  trySkip(): boolean {
     if (this.#gap < 1) return false;
     this.#gap--;
     return true;
   }
 
-  picks(): boolean {
-    if (this.passes()) return false;
+  shouldSample(): boolean {
+    if (this.trySkip()) return false;
     this.#gap = this.#draw();
     return true;
   }

@@ -11,23 +11,23 @@ export interface TableName {
 export type Query = (sql: string, params?: readonly unknown[]) => Promise<Record<string, unknown>[]>;
 
 /** A row as the driver returns it, by property name. */
-export type Data = Record<string, unknown>;
+export type RowData = Record<string, unknown>;
 
 /** PostgreSQL cuts a name to this many bytes, in statements, in its catalog and in what a trigger announces. */
-const MAX_BYTES = 63;
+const MAX_NAME_BYTES = 63;
 
 /** The form in which names from entities, SQL text and the catalog are compared. */
-export function comparable(name: string): string {
-  if (name.length * 3 <= MAX_BYTES || Buffer.byteLength(name) <= MAX_BYTES) return name.toLowerCase();
-  const { read } = new TextEncoder().encodeInto(name, new Uint8Array(MAX_BYTES));
+export function comparableName(name: string): string {
+  if (name.length * 3 <= MAX_NAME_BYTES || Buffer.byteLength(name) <= MAX_NAME_BYTES) return name.toLowerCase();
+  const { read } = new TextEncoder().encodeInto(name, new Uint8Array(MAX_NAME_BYTES));
   return name.slice(0, read).toLowerCase();
 }
 
 /** In the logging options of a statement that MikroORM or this package wrote. Any other is hand-written. */
-export const GENERATED = Symbol('finderCache.generated');
+export const GENERATED_SQL = Symbol('finderCache.generated');
 
 /** Quotes a name as standard SQL does, for PostgreSQL and SQLite. */
 export const quoteName = (name: string) => `"${name.replaceAll('"', '""')}"`;
 
 /** A table's name as a `??` parameter takes it. */
-export const dotted = ({ schema, name }: TableName) => (schema ? `${schema}.${name}` : name);
+export const dottedName = ({ schema, name }: TableName) => (schema ? `${schema}.${name}` : name);

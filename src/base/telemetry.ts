@@ -1,6 +1,6 @@
 import { channel } from 'node:diagnostics_channel';
 import type { BypassReason } from './bypass.ts';
-import { FinderCacheError, messageOf, show } from './errors.ts';
+import { FinderCacheError, messageOf, showValue } from './errors.ts';
 
 export interface FinderCacheEvents {
   /** A table was read from the database. */
@@ -75,14 +75,14 @@ export interface DerivedStats {
 type EventName = keyof FinderCacheEvents;
 type Listener = (event: never) => unknown;
 
-const NAMES: readonly EventName[] = ['load', 'check', 'invalidate', 'fallback', 'bypass', 'mismatch', 'error'];
-const channels = new Map(NAMES.map((name) => [name, channel(`mikro-orm-finder-cache:${name}`)]));
+const EVENT_NAMES: readonly EventName[] = ['load', 'check', 'invalidate', 'fallback', 'bypass', 'mismatch', 'error'];
+const channels = new Map(EVENT_NAMES.map((name) => [name, channel(`mikro-orm-finder-cache:${name}`)]));
 const LOG_INTERVAL_MS = 60_000;
 
 /** Delivers events to listeners and diagnostics channels, and logs the errors and mismatches that nobody listens for. */
 export class Telemetry {
   log: (message: string) => void = () => {};
-  readonly #listeners = new Map(NAMES.map((name) => [name, new Set<Listener>()]));
+  readonly #listeners = new Map(EVENT_NAMES.map((name) => [name, new Set<Listener>()]));
   readonly #logged = new Map<string, { at: number; skipped: number }>();
   readonly #now: () => number;
 
@@ -94,7 +94,7 @@ export class Telemetry {
     const listeners = this.#listeners.get(name);
     if (!listeners || typeof listener !== 'function') {
       const value = listeners ? listener : name;
-      const message = `on() got ${show(value)}. Pass one of ${NAMES.join(', ')} and a function.`;
+      const message = `on() got ${showValue(value)}. Pass one of ${EVENT_NAMES.join(', ')} and a function.`;
       throw new FinderCacheError('INVALID_ARGUMENT', message, { value });
     }
     listeners.add(listener);
@@ -119,14 +119,14 @@ export class Telemetry {
     if (this.#listeners.get('error')?.size === 0) this.#log(error);
   }
 
-  mismatched(mismatch: Mismatch): void {
+  reportMismatch(mismatch: Mismatch): void {
     this.emit('mismatch', mismatch);
     if (this.#listeners.get('mismatch')?.size) return;
     const { entity, kind, read, difference } = mismatch;
     this.#log({ code: `mismatch (${kind})`, entity, message: `${entity}: ${difference} in ${read}.` });
   }
 
-  say(message: string): void {
+  logMessage(message: string): void {
     try {
       this.log(`[finder-cache] ${message}`);
     } catch {
@@ -150,6 +150,6 @@ export class Telemetry {
     }
     this.#logged.set(kind, { at: now, skipped: 0 });
     const more = last?.skipped ? ` (${last.skipped} more since the last report)` : '';
-    this.say(`${error.code}: ${error.message}${more}`);
+    this.logMessage(`${error.code}: ${error.message}${more}`);
   }
 }

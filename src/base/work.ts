@@ -3,22 +3,22 @@ import { performance } from 'node:perf_hooks';
 import { nextTurn } from './clock.ts';
 
 /** It yields wherever it can be paused. */
-export type Work<T> = Generator<void, T, void>;
+export type PausableWork<T> = Generator<void, T, void>;
 
 /** So many rows take a millisecond or less. */
-export const STRIDE = 1024;
+export const ROWS_PER_STEP = 1024;
 /** For all the work that is under way together. */
 const TURN_MS = 5;
 let underWay = 0;
 
-export function finish<T>(work: Work<T>): T {
+export function runToEnd<T>(work: PausableWork<T>): T {
   for (;;) {
     const step = work.next();
     if (step.done) return step.value;
   }
 }
 
-export async function inTurns<T>(work: Work<T>): Promise<T> {
+export async function runInTurns<T>(work: PausableWork<T>): Promise<T> {
   underWay++;
   try {
     for (;;) {
@@ -35,12 +35,15 @@ export async function inTurns<T>(work: Work<T>): Promise<T> {
 }
 
 /** As `items.map`. Undefined as soon as `convert` gives that. */
-export function* mapAll<T, R>(items: readonly T[], convert: (item: T) => R | undefined): Work<R[] | undefined> {
+export function* mapAllDefined<T, R>(
+  items: readonly T[],
+  convert: (item: T) => R | undefined,
+): PausableWork<R[] | undefined> {
   const all: R[] = [];
   for (let i = 0; i < items.length; i++) {
     const one = convert(items[i]);
     if (one === undefined) return undefined;
-    if (all.push(one) % STRIDE === 0) yield;
+    if (all.push(one) % ROWS_PER_STEP === 0) yield;
   }
   return all;
 }
@@ -49,20 +52,20 @@ export function* mapAll<T, R>(items: readonly T[], convert: (item: T) => R | und
 export function* positionsWhere<T>(
   items: readonly T[],
   test: (item: T, position: number) => boolean,
-): Work<Uint32Array> {
+): PausableWork<Uint32Array> {
   const positions = new Uint32Array(items.length);
   let count = 0;
   for (let i = 0; i < items.length; i++) {
     if (test(items[i], i)) positions[count++] = i;
-    if (i % STRIDE === 0) yield;
+    if (i % ROWS_PER_STEP === 0) yield;
   }
   return positions.slice(0, count);
 }
 
-export type Comparator = (a: number, b: number) => number;
+export type PositionComparator = (a: number, b: number) => number;
 
 /** Merges each two neighbouring runs of `width` positions. */
-function* mergeRuns(runs: Uint32Array, width: number, order: Comparator): Work<Uint32Array> {
+function* mergeRuns(runs: Uint32Array, width: number, order: PositionComparator): PausableWork<Uint32Array> {
   const merged = new Uint32Array(runs.length);
   for (let start = 0; start < runs.length; start += 2 * width) {
     const [middle, end] = [Math.min(start + width, runs.length), Math.min(start + 2 * width, runs.length)];
@@ -70,19 +73,19 @@ function* mergeRuns(runs: Uint32Array, width: number, order: Comparator): Work<U
     for (let at = start; at < end; at++) {
       const takesLeft = right === end || (left < middle && order(runs[left], runs[right]) <= 0);
       merged[at] = runs[takesLeft ? left++ : right++];
-      if (at % STRIDE === 0) yield;
+      if (at % ROWS_PER_STEP === 0) yield;
     }
   }
   return merged;
 }
 
 /** A stable sort. `positions` is used up. */
-export function* mergeSort(positions: Uint32Array, order: Comparator): Work<Uint32Array> {
-  for (let start = 0; start < positions.length; start += STRIDE) {
-    positions.subarray(start, start + STRIDE).sort(order);
+export function* mergeSort(positions: Uint32Array, order: PositionComparator): PausableWork<Uint32Array> {
+  for (let start = 0; start < positions.length; start += ROWS_PER_STEP) {
+    positions.subarray(start, start + ROWS_PER_STEP).sort(order);
     yield;
   }
   let runs = positions;
-  for (let width = STRIDE; width < runs.length; width *= 2) runs = yield* mergeRuns(runs, width, order);
+  for (let width = ROWS_PER_STEP; width < runs.length; width *= 2) runs = yield* mergeRuns(runs, width, order);
   return runs;
 }

@@ -1,22 +1,22 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../base/errors.ts';
 import type { Query } from '../base/sql.ts';
-import { type Defined, definedFor } from '../measures/counters/defined.ts';
-import { installedIn, lateTables, unindexedKeys } from '../measures/counters/sql/inspect.ts';
-import { Names } from '../measures/counters/sql/names.ts';
-import type { Plan } from '../measures/counters/sql/plan.ts';
+import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/defined.ts';
+import { readInstallations, tablesWithoutTriggers, unindexedKeys } from '../measures/counters/sql/inspect.ts';
+import { DefinitionNames } from '../measures/counters/sql/names.ts';
+import type { CounterPlan } from '../measures/counters/sql/plan.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
-import { ownedBy, ownerName } from './counters.ts';
-import type { Findings, Report } from './findings.ts';
+import { countersOwnedBy, ownerName } from './counters.ts';
+import type { CheckFindings, ReportFinding } from './findings.ts';
 
 const RUN_UP = "Run what 'counters sql' prints";
 
 async function checkDefinition(
   orm: MikroORM,
-  { counters, planFor }: Defined,
+  { counters, planFor }: RegisteredCounters,
   query: Query,
-  report: Report,
-): Promise<Plan> {
+  report: ReportFinding,
+): Promise<CounterPlan> {
   const plan = await planFor(orm.em.fork());
   try {
     await counters.verify(orm.em.fork(), { names: [] });
@@ -24,7 +24,7 @@ async function checkDefinition(
     report('error', 'counters', messageOf(error).replace(/^\w+: /, ''));
     return plan;
   }
-  for (const table of await lateTables(plan, query)) {
+  for (const table of await tablesWithoutTriggers(plan, query)) {
     report('warning', 'counters', `${table} came after the counters' triggers, and has only some or none. ${RUN_UP}.`);
   }
   for (const key of await unindexedKeys(plan, query)) {
@@ -37,11 +37,11 @@ async function checkDefinition(
 export async function checkCounters(
   orm: MikroORM,
   entities: readonly EntityMetadata[],
-  findings: Findings,
+  findings: CheckFindings,
 ): Promise<void> {
   const query: Query = (sql) => orm.em.getConnection('write').execute(sql);
-  const all = entities.length > 0 ? ownedBy(orm, entities) : definedFor(orm);
-  const plans: Plan[] = [];
+  const all = entities.length > 0 ? countersOwnedBy(orm, entities) : countersRegisteredFor(orm);
+  const plans: CounterPlan[] = [];
   for (const defined of all) {
     const report = findings.about(ownerName(defined) ?? 'counters');
     await checkDefinition(orm, defined, query, report).then(
@@ -51,8 +51,8 @@ export async function checkCounters(
   }
   if (entities.length > 0 || dialectOf(orm.driver.getPlatform()).syntax !== 'postgres') return;
   // The other checks report a database that cannot be reached.
-  for (const { prefix, names } of await installedIn([undefined], query).catch(() => [])) {
-    if (plans.some((plan) => new Names(plan).own === prefix)) continue;
+  for (const { prefix, names } of await readInstallations([undefined], query).catch(() => [])) {
+    if (plans.some((plan) => new DefinitionNames(plan).prefix === prefix)) continue;
     if (all.some((one) => one.names.some((name) => names.includes(name)))) continue;
     const message = `The counters ${names.join(', ')} are installed, but not defined. Have the config import them, or run their 'down'.`;
     findings.about('counters')('warning', 'counters', message);

@@ -1,33 +1,41 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { asBypass } from '../base/bypass.ts';
-import { messageOf, show } from '../base/errors.ts';
+import { bypassOrRethrow } from '../base/bypass.ts';
+import { messageOf, showValue } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
-import type { Data } from '../base/sql.ts';
+import type { RowData } from '../base/sql.ts';
 import { structuralKey } from '../base/structural.ts';
-import type { Database } from '../database/database.ts';
-import { isUnique, uniqueColumns } from '../database/dialects/constraints.ts';
-import { regclass } from '../database/postgres/text.ts';
-import { refusalOf } from '../database/refusal.ts';
+import type { PrimaryDatabase } from '../database/database.ts';
+import { hasUniqueIndex, readUniqueIndexes } from '../database/dialects/constraints.ts';
+import { regclassName } from '../database/postgres/text.ts';
+import { whyNotShareable } from '../database/refusal.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { VersionStore } from '../freshness/store.ts';
-import { TRIGGER } from '../freshness/stores/trigger-sql.ts';
-import { definedFor } from '../measures/counters/defined.ts';
+import { NOTIFY_TRIGGER } from '../freshness/stores/trigger-sql.ts';
+import { countersRegisteredFor } from '../measures/counters/defined.ts';
 import { entitiesNamed } from '../mikro-orm/metadata.ts';
-import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
+import { tablesInSchema, withExpressionTables } from '../mikro-orm/table-names.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import type { Connections } from '../tables/context/connections.ts';
+import type { PoolUniformity } from '../tables/context/connections.ts';
 import { NO_FILTERS } from '../tables/context/filters.ts';
-import type { Selection } from '../tables/fetcher.ts';
-import { Fetcher } from '../tables/fetcher.ts';
+import type { RowSelection } from '../tables/fetcher.ts';
+import { RowFetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { checkCounters } from './check-counters.ts';
-import { cachedOrmOf, cacheOf, entityNamed, NOT_CACHED, type Outcome, tablesOrFail, UsageError } from './command.ts';
-import { ownersOf } from './counters.ts';
-import { type Finding, Findings, type Report } from './findings.ts';
-import { byStore, withSession } from './store.ts';
+import {
+  type CommandOutcome,
+  cachedOrmOf,
+  cacheOf,
+  entityNamed,
+  NOT_CACHED,
+  tablesOrFail,
+  UsageError,
+} from './command.ts';
+import { counterOwners } from './counters.ts';
+import { type CheckFinding, CheckFindings, type ReportFinding } from './findings.ts';
+import { groupByStore, withStoreSession } from './store.ts';
 
 /** The keys to check, each with whether it must be unique. A named finder may be meant for `findAll`. */
-function keysOf({ keys, options }: CachedTable, given: readonly string[]): Map<KeySpec, boolean> {
+function keysToCheck({ keys, options }: CachedTable, given: readonly string[]): Map<KeySpec, boolean> {
   const named = [...Object.keys(options.finders ?? {}), ...(options.caseInsensitive ?? [])];
   try {
     return new Map([
@@ -40,7 +48,7 @@ function keysOf({ keys, options }: CachedTable, given: readonly string[]): Map<K
   }
 }
 
-function duplicatesIn(rows: readonly Data[], { fields }: KeySpec): unknown[] {
+function duplicatesIn(rows: readonly RowData[], { fields }: KeySpec): unknown[] {
   const seen = new Set<unknown>();
   const repeated = new Map<unknown, unknown>();
   for (const row of rows) {
@@ -54,30 +62,40 @@ function duplicatesIn(rows: readonly Data[], { fields }: KeySpec): unknown[] {
 }
 
 /** The rows that a finder would hold for the ORM's own EntityManager. */
-async function selectionOf(table: CachedTable): Promise<Selection> {
+async function selectionOf(table: CachedTable): Promise<RowSelection> {
   try {
-    const keeper = await table.keepers.for(table.callers.resolve(undefined));
+    const keeper = await table.entrySelector.for(table.callers.resolve(undefined));
     return 'loader' in keeper ? keeper.loader.selection : keeper.selection;
   } catch (caught) {
-    asBypass(caught);
+    bypassOrRethrow(caught);
     return { schema: undefined, filters: NO_FILTERS, scoped: true };
   }
 }
 
 /** Whether anything keeps the table from being cached at all. */
-async function checkRefusals(table: CachedTable, fetcher: Fetcher, connections: Connections, report: Report) {
-  const { orm, database, plan } = table;
-  const sources = withNamedTables(tablesIn(orm, plan.sources, undefined), plan.expressions);
+async function checkRefusals(
+  table: CachedTable,
+  fetcher: RowFetcher,
+  connections: PoolUniformity,
+  report: ReportFinding,
+) {
+  const { orm, database, loadSpec: plan } = table;
+  const sources = withExpressionTables(tablesInSchema(orm, plan.sources, undefined), plan.expressions);
   const { description } = await table.describe(fetcher.query, fetcher.schema, { sources });
-  const byCatalog = description && (await refusalOf(database, fetcher.query, description, sources, plan.expressions));
+  const byCatalog =
+    description && (await whyNotShareable(database, fetcher.query, description, sources, plan.expressions));
   const refusal = byCatalog ?? plan.refusal ?? connections.obstacle();
   if (!refusal) return;
   const cause = refusal.cause.replace(/^\w/, (letter) => letter.toUpperCase());
-  const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as Finding['check']);
+  const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as CheckFinding['check']);
   report('error', check, `${cause}, so nothing is cached.${refusal.remedy ? ` ${refusal.remedy}.` : ''}`);
 }
 
-function checkSize({ byRows, settings: { maxRows } }: CachedTable, rows: number, report: Report): void {
+function checkSize(
+  { rowsMode: byRows, settings: { maxRows } }: CachedTable,
+  rows: number,
+  report: ReportFinding,
+): void {
   if (byRows) return;
   const remedy = "Raise 'maxRows', narrow it with 'where', or use mode: 'rows'.";
   if (rows > maxRows) report('error', 'max-rows', `The table has more than ${maxRows} rows. ${remedy}`);
@@ -86,30 +104,40 @@ function checkSize({ byRows, settings: { maxRows } }: CachedTable, rows: number,
   }
 }
 
-async function checkTable(table: CachedTable, keys: Map<KeySpec, boolean>, connections: Connections, report: Report) {
+async function checkTable(
+  table: CachedTable,
+  keys: Map<KeySpec, boolean>,
+  connections: PoolUniformity,
+  report: ReportFinding,
+) {
   const { maxRows } = table.settings;
-  const fetcher = Fetcher.of(table, await selectionOf(table));
+  const fetcher = RowFetcher.forSelection(table, await selectionOf(table));
   await checkRefusals(table, fetcher, connections, report);
-  const rounded = table.described(fetcher.schema)?.rounded;
+  const rounded = table.lastDescription(fetcher.schema)?.roundedProps;
   const { data } = await fetcher.rows({ limit: maxRows + 1, rounded });
   checkSize(table, data.length, report);
 
-  const constraints = await uniqueColumns(table.database.dialect, fetcher.query, table.tableIn(undefined));
+  const constraints = await readUniqueIndexes(table.database.dialect, fetcher.query, table.tableIn(undefined));
   for (const [spec, must] of keys) {
     if (spec.compute) continue;
     const key = `'${spec.names.join(', ')}'`;
-    if (!table.meta.view && !isUnique(constraints, spec.columns)) {
+    if (!table.meta.view && !hasUniqueIndex(constraints, spec.columns)) {
       report('warning', 'unique', `The key ${key} has no unique constraint. Add one, or look it up with findAll().`);
     }
     const rows = spec.where ? (await fetcher.rows({ where: spec.where, limit: maxRows, rounded })).data : data;
     const repeated = duplicatesIn(rows, spec);
     if (repeated.length === 0) continue;
-    const message = `Several rows share the key ${key}, so find() throws for ${show(repeated)}. Mend them, or use findAll().`;
+    const message = `Several rows share the key ${key}, so find() throws for ${showValue(repeated)}. Mend them, or use findAll().`;
     report(must ? 'error' : 'warning', 'duplicates', message);
   }
 }
 
-async function checkStore(database: Database, store: VersionStore, tables: CachedTable[], report: Report) {
+async function checkStore(
+  database: PrimaryDatabase,
+  store: VersionStore,
+  tables: CachedTable[],
+  report: ReportFinding,
+) {
   if (store.name === 'memory') {
     report(
       'warning',
@@ -117,7 +145,7 @@ async function checkStore(database: Database, store: VersionStore, tables: Cache
       "Other processes' writes are seen only after 'expiresIn'. With several, use redisStore().",
     );
   }
-  const listens = await withSession(database, store, async (session) => {
+  const listens = await withStoreSession(database, store, async (session) => {
     const query = database.client.query;
     // Reading a fingerprint would scan the tables, and their own checks have reached the database.
     if (!session.fingerprints)
@@ -127,9 +155,9 @@ async function checkStore(database: Database, store: VersionStore, tables: Cache
       );
     return session.fingerprints && session.ready !== undefined;
   });
-  for (const name of new Set(listens ? tables.flatMap((table) => table.triggerTables).map(regclass) : [])) {
+  for (const name of new Set(listens ? tables.flatMap((table) => table.triggerTables).map(regclassName) : [])) {
     const sql = `select 1 from pg_trigger where tgrelid = to_regclass(?) and tgname = ? and tgenabled in ('O', 'A')`;
-    if ((await database.query(sql, [name, TRIGGER])).length > 0) continue;
+    if ((await database.query(sql, [name, NOTIFY_TRIGGER])).length > 0) continue;
     report(
       'warning',
       'triggers',
@@ -139,13 +167,13 @@ async function checkStore(database: Database, store: VersionStore, tables: Cache
 }
 
 /** An entity to check, with the keys that the application looks it up by. */
-interface Argument {
+interface CheckArgument {
   readonly meta: EntityMetadata;
   readonly keys: readonly string[];
 }
 
 /** A dot comes before a key, and after a schema. */
-function parseArgument(orm: MikroORM, arg: string, among: readonly EntityMetadata[]): Argument {
+function parseArgument(orm: MikroORM, arg: string, among: readonly EntityMetadata[]): CheckArgument {
   const parts = arg.split('.');
   const isEntity = among.some(({ className }) => className === parts[0]);
   const length = !isEntity && entitiesNamed(orm, parts.slice(0, 2).join('.')).length > 0 ? 2 : 1;
@@ -154,18 +182,22 @@ function parseArgument(orm: MikroORM, arg: string, among: readonly EntityMetadat
 }
 
 /** Returns the entities that it has checked. */
-async function checkCache(cachedOrm: CachedOrm, args: readonly Argument[], findings: Findings): Promise<string[]> {
+async function checkCache(
+  cachedOrm: CachedOrm,
+  args: readonly CheckArgument[],
+  findings: CheckFindings,
+): Promise<string[]> {
   const named = unique(args.flatMap(({ meta }) => cachedOrm.tables.all.filter((table) => table.meta === meta)));
   const tables = args.length > 0 ? named : cachedOrm.tables.declared;
   for (const table of tables) {
     const report = findings.about(table.name);
     const given = args.flatMap(({ meta, keys }) => (meta === table.meta ? keys : []));
     if (table.meta.schema === '*') report('warning', 'load', "Only the ORM's default schema is checked.");
-    await checkTable(table, keysOf(table, given), cachedOrm.connections, report).catch((error) =>
+    await checkTable(table, keysToCheck(table, given), cachedOrm.connections, report).catch((error) =>
       report('error', 'load', `The table could not be read: ${messageOf(error)}`),
     );
   }
-  for (const [store, group] of byStore(args.length > 0 ? tables : cachedOrm.tables.all)) {
+  for (const [store, group] of groupByStore(args.length > 0 ? tables : cachedOrm.tables.all)) {
     const report = findings.about(`${store.name} store`);
     await checkStore(cachedOrm.database, store, group, report).catch((error) =>
       report('error', 'store', `It could not be reached: ${messageOf(error)}`),
@@ -175,9 +207,9 @@ async function checkCache(cachedOrm: CachedOrm, args: readonly Argument[], findi
 }
 
 /** Each argument is an entity's name or its table's, with or without a key. */
-export async function check(orm: MikroORM, texts: readonly string[]): Promise<Outcome> {
-  const defined = definedFor(orm);
-  const owners = ownersOf(orm, defined);
+export async function runCheck(orm: MikroORM, texts: readonly string[]): Promise<CommandOutcome> {
+  const defined = countersRegisteredFor(orm);
+  const owners = counterOwners(orm, defined);
   // Counters need no cache. Without them, its absence is an error.
   const tables = defined.length > 0 ? cacheOf(orm)?.cachedOrm.tables.all : tablesOrFail(cachedOrmOf(orm));
   const cached = tables?.map(({ meta }) => meta) ?? [];
@@ -185,7 +217,7 @@ export async function check(orm: MikroORM, texts: readonly string[]): Promise<Ou
   const keyless = args.find(({ meta, keys }) => keys.length > 0 && !cached.includes(meta));
   if (keyless) throw new UsageError(`'${keyless.meta.className}' ${NOT_CACHED}, so it has no key. Name it alone.`);
   const forCache = args.filter(({ meta }) => cached.includes(meta));
-  const findings = new Findings();
+  const findings = new CheckFindings();
   const checksCache = (args.length > 0 ? forCache : cached).length > 0;
   const checked = checksCache ? await checkCache(cachedOrmOf(orm), forCache, findings) : [];
   const entities = args.map(({ meta }) => meta);

@@ -1,15 +1,15 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { choices } from '../base/choices.ts';
+import { suggestNames } from '../base/choices.ts';
 import { messageOf } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
 import { FinderCache } from '../cache.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
-import { fitsSeveral } from '../mikro-orm/entity-names.ts';
+import { describeAmbiguity } from '../mikro-orm/entity-names.ts';
 import { entitiesNamed } from '../mikro-orm/metadata.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
-export interface Outcome {
+export interface CommandOutcome {
   readonly ok: boolean;
   readonly text: string;
   /** What `--json` prints beside `ok`. */
@@ -17,7 +17,7 @@ export interface Outcome {
 }
 
 /** Replaces the line of progress; with no text, clears it. */
-export type Progress = (text?: string) => void;
+export type ShowProgress = (text?: string) => void;
 
 /** The command could not start: its arguments or the project's config are wrong. */
 export class UsageError extends Error {
@@ -27,7 +27,7 @@ export class UsageError extends Error {
 /** Not `instanceof`: a command may run in a TypeScript loader's copy of this module. */
 export const isUsageError = (error: unknown) => (error as Error | undefined)?.name === 'UsageError';
 
-export function unusable(cause: unknown): never {
+export function throwConfigError(cause: unknown): never {
   throw isUsageError(cause) ? cause : new UsageError(`The config could not be used: ${messageOf(cause)}`);
 }
 
@@ -46,10 +46,12 @@ export const NOT_CACHED = 'is not a cached entity';
 export function entityNamed(orm: MikroORM, name: string, among: readonly EntityMetadata[], lack: string) {
   const fitting = entitiesNamed(orm, name, (meta) => among.includes(meta));
   if (!among.includes(fitting[0])) {
-    throw new UsageError(`'${name}' ${lack}. ${choices(name, unique(among.map(({ className }) => className)))}`);
+    throw new UsageError(`'${name}' ${lack}. ${suggestNames(name, unique(among.map(({ className }) => className)))}`);
   }
   if (fitting.length === 1) return fitting[0];
-  throw new UsageError(`'${name}' ${fitsSeveral(fitting, orm.config.get('schema'))}. Write one of those exactly.`);
+  throw new UsageError(
+    `'${name}' ${describeAmbiguity(fitting, orm.config.get('schema'))}. Write one of those exactly.`,
+  );
 }
 
 export function tablesOrFail({ tables }: CachedOrm): CachedTable[] {

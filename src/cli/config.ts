@@ -11,7 +11,7 @@ import {
 } from '../mikro-orm/config-loader.ts';
 import { UsageError } from './command.ts';
 
-export interface Project {
+export interface LoadedProject {
   readonly options: Options;
   /** Imports a file as the config was. Some loaders make their own copy of each module that they meet. */
   load(path: string): Promise<unknown>;
@@ -35,7 +35,7 @@ function usualPaths({ configPaths = [] }: CliSettings): string[] {
 }
 
 /** A file exports a config, a function from a context's name to one, or an array of either. */
-async function choose(exported: unknown, contextName: string, path: string): Promise<Options> {
+async function chooseConfig(exported: unknown, contextName: string, path: string): Promise<Options> {
   const candidates = [exported].flat() as (Options | ((name: string) => Promise<Options | undefined>))[];
   const named = candidates.filter((c) => typeof c === 'object' && (c?.contextName ?? 'default') === contextName);
   if (named.length > 1) throw new UsageError(`${path} has ${named.length} configs named '${contextName}'. Keep one.`);
@@ -58,7 +58,7 @@ async function importFile(path: string, loader: ConfigLoader | undefined): Promi
 }
 
 /** Finds and imports the project's config, as MikroORM's command line does. */
-export async function importProject(given: readonly string[] | undefined, contextName: string): Promise<Project> {
+export async function importProject(given: readonly string[] | undefined, contextName: string): Promise<LoadedProject> {
   const loader = await findConfigLoader();
   loader?.registerDotenv?.({});
   const paths = given ?? usualPaths(loader?.getSettings() ?? readSettings());
@@ -80,7 +80,7 @@ export async function importProject(given: readonly string[] | undefined, contex
     throw new Error(`${messageOf(cause)}. For TypeScript, install @mikro-orm/cli and a loader that it supports.`);
   });
   return {
-    options: { preferTs: hasLoader || isTypeScript(path), ...(await choose(exported, contextName, path)) },
+    options: { preferTs: hasLoader || isTypeScript(path), ...(await chooseConfig(exported, contextName, path)) },
     load,
   };
 }

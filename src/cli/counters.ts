@@ -1,9 +1,9 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { show } from '../base/errors.ts';
-import { type Defined, definedFor } from '../measures/counters/defined.ts';
-import { entityName } from '../mikro-orm/entity.ts';
+import { showValue } from '../base/errors.ts';
+import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/defined.ts';
+import { entityLabel } from '../mikro-orm/entity.ts';
 import { findMetadata } from '../mikro-orm/metadata.ts';
-import { entityNamed, type Outcome, type Progress, requirePostgres, UsageError } from './command.ts';
+import { type CommandOutcome, entityNamed, requirePostgres, type ShowProgress, UsageError } from './command.ts';
 
 export interface CountersCommand {
   readonly name: 'counters';
@@ -20,23 +20,27 @@ export interface CountersCommand {
 /** The rest are only counted. `--json` has them all. */
 const MAX_LINES = 100;
 
-export const ownerName = ({ entity }: Defined) => (entity === undefined ? undefined : entityName(entity));
+export const ownerName = ({ entity }: RegisteredCounters) => (entity === undefined ? undefined : entityLabel(entity));
 
-export const ownersOf = (orm: MikroORM, all: readonly Defined[]) =>
+export const counterOwners = (orm: MikroORM, all: readonly RegisteredCounters[]) =>
   all.flatMap(({ entity }) => (entity === undefined ? [] : (findMetadata(orm, entity) ?? [])));
 
-export const ownedBy = (orm: MikroORM, entities: readonly EntityMetadata[]) =>
-  definedFor(orm).filter((one) => ownersOf(orm, [one]).some((owner) => entities.includes(owner)));
+export const countersOwnedBy = (orm: MikroORM, entities: readonly EntityMetadata[]) =>
+  countersRegisteredFor(orm).filter((one) => counterOwners(orm, [one]).some((owner) => entities.includes(owner)));
 
-function chosen(orm: MikroORM, names: readonly string[]): Defined[] {
-  const all = definedFor(orm);
+function chooseDefinitions(orm: MikroORM, names: readonly string[]): RegisteredCounters[] {
+  const all = countersRegisteredFor(orm);
   if (all.length === 0)
     throw new UsageError('No counters are defined. Have the config import the module that calls counters().');
-  const named = names.map((name) => entityNamed(orm, name, ownersOf(orm, all), 'has no counters'));
-  return names.length > 0 ? ownedBy(orm, named) : all;
+  const named = names.map((name) => entityNamed(orm, name, counterOwners(orm, all), 'has no counters'));
+  return names.length > 0 ? countersOwnedBy(orm, named) : all;
 }
 
-async function migration(orm: MikroORM, all: readonly Defined[], command: CountersCommand): Promise<Outcome> {
+async function migrationSql(
+  orm: MikroORM,
+  all: readonly RegisteredCounters[],
+  command: CountersCommand,
+): Promise<CommandOutcome> {
   const { down, schema, keep, online } = command;
   const each = await Promise.all(all.map(({ counters }) => counters.sql(orm, { schema, keep, online })));
   const sql = {
@@ -49,12 +53,12 @@ async function migration(orm: MikroORM, all: readonly Defined[], command: Counte
   return { ok: true, text: down ? sql.down : sql.up, data: sql };
 }
 
-async function fill(
+async function fillCounters(
   orm: MikroORM,
-  all: readonly Defined[],
+  all: readonly RegisteredCounters[],
   { schema }: CountersCommand,
-  progress: Progress | undefined,
-): Promise<Outcome> {
+  progress: ShowProgress | undefined,
+): Promise<CommandOutcome> {
   let owners = 0;
   for (const defined of all) {
     const before = owners;
@@ -69,12 +73,12 @@ async function fill(
   return { ok: true, text: `Owners filled: ${owners}. All counters can be read.`, data: { owners } };
 }
 
-async function audit(
+async function auditCounters(
   orm: MikroORM,
-  all: readonly Defined[],
+  all: readonly RegisteredCounters[],
   command: CountersCommand,
-  progress: Progress | undefined,
-): Promise<Outcome> {
+  progress: ShowProgress | undefined,
+): Promise<CommandOutcome> {
   const { action, sample, schema } = command;
   const drifts: { entity: string | undefined; owner: unknown; name: string; stored: unknown; actual: unknown }[] = [];
   let owners = 0;
@@ -94,7 +98,7 @@ async function audit(
     .slice(0, MAX_LINES)
     .map(
       ({ entity, owner, name, stored, actual }) =>
-        `${entity} ${show(owner)}: ${name} ${mends ? 'was' : 'is'} ${show(stored)}, and ${mends ? 'is now' : 'should be'} ${show(actual)}.`,
+        `${entity} ${showValue(owner)}: ${name} ${mends ? 'was' : 'is'} ${showValue(stored)}, and ${mends ? 'is now' : 'should be'} ${showValue(actual)}.`,
     );
   if (drifts.length > MAX_LINES) lines.push(`And ${drifts.length - MAX_LINES} more, which --json lists.`);
   const remedy = !mends && drifts.length > 0 ? " Run 'counters repair'." : '';
@@ -102,8 +106,17 @@ async function audit(
   return { ok: mends || drifts.length === 0, text: lines.join('\n'), data: { owners, drifts } };
 }
 
-export function counters(orm: MikroORM, command: CountersCommand, progress: Progress | undefined): Promise<Outcome> {
+export function runCounters(
+  orm: MikroORM,
+  command: CountersCommand,
+  progress: ShowProgress | undefined,
+): Promise<CommandOutcome> {
   requirePostgres(orm, 'counters');
-  const all = chosen(orm, command.args);
-  return { sql: migration, fill, verify: audit, repair: audit }[command.action](orm, all, command, progress);
+  const all = chooseDefinitions(orm, command.args);
+  return { sql: migrationSql, fill: fillCounters, verify: auditCounters, repair: auditCounters }[command.action](
+    orm,
+    all,
+    command,
+    progress,
+  );
 }

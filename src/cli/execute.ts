@@ -1,12 +1,19 @@
 import { DatabaseDriver, MikroORM, type Options } from '@mikro-orm/core';
 import { FinderCache } from '../cache.ts';
 import { triggerSql } from '../freshness/stores/trigger-sql.ts';
-import { check } from './check.ts';
-import { cachedOrmOf, type Outcome, type Progress, requirePostgres, tablesNamed, unusable } from './command.ts';
-import { type CountersCommand, counters } from './counters.ts';
-import { invalidate } from './invalidate.ts';
-import { type SuggestCommand, suggest } from './suggest.ts';
-import { type Address, finishRedirect, redirected } from './url.ts';
+import { runCheck } from './check.ts';
+import {
+  type CommandOutcome,
+  cachedOrmOf,
+  requirePostgres,
+  type ShowProgress,
+  tablesNamed,
+  throwConfigError,
+} from './command.ts';
+import { type CountersCommand, runCounters } from './counters.ts';
+import { runInvalidate } from './invalidate.ts';
+import { runSuggest, type SuggestCommand } from './suggest.ts';
+import { type DatabaseAddress, finishRedirect, redirectConfig } from './url.ts';
 
 export type Command =
   | CountersCommand
@@ -22,11 +29,11 @@ export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
   );
 }
 
-async function perform(orm: MikroORM, command: Command, progress: Progress | undefined): Promise<Outcome> {
-  if (command.name === 'counters') return counters(orm, command, progress);
-  if (command.name === 'suggest') return suggest(orm, command, progress);
-  if (command.name === 'check') return check(orm, command.args);
-  if (command.name !== 'triggers') return invalidate(cachedOrmOf(orm), command.args);
+async function perform(orm: MikroORM, command: Command, progress: ShowProgress | undefined): Promise<CommandOutcome> {
+  if (command.name === 'counters') return runCounters(orm, command, progress);
+  if (command.name === 'suggest') return runSuggest(orm, command, progress);
+  if (command.name === 'check') return runCheck(orm, command.args);
+  if (command.name !== 'triggers') return runInvalidate(cachedOrmOf(orm), command.args);
   requirePostgres(orm, 'triggers');
   const tables = tablesNamed(cachedOrmOf(orm), command.args);
   const sql = triggerSql(tables.flatMap((table) => table.triggerTables));
@@ -37,12 +44,12 @@ async function perform(orm: MikroORM, command: Command, progress: Progress | und
 export async function execute(
   command: Command,
   config: Options,
-  progress?: Progress,
-  address?: Address,
-): Promise<Outcome> {
-  const options = address ? redirected(config, address) : config;
+  progress?: ShowProgress,
+  address?: DatabaseAddress,
+): Promise<CommandOutcome> {
+  const options = address ? redirectConfig(config, address) : config;
   const quiet = { connect: false, ensureDatabase: false, ensureIndexes: false, debug: false, logger() {} };
-  const orm = await MikroORM.init({ ...options, ...quiet, allowGlobalContext: true }).catch(unusable);
+  const orm = await MikroORM.init({ ...options, ...quiet, allowGlobalContext: true }).catch(throwConfigError);
   try {
     if (address) finishRedirect(orm, address);
     return await perform(orm, command, progress);

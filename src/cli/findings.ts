@@ -1,6 +1,6 @@
-import type { Outcome } from './command.ts';
+import type { CommandOutcome } from './command.ts';
 
-export interface Finding {
+export interface CheckFinding {
   readonly level: 'error' | 'warning';
   readonly check:
     | 'load'
@@ -20,16 +20,16 @@ export interface Finding {
   readonly message: string;
 }
 
-export type Report = (level: Finding['level'], check: Finding['check'], message: string) => void;
+export type ReportFinding = (level: CheckFinding['level'], check: CheckFinding['check'], message: string) => void;
 
-export class Findings {
-  readonly #all: Finding[] = [];
+export class CheckFindings {
+  readonly #all: CheckFinding[] = [];
 
-  about(subject: string): Report {
+  about(subject: string): ReportFinding {
     return (level, check, message) => this.#all.push({ level, check, subject, message });
   }
 
-  outcome(entities: readonly string[]): Outcome {
+  outcome(entities: readonly string[]): CommandOutcome {
     const findings = this.#all;
     const errors = findings.filter(({ level }) => level === 'error').length;
     const lines = findings.map(({ level, subject, message }) => `${level}: ${subject}: ${message}`);

@@ -1,18 +1,18 @@
 import { messageOf } from '../base/errors.ts';
-import type { Database } from '../database/database.ts';
+import type { PrimaryDatabase } from '../database/database.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import { type Outcome, tablesNamed } from './command.ts';
-import { byStore, withSession } from './store.ts';
+import { type CommandOutcome, tablesNamed } from './command.ts';
+import { groupByStore, withStoreSession } from './store.ts';
 
-type Result = [status: 'expired' | 'polled' | 'failed', message: string];
+type ExpiryResult = [status: 'expired' | 'polled' | 'failed', message: string];
 
-async function expire(database: Database, store: VersionStore, names: readonly string[]): Promise<Result> {
+async function expire(database: PrimaryDatabase, store: VersionStore, names: readonly string[]): Promise<ExpiryResult> {
   if (store.name === 'memory') {
     return ['failed', 'the memory store reaches no other process. Restart them, or use redisStore().'];
   }
-  return withSession(database, store, async (session): Promise<Result> => {
+  return withStoreSession(database, store, async (session): Promise<ExpiryResult> => {
     if (session.fingerprints && !session.ready) {
       return ['polled', "nothing was sent. Each process sees changed rows within its ttl; use 'listen' for sooner."];
     }
@@ -21,12 +21,12 @@ async function expire(database: Database, store: VersionStore, names: readonly s
   }).catch((error) => ['failed', `the ${store.name} store failed: ${messageOf(error)}.`]);
 }
 
-export async function invalidate(cachedOrm: CachedOrm, entities: readonly string[]): Promise<Outcome> {
-  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ ownNames }) => ownNames));
+export async function runInvalidate(cachedOrm: CachedOrm, entities: readonly string[]): Promise<CommandOutcome> {
+  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ ownTableNames: ownNames }) => ownNames));
   // A table that depends on a chosen one may keep its version in another store.
   const namesOf = ({ sourceNames }: CachedTable) => sourceNames.filter((n) => entities.length === 0 || chosen.has(n));
   const results = [];
-  for (const [store, group] of byStore(cachedOrm.tables.all)) {
+  for (const [store, group] of groupByStore(cachedOrm.tables.all)) {
     const tables = [...new Set(group.flatMap(namesOf))];
     if (tables.length === 0) continue;
     const [status, message] = await expire(cachedOrm.database, store, tables);

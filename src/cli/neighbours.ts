@@ -1,9 +1,9 @@
 // The other entities that a plain read of an entity reads too. Unless all of them are cached, it sends SQL.
 import type { EntityMetadata, EntityProperty, MikroORM } from '@mikro-orm/core';
-import { eachJoin, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
+import { forEachJoin, isToOne, relationTargetsOf } from '../mikro-orm/metadata.ts';
 import { declaredFilters } from '../tables/context/filters.ts';
 
-export interface Neighbour {
+export interface NeighbourEntity {
   readonly meta: EntityMetadata;
   /** The pivot that leads to it, for a many-to-many. */
   readonly pivot: EntityMetadata | undefined;
@@ -22,7 +22,7 @@ function joinedFilter(orm: MikroORM, prop: EntityProperty, target: EntityMetadat
 }
 
 /** Only the shape matters, so a function gets no parameters. One that cannot do without shows no join. */
-async function shapeOf(orm: MikroORM, meta: EntityMetadata, cond: unknown): Promise<unknown> {
+async function filterShape(orm: MikroORM, meta: EntityMetadata, cond: unknown): Promise<unknown> {
   try {
     return typeof cond === 'function' ? await cond({}, 'read', orm.em.fork(), {}, meta.className) : cond;
   } catch {
@@ -30,21 +30,21 @@ async function shapeOf(orm: MikroORM, meta: EntityMetadata, cond: unknown): Prom
   }
 }
 
-export async function neighboursOf(orm: MikroORM, owner: EntityMetadata): Promise<Neighbour[]> {
-  const found: Neighbour[] = [];
+export async function neighboursOf(orm: MikroORM, owner: EntityMetadata): Promise<NeighbourEntity[]> {
+  const found: NeighbourEntity[] = [];
   const add = (prop: EntityProperty, target: EntityMetadata, why: string, eager = false) => {
     // A relation can have a copy of its target's metadata.
     const meta = orm.getMetadata().find(target.class as never) ?? target;
     found.push({ meta, pivot: prop.pivotEntity && orm.getMetadata().get(prop.pivotEntity), eager, why });
   };
   const addJoins = (meta: EntityMetadata, node: unknown, why: string) =>
-    eachJoin(meta, node, (prop) => {
-      for (const target of targetsOf(prop)) add(prop, target, why);
+    forEachJoin(meta, node, (prop) => {
+      for (const target of relationTargetsOf(prop)) add(prop, target, why);
     });
 
   for (const prop of owner.relations) {
     const path = `${owner.className}.${prop.name}`;
-    for (const target of targetsOf(prop)) {
+    for (const target of relationTargetsOf(prop)) {
       const filter = joinedFilter(orm, prop, target);
       if (prop.eager) {
         add(prop, target, `${path} is eager`, true);
@@ -53,7 +53,7 @@ export async function neighboursOf(orm: MikroORM, owner: EntityMetadata): Promis
     }
   }
   for (const { name, cond } of declaredFilters(orm, owner)) {
-    addJoins(owner, await shapeOf(orm, owner, cond), `the filter '${name}' of ${owner.className} joins it`);
+    addJoins(owner, await filterShape(orm, owner, cond), `the filter '${name}' of ${owner.className} joins it`);
   }
   addJoins(owner, owner.orderBy, `the order of ${owner.className} joins it`);
   return found;

@@ -3,11 +3,11 @@ import { extname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { messageOf } from '../base/errors.ts';
-import { isUsageError, type Outcome, type Progress, UsageError, unusable } from './command.ts';
-import { importProject, type Project } from './config.ts';
+import { type CommandOutcome, isUsageError, type ShowProgress, throwConfigError, UsageError } from './command.ts';
+import { importProject, type LoadedProject } from './config.ts';
 import { parseDuration } from './duration.ts';
 import * as commands from './execute.ts';
-import { parseUrl, withoutPasswords } from './url.ts';
+import { parseDatabaseUrl, withoutPasswords } from './url.ts';
 
 const HELP = `Usage: mikro-orm-finder-cache <command> [options]
 
@@ -117,7 +117,7 @@ function suggestCommand(names: string[], values: ReturnType<typeof parse>['value
 }
 
 /** The commands, in the copy of this package that the config uses. */
-async function commandsFor({ options, load }: Project): Promise<typeof commands> {
+async function commandsFor({ options, load }: LoadedProject): Promise<typeof commands> {
   if (commands.isOwnConfig(options)) return commands;
   const path = fileURLToPath(new URL(`execute${extname(import.meta.url)}`, import.meta.url));
   const loaded = (await load(path)) as typeof commands;
@@ -125,12 +125,12 @@ async function commandsFor({ options, load }: Project): Promise<typeof commands>
   throw new UsageError("The config uses another copy of this package or of MikroORM. Run the project's own, with npx.");
 }
 
-function version(): Outcome {
+function version(): CommandOutcome {
   const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
   return { ok: true, text: version, data: { version } };
 }
 
-async function perform(parsed: ReturnType<typeof parse>, progress: Progress | undefined): Promise<Outcome> {
+async function perform(parsed: ReturnType<typeof parse>, progress: ShowProgress | undefined): Promise<CommandOutcome> {
   if (parsed.values.version || parsed.values.V) return version();
   const command = commandFor(parsed);
   const {
@@ -139,17 +139,17 @@ async function perform(parsed: ReturnType<typeof parse>, progress: Progress | un
     context,
     contextName = context ?? process.env.MIKRO_ORM_CONTEXT_NAME ?? 'default',
   } = parsed.values;
-  const address = url === undefined ? undefined : parseUrl(url);
-  const project = await importProject(config, contextName).catch(unusable);
-  const { execute } = await commandsFor(project).catch(unusable);
+  const address = url === undefined ? undefined : parseDatabaseUrl(url);
+  const project = await importProject(config, contextName).catch(throwConfigError);
+  const { execute } = await commandsFor(project).catch(throwConfigError);
   return execute(command, project.options, progress, address);
 }
 
 const bigintsAsText = (_: string, value: unknown) => (typeof value === 'bigint' ? String(value) : value);
 
-export async function run(
+export async function runCli(
   args: string[],
-  progress?: Progress,
+  progress?: ShowProgress,
 ): Promise<{ exitCode: number; out?: string; err?: string }> {
   const json = args.includes('--json');
   try {

@@ -1,10 +1,10 @@
 // How often PostgreSQL has scanned and written each table, and how many rows one has.
 import type { MikroORM } from '@mikro-orm/core';
 import type { Query, TableName } from '../base/sql.ts';
-import { qualified, regclass } from '../database/postgres/text.ts';
-import { sqlClientOf } from '../mikro-orm/sql-client.ts';
+import { quoteTableName, regclassName } from '../database/postgres/text.ts';
+import { createSqlClient } from '../mikro-orm/sql-client.ts';
 
-export interface Activity {
+export interface TableActivity {
   readonly reads: number;
   readonly writes: number;
   /** By the statistics, which lag, outlive a delete and start anew at a reset. */
@@ -13,19 +13,19 @@ export interface Activity {
   readonly rowSecurity: boolean;
 }
 
-export interface Statistics {
+export interface DatabaseStatistics {
   /** By `regclass`. A table that the database lacks has no entry. */
-  readonly tables: ReadonlyMap<string, Activity>;
+  readonly tables: ReadonlyMap<string, TableActivity>;
   /** Within the window. */
   readonly wasReset: boolean;
   readonly onStandby: boolean;
 }
 
 /** Resolves when the window is over. */
-export type Wait = () => Promise<unknown>;
+export type WaitForWindow = () => Promise<unknown>;
 
 /** A partitioned table has no counts of its own. One read scans any of its partitions, so theirs are not added up. */
-const counts = (tables: number) => `
+const activitySql = (tables: number) => `
   with recursive part(name, top, id) as (
     select name, to_regclass(name)::oid, to_regclass(name)::oid from unnest(array[${Array(tables).fill('?')}]::text[]) name
     union all select name, top, inhrelid from part join pg_inherits on inhparent = id
@@ -37,13 +37,13 @@ const counts = (tables: number) => `
   from part join pg_class t on t.oid = top join pg_class c on c.oid = part.id left join pg_stat_all_tables s on s.relid = c.oid
   group by name, top, t.relkind`;
 
-const SERVER = `select pg_is_in_recovery() as standby, pg_stat_get_db_stat_reset_time(oid)::text as reset
+const SERVER_STATE_SQL = `select pg_is_in_recovery() as standby, pg_stat_get_db_stat_reset_time(oid)::text as reset
   from pg_database where datname = current_database()`;
 
 /** Outside any transaction, as one would see the same statistics each time. */
-async function reading(query: Query, names: readonly string[]) {
-  const rows = await query(counts(names.length), names);
-  const [{ standby, reset }] = await query(SERVER);
+async function readActivity(query: Query, names: readonly string[]) {
+  const rows = await query(activitySql(names.length), names);
+  const [{ standby, reset }] = await query(SERVER_STATE_SQL);
   const tables = rows.map((row) => ({
     name: String(row.name),
     id: row.id,
@@ -57,13 +57,17 @@ async function reading(query: Query, names: readonly string[]) {
 }
 
 /** Over a window, or without `wait` since the statistics began. */
-export async function readStatistics(orm: MikroORM, of: readonly TableName[], wait?: Wait): Promise<Statistics> {
-  const read = () => reading(sqlClientOf(orm).query, [...new Set(of.map(regclass))]);
+export async function readStatistics(
+  orm: MikroORM,
+  of: readonly TableName[],
+  wait?: WaitForWindow,
+): Promise<DatabaseStatistics> {
+  const read = () => readActivity(createSqlClient(orm).query, [...new Set(of.map(regclassName))]);
   const first = await read();
   await wait?.();
   const last = wait ? await read() : first;
   const before = new Map(first.tables.map((table) => [table.id, table]));
-  const tables = new Map<string, Activity>();
+  const tables = new Map<string, TableActivity>();
   let wasReset = last.reset !== first.reset;
   for (const { name, id, reads, inserts, changes, live, facts } of last.tables) {
     // In all history, the inserts that filled the table are not held against it.
@@ -82,8 +86,8 @@ export async function readStatistics(orm: MikroORM, of: readonly TableName[], wa
  * PostgreSQL does not count a sample as a scan, so the next run does not take this for a read.
  */
 export function countRows(orm: MikroORM, table: TableName, limit: number): Promise<number | undefined> {
-  const { query } = sqlClientOf(orm);
-  const rows = `select from ${qualified(table)} tablesample system (100) limit ${limit}`;
+  const { query } = createSqlClient(orm);
+  const rows = `select from ${quoteTableName(table)} tablesample system (100) limit ${limit}`;
   return orm.em
     .getConnection('write')
     .transactional(async (transaction) => {

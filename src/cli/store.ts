@@ -1,26 +1,26 @@
 import { systemClock, withDeadline } from '../base/clock.ts';
-import type { Database } from '../database/database.ts';
+import type { PrimaryDatabase } from '../database/database.ts';
 import type { StoreSession, VersionStore } from '../freshness/store.ts';
-import { openSession } from '../freshness/stores/open.ts';
+import { openStoreSession } from '../freshness/stores/open.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
 /** Far longer than a lookup would wait, as the connection is new and nothing is retried. */
 const DEADLINE_MS = 10_000;
 
-export function byStore(tables: readonly CachedTable[]): Map<VersionStore, CachedTable[]> {
+export function groupByStore(tables: readonly CachedTable[]): Map<VersionStore, CachedTable[]> {
   const groups = new Map<VersionStore, CachedTable[]>();
   for (const table of tables) groups.set(table.settings.store, [...(groups.get(table.settings.store) ?? []), table]);
   return groups;
 }
 
 /** Runs `use` on a session of its own. Unlike the cache, it rejects on any fault of the store. */
-export async function withSession<T>(
-  database: Database,
+export async function withStoreSession<T>(
+  database: PrimaryDatabase,
   store: VersionStore,
   use: (session: StoreSession) => Promise<T>,
 ) {
   const faults: unknown[] = [];
-  const session = openSession(store, database, { changed() {}, failed: (error) => faults.push(error) });
+  const session = openStoreSession(store, database, { changed() {}, failed: (error) => faults.push(error) });
   const work = async () => {
     await session.ready;
     if (faults.length > 0) throw faults[0];

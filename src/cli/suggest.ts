@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { type Outcome, type Progress, requirePostgres } from './command.ts';
-import { readStatistics, type Statistics } from './statistics.ts';
-import { counted, MIN_READS_PER_WRITE, Survey, storedEntities, tableOf } from './survey.ts';
+import { type CommandOutcome, requirePostgres, type ShowProgress } from './command.ts';
+import { type DatabaseStatistics, readStatistics } from './statistics.ts';
+import { EntitySurvey, MIN_READS_PER_WRITE, pluralize, storedEntities, storedTableOf } from './survey.ts';
 
 export interface SuggestCommand {
   readonly name: 'suggest';
@@ -18,7 +18,7 @@ const usualMinReads = (sample = Infinity) => Math.min(Math.max(Math.round(sample
 /** A connection that has gone idle reports its counts this much later. */
 const REPORTING_DELAY_MS = 10_000;
 
-function noteFor({ tables, wasReset, onStandby }: Statistics, sample = Infinity): string {
+function noteFor({ tables, wasReset, onStandby }: DatabaseStatistics, sample = Infinity): string {
   const notes = [
     'Reads are scans of the table. Foreign-key checks count as scans too, and no cache saves those.',
     sample < 3 * REPORTING_DELAY_MS && 'Connections report up to 10 s late, which blurs so short a window.',
@@ -29,36 +29,36 @@ function noteFor({ tables, wasReset, onStandby }: Statistics, sample = Infinity)
   return notes.filter(Boolean).join('\n');
 }
 
-function lineFor({ class: cls, className }: EntityMetadata): string {
+function declarationLine({ class: cls, className }: EntityMetadata): string {
   // The class that MikroORM makes for a schema has no name in its source.
   const generated = /^class\s*(?:extends\s+\S+\s*)?{\s*}$/.test(String(cls));
   return generated ? `cached(${className})` : 'static finderCache = finderCache();';
 }
 
-export async function suggest(
+export async function runSuggest(
   orm: MikroORM,
   { maxRows, sample, minReads = usualMinReads(sample) }: SuggestCommand,
-  progress?: Progress,
+  progress?: ShowProgress,
   wait: (ms: number) => Promise<unknown> = sleep,
-): Promise<Outcome> {
+): Promise<CommandOutcome> {
   requirePostgres(orm, 'suggest');
   const window = async (ms: number) => {
     progress?.(`Counting reads and writes for ${ms / 1000} s`);
     await wait(ms).finally(progress);
   };
-  const tables = storedEntities(orm).map((meta) => tableOf(orm, meta));
+  const tables = storedEntities(orm).map((meta) => storedTableOf(orm, meta));
   const statistics = await readStatistics(orm, tables, sample === undefined ? undefined : () => window(sample));
-  const { suggestions: found, obstacles } = await new Survey(orm, statistics, { maxRows, minReads }).run();
+  const { suggestions: found, obstacles } = await new EntitySurvey(orm, statistics, { maxRows, minReads }).run();
   const suggestions = found.map(({ meta, ...rest }) => ({
     entity: meta.className,
-    table: tableOf(orm, meta).name,
+    table: storedTableOf(orm, meta).name,
     ...rest,
-    add: lineFor(meta),
+    add: declarationLine(meta),
   }));
 
   const lines = suggestions.map(
     ({ entity, rows, reads, writes, reason, add }) =>
-      `${entity}: ${counted(rows, 'row')}, ${counted(reads, 'read')}, ${counted(writes, 'write')}\n  ${reason}\n  ${add}`,
+      `${entity}: ${pluralize(rows, 'row')}, ${pluralize(reads, 'read')}, ${pluralize(writes, 'write')}\n  ${reason}\n  ${add}`,
   );
   const names = suggestions.map(({ entity }) => `'${entity}'`);
   const config = names.length > 0 ? `new FinderCache({ entities: [${names.join(', ')}] })` : undefined;

@@ -1,23 +1,23 @@
 // Which entities are worth caching: for their own reads, or for those of their neighbours.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { TableName } from '../base/sql.ts';
-import { postgres } from '../database/dialects/postgres.ts';
-import { regclass } from '../database/postgres/text.ts';
+import { postgresDialect } from '../database/dialects/postgres.ts';
+import { regclassName } from '../database/postgres/text.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
-import { UnknownOptions } from '../mikro-orm/mappings.ts';
-import { allMetadata, storageOf } from '../mikro-orm/metadata.ts';
+import { MappingOptionChecker } from '../mikro-orm/mappings.ts';
+import { allMetadata, storageEntitiesOf } from '../mikro-orm/metadata.ts';
 import { declarationFor } from '../tables/declarations.ts';
-import { type Plan, planTable } from '../tables/plan.ts';
+import { buildLoadSpec, type LoadSpec } from '../tables/plan.ts';
 import { cacheOf } from './command.ts';
-import { type Neighbour, neighboursOf } from './neighbours.ts';
-import { type Activity, countRows, type Statistics } from './statistics.ts';
+import { type NeighbourEntity, neighboursOf } from './neighbours.ts';
+import { countRows, type DatabaseStatistics, type TableActivity } from './statistics.ts';
 
 /** Each write costs every process a reload. */
 export const MIN_READS_PER_WRITE = 100;
 
 const ON_ITS_OWN = 'It is read often and seldom written.';
 
-export interface Limits {
+export interface SurveyLimits {
   readonly maxRows: number;
   readonly minReads: number;
 }
@@ -31,14 +31,14 @@ export interface Suggestion {
 }
 
 /** Reads of `entity` send SQL all the same, as they need one that is not worth caching. */
-export interface Obstacle {
+export interface UncachedDependency {
   readonly entity: string;
   readonly needs: string;
   readonly message: string;
 }
 
 /** An entity whose neighbours matter. */
-interface Reader {
+interface BusyEntity {
   readonly meta: EntityMetadata;
   readonly reads: number;
   /** It is cached, or suggested. */
@@ -50,29 +50,29 @@ export const storedEntities = (orm: MikroORM) =>
     (meta) => !meta.embeddable && !meta.virtual && meta.root.tableName && (!meta.abstract || inheritanceOf(meta)),
   );
 
-export function tableOf({ driver }: MikroORM, meta: EntityMetadata): TableName {
-  const [stored] = storageOf(meta);
+export function storedTableOf({ driver }: MikroORM, meta: EntityMetadata): TableName {
+  const [stored] = storageEntitiesOf(meta);
   return { name: stored.tableName, schema: driver.getSchemaName(stored) };
 }
 
-export const counted = (count: number, noun: string) => `${count} ${noun}${count === 1 ? '' : 's'}`;
+export const pluralize = (count: number, noun: string) => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
-export class Survey {
+export class EntitySurvey {
   readonly #suggestions = new Map<EntityMetadata, Suggestion>();
-  readonly #obstacles = new Map<string, Obstacle>();
+  readonly #obstacles = new Map<string, UncachedDependency>();
   readonly #rows = new Map<EntityMetadata, number>();
-  readonly #readers: Reader[] = [];
+  readonly #readers: BusyEntity[] = [];
   readonly #orm: MikroORM;
-  readonly #statistics: Statistics;
-  readonly #limits: Limits;
+  readonly #statistics: DatabaseStatistics;
+  readonly #limits: SurveyLimits;
 
-  constructor(orm: MikroORM, statistics: Statistics, limits: Limits) {
+  constructor(orm: MikroORM, statistics: DatabaseStatistics, limits: SurveyLimits) {
     this.#orm = orm;
     this.#statistics = statistics;
     this.#limits = limits;
   }
 
-  async run(): Promise<{ suggestions: Suggestion[]; obstacles: Obstacle[] }> {
+  async run(): Promise<{ suggestions: Suggestion[]; obstacles: UncachedDependency[] }> {
     for (const meta of storedEntities(this.#orm)) if (!meta.pivotTable) await this.#consider(meta);
     // The list grows meanwhile.
     for (const reader of this.#readers) {
@@ -83,7 +83,7 @@ export class Survey {
       b.reads - a.reads || a.meta.className.localeCompare(b.meta.className);
     const suggestions = [...this.#suggestions.values()].sort(mostRead);
     // What is written too often for one entity's reads may be worth it for a busier one's.
-    const remains = ({ needs }: Obstacle) => !suggestions.some(({ meta }) => meta.className === needs);
+    const remains = ({ needs }: UncachedDependency) => !suggestions.some(({ meta }) => meta.className === needs);
     return { suggestions, obstacles: [...this.#obstacles.values()].filter(remains) };
   }
 
@@ -97,7 +97,7 @@ export class Survey {
     else await this.#suggest(meta, reads, ON_ITS_OWN);
   }
 
-  async #follow(reader: Reader, neighbour: Neighbour): Promise<void> {
+  async #follow(reader: BusyEntity, neighbour: NeighbourEntity): Promise<void> {
     const { meta, why } = neighbour;
     // A join need not scan the table for each read, and an entity that is cached already may have few of those.
     const reads = Math.max(reader.reads, this.#activity(meta)?.reads ?? 0, this.#limits.minReads);
@@ -115,12 +115,12 @@ export class Survey {
   }
 
   async #suggest(meta: EntityMetadata, demand: number, reason: string): Promise<void> {
-    const { reads } = this.#activity(meta) as Activity;
+    const { reads } = this.#activity(meta) as TableActivity;
     this.#suggestions.set(meta, { meta, rows: await this.#rowsOf(meta), reads, writes: this.#writes(meta), reason });
     this.#readers.push({ meta, reads: demand, held: true });
   }
 
-  async #noteObstacles(entity: string, { meta, pivot, why }: Neighbour, own: string | undefined, reads: number) {
+  async #noteObstacles(entity: string, { meta, pivot, why }: NeighbourEntity, own: string | undefined, reads: number) {
     // A pivot is cached with its two sides.
     const objection = own ?? (pivot && (await this.#objection(pivot, reads)));
     if (!objection) return;
@@ -137,11 +137,11 @@ export class Survey {
     if (activity.rowSecurity) return 'has row-level security';
     const { rowRefusal } = this.#plan(meta);
     if (rowRefusal?.reason === 'volatile') return `cannot be cached: ${rowRefusal.cause}`;
-    if ((await this.#rowsOf(meta)) > maxRows) return `is too large: it has more than ${counted(maxRows, 'row')}`;
+    if ((await this.#rowsOf(meta)) > maxRows) return `is too large: it has more than ${pluralize(maxRows, 'row')}`;
     const writes = this.#writes(meta);
     if (writes * MIN_READS_PER_WRITE <= reads) return undefined;
     const others = writes > activity.writes ? ', with those to the tables that its rows are made from' : '';
-    return `is written too often: ${counted(writes, 'write')}${others}`;
+    return `is written too often: ${pluralize(writes, 'write')}${others}`;
   }
 
   #isCached(meta: EntityMetadata): boolean {
@@ -161,13 +161,13 @@ export class Survey {
     return entityManager === false ? 'has entityManager: false' : undefined;
   }
 
-  #activity(meta: EntityMetadata): Activity | undefined {
-    return meta.virtual ? undefined : this.#statistics.tables.get(regclass(tableOf(this.#orm, meta)));
+  #activity(meta: EntityMetadata): TableActivity | undefined {
+    return meta.virtual ? undefined : this.#statistics.tables.get(regclassName(storedTableOf(this.#orm, meta)));
   }
 
-  #plan(meta: EntityMetadata): Plan {
-    const database = { dialect: postgres };
-    return planTable({ orm: this.#orm, database, unknownOptions: new UnknownOptions() }, meta, {});
+  #plan(meta: EntityMetadata): LoadSpec {
+    const database = { dialect: postgresDialect };
+    return buildLoadSpec({ orm: this.#orm, database, unknownOptions: new MappingOptionChecker() }, meta, {});
   }
 
   /** Also to the tables that its formulas read, and to the owners of its one-to-ones: those expire it, cached or not. */
@@ -179,7 +179,7 @@ export class Survey {
   /** Exact up to `maxRows`, where the table can be read. */
   async #rowsOf(meta: EntityMetadata): Promise<number> {
     const { estimate = 0, rowSecurity } = this.#activity(meta) ?? {};
-    const count = () => countRows(this.#orm, tableOf(this.#orm, meta), this.#limits.maxRows + 1);
+    const count = () => countRows(this.#orm, storedTableOf(this.#orm, meta), this.#limits.maxRows + 1);
     if (!this.#rows.has(meta)) this.#rows.set(meta, (rowSecurity ? undefined : await count()) ?? estimate);
     return this.#rows.get(meta) as number;
   }

@@ -11,10 +11,10 @@ const SYNTAXES: Record<string, string | undefined> = {
   'mariadb:': 'mysql',
 };
 
-export type Address = ReturnType<typeof parseUrl>;
+export type DatabaseAddress = ReturnType<typeof parseDatabaseUrl>;
 
 /** No error repeats the text, which may hold a password. */
-export function parseUrl(text: string) {
+export function parseDatabaseUrl(text: string) {
   try {
     const url = new URL(text);
     const [host, user, password, dbName] = [url.hostname, url.username, url.password, url.pathname.slice(1)].map(
@@ -33,7 +33,7 @@ export function parseUrl(text: string) {
 }
 
 /** The config, with nothing left of where it connects. */
-export function redirected(options: Options, address: Address): Options {
+export function redirectConfig(options: Options, address: DatabaseAddress): Options {
   // These can win over any option, and version 6 would fill one that is unset from `.env`.
   for (const [name, value] of Object.entries(address.options)) {
     process.env[`MIKRO_ORM_${name.replace(/[A-Z]/, '_$&').toUpperCase()}`] = String(value);
@@ -44,7 +44,7 @@ export function redirected(options: Options, address: Address): Options {
 }
 
 /** For the ORM that has been started with the `redirected` config. */
-export function finishRedirect(orm: MikroORM, address: Address): void {
+export function finishRedirect(orm: MikroORM, address: DatabaseAddress): void {
   if (dialectOf(orm.driver.getPlatform()).syntax !== address.syntax) {
     throw new UsageError("--url is for another kind of database than the config's driver. Use another config.");
   }

@@ -1,24 +1,24 @@
 import type { Query } from '../base/sql.ts';
-import type { Database } from './database.ts';
+import type { PrimaryDatabase } from './database.ts';
 
 /** Thrown by a transaction in which a statement gave up on a lock, and someone caught the error and went on. */
-export class GaveWay extends Error {}
+export class LockContentionError extends Error {}
 
 /** The way to the database for one piece of the cache's own work. It holds a connection only while it needs one. */
-export class Borrower {
-  readonly #database: Database;
+export class ConnectionProvider {
+  readonly #database: PrimaryDatabase;
   readonly #signal: AbortSignal | undefined;
 
   /** After `signal`, a connection that is in use is closed. */
-  constructor(database: Database, signal?: AbortSignal) {
+  constructor(database: PrimaryDatabase, signal?: AbortSignal) {
     this.#database = database;
     this.#signal = signal;
   }
 
-  readonly query: Query = (sql, params) => this.send((context) => this.#database.query(sql, params, context));
+  readonly query: Query = (sql, params) => this.withConnection((context) => this.#database.query(sql, params, context));
 
   /** `context` stands where MikroORM takes a transaction, and is none. */
-  send<T>(statement: (context: object) => Promise<T>): Promise<T> {
+  withConnection<T>(statement: (context: object) => Promise<T>): Promise<T> {
     return this.#database.reserve(this.#signal, ({ pinned }) => statement(pinned.context));
   }
 
@@ -33,7 +33,7 @@ export class Borrower {
         const query: Query = (sql, params) => database.query(sql, params, transaction);
         if (syntax === 'postgres' && !database.avoidPinning) await query('set local lock_timeout = 1');
         const result = await read(transaction, query);
-        if (reservation.gaveWay) throw new GaveWay();
+        if (reservation.hitContention) throw new LockContentionError();
         return result;
       }),
     );

@@ -1,5 +1,5 @@
 /** The calls that began between one `ended` and the next. */
-class Batch {
+class CallGroup {
   count = 0;
   emptied: (() => void) | undefined = undefined;
 
@@ -10,8 +10,8 @@ class Batch {
 }
 
 /** Counts the calls that are under way. Warm reads pass here, so `begin` allocates nothing. */
-export class InFlight {
-  #batch = new Batch();
+export class InFlightCounter {
+  #batch = new CallGroup();
   #earlier: Promise<unknown> = Promise.resolve();
 
   /** Those that `ended` has not been asked about. */
@@ -32,10 +32,10 @@ export class InFlight {
   }
 
   /** Resolves once the calls that are under way now have ended. Later ones do not count, as they may never stop coming. */
-  ended(): Promise<unknown> {
+  drained(): Promise<unknown> {
     const batch = this.#batch;
     if (batch.count === 0) return this.#earlier;
-    this.#batch = new Batch();
+    this.#batch = new CallGroup();
     const emptied = new Promise<void>((resolve) => {
       batch.emptied = resolve;
     });

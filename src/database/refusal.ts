@@ -1,83 +1,88 @@
-import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
+import { ADD_DEPENDENCY_REMEDY, Bypass, volatileBypass } from '../base/bypass.ts';
 import type { Query, TableName } from '../base/sql.ts';
-import { comparable } from '../base/sql.ts';
-import { unreadable } from './catalog/catalog.ts';
-import type { Facts } from './catalog/facts.ts';
-import { type Reading, readingOf, readingOfTable } from './catalog/reading.ts';
-import type { Database } from './database.ts';
-import type { Description } from './dialects/dialect.ts';
-import { failureOf } from './dialects/failures.ts';
-import type { Expression } from './sql/expression.ts';
-import { isListedSteady } from './sql/functions.ts';
+import { comparableName } from '../base/sql.ts';
+import { catalogUnreadableError } from './catalog/catalog.ts';
+import type { CatalogFacts } from './catalog/facts.ts';
+import { type ReadDependencies, readDependenciesOf, viewDependenciesOf } from './catalog/reading.ts';
+import type { PrimaryDatabase } from './database.ts';
+import type { TableDescription } from './dialects/dialect.ts';
+import { classifyFailure } from './dialects/failures.ts';
+import type { UserExpression } from './sql/expression.ts';
+import { isKnownDeterministic } from './sql/functions.ts';
 
-const leadsOn = ({ access }: Expression) => access.reads.size > 0 || ![...access.calls].every(isListedSteady);
+const needsCatalog = ({ access }: UserExpression) =>
+  access.reads.size > 0 || ![...access.calls].every(isKnownDeterministic);
 
 /** Whether these rows rest on definitions that can change while the tables stay as they are. */
-export function restsOnCatalog({ views }: Description, expressions: readonly Expression[]): boolean {
-  return views.length > 0 || expressions.some(leadsOn);
+export function dependsOnCatalog({ views }: TableDescription, expressions: readonly UserExpression[]): boolean {
+  return views.length > 0 || expressions.some(needsCatalog);
 }
 
 const NO_CATALOG = new Bypass('unavailable', "the database's catalog could not be read", {
   remedy: 'Let this role read it',
 });
 
-const personal = (name: string, why = '') =>
+const rowSecurityBypass = (name: string, why = '') =>
   new Bypass('row-level-security', `the rows of '${name}' depend on who reads them${why}`, {
     remedy: 'Do not cache it, or use a filter for each tenant',
   });
 
 /** Why rows that are read from these tables, with these expressions, must not be shared among callers. */
-export async function refusalOf(
-  database: Database,
+export async function whyNotShareable(
+  database: PrimaryDatabase,
   query: Query,
-  description: Description,
+  description: TableDescription,
   tables: readonly TableName[],
-  expressions: readonly Expression[],
+  expressions: readonly UserExpression[],
 ): Promise<Bypass | undefined> {
   const { catalog, dialect } = database;
   database.pool.learn(description);
-  for (const { schema } of tables) if (schema) catalog.include(schema);
-  if (description.restricted) return personal(description.restricted);
+  for (const { schema } of tables) if (schema) catalog.includeSchema(schema);
+  if (description.restricted) return rowSecurityBypass(description.restricted);
   if (description.secured && database.client.replicaHasOwnLogin()) {
-    return personal(description.secured, ', and a replica may be read as another role');
+    return rowSecurityBypass(description.secured, ', and a replica may be read as another role');
   }
   // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
-  const needed = restsOnCatalog(description, expressions);
-  const facts = await (needed ? catalog.refresh(query) : catalog.known(query)).catch((error) => {
-    if (failureOf(dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
-    database.report(unreadable(error));
+  const needed = dependsOnCatalog(description, expressions);
+  const facts = await (needed ? catalog.refresh(query) : catalog.getOrLoad(query)).catch((error) => {
+    if (classifyFailure(dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
+    database.report(catalogUnreadableError(error));
   });
   if (!facts) return needed ? NO_CATALOG : undefined;
 
-  return refuseViews(description.views, facts) ?? refuseExpressions(expressions, tables, facts);
+  return bypassForViews(description.views, facts) ?? bypassForExpressions(expressions, tables, facts);
 }
 
 /** A description says whose policies apply to what is read directly. A function may read as another role. */
-function unsteadyIn({ unsteady, tables, throughFunctions }: Reading, { relations }: Facts): string | undefined {
+function volatileCauseIn(
+  { volatileCause: unsteady, tables, throughFunctions }: ReadDependencies,
+  { relations }: CatalogFacts,
+): string | undefined {
   const secured = throughFunctions.size > 0 && [...tables].find((table) => relations.get(table)?.restricted);
   return unsteady ?? (secured ? `the table '${secured}'` : undefined);
 }
 
-function refuseViews(views: readonly string[], facts: Facts): Bypass | undefined {
+function bypassForViews(views: readonly string[], facts: CatalogFacts): Bypass | undefined {
   for (const view of views) {
-    const unsteady = unsteadyIn(readingOfTable(view, facts), facts);
-    if (unsteady) return personal(view, `, or when: it uses ${unsteady}`);
+    const unsteady = volatileCauseIn(viewDependenciesOf(view, facts), facts);
+    if (unsteady) return rowSecurityBypass(view, `, or when: it uses ${unsteady}`);
   }
   return undefined;
 }
 
-function refuseExpressions(
-  expressions: readonly Expression[],
+function bypassForExpressions(
+  expressions: readonly UserExpression[],
   tables: readonly TableName[],
-  facts: Facts,
+  facts: CatalogFacts,
 ): Bypass | undefined {
-  const versioned = new Set(tables.map(({ name }) => comparable(name)));
+  const versioned = new Set(tables.map(({ name }) => comparableName(name)));
   for (const { label, access } of expressions) {
-    const reading = readingOf(access, facts);
-    const unsteady = unsteadyIn(reading, facts);
+    const reading = readDependenciesOf(access, facts);
+    const unsteady = volatileCauseIn(reading, facts);
     if (unsteady) return volatileBypass(`${label} uses ${unsteady}, and so`);
     const hidden = [...reading.throughFunctions].find((table) => !versioned.has(table));
-    if (hidden) return new Bypass('volatile', `a function in ${label} reads '${hidden}'`, { remedy: ADD_DEPENDENCY });
+    if (hidden)
+      return new Bypass('volatile', `a function in ${label} reads '${hidden}'`, { remedy: ADD_DEPENDENCY_REMEDY });
   }
   return undefined;
 }

@@ -1,35 +1,35 @@
-import { failureOf } from './dialects/failures.ts';
-import type { Syntax } from './sql/lexer.ts';
-import type { Pinned } from './sql-client.ts';
-import type { Discard } from './wire.ts';
+import { classifyFailure } from './dialects/failures.ts';
+import type { SqlSyntax } from './sql/lexer.ts';
+import type { PinnedConnection } from './sql-client.ts';
+import type { DiscardConnection } from './wire.ts';
 
 /** For the whole process, as two ORMs can share a pool. */
-const reserved = new WeakMap<object, Reservation>();
+const reserved = new WeakMap<object, ReservedConnection>();
 
-export const reservationOf = (connection: object) => reserved.get(connection);
+export const findReservation = (connection: object) => reserved.get(connection);
 
 const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;
 
-export interface ReservationHost {
+export interface ReservationCallbacks {
   /** The way to close the connection, once that is known. */
-  closer(): Discard | undefined;
+  closer(): DiscardConnection | undefined;
   /** The connection is closed, but MySQL may still be running this statement. */
   orphaned?(thread: number, sql: string): void;
 }
 
 /** A pooled connection while the cache's own statements have it. They leave it as they found it, or close it. */
-export class Reservation {
-  readonly pinned: Pinned;
+export class ReservedConnection {
+  readonly pinned: PinnedConnection;
   /** One of its statements has given up on a lock. */
-  gaveWay = false;
-  readonly #syntax: Syntax;
-  readonly #host: ReservationHost;
+  hitContention = false;
+  readonly #syntax: SqlSyntax;
+  readonly #host: ReservationCallbacks;
   /** The ways to fail the statements that are under way. */
   readonly #sent = new Set<(error: unknown) => void>();
   #lastSql = '';
   #discarded: Error | undefined = undefined;
 
-  constructor(pinned: Pinned, syntax: Syntax, host: ReservationHost) {
+  constructor(pinned: PinnedConnection, syntax: SqlSyntax, host: ReservationCallbacks) {
     this.pinned = pinned;
     this.#syntax = syntax;
     this.#host = host;
@@ -37,7 +37,7 @@ export class Reservation {
   }
 
   /** The connection goes back to the pool. */
-  end(): void {
+  release(): void {
     reserved.delete(this.pinned.connection);
   }
 
@@ -52,8 +52,8 @@ export class Reservation {
         (error) => {
           reject(error);
           this.#sent.delete(reject);
-          const failure = failureOf(this.#syntax, error);
-          this.gaveWay ||= failure === 'contended';
+          const failure = classifyFailure(this.#syntax, error);
+          this.hitContention ||= failure === 'contended';
           if (failure === 'unanswered' || ENDS_TRANSACTION.test(sql)) this.discard(error, { busy: true });
         },
       );

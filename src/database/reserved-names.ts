@@ -13,5 +13,5 @@ export const MIGRATION_MARK = `${COUNTER_PREFIX}migration`;
 export const isCounterObject = (name: string) => name.startsWith(COUNTER_PREFIX) || name.startsWith(SHARED_PREFIX);
 
 /** Such a function writes only what the statement's other triggers have queued, and they name those owners too. */
-export const isDispatcher = (name: string) =>
+export const isCounterDispatcher = (name: string) =>
   name === `${SHARED_PREFIX}apply` || (name.startsWith(COUNTER_PREFIX) && name.endsWith('_dispatch'));

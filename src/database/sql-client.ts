@@ -1,4 +1,4 @@
-import type { Data } from '../base/sql.ts';
+import type { RowData } from '../base/sql.ts';
 
 /** The part of a `pg` client that is used. */
 export interface PgClient {
@@ -11,7 +11,7 @@ export interface PgClient {
 }
 
 /** One of the pool's connections, for as long as the cache holds it. */
-export interface Pinned {
+export interface PinnedConnection {
   /** What `Transactions` knows it by. */
   readonly connection: object;
   /** Stands where MikroORM takes a transaction, and sends the statement on this connection. */
@@ -27,8 +27,8 @@ export interface SqlClient {
   /** The name that stores keep the database's versions under. It changes if the ORM reconnects to another. */
   databaseName(): string;
   /** Runs one statement on the primary. */
-  query(sql: string, params?: readonly unknown[], transaction?: object): Promise<Data[]>;
-  pin<T>(work: (pinned: Pinned) => Promise<T>): Promise<T>;
+  query(sql: string, params?: readonly unknown[], transaction?: object): Promise<RowData[]>;
+  pin<T>(work: (pinned: PinnedConnection) => Promise<T>): Promise<T>;
   /** What may prepare a connection each time it leaves the pool, if anything. */
   reserveHook(): string | undefined;
   /** Whether some replica's connections are opened in a way that can give them another role than the primary's. */
@@ -40,4 +40,4 @@ export interface SqlClient {
 }
 
 /** The part that depends on the query builder. */
-export type BuilderClient = Omit<SqlClient, 'databaseName' | 'query' | 'replicaHasOwnLogin'>;
+export type QueryBuilderClient = Omit<SqlClient, 'databaseName' | 'query' | 'replicaHasOwnLogin'>;

@@ -14,7 +14,7 @@ export interface NativeClient extends Partial<EventEmitter> {
   destroy?(): void;
 }
 
-export interface WireEvents {
+export interface SocketEvents {
   closed(): void;
   /** PostgreSQL has finished a statement, whether or not anyone still waits for it. */
   ready(inTransaction: boolean): void;
@@ -24,13 +24,16 @@ export interface WireEvents {
  * Takes a connection out of its pool for good. `busy` says that a statement is under way. Returns the number of its
  * thread in MySQL, if that is left to be stopped.
  */
-export type Discard = (state: { busy: boolean }) => number | undefined;
+export type DiscardConnection = (state: { busy: boolean }) => number | undefined;
 
 const CANCEL_REQUEST = 80877102;
 const CANCEL_TIMEOUT_MS = 2000;
 
 /** PostgreSQL does not notice that a client has gone while its statement waits for a lock. */
-function cancel({ host, port, processID, secretKey }: NativeClient, { remoteAddress, remotePort }: Socket): void {
+function sendCancelRequest(
+  { host, port, processID, secretKey }: NativeClient,
+  { remoteAddress, remotePort }: Socket,
+): void {
   const local = host?.startsWith('/');
   if (typeof processID !== 'number' || typeof secretKey !== 'number' || !(local || remotePort)) return;
   const request = Buffer.alloc(16);
@@ -41,7 +44,7 @@ function cancel({ host, port, processID, secretKey }: NativeClient, { remoteAddr
 }
 
 /** Follows the socket below a pooled connection. Undefined if there is none, as with SQLite. */
-export function watchWire(client: NativeClient, events: WireEvents): Discard | undefined {
+export function watchSocket(client: NativeClient, events: SocketEvents): DiscardConnection | undefined {
   const socket = client.connection?.stream ?? client.stream;
   // The `mariadb` driver hides its socket, and stops a statement by itself as it closes.
   if (typeof socket?.once !== 'function') return client.threadId ? () => void client.destroy?.() : undefined;
@@ -49,7 +52,7 @@ export function watchWire(client: NativeClient, events: WireEvents): Discard | u
   client.connection?.on('readyForQuery', ({ status }) => events.ready(status !== 'I'));
   return ({ busy }) => {
     if (client.connection) {
-      if (busy) cancel(client, socket);
+      if (busy) sendCancelRequest(client, socket);
       client.end?.().catch(() => {});
     } else client.destroy?.();
     // Either would wait for a server that may never answer.

@@ -1,15 +1,19 @@
 import type { EntityMetadata } from '@mikro-orm/core';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
-import type { CommonOptions, Settings } from '../tables/options/options.ts';
-import type { Recipe } from './cached-function.ts';
+import type { CacheSettings, CommonOptions } from '../tables/options/options.ts';
+import type { DerivedRecipe } from './cached-function.ts';
 import { CachedFunction } from './cached-function.ts';
-import { followFlushes } from './flushes.ts';
+import { trackFlushes } from './flushes.ts';
 import type { ResolvedDependency } from './plan.ts';
-import { FunctionPlan } from './plan.ts';
+import { FunctionDependencies } from './plan.ts';
 import { computeOnPrimary } from './replicas.ts';
 
 /** A function is no less fresh than the cached tables that it names, and uses the store of the first. */
-function settingsOf(cachedOrm: CachedOrm, entities: readonly EntityMetadata[], options: CommonOptions): Settings {
+function functionSettings(
+  cachedOrm: CachedOrm,
+  entities: readonly EntityMetadata[],
+  options: CommonOptions,
+): CacheSettings {
   const cached = entities.flatMap((meta) => cachedOrm.tables.get(meta.class)?.settings ?? []);
   const least = (name: 'ttl' | 'expiresIn') =>
     Math.min(cachedOrm.tables.defaults[name], ...cached.map((one) => one[name]));
@@ -24,19 +28,19 @@ function settingsOf(cachedOrm: CachedOrm, entities: readonly EntityMetadata[], o
 }
 
 /** Sets a derived function up in one ORM, whose writes to its tables are followed from now on. */
-export function cacheFunction<V>(
+export function attachFunction<V>(
   cachedOrm: CachedOrm,
   named: readonly ResolvedDependency[],
   options: CommonOptions,
-  recipe: Recipe<V>,
+  recipe: DerivedRecipe<V>,
 ): CachedFunction<V> {
   const dependencies = recipe.dependencies?.(cachedOrm.orm, named) ?? named;
-  const plan = new FunctionPlan(cachedOrm, cachedOrm.tables, named[0].meta, dependencies, recipe.list);
-  const settings = settingsOf(cachedOrm, plan.entities, options);
+  const plan = new FunctionDependencies(cachedOrm, cachedOrm.tables, named[0].meta, dependencies, recipe.list);
+  const settings = functionSettings(cachedOrm, plan.entities, options);
   const cached = new CachedFunction(cachedOrm, plan, settings, recipe);
   cachedOrm.addDerived(recipe.nameFor(plan.meta.className), cached);
   computeOnPrimary(cachedOrm.orm);
   const wanted = () => cached.keepers.all().some((keeper) => keeper.loaded);
-  for (const { meta, spec } of plan.owners) followFlushes(cachedOrm, { meta, spec, wanted });
+  for (const { meta, spec } of plan.ownerScopes) trackFlushes(cachedOrm, { meta, spec, wanted });
   return cached;
 }

@@ -1,32 +1,32 @@
 import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { TransactionContext } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
-import type { Codecs } from '../base/column-types/field.ts';
+import type { CodecLookup } from '../base/column-types/field.ts';
 import { structuralKey } from '../base/structural.ts';
 import type { DerivedStats, Telemetry } from '../base/telemetry.ts';
-import type { Database } from '../database/database.ts';
-import type { Keeper } from '../freshness/keeper.ts';
-import type { Versions } from '../freshness/versions.ts';
-import { addedFilters, named } from '../mikro-orm/added-filters.ts';
+import type { PrimaryDatabase } from '../database/database.ts';
+import type { CacheEntry } from '../freshness/keeper.ts';
+import type { VersionTracker } from '../freshness/versions.ts';
+import { addedFilters, toFilterDefinitions } from '../mikro-orm/added-filters.ts';
 import { filterParams } from '../mikro-orm/manager-state.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
-import { ownFork } from '../mikro-orm/own-manager.ts';
+import { forkOwnManager } from '../mikro-orm/own-manager.ts';
 import { normalizeSchema } from '../mikro-orm/table-names.ts';
-import type { Caller, Callers } from '../tables/context/callers.ts';
-import type { KeptPerContext, Visibility } from '../tables/context/keepers.ts';
-import { Keepers } from '../tables/context/keepers.ts';
-import { computing } from '../tables/context/scopes.ts';
-import type { Place } from '../tables/context/shelf.ts';
-import type { Settings } from '../tables/options/options.ts';
-import type { Call } from './keys.ts';
-import { identityOf } from './keys.ts';
-import type { FunctionPlan, ListOptions, ResolvedDependency } from './plan.ts';
-import type { Compute, VersionedValues } from './value-loader.ts';
+import type { Caller, CallerGate } from '../tables/context/callers.ts';
+import type { CachedPerContext, CallerVisibility } from '../tables/context/keepers.ts';
+import { EntrySelector } from '../tables/context/keepers.ts';
+import { asComputation } from '../tables/context/scopes.ts';
+import type { EntryPlacement } from '../tables/context/shelf.ts';
+import type { CacheSettings } from '../tables/options/options.ts';
+import type { FunctionCall } from './keys.ts';
+import { entityIdentity } from './keys.ts';
+import type { FunctionDependencies, ListOptions, ResolvedDependency } from './plan.ts';
+import type { ComputeValues, ValueGeneration } from './value-loader.ts';
 import { ValueLoader } from './value-loader.ts';
-import type { Sized } from './values.ts';
+import type { SizedValue } from './values.ts';
 
 /** What makes one kind of derived value. */
-export interface Recipe<V> {
+export interface DerivedRecipe<V> {
   /** Its name in `stats()`, given that of its first entity. */
   nameFor(entity: string): string;
   /** The bound on the sizes of the values kept. */
@@ -37,84 +37,86 @@ export interface Recipe<V> {
   /** Only an aggregate is ever given several calls. */
   compute(
     em: EntityManager,
-    calls: readonly Call[],
-    plan: FunctionPlan,
-    codecs: Codecs | undefined,
-  ): Promise<Sized<V>[]>;
+    calls: readonly FunctionCall[],
+    plan: FunctionDependencies,
+    codecs: CodecLookup | undefined,
+  ): Promise<SizedValue<V>[]>;
 }
 
 export interface FunctionHost {
-  readonly database: Database;
-  readonly callers: Callers;
+  readonly database: PrimaryDatabase;
+  readonly callers: CallerGate;
   readonly telemetry: Telemetry;
 }
 
-export type ValueKeeper<V> = Keeper<VersionedValues<V>, ValueLoader<V>>;
+export type ValueCacheEntry<V> = CacheEntry<ValueGeneration<V>, ValueLoader<V>>;
 
-const UNKEYED = new Bypass('filter', 'a filter or its parameters cannot be a key', {
+const UNKEYABLE_FILTER = new Bypass('filter', 'a filter or its parameters cannot be a key', {
   remedy: 'Give it a plain condition and plain parameters',
 });
 
 /** The names of the ORM's filters that take parameters. A computation can switch any of them on. */
 function parameterisedFilters(orm: MikroORM): string[] {
-  const declared = [orm.config.get('filters'), ...allMetadata(orm).map(({ filters }) => filters)].flatMap(named);
+  const declared = [orm.config.get('filters'), ...allMetadata(orm).map(({ filters }) => filters)].flatMap(
+    toFilterDefinitions,
+  );
   return [...new Set(declared.filter(({ cond }) => typeof cond === 'function').map(({ name }) => name))];
 }
 
 /** One derived function in one ORM. */
-export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
+export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
   hits = 0;
   misses = 0;
-  readonly plan: FunctionPlan;
-  readonly settings: Settings;
+  readonly dependencies: FunctionDependencies;
+  readonly settings: CacheSettings;
   readonly sourceNames: readonly string[];
   readonly entities: readonly EntityMetadata[];
   readonly filtered: readonly EntityMetadata[];
   readonly sessionReader = 'a computation';
-  readonly placedByRoute = false;
-  readonly callers: Callers;
-  readonly reads: Database['reads'];
-  readonly keepers: Keepers<ValueKeeper<V>>;
+  readonly placedByContext = false;
+  readonly callers: CallerGate;
+  readonly reads: PrimaryDatabase['reads'];
+  readonly keepers: EntrySelector<ValueCacheEntry<V>>;
   readonly #bypasses: DerivedStats['bypasses'] = {};
   readonly #host: FunctionHost;
-  readonly #recipe: Recipe<V>;
+  readonly #recipe: DerivedRecipe<V>;
   readonly #parameterised: readonly string[];
 
-  constructor(host: FunctionHost, plan: FunctionPlan, settings: Settings, recipe: Recipe<V>) {
-    this.plan = plan;
+  constructor(host: FunctionHost, plan: FunctionDependencies, settings: CacheSettings, recipe: DerivedRecipe<V>) {
+    this.dependencies = plan;
     this.settings = settings;
     this.sourceNames = plan.sourceNames;
     this.entities = plan.entities;
     this.filtered = plan.filtered;
     this.callers = host.callers;
     this.reads = host.database.reads;
-    this.keepers = new Keepers(host.callers, this);
+    this.keepers = new EntrySelector(host.callers, this);
     this.#host = host;
     this.#recipe = recipe;
     this.#parameterised = parameterisedFilters(plan.orm);
   }
 
   refusalFor(): Bypass | undefined {
-    return this.plan.refusal;
+    return this.dependencies.refusal;
   }
 
-  placeFor({ em, schema, filters }: Visibility<ValueKeeper<V>>): Place<ValueKeeper<V>> {
+  placementFor({ em, schema, filters }: CallerVisibility<ValueCacheEntry<V>>): EntryPlacement<ValueCacheEntry<V>> {
     const added = addedFilters(em);
     // An added filter's function can close over anything, so only its result can be a key.
-    if (added.some(({ cond, default: on }) => typeof cond === 'function' && !on)) throw UNKEYED;
+    if (added.some(({ cond, default: on }) => typeof cond === 'function' && !on)) throw UNKEYABLE_FILTER;
     const params = [...this.#parameterised, ...added.map(({ name }) => name)].map((name) => filterParams(em, name));
     const own = added.map(({ name, cond, default: on }) => [name, on, typeof cond === 'function' || cond]);
-    const key = structuralKey([schema, filters.key, params, own], identityOf);
-    if (typeof key !== 'string') throw UNKEYED;
+    const key = structuralKey([schema, filters.key, params, own], entityIdentity);
+    if (typeof key !== 'string') throw UNKEYABLE_FILTER;
     const pinned = !schema && filters.fixed && params.length === 0;
     return { key, kind: pinned ? 'pinned' : 'snapshot', make: (versions) => this.#keep(schema, versions) };
   }
 
   /** Works out values, in an EntityManager from `computationFork`. */
-  readonly compute: Compute<V> = (em, calls, codecs) => {
-    const run = () => this.#recipe.compute(em, calls, this.plan, codecs?.get(this.plan.meta));
+  readonly compute: ComputeValues<V> = (em, calls, codecs) => {
+    const run = () => this.#recipe.compute(em, calls, this.dependencies, codecs?.get(this.dependencies.meta));
     // So that `orm.em` and finders inside it read where `em` does.
-    return computing(() => TransactionContext.create(em, run));
+    return asComputation(() => TransactionContext.create(em, run));
   };
 
   stats(): DerivedStats {
@@ -124,11 +126,11 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
 
   bypassed({ reason, detail }: Bypass): void {
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
-    this.#host.telemetry.emit('bypass', { entity: this.plan.meta.className, reason, detail });
+    this.#host.telemetry.emit('bypass', { entity: this.dependencies.meta.className, reason, detail });
   }
 
-  #keep(schema: string | undefined, versions: Versions): ValueKeeper<V> {
-    const { plan, settings, compute } = this;
+  #keep(schema: string | undefined, versions: VersionTracker): ValueCacheEntry<V> {
+    const { dependencies: plan, settings, compute } = this;
     const { capacity } = this.#recipe;
     const parts = { plan, settings, compute, capacity, versions, database: this.#host.database };
     return new ValueLoader(parts, normalizeSchema(plan.orm, plan.sources, schema)).keeper;
@@ -137,7 +139,7 @@ export class CachedFunction<V> implements KeptPerContext<ValueKeeper<V>> {
 
 /** A fork with the caller's schema and filters. Others wait for its work, so the caller's signal does not end it. */
 export function computationFork({ em: parent, transaction }: Caller): EntityManager {
-  const em = Object.assign(ownFork(parent), { signal: undefined });
+  const em = Object.assign(forkOwnManager(parent), { signal: undefined });
   if (transaction) em.setTransactionContext(transaction);
   return em;
 }

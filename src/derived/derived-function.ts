@@ -1,102 +1,104 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { Bypass, NOT_FRESH, refuseIf } from '../base/bypass.ts';
+import { Bypass, NOT_FRESH_IN_TRANSACTION, throwIfBypass } from '../base/bypass.ts';
 import { copyValue } from '../base/copy.ts';
-import { FinderCacheError, show } from '../base/errors.ts';
-import { fillIn } from '../base/lists.ts';
-import { withoutWaiting } from '../base/maybe-async.ts';
-import { type Rule, rules } from '../base/option-rules.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
+import { assignAt } from '../base/lists.ts';
+import { valueIfReady } from '../base/maybe-async.ts';
+import { type OptionRule, optionRules } from '../base/option-rules.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
-import { registry } from '../extension/lifecycle/registry.ts';
-import { classOf, entityName, isHandle } from '../mikro-orm/entity.ts';
-import { metadataFor } from '../mikro-orm/metadata.ts';
+import { ormRegistry } from '../extension/lifecycle/registry.ts';
+import { entityClassOf, entityLabel, isEntityHandle } from '../mikro-orm/entity.ts';
+import { requireMetadata } from '../mikro-orm/metadata.ts';
 import type { Caller } from '../tables/context/callers.ts';
 import { thisProcess } from '../tables/context/process.ts';
 import { COMMON_RULES, type CommonOptions } from '../tables/options/options.ts';
-import { cacheFunction } from './attach.ts';
-import type { CachedFunction, Recipe } from './cached-function.ts';
+import { attachFunction } from './attach.ts';
+import type { CachedFunction, DerivedRecipe } from './cached-function.ts';
 import { computationFork } from './cached-function.ts';
-import type { Frozen } from './freeze.ts';
-import { type Call, type CallKey, type KeyedCall, keyOf } from './keys.ts';
+import type { FrozenResult } from './freeze.ts';
+import { type CallKey, callKeyOf, type FunctionCall, type KeyedCall } from './keys.ts';
 import type { Dependency } from './types.ts';
 
 const isDependency = (v: Record<string, unknown> | null) =>
-  isHandle(v) || (isHandle(v?.entity) && typeof v?.by === 'string' && Object.keys(v).length === 2);
-const isList = (v: unknown): v is Dependency[] => Array.isArray(v) && v.length > 0 && v.every(isDependency);
+  isEntityHandle(v) || (isEntityHandle(v?.entity) && typeof v?.by === 'string' && Object.keys(v).length === 2);
+const isDependencyList = (v: unknown): v is Dependency[] => Array.isArray(v) && v.length > 0 && v.every(isDependency);
 
 export const DERIVED_RULES = {
   dependsOn: [
     'an array of one or more entities or { entity, by }, or a function that returns one (use a function for entities defined later)',
-    (v) => typeof v === 'function' || isList(v),
+    (v) => typeof v === 'function' || isDependencyList(v),
   ],
-  name: rules.name,
+  name: optionRules.name,
   ttl: COMMON_RULES.ttl,
   expiresIn: COMMON_RULES.expiresIn,
   store: COMMON_RULES.store,
-} satisfies Record<string, Rule>;
+} satisfies Record<string, OptionRule>;
 
-export const entityOf = (dependency: Dependency) =>
-  isHandle(dependency) ? dependency : (dependency as { entity: object }).entity;
+export const dependencyEntity = (dependency: Dependency) =>
+  isEntityHandle(dependency) ? dependency : (dependency as { entity: object }).entity;
 
 /** Who asks, and the function in their ORM. */
 export interface FunctionCaller<V> extends Caller {
   readonly cached: CachedFunction<V>;
 }
 
-const UNSAVED = new Bypass('condition', 'an argument is an entity with no primary key', { remedy: 'Flush it first' });
+const UNSAVED_ARGUMENT = new Bypass('condition', 'an argument is an entity with no primary key', {
+  remedy: 'Flush it first',
+});
 
-function noOrmFor(entity: unknown): FinderCacheError {
-  const elsewhere = [...thisProcess.members].some(({ orm }) => registry.resolve(orm, entity));
+function notRegisteredError(entity: unknown): FinderCacheError {
+  const elsewhere = [...thisProcess.members].some(({ orm }) => ormRegistry.resolve(orm, entity));
   const message = elsewhere
     ? 'Its ORM is served by another copy of this package, as after a hot reload or in a second bundle, and a derived value cannot cross copies. Keep the package out of the bundle.'
     : "No ORM has this entity and a cache. List it in the ORM's 'entities', pass 'extensions: [new FinderCache()]', and wait for MikroORM.init().";
-  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(entity), value: entity });
+  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityLabel(entity), value: entity });
 }
 
 /** Kept for good: a process that only writes must still publish the tables that a value depends on. */
-const defined: DerivedFunction<unknown>[] = [];
+const definedFunctions: DerivedFunction<unknown>[] = [];
 
 /** A derived function, in whichever ORMs have its entities. */
 export class DerivedFunction<V> {
   readonly #dependsOn: () => unknown;
   readonly #options: CommonOptions;
-  readonly #recipe: Recipe<V>;
+  readonly #recipe: DerivedRecipe<V>;
   readonly #byOrm = new WeakMap<CachedOrm, CachedFunction<V>>();
   /** Set while exactly one ORM can be meant, for `#generation` of the process. */
   #only: CachedFunction<V> | undefined = undefined;
   #generation = -1;
 
-  constructor(dependsOn: () => unknown, options: CommonOptions, recipe: Recipe<V>) {
+  constructor(dependsOn: () => unknown, options: CommonOptions, recipe: DerivedRecipe<V>) {
     this.#dependsOn = dependsOn;
     this.#options = options;
     this.#recipe = recipe;
-    defined.push(this as DerivedFunction<unknown>);
-    registry.started ??= (cachedOrm) => {
-      for (const derived of defined) derived.#attachEarly(cachedOrm);
+    definedFunctions.push(this as DerivedFunction<unknown>);
+    ormRegistry.started ??= (cachedOrm) => {
+      for (const derived of definedFunctions) derived.#attachEarly(cachedOrm);
     };
-    registry.collect((cachedOrm) => this.#attachEarly(cachedOrm));
+    ormRegistry.collect((cachedOrm) => this.#attachEarly(cachedOrm));
   }
 
   /** The hot path: a value that is ready, for a caller who is like any other. */
-  ready(key: CallKey, em: EntityManager | undefined): Frozen<V> | undefined {
+  peek(key: CallKey, em: EntityManager | undefined): FrozenResult<V> | undefined {
     const cached = this.#known(em);
-    const value = cached?.keepers.known(em)?.fresh()?.values.ready(key);
+    const value = cached?.keepers.known(em)?.fresh()?.values.computedValue(key);
     if (cached && value) cached.hits++;
     return value;
   }
 
-  caller(given: EntityManager | undefined): FunctionCaller<V> {
+  resolveCaller(given: EntityManager | undefined): FunctionCaller<V> {
     const cached = this.#known(given) ?? this.#resolve(given);
     return { cached, ...cached.callers.resolve(given) };
   }
 
   /** The value from memory, computed if need be. Throws a `Bypass` if this caller must work it out for itself. */
-  async get(caller: FunctionCaller<V>, given: Call): Promise<Frozen<V>> {
-    const key = keyOf(given, caller.cached.plan.meta.className);
-    if (key === undefined) throw UNSAVED;
+  async get(caller: FunctionCaller<V>, given: FunctionCall): Promise<FrozenResult<V>> {
+    const key = callKeyOf(given, caller.cached.dependencies.meta.className);
+    if (key === undefined) throw UNSAVED_ARGUMENT;
     // The caller may change its arguments while it waits.
     const call = () => [{ key, self: given.self, args: copyValue(given.args) as unknown[] }];
     const [value] = await this.getAll(caller, (ready) => [ready(key)], call);
-    if (!value) throw NOT_FRESH;
+    if (!value) throw NOT_FRESH_IN_TRANSACTION;
     return value;
   }
 
@@ -106,12 +108,12 @@ export class DerivedFunction<V> {
    */
   async getAll(
     { cached, em: given, transaction }: FunctionCaller<V>,
-    find: (ready: (key: CallKey) => Frozen<V> | undefined) => (Frozen<V> | undefined)[],
+    find: (ready: (key: CallKey) => FrozenResult<V> | undefined) => (FrozenResult<V> | undefined)[],
     callsOf: () => readonly KeyedCall[],
-  ): Promise<(Frozen<V> | undefined)[]> {
-    const known = cached.keepers.known(given) ?? withoutWaiting(cached.keepers.for({ em: given, transaction }));
+  ): Promise<(FrozenResult<V> | undefined)[]> {
+    const known = cached.keepers.known(given) ?? valueIfReady(cached.keepers.for({ em: given, transaction }));
     const fresh = known?.fresh();
-    const atOnce = fresh && find((key) => fresh.values.ready(key));
+    const atOnce = fresh && find((key) => fresh.values.computedValue(key));
     if (atOnce?.every(Boolean)) {
       cached.hits += atOnce.length;
       return atOnce;
@@ -122,21 +124,21 @@ export class DerivedFunction<V> {
     const em = computationFork({ em: given, transaction: undefined });
     const keeper = await (known ?? cached.keepers.for({ em, transaction }));
     const current = await keeper.read(transaction);
-    if (!transaction) refuseIf(current.refusal);
-    const found = find((key) => current.values.ready(key));
+    if (!transaction) throwIfBypass(current.refusal);
+    const found = find((key) => current.values.computedValue(key));
     const missing = [...found.keys()].filter((i) => !found[i]);
     cached.hits += found.length - missing.length;
     // It holds a connection, so it waits for no other; and what it computes may be its own.
     if (transaction) return found;
     cached.misses += missing.length;
     const wanted = missing.map((i) => calls[i]);
-    return fillIn(found, missing, await keeper.loader.valuesFor(current, wanted, em));
+    return assignAt(found, missing, await keeper.loader.valuesFor(current, wanted, em));
   }
 
   /** Forgets these calls, or all, in every context of this process. */
-  clear(calls: readonly Call[] | undefined): void {
-    for (const cached of registry.collect((cachedOrm) => this.#byOrm.get(cachedOrm))) {
-      const keys = calls?.flatMap((call) => keyOf(call, cached.plan.meta.className) ?? []);
+  clear(calls: readonly FunctionCall[] | undefined): void {
+    for (const cached of ormRegistry.collect((cachedOrm) => this.#byOrm.get(cachedOrm))) {
+      const keys = calls?.flatMap((call) => callKeyOf(call, cached.dependencies.meta.className) ?? []);
       for (const keeper of cached.keepers.all()) {
         if (!keys) keeper.drop();
         for (const key of keys ?? []) keeper.value?.values.delete(key);
@@ -146,8 +148,8 @@ export class DerivedFunction<V> {
 
   #dependencies(): Dependency[] {
     const value = this.#dependsOn();
-    if (isList(value)) return value;
-    const message = `Option 'dependsOn' is ${show(value)}. Make it ${DERIVED_RULES.dependsOn[0]}.`;
+    if (isDependencyList(value)) return value;
+    const message = `Option 'dependsOn' is ${showValue(value)}. Make it ${DERIVED_RULES.dependsOn[0]}.`;
     throw new FinderCacheError('INVALID_OPTION', message, { value });
   }
 
@@ -160,14 +162,14 @@ export class DerivedFunction<V> {
 
   #attach(cachedOrm: CachedOrm): CachedFunction<V> | undefined {
     const dependencies = this.#dependencies();
-    if (!registry.resolve(cachedOrm.orm, entityOf(dependencies[0]))) return undefined;
+    if (!ormRegistry.resolve(cachedOrm.orm, dependencyEntity(dependencies[0]))) return undefined;
     const held = this.#byOrm.get(cachedOrm);
     if (held) return held;
     const resolved = dependencies.map((dependency) => ({
-      meta: metadataFor(cachedOrm.orm, entityOf(dependency), "Option 'dependsOn'"),
-      by: isHandle(dependency) ? undefined : (dependency as { by: string }).by,
+      meta: requireMetadata(cachedOrm.orm, dependencyEntity(dependency), "Option 'dependsOn'"),
+      by: isEntityHandle(dependency) ? undefined : (dependency as { by: string }).by,
     }));
-    const cached = cacheFunction(cachedOrm, resolved, this.#options, this.#recipe);
+    const cached = attachFunction(cachedOrm, resolved, this.#options, this.#recipe);
     this.#byOrm.set(cachedOrm, cached);
     return cached;
   }
@@ -175,17 +177,17 @@ export class DerivedFunction<V> {
   /** The function in the one ORM that can be meant, if that has been settled. */
   #known(em: EntityManager | undefined): CachedFunction<V> | undefined {
     const only = this.#generation === thisProcess.generation ? this.#only : undefined;
-    return em && em.config !== only?.plan.orm.config ? undefined : only;
+    return em && em.config !== only?.dependencies.orm.config ? undefined : only;
   }
 
   #resolve(em: EntityManager | undefined): CachedFunction<V> {
-    const first = entityOf(this.#dependencies()[0]);
-    const all = registry.collect((cachedOrm) => this.#attach(cachedOrm));
-    if (all.length === 0) throw noOrmFor(first);
-    const exact = all.filter(({ plan }) => plan.meta.class === classOf(first));
+    const first = dependencyEntity(this.#dependencies()[0]);
+    const all = ormRegistry.collect((cachedOrm) => this.#attach(cachedOrm));
+    if (all.length === 0) throw notRegisteredError(first);
+    const exact = all.filter(({ dependencies: plan }) => plan.meta.class === entityClassOf(first));
     const candidates = exact.length > 0 && !em ? exact : all;
     this.#only = candidates.length === 1 ? candidates[0] : undefined;
     this.#generation = thisProcess.generation;
-    return registry.choose(first, candidates, ({ plan }) => plan.orm, em);
+    return ormRegistry.choose(first, candidates, ({ dependencies: plan }) => plan.orm, em);
   }
 }

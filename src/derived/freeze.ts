@@ -1,19 +1,23 @@
 import { helper, Reference, Utils } from '@mikro-orm/core';
-import { FinderCacheError, show, typeError } from '../base/errors.ts';
-import { isPlain } from '../base/structural.ts';
+import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
+import { isPlainObject } from '../base/structural.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
 import { SharedReference } from '../tables/shared-rows/handles.ts';
-import { AS_LOADED, Sealer } from '../tables/shared-rows/seal.ts';
-import { behavesAlike, isTransparent } from './instances.ts';
+import { AS_LOADED, SharedRowBuilder } from '../tables/shared-rows/seal.ts';
+import { copyBehavesAlike, hasOnlyPublicState } from './instances.ts';
 
 const DATE_SETTERS = Object.getOwnPropertyNames(Date.prototype).filter((name) => name.startsWith('set'));
 const COLLECTION_SETTERS = ['set', 'add', 'delete', 'clear', 'getOrInsert', 'getOrInsertComputed'];
 const BUILT_INS = new Set<unknown>([Array, Date, Map, Set].map(({ prototype }) => prototype));
 
 function refuseChange(this: unknown): never {
-  throw typeError('READ_ONLY', `Cannot change ${show(this)}, which is part of a derived value. Copy it first.`, {
-    value: this,
-  });
+  throw codedTypeError(
+    'READ_ONLY',
+    `Cannot change ${showValue(this)}, which is part of a derived value. Copy it first.`,
+    {
+      value: this,
+    },
+  );
 }
 
 /** Freezing does not stop the methods of a Date, Map or Set. */
@@ -22,24 +26,24 @@ function settersOf(value: object): readonly string[] {
   return value instanceof Map || value instanceof Set ? COLLECTION_SETTERS : [];
 }
 
-function freezeOne(value: object): void {
+function freezeShallow(value: object): void {
   for (const name of settersOf(value)) if (name in value) Object.defineProperty(value, name, { value: refuseChange });
   Object.freeze(value);
 }
 
 /** Whether it has methods of the application's, which may write to it, as those do that keep a result for later. */
 function hasBehaviour(value: object): boolean {
-  if (!isPlain(value)) return !BUILT_INS.has(Object.getPrototypeOf(value));
+  if (!isPlainObject(value)) return !BUILT_INS.has(Object.getPrototypeOf(value));
   return Object.values(value).some((item) => typeof item === 'function');
 }
 
-class Copier {
+class FreezingCopier {
   /** Set if the copy holds something that cannot be frozen: bytes, a `Ref` or an object with behaviour. */
   perRead = false;
   /** Each object with behaviour, and its copy. */
   readonly instances: [original: object, copy: object][] = [];
   readonly #seen = new Map<object, unknown>();
-  readonly #sealer = new Sealer();
+  readonly #sealer = new SharedRowBuilder();
   readonly #entity: string;
 
   constructor(entity: string) {
@@ -62,7 +66,7 @@ class Copier {
     this.perRead ||= acts;
     this.#fill(copy, value, open || acts);
     Object.setPrototypeOf(copy, Object.getPrototypeOf(value));
-    if (!open && !acts) freezeOne(copy);
+    if (!open && !acts) freezeShallow(copy);
     return copy;
   }
 
@@ -74,7 +78,7 @@ class Copier {
 
   #seal(entity: object): object {
     const loaded = metaOf(entity).embeddable || helper(entity).__initialized;
-    return this.#sealer.seal(entity, loaded ? AS_LOADED : undefined);
+    return this.#sealer.build(entity, loaded ? AS_LOADED : undefined);
   }
 
   #fill(copy: object, value: object, open: boolean): void {
@@ -97,8 +101,8 @@ class Copier {
   }
 
   #blank(value: object): object {
-    if (isPlain(value)) return {};
-    if (Utils.isCollection(value) || !isTransparent(value)) throw uncopyable(value, this.#entity);
+    if (isPlainObject(value)) return {};
+    if (Utils.isCollection(value) || !hasOnlyPublicState(value)) throw uncopyableError(value, this.#entity);
     if (Array.isArray(value)) return new Array(value.length);
     if (value instanceof Date) return new Date(value);
     if (value instanceof RegExp) return new RegExp(value);
@@ -107,29 +111,29 @@ class Copier {
   }
 }
 
-function uncopyable(value: object, entity: string): FinderCacheError {
-  const message = `A derived value holds ${show(value.constructor)}, which cannot be copied. Return its data as plain objects, arrays, Maps or Sets.`;
+function uncopyableError(value: object, entity: string): FinderCacheError {
+  const message = `A derived value holds ${showValue(value.constructor)}, which cannot be copied. Return its data as plain objects, arrays, Maps or Sets.`;
   return new FinderCacheError('UNSUPPORTED', message, { entity, value });
 }
 
 /** A computed value that no reader can change for the next. */
-export interface Frozen<V> {
+export interface FrozenResult<V> {
   /** The same promise for every reader, where one copy can serve all. */
   readonly shared: Promise<V> | undefined;
   read(): V;
 }
 
 /** Copies `value`, cycles included, with shared rows in place of its entities. */
-export function freeze<V>(value: V, entity: string): Frozen<V> {
-  const copier = new Copier(entity);
+export function freezeResult<V>(value: V, entity: string): FrozenResult<V> {
+  const copier = new FreezingCopier(entity);
   const copy = copier.copy(value) as V;
-  const broken = copier.instances.find(([original, made]) => !behavesAlike(original, made));
-  if (broken) throw uncopyable(broken[0], entity);
-  return frozen(copy, copier, entity);
+  const broken = copier.instances.find(([original, made]) => !copyBehavesAlike(original, made));
+  if (broken) throw uncopyableError(broken[0], entity);
+  return toFrozenResult(copy, copier, entity);
 }
 
 /** Apart from `freeze`, so that the closures keep neither the original nor its EntityManager alive. */
-function frozen<V>(copy: V, { perRead }: Copier, entity: string): Frozen<V> {
-  if (perRead) return { shared: undefined, read: () => new Copier(entity).copy(copy) as V };
+function toFrozenResult<V>(copy: V, { perRead }: FreezingCopier, entity: string): FrozenResult<V> {
+  if (perRead) return { shared: undefined, read: () => new FreezingCopier(entity).copy(copy) as V };
   return { shared: Promise.resolve(copy), read: () => copy };
 }

@@ -1,32 +1,32 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
-import { ADD_DEPENDENCY, Bypass, volatileBypass } from '../base/bypass.ts';
-import { type Cast, type Codec, castKey, NEVER } from '../base/column-types/codec.ts';
-import type { Codecs } from '../base/column-types/field.ts';
-import { keyText } from '../base/structural.ts';
-import { isListedSteady } from '../database/sql/functions.ts';
-import type { Syntax } from '../database/sql/lexer.ts';
-import { type Entity, metaOf } from '../mikro-orm/entity.ts';
-import { comparesWithClock, fragmentsIn } from '../mikro-orm/expressions.ts';
-import { eachJoin, tableNamesOf, targetsOf } from '../mikro-orm/metadata.ts';
-import { Columns } from '../tables/columns.ts';
+import { ADD_DEPENDENCY_REMEDY, Bypass, volatileBypass } from '../base/bypass.ts';
+import { type CastResult, type Codec, castKey, NO_MATCH } from '../base/column-types/codec.ts';
+import type { CodecLookup } from '../base/column-types/field.ts';
+import { primaryKeyText } from '../base/structural.ts';
+import { isKnownDeterministic } from '../database/sql/functions.ts';
+import type { SqlSyntax } from '../database/sql/lexer.ts';
+import { type EntityInstance, metaOf } from '../mikro-orm/entity.ts';
+import { comparesWithClock, rawExpressionsIn } from '../mikro-orm/expressions.ts';
+import { forEachJoin, relationTargetsOf, tableNamesOf } from '../mikro-orm/metadata.ts';
+import { ColumnCodecs } from '../tables/columns.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { isEntity } from './keys.ts';
-import type { FunctionPlan } from './plan.ts';
+import { isEntityOrRef } from './keys.ts';
+import type { FunctionDependencies } from './plan.ts';
 import type { PageOptions } from './types.ts';
 
 /** A key's values over the rows of a list; without `casts`, some cannot be compared here. */
-interface Members {
+interface MemberIndex {
   readonly codecs: readonly Codec[];
-  readonly casts: ReadonlySet<Cast> | undefined;
+  readonly casts: ReadonlySet<CastResult> | undefined;
 }
 
 /** The rows of one query, by key. */
 export class KeyList {
   /** In order, as MikroORM takes them in a condition. */
   readonly keys: readonly unknown[];
-  readonly #members: ReadonlyMap<KeySpec, Members>;
+  readonly #members: ReadonlyMap<KeySpec, MemberIndex>;
 
-  constructor(keys: readonly unknown[], members: ReadonlyMap<KeySpec, Members>) {
+  constructor(keys: readonly unknown[], members: ReadonlyMap<KeySpec, MemberIndex>) {
     this.keys = keys;
     this.#members = members;
   }
@@ -37,21 +37,21 @@ export class KeyList {
 
   /** Undefined if only the database can say. */
   has(spec: KeySpec, values: readonly unknown[]): boolean | undefined {
-    const { codecs, casts } = this.#members.get(spec) as Members;
+    const { codecs, casts } = this.#members.get(spec) as MemberIndex;
     const cast = castKey(codecs, values);
-    if (cast === NEVER || this.size === 0) return false;
+    if (cast === NO_MATCH || this.size === 0) return false;
     return typeof cast === 'symbol' ? undefined : casts?.has(cast);
   }
 }
 
-function membersOf(rows: readonly Entity[], spec: KeySpec, codecsOf: Codecs): Members {
+function indexMembers(rows: readonly EntityInstance[], spec: KeySpec, codecsOf: CodecLookup): MemberIndex {
   const codecs = spec.fields.map(codecsOf);
-  const keys = rows.map((row) => spec.values(spec.names.length > 1 ? row : row[spec.names[0]]));
+  const keys = rows.map((row) => spec.toColumnValues(spec.names.length > 1 ? row : row[spec.names[0]]));
   const casts = keys.flatMap((values) => (values ? castKey(codecs, values) : []));
   return { codecs, casts: casts.some((cast) => typeof cast === 'symbol') ? undefined : new Set(casts) };
 }
 
-const RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may change while its tables do not', {
+const VOLATILE_RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may change while its tables do not', {
   remedy: 'Write it as a plain condition',
 });
 
@@ -59,13 +59,13 @@ const RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may change whil
 export class ListQuery {
   readonly #meta: EntityMetadata;
   readonly #watched: readonly string[];
-  readonly #syntax: Syntax;
+  readonly #syntax: SqlSyntax;
   readonly #orderBy: object[];
   readonly #primary: KeySpec;
   readonly #member: KeySpec;
-  readonly #declared: Codecs;
+  readonly #declared: CodecLookup;
 
-  constructor(plan: FunctionPlan, orderBy: object | undefined, member: string | undefined) {
+  constructor(plan: FunctionDependencies, orderBy: object | undefined, member: string | undefined) {
     const { meta } = plan;
     const given = [orderBy ?? meta.orderBy ?? []].flat();
     const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
@@ -75,15 +75,15 @@ export class ListQuery {
     this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
     this.#primary = plan.keySpec(meta, meta.primaryKeys);
     this.#member = member ? plan.keySpec(meta, [member]) : this.#primary;
-    this.#declared = new Columns(meta, plan.dialect).codecs();
+    this.#declared = new ColumnCodecs(meta, plan.dialect).codecs();
   }
 
   /** Reads a list. Throws a `Bypass` if it cannot be kept. */
-  async keys(
+  async loadKeys(
     em: EntityManager,
     where: object,
     args: readonly unknown[],
-    codecs: Codecs,
+    codecs: CodecLookup,
     maxRows: number,
   ): Promise<KeyList> {
     this.#requireSteady(where, args);
@@ -95,17 +95,17 @@ export class ListQuery {
       throw new Bypass('max-rows', `the list has more than ${maxRows} rows`, { remedy });
     }
     const keys = rows.map((row) => helper(row).getPrimaryKey());
-    return new KeyList(keys, new Map(specs.map((spec) => [spec, membersOf(rows, spec, codecs)])));
+    return new KeyList(keys, new Map(specs.map((spec) => [spec, indexMembers(rows, spec, codecs)])));
   }
 
   /** What `has` looks for; undefined if no row can have it. A row of the list's entity counts by its primary key. */
-  sought(given: unknown) {
+  membershipTest(given: unknown) {
     const { root } = this.#meta;
     const target = this.#meta.properties[this.#member.names[0]].targetMeta?.root.class;
-    const isRow = isEntity(given) && metaOf(Reference.unwrapReference(given)).root.class === root.class;
+    const isRow = isEntityOrRef(given) && metaOf(Reference.unwrapReference(given)).root.class === root.class;
     const spec = isRow && target !== root.class ? this.#primary : this.#member;
-    const values = spec.values(given);
-    if (!values || castKey(spec.fields.map(this.#declared), values) === NEVER) return undefined;
+    const values = spec.toColumnValues(given);
+    if (!values || castKey(spec.fields.map(this.#declared), values) === NO_MATCH) return undefined;
     const byKey = isRow && spec === this.#primary;
     return {
       spec,
@@ -114,7 +114,7 @@ export class ListQuery {
     };
   }
 
-  async page(
+  async loadPage(
     em: EntityManager,
     where: object,
     list: KeyList | undefined,
@@ -132,9 +132,10 @@ export class ListQuery {
     for (let from = 0; from < keys.length; from += this.#batch) {
       // With the condition, as a row may have left the list within the bound, and now be another owner's.
       const slice = { $and: [where, this.#among(keys.slice(from, from + this.#batch))] };
-      for (const row of await this.#find(em, slice, { ...rest })) found.set(keyText(helper(row).getPrimaryKey()), row);
+      for (const row of await this.#find(em, slice, { ...rest }))
+        found.set(primaryKeyText(helper(row).getPrimaryKey()), row);
     }
-    return keys.flatMap((key) => found.get(keyText(key)) ?? []);
+    return keys.flatMap((key) => found.get(primaryKeyText(key)) ?? []);
   }
 
   /** A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
@@ -148,23 +149,23 @@ export class ListQuery {
     return { $or: keys.map((key) => (this.#meta.compositePK ? Utils.copy(key) : { [name]: Utils.copy(key) })) };
   }
 
-  #find(em: EntityManager, where: object, options: object): Promise<Entity[]> {
-    return em.find(this.#meta.class, where, options) as Promise<Entity[]>;
+  #find(em: EntityManager, where: object, options: object): Promise<EntityInstance[]> {
+    return em.find(this.#meta.class, where, options) as Promise<EntityInstance[]>;
   }
 
   /** Throws a `Bypass` unless the condition's rows can change only with the watched tables. */
   #requireSteady(where: object, args: readonly unknown[]): void {
     const unwatched = this.#unwatchedIn(where);
-    if (unwatched) throw new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY });
+    if (unwatched) throw new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY_REMEDY });
     if (comparesWithClock(this.#meta, where, args)) throw volatileBypass('the condition');
-    if (!this.#knowsRawSql(where)) throw RAW_SQL;
+    if (!this.#knowsRawSql(where)) throw VOLATILE_RAW_SQL;
   }
 
   #knowsRawSql(where: object): boolean {
-    return fragmentsIn(this.#meta, where, 'the condition', this.#syntax).every(
+    return rawExpressionsIn(this.#meta, where, 'the condition', this.#syntax).every(
       ({ access: { volatile, calls, reads } }) =>
         !volatile &&
-        [...calls].every(isListedSteady) &&
+        [...calls].every(isKnownDeterministic) &&
         [...reads.values()].every(({ name }) => this.#watched.includes(name.toLowerCase())),
     );
   }
@@ -172,10 +173,10 @@ export class ListQuery {
   #unwatchedIn(where: object): string | undefined {
     const isWatched = (table: string) => this.#watched.includes(table);
     let found: string | undefined;
-    eachJoin(this.#meta, where, (prop) => {
+    forEachJoin(this.#meta, where, (prop) => {
       const pivot = prop.pivotTable?.toLowerCase().replace(/.*\./, '');
       if (pivot && !isWatched(pivot)) found ??= `'${prop.pivotTable}'`;
-      found ??= targetsOf(prop).find((meta) => !isWatched(tableNamesOf(meta)[0]))?.className;
+      found ??= relationTargetsOf(prop).find((meta) => !isWatched(tableNamesOf(meta)[0]))?.className;
     });
     return found;
   }

@@ -1,41 +1,41 @@
 import type { EntityManager, FilterQuery } from '@mikro-orm/core';
-import { asBypass } from '../base/bypass.ts';
-import type { Codecs } from '../base/column-types/field.ts';
-import { FinderCacheError, show } from '../base/errors.ts';
-import { checkOptions, type Rule, rules } from '../base/option-rules.ts';
+import { bypassOrRethrow } from '../base/bypass.ts';
+import type { CodecLookup } from '../base/column-types/field.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
+import { checkOptions, type OptionRule, optionRules } from '../base/option-rules.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../mikro-orm/entity-types.ts';
-import { checkManager } from '../mikro-orm/manager.ts';
-import { computing } from '../tables/context/scopes.ts';
+import { checkEntityManager } from '../mikro-orm/manager.ts';
+import { asComputation } from '../tables/context/scopes.ts';
 import { computationFork } from './cached-function.ts';
 import type { FunctionCaller } from './derived-function.ts';
-import { DERIVED_RULES, DerivedFunction, entityOf } from './derived-function.ts';
+import { DERIVED_RULES, DerivedFunction, dependencyEntity } from './derived-function.ts';
 import { type KeyList, ListQuery } from './list-query.ts';
-import type { FunctionPlan } from './plan.ts';
+import type { FunctionDependencies } from './plan.ts';
 import type { MemoList, MemoListOptions, PageOptions } from './types.ts';
-import type { Sized } from './values.ts';
+import type { SizedValue } from './values.ts';
 
 const DEFAULT_MAX_ROWS = 100_000;
-const RULES = { ...DERIVED_RULES, orderBy: rules.order, member: rules.name, maxRows: rules.count };
-const offset: Rule = ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0];
-const PAGE_RULES = { limit: offset, offset, populate: rules.names, strategy: rules.name };
+const RULES = { ...DERIVED_RULES, orderBy: optionRules.order, member: optionRules.name, maxRows: optionRules.count };
+const offset: OptionRule = ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0];
+const PAGE_RULES = { limit: offset, offset, populate: optionRules.names, strategy: optionRules.name };
 
 // Apart from `memoList`, so that the closures do not keep an EntityManager alive.
-const kept = (list: KeyList): Sized<KeyList> => ({
+const cacheableList = (list: KeyList): SizedValue<KeyList> => ({
   value: { shared: undefined, read: () => list },
   size: Math.max(list.size, 1),
 });
 
 /** That a list cannot be kept is itself kept, or each call would read it in vain. */
-function refused(caught: unknown): Sized<KeyList> {
-  const bypass = asBypass(caught);
+function cacheableBypass(caught: unknown): SizedValue<KeyList> {
+  const bypass = bypassOrRethrow(caught);
   const read = () => {
     throw bypass;
   };
   return { value: { shared: undefined, read }, size: 1 };
 }
 
-function wrongArgument(value: unknown): FinderCacheError {
-  const message = `memoList() got ${show(value)}. Pass an entity class or schema, and a function that returns a condition.`;
+function invalidArgumentError(value: unknown): FinderCacheError {
+  const message = `memoList() got ${showValue(value)}. Pass an entity class or schema, and a function that returns a condition.`;
   return new FinderCacheError('INVALID_ARGUMENT', message, { value });
 }
 
@@ -58,16 +58,16 @@ export function memoList<
     ...common
   } = checkOptions('memoList()', options, RULES);
   const [, acceptsDependencies] = DERIVED_RULES.dependsOn;
-  if (!acceptsDependencies([entity])) throw wrongArgument(entity);
-  if (typeof where !== 'function') throw wrongArgument(where);
+  if (!acceptsDependencies([entity])) throw invalidArgumentError(entity);
+  if (typeof where !== 'function') throw invalidArgumentError(where);
   const dependencies = () => {
     const named = typeof dependsOn === 'function' ? dependsOn() : dependsOn;
-    const own = named.filter((dependency) => entityOf(dependency) === entity);
+    const own = named.filter((dependency) => dependencyEntity(dependency) === entity);
     return [...(own.length > 0 ? own : [entity]), ...named.filter((dependency) => !own.includes(dependency))];
   };
   const conditionFor = (args: readonly unknown[]) => where(...(args as Args)) as object;
-  const queries = new WeakMap<FunctionPlan, ListQuery>();
-  const query = (plan: FunctionPlan) => {
+  const queries = new WeakMap<FunctionDependencies, ListQuery>();
+  const query = (plan: FunctionDependencies) => {
     if (!queries.has(plan)) queries.set(plan, new ListQuery(plan, orderBy, member));
     return queries.get(plan) as ListQuery;
   };
@@ -76,8 +76,8 @@ export function memoList<
     capacity: maxRows,
     list: { orderBy },
     async compute(em, [{ args }], plan, codecs) {
-      const list = query(plan).keys(em, conditionFor(args), args, codecs as Codecs, maxRows);
-      return [await list.then(kept, refused)];
+      const list = query(plan).loadKeys(em, conditionFor(args), args, codecs as CodecLookup, maxRows);
+      return [await list.then(cacheableList, cacheableBypass)];
     },
   });
 
@@ -85,17 +85,17 @@ export function memoList<
     try {
       return (await derived.get(caller, { self: undefined, args })).read();
     } catch (caught) {
-      caller.cached.bypassed(asBypass(caught));
+      caller.cached.bypassed(bypassOrRethrow(caught));
       return undefined;
     }
   }
 
   const countIn = (caller: FunctionCaller<KeyList>, condition: object) =>
-    computing(() => computationFork(caller).count(caller.cached.plan.meta.class, condition));
+    asComputation(() => computationFork(caller).count(caller.cached.dependencies.meta.class, condition));
 
   const bind = (bound: EntityManager | undefined) => ({
     async count(...args: unknown[]) {
-      const caller = derived.caller(bound);
+      const caller = derived.resolveCaller(bound);
       const read = caller.cached.reads.begin();
       try {
         return (await listFor(caller, args))?.size ?? (await countIn(caller, conditionFor(args)));
@@ -104,8 +104,8 @@ export function memoList<
       }
     },
     async has(...args: unknown[]) {
-      const caller = derived.caller(bound);
-      const sought = query(caller.cached.plan).sought(args.pop());
+      const caller = derived.resolveCaller(bound);
+      const sought = query(caller.cached.dependencies).membershipTest(args.pop());
       if (!sought) return false;
       const read = caller.cached.reads.begin();
       try {
@@ -116,14 +116,19 @@ export function memoList<
       }
     },
     async page(em: EntityManager, ...args: unknown[]) {
-      const caller = derived.caller(checkManager(em, 'page()'));
+      const caller = derived.resolveCaller(checkEntityManager(em, 'page()'));
       const given = args.length > where.length ? args.pop() : {};
-      const page = checkOptions('page()', given as PageOptions<object>, PAGE_RULES, caller.cached.plan.meta.className);
-      const { plan, reads } = caller.cached;
+      const page = checkOptions(
+        'page()',
+        given as PageOptions<object>,
+        PAGE_RULES,
+        caller.cached.dependencies.meta.className,
+      );
+      const { dependencies: plan, reads } = caller.cached;
       const condition = conditionFor(args);
-      return reads.track(listFor(caller, args).then((list) => query(plan).page(caller.em, condition, list, page)));
+      return reads.track(listFor(caller, args).then((list) => query(plan).loadPage(caller.em, condition, list, page)));
     },
-    using: (em: EntityManager) => bind(checkManager(em, 'using()')),
+    using: (em: EntityManager) => bind(checkEntityManager(em, 'using()')),
     clear: (...args: unknown[]) => derived.clear(args.length > 0 ? [{ self: undefined, args }] : undefined),
   });
   return bind(undefined) as never;

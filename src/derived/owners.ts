@@ -1,11 +1,11 @@
 import { type EntityMetadata, Reference } from '@mikro-orm/core';
 import { castKey } from '../base/column-types/codec.ts';
-import type { Codecs } from '../base/column-types/field.ts';
-import type { KnownRows } from '../freshness/changes.ts';
+import type { CodecLookup } from '../base/column-types/field.ts';
+import type { ChangedRowValues } from '../freshness/changes.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { type Call, isEntity } from './keys.ts';
+import { type FunctionCall, isEntityOrRef } from './keys.ts';
 import { ANY_OWNER } from './values.ts';
 
 /** A dependency with `by`: the property of its rows that says whose they are. */
@@ -24,21 +24,21 @@ export class OwnerScope {
   }
 
   /** The owners that a call names: its entities of the owner's class, or else a scalar first argument. */
-  ofCall({ self, args }: Call, codecs: Codecs): string[] {
+  ownersOfCall({ self, args }: FunctionCall, codecs: CodecLookup): string[] {
     const target = this.meta.properties[this.spec.names[0]].targetMeta?.root.class;
     const given = self ? [self, ...args] : args;
     const entities = given.filter(
-      (arg) => isEntity(arg) && metaOf(Reference.unwrapReference(arg)).root.class === target,
+      (arg) => isEntityOrRef(arg) && metaOf(Reference.unwrapReference(arg)).root.class === target,
     );
     const scalar = ['string', 'number', 'bigint'].includes(typeof given[0]) && this.spec.fields.length === 1;
     const unnamed = [scalar ? given[0] : undefined];
     const owners = entities.length > 0 ? entities : unnamed;
-    return owners.map((owner) => this.#name(this.spec.values(owner), codecs) ?? ANY_OWNER);
+    return owners.map((owner) => this.#name(this.spec.toColumnValues(owner), codecs) ?? ANY_OWNER);
   }
 
   /** The old and new owners of changed rows; undefined if one of them cannot be told. */
-  ofRows(changed: readonly KnownRows[] | undefined, codecs: Codecs): string[] | undefined {
-    const ownersIn = (rows: KnownRows) => {
+  ownersOfRows(changed: readonly ChangedRowValues[] | undefined, codecs: CodecLookup): string[] | undefined {
+    const ownersIn = (rows: ChangedRowValues) => {
       const owned = rows.get(this.columns)?.filter((values) => !values.includes(null));
       return owned?.map((values) => this.#name(values, codecs)) ?? [undefined];
     };
@@ -47,7 +47,7 @@ export class OwnerScope {
   }
 
   /** Cast as the column is, so that every spelling of one owner has one name. */
-  #name(values: readonly unknown[] | undefined, codecs: Codecs): string | undefined {
+  #name(values: readonly unknown[] | undefined, codecs: CodecLookup): string | undefined {
     const cast = values && castKey(this.spec.fields.map(codecs), values);
     return cast === undefined || typeof cast === 'symbol' ? undefined : `${this.table}\0${this.columns}\0${cast}`;
   }

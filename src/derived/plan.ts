@@ -2,14 +2,14 @@ import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { Bypass } from '../base/bypass.ts';
 import { unique } from '../base/lists.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
-import type { Expression } from '../database/sql/expression.ts';
-import { pivotsAmong, storageOf, tableNamesOf } from '../mikro-orm/metadata.ts';
-import { sourceNamesOf } from '../mikro-orm/table-names.ts';
-import type { TablesByClass } from '../tables/cached-table.ts';
+import type { UserExpression } from '../database/sql/expression.ts';
+import { pivotsAmong, storageEntitiesOf, tableNamesOf } from '../mikro-orm/metadata.ts';
+import { sourceTableNames } from '../mikro-orm/table-names.ts';
+import type { TableDirectory } from '../tables/cached-table.ts';
 import { KeySpec } from '../tables/key-spec.ts';
-import type { Plan } from '../tables/plan.ts';
-import { planTable } from '../tables/plan.ts';
-import type { PlanHost } from '../tables/planner.ts';
+import type { LoadSpec } from '../tables/plan.ts';
+import { buildLoadSpec } from '../tables/plan.ts';
+import type { LoadSpecHost } from '../tables/planner.ts';
 import { OwnerScope } from './owners.ts';
 
 /** One of a function's `dependsOn`, in one ORM. */
@@ -30,7 +30,7 @@ export interface ListOptions {
 }
 
 /** What a derived function depends on, in one ORM. */
-export class FunctionPlan {
+export class FunctionDependencies {
   readonly orm: MikroORM;
   readonly dialect: Dialect;
   /** The first entity that was named, which names it in errors and events. An aggregate need not read it. */
@@ -39,18 +39,18 @@ export class FunctionPlan {
   /** The entities whose tables its values depend on. */
   readonly sources: readonly EntityMetadata[];
   readonly sourceNames: readonly string[];
-  readonly expressions: readonly Expression[];
+  readonly expressions: readonly UserExpression[];
   readonly filtered: readonly EntityMetadata[];
   readonly refusal: Bypass | undefined;
-  readonly owners: readonly OwnerScope[];
+  readonly ownerScopes: readonly OwnerScope[];
   /** The entities whose keys are compared in memory. */
-  readonly compared: readonly EntityMetadata[];
+  readonly comparedEntities: readonly EntityMetadata[];
   /** A list costs no more to read again than to check, and values with owners are expired one by one. */
   readonly keepsByFingerprint: boolean;
 
   constructor(
-    host: PlanHost,
-    tables: TablesByClass,
+    host: LoadSpecHost,
+    tables: TableDirectory,
     subject: EntityMetadata,
     dependencies: readonly ResolvedDependency[],
     list: ListOptions | undefined,
@@ -61,17 +61,17 @@ export class FunctionPlan {
     this.meta = subject;
     const plans = dependencies.map(({ meta, reads: { where, populate } = {} }, i) => {
       const { dependsOn } = tables.get(meta.class)?.options ?? {};
-      return planTable(host, meta, { dependsOn, where, populate, orderBy: i === 0 ? list?.orderBy : undefined });
+      return buildLoadSpec(host, meta, { dependsOn, where, populate, orderBy: i === 0 ? list?.orderBy : undefined });
     });
     const opaque = dependencies.flatMap(({ meta, reads }) => (reads ? [] : meta));
     this.sources = unique([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(host.orm, opaque)]);
     this.expressions = plans.flatMap(({ expressions }) => expressions);
-    this.sourceNames = sourceNamesOf(this.sources, this.expressions);
+    this.sourceNames = sourceTableNames(this.sources, this.expressions);
     this.filtered = unique(plans.flatMap(({ filtered }) => filtered));
     this.refusal = [...plans, ...dependencies.map(({ reads }) => reads)].find((one) => one?.refusal)?.refusal;
-    this.owners = this.#ownersOf(dependencies, plans);
-    this.compared = unique([...(list ? [this.meta] : []), ...this.owners.map(({ meta }) => meta)]);
-    this.keepsByFingerprint = !list && this.owners.length === 0;
+    this.ownerScopes = this.#ownersOf(dependencies, plans);
+    this.comparedEntities = unique([...(list ? [this.meta] : []), ...this.ownerScopes.map(({ meta }) => meta)]);
+    this.keepsByFingerprint = !list && this.ownerScopes.length === 0;
   }
 
   keySpec(meta: EntityMetadata, by: readonly string[]): KeySpec {
@@ -79,9 +79,9 @@ export class FunctionPlan {
   }
 
   /** A table that is also read as a whole, or through another entity, has no owners. */
-  #ownersOf(dependencies: readonly ResolvedDependency[], plans: readonly Plan[]): OwnerScope[] {
+  #ownersOf(dependencies: readonly ResolvedDependency[], plans: readonly LoadSpec[]): OwnerScope[] {
     const unowned = dependencies.flatMap(({ meta, by }, i) => {
-      const storage = storageOf(meta);
+      const storage = storageEntitiesOf(meta);
       const owned = by && storage.length === 1 ? storage[0] : undefined;
       return plans[i].sources.filter((source) => source !== owned).map((source) => tableNamesOf(source)[0]);
     });

@@ -1,42 +1,42 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import type { Frozen } from './freeze.ts';
+import type { FrozenResult } from './freeze.ts';
 import type { CallKey } from './keys.ts';
 
 /** Stands for the owner of a value whose arguments name none, which any change expires. */
 export const ANY_OWNER = '*';
 
-export interface Sized<V> {
-  readonly value: Frozen<V>;
+export interface SizedValue<V> {
+  readonly value: FrozenResult<V>;
   /** How much of the bound it takes. */
   readonly size: number;
 }
 
-export interface Computed<V> extends Sized<V> {
+export interface ComputedValue<V> extends SizedValue<V> {
   /** The fingerprint of the tables as the computation saw them, if one was read. */
   readonly version: string | undefined;
 }
 
 /** One value's share of a computation that is under way. */
-export interface Work<V> {
-  readonly result: Promise<Computed<V>>;
+export interface PendingComputation<V> {
+  readonly result: Promise<ComputedValue<V>>;
   /** Offers another caller's EntityManager, in which to start it again if it is overdue. */
   join(em: EntityManager): void;
 }
 
-export interface Entry<V> {
+export interface ValueSlot<V> {
   readonly owners: readonly string[];
   readonly startedAt: number;
-  readonly result: Promise<Frozen<V>>;
+  readonly result: Promise<FrozenResult<V>>;
   /** Absent once it has been computed. */
-  readonly work: Work<V> | undefined;
+  readonly work: PendingComputation<V> | undefined;
   /** Absent while it is being computed. */
-  computed: Computed<V> | undefined;
+  computed: ComputedValue<V> | undefined;
 }
 
 /** The values of one derived function in one context, by argument list and by owner. */
-export class Values<V> {
-  readonly #entries: LRUCache<CallKey, Entry<V>>;
+export class ValueCache<V> {
+  readonly #entries: LRUCache<CallKey, ValueSlot<V>>;
   readonly #byOwner = new Map<string, Set<CallKey>>();
 
   constructor(maxSize: number) {
@@ -59,17 +59,17 @@ export class Values<V> {
     return size;
   }
 
-  get(key: CallKey): Entry<V> | undefined {
+  get(key: CallKey): ValueSlot<V> | undefined {
     return this.#entries.get(key);
   }
 
   /** The value for a call, if it has been computed. */
-  ready(key: CallKey): Frozen<V> | undefined {
+  computedValue(key: CallKey): FrozenResult<V> | undefined {
     return this.#entries.get(key)?.computed?.value;
   }
 
   /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */
-  start(key: CallKey, owners: readonly string[], startedAt: number, work: Work<V>): Entry<V> {
+  start(key: CallKey, owners: readonly string[], startedAt: number, work: PendingComputation<V>): ValueSlot<V> {
     const current = () => this.#entries.peek(key) === entry;
     const result = work.result.then(
       (computed) => {
@@ -81,7 +81,7 @@ export class Values<V> {
         throw error;
       },
     );
-    const entry: Entry<V> = { owners, startedAt, result, work, computed: undefined };
+    const entry: ValueSlot<V> = { owners, startedAt, result, work, computed: undefined };
     this.#set(key, entry);
     return entry;
   }
@@ -94,11 +94,11 @@ export class Values<V> {
     for (const key of [...(this.#byOwner.get(owner) ?? [])]) this.#entries.delete(key);
   }
 
-  keepOnly(keep: (entry: Entry<V>) => boolean): void {
+  keepOnly(keep: (entry: ValueSlot<V>) => boolean): void {
     for (const [key, entry] of [...this.#entries]) if (!keep(entry)) this.#entries.delete(key);
   }
 
-  #set(key: CallKey, entry: Entry<V>): void {
+  #set(key: CallKey, entry: ValueSlot<V>): void {
     if (!this.#entries.set(key, entry).has(key)) return;
     for (const owner of entry.owners)
       this.#byOwner.set(owner, (this.#byOwner.get(owner) ?? new Set<CallKey>()).add(key));

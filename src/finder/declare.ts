@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
-import { FinderCacheError, show } from '../base/errors.ts';
-import { registry } from '../extension/lifecycle/registry.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
+import { ormRegistry } from '../extension/lifecycle/registry.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
-import { entityName } from '../mikro-orm/entity.ts';
+import { entityLabel } from '../mikro-orm/entity.ts';
 import type { EntityOf } from '../mikro-orm/entity-types.ts';
 import { thisProcess } from '../tables/context/process.ts';
 import { checkTableOptions, type TableOptions } from '../tables/options/options.ts';
@@ -28,10 +28,10 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
 
   function setFor(entity: unknown): FinderSet {
     if (typeof entity !== 'function') {
-      const message = `finderCache was called on ${show(entity)}. Call it on the entity class, as in Category.finderCache('slug').`;
+      const message = `finderCache was called on ${showValue(entity)}. Call it on the entity class, as in Category.finderCache('slug').`;
       throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
     }
-    last = sets.get(entity) ?? new FinderSet(entity, (em) => registry.ormsOf(entity, em));
+    last = sets.get(entity) ?? new FinderSet(entity, (em) => ormRegistry.ormsOf(entity, em));
     sets.set(entity, last);
     return last;
   }
@@ -53,10 +53,10 @@ export function cached<
   options?: O & Exact<O> & TableOptions<EntityOf<S>>,
 ): S & { finderCache: SchemaFinders<EntityOf<S>, FindersOf<O>, PopulateOf<O>> } {
   if (typeof schema !== 'object' || typeof schema?.meta !== 'object') {
-    const message = `cached() got ${show(schema)}. Pass an EntitySchema or the result of defineEntity(); in a class, write 'static finderCache = finderCache()'.`;
+    const message = `cached() got ${showValue(schema)}. Pass an EntitySchema or the result of defineEntity(); in a class, write 'static finderCache = finderCache()'.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: schema });
   }
-  const entity = entityName(schema);
+  const entity = entityLabel(schema);
   const checked = checkTableOptions('cached()', (options ?? {}) as TableOptions, entity);
   const earlier = schemas.get(schema)?.options;
   // A module that is evaluated again makes the same call, with new functions and stores.
@@ -67,6 +67,6 @@ export function cached<
   }
   if (!earlier) schemas.set(schema, { options: checked });
   ensureClass(schema);
-  const set = new FinderSet(schema, (em) => registry.ormsOf(schema, em));
+  const set = new FinderSet(schema, (em) => ormRegistry.ormsOf(schema, em));
   return Object.assign(schema, { finderCache: (by?: unknown) => set.get(by) }) as never;
 }

@@ -1,17 +1,17 @@
-import { FinderCacheError, show } from '../base/errors.ts';
-import { classOf, entityName } from '../mikro-orm/entity.ts';
-import { type By, type FindOrms, TableFinder } from './finder.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
+import { entityClassOf, entityLabel } from '../mikro-orm/entity.ts';
+import { type FinderKeyNames, type OrmLocator, TableFinder } from './finder.ts';
 
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {
   readonly entity: unknown;
   #lastName = '';
   #last: TableFinder | undefined = undefined;
-  readonly #orms: FindOrms;
+  readonly #orms: OrmLocator;
   readonly #byName = new Map<unknown, TableFinder>();
   readonly #composites: { names: readonly string[]; finder: TableFinder }[] = [];
 
-  constructor(entity: unknown, orms: FindOrms) {
+  constructor(entity: unknown, orms: OrmLocator) {
     this.entity = entity;
     this.#orms = orms;
   }
@@ -45,13 +45,14 @@ export class FinderSet {
   #create(by: unknown): TableFinder {
     const list = Array.isArray(by) && by.length > 0 && by.every((name) => typeof name === 'string');
     if (!list && by !== undefined && typeof by !== 'string') {
-      const message = `finderCache() got ${show(by)}. Pass a property name, an array of them, a finder's name, or nothing for the primary key.`;
-      throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityName(this.entity), value: by });
+      const message = `finderCache() got ${showValue(by)}. Pass a property name, an array of them, a finder's name, or nothing for the primary key.`;
+      throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityLabel(this.entity), value: by });
     }
-    const key = (list ? [...by] : by) as By;
+    const key = (list ? [...by] : by) as FinderKeyNames;
     // Before the ORM has started, a wrong name can only fail the first lookup.
     for (const { table } of this.#orms(undefined)) {
-      if (typeof this.entity === 'string' || table?.meta.class === classOf(this.entity)) table?.keys.forFinder(key);
+      if (typeof this.entity === 'string' || table?.meta.class === entityClassOf(this.entity))
+        table?.keys.forFinder(key);
     }
     const finder = new TableFinder(this.entity, this.#orms, key, undefined);
     if (list) this.#composites.push({ names: key as string[], finder });

@@ -1,31 +1,31 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../base/errors.ts';
-import { type CachingOrm, registry } from '../extension/lifecycle/registry.ts';
-import { entityName } from '../mikro-orm/entity.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
+import { type CachingOrm, ormRegistry } from '../extension/lifecycle/registry.ts';
+import { entityLabel } from '../mikro-orm/entity.ts';
 import { thisProcess } from '../tables/context/process.ts';
-import type { Hits, Repeats } from '../tables/snapshot/hits.ts';
+import type { HitMemo, HitMemos } from '../tables/snapshot/hits.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
-import { listAll, lookUp, lookUpNow, warm, wholeTable } from './lookup.ts';
-import type { FinderKey } from './reading.ts';
+import { lookUpKeys, lookUpList, lookUpTable, peekRow, warmForFinders } from './lookup.ts';
+import type { FinderTarget } from './reading.ts';
 
-export type By = string | readonly string[] | undefined;
+export type FinderKeyNames = string | readonly string[] | undefined;
 
-export type FindOrms = (em: EntityManager | undefined) => readonly CachingOrm[];
+export type OrmLocator = (em: EntityManager | undefined) => readonly CachingOrm[];
 
 /** The `Finder` of types.ts. It can be made before the ORM starts, and finds its table when used. */
 export class TableFinder {
   /** Set while exactly one ORM can be meant, for `#generation` of the process. */
-  #own: FinderKey | undefined = undefined;
+  #own: FinderTarget | undefined = undefined;
   /** In its place, the finder of the copy of this package that serves that ORM. */
   #delegate: TableFinder | undefined = undefined;
   #generation = -1;
   #byManager: WeakMap<EntityManager, TableFinder> | undefined = undefined;
   readonly #entity: unknown;
-  readonly #orms: FindOrms;
-  readonly #by: By;
+  readonly #orms: OrmLocator;
+  readonly #by: FinderKeyNames;
   readonly #em: EntityManager | undefined;
 
-  constructor(entity: unknown, orms: FindOrms, by: By, em: EntityManager | undefined) {
+  constructor(entity: unknown, orms: OrmLocator, by: FinderKeyNames, em: EntityManager | undefined) {
     this.#entity = entity;
     this.#orms = orms;
     this.#by = by;
@@ -48,39 +48,39 @@ export class TableFinder {
     const resolved = this.#resolve();
     if (isDelegate(resolved)) return resolved.findMany(keys);
     const iterable = typeof keys === 'object' && keys?.[Symbol.iterator];
-    if (!iterable) throw resolved.spec.invalid(keys, 'findMany() an array of keys');
+    if (!iterable) throw resolved.spec.invalidKeyError(keys, 'findMany() an array of keys');
     const list = [...keys];
-    const found = await lookUp(resolved, this.#em, list);
-    return found.map((rows, i) => resolved.spec.only(list[i], rows) ?? null);
+    const found = await lookUpKeys(resolved, this.#em, list);
+    return found.map((rows, i) => resolved.spec.singleRow(list[i], rows) ?? null);
   }
 
   async findAll(key: unknown): Promise<readonly object[]> {
     const resolved = this.#resolve();
     if (isDelegate(resolved)) return resolved.findAll(key);
-    const [rows] = await lookUp(resolved, this.#em, [key]);
+    const [rows] = await lookUpKeys(resolved, this.#em, [key]);
     return Object.freeze(rows);
   }
 
   async all(): Promise<readonly object[]> {
     const resolved = this.#resolve();
-    return isDelegate(resolved) ? resolved.all() : listAll(resolved, this.#em);
+    return isDelegate(resolved) ? resolved.all() : lookUpList(resolved, this.#em);
   }
 
   async snapshot(): Promise<KeyedSnapshot> {
     const resolved = this.#resolve();
     if (isDelegate(resolved)) return resolved.snapshot();
-    return KeyedSnapshot.of(await wholeTable(resolved, this.#em), resolved.spec);
+    return KeyedSnapshot.of(await lookUpTable(resolved, this.#em), resolved.spec);
   }
 
   async load(): Promise<void> {
     const resolved = this.#resolve();
-    await (isDelegate(resolved) ? resolved.load() : warm(resolved.table, this.#em));
+    await (isDelegate(resolved) ? resolved.load() : warmForFinders(resolved.table, this.#em));
   }
 
   get loaded(): boolean {
     if (this.#orms(undefined).length + this.#orms(this.#em).length === 0) return false;
     const resolved = this.#resolve();
-    return (isDelegate(resolved) ? resolved : resolved.table.keeperNow(this.#em))?.loaded ?? false;
+    return (isDelegate(resolved) ? resolved : resolved.table.entryNow(this.#em))?.loaded ?? false;
   }
 
   async invalidate(): Promise<void> {
@@ -90,8 +90,8 @@ export class TableFinder {
 
   using(em: EntityManager): TableFinder {
     if (typeof em?.getContext !== 'function') {
-      const message = `using() got ${show(em)}. Pass an EntityManager.`;
-      throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityName(this.#entity), value: em });
+      const message = `using() got ${showValue(em)}. Pass an EntityManager.`;
+      throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityLabel(this.#entity), value: em });
     }
     this.#byManager ??= new WeakMap();
     const finder = this.#byManager.get(em) ?? new TableFinder(this.#entity, this.#orms, this.#by, em);
@@ -100,32 +100,32 @@ export class TableFinder {
   }
 
   /** What this finder has returned before, if memory can vouch for that now. */
-  #repeats(): Repeats | undefined {
+  #repeats(): HitMemos | undefined {
     const own = this.#own;
     if (own === undefined || this.#generation !== thisProcess.generation) return undefined;
-    return own.table.current(this.#em)?.repeats[own.spec.id];
+    return own.table.currentSnapshot(this.#em)?.hitMemos[own.spec.id];
   }
 
   /** The hot path: a key that has been found before, spelled the same. */
-  #repeat<T>(hits: Pick<Hits<T>, 'get'> | undefined, key: unknown): T | undefined {
+  #repeat<T>(hits: Pick<HitMemo<T>, 'get'> | undefined, key: unknown): T | undefined {
     if (hits === undefined) return undefined;
-    const { table, spec } = this.#own as FinderKey;
+    const { table, spec } = this.#own as FinderTarget;
     const hit = hits.get(key, spec.names);
-    if (hit === undefined || table.sampler?.passes() === false) return undefined;
+    if (hit === undefined || table.sampler?.trySkip() === false) return undefined;
     table.monitor.hits++;
     return hit;
   }
 
   #peek(key: unknown): object | undefined {
     const resolved = this.#resolve();
-    return isDelegate(resolved) ? resolved.peek(key) : lookUpNow(resolved, this.#em, key);
+    return isDelegate(resolved) ? resolved.peek(key) : peekRow(resolved, this.#em, key);
   }
 
   async #find(key: unknown): Promise<object | null> {
     const resolved = this.#resolve();
     if (isDelegate(resolved)) return resolved.find(key);
-    const [rows] = await lookUp(resolved, this.#em, [key]);
-    return resolved.spec.only(key, rows) ?? null;
+    const [rows] = await lookUpKeys(resolved, this.#em, [key]);
+    return resolved.spec.singleRow(key, rows) ?? null;
   }
 
   async #findOrFail(key: unknown): Promise<object> {
@@ -137,12 +137,12 @@ export class TableFinder {
     throw table.orm.config.get('findOneOrFailHandler')(table.name, spec.describe(key));
   }
 
-  #resolve(): FinderKey | TableFinder {
+  #resolve(): FinderTarget | TableFinder {
     const known = this.#generation === thisProcess.generation && (this.#own ?? this.#delegate);
     if (known) return known;
     const em = this.#em;
     const orms = this.#orms(em);
-    const { member, table } = registry.choose(this.#entity, orms, (one) => one.member.orm, em);
+    const { peer: member, table } = ormRegistry.choose(this.#entity, orms, (one) => one.peer.orm, em);
     const own = table && { table, spec: table.keys.forFinder(this.#by) };
     const other = table ? undefined : (member.finder(this.#entity, this.#by) as TableFinder);
     const delegate = em ? other?.using(em) : other;
@@ -150,9 +150,9 @@ export class TableFinder {
     this.#own = settled ? own : undefined;
     this.#delegate = settled ? delegate : undefined;
     this.#generation = thisProcess.generation;
-    return (own ?? delegate) as FinderKey | TableFinder;
+    return (own ?? delegate) as FinderTarget | TableFinder;
   }
 }
 
 /** Not `instanceof`: its class is the other copy's. */
-const isDelegate = (found: FinderKey | TableFinder): found is TableFinder => 'using' in found;
+const isDelegate = (found: FinderTarget | TableFinder): found is TableFinder => 'using' in found;

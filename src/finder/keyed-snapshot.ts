@@ -1,15 +1,15 @@
-import { ASK, NEVER } from '../base/column-types/codec.ts';
-import { valuesOf } from '../base/column-types/field.ts';
+import { ASK_DATABASE, NO_MATCH } from '../base/column-types/codec.ts';
+import { readKeyFields } from '../base/column-types/field.ts';
 import { structuralKey } from '../base/structural.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { isMemorable } from '../tables/snapshot/hits.ts';
-import type { Index, IndexedRows } from '../tables/snapshot/indexed-rows.ts';
-import { castFor } from '../tables/snapshot/indexed-rows.ts';
+import { isMemoizableKey } from '../tables/snapshot/hits.ts';
+import type { IndexedRows, RowIndex } from '../tables/snapshot/indexed-rows.ts';
+import { castForIndex } from '../tables/snapshot/indexed-rows.ts';
 import { KeyIndex } from '../tables/snapshot/key-index.ts';
 
-const made = new WeakMap<Index, KeyedSnapshot>();
+const snapshotsByIndex = new WeakMap<RowIndex, KeyedSnapshot>();
 
-const spelling = (values: readonly unknown[]) =>
+const spellingOf = (values: readonly unknown[]) =>
   String(structuralKey(values.map((value) => (typeof value === 'object' ? value : String(value)))));
 
 /** A table's rows as one finder's key finds them: the `Snapshot` of types.ts. */
@@ -24,10 +24,10 @@ export class KeyedSnapshot {
   readonly #spec: KeySpec;
 
   static async of(all: IndexedRows, spec: KeySpec): Promise<KeyedSnapshot> {
-    const index = await all.indexSoon(spec);
-    const rows = await all.list(spec.subset);
-    if (!made.has(index)) made.set(index, new KeyedSnapshot(all, spec, rows));
-    return made.get(index) as KeyedSnapshot;
+    const index = await all.indexInTurns(spec);
+    const rows = await all.sharedList(spec.subset);
+    if (!snapshotsByIndex.has(index)) snapshotsByIndex.set(index, new KeyedSnapshot(all, spec, rows));
+    return snapshotsByIndex.get(index) as KeyedSnapshot;
   }
 
   private constructor(all: IndexedRows, spec: KeySpec, rows: readonly object[]) {
@@ -48,19 +48,19 @@ export class KeyedSnapshot {
   }
 
   #get(key: unknown): object | undefined {
-    const rows = this.#positions(key).map((position) => this.#all.row(position));
-    const row = this.#spec.only(key, rows);
-    if (row && isMemorable(key) && this.#found.size < this.size * 3) this.#found.set(key, row);
+    const rows = this.#positions(key).map((position) => this.#all.sharedRow(position));
+    const row = this.#spec.singleRow(key, rows);
+    if (row && isMemoizableKey(key) && this.#found.size < this.size * 3) this.#found.set(key, row);
     return row;
   }
 
   #positions(key: unknown): readonly number[] {
-    const values = this.#spec.values(key);
+    const values = this.#spec.toColumnValues(key);
     const index = this.#all.index(this.#spec);
-    const cast = values ? castFor(this.#spec, index, values) : NEVER;
-    if (cast === NEVER) return [];
+    const cast = values ? castForIndex(this.#spec, index, values) : NO_MATCH;
+    if (cast === NO_MATCH) return [];
     // There is no asking the database from here, so such a key must be spelled as the row has it.
-    return cast === ASK ? this.#spellings().get(spelling(values as unknown[])) : index.keys.get(cast);
+    return cast === ASK_DATABASE ? this.#spellings().get(spellingOf(values as unknown[])) : index.keys.get(cast);
   }
 
   #spellings(): KeyIndex {
@@ -69,7 +69,7 @@ export class KeyedSnapshot {
       const { count, at } = this.#all.positions(this.#spec.subset);
       for (let i = 0; i < count; i++) {
         const data = this.#all.data[at(i)];
-        this.#bySpelling.add(spelling(valuesOf(this.#spec.fields, data)), at(i));
+        this.#bySpelling.add(spellingOf(readKeyFields(this.#spec.fields, data)), at(i));
       }
     }
     return this.#bySpelling;

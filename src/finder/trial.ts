@@ -1,60 +1,65 @@
 import { Bypass } from '../base/bypass.ts';
-import { ASK, castKey, NEVER } from '../base/column-types/codec.ts';
+import { ASK_DATABASE, castKey, NO_MATCH } from '../base/column-types/codec.ts';
 import { copyValue } from '../base/copy.ts';
-import { withoutWaiting } from '../base/maybe-async.ts';
-import { fromShared, List } from '../extension/verification/answer.ts';
-import { stillFound } from '../extension/verification/currency.ts';
+import { valueIfReady } from '../base/maybe-async.ts';
+import { AnswerList, answerFromSharedRow } from '../extension/verification/answer.ts';
+import { rowsModePremise } from '../extension/verification/currency.ts';
 import {
-  type Attempt,
+  type AnswerPremise,
   failureAsAnswer,
-  type Premise,
-  standInFor,
-  type Trial,
+  forkForReplay,
+  type MemoryAnswer,
+  type ReadReplay,
 } from '../extension/verification/trial.ts';
-import { Verifier } from '../extension/verification/verifier.ts';
+import { ReadVerifier } from '../extension/verification/verifier.ts';
 import type { Caller } from '../tables/context/callers.ts';
-import { PortionKeeper } from '../tables/portion-keeper.ts';
+import { TenantViewEntry } from '../tables/portion-keeper.ts';
 import { IndexedRows } from '../tables/snapshot/indexed-rows.ts';
-import type { Sought, Wanted } from '../tables/snapshot/key.ts';
-import type { Snapshot } from '../tables/snapshot/snapshot.ts';
-import type { SnapshotKeeper } from '../tables/snapshot-loader.ts';
-import { type FinderKey, type Reading, snapshotFor } from './reading.ts';
+import type { ComparableKey, GivenKey } from '../tables/snapshot/key.ts';
+import type { TableSnapshot } from '../tables/snapshot/snapshot.ts';
+import type { SnapshotEntry } from '../tables/snapshot-loader.ts';
+import { type FinderTarget, type LookupKind, snapshotForCaller } from './reading.ts';
 
 /** For the database's word on a key, which is kept as it came. Where SQL now says otherwise, that word is old. */
-const OUTDATED: Premise = async () => false;
+const OUTDATED: AnswerPremise = async () => false;
 
 /** What a lookup has taken from `seen` beyond the rows of a whole table. */
-function quotesOf({ table, spec }: FinderKey, sought: readonly Sought[], seen: Snapshot, keeper: SnapshotKeeper) {
+function databasePremises(
+  { table, spec }: FinderTarget,
+  sought: readonly GivenKey[],
+  seen: TableSnapshot,
+  keeper: SnapshotEntry,
+) {
   const { whole, codecs } = seen;
   if (spec.compute || sought.length === 0) return [];
   const asked = sought.map(({ values }) => ({ values, cast: castKey(spec.fields.map(codecs), values) }));
-  if (!seen.canIndex(spec) || asked.some(({ cast }) => cast === ASK)) return [OUTDATED];
+  if (!seen.canIndex(spec) || asked.some(({ cast }) => cast === ASK_DATABASE)) return [OUTDATED];
   if (whole) return [];
   // A row's own values do not show whether those that it carries have changed.
-  if (table.plan.sources.length > 1) return [OUTDATED];
-  const wanted = asked.filter((one): one is Wanted => one.cast !== NEVER);
-  const found = withoutWaiting(seen.byKeys(spec, wanted, 'never', undefined));
-  return [found ? stillFound({ table, keeper, spec, codecs, wanted, found }) : OUTDATED];
+  if (table.loadSpec.sources.length > 1) return [OUTDATED];
+  const wanted = asked.filter((one): one is ComparableKey => one.cast !== NO_MATCH);
+  const found = valueIfReady(seen.byKeys(spec, wanted, 'never', undefined));
+  return [found ? rowsModePremise({ table, entry: keeper, spec, codecs, wanted, found }) : OUTDATED];
 }
 
-class FinderTrial<T> implements Trial {
+class LookupReplay<T> implements ReadReplay {
   readonly table;
   readonly given: unknown[];
-  readonly #by: FinderKey;
-  readonly #reading: Reading<T>;
+  readonly #by: FinderTarget;
+  readonly #reading: LookupKind<T>;
   readonly #caller: Caller;
-  readonly #sought: readonly Sought[];
+  readonly #sought: readonly GivenKey[];
 
-  constructor(by: FinderKey, reading: Reading<T>, { em }: Caller, sought: readonly Sought[]) {
+  constructor(by: FinderTarget, reading: LookupKind<T>, { em }: Caller, sought: readonly GivenKey[]) {
     const { table, spec } = by;
     // The caller may change an object that it has passed as a key.
     const keyOf = (key: unknown) => (spec.names.length > 1 ? spec.parts(key) : key);
-    this.#sought = copyValue(sought.map(({ key, values }) => ({ key: keyOf(key), values }))) as Sought[];
+    this.#sought = copyValue(sought.map(({ key, values }) => ({ key: keyOf(key), values }))) as GivenKey[];
     this.table = table;
     this.given = this.#sought.map(({ key }) => key);
     this.#by = by;
     this.#reading = reading;
-    this.#caller = { em: standInFor(em), transaction: undefined };
+    this.#caller = { em: forkForReplay(em), transaction: undefined };
   }
 
   describe(): string {
@@ -62,18 +67,20 @@ class FinderTrial<T> implements Trial {
     return `${this.table.name}.finderCache('${this.#by.spec.label}').${call}`;
   }
 
-  async fromMemory(): Promise<Attempt | undefined> {
+  async fromMemory(): Promise<MemoryAnswer | undefined> {
     const [{ table, spec }, caller, sought] = [this.#by, this.#caller, this.#sought];
-    const seen = await snapshotFor(table, caller, this.#reading.needs(spec));
-    const chosen = seen instanceof Bypass ? undefined : await table.keepers.for(caller, 'look');
-    const keeper = chosen instanceof PortionKeeper ? chosen.holder : chosen;
+    const seen = await snapshotForCaller(table, caller, this.#reading.needs(spec));
+    const chosen = seen instanceof Bypass ? undefined : await table.entrySelector.for(caller, 'look');
+    const keeper = chosen instanceof TenantViewEntry ? chosen.backingEntry : chosen;
     const snapshot = keeper?.value;
     if (seen instanceof Bypass || !keeper || !snapshot) return undefined;
     const answer = await this.#reading
       .inMemory(this.#by, caller, sought, seen)
       .then((found) => found && this.answerOf(found))
       .catch((caught) => failureAsAnswer(caught, [table]));
-    const sources = [{ table, keeper, snapshot, quotes: quotesOf(this.#by, sought, seen, keeper) }];
+    const sources = [
+      { table, entry: keeper, snapshot, cachedAnswers: databasePremises(this.#by, sought, seen, keeper) },
+    ];
     return answer && { answer, sources, statements: [] };
   }
 
@@ -81,27 +88,27 @@ class FinderTrial<T> implements Trial {
     return this.answerOf(await this.#reading.inSql(this.#by, { em: this.#caller.em, transaction }, this.#sought));
   }
 
-  async answerOf(found: T): Promise<List> {
-    const lists = (await this.#reading.lists(found)).map((rows) => new List(rows.map(fromShared)));
-    return lists.length === 1 ? lists[0] : new List(lists);
+  async answerOf(found: T): Promise<AnswerList> {
+    const lists = (await this.#reading.lists(found)).map((rows) => new AnswerList(rows.map(answerFromSharedRow)));
+    return lists.length === 1 ? lists[0] : new AnswerList(lists);
   }
 }
 
-interface Answered<T> {
+interface AnsweredLookup<T> {
   readonly caller: Caller;
-  readonly sought: readonly Sought[];
+  readonly sought: readonly GivenKey[];
   readonly found: T;
   readonly from: 'memory' | 'sql';
 }
 
 /** Has the other side answer later. Shared rows cannot change, so nothing is copied now. */
-export function compareLater<T>(
-  by: FinderKey,
-  reading: Reading<T>,
-  { caller, sought, found, from }: Answered<T>,
+export function compareLookupLater<T>(
+  by: FinderTarget,
+  reading: LookupKind<T>,
+  { caller, sought, found, from }: AnsweredLookup<T>,
 ): void {
-  const verifier = Verifier.of(by.table.database);
-  const trial = verifier.prepare(() => new FinderTrial(by, reading, caller, sought));
+  const verifier = ReadVerifier.of(by.table.database);
+  const trial = verifier.prepare(() => new LookupReplay(by, reading, caller, sought));
   if (!trial) return;
   verifier.submit(trial, {
     served: from === 'memory' ? [by.table] : undefined,

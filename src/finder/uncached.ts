@@ -3,23 +3,23 @@
 import { castKey } from '../base/column-types/codec.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
 import { fetchByKeys } from '../tables/by-keys.ts';
-import type { Columns } from '../tables/columns.ts';
+import type { ColumnCodecs } from '../tables/columns.ts';
 import type { Caller } from '../tables/context/callers.ts';
 import type { DeclaredTable } from '../tables/declared-table.ts';
-import { Fetcher } from '../tables/fetcher.ts';
+import { RowFetcher } from '../tables/fetcher.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { readRows } from '../tables/read-rows.ts';
+import { readIndexedRows } from '../tables/read-rows.ts';
 import type { IndexedRows, SharedRows } from '../tables/snapshot/indexed-rows.ts';
-import { castFor } from '../tables/snapshot/indexed-rows.ts';
-import type { Question, Sought } from '../tables/snapshot/key.ts';
+import { castForIndex } from '../tables/snapshot/indexed-rows.ts';
+import type { GivenKey, LookupKey } from '../tables/snapshot/key.ts';
 
 export interface SqlCaller extends Caller {
   /** The primary has failed, so it is not asked for the table's description either. */
   readonly replica?: boolean;
 }
 
-function fetcherFor(table: DeclaredTable, caller: SqlCaller): Fetcher {
-  const fetcher = Fetcher.for(table, caller);
+function fetcherFor(table: DeclaredTable, caller: SqlCaller): RowFetcher {
+  const fetcher = RowFetcher.forCaller(table, caller);
   if (caller.replica) fetcher.connectionType = 'read';
   return fetcher;
 }
@@ -29,16 +29,16 @@ export async function findInSql(
   table: DeclaredTable,
   spec: KeySpec,
   caller: SqlCaller,
-  sought: readonly Sought[],
+  sought: readonly GivenKey[],
 ): Promise<SharedRows[]> {
   if (spec.compute) return findComputed(table, spec, await readAllInSql(table, caller), sought);
   const fetcher = fetcherFor(table, caller);
   // Sharing out one statement's rows among several keys takes the columns' true types.
   const describes = sought.length > 1 && !caller.replica;
-  const columns = describes ? await columnsFor(table, fetcher) : table.describedLately(fetcher.schema);
+  const columns = describes ? await columnsFor(table, fetcher) : table.recentDescription(fetcher.schema);
   const codecsOf = columns?.codecs() ?? table.declaredCodecs;
   const codecs = spec.fields.map(codecsOf);
-  const questions = sought.map(({ values }): Question => ({ values, cast: castKey(codecs, values) }));
+  const questions = sought.map(({ values }): LookupKey => ({ values, cast: castKey(codecs, values) }));
   const found = await fetchByKeys(fetcher, spec, codecsOf, questions);
   return found.map((rows) => rows.map((row) => row.build()));
 }
@@ -50,21 +50,21 @@ export async function listInSql(table: DeclaredTable, spec: KeySpec, caller: Sql
 
 export async function readAllInSql(table: DeclaredTable, caller: SqlCaller): Promise<IndexedRows> {
   const fetcher = fetcherFor(table, caller);
-  return readRows(table, fetcher, await columnsFor(table, fetcher), { scoped: true });
+  return readIndexedRows(table, fetcher, await columnsFor(table, fetcher), { scoped: true });
 }
 
 /** SQL cannot test a key that a function computes. */
-async function findComputed({ monitor }: DeclaredTable, spec: KeySpec, all: IndexedRows, sought: readonly Sought[]) {
-  const index = await all.indexSoon(spec);
+async function findComputed({ monitor }: DeclaredTable, spec: KeySpec, all: IndexedRows, sought: readonly GivenKey[]) {
+  const index = await all.indexInTurns(spec);
   return sought.map(({ values }) => {
-    const rows = all.rowsFor(index, castFor(spec, index, values));
+    const rows = all.sharedRowsFor(index, castForIndex(spec, index, values));
     if (rows.length > 0) monitor.hit();
     else monitor.misses++;
     return rows;
   });
 }
 
-function columnsFor(table: DeclaredTable, { query, schema, connectionType }: Fetcher): MaybeAsync<Columns> {
-  const known = connectionType === 'read' ? table.described(schema) : table.describedLately(schema);
+function columnsFor(table: DeclaredTable, { query, schema, connectionType }: RowFetcher): MaybeAsync<ColumnCodecs> {
+  const known = connectionType === 'read' ? table.lastDescription(schema) : table.recentDescription(schema);
   return known ?? table.describe(query, schema);
 }

@@ -1,16 +1,16 @@
 import { type Clock, withDeadline } from '../base/clock.ts';
-import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import { MAX_SHARED_WAIT_MS, withFallbackIfSlow } from '../base/patience.ts';
 import type { Query, TableName } from '../base/sql.ts';
-import type { JointChecks, StoreSession } from './store.ts';
+import type { BatchedChecks, StoreSession } from './store.ts';
 
 /** Whoever needs a version. */
-export interface Asker {
+export interface VersionRequest {
   /** False if nobody waits for it, so that it is not worth a statement of its own. */
   readonly wanted: boolean;
   readonly signal: AbortSignal;
 }
 
-export interface ChecksHost {
+export interface VersionBatcherHost {
   readonly clock: Clock;
   session(): StoreSession;
   /** A way to the database that ends with `signal`. */
@@ -20,28 +20,28 @@ export interface ChecksHost {
 }
 
 /** Versions by table; undefined as a whole if each asker must try by itself. */
-type Answer = Map<string, string | undefined> | undefined;
+type BatchResult = Map<string, string | undefined> | undefined;
 
-interface Batch {
+interface PendingBatch {
   readonly tables: Map<string, TableName>;
-  readonly answer: Promise<Answer>;
+  readonly answer: Promise<BatchResult>;
 }
 
 /** Planning a table's part of the statement takes as long as scanning some hundred rows. */
 const TABLE_WEIGHT = 200;
 
-export const idOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
+export const tableIdOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
 
-export function joint(versions: readonly string[]): string {
+export function combineVersions(versions: readonly string[]): string {
   return versions.length === 1 ? versions[0] : JSON.stringify(versions);
 }
 
 /** Reads versions from a store: in one round trip for all who ask together, where none can hold up the others. */
-export class Checks {
-  #batch: Batch | undefined;
-  readonly #host: ChecksHost;
+export class VersionBatcher {
+  #batch: PendingBatch | undefined;
+  readonly #host: VersionBatcherHost;
 
-  constructor(host: ChecksHost) {
+  constructor(host: VersionBatcherHost) {
     this.#host = host;
   }
 
@@ -53,10 +53,10 @@ export class Checks {
   }
 
   /** The versions of `tables`, if the store can say. `invite` is called if this opens a round trip to others. */
-  async read(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<string[] | undefined> {
+  async read(tables: readonly TableName[], asker: VersionRequest, invite?: () => void): Promise<string[] | undefined> {
     const answer = this.weightOf(tables) < Infinity ? await this.#share(tables, asker, invite) : undefined;
     if (answer) {
-      const versions = tables.map((table) => answer.get(idOf(table)));
+      const versions = tables.map((table) => answer.get(tableIdOf(table)));
       return versions.includes(undefined) ? undefined : (versions as string[]);
     }
     if (!this.#host.session().fingerprints) return undefined;
@@ -70,18 +70,20 @@ export class Checks {
     return versions;
   }
 
-  #share(tables: readonly TableName[], asker: Asker, invite?: () => void): Promise<Answer> {
+  #share(tables: readonly TableName[], asker: VersionRequest, invite?: () => void): Promise<BatchResult> {
     const first = !this.#batch;
     this.#batch ??= { tables: new Map(), answer: Promise.resolve().then(() => this.#send(asker.signal)) };
     const { tables: asked, answer } = this.#batch;
-    for (const table of tables) asked.set(idOf(table), table);
+    for (const table of tables) asked.set(tableIdOf(table), table);
     if (first) invite?.();
     // Another's statement may have gone to a connection that is silent.
-    return first || !this.#host.session().fingerprints ? answer : orInstead(this.#host.clock, answer, () => undefined);
+    return first || !this.#host.session().fingerprints
+      ? answer
+      : withFallbackIfSlow(this.#host.clock, answer, () => undefined);
   }
 
-  async #send(signal: AbortSignal): Promise<Answer> {
-    const { tables } = this.#batch as Batch;
+  async #send(signal: AbortSignal): Promise<BatchResult> {
+    const { tables } = this.#batch as PendingBatch;
     this.#batch = undefined;
     const list = [...tables.values()];
     const checks = list.length > 1 ? this.#host.session().joint : undefined;
@@ -91,9 +93,9 @@ export class Checks {
   }
 
   /** A failure is not reported, as it may be a lock on a table that nobody wants. */
-  #askTogether(checks: JointChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
+  #askTogether(checks: BatchedChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
     const overdue = new AbortController();
     const reading = checks.read(tables, this.#host.queryUntil(overdue.signal));
-    return withDeadline(this.#host.clock, PATIENCE_MS, reading, () => overdue.abort()).catch(() => undefined);
+    return withDeadline(this.#host.clock, MAX_SHARED_WAIT_MS, reading, () => overdue.abort()).catch(() => undefined);
   }
 }

@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.ts';
 const FIRST_WINDOW_MS = 8;
 const LAST_WINDOW_MS = 250;
 
-interface Window {
+interface HoldWindow {
   held: number;
   cancel(): void;
 }
@@ -12,8 +12,8 @@ interface Window {
  * Passes on a table's first push at once. Further pushes for it wait for the end of a window
  * that doubles while it catches several, so a burst of writes causes few reloads.
  */
-export class Coalescer {
-  readonly #windows = new Map<string, Window>();
+export class PushCoalescer {
+  readonly #windows = new Map<string, HoldWindow>();
   #closed = false;
   readonly #clock: Clock;
   readonly #deliver: (tables: ReadonlySet<string> | undefined) => void;
@@ -48,7 +48,7 @@ export class Coalescer {
   }
 
   #hold(table: string, ms: number): void {
-    const window: Window = {
+    const window: HoldWindow = {
       held: 0,
       cancel: this.#clock.after(ms, () => {
         this.#windows.delete(table);

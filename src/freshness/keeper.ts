@@ -1,18 +1,18 @@
-import { Bypass, NOT_FRESH, refuseIf, TOO_SLOW } from '../base/bypass.ts';
-import type { Loader, Timing } from './loader.ts';
-import { Versioned } from './versioned.ts';
-import type { Versions } from './versions.ts';
+import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW, throwIfBypass } from '../base/bypass.ts';
+import type { EntryLoader, FreshnessTiming } from './loader.ts';
+import { VersionedValue } from './versioned.ts';
+import type { VersionTracker } from './versions.ts';
 
 /** `whole`: the caller's own SQL would cost as much as a load. */
-export type Need = 'whole' | undefined;
+export type ReadExtent = 'whole' | undefined;
 
 /** Keeps one value fresh, and hands it to callers. The protocol itself is in `Versioned`. */
-export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
+export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends VersionedValue<T> {
   readonly loader: L;
   readonly #ttl: number;
   #disposed = false;
 
-  constructor(versions: Versions, timing: Timing, loader: L) {
+  constructor(versions: VersionTracker, timing: FreshnessTiming, loader: L) {
     super(versions, timing, loader);
     this.loader = loader;
     this.#ttl = timing.ttl;
@@ -23,29 +23,29 @@ export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
   }
 
   /** Why `read` would decline to load. Asking first spares the caller's query a throw. */
-  reluctance(): Bypass | undefined {
-    return this.fresh() === undefined ? (this.loader.refusal?.() ?? this.loader.reluctance?.()) : undefined;
+  loadObstacle(): Bypass | undefined {
+    return this.fresh() === undefined ? (this.loader.refusal?.() ?? this.loader.throttling?.()) : undefined;
   }
 
   /** The value within its bound, checked or loaded if need be. Throws a `Bypass` if this caller must use SQL. */
-  async read(transaction: object | undefined, need?: Need): Promise<T> {
+  async read(transaction: object | undefined, need?: ReadExtent): Promise<T> {
     const fresh = this.fresh();
     if (fresh !== undefined) return fresh;
-    refuseIf(this.loader.refusal?.() ?? (need === 'whole' ? undefined : this.loader.reluctance?.()));
+    throwIfBypass(this.loader.refusal?.() ?? (need === 'whole' ? undefined : this.loader.throttling?.()));
     if (!transaction) return this.#finish(this.get(), { awaited: true });
     // The caller holds a connection, and the pool may have no other.
-    if (this.#ttl > 0) this.refreshBehind();
-    throw NOT_FRESH;
+    if (this.#ttl > 0) this.refreshInBackground();
+    throw NOT_FRESH_IN_TRANSACTION;
   }
 
   /** Checks or loads the value for later callers. */
-  refreshBehind(): void {
+  refreshInBackground(): void {
     this.#finish(this.get(), { awaited: false }).catch(() => {});
   }
 
   /** As `refreshBehind`, unless the last load was refused too recently. */
-  retryBehind(): void {
-    if (!this.loader.refusal?.()) this.refreshBehind();
+  retryInBackground(): void {
+    if (!this.loader.refusal?.()) this.refreshInBackground();
   }
 
   /** As `read` outside a transaction, but waits as long as it takes, and tries again what was refused. */
@@ -79,7 +79,7 @@ export class Keeper<T, L extends Loader<T> = Loader<T>> extends Versioned<T> {
     });
     // Nothing expires a keeper that has been let go.
     if (this.#disposed) this.drop();
-    if (value === undefined) throw TOO_SLOW;
+    if (value === undefined) throw REFRESH_TOO_SLOW;
     return value;
   }
 }

@@ -17,11 +17,11 @@ const BURST = 256;
 const BURSTS_BEFORE_START = 200;
 
 /** Asking for a lease after each read would add a tenth to a lookup that gets none. */
-export const STRIDE = 32;
+export const LEASE_STRIDE = 32;
 export const NO_LEASE = -1;
 const [TERM, READY] = [0, 1];
 
-const KEEPER = `
+const THREAD_SOURCE = `
   const cells = require('node:worker_threads').workerData;
   Atomics.store(cells, ${READY}, 1);
   for (;;) {
@@ -42,7 +42,7 @@ export const leaseHolds = (lease: number): boolean => cells[TERM] === lease;
 /** Called after every `STRIDE` reads of the system clock, for a value that is good until `until`. */
 export function requestLease(now: number, until: number): number {
   if (until - now < MARGIN_MS) return NO_LEASE;
-  reads += STRIDE;
+  reads += LEASE_STRIDE;
   if (cells[TERM] === 0 && reads >= BURST) {
     if (now - readsSince < 1) grant();
     reads = 0;
@@ -57,7 +57,7 @@ function grant(): void {
     endWithTurn();
     return;
   }
-  if (++bursts === BURSTS_BEFORE_START) startKeeper();
+  if (++bursts === BURSTS_BEFORE_START) startThread();
   // Fake timers move their clock without the thread's knowledge.
   const faked = performance !== realPerformance || Object.hasOwn(realPerformance, 'now');
   if (cells[READY] === 0 || faked) return;
@@ -76,12 +76,18 @@ function endWithTurn(): void {
 }
 
 /** Where no thread can be had, every lookup reads the clock. */
-function startKeeper(): void {
+function startThread(): void {
   if (cells.buffer instanceof ArrayBuffer) return;
   const stop = () => void cells.fill(0);
   try {
     // Without the process's own flags, so that its loaders and agents stay out.
-    const keeper = new Worker(KEEPER, { eval: true, workerData: cells, execArgv: [], env: {}, name: 'finder-cache' });
+    const keeper = new Worker(THREAD_SOURCE, {
+      eval: true,
+      workerData: cells,
+      execArgv: [],
+      env: {},
+      name: 'finder-cache',
+    });
     keeper.on('error', stop).on('exit', stop).unref();
   } catch {
     stop();

@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.ts';
-import { orInstead } from '../base/patience.ts';
+import { withFallbackIfSlow } from '../base/patience.ts';
 
 const LANES = 4;
 
@@ -21,7 +21,7 @@ export class LoadQueue {
     const free = this.#lanes[lane] ?? Promise.resolve();
     const result = free.then(load);
     const ended = result.then(ignore, ignore);
-    this.#lanes[lane] = free.then(() => orInstead(this.#clock, ended, ignore));
+    this.#lanes[lane] = free.then(() => withFallbackIfSlow(this.#clock, ended, ignore));
     return result;
   }
 }

@@ -4,7 +4,7 @@ const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
 
 /** Writes version changes to a store, and keeps those that failed until they are written. */
-export class Publisher {
+export class VersionPublisher {
   readonly #unsent = new Set<string>();
   /** Set from a failure until a retry succeeds. */
   #failing = false;

@@ -1,28 +1,28 @@
 import type { Clock } from '../base/clock.ts';
-import { orInstead } from '../base/patience.ts';
-import { comparable, type TableName } from '../base/sql.ts';
-import { idOf } from './checks.ts';
+import { withFallbackIfSlow } from '../base/patience.ts';
+import { comparableName, type TableName } from '../base/sql.ts';
+import { tableIdOf } from './checks.ts';
 
 /** The versions of some tables, and when the oldest of them was asked for. */
-export interface Reading {
+export interface FingerprintResult {
   readonly versions: readonly string[];
   readonly askedAt: number;
   /** Those that nobody else had asked for. */
   readonly scanned: readonly TableName[];
 }
 
-interface Entry {
+interface CachedFingerprint {
   readonly askedAt: number;
   readonly answer: Promise<string | undefined>;
   version: string | undefined;
 }
 
-type Ask = (tables: readonly TableName[]) => Promise<readonly string[] | undefined>;
+type ReadFingerprints = (tables: readonly TableName[]) => Promise<readonly string[] | undefined>;
 
 /** The last fingerprint of each table, so that one scan checks all of its snapshots. */
-export class Readings {
+export class FingerprintCache {
   /** By the name that a write gives, then by schema. */
-  readonly #byName = new Map<string, Map<string, Entry>>();
+  readonly #byName = new Map<string, Map<string, CachedFingerprint>>();
   readonly #clock: Clock;
 
   constructor(clock: Clock) {
@@ -30,10 +30,14 @@ export class Readings {
   }
 
   /** Asks only for those that have not been asked for within `maxAge`. Undefined if the store cannot say. */
-  async read(tables: readonly TableName[], maxAge: number, ask: Ask): Promise<Reading | undefined> {
+  async read(
+    tables: readonly TableName[],
+    maxAge: number,
+    ask: ReadFingerprints,
+  ): Promise<FingerprintResult | undefined> {
     const now = this.#clock.now();
     const held = tables.map((table) => {
-      const entry = this.#byName.get(comparable(table.name))?.get(idOf(table));
+      const entry = this.#byName.get(comparableName(table.name))?.get(tableIdOf(table));
       return entry && entry.askedAt <= now && now < entry.askedAt + maxAge ? entry : undefined;
     });
     const missing = tables.filter((_, i) => !held[i]);
@@ -42,7 +46,7 @@ export class Readings {
       const entry = held[i];
       if (!entry) return own[missing.indexOf(table)].answer;
       // Another's statement may have failed, or gone to a connection that is silent.
-      const version = entry.version ?? (await orInstead(this.#clock, entry.answer, () => undefined));
+      const version = entry.version ?? (await withFallbackIfSlow(this.#clock, entry.answer, () => undefined));
       return version ?? (await ask([table]))?.[0];
     });
     const versions = await Promise.all(answers);
@@ -53,24 +57,24 @@ export class Readings {
   /** These tables may have changed; absent means any table. */
   forget(names: Iterable<string> | undefined): void {
     if (!names) this.#byName.clear();
-    for (const name of names ?? []) this.#byName.delete(comparable(name));
+    for (const name of names ?? []) this.#byName.delete(comparableName(name));
   }
 
   delete(table: TableName): void {
-    this.#byName.get(comparable(table.name))?.delete(idOf(table));
+    this.#byName.get(comparableName(table.name))?.delete(tableIdOf(table));
   }
 
-  #note(tables: readonly TableName[], askedAt: number, asking: ReturnType<Ask>): Entry[] {
+  #note(tables: readonly TableName[], askedAt: number, asking: ReturnType<ReadFingerprints>): CachedFingerprint[] {
     return tables.map((table, i) => {
-      const name = comparable(table.name);
-      const entries = this.#byName.get(name) ?? new Map<string, Entry>();
+      const name = comparableName(table.name);
+      const entries = this.#byName.get(name) ?? new Map<string, CachedFingerprint>();
       const answer = asking.then((versions) => {
         entry.version = versions?.[i];
-        if (!versions && entries.get(idOf(table)) === entry) entries.delete(idOf(table));
+        if (!versions && entries.get(tableIdOf(table)) === entry) entries.delete(tableIdOf(table));
         return entry.version;
       });
-      const entry: Entry = { askedAt, answer, version: undefined };
-      this.#byName.set(name, entries.set(idOf(table), entry));
+      const entry: CachedFingerprint = { askedAt, answer, version: undefined };
+      this.#byName.set(name, entries.set(tableIdOf(table), entry));
       return entry;
     });
   }

@@ -1,8 +1,8 @@
 import type { Clock } from '../base/clock.ts';
-import { PATIENCE_MS } from '../base/patience.ts';
+import { MAX_SHARED_WAIT_MS } from '../base/patience.ts';
 
 /** One check or load of a versioned value, as the callers who wait for it see it. */
-export class Refresh<T> {
+export class RefreshAttempt<T> {
   epoch: number;
   startedAt: number;
   /** False while nobody waits: a changed table is then dropped, not reloaded. */
@@ -36,9 +36,9 @@ export class Refresh<T> {
         this.hopeless = true;
         resolve(undefined);
       };
-      this.#cancelTimer = clock.after(PATIENCE_MS, () => {
+      this.#cancelTimer = clock.after(MAX_SHARED_WAIT_MS, () => {
         this.overdue = true;
-        this.#cancelTimer = clock.after(limit() - PATIENCE_MS, giveUp);
+        this.#cancelTimer = clock.after(limit() - MAX_SHARED_WAIT_MS, giveUp);
       });
     });
     const ended = () => this.#cancelTimer();

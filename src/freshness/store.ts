@@ -13,7 +13,7 @@ export interface StoreHost {
 }
 
 /** @internal A store's way to check several tables in one statement, which waits for no lock. */
-export interface JointChecks {
+export interface BatchedChecks {
   /** The rows that a check of the table scans; undefined unless they are so few that others may wait for it. */
   rowsIfFew(table: TableName): number | undefined;
   /** Rejects if one of the tables is locked. */
@@ -35,7 +35,7 @@ export interface StoreSession {
   /** @internal As `bump`, for tables that may not have changed. */
   suspect?(tables: readonly string[]): Promise<void>;
   /** @internal */
-  readonly joint?: JointChecks;
+  readonly joint?: BatchedChecks;
   /** Releases all that keeps the process alive. */
   close(): Promise<void>;
 }

@@ -1,20 +1,20 @@
 // Which loaded values are known to have been current at one moment. See "One moment" in ARCHITECTURE.md.
 import type { Bypass } from '../base/bypass.ts';
 import type { TableName } from '../base/sql.ts';
-import { idOf, joint } from './checks.ts';
-import { Refresh } from './refresh.ts';
-import type { Versions } from './versions.ts';
+import { combineVersions, tableIdOf } from './checks.ts';
+import { RefreshAttempt } from './refresh.ts';
+import type { VersionTracker } from './versions.ts';
 
 /** The keeper of a value, as far as a check of several values needs it. */
-export interface Holder {
+export interface ValidityHolder {
   readonly tables: readonly TableName[];
-  readonly versions: Versions;
+  readonly versions: VersionTracker;
   /** That of the value which it holds now. */
-  readonly validity: Validity | undefined;
+  readonly validity: ValueValidity | undefined;
   /** Why its tables are not worth another scan just now. */
   refuseCheck(): Bypass | undefined;
   /** Its tables' versions were read, and `validity` was found to be `current` or not. */
-  compared(validity: Validity, outcome: { current: boolean; askedAt: number }): void;
+  versionCompared(validity: ValueValidity, outcome: { current: boolean; askedAt: number }): void;
 }
 
 /** After this, a check's connection is taken for silent, and closed. */
@@ -22,37 +22,37 @@ const HOPELESS_MS = 10_000;
 let made = 0;
 
 /** The version of one loaded value, and the moments at which it has been seen to be current beside others. */
-export class Validity {
+export class ValueValidity {
   readonly id = made++;
-  readonly holder: Holder;
+  readonly holder: ValidityHolder;
   /** Absent if the store could not say. */
   readonly version: string | undefined;
   /** Each has the values that one check found current. Pairs would not do, as a fingerprint can come back. */
-  moments: readonly ReadonlySet<Validity>[] = [];
+  moments: readonly ReadonlySet<ValueValidity>[] = [];
   /** The checks under way that begin with this value, by the ids of all of theirs. */
-  checks: Map<string, Refresh<boolean>> | undefined = undefined;
+  checks: Map<string, RefreshAttempt<boolean>> | undefined = undefined;
 
-  constructor(holder: Holder, version: string | undefined) {
+  constructor(holder: ValidityHolder, version: string | undefined) {
     this.holder = holder;
     this.version = version;
   }
 }
 
-export function knownTogether(all: readonly Validity[]): boolean {
+export function knownCurrentTogether(all: readonly ValueValidity[]): boolean {
   if (all.length < 2) return true;
   const { moments } = all.reduce((a, b) => (b.moments.length < a.moments.length ? b : a));
   return moments.some((moment) => all.every((one) => moment.has(one)));
 }
 
-function noteMoment(moment: ReadonlySet<Validity>): void {
-  const addsTo = (earlier: ReadonlySet<Validity>) =>
+function noteMoment(moment: ReadonlySet<ValueValidity>): void {
+  const addsTo = (earlier: ReadonlySet<ValueValidity>) =>
     [...earlier].some((one) => !moment.has(one) && one.holder.validity === one);
   for (const one of moment) one.moments = [moment, ...one.moments.filter(addsTo)];
 }
 
 /** Fingerprints come first: a token that is still the same afterwards was the same when they were read. */
-function byStore(all: readonly Validity[]): Validity[][] {
-  const groups = new Map<unknown, Validity[]>();
+function byStore(all: readonly ValueValidity[]): ValueValidity[][] {
+  const groups = new Map<unknown, ValueValidity[]>();
   for (const one of all.toSorted((a, b) => +b.holder.versions.fingerprints - +a.holder.versions.fingerprints)) {
     const { versions } = one.holder;
     // Every PostgreSQL store computes the same fingerprints.
@@ -62,17 +62,17 @@ function byStore(all: readonly Validity[]): Validity[][] {
   return [...groups.values()];
 }
 
-async function compare(all: readonly Validity[], { signal, startedAt: askedAt }: Refresh<boolean>) {
-  const current = new Set<Validity>();
+async function compareVersions(all: readonly ValueValidity[], { signal, startedAt: askedAt }: RefreshAttempt<boolean>) {
+  const current = new Set<ValueValidity>();
   for (const group of byStore(all)) {
-    const tables = new Map(group.flatMap(({ holder }) => holder.tables).map((table) => [idOf(table), table]));
+    const tables = new Map(group.flatMap(({ holder }) => holder.tables).map((table) => [tableIdOf(table), table]));
     const read = await group[0].holder.versions.readTogether([...tables.values()], signal);
     if (!read) return undefined;
     const versions = new Map([...tables.keys()].map((id, i) => [id, read[i]]));
     for (const one of group) {
-      const seen = joint(one.holder.tables.map((table) => versions.get(idOf(table)) as string));
+      const seen = combineVersions(one.holder.tables.map((table) => versions.get(tableIdOf(table)) as string));
       if (seen === one.version) current.add(one);
-      one.holder.compared(one, { current: seen === one.version, askedAt });
+      one.holder.versionCompared(one, { current: seen === one.version, askedAt });
     }
   }
   noteMoment(current);
@@ -83,7 +83,7 @@ async function compare(all: readonly Validity[], { signal, startedAt: askedAt }:
  * Reads the versions of all these values at once, and expires those that have changed. Its result says whether none
  * had, and is undefined if the store could not say. Without `anew`, a check that is under way will do.
  */
-export function checkTogether(all: readonly Validity[], { anew }: { anew: boolean }): Refresh<boolean> {
+export function checkTogether(all: readonly ValueValidity[], { anew }: { anew: boolean }): RefreshAttempt<boolean> {
   const sorted = all.toSorted((a, b) => a.id - b.id);
   const [[first], key] = [sorted, sorted.map(({ id }) => id).join()];
   first.checks ??= new Map();
@@ -91,10 +91,10 @@ export function checkTogether(all: readonly Validity[], { anew }: { anew: boolea
   const running = checks.get(key);
   if (running && (!anew || running.overdue)) return running;
 
-  const check = new Refresh<boolean>(first.holder.versions.clock, { epoch: 0, wanted: true }, () => HOPELESS_MS);
+  const check = new RefreshAttempt<boolean>(first.holder.versions.clock, { epoch: 0, wanted: true }, () => HOPELESS_MS);
   checks.set(key, check);
   check.givenUp.then(() => check.abandon());
-  compare(all, check).then(check.resolve, () => check.resolve(undefined));
+  compareVersions(all, check).then(check.resolve, () => check.resolve(undefined));
   check.result.then(() => checks.get(key) === check && checks.delete(key));
   return check;
 }

@@ -1,13 +1,13 @@
 import type { Bypass } from '../base/bypass.ts';
 import { systemClock } from '../base/clock.ts';
-import { orInstead, PATIENCE_MS } from '../base/patience.ts';
+import { MAX_SHARED_WAIT_MS, withFallbackIfSlow } from '../base/patience.ts';
 import type { TableName } from '../base/sql.ts';
-import type { Changes } from './changes.ts';
-import { leaseHolds, NO_LEASE, requestLease, STRIDE } from './lease.ts';
-import type { Loader, Timing } from './loader.ts';
-import { Refresh } from './refresh.ts';
-import { type Holder, Validity } from './validity.ts';
-import type { Doubt, Versions } from './versions.ts';
+import type { TableChanges } from './changes.ts';
+import { LEASE_STRIDE, leaseHolds, NO_LEASE, requestLease } from './lease.ts';
+import type { EntryLoader, FreshnessTiming } from './loader.ts';
+import { RefreshAttempt } from './refresh.ts';
+import { type ValidityHolder, ValueValidity } from './validity.ts';
+import type { ExternalChange, VersionTracker } from './versions.ts';
 
 /** While the database is down and a stale value is served, it is tried this often at most. */
 const RETRY_MS = 1000;
@@ -15,32 +15,32 @@ const RETRY_MS = 1000;
 const HOPELESS_MS = { usual: 2000, slow: 10_000, longest: 600_000 };
 
 /** One versioned value and the protocol that keeps it fresh. See ARCHITECTURE.md. */
-export class Versioned<T> implements Holder {
-  readonly versions: Versions;
+export class VersionedValue<T> implements ValidityHolder {
+  readonly versions: VersionTracker;
   readonly tables: readonly TableName[];
   /** The last value installed. Only `fresh` and `get` vouch for it. */
   value: T | undefined = undefined;
-  validity: Validity | undefined = undefined;
+  validity: ValueValidity | undefined = undefined;
   loadedAt = 0;
   /** The value may be served from `#freshFrom` until `#freshUntil`. */
   #freshFrom = 0;
   #freshUntil = -Infinity;
   #lease = NO_LEASE;
-  #untilLease = STRIDE;
+  #untilLease = LEASE_STRIDE;
   /** When the value stopped, or will stop, being within its bound. */
   #bound = -Infinity;
   /** The value is known or feared to be old, so no version can confirm it. */
   #expired = false;
   #epoch = 0;
-  #running: Refresh<T> | undefined = undefined;
+  #running: RefreshAttempt<T> | undefined = undefined;
   #hopelessAfter = HOPELESS_MS.usual;
   /** The refresh under way has taken the place of a hopeless one. */
   #replaced = false;
-  readonly #timing: Timing;
-  readonly #loader: Loader<T>;
+  readonly #timing: FreshnessTiming;
+  readonly #loader: EntryLoader<T>;
   readonly #now: () => number;
 
-  constructor(versions: Versions, timing: Timing, loader: Loader<T>) {
+  constructor(versions: VersionTracker, timing: FreshnessTiming, loader: EntryLoader<T>) {
     this.tables = loader.tables;
     this.versions = versions;
     this.#timing = timing;
@@ -63,7 +63,7 @@ export class Versioned<T> implements Holder {
   }
 
   #seekLease(now: number): void {
-    this.#untilLease = STRIDE;
+    this.#untilLease = LEASE_STRIDE;
     if (this.#now === systemClock.now) this.#lease = requestLease(now, this.#freshUntil);
   }
 
@@ -72,7 +72,7 @@ export class Versioned<T> implements Holder {
   }
 
   /** Whether the value would be served during an outage. */
-  get standsBy(): boolean {
+  get servableInOutage(): boolean {
     return this.#timing.staleIfError > 0 && this.value !== undefined && this.#bound > -Infinity;
   }
 
@@ -97,7 +97,7 @@ export class Versioned<T> implements Holder {
     // A caller's own refresh on one table waits only where its own query would.
     const own = !running && this.tables.length === 1;
     if (own && this.#timing.staleIfError === 0) return result;
-    return orInstead(this.versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
+    return withFallbackIfSlow(this.versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
   }
 
   /** As `get`, for a caller who has come for the load itself, and waits as long as it takes. */
@@ -139,7 +139,7 @@ export class Versioned<T> implements Holder {
   }
 
   /** This process changed the table: the value must not be served again, even during an outage. */
-  drop(changes?: Changes): void {
+  drop(changes?: TableChanges): void {
     if (changes && this.value !== undefined && this.#loader.narrow?.(this.value, changes)) return;
     this.expire();
     this.value = undefined;
@@ -159,10 +159,10 @@ export class Versioned<T> implements Holder {
   }
 
   refuseCheck(): Bypass | undefined {
-    return this.versions.fingerprints ? this.#loader.reluctance?.() : undefined;
+    return this.versions.fingerprints ? this.#loader.throttling?.() : undefined;
   }
 
-  compared(validity: Validity, { current, askedAt }: { current: boolean; askedAt: number }): void {
+  versionCompared(validity: ValueValidity, { current, askedAt }: { current: boolean; askedAt: number }): void {
     if (this.versions.fingerprints) this.#loader.scanned?.(this.tables, { together: true });
     if (current || validity !== this.validity || this.#expired) return;
     this.expire();
@@ -170,8 +170,8 @@ export class Versioned<T> implements Holder {
   }
 
   /** Rows of related tables that are older than the change would lead to rows of this one that are gone. */
-  protected changedElsewhere(doubt: Doubt): void {
-    this.versions.doubtRelated(this, this.#loader.related ?? [], doubt);
+  protected changedElsewhere(doubt: ExternalChange): void {
+    this.versions.recheckRelated(this, this.#loader.related ?? [], doubt);
   }
 
   #confirmable(): boolean {
@@ -198,7 +198,7 @@ export class Versioned<T> implements Holder {
   }
 
   /** One refresh at a time, so a table that is locked never takes a second connection. */
-  #replace(running: Refresh<T>): void {
+  #replace(running: RefreshAttempt<T>): void {
     this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
     running.abandon();
     this.#start({ wanted: true });
@@ -208,13 +208,13 @@ export class Versioned<T> implements Holder {
   readonly #limit = () => Math.max(this.#hopelessAfter, this.#loader.slow?.() ? HOPELESS_MS.slow : 0);
 
   #start({ wanted }: { wanted: boolean }): Promise<T | undefined> {
-    const refresh = new Refresh<T>(this.versions.clock, { epoch: this.#epoch, wanted }, this.#limit);
+    const refresh = new RefreshAttempt<T>(this.versions.clock, { epoch: this.#epoch, wanted }, this.#limit);
     this.#running = refresh;
     this.#run(refresh).then(refresh.resolve, refresh.reject);
     return refresh.result;
   }
 
-  async #run(refresh: Refresh<T>): Promise<T | undefined> {
+  async #run(refresh: RefreshAttempt<T>): Promise<T | undefined> {
     try {
       const opening = this.versions.opening();
       if (opening) {
@@ -235,7 +235,7 @@ export class Versioned<T> implements Holder {
   }
 
   /** Asks the store about the value that is held, and reloads it if it has changed and someone waits. */
-  async #check(refresh: Refresh<T>): Promise<T | undefined> {
+  async #check(refresh: RefreshAttempt<T>): Promise<T | undefined> {
     const { value, version } = this;
     const { fingerprints } = this.versions;
     const checked = await this.versions.check(this.tables, refresh, this.#timing.ttl);
@@ -259,14 +259,14 @@ export class Versioned<T> implements Holder {
   }
 
   /** A token is read before the rows. A fingerprint comes with them. */
-  async #loadAnew(refresh: Refresh<T>): Promise<T> {
+  async #loadAnew(refresh: RefreshAttempt<T>): Promise<T> {
     const versions = this.versions;
     const token = versions.fingerprints ? undefined : await versions.read(this.tables, refresh);
     refresh.signal.throwIfAborted();
     return this.#reload(refresh, token);
   }
 
-  async #reload(refresh: Refresh<T>, token: string | undefined): Promise<T> {
+  async #reload(refresh: RefreshAttempt<T>, token: string | undefined): Promise<T> {
     const loaded = await this.#loader.load(token, refresh.signal);
     refresh.signal.throwIfAborted();
     const took = this.#now() - refresh.startedAt;
@@ -275,7 +275,7 @@ export class Versioned<T> implements Holder {
     this.#expired = refresh.epoch !== this.#epoch;
     if (!this.#expired) {
       this.value = loaded.value;
-      this.validity = new Validity(this, token ?? loaded.version);
+      this.validity = new ValueValidity(this, token ?? loaded.version);
       this.loadedAt = refresh.startedAt;
       this.#vouch(refresh.startedAt);
     } else if (this.value !== undefined) {
@@ -295,7 +295,7 @@ export class Versioned<T> implements Holder {
 
   #staleForDelay(): T | undefined {
     if (this.#timing.staleIfError === 0) return undefined;
-    return this.fresh() ?? this.#stale(new Error(`no answer within ${PATIENCE_MS} ms`));
+    return this.fresh() ?? this.#stale(new Error(`no answer within ${MAX_SHARED_WAIT_MS} ms`));
   }
 
   #stale(error: unknown): T | undefined {

@@ -1,26 +1,26 @@
 import { Bypass } from '../base/bypass.ts';
 import { type Clock, withDeadline } from '../base/clock.ts';
 import type { Query, TableName } from '../base/sql.ts';
-import { comparable } from '../base/sql.ts';
-import type { Changes } from './changes.ts';
-import { type Asker, Checks, joint } from './checks.ts';
-import { Coalescer } from './coalescer.ts';
+import { comparableName } from '../base/sql.ts';
+import type { TableChanges } from './changes.ts';
+import { combineVersions, VersionBatcher, type VersionRequest } from './checks.ts';
+import { PushCoalescer } from './coalescer.ts';
 import { LoadQueue } from './load-queue.ts';
-import { Publisher } from './publisher.ts';
-import { Readings } from './readings.ts';
+import { VersionPublisher } from './publisher.ts';
+import { FingerprintCache } from './readings.ts';
 import type { StoreHost, StoreSession } from './store.ts';
 
 /** What `Versions` needs of a versioned value. */
-interface Tracked {
+interface TrackedValue {
   readonly tables: readonly TableName[];
   expire(): void;
   makeDue(): void;
-  drop(changes?: Changes): void;
+  drop(changes?: TableChanges): void;
   checkIfDue(): boolean;
   recheck(since: number): void;
 }
 
-export interface Checked {
+export interface CheckedVersion {
   readonly version: string;
   /** The version may describe any moment since. */
   readonly askedAt: number;
@@ -28,13 +28,13 @@ export interface Checked {
   readonly scanned: readonly TableName[];
 }
 
-export interface Doubt {
+export interface ExternalChange {
   /** What was confirmed from then on is newer than the change. */
   readonly since: number;
   readonly announced: boolean;
 }
 
-export interface VersionsOptions {
+export interface VersionTrackerOptions {
   readonly clock: Clock;
   /** After `signal`, nobody wants the result. */
   query(sql: string, params: readonly unknown[] | undefined, signal: AbortSignal): ReturnType<Query>;
@@ -52,45 +52,45 @@ const STALL_MS = 5000;
 const SPARE_WEIGHT = 1200;
 
 /** One store as its values see it: batched, within a deadline, and never throwing. */
-export class Versions {
+export class VersionTracker {
   readonly clock: Clock;
   readonly loads: LoadQueue;
   /** The store's last failure, until it answers or connects again. */
   fault: unknown = undefined;
-  readonly #options: VersionsOptions;
-  readonly #checks: Checks;
-  readonly #readings: Readings;
+  readonly #options: VersionTrackerOptions;
+  readonly #checks: VersionBatcher;
+  readonly #readings: FingerprintCache;
   /** Values by the comparable name of each of their tables. */
-  readonly #byTable = new Map<string, Set<Tracked>>();
-  readonly #publisher: Publisher;
-  readonly #pushes: Coalescer;
-  readonly #suspicions: Coalescer;
+  readonly #byTable = new Map<string, Set<TrackedValue>>();
+  readonly #publisher: VersionPublisher;
+  readonly #pushes: PushCoalescer;
+  readonly #suspicions: PushCoalescer;
   #session: StoreSession | undefined;
   #opening: Promise<void> | undefined;
   #stall: Promise<void> | undefined;
 
-  constructor(options: VersionsOptions) {
+  constructor(options: VersionTrackerOptions) {
     this.clock = options.clock;
     this.#options = options;
     this.loads = new LoadQueue(this.clock);
-    this.#readings = new Readings(this.clock);
+    this.#readings = new FingerprintCache(this.clock);
     const queryUntil =
       (signal: AbortSignal): Query =>
       (sql, params) =>
         options.query(sql, params, signal);
-    this.#checks = new Checks({
+    this.#checks = new VersionBatcher({
       clock: this.clock,
       session: () => this.#open(),
       queryUntil,
       ask: (tables, signal) => this.#ask(tables, queryUntil(signal), signal),
     });
-    this.#publisher = new Publisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
-    this.#pushes = new Coalescer(this.clock, (tables) => {
+    this.#publisher = new VersionPublisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
+    this.#pushes = new PushCoalescer(this.clock, (tables) => {
       this.expire(tables);
       // A store expires everything as it first connects, when nothing is loaded yet.
       if (!this.#opening) options.pushed?.(tables);
     });
-    this.#suspicions = new Coalescer(this.clock, (tables) => {
+    this.#suspicions = new PushCoalescer(this.clock, (tables) => {
       this.makeDue(tables);
       options.pushed?.(tables);
     });
@@ -117,31 +117,35 @@ export class Versions {
     return this.#opening;
   }
 
-  track(value: Tracked): void {
+  track(value: TrackedValue): void {
     for (const { name } of value.tables) {
-      const key = comparable(name);
-      this.#byTable.set(key, (this.#byTable.get(key) ?? new Set<Tracked>()).add(value));
+      const key = comparableName(name);
+      this.#byTable.set(key, (this.#byTable.get(key) ?? new Set<TrackedValue>()).add(value));
     }
   }
 
-  untrack(value: Tracked): void {
+  untrack(value: TrackedValue): void {
     for (const table of value.tables) {
-      this.#byTable.get(comparable(table.name))?.delete(value);
+      this.#byTable.get(comparableName(table.name))?.delete(value);
       this.#readings.delete(table);
     }
   }
 
   /** The joint version of `tables`, or undefined if the store cannot say. */
-  async read(tables: readonly TableName[], asker: Asker): Promise<string | undefined> {
+  async read(tables: readonly TableName[], asker: VersionRequest): Promise<string | undefined> {
     const versions = await this.#checks.read(tables, asker);
-    return versions && joint(versions);
+    return versions && combineVersions(versions);
   }
 
   /**
    * As `read`, for a value that is held. If someone waits, a few small values of this schema that are due share
    * the round trip. A fingerprint scans its table, so one that is younger than `maxAge` is not read again.
    */
-  async check(tables: readonly TableName[], asker: Asker, maxAge: number): Promise<Checked | undefined> {
+  async check(
+    tables: readonly TableName[],
+    asker: VersionRequest,
+    maxAge: number,
+  ): Promise<CheckedVersion | undefined> {
     const others = () => {
       let spare = SPARE_WEIGHT;
       for (const value of this.#reading(undefined)) {
@@ -154,7 +158,7 @@ export class Versions {
     const reading = this.fingerprints
       ? await this.#readings.read(tables, maxAge, ask)
       : { askedAt: this.clock.now(), versions: await ask(tables), scanned: [] };
-    return reading?.versions && { ...reading, version: joint(reading.versions) };
+    return reading?.versions && { ...reading, version: combineVersions(reading.versions) };
   }
 
   /** The versions of `tables` at one moment, or undefined if the store cannot say. */
@@ -167,7 +171,7 @@ export class Versions {
   /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */
   async fingerprint(tables: readonly TableName[], query: Query): Promise<string | undefined> {
     const versions = await this.#ask(tables, query);
-    return versions && joint(versions);
+    return versions && combineVersions(versions);
   }
 
   /** These tables may have changed; absent means any table. */
@@ -184,7 +188,7 @@ export class Versions {
    * Someone else has changed the table `changed`, and the same transaction may have written these. Unless the store
    * `announced` it, no token can show that it has not.
    */
-  doubtRelated(changed: Tracked, related: readonly string[], { since, announced }: Doubt): void {
+  recheckRelated(changed: TrackedValue, related: readonly string[], { since, announced }: ExternalChange): void {
     const { schema } = changed.tables[0] ?? {};
     for (const value of this.#reading(related)) {
       const other = value.tables[0]?.schema;
@@ -196,7 +200,7 @@ export class Versions {
   }
 
   /** This process changed these tables; absent means every table. */
-  drop(tables?: Iterable<string>, changes?: Changes): void {
+  drop(tables?: Iterable<string>, changes?: TableChanges): void {
     for (const value of this.#changed(tables)) value.drop(changes);
   }
 
@@ -224,16 +228,16 @@ export class Versions {
   }
 
   /** The values that a change to these tables touches. What was read of the tables before it is forgotten. */
-  #changed(tables: Iterable<string> | undefined): Set<Tracked> {
+  #changed(tables: Iterable<string> | undefined): Set<TrackedValue> {
     const names = tables && [...tables];
     this.#readings.forget(names);
     return this.#reading(names);
   }
 
-  #reading(tables: Iterable<string> | undefined): Set<Tracked> {
-    const found = new Set<Tracked>();
+  #reading(tables: Iterable<string> | undefined): Set<TrackedValue> {
+    const found = new Set<TrackedValue>();
     for (const name of tables ?? this.#byTable.keys()) {
-      for (const value of this.#byTable.get(comparable(name)) ?? []) found.add(value);
+      for (const value of this.#byTable.get(comparableName(name)) ?? []) found.add(value);
     }
     return found;
   }

@@ -1,63 +1,64 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
-import { Batcher } from '../base/batcher.ts';
+import { TickBatcher } from '../base/batcher.ts';
 import { structuralKey } from '../base/structural.ts';
-import { internalName } from '../mikro-orm/compat.ts';
-import { isFragment, withoutKeepingFragments, withRawKeysSpelt } from '../mikro-orm/fragments.ts';
-import type { Loose } from '../mikro-orm/internals.ts';
-import { eachJoin, isToOne, targetsOf } from '../mikro-orm/metadata.ts';
-import type { Reading } from '../mikro-orm/reading.ts';
+import { internalEntityName } from '../mikro-orm/compat.ts';
+import { expandRawKeys, isRawFragment, withoutKeepingFragments } from '../mikro-orm/fragments.ts';
+import type { OrmInternal } from '../mikro-orm/internals.ts';
+import { forEachJoin, isToOne, relationTargetsOf } from '../mikro-orm/metadata.ts';
+import type { StatementRunner } from '../mikro-orm/reading.ts';
 import { currentScope } from '../tables/context/scopes.ts';
 
 /** Equal only where the filters give the same. One EntityManager's can differ, if they read the async context. */
-async function filtersKey({ em, schema }: Reading, entities: readonly EntityMetadata[]): Promise<unknown> {
-  const referred = entities.flatMap(({ relations }) => relations.filter(isToOne).flatMap(targetsOf));
+async function filtersKey({ em, schema }: StatementRunner, entities: readonly EntityMetadata[]): Promise<unknown> {
+  const referred = entities.flatMap(({ relations }) => relations.filter(isToOne).flatMap(relationTargetsOf));
   const reached = new Set([...entities, ...referred]);
   const conditions: unknown[] = [];
   for (const meta of reached) {
     // The query raises a filter's error, if it needs that filter.
-    const evaluate = () => (em as Loose).applyFilters(internalName(meta), {}, {}, 'read', { schema }).then(note);
+    const evaluate = () =>
+      (em as OrmInternal).applyFilters(internalEntityName(meta), {}, {}, 'read', { schema }).then(note);
     const note = (where: unknown) => {
-      conditions.push(withRawKeysSpelt(where));
-      eachJoin(meta, where, (prop) => targetsOf(prop).map((target) => reached.add(target)));
+      conditions.push(expandRawKeys(where));
+      forEachJoin(meta, where, (prop) => relationTargetsOf(prop).map((target) => reached.add(target)));
       return where;
     };
     await Promise.resolve(withoutKeepingFragments(evaluate)).catch(() => conditions.push(null));
   }
-  return structuralKey(conditions, spelt);
+  return structuralKey(conditions, keyPartOf);
 }
 
-function spelt(value: object): unknown {
-  if (isFragment(value)) return [value.sql, value.params];
+function keyPartOf(value: object): unknown {
+  if (isRawFragment(value)) return [value.sql, value.params];
   return value instanceof RegExp ? String(value) : undefined;
 }
 
-interface Open<Q, A> {
+interface OpenBatch<Q, A> {
   readonly context: readonly unknown[];
-  readonly batcher: Batcher<Q, A>;
+  readonly batcher: TickBatcher<Q, A>;
 }
 
 /** Gathers the questions of one tick, from callers for whom the same statements would be written. */
-export class Batches<Q, A> {
-  readonly #open = new WeakMap<EntityManager, Set<Open<Q, A>>>();
+export class ReadBatcher<Q, A> {
+  readonly #open = new WeakMap<EntityManager, Set<OpenBatch<Q, A>>>();
   readonly #entities: readonly EntityMetadata[];
-  readonly #run: (reading: Reading, questions: readonly Q[]) => Promise<readonly A[]>;
+  readonly #run: (reading: StatementRunner, questions: readonly Q[]) => Promise<readonly A[]>;
 
   constructor(
     entities: readonly EntityMetadata[],
-    run: (reading: Reading, questions: readonly Q[]) => Promise<readonly A[]>,
+    run: (reading: StatementRunner, questions: readonly Q[]) => Promise<readonly A[]>,
   ) {
     this.#entities = entities;
     this.#run = run;
   }
 
-  async add(reading: Reading, question: Q): Promise<A> {
+  async add(reading: StatementRunner, question: Q): Promise<A> {
     const { em, transaction, schema } = reading;
     const context = [transaction, schema, currentScope(), await filtersKey(reading, this.#entities)];
     const open = this.#open.get(em) ?? new Set();
     this.#open.set(em, open);
     for (const batch of open)
       if (batch.context.every((part, i) => part === context[i])) return batch.batcher.add(question);
-    const batcher = new Batcher<Q, A>((questions) => {
+    const batcher = new TickBatcher<Q, A>((questions) => {
       open.delete(batch);
       return this.#run(reading, questions);
     });

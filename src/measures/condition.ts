@@ -1,32 +1,32 @@
 import { type EntityMetadata, type EntityProperty, JsonType, ReferenceKind, Utils } from '@mikro-orm/core';
-import { show } from '../base/errors.ts';
-import { isPlain, structuralKey } from '../base/structural.ts';
-import { isFragment, isQueryBuilder, knownFragment } from '../mikro-orm/fragments.ts';
-import { isToMany, isToOne, needsJoin, targetsOf } from '../mikro-orm/metadata.ts';
-import type { Subject } from './definition.ts';
-import { isStored, memberOf, membersOf, unknownMember } from './path.ts';
+import { showValue } from '../base/errors.ts';
+import { isPlainObject, structuralKey } from '../base/structural.ts';
+import { isQueryBuilder, isRawFragment, registeredFragment } from '../mikro-orm/fragments.ts';
+import { isToMany, isToOne, needsJoin, relationTargetsOf } from '../mikro-orm/metadata.ts';
+import type { ErrorSubject } from './definition.ts';
+import { isStoredProperty, propertiesOf, propertyNamed, unknownPathPartError } from './path.ts';
 
 /** MikroORM's own test also passes what every object inherits. */
 const isOperator = (key: string | symbol) => typeof key === 'string' && key[0] === '$' && Utils.isOperator(key);
 
 /** Checks each name in a condition or an order, and notes what it reads. */
-export class Mentions {
+export class ConditionScanner {
   /** The properties that it names, by their entity. */
   readonly props = new Map<EntityMetadata, Set<EntityProperty>>();
   /** The entities that it reads through a join. */
   readonly joins = new Set<EntityMetadata>();
   /** Whether it holds a query builder, whose tables are not known here. */
   hasSubquery = false;
-  readonly #subject: Subject;
+  readonly #subject: ErrorSubject;
 
-  constructor(subject: Subject) {
+  constructor(subject: ErrorSubject) {
     this.#subject = subject;
   }
 
   /** `others` are names that the caller would have taken too. */
-  read(meta: EntityMetadata, node: unknown, embedded?: EntityProperty, others?: readonly string[]): this {
-    if (Array.isArray(node)) for (const item of node) this.read(meta, item, embedded, others);
-    else if (!isPlain(node)) this.#value(node);
+  scan(meta: EntityMetadata, node: unknown, embedded?: EntityProperty, others?: readonly string[]): this {
+    if (Array.isArray(node)) for (const item of node) this.scan(meta, item, embedded, others);
+    else if (!isPlainObject(node)) this.#value(node);
     else for (const key of Reflect.ownKeys(node)) this.#entry(meta, node, key, embedded, others);
     return this;
   }
@@ -39,72 +39,72 @@ export class Mentions {
     others?: readonly string[],
   ): void {
     const value = Reflect.get(node, key);
-    if (knownFragment(node, key)) this.#value(value);
-    else if (isOperator(key)) this.read(meta, value, embedded, others);
+    if (registeredFragment(node, key)) this.#value(value);
+    else if (isOperator(key)) this.scan(meta, value, embedded, others);
     else
       for (const name of Utils.splitPrimaryKeys(String(key)))
         this.#property(meta, this.#find(meta, name, embedded, others), value);
   }
 
   #find(meta: EntityMetadata, key: string, embedded?: EntityProperty, others?: readonly string[]): EntityProperty {
-    const members = membersOf(meta, embedded);
+    const members = propertiesOf(meta, embedded);
     const [name, ...below] = key.split('.');
     // MikroORM also takes a column's name, and a subclass's property.
     const prop =
-      memberOf(members, name) ??
+      propertyNamed(members, name) ??
       (embedded ? undefined : meta.root.props.find((one) => one.name === name || one.fieldNames?.includes(name)));
     const fits = below.length === 0 || prop?.kind === ReferenceKind.EMBEDDED;
-    if (!prop || !isStored(prop) || !fits) throw unknownMember(this.#subject, key, members, others);
+    if (!prop || !isStoredProperty(prop) || !fits) throw unknownPathPartError(this.#subject, key, members, others);
     return below.length > 0 ? this.#find(meta, below.join('.'), prop) : prop;
   }
 
   #property(meta: EntityMetadata, prop: EntityProperty, value: unknown): void {
     this.props.set(meta, (this.props.get(meta) ?? new Set<EntityProperty>()).add(prop));
     if (isToOne(prop) || isToMany(prop)) {
-      const [target] = targetsOf(prop);
+      const [target] = relationTargetsOf(prop);
       if (needsJoin(prop, value)) this.joins.add(target);
-      this.read(target, value);
-    } else if (prop.kind === ReferenceKind.EMBEDDED) this.read(meta, value, prop);
+      this.scan(target, value);
+    } else if (prop.kind === ReferenceKind.EMBEDDED) this.scan(meta, value, prop);
     else if (prop.customType instanceof JsonType) this.#value(value);
     else this.#comparison(prop, value);
   }
 
   #comparison(prop: EntityProperty, value: unknown): void {
-    const keys = isPlain(value) ? Object.keys(value) : [];
+    const keys = isPlainObject(value) ? Object.keys(value) : [];
     // A custom type's value may be a plain object.
     const wrong = keys.find((key) => (key[0] === '$' ? !isOperator(key) && key !== '$flags' : !prop.customType));
     this.#value(value);
     if (wrong === undefined) return;
-    const predicate = `has ${show(wrong)} under '${prop.name}', which is no operator. Use one such as $eq or $in.`;
+    const predicate = `has ${showValue(wrong)} under '${prop.name}', which is no operator. Use one such as $eq or $in.`;
     throw this.#subject.error('INVALID_OPTION', predicate, wrong);
   }
 
   #value(value: unknown): void {
-    if (Array.isArray(value) || isPlain(value)) for (const item of Object.values(value)) this.#value(item);
-    else if (typeof value === 'object' && value !== null && !isFragment(value)) {
+    if (Array.isArray(value) || isPlainObject(value)) for (const item of Object.values(value)) this.#value(item);
+    else if (typeof value === 'object' && value !== null && !isRawFragment(value)) {
       this.hasSubquery ||= isQueryBuilder(value);
     }
   }
 }
 
 /** A checked condition on one entity's rows. */
-export class Condition {
+export class MeasureCondition {
   readonly meta: EntityMetadata;
   readonly where: object;
-  readonly mentions: Mentions;
+  readonly scanned: ConditionScanner;
   /** Equal only for equal conditions. */
   readonly id: unknown;
 
-  constructor(meta: EntityMetadata, where: object, subject: Subject) {
+  constructor(meta: EntityMetadata, where: object, subject: ErrorSubject) {
     this.meta = meta;
     this.where = where;
-    this.mentions = new Mentions(subject).read(meta, where);
+    this.scanned = new ConditionScanner(subject).scan(meta, where);
     const key = structuralKey(where);
     this.id = typeof key === 'string' ? key : where;
   }
 
   /** Whether it names one of these properties of its own entity. */
-  names(names: readonly string[]): boolean {
-    return [...(this.mentions.props.get(this.meta) ?? [])].some(({ name }) => names.includes(name));
+  namesAnyOf(names: readonly string[]): boolean {
+    return [...(this.scanned.props.get(this.meta) ?? [])].some(({ name }) => names.includes(name));
   }
 }

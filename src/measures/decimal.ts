@@ -1,5 +1,5 @@
 /** An exact number: `units` over ten to the power of `scale`. */
-export interface Decimal {
+export interface ExactDecimal {
   readonly units: bigint;
   readonly scale: number;
 }
@@ -8,10 +8,10 @@ const NUMBER = /^([+-]?\d+|[+-]?(?=\.\d))(?:\.(\d*))?(?:e([+-]?\d{1,3}))?$/i;
 
 export const isNumberText = (text: string) => NUMBER.test(text);
 
-const widened = ({ units, scale }: Decimal, to: number) => units * 10n ** BigInt(to - scale);
+const unitsAtScale = ({ units, scale }: ExactDecimal, to: number) => units * 10n ** BigInt(to - scale);
 
 /** Without the zeros at its end that lie past `places`. */
-function trimmed({ units, scale }: Decimal, places: number): Decimal {
+function trimZeros({ units, scale }: ExactDecimal, places: number): ExactDecimal {
   let shortest = { units, scale };
   while (shortest.scale > places && shortest.units % 10n === 0n) {
     shortest = { units: shortest.units / 10n, scale: shortest.scale - 1 };
@@ -20,31 +20,31 @@ function trimmed({ units, scale }: Decimal, places: number): Decimal {
 }
 
 /** Undefined for what is no finite number. */
-export function parseDecimal(text: string): Decimal | undefined {
+export function parseDecimal(text: string): ExactDecimal | undefined {
   const [, whole, fraction = '', power] = NUMBER.exec(text) ?? [];
   if (whole === undefined) return undefined;
   const read = { units: BigInt(whole + fraction), scale: fraction.length - Number(power ?? 0) };
-  if (read.scale < 0) return { units: widened(read, 0), scale: 0 };
-  return power ? trimmed(read, 0) : read;
+  if (read.scale < 0) return { units: unitsAtScale(read, 0), scale: 0 };
+  return power ? trimZeros(read, 0) : read;
 }
 
-export function add(a: Decimal, b: Decimal): Decimal {
+export function addDecimals(a: ExactDecimal, b: ExactDecimal): ExactDecimal {
   const scale = Math.max(a.scale, b.scale);
-  return { units: widened(a, scale) + widened(b, scale), scale };
+  return { units: unitsAtScale(a, scale) + unitsAtScale(b, scale), scale };
 }
 
 /** Rounded half away from zero to `most` places, or the dividend's. Zeros at its end are kept up to `least`. */
-export function divide(dividend: Decimal, divisor: bigint, most: number, least: number): Decimal {
+export function divideDecimal(dividend: ExactDecimal, divisor: bigint, most: number, least: number): ExactDecimal {
   const scale = Math.max(dividend.scale, most);
-  const twice = (widened(dividend, scale) * 2n) / divisor;
-  return trimmed({ units: (twice + (twice < 0n ? -1n : 1n)) / 2n, scale }, least);
+  const twice = (unitsAtScale(dividend, scale) * 2n) / divisor;
+  return trimZeros({ units: (twice + (twice < 0n ? -1n : 1n)) / 2n, scale }, least);
 }
 
-export function withPlaces(value: Decimal, places: number): Decimal {
-  return value.scale < places ? { units: widened(value, places), scale: places } : value;
+export function withPlaces(value: ExactDecimal, places: number): ExactDecimal {
+  return value.scale < places ? { units: unitsAtScale(value, places), scale: places } : value;
 }
 
-export function decimalText({ units, scale }: Decimal): string {
+export function decimalText({ units, scale }: ExactDecimal): string {
   const digits = String(units < 0n ? -units : units).padStart(scale + 1, '0');
   const point = digits.length - scale;
   return `${units < 0n ? '-' : ''}${digits.slice(0, point)}${scale > 0 ? '.' : ''}${digits.slice(point)}`;

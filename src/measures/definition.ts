@@ -1,14 +1,14 @@
 // What can be said of measures before any ORM has their entity.
-import { FinderCacheError, type FinderCacheErrorCode, show } from '../base/errors.ts';
-import { checkOptions, isName, isNames, isRecord, type Rule, rules } from '../base/option-rules.ts';
-import { type Fragment, isFragment } from '../mikro-orm/fragments.ts';
+import { FinderCacheError, type FinderCacheErrorCode, showValue } from '../base/errors.ts';
+import { checkOptions, isName, isNameList, isRecord, type OptionRule, optionRules } from '../base/option-rules.ts';
+import { isRawFragment, type RawFragment } from '../mikro-orm/fragments.ts';
 
 const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
 
-export type Fn = (typeof FUNCTIONS)[number];
+export type MeasureFunction = (typeof FUNCTIONS)[number];
 
 /** Says what a message is about, as in "Measure 'postCount'" of User. */
-export class Subject {
+export class ErrorSubject {
   readonly entity: string | undefined;
   readonly label: string;
 
@@ -23,52 +23,60 @@ export class Subject {
 }
 
 /** A measure of the right shape. */
-export interface Definition {
+export interface MeasureDefinition {
   readonly name: string;
-  readonly subject: Subject;
-  readonly fn: Fn;
+  readonly subject: ErrorSubject;
+  readonly fn: MeasureFunction;
   /** Those of an `sql` measure are its `over`, or `*`. */
   readonly paths: readonly string[];
   readonly distinct: boolean;
-  readonly sql: Fragment | undefined;
+  readonly sql: RawFragment | undefined;
   readonly where: object | undefined;
   /** Undefined if it has none. */
   readonly default: unknown;
 }
 
-const path: Rule = ['a path, such as "posts" or "posts.price"', isName];
-const paths: Rule = [
+const PATH_RULE: OptionRule = ['a path, such as "posts" or "posts.price"', isName];
+const PATHS_RULE: OptionRule = [
   'a path, such as "posts" or "posts.price", or an array of them',
-  (v) => isName(v) || (isNames(v) && (v as string[]).length > 0),
+  (v) => isName(v) || (isNameList(v) && (v as string[]).length > 0),
 ];
-const COMMON: Record<string, Rule> = { where: rules.condition, default: ['a value', (v) => typeof v !== 'function'] };
-const RULES: Record<Fn, Record<string, Rule>> = {
-  count: { count: paths, distinct: rules.flag },
-  sum: { sum: paths },
-  min: { min: path },
-  max: { max: path },
-  avg: { avg: path },
-  sql: { sql: ["an expression from MikroORM's raw()", isFragment] },
+const SHARED_RULES: Record<string, OptionRule> = {
+  where: optionRules.condition,
+  default: ['a value', (v) => typeof v !== 'function'],
+};
+const RULES: Record<MeasureFunction, Record<string, OptionRule>> = {
+  count: { count: PATHS_RULE, distinct: optionRules.flag },
+  sum: { sum: PATHS_RULE },
+  min: { min: PATH_RULE },
+  max: { max: PATH_RULE },
+  avg: { avg: PATH_RULE },
+  sql: { sql: ["an expression from MikroORM's raw()", isRawFragment] },
 };
 
 /** Each would be taken for an operator, or for something that every object has. */
-export function checkName(name: string, subject: Subject): void {
+export function checkNameNotReserved(name: string, subject: ErrorSubject): void {
   if (name !== '' && name[0] !== '$' && name !== 'then' && !(name in Object.prototype)) return;
   throw subject.error('INVALID_OPTION', 'has a name that is reserved. Give it another.', name);
 }
 
-export function defineMeasure(name: string, given: unknown, subject: Subject, perOwner: boolean): Definition {
+export function defineMeasure(
+  name: string,
+  given: unknown,
+  subject: ErrorSubject,
+  perOwner: boolean,
+): MeasureDefinition {
   const { entity } = subject;
-  checkName(name, subject);
+  checkNameNotReserved(name, subject);
   const functions = isRecord(given) ? FUNCTIONS.filter((fn) => given[fn] !== undefined) : [];
   if (functions.length !== 1) {
-    const predicate = `is ${show(given)}. Make it an object with exactly one of: ${FUNCTIONS.join(', ')}.`;
+    const predicate = `is ${showValue(given)}. Make it an object with exactly one of: ${FUNCTIONS.join(', ')}.`;
     throw subject.error('INVALID_OPTION', predicate, given);
   }
   const [fn] = functions;
   const needsOver = fn === 'sql' && perOwner;
-  const allowed = { ...RULES[fn], ...(needsOver && { over: path }), ...COMMON };
-  const options = checkOptions(`measure ${show(name)}`, given as Record<string, unknown>, allowed, entity);
+  const allowed = { ...RULES[fn], ...(needsOver && { over: PATH_RULE }), ...SHARED_RULES };
+  const options = checkOptions(`measure ${showValue(name)}`, given as Record<string, unknown>, allowed, entity);
   if (needsOver && !options.over) {
     throw subject.error('INVALID_OPTION', "has no 'over'. Name the collection whose rows its SQL reads.", given);
   }
@@ -78,7 +86,7 @@ export function defineMeasure(name: string, given: unknown, subject: Subject, pe
     fn,
     paths: [fn === 'sql' ? (options.over ?? '*') : options[fn]].flat() as string[],
     distinct: options.distinct === true,
-    sql: options.sql as Fragment | undefined,
+    sql: options.sql as RawFragment | undefined,
     where: options.where as object | undefined,
     default: options.default,
   };
@@ -88,10 +96,10 @@ export function defineMeasure(name: string, given: unknown, subject: Subject, pe
 export function defineMeasures(given: unknown, call: string, entity: string, { perOwner }: { perOwner: boolean }) {
   if (!isRecord(given) || Object.keys(given).length === 0) {
     const example = perOwner ? "{ postCount: { count: 'posts' } }" : "{ rows: { count: '*' } }";
-    const message = `${call} got the measures ${show(given)}. Pass one or more by name, as in ${example}.`;
+    const message = `${call} got the measures ${showValue(given)}. Pass one or more by name, as in ${example}.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: given });
   }
   return Object.entries(given).map(([name, measure]) =>
-    defineMeasure(name, measure, new Subject(entity, `Measure ${show(name)}`), perOwner),
+    defineMeasure(name, measure, new ErrorSubject(entity, `Measure ${showValue(name)}`), perOwner),
   );
 }

@@ -1,12 +1,17 @@
 import { BigIntType, type EntityProperty, JsonType, type Platform, type Type } from '@mikro-orm/core';
-import { copyColumn } from '../base/copy.ts';
-import { joined, param, Sql, verbatim } from '../base/sql-text.ts';
-import { AGGREGATION, type Aggregation, isNumeric, type Kind } from '../database/dialects/aggregation.ts';
+import { copyColumnValue } from '../base/copy.ts';
+import { joinSql, SqlFragment, sqlParam, verbatimSql } from '../base/sql-text.ts';
+import {
+  AGGREGATE_DIALECTS,
+  type AggregateDialect,
+  isNumericKind,
+  type ValueKind,
+} from '../database/dialects/aggregation.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
 import { dialectOf } from '../mikro-orm/sql-client.ts';
 import { isNumberText } from './decimal.ts';
 
-const KINDS: readonly (readonly [RegExp, Kind])[] = [
+const KINDS: readonly (readonly [RegExp, ValueKind])[] = [
   [/\[\]|^json/, 'other'],
   [/^(?:bigint|int8|bigserial)\b/, 'bigint'],
   [/^(?:(?:tiny|small|medium)?int(?:eger|[24])?|(?:small)?serial)\b/, 'integer'],
@@ -18,18 +23,18 @@ const KINDS: readonly (readonly [RegExp, Kind])[] = [
   [/^uuid$/, 'uuid'],
 ];
 /** By database, the float types that have four bytes. */
-const SINGLE = { postgres: /^(?:real|float4)$/, mysql: /^float/, sqlite: /(?!)/ };
+const SINGLE_PRECISION = { postgres: /^(?:real|float4)$/, mysql: /^float/, sqlite: /(?!)/ };
 
-function kindOf({ columnTypes, customType, runtimeType, array }: EntityProperty, platform: Platform): Kind {
+function kindOf({ columnTypes, customType, runtimeType, array }: EntityProperty, platform: Platform): ValueKind {
   const type = (columnTypes?.[0] ?? '').toLowerCase();
   if (array || customType instanceof JsonType) return 'other';
   if (runtimeType === 'boolean') return 'boolean';
   if (customType instanceof BigIntType) return 'bigint';
-  if (SINGLE[dialectOf(platform).syntax].test(type)) return 'single';
+  if (SINGLE_PRECISION[dialectOf(platform).syntax].test(type)) return 'single';
   return KINDS.find(([pattern]) => pattern.test(type))?.[1] ?? 'text';
 }
 
-export const aggregationOf = (platform: Platform): Aggregation => AGGREGATION[dialectOf(platform).syntax];
+export const aggregationOf = (platform: Platform): AggregateDialect => AGGREGATE_DIALECTS[dialectOf(platform).syntax];
 
 /** The zone in which MikroORM writes a time that has none; undefined for the process's. */
 export function storageZoneOf(platform: Platform): string | undefined {
@@ -38,60 +43,60 @@ export function storageZoneOf(platform: Platform): string | undefined {
 }
 
 /** A number as SQL. In quotes, SQLite would take it for text and MySQL for a float. */
-export function numberLiteral(value: unknown): Sql | undefined {
+export function numberLiteral(value: unknown): SqlFragment | undefined {
   const text = ['number', 'bigint', 'string'].includes(typeof value) ? String(value).trim() : '';
-  return isNumberText(text) ? new Sql(`(${text})`) : undefined;
+  return isNumberText(text) ? new SqlFragment(`(${text})`) : undefined;
 }
 
-const SUBJECT = 'fc_subject';
+const PLACEHOLDER = 'fc_subject';
 
 /** Puts a custom type's SQL around a value. */
-const around = (value: Sql, convert: (key: string) => string) =>
-  convert(SUBJECT)
-    .split(SUBJECT)
-    .map(verbatim)
-    .reduce((before, after) => joined([before, value, after], ''));
+const wrapInTypeSql = (value: SqlFragment, convert: (key: string) => string) =>
+  convert(PLACEHOLDER)
+    .split(PLACEHOLDER)
+    .map(verbatimSql)
+    .reduce((before, after) => joinSql([before, value, after], ''));
 
 /** The values of one scalar property, on their way between SQL and JavaScript. */
-export class Quantity {
+export class ScalarType {
   readonly prop: EntityProperty;
-  readonly kind: Kind;
+  readonly kind: ValueKind;
   /** The declared number of decimal places. */
   readonly scale: number;
   /** The application's own type, which may give another value on each call. */
-  readonly ownType: Type<unknown, unknown> | undefined;
+  readonly userType: Type<unknown, unknown> | undefined;
   readonly #platform: Platform;
-  readonly #sql: Aggregation;
+  readonly #sql: AggregateDialect;
 
   constructor(prop: EntityProperty, platform: Platform) {
     this.prop = prop;
     this.kind = kindOf(prop, platform);
     const declared = /,\s*(\d+)\s*\)/.exec(prop.columnTypes?.[0] ?? '')?.[1] ?? prop.scale ?? 0;
     this.scale = this.kind === 'decimal' ? Number(declared) : 0;
-    this.ownType = prop.customType && !isBuiltInType(prop.customType) ? (prop.customType as never) : undefined;
+    this.userType = prop.customType && !isBuiltInType(prop.customType) ? (prop.customType as never) : undefined;
     this.#platform = platform;
     this.#sql = aggregationOf(platform);
   }
 
-  get addsUp(): boolean {
-    return isNumeric(this.kind) && this.prop.runtimeType !== 'Date';
+  get isSummable(): boolean {
+    return isNumericKind(this.kind) && this.prop.runtimeType !== 'Date';
   }
 
   /** The column, as SQL should add and compare it. */
-  stored(column: Sql): Sql {
+  comparableSql(column: SqlFragment): SqlFragment {
     if (this.prop.fieldNameRaw) return this.#sql.fromJson(column, this.kind, this.scale);
     return this.#sql.comparable(column, this.kind, storageZoneOf(this.#platform) === undefined);
   }
 
   /** With the SQL that its type puts around the column. */
-  converted(value: Sql): Sql {
-    const type = this.prop.hasConvertToJSValueSQL ? this.ownType : undefined;
-    return type ? around(value, (key) => type.convertToJSValueSQL?.(key, this.#platform) as string) : value;
+  convertedSql(value: SqlFragment): SqlFragment {
+    const type = this.prop.hasConvertToJSValueSQL ? this.userType : undefined;
+    return type ? wrapInTypeSql(value, (key) => type.convertToJSValueSQL?.(key, this.#platform) as string) : value;
   }
 
   /** What to select, for `read` to be given the value. */
-  selected(value: Sql): Sql {
-    return this.#sql.unrounded(this.converted(value), this.kind);
+  selectSql(value: SqlFragment): SqlFragment {
+    return this.#sql.unrounded(this.convertedSql(value), this.kind);
   }
 
   /** As `read`, for a number that was worked out here. */
@@ -103,39 +108,42 @@ export class Quantity {
   read(raw: unknown): unknown {
     if (raw === null || raw === undefined) return null;
     const { customType, runtimeType } = this.prop;
-    let value = copyColumn(raw);
+    let value = copyColumnValue(raw);
     if (runtimeType === 'boolean') value = !!value;
-    else if (runtimeType === 'Date' && !isNumeric(this.kind)) value = this.#date(value);
-    else if (!customType && runtimeType === 'number' && isNumeric(this.kind)) value = Number(value);
+    else if (runtimeType === 'Date' && !isNumericKind(this.kind)) value = this.#date(value);
+    else if (!customType && runtimeType === 'number' && isNumericKind(this.kind)) value = Number(value);
     return customType ? customType.convertToJSValue(value, this.#platform) : value;
   }
 
   /** A value to compare with; undefined if it is not of this kind. */
-  literal(given: unknown): Sql | undefined {
+  literal(given: unknown): SqlFragment | undefined {
     const context = { fromQuery: true, key: this.prop.name, mode: 'query' } as const;
-    const value = this.ownType ? this.ownType.convertToDatabaseValue(given, this.#platform, context) : given;
+    const value = this.userType ? this.userType.convertToDatabaseValue(given, this.#platform, context) : given;
     const literal = this.#plainLiteral(value);
     return literal && this.toColumn(literal);
   }
 
   /** A value that its type has converted, as the column holds it. */
-  toColumn(value: Sql): Sql {
-    const type = this.prop.hasConvertToDatabaseValueSQL ? this.ownType : undefined;
-    return type ? around(value, (key) => type.convertToDatabaseValueSQL?.(key, this.#platform) as string) : value;
+  toColumn(value: SqlFragment): SqlFragment {
+    const type = this.prop.hasConvertToDatabaseValueSQL ? this.userType : undefined;
+    return type
+      ? wrapInTypeSql(value, (key) => type.convertToDatabaseValueSQL?.(key, this.#platform) as string)
+      : value;
   }
 
-  #plainLiteral(value: unknown): Sql | undefined {
-    if (isNumeric(this.kind)) return numberLiteral(value);
-    if (this.kind === 'boolean') return /^(?:true|false)$/.test(String(value)) ? new Sql(String(value)) : undefined;
+  #plainLiteral(value: unknown): SqlFragment | undefined {
+    if (isNumericKind(this.kind)) return numberLiteral(value);
+    if (this.kind === 'boolean')
+      return /^(?:true|false)$/.test(String(value)) ? new SqlFragment(String(value)) : undefined;
     if (this.kind === 'timestamp') return this.#moment(value);
-    if (typeof value !== 'object') return param(String(value));
-    return value instanceof Date || value instanceof Uint8Array ? param(value) : undefined;
+    if (typeof value !== 'object') return sqlParam(String(value));
+    return value instanceof Date || value instanceof Uint8Array ? sqlParam(value) : undefined;
   }
 
-  #moment(value: unknown): Sql | undefined {
+  #moment(value: unknown): SqlFragment | undefined {
     const date = value instanceof Date || typeof value === 'string' ? new Date(value) : undefined;
     if (!date || Number.isNaN(date.getTime())) return undefined;
-    return this.prop.fieldNameRaw ? param(date.toISOString()) : this.#sql.moment(date);
+    return this.prop.fieldNameRaw ? sqlParam(date.toISOString()) : this.#sql.dateParam(date);
   }
 
   #date(value: unknown): unknown {

@@ -1,58 +1,63 @@
 import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
-import { choices } from '../base/choices.ts';
-import { FinderCacheError, show, typeError } from '../base/errors.ts';
+import { suggestNames } from '../base/choices.ts';
+import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
 import { isRecord } from '../base/option-rules.ts';
-import type { Data } from '../base/sql.ts';
-import { type Entity, setProperty, unwrap } from '../mikro-orm/entity.ts';
-import { checkManager } from '../mikro-orm/manager.ts';
-import { metadataFor } from '../mikro-orm/metadata.ts';
-import { Reading } from '../mikro-orm/reading.ts';
-import { isShared } from '../tables/shared-rows/marker.ts';
-import { Batches } from './batches.ts';
+import type { RowData } from '../base/sql.ts';
+import { type EntityInstance, setProperty, unwrapReference } from '../mikro-orm/entity.ts';
+import { checkEntityManager } from '../mikro-orm/manager.ts';
+import { requireMetadata } from '../mikro-orm/metadata.ts';
+import { StatementRunner } from '../mikro-orm/reading.ts';
+import { isSharedRow } from '../tables/shared-rows/marker.ts';
+import { ReadBatcher } from './batches.ts';
 import type { Measure } from './measure.ts';
-import { distinctKeys, type OwnerId, type OwnerKey } from './owners.ts';
-import { Search, type SearchOptions } from './search.ts';
-import type { Source } from './source.ts';
-import type { Values } from './values.ts';
+import { distinctOwnerKeys, type OwnerId, type OwnerKey } from './owners.ts';
+import { MeasureSearch, type SearchOptions } from './search.ts';
+import type { MeasureSource } from './source.ts';
+import type { MeasureValues } from './values.ts';
 
 /** Keeps what `load`, `get` and `populate` read. */
-export interface Memory {
+export interface MeasureCache {
   /** All of an owner's values, if they can be given at once. */
-  ready(em: EntityManager, id: OwnerId): Values | undefined;
-  read(source: Source, reading: Reading, keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Values[]>;
+  peek(em: EntityManager, id: OwnerId): MeasureValues | undefined;
+  read(
+    source: MeasureSource,
+    reading: StatementRunner,
+    keys: readonly OwnerKey[],
+    measures: readonly Measure[],
+  ): Promise<MeasureValues[]>;
 }
 
 /** The members by which measures are read, in one ORM. */
-export class Reader {
-  readonly #source: Source;
-  readonly #memory: Memory | undefined;
+export class OrmMeasureReader {
+  readonly #source: MeasureSource;
+  readonly #memory: MeasureCache | undefined;
   readonly #all: readonly Measure[];
-  readonly #batches: Batches<OwnerKey, Values>;
+  readonly #batches: ReadBatcher<OwnerKey, MeasureValues>;
 
-  constructor(source: Source, memory: Memory | undefined) {
+  constructor(source: MeasureSource, memory: MeasureCache | undefined) {
     this.#source = source;
     this.#memory = memory;
     this.#all = [...source.measures.values()];
-    this.#batches = new Batches(source.entities, (reading, keys) => this.#read(reading, keys, this.#all));
+    this.#batches = new ReadBatcher(source.entities, (reading, keys) => this.#read(reading, keys, this.#all));
   }
 
   /** The hot path. */
-  ready(em: EntityManager, owner: unknown): Data | undefined {
+  peek(em: EntityManager, owner: unknown): RowData | undefined {
     if (this.#memory === undefined) return undefined;
     const { owners } = this.#source;
     const id = owners.guessId(owner);
     return id === undefined || owners.schemaOf(owner) !== undefined ? undefined : this.#kept(em, id)?.read();
   }
 
-  async get(em: EntityManager, owner: unknown): Promise<Data> {
+  async get(em: EntityManager, owner: unknown): Promise<RowData> {
     const { owners } = this.#source;
     const key = owners.keyOf(owner);
     const schema = em.schema ?? owners.schemaOf(owner);
     const kept = schema === em.schema ? this.#kept(em, key.id) : undefined;
-    return (kept ?? (await this.#batches.add(new Reading(em, { schema }), key))).read();
+    return (kept ?? (await this.#batches.add(new StatementRunner(em, { schema }), key))).read();
   }
 
-  async load(em: EntityManager, given: unknown, names: unknown): Promise<Data[]> {
+  async load(em: EntityManager, given: unknown, names: unknown): Promise<RowData[]> {
     const { owners } = this.#source;
     const measures = this.#named(names);
     const bySchema = new Map<string | undefined, { at: number[]; keys: OwnerKey[] }>();
@@ -63,10 +68,10 @@ export class Reader {
       group.at.push(i);
       group.keys.push(owners.keyOf(owner));
     }
-    const all: Data[] = [];
+    const all: RowData[] = [];
     for (const [schema, { at, keys }] of bySchema) {
-      const found = await this.#read(new Reading(em, { schema }), keys, measures);
-      for (const [i, values] of found.entries()) all[at[i]] = pick(values.read(), measures);
+      const found = await this.#read(new StatementRunner(em, { schema }), keys, measures);
+      for (const [i, values] of found.entries()) all[at[i]] = pickMeasures(values.read(), measures);
     }
     return all;
   }
@@ -78,11 +83,11 @@ export class Reader {
     return Array.isArray(given) || entities[0] === given ? given : entities;
   }
 
-  async find(em: EntityManager, where: unknown, options: unknown): Promise<Entity[]> {
+  async find(em: EntityManager, where: unknown, options: unknown): Promise<EntityInstance[]> {
     return this.#setAll(em, ...(await this.#search(em, where, options).find()));
   }
 
-  async findAndCount(em: EntityManager, where: unknown, options: unknown): Promise<[Entity[], number]> {
+  async findAndCount(em: EntityManager, where: unknown, options: unknown): Promise<[EntityInstance[], number]> {
     const search = this.#search(em, where, options);
     return [this.#setAll(em, ...(await search.find())), await search.count()];
   }
@@ -91,7 +96,7 @@ export class Reader {
     return this.#search(em, where, options).count();
   }
 
-  #setAll(em: EntityManager, entities: Entity[], values: readonly Data[]): Entity[] {
+  #setAll(em: EntityManager, entities: EntityInstance[], values: readonly RowData[]): EntityInstance[] {
     for (const [i, entity] of entities.entries()) {
       for (const [name, value] of Object.entries(values[i])) {
         if (!this.#source.assign?.(em, entity, name, value)) setProperty(entity, name, value);
@@ -100,27 +105,31 @@ export class Reader {
     return entities;
   }
 
-  #search(em: EntityManager, where: unknown, options: unknown = {}): Search {
-    if (!isRecord(options)) throw this.#wrong(`The options are ${show(options)}. Pass an object.`, options);
-    return new Search(this.#source, em, where ?? {}, options as SearchOptions);
+  #search(em: EntityManager, where: unknown, options: unknown = {}): MeasureSearch {
+    if (!isRecord(options)) throw this.#wrong(`The options are ${showValue(options)}. Pass an object.`, options);
+    return new MeasureSearch(this.#source, em, where ?? {}, options as SearchOptions);
   }
 
   /** Not while the caller has changes that a query would flush first. */
-  #kept(em: EntityManager, id: OwnerId): Values | undefined {
+  #kept(em: EntityManager, id: OwnerId): MeasureValues | undefined {
     if (this.#memory === undefined || em.config.get('flushMode') === FlushMode.ALWAYS) return undefined;
     const unitOfWork = em.getUnitOfWork();
     for (const meta of this.#source.entities) if (unitOfWork.shouldAutoFlush(meta)) return undefined;
-    return this.#memory.ready(em, id);
+    return this.#memory.peek(em, id);
   }
 
-  async #read(reading: Reading, keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Values[]> {
+  async #read(
+    reading: StatementRunner,
+    keys: readonly OwnerKey[],
+    measures: readonly Measure[],
+  ): Promise<MeasureValues[]> {
     const source = this.#source;
-    const distinct = distinctKeys(keys);
+    const distinct = distinctOwnerKeys(keys);
     await reading.flush(source.entities);
     const found = await (this.#memory?.read(source, reading, distinct, measures) ??
       source.read(reading, distinct, measures));
     const byId = new Map(distinct.map(({ id }, i) => [id, found[i]]));
-    return keys.map(({ id }) => byId.get(id) as Values);
+    return keys.map(({ id }) => byId.get(id) as MeasureValues);
   }
 
   #named(names: unknown): readonly Measure[] {
@@ -128,7 +137,7 @@ export class Reader {
     const { measures, owners } = this.#source;
     const listed = [names].flat();
     for (const name of listed.filter((one) => !measures.has(one as string))) {
-      const message = `There is no measure ${show(name)}. ${choices(name, [...measures.keys()])}`;
+      const message = `There is no measure ${showValue(name)}. ${suggestNames(name, [...measures.keys()])}`;
       throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: owners.meta.className, value: name });
     }
     return this.#all.filter(({ name }) => listed.includes(name));
@@ -137,17 +146,17 @@ export class Reader {
   #listOf(given: unknown): readonly unknown[] {
     if (typeof given === 'object' && given !== null && Symbol.iterator in given)
       return [...(given as Iterable<unknown>)];
-    throw this.#wrong(`The owners are ${show(given)}. Pass an array of them, or use get() for one.`, given);
+    throw this.#wrong(`The owners are ${showValue(given)}. Pass an array of them, or use get() for one.`, given);
   }
 
-  #settable(given: unknown): Entity {
+  #settable(given: unknown): EntityInstance {
     const { className } = this.#source.owners.meta;
     if (!Utils.isEntity(given, true)) {
-      throw this.#wrong(`populate() got ${show(given)}. Pass entities, or use load() for keys.`, given);
+      throw this.#wrong(`populate() got ${showValue(given)}. Pass entities, or use load() for keys.`, given);
     }
-    if (!isShared(unwrap(given))) return unwrap(given);
+    if (!isSharedRow(unwrapReference(given))) return unwrapReference(given);
     const message = `populate() cannot change a shared row. Use load(), or load your own entity with em.find(${className}, ...).`;
-    throw typeError('READ_ONLY', message, { entity: className, value: given });
+    throw codedTypeError('READ_ONLY', message, { entity: className, value: given });
   }
 
   #wrong(message: string, value: unknown): FinderCacheError {
@@ -156,26 +165,30 @@ export class Reader {
 }
 
 /** Memory may hold more of an owner's values than were asked for. */
-function pick(values: Data, measures: readonly Measure[]): Data {
+function pickMeasures(values: RowData, measures: readonly Measure[]): RowData {
   if (Object.keys(values).length === measures.length) return values;
   return Object.fromEntries(measures.map(({ name }) => [name, values[name]]));
 }
 
 /** One entity's measures, in whichever ORM the caller's EntityManager belongs to. */
-export function readersOf(entity: unknown, call: string, open: (em: EntityManager, meta: EntityMetadata) => Reader) {
-  const readers = new WeakMap<object, Reader>();
-  const readerFor = (em: EntityManager, member: string): Reader => {
-    const known = readers.get(checkManager(em, member).getMetadata());
+export function createMeasureReader(
+  entity: unknown,
+  call: string,
+  open: (em: EntityManager, meta: EntityMetadata) => OrmMeasureReader,
+) {
+  const readers = new WeakMap<object, OrmMeasureReader>();
+  const readerFor = (em: EntityManager, member: string): OrmMeasureReader => {
+    const known = readers.get(checkEntityManager(em, member).getMetadata());
     if (known) return known;
-    const reader = open(em, metadataFor(em, entity, call));
+    const reader = open(em, requireMetadata(em, entity, call));
     readers.set(em.getMetadata(), reader);
     return reader;
   };
   const slowly = async (em: EntityManager, owner: unknown) => readerFor(em, 'get()').get(em, owner);
   return {
-    get(em: EntityManager, owner: unknown): Promise<Data> {
+    get(em: EntityManager, owner: unknown): Promise<RowData> {
       try {
-        const ready = readers.get(em.getMetadata())?.ready(em, owner);
+        const ready = readers.get(em.getMetadata())?.peek(em, owner);
         if (ready !== undefined) return Promise.resolve(ready);
       } catch {
         // The slow way meets the same fault, and rejects with it.

@@ -1,55 +1,57 @@
 // `find` and `count` by measures: a statement of ours chooses the keys, and MikroORM loads their entities.
 import { type EntityManager, Utils } from '@mikro-orm/core';
 import { nextTurn } from '../base/clock.ts';
-import { FinderCacheError, show } from '../base/errors.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
 import { isObject } from '../base/option-rules.ts';
-import type { Data } from '../base/sql.ts';
-import { NOTHING, type Sql, sql } from '../base/sql-text.ts';
-import type { Entity } from '../mikro-orm/entity.ts';
+import type { RowData } from '../base/sql.ts';
+import { EMPTY_SQL, type SqlFragment, sql } from '../base/sql-text.ts';
+import type { EntityInstance } from '../mikro-orm/entity.ts';
 import { copyCondition } from '../mikro-orm/fragments.ts';
-import { Reading, type ReadingOptions } from '../mikro-orm/reading.ts';
-import { candidatesFor, keysNamedBy } from './candidates.ts';
-import { type Choosing, type Chosen, chooseOwners, countOwners } from './choice.ts';
-import { Criteria, narrowed } from './criteria.ts';
+import { StatementRunner, type StatementRunnerOptions } from '../mikro-orm/reading.ts';
+import { findCandidateOwners, ownerKeysNamedBy } from './candidates.ts';
+import { countOwners, type OwnerQuery, type SelectedOwners, selectOwners } from './choice.ts';
+import { restrictToKeys, SearchCriteria } from './criteria.ts';
 import type { Measure } from './measure.ts';
 import type { OwnerId, OwnerKey } from './owners.ts';
-import type { Source } from './source.ts';
-import type { Values } from './values.ts';
+import type { MeasureSource } from './source.ts';
+import type { MeasureValues } from './values.ts';
 
-export interface SearchOptions extends ReadingOptions {
+export interface SearchOptions extends StatementRunnerOptions {
   readonly orderBy?: unknown;
   readonly [other: string]: unknown;
 }
 
 /** These change which rows are found, in ways that the statement of keys does not follow. */
-const UNFOLLOWED = ['first', 'last', 'before', 'after', 'groupBy', 'having', 'unionWhere', 'collation'];
+const UNSUPPORTED_OPTIONS = ['first', 'last', 'before', 'after', 'groupBy', 'having', 'unionWhere', 'collation'];
 /** For up to this many owners, all measures at once cost less than another statement. */
-const FEW = 50;
+const FEW_OWNERS = 50;
 
-const flat = (part: unknown) => (Array.isArray(part) ? part.flat(Infinity) : part);
+const flattenKeyPart = (part: unknown) => (Array.isArray(part) ? part.flat(Infinity) : part);
 
 /** One call of `find`, `count` or both. It is checked when it is made, before any SQL. */
-export class Search {
-  readonly #source: Source;
+export class MeasureSearch {
+  readonly #source: MeasureSource;
   readonly #all: readonly Measure[];
-  readonly #reading: Reading;
-  readonly #criteria: Criteria;
+  readonly #reading: StatementRunner;
+  readonly #criteria: SearchCriteria;
   readonly #where: unknown;
   readonly #options: SearchOptions;
-  readonly #page: Sql;
-  #choosing: Choosing | undefined = undefined;
+  readonly #page: SqlFragment;
+  #choosing: OwnerQuery | undefined = undefined;
 
-  constructor(source: Source, em: EntityManager, given: unknown, options: SearchOptions) {
+  constructor(source: MeasureSource, em: EntityManager, given: unknown, options: SearchOptions) {
     const where = copyCondition(given);
     if (em.config.get('ignoreUndefinedInQuery') && isObject(where)) Utils.dropUndefinedProperties(where);
     this.#source = source;
     this.#all = [...source.measures.values()];
-    this.#reading = new Reading(em, options);
-    this.#criteria = new Criteria(source, where, options.orderBy);
+    this.#reading = new StatementRunner(em, options);
+    this.#criteria = new SearchCriteria(source, where, options.orderBy);
     this.#where = where;
     this.#options = options;
     this.#page = this.#pageOf(options);
-    const unfollowed = UNFOLLOWED.find((name) => options[name] !== undefined && this.#criteria.measures.size > 0);
+    const unfollowed = UNSUPPORTED_OPTIONS.find(
+      (name) => options[name] !== undefined && this.#criteria.measures.size > 0,
+    );
     if (unfollowed) {
       const message = `Option '${unfollowed}' cannot be used with a measure in the condition or the order. Leave it out; page with 'limit' and 'offset'.`;
       throw new FinderCacheError('UNSUPPORTED', message, { entity: source.owners.meta.className, value: unfollowed });
@@ -57,18 +59,19 @@ export class Search {
   }
 
   /** The entities, and all the values of each. */
-  async find(): Promise<[entities: Entity[], values: Data[]]> {
+  async find(): Promise<[entities: EntityInstance[], values: RowData[]]> {
     const { owners } = this.#source;
-    const { plainWhere, measures, tested } = this.#criteria;
+    const { plainWhere, measures, measuresInWhere: tested } = this.#criteria;
     await this.#flush();
     // Where the condition alone says who is found, their values are read while MikroORM loads them.
     const settled = tested.size === 0 && !this.#page.text && !this.#reading.transaction;
-    const named = settled ? keysNamedBy(owners, plainWhere) : undefined;
+    const named = settled ? ownerKeysNamedBy(owners, plainWhere) : undefined;
     return measures.size > 0 ? this.#findByMeasures(named !== undefined) : this.#findPlainly(named ?? []);
   }
 
   async count(): Promise<number> {
-    if (this.#criteria.tested.size > 0) return this.#flush().then(async () => countOwners(await this.#choose()));
+    if (this.#criteria.measuresInWhere.size > 0)
+      return this.#flush().then(async () => countOwners(await this.#choose()));
     const { orderBy: _order, limit: _limit, offset: _offset, ...options } = this.#options;
     return this.#reading.em.count(
       this.#source.owners.meta.class,
@@ -77,7 +80,7 @@ export class Search {
     );
   }
 
-  async #findPlainly(named: readonly OwnerKey[]): Promise<[Entity[], Data[]]> {
+  async #findPlainly(named: readonly OwnerKey[]): Promise<[EntityInstance[], RowData[]]> {
     const [early, entities] = await Promise.all([
       this.#read(named, this.#all),
       named.length > 0 ? this.#loadMeanwhile(this.#where, this.#options) : this.#load(this.#where, this.#options),
@@ -87,18 +90,18 @@ export class Search {
       keys.filter(({ id }) => !early.has(id)),
       this.#all,
     );
-    return [entities, keys.map(({ id }) => ((early.get(id) ?? late.get(id)) as Values).read())];
+    return [entities, keys.map(({ id }) => ((early.get(id) ?? late.get(id)) as MeasureValues).read())];
   }
 
-  async #findByMeasures(isSettled: boolean): Promise<[Entity[], Data[]]> {
+  async #findByMeasures(isSettled: boolean): Promise<[EntityInstance[], RowData[]]> {
     const { owners } = this.#source;
     const { plainWhere, plainOrder, measures } = this.#criteria;
     const choosing = await this.#choose();
-    const few = (choosing.candidates.listed?.length ?? Infinity) <= FEW;
+    const few = (choosing.candidates.listed?.length ?? Infinity) <= FEW_OWNERS;
     const first = this.#all.filter((measure) => few || measures.has(measure));
     const options = { ...this.#options, orderBy: plainOrder, limit: undefined, offset: undefined };
     const [chosen, early] = await Promise.all([
-      chooseOwners(choosing, first, this.#page),
+      selectOwners(choosing, first, this.#page),
       isSettled && this.#loadMeanwhile(plainWhere, options),
     ]);
     const loaded = new Map(
@@ -122,57 +125,59 @@ export class Search {
     return this.#reading.flush([this.#source.owners.meta, ...this.#source.entities]);
   }
 
-  async #choose(): Promise<Choosing> {
+  async #choose(): Promise<OwnerQuery> {
     const [source, reading, criteria] = [this.#source, this.#reading, this.#criteria];
     this.#choosing ??= {
       source,
       reading,
       criteria,
-      candidates: await candidatesFor(reading, source.owners, criteria.plainWhere),
+      candidates: await findCandidateOwners(reading, source.owners, criteria.plainWhere),
     };
     return this.#choosing;
   }
 
-  async #read(keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Map<OwnerId, Values>> {
+  async #read(keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Map<OwnerId, MeasureValues>> {
     const found = await this.#source.read(this.#reading, keys, measures);
     return new Map(keys.map(({ id }, i) => [id, found[i]]));
   }
 
-  #load(where: unknown, options: SearchOptions): Promise<Entity[]> {
+  #load(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
     const own = options.orderBy ? { ...options, orderBy: copyCondition(options.orderBy) } : { ...options };
     return this.#reading.em.find(this.#source.owners.meta.class, copyCondition(where) as never, own as never) as never;
   }
 
   /** The measures take longer, so their statement goes first. */
-  #loadMeanwhile(where: unknown, options: SearchOptions): Promise<Entity[]> {
+  #loadMeanwhile(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
     return nextTurn().then(() => this.#load(where, options));
   }
 
-  async #loadChosen(chosen: Chosen, options: SearchOptions): Promise<Entity[]> {
-    const { meta, quantities } = this.#source.owners;
+  async #loadChosen(chosen: SelectedOwners, options: SearchOptions): Promise<EntityInstance[]> {
+    const { meta, keyTypes: quantities } = this.#source.owners;
     const names = meta.primaryKeys;
     const keys = [...chosen.values()].map(({ primary }) => primary);
     const conditionFor = (key: unknown) =>
-      Object.fromEntries(names.map((name, i) => [name, flat(names.length > 1 ? (key as unknown[])[i] : key)]));
+      Object.fromEntries(
+        names.map((name, i) => [name, flattenKeyPart(names.length > 1 ? (key as unknown[])[i] : key)]),
+      );
     // A composite key is a chain of ORs, which SQLite nests no deeper than 1 000.
     const size = quantities.length > 1 ? 500 : 10_000;
-    const slices: Entity[][] = [];
+    const slices: EntityInstance[][] = [];
     for (let from = 0; from < keys.length; from += size) {
       const slice = keys.slice(from, from + size);
       const among = quantities.length > 1 ? { $or: slice.map(conditionFor) } : { [names[0]]: { $in: slice } };
-      slices.push(await this.#load(narrowed(this.#criteria.plainWhere, among), options));
+      slices.push(await this.#load(restrictToKeys(this.#criteria.plainWhere, among), options));
     }
     return slices.flat();
   }
 
-  #pageOf(options: SearchOptions): Sql {
+  #pageOf(options: SearchOptions): SqlFragment {
     const [limit, offset] = ['limit', 'offset'].map((name) => {
       const value = options[name] ?? undefined;
       if (value === undefined || (typeof value !== 'object' && /^\d{1,15}$/.test(String(value)))) return value;
-      const message = `Option '${name}' is ${show(value)}. Make it a whole number, 0 or more.`;
+      const message = `Option '${name}' is ${showValue(value)}. Make it a whole number, 0 or more.`;
       throw new FinderCacheError('INVALID_OPTION', message, { entity: this.#source.owners.meta.className, value });
     });
-    if (limit === undefined && offset === undefined) return NOTHING;
+    if (limit === undefined && offset === undefined) return EMPTY_SQL;
     // Not every database takes an offset without a limit.
     return sql` limit ${Number(limit ?? Number.MAX_SAFE_INTEGER)} offset ${Number(offset ?? 0)}`;
   }

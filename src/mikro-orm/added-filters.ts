@@ -1,10 +1,10 @@
 // The filters of `em.addFilter`, which MikroORM keeps private.
 import type { EntityManager } from '@mikro-orm/core';
 import type { FilterDefinition } from './compat.ts';
-import { internalName } from './compat.ts';
-import { unsupported } from './support.ts';
+import { internalEntityName } from './compat.ts';
+import { unsupportedOrmError } from './support.ts';
 
-export const named = (filters: object | undefined): FilterDefinition[] =>
+export const toFilterDefinitions = (filters: object | undefined): FilterDefinition[] =>
   Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));
 
 const added = new WeakMap<object, readonly FilterDefinition[]>();
@@ -12,12 +12,12 @@ const NONE: readonly FilterDefinition[] = [];
 let anyAdded = false;
 
 /** The configs of ORMs whose EntityManagers may have been given filters before anything was watching. */
-export const inUseUnwatched = new WeakSet<object>();
+export const configsUsedBeforeHooks = new WeakSet<object>();
 
 /** Stands for the `filters` option, and collects the lists that MikroORM goes through: the ORM's, then its own. */
 export class FilterProbe extends Array<Record<string, FilterDefinition>> {}
 
-const needsProbe = (em: EntityManager) => !added.has(em) && inUseUnwatched.has(em.config);
+const needsProbe = (em: EntityManager) => !added.has(em) && configsUsedBeforeHooks.has(em.config);
 
 export function addedFilters(em: EntityManager): readonly FilterDefinition[] {
   if (needsProbe(em)) added.set(em, probeFilters(em));
@@ -42,7 +42,7 @@ function probeFilters(em: EntityManager): FilterDefinition[] {
   const probe = new FilterProbe();
   const [meta] = em.getMetadata();
   // It has gone through them before its first `await`.
-  void em.applyFilters(internalName(meta), {}, probe as never, 'read');
-  if (probe.length < 2) throw unsupported("MikroORM did not show an EntityManager's filters");
-  return named(probe[1]);
+  void em.applyFilters(internalEntityName(meta), {}, probe as never, 'read');
+  if (probe.length < 2) throw unsupportedOrmError("MikroORM did not show an EntityManager's filters");
+  return toFilterDefinitions(probe[1]);
 }

@@ -7,14 +7,14 @@ import {
   type MikroORM,
   QueryHelper,
 } from '@mikro-orm/core';
-import { Sql } from '../base/sql-text.ts';
-import type { Loose } from './internals.ts';
+import { SqlFragment } from '../base/sql-text.ts';
+import type { OrmInternal } from './internals.ts';
 
 /** The query builder is knex in version 6, and Kysely in 7. */
 export const usesKnex = (connection: object) => 'getKnex' in connection;
 
 /** Session contexts came with 7.2. */
-export const hasSessions = 'setSessionContext' in EntityManager.prototype;
+export const hasSessionContexts = 'setSessionContext' in EntityManager.prototype;
 
 export interface FilterDefinition {
   readonly name: string;
@@ -26,7 +26,7 @@ export interface FilterDefinition {
 }
 
 /** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
-export function addedFilter([first, cond, entity, options = true]: unknown[]): FilterDefinition {
+export function parseAddFilterArgs([first, cond, entity, options = true]: unknown[]): FilterDefinition {
   if (typeof first !== 'string')
     return { ...(first as FilterDefinition), default: (first as FilterDefinition).default ?? true };
   return {
@@ -40,7 +40,7 @@ export function addedFilter([first, cond, entity, options = true]: unknown[]): F
 const keyedByClass = 'getByClassName' in MetadataStorage.prototype;
 
 /** How MikroORM's internals name an entity: by class in version 7, by name in 6. */
-export function internalName(meta: EntityMetadata): never {
+export function internalEntityName(meta: EntityMetadata): never {
   return (keyedByClass ? meta.class : meta.className) as never;
 }
 
@@ -50,18 +50,18 @@ export function collectionOrder(own: unknown, target: EntityMetadata): unknown {
 }
 
 /** A QueryBuilder's statement, with MikroORM's placeholders. Version 6 gives the driver's own at the top. */
-export function compiled(builder: Loose): Sql {
+export function compileQueryBuilder(builder: OrmInternal): SqlFragment {
   const { sql, params, _sql: knex } = builder.toQuery();
-  return knex ? new Sql(knex.sql, knex.bindings) : new Sql(sql, params);
+  return knex ? new SqlFragment(knex.sql, knex.bindings) : new SqlFragment(sql, params);
 }
 
 /** The filters of the relations that a read joins. Before 6.6, the method also takes the read's condition. */
-export function joinedFilters(em: Loose, meta: EntityMetadata, options: object): Promise<object | undefined> {
+export function joinedFilters(em: OrmInternal, meta: EntityMetadata, options: object): Promise<object | undefined> {
   return em.getJoinedFilters.length > 2 ? em.getJoinedFilters(meta, {}, options) : em.getJoinedFilters(meta, options);
 }
 
 /** A copy of a read's options, with the EntityManager's defaults. Before 7.1.12, the method changes what it is given. */
-export function preparedOptions(em: Loose, given: object): Loose {
+export function preparedOptions(em: OrmInternal, given: object): OrmInternal {
   const copy = { ...given };
   return em.prepareOptions(copy) ?? copy;
 }
@@ -82,7 +82,7 @@ export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefin
 }
 
 /** Before 6.6, what a filter does to a relation depends on the strategy, the limit and the other joins. */
-export const filtersRelationsAlike = ({ config }: MikroORM) => 'filtersOnRelations' in config.getAll();
+export const filtersRelationsUniformly = ({ config }: MikroORM) => 'filtersOnRelations' in config.getAll();
 
 const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
   Object.values(root.discriminatorMap ?? {}).some((other) => other.prototype instanceof own);
@@ -99,14 +99,14 @@ function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
 }
 
 /** Whether a join to `target` gives the rows that a query for it does. Version 6 joins none of a subclass's columns. */
-export function joinsAsItFinds(orm: MikroORM, target: EntityMetadata): boolean {
+export function joinMatchesFind(orm: MikroORM, target: EntityMetadata): boolean {
   if (!inheritanceOf(target)) return true;
   if (target.root.inheritanceType !== 'sti') return false;
   return !target.discriminatorValue || !hasSubclasses(target) || joinsSubclasses(orm, target);
 }
 
 /** Before 6.6, a many-to-many is loaded by a query that passes `Driver.find` by, or that differs with its filters. */
-export const loadsPivotsByFind = filtersRelationsAlike;
+export const loadsPivotsByFind = filtersRelationsUniformly;
 
 const carrying = new WeakMap<MikroORM, boolean>();
 
@@ -114,7 +114,7 @@ const carrying = new WeakMap<MikroORM, boolean>();
 export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, prop: EntityProperty): boolean {
   if (meta.schema && meta.schema !== '*') return false;
   if (!carrying.has(orm)) {
-    const builder = (orm.driver as Loose).createQueryBuilder(internalName(meta)).withSchema('probe');
+    const builder = (orm.driver as OrmInternal).createQueryBuilder(internalEntityName(meta)).withSchema('probe');
     const sql: string = builder
       .select(meta.primaryKeys)
       .where({ [prop.name]: { $some: {} } })
@@ -128,8 +128,8 @@ export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, p
 export function joinsPivotInItsSchema(orm: MikroORM, pivot: EntityMetadata, prop: EntityProperty): boolean {
   const isWildcard = pivot.schema === '*';
   if (isWildcard === (prop.targetMeta?.schema === '*')) return true;
-  const { helper } = (orm.driver as Loose).createQueryBuilder(internalName(pivot));
-  const [first] = Object.values<Loose>(helper.joinManyToManyReference(prop, 'a', 'b', 'c', 'left join', {}, ''));
+  const { helper } = (orm.driver as OrmInternal).createQueryBuilder(internalEntityName(pivot));
+  const [first] = Object.values<OrmInternal>(helper.joinManyToManyReference(prop, 'a', 'b', 'c', 'left join', {}, ''));
   return isWildcard === (first.schema === '*');
 }
 
@@ -142,7 +142,7 @@ const keeping = new WeakMap<MikroORM, boolean>();
 export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { name }: EntityProperty): boolean {
   if (!keeping.has(orm)) {
     const row = { [name]: 1 };
-    (orm.driver as Loose).mapJoinedProps(
+    (orm.driver as OrmInternal).mapJoinedProps(
       row,
       meta,
       [{ field: `${name}:ref` }],
@@ -158,12 +158,12 @@ export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { nam
 const listing = new WeakMap<EntityProperty, readonly string[]>();
 
 /** The unpersisted properties that a joined row lists with no value, and that MikroORM then counts as loaded. */
-export function listedByJoin(orm: MikroORM, owner: EntityMetadata, prop: EntityProperty): readonly string[] {
+export function emptyPropsListedByJoin(orm: MikroORM, owner: EntityMetadata, prop: EntityProperty): readonly string[] {
   if (!listing.has(prop)) {
     const columns = (prop.targetMeta as EntityMetadata).getPrimaryProps().flatMap(({ fieldNames }) => fieldNames);
-    const [raw, row]: Loose[] = [Object.fromEntries(columns.map((name) => [`a__${name}`, 1])), {}];
+    const [raw, row]: OrmInternal[] = [Object.fromEntries(columns.map((name) => [`a__${name}`, 1])), {}];
     const hints = [{ field: prop.name, strategy: 'joined' }];
-    (orm.driver as Loose).mapJoinedProps(row, owner, hints, { getAliasForJoinPath: () => 'a' }, raw, {});
+    (orm.driver as OrmInternal).mapJoinedProps(row, owner, hints, { getAliasForJoinPath: () => 'a' }, raw, {});
     const [joined] = [row[prop.name] ?? {}].flat();
     listing.set(
       prop,

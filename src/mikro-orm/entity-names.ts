@@ -3,21 +3,21 @@ import type { EntityMetadata } from '@mikro-orm/core';
 
 const tableOf = (meta: EntityMetadata) => meta.tableName ?? meta.root.tableName;
 
-const qualified = (meta: EntityMetadata, usual: string | undefined) =>
+const qualifiedTableName = (meta: EntityMetadata, usual: string | undefined) =>
   [meta.schema ?? usual, tableOf(meta)].filter(Boolean).join('.');
 
 /**
  * The entities that a name fits best: one, unless it is ambiguous or unknown. `schema` is that of a table which names
  * none. Of several that fit equally, those that `wanted` accepts are taken.
  */
-export function bestFits(
+export function bestNameMatches(
   entities: readonly EntityMetadata[],
   name: string,
   schema: string | undefined,
   wanted: (meta: EntityMetadata) => boolean = () => true,
 ): EntityMetadata[] {
   const tableNames = (meta: EntityMetadata) =>
-    tableOf(meta) && !meta.embeddable && !meta.virtual ? [tableOf(meta), qualified(meta, schema)] : [];
+    tableOf(meta) && !meta.embeddable && !meta.virtual ? [tableOf(meta), qualifiedTableName(meta, schema)] : [];
   const isAlike = (other: string) => other.toLowerCase() === name.toLowerCase();
   const ranks = [
     (meta: EntityMetadata) => meta.className === name,
@@ -31,7 +31,7 @@ export function bestFits(
 }
 
 /** The cause of an error, to follow the name. */
-export function fitsSeveral(entities: readonly EntityMetadata[], schema: string | undefined): string {
-  const each = entities.map((meta) => `${meta.className} (${qualified(meta, schema)})`);
+export function describeAmbiguity(entities: readonly EntityMetadata[], schema: string | undefined): string {
+  const each = entities.map((meta) => `${meta.className} (${qualifiedTableName(meta, schema)})`);
   return `fits ${each.sort().join(' and ')}`;
 }

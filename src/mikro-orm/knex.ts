@@ -1,4 +1,4 @@
-import type { BuilderClient, PgClient } from '../database/sql-client.ts';
+import type { PgClient, QueryBuilderClient } from '../database/sql-client.ts';
 
 export interface KnexClient {
   readonly dialect: string;
@@ -20,7 +20,7 @@ export interface KnexConnection {
   getKnex(): Knex;
 }
 
-export const knex = (primary: KnexConnection): BuilderClient => ({
+export const createKnexClient = (primary: KnexConnection): QueryBuilderClient => ({
   async pin(work) {
     await primary.ensureConnection();
     const db = primary.getKnex();

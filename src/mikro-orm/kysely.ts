@@ -1,7 +1,7 @@
-import type { BuilderClient } from '../database/sql-client.ts';
-import { hookOf, type Pooled, sparePool } from './kysely-pool.ts';
+import type { QueryBuilderClient } from '../database/sql-client.ts';
+import { createSparePool, findReserveHook, type PooledOrmConnection } from './kysely-pool.ts';
 
-export interface Executor {
+export interface KyselyExecutor {
   provideConnection<T>(use: (connection: object) => Promise<T>): Promise<T>;
 }
 
@@ -12,20 +12,20 @@ interface TransactionBuilder {
 }
 
 export interface Kysely {
-  getExecutor(): Executor;
+  getExecutor(): KyselyExecutor;
   transaction(): TransactionBuilder;
   connection(): { execute<T>(work: (pinned: Kysely) => Promise<T>): Promise<T> };
 }
 
-export interface KyselyConnection extends Pooled {
+export interface KyselyConnection extends PooledOrmConnection {
   readonly connected: boolean;
   ensureConnection(): Promise<void>;
   getClient(): Kysely;
 }
 
-export const connectionOf = (db: Kysely) => db.getExecutor().provideConnection(async (connection) => connection);
-export function kysely(primary: KyselyConnection): BuilderClient {
-  let hook = hookOf(primary, { hidden: primary.connected });
+export const kyselyConnectionOf = (db: Kysely) => db.getExecutor().provideConnection(async (connection) => connection);
+export function createKyselyClient(primary: KyselyConnection): QueryBuilderClient {
+  let hook = findReserveHook(primary, { hidden: primary.connected });
   return {
     async pin(work) {
       await primary.ensureConnection();
@@ -34,7 +34,7 @@ export function kysely(primary: KyselyConnection): BuilderClient {
         .connection()
         .execute(async (db) =>
           work({
-            connection: await connectionOf(db),
+            connection: await kyselyConnectionOf(db),
             context: db,
             transaction({ isolate }, read) {
               const builder = db.transaction();
@@ -48,11 +48,11 @@ export function kysely(primary: KyselyConnection): BuilderClient {
     reserveHook: () => hook,
 
     poolOpened(pool) {
-      hook = hookOf(primary, pool);
+      hook = findReserveHook(primary, pool);
     },
 
     async createPgClient(config) {
-      const pool = await (primary.getNativeClient?.() ?? sparePool(primary));
+      const pool = await (primary.getNativeClient?.() ?? createSparePool(primary));
       // Not spread: the password is not enumerable.
       return new pool.Client(config ?? pool.options);
     },

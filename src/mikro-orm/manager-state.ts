@@ -10,16 +10,16 @@ let generation = 0;
 export class ManagerState {
   readonly generation = generation;
   readonly schema: string | undefined;
-  readonly added: readonly FilterDefinition[];
-  readonly own: boolean;
+  readonly addedFilters: readonly FilterDefinition[];
+  readonly isOwn: boolean;
   readonly hasSession: boolean;
   /** Names and parameters in turn. They are the EntityManager's own objects, so a change within one is seen. */
   readonly #params: unknown[] = [];
 
   constructor(em: EntityManager) {
     this.schema = em.schema;
-    this.added = addedFilters(em);
-    this.own = isOwnManager(em);
+    this.addedFilters = addedFilters(em);
+    this.isOwn = isOwnManager(em);
     this.hasSession = !!em.getSessionContext?.();
   }
 
@@ -33,7 +33,7 @@ export class ManagerState {
 }
 
 /** Returning an object from a constructor puts a subclass's private fields on that object. */
-class Host {
+class PrivateFieldHost {
   constructor(em: EntityManager) {
     // biome-ignore lint/correctness/noConstructorReturn: that is its purpose
     return em;
@@ -41,7 +41,7 @@ class Host {
 }
 
 /** A field on the EntityManager that only this class sees. A WeakMap's new entry for each request is slower. */
-class Slot extends Host {
+class StateSlot extends PrivateFieldHost {
   #state: ManagerState | undefined = undefined;
 
   static read(em: EntityManager): ManagerState | undefined {
@@ -49,30 +49,30 @@ class Slot extends Host {
   }
 
   static write(em: EntityManager, state: ManagerState | undefined): void {
-    const slot = #state in em ? em : new Slot(em);
+    const slot = #state in em ? em : new StateSlot(em);
     slot.#state = state;
   }
 }
 
 /** `em` is one that `getContext` has given. */
-export function stateOf(em: EntityManager): ManagerState {
-  const state = Slot.read(em);
+export function managerStateOf(em: EntityManager): ManagerState {
+  const state = StateSlot.read(em);
   return state?.generation === generation ? state : readState(em);
 }
 
 function readState(em: EntityManager): ManagerState {
   const state = new ManagerState(em);
-  Slot.write(em, state);
+  StateSlot.write(em, state);
   return state;
 }
 
 /** Gives a new EntityManager its slot at once, so that V8 sees one shape of them. */
-export function prepareState(em: EntityManager): void {
-  Slot.write(em, undefined);
+export function prepareManagerState(em: EntityManager): void {
+  StateSlot.write(em, undefined);
 }
 
 /** Something has been set on some EntityManager. */
-export function forgetStates(): void {
+export function invalidateManagerStates(): void {
   generation++;
 }
 

@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../base/errors.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
 
-export function checkManager(em: EntityManager, call: string): EntityManager {
+export function checkEntityManager(em: EntityManager, call: string): EntityManager {
   if (typeof em?.getContext === 'function') return em;
-  throw new FinderCacheError('INVALID_ARGUMENT', `${call} got ${show(em)}. Pass an EntityManager.`, { value: em });
+  throw new FinderCacheError('INVALID_ARGUMENT', `${call} got ${showValue(em)}. Pass an EntityManager.`, { value: em });
 }

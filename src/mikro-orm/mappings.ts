@@ -2,11 +2,11 @@
 import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind, types } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import { isInverseOne, isToOne, leavesOf, referencedProps } from './metadata.ts';
+import { isInverseOne, isToOne, referencedProps, scalarPropsOf } from './metadata.ts';
 
 const list = (...lines: string[]): readonly string[] => lines.flatMap((line) => line.split(' '));
 
-export interface Fields {
+export interface MappingFields {
   /** Memory does what SQL would, or leaves to SQL the reads for which the field matters. */
   readonly understood: readonly string[];
   /** No query changes, or MikroORM applies it before or after the driver, as it does to rows from SQL. */
@@ -15,7 +15,7 @@ export interface Fields {
   readonly toSql: readonly string[];
 }
 
-export const PROPERTY_FIELDS: Fields = {
+export const PROPERTY_FIELDS: MappingFields = {
   understood: list(
     'name kind type runtimeType entity target targetMeta targetKey primary nullable unique lazy eager persist strategy',
     'fieldName fieldNames columnType columnTypes array enum items nativeEnumName customType customTypes',
@@ -40,7 +40,7 @@ export const PROPERTY_FIELDS: Fields = {
   ),
 };
 
-export const ENTITY_FIELDS: Fields = {
+export const ENTITY_FIELDS: MappingFields = {
   understood: list(
     'name className class prototype root extends abstract embeddable polymorphs tableName collection schema',
     'properties props relations primaryKeys simplePK compositePK targetKeys uniques filters orderBy hooks',
@@ -67,7 +67,7 @@ const [PROPERTY, ENTITY] = [PROPERTY_FIELDS, ENTITY_FIELDS].map((fields) => new 
 const FRAMEWORK_OPTIONS = ['searchable'];
 
 /** Judges the fields that are on no list: a later MikroORM's, unless the application says that they are its own. */
-export class UnknownOptions {
+export class MappingOptionChecker {
   readonly #own: ReadonlySet<string>;
   /** The properties that have none. Each join asks again. */
   readonly #cleared = new WeakSet<EntityProperty>();
@@ -77,12 +77,15 @@ export class UnknownOptions {
   }
 
   /** Why no row of this entity may come from memory, if none may. */
-  inEntity(meta: EntityMetadata): Bypass | undefined {
+  bypassForEntity(meta: EntityMetadata): Bypass | undefined {
     const props = [...meta.props, ...meta.root.props];
-    return this.#refuse(meta, ENTITY, meta.className) ?? props.map((prop) => this.inProperty(meta, prop)).find(Boolean);
+    return (
+      this.#refuse(meta, ENTITY, meta.className) ??
+      props.map((prop) => this.bypassForProperty(meta, prop)).find(Boolean)
+    );
   }
 
-  inProperty(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
+  bypassForProperty(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
     if (this.#cleared.has(prop)) return undefined;
     const refusal = this.#refuse(prop, PROPERTY, `${owner.className}.${prop.name}`);
     if (!refusal) this.#cleared.add(prop);
@@ -109,7 +112,7 @@ const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.joi
 export const joinsByOwnColumns = (prop: EntityProperty) => sameList(prop.joinColumns, prop.fieldNames);
 
 /** Whether it has a formula other than its own column, which MikroORM gives a reference that is not persisted. */
-export function isComputed(prop: EntityProperty): boolean {
+export function hasOwnFormula(prop: EntityProperty): boolean {
   if (!prop.formula) return false;
   if (prop.persist !== false || !isToOne(prop) || prop.fieldNames?.length !== 1) return true;
   try {
@@ -123,7 +126,7 @@ export function isComputed(prop: EntityProperty): boolean {
 /** Whether a foreign key holds its target's key. With `referencedColumnNames`, a join can compare other columns. */
 export function pointsAtKey(prop: EntityProperty): boolean {
   const target = prop.targetMeta;
-  if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || isComputed(prop)) return true;
+  if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || hasOwnFormula(prop)) return true;
   const columns = referencedProps(prop, target).flatMap(({ fieldNames }) => fieldNames);
   return (
     sameList(prop.referencedColumnNames, columns) && (prop.kind !== ReferenceKind.ONE_TO_ONE || joinsByOwnColumns(prop))
@@ -152,7 +155,7 @@ export function pivotSidesOf(orm: MikroORM, prop: EntityProperty): PivotSides | 
 }
 
 /** Why a table's rows cannot carry this relation. A load reads it by key, in a query of its own. */
-export function refusePopulating(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
+export function bypassForPopulating(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
   const back = isInverseOne(prop) ? prop.targetMeta?.properties[prop.mappedBy] : undefined;
   if (pointsAtKey(back ?? prop) && Reflect.ownKeys(prop.where ?? {}).length === 0) return undefined;
   return new Bypass('mapping', `${owner.className}.${prop.name} is more than a foreign key`, {
@@ -165,8 +168,8 @@ const BUILT_IN = new Set<unknown>(Object.values(types));
 export const isBuiltInType = (type: object) => BUILT_IN.has(type.constructor);
 
 /** Whether a value that its custom type has converted for the database may change if it is converted again. */
-export const changesEachTime = (prop: EntityProperty) =>
-  leavesOf(prop).some(({ customType: type }) => type && (!isBuiltInType(type) || type instanceof types.json));
+export const changesIfConvertedTwice = (prop: EntityProperty) =>
+  scalarPropsOf(prop).some(({ customType: type }) => type && (!isBuiltInType(type) || type instanceof types.json));
 
 /** MikroORM turns these into a boolean or a Date before their custom type sees them, in a query or in a join. */
 function isCoerced({ customType, runtimeType, columnTypes }: EntityProperty): boolean {

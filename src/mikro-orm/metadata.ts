@@ -6,11 +6,11 @@ import {
   type MikroORM,
   ReferenceKind,
 } from '@mikro-orm/core';
-import { choices, didYouMean, nearest } from '../base/choices.ts';
-import { FinderCacheError, show } from '../base/errors.ts';
-import { isPlain } from '../base/structural.ts';
-import { classOf, nameOf } from './entity.ts';
-import { bestFits, fitsSeveral } from './entity-names.ts';
+import { closestName, didYouMean, suggestNames } from '../base/choices.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
+import { isPlainObject } from '../base/structural.ts';
+import { entityClassOf, entityNameOf } from './entity.ts';
+import { bestNameMatches, describeAmbiguity } from './entity-names.ts';
 
 /** An ORM, or one of its EntityManagers. */
 export interface HasMetadata {
@@ -24,7 +24,7 @@ export function allMetadata(orm: HasMetadata): EntityMetadata[] {
 
 /** The entities that a name, or a table's, fits best. */
 export const entitiesNamed = (orm: HasMetadata, name: string, wanted?: (meta: EntityMetadata) => boolean) =>
-  bestFits(allMetadata(orm), name, orm.config?.get('schema'), wanted);
+  bestNameMatches(allMetadata(orm), name, orm.config?.get('schema'), wanted);
 
 /** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
 export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata | undefined {
@@ -32,12 +32,12 @@ export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata 
     const fitting = entitiesNamed(orm, entity);
     return fitting.length === 1 ? fitting[0] : undefined;
   }
-  const cls = classOf(entity);
+  const cls = entityClassOf(entity);
   const found = cls ? orm.getMetadata().find(cls as never) : undefined;
   if (found && found.class === cls) return found;
   // In version 6.4, a pivot has no class either.
   const isSame = (meta: EntityMetadata) => cls !== undefined && meta.class === cls;
-  const namesakes = allMetadata(orm).filter((meta) => isSame(meta) || meta.className === nameOf(entity));
+  const namesakes = allMetadata(orm).filter((meta) => isSame(meta) || meta.className === entityNameOf(entity));
   return namesakes.length === 1 ? namesakes[0] : namesakes.find(isSame);
 }
 
@@ -54,7 +54,7 @@ export function propertyOf(meta: EntityMetadata, name: string): EntityProperty |
 }
 
 /** The entities that a relation can point at. */
-export function targetsOf(prop: EntityProperty): EntityMetadata[] {
+export function relationTargetsOf(prop: EntityProperty): EntityMetadata[] {
   if (prop.polymorphTargets?.length) return prop.polymorphTargets;
   return prop.targetMeta ? [prop.targetMeta] : [];
 }
@@ -63,7 +63,7 @@ export function targetsOf(prop: EntityProperty): EntityMetadata[] {
 export const targetKeysOf = ({ root }: EntityMetadata) => (root as { targetKeys?: string[] }).targetKeys ?? [];
 
 /** The entities whose tables hold the rows of `meta`, its own first. Table-per-type inheritance has several. */
-export function storageOf(meta: EntityMetadata): EntityMetadata[] {
+export function storageEntitiesOf(meta: EntityMetadata): EntityMetadata[] {
   if (meta.inheritanceType !== 'tpt') return [meta.root.tableName ? meta.root : meta];
   const tables = [meta];
   for (let parent = meta.tptParent; parent; parent = parent.tptParent) tables.push(parent);
@@ -71,7 +71,7 @@ export function storageOf(meta: EntityMetadata): EntityMetadata[] {
 }
 
 export function tableNamesOf(meta: EntityMetadata): string[] {
-  return storageOf(meta).map(({ tableName }) => tableName.toLowerCase());
+  return storageEntitiesOf(meta).map(({ tableName }) => tableName.toLowerCase());
 }
 
 /** The tables that link these entities many-to-many. Most have no entity by which a user could name them. */
@@ -88,19 +88,19 @@ export const referencedProps = ({ targetKey }: EntityProperty, target: EntityMet
   targetKey ? [target.properties[targetKey]] : target.getPrimaryProps();
 
 /** The scalar properties behind a property's columns: itself, or the keys that a relation points at. */
-export function leavesOf(prop: EntityProperty): EntityProperty[] {
+export function scalarPropsOf(prop: EntityProperty): EntityProperty[] {
   if (!isToOne(prop) || !prop.targetMeta) return [prop];
-  return referencedProps(prop, prop.targetMeta).flatMap(leavesOf);
+  return referencedProps(prop, prop.targetMeta).flatMap(scalarPropsOf);
 }
 
 /** Calls `visit` for each relation that a condition or an order reaches through a join. */
-export function eachJoin(meta: EntityMetadata, node: unknown, visit: (prop: EntityProperty) => void): void {
-  if (Array.isArray(node)) for (const item of node) eachJoin(meta, item, visit);
-  if (!isPlain(node)) return;
+export function forEachJoin(meta: EntityMetadata, node: unknown, visit: (prop: EntityProperty) => void): void {
+  if (Array.isArray(node)) for (const item of node) forEachJoin(meta, item, visit);
+  if (!isPlainObject(node)) return;
   for (const [name, value] of Object.entries(node)) {
     const prop = propertyOf(meta, name);
-    if (prop) eachJoinThrough(prop, value, visit);
-    else eachJoin(meta, value, visit);
+    if (prop) forEachJoinThrough(prop, value, visit);
+    else forEachJoin(meta, value, visit);
   }
 }
 
@@ -108,22 +108,22 @@ export function eachJoin(meta: EntityMetadata, node: unknown, visit: (prop: Enti
 export const needsJoin = (prop: EntityProperty, value: unknown) =>
   isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value));
 
-function eachJoinThrough(prop: EntityProperty, value: unknown, visit: (prop: EntityProperty) => void): void {
+function forEachJoinThrough(prop: EntityProperty, value: unknown, visit: (prop: EntityProperty) => void): void {
   if (needsJoin(prop, value)) visit(prop);
   else if (prop.kind !== ReferenceKind.EMBEDDED) return;
-  for (const target of targetsOf(prop)) eachJoin(target, value, visit);
+  for (const target of relationTargetsOf(prop)) forEachJoin(target, value, visit);
 }
 
 /** False for a value that only compares the foreign key, such as `5` or `{ $in: [5] }`. */
 export function namesProperty(value: unknown): boolean {
   if (Array.isArray(value)) return value.some(namesProperty);
-  if (!isPlain(value)) return false;
+  if (!isPlainObject(value)) return false;
   const entries = Object.entries(value);
   return Reflect.ownKeys(value).length > entries.length || entries.some(([k, v]) => k[0] !== '$' || namesProperty(v));
 }
 
 /** `usable` are the names that would do in its place. */
-export function unknownProperty(
+export function unknownPropertyError(
   meta: EntityMetadata,
   name: unknown,
   where: string,
@@ -132,15 +132,15 @@ export function unknownProperty(
   const text = String(name);
   const byColumn = meta.props.find((prop) => usable.includes(prop.name) && String(prop.fieldNames) === text)?.name;
   // In a path, the slip is in one of the steps.
-  const meant = byColumn ?? [text, ...text.split('.').reverse()].map((part) => nearest(part, usable)).find(Boolean);
+  const meant = byColumn ?? [text, ...text.split('.').reverse()].map((part) => closestName(part, usable)).find(Boolean);
   const cause = propertyOf(meta, text) ? 'has no column of its own' : 'is not a property';
-  const remedy = meant ? didYouMean(meant) : choices(name, usable);
-  const message = `${where} names ${show(name)}, which ${cause}. ${remedy}`;
+  const remedy = meant ? didYouMean(meant) : suggestNames(name, usable);
+  const message = `${where} names ${showValue(name)}, which ${cause}. ${remedy}`;
   return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
 }
 
 /** Of several entities that a name fits equally, it takes the one that `wanted` accepts. */
-export function metadataFor(
+export function requireMetadata(
   orm: HasMetadata,
   entity: unknown,
   where: string,
@@ -149,15 +149,15 @@ export function metadataFor(
 ): EntityMetadata {
   const fitting = typeof entity === 'string' ? entitiesNamed(orm, entity, wanted) : [findMetadata(orm, entity)];
   if (fitting.length > 1) {
-    const cause = fitsSeveral(fitting as EntityMetadata[], orm.config?.get('schema'));
-    const message = `${where} names ${show(entity)}, which ${cause}. Pass its class or schema.`;
+    const cause = describeAmbiguity(fitting as EntityMetadata[], orm.config?.get('schema'));
+    const message = `${where} names ${showValue(entity)}, which ${cause}. Pass its class or schema.`;
     throw new FinderCacheError('INVALID_OPTION', message, { entity: owner, value: entity });
   }
   const [meta] = fitting;
   if (meta?.root.tableName && !meta.embeddable) return meta;
   const known = allMetadata(orm).map(({ className }) => className);
-  const meant = meta ? undefined : nearest(entity, known);
+  const meant = meta ? undefined : closestName(entity, known);
   const remedy = `Add it to the ORM's 'entities'.${meant ? ` ${didYouMean(meant)}` : ''}`;
-  const message = `${where} names ${show(classOf(entity) ?? entity)}, which this ORM has no table for. ${remedy}`;
+  const message = `${where} names ${showValue(entityClassOf(entity) ?? entity)}, which this ORM has no table for. ${remedy}`;
   throw new FinderCacheError('NOT_REGISTERED', message, { entity: owner, value: entity });
 }

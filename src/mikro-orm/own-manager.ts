@@ -12,7 +12,7 @@ export function isOwnManager(em: EntityManager): boolean {
 }
 
 /** A fork of `parent` that reads from the database, whatever any cache holds. */
-export function ownFork(parent: EntityManager): EntityManager {
+export function forkOwnManager(parent: EntityManager): EntityManager {
   const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
   const caching = em as unknown as Caching;
   caching.tryCache = noResultCache;

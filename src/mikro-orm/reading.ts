@@ -1,11 +1,11 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
-import { type Data, GENERATED } from '../base/sql.ts';
-import type { Sql } from '../base/sql-text.ts';
-import { internalName } from './compat.ts';
-import type { Loose } from './internals.ts';
+import { GENERATED_SQL, type RowData } from '../base/sql.ts';
+import type { SqlFragment } from '../base/sql-text.ts';
+import { internalEntityName } from './compat.ts';
+import type { OrmInternal } from './internals.ts';
 
 /** Those of `em.find`'s options that say where and how a statement is run. */
-export interface ReadingOptions {
+export interface StatementRunnerOptions {
   readonly schema?: string | undefined;
   readonly filters?: unknown;
   readonly ctx?: unknown;
@@ -18,15 +18,15 @@ export interface ReadingOptions {
 }
 
 /** Runs statements of ours as `em.find` would run its own: in that transaction and session, on that connection. */
-export class Reading {
+export class StatementRunner {
   readonly em: EntityManager;
   readonly schema: string | undefined;
   readonly filters: unknown;
   readonly transaction: unknown;
-  readonly #options: ReadingOptions;
+  readonly #options: StatementRunnerOptions;
   #aliases = 0;
 
-  constructor(given: EntityManager, options: ReadingOptions = {}) {
+  constructor(given: EntityManager, options: StatementRunnerOptions = {}) {
     this.em = given.getContext();
     this.schema = options.schema ?? this.em.schema;
     this.filters = options.filters;
@@ -35,17 +35,17 @@ export class Reading {
   }
 
   /** MikroORM's own aliases have one letter. */
-  alias(): string {
+  nextAlias(): string {
     return `fc${this.#aliases++}`;
   }
 
   /** Flushes if a query for one of these entities would. */
   async flush(entities: Iterable<EntityMetadata>): Promise<void> {
-    for (const meta of entities) await (this.em as Loose).tryFlush(internalName(meta), this.#options);
+    for (const meta of entities) await (this.em as OrmInternal).tryFlush(internalEntityName(meta), this.#options);
   }
 
-  run({ text, params }: Sql): Promise<Data[]> {
-    const em: Loose = this.em;
+  run({ text, params }: SqlFragment): Promise<RowData[]> {
+    const em: OrmInternal = this.em;
     const driver = em.getDriver();
     const { connectionType, loggerContext, logging } = this.#options;
     const connection = driver.getConnection(driver.resolveConnectionType({ ctx: this.transaction, connectionType }));
@@ -55,7 +55,7 @@ export class Reading {
       ...loggerContext,
       ...logging,
       ...this.#abortion(),
-      [GENERATED]: true,
+      [GENERATED_SQL]: true,
     };
     // Without a parameter, MikroORM would leave an escaped question mark escaped.
     const values = params.length === 0 && text.includes('\\?') ? [null] : params;
@@ -64,7 +64,7 @@ export class Reading {
   }
 
   #abortion(): object | undefined {
-    const own: Loose = this.em;
+    const own: OrmInternal = this.em;
     const { signal = own.signal, inflightQueryAbortStrategy = own.inflightQueryAbortStrategy } = this.#options;
     return signal && { signal, inflightQueryAbortStrategy };
   }

@@ -1,24 +1,26 @@
 // Has MikroORM's QueryBuilder write which rows `em.find` would give, for a statement of ours to select from.
 import { randomUUID } from 'node:crypto';
 import { type EntityMetadata, type EntityProperty, raw } from '@mikro-orm/core';
-import { Sql, verbatim } from '../base/sql-text.ts';
-import { compiled, internalName, joinedFilters } from './compat.ts';
+import { SqlFragment, verbatimSql } from '../base/sql-text.ts';
+import { compileQueryBuilder, internalEntityName, joinedFilters } from './compat.ts';
 import { copyCondition } from './fragments.ts';
-import type { Loose } from './internals.ts';
+import type { OrmInternal } from './internals.ts';
 import { isToOne } from './metadata.ts';
-import type { Reading } from './reading.ts';
+import type { StatementRunner } from './reading.ts';
 
 /** One of a property's columns, or its formula. */
-export interface Column {
+export interface PropertyColumn {
   readonly prop: EntityProperty;
   readonly index: number;
 }
 
-export const columnsOf = (prop: EntityProperty): Column[] => prop.fieldNames.map((_, index) => ({ prop, index }));
+export const propertyColumnsOf = (prop: EntityProperty): PropertyColumn[] =>
+  prop.fieldNames.map((_, index) => ({ prop, index }));
 
-export const keyColumnsOf = (meta: EntityMetadata): Column[] => meta.getPrimaryProps().flatMap(columnsOf);
+export const keyColumnsOf = (meta: EntityMetadata): PropertyColumn[] =>
+  meta.getPrimaryProps().flatMap(propertyColumnsOf);
 
-export interface Wanted {
+export interface FindSqlOptions {
   readonly where?: unknown;
   readonly orderBy?: readonly object[] | undefined;
   /** As in `em.find`'s options. */
@@ -27,31 +29,31 @@ export interface Wanted {
   readonly asReference?: boolean;
 }
 
-export interface Selection {
+export interface FindSql {
   /** The table, with its alias. */
-  readonly table: Sql;
+  readonly table: SqlFragment;
   /** What follows it: joins, then `where`. */
-  readonly rest: Sql;
+  readonly rest: SqlFragment;
   /** The condition alone, unless it needs joins. */
-  readonly test: Sql | undefined;
-  readonly order: Sql | undefined;
+  readonly test: SqlFragment | undefined;
+  readonly order: SqlFragment | undefined;
   /** Whether a join can give one row several times. */
-  readonly multiplies: boolean;
+  readonly repeatsRows: boolean;
   /** The relations that are joined for their targets' filters. */
   readonly filteredRelations: readonly string[];
-  column(column: Column): Sql;
+  column(column: PropertyColumn): SqlFragment;
 }
 
-interface Hint {
+interface FilterHint {
   readonly field: string;
   readonly filter?: boolean;
-  readonly children?: readonly Hint[];
+  readonly children?: readonly FilterHint[];
 }
 
-const relationOf = ({ field }: Hint) => field.split(':')[0];
+const relationOf = ({ field }: FilterHint) => field.split(':')[0];
 
 /** Of what MikroORM would load with a row, the part that a filter can hide it by. */
-function hidingHints(meta: EntityMetadata, hints: readonly Hint[]): Hint[] {
+function hidingHints(meta: EntityMetadata, hints: readonly FilterHint[]): FilterHint[] {
   return hints.flatMap((hint) => {
     const prop = meta.properties[relationOf(hint)];
     if (!prop?.targetMeta || !isToOne(prop)) return [];
@@ -63,16 +65,16 @@ function hidingHints(meta: EntityMetadata, hints: readonly Hint[]): Hint[] {
 /** Shows where the order begins. No text of a user's can hold it. */
 const ORDER_MARK = `m${randomUUID().replaceAll('-', '')}`;
 
-export async function selectionOf(
-  { em: manager, schema: given }: Reading,
+export async function buildFindSql(
+  { em: manager, schema: given }: StatementRunner,
   meta: EntityMetadata,
   alias: string,
-  { where, orderBy, filters, asReference }: Wanted,
-): Promise<Selection> {
-  const em: Loose = manager;
+  { where, orderBy, filters, asReference }: FindSqlOptions,
+): Promise<FindSql> {
+  const em: OrmInternal = manager;
   const driver = em.getDriver();
-  const name = internalName(meta);
-  const options: Loose = { schema: given, filters };
+  const name = internalEntityName(meta);
+  const options: OrmInternal = { schema: given, filters };
   const schema = driver.getSchemaName(meta, options);
   const condition = await em.processWhere(name, copyCondition(where ?? {}), options, 'read');
   const hints = filters === false || asReference ? [] : hidingHints(meta, await em.preparePopulate(name, options));
@@ -91,28 +93,32 @@ export async function selectionOf(
 
   const quote = (identifier: string) => driver.getPlatform().quoteIdentifier(identifier) as string;
   return {
-    ...takeApart(compiled(builder), ` as ${quote(alias)}`),
-    multiplies: builder.hasToManyJoins(),
+    ...splitStatement(compileQueryBuilder(builder), ` as ${quote(alias)}`),
+    repeatsRows: builder.hasToManyJoins(),
     filteredRelations: hints.filter(({ filter }) => filter).map(relationOf),
     column({ prop, index }) {
       if (prop.formula || prop.fieldNameRaw) {
-        return verbatim(`(${builder.helper.mapper(`${alias}.${prop.name}`, 'SELECT', undefined, null, schema).sql})`);
+        return verbatimSql(
+          `(${builder.helper.mapper(`${alias}.${prop.name}`, 'SELECT', undefined, null, schema).sql})`,
+        );
       }
       const table = builder.helper.getTPTAliasForProperty?.(prop.name, alias) ?? alias;
-      return verbatim(`${quote(table)}.${quote(prop.fieldNames[index])}`);
+      return verbatimSql(`${quote(table)}.${quote(prop.fieldNames[index])}`);
     },
   };
 }
 
 /** Only the joins and the condition have placeholders: MikroORM writes an order's values into its text. */
-function takeApart({ text, params }: Sql, aliasing: string) {
+function splitStatement({ text, params }: SqlFragment, aliasing: string) {
   const [unordered, order] = text.split(` order by ${ORDER_MARK} asc, `);
   const tableEnd = unordered.indexOf(aliasing) + aliasing.length;
   const rest = unordered.slice(tableEnd);
   return {
-    table: verbatim(unordered.slice(unordered.indexOf(' from ') + ' from '.length, tableEnd)),
-    rest: new Sql(rest, params),
-    test: /^(?: where |$)/.test(rest) ? new Sql(`(${rest.slice(' where '.length) || '1 = 1'})`, params) : undefined,
-    order: order === undefined ? undefined : new Sql(order.replaceAll('?', '\\?')),
+    table: verbatimSql(unordered.slice(unordered.indexOf(' from ') + ' from '.length, tableEnd)),
+    rest: new SqlFragment(rest, params),
+    test: /^(?: where |$)/.test(rest)
+      ? new SqlFragment(`(${rest.slice(' where '.length) || '1 = 1'})`, params)
+      : undefined,
+    order: order === undefined ? undefined : new SqlFragment(order.replaceAll('?', '\\?')),
   };
 }

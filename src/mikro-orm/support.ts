@@ -5,7 +5,7 @@ import { FinderCacheError } from '../base/errors.ts';
 /** The oldest tested release of each minor version. The peer range is made of these. */
 export const TESTED_VERSIONS = ['6.4.16', '6.5.8', '6.6.0', '7.0.16', '7.1.0', '7.2.0'];
 
-export function unsupported(what: string): FinderCacheError {
+export function unsupportedOrmError(what: string): FinderCacheError {
   const message = `${what}. Use a MikroORM version in this package's peer range, with its PostgreSQL, MySQL, MariaDB or SQLite driver.`;
   return new FinderCacheError('UNSUPPORTED', message, { value: what });
 }

@@ -1,14 +1,14 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../base/errors.ts';
+import { FinderCacheError, showValue } from '../base/errors.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
-import { classOf, nameOf } from '../mikro-orm/entity.ts';
-import { allMetadata, findMetadata, metadataFor } from '../mikro-orm/metadata.ts';
-import { type Declaration, thisProcess } from './context/process.ts';
+import { entityClassOf, entityNameOf } from '../mikro-orm/entity.ts';
+import { allMetadata, findMetadata, requireMetadata } from '../mikro-orm/metadata.ts';
+import { type TableDeclaration, thisProcess } from './context/process.ts';
 import { checkTableOptions, type DeclaredEntity, type TableOptions } from './options/options.ts';
 
 /** The declaration on an entity's schema, on its class or on a class that it extends. */
-export function declarationFor(meta: EntityMetadata): Declaration | undefined {
-  for (const [schema, declaration] of thisProcess.schemas) if (classOf(schema) === meta.class) return declaration;
+export function declarationFor(meta: EntityMetadata): TableDeclaration | undefined {
+  for (const [schema, declaration] of thisProcess.schemas) if (entityClassOf(schema) === meta.class) return declaration;
   for (let cls = meta.class; cls && cls !== Function.prototype; cls = Object.getPrototypeOf(cls)) {
     for (const { value } of Object.values(Object.getOwnPropertyDescriptors(cls))) {
       const declaration = thisProcess.statics.get(value);
@@ -18,28 +18,33 @@ export function declarationFor(meta: EntityMetadata): Declaration | undefined {
   return undefined;
 }
 
-export const isEntity = (value: unknown) => typeof value === 'function' || (!Array.isArray(value) && !!nameOf(value));
+export const isEntityOrName = (value: unknown) =>
+  typeof value === 'function' || (!Array.isArray(value) && !!entityNameOf(value));
 
 /** Checks one of the cache's `entities`, as far as that can be done without the ORM. */
-export function checkDeclared(declared: DeclaredEntity): DeclaredEntity {
+export function checkDeclaredEntity(declared: DeclaredEntity): DeclaredEntity {
   const [entity, options = {}, ...rest] = Array.isArray(declared) ? declared : [declared];
-  if (!isEntity(entity) || rest.length > 0) {
-    const message = `Option 'entities' of new FinderCache() holds ${show(declared)}. Make it an entity class, schema or name, or [entity, options].`;
+  if (!isEntityOrName(entity) || rest.length > 0) {
+    const message = `Option 'entities' of new FinderCache() holds ${showValue(declared)}. Make it an entity class, schema or name, or [entity, options].`;
     throw new FinderCacheError('INVALID_OPTION', message, { value: declared });
   }
   if (typeof entity === 'object' && entity.meta) ensureClass(entity);
-  return [entity, checkTableOptions('new FinderCache()', options, nameOf(entity))];
+  return [entity, checkTableOptions('new FinderCache()', options, entityNameOf(entity))];
 }
 
 /** The options that a cache's `entities` give each entity of this ORM. Only at the start must all of them be there. */
-export function configuredIn(orm: MikroORM, entities: readonly DeclaredEntity[], { starting }: { starting: boolean }) {
+export function configuredEntities(
+  orm: MikroORM,
+  entities: readonly DeclaredEntity[],
+  { starting }: { starting: boolean },
+) {
   const found = new Map<EntityMetadata, TableOptions>();
   // `discoverEntity` adds and removes entities later, and an ORM may start with none.
   const strict = starting && allMetadata(orm).length > 0;
   for (const declared of entities) {
     const [entity, options = {}] = Array.isArray(declared) ? declared : [declared];
     if (!strict && !findMetadata(orm, entity)) continue;
-    const meta = metadataFor(orm, entity, "Option 'entities' of new FinderCache()");
+    const meta = requireMetadata(orm, entity, "Option 'entities' of new FinderCache()");
     if (found.has(meta)) {
       const message = "Option 'entities' of new FinderCache() lists it twice. List it once, with all its options.";
       throw new FinderCacheError('INVALID_OPTION', message, { entity: meta.className, value: entity });

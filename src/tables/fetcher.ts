@@ -1,37 +1,37 @@
 import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
-import { copyData } from '../base/copy.ts';
-import { detached } from '../base/detached.ts';
-import type { Data, Query } from '../base/sql.ts';
-import { filtersRelationsAlike } from '../mikro-orm/compat.ts';
+import { copyRowData } from '../base/copy.ts';
+import { runDetached } from '../base/detached.ts';
+import type { Query, RowData } from '../base/sql.ts';
+import { filtersRelationsUniformly } from '../mikro-orm/compat.ts';
 import { isToMany } from '../mikro-orm/metadata.ts';
-import { ownFork } from '../mikro-orm/own-manager.ts';
+import { forkOwnManager } from '../mikro-orm/own-manager.ts';
 import type { Caller } from './context/callers.ts';
-import { type Filters, hides, imposeFilters } from './context/filters.ts';
+import { type EvaluatedFilters, filtersCanHide, imposeFilters } from './context/filters.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import { Sealer } from './shared-rows/seal.ts';
-import type { Delivery } from './slices.ts';
-import type { Rows } from './snapshot/indexed-rows.ts';
+import { SharedRowBuilder } from './shared-rows/seal.ts';
+import type { LoadDelivery } from './slices.ts';
+import type { FetchedRows } from './snapshot/indexed-rows.ts';
 
 /** A find option that hands the driver's part of that one query to the fetcher. */
-export const INTERCEPT = Symbol('finderCache.intercept');
-export type Intercept = (where: object, run: Run) => Promise<Data[]>;
+export const INTERCEPT_FIND = Symbol('finderCache.intercept');
+export type FindInterceptor = (where: object, run: DriverFind) => Promise<RowData[]>;
 /** `overrides` replace find options that the EntityManager has filled in. */
-type Run = (where: object, delivery: Delivery, overrides?: object) => Promise<Data[]>;
+type DriverFind = (where: object, delivery: LoadDelivery, overrides?: object) => Promise<RowData[]>;
 
 /** Which rows a snapshot holds. */
-export interface Selection {
+export interface RowSelection {
   /** Absent: the ORM's default. */
   readonly schema: string | undefined;
-  readonly filters: Filters;
+  readonly filters: EvaluatedFilters;
   /** The finders' rows, with the table's `where`, `orderBy` and `populate`; otherwise all of its bare rows. */
   readonly scoped: boolean;
 }
 
 /** Whether it is of the default schema, with no filter that takes parameters, and so no one tenant's. */
-export const isCommon = ({ schema, filters }: Selection) =>
+export const isCommonSelection = ({ schema, filters }: RowSelection) =>
   schema === undefined && filters.clauses.every(({ filter }) => filter.fixed);
 
-export interface Narrowing extends Delivery {
+export interface FetchOptions extends LoadDelivery {
   /** A condition as users write them. */
   readonly where?: object | undefined;
   /** A condition in column values. */
@@ -40,35 +40,35 @@ export interface Narrowing extends Delivery {
   readonly offset?: number;
 }
 
-interface Taking {
+interface HydrationOptions {
   /** Whether MikroORM is given the rows, to make entities of them. */
   readonly hydrate: boolean;
   readonly fields?: string[];
 }
 
-const narrowed = (where: object | undefined, keys: object) =>
+const andKeys = (where: object | undefined, keys: object) =>
   Reflect.ownKeys(where ?? {}).length > 0 ? { $and: [where, keys] } : keys;
 
 /** Reads a cached entity from the primary, through MikroORM, in an EntityManager that nobody else sees. */
-export class Fetcher {
+export class RowFetcher {
   /** A caller's own read may go to a replica when the primary has failed. */
   connectionType: 'read' | 'write' = 'write';
   readonly #table: DeclaredTable;
   readonly #parent: EntityManager;
-  readonly #selection: Selection | undefined;
+  readonly #selection: RowSelection | undefined;
   readonly #transaction: object | undefined;
 
   /** Reads `selection`, whoever asks. */
-  static of(table: DeclaredTable, selection: Selection, transaction?: object): Fetcher {
-    return new Fetcher(table, table.orm.em, selection, transaction);
+  static forSelection(table: DeclaredTable, selection: RowSelection, transaction?: object): RowFetcher {
+    return new RowFetcher(table, table.orm.em, selection, transaction);
   }
 
   /** Reads what `em` would: with its schema, filters and session context. */
-  static for(table: DeclaredTable, { em, transaction }: Caller): Fetcher {
-    return new Fetcher(table, em, undefined, transaction);
+  static forCaller(table: DeclaredTable, { em, transaction }: Caller): RowFetcher {
+    return new RowFetcher(table, em, undefined, transaction);
   }
 
-  private constructor(table: DeclaredTable, parent: EntityManager, selection?: Selection, transaction?: object) {
+  private constructor(table: DeclaredTable, parent: EntityManager, selection?: RowSelection, transaction?: object) {
     this.#table = table;
     this.#parent = parent;
     this.#selection = selection;
@@ -83,7 +83,7 @@ export class Fetcher {
   get filtersRelations(): boolean {
     const { meta } = this.#table;
     const filters = this.#selection?.filters;
-    return meta.relations.some(({ targetMeta }) => !filters || hides(filters, targetMeta));
+    return meta.relations.some(({ targetMeta }) => !filters || filtersCanHide(filters, targetMeta));
   }
 
   readonly query: Query = (sql, params) => this.#table.database.query(sql, params, this.#transaction);
@@ -94,14 +94,14 @@ export class Fetcher {
   }
 
   /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
-  async rows(narrowing: Narrowing = {}): Promise<Rows> {
-    const { plan } = this.#table;
+  async rows(narrowing: FetchOptions = {}): Promise<FetchedRows> {
+    const { loadSpec: plan } = this.#table;
     const em = this.#fork();
-    const eager = this.#scoped && (plan.tree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
+    const eager = this.#scoped && (plan.populateTree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
     const { data, entities } = await this.#find(em, narrowing, { hydrate: eager });
     if (eager) {
-      const sealer = new Sealer();
-      const rows = entities.map((entity, i) => sealer.seal(entity, plan.tree, data[i]));
+      const sealer = new SharedRowBuilder();
+      const rows = entities.map((entity, i) => sealer.build(entity, plan.populateTree, data[i]));
       return { data, build: (position) => rows[position] };
     }
     em.resetTransactionContext();
@@ -110,19 +110,19 @@ export class Fetcher {
   }
 
   /** Makes shared rows of bare ones. */
-  hydrator(em = this.#fork()): (data: Data) => object {
-    const { meta, plan } = this.#table;
-    const hydrate = (data: Data) => {
+  hydrator(em = this.#fork()): (data: RowData) => object {
+    const { meta, loadSpec: plan } = this.#table;
+    const hydrate = (data: RowData) => {
       try {
         const options = { merge: true, convertCustomTypes: true, schema: this.schema };
-        const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
-        return new Sealer().seal(entity, plan.tree, data);
+        const entity = em.getEntityFactory().create(meta.class, copyRowData(data), options);
+        return new SharedRowBuilder().build(entity, plan.populateTree, data);
       } finally {
         em.clear();
       }
     };
     // A selection's rows are for everyone, and hooks and custom types can read the request.
-    return this.#selection ? (data) => detached(() => hydrate(data)) : hydrate;
+    return this.#selection ? (data) => runDetached(() => hydrate(data)) : hydrate;
   }
 
   /** The primary keys of the rows that also meet `where`, as `identify` gives them. */
@@ -141,7 +141,7 @@ export class Fetcher {
 
   #fork(): EntityManager {
     const selection = this.#selection;
-    const em = ownFork(this.#parent);
+    const em = forkOwnManager(this.#parent);
     if (selection) {
       Object.assign(em, { signal: undefined, schema: selection.schema });
       em.clearSessionContext?.();
@@ -151,22 +151,22 @@ export class Fetcher {
     return em;
   }
 
-  async #find(em: EntityManager, narrowing: Narrowing, { hydrate, fields }: Taking) {
+  async #find(em: EntityManager, narrowing: FetchOptions, { hydrate, fields }: HydrationOptions) {
     const { where, keys, limit, offset, ...delivery } = narrowing;
-    const { meta, plan, options, settings, identify, unscoped } = this.#table;
+    const { meta, loadSpec: plan, options, settings, identify, unscoped } = this.#table;
     const scope = this.#scoped ? options : {};
-    let data: Data[] = [];
+    let data: RowData[] = [];
     // A condition on a collection repeats rows.
     const mayRepeat = this.#scoped && (plan.sources.length > 1 || meta.relations.some(isToMany));
     // Bare rows are held as they are scanned. Finders that share them need the entity's own order.
     const overrides = this.#scoped || unscoped || settings.ties === 'key' ? undefined : { orderBy: [] };
-    const intercept: Intercept = async (processed, run) => {
-      data = await run(keys ? narrowed(processed, keys) : processed, delivery, overrides);
+    const intercept: FindInterceptor = async (processed, run) => {
+      data = await run(keys ? andKeys(processed, keys) : processed, delivery, overrides);
       if (mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
-      return hydrate ? data.map(copyData) : [];
+      return hydrate ? data.map(copyRowData) : [];
     };
     const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
-    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsAlike(this.#table.orm));
+    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsUniformly(this.#table.orm));
     const findOptions = {
       connectionType: this.connectionType,
       disableIdentityMap: false,
@@ -179,7 +179,7 @@ export class Fetcher {
       limit,
       offset,
       // Last, or V8 would define each of the others at run time.
-      [INTERCEPT]: intercept,
+      [INTERCEPT_FIND]: intercept,
     };
     const condition = conditions.length > 1 ? { $and: conditions } : (conditions[0] ?? {});
     // A hook that looks something up must do so here, on the connection that the load holds.

@@ -1,14 +1,14 @@
 // With `extra_float_digits` below 1, PostgreSQL prints floats rounded and compares them as they are stored. Entities
 // get the printed value, as they do without the cache. A load also reads the stored one, for memory to compare.
 import type { EntityProperty } from '@mikro-orm/core';
-import type { Data } from '../base/sql.ts';
-import { identifier } from '../database/postgres/text.ts';
+import type { RowData } from '../base/sql.ts';
+import { quoteIdentifier } from '../database/postgres/text.ts';
 
 /** On a row: its stored values that differ from the printed ones, by property. Copies of it do not carry them. */
 const STORED = Symbol('finderCache.stored');
 const BITS_COLUMN = 'finder_cache_floats';
 
-type Noted = Data & { [STORED]?: Data };
+type RowWithStoredValues = RowData & { [STORED]?: RowData };
 
 /** Whether a row may have a stored value for this property. Those that cannot are faster to read. */
 export function mayBeRounded({ primary, targetMeta, runtimeType, columnTypes }: EntityProperty): boolean {
@@ -18,19 +18,23 @@ export function mayBeRounded({ primary, targetMeta, runtimeType, columnTypes }: 
   return /float|double|real/i.test(declared) || (runtimeType === 'number' && !/int|serial/i.test(declared));
 }
 
-export const storedValue = (data: Noted, property: string): unknown => data[STORED]?.[property] ?? data[property];
+export const storedValue = (data: RowWithStoredValues, property: string): unknown =>
+  data[STORED]?.[property] ?? data[property];
 
 /** The statement with one more column, which has the bits of these properties' values. */
-export function withFloats(sql: string, props: readonly EntityProperty[]): string {
-  const bits = props.map(({ fieldNames }) => `float8send(coalesce(f.${identifier(fieldNames[0])}, 0))`);
+export function selectFloatBits(sql: string, props: readonly EntityProperty[]): string {
+  const bits = props.map(({ fieldNames }) => `float8send(coalesce(f.${quoteIdentifier(fieldNames[0])}, 0))`);
   return `select f.*, encode(${bits.join(' || ')}, 'hex') as ${BITS_COLUMN} from (${sql}) f`;
 }
 
 /** `map`, for the rows of `withFloats`. */
-export function keepingFloats(props: readonly EntityProperty[], map: (raw: Data) => Data): (raw: Data) => Data {
+export function withExactFloats(
+  props: readonly EntityProperty[],
+  map: (raw: RowData) => RowData,
+): (raw: RowData) => RowData {
   return ({ [BITS_COLUMN]: hex, ...raw }) => {
     const [data, bits] = [map(raw), Buffer.from(hex as string, 'hex')];
-    let stored: Data | undefined;
+    let stored: RowData | undefined;
     for (const [i, { name }] of props.entries()) {
       const value = bits.readDoubleBE(i * 8);
       if (data[name] != null && data[name] !== value) stored = { ...stored, [name]: value };

@@ -9,15 +9,15 @@ import {
   Utils,
 } from '@mikro-orm/core';
 import type { Codec } from '../base/column-types/codec.ts';
-import type { Field } from '../base/column-types/field.ts';
-import { detached } from '../base/detached.ts';
-import { FinderCacheError, show, typeError } from '../base/errors.ts';
+import type { KeyField } from '../base/column-types/field.ts';
+import { runDetached } from '../base/detached.ts';
+import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
 import { flatMap } from '../base/lists.ts';
-import { isPlain } from '../base/structural.ts';
+import { isPlainObject } from '../base/structural.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
-import { isToOne, propertyOf, referencedProps, unknownProperty } from '../mikro-orm/metadata.ts';
-import { fieldsOf, hasColumns } from './columns.ts';
+import { isToOne, propertyOf, referencedProps, unknownPropertyError } from '../mikro-orm/metadata.ts';
+import { hasColumns, keyFieldsOf } from './columns.ts';
 import type { NamedFinder } from './options/options.ts';
 import type { IndexSpec } from './snapshot/key.ts';
 
@@ -37,7 +37,7 @@ function equalTo(prop: EntityProperty, value: unknown): unknown {
 }
 
 /** What a table says of one of its keys. */
-export interface Listing {
+export interface KeySpecOptions {
   readonly id?: number;
   /** The properties that are compared without case. */
   readonly folding?: readonly string[];
@@ -51,7 +51,7 @@ export interface Listing {
 export class KeySpec implements IndexSpec {
   readonly id: number;
   readonly names: readonly string[];
-  readonly fields: readonly Field[];
+  readonly fields: readonly KeyField[];
   readonly compute: ((row: object) => unknown) | undefined;
   readonly subset: string | undefined;
   readonly where: object | undefined;
@@ -64,11 +64,11 @@ export class KeySpec implements IndexSpec {
     meta: EntityMetadata,
     platform: Platform,
     definition: NamedFinder,
-    { id = 0, folding = [], name, finders = [] }: Listing = {},
+    { id = 0, folding = [], name, finders = [] }: KeySpecOptions = {},
   ) {
     this.id = id;
     this.names = 'by' in definition ? [definition.by].flat() : [];
-    this.compute = 'index' in definition ? (row) => detached(() => definition.index(row as never)) : undefined;
+    this.compute = 'index' in definition ? (row) => runDetached(() => definition.index(row as never)) : undefined;
     this.where = 'where' in definition ? definition.where : undefined;
     this.subset = this.where && name;
     this.#meta = meta;
@@ -78,9 +78,9 @@ export class KeySpec implements IndexSpec {
       const prop = propertyOf(meta, property);
       if (prop && canBeKey(prop)) return prop;
       const usable = [...finders, ...meta.props.filter(canBeKey).map((one) => one.name)];
-      throw unknownProperty(meta, property, name ? `Finder '${name}'` : 'The key', usable);
+      throw unknownPropertyError(meta, property, name ? `Finder '${name}'` : 'The key', usable);
     });
-    this.fields = this.#props.flatMap((prop) => fieldsOf(prop, { fold: folding.includes(prop.name) }));
+    this.fields = this.#props.flatMap((prop) => keyFieldsOf(prop, { fold: folding.includes(prop.name) }));
   }
 
   get columns(): string[] {
@@ -93,7 +93,7 @@ export class KeySpec implements IndexSpec {
   }
 
   /** The key as column values, one per field, or undefined if a part is missing or its type refuses it. */
-  values(key: unknown): unknown[] | undefined {
+  toColumnValues(key: unknown): unknown[] | undefined {
     if (key === null || key === undefined) return undefined;
     if (this.compute) return [key];
     let parts = this.parts(key);
@@ -106,11 +106,11 @@ export class KeySpec implements IndexSpec {
   }
 
   /** A condition for the driver that matches any of these keys, given as `values` returns them. */
-  condition(keys: readonly (readonly unknown[])[], codecs: readonly Codec[]): object {
+  conditionFor(keys: readonly (readonly unknown[])[], codecs: readonly Codec[]): object {
     const compare = (index: number, values: readonly unknown[]) => {
       const { property, column, fold } = this.fields[index];
       const prop = this.#meta.properties[property];
-      const params = values.map((value) => codecs[index].param(value));
+      const params = values.map((value) => codecs[index].toParam(value));
       const name = prop.fieldNames[column];
       if (!fold) {
         const test = params.length === 1 ? equalTo(prop, params[0]) : { $in: params };
@@ -132,15 +132,15 @@ export class KeySpec implements IndexSpec {
   }
 
   /** The one row that a key has found, if any. */
-  only(key: unknown, rows: readonly object[]): object | undefined {
+  singleRow(key: unknown, rows: readonly object[]): object | undefined {
     if (rows.length < 2) return rows[0];
-    const message = `${rows.length} rows have the key ${show(this.describe(key))}. Use findAll(), or add a unique constraint.`;
+    const message = `${rows.length} rows have the key ${showValue(this.describe(key))}. Use findAll(), or add a unique constraint.`;
     throw new FinderCacheError('DUPLICATE_KEY', message, { entity: this.#meta.className, value: key });
   }
 
-  invalid(key: unknown, expected: string): TypeError {
-    const message = `The finder for '${this.label}' got the key ${show(key)}. Pass ${expected}.`;
-    return typeError('INVALID_KEY', message, { entity: this.#meta.className, value: key });
+  invalidKeyError(key: unknown, expected: string): TypeError {
+    const message = `The finder for '${this.label}' got the key ${showValue(key)}. Pass ${expected}.`;
+    return codedTypeError('INVALID_KEY', message, { entity: this.#meta.className, value: key });
   }
 
   #isOwn(value: unknown): boolean {
@@ -154,7 +154,7 @@ export class KeySpec implements IndexSpec {
     } else if (typeof value === 'object' && value !== null && names.every((name) => name in value)) {
       return names.map((name) => (value as Record<string, unknown>)[name]);
     }
-    throw this.invalid(key, `[${names.join(', ')}] or { ${names.join(', ')} }`);
+    throw this.invalidKeyError(key, `[${names.join(', ')}] or { ${names.join(', ')} }`);
   }
 
   #columnValues(prop: EntityProperty, value: unknown, key: unknown): unknown[] {
@@ -164,7 +164,7 @@ export class KeySpec implements IndexSpec {
     const props = referencedProps(prop, target);
     const isTarget = Utils.isEntity(value, true) && metaOf(value as object).root.class === target.root.class;
     if (!isTarget && props.length === 1) return this.#columnValues(props[0], value, key);
-    if (!isTarget && Utils.isEntity(value, true)) throw this.invalid(key, `a ${target.className} or its key`);
+    if (!isTarget && Utils.isEntity(value, true)) throw this.invalidKeyError(key, `a ${target.className} or its key`);
     const names = props.map(({ name }) => name);
     return this.#split(value, names, key).flatMap((part, i) => this.#columnValues(props[i], part, key));
   }
@@ -181,7 +181,7 @@ export class KeySpec implements IndexSpec {
 
   /** Through the property's custom type. Undefined if that refuses the value. */
   #converted(prop: EntityProperty, value: unknown, key: unknown): unknown {
-    const hasOperator = isPlain(value) && Object.keys(value).some((name) => name.startsWith('$'));
+    const hasOperator = isPlainObject(value) && Object.keys(value).some((name) => name.startsWith('$'));
     if (hasOperator) throw this.#notSingle(prop, key);
     let converted: unknown;
     try {
@@ -189,7 +189,7 @@ export class KeySpec implements IndexSpec {
       converted = prop.customType?.convertToDatabaseValue(value, this.#platform, context);
       if (/^json/.test(prop.columnTypes[0]) && typeof converted === 'string') return JSON.parse(converted);
     } catch {
-      if (isPlain(value) || Array.isArray(value)) throw this.#notSingle(prop, key);
+      if (isPlainObject(value) || Array.isArray(value)) throw this.#notSingle(prop, key);
       return undefined;
     }
     if (!isScalar(converted)) throw this.#notSingle(prop, key);
@@ -197,6 +197,6 @@ export class KeySpec implements IndexSpec {
   }
 
   #notSingle({ name }: EntityProperty, key: unknown): TypeError {
-    return this.invalid(key, `a single value for '${name}'; a key is never a condition`);
+    return this.invalidKeyError(key, `a single value for '${name}'; a key is never a condition`);
   }
 }

@@ -1,11 +1,11 @@
-import { type Bypass, type BypassReason, SHADOW } from '../base/bypass.ts';
+import { type Bypass, type BypassReason, IN_SHADOW } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import type { FinderCacheEvents, Mismatch, TableStats, Telemetry } from '../base/telemetry.ts';
-import type { Database } from '../database/database.ts';
-import type { Cause } from './context/process.ts';
+import type { PrimaryDatabase } from '../database/database.ts';
+import type { SqlCause } from './context/process.ts';
 import { enteredScope } from './context/scopes.ts';
 import { noteOutcome } from './context/trace.ts';
-import type { Counts } from './snapshot/snapshot.ts';
+import type { HitCounts } from './snapshot/snapshot.ts';
 
 const KNOWN_EARLY = new Set<BypassReason>([
   'disabled',
@@ -18,18 +18,18 @@ const KNOWN_EARLY = new Set<BypassReason>([
   'shadow',
 ]);
 
-const MISS: Cause = {
+const MISS: SqlCause = {
   reason: 'miss',
   detail: 'memory lacks a key, or only the database can compare a value. Its answer is kept for the next read.',
 };
 
 /** What has happened to one cached table: its counts for `stats()`, and its events. */
-export class TableMonitor implements Counts {
+export class TableMonitor implements HitCounts {
   hits = 0;
   misses = 0;
   verified = 0;
   /** The statements by key that reads from memory were worth, beyond one for each hit. */
-  surplus = 0;
+  extraSavings = 0;
   /** Whether a read has ever gone to SQL for a reason that lies with its table, its caller or the moment. */
   bypassing = false;
   lastError: Error | undefined = undefined;
@@ -37,17 +37,17 @@ export class TableMonitor implements Counts {
   #loads = 0;
   #checks = 0;
   #mismatches = 0;
-  #hinted = false;
+  #logged = false;
   readonly #bypasses: TableStats['bypasses'] = {};
   readonly #entity: string;
   readonly #telemetry: Telemetry;
-  readonly #database: Pick<Database, 'closed'>;
+  readonly #database: Pick<PrimaryDatabase, 'closed'>;
   readonly #shadow: boolean;
 
   constructor(
     entity: string,
     telemetry: Telemetry,
-    database: Pick<Database, 'closed'>,
+    database: Pick<PrimaryDatabase, 'closed'>,
     { shadow }: { shadow: boolean },
   ) {
     this.#shadow = shadow;
@@ -70,8 +70,8 @@ export class TableMonitor implements Counts {
     };
   }
 
-  get spared(): number {
-    return this.hits + this.surplus;
+  get statementsSaved(): number {
+    return this.hits + this.extraSavings;
   }
 
   loaded(event: Omit<FinderCacheEvents['load'], 'entity'>): void {
@@ -91,28 +91,28 @@ export class TableMonitor implements Counts {
   }
 
   hit(): void {
-    if (this.#counts(undefined)) this.hits++;
+    if (this.#recordOutcome(undefined)) this.hits++;
   }
 
   /** Shadow is not counted, so that the statistics show what will happen without it. */
   bypassed(bypass: Bypass): void {
     const { reason } = bypass;
     this.bypassing ||= KNOWN_EARLY.has(reason);
-    if (!this.#counts(bypass) || bypass === SHADOW) return;
+    if (!this.#recordOutcome(bypass) || bypass === IN_SHADOW) return;
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
     this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail: bypass.detail });
   }
 
   mismatched(mismatch: Omit<Mismatch, 'entity'>): void {
     this.#mismatches++;
-    this.#telemetry.mismatched({ entity: this.#entity, ...mismatch });
+    this.#telemetry.reportMismatch({ entity: this.#entity, ...mismatch });
   }
 
   /** Logs, once, a bypass that is no fault. */
-  hint({ reason, detail }: Bypass): void {
-    if (this.#hinted) return;
-    this.#hinted = true;
-    this.#telemetry.say(`${reason}: ${this.#entity} is read from SQL until it is quiet, as ${detail}`);
+  logOnce({ reason, detail }: Bypass): void {
+    if (this.#logged) return;
+    this.#logged = true;
+    this.#telemetry.logMessage(`${reason}: ${this.#entity} is read from SQL until it is quiet, as ${detail}`);
   }
 
   report(error: FinderCacheError): void {
@@ -128,7 +128,7 @@ export class TableMonitor implements Counts {
   }
 
   /** Whether this is the outcome of an application's read. If so, `explain` is told. */
-  #counts(bypass: Bypass | undefined): boolean {
+  #recordOutcome(bypass: Bypass | undefined): boolean {
     const rehearsal = enteredScope()?.rehearsal;
     if (rehearsal && !(rehearsal === 'preview' && this.#shadow)) return false;
     noteOutcome(this.#entity, bypass);

@@ -1,24 +1,24 @@
 // What a condition says of one property.
 import { type EntityMetadata, type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
-import { show } from '../base/errors.ts';
-import { isPlain, structuralKey } from '../base/structural.ts';
-import { sessionBoundIn } from '../mikro-orm/expressions.ts';
-import type { Condition } from './query/query.ts';
-import { ALWAYS, allOf, anyOf, NO_ROW } from './query/query.ts';
+import { showValue } from '../base/errors.ts';
+import { isPlainObject, structuralKey } from '../base/structural.ts';
+import { hasSessionDependentValue } from '../mikro-orm/expressions.ts';
+import type { Predicate } from './query/query.ts';
+import { conjunction, disjunction, MATCH_ALL, MATCH_NONE } from './query/query.ts';
 import type { IndexSpec } from './snapshot/key.ts';
-import type { Inquiry } from './snapshot/snapshot.ts';
+import type { DatabasePredicate } from './snapshot/snapshot.ts';
 
 const SIMPLIFY = 'Compare plain columns with values of their own types, and test the rest in JavaScript';
 
 export const conditionBypass = (cause: string) => new Bypass('condition', cause, { remedy: SIMPLIFY });
 
-export const OF_SESSION = new Bypass('volatile', 'the condition depends on the time or session', {
+export const SESSION_DEPENDENT = new Bypass('volatile', 'the condition depends on the time or session', {
   remedy: 'Pass a Date, or text that names its zone',
 });
 
 /** What is compared: a property, several that form a key, or a path into JSON. */
-export interface Subject {
+export interface ComparisonTarget {
   readonly source: { readonly meta: EntityMetadata };
   /** For messages, and to tell it from the source's other subjects. */
   readonly name: string;
@@ -31,16 +31,16 @@ export interface Subject {
   where(test: unknown): object;
 }
 
-const ofRegExp = (value: object) => (value instanceof RegExp ? String(value) : undefined);
+const regExpKey = (value: object) => (value instanceof RegExp ? String(value) : undefined);
 
-class Comparison implements Inquiry {
-  readonly subject: Subject;
+class OperatorComparison implements DatabasePredicate {
+  readonly subject: ComparisonTarget;
   readonly operand: unknown;
   readonly negated: boolean;
   /** As the user wrote it. */
   readonly #test: unknown;
 
-  constructor(subject: Subject, test: unknown, operand: unknown, negated: boolean) {
+  constructor(subject: ComparisonTarget, test: unknown, operand: unknown, negated: boolean) {
     this.subject = subject;
     this.operand = operand;
     this.negated = negated;
@@ -49,9 +49,9 @@ class Comparison implements Inquiry {
 
   key(): string {
     const { name, prop, source } = this.subject;
-    const key = structuralKey([name, this.#test, this.negated], ofRegExp);
+    const key = structuralKey([name, this.#test, this.negated], regExpKey);
     if (typeof key !== 'string') throw this.refusal();
-    if (sessionBoundIn(source.meta, this.#test, prop)) throw OF_SESSION;
+    if (hasSessionDependentValue(source.meta, this.#test, prop)) throw SESSION_DEPENDENT;
     return key;
   }
 
@@ -61,74 +61,82 @@ class Comparison implements Inquiry {
   }
 
   refusal(): Bypass {
-    return conditionBypass(`only the database can compare '${this.subject.name}' with ${show(this.operand)}`);
+    return conditionBypass(`only the database can compare '${this.subject.name}' with ${showValue(this.operand)}`);
   }
 }
 
 /** Gives undefined if its operand is not understood. */
-type Operator = (comparison: Comparison, spec: IndexSpec) => Condition | undefined;
+type OperatorParser = (comparison: OperatorComparison, spec: IndexSpec) => Predicate | undefined;
 
 const isValue = (value: unknown) =>
   value !== undefined &&
   typeof value !== 'function' &&
   (typeof value !== 'object' || value instanceof Date || value instanceof Uint8Array);
 
-function keyOf({ fields }: IndexSpec, value: unknown): unknown[] | undefined {
+function asKey({ fields }: IndexSpec, value: unknown): unknown[] | undefined {
   if (fields.length === 1) return isValue(value) ? [value] : undefined;
   return Array.isArray(value) && value.length === fields.length && value.every(isValue) ? value : undefined;
 }
 
-const isNull = (inquiry: Comparison, spec: IndexSpec, negated: boolean): Condition | undefined =>
-  spec.fields.length === 1 ? { kind: 'null', spec, inquiry, negated } : undefined;
+const isNull = (inquiry: OperatorComparison, spec: IndexSpec, negated: boolean): Predicate | undefined =>
+  spec.fields.length === 1 ? { kind: 'null', spec, inDatabase: inquiry, negated } : undefined;
 
-function equality(inverse: boolean): Operator {
+function equality(inverse: boolean): OperatorParser {
   return (inquiry, spec) => {
     const negated = inquiry.negated !== inverse;
     if (inquiry.operand === null) return isNull(inquiry, spec, negated);
     // Only some versions write `!=` with a tuple.
-    const key = inverse && spec.fields.length > 1 ? undefined : keyOf(spec, inquiry.operand);
-    return key && { kind: 'in', spec, inquiry, keys: [key], listed: false, negated };
+    const key = inverse && spec.fields.length > 1 ? undefined : asKey(spec, inquiry.operand);
+    return key && { kind: 'in', spec, inDatabase: inquiry, keys: [key], listed: false, negated };
   };
 }
 
-function membership(inverse: boolean): Operator {
+function membership(inverse: boolean): OperatorParser {
   return (inquiry, spec) => {
     const [list, negated] = [inquiry.operand, inquiry.negated !== inverse];
     if (!Array.isArray(list)) return undefined;
-    if (list.length === 0 && negated) return ALWAYS;
+    if (list.length === 0 && negated) return MATCH_ALL;
     // MikroORM writes a lone composite primary key as a list of its parts.
-    const items = spec.names.length > 1 && keyOf(spec, list) ? [list] : list;
-    const keys = items.filter((item) => item !== null || spec.fields.length > 1).map((item) => keyOf(spec, item));
+    const items = spec.names.length > 1 && asKey(spec, list) ? [list] : list;
+    const keys = items.filter((item) => item !== null || spec.fields.length > 1).map((item) => asKey(spec, item));
     if (keys.includes(undefined)) return undefined;
-    const leaf: Condition = { kind: 'in', spec, inquiry, keys: keys as unknown[][], listed: true, negated };
+    const leaf: Predicate = { kind: 'in', spec, inDatabase: inquiry, keys: keys as unknown[][], listed: true, negated };
     // Null is in no list, and nothing is known to be outside a list that has it.
-    return negated && keys.length < items.length ? allOf([NO_ROW, leaf]) : leaf;
+    return negated && keys.length < items.length ? conjunction([MATCH_NONE, leaf]) : leaf;
   };
 }
 
-function range(above: boolean, inclusive: boolean): Operator {
+function range(above: boolean, inclusive: boolean): OperatorParser {
   return (inquiry, spec) => {
     const { operand: value, negated, subject } = inquiry;
     if (spec.fields.length > 1 || !isValue(value)) return undefined;
     const { sorted } = subject;
-    return { kind: 'range', spec, inquiry, value, above: above !== negated, inclusive: inclusive !== negated, sorted };
+    return {
+      kind: 'range',
+      spec,
+      inDatabase: inquiry,
+      value,
+      above: above !== negated,
+      inclusive: inclusive !== negated,
+      sorted,
+    };
   };
 }
 
-function like(operator: 'like' | 'ilike'): Operator {
+function like(operator: 'like' | 'ilike'): OperatorParser {
   return (inquiry, spec) => {
     const { operand: pattern, negated } = inquiry;
     if (spec.fields.length > 1 || typeof pattern !== 'string') return undefined;
-    return { kind: 'like', spec, inquiry, operator, pattern, negated };
+    return { kind: 'like', spec, inDatabase: inquiry, operator, pattern, negated };
   };
 }
 
-const exists: Operator = (inquiry, spec) =>
+const exists: OperatorParser = (inquiry, spec) =>
   typeof inquiry.operand === 'boolean' ? isNull(inquiry, spec, inquiry.operand !== inquiry.negated) : undefined;
 
-const forDatabase: Operator = () => undefined;
+const leaveToDatabase: OperatorParser = () => undefined;
 
-const OPERATORS = new Map<PropertyKey, Operator>([
+const OPERATORS = new Map<PropertyKey, OperatorParser>([
   ['$eq', equality(false)],
   ['$ne', equality(true)],
   ['$in', membership(false)],
@@ -142,37 +150,38 @@ const OPERATORS = new Map<PropertyKey, Operator>([
   ['$exists', exists],
   ...'$re $fulltext $overlap $contains $contained $hasKey $hasKeys $hasSomeKeys $elemMatch'
     .split(' ')
-    .map((name): [string, Operator] => [name, forDatabase]),
+    .map((name): [string, OperatorParser] => [name, leaveToDatabase]),
 ]);
 
 /** Whether SQL makes it unknown, and so never true, where the column is null. */
-function isStrict({ subject, operand }: Comparison, operator: PropertyKey): boolean {
+function rejectsNull({ subject, operand }: OperatorComparison, operator: PropertyKey): boolean {
   const vacuous = Array.isArray(operand) && operand.length === 0;
   const computed = subject.prop?.formula || subject.prop?.hasConvertToJSValueSQL;
   return operand != null && !vacuous && !computed && operator !== '$exists' && operator !== '$elemMatch';
 }
 
-function parseOperator(comparison: Comparison, operator: PropertyKey): Condition {
+function parseOperator(comparison: OperatorComparison, operator: PropertyKey): Predicate {
   const parse = OPERATORS.get(operator);
   const { spec, name } = comparison.subject;
   if (!parse) throw conditionBypass(`the operator ${String(operator)} on '${name}' needs the database`);
   const known = spec && parse(comparison, spec);
-  return known ?? { kind: 'asked', inquiry: comparison, strict: isStrict(comparison, operator) };
+  return known ?? { kind: 'asked', inDatabase: comparison, rejectsNull: rejectsNull(comparison, operator) };
 }
 
 /** Throws a `Bypass` at what cannot even be asked by itself. */
-export function parseComparison(subject: Subject, test: unknown, negated: boolean): Condition {
-  if (!isPlain(test)) {
-    const comparison = new Comparison(subject, test, test, negated);
+export function parseComparison(subject: ComparisonTarget, test: unknown, negated: boolean): Predicate {
+  if (!isPlainObject(test)) {
+    const comparison = new OperatorComparison(subject, test, test, negated);
     // A list stands for `$in` only once the EntityManager has made it one.
     if (Array.isArray(test)) throw comparison.refusal();
     return parseOperator(comparison, '$eq');
   }
-  if ('$re' in test && '$flags' in test) return parseOperator(new Comparison(subject, test, test.$re, negated), '$re');
+  if ('$re' in test && '$flags' in test)
+    return parseOperator(new OperatorComparison(subject, test, test.$re, negated), '$re');
   const parts = Reflect.ownKeys(test).map((operator) => {
     const operand = test[operator as string];
-    return parseOperator(new Comparison(subject, { [operator]: operand }, operand, negated), operator);
+    return parseOperator(new OperatorComparison(subject, { [operator]: operand }, operand, negated), operator);
   });
   if (parts.length === 0) throw conditionBypass(`the condition on '${subject.name}' is empty`);
-  return negated ? anyOf(parts) : allOf(parts);
+  return negated ? disjunction(parts) : conjunction(parts);
 }

@@ -1,17 +1,17 @@
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Expression } from '../database/sql/expression.ts';
-import { isVolatile } from '../mikro-orm/expressions.ts';
-import { isToMany, metadataFor, propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
+import type { UserExpression } from '../database/sql/expression.ts';
+import { isVolatileExpression } from '../mikro-orm/expressions.ts';
+import { isToMany, propertyOf, requireMetadata, unknownPropertyError } from '../mikro-orm/metadata.ts';
 import type { PopulateTree } from '../mikro-orm/populate.ts';
 import type { TableOptions } from './options/options.ts';
-import type { PlanHost } from './planner.ts';
-import { Planner } from './planner.ts';
+import type { LoadSpecHost } from './planner.ts';
+import { LoadSpecBuilder } from './planner.ts';
 
 /** What an entity's metadata and options say about loading it. */
-export interface Plan {
-  readonly tree: PopulateTree;
+export interface LoadSpec {
+  readonly populateTree: PopulateTree;
   /** `tree` as MikroORM's `populate` option. */
   readonly populate: string[];
   /** Eager collections, which shared rows do not carry. */
@@ -25,8 +25,8 @@ export interface Plan {
   /** The tables that the entity's bare rows depend on. */
   readonly rowSources: readonly EntityMetadata[];
   /** The user's SQL that finders' rows, and that the bare rows, are made with. */
-  readonly expressions: readonly Expression[];
-  readonly rowExpressions: readonly Expression[];
+  readonly expressions: readonly UserExpression[];
+  readonly rowExpressions: readonly UserExpression[];
   /** Why finders' rows, and why the bare rows, can never be kept. */
   readonly refusal: Bypass | undefined;
   readonly rowRefusal: Bypass | undefined;
@@ -42,43 +42,43 @@ function addPath(root: EntityMetadata, tree: PopulateTree, path: string): void {
       const message = `Option 'populate' names the collection '${path}', which shared rows cannot carry. Use findAll() on a finder of ${prop.targetMeta?.className}, or em.findOne().`;
       throw new FinderCacheError('INVALID_OPTION', message, { entity: root.className, value: path });
     }
-    if (!prop) throw unknownProperty(meta ?? root, path, `Option 'populate' of ${root.className}`);
+    if (!prop) throw unknownPropertyError(meta ?? root, path, `Option 'populate' of ${root.className}`);
     if (!level.has(name)) level.set(name, new Map());
     [meta, level] = [prop.targetMeta, level.get(name) as PopulateTree];
   }
 }
 
-function refuseVolatile(expressions: readonly Expression[]): Bypass | undefined {
-  const volatile = expressions.find(isVolatile);
+function refuseVolatile(expressions: readonly UserExpression[]): Bypass | undefined {
+  const volatile = expressions.find(isVolatileExpression);
   return volatile && volatileBypass(volatile.label);
 }
 
-export function planTable(host: PlanHost, meta: EntityMetadata, options: TableOptions): Plan {
+export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options: TableOptions): LoadSpec {
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
-  const planner = new Planner(host, meta);
+  const planner = new LoadSpecBuilder(host, meta);
 
   // First the bare rows.
   const named = typeof options.dependsOn === 'function' ? options.dependsOn() : (options.dependsOn ?? []);
-  for (const entity of named) planner.dependOn(metadataFor(host.orm, entity, "Option 'dependsOn'", meta.className));
-  planner.readRows(meta, new Map());
-  planner.readNode(meta.orderBy, "the entity's order");
+  for (const entity of named) planner.dependOn(requireMetadata(host.orm, entity, "Option 'dependsOn'", meta.className));
+  planner.addBareRows(meta, new Map());
+  planner.addConditionOrOrder(meta.orderBy, "the entity's order");
   const rowSources = [...planner.sources];
   const rowExpressions = [...planner.expressions];
   const rowRefusal = planner.unknownOption ?? refuseVolatile(rowExpressions);
 
   // Then what finders add to them.
-  planner.walk(meta, tree, '', []);
-  planner.readOption("Option 'where'", options.where);
-  planner.readOption("Option 'orderBy'", options.orderBy);
+  planner.addRelations(meta, tree, '', []);
+  planner.addOption("Option 'where'", options.where);
+  planner.addOption("Option 'orderBy'", options.orderBy);
   for (const [name, finder] of Object.entries(options.finders ?? {})) {
-    if ('where' in finder) planner.readOption(`The 'where' of finder '${name}'`, finder.where);
+    if ('where' in finder) planner.addOption(`The 'where' of finder '${name}'`, finder.where);
   }
-  planner.readFilters();
+  planner.addFilterJoins();
 
   const { populate, exclude, relationFilters, expressions, joinOnly } = planner;
   return {
-    tree,
+    populateTree: tree,
     populate,
     exclude,
     // A relation can have a copy of its target's metadata.
@@ -88,7 +88,7 @@ export function planTable(host: PlanHost, meta: EntityMetadata, options: TableOp
     rowSources,
     expressions,
     rowExpressions,
-    refusal: planner.unknownOption ?? joinOnly ?? refuseVolatile(expressions) ?? planner.timed,
+    refusal: planner.unknownOption ?? joinOnly ?? refuseVolatile(expressions) ?? planner.clockDependent,
     rowRefusal,
     needsJoins: joinOnly !== undefined,
   };

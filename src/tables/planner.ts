@@ -2,32 +2,37 @@ import type { EntityMetadata, EntityProperty, MikroORM } from '@mikro-orm/core';
 import { ReferenceKind } from '@mikro-orm/core';
 import type { Bypass } from '../base/bypass.ts';
 import { volatileBypass } from '../base/bypass.ts';
-import type { Database } from '../database/database.ts';
-import type { Expression } from '../database/sql/expression.ts';
-import type { Syntax } from '../database/sql/lexer.ts';
+import type { PrimaryDatabase } from '../database/database.ts';
+import type { UserExpression } from '../database/sql/expression.ts';
+import type { SqlSyntax } from '../database/sql/lexer.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
-import { comparesWithClock, conversionOf, formulaOf, fragmentsIn } from '../mikro-orm/expressions.ts';
-import type { UnknownOptions } from '../mikro-orm/mappings.ts';
-import { refusePopulating } from '../mikro-orm/mappings.ts';
+import {
+  comparesWithClock,
+  conversionExpression,
+  formulaExpression,
+  rawExpressionsIn,
+} from '../mikro-orm/expressions.ts';
+import type { MappingOptionChecker } from '../mikro-orm/mappings.ts';
+import { bypassForPopulating } from '../mikro-orm/mappings.ts';
 import {
   allMetadata,
-  eachJoin,
+  forEachJoin,
   isInverseOne,
   isToMany,
   isToOne,
   propertyOf,
-  storageOf,
+  relationTargetsOf,
+  storageEntitiesOf,
   tableNamesOf,
-  targetsOf,
-  unknownProperty,
+  unknownPropertyError,
 } from '../mikro-orm/metadata.ts';
 import type { PopulateTree } from '../mikro-orm/populate.ts';
 import { declaredFilters } from './context/filters.ts';
 
-export interface PlanHost {
+export interface LoadSpecHost {
   readonly orm: MikroORM;
-  readonly database: Pick<Database, 'dialect'>;
-  readonly unknownOptions: UnknownOptions;
+  readonly database: Pick<PrimaryDatabase, 'dialect'>;
+  readonly unknownOptions: MappingOptionChecker;
 }
 
 /** Checks the top level of a condition or order; MikroORM checks the rest when it runs. */
@@ -35,112 +40,114 @@ function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
   for (const item of [node ?? []].flat()) {
     for (const [name, value] of Object.entries(item)) {
       if (['$and', '$or', '$not'].includes(name)) checkNames(meta, value, option);
-      else if (/^\w+$/.test(name) && !propertyOf(meta, name)) throw unknownProperty(meta, name, option);
+      else if (/^\w+$/.test(name) && !propertyOf(meta, name)) throw unknownPropertyError(meta, name, option);
     }
   }
 }
 
 /** Gathers what a table's rows are made from, as its mapping and options are gone through. */
-export class Planner {
+export class LoadSpecBuilder {
   readonly populate: string[] = [];
   readonly exclude: string[] = [];
   readonly filtered: Set<EntityMetadata>;
   readonly sources: Set<EntityMetadata>;
-  readonly expressions: Expression[] = [];
+  readonly expressions: UserExpression[] = [];
   relationFilters = false;
   /** The first reason of each kind for which rows cannot be kept. */
   unknownOption: Bypass | undefined = undefined;
   joinOnly: Bypass | undefined = undefined;
-  timed: Bypass | undefined = undefined;
-  readonly #host: PlanHost;
+  clockDependent: Bypass | undefined = undefined;
+  readonly #host: LoadSpecHost;
   readonly #meta: EntityMetadata;
-  readonly #syntax: Syntax;
+  readonly #syntax: SqlSyntax;
 
-  constructor(host: PlanHost, meta: EntityMetadata) {
+  constructor(host: LoadSpecHost, meta: EntityMetadata) {
     this.filtered = new Set([meta]);
-    this.sources = new Set(storageOf(meta));
+    this.sources = new Set(storageEntitiesOf(meta));
     this.#host = host;
     this.#meta = meta;
     this.#syntax = host.database.dialect.syntax;
   }
 
   dependOn(other: EntityMetadata): void {
-    for (const table of storageOf(other)) this.sources.add(table);
+    for (const table of storageEntitiesOf(other)) this.sources.add(table);
   }
 
   /** What the bare rows of `owner` read beyond its own table. `loaded` has the lazy properties that are read too. */
-  readRows(owner: EntityMetadata, loaded: PopulateTree): void {
+  addBareRows(owner: EntityMetadata, loaded: PopulateTree): void {
     const { orm, unknownOptions } = this.#host;
-    this.unknownOption ??= unknownOptions.inEntity(owner);
+    this.unknownOption ??= unknownOptions.bypassForEntity(owner);
     const props = [...owner.props, ...(inheritanceOf(owner) === 'sti' ? owner.root.props : [])];
     for (const prop of props.filter(({ lazy, name }) => !lazy || loaded.has(name))) {
-      if (isInverseOne(prop)) for (const target of targetsOf(prop)) this.dependOn(target);
-      if (prop.formula) this.#evaluate(formulaOf(owner, prop, this.#syntax));
-      else if (prop.hasConvertToJSValueSQL) this.#evaluate(conversionOf(prop, orm.driver.getPlatform(), this.#syntax));
+      if (isInverseOne(prop)) for (const target of relationTargetsOf(prop)) this.dependOn(target);
+      if (prop.formula) this.#addExpression(formulaExpression(owner, prop, this.#syntax));
+      else if (prop.hasConvertToJSValueSQL)
+        this.#addExpression(conversionExpression(prop, orm.driver.getPlatform(), this.#syntax));
     }
   }
 
   /** The joins and the raw SQL of a condition or an order. */
-  readNode(node: unknown, label: string): void {
-    eachJoin(this.#meta, node, this.#join);
-    for (const expression of fragmentsIn(this.#meta, node, label, this.#syntax)) this.#evaluate(expression);
+  addConditionOrOrder(node: unknown, label: string): void {
+    forEachJoin(this.#meta, node, this.#addJoin);
+    for (const expression of rawExpressionsIn(this.#meta, node, label, this.#syntax)) this.#addExpression(expression);
   }
 
   /** A condition or an order among the table's options. */
-  readOption(option: string, node: unknown): void {
+  addOption(option: string, node: unknown): void {
     checkNames(this.#meta, node, option);
     const label = option.replace(/^\w/, (letter) => letter.toLowerCase());
-    this.readNode(node, label);
-    if (comparesWithClock(this.#meta, node)) this.timed ??= volatileBypass(label);
+    this.addConditionOrOrder(node, label);
+    if (comparesWithClock(this.#meta, node)) this.clockDependent ??= volatileBypass(label);
   }
 
   /** Goes through the populated relations of `owner`, and adds the eager ones to `level`. */
-  walk(owner: EntityMetadata, level: PopulateTree, prefix: string, above: readonly EntityMetadata[]): void {
-    this.readRows(owner, level);
+  addRelations(owner: EntityMetadata, level: PopulateTree, prefix: string, above: readonly EntityMetadata[]): void {
+    this.addBareRows(owner, level);
     const addsEager = !above.includes(owner);
     for (const prop of owner.relations) {
       if (prop.eager && isToMany(prop)) this.exclude.push(prefix + prop.name);
       if (!isToOne(prop)) continue;
       if (prop.eager && addsEager && !level.has(prop.name)) level.set(prop.name, new Map());
-      this.#reference(prop);
+      this.#addReference(prop);
     }
-    for (const [name, below] of level) this.#populate(owner.properties[name], below, prefix + name, [...above, owner]);
+    for (const [name, below] of level)
+      this.#addPopulated(owner.properties[name], below, prefix + name, [...above, owner]);
   }
 
-  readFilters(): void {
+  addFilterJoins(): void {
     for (const owner of this.filtered) {
-      for (const { cond } of declaredFilters(this.#host.orm, owner)) eachJoin(owner, cond, this.#join);
+      for (const { cond } of declaredFilters(this.#host.orm, owner)) forEachJoin(owner, cond, this.#addJoin);
     }
   }
 
   /** The last of `owners` has the property. */
-  #populate(prop: EntityProperty, below: PopulateTree, path: string, owners: readonly EntityMetadata[]): void {
+  #addPopulated(prop: EntityProperty, below: PopulateTree, path: string, owners: readonly EntityMetadata[]): void {
     if (below.size === 0) this.populate.push(path);
-    if (isToOne(prop)) this.#join(prop);
-    this.joinOnly ??= refusePopulating(owners[owners.length - 1], prop);
-    if (prop.targetMeta) this.walk(prop.targetMeta, below, `${path}.`, owners);
+    if (isToOne(prop)) this.#addJoin(prop);
+    this.joinOnly ??= bypassForPopulating(owners[owners.length - 1], prop);
+    if (prop.targetMeta) this.addRelations(prop.targetMeta, below, `${path}.`, owners);
   }
 
   /** MikroORM joins a filtered target even when it is not populated. */
-  #reference(prop: EntityProperty): void {
+  #addReference(prop: EntityProperty): void {
     this.relationFilters ||= prop.filters !== undefined;
-    for (const target of targetsOf(prop)) {
+    for (const target of relationTargetsOf(prop)) {
       this.filtered.add(target);
       if (declaredFilters(this.#host.orm, target).length > 0) this.dependOn(target);
     }
   }
 
-  readonly #join = (prop: EntityProperty): void => {
+  readonly #addJoin = (prop: EntityProperty): void => {
     this.relationFilters ||= prop.filters !== undefined;
     const pivot = prop.kind === ReferenceKind.MANY_TO_MANY && prop.pivotEntity;
     if (pivot) this.dependOn(this.#host.orm.getMetadata().get(pivot));
-    for (const target of targetsOf(prop)) {
+    for (const target of relationTargetsOf(prop)) {
       this.dependOn(target);
       this.filtered.add(target);
     }
   };
 
-  #evaluate(expression: Expression): void {
+  #addExpression(expression: UserExpression): void {
     this.expressions.push(expression);
     const names = [...expression.access.reads.values()].map(({ name }) => name.toLowerCase());
     if (names.length === 0) return;

@@ -1,156 +1,160 @@
-import { Bypass, unlessBypass } from '../base/bypass.ts';
-import { atOnce } from '../base/maybe-async.ts';
-import type { Need } from '../freshness/keeper.ts';
-import type { Claim, Seat } from './context/seating.ts';
-import type { Place, Shelf } from './context/shelf.ts';
+import { Bypass, valueOrThrowBypass } from '../base/bypass.ts';
+import { tryWithoutWaiting } from '../base/maybe-async.ts';
+import type { ReadExtent } from '../freshness/keeper.ts';
+import type { AdmissionClaim, AdmissionSlot } from './context/seating.ts';
+import type { EntryPlacement, EntryStore } from './context/shelf.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import type { Selection } from './fetcher.ts';
-import { preparePortions, visiblePositions } from './portion.ts';
-import { PortionRows } from './snapshot/portion-rows.ts';
-import type { Snapshot } from './snapshot/snapshot.ts';
+import type { RowSelection } from './fetcher.ts';
+import { prepareViewIndexes, visiblePositions } from './portion.ts';
+import { TenantViewRows } from './snapshot/portion-rows.ts';
+import type { TableSnapshot } from './snapshot/snapshot.ts';
 import { WholeSnapshot } from './snapshot/whole-snapshot.ts';
-import type { SnapshotKeeper } from './snapshot-loader.ts';
-import { TableSource } from './table-source.ts';
+import type { SnapshotEntry } from './snapshot-loader.ts';
+import { DatabaseRowSource } from './table-source.ts';
 
 /** What a finder reads from: a snapshot of its caller's own, or its portion of one that many share. */
-export type TableKeeper = SnapshotKeeper | PortionKeeper;
+export type TableEntry = SnapshotEntry | TenantViewEntry;
 
-export interface Portioning {
-  readonly table: DeclaredTable & { placeOf(selection: Selection): Place<TableKeeper> };
-  readonly shelf: Shelf<TableKeeper>;
+export interface TenantViewSpec {
+  readonly table: DeclaredTable & { placeOf(selection: RowSelection): EntryPlacement<TableEntry> };
+  readonly shelf: EntryStore<TableEntry>;
   /** The caller's rows, as the database would be asked for them. */
-  readonly selection: Selection;
+  readonly selection: RowSelection;
   /** The rows that are held for all callers, and what picks this one's from them. */
-  readonly shared: Selection;
+  readonly shared: RowSelection;
   readonly conditions: readonly object[];
 }
 
 /** Portions can overlap. Together they may list this many rows, or as many as `maxSnapshots` snapshots would hold. */
-const MIN_ROOM = 1_000_000;
-const GONE = new Bypass('unavailable', 'the snapshot has been let go', { passing: true });
+const MIN_VIEW_ROWS = 1_000_000;
+const GONE = new Bypass('unavailable', 'the snapshot has been let go', { transient: true });
 
-type Obtain = (keeper: SnapshotKeeper) => Promise<Snapshot>;
+type Obtain = (keeper: SnapshotEntry) => Promise<TableSnapshot>;
 
 /** Gives one tenant its rows from the snapshot that all tenants share. Where that fails, it gets one of its own. */
-export class PortionKeeper {
+export class TenantViewEntry {
   readonly cost = 0;
-  #shared: Seat<SnapshotKeeper> | undefined = undefined;
-  #own: Seat<SnapshotKeeper> | undefined = undefined;
+  #shared: AdmissionSlot<SnapshotEntry> | undefined = undefined;
+  #own: AdmissionSlot<SnapshotEntry> | undefined = undefined;
   /** For good, or each change would cost it two loads. */
-  #apart = false;
+  #usesOwnSnapshot = false;
   #disposed = false;
-  readonly #parts: Portioning;
+  readonly #spec: TenantViewSpec;
 
-  constructor(parts: Portioning) {
-    this.#parts = parts;
+  constructor(parts: TenantViewSpec) {
+    this.#spec = parts;
   }
 
-  get selection(): Selection {
-    return this.#parts.selection;
+  get selection(): RowSelection {
+    return this.#spec.selection;
   }
 
   /** The keeper of the snapshot that its rows are taken from. */
-  get holder(): SnapshotKeeper | undefined {
-    return (this.#apart ? this.#own : this.#shared)?.keeper;
+  get backingEntry(): SnapshotEntry | undefined {
+    return (this.#usesOwnSnapshot ? this.#own : this.#shared)?.entry;
   }
 
   get loaded(): boolean {
-    if (this.#apart) return !!this.#own?.keeper?.loaded;
-    const keeper = this.#sharedAtHand();
-    return !!keeper?.loaded && !!this.#portionOf(keeper.value as Snapshot);
+    if (this.#usesOwnSnapshot) return !!this.#own?.entry?.loaded;
+    const keeper = this.#sharedEntryNow();
+    return !!keeper?.loaded && !!this.#viewOf(keeper.value as TableSnapshot);
   }
 
-  fresh(): Snapshot | undefined {
-    if (this.#apart) return this.#own?.use()?.fresh();
-    const shared = this.#sharedAtHand()?.fresh();
-    return shared && (shared.portions?.get(this) ?? this.#portionOf(shared));
+  fresh(): TableSnapshot | undefined {
+    if (this.#usesOwnSnapshot) return this.#own?.use()?.fresh();
+    const shared = this.#sharedEntryNow()?.fresh();
+    return shared && (shared.tenantViews?.get(this) ?? this.#viewOf(shared));
   }
 
-  reluctance(): Bypass | undefined {
-    const keeper = this.holder;
+  loadObstacle(): Bypass | undefined {
+    const keeper = this.backingEntry;
     // Where all tenants' rows are too many, `read` goes on to this one's own.
-    return !this.#apart && keeper?.loader.tooLarge ? undefined : keeper?.reluctance();
+    return !this.#usesOwnSnapshot && keeper?.loader.tooLarge ? undefined : keeper?.loadObstacle();
   }
 
-  read(transaction: object | undefined, need?: Need): Promise<Snapshot> {
+  read(transaction: object | undefined, need?: ReadExtent): Promise<TableSnapshot> {
     return this.#obtain('read', (keeper) => keeper.read(transaction, need));
   }
 
-  warm(): Promise<Snapshot> {
+  warm(): Promise<TableSnapshot> {
     return this.#obtain('load', (keeper) => keeper.warm());
   }
 
-  outdated(portion: Snapshot): void {
-    const keeper = this.#shared?.keeper;
-    if (keeper?.value?.portions?.get(this) === portion) keeper.outdated(keeper.value);
+  outdated(portion: TableSnapshot): void {
+    const keeper = this.#shared?.entry;
+    if (keeper?.value?.tenantViews?.get(this) === portion) keeper.outdated(keeper.value);
   }
 
   catalogChanged(): void {}
 
   dispose(): void {
     this.#disposed = true;
-    this.#shared?.keeper?.value?.portions?.delete(this);
+    this.#shared?.entry?.value?.tenantViews?.delete(this);
   }
 
-  #sharedAtHand(): SnapshotKeeper | undefined {
-    return this.#shared?.use() ?? atOnce(() => this.#takeShared('look'));
+  #sharedEntryNow(): SnapshotEntry | undefined {
+    return this.#shared?.use() ?? tryWithoutWaiting(() => this.#takeShared('look'));
   }
 
-  #takeShared(claim: Claim): SnapshotKeeper {
-    this.#shared = this.#seat(this.#parts.shared, claim);
-    return this.#shared.keeper as SnapshotKeeper;
+  #takeShared(claim: AdmissionClaim): SnapshotEntry {
+    this.#shared = this.#slotFor(this.#spec.shared, claim);
+    return this.#shared.entry as SnapshotEntry;
   }
 
-  #takeOwn(claim: Claim): SnapshotKeeper {
-    this.#own = this.#seat(this.#parts.selection, claim);
-    return this.#own.keeper as SnapshotKeeper;
+  #takeOwn(claim: AdmissionClaim): SnapshotEntry {
+    this.#own = this.#slotFor(this.#spec.selection, claim);
+    return this.#own.entry as SnapshotEntry;
   }
 
-  #seat(selection: Selection, claim: Claim): Seat<SnapshotKeeper> {
-    const { table, shelf } = this.#parts;
+  #slotFor(selection: RowSelection, claim: AdmissionClaim): AdmissionSlot<SnapshotEntry> {
+    const { table, shelf } = this.#spec;
     if (this.#disposed) throw GONE;
-    return unlessBypass(shelf.seat(table.placeOf(selection), claim)) as Seat<SnapshotKeeper>;
+    return valueOrThrowBypass(shelf.slotFor(table.placeOf(selection), claim)) as AdmissionSlot<SnapshotEntry>;
   }
 
-  async #obtain(claim: Claim, obtain: Obtain): Promise<Snapshot> {
-    const portion = this.#apart ? undefined : await this.#fromShared(claim, obtain);
+  async #obtain(claim: AdmissionClaim, obtain: Obtain): Promise<TableSnapshot> {
+    const portion = this.#usesOwnSnapshot ? undefined : await this.#fromShared(claim, obtain);
     return portion ?? obtain(this.#takeOwn(claim));
   }
 
-  async #fromShared(claim: Claim, obtain: Obtain): Promise<Snapshot | undefined> {
+  async #fromShared(claim: AdmissionClaim, obtain: Obtain): Promise<TableSnapshot | undefined> {
     const keeper = this.#takeShared(claim);
-    if (keeper.loader.tooLarge) return this.#leave();
-    keeper.loader.nextIsForTenants();
+    if (keeper.loader.tooLarge) return this.#switchToOwnSnapshot();
+    keeper.loader.expectTenantViews();
     try {
       const shared = (await obtain(keeper)) as WholeSnapshot;
-      if (!shared.portions?.get(this)) await preparePortions(this.#parts.table, shared.whole, this.#parts.conditions);
-      return this.#portionOf(shared);
+      if (!shared.tenantViews?.get(this))
+        await prepareViewIndexes(this.#spec.table, shared.whole, this.#spec.conditions);
+      return this.#viewOf(shared);
     } catch (caught) {
-      if (caught instanceof Bypass && caught.reason === 'max-rows') return this.#leave();
+      if (caught instanceof Bypass && caught.reason === 'max-rows') return this.#switchToOwnSnapshot();
       if (caught instanceof Bypass) throw caught;
       // The fault may lie in another tenant's row, or in the time that all of them take.
       const own = await obtain(this.#takeOwn(claim));
-      this.#leave();
+      this.#switchToOwnSnapshot();
       return own;
     }
   }
 
-  #portionOf(snapshot: Snapshot): Snapshot | undefined {
-    const { table, selection, conditions } = this.#parts;
+  #viewOf(snapshot: TableSnapshot): TableSnapshot | undefined {
+    const { table, selection, conditions } = this.#spec;
     const shared = snapshot as WholeSnapshot;
-    const { whole, portions } = shared;
+    const { whole, tenantViews: portions } = shared;
     const known = portions?.get(this);
     if (known) return known;
     const positions = visiblePositions(table, whole, conditions);
-    const room = Math.max(MIN_ROOM, table.settings.maxSnapshots * whole.size) - (portions?.rows ?? 0);
-    if (!positions || positions.length > room) return this.#leave();
-    const portion = new WholeSnapshot(new PortionRows(whole, positions), new TableSource(table, selection, this));
-    if (!this.#disposed) shared.addPortion(this, portion);
+    const room = Math.max(MIN_VIEW_ROWS, table.settings.maxSnapshots * whole.size) - (portions?.rows ?? 0);
+    if (!positions || positions.length > room) return this.#switchToOwnSnapshot();
+    const portion = new WholeSnapshot(
+      new TenantViewRows(whole, positions),
+      new DatabaseRowSource(table, selection, this),
+    );
+    if (!this.#disposed) shared.addTenantView(this, portion);
     return portion;
   }
 
-  #leave(): undefined {
-    this.#apart = true;
+  #switchToOwnSnapshot(): undefined {
+    this.#usesOwnSnapshot = true;
     return undefined;
   }
 }

@@ -1,15 +1,15 @@
 // Which of a shared snapshot's rows one caller's filters let it see.
-import { asBypass } from '../base/bypass.ts';
+import { bypassOrRethrow } from '../base/bypass.ts';
 import { castKey } from '../base/column-types/codec.ts';
-import { atOnce } from '../base/maybe-async.ts';
+import { tryWithoutWaiting } from '../base/maybe-async.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import { ownCondition, unaided } from './own-condition.ts';
-import { candidates, inScanOrder, unlessLacking } from './query/candidates.ts';
-import { compile } from './query/condition.ts';
-import { indexOf } from './query/kept.ts';
-import { castKeys } from './query/leaves.ts';
-import { settle } from './query/pending.ts';
-import { type Condition, conjuncts } from './query/query.ts';
+import { filterPredicate, memoryOnlyTable } from './own-condition.ts';
+import { candidatesIfAny, findCandidates, inScanOrder } from './query/candidates.ts';
+import { compilePredicate } from './query/condition.ts';
+import { requireIndex } from './query/kept.ts';
+import { castPredicateKeys } from './query/leaves.ts';
+import { retryWhilePending } from './query/pending.ts';
+import { conjunctsOf, type Predicate } from './query/query.ts';
 import { selfReferences } from './sharing.ts';
 import type { IndexedRows } from './snapshot/indexed-rows.ts';
 
@@ -25,24 +25,24 @@ function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
 }
 
 /** The index's own list for the narrowest equality with one value, as the usual tenant filter has. */
-function listedBy(rows: IndexedRows, condition: Condition): readonly number[] | undefined {
-  const lists = conjuncts(condition).flatMap((part) => {
+function narrowestIndexList(rows: IndexedRows, condition: Predicate): readonly number[] | undefined {
+  const lists = conjunctsOf(condition).flatMap((part) => {
     if (part.kind !== 'in' || part.negated || part.keys.length !== 1) return [];
-    const [casts, { keys }] = [castKeys(part, rows.codecs), rows.index(part.spec)];
+    const [casts, { keys }] = [castPredicateKeys(part, rows.codecs), rows.index(part.spec)];
     return casts && keys.exact ? [keys.get(casts[0])] : [];
   });
   return lists.sort((a, b) => a.length - b.length)[0];
 }
 
-function meeting(table: DeclaredTable, rows: IndexedRows, condition: Condition): readonly number[] {
-  const queried = unaided(table, rows);
-  const test = compile(queried, condition);
-  const listed = listedBy(rows, condition);
+function matchingPositions(table: DeclaredTable, rows: IndexedRows, condition: Predicate): readonly number[] {
+  const queried = memoryOnlyTable(table, rows);
+  const test = compilePredicate(queried, condition);
+  const listed = narrowestIndexList(rows, condition);
   if (listed) {
     const met = listed.filter((position) => test(rows.data[position]));
     return met.length === listed.length ? listed : met;
   }
-  const found = unlessLacking(candidates(queried, condition));
+  const found = candidatesIfAny(findCandidates(queried, condition));
   if (found && found.size * 4 < rows.size)
     return Array.from(inScanOrder(found)).filter((position) => test(rows.data[position]));
   const positions: number[] = [];
@@ -51,7 +51,7 @@ function meeting(table: DeclaredTable, rows: IndexedRows, condition: Condition):
 }
 
 /** A reference to a row that the filters hide reads as null, or hides its owner. Such a row cannot be shared. */
-function isClosed(table: DeclaredTable, rows: IndexedRows, positions: readonly number[]): boolean {
+function referencesOnlyVisibleRows(table: DeclaredTable, rows: IndexedRows, positions: readonly number[]): boolean {
   const references = selfReferences(table);
   if (references.length === 0) return true;
   const [visible, at] = [new Set<number | undefined>(positions), byPrimaryKey(table, rows)];
@@ -64,23 +64,25 @@ function isClosed(table: DeclaredTable, rows: IndexedRows, positions: readonly n
 }
 
 /** Builds the indexes that `visiblePositions` will use, which on a large table would block the event loop there. */
-export async function preparePortions(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
-  const condition = ownCondition(table, conditions);
+export async function prepareViewIndexes(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
+  const condition = filterPredicate(table, conditions);
   if (!condition) return;
   const build = () => {
-    for (const part of conjuncts(condition)) if (part.kind === 'in' && !part.negated) indexOf(rows, part.spec);
-    if (selfReferences(table).length > 0) indexOf(rows, table.keys.forColumns(table.meta.primaryKeys));
-    return listedBy(rows, condition) ?? candidates({ ...unaided(table, rows), whole: rows }, condition);
+    for (const part of conjunctsOf(condition)) if (part.kind === 'in' && !part.negated) requireIndex(rows, part.spec);
+    if (selfReferences(table).length > 0) requireIndex(rows, table.keys.forColumns(table.meta.primaryKeys));
+    return (
+      narrowestIndexList(rows, condition) ?? findCandidates({ ...memoryOnlyTable(table, rows), whole: rows }, condition)
+    );
   };
   // What only the database can say is found out again there.
   await Promise.resolve()
-    .then(() => settle(build))
-    .catch(asBypass);
+    .then(() => retryWhilePending(build))
+    .catch(bypassOrRethrow);
 }
 
 /** In the snapshot's order. Undefined if only the database can say what the caller sees. */
 export function visiblePositions(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
-  const condition = ownCondition(table, conditions);
-  const positions = condition && atOnce(() => meeting(table, rows, condition));
-  return positions && isClosed(table, rows, positions) ? positions : undefined;
+  const condition = filterPredicate(table, conditions);
+  const positions = condition && tryWithoutWaiting(() => matchingPositions(table, rows, condition));
+  return positions && referencesOnlyVisibleRows(table, rows, positions) ? positions : undefined;
 }

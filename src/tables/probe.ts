@@ -1,10 +1,10 @@
 import { isString } from '../base/column-types/codec.ts';
 import { hasCase, NON_ASCII } from '../base/column-types/text.ts';
-import type { Data, Query, TableName } from '../base/sql.ts';
-import { dotted } from '../base/sql.ts';
+import type { Query, RowData, TableName } from '../base/sql.ts';
+import { dottedName } from '../base/sql.ts';
 
 /** What only the rows can tell. */
-export interface Findings {
+export interface ProbeFindings {
   /** Columns whose `unless` condition no row meets, and rounded ones whose stored values were read. */
   readonly proven: ReadonlySet<string>;
   /** For each folded column, the database's `lower()` of its letters. Absent if it is not like `toLowerCase` on ASCII. */
@@ -12,26 +12,26 @@ export interface Findings {
 }
 
 /** Gathers questions about a table's columns into one statement. */
-export class Probe implements Findings {
+export class ColumnProbe implements ProbeFindings {
   readonly proven = new Set<string>();
   readonly lower = new Map<string, ReadonlyMap<string, string>>();
   readonly #from: string;
   readonly #selects: string[] = [];
   readonly #params: unknown[] = [];
-  readonly #readers: ((row: Data) => void)[] = [];
+  readonly #readers: ((row: RowData) => void)[] = [];
 
   constructor(table: TableName) {
-    this.#from = dotted(table);
+    this.#from = dottedName(table);
   }
 
   /** Takes note of whether some row has `met` a column's `unless` condition. */
-  settle(column: string, { met }: { met: boolean }): void {
+  noteCondition(column: string, { met }: { met: boolean }): void {
     if (!met) this.proven.add(column);
   }
 
-  askWhether(column: string, unless: string): void {
+  askCondition(column: string, unless: string): void {
     const alias = this.#select(`exists (select 1 from ?? where ${unless})`, this.#from, column);
-    this.#readers.push((row) => this.settle(column, { met: Number(row[alias]) !== 0 }));
+    this.#readers.push((row) => this.noteCondition(column, { met: Number(row[alias]) !== 0 }));
   }
 
   /** `earlier` is the last answer, which serves if it has all of the letters. */
@@ -72,7 +72,7 @@ const formsOf = (char: string) =>
   [char, char.toUpperCase(), char.toLowerCase()].filter((form) => [...form].length === 1 && form !== 'Σ');
 
 /** 'I', which Turkish lowers differently, then the cased letters beyond ASCII in a column, in both cases. */
-export function lettersIn(data: readonly Data[], property: string): string[] {
+export function casedLettersIn(data: readonly RowData[], property: string): string[] {
   const letters = new Set(['I']);
   const add = (char: string) => {
     if (char < '\x80' || letters.has(char) || !hasCase(char)) return;

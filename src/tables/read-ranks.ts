@@ -1,10 +1,10 @@
 // Asks the database for the order of a column's values.
-import { inSlices } from '../base/clock.ts';
-import type { Field } from '../base/column-types/field.ts';
-import { type Data, dotted, type Query, type TableName } from '../base/sql.ts';
-import type { Ranks } from './snapshot/snapshot.ts';
+import { forEachInSlices } from '../base/clock.ts';
+import type { KeyField } from '../base/column-types/field.ts';
+import { dottedName, type Query, type RowData, type TableName } from '../base/sql.ts';
+import type { CollationRanks } from './snapshot/snapshot.ts';
 
-interface Ranked {
+interface RankedColumn {
   readonly table: TableName;
   readonly column: string;
   /** The ranks come as a few texts, which needs PostgreSQL. The driver would parse all rows in one turn. */
@@ -23,7 +23,12 @@ const inPages = (ranks: string) =>
 const arrayLiteral = (texts: Iterable<string>) =>
   `{${Array.from(texts, (text) => `"${text.replace(/["\\]/g, '\\$&')}"`).join()}}`;
 
-async function ask(query: Query, sql: string, params: unknown[], { paged }: Ranked): Promise<Ranks> {
+async function queryRanks(
+  query: Query,
+  sql: string,
+  params: unknown[],
+  { paged }: RankedColumn,
+): Promise<CollationRanks> {
   const rows = await query(paged ? inPages(sql) : sql, params);
   const ranks = new Map<string, number>();
   const ambiguous: string[] = [];
@@ -31,7 +36,7 @@ async function ask(query: Query, sql: string, params: unknown[], { paged }: Rank
     if ((ranks.get(text) ?? rank) !== rank) ambiguous.push(text);
     ranks.set(text, rank);
   };
-  await inSlices(rows.length, paged ? 1 : PAGE, (i) => {
+  await forEachInSlices(rows.length, paged ? 1 : PAGE, (i) => {
     const { page, v, r } = rows[i];
     if (paged) for (const [text, rank] of JSON.parse(page as string)) add(text, rank);
     else add(v as string, Number(r));
@@ -45,13 +50,20 @@ async function ask(query: Query, sql: string, params: unknown[], { paged }: Rank
  * The values in `held`, which needs PostgreSQL, get a rank even if they have left the table since. Otherwise a populate
  * would have to read newer rows than its owners.
  */
-export async function readRanks(query: Query, ranked: Ranked, held: readonly Data[], { read }: Field): Promise<Ranks> {
-  const [column, table] = [ranked.column, dotted(ranked.table)];
-  const ranks = await ask(query, RANKS, [column, column, table], ranked);
+export async function readCollationRanks(
+  query: Query,
+  ranked: RankedColumn,
+  held: readonly RowData[],
+  { read }: KeyField,
+): Promise<CollationRanks> {
+  const [column, table] = [ranked.column, dottedName(ranked.table)];
+  const ranks = await queryRanks(query, RANKS, [column, column, table], ranked);
   const gone = new Set<string>();
-  await inSlices(held.length, PAGE, (i) => {
+  await forEachInSlices(held.length, PAGE, (i) => {
     const value = read(held[i]);
     if (typeof value === 'string' && !ranks.has(value)) gone.add(value);
   });
-  return gone.size > 0 ? ask(query, WITH_OTHERS, [column, table, arrayLiteral(gone), column, table], ranked) : ranks;
+  return gone.size > 0
+    ? queryRanks(query, WITH_OTHERS, [column, table, arrayLiteral(gone), column, table], ranked)
+    : ranks;
 }

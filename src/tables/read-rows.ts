@@ -1,14 +1,14 @@
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Data } from '../base/sql.ts';
+import type { RowData } from '../base/sql.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import type { Columns } from './columns.ts';
+import type { ColumnCodecs } from './columns.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import type { Fetcher } from './fetcher.ts';
-import type { Delivery } from './slices.ts';
+import type { RowFetcher } from './fetcher.ts';
+import type { LoadDelivery } from './slices.ts';
 import { IndexedRows } from './snapshot/indexed-rows.ts';
 
-interface Reading extends Delivery {
+interface ReadRowsOptions extends LoadDelivery {
   /** With the table's `where` and named subsets. */
   readonly scoped: boolean;
   /** A larger table is refused with a `Bypass`. */
@@ -23,7 +23,7 @@ function tooManyRows(entity: string, limit: number): Bypass {
 }
 
 /** For each named finder with a condition, the positions of the rows that meet it. */
-async function readSubsets({ keys, identify }: DeclaredTable, fetcher: Fetcher, data: readonly Data[]) {
+async function readSubsets({ keys, identify }: DeclaredTable, fetcher: RowFetcher, data: readonly RowData[]) {
   const subsets = new Map<string, number[]>();
   for (const { subset, where } of keys.specs) {
     if (!subset || !where) continue;
@@ -35,13 +35,13 @@ async function readSubsets({ keys, identify }: DeclaredTable, fetcher: Fetcher, 
 }
 
 /** Reads a table's rows with all that its indexes need. */
-export async function readRows(
+export async function readIndexedRows(
   table: DeclaredTable,
-  fetcher: Fetcher,
-  columns: Columns,
-  { scoped, limit, ...delivery }: Reading,
+  fetcher: RowFetcher,
+  columns: ColumnCodecs,
+  { scoped, limit, ...delivery }: ReadRowsOptions,
 ): Promise<IndexedRows> {
-  const { rounded } = columns;
+  const { roundedProps: rounded } = columns;
   const rows = await fetcher.rows(
     limit === undefined ? { rounded } : { limit: limit + 1, rounded, everyRow: !scoped, ...delivery },
   );

@@ -1,13 +1,14 @@
 // How cached tables hang together, which says whose changes concern whom.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { allMetadata, targetsOf } from '../mikro-orm/metadata.ts';
+import { allMetadata, relationTargetsOf } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from './cached-table.ts';
 
 /** The root classes of all that the entity's relations lead to. A pivot has relations to both of its sides. */
-const targetRootsOf = ({ relations }: EntityMetadata) => relations.flatMap(targetsOf).map(({ root }) => root.class);
+const targetRootsOf = ({ relations }: EntityMetadata) =>
+  relations.flatMap(relationTargetsOf).map(({ root }) => root.class);
 
 /** Tells each table whether any read can join it to another, and which cached tables its relations reach. */
-export function relate(orm: MikroORM, tables: readonly CachedTable[]): void {
+export function linkRelatedTables(orm: MikroORM, tables: readonly CachedTable[]): void {
   const referred = new Set(allMetadata(orm).flatMap(targetRootsOf));
   const neighbours = new Map(tables.map((table) => [table, new Set<CachedTable>()]));
   for (const table of tables) {

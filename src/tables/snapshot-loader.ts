@@ -1,40 +1,40 @@
 import { DriverException } from '@mikro-orm/core';
-import { Bypass, refuseIf } from '../base/bypass.ts';
+import { Bypass, throwIfBypass } from '../base/bypass.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import type { Query, TableName } from '../base/sql.ts';
-import { Borrower } from '../database/borrower.ts';
-import { uniqueColumns } from '../database/dialects/constraints.ts';
-import type { Description } from '../database/dialects/dialect.ts';
-import { failureOf } from '../database/dialects/failures.ts';
-import { refusalOf, restsOnCatalog } from '../database/refusal.ts';
-import type { Expression } from '../database/sql/expression.ts';
-import { Keeper } from '../freshness/keeper.ts';
-import type { Loaded, Loader } from '../freshness/loader.ts';
-import { Fingerprints } from '../freshness/stores/fingerprint.ts';
-import type { Versions } from '../freshness/versions.ts';
+import { ConnectionProvider } from '../database/borrower.ts';
+import { readUniqueIndexes } from '../database/dialects/constraints.ts';
+import type { TableDescription } from '../database/dialects/dialect.ts';
+import { classifyFailure } from '../database/dialects/failures.ts';
+import { dependsOnCatalog, whyNotShareable } from '../database/refusal.ts';
+import type { UserExpression } from '../database/sql/expression.ts';
+import { CacheEntry } from '../freshness/keeper.ts';
+import type { EntryLoader, LoadedVersion } from '../freshness/loader.ts';
+import { FingerprintReader } from '../freshness/stores/fingerprint.ts';
+import type { VersionTracker } from '../freshness/versions.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
-import { tablesIn, withNamedTables } from '../mikro-orm/table-names.ts';
-import { type Churn, checkCost, loadCost } from './churn.ts';
-import type { Columns } from './columns.ts';
+import { tablesInSchema, withExpressionTables } from '../mikro-orm/table-names.ts';
+import { checkCost, loadCost, type ReloadThrottle } from './churn.ts';
+import type { ColumnCodecs } from './columns.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import { Fetcher, isCommon, type Selection } from './fetcher.ts';
-import type { RowMaking } from './snapshot/partial-snapshot.ts';
+import { isCommonSelection, RowFetcher, type RowSelection } from './fetcher.ts';
+import type { PartialSnapshotOptions } from './snapshot/partial-snapshot.ts';
 import { PartialSnapshot } from './snapshot/partial-snapshot.ts';
-import type { Snapshot } from './snapshot/snapshot.ts';
+import type { TableSnapshot } from './snapshot/snapshot.ts';
 import { WholeSnapshot } from './snapshot/whole-snapshot.ts';
-import { TableSource } from './table-source.ts';
-import { WholeLoad } from './whole-load.ts';
+import { DatabaseRowSource } from './table-source.ts';
+import { WholeTableLoader } from './whole-load.ts';
 
-export type SnapshotKeeper = Keeper<Snapshot, SnapshotLoader>;
+export type SnapshotEntry = CacheEntry<TableSnapshot, SnapshotLoader>;
 
 type RelatedTable = DeclaredTable & { readonly related: readonly string[] };
 
 /** Why a snapshot cannot be loaded. */
-export interface Fault {
-  readonly keeper: SnapshotKeeper;
+export interface LoadFault {
+  readonly entry: SnapshotEntry;
   readonly error: FinderCacheError;
   /** It may lie with one tenant alone, as where a request names a schema that does not exist. */
-  readonly ofTenant: boolean;
+  readonly tenantSpecific: boolean;
 }
 
 const NO_ANSWER = new Error('the database does not answer');
@@ -43,17 +43,17 @@ const NO_ANSWER = new Error('the database does not answer');
 const MIN_REFUSAL_MS = 1000;
 
 /** Loads the snapshots of one selection of a table's rows. */
-export class SnapshotLoader implements Loader<Snapshot> {
+export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   readonly tables: readonly TableName[];
-  readonly selection: Selection;
-  readonly keeper: SnapshotKeeper;
-  readonly churn: Churn;
+  readonly selection: RowSelection;
+  readonly entry: SnapshotEntry;
+  readonly throttle: ReloadThrottle;
   cost = 0;
   readonly #table: RelatedTable;
-  readonly #expressions: readonly Expression[];
-  readonly #whole: WholeLoad;
-  readonly #source: TableSource;
-  #columns: Columns | undefined = undefined;
+  readonly #expressions: readonly UserExpression[];
+  readonly #wholeLoader: WholeTableLoader;
+  readonly #source: DatabaseRowSource;
+  #columns: ColumnCodecs | undefined = undefined;
   /** It was judged fit to cache by definitions that its tables' versions do not cover. */
   #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
@@ -63,24 +63,30 @@ export class SnapshotLoader implements Loader<Snapshot> {
   #changed = false;
   #forTenants = false;
 
-  constructor(table: RelatedTable, selection: Selection, versions: Versions) {
-    const { plan } = table;
+  constructor(table: RelatedTable, selection: RowSelection, versions: VersionTracker) {
+    const { loadSpec: plan } = table;
     const { scoped, schema } = selection;
     this.selection = selection;
     this.#table = table;
-    this.churn = table.churnIn(versions);
+    this.throttle = table.throttleFor(versions);
     this.#expressions = scoped ? plan.expressions : plan.rowExpressions;
-    const mapped = tablesIn(table.orm, scoped ? plan.sources : plan.rowSources, schema);
-    const tables = withNamedTables(mapped, this.#expressions, schema);
+    const mapped = tablesInSchema(table.orm, scoped ? plan.sources : plan.rowSources, schema);
+    const tables = withExpressionTables(mapped, this.#expressions, schema);
     this.tables = tables;
-    this.keeper = new Keeper(versions, table.settings, this);
-    this.#whole = new WholeLoad({ table, selection, tables, versions, describe: (query) => this.#describe(query) });
-    this.#source = new TableSource(table, selection, this.keeper, this.#whole);
+    this.entry = new CacheEntry(versions, table.settings, this);
+    this.#wholeLoader = new WholeTableLoader({
+      table,
+      selection,
+      tables,
+      versions,
+      describe: (query) => this.#describe(query),
+    });
+    this.#source = new DatabaseRowSource(table, selection, this.entry, this.#wholeLoader);
   }
 
-  load(token: string | undefined, signal: AbortSignal): Promise<Loaded<Snapshot>> {
-    const { database, byRows, monitor } = this.#table;
-    return database.shared(async () => {
+  load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<TableSnapshot>> {
+    const { database, rowsMode: byRows, monitor } = this.#table;
+    return database.runShared(async () => {
       // MikroORM would connect again, and keep the process alive.
       if (database.closed) throw new Bypass('disabled', 'the cache is closed');
       const started = database.clock.now();
@@ -89,14 +95,14 @@ export class SnapshotLoader implements Loader<Snapshot> {
       const loading = byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
       const { value, version } = await loading.catch((error) => {
         if (!signal.aborted) this.#noteFailure(error);
-        if (error instanceof Bypass && !error.passing && !signal.aborted) this.#refuse(error);
+        if (error instanceof Bypass && !error.transient && !signal.aborted) this.#refuse(error);
         throw error;
       });
       this.#failure = undefined;
       this.#refusal = undefined;
       this.#forTenants = false;
       this.cost = loadCost(value.size);
-      if (again) this.churn.spent(this, this.cost);
+      if (again) this.throttle.charge(this, this.cost);
       const duration = database.clock.now() - started;
       monitor.loaded({ schema: this.selection.schema, rows: value.size, version, duration });
       return { value, version };
@@ -114,18 +120,18 @@ export class SnapshotLoader implements Loader<Snapshot> {
     if (!this.tooLarge) return undefined;
     // It is most likely too large still, so nobody waits to find out.
     this.#refusedAt += since;
-    this.keeper.refreshBehind();
+    this.entry.refreshInBackground();
     return this.#refusal;
   }
 
-  reluctance(): Bypass | undefined {
+  throttling(): Bypass | undefined {
     // Rows that stand by for an outage must stay as young as `staleIfError` promises.
-    return this.keeper.standsBy ? undefined : this.churn.refusal();
+    return this.entry.servableInOutage ? undefined : this.throttle.refusal();
   }
 
   changed(): void {
     this.#changed = true;
-    this.churn.changed();
+    this.throttle.noteChange();
   }
 
   /** Whether the last load found more than `maxRows`. */
@@ -134,27 +140,27 @@ export class SnapshotLoader implements Loader<Snapshot> {
   }
 
   /** The next load is to be shared out. Tenants can have snapshots of their own, so it is no fault if it is too large. */
-  nextIsForTenants(): void {
+  expectTenantViews(): void {
     this.#forTenants = true;
   }
 
   slow(): boolean {
-    return this.#whole.large;
+    return this.#wholeLoader.large;
   }
 
-  checked(current: Snapshot | undefined): void {
+  checked(current: TableSnapshot | undefined): void {
     current?.forgetAnswers();
     this.#table.monitor.checked({ schema: this.selection.schema, changed: !current });
   }
 
   scanned(tables: readonly TableName[], { together = false } = {}): void {
-    const fingerprints = Fingerprints.of(this.keeper.versions.session);
+    const fingerprints = FingerprintReader.of(this.entry.versions.session);
     const costOf = (table: TableName) => checkCost(fingerprints?.rowsOf(table) ?? 0, together);
-    this.churn.spent(
+    this.throttle.charge(
       this,
       tables.reduce((sum, table) => sum + costOf(table), 0),
     );
-    this.churn.changed();
+    this.throttle.noteChange();
   }
 
   tolerate(error: unknown): boolean {
@@ -170,12 +176,12 @@ export class SnapshotLoader implements Loader<Snapshot> {
   }
 
   catalogChanged(): boolean {
-    if (this.#restsOnCatalog) this.#whole.forget();
+    if (this.#restsOnCatalog) this.#wholeLoader.forgetDescription();
     return this.#restsOnCatalog;
   }
 
-  fault(): Fault | undefined {
-    const { keeper, selection } = this;
+  fault(): LoadFault | undefined {
+    const { entry: keeper, selection } = this;
     const cause = this.#failure ?? (keeper.stuck ? NO_ANSWER : undefined);
     if (cause === undefined) return undefined;
     const { name: entity, database } = this.#table;
@@ -185,56 +191,56 @@ export class SnapshotLoader implements Loader<Snapshot> {
       cause instanceof FinderCacheError ? cause : new FinderCacheError('LOAD_FAILED', message, { entity, cause });
     // An error with no code may be that of a hook, on one tenant's row.
     const isDrivers = cause instanceof DriverException || 'code' in Object(cause);
-    const unanswered = isDrivers && error !== cause && failureOf(database.dialect.syntax, cause) === 'unanswered';
+    const unanswered = isDrivers && error !== cause && classifyFailure(database.dialect.syntax, cause) === 'unanswered';
     const isOutage = cause === NO_ANSWER || unanswered;
-    return { keeper, error, ofTenant: !isCommon(selection) && !isOutage };
+    return { entry: keeper, error, tenantSpecific: !isCommonSelection(selection) && !isOutage };
   }
 
   #noteFailure(error: unknown): void {
     // Tenants then get snapshots of their own, and a table that 'where' narrows need not fit whole.
     const isSpare = this.#forTenants || (!this.selection.scoped && !!this.#table.options.where);
     if (!(error instanceof Bypass)) this.#failure = this.#forTenants ? undefined : error;
-    else if (!error.passing) this.#failure = isSpare ? undefined : error.error;
+    else if (!error.transient) this.#failure = isSpare ? undefined : error.error;
   }
 
   #refuse(refusal: Bypass): void {
     this.#refusal = refusal;
     this.#refusedAt = this.#table.database.clock.now();
-    this.keeper.drop();
+    this.entry.drop();
     if (refusal.error && !(this.tooLarge && this.#forTenants)) this.#table.monitor.report(refusal.error);
     this.#forTenants = false;
   }
 
   /** Throws a `Bypass` if the catalog shows that the rows must not be shared. */
-  async #describe(query: Query): Promise<Columns> {
+  async #describe(query: Query): Promise<ColumnCodecs> {
     const table = this.#table;
     this.#restsOnCatalog = false;
     this.#columns = await table.describe(query, this.selection.schema, { sources: this.tables, last: this.#columns });
     const columns = this.#columns;
-    const description = columns.description as Description;
-    refuseIf(await refusalOf(table.database, query, description, this.tables, this.#expressions));
-    this.#restsOnCatalog = restsOnCatalog(description, this.#expressions);
+    const description = columns.description as TableDescription;
+    throwIfBypass(await whyNotShareable(table.database, query, description, this.tables, this.#expressions));
+    this.#restsOnCatalog = dependsOnCatalog(description, this.#expressions);
     return columns;
   }
 
   /** Asks for the row past `maxRows`, which spares reading all those before it. */
   async #refuseIfStillLarge(signal: AbortSignal): Promise<void> {
     const { database, settings } = this.#table;
-    const past = { offset: settings.maxRows, limit: 1, borrower: new Borrower(database, signal) };
-    const { data } = await Fetcher.of(this.#table, this.selection).rows(past);
+    const past = { offset: settings.maxRows, limit: 1, borrower: new ConnectionProvider(database, signal) };
+    const { data } = await RowFetcher.forSelection(this.#table, this.selection).rows(past);
     if (data.length > 0) throw this.#refusal;
   }
 
-  async #loadWhole(token: string | undefined, signal: AbortSignal): Promise<Loaded<Snapshot>> {
+  async #loadWhole(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<TableSnapshot>> {
     const { keys, unscoped } = this.#table;
     if (this.tooLarge) await this.#refuseIfStillLarge(signal);
-    const rows = await this.#whole.read(signal);
+    const rows = await this.#wholeLoader.read(signal);
     rows.version ??= token;
     // Tenants build the indexes that they use.
     const servesFinders = (this.selection.scoped || unscoped) && !this.#forTenants;
     for (const spec of servesFinders ? keys.specs : []) {
       // A computed key runs the user's code, whose errors belong to the lookups that use it.
-      if (!spec.compute) await rows.indexSoon(spec);
+      if (!spec.compute) await rows.indexInTurns(spec);
     }
     return { value: new WholeSnapshot(rows, this.#source), version: rows.version };
   }
@@ -243,19 +249,19 @@ export class SnapshotLoader implements Loader<Snapshot> {
    * Reads the catalog, and none of the table. A fingerprint would scan it; without one there is nothing to
    * confirm, so the rows go each `ttl`.
    */
-  async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<Loaded<Snapshot>> {
+  async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<TableSnapshot>> {
     const table = this.#table;
     const { database, keys, meta } = table;
-    const { query } = new Borrower(database, signal);
+    const { query } = new ConnectionProvider(database, signal);
     const [own] = this.tables;
     const columns = await this.#describe(query);
     const findings = await columns.probe(query, own, { folding: table.options.caseInsensitive });
-    const fetcher = Fetcher.of(table, this.selection);
+    const fetcher = RowFetcher.forSelection(table, this.selection);
     const codecs = columns.codecs(findings, fetcher.filtersRelations ? isToOne : undefined);
-    const constraints = await uniqueColumns(database.dialect, query, own);
-    const making: RowMaking = {
+    const constraints = await readUniqueIndexes(database.dialect, query, own);
+    const making: PartialSnapshotOptions = {
       identity: keys.forColumns(meta.primaryKeys),
-      aliases: () => keys.keptUniqueBy(constraints),
+      aliases: () => keys.coveredByConstraints(constraints),
       hydrate: this.selection.scoped ? undefined : fetcher.hydrator(),
     };
     return { value: new PartialSnapshot(codecs, this.#source, making), version: token };

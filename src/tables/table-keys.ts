@@ -1,8 +1,8 @@
 import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
-import { isUnique } from '../database/dialects/constraints.ts';
-import { propertyOf, unknownProperty } from '../mikro-orm/metadata.ts';
+import { hasUniqueIndex } from '../database/dialects/constraints.ts';
+import { propertyOf, unknownPropertyError } from '../mikro-orm/metadata.ts';
 import { hasColumns } from './columns.ts';
 import { KeySpec } from './key-spec.ts';
 import type { NamedFinder, TableOptions } from './options/options.ts';
@@ -55,11 +55,11 @@ export class TableKeys {
   }
 
   /** The keys that these unique constraints of the database cover. */
-  keptUniqueBy(constraints: readonly string[][]): KeySpec[] {
+  coveredByConstraints(constraints: readonly string[][]): KeySpec[] {
     const specs = unique([...this.unique.map((names) => this.forColumns(names)), ...this.specs]);
     // Without case, or narrowed by a condition, a key of a unique column may match other rows or none.
     const plain = specs.filter(({ where, fields }) => !where && !fields.some(({ fold }) => fold));
-    return plain.filter(({ columns }) => isUnique(constraints, columns));
+    return plain.filter(({ columns }) => hasUniqueIndex(constraints, columns));
   }
 
   #isColumn(name: string): boolean {
@@ -82,7 +82,7 @@ export class TableKeys {
   #checkFolding(): void {
     for (const name of this.#options.caseInsensitive ?? []) {
       const prop = propertyOf(this.#meta, name);
-      if (!prop) throw unknownProperty(this.#meta, name, "Option 'caseInsensitive'");
+      if (!prop) throw unknownPropertyError(this.#meta, name, "Option 'caseInsensitive'");
       if (prop.formula || prop.nativeEnumName || !/char|text/i.test(prop.columnTypes?.[0] ?? '') || prop.array) {
         const message = `Option 'caseInsensitive' names '${name}', which is not a text column. Remove it from the list.`;
         throw new FinderCacheError('INVALID_OPTION', message, { entity: this.#meta.className, value: name });

@@ -1,46 +1,46 @@
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Sampler } from '../base/sampler.ts';
-import { comparable } from '../base/sql.ts';
+import type { RandomSampler } from '../base/sampler.ts';
+import { comparableName } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import { memoryStore } from '../freshness/stores/memory.ts';
 import { postgresStore } from '../freshness/stores/postgres.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { pivotSidesOf } from '../mikro-orm/mappings.ts';
-import { allMetadata, storageOf } from '../mikro-orm/metadata.ts';
-import type { CachedTableHost, TablesByClass } from './cached-table.ts';
+import { allMetadata, storageEntitiesOf } from '../mikro-orm/metadata.ts';
+import type { CachedTableHost, TableDirectory } from './cached-table.ts';
 import { CachedTable } from './cached-table.ts';
-import { configuredIn, declarationFor } from './declarations.ts';
-import type { Dependents } from './invalidation/dependents.ts';
-import type { CommonOptions, DeclaredEntity, Settings, TableOptions } from './options/options.ts';
-import { checkTableOptions, DEFAULTS } from './options/options.ts';
-import { relate } from './relations.ts';
+import { configuredEntities, declarationFor } from './declarations.ts';
+import type { DependencyRegistry } from './invalidation/dependents.ts';
+import type { CacheSettings, CommonOptions, DeclaredEntity, TableOptions } from './options/options.ts';
+import { checkTableOptions, DEFAULT_SETTINGS } from './options/options.ts';
+import { linkRelatedTables } from './relations.ts';
 
-export interface TablesHost extends CachedTableHost {
-  readonly dependents: Dependents;
+export interface TableRegistryHost extends CachedTableHost {
+  readonly dependents: DependencyRegistry;
 }
 
 /** The cache's options with the defaults below them. */
-export function defaultSettings({ syntax }: Dialect, options: CommonOptions): Settings {
+export function defaultSettings({ syntax }: Dialect, options: CommonOptions): CacheSettings {
   const store = syntax === 'postgres' ? postgresStore() : memoryStore();
   // The cache's own `enabled` is a switch, not a default for its tables.
-  return { ...DEFAULTS, store, ...options, enabled: true };
+  return { ...DEFAULT_SETTINGS, store, ...options, enabled: true };
 }
 
 /** The cached tables of one ORM, by entity class. */
-export class Tables implements TablesByClass {
-  readonly defaults: Settings;
-  sampler: Sampler | undefined = undefined;
+export class TableRegistry implements TableDirectory {
+  readonly defaults: CacheSettings;
+  sampler: RandomSampler | undefined = undefined;
   readonly #byClass = new Map<unknown, CachedTable>();
   readonly #pivots = new Map<unknown, CachedTable>();
   #byName = new Map<string, CachedTable>();
   #anyName: RegExp | undefined = undefined;
-  readonly #host: TablesHost;
+  readonly #host: TableRegistryHost;
   readonly #declared: readonly DeclaredEntity[];
 
   /** `declared` are the cache's `entities`. */
-  constructor(host: TablesHost, declared: readonly DeclaredEntity[], defaults: Settings) {
+  constructor(host: TableRegistryHost, declared: readonly DeclaredEntity[], defaults: CacheSettings) {
     this.defaults = defaults;
     this.#host = host;
     this.#declared = declared;
@@ -63,7 +63,7 @@ export class Tables implements TablesByClass {
   }
 
   storedIn(name: string): CachedTable | undefined {
-    return this.#byName.get(comparable(name));
+    return this.#byName.get(comparableName(name));
   }
 
   mentionedIn(sql: string): boolean {
@@ -71,7 +71,7 @@ export class Tables implements TablesByClass {
   }
 
   /** The cache's defaults with `options` over them. */
-  settingsFor(entity: string, options: CommonOptions): Settings {
+  settingsFor(entity: string, options: CommonOptions): CacheSettings {
     const settings = { ...this.defaults, ...options };
     if (settings.store.name !== 'postgres' || this.#host.database.dialect.syntax === 'postgres') return settings;
     const message = 'postgresStore() needs PostgreSQL. Use redisStore() or memoryStore().';
@@ -81,7 +81,7 @@ export class Tables implements TablesByClass {
   /** Takes up the declared entities that the ORM has discovered since the last call. */
   discover({ starting }: { starting: boolean }): void {
     const { orm } = this.#host;
-    const configured = configuredIn(orm, this.#declared, { starting });
+    const configured = configuredEntities(orm, this.#declared, { starting });
     for (const meta of allMetadata(orm)) {
       const own = declarationFor(meta)?.options;
       const given = configured.get(meta);
@@ -89,11 +89,11 @@ export class Tables implements TablesByClass {
       if ((own || given) && hasRows && this.get(meta.class)?.meta !== meta) this.#add(meta, { ...own, ...given });
     }
     for (const table of this.#byClass.values()) for (const prop of table.meta.relations) this.#addPivot(table, prop);
-    relate(orm, this.all);
+    linkRelatedTables(orm, this.all);
     this.sampler = this.all.flatMap(({ sampler }) => sampler ?? []).sort((a, b) => b.share - a.share)[0];
     // Where several entities share a table, the one that was discovered first stands for it.
     this.#byName = new Map(
-      this.all.toReversed().map((table) => [comparable(storageOf(table.meta)[0].tableName), table]),
+      this.all.toReversed().map((table) => [comparableName(storageEntitiesOf(table.meta)[0].tableName), table]),
     );
     // Only a name's first run of letters is surely spelled the same inside quotes.
     this.#anyName = new RegExp([...this.#byName.keys()].map((name) => /\w+/.exec(name)?.[0] ?? '').join('|'), 'i');
@@ -114,9 +114,12 @@ export class Tables implements TablesByClass {
     const pivot = prop.owner ? pivotSidesOf(this.#host.orm, prop)?.pivot : undefined;
     const target = pivot && this.get(prop.targetMeta?.class);
     if (!pivot || !target || this.get(pivot.class) || this.pivot(pivot.class)?.meta === pivot) return;
-    if ([owner, target].some(({ byRows, settings }) => byRows || !settings.entityManager || !settings.enabled)) return;
+    if (
+      [owner, target].some(({ rowsMode: byRows, settings }) => byRows || !settings.entityManager || !settings.enabled)
+    )
+      return;
     // Nobody has asked for it, so one that cannot be cached is no error.
-    if (pivot.primaryKeys.length === 0 || this.#host.unknownOptions.inEntity(pivot)) return;
+    if (pivot.primaryKeys.length === 0 || this.#host.unknownOptions.bypassForEntity(pivot)) return;
     const settings = { ...owner.settings };
     for (const name of ['ttl', 'expiresIn', 'staleIfError', 'maxRows'] as const) {
       settings[name] = Math.min(owner.settings[name], target.settings[name]);

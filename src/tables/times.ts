@@ -1,12 +1,12 @@
 import type { EntityMetadata } from '@mikro-orm/core';
-import { noteLost } from '../base/column-types/moments.ts';
-import type { Data } from '../base/sql.ts';
+import { recordLostPrecision } from '../base/column-types/moments.ts';
+import type { RowData } from '../base/sql.ts';
 import type { Dialect } from '../database/dialects/dialect.ts';
 
-type MapRow = (raw: Data) => Data;
+type MapRow = (raw: RowData) => RowData;
 
 /** `map`, but each Date that it makes still knows its column's exact value. */
-export function keepingTimes(meta: EntityMetadata, { syntax }: Dialect, map: MapRow): MapRow {
+export function withExactTimes(meta: EntityMetadata, { syntax }: Dialect, map: MapRow): MapRow {
   const props = meta.props.filter(({ runtimeType, fieldNames }) => runtimeType === 'Date' && fieldNames?.length === 1);
   if (props.length === 0) return map;
   // SQLite compares a time that is stored as text as it does any text.
@@ -17,7 +17,7 @@ export function keepingTimes(meta: EntityMetadata, { syntax }: Dialect, map: Map
       const [date, text] = [data[name], raw[fieldNames[0]]];
       // A driver that is set to make its own Dates has lost the rest already.
       if (date instanceof Date && typeof text !== 'number')
-        noteLost(date, typeof text === 'string' ? text : '', stored);
+        recordLostPrecision(date, typeof text === 'string' ? text : '', stored);
     }
     return data;
   };

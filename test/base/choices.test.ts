@@ -1,6 +1,6 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
-import { choices } from '../../src/base/choices.ts';
+import { suggestNames } from '../../src/base/choices.ts';
 import { FinderCache, finderCache } from '../../src/index.ts';
 import { openOrm } from '../support/world.ts';
 
@@ -15,11 +15,11 @@ test.each([
   ['countryId', 'country'],
 ])('%s is taken for %s', (given, meant) => {
   const known = ['id', 'name', 'game', 'createdAt', 'updatedAt', 'emailAddress', 'country'];
-  expect(choices(given, known)).toBe(`Did you mean '${meant}'?`);
+  expect(suggestNames(given, known)).toBe(`Did you mean '${meant}'?`);
 });
 
 test.each(['colour', '', 'x'.repeat(1e6), 5, undefined])('a name that is like no other gets the list (%#)', (given) => {
-  expect(choices(given, ['id', 'name'])).toBe('Use one of: id, name.');
+  expect(suggestNames(given, ['id', 'name'])).toBe('Use one of: id, name.');
 });
 
 function wide(options) {

@@ -2,7 +2,7 @@ import { EntitySchema } from '@mikro-orm/core';
 import pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { parseDuration } from '../../src/cli/duration.ts';
-import { suggest } from '../../src/cli/suggest.ts';
+import { runSuggest } from '../../src/cli/suggest.ts';
 import { findMetadata } from '../../src/mikro-orm/metadata.ts';
 import { VERSION } from '../support/version.ts';
 import { createWorld, json } from '../support/world.ts';
@@ -26,7 +26,7 @@ async function site(entities, seed, cache) {
   await traffic(seed);
   const run = async (options, during) => {
     const command = { maxRows: 10, ...(during && { sample: 60_000 }), ...options };
-    const { text, data } = await suggest(world.orm, command, undefined, during && (() => traffic(during)));
+    const { text, data } = await runSuggest(world.orm, command, undefined, during && (() => traffic(during)));
     const by = (field) => Object.fromEntries(data.suggestions.map((one) => [one.entity, one[field]]));
     return { text, ...data, by };
   };

@@ -1,7 +1,7 @@
 // What MySQL does otherwise than MariaDB, on which the other tests run its driver.
 import { EntitySchema } from '@mikro-orm/core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { stopThread } from '../../src/database/dialects/mysql-threads.ts';
+import { killOrphanedQuery } from '../../src/database/dialects/mysql-threads.ts';
 import { cached, FinderCache } from '../../src/index.ts';
 import { hasMySql, startMySql } from '../support/mysql.ts';
 import { until } from '../support/redis.ts';
@@ -136,7 +136,7 @@ describe.skipIf(!hasMySql || process.env.ORM_PACKAGES?.includes('@mikro-orm/mysq
       const reading = ids(oracle.em.fork().findAll(Item));
       const [{ id: thread }] = await only((threads) => threads.length === 1);
       const query = (text, params) => orm.em.fork().execute(text, params);
-      expect(await sent(() => stopThread(query, thread, 'select * from item limit 100001'))).toHaveLength(1);
+      expect(await sent(() => killOrphanedQuery(query, thread, 'select * from item limit 100001'))).toHaveLength(1);
       await sql('unlock tables');
       expect(await reading).toEqual([1]);
     });

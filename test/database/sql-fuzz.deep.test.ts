@@ -1,6 +1,6 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
-import { effectsOf } from '../../src/database/sql/statements.ts';
+import { parseSqlEffects } from '../../src/database/sql/statements.ts';
 import { cached, disable, memoryStore } from '../../src/index.ts';
 import { isMissing } from '../support/databases.ts';
 import { diceFrom } from '../support/random.ts';
@@ -79,7 +79,7 @@ test('text that is cut off anywhere is read to its end, with no failure to fall 
     for (let i = 0; i < 5000; i++) {
       const sql = write();
       const piece = sql.slice(dice.chance(0.5) ? 0 : dice.below(sql.length), dice.below(sql.length));
-      const reasons = effectsOf(piece, syntax).map((effect) => effect.access?.opaque);
+      const reasons = parseSqlEffects(piece, syntax).map((effect) => effect.access?.notUnderstood);
       expect(reasons, piece).not.toContain('SQL that could not be read');
     }
   }

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { WholeRead } from '../../src/extension/entity-manager/whole-read.ts';
+import { ApplicationCall } from '../../src/extension/entity-manager/whole-read.ts';
 import { memoryStore, postgresStore } from '../../src/index.ts';
 import { TTL } from '../support/plans.ts';
 import { randomFrom } from '../support/random.ts';
@@ -95,7 +95,7 @@ test.each([
 });
 
 test('it does where snapshots are combined unchecked', async () => {
-  const unchecked = vi.spyOn(WholeRead.prototype, 'confirm').mockReturnValue(undefined);
+  const unchecked = vi.spyOn(ApplicationCall.prototype, 'confirm').mockReturnValue(undefined);
   const { broken } = await run({ softDelete: false }).finally(() => unchecked.mockRestore());
   expect(broken).not.toEqual([]);
 });

@@ -1,6 +1,6 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { add, decimalText, divide, parseDecimal, withPlaces } from '../../src/measures/decimal.ts';
+import { addDecimals, decimalText, divideDecimal, parseDecimal, withPlaces } from '../../src/measures/decimal.ts';
 
 test.each([
   ['12.50', '12.50'],
@@ -19,7 +19,7 @@ test.each(['', '-', '.', 'NaN', 'Infinity', '1 or 1', '0x10', '1e'])('%j is no n
 });
 
 test('a quotient is rounded half away from zero, and has no needless zeros', () => {
-  const quotient = (text, by) => decimalText(divide(parseDecimal(text), by, 2, 1));
+  const quotient = (text, by) => decimalText(divideDecimal(parseDecimal(text), by, 2, 1));
   expect([quotient('2.0', 3n), quotient('-2.0', 3n), quotient('1', 8n), quotient('5.00', 2n)]).toEqual([
     '0.67',
     '-0.67',
@@ -32,7 +32,7 @@ test('text survives the way there and back, and sums are exact', () => {
   const decimal = fc.record({ units: fc.bigInt(), scale: fc.nat(30) });
   const exact = fc.property(decimal, decimal, (a, b) => {
     expect(parseDecimal(decimalText(a))).toEqual({ units: a.units, scale: a.scale });
-    expect(withPlaces(add(a, b), 30).units).toBe(withPlaces(a, 30).units + withPlaces(b, 30).units);
+    expect(withPlaces(addDecimals(a, b), 30).units).toBe(withPlaces(a, 30).units + withPlaces(b, 30).units);
   });
   fc.assert(exact, { seed: 1 });
 });

@@ -5,7 +5,7 @@ import { aggregates, calculate } from '../../src/aggregates.ts';
 import { marketWorld } from './market.ts';
 import { diceFrom } from './random.ts';
 import { COUNTED, OWNERS, randomCalculation, randomCondition, randomMeasures } from './random-measures.ts';
-import { compare, firstDayOf, idOf, plainly, Tally } from './tally.ts';
+import { compare, firstDayOf, idOf, MeasureOracle, plainly } from './tally.ts';
 
 const described = (value) => inspect(value, { depth: 9, breakLength: Infinity });
 const nullsLast = (a, b, name) => (a === null || b === null ? (a === null) - (b === null) : compare(a, b, name));
@@ -117,7 +117,7 @@ export async function compareMeasures({ database, seed, rounds }) {
   const tallies = new Map();
   const tally = (rank, filters) => {
     const key = `${rank} ${filters}`;
-    if (!tallies.has(key)) tallies.set(key, new Tally(() => market.plain(rank), filters));
+    if (!tallies.has(key)) tallies.set(key, new MeasureOracle(() => market.plain(rank), filters));
     return tallies.get(key);
   };
   const world = { ...market, tally };

@@ -1,6 +1,6 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { Versioned } from '../../src/freshness/versioned.ts';
-import { Versions } from '../../src/freshness/versions.ts';
+import { VersionedValue } from '../../src/freshness/versioned.ts';
+import { VersionTracker } from '../../src/freshness/versions.ts';
 import { randomFrom } from './random.ts';
 
 const TTL = 100;
@@ -85,7 +85,7 @@ class Simulation {
       bump: (names) => this.call(process, () => this.bump(process, names), true),
     };
     const open = (host) => Object.assign(process, { host }) && session;
-    process.versions = new Versions({ clock, open, failed() {} });
+    process.versions = new VersionTracker({ clock, open, failed() {} });
     for (const name of TABLES) {
       const read = () => {
         const { length, [length - 1]: state } = this.history[name];
@@ -96,7 +96,7 @@ class Simulation {
       };
       const timing = { ttl: TTL, expiresIn: EXPIRES_IN, staleIfError: this.staleIfError };
       const tolerate = () => Object.assign(process, { outage: true });
-      process.slots[name] = new Versioned(process.versions, timing, {
+      process.slots[name] = new VersionedValue(process.versions, timing, {
         tables: [{ name }],
         load: () => this.call(process, read),
         tolerate,

@@ -47,7 +47,7 @@ function reduce(measure, values, name) {
   return DECIMALS.includes(name) ? mean.toFixed(14) : mean;
 }
 
-export class Tally {
+export class MeasureOracle {
   #fork;
   #filters;
   #found = new Map();

@@ -4,8 +4,8 @@ import { DefaultLogger } from '@mikro-orm/core';
 import { MikroORM } from '@mikro-orm/postgresql';
 import pg from 'pg';
 import { onTestFinished } from 'vitest';
-import { InFlight } from '../../src/database/in-flight.ts';
-import { Verifier } from '../../src/extension/verification/verifier.ts';
+import { InFlightCounter } from '../../src/database/in-flight.ts';
+import { ReadVerifier } from '../../src/extension/verification/verifier.ts';
 import { FinderCache } from '../../src/index.ts';
 import { otherDatabase } from './databases.ts';
 import { createSharedDatabase } from './shared-server.ts';
@@ -71,7 +71,7 @@ export async function openOrm({ MikroORM: Orm = MikroORM, ...options }, closeWit
   declareKeysOnce(orm);
 
   const traps = [];
-  const running = new InFlight();
+  const running = new InFlightCounter();
   const connection = orm.em.getConnection('write');
   const { execute } = connection;
   connection.execute = async function (query, ...rest) {
@@ -97,7 +97,7 @@ export async function openOrm({ MikroORM: Orm = MikroORM, ...options }, closeWit
     /** Resolves once no statement is under way. A call that sends two at once rejects as soon as one fails. */
     async idle() {
       do {
-        await running.ended();
+        await running.drained();
         // The call may go on with another statement.
         await turn();
       } while (running.count > 0);
@@ -153,9 +153,9 @@ export async function createWorld({
     const cache = new FinderCache({ clock, ...cacheOptions, ...options });
     const opened = await openOrm({ ...shared, ...moreOrmOptions, extensions: [cache] }, closeWith);
     // ORMs in one process would tell each other of their commits.
-    cache.cachedOrm.member.database = randomUUID();
+    cache.cachedOrm.peer.database = randomUUID();
     /** Resolves once the reads so far have been compared with SQL. */
-    const compared = () => Verifier.of(cache.cachedOrm.database).idle;
+    const compared = () => ReadVerifier.of(cache.cachedOrm.database).idle;
     const mismatches = [];
     if (watchMismatches) cache.on('mismatch', (mismatch) => mismatches.push(mismatch));
     return { cache, compared, mismatches, ...opened };

@@ -1,22 +1,22 @@
 /** A column value in a form where `===` is the database's `=`. */
-export type Key = string | number | boolean;
+export type CanonicalKey = string | number | boolean;
 
 /** No value of the column can equal this one. */
-export const NEVER = Symbol('never');
+export const NO_MATCH = Symbol('never');
 /** Only the database can say what this value equals. */
-export const ASK = Symbol('ask');
+export const ASK_DATABASE = Symbol('ask');
 
-export type Cast = Key | typeof NEVER | typeof ASK;
+export type CastResult = CanonicalKey | typeof NO_MATCH | typeof ASK_DATABASE;
 
 /** A value's place on a scale, which `compare` orders. */
-export type Point = number | bigint | string | object;
+export type ScalePoint = number | bigint | string | object;
 
 /** The order of a type's values. Each method gives undefined where only the database can say. */
 export interface Scale {
   /** For a row's value. */
-  place(value: unknown): Point | undefined;
+  place(value: unknown): ScalePoint | undefined;
   /** For a value as it is written in SQL, perhaps as one of a list. */
-  bound(literal: unknown, listed?: boolean): Point | undefined;
+  bound(literal: unknown, listed?: boolean): ScalePoint | undefined;
   /** Text that has no bound may mean another moment in another session, or tomorrow. */
   readonly temporal?: boolean;
 }
@@ -32,7 +32,7 @@ export interface PatternRules {
   readonly unsure?: RegExp;
 }
 
-export interface Rules {
+export interface ComparisonRules {
   readonly scale?: Scale | undefined;
   readonly like?: PatternRules | undefined;
   readonly ilike?: PatternRules | undefined;
@@ -44,17 +44,17 @@ export interface Rules {
 
 /** How one column type reads keys and compares values. Rows and keys go through the same `cast`. */
 export interface Codec {
-  cast(value: unknown): Cast;
+  cast(value: unknown): CastResult;
   /** The SQL parameter for a value that `cast` did not refuse. */
-  param(value: unknown): unknown;
+  toParam(value: unknown): unknown;
   /** Whether SQL takes the value, written as a literal, to mean what `cast` does. A number is no text, for one. */
-  literal(value: unknown): boolean;
+  acceptsLiteral(value: unknown): boolean;
   /** What memory can do with the column, beyond finding equal values. */
-  readonly rules?: Rules | undefined;
+  readonly rules?: ComparisonRules | undefined;
   /** Set if a row's text is its own key. */
   readonly verbatim?: boolean;
   /** Set if no value can be compared here. */
-  readonly asks?: boolean;
+  readonly defersToDatabase?: boolean;
   /** Set if a session's settings can have a query give the column's values rounded. */
   readonly roundable?: boolean;
 }
@@ -62,7 +62,7 @@ export interface Codec {
 export const isString = (value: unknown): value is string => typeof value === 'string';
 
 /** A string, number, bigint or boolean as text. */
-export function textOf(value: unknown): string | undefined {
+export function primitiveText(value: unknown): string | undefined {
   const type = typeof value;
   return type === 'string' || type === 'number' || type === 'bigint' || type === 'boolean' ? String(value) : undefined;
 }
@@ -78,27 +78,27 @@ export function trimSpace(text: string): string {
 }
 
 /** For a type whose comparison is not known here. */
-export const opaque: Codec = {
-  cast: (value) => (isString(value) && value.includes('\0') ? NEVER : ASK),
-  param: (value) => (typeof value === 'number' || typeof value === 'bigint' ? String(value) : value),
-  literal: () => false,
-  asks: true,
+export const unknownTypeCodec: Codec = {
+  cast: (value) => (isString(value) && value.includes('\0') ? NO_MATCH : ASK_DATABASE),
+  toParam: (value) => (typeof value === 'number' || typeof value === 'bigint' ? String(value) : value),
+  acceptsLiteral: () => false,
+  defersToDatabase: true,
 };
 
 /** The same column, where memory cannot be trusted to compare. Impossible keys are still refused. */
-export function inexact(codec: Codec): Codec {
+export function comparedByDatabase(codec: Codec): Codec {
   return {
-    cast: (value) => (codec.cast(value) === NEVER ? NEVER : ASK),
-    param: codec.param,
-    literal: () => false,
-    asks: true,
+    cast: (value) => (codec.cast(value) === NO_MATCH ? NO_MATCH : ASK_DATABASE),
+    toParam: codec.toParam,
+    acceptsLiteral: () => false,
+    defersToDatabase: true,
   };
 }
 
 /** Joins the casts of a key's parts. */
-export function castKey(codecs: readonly Codec[], parts: readonly unknown[]): Cast {
+export function castKey(codecs: readonly Codec[], parts: readonly unknown[]): CastResult {
   if (codecs.length === 1) return codecs[0].cast(parts[0]);
   const casts = codecs.map((codec, i) => codec.cast(parts[i]));
-  if (casts.includes(NEVER)) return NEVER;
-  return casts.includes(ASK) ? ASK : JSON.stringify(casts);
+  if (casts.includes(NO_MATCH)) return NO_MATCH;
+  return casts.includes(ASK_DATABASE) ? ASK_DATABASE : JSON.stringify(casts);
 }

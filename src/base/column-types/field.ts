@@ -1,17 +1,18 @@
-import type { Data } from '../sql.ts';
+import type { RowData } from '../sql.ts';
 import type { Codec } from './codec.ts';
 
 /** One column of a key. */
-export interface Field {
+export interface KeyField {
   /** The property that holds it. */
   readonly property: string;
   /** Its place among the property's columns. */
   readonly column: number;
   /** Compared without case. */
   readonly fold: boolean;
-  read(data: Data): unknown;
+  read(data: RowData): unknown;
 }
 
-export type Codecs = (field: Field) => Codec;
+export type CodecLookup = (field: KeyField) => Codec;
 
-export const valuesOf = (fields: readonly Field[], data: Data): unknown[] => fields.map((field) => field.read(data));
+export const readKeyFields = (fields: readonly KeyField[], data: RowData): unknown[] =>
+  fields.map((field) => field.read(data));

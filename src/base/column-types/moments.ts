@@ -1,12 +1,12 @@
 // Scales for dates and timestamps, in microseconds. A Date keeps neither those nor, without a zone, the wall time.
 import { isString, type Scale } from './codec.ts';
 
-const MOMENT =
+const ISO_TIME =
   /^(\d{4})-(\d\d)-(\d\d)(?:[T ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.(\d{1,6}))?)?(Z|[+-](?:0\d|1[0-5])(?::[0-5]\d){0,2})?)?$/;
 
 const DAY_MS = 86_400_000;
 
-interface Moment {
+interface ParsedTime {
   /** The time on the wall, as if it were in UTC, to the second. */
   readonly wallMs: number;
   readonly micros: number;
@@ -20,8 +20,8 @@ function offsetOf(zone: string): number {
   return (zone[0] === '-' ? -1000 : 1000) * (hours * 3600 + minutes * 60 + seconds);
 }
 
-function parse(text: unknown): Moment | undefined {
-  const match = isString(text) && MOMENT.exec(text);
+function parseTime(text: unknown): ParsedTime | undefined {
+  const match = isString(text) && ISO_TIME.exec(text);
   if (!match) return undefined;
   const [, year, month, day, hours = 0, minutes = 0, seconds = 0, fraction = '', zone] = match;
   const midnight = new Date(0);
@@ -42,19 +42,19 @@ function microseconds(ms: number, more: number): number | bigint {
 }
 
 /** On a row's Date: how many microseconds its column is ahead of it, or NaN if that is not known. */
-const AHEAD = Symbol('finderCache.ahead');
+const LOST_MICROS = Symbol('finderCache.ahead');
 
-type Noted = Date & { [AHEAD]?: number };
+type AnnotatedDate = Date & { [LOST_MICROS]?: number };
 
 /** To the millisecond and with a zone, which is all that a Date holds. */
 const FITS_A_DATE = /:\d\d(?:\.\d{1,3})?[+-]\d\d$/;
 
 /** Keeps on `date` what was lost as it was made of the database's `text`. Copies of it do not carry that. */
-export function noteLost(date: Noted, text: string, { asText }: { asText: boolean }): void {
+export function recordLostPrecision(date: AnnotatedDate, text: string, { asText }: { asText: boolean }): void {
   if (!asText && FITS_A_DATE.test(text)) return;
-  const moment = asText ? undefined : parse(text);
+  const moment = asText ? undefined : parseTime(text);
   const ahead = moment ? (moment.wallMs - (moment.offsetMs ?? 0) - date.getTime()) * 1000 + moment.micros : Number.NaN;
-  if (ahead !== 0) date[AHEAD] = ahead;
+  if (ahead !== 0) date[LOST_MICROS] = ahead;
 }
 
 const INFINITE = new Map<unknown, number>([
@@ -64,44 +64,44 @@ const INFINITE = new Map<unknown, number>([
   [-Infinity, -Infinity],
 ]);
 
-function place(value: unknown) {
+function placeTime(value: unknown) {
   if (value instanceof Date) {
-    const [ms, ahead] = [value.getTime(), (value as Noted)[AHEAD] ?? 0];
+    const [ms, ahead] = [value.getTime(), (value as AnnotatedDate)[LOST_MICROS] ?? 0];
     return Number.isNaN(ms + ahead) ? undefined : microseconds(ms, ahead);
   }
-  const moment = parse(value);
+  const moment = parseTime(value);
   return moment ? microseconds(moment.wallMs - (moment.offsetMs ?? 0), moment.micros) : INFINITE.get(value);
 }
 
-function momentScale(read: (moment: Moment) => number | bigint | undefined): Scale {
+function timeScale(read: (moment: ParsedTime) => number | bigint | undefined): Scale {
   return {
     temporal: true,
-    place,
+    place: placeTime,
     bound(text) {
-      const moment = parse(text);
+      const moment = parseTime(text);
       return moment && read(moment);
     },
   };
 }
 
 /** `timestamptz`. Text without a zone is read in the session's. */
-export const zonedScale = momentScale(({ wallMs, offsetMs, micros }) =>
+export const timestamptzScale = timeScale(({ wallMs, offsetMs, micros }) =>
   offsetMs === undefined ? undefined : microseconds(wallMs - offsetMs, micros),
 );
 
 /** PostgreSQL's `timestamp`, which ignores a zone. */
-export const wallScale = momentScale(({ wallMs, micros }) => microseconds(wallMs, micros));
+export const timestampScale = timeScale(({ wallMs, micros }) => microseconds(wallMs, micros));
 
 /** PostgreSQL's `date`, which ignores a time of day. */
-export const dayScale = momentScale(({ wallMs }) => microseconds(Math.floor(wallMs / DAY_MS) * DAY_MS, 0));
+export const dateScale = timeScale(({ wallMs }) => microseconds(Math.floor(wallMs / DAY_MS) * DAY_MS, 0));
 
 /** MySQL's `date` and `datetime`. Whether it reads a zone depends on the server. */
-export const localScale = momentScale(({ wallMs, offsetMs, micros }) =>
+export const mysqlTimeScale = timeScale(({ wallMs, offsetMs, micros }) =>
   offsetMs === undefined ? microseconds(wallMs, micros) : undefined,
 );
 
 /** SQLite, to which MikroORM writes a Date as milliseconds. */
-export const epochScale: Scale = {
-  place: (value) => (value instanceof Date ? place(value) : undefined),
+export const epochMillisScale: Scale = {
+  place: (value) => (value instanceof Date ? placeTime(value) : undefined),
   bound: (value) => (Number.isSafeInteger(value) ? microseconds(value as number, 0) : undefined),
 };

@@ -1,47 +1,47 @@
-import { ASK, type Cast, type Codec, isString, NEVER, textOf, trimSpace } from './codec.ts';
+import { ASK_DATABASE, type CastResult, type Codec, isString, NO_MATCH, primitiveText, trimSpace } from './codec.ts';
 
 const DECIMAL = /^([+-]?)(?:(\d+)(?:\.(\d*))?|\.(\d+))(?:e([+-]?\d+))?$/i;
 /** Spellings that PostgreSQL 16 and later read as numbers and earlier versions refuse. */
 const NEWER_SYNTAX = /^[+-]?(?:0x[\da-f_]+|0o[0-7_]+|0b[01_]+|\d+(?:_\d+)+(?:\.[\d_]*)?)$/i;
 const NOT_FINITE = /^[+-]?(?:nan|inf|infinity)$/i;
 
-const finite = (value: unknown) => typeof value === 'number' && Number.isFinite(value);
-const numberText = (value: unknown) => (typeof value === 'boolean' ? undefined : textOf(value));
+const isFiniteNumber = (value: unknown) => typeof value === 'number' && Number.isFinite(value);
+const numberText = (value: unknown) => (typeof value === 'boolean' ? undefined : primitiveText(value));
 const trimmed = (value: unknown) => trimSpace(String(value));
 
-export function integer(bits: number, signed = true): Codec {
+export function integerCodec(bits: number, signed = true): Codec {
   const max = (1n << BigInt(signed ? bits - 1 : bits)) - 1n;
   const min = signed ? -max - 1n : 0n;
   const [low, high] = [Number(min), Number(max)];
-  const castSafe = (value: number): Cast => (value >= low && value <= high ? value + 0 : NEVER);
-  const castDigits = (digits: string): Cast => {
+  const castSafe = (value: number): CastResult => (value >= low && value <= high ? value + 0 : NO_MATCH);
+  const castDigits = (digits: string): CastResult => {
     if (digits.length < 16) return castSafe(Number(digits));
     const big = BigInt(digits);
-    if (big < min || big > max) return NEVER;
+    if (big < min || big > max) return NO_MATCH;
     return Number.isSafeInteger(Number(big)) ? Number(big) : String(big);
   };
-  const cast = (value: unknown): Cast => {
+  const cast = (value: unknown): CastResult => {
     if (Number.isSafeInteger(value)) return castSafe(value as number);
-    if (typeof value === 'number' && !Number.isInteger(value)) return NEVER;
+    if (typeof value === 'number' && !Number.isInteger(value)) return NO_MATCH;
     const digits = trimSpace(numberText(value) ?? '');
     if (/^[+-]?\d+$/.test(digits)) return castDigits(digits);
-    return NEWER_SYNTAX.test(digits) && !digits.includes('.') ? ASK : NEVER;
+    return NEWER_SYNTAX.test(digits) && !digits.includes('.') ? ASK_DATABASE : NO_MATCH;
   };
   return {
     cast,
-    param: (value) => (typeof value === 'number' && Number.isSafeInteger(value) ? value : trimmed(value)),
-    literal: (value) => typeof value !== 'boolean',
+    toParam: (value) => (typeof value === 'number' && Number.isSafeInteger(value) ? value : trimmed(value)),
+    acceptsLiteral: (value) => typeof value !== 'boolean',
   };
 }
 
 /** `numeric`: equal whatever the scale, so '1.50' is 1.5. */
-export const decimal: Codec = {
+export const decimalCodec: Codec = {
   cast(value) {
     const text = trimSpace(numberText(value) ?? '');
     const match = DECIMAL.exec(text);
-    if (!match) return NOT_FINITE.test(text) || NEWER_SYNTAX.test(text) ? ASK : NEVER;
+    if (!match) return NOT_FINITE.test(text) || NEWER_SYNTAX.test(text) ? ASK_DATABASE : NO_MATCH;
     const [, sign, whole = '', after, only, power = '0'] = match;
-    if (Math.abs(Number(power)) > 1000 || text.length > 1000) return ASK;
+    if (Math.abs(Number(power)) > 1000 || text.length > 1000) return ASK_DATABASE;
     const fraction = after ?? only ?? '';
     const digits = (whole + fraction).replace(/^0+/, '');
     const significant = digits.replace(/0+$/, '');
@@ -49,47 +49,47 @@ export const decimal: Codec = {
     const exponent = Number(power) - fraction.length + digits.length - significant.length;
     return `${sign === '-' ? '-' : ''}${significant}e${exponent}`;
   },
-  param: trimmed,
-  literal: (value) => isString(value) || finite(value),
+  toParam: trimmed,
+  acceptsLiteral: (value) => isString(value) || isFiniteNumber(value),
 };
 
-export const double: Codec = {
+export const doubleCodec: Codec = {
   cast(value) {
     const text = trimSpace(numberText(value) ?? '');
-    if (!DECIMAL.test(text)) return NOT_FINITE.test(text) || /^[+-]?(?:0x|nan\()/i.test(text) ? ASK : NEVER;
+    if (!DECIMAL.test(text)) return NOT_FINITE.test(text) || /^[+-]?(?:0x|nan\()/i.test(text) ? ASK_DATABASE : NO_MATCH;
     const number = Number(text);
     const underflows = number === 0 && /^[^e]*[1-9]/i.test(text);
-    return Number.isFinite(number) && !underflows ? number + 0 : NEVER;
+    return Number.isFinite(number) && !underflows ? number + 0 : NO_MATCH;
   },
-  param: trimmed,
-  literal: (value) => isString(value) || finite(value),
+  toParam: trimmed,
+  acceptsLiteral: (value) => isString(value) || isFiniteNumber(value),
 };
 
 /** `real`. SQL widens the column to meet a bare number, so 0.1 misses what '0.1' finds. */
-export const single: Codec = {
+export const realCodec: Codec = {
   cast(value) {
-    const wide = double.cast(value);
+    const wide = doubleCodec.cast(value);
     if (typeof wide !== 'number') return wide;
     const narrow = Math.fround(wide);
-    return Number.isFinite(narrow) && (narrow !== 0 || wide === 0) ? narrow : NEVER;
+    return Number.isFinite(narrow) && (narrow !== 0 || wide === 0) ? narrow : NO_MATCH;
   },
-  param: trimmed,
-  literal: isString,
+  toParam: trimmed,
+  acceptsLiteral: isString,
 };
 
-function castBoolean(value: unknown): Cast {
+function castBoolean(value: unknown): CastResult {
   if (typeof value === 'boolean') return value;
-  const text = trimSpace(textOf(value) ?? '').toLowerCase();
-  if (text === '') return NEVER;
+  const text = trimSpace(primitiveText(value) ?? '').toLowerCase();
+  if (text === '') return NO_MATCH;
   if (text === '1' || text === 'on' || 'true'.startsWith(text) || 'yes'.startsWith(text)) return true;
   if (text === '0' || text === 'of' || text === 'off' || 'false'.startsWith(text) || 'no'.startsWith(text)) {
     return false;
   }
-  return NEVER;
+  return NO_MATCH;
 }
 
-export const boolean: Codec = {
+export const booleanCodec: Codec = {
   cast: castBoolean,
-  param: castBoolean,
-  literal: (value) => typeof value === 'boolean' || isString(value),
+  toParam: castBoolean,
+  acceptsLiteral: (value) => typeof value === 'boolean' || isString(value),
 };

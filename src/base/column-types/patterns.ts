@@ -7,16 +7,16 @@ const MAX_PATTERN = 1000;
 const MAX_FLOATING = { wild: 32, plain: 200 };
 
 /** Whether a text matches; undefined if only the database can say. */
-export type Matcher = (text: string) => boolean | undefined;
+export type LikeMatcher = (text: string) => boolean | undefined;
 
 /** What stands between two `%`: characters, and null for each `_`. */
-type Piece = readonly (string | null)[];
+type PatternPiece = readonly (string | null)[];
 
 /** Each gives the index after the piece, or -1. */
-type Step = (text: string, from: number) => number;
+type PieceMatcher = (text: string, from: number) => number;
 
 /** Undefined if the pattern ends in its escape character. */
-function piecesOf(pattern: string, { escapes }: PatternRules): Piece[] | undefined {
+function splitPattern(pattern: string, { escapes }: PatternRules): PatternPiece[] | undefined {
   const pieces: (string | null)[][] = [[]];
   let escaped = false;
   for (const char of pattern) {
@@ -30,7 +30,7 @@ function piecesOf(pattern: string, { escapes }: PatternRules): Piece[] | undefin
 
 const widthAt = (text: string, at: number) => ((text.codePointAt(at) as number) > 0xffff ? 2 : 1);
 
-function anchored(piece: Piece): Step {
+function matchAtStart(piece: PatternPiece): PieceMatcher {
   const literal = piece.join('');
   if (!piece.includes(null)) return (text, from) => (text.startsWith(literal, from) ? from + literal.length : -1);
   return (text, from) => {
@@ -44,7 +44,7 @@ function anchored(piece: Piece): Step {
 }
 
 /** Shift-and: bit i of the state says that the last i + 1 characters match the start of the piece. */
-function bitwise(piece: Piece): Step {
+function searchWithWildcards(piece: PatternPiece): PieceMatcher {
   const maskOf = (char: string | null) =>
     piece.reduce((mask, own, i) => (own === null || own === char ? mask | (1 << i) : mask), 0);
   const masks = new Map(piece.map((char) => [char?.codePointAt(0), maskOf(char)]));
@@ -61,8 +61,8 @@ function bitwise(piece: Piece): Step {
 }
 
 /** The first place will do, as a `%` follows. */
-function floating(piece: Piece): Step {
-  if (piece.includes(null)) return bitwise(piece);
+function searchAnywhere(piece: PatternPiece): PieceMatcher {
+  if (piece.includes(null)) return searchWithWildcards(piece);
   const literal = piece.join('');
   return (text, from) => {
     const at = text.indexOf(literal, from);
@@ -70,8 +70,8 @@ function floating(piece: Piece): Step {
   };
 }
 
-function atEnd(piece: Piece): Step {
-  const match = anchored(piece);
+function matchAtEnd(piece: PatternPiece): PieceMatcher {
+  const match = matchAtStart(piece);
   return (text, from) => {
     let at = text.length;
     for (let i = 0; i < piece.length; i++) at -= at >= 2 ? widthAt(text, at - 2) : 1;
@@ -79,28 +79,28 @@ function atEnd(piece: Piece): Step {
   };
 }
 
-const UNUSUAL = /[^ -~]/;
+const NOT_PRINTABLE_ASCII = /[^ -~]/;
 
 const lowerAscii = (text: string) => text.replace(/[A-Z]+/g, (run) => run.toLowerCase());
 
-function prepared(text: string, { unsure, ignoresCase }: PatternRules): string | undefined {
+function prepareText(text: string, { unsure, ignoresCase }: PatternRules): string | undefined {
   if (!unsure && !ignoresCase) return text;
-  if (!UNUSUAL.test(text)) return ignoresCase ? text.toLowerCase() : text;
+  if (!NOT_PRINTABLE_ASCII.test(text)) return ignoresCase ? text.toLowerCase() : text;
   if (unsure?.test(text)) return undefined;
   return ignoresCase ? lowerAscii(text) : text;
 }
 
 /** Undefined if the pattern is left to the database. */
-export function compilePattern(pattern: string, rules: PatternRules): Matcher | undefined {
+export function compileLikePattern(pattern: string, rules: PatternRules): LikeMatcher | undefined {
   if (pattern.length > MAX_PATTERN || /[\0\p{Surrogate}]/u.test(pattern) || !rules.takes(pattern)) return undefined;
-  const [first, ...rest] = piecesOf(rules.ignoresCase ? lowerAscii(pattern) : pattern, rules) ?? [];
+  const [first, ...rest] = splitPattern(rules.ignoresCase ? lowerAscii(pattern) : pattern, rules) ?? [];
   const last = rest.pop();
-  const tooLong = (piece: Piece) => piece.length > MAX_FLOATING[piece.includes(null) ? 'wild' : 'plain'];
+  const tooLong = (piece: PatternPiece) => piece.length > MAX_FLOATING[piece.includes(null) ? 'wild' : 'plain'];
   if (!first || rest.some(tooLong)) return undefined;
   const middle = rest.filter((piece) => piece.length > 0);
-  const steps = [anchored(first), ...middle.map(floating), ...(last ? [atEnd(last)] : [])];
+  const steps = [matchAtStart(first), ...middle.map(searchAnywhere), ...(last ? [matchAtEnd(last)] : [])];
   return (given) => {
-    const text = prepared(given, rules);
+    const text = prepareText(given, rules);
     if (text === undefined) return undefined;
     let at = 0;
     for (let i = 0; i < steps.length && at !== -1; i++) at = steps[i](text, at);
@@ -109,8 +109,8 @@ export function compilePattern(pattern: string, rules: PatternRules): Matcher | 
 }
 
 /** What every text that matches begins with. */
-export function prefixOf(pattern: string, rules: PatternRules): string {
-  const [first = []] = (!rules.ignoresCase && piecesOf(pattern, rules)) || [];
+export function likePrefixOf(pattern: string, rules: PatternRules): string {
+  const [first = []] = (!rules.ignoresCase && splitPattern(pattern, rules)) || [];
   return first.slice(0, first.includes(null) ? first.indexOf(null) : undefined).join('');
 }
 

@@ -1,6 +1,6 @@
 // Scales: where a column's values stand among each other, for ranges and orders.
 import { type Codec, isString, type Scale, trimSpace } from './codec.ts';
-import { decimal, double } from './numbers.ts';
+import { decimalCodec, doubleCodec } from './numbers.ts';
 
 /** A decimal with more digits than a double tells apart. */
 class LongDecimal {
@@ -21,7 +21,7 @@ class LongDecimal {
 export const pointKey = (point: unknown) => (point instanceof LongDecimal ? point.canonical : point);
 
 function digitsOf(point: unknown): [digits: bigint, exponent: number] {
-  const canonical = point instanceof LongDecimal ? point.canonical : (decimal.cast(point) as string);
+  const canonical = point instanceof LongDecimal ? point.canonical : (decimalCodec.cast(point) as string);
   const [digits, exponent = '0'] = canonical.split('e');
   return [BigInt(digits), Number(exponent)];
 }
@@ -33,7 +33,7 @@ function compareExactly(a: unknown, b: unknown): number {
 }
 
 /** Orders two points of one scale. As in PostgreSQL, NaN equals itself and follows every number. */
-export function compare(a: unknown, b: unknown): number {
+export function comparePoints(a: unknown, b: unknown): number {
   if ((a as number) < (b as number)) return -1;
   if ((a as number) > (b as number)) return 1;
   if (a === b) return 0;
@@ -50,16 +50,16 @@ const NOT_FINITE = new Map([
 ]);
 
 /** For a type whose canonical keys sort as its values do. */
-export function scaleOfKeys(codec: Codec): Scale {
+export function keyOrderScale(codec: Codec): Scale {
   const place = (value: unknown) => {
     const key = codec.cast(value);
     if (typeof key === 'symbol') return undefined;
     return typeof key === 'boolean' ? Number(key) : key;
   };
-  return { place, bound: (value) => (codec.literal(value) ? place(value) : undefined) };
+  return { place, bound: (value) => (codec.acceptsLiteral(value) ? place(value) : undefined) };
 }
 
-export function labelScale(labels: readonly string[]): Scale {
+export function enumScale(labels: readonly string[]): Scale {
   const places = new Map<unknown, number>(labels.map((label, place) => [label, place]));
   const place = (value: unknown) => places.get(value);
   return { place, bound: place };
@@ -77,7 +77,7 @@ export function integerScale(codec: Codec): Scale {
     bound(value) {
       // SQL widens the column to meet a bare number, so a fraction or one out of range is no error.
       if (isFiniteNumber(value) && Math.abs(value) <= Number.MAX_SAFE_INTEGER) return value;
-      return codec.literal(value) ? place(value) : undefined;
+      return codec.acceptsLiteral(value) ? place(value) : undefined;
     },
   };
 }
@@ -86,7 +86,7 @@ export function integerScale(codec: Codec): Scale {
 const SURE_DIGITS = 15;
 
 function placeDecimal(value: unknown) {
-  const canonical = decimal.cast(value);
+  const canonical = decimalCodec.cast(value);
   if (!isString(canonical)) return isString(value) ? NOT_FINITE.get(value) : undefined;
   const [digits, exponent = '0'] = canonical.replace('-', '').split('e');
   if (Math.abs(Number(exponent)) + digits.length > 290) return undefined;
@@ -100,7 +100,8 @@ export const decimalScale: Scale = {
     return value.length <= SURE_DIGITS ? Number(value) : placeDecimal(value);
   },
   // Infinity is a numeric only since PostgreSQL 14.
-  bound: (value) => (decimal.literal(value) && !String(value).endsWith('Infinity') ? placeDecimal(value) : undefined),
+  bound: (value) =>
+    decimalCodec.acceptsLiteral(value) && !String(value).endsWith('Infinity') ? placeDecimal(value) : undefined,
 };
 
 /** MySQL may compare a decimal as a double, which is the same while neither side has more digits than that keeps. */
@@ -117,7 +118,7 @@ export function shortDecimalScale(precision: number): Scale {
 const placeNumber = (value: unknown) => (typeof value === 'number' ? value : undefined);
 
 function readDouble(text: string): number | undefined {
-  return NOT_FINITE.get(trimSpace(text)) ?? placeNumber(double.cast(text));
+  return NOT_FINITE.get(trimSpace(text)) ?? placeNumber(doubleCodec.cast(text));
 }
 
 export const doubleScale: Scale = {
@@ -126,7 +127,7 @@ export const doubleScale: Scale = {
 };
 
 /** `real`. A bare number meets the column widened, unless it is one of a list; text is narrowed. */
-export const singleScale: Scale = {
+export const realScale: Scale = {
   place: (value) => (typeof value === 'number' ? Math.fround(value) : undefined),
   bound(value, listed) {
     if (!isString(value)) return listed ? undefined : bareNumberScale.bound(value);

@@ -1,4 +1,4 @@
-import { ASK, type Cast, type Codec, isString, NEVER } from './codec.ts';
+import { ASK_DATABASE, type CastResult, type Codec, isString, NO_MATCH } from './codec.ts';
 
 const DAY = /^(\d{4})-(\d\d)-(\d\d)$/;
 const INSTANT =
@@ -11,46 +11,46 @@ function isDay(text: string): boolean {
 }
 
 /** The database reads many more spellings than are read here. */
-function otherSpelling(value: unknown): Cast {
-  return isString(value) && !value.includes('\0') && (/\d/.test(value) || WORDS.test(value)) ? ASK : NEVER;
+function castOtherSpelling(value: unknown): CastResult {
+  return isString(value) && !value.includes('\0') && (/\d/.test(value) || WORDS.test(value)) ? ASK_DATABASE : NO_MATCH;
 }
 
-function castDate(value: Date, key: (date: Date) => Cast): Cast {
+function castDate(value: Date, key: (date: Date) => CastResult): CastResult {
   const year = value.getUTCFullYear();
-  if (Number.isNaN(year)) return NEVER;
-  return year >= 1 && year <= 9999 ? key(value) : ASK;
+  if (Number.isNaN(year)) return NO_MATCH;
+  return year >= 1 && year <= 9999 ? key(value) : ASK_DATABASE;
 }
 
 /** `date`. MikroORM writes a `Date` in UTC, so its UTC day is meant. */
-export const day: Codec = {
+export const dateCodec: Codec = {
   cast(value) {
     if (value instanceof Date) return castDate(value, (date) => date.toISOString().slice(0, 10));
-    if (isString(value) && DAY.test(value)) return isDay(value) ? value : NEVER;
-    return otherSpelling(value);
+    if (isString(value) && DAY.test(value)) return isDay(value) ? value : NO_MATCH;
+    return castOtherSpelling(value);
   },
-  param: (value) => (value instanceof Date ? value.toISOString().slice(0, 10) : value),
-  literal: isString,
+  toParam: (value) => (value instanceof Date ? value.toISOString().slice(0, 10) : value),
+  acceptsLiteral: isString,
 };
 
 /** `timestamptz`, for a column that holds nothing finer than a millisecond. */
-export const instant: Codec = {
+export const instantCodec: Codec = {
   cast(value) {
     if (value instanceof Date) return castDate(value, (date) => date.getTime());
     const match = isString(value) && INSTANT.exec(value);
-    if (!match) return otherSpelling(value);
-    return isDay(match[1]) ? instant.cast(new Date(match[0].replace(' ', 'T'))) : NEVER;
+    if (!match) return castOtherSpelling(value);
+    return isDay(match[1]) ? instantCodec.cast(new Date(match[0].replace(' ', 'T'))) : NO_MATCH;
   },
-  param: (value) => value,
-  literal: () => true,
+  toParam: (value) => value,
+  acceptsLiteral: () => true,
 };
 
 /** `time`, given as the driver returns it. */
-export const timeOfDay: Codec = {
+export const timeOfDayCodec: Codec = {
   cast(value) {
     const match = isString(value) && /^((?:[01]\d|2[0-3]):[0-5]\d)(?::([0-5]\d)(?:\.(\d{1,6}))?)?$/.exec(value);
     if (match) return `${match[1]}:${match[2] ?? '00'}.${(match[3] ?? '').padEnd(6, '0')}`;
-    return value === 'allballs' ? ASK : otherSpelling(value);
+    return value === 'allballs' ? ASK_DATABASE : castOtherSpelling(value);
   },
-  param: (value) => value,
-  literal: isString,
+  toParam: (value) => value,
+  acceptsLiteral: isString,
 };

@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../base/clock.ts';
 import { FinderCacheError, messageOf } from '../../base/errors.ts';
-import { orInstead, PATIENCE_MS } from '../../base/patience.ts';
+import { MAX_SHARED_WAIT_MS, withFallbackIfSlow } from '../../base/patience.ts';
 import type { Query } from '../../base/sql.ts';
-import type { CatalogReader, Facts } from './facts.ts';
-import { readingOfTable } from './reading.ts';
+import type { CatalogFacts, CatalogReader } from './facts.ts';
+import { viewDependenciesOf } from './reading.ts';
 
-export interface CatalogHost {
+export interface CatalogCacheOptions {
   readonly clock: Clock;
   readonly reader: CatalogReader;
   /** How long facts are trusted. */
@@ -15,20 +15,20 @@ export interface CatalogHost {
   changed(): void;
 }
 
-const REST_FACTOR = 50;
-const LONGEST_REST_MS = 60_000;
+const LIFETIME_PER_COST = 50;
+const MAX_STRETCHED_LIFETIME_MS = 60_000;
 const MAX_NAMES = 10_000;
 /** Tenants' schemas are alike, so the first few speak for the rest. */
 const MAX_SCHEMAS = 20;
 
-export function unreadable(cause: unknown): FinderCacheError {
+export function catalogUnreadableError(cause: unknown): FinderCacheError {
   const message = `The database's catalog could not be read: ${messageOf(cause)}. Until it can, each write makes every cached table due. Let this role read it.`;
   return new FinderCacheError('LOAD_FAILED', message, { cause });
 }
 
 /** The database's catalog as last read, and whether that can still be trusted. */
-export class Catalog {
-  facts: Facts | undefined = undefined;
+export class CatalogCache {
+  facts: CatalogFacts | undefined = undefined;
   /** Changes whenever a statement might be judged otherwise than before. */
   revision = 0;
   #stamp: string | undefined = undefined;
@@ -40,14 +40,14 @@ export class Catalog {
   #riding = false;
   #asked = 0;
   #answered = 0;
-  #first: Promise<Facts> | undefined = undefined;
+  #first: Promise<CatalogFacts> | undefined = undefined;
   #readers: Map<string, Set<string>> | undefined = undefined;
   /** Names that were looked for and not found: aliases, temporary tables, MySQL's built-in functions. */
   readonly #absent = new LRUCache<string, true>({ max: MAX_NAMES });
   readonly #schemas = new Set<string>();
-  readonly #host: CatalogHost;
+  readonly #host: CatalogCacheOptions;
 
-  constructor(host: CatalogHost) {
+  constructor(host: CatalogCacheOptions) {
     this.#host = host;
   }
 
@@ -57,39 +57,42 @@ export class Catalog {
 
   /** Longer than the host asks where the catalog is so large that asking would be a burden. */
   get #lifetime(): number {
-    return Math.max(this.#host.lifetime(), Math.min(this.#cost * REST_FACTOR, LONGEST_REST_MS));
+    return Math.max(this.#host.lifetime(), Math.min(this.#cost * LIFETIME_PER_COST, MAX_STRETCHED_LIFETIME_MS));
   }
 
   isAbsent(name: string): boolean {
     return this.#absent.has(name);
   }
 
-  doubt(): void {
+  markStale(): void {
     this.#doubts++;
     this.#confirmedAt = -Infinity;
     this.revision++;
   }
 
   /** Where the catalog is read one schema at a time, has this one read from now on. */
-  include(schema: string): void {
+  includeSchema(schema: string): void {
     if (!this.#host.reader.bySchema || this.#schemas.has(schema) || this.#schemas.size >= MAX_SCHEMAS) return;
     this.#schemas.add(schema);
-    this.doubt();
+    this.markStale();
   }
 
   /** The views that read a table, at any depth. */
-  readers(table: string): Iterable<string> {
+  viewsReading(table: string): Iterable<string> {
     if (!this.facts) return [];
-    this.#readers ??= readersIn(this.facts);
+    this.#readers ??= viewsByTable(this.facts);
     return this.#readers.get(table) ?? [];
   }
 
   /** The facts, however old. Tables that are loaded together share the first read of them. */
-  async known(query: Query): Promise<Facts> {
+  async getOrLoad(query: Query): Promise<CatalogFacts> {
     if (this.facts) return this.facts;
     const again = () => this.refresh(query);
     if (this.#first)
-      return orInstead(this.#host.clock, this.#first, () => undefined).then((facts) => facts ?? again(), again);
+      return withFallbackIfSlow(this.#host.clock, this.#first, () => undefined).then(
+        (facts) => facts ?? again(),
+        again,
+      );
     this.#first = again().finally(() => {
       this.#first = undefined;
     });
@@ -97,7 +100,7 @@ export class Catalog {
   }
 
   /** Makes sure of the facts. `sought` are names that were met before this call, and that the facts lack. */
-  async refresh(query: Query, sought: readonly string[] = []): Promise<Facts> {
+  async refresh(query: Query, sought: readonly string[] = []): Promise<CatalogFacts> {
     const { reader, clock } = this.#host;
     const [turn, doubts, askedAt] = [++this.#asked, this.#doubts, clock.now()];
     const stamp = this.facts && reader.stampSql && (await query(`select ${reader.stampSql} as stamp`))[0].stamp;
@@ -111,11 +114,11 @@ export class Catalog {
     }
     for (const name of sought) this.#absent.set(name, true);
     this.revision++;
-    return this.facts as Facts;
+    return this.facts as CatalogFacts;
   }
 
   /** Once the facts are getting old, gives an expression for a statement to carry, and takes back its value. */
-  rider(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
+  piggybackCheck(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
     const { reader, clock } = this.#host;
     if (!this.facts || !reader.stampSql || this.#riding || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
     // One at a time, unless its statement fails or waits.
@@ -123,7 +126,7 @@ export class Catalog {
     const arrived = () => {
       this.#riding = false;
     };
-    const cancel = clock.after(PATIENCE_MS, arrived);
+    const cancel = clock.after(MAX_SHARED_WAIT_MS, arrived);
     const [doubts, askedAt, expected] = [this.#doubts, clock.now(), this.#stamp];
     const saw = (stamp: unknown) => {
       cancel();
@@ -131,7 +134,7 @@ export class Catalog {
       if (expected !== this.#stamp || doubts !== this.#doubts) return;
       if (stamp === expected) this.#confirmedAt = askedAt;
       else {
-        this.doubt();
+        this.markStale();
         this.#host.changed();
       }
     };
@@ -143,7 +146,7 @@ export class Catalog {
     return age >= 0 && age < ms;
   }
 
-  #install(stamp: string, facts: Facts): void {
+  #install(stamp: string, facts: CatalogFacts): void {
     const replaced = this.facts !== undefined;
     this.facts = facts;
     this.#stamp = stamp;
@@ -153,10 +156,10 @@ export class Catalog {
   }
 }
 
-function readersIn(facts: Facts): Map<string, Set<string>> {
+function viewsByTable(facts: CatalogFacts): Map<string, Set<string>> {
   const readers = new Map<string, Set<string>>();
   for (const [view, { definitions }] of facts.relations) {
-    for (const table of definitions.length > 0 ? readingOfTable(view, facts).tables : []) {
+    for (const table of definitions.length > 0 ? viewDependenciesOf(view, facts).tables : []) {
       readers.set(table, (readers.get(table) ?? new Set<string>()).add(view));
     }
   }

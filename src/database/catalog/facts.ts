@@ -1,25 +1,25 @@
 import type { Query } from '../../base/sql.ts';
-import { comparable } from '../../base/sql.ts';
-import { Access } from '../sql/access.ts';
+import { comparableName } from '../../base/sql.ts';
+import { SqlAccess } from '../sql/access.ts';
 
 /** Code that the database runs. Bodies are read when first reached, as most never are. */
-export type Code = () => Access;
+export type StoredCode = () => SqlAccess;
 
-export function lazily(read: () => Access): Code {
-  let access: Access | undefined;
+export function lazyCode(read: () => SqlAccess): StoredCode {
+  let access: SqlAccess | undefined;
   return () => {
     try {
       access ??= read();
     } catch {
       // The statement that led here must run all the same.
-      access = Object.assign(new Access(), { opaque: 'a definition that could not be read' });
+      access = Object.assign(new SqlAccess(), { notUnderstood: 'a definition that could not be read' });
     }
     return access;
   };
 }
 
 /** A foreign key, as the table that it points at sees it. */
-export interface Reference {
+export interface IncomingForeignKey {
   readonly child: string;
   readonly columns: readonly string[];
   readonly referenced: readonly string[];
@@ -29,14 +29,14 @@ export interface Reference {
 }
 
 /** All the tables and views of one name, in whatever schema. */
-export class Relation {
+export class CatalogRelation {
   /** Triggers, rules, defaults, checks and policies, each with the ways of writing that run it. */
-  readonly onWrite: { readonly ways: number; readonly code: Code }[] = [];
+  readonly onWrite: { readonly ways: number; readonly code: StoredCode }[] = [];
   /** A view's definition. */
-  readonly definitions: Code[] = [];
+  readonly definitions: StoredCode[] = [];
   /** Policies, which run when it is read. */
-  readonly onRead: Code[] = [];
-  readonly references: Reference[] = [];
+  readonly onRead: StoredCode[] = [];
+  readonly references: IncomingForeignKey[] = [];
   readonly partitions = new Set<string>();
   readonly parents = new Set<string>();
   restricted = false;
@@ -47,29 +47,29 @@ export class Relation {
 }
 
 /** What the catalog says that a name in SQL can lead to. Names are comparable ones, without their schema. */
-export class Facts {
-  readonly relations = new Map<string, Relation>();
-  readonly routines = new Map<string, Code[]>();
+export class CatalogFacts {
+  readonly relations = new Map<string, CatalogRelation>();
+  readonly routines = new Map<string, StoredCode[]>();
   /** The database's own functions, each with whether its arguments alone decide its result. */
   readonly builtins = new Map<string, boolean>();
 
-  relation(name: string): Relation {
-    const key = comparable(name);
-    const relation = this.relations.get(key) ?? new Relation();
+  relation(name: string): CatalogRelation {
+    const key = comparableName(name);
+    const relation = this.relations.get(key) ?? new CatalogRelation();
     this.relations.set(key, relation);
     return relation;
   }
 
-  addRoutine(name: string, code: Code): void {
-    const key = comparable(name);
+  addRoutine(name: string, code: StoredCode): void {
+    const key = comparableName(name);
     this.routines.set(key, [...(this.routines.get(key) ?? []), code]);
   }
 
-  addReference(parent: string, { child, columns, referenced, ...actions }: Reference): void {
+  addReference(parent: string, { child, columns, referenced, ...actions }: IncomingForeignKey): void {
     this.relation(parent).references.push({
-      child: comparable(child),
-      columns: columns.map(comparable),
-      referenced: referenced.map(comparable),
+      child: comparableName(child),
+      columns: columns.map(comparableName),
+      referenced: referenced.map(comparableName),
       ...actions,
     });
   }
@@ -82,5 +82,5 @@ export interface CatalogReader {
   /** It reads only the connection's own schema, and those that it is given. */
   readonly bySchema?: boolean;
   /** Equal stamps mean equal facts. */
-  read(query: Query, schemas: readonly string[]): Promise<{ stamp: string; facts(): Facts }>;
+  read(query: Query, schemas: readonly string[]): Promise<{ stamp: string; facts(): CatalogFacts }>;
 }

@@ -1,9 +1,9 @@
-import { Access } from '../sql/access.ts';
-import { readBody, readExpression } from '../sql/routines.ts';
-import { type CatalogReader, Facts, lazily } from './facts.ts';
-import { actionsOf, EVENTS, stampOf } from './standard.ts';
+import { SqlAccess } from '../sql/access.ts';
+import { parseExpression, parseRoutineBody } from '../sql/routines.ts';
+import { CatalogFacts, type CatalogReader, lazyCode } from './facts.ts';
+import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard.ts';
 
-interface Row {
+interface CatalogRow {
   kind: 'table' | 'view' | 'routine' | 'trigger' | 'reference';
   name: string;
   a: string | null;
@@ -14,7 +14,7 @@ interface Row {
 }
 
 /** The catalog's columns differ in collation, which a union refuses. */
-function select(kind: Row['kind'], ...columns: string[]): string {
+function select(kind: CatalogRow['kind'], ...columns: string[]): string {
   const names = ['name', 'a', 'b', 'c', 'd', 'e'];
   const list = names.map((name, i) => `convert(${columns[i] ?? 'null'} using utf8mb4) collate utf8mb4_bin as ${name}`);
   return `select '${kind}' as kind, ${list.join(', ')}`;
@@ -39,41 +39,42 @@ const catalogSql = (schema: string) =>
     .replace(/\s+/g, ' ');
 
 /** Without the privilege to see it, a definition is empty. */
-function codeOf(name: string, sql: string | null, read: typeof readBody) {
-  return lazily(() =>
-    sql ? read(sql, 'mysql') : Object.assign(new Access(), { opaque: `'${name}', which is hidden` }),
+function codeOf(name: string, sql: string | null, read: typeof parseRoutineBody) {
+  return lazyCode(() =>
+    sql ? read(sql, 'mysql') : Object.assign(new SqlAccess(), { notUnderstood: `'${name}', which is hidden` }),
   );
 }
 
-function factsOf(rows: readonly Row[]): Facts {
-  const facts = new Facts();
+function factsOf(rows: readonly CatalogRow[]): CatalogFacts {
+  const facts = new CatalogFacts();
   for (const { kind, name, a, b, c, d, e } of rows) {
     if (kind === 'routine') {
-      facts.addRoutine(name, codeOf(name, a, readBody));
+      facts.addRoutine(name, codeOf(name, a, parseRoutineBody));
       continue;
     }
     const relation = facts.relation(name);
     if (kind === 'table') relation.immediate ||= a === 'NO';
-    else if (kind === 'view') relation.definitions.push(codeOf(name, a, readExpression));
-    else if (kind === 'trigger') relation.onWrite.push({ ways: waysOf(b), code: codeOf(name, a, readBody) });
-    else facts.addReference(name, { child: `${a}`, columns: [`${b}`], referenced: [`${c}`], ...actionsOf(d, e) });
+    else if (kind === 'view') relation.definitions.push(codeOf(name, a, parseExpression));
+    else if (kind === 'trigger') relation.onWrite.push({ ways: waysOf(b), code: codeOf(name, a, parseRoutineBody) });
+    else
+      facts.addReference(name, { child: `${a}`, columns: [`${b}`], referenced: [`${c}`], ...foreignKeyActions(d, e) });
   }
   return facts;
 }
 
 /** MariaDB lets a trigger have several events. */
 const waysOf = (events: string | null) =>
-  `${events}`.split(',').reduce((ways, event) => ways | EVENTS[event.toLowerCase()], 0);
+  `${events}`.split(',').reduce((ways, event) => ways | TRIGGER_EVENTS[event.toLowerCase()], 0);
 
 export const mysqlCatalog: CatalogReader = {
   bySchema: true,
   async read(query, schemas) {
-    const rows: Row[] = [];
+    const rows: CatalogRow[] = [];
     // As hexadecimal, a name needs no quoting in any `sql_mode`.
     const named = schemas.map((schema) => `_utf8mb4 x'${Buffer.from(schema).toString('hex')}'`);
     for (const schema of ['database()', ...named]) {
-      for (const row of await query(catalogSql(schema))) rows.push(row as unknown as Row);
+      for (const row of await query(catalogSql(schema))) rows.push(row as unknown as CatalogRow);
     }
-    return { stamp: stampOf(rows), facts: () => factsOf(rows) };
+    return { stamp: hashCatalogRows(rows), facts: () => factsOf(rows) };
   },
 };

@@ -1,68 +1,70 @@
-import { comparable } from '../../base/sql.ts';
+import { comparableName } from '../../base/sql.ts';
 import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
-import { isCounterObject, isDispatcher } from '../reserved-names.ts';
-import { Access, ANY_WRITE, DELETE, INSERT, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
-import { words } from '../sql/lexer.ts';
-import { readBody } from '../sql/routines.ts';
-import { type CatalogReader, Facts, lazily } from './facts.ts';
-import { SET_CONFIG, settingsIn } from './stored-settings.ts';
+import { isCounterDispatcher, isCounterObject } from '../reserved-names.ts';
+import { ANY_WRITE, DELETE, INSERT, SqlAccess, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
+import { wordSet } from '../sql/lexer.ts';
+import { parseRoutineBody } from '../sql/routines.ts';
+import { CatalogFacts, type CatalogReader, lazyCode } from './facts.ts';
+import { SET_CONFIG_CALL, settingsInTree } from './stored-settings.ts';
 
-const OWN = `oid >= ${FIRST_USER_OID}`;
-const TABLES = `pg_class where ${OWN} and relkind in ('r', 'p', 'v', 'm', 'f') and relpersistence <> 't'`;
+const USER_DEFINED = `oid >= ${FIRST_USER_OID}`;
+const TABLES = `pg_class where ${USER_DEFINED} and relkind in ('r', 'p', 'v', 'm', 'f') and relpersistence <> 't'`;
 
 /** Temporary tables have defaults and constraints too. Those come and go, and only cost a second look. */
-const STAMPED = [
+const STAMPED_CATALOGS = [
   TABLES,
-  ...['pg_proc', 'pg_rewrite', 'pg_trigger', 'pg_policy', 'pg_attrdef'].map((catalog) => `${catalog} where ${OWN}`),
-  `pg_constraint where ${OWN} and contype in ('c', 'f')`,
+  ...['pg_proc', 'pg_rewrite', 'pg_trigger', 'pg_policy', 'pg_attrdef'].map(
+    (catalog) => `${catalog} where ${USER_DEFINED}`,
+  ),
+  `pg_constraint where ${USER_DEFINED} and contype in ('c', 'f')`,
   'pg_inherits',
 ];
-const STAMP = `concat(${STAMPED.map((rows) => `(select count(*) || ':' || coalesce(sum(xmin::text::int8), 0) || ' ' from ${rows})`).join(', ')})`;
+const STAMP_SQL = `concat(${STAMPED_CATALOGS.map((rows) => `(select count(*) || ':' || coalesce(sum(xmin::text::int8), 0) || ' ' from ${rows})`).join(', ')})`;
 
 /** The bytes of a constant, as a stored query lists them. */
-const bytes = (text: string) => [...Buffer.from(text)].join(' ');
+const bytesInTree = (text: string) => [...Buffer.from(text)].join(' ');
 
 /** Sums up a stored query. Turning it back into SQL would lock its tables. */
-const summary = (tree: string) => `jsonb_build_object(
+const summarySql = (tree: string) => `jsonb_build_object(
   'calls', array(select distinct proname
     from regexp_matches(${tree}, ':(funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') m
-    join pg_proc f on f.oid = m[2]::oid and (m[1] <> 'opfuncid' or f.${OWN})),
+    join pg_proc f on f.oid = m[2]::oid and (m[1] <> 'opfuncid' or f.${USER_DEFINED})),
   'reads', array(select distinct relname
     from regexp_matches(${tree}, ':relid ([0-9]+)', 'g') m join pg_class r on r.oid = m[1]::oid),
   'writes', ${tree} ~ ':commandType [2-5]',
-  'volatile', ${tree} ~ 'SQLVALUEFUNCTION| ${bytes('now')} ]',
-  'tree', case when strpos(${tree}, '${SET_CONFIG}') > 0 then ${tree} end)`;
+  'volatile', ${tree} ~ 'SQLVALUEFUNCTION| ${bytesInTree('now')} ]',
+  'tree', case when strpos(${tree}, '${SET_CONFIG_CALL}') > 0 then ${tree} end)`;
 
-const distinct = (columns: string, from: string) =>
+const distinctRowsSql = (columns: string, from: string) =>
   `(select coalesce(json_agg(distinct jsonb_build_array(${columns})), '[]') from ${from})`;
 
-const columnsOf = (table: string, numbers: string) =>
+const columnNamesSql = (table: string, numbers: string) =>
   `array(select attname from pg_attribute where attrelid = ${table} and attnum = any(${numbers}))`;
 
-const CATALOG = oneLine(`
+const CATALOG_SQL = oneLine(`
 with rel as (select oid, relname, relkind, relrowsecurity from ${TABLES})
 select json_build_object(
-  'stamp', ${STAMP},
-  'relations', ${distinct('relname, relrowsecurity', 'rel')},
+  'stamp', ${STAMP_SQL},
+  'relations', ${distinctRowsSql('relname, relrowsecurity', 'rel')},
   'builtins', (select json_object_agg(proname, steady) from (
-    select proname, bool_and(provolatile = 'i') steady from pg_proc where not ${OWN} group by 1) b),
-  'routines', ${distinct(
+    select proname, bool_and(provolatile = 'i') steady from pg_proc where not ${USER_DEFINED} group by 1) b),
+  'routines', ${distinctRowsSql(
     `proname, lanname, provolatile, case when lanname in ('sql', 'plpgsql') then prosrc end,
-     case when tree is not null then ${summary('tree')} end,
+     case when tree is not null then ${summarySql('tree')} end,
      (select extname from pg_depend d join pg_extension e on e.oid = d.refobjid
       where d.classid = 'pg_proc'::regclass and d.objid = p.oid and d.deptype = 'e' limit 1)`,
     `pg_proc p join pg_language l on l.oid = prolang,
-     lateral (select case when prosrc = '' then to_jsonb(p) ->> 'prosqlbody' end tree offset 0) t where p.${OWN}`,
+     lateral (select case when prosrc = '' then to_jsonb(p) ->> 'prosqlbody' end tree offset 0) t where p.${USER_DEFINED}`,
   )},
-  'triggers', ${distinct(
+  'triggers', ${distinctRowsSql(
     'relname, tgtype, proname',
     'pg_trigger join rel on rel.oid = tgrelid join pg_proc p on p.oid = tgfoid where not tgisinternal or tgconstraint = 0',
   )},
-  'rules', ${distinct(
-    `relname, ev_type, ${summary('concat(ev_action, ev_qual)')}`,
+  'rules', ${distinctRowsSql(
+    `relname, ev_type, ${summarySql('concat(ev_action, ev_qual)')}`,
     `pg_rewrite join rel on rel.oid = ev_class where relkind <> 'm'`,
   )},
-  'expressions', ${distinct(
+  'expressions', ${distinctRowsSql(
     `relname, proname, e.catalog = 'pg_policy'::regclass`,
     `(select 'pg_attrdef'::regclass, oid, adrelid from pg_attrdef
       union all select 'pg_constraint'::regclass, oid, conrelid from pg_constraint where contype = 'c'
@@ -71,22 +73,22 @@ select json_build_object(
      join pg_depend d on d.classid = e.catalog and d.objid = e.oid and d.refclassid = 'pg_proc'::regclass
      join pg_proc p on p.oid = d.refobjid join rel on rel.oid = e.owner`,
   )},
-  'settings', ${distinct(
+  'settings', ${distinctRowsSql(
     'relname, tree, policy',
     `(select adrelid, adbin::text, false from pg_attrdef
       union all select conrelid, conbin::text, false from pg_constraint where contype = 'c'
       union all select tgrelid, tgqual::text, false from pg_trigger where tgqual is not null
       union all select polrelid, concat(polqual, polwithcheck), true from pg_policy) e(owner, tree, policy)
-     join rel on rel.oid = e.owner where strpos(tree, '${SET_CONFIG}') > 0`,
+     join rel on rel.oid = e.owner where strpos(tree, '${SET_CONFIG_CALL}') > 0`,
   )},
-  'partitions', ${distinct('p.relname, c.relname', 'pg_inherits join rel p on p.oid = inhparent join rel c on c.oid = inhrelid')},
-  'references', ${distinct(
-    `p.relname, c.relname, ${columnsOf('conrelid', 'conkey')}, ${columnsOf('confrelid', 'confkey')}, confdeltype, confupdtype`,
+  'partitions', ${distinctRowsSql('p.relname, c.relname', 'pg_inherits join rel p on p.oid = inhparent join rel c on c.oid = inhrelid')},
+  'references', ${distinctRowsSql(
+    `p.relname, c.relname, ${columnNamesSql('conrelid', 'conkey')}, ${columnNamesSql('confrelid', 'confkey')}, confdeltype, confupdtype`,
     `pg_constraint join rel p on p.oid = confrelid join rel c on c.oid = conrelid where contype = 'f'`,
   )}
 )::text as catalog`);
 
-interface Summary {
+interface QuerySummary {
   calls: string[];
   reads: string[];
   writes: boolean;
@@ -95,22 +97,22 @@ interface Summary {
   tree: string | null;
 }
 
-type Routine = [
+type RoutineRow = [
   name: string,
   language: string,
   volatility: string,
   source: string | null,
-  summary: Summary | null,
+  summary: QuerySummary | null,
   extension: string | null,
 ];
 
-interface Rows {
+interface CatalogRows {
   stamp: string;
   relations: [name: string, restricted: boolean][];
   builtins: Record<string, boolean>;
-  routines: Routine[];
+  routines: RoutineRow[];
   triggers: [table: string, type: number, routine: string][];
-  rules: [table: string, event: string, summary: Summary][];
+  rules: [table: string, event: string, summary: QuerySummary][];
   expressions: [table: string, routine: string, policy: boolean][];
   /** The expressions that call `set_config`. PostgreSQL records no dependency on a built-in function. */
   settings: [table: string, tree: string, policy: boolean][];
@@ -126,7 +128,7 @@ interface Rows {
 }
 
 /** Extensions whose compiled functions write no table. */
-const READ_ONLY_EXTENSIONS = words(
+const READ_ONLY_EXTENSIONS = wordSet(
   'pgcrypto uuid-ossp pg_uuidv7 moddatetime insert_username autoinc pg_trgm hstore citext ltree unaccent vector postgis',
 );
 /** `tgtype` has a bit for each. */
@@ -140,56 +142,56 @@ const RULE_EVENTS: Record<string, number> = { 2: UPDATE, 3: INSERT, 4: DELETE };
 /** Cascade, set null, set default. */
 const DELETE_ACTIONS: Record<string, number> = { c: DELETE, n: UPDATE, d: UPDATE };
 
-function calling(routine: string): Access {
-  const access = new Access();
-  access.calls.add(comparable(routine));
+function accessCalling(routine: string): SqlAccess {
+  const access = new SqlAccess();
+  access.calls.add(comparableName(routine));
   return access;
 }
 
-function setting(tree: string): Access {
-  const access = new Access();
-  access.settings.push(...settingsIn(tree));
+function accessSetting(tree: string): SqlAccess {
+  const access = new SqlAccess();
+  access.settings.push(...settingsInTree(tree));
   return access;
 }
 
-function accessOf({ calls, reads, writes, volatile, tree }: Summary, self?: string): Access {
-  const access = new Access();
-  for (const name of calls) access.calls.add(comparable(name));
+function summaryAccess({ calls, reads, writes, volatile, tree }: QuerySummary, self?: string): SqlAccess {
+  const access = new SqlAccess();
+  for (const name of calls) access.calls.add(comparableName(name));
   for (const name of reads) {
-    if (name !== self) access.read(name);
-    if (writes) access.write(comparable(name), INSERT | UPDATE | DELETE);
+    if (name !== self) access.addRead(name);
+    if (writes) access.addWrite(comparableName(name), INSERT | UPDATE | DELETE);
   }
   if (writes) access.assigned.add(UNNAMED);
   if (volatile) access.volatile = 'the time or the user';
-  if (tree) access.settings.push(...settingsIn(tree));
+  if (tree) access.settings.push(...settingsInTree(tree));
   if (access.writes.has('pg_settings')) access.settings.push({ name: UNNAMED, local: false });
   return access;
 }
 
-function routineAccess([name, language, volatility, source, summary, extension]: Routine): Access {
-  if (summary) return accessOf(summary);
-  if (isDispatcher(name)) return new Access();
-  const access = source === null ? new Access() : readBody(source, 'postgres');
+function routineAccess([name, language, volatility, source, summary, extension]: RoutineRow): SqlAccess {
+  if (summary) return summaryAccess(summary);
+  if (isCounterDispatcher(name)) return new SqlAccess();
+  const access = source === null ? new SqlAccess() : parseRoutineBody(source, 'postgres');
   // Counters' triggers put back the search path that they change.
   if (isCounterObject(name)) access.settings.length = 0;
   const compiled = language === 'c' || language === 'internal';
-  if (source === null && !(compiled && volatility === 'i')) access.opaque = `${name}(), written in ${language}`;
+  if (source === null && !(compiled && volatility === 'i')) access.notUnderstood = `${name}(), written in ${language}`;
   // PostgreSQL refuses a write in a function that is not volatile.
-  if (access.opaque && (volatility !== 'v' || (compiled && READ_ONLY_EXTENSIONS.has(extension ?? '')))) {
+  if (access.notUnderstood && (volatility !== 'v' || (compiled && READ_ONLY_EXTENSIONS.has(extension ?? '')))) {
     access.volatile ??= `${name}()`;
-    access.opaque = undefined;
+    access.notUnderstood = undefined;
   }
   return access;
 }
 
-function factsOf(rows: Rows): Facts {
-  const facts = new Facts();
+function factsOf(rows: CatalogRows): CatalogFacts {
+  const facts = new CatalogFacts();
   for (const [name, restricted] of rows.relations) facts.relation(name).restricted ||= restricted;
-  for (const [name, steady] of Object.entries(rows.builtins)) facts.builtins.set(comparable(name), steady);
+  for (const [name, steady] of Object.entries(rows.builtins)) facts.builtins.set(comparableName(name), steady);
   for (const routine of rows.routines) {
     facts.addRoutine(
       routine[0],
-      lazily(() => routineAccess(routine)),
+      lazyCode(() => routineAccess(routine)),
     );
   }
   addCode(facts, rows);
@@ -198,30 +200,30 @@ function factsOf(rows: Rows): Facts {
 }
 
 /** What the database runs when a table is read or written. */
-function addCode(facts: Facts, rows: Rows): void {
+function addCode(facts: CatalogFacts, rows: CatalogRows): void {
   for (const [table, type, routine] of rows.triggers) {
     const ways = TRIGGER_BITS.reduce((all, [bit, way]) => (type & bit ? all | way : all), 0);
-    facts.relation(table).onWrite.push({ ways, code: lazily(() => calling(routine)) });
+    facts.relation(table).onWrite.push({ ways, code: lazyCode(() => accessCalling(routine)) });
   }
   for (const [table, event, summary] of rows.rules) {
-    const code = lazily(() => accessOf(summary, table));
+    const code = lazyCode(() => summaryAccess(summary, table));
     if (event === '1') facts.relation(table).definitions.push(code);
     else facts.relation(table).onWrite.push({ ways: RULE_EVENTS[event], code });
   }
-  const addExpression = (table: string, policy: boolean, access: () => Access) => {
-    const code = lazily(access);
+  const addExpression = (table: string, policy: boolean, access: () => SqlAccess) => {
+    const code = lazyCode(access);
     facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code });
     if (policy) facts.relation(table).onRead.push(code);
   };
-  for (const [table, routine, policy] of rows.expressions) addExpression(table, policy, () => calling(routine));
-  for (const [table, tree, policy] of rows.settings) addExpression(table, policy, () => setting(tree));
+  for (const [table, routine, policy] of rows.expressions) addExpression(table, policy, () => accessCalling(routine));
+  for (const [table, tree, policy] of rows.settings) addExpression(table, policy, () => accessSetting(tree));
 }
 
 /** How a write passes from one table to another. */
-function addLinks(facts: Facts, rows: Rows): void {
+function addLinks(facts: CatalogFacts, rows: CatalogRows): void {
   for (const [parent, child] of rows.partitions) {
-    facts.relation(parent).partitions.add(comparable(child));
-    facts.relation(child).parents.add(comparable(parent));
+    facts.relation(parent).partitions.add(comparableName(child));
+    facts.relation(child).parents.add(comparableName(parent));
   }
   for (const [parent, child, columns, referenced, onDelete, onUpdate] of rows.references) {
     const actions = { onDelete: DELETE_ACTIONS[onDelete] ?? 0, onUpdate: onUpdate in DELETE_ACTIONS };
@@ -230,10 +232,10 @@ function addLinks(facts: Facts, rows: Rows): void {
 }
 
 export const postgresCatalog: CatalogReader = {
-  stampSql: STAMP,
+  stampSql: STAMP_SQL,
   async read(query) {
-    const [{ catalog }] = await query(CATALOG);
-    const rows: Rows = JSON.parse(catalog as string);
+    const [{ catalog }] = await query(CATALOG_SQL);
+    const rows: CatalogRows = JSON.parse(catalog as string);
     return { stamp: rows.stamp, facts: () => factsOf(rows) };
   },
 };

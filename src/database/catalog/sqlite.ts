@@ -1,11 +1,11 @@
 import { quoteName } from '../../base/sql.ts';
 import { UNNAMED } from '../sql/access.ts';
-import { Lexer } from '../sql/lexer.ts';
-import { readBody, readExpression } from '../sql/routines.ts';
-import { type CatalogReader, Facts, lazily } from './facts.ts';
-import { actionsOf, EVENTS, stampOf } from './standard.ts';
+import { SqlLexer } from '../sql/lexer.ts';
+import { parseExpression, parseRoutineBody } from '../sql/routines.ts';
+import { CatalogFacts, type CatalogReader, lazyCode } from './facts.ts';
+import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard.ts';
 
-interface Row {
+interface CatalogRow {
   type: 'table' | 'view' | 'trigger' | 'reference';
   name: string;
   sql: string;
@@ -29,31 +29,31 @@ function catalogSql(database: string): string {
 
 /** The catalog has only the statement that made the trigger. */
 function triggerOf(sql: string) {
-  const lexer = new Lexer(sql, 'sqlite');
-  while (!lexer.done && !Object.hasOwn(EVENTS, lexer.token)) lexer.next();
-  const ways = EVENTS[lexer.token];
+  const lexer = new SqlLexer(sql, 'sqlite');
+  while (!lexer.done && !Object.hasOwn(TRIGGER_EVENTS, lexer.token)) lexer.next();
+  const ways = TRIGGER_EVENTS[lexer.token];
   for (let dotted = false; !lexer.done && (dotted || !lexer.is('begin')); lexer.next()) dotted = lexer.is('.');
   const body = sql.slice(lexer.position);
-  return { ways, code: lazily(() => readBody(body, 'sqlite')) };
+  return { ways, code: lazyCode(() => parseRoutineBody(body, 'sqlite')) };
 }
 
 function definitionOf(sql: string) {
-  const lexer = new Lexer(sql, 'sqlite');
+  const lexer = new SqlLexer(sql, 'sqlite');
   while (!lexer.done && !lexer.take('as')) lexer.next();
-  return readExpression(sql.slice(lexer.position), 'sqlite');
+  return parseExpression(sql.slice(lexer.position), 'sqlite');
 }
 
-function factsOf(rows: readonly Row[]): Facts {
-  const facts = new Facts();
+function factsOf(rows: readonly CatalogRow[]): CatalogFacts {
+  const facts = new CatalogFacts();
   for (const { type, name, sql, parent, own, referenced, onDelete, onUpdate } of rows) {
     const relation = facts.relation(name);
     if (type === 'table') relation.replaces ||= /\bconflict\s+replace\b/i.test(sql);
-    else if (type === 'view') relation.definitions.push(lazily(() => definitionOf(sql)));
+    else if (type === 'view') relation.definitions.push(lazyCode(() => definitionOf(sql)));
     else if (type === 'trigger') relation.onWrite.push(triggerOf(sql));
     else {
       // A key that names no column points at the primary key, whatever that is called.
       const columns = { columns: [own], referenced: referenced ? [referenced, 'rowid', 'oid', '_rowid_'] : [UNNAMED] };
-      facts.addReference(parent, { child: name, ...columns, ...actionsOf(onDelete, onUpdate) });
+      facts.addReference(parent, { child: name, ...columns, ...foreignKeyActions(onDelete, onUpdate) });
     }
   }
   return facts;
@@ -63,7 +63,7 @@ export const sqliteCatalog: CatalogReader = {
   async read(query) {
     const databases = await query('select name from pragma_database_list');
     const sql = databases.map(({ name }) => catalogSql(name as string)).join(' union all ');
-    const rows = (await query(sql)) as unknown as Row[];
-    return { stamp: stampOf(rows), facts: () => factsOf(rows) };
+    const rows = (await query(sql)) as unknown as CatalogRow[];
+    return { stamp: hashCatalogRows(rows), facts: () => factsOf(rows) };
   },
 };

@@ -1,11 +1,11 @@
 // The calls to `set_config` in what PostgreSQL stores as a tree: SQL-standard bodies, views, defaults and conditions.
-import type { Setting } from '../sql/access.ts';
-import { configSetting, isHarmless } from '../sql/settings.ts';
+import type { SettingChange } from '../sql/access.ts';
+import { isHarmlessSetting, setConfigChange } from '../sql/settings.ts';
 
 /** How a tree spells such a call. Built-in functions have the same number in every version. */
-export const SET_CONFIG = ':funcid 2078 ';
+export const SET_CONFIG_CALL = ':funcid 2078 ';
 /** The functions whose result begins with their first argument: those of `||`, `concat` and `format`. */
-const JOINING = new Set(['1258', '2003', '3058', '3539']);
+const CONCAT_FUNCTIONS = new Set(['1258', '2003', '3058', '3539']);
 const BOOLEAN = '16';
 /** The type of a string that is given to a function which takes anything. It ends with a zero. */
 const UNKNOWN = '705';
@@ -17,15 +17,15 @@ const CASTS = new Set(['RELABELTYPE', 'COERCEVIAIO', 'COLLATEEXPR']);
 const HEADER_BYTES = 4;
 
 /** `{KIND :field value ...}` */
-interface Node {
+interface TreeNode {
   /** Its kind, and then its fields and their values, apart from nodes. */
   readonly tokens: string[];
-  readonly children: Node[];
+  readonly children: TreeNode[];
 }
 
-function nodesIn(tree: string): Node[] {
-  const all: Node[] = [];
-  const open: Node[] = [{ tokens: [], children: [] }];
+function nodesIn(tree: string): TreeNode[] {
+  const all: TreeNode[] = [];
+  const open: TreeNode[] = [{ tokens: [], children: [] }];
   // A backslash keeps a character of a name from meaning anything.
   for (const [token] of tree.matchAll(/[{}]|(?:\\.|[^\s{}()\\])+/gs)) {
     const current = open[open.length - 1];
@@ -39,11 +39,11 @@ function nodesIn(tree: string): Node[] {
   return all;
 }
 
-const fieldOf = ({ tokens }: Node, name: string) => tokens[tokens.indexOf(`:${name}`) + 1];
+const fieldOf = ({ tokens }: TreeNode, name: string) => tokens[tokens.indexOf(`:${name}`) + 1];
 
-const uncast = (node: Node): Node => (CASTS.has(node.tokens[0]) ? uncast(node.children[0]) : node);
+const uncast = (node: TreeNode): TreeNode => (CASTS.has(node.tokens[0]) ? uncast(node.children[0]) : node);
 
-function constantOf(given: Node): string | undefined {
+function constantOf(given: TreeNode): string | undefined {
   const node = uncast(given);
   const { tokens } = node;
   if (tokens[0] !== 'CONST' || fieldOf(node, 'constisnull') === 'true') return undefined;
@@ -55,17 +55,17 @@ function constantOf(given: Node): string | undefined {
 }
 
 /** The constant that a text begins with. */
-function prefixOf(given: Node): string | undefined {
+function prefixOf(given: TreeNode): string | undefined {
   const node = uncast(given);
   const called = fieldOf(node, node.tokens[0] === 'OPEXPR' ? 'opfuncid' : 'funcid');
-  return JOINING.has(called) ? prefixOf(node.children[0]) : constantOf(node);
+  return CONCAT_FUNCTIONS.has(called) ? prefixOf(node.children[0]) : constantOf(node);
 }
 
 /** Those that could change what a query returns. They have no value, as a call may be skipped, and so put nothing back. */
-export function settingsIn(tree: string): Setting[] {
-  const calls = nodesIn(tree).filter((node) => `:funcid ${fieldOf(node, 'funcid')} ` === SET_CONFIG);
+export function settingsInTree(tree: string): SettingChange[] {
+  const calls = nodesIn(tree).filter((node) => `:funcid ${fieldOf(node, 'funcid')} ` === SET_CONFIG_CALL);
   return calls.flatMap(({ children: [name, value, local] }) => {
-    const setting = configSetting({ name: constantOf(name), prefix: prefixOf(name), local: constantOf(local) });
-    return isHarmless(setting.name, constantOf(value)) ? [] : setting;
+    const setting = setConfigChange({ name: constantOf(name), prefix: prefixOf(name), local: constantOf(local) });
+    return isHarmlessSetting(setting.name, constantOf(value)) ? [] : setting;
   });
 }

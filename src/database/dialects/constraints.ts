@@ -1,5 +1,5 @@
 import type { Query, TableName } from '../../base/sql.ts';
-import { regclass } from '../postgres/text.ts';
+import { regclassName } from '../postgres/text.ts';
 import type { Dialect } from './dialect.ts';
 
 /** Each gives a row per column of a unique index that covers the whole table: its index `i` and its name `c`. */
@@ -9,7 +9,7 @@ const QUERIES = {
      from pg_index cross join generate_series(0, indnkeyatts - 1) k
      left join pg_attribute a on a.attrelid = indrelid and a.attnum = indkey[k]
      where indrelid = ?::regclass and indisunique and indisvalid and indpred is null`,
-    [regclass(table)],
+    [regclassName(table)],
   ],
   mysql: ({ schema, name }: TableName): [string, unknown[]] => [
     `select index_name as i, column_name as c from information_schema.statistics
@@ -24,7 +24,7 @@ const QUERIES = {
 };
 
 /** The column lists that the database keeps unique. `lower(column)` counts as the column. */
-export async function uniqueColumns({ syntax }: Dialect, query: Query, table: TableName): Promise<string[][]> {
+export async function readUniqueIndexes({ syntax }: Dialect, query: Query, table: TableName): Promise<string[][]> {
   const indexes = new Map<unknown, string[]>();
   for (const { i, c } of await query(...QUERIES[syntax](table))) {
     const column = String(c).replace(/^lower\("?(.*?)"?(?:::text)?\)$/, '$1');
@@ -34,6 +34,6 @@ export async function uniqueColumns({ syntax }: Dialect, query: Query, table: Ta
 }
 
 /** Whether no two rows can agree on all of `columns`. */
-export function isUnique(indexes: readonly string[][], columns: readonly string[]): boolean {
+export function hasUniqueIndex(indexes: readonly string[][], columns: readonly string[]): boolean {
   return indexes.some((index) => index.every((column) => columns.includes(column)));
 }

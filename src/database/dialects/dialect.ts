@@ -1,10 +1,10 @@
-import type { Codec, Rules } from '../../base/column-types/codec.ts';
+import type { Codec, ComparisonRules } from '../../base/column-types/codec.ts';
 import type { Query, TableName } from '../../base/sql.ts';
 import type { CatalogReader } from '../catalog/facts.ts';
-import type { Shape } from '../postgres/shapes.ts';
-import type { Syntax } from '../sql/lexer.ts';
+import type { TableShape } from '../postgres/shapes.ts';
+import type { SqlSyntax } from '../sql/lexer.ts';
 
-export interface Column {
+export interface ColumnDescription {
   /** In lower case. */
   readonly type: string;
   /** The labels of a native enum. */
@@ -22,12 +22,12 @@ export interface ConnectionDefaults {
   /** For some settings, the ways to spell the value that the connection has. */
   readonly settings?: Readonly<Record<string, readonly string[]>>;
   /** Whether a transaction that names no level is at repeatable read or above. */
-  readonly strictByDefault: boolean;
+  readonly repeatableReadByDefault: boolean;
 }
 
 /** What the database's catalog says about a table. */
-export interface Description extends ConnectionDefaults {
-  readonly columns: ReadonlyMap<string, Column>;
+export interface TableDescription extends ConnectionDefaults {
+  readonly columns: ReadonlyMap<string, ColumnDescription>;
   /** A table among the sources, or below them, that has row-level security, for some roles at least. */
   readonly secured?: string | null | undefined;
   /** One whose policies apply to the role that asked. */
@@ -39,14 +39,14 @@ export interface Description extends ConnectionDefaults {
   /** Whether every source is known to be cheap to scan. A view or a partitioned table is not. */
   readonly small?: boolean;
   /** On PostgreSQL, one per source. The rest holds for as long as these do. */
-  readonly shapes?: readonly Shape[];
+  readonly shapes?: readonly TableShape[];
 }
 
-export interface ColumnKind {
+export interface ColumnType {
   readonly codec: Codec;
   /** The type ignores case, by way of `lower()`. */
   readonly folds?: boolean;
-  readonly rules?: Rules | undefined;
+  readonly rules?: ComparisonRules | undefined;
   /** It holds only if no row meets this condition, in which `??` is the column. A time's scale always does. */
   readonly unless?: string;
   /** It is a float that is printed rounded, so it holds only for rows whose stored values were read. */
@@ -57,7 +57,7 @@ export interface ColumnKind {
 
 /** How one database stores and compares values. */
 export interface Dialect {
-  readonly syntax: Syntax;
+  readonly syntax: SqlSyntax;
   readonly catalog: CatalogReader;
   /** Whether NULL sorts after every value in ascending order. */
   readonly nullsLast: boolean;
@@ -66,10 +66,10 @@ export interface Dialect {
     query: Query,
     own: readonly TableName[],
     sources: readonly TableName[],
-    last?: Description,
-  ): Promise<Description>;
+    last?: TableDescription,
+  ): Promise<TableDescription>;
   /** `runtimeType` is what MikroORM turns the value into before the cache sees it. */
-  kindOf(column: Column, runtimeType: string): ColumnKind;
+  columnTypeOf(column: ColumnDescription, runtimeType: string): ColumnType;
   /** Whether `error` says that a value is not of its column's type. */
   isBadValue(error: unknown): boolean;
 }

@@ -1,7 +1,7 @@
-import type { Syntax } from '../sql/lexer.ts';
+import type { SqlSyntax } from '../sql/lexer.ts';
 
 /** What a failed statement's error says has happened. */
-export type Failure =
+export type FailureKind =
   /** The server did not answer, so the statement may be running still, or have been committed. */
   | 'unanswered'
   /** A foreign key was violated. */
@@ -20,15 +20,20 @@ interface DriverError {
   readonly message?: string;
 }
 
-const POSTGRES: Record<string, Failure> = {
+const POSTGRES: Record<string, FailureKind> = {
   '23503': 'reference',
   '55P03': 'contended',
   '40P01': 'contended',
   '57014': 'timeout',
 };
-const MYSQL: Record<number, Failure> = { 1216: 'reference', 1452: 'reference', 1213: 'contended', 1412: 'contended' };
+const MYSQL: Record<number, FailureKind> = {
+  1216: 'reference',
+  1452: 'reference',
+  1213: 'contended',
+  1412: 'contended',
+};
 
-export function failureOf(syntax: Syntax, error: unknown): Failure {
+export function classifyFailure(syntax: SqlSyntax, error: unknown): FailureKind {
   const { code, errno = 0, severity, sqlState, fatal, message }: DriverError = Object(error);
   if (syntax === 'sqlite') return /FOREIGN KEY/.test(message ?? '') ? 'reference' : 'refused';
   if (syntax === 'mysql') return sqlState && !fatal ? (MYSQL[errno] ?? 'refused') : 'unanswered';

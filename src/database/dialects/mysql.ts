@@ -1,51 +1,63 @@
 import { Bypass } from '../../base/bypass.ts';
 import {
-  ASK,
+  ASK_DATABASE,
   type Codec,
-  inexact,
+  type ComparisonRules,
+  comparedByDatabase,
   isString,
-  opaque,
   type PatternRules,
-  type Rules,
   type Scale,
+  unknownTypeCodec,
 } from '../../base/column-types/codec.ts';
-import { collated, localInstant, looseInteger, PRINTABLE_ASCII } from '../../base/column-types/loose.ts';
-import { localScale } from '../../base/column-types/moments.ts';
-import { decimal, double } from '../../base/column-types/numbers.ts';
-import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../base/column-types/scale.ts';
-import { padded } from '../../base/column-types/text.ts';
-import { day, timeOfDay } from '../../base/column-types/time.ts';
+import {
+  collatedTextCodec,
+  localInstantCodec,
+  looseIntegerCodec,
+  PRINTABLE_ASCII,
+} from '../../base/column-types/loose.ts';
+import { mysqlTimeScale } from '../../base/column-types/moments.ts';
+import { decimalCodec, doubleCodec } from '../../base/column-types/numbers.ts';
+import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scale.ts';
+import { ignoringTrailingBlanks } from '../../base/column-types/text.ts';
+import { dateCodec, timeOfDayCodec } from '../../base/column-types/time.ts';
 import { mysqlCatalog } from '../catalog/mysql.ts';
-import type { Column, Dialect } from './dialect.ts';
-import { FLAG } from './flag.ts';
+import type { ColumnDescription, Dialect } from './dialect.ts';
+import { INTEGER_BOOLEAN } from './flag.ts';
 
-const BITS: Record<string, number> = { tinyint: 8, smallint: 16, mediumint: 24, int: 32, integer: 32, bigint: 64 };
-const OTHERS = new Map<string, Codec>([
-  ['decimal', inexact(decimal)],
-  ['numeric', inexact(decimal)],
-  ['double', inexact(double)],
-  ['date', day],
-  ['time', inexact(timeOfDay)],
-  ['datetime', localInstant],
-  ['timestamp', localInstant],
+const INTEGER_BITS: Record<string, number> = {
+  tinyint: 8,
+  smallint: 16,
+  mediumint: 24,
+  int: 32,
+  integer: 32,
+  bigint: 64,
+};
+const OTHER_CODECS = new Map<string, Codec>([
+  ['decimal', comparedByDatabase(decimalCodec)],
+  ['numeric', comparedByDatabase(decimalCodec)],
+  ['double', comparedByDatabase(doubleCodec)],
+  ['date', dateCodec],
+  ['time', comparedByDatabase(timeOfDayCodec)],
+  ['datetime', localInstantCodec],
+  ['timestamp', localInstantCodec],
 ]);
 
 /** Under these, two printable ASCII strings are equal exactly if they differ in case alone. A language's own may not be. */
 const IGNORES_CASE =
   /^(?:(?:utf8(?:mb[34])?|ascii)_(?:general|unicode|unicode_520|0900_a[is]|uca1400(?:_nopad)?_a[is])|latin1_swedish)(?:_nopad)?_ci$/;
 
-const anyText = inexact(collated(PRINTABLE_ASCII));
+const anyText = comparedByDatabase(collatedTextCodec(PRINTABLE_ASCII));
 
-function textCodec(type: string, collation: string): Codec {
+function codecForCollation(type: string, collation: string): Codec {
   let codec = anyText;
-  if (/^utf8mb4_\w*bin$/.test(collation)) codec = collated(/^\P{Surrogate}*$/u);
-  else if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) codec = collated(PRINTABLE_ASCII);
-  else if (IGNORES_CASE.test(collation)) codec = collated(PRINTABLE_ASCII, (text) => text.toLowerCase());
-  if (!/nopad|0900/.test(collation)) return padded(codec);
+  if (/^utf8mb4_\w*bin$/.test(collation)) codec = collatedTextCodec(/^\P{Surrogate}*$/u);
+  else if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII);
+  else if (IGNORES_CASE.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII, (text) => text.toLowerCase());
+  if (!/nopad|0900/.test(collation)) return ignoringTrailingBlanks(codec);
   if (type !== 'char') return codec;
   // CHAR is stored with blanks that it is not read with. MariaDB may compare them, and MySQL only to a key that has some.
   if (!collation.includes('0900')) return anyText;
-  return { ...codec, cast: (value) => (isString(value) && value.endsWith(' ') ? ASK : codec.cast(value)) };
+  return { ...codec, cast: (value) => (isString(value) && value.endsWith(' ') ? ASK_DATABASE : codec.cast(value)) };
 }
 
 /** What a backslash means depends on the SQL mode. */
@@ -56,7 +68,7 @@ const ASCII_PATTERNS: PatternRules = {
   unsure: /[^ -~]/,
 };
 
-function textRules(type: string, collation: string): Rules {
+function textRules(type: string, collation: string): ComparisonRules {
   // An enum sorts by its list, and compares as text.
   const own = { collated: type !== 'enum' };
   if (/^utf8mb4_\w*bin$/.test(collation)) return { ...own, like: PATTERNS };
@@ -66,9 +78,9 @@ function textRules(type: string, collation: string): Rules {
 
 const SCALES = new Map<string, Scale>([
   ['double', bareNumberScale],
-  ['date', localScale],
-  ['datetime', localScale],
-  ['time', { ...scaleOfKeys(timeOfDay), temporal: true }],
+  ['date', mysqlTimeScale],
+  ['datetime', mysqlTimeScale],
+  ['time', { ...keyOrderScale(timeOfDayCodec), temporal: true }],
   // It is compared as an instant, and a wall time can stand for two of those.
   ['timestamp', { place: () => undefined, bound: () => undefined, temporal: true }],
 ]);
@@ -81,7 +93,7 @@ const ROUNDED = new Bypass('condition', 'a time has more digits than its column,
  * MySQL may round a time that has more digits than the column: always for TIME, and otherwise where it looks for an
  * equal one in an index. That rests on its plan, so it is asked for the whole read and not for the one comparison.
  */
-function unlessRounded(scale: Scale, digits: number, { inRanges }: { inRanges: boolean }): Scale {
+function bypassIfRounded(scale: Scale, digits: number, { inRanges }: { inRanges: boolean }): Scale {
   const finer = new RegExp(`\\.\\d{${digits},}[1-9]`);
   return {
     ...scale,
@@ -97,19 +109,19 @@ function scaleOf(name: string, type: string): Scale | undefined {
   const digits = /\d+/.exec(type)?.[0];
   if (name === 'decimal') return shortDecimalScale(Number(digits ?? 10));
   const scale = SCALES.get(name);
-  return scale?.temporal ? unlessRounded(scale, Number(digits ?? 0), { inRanges: name === 'time' }) : scale;
+  return scale?.temporal ? bypassIfRounded(scale, Number(digits ?? 0), { inRanges: name === 'time' }) : scale;
 }
 
 const WHERE_TABLE = 'table_schema = coalesce(?, database()) and table_name = ?';
 
 /** MySQL and MariaDB. */
-export const mysql: Dialect = {
+export const mysqlDialect: Dialect = {
   syntax: 'mysql',
   catalog: mysqlCatalog,
   nullsLast: false,
 
   async describe(query, own, sources) {
-    const columns = new Map<string, Column>();
+    const columns = new Map<string, ColumnDescription>();
     for (const { schema = null, name } of own) {
       const rows = await query(
         `select column_name as n, column_type as t, collation_name as c from information_schema.columns where ${WHERE_TABLE}`,
@@ -125,21 +137,25 @@ export const mysql: Dialect = {
       `show session variables where variable_name in ('tx_isolation', 'transaction_isolation')`,
     );
     const strictByDefault = !levels.some(({ Value }) => Value === 'READ-COMMITTED');
-    return { columns, strictByDefault, views: views.map(({ n }) => String(n)) };
+    return { columns, repeatableReadByDefault: strictByDefault, views: views.map(({ n }) => String(n)) };
   },
 
-  kindOf({ type, collation }, runtimeType) {
+  columnTypeOf({ type, collation }, runtimeType) {
     const name = /^\w*/.exec(type)?.[0] as string;
-    if (Object.hasOwn(BITS, name)) {
-      if (runtimeType === 'boolean') return FLAG;
-      const codec = looseInteger(BITS[name], !type.includes('unsigned'));
-      return runtimeType === 'Date' ? { codec: opaque } : { codec, rules: { scale: integerScale(codec) } };
+    if (Object.hasOwn(INTEGER_BITS, name)) {
+      if (runtimeType === 'boolean') return INTEGER_BOOLEAN;
+      const codec = looseIntegerCodec(INTEGER_BITS[name], !type.includes('unsigned'));
+      return runtimeType === 'Date' ? { codec: unknownTypeCodec } : { codec, rules: { scale: integerScale(codec) } };
     }
     const isText = /^(?:(?:var)?char|\w*text|enum)$/.test(name);
-    const codec = isText ? textCodec(name, collation ?? '') : OTHERS.get(name);
+    const codec = isText ? codecForCollation(name, collation ?? '') : OTHER_CODECS.get(name);
     const rules = isText ? textRules(name, collation ?? '') : { scale: scaleOf(name, type) };
-    if (!codec || !['Date', 'boolean', 'any', 'object'].includes(runtimeType)) return { codec: codec ?? opaque, rules };
-    return { codec: inexact(codec), rules: runtimeType === 'Date' && rules.scale?.temporal ? rules : undefined };
+    if (!codec || !['Date', 'boolean', 'any', 'object'].includes(runtimeType))
+      return { codec: codec ?? unknownTypeCodec, rules };
+    return {
+      codec: comparedByDatabase(codec),
+      rules: runtimeType === 'Date' && rules.scale?.temporal ? rules : undefined,
+    };
   },
 
   // A character that the column's character set lacks, or text that is no date.

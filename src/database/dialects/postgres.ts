@@ -1,31 +1,50 @@
-import { type Codec, inexact, opaque, type Rules } from '../../base/column-types/codec.ts';
-import { dayScale, wallScale, zonedScale } from '../../base/column-types/moments.ts';
-import { boolean, decimal, double, integer, single } from '../../base/column-types/numbers.ts';
+import {
+  type Codec,
+  type ComparisonRules,
+  comparedByDatabase,
+  unknownTypeCodec,
+} from '../../base/column-types/codec.ts';
+import { dateScale, timestampScale, timestamptzScale } from '../../base/column-types/moments.ts';
+import { booleanCodec, decimalCodec, doubleCodec, integerCodec, realCodec } from '../../base/column-types/numbers.ts';
 import { EXACT_PATTERNS, LOWERED_PATTERNS } from '../../base/column-types/patterns.ts';
 import {
   decimalScale,
   doubleScale,
+  enumScale,
   integerScale,
-  labelScale,
-  scaleOfKeys,
-  singleScale,
+  keyOrderScale,
+  realScale,
 } from '../../base/column-types/scale.ts';
-import { bytes, json, labelled, padded, text, uuid } from '../../base/column-types/text.ts';
-import { day, instant, timeOfDay } from '../../base/column-types/time.ts';
+import {
+  bytesCodec,
+  enumCodec,
+  ignoringTrailingBlanks,
+  jsonCodec,
+  textCodec,
+  uuidCodec,
+} from '../../base/column-types/text.ts';
+import { dateCodec, instantCodec, timeOfDayCodec } from '../../base/column-types/time.ts';
 import type { Query, TableName } from '../../base/sql.ts';
 import { postgresCatalog } from '../catalog/postgres.ts';
-import { LOCAL_DATES, ROUNDS_FLOATS } from '../postgres/output.ts';
-import { isPlainTable, largeSql, type Shape, shapesFrom, shapesSql, stampSql } from '../postgres/shapes.ts';
-import { FIRST_USER_OID, oidOf, oneLine } from '../postgres/text.ts';
-import type { Column, ColumnKind, Description, Dialect } from './dialect.ts';
+import { NON_ISO_DATES_SQL, ROUNDS_FLOATS_SQL } from '../postgres/output.ts';
+import {
+  isLargeSql,
+  isPlainTable,
+  parseShapes,
+  shapeStampSql,
+  shapesSql,
+  type TableShape,
+} from '../postgres/shapes.ts';
+import { FIRST_USER_OID, oneLine, tableOidSql } from '../postgres/text.ts';
+import type { ColumnDescription, ColumnType, Dialect, TableDescription } from './dialect.ts';
 
-export const ISOLATION = `current_setting('default_transaction_isolation')`;
+export const DEFAULT_ISOLATION_SQL = `current_setting('default_transaction_isolation')`;
 
-export const isStrict = (isolation: string) => !isolation.startsWith('read ');
+export const isRepeatableReadOrAbove = (isolation: string) => !isolation.startsWith('read ');
 
 /** `typed` follows domains down to their base types. Collations 100, 950 and 951 are the default, C and POSIX. */
 const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
-  const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(oidOf).join(', ')}]) and attnum > 0 and not attisdropped`;
+  const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(tableOidSql).join(', ')}]) and attnum > 0 and not attisdropped`;
   return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;
 };
 
@@ -50,8 +69,8 @@ select json_build_object(
           where classid = 'pg_type'::regclass and objid = t.oid and deptype = 'e')
         then case overloaded when array[t.oid] then 'citext' when '{}' then '${HIDDEN_CITEXT}' else '' end
         when overloaded = '{}' and t.oid < ${FIRST_USER_OID} and t.typname <> 'char' then t.typname else '' end,
-      'lossy', case when t.typname in ('float4', 'float8') then ${ROUNDS_FLOATS}
-        when t.typname = 'timestamptz' then ${LOCAL_DATES} end,
+      'lossy', case when t.typname in ('float4', 'float8') then ${ROUNDS_FLOATS_SQL}
+        when t.typname = 'timestamptz' then ${NON_ISO_DATES_SQL} end,
       'patterns', case when current_setting('server_encoding') <> 'UTF8' then null
         when c.coll in (950, 951) or (c.coll = 100 and lower('I') = 'i') then 'ascii-case' else 'exact' end,
       'labels', (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = t.oid and overloaded = '{}'),
@@ -60,59 +79,65 @@ select json_build_object(
       select distinct oprleft from typed level join pg_operator o on oprleft = level.type and oprright = level.type
       where level.name = c.name and o.oid >= ${FIRST_USER_OID} and pg_operator_is_visible(o.oid)
         and oprname in ('=', '<>', '<', '<=', '>', '>=', '~~', '~~*')) overloaded offset 0) operators),
-  'isolation', ${ISOLATION},
+  'isolation', ${DEFAULT_ISOLATION_SQL},
   'settings', json_build_object(
     'search_path', array[current_setting('search_path'), array_to_string(current_schemas(false), ',')],
     'timezone', array[current_setting('timezone'), lower(current_setting('timezone'))])`);
 
-async function stillHolds(query: Query, shapes: readonly Shape[], { strictByDefault }: Description): Promise<boolean> {
-  const same = shapes.map((shape) => `${stampSql(shape)} = '${shape.stamp}' and ${largeSql(shape)} = ${shape.large}`);
-  const [row] = await query(`select (${same.join(' and ')})::int as holds, ${ISOLATION} as isolation`);
-  return Number(row.holds) === 1 && isStrict(row.isolation as string) === strictByDefault;
+async function stillHolds(
+  query: Query,
+  shapes: readonly TableShape[],
+  { repeatableReadByDefault: strictByDefault }: TableDescription,
+): Promise<boolean> {
+  const same = shapes.map(
+    (shape) => `${shapeStampSql(shape)} = '${shape.stamp}' and ${isLargeSql(shape)} = ${shape.large}`,
+  );
+  const [row] = await query(`select (${same.join(' and ')})::int as holds, ${DEFAULT_ISOLATION_SQL} as isolation`);
+  return Number(row.holds) === 1 && isRepeatableReadOrAbove(row.isolation as string) === strictByDefault;
 }
 
-const whole = (codec: Codec): ColumnKind => ({ codec, rules: { scale: integerScale(codec) } });
-const keyed = (codec: Codec): ColumnKind => ({ codec, rules: { scale: scaleOfKeys(codec) } });
-const COLLATED: Rules = { collated: true };
+const integerType = (codec: Codec): ColumnType => ({ codec, rules: { scale: integerScale(codec) } });
+const keyOrderedType = (codec: Codec): ColumnType => ({ codec, rules: { scale: keyOrderScale(codec) } });
+const COLLATED: ComparisonRules = { collated: true };
 
-const KINDS = new Map<string, ColumnKind>();
-for (const [names, kind] of Object.entries<ColumnKind>({
-  'int2,smallint,smallserial': whole(integer(16)),
-  'int4,int,integer,serial': whole(integer(32)),
-  'int8,bigint,bigserial': whole(integer(64)),
-  'numeric,decimal': { codec: decimal, rules: { scale: decimalScale } },
-  'float8,double precision': { codec: { ...double, roundable: true }, rules: { scale: doubleScale } },
-  'float4,real': { codec: { ...single, roundable: true }, rules: { scale: singleScale } },
-  'bool,boolean': keyed(boolean),
-  'text,varchar,character varying': { codec: text, rules: COLLATED },
-  'bpchar,char,character': { codec: padded(text), rules: COLLATED },
-  citext: { codec: text, folds: true, rules: COLLATED },
+const COLUMN_TYPES = new Map<string, ColumnType>();
+for (const [names, kind] of Object.entries<ColumnType>({
+  'int2,smallint,smallserial': integerType(integerCodec(16)),
+  'int4,int,integer,serial': integerType(integerCodec(32)),
+  'int8,bigint,bigserial': integerType(integerCodec(64)),
+  'numeric,decimal': { codec: decimalCodec, rules: { scale: decimalScale } },
+  'float8,double precision': { codec: { ...doubleCodec, roundable: true }, rules: { scale: doubleScale } },
+  'float4,real': { codec: { ...realCodec, roundable: true }, rules: { scale: realScale } },
+  'bool,boolean': keyOrderedType(booleanCodec),
+  'text,varchar,character varying': { codec: textCodec, rules: COLLATED },
+  'bpchar,char,character': { codec: ignoringTrailingBlanks(textCodec), rules: COLLATED },
+  citext: { codec: textCodec, folds: true, rules: COLLATED },
   // Operators are found by the search path, but `order by` and `group by` go by the type, and still ignore case.
-  [HIDDEN_CITEXT]: { codec: text, bySearchPath: true, rules: { groupsLoosely: true } },
-  uuid: keyed(uuid),
-  bytea: { codec: bytes },
-  jsonb: { codec: json },
-  date: { codec: day, rules: { scale: dayScale } },
-  time: { codec: timeOfDay, rules: { scale: { ...scaleOfKeys(timeOfDay), temporal: true } } },
+  [HIDDEN_CITEXT]: { codec: textCodec, bySearchPath: true, rules: { groupsLoosely: true } },
+  uuid: keyOrderedType(uuidCodec),
+  bytea: { codec: bytesCodec },
+  jsonb: { codec: jsonCodec },
+  date: { codec: dateCodec, rules: { scale: dateScale } },
+  time: { codec: timeOfDayCodec, rules: { scale: { ...keyOrderScale(timeOfDayCodec), temporal: true } } },
   // A Date has lost the microseconds that SQL would compare.
   timestamptz: {
-    codec: instant,
-    rules: { scale: zonedScale },
+    codec: instantCodec,
+    rules: { scale: timestamptzScale },
     unless: `date_part('microseconds', ??)::int % 1000 <> 0`,
   },
   // Without a zone, what a Date equals depends on the zones of the process and the ORM.
-  timestamp: { codec: inexact(instant), rules: { scale: wallScale } },
+  timestamp: { codec: comparedByDatabase(instantCodec), rules: { scale: timestampScale } },
 })) {
-  for (const name of names.split(',')) KINDS.set(name, kind);
+  for (const name of names.split(',')) COLUMN_TYPES.set(name, kind);
 }
 
-function textRules({ patterns }: Column, { folds, rules }: ColumnKind): Rules {
+function textRules({ patterns }: ColumnDescription, { folds, rules }: ColumnType): ComparisonRules {
   const ilike = patterns === 'ascii-case' ? LOWERED_PATTERNS : undefined;
   const like = patterns ? EXACT_PATTERNS : undefined;
   return { ...rules, like: folds ? ilike : like, ilike };
 }
 
-export const postgres: Dialect = {
+export const postgresDialect: Dialect = {
   syntax: 'postgres',
   catalog: postgresCatalog,
   nullsLast: true,
@@ -121,10 +146,10 @@ export const postgres: Dialect = {
     if (last?.shapes && (await stillHolds(query, last.shapes, last))) return last;
     const [row] = await query(describeSql(own, sources));
     const read = JSON.parse(row.description as string);
-    const shapes = shapesFrom(sources, read.shapes);
+    const shapes = parseShapes(sources, read.shapes);
     return {
-      columns: new Map<string, Column>(read.columns),
-      strictByDefault: isStrict(read.isolation),
+      columns: new Map<string, ColumnDescription>(read.columns),
+      repeatableReadByDefault: isRepeatableReadOrAbove(read.isolation),
       settings: read.settings,
       shapes,
       views: shapes.flatMap(({ kind, table }) => (kind === 'v' ? table.name : [])),
@@ -135,19 +160,19 @@ export const postgres: Dialect = {
     };
   },
 
-  kindOf(column, runtimeType) {
+  columnTypeOf(column, runtimeType) {
     const { type, labels, collation, lossy } = column;
-    if (labels) return { codec: labelled(labels), rules: { scale: labelScale(labels) } };
-    const kind = KINDS.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: opaque };
+    if (labels) return { codec: enumCodec(labels), rules: { scale: enumScale(labels) } };
+    const kind = COLUMN_TYPES.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: unknownTypeCodec };
     const { codec, rules } = kind;
     // A Date that is made of '03/04/2026 10:00:00 IST' can be in another month or zone.
-    if (lossy && codec === instant) return { codec: inexact(codec) };
-    if (runtimeType === 'Date' && codec !== instant) {
-      return { codec: inexact(codec), rules: rules?.scale?.temporal ? rules : undefined };
+    if (lossy && codec === instantCodec) return { codec: comparedByDatabase(codec) };
+    if (runtimeType === 'Date' && codec !== instantCodec) {
+      return { codec: comparedByDatabase(codec), rules: rules?.scale?.temporal ? rules : undefined };
     }
-    if (runtimeType === 'boolean' && codec !== boolean) return { codec: inexact(codec) };
+    if (runtimeType === 'boolean' && codec !== booleanCodec) return { codec: comparedByDatabase(codec) };
     // A collation is named only if it is nondeterministic, when other bytes can be equal.
-    if (collation) return { codec: inexact(codec), rules };
+    if (collation) return { codec: comparedByDatabase(codec), rules };
     if (lossy && codec.roundable) return { ...kind, rounded: true };
     return rules?.collated || rules?.groupsLoosely ? { ...kind, rules: textRules(column, kind) } : kind;
   },

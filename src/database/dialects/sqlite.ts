@@ -1,18 +1,20 @@
-import { inexact, opaque, type PatternRules } from '../../base/column-types/codec.ts';
-import { collated, localInstant, looseInteger } from '../../base/column-types/loose.ts';
-import { epochScale } from '../../base/column-types/moments.ts';
-import { bareNumberScale, integerScale, scaleOfKeys, shortDecimalScale } from '../../base/column-types/scale.ts';
-import { text } from '../../base/column-types/text.ts';
-import { day } from '../../base/column-types/time.ts';
-import { dotted } from '../../base/sql.ts';
+import { comparedByDatabase, type PatternRules, unknownTypeCodec } from '../../base/column-types/codec.ts';
+import { collatedTextCodec, localInstantCodec, looseIntegerCodec } from '../../base/column-types/loose.ts';
+import { epochMillisScale } from '../../base/column-types/moments.ts';
+import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scale.ts';
+import { textCodec } from '../../base/column-types/text.ts';
+import { dateCodec } from '../../base/column-types/time.ts';
+import { dottedName } from '../../base/sql.ts';
 import { sqliteCatalog } from '../catalog/sqlite.ts';
-import type { Column, Dialect } from './dialect.ts';
-import { FLAG } from './flag.ts';
+import type { ColumnDescription, Dialect } from './dialect.ts';
+import { INTEGER_BOOLEAN } from './flag.ts';
 
 const hasTextAffinity = (type: string) => !type.includes('int') && /char|clob|text/.test(type);
 
 /** NOCASE folds ASCII alone. */
-const nocase = collated(/^[^\0\p{Surrogate}]*$/u, (key) => key.replace(/[A-Z]+/g, (run) => run.toLowerCase()));
+const nocaseCodec = collatedTextCodec(/^[^\0\p{Surrogate}]*$/u, (key) =>
+  key.replace(/[A-Z]+/g, (run) => run.toLowerCase()),
+);
 
 /** The catalog does not list collations, but a union compares as its first column does. */
 const COLLATION = `(select case when x = 'A' then 'nocase' when x = 'a ' then 'rtrim' end
@@ -24,16 +26,16 @@ const PATTERNS: PatternRules = { escapes: false, ignoresCase: true, takes: () =>
 
 /** Such a column reads text as the number that it spells. */
 const NUMERIC = { scale: { place: bareNumberScale.place, bound: shortDecimalScale(0).bound } };
-const EPOCH = { scale: epochScale };
-const INTEGER = { codec: looseInteger(64), rules: { scale: integerScale(looseInteger(64)) } };
+const EPOCH = { scale: epochMillisScale };
+const INTEGER = { codec: looseIntegerCodec(64), rules: { scale: integerScale(looseIntegerCodec(64)) } };
 
-export const sqlite: Dialect = {
+export const sqliteDialect: Dialect = {
   syntax: 'sqlite',
   catalog: sqliteCatalog,
   nullsLast: false,
 
   async describe(query, own, sources) {
-    const columns = new Map<string, Column>();
+    const columns = new Map<string, ColumnDescription>();
     for (const { schema, name } of own) {
       const rows = await query('select name, lower(type) as type from pragma_table_xinfo(?, ?)', [
         name,
@@ -42,7 +44,7 @@ export const sqlite: Dialect = {
       const texts = rows.filter(({ type }) => hasTextAffinity(type as string));
       const [collations] = await query(
         `select ${[USUAL_LIKE, ...texts.map((_, i) => `${COLLATION} as c${i}`)].join(', ')}`,
-        texts.flatMap((row) => [row.name, dotted({ schema, name })]),
+        texts.flatMap((row) => [row.name, dottedName({ schema, name })]),
       );
       for (const row of rows) {
         const collation = collations[`c${texts.indexOf(row)}`] as string | undefined;
@@ -54,19 +56,20 @@ export const sqlite: Dialect = {
       sources.map(({ name }) => name.toLowerCase()),
     ]);
     // Every transaction is serializable.
-    return { columns, strictByDefault: true, views: views.map(({ name }) => name as string) };
+    return { columns, repeatableReadByDefault: true, views: views.map(({ name }) => name as string) };
   },
 
-  kindOf({ type, collation, patterns }, runtimeType) {
-    if (runtimeType === 'Date') return { codec: localInstant, rules: hasTextAffinity(type) ? undefined : EPOCH };
+  columnTypeOf({ type, collation, patterns }, runtimeType) {
+    if (runtimeType === 'Date') return { codec: localInstantCodec, rules: hasTextAffinity(type) ? undefined : EPOCH };
     // Any column can hold any value. One that is no integer makes the index defer to the database.
-    if (type.includes('int')) return runtimeType === 'boolean' ? FLAG : INTEGER;
-    if (type === 'date') return { codec: day, rules: { scale: scaleOfKeys(day) } };
-    if (runtimeType === 'boolean') return { codec: opaque };
-    if (!hasTextAffinity(type)) return { codec: opaque, rules: type && !type.includes('blob') ? NUMERIC : undefined };
+    if (type.includes('int')) return runtimeType === 'boolean' ? INTEGER_BOOLEAN : INTEGER;
+    if (type === 'date') return { codec: dateCodec, rules: { scale: keyOrderScale(dateCodec) } };
+    if (runtimeType === 'boolean') return { codec: unknownTypeCodec };
+    if (!hasTextAffinity(type))
+      return { codec: unknownTypeCodec, rules: type && !type.includes('blob') ? NUMERIC : undefined };
     const rules = { collated: true, like: patterns ? PATTERNS : undefined };
-    if (!collation) return { codec: text, rules };
-    return { codec: collation === 'nocase' ? nocase : inexact(text), rules };
+    if (!collation) return { codec: textCodec, rules };
+    return { codec: collation === 'nocase' ? nocaseCodec : comparedByDatabase(textCodec), rules };
   },
 
   isBadValue: () => false,

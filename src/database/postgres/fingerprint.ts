@@ -1,6 +1,6 @@
-import type { Shape } from './shapes.ts';
-import { stampSql } from './shapes.ts';
-import { identifier, qualified } from './text.ts';
+import type { TableShape } from './shapes.ts';
+import { shapeStampSql } from './shapes.ts';
+import { quoteIdentifier, quoteTableName } from './text.ts';
 
 /** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;
@@ -13,25 +13,25 @@ const RUNNING_SINCE =
   'extract(epoch from greatest(pg_postmaster_start_time(), pg_stat_get_bgwriter_stat_reset_time()))';
 
 /** A privilege on some columns does not extend to `xmin`. A view has none, and a foreign table's says nothing. */
-const hashesValues = ({ kind, columns, foreign }: Shape) =>
+const hashesValues = ({ kind, columns, foreign }: TableShape) =>
   !!columns || foreign || (kind !== 'r' && kind !== 'p' && kind !== 'm');
 
-const listed = (columns: readonly string[]) => columns.map((name) => `t.${identifier(name)}`).join(', ');
+const columnListSql = (columns: readonly string[]) => columns.map((name) => `t.${quoteIdentifier(name)}`).join(', ');
 
-function hashed(shape: Shape): string {
+function hashInputSql(shape: TableShape): string {
   if (!hashesValues(shape)) return ROW_IDENTITY;
   const { columns, lossy } = shape;
-  const exact = lossy?.length ? `, record_send(row(${listed(lossy)}))` : '';
-  return `row(${columns ? listed(columns) : 't.*'}${exact})::text`;
+  const exact = lossy?.length ? `, record_send(row(${columnListSql(lossy)}))` : '';
+  return `row(${columns ? columnListSql(columns) : 't.*'}${exact})::text`;
 }
 
 /** An expression for the table's version: its number of rows, their hash, the server's start, and the stamp of its shape. */
-export function versionSql(shape: Shape): string {
-  const rows = `(select concat(count(*), ':', sum(hashtextextended(${hashed(shape)}, 0))) from ${qualified(shape.table)} t)`;
-  return `concat_ws(':', ${isReadable(shape) ? rows : '0'}, ${RUNNING_SINCE}, ${stampSql(shape)})`;
+export function fingerprintSql(shape: TableShape): string {
+  const rows = `(select concat(count(*), ':', sum(hashtextextended(${hashInputSql(shape)}, 0))) from ${quoteTableName(shape.table)} t)`;
+  return `concat_ws(':', ${isReadableTable(shape) ? rows : '0'}, ${RUNNING_SINCE}, ${shapeStampSql(shape)})`;
 }
 
 /** A name in a formula may be no table's. */
-export const isReadable = ({ kind, columns }: Shape) => kind !== null && columns?.length !== 0;
+export const isReadableTable = ({ kind, columns }: TableShape) => kind !== null && columns?.length !== 0;
 
-export const fitsShape = (version: string, shape: Shape) => version.endsWith(`:${shape.stamp}`);
+export const versionFitsShape = (version: string, shape: TableShape) => version.endsWith(`:${shape.stamp}`);

@@ -1,9 +1,9 @@
 import type { Query, TableName } from '../../base/sql.ts';
-import { LOCAL_DATES, OUTPUT_SAMPLES, ROUNDS_FLOATS } from './output.ts';
-import { FIRST_USER_OID, oidOf, oneLine } from './text.ts';
+import { NON_ISO_DATES_SQL, OUTPUT_SAMPLES_SQL, ROUNDS_FLOATS_SQL } from './output.ts';
+import { FIRST_USER_OID, oneLine, tableOidSql } from './text.ts';
 
 /** What PostgreSQL's catalog holds about one table that, apart from its rows, decides what a read of it returns. */
-export interface Shape {
+export interface TableShape {
   readonly table: TableName;
   /** `relkind`; null if there is no such table. */
   readonly kind: string | null;
@@ -28,13 +28,13 @@ export interface Shape {
 }
 
 /** Whether a read of it takes one lock and no more. */
-export const isLone = ({ kind, relations }: Shape) => kind === null || relations.length === 1;
+export const takesOneLock = ({ kind, relations }: TableShape) => kind === null || relations.length === 1;
 
 /** Whether its rows are all its own and stored here, so that its size says what a scan costs. */
-export const isPlainTable = (shape: Shape) => isLone(shape) && shape.kind !== 'v' && shape.kind !== 'f';
+export const isPlainTable = (shape: TableShape) => takesOneLock(shape) && shape.kind !== 'v' && shape.kind !== 'f';
 
 /** The lists are SQL expressions for arrays of oids. */
-interface Stamped {
+interface StampInputs {
   readonly relations: string;
   readonly types: string | undefined;
   readonly views: boolean;
@@ -63,14 +63,14 @@ const restrictedInView = (relations: string) =>
  * truncated or rewritten after the snapshot was taken looks empty in it, and this is how that shows. The rest changes
  * with none of these rows: how values are printed, whether policies apply, and which operators the search path finds.
  */
-function stampOver(oid: string, { relations, types, views, inView }: Stamped): string {
+function stampOver(oid: string, { relations, types, views, inView }: StampInputs): string {
   const within = (column: string, list: string) => `${column} = any(${list})`;
   // No rows add nothing to the text, so a part that is known to have none can be left out.
   const rowsOf = (column: string, from: string, order = 'oid') =>
     `nullif(array(select ${column} from ${from} order by ${order})::text, '{}')`;
   const parts = [
     `${oid}::oid`,
-    OUTPUT_SAMPLES,
+    OUTPUT_SAMPLES_SQL,
     `array(select (oid, xmin, relhassubclass, pg_relation_filenode(oid), row_security_active(oid)) from pg_class where ${within('oid', relations)} order by oid)`,
     `array(select xmin from pg_attribute where ${within('attrelid', relations)} and attnum > 0 order by attrelid, attnum)`,
     `array(select inhrelid from pg_inherits where ${within('inhparent', relations)} order by 1)`,
@@ -95,9 +95,9 @@ function stampOver(oid: string, { relations, types, views, inView }: Stamped): s
 const oidList = (oids: readonly number[]) => `'{${oids.join()}}'::oid[]`;
 
 /** An expression that gives `shape.stamp` for as long as the shape holds. It takes no lock. */
-export function stampSql({ table, kind, relations, types, secured }: Shape): string {
+export function shapeStampSql({ table, kind, relations, types, secured }: TableShape): string {
   const views = kind === 'v' || kind === 'm';
-  return stampOver(oidOf(table), {
+  return stampOver(tableOidSql(table), {
     relations: oidList(relations),
     types: types.length > 0 ? oidList(types) : undefined,
     views,
@@ -106,23 +106,23 @@ export function stampSql({ table, kind, relations, types, secured }: Shape): str
 }
 
 /** Takes each relation's lock in turn and gives it back, so it never holds one while it waits for another. */
-const anyLarge = (relations: string) =>
+const anyLargeSql = (relations: string) =>
   `(select coalesce(max(pg_relation_size(r)), 0) > 1000000 from unnest(${relations}) r)`;
 
-export const largeSql = ({ relations }: Shape) => anyLarge(oidList(relations));
+export const isLargeSql = ({ relations }: TableShape) => anyLargeSql(oidList(relations));
 
 /** Resolves once each of these tables has been free of an exclusive lock. */
-export async function awaitLocks(shapes: readonly Shape[], query: Query): Promise<void> {
-  await query(`select ${anyLarge(oidList(shapes.flatMap(({ relations }) => relations)))}`);
+export async function waitForTableLocks(shapes: readonly TableShape[], query: Query): Promise<void> {
+  await query(`select ${anyLargeSql(oidList(shapes.flatMap(({ relations }) => relations)))}`);
 }
 
 /** Whether a statement gave up on a lock, as those do that must not wait. */
-export const isContended = (error: unknown) => (error as { code?: unknown } | null)?.code === '55P03';
+export const isLockTimeout = (error: unknown) => (error as { code?: unknown } | null)?.code === '55P03';
 
 /** The oid of the built-in way to store a table. */
 const HEAP = 2;
 
-const SHAPE = oneLine(`(
+const SHAPE_SQL = oneLine(`(
 with recursive used(oid) as (
   select t.oid where t.oid is not null
   union
@@ -148,13 +148,13 @@ select json_build_object(
     select attname from pg_attribute
     where attrelid = t.oid and attnum > 0 and not attisdropped and has_column_privilege(t.oid, attnum, 'select')
     order by attnum) end,
-  'lossy', case when ${ROUNDS_FLOATS} or ${LOCAL_DATES} then array(
+  'lossy', case when ${ROUNDS_FLOATS_SQL} or ${NON_ISO_DATES_SQL} then array(
     select attname from pg_attribute join pg_type y on y.oid = atttypid and typcategory <> 'S'
     where attrelid = t.oid and attnum > 0 and has_column_privilege(t.oid, attnum, 'select')
       and not exists(select from pg_type where oid in (y.oid, y.typelem, y.typbasetype) and typsend = 0)
     order by attnum) end,
   'foreign', exists(select from pg_class where oid = any(relations) and (relkind = 'f' or relam not in (0, ${HEAP}))),
-  'large', ${anyLarge('relations')},
+  'large', ${anyLargeSql('relations')},
   'secured', (select min(relname::text) from pg_class where oid = any(relations) and relrowsecurity),
   'restricted', coalesce(
     (select relname::text from pg_class where oid = t.oid and row_security_active(oid)),
@@ -164,10 +164,10 @@ from lists, lateral (select ${restrictedInView('relations')} in_view offset 0) p
 
 /** An expression for a JSON array, which `shapesFrom` reads. */
 export function shapesSql(tables: readonly TableName[]): string {
-  const oids = `array[${tables.map(oidOf).join(', ')}]::oid[]`;
-  return `(select json_agg(${SHAPE} order by n) from unnest(${oids}) with ordinality t(oid, n))`;
+  const oids = `array[${tables.map(tableOidSql).join(', ')}]::oid[]`;
+  return `(select json_agg(${SHAPE_SQL} order by n) from unnest(${oids}) with ordinality t(oid, n))`;
 }
 
-export function shapesFrom(tables: readonly TableName[], read: readonly Omit<Shape, 'table'>[]): Shape[] {
+export function parseShapes(tables: readonly TableName[], read: readonly Omit<TableShape, 'table'>[]): TableShape[] {
   return read.map((shape, i) => ({ ...shape, table: tables[i] }));
 }

@@ -5,27 +5,27 @@ import { quoteName, type TableName } from '../../base/sql.ts';
 const partsOf = ({ name, schema }: TableName) => (schema && schema !== 'public' ? [schema, name] : [name]);
 
 /** The table's name as PostgreSQL's `regclass` reads it. */
-export function regclass(table: TableName): string {
+export function regclassName(table: TableName): string {
   return partsOf(table).map(quoteName).join('.');
 }
 
-export function identifier(name: string): string {
+export function quoteIdentifier(name: string): string {
   return name.includes('?')
     ? `U&${quoteName(name.replaceAll('\\', '\\\\').replaceAll('?', '\\003F'))}`
     : quoteName(name);
 }
 
-export function qualified(table: TableName): string {
-  return partsOf(table).map(identifier).join('.');
+export function quoteTableName(table: TableName): string {
+  return partsOf(table).map(quoteIdentifier).join('.');
 }
 
-export function literal(text: string): string {
+export function quoteLiteral(text: string): string {
   const plain = `'${text.replaceAll("'", "''")}'`;
   return /[?\\]/.test(text) ? `E${plain.replaceAll('\\', '\\\\').replaceAll('?', '\\077')}` : plain;
 }
 
 /** The oid that the name has when the statement runs, which is after it has waited for its locks; null if none. */
-export const oidOf = (table: TableName) => `to_regclass(${literal(regclass(table))})`;
+export const tableOidSql = (table: TableName) => `to_regclass(${quoteLiteral(regclassName(table))})`;
 
 export const oneLine = (sql: string) => sql.trim().replace(/\s+/g, ' ');
 

@@ -11,7 +11,7 @@ export const ANY_WRITE = INSERT | UPDATE | DELETE | TRUNCATE;
 export const UNNAMED = '*';
 
 /** A change to a setting that could change what a query returns. */
-export interface Setting {
+export interface SettingChange {
   readonly name: string;
   /** It ends with the transaction. */
   readonly local: boolean;
@@ -20,7 +20,7 @@ export interface Setting {
 }
 
 /** What some SQL names. What those names lead to is for the catalog to say. */
-export class Access {
+export class SqlAccess {
   /** Ways of writing, by table. */
   readonly writes = new Map<string, number>();
   /** The columns that its updates set. */
@@ -30,27 +30,27 @@ export class Access {
   readonly reads = new Map<string, TableName>();
   /** The schemas that qualify what it writes or calls. */
   readonly schemas = new Set<string>();
-  readonly settings: Setting[] = [];
+  readonly settings: SettingChange[] = [];
   /** A keyword whose value is the time or comes from the session. */
   volatile: string | undefined = undefined;
   /** The first part of it that is not understood, and so may do anything. */
-  opaque: string | undefined = undefined;
+  notUnderstood: string | undefined = undefined;
 
-  write(table: string, ways: number): void {
+  addWrite(table: string, ways: number): void {
     this.writes.set(table, (this.writes.get(table) ?? 0) | ways);
   }
 
-  read(name: string, schema?: string): void {
+  addRead(name: string, schema?: string): void {
     this.reads.set(schema === undefined ? name : `${schema}\0${name}`, { name, schema });
   }
 
   /** Takes in the names of `other`. */
-  add(other: Access): this {
-    for (const [table, ways] of other.writes) this.write(table, ways);
+  merge(other: SqlAccess): this {
+    for (const [table, ways] of other.writes) this.addWrite(table, ways);
     for (const [key, table] of other.reads) this.reads.set(key, table);
     for (const list of ['assigned', 'calls', 'schemas'] as const) for (const name of other[list]) this[list].add(name);
     this.volatile ??= other.volatile;
-    this.opaque ??= other.opaque;
+    this.notUnderstood ??= other.notUnderstood;
     return this;
   }
 }

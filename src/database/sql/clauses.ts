@@ -1,26 +1,26 @@
-import { comparable } from '../../base/sql.ts';
-import { type Access, DELETE, INSERT, UNNAMED, UPDATE } from './access.ts';
+import { comparableName } from '../../base/sql.ts';
+import { DELETE, INSERT, type SqlAccess, UNNAMED, UPDATE } from './access.ts';
 import { NOT_CALLS } from './functions.ts';
-import { type Lexer, words } from './lexer.ts';
-import { addSetting, ConfigCall } from './settings.ts';
+import { type SqlLexer, wordSet } from './lexer.ts';
+import { addSettingChange, SetConfigCall } from './settings.ts';
 
-const MODIFIERS = words('low_priority high_priority delayed quick ignore or replace rollback abort fail');
-const ENDS_FROM = words('select where group order having limit returning union intersect except window values');
+const MODIFIERS = wordSet('low_priority high_priority delayed quick ignore or replace rollback abort fail');
+const ENDS_FROM = wordSet('select where group order having limit returning union intersect except window values');
 /** After these, `update`, `delete` or `insert` names no table: a row lock, an upsert or an action of MERGE. */
-const BEFORE_ACTION = words('for key do then');
+const BEFORE_ACTION = wordSet('for key do then');
 /** After these, a name and a parenthesis are a type, or an alias with its columns. */
-const BEFORE_ALIAS = words('as with recursive : )');
-const VOLATILE = words(`
+const BEFORE_ALIAS = wordSet('as with recursive : )');
+const VOLATILE = wordSet(`
   current_date current_time current_timestamp localtime localtimestamp utc_date utc_time utc_timestamp
   current_user session_user system_user current_role current_schema current_catalog`);
 /** PostgreSQL lets a table have one of these names without quotes. */
-const UNRESERVED = words('insert update delete merge replace set values straight_join');
+const UNRESERVED = wordSet('insert update delete merge replace set values straight_join');
 const WAYS: Record<string, number> = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 };
 /** Stands for a table's name as the token before. */
 const TABLE = '\0';
 
 /** What is known at one depth of parentheses. */
-interface Level {
+interface NestingLevel {
   /** In a list of tables, where a comma announces another. */
   from: boolean;
   /** In a list of assignments. */
@@ -29,21 +29,21 @@ interface Level {
   ways: number;
 }
 
-const PLAIN: Level = Object.freeze({ from: false, set: false, ways: 0 });
+const PLAIN: NestingLevel = Object.freeze({ from: false, set: false, ways: 0 });
 
 /** Finds the tables and functions in one statement or expression. It errs towards naming too many. */
-class Clauses {
-  readonly #lexer: Lexer;
-  readonly #access: Access;
+class ClauseScanner {
+  readonly #lexer: SqlLexer;
+  readonly #access: SqlAccess;
   #level = PLAIN;
-  readonly #outer: Level[] = [];
-  readonly #configCalls: ConfigCall[] = [];
+  readonly #outer: NestingLevel[] = [];
+  readonly #configCalls: SetConfigCall[] = [];
   #previous = '';
   #expected: 'table' | 'column' | undefined = undefined;
   /** The table that an upsert's or a MERGE's actions write. */
   #target: string | undefined = undefined;
 
-  constructor(lexer: Lexer, access: Access) {
+  constructor(lexer: SqlLexer, access: SqlAccess) {
     this.#lexer = lexer;
     this.#access = access;
   }
@@ -84,7 +84,7 @@ class Clauses {
 
   #close(): void {
     if (this.#configCalls.at(-1)?.depth === this.#outer.length) {
-      addSetting(this.#access, (this.#configCalls.pop() as ConfigCall).setting);
+      addSettingChange(this.#access, (this.#configCalls.pop() as SetConfigCall).setting);
     }
     this.#level = this.#outer.pop() ?? PLAIN;
   }
@@ -112,10 +112,11 @@ class Clauses {
 
     if (expected === 'column') {
       // In a.b either may be the column: b of the table a, or a with its field b.
-      access.assigned.add(comparable(name)).add(comparable(schema ?? name));
+      access.assigned.add(comparableName(name)).add(comparableName(schema ?? name));
     } else if (word && previous !== '.' && this.#keyword(word, previous, expected)) return;
     else if (expected === 'table' && (this.#level.ways !== 0 || !lexer.is('('))) this.#table(name, schema);
-    else if (lexer.is('(') && !NOT_CALLS.has(word) && !this.#isAlias(previous)) this.#call(comparable(name), schema);
+    else if (lexer.is('(') && !NOT_CALLS.has(word) && !this.#isAlias(previous))
+      this.#call(comparableName(name), schema);
   }
 
   #isAlias(previous: string): boolean {
@@ -126,11 +127,11 @@ class Clauses {
     const { ways, from } = this.#level;
     this.#previous = TABLE;
     if (ways === 0) {
-      this.#access.read(spelling, schema);
+      this.#access.addRead(spelling, schema);
       return;
     }
-    const name = comparable(spelling);
-    this.#access.write(name, ways);
+    const name = comparableName(spelling);
+    this.#access.addWrite(name, ways);
     if (schema) this.#access.schemas.add(schema);
     if (name === 'pg_settings') this.#access.settings.push({ name: UNNAMED, local: false });
     this.#target = name;
@@ -139,7 +140,7 @@ class Clauses {
 
   #call(name: string, schema: string | undefined): void {
     if (name === 'set_config' && this.#lexer.syntax === 'postgres') {
-      this.#configCalls.push(new ConfigCall(this.#outer.length + 1));
+      this.#configCalls.push(new SetConfigCall(this.#outer.length + 1));
       this.#access.volatile ??= name;
       return;
     }
@@ -234,7 +235,7 @@ class Clauses {
   #action(ways: number, previous: string): true {
     const mysql = this.#lexer.syntax === 'mysql';
     if (previous === 'for' || (previous === 'key' && !mysql)) return true;
-    if (this.#target) this.#access.write(this.#target, ways);
+    if (this.#target) this.#access.addWrite(this.#target, ways);
     return !mysql || this.#assignments();
   }
 
@@ -271,6 +272,6 @@ class Clauses {
 }
 
 /** Reads up to a semicolon or one of `stops`, outside parentheses, and adds what it names to `access`. */
-export function scanClauses(lexer: Lexer, access: Access, stops?: ReadonlySet<string>): void {
-  new Clauses(lexer, access).scan(stops);
+export function scanClauses(lexer: SqlLexer, access: SqlAccess, stops?: ReadonlySet<string>): void {
+  new ClauseScanner(lexer, access).scan(stops);
 }

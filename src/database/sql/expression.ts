@@ -1,10 +1,10 @@
-import type { Access } from './access.ts';
+import type { SqlAccess } from './access.ts';
 
 /** SQL that the user has written into an entity, such as a formula. */
-export interface Expression {
+export interface UserExpression {
   /** Names it in a bypass, as in "the formula 'size'". */
   readonly label: string;
-  readonly access: Access;
+  readonly access: SqlAccess;
   /** Whether the function that gives the SQL gives this caller another than it gives a load. */
   differsNow?(): boolean;
 }

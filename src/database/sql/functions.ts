@@ -1,8 +1,8 @@
 // Built-in functions that are known without asking a catalog. Only PostgreSQL's lists the rest.
-import { words } from './lexer.ts';
+import { wordSet } from './lexer.ts';
 
 /** Keywords and type names, which a parenthesis can follow without making a call. */
-export const NOT_CALLS = words(`
+export const NOT_CALLS = wordSet(`
   all and any array as asc between by case cast conflict cube default desc distinct else end escape except exists
   filter group grouping having ilike in include index intersect is key like limit materialized not of offset on or
   order over partition recursive return returning rollup row rows select sets similar some then to union value values
@@ -11,7 +11,7 @@ export const NOT_CALLS = words(`
   datetime signed unsigned columns assert`);
 
 /** The same arguments give the same result, whoever asks and whenever. */
-const STEADY = words(`
+const DETERMINISTIC = wordSet(`
   coalesce nullif greatest least ifnull isnull iif nvl convert extract overlay position substring substr trim ltrim
   rtrim btrim normalize lower upper lcase ucase length char_length character_length octet_length bit_length concat
   concat_ws format printf replace reverse repeat left right mid lpad rpad instr locate field find_in_set elt ascii char
@@ -27,10 +27,10 @@ const STEADY = words(`
   timezone overlaps make_timestamptz to_char to_date to_number to_timestamp numeric money text typeof
   to_json to_jsonb row_to_json array_to_json to_tsvector to_tsquery plainto_tsquery phraseto_tsquery
   websearch_to_tsquery convert_from convert_to enum_range enum_first enum_last xmlelement xmlforest xmlconcat point`);
-const STEADY_FAMILIES = /^(?:jsonb?|st|regexp)_/;
+const DETERMINISTIC_FAMILIES = /^(?:jsonb?|st|regexp)_/;
 
 /** These write no table, but read the clock, the session or chance. */
-const PASSING = words(`
+const VOLATILE_READ_ONLY = wordSet(`
   now sysdate curdate curtime current_date current_time current_timestamp localtime localtimestamp utc_date utc_time
   utc_timestamp unix_timestamp clock_timestamp statement_timestamp transaction_timestamp age rand random uuid
   uuid_short gen_random_uuid nextval currval lastval setval last_insert_id last_insert_rowid row_count found_rows
@@ -39,13 +39,14 @@ const PASSING = words(`
   is_used_lock raise`);
 
 /** PostgreSQL's built-in functions that run SQL which is given to them as text. */
-export const RUN_SQL = words(
+export const DYNAMIC_SQL_FUNCTIONS = wordSet(
   'query_to_xml query_to_xmlschema query_to_xml_and_xmlschema cursor_to_xml ts_stat ts_rewrite',
 );
 
-export const isListedSteady = (name: string) => STEADY.has(name);
+export const isKnownDeterministic = (name: string) => DETERMINISTIC.has(name);
 
 /** An application's function may have such a name too, so it counts only once the catalog shows none. */
-export const isOfSteadyFamily = (name: string) => STEADY_FAMILIES.test(name);
+export const hasDeterministicPrefix = (name: string) => DETERMINISTIC_FAMILIES.test(name);
 
-export const isListed = (name: string) => STEADY.has(name) || PASSING.has(name) || /^pg_(?:try_)?advisory_/.test(name);
+export const isKnownBuiltin = (name: string) =>
+  DETERMINISTIC.has(name) || VOLATILE_READ_ONLY.has(name) || /^pg_(?:try_)?advisory_/.test(name);

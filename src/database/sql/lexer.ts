@@ -1,9 +1,9 @@
-import { comparable } from '../../base/sql.ts';
+import { comparableName } from '../../base/sql.ts';
 
-export type Syntax = 'postgres' | 'mysql' | 'sqlite';
+export type SqlSyntax = 'postgres' | 'mysql' | 'sqlite';
 
 /** A `word` is unquoted, and may be a keyword; a `name` is quoted. A `mark` is any other character. */
-type Kind = 'word' | 'name' | 'text' | 'number' | 'parameter' | 'mark' | 'end';
+type TokenKind = 'word' | 'name' | 'text' | 'number' | 'parameter' | 'mark' | 'end';
 
 /** No name is longer, so no more of a token is ever copied. */
 const MAX_NAME = 256;
@@ -23,16 +23,16 @@ const isDigit = (code: number) => code >= 48 && code <= 57;
 const startsWord = (code: number) => ((code | 32) >= 97 && (code | 32) <= 122) || code === 95 || code >= 128;
 const inWord = (code: number) => startsWord(code) || isDigit(code) || code === DOLLAR;
 
-export const words = (list: string): ReadonlySet<string> => new Set(list.trim().split(/\s+/));
+export const wordSet = (list: string): ReadonlySet<string> => new Set(list.trim().split(/\s+/));
 
 /** Steps through SQL one token at a time. It keeps no list, and passes over a string without copying it. */
-export class Lexer {
-  readonly syntax: Syntax;
-  kind: Kind = 'end';
+export class SqlLexer {
+  readonly syntax: SqlSyntax;
+  kind: TokenKind = 'end';
   /** A word in lower case, or a mark; empty for every other kind. */
   token = '';
   /** Set once the text has shown something that may be split otherwise by the server. */
-  doubtful = false;
+  ambiguous = false;
   readonly #sql: string;
   readonly #params: readonly unknown[];
   #start = 0;
@@ -42,7 +42,7 @@ export class Lexer {
   #escapes = false;
   #inExecutableComment = false;
 
-  constructor(sql: string, syntax: Syntax, params: readonly unknown[] = []) {
+  constructor(sql: string, syntax: SqlSyntax, params: readonly unknown[] = []) {
     this.#sql = sql;
     this.syntax = syntax;
     this.#params = params;
@@ -73,7 +73,7 @@ export class Lexer {
 
   /** The same, as names are compared. */
   get name(): string {
-    return comparable(this.spelling);
+    return comparableName(this.spelling);
   }
 
   /** What the current token stands for, if it is a constant that needs no decoding. */
@@ -147,7 +147,7 @@ export class Lexer {
     if (char === "'") this.#string(prefix);
     else if (char === '"') {
       // U&"..." spells a name in escapes.
-      this.doubtful ||= prefix === '&' && syntax === 'postgres';
+      this.ambiguous ||= prefix === '&' && syntax === 'postgres';
       this.#quoted('name', char, { escapes: syntax === 'mysql' });
     } else if (char === '`' && syntax !== 'postgres') this.#quoted('name', char, { escapes: false });
     else if (char === '[' && syntax === 'sqlite') this.#enclosed('name', ']');
@@ -162,7 +162,7 @@ export class Lexer {
     this.#quoted('text', "'", { escapes: this.#escapes });
   }
 
-  #found(kind: Kind, end: number): void {
+  #found(kind: TokenKind, end: number): void {
     this.kind = kind;
     this.#end = end;
   }
@@ -195,12 +195,12 @@ export class Lexer {
     return tag !== undefined;
   }
 
-  #enclosed(kind: Kind, close: string): void {
+  #enclosed(kind: TokenKind, close: string): void {
     this.#quote = close.length;
     this.#found(kind, this.#after(close, this.#start + close.length));
   }
 
-  #quoted(kind: Kind, quote: string, { escapes }: { escapes: boolean }): void {
+  #quoted(kind: TokenKind, quote: string, { escapes }: { escapes: boolean }): void {
     const sql = this.#sql;
     let end = this.#start + 1;
     for (;;) {
@@ -217,7 +217,7 @@ export class Lexer {
 
   #after(close: string, from: number): number {
     const at = this.#sql.indexOf(close, from);
-    this.doubtful ||= at === -1;
+    this.ambiguous ||= at === -1;
     return at === -1 ? this.#sql.length : at + close.length;
   }
 

@@ -1,21 +1,21 @@
-import type { Lexer } from './lexer.ts';
-import { words } from './lexer.ts';
+import type { SqlLexer } from './lexer.ts';
+import { wordSet } from './lexer.ts';
 
 /** What ends a block of MySQL's that `begin` or `case` did not open. */
-const OTHER_ENDS = words('if loop while repeat for');
-const ROUTINES = words('function procedure trigger event package');
+const OTHER_ENDS = wordSet('if loop while repeat for');
+const ROUTINES = wordSet('function procedure trigger event package');
 
 /** How deep a statement that is not understood has gone into parentheses and blocks, whose semicolons do not end it. */
-export class Nesting {
+export class NestingTracker {
   #parentheses = 0;
   #blocks: number;
   /** It defines a routine, or is a block, so that BEGIN and END are keywords. */
   #hasBody: boolean;
   readonly #defines: boolean;
-  readonly #lexer: Lexer;
+  readonly #lexer: SqlLexer;
 
   /** `head` is the statement's first word. */
-  constructor(lexer: Lexer, head: string) {
+  constructor(lexer: SqlLexer, head: string) {
     this.#lexer = lexer;
     this.#hasBody = head === 'begin';
     this.#blocks = Number(this.#hasBody);

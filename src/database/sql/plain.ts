@@ -19,7 +19,7 @@ function isPlainFrom(sql: string, from: number): boolean {
 export const isPlainSelect = (sql: string) => sql.startsWith('select ') && isPlainFrom(sql, 0);
 
 /** The table, if it is a lone write to one table that calls nothing. */
-export function plainWriteOf(sql: string): string | undefined {
+export function plainWriteTarget(sql: string): string | undefined {
   const match = WRITE.exec(sql);
   return match && isPlainFrom(sql, match[0].length) ? match[1].slice(1, -1) : undefined;
 }

@@ -1,15 +1,15 @@
-import type { Access, Setting } from './access.ts';
+import type { SettingChange, SqlAccess } from './access.ts';
 import { scanClauses } from './clauses.ts';
-import { strictness } from './control.ts';
-import { type Lexer, words } from './lexer.ts';
-import { addSetting, settingName } from './settings.ts';
+import { namesRepeatableRead } from './control.ts';
+import { type SqlLexer, wordSet } from './lexer.ts';
+import { addSettingChange, parseSettingName } from './settings.ts';
 
-const UNTIL_COMMA = words(',');
-const SCOPES = words('global session local');
-const SWITCHES = words('on off true false default');
+const UNTIL_COMMA = wordSet(',');
+const SCOPES = wordSet('global session local');
+const SWITCHES = wordSet('on off true false default');
 
 /** Reads on from PostgreSQL's SET. */
-export function readSet(lexer: Lexer, access: Access): void {
+export function parsePostgresSet(lexer: SqlLexer, access: SqlAccess): void {
   const local = lexer.take('local');
   lexer.take('session');
   const characteristics = lexer.take('characteristics') && lexer.take('as');
@@ -17,13 +17,13 @@ export function readSet(lexer: Lexer, access: Access): void {
     readIsolation(lexer, access, { local: !characteristics });
     return;
   }
-  const name = settingName(lexer);
+  const name = parseSettingName(lexer);
   if (!lexer.take('to') && !lexer.take('=')) lexer.take('zone');
-  addSetting(access, { name, local: local || name === 'transaction_isolation', value: readValue(lexer) });
+  addSettingChange(access, { name, local: local || name === 'transaction_isolation', value: readValue(lexer) });
 }
 
 /** Reads on from MySQL's SET, which takes a list of assignments. */
-export function readMysqlSet(lexer: Lexer, access: Access): void {
+export function parseMysqlSet(lexer: SqlLexer, access: SqlAccess): void {
   do {
     const variable = lexer.take('@') && !lexer.take('@');
     const scope = SCOPES.has(lexer.token) && !variable ? lexer.token : undefined;
@@ -34,13 +34,13 @@ export function readMysqlSet(lexer: Lexer, access: Access): void {
       return;
     }
     const setting = readMysqlAssignment(lexer);
-    if (!variable && scope !== 'global') addSetting(access, setting);
+    if (!variable && scope !== 'global') addSettingChange(access, setting);
     scanClauses(lexer, access, UNTIL_COMMA);
   } while (lexer.take(','));
 }
 
-function readMysqlAssignment(lexer: Lexer): Setting {
-  const name = settingName(lexer);
+function readMysqlAssignment(lexer: SqlLexer): SettingChange {
+  const name = parseSettingName(lexer);
   lexer.take(':');
   lexer.take('=');
   const computed = lexer.is('(') || (lexer.isName && !SWITCHES.has(lexer.token) && name !== 'names');
@@ -48,14 +48,14 @@ function readMysqlAssignment(lexer: Lexer): Setting {
   return { name: name === 'transaction_isolation' ? `default_${name}` : name, local: false, value };
 }
 
-function readIsolation(lexer: Lexer, access: Access, { local }: { local: boolean }): void {
-  const strict = strictness(lexer.takeRest());
+function readIsolation(lexer: SqlLexer, access: SqlAccess, { local }: { local: boolean }): void {
+  const strict = namesRepeatableRead(lexer.takeRest());
   const name = local ? 'transaction_isolation' : 'default_transaction_isolation';
   if (strict !== undefined) access.settings.push({ name, local, value: strict ? 'serializable' : 'committed' });
 }
 
 /** A list of constants, joined by commas. */
-function readValue(lexer: Lexer): string | null | undefined {
+function readValue(lexer: SqlLexer): string | null | undefined {
   if (lexer.take('default')) return null;
   const values: (string | undefined)[] = [];
   do {

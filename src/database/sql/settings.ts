@@ -1,9 +1,9 @@
 import { MIGRATION_MARK } from '../reserved-names.ts';
-import { type Access, type Setting, UNNAMED } from './access.ts';
-import { type Lexer, words } from './lexer.ts';
+import { type SettingChange, type SqlAccess, UNNAMED } from './access.ts';
+import { type SqlLexer, wordSet } from './lexer.ts';
 
 /** Settings that cannot change what a read of an ordinary table returns. */
-const HARMLESS = words(`
+const HARMLESS = wordSet(`
   application_name statement_timeout lock_timeout transaction_timeout idle_in_transaction_session_timeout
   idle_session_timeout deadlock_timeout work_mem maintenance_work_mem temp_buffers temp_file_limit hash_mem_multiplier
   synchronous_commit commit_delay client_min_messages constraints session_replication_role check_function_bodies
@@ -16,7 +16,7 @@ const HARMLESS = words(`
   cte_max_recursion_depth max_recursive_iterations insert_id last_insert_id profiling`);
 /** An application's own settings have a dot. Only a view, a formula or a policy could read one, and those go to SQL. */
 const HARMLESS_FAMILIES = /\.|^(?:enable|jit|geqo|log|track|tcp|max_parallel|min_parallel)(?:_|$)|_cost$/;
-const ENCODINGS = words('names client_encoding');
+const ENCODINGS = wordSet('names client_encoding');
 
 /** Other spellings, by the word that follows SET. */
 const ALIASES = new Map([
@@ -27,30 +27,31 @@ const ALIASES = new Map([
   ['all', UNNAMED],
 ]);
 
-export function isHarmless(name: string, value?: string | null): boolean {
+export function isHarmlessSetting(name: string, value?: string | null): boolean {
   if (ENCODINGS.has(name)) return value === null || /^utf-?8(?:mb4)?$/i.test(value ?? '');
   return HARMLESS.has(name) || HARMLESS_FAMILIES.test(name);
 }
 
-export function addSetting(access: Access, setting: Setting): void {
+export function addSettingChange(access: SqlAccess, setting: SettingChange): void {
   const back = setting.name === 'role' && setting.value === 'none';
-  if (!isHarmless(setting.name, setting.value)) access.settings.push(back ? { ...setting, value: null } : setting);
+  if (!isHarmlessSetting(setting.name, setting.value))
+    access.settings.push(back ? { ...setting, value: null } : setting);
 }
 
 /** Reads the name after SET or RESET. */
-export function settingName(lexer: Lexer): string {
+export function parseSettingName(lexer: SqlLexer): string {
   const name = lexer.takePath().join('.');
   return ALIASES.get(name) ?? name;
 }
 
-const TRUE = words('true t on yes 1');
+const TRUE = wordSet('true t on yes 1');
 
 /** What a call to `set_config` sets, given those of its arguments that are constants, and the name's first part. */
-export function configSetting({
+export function setConfigChange({
   name,
   prefix,
   local,
-}: Record<'name' | 'prefix' | 'local', string | undefined>): Setting {
+}: Record<'name' | 'prefix' | 'local', string | undefined>): SettingChange {
   // 'app.' || x is an application's own, whatever x is. So is format('app.%s', x).
   const known = name ?? /^[^%]*\./.exec(prefix ?? '')?.[0] ?? UNNAMED;
   return { name: known.toLowerCase(), local: TRUE.has(local?.toLowerCase() ?? '') };
@@ -66,12 +67,12 @@ const WRAPPING = new RegExp(`[()] |cast |(?:: :|as) ${TYPE} |(?<!\\w)(?:${TYPE}|
 /** A text that begins with the first constant. */
 const JOINED = new RegExp(`^(?:${CONSTANT} \\| \\| |(?:concat|format) ${CONSTANT} , )`);
 
-class Argument {
+class SetConfigArgument {
   #outline = '';
   #tokens = 0;
   #first: string | undefined = undefined;
 
-  see(lexer: Lexer): void {
+  see(lexer: SqlLexer): void {
     if (++this.#tokens > MAX_TOKENS) return;
     // Any other word is a variable or a column.
     const constant = (!lexer.isName && lexer.kind !== 'mark') || lexer.is('true');
@@ -90,24 +91,24 @@ class Argument {
 }
 
 /** Follows the arguments of one call to `set_config`, as the scanner passes over them. */
-export class ConfigCall {
+export class SetConfigCall {
   readonly depth: number;
-  readonly #arguments = [new Argument()];
+  readonly #arguments = [new SetConfigArgument()];
 
   constructor(depth: number) {
     this.depth = depth;
   }
 
   /** `depth` is that of the parentheses around the token. */
-  see(lexer: Lexer, depth: number): void {
+  see(lexer: SqlLexer, depth: number): void {
     if (depth < this.depth) return;
-    if (depth === this.depth && lexer.is(',')) this.#arguments.push(new Argument());
+    if (depth === this.depth && lexer.is(',')) this.#arguments.push(new SetConfigArgument());
     else this.#arguments[this.#arguments.length - 1].see(lexer);
   }
 
-  get setting(): Setting {
+  get setting(): SettingChange {
     const [name, value, local] = this.#arguments;
-    const setting = configSetting({ name: name.constant, prefix: name.prefix, local: local?.constant });
+    const setting = setConfigChange({ name: name.constant, prefix: name.prefix, local: local?.constant });
     return { ...setting, value: value?.constant };
   }
 }
@@ -119,7 +120,7 @@ const LOCAL_CHANGES =
   /\bset\s+local\s+search_path|set_config\s*\(\s*'+(?:role|search_path)'[^;()]{0,200},\s*true\s*\)/gi;
 
 /** SQL in a string cannot be read, as it may be only a part. If it speaks of the session, it is taken to change it. */
-export function noteSessionChange(lexer: Lexer, access: Access): void {
+export function noteDynamicSessionChange(lexer: SqlLexer, access: SqlAccess): void {
   if (!lexer.mentions(CHANGES_SESSION) || lexer.mentions(OWN_MIGRATION)) return;
   const lasting = CHANGES_SESSION.test((lexer.value ?? 'search_path').replace(LOCAL_CHANGES, ''));
   access.settings.push({ name: UNNAMED, local: !lasting });

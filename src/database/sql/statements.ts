@@ -1,69 +1,69 @@
-import { Access, INSERT, TRUNCATE, UNNAMED } from './access.ts';
+import { INSERT, SqlAccess, TRUNCATE, UNNAMED } from './access.ts';
 import { scanClauses } from './clauses.ts';
-import { type Control, readControl } from './control.ts';
-import { Lexer, type Syntax, words } from './lexer.ts';
-import { Nesting } from './nesting.ts';
-import { readMysqlSet, readSet } from './set.ts';
-import { addSetting, noteSessionChange, settingName } from './settings.ts';
+import { parseTransactionControl, type TransactionControl } from './control.ts';
+import { SqlLexer, type SqlSyntax, wordSet } from './lexer.ts';
+import { NestingTracker } from './nesting.ts';
+import { parseMysqlSet, parsePostgresSet } from './set.ts';
+import { addSettingChange, noteDynamicSessionChange, parseSettingName } from './settings.ts';
 
 /** What SQL does that the cache must know of. */
-export type Effect =
-  | Control
-  | { readonly kind: 'access'; readonly access: Access }
+export type SqlEffect =
+  | TransactionControl
+  | { readonly kind: 'access'; readonly access: SqlAccess }
   /** It may have changed the catalog. */
   | { readonly kind: 'define' }
   /** A temporary table hides another of its name. */
   | { readonly kind: 'temporary'; readonly table: string; readonly local: boolean };
 
-const QUERIES = words('select values table with insert replace update delete merge (');
-const INERT = words('show listen unlisten notify fetch move close deallocate checkpoint comment kill help prepare');
+const QUERIES = wordSet('select values table with insert replace update delete merge (');
+const INERT = wordSet('show listen unlisten notify fetch move close deallocate checkpoint comment kill help prepare');
 /** Inert too, but for MySQL's commit. */
-const UPKEEP = words('lock unlock vacuum reindex cluster analyze analyse optimize check checksum flush');
-const DDL = words('create alter drop rename grant revoke');
-const HARMLESS_PRAGMAS = words(`
+const MAINTENANCE = wordSet('lock unlock vacuum reindex cluster analyze analyse optimize check checksum flush');
+const DDL = wordSet('create alter drop rename grant revoke');
+const HARMLESS_PRAGMAS = wordSet(`
   table_info table_xinfo table_list index_info index_xinfo index_list foreign_key_list foreign_key_check database_list
   collation_list function_list compile_options integrity_check quick_check foreign_keys defer_foreign_keys journal_mode
   synchronous busy_timeout cache_size temp_store mmap_size wal_checkpoint wal_autocheckpoint optimize user_version
   data_version schema_version page_count page_size freelist_count recursive_triggers`);
-const RUNS_OTHER = words('execute create refresh');
-const AROUND_TRUNCATE = words(
+const RUNS_OTHER = wordSet('execute create refresh');
+const AROUND_TRUNCATE = wordSet(
   'table only restart continue identity cascade restrict wait nowait materialized view concurrently with no data',
 );
-const UNTIL_FOR = words('for');
-const COPY_DIRECTIONS = words('from to');
-const BEFORE_QUERY = words('as select commit');
+const UNTIL_FOR = wordSet('for');
+const COPY_DIRECTIONS = wordSet('from to');
+const BEFORE_QUERY = wordSet('as select commit');
 
 /** Reads statements for their effects. One that is not understood is `opaque`. */
-export class Statements {
-  readonly effects: Effect[] = [];
-  readonly #lexer: Lexer;
+export class StatementParser {
+  readonly effects: SqlEffect[] = [];
+  readonly #lexer: SqlLexer;
 
-  constructor(lexer: Lexer) {
+  constructor(lexer: SqlLexer) {
     this.#lexer = lexer;
   }
 
   /** Statements in a row share one, so that a long script costs no list. */
-  get access(): Access {
+  get access(): SqlAccess {
     const last = this.effects.at(-1);
     if (last?.kind === 'access') return last.access;
-    const access = new Access();
+    const access = new SqlAccess();
     this.effects.push({ kind: 'access', access });
     return access;
   }
 
   /** Reads one statement, and stops at the semicolon after it. */
-  read(): void {
+  parseStatement(): void {
     const lexer = this.#lexer;
     const head = lexer.token;
     if (QUERIES.has(head)) this.#scan();
     else {
       lexer.next();
-      const control = readControl(head, lexer);
+      const control = parseTransactionControl(head, lexer);
       if (control) this.effects.push(control);
       else if (!this.#command(head)) this.#opaque(head);
       lexer.takeRest();
     }
-    if (lexer.doubtful) this.access.opaque ??= 'SQL with an unusual quote';
+    if (lexer.ambiguous) this.access.notUnderstood ??= 'SQL with an unusual quote';
   }
 
   #commitsInMysql({ sure } = { sure: true }): void {
@@ -114,15 +114,15 @@ export class Statements {
 
   #set(): boolean {
     const lexer = this.#lexer;
-    if (lexer.syntax === 'postgres') readSet(lexer, this.access);
+    if (lexer.syntax === 'postgres') parsePostgresSet(lexer, this.access);
     else if (lexer.take('statement')) return this.#withVariables();
-    else readMysqlSet(lexer, this.access);
+    else parseMysqlSet(lexer, this.access);
     return true;
   }
 
   #reset(): true {
     this.#lexer.take('session');
-    addSetting(this.access, { name: settingName(this.#lexer), local: false, value: null });
+    addSettingChange(this.access, { name: parseSettingName(this.#lexer), local: false, value: null });
     return true;
   }
 
@@ -131,8 +131,8 @@ export class Statements {
     const lexer = this.#lexer;
     // MariaDB's ANALYZE runs the statement that follows.
     if (head === 'analyze' && lexer.syntax === 'mysql' && !lexer.is('table')) return this.#scan();
-    if (UPKEEP.has(head)) this.#commitsInMysql({ sure: head !== 'unlock' });
-    return INERT.has(head) || UPKEEP.has(head);
+    if (MAINTENANCE.has(head)) this.#commitsInMysql({ sure: head !== 'unlock' });
+    return INERT.has(head) || MAINTENANCE.has(head);
   }
 
   #scan(): true {
@@ -145,7 +145,7 @@ export class Statements {
     const lexer = this.#lexer;
     scanClauses(lexer, this.access, UNTIL_FOR);
     if (!lexer.take('for') || lexer.is('set')) return false;
-    this.read();
+    this.parseStatement();
     return true;
   }
 
@@ -175,7 +175,7 @@ export class Statements {
       lexer.next();
       const named = previous === ',' || previous === '.' || (access.writes.size === 0 && lexer.done);
       if (name && lexer.is('.')) access.schemas.add(name);
-      else if (name && (named || !AROUND_TRUNCATE.has(token))) access.write(name, TRUNCATE);
+      else if (name && (named || !AROUND_TRUNCATE.has(token))) access.addWrite(name, TRUNCATE);
       previous = token;
     }
   }
@@ -186,7 +186,7 @@ export class Statements {
     lexer.take('binary');
     const table = lexer.takePath().at(-1) ?? '';
     scanClauses(lexer, this.access, COPY_DIRECTIONS);
-    if (lexer.is('from')) this.access.write(table, INSERT);
+    if (lexer.is('from')) this.access.addWrite(table, INSERT);
     return true;
   }
 
@@ -195,7 +195,7 @@ export class Statements {
     if (!lexer.take('table') && !lexer.take('view')) return false;
     if (lexer.take('if') && lexer.take('not')) lexer.take('exists');
     const table = lexer.takePath().at(-1) ?? '';
-    scanClauses(lexer, new Access(), BEFORE_QUERY);
+    scanClauses(lexer, new SqlAccess(), BEFORE_QUERY);
     const local = lexer.take('commit') && lexer.is('drop');
     this.effects.push({ kind: 'temporary', table, local });
     return this.#enclosing();
@@ -205,37 +205,37 @@ export class Statements {
   #opaque(head: string): void {
     const lexer = this.#lexer;
     const { access } = this;
-    access.opaque ??= `a statement that begins with ${head.toUpperCase() || 'no keyword'}`;
+    access.notUnderstood ??= `a statement that begins with ${head.toUpperCase() || 'no keyword'}`;
     const commits = DDL.has(head) || (head === 'xa' && (lexer.is('commit') || lexer.is('rollback')));
     let temporary = false;
-    for (const nesting = new Nesting(lexer, head); !nesting.atEnd; nesting.next()) {
+    for (const nesting = new NestingTracker(lexer, head); !nesting.atEnd; nesting.next()) {
       temporary ||= lexer.is('temporary');
-      if (head === 'do' || head === 'execute') noteSessionChange(lexer, access);
+      if (head === 'do' || head === 'execute') noteDynamicSessionChange(lexer, access);
     }
     this.effects.push({ kind: 'define' });
     this.#commitsInMysql({ sure: commits && !temporary });
   }
 }
 
-function read(sql: string, syntax: Syntax, params?: readonly unknown[]): Effect[] {
-  const lexer = new Lexer(sql, syntax, params);
-  const statements = new Statements(lexer);
-  while (!lexer.done) if (!lexer.take(';')) statements.read();
+function parseAll(sql: string, syntax: SqlSyntax, params?: readonly unknown[]): SqlEffect[] {
+  const lexer = new SqlLexer(sql, syntax, params);
+  const statements = new StatementParser(lexer);
+  while (!lexer.done) if (!lexer.take(';')) statements.parseStatement();
   return statements.effects;
 }
 
 /** Every flush sends two of these. */
-const COMMON = new Map(['begin', 'commit', 'BEGIN;', 'COMMIT;'].map((sql) => [sql, read(sql, 'postgres')]));
+const COMMON = new Map(['begin', 'commit', 'BEGIN;', 'COMMIT;'].map((sql) => [sql, parseAll(sql, 'postgres')]));
 
-const UNREADABLE: readonly Effect[] = [
-  { kind: 'access', access: Object.assign(new Access(), { opaque: 'SQL that could not be read' }) },
+const UNREADABLE: readonly SqlEffect[] = [
+  { kind: 'access', access: Object.assign(new SqlAccess(), { notUnderstood: 'SQL that could not be read' }) },
   { kind: 'define' },
 ];
 
 /** Reads SQL for its effects, in one pass. Never throws: what cannot be read is opaque. */
-export function effectsOf(sql: string, syntax: Syntax, params?: readonly unknown[]): readonly Effect[] {
+export function parseSqlEffects(sql: string, syntax: SqlSyntax, params?: readonly unknown[]): readonly SqlEffect[] {
   try {
-    return (sql.length < 8 && COMMON.get(sql)) || read(sql, syntax, params);
+    return (sql.length < 8 && COMMON.get(sql)) || parseAll(sql, syntax, params);
   } catch {
     return UNREADABLE;
   }

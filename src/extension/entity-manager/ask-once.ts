@@ -1,180 +1,200 @@
 // A read of cached tables alone that memory cannot evaluate. MikroORM writes its statement, whose rows are kept.
-import { asBypass, Bypass, refuseIf } from '../../base/bypass.ts';
-import { copyData } from '../../base/copy.ts';
-import { listOf } from '../../base/lists.ts';
-import type { Data, TableName } from '../../base/sql.ts';
-import { readStatement, sessionBoundIn } from '../../mikro-orm/expressions.ts';
+import { Bypass, bypassOrRethrow, throwIfBypass } from '../../base/bypass.ts';
+import { copyRowData } from '../../base/copy.ts';
+import { toList } from '../../base/lists.ts';
+import type { RowData, TableName } from '../../base/sql.ts';
+import { analyzeStatement, hasSessionDependentValue } from '../../mikro-orm/expressions.ts';
 import { hasRawSql } from '../../mikro-orm/fragments.ts';
-import { eachJoin, storageOf, targetsOf } from '../../mikro-orm/metadata.ts';
-import { readsReplicas } from '../../mikro-orm/replicas.ts';
+import { forEachJoin, relationTargetsOf, storageEntitiesOf } from '../../mikro-orm/metadata.ts';
+import { readsFromReplicas } from '../../mikro-orm/replicas.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { conditionBypass, OF_SESSION } from '../../tables/parse-comparison.ts';
+import { conditionBypass, SESSION_DEPENDENT } from '../../tables/parse-comparison.ts';
 import { MANY_ROWS } from '../../tables/query/query.ts';
-import type { Results } from '../../tables/snapshot/answers.ts';
-import type { Snapshot } from '../../tables/snapshot/snapshot.ts';
+import type { StatementCache } from '../../tables/snapshot/answers.ts';
+import type { TableSnapshot } from '../../tables/snapshot/snapshot.ts';
 import { hasCursor } from './cursor.ts';
-import { wantsFirst } from './intent.ts';
-import { uncachedJoin } from './join-tree.ts';
-import { eachOf, type Join, joinsCollection } from './joins.ts';
-import { neededBy } from './look-ahead.ts';
-import { pinAll, refuseAbsent } from './open.ts';
-import { type ReadOptions, refuseAskedOptions } from './options.ts';
+import { isFindOne } from './intent.ts';
+import { uncachedJoinBypass } from './join-tree.ts';
+import { flattenJoins, joinsCollection, type PopulateJoin } from './joins.ts';
+import { tablesNeededBy } from './look-ahead.ts';
+import { pinTables, throwIfTransient } from './open.ts';
+import { bypassForStatementOptions, type ReadOptions } from './options.ts';
 import { RAW_SQL } from './parse-condition.ts';
-import type { Read } from './read.ts';
-import { countHit, pivotTable, servedTable } from './read.ts';
-import { admit, Reader } from './reader.ts';
-import { refuseSize } from './size.ts';
-import { sentAnew } from './unserved.ts';
-import { NEWER, type Pinned } from './whole-read.ts';
+import type { DriverRead } from './read.ts';
+import { countHit, servedPivot, servedTable } from './read.ts';
+import { requireMemoryAccess, SnapshotReader } from './reader.ts';
+import { bypassForConditionSize } from './size.ts';
+import { reportOwnBypass } from './unserved.ts';
+import { PARTLY_FROM_SQL, type PinnedSnapshot } from './whole-read.ts';
 
 /** Travels in the logging options, to the connection. */
-export const ASKED_ONCE = Symbol('finderCache.askedOnce');
+export const STATEMENT_INTERCEPTOR = Symbol('finderCache.askedOnce');
 
-type Result = Data[] | Data | undefined;
+type StatementResult = RowData[] | RowData | undefined;
 
 /** Stands in for the connection. `send` runs the statement, whose values are written into `sql`, in `context` if given. */
-export type Execute = (sql: string, send: (context?: object) => Promise<Result>) => Promise<Result>;
+export type StatementInterceptor = (
+  sql: string,
+  send: (context?: object) => Promise<StatementResult>,
+) => Promise<StatementResult>;
 
 /** The reasons that lie in a read's shape. */
-const OF_SHAPE = new Set(['condition', 'order', 'option', 'populate', 'filter']);
+const SHAPE_REASONS = new Set(['condition', 'order', 'option', 'populate', 'filter']);
 
-function refuseJoins({ host, meta, where, options }: Read, joins: readonly Join[], why: Bypass): Bypass | undefined {
-  const props = eachOf(joins).map(({ prop }) => prop);
-  eachJoin(meta, [where, options.orderBy], (prop) => props.push(prop));
+function bypassForJoinedTables(
+  { host, meta, where, options }: DriverRead,
+  joins: readonly PopulateJoin[],
+  why: Bypass,
+): Bypass | undefined {
+  const props = flattenJoins(joins).map(({ prop }) => prop);
+  forEachJoin(meta, [where, options.orderBy], (prop) => props.push(prop));
   for (const prop of props) {
-    const pivots = prop.pivotEntity ? [pivotTable(host, host.orm.getMetadata().get(prop.pivotEntity))] : [];
-    const tables = [...pivots, ...targetsOf(prop).map((target) => servedTable(host, target))];
-    if (tables.includes(undefined)) return uncachedJoin(prop);
-    if (tables.some((table) => table?.byRows)) return why;
+    const pivots = prop.pivotEntity ? [servedPivot(host, host.orm.getMetadata().get(prop.pivotEntity))] : [];
+    const tables = [...pivots, ...relationTargetsOf(prop).map((target) => servedTable(host, target))];
+    if (tables.includes(undefined)) return uncachedJoinBypass(prop);
+    if (tables.some((table) => table?.rowsMode)) return why;
   }
   return undefined;
 }
 
 /** Why a read that memory has refused for `why` must be sent each time, if it must. */
-export function refuseToKeep(read: Read, table: CachedTable, joins: readonly Join[], why: Bypass): Bypass | undefined {
+export function bypassForStatementCache(
+  read: DriverRead,
+  table: CachedTable,
+  joins: readonly PopulateJoin[],
+  why: Bypass,
+): Bypass | undefined {
   const { meta, where, options } = read;
-  if (why.passing || table.byRows || !OF_SHAPE.has(why.reason)) return why;
+  if (why.transient || table.rowsMode || !SHAPE_REASONS.has(why.reason)) return why;
   const { orderBy, populateWhere, populateFilter, populateOrderBy, unionWhere } = options;
-  const refusal = refuseAskedOptions(options) ?? refuseSize(where);
+  const refusal = bypassForStatementOptions(options) ?? bypassForConditionSize(where);
   if (refusal) return refusal;
   if (hasRawSql([where, orderBy, populateWhere, populateFilter, populateOrderBy, unionWhere])) {
     return why.reason === 'order' ? why : RAW_SQL;
   }
-  if (sessionBoundIn(meta, [where, populateWhere, populateFilter, unionWhere])) return OF_SESSION;
-  return refuseJoins(read, joins, why);
+  if (hasSessionDependentValue(meta, [where, populateWhere, populateFilter, unionWhere])) return SESSION_DEPENDENT;
+  return bypassForJoinedTables(read, joins, why);
 }
 
 /** The tables that one statement reads, each at the version that it is kept under. */
 class StatementTables {
-  readonly readers: Reader[] = [];
-  readonly #read: Read;
+  readonly readers: SnapshotReader[] = [];
+  readonly #read: DriverRead;
 
-  constructor(read: Read) {
+  constructor(read: DriverRead) {
     this.#read = read;
   }
 
   async open(table: CachedTable, schema: string | undefined): Promise<void> {
-    const { whole, options } = this.#read;
-    const admitted = admit(table, options);
+    const { call: whole, options } = this.#read;
+    const admitted = requireMemoryAccess(table, options);
     const pinned = whole.pin(admitted, schema);
     await whole.load(admitted.transaction);
-    this.readers.push(new Reader(whole, pinned, admitted.transaction));
+    this.readers.push(new SnapshotReader(whole, pinned, admitted.transaction));
   }
 
   /** Opens the cached table of this name, unless the version of one that is open follows it too. */
-  async cover({ name, schema }: TableName): Promise<void> {
+  async openByName({ name, schema }: TableName): Promise<void> {
     const { orm, tables } = this.#read.host;
     const given = schema === orm.driver.getPlatform().getDefaultSchemaName() ? undefined : schema;
     const isIt = (other: TableName) => other.name === name && other.schema === given;
     if (this.readers.some((reader) => reader.tables.some(isIt))) return;
-    const stores = ({ meta }: CachedTable) => storageOf(meta)[0].tableName === name;
-    const served = tables.all.filter((table) => stores(table) && table.settings.entityManager && !table.byRows);
+    const stores = ({ meta }: CachedTable) => storageEntitiesOf(meta)[0].tableName === name;
+    const served = tables.all.filter((table) => stores(table) && table.settings.entityManager && !table.rowsMode);
     const table = served.find((one) => isIt(one.tableIn(schema)));
     if (!table) throw conditionBypass(`the read needs the table '${name}', which is not cached`);
     await this.open(table, schema);
   }
 }
 
-const copyOf = (result: Result) => (Array.isArray(result) ? result.map(copyData) : result && copyData(result));
+const copyResult = (result: StatementResult) =>
+  Array.isArray(result) ? result.map(copyRowData) : result && copyRowData(result);
 
 /** Where a statement's rows are kept. */
-interface Place {
-  readonly results: Results;
+interface ResultSlot {
+  readonly results: StatementCache;
   readonly key: string;
-  readonly readers: readonly Reader[];
+  readonly readers: readonly SnapshotReader[];
   /** They are all that memory gives the application's call, and so need agree with no snapshot. */
   readonly alone: boolean;
 }
 
-const wholeSnapshots = (pinned: readonly Pinned[]) =>
-  pinned.map(({ snapshot }) => snapshot).filter((one): one is Snapshot => !(one instanceof Bypass) && !!one?.whole);
+const wholeSnapshots = (pinned: readonly PinnedSnapshot[]) =>
+  pinned
+    .map(({ snapshot }) => snapshot)
+    .filter((one): one is TableSnapshot => !(one instanceof Bypass) && !!one?.whole);
 
-async function placeFor(read: Read, table: CachedTable, sql: string): Promise<Place> {
-  const { whole } = read;
-  refuseIf(whole.refusal);
-  const later = neededBy(read).filter(({ later }) => later);
-  const alone = later.length === 0 && !whole.served && !whole.counts;
+async function slotFor(read: DriverRead, table: CachedTable, sql: string): Promise<ResultSlot> {
+  const { call: whole } = read;
+  throwIfBypass(whole.refusal);
+  const later = tablesNeededBy(read).filter(({ later }) => later);
+  const alone = later.length === 0 && !whole.usedSnapshots && !whole.findAndCount;
   const opened = new StatementTables(read);
-  const ahead = pinAll(read, later);
+  const ahead = pinTables(read, later);
   await opened.open(table, read.options.schema);
-  const { tables, refuse } = readStatement(sql, table.database.dialect.syntax);
-  for (const name of tables) await opened.cover(name);
+  const { tables, refuse } = analyzeStatement(sql, table.database.dialect.syntax);
+  for (const name of tables) await opened.openByName(name);
   const { readers } = opened;
-  const vouchedFor = readers.flatMap((reader) => reader.table.plan.rowExpressions);
-  refuseIf(refuse(vouchedFor));
-  refuseAbsent(ahead);
-  const own = readers.map((reader) => reader.results() as Results);
-  const all = alone ? own : wholeSnapshots(whole.pinned).map((snapshot) => snapshot.results() as Results);
+  const vouchedFor = readers.flatMap((reader) => reader.table.loadSpec.rowExpressions);
+  throwIfBypass(refuse(vouchedFor));
+  throwIfTransient(ahead);
+  const own = readers.map((reader) => reader.results() as StatementCache);
+  const all = alone ? own : wholeSnapshots(whole.pinned).map((snapshot) => snapshot.statementCache() as StatementCache);
   const ids = all.map(({ id }) => id).sort();
   return { results: own[0], key: `${+alone} ${ids} ${sql}`, readers, alone };
 }
 
 /** Whether the snapshots are still current, so that rows which the database has just given belong with them. */
-async function agrees({ whole, root }: Read, { readers }: Place): Promise<boolean> {
-  const scanned = whole.pinned.filter(({ keeper }) => keeper.versions.fingerprints);
+async function confirmSnapshots({ call: whole, root }: DriverRead, { readers }: ResultSlot): Promise<boolean> {
+  const scanned = whole.pinned.filter(({ entry: keeper }) => keeper.versions.fingerprints);
   // Unless memory has given rows already, sending the rest of the read is cheaper than a long scan.
   const tooDear =
-    !(root && whole.served) && wholeSnapshots(scanned).reduce((sum, { size }) => sum + size, 0) > MANY_ROWS;
-  if (tooDear || readers[0].inTransaction) whole.refusal ??= NEWER;
-  else await whole.confirmAgain().catch(asBypass);
+    !(root && whole.usedSnapshots) && wholeSnapshots(scanned).reduce((sum, { size }) => sum + size, 0) > MANY_ROWS;
+  if (tooDear || readers[0].inTransaction) whole.refusal ??= PARTLY_FROM_SQL;
+  else await whole.confirmAgain().catch(bypassOrRethrow);
   return !whole.refusal;
 }
 
-async function keptOrSent(read: Read, place: Place, why: Bypass, run: () => Promise<Result>): Promise<Result> {
+async function cachedOrSent(
+  read: DriverRead,
+  place: ResultSlot,
+  why: Bypass,
+  run: () => Promise<StatementResult>,
+): Promise<StatementResult> {
   const { results, key, readers, alone } = place;
   const known = results.known.get(key);
   if (known) {
     for (const reader of readers) countHit(read, reader.table);
-    read.whole.answered(read, 'memory');
-    return copyOf(known[0]);
+    read.call.noteAnswer(read, 'memory');
+    return copyResult(known[0]);
   }
   for (const reader of readers) reader.table.monitor.bypassed(why);
   const result = await run();
   // What a transaction finds may be its own, written in a way that could not be seen.
-  const kept = alone ? !readers[0].inTransaction : await agrees(read, place);
-  if (kept) results.known.set(key, [copyOf(result)]);
-  read.whole.answered(read, kept && !alone ? 'memory' : 'sql');
+  const kept = alone ? !readers[0].inTransaction : await confirmSnapshots(read, place);
+  if (kept) results.known.set(key, [copyResult(result)]);
+  read.call.noteAnswer(read, kept && !alone ? 'memory' : 'sql');
   return result;
 }
 
 /** For `ties: 'key'`, so that the pages of a read with ties fit together, and with those that memory gives. */
-function totalOrder(read: Read, joins: readonly Join[]): unknown {
+function totalOrder(read: DriverRead, joins: readonly PopulateJoin[]): unknown {
   const { meta, options } = read;
-  const pages = options.limit != null || !!options.offset || wantsFirst(options);
+  const pages = options.limit != null || !!options.offset || isFindOne(options);
   const plainKey = meta.getPrimaryProps().every(({ fieldNames }) => fieldNames.length === 1);
   // A collation would be put on the key too.
   const ownOrder = hasCursor(options) || options._partitionLimit || options.collation;
   if (!pages || !plainKey || ownOrder || joinsCollection(read, joins)) return options.orderBy;
-  const order = listOf(options.orderBy) as object[];
+  const order = toList(options.orderBy) as object[];
   return [
     ...order,
     ...meta.primaryKeys.filter((key) => !order.some((item) => key in item)).map((key) => ({ [key]: 'asc' })),
   ];
 }
 
-interface Asking<T> {
+interface RefusedRead<T> {
   readonly table: CachedTable;
-  readonly joins: readonly Join[];
+  readonly joins: readonly PopulateJoin[];
   /** Why memory could not answer. */
   readonly why: Bypass;
   /** Runs the driver's own method. */
@@ -182,30 +202,33 @@ interface Asking<T> {
 }
 
 /** Has MikroORM make the read as it would. The statement is sent again only after a table has changed, or a check. */
-export async function askOnce<T>(read: Read, { table, joins, why, send }: Asking<T>): Promise<T> {
+export async function readViaStatementCache<T>(
+  read: DriverRead,
+  { table, joins, why, send }: RefusedRead<T>,
+): Promise<T> {
   /** The driver would take it for an error of the database's. */
   let failure: unknown;
-  const execute: Execute = async (sql, run) => {
-    const place = await placeFor(read, table, sql).catch(asBypass);
+  const execute: StatementInterceptor = async (sql, run) => {
+    const place = await slotFor(read, table, sql).catch(bypassOrRethrow);
     if (place instanceof Bypass) {
       try {
-        sentAnew(read, table, place);
+        reportOwnBypass(read, table, place);
       } catch (error) {
         failure = error;
         throw error;
       }
       return run();
     }
-    return keptOrSent(read, place, why, () => table.database.unlessStrayed(run));
+    return cachedOrSent(read, place, why, () => table.database.guardAgainstStrays(run));
   };
   const { options } = read;
-  const logging = { ...(options.logging as object), [ASKED_ONCE]: execute };
+  const logging = { ...(options.logging as object), [STATEMENT_INTERCEPTOR]: execute };
   const orderBy = table.settings.ties === 'key' ? totalOrder(read, joins) : options.orderBy;
   // A replica may be behind the version.
   const asked = { ...options, orderBy, logging, connectionType: 'write' };
   return send(asked).catch((error) => {
     // The primary may be down, which the read itself would not have noticed.
-    if (!failure && !options.ctx && readsReplicas(table.orm)) return send(options);
+    if (!failure && !options.ctx && readsFromReplicas(table.orm)) return send(options);
     throw failure ?? error;
   });
 }

@@ -1,47 +1,56 @@
 // Chooses the calls to the driver that are compared with SQL: all those in shadow, and the share that `verify` names.
-import { SHADOW } from '../../base/bypass.ts';
-import { eachJoin, targetsOf } from '../../mikro-orm/metadata.ts';
+import { IN_SHADOW } from '../../base/bypass.ts';
+import { forEachJoin, relationTargetsOf } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { openTrace } from '../../tables/context/trace.ts';
-import { sizeOf } from '../verification/answer.ts';
-import { Verifier } from '../verification/verifier.ts';
-import { eachOf, joinsOf } from './joins.ts';
-import { pivotTable, type Read, type Send, type Serve, servedTables } from './read.ts';
-import { admission } from './reader.ts';
-import { ReadTrial } from './trial.ts';
+import { activeTrace } from '../../tables/context/trace.ts';
+import { countAnswerRows } from '../verification/answer.ts';
+import { ReadVerifier } from '../verification/verifier.ts';
+import { flattenJoins, populateJoinsOf } from './joins.ts';
+import { type DriverRead, type SendRead, type ServeRead, servedPivot, servedTables } from './read.ts';
+import { memoryAccess } from './reader.ts';
+import { DriverReadReplay } from './trial.ts';
 
 /** The cached tables whose memory could have a part in the answer, the read's own first. */
-function tablesOf({ host, meta, where, options }: Read): CachedTable[] {
-  const own = pivotTable(host, meta);
-  const joined = eachOf(joinsOf(host, meta, options.populate, options)).flatMap(({ tables }) => tables);
+function involvedTables({ host, meta, where, options }: DriverRead): CachedTable[] {
+  const own = servedPivot(host, meta);
+  const joined = flattenJoins(populateJoinsOf(host, meta, options.populate, options)).flatMap(({ tables }) => tables);
   if (!own) return joined;
-  eachJoin(meta, [where, options.orderBy], (prop) => joined.push(...servedTables(host, targetsOf(prop))));
+  forEachJoin(meta, [where, options.orderBy], (prop) => joined.push(...servedTables(host, relationTargetsOf(prop))));
   return [own, ...joined];
 }
 
-const holdsOwn = ({ meta }: Read, [first]: readonly CachedTable[]) => first?.meta.class === meta.class;
+const isOwnTableCached = ({ meta }: DriverRead, [first]: readonly CachedTable[]) => first?.meta.class === meta.class;
 
 /** Whether `read` is in shadow, or else one of the share that is verified. Undefined if it is neither. */
-function modeOf(read: Read, tables: readonly CachedTable[], share: number): 'shadow' | 'verify' | undefined {
+function comparisonMode(
+  read: DriverRead,
+  tables: readonly CachedTable[],
+  share: number,
+): 'shadow' | 'verify' | undefined {
   const { options } = read;
   // A policy on a table that is not cached could read the session context, which a comparison does not have.
-  if (options.em.getSessionContext?.() && !holdsOwn(read, tables)) return undefined;
-  if (tables.some((table) => table.settings.shadow && admission(table, options) === SHADOW)) return 'shadow';
+  if (options.em.getSessionContext?.() && !isOwnTableCached(read, tables)) return undefined;
+  if (tables.some((table) => table.settings.shadow && memoryAccess(table, options) === IN_SHADOW)) return 'shadow';
   const chance = Math.random() * share;
   return tables.some(({ settings }) => settings.verify > chance) ? 'verify' : undefined;
 }
 
 /** Answers `read` by `serve`, and has the other side answer later if it is chosen. `picked` says that it is already. */
-export function compared<T>(read: Read, serve: Serve<T>, send: Send<T>, picked: boolean): Promise<T> {
+export function serveAndCompare<T>(
+  read: DriverRead,
+  serve: ServeRead<T>,
+  send: SendRead<T>,
+  picked: boolean,
+): Promise<T> {
   const { sampler } = read.host.tables;
-  if (!sampler || !(picked || sampler.picks())) return serve(read, send);
-  const tables = tablesOf(read);
-  const mode = modeOf(read, tables, picked ? 0 : sampler.share);
+  if (!sampler || !(picked || sampler.shouldSample())) return serve(read, send);
+  const tables = involvedTables(read);
+  const mode = comparisonMode(read, tables, picked ? 0 : sampler.share);
   if (!mode) return serve(read, send);
-  const verifier = Verifier.of(tables[0].database);
-  const resends = mode === 'shadow' && !holdsOwn(read, tables);
-  const rationed = resends && verifier.resending.spent && !openTrace();
-  const trial = !rationed && verifier.prepare(() => new ReadTrial(tables[0], read, serve, send));
+  const verifier = ReadVerifier.of(tables[0].database);
+  const resends = mode === 'shadow' && !isOwnTableCached(read, tables);
+  const rationed = resends && verifier.resendBudget.exhausted && !activeTrace();
+  const trial = !rationed && verifier.prepare(() => new DriverReadReplay(tables[0], read, serve, send));
   if (!trial) return serve(read, send);
 
   const served = new Set<CachedTable>();
@@ -50,7 +59,7 @@ export function compared<T>(read: Read, serve: Serve<T>, send: Send<T>, picked: 
     const answer = trial.answerOf(result);
     verifier.submit(trial, {
       served: mode === 'verify' ? [...served] : undefined,
-      rows: sizeOf(answer),
+      rows: countAnswerRows(answer),
       resends,
       answer: () => answer,
     });

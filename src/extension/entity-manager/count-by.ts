@@ -1,26 +1,28 @@
 import { type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import type { Cast } from '../../base/column-types/codec.ts';
-import { show } from '../../base/errors.ts';
-import type { Data } from '../../base/sql.ts';
+import type { CastResult } from '../../base/column-types/codec.ts';
+import { showValue } from '../../base/errors.ts';
+import type { RowData } from '../../base/sql.ts';
 import { propertyOf } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { isPlainColumn } from '../../tables/properties.ts';
-import { countedRows } from './from-memory.ts';
-import type { Read } from './read.ts';
-import type { Reader } from './reader.ts';
+import { rowsToCount } from './from-memory.ts';
+import type { DriverRead } from './read.ts';
+import type { SnapshotReader } from './reader.ts';
 
 const ungroupable = (name: unknown) =>
-  new Bypass('option', `only the database can group by ${show(name)}`, { remedy: 'Count the results of em.find()' });
+  new Bypass('option', `only the database can group by ${showValue(name)}`, {
+    remedy: 'Count the results of em.find()',
+  });
 
 /** Gives a row's value as the driver would, as text. */
-function labeller({ keys, codecs, table }: Reader, { name }: EntityProperty): (row: Data) => string {
+function groupLabeller({ keys, codecs, table }: SnapshotReader, { name }: EntityProperty): (row: RowData) => string {
   const [field] = keys.forColumns([name]).fields;
   const codec = codecs(field);
   const asNumber = table.database.dialect.syntax !== 'postgres';
   if (codec.rules?.groupsLoosely) throw ungroupable(name);
-  const labels = new Map<Cast, string>();
-  const casts = new Map<string, Cast>();
+  const labels = new Map<CastResult, string>();
+  const casts = new Map<string, CastResult>();
   return (row) => {
     const value = field.read(row);
     if (value === null) return 'null';
@@ -38,17 +40,17 @@ function labeller({ keys, codecs, table }: Reader, { name }: EntityProperty): (r
 }
 
 /** Throws a `Bypass` if memory cannot answer. */
-export async function countByInMemory(read: Read, table: CachedTable, groupBy: readonly unknown[]) {
+export async function countByInMemory(read: DriverRead, table: CachedTable, groupBy: readonly unknown[]) {
   const { meta } = read;
   const props = groupBy.map((name) => {
     const prop = typeof name === 'string' ? propertyOf(meta, name) : undefined;
     const single = prop && isPlainColumn(prop, meta) && prop.fieldNames.length === 1 && prop.persist !== false;
-    if (!prop || !single || table.byRows) throw ungroupable(name);
+    if (!prop || !single || table.rowsMode) throw ungroupable(name);
     return prop;
   });
   if (props.length === 0) throw ungroupable(groupBy);
-  const { rows, tree } = await countedRows(read, table, [], { grouped: true });
-  const labellers = props.map((prop) => labeller(tree.root.reader, prop));
+  const { rows, tree } = await rowsToCount(read, table, [], { grouped: true });
+  const labellers = props.map((prop) => groupLabeller(tree.root.reader, prop));
   const counts = new Map<string, number>();
   for (const row of rows) {
     const key = labellers.map((label) => label(row)).join(Utils.PK_SEPARATOR);

@@ -1,12 +1,12 @@
 import { type EntityMetadata, QueryHelper } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import { internalName } from '../../mikro-orm/compat.ts';
+import { internalEntityName } from '../../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../../mikro-orm/fragments.ts';
 import type { ReadOptions } from './options.ts';
-import type { Read, ReadHost } from './read.ts';
+import type { DriverRead, ReadHost } from './read.ts';
 
 /** Which of the rows that meet a read's condition it wants. */
-export interface Page {
+export interface RequestedPage {
   readonly orderBy: unknown;
   readonly limit: number | undefined;
   readonly offset: number | undefined;
@@ -16,32 +16,32 @@ export interface Page {
   readonly backwards?: boolean;
 }
 
-const BAD_CURSOR = new Bypass('option', 'MikroORM refuses the cursor', { passing: true });
+const BAD_CURSOR = new Bypass('option', 'MikroORM refuses the cursor', { transient: true });
 
-interface Paging {
+interface CursorDriver {
   processCursorOptions(meta: EntityMetadata, options: object, orderBy: unknown[]): { orderBy: unknown; where: unknown };
 }
 
 export const hasCursor = ({ first, last, before, after }: ReadOptions) => (first ?? last ?? before ?? after) != null;
 
 /** What the query builder makes of a condition that has not been through the EntityManager. */
-export function processed({ orm }: ReadHost, meta: EntityMetadata, where: unknown): unknown {
+export function processWhere({ orm }: ReadHost, meta: EntityMetadata, where: unknown): unknown {
   const [metadata, platform] = [orm.getMetadata(), orm.driver.getPlatform()];
-  const entityName = internalName(meta);
+  const entityName = internalEntityName(meta);
   const options = { where: where as never, entityName, metadata, platform, convertCustomTypes: false };
   return withoutKeepingFragments(() => QueryHelper.processWhere(options));
 }
 
 /** The driver itself turns a cursor into a condition and an order, so they are those that SQL would get. */
-export function pageOf({ host, meta, options }: Read): Page {
+export function requestedPage({ host, meta, options }: DriverRead): RequestedPage {
   const offset = options.offset ?? undefined;
   if (!hasCursor(options)) return { orderBy: options.orderBy, limit: options.limit ?? undefined, offset };
   const changed = { ...options };
   try {
-    const driver = host.orm.driver as unknown as Paging;
+    const driver = host.orm.driver as unknown as CursorDriver;
     const { orderBy, where } = driver.processCursorOptions(meta, changed, [options.orderBy ?? []].flat());
     const backwards = !!options.last && !options.first;
-    return { orderBy, where: processed(host, meta, where), limit: changed.limit ?? undefined, offset, backwards };
+    return { orderBy, where: processWhere(host, meta, where), limit: changed.limit ?? undefined, offset, backwards };
   } catch {
     // The query that is sent instead raises it again.
     throw BAD_CURSOR;

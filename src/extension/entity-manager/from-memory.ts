@@ -1,140 +1,152 @@
 // Reads of a cached table that memory answers by itself. Each throws a `Bypass` if it cannot.
 import { helper } from '@mikro-orm/core';
-import { refuseIf } from '../../base/bypass.ts';
-import { listOf } from '../../base/lists.ts';
-import type { Data } from '../../base/sql.ts';
+import { throwIfBypass } from '../../base/bypass.ts';
+import { toList } from '../../base/lists.ts';
+import type { RowData } from '../../base/sql.ts';
 import { targetKeysOf } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { ROWS_PER_STATEMENT } from '../../tables/churn.ts';
-import { arrange, isPaged } from '../../tables/query/arrange.ts';
-import { settle } from '../../tables/query/pending.ts';
-import type { Arrangement, Condition, OneOf } from '../../tables/query/query.ts';
-import { allOf } from '../../tables/query/query.ts';
-import { select } from '../../tables/query/select.ts';
-import type { OnMiss } from '../../tables/snapshot/snapshot.ts';
-import { type Page, pageOf } from './cursor.ts';
-import { intentOf, wantsFirst } from './intent.ts';
-import { addJoinedFilters, addPopulateConditions, refuseUnjoined } from './join-conditions.ts';
+import { isPaged, sortAndPage } from '../../tables/query/arrange.ts';
+import { retryWhilePending } from '../../tables/query/pending.ts';
+import type { InPredicate, OrderAndPage, Predicate } from '../../tables/query/query.ts';
+import { conjunction } from '../../tables/query/query.ts';
+import { selectRows } from '../../tables/query/select.ts';
+import type { MissPolicy } from '../../tables/snapshot/snapshot.ts';
+import { type RequestedPage, requestedPage } from './cursor.ts';
+import { intentOf, isFindOne } from './intent.ts';
+import { addEntityFilters, addPopulateConditions, bypassForImplicitJoins } from './join-conditions.ts';
 import { JoinTree } from './join-tree.ts';
-import { type Join, refuseJoinOptions } from './joins.ts';
-import { refuseOptions } from './options.ts';
-import { parseCondition, placeIn } from './parse-condition.ts';
+import { bypassForJoinOptions, type PopulateJoin } from './joins.ts';
+import { bypassForOptions } from './options.ts';
+import { conditionContext, parseCondition } from './parse-condition.ts';
 import { parseOrder } from './parse-order.ts';
-import { populateAll, sortsOwners } from './populate.ts';
+import { addPopulateJoins, joinSortsOwners } from './populate.ts';
 import { ownProjection } from './projection.ts';
-import { hydratorOf, type Read } from './read.ts';
+import { type DriverRead, hydratingManager } from './read.ts';
 import {
-  refuseCount,
-  refuseCountBy,
-  refuseForRowsMode,
-  refuseLazy,
-  refuseOffset,
-  refusePage,
-  refuseStream,
+  bypassForCount,
+  bypassForCountBy,
+  bypassForLazyProperty,
+  bypassForOffset,
+  bypassForPage,
+  bypassForRowsMode,
+  bypassForStream,
   SORTS_OWNERS,
 } from './shapes.ts';
-import { refuseSize } from './size.ts';
-import { lateJoins, stitch, surviving } from './stitch.ts';
+import { bypassForConditionSize } from './size.ts';
+import { applyDeferredJoins, deferredJoins, stitchJoins } from './stitch.ts';
 
-const EVERY_ROW: Page = { orderBy: undefined, limit: undefined, offset: undefined };
-const COUNTED: Arrangement = { terms: [], ties: 'ignored' };
+const EVERY_ROW: RequestedPage = { orderBy: undefined, limit: undefined, offset: undefined };
+const UNORDERED: OrderAndPage = { terms: [], ties: 'ignored' };
 
-interface Query {
+interface ParsedRead {
   readonly tree: JoinTree;
-  readonly condition: Condition;
-  readonly arrangement: Arrangement;
+  readonly condition: Predicate;
+  readonly arrangement: OrderAndPage;
   readonly backwards: boolean;
 }
 
 /** Judges the read's shape, before any load. */
-function parse(read: Read, table: CachedTable, joins: readonly Join[], { paged }: { paged: boolean }): Query {
+function parseRead(
+  read: DriverRead,
+  table: CachedTable,
+  joins: readonly PopulateJoin[],
+  { paged }: { paged: boolean },
+): ParsedRead {
   const { meta, where, options } = read;
   const tree = new JoinTree(read, meta, table);
-  refuseIf(refuseOptions(options) ?? refuseSize(where) ?? refuseJoinOptions(read, joins));
-  const page = paged ? pageOf(read) : EVERY_ROW;
+  throwIfBypass(bypassForOptions(options) ?? bypassForConditionSize(where) ?? bypassForJoinOptions(read, joins));
+  const page = paged ? requestedPage(read) : EVERY_ROW;
   const { orderBy, limit, offset, backwards = false, where: beyond } = page;
-  refuseIf(refuseOffset(read, page));
+  throwIfBypass(bypassForOffset(read, page));
 
-  populateAll(tree, tree.root, joins, { choice: options, orders: listOf(options.populateOrderBy) });
-  const parts = [parseCondition(placeIn(tree), where ?? {})];
-  if (beyond) parts.push(parseCondition({ ...placeIn(tree), sorted: true }, beyond));
+  addPopulateJoins(tree, tree.root, joins, { choice: options, orders: toList(options.populateOrderBy) });
+  const parts = [parseCondition(conditionContext(tree), where ?? {})];
+  if (beyond) parts.push(parseCondition({ ...conditionContext(tree), sorted: true }, beyond));
   const terms = parseOrder(tree, tree.root, orderBy);
-  if (table.byRows) refuseIf(refuseForRowsMode(read, allOf(parts), terms));
+  if (table.rowsMode) throwIfBypass(bypassForRowsMode(read, conjunction(parts), terms));
   if (joins.length > 0) parts.push(...addPopulateConditions(tree));
-  else refuseIf(refuseUnjoined(read));
+  else throwIfBypass(bypassForImplicitJoins(read));
 
   const direction = backwards ? 'descending' : 'ascending';
-  const ties = table.byRows || sortsOwners(tree) ? 'refused' : direction;
-  return { tree, condition: allOf(parts), arrangement: { terms, limit, offset, ties }, backwards };
+  const ties = table.rowsMode || joinSortsOwners(tree) ? 'refused' : direction;
+  return { tree, condition: conjunction(parts), arrangement: { terms, limit, offset, ties }, backwards };
 }
 
-function holdsReference({ meta, options }: Read): boolean {
+function hasUnloadedReference({ meta, options }: DriverRead): boolean {
   for (const entity of options.em.getUnitOfWork().getIdentityMap().getStore(meta.root).values()) {
     if (!helper(entity).isInitialized()) return true;
   }
   return false;
 }
 
-function onMissOf(read: Read, { settings }: CachedTable, { spec, listed }: OneOf): OnMiss {
+function missPolicy(read: DriverRead, { settings }: CachedTable, { spec, listed }: InPredicate): MissPolicy {
   const { meta, options } = read;
   const referable = spec.names.every((name) => meta.primaryKeys.includes(name) || targetKeysOf(meta).includes(name));
   // MikroORM loads references one by one through `init`, or by a list of keys. It turns one into null if its row
   // is not returned, so that answer must be the database's.
-  const loadsReferences = () => intentOf(options) === 'load' || !!options.visited || (listed && holdsReference(read));
+  const loadsReferences = () =>
+    intentOf(options) === 'load' || !!options.visited || (listed && hasUnloadedReference(read));
   if (referable && loadsReferences()) return 'always';
   return settings.fallback ? 'once' : 'never';
 }
 
 /** `limit` is one that the statement would not have. */
-async function rowsOf({ tree, condition, arrangement: asked }: Query, limit?: number): Promise<readonly Data[]> {
+async function rowsForRead(
+  { tree, condition, arrangement: asked }: ParsedRead,
+  limit?: number,
+): Promise<readonly RowData[]> {
   const arrangement = limit === undefined ? asked : { ...asked, limit };
-  if (tree.filtered.length + tree.unfiltered.length > 0) await addJoinedFilters(tree);
-  if (tree.multiplies) refuseIf(refusePage(tree, asked));
+  if (tree.conditionJoins.length + tree.keyConditionJoins.length > 0) await addEntityFilters(tree);
+  if (tree.repeatsOwners) throwIfBypass(bypassForPage(tree, asked));
   const opening = tree.open();
   if (opening) await opening;
   const { root, read } = tree;
-  const whole = tree.joined.length > 0 ? allOf([condition, ...root.required]) : condition;
-  const onMiss = (unique: OneOf) => onMissOf(read, root.table as CachedTable, unique);
-  if (lateJoins(root).length === 0) return select(root.reader, whole, arrangement, onMiss);
-  const rows = await surviving(await select(root.reader, whole, { terms: [], ties: 'ascending' }, onMiss), root);
-  return settle(() => arrange(root.reader, rows, arrangement));
+  const whole = tree.joined.length > 0 ? conjunction([condition, ...root.innerJoinConditions]) : condition;
+  const onMiss = (unique: InPredicate) => missPolicy(read, root.table as CachedTable, unique);
+  if (deferredJoins(root).length === 0) return selectRows(root.reader, whole, arrangement, onMiss);
+  const rows = await applyDeferredJoins(
+    await selectRows(root.reader, whole, { terms: [], ties: 'ascending' }, onMiss),
+    root,
+  );
+  return retryWhilePending(() => sortAndPage(root.reader, rows, arrangement));
 }
 
 /** A stream has an EntityManager for each row. */
 export async function findInMemory(
-  read: Read,
+  read: DriverRead,
   table: CachedTable,
-  joins: readonly Join[],
+  joins: readonly PopulateJoin[],
   { stream } = { stream: false },
-): Promise<Data[]> {
+): Promise<RowData[]> {
   const { host, meta, options } = read;
-  const query = parse(read, table, joins, { paged: true });
+  const query = parseRead(read, table, joins, { paged: true });
   const { tree, arrangement } = query;
-  refuseIf(refuseLazy(read) ?? (stream ? refuseStream(tree) : undefined));
+  throwIfBypass(bypassForLazyProperty(read) ?? (stream ? bypassForStream(tree) : undefined));
   const project = ownProjection(host, meta, options, options.populate ?? []);
   // Beside a joined collection, `findOne` sets no limit, and takes the first owner.
-  const onlyFirst = wantsFirst(options) && !isPaged(arrangement) && !table.byRows;
+  const onlyFirst = isFindOne(options) && !isPaged(arrangement) && !table.rowsMode;
 
-  const found = await rowsOf(query, onlyFirst ? 1 : undefined);
-  if (joins.length > 0) await tree.tryUnpopulated();
-  if (arrangement.terms.length === 0 && found.length > 1 && sortsOwners(tree)) throw SORTS_OWNERS;
+  const found = await rowsForRead(query, onlyFirst ? 1 : undefined);
+  if (joins.length > 0) await tree.checkUnpopulatedJoins();
+  if (arrangement.terms.length === 0 && found.length > 1 && joinSortsOwners(tree)) throw SORTS_OWNERS;
   const rows = query.backwards ? found.toReversed() : found;
   const copies = rows.map(project);
-  if (joins.length > 0) await stitch({ rows, copies }, tree.root, stream ? undefined : hydratorOf(read));
+  if (joins.length > 0) await stitchJoins({ rows, copies }, tree.root, stream ? undefined : hydratingManager(read));
   tree.countHits();
-  table.monitor.surplus += rows.length / ROWS_PER_STATEMENT;
+  table.monitor.extraSavings += rows.length / ROWS_PER_STATEMENT;
   return copies;
 }
 
 /** The rows that a count counts. `grouped` is for `countBy`. */
-export async function countedRows(
-  read: Read,
+export async function rowsToCount(
+  read: DriverRead,
   table: CachedTable,
-  joins: readonly Join[],
+  joins: readonly PopulateJoin[],
   { grouped } = { grouped: false },
 ) {
-  const query = parse(read, table, joins, { paged: false });
+  const query = parseRead(read, table, joins, { paged: false });
   const { tree } = query;
-  refuseIf(refuseCount(tree) ?? (grouped ? refuseCountBy(tree) : undefined));
-  return { rows: await rowsOf({ ...query, arrangement: COUNTED }), tree };
+  throwIfBypass(bypassForCount(tree) ?? (grouped ? bypassForCountBy(tree) : undefined));
+  return { rows: await rowsForRead({ ...query, arrangement: UNORDERED }), tree };
 }

@@ -2,31 +2,31 @@
  * Why an entity is being read, which `refresh` alone does not tell: MikroORM sets it for the first load of a
  * reference, and drops it for `em.refresh` and on the way down to a collection.
  */
-export type Intent = 'load' | 'refresh';
+export type ReadIntent = 'load' | 'refresh';
 
 /** A symbol survives MikroORM's spreads, and stays out of its cache and dataloader keys. */
 const INTENT = Symbol('finderCache.intent');
 
-interface Options {
-  readonly [INTENT]?: Intent;
+interface IntentOptions {
+  readonly [INTENT]?: ReadIntent;
   readonly refresh?: unknown;
   visited?: object;
 }
 
 /** The finds that one populate makes share nothing but its `visited` set. */
-const byVisited = new WeakMap<object, Intent>();
+const byVisited = new WeakMap<object, ReadIntent>();
 
-export function intentOf(options: Options): Intent | undefined {
+export function intentOf(options: IntentOptions): ReadIntent | undefined {
   return options[INTENT] ?? (options.visited && byVisited.get(options.visited));
 }
 
 /** The options for reading an entity or a collection that may be `loaded` already. */
-export function withIntent(options: Options | undefined, { loaded }: { loaded: boolean }): Options {
+export function withIntent(options: IntentOptions | undefined, { loaded }: { loaded: boolean }): IntentOptions {
   return { ...options, [INTENT]: loaded || options?.refresh ? 'refresh' : 'load' };
 }
 
 /** Has the finds of a populate inherit its intent. */
-export function passIntentOn(options: Options): void {
+export function propagateIntent(options: IntentOptions): void {
   const intent = intentOf(options) ?? (options.refresh ? 'refresh' : undefined);
   if (!intent) return;
   options.visited ??= new Set();
@@ -34,6 +34,6 @@ export function passIntentOn(options: Options): void {
 }
 
 /** Marks the options of a `findOne`. */
-export const FIRST = Symbol('finderCache.first');
+export const FIND_ONE = Symbol('finderCache.first');
 
-export const wantsFirst = (options: object) => FIRST in options;
+export const isFindOne = (options: object) => FIND_ONE in options;

@@ -2,65 +2,65 @@
 // of those its owners are hydrated, and it would be too late to find that they are out of date.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import { stateOf } from '../../mikro-orm/manager-state.ts';
-import { isInverseOne, isToOne, propertyOf, targetsOf } from '../../mikro-orm/metadata.ts';
-import type { Hint } from '../../mikro-orm/populate.ts';
+import { managerStateOf } from '../../mikro-orm/manager-state.ts';
+import { isInverseOne, isToOne, propertyOf, relationTargetsOf } from '../../mikro-orm/metadata.ts';
+import type { PopulateHint } from '../../mikro-orm/populate.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { activeFilters } from '../../tables/context/filters.ts';
-import { joinsOf, lazyPropertyIn } from './joins.ts';
-import { joinSchema, pivotTable, type Read, servedTable } from './read.ts';
+import { lazyPropertyIn, populateJoinsOf } from './joins.ts';
+import { type DriverRead, joinSchema, servedPivot, servedTable } from './read.ts';
 
-export interface Needed {
+export interface NeededTable {
   readonly table: CachedTable;
   readonly schema: string | undefined;
   /** It is read by a later statement than the read's own. */
   readonly later: boolean;
   /** Memory is known not to answer that statement. */
-  readonly asked: boolean;
+  readonly needsSql: boolean;
 }
 
 /** Where among the hints an entity is. */
-interface Level {
+interface HintLevel {
   readonly meta: EntityMetadata;
   /** The entity whose statement reads it. */
   readonly top: EntityMetadata;
   readonly later: boolean;
 }
 
-const NOTHING: readonly Needed[] = [];
+const NOTHING: readonly NeededTable[] = [];
 
-const isKeyOnly = ({ field }: Hint) => field.includes(':');
+const isKeyOnly = ({ field }: PopulateHint) => field.includes(':');
 
-function readsRows(prop: EntityProperty, hint: Hint): boolean {
+function readsRows(prop: EntityProperty, hint: PopulateHint): boolean {
   const inOwner = isKeyOnly(hint) && !hint.filter && isToOne(prop) && !isInverseOne(prop);
   return !!prop.targetMeta && prop.kind !== ReferenceKind.EMBEDDED && !inOwner;
 }
 
-class LookAhead {
-  readonly needed: Needed[] = [];
+class PopulateWalker {
+  readonly needed: NeededTable[] = [];
   /** The entities from which `populate: '*'` has been followed. */
   readonly #expanded = new Set<unknown>();
-  readonly #read: Read;
+  readonly #read: DriverRead;
 
-  constructor(read: Read) {
+  constructor(read: DriverRead) {
     this.#read = read;
   }
 
-  follow(level: Level, hints: readonly Hint[]): void {
+  follow(level: HintLevel, hints: readonly PopulateHint[]): void {
     for (const hint of hints) {
       const prop = propertyOf(level.meta, hint.field.split(':')[0]);
       if (prop && readsRows(prop, hint)) this.#relation(level, prop, hint);
     }
   }
 
-  #relation(level: Level, prop: EntityProperty, hint: Hint): void {
+  #relation(level: HintLevel, prop: EntityProperty, hint: PopulateHint): void {
     const { host, options } = this.#read;
-    const joined = joinsOf(host, level.meta, [{ ...hint, children: undefined }], options).length > 0;
-    const below = (meta: EntityMetadata): Level => (joined ? { ...level, meta } : { meta, top: meta, later: true });
+    const joined = populateJoinsOf(host, level.meta, [{ ...hint, children: undefined }], options).length > 0;
+    const below = (meta: EntityMetadata): HintLevel => (joined ? { ...level, meta } : { meta, top: meta, later: true });
 
     const pivot = prop.pivotEntity && host.orm.getMetadata().get(prop.pivotEntity);
-    if (pivot) this.#need(pivotTable(host, pivot), below(pivot), level);
-    for (const target of pivot && isKeyOnly(hint) ? [] : targetsOf(prop)) {
+    if (pivot) this.#need(servedPivot(host, pivot), below(pivot), level);
+    for (const target of pivot && isKeyOnly(hint) ? [] : relationTargetsOf(prop)) {
       const children = hint.all ? this.#everyRelation(target) : (hint.children ?? []);
       const asked = !joined && (hint.limit != null || !!lazyPropertyIn(target, hint.all ? [hint] : children));
       this.#need(servedTable(host, target), below(target), level, asked);
@@ -69,52 +69,55 @@ class LookAhead {
     }
   }
 
-  #everyRelation(meta: EntityMetadata): Hint[] {
+  #everyRelation(meta: EntityMetadata): PopulateHint[] {
     if (this.#expanded.has(meta.class)) return [];
     this.#expanded.add(meta.class);
     return meta.relations.map(({ name }) => ({ field: name, all: true, strategy: 'select-in' }));
   }
 
   /** A later statement joins them by itself, so no hint names them yet. */
-  #filteredReferences(level: Level): void {
+  #filteredReferences(level: HintLevel): void {
     const { host, options } = this.#read;
     const { em, filters } = options;
-    for (const meta of filters === false ? [] : level.meta.relations.filter(isToOne).flatMap(targetsOf)) {
+    for (const meta of filters === false ? [] : level.meta.relations.filter(isToOne).flatMap(relationTargetsOf)) {
       const table = servedTable(host, meta);
       if (!table?.callers.hasFilters) continue;
       const named = filters && Object.keys(meta.filters).length > 0;
-      if (named || activeFilters(em, meta, stateOf(em).added).length > 0) this.#need(table, { ...level, meta }, level);
+      if (named || activeFilters(em, meta, managerStateOf(em).addedFilters).length > 0)
+        this.#need(table, { ...level, meta }, level);
     }
   }
 
-  #need(table: CachedTable | undefined, { meta, top, later }: Level, owner: Level, asked = false): void {
+  #need(table: CachedTable | undefined, { meta, top, later }: HintLevel, owner: HintLevel, asked = false): void {
     if (!table) return;
     const { host, options } = this.#read;
     // A statement of its own takes the caller's schema, or else for a tenant's table that of the rows it is for.
     const byJoin = top === owner.top || (meta.schema === '*' && !options.schema);
     const schema = byJoin ? joinSchema(host, owner.top, meta, options) : options.schema;
-    this.needed.push({ table, schema, later, asked });
+    this.needed.push({ table, schema, later, needsSql: asked });
   }
 }
 
-export function neededBy(read: Read): readonly Needed[] {
+export function tablesNeededBy(read: DriverRead): readonly NeededTable[] {
   const { meta, options } = read;
   if (!options.populate?.length) return NOTHING;
-  const ahead = new LookAhead(read);
+  const ahead = new PopulateWalker(read);
   ahead.follow({ meta, top: meta, later: false }, options.populate);
   return ahead.needed;
 }
 
-const ASKED_LATER = new Bypass('populate', 'a populated relation has a lazy property or a limit', {
+const RELATION_NEEDS_SQL = new Bypass('populate', 'a populated relation has a lazy property or a limit', {
   remedy: 'Read that relation apart',
 });
 const NEWER_ROWS = new Bypass('populate', "a relation is in mode: 'rows', whose rows can be newer than their owners", {
-  passing: true,
+  transient: true,
   remedy: 'Look it up with a finder',
 });
 
 /** Why the rows of a whole table must not own these, which the database would give as they are by then. */
-export function refuseToOwn(needed: readonly Pick<Needed, 'table' | 'asked'>[]): Bypass | undefined {
-  if (needed.some(({ table }) => table.byRows)) return NEWER_ROWS;
-  return needed.some(({ asked }) => asked) ? ASKED_LATER : undefined;
+export function bypassForNewerRelations(
+  needed: readonly Pick<NeededTable, 'table' | 'needsSql'>[],
+): Bypass | undefined {
+  if (needed.some(({ table }) => table.rowsMode)) return NEWER_ROWS;
+  return needed.some(({ needsSql: asked }) => asked) ? RELATION_NEEDS_SQL : undefined;
 }

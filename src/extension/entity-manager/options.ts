@@ -1,6 +1,6 @@
 import { type EntityManager, LockMode, QueryFlag } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import type { Hint } from '../../mikro-orm/populate.ts';
+import type { PopulateHint } from '../../mikro-orm/populate.ts';
 import { intentOf } from './intent.ts';
 
 /** What the EntityManager passes to the driver. */
@@ -8,7 +8,7 @@ export interface ReadOptions {
   readonly em: EntityManager;
   readonly ctx?: object;
   readonly schema?: string;
-  readonly populate?: readonly Hint[];
+  readonly populate?: readonly PopulateHint[];
   readonly populateFilter?: Readonly<Record<string, unknown>> | undefined;
   readonly limit?: number;
   readonly offset?: number;
@@ -19,21 +19,21 @@ export interface ReadOptions {
   readonly [name: string]: unknown;
 }
 
-type Accepts = (value: never, options: ReadOptions) => boolean;
+type OptionTest = (value: never, options: ReadOptions) => boolean;
 
-const always = (names: string) => names.split(' ').map((name): [string, Accepts] => [name, () => true]);
+const anyValue = (names: string) => names.split(' ').map((name): [string, OptionTest] => [name, () => true]);
 const isNames = (value: unknown) => Array.isArray(value) && value.every((name) => typeof name === 'string');
 const atLeast = (least: number) => (value: number) => Number.isSafeInteger(value) && value >= least;
 
 /** The options under which memory can answer a read. Any other, known or not, sends it to SQL. */
-const UNDERSTOOD = new Map<string, Accepts>([
+const UNDERSTOOD = new Map<string, OptionTest>([
   // Dealt with here.
-  ...always('em ctx schema populate orderBy populateOrderBy populateWhere _populateWhere populateFilter strategy'),
+  ...anyValue('em ctx schema populate orderBy populateOrderBy populateWhere _populateWhere populateFilter strategy'),
   // Dealt with by the EntityManager, before or after the driver.
-  ...always('where filters flushMode disableIdentityMap cache failHandler strict dataloader visited populateHints'),
-  ...always('convertCustomTypes logging loggerContext inflightQueryAbortStrategy'),
-  ...always('lookup validate filtered ignoreLazyScalarProperties store ref includeCount chunkSize'),
-  ...always('before after overfetch'),
+  ...anyValue('where filters flushMode disableIdentityMap cache failHandler strict dataloader visited populateHints'),
+  ...anyValue('convertCustomTypes logging loggerContext inflightQueryAbortStrategy'),
+  ...anyValue('lookup validate filtered ignoreLazyScalarProperties store ref includeCount chunkSize'),
+  ...anyValue('before after overfetch'),
   ['first', atLeast(1)],
   ['last', atLeast(1)],
   ['mapResults', (maps: boolean) => !maps],
@@ -50,18 +50,21 @@ const UNDERSTOOD = new Map<string, Accepts>([
 ]);
 
 /** The options under which a query that goes to SQL can still do without a join. */
-const UNDERSTOOD_FOR_OWNERS = new Map<string, Accepts>([...UNDERSTOOD, ...always('limit offset first last comments')]);
+const UNDERSTOOD_FOR_OWNERS = new Map<string, OptionTest>([
+  ...UNDERSTOOD,
+  ...anyValue('limit offset first last comments'),
+]);
 
 const SHAPING_FLAGS = ['DISTINCT', 'PAGINATE', 'DISABLE_PAGINATE', 'INFER_POPULATE', 'DISABLE_NESTED_INNER_JOIN'];
 
 /** The options under which a statement that reads only cached tables need be sent only once. */
-const UNDERSTOOD_FOR_STATEMENTS = new Map<string, Accepts>([
+const UNDERSTOOD_FOR_STATEMENTS = new Map<string, OptionTest>([
   ...UNDERSTOOD,
-  ...always('limit offset first last fields exclude _partitionLimit unionWhere unionWhereStrategy collation using'),
+  ...anyValue('limit offset first last fields exclude _partitionLimit unionWhere unionWhereStrategy collation using'),
   ['flags', (flags: string[]) => flags.every((flag) => SHAPING_FLAGS.includes(flag))],
 ]);
 
-function refuse(understood: ReadonlyMap<string, Accepts>, options: ReadOptions): Bypass | undefined {
+function bypassForUnlisted(understood: ReadonlyMap<string, OptionTest>, options: ReadOptions): Bypass | undefined {
   if (intentOf(options) === 'refresh')
     return new Bypass('option', 'the read is a refresh', { remedy: 'Read it with a new fork instead' });
   for (const name in options) {
@@ -72,6 +75,7 @@ function refuse(understood: ReadonlyMap<string, Accepts>, options: ReadOptions):
   return undefined;
 }
 
-export const refuseOptions = (options: ReadOptions) => refuse(UNDERSTOOD, options);
-export const refuseOwnerOptions = (options: ReadOptions) => refuse(UNDERSTOOD_FOR_OWNERS, options);
-export const refuseAskedOptions = (options: ReadOptions) => refuse(UNDERSTOOD_FOR_STATEMENTS, options);
+export const bypassForOptions = (options: ReadOptions) => bypassForUnlisted(UNDERSTOOD, options);
+export const bypassForOwnerOptions = (options: ReadOptions) => bypassForUnlisted(UNDERSTOOD_FOR_OWNERS, options);
+export const bypassForStatementOptions = (options: ReadOptions) =>
+  bypassForUnlisted(UNDERSTOOD_FOR_STATEMENTS, options);

@@ -1,26 +1,32 @@
 // A condition, as the driver gets it. What MikroORM would write in a way of its own is left to it, by a `Bypass`.
 import { type EntityMetadata, type EntityProperty, PopulateHint, ReferenceKind, raw } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import { show } from '../../base/errors.ts';
-import { isPlain } from '../../base/structural.ts';
+import { showValue } from '../../base/errors.ts';
+import { isPlainObject } from '../../base/structural.ts';
 import { carriesSchemaToSubqueries } from '../../mikro-orm/compat.ts';
 import { isRawKey, jsonPathOf } from '../../mikro-orm/fragments.ts';
-import { changesEachTime, pivotSidesOf } from '../../mikro-orm/mappings.ts';
+import { changesIfConvertedTwice, pivotSidesOf } from '../../mikro-orm/mappings.ts';
 import { isToMany, isToOne, namesProperty } from '../../mikro-orm/metadata.ts';
-import { conditionBypass, parseComparison, type Subject } from '../../tables/parse-comparison.ts';
-import { COMPOSITE_SEPARATOR, isAskable, isPlainColumn, isShadow, propertyAt } from '../../tables/properties.ts';
-import type { Condition } from '../../tables/query/query.ts';
-import { allOf, anyOf } from '../../tables/query/query.ts';
+import { type ComparisonTarget, conditionBypass, parseComparison } from '../../tables/parse-comparison.ts';
+import {
+  allowsDatabasePredicate,
+  COMPOSITE_SEPARATOR,
+  embeddedPropertyOf,
+  isPlainColumn,
+  isShadowProperty,
+} from '../../tables/properties.ts';
+import type { Predicate } from '../../tables/query/query.ts';
+import { conjunction, disjunction } from '../../tables/query/query.ts';
 import type { JoinTree } from './join-tree.ts';
 import { CONVERTED_TWICE } from './shapes.ts';
-import type { Joined, Source } from './source.ts';
+import type { JoinedAlias, TableAlias } from './source.ts';
 
 export const RAW_SQL = new Bypass('condition', 'the read has raw SQL', { remedy: 'Write it as a plain condition' });
 
 /** Where in a condition a part of it stands. */
-export interface Place {
+export interface ConditionContext {
   readonly tree: JoinTree;
-  readonly source: Source;
+  readonly source: TableAlias;
   /** The embeddables that it is in, the outermost first. */
   readonly within: readonly EntityProperty[];
   readonly negated: boolean;
@@ -30,7 +36,7 @@ export interface Place {
   readonly sorted: boolean;
 }
 
-export const placeIn = (tree: JoinTree, source: Source = tree.root): Place => ({
+export const conditionContext = (tree: JoinTree, source: TableAlias = tree.root): ConditionContext => ({
   tree,
   source,
   within: [],
@@ -39,27 +45,27 @@ export const placeIn = (tree: JoinTree, source: Source = tree.root): Place => ({
   sorted: false,
 });
 
-const notUnderstood = (node: unknown) => conditionBypass(`the condition ${show(node)} is not understood`);
+const notUnderstood = (node: unknown) => conditionBypass(`the condition ${showValue(node)} is not understood`);
 
 /** MikroORM writes nothing for it, which in a group is not the same as true. */
 function isVacuous(node: unknown): boolean {
   const empty = ([name, value]: [string, unknown]) => name === '$and' && [value].flat().every(isVacuous);
-  return isPlain(node) && Object.getOwnPropertySymbols(node).length === 0 && Object.entries(node).every(empty);
+  return isPlainObject(node) && Object.getOwnPropertySymbols(node).length === 0 && Object.entries(node).every(empty);
 }
 
-export function parseCondition(place: Place, node: unknown): Condition {
-  if (!isPlain(node)) throw notUnderstood(node);
+export function parseCondition(place: ConditionContext, node: unknown): Predicate {
+  if (!isPlainObject(node)) throw notUnderstood(node);
   const parts = Reflect.ownKeys(node)
     .filter((name) => name !== '__strict')
     .map((name) => parseEntry(place, name, node[name as string]));
-  return place.negated ? anyOf(parts) : allOf(parts);
+  return place.negated ? disjunction(parts) : conjunction(parts);
 }
 
-function parseGroup(place: Place, operator: string, value: unknown): Condition {
+function parseGroup(place: ConditionContext, operator: string, value: unknown): Predicate {
   const branches = Array.isArray(value) && place.within.length === 0 ? value : undefined;
   if (branches && (operator === '$and' || (operator === '$or' && branches.length > 0 && !branches.some(isVacuous)))) {
     const parts = branches.map((node) => parseCondition(place, node));
-    return (operator === '$or') !== place.negated ? anyOf(parts) : allOf(parts);
+    return (operator === '$or') !== place.negated ? disjunction(parts) : conjunction(parts);
   }
   // Below a relation, each version has its own idea of what `$not` applies to.
   const negates = operator === '$not' && place.source === place.tree.root && place.within.length === 0;
@@ -67,12 +73,12 @@ function parseGroup(place: Place, operator: string, value: unknown): Condition {
   throw notUnderstood({ [operator]: value });
 }
 
-function parseEntry(place: Place, name: string | symbol, value: unknown): Condition {
+function parseEntry(place: ConditionContext, name: string | symbol, value: unknown): Predicate {
   if (typeof name === 'symbol' || isRawKey(name))
     return parseComparison(jsonSubject(place, name), value, place.negated);
   if (name[0] === '$') return parseGroup(place, name, value);
   if (name.includes(COMPOSITE_SEPARATOR)) return parseColumns(place, name, value);
-  const prop = propertyAt(place.source.meta, place.within, name);
+  const prop = embeddedPropertyOf(place.source.meta, place.within, name);
   if (prop && isToMany(prop)) return parseCollection(place, prop, value);
   if (prop && isToOne(prop) && namesProperty(value)) return parseReference(place, prop, value);
   if (prop?.kind === ReferenceKind.EMBEDDED && !prop.array && namesProperty(value)) {
@@ -81,7 +87,7 @@ function parseEntry(place: Place, name: string | symbol, value: unknown): Condit
   return parseColumns(place, name, value);
 }
 
-function jsonSubject({ tree, source, within }: Place, key: string | symbol): Subject {
+function jsonSubject({ tree, source, within }: ConditionContext, key: string | symbol): ComparisonTarget {
   const sql = jsonPathOf(key);
   if (sql === undefined) throw RAW_SQL;
   // Version 6 can take such a key for the name of a joined column.
@@ -97,22 +103,22 @@ function jsonSubject({ tree, source, within }: Place, key: string | symbol): Sub
   };
 }
 
-function parseColumns(place: Place, name: string, test: unknown): Condition {
+function parseColumns(place: ConditionContext, name: string, test: unknown): Predicate {
   const { tree, source, within, negated, sorted, subquery } = place;
   const { meta, table } = source;
-  const props = name.split(COMPOSITE_SEPARATOR).map((part) => propertyAt(meta, within, part));
-  if (!table || !props.every(isAskable)) throw conditionBypass(`'${name}' is not a plain column`);
+  const props = name.split(COMPOSITE_SEPARATOR).map((part) => embeddedPropertyOf(meta, within, part));
+  if (!table || !props.every(allowsDatabasePredicate)) throw conditionBypass(`'${name}' is not a plain column`);
   const plain = props.every((prop) => isPlainColumn(prop, meta));
-  if (!plain && props.some((prop) => isShadow(prop) && !prop.object)) {
+  if (!plain && props.some((prop) => isShadowProperty(prop) && !prop.object)) {
     throw conditionBypass(`'${name}' is not a plain column`);
   }
-  if (props.some(changesEachTime)) {
+  if (props.some(changesIfConvertedTwice)) {
     if (subquery) throw CONVERTED_TWICE;
-    tree.converts = true;
+    tree.hasConvertedValue = true;
   }
-  for (const prop of props) tree.compares(source, prop);
+  for (const prop of props) tree.noteComparison(source, prop);
   const path = [...within.map((prop) => prop.embedded?.[1] ?? prop.name), name];
-  const subject: Subject = {
+  const subject: ComparisonTarget = {
     source,
     name: path.join('.'),
     prop: props[0],
@@ -125,31 +131,31 @@ function parseColumns(place: Place, name: string, test: unknown): Condition {
 
 /** With its key alone, MikroORM compares the foreign key's columns, unless the target is joined for another reason. */
 export const namesOnlyKey = ({ primaryKeys }: EntityMetadata, node: unknown) =>
-  isPlain(node) && Reflect.ownKeys(node).every((name) => primaryKeys.includes(name as string));
+  isPlainObject(node) && Reflect.ownKeys(node).every((name) => primaryKeys.includes(name as string));
 
 /** A condition on the rows of a join. A bare value, or operators, compare their key. */
-export function parseTarget(place: Place, source: Joined, node: unknown): Condition {
-  if (source.table.byRows) throw conditionBypass(`the condition joins '${source.prop.name}', which is in rows mode`);
+export function parseJoinTarget(place: ConditionContext, source: JoinedAlias, node: unknown): Predicate {
+  if (source.table.rowsMode) throw conditionBypass(`the condition joins '${source.prop.name}', which is in rows mode`);
   const inner = { ...place, source, within: [] };
   if (namesProperty(node)) return parseCondition(inner, node);
   if (source.meta.compositePK || source.meta.getPrimaryProps()[0].fieldNames.length > 1) throw notUnderstood(node);
   return parseColumns(inner, source.meta.primaryKeys[0], node);
 }
 
-function parseReference(place: Place, prop: EntityProperty, node: unknown): Condition {
+function parseReference(place: ConditionContext, prop: EntityProperty, node: unknown): Predicate {
   const { tree, source, within, subquery } = place;
   if (within.length > 0 || namesOnlyKey(prop.targetMeta as EntityMetadata, node))
     throw notUnderstood({ [prop.name]: node });
   const isNew = !source.children.has(prop);
-  const joined = tree.follows(source, prop);
-  if (isNew && !subquery) tree.filtered.push(joined);
-  return joined.where('joined', parseTarget(place, joined, node));
+  const joined = tree.followReference(source, prop);
+  if (isNew && !subquery) tree.conditionJoins.push(joined);
+  return joined.where('joined', parseJoinTarget(place, joined, node));
 }
 
 const QUANTIFIERS = ['$some', '$none', '$every'];
 
-function parseCollection(place: Place, prop: EntityProperty, node: unknown): Condition {
-  const operators = isPlain(node) ? Object.keys(node) : [];
+function parseCollection(place: ConditionContext, prop: EntityProperty, node: unknown): Predicate {
+  const operators = isPlainObject(node) ? Object.keys(node) : [];
   if (!operators.some((name) => QUANTIFIERS.includes(name))) return parseJoinedCollection(place, prop, node);
   const { host, meta, options } = place.tree.read;
   const known = operators.every((name) => QUANTIFIERS.includes(name));
@@ -159,30 +165,33 @@ function parseCollection(place: Place, prop: EntityProperty, node: unknown): Con
     throw notUnderstood({ [prop.name]: node });
   }
   const parts = operators.map((name) => parseQuantified(place, prop, name, (node as Record<string, unknown>)[name]));
-  return place.negated ? anyOf(parts) : allOf(parts);
+  return place.negated ? disjunction(parts) : conjunction(parts);
 }
 
 /** `$every` is "none for which it is false", so a row for which it is unknown passes. */
-function parseQuantified(place: Place, prop: EntityProperty, operator: string, node: unknown): Condition {
+function parseQuantified(place: ConditionContext, prop: EntityProperty, operator: string, node: unknown): Predicate {
   const { tree, source, negated } = place;
   const first = tree.join(source, prop);
-  const target = prop.kind === ReferenceKind.MANY_TO_MANY ? tree.joinBeyond(first) : first;
+  const target = prop.kind === ReferenceKind.MANY_TO_MANY ? tree.joinPivotTarget(first) : first;
   const inner = { ...place, negated: operator === '$every', subquery: true };
-  const anyRow = isPlain(node) && Reflect.ownKeys(node).length === 0 && !inner.negated;
+  const anyRow = isPlainObject(node) && Reflect.ownKeys(node).length === 0 && !inner.negated;
   if (!anyRow && isVacuous(node)) throw notUnderstood({ [prop.name]: { [operator]: node } });
-  const condition = anyRow ? allOf([]) : parseTarget(inner, target, Array.isArray(node) ? { $in: node } : node);
+  const condition = anyRow
+    ? conjunction([])
+    : parseJoinTarget(inner, target, Array.isArray(node) ? { $in: node } : node);
   const quantifier = (operator === '$some') !== negated ? 'some' : 'none';
   return first.where(quantifier, target === first ? condition : target.where('some', condition));
 }
 
 /** An owner meets it if any one of its joined rows does. Named twice, both would have to be the same row. */
-function parseJoinedCollection(place: Place, prop: EntityProperty, node: unknown): Condition {
+function parseJoinedCollection(place: ConditionContext, prop: EntityProperty, node: unknown): Predicate {
   const { tree, source, subquery } = place;
   const populated = source.children.has(prop);
   const apart = tree.read.options._populateWhere === PopulateHint.ALL && namesProperty(node);
-  if (source.searched.has(prop) || (populated && !apart) || isVacuous(node)) throw notUnderstood({ [prop.name]: node });
-  source.searched.add(prop);
-  tree.multiplies ||= !subquery;
+  if (source.searchedCollections.has(prop) || (populated && !apart) || isVacuous(node))
+    throw notUnderstood({ [prop.name]: node });
+  source.searchedCollections.add(prop);
+  tree.repeatsOwners ||= !subquery;
   const first = tree.join(source, prop);
   const byPivot = prop.kind === ReferenceKind.MANY_TO_MANY;
   if (byPivot && !namesProperty(node)) {
@@ -190,9 +199,9 @@ function parseJoinedCollection(place: Place, prop: EntityProperty, node: unknown
     if (key.fieldNames.length > 1) throw notUnderstood({ [prop.name]: node });
     return first.where('joined', parseColumns({ ...place, source: first }, key.name, node));
   }
-  const target = byPivot ? tree.joinBeyond(first) : first;
-  if (!subquery) (namesProperty(node) ? tree.filtered : tree.unfiltered).push(target);
-  const condition = parseTarget(place, target, node);
+  const target = byPivot ? tree.joinPivotTarget(first) : first;
+  if (!subquery) (namesProperty(node) ? tree.conditionJoins : tree.keyConditionJoins).push(target);
+  const condition = parseJoinTarget(place, target, node);
   // A reference below it would be taken from the hint's join.
   if (populated && target.children.size > 0) throw notUnderstood({ [prop.name]: node });
   return first.where('joined', byPivot ? target.where('joined', condition) : condition);

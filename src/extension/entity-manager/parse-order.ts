@@ -1,54 +1,59 @@
 // An order, as the driver gets it. Throws a `Bypass` at what is not understood.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { flatMap } from '../../base/lists.ts';
-import { isPlain } from '../../base/structural.ts';
+import { isPlainObject } from '../../base/structural.ts';
 import { isRawKey } from '../../mikro-orm/fragments.ts';
 import { isToOne } from '../../mikro-orm/metadata.ts';
-import { isPlainColumn, propertyAt } from '../../tables/properties.ts';
+import { embeddedPropertyOf, isPlainColumn } from '../../tables/properties.ts';
 import { orderBypass } from '../../tables/query/order.ts';
-import type { Link, Term } from '../../tables/query/query.ts';
+import type { MemoryJoin, SortTerm } from '../../tables/query/query.ts';
 import type { JoinTree } from './join-tree.ts';
 import { namesOnlyKey } from './parse-condition.ts';
-import type { Source } from './source.ts';
+import type { TableAlias } from './source.ts';
 
 const DIRECTION = /^(asc|desc)(?: nulls (first|last))?$/;
-const NUMBERED = new Map<unknown, string>([
+const NUMERIC_DIRECTIONS = new Map<unknown, string>([
   [1, 'asc'],
   [-1, 'desc'],
 ]);
 
-interface Place {
+interface OrderContext {
   readonly tree: JoinTree;
-  readonly source: Source;
+  readonly source: TableAlias;
   readonly within: readonly EntityProperty[];
-  readonly path: readonly Link[];
+  readonly path: readonly MemoryJoin[];
 }
 
 /** `path` leads from the rows that are sorted to `source`, whose properties the order names. */
-export function parseOrder(tree: JoinTree, source: Source, orderBy: unknown, path: readonly Link[] = []): Term[] {
+export function parseOrder(
+  tree: JoinTree,
+  source: TableAlias,
+  orderBy: unknown,
+  path: readonly MemoryJoin[] = [],
+): SortTerm[] {
   return parseNode({ tree, source, within: [], path }, orderBy ?? []);
 }
 
-function parseNode(place: Place, node: unknown): Term[] {
+function parseNode(place: OrderContext, node: unknown): SortTerm[] {
   return flatMap(Array.isArray(node) ? node : [node], (item) => {
-    if (!isPlain(item) || Reflect.ownKeys(item).some(isRawKey)) throw orderBypass('the order has raw SQL');
+    if (!isPlainObject(item) || Reflect.ownKeys(item).some(isRawKey)) throw orderBypass('the order has raw SQL');
     return flatMap(Object.keys(item), (name) => parseEntry(place, name, item[name]));
   });
 }
 
 const unsortable = (name: string) => orderBypass(`the order by '${name}' needs the database`);
 
-function parseEntry(place: Place, name: string, value: unknown): Term[] {
+function parseEntry(place: OrderContext, name: string, value: unknown): SortTerm[] {
   const { tree, source, within, path } = place;
-  const prop = propertyAt(source.meta, within, name);
+  const prop = embeddedPropertyOf(source.meta, within, name);
   if (prop?.kind === ReferenceKind.EMBEDDED && !prop.array)
     return parseNode({ ...place, within: [...within, prop] }, value);
-  if (prop && isToOne(prop) && isPlain(value) && within.length === 0) return parseReference(place, prop, value);
-  const direction = typeof value === 'string' ? value.toLowerCase() : NUMBERED.get(value);
+  if (prop && isToOne(prop) && isPlainObject(value) && within.length === 0) return parseReference(place, prop, value);
+  const direction = typeof value === 'string' ? value.toLowerCase() : NUMERIC_DIRECTIONS.get(value);
   const match = DIRECTION.exec(direction ?? '');
   const { table, meta } = source;
   if (!match || !prop || !table || !isPlainColumn(prop, meta)) throw unsortable(name);
-  tree.compares(source, prop);
+  tree.noteComparison(source, prop);
   const [, way, nulls] = match;
   const descending = way === 'desc';
   const nullsLast = nulls ? nulls === 'last' : table.database.dialect.nullsLast !== descending;
@@ -56,14 +61,14 @@ function parseEntry(place: Place, name: string, value: unknown): Term[] {
   return table.keys.forColumns([prop.name]).fields.map((field) => ({ path, field, descending, nullsLast, custom }));
 }
 
-function parseReference(place: Place, prop: EntityProperty, node: Record<string, unknown>): Term[] {
+function parseReference(place: OrderContext, prop: EntityProperty, node: Record<string, unknown>): SortTerm[] {
   const target = prop.targetMeta as EntityMetadata;
   if (namesOnlyKey(target, node)) {
     const direction = node[target.primaryKeys[0]];
-    if (prop.fieldNames?.length !== 1 || prop.targetKey || isPlain(direction)) throw unsortable(prop.name);
+    if (prop.fieldNames?.length !== 1 || prop.targetKey || isPlainObject(direction)) throw unsortable(prop.name);
     return parseEntry(place, prop.name, direction);
   }
-  const source = place.tree.follows(place.source, prop);
-  if (source.table.byRows) throw unsortable(prop.name);
+  const source = place.tree.followReference(place.source, prop);
+  if (source.table.rowsMode) throw unsortable(prop.name);
   return parseNode({ ...place, source, path: [...place.path, source] }, node);
 }

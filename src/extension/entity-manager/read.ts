@@ -1,16 +1,16 @@
 import type { EntityMetadata } from '@mikro-orm/core';
-import type { CachedTable, TablesByClass } from '../../tables/cached-table.ts';
-import type { PlanHost } from '../../tables/planner.ts';
+import type { CachedTable, TableDirectory } from '../../tables/cached-table.ts';
+import type { LoadSpecHost } from '../../tables/planner.ts';
 import type { ReadOptions } from './options.ts';
-import type { WholeRead } from './whole-read.ts';
+import type { ApplicationCall } from './whole-read.ts';
 
 /** What EntityManager reads need of an ORM's cache. */
-export interface ReadHost extends PlanHost {
-  readonly tables: TablesByClass;
+export interface ReadHost extends LoadSpecHost {
+  readonly tables: TableDirectory;
 }
 
 /** One call from an EntityManager to the driver. */
-export interface Read {
+export interface DriverRead {
   readonly host: ReadHost;
   readonly meta: EntityMetadata;
   readonly where: unknown;
@@ -19,26 +19,26 @@ export interface Read {
   readonly filtersJoins: boolean;
   readonly counting?: boolean;
   /** The application's call that it is a part of. */
-  readonly whole: WholeRead;
+  readonly call: ApplicationCall;
   /** The read whose rows it populates, at the top. Absent if it is that read. */
-  readonly root?: Read | undefined;
+  readonly root?: DriverRead | undefined;
   /** Set if it is compared with SQL. It collects the tables that memory has answered for. */
   readonly served?: Set<CachedTable>;
 }
 
 /** Runs the driver's own method. */
-export type Send<T> = (where: unknown, options: ReadOptions) => Promise<T>;
+export type SendRead<T> = (where: unknown, options: ReadOptions) => Promise<T>;
 
 /** Answers a read from memory as far as it can. */
-export type Serve<T> = (read: Read, send: Send<T>) => Promise<T>;
+export type ServeRead<T> = (read: DriverRead, send: SendRead<T>) => Promise<T>;
 
-export function countHit({ served }: Read, table: CachedTable): void {
+export function countHit({ served }: DriverRead, table: CachedTable): void {
   table.monitor.hit();
   served?.add(table);
 }
 
 /** The EntityManager that will take all the rows in turn, so that a repeated one can be left out. SQL leaves none out. */
-export const hydratorOf = ({ options, served }: Read) => (served ? undefined : options.em);
+export const hydratingManager = ({ options, served }: DriverRead) => (served ? undefined : options.em);
 
 /** The entity's table, if it is cached for the EntityManager. */
 export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable | undefined {
@@ -47,7 +47,7 @@ export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable |
 }
 
 /** The table of a many-to-many's pivot, if it is cached, whether by name or with the two sides. */
-export const pivotTable = (host: ReadHost, meta: EntityMetadata) =>
+export const servedPivot = (host: ReadHost, meta: EntityMetadata) =>
   servedTable(host, meta) ?? host.tables.pivot(meta.class);
 
 export const servedTables = (host: ReadHost, entities: readonly EntityMetadata[]) =>

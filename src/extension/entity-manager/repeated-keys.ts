@@ -2,54 +2,54 @@
 // then merges some of the rows, counts others once, and pages by the key. Such a read is left to the database.
 import { Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
-import { keyText } from '../../base/structural.ts';
-import { finish, inTurns, STRIDE, type Work } from '../../base/work.ts';
-import type { Loose } from '../../mikro-orm/internals.ts';
-import type { Read } from './read.ts';
-import type { Source } from './source.ts';
+import type { RowData } from '../../base/sql.ts';
+import { primaryKeyText } from '../../base/structural.ts';
+import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/work.ts';
+import type { OrmInternal } from '../../mikro-orm/internals.ts';
+import type { DriverRead } from './read.ts';
+import type { TableAlias } from './source.ts';
 
 export const REPEATED_KEY = new Bypass('populate', 'the read has a join, and a table with several rows for one key', {
   remedy: "Make the entity's primary key one that tells the rows apart",
 });
 
-function* hasRepeats(rows: readonly Data[], keys: readonly string[]): Work<boolean> {
+function* hasRepeats(rows: readonly RowData[], keys: readonly string[]): PausableWork<boolean> {
   const seen = new Set<unknown>();
   for (const row of rows) {
     const value = keys.length === 1 ? row[keys[0]] : keys.map((name) => row[name]);
-    const key = typeof value === 'object' ? keyText(value) : value;
+    const key = typeof value === 'object' ? primaryKeyText(value) : value;
     if (seen.has(key)) return true;
-    if (seen.add(key).size % STRIDE === 0) yield;
+    if (seen.add(key).size % ROWS_PER_STEP === 0) yield;
   }
   return false;
 }
 
 /** By a snapshot's rows, which never change. */
-const verdicts = new WeakMap<readonly Data[], MaybeAsync<boolean>>();
+const repeatsByRows = new WeakMap<readonly RowData[], MaybeAsync<boolean>>();
 
-function repeatsKey({ meta, table, reader }: Source): MaybeAsync<boolean> {
+function repeatsKey({ meta, table, reader }: TableAlias): MaybeAsync<boolean> {
   const rows = table && reader.whole?.data;
   if (!rows) return false;
-  const known = verdicts.get(rows);
+  const known = repeatsByRows.get(rows);
   if (known !== undefined) return known;
   const keep = <T extends MaybeAsync<boolean>>(verdict: T) => {
-    verdicts.set(rows, verdict);
+    repeatsByRows.set(rows, verdict);
     return verdict;
   };
   const work = hasRepeats(rows, meta.primaryKeys);
-  return keep(rows.length <= STRIDE ? finish(work) : inTurns(work).then(keep));
+  return keep(rows.length <= ROWS_PER_STEP ? runToEnd(work) : runInTurns(work).then(keep));
 }
 
 /** Throws a `Bypass` if a query that joins these tables needs the database. A promise while a large one is searched. */
-export function refuseRepeatedKeys(root: Source, joined: readonly Source[]): MaybeAsync<void> {
+export function requireUniqueKeys(root: TableAlias, joined: readonly TableAlias[]): MaybeAsync<void> {
   if (joined.length === 0) return;
   for (const source of [root, ...joined]) {
     const repeats = repeatsKey(source);
-    if (repeats instanceof Promise) return repeats.then(() => refuseRepeatedKeys(root, joined));
+    if (repeats instanceof Promise) return repeats.then(() => requireUniqueKeys(root, joined));
     if (repeats) throw REPEATED_KEY;
   }
 }
 
 /** What MikroORM makes of the rows of a query that has a join: of those with one key, it keeps the first. */
-export const mergedByKey = ({ host, meta }: Read, rows: Data[]): Data[] =>
-  (host.orm.driver as Loose).mergeJoinedResult(rows, meta, []);
+export const mergeRowsByKey = ({ host, meta }: DriverRead, rows: RowData[]): RowData[] =>
+  (host.orm.driver as OrmInternal).mergeJoinedResult(rows, meta, []);

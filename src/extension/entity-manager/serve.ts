@@ -1,105 +1,119 @@
 // Stands in for the driver. Each read catches the bypasses below it, and has its statement asked once, or sent.
 import type { EntityProperty } from '@mikro-orm/core';
-import { asBypass, Bypass } from '../../base/bypass.ts';
-import type { Data } from '../../base/sql.ts';
+import { Bypass, bypassOrRethrow } from '../../base/bypass.ts';
+import type { RowData } from '../../base/sql.ts';
 import { releaseJsonPaths } from '../../mikro-orm/fragments.ts';
 import { pivotSidesOf } from '../../mikro-orm/mappings.ts';
 import { isOwnManager } from '../../mikro-orm/own-manager.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { askOnce, refuseToKeep } from './ask-once.ts';
+import { bypassForStatementCache, readViaStatementCache } from './ask-once.ts';
 import { countByInMemory } from './count-by.ts';
-import { countedRows, findInMemory } from './from-memory.ts';
-import { type Join, joinsOf, reachCache } from './joins.ts';
+import { findInMemory, rowsToCount } from './from-memory.ts';
+import { joinsCachedTable, type PopulateJoin, populateJoinsOf } from './joins.ts';
 import { findThroughPivot } from './many-to-many.ts';
 import type { ReadOptions } from './options.ts';
-import { findOwners } from './owners.ts';
-import type { Read, Send } from './read.ts';
-import { pivotTable, servedTable } from './read.ts';
-import { stepsAside } from './reader.ts';
-import { bypassed, reportJoined, sentAnew } from './unserved.ts';
+import { findOwnersInSql } from './owners.ts';
+import type { DriverRead, SendRead } from './read.ts';
+import { servedPivot, servedTable } from './read.ts';
+import { earlyBypass } from './reader.ts';
+import { reportBypass, reportJoinedTables, reportOwnBypass } from './unserved.ts';
 
-interface Ways<T> {
+interface AnswerSources<T> {
   readonly table: CachedTable;
-  readonly joins: readonly Join[];
+  readonly joins: readonly PopulateJoin[];
   readonly fromMemory: Promise<T>;
-  readonly send: Send<T>;
+  readonly send: SendRead<T>;
   /** For a read that must be sent each time. Default: `send`, as it is. */
   fromSql?(): Promise<T>;
 }
 
-function answer<T>(read: Read, { table, joins, fromMemory, send, fromSql }: Ways<T>): Promise<T> {
+function memoryOrFallback<T>(
+  read: DriverRead,
+  { table, joins, fromMemory, send, fromSql }: AnswerSources<T>,
+): Promise<T> {
   return fromMemory.then(
     (result) => {
       releaseJsonPaths(read.where);
-      read.whole.answered(read, 'memory');
+      read.call.noteAnswer(read, 'memory');
       return result;
     },
     (caught) => {
-      const why = asBypass(caught);
-      const refusal = refuseToKeep(read, table, joins, why);
-      if (!refusal) return askOnce(read, { table, joins, why, send: (options) => send(read.where, options) });
-      sentAnew(read, table, refusal);
+      const why = bypassOrRethrow(caught);
+      const refusal = bypassForStatementCache(read, table, joins, why);
+      if (!refusal)
+        return readViaStatementCache(read, { table, joins, why, send: (options) => send(read.where, options) });
+      reportOwnBypass(read, table, refusal);
       return fromSql ? fromSql() : send(read.where, read.options);
     },
   );
 }
 
-function findIn(table: CachedTable | undefined, read: Read, send: Send<Data[]>): Promise<Data[]> {
+function findIn(table: CachedTable | undefined, read: DriverRead, send: SendRead<RowData[]>): Promise<RowData[]> {
   const { host, meta, where, options } = read;
   if ((!table && !options.populate?.length) || isOwnManager(options.em)) return send(where, options);
-  const joins = joinsOf(host, meta, options.populate, options);
+  const joins = populateJoinsOf(host, meta, options.populate, options);
   const fromSql = () => {
-    const { refusal } = read.whole;
-    if (refusal) reportJoined(joins, options, refusal);
-    return !refusal && reachCache(joins) ? findOwners(read, joins, send) : send(where, options);
+    const { refusal } = read.call;
+    if (refusal) reportJoinedTables(joins, options, refusal);
+    return !refusal && joinsCachedTable(joins) ? findOwnersInSql(read, joins, send) : send(where, options);
   };
   if (!table) return fromSql();
-  const aside = stepsAside(table, options);
+  const aside = earlyBypass(table, options);
   if (aside) {
-    sentAnew(read, table, aside);
+    reportOwnBypass(read, table, aside);
     return fromSql();
   }
-  return answer(read, { table, joins, fromMemory: findInMemory(read, table, joins), send, fromSql });
+  return memoryOrFallback(read, { table, joins, fromMemory: findInMemory(read, table, joins), send, fromSql });
 }
 
 /** Answers `driver.find` from memory as far as it can. */
-export const find = (read: Read, send: Send<Data[]>) => findIn(servedTable(read.host, read.meta), read, send);
+export const serveFind = (read: DriverRead, send: SendRead<RowData[]>) =>
+  findIn(servedTable(read.host, read.meta), read, send);
 
 /** As `find`, for the query by which the driver loads the many-to-many `prop`. */
-export async function findPivotRows(read: Read, prop: EntityProperty, send: Send<Data[]>): Promise<Data[]> {
+export async function servePivotFind(
+  read: DriverRead,
+  prop: EntityProperty,
+  send: SendRead<RowData[]>,
+): Promise<RowData[]> {
   const { host, meta, options } = read;
-  const table = pivotTable(host, meta);
+  const table = servedPivot(host, meta);
   const readPivot = (where: unknown, given: ReadOptions) => findIn(table, { ...read, where, options: given }, send);
   const sides = pivotSidesOf(host.orm, prop);
-  const [join] = joinsOf(host, meta, options.populate, options);
+  const [join] = populateJoinsOf(host, meta, options.populate, options);
   if (!sides || !join?.tables.length || join.keyOnly || isOwnManager(options.em)) return readPivot(read.where, options);
   // MikroORM says outright that this join is an inner one.
   const { field, strategy, children } = join.hint;
-  const plain = { ...join, hint: { field, strategy, children } as Join['hint'] };
-  const found = await findThroughPivot(read, sides, plain, readPivot).catch(asBypass);
+  const plain = { ...join, hint: { field, strategy, children } as PopulateJoin['hint'] };
+  const found = await findThroughPivot(read, sides, plain, readPivot).catch(bypassOrRethrow);
   if (found instanceof Bypass) {
-    return table ? readPivot(read.where, options) : findOwners(read, [join], send);
+    return table ? readPivot(read.where, options) : findOwnersInSql(read, [join], send);
   }
   releaseJsonPaths(read.where);
   return found;
 }
 
 /** As `find`, for `driver.count`. */
-export function count(read: Read, send: Send<number>): Promise<number> {
+export function serveCount(read: DriverRead, send: SendRead<number>): Promise<number> {
   const { host, meta, options } = read;
   const table = servedTable(host, meta);
   if (!table || isOwnManager(options.em)) return send(read.where, options);
-  const joins = joinsOf(host, meta, options.populate, options);
-  const fromMemory = countedRows(read, table, joins).then(({ rows, tree }) => {
+  const joins = populateJoinsOf(host, meta, options.populate, options);
+  const fromMemory = rowsToCount(read, table, joins).then(({ rows, tree }) => {
     tree.countHits();
     return rows.length;
   });
-  return answer(read, { table, joins, fromMemory, send });
+  return memoryOrFallback(read, { table, joins, fromMemory, send });
 }
 
 /** As `find`, for `em.countBy` of a cached table. */
-export function countBy(read: Read, table: CachedTable, groupBy: unknown[], send: Send<Record<string, number>>) {
-  return answer(read, { table, joins: [], fromMemory: countByInMemory(read, table, groupBy), send });
+export function serveGroupedCount(
+  read: DriverRead,
+  table: CachedTable,
+  groupBy: unknown[],
+  send: SendRead<Record<string, number>>,
+) {
+  return memoryOrFallback(read, { table, joins: [], fromMemory: countByInMemory(read, table, groupBy), send });
 }
 
 const STREAM = new Bypass('option', 'the read is a stream of a table that is not held whole', {
@@ -107,15 +121,15 @@ const STREAM = new Bypass('option', 'the read is a stream of a table that is not
 });
 
 /** As `find`, for `driver.stream`. A stream is never kept, nor sent a second time. */
-export async function streamed<T>(read: Read, send: Send<T>): Promise<Data[] | T> {
+export async function serveStream<T>(read: DriverRead, send: SendRead<T>): Promise<RowData[] | T> {
   const { host, meta, where, options } = read;
   if (isOwnManager(options.em)) return send(where, options);
   const table = servedTable(host, meta);
-  const joins = joinsOf(host, meta, options.populate, options);
+  const joins = populateJoinsOf(host, meta, options.populate, options);
   const found =
-    !table || table.byRows ? STREAM : await findInMemory(read, table, joins, { stream: true }).catch(asBypass);
+    !table || table.rowsMode ? STREAM : await findInMemory(read, table, joins, { stream: true }).catch(bypassOrRethrow);
   if (!(found instanceof Bypass)) return found;
-  if (table) bypassed(table, found);
-  reportJoined(joins, options, found);
+  if (table) reportBypass(table, found);
+  reportJoinedTables(joins, options, found);
   return send(where, options);
 }

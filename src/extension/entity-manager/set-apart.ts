@@ -1,26 +1,27 @@
-import { copyColumn } from '../../base/copy.ts';
-import type { Data } from '../../base/sql.ts';
-import { isPlain } from '../../base/structural.ts';
-import { standInFor } from '../verification/trial.ts';
+import { copyColumnValue } from '../../base/copy.ts';
+import type { RowData } from '../../base/sql.ts';
+import { isPlainObject } from '../../base/structural.ts';
+import { forkForReplay } from '../verification/trial.ts';
 import type { ReadOptions } from './options.ts';
-import type { Read } from './read.ts';
+import type { DriverRead } from './read.ts';
 
 /** The options that MikroORM or the caller may change once the read has returned. */
-const MUTABLE = /^(?:orderBy|_?populate.*|fields|exclude|filters|flags|unionWhere|before|after)$/;
+const MUTABLE_OPTIONS = /^(?:orderBy|_?populate.*|fields|exclude|filters|flags|unionWhere|before|after)$/;
 
 /** With the hidden property that says whether a filter is strict. */
 export function copyOption<T>(node: T): T {
   if (Array.isArray(node)) return node.map(copyOption) as T;
-  if (!isPlain(node)) return (node instanceof Date || Buffer.isBuffer(node) ? copyColumn(node) : node) as T;
-  const copy: Data = { ...node };
+  if (!isPlainObject(node)) return (node instanceof Date || Buffer.isBuffer(node) ? copyColumnValue(node) : node) as T;
+  const copy: RowData = { ...node };
   for (const name in copy) copy[name] = copyOption(copy[name]);
   const strict = Object.getOwnPropertyDescriptor(node, '__strict');
   return (strict ? Object.defineProperty(copy, '__strict', strict) : copy) as T;
 }
 
 /** The read as it is now, to be made again outside the caller's transaction, whatever the caller does next. */
-export function setApart(read: Read): Read {
-  const options: Data = { ...read.options, em: standInFor(read.options.em), ctx: undefined, signal: undefined };
-  for (const name in options) if (options[name] && MUTABLE.test(name)) options[name] = copyOption(options[name]);
+export function detachRead(read: DriverRead): DriverRead {
+  const options: RowData = { ...read.options, em: forkForReplay(read.options.em), ctx: undefined, signal: undefined };
+  for (const name in options)
+    if (options[name] && MUTABLE_OPTIONS.test(name)) options[name] = copyOption(options[name]);
   return { ...read, where: copyOption(read.where), options: options as unknown as ReadOptions, root: undefined };
 }

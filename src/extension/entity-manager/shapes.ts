@@ -2,13 +2,13 @@
 import { QueryFlag } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import { orderBypass } from '../../tables/query/order.ts';
-import type { Arrangement, Condition, Term } from '../../tables/query/query.ts';
-import { conjuncts } from '../../tables/query/query.ts';
-import { hasCursor, type Page } from './cursor.ts';
+import type { OrderAndPage, Predicate, SortTerm } from '../../tables/query/query.ts';
+import { conjunctsOf } from '../../tables/query/query.ts';
+import { hasCursor, type RequestedPage } from './cursor.ts';
 import type { JoinTree } from './join-tree.ts';
-import { lazyPropertyIn, POPULATE_APART } from './joins.ts';
-import { isPartial } from './projection.ts';
-import type { Read } from './read.ts';
+import { lazyPropertyIn, USE_SELECT_IN } from './joins.ts';
+import { isPartialChoice } from './projection.ts';
+import type { DriverRead } from './read.ts';
 
 const BARE_OFFSET = new Bypass('option', 'this database may refuse an offset without a limit', {
   remedy: "Add a 'limit'",
@@ -21,9 +21,9 @@ const COMPOSITE_COUNT = new Bypass('populate', 'SQLite may refuse to count a com
   remedy: "Count without 'populate'",
 });
 const ACROSS_COLLECTION = new Bypass('populate', 'MikroORM pages across a joined collection in a way of its own', {
-  remedy: POPULATE_APART,
+  remedy: USE_SELECT_IN,
 });
-const REPEATS = new Bypass('condition', 'the condition joins a collection, which repeats its owners', {
+const REPEATED_OWNERS = new Bypass('condition', 'the condition joins a collection, which repeats its owners', {
   remedy: "Use '$some'",
 });
 const COMPOSITE_STREAM = new Bypass('populate', 'the read is a stream of composite keys across a join', {
@@ -39,27 +39,31 @@ const MORE_THAN_A_KEY = new Bypass('condition', "in mode: 'rows', only whole row
   remedy: "Look them up by a unique key alone, or use mode: 'table'",
 });
 
-export function refuseOffset({ host }: Read, { limit, offset }: Page): Bypass | undefined {
+export function bypassForOffset({ host }: DriverRead, { limit, offset }: RequestedPage): Bypass | undefined {
   const isBare = offset !== undefined && limit === undefined;
   return isBare && host.database.dialect.syntax !== 'postgres' ? BARE_OFFSET : undefined;
 }
 
-export function refuseLazy({ meta, options }: Read): Bypass | undefined {
+export function bypassForLazyProperty({ meta, options }: DriverRead): Bypass | undefined {
   const name = lazyPropertyIn(meta, options.populate);
   const remedy = "Name it in the table's 'populate', and use a finder";
   return name ? new Bypass('populate', `the lazy property '${name}' is populated`, { remedy }) : undefined;
 }
 
-export function refuseForRowsMode({ options }: Read, condition: Condition, terms: readonly Term[]): Bypass | undefined {
-  const isEquality = (part: Condition) => (part.kind === 'in' || part.kind === 'null') && !part.negated;
-  const plain = conjuncts(condition).every(isEquality) && terms.every(({ path }) => path.length === 0);
-  return plain && !isPartial(options) && !hasCursor(options) ? undefined : MORE_THAN_A_KEY;
+export function bypassForRowsMode(
+  { options }: DriverRead,
+  condition: Predicate,
+  terms: readonly SortTerm[],
+): Bypass | undefined {
+  const isEquality = (part: Predicate) => (part.kind === 'in' || part.kind === 'null') && !part.negated;
+  const plain = conjunctsOf(condition).every(isEquality) && terms.every(({ path }) => path.length === 0);
+  return plain && !isPartialChoice(options) && !hasCursor(options) ? undefined : MORE_THAN_A_KEY;
 }
 
 /** Across a collection, MikroORM chooses the page in a subquery. That has no join's filter, and sorts by `min()`. */
-export function refusePage(
-  { read, root, joined, filtered }: JoinTree,
-  { terms, limit, offset }: Arrangement,
+export function bypassForPage(
+  { read, root, joined, conditionJoins: filtered }: JoinTree,
+  { terms, limit, offset }: OrderAndPage,
 ): Bypass | undefined {
   const { host, meta, options } = read;
   if (limit === undefined && !offset) return undefined;
@@ -67,7 +71,7 @@ export function refusePage(
     const collects = joined.some(({ populated, reference }) => populated && !reference);
     return limit === 1 && !offset && !collects ? undefined : ACROSS_COLLECTION;
   }
-  const isOdd = ({ path, field, custom }: Term) => {
+  const isOdd = ({ path, field, custom }: SortTerm) => {
     const prop = ((path.at(-1) as typeof root | undefined) ?? root).meta.properties[field.property];
     return custom || prop.enum || prop.fieldNames.length > 1 || prop.persist === false;
   };
@@ -81,20 +85,25 @@ export function refusePage(
 }
 
 /** A stream merges an owner's rows only for a hint's join, and in some versions takes two composite keys for one. */
-export function refuseStream({ read, joined }: JoinTree): Bypass | undefined {
-  if (joined.some(({ parent, prop }) => parent.searched.has(prop))) return REPEATS;
+export function bypassForStream({ read, joined }: JoinTree): Bypass | undefined {
+  if (joined.some(({ parent, prop }) => parent.searchedCollections.has(prop))) return REPEATED_OWNERS;
   return read.meta.compositePK && joined.some(({ populated }) => populated) ? COMPOSITE_STREAM : undefined;
 }
 
-export function refuseCount({ read, joined }: JoinTree): Bypass | undefined {
+export function bypassForCount({ read, joined }: JoinTree): Bypass | undefined {
   const isSqlite = read.host.database.dialect.syntax === 'sqlite';
   return isSqlite && read.meta.compositePK && joined.length > 0 ? COMPOSITE_COUNT : undefined;
 }
 
 /** Unlike `count`, it counts an owner once for each joined row, and puts the caller's schema before the entity's. */
-export function refuseCountBy({ read, joined, multiplies, converts }: JoinTree): Bypass | undefined {
+export function bypassForCountBy({
+  read,
+  joined,
+  repeatsOwners: multiplies,
+  hasConvertedValue: converts,
+}: JoinTree): Bypass | undefined {
   const [own, given] = [read.meta.schema, read.options.schema];
   if (own && own !== '*' && given !== own && (given || joined.length > 0)) return OTHER_SCHEMA;
   if (converts) return CONVERTED_TWICE;
-  return multiplies ? REPEATS : undefined;
+  return multiplies ? REPEATED_OWNERS : undefined;
 }

@@ -1,39 +1,39 @@
 // The filters of a `findOne` that takes the shortcut. MikroORM evaluates them, and they are tested on its one row.
 import type { EntityManager } from '@mikro-orm/core';
-import { atOnce } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
+import { tryWithoutWaiting } from '../../base/maybe-async.ts';
+import type { RowData } from '../../base/sql.ts';
 import { addedFilters } from '../../mikro-orm/added-filters.ts';
-import { internalName } from '../../mikro-orm/compat.ts';
+import { internalEntityName } from '../../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../../mikro-orm/fragments.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { type ActiveFilter, activeFilters } from '../../tables/context/filters.ts';
-import { ownCondition, unaided } from '../../tables/own-condition.ts';
-import { compile } from '../../tables/query/condition.ts';
+import { filterPredicate, memoryOnlyTable } from '../../tables/own-condition.ts';
+import { compilePredicate } from '../../tables/query/condition.ts';
 import { selfReferences } from '../../tables/sharing.ts';
 import type { IndexedRows } from '../../tables/snapshot/indexed-rows.ts';
 
 /** Their filters have needed the database. Trying again would have each read call them twice. */
-const undecided = new WeakSet<CachedTable>();
+const filtersNeedSql = new WeakSet<CachedTable>();
 
 const readsOptions = ({ cond }: ActiveFilter) => typeof cond === 'function' && cond.length > 3;
 
 /** `more` if MikroORM would join a filtered relation, or a filter needs what only the usual way has. */
-export function filtersOn(em: EntityManager, table: CachedTable): 'none' | 'own' | 'more' {
+export function shortcutFilters(em: EntityManager, table: CachedTable): 'none' | 'own' | 'more' {
   if (!table.callers.hasFilters) return 'none';
   const added = addedFilters(em);
-  const [own, ...others] = table.plan.filtered.map((meta) => activeFilters(em, meta, added));
+  const [own, ...others] = table.loadSpec.filtered.map((meta) => activeFilters(em, meta, added));
   if (others.some((active) => active.length > 0)) return 'more';
   if (own.length === 0) return 'none';
-  return own.some(readsOptions) || selfReferences(table).length > 0 || table.byRows || undecided.has(table)
+  return own.some(readsOptions) || selfReferences(table).length > 0 || table.rowsMode || filtersNeedSql.has(table)
     ? 'more'
     : 'own';
 }
 
 /** Whether memory is sure that the entity's own filters let `row` through. */
-export async function passesFilters(em: EntityManager, table: CachedTable, rows: IndexedRows, row: Data) {
-  const where = await withoutKeepingFragments(() => em.applyFilters(internalName(table.meta), {}, {}, 'read'));
-  const condition = ownCondition(table, where && Reflect.ownKeys(where).length > 0 ? [where] : []);
-  const passes = condition && atOnce(() => compile(unaided(table, rows), condition)(row));
-  if (passes === undefined) undecided.add(table);
+export async function passesFilters(em: EntityManager, table: CachedTable, rows: IndexedRows, row: RowData) {
+  const where = await withoutKeepingFragments(() => em.applyFilters(internalEntityName(table.meta), {}, {}, 'read'));
+  const condition = filterPredicate(table, where && Reflect.ownKeys(where).length > 0 ? [where] : []);
+  const passes = condition && tryWithoutWaiting(() => compilePredicate(memoryOnlyTable(table, rows), condition)(row));
+  if (passes === undefined) filtersNeedSql.add(table);
   return passes === true;
 }

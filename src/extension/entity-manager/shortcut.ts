@@ -1,34 +1,34 @@
 import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import { copyData } from '../../base/copy.ts';
-import { type MaybeAsync, withoutWaiting } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
-import { isPlain } from '../../base/structural.ts';
-import { inheritanceOf, internalName } from '../../mikro-orm/compat.ts';
+import { copyRowData } from '../../base/copy.ts';
+import { type MaybeAsync, valueIfReady } from '../../base/maybe-async.ts';
+import type { RowData } from '../../base/sql.ts';
+import { isPlainObject } from '../../base/structural.ts';
+import { inheritanceOf, internalEntityName } from '../../mikro-orm/compat.ts';
 import { isInverseOne } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import type { KeySpec } from '../../tables/key-spec.ts';
 import { isPlainColumn } from '../../tables/properties.ts';
 import type { IndexedRows } from '../../tables/snapshot/indexed-rows.ts';
-import type { Snapshot } from '../../tables/snapshot/snapshot.ts';
+import type { TableSnapshot } from '../../tables/snapshot/snapshot.ts';
 import { intentOf } from './intent.ts';
-import type { Serve } from './read.ts';
-import { admission } from './reader.ts';
-import { find } from './serve.ts';
-import { filtersOn, passesFilters } from './shortcut-filters.ts';
+import type { ServeRead } from './read.ts';
+import { memoryAccess } from './reader.ts';
+import { serveFind } from './serve.ts';
+import { passesFilters, shortcutFilters } from './shortcut-filters.ts';
 
 /**
  * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
  * options, on an entity that needs no joins, this goes straight to hydration. All else takes the usual way.
  */
 
-interface Shortcut {
+interface KeyShortcut {
   readonly table: CachedTable;
   readonly spec: KeySpec;
   readonly value: string | number;
 }
 
-type Internals = { signal?: AbortSignal; tryFlush(entity: unknown, options: object): Promise<void> };
+type ManagerInternals = { signal?: AbortSignal; tryFlush(entity: unknown, options: object): Promise<void> };
 
 const keysByTable = new WeakMap<CachedTable, ReadonlyMap<string, KeySpec>>();
 
@@ -38,8 +38,8 @@ function isEmpty(object: object | undefined): boolean {
 }
 
 /** The unique properties that MikroORM would compare as given; none if it would add more than filters. */
-function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
-  const { meta, plan, keys, settings } = table;
+function shortcutKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
+  const { meta, loadSpec: plan, keys, settings } = table;
   const bare =
     settings.entityManager &&
     !inheritanceOf(meta) &&
@@ -55,57 +55,57 @@ function plainKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
 }
 
 /** Undefined if this call must take the usual way. */
-export function shortcutFor(table: CachedTable, where: unknown, options: object | undefined): Shortcut | undefined {
+export function shortcutFor(table: CachedTable, where: unknown, options: object | undefined): KeyShortcut | undefined {
   if (!isEmpty(options) || intentOf(options ?? {})) return undefined;
   const { meta } = table;
   const { config } = table.orm;
   if (config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
-  const names = isPlain(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
-  const value = isPlain(where) ? where[names[0] as string] : where;
+  const names = isPlainObject(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
+  const value = isPlainObject(where) ? where[names[0] as string] : where;
   // MikroORM takes a bare 0 or '' for no condition.
   if (names.length !== 1 || !value || (typeof value !== 'string' && typeof value !== 'number')) return undefined;
-  const spec = (keysByTable.get(table) ?? plainKeys(table)).get(names[0] as string);
+  const spec = (keysByTable.get(table) ?? shortcutKeys(table)).get(names[0] as string);
   return spec && { table, spec, value };
 }
 
-function snapshotFor(em: EntityManager, table: CachedTable): Snapshot | undefined {
-  const admitted = admission(table, { em, ctx: em.getTransactionContext() });
-  if (admitted instanceof Bypass || (em as unknown as Internals).signal?.aborted) return undefined;
-  const keeper = table.bareKeeper(admitted.caches, em.schema, 'look');
+function freshSnapshot(em: EntityManager, table: CachedTable): TableSnapshot | undefined {
+  const admitted = memoryAccess(table, { em, ctx: em.getTransactionContext() });
+  if (admitted instanceof Bypass || (em as unknown as ManagerInternals).signal?.aborted) return undefined;
+  const keeper = table.bareEntry(admitted.caches, em.schema, 'look');
   return keeper instanceof Bypass ? undefined : keeper.fresh();
 }
 
 /** The row, if memory is sure of it without waiting. */
-function rowFor(
+function shortcutRow(
   em: EntityManager,
-  { table, spec, value }: Shortcut,
+  { table, spec, value }: KeyShortcut,
   filters: 'none' | 'own',
-): MaybeAsync<Data | undefined> {
-  const snapshot = snapshotFor(em, table);
+): MaybeAsync<RowData | undefined> {
+  const snapshot = freshSnapshot(em, table);
   // The usual way waits for a large table's index.
-  const indexing = snapshot?.whole && !withoutWaiting(snapshot.whole.indexSoon(spec));
-  const data = indexing ? undefined : snapshot?.only(spec, value);
+  const indexing = snapshot?.whole && !valueIfReady(snapshot.whole.indexInTurns(spec));
+  const data = indexing ? undefined : snapshot?.singleBareRow(spec, value);
   if (!data || filters === 'none') return data;
   return passesFilters(em, table, snapshot?.whole as IndexedRows, data).then((passes) => (passes ? data : undefined));
 }
 
 /** An option of a call that could take the shortcut, and goes the usual way so that it can be compared with SQL. */
-export const SHORTCUT = Symbol('finderCache.shortcut');
+export const SAMPLED_SHORTCUT = Symbol('finderCache.shortcut');
 
 /** `find`, for such a call. The shortcut's row takes the place of the one found, since that is what others get. */
-export const findAsShortcut =
-  (shortcut: Shortcut): Serve<Data[]> =>
+export const serveSampledShortcut =
+  (shortcut: KeyShortcut): ServeRead<RowData[]> =>
   async (read, send) => {
     const { em } = read.options;
-    const rows = await find(read, send);
-    const filters = read.served?.size ? filtersOn(em, shortcut.table) : 'more';
-    const data = filters !== 'more' && (await rowFor(em, shortcut, filters));
-    return data ? [copyData(data)] : rows;
+    const rows = await serveFind(read, send);
+    const filters = read.served?.size ? shortcutFilters(em, shortcut.table) : 'more';
+    const data = filters !== 'more' && (await shortcutRow(em, shortcut, filters));
+    return data ? [copyRowData(data)] : rows;
   };
 
 export async function findByShortcut(
   caller: EntityManager,
-  shortcut: Shortcut,
+  shortcut: KeyShortcut,
   where: unknown,
   usual: (options?: object) => unknown,
 ) {
@@ -113,16 +113,16 @@ export async function findByShortcut(
   const { meta, monitor } = table;
   const em = caller.getContext();
   const unitOfWork = em.getUnitOfWork();
-  const filters = filtersOn(em, table);
-  if (filters === 'more' || unitOfWork.tryGetById(internalName(meta), where as never, em.schema)) return usual();
-  if (table.sampler?.picks()) return usual({ [SHORTCUT]: shortcut });
-  await (em as unknown as Internals).tryFlush(meta.class, {});
-  const found = rowFor(em, shortcut, filters);
+  const filters = shortcutFilters(em, table);
+  if (filters === 'more' || unitOfWork.tryGetById(internalEntityName(meta), where as never, em.schema)) return usual();
+  if (table.sampler?.shouldSample()) return usual({ [SAMPLED_SHORTCUT]: shortcut });
+  await (em as unknown as ManagerInternals).tryFlush(meta.class, {});
+  const found = shortcutRow(em, shortcut, filters);
   const data = found instanceof Promise ? await found : found;
   if (!data) return usual({ flushMode: FlushMode.COMMIT });
   monitor.hit();
   const options = { merge: true, schema: em.schema, convertCustomTypes: true };
-  const entity = em.getEntityFactory().create(meta.class, copyData(data), options);
+  const entity = em.getEntityFactory().create(meta.class, copyRowData(data), options);
   helper(entity).setSerializationContext({ populate: [] });
   await unitOfWork.dispatchOnLoadEvent();
   return entity;

@@ -1,11 +1,11 @@
 import { Bypass } from '../../base/bypass.ts';
-import { isPlain } from '../../base/structural.ts';
+import { isPlainObject } from '../../base/structural.ts';
 
 /** Names and operators in a condition, and how deeply its objects nest. The values of a list are not counted. */
 const MAX_KEYS = 1000;
 const MAX_DEPTH = 32;
 
-export const TOO_LARGE = new Bypass(
+export const CONDITION_TOO_LARGE = new Bypass(
   'condition',
   `the condition has more than ${MAX_KEYS} parts or ${MAX_DEPTH} levels`,
   {
@@ -14,16 +14,18 @@ export const TOO_LARGE = new Bypass(
 );
 
 /** What is left of `allowed` after the keys of `node`; below zero if they are too many, or too deep. */
-function spend(allowed: number, node: unknown, depth: number): number {
+function remainingKeys(allowed: number, node: unknown, depth: number): number {
   let left = allowed;
   if (Array.isArray(node)) {
     for (let i = 0; i < node.length && left >= 0; i++)
-      if (typeof node[i] === 'object') left = spend(left, node[i], depth);
-  } else if (isPlain(node)) {
+      if (typeof node[i] === 'object') left = remainingKeys(left, node[i], depth);
+  } else if (isPlainObject(node)) {
     if (depth >= MAX_DEPTH) return -1;
-    for (const name of Reflect.ownKeys(node)) if (left >= 0) left = spend(left - 1, node[name as string], depth + 1);
+    for (const name of Reflect.ownKeys(node))
+      if (left >= 0) left = remainingKeys(left - 1, node[name as string], depth + 1);
   }
   return left;
 }
 
-export const refuseSize = (where: unknown) => (spend(MAX_KEYS, where, 0) < 0 ? TOO_LARGE : undefined);
+export const bypassForConditionSize = (where: unknown) =>
+  remainingKeys(MAX_KEYS, where, 0) < 0 ? CONDITION_TOO_LARGE : undefined;

@@ -1,23 +1,23 @@
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import type { Condition, Link, Related, Term } from '../../tables/query/query.ts';
-import { ALWAYS, allOf } from '../../tables/query/query.ts';
+import type { MemoryJoin, Predicate, RelationPredicate, SortTerm } from '../../tables/query/query.ts';
+import { conjunction, MATCH_ALL } from '../../tables/query/query.ts';
 import type { IndexSpec } from '../../tables/snapshot/key.ts';
-import type { Join } from './joins.ts';
-import type { Project } from './projection.ts';
-import type { Reader } from './reader.ts';
+import type { PopulateJoin } from './joins.ts';
+import type { RowProjection } from './projection.ts';
+import type { SnapshotReader } from './reader.ts';
 
 /** A table as one alias of a query has it. */
-export class Source {
+export class TableAlias {
   readonly meta: EntityMetadata;
   /** Absent if its rows come from SQL. */
   readonly table: CachedTable | undefined;
   /** Set once the query has opened its tables. */
-  reader!: Reader;
+  reader!: SnapshotReader;
   /** The joins from it that hints, conditions and orders share. That of a many-to-many leads to its pivot. */
-  readonly children = new Map<EntityProperty, Joined>();
+  readonly children = new Map<EntityProperty, JoinedAlias>();
   /** The collections that the condition joins. Each has an alias of its own. */
-  readonly searched = new Set<EntityProperty>();
+  readonly searchedCollections = new Set<EntityProperty>();
 
   constructor(meta: EntityMetadata, table: CachedTable | undefined) {
     this.meta = meta;
@@ -25,40 +25,40 @@ export class Source {
   }
 
   /** What its inner joins ask of a row. A table in rows mode is asked later, as that may take a query. */
-  get required(): Condition[] {
-    const inner = [...this.children.values()].filter((child) => child.isInner && !child.table.byRows);
-    return inner.map((child) => child.where('some', ALWAYS));
+  get innerJoinConditions(): Predicate[] {
+    const inner = [...this.children.values()].filter((child) => child.isInner && !child.table.rowsMode);
+    return inner.map((child) => child.where('some', MATCH_ALL));
   }
 }
 
-export interface Joining extends Pick<Link, 'from' | 'to' | 'reference'> {
-  readonly parent: Source;
+export interface JoinSpec extends Pick<MemoryJoin, 'from' | 'to' | 'reference'> {
+  readonly parent: TableAlias;
   readonly prop: EntityProperty;
 }
 
 /** What a populate hint takes from a join. */
-export interface Populated {
-  readonly join: Join;
-  readonly project: Project;
+export interface PopulatedJoin {
+  readonly join: PopulateJoin;
+  readonly project: RowProjection;
   /** The order of a collection, or of a many-to-many's pivot rows. */
-  terms: readonly Term[];
+  terms: readonly SortTerm[];
 }
 
 /** A table that is joined to another. */
-export class Joined extends Source implements Link {
+export class JoinedAlias extends TableAlias implements MemoryJoin {
   declare readonly table: CachedTable;
-  readonly parent: Source;
+  readonly parent: TableAlias;
   readonly prop: EntityProperty;
   readonly from: IndexSpec;
   readonly to: IndexSpec;
-  readonly reference: Link['reference'];
+  readonly reference: MemoryJoin['reference'];
   /** From filters and `populateWhere`. */
-  readonly conditions: Condition[] = [];
+  readonly conditions: Predicate[] = [];
   /** A strict filter removes the owner of a row that it hides. */
   strict = false;
-  populated: Populated | undefined = undefined;
+  populated: PopulatedJoin | undefined = undefined;
 
-  constructor(meta: EntityMetadata, table: CachedTable, { parent, prop, from, to, reference }: Joining) {
+  constructor(meta: EntityMetadata, table: CachedTable, { parent, prop, from, to, reference }: JoinSpec) {
     super(meta, table);
     this.parent = parent;
     this.prop = prop;
@@ -71,22 +71,22 @@ export class Joined extends Source implements Link {
     return this.reference === 'required';
   }
 
-  get target(): Reader {
+  get target(): SnapshotReader {
     return this.reader;
   }
 
   /** An inner join below an outer one is nested in it, and so only empties it. A pivot's target is joined as it is. */
-  get on(): Condition {
-    if (this.prop.kind === ReferenceKind.MANY_TO_MANY) return ALWAYS;
-    return allOf([...this.conditions, ...this.required]);
+  get on(): Predicate {
+    if (this.prop.kind === ReferenceKind.MANY_TO_MANY) return MATCH_ALL;
+    return conjunction([...this.conditions, ...this.innerJoinConditions]);
   }
 
   /** Of a pivot: the join on to the many-to-many's target. */
-  get beyond(): Joined {
-    return this.children.values().next().value as Joined;
+  get pivotTarget(): JoinedAlias {
+    return this.children.values().next().value as JoinedAlias;
   }
 
-  where(quantifier: Related['quantifier'], condition: Condition): Condition {
-    return { kind: 'related', link: this, condition, quantifier };
+  where(quantifier: RelationPredicate['quantifier'], condition: Predicate): Predicate {
+    return { kind: 'related', link: this, predicate: condition, quantifier };
   }
 }

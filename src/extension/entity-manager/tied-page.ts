@@ -1,19 +1,19 @@
 // Whether two pages differ only in their choice among rows that the read's order leaves tied.
-import { listOf } from '../../base/lists.ts';
-import type { Data } from '../../base/sql.ts';
-import { Entities, fromDriver, type Row } from '../verification/answer.ts';
-import { differenceOf } from '../verification/difference.ts';
-import { pageOf } from './cursor.ts';
-import { wantsFirst } from './intent.ts';
+import { toList } from '../../base/lists.ts';
+import type { RowData } from '../../base/sql.ts';
+import { type AnswerRow, answerFromDriverRow, EntityList } from '../verification/answer.ts';
+import { findDifference } from '../verification/difference.ts';
+import { requestedPage } from './cursor.ts';
+import { isFindOne } from './intent.ts';
 import type { ReadOptions } from './options.ts';
-import type { Read } from './read.ts';
+import type { DriverRead } from './read.ts';
 
 const UNPAGED = Object.fromEntries(
   ['limit', 'offset', 'first', 'last', 'before', 'after'].map((name) => [name, undefined]),
 );
 
 /** The two orders have each run of tied rows the other way round. Gives each row the place where its run begins. */
-function placesOf(up: readonly Row[], down: readonly Row[]): Map<string, number> {
+function tieGroupsOf(up: readonly AnswerRow[], down: readonly AnswerRow[]): Map<string, number> {
   const [ups, downs] = [up, down].map((rows) => [...new Set(rows.map(({ id }) => id))]);
   const positions = new Map(ups.map((id, i) => [id, i]));
   const places = new Map<string, number>();
@@ -27,29 +27,29 @@ function placesOf(up: readonly Row[], down: readonly Row[]): Map<string, number>
 
 /** Only the database knows which values tie, so `find` has it sort the rows in question, with the key either way. */
 export async function isTiedPage(
-  read: Read,
+  read: DriverRead,
   { memory, sql }: { memory: unknown; sql: unknown },
-  find: (where: unknown, options: ReadOptions) => Promise<Data[]>,
+  find: (where: unknown, options: ReadOptions) => Promise<RowData[]>,
 ): Promise<boolean> {
   const { meta, where, options } = read;
-  const page = pageOf(read);
-  const isPaged = page.limit != null || !!page.offset || wantsFirst(options);
-  if (!isPaged || !(memory instanceof Entities && sql instanceof Entities)) return false;
+  const page = requestedPage(read);
+  const isPaged = page.limit != null || !!page.offset || isFindOne(options);
+  if (!isPaged || !(memory instanceof EntityList && sql instanceof EntityList)) return false;
   const [ours, theirs] = [memory.rows, sql.rows];
   if (ours.length !== theirs.length) return false;
-  const pairs = ours.map((row, i) => [row, theirs[i]]).filter(([a, b]) => differenceOf(a, b)?.kind === 'value');
+  const pairs = ours.map((row, i) => [row, theirs[i]]).filter(([a, b]) => findDifference(a, b)?.kind === 'value');
 
   const among = { $and: [where ?? {}, page.where ?? {}, { $or: pairs.flat().map(({ key }) => key) }] };
-  const order = listOf(page.orderBy) as object[];
+  const order = toList(page.orderBy) as object[];
   const open = meta.primaryKeys.filter((key) => !order.some((term) => key in term));
   const sorted = async (direction: string) => {
     const orderBy = [...order, ...open.map((key) => ({ [key]: direction }))];
-    return (await find(among, { ...options, ...UNPAGED, orderBy })).map((row) => fromDriver(meta, row));
+    return (await find(among, { ...options, ...UNPAGED, orderBy })).map((row) => answerFromDriverRow(meta, row));
   };
   const up = await sorted('asc');
-  const places = placesOf(up, await sorted('desc'));
+  const places = tieGroupsOf(up, await sorted('desc'));
   const ids = up.map(({ id }) => id);
-  const isReal = (row: Row, id = row.id) =>
-    up.some((one, i) => ids[i] === id && differenceOf(row, one)?.kind !== 'value');
+  const isReal = (row: AnswerRow, id = row.id) =>
+    up.some((one, i) => ids[i] === id && findDifference(row, one)?.kind !== 'value');
   return pairs.every(([a, b]) => places.get(a.id) === places.get(b.id) && isReal(a));
 }

@@ -1,12 +1,12 @@
 import { inspect } from 'node:util';
 import { systemClock } from '../../base/clock.ts';
-import { orInstead } from '../../base/patience.ts';
+import { withFallbackIfSlow } from '../../base/patience.ts';
 import type { TracedRead } from '../../tables/context/process.ts';
-import { enter } from '../../tables/context/scopes.ts';
-import { openTrace } from '../../tables/context/trace.ts';
+import { runUserScope } from '../../tables/context/scopes.ts';
+import { activeTrace } from '../../tables/context/trace.ts';
 import { markCallSites } from '../hooks/call-sites.ts';
-import { type ExplainedRead, explained } from './reads.ts';
-import { report } from './report.ts';
+import { type ExplainedRead, toExplainedReads } from './reads.ts';
+import { formatExplanation } from './report.ts';
 
 export interface Explanation<T> {
   readonly result: T;
@@ -27,11 +27,15 @@ export async function explain<T>(fn: () => T): Promise<Explanation<Awaited<T>>> 
   markCallSites();
   const list = { open: true, reads: [] as TracedRead[] };
   try {
-    const result = await enter<T>('explain', { trace: { lists: [...(openTrace()?.lists ?? []), list] } }, fn);
+    const result = await runUserScope<T>('explain', { trace: { lists: [...(activeTrace()?.lists ?? []), list] } }, fn);
     // Not for long, as a preview may be waiting for the connection that the caller's transaction holds.
-    await orInstead<unknown>(systemClock, Promise.all(list.reads.map(({ preview }) => preview)), () => undefined);
-    const reads = list.reads.flatMap(explained);
-    const printed = { value: () => report(reads) };
+    await withFallbackIfSlow<unknown>(
+      systemClock,
+      Promise.all(list.reads.map(({ preview }) => preview)),
+      () => undefined,
+    );
+    const reads = list.reads.flatMap(toExplainedReads);
+    const printed = { value: () => formatExplanation(reads) };
     return Object.defineProperties({ result, reads }, { toString: printed, [inspect.custom]: printed });
   } finally {
     list.open = false;

@@ -1,5 +1,5 @@
 import type { BypassReason } from '../../base/bypass.ts';
-import type { Cause, TracedRead } from '../../tables/context/process.ts';
+import type { SqlCause, TracedRead } from '../../tables/context/process.ts';
 
 /** One cached table's part in a read. */
 export interface ExplainedRead {
@@ -15,8 +15,8 @@ export interface ExplainedRead {
   readonly site: string | undefined;
 }
 
-export function explained({ site, outcomes, statements }: TracedRead): ExplainedRead[] {
-  const partOf = (entity: string, why: Cause | undefined): ExplainedRead => {
+export function toExplainedReads({ site, outcomes, statements }: TracedRead): ExplainedRead[] {
+  const partOf = (entity: string, why: SqlCause | undefined): ExplainedRead => {
     const statement = why && (statements.find(({ entities }) => entities.has(entity)) ?? statements[0]);
     return {
       entity,

@@ -3,14 +3,14 @@ import type { ExplainedRead } from './reads.ts';
 
 const MAX_SQL = 110;
 
-function shortened(sql: string): string {
+function shortenSql(sql: string): string {
   // What a statement reads, and by what condition, says more than its list of columns.
   const line = sql.replace(/\s+/g, ' ').trim();
   const text = line.length > MAX_SQL ? line.replace(/^select .+? from /i, 'select … from ') : line;
   return text.length > MAX_SQL ? `${text.slice(0, MAX_SQL - 1)}…` : text;
 }
 
-function placeOf(site: string): string {
+function relativeCallSite(site: string): string {
   const near = isAbsolute(site) ? relative(process.cwd(), site) : site;
   return near.startsWith('..') ? site : near;
 }
@@ -18,12 +18,15 @@ function placeOf(site: string): string {
 function linesFor(group: readonly ExplainedRead[]): string[] {
   const [{ entity, reason, detail, sql, site }] = group;
   const head = `${String(group.length).padStart(4)} × ${entity} from ${reason ? `SQL (${reason})` : 'memory'}`;
-  const more = [detail && detail[0].toUpperCase() + detail.slice(1), sql && shortened(sql)];
-  return [site ? `${head} at ${placeOf(site)}` : head, ...more.flatMap((line) => (line ? `       ${line}` : []))];
+  const more = [detail && detail[0].toUpperCase() + detail.slice(1), sql && shortenSql(sql)];
+  return [
+    site ? `${head} at ${relativeCallSite(site)}` : head,
+    ...more.flatMap((line) => (line ? `       ${line}` : [])),
+  ];
 }
 
 /** One entry for each line of the application and each cause, with those that sent SQL first. */
-export function report(reads: readonly ExplainedRead[]): string {
+export function formatExplanation(reads: readonly ExplainedRead[]): string {
   const groups = new Map<string, ExplainedRead[]>();
   const sent = reads.filter(({ source }) => source === 'sql');
   for (const read of [...sent, ...reads.filter(({ source }) => source === 'memory')]) {

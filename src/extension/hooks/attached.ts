@@ -1,14 +1,14 @@
-import type { Database } from '../../database/database.ts';
-import type { Transactions } from '../../freshness/writes/transactions.ts';
-import type { Callers } from '../../tables/context/callers.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
+import type { TransactionTracker } from '../../freshness/writes/transactions.ts';
+import type { CallerGate } from '../../tables/context/callers.ts';
 import type { ReadHost } from '../entity-manager/read.ts';
 
 /** The parts of an ORM's cache that hooks call. */
-export interface Hooked extends ReadHost {
-  readonly database: Database;
-  readonly transactions: Transactions;
-  readonly callers: Callers;
+export interface HookHost extends ReadHost {
+  readonly database: PrimaryDatabase;
+  readonly transactions: TransactionTracker;
+  readonly callers: CallerGate;
 }
 
 /** By the ORM's config, which is how a hook on a prototype tells whose EntityManager has called it. */
-export const attached = new WeakMap<object, Hooked>();
+export const hookHosts = new WeakMap<object, HookHost>();

@@ -1,7 +1,7 @@
 // MikroORM waits several times before it calls the driver, and by then the application is no longer on the stack.
 import { Collection, Reference, WrappedEntity } from '@mikro-orm/core';
-import { internalName } from '../../mikro-orm/compat.ts';
-import type { Loose } from '../../mikro-orm/internals.ts';
+import { internalEntityName } from '../../mikro-orm/compat.ts';
+import type { OrmInternal } from '../../mikro-orm/internals.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
 import { thisProcess } from '../../tables/context/process.ts';
 import { atCallSite } from '../../tables/context/trace.ts';
@@ -33,6 +33,6 @@ export function markCallSites(): void {
   for (const { orm } of thisProcess.members) {
     markCalls(orm.em, OF_MANAGER);
     const stored = allMetadata(orm).find(({ tableName, virtual }) => tableName && !virtual);
-    if (stored) markCalls((orm.driver as Loose).createQueryBuilder(internalName(stored)), OF_BUILDER);
+    if (stored) markCalls((orm.driver as OrmInternal).createQueryBuilder(internalEntityName(stored)), OF_BUILDER);
   }
 }

@@ -1,13 +1,13 @@
 // Finds the reads of cached tables that reach the database without passing the driver's `find` or `count`.
 import { Bypass } from '../../base/bypass.ts';
-import { GENERATED } from '../../base/sql.ts';
-import { readExpression } from '../../database/sql/routines.ts';
-import type { Loose } from '../../mikro-orm/internals.ts';
+import { GENERATED_SQL } from '../../base/sql.ts';
+import { parseExpression } from '../../database/sql/routines.ts';
+import type { OrmInternal } from '../../mikro-orm/internals.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import type { Cause } from '../../tables/context/process.ts';
+import type { SqlCause } from '../../tables/context/process.ts';
 import { currentScope } from '../../tables/context/scopes.ts';
-import { openTrace, traced } from '../../tables/context/trace.ts';
-import type { Hooked } from './attached.ts';
+import { activeTrace, traceRead } from '../../tables/context/trace.ts';
+import type { HookHost } from './attached.ts';
 import { wrapMethod } from './wrap.ts';
 
 const HAND_WRITTEN = new Bypass('hand-written', 'the read is a QueryBuilder or raw SQL', {
@@ -21,42 +21,43 @@ const UNSERVED = new Bypass('disabled', "the table has 'entityManager: false'", 
 /** A read, after any comments. */
 const QUERY = /^(?:[\s(]|--.*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:select|with|table)\b/i;
 
-function tablesReadBy({ tables, database }: Hooked, sql: string): CachedTable[] {
+function tablesReadBy({ tables, database }: HookHost, sql: string): CachedTable[] {
   // Most statements name no cached table, and are spared a full reading.
   if (!QUERY.test(sql) || !tables.mentionedIn(sql)) return [];
-  const { reads } = readExpression(sql, database.dialect.syntax);
+  const { reads } = parseExpression(sql, database.dialect.syntax);
   return [...new Set([...reads.values()].flatMap(({ name }) => tables.storedIn(name) ?? []))];
 }
 
 function noteStatement(sql: string, tables: readonly CachedTable[]): void {
-  const causeFor = ({ name, settings }: CachedTable): [string, Cause] => [
+  const causeFor = ({ name, settings }: CachedTable): [string, SqlCause] => [
     name,
     settings.entityManager ? JOINED : UNSERVED,
   ];
-  openTrace()?.read?.statements.push({ sql, entities: new Map(tables.map(causeFor)) });
+  activeTrace()?.read?.statements.push({ sql, entities: new Map(tables.map(causeFor)) });
 }
 
-export function noteHandWritten(host: Hooked, sql: string): void {
+export function noteHandWritten(host: HookHost, sql: string): void {
   const tables = currentScope().rehearsal ? [] : tablesReadBy(host, sql);
   if (tables.length === 0) return;
-  traced(() => {
+  traceRead(() => {
     for (const { monitor } of tables) monitor.bypassed(HAND_WRITTEN);
     noteStatement(sql, tables);
   });
 }
 
 /** A connection also takes a fragment, MikroORM's own builder, or knex's. */
-function textOf(query: Loose): string {
+function textOf(query: OrmInternal): string {
   return typeof query === 'string' ? query : String((query?.toRaw?.() ?? query?.toSQL?.() ?? query)?.sql);
 }
 
-export function followHandWritten(host: Hooked): void {
+export function followHandWritten(host: HookHost): void {
   const { driver } = host.orm;
-  const note = (query: unknown, logging: Loose) => {
-    if (!logging?.[GENERATED]) noteHandWritten(host, textOf(query));
-    else if (openTrace() && !currentScope().rehearsal) noteStatement(textOf(query), tablesReadBy(host, textOf(query)));
+  const note = (query: unknown, logging: OrmInternal) => {
+    if (!logging?.[GENERATED_SQL]) noteHandWritten(host, textOf(query));
+    else if (activeTrace() && !currentScope().rehearsal)
+      noteStatement(textOf(query), tablesReadBy(host, textOf(query)));
   };
-  for (const connection of [driver.getConnection('write'), ...(driver as Loose).replicas]) {
+  for (const connection of [driver.getConnection('write'), ...(driver as OrmInternal).replicas]) {
     for (const [name, loggingAt] of Object.entries({ execute: 4, stream: 3 })) {
       if (!(name in connection)) continue;
       wrapMethod('Connection', connection, name, (original) => {

@@ -2,20 +2,20 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { usesKnex } from '../../mikro-orm/compat.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
-import type { Hooked } from './attached.ts';
-import { attached } from './attached.ts';
+import type { HookHost } from './attached.ts';
+import { hookHosts } from './attached.ts';
 import { followHandWritten } from './hand-written.ts';
 import { markIntents } from './intents.ts';
 import { tapKnex } from './knex.ts';
 import { tapKysely } from './kysely.ts';
-import { deliverLoads } from './loads.ts';
+import { sliceOwnLoads } from './loads.ts';
 import { assumeManagersInUse, watchManagers } from './managers.ts';
 import type { OrmEvents } from './orm.ts';
-import { followOrm } from './orm.ts';
+import { followOrmLifecycle } from './orm.ts';
 import { serveReads, shortenFindOne } from './reads.ts';
 import { hideFromDiff } from './schema-diff.ts';
 import { guardSharedRows } from './shared-rows.ts';
-import { followStatements } from './statements.ts';
+import { hookReadStatements } from './statements.ts';
 import { followDumps, followEarlierTransactions, followPoolClose, watchLockFailures } from './writes.ts';
 
 export interface HookEvents extends OrmEvents {
@@ -29,7 +29,7 @@ export function requireSqlDriver({ driver }: MikroORM): void {
 }
 
 /** `running` says that the application may have used the ORM already. Derived values add `flushes.ts` and `replicas.ts`. */
-export function installHooks(hooked: Hooked, events: HookEvents, { running }: { running: boolean }): void {
+export function installHooks(hooked: HookHost, events: HookEvents, { running }: { running: boolean }): void {
   const { orm, database, transactions } = hooked;
 
   // On the query builder's connections: only there do MikroORM's writes, raw SQL and all transactions pass.
@@ -50,11 +50,11 @@ export function installHooks(hooked: Hooked, events: HookEvents, { running }: { 
 
   // On this ORM alone.
   hideFromDiff(orm);
-  attached.set(orm.config, hooked);
+  hookHosts.set(orm.config, hooked);
   // First, so that it sees only the statements that the others let through.
   followHandWritten(hooked);
-  deliverLoads(hooked);
+  sliceOwnLoads(hooked);
   serveReads(hooked);
-  followStatements(hooked);
-  followOrm(orm, events);
+  hookReadStatements(hooked);
+  followOrmLifecycle(orm, events);
 }

@@ -1,12 +1,12 @@
 import { Collection, EntityLoader, EntityManager, FlushMode, helper, WrappedEntity } from '@mikro-orm/core';
-import { passIntentOn, withIntent } from '../entity-manager/intent.ts';
-import { passRootOn, WHOLE } from '../entity-manager/roots.ts';
-import { NEWER, WholeRead } from '../entity-manager/whole-read.ts';
-import { attached } from './attached.ts';
+import { propagateIntent, withIntent } from '../entity-manager/intent.ts';
+import { propagateRootRead, SHARED_CALL } from '../entity-manager/roots.ts';
+import { ApplicationCall, PARTLY_FROM_SQL } from '../entity-manager/whole-read.ts';
+import { hookHosts } from './attached.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 /** The EntityManager that reads, where the driver is not told: in a stream, a many-to-many, and a count in 6.4. */
-export const READER = Symbol('finderCache.reader');
+export const READING_EM = Symbol('finderCache.reader');
 
 /** Adds to the options of a read what the driver would not be told. */
 export const markIntents = once(() => {
@@ -27,41 +27,41 @@ export const markIntents = once(() => {
   });
   wrapMethod('EntityManager', EntityManager.prototype, 'count', (original) => {
     return function (entity, where, options) {
-      return original.call(this, entity, where, { ...options, [READER]: this.getContext(false) });
+      return original.call(this, entity, where, { ...options, [READING_EM]: this.getContext(false) });
     };
   });
   wrapMethod('EntityManager', EntityManager.prototype, 'findAndCount', (original) => {
     return async function (entity, where, given) {
-      if (!attached.get(this.config)?.tables.get(this.getMetadata().find(entity)?.class))
+      if (!hookHosts.get(this.config)?.tables.get(this.getMetadata().find(entity)?.class))
         return original.call(this, entity, where, given);
-      const whole = new WholeRead();
+      const whole = new ApplicationCall();
       let recount: Promise<number> | undefined;
-      whole.counts = {
-        again: () => {
-          const inSql = Object.assign(new WholeRead(), { refusal: NEWER });
+      whole.findAndCount = {
+        recount: () => {
+          const inSql = Object.assign(new ApplicationCall(), { refusal: PARTLY_FROM_SQL });
           recount = this.count(entity, where, {
             ...given,
             flushMode: FlushMode.COMMIT,
-            [WHOLE]: inSql,
+            [SHARED_CALL]: inSql,
           }) as Promise<number>;
           // The rows' own failure is the one to raise.
           recount.catch(() => {});
         },
       };
-      const [rows, count] = await original.call(this, entity, where, { ...given, [WHOLE]: whole });
+      const [rows, count] = await original.call(this, entity, where, { ...given, [SHARED_CALL]: whole });
       return [rows, await (recount ?? count)];
     };
   });
   if ('stream' in EntityManager.prototype) {
     wrapMethod('EntityManager', EntityManager.prototype, 'stream', (original) => {
       return function (entity, options) {
-        return original.call(this, entity, { ...options, [READER]: this.getContext(false) });
+        return original.call(this, entity, { ...options, [READING_EM]: this.getContext(false) });
       };
     });
   }
   wrapMethod('Collection', Collection.prototype, 'matching', (original) => {
     return function (options) {
-      return original.call(this, { ...options, [READER]: helper(this.owner).__em });
+      return original.call(this, { ...options, [READING_EM]: helper(this.owner).__em });
     };
   });
   wrapMethod('EntityLoader', EntityLoader.prototype, 'findChildrenFromPivotTable', (original) => {
@@ -69,13 +69,13 @@ export const markIntents = once(() => {
       // The loader keeps its EntityManager to itself.
       const em = owners.length > 0 ? helper(owners[0]).__em : undefined;
       const reader = em?.getEntityLoader() === this ? em : undefined;
-      return original.call(this, owners, prop, { ...options, [READER]: reader }, ...rest);
+      return original.call(this, owners, prop, { ...options, [READING_EM]: reader }, ...rest);
     };
   });
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populate', (original) => {
     return function (entity, entities, populate, options) {
-      passRootOn(options);
-      passIntentOn(options);
+      propagateRootRead(options);
+      propagateIntent(options);
       return original.call(this, entity, entities, populate, options);
     };
   });

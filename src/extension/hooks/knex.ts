@@ -1,30 +1,30 @@
-import type { Method } from '../../mikro-orm/internals.ts';
+import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
 import type { Knex, KnexClient, KnexConnection } from '../../mikro-orm/knex.ts';
-import type { Hooked } from './attached.ts';
+import type { HookHost } from './attached.ts';
 import { noteHandWritten } from './hand-written.ts';
 import { prototypeWith, wrapMethod } from './wrap.ts';
 
 /** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */
 const OBSERVERS = Symbol('finderCache.observers');
 
-type Client = KnexClient & { readonly config: { [OBSERVERS]?: Set<Hooked> } };
+type Client = KnexClient & { readonly config: { [OBSERVERS]?: Set<HookHost> } };
 
 const POOL_EVENTS = { releaseConnection: 'release', destroyRawConnection: 'close' } as const;
 
-const tapped = new WeakMap<object, Map<string, Method>>();
+const tapped = new WeakMap<object, Map<string, OrmMethod>>();
 
 /** Wraps a method where the client's class has it, once for all clients. Returns the method as it was. */
-function wrapShared(client: Client, name: string, make: (original: Method) => Method): Method {
+function wrapShared(client: Client, name: string, make: (original: OrmMethod) => OrmMethod): OrmMethod {
   expectMethods('knex client', client, name);
-  const prototype = prototypeWith(client, name) as Record<string, Method>;
-  const originals = tapped.get(prototype) ?? new Map<string, Method>();
+  const prototype = prototypeWith(client, name) as Record<string, OrmMethod>;
+  const originals = tapped.get(prototype) ?? new Map<string, OrmMethod>();
   tapped.set(prototype, originals);
   if (!originals.has(name)) {
     originals.set(name, prototype[name]);
     wrapMethod('knex client', prototype, name, make);
   }
-  return originals.get(name) as Method;
+  return originals.get(name) as OrmMethod;
 }
 
 interface Answer {
@@ -42,9 +42,9 @@ function rowsIn({ response }: Answer): [] {
   return response?.rows ?? ((Array.isArray(response?.[0]) ? response[0] : response) as []);
 }
 
-function tapClient(client: Client, hooked: Hooked): void {
-  client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<Hooked>()).add(hooked);
-  const observed = (original: Method): Method =>
+function tapClient(client: Client, hooked: HookHost): void {
+  client.config[OBSERVERS] = (client.config[OBSERVERS] ?? new Set<HookHost>()).add(hooked);
+  const observed = (original: OrmMethod): OrmMethod =>
     function (connection, query, ...rest) {
       let run = () => original.call(this, connection, query, ...rest);
       // Two ORMs can be given one knex.
@@ -57,8 +57,8 @@ function tapClient(client: Client, hooked: Hooked): void {
           observer.sessions.add(connection, async (sql) =>
             rowsIn(await send.call(this, connection, { sql, method: 'raw' })),
           );
-        observer.wire(session, connection);
-        session.held = true;
+        observer.watchClient(session, connection);
+        session.checkedOut = true;
         const statement = { sql: query.sql ?? String(query), params: query.bindings, run, affectedBy };
         run = () => observer.observe(session, statement);
       }
@@ -82,7 +82,7 @@ function tapClient(client: Client, hooked: Hooked): void {
 }
 
 /** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
-export function tapKnex(primary: KnexConnection, hooked: Hooked): void {
+export function tapKnex(primary: KnexConnection, hooked: HookHost): void {
   if (primary.client) tapClient(primary.client.client, hooked);
   wrapMethod('Connection', primary, 'createKnex', (original) => {
     return function () {

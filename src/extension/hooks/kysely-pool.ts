@@ -1,18 +1,18 @@
 // The driver's pool and its clients, which Kysely keeps private.
 import type { EventEmitter } from 'node:events';
-import type { Database } from '../../database/database.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
 import type { NativeClient } from '../../database/wire.ts';
 import type { KyselyConnection } from '../../mikro-orm/kysely.ts';
-import type { Pool, Pooled } from '../../mikro-orm/kysely-pool.ts';
+import type { DriverPool, PooledOrmConnection } from '../../mikro-orm/kysely-pool.ts';
 import { wrapMethod } from './wrap.ts';
 
 /** Before 7.2, MikroORM shows a pool only as it makes one, and only PostgreSQL's. */
-const madePools = new WeakMap<object, Pool>();
+const madePools = new WeakMap<object, DriverPool>();
 
-function catchPool(primary: Pooled): void {
+function catchPool(primary: PooledOrmConnection): void {
   wrapMethod('Connection', primary, 'createKyselyDialect', (original) => {
     return function (overrides) {
-      const onPoolCreated = (pool: Pool) => {
+      const onPoolCreated = (pool: DriverPool) => {
         madePools.set(primary, pool);
         return overrides?.onPoolCreated?.(pool);
       };
@@ -22,7 +22,7 @@ function catchPool(primary: Pooled): void {
 }
 
 /** Undefined if it is hidden. */
-async function poolOf(primary: Pooled): Promise<Pool | undefined> {
+async function poolOf(primary: PooledOrmConnection): Promise<DriverPool | undefined> {
   return (await primary.getNativeClient?.().catch(() => undefined)) ?? madePools.get(primary);
 }
 
@@ -47,14 +47,18 @@ function watchPool(pool: Partial<EventEmitter> | undefined): void {
 }
 
 /** Calls `send`, and gives the driver's client that it has sent a statement to, if that can be seen. */
-export function clientOf<T>(send: () => T): { result: T; client: NativeClient | undefined } {
+export function captureClient<T>(send: () => T): { result: T; client: NativeClient | undefined } {
   lastClient = undefined;
   const result = send();
   return { result, client: lastClient };
 }
 
 /** Watches the pool that is open, and each one that is opened later. */
-export function followPools(primary: KyselyConnection, { dialect, client }: Database, changed: () => void): void {
+export function followPools(
+  primary: KyselyConnection,
+  { dialect, client }: PrimaryDatabase,
+  changed: () => void,
+): void {
   const connected = async () => {
     const pool = await poolOf(primary);
     client.poolOpened?.({ hidden: !pool });

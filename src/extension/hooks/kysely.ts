@@ -1,17 +1,17 @@
-import type { Session } from '../../freshness/writes/sessions.ts';
-import type { Method } from '../../mikro-orm/internals.ts';
-import type { Executor, Kysely, KyselyConnection } from '../../mikro-orm/kysely.ts';
-import { connectionOf } from '../../mikro-orm/kysely.ts';
-import type { Hooked } from './attached.ts';
+import type { SessionState } from '../../freshness/writes/sessions.ts';
+import type { OrmMethod } from '../../mikro-orm/internals.ts';
+import type { Kysely, KyselyConnection, KyselyExecutor } from '../../mikro-orm/kysely.ts';
+import { kyselyConnectionOf } from '../../mikro-orm/kysely.ts';
+import type { HookHost } from './attached.ts';
 import { noteHandWritten } from './hand-written.ts';
-import { clientOf, followPools } from './kysely-pool.ts';
+import { captureClient, followPools } from './kysely-pool.ts';
 import { wrapMethod } from './wrap.ts';
 
 const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
 
-function tapConnection(connection: object, hooked: Hooked): Session {
+function tapConnection(connection: object, hooked: HookHost): SessionState {
   const { transactions } = hooked;
-  let execute: Method;
+  let execute: OrmMethod;
   const session = transactions.sessions.add(connection, async (sql) => {
     const query = { sql, parameters: [], query: { kind: 'RawNode' }, queryId: { queryId: 'finder-cache' } };
     return (await execute.call(connection, query)).rows;
@@ -22,8 +22,8 @@ function tapConnection(connection: object, hooked: Hooked): Session {
       // MikroORM sends finished text, so this has come from Kysely itself.
       if (query.parameters?.length > 0 || query.query?.kind === 'SelectQueryNode') noteHandWritten(hooked, query.sql);
       const run = () => {
-        const { result, client } = clientOf(() => original.call(connection, query, options));
-        if (client) transactions.wire(session, client);
+        const { result, client } = captureClient(() => original.call(connection, query, options));
+        if (client) transactions.watchClient(session, client);
         return result;
       };
       return transactions.observe(session, { sql: query.sql, params: query.parameters, run, affectedBy });
@@ -52,18 +52,18 @@ function tapConnection(connection: object, hooked: Hooked): Session {
 }
 
 /** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
-export function tapKysely(primary: KyselyConnection, hooked: Hooked): void {
+export function tapKysely(primary: KyselyConnection, hooked: HookHost): void {
   const { transactions, database } = hooked;
   const tapped = new WeakSet<object>();
   const { sessions } = transactions;
 
-  const tapExecutor = (executor: Executor) => {
+  const tapExecutor = (executor: KyselyExecutor) => {
     if (tapped.has(executor)) return executor;
     tapped.add(executor);
     wrapMethod('Kysely executor', executor, 'provideConnection', (original) => (use, options) => {
       const hold = async (connection: object) => {
         const session = sessions.get(connection) ?? tapConnection(connection, hooked);
-        session.held = true;
+        session.checkedOut = true;
         try {
           return await use(connection);
         } finally {
@@ -103,7 +103,7 @@ export function tapKysely(primary: KyselyConnection, hooked: Hooked): void {
   wrapMethod('Connection', primary, 'begin', (original) => {
     return async function (options) {
       const context: Kysely = await original.call(this, options);
-      transactions.link(context, await connectionOf(context));
+      transactions.link(context, await kyselyConnectionOf(context));
       return context;
     };
   });

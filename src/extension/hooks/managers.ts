@@ -1,13 +1,18 @@
 import { EntityManager, QueryHelper } from '@mikro-orm/core';
-import { FilterProbe, inheritAddedFilters, inUseUnwatched, noteAddedFilter } from '../../mikro-orm/added-filters.ts';
-import { addedFilter, hasSessions } from '../../mikro-orm/compat.ts';
-import { forgetStates, prepareState } from '../../mikro-orm/manager-state.ts';
-import { unsupported } from '../../mikro-orm/support.ts';
-import type { Hooked } from './attached.ts';
-import { attached } from './attached.ts';
+import {
+  configsUsedBeforeHooks,
+  FilterProbe,
+  inheritAddedFilters,
+  noteAddedFilter,
+} from '../../mikro-orm/added-filters.ts';
+import { hasSessionContexts, parseAddFilterArgs } from '../../mikro-orm/compat.ts';
+import { invalidateManagerStates, prepareManagerState } from '../../mikro-orm/manager-state.ts';
+import { unsupportedOrmError } from '../../mikro-orm/support.ts';
+import type { HookHost } from './attached.ts';
+import { hookHosts } from './attached.ts';
 import { once, wrapMethod } from './wrap.ts';
 
-const callersOf = (em: EntityManager) => attached.get(em.config)?.callers;
+const callersOf = (em: EntityManager) => hookHosts.get(em.config)?.callers;
 
 /**
  * Until an EntityManager is given a schema, a session context or a filter, a lookup need not find out whose it is.
@@ -18,7 +23,7 @@ export const watchManagers = once(() => {
   wrapMethod('EntityManager', prototype, 'fork', (original) => {
     return function (options) {
       const fork = original.call(this, options);
-      prepareState(fork);
+      prepareManagerState(fork);
       if (options?.schema || options?.session) callersOf(this)?.contextSet();
       inheritAddedFilters(fork, () => (options?.disableContextResolution ? this : this.getContext(false)));
       return fork;
@@ -27,34 +32,34 @@ export const watchManagers = once(() => {
   wrapMethod('EntityManager', prototype, 'addFilter', (original) => {
     return function (...args) {
       original.apply(this, args);
-      noteAddedFilter(this.getContext(false), addedFilter(args));
-      forgetStates();
+      noteAddedFilter(this.getContext(false), parseAddFilterArgs(args));
+      invalidateManagerStates();
       callersOf(this)?.filterAdded();
     };
   });
   wrapMethod('EntityManager', prototype, 'setFilterParams', (original) => {
     return function (...args) {
       original.apply(this, args);
-      forgetStates();
+      invalidateManagerStates();
     };
   });
-  if (hasSessions) {
+  if (hasSessionContexts) {
     wrapMethod('EntityManager', prototype, 'mergeSessionContext', (original) => {
       return function (context) {
         callersOf(this)?.contextSet();
         original.call(this, context);
-        forgetStates();
+        invalidateManagerStates();
       };
     });
   }
   const schema = Object.getOwnPropertyDescriptor(prototype, 'schema');
-  if (!schema?.set) throw unsupported('MikroORM has no EntityManager.schema setter');
+  if (!schema?.set) throw unsupportedOrmError('MikroORM has no EntityManager.schema setter');
   Object.defineProperty(prototype, 'schema', {
     ...schema,
     set(this: EntityManager, value: unknown) {
       if (value) callersOf(this)?.contextSet();
       schema.set?.call(this, value);
-      forgetStates();
+      invalidateManagerStates();
     },
   });
 });
@@ -70,8 +75,8 @@ const answerFilterProbes = once(() => {
 });
 
 /** For a cache that joins a running ORM: any EntityManager may already have a schema or filters. */
-export function assumeManagersInUse({ orm, callers }: Hooked): void {
+export function assumeManagersInUse({ orm, callers }: HookHost): void {
   answerFilterProbes();
-  inUseUnwatched.add(orm.config);
+  configsUsedBeforeHooks.add(orm.config);
   callers.filterAdded();
 }

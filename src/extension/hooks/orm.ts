@@ -14,7 +14,7 @@ export interface OrmEvents {
 }
 
 /** Follows the ORM's own life: its discovery, connecting and closing. */
-export function followOrm(orm: MikroORM, events: OrmEvents): void {
+export function followOrmLifecycle(orm: MikroORM, events: OrmEvents): void {
   const discovered = () => {
     events.discovered();
     serveCountBy(orm.em);

@@ -1,7 +1,7 @@
 // MikroORM's schema diff drops the tables that no entity declares, and from 7.1 such triggers and functions too.
 import type { MikroORM } from '@mikro-orm/core';
 import { isCounterObject } from '../../database/reserved-names.ts';
-import { TRIGGER } from '../../freshness/stores/trigger-sql.ts';
+import { NOTIFY_TRIGGER } from '../../freshness/stores/trigger-sql.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
 import { wrapMethod } from './wrap.ts';
 
@@ -30,7 +30,7 @@ function hideTriggers(helper: object, isOurs: (trigger: Named) => boolean): void
 
 const hidingCounters = new WeakSet<object>();
 
-export function hideCounters(helper: object | undefined): void {
+export function hideCounterObjects(helper: object | undefined): void {
   if (!helper || hidingCounters.has(helper)) return;
   hidingCounters.add(helper);
   hideTriggers(helper, ({ name }) => isCounterObject(name));
@@ -67,7 +67,7 @@ export function hideFromDiff(orm: MikroORM): void {
   const helper = orm.driver.getPlatform().getSchemaHelper() as object | undefined;
   if (!helper) return;
   // One that an entity declares is MikroORM's to manage.
-  const isDeclared = () => allMetadata(orm).some((meta) => meta.triggers?.some(({ name }) => name === TRIGGER));
-  hideTriggers(helper, ({ name }) => name === TRIGGER && !isDeclared());
-  hideCounters(helper);
+  const isDeclared = () => allMetadata(orm).some((meta) => meta.triggers?.some(({ name }) => name === NOTIFY_TRIGGER));
+  hideTriggers(helper, ({ name }) => name === NOTIFY_TRIGGER && !isDeclared());
+  hideCounterObjects(helper);
 }

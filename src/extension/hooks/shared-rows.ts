@@ -9,27 +9,37 @@ import {
   UnitOfWork,
   Utils,
 } from '@mikro-orm/core';
-import type { Data } from '../../base/sql.ts';
-import { type Entity, metaOf, unwrap } from '../../mikro-orm/entity.ts';
-import { adopt, adoptEmbeddables, adoptProperty, type FindManager } from '../../tables/shared-rows/adopt.ts';
-import { ambientManager, managerFor, managerOf, notePersisted } from '../../tables/shared-rows/managers.ts';
-import { frozenParts, isShared, notLoadable, readOnly } from '../../tables/shared-rows/marker.ts';
+import type { RowData } from '../../base/sql.ts';
+import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
 import {
-  confirm,
-  isUnconfirmed,
-  needsOwn,
-  ownValue,
-  reread,
-  standIn,
+  type FindManager,
+  replaceSharedInEmbeddables,
+  replaceSharedInProperty,
+  replaceSharedRows,
+} from '../../tables/shared-rows/adopt.ts';
+import {
+  ambientManager,
+  flushingManagerOf,
+  managerOfUnitOfWork,
+  notePersisted,
+} from '../../tables/shared-rows/managers.ts';
+import { frozenParts, isSharedRow, notLoadableError, readOnlyError } from '../../tables/shared-rows/marker.ts';
+import {
+  confirmStandIn,
+  containsShared,
+  isUnconfirmedStandIn,
+  rereadStandIns,
+  standInFor,
+  unshareValue,
   withoutChangedInverses,
 } from '../../tables/shared-rows/stand-in.ts';
-import { guardRelations, mapItems } from './shared-relations.ts';
+import { guardRelations, mapEntities } from './shared-relations.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 /** A shared row becomes the caller's own entity; an entity of the caller's gives up the shared rows that it holds. */
 function admit(entity: object, findManager: () => EntityManager): object {
-  if (isShared(entity)) return standIn(entity, findManager());
-  if (Utils.isEntity(entity)) adopt(entity, findManager);
+  if (isSharedRow(entity)) return standInFor(entity, findManager());
+  if (Utils.isEntity(entity)) replaceSharedRows(entity, findManager);
   return entity;
 }
 
@@ -41,7 +51,7 @@ function guardEntityManager(): void {
     wrapMethod('EntityManager', EntityManager.prototype, name, (original) => {
       return function (...args) {
         const own = (item: object) => admit(item, () => this.getContext(false));
-        for (let i = 0; i < Math.min(args.length, 2); i++) args[i] = mapItems(args[i], own);
+        for (let i = 0; i < Math.min(args.length, 2); i++) args[i] = mapEntities(args[i], own);
         return original.apply(this, args);
       };
     });
@@ -58,30 +68,30 @@ function guardUnitOfWork(): void {
         // A cascade has admitted it already.
         if (!entity || visited instanceof Set) return original.call(this, entity, visited, options);
         if (name === 'persist') notePersisted(entity, this);
-        const own = admit(entity, () => managerOf(this));
+        const own = admit(entity, () => managerOfUnitOfWork(this));
         return original.call(this, own, visited, options);
       };
     });
   }
   wrapMethod('UnitOfWork', prototype, 'cascade', (original) => {
     return function (entity, type, visited, options) {
-      const own = visited?.has(entity) ? entity : admit(entity, () => managerOf(this));
+      const own = visited?.has(entity) ? entity : admit(entity, () => managerOfUnitOfWork(this));
       return original.call(this, own, type, visited, options);
     };
   });
   wrapMethod('UnitOfWork', prototype, 'computeChangeSets', (original) => {
     return function () {
       // No cascade reaches an orphan, and a new parent saves it.
-      for (const orphan of [...this.getOrphanRemoveStack()]) adopt(orphan, () => managerOf(this));
+      for (const orphan of [...this.getOrphanRemoveStack()]) replaceSharedRows(orphan, () => managerOfUnitOfWork(this));
       return original.call(this);
     };
   });
 }
 
-function ownData(data: Data, names: readonly string[], findManager: FindManager): Data {
-  const held = names.filter((name) => needsOwn(data[name]));
+function ownData(data: RowData, names: readonly string[], findManager: FindManager): RowData {
+  const held = names.filter((name) => containsShared(data[name]));
   const em = held.length > 0 && findManager();
-  return em ? { ...data, ...Object.fromEntries(held.map((name) => [name, ownValue(data[name], em)])) } : data;
+  return em ? { ...data, ...Object.fromEntries(held.map((name) => [name, unshareValue(data[name], em)])) } : data;
 }
 
 /** `em.create`, `em.merge` of plain data, and keys that are made of entities. */
@@ -89,19 +99,19 @@ function guardFactory(): void {
   wrapMethod('EntityFactory', EntityFactory.prototype, 'create', (original) => {
     return function (entity, given, options) {
       const fromDatabase = options?.convertCustomTypes && !options.newEntity;
-      const data = fromDatabase ? undefined : unwrap(given);
-      if (isShared(data)) return standIn(data as object, managerOf(this.unitOfWork));
+      const data = fromDatabase ? undefined : unwrapReference(given);
+      if (isSharedRow(data)) return standInFor(data as object, managerOfUnitOfWork(this.unitOfWork));
       if (!data || Utils.isEntity(data) || Array.isArray(data)) return original.call(this, entity, given, options);
-      const own = ownData(data, Object.keys(data), () => managerOf(this.unitOfWork));
+      const own = ownData(data, Object.keys(data), () => managerOfUnitOfWork(this.unitOfWork));
       return original.call(this, entity, own, options);
     };
   });
   wrapMethod('EntityFactory', EntityFactory.prototype, 'mergeData', (original) => {
     return function (meta, entity, data, options) {
-      if (!options?.convertCustomTypes || !isUnconfirmed(entity))
+      if (!options?.convertCustomTypes || !isUnconfirmedStandIn(entity))
         return original.call(this, meta, entity, data, options);
       const safe = withoutChangedInverses(entity, data);
-      confirm(entity, meta, data, managerOf(this.unitOfWork));
+      confirmStandIn(entity, meta, data, managerOfUnitOfWork(this.unitOfWork));
       return original.call(this, meta, entity, safe, options);
     };
   });
@@ -109,7 +119,7 @@ function guardFactory(): void {
   wrapMethod('ObjectHydrator', ObjectHydrator.prototype, 'hydrate', (original) => {
     return function (...args) {
       const [entity] = args;
-      if (metaOf(entity)) adoptEmbeddables(entity, () => managerFor(entity));
+      if (metaOf(entity)) replaceSharedInEmbeddables(entity, () => flushingManagerOf(entity));
       return original.apply(this, args);
     };
   });
@@ -118,32 +128,32 @@ function guardFactory(): void {
 function guardAssigner(): void {
   wrapMethod('EntityAssigner', EntityAssigner, 'assign', (original) => {
     return function (entity, data, options) {
-      if (!isShared(entity)) return original.call(this, entity, data, options);
+      if (!isSharedRow(entity)) return original.call(this, entity, data, options);
       const em = !metaOf(entity).embeddable && (options?.em ?? ambientManager(entity));
-      if (!em) throw readOnly(entity, Object.keys(data)[0]);
-      return original.call(this, standIn(entity, em), data, options);
+      if (!em) throw readOnlyError(entity, Object.keys(data)[0]);
+      return original.call(this, standInFor(entity, em), data, options);
     };
   });
   wrapMethod('EntityAssigner', EntityAssigner, 'assignProperty', (original) => {
     return function (entity, name, props, data, options) {
-      const findManager = () => options.em ?? (metaOf(entity) && managerFor(entity));
+      const findManager = () => options.em ?? (metaOf(entity) && flushingManagerOf(entity));
       const prop = Object.hasOwn(props, name) ? props[name] : undefined;
       // Inside an embeddable, a property's metadata has its flattened name.
-      if (prop) adoptProperty(entity, prop.name === name ? prop : { ...prop, name }, findManager);
+      if (prop) replaceSharedInProperty(entity, prop.name === name ? prop : { ...prop, name }, findManager);
       return original.call(this, entity, name, props, ownData(data, [name], findManager), options);
     };
   });
 }
 
 /** Has each owner give up a shared row in one relation. Returns the targets that are stand-ins which no read has confirmed. */
-function adoptTargets(owners: readonly Entity[], name: string): object[] {
+function adoptTargets(owners: readonly EntityInstance[], name: string): object[] {
   const doubtful = new Set<object>();
   for (const owner of owners) {
     const prop = metaOf(owner)?.properties[name];
     if (!prop?.targetMeta) continue;
-    adoptProperty(owner, prop, () => managerFor(owner));
-    const target = unwrap(owner[name]);
-    if (isUnconfirmed(target)) doubtful.add(target);
+    replaceSharedInProperty(owner, prop, () => flushingManagerOf(owner));
+    const target = unwrapReference(owner[name]);
+    if (isUnconfirmedStandIn(target)) doubtful.add(target);
   }
   return [...doubtful];
 }
@@ -151,13 +161,13 @@ function adoptTargets(owners: readonly Entity[], name: string): object[] {
 /** Populating takes a loaded entity as it is, so a stand-in is read again first. */
 function guardPopulate(): void {
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populateField', (original) => {
-    return function (entity, owners: Entity[], hint, options) {
+    return function (entity, owners: EntityInstance[], hint, options) {
       const [name] = hint.field.split(':');
-      const shared = owners.find(isShared);
-      if (shared) return Promise.reject(notLoadable(shared, `'${name}'`));
+      const shared = owners.find(isSharedRow);
+      if (shared) return Promise.reject(notLoadableError(shared, `'${name}'`));
       const doubtful = adoptTargets(owners, name);
       const populate = () => original.call(this, entity, owners, hint, options);
-      return doubtful.length === 0 ? populate() : reread(doubtful).then(populate);
+      return doubtful.length === 0 ? populate() : rereadStandIns(doubtful).then(populate);
     };
   });
 }

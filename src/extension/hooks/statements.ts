@@ -1,12 +1,12 @@
 // The steps by which the driver writes and sends a read's statement.
 
 import { noteJsonPath } from '../../mikro-orm/fragments.ts';
-import { ASKED_ONCE, type Execute } from '../entity-manager/ask-once.ts';
-import { NARROW, type Narrow } from '../entity-manager/owners.ts';
+import { STATEMENT_INTERCEPTOR, type StatementInterceptor } from '../entity-manager/ask-once.ts';
+import { NARROW_SELECT, type NarrowSelect } from '../entity-manager/owners.ts';
 import type { ReadHost } from '../entity-manager/read.ts';
 import { wrapMethod } from './wrap.ts';
 
-export function followStatements({ orm: { driver } }: ReadHost): void {
+export function hookReadStatements({ orm: { driver } }: ReadHost): void {
   const platform = driver.getPlatform();
   wrapMethod('Platform', platform, 'getSearchJsonPropertyKey', (original) => {
     return function (...args) {
@@ -18,13 +18,13 @@ export function followStatements({ orm: { driver } }: ReadHost): void {
   wrapMethod('Driver', driver, 'buildFields', (original) => {
     return function (meta, populate, joined, builder, alias, options, more) {
       const fields = original.call(this, meta, populate, joined, builder, alias, options, more);
-      const narrow: Narrow | undefined = options?.[NARROW];
+      const narrow: NarrowSelect | undefined = options?.[NARROW_SELECT];
       return narrow ? narrow(fields, builder) : fields;
     };
   });
   wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
     return function (sql, params, method, transaction, logging, ...rest) {
-      const execute: Execute | undefined = logging?.[ASKED_ONCE];
+      const execute: StatementInterceptor | undefined = logging?.[STATEMENT_INTERCEPTOR];
       if (!execute) return original.call(this, sql, params, method, transaction, logging, ...rest);
       const send = (context = transaction) => original.call(this, sql, params, method, context, logging, ...rest);
       return execute(platform.formatQuery(sql, params), send);

@@ -1,11 +1,11 @@
 // What the query builder's connections do not show of writes.
 import type { MikroORM } from '@mikro-orm/core';
 import { OptimisticLockError } from '@mikro-orm/core';
-import type { Transactions } from '../../freshness/writes/transactions.ts';
+import type { TransactionTracker } from '../../freshness/writes/transactions.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 /** MikroORM hands SQLite a dump directly, past the query builder. */
-export function followDumps(orm: MikroORM, transactions: Transactions): void {
+export function followDumps(orm: MikroORM, transactions: TransactionTracker): void {
   const connection = orm.driver.getConnection('write');
   wrapMethod('Connection', connection, 'executeDump' in connection ? 'executeDump' : 'loadFile', (original) => {
     return function (dump) {
@@ -15,7 +15,7 @@ export function followDumps(orm: MikroORM, transactions: Transactions): void {
 }
 
 /** For a cache that joins a running ORM. Nothing is known of a transaction that began before it. */
-export function followEarlierTransactions(orm: MikroORM, transactions: Transactions): void {
+export function followEarlierTransactions(orm: MikroORM, transactions: TransactionTracker): void {
   transactions.distrustUnknown = true;
   wrapMethod('Connection', orm.driver.getConnection('write'), 'commit', (original) => {
     return function (context, ...rest) {
@@ -27,7 +27,7 @@ export function followEarlierTransactions(orm: MikroORM, transactions: Transacti
 }
 
 /** Not every driver says of each connection that it has been closed. */
-export function followPoolClose(orm: MikroORM, { sessions }: Transactions): void {
+export function followPoolClose(orm: MikroORM, { sessions }: TransactionTracker): void {
   wrapMethod('Connection', orm.driver.getConnection('write'), 'close', (original) => {
     return async function (force) {
       await original.call(this, force);

@@ -1,72 +1,72 @@
 import type { MikroORM } from '@mikro-orm/core';
 import type { Clock } from '../../base/clock.ts';
 import type { DerivedStats, Telemetry } from '../../base/telemetry.ts';
-import { Catalog } from '../../database/catalog/catalog.ts';
-import { Database } from '../../database/database.ts';
-import { versionsIn } from '../../freshness/stores/open.ts';
+import { CatalogCache } from '../../database/catalog/catalog.ts';
+import { PrimaryDatabase } from '../../database/database.ts';
+import { createVersionTracker } from '../../freshness/stores/open.ts';
 import { followWrites } from '../../freshness/writes/follow.ts';
-import { Sessions } from '../../freshness/writes/sessions.ts';
-import type { Transactions } from '../../freshness/writes/transactions.ts';
-import { Watchlist } from '../../freshness/writes/watchlist.ts';
-import { mappedReferences } from '../../mikro-orm/foreign-keys.ts';
-import { UnknownOptions } from '../../mikro-orm/mappings.ts';
+import { SessionTracker } from '../../freshness/writes/sessions.ts';
+import type { TransactionTracker } from '../../freshness/writes/transactions.ts';
+import { TableWatchlist } from '../../freshness/writes/watchlist.ts';
+import { mappedForeignKeys } from '../../mikro-orm/foreign-keys.ts';
+import { MappingOptionChecker } from '../../mikro-orm/mappings.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
-import { dialectOf, sqlClientOf } from '../../mikro-orm/sql-client.ts';
-import { Caches } from '../../tables/context/caches.ts';
-import { Callers } from '../../tables/context/callers.ts';
-import { Connections } from '../../tables/context/connections.ts';
+import { createSqlClient, dialectOf } from '../../mikro-orm/sql-client.ts';
+import { OrmCaches } from '../../tables/context/caches.ts';
+import { CallerGate } from '../../tables/context/callers.ts';
+import { PoolUniformity } from '../../tables/context/connections.ts';
 import { countedTablesIn } from '../../tables/context/counted.ts';
-import type { Member } from '../../tables/context/process.ts';
-import type { Dependent } from '../../tables/invalidation/dependents.ts';
-import { Dependents } from '../../tables/invalidation/dependents.ts';
-import type { InvalidatorParts } from '../../tables/invalidation/invalidator.ts';
-import { Invalidator } from '../../tables/invalidation/invalidator.ts';
-import { Membership } from '../../tables/invalidation/peers.ts';
+import type { PeerOrm } from '../../tables/context/process.ts';
+import type { TableDependent } from '../../tables/invalidation/dependents.ts';
+import { DependencyRegistry } from '../../tables/invalidation/dependents.ts';
+import type { CacheInvalidatorParts } from '../../tables/invalidation/invalidator.ts';
+import { CacheInvalidator } from '../../tables/invalidation/invalidator.ts';
+import { LocalPeer } from '../../tables/invalidation/peers.ts';
 import type { FinderCacheOptions } from '../../tables/options/options.ts';
-import { defaultSettings, Tables } from '../../tables/tables.ts';
+import { defaultSettings, TableRegistry } from '../../tables/tables.ts';
 
 /** What a `FinderCache` gives each ORM that it serves. */
-export interface CacheParts {
+export interface CachedOrmParts {
   readonly options: Omit<FinderCacheOptions, 'clock'>;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
-  readonly finder: Member['finder'];
+  readonly finder: PeerOrm['finder'];
 }
 
 /** One ORM with its cache. It puts the parts together, starts them and closes them; each part is given what it needs. */
 export class CachedOrm {
   readonly orm: MikroORM;
   readonly telemetry: Telemetry;
-  readonly unknownOptions: UnknownOptions;
-  readonly database: Database;
-  readonly watchlist: Watchlist;
-  readonly transactions: Transactions;
-  readonly connections: Connections;
-  readonly callers: Callers;
-  readonly caches: Caches;
-  readonly invalidator: Invalidator;
-  readonly member: Membership;
-  readonly tables: Tables;
+  readonly unknownOptions: MappingOptionChecker;
+  readonly database: PrimaryDatabase;
+  readonly watchlist: TableWatchlist;
+  readonly transactions: TransactionTracker;
+  readonly connections: PoolUniformity;
+  readonly callers: CallerGate;
+  readonly caches: OrmCaches;
+  readonly invalidator: CacheInvalidator;
+  readonly peer: LocalPeer;
+  readonly tables: TableRegistry;
   /** Derived functions, by their names in `stats()`. */
   readonly derived = new Map<string, { stats(): DerivedStats }>();
-  readonly #dependents: Dependents;
+  readonly #dependents: DependencyRegistry;
 
-  constructor(orm: MikroORM, { options, clock, telemetry, finder }: CacheParts) {
+  constructor(orm: MikroORM, { options, clock, telemetry, finder }: CachedOrmParts) {
     const { uniformReserveHook = false, avoidPinning = false, entities = [], ownMappingOptions, ...common } = options;
-    const unknownOptions = new UnknownOptions(ownMappingOptions);
+    const unknownOptions = new MappingOptionChecker(ownMappingOptions);
     const dialect = dialectOf(orm.driver.getPlatform());
     const defaults = defaultSettings(dialect, common);
 
     // The database, and what is known of it.
-    const client = sqlClientOf(orm);
-    const sessions = new Sessions(dialect.syntax, client.databaseName(), () => this.callers.review());
-    const catalog = new Catalog({
+    const client = createSqlClient(orm);
+    const sessions = new SessionTracker(dialect.syntax, client.databaseName(), () => this.callers.review());
+    const catalog = new CatalogCache({
       clock,
       reader: dialect.catalog,
       lifetime: () => this.#dependents.catalogLifetime,
       changed: () => this.caches.catalogChanged(),
     });
-    const database = new Database({
+    const database = new PrimaryDatabase({
       clock,
       dialect,
       client,
@@ -78,16 +78,16 @@ export class CachedOrm {
     });
 
     // What is held in memory, and the way from a commit to it.
-    const caches = new Caches((store, configured) =>
-      versionsIn(store, database, {
+    const caches = new OrmCaches((store, configured) =>
+      createVersionTracker(store, database, {
         failed: (error) => this.tables.storeFailed(configured, error),
         pushed: (tables) => telemetry.emit('invalidate', { tables: tables && [...tables], cause: 'push' }),
       }),
     );
-    const watchlist = new Watchlist(catalog, countedTablesIn(orm));
-    const dependents = new Dependents(watchlist, sessions, defaults);
-    const tell: InvalidatorParts['tell'] = (news) => this.member.tell(news);
-    const invalidator = new Invalidator({ caches, catalog, watchlist, dependents, telemetry, tell });
+    const watchlist = new TableWatchlist(catalog, countedTablesIn(orm));
+    const dependents = new DependencyRegistry(watchlist, sessions, defaults);
+    const tell: CacheInvalidatorParts['notifyPeers'] = (news) => this.peer.notifyPeers(news);
+    const invalidator = new CacheInvalidator({ caches, catalog, watchlist, dependents, telemetry, notifyPeers: tell });
     const transactions = followWrites(database, {
       sessions,
       watchlist,
@@ -95,19 +95,19 @@ export class CachedOrm {
       contradicted: (tables) => caches.expire(tables),
       horizon: () => dependents.longestLife,
     });
-    this.member = new Membership({
+    this.peer = new LocalPeer({
       orm,
       database,
       dependents,
       finder,
       caches: (meta) => this.tables.get(meta.class) !== undefined,
-      hear: (news) => invalidator.hear(news),
+      hear: (news) => invalidator.applyNotice(news),
     });
 
     // Who reads, and what.
-    const connections = new Connections(database, { uniformHook: uniformReserveHook });
-    const callers = new Callers({ orm, caches, connections, transactions });
-    this.tables = new Tables(
+    const connections = new PoolUniformity(database, { uniformHook: uniformReserveHook });
+    const callers = new CallerGate({ orm, caches, connections, transactions });
+    this.tables = new TableRegistry(
       { orm, database, unknownOptions, telemetry, callers, invalidator, dependents },
       entities,
       defaults,
@@ -141,16 +141,16 @@ export class CachedOrm {
     const filters = [this.orm.config.get('filters'), ...metadata.map((meta) => meta.filters)];
     this.callers.hasFilters ||= filters.some((some) => Object.keys(some ?? {}).length > 0);
     this.tables.discover({ starting: !this.started });
-    this.watchlist.start(mappedReferences(metadata));
+    this.watchlist.start(mappedForeignKeys(metadata));
   }
 
   /** Follows the writes to a derived function's tables, here and in the other ORMs on this database. */
-  addDerived(name: string, dependent: Dependent & { stats(): DerivedStats }): void {
+  addDerived(name: string, dependent: TableDependent & { stats(): DerivedStats }): void {
     let free = name;
     for (let i = 2; this.derived.has(free); i++) free = `${name} ${i}`;
     this.derived.set(free, dependent);
     this.#dependents.add(dependent);
-    this.member.join();
+    this.peer.join();
   }
 
   async close(): Promise<void> {

@@ -1,14 +1,14 @@
 import type { Configuration, EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError } from '../../base/errors.ts';
-import { classOf, entityName } from '../../mikro-orm/entity.ts';
+import { entityClassOf, entityLabel } from '../../mikro-orm/entity.ts';
 import { findMetadata } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { type Member, thisProcess } from '../../tables/context/process.ts';
+import { type PeerOrm, thisProcess } from '../../tables/context/process.ts';
 import type { CachedOrm } from './cached-orm.ts';
 
 /** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
 export interface CachingOrm {
-  readonly member: Member;
+  readonly peer: PeerOrm;
   readonly table: CachedTable | undefined;
 }
 
@@ -17,28 +17,28 @@ const addressOf = (config: Configuration) =>
 
 /** A namesake is the same entity evaluated again, unless an ORM on another database has discovered it. */
 function mayStandFor(entity: unknown, { config }: MikroORM): boolean {
-  const { prototype = {} } = (classOf(entity) ?? {}) as { prototype?: { __config?: Configuration } };
+  const { prototype = {} } = (entityClassOf(entity) ?? {}) as { prototype?: { __config?: Configuration } };
   return !Object.hasOwn(prototype, '__config') || addressOf(prototype.__config as Configuration) === addressOf(config);
 }
 
 /** The caches that are attached to an open ORM. `Entity.finderCache` finds its table here. */
-class Registry {
+class OrmRegistry {
   /** Told of each ORM as it starts, and when it discovers more entities. */
   started: ((cachedOrm: CachedOrm) => void) | undefined = undefined;
-  readonly #open = new Map<Member, CachedOrm>();
+  readonly #open = new Map<PeerOrm, CachedOrm>();
   /** Serves lookups after `orm.close()` from SQL, as the ORM itself does. */
   #lastClosed: CachedOrm | undefined = undefined;
 
   add(cachedOrm: CachedOrm): void {
-    this.#open.set(cachedOrm.member, cachedOrm);
-    cachedOrm.member.join();
+    this.#open.set(cachedOrm.peer, cachedOrm);
+    cachedOrm.peer.join();
     thisProcess.generation++;
     this.started?.(cachedOrm);
   }
 
   remove(cachedOrm: CachedOrm): void {
-    if (this.#open.delete(cachedOrm.member)) this.#lastClosed = cachedOrm;
-    cachedOrm.member.leave();
+    if (this.#open.delete(cachedOrm.peer)) this.#lastClosed = cachedOrm;
+    cachedOrm.peer.leave();
     thisProcess.generation++;
   }
 
@@ -58,19 +58,21 @@ class Registry {
     const members = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
     const found = members.flatMap((member) => {
       const meta = this.resolve(member.orm, entity, em);
-      return meta && member.caches(meta) ? { member, meta, table: this.#open.get(member)?.tables.get(meta.class) } : [];
+      return meta && member.caches(meta)
+        ? { peer: member, meta, table: this.#open.get(member)?.tables.get(meta.class) }
+        : [];
     });
-    const exact = found.filter(({ meta }) => meta.class === classOf(entity));
+    const exact = found.filter(({ meta }) => meta.class === entityClassOf(entity));
     if (found.length > 0) return exact.length > 0 ? exact : found;
     const closed = this.#lastClosed;
-    const table = closed?.tables.get(classOf(entity));
-    return closed && table ? [{ member: closed.member, table }] : [];
+    const table = closed?.tables.get(entityClassOf(entity));
+    return closed && table ? [{ peer: closed.peer, table }] : [];
   }
 
   /** What `orm` has for an entity. With `em`, the caller has said which ORM it means. */
   resolve(orm: MikroORM, entity: unknown, em?: EntityManager): EntityMetadata | undefined {
     const meta = findMetadata(orm, entity);
-    return em || meta?.class === classOf(entity) || mayStandFor(entity, orm) ? meta : undefined;
+    return em || meta?.class === entityClassOf(entity) || mayStandFor(entity, orm) ? meta : undefined;
   }
 
   /** Of the places that cache an entity, the one in `em`'s ORM, or else the only one, or the only one with a request context. */
@@ -83,9 +85,9 @@ class Registry {
       return ambient !== orm.em && ambient.config === orm.config;
     });
     if (fitting.length === 1) return fitting[0];
-    const name = entityName(entity);
+    const name = entityLabel(entity);
     if (places.length === 0 || em) {
-      throw notRegistered(entity, em ? "That EntityManager's ORM does not cache" : 'No ORM caches');
+      throw notRegisteredError(entity, em ? "That EntityManager's ORM does not cache" : 'No ORM caches');
     }
     const message =
       `${places.length} open ORMs cache this entity. If a module that is evaluated again starts one each time, keep ` +
@@ -98,17 +100,19 @@ class Registry {
 function evaluatedAgain(entity: unknown): string {
   const namesakes = [...thisProcess.members].flatMap(({ orm }) => findMetadata(orm, entity) ?? []);
   const again =
-    typeof entity !== 'string' && namesakes.length > 0 && !namesakes.some((meta) => meta.class === classOf(entity));
+    typeof entity !== 'string' &&
+    namesakes.length > 0 &&
+    !namesakes.some((meta) => meta.class === entityClassOf(entity));
   return again
     ? ' An open ORM has another entity of this name: if the module was evaluated again, as by hot reload or a second bundle, restart that ORM.'
     : '';
 }
 
-export function notRegistered(entity: unknown, subject: string): FinderCacheError {
+export function notRegisteredError(entity: unknown, subject: string): FinderCacheError {
   const message =
     `${subject} this entity. Declare it with finderCache(), cached() or the cache's 'entities', and first start ` +
     `an ORM that has it and 'extensions: [new FinderCache()]'.${evaluatedAgain(entity)}`;
-  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityName(entity), value: entity });
+  return new FinderCacheError('NOT_REGISTERED', message, { entity: entityLabel(entity), value: entity });
 }
 
-export const registry = new Registry();
+export const ormRegistry = new OrmRegistry();

@@ -4,7 +4,7 @@ const SHARE = 0.05;
 const BURST_MS = 2000;
 
 /** Holds one kind of work to a twentieth of the time, beyond a burst. */
-export class Budget {
+export class TimeBudget {
   /** When the work so far will have been paid for. */
   #paidAt = -Infinity;
   readonly #clock: Clock;
@@ -13,7 +13,7 @@ export class Budget {
     this.#clock = clock;
   }
 
-  get spent(): boolean {
+  get exhausted(): boolean {
     return this.#paidAt - this.#clock.now() > BURST_MS / SHARE;
   }
 

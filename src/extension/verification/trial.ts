@@ -1,34 +1,34 @@
 import { DriverException, type EntityManager, FlushMode } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import type { Borrower } from '../../database/borrower.ts';
+import type { ConnectionProvider } from '../../database/borrower.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import type { Snapshot } from '../../tables/snapshot/snapshot.ts';
-import type { SnapshotKeeper } from '../../tables/snapshot-loader.ts';
+import type { TableSnapshot } from '../../tables/snapshot/snapshot.ts';
+import type { SnapshotEntry } from '../../tables/snapshot-loader.ts';
 
 /** Whether something that memory's answer rests on is so in this transaction. */
-export type Premise = (transaction: object) => Promise<boolean>;
+export type AnswerPremise = (transaction: object) => Promise<boolean>;
 
 /** A snapshot that an answer was made from. */
-export interface Source {
+export interface AnswerSource {
   readonly table: CachedTable;
-  readonly keeper: SnapshotKeeper;
-  readonly snapshot: Snapshot;
+  readonly entry: SnapshotEntry;
+  readonly snapshot: TableSnapshot;
   /** What it gave beyond the rows of a whole table: answers that the database had given it. */
-  readonly quotes: readonly Premise[];
+  readonly cachedAnswers: readonly AnswerPremise[];
 }
 
 /** What memory makes of a read. */
-export interface Attempt {
+export interface MemoryAnswer {
   /** See answer.ts. An error, if that is what the caller would have got. */
   readonly answer: unknown;
   /** Never empty. */
-  readonly sources: readonly Source[];
+  readonly sources: readonly AnswerSource[];
   /** The statements that gave it rows of tables that are not cached. */
-  readonly statements: readonly Premise[];
+  readonly statements: readonly AnswerPremise[];
 }
 
 /** A read that the application has made, and that either side can make again, outside the caller's transaction. */
-export interface Trial {
+export interface ReadReplay {
   /** One of those that it reads. */
   readonly table: CachedTable;
   /** The read in words, with no value. */
@@ -36,7 +36,7 @@ export interface Trial {
   /** Its keys or its condition. */
   readonly given: unknown;
   /** Undefined if memory would leave the read to SQL. */
-  fromMemory(borrower: Borrower): Promise<Attempt | undefined>;
+  fromMemory(borrower: ConnectionProvider): Promise<MemoryAnswer | undefined>;
   /** `context` stands where MikroORM takes a transaction. */
   fromSql(context: object): Promise<unknown>;
   /** Whether SQL could have given memory's page too, by choosing otherwise among tied rows. */
@@ -44,7 +44,7 @@ export interface Trial {
 }
 
 /** Has the caller's schema and filters as they are now, whatever the caller does next. */
-export function standInFor(em: EntityManager): EntityManager {
+export function forkForReplay(em: EntityManager): EntityManager {
   const fork = em.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
   // Its settings would need a transaction of MikroORM's, and memory answers only where they mean nothing.
   fork.clearSessionContext?.();

@@ -1,17 +1,17 @@
 import { AsyncResource } from 'node:async_hooks';
 import { nextTurn, withDeadline } from '../../base/clock.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import { Borrower } from '../../database/borrower.ts';
-import type { Database } from '../../database/database.ts';
+import { ConnectionProvider } from '../../database/borrower.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { currentScope, within } from '../../tables/context/scopes.ts';
-import { openTrace } from '../../tables/context/trace.ts';
-import { plainly } from './answer.ts';
-import { Budget } from './budget.ts';
-import { describe, differenceOf } from './difference.ts';
-import type { Finding } from './judge.ts';
-import type { Trial } from './trial.ts';
-import { Verdicts } from './verdicts.ts';
+import { currentScope, withScope } from '../../tables/context/scopes.ts';
+import { activeTrace } from '../../tables/context/trace.ts';
+import { answerToPlain } from './answer.ts';
+import { TimeBudget } from './budget.ts';
+import { describeDifference, findDifference } from './difference.ts';
+import type { ConfirmedMismatch } from './judge.ts';
+import type { ReadReplay } from './trial.ts';
+import { VerdictCache } from './verdicts.ts';
 
 /** Past either, a read is not compared. */
 const BACKLOG = { reads: 256, rows: 100_000 };
@@ -19,7 +19,7 @@ const BACKLOG = { reads: 256, rows: 100_000 };
 const DEADLINE_MS = { connection: 5000, turn: 60_000 };
 
 /** The answer that the caller got. */
-export interface Given {
+export interface CallerAnswer {
   /** The tables whose memory gave it. Absent in shadow, where SQL did. */
   readonly served?: readonly CachedTable[] | undefined;
   readonly rows: number;
@@ -29,33 +29,33 @@ export interface Given {
   answer(): MaybeAsync<unknown>;
 }
 
-const verifiers = new WeakMap<Database, Verifier>();
+const verifiers = new WeakMap<PrimaryDatabase, ReadVerifier>();
 
 /** Compares memory's answers with SQL's after the callers have gone: one read at a time, on one connection. */
-export class Verifier {
+export class ReadVerifier {
   /** Settles once the reads that have been submitted are done with. */
   idle: Promise<unknown> = Promise.resolve();
   /** Or shadow would double the load on the large tables that refer to cached ones. */
-  readonly resending: Budget;
+  readonly resendBudget: TimeBudget;
   #reads = 0;
   #rows = 0;
-  readonly #verdicts: Verdicts;
-  readonly #database: Database;
+  readonly #verdicts: VerdictCache;
+  readonly #database: PrimaryDatabase;
 
-  static of(database: Database): Verifier {
-    const verifier = verifiers.get(database) ?? new Verifier(database);
+  static of(database: PrimaryDatabase): ReadVerifier {
+    const verifier = verifiers.get(database) ?? new ReadVerifier(database);
     verifiers.set(database, verifier);
     return verifier;
   }
 
-  private constructor(database: Database) {
+  private constructor(database: PrimaryDatabase) {
     this.#database = database;
-    this.resending = new Budget(database.clock);
-    this.#verdicts = new Verdicts(database.clock);
+    this.resendBudget = new TimeBudget(database.clock);
+    this.#verdicts = new VerdictCache(database.clock);
   }
 
   /** Undefined if there is no room for the trial. Nothing that goes wrong here may fail the caller. */
-  prepare<T extends Trial>(make: () => T): T | undefined {
+  prepare<T extends ReadReplay>(make: () => T): T | undefined {
     try {
       // What a filter or a hook reads during a trial is not compared in turn.
       return this.#isFull || currentScope().rehearsal ? undefined : make();
@@ -68,7 +68,7 @@ export class Verifier {
     return this.#reads >= BACKLOG.reads || this.#rows >= BACKLOG.rows;
   }
 
-  submit(trial: Trial, given: Given): void {
+  submit(trial: ReadReplay, given: CallerAnswer): void {
     if (this.#isFull) return;
     this.#reads++;
     this.#rows += given.rows;
@@ -77,21 +77,23 @@ export class Verifier {
     const compare = AsyncResource.bind(() => this.#compareInTime(trial, given));
     this.idle = this.idle
       .then(nextTurn)
-      .then(() => (database.closed ? undefined : database.shared(compare)))
+      .then(() => (database.closed ? undefined : database.runShared(compare)))
       // The caller has had its answer, so a comparison that fails is only one that was not made.
       .catch(() => {})
       .then(() => {
         this.#reads--;
         this.#rows -= given.rows;
       });
-    const read = given.served ? undefined : openTrace()?.read;
+    const read = given.served ? undefined : activeTrace()?.read;
     if (read) read.preview = this.idle;
   }
 
-  #compareInTime(trial: Trial, given: Given): Promise<void> {
+  #compareInTime(trial: ReadReplay, given: CallerAnswer): Promise<void> {
     const overdue = new AbortController();
-    const borrower = new Borrower(this.#database, overdue.signal);
-    const comparing = within({ rehearsal: 'repeat', cachedOnly: false }, () => this.#compare(trial, given, borrower));
+    const borrower = new ConnectionProvider(this.#database, overdue.signal);
+    const comparing = withScope({ rehearsal: 'repeat', cachedOnly: false }, () =>
+      this.#compare(trial, given, borrower),
+    );
     const { clock } = this.#database;
     return withDeadline(
       clock,
@@ -100,39 +102,50 @@ export class Verifier {
     );
   }
 
-  async #compare(trial: Trial, { served, resends, answer }: Given, borrower: Borrower): Promise<void> {
-    const preview = () => within({ rehearsal: 'preview' }, () => trial.fromMemory(borrower));
-    const attempt = served ? undefined : await (resends ? this.resending.charge(preview) : preview());
+  async #compare(
+    trial: ReadReplay,
+    { served, resends, answer }: CallerAnswer,
+    borrower: ConnectionProvider,
+  ): Promise<void> {
+    const preview = () => withScope({ rehearsal: 'preview' }, () => trial.fromMemory(borrower));
+    const attempt = served ? undefined : await (resends ? this.resendBudget.charge(preview) : preview());
     const tables = served ?? attempt?.sources.map(({ table }) => table);
     if (!tables) return;
     const given = await answer();
-    const sql = (attempt ? given : undefined) ?? (await borrower.send((context) => trial.fromSql(context)));
+    const sql = (attempt ? given : undefined) ?? (await borrower.withConnection((context) => trial.fromSql(context)));
     const memory = attempt ? attempt.answer : given;
-    const difference = differenceOf(memory, sql);
-    const findings = difference ? await this.#verdicts.on(trial, { memory, sql, difference }, borrower) : [];
+    const difference = findDifference(memory, sql);
+    const findings = difference ? await this.#verdicts.verdictFor(trial, { memory, sql, difference }, borrower) : [];
     if (!findings) return;
     const compared = [...tables.filter(({ sampler }) => sampler), ...findings.map(({ source }) => source.table)];
     for (const { monitor } of new Set(compared)) monitor.verified++;
     for (const finding of findings) this.#report(trial, finding);
   }
 
-  #report(trial: Trial, { kind, difference, source: { table, keeper, snapshot } }: Finding): void {
+  #report(
+    trial: ReadReplay,
+    { kind, difference, source: { table, entry: keeper, snapshot } }: ConfirmedMismatch,
+  ): void {
     const age = this.#database.clock.now() - keeper.loadedAt;
     // Before the event, so that no read after it gets the old rows.
     if (snapshot) {
       keeper.outdated(snapshot);
       keeper.versions.expire(keeper.tables.map(({ name }) => name));
-      if (!keeper.reluctance()) keeper.refreshBehind();
+      if (!keeper.loadObstacle()) keeper.refreshInBackground();
     }
     // A listener's own reads are the application's.
-    within({ rehearsal: undefined, trace: undefined }, () =>
+    withScope({ rehearsal: undefined, trace: undefined }, () =>
       table.monitor.mismatched({
         kind,
         schema: keeper.loader.selection.schema,
         read: trial.describe(),
-        difference: describe(difference),
+        difference: describeDifference(difference),
         age,
-        values: () => ({ given: trial.given, memory: plainly(difference.memory), sql: plainly(difference.sql) }),
+        values: () => ({
+          given: trial.given,
+          memory: answerToPlain(difference.memory),
+          sql: answerToPlain(difference.sql),
+        }),
       }),
     );
   }

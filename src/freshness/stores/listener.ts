@@ -5,7 +5,7 @@ import type { PgClient } from '../../database/sql-client.ts';
 import type { PushConnection } from './subscription.ts';
 
 /** One channel serves a whole database. See docs/formats.md. */
-export const CHANNEL = 'finder_cache';
+export const NOTIFY_CHANNEL = 'finder_cache';
 /** Carries only the message by which a listener tests its hearing. */
 const PROBE_CHANNEL = 'finder_cache_probe';
 const PROBE_TIMEOUT_MS = 2000;
@@ -26,7 +26,7 @@ function hangUp(client: PgClient | undefined): void {
 }
 
 /** A connection of its own that listens, and also notifies: a commit that is being published still holds its own. */
-export class Listener implements PushConnection {
+export class PostgresListener implements PushConnection {
   #client: PgClient | undefined;
   #prober: PgClient | undefined;
   #closed = false;
@@ -50,12 +50,12 @@ export class Listener implements PushConnection {
     client.on('end', () => lost(new Error('the listening connection ended')));
     const heard = new Promise<void>((resolve) => {
       client.on('notification', ({ channel, payload }) => {
-        if (channel === CHANNEL) received(payload);
+        if (channel === NOTIFY_CHANNEL) received(payload);
         else if (payload === probe) resolve();
       });
     });
     await client.connect();
-    await this.#query(`listen ${CHANNEL}; listen ${PROBE_CHANNEL}`);
+    await this.#query(`listen ${NOTIFY_CHANNEL}; listen ${PROBE_CHANNEL}`);
     // If it cannot be sent, nothing is known either way.
     this.#testHearing(probe, heard).catch(() => {});
   }
@@ -78,7 +78,7 @@ export class Listener implements PushConnection {
   }
 
   notify(payload: string): Promise<unknown> {
-    return this.#query('select pg_notify($1, $2)', [CHANNEL, payload]);
+    return this.#query('select pg_notify($1, $2)', [NOTIFY_CHANNEL, payload]);
   }
 
   close(): void {

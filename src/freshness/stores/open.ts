@@ -1,12 +1,12 @@
-import { detached } from '../../base/detached.ts';
+import { runDetached } from '../../base/detached.ts';
 import { FinderCacheError, messageOf } from '../../base/errors.ts';
 import type { Query, TableName } from '../../base/sql.ts';
-import { Borrower } from '../../database/borrower.ts';
-import type { Database } from '../../database/database.ts';
+import { ConnectionProvider } from '../../database/borrower.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
-import { Versions } from '../versions.ts';
-import { Fingerprints, lacksXml } from './fingerprint.ts';
-import type { PostgresHost } from './postgres.ts';
+import { VersionTracker } from '../versions.ts';
+import { FingerprintReader, lacksXml } from './fingerprint.ts';
+import type { PostgresStoreHost } from './postgres.ts';
 
 export interface StoreEvents {
   failed(error: FinderCacheError): void;
@@ -15,12 +15,12 @@ export interface StoreEvents {
 }
 
 /** Opens a session of `store` for this database. */
-export function openSession(
+export function openStoreSession(
   store: VersionStore,
-  { client, avoidPinning }: Database,
+  { client, avoidPinning }: PrimaryDatabase,
   events: Omit<StoreHost, 'database'>,
 ) {
-  const host: PostgresHost = {
+  const host: PostgresStoreHost = {
     ...events,
     avoidPinning,
     database: client.databaseName(),
@@ -30,14 +30,22 @@ export function openSession(
 }
 
 /** The versions that `store` keeps for this database. The store is opened when it is first needed. */
-export function versionsIn(store: VersionStore, database: Database, { failed, pushed }: StoreEvents): Versions {
-  const versions: Versions = new Versions({
+export function createVersionTracker(
+  store: VersionStore,
+  database: PrimaryDatabase,
+  { failed, pushed }: StoreEvents,
+): VersionTracker {
+  const versions: VersionTracker = new VersionTracker({
     clock: database.clock,
     query: (sql, params, signal) =>
-      database.shared(() => sendCheck(versions.session, database, new Borrower(database, signal).query, sql, params)),
+      database.runShared(() =>
+        sendCheck(versions.session, database, new ConnectionProvider(database, signal).query, sql, params),
+      ),
     fingerprints: (tables, signal) =>
-      database.shared(() => fingerprintTogether(versions.session, database, new Borrower(database, signal), tables)),
-    open: (events) => detached(() => openSession(store, database, events)),
+      database.runShared(() =>
+        fingerprintTogether(versions.session, database, new ConnectionProvider(database, signal), tables),
+      ),
+    open: (events) => runDetached(() => openStoreSession(store, database, events)),
     failed: (cause) => failed(storeError(store, cause)),
     pushed,
   });
@@ -47,8 +55,8 @@ export function versionsIn(store: VersionStore, database: Database, { failed, pu
 /** In one statement where the store has a way, and otherwise in one transaction. */
 async function fingerprintTogether(
   session: StoreSession,
-  { avoidPinning }: Database,
-  borrower: Borrower,
+  { avoidPinning }: PrimaryDatabase,
+  borrower: ConnectionProvider,
   tables: readonly TableName[],
 ): Promise<string[]> {
   const inTransaction = () => borrower.inTransaction((_, query) => session.read(tables, query));
@@ -62,12 +70,12 @@ async function fingerprintTogether(
 /** A statement of the PostgreSQL store also asks after the catalog, when that is due. */
 async function sendCheck(
   session: StoreSession,
-  { catalog }: Database,
+  { catalog }: PrimaryDatabase,
   query: Query,
   sql: string,
   params?: readonly unknown[],
 ) {
-  const rider = Fingerprints.of(session) && catalog.rider();
+  const rider = FingerprintReader.of(session) && catalog.piggybackCheck();
   if (!rider) return query(sql, params);
   const rows = await query(`select q.*, ${rider.sql} as catalog from (${sql}) q`, params);
   rider.saw(rows[0].catalog);

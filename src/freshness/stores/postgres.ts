@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { systemClock, withDeadline } from '../../base/clock.ts';
-import { checkOptions, type Rule } from '../../base/option-rules.ts';
+import { checkOptions, type OptionRule } from '../../base/option-rules.ts';
 import type { PgClient } from '../../database/sql-client.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
-import { Fingerprints } from './fingerprint.ts';
-import { Listener } from './listener.ts';
+import { FingerprintReader } from './fingerprint.ts';
+import { PostgresListener } from './listener.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
-import { Subscription } from './subscription.ts';
+import { PushSubscription } from './subscription.ts';
 
 export interface PostgresStoreOptions {
   /**
@@ -17,7 +17,7 @@ export interface PostgresStoreOptions {
 }
 
 /** What the cache lends to its own PostgreSQL store. Without `config`, the client is set up as the ORM's are. */
-export interface PostgresHost extends StoreHost {
+export interface PostgresStoreHost extends StoreHost {
   readonly avoidPinning?: boolean;
   createClient(config: string | object | undefined): Promise<PgClient>;
 }
@@ -25,18 +25,21 @@ export interface PostgresHost extends StoreHost {
 /** For the listener alone. A fingerprint is a query like any other, and takes as long as the ORM lets it. */
 const TIMEOUT_MS = 1000;
 
-const RULES: Record<string, Rule> = {
+const RULES: Record<string, OptionRule> = {
   listen: [
     'true, false, a connection URL or the options of a pg client',
     (v) => typeof v === 'boolean' || (typeof v === 'string' && v !== '') || (typeof v === 'object' && v !== null),
   ],
 };
 
-function pushing(host: PostgresHost, config: string | object | undefined): Omit<StoreSession, 'read'> {
+function openPush(host: PostgresStoreHost, config: string | object | undefined): Omit<StoreSession, 'read'> {
   const self = randomUUID();
   const received = (payload?: string) => deliverMessage(host, self, payload);
   const create = () => host.createClient(config);
-  const subscription = new Subscription(host, (lost) => new Listener(create, { received, lost, deaf: host.failed }));
+  const subscription = new PushSubscription(
+    host,
+    (lost) => new PostgresListener(create, { received, lost, deaf: host.failed }),
+  );
   const notify = async (tables: readonly string[], certainty?: { maybe: true }) => {
     const listener = await subscription.attempt;
     for (const message of encodeMessages(self, tables, certainty)) await listener.notify(message);
@@ -55,13 +58,13 @@ export function postgresStore(options: PostgresStoreOptions = {}): VersionStore 
   return {
     name: 'postgres',
     open(host) {
-      const fingerprints = new Fingerprints(host as PostgresHost);
+      const fingerprints = new FingerprintReader(host as PostgresStoreHost);
       return {
         fingerprints: true,
         read: (tables, query) => fingerprints.read(tables, query),
-        joint: fingerprints.joint,
+        joint: fingerprints.batched,
         ...(listen
-          ? pushing(host as PostgresHost, listen === true ? undefined : listen)
+          ? openPush(host as PostgresStoreHost, listen === true ? undefined : listen)
           : { async bump() {}, async close() {} }),
       };
     },

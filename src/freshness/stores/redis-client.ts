@@ -1,9 +1,9 @@
 import type { Cluster, Redis } from 'ioredis';
 import type { PushConnection } from './subscription.ts';
 
-export type Client = Redis | Cluster;
+export type RedisClient = Redis | Cluster;
 
-const isCluster = (client: Client): client is Cluster => client.isCluster;
+const isCluster = (client: RedisClient): client is Cluster => client.isCluster;
 const mastersOf = (cluster: Cluster) =>
   String(
     cluster
@@ -13,16 +13,16 @@ const mastersOf = (cluster: Cluster) =>
   );
 
 /** The user's client, used only while it is connected, so that nothing piles up in its offline queue. */
-export class Connection {
+export class RedisConnection {
   /** Changes whenever the client may be talking to a server that has lost writes. */
   generation = 0;
-  readonly client: Client;
+  readonly client: RedisClient;
   #everReady: boolean;
   #masters: string | undefined;
   #waiting: { resolve(): void; reject(error: Error): void; promise: Promise<void> } | undefined;
   readonly #listeners: Record<string, () => void>;
 
-  constructor(client: Client, reconnected: () => void) {
+  constructor(client: RedisClient, reconnected: () => void) {
     this.client = client;
     this.#everReady = client.status === 'ready';
     this.#masters = this.#everReady && isCluster(client) ? mastersOf(client) : undefined;
@@ -102,7 +102,7 @@ const SUBSCRIBER_OPTIONS = {
 
 /** A subscriber set up as the user's client is. Any node of a cluster gets every message. */
 export function subscriberConnection(
-  connection: Connection,
+  connection: RedisConnection,
   channel: string,
   received: (message: string) => void,
   lost: (error: unknown) => void,

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
-import { FinderCacheError, messageOf, show } from '../../base/errors.ts';
-import { checkOptions, type Rule, rules } from '../../base/option-rules.ts';
+import { FinderCacheError, messageOf, showValue } from '../../base/errors.ts';
+import { checkOptions, type OptionRule, optionRules } from '../../base/option-rules.ts';
 import type { TableName } from '../../base/sql.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
-import { Connection, subscriberConnection } from './redis-client.ts';
-import { Subscription } from './subscription.ts';
+import { RedisConnection, subscriberConnection } from './redis-client.ts';
+import { PushSubscription } from './subscription.ts';
 
 export interface RedisStoreOptions {
   /** Starts the key and the channel. Processes that share a database must share it. Default: `'finder-cache'`. */
@@ -17,9 +17,9 @@ export interface RedisStoreOptions {
   timeout?: number;
 }
 
-const RULES: Record<string, Rule> = {
-  prefix: rules.name,
-  push: rules.flag,
+const RULES: Record<string, OptionRule> = {
+  prefix: optionRules.name,
+  push: optionRules.flag,
   timeout: ['a number of milliseconds from 1 to 60 000', (v) => typeof v === 'number' && v >= 1 && v <= 60_000],
 };
 
@@ -29,7 +29,7 @@ class RedisSession implements StoreSession {
   readonly ready: Promise<void> | undefined;
   readonly #self = randomUUID();
   readonly #host: StoreHost;
-  readonly #connection: Connection;
+  readonly #connection: RedisConnection;
   readonly #key: string;
   readonly #channel: string;
   readonly #subscription: { close(): void } | undefined;
@@ -39,13 +39,13 @@ class RedisSession implements StoreSession {
     this.timeout = timeout;
     this.#host = host;
     // After a fail-over, a token may be one that a lost write had replaced.
-    this.#connection = new Connection(client, () => host.changed());
+    this.#connection = new RedisConnection(client, () => host.changed());
     this.#key = `${prefix}:v1:${encodeURIComponent(host.database)}`;
     // ioredis puts `keyPrefix` before keys only.
     this.#channel = `${client.options.keyPrefix ?? ''}${this.#key}`;
     if (!push) return;
     const received = (message: string) => deliverMessage(host, this.#self, message);
-    const subscription = new Subscription(host, (lost) =>
+    const subscription = new PushSubscription(host, (lost) =>
       subscriberConnection(this.#connection, this.#channel, received, lost),
     );
     this.#subscription = subscription;
@@ -98,7 +98,7 @@ class RedisSession implements StoreSession {
 /** Keeps a random token per table in Redis, through the user's `ioredis` client, which it never closes. */
 export function redisStore(client: Redis | Cluster, options: RedisStoreOptions = {}): VersionStore {
   if (typeof client?.hmget !== 'function' || typeof client.status !== 'string') {
-    const got = typeof client === 'string' ? 'a string' : show(client?.constructor ?? client);
+    const got = typeof client === 'string' ? 'a string' : showValue(client?.constructor ?? client);
     const message = `redisStore() got ${got}. Pass an ioredis client: new Redis(url) or new Cluster(nodes).`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: client });
   }

@@ -17,7 +17,7 @@ const OPEN_TIMEOUT_MS = 10_000;
 const PING_INTERVAL_MS = 15_000;
 
 /** Keeps one connection open, with back-off. Pushes sent while it was down are lost, so it then expires every table. */
-export class Subscription<C extends PushConnection> {
+export class PushSubscription<C extends PushConnection> {
   /** Settles with the attempt that is under way, or made last. */
   attempt: Promise<C>;
   #connection: C | undefined;

@@ -1,19 +1,19 @@
 import type { TableName } from '../../base/sql.ts';
-import { regclass } from '../../database/postgres/text.ts';
-import { CHANNEL } from './listener.ts';
+import { regclassName } from '../../database/postgres/text.ts';
+import { NOTIFY_CHANNEL } from './listener.ts';
 import { MESSAGE_VERSION } from './message.ts';
 
 /** Names the function and each trigger. See docs/formats.md. */
-export const TRIGGER = 'finder_cache_notify_v1';
+export const NOTIFY_TRIGGER = 'finder_cache_notify_v1';
 
 export interface TriggerSql {
   readonly up: string;
   readonly down: string;
 }
 
-const CREATE_FUNCTION = `create or replace function ${TRIGGER}() returns trigger language plpgsql as $$
+const CREATE_FUNCTION = `create or replace function ${NOTIFY_TRIGGER}() returns trigger language plpgsql as $$
 begin
-  perform pg_notify('${CHANNEL}', json_build_object('v', ${MESSAGE_VERSION}, 'tables', json_build_array(tg_table_name))::text);
+  perform pg_notify('${NOTIFY_CHANNEL}', json_build_object('v', ${MESSAGE_VERSION}, 'tables', json_build_array(tg_table_name))::text);
   return null;
 end
 $$;`;
@@ -21,16 +21,16 @@ $$;`;
 /** Another migration's triggers may still use the function. */
 const DROP_FUNCTION = `do $$
 begin
-  drop function if exists ${TRIGGER}();
+  drop function if exists ${NOTIFY_TRIGGER}();
 exception when dependent_objects_still_exist then null;
 end
 $$;`;
 
 export function triggerSql(tables: readonly TableName[]): TriggerSql {
-  const names = [...new Set(tables.map(regclass))];
-  const drop = (name: string) => `drop trigger if exists ${TRIGGER} on ${name};`;
+  const names = [...new Set(tables.map(regclassName))];
+  const drop = (name: string) => `drop trigger if exists ${NOTIFY_TRIGGER} on ${name};`;
   const create = (name: string) =>
-    `create trigger ${TRIGGER} after insert or update or delete or truncate on ${name}\n  for each statement execute function ${TRIGGER}();`;
+    `create trigger ${NOTIFY_TRIGGER} after insert or update or delete or truncate on ${name}\n  for each statement execute function ${NOTIFY_TRIGGER}();`;
   return {
     up: [CREATE_FUNCTION, ...names.flatMap((name) => [drop(name), create(name)])].join('\n'),
     down: [...names.map(drop), DROP_FUNCTION].join('\n'),

@@ -1,33 +1,33 @@
 import { type Clock, withDeadline } from '../../base/clock.ts';
-import { PATIENCE_MS } from '../../base/patience.ts';
+import { MAX_SHARED_WAIT_MS } from '../../base/patience.ts';
 import type { Query } from '../../base/sql.ts';
-import type { Catalog } from '../../database/catalog/catalog.ts';
+import type { CatalogCache } from '../../database/catalog/catalog.ts';
 
 /** How long the catalog is left alone after it has refused a question. */
 const REST_MS = 10_000;
 
-export interface CatalogQuestionsHost {
+export interface CatalogRefresherHost {
   readonly clock: Clock;
-  readonly catalog: Catalog;
+  readonly catalog: CatalogCache;
   /** Runs `work` on a connection of the cache's own. */
   inBackground<T>(work: (query: Query) => Promise<T>): Promise<T>;
   failed(error: unknown): void;
 }
 
 /** Asks the catalog about the names in SQL that has run, at no cost to that SQL beyond one short wait. */
-export class CatalogQuestions {
+export class CatalogRefresher {
   #seeking = false;
   /** A commit's question went unanswered, so commits ask no more until one in the background has been. */
   #troubled = false;
   #question: { readonly answer: Promise<unknown>; readonly revision: number } | undefined = undefined;
-  readonly #host: CatalogQuestionsHost;
+  readonly #host: CatalogRefresherHost;
 
-  constructor(host: CatalogQuestionsHost) {
+  constructor(host: CatalogRefresherHost) {
     this.#host = host;
   }
 
   /** Nobody waits for the answer. */
-  seek(names: readonly string[]): void {
+  refreshInBackground(names: readonly string[]): void {
     const { catalog, clock, inBackground, failed } = this.#host;
     if (this.#seeking) return;
     this.#seeking = true;
@@ -47,18 +47,18 @@ export class CatalogQuestions {
   }
 
   /** Asks on a connection that has just committed, as the pool may have no other. Resolves to whether it was answered. */
-  async ask(query: Query, names: readonly string[]): Promise<boolean> {
+  async refreshAfterCommit(query: Query, names: readonly string[]): Promise<boolean> {
     let held = true;
     const whileHeld: Query = (sql) => (held ? query(sql) : Promise.reject(new Error('the connection has gone back')));
     if (!this.#troubled) {
-      await withDeadline(this.#host.clock, PATIENCE_MS, this.#share(whileHeld, names)).catch(() => {
+      await withDeadline(this.#host.clock, MAX_SHARED_WAIT_MS, this.#share(whileHeld, names)).catch(() => {
         this.#troubled = true;
         this.#question = undefined;
         held = false;
       });
       if (held) return true;
     }
-    this.seek(names);
+    this.refreshInBackground(names);
     return false;
   }
 

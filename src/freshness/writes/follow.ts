@@ -1,30 +1,31 @@
 import { Bypass } from '../../base/bypass.ts';
-import { detached } from '../../base/detached.ts';
+import { runDetached } from '../../base/detached.ts';
 import type { Query } from '../../base/sql.ts';
-import { Borrower } from '../../database/borrower.ts';
-import { unreadable } from '../../database/catalog/catalog.ts';
-import type { Database } from '../../database/database.ts';
-import { CatalogQuestions } from './catalog-questions.ts';
-import type { TransactionsHost } from './transactions.ts';
-import { Transactions } from './transactions.ts';
+import { ConnectionProvider } from '../../database/borrower.ts';
+import { catalogUnreadableError } from '../../database/catalog/catalog.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
+import { CatalogRefresher } from './catalog-questions.ts';
+import type { TransactionTrackerHost } from './transactions.ts';
+import { TransactionTracker } from './transactions.ts';
 import { UnansweredWrites } from './unanswered.ts';
 
 /** A statement of the cache's own that takes longer than this is given up, with its connection. */
 const GIVE_UP_MS = 10_000;
 
-export interface WriteFollower extends Pick<TransactionsHost, 'sessions' | 'watchlist' | 'committed' | 'contradicted'> {
+export interface WriteFollower
+  extends Pick<TransactionTrackerHost, 'sessions' | 'watchlist' | 'committed' | 'contradicted'> {
   /** After this long, every cached value has been reloaded. */
   horizon(): number;
 }
 
-function inBackground<T>(database: Database, work: (query: Query) => Promise<T>): Promise<T> {
+function inBackground<T>(database: PrimaryDatabase, work: (query: Query) => Promise<T>): Promise<T> {
   const overdue = new AbortController();
   const cancel = database.clock.after(GIVE_UP_MS, () => overdue.abort());
-  return database.shared(() => work(new Borrower(database, overdue.signal).query)).finally(cancel);
+  return database.runShared(() => work(new ConnectionProvider(database, overdue.signal).query)).finally(cancel);
 }
 
 /** Puts together what follows the application's statements, and tells `follower` what they have done. */
-export function followWrites(database: Database, { horizon, ...follower }: WriteFollower): Transactions {
+export function followWrites(database: PrimaryDatabase, { horizon, ...follower }: WriteFollower): TransactionTracker {
   const { clock, catalog } = database;
   const { syntax } = database.dialect;
   const unanswered = new UnansweredWrites({
@@ -32,21 +33,21 @@ export function followWrites(database: Database, { horizon, ...follower }: Write
     clock,
     query: (sql) => inBackground(database, (query) => query(sql)),
     horizon: () => (database.closed ? 0 : horizon()),
-    changed: (writes) => detached(() => follower.committed(writes, { certain: false })),
+    changed: (writes) => runDetached(() => follower.committed(writes, { certain: false })),
   });
-  const questions = new CatalogQuestions({
+  const questions = new CatalogRefresher({
     clock,
     catalog,
     inBackground: (work) => inBackground(database, work),
     failed(cause) {
-      if (!(cause instanceof Bypass) && !database.closed) database.report(unreadable(cause));
+      if (!(cause instanceof Bypass) && !database.closed) database.report(catalogUnreadableError(cause));
     },
   });
-  return new Transactions({
+  return new TransactionTracker({
     ...follower,
     syntax,
     catalog,
-    questions,
+    catalogRefresher: questions,
     unanswered: (writes, session) => unanswered.add(writes, session),
   });
 }

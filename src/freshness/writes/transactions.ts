@@ -1,33 +1,33 @@
 import { Bypass } from '../../base/bypass.ts';
-import type { Catalog } from '../../database/catalog/catalog.ts';
-import { type Failure, failureOf } from '../../database/dialects/failures.ts';
-import { reservationOf } from '../../database/reservation.ts';
-import type { Syntax } from '../../database/sql/lexer.ts';
-import { effectsOf } from '../../database/sql/statements.ts';
-import { type NativeClient, watchWire } from '../../database/wire.ts';
-import type { KnownRows } from '../changes.ts';
-import type { CatalogQuestions } from './catalog-questions.ts';
-import type { Session, Sessions, Transaction } from './sessions.ts';
-import { Step } from './step.ts';
-import type { Watchlist } from './watchlist.ts';
-import { Writes } from './writes.ts';
+import type { CatalogCache } from '../../database/catalog/catalog.ts';
+import { classifyFailure, type FailureKind } from '../../database/dialects/failures.ts';
+import { findReservation } from '../../database/reservation.ts';
+import type { SqlSyntax } from '../../database/sql/lexer.ts';
+import { parseSqlEffects } from '../../database/sql/statements.ts';
+import { type NativeClient, watchSocket } from '../../database/wire.ts';
+import type { ChangedRowValues } from '../changes.ts';
+import type { CatalogRefresher } from './catalog-questions.ts';
+import type { SessionState, SessionTracker, TransactionState } from './sessions.ts';
+import { ObservedCall } from './step.ts';
+import type { TableWatchlist } from './watchlist.ts';
+import { WriteSet } from './writes.ts';
 
-export interface TransactionsHost {
-  readonly syntax: Syntax;
-  readonly questions: CatalogQuestions;
-  readonly catalog: Catalog;
-  readonly sessions: Sessions;
-  readonly watchlist: Watchlist;
+export interface TransactionTrackerHost {
+  readonly syntax: SqlSyntax;
+  readonly catalogRefresher: CatalogRefresher;
+  readonly catalog: CatalogCache;
+  readonly sessions: SessionTracker;
+  readonly watchlist: TableWatchlist;
   /** If not `certain`, the statement failed, and they may have been committed all the same. */
-  committed(writes: Writes, outcome: { certain: boolean }): Promise<unknown>;
+  committed(writes: WriteSet, outcome: { certain: boolean }): Promise<unknown>;
   /** As `committed`, for writes that may land later. */
-  unanswered(writes: Writes, session: Session): void;
+  unanswered(writes: WriteSet, session: SessionState): void;
   /** The database has shown that it may hold other rows than memory does; absent means any table. */
   contradicted(tables: readonly string[] | undefined): void;
 }
 
 /** One call to the database. */
-export interface Statement<T> {
+export interface OutgoingStatement<T> {
   readonly sql: string;
   readonly params: readonly unknown[] | undefined;
   run(): Promise<T>;
@@ -35,37 +35,41 @@ export interface Statement<T> {
   affectedBy(result: T): number;
 }
 
-const UNJUDGED = 'SQL that the catalog could not be asked about';
-const UNKNOWN = new Bypass('transaction', 'the transaction was not begun through MikroORM, or began before the cache', {
-  remedy: 'Begin it with em.transactional()',
-});
-const UNSETTLED = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
-  passing: true,
+const UNRESOLVED_SQL = 'SQL that the catalog could not be asked about';
+const UNKNOWN_TRANSACTION = new Bypass(
+  'transaction',
+  'the transaction was not begun through MikroORM, or began before the cache',
+  {
+    remedy: 'Begin it with em.transactional()',
+  },
+);
+const AWAITING_CATALOG = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
+  transient: true,
 });
 
 /** Follows every statement on the primary's connections, to know what each transaction wrote and when it commits. */
-export class Transactions {
-  readonly sessions: Sessions;
-  readonly syntax: Syntax;
+export class TransactionTracker {
+  readonly sessions: SessionTracker;
+  readonly syntax: SqlSyntax;
   /** A transaction that is not known may have written anything, unseen. */
   distrustUnknown = false;
-  rowsOf: (table: string) => KnownRows | undefined = () => undefined;
-  readonly #byContext = new WeakMap<object, Transaction>();
+  rowsOf: (table: string) => ChangedRowValues | undefined = () => undefined;
+  readonly #byContext = new WeakMap<object, TransactionState>();
   /** The calls under way that commit something. */
-  readonly #committing = new Set<Writes>();
-  readonly #host: TransactionsHost;
+  readonly #committing = new Set<WriteSet>();
+  readonly #host: TransactionTrackerHost;
 
-  constructor(host: TransactionsHost) {
+  constructor(host: TransactionTrackerHost) {
     this.#host = host;
     this.syntax = host.syntax;
     this.sessions = host.sessions;
   }
 
   /** Takes in the driver's own client for a connection, which knows more than the text of statements tells. */
-  wire(session: Session, client: NativeClient): void {
+  watchClient(session: SessionState, client: NativeClient): void {
     if (session.wired) return;
     session.wired = true;
-    session.discard = watchWire(client, {
+    session.discard = watchSocket(client, {
       closed: () => this.sessions.close(session),
       ready: (inTransaction) => {
         session.inTransaction = inTransaction;
@@ -92,62 +96,65 @@ export class Transactions {
 
   /** Something that could not be read may have changed any table, and the catalog. */
   committedUnseen(what: string): Promise<unknown> {
-    return this.#host.committed(Object.assign(new Writes(), { suspect: what, defines: true }), { certain: false });
+    return this.#host.committed(Object.assign(new WriteSet(), { suspect: what, defines: true }), { certain: false });
   }
 
   /** Whether some open transaction may have an `obstacle`. */
-  get wary(): boolean {
-    return this.sessions.busy || this.distrustUnknown;
+  get mayObstruct(): boolean {
+    return this.sessions.anyDiverges || this.distrustUnknown;
   }
 
   /** Whether a commit of this process may have changed one of these tables, and has yet to expire it. */
   isCommitting(tables: readonly string[]): boolean {
     return [...this.#committing].some(
-      ({ sure, maybe, suspect, unsettled }) =>
+      ({ written: sure, maybeWritten: maybe, suspect, unresolved: unsettled }) =>
         suspect || unsettled || tables.some((table) => sure.has(table) || maybe.has(table)),
     );
   }
 
   /** Why this open transaction must read these tables from SQL, if it must. */
   obstacle(context: object, tables: readonly string[]): Bypass | undefined {
-    if (!this.wary) return undefined;
+    if (!this.mayObstruct) return undefined;
     const transaction = this.#byContext.get(context);
-    if (!transaction) return UNKNOWN;
-    const { writes, strict, altered } = transaction;
-    if (writes.unsettled) this.#judgeAgain(transaction);
-    const written = tables.find((table) => writes.sure.has(table) || writes.maybe.has(table));
+    if (!transaction) return UNKNOWN_TRANSACTION;
+    const { writes, repeatableRead, alteredSetting: altered } = transaction;
+    if (writes.unresolved) this.#judgeAgain(transaction);
+    const written = tables.find((table) => writes.written.has(table) || writes.maybeWritten.has(table));
     let detail = writes.suspect && `the transaction has run ${writes.suspect}, which may write any table`;
     if (written) detail = `the transaction has written '${written}'`;
     if (altered) detail = `the transaction has set '${altered}'`;
-    if (strict ?? this.sessions.strictByDefault) detail = 'the transaction is at repeatable read or above';
+    if (repeatableRead ?? this.sessions.repeatableReadByDefault)
+      detail = 'the transaction is at repeatable read or above';
     if (detail) return new Bypass('transaction', detail, { remedy: 'Read it before the transaction, or after' });
-    return writes.unsettled && UNSETTLED;
+    return writes.unresolved && AWAITING_CATALOG;
   }
 
   /** The transaction holds a connection, so it does not wait for the catalog's answer. */
-  #judgeAgain(transaction: Transaction): void {
+  #judgeAgain(transaction: TransactionState): void {
     const { catalog } = this.#host;
     const { writes } = transaction;
-    const verdict = writes.unsettled && this.#host.watchlist.judge(writes.unsettled);
-    if (verdict?.sought) {
-      if (transaction.judgedBy !== catalog.revision) this.#host.questions.seek(verdict.sought);
-      transaction.judgedBy = catalog.revision;
+    const verdict = writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
+    if (verdict?.namesToLookUp) {
+      if (transaction.catalogRevision !== catalog.revision)
+        this.#host.catalogRefresher.refreshInBackground(verdict.namesToLookUp);
+      transaction.catalogRevision = catalog.revision;
       return;
     }
-    writes.settle(verdict);
+    writes.resolve(verdict);
     for (const setting of verdict?.settings ?? []) {
-      transaction.altered ??= setting.name;
+      transaction.alteredSetting ??= setting.name;
       if (!setting.local) transaction.settings.push(setting);
     }
   }
 
   /** Runs one call to the database. If it commits a write, the caches are expired before it returns. */
-  observe<T>(session: Session, statement: Statement<T>): Promise<T> {
-    const reservation = reservationOf(session.connection);
+  observe<T>(session: SessionState, statement: OutgoingStatement<T>): Promise<T> {
+    const reservation = findReservation(session.connection);
     if (reservation) return reservation.guard(statement.sql, statement.run);
     const { watchlist } = this.#host;
     if (!watchlist.started) return statement.run();
-    const read = () => new Step(effectsOf(statement.sql, this.syntax, statement.params), session, watchlist, this);
+    const read = () =>
+      new ObservedCall(parseSqlEffects(statement.sql, this.syntax, statement.params), session, watchlist, this);
     if (watchlist.ignores(statement.sql)) {
       return statement.run().catch((error) => {
         this.#failed(read(), statement.sql, error);
@@ -162,7 +169,7 @@ export class Transactions {
     session.inTransaction = undefined;
     const running = statement.run().then(
       (result) => {
-        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.named);
+        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.watchedTargets);
         return this.#finish(session, step, undefined)?.then(() => result) ?? result;
       },
       async (error) => {
@@ -175,24 +182,25 @@ export class Transactions {
     return running.finally(() => this.#committing.delete(step.committed));
   }
 
-  #failed(step: Step, sql: string, error: unknown): Failure {
-    const failure = failureOf(this.syntax, error);
+  #failed(step: ObservedCall, sql: string, error: unknown): FailureKind {
+    const failure = classifyFailure(this.syntax, error);
     this.#host.contradicted(step.contradictedBy(failure));
     step.fail(failure, sql, error);
     return failure;
   }
 
-  #finish(session: Session, step: Step, failure: Failure | undefined): Promise<unknown> | undefined {
+  #finish(session: SessionState, step: ObservedCall, failure: FailureKind | undefined): Promise<unknown> | undefined {
     const { committed } = step;
     for (const setting of step.settings) if (!failure || setting.value !== null) this.sessions.set(session, setting);
     // Only a connection that is sound, and in nobody's transaction, is sent a statement of the cache's.
     const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
-    if (committed.unsettled && !mayAsk) committed.suspect ??= UNJUDGED;
+    if (committed.unresolved && !mayAsk) committed.suspect ??= UNRESOLVED_SQL;
     const outcome = { certain: !failure };
     const work: Promise<unknown>[] = [];
     if (!committed.empty) work.push(this.#host.committed(committed, outcome));
     if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
-    if (committed.unsettled && mayAsk && !committed.defines) work.push(this.#settle(session, committed, outcome));
+    if (committed.unresolved && mayAsk && !committed.changesCatalog)
+      work.push(this.#settle(session, committed, outcome));
     for (const transaction of step.ending) this.sessions.end(transaction);
     session.pending--;
     this.#reconcile(session);
@@ -201,26 +209,26 @@ export class Transactions {
   }
 
   /** Asks the catalog what a commit has reached, and expires that too. */
-  async #settle(session: Session, writes: Writes, outcome: { certain: boolean }): Promise<void> {
-    const judge = () => writes.unsettled && this.#host.watchlist.judge(writes.unsettled);
-    const sought = judge()?.sought;
-    const answered = !sought || (await this.#host.questions.ask(session.query, sought));
+  async #settle(session: SessionState, writes: WriteSet, outcome: { certain: boolean }): Promise<void> {
+    const judge = () => writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
+    const sought = judge()?.namesToLookUp;
+    const answered = !sought || (await this.#host.catalogRefresher.refreshAfterCommit(session.query, sought));
     const verdict = judge();
-    const news = writes.settle(verdict);
-    if (!answered) news.suspect ??= UNJUDGED;
+    const news = writes.resolve(verdict);
+    if (!answered) news.suspect ??= UNRESOLVED_SQL;
     for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
     this.sessions.review();
     if (!news.empty) await this.#host.committed(news, outcome);
   }
 
   /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
-  #reconcile(session: Session): void {
+  #reconcile(session: SessionState): void {
     const { transaction, inTransaction } = session;
     if (session.pending > 0 || inTransaction === undefined || inTransaction === !!transaction) return;
-    if (reservationOf(session.connection)) return;
+    if (findReservation(session.connection)) return;
     if (transaction) {
       const { writes } = transaction;
-      if (writes.unsettled) writes.suspect ??= UNJUDGED;
+      if (writes.unresolved) writes.suspect ??= UNRESOLVED_SQL;
       if (!writes.empty) this.#host.committed(writes, { certain: false });
       for (const setting of transaction.settings) if (setting.value !== null) this.sessions.set(session, setting);
       this.sessions.end(transaction);

@@ -1,11 +1,11 @@
 import type { Clock } from '../../base/clock.ts';
 import type { Query } from '../../base/sql.ts';
-import type { Syntax } from '../../database/sql/lexer.ts';
-import type { Session } from './sessions.ts';
-import { Writes } from './writes.ts';
+import type { SqlSyntax } from '../../database/sql/lexer.ts';
+import type { SessionState } from './sessions.ts';
+import { WriteSet } from './writes.ts';
 
 /** What this role is running in this database, each under a name that no later work has. SQLite always answers. */
-const RUNNING: Record<Syntax, string> = {
+const RUNNING: Record<SqlSyntax, string> = {
   postgres: `select pid || ' ' || xact_start as id from pg_stat_activity where datname = current_database() and usename = session_user and xact_start is not null and pid <> pg_backend_pid()`,
   mysql: `select id from information_schema.processlist where command = 'Query' and id <> connection_id()`,
   sqlite: 'select 1 as id where 0',
@@ -14,12 +14,12 @@ const FIRST_LOOK_MS = 100;
 const LAST_LOOK_MS = 2000;
 
 export interface UnansweredWritesHost {
-  readonly syntax: Syntax;
+  readonly syntax: SqlSyntax;
   readonly clock: Clock;
   readonly query: Query;
   /** After this long, every table has been reloaded anyway. Zero once the cache is closed. */
   horizon(): number;
-  changed(writes: Writes): void;
+  changed(writes: WriteSet): void;
 }
 
 /**
@@ -27,8 +27,8 @@ export interface UnansweredWritesHost {
  * does answer; as it may not, also whenever something ends that was running at the time.
  */
 export class UnansweredWrites {
-  #writes = new Writes();
-  readonly #waiting = new Set<Session>();
+  #writes = new WriteSet();
+  readonly #waiting = new Set<SessionState>();
   /** Undefined until the server has been asked since the last such write. */
   #running: Set<unknown> | undefined = undefined;
   #added = 0;
@@ -40,7 +40,7 @@ export class UnansweredWrites {
     this.#host = host;
   }
 
-  add(writes: Writes, session: Session): void {
+  add(writes: WriteSet, session: SessionState): void {
     this.#writes.add(writes);
     this.#waiting.add(session);
     this.#running = undefined;
@@ -62,7 +62,7 @@ export class UnansweredWrites {
       if (open() && this.#running?.size !== 0) return this.#lookAfter(Math.min(ms * 2, LAST_LOOK_MS));
       this.#looking = false;
       this.#waiting.clear();
-      this.#writes = new Writes();
+      this.#writes = new WriteSet();
     });
   }
 

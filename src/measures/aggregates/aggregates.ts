@@ -1,15 +1,15 @@
-import { FinderCacheError, show } from '../../base/errors.ts';
-import { checkOptions, isRecord, type Rule } from '../../base/option-rules.ts';
-import { entityName, isHandle } from '../../mikro-orm/entity.ts';
+import { FinderCacheError, showValue } from '../../base/errors.ts';
+import { checkOptions, isRecord, type OptionRule } from '../../base/option-rules.ts';
+import { entityLabel, isEntityHandle } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
 import { defineMeasures } from '../definition.ts';
-import { Reader, readersOf } from '../reader.ts';
+import { createMeasureReader, OrmMeasureReader } from '../reader.ts';
 import type { MeasureReader, Measures, ValuesOf } from '../types.ts';
-import { Computed } from './computed.ts';
-import { Kept } from './memory.ts';
+import { AggregateSource } from './computed.ts';
+import { AggregateCache } from './memory.ts';
 import type { AggregatesOptions } from './types.ts';
 
-const RULES: Record<string, Rule> = {
+const RULES: Record<string, OptionRule> = {
   cache: ["true, false or an object of memo's options", (v) => typeof v === 'boolean' || isRecord(v)],
 };
 
@@ -19,17 +19,17 @@ export function aggregates<E extends EntityHandle, const M>(
   measures: Measures<EntityOf<E>, M>,
   options: AggregatesOptions = {},
 ): MeasureReader<EntityOf<E>, ValuesOf<EntityOf<E>, M>> {
-  if (!isHandle(entity)) {
-    const message = `aggregates() got ${show(entity)}. Pass an entity class or schema.`;
+  if (!isEntityHandle(entity)) {
+    const message = `aggregates() got ${showValue(entity)}. Pass an entity class or schema.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
   }
-  const name = entityName(entity);
+  const name = entityLabel(entity);
   const definitions = defineMeasures(measures, 'aggregates()', name, { perOwner: true });
   const { cache } = checkOptions('aggregates()', options, RULES, name);
-  const memory = cache ? new Kept(entity, name, definitions, cache === true ? {} : cache) : undefined;
-  return readersOf(
+  const memory = cache ? new AggregateCache(entity, name, definitions, cache === true ? {} : cache) : undefined;
+  return createMeasureReader(
     entity,
     'aggregates()',
-    (em, meta) => new Reader(new Computed(em, meta, definitions), memory),
+    (em, meta) => new OrmMeasureReader(new AggregateSource(em, meta, definitions), memory),
   ) as never;
 }

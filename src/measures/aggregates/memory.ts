@@ -1,90 +1,95 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { asBypass, NOT_FRESH } from '../../base/bypass.ts';
-import { fillIn } from '../../base/lists.ts';
-import { checkOptions, rules } from '../../base/option-rules.ts';
+import { bypassOrRethrow, NOT_FRESH_IN_TRANSACTION } from '../../base/bypass.ts';
+import { assignAt } from '../../base/lists.ts';
+import { checkOptions, optionRules } from '../../base/option-rules.ts';
 import { DERIVED_RULES, DerivedFunction, type FunctionCaller } from '../../derived/derived-function.ts';
-import type { Frozen } from '../../derived/freeze.ts';
-import type { Call, KeyedCall } from '../../derived/keys.ts';
-import { DEFAULT_MAX } from '../../derived/memo.ts';
+import type { FrozenResult } from '../../derived/freeze.ts';
+import type { FunctionCall, KeyedCall } from '../../derived/keys.ts';
+import { DEFAULT_MAX_VALUES } from '../../derived/memo.ts';
 import type { MemoOptions } from '../../derived/types.ts';
-import { Reading } from '../../mikro-orm/reading.ts';
-import type { Definition } from '../definition.ts';
-import { type Measure, measureOfOwner } from '../measure.ts';
+import { StatementRunner } from '../../mikro-orm/reading.ts';
+import type { MeasureDefinition } from '../definition.ts';
+import { type Measure, resolveOwnerMeasure } from '../measure.ts';
 import type { OwnerId, OwnerKey } from '../owners.ts';
-import type { Memory } from '../reader.ts';
-import type { Source } from '../source.ts';
-import type { Values } from '../values.ts';
-import { dependenciesOf } from './dependencies.ts';
+import type { MeasureCache } from '../reader.ts';
+import type { MeasureSource } from '../source.ts';
+import type { MeasureValues } from '../values.ts';
+import { measureDependencies } from './dependencies.ts';
 
-interface Asked {
-  readonly source: Source;
+interface AggregateRequest {
+  readonly source: MeasureSource;
   readonly key: OwnerKey;
   readonly measures: readonly Measure[];
 }
 
-const askedIn = ({ args }: Call) => args[1] as Asked;
+const requestOf = ({ args }: FunctionCall) => args[1] as AggregateRequest;
 
 /** Apart from the computation, so that the closure keeps no EntityManager alive. */
-const kept = (values: Values) => ({ value: { shared: undefined, read: () => values }, size: 1 });
+const cacheableValues = (values: MeasureValues) => ({ value: { shared: undefined, read: () => values }, size: 1 });
 
 /** Keeps each owner's values as a `memo` keeps an argument list's. */
-export class Kept implements Memory {
-  readonly #derived: DerivedFunction<Values>;
+export class AggregateCache implements MeasureCache {
+  readonly #derived: DerivedFunction<MeasureValues>;
 
-  constructor(entity: object, entityName: string, definitions: readonly Definition[], given: Partial<MemoOptions>) {
-    const allowed = { ...DERIVED_RULES, max: rules.count };
+  constructor(
+    entity: object,
+    entityName: string,
+    definitions: readonly MeasureDefinition[],
+    given: Partial<MemoOptions>,
+  ) {
+    const allowed = { ...DERIVED_RULES, max: optionRules.count };
     const {
       dependsOn = [],
       name,
-      max = DEFAULT_MAX,
+      max = DEFAULT_MAX_VALUES,
       ...common
     } = checkOptions("option 'cache'", given, allowed, entityName);
     const named = () => {
       const more = typeof dependsOn === 'function' ? dependsOn() : dependsOn;
       return Array.isArray(more) ? [entity, ...more] : more;
     };
-    this.#derived = new DerivedFunction<Values>(named, common, {
+    this.#derived = new DerivedFunction<MeasureValues>(named, common, {
       nameFor: (owner) => name ?? `aggregates(${owner})`,
       capacity: max,
       dependencies(orm, [owner, ...more]) {
         // An ORM that is starting has no EntityManager yet.
         const host = { getMetadata: () => orm.getMetadata(), getPlatform: () => orm.driver.getPlatform() };
-        const measures = definitions.map((definition) => measureOfOwner(host, owner.meta, definition));
-        return [...measures.flatMap((measure) => dependenciesOf(measure, more)), ...more];
+        const measures = definitions.map((definition) => resolveOwnerMeasure(host, owner.meta, definition));
+        return [...measures.flatMap((measure) => measureDependencies(measure, more)), ...more];
       },
       async compute(em, calls) {
-        const { source, measures } = askedIn(calls[0]);
-        const keys = calls.map((call) => askedIn(call).key);
-        return (await source.read(new Reading(em), keys, measures)).map(kept);
+        const { source, measures } = requestOf(calls[0]);
+        const keys = calls.map((call) => requestOf(call).key);
+        return (await source.read(new StatementRunner(em), keys, measures)).map(cacheableValues);
       },
     });
   }
 
-  ready(em: EntityManager, id: OwnerId): Values | undefined {
-    return this.#derived.ready(id, em)?.read();
+  peek(em: EntityManager, id: OwnerId): MeasureValues | undefined {
+    return this.#derived.peek(id, em)?.read();
   }
 
   async read(
-    source: Source,
-    reading: Reading,
+    source: MeasureSource,
+    reading: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
-  ): Promise<Values[]> {
+  ): Promise<MeasureValues[]> {
     const { em, schema } = reading;
     const own =
       schema === em.schema ? em : em.fork({ schema, keepTransactionContext: true, disableContextResolution: true });
-    const caller = this.#derived.caller(own);
+    const caller = this.#derived.resolveCaller(own);
     if (keys.length === 0 || measures.length === 0) return source.read(reading, keys, measures);
     return caller.cached.reads.track(this.#read(caller, source, reading, keys, measures));
   }
 
   async #read(
-    caller: FunctionCaller<Values>,
-    source: Source,
-    reading: Reading,
+    caller: FunctionCaller<MeasureValues>,
+    source: MeasureSource,
+    reading: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
-  ): Promise<Values[]> {
+  ): Promise<MeasureValues[]> {
     // Some of an owner's values are kept apart from all of them, which can stand in.
     const names = measures.length < source.measures.size ? measures.map(({ name }) => name) : undefined;
     const keyOf = ({ id }: OwnerKey) => (names ? JSON.stringify([names, id]) : id);
@@ -93,20 +98,20 @@ export class Kept implements Memory {
       const owner = source.owners.plainType && key.values?.[0];
       return { key: keyOf(key), self: undefined, args: [owner, { source, key, measures }] };
     };
-    let found: (Frozen<Values> | undefined)[] = [];
+    let found: (FrozenResult<MeasureValues> | undefined)[] = [];
     try {
       found = await this.#derived.getAll(
         caller,
         (ready) => keys.map((key) => ready(key.id) ?? ready(keyOf(key))),
         () => keys.map(callOf),
       );
-      if (!found.every(Boolean)) throw NOT_FRESH;
+      if (!found.every(Boolean)) throw NOT_FRESH_IN_TRANSACTION;
     } catch (caught) {
-      caller.cached.bypassed(asBypass(caught));
+      caller.cached.bypassed(bypassOrRethrow(caught));
     }
-    const values = keys.map((_, i) => found[i]?.read() as Values);
+    const values = keys.map((_, i) => found[i]?.read() as MeasureValues);
     const missing = [...values.keys()].filter((i) => !values[i]);
     const unread = missing.map((i) => keys[i]);
-    return fillIn(values, missing, await source.read(reading, unread, measures));
+    return assignAt(values, missing, await source.read(reading, unread, measures));
   }
 }

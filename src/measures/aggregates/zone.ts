@@ -1,26 +1,26 @@
 // Time zones, from the runtime's own data: SQLite has none, and MariaDB's is often not loaded. Times are in seconds.
 import { LRUCache } from 'lru-cache';
 
-export const DAY = 86_400;
+export const DAY_SECONDS = 86_400;
 /** No zone has changed its offset, and changed it back, within this long. */
-const STRIDE = 6 * DAY;
+const STRIDE = 6 * DAY_SECONDS;
 const OFFSET = /([+-])(\d\d):?(\d\d)(?::(\d\d))?$/;
 
 export const startOfYear = (year: number) => Date.UTC(year, 0) / 1000;
 
-function offsetIn(text: string): number {
+function parseOffset(text: string): number {
   const [, sign, hours = 0, minutes = 0, seconds = 0] = OFFSET.exec(text) ?? [];
   return (sign === '-' ? -1 : 1) * (Number(hours) * 3600 + Number(minutes) * 60 + Number(seconds));
 }
 
 export const localZoneName = () => new Intl.DateTimeFormat().resolvedOptions().timeZone ?? 'UTC';
 
-const zones = new LRUCache<string, Zone>({ max: 100 });
+const zones = new LRUCache<string, TimeZone>({ max: 100 });
 
-export class Zone {
+export class TimeZone {
   readonly name: string;
   /** Set if it never changes. */
-  readonly fixed: number | undefined;
+  readonly fixedOffset: number | undefined;
   readonly #format: Intl.DateTimeFormat | undefined;
   readonly #changes = new Map<number, number[]>();
 
@@ -29,29 +29,29 @@ export class Zone {
     const options = { timeZone: name, timeZoneName: 'longOffset', year: 'numeric' } as const;
     this.#format = isOffset ? undefined : new Intl.DateTimeFormat('en-US', options);
     this.name = this.#format?.resolvedOptions().timeZone ?? name;
-    this.fixed = isOffset || this.name === 'UTC' ? offsetIn(name) : undefined;
+    this.fixedOffset = isOffset || this.name === 'UTC' ? parseOffset(name) : undefined;
   }
 
   /** Throws a `RangeError` if there is no such zone. */
-  static named(name: string): Zone {
-    if (!zones.has(name)) zones.set(name, new Zone(name));
-    return zones.get(name) as Zone;
+  static named(name: string): TimeZone {
+    if (!zones.has(name)) zones.set(name, new TimeZone(name));
+    return zones.get(name) as TimeZone;
   }
 
   offsetAt(instant: number): number {
-    return this.fixed ?? offsetIn((this.#format as Intl.DateTimeFormat).format(instant * 1000));
+    return this.fixedOffset ?? parseOffset((this.#format as Intl.DateTimeFormat).format(instant * 1000));
   }
 
   /** When the clocks show `wall`. As for a Date, a time that is skipped or repeated has the earlier offset. */
   instantOf(wall: number): number {
-    const [before, after] = [this.offsetAt(wall - DAY), this.offsetAt(wall + DAY)];
+    const [before, after] = [this.offsetAt(wall - DAY_SECONDS), this.offsetAt(wall + DAY_SECONDS)];
     const isLater = this.offsetAt(wall - before) !== before && this.offsetAt(wall - after) === after;
     return wall - (isLater ? after : before);
   }
 
   /** The instants at which the offset changes, from the start of one year to the start of another. */
   changesIn(from: number, to: number): number[] {
-    if (this.fixed !== undefined) return [];
+    if (this.fixedOffset !== undefined) return [];
     return Array.from({ length: to - from }, (_, i) => this.#changesInYear(from + i)).flat();
   }
 
@@ -86,23 +86,26 @@ export class Zone {
 }
 
 /** From each of `bounds` on, a time in one zone is `shifts[i + 1]` seconds from the same time in another. */
-export interface Shifts {
+export interface ZoneShifts {
   readonly bounds: readonly number[];
   readonly shifts: readonly number[];
 }
 
-const known = new LRUCache<string, Shifts>({ max: 100 });
+const shiftsCache = new LRUCache<string, ZoneShifts>({ max: 100 });
 
 /** From the clocks of `stored` to those of `shown`, in these years. */
-export function shiftsBetween(stored: Zone, shown: Zone, from: number, to: number): Shifts {
+export function shiftsBetween(stored: TimeZone, shown: TimeZone, from: number, to: number): ZoneShifts {
   const key = [stored.name, shown.name, from, to].join();
-  if (known.has(key)) return known.get(key) as Shifts;
+  if (shiftsCache.has(key)) return shiftsCache.get(key) as ZoneShifts;
   const shiftAt = (wall: number) => {
     const instant = stored.instantOf(wall);
     return instant + shown.offsetAt(instant) - wall;
   };
   const changes = [...stored.changesIn(from, to), ...shown.changesIn(from, to)];
-  const walls = changes.flatMap((at) => [at + stored.offsetAt(at - DAY), at + stored.offsetAt(at + DAY)]);
+  const walls = changes.flatMap((at) => [
+    at + stored.offsetAt(at - DAY_SECONDS),
+    at + stored.offsetAt(at + DAY_SECONDS),
+  ]);
   const [bounds, shifts] = [[] as number[], [shiftAt(startOfYear(from))]];
   for (const wall of [...new Set(walls)].sort((a, b) => a - b)) {
     const shift = shiftAt(wall);
@@ -110,6 +113,6 @@ export function shiftsBetween(stored: Zone, shown: Zone, from: number, to: numbe
     bounds.push(wall);
     shifts.push(shift);
   }
-  known.set(key, { bounds, shifts });
+  shiftsCache.set(key, { bounds, shifts });
   return { bounds, shifts };
 }

@@ -1,22 +1,22 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../../base/errors.ts';
-import { checkOptions, rules } from '../../base/option-rules.ts';
-import { entityName, isHandle, nameOf } from '../../mikro-orm/entity.ts';
+import { FinderCacheError, showValue } from '../../base/errors.ts';
+import { checkOptions, optionRules } from '../../base/option-rules.ts';
+import { entityLabel, entityNameOf, isEntityHandle } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
-import { checkManager } from '../../mikro-orm/manager.ts';
-import { metadataFor } from '../../mikro-orm/metadata.ts';
-import { Reader, readersOf } from '../reader.ts';
-import { audit } from './audit.ts';
-import { type Defined, isKnownTo, noteDefined } from './defined.ts';
+import { checkEntityManager } from '../../mikro-orm/manager.ts';
+import { requireMetadata } from '../../mikro-orm/metadata.ts';
+import { createMeasureReader, OrmMeasureReader } from '../reader.ts';
+import { auditCounters } from './audit.ts';
+import { hasEntity, type RegisteredCounters, registerCounters } from './defined.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
-import { fill } from './fill.ts';
-import { increment, loadOwnerless, reset } from './manual.ts';
-import { explained } from './not-ready.ts';
+import { backfill } from './fill.ts';
+import { incrementManual, loadOwnerless, resetManual } from './manual.ts';
+import { translateNotReady } from './not-ready.ts';
 import { hideCountersEverywhere } from './schema-diff.ts';
-import { settle } from './settle.ts';
-import { downOf, identityOf, type MigrationOptions, upOf } from './sql/migration.ts';
-import { Stored } from './stored.ts';
-import { Tally } from './tally.ts';
+import { settleLedger } from './settle.ts';
+import { definitionIdentityOf, downSql, type MigrationOptions, upSql } from './sql/migration.ts';
+import { CounterSource } from './stored.ts';
+import { CompiledCounters } from './tally.ts';
 import type {
   CounterDefinitions,
   Counters,
@@ -27,26 +27,29 @@ import type {
   ValuesOfCounters,
 } from './types.ts';
 
-type Member = (em: EntityManager, ...args: unknown[]) => Promise<unknown>;
-type TallyFor = (em: EntityManager, call: string) => Tally;
+type CounterMethod = (em: EntityManager, ...args: unknown[]) => Promise<unknown>;
+type CompiledFor = (em: EntityManager, call: string) => CompiledCounters;
 type SqlOptions = MigrationOptions & { schema?: string };
 
-const SQL_RULES = { schema: rules.name, online: rules.flag, keep: rules.flag };
+const SQL_RULES = { schema: optionRules.name, online: optionRules.flag, keep: optionRules.flag };
 
-function talliesOf(entity: unknown, definitions: readonly CounterDefinition[]): TallyFor {
-  const tallies = new WeakMap<object, Tally>();
+function compilerPerOrm(entity: unknown, definitions: readonly CounterDefinition[]): CompiledFor {
+  const tallies = new WeakMap<object, CompiledCounters>();
   return (em, call) => {
-    const orm = checkManager(em, call).getMetadata();
+    const orm = checkEntityManager(em, call).getMetadata();
     if (!tallies.has(orm))
-      tallies.set(orm, new Tally(em, entity ? metadataFor(em, entity, 'counters()') : undefined, definitions));
-    return tallies.get(orm) as Tally;
+      tallies.set(
+        orm,
+        new CompiledCounters(em, entity ? requireMetadata(em, entity, 'counters()') : undefined, definitions),
+      );
+    return tallies.get(orm) as CompiledCounters;
   };
 }
 
-function countingOf(entity: unknown, tallyFor: TallyFor): Defined['counting'] {
+function countedTablesGetter(entity: unknown, tallyFor: CompiledFor): RegisteredCounters['counting'] {
   return (orm) => {
     try {
-      return entity && isKnownTo(orm, entity) ? tallyFor(orm.em, 'counters()').countedTables() : [];
+      return entity && hasEntity(orm, entity) ? tallyFor(orm.em, 'counters()').countedTables() : [];
     } catch {
       // The application's write must go on. Whoever uses the definition is told what is wrong with it.
       return [];
@@ -54,36 +57,43 @@ function countingOf(entity: unknown, tallyFor: TallyFor): Defined['counting'] {
   };
 }
 
-function upkeep(tallyFor: TallyFor, entity: string | undefined): Record<string, Member> {
+function upkeepMethods(tallyFor: CompiledFor, entity: string | undefined): Record<string, CounterMethod> {
   return {
     async sql(orm, options = {}) {
       const given = (orm as { em?: EntityManager } | undefined)?.em ?? orm;
       if (typeof given?.fork !== 'function') {
-        throw new FinderCacheError('INVALID_ARGUMENT', `sql() got ${show(orm)}. Pass the ORM.`, { entity, value: orm });
+        throw new FinderCacheError('INVALID_ARGUMENT', `sql() got ${showValue(orm)}. Pass the ORM.`, {
+          entity,
+          value: orm,
+        });
       }
       const em = given.fork();
       const { schema = em.schema, ...rest } = checkOptions('sql()', options as SqlOptions, SQL_RULES, entity);
-      const { plan } = await tallyFor(em, 'sql()').siteIn(em, schema);
-      return { up: upOf(plan, rest), down: downOf(identityOf(plan), rest) };
+      const { plan } = await tallyFor(em, 'sql()').inSchema(em, schema);
+      return { up: upSql(plan, rest), down: downSql(definitionIdentityOf(plan), rest) };
     },
-    verify: (em, options) => audit(tallyFor(em, 'verify()'), em, options, { mends: false }),
-    repair: (em, options) => audit(tallyFor(em, 'repair()'), em, options, { mends: true }),
-    settle: (em) => settle(tallyFor(em, 'settle()'), em),
+    verify: (em, options) => auditCounters(tallyFor(em, 'verify()'), em, options, { mends: false }),
+    repair: (em, options) => auditCounters(tallyFor(em, 'repair()'), em, options, { mends: true }),
+    settle: (em) => settleLedger(tallyFor(em, 'settle()'), em),
   };
 }
 
-const owned = (entity: unknown, tallyFor: TallyFor): Record<string, Member> => ({
-  ...readersOf(entity, 'counters()', (em) => new Reader(new Stored(tallyFor(em, 'counters()')), undefined)),
-  increment: (em, owner, name, by) => increment(tallyFor(em, 'increment()'), em, owner, name, by),
-  reset: (em, owner, name) => reset(tallyFor(em, 'reset()'), em, owner, name),
-  fill: (em, options) => fill(tallyFor(em, 'fill()'), em, options),
+const ownerMethods = (entity: unknown, tallyFor: CompiledFor): Record<string, CounterMethod> => ({
+  ...createMeasureReader(
+    entity,
+    'counters()',
+    (em) => new OrmMeasureReader(new CounterSource(tallyFor(em, 'counters()')), undefined),
+  ),
+  increment: (em, owner, name, by) => incrementManual(tallyFor(em, 'increment()'), em, owner, name, by),
+  reset: (em, owner, name) => resetManual(tallyFor(em, 'reset()'), em, owner, name),
+  fill: (em, options) => backfill(tallyFor(em, 'fill()'), em, options),
 });
 
-const ownerless = (tallyFor: TallyFor): Record<string, Member> => ({
+const ownerlessMethods = (tallyFor: CompiledFor): Record<string, CounterMethod> => ({
   get: (em) => loadOwnerless(tallyFor(em, 'get()'), em, undefined),
   load: (em, names) => loadOwnerless(tallyFor(em, 'load()'), em, names),
-  increment: (em, name, by) => increment(tallyFor(em, 'increment()'), em, undefined, name, by),
-  reset: (em, name) => reset(tallyFor(em, 'reset()'), em, undefined, name),
+  increment: (em, name, by) => incrementManual(tallyFor(em, 'increment()'), em, undefined, name, by),
+  reset: (em, name) => resetManual(tallyFor(em, 'reset()'), em, undefined, name),
 });
 
 /** Defines counts and sums that triggers keep, in the owner's columns or in a ledger. PostgreSQL only. */
@@ -96,31 +106,37 @@ export function counters<const M, R>(
   definitions: GlobalDefinitions<M, R>,
 ): GlobalCounters<ValuesOfCounters<object, M, R>, ManualIn<M>[keyof M]>;
 export function counters(...args: unknown[]): unknown {
-  const [entity, given] = args.length > 1 || nameOf(args[0]) !== undefined ? args : [undefined, args[0]];
-  if ((args.length > 1 || entity) && !isHandle(entity)) {
-    const message = `counters() got ${show(entity)}. Pass an entity class or schema.`;
+  const [entity, given] = args.length > 1 || entityNameOf(args[0]) !== undefined ? args : [undefined, args[0]];
+  if ((args.length > 1 || entity) && !isEntityHandle(entity)) {
+    const message = `counters() got ${showValue(entity)}. Pass an entity class or schema.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
   }
-  const name = entity ? entityName(entity) : undefined;
+  const name = entity ? entityLabel(entity) : undefined;
   const definitions = defineCounters(given, name);
   const names = definitions.flatMap((one) => (one.kind === 'computed' ? [] : one.name));
-  const tallyFor = talliesOf(entity, definitions);
-  const explaining = (member: Member): Member => {
+  const tallyFor = compilerPerOrm(entity, definitions);
+  const explaining = (member: CounterMethod): CounterMethod => {
     return async (em, ...rest) => {
       try {
         return await member(em, ...rest);
       } catch (error) {
-        throw explained(error, name, names);
+        throw translateNotReady(error, name, names);
       }
     };
   };
   const members = Object.entries({
-    ...upkeep(tallyFor, name),
-    ...(entity ? owned(entity, tallyFor) : ownerless(tallyFor)),
+    ...upkeepMethods(tallyFor, name),
+    ...(entity ? ownerMethods(entity, tallyFor) : ownerlessMethods(tallyFor)),
   });
   const made = Object.fromEntries(members.map(([key, member]) => [key, explaining(member)]));
-  const planFor = async (em: EntityManager) => (await tallyFor(em, 'counters()').siteIn(em, em.schema)).plan;
+  const planFor = async (em: EntityManager) => (await tallyFor(em, 'counters()').inSchema(em, em.schema)).plan;
   hideCountersEverywhere();
-  noteDefined({ entity, names, counters: made as never, planFor, counting: countingOf(entity, tallyFor) });
+  registerCounters({
+    entity,
+    names,
+    counters: made as never,
+    planFor,
+    counting: countedTablesGetter(entity, tallyFor),
+  });
   return made;
 }

@@ -1,31 +1,35 @@
 // What can be said of counters before any ORM has their entity.
-import { choices } from '../../base/choices.ts';
-import { FinderCacheError, show } from '../../base/errors.ts';
-import { checkOptions, isNames, isRecord, type Rule, rules } from '../../base/option-rules.ts';
-import { checkName, type Definition, defineMeasure, Subject } from '../definition.ts';
+import { suggestNames } from '../../base/choices.ts';
+import { FinderCacheError, showValue } from '../../base/errors.ts';
+import { checkOptions, isNameList, isRecord, type OptionRule, optionRules } from '../../base/option-rules.ts';
+import { checkNameNotReserved, defineMeasure, ErrorSubject, type MeasureDefinition } from '../definition.ts';
 
 export const USE_AGGREGATES = "Use aggregates() from 'mikro-orm-finder-cache/aggregates' for it";
 
 type Callback = (...args: unknown[]) => unknown;
 
 /** A manual or a computed one is a count with no paths. */
-export interface CounterDefinition extends Definition {
+export interface CounterDefinition extends MeasureDefinition {
   readonly kind: 'column' | 'ledger' | 'manual' | 'computed';
   readonly onChange?: Callback | undefined;
   readonly from?: readonly string[];
   readonly compute?: Callback;
 }
 
-const oneOf = (...values: unknown[]): Rule => [values.map(show).join(' or '), (v) => values.includes(v)];
-const MANUAL = { manual: oneOf(true), storage: oneOf('ledger'), onChange: rules.fn };
-const COMPUTED: Record<string, Rule> = {
-  from: ["an array of other counters' names", (v) => isNames(v) && (v as string[]).length > 0],
-  compute: rules.fn,
+const oneOf = (...values: unknown[]): OptionRule => [values.map(showValue).join(' or '), (v) => values.includes(v)];
+const MANUAL_RULES = { manual: oneOf(true), storage: oneOf('ledger'), onChange: optionRules.fn };
+const COMPUTED_RULES: Record<string, OptionRule> = {
+  from: ["an array of other counters' names", (v) => isNameList(v) && (v as string[]).length > 0],
+  compute: optionRules.fn,
 };
-const STORAGE = { storage: oneOf('column', 'ledger'), onChange: rules.fn };
+const STORAGE_RULES = { storage: oneOf('column', 'ledger'), onChange: optionRules.fn };
 
-function defineMeasured(name: string, { storage, onChange, ...measure }: Record<string, unknown>, subject: Subject) {
-  checkOptions(`counter ${show(name)}`, { storage, onChange }, STORAGE, subject.entity);
+function defineMeasured(
+  name: string,
+  { storage, onChange, ...measure }: Record<string, unknown>,
+  subject: ErrorSubject,
+) {
+  checkOptions(`counter ${showValue(name)}`, { storage, onChange }, STORAGE_RULES, subject.entity);
   if (subject.entity === undefined) {
     const predicate = 'has a measure but no owner. Pass the entity to counters() first, or make it { manual: true }.';
     throw subject.error('INVALID_OPTION', predicate, measure);
@@ -42,17 +46,17 @@ function defineMeasured(name: string, { storage, onChange, ...measure }: Record<
   return { ...definition, kind: storage ?? 'column', onChange } as CounterDefinition;
 }
 
-function define(name: string, given: unknown, entity: string | undefined): CounterDefinition {
-  const subject = new Subject(entity, `Counter ${show(name)}`);
-  checkName(name, subject);
+function defineCounter(name: string, given: unknown, entity: string | undefined): CounterDefinition {
+  const subject = new ErrorSubject(entity, `Counter ${showValue(name)}`);
+  checkNameNotReserved(name, subject);
   const has = (...keys: string[]) => isRecord(given) && keys.some((key) => given[key] !== undefined);
   if (has('count', 'sum', 'min', 'max', 'avg', 'sql')) return defineMeasured(name, given as never, subject);
-  const bare = { name, subject, fn: 'count', paths: [], distinct: false } as unknown as Definition;
-  const checked = (allowed: Record<string, Rule>) =>
-    checkOptions(`counter ${show(name)}`, given, allowed, entity) as object;
-  if (has('manual')) return { ...bare, ...checked(MANUAL), kind: 'manual' };
-  if (has('from') && has('compute')) return { ...bare, ...checked(COMPUTED), kind: 'computed' };
-  const predicate = `is ${show(given)}. Make it an object with count, sum, manual, or from and compute.`;
+  const bare = { name, subject, fn: 'count', paths: [], distinct: false } as unknown as MeasureDefinition;
+  const checked = (allowed: Record<string, OptionRule>) =>
+    checkOptions(`counter ${showValue(name)}`, given, allowed, entity) as object;
+  if (has('manual')) return { ...bare, ...checked(MANUAL_RULES), kind: 'manual' };
+  if (has('from') && has('compute')) return { ...bare, ...checked(COMPUTED_RULES), kind: 'computed' };
+  const predicate = `is ${showValue(given)}. Make it an object with count, sum, manual, or from and compute.`;
   throw subject.error('INVALID_OPTION', predicate, given);
 }
 
@@ -63,7 +67,7 @@ function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], 
       const known = all.flatMap((other) => (other === one ? [] : other.name));
       throw one.subject.error(
         'UNKNOWN_PROPERTY',
-        `is from ${show(name)}, which is no counter. ${choices(name, known)}`,
+        `is from ${showValue(name)}, which is no counter. ${suggestNames(name, known)}`,
         name,
       );
     }
@@ -78,10 +82,10 @@ function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], 
 export function defineCounters(given: unknown, entity: string | undefined): CounterDefinition[] {
   if (!isRecord(given) || Object.keys(given).length === 0) {
     const example = entity ? "{ postCount: { count: 'posts' } }" : '{ signups: { manual: true } }';
-    const message = `counters() got ${show(given)}. Pass one or more counters by name, as in ${example}.`;
+    const message = `counters() got ${showValue(given)}. Pass one or more counters by name, as in ${example}.`;
     throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: given });
   }
-  const all = Object.entries(given).map(([name, counter]) => define(name, counter, entity));
+  const all = Object.entries(given).map(([name, counter]) => defineCounter(name, counter, entity));
   for (const one of all) checkInputs(one, all, [one.name]);
   return all;
 }

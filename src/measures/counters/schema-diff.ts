@@ -1,5 +1,5 @@
 import { Configuration } from '@mikro-orm/core';
-import { hideCounters } from '../../extension/hooks/schema-diff.ts';
+import { hideCounterObjects } from '../../extension/hooks/schema-diff.ts';
 import { once, wrapMethod } from '../../extension/hooks/wrap.ts';
 
 /** Counters need no `FinderCache`, so nothing tells them of an ORM. Each asks its config for the schema generator. */
@@ -7,7 +7,7 @@ export const hideCountersEverywhere = once(() => {
   wrapMethod('Configuration', Configuration.prototype, 'getExtension', (original) => {
     return function (...args) {
       const extension = original.apply(this, args);
-      if (extension) hideCounters(this.getDriver().getPlatform().getSchemaHelper());
+      if (extension) hideCounterObjects(this.getDriver().getPlatform().getSchemaHelper());
       return extension;
     };
   });

@@ -1,61 +1,72 @@
 // Reports each ledger value that differs from what was last reported of it.
 import type { EntityManager } from '@mikro-orm/core';
-import type { Data } from '../../base/sql.ts';
-import { joined } from '../../base/sql-text.ts';
-import { literal } from '../../database/postgres/text.ts';
-import type { Counter } from './counter.ts';
-import { numberOf, type Site } from './site.ts';
-import { isValue, onHead } from './sql/ledger-table.ts';
-import { keyOf, namesOf } from './sql/plan.ts';
-import { equal, list, toSql } from './sql/text.ts';
-import type { Tally } from './tally.ts';
-import { atomically, onPrimary, run } from './transactions.ts';
+import type { RowData } from '../../base/sql.ts';
+import { joinSql } from '../../base/sql-text.ts';
+import { quoteLiteral } from '../../database/postgres/text.ts';
+import type { ResolvedCounter } from './counter.ts';
+import { parseCounterValue, type SchemaCounters } from './site.ts';
+import { isRowOfValue, onHeadConflict } from './sql/ledger-table.ts';
+import { counterNamesArray, ledgerKey } from './sql/plan.ts';
+import { allEqual, commaList, toSentSql } from './sql/text.ts';
+import type { CompiledCounters } from './tally.ts';
+import { inTransactionOrSavepoint, onPrimary, runOnPrimary } from './transactions.ts';
 
-function changedValues(site: Site, em: EntityManager, counters: readonly Counter[]): Promise<Data[]> {
+function changedValues(
+  site: SchemaCounters,
+  em: EntityManager,
+  counters: readonly ResolvedCounter[],
+): Promise<RowData[]> {
   const { plan, names } = site;
-  const value = list(keyOf(plan), 'name');
-  const wanted = namesOf(plan, site.slotsOf(counters));
+  const value = commaList(ledgerKey(plan), 'name');
+  const wanted = counterNamesArray(plan, site.slotsOf(counters));
   const changed = `select ${value} from ${names.ledger} where name = any(${wanted})
     group by ${value} having sum(amount) <> coalesce(max(settled), 0)`;
-  const owners = site.table && ` join ${site.table} on ${equal(site.key, keyOf(plan, 'l.'))}`;
-  const from = ` from ${site.gate(counters)}, (${changed}) l${owners} order by ${list(site.key, 'l.name')}`;
-  return onPrimary(em).run(joined([joined([toSql('select l.name'), ...site.selectKey(site.key)]), toSql(from)], ''));
+  const owners = site.ownerTable && ` join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(plan, 'l.'))}`;
+  const from = ` from ${site.readyGate(counters)}, (${changed}) l${owners} order by ${commaList(site.ownerKey, 'l.name')}`;
+  return onPrimary(em).run(
+    joinSql([joinSql([toSentSql('select l.name'), ...site.selectKey(site.ownerKey)]), toSentSql(from)], ''),
+  );
 }
 
 /** The report and the hook's own writes commit together. Returns false if another process has it, or has had it. */
-async function deliver(site: Site, em: EntityManager, counter: Counter, row: Data): Promise<boolean> {
+async function reportChange(
+  site: SchemaCounters,
+  em: EntityManager,
+  counter: ResolvedCounter,
+  row: RowData,
+): Promise<boolean> {
   const { plan, names } = site;
-  const [key, name] = [site.literalsOf(row), literal(counter.name)];
-  const id = `hashtextextended(concat_ws(' ', ${list(`${literal(names.ledger)}::regclass::oid`, key, name)}), 0)`;
-  const [{ free }] = await run(em, `select pg_try_advisory_xact_lock(${id}) as free`);
+  const [key, name] = [site.keyLiteralsOf(row), quoteLiteral(counter.name)];
+  const id = `hashtextextended(concat_ws(' ', ${commaList(`${quoteLiteral(names.ledger)}::regclass::oid`, key, name)}), 0)`;
+  const [{ free }] = await runOnPrimary(em, `select pg_try_advisory_xact_lock(${id}) as free`);
   if (!free) return false;
-  const [{ before }] = await run(
+  const [{ before }] = await runOnPrimary(
     em,
-    `insert into ${names.ledger} values (${list(key, name)}, 0, true, 0)
-    ${onHead(plan)} do update set folded = true returning settled::text as before`,
+    `insert into ${names.ledger} values (${commaList(key, name)}, 0, true, 0)
+    ${onHeadConflict(plan)} do update set folded = true returning settled::text as before`,
   );
-  const [moved] = await run(
+  const [moved] = await runOnPrimary(
     em,
-    `update ${names.ledger} l set settled = t.total from (select ${names.of('total')}(${list(name, key)})) t(total)
-    where ${isValue(plan, 'l.', key, name)} and settled <> t.total returning settled::text as after`,
+    `update ${names.ledger} l set settled = t.total from (select ${names.objectName('total')}(${commaList(name, key)})) t(total)
+    where ${isRowOfValue(plan, 'l.', key, name)} and settled <> t.total returning settled::text as after`,
   );
   if (!moved) return false;
-  const change = { from: numberOf(counter, before), to: numberOf(counter, moved.after) };
+  const change = { from: parseCounterValue(counter, before), to: parseCounterValue(counter, moved.after) };
   await counter.onChange?.(em, plan.owner ? { owner: site.ownerOf(row), ...change } : change);
   return true;
 }
 
 /** One hook's failure keeps no other change back. The first is thrown at the end. */
-export async function settle(tally: Tally, em: EntityManager): Promise<number> {
+export async function settleLedger(tally: CompiledCounters, em: EntityManager): Promise<number> {
   const counters = tally.slots.filter(({ onChange }) => onChange);
   if (counters.length === 0) return 0;
-  const site = await tally.siteIn(em, em.schema);
+  const site = await tally.inSchema(em, em.schema);
   const failures: unknown[] = [];
   let delivered = 0;
   for (const row of await changedValues(site, em, counters)) {
-    const counter = site.named(row.name);
+    const counter = site.counterNamed(row.name);
     try {
-      if (await atomically(em, (within) => deliver(site, within, counter, row))) delivered++;
+      if (await inTransactionOrSavepoint(em, (within) => reportChange(site, within, counter, row))) delivered++;
     } catch (error) {
       if (failures.length === 0) failures.push(error);
     }

@@ -1,26 +1,26 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import { choices } from '../../base/choices.ts';
-import { FinderCacheError, show } from '../../base/errors.ts';
+import { suggestNames } from '../../base/choices.ts';
+import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { dialectOf } from '../../mikro-orm/sql-client.ts';
-import { Owners } from '../owners.ts';
+import { OwnerKeys } from '../owners.ts';
 import { hopsAlong } from '../path.ts';
-import { type Counter, countersOf } from './counter.ts';
+import { type ResolvedCounter, resolveCounters } from './counter.ts';
 import { type CounterDefinition, USE_AGGREGATES } from './definition.ts';
-import { Planner } from './planner.ts';
-import { Site } from './site.ts';
+import { CounterPlanner } from './planner.ts';
+import { SchemaCounters } from './site.ts';
 
 /** Making a plan again takes some milliseconds. */
 const MAX_SCHEMAS = 1000;
 
 /** A definition in one ORM. It is checked when it is made, before any SQL. */
-export class Tally {
-  readonly owners: Owners | undefined;
-  readonly counters: readonly Counter[];
+export class CompiledCounters {
+  readonly owners: OwnerKeys | undefined;
+  readonly counters: readonly ResolvedCounter[];
   /** Those that are stored. */
-  readonly slots: readonly Counter[];
-  readonly #planner: Planner;
-  readonly #sites = new LRUCache<string, Promise<Site>>({ max: MAX_SCHEMAS });
+  readonly slots: readonly ResolvedCounter[];
+  readonly #planner: CounterPlanner;
+  readonly #sites = new LRUCache<string, Promise<SchemaCounters>>({ max: MAX_SCHEMAS });
 
   constructor(em: EntityManager, owner: EntityMetadata | undefined, definitions: readonly CounterDefinition[]) {
     const { syntax } = dialectOf(em.getPlatform());
@@ -28,16 +28,16 @@ export class Tally {
       const message = `Counters need PostgreSQL, and this database is ${syntax}. ${USE_AGGREGATES}.`;
       throw new FinderCacheError('UNSUPPORTED', message, { entity: owner?.className, value: syntax });
     }
-    this.owners = owner && new Owners(owner, em.getPlatform());
-    this.counters = countersOf(em, owner, definitions);
-    this.#planner = new Planner(em, owner, this.counters);
+    this.owners = owner && new OwnerKeys(owner, em.getPlatform());
+    this.counters = resolveCounters(em, owner, definitions);
+    this.#planner = new CounterPlanner(em, owner, this.counters);
     this.slots = this.#planner.slots;
   }
 
-  siteIn(em: EntityManager, schema: string | undefined): Promise<Site> {
+  inSchema(em: EntityManager, schema: string | undefined): Promise<SchemaCounters> {
     const site =
       this.#sites.get(schema ?? '') ??
-      this.#planner.planFor(em, schema).then((plan) => new Site(plan, this.owners, this.slots));
+      this.#planner.planFor(em, schema).then((plan) => new SchemaCounters(plan, this.owners, this.slots));
     this.#sites.set(schema ?? '', site);
     return site;
   }
@@ -46,17 +46,17 @@ export class Tally {
   countedTables(): [table: string, owner: string][] {
     const terms = this.counters.flatMap(({ column, terms: own }) => (column ? own : []));
     const hops = terms.flatMap(hopsAlong);
-    return hops.map(({ meta }) => [meta.root.tableName, (this.owners as Owners).meta.root.tableName]);
+    return hops.map(({ meta }) => [meta.root.tableName, (this.owners as OwnerKeys).meta.root.tableName]);
   }
 
   /** All of them for none. */
-  named(names: unknown): readonly Counter[] {
+  countersNamed(names: unknown): readonly ResolvedCounter[] {
     if (names === undefined || names === null) return this.counters;
     return [names].flat().map((name) => {
       const counter = this.counters.find((one) => one.name === name);
       if (counter) return counter;
       const known = this.counters.map((one) => one.name);
-      const message = `There is no counter ${show(name)}. ${choices(name, known)}`;
+      const message = `There is no counter ${showValue(name)}. ${suggestNames(name, known)}`;
       throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: this.owners?.meta.className, value: name });
     });
   }

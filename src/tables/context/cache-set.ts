@@ -1,45 +1,45 @@
 import type { VersionStore } from '../../freshness/store.ts';
-import type { Versions } from '../../freshness/versions.ts';
-import type { Kept } from './seating.ts';
-import { type Owner, Shelf } from './shelf.ts';
+import type { VersionTracker } from '../../freshness/versions.ts';
+import type { EvictableEntry } from './seating.ts';
+import { EntryStore, type EntryStoreSubject } from './shelf.ts';
 
-export type OpenVersions = (store: VersionStore, configured: VersionStore) => Versions;
+export type OpenTracker = (store: VersionStore, configured: VersionStore) => VersionTracker;
 
 /** One set of caches: the process's own, or those of one `testing()` call. */
 export class CacheSet {
-  readonly #byStore = new Map<VersionStore, Versions>();
-  readonly #byOwner = new Map<Owner, Shelf<Kept>>();
-  readonly #open: OpenVersions;
+  readonly #byStore = new Map<VersionStore, VersionTracker>();
+  readonly #byOwner = new Map<EntryStoreSubject, EntryStore<EvictableEntry>>();
+  readonly #open: OpenTracker;
   readonly #storeFor: (configured: VersionStore) => VersionStore;
 
   /** `storeFor` gives the store to use in place of the one that is configured. */
-  constructor(open: OpenVersions, storeFor = (configured: VersionStore) => configured) {
+  constructor(open: OpenTracker, storeFor = (configured: VersionStore) => configured) {
     this.#open = open;
     this.#storeFor = storeFor;
   }
 
   /** Those of each store in use. */
-  get allVersions(): Versions[] {
+  get trackers(): VersionTracker[] {
     return [...this.#byStore.values()];
   }
 
-  versions(configured: VersionStore): Versions {
+  trackerFor(configured: VersionStore): VersionTracker {
     const store = this.#storeFor(configured);
     if (!this.#byStore.has(store)) this.#byStore.set(store, this.#open(store, configured));
-    return this.#byStore.get(store) as Versions;
+    return this.#byStore.get(store) as VersionTracker;
   }
 
-  shelf<K extends Kept>(owner: Owner): Shelf<K> {
+  entryStoreFor<K extends EvictableEntry>(owner: EntryStoreSubject): EntryStore<K> {
     let shelf = this.#byOwner.get(owner);
     if (!shelf) {
-      shelf = new Shelf(owner, this.versions(owner.settings.store));
+      shelf = new EntryStore(owner, this.trackerFor(owner.settings.store));
       this.#byOwner.set(owner, shelf);
     }
-    return shelf as Shelf<K>;
+    return shelf as EntryStore<K>;
   }
 
-  keepersOf<K extends Kept>(owner: Owner): K[] {
-    return (this.#byOwner.get(owner)?.keepers ?? []) as K[];
+  entriesOf<K extends EvictableEntry>(owner: EntryStoreSubject): K[] {
+    return (this.#byOwner.get(owner)?.entries ?? []) as K[];
   }
 
   catalogChanged(): void {
@@ -48,10 +48,10 @@ export class CacheSet {
 
   async close(): Promise<void> {
     for (const keeper of this.#keepers) keeper.dispose();
-    await Promise.all(this.allVersions.map((versions) => versions.close()));
+    await Promise.all(this.trackers.map((versions) => versions.close()));
   }
 
-  get #keepers(): Kept[] {
-    return [...this.#byOwner.keys()].flatMap((owner) => this.keepersOf(owner));
+  get #keepers(): EvictableEntry[] {
+    return [...this.#byOwner.keys()].flatMap((owner) => this.entriesOf(owner));
   }
 }

@@ -1,19 +1,19 @@
-import type { Changes } from '../../freshness/changes.ts';
+import type { TableChanges } from '../../freshness/changes.ts';
 import { memoryStore } from '../../freshness/stores/memory.ts';
 import { postgresStore } from '../../freshness/stores/postgres.ts';
-import type { Versions } from '../../freshness/versions.ts';
-import type { OpenVersions } from './cache-set.ts';
+import type { VersionTracker } from '../../freshness/versions.ts';
+import type { OpenTracker } from './cache-set.ts';
 import { CacheSet } from './cache-set.ts';
-import type { Scope, TestingScope } from './process.ts';
+import type { CacheScope, TestingScope } from './process.ts';
 
 /** All that one ORM holds in memory: the process's own set of caches, and one for each open `testing()` call. */
-export class Caches {
+export class OrmCaches {
   closed = false;
   main: CacheSet;
   readonly #tests = new Set<CacheSet>();
-  readonly #open: OpenVersions;
+  readonly #open: OpenTracker;
 
-  constructor(open: OpenVersions) {
+  constructor(open: OpenTracker) {
     this.#open = open;
     this.main = new CacheSet(open);
   }
@@ -23,13 +23,13 @@ export class Caches {
   }
 
   /** The set for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
-  setFor({ testing }: Scope): CacheSet | undefined {
+  setFor({ testing }: CacheScope): CacheSet | undefined {
     if (this.closed || testing?.ended) return undefined;
     return testing ? this.#testSet(testing) : this.main;
   }
 
   /** This process changed these tables; absent means every table. */
-  drop(tables?: readonly string[], changes?: Changes): void {
+  drop(tables?: readonly string[], changes?: TableChanges): void {
     for (const versions of this.#versions) versions.drop(tables, changes);
   }
 
@@ -67,8 +67,8 @@ export class Caches {
     this.closed = false;
   }
 
-  get #versions(): Versions[] {
-    return this.sets.flatMap((set) => set.allVersions);
+  get #versions(): VersionTracker[] {
+    return this.sets.flatMap((set) => set.trackers);
   }
 
   #testSet(testing: TestingScope): CacheSet {

@@ -1,13 +1,13 @@
 import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { Bypass, SHADOW } from '../../base/bypass.ts';
-import { isHarmless } from '../../database/sql/settings.ts';
-import type { Transactions } from '../../freshness/writes/transactions.ts';
+import { Bypass, IN_SHADOW } from '../../base/bypass.ts';
+import { isHarmlessSetting } from '../../database/sql/settings.ts';
+import type { TransactionTracker } from '../../freshness/writes/transactions.ts';
 import type { ManagerState } from '../../mikro-orm/manager-state.ts';
-import type { Settings } from '../options/options.ts';
+import type { CacheSettings } from '../options/options.ts';
 import type { CacheSet } from './cache-set.ts';
-import type { Caches } from './caches.ts';
-import type { Connections } from './connections.ts';
-import type { Scope } from './process.ts';
+import type { OrmCaches } from './caches.ts';
+import type { PoolUniformity } from './connections.ts';
+import type { CacheScope } from './process.ts';
 import { currentScope, scopeEnables } from './scopes.ts';
 
 /** Who asks. */
@@ -19,7 +19,7 @@ export interface Caller {
 
 /** What is asked for: a cached table, or a derived function. */
 export interface Cacheable {
-  readonly settings: Settings;
+  readonly settings: CacheSettings;
   /** The tables that it depends on, in lower case. */
   readonly sourceNames: readonly string[];
   /** A scope that disables one of these disables it. */
@@ -30,32 +30,32 @@ export interface Cacheable {
   refusalFor(em: EntityManager): Bypass | undefined;
 }
 
-export interface CallersParts {
+export interface CallerGateParts {
   readonly orm: MikroORM;
-  readonly caches: Caches;
-  readonly connections: Connections;
-  readonly transactions: Transactions;
+  readonly caches: OrmCaches;
+  readonly connections: PoolUniformity;
+  readonly transactions: TransactionTracker;
 }
 
 const DISABLED = new Bypass('disabled', 'the cache is disabled or closed');
 
 /** The one place that decides who is asking, and whether memory may answer them. */
-export class Callers {
+export class CallerGate {
   /** No schema, session context or filter was ever set on an EntityManager, so a lookup need not find its own. */
   alike = true;
   /** The caches of every caller outside a scope, while they are `alike` and no open transaction sees other rows. */
   uniform: CacheSet | undefined = undefined;
   /** Whether there is any filter, on or off. */
   hasFilters = false;
-  readonly caches: Caches;
+  readonly caches: OrmCaches;
   #enabled = true;
   /** Whether memory may answer anyone. */
   #open = false;
   readonly #orm: MikroORM;
-  readonly #connections: Connections;
-  readonly #transactions: Transactions;
+  readonly #connections: PoolUniformity;
+  readonly #transactions: TransactionTracker;
 
-  constructor({ orm, caches, connections, transactions }: CallersParts) {
+  constructor({ orm, caches, connections, transactions }: CallerGateParts) {
     this.caches = caches;
     this.#orm = orm;
     this.#connections = connections;
@@ -88,11 +88,11 @@ export class Callers {
       wanted.refusalFor(em) ??
       this.#connections.obstacle() ??
       (transaction && this.#transactions.obstacle(transaction, wanted.sourceNames));
-    return obstacle ?? sessionObstacle(em, wanted) ?? (wanted.settings.shadow && !scope.rehearsal ? SHADOW : caches);
+    return obstacle ?? sessionObstacle(em, wanted) ?? (wanted.settings.shadow && !scope.rehearsal ? IN_SHADOW : caches);
   }
 
   /** The first part of `admit`, for the hot path: the caches for code in `scope`, if there are any. */
-  cachesIn(scope: Scope, { entities, settings }: Cacheable): CacheSet | undefined {
+  cachesIn(scope: CacheScope, { entities, settings }: Cacheable): CacheSet | undefined {
     // The hot path reports nothing to `explain`.
     if (settings.shadow || scope.trace) return undefined;
     for (let i = 0; i < entities.length; i++) if (!scopeEnables(scope, entities[i].class)) return undefined;
@@ -100,14 +100,14 @@ export class Callers {
   }
 
   /** The rest of it, given that `wanted` has admitted some caller before. */
-  admitsNow(em: EntityManager, { own, hasSession }: ManagerState, wanted: Cacheable): boolean {
-    return !own && !(hasSession && sessionObstacle(em, wanted)) && this.unhindered(em, wanted);
+  admitsNow(em: EntityManager, { isOwn: own, hasSession }: ManagerState, wanted: Cacheable): boolean {
+    return !own && !(hasSession && sessionObstacle(em, wanted)) && this.transactionAllows(em, wanted);
   }
 
   /** Whether the caller is in no transaction that must read from SQL. */
-  unhindered(given: EntityManager | undefined, { sourceNames }: Cacheable): boolean {
+  transactionAllows(given: EntityManager | undefined, { sourceNames }: Cacheable): boolean {
     const transactions = this.#transactions;
-    if (!transactions.wary) return true;
+    if (!transactions.mayObstruct) return true;
     const context = (given ?? this.#orm.em).getTransactionContext();
     return !transactions.isOpen(context) || !transactions.obstacle(context, sourceNames);
   }
@@ -136,7 +136,7 @@ export class Callers {
 
   /** Called whenever something has changed that the hot path rests on. */
   review(): void {
-    const { busy, stray } = this.#transactions.sessions;
+    const { anyDiverges: busy, stray } = this.#transactions.sessions;
     this.#open = this.#enabled && !this.caches.closed && !stray && !this.#connections.hook;
     this.uniform = this.#open && this.alike && !busy ? this.caches.main : undefined;
   }
@@ -146,7 +146,7 @@ function sessionObstacle(em: EntityManager, { sessionReader }: Cacheable): Bypas
   const session = em.getSessionContext?.();
   if (!session) return undefined;
   if (session.role) return sessionBypass('the session context sets a role');
-  const setting = Object.keys(session.variables ?? {}).find((name) => !isHarmless(name.toLowerCase()));
+  const setting = Object.keys(session.variables ?? {}).find((name) => !isHarmlessSetting(name.toLowerCase()));
   if (setting) return sessionBypass(`the session context sets '${setting}'`);
   return sessionReader ? sessionBypass(`${sessionReader} could read the session context`) : undefined;
 }

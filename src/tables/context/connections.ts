@@ -1,6 +1,6 @@
 import { Bypass } from '../../base/bypass.ts';
 import { FinderCacheError } from '../../base/errors.ts';
-import type { Database } from '../../database/database.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
 
 const HOOK_REMEDY =
   "If it does the same for every request, pass 'uniformReserveHook: true' to new FinderCache(). For a schema per tenant, use em.fork({ schema })";
@@ -8,12 +8,12 @@ const STRAY_REMEDY =
   "Use em.transactional() and SET LOCAL, or make the setting for every connection, in 'onCreateConnection' or the database";
 
 /** Whether the pool's connections are all alike. If they are not, no snapshot speaks for a caller's SQL. */
-export class Connections {
-  readonly #database: Database;
+export class PoolUniformity {
+  readonly #database: PrimaryDatabase;
   readonly #uniformHook: boolean;
   readonly #logged = new Set<string>();
 
-  constructor(database: Database, { uniformHook }: { uniformHook: boolean }) {
+  constructor(database: PrimaryDatabase, { uniformHook }: { uniformHook: boolean }) {
     this.#database = database;
     // SQLite has one connection, and no sessions.
     this.#uniformHook = uniformHook || database.dialect.syntax === 'sqlite';
@@ -37,6 +37,6 @@ export class Connections {
       const message = `Cached tables are read from SQL, because ${detail}. ${remedy}.`;
       this.#database.report(new FinderCacheError('UNSUPPORTED', message, { value: detail }));
     }
-    return new Bypass('session-context', detail, { passing: true, remedy });
+    return new Bypass('session-context', detail, { transient: true, remedy });
   }
 }

@@ -1,7 +1,7 @@
 // A write to a counted table also changes its owner's table, through the counter's trigger. The catalog tells us of
 // that trigger only some time after its migration, so the definitions in this process are asked as well.
 import type { MikroORM } from '@mikro-orm/core';
-import { comparable } from '../../base/sql.ts';
+import { comparableName } from '../../base/sql.ts';
 import { type CountedTables, registeredCounters } from './process.ts';
 
 /** Makes a function that gives the owners' tables by those that they count: one map, until a definition is added. */
@@ -14,7 +14,10 @@ export function countedTablesIn(orm: MikroORM): () => ReadonlyMap<string, Readon
     seen = [...registeredCounters];
     owners = new Map();
     for (const [table, owner] of seen.flatMap(({ counting }) => [...counting(orm)])) {
-      owners.set(comparable(table), (owners.get(comparable(table)) ?? new Set<string>()).add(comparable(owner)));
+      owners.set(
+        comparableName(table),
+        (owners.get(comparableName(table)) ?? new Set<string>()).add(comparableName(owner)),
+      );
     }
     return owners;
   };

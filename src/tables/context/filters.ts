@@ -1,14 +1,14 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
-import { ADD_DEPENDENCY, Bypass } from '../../base/bypass.ts';
+import { ADD_DEPENDENCY_REMEDY, Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import { structuralKey } from '../../base/structural.ts';
-import { named } from '../../mikro-orm/added-filters.ts';
+import { toFilterDefinitions } from '../../mikro-orm/added-filters.ts';
 import type { FilterDefinition } from '../../mikro-orm/compat.ts';
-import { internalName } from '../../mikro-orm/compat.ts';
-import { classOf } from '../../mikro-orm/entity.ts';
+import { internalEntityName } from '../../mikro-orm/compat.ts';
+import { entityClassOf } from '../../mikro-orm/entity.ts';
 import { comparesWithClock } from '../../mikro-orm/expressions.ts';
 import type { ManagerState } from '../../mikro-orm/manager-state.ts';
-import { eachJoin, tableNamesOf, targetsOf } from '../../mikro-orm/metadata.ts';
+import { forEachJoin, relationTargetsOf, tableNamesOf } from '../../mikro-orm/metadata.ts';
 
 /** A filter that is on for one entity. */
 export interface ActiveFilter {
@@ -22,33 +22,33 @@ export interface ActiveFilter {
 }
 
 /** What one filter asks of an entity's rows. */
-export interface Clause {
+export interface FilterClause {
   readonly filter: Pick<ActiveFilter, 'meta' | 'name' | 'strict' | 'fixed'>;
   readonly where: object;
 }
 
 /** The filters in force for one caller, evaluated. Loading with these, not with the caller, keeps rows and key in step. */
-export interface Filters {
+export interface EvaluatedFilters {
   /** Equal only for equal clauses; empty if there are none. */
   readonly key: string;
-  readonly clauses: readonly Clause[];
+  readonly clauses: readonly FilterClause[];
   /** Whether every filter is fixed, even those that gave no clause. */
   readonly fixed: boolean;
 }
 
-export const NO_FILTERS: Filters = { key: '', clauses: [], fixed: true };
+export const NO_FILTERS: EvaluatedFilters = { key: '', clauses: [], fixed: true };
 
 /** Whether a clause can hide rows of `meta`. */
-export const hides = ({ clauses }: Filters, meta: EntityMetadata | undefined) =>
+export const filtersCanHide = ({ clauses }: EvaluatedFilters, meta: EntityMetadata | undefined) =>
   clauses.some(({ filter }) => filter.meta.class === meta?.class);
 
-const refusal = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
+const filterBypass = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
 
 /** In MikroORM's order: of two active filters with one name, the first wins. */
 function switchedOn(meta: EntityMetadata, config: object | undefined, added: readonly FilterDefinition[]) {
   const active = new Map<string, FilterDefinition>();
-  const covers = (entity: unknown) => entity === meta.className || classOf(entity) === meta.class;
-  for (const filter of [...named(config), ...added, ...named(meta.filters)]) {
+  const covers = (entity: unknown) => entity === meta.className || entityClassOf(entity) === meta.class;
+  for (const filter of [...toFilterDefinitions(config), ...added, ...toFilterDefinitions(meta.filters)]) {
     const applies = filter.default && (!filter.entity || [filter.entity].flat().some(covers));
     if (applies && !active.has(filter.name)) active.set(filter.name, filter);
   }
@@ -79,7 +79,7 @@ export function callFilter(em: EntityManager, state: ManagerState, filter: Activ
   if (typeof cond !== 'function') return cond;
   const args = state.params(em, name);
   if (!args && filter.needsParams) {
-    throw refusal(`filter '${name}' has no parameters`, 'Set them with em.setFilterParams()');
+    throw filterBypass(`filter '${name}' has no parameters`, 'Set them with em.setFilterParams()');
   }
   return cond(args, 'read', em, { schema: state.schema }, meta.className);
 }
@@ -90,14 +90,14 @@ function conditionOf(em: EntityManager, filter: ActiveFilter, cond: unknown): ob
   const inputs = typeof filter.cond === 'function' ? [] : undefined;
   // The time would make a new snapshot for every lookup, or one that nothing ever expires.
   if (comparesWithClock(meta, cond, inputs)) {
-    throw refusal(
+    throw filterBypass(
       `filter '${filter.name}' compares with the time`,
       'Turn it off by default, and test the rows in JavaScript',
     );
   }
   return QueryHelper.processWhere({
     where: Utils.copy(cond) as never,
-    entityName: internalName(meta),
+    entityName: internalEntityName(meta),
     metadata: em.getMetadata(),
     platform: em.getPlatform(),
     aliased: true,
@@ -105,7 +105,7 @@ function conditionOf(em: EntityManager, filter: ActiveFilter, cond: unknown): ob
 }
 
 /** Something that filters can change. */
-export interface Filtered {
+export interface FilterSubject {
   /** The entities whose filters can change it. */
   readonly filtered: readonly EntityMetadata[];
   /** The tables that it depends on, in lower case. */
@@ -116,9 +116,9 @@ export interface Filtered {
 function* evaluate(
   em: EntityManager,
   added: readonly FilterDefinition[],
-  { filtered, sourceNames }: Filtered,
-): Generator<ActiveFilter, Filters, unknown> {
-  const clauses: Clause[] = [];
+  { filtered, sourceNames }: FilterSubject,
+): Generator<ActiveFilter, EvaluatedFilters, unknown> {
+  const clauses: FilterClause[] = [];
   const reached = new Set(filtered);
   const read = new Set<EntityMetadata>();
   let fixed = true;
@@ -130,8 +130,8 @@ function* evaluate(
       // Without its function, which may close over a request.
       clauses.push({ filter: { meta, name: filter.name, strict: filter.strict, fixed: filter.fixed }, where });
       read.add(meta);
-      eachJoin(meta, where, (prop) => {
-        for (const target of targetsOf(prop)) {
+      forEachJoin(meta, where, (prop) => {
+        for (const target of relationTargetsOf(prop)) {
           reached.add(target);
           read.add(target);
         }
@@ -139,48 +139,48 @@ function* evaluate(
     }
   }
   const unwatched = [...read].find((meta) => !sourceNames.includes(tableNamesOf(meta)[0]));
-  if (unwatched) throw refusal(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY);
-  return { key: keyOf(clauses), clauses, fixed };
+  if (unwatched) throw filterBypass(`a filter reads ${unwatched.className}`, ADD_DEPENDENCY_REMEDY);
+  return { key: filterKeyOf(clauses), clauses, fixed };
 }
 
 /** Throws a `Bypass` if the clauses have no key. */
-export function keyOf(clauses: readonly Clause[]): string {
+export function filterKeyOf(clauses: readonly FilterClause[]): string {
   if (clauses.length === 0) return '';
   const key = structuralKey(
     clauses.map(({ filter, where }) => [filter.meta.className, filter.name, where, filter.strict]),
   );
   if (typeof key === 'string' && !key.includes('[raw]')) return key;
-  throw refusal('a filter has raw SQL or a pattern', 'Write it as a plain condition');
+  throw filterBypass('a filter has raw SQL or a pattern', 'Write it as a plain condition');
 }
 
 /** The query that is sent instead raises a filter's error again, as MikroORM words it. */
-export function filterFailed(caught: unknown): never {
-  throw caught instanceof Bypass ? caught : refusal('a filter threw');
+export function throwFilterBypass(caught: unknown): never {
+  throw caught instanceof Bypass ? caught : filterBypass('a filter threw');
 }
 
 /** Evaluates a caller's filters: at once, unless `resultOf` gives a promise. Throws only a `Bypass`. */
 export function evaluateFilters(
   em: EntityManager,
-  { added }: ManagerState,
-  owner: Filtered,
+  { addedFilters: added }: ManagerState,
+  owner: FilterSubject,
   resultOf: (filter: ActiveFilter) => unknown,
-): MaybeAsync<Filters> {
+): MaybeAsync<EvaluatedFilters> {
   const steps = evaluate(em, added, owner);
-  const resume = (value: unknown): MaybeAsync<Filters> => {
+  const resume = (value: unknown): MaybeAsync<EvaluatedFilters> => {
     try {
       const step = steps.next(value);
       if (step.done) return step.value;
       const result = resultOf(step.value);
-      return result instanceof Promise ? result.then(resume, filterFailed) : resume(result);
+      return result instanceof Promise ? result.then(resume, throwFilterBypass) : resume(result);
     } catch (caught) {
-      return filterFailed(caught);
+      return throwFilterBypass(caught);
     }
   };
   return resume(undefined);
 }
 
 /** Makes `em` apply exactly these filters, in place of evaluating its own. */
-export function imposeFilters(em: EntityManager, { clauses }: Filters): void {
+export function imposeFilters(em: EntityManager, { clauses }: EvaluatedFilters): void {
   const applyFilters = async (entity: never, where: object | undefined, options: unknown) => {
     const meta = em.getMetadata().get(entity);
     const own = options === false ? [] : clauses.filter(({ filter }) => filter.meta.class === meta.class);

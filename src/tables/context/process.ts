@@ -12,7 +12,7 @@ export interface TestingScope {
 }
 
 /** Why a read of a table sends SQL. */
-export interface Cause {
+export interface SqlCause {
   readonly reason: BypassReason | 'miss';
   /** The cause, then the remedy. */
   readonly detail: string;
@@ -22,14 +22,14 @@ export interface Cause {
 export interface TracedRead {
   readonly site: string | undefined;
   /** By entity. Undefined if memory answered. */
-  readonly outcomes: Map<string, Cause | undefined>;
+  readonly outcomes: Map<string, SqlCause | undefined>;
   /** Each with the cached entities that it reads, and the cause for those that have no outcome. */
-  readonly statements: { readonly sql: string; readonly entities: ReadonlyMap<string, Cause> }[];
+  readonly statements: { readonly sql: string; readonly entities: ReadonlyMap<string, SqlCause> }[];
   /** In shadow, memory tries the read afterwards, and may find a better cause. */
   preview?: Promise<unknown>;
 }
 
-export interface Trace {
+export interface ExplainTrace {
   /** The lists of the `explain` calls around this code that are still open. */
   readonly lists: readonly { open: boolean; readonly reads: TracedRead[] }[];
   /** Where the application made the call to MikroORM that is under way. */
@@ -37,7 +37,7 @@ export interface Trace {
   readonly read?: TracedRead | undefined;
 }
 
-export interface Scope {
+export interface CacheScope {
   readonly enabled: boolean;
   /** By entity class, or by name for one that no ORM has discovered. Wins over `enabled`. */
   readonly entities: ReadonlyMap<unknown, boolean> | undefined;
@@ -51,15 +51,15 @@ export interface Scope {
    */
   readonly rehearsal?: 'preview' | 'repeat' | undefined;
   /** Set inside `explain`. */
-  readonly trace?: Trace | undefined;
+  readonly trace?: ExplainTrace | undefined;
 }
 
-export interface Declaration {
+export interface TableDeclaration {
   readonly options: TableOptions;
 }
 
 /** What one ORM has committed, or been told to expire. Tables go by their lower-case names. */
-export interface News {
+export interface InvalidationNotice {
   readonly written: readonly string[];
   /** These may be unchanged. */
   readonly suspected: readonly string[];
@@ -71,7 +71,7 @@ export interface News {
 }
 
 /** An open ORM with a cache, as the others see it. */
-export interface Member {
+export interface PeerOrm {
   readonly orm: MikroORM;
   /** Equal for ORMs that may be on one database. */
   database: string;
@@ -82,7 +82,7 @@ export interface Member {
   tables(): string[];
   /** Has it follow its own writes to another member's tables. */
   watch(tables: readonly string[]): void;
-  hear(news: News): Promise<unknown>;
+  hear(news: InvalidationNotice): Promise<unknown>;
 }
 
 /** What the core reads of a `counters()` call. `measures/counters/defined.ts` has the other fields. */
@@ -91,26 +91,26 @@ export interface CountedTables {
   readonly counting: (orm: MikroORM) => Iterable<readonly [table: string, owner: string]>;
 }
 
-interface Process {
+interface ProcessState {
   /** By the function that `finderCache()` returned. */
-  readonly statics: WeakMap<object, Declaration>;
+  readonly statics: WeakMap<object, TableDeclaration>;
   /** By schema. A schema's class can change until the ORM starts, so they are searched, not indexed. */
-  readonly schemas: Map<object, Declaration>;
-  readonly members: Set<Member>;
+  readonly schemas: Map<object, TableDeclaration>;
+  readonly members: Set<PeerOrm>;
   /** The configs of the ORMs that have ever been given a cache. */
   readonly served: WeakSet<object>;
   /** Changes whenever an entity's table may have. */
   generation: number;
-  readonly scopes: AsyncLocalStorage<Scope>;
+  readonly scopes: AsyncLocalStorage<CacheScope>;
   /** The open `testing()` calls that take in work from outside any scope; the last one gets it. */
-  readonly processWide: Scope[];
+  readonly processWide: CacheScope[];
   /** Called as the first scope is entered; undefined from then on. */
   onFirstScope: (() => void)[] | undefined;
 }
 
 const KEY = Symbol.for('mikro-orm-finder-cache.process.v1');
 const COUNTERS_KEY = Symbol.for('mikro-orm-finder-cache.counters.v1');
-const holder = globalThis as { [KEY]?: Process; [COUNTERS_KEY]?: Set<CountedTables> };
+const holder = globalThis as { [KEY]?: ProcessState; [COUNTERS_KEY]?: Set<CountedTables> };
 
 holder[KEY] ??= {
   statics: new WeakMap(),
@@ -125,7 +125,7 @@ holder[KEY] ??= {
 
 holder[COUNTERS_KEY] ??= new Set();
 
-export const thisProcess: Process = holder[KEY];
+export const thisProcess: ProcessState = holder[KEY];
 
 /** Every `counters()` call of the process that no later one has replaced. */
 export const registeredCounters: Set<CountedTables> = holder[COUNTERS_KEY];

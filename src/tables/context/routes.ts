@@ -2,19 +2,19 @@ import { type EntityManager, type EntityMetadata, Utils } from '@mikro-orm/core'
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import type { FilterDefinition } from '../../mikro-orm/compat.ts';
 import type { ManagerState } from '../../mikro-orm/manager-state.ts';
-import { eachJoin, targetsOf } from '../../mikro-orm/metadata.ts';
-import type { ActiveFilter, Filtered, Filters } from './filters.ts';
-import { activeFilters, callFilter, evaluateFilters, filterFailed } from './filters.ts';
-import { Trie } from './trie.ts';
+import { forEachJoin, relationTargetsOf } from '../../mikro-orm/metadata.ts';
+import type { ActiveFilter, EvaluatedFilters, FilterSubject } from './filters.ts';
+import { activeFilters, callFilter, evaluateFilters, throwFilterBypass } from './filters.ts';
+import { ConditionTrie } from './trie.ts';
 
 /** What callers with one schema and equal filter results have in common. */
-export interface Route<T> {
-  readonly filters: Filters;
+export interface MemoizedContext<T> {
+  readonly filters: EvaluatedFilters;
   target: T | undefined;
 }
 
 /** The filters that are on for some EntityManagers. */
-interface Lineup {
+interface FilterLineup {
   /** Equal for lineups in which equal results mean the same. */
   readonly signature: string;
   /** Those whose conditions can differ between callers. */
@@ -24,33 +24,33 @@ interface Lineup {
 }
 
 /** One caller's filters, as far as they have been called. */
-interface Walk {
+interface FilterEvaluation {
   readonly em: EntityManager;
   readonly state: ManagerState;
-  readonly lineup: Lineup;
+  readonly lineup: FilterLineup;
   readonly results: unknown[];
 }
 
 /** Filter functions are called for every read. What follows from their results is worked out once, and kept here. */
-export class Routes<T> {
-  #root = new Trie<Route<T>>();
+export class FilterMemo<T> {
+  #root = new ConditionTrie<MemoizedContext<T>>();
   #size = 0;
   /** Where the last caller's path began. A request makes several lookups. */
   #lastState: ManagerState | undefined = undefined;
   #lastVarying: readonly ActiveFilter[] = [];
-  #lastNode: Trie<Route<T>> | undefined = undefined;
-  #declared: Lineup | undefined = undefined;
-  readonly #byAdded = new WeakMap<readonly FilterDefinition[], Lineup>();
-  readonly #owner: Filtered;
+  #lastNode: ConditionTrie<MemoizedContext<T>> | undefined = undefined;
+  #declared: FilterLineup | undefined = undefined;
+  readonly #byAdded = new WeakMap<readonly FilterDefinition[], FilterLineup>();
+  readonly #owner: FilterSubject;
   readonly #limit: number;
 
-  constructor(owner: Filtered, limit: number) {
+  constructor(owner: FilterSubject, limit: number) {
     this.#owner = owner;
     this.#limit = limit;
   }
 
   /** The hot path: the caller's route, if another has taken it before. */
-  known(em: EntityManager, state: ManagerState): Route<T> | undefined {
+  known(em: EntityManager, state: ManagerState): MemoizedContext<T> | undefined {
     if (state !== this.#lastState && !this.#enter(em, state)) return undefined;
     const varying = this.#lastVarying;
     return varying.length === 0 ? this.#lastNode?.value : this.#follow(em, state, varying, this.#lastNode);
@@ -65,7 +65,12 @@ export class Routes<T> {
     return node !== undefined;
   }
 
-  #follow(em: EntityManager, state: ManagerState, varying: readonly ActiveFilter[], from: Trie<Route<T>> | undefined) {
+  #follow(
+    em: EntityManager,
+    state: ManagerState,
+    varying: readonly ActiveFilter[],
+    from: ConditionTrie<MemoizedContext<T>> | undefined,
+  ) {
     let node = from;
     try {
       for (let i = 0; i < varying.length && node !== undefined; i++) {
@@ -81,11 +86,11 @@ export class Routes<T> {
   }
 
   /** The caller's route; a promise only if a filter is async. Throws a `Bypass` if its filters need SQL. */
-  find(em: EntityManager, state: ManagerState): MaybeAsync<Route<T>> {
+  find(em: EntityManager, state: ManagerState): MaybeAsync<MemoizedContext<T>> {
     return this.#resume({ em, state, lineup: this.#lineupOf(em, state), results: [] });
   }
 
-  #resume(walk: Walk): MaybeAsync<Route<T>> {
+  #resume(walk: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
     const { em, state, lineup } = walk;
     try {
       for (const active of lineup.varying.slice(walk.results.length)) {
@@ -96,18 +101,18 @@ export class Routes<T> {
       }
       return this.#nodeOf(walk, false)?.value ?? this.#make(walk);
     } catch (caught) {
-      return filterFailed(caught);
+      return throwFilterBypass(caught);
     }
   }
 
-  async #await(walk: Walk, result: Promise<unknown>): Promise<Route<T>> {
+  async #await(walk: FilterEvaluation, result: Promise<unknown>): Promise<MemoizedContext<T>> {
     walk.lineup.waits = true;
     this.#lastState = undefined;
-    walk.results.push(Utils.copy(await result.catch(filterFailed)));
+    walk.results.push(Utils.copy(await result.catch(throwFilterBypass)));
     return this.#resume(walk);
   }
 
-  #make(walk: Walk): MaybeAsync<Route<T>> {
+  #make(walk: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
     const { em, state, lineup, results } = walk;
     const resultOf = (active: ActiveFilter) => {
       const at = lineup.varying.findIndex(({ meta, name }) => meta.class === active.meta.class && name === active.name);
@@ -121,16 +126,17 @@ export class Routes<T> {
   }
 
   /** Whether a result has led to another entity, whose filters no path covers. */
-  #reachesFurther({ clauses }: Filters): boolean {
+  #reachesFurther({ clauses }: EvaluatedFilters): boolean {
     const joined: EntityMetadata[] = [];
-    for (const { filter, where } of clauses) eachJoin(filter.meta, where, (prop) => joined.push(...targetsOf(prop)));
+    for (const { filter, where } of clauses)
+      forEachJoin(filter.meta, where, (prop) => joined.push(...relationTargetsOf(prop)));
     return joined.some((meta) => !this.#owner.filtered.some((known) => known.class === meta.class));
   }
 
-  #keep(walk: Walk, route: Route<T>): void {
+  #keep(walk: FilterEvaluation, route: MemoizedContext<T>): void {
     // Parameters may come from a URL. A route that is still in use is soon made again.
     if (++this.#size > this.#limit) {
-      this.#root = new Trie();
+      this.#root = new ConditionTrie();
       this.#size = 1;
       this.#lastState = undefined;
     }
@@ -138,17 +144,17 @@ export class Routes<T> {
     if (node) node.value = route;
   }
 
-  #nodeOf({ state, lineup, results }: Walk, grow: boolean): Trie<Route<T>> | undefined {
+  #nodeOf({ state, lineup, results }: FilterEvaluation, grow: boolean): ConditionTrie<MemoizedContext<T>> | undefined {
     let node = this.#root.child(lineup.signature, grow)?.child(state.schema, grow);
     for (const result of results) node = node?.follow(result, grow);
     return node;
   }
 
-  #lineupOf(em: EntityManager, { added }: ManagerState): Lineup {
+  #lineupOf(em: EntityManager, { addedFilters: added }: ManagerState): FilterLineup {
     return (added.length === 0 ? this.#declared : this.#byAdded.get(added)) ?? this.#lineUp(em, added);
   }
 
-  #lineUp(em: EntityManager, added: readonly FilterDefinition[]): Lineup {
+  #lineUp(em: EntityManager, added: readonly FilterDefinition[]): FilterLineup {
     const active = this.#owner.filtered.flatMap((meta) => activeFilters(em, meta, added));
     const signature = JSON.stringify(
       active.map(({ meta, name, strict, fixed }) => [meta.className, name, strict, fixed]),

@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.ts';
 
 /** What a seat needs of its keeper, whatever that keeps. */
-export interface Kept {
+export interface EvictableEntry {
   dispose(): void;
   catalogChanged(): void;
   /** About how many statements by key its last load was worth. */
@@ -9,17 +9,17 @@ export interface Kept {
 }
 
 /** How much a caller wants a keeper: only if there is room, as one read among others, or whatever must go for it. */
-export type Claim = 'look' | 'read' | 'load';
+export type AdmissionClaim = 'look' | 'read' | 'load';
 
 /** One schema and set of filter conditions, and how busy it has been. */
-export class Seat<K> {
+export class AdmissionSlot<K> {
   reads = 0;
   /** Absent while it waits, and once it has been evicted. */
-  keeper: K | undefined = undefined;
+  entry: K | undefined = undefined;
 
   use(): K | undefined {
-    if (this.keeper !== undefined) this.reads++;
-    return this.keeper;
+    if (this.entry !== undefined) this.reads++;
+    return this.entry;
   }
 }
 
@@ -35,9 +35,9 @@ const MIN_WAITING = 4096;
  * A bounded number of keepers. When all seats are taken, one changes hands only for a much busier caller. Evicting
  * the least recently used would load a table for each lookup, once more tenants take turns than there are seats.
  */
-export class Seating<K extends Kept> {
-  readonly #taken = new Map<string, Seat<K>>();
-  readonly #waiting = new Map<string, Seat<K>>();
+export class AdmissionPolicy<K extends EvictableEntry> {
+  readonly #taken = new Map<string, AdmissionSlot<K>>();
+  readonly #waiting = new Map<string, AdmissionSlot<K>>();
   /** No taken seat has fewer reads. */
   #floor = 0;
   /** Refusals that no eviction has used up yet. */
@@ -56,12 +56,12 @@ export class Seating<K extends Kept> {
     this.#credit = this.#fullCredit;
   }
 
-  get keepers(): K[] {
-    return [...this.#taken.values()].map(({ keeper }) => keeper as K);
+  get entries(): K[] {
+    return [...this.#taken.values()].map(({ entry: keeper }) => keeper as K);
   }
 
   /** The seat for `key` with its keeper, made if need be. Undefined if this caller must do without. */
-  take(key: string, claim: Claim, make: () => K): Seat<K> | undefined {
+  admit(key: string, claim: AdmissionClaim, make: () => K): AdmissionSlot<K> | undefined {
     const held = this.#taken.get(key);
     if (held) {
       held.reads++;
@@ -70,7 +70,7 @@ export class Seating<K extends Kept> {
     const full = this.#taken.size >= this.#capacity;
     if (full && claim === 'look') return undefined;
     if (full) this.#age();
-    const seat = this.#waiting.get(key) ?? new Seat<K>();
+    const seat = this.#waiting.get(key) ?? new AdmissionSlot<K>();
     seat.reads++;
     if (full && !this.#vacate(seat, claim)) {
       this.#waiting.set(key, seat);
@@ -78,7 +78,7 @@ export class Seating<K extends Kept> {
       this.#credit = Math.min(this.#credit + 1, this.#fullCredit);
       return undefined;
     }
-    seat.keeper = make();
+    seat.entry = make();
     this.#waiting.delete(key);
     this.#taken.set(key, seat);
     this.#floor = Math.min(this.#floor, seat.reads);
@@ -86,18 +86,18 @@ export class Seating<K extends Kept> {
   }
 
   /** Evicts the least busy keeper, if that is worth it for `seat`. */
-  #vacate(seat: Seat<K>, claim: Claim): boolean {
+  #vacate(seat: AdmissionSlot<K>, claim: AdmissionClaim): boolean {
     const deserves = (reads: number) => claim === 'load' || (this.#credit > 0 && seat.reads > 2 * reads + FIRST_LOAD);
     if (!deserves(this.#floor)) return false;
-    let [key, least] = this.#taken.entries().next().value as [string, Seat<K>];
+    let [key, least] = this.#taken.entries().next().value as [string, AdmissionSlot<K>];
     for (const entry of this.#taken) if (entry[1].reads < least.reads) [key, least] = entry;
     this.#floor = least.reads;
     if (!deserves(least.reads)) return false;
-    const keeper = least.keeper as K;
+    const keeper = least.entry as K;
     if (claim === 'read') this.#credit -= THRIFT * (FIRST_LOAD + keeper.cost);
     // Or the next to be loaded by hand would evict this one.
     else seat.reads += least.reads + 1;
-    least.keeper = undefined;
+    least.entry = undefined;
     this.#taken.delete(key);
     keeper.dispose();
     return true;

@@ -6,21 +6,21 @@ const MAX_DEPTH = 16;
 const MAX_ITEMS = 1000;
 
 /** Finds what was kept for an equal structure, and builds no key to do so. */
-export class Trie<T> {
+export class ConditionTrie<T> {
   value: T | undefined = undefined;
   /** Most nodes have one child, which needs no map. */
   #token: unknown = undefined;
-  #first: Trie<T> | undefined = undefined;
-  #others: Map<unknown, Trie<T>> | undefined = undefined;
+  #first: ConditionTrie<T> | undefined = undefined;
+  #others: Map<unknown, ConditionTrie<T>> | undefined = undefined;
 
   /** With `grow`, a node that is missing is made. */
-  child(token: unknown, grow: boolean): Trie<T> | undefined {
+  child(token: unknown, grow: boolean): ConditionTrie<T> | undefined {
     const found = token === this.#token ? this.#first : this.#others?.get(token);
     return found === undefined && grow ? this.#add(token) : found;
   }
 
   /** The node that a condition leads to. Undefined also if it holds something that cannot be compared. */
-  follow(value: unknown, grow: boolean, depth = 0): Trie<T> | undefined {
+  follow(value: unknown, grow: boolean, depth = 0): ConditionTrie<T> | undefined {
     if (typeof value !== 'object' || value === null) {
       return typeof value === 'function' || typeof value === 'symbol' ? undefined : this.child(value, grow);
     }
@@ -32,21 +32,21 @@ export class Trie<T> {
     return this.#followEntity(value, grow);
   }
 
-  #followObject(object: Record<string, unknown>, grow: boolean, depth: number): Trie<T> | undefined {
+  #followObject(object: Record<string, unknown>, grow: boolean, depth: number): ConditionTrie<T> | undefined {
     let node = this.child(OBJECT, grow);
     for (const name in object) node = node?.child(name, grow)?.follow(object[name], grow, depth);
     // Such a key is raw SQL.
     return Object.getOwnPropertySymbols(object).length === 0 ? node?.child(END, grow) : undefined;
   }
 
-  #followArray(items: readonly unknown[], grow: boolean, depth: number): Trie<T> | undefined {
+  #followArray(items: readonly unknown[], grow: boolean, depth: number): ConditionTrie<T> | undefined {
     let node = items.length <= MAX_ITEMS ? this.child(ARRAY, grow) : undefined;
     for (let i = 0; i < items.length && node !== undefined; i++) node = node.follow(items[i], grow, depth);
     return node?.child(END, grow);
   }
 
   /** In a condition, it stands for its primary key. */
-  #followEntity(value: object, grow: boolean): Trie<T> | undefined {
+  #followEntity(value: object, grow: boolean): ConditionTrie<T> | undefined {
     if (!Utils.isEntity(value, true)) return undefined;
     const { __meta: meta } = helper(value);
     const key = meta.compositePK ? undefined : Reference.unwrapReference(value)[meta.primaryKeys[0] as never];
@@ -54,8 +54,8 @@ export class Trie<T> {
     return this.child(ENTITY, grow)?.child(meta, grow)?.child(key, grow);
   }
 
-  #add(token: unknown): Trie<T> {
-    const node = new Trie<T>();
+  #add(token: unknown): ConditionTrie<T> {
+    const node = new ConditionTrie<T>();
     // NaN is not itself, except to a map.
     if (this.#first === undefined && !Number.isNaN(token)) {
       this.#token = token;

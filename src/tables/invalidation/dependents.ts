@@ -1,28 +1,28 @@
 import type { VersionStore } from '../../freshness/store.ts';
-import type { Sessions } from '../../freshness/writes/sessions.ts';
-import type { Watchlist } from '../../freshness/writes/watchlist.ts';
-import type { Settings } from '../options/options.ts';
+import type { SessionTracker } from '../../freshness/writes/sessions.ts';
+import type { TableWatchlist } from '../../freshness/writes/watchlist.ts';
+import type { CacheSettings } from '../options/options.ts';
 
 /** With a shorter `ttl`, the catalog is still asked only this often. */
 const MIN_CATALOG_MS = 1000;
 
 /** A cached table or a derived value: something whose tables are watched, and their changes published. */
-export interface Dependent {
-  readonly settings: Settings;
+export interface TableDependent {
+  readonly settings: CacheSettings;
   /** In lower case. */
   readonly sourceNames: readonly string[];
 }
 
 /** What depends on which tables, in one ORM. */
-export class Dependents {
+export class DependencyRegistry {
   /** How long the catalog is trusted: no longer than any value that may rest on it. */
   catalogLifetime = Infinity;
-  readonly #all = new Set<Dependent>();
-  readonly #watchlist: Watchlist;
-  readonly #sessions: Sessions;
-  readonly #defaults: Settings;
+  readonly #all = new Set<TableDependent>();
+  readonly #watchlist: TableWatchlist;
+  readonly #sessions: SessionTracker;
+  readonly #defaults: CacheSettings;
 
-  constructor(watchlist: Watchlist, sessions: Sessions, defaults: Settings) {
+  constructor(watchlist: TableWatchlist, sessions: SessionTracker, defaults: CacheSettings) {
     this.#watchlist = watchlist;
     this.#sessions = sessions;
     this.#defaults = defaults;
@@ -38,14 +38,14 @@ export class Dependents {
     return Math.max(...[...this.#all].map(({ settings }) => settings.expiresIn));
   }
 
-  add(dependent: Dependent): void {
+  add(dependent: TableDependent): void {
     this.#all.add(dependent);
     this.#trustCatalogFor(dependent.settings);
     this.watch(dependent.sourceNames);
   }
 
   /** Its tables stay watched. */
-  delete(dependent: Dependent): void {
+  delete(dependent: TableDependent): void {
     this.#all.delete(dependent);
   }
 
@@ -69,7 +69,7 @@ export class Dependents {
     return byStore;
   }
 
-  #trustCatalogFor({ ttl, expiresIn }: Settings): void {
+  #trustCatalogFor({ ttl, expiresIn }: CacheSettings): void {
     this.catalogLifetime = Math.max(Math.min(this.catalogLifetime, ttl, expiresIn), MIN_CATALOG_MS);
   }
 }

@@ -1,31 +1,31 @@
 import { randomUUID } from 'node:crypto';
 import type { MikroORM } from '@mikro-orm/core';
-import type { Database } from '../../database/database.ts';
-import { type Member, type News, thisProcess } from '../context/process.ts';
-import type { Dependents } from './dependents.ts';
+import type { PrimaryDatabase } from '../../database/database.ts';
+import { type InvalidationNotice, type PeerOrm, thisProcess } from '../context/process.ts';
+import type { DependencyRegistry } from './dependents.ts';
 
 /** One host has many names, so only the database's counts. Two with one name only cost each other reloads. */
-function databaseOf({ dialect, client }: Database): string {
+function databaseIdOf({ dialect, client }: PrimaryDatabase): string {
   const database = client.databaseName();
   return dialect.syntax === 'sqlite' && database === ':memory:' ? randomUUID() : `${dialect.syntax}:${database}`;
 }
 
-export interface MembershipParts extends Pick<Member, 'orm' | 'caches' | 'finder' | 'hear'> {
-  readonly database: Database;
-  readonly dependents: Dependents;
+export interface LocalPeerParts extends Pick<PeerOrm, 'orm' | 'caches' | 'finder' | 'hear'> {
+  readonly database: PrimaryDatabase;
+  readonly dependents: DependencyRegistry;
 }
 
 /** One ORM's place among the others in this process. Those on one database expire each other at commit. */
-export class Membership implements Member {
+export class LocalPeer implements PeerOrm {
   database: string;
   readonly orm: MikroORM;
-  readonly caches: Member['caches'];
-  readonly finder: Member['finder'];
-  readonly hear: Member['hear'];
-  readonly #parts: MembershipParts;
+  readonly caches: PeerOrm['caches'];
+  readonly finder: PeerOrm['finder'];
+  readonly hear: PeerOrm['hear'];
+  readonly #parts: LocalPeerParts;
 
-  constructor(parts: MembershipParts) {
-    this.database = databaseOf(parts.database);
+  constructor(parts: LocalPeerParts) {
+    this.database = databaseIdOf(parts.database);
     this.orm = parts.orm;
     this.caches = parts.caches;
     this.finder = parts.finder;
@@ -48,13 +48,13 @@ export class Membership implements Member {
   }
 
   /** `reconnect` may have named another database. */
-  moved(): void {
-    this.database = databaseOf(this.#parts.database);
+  reconnected(): void {
+    this.database = databaseIdOf(this.#parts.database);
     if (thisProcess.members.has(this)) this.join();
   }
 
   /** The others' tables are expired before this returns; the promise is for their stores. */
-  tell(news: Omit<News, 'published'>): Promise<unknown> | undefined {
+  notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined {
     const peers = this.#peers();
     if (peers.length === 0) return undefined;
     const published = this.tables();
@@ -69,7 +69,7 @@ export class Membership implements Member {
     this.#parts.dependents.watch(tables);
   }
 
-  #peers(): Member[] {
+  #peers(): PeerOrm[] {
     return [...thisProcess.members].filter((member) => member !== this && member.database === this.database);
   }
 }

@@ -1,7 +1,7 @@
 import type { FilterQuery, QueryOrderMap } from '@mikro-orm/core';
 import { FinderCacheError } from '../../base/errors.ts';
-import type { Rule } from '../../base/option-rules.ts';
-import { checkOptions, isName, isNames, isObject, isRecord, rules } from '../../base/option-rules.ts';
+import type { OptionRule } from '../../base/option-rules.ts';
+import { checkOptions, isName, isNameList, isObject, isRecord, optionRules } from '../../base/option-rules.ts';
 import type { VersionStore } from '../../freshness/store.ts';
 import type { EntityHandle, KeyProperty } from '../../mikro-orm/entity-types.ts';
 
@@ -78,7 +78,7 @@ export interface TableOptions<T = unknown> extends CommonOptions {
   mode?: 'table' | 'rows';
 }
 
-export const DEFAULTS = {
+export const DEFAULT_SETTINGS = {
   ttl: 60_000,
   expiresIn: 3_600_000,
   enabled: true,
@@ -92,54 +92,54 @@ export const DEFAULTS = {
   verify: 0,
 };
 
-export type Settings = typeof DEFAULTS & { store: VersionStore };
+export type CacheSettings = typeof DEFAULT_SETTINGS & { store: VersionStore };
 
 export const COMMON_RULES = {
   store: ['a store, such as postgresStore()', (v) => isObject(v) && typeof v.open === 'function'],
-  ttl: rules.duration,
-  expiresIn: rules.duration,
-  enabled: rules.flag,
-  staleIfError: rules.duration,
-  maxRows: rules.count,
-  maxSnapshots: rules.count,
-  fallback: rules.flag,
-  entityManager: rules.flag,
+  ttl: optionRules.duration,
+  expiresIn: optionRules.duration,
+  enabled: optionRules.flag,
+  staleIfError: optionRules.duration,
+  maxRows: optionRules.count,
+  maxSnapshots: optionRules.count,
+  fallback: optionRules.flag,
+  entityManager: optionRules.flag,
   ties: ["'scan' or 'key'", (v) => v === 'scan' || v === 'key'],
-  shadow: rules.flag,
+  shadow: optionRules.flag,
   verify: [
     'a number from 0 to 1, such as 0.01 for one read in a hundred',
     (v) => typeof v === 'number' && v >= 0 && v <= 1,
   ],
-} satisfies Record<string, Rule>;
+} satisfies Record<string, OptionRule>;
 
-const TABLE_RULES: Record<string, Rule> = {
+const TABLE_RULES: Record<string, OptionRule> = {
   ...COMMON_RULES,
-  where: rules.condition,
-  orderBy: rules.order,
-  populate: rules.names,
+  where: optionRules.condition,
+  orderBy: optionRules.order,
+  populate: optionRules.names,
   dependsOn: [
     'an array of entities, or a function that returns one (use a function for entities defined later)',
     (v) =>
       Array.isArray(v) ? v.every((e) => typeof e === 'function' || isObject(e) || isName(e)) : typeof v === 'function',
   ],
-  caseInsensitive: rules.names,
+  caseInsensitive: optionRules.names,
   finders: ['an object of named finders', isRecord],
   mode: ["'table' or 'rows'", (v) => v === 'table' || v === 'rows'],
 };
 
-const BY_RULES: Record<string, Rule> = {
-  by: ['a property name or an array of them', (v) => isName(v) || (isNames(v) && (v as string[]).length > 0)],
-  where: rules.condition,
+const BY_RULES: Record<string, OptionRule> = {
+  by: ['a property name or an array of them', (v) => isName(v) || (isNameList(v) && (v as string[]).length > 0)],
+  where: optionRules.condition,
 };
 
 export function checkCacheOptions(options: FinderCacheOptions): FinderCacheOptions {
   return checkOptions('new FinderCache()', options, {
     ...COMMON_RULES,
     entities: ['an array of entities, their names, or pairs of one and its options', Array.isArray],
-    ownMappingOptions: ['an array of names', isNames],
-    clock: rules.fn,
-    uniformReserveHook: rules.flag,
-    avoidPinning: rules.flag,
+    ownMappingOptions: ['an array of names', isNameList],
+    clock: optionRules.fn,
+    uniformReserveHook: optionRules.flag,
+    avoidPinning: optionRules.flag,
   });
 }
 
@@ -147,7 +147,7 @@ export function checkTableOptions(call: string, options: TableOptions, entity?: 
   const checked = checkOptions(call, options, TABLE_RULES, entity);
   for (const [name, finder] of Object.entries(checked.finders ?? {})) {
     const computed = isRecord(finder) && 'index' in finder;
-    const set = checkOptions(`finder '${name}'`, finder, computed ? { index: rules.fn } : BY_RULES, entity);
+    const set = checkOptions(`finder '${name}'`, finder, computed ? { index: optionRules.fn } : BY_RULES, entity);
     if (computed && checked.mode === 'rows') {
       const message = `Finder '${name}' computes its key, which needs every row, and mode: 'rows' holds only some. Give it { by: 'property' }.`;
       throw new FinderCacheError('INVALID_OPTION', message, { entity, value: finder });

@@ -1,13 +1,13 @@
 // Sorts rows, and cuts out a page.
 
-import { compare } from '../../base/column-types/scale.ts';
-import { pick } from '../../base/lists.ts';
-import type { Data } from '../../base/sql.ts';
-import { type Comparator, finish, mergeSort, positionsWhere, type Work } from '../../base/work.ts';
-import { compile } from './condition.ts';
-import { following } from './links.ts';
-import { orderBypass, type SortKeys, sortKeys, tieKeys } from './order.ts';
-import type { Arrangement, Link, QueriedRows } from './query.ts';
+import { comparePoints } from '../../base/column-types/scale.ts';
+import { pickAt } from '../../base/lists.ts';
+import type { RowData } from '../../base/sql.ts';
+import { mergeSort, type PausableWork, type PositionComparator, positionsWhere, runToEnd } from '../../base/work.ts';
+import { compilePredicate } from './condition.ts';
+import { joinFollower } from './links.ts';
+import { computeSortKeys, computeTieKeys, orderBypass, type SortKeys } from './order.ts';
+import type { MemoryJoin, OrderAndPage, QueriedTable } from './query.ts';
 import { MANY_ROWS } from './query.ts';
 
 const TIED = orderBypass('the order leaves rows tied, and memory cannot place those', 'End it with the primary key');
@@ -17,45 +17,50 @@ const UNORDERED = orderBypass(
 );
 const TOO_MANY = orderBypass(`more than ${MANY_ROWS} rows are sorted by a related table`, 'Narrow the condition');
 
-interface Column {
+interface SortColumn {
   readonly keys: SortKeys;
   readonly descending: boolean;
   readonly nullsLast: boolean;
 }
 
-function joined(rows: readonly (Data | null)[], link: Link): (Data | null)[] {
-  const [follow, joins] = [following(link), compile(link.target, link.on)];
+function joinedRows(rows: readonly (RowData | null)[], link: MemoryJoin): (RowData | null)[] {
+  const [follow, joins] = [joinFollower(link), compilePredicate(link.target, link.on)];
   return rows.map((row) => (row && follow(row).find(joins)) ?? null);
 }
 
 /** Whether the primary key is the last step of every order, and gives one to a page that has none. */
-export const breaksTies = (table: QueriedRows, { ties }: Arrangement) => table.ties === 'key' && ties !== 'refused';
+export const breaksTiesByKey = (table: QueriedTable, { ties }: OrderAndPage) =>
+  table.ties === 'key' && ties !== 'refused';
 
-function* columnsOf(table: QueriedRows, rows: readonly Data[], arrangement: Arrangement): Work<Column[]> {
-  const columns: Column[] = [];
+function* sortColumnsOf(
+  table: QueriedTable,
+  rows: readonly RowData[],
+  arrangement: OrderAndPage,
+): PausableWork<SortColumn[]> {
+  const columns: SortColumn[] = [];
   for (const term of arrangement.terms) {
     const { path, descending, nullsLast } = term;
     if (path.length > 0 && rows.length > MANY_ROWS) throw TOO_MANY;
-    const keys = yield* sortKeys(path.at(-1)?.target ?? table, path.reduce(joined, rows), term);
+    const keys = yield* computeSortKeys(path.at(-1)?.target ?? table, path.reduce(joinedRows, rows), term);
     columns.push({ keys, descending, nullsLast });
   }
-  for (const field of breaksTies(table, arrangement) ? table.keys.forColumns(table.keys.unique[0]).fields : []) {
-    const keys = yield* tieKeys(table, rows, field);
+  for (const field of breaksTiesByKey(table, arrangement) ? table.keys.forColumns(table.keys.unique[0]).fields : []) {
+    const keys = yield* computeTieKeys(table, rows, field);
     columns.push({ keys, descending: arrangement.ties === 'descending', nullsLast: true });
   }
   return columns;
 }
 
-function compareIn({ keys, descending, nullsLast }: Column, a: number, b: number): number {
+function compareIn({ keys, descending, nullsLast }: SortColumn, a: number, b: number): number {
   const [x, y] = [keys[a], keys[b]];
   if (x === y) return 0;
   if (x === null) return nullsLast ? 1 : -1;
   if (y === null) return nullsLast ? -1 : 1;
-  return descending ? compare(y, x) : compare(x, y);
+  return descending ? comparePoints(y, x) : comparePoints(x, y);
 }
 
 /** Compares two rows by their positions in each column. */
-function comparing(columns: readonly Column[]): Comparator {
+function comparatorFor(columns: readonly SortColumn[]): PositionComparator {
   return (a, b) => {
     for (let i = 0; i < columns.length; i++) {
       const order = compareIn(columns[i], a, b);
@@ -66,7 +71,7 @@ function comparing(columns: readonly Column[]): Comparator {
 }
 
 /** The positions of the first `wanted` of `count` rows, as a stable sort has them. The rest are never sorted. */
-function first(wanted: number, count: number, order: Comparator): number[] {
+function topPositions(wanted: number, count: number, order: PositionComparator): number[] {
   const best: number[] = [];
   let worst: number | undefined;
   for (let at = 0; at < count; at++) {
@@ -79,30 +84,43 @@ function first(wanted: number, count: number, order: Comparator): number[] {
 }
 
 /** Throws a `Bypass` if two rows tie in the page or across either end of it. */
-function withoutTies(rows: readonly Data[], columns: readonly Column[], from: number, to: number): Data[] {
+function pageWithoutTies(
+  rows: readonly RowData[],
+  columns: readonly SortColumn[],
+  from: number,
+  to: number,
+): RowData[] {
   if (columns.length === 0) throw UNORDERED;
-  const order = comparing(columns);
-  const sorted = first(to + 1, rows.length, order);
+  const order = comparatorFor(columns);
+  const sorted = topPositions(to + 1, rows.length, order);
   for (let i = Math.max(from, 1); i < sorted.length; i++) if (order(sorted[i - 1], sorted[i]) === 0) throw TIED;
   return sorted.slice(from, to).map((at) => rows[at]);
 }
 
-export const isPaged = ({ limit, offset }: Arrangement) => limit !== undefined || !!offset;
+export const isPaged = ({ limit, offset }: OrderAndPage) => limit !== undefined || !!offset;
 
 /** The positions of all of `rows`, in order. */
-export function* sortAll(table: QueriedRows, rows: readonly Data[], arrangement: Arrangement): Work<Uint32Array> {
-  const order = comparing(yield* columnsOf(table, rows, arrangement));
+export function* sortPositions(
+  table: QueriedTable,
+  rows: readonly RowData[],
+  arrangement: OrderAndPage,
+): PausableWork<Uint32Array> {
+  const order = comparatorFor(yield* sortColumnsOf(table, rows, arrangement));
   return yield* mergeSort(yield* positionsWhere(rows, () => true), order);
 }
 
 /** `rows` come in the order of the scan, which tied ones keep. Can throw `Pending` or a `Bypass`. */
-export function arrange(table: QueriedRows, rows: readonly Data[], arrangement: Arrangement): readonly Data[] {
+export function sortAndPage(
+  table: QueriedTable,
+  rows: readonly RowData[],
+  arrangement: OrderAndPage,
+): readonly RowData[] {
   const { terms, ties, limit = Infinity, offset = 0 } = arrangement;
   if (offset >= rows.length) return [];
   const cuts = ties === 'refused' ? offset > 0 || limit < rows.length : isPaged(arrangement);
   if (rows.length === 1 || (terms.length === 0 && !cuts)) return rows;
-  const columns = finish(columnsOf(table, rows, arrangement));
-  if (ties === 'refused') return withoutTies(rows, columns, offset, offset + limit);
+  const columns = runToEnd(sortColumnsOf(table, rows, arrangement));
+  if (ties === 'refused') return pageWithoutTies(rows, columns, offset, offset + limit);
   if (columns.length === 0) return rows.slice(offset, offset + limit);
-  return pick(rows, first(offset + limit, rows.length, comparing(columns)).slice(offset));
+  return pickAt(rows, topPositions(offset + limit, rows.length, comparatorFor(columns)).slice(offset));
 }

@@ -1,19 +1,19 @@
 import { Bypass } from '../../base/bypass.ts';
-import { pick } from '../../base/lists.ts';
-import type { Data } from '../../base/sql.ts';
-import { compileLeaf, type Test } from './leaves.ts';
-import { following } from './links.ts';
-import type { Condition, Group, Link, QueriedRows, Related } from './query.ts';
-import { isAlways } from './query.ts';
+import { pickAt } from '../../base/lists.ts';
+import type { RowData } from '../../base/sql.ts';
+import { compileColumnPredicate, type RowTest } from './leaves.ts';
+import { joinFollower } from './links.ts';
+import type { GroupPredicate, MemoryJoin, Predicate, QueriedTable, RelationPredicate } from './query.ts';
+import { matchesAll } from './query.ts';
 
 const ABSENT_ROW = new Bypass('condition', 'only the database can judge the condition where a relation is empty', {
   remedy: 'Test that relation in JavaScript',
 });
 
-const ANY_ROW: Test = () => true;
+const ANY_ROW: RowTest = () => true;
 
 /** Whether a condition is true of the nulls that an outer join gives; undefined if only the database can say. */
-export function holdsForNulls(condition: Condition): boolean | undefined {
+export function holdsForNulls(condition: Predicate): boolean | undefined {
   switch (condition.kind) {
     case 'and':
     case 'or': {
@@ -25,9 +25,9 @@ export function holdsForNulls(condition: Condition): boolean | undefined {
     case 'null':
       return !condition.negated;
     case 'asked':
-      return condition.strict ? false : undefined;
+      return condition.rejectsNull ? false : undefined;
     case 'related':
-      if (condition.quantifier === 'joined') return holdsForNulls(condition.condition);
+      if (condition.quantifier === 'joined') return holdsForNulls(condition.predicate);
       // `null not in (...)` is true only if the list is empty.
       return condition.quantifier === 'some' ? false : undefined;
     default:
@@ -35,8 +35,8 @@ export function holdsForNulls(condition: Condition): boolean | undefined {
   }
 }
 
-function group(table: QueriedRows, { kind, parts }: Group): Test {
-  const tests = parts.map((part) => compile(table, part));
+function compileGroup(table: QueriedTable, { kind, parts }: GroupPredicate): RowTest {
+  const tests = parts.map((part) => compilePredicate(table, part));
   const decisive = kind === 'or';
   return (row) => {
     for (let i = 0; i < tests.length; i++) if (tests[i](row) === decisive) return decisive;
@@ -45,10 +45,10 @@ function group(table: QueriedRows, { kind, parts }: Group): Test {
 }
 
 /** Each value of a join's column is judged once, so that nested relations cost their sum and not their product. */
-function oncePerKey({ from }: Link, test: Test): Test {
+function oncePerKey({ from }: MemoryJoin, test: RowTest): RowTest {
   const known = new Map<unknown, boolean>();
   const { read } = from.fields[0];
-  const keyOf = from.fields.length === 1 ? read : (row: Data) => row;
+  const keyOf = from.fields.length === 1 ? read : (row: RowData) => row;
   return (row) => {
     const key = keyOf(row);
     let met = known.get(key);
@@ -60,9 +60,9 @@ function oncePerKey({ from }: Link, test: Test): Test {
   };
 }
 
-function related({ link, condition, quantifier }: Related): Test {
-  const follow = following(link);
-  const [joins, meets] = [compile(link.target, link.on), compile(link.target, condition)];
+function compileRelated({ link, predicate: condition, quantifier }: RelationPredicate): RowTest {
+  const follow = joinFollower(link);
+  const [joins, meets] = [compilePredicate(link.target, link.on), compilePredicate(link.target, condition)];
   const forNone = quantifier === 'joined' ? holdsForNulls(condition) : quantifier === 'none';
   return oncePerKey(link, (row) => {
     let joined = false;
@@ -78,25 +78,25 @@ function related({ link, condition, quantifier }: Related): Test {
 }
 
 /** It, and the test that it gives, can throw `Pending` or a `Bypass`. */
-export function compile(table: QueriedRows, condition: Condition): Test {
-  if (isAlways(condition)) return ANY_ROW;
+export function compilePredicate(table: QueriedTable, condition: Predicate): RowTest {
+  if (matchesAll(condition)) return ANY_ROW;
   switch (condition.kind) {
     case 'and':
     case 'or':
-      return group(table, condition);
+      return compileGroup(table, condition);
     case 'related':
-      return related(condition);
+      return compileRelated(condition);
     case 'among': {
-      const rows = new Set(pick(table.whole?.data ?? [], condition.positions));
+      const rows = new Set(pickAt(table.whole?.data ?? [], condition.positions));
       return (row) => rows.has(row) !== condition.negated;
     }
     case 'asked': {
-      const rows = table.meeting(condition.inquiry);
+      const rows = table.matchInDatabase(condition.inDatabase);
       return (row) => rows.has(row);
     }
     default:
-      return compileLeaf(table, condition);
+      return compileColumnPredicate(table, condition);
   }
 }
 
-export const matching = (rows: readonly Data[], test: Test) => (test === ANY_ROW ? rows : rows.filter(test));
+export const filterRows = (rows: readonly RowData[], test: RowTest) => (test === ANY_ROW ? rows : rows.filter(test));

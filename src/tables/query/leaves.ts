@@ -1,50 +1,56 @@
 // Tests of a row's own columns.
 
-import type { Key, Point, Scale } from '../../base/column-types/codec.ts';
+import type { CanonicalKey, Scale, ScalePoint } from '../../base/column-types/codec.ts';
 import { castKey, isString } from '../../base/column-types/codec.ts';
-import type { Codecs } from '../../base/column-types/field.ts';
-import { valuesOf } from '../../base/column-types/field.ts';
-import { compilePattern } from '../../base/column-types/patterns.ts';
-import { compare, pointKey } from '../../base/column-types/scale.ts';
-import type { Data } from '../../base/sql.ts';
+import type { CodecLookup } from '../../base/column-types/field.ts';
+import { readKeyFields } from '../../base/column-types/field.ts';
+import { compileLikePattern } from '../../base/column-types/patterns.ts';
+import { comparePoints, pointKey } from '../../base/column-types/scale.ts';
+import type { RowData } from '../../base/sql.ts';
 import { rankScale } from './order.ts';
-import type { IsNull, Like, OneOf, QueriedRows, Range } from './query.ts';
+import type { InPredicate, LikePredicate, NullPredicate, QueriedTable, RangePredicate } from './query.ts';
 
-export type Test = (row: Data) => boolean;
+export type RowTest = (row: RowData) => boolean;
 
 /** Undefined for a row that only the database can judge. */
-type Verdict = (row: Data) => boolean | undefined;
+type PartialTest = (row: RowData) => boolean | undefined;
 
 /** The keys as an index holds them. Undefined if SQL would cast one otherwise, or refuse it. */
-export function castKeys({ spec, keys }: OneOf, codecsOf: Codecs): Key[] | undefined {
+export function castPredicateKeys({ spec, keys }: InPredicate, codecsOf: CodecLookup): CanonicalKey[] | undefined {
   const codecs = spec.fields.map(codecsOf);
-  const casts: Key[] = [];
+  const casts: CanonicalKey[] = [];
   for (const key of keys) {
     const cast = castKey(codecs, key);
-    if (typeof cast === 'symbol' || !codecs.every((codec, i) => codec.literal(key[i]))) return undefined;
+    if (typeof cast === 'symbol' || !codecs.every((codec, i) => codec.acceptsLiteral(key[i]))) return undefined;
     casts.push(cast);
   }
   return casts;
 }
 
 /** The keys as points on their column's scale, if it has one and they are all on it. */
-export function pointsOf(table: QueriedRows, { spec, keys, listed }: OneOf): Point[] | undefined {
+export function scalePointsOf(table: QueriedTable, { spec, keys, listed }: InPredicate): ScalePoint[] | undefined {
   const scale = spec.fields.length === 1 ? table.codecs(spec.fields[0]).rules?.scale : undefined;
-  const points = scale && keys.map(([value]) => scale.bound(table.written(value), listed));
-  return !points || points.includes(undefined) ? undefined : (points as Point[]);
+  const points = scale && keys.map(([value]) => scale.bound(table.toSqlValue(value), listed));
+  return !points || points.includes(undefined) ? undefined : (points as ScalePoint[]);
 }
 
 /** The scale on which a range is tested, and where it ends on that. */
-export function boundOf(table: QueriedRows, { spec, value, sorted }: Range): [Scale, Point] | undefined {
+export function rangeBoundOf(
+  table: QueriedTable,
+  { spec, value, sorted }: RangePredicate,
+): [Scale, ScalePoint] | undefined {
   const [field] = spec.fields;
   const { rules } = table.codecs(field);
   const scale = rules?.scale ?? (sorted && rules?.collated ? rankScale(table, field) : undefined);
-  const bound = scale?.bound(table.written(value));
+  const bound = scale?.bound(table.toSqlValue(value));
   return scale && bound !== undefined ? [scale, bound] : undefined;
 }
 
 /** `judge` gets each value that is not null. No comparison is true of null. */
-function ofValues({ spec }: OneOf | Range | Like, judge: (value: unknown) => boolean | undefined): Verdict {
+function testValues(
+  { spec }: InPredicate | RangePredicate | LikePredicate,
+  judge: (value: unknown) => boolean | undefined,
+): PartialTest {
   const { read } = spec.fields[0];
   return (row) => {
     const value = read(row);
@@ -53,7 +59,7 @@ function ofValues({ spec }: OneOf | Range | Like, judge: (value: unknown) => boo
   };
 }
 
-function isNull({ spec, negated }: IsNull): Verdict {
+function compileNull({ spec, negated }: NullPredicate): PartialTest {
   const { read } = spec.fields[0];
   return (row) => {
     const value = read(row);
@@ -61,67 +67,74 @@ function isNull({ spec, negated }: IsNull): Verdict {
   };
 }
 
-function onScale(leaf: OneOf, { place }: Scale, points: readonly Point[]): Verdict {
+function compileInOnScale(leaf: InPredicate, { place }: Scale, points: readonly ScalePoint[]): PartialTest {
   const wanted = new Set(points.map(pointKey));
-  return ofValues(leaf, (value) => {
+  return testValues(leaf, (value) => {
     const point = place(value);
     return point === undefined ? undefined : wanted.has(pointKey(point)) !== leaf.negated;
   });
 }
 
-function oneOf(table: QueriedRows, leaf: OneOf): Verdict | undefined {
-  const points = pointsOf(table, leaf);
-  if (points) return onScale(leaf, table.codecs(leaf.spec.fields[0]).rules?.scale as Scale, points);
-  const casts = castKeys(leaf, table.codecs);
+function compileIn(table: QueriedTable, leaf: InPredicate): PartialTest | undefined {
+  const points = scalePointsOf(table, leaf);
+  if (points) return compileInOnScale(leaf, table.codecs(leaf.spec.fields[0]).rules?.scale as Scale, points);
+  const casts = castPredicateKeys(leaf, table.codecs);
   if (!casts) return undefined;
   const { fields } = leaf.spec;
   const [codecs, wanted] = [fields.map(table.codecs), new Set(casts)];
-  const judge = (cast: Key | symbol) => (typeof cast === 'symbol' ? undefined : wanted.has(cast) !== leaf.negated);
+  const judge = (cast: CanonicalKey | symbol) =>
+    typeof cast === 'symbol' ? undefined : wanted.has(cast) !== leaf.negated;
   const [{ cast, verbatim }] = codecs;
-  if (fields.length === 1) return ofValues(leaf, (value) => judge(verbatim && isString(value) ? value : cast(value)));
+  if (fields.length === 1) return testValues(leaf, (value) => judge(verbatim && isString(value) ? value : cast(value)));
   return (row) => {
-    const values = valuesOf(fields, row);
+    const values = readKeyFields(fields, row);
     if (values.every((value) => value === null)) return false;
     return values.some((value) => value == null) ? undefined : judge(castKey(codecs, values));
   };
 }
 
-function range(table: QueriedRows, leaf: Range): Verdict | undefined {
-  const [scale, bound] = boundOf(table, leaf) ?? [];
+function compileRange(table: QueriedTable, leaf: RangePredicate): PartialTest | undefined {
+  const [scale, bound] = rangeBoundOf(table, leaf) ?? [];
   if (!scale) return undefined;
   const { above, inclusive } = leaf;
-  return ofValues(leaf, (value) => {
+  return testValues(leaf, (value) => {
     const point = scale.place(value);
     if (point === undefined) return undefined;
-    const order = compare(point, bound);
+    const order = comparePoints(point, bound);
     return order === 0 ? inclusive : order > 0 === above;
   });
 }
 
-function like(table: QueriedRows, leaf: Like): Verdict | undefined {
+function compileLike(table: QueriedTable, leaf: LikePredicate): PartialTest | undefined {
   const rules = table.codecs(leaf.spec.fields[0]).rules?.[leaf.operator];
-  const matches = rules && compilePattern(leaf.pattern, rules);
+  const matches = rules && compileLikePattern(leaf.pattern, rules);
   if (!matches) return undefined;
-  return ofValues(leaf, (value) => {
+  return testValues(leaf, (value) => {
     const met = isString(value) ? matches(value) : undefined;
     return met === undefined ? undefined : met !== leaf.negated;
   });
 }
 
-function verdictOf(table: QueriedRows, leaf: IsNull | OneOf | Range | Like): Verdict | undefined {
-  if (leaf.kind === 'null') return isNull(leaf);
-  if (leaf.kind === 'in') return oneOf(table, leaf);
-  return leaf.kind === 'range' ? range(table, leaf) : like(table, leaf);
+function partialTestOf(
+  table: QueriedTable,
+  leaf: NullPredicate | InPredicate | RangePredicate | LikePredicate,
+): PartialTest | undefined {
+  if (leaf.kind === 'null') return compileNull(leaf);
+  if (leaf.kind === 'in') return compileIn(table, leaf);
+  return leaf.kind === 'range' ? compileRange(table, leaf) : compileLike(table, leaf);
 }
 
 /** The database is asked about a value that is not understood here even if no row needs it, as it may refuse it. */
-export function compileLeaf(table: QueriedRows, leaf: IsNull | OneOf | Range | Like): Test {
-  const verdict = verdictOf(table, leaf);
-  let asked = verdict ? undefined : table.meeting(leaf.inquiry);
+export function compileColumnPredicate(
+  table: QueriedTable,
+  leaf: NullPredicate | InPredicate | RangePredicate | LikePredicate,
+): RowTest {
+  const verdict = partialTestOf(table, leaf);
+  let asked = verdict ? undefined : table.matchInDatabase(leaf.inDatabase);
   return (row) => {
     const met = verdict?.(row);
     if (met !== undefined) return met;
-    asked ??= table.meeting(leaf.inquiry);
+    asked ??= table.matchInDatabase(leaf.inDatabase);
     return asked.has(row);
   };
 }

@@ -1,28 +1,28 @@
 import { Bypass } from '../../base/bypass.ts';
 import { castKey } from '../../base/column-types/codec.ts';
-import { valuesOf } from '../../base/column-types/field.ts';
-import type { Data } from '../../base/sql.ts';
-import { indexOf } from './kept.ts';
-import type { Link } from './query.ts';
+import { readKeyFields } from '../../base/column-types/field.ts';
+import type { RowData } from '../../base/sql.ts';
+import { requireIndex } from './kept.ts';
+import type { MemoryJoin } from './query.ts';
 
 const JOIN_APART = 'Read the two tables apart';
 const UNJOINABLE = new Bypass('populate', 'only the database can compare the keys of a join', { remedy: JOIN_APART });
 const DANGLING = new Bypass('populate', 'a foreign key has no row that memory can match', { remedy: JOIN_APART });
 
-const NONE: readonly Data[] = [];
+const NONE: readonly RowData[] = [];
 
 /** A row has no value at all for a foreign key of which only some columns are null. */
-export const leadsNowhere = (values: readonly unknown[]) =>
+export const isNullForeignKey = (values: readonly unknown[]) =>
   values.includes(null) || (values.length > 1 && values.every((value) => value === undefined));
 
 /** Gives the rows whose key a row's equals, whatever else the join asks of them. */
-export function following({ from, to, target, reference }: Link): (row: Data) => readonly Data[] {
+export function joinFollower({ from, to, target, reference }: MemoryJoin): (row: RowData) => readonly RowData[] {
   const { whole } = target;
-  const index = whole && indexOf(whole, to);
+  const index = whole && requireIndex(whole, to);
   if (!whole || !index?.keys.exact || from.fields.length !== to.fields.length) throw UNJOINABLE;
   return (row) => {
-    const values = valuesOf(from.fields, row);
-    if (leadsNowhere(values) && reference !== 'required') return NONE;
+    const values = readKeyFields(from.fields, row);
+    if (isNullForeignKey(values) && reference !== 'required') return NONE;
     const cast = values.some((value) => value == null) ? undefined : castKey(index.codecs, values);
     if (cast === undefined || typeof cast === 'symbol') throw UNJOINABLE;
     const positions = index.keys.get(cast);

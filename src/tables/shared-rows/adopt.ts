@@ -9,17 +9,17 @@ import {
   ReferenceKind,
   Utils,
 } from '@mikro-orm/core';
-import { type Entity, metaOf, unwrap } from '../../mikro-orm/entity.ts';
+import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
 import { isToOne } from '../../mikro-orm/metadata.ts';
-import { isShared } from './marker.ts';
-import { needsOwn, ownValue, standIn } from './stand-in.ts';
+import { isSharedRow } from './marker.ts';
+import { containsShared, standInFor, unshareValue } from './stand-in.ts';
 
-export type Items = Collection<object>;
+export type EntityCollection = Collection<object>;
 /** Called only once there is something to replace. */
 export type FindManager = () => EntityManager | undefined;
 
 /** Collections that were given a shared row while no EntityManager was known. */
-export const holdingShared = new WeakSet<Items>();
+export const collectionsWithSharedRows = new WeakSet<EntityCollection>();
 
 const embeddedByMeta = new WeakMap<EntityMetadata, readonly EntityProperty[]>();
 
@@ -32,37 +32,41 @@ function embeddedProps(meta: EntityMetadata): readonly EntityProperty[] {
   return props;
 }
 
-function adoptItems(owner: Entity, collection: Items, findManager: FindManager): void {
+function replaceSharedInCollection(
+  owner: EntityInstance,
+  collection: EntityCollection,
+  findManager: FindManager,
+): void {
   // A new entity may have passed them to the collection's constructor.
-  if (helper(owner).__managed && !holdingShared.has(collection)) return;
+  if (helper(owner).__managed && !collectionsWithSharedRows.has(collection)) return;
   const items = collection.getItems(false);
-  const em = items.some(isShared) && findManager();
+  const em = items.some(isSharedRow) && findManager();
   if (!em) return;
-  holdingShared.delete(collection);
-  const tail = items.slice(items.findIndex(isShared));
+  collectionsWithSharedRows.delete(collection);
+  const tail = items.slice(items.findIndex(isSharedRow));
   for (const item of tail.toReversed()) collection.removeWithoutPropagation(item);
-  collection.add(tail.map((item) => (isShared(item) ? standIn(item, em) : item)));
+  collection.add(tail.map((item) => (isSharedRow(item) ? standInFor(item, em) : item)));
 }
 
-export function adoptProperty(owner: Entity, prop: EntityProperty, findManager: FindManager): void {
+export function replaceSharedInProperty(owner: EntityInstance, prop: EntityProperty, findManager: FindManager): void {
   const value = owner[prop.name];
   if (typeof value !== 'object' || value === null) return;
-  const em = needsOwn(value) && findManager();
+  const em = containsShared(value) && findManager();
   if (em) {
-    const own = ownValue(value, em);
-    owner[prop.name] = isToOne(prop) ? Reference.wrapReference(unwrap(own), prop) : own;
-  } else if (Utils.isCollection(value)) adoptItems(owner, value as Items, findManager);
+    const own = unshareValue(value, em);
+    owner[prop.name] = isToOne(prop) ? Reference.wrapReference(unwrapReference(own), prop) : own;
+  } else if (Utils.isCollection(value)) replaceSharedInCollection(owner, value as EntityCollection, findManager);
   if (prop.kind !== ReferenceKind.EMBEDDED) return;
-  for (const inner of [owner[prop.name] as Entity].flat()) {
-    if (inner && metaOf(inner) && !isShared(inner)) adopt(inner, findManager);
+  for (const inner of [owner[prop.name] as EntityInstance].flat()) {
+    if (inner && metaOf(inner) && !isSharedRow(inner)) replaceSharedRows(inner, findManager);
   }
 }
 
-export function adoptEmbeddables(owner: object, findManager: FindManager): void {
-  for (const prop of embeddedProps(metaOf(owner))) adoptProperty(owner as Entity, prop, findManager);
+export function replaceSharedInEmbeddables(owner: object, findManager: FindManager): void {
+  for (const prop of embeddedProps(metaOf(owner))) replaceSharedInProperty(owner as EntityInstance, prop, findManager);
 }
 
-export function adopt(owner: object, findManager: FindManager): void {
-  for (const prop of metaOf(owner).relations) adoptProperty(owner as Entity, prop, findManager);
-  adoptEmbeddables(owner, findManager);
+export function replaceSharedRows(owner: object, findManager: FindManager): void {
+  for (const prop of metaOf(owner).relations) replaceSharedInProperty(owner as EntityInstance, prop, findManager);
+  replaceSharedInEmbeddables(owner, findManager);
 }

@@ -1,27 +1,27 @@
 // What makes an object a shared row for MikroORM. It is all in hidden own properties, so that a copy has none of it.
 import { type EntityMetadata, helper, Utils } from '@mikro-orm/core';
 import { copyValue } from '../../base/copy.ts';
-import { type Entity, metaOf } from '../../mikro-orm/entity.ts';
+import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
 import { isInverseOne, isToMany } from '../../mikro-orm/metadata.ts';
-import { ownToLoad, SharedReference, sharedCollection } from './handles.ts';
+import { SharedReference, sharedCollection, standInForLoading } from './handles.ts';
 import { ambientManager } from './managers.ts';
-import { readOnly, SHARED, type Traits, traitsOf } from './marker.ts';
-import { standIn } from './stand-in.ts';
+import { readOnlyError, SHARED_ROW_MARKER, type SharedRowState, sharedRowStateOf } from './marker.ts';
+import { standInFor } from './stand-in.ts';
 
-interface Helper {
-  readonly entity: Entity;
+interface EntityHelperLike {
+  readonly entity: EntityInstance;
 }
 
 /** Reads as `get` gives, and ignores MikroORM's writes. */
-const pinned = (get: (row: Entity) => unknown): PropertyDescriptor => ({
-  get(this: Helper) {
+const fixedField = (get: (row: EntityInstance) => unknown): PropertyDescriptor => ({
+  get(this: EntityHelperLike) {
     return get(this.entity);
   },
   set() {},
 });
 
-const method = (call: (row: Entity, ...args: never[]) => unknown): PropertyDescriptor => ({
-  value(this: Helper, ...args: never[]) {
+const method = (call: (row: EntityInstance, ...args: never[]) => unknown): PropertyDescriptor => ({
+  value(this: EntityHelperLike, ...args: never[]) {
     return call(this.entity, ...args);
   },
 });
@@ -31,34 +31,34 @@ const states = new Map<object, object>();
 
 function serializationState(row: object): object {
   if (states.size === 0) queueMicrotask(() => states.clear());
-  if (!states.has(row)) states.set(row, { ...traitsOf(row).serialization });
+  if (!states.has(row)) states.set(row, { ...sharedRowStateOf(row).serialization });
   return states.get(row) as object;
 }
 
 /** MikroORM's per-entity helper, without any state that a request could leave in it. */
 const HELPER: PropertyDescriptorMap = {
-  __initialized: pinned((row) => traitsOf(row).loaded),
+  __initialized: fixedField((row) => sharedRowStateOf(row).loaded),
   // Managed, so that no flush inserts it; by nobody, so that none updates it.
-  __managed: pinned(() => true),
-  __em: pinned(() => undefined),
-  __onLoadFired: pinned(() => true),
-  __processing: pinned(() => false),
-  __populated: pinned((row) => traitsOf(row).populated),
-  __reference: pinned(() => undefined),
-  __identifier: pinned(() => undefined),
-  __pk: pinned(() => undefined),
-  __data: pinned(() => ({})),
-  __originalEntityData: pinned(() => ({})),
-  __loadedProperties: pinned((row) => new Set(Object.keys(row))),
-  __schema: pinned((row) => traitsOf(row).schema),
-  __serializationContext: pinned(serializationState),
+  __managed: fixedField(() => true),
+  __em: fixedField(() => undefined),
+  __onLoadFired: fixedField(() => true),
+  __processing: fixedField(() => false),
+  __populated: fixedField((row) => sharedRowStateOf(row).populated),
+  __reference: fixedField(() => undefined),
+  __identifier: fixedField(() => undefined),
+  __pk: fixedField(() => undefined),
+  __data: fixedField(() => ({})),
+  __originalEntityData: fixedField(() => ({})),
+  __loadedProperties: fixedField((row) => new Set(Object.keys(row))),
+  __schema: fixedField((row) => sharedRowStateOf(row).schema),
+  __serializationContext: fixedField(serializationState),
   setSerializationContext: method(() => {}),
   toReference: method((row) => new SharedReference(row)),
-  init: method(async (row, options) => helper(ownToLoad(row, 'the values')).init(options)),
-  populate: method(async (row, paths, options) => helper(ownToLoad(row, 'relations')).populate(paths, options)),
+  init: method(async (row, options) => helper(standInForLoading(row, 'the values')).init(options)),
+  populate: method(async (row, paths, options) => helper(standInForLoading(row, 'relations')).populate(paths, options)),
   populated: method((row, populated) => {
     const em = !metaOf(row).embeddable && ambientManager(row);
-    if (em) helper(standIn(row, em)).populated(populated);
+    if (em) helper(standInFor(row, em)).populated(populated);
   }),
 };
 
@@ -79,7 +79,7 @@ function readOnlyProperty(name: string, get: (row: object) => unknown): Property
       return get(this);
     },
     set(this: object) {
-      throw readOnly(this, name);
+      throw readOnlyError(this, name);
     },
   };
 }
@@ -105,11 +105,11 @@ export class HiddenProperties {
   static of(sample: object): HiddenProperties {
     const meta = metaOf(sample);
     if (!HiddenProperties.#known.has(meta))
-      HiddenProperties.#known.set(meta, new HiddenProperties(meta, helper(sample) as unknown as Entity));
+      HiddenProperties.#known.set(meta, new HiddenProperties(meta, helper(sample) as unknown as EntityInstance));
     return HiddenProperties.#known.get(meta) as HiddenProperties;
   }
 
-  private constructor(meta: EntityMetadata, original: Entity) {
+  private constructor(meta: EntityMetadata, original: EntityInstance) {
     this.#prototype = meta.class.prototype;
     this.#referencePrototype = referencePrototype(meta);
     const { hydrator, pkGetter, pkSerializer, pkGetterConverted } = original;
@@ -135,16 +135,16 @@ export class HiddenProperties {
   }
 
   /** `instance` is what the class's constructor made, if the row needs that. */
-  begin(traits: Traits, instance?: object): Entity {
+  createRow(traits: SharedRowState, instance?: object): EntityInstance {
     const prototype = traits.loaded ? this.#prototype : this.#referencePrototype;
     const row = instance ? Object.setPrototypeOf(instance, prototype) : Object.create(prototype);
-    Object.defineProperty(row, SHARED, { value: traits });
+    Object.defineProperty(row, SHARED_ROW_MARKER, { value: traits });
     Object.defineProperty(row, '__helper', this.#helper);
     return Object.defineProperty(row, '__gettersDefined', { get: always });
   }
 
   /** Called once the row has its values. */
-  finish(row: Entity): object {
+  freezeRow(row: EntityInstance): object {
     for (const [name, descriptor] of this.#defaults) {
       if (!Object.hasOwn(row, name)) Object.defineProperty(row, name, descriptor);
     }

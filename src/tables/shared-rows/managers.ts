@@ -1,6 +1,6 @@
 // Whose EntityManager a shared row is being given to.
 import { type Configuration, type EntityManager, helper, TransactionContext, type UnitOfWork } from '@mikro-orm/core';
-import { type Entity, metaOf } from '../../mikro-orm/entity.ts';
+import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
 
 const managers = new WeakMap<UnitOfWork, EntityManager>();
 
@@ -16,7 +16,7 @@ export function notePersisted(entity: object, unitOfWork: UnitOfWork): void {
 }
 
 /** A unit of work keeps its EntityManager private, but writes it on whatever it merges, key or no key. */
-export function managerOf(unitOfWork: UnitOfWork): EntityManager {
+export function managerOfUnitOfWork(unitOfWork: UnitOfWork): EntityManager {
   if (!managers.has(unitOfWork)) {
     const probe = { hasPrimaryKey: () => false, __em: undefined as never };
     unitOfWork.merge({ __helper: probe });
@@ -27,23 +27,23 @@ export function managerOf(unitOfWork: UnitOfWork): EntityManager {
 
 /** That of the transaction or request in which this code runs, if its ORM knows the entity. */
 export function ambientManager(entity: object): EntityManager | undefined {
-  const config = (entity as Entity).__config as Configuration;
+  const config = (entity as EntityInstance).__config as Configuration;
   const name = config.get('contextName');
   const em = TransactionContext.getEntityManager(name) ?? config.get('context')(name);
   return em?.getMetadata().find(metaOf(entity).class) && em;
 }
 
 /** The EntityManager that will flush `entity`, as far as that is known. */
-export function managerFor(entity: object): EntityManager | undefined {
+export function flushingManagerOf(entity: object): EntityManager | undefined {
   const unitOfWork = notesOn(entity)?.[PERSISTED_IN];
-  const own = helper(entity).__em ?? (unitOfWork && managerOf(unitOfWork));
+  const own = helper(entity).__em ?? (unitOfWork && managerOfUnitOfWork(unitOfWork));
   if (!own) return ambientManager(entity);
   // A transaction works on the entities of the EntityManager that began it, which go on naming that one.
   const inner = TransactionContext.getEntityManager(own.name);
-  return inner && holds(inner.getUnitOfWork(false), entity) ? inner : own;
+  return inner && isInUnitOfWork(inner.getUnitOfWork(false), entity) ? inner : own;
 }
 
-function holds(unitOfWork: UnitOfWork, entity: object): boolean {
+function isInUnitOfWork(unitOfWork: UnitOfWork, entity: object): boolean {
   if (unitOfWork.getPersistStack().has(entity)) return true;
   const wrapped = helper(entity);
   const key = wrapped.getPrimaryKeys() as never;

@@ -1,41 +1,41 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass } from '../../base/bypass.ts';
-import { ASK, castKey } from '../../base/column-types/codec.ts';
-import { valuesOf } from '../../base/column-types/field.ts';
-import { orInstead } from '../../base/patience.ts';
-import type { Data } from '../../base/sql.ts';
-import type { Answers } from './answers.ts';
+import { ASK_DATABASE, castKey } from '../../base/column-types/codec.ts';
+import { readKeyFields } from '../../base/column-types/field.ts';
+import { withFallbackIfSlow } from '../../base/patience.ts';
+import type { RowData } from '../../base/sql.ts';
+import type { KeyAnswerCache } from './answers.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
-import type { IndexSpec, Question } from './key.ts';
-import { answerId } from './key.ts';
-import type { Found, RowSource, Snapshot } from './snapshot.ts';
+import type { IndexSpec, LookupKey } from './key.ts';
+import { lookupId } from './key.ts';
+import type { FoundRow, RowSource, TableSnapshot } from './snapshot.ts';
 
 /** Where `rows` has the same values as a row that a query found. A table with no real key can have them twice. */
-export function twinsOf(rows: IndexedRows, { primaryKey, identify }: RowSource, data: Data): number[] {
+export function positionsOfEqualRows(rows: IndexedRows, { primaryKey, identify }: RowSource, data: RowData): number[] {
   const { keys, codecs } = rows.index(primaryKey);
-  const cast = castKey(codecs, valuesOf(primaryKey.fields, data));
-  const candidates = keys.exact && typeof cast !== 'symbol' ? keys.get(cast) : rows.identified(identify, data);
+  const cast = castKey(codecs, readKeyFields(primaryKey.fields, data));
+  const candidates = keys.exact && typeof cast !== 'symbol' ? keys.get(cast) : rows.positionsByIdentity(identify, data);
   return candidates.filter((at) => isDeepStrictEqual(rows.data[at], data));
 }
 
-function twinIn(rows: IndexedRows, source: RowSource, { data }: Found): object | undefined {
-  const position = twinsOf(rows, source, data).at(0);
-  return position === undefined ? undefined : rows.row(position);
+function equalSharedRow(rows: IndexedRows, source: RowSource, { data }: FoundRow): object | undefined {
+  const position = positionsOfEqualRows(rows, source, data).at(0);
+  return position === undefined ? undefined : rows.sharedRow(position);
 }
 
-type Whole = Snapshot & { readonly whole: IndexedRows };
+type SnapshotWithAllRows = TableSnapshot & { readonly whole: IndexedRows };
 
 /** One lookup's questions to the database, about keys that a whole snapshot lacks. */
-export class Fallback {
-  readonly #snapshot: Whole;
+export class MissFallback {
+  readonly #snapshot: SnapshotWithAllRows;
   readonly #source: RowSource;
   readonly #spec: IndexSpec;
   readonly #transaction: object | undefined;
   /** Both by `answerId`. */
-  readonly #open = new Map<string, Question>();
+  readonly #open = new Map<string, LookupKey>();
   readonly #settled = new Map<string, SharedRows>();
 
-  constructor(snapshot: Whole, source: RowSource, spec: IndexSpec, transaction: object | undefined) {
+  constructor(snapshot: SnapshotWithAllRows, source: RowSource, spec: IndexSpec, transaction: object | undefined) {
     this.#snapshot = snapshot;
     this.#source = source;
     this.#spec = spec;
@@ -43,25 +43,25 @@ export class Fallback {
   }
 
   /** The rows for each question. With `answers`, each is asked once per `ttl`, however many callers have it. */
-  async answer(questions: readonly Question[], answers: Answers): Promise<SharedRows[]> {
-    const ids = questions.map((question) => answerId(this.#spec, question));
+  async answer(questions: readonly LookupKey[], answers: KeyAnswerCache): Promise<SharedRows[]> {
+    const ids = questions.map((question) => lookupId(this.#spec, question));
     for (const [i, id] of ids.entries()) {
       const known = answers.known.get(id);
       if (known) this.#settled.set(id, known);
       else this.#open.set(id, questions[i]);
     }
     const ask = () => this.#askOpen(answers);
-    if (this.#open.size > 0) await (this.#toleratesOutage ? this.#source.unlessDown(ask) : ask());
+    if (this.#open.size > 0) await (this.#toleratesOutage ? this.#source.tolerateOutage(ask) : ask());
     return ids.map((id) => this.#settled.get(id) ?? []);
   }
 
   /** With `staleIfError`, memory's word stands for a key that it can compare. */
   get #toleratesOutage(): boolean {
     if (this.#transaction || this.#source.settings.staleIfError === 0) return false;
-    return [...this.#open.values()].every(({ cast }) => cast !== ASK);
+    return [...this.#open.values()].every(({ cast }) => cast !== ASK_DATABASE);
   }
 
-  async #askOpen(answers: Answers): Promise<void> {
+  async #askOpen(answers: KeyAnswerCache): Promise<void> {
     // A query under way may be waiting for the connection that this transaction holds.
     const mayJoin = (id: string) => !this.#transaction && answers.pending.has(id);
     const ids = [...this.#open.keys()];
@@ -76,13 +76,13 @@ export class Fallback {
     ]);
   }
 
-  #join(ids: readonly string[], answers: Answers): Promise<SharedRows[]> {
+  #join(ids: readonly string[], answers: KeyAnswerCache): Promise<SharedRows[]> {
     const pending = Promise.all(ids.map((id) => answers.pending.get(id) as Promise<SharedRows>));
-    return orInstead(this.#source.clock, pending, () => this.#send(ids, answers));
+    return withFallbackIfSlow(this.#source.clock, pending, () => this.#send(ids, answers));
   }
 
-  #send(ids: readonly string[], { known, pending }: Answers): Promise<SharedRows[]> {
-    const fetched = this.#fetch(ids.map((id) => this.#open.get(id) as Question));
+  #send(ids: readonly string[], { known, pending }: KeyAnswerCache): Promise<SharedRows[]> {
+    const fetched = this.#fetch(ids.map((id) => this.#open.get(id) as LookupKey));
     // What a transaction finds may be its own, written in a way that could not be seen.
     if (this.#transaction) return fetched;
     const shared = ids.map((id, i) => {
@@ -95,22 +95,22 @@ export class Fallback {
     return Promise.all(shared);
   }
 
-  async #fetch(questions: readonly Question[]): Promise<SharedRows[]> {
+  async #fetch(questions: readonly LookupKey[]): Promise<SharedRows[]> {
     const source = this.#source;
     const { whole, codecs } = this.#snapshot;
     const found = await (this.#transaction
       ? source.fetch(this.#spec, codecs, questions, this.#transaction)
       : source.fetchShared(this.#spec, codecs, questions));
     // A row that the snapshot lacks, or that an exact index did not list, means that the table has changed.
-    const isNews = (row: Found, { cast }: Question) => cast !== ASK || !twinIn(whole, source, row);
+    const isNews = (row: FoundRow, { cast }: LookupKey) => cast !== ASK_DATABASE || !equalSharedRow(whole, source, row);
     const changed = found.some((rows, i) => rows.some((row) => isNews(row, questions[i])));
     const current = changed ? await this.#reload() : whole;
-    return found.map((rows) => rows.map((row) => (current && twinIn(current, source, row)) ?? row.build()));
+    return found.map((rows) => rows.map((row) => (current && equalSharedRow(current, source, row)) ?? row.build()));
   }
 
   /** Undefined if this caller may not use memory any more. */
   async #reload(): Promise<IndexedRows | undefined> {
-    const { keeper } = this.#source;
+    const { entry: keeper } = this.#source;
     this.#snapshot.overtaken = true;
     keeper.outdated(this.#snapshot);
     try {

@@ -1,10 +1,10 @@
 type Level = Map<unknown, unknown>;
 
 /** What a finder has returned for keys that were spelled the same. */
-export interface Repeats {
+export interface HitMemos {
   /** The same promise each time, so that a hit allocates nothing. */
-  readonly found: Pick<Hits<Promise<object>>, 'get'>;
-  readonly peeked: Pick<Hits<object>, 'get'>;
+  readonly found: Pick<HitMemo<Promise<object>>, 'get'>;
+  readonly peeked: Pick<HitMemo<object>, 'get'>;
 }
 
 const MAX_KEY_LENGTH = 256;
@@ -12,12 +12,12 @@ const MAX_KEY_LENGTH = 256;
 const NONE: Level = new Map();
 
 /** Only a value that cannot change may stand for its cast. */
-export function isMemorable(part: unknown): boolean {
+export function isMemoizableKey(part: unknown): boolean {
   return typeof part === 'string' ? part.length <= MAX_KEY_LENGTH : typeof part !== 'object';
 }
 
 /** Answers by their key as it was typed: '42', 42 and ' 42' are three entries. A repeated key is then never cast. */
-export class Hits<T> {
+export class HitMemo<T> {
   /** By the first part of the key, then by the next. */
   #byPart = NONE;
   #size = 0;
@@ -34,7 +34,7 @@ export class Hits<T> {
   }
 
   remember(parts: readonly unknown[], answer: T): void {
-    if (!parts.every(isMemorable) || this.#has(parts)) return;
+    if (!parts.every(isMemoizableKey) || this.#has(parts)) return;
     if (++this.#size > this.#limit || this.#byPart === NONE) {
       this.#byPart = new Map();
       this.#size = 1;

@@ -1,31 +1,31 @@
-import { inSlices } from '../../base/clock.ts';
-import { ASK, type Cast, type Codec, castKey, NEVER } from '../../base/column-types/codec.ts';
-import type { Codecs } from '../../base/column-types/field.ts';
-import { valuesOf } from '../../base/column-types/field.ts';
+import { forEachInSlices } from '../../base/clock.ts';
+import { ASK_DATABASE, type CastResult, type Codec, castKey, NO_MATCH } from '../../base/column-types/codec.ts';
+import type { CodecLookup } from '../../base/column-types/field.ts';
+import { readKeyFields } from '../../base/column-types/field.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql.ts';
 import { structuralKey } from '../../base/structural.ts';
-import { finish, inTurns, STRIDE, type Work } from '../../base/work.ts';
-import type { Repeats } from './hits.ts';
-import { Hits } from './hits.ts';
-import { type Kept, KeptLists } from './kept-lists.ts';
+import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/work.ts';
+import type { HitMemos } from './hits.ts';
+import { HitMemo } from './hits.ts';
+import { type ListOrBypass, PositionListCache } from './kept-lists.ts';
 import type { IndexSpec } from './key.ts';
-import { KeyIndex, type Positions } from './key-index.ts';
+import { KeyIndex, type PositionsByKey } from './key-index.ts';
 
 /** Instances of the entity's class, which every caller shares. */
 export type SharedRows = readonly object[];
 
 /** Rows from one query. `build` makes the shared row for a position. */
-export interface Rows {
-  readonly data: readonly Data[];
+export interface FetchedRows {
+  readonly data: readonly RowData[];
   build(position: number): object;
 }
 
-export interface Index extends Repeats {
-  readonly keys: Positions;
+export interface RowIndex extends HitMemos {
+  readonly keys: PositionsByKey;
   readonly codecs: readonly Codec[];
-  readonly found: Hits<Promise<object>>;
-  readonly peeked: Hits<object>;
+  readonly found: HitMemo<Promise<object>>;
+  readonly peeked: HitMemo<object>;
 }
 
 /** The positions of each named finder's rows, in ascending order. */
@@ -36,42 +36,43 @@ const AT_ONCE = 5000;
 const BUILD_SLICE = 250;
 
 /** A computed key is not cast: equal means the same type and value. */
-function computedKey(value: unknown): Cast {
+function computedKey(value: unknown): CastResult {
   const key = structuralKey(value);
-  return typeof key === 'string' ? key : ASK;
+  return typeof key === 'string' ? key : ASK_DATABASE;
 }
 
 /** The key as this index would hold it, or ASK if the index cannot be trusted to be complete. */
-export function castFor(spec: IndexSpec, index: Index, values: readonly unknown[]): Cast {
+export function castForIndex(spec: IndexSpec, index: RowIndex, values: readonly unknown[]): CastResult {
   if (spec.compute) {
     const cast = computedKey(values[0]);
-    if (cast === ASK) throw spec.invalid(values[0], 'a string, number, Date, or an array or plain object of those');
+    if (cast === ASK_DATABASE)
+      throw spec.invalidKeyError(values[0], 'a string, number, Date, or an array or plain object of those');
     return cast;
   }
   const cast = castKey(index.codecs, values);
-  return cast === NEVER || index.keys.exact ? cast : ASK;
+  return cast === NO_MATCH || index.keys.exact ? cast : ASK_DATABASE;
 }
 
 /** All the rows of one read of a table. They never change; indexes and shared rows are built when first needed. */
 export class IndexedRows {
-  readonly indexes: (Index | undefined)[] = [];
-  readonly codecs: Codecs;
+  readonly indexes: (RowIndex | undefined)[] = [];
+  readonly codecs: CodecLookup;
   version: string | undefined = undefined;
-  readonly #source: Rows;
+  readonly #source: FetchedRows;
   readonly #subsets: Subsets | undefined;
   #rows: (object | undefined)[] | undefined = undefined;
   #lists: Map<string | undefined, Promise<readonly object[]>> | undefined = undefined;
-  #kept: KeptLists | undefined = undefined;
-  #indexing: Map<number, Promise<Index>> | undefined = undefined;
+  #positionLists: PositionListCache | undefined = undefined;
+  #indexing: Map<number, Promise<RowIndex>> | undefined = undefined;
   #identities: KeyIndex | undefined = undefined;
 
-  constructor(rows: Rows, codecs: Codecs, subsets?: Subsets) {
+  constructor(rows: FetchedRows, codecs: CodecLookup, subsets?: Subsets) {
     this.codecs = codecs;
     this.#source = rows;
     this.#subsets = subsets;
   }
 
-  get data(): readonly Data[] {
+  get data(): readonly RowData[] {
     return this.#source.data;
   }
 
@@ -79,25 +80,27 @@ export class IndexedRows {
     return this.data.length;
   }
 
-  row(position: number): object {
+  sharedRow(position: number): object {
     this.#rows ??= new Array(this.size);
     this.#rows[position] ??= this.#source.build(position);
     return this.#rows[position];
   }
 
   /** The shared rows that an index lists for a key. */
-  rowsFor({ keys }: Index, cast: Cast): SharedRows {
-    return typeof cast === 'symbol' ? [] : keys.get(cast).map((position) => this.row(position));
+  sharedRowsFor({ keys }: RowIndex, cast: CastResult): SharedRows {
+    return typeof cast === 'symbol' ? [] : keys.get(cast).map((position) => this.sharedRow(position));
   }
 
   /** Every row of a subset, or of the table. */
-  list(subset: string | undefined): Promise<readonly object[]> {
+  sharedList(subset: string | undefined): Promise<readonly object[]> {
     this.#lists ??= new Map();
     let list = this.#lists.get(subset);
     if (!list) {
       const rows: object[] = [];
       const { count, at } = this.positions(subset);
-      list = inSlices(count, BUILD_SLICE, (i) => rows.push(this.row(at(i)))).then(() => Object.freeze(rows));
+      list = forEachInSlices(count, BUILD_SLICE, (i) => rows.push(this.sharedRow(at(i)))).then(() =>
+        Object.freeze(rows),
+      );
       this.#lists.set(subset, list);
       list.catch(() => this.#lists?.delete(subset));
     }
@@ -113,22 +116,23 @@ export class IndexedRows {
     return listed ? { count: listed.length, at: (i) => listed[i] } : { count: this.size, at: (i) => i };
   }
 
-  index(spec: IndexSpec): Index {
-    return this.indexes[spec.id] ?? finish(this.#indexed(spec));
+  index(spec: IndexSpec): RowIndex {
+    return this.indexes[spec.id] ?? runToEnd(this.#buildIndex(spec));
   }
 
   /** As `index`, without blocking the event loop on a large table. */
-  indexSoon(spec: IndexSpec): MaybeAsync<Index> {
+  indexInTurns(spec: IndexSpec): MaybeAsync<RowIndex> {
     if (this.indexes[spec.id] || this.size <= (spec.compute ? BUILD_SLICE : AT_ONCE)) return this.index(spec);
     this.#indexing ??= new Map();
     const indexing = this.#indexing;
-    const building = indexing.get(spec.id) ?? inTurns(this.#indexed(spec)).finally(() => indexing.delete(spec.id));
+    const building =
+      indexing.get(spec.id) ?? runInTurns(this.#buildIndex(spec)).finally(() => indexing.delete(spec.id));
     indexing.set(spec.id, building);
     return building;
   }
 
   /** The positions of the rows with the primary key of `data`, for a key that only `identify` can compare. */
-  identified(identify: (data: Data) => string, data: Data): readonly number[] {
+  positionsByIdentity(identify: (data: RowData) => string, data: RowData): readonly number[] {
     if (!this.#identities) {
       this.#identities = new KeyIndex();
       for (const [position, row] of this.data.entries()) this.#identities.add(identify(row), position);
@@ -137,26 +141,26 @@ export class IndexedRows {
   }
 
   /** A list that is made once. A promise while that is under way. */
-  keep(name: string, make: () => Work<Kept>): MaybeAsync<Kept> {
-    this.#kept ??= new KeptLists();
-    return this.#kept.get(name, () => (this.size <= AT_ONCE ? finish(make()) : inTurns(make())));
+  positionList(name: string, make: () => PausableWork<ListOrBypass>): MaybeAsync<ListOrBypass> {
+    this.#positionLists ??= new PositionListCache();
+    return this.#positionLists.get(name, () => (this.size <= AT_ONCE ? runToEnd(make()) : runInTurns(make())));
   }
 
-  *#indexed({ id, fields, compute, subset }: IndexSpec): Work<Index> {
+  *#buildIndex({ id, fields, compute, subset }: IndexSpec): PausableWork<RowIndex> {
     const { count, at } = this.positions(subset);
     const codecs = fields.map(this.codecs);
     const keys = new KeyIndex();
     for (let i = 0; i < count; i++) {
       const position = at(i);
       if (compute) {
-        const key = compute(this.row(position));
+        const key = compute(this.sharedRow(position));
         if (key != null) keys.add(computedKey(key), position);
       } else {
-        keys.addValues(codecs, valuesOf(fields, this.data[position]), position);
+        keys.addValues(codecs, readKeyFields(fields, this.data[position]), position);
       }
-      if (compute || i % STRIDE === 0) yield;
+      if (compute || i % ROWS_PER_STEP === 0) yield;
     }
-    this.indexes[id] ??= { keys, codecs, found: new Hits(count), peeked: new Hits(count) };
+    this.indexes[id] ??= { keys, codecs, found: new HitMemo(count), peeked: new HitMemo(count) };
     return this.indexes[id];
   }
 }

@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
-import { Bypass, NOT_FRESH, TOO_SLOW } from '../../base/bypass.ts';
+import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import { orInstead } from '../../base/patience.ts';
-import type { Data } from '../../base/sql.ts';
-import { twinsOf } from './fallback.ts';
+import { withFallbackIfSlow } from '../../base/patience.ts';
+import type { RowData } from '../../base/sql.ts';
+import { positionsOfEqualRows } from './fallback.ts';
 import type { IndexedRows } from './indexed-rows.ts';
-import type { Inquiry, RowSource, Snapshot } from './snapshot.ts';
+import type { DatabasePredicate, RowSource, TableSnapshot } from './snapshot.ts';
 
 /** More rows than this would make the question dearer than most reads that lead to it. */
 const MAX_ROWS = 1000;
@@ -19,73 +19,73 @@ const TOO_MANY = new Bypass('condition', `more than ${MAX_ROWS} rows meet a cond
 const ALIKE = new Bypass('condition', 'only the database can tell apart rows that have the same key', {
   remedy: 'Give the table a primary key',
 });
-const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { passing: true });
+const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { transient: true });
 /** The read's own query raises the error again, if it is one that the read would meet. */
 const REFUSED = new Bypass('unavailable', 'the database did not answer a question about the condition', {
-  passing: true,
+  transient: true,
 });
 
-type Answer = ReadonlySet<Data> | Bypass;
+type PredicateAnswer = ReadonlySet<RowData> | Bypass;
 
-function rowsOf(answer: Answer): ReadonlySet<Data> {
+function rowsOf(answer: PredicateAnswer): ReadonlySet<RowData> {
   if (answer instanceof Bypass) throw answer;
   return answer;
 }
 
 /** Which of a snapshot's rows meet the conditions that only the database can judge. Each is asked once. */
-export class Inquiries {
-  readonly #known = new LRUCache<string, Answer>({
+export class DatabasePredicateCache {
+  readonly #known = new LRUCache<string, PredicateAnswer>({
     maxSize: MAX_SIZE,
     sizeCalculation: (answer, key) => ENTRY_SIZE + key.length + (answer instanceof Bypass ? 0 : answer.size),
   });
-  readonly #pending = new Map<string, Promise<Answer>>();
-  readonly #snapshot: Snapshot & { readonly whole: IndexedRows };
+  readonly #pending = new Map<string, Promise<PredicateAnswer>>();
+  readonly #snapshot: TableSnapshot & { readonly whole: IndexedRows };
   readonly #source: RowSource;
 
-  constructor(snapshot: Snapshot & { readonly whole: IndexedRows }, source: RowSource) {
+  constructor(snapshot: TableSnapshot & { readonly whole: IndexedRows }, source: RowSource) {
     this.#snapshot = snapshot;
     this.#source = source;
   }
 
-  meeting(inquiry: Inquiry, transaction: object | undefined): MaybeAsync<ReadonlySet<Data>> {
+  matchingRows(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
     const key = inquiry.key();
     const known = this.#known.get(key);
     if (known) return rowsOf(known);
     // Its own query costs a transaction no more, and needs no second connection.
-    if (transaction) throw NOT_FRESH;
+    if (transaction) throw NOT_FRESH_IN_TRANSACTION;
     const running = this.#pending.get(key);
     if (!running) return this.#start(key, inquiry).then(rowsOf);
-    return orInstead(this.#source.clock, running, () => {
+    return withFallbackIfSlow(this.#source.clock, running, () => {
       // The next caller asks anew.
       if (this.#pending.get(key) === running) this.#pending.delete(key);
-      return TOO_SLOW;
+      return REFRESH_TOO_SLOW;
     }).then(rowsOf);
   }
 
-  #start(key: string, inquiry: Inquiry): Promise<Answer> {
+  #start(key: string, inquiry: DatabasePredicate): Promise<PredicateAnswer> {
     const running = this.#ask(inquiry).then((answer) => {
       if (this.#pending.get(key) === running) this.#pending.delete(key);
-      if (!(answer instanceof Bypass && answer.passing)) this.#known.set(key, answer);
+      if (!(answer instanceof Bypass && answer.transient)) this.#known.set(key, answer);
       return answer;
     });
     this.#pending.set(key, running);
     return running;
   }
 
-  async #ask(inquiry: Inquiry): Promise<Answer> {
+  async #ask(inquiry: DatabasePredicate): Promise<PredicateAnswer> {
     const [source, { whole }] = [this.#source, this.#snapshot];
     if (!whole.version) return REFUSED;
-    const found = await source.meeting(inquiry, MAX_ROWS + 1).catch(() => undefined);
+    const found = await source.fetchMatching(inquiry, MAX_ROWS + 1).catch(() => undefined);
     if (!found?.version) return REFUSED;
     if (found.data.length > MAX_ROWS) return TOO_MANY;
     // The answer is newer than the rows, and stands for them only if they are still the same. A token does not show
     // an outside write, but the rows that the answer names may.
-    const twins = found.data.map((data) => twinsOf(whole, source, data));
+    const twins = found.data.map((data) => positionsOfEqualRows(whole, source, data));
     if (found.version === whole.version && twins.every((positions) => positions.length > 0)) {
       const rows = new Set(twins.flat().map((position) => whole.data[position]));
       return rows.size === found.data.length ? rows : ALIKE;
     }
-    source.keeper.outdated(this.#snapshot);
+    source.entry.outdated(this.#snapshot);
     return CHANGED;
   }
 }

@@ -1,20 +1,26 @@
-import { ASK, type Cast, type Codec, castKey, type Key } from '../../base/column-types/codec.ts';
+import {
+  ASK_DATABASE,
+  type CanonicalKey,
+  type CastResult,
+  type Codec,
+  castKey,
+} from '../../base/column-types/codec.ts';
 
 const NONE: readonly number[] = [];
 
 /** Row positions by key, in ascending order. */
-export interface Positions {
+export interface PositionsByKey {
   /** False if some row's key could not be compared here, so that no answer is known to be complete. */
   readonly exact: boolean;
-  get(key: Key): readonly number[];
+  get(key: CanonicalKey): readonly number[];
 }
 
-export class KeyIndex implements Positions {
+export class KeyIndex implements PositionsByKey {
   exact = true;
   /** A lone position is stored bare, which halves the size of a unique index. */
-  readonly #positions = new Map<Key, number | number[]>();
+  readonly #positions = new Map<CanonicalKey, number | number[]>();
 
-  add(key: Cast, position: number): void {
+  add(key: CastResult, position: number): void {
     if (typeof key === 'symbol') {
       this.exact = false;
       return;
@@ -27,10 +33,10 @@ export class KeyIndex implements Positions {
 
   /** Indexes a row by its column values. SQL's NULL equals nothing; `undefined` is a column that was not read. */
   addValues(codecs: readonly Codec[], values: readonly unknown[], position: number): void {
-    if (!values.includes(null)) this.add(values.includes(undefined) ? ASK : castKey(codecs, values), position);
+    if (!values.includes(null)) this.add(values.includes(undefined) ? ASK_DATABASE : castKey(codecs, values), position);
   }
 
-  get(key: Key): readonly number[] {
+  get(key: CanonicalKey): readonly number[] {
     const held = this.#positions.get(key);
     return typeof held === 'number' ? [held] : (held ?? NONE);
   }

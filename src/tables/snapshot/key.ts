@@ -1,6 +1,6 @@
-import type { Cast, Key } from '../../base/column-types/codec.ts';
-import { ASK } from '../../base/column-types/codec.ts';
-import type { Field } from '../../base/column-types/field.ts';
+import type { CanonicalKey, CastResult } from '../../base/column-types/codec.ts';
+import { ASK_DATABASE } from '../../base/column-types/codec.ts';
+import type { KeyField } from '../../base/column-types/field.ts';
 import { structuralKey } from '../../base/structural.ts';
 
 /** One key of a table. Each has an index of its own in every snapshot. */
@@ -9,18 +9,18 @@ export interface IndexSpec {
   readonly id: number;
   /** The key's properties; empty for a computed key. */
   readonly names: readonly string[];
-  readonly fields: readonly Field[];
+  readonly fields: readonly KeyField[];
   /** Takes the place of `fields`. */
   readonly compute: ((row: object) => unknown) | undefined;
   /** Names the subset of the rows to index; absent means all. */
   readonly subset: string | undefined;
   /** A key as a caller gave it, one value per property. */
   parts(key: unknown): unknown[];
-  invalid(key: unknown, expected: string): Error;
+  invalidKeyError(key: unknown, expected: string): Error;
 }
 
 /** A key that a finder was given. */
-export interface Sought {
+export interface GivenKey {
   /** As it was typed. */
   readonly key: unknown;
   /** As column values. */
@@ -28,17 +28,17 @@ export interface Sought {
 }
 
 /** A key that the database is asked about. */
-export interface Question {
+export interface LookupKey {
   readonly values: readonly unknown[];
-  readonly cast: Cast;
+  readonly cast: CastResult;
 }
 
 /** A key that memory can compare. */
-export interface Wanted extends Question {
-  readonly cast: Key;
+export interface ComparableKey extends LookupKey {
+  readonly cast: CanonicalKey;
 }
 
 /** Names a question, so that its answer can be shared and remembered. */
-export function answerId(spec: IndexSpec, { values, cast }: Question): string {
-  return cast === ASK ? `${spec.id}?${structuralKey(values)}` : `${spec.id}=${cast as Key}`;
+export function lookupId(spec: IndexSpec, { values, cast }: LookupKey): string {
+  return cast === ASK_DATABASE ? `${spec.id}?${structuralKey(values)}` : `${spec.id}=${cast as CanonicalKey}`;
 }

@@ -1,11 +1,11 @@
-import type { Key } from '../../base/column-types/codec.ts';
+import type { CanonicalKey } from '../../base/column-types/codec.ts';
 import { bisect } from '../../base/lists.ts';
 import { andThen, type MaybeAsync } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
-import { Hits } from './hits.ts';
-import { type Index, IndexedRows, type Rows } from './indexed-rows.ts';
+import type { RowData } from '../../base/sql.ts';
+import { HitMemo } from './hits.ts';
+import { type FetchedRows, IndexedRows, type RowIndex } from './indexed-rows.ts';
 import type { IndexSpec } from './key.ts';
-import type { Positions } from './key-index.ts';
+import type { PositionsByKey } from './key-index.ts';
 
 /** `indexOf`, for numbers in ascending order. */
 function search(sorted: readonly number[], wanted: number): number {
@@ -14,23 +14,23 @@ function search(sorted: readonly number[], wanted: number): number {
 }
 
 /** Some of a table's rows. `positions` are theirs among `all`, in ascending order. */
-class Picked implements Rows {
+class PickedRows implements FetchedRows {
   readonly all: IndexedRows;
   readonly positions: readonly number[];
-  #data: readonly Data[] | undefined = undefined;
+  #data: readonly RowData[] | undefined = undefined;
 
   constructor(all: IndexedRows, positions: readonly number[]) {
     this.all = all;
     this.positions = positions;
   }
 
-  get data(): readonly Data[] {
+  get data(): readonly RowData[] {
     this.#data ??= this.positions.map((position) => this.all.data[position]);
     return this.#data;
   }
 
   build(position: number): object {
-    return this.all.row(this.positions[position]);
+    return this.all.sharedRow(this.positions[position]);
   }
 
   /** The places here of those among `listed`. The shorter list is walked, so other tenants' rows add next to nothing. */
@@ -43,27 +43,27 @@ class Picked implements Rows {
   }
 }
 
-class NarrowedIndex implements Positions {
+class NarrowedIndex implements PositionsByKey {
   readonly exact = true;
-  readonly #whole: Positions;
-  readonly #picked: Picked;
+  readonly #whole: PositionsByKey;
+  readonly #picked: PickedRows;
 
-  constructor(whole: Positions, picked: Picked) {
+  constructor(whole: PositionsByKey, picked: PickedRows) {
     this.#whole = whole;
     this.#picked = picked;
   }
 
-  get(key: Key): readonly number[] {
+  get(key: CanonicalKey): readonly number[] {
     return this.#picked.among(this.#whole.get(key));
   }
 }
 
 /** One tenant's rows. It has the shared rows and the indexes of the whole table, and so is little more than a list. */
-export class PortionRows extends IndexedRows {
-  readonly #picked: Picked;
+export class TenantViewRows extends IndexedRows {
+  readonly #picked: PickedRows;
 
   constructor(all: IndexedRows, positions: readonly number[]) {
-    const picked = new Picked(all, positions);
+    const picked = new PickedRows(all, positions);
     super(picked, all.codecs);
     this.#picked = picked;
     this.version = all.version;
@@ -73,7 +73,7 @@ export class PortionRows extends IndexedRows {
     return this.#picked.positions.length;
   }
 
-  override row(position: number): object {
+  override sharedRow(position: number): object {
     return this.#picked.build(position);
   }
 
@@ -82,23 +82,28 @@ export class PortionRows extends IndexedRows {
     return listed && this.#picked.among(listed);
   }
 
-  override index(spec: IndexSpec): Index {
+  override index(spec: IndexSpec): RowIndex {
     return this.indexes[spec.id] ?? this.#narrowed(spec) ?? super.index(spec);
   }
 
-  override indexSoon(spec: IndexSpec): MaybeAsync<Index> {
-    if (spec.compute || this.indexes[spec.id]) return super.indexSoon(spec);
-    return andThen(this.#picked.all.indexSoon(spec), ({ keys }) =>
-      keys.exact ? this.index(spec) : super.indexSoon(spec),
+  override indexInTurns(spec: IndexSpec): MaybeAsync<RowIndex> {
+    if (spec.compute || this.indexes[spec.id]) return super.indexInTurns(spec);
+    return andThen(this.#picked.all.indexInTurns(spec), ({ keys }) =>
+      keys.exact ? this.index(spec) : super.indexInTurns(spec),
     );
   }
 
   /** A key's function is not shown other tenants' rows, and a key of theirs that cannot be compared spoils nothing. */
-  #narrowed(spec: IndexSpec): Index | undefined {
+  #narrowed(spec: IndexSpec): RowIndex | undefined {
     const whole = spec.compute ? undefined : this.#picked.all.index(spec);
     if (!whole?.keys.exact) return undefined;
     const keys = new NarrowedIndex(whole.keys, this.#picked);
-    const index: Index = { keys, codecs: whole.codecs, found: new Hits(this.size), peeked: new Hits(this.size) };
+    const index: RowIndex = {
+      keys,
+      codecs: whole.codecs,
+      found: new HitMemo(this.size),
+      peeked: new HitMemo(this.size),
+    };
     this.indexes[spec.id] = index;
     return index;
   }

@@ -1,19 +1,19 @@
-import { Bypass, NOT_FRESH, TOO_SLOW } from '../../base/bypass.ts';
-import type { Field } from '../../base/column-types/field.ts';
+import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW } from '../../base/bypass.ts';
+import type { KeyField } from '../../base/column-types/field.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import { withoutWaiting } from '../../base/maybe-async.ts';
-import { orInstead } from '../../base/patience.ts';
+import { valueIfReady } from '../../base/maybe-async.ts';
+import { withFallbackIfSlow } from '../../base/patience.ts';
 import type { IndexedRows } from './indexed-rows.ts';
-import type { Ranks, RowSource } from './snapshot.ts';
+import type { CollationRanks, RowSource } from './snapshot.ts';
 
-const UNLOADED = new Bypass('unavailable', "the column's order could not be loaded", { passing: true });
+const UNLOADED = new Bypass('unavailable', "the column's order could not be loaded", { transient: true });
 
-export const unranked = ({ property }: Field) =>
+export const unrankedBypass = ({ property }: KeyField) =>
   new Bypass('order', `only the database can sort by '${property}'`, { remedy: 'Sort the results in JavaScript' });
 
 /** Text order belongs to the column's collation, so the database is asked, once per snapshot and column. */
-export class ColumnRanks {
-  readonly #byField = new Map<Field, MaybeAsync<Ranks>>();
+export class CollationRankCache {
+  readonly #byField = new Map<KeyField, MaybeAsync<CollationRanks>>();
   readonly #rows: IndexedRows;
   readonly #source: RowSource;
 
@@ -22,25 +22,25 @@ export class ColumnRanks {
     this.#source = source;
   }
 
-  of(field: Field, transaction: object | undefined): MaybeAsync<Ranks> {
+  of(field: KeyField, transaction: object | undefined): MaybeAsync<CollationRanks> {
     const held = this.#byField.get(field);
     if (held && !(held instanceof Promise)) return held;
     const pending = held ?? this.#load(field);
     if (transaction) {
       // The caller holds a connection, so it waits for no other.
-      withoutWaiting(pending);
-      throw NOT_FRESH;
+      valueIfReady(pending);
+      throw NOT_FRESH_IN_TRANSACTION;
     }
     if (!held) return pending;
-    return orInstead(this.#source.clock, held, () => {
+    return withFallbackIfSlow(this.#source.clock, held, () => {
       // The next caller asks anew.
       if (this.#byField.get(field) === held) this.#byField.delete(field);
-      throw TOO_SLOW;
+      throw REFRESH_TOO_SLOW;
     });
   }
 
-  #load(field: Field): Promise<Ranks> {
-    const pending = this.#source.ranks(field, this.#rows).then(
+  #load(field: KeyField): Promise<CollationRanks> {
+    const pending = this.#source.fetchRanks(field, this.#rows).then(
       (ranks) => {
         this.#byField.set(field, ranks);
         return ranks;

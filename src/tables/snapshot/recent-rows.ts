@@ -1,15 +1,15 @@
 import { LRUCache } from 'lru-cache';
 import type { Codec } from '../../base/column-types/codec.ts';
-import type { Codecs } from '../../base/column-types/field.ts';
-import type { Data } from '../../base/sql.ts';
-import { Answers } from './answers.ts';
-import type { Repeats } from './hits.ts';
-import { isMemorable } from './hits.ts';
+import type { CodecLookup } from '../../base/column-types/field.ts';
+import type { RowData } from '../../base/sql.ts';
+import { KeyAnswerCache } from './answers.ts';
+import type { HitMemos } from './hits.ts';
+import { isMemoizableKey } from './hits.ts';
 import type { IndexSpec } from './key.ts';
 
 /** What the database gave for a key: one row, which several keys can lead to, or a list. */
-export class Entry {
-  readonly data: readonly Data[];
+export class RecentLookup {
+  readonly data: readonly RowData[];
   /** The shared rows, once a finder has asked for them. */
   rows: readonly object[] | undefined = undefined;
   /** What `find` returns, for a lone row. */
@@ -17,9 +17,9 @@ export class Entry {
   /** Each map that leads here, then its key; flat, to keep an entry small. */
   links: unknown[] = [];
   /** Set if it may be served only while these are the cache's `answers`. */
-  until: Answers | undefined = undefined;
+  until: KeyAnswerCache | undefined = undefined;
 
-  constructor(data: readonly Data[]) {
+  constructor(data: readonly RowData[]) {
     this.data = data;
   }
 }
@@ -27,22 +27,22 @@ export class Entry {
 /** A row has endless spellings, and they may come from a URL. */
 const MAX_LINKS = 32;
 
-interface RowIndex extends Repeats {
+interface RecentIndex extends HitMemos {
   readonly codecs: readonly Codec[];
   /** By single key, as it was typed. */
-  readonly typed: Map<unknown, Entry>;
+  readonly typed: Map<unknown, RecentLookup>;
 }
 
 /** The entries that were used last, up to a number of rows, and the keys that lead to them. */
 export class RecentRows {
-  readonly indexes: (RowIndex | undefined)[] = [];
-  readonly #codecs: Codecs;
+  readonly indexes: (RecentIndex | undefined)[] = [];
+  readonly #codecs: CodecLookup;
   /** Absent keys, and the queries under way. */
-  answers = new Answers();
-  readonly #byId = new Map<unknown, Entry>();
-  readonly #recent: LRUCache<Entry, true>;
+  answers = new KeyAnswerCache();
+  readonly #byId = new Map<unknown, RecentLookup>();
+  readonly #recent: LRUCache<RecentLookup, true>;
 
-  constructor(codecs: Codecs, maxRows: number) {
+  constructor(codecs: CodecLookup, maxRows: number) {
     this.#codecs = codecs;
     this.#recent = new LRUCache({
       maxSize: maxRows,
@@ -56,13 +56,13 @@ export class RecentRows {
   }
 
   forgetAnswers(): void {
-    this.answers = new Answers();
+    this.answers = new KeyAnswerCache();
   }
 
-  index(spec: IndexSpec): RowIndex {
+  index(spec: IndexSpec): RecentIndex {
     const held = this.indexes[spec.id];
     if (held) return held;
-    const typed = new Map<unknown, Entry>();
+    const typed = new Map<unknown, RecentLookup>();
     const found = { get: (key: unknown) => this.#use(typed.get(key))?.promise };
     const peeked = { get: (key: unknown) => this.#use(typed.get(key))?.rows?.[0] };
     const index = { codecs: spec.fields.map(this.#codecs), typed, found, peeked };
@@ -70,7 +70,7 @@ export class RecentRows {
     return index;
   }
 
-  get(id: string): Entry | undefined {
+  get(id: string): RecentLookup | undefined {
     const entry = this.#byId.get(id);
     if (!entry?.until || entry.until === this.answers) return this.#use(entry);
     this.#recent.delete(entry);
@@ -78,24 +78,24 @@ export class RecentRows {
   }
 
   /** Holds `entry` under these ids, unless it is larger than the whole cache. */
-  add(entry: Entry, ids: readonly string[]): void {
+  add(entry: RecentLookup, ids: readonly string[]): void {
     this.#recent.set(entry, true);
     for (const id of ids) this.#link(entry, this.#byId, id);
   }
 
   /** Lets the hot path find a lone shared row by this spelling of its key. */
-  remember(spec: IndexSpec, key: unknown, entry: Entry): void {
-    if (entry.rows?.length !== 1 || entry.until || !isMemorable(key) || entry.links.length >= MAX_LINKS) return;
+  remember(spec: IndexSpec, key: unknown, entry: RecentLookup): void {
+    if (entry.rows?.length !== 1 || entry.until || !isMemoizableKey(key) || entry.links.length >= MAX_LINKS) return;
     entry.promise ??= Promise.resolve(entry.rows[0]);
     this.#link(entry, this.index(spec).typed, key);
   }
 
-  #use(entry: Entry | undefined): Entry | undefined {
+  #use(entry: RecentLookup | undefined): RecentLookup | undefined {
     if (entry !== undefined) this.#recent.get(entry);
     return entry;
   }
 
-  #link(entry: Entry, map: Map<unknown, Entry>, key: unknown): void {
+  #link(entry: RecentLookup, map: Map<unknown, RecentLookup>, key: unknown): void {
     if (map.get(key) === entry || !this.#recent.has(entry)) return;
     map.set(key, entry);
     // `push` would leave room for 16 more.
@@ -103,10 +103,10 @@ export class RecentRows {
   }
 }
 
-function unlink(entry: Entry): void {
+function unlink(entry: RecentLookup): void {
   const { links } = entry;
   for (let i = 0; i < links.length; i += 2) {
-    const map = links[i] as Map<unknown, Entry>;
+    const map = links[i] as Map<unknown, RecentLookup>;
     if (map.get(links[i + 1]) === entry) map.delete(links[i + 1]);
   }
   entry.links = [];

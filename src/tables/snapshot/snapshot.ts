@@ -1,23 +1,23 @@
 import type { Bypass } from '../../base/bypass.ts';
 import type { Clock } from '../../base/clock.ts';
-import type { Codecs, Field } from '../../base/column-types/field.ts';
+import type { CodecLookup, KeyField } from '../../base/column-types/field.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
-import type { Keeper } from '../../freshness/keeper.ts';
-import type { Results } from './answers.ts';
-import type { Repeats } from './hits.ts';
+import type { RowData } from '../../base/sql.ts';
+import type { CacheEntry } from '../../freshness/keeper.ts';
+import type { StatementCache } from './answers.ts';
+import type { HitMemos } from './hits.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
-import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
-import type { Portions } from './portions.ts';
+import type { ComparableKey, GivenKey, IndexSpec, LookupKey } from './key.ts';
+import type { TenantViews } from './portions.ts';
 
 /** How often the database is asked about a key that memory lacks: never, once per `ttl`, or each time. */
-export type OnMiss = 'never' | 'once' | 'always';
+export type MissPolicy = 'never' | 'once' | 'always';
 
 /** The place of each of a column's values in the database's order. Values that it holds equal share one. */
-export type Ranks = ReadonlyMap<string, number>;
+export type CollationRanks = ReadonlyMap<string, number>;
 
 /** A condition on a table's own columns, as the database can be asked about it. */
-export interface Inquiry {
+export interface DatabasePredicate {
   /** Equal only for equal conditions. Throws a `Bypass` if the answer must not be kept. */
   key(): string;
   /** For the ORM's driver. */
@@ -30,54 +30,54 @@ export interface Inquiry {
  * A table's rows at one version: all of them, or in `mode: 'rows'` those that were asked for last.
  * Finders take shared rows from it, and EntityManager reads bare ones. `transaction` is the caller's.
  */
-export interface Snapshot {
+export interface TableSnapshot {
   readonly size: number;
-  readonly codecs: Codecs;
+  readonly codecs: CodecLookup;
   /** Every row, unless it holds only some. */
   readonly whole: IndexedRows | undefined;
   /** By the id of the key, once that has been used. */
-  readonly repeats: readonly (Repeats | undefined)[];
+  readonly hitMemos: readonly (HitMemos | undefined)[];
   /** A miss has found a row that it lacks. */
   overtaken?: boolean;
   /** Absent until a tenant has taken its rows from this one. */
-  readonly portions?: Portions<Snapshot> | undefined;
+  readonly tenantViews?: TenantViews<TableSnapshot> | undefined;
 
   /** The shared rows for a key, as far as memory has them now. */
-  peek(spec: IndexSpec, sought: Sought): SharedRows | undefined;
+  peek(spec: IndexSpec, sought: GivenKey): SharedRows | undefined;
   /** The shared rows for each key. The database is asked about those that memory lacks. */
-  find(spec: IndexSpec, sought: readonly Sought[], transaction: object | undefined): Promise<SharedRows[]>;
+  find(spec: IndexSpec, sought: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]>;
 
   /** Whether every row's key can be compared here. */
   canIndex(spec: IndexSpec): boolean;
   /** The one bare row whose column equals `value` as an SQL literal, if memory can be sure of that. */
-  only(spec: IndexSpec, value: unknown): Data | undefined;
+  singleBareRow(spec: IndexSpec, value: unknown): RowData | undefined;
   /** The bare rows for each key. A promise only if the database is asked. */
   byKeys(
     spec: IndexSpec,
-    wanted: readonly Wanted[],
-    onMiss: OnMiss,
+    wanted: readonly ComparableKey[],
+    onMiss: MissPolicy,
     transaction: object | undefined,
-  ): MaybeAsync<Data[][]>;
+  ): MaybeAsync<RowData[][]>;
   /** What `byKeys` gave, as one list in the order in which a scan would return it. */
-  merge(spec: IndexSpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[];
+  merge(spec: IndexSpec, wanted: readonly ComparableKey[], found: readonly RowData[][]): RowData[];
   /** The order of a text column. Throws a `Bypass` if it cannot be had. */
-  ranks(field: Field, transaction: object | undefined): MaybeAsync<Ranks>;
+  collationRanks(field: KeyField, transaction: object | undefined): MaybeAsync<CollationRanks>;
   /** The bare rows that meet a condition, by the database's word. Throws a `Bypass` if that cannot be had. */
-  meeting(inquiry: Inquiry, transaction: object | undefined): MaybeAsync<ReadonlySet<Data>>;
+  matchInDatabase(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>>;
   /** What whole statements have given since the last check. Absent if it holds only some rows. */
-  results(): Results | undefined;
+  statementCache(): StatementCache | undefined;
 
   /** Called at each check: what the database has said of absent keys holds for one `ttl`. */
   forgetAnswers(): void;
 }
 
 /** A row that a query found. */
-export interface Found {
-  readonly data: Data;
+export interface FoundRow {
+  readonly data: RowData;
   build(): object;
 }
 
-export interface Counts {
+export interface HitCounts {
   hits: number;
   misses: number;
 }
@@ -85,28 +85,31 @@ export interface Counts {
 /** Where a snapshot came from, and what it may ask there. */
 export interface RowSource {
   readonly clock: Clock;
-  readonly keeper: Pick<Keeper<Snapshot>, 'fresh' | 'read' | 'outdated'>;
-  readonly counts: Counts;
+  readonly entry: Pick<CacheEntry<TableSnapshot>, 'fresh' | 'read' | 'outdated'>;
+  readonly counts: HitCounts;
   readonly settings: { readonly fallback: boolean; readonly staleIfError: number; readonly maxRows: number };
   /** As finders compare it. */
   readonly primaryKey: IndexSpec;
   /** A row's primary key as text. */
-  identify(data: Data): string;
+  identify(data: RowData): string;
   /** The rows for each question, read for one caller. */
   fetch(
     spec: IndexSpec,
-    codecs: Codecs,
-    questions: readonly Question[],
+    codecs: CodecLookup,
+    questions: readonly LookupKey[],
     transaction: object | undefined,
-  ): Promise<Found[][]>;
+  ): Promise<FoundRow[][]>;
   /** The same, read outside any request, for everyone. */
-  fetchShared(spec: IndexSpec, codecs: Codecs, questions: readonly Question[]): Promise<Found[][]>;
+  fetchShared(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[]): Promise<FoundRow[][]>;
   /** The first `limit` bare rows that meet a condition, read outside any request, and the version that they are of. */
-  meeting(inquiry: Inquiry, limit: number): Promise<{ data: readonly Data[]; version: string | undefined }>;
+  fetchMatching(
+    inquiry: DatabasePredicate,
+    limit: number,
+  ): Promise<{ data: readonly RowData[]; version: string | undefined }>;
   /** Throws a `Bypass` at once if the database is not to be asked. */
-  ranks(field: Field, rows: IndexedRows): Promise<Ranks>;
+  fetchRanks(field: KeyField, rows: IndexedRows): Promise<CollationRanks>;
   /** Runs a query for keys that memory lacks. If it fails or hangs they are taken for absent, as are the next ones. */
-  unlessDown(ask: () => Promise<void>): Promise<void>;
+  tolerateOutage(ask: () => Promise<void>): Promise<void>;
   /** Reports a failure that no caller sees. `outcome` says what happens instead. */
   failed(error: unknown, outcome: string): void;
 }

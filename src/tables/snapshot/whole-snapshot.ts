@@ -1,63 +1,63 @@
-import { ASK, NEVER } from '../../base/column-types/codec.ts';
-import type { Codecs, Field } from '../../base/column-types/field.ts';
-import { fillIn } from '../../base/lists.ts';
+import { ASK_DATABASE, NO_MATCH } from '../../base/column-types/codec.ts';
+import type { CodecLookup, KeyField } from '../../base/column-types/field.ts';
+import { assignAt } from '../../base/lists.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { Data } from '../../base/sql.ts';
-import { Answers, Results } from './answers.ts';
-import { Fallback } from './fallback.ts';
-import type { Repeats } from './hits.ts';
+import type { RowData } from '../../base/sql.ts';
+import { KeyAnswerCache, StatementCache } from './answers.ts';
+import { MissFallback } from './fallback.ts';
+import type { HitMemos } from './hits.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
-import { castFor } from './indexed-rows.ts';
-import { Inquiries } from './inquiries.ts';
-import type { IndexSpec, Question, Sought, Wanted } from './key.ts';
-import { answerId } from './key.ts';
-import { Portions } from './portions.ts';
-import { ColumnRanks } from './ranks.ts';
-import type { Inquiry, OnMiss, Ranks, RowSource, Snapshot } from './snapshot.ts';
+import { castForIndex } from './indexed-rows.ts';
+import { DatabasePredicateCache } from './inquiries.ts';
+import type { ComparableKey, GivenKey, IndexSpec, LookupKey } from './key.ts';
+import { lookupId } from './key.ts';
+import { TenantViews } from './portions.ts';
+import { CollationRankCache } from './ranks.ts';
+import type { CollationRanks, DatabasePredicate, MissPolicy, RowSource, TableSnapshot } from './snapshot.ts';
 
 /** A snapshot that holds every row. */
-export class WholeSnapshot implements Snapshot {
+export class WholeSnapshot implements TableSnapshot {
   readonly whole: IndexedRows;
   readonly size: number;
-  readonly codecs: Codecs;
-  readonly repeats: readonly (Repeats | undefined)[];
-  portions: Portions<Snapshot> | undefined = undefined;
+  readonly codecs: CodecLookup;
+  readonly hitMemos: readonly (HitMemos | undefined)[];
+  tenantViews: TenantViews<TableSnapshot> | undefined = undefined;
   overtaken = false;
-  #answers: Answers | undefined = undefined;
-  #ranks: ColumnRanks | undefined = undefined;
-  #inquiries: Inquiries | undefined = undefined;
-  #results: Results | undefined = undefined;
+  #answers: KeyAnswerCache | undefined = undefined;
+  #ranks: CollationRankCache | undefined = undefined;
+  #predicates: DatabasePredicateCache | undefined = undefined;
+  #statements: StatementCache | undefined = undefined;
   readonly #source: RowSource;
 
   constructor(rows: IndexedRows, source: RowSource) {
     this.whole = rows;
     this.size = rows.size;
     this.codecs = rows.codecs;
-    this.repeats = rows.indexes;
+    this.hitMemos = rows.indexes;
     this.#source = source;
   }
 
-  peek(spec: IndexSpec, { key, values }: Sought): SharedRows | undefined {
+  peek(spec: IndexSpec, { key, values }: GivenKey): SharedRows | undefined {
     const index = this.whole.index(spec);
-    const cast = castFor(spec, index, values);
-    if (cast === ASK) return this.#answers?.known.get(answerId(spec, { values, cast }));
-    const rows = this.whole.rowsFor(index, cast);
+    const cast = castForIndex(spec, index, values);
+    if (cast === ASK_DATABASE) return this.#answers?.known.get(lookupId(spec, { values, cast }));
+    const rows = this.whole.sharedRowsFor(index, cast);
     if (rows.length === 1) index.peeked.remember(spec.parts(key), rows[0]);
     return rows;
   }
 
-  async find(spec: IndexSpec, sought: readonly Sought[], transaction: object | undefined): Promise<SharedRows[]> {
+  async find(spec: IndexSpec, sought: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]> {
     const { counts, settings } = this.#source;
-    const index = this.whole.indexes[spec.id] ?? (await this.whole.indexSoon(spec));
+    const index = this.whole.indexes[spec.id] ?? (await this.whole.indexInTurns(spec));
     const asksOnMiss = settings.fallback && !spec.compute;
-    const misses = new Map<number, Question>();
+    const misses = new Map<number, LookupKey>();
     const results = sought.map(({ values }, at) => {
-      const cast = castFor(spec, index, values);
-      const rows = this.whole.rowsFor(index, cast);
+      const cast = castForIndex(spec, index, values);
+      const rows = this.whole.sharedRowsFor(index, cast);
       if (rows.length > 0) counts.hits++;
-      else if (cast !== NEVER) {
+      else if (cast !== NO_MATCH) {
         counts.misses++;
-        if (asksOnMiss || cast === ASK) misses.set(at, { values, cast });
+        if (asksOnMiss || cast === ASK_DATABASE) misses.set(at, { values, cast });
       }
       return rows;
     });
@@ -65,28 +65,28 @@ export class WholeSnapshot implements Snapshot {
       index.found.remember(spec.parts(sought[0].key), Promise.resolve(results[0][0]));
     }
     if (misses.size === 0) return results;
-    const fallback = new Fallback(this, this.#source, spec, transaction);
-    return fillIn(results, misses.keys(), await fallback.answer([...misses.values()], this.#liveAnswers));
+    const fallback = new MissFallback(this, this.#source, spec, transaction);
+    return assignAt(results, misses.keys(), await fallback.answer([...misses.values()], this.#liveAnswers));
   }
 
   canIndex(spec: IndexSpec): boolean {
     return this.whole.index(spec).keys.exact;
   }
 
-  only(spec: IndexSpec, value: unknown): Data | undefined {
+  singleBareRow(spec: IndexSpec, value: unknown): RowData | undefined {
     const { keys, codecs } = this.whole.index(spec);
     const cast = codecs[0].cast(value);
-    if (!keys.exact || typeof cast === 'symbol' || !codecs[0].literal(value)) return undefined;
+    if (!keys.exact || typeof cast === 'symbol' || !codecs[0].acceptsLiteral(value)) return undefined;
     const positions = keys.get(cast);
     return positions.length === 1 ? this.whole.data[positions[0]] : undefined;
   }
 
   byKeys(
     spec: IndexSpec,
-    wanted: readonly Wanted[],
-    onMiss: OnMiss,
+    wanted: readonly ComparableKey[],
+    onMiss: MissPolicy,
     transaction: object | undefined,
-  ): MaybeAsync<Data[][]> {
+  ): MaybeAsync<RowData[][]> {
     const { data } = this.whole;
     const { keys } = this.whole.index(spec);
     const found = wanted.map(({ cast }) => keys.get(cast).map((position) => data[position]));
@@ -95,14 +95,14 @@ export class WholeSnapshot implements Snapshot {
     const missed = [...found.keys()].filter((at) => found[at].length === 0);
     this.#source.counts.misses += missed.length;
     const { known } = this.#liveAnswers;
-    const isKnownAbsent = (at: number) => known.get(answerId(spec, wanted[at]))?.length === 0;
+    const isKnownAbsent = (at: number) => known.get(lookupId(spec, wanted[at]))?.length === 0;
     const open = onMiss === 'always' ? missed : missed.filter((at) => !isKnownAbsent(at));
     if (open.length === 0) return found;
     const questions = open.map((at) => wanted[at]);
-    return this.#askBare(spec, questions, transaction).then((answers) => fillIn(found, open, answers));
+    return this.#askBare(spec, questions, transaction).then((answers) => assignAt(found, open, answers));
   }
 
-  merge(spec: IndexSpec, wanted: readonly Wanted[], found: readonly Data[][]): Data[] {
+  merge(spec: IndexSpec, wanted: readonly ComparableKey[], found: readonly RowData[][]): RowData[] {
     const { keys } = this.whole.index(spec);
     const held = wanted.map(({ cast }) => keys.get(cast));
     const positions = held.flat().sort((a, b) => a - b);
@@ -110,45 +110,49 @@ export class WholeSnapshot implements Snapshot {
     return [...positions.map((position) => this.whole.data[position]), ...fetched];
   }
 
-  ranks(field: Field, transaction: object | undefined): MaybeAsync<Ranks> {
-    this.#ranks ??= new ColumnRanks(this.whole, this.#source);
+  collationRanks(field: KeyField, transaction: object | undefined): MaybeAsync<CollationRanks> {
+    this.#ranks ??= new CollationRankCache(this.whole, this.#source);
     return this.#ranks.of(field, transaction);
   }
 
-  meeting(inquiry: Inquiry, transaction: object | undefined): MaybeAsync<ReadonlySet<Data>> {
-    this.#inquiries ??= new Inquiries(this, this.#source);
-    return this.#inquiries.meeting(inquiry, transaction);
+  matchInDatabase(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
+    this.#predicates ??= new DatabasePredicateCache(this, this.#source);
+    return this.#predicates.matchingRows(inquiry, transaction);
   }
 
-  results(): Results {
-    this.#results ??= new Results();
-    return this.#results;
+  statementCache(): StatementCache {
+    this.#statements ??= new StatementCache();
+    return this.#statements;
   }
 
-  addPortion(keeper: object, portion: Snapshot): void {
-    this.portions ??= new Portions();
-    this.portions.add(keeper, portion);
+  addTenantView(keeper: object, portion: TableSnapshot): void {
+    this.tenantViews ??= new TenantViews();
+    this.tenantViews.add(keeper, portion);
   }
 
   /** Queries under way keep the old objects, so their answers are forgotten too. */
   forgetAnswers(): void {
     this.#answers = undefined;
-    this.#results = undefined;
-    for (const portion of this.portions?.values() ?? []) portion.forgetAnswers();
+    this.#statements = undefined;
+    for (const portion of this.tenantViews?.values() ?? []) portion.forgetAnswers();
   }
 
-  get #liveAnswers(): Answers {
-    this.#answers ??= new Answers();
+  get #liveAnswers(): KeyAnswerCache {
+    this.#answers ??= new KeyAnswerCache();
     return this.#answers;
   }
 
-  async #askBare(spec: IndexSpec, questions: readonly Wanted[], transaction: object | undefined): Promise<Data[][]> {
+  async #askBare(
+    spec: IndexSpec,
+    questions: readonly ComparableKey[],
+    transaction: object | undefined,
+  ): Promise<RowData[][]> {
     const { known } = this.#liveAnswers;
     const found = await this.#source.fetch(spec, this.codecs, questions, transaction);
     // A row that the snapshot lacks means that the table has changed.
-    if (found.some((rows) => rows.length > 0)) this.#source.keeper.outdated(this);
+    if (found.some((rows) => rows.length > 0)) this.#source.entry.outdated(this);
     return found.map((rows, i) => {
-      if (rows.length === 0 && !transaction) known.set(answerId(spec, questions[i]), []);
+      if (rows.length === 0 && !transaction) known.set(lookupId(spec, questions[i]), []);
       return rows.map(({ data }) => data);
     });
   }

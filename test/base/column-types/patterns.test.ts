@@ -1,6 +1,11 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { compilePattern, EXACT_PATTERNS, LOWERED_PATTERNS, prefixOf } from '../../../src/base/column-types/patterns.ts';
+import {
+  compileLikePattern,
+  EXACT_PATTERNS,
+  LOWERED_PATTERNS,
+  likePrefixOf,
+} from '../../../src/base/column-types/patterns.ts';
 
 const textOf = (chars, maxLength) => fc.array(fc.constantFrom(...chars), { maxLength }).map((list) => list.join(''));
 
@@ -17,9 +22,9 @@ function asRegExp(pattern) {
 test('a pattern matches what its regular expression does', () => {
   const patterns = textOf(['a', 'b', '😀', '%', '%', '_', '_', '\\%', '\\\\', '\\a'], 6);
   const property = fc.property(patterns, textOf(['a', 'a', 'b', '😀', '%', '\\', '\n'], 7), (pattern, text) => {
-    const matches = compilePattern(pattern, EXACT_PATTERNS)(text);
+    const matches = compileLikePattern(pattern, EXACT_PATTERNS)(text);
     expect(matches).toBe(asRegExp(pattern).test(text));
-    if (matches) expect(text.startsWith(prefixOf(pattern, EXACT_PATTERNS))).toBe(true);
+    if (matches) expect(text.startsWith(likePrefixOf(pattern, EXACT_PATTERNS))).toBe(true);
   });
   fc.assert(property, { seed: 20261224, numRuns: 5000 });
 });
@@ -27,8 +32,8 @@ test('a pattern matches what its regular expression does', () => {
 test('patterns on which backtracking would never end are answered', () => {
   const text = 'a'.repeat(200_000);
   for (const pattern of [`${'%a'.repeat(400)}%b`, `${'%a_'.repeat(300)}%b%`, `%${'_'.repeat(31)}b%`]) {
-    expect(compilePattern(pattern, EXACT_PATTERNS)(text)).toBe(false);
-    expect(compilePattern(pattern, EXACT_PATTERNS)(`${text}b`)).toBe(true);
+    expect(compileLikePattern(pattern, EXACT_PATTERNS)(text)).toBe(false);
+    expect(compileLikePattern(pattern, EXACT_PATTERNS)(`${text}b`)).toBe(true);
   }
 });
 
@@ -39,11 +44,11 @@ test.each([
   ['a long piece with wildcards', `%${'_'.repeat(33)}%`, EXACT_PATTERNS],
   ['a letter with case beyond ASCII', 'å%', LOWERED_PATTERNS],
 ])('%s is left to the database', (_, pattern, rules) => {
-  expect(compilePattern(pattern, rules)).toBeUndefined();
+  expect(compileLikePattern(pattern, rules)).toBeUndefined();
 });
 
 test('without case, only a character that may lower into ASCII is left to the database', () => {
-  const matches = compilePattern('%LAND', LOWERED_PATTERNS);
+  const matches = compileLikePattern('%LAND', LOWERED_PATTERNS);
   expect(['Åland', 'Finland', 'Landes', 'İland', '\u212aland'].map(matches)).toEqual([
     true,
     true,

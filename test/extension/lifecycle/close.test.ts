@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../../src/base/clock.ts';
-import { InFlight } from '../../../src/database/in-flight.ts';
+import { InFlightCounter } from '../../../src/database/in-flight.ts';
 import { memo, memoList } from '../../../src/derived.ts';
 import { memoryStore } from '../../../src/index.ts';
 import { plans, TTL } from '../../support/plans.ts';
@@ -153,10 +153,10 @@ describe('orm.close() does not wait for', () => {
 });
 
 test('reads that begin later are not waited for, as there may be no end of them', async () => {
-  const reads = new InFlight();
+  const reads = new InFlightCounter();
   const first = reads.begin();
   const ended = vi.fn();
-  reads.ended().then(ended);
+  reads.drained().then(ended);
   reads.begin();
   await new Promise(setImmediate);
   expect(ended).not.toHaveBeenCalled();

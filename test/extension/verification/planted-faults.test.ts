@@ -5,7 +5,7 @@ import * as stitching from '../../../src/extension/entity-manager/stitch.ts';
 import * as portions from '../../../src/tables/portion.ts';
 import * as arranging from '../../../src/tables/query/arrange.ts';
 import * as leaves from '../../../src/tables/query/leaves.ts';
-import { Hits } from '../../../src/tables/snapshot/hits.ts';
+import { HitMemo } from '../../../src/tables/snapshot/hits.ts';
 import { IndexedRows } from '../../../src/tables/snapshot/indexed-rows.ts';
 import { WholeSnapshot } from '../../../src/tables/snapshot/whole-snapshot.ts';
 import { blog } from '../../support/blog.ts';
@@ -20,9 +20,9 @@ function plant(owner, name, fault) {
 }
 
 const inLeaf = (change) => () =>
-  plant(leaves, 'compileLeaf', (real, table, leaf) => real(table, { ...leaf, ...change }));
+  plant(leaves, 'compileColumnPredicate', (real, table, leaf) => real(table, { ...leaf, ...change }));
 const inArrangement = (change) => () =>
-  plant(arranging, 'arrange', (real, table, rows, asked) => real(table, rows, { ...asked, ...change(asked) }));
+  plant(arranging, 'sortAndPage', (real, table, rows, asked) => real(table, rows, { ...asked, ...change(asked) }));
 const reversed = ({ terms }) => ({ terms: terms.map((term) => ({ ...term, descending: !term.descending })) });
 const categories =
   (where, options) =>
@@ -57,13 +57,13 @@ const FAULTS = [
   [
     'a pattern that matches all',
     'value',
-    () => plant(patterns, 'compilePattern', () => () => true),
+    () => plant(patterns, 'compileLikePattern', () => () => true),
     categories({ slug: { $like: 'f%' } }),
   ],
   [
     'an exception',
     'value',
-    () => plant(leaves, 'compileLeaf', () => undefined.test),
+    () => plant(leaves, 'compileColumnPredicate', () => undefined.test),
     categories({ kind: { $ne: 'heavy' } }),
     { only: 'shadow' },
   ],
@@ -84,7 +84,7 @@ const FAULTS = [
   [
     'another choice among ties',
     'order',
-    () => plant(arranging, 'arrange', (real, table, rows, asked) => real(table, rows.toReversed(), asked)),
+    () => plant(arranging, 'sortAndPage', (real, table, rows, asked) => real(table, rows.toReversed(), asked)),
     categories({}, { orderBy: { active: 'desc' }, limit: 1 }),
   ],
   [
@@ -111,19 +111,19 @@ const FAULTS = [
   [
     'the wrong row from the shortcut of findOne',
     'value',
-    () => plant(WholeSnapshot.prototype, 'only', (real, spec) => real(spec, 'news')),
+    () => plant(WholeSnapshot.prototype, 'singleBareRow', (real, spec) => real(spec, 'news')),
     ({ em, Category }) => em.findOne(Category, { slug: 'funny' }),
   ],
   [
     'an index that loses a row',
     'value',
-    () => plant(IndexedRows.prototype, 'rowsFor', (real, ...args) => real(...args).slice(0, 1)),
+    () => plant(IndexedRows.prototype, 'sharedRowsFor', (real, ...args) => real(...args).slice(0, 1)),
     ({ cache, Category }) => cache.finder(Category, 'kind').findAll('light'),
   ],
   [
     "a hot path that gives another key's row",
     'value',
-    () => plant(Hits.prototype, 'get', (real, key, names) => real(key === 'funny' ? 'news' : key, names)),
+    () => plant(HitMemo.prototype, 'get', (real, key, names) => real(key === 'funny' ? 'news' : key, names)),
     async ({ bySlug }) => [await bySlug.find('news'), await bySlug.find('funny')],
   ],
   [

@@ -1,7 +1,7 @@
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { Coalescer } from '../../../src/freshness/coalescer.ts';
-import { Subscription } from '../../../src/freshness/stores/subscription.ts';
+import { PushCoalescer } from '../../../src/freshness/coalescer.ts';
+import { PushSubscription } from '../../../src/freshness/stores/subscription.ts';
 import { notifyTriggerSql, postgresStore, testing } from '../../../src/index.ts';
 import { redisStore } from '../../../src/redis.ts';
 import { blog, TTL } from '../../support/blog.ts';
@@ -48,7 +48,7 @@ function timerClock() {
 test('a burst of pushes expires a table a few times, the last of them after the burst', async () => {
   const clock = timerClock();
   const delivered = [];
-  const coalescer = new Coalescer(clock, () => delivered.push(clock.now()));
+  const coalescer = new PushCoalescer(clock, () => delivered.push(clock.now()));
   for (let i = 0; i < 1000; i++) {
     coalescer.add(['category']);
     await clock.advance(1);
@@ -67,7 +67,7 @@ test('a subscription backs off, replaces a line that has gone silent, and leaves
     ping: () => new Promise(() => {}),
     close() {},
   });
-  const subscription = new Subscription(host, line, clock);
+  const subscription = new PushSubscription(host, line, clock);
   await subscription.settled;
   await clock.advance(30_000);
   expect(opened.length).toBeGreaterThan(8);

@@ -1,14 +1,14 @@
 // Plain rows, and no ORM. The differential test holds the same functions against SQL.
 import { describe, expect, test } from 'vitest';
-import { NOT_FRESH } from '../../../src/base/bypass.ts';
-import { opaque } from '../../../src/base/column-types/codec.ts';
-import { integer } from '../../../src/base/column-types/numbers.ts';
+import { NOT_FRESH_IN_TRANSACTION } from '../../../src/base/bypass.ts';
+import { unknownTypeCodec } from '../../../src/base/column-types/codec.ts';
+import { integerCodec } from '../../../src/base/column-types/numbers.ts';
 import { integerScale } from '../../../src/base/column-types/scale.ts';
-import { text } from '../../../src/base/column-types/text.ts';
-import { arrange } from '../../../src/tables/query/arrange.ts';
-import { Pending } from '../../../src/tables/query/pending.ts';
-import { ALWAYS, allOf, anyOf } from '../../../src/tables/query/query.ts';
-import { select } from '../../../src/tables/query/select.ts';
+import { textCodec } from '../../../src/base/column-types/text.ts';
+import { sortAndPage } from '../../../src/tables/query/arrange.ts';
+import { PendingStep } from '../../../src/tables/query/pending.ts';
+import { conjunction, disjunction, MATCH_ALL } from '../../../src/tables/query/query.ts';
+import { selectRows } from '../../../src/tables/query/select.ts';
 import { IndexedRows } from '../../../src/tables/snapshot/indexed-rows.ts';
 
 const ROWS = [
@@ -17,8 +17,8 @@ const ROWS = [
   { id: 2, zone: 'eu', code: 'A', rank: null, shape: '(0,1)' },
   { id: 3, zone: 'us', code: 'b', rank: 1, shape: null },
 ];
-const number = { ...integer(32), rules: { scale: integerScale(integer(32)) } };
-const CODECS = { id: number, rank: number, zone: text, code: text, shape: opaque, lazy: text };
+const number = { ...integerCodec(32), rules: { scale: integerScale(integerCodec(32)) } };
+const CODECS = { id: number, rank: number, zone: textCodec, code: textCodec, shape: unknownTypeCodec, lazy: textCodec };
 /** As a collation that ignores case has them. */
 const RANKS = new Map(Object.entries({ A: 0, b: 1, C: 2, eu: 3, us: 4 }));
 
@@ -29,7 +29,7 @@ function specOf(names) {
   if (!specs.has(String(names))) specs.set(String(names), { id: specs.size, names, fields: names.map(field) });
   return specs.get(String(names));
 }
-const leaf = (kind, name, more) => ({ kind, spec: specOf([name]), inquiry: name, negated: false, ...more });
+const leaf = (kind, name, more) => ({ kind, spec: specOf([name]), inDatabase: name, negated: false, ...more });
 const oneOf = (name, ...values) => leaf('in', name, { keys: values.map((value) => [value]) });
 const not = (condition) => ({ ...condition, negated: true });
 const above = (name, value) => leaf('range', name, { value, above: true, inclusive: false });
@@ -47,17 +47,17 @@ function tableOf(overrides, data = ROWS) {
     whole: new IndexedRows({ data }, codecs),
     codecs,
     keys: { unique: [['id'], ['zone', 'code']], forColumns: specOf },
-    written: (value) => value,
+    toSqlValue: (value) => value,
     canIndex: () => true,
     byKeys(spec, wanted, onMiss) {
       lookups.push([String(spec.names), wanted.length, onMiss]);
       return wanted.map((key) => data.filter((row) => holds(row, spec, key)));
     },
     merge: (_spec, _wanted, found) => found.flat(),
-    ranks: () => RANKS,
-    meeting(inquiry) {
-      if (inquiries.includes(inquiry)) return new Set([data[0]]);
-      throw new Pending(Promise.resolve().then(() => inquiries.push(inquiry)));
+    collationRanks: () => RANKS,
+    matchInDatabase(inDatabase) {
+      if (inquiries.includes(inDatabase)) return new Set([data[0]]);
+      throw new PendingStep(Promise.resolve().then(() => inquiries.push(inDatabase)));
     },
     ...overrides,
   };
@@ -65,15 +65,15 @@ function tableOf(overrides, data = ROWS) {
 
 describe('select', () => {
   const ids = async (parts, table = tableOf(), arrangement = {}) =>
-    (await select(table, allOf(parts), { terms: [], ties: 'ascending', ...arrangement }, () => 'once')).map(
+    (await selectRows(table, conjunction(parts), { terms: [], ties: 'ascending', ...arrangement }, () => 'once')).map(
       ({ id }) => id,
     );
 
   test('keeps the rows of which a condition is true, and no comparison is true of null', async () => {
-    expect(await ids([ALWAYS])).toEqual([4, 1, 2, 3]);
+    expect(await ids([MATCH_ALL])).toEqual([4, 1, 2, 3]);
     expect(await ids([oneOf('code', 'b', 'C'), oneOf('rank', 2)])).toEqual([4, 1]);
     expect(await ids([not(oneOf('rank', 2))])).toEqual([3]);
-    expect(await ids([anyOf([leaf('null', 'zone'), above('rank', 1.5)])])).toEqual([4, 1]);
+    expect(await ids([disjunction([leaf('null', 'zone'), above('rank', 1.5)])])).toEqual([4, 1]);
     expect(await ids([oneOf('id')])).toEqual([]);
   });
 
@@ -103,7 +103,7 @@ describe('select', () => {
   ])('asks the database about %s', async (_, condition) => {
     const table = tableOf();
     expect(await ids([condition], table)).toEqual([4]);
-    expect(table.inquiries).toEqual([condition.inquiry]);
+    expect(table.inquiries).toEqual([condition.inDatabase]);
   });
 
   test('in a large table, a range or a page reads few rows once its order is kept', async () => {
@@ -131,8 +131,10 @@ describe('select', () => {
 describe('kept orders', () => {
   const SIZE = 6000;
   const rows = Array.from({ length: SIZE }, (_, i) => ({ id: SIZE - i, rank: (i * 7) % 50, code: 'bAC'[i % 3] }));
-  const page = async (table, terms, more, condition = ALWAYS) =>
-    (await select(table, condition, { terms, ties: 'ascending', limit: 2, ...more }, () => 'once')).map(({ id }) => id);
+  const page = async (table, terms, more, condition = MATCH_ALL) =>
+    (await selectRows(table, condition, { terms, ties: 'ascending', limit: 2, ...more }, () => 'once')).map(
+      ({ id }) => id,
+    );
   /** A different order for each number. */
   const numbered = (n) => [by('rank'), ...Array.from({ length: n }, () => by('rank'))];
   async function filled(overrides) {
@@ -140,10 +142,10 @@ describe('kept orders', () => {
     for (let n = 1; n <= 64; n++) await page(table, numbered(n));
     return table;
   }
-  const NO_ROOM = expect.objectContaining({ reason: 'order', passing: true, remedy: expect.any(String) });
+  const NO_ROOM = expect.objectContaining({ reason: 'order', transient: true, remedy: expect.any(String) });
 
   test.each([
-    ['an order', [by('rank')], ALWAYS, [6000, 5950]],
+    ['an order', [by('rank')], MATCH_ALL, [6000, 5950]],
     ['a range', [], above('rank', 48), [5993, 5943]],
     ['an equality', [], oneOf('rank', 7), [5999, 5949]],
   ])('the event loop turns while %s is indexed, once for all who wait', async (_, terms, condition, expected) => {
@@ -162,22 +164,22 @@ describe('kept orders', () => {
     const table = tableOf({}, rows);
     const refused = {
       ...table,
-      ranks() {
-        throw NOT_FRESH;
+      collationRanks() {
+        throw NOT_FRESH_IN_TRANSACTION;
       },
     };
     const [first, second] = await Promise.allSettled([page(refused, [by('code')]), page(table, [by('code')])]);
-    expect([first.reason, second.value]).toEqual([NOT_FRESH, [5999, 5996]]);
+    expect([first.reason, second.value]).toEqual([NOT_FRESH_IN_TRANSACTION, [5999, 5996]]);
 
     const asking = {
       ...table,
-      ranks() {
-        throw new Pending(new Promise(() => {}));
+      collationRanks() {
+        throw new PendingStep(new Promise(() => {}));
       },
     };
     const descending = [by('code', { descending: true })];
     page(asking, descending);
-    await expect(page(refused, descending)).rejects.toBe(NOT_FRESH);
+    await expect(page(refused, descending)).rejects.toBe(NOT_FRESH_IN_TRANSACTION);
   });
 
   test('without room, a read of many rows steps aside after a brief look, and one of few does not', async () => {
@@ -219,7 +221,7 @@ describe('kept orders', () => {
 
 describe('arrange', () => {
   const ids = (terms, more, table = tableOf()) =>
-    arrange(table, ROWS, { terms, ties: 'ascending', ...more }).map(({ id }) => id);
+    sortAndPage(table, ROWS, { terms, ties: 'ascending', ...more }).map(({ id }) => id);
 
   test("sorts numbers by value and text by the database's ranks, with nulls at either end", () => {
     expect(ids([by('rank')])).toEqual([3, 4, 1, 2]);
@@ -252,7 +254,7 @@ describe('arrange', () => {
   });
 
   test('a value that has no rank means that the table has changed', () => {
-    const changed = tableOf({ ranks: () => new Map([['b', 0]]) });
-    expect(() => ids([by('code')], {}, changed)).toThrow(expect.objectContaining({ reason: 'order', passing: true }));
+    const changed = tableOf({ collationRanks: () => new Map([['b', 0]]) });
+    expect(() => ids([by('code')], {}, changed)).toThrow(expect.objectContaining({ reason: 'order', transient: true }));
   });
 });

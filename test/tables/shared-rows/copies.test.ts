@@ -3,7 +3,7 @@ import clone from 'lodash/clone.js';
 import cloneDeep from 'lodash/cloneDeep.js';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { cached } from '../../../src/index.ts';
-import { isShared, SHARED } from '../../../src/tables/shared-rows/marker.ts';
+import { isSharedRow, SHARED_ROW_MARKER } from '../../../src/tables/shared-rows/marker.ts';
 import { createWorld } from '../../support/world.ts';
 
 class Money {
@@ -149,5 +149,5 @@ test('a deep copy can be changed, and the row stays as it was', async () => {
 });
 
 test('JSON cannot pass for a shared row', () => {
-  expect(isShared(JSON.parse(`{ "${SHARED}": { "loaded": true } }`))).toBe(false);
+  expect(isSharedRow(JSON.parse(`{ "${SHARED_ROW_MARKER}": { "loaded": true } }`))).toBe(false);
 });

@@ -1,18 +1,18 @@
 // What MikroORM's own statements do to the tables that counters read. Its diff is not to be had, so this reads its SQL.
-import { familyOf } from '../sql/names.ts';
-import { type Installation, tablesOf } from '../sql/plan.ts';
-import { readIn } from '../sql/views.ts';
+import { familyPrefixOf } from '../sql/names.ts';
+import { type Installation, triggerTables } from '../sql/plan.ts';
+import { usageOfTable } from '../sql/views.ts';
 
 const NAME = '"((?:[^"]|"")+)"';
 const ON_TABLE = new RegExp(`^(alter|drop) table (?:if exists )?(?:"[^"]+"\\.)?${NAME}(.*)`, 'gm');
 const ON_SCHEMA = new RegExp(`^drop schema (?:if exists )?${NAME}`, 'gm');
-const LOSING = new RegExp(`drop column (?:if exists )?${NAME}|alter column ${NAME} type`, 'g');
-const RENAMING = new RegExp(`rename column ${NAME}`, 'g');
+const DROPS_OR_RETYPES = new RegExp(`drop column (?:if exists )?${NAME}|alter column ${NAME} type`, 'g');
+const RENAMES = new RegExp(`rename column ${NAME}`, 'g');
 
 const namesIn = (text: string, pattern: RegExp) =>
   [...text.matchAll(pattern)].map(([, one, other]) => (one ?? other).replaceAll('""', '"'));
 
-export class Alterations {
+export class SchemaAlterations {
   readonly droppedSchemas: readonly string[];
   readonly #tables: readonly { name: string; isGone: boolean; clauses: string }[];
 
@@ -25,24 +25,24 @@ export class Alterations {
     }));
   }
 
-  dropOwner({ prefix }: Installation): boolean {
-    return this.#tables.some(({ name, isGone }) => isGone && prefix.startsWith(familyOf(name)));
+  dropsOwnerOf({ prefix }: Installation): boolean {
+    return this.#tables.some(({ name, isGone }) => isGone && prefix.startsWith(familyPrefixOf(name)));
   }
 
   /** Whether they drop or retype something that the definition reads. */
-  disturb(one: Installation): boolean {
-    return this.#touch(one, LOSING);
+  breaks(one: Installation): boolean {
+    return this.#touch(one, DROPS_OR_RETYPES);
   }
 
-  rename(one: Installation): boolean {
-    return this.#touch(one, RENAMING);
+  renamesColumnOf(one: Installation): boolean {
+    return this.#touch(one, RENAMES);
   }
 
   #touch({ plan }: Installation, pattern: RegExp): boolean {
     return (
       !!plan &&
-      tablesOf(plan).some((table) => {
-        const { columns, expressions } = readIn(plan, table);
+      triggerTables(plan).some((table) => {
+        const { columns, expressions } = usageOfTable(plan, table);
         // Raw SQL may name a column without quotes.
         const isRead = (column: string) =>
           columns.includes(column) ||

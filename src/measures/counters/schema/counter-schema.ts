@@ -1,8 +1,8 @@
 import type { MikroORM } from '@mikro-orm/core';
-import { FinderCacheError, show } from '../../../base/errors.ts';
-import { checkOptions, rules } from '../../../base/option-rules.ts';
-import { entityName } from '../../../mikro-orm/entity.ts';
-import { type Defined, definitionOf, overlap } from '../defined.ts';
+import { FinderCacheError, showValue } from '../../../base/errors.ts';
+import { checkOptions, optionRules } from '../../../base/option-rules.ts';
+import { entityLabel } from '../../../mikro-orm/entity.ts';
+import { overlappingNames, type RegisteredCounters, registrationOf } from '../defined.ts';
 import type { CounterUpkeep } from '../types.ts';
 import { extendSchemaTools } from './generator.ts';
 
@@ -11,20 +11,20 @@ export interface CounterSchemaOptions {
   online?: boolean | undefined;
 }
 
-function definitionsIn(given: unknown): Defined[] {
+function checkDefinitions(given: unknown): RegisteredCounters[] {
   const refuse = (value: unknown) => {
-    const message = `new CounterSchema() got ${show(value)}. Pass an array of what counters() has returned.`;
+    const message = `new CounterSchema() got ${showValue(value)}. Pass an array of what counters() has returned.`;
     return new FinderCacheError('INVALID_ARGUMENT', message, { value });
   };
   if (!Array.isArray(given)) throw refuse(given);
-  const all: Defined[] = [];
+  const all: RegisteredCounters[] = [];
   for (const item of new Set(given)) {
-    const defined = definitionOf(item);
+    const defined = registrationOf(item);
     if (!defined) throw refuse(item);
-    const [twice] = all.flatMap((other) => overlap(defined, other));
+    const [twice] = all.flatMap((other) => overlappingNames(defined, other));
     if (twice !== undefined) {
-      const message = `new CounterSchema() got two definitions of the counter ${show(twice)}. Leave one out.`;
-      const entity = defined.entity ? entityName(defined.entity) : undefined;
+      const message = `new CounterSchema() got two definitions of the counter ${showValue(twice)}. Leave one out.`;
+      const entity = defined.entity ? entityLabel(defined.entity) : undefined;
       throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: twice });
     }
     all.push(defined);
@@ -46,12 +46,12 @@ function definitionsIn(given: unknown): Defined[] {
  * ```
  */
 export class CounterSchema {
-  readonly #definitions: readonly Defined[];
+  readonly #definitions: readonly RegisteredCounters[];
   readonly #online: boolean;
 
   constructor(definitions: readonly Pick<CounterUpkeep<never, object>, 'sql'>[], options: CounterSchemaOptions = {}) {
-    this.#definitions = definitionsIn(definitions);
-    this.#online = !!checkOptions('new CounterSchema()', options, { online: rules.flag }).online;
+    this.#definitions = checkDefinitions(definitions);
+    this.#online = !!checkOptions('new CounterSchema()', options, { online: optionRules.flag }).online;
   }
 
   /** MikroORM calls it for each of its `extensions`. */

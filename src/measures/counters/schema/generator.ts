@@ -2,69 +2,83 @@
 import type { Configuration } from '@mikro-orm/core';
 import { FinderCacheError } from '../../../base/errors.ts';
 import { prototypeWith, wrapMethod } from '../../../extension/hooks/wrap.ts';
-import type { Loose } from '../../../mikro-orm/internals.ts';
+import type { OrmInternal } from '../../../mikro-orm/internals.ts';
 import { dialectOf } from '../../../mikro-orm/sql-client.ts';
 import { hideCountersEverywhere } from '../schema-diff.ts';
-import { downOf } from '../sql/migration.ts';
-import { Names } from '../sql/names.ts';
-import { Alterations } from './alterations.ts';
-import { around, installing, withPlan } from './changes.ts';
-import { extendMigrator, snapshotOf } from './migrator.ts';
-import { scriptOf } from './script.ts';
-import { type Declaration, declared, installed, isOwn, type Scope } from './state.ts';
+import { downSql } from '../sql/migration.ts';
+import { DefinitionNames } from '../sql/names.ts';
+import { SchemaAlterations } from './alterations.ts';
+import { installStatements, migrationScript, withInferredPlan } from './changes.ts';
+import { extendMigrator, installationsInSnapshot } from './migrator.ts';
+import { joinScript } from './script.ts';
+import {
+  actualInstallations,
+  type CounterSchemaSetup,
+  declaredInstallations,
+  type GeneratorScope,
+  isManagedHere,
+} from './state.ts';
 
-interface Options extends Scope {
+interface GeneratorOptions extends GeneratorScope {
   readonly safe?: boolean;
   readonly fromSchema?: object;
 }
 
 /** Gets what MikroORM's own method has given, and gives the result. */
-type Addition = (declaration: Declaration, options: Options, own: Loose) => Promise<unknown>;
+type GeneratorHook = (declaration: CounterSchemaSetup, options: GeneratorOptions, own: OrmInternal) => Promise<unknown>;
 
 /** A snapshot from before the extension says nothing of counters. The database, if at hand, tells what to go back to. */
-async function previous(declaration: Declaration, options: Options, statements: string) {
-  const alterations = new Alterations(statements);
-  const found = () => installed(declaration, options, { abandoned: alterations.droppedSchemas });
+async function previousInstallations(declaration: CounterSchemaSetup, options: GeneratorOptions, statements: string) {
+  const alterations = new SchemaAlterations(statements);
+  const found = () => actualInstallations(declaration, options, { abandoned: alterations.droppedSchemas });
   const unsure = async () => (await found().catch(() => [])).map((one) => ({ ...one, sound: false }));
-  const all = options.fromSchema ? ((await snapshotOf(options.fromSchema)) ?? (await unsure())) : await found();
+  const all = options.fromSchema
+    ? ((await installationsInSnapshot(options.fromSchema)) ?? (await unsure()))
+    : await found();
   return all.filter(
-    (one) => isOwn(declaration, options, one) || alterations.dropOwner(one) || alterations.disturb(one),
+    (one) => isManagedHere(declaration, options, one) || alterations.dropsOwnerOf(one) || alterations.breaks(one),
   );
 }
 
-const migration: Addition = async (declaration, options, { up, down }) => {
-  const to = await declared(declaration, options);
-  const from = (await previous(declaration, options, up)).map((old) => withPlan(old, to));
+const addToMigration: GeneratorHook = async (declaration, options, { up, down }) => {
+  const to = await declaredInstallations(declaration, options);
+  const from = (await previousInstallations(declaration, options, up)).map((old) => withInferredPlan(old, to));
   const how = { online: declaration.online, keep: options.safe };
-  return { up: around(up, from, to, how), down: down === undefined ? undefined : around(down, to, from, how) };
+  return {
+    up: migrationScript(up, from, to, how),
+    down: down === undefined ? undefined : migrationScript(down, to, from, how),
+  };
 };
 
 /** Other values go with their owners. */
-const clearOwnerless: Addition = async (declaration, options) => {
+const clearOwnerless: GeneratorHook = async (declaration, options) => {
   const { em } = declaration.orm;
-  const { plan } = (await declared(declaration, options)).find((one) => !one.plan?.owner) ?? {};
+  const { plan } = (await declaredInstallations(declaration, options)).find((one) => !one.plan?.owner) ?? {};
   if (!plan) return;
-  const sql = `do $$ begin delete from ${new Names(plan).ledger}; exception when undefined_table then null; end $$`;
+  const sql = `do $$ begin delete from ${new DefinitionNames(plan).ledger}; exception when undefined_table then null; end $$`;
   await em.getConnection('write').execute(sql, [], 'run', em.getTransactionContext());
 };
 
-const ADDITIONS: Record<string, Addition> = {
+const GENERATOR_HOOKS: Record<string, GeneratorHook> = {
   getCreateSchemaSQL: async (declaration, options, own) =>
-    scriptOf([], own, installing(await declared(declaration, options), declaration)),
+    joinScript([], own, installStatements(await declaredInstallations(declaration, options), declaration)),
   async getDropSchemaSQL(declaration, options, statements) {
-    const own = (await installed(declaration, options)).filter((one) => isOwn(declaration, options, one));
-    return scriptOf(
-      own.map((one) => downOf(one)),
+    const own = (await actualInstallations(declaration, options)).filter((one) =>
+      isManagedHere(declaration, options, one),
+    );
+    return joinScript(
+      own.map((one) => downSql(one)),
       statements,
       [],
     );
   },
-  getUpdateSchemaSQL: async (declaration, options, up) => ((await migration(declaration, options, { up })) as Loose).up,
-  getUpdateSchemaMigrationSQL: migration,
+  getUpdateSchemaSQL: async (declaration, options, up) =>
+    ((await addToMigration(declaration, options, { up })) as OrmInternal).up,
+  getUpdateSchemaMigrationSQL: addToMigration,
 };
 
-const GENERATOR = '@mikro-orm/schema-generator';
-const declarations = new WeakMap<Configuration, Declaration>();
+const GENERATOR_KEY = '@mikro-orm/schema-generator';
+const declarations = new WeakMap<Configuration, CounterSchemaSetup>();
 const extended = new WeakSet<object>();
 
 /** On the prototype, as the migrator of version 6 makes a generator of its own. */
@@ -73,7 +87,7 @@ function extendGenerator(generator: object): void {
   if (extended.has(prototype)) return;
   extended.add(prototype);
   const clear = 'clearDatabase' in prototype ? 'clearDatabase' : 'clear';
-  for (const [name, add] of Object.entries({ ...ADDITIONS, [clear]: clearOwnerless })) {
+  for (const [name, add] of Object.entries({ ...GENERATOR_HOOKS, [clear]: clearOwnerless })) {
     wrapMethod('SchemaGenerator', prototype, name, (original) => {
       return async function (options) {
         const [declaration, own] = [declarations.get(this.config), await original.call(this, options)];
@@ -94,7 +108,7 @@ function onExtension(owner: string, target: object, key: string, extend: (tool: 
 }
 
 /** Version 7 registers extensions before it can make a generator, so each tool is extended when it is asked for. */
-export function extendSchemaTools(declaration: Declaration): void {
+export function extendSchemaTools(declaration: CounterSchemaSetup): void {
   const { orm, definitions } = declaration;
   const [platform, other] = [orm.driver.getPlatform(), declarations.get(orm.config)];
   if (other && other.definitions !== definitions) {
@@ -104,7 +118,7 @@ export function extendSchemaTools(declaration: Declaration): void {
   if (other || (definitions.length === 0 && dialectOf(platform).syntax !== 'postgres')) return;
   declarations.set(orm.config, declaration);
   hideCountersEverywhere();
-  onExtension('Configuration', orm.config, GENERATOR, extendGenerator);
+  onExtension('Configuration', orm.config, GENERATOR_KEY, extendGenerator);
   onExtension('Platform', platform, '@mikro-orm/migrator', (migrator) => extendMigrator(migrator, declaration));
-  if (orm.em) orm.config.getExtension(GENERATOR);
+  if (orm.em) orm.config.getExtension(GENERATOR_KEY);
 }

@@ -4,16 +4,16 @@
  * The migrator cuts a script where a line ends in a semicolon, unless an odd number of quotes has come before.
  * So ours has one such line, and an even number.
  */
-const uncut = (statement: string) =>
+const protectFromSplitting = (statement: string) =>
   statement.replaceAll(';\n', '; \n').replace(/;$/, statement.split("'").length % 2 ? ';' : " /* ' */;");
 
-export const scriptOf = (before: readonly string[], statements: string, after: readonly string[]) =>
+export const joinScript = (before: readonly string[], statements: string, after: readonly string[]) =>
   before.length + after.length === 0
     ? statements
-    : `${[...before.map(uncut), statements.trim(), ...after.map(uncut)].filter(Boolean).join('\n\n')}\n`;
+    : `${[...before.map(protectFromSplitting), statements.trim(), ...after.map(protectFromSplitting)].filter(Boolean).join('\n\n')}\n`;
 
 /** Before version 6.6, the migrator makes a statement of each line. */
-export function rejoined(lines: readonly string[]): string[] {
+export function rejoinDoBlocks(lines: readonly string[]): string[] {
   const statements: string[] = [];
   for (const line of lines) {
     const last = statements.at(-1) ?? '';

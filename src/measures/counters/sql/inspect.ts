@@ -1,67 +1,71 @@
 // What the catalog says of installed counters, for `verify`, `CounterSchema` and the command line's `check`.
 import type { Query } from '../../../base/sql.ts';
-import { identifier, literal, oidOf, regclass } from '../../../database/postgres/text.ts';
+import { quoteIdentifier, quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/text.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
-import { type Side, shortened } from './foreign-keys.ts';
-import { definitionsIn } from './installed.ts';
-import { Names } from './names.ts';
-import { type Installation, type Plan, tablesOf } from './plan.ts';
-import { FILLING } from './ready.ts';
+import { shortenPlan, type TableColumns } from './foreign-keys.ts';
+import { installedDefinitions } from './installed.ts';
+import { DefinitionNames } from './names.ts';
+import { type CounterPlan, type Installation, triggerTables } from './plan.ts';
+import { ACCEPT_UNFILLED } from './ready.ts';
 import { textArray } from './text.ts';
 
 /** Partitions and heirs that came after `up`. */
-export async function lateTables(plan: Plan, query: Query): Promise<string[]> {
+export async function tablesWithoutTriggers(plan: CounterPlan, query: Query): Promise<string[]> {
   const has = (table: string) =>
-    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ any(array['${new Names(plan).own}truncate', '${SHARED_PREFIX}truncate']))`;
-  const installed = `array(select id from unnest(array[${tablesOf(plan).map(oidOf).join(', ')}]::regclass[]) id where ${has('id')})`;
+    `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ any(array['${new DefinitionNames(plan).prefix}truncate', '${SHARED_PREFIX}truncate']))`;
+  const installed = `array(select id from unnest(array[${triggerTables(plan).map(tableOidSql).join(', ')}]::regclass[]) id where ${has('id')})`;
   const rows =
     await query(`with recursive t(id) as (select unnest(${installed})::oid union select inhrelid from pg_inherits, t where inhparent = id)
     select id::regclass::text as name from t where not ${has('id')} order by 1`);
   return rows.map(({ name }) => name as string);
 }
 
-const isIndexed = ([table, columns]: Side) =>
+const isIndexed = ([table, columns]: TableColumns) =>
   `exists (select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
-    where indrelid = ${oidOf(table)} and indpred is null and indisvalid and attname = any(${textArray(columns)}::name[]))`;
+    where indrelid = ${tableOidSql(table)} and indpred is null and indisvalid and attname = any(${textArray(columns)}::name[]))`;
 
 /** A test that the rows below each middle row can be looked up. Undefined if there is no middle row. */
-export function lowerLevelsIndexed({ chains }: Plan): string | undefined {
+export function lowerLevelsIndexed({ chains }: CounterPlan): string | undefined {
   const lower = chains.flatMap(({ levels }) => levels.slice(1));
   return lower.map(({ table, up }) => isIndexed([table, up])).join(' and ') || undefined;
 }
 
 /** Foreign keys that triggers or `repair` search by, and no index begins with. */
-export async function unindexedKeys(plan: Plan, query: Query): Promise<string[]> {
-  const keys = (shortened(plan)?.plan ?? plan).chains.flatMap(({ levels }) =>
-    levels.flatMap(({ table, up, down, refers }) => (refers ? [up, down] : [up]).map((key): Side => [table, key])),
+export async function unindexedKeys(plan: CounterPlan, query: Query): Promise<string[]> {
+  const keys = (shortenPlan(plan)?.plan ?? plan).chains.flatMap(({ levels }) =>
+    levels.flatMap(({ table, up, down, refers }) =>
+      (refers ? [up, down] : [up]).map((key): TableColumns => [table, key]),
+    ),
   );
   const lacking = new Set<string>();
   for (const key of keys) {
     const found = await query(`select where ${isIndexed(key)}`);
-    if (found.length === 0) lacking.add(`${regclass(key[0])} (${key[1].join(', ')})`);
+    if (found.length === 0) lacking.add(`${regclassName(key[0])} (${key[1].join(', ')})`);
   }
   return [...lacking];
 }
 
-type Noted = Record<'prefix' | 'schema' | 'plan', string> &
+type InstalledRow = Record<'prefix' | 'schema' | 'plan', string> &
   Record<'names' | 'signatures' | 'aliases', string[]> & { vouches: boolean };
 
 /** The definitions in these schemas. Undefined stands for `home`, or else the connection's default. */
-export async function installedIn(
+export async function readInstallations(
   schemas: readonly (string | undefined)[],
   query: Query,
   home?: string,
 ): Promise<Installation[]> {
-  const name = `coalesce(nullif(alias, ''), ${home ? literal(home) : 'current_schema()'})`;
+  const name = `coalesce(nullif(alias, ''), ${home ? quoteLiteral(home) : 'current_schema()'})`;
   const rows =
     await query(`select prefix, note->'names' as names, note->'signatures' as signatures, note->>'plan' as plan, array_agg(alias) as aliases,
       ${name} as schema, to_regproc(format('%I.${SHARED_PREFIX}vouch', ${name})) is not null as vouches
-    from unnest(${textArray(schemas.map((one) => one ?? ''))}) alias, lateral ${definitionsIn(`pronamespace = to_regnamespace(quote_ident(${name}))`)}
+    from unnest(${textArray(schemas.map((one) => one ?? ''))}) alias, lateral ${installedDefinitions(`pronamespace = to_regnamespace(quote_ident(${name}))`)}
     group by prefix, note, 6, 7 order by 6, prefix`);
   const found: Installation[] = [];
-  for (const { prefix, names, signatures, plan, aliases, schema, vouches } of rows as unknown as Noted[]) {
+  for (const { prefix, names, signatures, plan, aliases, schema, vouches } of rows as unknown as InstalledRow[]) {
     const asking = () =>
-      query(`select where ${identifier(schema)}.${SHARED_PREFIX}vouch(${textArray([...signatures, FILLING])}, null)`);
+      query(
+        `select where ${quoteIdentifier(schema)}.${SHARED_PREFIX}vouch(${textArray([...signatures, ACCEPT_UNFILLED])}, null)`,
+      );
     const sound = !!plan && vouches && (await asking()).length > 0;
     found.push({
       schema: aliases.includes('') ? undefined : schema,

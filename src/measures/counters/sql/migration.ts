@@ -1,47 +1,47 @@
 // `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
 import { unique } from '../../../base/lists.ts';
-import { literal, oidOf, regclass } from '../../../database/postgres/text.ts';
+import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/text.ts';
 import { COUNTER_PREFIX, MIGRATION_MARK, SHARED_PREFIX } from '../../../database/reserved-names.ts';
-import { APPLYING } from './apply.ts';
-import { COLLECTING } from './changes.ts';
-import { addChains, fillLocks } from './climb.ts';
-import { addColumns, fillColumns } from './columns.ts';
-import { ENTRY_FIELDS } from './entries.ts';
-import { shortened } from './foreign-keys.ts';
+import { APPLY_PARTS } from './apply.ts';
+import { TRIGGER_FUNCTION_PARTS } from './changes.ts';
+import { addChains, backfillLocks } from './climb.ts';
+import { addColumnCounters, backfillColumns } from './columns.ts';
+import { DELTA_FIELDS } from './entries.ts';
+import { shortenPlan } from './foreign-keys.ts';
 import {
-  dropOlder,
-  FIND_OLDER,
-  FIND_TABLES,
-  FOR_NEXT_UP,
-  FOR_OLD_RELEASES,
-  FORGET_MEASURED,
-  FORGET_VALUES,
+  DELETE_LEDGER_VALUES,
+  DELETE_REMOVED_MEASURES,
+  dropReplaced,
+  FIND_REPLACED,
+  FIND_TABLES_TO_LOCK,
+  KEPT_FOR_NEXT_UP,
+  KEPT_FOR_OLD_RELEASES,
 } from './installed.ts';
-import { addLedger, fillLedger } from './ledger.ts';
-import { FOLLOW_RENAME } from './ledger-table.ts';
-import { addLocks, needsLocks } from './locks.ts';
-import { refuseNaN } from './measure.ts';
-import { FAMILY_LENGTH, Names } from './names.ts';
-import { addProgress, filledSignatures, findPending } from './online.ts';
-import { foundParts, LINK, objectOf, Parts, regclassOf } from './parts.ts';
+import { addLedgerCounters, backfillLedger } from './ledger.ts';
+import { RENAME_LEDGER_WITH_OWNER } from './ledger-table.ts';
+import { addKeyLocks, needsKeyLocks } from './locks.ts';
+import { raiseIfNaN } from './measure.ts';
+import { DefinitionNames, FAMILY_LENGTH } from './names.ts';
+import { addProgressTable, findPendingSignatures, readableSignatures } from './online.ts';
+import { DefinitionParts, LINK_PARTS, partsAsJsonb, regclassOf, serverParts } from './parts.ts';
 import {
+  type CounterPlan,
+  type CounterSlot,
   columnSlots,
+  counterNamesArray,
+  type DefinitionIdentity,
   hasLedger,
-  type Identity,
   ledgerSlots,
-  namesOf,
-  type Plan,
   ROW,
-  type Slot,
-  shapeOf,
-  tablesOf,
+  signatureText,
+  triggerTables,
 } from './plan.ts';
-import { addVoucher, MAKE_READY, VOUCHING } from './ready.ts';
-import { addMarks, addRecount } from './recount.ts';
-import { LOCKING_VARIABLES, lockAhead, lockTables } from './table-locks.ts';
-import { lines, list, tableItself, tableOid, textArray, use } from './text.ts';
-import { addTriggers, TRIGGERS } from './triggers.ts';
-import { addViews, VIEWING, viewRole } from './views.ts';
+import { ADD_READY_FUNCTIONS, addReadyCheck, READY_PARTS } from './ready.ts';
+import { addRecount, addRecountMarks } from './recount.ts';
+import { LOCKING_VARIABLES, lockAheadBlock, lockAllTables } from './table-locks.ts';
+import { commaList, joinLines, realTable, tableOid, textArray, usePart } from './text.ts';
+import { addTriggers, TRIGGER_PARTS } from './triggers.ts';
+import { addViews, VIEW_PARTS, viewRole } from './views.ts';
 
 export interface MigrationOptions {
   /** `up` counts nothing, and neither waits long for a table. */
@@ -49,65 +49,69 @@ export interface MigrationOptions {
   /** `down` only switches the definition off, and leaves the ledger as it is. */
   readonly keep?: boolean | undefined;
   /** `up` stores the plan, from which a later migration's `down` is written. */
-  readonly notesPlan?: boolean;
+  readonly storesPlan?: boolean;
 }
 
 /** Lets PostgreSQL refuse raw SQL that an index could not have. */
-function addProofs(parts: Parts): void {
-  const copy = `${use('home')}.${ROW}`;
+function addImmutabilityChecks(parts: DefinitionParts): void {
+  const copy = `${usePart('home')}.${ROW}`;
   for (const [i, { table, test }] of parts.plan.unproven.entries()) {
-    parts.step(
+    parts.installStep(
       `0 proof ${i}`,
-      `begin create table ${copy} (like ${tableItself(table)}); create index on ${copy} ((1)) where ${test}; drop table ${copy};
+      `begin create table ${copy} (like ${realTable(table)}); create index on ${copy} ((1)) where ${test}; drop table ${copy};
   exception when invalid_object_definition or feature_not_supported then raise feature_not_supported using message =
     'A counter''s where depends on more than its row, such as the time zone. Use aggregates for it.'; end`,
     );
   }
 }
 
-function partsOf(plan: Plan, names: Names, online: boolean, relied?: string): Parts {
-  const [parts, { owner }, hasColumns] = [new Parts(plan, names), plan, columnSlots(plan).length > 0];
-  if (hasLedger(plan)) addLedger(parts);
-  addVoucher(parts, relied, online ? filledSignatures(parts) : undefined);
+function buildParts(plan: CounterPlan, names: DefinitionNames, online: boolean, relied?: string): DefinitionParts {
+  const [parts, { owner }, hasColumns] = [new DefinitionParts(plan, names), plan, columnSlots(plan).length > 0];
+  if (hasLedger(plan)) addLedgerCounters(parts);
+  addReadyCheck(parts, relied, online ? readableSignatures(parts) : undefined);
   if (!owner) return parts;
   addViews(parts);
   addChains(parts, owner);
-  if (hasColumns) for (const add of [addColumns, addMarks, addRecount]) add(parts, owner);
-  if (needsLocks(plan)) addLocks(parts);
-  if (plan.slots.some(({ decimal }) => decimal)) parts.set('checks', refuseNaN('fc_d.n - fc_d.n <> 0'));
-  addProofs(parts);
+  if (hasColumns) for (const add of [addColumnCounters, addRecountMarks, addRecount]) add(parts, owner);
+  if (needsKeyLocks(plan)) addKeyLocks(parts);
+  if (plan.slots.some(({ decimal }) => decimal)) parts.set('checks', raiseIfNaN('fc_d.n - fc_d.n <> 0'));
+  addImmutabilityChecks(parts);
   addTriggers(parts);
-  const filling = lines(fillLocks(parts), hasColumns && fillColumns(parts), hasLedger(plan) && fillLedger(parts));
-  const counting = `declare tg_op text; fc_set text; fc_key text; begin ${use('current')}\n${filling} end;`;
-  if (online) addProgress(parts, owner, counting);
-  else parts.step('4 fill', counting);
+  const filling = joinLines(
+    backfillLocks(parts),
+    hasColumns && backfillColumns(parts),
+    hasLedger(plan) && backfillLedger(parts),
+  );
+  const counting = `declare tg_op text; fc_set text; fc_key text; begin ${usePart('current')}\n${filling} end;`;
+  if (online) addProgressTable(parts, owner, counting);
+  else parts.installStep('4 fill', counting);
   return parts;
 }
 
 /** The definition's own parts. Those that depend on a foreign key are chosen as `up` runs. */
-function ownParts(plan: Plan, names: Names, online: boolean): string {
-  const short = shortened(plan);
-  const long = partsOf(plan, names, online);
-  if (!short) return `${objectOf(long.texts)} || ${foundParts(long)}`;
-  const other = partsOf(short.plan, names, online, short.relied(tableOid));
-  const among = (one: Parts, two: Parts, isShared: boolean) =>
-    objectOf([...one.texts].filter(([key, text]) => (two.texts.get(key) === text) === isShared));
-  return `${among(long, other, true)} || case when ${short.relied(oidOf)}
-then ${among(other, long, false)} else ${among(long, other, false)} end || ${foundParts(long)}`;
+function ownPartsSql(plan: CounterPlan, names: DefinitionNames, online: boolean): string {
+  const short = shortenPlan(plan);
+  const long = buildParts(plan, names, online);
+  if (!short) return `${partsAsJsonb(long.texts)} || ${serverParts(long)}`;
+  const other = buildParts(short.plan, names, online, short.foreignKeysExist(tableOid));
+  const among = (one: DefinitionParts, two: DefinitionParts, isShared: boolean) =>
+    partsAsJsonb([...one.texts].filter(([key, text]) => (two.texts.get(key) === text) === isShared));
+  return `${among(long, other, true)} || case when ${short.foreignKeysExist(tableOidSql)}
+then ${among(other, long, false)} else ${among(long, other, false)} end || ${serverParts(long)}`;
 }
 
-const ENTRY_TYPE = `home || '.${SHARED_PREFIX}entry'`;
+const DELTA_TYPE_NAME = `home || '.${SHARED_PREFIX}entry'`;
 
-const STORE = `if to_regtype(${ENTRY_TYPE}) is null then
-  execute format('create type %s.${SHARED_PREFIX}entry as ${ENTRY_FIELDS}', home); end if;
+const STORE_PARTS = `if to_regtype(${DELTA_TYPE_NAME}) is null then
+  execute format('create type %s.${SHARED_PREFIX}entry as ${DELTA_FIELDS}', home); end if;
 execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
   concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));`;
 
-const DROP_TYPE = `if to_regtype(${ENTRY_TYPE}) is not null and not exists (select from pg_proc where pronamespace = home and proname like '${COUNTER_PREFIX}%parts')
-then execute 'drop type ' || ${ENTRY_TYPE}; end if;`;
+const DROP_DELTA_TYPE = `if to_regtype(${DELTA_TYPE_NAME}) is not null and not exists (select from pg_proc where pronamespace = home and proname like '${COUNTER_PREFIX}%parts')
+then execute 'drop type ' || ${DELTA_TYPE_NAME}; end if;`;
 
 /** MikroORM cuts a script at its empty lines. */
-function statementOf(block: string): string {
+function doStatement(block: string): string {
   const code = ` /* ${MIGRATION_MARK} */ ${block} `;
   let n = 0;
   while (code.includes(`$fc${n}$`)) n++;
@@ -115,8 +119,8 @@ function statementOf(block: string): string {
 }
 
 /** Blocks for one schema take turns. */
-function blockFor({ schema, prefix, names }: Identity, body: string): string {
-  return statementOf(`declare home regnamespace := to_regnamespace(quote_ident(${schema === undefined ? 'current_schema()' : literal(schema)}));
+function migrationBlock({ schema, prefix, names }: DefinitionIdentity, body: string): string {
+  return doStatement(`declare home regnamespace := to_regnamespace(quote_ident(${schema === undefined ? 'current_schema()' : quoteLiteral(schema)}));
   mine text := '${prefix}'; counters text[] := ${textArray(names)};
   family text := left(mine, ${FAMILY_LENGTH}); columns text[]; signatures text[]; described text[]; shape text; kept text[]; root regclass; ledger regclass;
   own jsonb; parts jsonb := '{}'; noted jsonb; gone jsonb[]; others jsonb[]; olds text[]; kin text[]; id text; code text; part text; sound boolean;
@@ -125,60 +129,70 @@ begin perform pg_advisory_xact_lock(hashtextextended('${SHARED_PREFIX}', home::o
 ${body} end`);
 }
 
-export const identityOf = (plan: Plan): Identity => ({
+export const definitionIdentityOf = (plan: CounterPlan): DefinitionIdentity => ({
   schema: plan.schema,
-  prefix: new Names(plan).own,
+  prefix: new DefinitionNames(plan).prefix,
   names: plan.slots.map(({ name }) => name),
 });
 
-export function upOf(plan: Plan, { online, notesPlan }: MigrationOptions = {}): string {
-  const names = new Names(plan);
-  const each = (of: (slot: Slot) => string) => textArray(plan.slots.map(of));
+export function upSql(plan: CounterPlan, { online, storesPlan: notesPlan }: MigrationOptions = {}): string {
+  const names = new DefinitionNames(plan);
+  const each = (of: (slot: CounterSlot) => string) => textArray(plan.slots.map(of));
   const inLedger = plan.slots.flatMap(({ name, column }) => (column === undefined ? name : []));
   // `shape` is for `format`.
   const key = plan.owner?.key.map((name) => name.replaceAll('%', '%%'));
   const fillsLater = !!online && plan.chains.length > 0;
-  const common = { ...VOUCHING, ...(plan.owner && { ...VIEWING, ...COLLECTING, ...APPLYING, ...TRIGGERS }) };
-  const body = lines(
+  const common = {
+    ...READY_PARTS,
+    ...(plan.owner && { ...VIEW_PARTS, ...TRIGGER_FUNCTION_PARTS, ...APPLY_PARTS, ...TRIGGER_PARTS }),
+  };
+  const body = joinLines(
     `/* This definition, in parts. {name} stands for all parts of that name in the schema, and {name,} for a list of them. */`,
-    `tables := array[${list(tablesOf(plan).map(regclassOf))}]::regclass[]; root := tables[1]; kept := ${textArray(inLedger)};`,
+    `tables := array[${commaList(triggerTables(plan).map(regclassOf))}]::regclass[]; root := tables[1]; kept := ${textArray(inLedger)};`,
     `columns := ${each(({ name, column }) => column ?? name)}; signatures := ${each(({ signature }) => signature)};`,
-    `shape := ${literal(shapeOf(key, '%s'))}; described := ${each(({ description }) => description)};`,
-    `own := jsonb_build_object('names', counters, 'measured', ${namesOf(plan, ledgerSlots(plan))}, 'signatures', signatures)`,
-    notesPlan && `|| jsonb_build_object('plan', ${literal(JSON.stringify(plan))}::text)`,
-    `|| ${ownParts(plan, names, fillsLater)};`,
-    plan.owner && hasLedger(plan) && FOLLOW_RENAME,
+    `shape := ${quoteLiteral(signatureText(key, '%s'))}; described := ${each(({ description }) => description)};`,
+    `own := jsonb_build_object('names', counters, 'measured', ${counterNamesArray(plan, ledgerSlots(plan))}, 'signatures', signatures)`,
+    notesPlan && `|| jsonb_build_object('plan', ${quoteLiteral(JSON.stringify(plan))}::text)`,
+    `|| ${ownPartsSql(plan, names, fillsLater)};`,
+    plan.owner && hasLedger(plan) && RENAME_LEDGER_WITH_OWNER,
     '/* The rest is the same for every definition. */',
-    `own := own || ${objectOf(Object.entries(common))};`,
-    FIND_OLDER,
-    FIND_TABLES,
-    lockTables('olds is not null', online),
-    fillsLater && findPending(plan, names.id),
+    `own := own || ${partsAsJsonb(Object.entries(common))};`,
+    FIND_REPLACED,
+    FIND_TABLES_TO_LOCK,
+    lockAllTables('olds is not null', online),
+    fillsLater && findPendingSignatures(plan, names.id),
     'parts := parts || own;',
-    MAKE_READY,
-    FORGET_MEASURED,
-    dropOlder(FOR_OLD_RELEASES),
-    STORE,
-    LINK,
+    ADD_READY_FUNCTIONS,
+    DELETE_REMOVED_MEASURES,
+    dropReplaced(KEPT_FOR_OLD_RELEASES),
+    STORE_PARTS,
+    LINK_PARTS,
   );
-  return blockFor(identityOf(plan), body);
+  return migrationBlock(definitionIdentityOf(plan), body);
 }
 
-export function downOf(identity: Identity, { online, keep }: MigrationOptions = {}): string {
-  const dropping = keep ? [dropOlder(FOR_NEXT_UP)] : [FORGET_VALUES, dropOlder(), DROP_TYPE];
-  return blockFor(identity, lines(FIND_OLDER, FIND_TABLES, lockTables('olds is not null', online), dropping, LINK));
+export function downSql(identity: DefinitionIdentity, { online, keep }: MigrationOptions = {}): string {
+  const dropping = keep ? [dropReplaced(KEPT_FOR_NEXT_UP)] : [DELETE_LEDGER_VALUES, dropReplaced(), DROP_DELTA_TYPE];
+  return migrationBlock(
+    identity,
+    joinLines(FIND_REPLACED, FIND_TABLES_TO_LOCK, lockAllTables('olds is not null', online), dropping, LINK_PARTS),
+  );
 }
 
 /**
  * Takes all that the `up` and `down` of these `plans` will need, beside the `others` that are installed.
  * An `ALTER` before those would hold one table, and could not give way.
  */
-export function lockingOf(plans: readonly Plan[], others: readonly Plan[], { online }: MigrationOptions = {}): string {
-  const tablesIn = (plan: Plan) => tablesOf(plan).map(regclass);
+export function lockAheadSql(
+  plans: readonly CounterPlan[],
+  others: readonly CounterPlan[],
+  { online }: MigrationOptions = {},
+): string {
+  const tablesIn = (plan: CounterPlan) => triggerTables(plan).map(regclassName);
   const ours = plans.flatMap((plan) => {
-    const names = new Names(plan);
-    const views = tablesOf(plan).map((table) => SHARED_PREFIX + viewRole(names.table(table)));
-    return [...views, `${names.family}ledger`].map((name) => regclass({ schema: plan.schema, name }));
+    const names = new DefinitionNames(plan);
+    const views = triggerTables(plan).map((table) => SHARED_PREFIX + viewRole(names.tableTag(table)));
+    return [...views, `${names.family}ledger`].map((name) => regclassName({ schema: plan.schema, name }));
   });
   const own = unique(plans.flatMap(tablesIn));
   const linked = new Set(own);
@@ -186,5 +200,5 @@ export function lockingOf(plans: readonly Plan[], others: readonly Plan[], { onl
   for (const table of linked) {
     for (const tables of others.map(tablesIn)) for (const one of tables.includes(table) ? tables : []) linked.add(one);
   }
-  return statementOf(lockAhead([...own, ...unique(ours)], [...linked].slice(own.length), online));
+  return doStatement(lockAheadBlock([...own, ...unique(ours)], [...linked].slice(own.length), online));
 }

@@ -9,7 +9,7 @@ export const LOCKING_VARIABLES = `tables regclass[]; neighbours regclass[]; one 
  * writer is not chosen as the victim, and sooner if it is `online`. The session's `lock_timeout` bounds all attempts
  * together. Readers of `tables` wait too if `shutsOut` holds. `LOCK` on a view would take its table in the same mode.
  */
-export const lockTables = (shutsOut: string, online: boolean | undefined) =>
+export const lockAllTables = (shutsOut: string, online: boolean | undefined) =>
   `tables := tables || neighbours;
 loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval${online ? `, '50 ms'` : ''});
   begin foreach one in array array_remove(tables, null) loop
@@ -21,11 +21,11 @@ loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::inte
     tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;
 end loop; perform set_config('lock_timeout', patience, true);`;
 
-const existing = (names: readonly string[]) =>
+const existingTables = (names: readonly string[]) =>
   `array_remove(array(select to_regclass(unnest(${textArray(names)}))), null)`;
 
 /** For the start of a transaction that alters these tables, and then replaces their triggers. Some may not be there. */
-export const lockAhead = (tables: readonly string[], neighbours: readonly string[], online: boolean | undefined) =>
+export const lockAheadBlock = (tables: readonly string[], neighbours: readonly string[], online: boolean | undefined) =>
   `declare ${LOCKING_VARIABLES}
-begin tables := ${existing(tables)}; neighbours := ${existing(neighbours)};
-${lockTables('true', online)} end`;
+begin tables := ${existingTables(tables)}; neighbours := ${existingTables(neighbours)};
+${lockAllTables('true', online)} end`;

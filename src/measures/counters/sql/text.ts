@@ -1,55 +1,56 @@
 // Helpers for writing counters' SQL. Where a text uses a part, `up` puts that part in: see `parts.ts`.
 import { createHash } from 'node:crypto';
 import type { TableName } from '../../../base/sql.ts';
-import { Sql } from '../../../base/sql-text.ts';
-import { identifier, literal, qualified, regclass } from '../../../database/postgres/text.ts';
+import { SqlFragment } from '../../../base/sql-text.ts';
+import { quoteIdentifier, quoteLiteral, quoteTableName, regclassName } from '../../../database/postgres/text.ts';
 
-export const digest = (text: string, digits: number) =>
+export const hexDigest = (text: string, digits: number) =>
   createHash('sha256').update(text).digest('hex').slice(0, digits);
 
 /** A short word for a name of the user's, which needs no quotes. It is the name itself where that will do. */
-export const tag = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${digest(name, 10)}`);
+export const tagOf = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${hexDigest(name, 10)}`);
 
 /** The same, for use in a name that has no case. */
-export const caselessTag = (name: string) => tag(name === name.toLowerCase() ? name : `.${name}`);
+export const caselessTagOf = (name: string) => tagOf(name === name.toLowerCase() ? name : `.${name}`);
 
 /** Stands for all parts of this name. No text of PostgreSQL's can hold the mark. */
-export const use = (name: string) => `\0${name}\0`;
+export const usePart = (name: string) => `\0${name}\0`;
 /** The same, with commas between them. */
-export const useList = (name: string) => use(`${name},`);
+export const usePartList = (name: string) => usePart(`${name},`);
 
 /** A function or table that the definitions in a schema share. */
-export const shared = (role: string) => use('shared') + role;
+export const sharedName = (role: string) => usePart('shared') + role;
 
 /** Whether the search path decides where the table is. `up` writes down what it finds. */
-export const isOnPath = ({ schema = 'public' }: TableName) => schema === 'public';
+export const isOnSearchPath = ({ schema = 'public' }: TableName) => schema === 'public';
 
-export const tableItself = (table: TableName) =>
-  (isOnPath(table) ? use(`in ${tag(table.name)}`) : '') + qualified(table);
+export const realTable = (table: TableName) =>
+  (isOnSearchPath(table) ? usePart(`in ${tagOf(table.name)}`) : '') + quoteTableName(table);
 
 export const tableLiteral = (table: TableName) =>
-  isOnPath(table) ? use(`name ${tag(table.name)}`) : literal(regclass(table));
+  isOnSearchPath(table) ? usePart(`name ${tagOf(table.name)}`) : quoteLiteral(regclassName(table));
 
 export const tableOid = (table: TableName) => `to_regclass(${tableLiteral(table)})`;
 
 /** Installed functions know the user's tables only through views: see `views.ts`. This process names them itself. */
-const either = (installed: string, sent: string) => use('installed') + installed + use('sent') + sent + use('both');
+const bySide = (installed: string, sent: string) =>
+  usePart('installed') + installed + usePart('sent') + sent + usePart('both');
 
-export const viewPart = ({ schema, name }: TableName) => `view ${tag(schema ? `${schema}.${name}` : name)}`;
+export const viewPartName = ({ schema, name }: TableName) => `view ${tagOf(schema ? `${schema}.${name}` : name)}`;
 
-export const tableSql = (table: TableName) => either(use(viewPart(table)), qualified(table));
+export const tableOrView = (table: TableName) => bySide(usePart(viewPartName(table)), quoteTableName(table));
 
 /** What a view calls a column or an expression. No alias or variable begins so. */
-export const cellName = (text: string) => `_${caselessTag(text)}`;
+export const cellName = (text: string) => `_${caselessTagOf(text)}`;
 
-export const columnSql = (name: string) => either(cellName(name), identifier(name));
+export const columnOrCell = (name: string) => bySide(cellName(name), quoteIdentifier(name));
 
 /** A condition or an amount, of the row that has this alias. */
 export const expressionAt = (alias: string, text: string) =>
-  text === '1' ? text : either(`${alias}.${cellName(text)}`, text);
+  text === '1' ? text : bySide(`${alias}.${cellName(text)}`, text);
 
 /** Gives the text for one side, with each use and all that lies between them written as the callbacks say. */
-export function written(
+export function renderTemplate(
   text: string,
   side: 'installed' | 'sent',
   used: (name: string) => string,
@@ -66,47 +67,50 @@ export function written(
 }
 
 /** For the user's SQL. Drivers take a question mark for a parameter, and migrations cut text at its lines. */
-export const shielded = (text: string) => text.replace(/[?\r\n]/g, (char) => use(`char ${char.charCodeAt(0)}`));
+export const escapeUserSql = (text: string) =>
+  text.replace(/[?\r\n]/g, (char) => usePart(`char ${char.charCodeAt(0)}`));
 
 /** For a statement that this process sends, which finds its tables by the search path. */
-export function toSql(text: string): Sql {
+export function toSentSql(text: string): SqlFragment {
   const filled = (name: string) => (name.startsWith('char ') ? String.fromCharCode(Number(name.slice(5))) : '');
-  return new Sql(written(text, 'sent', filled).replaceAll('?', '\\?'));
+  return new SqlFragment(renderTemplate(text, 'sent', filled).replaceAll('?', '\\?'));
 }
 
 /** As `u0, u1`, or with `d.u` as `d.u0, d.u1`. */
-export const numbered = (stem: string, { length }: readonly unknown[]) => Array.from({ length }, (_, i) => stem + i);
+export const numberedNames = (stem: string, { length }: readonly unknown[]) =>
+  Array.from({ length }, (_, i) => stem + i);
 
 export const columnsAt = (alias: string, names: readonly string[]) =>
-  names.map((name) => `${alias}.${columnSql(name)}`);
+  names.map((name) => `${alias}.${columnOrCell(name)}`);
 
-export const list = (...items: readonly (string | readonly string[])[]) => items.flat().join(', ');
+export const commaList = (...items: readonly (string | readonly string[])[]) => items.flat().join(', ');
 
-export const lines = (...items: readonly (string | false | undefined | readonly string[])[]) =>
+export const joinLines = (...items: readonly (string | false | undefined | readonly string[])[]) =>
   items.flat().filter(Boolean).join('\n');
 
-export const equal = (left: readonly string[], right: readonly string[]) =>
+export const allEqual = (left: readonly string[], right: readonly string[]) =>
   left.map((one, i) => `${one} = ${right[i]}`).join(' and ');
 
-export const filled = (values: readonly string[]) => values.map((one) => `${one} is not null`).join(' and ');
+export const allNotNull = (values: readonly string[]) => values.map((one) => `${one} is not null`).join(' and ');
 
-export const aliased = (values: readonly string[], stem: string) => values.map((one, i) => `${one} as ${stem}${i}`);
+export const aliasNumbered = (values: readonly string[], stem: string) =>
+  values.map((one, i) => `${one} as ${stem}${i}`);
 
-export const textArray = (texts: readonly string[]) => `array[${list(texts.map(literal))}]::text[]`;
+export const textArray = (texts: readonly string[]) => `array[${commaList(texts.map(quoteLiteral))}]::text[]`;
 
 /** Changes a setting until the transaction ends. The function must declare `fc_set`. */
-export const setting = (name: string, value: string) => `fc_set := set_config(${name}, ${value}, true);`;
+export const setLocal = (name: string, value: string) => `fc_set := set_config(${name}, ${value}, true);`;
 
 /** Gives `value` as it was before the `changes`. Each expression costs a call some time, and a connection a plan. */
-export const before = (value: string, ...changes: string[]) => `(array[${list(value, changes)}])[1]`;
+export const valueBefore = (value: string, ...changes: string[]) => `(array[${commaList(value, changes)}])[1]`;
 
 /** For a function that runs no code of the application's. A policy that would hide a row from it is an error. */
-export const OWN_SETTINGS = `set search_path = ${useList('path')}, pg_temp set row_security = off set jit = off`;
+export const ISOLATED_SETTINGS = `set search_path = ${usePartList('path')}, pg_temp set row_security = off set jit = off`;
 
 /** The planner would scan a table that has few live rows, and keep that plan however the table grows. */
-export const BY_INDEX = 'set enable_seqscan = off set enable_bitmapscan = off';
+export const FORCE_INDEX_SCAN = 'set enable_seqscan = off set enable_bitmapscan = off';
 
 export const AT_READ_COMMITTED = `current_setting('transaction_isolation') ^@ 'read'`;
 
 /** Every script of `pg_dump` and `pg_restore` turns this off, and little else does. */
-export const RESTORING = `current_setting('check_function_bodies') = 'off'`;
+export const IS_RESTORING = `current_setting('check_function_bodies') = 'off'`;
