@@ -6,13 +6,13 @@ import { confirmWarmed, warmForEntityManager } from './extension/entity-manager/
 import { attachCache, detachCache } from './extension/lifecycle/attach.ts';
 import { CachedOrm } from './extension/lifecycle/cached-orm.ts';
 import { type Health, healthOf } from './extension/lifecycle/health.ts';
-import { type CachingOrm, notRegisteredError } from './extension/lifecycle/registry.ts';
+import { type CachingOrm, notRegisteredError } from './extension/lifecycle/orm-registry.ts';
 import { FinderSet } from './finder/finder-set.ts';
 import { warmForFinders } from './finder/lookup.ts';
 import type { Finder, KeyFor, NamedIn, NamedKey, PathsIn, PrimaryKeyFor } from './finder/types.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from './mikro-orm/entity-types.ts';
 import { findMetadata, requireMetadata, tableNamesOf } from './mikro-orm/metadata.ts';
-import { requireSameCore, warnIfUntested } from './mikro-orm/support.ts';
+import { requireSameCore, warnIfUntested } from './mikro-orm/supported-versions.ts';
 import type { CachedTable } from './tables/cached-table.ts';
 import { thisProcess } from './tables/context/process.ts';
 import { checkDeclaredEntity, isEntityOrName } from './tables/declarations.ts';

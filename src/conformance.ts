@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import type { MikroORM } from '@mikro-orm/core';
 import { systemClock, withDeadline } from './base/clock.ts';
-import { type Query, quoteName } from './base/sql.ts';
+import { type Query, quoteName } from './base/sql-types.ts';
 import type { StoreSession, VersionStore } from './freshness/store.ts';
 import type { PostgresStoreHost } from './freshness/stores/postgres.ts';
-import { createSqlClient } from './mikro-orm/sql-client.ts';
+import { createSqlClient } from './mikro-orm/create-sql-client.ts';
 
 export interface StoreUnderTest {
   /** Called once per case. Each process that the case plays opens a session of its own on the result. */

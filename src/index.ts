@@ -1,10 +1,10 @@
 export type { BypassReason } from './base/bypass.ts';
 export { FinderCacheError, type FinderCacheErrorCode } from './base/errors.ts';
-export type { Query, TableName } from './base/sql.ts';
+export type { Query, TableName } from './base/sql-types.ts';
 export type { DerivedStats, FinderCacheEvents, Mismatch, TableStats } from './base/telemetry.ts';
 export { FinderCache } from './cache.ts';
 export { type Explanation, explain } from './extension/explain/explain.ts';
-export type { ExplainedRead } from './extension/explain/reads.ts';
+export type { ExplainedRead } from './extension/explain/explained-reads.ts';
 export type { Health, PartHealth } from './extension/lifecycle/health.ts';
 export { cached, finderCache } from './finder/declare.ts';
 export type {

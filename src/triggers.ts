@@ -1,6 +1,6 @@
 import { FinderCacheError, showValue } from './base/errors.ts';
-import type { TableName } from './base/sql.ts';
-import { notRegisteredError, ormRegistry } from './extension/lifecycle/registry.ts';
+import type { TableName } from './base/sql-types.ts';
+import { notRegisteredError, ormRegistry } from './extension/lifecycle/orm-registry.ts';
 import { type TriggerSql, triggerSql } from './freshness/stores/trigger-sql.ts';
 import { entityClassOf } from './mikro-orm/entity.ts';
 import type { EntityHandle } from './mikro-orm/entity-types.ts';

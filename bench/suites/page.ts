@@ -2,7 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { RequestContext } from '@mikro-orm/core';
 import { FinderCache, finderCache } from 'mikro-orm-finder-cache';
-import { ReadVerifier } from '../../dist/extension/verification/verifier.js';
+import { ReadVerifier } from '../../dist/extension/verification/read-verifier.js';
 import { openOrm } from '../support/model.ts';
 import { race } from '../support/race.ts';
 import { printRatio, printTimes, printValue } from '../support/report.ts';

@@ -1,5 +1,5 @@
-import type { RowData } from './sql.ts';
-import { isPlainObject } from './structural.ts';
+import type { RowData } from './sql-types.ts';
+import { isPlainObject } from './structural-key.ts';
 
 /** Deals with an instance of a class that `copyValue` does not know. */
 type InstanceCopier = (value: object) => unknown;

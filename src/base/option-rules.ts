@@ -1,4 +1,4 @@
-import { suggestNames } from './choices.ts';
+import { suggestNames } from './did-you-mean.ts';
 import { FinderCacheError, showValue } from './errors.ts';
 
 /** What an option must be, in words and as a test. */

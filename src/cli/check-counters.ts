@@ -1,11 +1,11 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { messageOf } from '../base/errors.ts';
-import type { Query } from '../base/sql.ts';
-import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/defined.ts';
+import type { Query } from '../base/sql-types.ts';
+import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/registry.ts';
 import { readInstallations, tablesWithoutTriggers, unindexedKeys } from '../measures/counters/sql/inspect.ts';
 import { DefinitionNames } from '../measures/counters/sql/names.ts';
 import type { CounterPlan } from '../measures/counters/sql/plan.ts';
-import { dialectOf } from '../mikro-orm/sql-client.ts';
+import { dialectOf } from '../mikro-orm/create-sql-client.ts';
 import { countersOwnedBy, ownerName } from './counters.ts';
 import type { CheckFindings, ReportFinding } from './findings.ts';
 

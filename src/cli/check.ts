@@ -2,24 +2,24 @@ import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
 import { messageOf, showValue } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
-import type { RowData } from '../base/sql.ts';
-import { structuralKey } from '../base/structural.ts';
-import type { PrimaryDatabase } from '../database/database.ts';
-import { hasUniqueIndex, readUniqueIndexes } from '../database/dialects/constraints.ts';
-import { regclassName } from '../database/postgres/text.ts';
-import { whyNotShareable } from '../database/refusal.ts';
+import type { RowData } from '../base/sql-types.ts';
+import { structuralKey } from '../base/structural-key.ts';
+import { hasUniqueIndex, readUniqueIndexes } from '../database/dialects/unique-indexes.ts';
+import { regclassName } from '../database/postgres/quoting.ts';
+import type { PrimaryDatabase } from '../database/primary-database.ts';
+import { whyNotShareable } from '../database/shareable-rows.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import { NOTIFY_TRIGGER } from '../freshness/stores/trigger-sql.ts';
-import { countersRegisteredFor } from '../measures/counters/defined.ts';
+import { countersRegisteredFor } from '../measures/counters/registry.ts';
 import { entitiesNamed } from '../mikro-orm/metadata.ts';
 import { tablesInSchema, withExpressionTables } from '../mikro-orm/table-names.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
-import type { PoolUniformity } from '../tables/context/connections.ts';
 import { NO_FILTERS } from '../tables/context/filters.ts';
-import type { RowSelection } from '../tables/fetcher.ts';
-import { RowFetcher } from '../tables/fetcher.ts';
+import type { PoolUniformity } from '../tables/context/pool-uniformity.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
+import type { RowSelection } from '../tables/row-fetcher.ts';
+import { RowFetcher } from '../tables/row-fetcher.ts';
 import { checkCounters } from './check-counters.ts';
 import {
   type CommandOutcome,
@@ -32,7 +32,7 @@ import {
 } from './command.ts';
 import { counterOwners } from './counters.ts';
 import { type CheckFinding, CheckFindings, type ReportFinding } from './findings.ts';
-import { groupByStore, withStoreSession } from './store.ts';
+import { groupByStore, withStoreSession } from './store-session.ts';
 
 /** The keys to check, each with whether it must be unique. A named finder may be meant for `findAll`. */
 function keysToCheck({ keys, options }: CachedTable, given: readonly string[]): Map<KeySpec, boolean> {

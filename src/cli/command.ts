@@ -1,12 +1,12 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import { suggestNames } from '../base/choices.ts';
+import { suggestNames } from '../base/did-you-mean.ts';
 import { messageOf } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
 import { FinderCache } from '../cache.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
+import { dialectOf } from '../mikro-orm/create-sql-client.ts';
 import { describeAmbiguity } from '../mikro-orm/entity-names.ts';
 import { entitiesNamed } from '../mikro-orm/metadata.ts';
-import { dialectOf } from '../mikro-orm/sql-client.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
 export interface CommandOutcome {

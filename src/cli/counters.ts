@@ -1,6 +1,6 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
-import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/defined.ts';
+import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/registry.ts';
 import { entityLabel } from '../mikro-orm/entity.ts';
 import { findMetadata } from '../mikro-orm/metadata.ts';
 import { type CommandOutcome, entityNamed, requirePostgres, type ShowProgress, UsageError } from './command.ts';

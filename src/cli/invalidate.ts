@@ -1,10 +1,10 @@
 import { messageOf } from '../base/errors.ts';
-import type { PrimaryDatabase } from '../database/database.ts';
+import type { PrimaryDatabase } from '../database/primary-database.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { VersionStore } from '../freshness/store.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { type CommandOutcome, tablesNamed } from './command.ts';
-import { groupByStore, withStoreSession } from './store.ts';
+import { groupByStore, withStoreSession } from './store-session.ts';
 
 type ExpiryResult = [status: 'expired' | 'polled' | 'failed', message: string];
 

@@ -1,8 +1,8 @@
 // How often PostgreSQL has scanned and written each table, and how many rows one has.
 import type { MikroORM } from '@mikro-orm/core';
-import type { Query, TableName } from '../base/sql.ts';
-import { quoteTableName, regclassName } from '../database/postgres/text.ts';
-import { createSqlClient } from '../mikro-orm/sql-client.ts';
+import type { Query, TableName } from '../base/sql-types.ts';
+import { quoteTableName, regclassName } from '../database/postgres/quoting.ts';
+import { createSqlClient } from '../mikro-orm/create-sql-client.ts';
 
 export interface TableActivity {
   readonly reads: number;

@@ -1,13 +1,13 @@
 // Which entities are worth caching: for their own reads, or for those of their neighbours.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import type { TableName } from '../base/sql.ts';
+import type { TableName } from '../base/sql-types.ts';
 import { postgresDialect } from '../database/dialects/postgres.ts';
-import { regclassName } from '../database/postgres/text.ts';
+import { regclassName } from '../database/postgres/quoting.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { MappingOptionChecker } from '../mikro-orm/mappings.ts';
 import { allMetadata, storageEntitiesOf } from '../mikro-orm/metadata.ts';
 import { declarationFor } from '../tables/declarations.ts';
-import { buildLoadSpec, type LoadSpec } from '../tables/plan.ts';
+import { buildLoadSpec, type LoadSpec } from '../tables/load-spec.ts';
 import { cacheOf } from './command.ts';
 import { type NeighbourEntity, neighboursOf } from './neighbours.ts';
 import { countRows, type DatabaseStatistics, type TableActivity } from './statistics.ts';

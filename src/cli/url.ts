@@ -1,7 +1,7 @@
 // `--url`: a database in place of the config's.
 import type { MikroORM, Options } from '@mikro-orm/core';
 import { driverOptionsFor } from '../mikro-orm/config-loader.ts';
-import { dialectOf } from '../mikro-orm/sql-client.ts';
+import { dialectOf } from '../mikro-orm/create-sql-client.ts';
 import { cacheOf, UsageError } from './command.ts';
 
 const SYNTAXES: Record<string, string | undefined> = {

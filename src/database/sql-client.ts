@@ -1,4 +1,4 @@
-import type { RowData } from '../base/sql.ts';
+import type { RowData } from '../base/sql-types.ts';
 
 /** The part of a `pg` client that is used. */
 export interface PgClient {

@@ -3,9 +3,9 @@ import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { CacheSettings, CommonOptions } from '../tables/options/options.ts';
 import type { DerivedRecipe } from './cached-function.ts';
 import { CachedFunction } from './cached-function.ts';
-import { trackFlushes } from './flushes.ts';
-import type { ResolvedDependency } from './plan.ts';
-import { FunctionDependencies } from './plan.ts';
+import { trackFlushes } from './flush-tracking.ts';
+import type { ResolvedDependency } from './function-dependencies.ts';
+import { FunctionDependencies } from './function-dependencies.ts';
 import { computeOnPrimary } from './replicas.ts';
 
 /** A function is no less fresh than the cached tables that it names, and uses the store of the first. */

@@ -1,29 +1,29 @@
 import type { EntityManager, EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { TransactionContext } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
-import type { CodecLookup } from '../base/column-types/field.ts';
-import { structuralKey } from '../base/structural.ts';
+import type { CodecLookup } from '../base/column-types/key-field.ts';
+import { structuralKey } from '../base/structural-key.ts';
 import type { DerivedStats, Telemetry } from '../base/telemetry.ts';
-import type { PrimaryDatabase } from '../database/database.ts';
-import type { CacheEntry } from '../freshness/keeper.ts';
-import type { VersionTracker } from '../freshness/versions.ts';
+import type { PrimaryDatabase } from '../database/primary-database.ts';
+import type { CacheEntry } from '../freshness/cache-entry.ts';
+import type { VersionTracker } from '../freshness/version-tracker.ts';
 import { addedFilters, toFilterDefinitions } from '../mikro-orm/added-filters.ts';
 import { filterParams } from '../mikro-orm/manager-state.ts';
 import { allMetadata } from '../mikro-orm/metadata.ts';
 import { forkOwnManager } from '../mikro-orm/own-manager.ts';
 import { normalizeSchema } from '../mikro-orm/table-names.ts';
-import type { Caller, CallerGate } from '../tables/context/callers.ts';
-import type { CachedPerContext, CallerVisibility } from '../tables/context/keepers.ts';
-import { EntrySelector } from '../tables/context/keepers.ts';
+import type { Caller, CallerGate } from '../tables/context/caller-gate.ts';
+import type { CachedPerContext, CallerVisibility } from '../tables/context/entry-selector.ts';
+import { EntrySelector } from '../tables/context/entry-selector.ts';
+import type { EntryPlacement } from '../tables/context/entry-store.ts';
 import { asComputation } from '../tables/context/scopes.ts';
-import type { EntryPlacement } from '../tables/context/shelf.ts';
 import type { CacheSettings } from '../tables/options/options.ts';
-import type { FunctionCall } from './keys.ts';
-import { entityIdentity } from './keys.ts';
-import type { FunctionDependencies, ListOptions, ResolvedDependency } from './plan.ts';
+import type { FunctionCall } from './call-keys.ts';
+import { entityIdentity } from './call-keys.ts';
+import type { FunctionDependencies, ListOptions, ResolvedDependency } from './function-dependencies.ts';
+import type { SizedValue } from './value-cache.ts';
 import type { ComputeValues, ValueGeneration } from './value-loader.ts';
 import { ValueLoader } from './value-loader.ts';
-import type { SizedValue } from './values.ts';
 
 /** What makes one kind of derived value. */
 export interface DerivedRecipe<V> {

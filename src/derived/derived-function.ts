@@ -6,17 +6,17 @@ import { assignAt } from '../base/lists.ts';
 import { valueIfReady } from '../base/maybe-async.ts';
 import { type OptionRule, optionRules } from '../base/option-rules.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
-import { ormRegistry } from '../extension/lifecycle/registry.ts';
+import { ormRegistry } from '../extension/lifecycle/orm-registry.ts';
 import { entityClassOf, entityLabel, isEntityHandle } from '../mikro-orm/entity.ts';
 import { requireMetadata } from '../mikro-orm/metadata.ts';
-import type { Caller } from '../tables/context/callers.ts';
+import type { Caller } from '../tables/context/caller-gate.ts';
 import { thisProcess } from '../tables/context/process.ts';
 import { COMMON_RULES, type CommonOptions } from '../tables/options/options.ts';
 import { attachFunction } from './attach.ts';
 import type { CachedFunction, DerivedRecipe } from './cached-function.ts';
 import { computationFork } from './cached-function.ts';
+import { type CallKey, callKeyOf, type FunctionCall, type KeyedCall } from './call-keys.ts';
 import type { FrozenResult } from './freeze.ts';
-import { type CallKey, callKeyOf, type FunctionCall, type KeyedCall } from './keys.ts';
 import type { Dependency } from './types.ts';
 
 const isDependency = (v: Record<string, unknown> | null) =>

@@ -1,10 +1,10 @@
 import { helper, Reference, Utils } from '@mikro-orm/core';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
-import { isPlainObject } from '../base/structural.ts';
+import { isPlainObject } from '../base/structural-key.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
-import { SharedReference } from '../tables/shared-rows/handles.ts';
-import { AS_LOADED, SharedRowBuilder } from '../tables/shared-rows/seal.ts';
-import { copyBehavesAlike, hasOnlyPublicState } from './instances.ts';
+import { SharedReference } from '../tables/shared-rows/shared-relations.ts';
+import { AS_LOADED, SharedRowBuilder } from '../tables/shared-rows/shared-row-builder.ts';
+import { copyBehavesAlike, hasOnlyPublicState } from './copyable.ts';
 
 const DATE_SETTERS = Object.getOwnPropertyNames(Date.prototype).filter((name) => name.startsWith('set'));
 const COLLECTION_SETTERS = ['set', 'add', 'delete', 'clear', 'getOrInsert', 'getOrInsertComputed'];

@@ -1,17 +1,17 @@
 import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY_REMEDY, Bypass, volatileBypass } from '../base/bypass.ts';
 import { type CastResult, type Codec, castKey, NO_MATCH } from '../base/column-types/codec.ts';
-import type { CodecLookup } from '../base/column-types/field.ts';
-import { primaryKeyText } from '../base/structural.ts';
-import { isKnownDeterministic } from '../database/sql/functions.ts';
+import type { CodecLookup } from '../base/column-types/key-field.ts';
+import { primaryKeyText } from '../base/structural-key.ts';
+import { isKnownDeterministic } from '../database/sql/builtin-functions.ts';
 import type { SqlSyntax } from '../database/sql/lexer.ts';
 import { type EntityInstance, metaOf } from '../mikro-orm/entity.ts';
-import { comparesWithClock, rawExpressionsIn } from '../mikro-orm/expressions.ts';
 import { forEachJoin, relationTargetsOf, tableNamesOf } from '../mikro-orm/metadata.ts';
-import { ColumnCodecs } from '../tables/columns.ts';
+import { comparesWithClock, rawExpressionsIn } from '../mikro-orm/user-expressions.ts';
+import { ColumnCodecs } from '../tables/column-codecs.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { isEntityOrRef } from './keys.ts';
-import type { FunctionDependencies } from './plan.ts';
+import { isEntityOrRef } from './call-keys.ts';
+import type { FunctionDependencies } from './function-dependencies.ts';
 import type { PageOptions } from './types.ts';
 
 /** A key's values over the rows of a list; without `casts`, some cannot be compared here. */

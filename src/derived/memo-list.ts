@@ -1,18 +1,18 @@
 import type { EntityManager, FilterQuery } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
-import type { CodecLookup } from '../base/column-types/field.ts';
+import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { checkOptions, type OptionRule, optionRules } from '../base/option-rules.ts';
+import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../mikro-orm/entity-types.ts';
-import { checkEntityManager } from '../mikro-orm/manager.ts';
 import { asComputation } from '../tables/context/scopes.ts';
 import { computationFork } from './cached-function.ts';
 import type { FunctionCaller } from './derived-function.ts';
 import { DERIVED_RULES, DerivedFunction, dependencyEntity } from './derived-function.ts';
+import type { FunctionDependencies } from './function-dependencies.ts';
 import { type KeyList, ListQuery } from './list-query.ts';
-import type { FunctionDependencies } from './plan.ts';
 import type { MemoList, MemoListOptions, PageOptions } from './types.ts';
-import type { SizedValue } from './values.ts';
+import type { SizedValue } from './value-cache.ts';
 
 const DEFAULT_MAX_ROWS = 100_000;
 const RULES = { ...DERIVED_RULES, orderBy: optionRules.order, member: optionRules.name, maxRows: optionRules.count };

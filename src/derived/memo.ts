@@ -2,11 +2,11 @@ import type { EntityManager } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { checkOptions, optionRules } from '../base/option-rules.ts';
-import { checkEntityManager } from '../mikro-orm/manager.ts';
+import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import { computationFork } from './cached-function.ts';
+import { type FunctionCall, isEntityOrRef, simpleCallKey } from './call-keys.ts';
 import { DERIVED_RULES, DerivedFunction } from './derived-function.ts';
 import { type FrozenResult, freezeResult } from './freeze.ts';
-import { type FunctionCall, isEntityOrRef, simpleCallKey } from './keys.ts';
 import type { Memo, MemoOptions } from './types.ts';
 
 export const DEFAULT_MAX_VALUES = 10_000;

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import { FinderCacheError, showValue } from '../base/errors.ts';
-import { ormRegistry } from '../extension/lifecycle/registry.ts';
+import { ormRegistry } from '../extension/lifecycle/orm-registry.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
 import { entityLabel } from '../mikro-orm/entity.ts';
 import type { EntityOf } from '../mikro-orm/entity-types.ts';

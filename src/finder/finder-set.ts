@@ -1,6 +1,6 @@
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { entityClassOf, entityLabel } from '../mikro-orm/entity.ts';
-import { type FinderKeyNames, type OrmLocator, TableFinder } from './finder.ts';
+import { type FinderKeyNames, type OrmLocator, TableFinder } from './table-finder.ts';
 
 /** The finders of one entity. The same arguments give the same finder, without allocating. */
 export class FinderSet {

@@ -1,8 +1,8 @@
 import { ASK_DATABASE, NO_MATCH } from '../base/column-types/codec.ts';
-import { readKeyFields } from '../base/column-types/field.ts';
-import { structuralKey } from '../base/structural.ts';
+import { readKeyFields } from '../base/column-types/key-field.ts';
+import { structuralKey } from '../base/structural-key.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { isMemoizableKey } from '../tables/snapshot/hits.ts';
+import { isMemoizableKey } from '../tables/snapshot/hit-memo.ts';
 import type { IndexedRows, RowIndex } from '../tables/snapshot/indexed-rows.ts';
 import { castForIndex } from '../tables/snapshot/indexed-rows.ts';
 import { KeyIndex } from '../tables/snapshot/key-index.ts';

@@ -8,12 +8,12 @@ import { readsFromReplicas } from '../mikro-orm/replicas.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 import { ignoringShadow } from '../tables/context/scopes.ts';
 import { atCallSite, noteOutcome, traceRead } from '../tables/context/trace.ts';
-import type { TableEntry } from '../tables/portion-keeper.ts';
 import type { IndexedRows, SharedRows } from '../tables/snapshot/indexed-rows.ts';
-import type { GivenKey } from '../tables/snapshot/key.ts';
-import { type FinderTarget, type LookupKind, snapshotForCaller } from './reading.ts';
-import { KEY_LOOKUP, LIST_LOOKUP, TABLE_LOOKUP } from './readings.ts';
-import { compareLookupLater } from './trial.ts';
+import type { GivenKey } from '../tables/snapshot/lookup-keys.ts';
+import type { TableEntry } from '../tables/tenant-view-entry.ts';
+import { type FinderTarget, type LookupKind, snapshotForCaller } from './finder-target.ts';
+import { KEY_LOOKUP, LIST_LOOKUP, TABLE_LOOKUP } from './lookup-kinds.ts';
+import { compareLookupLater } from './lookup-replay.ts';
 
 const NO_ROWS: SharedRows = Object.freeze([]);
 

@@ -1,5 +1,5 @@
+import { withFallbackIfSlow } from '../base/bounded-wait.ts';
 import type { Clock } from '../base/clock.ts';
-import { withFallbackIfSlow } from '../base/patience.ts';
 
 const LANES = 4;
 

@@ -1,4 +1,4 @@
-import type { Query, TableName } from '../base/sql.ts';
+import type { Query, TableName } from '../base/sql-types.ts';
 
 /** What a store may use of the cache that opened it. */
 export interface StoreHost {

@@ -1,9 +1,9 @@
 // Which loaded values are known to have been current at one moment. See "One moment" in ARCHITECTURE.md.
 import type { Bypass } from '../base/bypass.ts';
-import type { TableName } from '../base/sql.ts';
-import { combineVersions, tableIdOf } from './checks.ts';
-import { RefreshAttempt } from './refresh.ts';
-import type { VersionTracker } from './versions.ts';
+import type { TableName } from '../base/sql-types.ts';
+import { RefreshAttempt } from './refresh-attempt.ts';
+import { combineVersions, tableIdOf } from './version-batcher.ts';
+import type { VersionTracker } from './version-tracker.ts';
 
 /** The keeper of a value, as far as a check of several values needs it. */
 export interface ValidityHolder {

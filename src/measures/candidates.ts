@@ -1,9 +1,9 @@
 // Whose rows a search by a measure must add up. A planner cannot tell how many owners a subquery will give.
-import { joinSql, SelectList, SqlFragment, sql } from '../base/sql-text.ts';
-import { isPlainObject } from '../base/structural.ts';
-import type { StatementRunner } from '../mikro-orm/reading.ts';
-import { buildFindSql, keyColumnsOf } from '../mikro-orm/selection.ts';
-import { distinctOwnerKeys, type OwnerKey, type OwnerKeys } from './owners.ts';
+import { joinSql, SelectList, SqlFragment, sql } from '../base/sql-fragment.ts';
+import { isPlainObject } from '../base/structural-key.ts';
+import { buildFindSql, keyColumnsOf } from '../mikro-orm/find-sql.ts';
+import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
+import { distinctOwnerKeys, type OwnerKey, type OwnerKeys } from './owner-keys.ts';
 
 /** Up to this many owners are named by their keys. */
 const MAX_LISTED = 1000;

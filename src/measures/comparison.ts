@@ -1,9 +1,9 @@
 // What a condition says of one measure, such as `{ $gt: 10 }`, as SQL.
 import { showValue } from '../base/errors.ts';
-import { joinSql, type SqlFragment, sql, sqlParam } from '../base/sql-text.ts';
-import { isPlainObject } from '../base/structural.ts';
+import { joinSql, type SqlFragment, sql, sqlParam } from '../base/sql-fragment.ts';
+import { isPlainObject } from '../base/structural-key.ts';
 import type { Measure } from './measure.ts';
-import { numberLiteral } from './quantity.ts';
+import { numberLiteral } from './scalar-type.ts';
 
 const SIGNS = new Map(
   Object.entries({ $eq: sql`=`, $ne: sql`<>`, $gt: sql`>`, $gte: sql`>=`, $lt: sql`<`, $lte: sql`<=` }),

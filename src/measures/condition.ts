@@ -1,8 +1,8 @@
 import { type EntityMetadata, type EntityProperty, JsonType, ReferenceKind, Utils } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
-import { isPlainObject, structuralKey } from '../base/structural.ts';
-import { isQueryBuilder, isRawFragment, registeredFragment } from '../mikro-orm/fragments.ts';
+import { isPlainObject, structuralKey } from '../base/structural-key.ts';
 import { isToMany, isToOne, needsJoin, relationTargetsOf } from '../mikro-orm/metadata.ts';
+import { isQueryBuilder, isRawFragment, registeredFragment } from '../mikro-orm/raw-fragments.ts';
 import type { ErrorSubject } from './definition.ts';
 import { isStoredProperty, propertiesOf, propertyNamed, unknownPathPartError } from './path.ts';
 

@@ -1,7 +1,7 @@
 // What can be said of measures before any ORM has their entity.
 import { FinderCacheError, type FinderCacheErrorCode, showValue } from '../base/errors.ts';
 import { checkOptions, isName, isNameList, isRecord, type OptionRule, optionRules } from '../base/option-rules.ts';
-import { isRawFragment, type RawFragment } from '../mikro-orm/fragments.ts';
+import { isRawFragment, type RawFragment } from '../mikro-orm/raw-fragments.ts';
 
 const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
 

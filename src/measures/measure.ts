@@ -1,11 +1,11 @@
 import type { EntityMetadata, Platform } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
-import type { ValueKind } from '../database/dialects/aggregation.ts';
+import type { ValueKind } from '../database/dialects/aggregate-sql.ts';
 import { type HasMetadata, propertyOf, scalarPropsOf } from '../mikro-orm/metadata.ts';
 import { MeasureCondition } from './condition.ts';
 import { ErrorSubject, type MeasureDefinition } from './definition.ts';
 import { hopsAlong, isStoredProperty, type MeasurePath, pathFromOwner, pathFromRow } from './path.ts';
-import { ScalarType } from './quantity.ts';
+import { ScalarType } from './scalar-type.ts';
 
 /** Where measures are worked out: an ORM, as one of its EntityManagers shows it. */
 export interface MeasureHost extends HasMetadata {

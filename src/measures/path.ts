@@ -1,10 +1,10 @@
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
-import { suggestNames } from '../base/choices.ts';
+import { suggestNames } from '../base/did-you-mean.ts';
 import { showValue } from '../base/errors.ts';
+import { keyColumnsOf } from '../mikro-orm/find-sql.ts';
 import { type HasMetadata, isToMany, isToOne } from '../mikro-orm/metadata.ts';
-import { keyColumnsOf } from '../mikro-orm/selection.ts';
 import type { ErrorSubject } from './definition.ts';
-import { isPrimaryKeyOf, type RelationHop, relationHops } from './hops.ts';
+import { isPrimaryKeyOf, type RelationHop, relationHops } from './relation-hops.ts';
 
 /** The way to the rows that are measured. */
 export interface MeasureRoute {

@@ -1,9 +1,9 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
-import type { SqlFragment } from '../base/sql-text.ts';
+import type { SqlFragment } from '../base/sql-fragment.ts';
 import type { EntityInstance } from '../mikro-orm/entity.ts';
-import type { StatementRunner } from '../mikro-orm/reading.ts';
+import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import type { Measure } from './measure.ts';
-import type { OwnerKey, OwnerKeys } from './owners.ts';
+import type { OwnerKey, OwnerKeys } from './owner-keys.ts';
 import type { MeasureValues } from './values.ts';
 
 /** A measure in a query of its owners. */

@@ -3,7 +3,7 @@ import { copyColumnValue, copyValue } from '../base/copy.ts';
 import { showValue } from '../base/errors.ts';
 import { addDecimals, decimalText, divideDecimal, type ExactDecimal, parseDecimal, withPlaces } from './decimal.ts';
 import { baseMeasuresOf, type Measure, type MeasureDerivation } from './measure.ts';
-import type { ScalarType } from './quantity.ts';
+import type { ScalarType } from './scalar-type.ts';
 
 /** The places that a decimal's average has beyond the decimal's own. */
 export const AVERAGE_PLACES = 16;

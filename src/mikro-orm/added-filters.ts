@@ -2,7 +2,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import type { FilterDefinition } from './compat.ts';
 import { internalEntityName } from './compat.ts';
-import { unsupportedOrmError } from './support.ts';
+import { unsupportedOrmError } from './supported-versions.ts';
 
 export const toFilterDefinitions = (filters: object | undefined): FilterDefinition[] =>
   Object.entries(filters ?? {}).map(([name, filter]) => ({ ...filter, name }));

@@ -7,7 +7,7 @@ import {
   type MikroORM,
   QueryHelper,
 } from '@mikro-orm/core';
-import { SqlFragment } from '../base/sql-text.ts';
+import { SqlFragment } from '../base/sql-fragment.ts';
 import type { OrmInternal } from './internals.ts';
 
 /** The query builder is knex in version 6, and Kysely in 7. */

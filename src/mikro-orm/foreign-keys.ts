@@ -1,7 +1,7 @@
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
-import { comparableName } from '../base/sql.ts';
-import type { IncomingForeignKey } from '../database/catalog/facts.ts';
-import { DELETE } from '../database/sql/access.ts';
+import { comparableName } from '../base/sql-types.ts';
+import type { IncomingForeignKey } from '../database/catalog/catalog-facts.ts';
+import { DELETE } from '../database/sql/sql-access.ts';
 import { isInverseOne, isToOne, tableNamesOf } from './metadata.ts';
 
 /** Every mapped foreign key counts as one that cascades, as a role may not see all of the catalog. */

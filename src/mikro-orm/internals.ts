@@ -1,4 +1,4 @@
-import { unsupportedOrmError } from './support.ts';
+import { unsupportedOrmError } from './supported-versions.ts';
 
 // biome-ignore lint/suspicious/noExplicitAny: MikroORM's internals are reached by name, past their declared types.
 export type OrmInternal = any;

@@ -6,9 +6,9 @@ import {
   type MikroORM,
   ReferenceKind,
 } from '@mikro-orm/core';
-import { closestName, didYouMean, suggestNames } from '../base/choices.ts';
+import { closestName, didYouMean, suggestNames } from '../base/did-you-mean.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
-import { isPlainObject } from '../base/structural.ts';
+import { isPlainObject } from '../base/structural-key.ts';
 import { entityClassOf, entityNameOf } from './entity.ts';
 import { bestNameMatches, describeAmbiguity } from './entity-names.ts';
 

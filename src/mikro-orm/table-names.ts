@@ -1,7 +1,7 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
-import type { TableName } from '../base/sql.ts';
-import type { UserExpression } from '../database/sql/expression.ts';
-import { EXPRESSION_ALIAS } from './expressions.ts';
+import type { TableName } from '../base/sql-types.ts';
+import type { UserExpression } from '../database/sql/user-expression.ts';
+import { EXPRESSION_ALIAS } from './user-expressions.ts';
 
 /** Undefined for the connection's default schema. */
 export function effectiveSchemaOf(

@@ -1,23 +1,23 @@
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { EventType } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import type { CodecLookup } from '../base/column-types/field.ts';
+import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { FinderCacheError } from '../base/errors.ts';
-import type { Query, RowData, TableName } from '../base/sql.ts';
-import { primaryKeyText } from '../base/structural.ts';
+import type { Query, RowData, TableName } from '../base/sql-types.ts';
+import { primaryKeyText } from '../base/structural-key.ts';
 import type { Telemetry } from '../base/telemetry.ts';
-import type { PrimaryDatabase } from '../database/database.ts';
+import type { PrimaryDatabase } from '../database/primary-database.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { allMetadata, storageEntitiesOf } from '../mikro-orm/metadata.ts';
 import { normalizeSchema, sourceTableNames, tablesInSchema } from '../mikro-orm/table-names.ts';
-import { ReloadThrottle } from './churn.ts';
-import { ColumnCodecs } from './columns.ts';
-import { TableMonitor } from './monitor.ts';
+import { ColumnCodecs } from './column-codecs.ts';
+import type { LoadSpec } from './load-spec.ts';
+import { buildLoadSpec } from './load-spec.ts';
+import type { LoadSpecHost } from './load-spec-builder.ts';
 import type { CacheSettings, TableOptions } from './options/options.ts';
-import type { LoadSpec } from './plan.ts';
-import { buildLoadSpec } from './plan.ts';
-import type { LoadSpecHost } from './planner.ts';
+import { ReloadThrottle } from './reload-throttle.ts';
 import { TableKeys } from './table-keys.ts';
+import { TableMonitor } from './table-monitor.ts';
 
 export interface DeclaredTableHost extends LoadSpecHost {
   readonly database: PrimaryDatabase;

@@ -9,17 +9,17 @@ import {
   Utils,
 } from '@mikro-orm/core';
 import type { Codec } from '../base/column-types/codec.ts';
-import type { KeyField } from '../base/column-types/field.ts';
+import type { KeyField } from '../base/column-types/key-field.ts';
 import { runDetached } from '../base/detached.ts';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
 import { flatMap } from '../base/lists.ts';
-import { isPlainObject } from '../base/structural.ts';
+import { isPlainObject } from '../base/structural-key.ts';
 import { metaOf } from '../mikro-orm/entity.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
 import { isToOne, propertyOf, referencedProps, unknownPropertyError } from '../mikro-orm/metadata.ts';
-import { hasColumns, keyFieldsOf } from './columns.ts';
+import { hasColumns, keyFieldsOf } from './column-codecs.ts';
 import type { NamedFinder } from './options/options.ts';
-import type { IndexSpec } from './snapshot/key.ts';
+import type { IndexSpec } from './snapshot/lookup-keys.ts';
 
 const isScalar = (value: unknown) =>
   (typeof value !== 'object' && typeof value !== 'function' && typeof value !== 'symbol') ||

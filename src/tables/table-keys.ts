@@ -1,9 +1,9 @@
 import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
-import { hasUniqueIndex } from '../database/dialects/constraints.ts';
+import { hasUniqueIndex } from '../database/dialects/unique-indexes.ts';
 import { propertyOf, unknownPropertyError } from '../mikro-orm/metadata.ts';
-import { hasColumns } from './columns.ts';
+import { hasColumns } from './column-codecs.ts';
 import { KeySpec } from './key-spec.ts';
 import type { NamedFinder, TableOptions } from './options/options.ts';
 

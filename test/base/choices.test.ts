@@ -1,6 +1,6 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
-import { suggestNames } from '../../src/base/choices.ts';
+import { suggestNames } from '../../src/base/did-you-mean.ts';
 import { FinderCache, finderCache } from '../../src/index.ts';
 import { openOrm } from '../support/world.ts';
 

@@ -1,6 +1,6 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { expect, test } from 'vitest';
-import { parseSqlEffects } from '../../src/database/sql/statements.ts';
+import { parseSqlEffects } from '../../src/database/sql/statement-parser.ts';
 import { cached, disable, memoryStore } from '../../src/index.ts';
 import { isMissing } from '../support/databases.ts';
 import { diceFrom } from '../support/random.ts';

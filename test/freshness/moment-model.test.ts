@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { ApplicationCall } from '../../src/extension/entity-manager/whole-read.ts';
+import { ApplicationCall } from '../../src/extension/entity-manager/application-call.ts';
 import { memoryStore, postgresStore } from '../../src/index.ts';
 import { TTL } from '../support/plans.ts';
 import { randomFrom } from '../support/random.ts';

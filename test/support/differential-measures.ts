@@ -3,9 +3,9 @@ import { DateTime } from 'luxon';
 import { expect } from 'vitest';
 import { aggregates, calculate } from '../../src/aggregates.ts';
 import { marketWorld } from './market.ts';
+import { compare, firstDayOf, idOf, MeasureOracle, plainly } from './measure-oracle.ts';
 import { diceFrom } from './random.ts';
 import { COUNTED, OWNERS, randomCalculation, randomCondition, randomMeasures } from './random-measures.ts';
-import { compare, firstDayOf, idOf, MeasureOracle, plainly } from './tally.ts';
 
 const described = (value) => inspect(value, { depth: 9, breakLength: Infinity });
 const nullsLast = (a, b, name) => (a === null || b === null ? (a === null) - (b === null) : compare(a, b, name));

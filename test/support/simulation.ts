@@ -1,6 +1,6 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { VersionedValue } from '../../src/freshness/versioned.ts';
-import { VersionTracker } from '../../src/freshness/versions.ts';
+import { VersionTracker } from '../../src/freshness/version-tracker.ts';
+import { VersionedValue } from '../../src/freshness/versioned-value.ts';
 import { randomFrom } from './random.ts';
 
 const TTL = 100;

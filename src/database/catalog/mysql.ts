@@ -1,7 +1,7 @@
-import { SqlAccess } from '../sql/access.ts';
-import { parseExpression, parseRoutineBody } from '../sql/routines.ts';
-import { CatalogFacts, type CatalogReader, lazyCode } from './facts.ts';
-import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard.ts';
+import { parseExpression, parseRoutineBody } from '../sql/routine-parser.ts';
+import { SqlAccess } from '../sql/sql-access.ts';
+import { CatalogFacts, type CatalogReader, lazyCode } from './catalog-facts.ts';
+import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard-sql.ts';
 
 interface CatalogRow {
   kind: 'table' | 'view' | 'routine' | 'trigger' | 'reference';

@@ -1,10 +1,10 @@
-import { comparableName } from '../../base/sql.ts';
-import { FIRST_USER_OID, oneLine } from '../postgres/text.ts';
+import { comparableName } from '../../base/sql-types.ts';
+import { FIRST_USER_OID, oneLine } from '../postgres/quoting.ts';
 import { isCounterDispatcher, isCounterObject } from '../reserved-names.ts';
-import { ANY_WRITE, DELETE, INSERT, SqlAccess, TRUNCATE, UNNAMED, UPDATE } from '../sql/access.ts';
 import { wordSet } from '../sql/lexer.ts';
-import { parseRoutineBody } from '../sql/routines.ts';
-import { CatalogFacts, type CatalogReader, lazyCode } from './facts.ts';
+import { parseRoutineBody } from '../sql/routine-parser.ts';
+import { ANY_WRITE, DELETE, INSERT, SqlAccess, TRUNCATE, UNNAMED, UPDATE } from '../sql/sql-access.ts';
+import { CatalogFacts, type CatalogReader, lazyCode } from './catalog-facts.ts';
 import { SET_CONFIG_CALL, settingsInTree } from './stored-settings.ts';
 
 const USER_DEFINED = `oid >= ${FIRST_USER_OID}`;

@@ -1,9 +1,9 @@
-import { quoteName } from '../../base/sql.ts';
-import { UNNAMED } from '../sql/access.ts';
+import { quoteName } from '../../base/sql-types.ts';
 import { SqlLexer } from '../sql/lexer.ts';
-import { parseExpression, parseRoutineBody } from '../sql/routines.ts';
-import { CatalogFacts, type CatalogReader, lazyCode } from './facts.ts';
-import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard.ts';
+import { parseExpression, parseRoutineBody } from '../sql/routine-parser.ts';
+import { UNNAMED } from '../sql/sql-access.ts';
+import { CatalogFacts, type CatalogReader, lazyCode } from './catalog-facts.ts';
+import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard-sql.ts';
 
 interface CatalogRow {
   type: 'table' | 'view' | 'trigger' | 'reference';

@@ -1,6 +1,7 @@
 // The calls to `set_config` in what PostgreSQL stores as a tree: SQL-standard bodies, views, defaults and conditions.
-import type { SettingChange } from '../sql/access.ts';
+
 import { isHarmlessSetting, setConfigChange } from '../sql/settings.ts';
+import type { SettingChange } from '../sql/sql-access.ts';
 
 /** How a tree spells such a call. Built-in functions have the same number in every version. */
 export const SET_CONFIG_CALL = ':funcid 2078 ';

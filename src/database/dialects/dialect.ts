@@ -1,7 +1,7 @@
 import type { Codec, ComparisonRules } from '../../base/column-types/codec.ts';
-import type { Query, TableName } from '../../base/sql.ts';
-import type { CatalogReader } from '../catalog/facts.ts';
-import type { TableShape } from '../postgres/shapes.ts';
+import type { Query, TableName } from '../../base/sql-types.ts';
+import type { CatalogReader } from '../catalog/catalog-facts.ts';
+import type { TableShape } from '../postgres/table-shape.ts';
 import type { SqlSyntax } from '../sql/lexer.ts';
 
 export interface ColumnDescription {

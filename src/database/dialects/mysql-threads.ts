@@ -1,4 +1,4 @@
-import type { Query } from '../../base/sql.ts';
+import type { Query } from '../../base/sql-types.ts';
 
 const OWN_THREAD = `select info as info from information_schema.processlist
   where id = ? and id <> connection_id() and db <=> database() and user = substring_index(user(), '@', 1)`;

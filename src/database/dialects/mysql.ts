@@ -14,15 +14,15 @@ import {
   localInstantCodec,
   looseIntegerCodec,
   PRINTABLE_ASCII,
-} from '../../base/column-types/loose.ts';
-import { mysqlTimeScale } from '../../base/column-types/moments.ts';
-import { decimalCodec, doubleCodec } from '../../base/column-types/numbers.ts';
-import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scale.ts';
-import { ignoringTrailingBlanks } from '../../base/column-types/text.ts';
-import { dateCodec, timeOfDayCodec } from '../../base/column-types/time.ts';
+} from '../../base/column-types/mysql-sqlite-codecs.ts';
+import { decimalCodec, doubleCodec } from '../../base/column-types/number-codecs.ts';
+import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scales.ts';
+import { ignoringTrailingBlanks } from '../../base/column-types/text-codecs.ts';
+import { dateCodec, timeOfDayCodec } from '../../base/column-types/time-codecs.ts';
+import { mysqlTimeScale } from '../../base/column-types/time-scales.ts';
 import { mysqlCatalog } from '../catalog/mysql.ts';
 import type { ColumnDescription, Dialect } from './dialect.ts';
-import { INTEGER_BOOLEAN } from './flag.ts';
+import { INTEGER_BOOLEAN } from './integer-boolean.ts';
 
 const INTEGER_BITS: Record<string, number> = {
   tinyint: 8,

@@ -4,9 +4,14 @@ import {
   comparedByDatabase,
   unknownTypeCodec,
 } from '../../base/column-types/codec.ts';
-import { dateScale, timestampScale, timestamptzScale } from '../../base/column-types/moments.ts';
-import { booleanCodec, decimalCodec, doubleCodec, integerCodec, realCodec } from '../../base/column-types/numbers.ts';
-import { EXACT_PATTERNS, LOWERED_PATTERNS } from '../../base/column-types/patterns.ts';
+import { EXACT_PATTERNS, LOWERED_PATTERNS } from '../../base/column-types/like-patterns.ts';
+import {
+  booleanCodec,
+  decimalCodec,
+  doubleCodec,
+  integerCodec,
+  realCodec,
+} from '../../base/column-types/number-codecs.ts';
 import {
   decimalScale,
   doubleScale,
@@ -14,7 +19,7 @@ import {
   integerScale,
   keyOrderScale,
   realScale,
-} from '../../base/column-types/scale.ts';
+} from '../../base/column-types/scales.ts';
 import {
   bytesCodec,
   enumCodec,
@@ -22,11 +27,13 @@ import {
   jsonCodec,
   textCodec,
   uuidCodec,
-} from '../../base/column-types/text.ts';
-import { dateCodec, instantCodec, timeOfDayCodec } from '../../base/column-types/time.ts';
-import type { Query, TableName } from '../../base/sql.ts';
+} from '../../base/column-types/text-codecs.ts';
+import { dateCodec, instantCodec, timeOfDayCodec } from '../../base/column-types/time-codecs.ts';
+import { dateScale, timestampScale, timestamptzScale } from '../../base/column-types/time-scales.ts';
+import type { Query, TableName } from '../../base/sql-types.ts';
 import { postgresCatalog } from '../catalog/postgres.ts';
-import { NON_ISO_DATES_SQL, ROUNDS_FLOATS_SQL } from '../postgres/output.ts';
+import { NON_ISO_DATES_SQL, ROUNDS_FLOATS_SQL } from '../postgres/output-settings.ts';
+import { FIRST_USER_OID, oneLine, tableOidSql } from '../postgres/quoting.ts';
 import {
   isLargeSql,
   isPlainTable,
@@ -34,8 +41,7 @@ import {
   shapeStampSql,
   shapesSql,
   type TableShape,
-} from '../postgres/shapes.ts';
-import { FIRST_USER_OID, oneLine, tableOidSql } from '../postgres/text.ts';
+} from '../postgres/table-shape.ts';
 import type { ColumnDescription, ColumnType, Dialect, TableDescription } from './dialect.ts';
 
 export const DEFAULT_ISOLATION_SQL = `current_setting('default_transaction_isolation')`;

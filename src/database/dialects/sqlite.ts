@@ -1,13 +1,17 @@
 import { comparedByDatabase, type PatternRules, unknownTypeCodec } from '../../base/column-types/codec.ts';
-import { collatedTextCodec, localInstantCodec, looseIntegerCodec } from '../../base/column-types/loose.ts';
-import { epochMillisScale } from '../../base/column-types/moments.ts';
-import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scale.ts';
-import { textCodec } from '../../base/column-types/text.ts';
-import { dateCodec } from '../../base/column-types/time.ts';
-import { dottedName } from '../../base/sql.ts';
+import {
+  collatedTextCodec,
+  localInstantCodec,
+  looseIntegerCodec,
+} from '../../base/column-types/mysql-sqlite-codecs.ts';
+import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scales.ts';
+import { textCodec } from '../../base/column-types/text-codecs.ts';
+import { dateCodec } from '../../base/column-types/time-codecs.ts';
+import { epochMillisScale } from '../../base/column-types/time-scales.ts';
+import { dottedName } from '../../base/sql-types.ts';
 import { sqliteCatalog } from '../catalog/sqlite.ts';
 import type { ColumnDescription, Dialect } from './dialect.ts';
-import { INTEGER_BOOLEAN } from './flag.ts';
+import { INTEGER_BOOLEAN } from './integer-boolean.ts';
 
 const hasTextAffinity = (type: string) => !type.includes('int') && /char|clob|text/.test(type);
 

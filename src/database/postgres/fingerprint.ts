@@ -1,6 +1,6 @@
-import type { TableShape } from './shapes.ts';
-import { shapeStampSql } from './shapes.ts';
-import { quoteIdentifier, quoteTableName } from './text.ts';
+import { quoteIdentifier, quoteTableName } from './quoting.ts';
+import type { TableShape } from './table-shape.ts';
+import { shapeStampSql } from './table-shape.ts';
 
 /** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;

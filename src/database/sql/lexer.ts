@@ -1,4 +1,4 @@
-import { comparableName } from '../../base/sql.ts';
+import { comparableName } from '../../base/sql-types.ts';
 
 export type SqlSyntax = 'postgres' | 'mysql' | 'sqlite';
 

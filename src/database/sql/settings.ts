@@ -1,6 +1,6 @@
 import { MIGRATION_MARK } from '../reserved-names.ts';
-import { type SettingChange, type SqlAccess, UNNAMED } from './access.ts';
 import { type SqlLexer, wordSet } from './lexer.ts';
+import { type SettingChange, type SqlAccess, UNNAMED } from './sql-access.ts';
 
 /** Settings that cannot change what a read of an ordinary table returns. */
 const HARMLESS = wordSet(`

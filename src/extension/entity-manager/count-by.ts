@@ -2,13 +2,13 @@ import { type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import type { CastResult } from '../../base/column-types/codec.ts';
 import { showValue } from '../../base/errors.ts';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { propertyOf } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { isPlainColumn } from '../../tables/properties.ts';
+import { isPlainColumn } from '../../tables/comparable-properties.ts';
+import type { DriverRead } from './driver-read.ts';
 import { rowsToCount } from './from-memory.ts';
-import type { DriverRead } from './read.ts';
-import type { SnapshotReader } from './reader.ts';
+import type { SnapshotReader } from './snapshot-reader.ts';
 
 const ungroupable = (name: unknown) =>
   new Bypass('option', `only the database can group by ${showValue(name)}`, {

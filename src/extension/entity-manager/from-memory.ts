@@ -2,27 +2,29 @@
 import { helper } from '@mikro-orm/core';
 import { throwIfBypass } from '../../base/bypass.ts';
 import { toList } from '../../base/lists.ts';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { targetKeysOf } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { ROWS_PER_STATEMENT } from '../../tables/churn.ts';
-import { isPaged, sortAndPage } from '../../tables/query/arrange.ts';
-import { retryWhilePending } from '../../tables/query/pending.ts';
-import type { InPredicate, OrderAndPage, Predicate } from '../../tables/query/query.ts';
-import { conjunction } from '../../tables/query/query.ts';
-import { selectRows } from '../../tables/query/select.ts';
-import type { MissPolicy } from '../../tables/snapshot/snapshot.ts';
-import { type RequestedPage, requestedPage } from './cursor.ts';
+import { retryWhilePending } from '../../tables/query/pending-step.ts';
+import type { InPredicate, OrderAndPage, Predicate } from '../../tables/query/predicates.ts';
+import { conjunction } from '../../tables/query/predicates.ts';
+import { selectRows } from '../../tables/query/select-rows.ts';
+import { isPaged, sortAndPage } from '../../tables/query/sort-and-page.ts';
+import { ROWS_PER_STATEMENT } from '../../tables/reload-throttle.ts';
+import type { MissPolicy } from '../../tables/snapshot/table-snapshot.ts';
+import { bypassForConditionSize } from './condition-size.ts';
+import { type DriverRead, hydratingManager } from './driver-read.ts';
 import { intentOf, isFindOne } from './intent.ts';
 import { addEntityFilters, addPopulateConditions, bypassForImplicitJoins } from './join-conditions.ts';
 import { JoinTree } from './join-tree.ts';
-import { bypassForJoinOptions, type PopulateJoin } from './joins.ts';
-import { bypassForOptions } from './options.ts';
+import { type RequestedPage, requestedPage } from './page.ts';
 import { conditionContext, parseCondition } from './parse-condition.ts';
 import { parseOrder } from './parse-order.ts';
 import { addPopulateJoins, joinSortsOwners } from './populate.ts';
+import { bypassForJoinOptions, type PopulateJoin } from './populate-joins.ts';
 import { ownProjection } from './projection.ts';
-import { type DriverRead, hydratingManager } from './read.ts';
+import { bypassForOptions } from './read-options.ts';
+import { applyDeferredJoins, deferredJoins, stitchJoins } from './stitch.ts';
 import {
   bypassForCount,
   bypassForCountBy,
@@ -32,9 +34,7 @@ import {
   bypassForRowsMode,
   bypassForStream,
   SORTS_OWNERS,
-} from './shapes.ts';
-import { bypassForConditionSize } from './size.ts';
-import { applyDeferredJoins, deferredJoins, stitchJoins } from './stitch.ts';
+} from './unsupported-shapes.ts';
 
 const EVERY_ROW: RequestedPage = { orderBy: undefined, limit: undefined, offset: undefined };
 const UNORDERED: OrderAndPage = { terms: [], ties: 'ignored' };

@@ -3,19 +3,19 @@ import { isDeepStrictEqual } from 'node:util';
 import { type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, RELATION_FILTERS_UNSUPPORTED } from '../../base/bypass.ts';
 import { flatMap } from '../../base/lists.ts';
-import { isPlainObject } from '../../base/structural.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import { convertsInJoins, filtersRelationsUniformly, internalEntityName } from '../../mikro-orm/compat.ts';
-import { withoutKeepingFragments } from '../../mikro-orm/fragments.ts';
 import { changesIfConvertedTwice } from '../../mikro-orm/mappings.ts';
 import { forEachJoin, isInverseOne, isToMany, isToOne, namesProperty, propertyOf } from '../../mikro-orm/metadata.ts';
-import { isPlainColumn } from '../../tables/properties.ts';
-import type { Predicate } from '../../tables/query/query.ts';
-import { disjunction, MATCH_ALL } from '../../tables/query/query.ts';
+import { withoutKeepingFragments } from '../../mikro-orm/raw-fragments.ts';
+import { isPlainColumn } from '../../tables/comparable-properties.ts';
+import type { Predicate } from '../../tables/query/predicates.ts';
+import { disjunction, MATCH_ALL } from '../../tables/query/predicates.ts';
+import type { DriverRead } from './driver-read.ts';
 import type { JoinTree } from './join-tree.ts';
-import { hasAddedJoins, keptJoinBypass, USE_SELECT_IN } from './joins.ts';
 import { conditionContext, parseCondition } from './parse-condition.ts';
-import type { DriverRead } from './read.ts';
-import type { JoinedAlias, TableAlias } from './source.ts';
+import { hasAddedJoins, keptJoinBypass, USE_SELECT_IN } from './populate-joins.ts';
+import type { JoinedAlias, TableAlias } from './table-alias.ts';
 
 type ConditionEntry = [name: string, value: unknown];
 

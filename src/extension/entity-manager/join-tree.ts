@@ -6,19 +6,19 @@ import { joinMatchesFind, joinsPivotInItsSchema, keepsJoinedReferences } from '.
 import { joinsByOwnColumns, pivotSidesOf } from '../../mikro-orm/mappings.ts';
 import { isInverseOne, isToOne } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
+import { isPlainColumn, isShadowProperty } from '../../tables/comparable-properties.ts';
 import { KeySpec } from '../../tables/key-spec.ts';
-import { isPlainColumn, isShadowProperty } from '../../tables/properties.ts';
-import { compilePredicate } from '../../tables/query/condition.ts';
-import { retryWhilePending } from '../../tables/query/pending.ts';
-import type { IndexSpec } from '../../tables/snapshot/key.ts';
-import { keptJoinBypass, USE_SELECT_IN } from './joins.ts';
-import { openReaders } from './open.ts';
-import type { DriverRead } from './read.ts';
-import { countHit, joinSchema, servedPivot, servedTable } from './read.ts';
-import { requireMemoryAccess } from './reader.ts';
+import { compilePredicate } from '../../tables/query/compile-predicate.ts';
+import { retryWhilePending } from '../../tables/query/pending-step.ts';
+import type { IndexSpec } from '../../tables/snapshot/lookup-keys.ts';
+import type { MemoryAccess } from './application-call.ts';
+import type { DriverRead } from './driver-read.ts';
+import { countHit, joinSchema, servedPivot, servedTable } from './driver-read.ts';
+import { openReaders } from './open-readers.ts';
+import { keptJoinBypass, USE_SELECT_IN } from './populate-joins.ts';
 import { requireUniqueKeys } from './repeated-keys.ts';
-import { JoinedAlias, TableAlias } from './source.ts';
-import type { MemoryAccess } from './whole-read.ts';
+import { requireMemoryAccess } from './snapshot-reader.ts';
+import { JoinedAlias, TableAlias } from './table-alias.ts';
 
 const MORE_THAN_A_KEY = 'it is more than a foreign key';
 

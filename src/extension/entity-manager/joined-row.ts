@@ -1,7 +1,7 @@
 // A row in memory was mapped as a query's own. MikroORM maps the rows of a join by other rules.
 import { type EntityMetadata, type EntityProperty, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { copyColumnValue } from '../../base/copy.ts';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { differsInJoin } from '../../mikro-orm/mappings.ts';
 
 interface JoinedShape {

@@ -4,11 +4,11 @@ import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-
 import { Bypass } from '../../base/bypass.ts';
 import { managerStateOf } from '../../mikro-orm/manager-state.ts';
 import { isInverseOne, isToOne, propertyOf, relationTargetsOf } from '../../mikro-orm/metadata.ts';
-import type { PopulateHint } from '../../mikro-orm/populate.ts';
+import type { PopulateHint } from '../../mikro-orm/populate-hints.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { activeFilters } from '../../tables/context/filters.ts';
-import { lazyPropertyIn, populateJoinsOf } from './joins.ts';
-import { type DriverRead, joinSchema, servedPivot, servedTable } from './read.ts';
+import { type DriverRead, joinSchema, servedPivot, servedTable } from './driver-read.ts';
+import { lazyPropertyIn, populateJoinsOf } from './populate-joins.ts';
 
 export interface NeededTable {
   readonly table: CachedTable;

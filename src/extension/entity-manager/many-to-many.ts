@@ -2,28 +2,28 @@
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass, throwIfBypass } from '../../base/bypass.ts';
 import { type CanonicalKey, castKey } from '../../base/column-types/codec.ts';
-import { readKeyFields } from '../../base/column-types/field.ts';
+import { readKeyFields } from '../../base/column-types/key-field.ts';
 import { flatMap, pickAt, toList } from '../../base/lists.ts';
-import type { RowData } from '../../base/sql.ts';
-import { isPlainObject } from '../../base/structural.ts';
-import { runToEnd } from '../../base/work.ts';
+import { runToEnd } from '../../base/pausable-work.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import type { PivotSides } from '../../mikro-orm/mappings.ts';
-import { sortPositions } from '../../tables/query/arrange.ts';
-import { retryWhilePending } from '../../tables/query/pending.ts';
-import { MATCH_ALL, type SortTerm } from '../../tables/query/query.ts';
-import { processWhere } from './cursor.ts';
+import { retryWhilePending } from '../../tables/query/pending-step.ts';
+import { MATCH_ALL, type SortTerm } from '../../tables/query/predicates.ts';
+import { sortPositions } from '../../tables/query/sort-and-page.ts';
+import { bypassForConditionSize } from './condition-size.ts';
+import type { DriverRead } from './driver-read.ts';
 import { addEntityFilters, addJoinFilter } from './join-conditions.ts';
 import { JoinTree } from './join-tree.ts';
-import { bypassForJoinOptions, keptJoinBypass, type PopulateJoin } from './joins.ts';
-import { bypassForOptions, type ReadOptions } from './options.ts';
+import { processWhere } from './page.ts';
 import { conditionContext, parseJoinTarget } from './parse-condition.ts';
 import { parseOrder } from './parse-order.ts';
 import { joinSortsOwners, markPopulated } from './populate.ts';
-import type { DriverRead } from './read.ts';
+import { bypassForJoinOptions, keptJoinBypass, type PopulateJoin } from './populate-joins.ts';
+import { bypassForOptions, type ReadOptions } from './read-options.ts';
 import { mergeRowsByKey } from './repeated-keys.ts';
-import { bypassForConditionSize } from './size.ts';
-import type { JoinedAlias, PopulatedJoin } from './source.ts';
 import { RowCopies, referenceTargets, stitchJoins } from './stitch.ts';
+import type { JoinedAlias, PopulatedJoin } from './table-alias.ts';
 
 const BARE_OFFSET = new Bypass('option', 'a many-to-many is read with an offset and no limit', {
   remedy: "Add a 'limit'",

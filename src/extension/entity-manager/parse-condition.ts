@@ -2,24 +2,24 @@
 import { type EntityMetadata, type EntityProperty, PopulateHint, ReferenceKind, raw } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import { showValue } from '../../base/errors.ts';
-import { isPlainObject } from '../../base/structural.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import { carriesSchemaToSubqueries } from '../../mikro-orm/compat.ts';
-import { isRawKey, jsonPathOf } from '../../mikro-orm/fragments.ts';
 import { changesIfConvertedTwice, pivotSidesOf } from '../../mikro-orm/mappings.ts';
 import { isToMany, isToOne, namesProperty } from '../../mikro-orm/metadata.ts';
-import { type ComparisonTarget, conditionBypass, parseComparison } from '../../tables/parse-comparison.ts';
+import { isRawKey, jsonPathOf } from '../../mikro-orm/raw-fragments.ts';
 import {
   allowsDatabasePredicate,
   COMPOSITE_SEPARATOR,
   embeddedPropertyOf,
   isPlainColumn,
   isShadowProperty,
-} from '../../tables/properties.ts';
-import type { Predicate } from '../../tables/query/query.ts';
-import { conjunction, disjunction } from '../../tables/query/query.ts';
+} from '../../tables/comparable-properties.ts';
+import { type ComparisonTarget, conditionBypass, parseComparison } from '../../tables/parse-operators.ts';
+import type { Predicate } from '../../tables/query/predicates.ts';
+import { conjunction, disjunction } from '../../tables/query/predicates.ts';
 import type { JoinTree } from './join-tree.ts';
-import { CONVERTED_TWICE } from './shapes.ts';
-import type { JoinedAlias, TableAlias } from './source.ts';
+import type { JoinedAlias, TableAlias } from './table-alias.ts';
+import { CONVERTED_TWICE } from './unsupported-shapes.ts';
 
 export const RAW_SQL = new Bypass('condition', 'the read has raw SQL', { remedy: 'Write it as a plain condition' });
 

@@ -1,15 +1,15 @@
 // An order, as the driver gets it. Throws a `Bypass` at what is not understood.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { flatMap } from '../../base/lists.ts';
-import { isPlainObject } from '../../base/structural.ts';
-import { isRawKey } from '../../mikro-orm/fragments.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import { isToOne } from '../../mikro-orm/metadata.ts';
-import { embeddedPropertyOf, isPlainColumn } from '../../tables/properties.ts';
-import { orderBypass } from '../../tables/query/order.ts';
-import type { MemoryJoin, SortTerm } from '../../tables/query/query.ts';
+import { isRawKey } from '../../mikro-orm/raw-fragments.ts';
+import { embeddedPropertyOf, isPlainColumn } from '../../tables/comparable-properties.ts';
+import type { MemoryJoin, SortTerm } from '../../tables/query/predicates.ts';
+import { orderBypass } from '../../tables/query/sort-keys.ts';
 import type { JoinTree } from './join-tree.ts';
 import { namesOnlyKey } from './parse-condition.ts';
-import type { TableAlias } from './source.ts';
+import type { TableAlias } from './table-alias.ts';
 
 const DIRECTION = /^(asc|desc)(?: nulls (first|last))?$/;
 const NUMERIC_DIRECTIONS = new Map<unknown, string>([

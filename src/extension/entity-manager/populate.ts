@@ -1,17 +1,17 @@
 // Adds to a query the joins that its populate hints make.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
-import { isPlainObject } from '../../base/structural.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import { collectionOrder, emptyPropsListedByJoin, joinMatchesFind } from '../../mikro-orm/compat.ts';
 import { isToOne, namesProperty } from '../../mikro-orm/metadata.ts';
-import type { PopulateHint } from '../../mikro-orm/populate.ts';
-import type { SortTerm } from '../../tables/query/query.ts';
+import type { PopulateHint } from '../../mikro-orm/populate-hints.ts';
+import type { SortTerm } from '../../tables/query/predicates.ts';
+import type { ReadHost } from './driver-read.ts';
 import type { JoinTree } from './join-tree.ts';
 import { canMapAsJoined } from './joined-row.ts';
-import { keptJoinBypass, lazyPropertyIn, type PopulateJoin } from './joins.ts';
 import { parseOrder } from './parse-order.ts';
+import { keptJoinBypass, lazyPropertyIn, type PopulateJoin } from './populate-joins.ts';
 import { choiceBelow, type FieldChoice, isPartialChoice, joinedProjection, type RowProjection } from './projection.ts';
-import type { ReadHost } from './read.ts';
-import type { JoinedAlias, TableAlias } from './source.ts';
+import type { JoinedAlias, TableAlias } from './table-alias.ts';
 
 const KNOWN_HINT_FIELDS = new Set(['field', 'strategy', 'all', 'filter', 'children']);
 

@@ -3,12 +3,12 @@ import { type EntityMetadata, type EntityProperty, type Platform, ReferenceKind,
 import { Bypass } from '../../base/bypass.ts';
 import { copyColumnValue, copyRowData } from '../../base/copy.ts';
 import { showValue } from '../../base/errors.ts';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { isInverseOne, isToMany, propertyOf } from '../../mikro-orm/metadata.ts';
-import type { PopulateHint } from '../../mikro-orm/populate.ts';
-import { isShadowProperty } from '../../tables/properties.ts';
+import type { PopulateHint } from '../../mikro-orm/populate-hints.ts';
+import { isShadowProperty } from '../../tables/comparable-properties.ts';
+import type { ReadHost } from './driver-read.ts';
 import { asJoined } from './joined-row.ts';
-import type { ReadHost } from './read.ts';
 
 /** Makes the copy of a row that MikroORM is given. */
 export type RowProjection = (row: RowData) => RowData;

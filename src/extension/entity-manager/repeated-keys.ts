@@ -2,12 +2,12 @@
 // then merges some of the rows, counts others once, and pages by the key. Such a read is left to the database.
 import { Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { RowData } from '../../base/sql.ts';
-import { primaryKeyText } from '../../base/structural.ts';
-import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/work.ts';
+import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/pausable-work.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { primaryKeyText } from '../../base/structural-key.ts';
 import type { OrmInternal } from '../../mikro-orm/internals.ts';
-import type { DriverRead } from './read.ts';
-import type { TableAlias } from './source.ts';
+import type { DriverRead } from './driver-read.ts';
+import type { TableAlias } from './table-alias.ts';
 
 export const REPEATED_KEY = new Bypass('populate', 'the read has a join, and a table with several rows for one key', {
   remedy: "Make the entity's primary key one that tells the rows apart",

@@ -1,22 +1,22 @@
 // Stands in for the driver. Each read catches the bypasses below it, and has its statement asked once, or sent.
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass, bypassOrRethrow } from '../../base/bypass.ts';
-import type { RowData } from '../../base/sql.ts';
-import { releaseJsonPaths } from '../../mikro-orm/fragments.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { pivotSidesOf } from '../../mikro-orm/mappings.ts';
 import { isOwnManager } from '../../mikro-orm/own-manager.ts';
+import { releaseJsonPaths } from '../../mikro-orm/raw-fragments.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { bypassForStatementCache, readViaStatementCache } from './ask-once.ts';
 import { countByInMemory } from './count-by.ts';
+import type { DriverRead, SendRead } from './driver-read.ts';
+import { servedPivot, servedTable } from './driver-read.ts';
 import { findInMemory, rowsToCount } from './from-memory.ts';
-import { joinsCachedTable, type PopulateJoin, populateJoinsOf } from './joins.ts';
 import { findThroughPivot } from './many-to-many.ts';
-import type { ReadOptions } from './options.ts';
-import { findOwnersInSql } from './owners.ts';
-import type { DriverRead, SendRead } from './read.ts';
-import { servedPivot, servedTable } from './read.ts';
-import { earlyBypass } from './reader.ts';
-import { reportBypass, reportJoinedTables, reportOwnBypass } from './unserved.ts';
+import { findOwnersInSql } from './owner-query.ts';
+import { joinsCachedTable, type PopulateJoin, populateJoinsOf } from './populate-joins.ts';
+import type { ReadOptions } from './read-options.ts';
+import { reportBypass, reportJoinedTables, reportOwnBypass } from './report-bypass.ts';
+import { earlyBypass } from './snapshot-reader.ts';
+import { bypassForStatementCache, readViaStatementCache } from './statement-cache.ts';
 
 interface AnswerSources<T> {
   readonly table: CachedTable;

@@ -1,16 +1,16 @@
 // The filters of a `findOne` that takes the shortcut. MikroORM evaluates them, and they are tested on its one row.
 import type { EntityManager } from '@mikro-orm/core';
 import { tryWithoutWaiting } from '../../base/maybe-async.ts';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { addedFilters } from '../../mikro-orm/added-filters.ts';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
-import { withoutKeepingFragments } from '../../mikro-orm/fragments.ts';
+import { withoutKeepingFragments } from '../../mikro-orm/raw-fragments.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { type ActiveFilter, activeFilters } from '../../tables/context/filters.ts';
-import { filterPredicate, memoryOnlyTable } from '../../tables/own-condition.ts';
-import { compilePredicate } from '../../tables/query/condition.ts';
-import { selfReferences } from '../../tables/sharing.ts';
+import { filterPredicate, memoryOnlyTable } from '../../tables/filter-predicate.ts';
+import { compilePredicate } from '../../tables/query/compile-predicate.ts';
 import type { IndexedRows } from '../../tables/snapshot/indexed-rows.ts';
+import { selfReferences } from '../../tables/split-filters.ts';
 
 /** Their filters have needed the database. Trying again would have each read call them twice. */
 const filtersNeedSql = new WeakSet<CachedTable>();

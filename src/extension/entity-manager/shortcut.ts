@@ -2,20 +2,20 @@ import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm
 import { Bypass } from '../../base/bypass.ts';
 import { copyRowData } from '../../base/copy.ts';
 import { type MaybeAsync, valueIfReady } from '../../base/maybe-async.ts';
-import type { RowData } from '../../base/sql.ts';
-import { isPlainObject } from '../../base/structural.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import { inheritanceOf, internalEntityName } from '../../mikro-orm/compat.ts';
 import { isInverseOne } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
+import { isPlainColumn } from '../../tables/comparable-properties.ts';
 import type { KeySpec } from '../../tables/key-spec.ts';
-import { isPlainColumn } from '../../tables/properties.ts';
 import type { IndexedRows } from '../../tables/snapshot/indexed-rows.ts';
-import type { TableSnapshot } from '../../tables/snapshot/snapshot.ts';
+import type { TableSnapshot } from '../../tables/snapshot/table-snapshot.ts';
+import type { ServeRead } from './driver-read.ts';
 import { intentOf } from './intent.ts';
-import type { ServeRead } from './read.ts';
-import { memoryAccess } from './reader.ts';
 import { serveFind } from './serve.ts';
 import { passesFilters, shortcutFilters } from './shortcut-filters.ts';
+import { memoryAccess } from './snapshot-reader.ts';
 
 /**
  * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no

@@ -3,20 +3,20 @@ import { type EntityManager, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import type { CanonicalKey } from '../../base/column-types/codec.ts';
 import { castKey } from '../../base/column-types/codec.ts';
-import { readKeyFields } from '../../base/column-types/field.ts';
+import { readKeyFields } from '../../base/column-types/key-field.ts';
 import { copyColumnValue } from '../../base/copy.ts';
 import { unique } from '../../base/lists.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import { andThen } from '../../base/maybe-async.ts';
-import type { RowData } from '../../base/sql.ts';
-import { sortAndPage } from '../../tables/query/arrange.ts';
-import { compilePredicate, filterRows } from '../../tables/query/condition.ts';
-import { isNullForeignKey } from '../../tables/query/links.ts';
-import { retryWhilePending } from '../../tables/query/pending.ts';
-import { matchesAll } from '../../tables/query/query.ts';
-import type { ComparableKey } from '../../tables/snapshot/key.ts';
-import { populatesCollection } from './joins.ts';
-import type { JoinedAlias, PopulatedJoin, TableAlias } from './source.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { compilePredicate, filterRows } from '../../tables/query/compile-predicate.ts';
+import { isNullForeignKey } from '../../tables/query/follow-join.ts';
+import { retryWhilePending } from '../../tables/query/pending-step.ts';
+import { matchesAll } from '../../tables/query/predicates.ts';
+import { sortAndPage } from '../../tables/query/sort-and-page.ts';
+import type { ComparableKey } from '../../tables/snapshot/lookup-keys.ts';
+import { populatesCollection } from './populate-joins.ts';
+import type { JoinedAlias, PopulatedJoin, TableAlias } from './table-alias.ts';
 
 export const UNMATCHED_KEY = new Bypass('populate', 'a foreign key has no row that memory can match', {
   transient: true,

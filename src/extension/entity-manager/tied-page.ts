@@ -1,12 +1,12 @@
 // Whether two pages differ only in their choice among rows that the read's order leaves tied.
 import { toList } from '../../base/lists.ts';
-import type { RowData } from '../../base/sql.ts';
-import { type AnswerRow, answerFromDriverRow, EntityList } from '../verification/answer.ts';
-import { findDifference } from '../verification/difference.ts';
-import { requestedPage } from './cursor.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { findDifference } from '../verification/answer-difference.ts';
+import { type AnswerRow, answerFromDriverRow, EntityList } from '../verification/comparable-answer.ts';
+import type { DriverRead } from './driver-read.ts';
 import { isFindOne } from './intent.ts';
-import type { ReadOptions } from './options.ts';
-import type { DriverRead } from './read.ts';
+import { requestedPage } from './page.ts';
+import type { ReadOptions } from './read-options.ts';
 
 const UNPAGED = Object.fromEntries(
   ['limit', 'offset', 'first', 'last', 'before', 'after'].map((name) => [name, undefined]),

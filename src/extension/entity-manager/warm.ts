@@ -4,7 +4,7 @@ import { checkTogether, knownCurrentTogether } from '../../freshness/validity.ts
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { ignoringShadow } from '../../tables/context/scopes.ts';
 import type { SnapshotEntry } from '../../tables/snapshot-loader.ts';
-import { requireMemoryAccess } from './reader.ts';
+import { requireMemoryAccess } from './snapshot-reader.ts';
 
 /** Loads the rows that EntityManager reads use. Gives their keeper, unless the caller is in a transaction. */
 export async function warmForEntityManager(table: CachedTable): Promise<SnapshotEntry | undefined> {

@@ -1,11 +1,11 @@
 import { inspect } from 'node:util';
+import { withFallbackIfSlow } from '../../base/bounded-wait.ts';
 import { systemClock } from '../../base/clock.ts';
-import { withFallbackIfSlow } from '../../base/patience.ts';
 import type { TracedRead } from '../../tables/context/process.ts';
 import { runUserScope } from '../../tables/context/scopes.ts';
 import { activeTrace } from '../../tables/context/trace.ts';
 import { markCallSites } from '../hooks/call-sites.ts';
-import { type ExplainedRead, toExplainedReads } from './reads.ts';
+import { type ExplainedRead, toExplainedReads } from './explained-reads.ts';
 import { formatExplanation } from './report.ts';
 
 export interface Explanation<T> {

@@ -1,5 +1,5 @@
 import { isAbsolute, relative } from 'node:path';
-import type { ExplainedRead } from './reads.ts';
+import type { ExplainedRead } from './explained-reads.ts';
 
 const MAX_SQL = 110;
 

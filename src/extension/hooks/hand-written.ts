@@ -1,13 +1,13 @@
 // Finds the reads of cached tables that reach the database without passing the driver's `find` or `count`.
 import { Bypass } from '../../base/bypass.ts';
-import { GENERATED_SQL } from '../../base/sql.ts';
-import { parseExpression } from '../../database/sql/routines.ts';
+import { GENERATED_SQL } from '../../base/sql-types.ts';
+import { parseExpression } from '../../database/sql/routine-parser.ts';
 import type { OrmInternal } from '../../mikro-orm/internals.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import type { SqlCause } from '../../tables/context/process.ts';
 import { currentScope } from '../../tables/context/scopes.ts';
 import { activeTrace, traceRead } from '../../tables/context/trace.ts';
-import type { HookHost } from './attached.ts';
+import type { HookHost } from './hook-host.ts';
 import { wrapMethod } from './wrap.ts';
 
 const HAND_WRITTEN = new Bypass('hand-written', 'the read is a QueryBuilder or raw SQL', {

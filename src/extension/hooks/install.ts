@@ -2,20 +2,20 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { usesKnex } from '../../mikro-orm/compat.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
-import type { HookHost } from './attached.ts';
-import { hookHosts } from './attached.ts';
 import { followHandWritten } from './hand-written.ts';
+import type { HookHost } from './hook-host.ts';
+import { hookHosts } from './hook-host.ts';
 import { markIntents } from './intents.ts';
 import { tapKnex } from './knex.ts';
 import { tapKysely } from './kysely.ts';
 import { sliceOwnLoads } from './loads.ts';
 import { assumeManagersInUse, watchManagers } from './managers.ts';
-import type { OrmEvents } from './orm.ts';
-import { followOrmLifecycle } from './orm.ts';
+import type { OrmEvents } from './orm-lifecycle.ts';
+import { followOrmLifecycle } from './orm-lifecycle.ts';
+import { hookReadStatements } from './read-statements.ts';
 import { serveReads, shortenFindOne } from './reads.ts';
 import { hideFromDiff } from './schema-diff.ts';
 import { guardSharedRows } from './shared-rows.ts';
-import { hookReadStatements } from './statements.ts';
 import { followDumps, followEarlierTransactions, followPoolClose, watchLockFailures } from './writes.ts';
 
 export interface HookEvents extends OrmEvents {

@@ -1,8 +1,8 @@
 import { Collection, EntityLoader, EntityManager, FlushMode, helper, WrappedEntity } from '@mikro-orm/core';
+import { ApplicationCall, PARTLY_FROM_SQL } from '../entity-manager/application-call.ts';
 import { propagateIntent, withIntent } from '../entity-manager/intent.ts';
-import { propagateRootRead, SHARED_CALL } from '../entity-manager/roots.ts';
-import { ApplicationCall, PARTLY_FROM_SQL } from '../entity-manager/whole-read.ts';
-import { hookHosts } from './attached.ts';
+import { propagateRootRead, SHARED_CALL } from '../entity-manager/root-reads.ts';
+import { hookHosts } from './hook-host.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 /** The EntityManager that reads, where the driver is not told: in a stream, a many-to-many, and a count in 6.4. */

@@ -1,8 +1,8 @@
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
-import type { Knex, KnexClient, KnexConnection } from '../../mikro-orm/knex.ts';
-import type { HookHost } from './attached.ts';
+import type { Knex, KnexClient, KnexConnection } from '../../mikro-orm/knex-client.ts';
 import { noteHandWritten } from './hand-written.ts';
+import type { HookHost } from './hook-host.ts';
 import { prototypeWith, wrapMethod } from './wrap.ts';
 
 /** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */

@@ -1,8 +1,8 @@
 // The driver's pool and its clients, which Kysely keeps private.
 import type { EventEmitter } from 'node:events';
-import type { PrimaryDatabase } from '../../database/database.ts';
-import type { NativeClient } from '../../database/wire.ts';
-import type { KyselyConnection } from '../../mikro-orm/kysely.ts';
+import type { NativeClient } from '../../database/native-client.ts';
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
+import type { KyselyConnection } from '../../mikro-orm/kysely-client.ts';
 import type { DriverPool, PooledOrmConnection } from '../../mikro-orm/kysely-pool.ts';
 import { wrapMethod } from './wrap.ts';
 

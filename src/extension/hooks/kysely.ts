@@ -1,9 +1,9 @@
-import type { SessionState } from '../../freshness/writes/sessions.ts';
+import type { SessionState } from '../../freshness/writes/session-tracker.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
-import type { Kysely, KyselyConnection, KyselyExecutor } from '../../mikro-orm/kysely.ts';
-import { kyselyConnectionOf } from '../../mikro-orm/kysely.ts';
-import type { HookHost } from './attached.ts';
+import type { Kysely, KyselyConnection, KyselyExecutor } from '../../mikro-orm/kysely-client.ts';
+import { kyselyConnectionOf } from '../../mikro-orm/kysely-client.ts';
 import { noteHandWritten } from './hand-written.ts';
+import type { HookHost } from './hook-host.ts';
 import { captureClient, followPools } from './kysely-pool.ts';
 import { wrapMethod } from './wrap.ts';
 

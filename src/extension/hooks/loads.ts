@@ -1,8 +1,8 @@
-import { withExactFloats } from '../../tables/floats.ts';
-import type { LoadStatement } from '../../tables/slices.ts';
-import { LOAD_STATEMENT, sendLoadStatement } from '../../tables/slices.ts';
-import { withExactTimes } from '../../tables/times.ts';
-import type { HookHost } from './attached.ts';
+import { withExactFloats } from '../../tables/exact-floats.ts';
+import { withExactTimes } from '../../tables/exact-times.ts';
+import type { LoadStatement } from '../../tables/load-statement.ts';
+import { LOAD_STATEMENT, sendLoadStatement } from '../../tables/load-statement.ts';
+import type { HookHost } from './hook-host.ts';
 import { wrapMethod } from './wrap.ts';
 
 /** Lets the cache's own finds be sent its way, and their rows be mapped later, in slices. */

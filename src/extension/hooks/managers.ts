@@ -7,9 +7,9 @@ import {
 } from '../../mikro-orm/added-filters.ts';
 import { hasSessionContexts, parseAddFilterArgs } from '../../mikro-orm/compat.ts';
 import { invalidateManagerStates, prepareManagerState } from '../../mikro-orm/manager-state.ts';
-import { unsupportedOrmError } from '../../mikro-orm/support.ts';
-import type { HookHost } from './attached.ts';
-import { hookHosts } from './attached.ts';
+import { unsupportedOrmError } from '../../mikro-orm/supported-versions.ts';
+import type { HookHost } from './hook-host.ts';
+import { hookHosts } from './hook-host.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 const callersOf = (em: EntityManager) => hookHosts.get(em.config)?.callers;

@@ -1,24 +1,30 @@
 import { EntityManager, FlushMode } from '@mikro-orm/core';
-import { GENERATED_SQL, type RowData } from '../../base/sql.ts';
+import { GENERATED_SQL, type RowData } from '../../base/sql-types.ts';
 import { loadsPivotsByFind, preparedOptions } from '../../mikro-orm/compat.ts';
 import { entityClassOf } from '../../mikro-orm/entity.ts';
 import { expectMethods, type OrmInternal } from '../../mikro-orm/internals.ts';
 import { pivotSidesOf } from '../../mikro-orm/mappings.ts';
 import { isOwnManager } from '../../mikro-orm/own-manager.ts';
 import { traceRead } from '../../tables/context/trace.ts';
-import type { FindInterceptor } from '../../tables/fetcher.ts';
-import { INTERCEPT_FIND } from '../../tables/fetcher.ts';
-import { findInSlices } from '../../tables/slices.ts';
-import { serveAndCompare } from '../entity-manager/compared.ts';
+import { findInSlices } from '../../tables/load-statement.ts';
+import type { FindInterceptor } from '../../tables/row-fetcher.ts';
+import { INTERCEPT_FIND } from '../../tables/row-fetcher.ts';
+import { ApplicationCall } from '../entity-manager/application-call.ts';
+import {
+  type DriverRead,
+  type ReadHost,
+  type SendRead,
+  type ServeRead,
+  servedPivot,
+} from '../entity-manager/driver-read.ts';
 import { FIND_ONE } from '../entity-manager/intent.ts';
-import type { ReadOptions } from '../entity-manager/options.ts';
-import { type DriverRead, type ReadHost, type SendRead, type ServeRead, servedPivot } from '../entity-manager/read.ts';
-import { noteRootRead, rootReadOf, SHARED_CALL } from '../entity-manager/roots.ts';
+import type { ReadOptions } from '../entity-manager/read-options.ts';
+import { reportPivotRead } from '../entity-manager/report-bypass.ts';
+import { noteRootRead, rootReadOf, SHARED_CALL } from '../entity-manager/root-reads.ts';
 import { serveCount, serveFind, serveGroupedCount, servePivotFind, serveStream } from '../entity-manager/serve.ts';
+import { serveAndCompare } from '../entity-manager/serve-and-compare.ts';
 import { findByShortcut, SAMPLED_SHORTCUT, serveSampledShortcut, shortcutFor } from '../entity-manager/shortcut.ts';
-import { reportPivotRead } from '../entity-manager/unserved.ts';
-import { ApplicationCall } from '../entity-manager/whole-read.ts';
-import { type HookHost, hookHosts } from './attached.ts';
+import { type HookHost, hookHosts } from './hook-host.ts';
 import { READING_EM } from './intents.ts';
 import { once, prototypeWith, wrapMethod } from './wrap.ts';
 

@@ -3,9 +3,9 @@ import { Collection, EntityHelper, type EntityMetadata, type EntityProperty, hel
 import { metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { isInverseOne } from '../../mikro-orm/metadata.ts';
-import { collectionsWithSharedRows, type EntityCollection } from '../../tables/shared-rows/adopt.ts';
-import { flushingManagerOf } from '../../tables/shared-rows/managers.ts';
-import { isSharedRow } from '../../tables/shared-rows/marker.ts';
+import { flushingManagerOf } from '../../tables/shared-rows/find-manager.ts';
+import { collectionsWithSharedRows, type EntityCollection } from '../../tables/shared-rows/replace-shared-rows.ts';
+import { isSharedRow } from '../../tables/shared-rows/shared-row-marker.ts';
 import { standInFor } from '../../tables/shared-rows/stand-in.ts';
 import { wrapMethod } from './wrap.ts';
 

@@ -9,21 +9,26 @@ import {
   UnitOfWork,
   Utils,
 } from '@mikro-orm/core';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
-import {
-  type FindManager,
-  replaceSharedInEmbeddables,
-  replaceSharedInProperty,
-  replaceSharedRows,
-} from '../../tables/shared-rows/adopt.ts';
 import {
   ambientManager,
   flushingManagerOf,
   managerOfUnitOfWork,
   notePersisted,
-} from '../../tables/shared-rows/managers.ts';
-import { frozenParts, isSharedRow, notLoadableError, readOnlyError } from '../../tables/shared-rows/marker.ts';
+} from '../../tables/shared-rows/find-manager.ts';
+import {
+  type FindManager,
+  replaceSharedInEmbeddables,
+  replaceSharedInProperty,
+  replaceSharedRows,
+} from '../../tables/shared-rows/replace-shared-rows.ts';
+import {
+  frozenParts,
+  isSharedRow,
+  notLoadableError,
+  readOnlyError,
+} from '../../tables/shared-rows/shared-row-marker.ts';
 import {
   confirmStandIn,
   containsShared,

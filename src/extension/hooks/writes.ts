@@ -1,7 +1,7 @@
 // What the query builder's connections do not show of writes.
 import type { MikroORM } from '@mikro-orm/core';
 import { OptimisticLockError } from '@mikro-orm/core';
-import type { TransactionTracker } from '../../freshness/writes/transactions.ts';
+import type { TransactionTracker } from '../../freshness/writes/transaction-tracker.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 /** MikroORM hands SQLite a dump directly, past the query builder. */

@@ -2,7 +2,7 @@ import { allMetadata, tableNamesOf } from '../../mikro-orm/metadata.ts';
 import type { HookEvents } from '../hooks/install.ts';
 import { installHooks, requireSqlDriver } from '../hooks/install.ts';
 import type { CachedOrm } from './cached-orm.ts';
-import { ormRegistry } from './registry.ts';
+import { ormRegistry } from './orm-registry.ts';
 
 /** Hooks a cache into its ORM, and lists the ORM for finders for as long as it is open. */
 export function attachCache(cachedOrm: CachedOrm, { running }: { running: boolean }): void {

@@ -1,29 +1,29 @@
 import type { MikroORM } from '@mikro-orm/core';
 import type { Clock } from '../../base/clock.ts';
 import type { DerivedStats, Telemetry } from '../../base/telemetry.ts';
-import { CatalogCache } from '../../database/catalog/catalog.ts';
-import { PrimaryDatabase } from '../../database/database.ts';
+import { CatalogCache } from '../../database/catalog/catalog-cache.ts';
+import { PrimaryDatabase } from '../../database/primary-database.ts';
 import { createVersionTracker } from '../../freshness/stores/open.ts';
-import { followWrites } from '../../freshness/writes/follow.ts';
-import { SessionTracker } from '../../freshness/writes/sessions.ts';
-import type { TransactionTracker } from '../../freshness/writes/transactions.ts';
-import { TableWatchlist } from '../../freshness/writes/watchlist.ts';
+import { followWrites } from '../../freshness/writes/follow-writes.ts';
+import { SessionTracker } from '../../freshness/writes/session-tracker.ts';
+import { TableWatchlist } from '../../freshness/writes/table-watchlist.ts';
+import type { TransactionTracker } from '../../freshness/writes/transaction-tracker.ts';
+import { createSqlClient, dialectOf } from '../../mikro-orm/create-sql-client.ts';
 import { mappedForeignKeys } from '../../mikro-orm/foreign-keys.ts';
 import { MappingOptionChecker } from '../../mikro-orm/mappings.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
-import { createSqlClient, dialectOf } from '../../mikro-orm/sql-client.ts';
-import { OrmCaches } from '../../tables/context/caches.ts';
-import { CallerGate } from '../../tables/context/callers.ts';
-import { PoolUniformity } from '../../tables/context/connections.ts';
-import { countedTablesIn } from '../../tables/context/counted.ts';
+import { CallerGate } from '../../tables/context/caller-gate.ts';
+import { countedTablesIn } from '../../tables/context/counted-tables.ts';
+import { OrmCaches } from '../../tables/context/orm-caches.ts';
+import { PoolUniformity } from '../../tables/context/pool-uniformity.ts';
 import type { PeerOrm } from '../../tables/context/process.ts';
-import type { TableDependent } from '../../tables/invalidation/dependents.ts';
-import { DependencyRegistry } from '../../tables/invalidation/dependents.ts';
-import type { CacheInvalidatorParts } from '../../tables/invalidation/invalidator.ts';
-import { CacheInvalidator } from '../../tables/invalidation/invalidator.ts';
-import { LocalPeer } from '../../tables/invalidation/peers.ts';
+import type { CacheInvalidatorParts } from '../../tables/invalidation/cache-invalidator.ts';
+import { CacheInvalidator } from '../../tables/invalidation/cache-invalidator.ts';
+import type { TableDependent } from '../../tables/invalidation/dependency-registry.ts';
+import { DependencyRegistry } from '../../tables/invalidation/dependency-registry.ts';
+import { LocalPeer } from '../../tables/invalidation/local-peer.ts';
 import type { FinderCacheOptions } from '../../tables/options/options.ts';
-import { defaultSettings, TableRegistry } from '../../tables/tables.ts';
+import { defaultSettings, TableRegistry } from '../../tables/table-registry.ts';
 
 /** What a `FinderCache` gives each ORM that it serves. */
 export interface CachedOrmParts {

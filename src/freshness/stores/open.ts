@@ -1,11 +1,11 @@
 import { runDetached } from '../../base/detached.ts';
 import { FinderCacheError, messageOf } from '../../base/errors.ts';
-import type { Query, TableName } from '../../base/sql.ts';
-import { ConnectionProvider } from '../../database/borrower.ts';
-import type { PrimaryDatabase } from '../../database/database.ts';
+import type { Query, TableName } from '../../base/sql-types.ts';
+import { ConnectionProvider } from '../../database/connection-provider.ts';
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
-import { VersionTracker } from '../versions.ts';
-import { FingerprintReader, lacksXml } from './fingerprint.ts';
+import { VersionTracker } from '../version-tracker.ts';
+import { FingerprintReader, lacksXml } from './fingerprint-reader.ts';
 import type { PostgresStoreHost } from './postgres.ts';
 
 export interface StoreEvents {

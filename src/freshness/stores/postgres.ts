@@ -3,10 +3,10 @@ import { systemClock, withDeadline } from '../../base/clock.ts';
 import { checkOptions, type OptionRule } from '../../base/option-rules.ts';
 import type { PgClient } from '../../database/sql-client.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
-import { FingerprintReader } from './fingerprint.ts';
-import { PostgresListener } from './listener.ts';
+import { FingerprintReader } from './fingerprint-reader.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
-import { PushSubscription } from './subscription.ts';
+import { PostgresListener } from './postgres-listener.ts';
+import { PushSubscription } from './push-subscription.ts';
 
 export interface PostgresStoreOptions {
   /**

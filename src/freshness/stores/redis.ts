@@ -2,11 +2,11 @@ import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
 import { FinderCacheError, messageOf, showValue } from '../../base/errors.ts';
 import { checkOptions, type OptionRule, optionRules } from '../../base/option-rules.ts';
-import type { TableName } from '../../base/sql.ts';
+import type { TableName } from '../../base/sql-types.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
-import { RedisConnection, subscriberConnection } from './redis-client.ts';
-import { PushSubscription } from './subscription.ts';
+import { PushSubscription } from './push-subscription.ts';
+import { RedisConnection, subscriberConnection } from './redis-connection.ts';
 
 export interface RedisStoreOptions {
   /** Starts the key and the channel. Processes that share a database must share it. Default: `'finder-cache'`. */

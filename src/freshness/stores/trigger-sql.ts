@@ -1,7 +1,7 @@
-import type { TableName } from '../../base/sql.ts';
-import { regclassName } from '../../database/postgres/text.ts';
-import { NOTIFY_CHANNEL } from './listener.ts';
+import type { TableName } from '../../base/sql-types.ts';
+import { regclassName } from '../../database/postgres/quoting.ts';
 import { MESSAGE_VERSION } from './message.ts';
+import { NOTIFY_CHANNEL } from './postgres-listener.ts';
 
 /** Names the function and each trigger. See docs/formats.md. */
 export const NOTIFY_TRIGGER = 'finder_cache_notify_v1';

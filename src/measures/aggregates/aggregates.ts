@@ -5,8 +5,8 @@ import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
 import { defineMeasures } from '../definition.ts';
 import { createMeasureReader, OrmMeasureReader } from '../reader.ts';
 import type { MeasureReader, Measures, ValuesOf } from '../types.ts';
-import { AggregateSource } from './computed.ts';
-import { AggregateCache } from './memory.ts';
+import { AggregateCache } from './aggregate-cache.ts';
+import { AggregateSource } from './aggregate-source.ts';
 import type { AggregatesOptions } from './types.ts';
 
 const RULES: Record<string, OptionRule> = {

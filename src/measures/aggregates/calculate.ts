@@ -1,20 +1,20 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import { checkOptions, isObject, type OptionRule, optionRules } from '../../base/option-rules.ts';
-import type { RowData } from '../../base/sql.ts';
-import { andSql, joinSql, SelectList, SqlFragment, selectedColumn, sql, verbatimSql } from '../../base/sql-text.ts';
+import { andSql, joinSql, SelectList, SqlFragment, selectedColumn, sql, verbatimSql } from '../../base/sql-fragment.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { checkEntityManager } from '../../mikro-orm/check-manager.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
-import { checkEntityManager } from '../../mikro-orm/manager.ts';
 import { requireMetadata } from '../../mikro-orm/metadata.ts';
-import { StatementRunner, type StatementRunnerOptions } from '../../mikro-orm/reading.ts';
+import { StatementRunner, type StatementRunnerOptions } from '../../mikro-orm/statement-runner.ts';
 import { ConditionScanner } from '../condition.ts';
 import { defineMeasures, ErrorSubject } from '../definition.ts';
 import { entitiesOnPath, type Measure, resolveRowMeasure } from '../measure.ts';
-import { aggregationOf } from '../quantity.ts';
+import { aggregationOf } from '../scalar-type.ts';
 import { MeasureValues } from '../values.ts';
-import { fillEmptyPeriods, type GroupKey, type ResultRow } from './fill.ts';
+import { fillEmptyPeriods, type GroupKey, type ResultRow } from './fill-periods.ts';
 import { type ResolvedGroup, readGroupValue, resolveGroups } from './groups.ts';
-import { OUTSIDE_USUAL_YEARS } from './period.ts';
-import type { RouteRows } from './rows.ts';
+import { OUTSIDE_USUAL_YEARS } from './period-buckets.ts';
+import type { RouteRows } from './route-rows.ts';
 import {
   type GroupedStatement,
   groupColumnName,

@@ -1,7 +1,7 @@
 // What a cached aggregate depends on.
 import { type EntityMetadata, type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
-import type { ResolvedDependency } from '../../derived/plan.ts';
+import type { ResolvedDependency } from '../../derived/function-dependencies.ts';
 import { isToMany, isToOne } from '../../mikro-orm/metadata.ts';
 import { ConditionScanner } from '../condition.ts';
 import type { ErrorSubject } from '../definition.ts';

@@ -4,10 +4,10 @@ import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, isName, isRecord, type OptionRule, optionRules } from '../../base/option-rules.ts';
 import { checkNameNotReserved, ErrorSubject } from '../definition.ts';
 import { type MeasureHost, valueTypesAt } from '../measure.ts';
-import { primaryKeyFrom } from '../owners.ts';
+import { primaryKeyFrom } from '../owner-keys.ts';
 import { type MeasurePath, pathFromRow } from '../path.ts';
-import type { ScalarType } from '../quantity.ts';
-import { type BucketOptions, PERIODS, PeriodBuckets } from './period.ts';
+import type { ScalarType } from '../scalar-type.ts';
+import { type BucketOptions, PERIODS, PeriodBuckets } from './period-buckets.ts';
 
 export interface ResolvedGroup {
   readonly name: string;

@@ -8,15 +8,15 @@ import {
   selectedColumn,
   sql,
   whereSql,
-} from '../../base/sql-text.ts';
-import { type AggregateDialect, notNullTests } from '../../database/dialects/aggregation.ts';
-import type { StatementRunner } from '../../mikro-orm/reading.ts';
+} from '../../base/sql-fragment.ts';
+import { type AggregateDialect, notNullTests } from '../../database/dialects/aggregate-sql.ts';
+import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import type { MeasureCondition } from '../condition.ts';
 import type { Measure, MeasureTerm } from '../measure.ts';
 import type { MeasureRoute } from '../path.ts';
-import { aggregationOf, type ScalarType } from '../quantity.ts';
+import { aggregationOf, type ScalarType } from '../scalar-type.ts';
 import { AVERAGE_PLACES, averagesAsText } from '../values.ts';
-import { RouteRows } from './rows.ts';
+import { RouteRows } from './route-rows.ts';
 
 /** How a statement's rows are narrowed and grouped. */
 export interface StatementGrouping {

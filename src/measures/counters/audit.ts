@@ -1,14 +1,14 @@
 // `verify` and `repair`.
 import type { EntityManager } from '@mikro-orm/core';
 import { checkOptions, isObject, type OptionRule, optionRules } from '../../base/option-rules.ts';
-import type { RowData } from '../../base/sql.ts';
-import { joinSql, sql } from '../../base/sql-text.ts';
-import { distinctOwnerKeys, type OwnerKey, type OwnerKeys } from '../owners.ts';
-import { repairRemainingKeys, repairValues } from './mend.ts';
+import { joinSql, sql } from '../../base/sql-fragment.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { distinctOwnerKeys, type OwnerKey, type OwnerKeys } from '../owner-keys.ts';
+import type { CompiledCounters } from './compiled-counters.ts';
+import { storedCountersOf } from './counter-source.ts';
 import { OwnerScan } from './owner-scan.ts';
-import { parseCounterValue } from './site.ts';
-import { storedCountersOf } from './stored.ts';
-import type { CompiledCounters } from './tally.ts';
+import { repairRemainingKeys, repairValues } from './repair.ts';
+import { parseCounterValue } from './schema-counters.ts';
 import { runOnPrimary } from './transactions.ts';
 import type { AuditOptions, Drift } from './types.ts';
 

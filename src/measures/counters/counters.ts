@@ -1,22 +1,22 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, optionRules } from '../../base/option-rules.ts';
+import { checkEntityManager } from '../../mikro-orm/check-manager.ts';
 import { entityLabel, entityNameOf, isEntityHandle } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
-import { checkEntityManager } from '../../mikro-orm/manager.ts';
 import { requireMetadata } from '../../mikro-orm/metadata.ts';
 import { createMeasureReader, OrmMeasureReader } from '../reader.ts';
 import { auditCounters } from './audit.ts';
-import { hasEntity, type RegisteredCounters, registerCounters } from './defined.ts';
+import { backfill } from './backfill.ts';
+import { CompiledCounters } from './compiled-counters.ts';
+import { CounterSource } from './counter-source.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
-import { backfill } from './fill.ts';
 import { incrementManual, loadOwnerless, resetManual } from './manual.ts';
 import { translateNotReady } from './not-ready.ts';
+import { hasEntity, type RegisteredCounters, registerCounters } from './registry.ts';
 import { hideCountersEverywhere } from './schema-diff.ts';
 import { settleLedger } from './settle.ts';
 import { definitionIdentityOf, downSql, type MigrationOptions, upSql } from './sql/migration.ts';
-import { CounterSource } from './stored.ts';
-import { CompiledCounters } from './tally.ts';
 import type {
   CounterDefinitions,
   Counters,

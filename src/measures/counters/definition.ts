@@ -1,5 +1,5 @@
 // What can be said of counters before any ORM has their entity.
-import { suggestNames } from '../../base/choices.ts';
+import { suggestNames } from '../../base/did-you-mean.ts';
 import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, isNameList, isRecord, type OptionRule, optionRules } from '../../base/option-rules.ts';
 import { checkNameNotReserved, defineMeasure, ErrorSubject, type MeasureDefinition } from '../definition.ts';

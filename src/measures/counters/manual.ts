@@ -1,18 +1,18 @@
 // `increment` and `reset`, and reading counters that have no owner.
 import type { EntityManager } from '@mikro-orm/core';
 import { codedTypeError, showValue } from '../../base/errors.ts';
-import type { RowData } from '../../base/sql.ts';
-import { EMPTY_SQL, joinSql, pairwiseEqual, type SqlFragment, sql } from '../../base/sql-text.ts';
-import { quoteLiteral } from '../../database/postgres/text.ts';
-import { StatementRunner } from '../../mikro-orm/reading.ts';
-import { numberLiteral } from '../quantity.ts';
-import type { ResolvedCounter } from './counter.ts';
-import type { SchemaCounters } from './site.ts';
+import { EMPTY_SQL, joinSql, pairwiseEqual, type SqlFragment, sql } from '../../base/sql-fragment.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { quoteLiteral } from '../../database/postgres/quoting.ts';
+import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
+import { numberLiteral } from '../scalar-type.ts';
+import type { CompiledCounters } from './compiled-counters.ts';
+import { storedCountersOf, valuesFromCells } from './counter-source.ts';
+import type { ResolvedCounter } from './resolved-counter.ts';
+import type { SchemaCounters } from './schema-counters.ts';
 import { onHeadConflict } from './sql/ledger-table.ts';
 import { ledgerKey } from './sql/plan.ts';
 import { commaList, toSentSql } from './sql/text.ts';
-import { storedCountersOf, valuesFromCells } from './stored.ts';
-import type { CompiledCounters } from './tally.ts';
 import { inTransactionOrSavepoint, onPrimary } from './transactions.ts';
 
 function manualCounter(tally: CompiledCounters, name: unknown): ResolvedCounter {

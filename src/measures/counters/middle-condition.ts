@@ -1,11 +1,11 @@
 // A condition that looks back along its path, as `{ product: { hidden: false } }` does on `products.sales`, is one on
 // the middle row. There a trigger can judge it.
-import { isPlainObject } from '../../base/structural.ts';
-import { conditionPart } from '../../mikro-orm/fragments.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 import { namesProperty } from '../../mikro-orm/metadata.ts';
+import { conditionPart } from '../../mikro-orm/raw-fragments.ts';
 import { MeasureCondition } from '../condition.ts';
 import type { ErrorSubject } from '../definition.ts';
-import type { RelationHop } from '../hops.ts';
+import type { RelationHop } from '../relation-hops.ts';
 
 type WhereNode = Record<string | symbol, unknown>;
 

@@ -1,12 +1,12 @@
 // Finds wrong values, a batch of owners at a time. One statement reads a value and its measure, so no write comes between.
 import type { EntityManager } from '@mikro-orm/core';
-import type { RowData } from '../../base/sql.ts';
-import { EMPTY_SQL, joinSql, type SqlFragment, sql, tupleSql } from '../../base/sql-text.ts';
-import type { ResolvedCounter } from './counter.ts';
-import type { WrongValue } from './mend.ts';
-import type { SchemaCounters } from './site.ts';
+import { EMPTY_SQL, joinSql, type SqlFragment, sql, tupleSql } from '../../base/sql-fragment.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import type { WrongValue } from './repair.ts';
+import type { ResolvedCounter } from './resolved-counter.ts';
+import type { SchemaCounters } from './schema-counters.ts';
+import { actualValues } from './sql/actual-values.ts';
 import { lowerLevelsIndexed } from './sql/inspect.ts';
-import { actualValues } from './sql/measure.ts';
 import { aliasNumbered, allEqual, commaList, numberedNames, toSentSql } from './sql/text.ts';
 import { onPrimary } from './transactions.ts';
 import type { FillOptions } from './types.ts';

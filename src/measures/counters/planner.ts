@@ -3,13 +3,14 @@ import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import stableStringify from 'fast-json-stable-stringify';
 import { showValue } from '../../base/errors.ts';
 import { unique } from '../../base/lists.ts';
-import type { TableName } from '../../base/sql.ts';
-import { type SqlFragment, sql, sqlParam } from '../../base/sql-text.ts';
-import { StatementRunner } from '../../mikro-orm/reading.ts';
-import { buildFindSql, keyColumnsOf } from '../../mikro-orm/selection.ts';
+import { type SqlFragment, sql, sqlParam } from '../../base/sql-fragment.ts';
+import type { TableName } from '../../base/sql-types.ts';
+import { buildFindSql, keyColumnsOf } from '../../mikro-orm/find-sql.ts';
+import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import { effectiveSchemaOf } from '../../mikro-orm/table-names.ts';
 import type { MeasureCondition } from '../condition.ts';
-import type { ResolvedCounter } from './counter.ts';
+import { type CounterPath, counterPathsOf, describeLevels, fieldNamesOf, type PathLevel } from './counter-paths.ts';
+import type { ResolvedCounter } from './resolved-counter.ts';
 import { describeCondition, unsupportedWhere } from './row-condition.ts';
 import {
   type ChainAmount,
@@ -21,7 +22,6 @@ import {
   signatureText,
 } from './sql/plan.ts';
 import { escapeUserSql, hexDigest } from './sql/text.ts';
-import { type CounterPath, counterPathsOf, describeLevels, fieldNamesOf, type PathLevel } from './steps.ts';
 
 /** Writes one schema's SQL, with the values in it. */
 class ExpressionWriter {

@@ -2,11 +2,11 @@
 import { type EntityProperty, helper, Utils } from '@mikro-orm/core';
 import stableStringify from 'fast-json-stable-stringify';
 import { showValue } from '../../base/errors.ts';
-import { isPlainObject } from '../../base/structural.ts';
-import { isKnownDeterministic } from '../../database/sql/functions.ts';
-import { parseExpression } from '../../database/sql/routines.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
+import { isKnownDeterministic } from '../../database/sql/builtin-functions.ts';
+import { parseExpression } from '../../database/sql/routine-parser.ts';
 import { unwrapReference } from '../../mikro-orm/entity.ts';
-import { isRawFragment, type RawFragment, registeredFragment } from '../../mikro-orm/fragments.ts';
+import { isRawFragment, type RawFragment, registeredFragment } from '../../mikro-orm/raw-fragments.ts';
 import type { MeasureCondition } from '../condition.ts';
 import type { ErrorSubject } from '../definition.ts';
 import { USE_AGGREGATES } from './definition.ts';

@@ -1,14 +1,14 @@
 // Reports each ledger value that differs from what was last reported of it.
 import type { EntityManager } from '@mikro-orm/core';
-import type { RowData } from '../../base/sql.ts';
-import { joinSql } from '../../base/sql-text.ts';
-import { quoteLiteral } from '../../database/postgres/text.ts';
-import type { ResolvedCounter } from './counter.ts';
-import { parseCounterValue, type SchemaCounters } from './site.ts';
+import { joinSql } from '../../base/sql-fragment.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { quoteLiteral } from '../../database/postgres/quoting.ts';
+import type { CompiledCounters } from './compiled-counters.ts';
+import type { ResolvedCounter } from './resolved-counter.ts';
+import { parseCounterValue, type SchemaCounters } from './schema-counters.ts';
 import { isRowOfValue, onHeadConflict } from './sql/ledger-table.ts';
 import { counterNamesArray, ledgerKey } from './sql/plan.ts';
 import { allEqual, commaList, toSentSql } from './sql/text.ts';
-import type { CompiledCounters } from './tally.ts';
 import { inTransactionOrSavepoint, onPrimary, runOnPrimary } from './transactions.ts';
 
 function changedValues(

@@ -1,5 +1,5 @@
 import { type EntityManager, IsolationLevel } from '@mikro-orm/core';
-import { StatementRunner } from '../../mikro-orm/reading.ts';
+import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import { toSentSql } from './sql/text.ts';
 
 export const onPrimary = (em: EntityManager) => new StatementRunner(em, { connectionType: 'write' });

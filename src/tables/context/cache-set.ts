@@ -1,7 +1,7 @@
 import type { VersionStore } from '../../freshness/store.ts';
-import type { VersionTracker } from '../../freshness/versions.ts';
-import type { EvictableEntry } from './seating.ts';
-import { EntryStore, type EntryStoreSubject } from './shelf.ts';
+import type { VersionTracker } from '../../freshness/version-tracker.ts';
+import type { EvictableEntry } from './admission-policy.ts';
+import { EntryStore, type EntryStoreSubject } from './entry-store.ts';
 
 export type OpenTracker = (store: VersionStore, configured: VersionStore) => VersionTracker;
 

@@ -1,14 +1,14 @@
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY_REMEDY, Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import { structuralKey } from '../../base/structural.ts';
+import { structuralKey } from '../../base/structural-key.ts';
 import { toFilterDefinitions } from '../../mikro-orm/added-filters.ts';
 import type { FilterDefinition } from '../../mikro-orm/compat.ts';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
 import { entityClassOf } from '../../mikro-orm/entity.ts';
-import { comparesWithClock } from '../../mikro-orm/expressions.ts';
 import type { ManagerState } from '../../mikro-orm/manager-state.ts';
 import { forEachJoin, relationTargetsOf, tableNamesOf } from '../../mikro-orm/metadata.ts';
+import { comparesWithClock } from '../../mikro-orm/user-expressions.ts';
 
 /** A filter that is on for one entity. */
 export interface ActiveFilter {

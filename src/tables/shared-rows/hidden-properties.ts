@@ -3,9 +3,9 @@ import { type EntityMetadata, helper, Utils } from '@mikro-orm/core';
 import { copyValue } from '../../base/copy.ts';
 import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
 import { isInverseOne, isToMany } from '../../mikro-orm/metadata.ts';
-import { SharedReference, sharedCollection, standInForLoading } from './handles.ts';
-import { ambientManager } from './managers.ts';
-import { readOnlyError, SHARED_ROW_MARKER, type SharedRowState, sharedRowStateOf } from './marker.ts';
+import { ambientManager } from './find-manager.ts';
+import { SharedReference, sharedCollection, standInForLoading } from './shared-relations.ts';
+import { readOnlyError, SHARED_ROW_MARKER, type SharedRowState, sharedRowStateOf } from './shared-row-marker.ts';
 import { standInFor } from './stand-in.ts';
 
 interface EntityHelperLike {

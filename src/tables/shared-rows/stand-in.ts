@@ -11,11 +11,11 @@ import {
   Utils,
 } from '@mikro-orm/core';
 import { copyRowData, copyValue } from '../../base/copy.ts';
-import type { RowData } from '../../base/sql.ts';
+import type { RowData } from '../../base/sql-types.ts';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
 import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
 import { isInverseOne, isToMany, isToOne, targetKeysOf } from '../../mikro-orm/metadata.ts';
-import { frozenParts, isSharedRow, sharedRowStateOf } from './marker.ts';
+import { frozenParts, isSharedRow, sharedRowStateOf } from './shared-row-marker.ts';
 
 /** Stand-ins that no read has confirmed, and their rows. A row may be of any age, so it must not answer later reads. */
 const unconfirmed = new WeakMap<object, EntityInstance>();

@@ -1,16 +1,16 @@
 import { forEachInSlices } from '../../base/clock.ts';
 import { ASK_DATABASE, type CastResult, type Codec, castKey, NO_MATCH } from '../../base/column-types/codec.ts';
-import type { CodecLookup } from '../../base/column-types/field.ts';
-import { readKeyFields } from '../../base/column-types/field.ts';
+import type { CodecLookup } from '../../base/column-types/key-field.ts';
+import { readKeyFields } from '../../base/column-types/key-field.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { RowData } from '../../base/sql.ts';
-import { structuralKey } from '../../base/structural.ts';
-import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/work.ts';
-import type { HitMemos } from './hits.ts';
-import { HitMemo } from './hits.ts';
-import { type ListOrBypass, PositionListCache } from './kept-lists.ts';
-import type { IndexSpec } from './key.ts';
+import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/pausable-work.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { structuralKey } from '../../base/structural-key.ts';
+import type { HitMemos } from './hit-memo.ts';
+import { HitMemo } from './hit-memo.ts';
 import { KeyIndex, type PositionsByKey } from './key-index.ts';
+import type { IndexSpec } from './lookup-keys.ts';
+import { type ListOrBypass, PositionListCache } from './position-list-cache.ts';
 
 /** Instances of the entity's class, which every caller shares. */
 export type SharedRows = readonly object[];

@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import type { Codec } from '../../base/column-types/codec.ts';
-import type { CodecLookup } from '../../base/column-types/field.ts';
-import type { RowData } from '../../base/sql.ts';
-import { KeyAnswerCache } from './answers.ts';
-import type { HitMemos } from './hits.ts';
-import { isMemoizableKey } from './hits.ts';
-import type { IndexSpec } from './key.ts';
+import type { CodecLookup } from '../../base/column-types/key-field.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { KeyAnswerCache } from './answer-caches.ts';
+import type { HitMemos } from './hit-memo.ts';
+import { isMemoizableKey } from './hit-memo.ts';
+import type { IndexSpec } from './lookup-keys.ts';
 
 /** What the database gave for a key: one row, which several keys can lead to, or a list. */
 export class RecentLookup {

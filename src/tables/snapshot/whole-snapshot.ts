@@ -1,19 +1,19 @@
 import { ASK_DATABASE, NO_MATCH } from '../../base/column-types/codec.ts';
-import type { CodecLookup, KeyField } from '../../base/column-types/field.ts';
+import type { CodecLookup, KeyField } from '../../base/column-types/key-field.ts';
 import { assignAt } from '../../base/lists.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
-import type { RowData } from '../../base/sql.ts';
-import { KeyAnswerCache, StatementCache } from './answers.ts';
-import { MissFallback } from './fallback.ts';
-import type { HitMemos } from './hits.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { KeyAnswerCache, StatementCache } from './answer-caches.ts';
+import { CollationRankCache } from './collation-rank-cache.ts';
+import { DatabasePredicateCache } from './database-predicate-cache.ts';
+import type { HitMemos } from './hit-memo.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import { castForIndex } from './indexed-rows.ts';
-import { DatabasePredicateCache } from './inquiries.ts';
-import type { ComparableKey, GivenKey, IndexSpec, LookupKey } from './key.ts';
-import { lookupId } from './key.ts';
-import { TenantViews } from './portions.ts';
-import { CollationRankCache } from './ranks.ts';
-import type { CollationRanks, DatabasePredicate, MissPolicy, RowSource, TableSnapshot } from './snapshot.ts';
+import type { ComparableKey, GivenKey, IndexSpec, LookupKey } from './lookup-keys.ts';
+import { lookupId } from './lookup-keys.ts';
+import { MissFallback } from './miss-fallback.ts';
+import type { CollationRanks, DatabasePredicate, MissPolicy, RowSource, TableSnapshot } from './table-snapshot.ts';
+import { TenantViews } from './tenant-views.ts';
 
 /** A snapshot that holds every row. */
 export class WholeSnapshot implements TableSnapshot {

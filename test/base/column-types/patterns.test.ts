@@ -5,7 +5,7 @@ import {
   EXACT_PATTERNS,
   LOWERED_PATTERNS,
   likePrefixOf,
-} from '../../../src/base/column-types/patterns.ts';
+} from '../../../src/base/column-types/like-patterns.ts';
 
 const textOf = (chars, maxLength) => fc.array(fc.constantFrom(...chars), { maxLength }).map((list) => list.join(''));
 

@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../../src/base/clock.ts';
-import { InFlightCounter } from '../../../src/database/in-flight.ts';
+import { InFlightCounter } from '../../../src/database/in-flight-counter.ts';
 import { memo, memoList } from '../../../src/derived.ts';
 import { memoryStore } from '../../../src/index.ts';
 import { plans, TTL } from '../../support/plans.ts';

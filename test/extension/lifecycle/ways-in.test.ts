@@ -6,7 +6,7 @@ import { EntitySchema, RequestContext, Utils } from '@mikro-orm/core';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import * as derived from '../../../src/derived.ts';
 import * as ours from '../../../src/index.ts';
-import { TESTED_VERSIONS } from '../../../src/mikro-orm/support.ts';
+import { TESTED_VERSIONS } from '../../../src/mikro-orm/supported-versions.ts';
 import { columns, countryModule, database, schemaNamed, secondCopy, table } from '../../support/bare-orms.ts';
 import { failure } from '../../support/failure.ts';
 import { addFilter } from '../../support/version.ts';

@@ -1,13 +1,13 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import * as patterns from '../../../src/base/column-types/patterns.ts';
+import * as patterns from '../../../src/base/column-types/like-patterns.ts';
 import * as joinedRows from '../../../src/extension/entity-manager/joined-row.ts';
 import * as stitching from '../../../src/extension/entity-manager/stitch.ts';
-import * as portions from '../../../src/tables/portion.ts';
-import * as arranging from '../../../src/tables/query/arrange.ts';
-import * as leaves from '../../../src/tables/query/leaves.ts';
-import { HitMemo } from '../../../src/tables/snapshot/hits.ts';
+import * as leaves from '../../../src/tables/query/compile-operators.ts';
+import * as arranging from '../../../src/tables/query/sort-and-page.ts';
+import { HitMemo } from '../../../src/tables/snapshot/hit-memo.ts';
 import { IndexedRows } from '../../../src/tables/snapshot/indexed-rows.ts';
 import { WholeSnapshot } from '../../../src/tables/snapshot/whole-snapshot.ts';
+import * as portions from '../../../src/tables/visible-rows.ts';
 import { blog } from '../../support/blog.ts';
 
 /** Replaces a function with `fault`, which is given the real one first. */

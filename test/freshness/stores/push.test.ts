@@ -1,7 +1,7 @@
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { PushCoalescer } from '../../../src/freshness/coalescer.ts';
-import { PushSubscription } from '../../../src/freshness/stores/subscription.ts';
+import { PushCoalescer } from '../../../src/freshness/push-coalescer.ts';
+import { PushSubscription } from '../../../src/freshness/stores/push-subscription.ts';
 import { notifyTriggerSql, postgresStore, testing } from '../../../src/index.ts';
 import { redisStore } from '../../../src/redis.ts';
 import { blog, TTL } from '../../support/blog.ts';

@@ -7,9 +7,9 @@ import { isMissing } from '../../support/databases.ts';
 import { failure } from '../../support/failure.ts';
 import { LIKE_ROWS, likeEntities, likesWorld } from '../../support/likes.ts';
 import { Money, marketWorld } from '../../support/market.ts';
+import { plainly } from '../../support/measure-oracle.ts';
 import { diceFrom } from '../../support/random.ts';
 import { OWNERS, randomMeasures } from '../../support/random-measures.ts';
-import { plainly } from '../../support/tally.ts';
 import { VERSION } from '../../support/version.ts';
 import { createWorld } from '../../support/world.ts';
 

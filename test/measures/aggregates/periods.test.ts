@@ -3,7 +3,7 @@ import { DateTime } from 'luxon';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { calculate } from '../../../src/aggregates.ts';
 import { isMissing } from '../../support/databases.ts';
-import { firstDayOf } from '../../support/tally.ts';
+import { firstDayOf } from '../../support/measure-oracle.ts';
 import { createWorld } from '../../support/world.ts';
 
 async function visits(database, times, { orm, columnType } = {}) {

@@ -2,13 +2,13 @@
 import { describe, expect, test } from 'vitest';
 import { NOT_FRESH_IN_TRANSACTION } from '../../../src/base/bypass.ts';
 import { unknownTypeCodec } from '../../../src/base/column-types/codec.ts';
-import { integerCodec } from '../../../src/base/column-types/numbers.ts';
-import { integerScale } from '../../../src/base/column-types/scale.ts';
-import { textCodec } from '../../../src/base/column-types/text.ts';
-import { sortAndPage } from '../../../src/tables/query/arrange.ts';
-import { PendingStep } from '../../../src/tables/query/pending.ts';
-import { conjunction, disjunction, MATCH_ALL } from '../../../src/tables/query/query.ts';
-import { selectRows } from '../../../src/tables/query/select.ts';
+import { integerCodec } from '../../../src/base/column-types/number-codecs.ts';
+import { integerScale } from '../../../src/base/column-types/scales.ts';
+import { textCodec } from '../../../src/base/column-types/text-codecs.ts';
+import { PendingStep } from '../../../src/tables/query/pending-step.ts';
+import { conjunction, disjunction, MATCH_ALL } from '../../../src/tables/query/predicates.ts';
+import { selectRows } from '../../../src/tables/query/select-rows.ts';
+import { sortAndPage } from '../../../src/tables/query/sort-and-page.ts';
 import { IndexedRows } from '../../../src/tables/snapshot/indexed-rows.ts';
 
 const ROWS = [

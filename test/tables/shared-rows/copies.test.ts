@@ -3,7 +3,7 @@ import clone from 'lodash/clone.js';
 import cloneDeep from 'lodash/cloneDeep.js';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { cached } from '../../../src/index.ts';
-import { isSharedRow, SHARED_ROW_MARKER } from '../../../src/tables/shared-rows/marker.ts';
+import { isSharedRow, SHARED_ROW_MARKER } from '../../../src/tables/shared-rows/shared-row-marker.ts';
 import { createWorld } from '../../support/world.ts';
 
 class Money {

@@ -2,7 +2,7 @@ import type { MikroORM } from '@mikro-orm/core';
 import { FinderCacheError, showValue } from '../../../base/errors.ts';
 import { checkOptions, optionRules } from '../../../base/option-rules.ts';
 import { entityLabel } from '../../../mikro-orm/entity.ts';
-import { overlappingNames, type RegisteredCounters, registrationOf } from '../defined.ts';
+import { overlappingNames, type RegisteredCounters, registrationOf } from '../registry.ts';
 import type { CounterUpkeep } from '../types.ts';
 import { extendSchemaTools } from './generator.ts';
 

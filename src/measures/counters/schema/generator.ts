@@ -2,22 +2,22 @@
 import type { Configuration } from '@mikro-orm/core';
 import { FinderCacheError } from '../../../base/errors.ts';
 import { prototypeWith, wrapMethod } from '../../../extension/hooks/wrap.ts';
+import { dialectOf } from '../../../mikro-orm/create-sql-client.ts';
 import type { OrmInternal } from '../../../mikro-orm/internals.ts';
-import { dialectOf } from '../../../mikro-orm/sql-client.ts';
 import { hideCountersEverywhere } from '../schema-diff.ts';
 import { downSql } from '../sql/migration.ts';
 import { DefinitionNames } from '../sql/names.ts';
 import { SchemaAlterations } from './alterations.ts';
-import { installStatements, migrationScript, withInferredPlan } from './changes.ts';
-import { extendMigrator, installationsInSnapshot } from './migrator.ts';
-import { joinScript } from './script.ts';
 import {
   actualInstallations,
   type CounterSchemaSetup,
   declaredInstallations,
   type GeneratorScope,
   isManagedHere,
-} from './state.ts';
+} from './installations.ts';
+import { installStatements, migrationScript, withInferredPlan } from './migration-script.ts';
+import { extendMigrator, installationsInSnapshot } from './migrator.ts';
+import { joinScript } from './script-format.ts';
 
 interface GeneratorOptions extends GeneratorScope {
   readonly safe?: boolean;

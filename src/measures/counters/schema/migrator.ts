@@ -4,8 +4,8 @@ import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import { wrapMethod } from '../../../extension/hooks/wrap.ts';
 import type { OrmInternal } from '../../../mikro-orm/internals.ts';
 import type { Installation } from '../sql/plan.ts';
-import { rejoinDoBlocks } from './script.ts';
-import { actualInstallations, type CounterSchemaSetup, declaredInstallations } from './state.ts';
+import { actualInstallations, type CounterSchemaSetup, declaredInstallations } from './installations.ts';
+import { rejoinDoBlocks } from './script-format.ts';
 
 const SNAPSHOT_KEY = `${COUNTER_PREFIX}definitions`;
 

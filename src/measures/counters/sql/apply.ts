@@ -1,5 +1,5 @@
 // The functions that take a statement's entries to their owners. ARCHITECTURE.md has the reasoning.
-import { DELTA_TYPE, NETTING_PARTS, netDeltas, RECOUNT_PREFIX } from './entries.ts';
+import { DELTA_TYPE, NETTING_PARTS, netDeltas, RECOUNT_PREFIX } from './deltas.ts';
 import { AT_READ_COMMITTED, ISOLATED_SETTINGS, sharedName, usePart, valueBefore } from './text.ts';
 
 /** Has a dot for each of the statement's triggers that is still to come. */

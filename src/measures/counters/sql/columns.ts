@@ -1,9 +1,9 @@
 // Counters in the owner's own columns. The owner's tag is the address of their entries.
-import { quoteIdentifier } from '../../../database/postgres/text.ts';
+import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
+import { raiseIfNaN, valueNames } from './actual-values.ts';
 import { NEXT_TRIGGER_DEPTH, STORING_SETTING, switchSearchPath, UNDONE_MESSAGE } from './apply.ts';
-import { counterTagLiteral, DELTA_TYPE, RECOUNT_PREFIX } from './entries.ts';
+import { counterTagLiteral, DELTA_TYPE, RECOUNT_PREFIX } from './deltas.ts';
 import { closeColumnGaps, GAP_ROWS, REPAIRED_ROWS } from './gaps.ts';
-import { raiseIfNaN, valueNames } from './measure.ts';
 import type { DefinitionParts } from './parts.ts';
 import { columnNames, columnSlots, ledgerKey, type OwnerTable } from './plan.ts';
 import { columnOrCell, commaList, setLocal, tableOrView, usePart, usePartList, valueBefore } from './text.ts';

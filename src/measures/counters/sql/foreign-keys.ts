@@ -1,6 +1,6 @@
 // The work that a foreign key saves.
-import type { TableName } from '../../../base/sql.ts';
-import { quoteIdentifier, quoteLiteral } from '../../../database/postgres/text.ts';
+import type { TableName } from '../../../base/sql-types.ts';
+import { quoteIdentifier, quoteLiteral } from '../../../database/postgres/quoting.ts';
 import { type ChainLevel, type CounterChain, type CounterPlan, ROW } from './plan.ts';
 import { allNotNull, commaList } from './text.ts';
 

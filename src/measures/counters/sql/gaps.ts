@@ -1,6 +1,6 @@
 // Statements that find stored values that are wrong, as `GAP`, and put them right.
-import { quoteLiteral } from '../../../database/postgres/text.ts';
-import { actualValues, type OwnerKeyFilter, valueNames } from './measure.ts';
+import { quoteLiteral } from '../../../database/postgres/quoting.ts';
+import { actualValues, type OwnerKeyFilter, valueNames } from './actual-values.ts';
 import { type CounterPlan, columnNames, counterNamesArray, ledgerKey, type OwnerTable } from './plan.ts';
 import {
   aliasNumbered,

@@ -1,13 +1,13 @@
 // What the catalog says of installed counters, for `verify`, `CounterSchema` and the command line's `check`.
-import type { Query } from '../../../base/sql.ts';
-import { quoteIdentifier, quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/text.ts';
+import type { Query } from '../../../base/sql-types.ts';
+import { quoteIdentifier, quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { shortenPlan, type TableColumns } from './foreign-keys.ts';
-import { installedDefinitions } from './installed.ts';
 import { DefinitionNames } from './names.ts';
 import { type CounterPlan, type Installation, triggerTables } from './plan.ts';
 import { ACCEPT_UNFILLED } from './ready.ts';
 import { textArray } from './text.ts';
+import { installedDefinitions } from './uninstall.ts';
 
 /** Partitions and heirs that came after `up`. */
 export async function tablesWithoutTriggers(plan: CounterPlan, query: Query): Promise<string[]> {

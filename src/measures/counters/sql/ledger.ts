@@ -1,10 +1,10 @@
 // What the triggers add to an owner's ledger, and how its values follow the owner.
-import { quoteLiteral } from '../../../database/postgres/text.ts';
+import { quoteLiteral } from '../../../database/postgres/quoting.ts';
+import { raiseIfNaN } from './actual-values.ts';
 import { OPEN_TRIGGERS_SETTING } from './apply.ts';
-import { counterTagLiteral, deltaKey } from './entries.ts';
+import { counterTagLiteral, deltaKey } from './deltas.ts';
 import { closeLedgerGaps, GAP_ROWS, hasNoOwner, ledgerGaps } from './gaps.ts';
 import { addLedgerTable, ledgerTableOf, onHeadConflict } from './ledger-table.ts';
-import { raiseIfNaN } from './measure.ts';
 import type { DefinitionParts } from './parts.ts';
 import { chainsFor, counterNamesArray, ledgerKey, ledgerSlots, manualSlots, type OwnerTable } from './plan.ts';
 import {

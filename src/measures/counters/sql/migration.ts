@@ -1,26 +1,15 @@
 // `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
 import { unique } from '../../../base/lists.ts';
-import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/text.ts';
+import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/quoting.ts';
 import { COUNTER_PREFIX, MIGRATION_MARK, SHARED_PREFIX } from '../../../database/reserved-names.ts';
+import { raiseIfNaN } from './actual-values.ts';
 import { APPLY_PARTS } from './apply.ts';
-import { TRIGGER_FUNCTION_PARTS } from './changes.ts';
-import { addChains, backfillLocks } from './climb.ts';
 import { addColumnCounters, backfillColumns } from './columns.ts';
-import { DELTA_FIELDS } from './entries.ts';
+import { DELTA_FIELDS } from './deltas.ts';
 import { shortenPlan } from './foreign-keys.ts';
-import {
-  DELETE_LEDGER_VALUES,
-  DELETE_REMOVED_MEASURES,
-  dropReplaced,
-  FIND_REPLACED,
-  FIND_TABLES_TO_LOCK,
-  KEPT_FOR_NEXT_UP,
-  KEPT_FOR_OLD_RELEASES,
-} from './installed.ts';
+import { addKeyLocks, needsKeyLocks } from './key-locks.ts';
 import { addLedgerCounters, backfillLedger } from './ledger.ts';
 import { RENAME_LEDGER_WITH_OWNER } from './ledger-table.ts';
-import { addKeyLocks, needsKeyLocks } from './locks.ts';
-import { raiseIfNaN } from './measure.ts';
 import { DefinitionNames, FAMILY_LENGTH } from './names.ts';
 import { addProgressTable, findPendingSignatures, readableSignatures } from './online.ts';
 import { DefinitionParts, LINK_PARTS, partsAsJsonb, regclassOf, serverParts } from './parts.ts';
@@ -36,11 +25,22 @@ import {
   signatureText,
   triggerTables,
 } from './plan.ts';
+import { addChains, backfillLocks } from './propagate.ts';
 import { ADD_READY_FUNCTIONS, addReadyCheck, READY_PARTS } from './ready.ts';
 import { addRecount, addRecountMarks } from './recount.ts';
 import { LOCKING_VARIABLES, lockAheadBlock, lockAllTables } from './table-locks.ts';
 import { commaList, joinLines, realTable, tableOid, textArray, usePart } from './text.ts';
+import { TRIGGER_FUNCTION_PARTS } from './trigger-functions.ts';
 import { addTriggers, TRIGGER_PARTS } from './triggers.ts';
+import {
+  DELETE_LEDGER_VALUES,
+  DELETE_REMOVED_MEASURES,
+  dropReplaced,
+  FIND_REPLACED,
+  FIND_TABLES_TO_LOCK,
+  KEPT_FOR_NEXT_UP,
+  KEPT_FOR_OLD_RELEASES,
+} from './uninstall.ts';
 import { addViews, VIEW_PARTS, viewRole } from './views.ts';
 
 export interface MigrationOptions {

@@ -1,6 +1,6 @@
 // What counters' functions, triggers and tables are called. These are a format: see docs/formats.md.
-import type { TableName } from '../../../base/sql.ts';
-import { quoteIdentifier } from '../../../database/postgres/text.ts';
+import type { TableName } from '../../../base/sql-types.ts';
+import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
 import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import type { CounterPlan } from './plan.ts';
 import { caselessTagOf, hexDigest } from './text.ts';

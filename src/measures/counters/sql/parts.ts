@@ -1,7 +1,7 @@
 // Each `up` is written without knowing of the others, yet all definitions in a schema share one set of functions.
 // So a definition is stored as named parts of SQL, and `up` and `down` put the functions together from all of them.
-import type { TableName } from '../../../base/sql.ts';
-import { quoteLiteral, regclassName } from '../../../database/postgres/text.ts';
+import type { TableName } from '../../../base/sql-types.ts';
+import { quoteLiteral, regclassName } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { DefinitionNames } from './names.ts';
 import { type CounterPlan, triggerTables } from './plan.ts';

@@ -1,5 +1,5 @@
 // One definition of counters, in the database's terms. Names are unquoted, and expressions are finished SQL.
-import type { TableName } from '../../../base/sql.ts';
+import type { TableName } from '../../../base/sql-types.ts';
 import { hexDigest, numberedNames, textArray } from './text.ts';
 
 /** What a level's expressions call its row. */

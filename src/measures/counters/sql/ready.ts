@@ -1,6 +1,6 @@
 // The functions by which each read makes sure of its counters. A process calls its own definition's `ready`, which
 // outlives that definition and asks the schema's `vouch`. So an old release goes on reading what has not changed.
-import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/text.ts';
+import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { DefinitionNames } from './names.ts';
 import type { DefinitionParts } from './parts.ts';

@@ -1,13 +1,13 @@
 // Owners whose columns cannot be known by adding. An entry marks them, and they are counted afresh.
-import { quoteIdentifier } from '../../../database/postgres/text.ts';
-import { emitDeltas } from './changes.ts';
-import { counterTagLiteral, DELTA_TYPE, deltaKey, deltaRow, RECOUNT_PREFIX } from './entries.ts';
+import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
+import { counterTagLiteral, DELTA_TYPE, deltaKey, deltaRow, RECOUNT_PREFIX } from './deltas.ts';
 import { hasForeignKey } from './foreign-keys.ts';
 import { columnGaps, GAP_ROWS } from './gaps.ts';
-import { lockId, needsKeyLocks } from './locks.ts';
+import { lockId, needsKeyLocks } from './key-locks.ts';
 import type { DefinitionParts } from './parts.ts';
 import { chainsFor, columnNames, columnSlots, ledgerKey, type OwnerTable, ROW } from './plan.ts';
 import { columnsAt, commaList, realTable, sharedName, tableOid, tableOrView, usePart, usePartList } from './text.ts';
+import { emitDeltas } from './trigger-functions.ts';
 
 /**
  * Marks owners that come, go, swap keys or have had a counter set by another trigger, and all after a TRUNCATE.

@@ -1,8 +1,8 @@
 // Helpers for writing counters' SQL. Where a text uses a part, `up` puts that part in: see `parts.ts`.
 import { createHash } from 'node:crypto';
-import type { TableName } from '../../../base/sql.ts';
-import { SqlFragment } from '../../../base/sql-text.ts';
-import { quoteIdentifier, quoteLiteral, quoteTableName, regclassName } from '../../../database/postgres/text.ts';
+import { SqlFragment } from '../../../base/sql-fragment.ts';
+import type { TableName } from '../../../base/sql-types.ts';
+import { quoteIdentifier, quoteLiteral, quoteTableName, regclassName } from '../../../database/postgres/quoting.ts';
 
 export const hexDigest = (text: string, digits: number) =>
   createHash('sha256').update(text).digest('hex').slice(0, digits);

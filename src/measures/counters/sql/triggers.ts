@@ -1,5 +1,5 @@
 // The triggers on the user's tables.
-import type { TableName } from '../../../base/sql.ts';
+import type { TableName } from '../../../base/sql-types.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { DefinitionParts } from './parts.ts';
 import { type CounterPlan, columnSlots, hasLedger, isSameTable, triggerTables } from './plan.ts';

@@ -1,8 +1,8 @@
 // Installed functions see each table through a view, and a changed row through a function that gives the view's row.
 // PostgreSQL ties a view to the columns themselves: it follows a rename, and refuses to drop one or to change its type.
 // The planner sees through both. They also keep the user's names and SQL away from our aliases and variables.
-import type { TableName } from '../../../base/sql.ts';
-import { quoteIdentifier } from '../../../database/postgres/text.ts';
+import type { TableName } from '../../../base/sql-types.ts';
+import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { DefinitionParts } from './parts.ts';
 import { type CounterPlan, columnNames, isSameTable, ROW, triggerTables } from './plan.ts';

@@ -1,0 +1,33 @@
+import { systemClock, withDeadline } from '../base/clock.ts';
+import type { PrimaryDatabase } from '../database/primary-database.ts';
+import type { StoreSession, VersionStore } from '../freshness/store.ts';
+import { openStoreSession } from '../freshness/stores/open.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
+
+/** Far longer than a lookup would wait, as the connection is new and nothing is retried. */
+const DEADLINE_MS = 10_000;
+
+export function groupByStore(tables: readonly CachedTable[]): Map<VersionStore, CachedTable[]> {
+  const groups = new Map<VersionStore, CachedTable[]>();
+  for (const table of tables) groups.set(table.settings.store, [...(groups.get(table.settings.store) ?? []), table]);
+  return groups;
+}
+
+/** Runs `use` on a session of its own. Unlike the cache, it rejects on any fault of the store. */
+export async function withStoreSession<T>(
+  database: PrimaryDatabase,
+  store: VersionStore,
+  use: (session: StoreSession) => Promise<T>,
+) {
+  const faults: unknown[] = [];
+  const session = openStoreSession(store, database, { changed() {}, failed: (error) => faults.push(error) });
+  const work = async () => {
+    await session.ready;
+    if (faults.length > 0) throw faults[0];
+    return use(session);
+  };
+  const close = () => withDeadline(systemClock, DEADLINE_MS, session.close());
+  const result = await withDeadline(systemClock, DEADLINE_MS, work()).finally(close);
+  if (faults.length > 0) throw faults[0];
+  return result;
+}

@@ -1,0 +1,167 @@
+import { LRUCache } from 'lru-cache';
+import { MAX_SHARED_WAIT_MS, withFallbackIfSlow } from '../../base/bounded-wait.ts';
+import type { Clock } from '../../base/clock.ts';
+import { FinderCacheError, messageOf } from '../../base/errors.ts';
+import type { Query } from '../../base/sql-types.ts';
+import type { CatalogFacts, CatalogReader } from './catalog-facts.ts';
+import { viewDependenciesOf } from './read-dependencies.ts';
+
+export interface CatalogCacheOptions {
+  readonly clock: Clock;
+  readonly reader: CatalogReader;
+  /** How long facts are trusted. */
+  lifetime(): number;
+  /** The catalog is no longer as it was read. */
+  changed(): void;
+}
+
+const LIFETIME_PER_COST = 50;
+const MAX_STRETCHED_LIFETIME_MS = 60_000;
+const MAX_NAMES = 10_000;
+/** Tenants' schemas are alike, so the first few speak for the rest. */
+const MAX_SCHEMAS = 20;
+
+export function catalogUnreadableError(cause: unknown): FinderCacheError {
+  const message = `The database's catalog could not be read: ${messageOf(cause)}. Until it can, each write makes every cached table due. Let this role read it.`;
+  return new FinderCacheError('LOAD_FAILED', message, { cause });
+}
+
+/** The database's catalog as last read, and whether that can still be trusted. */
+export class CatalogCache {
+  facts: CatalogFacts | undefined = undefined;
+  /** Changes whenever a statement might be judged otherwise than before. */
+  revision = 0;
+  #stamp: string | undefined = undefined;
+  #confirmedAt = -Infinity;
+  /** Counts the signs that the catalog has changed. */
+  #doubts = 0;
+  /** The least time that it has taken to confirm the facts as they are. */
+  #cost = 0;
+  #riding = false;
+  #asked = 0;
+  #answered = 0;
+  #first: Promise<CatalogFacts> | undefined = undefined;
+  #readers: Map<string, Set<string>> | undefined = undefined;
+  /** Names that were looked for and not found: aliases, temporary tables, MySQL's built-in functions. */
+  readonly #absent = new LRUCache<string, true>({ max: MAX_NAMES });
+  readonly #schemas = new Set<string>();
+  readonly #host: CatalogCacheOptions;
+
+  constructor(host: CatalogCacheOptions) {
+    this.#host = host;
+  }
+
+  get trusted(): boolean {
+    return this.#isYoungerThan(this.#lifetime);
+  }
+
+  /** Longer than the host asks where the catalog is so large that asking would be a burden. */
+  get #lifetime(): number {
+    return Math.max(this.#host.lifetime(), Math.min(this.#cost * LIFETIME_PER_COST, MAX_STRETCHED_LIFETIME_MS));
+  }
+
+  isAbsent(name: string): boolean {
+    return this.#absent.has(name);
+  }
+
+  markStale(): void {
+    this.#doubts++;
+    this.#confirmedAt = -Infinity;
+    this.revision++;
+  }
+
+  /** Where the catalog is read one schema at a time, has this one read from now on. */
+  includeSchema(schema: string): void {
+    if (!this.#host.reader.bySchema || this.#schemas.has(schema) || this.#schemas.size >= MAX_SCHEMAS) return;
+    this.#schemas.add(schema);
+    this.markStale();
+  }
+
+  /** The views that read a table, at any depth. */
+  viewsReading(table: string): Iterable<string> {
+    if (!this.facts) return [];
+    this.#readers ??= viewsByTable(this.facts);
+    return this.#readers.get(table) ?? [];
+  }
+
+  /** The facts, however old. Tables that are loaded together share the first read of them. */
+  async getOrLoad(query: Query): Promise<CatalogFacts> {
+    if (this.facts) return this.facts;
+    const again = () => this.refresh(query);
+    if (this.#first)
+      return withFallbackIfSlow(this.#host.clock, this.#first, () => undefined).then(
+        (facts) => facts ?? again(),
+        again,
+      );
+    this.#first = again().finally(() => {
+      this.#first = undefined;
+    });
+    return this.#first;
+  }
+
+  /** Makes sure of the facts. `sought` are names that were met before this call, and that the facts lack. */
+  async refresh(query: Query, sought: readonly string[] = []): Promise<CatalogFacts> {
+    const { reader, clock } = this.#host;
+    const [turn, doubts, askedAt] = [++this.#asked, this.#doubts, clock.now()];
+    const stamp = this.facts && reader.stampSql && (await query(`select ${reader.stampSql} as stamp`))[0].stamp;
+    const read = stamp && stamp === this.#stamp ? undefined : await reader.read(query, [...this.#schemas]);
+    // Unless a later question has had its answer.
+    if (turn > this.#answered) {
+      this.#answered = turn;
+      if (read && read.stamp !== this.#stamp) this.#install(read.stamp, read.facts());
+      else this.#cost = Math.min(this.#cost || Infinity, clock.now() - askedAt);
+      if (doubts === this.#doubts) this.#confirmedAt = askedAt;
+    }
+    for (const name of sought) this.#absent.set(name, true);
+    this.revision++;
+    return this.facts as CatalogFacts;
+  }
+
+  /** Once the facts are getting old, gives an expression for a statement to carry, and takes back its value. */
+  piggybackCheck(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
+    const { reader, clock } = this.#host;
+    if (!this.facts || !reader.stampSql || this.#riding || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
+    // One at a time, unless its statement fails or waits.
+    this.#riding = true;
+    const arrived = () => {
+      this.#riding = false;
+    };
+    const cancel = clock.after(MAX_SHARED_WAIT_MS, arrived);
+    const [doubts, askedAt, expected] = [this.#doubts, clock.now(), this.#stamp];
+    const saw = (stamp: unknown) => {
+      cancel();
+      arrived();
+      if (expected !== this.#stamp || doubts !== this.#doubts) return;
+      if (stamp === expected) this.#confirmedAt = askedAt;
+      else {
+        this.markStale();
+        this.#host.changed();
+      }
+    };
+    return { sql: reader.stampSql, saw };
+  }
+
+  #isYoungerThan(ms: number): boolean {
+    const age = this.#host.clock.now() - this.#confirmedAt;
+    return age >= 0 && age < ms;
+  }
+
+  #install(stamp: string, facts: CatalogFacts): void {
+    const replaced = this.facts !== undefined;
+    this.facts = facts;
+    this.#stamp = stamp;
+    this.#readers = undefined;
+    this.#absent.clear();
+    if (replaced) this.#host.changed();
+  }
+}
+
+function viewsByTable(facts: CatalogFacts): Map<string, Set<string>> {
+  const readers = new Map<string, Set<string>>();
+  for (const [view, { definitions }] of facts.relations) {
+    for (const table of definitions.length > 0 ? viewDependenciesOf(view, facts).tables : []) {
+      readers.set(table, (readers.get(table) ?? new Set<string>()).add(view));
+    }
+  }
+  return readers;
+}

@@ -1,0 +1,180 @@
+import { comparableName } from '../../base/sql-types.ts';
+import { DYNAMIC_SQL_FUNCTIONS, isKnownBuiltin } from '../sql/builtin-functions.ts';
+import { DELETE, INSERT, type SettingChange, type SqlAccess, TRUNCATE, UNNAMED, UPDATE } from '../sql/sql-access.ts';
+import type { CatalogFacts, CatalogRelation, IncomingForeignKey, StoredCode } from './catalog-facts.ts';
+
+/** The ways in which a change gets from one table to another that the catalog's facts do not list directly. */
+export interface TableLinks {
+  /** The foreign keys that the entities map, by the table that they point at. */
+  readonly mapped: ReadonlyMap<string, readonly IncomingForeignKey[]>;
+  /** The tables whose counters' columns a write can change, by the table that is written. */
+  counted(): ReadonlyMap<string, ReadonlySet<string>>;
+  /** The views that read each table. */
+  readers(table: string): Iterable<string>;
+}
+
+const EVERY_COLUMN: ReadonlySet<string> = new Set([UNNAMED]);
+
+const assignsAny = (assigned: ReadonlySet<string>, columns: readonly string[]) =>
+  assigned.has(UNNAMED) || columns.some((column) => column === UNNAMED || assigned.has(column));
+
+interface TableWrite {
+  readonly table: string;
+  readonly ways: number;
+  readonly assigned: ReadonlySet<string>;
+  /** By the statement itself or a foreign key, and not by code that may or may not get there. */
+  readonly sure: boolean;
+}
+
+/** All that some SQL can do, by way of functions, triggers, rules, views, partitions and foreign keys. */
+export class WriteReach {
+  /** The tables that it names as written, or that a foreign key passes that on to. */
+  readonly written = new Set<string>();
+  /** The tables and views that are reached by some way other than being named. */
+  readonly indirectlyWritten = new Set<string>();
+  /** The columns that the code on the way assigns. */
+  readonly assigned = new Set<string>();
+  /** What the functions on the way set. */
+  readonly settings: SettingChange[] = [];
+  /** The first thing on the way that is not understood, and so may write any table. */
+  notUnderstood: string | undefined = undefined;
+  /** The names that it writes or calls and the catalog lacks. */
+  readonly unknownNames: string[] = [];
+  /** False if no change to the catalog, short of a new view or a namesake of a built-in function, could add to this. */
+  dependsOnCatalog = false;
+  readonly #facts: CatalogFacts | undefined;
+  readonly #links: TableLinks;
+  readonly #seen = new Set<unknown>();
+  /** Lists and not recursion, as the catalog decides how long a chain is. */
+  readonly #code: SqlAccess[] = [];
+  readonly #writes: TableWrite[] = [];
+
+  constructor(access: SqlAccess, facts: CatalogFacts | undefined, links: TableLinks) {
+    this.#facts = facts;
+    this.#links = links;
+    this.#follow(access, { own: true });
+    while (this.#code.length + this.#writes.length > 0) {
+      const code = this.#code.pop();
+      if (code) this.#followCode(code);
+      else this.#write(this.#writes.pop() as TableWrite);
+    }
+    for (const table of new Set([...this.written, ...this.indirectlyWritten])) this.#showsIn(table);
+  }
+
+  #run(code: StoredCode): void {
+    if (this.#seen.has(code)) return;
+    this.#seen.add(code);
+    this.#code.push(code());
+  }
+
+  #followCode(code: SqlAccess): void {
+    for (const setting of code.settings) this.settings.push(setting);
+    for (const column of code.assigned) this.assigned.add(column);
+    for (const table of code.writes.keys()) this.indirectlyWritten.add(table);
+    this.#follow(code, { own: false });
+  }
+
+  /** `own` is for the SQL itself, as against the code that it runs. */
+  #follow(access: SqlAccess, { own }: { own: boolean }): void {
+    this.notUnderstood ??= access.notUnderstood;
+    for (const name of access.calls) {
+      this.#call(name);
+      if (own) this.#noteCall(name);
+    }
+    for (const { name } of access.reads.values()) this.#read(name);
+    for (const [table, ways] of access.writes) {
+      this.dependsOnCatalog = true;
+      if (own && !this.#facts?.relations.has(table)) this.unknownNames.push(table);
+      this.#writes.push({ table, ways, assigned: access.assigned, sure: own });
+    }
+  }
+
+  #call(name: string): void {
+    for (const code of this.#facts?.routines.get(name) ?? []) this.#run(code);
+    if (DYNAMIC_SQL_FUNCTIONS.has(name)) this.notUnderstood ??= `${name}()`;
+  }
+
+  #noteCall(name: string): void {
+    const isRoutine = this.#facts?.routines.has(name);
+    if (!isRoutine && (isKnownBuiltin(name) || this.#facts?.builtins.has(name))) return;
+    this.dependsOnCatalog = true;
+    if (!isRoutine) this.unknownNames.push(`${name}()`);
+  }
+
+  #read(name: string): void {
+    const relation = this.#facts?.relations.get(comparableName(name));
+    for (const code of relation?.definitions ?? []) this.#run(code);
+    for (const code of relation?.onRead ?? []) this.#run(code);
+  }
+
+  #passOn(write: TableWrite): void {
+    const key = `${write.ways} ${write.sure} ${write.table}\0${[...write.assigned]}`;
+    if (this.#seen.has(key)) return;
+    this.#seen.add(key);
+    this.indirectlyWritten.add(write.table);
+    this.#writes.push(write);
+  }
+
+  #write(given: TableWrite): void {
+    const relation = this.#facts?.relations.get(given.table);
+    const replaces = relation?.replaces && given.ways & (INSERT | UPDATE);
+    const write = replaces ? { ...given, ways: given.ways | DELETE } : given;
+    if (write.sure) this.written.add(write.table);
+    const triggers = relation?.onWrite.filter((trigger) => trigger.ways & write.ways) ?? [];
+    for (const { code } of triggers) this.#run(code);
+    if (relation) this.#passBelow(write, relation);
+    for (const table of this.#links.counted().get(write.table) ?? []) {
+      this.#passOn({ table, ways: UPDATE, assigned: new Set(), sure: false });
+    }
+    const references = [...(relation?.references ?? []), ...(this.#links.mapped.get(write.table) ?? [])];
+    if (references.length > 0) this.#passToChildren(write, references, triggers);
+  }
+
+  /** To a table's partitions, and to the tables of a view. */
+  #passBelow(write: TableWrite, { partitions, definitions }: CatalogRelation): void {
+    const { ways } = write;
+    // An update can move a row from one partition to another.
+    const inPartitions = ways & UPDATE ? ways | INSERT | DELETE : ways;
+    for (const table of partitions) this.#passOn({ ...write, table, ways: inPartitions });
+    for (const code of definitions) {
+      this.#run(code);
+      for (const { name } of code().reads.values()) {
+        this.#passOn({ table: comparableName(name), ways, assigned: EVERY_COLUMN, sure: false });
+      }
+    }
+  }
+
+  #passToChildren(
+    { ways, assigned, sure }: TableWrite,
+    references: readonly IncomingForeignKey[],
+    triggers: CatalogRelation['onWrite'],
+  ): void {
+    const updated = ways & UPDATE ? [assigned, this.#assignedBy(triggers)] : [];
+    for (const { child, columns, referenced, onDelete, onUpdate } of references) {
+      const rekeyed = onUpdate && updated.some((some) => assignsAny(some, referenced));
+      const passed = (ways & TRUNCATE) | (ways & DELETE ? onDelete : 0) | (rekeyed ? UPDATE : 0);
+      if (passed) this.#passOn({ table: child, ways: passed, assigned: new Set(columns), sure });
+    }
+  }
+
+  /** A trigger can change a key that the statement leaves alone. */
+  #assignedBy(triggers: readonly { readonly code: StoredCode }[]): ReadonlySet<string> {
+    const bodies = triggers.flatMap(({ code }) => [
+      code,
+      ...[...code().calls].flatMap((name) => this.#facts?.routines.get(name) ?? []),
+    ]);
+    return new Set(bodies.flatMap((code) => [...code().assigned]));
+  }
+
+  /** A change to a table is also one to the views over it, and to the table that it is a partition of. */
+  #showsIn(changed: string): void {
+    const above = new Set([changed]);
+    for (const table of above) {
+      const parents = this.#facts?.relations.get(table)?.parents ?? [];
+      for (const reader of [...parents, ...this.#links.readers(table)]) {
+        above.add(reader);
+        this.indirectlyWritten.add(reader);
+      }
+    }
+  }
+}

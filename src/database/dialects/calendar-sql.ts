@@ -1,0 +1,64 @@
+// Arithmetic on times, as each database writes it. None of it reads the session's time zone.
+import { SqlFragment, sql } from '../../base/sql-fragment.ts';
+import type { SqlSyntax } from '../sql/lexer.ts';
+
+/** From the year 0 to 1970. */
+export const EPOCH_DAYS = 719_528;
+
+export interface CalendarDialect {
+  /** Since 1970, as if a time with no zone were in UTC. Null for an infinite one. */
+  secondsOf(value: SqlFragment): SqlFragment;
+  /** Whether a column of this type holds instants, and not what some zone's clocks showed. */
+  holdsInstants(columnType: string): boolean;
+  /** Whether a column compares rightly with a Date as MikroORM writes it. */
+  readonly comparesDates: boolean;
+  /** Rounded down. The dividend is not negative. */
+  quotient(dividend: SqlFragment, divisor: number): SqlFragment;
+  /** The first day of its month, in days since the year 0. */
+  monthStartOf(seconds: SqlFragment): SqlFragment;
+  /** `values[i]`, where `i` of the ascending `bounds` are at or below `value`. */
+  lookUpByBounds(value: SqlFragment, bounds: readonly number[], values: readonly (number | null)[]): SqlFragment;
+}
+
+const list = (values: readonly (number | null)[]) => new SqlFragment(values.map(String).join(','));
+
+const postgres: CalendarDialect = {
+  secondsOf: (value) => sql`(case when isfinite(${value}) then floor(date_part('epoch', ${value})) end)`,
+  holdsInstants: (type) => /tz|with time zone/i.test(type),
+  comparesDates: true,
+  quotient: (dividend, divisor) => sql`floor((${dividend}) / ${divisor})`,
+  monthStartOf: (seconds) =>
+    sql`(date_part('epoch', date_trunc('month', to_timestamp(${seconds}) at time zone 'UTC')) / 86400 + ${EPOCH_DAYS})`,
+  lookUpByBounds: (value, bounds, values) =>
+    sql`('{${list(values)}}'::int[])[width_bucket(${value}, '{${list(bounds)}}'::float8[]) + 1]`,
+};
+
+const mysql: CalendarDialect = {
+  secondsOf: (value) => sql`(to_seconds(${value}) - ${EPOCH_DAYS * 86_400})`,
+  holdsInstants: () => false,
+  comparesDates: true,
+  quotient: (dividend, divisor) => sql`((${dividend}) div ${divisor})`,
+  monthStartOf: (seconds) =>
+    sql`to_days(date_format(from_days((${seconds} + ${EPOCH_DAYS * 86_400}) div 86400), '%Y-%m-01'))`,
+  lookUpByBounds: (value, bounds, values) =>
+    sql`cast(elt(interval(${value}, ${list(bounds)}) + 1, ${list(values)}) as signed)`,
+};
+
+const sqlite: CalendarDialect = {
+  secondsOf: (value) =>
+    sql`(case typeof(${value}) when 'text' then strftime('%s', ${value}) + 0 else ${value} / 1000.0 end)`,
+  holdsInstants: () => true,
+  comparesDates: false,
+  quotient: (dividend, divisor) => sql`cast((${dividend}) / ${divisor}.0 as integer)`,
+  monthStartOf: (seconds) => sql`(julianday(${seconds}, 'unixepoch', 'start of month') - 1721059.5)`,
+  lookUpByBounds(value, bounds, values) {
+    const search = (from: number, to: number): string => {
+      if (from === to) return String(values[from]);
+      const middle = (from + to) >>> 1;
+      return `case when fc_at < ${bounds[middle]} then ${search(from, middle)} else ${search(middle + 1, to)} end`;
+    };
+    return sql`(select ${new SqlFragment(search(0, bounds.length))} from (select ${value} as fc_at))`;
+  },
+};
+
+export const CALENDAR_DIALECTS: Readonly<Record<SqlSyntax, CalendarDialect>> = { postgres, mysql, sqlite };

@@ -1,0 +1,73 @@
+import { classifyFailure } from './dialects/failures.ts';
+import type { DiscardConnection } from './native-client.ts';
+import type { SqlSyntax } from './sql/lexer.ts';
+import type { PinnedConnection } from './sql-client.ts';
+
+/** For the whole process, as two ORMs can share a pool. */
+const reserved = new WeakMap<object, ReservedConnection>();
+
+export const findReservation = (connection: object) => reserved.get(connection);
+
+const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;
+
+export interface ReservationCallbacks {
+  /** The way to close the connection, once that is known. */
+  closer(): DiscardConnection | undefined;
+  /** The connection is closed, but MySQL may still be running this statement. */
+  orphaned?(thread: number, sql: string): void;
+}
+
+/** A pooled connection while the cache's own statements have it. They leave it as they found it, or close it. */
+export class ReservedConnection {
+  readonly pinned: PinnedConnection;
+  /** One of its statements has given up on a lock. */
+  hitContention = false;
+  readonly #syntax: SqlSyntax;
+  readonly #host: ReservationCallbacks;
+  /** The ways to fail the statements that are under way. */
+  readonly #sent = new Set<(error: unknown) => void>();
+  #lastSql = '';
+  #discarded: Error | undefined = undefined;
+
+  constructor(pinned: PinnedConnection, syntax: SqlSyntax, host: ReservationCallbacks) {
+    this.pinned = pinned;
+    this.#syntax = syntax;
+    this.#host = host;
+    reserved.set(pinned.connection, this);
+  }
+
+  /** The connection goes back to the pool. */
+  release(): void {
+    reserved.delete(this.pinned.connection);
+  }
+
+  /** Every statement on the connection passes here. */
+  guard<T>(sql: string, run: () => Promise<T>): Promise<T> {
+    if (this.#discarded) return Promise.reject(this.#discarded);
+    this.#lastSql = sql;
+    return new Promise((resolve, reject) => {
+      this.#sent.add(reject);
+      run().then(
+        (result) => this.#sent.delete(reject) && resolve(result),
+        (error) => {
+          reject(error);
+          this.#sent.delete(reject);
+          const failure = classifyFailure(this.#syntax, error);
+          this.hitContention ||= failure === 'contended';
+          if (failure === 'unanswered' || ENDS_TRANSACTION.test(sql)) this.discard(error, { busy: true });
+        },
+      );
+    });
+  }
+
+  /** Closes the connection, which also ends its transaction and frees its locks. */
+  discard(cause = new Error('the connection was given up'), { busy } = { busy: this.#sent.size > 0 }): void {
+    const close = this.#host.closer();
+    if (this.#discarded || !close) return;
+    this.#discarded = cause;
+    const thread = close({ busy });
+    if (thread !== undefined) this.#host.orphaned?.(thread, this.#lastSql);
+    this.pinned.discarded?.();
+    for (const reject of this.#sent) reject(cause);
+  }
+}

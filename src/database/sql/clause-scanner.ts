@@ -1,0 +1,277 @@
+import { comparableName } from '../../base/sql-types.ts';
+import { NOT_CALLS } from './builtin-functions.ts';
+import { type SqlLexer, wordSet } from './lexer.ts';
+import { addSettingChange, SetConfigCall } from './settings.ts';
+import { DELETE, INSERT, type SqlAccess, UNNAMED, UPDATE } from './sql-access.ts';
+
+const MODIFIERS = wordSet('low_priority high_priority delayed quick ignore or replace rollback abort fail');
+const ENDS_FROM = wordSet('select where group order having limit returning union intersect except window values');
+/** After these, `update`, `delete` or `insert` names no table: a row lock, an upsert or an action of MERGE. */
+const BEFORE_ACTION = wordSet('for key do then');
+/** After these, a name and a parenthesis are a type, or an alias with its columns. */
+const BEFORE_ALIAS = wordSet('as with recursive : )');
+const VOLATILE = wordSet(`
+  current_date current_time current_timestamp localtime localtimestamp utc_date utc_time utc_timestamp
+  current_user session_user system_user current_role current_schema current_catalog`);
+/** PostgreSQL lets a table have one of these names without quotes. */
+const UNRESERVED = wordSet('insert update delete merge replace set values straight_join');
+const WAYS: Record<string, number> = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 };
+/** Stands for a table's name as the token before. */
+const TABLE = '\0';
+
+/** What is known at one depth of parentheses. */
+interface NestingLevel {
+  /** In a list of tables, where a comma announces another. */
+  from: boolean;
+  /** In a list of assignments. */
+  set: boolean;
+  /** How the tables in this list are written. MySQL can write each one that is joined. */
+  ways: number;
+}
+
+const PLAIN: NestingLevel = Object.freeze({ from: false, set: false, ways: 0 });
+
+/** Finds the tables and functions in one statement or expression. It errs towards naming too many. */
+class ClauseScanner {
+  readonly #lexer: SqlLexer;
+  readonly #access: SqlAccess;
+  #level = PLAIN;
+  readonly #outer: NestingLevel[] = [];
+  readonly #configCalls: SetConfigCall[] = [];
+  #previous = '';
+  #expected: 'table' | 'column' | undefined = undefined;
+  /** The table that an upsert's or a MERGE's actions write. */
+  #target: string | undefined = undefined;
+
+  constructor(lexer: SqlLexer, access: SqlAccess) {
+    this.#lexer = lexer;
+    this.#access = access;
+  }
+
+  scan(stops: ReadonlySet<string> | undefined): void {
+    const lexer = this.#lexer;
+    while (!lexer.done) {
+      if (this.#outer.length === 0 && (lexer.is(';') || stops?.has(lexer.token))) return;
+      this.#configCalls.at(-1)?.see(lexer, this.#outer.length);
+      if (lexer.isName || this.#isTableInQuotes()) this.#name();
+      else this.#mark();
+    }
+  }
+
+  /** SQLite takes a string where a table's name belongs. */
+  #isTableInQuotes(): boolean {
+    return this.#expected === 'table' && this.#lexer.kind === 'text' && this.#lexer.syntax === 'sqlite';
+  }
+
+  #mark(): void {
+    const { token } = this.#lexer;
+    const expected = this.#expected;
+    this.#expected = undefined;
+    if (token === '(') this.#open(expected);
+    else if (token === ')') this.#close();
+    else if (token === ',') this.#comma();
+    else if (token === '@' && this.#lexer.syntax === 'mysql') this.#access.volatile ??= 'a variable';
+    this.#previous = token;
+    this.#lexer.next();
+  }
+
+  #open(expected: string | undefined): void {
+    if (expected === 'column') this.#access.assigned.add(UNNAMED);
+    this.#outer.push(this.#level);
+    if (expected === 'table') this.#expected = expected;
+    else this.#level = PLAIN;
+  }
+
+  #close(): void {
+    if (this.#configCalls.at(-1)?.depth === this.#outer.length) {
+      addSettingChange(this.#access, (this.#configCalls.pop() as SetConfigCall).setting);
+    }
+    this.#level = this.#outer.pop() ?? PLAIN;
+  }
+
+  #comma(): void {
+    if (this.#level.from) this.#expected = 'table';
+    else if (this.#level.set) this.#expected = 'column';
+    else if (this.#configCalls.length === 0) this.#lexer.skipConstants();
+  }
+
+  #name(): void {
+    const lexer = this.#lexer;
+    const access = this.#access;
+    const [previous, expected] = [this.#previous, this.#expected];
+    let word = lexer.token;
+    let name = lexer.spelling;
+    let schema: string | undefined;
+    lexer.next();
+    while (lexer.take('.') && lexer.isName) {
+      [word, schema, name] = ['', name, lexer.spelling];
+      lexer.next();
+    }
+    this.#previous = word;
+    this.#expected = undefined;
+
+    if (expected === 'column') {
+      // In a.b either may be the column: b of the table a, or a with its field b.
+      access.assigned.add(comparableName(name)).add(comparableName(schema ?? name));
+    } else if (word && previous !== '.' && this.#keyword(word, previous, expected)) return;
+    else if (expected === 'table' && (this.#level.ways !== 0 || !lexer.is('('))) this.#table(name, schema);
+    else if (lexer.is('(') && !NOT_CALLS.has(word) && !this.#isAlias(previous))
+      this.#call(comparableName(name), schema);
+  }
+
+  #isAlias(previous: string): boolean {
+    return previous === TABLE || (BEFORE_ALIAS.has(previous) && (previous !== ')' || this.#level.from));
+  }
+
+  #table(spelling: string, schema: string | undefined): void {
+    const { ways, from } = this.#level;
+    this.#previous = TABLE;
+    if (ways === 0) {
+      this.#access.addRead(spelling, schema);
+      return;
+    }
+    const name = comparableName(spelling);
+    this.#access.addWrite(name, ways);
+    if (schema) this.#access.schemas.add(schema);
+    if (name === 'pg_settings') this.#access.settings.push({ name: UNNAMED, local: false });
+    this.#target = name;
+    if (!from) this.#level = PLAIN;
+  }
+
+  #call(name: string, schema: string | undefined): void {
+    if (name === 'set_config' && this.#lexer.syntax === 'postgres') {
+      this.#configCalls.push(new SetConfigCall(this.#outer.length + 1));
+      this.#access.volatile ??= name;
+      return;
+    }
+    this.#access.calls.add(name);
+    if (schema) this.#access.schemas.add(schema);
+  }
+
+  /** Returns false if the word is no keyword here. The lexer is at the token after it. */
+  #keyword(word: string, previous: string, expected: string | undefined): boolean {
+    if (expected === 'table' && previous !== '(' && UNRESERVED.has(word)) return false;
+    switch (word) {
+      case 'from':
+        return previous === 'distinct' || this.#tables(0);
+      case 'table':
+        return this.#tables(0);
+      case 'join':
+      case 'straight_join':
+        return previous === 'select' || this.#tables(this.#level.ways);
+      case 'using':
+        // After a join, a parenthesis holds columns; taking them for tables that are read does no harm.
+        return (this.#lexer.is('(') && this.#level.ways !== 0) || this.#tables(this.#level.ways);
+      case 'only':
+      case 'lateral':
+        return expected === 'table' && this.#beforeTable(word);
+      case 'set':
+        return !this.#lexer.is('=') && previous !== 'character' && this.#assignments();
+      case 'insert':
+      case 'replace':
+      case 'merge':
+      case 'update':
+      case 'delete':
+        return this.#write(word, previous);
+      default:
+        return this.#otherWord(word, previous, expected);
+    }
+  }
+
+  /** ONLY and LATERAL. */
+  #beforeTable(word: string): true {
+    // The target of `update only (plan)`.
+    if (word === 'only' && this.#level.ways !== 0) this.#lexer.take('(');
+    this.#expected = 'table';
+    return true;
+  }
+
+  #otherWord(word: string, previous: string, expected: string | undefined): boolean {
+    const volatile = VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres');
+    if (volatile) this.#access.volatile ??= word;
+    if (!ENDS_FROM.has(word) || (word === 'window' && expected === 'table')) return false;
+    // MySQL's `force index for order by (...)` stands in the list of tables.
+    if (previous !== 'for') this.#level = PLAIN;
+    return true;
+  }
+
+  #tables(ways: number): true {
+    this.#level = { from: true, set: false, ways };
+    this.#expected = 'table';
+    return true;
+  }
+
+  #assignments(): true {
+    this.#level = { from: false, set: true, ways: 0 };
+    this.#expected = 'column';
+    return true;
+  }
+
+  #write(word: string, previous: string): boolean {
+    const lexer = this.#lexer;
+    const mysql = lexer.syntax === 'mysql';
+    if (this.#isNameHere(word, previous)) return false;
+    const ownWays = WAYS[word] ?? INSERT;
+    if (BEFORE_ACTION.has(previous)) return this.#action(ownWays, previous);
+    const ways = ownWays | this.#modifiers();
+    if (!lexer.take('into')) lexer.take('from');
+    // A MERGE that does nothing still fires statement triggers.
+    this.#level = { from: mysql && (word === 'update' || word === 'delete'), set: false, ways: ways || INSERT };
+    this.#expected = 'table';
+    if (word === 'delete' && mysql) this.#aliasesBeforeFrom();
+    return true;
+  }
+
+  /** Whether a word that can begin a write is a function here, or a table that has such a name. */
+  #isNameHere(word: string, previous: string): boolean {
+    const lexer = this.#lexer;
+    const mysql = lexer.syntax === 'mysql';
+    if (word !== 'replace' && word !== 'merge' && !(word === 'insert' && mysql)) return false;
+    if (lexer.is('(') || previous === 'do' || previous === 'then') return true;
+    return !lexer.is('into') && (!mysql || word === 'merge');
+  }
+
+  /** A row lock, or a write to the table that an upsert or a MERGE has named. */
+  #action(ways: number, previous: string): true {
+    const mysql = this.#lexer.syntax === 'mysql';
+    if (previous === 'for' || (previous === 'key' && !mysql)) return true;
+    if (this.#target) this.#access.addWrite(this.#target, ways);
+    return !mysql || this.#assignments();
+  }
+
+  /** Steps over them, and returns the ways of writing that they add. */
+  #modifiers(): number {
+    const lexer = this.#lexer;
+    let ways = 0;
+    while (lexer.syntax !== 'postgres' && MODIFIERS.has(lexer.token) && this.#isModifier(lexer.token)) {
+      if (lexer.is('replace')) ways |= DELETE;
+      this.#previous = lexer.token;
+      lexer.next();
+    }
+    return ways;
+  }
+
+  /** SQLite's follow OR, and are otherwise names like any other. */
+  #isModifier(word: string): boolean {
+    if (this.#lexer.syntax === 'sqlite') return word === 'or' || this.#previous === 'or';
+    return word !== 'abort' && word !== 'fail' && word !== 'rollback';
+  }
+
+  /** In MySQL's `delete a, b from t a join u b`, the tables follow FROM. */
+  #aliasesBeforeFrom(): void {
+    const lexer = this.#lexer;
+    const level = this.#level;
+    do {
+      if (lexer.is('(')) return;
+      this.#expected = 'table';
+      this.#name();
+      lexer.take('*');
+    } while (lexer.take(','));
+    if (lexer.take('from')) this.#tables(level.ways);
+  }
+}
+
+/** Reads up to a semicolon or one of `stops`, outside parentheses, and adds what it names to `access`. */
+export function scanClauses(lexer: SqlLexer, access: SqlAccess, stops?: ReadonlySet<string>): void {
+  new ClauseScanner(lexer, access).scan(stops);
+}

@@ -1,0 +1,144 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { MikroORM } from '@mikro-orm/core';
+import { ChangeSetPersister, type EntityMetadata, Utils } from '@mikro-orm/core';
+import type { PrimaryDatabase } from '../database/primary-database.ts';
+import { once, wrapMethod } from '../extension/hooks/wrap.ts';
+import type { ChangedRowValues } from '../freshness/changes.ts';
+import type { TransactionTracker } from '../freshness/writes/transaction-tracker.ts';
+import { internalEntityName } from '../mikro-orm/compat.ts';
+import type { EntityInstance } from '../mikro-orm/entity.ts';
+import { tableNamesOf } from '../mikro-orm/metadata.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
+
+/** The ORM whose flushes are followed. */
+export interface FlushHost {
+  readonly orm: MikroORM;
+  readonly database: PrimaryDatabase;
+  readonly transactions: TransactionTracker;
+}
+
+/** Columns whose values are wanted for each row that a flush changes. */
+export interface TrackedColumns {
+  readonly meta: EntityMetadata;
+  readonly spec: KeySpec;
+  /** False while nothing is cached that knowing them could save. */
+  wanted(): boolean;
+}
+
+interface FlushChangeSet {
+  readonly entity: EntityInstance;
+  readonly meta: EntityMetadata;
+  getPrimaryKey(): unknown;
+}
+
+interface PersisterOptions {
+  readonly ctx?: object;
+  readonly schema?: string;
+}
+
+interface KeyQueryBuilder {
+  withSchema(schema: string | undefined): KeyQueryBuilder;
+  select(fields: string[]): KeyQueryBuilder;
+  where(condition: object): KeyQueryBuilder;
+  getFormattedQuery(): string;
+}
+
+const ROW_LOCK_CLAUSES = { postgres: ' for no key update', mysql: ' for update', sqlite: '' };
+/** Rows per statement, below the limits of every database. */
+const ROWS_PER_STATEMENT = 500;
+
+/** By the root class of the entity. */
+const trackedByClass = new WeakMap<object, (TrackedColumns & { host: FlushHost })[]>();
+const currentFlush = new AsyncLocalStorage<{ table: string; rows: ChangedRowValues }>();
+
+/**
+ * What the rows hold now. The EntityManager's own record may be old, as another can have moved a row since;
+ * and they are locked, as the write is about to do, so that none moves in between.
+ */
+async function readStoredValues(
+  { orm, database }: FlushHost,
+  sets: readonly FlushChangeSet[],
+  columns: string[],
+  { ctx, schema }: PersisterOptions,
+) {
+  const { meta } = sets[0];
+  const driver = orm.driver as unknown as { createQueryBuilder(...args: unknown[]): KeyQueryBuilder };
+  const rows: unknown[][] = [];
+  for (let from = 0; from < sets.length; from += ROWS_PER_STATEMENT) {
+    const keys = sets.slice(from, from + ROWS_PER_STATEMENT).map((set) => set.getPrimaryKey());
+    const sql = driver
+      .createQueryBuilder(internalEntityName(meta.root), ctx, 'write', false)
+      .withSchema(orm.driver.getSchemaName(meta, { schema }))
+      .select(columns)
+      .where({ [Utils.getPrimaryKeyHash(meta.primaryKeys)]: { $in: keys } })
+      .getFormattedQuery();
+    const found = await database.query(sql + ROW_LOCK_CLAUSES[database.dialect.syntax], [], ctx);
+    rows.push(...found.map((row) => columns.map((column) => row[column])));
+  }
+  return rows;
+}
+
+/** What the entities are about to store; undefined where the database decides. */
+function assignedValues(sets: readonly FlushChangeSet[], spec: KeySpec): (unknown[] | undefined)[] {
+  return sets.map(({ entity }) => {
+    const value = entity[spec.names[0]];
+    try {
+      return value === null ? [null] : spec.toColumnValues(value);
+    } catch {
+      // Such as raw SQL.
+      return undefined;
+    }
+  });
+}
+
+async function collectKnownRows(
+  host: FlushHost,
+  method: string,
+  sets: readonly FlushChangeSet[],
+  specs: KeySpec[],
+  options: PersisterOptions,
+) {
+  const known = new Map<string, unknown[][]>();
+  for (const spec of new Map(specs.map((one) => [one.columns.join(), one])).values()) {
+    // An update that does not load the property leaves it as it is stored.
+    const setting = sets.filter(({ entity }) => method === 'executeInserts' || entity[spec.names[0]] !== undefined);
+    const after = method === 'executeDeletes' ? [] : assignedValues(setting, spec);
+    if (after.includes(undefined) || (method !== 'executeInserts' && !options.ctx)) continue;
+    const before = method === 'executeInserts' ? [] : await readStoredValues(host, sets, spec.columns, options);
+    known.set(spec.columns.join(), [...before, ...(after as unknown[][])]);
+  }
+  return known;
+}
+
+const hookPersister = once(() => {
+  for (const method of ['executeInserts', 'executeUpdates', 'executeDeletes']) {
+    wrapMethod('ChangeSetPersister', ChangeSetPersister.prototype, method, (original) => {
+      return function (sets: FlushChangeSet[], ...rest) {
+        const write = () => original.call(this, sets, ...rest);
+        // MikroORM calls each again, per schema, with the options and `true`.
+        const all = rest.at(-1) === true && trackedByClass.get(sets[0].meta.root.class);
+        if (!all) return write();
+        const options: PersisterOptions = rest.at(-2);
+        // One class can be in two ORMs.
+        const own = all.filter(({ host, wanted }) => (!options.ctx || host.transactions.has(options.ctx)) && wanted());
+        if (own.length === 0) return write();
+        const specs = own.map(({ spec }) => spec);
+        const [table] = tableNamesOf(sets[0].meta);
+        return collectKnownRows(own[0].host, method, sets, specs, options).then((rows) =>
+          currentFlush.run({ table, rows }, write),
+        );
+      };
+    });
+  }
+});
+
+/** Makes the commits of flushes say which values of these columns they touched. */
+export function trackFlushes(host: FlushHost, columns: TrackedColumns): void {
+  const { meta } = columns;
+  hookPersister();
+  trackedByClass.set(meta.root.class, [...(trackedByClass.get(meta.root.class) ?? []), { ...columns, host }]);
+  host.transactions.rowsOf = (table) => {
+    const flush = currentFlush.getStore();
+    return flush?.table === table ? flush.rows : undefined;
+  };
+}

@@ -1,0 +1,54 @@
+import { type EntityMetadata, Reference } from '@mikro-orm/core';
+import { castKey } from '../base/column-types/codec.ts';
+import type { CodecLookup } from '../base/column-types/key-field.ts';
+import type { ChangedRowValues } from '../freshness/changes.ts';
+import { metaOf } from '../mikro-orm/entity.ts';
+import { tableNamesOf } from '../mikro-orm/metadata.ts';
+import type { KeySpec } from '../tables/key-spec.ts';
+import { type FunctionCall, isEntityOrRef } from './call-keys.ts';
+import { ANY_OWNER } from './value-cache.ts';
+
+/** A dependency with `by`: the property of its rows that says whose they are. */
+export class OwnerScope {
+  readonly meta: EntityMetadata;
+  readonly table: string;
+  readonly spec: KeySpec;
+  /** Its name in `KnownRows`. */
+  readonly columns: string;
+
+  constructor(meta: EntityMetadata, spec: KeySpec) {
+    this.meta = meta;
+    this.table = tableNamesOf(meta)[0];
+    this.spec = spec;
+    this.columns = spec.columns.join();
+  }
+
+  /** The owners that a call names: its entities of the owner's class, or else a scalar first argument. */
+  ownersOfCall({ self, args }: FunctionCall, codecs: CodecLookup): string[] {
+    const target = this.meta.properties[this.spec.names[0]].targetMeta?.root.class;
+    const given = self ? [self, ...args] : args;
+    const entities = given.filter(
+      (arg) => isEntityOrRef(arg) && metaOf(Reference.unwrapReference(arg)).root.class === target,
+    );
+    const scalar = ['string', 'number', 'bigint'].includes(typeof given[0]) && this.spec.fields.length === 1;
+    const unnamed = [scalar ? given[0] : undefined];
+    const owners = entities.length > 0 ? entities : unnamed;
+    return owners.map((owner) => this.#name(this.spec.toColumnValues(owner), codecs) ?? ANY_OWNER);
+  }
+
+  /** The old and new owners of changed rows; undefined if one of them cannot be told. */
+  ownersOfRows(changed: readonly ChangedRowValues[] | undefined, codecs: CodecLookup): string[] | undefined {
+    const ownersIn = (rows: ChangedRowValues) => {
+      const owned = rows.get(this.columns)?.filter((values) => !values.includes(null));
+      return owned?.map((values) => this.#name(values, codecs)) ?? [undefined];
+    };
+    const owners = changed?.flatMap(ownersIn);
+    return owners?.includes(undefined) ? undefined : (owners as string[] | undefined);
+  }
+
+  /** Cast as the column is, so that every spelling of one owner has one name. */
+  #name(values: readonly unknown[] | undefined, codecs: CodecLookup): string | undefined {
+    const cast = values && castKey(this.spec.fields.map(codecs), values);
+    return cast === undefined || typeof cast === 'symbol' ? undefined : `${this.table}\0${this.columns}\0${cast}`;
+  }
+}

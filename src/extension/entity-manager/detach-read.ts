@@ -1,0 +1,27 @@
+import { copyColumnValue } from '../../base/copy.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
+import { forkForReplay } from '../verification/read-replay.ts';
+import type { DriverRead } from './driver-read.ts';
+import type { ReadOptions } from './read-options.ts';
+
+/** The options that MikroORM or the caller may change once the read has returned. */
+const MUTABLE_OPTIONS = /^(?:orderBy|_?populate.*|fields|exclude|filters|flags|unionWhere|before|after)$/;
+
+/** With the hidden property that says whether a filter is strict. */
+export function copyOption<T>(node: T): T {
+  if (Array.isArray(node)) return node.map(copyOption) as T;
+  if (!isPlainObject(node)) return (node instanceof Date || Buffer.isBuffer(node) ? copyColumnValue(node) : node) as T;
+  const copy: RowData = { ...node };
+  for (const name in copy) copy[name] = copyOption(copy[name]);
+  const strict = Object.getOwnPropertyDescriptor(node, '__strict');
+  return (strict ? Object.defineProperty(copy, '__strict', strict) : copy) as T;
+}
+
+/** The read as it is now, to be made again outside the caller's transaction, whatever the caller does next. */
+export function detachRead(read: DriverRead): DriverRead {
+  const options: RowData = { ...read.options, em: forkForReplay(read.options.em), ctx: undefined, signal: undefined };
+  for (const name in options)
+    if (options[name] && MUTABLE_OPTIONS.test(name)) options[name] = copyOption(options[name]);
+  return { ...read, where: copyOption(read.where), options: options as unknown as ReadOptions, root: undefined };
+}

@@ -1,0 +1,14 @@
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
+import type { TransactionTracker } from '../../freshness/writes/transaction-tracker.ts';
+import type { CallerGate } from '../../tables/context/caller-gate.ts';
+import type { ReadHost } from '../entity-manager/driver-read.ts';
+
+/** The parts of an ORM's cache that hooks call. */
+export interface HookHost extends ReadHost {
+  readonly database: PrimaryDatabase;
+  readonly transactions: TransactionTracker;
+  readonly callers: CallerGate;
+}
+
+/** By the ORM's config, which is how a hook on a prototype tells whose EntityManager has called it. */
+export const hookHosts = new WeakMap<object, HookHost>();

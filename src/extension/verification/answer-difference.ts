@@ -1,0 +1,92 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { EntityMetadata } from '@mikro-orm/core';
+import { primaryKeyText } from '../../base/structural-key.ts';
+import { AnswerList, AnswerRow } from './comparable-answer.ts';
+
+/** The first place where two answers differ. */
+export interface AnswerDifference {
+  /** `order` if they have the same rows, and only some list has them in another order. */
+  readonly kind: 'order' | 'value';
+  /** Such as `[2].plan.name`. A position is that in SQL's answer, unless only memory has the row. */
+  readonly path: string;
+  /** The entity of the innermost row on that path. */
+  readonly meta: EntityMetadata | undefined;
+  readonly memory: unknown;
+  readonly sql: unknown;
+}
+
+type MaybeDifference = Omit<AnswerDifference, 'kind'> | undefined;
+type Compare = (memory: unknown, sql: unknown) => MaybeDifference;
+
+const rowIn = (value: unknown) => (value instanceof AnswerRow ? value : undefined);
+const idOf = (item: unknown) => rowIn(item)?.id ?? (item instanceof AnswerList ? '' : primaryKeyText(item));
+const differenceHere = (memory: unknown, sql: unknown) => ({
+  path: '',
+  meta: (rowIn(sql) ?? rowIn(memory))?.meta,
+  memory,
+  sql,
+});
+const prefixPath = (step: string, found: MaybeDifference) => found && { ...found, path: step + found.path };
+
+function inRows(memory: AnswerRow, sql: AnswerRow, compare: Compare): MaybeDifference {
+  for (const name in { ...sql.values, ...memory.values }) {
+    const found = compare(memory.values[name], sql.values[name]);
+    if (found) return prefixPath(`.${name}`, { ...found, meta: found.meta ?? sql.meta });
+  }
+  return undefined;
+}
+
+function byPosition({ items: ours }: AnswerList, { items: theirs }: AnswerList, compare: Compare): MaybeDifference {
+  for (let i = 0; i < Math.max(ours.length, theirs.length); i++) {
+    const found = compare(ours[i], theirs[i]);
+    if (found)
+      return prefixPath(`[${i}]`, idOf(ours[i]) === idOf(theirs[i]) ? found : differenceHere(ours[i], theirs[i]));
+  }
+  return undefined;
+}
+
+/** Pairs rows by their keys, which a view can repeat. */
+function byKey(memory: AnswerList, sql: AnswerList, compare: Compare): MaybeDifference {
+  // The lists of several keys come in the order of those.
+  if (sql.items[0] instanceof AnswerList) return byPosition(memory, sql, compare);
+  const unpaired = new Map<string, number[]>();
+  for (const [i, item] of memory.items.entries()) {
+    const id = idOf(item);
+    unpaired.set(id, (unpaired.get(id) ?? []).concat(i));
+  }
+  for (const [i, item] of sql.items.entries()) {
+    const candidates = unpaired.get(idOf(item)) ?? [];
+    const twin = candidates.findIndex((at) => !compare(memory.items[at], item));
+    if (twin === -1) return prefixPath(`[${i}]`, compare(memory.items[candidates[0]], item));
+    candidates.splice(twin, 1);
+  }
+  const [extra] = [...unpaired.values()].flat();
+  return extra === undefined ? undefined : prefixPath(`[${extra}]`, differenceHere(memory.items[extra], undefined));
+}
+
+function comparerWith(inLists: typeof byKey): Compare {
+  const compare: Compare = (memory, sql) => {
+    if (memory instanceof AnswerRow && sql instanceof AnswerRow) return inRows(memory, sql, compare);
+    if (memory instanceof AnswerList && sql instanceof AnswerList) return inLists(memory, sql, compare);
+    return memory === sql || isDeepStrictEqual(memory, sql) ? undefined : differenceHere(memory, sql);
+  };
+  return compare;
+}
+
+const [inOrder, inAnyOrder] = [comparerWith(byPosition), comparerWith(byKey)];
+
+export function findDifference(memory: unknown, sql: unknown): AnswerDifference | undefined {
+  const first = inOrder(memory, sql);
+  if (!first) return undefined;
+  const lasting = inAnyOrder(memory, sql);
+  return lasting ? { ...lasting, kind: 'value' } : { ...first, kind: 'order' };
+}
+
+/** In words, and without a value. */
+export function describeDifference({ path, memory, sql }: AnswerDifference): string {
+  const place = path || 'the answer';
+  if (memory instanceof Error) return `memory throws a ${memory.name}`;
+  if (memory === undefined) return `${place} is missing in memory`;
+  if (sql === undefined) return `${place} is only in memory`;
+  return memory instanceof AnswerRow && sql instanceof AnswerRow ? `${place} is another row` : `${place} differs`;
+}

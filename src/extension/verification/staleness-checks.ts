@@ -1,0 +1,86 @@
+import { isDeepStrictEqual } from 'node:util';
+import { Bypass, bypassOrRethrow } from '../../base/bypass.ts';
+import { forEachInSlices } from '../../base/clock.ts';
+import type { CodecLookup } from '../../base/column-types/key-field.ts';
+import { runDetached } from '../../base/detached.ts';
+import type { MaybeAsync } from '../../base/maybe-async.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import type { CachedTable } from '../../tables/cached-table.ts';
+import { fetchByKeys } from '../../tables/fetch-by-keys.ts';
+import { readIndexedRows } from '../../tables/read-indexed-rows.ts';
+import { RowFetcher } from '../../tables/row-fetcher.ts';
+import type { IndexedRows } from '../../tables/snapshot/indexed-rows.ts';
+import type { ComparableKey, IndexSpec } from '../../tables/snapshot/lookup-keys.ts';
+import type { SnapshotEntry } from '../../tables/snapshot-loader.ts';
+import { findDifference } from './answer-difference.ts';
+import { answerFromSharedRow } from './comparable-answer.ts';
+import type { AnswerPremise, AnswerSource } from './read-replay.ts';
+
+const SLICE = 1000;
+
+type StalenessCheck = (source: AnswerSource, transaction: object) => Promise<boolean>;
+
+export async function allPremisesHold(premises: readonly AnswerPremise[], transaction: object): Promise<boolean> {
+  for (const holds of premises) if (!(await holds(transaction))) return false;
+  return true;
+}
+
+/** Rows are compared, and not versions: a token misses writes from outside, and a fingerprint those of a bad load. */
+async function hasSameRows(
+  { table, entry: keeper }: AnswerSource,
+  held: IndexedRows,
+  transaction: object,
+): Promise<boolean> {
+  const { selection } = keeper.loader;
+  const fetcher = RowFetcher.forSelection(table, selection, transaction);
+  const columns = table.lastDescription(selection.schema) ?? (await table.describe(fetcher.query, selection.schema));
+  const reading = { scoped: selection.scoped, limit: table.settings.maxRows };
+  const now = await readIndexedRows(table, fetcher, columns, reading).catch(bypassOrRethrow);
+  if (now instanceof Bypass || now.size !== held.size) return false;
+
+  const carriesOthers = selection.scoped && table.loadSpec.sources.length > 1;
+  let same = table.keys.specs.every(({ subset = '' }) => isDeepStrictEqual(held.subset(subset), now.subset(subset)));
+  await forEachInSlices(now.size, SLICE, (i) => {
+    same &&= isDeepStrictEqual(held.data[i], now.data[i]);
+    same &&=
+      !carriesOthers || !findDifference(answerFromSharedRow(held.sharedRow(i)), answerFromSharedRow(now.sharedRow(i)));
+  });
+  return same;
+}
+
+/** What a snapshot in rows mode has given for some keys. */
+export interface RowsModeLookup {
+  readonly table: CachedTable;
+  readonly entry: SnapshotEntry;
+  readonly spec: IndexSpec;
+  readonly codecs: CodecLookup;
+  readonly wanted: readonly ComparableKey[];
+  readonly found: MaybeAsync<RowData[][]>;
+}
+
+export const rowsModePremise =
+  ({ table, entry: keeper, spec, codecs, wanted, found }: RowsModeLookup): AnswerPremise =>
+  async (transaction) => {
+    const fetcher = RowFetcher.forSelection(table, keeper.loader.selection, transaction);
+    const now = await fetchByKeys(fetcher, table.keys.specs[spec.id], codecs, wanted);
+    const rows = now.map((some) => some.map(({ data }) => data));
+    return isDeepStrictEqual(await found, rows);
+  };
+
+/** Whether a reload in this transaction would give the rows that a whole snapshot holds, in the same order. */
+export const hasCurrentRows: StalenessCheck = async (source, transaction) =>
+  !source.snapshot.whole || hasSameRows(source, source.snapshot.whole, transaction);
+
+export const hasCurrentAnswers: StalenessCheck = ({ cachedAnswers: quotes }, transaction) =>
+  allPremisesHold(quotes, transaction);
+
+/** Those that fail `test`. It runs outside the request, as a load does, since hooks and custom types can read that. */
+export async function sourcesFailing(
+  sources: readonly AnswerSource[],
+  test: StalenessCheck,
+  transaction: object,
+): Promise<AnswerSource[]> {
+  const failed = [];
+  for (const source of sources) if (!(await runDetached(() => test(source, transaction)))) failed.push(source);
+  return failed;
+}

@@ -1,0 +1,50 @@
+import { LRUCache } from 'lru-cache';
+import type { Clock } from '../../base/clock.ts';
+import { structuralKey } from '../../base/structural-key.ts';
+import type { ConnectionProvider } from '../../database/connection-provider.ts';
+import { type AnswerDifference, findDifference } from './answer-difference.ts';
+import { countAnswerRows } from './comparable-answer.ts';
+import { type ConfirmedMismatch, confirmMismatch, type MismatchVerdict } from './confirm-mismatch.ts';
+import type { ReadReplay } from './read-replay.ts';
+import { TimeBudget } from './time-budget.ts';
+
+const KEPT_ROWS = 20_000;
+
+/** The first two answers to a read. */
+export interface DifferingAnswers {
+  readonly memory: unknown;
+  readonly sql: unknown;
+  readonly difference: AnswerDifference;
+}
+
+/** Judging reads whole tables, and a read that differs once is likely to each time. This keeps that work small. */
+export class VerdictCache {
+  /** By read. Staleness is not among them, as its reload ends it. */
+  readonly #known = new LRUCache<string, ConfirmedMismatch>({
+    maxSize: KEPT_ROWS,
+    sizeCalculation: ({ memory, sql }) => 10 + countAnswerRows(memory) + countAnswerRows(sql),
+  });
+  /** By table and kind, so that a frequent difference does not hide a rare one. */
+  readonly #budgets = new Map<string, TimeBudget>();
+  readonly #clock: Clock;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  async verdictFor(
+    trial: ReadReplay,
+    { memory, sql, difference }: DifferingAnswers,
+    borrower: ConnectionProvider,
+  ): Promise<MismatchVerdict> {
+    const read = `${trial.describe()} ${structuralKey(trial.given)}`;
+    const known = this.#known.get(read);
+    if (known && !findDifference(memory, known.memory) && !findDifference(sql, known.sql)) return [known];
+    const account = `${trial.table.name} ${difference.kind}`;
+    const budget = this.#budgets.get(account) ?? new TimeBudget(this.#clock);
+    this.#budgets.set(account, budget);
+    const verdict = budget.exhausted ? undefined : await budget.charge(() => confirmMismatch(trial, borrower));
+    if (verdict?.length && verdict[0].kind !== 'stale') this.#known.set(read, verdict[0]);
+    return verdict;
+  }
+}

@@ -1,0 +1,81 @@
+import { withFallbackIfSlow } from '../base/bounded-wait.ts';
+import type { Clock } from '../base/clock.ts';
+import { comparableName, type TableName } from '../base/sql-types.ts';
+import { tableIdOf } from './version-batcher.ts';
+
+/** The versions of some tables, and when the oldest of them was asked for. */
+export interface FingerprintResult {
+  readonly versions: readonly string[];
+  readonly askedAt: number;
+  /** Those that nobody else had asked for. */
+  readonly scanned: readonly TableName[];
+}
+
+interface CachedFingerprint {
+  readonly askedAt: number;
+  readonly answer: Promise<string | undefined>;
+  version: string | undefined;
+}
+
+type ReadFingerprints = (tables: readonly TableName[]) => Promise<readonly string[] | undefined>;
+
+/** The last fingerprint of each table, so that one scan checks all of its snapshots. */
+export class FingerprintCache {
+  /** By the name that a write gives, then by schema. */
+  readonly #byName = new Map<string, Map<string, CachedFingerprint>>();
+  readonly #clock: Clock;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  /** Asks only for those that have not been asked for within `maxAge`. Undefined if the store cannot say. */
+  async read(
+    tables: readonly TableName[],
+    maxAge: number,
+    ask: ReadFingerprints,
+  ): Promise<FingerprintResult | undefined> {
+    const now = this.#clock.now();
+    const held = tables.map((table) => {
+      const entry = this.#byName.get(comparableName(table.name))?.get(tableIdOf(table));
+      return entry && entry.askedAt <= now && now < entry.askedAt + maxAge ? entry : undefined;
+    });
+    const missing = tables.filter((_, i) => !held[i]);
+    const own = missing.length > 0 ? this.#note(missing, now, ask(missing)) : [];
+    const answers = tables.map(async (table, i) => {
+      const entry = held[i];
+      if (!entry) return own[missing.indexOf(table)].answer;
+      // Another's statement may have failed, or gone to a connection that is silent.
+      const version = entry.version ?? (await withFallbackIfSlow(this.#clock, entry.answer, () => undefined));
+      return version ?? (await ask([table]))?.[0];
+    });
+    const versions = await Promise.all(answers);
+    const askedAt = Math.min(now, ...held.map((entry) => entry?.askedAt ?? now));
+    return versions.includes(undefined) ? undefined : { versions: versions as string[], askedAt, scanned: missing };
+  }
+
+  /** These tables may have changed; absent means any table. */
+  forget(names: Iterable<string> | undefined): void {
+    if (!names) this.#byName.clear();
+    for (const name of names ?? []) this.#byName.delete(comparableName(name));
+  }
+
+  delete(table: TableName): void {
+    this.#byName.get(comparableName(table.name))?.delete(tableIdOf(table));
+  }
+
+  #note(tables: readonly TableName[], askedAt: number, asking: ReturnType<ReadFingerprints>): CachedFingerprint[] {
+    return tables.map((table, i) => {
+      const name = comparableName(table.name);
+      const entries = this.#byName.get(name) ?? new Map<string, CachedFingerprint>();
+      const answer = asking.then((versions) => {
+        entry.version = versions?.[i];
+        if (!versions && entries.get(tableIdOf(table)) === entry) entries.delete(tableIdOf(table));
+        return entry.version;
+      });
+      const entry: CachedFingerprint = { askedAt, answer, version: undefined };
+      this.#byName.set(name, entries.set(tableIdOf(table), entry));
+      return entry;
+    });
+  }
+}

@@ -1,0 +1,239 @@
+import { Bypass } from '../../base/bypass.ts';
+import type { CatalogCache } from '../../database/catalog/catalog-cache.ts';
+import { classifyFailure, type FailureKind } from '../../database/dialects/failures.ts';
+import { type NativeClient, watchSocket } from '../../database/native-client.ts';
+import { findReservation } from '../../database/reserved-connection.ts';
+import type { SqlSyntax } from '../../database/sql/lexer.ts';
+import { parseSqlEffects } from '../../database/sql/statement-parser.ts';
+import type { ChangedRowValues } from '../changes.ts';
+import type { CatalogRefresher } from './catalog-refresher.ts';
+import { ObservedCall } from './observed-call.ts';
+import type { SessionState, SessionTracker, TransactionState } from './session-tracker.ts';
+import type { TableWatchlist } from './table-watchlist.ts';
+import { WriteSet } from './write-set.ts';
+
+export interface TransactionTrackerHost {
+  readonly syntax: SqlSyntax;
+  readonly catalogRefresher: CatalogRefresher;
+  readonly catalog: CatalogCache;
+  readonly sessions: SessionTracker;
+  readonly watchlist: TableWatchlist;
+  /** If not `certain`, the statement failed, and they may have been committed all the same. */
+  committed(writes: WriteSet, outcome: { certain: boolean }): Promise<unknown>;
+  /** As `committed`, for writes that may land later. */
+  unanswered(writes: WriteSet, session: SessionState): void;
+  /** The database has shown that it may hold other rows than memory does; absent means any table. */
+  contradicted(tables: readonly string[] | undefined): void;
+}
+
+/** One call to the database. */
+export interface OutgoingStatement<T> {
+  readonly sql: string;
+  readonly params: readonly unknown[] | undefined;
+  run(): Promise<T>;
+  /** How many rows it wrote; NaN if that is not said. */
+  affectedBy(result: T): number;
+}
+
+const UNRESOLVED_SQL = 'SQL that the catalog could not be asked about';
+const UNKNOWN_TRANSACTION = new Bypass(
+  'transaction',
+  'the transaction was not begun through MikroORM, or began before the cache',
+  {
+    remedy: 'Begin it with em.transactional()',
+  },
+);
+const AWAITING_CATALOG = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
+  transient: true,
+});
+
+/** Follows every statement on the primary's connections, to know what each transaction wrote and when it commits. */
+export class TransactionTracker {
+  readonly sessions: SessionTracker;
+  readonly syntax: SqlSyntax;
+  /** A transaction that is not known may have written anything, unseen. */
+  distrustUnknown = false;
+  rowsOf: (table: string) => ChangedRowValues | undefined = () => undefined;
+  readonly #byContext = new WeakMap<object, TransactionState>();
+  /** The calls under way that commit something. */
+  readonly #committing = new Set<WriteSet>();
+  readonly #host: TransactionTrackerHost;
+
+  constructor(host: TransactionTrackerHost) {
+    this.#host = host;
+    this.syntax = host.syntax;
+    this.sessions = host.sessions;
+  }
+
+  /** Takes in the driver's own client for a connection, which knows more than the text of statements tells. */
+  watchClient(session: SessionState, client: NativeClient): void {
+    if (session.wired) return;
+    session.wired = true;
+    session.discard = watchSocket(client, {
+      closed: () => this.sessions.close(session),
+      ready: (inTransaction) => {
+        session.inTransaction = inTransaction;
+        for (const call of session.onIdle.splice(0)) call();
+        this.#reconcile(session);
+      },
+    });
+  }
+
+  /** Ties MikroORM's object for a transaction or savepoint to the connection that it runs on. */
+  link(context: object, connection: object): void {
+    const transaction = this.sessions.get(connection)?.transaction;
+    if (transaction) this.#byContext.set(context, transaction);
+  }
+
+  has(context: object): boolean {
+    return this.#byContext.has(context);
+  }
+
+  /** An EntityManager still holds its context in after-commit hooks, when there is no transaction any more. */
+  isOpen(context: object | undefined): context is object {
+    return context !== undefined && context !== null && !this.#byContext.get(context)?.ended;
+  }
+
+  /** Something that could not be read may have changed any table, and the catalog. */
+  committedUnseen(what: string): Promise<unknown> {
+    return this.#host.committed(Object.assign(new WriteSet(), { suspect: what, defines: true }), { certain: false });
+  }
+
+  /** Whether some open transaction may have an `obstacle`. */
+  get mayObstruct(): boolean {
+    return this.sessions.anyDiverges || this.distrustUnknown;
+  }
+
+  /** Whether a commit of this process may have changed one of these tables, and has yet to expire it. */
+  isCommitting(tables: readonly string[]): boolean {
+    return [...this.#committing].some(
+      ({ written: sure, maybeWritten: maybe, suspect, unresolved: unsettled }) =>
+        suspect || unsettled || tables.some((table) => sure.has(table) || maybe.has(table)),
+    );
+  }
+
+  /** Why this open transaction must read these tables from SQL, if it must. */
+  obstacle(context: object, tables: readonly string[]): Bypass | undefined {
+    if (!this.mayObstruct) return undefined;
+    const transaction = this.#byContext.get(context);
+    if (!transaction) return UNKNOWN_TRANSACTION;
+    const { writes, repeatableRead, alteredSetting: altered } = transaction;
+    if (writes.unresolved) this.#judgeAgain(transaction);
+    const written = tables.find((table) => writes.written.has(table) || writes.maybeWritten.has(table));
+    let detail = writes.suspect && `the transaction has run ${writes.suspect}, which may write any table`;
+    if (written) detail = `the transaction has written '${written}'`;
+    if (altered) detail = `the transaction has set '${altered}'`;
+    if (repeatableRead ?? this.sessions.repeatableReadByDefault)
+      detail = 'the transaction is at repeatable read or above';
+    if (detail) return new Bypass('transaction', detail, { remedy: 'Read it before the transaction, or after' });
+    return writes.unresolved && AWAITING_CATALOG;
+  }
+
+  /** The transaction holds a connection, so it does not wait for the catalog's answer. */
+  #judgeAgain(transaction: TransactionState): void {
+    const { catalog } = this.#host;
+    const { writes } = transaction;
+    const verdict = writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
+    if (verdict?.namesToLookUp) {
+      if (transaction.catalogRevision !== catalog.revision)
+        this.#host.catalogRefresher.refreshInBackground(verdict.namesToLookUp);
+      transaction.catalogRevision = catalog.revision;
+      return;
+    }
+    writes.resolve(verdict);
+    for (const setting of verdict?.settings ?? []) {
+      transaction.alteredSetting ??= setting.name;
+      if (!setting.local) transaction.settings.push(setting);
+    }
+  }
+
+  /** Runs one call to the database. If it commits a write, the caches are expired before it returns. */
+  observe<T>(session: SessionState, statement: OutgoingStatement<T>): Promise<T> {
+    const reservation = findReservation(session.connection);
+    if (reservation) return reservation.guard(statement.sql, statement.run);
+    const { watchlist } = this.#host;
+    if (!watchlist.started) return statement.run();
+    const read = () =>
+      new ObservedCall(parseSqlEffects(statement.sql, this.syntax, statement.params), session, watchlist, this);
+    if (watchlist.ignores(statement.sql)) {
+      return statement.run().catch((error) => {
+        this.#failed(read(), statement.sql, error);
+        throw error;
+      });
+    }
+    const step = read();
+    if (!step.matters) return statement.run();
+
+    this.sessions.review();
+    session.pending++;
+    session.inTransaction = undefined;
+    const running = statement.run().then(
+      (result) => {
+        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.watchedTargets);
+        return this.#finish(session, step, undefined)?.then(() => result) ?? result;
+      },
+      async (error) => {
+        await this.#finish(session, step, this.#failed(step, statement.sql, error));
+        throw error;
+      },
+    );
+    if (step.committed.empty) return running;
+    this.#committing.add(step.committed);
+    return running.finally(() => this.#committing.delete(step.committed));
+  }
+
+  #failed(step: ObservedCall, sql: string, error: unknown): FailureKind {
+    const failure = classifyFailure(this.syntax, error);
+    this.#host.contradicted(step.contradictedBy(failure));
+    step.fail(failure, sql, error);
+    return failure;
+  }
+
+  #finish(session: SessionState, step: ObservedCall, failure: FailureKind | undefined): Promise<unknown> | undefined {
+    const { committed } = step;
+    for (const setting of step.settings) if (!failure || setting.value !== null) this.sessions.set(session, setting);
+    // Only a connection that is sound, and in nobody's transaction, is sent a statement of the cache's.
+    const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
+    if (committed.unresolved && !mayAsk) committed.suspect ??= UNRESOLVED_SQL;
+    const outcome = { certain: !failure };
+    const work: Promise<unknown>[] = [];
+    if (!committed.empty) work.push(this.#host.committed(committed, outcome));
+    if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
+    if (committed.unresolved && mayAsk && !committed.changesCatalog)
+      work.push(this.#settle(session, committed, outcome));
+    for (const transaction of step.ending) this.sessions.end(transaction);
+    session.pending--;
+    this.#reconcile(session);
+    this.sessions.review();
+    return work.length > 1 ? Promise.all(work) : work[0];
+  }
+
+  /** Asks the catalog what a commit has reached, and expires that too. */
+  async #settle(session: SessionState, writes: WriteSet, outcome: { certain: boolean }): Promise<void> {
+    const judge = () => writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
+    const sought = judge()?.namesToLookUp;
+    const answered = !sought || (await this.#host.catalogRefresher.refreshAfterCommit(session.query, sought));
+    const verdict = judge();
+    const news = writes.resolve(verdict);
+    if (!answered) news.suspect ??= UNRESOLVED_SQL;
+    for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
+    this.sessions.review();
+    if (!news.empty) await this.#host.committed(news, outcome);
+  }
+
+  /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
+  #reconcile(session: SessionState): void {
+    const { transaction, inTransaction } = session;
+    if (session.pending > 0 || inTransaction === undefined || inTransaction === !!transaction) return;
+    if (findReservation(session.connection)) return;
+    if (transaction) {
+      const { writes } = transaction;
+      if (writes.unresolved) writes.suspect ??= UNRESOLVED_SQL;
+      if (!writes.empty) this.#host.committed(writes, { certain: false });
+      for (const setting of transaction.settings) if (setting.value !== null) this.sessions.set(session, setting);
+      this.sessions.end(transaction);
+      session.transaction = undefined;
+    } else this.sessions.beginUnseen(session);
+    this.sessions.review();
+  }
+}

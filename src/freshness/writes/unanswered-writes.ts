@@ -1,0 +1,77 @@
+import type { Clock } from '../../base/clock.ts';
+import type { Query } from '../../base/sql-types.ts';
+import type { SqlSyntax } from '../../database/sql/lexer.ts';
+import type { SessionState } from './session-tracker.ts';
+import { WriteSet } from './write-set.ts';
+
+/** What this role is running in this database, each under a name that no later work has. SQLite always answers. */
+const RUNNING: Record<SqlSyntax, string> = {
+  postgres: `select pid || ' ' || xact_start as id from pg_stat_activity where datname = current_database() and usename = session_user and xact_start is not null and pid <> pg_backend_pid()`,
+  mysql: `select id from information_schema.processlist where command = 'Query' and id <> connection_id()`,
+  sqlite: 'select 1 as id where 0',
+};
+const FIRST_LOOK_MS = 100;
+const LAST_LOOK_MS = 2000;
+
+export interface UnansweredWritesHost {
+  readonly syntax: SqlSyntax;
+  readonly clock: Clock;
+  readonly query: Query;
+  /** After this long, every table has been reloaded anyway. Zero once the cache is closed. */
+  horizon(): number;
+  changed(writes: WriteSet): void;
+}
+
+/**
+ * Writes that the server never answered, and may commit later. Their versions change again when their connection
+ * does answer; as it may not, also whenever something ends that was running at the time.
+ */
+export class UnansweredWrites {
+  #writes = new WriteSet();
+  readonly #waiting = new Set<SessionState>();
+  /** Undefined until the server has been asked since the last such write. */
+  #running: Set<unknown> | undefined = undefined;
+  #added = 0;
+  #since = 0;
+  #looking = false;
+  readonly #host: UnansweredWritesHost;
+
+  constructor(host: UnansweredWritesHost) {
+    this.#host = host;
+  }
+
+  add(writes: WriteSet, session: SessionState): void {
+    this.#writes.add(writes);
+    this.#waiting.add(session);
+    this.#running = undefined;
+    this.#added++;
+    this.#since = this.#host.clock.now();
+    session.onIdle.push(() => {
+      this.#host.changed(writes);
+      this.#waiting.delete(session);
+    });
+    if (!this.#looking) this.#lookAfter(FIRST_LOOK_MS);
+  }
+
+  #lookAfter(ms: number): void {
+    const { clock } = this.#host;
+    this.#looking = true;
+    clock.after(ms, async () => {
+      const open = () => this.#waiting.size > 0 && clock.now() - this.#since < this.#host.horizon();
+      if (open()) await this.#look().catch(() => {});
+      if (open() && this.#running?.size !== 0) return this.#lookAfter(Math.min(ms * 2, LAST_LOOK_MS));
+      this.#looking = false;
+      this.#waiting.clear();
+      this.#writes = new WriteSet();
+    });
+  }
+
+  async #look(): Promise<void> {
+    const added = this.#added;
+    const now = new Set((await this.#host.query(RUNNING[this.#host.syntax])).map(({ id }) => id));
+    if (added !== this.#added) return;
+    const before = this.#running;
+    this.#running = before ? new Set([...before].filter((id) => now.has(id))) : now;
+    if (this.#running.size !== before?.size) this.#host.changed(this.#writes);
+  }
+}

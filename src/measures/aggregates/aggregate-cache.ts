@@ -1,0 +1,117 @@
+import type { EntityManager } from '@mikro-orm/core';
+import { bypassOrRethrow, NOT_FRESH_IN_TRANSACTION } from '../../base/bypass.ts';
+import { assignAt } from '../../base/lists.ts';
+import { checkOptions, optionRules } from '../../base/option-rules.ts';
+import type { FunctionCall, KeyedCall } from '../../derived/call-keys.ts';
+import { DERIVED_RULES, DerivedFunction, type FunctionCaller } from '../../derived/derived-function.ts';
+import type { FrozenResult } from '../../derived/freeze.ts';
+import { DEFAULT_MAX_VALUES } from '../../derived/memo.ts';
+import type { MemoOptions } from '../../derived/types.ts';
+import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
+import type { MeasureDefinition } from '../definition.ts';
+import { type Measure, resolveOwnerMeasure } from '../measure.ts';
+import type { OwnerId, OwnerKey } from '../owner-keys.ts';
+import type { MeasureCache } from '../reader.ts';
+import type { MeasureSource } from '../source.ts';
+import type { MeasureValues } from '../values.ts';
+import { measureDependencies } from './dependencies.ts';
+
+interface AggregateRequest {
+  readonly source: MeasureSource;
+  readonly key: OwnerKey;
+  readonly measures: readonly Measure[];
+}
+
+const requestOf = ({ args }: FunctionCall) => args[1] as AggregateRequest;
+
+/** Apart from the computation, so that the closure keeps no EntityManager alive. */
+const cacheableValues = (values: MeasureValues) => ({ value: { shared: undefined, read: () => values }, size: 1 });
+
+/** Keeps each owner's values as a `memo` keeps an argument list's. */
+export class AggregateCache implements MeasureCache {
+  readonly #derived: DerivedFunction<MeasureValues>;
+
+  constructor(
+    entity: object,
+    entityName: string,
+    definitions: readonly MeasureDefinition[],
+    given: Partial<MemoOptions>,
+  ) {
+    const allowed = { ...DERIVED_RULES, max: optionRules.count };
+    const {
+      dependsOn = [],
+      name,
+      max = DEFAULT_MAX_VALUES,
+      ...common
+    } = checkOptions("option 'cache'", given, allowed, entityName);
+    const named = () => {
+      const more = typeof dependsOn === 'function' ? dependsOn() : dependsOn;
+      return Array.isArray(more) ? [entity, ...more] : more;
+    };
+    this.#derived = new DerivedFunction<MeasureValues>(named, common, {
+      nameFor: (owner) => name ?? `aggregates(${owner})`,
+      capacity: max,
+      dependencies(orm, [owner, ...more]) {
+        // An ORM that is starting has no EntityManager yet.
+        const host = { getMetadata: () => orm.getMetadata(), getPlatform: () => orm.driver.getPlatform() };
+        const measures = definitions.map((definition) => resolveOwnerMeasure(host, owner.meta, definition));
+        return [...measures.flatMap((measure) => measureDependencies(measure, more)), ...more];
+      },
+      async compute(em, calls) {
+        const { source, measures } = requestOf(calls[0]);
+        const keys = calls.map((call) => requestOf(call).key);
+        return (await source.read(new StatementRunner(em), keys, measures)).map(cacheableValues);
+      },
+    });
+  }
+
+  peek(em: EntityManager, id: OwnerId): MeasureValues | undefined {
+    return this.#derived.peek(id, em)?.read();
+  }
+
+  async read(
+    source: MeasureSource,
+    reading: StatementRunner,
+    keys: readonly OwnerKey[],
+    measures: readonly Measure[],
+  ): Promise<MeasureValues[]> {
+    const { em, schema } = reading;
+    const own =
+      schema === em.schema ? em : em.fork({ schema, keepTransactionContext: true, disableContextResolution: true });
+    const caller = this.#derived.resolveCaller(own);
+    if (keys.length === 0 || measures.length === 0) return source.read(reading, keys, measures);
+    return caller.cached.reads.track(this.#read(caller, source, reading, keys, measures));
+  }
+
+  async #read(
+    caller: FunctionCaller<MeasureValues>,
+    source: MeasureSource,
+    reading: StatementRunner,
+    keys: readonly OwnerKey[],
+    measures: readonly Measure[],
+  ): Promise<MeasureValues[]> {
+    // Some of an owner's values are kept apart from all of them, which can stand in.
+    const names = measures.length < source.measures.size ? measures.map(({ name }) => name) : undefined;
+    const keyOf = ({ id }: OwnerKey) => (names ? JSON.stringify([names, id]) : id);
+    // The first argument names the owner, for a dependency with `by`.
+    const callOf = (key: OwnerKey): KeyedCall => {
+      const owner = source.owners.plainType && key.values?.[0];
+      return { key: keyOf(key), self: undefined, args: [owner, { source, key, measures }] };
+    };
+    let found: (FrozenResult<MeasureValues> | undefined)[] = [];
+    try {
+      found = await this.#derived.getAll(
+        caller,
+        (ready) => keys.map((key) => ready(key.id) ?? ready(keyOf(key))),
+        () => keys.map(callOf),
+      );
+      if (!found.every(Boolean)) throw NOT_FRESH_IN_TRANSACTION;
+    } catch (caught) {
+      caller.cached.bypassed(bypassOrRethrow(caught));
+    }
+    const values = keys.map((_, i) => found[i]?.read() as MeasureValues);
+    const missing = [...values.keys()].filter((i) => !values[i]);
+    const unread = missing.map((i) => keys[i]);
+    return assignAt(values, missing, await source.read(reading, unread, measures));
+  }
+}

@@ -1,0 +1,146 @@
+import type { EntityMetadata } from '@mikro-orm/core';
+import { unique } from '../../base/lists.ts';
+import { joinSql, pairwiseEqual, SqlFragment, selectedColumn, sql, tupleSql } from '../../base/sql-fragment.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { type AggregateDialect, keyListColumnName, notNullTests } from '../../database/dialects/aggregate-sql.ts';
+import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
+import type { MeasureDefinition } from '../definition.ts';
+import {
+  checkPropertyIsFree,
+  entitiesOnPath,
+  type Measure,
+  type MeasureHost,
+  resolveOwnerMeasure,
+} from '../measure.ts';
+import { type OwnerKey, OwnerKeys } from '../owner-keys.ts';
+import { aggregationOf } from '../scalar-type.ts';
+import type { MeasureJoins, MeasureSource, MeasureSql } from '../source.ts';
+import { MeasureValues } from '../values.ts';
+import type { RouteRows } from './route-rows.ts';
+import {
+  type GroupedStatement,
+  groupColumnName,
+  groupedStatementsFor,
+  measureColumnsIn,
+  type StatementGrouping,
+} from './statements.ts';
+
+/** Below SQLite's 32 766 and the others' 65 535, with room for those of conditions and filters. */
+const MAX_PARAMETERS = 30_000;
+
+/** One entity's measures in one ORM, computed when they are asked for. */
+export class AggregateSource implements MeasureSource {
+  readonly owners: OwnerKeys;
+  readonly measures: ReadonlyMap<string, Measure>;
+  readonly entities: readonly EntityMetadata[];
+  readonly #database: AggregateDialect;
+
+  constructor(host: MeasureHost, meta: EntityMetadata, definitions: readonly MeasureDefinition[]) {
+    for (const definition of definitions) checkPropertyIsFree(meta, definition);
+    const measures = definitions.map((definition) => resolveOwnerMeasure(host, meta, definition));
+    const terms = measures.flatMap(({ terms: own }) => own);
+    // A change to a many-to-many is flushed with its owner.
+    const flushesPivot = terms.some(({ route }) => !route.hops[0].relation);
+    this.owners = new OwnerKeys(meta, host.getPlatform());
+    this.measures = new Map(measures.map((measure) => [measure.name, measure]));
+    this.entities = unique([...terms.flatMap(entitiesOnPath), ...(flushesPivot ? [meta] : [])]);
+    this.#database = aggregationOf(host.getPlatform());
+  }
+
+  async read(
+    reading: StatementRunner,
+    keys: readonly OwnerKey[],
+    measures: readonly Measure[],
+  ): Promise<MeasureValues[]> {
+    const possible = keys.filter(({ values }) => values !== undefined);
+    const statements = possible.length > 0 ? await groupedStatementsFor(reading, measures) : [];
+    const results: Map<OwnerKey, RowData>[] = [];
+    for (const statement of statements) results.push(await this.#run(reading, statement, possible));
+    const places = measures.map((measure) => measureColumnsIn(statements, measure));
+    const cellsOf = (key: OwnerKey) =>
+      places.map((parts) => parts.flatMap(({ at, cells }) => cells.map((name) => results[at].get(key)?.[name])));
+    return keys.map((key) => new MeasureValues(measures, cellsOf(key)));
+  }
+
+  async attach(reading: StatementRunner, measures: readonly Measure[]): Promise<MeasureJoins> {
+    const statements = await groupedStatementsFor(reading, measures, { comparing: true });
+    const aliases = statements.map(() => reading.nextAlias());
+    const attached = (measure: Measure): MeasureSql => {
+      const parts = measureColumnsIn(statements, measure);
+      const cells = parts.flatMap(({ at, cells: names }) => names.map((name) => selectedColumn(aliases[at], name)));
+      const values = parts.map(({ at, value }) => selectedColumn(aliases[at], value as string));
+      const some = sql`(${joinSql(notNullTests(values), ' or ')})`;
+      if (measure.fn !== 'count' && measure.fn !== 'sum') return { cells, value: values[0], present: some };
+      const zeroed = values.map((value) => sql`coalesce(${value}, 0)`);
+      const value = this.#database.addSums(zeroed, measure.resultType?.kind ?? 'integer');
+      return { cells, value, present: measure.fn === 'count' ? sql`${value} > 0` : some };
+    };
+    return {
+      measures: new Map(measures.map((measure) => [measure, attached(measure)])),
+      joins(key, among) {
+        const grouping = (rows: RouteRows) => ({
+          by: rows.ownerKey,
+          test: among && sql`${tupleSql(rows.ownerKey)} in (${among})`,
+        });
+        const joins = statements.map((statement, at) => {
+          const on = pairwiseEqual(
+            key.map((_, i) => selectedColumn(aliases[at], groupColumnName(i))),
+            key,
+          );
+          return sql` left join (${statement.write(statement.rows.map(grouping))}) as ${new SqlFragment(aliases[at])} on ${on}`;
+        });
+        return joinSql(joins, '');
+      },
+    };
+  }
+
+  /** The row of each key that has one. */
+  async #run(
+    reading: StatementRunner,
+    statement: GroupedStatement,
+    keys: readonly OwnerKey[],
+  ): Promise<Map<OwnerKey, RowData>> {
+    const { exactCodec: exact, keyTypes: quantities } = this.owners;
+    const fitting = Math.floor(MAX_PARAMETERS / (quantities.length * statement.rows.length));
+    const size = exact ? fitting : Math.min(fitting, this.#database.maxKeyListRows);
+    const found = new Map<OwnerKey, RowData>();
+    for (let from = 0; from < keys.length; from += size) {
+      const slice = keys.slice(from, from + size);
+      const literals = slice.map(({ values }) => this.owners.literals(values as unknown[]));
+      const groupings = statement.rows.map((rows) =>
+        exact ? this.#among(rows, literals) : this.#beside(reading, rows, literals),
+      );
+      const byGroup = new Map(slice.map((key, i) => [exact ? key.values?.[0] : i, key]));
+      for (const row of await reading.run(statement.write(groupings))) {
+        const group = row[groupColumnName(0)];
+        found.set(byGroup.get(exact ? exact.cast(group) : Number(group)) as OwnerKey, row);
+      }
+    }
+    return found;
+  }
+
+  #among({ ownerKey: [column] }: RouteRows, literals: readonly SqlFragment[][]): StatementGrouping {
+    const by = [this.#database.unrounded(column, this.owners.keyTypes[0].kind === 'uuid' ? 'uuid' : 'bigint')];
+    return { by, test: sql`${column} in (${joinSql(literals.flat())})` };
+  }
+
+  /** Only the database knows which spellings of a key are equal, so it gives each group its key's place in the list. */
+  #beside(
+    reading: StatementRunner,
+    { ownerKey: key, first }: RouteRows,
+    literals: readonly SqlFragment[][],
+  ): StatementGrouping {
+    const alias = reading.nextAlias();
+    const rows = literals.map((values, i) => joinSql([sql`${i}`, ...values]));
+    const on = pairwiseEqual(
+      key,
+      key.map((_, i) => selectedColumn(alias, keyListColumnName(i + 1))),
+    );
+    const list = this.#database.keyListTable(rows, key, first.toSql());
+    return {
+      by: [selectedColumn(alias, keyListColumnName(0))],
+      leadingTable: sql`(${list}) as ${new SqlFragment(alias)}`,
+      test: on,
+    };
+  }
+}

@@ -1,0 +1,111 @@
+import { andSql, joinSql, pairwiseEqual, SqlFragment, sql, verbatimSql } from '../../base/sql-fragment.ts';
+import { keyColumnsOf } from '../../mikro-orm/find-sql.ts';
+import type { RawFragment } from '../../mikro-orm/raw-fragments.ts';
+import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
+import type { MeasureRoute, PathEnd } from '../path.ts';
+import { isPrimaryKeyOf, type RelationHop, relationTarget } from '../relation-hops.ts';
+import type { ScalarType } from '../scalar-type.ts';
+import { EntitySubquery } from './entity-subquery.ts';
+
+interface TableJoin {
+  readonly table: EntitySubquery;
+  readonly on: SqlFragment;
+}
+
+const joinCondition = (before: EntitySubquery, hop: RelationHop, table: EntitySubquery) =>
+  pairwiseEqual(hop.to.map(table.column), hop.from.map(before.column));
+
+/** The rows at the end of a route: a `from` clause with one row for each. */
+export class RouteRows {
+  readonly first: EntitySubquery;
+  /** That of the rows themselves. */
+  readonly last: EntitySubquery;
+  /** The key of each row's owner. */
+  readonly ownerKey: readonly SqlFragment[];
+  readonly #reading: StatementRunner;
+  readonly #inner: TableJoin[];
+  /** To-one relations past the rows, by path. */
+  readonly #outer = new Map<string, TableJoin>();
+
+  private constructor(reading: StatementRunner, hops: readonly RelationHop[], tables: readonly EntitySubquery[]) {
+    [this.first] = tables;
+    this.last = tables[tables.length - 1];
+    this.ownerKey = hops[0]?.to.map(this.first.column) ?? [];
+    this.#reading = reading;
+    this.#inner = tables.slice(1).map((table, i) => ({ table, on: joinCondition(tables[i], hops[i + 1], table) }));
+  }
+
+  /** Those that meet `where`; in `calculate`, `base` too. */
+  static async along(
+    reading: StatementRunner,
+    { hops, rows }: MeasureRoute,
+    where: object | undefined,
+    base: object | undefined,
+  ) {
+    const tables = hops.length === 0 ? [await EntitySubquery.of(reading, rows, [base, where])] : [];
+    for (const hop of hops)
+      tables.push(await EntitySubquery.forHop(reading, hop, { where: hop === hops.at(-1) ? where : undefined }));
+    const made = new RouteRows(reading, hops, tables);
+    if (hops[0]?.relation) await made.#dropOrphans(hops[0]);
+    return made;
+  }
+
+  /** A row whose owner is filtered out is loaded with no owner, and so is in no collection. */
+  async #dropOrphans({ from, to }: RelationHop): Promise<void> {
+    const [{ prop }] = to;
+    if (!prop.nullable || prop.polymorphic || !this.first.filtersRelation(prop.name)) return;
+    const back = { meta: relationTarget(this.#reading.em, prop), from: to, to: from, relation: prop };
+    const table = await EntitySubquery.forHop(this.#reading, back, { asReference: true });
+    this.#inner.push({ table, on: joinCondition(this.first, back, table) });
+  }
+
+  /** The scalar at a path's end, or the columns of the key there. Null where a relation on the way is empty. */
+  async valuesAt({ hops, prop, meta }: PathEnd, quantities: readonly ScalarType[]): Promise<SqlFragment[]> {
+    let [table, path] = [this.last, ''];
+    for (const hop of hops) {
+      const asReference = !prop && hop === hops.at(-1);
+      if (asReference && this.#holdsKey(table, hop)) return hop.from.map(table.column);
+      path += `.${hop.relation?.name}${asReference ? ':ref' : ''}`;
+      table = await this.#joinOne(path, table, hop, asReference);
+    }
+    return prop
+      ? [quantities[0].comparableSql(table.column({ prop, index: 0 }))]
+      : keyColumnsOf(meta).map(table.column);
+  }
+
+  /** The user's SQL, which reads the rows' columns by their names or through the alias that `raw()` offers. */
+  expression({ sql: text, params = [] }: RawFragment): SqlFragment {
+    this.last.exposeAllColumns();
+    const aliased = `(${text.replaceAll('[::alias::]', this.last.alias)})`;
+    return params.length > 0 ? new SqlFragment(aliased, params) : verbatimSql(aliased);
+  }
+
+  get guards(): SqlFragment[] {
+    return [this.first, ...this.#inner.map(({ table }) => table)].flatMap(({ guards }) => guards);
+  }
+
+  toSql(): SqlFragment {
+    const inner = this.#inner.map(({ table, on }) => sql`inner join ${table.toSql()} on ${on}`);
+    const outer = [...this.#outer.values()].map(({ table, on }) => sql`left join ${table.toSql()} on ${on}`);
+    return joinSql([this.first.toSql(), ...inner, ...outer], ' ');
+  }
+
+  /** Whether the foreign key says all. If its target is filtered out, a row that cannot be without it is too. */
+  #holdsKey(table: EntitySubquery, { meta, to, relation }: RelationHop): boolean {
+    if (!relation?.owner && relation?.mappedBy) return false;
+    return isPrimaryKeyOf(meta, to) && !(relation?.nullable && table.filtersRelation(relation.name));
+  }
+
+  async #joinOne(
+    path: string,
+    before: EntitySubquery,
+    hop: RelationHop,
+    asReference: boolean,
+  ): Promise<EntitySubquery> {
+    if (!this.#outer.has(path)) {
+      const table = await EntitySubquery.forHop(this.#reading, hop, { asReference });
+      this.#outer.set(path, { table, on: andSql([joinCondition(before, hop, table), ...table.guards]) as SqlFragment });
+    }
+    return (this.#outer.get(path) as TableJoin).table;
+  }
+}

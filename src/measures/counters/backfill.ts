@@ -1,0 +1,106 @@
+// `fill`: the counting that an online `up` has left. `database/counters/online.ts` has the other half.
+import type { EntityManager } from '@mikro-orm/core';
+import { showValue } from '../../base/errors.ts';
+import { unique } from '../../base/lists.ts';
+import { checkOptions, optionRules } from '../../base/option-rules.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { quoteLiteral, tableOidSql } from '../../database/postgres/quoting.ts';
+import type { CompiledCounters } from './compiled-counters.ts';
+import { OwnerScan } from './owner-scan.ts';
+import { repairRemainingKeys, repairValues, type WrongValue } from './repair.ts';
+import type { SchemaCounters } from './schema-counters.ts';
+import { shortenPlan, type TableColumns } from './sql/foreign-keys.ts';
+import { lockBatchSql } from './sql/key-locks.ts';
+import { PROGRESS_ROLE } from './sql/online.ts';
+import { triggerTables } from './sql/plan.ts';
+import { lockedKeys } from './sql/propagate.ts';
+import { commaList, textArray, toSentSql } from './sql/text.ts';
+import { inTransactionOrSavepoint, runOnPrimary } from './transactions.ts';
+import type { FillOptions } from './types.ts';
+
+const LOCK_NOT_AVAILABLE = '55P03';
+const LOCKS_AT_ONCE = 2000;
+
+/** Gives the batch's last key. A writer may be adding one of these locks, and others must not queue behind that wait. */
+async function addLockBatch(site: SchemaCounters, em: EntityManager, joint: [string, TableColumns], after?: string[]) {
+  const adding = async (within: EntityManager) => {
+    const [{ was }] = await runOnPrimary(
+      within,
+      `select current_setting('lock_timeout') as was, set_config('lock_timeout', '50', true)`,
+    );
+    const [last] = await runOnPrimary(within, lockBatchSql(site.plan.schema, joint, after, LOCKS_AT_ONCE));
+    await runOnPrimary(within, `select set_config('lock_timeout', ${quoteLiteral(was as string)}, true)`);
+    return last?.key as string[] | undefined;
+  };
+  while (true) {
+    try {
+      return await inTransactionOrSavepoint(em, adding);
+    } catch (error) {
+      if ((error as { code?: string }).code !== LOCK_NOT_AVAILABLE) throw error;
+    }
+  }
+}
+
+async function addAllLocks(site: SchemaCounters, em: EntityManager): Promise<void> {
+  const short = shortenPlan(site.plan);
+  const isShort = short && (await runOnPrimary(em, `select where ${short.foreignKeysExist(tableOidSql)}`)).length > 0;
+  for (const joint of lockedKeys(isShort ? short.plan : site.plan, site.names)) {
+    let after = await addLockBatch(site, em, joint);
+    while (after) after = await addLockBatch(site, em, joint, after);
+  }
+}
+
+function assertFinite(wrong: readonly WrongValue[]): void {
+  const { counter, actual } = wrong.find((one) => /NaN|Infinity/.test(one.actual as string)) ?? {};
+  if (counter) throw counter.subject.error('UNSUPPORTED', `adds up to ${actual}. Store null or a number.`, actual);
+}
+
+/** An owner's trigger can undo the update. Those that another process has filled meanwhile are not wrong any more. */
+async function assertNotUndone(site: SchemaCounters, em: EntityManager, found: readonly WrongValue[]): Promise<void> {
+  async function onBatch([wrong]: WrongValue[]) {
+    if (!wrong) return;
+    const owner = site.ownerOf(wrong.row);
+    const predicate = `cannot be filled for ${showValue(owner)}, as a trigger undoes the update. Have it let the counter change.`;
+    throw wrong.counter.subject.error('UNSUPPORTED', predicate, owner);
+  }
+  const keys = found.map(({ row }) => toSentSql(site.keyTupleOf(row)));
+  await new OwnerScan(site, em, unique(found.map(({ counter }) => counter)), { filling: true, onBatch }).scanKeys(keys);
+}
+
+/** It would fill the owners that it sees, from the rows that it sees, and call that all. */
+async function assertNoRowSecurity({ plan, slots }: SchemaCounters, em: EntityManager): Promise<void> {
+  const tables = `unnest(array[${commaList(triggerTables(plan).map(tableOidSql))}]) t`;
+  const [hidden] = await runOnPrimary(em, `select t::text as name from ${tables} where row_security_active(t)`);
+  if (!hidden) return;
+  const predicate = `needs every row of ${hidden.name}, and row-level security applies. Fill it as the role that migrates.`;
+  throw slots[0].subject.error('UNSUPPORTED', predicate, hidden.name);
+}
+
+export async function backfill(tally: CompiledCounters, em: EntityManager, given: unknown): Promise<void> {
+  const allowed = { batchSize: optionRules.count, onProgress: optionRules.fn };
+  const options = checkOptions('fill()', (given ?? {}) as FillOptions, allowed, tally.owners?.meta.className);
+  const site = await tally.inSchema(em, em.schema);
+  const [table, filling] = [site.names.objectName(PROGRESS_ROLE), { filling: true }];
+  const named = tableOidSql({ schema: site.plan.schema, name: site.names.prefix + PROGRESS_ROLE });
+  const [{ id }] = await runOnPrimary(em, `select ${named}::oid::text as id from ${site.readyGate([], filling)}`);
+  // A restore of data can bring a second row.
+  const [state] = id ? await runOnPrimary(em, `select * from ${table} order by done desc limit 1`) : [];
+  if (!state || state.done) return;
+  await assertNoRowSecurity(site, em);
+  // Another `up` makes a new table, and what this call has done says nothing of that.
+  const note = async (change: string) =>
+    (await runOnPrimary(em, `update ${table} set ${change} where tableoid = ${id} returning 1`)).length > 0;
+  const { pending, after } = state as { pending: string[]; after: string[] | null };
+  const counters = site.slots.filter((_, slot) => pending.includes(site.plan.slots[slot].signature));
+  async function onBatch(wrong: WrongValue[], last: RowData) {
+    assertFinite(wrong);
+    const mended = await repairValues(site, em, wrong, filling);
+    if (mended.length < wrong.length) await assertNotUndone(site, em, wrong);
+    await note(`after = ${textArray(site.ownerKey.map((_, i) => last[`t${i}`] as string))}`);
+  }
+  if (counters.length > 0)
+    await new OwnerScan(site, em, counters, { ...options, ...filling, onBatch }).scanAll(after?.map(quoteLiteral));
+  await repairRemainingKeys(site, em, counters, filling);
+  await addAllLocks(site, em);
+  if (!(await note('done = true'))) await backfill(tally, em, given);
+}

@@ -1,0 +1,63 @@
+import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { LRUCache } from 'lru-cache';
+import { suggestNames } from '../../base/did-you-mean.ts';
+import { FinderCacheError, showValue } from '../../base/errors.ts';
+import { dialectOf } from '../../mikro-orm/create-sql-client.ts';
+import { OwnerKeys } from '../owner-keys.ts';
+import { hopsAlong } from '../path.ts';
+import { type CounterDefinition, USE_AGGREGATES } from './definition.ts';
+import { CounterPlanner } from './planner.ts';
+import { type ResolvedCounter, resolveCounters } from './resolved-counter.ts';
+import { SchemaCounters } from './schema-counters.ts';
+
+/** Making a plan again takes some milliseconds. */
+const MAX_SCHEMAS = 1000;
+
+/** A definition in one ORM. It is checked when it is made, before any SQL. */
+export class CompiledCounters {
+  readonly owners: OwnerKeys | undefined;
+  readonly counters: readonly ResolvedCounter[];
+  /** Those that are stored. */
+  readonly slots: readonly ResolvedCounter[];
+  readonly #planner: CounterPlanner;
+  readonly #sites = new LRUCache<string, Promise<SchemaCounters>>({ max: MAX_SCHEMAS });
+
+  constructor(em: EntityManager, owner: EntityMetadata | undefined, definitions: readonly CounterDefinition[]) {
+    const { syntax } = dialectOf(em.getPlatform());
+    if (syntax !== 'postgres') {
+      const message = `Counters need PostgreSQL, and this database is ${syntax}. ${USE_AGGREGATES}.`;
+      throw new FinderCacheError('UNSUPPORTED', message, { entity: owner?.className, value: syntax });
+    }
+    this.owners = owner && new OwnerKeys(owner, em.getPlatform());
+    this.counters = resolveCounters(em, owner, definitions);
+    this.#planner = new CounterPlanner(em, owner, this.counters);
+    this.slots = this.#planner.slots;
+  }
+
+  inSchema(em: EntityManager, schema: string | undefined): Promise<SchemaCounters> {
+    const site =
+      this.#sites.get(schema ?? '') ??
+      this.#planner.planFor(em, schema).then((plan) => new SchemaCounters(plan, this.owners, this.slots));
+    this.#sites.set(schema ?? '', site);
+    return site;
+  }
+
+  /** Each table whose writes can change a column, with the owner's. */
+  countedTables(): [table: string, owner: string][] {
+    const terms = this.counters.flatMap(({ column, terms: own }) => (column ? own : []));
+    const hops = terms.flatMap(hopsAlong);
+    return hops.map(({ meta }) => [meta.root.tableName, (this.owners as OwnerKeys).meta.root.tableName]);
+  }
+
+  /** All of them for none. */
+  countersNamed(names: unknown): readonly ResolvedCounter[] {
+    if (names === undefined || names === null) return this.counters;
+    return [names].flat().map((name) => {
+      const counter = this.counters.find((one) => one.name === name);
+      if (counter) return counter;
+      const known = this.counters.map((one) => one.name);
+      const message = `There is no counter ${showValue(name)}. ${suggestNames(name, known)}`;
+      throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: this.owners?.meta.className, value: name });
+    });
+  }
+}

@@ -1,0 +1,168 @@
+import { type EntityManager, type EntityMetadata, helper } from '@mikro-orm/core';
+import { unique } from '../../base/lists.ts';
+import {
+  EMPTY_SQL,
+  joinSql,
+  pairwiseEqual,
+  type SqlFragment,
+  selectedColumn,
+  sql,
+  tupleSql,
+} from '../../base/sql-fragment.ts';
+import { quoteIdentifier, quoteLiteral } from '../../database/postgres/quoting.ts';
+import { type EntityInstance, setProperty } from '../../mikro-orm/entity.ts';
+import type { OrmInternal } from '../../mikro-orm/internals.ts';
+import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
+import { baseMeasuresOf, entitiesOnPath, type Measure } from '../measure.ts';
+import type { OwnerKey, OwnerKeys } from '../owner-keys.ts';
+import type { ScalarType } from '../scalar-type.ts';
+import type { MeasureJoins, MeasureSource, MeasureSql } from '../source.ts';
+import { MeasureValues } from '../values.ts';
+import type { CompiledCounters } from './compiled-counters.ts';
+import type { ResolvedCounter } from './resolved-counter.ts';
+import type { SchemaCounters } from './schema-counters.ts';
+import { countedRowsSql } from './sql/actual-values.ts';
+import { counterNamesArray, ledgerKey } from './sql/plan.ts';
+import { allEqual, columnsAt, commaList, toSentSql } from './sql/text.ts';
+
+const OWNERS_AT_ONCE = 10_000;
+
+export const storedCountersOf = (measures: readonly Measure[]) =>
+  unique(measures.flatMap(baseMeasuresOf)) as ResolvedCounter[];
+
+/** The values of `measures`, from a cell for each of their `storedBases`. */
+export function valuesFromCells(
+  measures: readonly Measure[],
+  cellOf: (counter: ResolvedCounter) => unknown,
+): MeasureValues {
+  return new MeasureValues(
+    measures,
+    measures.map((measure) => (baseMeasuresOf(measure) as ResolvedCounter[]).map(cellOf)),
+  );
+}
+
+/** Null for a sum of no rows, if that has a default. Only a total of 0 needs a look at the rows. */
+function nullIfNoRows(
+  { plan, slots }: SchemaCounters,
+  counter: ResolvedCounter,
+  value: string,
+  key: readonly string[],
+): string {
+  if (counter.fn !== 'sum' || counter.default === undefined) return value;
+  const slot = slots.indexOf(counter);
+  const rows = `select from (${countedRowsSql(plan, [slot], (columns) => allEqual(columns, key))}) c where v${slot} is not null`;
+  return `case when ${value} <> 0 or exists (${rows}) then ${value} end`;
+}
+
+/** One entity's counters in one ORM, read from where the triggers keep them. */
+export class CounterSource implements MeasureSource {
+  readonly owners: OwnerKeys;
+  readonly measures: ReadonlyMap<string, ResolvedCounter>;
+  readonly entities: readonly EntityMetadata[];
+  readonly #tally: CompiledCounters;
+
+  constructor(tally: CompiledCounters) {
+    this.owners = tally.owners as OwnerKeys;
+    this.measures = new Map(tally.counters.map((counter) => [counter.name, counter]));
+    this.entities = unique([this.owners.meta, ...tally.counters.flatMap(({ terms }) => terms.flatMap(entitiesOnPath))]);
+    this.#tally = tally;
+  }
+
+  async read(
+    reading: StatementRunner,
+    keys: readonly OwnerKey[],
+    measures: readonly Measure[],
+  ): Promise<MeasureValues[]> {
+    const bases = storedCountersOf(measures);
+    const possible = bases.length > 0 ? keys.filter(({ values }) => values !== undefined) : [];
+    const site = await this.#tally.inSchema(reading.em, reading.schema);
+    const found = new Map<OwnerKey, Record<string, unknown>>();
+    for (let from = 0; from < possible.length; from += OWNERS_AT_ONCE) {
+      const slice = possible.slice(from, from + OWNERS_AT_ONCE);
+      for (const row of await reading.run(this.#statement(site, bases, slice)))
+        found.set(slice[Number(row.place)], row);
+    }
+    return keys.map((key) => valuesFromCells(measures, (one) => found.get(key)?.[`c${bases.indexOf(one)}`]));
+  }
+
+  /** Only the database knows which spellings of a key are equal, so each key has its place in a list. */
+  #statement(site: SchemaCounters, bases: readonly ResolvedCounter[], keys: readonly OwnerKey[]): SqlFragment {
+    const cells = bases.map(
+      (one, i) => `(${nullIfNoRows(site, one, site.storedValueSql(one), site.ownerKey)})::text as c${i}`,
+    );
+    // Its first row finds no owner, and gives the others their types.
+    const types = site.ownerKey.map((column) => toSentSql(`(select ${column} from ${site.ownerTable} where false)`));
+    const rows = keys.map(({ values }, i) => sql`(${i}, ${joinSql(this.owners.literals(values as unknown[]))})`);
+    const listed = ledgerKey(site.plan);
+    return joinSql(
+      [
+        toSentSql(`select k.place, ${commaList(cells)} from ${site.readyGate(bases)}, (values`),
+        joinSql([sql`(-1, ${joinSql(types)})`, ...rows]),
+        toSentSql(
+          `) k(place, ${commaList(listed)}) join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(site.plan, 'k.'))}`,
+        ),
+      ],
+      ' ',
+    );
+  }
+
+  async attach(reading: StatementRunner, measures: readonly Measure[], alias: string): Promise<MeasureJoins> {
+    const site = await this.#tally.inSchema(reading.em, reading.schema);
+    const { plan, names } = site;
+    const bases = storedCountersOf(measures);
+    const inLedger = bases.filter(({ column }) => !column);
+    const totals = reading.nextAlias();
+    const cellOf = (counter: ResolvedCounter) => {
+      const { column } = counter;
+      const value = column
+        ? `${alias}.${quoteIdentifier(column.prop.fieldNames[0])}`
+        : `coalesce(${totals}.c${inLedger.indexOf(counter)}, 0)`;
+      return toSentSql(nullIfNoRows(site, counter, value, columnsAt(alias, plan.owner?.key ?? [])));
+    };
+    const attached = (measure: Measure): MeasureSql => {
+      const values = (baseMeasuresOf(measure) as ResolvedCounter[]).map(cellOf);
+      const present = measure.fn === 'count' ? sql`${values[0]} > 0` : sql`${values[0]} is not null`;
+      return { value: values[0], present, cells: values.map((value) => sql`(${value})::text`) };
+    };
+    return {
+      measures: new Map(measures.map((measure) => [measure, attached(measure)])),
+      joins(key, among) {
+        const gate = toSentSql(` cross join ${site.readyGate(bases)}`);
+        if (inLedger.length === 0) return gate;
+        const own = ledgerKey(plan);
+        const sums = inLedger.map(({ name }, i) => `sum(amount) filter (where name = ${quoteLiteral(name)}) as c${i}`);
+        const wanted = counterNamesArray(plan, site.slotsOf(inLedger));
+        const rows = toSentSql(`select ${commaList(own, sums)} from ${names.ledger} where name = any(${wanted})`);
+        const narrowing = among ? sql` and ${tupleSql(own.map(toSentSql))} in (${among})` : EMPTY_SQL;
+        const on = pairwiseEqual(
+          own.map((name) => selectedColumn(totals, name)),
+          key,
+        );
+        return sql`${gate} left join (${rows}${narrowing} group by ${toSentSql(commaList(own))}) ${toSentSql(totals)} on ${on}`;
+      },
+    };
+  }
+
+  /** As if it had been loaded: in the property's own type, and with nothing to flush. */
+  assign(em: EntityManager, entity: EntityInstance, name: string, value: unknown): boolean {
+    const counter = this.measures.get(name) as ResolvedCounter;
+    if (!counter.column) return false;
+    const wrapped: OrmInternal = helper(entity);
+    const { __originalEntityData: loaded, __touched: touched } = wrapped;
+    setProperty(entity, name, toPropertyType(counter.column, counter, value, em));
+    // Version 6 flushes all that a reference holds once it has been touched.
+    if (touched === false) wrapped.__touched = false;
+    if (loaded) loaded[name] = (em.getComparator().prepareEntity(entity) as EntityInstance)[name];
+    return true;
+  }
+}
+
+function toPropertyType(
+  column: ScalarType,
+  { resultType: quantity, default: fallback }: ResolvedCounter,
+  value: unknown,
+  em: EntityManager,
+): unknown {
+  if (fallback !== undefined && (value === fallback || typeof value === 'object')) return value;
+  return column.readNumber(String(quantity?.userType?.convertToDatabaseValue(value, em.getPlatform()) ?? value));
+}

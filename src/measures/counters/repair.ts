@@ -1,0 +1,148 @@
+// Puts wrong values right, beside other writers and other repairs.
+import type { EntityManager } from '@mikro-orm/core';
+import { unique } from '../../base/lists.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import type { ResolvedCounter } from './resolved-counter.ts';
+import type { SchemaCounters } from './schema-counters.ts';
+import type { OwnerKeyFilter } from './sql/actual-values.ts';
+import { NEXT_TRIGGER_DEPTH, STORING_SETTING } from './sql/apply.ts';
+import {
+  closeColumnGaps,
+  closeLedgerGaps,
+  GAP_ROWS,
+  hasNoOwner,
+  ledgerGaps,
+  markGapsSettled,
+  REPAIRED_ROWS,
+} from './sql/gaps.ts';
+import { onHeadConflict } from './sql/ledger-table.ts';
+import { ledgerKey } from './sql/plan.ts';
+import { allEqual, commaList, numberedNames } from './sql/text.ts';
+import { inTransactionOrSavepoint, runOnPrimary } from './transactions.ts';
+
+export interface WrongValue {
+  /** With the owner's key. */
+  readonly row: RowData;
+  readonly counter: ResolvedCounter;
+  readonly stored: unknown;
+  readonly actual: unknown;
+}
+
+const keyAsText = (key: readonly string[]) => commaList(key.map((column, i) => `${column}::text as t${i}`));
+const slotsOf = (site: SchemaCounters, wrong: readonly WrongValue[]) =>
+  site.slotsOf(unique(wrong.map(({ counter }) => counter)));
+
+const ownerFilter = (site: SchemaCounters, rows: readonly RowData[]) => (key: readonly string[]) =>
+  `(${commaList(key)}) in (${commaList(unique(rows.map((row) => site.keyTupleOf(row))))})`;
+
+/** Returns what it has changed. */
+async function repairOwners(
+  site: SchemaCounters,
+  em: EntityManager,
+  rows: readonly RowData[],
+  slots: readonly number[],
+  unlocked: boolean,
+) {
+  const { plan, names, ownerKey: key, ownerTable: table } = site;
+  if (!unlocked) await runOnPrimary(em, `select from ${table} where ${ownerFilter(site, rows)(key)} for no key update`);
+  const cells = slots.map((slot) => `s${slot}::text, v${slot}::text, s${slot} is distinct from v${slot} as w${slot}`);
+  const storing = (now: string, before: string) =>
+    runOnPrimary(
+      em,
+      `select set_config(${STORING_SETTING}, ${now}, true), set_config(${names.storingSettingV1}, ${before}, true)`,
+    );
+  await storing(NEXT_TRIGGER_DEPTH, 'pg_trigger_depth()::text');
+  const gaps = await runOnPrimary(
+    em,
+    `${closeColumnGaps(plan, slots, ownerFilter(site, rows), { unlocked })} select ${keyAsText(numberedNames('k', key))}, ${commaList(cells)} from ${REPAIRED_ROWS}`,
+  );
+  await storing(`'done'`, `''`);
+  return gaps.flatMap((row) =>
+    slots.flatMap((slot) =>
+      row[`w${slot}`] ? { row, counter: site.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
+    ),
+  );
+}
+
+/** It waits for an owner only while it holds no other, so it is in no deadlock. */
+async function repairInColumns(
+  site: SchemaCounters,
+  em: EntityManager,
+  wrong: readonly WrongValue[],
+): Promise<WrongValue[]> {
+  const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
+  const changed = await inTransactionOrSavepoint(em, (within) => repairOwners(site, within, rows, slots, true));
+  const done = new Set(changed.map(({ row }) => site.keyTupleOf(row)));
+  for (const row of rows.filter((one) => !done.has(site.keyTupleOf(one)))) {
+    changed.push(...(await inTransactionOrSavepoint(em, (within) => repairOwners(site, within, [row], slots, false))));
+  }
+  return changed;
+}
+
+/** Gives the rows of `select`, which reads the gaps. Two repairs would each close them, so they take turns at the heads. */
+function closeGaps(
+  { plan, names }: SchemaCounters,
+  em: EntityManager,
+  slots: readonly number[],
+  within: OwnerKeyFilter | undefined,
+  select: string,
+) {
+  const [gaps, value] = [ledgerGaps(plan, names.ledger, slots, within), commaList(ledgerKey(plan), 'name')];
+  const heads = `insert into ${names.ledger} select ${value}, 0, true, 0 from ${GAP_ROWS} order by ${value} ${onHeadConflict(plan)} do update set folded = true`;
+  return inTransactionOrSavepoint(em, async (own) => {
+    const locked = await runOnPrimary(own, `${gaps} ${heads} returning 1`);
+    return locked.length > 0 ? runOnPrimary(own, `${gaps}${closeLedgerGaps(plan, names.ledger)} ${select}`) : [];
+  });
+}
+
+async function repairInLedger(
+  site: SchemaCounters,
+  em: EntityManager,
+  wrong: readonly WrongValue[],
+  filling: boolean,
+): Promise<WrongValue[]> {
+  const owners = ownerFilter(site, unique(wrong.map(({ row }) => row)));
+  const select = `${filling ? markGapsSettled(site.plan, site.names.ledger) : ''} select ${keyAsText(site.ownerKey)}, gap.name, gap.stored::text, gap.actual::text
+    from ${GAP_ROWS} join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(site.plan, 'gap.'))}`;
+  const gaps = await closeGaps(site, em, slotsOf(site, wrong), owners, select);
+  return gaps.map((row) => ({ row, counter: site.counterNamed(row.name), stored: row.stored, actual: row.actual }));
+}
+
+/**
+ * Rows can come before their owner, who then finds its value in the ledger. There is nobody to report these for.
+ * While it is `filling`, an owner can also go and come back around its batch, so no key is left out.
+ */
+export async function repairRemainingKeys(
+  site: SchemaCounters,
+  em: EntityManager,
+  counters: readonly ResolvedCounter[],
+  { filling = false } = {},
+) {
+  const [{ owner }, slots] = [site.plan, site.slotsOf(counters.filter(({ column }) => !column))];
+  if (!owner || slots.length === 0) return;
+  if (filling) await closeGaps(site, em, slots, undefined, `${markGapsSettled(site.plan, site.names.ledger)} select`);
+  else await closeGaps(site, em, slots, (key) => hasNoOwner(owner, key), 'select');
+}
+
+/** Those of them that were still wrong, as they were when they were mended. */
+export async function repairValues(
+  site: SchemaCounters,
+  em: EntityManager,
+  wrong: readonly WrongValue[],
+  { filling = false } = {},
+): Promise<WrongValue[]> {
+  const [inColumns, inLedger] = [
+    wrong.filter(({ counter }) => counter.column),
+    wrong.filter(({ counter }) => !counter.column),
+  ];
+  const changed = [
+    ...(inColumns.length > 0 ? await repairInColumns(site, em, inColumns) : []),
+    ...(inLedger.length > 0 ? await repairInLedger(site, em, inLedger, filling) : []),
+  ];
+  const idOf = ({ row, counter }: WrongValue) => site.keyTupleOf(row) + counter.name;
+  const byId = new Map(changed.map((one) => [idOf(one), one]));
+  return wrong.flatMap((one) => {
+    const mended = byId.get(idOf(one));
+    return mended ? { ...mended, row: one.row } : [];
+  });
+}

@@ -1,0 +1,98 @@
+// Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
+// The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
+import { quoteLiteral, quoteTableName } from '../../../database/postgres/quoting.ts';
+import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
+import { STORING_SETTING } from './apply.ts';
+import type { TableColumns } from './foreign-keys.ts';
+import type { DefinitionParts } from './parts.ts';
+import { type CounterPlan, columnSlots } from './plan.ts';
+import {
+  AT_READ_COMMITTED,
+  aliasNumbered,
+  allNotNull,
+  columnsAt,
+  commaList,
+  FORCE_INDEX_SCAN,
+  hexDigest,
+  IS_RESTORING,
+  numberedNames,
+  sharedName,
+  tableOrView,
+  usePart,
+} from './text.ts';
+import { createTidyTrigger, tidyFunction } from './tidy.ts';
+
+export const LOCKS_TABLE = sharedName('locks');
+const TRACES_TABLE = sharedName('traces');
+const LOCK_FUNCTION_HEADER = `(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan ${FORCE_INDEX_SCAN}`;
+
+export const needsKeyLocks = (plan: CounterPlan) =>
+  plan.chains.some(({ levels, constrained }) => levels.length > 1 || (!constrained && columnSlots(plan).length > 0));
+
+/** Two keys that share a hash only wait for each other. */
+export const lockId = (key: readonly string[], place: string) =>
+  `hash_record_extended(row(${commaList(key)}), ${Number.parseInt(hexDigest(place, 6), 16)})`;
+
+/**
+ * Takes the sorted keys alone, and says whether that is final. The update keeps out all but those who may hold an owner
+ * that this writer needs. The delete keeps out all, and fails at a trace that an old snapshot cannot see.
+ */
+const LOCK_EXCLUSIVE_FUNCTION = `${LOCK_FUNCTION_HEADER}
+declare fc_new boolean; begin
+  with t as (insert into ${LOCKS_TABLE} (id) select unnest(fc_ids) on conflict (id) do update set known = true returning known) select not bool_or(known) into fc_new from t;
+  if fc_last then delete from ${LOCKS_TABLE} where id = any(fc_ids); insert into ${LOCKS_TABLE} (id) select unnest(fc_ids); end if;
+  return fc_new and ${AT_READ_COMMITTED}; end`;
+
+/** Shares the sorted keys, and leaves a trace of each. A transaction that may hold owners waits only in its last pass. */
+const LOCK_SHARED_FUNCTION = `${LOCK_FUNCTION_HEADER}
+declare fc_id int8; begin
+  foreach fc_id in array fc_ids loop loop
+    if concat(current_setting(${STORING_SETTING}, true)) = '' then perform from ${LOCKS_TABLE} where id = fc_id for share;
+    elsif fc_last then perform from ${LOCKS_TABLE} where id = fc_id for key share;
+    else perform from ${LOCKS_TABLE} where id = fc_id for share skip locked; if not found then return false; end if; end if;
+    exit when found; insert into ${LOCKS_TABLE} (id) values (fc_id) on conflict do nothing; exit when found;
+  end loop; end loop;
+  insert into ${TRACES_TABLE} select unnest(fc_ids); return true; end`;
+
+/** A restore of data brings locks that the triggers have made again from the rows before them. */
+const SKIP_DUPLICATE_FUNCTION = `() returns trigger security definer set search_path = pg_catalog, pg_temp
+begin return case when not exists (select from ${LOCKS_TABLE} where id = new.id) then new end; end`;
+
+export function addKeyLocks(parts: DefinitionParts): void {
+  const others = `select ctid from ${TRACES_TABLE} where id = new.id and ctid <> new.ctid for update skip locked`;
+  parts.sharedFunction('claim', LOCK_EXCLUSIVE_FUNCTION);
+  parts.sharedFunction('pass', LOCK_SHARED_FUNCTION);
+  parts.sharedFunction('admit', SKIP_DUPLICATE_FUNCTION);
+  parts.sharedFunction(
+    'prune',
+    tidyFunction(TRACES_TABLE, `delete from ${TRACES_TABLE} where ctid = any(array(${others}));`),
+  );
+  parts.installStep(
+    '1 locks',
+    `begin if not exists (select from pg_class where relname = '${SHARED_PREFIX}locks' and relnamespace = ${usePart('quoted home')}::regnamespace) then
+  create table ${LOCKS_TABLE} (id int8 primary key, known boolean not null default false);
+  create trigger ${SHARED_PREFIX}admit before insert on ${LOCKS_TABLE} for each row when (pg_trigger_depth() = 0 and ${IS_RESTORING}) execute function ${sharedName('admit')}();
+  create table ${TRACES_TABLE} (id int8 not null references ${LOCKS_TABLE} on delete cascade); create index on ${TRACES_TABLE} (id);
+  ${createTidyTrigger(TRACES_TABLE, `${SHARED_PREFIX}prune`, sharedName('prune'))} end if; end`,
+  );
+}
+
+/** For `fill`: adds the locks of a joint's next keys. Its row has the last of those as `key`. */
+export function lockBatchSql(
+  schema: string | undefined,
+  [to, [table, columns]]: [string, TableColumns],
+  after: string[] | undefined,
+  size: number,
+) {
+  const [locks, own, key] = [
+    quoteTableName({ schema, name: `${SHARED_PREFIX}locks` }),
+    columnsAt('t', columns),
+    numberedNames('b.k', columns),
+  ];
+  const past = after ? `(${commaList(own)}) > (${commaList(after.map(quoteLiteral))})` : 'true';
+  return `with finder_cache_batch as (select ${commaList(aliasNumbered(own, 'k'))}, ${lockId(own, to)} as id from ${tableOrView(table)} t
+    where ${allNotNull(own)} and ${past} order by ${commaList(own)} limit ${size}),
+  finder_cache_added as (insert into ${locks} (id) select id from finder_cache_batch b
+    where (select 1 from ${locks} l where l.id = b.id) is null on conflict do nothing)
+  select array[${commaList(key.map((one) => `${one}::text`))}] as key from finder_cache_batch b order by (${commaList(key)}) desc limit 1`;
+}

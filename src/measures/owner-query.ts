@@ -1,0 +1,80 @@
+// The statement that chooses owners by their measures.
+import { joinSql, SelectList, SqlFragment, sql } from '../base/sql-fragment.ts';
+import { buildFindSql, keyColumnsOf } from '../mikro-orm/find-sql.ts';
+import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
+import type { CandidateOwners } from './candidates.ts';
+import type { Measure } from './measure.ts';
+import { type OwnerId, primaryKeyFrom } from './owner-keys.ts';
+import { restrictToKeys, type SearchCriteria } from './search-criteria.ts';
+import type { MeasureSource, MeasureSql } from './source.ts';
+import { MeasureValues } from './values.ts';
+
+export interface OwnerQuery {
+  readonly source: MeasureSource;
+  readonly reading: StatementRunner;
+  readonly criteria: SearchCriteria;
+  readonly candidates: CandidateOwners;
+}
+
+/** In order, each with its primary key as MikroORM takes it. */
+export type SelectedOwners = Map<OwnerId, { readonly primary: unknown; readonly values: MeasureValues }>;
+
+/** The owners that meet the criteria, with these measures joined on. */
+async function joinMeasuresToOwners(
+  { source, reading, criteria, candidates }: OwnerQuery,
+  measures: readonly Measure[],
+  ordered: boolean,
+) {
+  const { meta } = source.owners;
+  const { among, listed } = candidates;
+  const alias = reading.nextAlias();
+  const attachment = await source.attach(reading, measures, alias);
+  const written = criteria.withMeasureSql(attachment.measures);
+  // An owner that has come since the list was made would seem to have no rows.
+  const where = listed ? restrictToKeys(written.where, { [meta.primaryKeys[0]]: { $in: listed } }) : written.where;
+  const ties = meta.primaryKeys.map((name) => ({ [name]: 'asc' }));
+  const orderBy = ordered ? [...written.orderBy(), ...[meta.orderBy ?? []].flat(), ...ties] : undefined;
+  const selection = await buildFindSql(reading, meta, alias, { where, orderBy, filters: reading.filters });
+  const key = keyColumnsOf(meta).map(selection.column);
+  const from = sql`${selection.table}${attachment.joins(key, among)}${selection.rest}`;
+  return { selection, from, key, attached: attachment.measures };
+}
+
+export async function countOwners(choosing: OwnerQuery): Promise<number> {
+  const { selection, from, key } = await joinMeasuresToOwners(choosing, [...choosing.criteria.measuresInWhere], false);
+  const list = new SelectList();
+  for (const column of key) list.add(column);
+  const rows = selection.repeatsRows ? sql`(select distinct ${list.toSql()} from ${from}) as fc_found` : from;
+  const [{ fc_count }] = await choosing.reading.run(sql`select count(*) as fc_count from ${rows}`);
+  return Number(fc_count);
+}
+
+/** With the values of `measures`, which include those of the criteria. `page` is the statement's `limit`. */
+export async function selectOwners(
+  choosing: OwnerQuery,
+  measures: readonly Measure[],
+  page: SqlFragment,
+): Promise<SelectedOwners> {
+  const { owners } = choosing.source;
+  const { selection, from, key, attached } = await joinMeasuresToOwners(choosing, measures, true);
+  const order = selection.order as SqlFragment;
+  const list = new SelectList();
+  const keyNames = key.map((column, i) => list.add(owners.keyTypes[i].selectSql(column)));
+  const cellNames = measures.map((measure) =>
+    (attached.get(measure) as MeasureSql).cells.map((cell) => list.add(cell)),
+  );
+  let statement = sql`select ${list.toSql()} from ${from} order by ${order}`;
+  if (selection.repeatsRows) {
+    const place = new SqlFragment(list.add(sql`row_number() over (order by ${order})`));
+    const turn = new SqlFragment(list.add(sql`row_number() over (partition by ${joinSql(key)} order by ${order})`));
+    statement = sql`select * from (select ${list.toSql()} from ${from}) as fc_found where ${turn} = 1 order by ${place}`;
+  }
+  const chosen: SelectedOwners = new Map();
+  for (const row of await choosing.reading.run(sql`${statement}${page}`)) {
+    const parts = keyNames.map((name, i) => owners.keyTypes[i].read(row[name]));
+    const primary = primaryKeyFrom(owners.meta, parts.values());
+    const cells = cellNames.map((names) => names.map((name) => row[name]));
+    chosen.set(owners.keyOf(primary).id, { primary, values: new MeasureValues(measures, cells) });
+  }
+  return chosen;
+}

@@ -1,0 +1,69 @@
+import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { structuralKey } from '../base/structural-key.ts';
+import { TickBatcher } from '../base/tick-batcher.ts';
+import { internalEntityName } from '../mikro-orm/compat.ts';
+import type { OrmInternal } from '../mikro-orm/internals.ts';
+import { forEachJoin, isToOne, relationTargetsOf } from '../mikro-orm/metadata.ts';
+import { expandRawKeys, isRawFragment, withoutKeepingFragments } from '../mikro-orm/raw-fragments.ts';
+import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
+import { currentScope } from '../tables/context/scopes.ts';
+
+/** Equal only where the filters give the same. One EntityManager's can differ, if they read the async context. */
+async function filtersKey({ em, schema }: StatementRunner, entities: readonly EntityMetadata[]): Promise<unknown> {
+  const referred = entities.flatMap(({ relations }) => relations.filter(isToOne).flatMap(relationTargetsOf));
+  const reached = new Set([...entities, ...referred]);
+  const conditions: unknown[] = [];
+  for (const meta of reached) {
+    // The query raises a filter's error, if it needs that filter.
+    const evaluate = () =>
+      (em as OrmInternal).applyFilters(internalEntityName(meta), {}, {}, 'read', { schema }).then(note);
+    const note = (where: unknown) => {
+      conditions.push(expandRawKeys(where));
+      forEachJoin(meta, where, (prop) => relationTargetsOf(prop).map((target) => reached.add(target)));
+      return where;
+    };
+    await Promise.resolve(withoutKeepingFragments(evaluate)).catch(() => conditions.push(null));
+  }
+  return structuralKey(conditions, keyPartOf);
+}
+
+function keyPartOf(value: object): unknown {
+  if (isRawFragment(value)) return [value.sql, value.params];
+  return value instanceof RegExp ? String(value) : undefined;
+}
+
+interface OpenBatch<Q, A> {
+  readonly context: readonly unknown[];
+  readonly batcher: TickBatcher<Q, A>;
+}
+
+/** Gathers the questions of one tick, from callers for whom the same statements would be written. */
+export class ReadBatcher<Q, A> {
+  readonly #open = new WeakMap<EntityManager, Set<OpenBatch<Q, A>>>();
+  readonly #entities: readonly EntityMetadata[];
+  readonly #run: (reading: StatementRunner, questions: readonly Q[]) => Promise<readonly A[]>;
+
+  constructor(
+    entities: readonly EntityMetadata[],
+    run: (reading: StatementRunner, questions: readonly Q[]) => Promise<readonly A[]>,
+  ) {
+    this.#entities = entities;
+    this.#run = run;
+  }
+
+  async add(reading: StatementRunner, question: Q): Promise<A> {
+    const { em, transaction, schema } = reading;
+    const context = [transaction, schema, currentScope(), await filtersKey(reading, this.#entities)];
+    const open = this.#open.get(em) ?? new Set();
+    this.#open.set(em, open);
+    for (const batch of open)
+      if (batch.context.every((part, i) => part === context[i])) return batch.batcher.add(question);
+    const batcher = new TickBatcher<Q, A>((questions) => {
+      open.delete(batch);
+      return this.#run(reading, questions);
+    });
+    const batch = { context, batcher };
+    open.add(batch);
+    return batcher.add(question);
+  }
+}

@@ -1,0 +1,155 @@
+import { BigIntType, type EntityProperty, JsonType, type Platform, type Type } from '@mikro-orm/core';
+import { copyColumnValue } from '../base/copy.ts';
+import { joinSql, SqlFragment, sqlParam, verbatimSql } from '../base/sql-fragment.ts';
+import {
+  AGGREGATE_DIALECTS,
+  type AggregateDialect,
+  isNumericKind,
+  type ValueKind,
+} from '../database/dialects/aggregate-sql.ts';
+import { dialectOf } from '../mikro-orm/create-sql-client.ts';
+import { isBuiltInType } from '../mikro-orm/mappings.ts';
+import { isNumberText } from './decimal.ts';
+
+const KINDS: readonly (readonly [RegExp, ValueKind])[] = [
+  [/\[\]|^json/, 'other'],
+  [/^(?:bigint|int8|bigserial)\b/, 'bigint'],
+  [/^(?:(?:tiny|small|medium)?int(?:eger|[24])?|(?:small)?serial)\b/, 'integer'],
+  [/^(?:numeric|decimal)\b/, 'decimal'],
+  [/^(?:double|float|real)/, 'float'],
+  [/^bool/, 'boolean'],
+  [/^(?:timestamp|datetime)/, 'timestamp'],
+  [/^date\b/, 'date'],
+  [/^uuid$/, 'uuid'],
+];
+/** By database, the float types that have four bytes. */
+const SINGLE_PRECISION = { postgres: /^(?:real|float4)$/, mysql: /^float/, sqlite: /(?!)/ };
+
+function kindOf({ columnTypes, customType, runtimeType, array }: EntityProperty, platform: Platform): ValueKind {
+  const type = (columnTypes?.[0] ?? '').toLowerCase();
+  if (array || customType instanceof JsonType) return 'other';
+  if (runtimeType === 'boolean') return 'boolean';
+  if (customType instanceof BigIntType) return 'bigint';
+  if (SINGLE_PRECISION[dialectOf(platform).syntax].test(type)) return 'single';
+  return KINDS.find(([pattern]) => pattern.test(type))?.[1] ?? 'text';
+}
+
+export const aggregationOf = (platform: Platform): AggregateDialect => AGGREGATE_DIALECTS[dialectOf(platform).syntax];
+
+/** The zone in which MikroORM writes a time that has none; undefined for the process's. */
+export function storageZoneOf(platform: Platform): string | undefined {
+  const zone = platform.getTimezone();
+  return zone === 'local' ? undefined : zone || undefined;
+}
+
+/** A number as SQL. In quotes, SQLite would take it for text and MySQL for a float. */
+export function numberLiteral(value: unknown): SqlFragment | undefined {
+  const text = ['number', 'bigint', 'string'].includes(typeof value) ? String(value).trim() : '';
+  return isNumberText(text) ? new SqlFragment(`(${text})`) : undefined;
+}
+
+const PLACEHOLDER = 'fc_subject';
+
+/** Puts a custom type's SQL around a value. */
+const wrapInTypeSql = (value: SqlFragment, convert: (key: string) => string) =>
+  convert(PLACEHOLDER)
+    .split(PLACEHOLDER)
+    .map(verbatimSql)
+    .reduce((before, after) => joinSql([before, value, after], ''));
+
+/** The values of one scalar property, on their way between SQL and JavaScript. */
+export class ScalarType {
+  readonly prop: EntityProperty;
+  readonly kind: ValueKind;
+  /** The declared number of decimal places. */
+  readonly scale: number;
+  /** The application's own type, which may give another value on each call. */
+  readonly userType: Type<unknown, unknown> | undefined;
+  readonly #platform: Platform;
+  readonly #sql: AggregateDialect;
+
+  constructor(prop: EntityProperty, platform: Platform) {
+    this.prop = prop;
+    this.kind = kindOf(prop, platform);
+    const declared = /,\s*(\d+)\s*\)/.exec(prop.columnTypes?.[0] ?? '')?.[1] ?? prop.scale ?? 0;
+    this.scale = this.kind === 'decimal' ? Number(declared) : 0;
+    this.userType = prop.customType && !isBuiltInType(prop.customType) ? (prop.customType as never) : undefined;
+    this.#platform = platform;
+    this.#sql = aggregationOf(platform);
+  }
+
+  get isSummable(): boolean {
+    return isNumericKind(this.kind) && this.prop.runtimeType !== 'Date';
+  }
+
+  /** The column, as SQL should add and compare it. */
+  comparableSql(column: SqlFragment): SqlFragment {
+    if (this.prop.fieldNameRaw) return this.#sql.fromJson(column, this.kind, this.scale);
+    return this.#sql.comparable(column, this.kind, storageZoneOf(this.#platform) === undefined);
+  }
+
+  /** With the SQL that its type puts around the column. */
+  convertedSql(value: SqlFragment): SqlFragment {
+    const type = this.prop.hasConvertToJSValueSQL ? this.userType : undefined;
+    return type ? wrapInTypeSql(value, (key) => type.convertToJSValueSQL?.(key, this.#platform) as string) : value;
+  }
+
+  /** What to select, for `read` to be given the value. */
+  selectSql(value: SqlFragment): SqlFragment {
+    return this.#sql.unrounded(this.convertedSql(value), this.kind);
+  }
+
+  /** As `read`, for a number that was worked out here. */
+  readNumber(text: string): unknown {
+    return this.read(this.kind === 'bigint' || this.kind === 'decimal' ? text : Number(text));
+  }
+
+  /** The value that an entity would have for what the driver gave. */
+  read(raw: unknown): unknown {
+    if (raw === null || raw === undefined) return null;
+    const { customType, runtimeType } = this.prop;
+    let value = copyColumnValue(raw);
+    if (runtimeType === 'boolean') value = !!value;
+    else if (runtimeType === 'Date' && !isNumericKind(this.kind)) value = this.#date(value);
+    else if (!customType && runtimeType === 'number' && isNumericKind(this.kind)) value = Number(value);
+    return customType ? customType.convertToJSValue(value, this.#platform) : value;
+  }
+
+  /** A value to compare with; undefined if it is not of this kind. */
+  literal(given: unknown): SqlFragment | undefined {
+    const context = { fromQuery: true, key: this.prop.name, mode: 'query' } as const;
+    const value = this.userType ? this.userType.convertToDatabaseValue(given, this.#platform, context) : given;
+    const literal = this.#plainLiteral(value);
+    return literal && this.toColumn(literal);
+  }
+
+  /** A value that its type has converted, as the column holds it. */
+  toColumn(value: SqlFragment): SqlFragment {
+    const type = this.prop.hasConvertToDatabaseValueSQL ? this.userType : undefined;
+    return type
+      ? wrapInTypeSql(value, (key) => type.convertToDatabaseValueSQL?.(key, this.#platform) as string)
+      : value;
+  }
+
+  #plainLiteral(value: unknown): SqlFragment | undefined {
+    if (isNumericKind(this.kind)) return numberLiteral(value);
+    if (this.kind === 'boolean')
+      return /^(?:true|false)$/.test(String(value)) ? new SqlFragment(String(value)) : undefined;
+    if (this.kind === 'timestamp') return this.#moment(value);
+    if (typeof value !== 'object') return sqlParam(String(value));
+    return value instanceof Date || value instanceof Uint8Array ? sqlParam(value) : undefined;
+  }
+
+  #moment(value: unknown): SqlFragment | undefined {
+    const date = value instanceof Date || typeof value === 'string' ? new Date(value) : undefined;
+    if (!date || Number.isNaN(date.getTime())) return undefined;
+    return this.prop.fieldNameRaw ? sqlParam(date.toISOString()) : this.#sql.dateParam(date);
+  }
+
+  #date(value: unknown): unknown {
+    if (value instanceof Date) return value;
+    if (typeof value !== 'string') return this.#platform.parseDate(Number(value));
+    const zoned = value.includes('+') || value.lastIndexOf('-') > 10 || value.endsWith('Z');
+    return this.#platform.parseDate(zoned ? value : value + (storageZoneOf(this.#platform) ?? ''));
+  }
+}

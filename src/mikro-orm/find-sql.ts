@@ -1,0 +1,124 @@
+// Has MikroORM's QueryBuilder write which rows `em.find` would give, for a statement of ours to select from.
+import { randomUUID } from 'node:crypto';
+import { type EntityMetadata, type EntityProperty, raw } from '@mikro-orm/core';
+import { SqlFragment, verbatimSql } from '../base/sql-fragment.ts';
+import { compileQueryBuilder, internalEntityName, joinedFilters } from './compat.ts';
+import type { OrmInternal } from './internals.ts';
+import { isToOne } from './metadata.ts';
+import { copyCondition } from './raw-fragments.ts';
+import type { StatementRunner } from './statement-runner.ts';
+
+/** One of a property's columns, or its formula. */
+export interface PropertyColumn {
+  readonly prop: EntityProperty;
+  readonly index: number;
+}
+
+export const propertyColumnsOf = (prop: EntityProperty): PropertyColumn[] =>
+  prop.fieldNames.map((_, index) => ({ prop, index }));
+
+export const keyColumnsOf = (meta: EntityMetadata): PropertyColumn[] =>
+  meta.getPrimaryProps().flatMap(propertyColumnsOf);
+
+export interface FindSqlOptions {
+  readonly where?: unknown;
+  readonly orderBy?: readonly object[] | undefined;
+  /** As in `em.find`'s options. */
+  readonly filters: unknown;
+  /** Leaves out the joins by which the filters of the entities that it refers to can hide a row. */
+  readonly asReference?: boolean;
+}
+
+export interface FindSql {
+  /** The table, with its alias. */
+  readonly table: SqlFragment;
+  /** What follows it: joins, then `where`. */
+  readonly rest: SqlFragment;
+  /** The condition alone, unless it needs joins. */
+  readonly test: SqlFragment | undefined;
+  readonly order: SqlFragment | undefined;
+  /** Whether a join can give one row several times. */
+  readonly repeatsRows: boolean;
+  /** The relations that are joined for their targets' filters. */
+  readonly filteredRelations: readonly string[];
+  column(column: PropertyColumn): SqlFragment;
+}
+
+interface FilterHint {
+  readonly field: string;
+  readonly filter?: boolean;
+  readonly children?: readonly FilterHint[];
+}
+
+const relationOf = ({ field }: FilterHint) => field.split(':')[0];
+
+/** Of what MikroORM would load with a row, the part that a filter can hide it by. */
+function hidingHints(meta: EntityMetadata, hints: readonly FilterHint[]): FilterHint[] {
+  return hints.flatMap((hint) => {
+    const prop = meta.properties[relationOf(hint)];
+    if (!prop?.targetMeta || !isToOne(prop)) return [];
+    const children = hidingHints(prop.targetMeta, hint.children ?? []);
+    return hint.filter || children.length > 0 ? { ...hint, children } : [];
+  });
+}
+
+/** Shows where the order begins. No text of a user's can hold it. */
+const ORDER_MARK = `m${randomUUID().replaceAll('-', '')}`;
+
+export async function buildFindSql(
+  { em: manager, schema: given }: StatementRunner,
+  meta: EntityMetadata,
+  alias: string,
+  { where, orderBy, filters, asReference }: FindSqlOptions,
+): Promise<FindSql> {
+  const em: OrmInternal = manager;
+  const driver = em.getDriver();
+  const name = internalEntityName(meta);
+  const options: OrmInternal = { schema: given, filters };
+  const schema = driver.getSchemaName(meta, options);
+  const condition = await em.processWhere(name, copyCondition(where ?? {}), options, 'read');
+  const hints = filters === false || asReference ? [] : hidingHints(meta, await em.preparePopulate(name, options));
+
+  const builder = driver.createQueryBuilder(name, undefined, undefined, false, undefined, alias, em).withSchema(schema);
+  builder.select(raw('1'));
+  if (hints.length > 0) {
+    options.populate = hints;
+    const joins = driver.joinedProps(meta, hints, options);
+    driver.buildFields(meta, hints, joins, builder, alias, options);
+    builder.populate(hints, undefined, joins.length > 0 ? await joinedFilters(em, meta, options) : undefined);
+  }
+  builder.where(condition);
+  if (orderBy) builder.orderBy([{ [raw(ORDER_MARK)]: 'asc' }, ...copyCondition(orderBy)]);
+  await builder.applyJoinedFilters(em, filters);
+
+  const quote = (identifier: string) => driver.getPlatform().quoteIdentifier(identifier) as string;
+  return {
+    ...splitStatement(compileQueryBuilder(builder), ` as ${quote(alias)}`),
+    repeatsRows: builder.hasToManyJoins(),
+    filteredRelations: hints.filter(({ filter }) => filter).map(relationOf),
+    column({ prop, index }) {
+      if (prop.formula || prop.fieldNameRaw) {
+        return verbatimSql(
+          `(${builder.helper.mapper(`${alias}.${prop.name}`, 'SELECT', undefined, null, schema).sql})`,
+        );
+      }
+      const table = builder.helper.getTPTAliasForProperty?.(prop.name, alias) ?? alias;
+      return verbatimSql(`${quote(table)}.${quote(prop.fieldNames[index])}`);
+    },
+  };
+}
+
+/** Only the joins and the condition have placeholders: MikroORM writes an order's values into its text. */
+function splitStatement({ text, params }: SqlFragment, aliasing: string) {
+  const [unordered, order] = text.split(` order by ${ORDER_MARK} asc, `);
+  const tableEnd = unordered.indexOf(aliasing) + aliasing.length;
+  const rest = unordered.slice(tableEnd);
+  return {
+    table: verbatimSql(unordered.slice(unordered.indexOf(' from ') + ' from '.length, tableEnd)),
+    rest: new SqlFragment(rest, params),
+    test: /^(?: where |$)/.test(rest)
+      ? new SqlFragment(`(${rest.slice(' where '.length) || '1 = 1'})`, params)
+      : undefined,
+    order: order === undefined ? undefined : new SqlFragment(order.replaceAll('?', '\\?')),
+  };
+}

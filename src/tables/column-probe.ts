@@ -1,0 +1,85 @@
+import { isString } from '../base/column-types/codec.ts';
+import { hasCase, NON_ASCII } from '../base/column-types/text-codecs.ts';
+import type { Query, RowData, TableName } from '../base/sql-types.ts';
+import { dottedName } from '../base/sql-types.ts';
+
+/** What only the rows can tell. */
+export interface ProbeFindings {
+  /** Columns whose `unless` condition no row meets, and rounded ones whose stored values were read. */
+  readonly proven: ReadonlySet<string>;
+  /** For each folded column, the database's `lower()` of its letters. Absent if it is not like `toLowerCase` on ASCII. */
+  readonly lower: ReadonlyMap<string, ReadonlyMap<string, string>>;
+}
+
+/** Gathers questions about a table's columns into one statement. */
+export class ColumnProbe implements ProbeFindings {
+  readonly proven = new Set<string>();
+  readonly lower = new Map<string, ReadonlyMap<string, string>>();
+  readonly #from: string;
+  readonly #selects: string[] = [];
+  readonly #params: unknown[] = [];
+  readonly #readers: ((row: RowData) => void)[] = [];
+
+  constructor(table: TableName) {
+    this.#from = dottedName(table);
+  }
+
+  /** Takes note of whether some row has `met` a column's `unless` condition. */
+  noteCondition(column: string, { met }: { met: boolean }): void {
+    if (!met) this.proven.add(column);
+  }
+
+  askCondition(column: string, unless: string): void {
+    const alias = this.#select(`exists (select 1 from ?? where ${unless})`, this.#from, column);
+    this.#readers.push((row) => this.noteCondition(column, { met: Number(row[alias]) !== 0 }));
+  }
+
+  /** `earlier` is the last answer, which serves if it has all of the letters. */
+  askLower(column: string, letters: readonly string[], earlier: ReadonlyMap<string, string> | undefined): void {
+    if (earlier && letters.every((letter) => earlier.has(letter))) {
+      this.lower.set(column, earlier);
+      return;
+    }
+    const text = letters.join('|');
+    const asColumn = this.#select('lower(coalesce((select ?? from ?? where 1 = 0), ?))', column, this.#from, text);
+    const asLiteral = this.#select('lower(?)', text);
+    this.#readers.push((row) => {
+      const lowered = String(row[asColumn]).split('|');
+      const usable = row[asColumn] === row[asLiteral] && lowered[0] === 'i' && lowered.length === letters.length;
+      if (usable) this.lower.set(column, new Map(letters.map((letter, i) => [letter, lowered[i]])));
+    });
+  }
+
+  /** Resolves to whether there was anything to ask. */
+  async send(query: Query): Promise<boolean> {
+    if (this.#selects.length === 0) return false;
+    const [row] = await query(`select ${this.#selects.join(', ')}`, this.#params);
+    for (const read of this.#readers) read(row);
+    return true;
+  }
+
+  /** Returns its alias. */
+  #select(sql: string, ...params: unknown[]): string {
+    const alias = `c${this.#selects.length}`;
+    this.#selects.push(`${sql} as ${alias}`);
+    this.#params.push(...params);
+    return alias;
+  }
+}
+
+/** How a capital sigma lowers depends on its place in the word. */
+const formsOf = (char: string) =>
+  [char, char.toUpperCase(), char.toLowerCase()].filter((form) => [...form].length === 1 && form !== 'Σ');
+
+/** 'I', which Turkish lowers differently, then the cased letters beyond ASCII in a column, in both cases. */
+export function casedLettersIn(data: readonly RowData[], property: string): string[] {
+  const letters = new Set(['I']);
+  const add = (char: string) => {
+    if (char < '\x80' || letters.has(char) || !hasCase(char)) return;
+    for (const form of formsOf(char)) letters.add(form);
+  };
+  for (const { [property]: value } of data) {
+    if (isString(value) && NON_ASCII.test(value)) for (const char of value) add(char);
+  }
+  return [...letters];
+}

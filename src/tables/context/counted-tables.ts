@@ -1,0 +1,24 @@
+// A write to a counted table also changes its owner's table, through the counter's trigger. The catalog tells us of
+// that trigger only some time after its migration, so the definitions in this process are asked as well.
+import type { MikroORM } from '@mikro-orm/core';
+import { comparableName } from '../../base/sql-types.ts';
+import { type CountedTables, registeredCounters } from './process.ts';
+
+/** Makes a function that gives the owners' tables by those that they count: one map, until a definition is added. */
+export function countedTablesIn(orm: MikroORM): () => ReadonlyMap<string, ReadonlySet<string>> {
+  let seen: CountedTables[] = [];
+  let owners = new Map<string, Set<string>>();
+  const isRegistered = (definition: CountedTables) => registeredCounters.has(definition);
+  return () => {
+    if (seen.length === registeredCounters.size && seen.every(isRegistered)) return owners;
+    seen = [...registeredCounters];
+    owners = new Map();
+    for (const [table, owner] of seen.flatMap(({ counting }) => [...counting(orm)])) {
+      owners.set(
+        comparableName(table),
+        (owners.get(comparableName(table)) ?? new Set<string>()).add(comparableName(owner)),
+      );
+    }
+    return owners;
+  };
+}

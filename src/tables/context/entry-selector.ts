@@ -1,0 +1,116 @@
+import type { EntityManager } from '@mikro-orm/core';
+import { Bypass, valueOrThrowBypass } from '../../base/bypass.ts';
+import { andThen, type MaybeAsync } from '../../base/maybe-async.ts';
+import { managerStateOf } from '../../mikro-orm/manager-state.ts';
+import type { AdmissionClaim, EvictableEntry } from './admission-policy.ts';
+import type { CacheSet } from './cache-set.ts';
+import type { Cacheable, Caller, CallerGate } from './caller-gate.ts';
+import type { EntryPlacement, EntryStore, EntryStoreSubject } from './entry-store.ts';
+import type { EvaluatedFilters } from './filters.ts';
+import type { CacheScope } from './process.ts';
+import { currentScope, DEFAULT_SCOPE, enteredScope } from './scopes.ts';
+
+/** What a caller may see, once it has been admitted. */
+export interface CallerVisibility<K extends EvictableEntry> {
+  readonly em: EntityManager;
+  readonly schema: string | undefined;
+  readonly filters: EvaluatedFilters;
+  readonly entryStore: EntryStore<K>;
+}
+
+/** Something that is kept once for each schema and set of filters. */
+export interface CachedPerContext<K extends EvictableEntry> extends Cacheable, EntryStoreSubject {
+  /** Why no caller's filters need be evaluated, as none can be answered. */
+  readonly refusal?: Bypass | undefined;
+  /** Whether a caller's schema and filter conditions are all that its place depends on. */
+  readonly placedByContext: boolean;
+  /** Throws a `Bypass` if nothing can be kept for such a caller. */
+  placementFor(visibility: CallerVisibility<K>): EntryPlacement<K>;
+}
+
+/** The keepers of one cached table or derived function, and the choice of the one for a caller. */
+export class EntrySelector<K extends EvictableEntry> {
+  /** The process's own set of caches, and its shelf there. */
+  #mainSet: CacheSet | null = null;
+  #main: EntryStore<K> | undefined = undefined;
+  /** That shelf's common keeper, and the set once there is one. */
+  #common: K | undefined = undefined;
+  #commonIn: CacheSet | null = null;
+  readonly #callers: CallerGate;
+  readonly #owner: CachedPerContext<K>;
+
+  constructor(callers: CallerGate, owner: CachedPerContext<K>) {
+    this.#callers = callers;
+    this.#owner = owner;
+  }
+
+  /** The hot path: the caller's keeper, if `for` has chosen one for a caller like it. It refuses nobody. */
+  known(given: EntityManager | undefined): K | undefined {
+    const scope = enteredScope();
+    return scope === undefined && this.#commonIn === this.#callers.uniform ? this.#common : this.#knownIn(scope, given);
+  }
+
+  /** The caller's keeper; a promise only if a filter is async. Throws a `Bypass` if memory may not answer. */
+  for(caller: Caller, claim: AdmissionClaim = 'read'): MaybeAsync<K> {
+    return andThen(this.choose(caller, claim), valueOrThrowBypass);
+  }
+
+  /** As `for`, but the everyday reasons for SQL are returned. */
+  choose(caller: Caller, claim: AdmissionClaim): MaybeAsync<K | Bypass> {
+    const { em } = caller;
+    const owner = this.#owner;
+    const caches = this.#callers.admit(caller, owner);
+    if (caches instanceof Bypass) return caches;
+    if (owner.refusal) return owner.refusal;
+    const [shelf, state] = [this.entryStoreIn(caches), managerStateOf(em)];
+    return andThen(shelf.filterMemo.find(em, state), (route) => {
+      const { filters } = route;
+      const place = owner.placementFor({ em, schema: state.schema, filters, entryStore: shelf });
+      const seat = shelf.slotFor(place, claim);
+      if (seat instanceof Bypass) return seat;
+      if (owner.placedByContext) route.target = seat;
+      if (place.kind === 'pinned' && filters.fixed && this.#callers.alike) this.#makeCommon(shelf, seat.entry);
+      return seat.entry;
+    });
+  }
+
+  entryStoreIn(caches: CacheSet): EntryStore<K> {
+    if (caches === this.#mainSet) return this.#main as EntryStore<K>;
+    const shelf = caches.entryStoreFor<K>(this.#owner);
+    if (caches === this.#callers.caches.main) {
+      this.#mainSet = caches;
+      this.#main = shelf;
+    }
+    return shelf;
+  }
+
+  /** Those that code in the current scope uses. */
+  inScope(): K[] {
+    return this.#callers.caches.setFor(currentScope())?.entriesOf<K>(this.#owner) ?? [];
+  }
+
+  all(): K[] {
+    return this.#callers.caches.sets.flatMap((caches) => caches.entriesOf<K>(this.#owner));
+  }
+
+  #makeCommon(shelf: EntryStore<K>, keeper: K): void {
+    shelf.common = keeper;
+    if (shelf !== this.#main || this.#owner.settings.shadow) return;
+    this.#common = keeper;
+    this.#commonIn = this.#mainSet;
+  }
+
+  #knownIn(scope: CacheScope | undefined, given: EntityManager | undefined): K | undefined {
+    const callers = this.#callers;
+    const owner = this.#owner;
+    const caches = callers.cachesIn(scope ?? DEFAULT_SCOPE, owner);
+    if (caches === undefined) return undefined;
+    const shelf = this.entryStoreIn(caches);
+    if (callers.alike && shelf.common !== undefined)
+      return callers.transactionAllows(given, owner) ? shelf.common : undefined;
+    if (!owner.placedByContext) return undefined;
+    const em = callers.managerOf(given);
+    const state = managerStateOf(em);
+    return callers.admitsNow(em, state, owner) ? shelf.filterMemo.known(em, state)?.target?.use() : undefined;
+  }
+}

@@ -1,0 +1,73 @@
+import { Bypass } from '../../base/bypass.ts';
+import type { VersionTracker } from '../../freshness/version-tracker.ts';
+import type { CacheSettings } from '../options/options.ts';
+import { type AdmissionClaim, AdmissionPolicy, AdmissionSlot, type EvictableEntry } from './admission-policy.ts';
+import { FilterMemo } from './filter-memo.ts';
+import type { FilterSubject } from './filters.ts';
+
+/** Where a keeper is among those of its table or function. */
+export interface EntryPlacement<K> {
+  readonly key: string;
+  /**
+   * `pinned` is for the default schema without filter parameters, and is never evicted. A `portion` holds no rows of
+   * its own, so there may be many more of those than `maxSnapshots`.
+   */
+  readonly kind: 'pinned' | 'snapshot' | 'portion';
+  make(versions: VersionTracker): K;
+}
+
+/** A cached table or a derived function. */
+export interface EntryStoreSubject extends FilterSubject {
+  readonly settings: CacheSettings;
+}
+
+type FilledSlot<K> = AdmissionSlot<K> & { readonly entry: K };
+
+const TENANT_VIEWS = { least: 10_000, most: 100_000 };
+
+const CROWDED = new Bypass('max-snapshots', 'memory holds as many snapshots as it may, for callers that are busier', {
+  transient: true,
+  remedy: "Raise 'maxSnapshots'",
+});
+
+/** The keepers that one set of caches has for one table or function. */
+export class EntryStore<K extends EvictableEntry> {
+  /** The keeper of every caller, for as long as they are all alike. */
+  common: K | undefined = undefined;
+  readonly filterMemo: FilterMemo<AdmissionSlot<K>>;
+  readonly #pinned = new Map<string, AdmissionSlot<K>>();
+  readonly #snapshots: AdmissionPolicy<K>;
+  readonly #portions: AdmissionPolicy<K>;
+  readonly #versions: VersionTracker;
+
+  constructor(owner: EntryStoreSubject, versions: VersionTracker) {
+    const { maxSnapshots, maxRows } = owner.settings;
+    const portions = Math.max(TENANT_VIEWS.least, Math.min(maxRows / 10, TENANT_VIEWS.most), maxSnapshots);
+    this.filterMemo = new FilterMemo(owner, 2 * portions);
+    this.#snapshots = new AdmissionPolicy(maxSnapshots, versions.clock);
+    this.#portions = new AdmissionPolicy(portions, versions.clock);
+    this.#versions = versions;
+  }
+
+  get entries(): K[] {
+    const pinned = [...this.#pinned.values()].map(({ entry: keeper }) => keeper as K);
+    return [...pinned, ...this.#snapshots.entries, ...this.#portions.entries];
+  }
+
+  /** The seat at `place`, with a keeper, unless there is no room for it. */
+  slotFor(place: EntryPlacement<K>, claim: AdmissionClaim): FilledSlot<K> | Bypass {
+    const { key, kind } = place;
+    const make = () => place.make(this.#versions);
+    const seating = kind === 'portion' ? this.#portions : this.#snapshots;
+    const seat =
+      this.#pinned.get(key) ?? (kind === 'pinned' ? this.#pin(key, make()) : seating.admit(key, claim, make));
+    return (seat as FilledSlot<K> | undefined) ?? CROWDED;
+  }
+
+  #pin(key: string, keeper: K): AdmissionSlot<K> {
+    const seat = new AdmissionSlot<K>();
+    seat.entry = keeper;
+    this.#pinned.set(key, seat);
+    return seat;
+  }
+}

@@ -1,0 +1,167 @@
+import { type EntityManager, type EntityMetadata, Utils } from '@mikro-orm/core';
+import type { MaybeAsync } from '../../base/maybe-async.ts';
+import type { FilterDefinition } from '../../mikro-orm/compat.ts';
+import type { ManagerState } from '../../mikro-orm/manager-state.ts';
+import { forEachJoin, relationTargetsOf } from '../../mikro-orm/metadata.ts';
+import { ConditionTrie } from './condition-trie.ts';
+import type { ActiveFilter, EvaluatedFilters, FilterSubject } from './filters.ts';
+import { activeFilters, callFilter, evaluateFilters, throwFilterBypass } from './filters.ts';
+
+/** What callers with one schema and equal filter results have in common. */
+export interface MemoizedContext<T> {
+  readonly filters: EvaluatedFilters;
+  target: T | undefined;
+}
+
+/** The filters that are on for some EntityManagers. */
+interface FilterLineup {
+  /** Equal for lineups in which equal results mean the same. */
+  readonly signature: string;
+  /** Those whose conditions can differ between callers. */
+  readonly varying: readonly ActiveFilter[];
+  /** One of them has given a promise. It may do real work, so it is called only where that can be waited for. */
+  waits: boolean;
+}
+
+/** One caller's filters, as far as they have been called. */
+interface FilterEvaluation {
+  readonly em: EntityManager;
+  readonly state: ManagerState;
+  readonly lineup: FilterLineup;
+  readonly results: unknown[];
+}
+
+/** Filter functions are called for every read. What follows from their results is worked out once, and kept here. */
+export class FilterMemo<T> {
+  #root = new ConditionTrie<MemoizedContext<T>>();
+  #size = 0;
+  /** Where the last caller's path began. A request makes several lookups. */
+  #lastState: ManagerState | undefined = undefined;
+  #lastVarying: readonly ActiveFilter[] = [];
+  #lastNode: ConditionTrie<MemoizedContext<T>> | undefined = undefined;
+  #declared: FilterLineup | undefined = undefined;
+  readonly #byAdded = new WeakMap<readonly FilterDefinition[], FilterLineup>();
+  readonly #owner: FilterSubject;
+  readonly #limit: number;
+
+  constructor(owner: FilterSubject, limit: number) {
+    this.#owner = owner;
+    this.#limit = limit;
+  }
+
+  /** The hot path: the caller's route, if another has taken it before. */
+  known(em: EntityManager, state: ManagerState): MemoizedContext<T> | undefined {
+    if (state !== this.#lastState && !this.#enter(em, state)) return undefined;
+    const varying = this.#lastVarying;
+    return varying.length === 0 ? this.#lastNode?.value : this.#follow(em, state, varying, this.#lastNode);
+  }
+
+  #enter(em: EntityManager, state: ManagerState): boolean {
+    const { signature, varying, waits } = this.#lineupOf(em, state);
+    const node = waits ? undefined : this.#root.child(signature, false)?.child(state.schema, false);
+    this.#lastState = node && state;
+    this.#lastVarying = varying;
+    this.#lastNode = node;
+    return node !== undefined;
+  }
+
+  #follow(
+    em: EntityManager,
+    state: ManagerState,
+    varying: readonly ActiveFilter[],
+    from: ConditionTrie<MemoizedContext<T>> | undefined,
+  ) {
+    let node = from;
+    try {
+      for (let i = 0; i < varying.length && node !== undefined; i++) {
+        const result = callFilter(em, state, varying[i]);
+        node = node.follow(result, false);
+        if (node === undefined && result instanceof Promise) result.catch(() => {});
+      }
+    } catch {
+      // `find` is next, and meets the same error.
+      return undefined;
+    }
+    return node?.value;
+  }
+
+  /** The caller's route; a promise only if a filter is async. Throws a `Bypass` if its filters need SQL. */
+  find(em: EntityManager, state: ManagerState): MaybeAsync<MemoizedContext<T>> {
+    return this.#resume({ em, state, lineup: this.#lineupOf(em, state), results: [] });
+  }
+
+  #resume(walk: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
+    const { em, state, lineup } = walk;
+    try {
+      for (const active of lineup.varying.slice(walk.results.length)) {
+        const result = callFilter(em, state, active);
+        if (result instanceof Promise) return this.#await(walk, result);
+        // A later filter, or another request meanwhile, could change an object that the function has kept.
+        walk.results.push(lineup.varying.length > 1 ? Utils.copy(result) : result);
+      }
+      return this.#nodeOf(walk, false)?.value ?? this.#make(walk);
+    } catch (caught) {
+      return throwFilterBypass(caught);
+    }
+  }
+
+  async #await(walk: FilterEvaluation, result: Promise<unknown>): Promise<MemoizedContext<T>> {
+    walk.lineup.waits = true;
+    this.#lastState = undefined;
+    walk.results.push(Utils.copy(await result.catch(throwFilterBypass)));
+    return this.#resume(walk);
+  }
+
+  #make(walk: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
+    const { em, state, lineup, results } = walk;
+    const resultOf = (active: ActiveFilter) => {
+      const at = lineup.varying.findIndex(({ meta, name }) => meta.class === active.meta.class && name === active.name);
+      return at >= 0 ? results[at] : callFilter(em, state, active);
+    };
+    const filters = evaluateFilters(em, state, this.#owner, resultOf);
+    if (filters instanceof Promise) return filters.then((settled) => ({ filters: settled, target: undefined }));
+    const route = { filters, target: undefined };
+    if (!this.#reachesFurther(filters)) this.#keep(walk, route);
+    return route;
+  }
+
+  /** Whether a result has led to another entity, whose filters no path covers. */
+  #reachesFurther({ clauses }: EvaluatedFilters): boolean {
+    const joined: EntityMetadata[] = [];
+    for (const { filter, where } of clauses)
+      forEachJoin(filter.meta, where, (prop) => joined.push(...relationTargetsOf(prop)));
+    return joined.some((meta) => !this.#owner.filtered.some((known) => known.class === meta.class));
+  }
+
+  #keep(walk: FilterEvaluation, route: MemoizedContext<T>): void {
+    // Parameters may come from a URL. A route that is still in use is soon made again.
+    if (++this.#size > this.#limit) {
+      this.#root = new ConditionTrie();
+      this.#size = 1;
+      this.#lastState = undefined;
+    }
+    const node = this.#nodeOf(walk, true);
+    if (node) node.value = route;
+  }
+
+  #nodeOf({ state, lineup, results }: FilterEvaluation, grow: boolean): ConditionTrie<MemoizedContext<T>> | undefined {
+    let node = this.#root.child(lineup.signature, grow)?.child(state.schema, grow);
+    for (const result of results) node = node?.follow(result, grow);
+    return node;
+  }
+
+  #lineupOf(em: EntityManager, { addedFilters: added }: ManagerState): FilterLineup {
+    return (added.length === 0 ? this.#declared : this.#byAdded.get(added)) ?? this.#lineUp(em, added);
+  }
+
+  #lineUp(em: EntityManager, added: readonly FilterDefinition[]): FilterLineup {
+    const active = this.#owner.filtered.flatMap((meta) => activeFilters(em, meta, added));
+    const signature = JSON.stringify(
+      active.map(({ meta, name, strict, fixed }) => [meta.className, name, strict, fixed]),
+    );
+    const lineup = { signature, varying: active.filter(({ fixed }) => !fixed), waits: false };
+    if (added.length === 0) this.#declared = lineup;
+    else this.#byAdded.set(added, lineup);
+    return lineup;
+  }
+}

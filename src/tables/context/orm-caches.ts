@@ -1,0 +1,85 @@
+import type { TableChanges } from '../../freshness/changes.ts';
+import { memoryStore } from '../../freshness/stores/memory.ts';
+import { postgresStore } from '../../freshness/stores/postgres.ts';
+import type { VersionTracker } from '../../freshness/version-tracker.ts';
+import type { OpenTracker } from './cache-set.ts';
+import { CacheSet } from './cache-set.ts';
+import type { CacheScope, TestingScope } from './process.ts';
+
+/** All that one ORM holds in memory: the process's own set of caches, and one for each open `testing()` call. */
+export class OrmCaches {
+  closed = false;
+  main: CacheSet;
+  readonly #tests = new Set<CacheSet>();
+  readonly #open: OpenTracker;
+
+  constructor(open: OpenTracker) {
+    this.#open = open;
+    this.main = new CacheSet(open);
+  }
+
+  get sets(): CacheSet[] {
+    return [this.main, ...this.#tests];
+  }
+
+  /** The set for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
+  setFor({ testing }: CacheScope): CacheSet | undefined {
+    if (this.closed || testing?.ended) return undefined;
+    return testing ? this.#testSet(testing) : this.main;
+  }
+
+  /** This process changed these tables; absent means every table. */
+  drop(tables?: readonly string[], changes?: TableChanges): void {
+    for (const versions of this.#versions) versions.drop(tables, changes);
+  }
+
+  /** These tables may have changed; absent means any table. */
+  expire(tables?: readonly string[]): void {
+    for (const versions of this.#versions) versions.expire(tables);
+  }
+
+  /** This ORM may have changed these tables. */
+  makeDue(tables: readonly string[]): void {
+    for (const versions of this.#versions) versions.makeDue(tables);
+  }
+
+  /** Another ORM may have changed these tables. Only a fingerprint can say that it has not. */
+  suspect(tables: readonly string[]): void {
+    for (const versions of this.#versions) {
+      if (versions.fingerprints) versions.makeDue(tables);
+      else versions.expire(tables);
+    }
+  }
+
+  catalogChanged(): void {
+    for (const set of this.sets) set.catalogChanged();
+  }
+
+  async close(): Promise<void> {
+    const { sets } = this;
+    this.closed = true;
+    this.#tests.clear();
+    this.main = new CacheSet(this.#open);
+    await Promise.all(sets.map((set) => set.close()));
+  }
+
+  reopen(): void {
+    this.closed = false;
+  }
+
+  get #versions(): VersionTracker[] {
+    return this.sets.flatMap((set) => set.trackers);
+  }
+
+  #testSet(testing: TestingScope): CacheSet {
+    const held = testing.state.get(this) as { set: CacheSet; close(): unknown } | undefined;
+    if (held && this.#tests.has(held.set)) return held.set;
+    // A test needs no Redis and no listener.
+    const [polling, memory] = [postgresStore(), memoryStore()];
+    const set = new CacheSet(this.#open, (store) => (store.name === polling.name ? polling : memory));
+    const state = { set, close: () => this.#tests.delete(set) && set.close() };
+    this.#tests.add(set);
+    testing.state.set(this, state);
+    return set;
+  }
+}

@@ -1,0 +1,108 @@
+import { MAX_SHARED_WAIT_MS, withFallbackIfSlow } from '../base/bounded-wait.ts';
+import type { Clock } from '../base/clock.ts';
+import type { CodecLookup, KeyField } from '../base/column-types/key-field.ts';
+import type { RowData } from '../base/sql-types.ts';
+import { storageEntitiesOf } from '../mikro-orm/metadata.ts';
+import { bindTrace } from './context/trace.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import { fetchByKeys } from './fetch-by-keys.ts';
+import type { CacheSettings } from './options/options.ts';
+import { readCollationRanks } from './read-collation-ranks.ts';
+import type { RowSelection } from './row-fetcher.ts';
+import { RowFetcher } from './row-fetcher.ts';
+import { unrankedBypass } from './snapshot/collation-rank-cache.ts';
+import type { IndexedRows } from './snapshot/indexed-rows.ts';
+import type { IndexSpec, LookupKey } from './snapshot/lookup-keys.ts';
+import type { CollationRanks, DatabasePredicate, FoundRow, HitCounts, RowSource } from './snapshot/table-snapshot.ts';
+import type { WholeTableLoader } from './whole-table-loader.ts';
+
+/** The database, as the snapshots of one selection of a table's rows ask it. */
+export class DatabaseRowSource implements RowSource {
+  readonly clock: Clock;
+  readonly entry: RowSource['entry'];
+  readonly counts: HitCounts;
+  readonly settings: CacheSettings;
+  readonly primaryKey: IndexSpec;
+  readonly identify: (data: RowData) => string;
+  readonly #table: DeclaredTable;
+  readonly #selection: RowSelection;
+  readonly #wholeLoader: WholeTableLoader | undefined;
+  #hanging = false;
+
+  /** `load` is what has read the rows, unless they are a portion of others. */
+  constructor(table: DeclaredTable, selection: RowSelection, keeper: RowSource['entry'], load?: WholeTableLoader) {
+    this.clock = table.database.clock;
+    this.entry = keeper;
+    this.counts = table.monitor;
+    this.settings = table.settings;
+    this.primaryKey = table.keys.forFinder(undefined);
+    this.identify = table.identify;
+    this.#table = table;
+    this.#selection = selection;
+    this.#wholeLoader = load;
+  }
+
+  async fetch(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[], transaction: object | undefined) {
+    return this.#counted(await this.#ask(spec, codecs, questions, transaction));
+  }
+
+  async fetchShared(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[]) {
+    const ask = bindTrace(() => this.#ask(spec, codecs, questions, undefined));
+    return this.#counted(await this.#table.database.runShared(ask));
+  }
+
+  async fetchMatching(inquiry: DatabasePredicate, limit: number): ReturnType<RowSource['fetchMatching']> {
+    const { database, monitor } = this.#table;
+    const load = this.#wholeLoader;
+    if (!load) throw inquiry.refusal();
+    const found = await database.runShared(bindTrace(() => load.readMatching({ keys: inquiry.where(), limit })));
+    monitor.fellBack({ keys: 1, found: found.data.length });
+    return found;
+  }
+
+  fetchRanks(field: KeyField, { data, codecs }: IndexedRows): Promise<CollationRanks> {
+    const { database, meta } = this.#table;
+    // With table-per-type inheritance, the column may be in another table.
+    if (storageEntitiesOf(meta).length > 1) throw unrankedBypass(field);
+    const column = meta.properties[field.property].fieldNames[field.column];
+    const ranked = { table: this.#table.tableIn(this.#selection.schema), column, paged: !!this.#wholeLoader?.large };
+    // Only plain text is surely held as the column has it.
+    const held = database.dialect.syntax === 'postgres' && codecs(field).rules?.collated ? data : [];
+    return database.runShared(() =>
+      readCollationRanks((sql, params) => database.query(sql, params), ranked, held, field),
+    );
+  }
+
+  async tolerateOutage(ask: () => Promise<void>): Promise<void> {
+    if (this.#hanging) return;
+    const outcome = 'a miss is answered from memory';
+    const asking = ask().catch((error) => this.failed(error, outcome));
+    await withFallbackIfSlow(this.clock, asking, () => {
+      this.#hanging = true;
+      this.failed(new Error(`no answer within ${MAX_SHARED_WAIT_MS} ms`), outcome);
+      // It may be this one connection alone that hangs.
+      withFallbackIfSlow(this.clock, asking, () => {}).then(() => {
+        this.#hanging = false;
+      });
+    });
+  }
+
+  failed(error: unknown, outcome: string): void {
+    this.#table.monitor.loadFailed(error, outcome);
+  }
+
+  #ask({ id }: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[], transaction: object | undefined) {
+    const table = this.#table;
+    return fetchByKeys(
+      RowFetcher.forSelection(table, this.#selection, transaction),
+      table.keys.specs[id],
+      codecs,
+      questions,
+    );
+  }
+
+  #counted(found: FoundRow[][]): FoundRow[][] {
+    this.#table.monitor.fellBack({ keys: found.length, found: found.flat().length });
+    return found;
+  }
+}

@@ -1,0 +1,44 @@
+// With `extra_float_digits` below 1, PostgreSQL prints floats rounded and compares them as they are stored. Entities
+// get the printed value, as they do without the cache. A load also reads the stored one, for memory to compare.
+import type { EntityProperty } from '@mikro-orm/core';
+import type { RowData } from '../base/sql-types.ts';
+import { quoteIdentifier } from '../database/postgres/quoting.ts';
+
+/** On a row: its stored values that differ from the printed ones, by property. Copies of it do not carry them. */
+const STORED = Symbol('finderCache.stored');
+const BITS_COLUMN = 'finder_cache_floats';
+
+type RowWithStoredValues = RowData & { [STORED]?: RowData };
+
+/** Whether a row may have a stored value for this property. Those that cannot are faster to read. */
+export function mayBeRounded({ primary, targetMeta, runtimeType, columnTypes }: EntityProperty): boolean {
+  const declared = columnTypes?.[0] ?? '';
+  // MikroORM itself tells rows apart, and follows relations, by the printed value.
+  if (primary || targetMeta) return false;
+  return /float|double|real/i.test(declared) || (runtimeType === 'number' && !/int|serial/i.test(declared));
+}
+
+export const storedValue = (data: RowWithStoredValues, property: string): unknown =>
+  data[STORED]?.[property] ?? data[property];
+
+/** The statement with one more column, which has the bits of these properties' values. */
+export function selectFloatBits(sql: string, props: readonly EntityProperty[]): string {
+  const bits = props.map(({ fieldNames }) => `float8send(coalesce(f.${quoteIdentifier(fieldNames[0])}, 0))`);
+  return `select f.*, encode(${bits.join(' || ')}, 'hex') as ${BITS_COLUMN} from (${sql}) f`;
+}
+
+/** `map`, for the rows of `withFloats`. */
+export function withExactFloats(
+  props: readonly EntityProperty[],
+  map: (raw: RowData) => RowData,
+): (raw: RowData) => RowData {
+  return ({ [BITS_COLUMN]: hex, ...raw }) => {
+    const [data, bits] = [map(raw), Buffer.from(hex as string, 'hex')];
+    let stored: RowData | undefined;
+    for (const [i, { name }] of props.entries()) {
+      const value = bits.readDoubleBE(i * 8);
+      if (data[name] != null && data[name] !== value) stored = { ...stored, [name]: value };
+    }
+    return stored ? Object.defineProperty(data, STORED, { value: stored }) : data;
+  };
+}

@@ -1,0 +1,60 @@
+import { ASK_DATABASE, type CanonicalKey } from '../base/column-types/codec.ts';
+import type { CodecLookup } from '../base/column-types/key-field.ts';
+import { readKeyFields } from '../base/column-types/key-field.ts';
+import type { KeySpec } from './key-spec.ts';
+import type { RowFetcher } from './row-fetcher.ts';
+import { KeyIndex } from './snapshot/key-index.ts';
+import type { LookupKey } from './snapshot/lookup-keys.ts';
+import type { FoundRow } from './snapshot/table-snapshot.ts';
+
+/** Keys per statement. A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
+const MAX_KEYS = 10_000;
+const MAX_COMPOSITE_KEYS = 500;
+
+/** The rows for each question. Keys that can be compared here share a statement; each of the others has its own. */
+export async function fetchByKeys(
+  fetcher: RowFetcher,
+  spec: KeySpec,
+  codecsOf: CodecLookup,
+  questions: readonly LookupKey[],
+): Promise<FoundRow[][]> {
+  const codecs = spec.fields.map(codecsOf);
+  const results: FoundRow[][] = questions.map(() => []);
+  const select = async (batch: readonly number[]): Promise<FoundRow[]> => {
+    const values = batch.map((i) => questions[i].values);
+    const { data, build } = await fetcher.rows({ where: spec.where, keys: spec.conditionFor(values, codecs) });
+    return data.map((row, position) => {
+      let built: object | undefined;
+      return { data: row, build: () => (built ??= build(position)) };
+    });
+  };
+  const alone = async (i: number) => {
+    try {
+      results[i] = await select([i]);
+    } catch (error) {
+      if (questions[i].cast !== ASK_DATABASE || !fetcher.isOnlyBadValue(error)) throw error;
+    }
+  };
+  const together = async (batch: readonly number[]) => {
+    if (batch.length === 1) return alone(batch[0]);
+    const rows = await select(batch);
+    const index = new KeyIndex();
+    for (const [position, { data }] of rows.entries())
+      index.addValues(codecs, readKeyFields(spec.fields, data), position);
+    const positionsOf = (i: number) => index.get(questions[i].cast as CanonicalKey);
+    // A row whose key came rounded is not listed under the key that found it.
+    const mayBeRounded = index.exact && rows.length > 0 && codecs.some(({ roundable }) => roundable);
+    const doubted = mayBeRounded ? batch.filter((i) => positionsOf(i).length === 0) : [];
+    const exact = index.exact && (doubted.length === 0 || (await select(doubted)).length === 0);
+    for (const i of batch) {
+      if (exact) results[i] = positionsOf(i).map((position) => rows[position]);
+      else await alone(i);
+    }
+  };
+
+  const exact = [...questions.keys()].filter((i) => typeof questions[i].cast !== 'symbol');
+  const size = spec.fields.length > 1 ? MAX_COMPOSITE_KEYS : MAX_KEYS;
+  for (let from = 0; from < exact.length; from += size) await together(exact.slice(from, from + size));
+  for (const [i, { cast }] of questions.entries()) if (cast === ASK_DATABASE) await alone(i);
+  return results;
+}

@@ -1,0 +1,89 @@
+import type { Telemetry } from '../../base/telemetry.ts';
+import type { CatalogCache } from '../../database/catalog/catalog-cache.ts';
+import type { TableWatchlist } from '../../freshness/writes/table-watchlist.ts';
+import type { WriteSet } from '../../freshness/writes/write-set.ts';
+import type { OrmCaches } from '../context/orm-caches.ts';
+import type { InvalidationNotice } from '../context/process.ts';
+import { currentScope } from '../context/scopes.ts';
+import type { DependencyRegistry } from './dependency-registry.ts';
+
+export interface CacheInvalidatorParts {
+  readonly caches: OrmCaches;
+  readonly catalog: CatalogCache;
+  readonly watchlist: TableWatchlist;
+  readonly dependents: DependencyRegistry;
+  readonly telemetry: Telemetry;
+  /** Tells the other ORMs in this process. */
+  notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined;
+}
+
+/** Expires changed tables: in this process before each call returns, and then in the stores. */
+export class CacheInvalidator {
+  readonly #parts: CacheInvalidatorParts;
+
+  constructor(parts: CacheInvalidatorParts) {
+    this.#parts = parts;
+  }
+
+  /** Unless `certain`, the statement failed, and may have been committed all the same. */
+  committed(writes: WriteSet, { certain }: { certain: boolean }): Promise<unknown> {
+    const { caches, catalog, watchlist, telemetry, notifyPeers: tell } = this.#parts;
+    const { changesCatalog: defines } = writes;
+    if (defines) catalog.markStale();
+    const written = [...writes.written.keys()];
+    const due = [...(writes.suspect ? watchlist.names : writes.maybeWritten)];
+    const suspected = due.filter((table) => !writes.written.has(table));
+    const told = tell({ written, suspected, defines, cause: 'write' });
+    if (written.length + due.length === 0) return Promise.resolve();
+
+    if (certain) caches.drop(written, writes.written);
+    else caches.expire(written);
+    caches.makeDue(due);
+    telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: 'write' });
+    return Promise.all([this.#publish(written, suspected), told]);
+  }
+
+  /** As `cache.invalidate()`. */
+  async invalidate(tables: readonly string[]): Promise<void> {
+    const { telemetry, notifyPeers: tell } = this.#parts;
+    this.forget(tables);
+    telemetry.emit('invalidate', { tables, cause: 'manual' });
+    const told = tell({ written: tables, suspected: [], defines: true, cause: 'manual' });
+    await Promise.all([this.#publish(tables, []), told]);
+  }
+
+  /** Drops these tables, or all, in this ORM alone. */
+  forget(tables?: readonly string[]): void {
+    this.#parts.catalog.markStale();
+    this.#parts.caches.drop(tables);
+  }
+
+  /** Takes in what another ORM in this process has done. */
+  async applyNotice(news: InvalidationNotice): Promise<unknown> {
+    const { caches, catalog, dependents, telemetry } = this.#parts;
+    const { tables } = dependents;
+    const written = news.written.filter((name) => tables.includes(name));
+    const suspected = news.suspected.filter((name) => tables.includes(name));
+    if (news.defines) catalog.markStale();
+    if (written.length + suspected.length === 0) return;
+
+    caches.drop(written);
+    caches.suspect(suspected);
+    telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: news.cause });
+    const isUnsent = (name: string) => !news.published.includes(name);
+    return this.#publish(written.filter(isUnsent), suspected.filter(isUnsent));
+  }
+
+  /** Tells other processes, through each store that has one of these tables. */
+  async #publish(written: readonly string[], suspected: readonly string[]): Promise<void> {
+    const { caches, dependents } = this.#parts;
+    if (caches.closed || currentScope().testing) return;
+    const sent: Promise<unknown>[] = [];
+    for (const [store, names] of dependents.byStore(written))
+      sent.push(caches.main.trackerFor(store).publish([...names]));
+    for (const [store, names] of dependents.byStore(suspected)) {
+      sent.push(caches.main.trackerFor(store).publishSuspicion([...names]));
+    }
+    await Promise.all(sent);
+  }
+}

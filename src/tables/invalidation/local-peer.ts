@@ -1,0 +1,75 @@
+import { randomUUID } from 'node:crypto';
+import type { MikroORM } from '@mikro-orm/core';
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
+import { type InvalidationNotice, type PeerOrm, thisProcess } from '../context/process.ts';
+import type { DependencyRegistry } from './dependency-registry.ts';
+
+/** One host has many names, so only the database's counts. Two with one name only cost each other reloads. */
+function databaseIdOf({ dialect, client }: PrimaryDatabase): string {
+  const database = client.databaseName();
+  return dialect.syntax === 'sqlite' && database === ':memory:' ? randomUUID() : `${dialect.syntax}:${database}`;
+}
+
+export interface LocalPeerParts extends Pick<PeerOrm, 'orm' | 'caches' | 'finder' | 'hear'> {
+  readonly database: PrimaryDatabase;
+  readonly dependents: DependencyRegistry;
+}
+
+/** One ORM's place among the others in this process. Those on one database expire each other at commit. */
+export class LocalPeer implements PeerOrm {
+  database: string;
+  readonly orm: MikroORM;
+  readonly caches: PeerOrm['caches'];
+  readonly finder: PeerOrm['finder'];
+  readonly hear: PeerOrm['hear'];
+  readonly #parts: LocalPeerParts;
+
+  constructor(parts: LocalPeerParts) {
+    this.database = databaseIdOf(parts.database);
+    this.orm = parts.orm;
+    this.caches = parts.caches;
+    this.finder = parts.finder;
+    this.hear = parts.hear;
+    this.#parts = parts;
+  }
+
+  /** Called again whenever this ORM has more tables. */
+  join(): void {
+    if (this.#parts.database.closed) return;
+    thisProcess.members.add(this);
+    for (const peer of this.#peers()) {
+      peer.watch(this.tables());
+      this.watch(peer.tables());
+    }
+  }
+
+  leave(): void {
+    thisProcess.members.delete(this);
+  }
+
+  /** `reconnect` may have named another database. */
+  reconnected(): void {
+    this.database = databaseIdOf(this.#parts.database);
+    if (thisProcess.members.has(this)) this.join();
+  }
+
+  /** The others' tables are expired before this returns; the promise is for their stores. */
+  notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined {
+    const peers = this.#peers();
+    if (peers.length === 0) return undefined;
+    const published = this.tables();
+    return Promise.all(peers.map((peer) => peer.hear({ ...news, published })));
+  }
+
+  tables(): string[] {
+    return this.#parts.dependents.tables;
+  }
+
+  watch(tables: readonly string[]): void {
+    this.#parts.dependents.watch(tables);
+  }
+
+  #peers(): PeerOrm[] {
+    return [...thisProcess.members].filter((member) => member !== this && member.database === this.database);
+  }
+}

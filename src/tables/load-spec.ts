@@ -1,0 +1,95 @@
+import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
+import { type Bypass, volatileBypass } from '../base/bypass.ts';
+import { FinderCacheError } from '../base/errors.ts';
+import type { UserExpression } from '../database/sql/user-expression.ts';
+import { isToMany, propertyOf, requireMetadata, unknownPropertyError } from '../mikro-orm/metadata.ts';
+import type { PopulateTree } from '../mikro-orm/populate-hints.ts';
+import { isVolatileExpression } from '../mikro-orm/user-expressions.ts';
+import type { LoadSpecHost } from './load-spec-builder.ts';
+import { LoadSpecBuilder } from './load-spec-builder.ts';
+import type { TableOptions } from './options/options.ts';
+
+/** What an entity's metadata and options say about loading it. */
+export interface LoadSpec {
+  readonly populateTree: PopulateTree;
+  /** `tree` as MikroORM's `populate` option. */
+  readonly populate: string[];
+  /** Eager collections, which shared rows do not carry. */
+  readonly exclude: string[];
+  /** The entities whose filters can change what finders see. */
+  readonly filtered: readonly EntityMetadata[];
+  /** Whether a relation on the way sets filter options of its own. */
+  readonly relationFilters: boolean;
+  /** The tables that finders' rows depend on, the entity's own first. */
+  readonly sources: readonly EntityMetadata[];
+  /** The tables that the entity's bare rows depend on. */
+  readonly rowSources: readonly EntityMetadata[];
+  /** The user's SQL that finders' rows, and that the bare rows, are made with. */
+  readonly expressions: readonly UserExpression[];
+  readonly rowExpressions: readonly UserExpression[];
+  /** Why finders' rows, and why the bare rows, can never be kept. */
+  readonly refusal: Bypass | undefined;
+  readonly rowRefusal: Bypass | undefined;
+  /** A populated relation gives other rows by a query of its own than by the join that MikroORM would make. */
+  readonly needsJoins: boolean;
+}
+
+function addPath(root: EntityMetadata, tree: PopulateTree, path: string): void {
+  let [meta, level]: [EntityMetadata | undefined, PopulateTree] = [root, tree];
+  for (const name of path.split('.')) {
+    const prop: EntityProperty | undefined = meta && propertyOf(meta, name);
+    if (prop && isToMany(prop)) {
+      const message = `Option 'populate' names the collection '${path}', which shared rows cannot carry. Use findAll() on a finder of ${prop.targetMeta?.className}, or em.findOne().`;
+      throw new FinderCacheError('INVALID_OPTION', message, { entity: root.className, value: path });
+    }
+    if (!prop) throw unknownPropertyError(meta ?? root, path, `Option 'populate' of ${root.className}`);
+    if (!level.has(name)) level.set(name, new Map());
+    [meta, level] = [prop.targetMeta, level.get(name) as PopulateTree];
+  }
+}
+
+function refuseVolatile(expressions: readonly UserExpression[]): Bypass | undefined {
+  const volatile = expressions.find(isVolatileExpression);
+  return volatile && volatileBypass(volatile.label);
+}
+
+export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options: TableOptions): LoadSpec {
+  const tree: PopulateTree = new Map();
+  for (const path of options.populate ?? []) addPath(meta, tree, path);
+  const planner = new LoadSpecBuilder(host, meta);
+
+  // First the bare rows.
+  const named = typeof options.dependsOn === 'function' ? options.dependsOn() : (options.dependsOn ?? []);
+  for (const entity of named) planner.dependOn(requireMetadata(host.orm, entity, "Option 'dependsOn'", meta.className));
+  planner.addBareRows(meta, new Map());
+  planner.addConditionOrOrder(meta.orderBy, "the entity's order");
+  const rowSources = [...planner.sources];
+  const rowExpressions = [...planner.expressions];
+  const rowRefusal = planner.unknownOption ?? refuseVolatile(rowExpressions);
+
+  // Then what finders add to them.
+  planner.addRelations(meta, tree, '', []);
+  planner.addOption("Option 'where'", options.where);
+  planner.addOption("Option 'orderBy'", options.orderBy);
+  for (const [name, finder] of Object.entries(options.finders ?? {})) {
+    if ('where' in finder) planner.addOption(`The 'where' of finder '${name}'`, finder.where);
+  }
+  planner.addFilterJoins();
+
+  const { populate, exclude, relationFilters, expressions, joinOnly } = planner;
+  return {
+    populateTree: tree,
+    populate,
+    exclude,
+    // A relation can have a copy of its target's metadata.
+    filtered: [...planner.filtered].filter((one, i, all) => all.findIndex((other) => other.class === one.class) === i),
+    relationFilters,
+    sources: [...planner.sources],
+    rowSources,
+    expressions,
+    rowExpressions,
+    refusal: planner.unknownOption ?? joinOnly ?? refuseVolatile(expressions) ?? planner.clockDependent,
+    rowRefusal,
+    needsJoins: joinOnly !== undefined,
+  };
+}

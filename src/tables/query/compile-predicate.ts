@@ -1,0 +1,102 @@
+import { Bypass } from '../../base/bypass.ts';
+import { pickAt } from '../../base/lists.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import { compileColumnPredicate, type RowTest } from './compile-operators.ts';
+import { joinFollower } from './follow-join.ts';
+import type { GroupPredicate, MemoryJoin, Predicate, QueriedTable, RelationPredicate } from './predicates.ts';
+import { matchesAll } from './predicates.ts';
+
+const ABSENT_ROW = new Bypass('condition', 'only the database can judge the condition where a relation is empty', {
+  remedy: 'Test that relation in JavaScript',
+});
+
+const ANY_ROW: RowTest = () => true;
+
+/** Whether a condition is true of the nulls that an outer join gives; undefined if only the database can say. */
+export function holdsForNulls(condition: Predicate): boolean | undefined {
+  switch (condition.kind) {
+    case 'and':
+    case 'or': {
+      const decisive = condition.kind === 'or';
+      const verdicts = condition.parts.map(holdsForNulls);
+      if (verdicts.includes(decisive)) return decisive;
+      return verdicts.includes(undefined) ? undefined : !decisive;
+    }
+    case 'null':
+      return !condition.negated;
+    case 'asked':
+      return condition.rejectsNull ? false : undefined;
+    case 'related':
+      if (condition.quantifier === 'joined') return holdsForNulls(condition.predicate);
+      // `null not in (...)` is true only if the list is empty.
+      return condition.quantifier === 'some' ? false : undefined;
+    default:
+      return false;
+  }
+}
+
+function compileGroup(table: QueriedTable, { kind, parts }: GroupPredicate): RowTest {
+  const tests = parts.map((part) => compilePredicate(table, part));
+  const decisive = kind === 'or';
+  return (row) => {
+    for (let i = 0; i < tests.length; i++) if (tests[i](row) === decisive) return decisive;
+    return !decisive;
+  };
+}
+
+/** Each value of a join's column is judged once, so that nested relations cost their sum and not their product. */
+function oncePerKey({ from }: MemoryJoin, test: RowTest): RowTest {
+  const known = new Map<unknown, boolean>();
+  const { read } = from.fields[0];
+  const keyOf = from.fields.length === 1 ? read : (row: RowData) => row;
+  return (row) => {
+    const key = keyOf(row);
+    let met = known.get(key);
+    if (met === undefined) {
+      met = test(row);
+      known.set(key, met);
+    }
+    return met;
+  };
+}
+
+function compileRelated({ link, predicate: condition, quantifier }: RelationPredicate): RowTest {
+  const follow = joinFollower(link);
+  const [joins, meets] = [compilePredicate(link.target, link.on), compilePredicate(link.target, condition)];
+  const forNone = quantifier === 'joined' ? holdsForNulls(condition) : quantifier === 'none';
+  return oncePerKey(link, (row) => {
+    let joined = false;
+    for (const target of follow(row)) {
+      if (!joins(target)) continue;
+      if (meets(target)) return quantifier !== 'none';
+      joined = true;
+    }
+    if (joined) return quantifier === 'none';
+    if (forNone === undefined) throw ABSENT_ROW;
+    return forNone;
+  });
+}
+
+/** It, and the test that it gives, can throw `Pending` or a `Bypass`. */
+export function compilePredicate(table: QueriedTable, condition: Predicate): RowTest {
+  if (matchesAll(condition)) return ANY_ROW;
+  switch (condition.kind) {
+    case 'and':
+    case 'or':
+      return compileGroup(table, condition);
+    case 'related':
+      return compileRelated(condition);
+    case 'among': {
+      const rows = new Set(pickAt(table.whole?.data ?? [], condition.positions));
+      return (row) => rows.has(row) !== condition.negated;
+    }
+    case 'asked': {
+      const rows = table.matchInDatabase(condition.inDatabase);
+      return (row) => rows.has(row);
+    }
+    default:
+      return compileColumnPredicate(table, condition);
+  }
+}
+
+export const filterRows = (rows: readonly RowData[], test: RowTest) => (test === ANY_ROW ? rows : rows.filter(test));

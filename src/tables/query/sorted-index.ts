@@ -1,0 +1,131 @@
+// Orders of a whole table, which are kept with its snapshot. They also serve as indexes for ranges.
+
+import type { Scale, ScalePoint } from '../../base/column-types/codec.ts';
+import { isString } from '../../base/column-types/codec.ts';
+import type { KeyField } from '../../base/column-types/key-field.ts';
+import { comparePoints } from '../../base/column-types/scales.ts';
+import { bisect } from '../../base/lists.ts';
+import { mapAllDefined, mergeSort, type PausableWork, positionsWhere } from '../../base/pausable-work.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import type { ListOrBypass } from '../snapshot/position-list-cache.ts';
+import { rangeBoundOf, scalePointsOf } from './compile-operators.ts';
+import { isPositionList, requirePositionList } from './lazy-indexes.ts';
+import type { InPredicate, OrderAndPage, Predicate, RangePredicate, ScannableTable, SortTerm } from './predicates.ts';
+import { breaksTiesByKey, sortPositions } from './sort-and-page.ts';
+import { unsortableBypass } from './sort-keys.ts';
+
+/** From the first position up to the second. */
+export type IndexRange = readonly [from: number, to: number];
+
+const nameOf = ({ field, descending, nullsLast, custom }: SortTerm) =>
+  `${field.property}\0${field.column}${+descending}${+nullsLast}${+!custom}\0`;
+
+/** The position of every row, in this order. */
+export function requireSortedIndex(table: ScannableTable, arrangement: OrderAndPage): ListOrBypass {
+  const name =
+    (breaksTiesByKey(table, arrangement) ? arrangement.ties : 'stable') + arrangement.terms.map(nameOf).join('');
+  return requirePositionList(table.whole, name, () => sortPositions(table, table.whole.data, arrangement));
+}
+
+/** Finds where a condition can be true, among rows whose order begins with `term`. */
+export class RangeFinder {
+  /** Whether every row in the spans that it has given meets their conditions. */
+  exact = true;
+  readonly #table: ScannableTable;
+  readonly #order: Uint32Array;
+  readonly #term: SortTerm;
+  readonly #all: IndexRange;
+  readonly #nulls: IndexRange;
+  readonly #values: IndexRange;
+
+  constructor(table: ScannableTable, order: Uint32Array, term: SortTerm) {
+    const { field, nullsLast } = term;
+    this.#table = table;
+    this.#order = order;
+    this.#term = term;
+    this.#all = [0, order.length];
+    const edge = this.#firstWhere(this.#all, (row) => (field.read(row) === null) === nullsLast);
+    this.#nulls = nullsLast ? [edge, order.length] : [0, edge];
+    this.#values = nullsLast ? [0, edge] : [edge, order.length];
+  }
+
+  /** No row outside it meets the condition. */
+  rangeFor(condition: Predicate): IndexRange {
+    if (condition.kind === 'and') {
+      const spans = [this.#all, ...condition.parts.map((part) => this.rangeFor(part))];
+      const from = Math.max(...spans.map(([start]) => start));
+      return [from, Math.max(from, Math.min(...spans.map(([, end]) => end)))];
+    }
+    const isOwn = !this.#term.custom && 'spec' in condition && this.#sortsBy(condition.spec.fields);
+    if (isOwn && condition.kind === 'range') return this.#ofRange(condition);
+    this.exact = false;
+    if (condition.kind === 'or') return enclosingRange(condition.parts.map((part) => this.rangeFor(part)));
+    if (!isOwn) return this.#all;
+    if (condition.kind === 'null') return condition.negated ? this.#values : this.#nulls;
+    return condition.kind === 'in' && !condition.negated ? this.#ofKeys(condition) : this.#values;
+  }
+
+  #firstWhere(span: IndexRange, reached: (row: RowData) => boolean): number {
+    const { data } = this.#table.whole;
+    return bisect(this.#order, span, (position) => reached(data[position]));
+  }
+
+  #sortsBy(fields: readonly KeyField[]): boolean {
+    return fields.length === 1 && fields[0].property === this.#term.field.property;
+  }
+
+  #ofRange(range: RangePredicate): IndexRange {
+    const [scale, bound] = rangeBoundOf(this.#table, range) ?? [];
+    const equal = scale && this.#equalTo(scale, bound as ScalePoint);
+    this.exact &&= !!equal;
+    if (!equal) return this.#values;
+    const [[from, to], [start, end]] = [this.#values, equal];
+    if (range.above !== this.#term.descending) return [range.inclusive ? start : end, to];
+    return [from, range.inclusive ? end : start];
+  }
+
+  #ofKeys(leaf: InPredicate): IndexRange {
+    const scale = this.#table.codecs(this.#term.field).rules?.scale as Scale;
+    const spans =
+      leaf.keys.length > 100 ? undefined : scalePointsOf(this.#table, leaf)?.map((at) => this.#equalTo(scale, at));
+    return spans ? enclosingRange(spans.map((span) => span ?? this.#values)) : this.#values;
+  }
+
+  /** Undefined if a row on the way is not on the scale, as when the database has ranked the column. */
+  #equalTo(scale: Scale, bound: ScalePoint): IndexRange | undefined {
+    const { field, descending } = this.#term;
+    let placed = true;
+    const order = (row: RowData) => {
+      const point = scale.place(field.read(row));
+      placed &&= point !== undefined;
+      return point === undefined ? 0 : comparePoints(point, bound) * (descending ? -1 : 1);
+    };
+    const from = this.#firstWhere(this.#values, (row) => order(row) >= 0);
+    const to = this.#firstWhere([from, this.#values[1]], (row) => order(row) > 0);
+    return placed ? [from, to] : undefined;
+  }
+}
+
+function enclosingRange(spans: readonly IndexRange[]): IndexRange {
+  const filled = spans.filter(([from, to]) => from < to);
+  if (filled.length === 0) return [0, 0];
+  return [Math.min(...filled.map(([from]) => from)), Math.max(...filled.map(([, to]) => to))];
+}
+
+function* byCodeUnits(rows: readonly RowData[], field: KeyField): PausableWork<ListOrBypass> {
+  const texts = yield* mapAllDefined(rows, field.read);
+  if (!texts?.every((text) => text === null || isString(text))) return unsortableBypass(field);
+  return yield* mergeSort(yield* positionsWhere(texts, isString), (a, b) => comparePoints(texts[a], texts[b]));
+}
+
+/** The rows whose text begins with `prefix`, from a list that is kept in the order of code units. */
+export function positionsWithPrefix({ whole }: ScannableTable, field: KeyField, prefix: string): ListOrBypass {
+  const order = requirePositionList(whole, `prefix\0${field.property}`, () => byCodeUnits(whole.data, field));
+  if (!isPositionList(order)) return order;
+  const textAt = (position: number) => field.read(whole.data[position]) as string;
+  const from = bisect(order, [0, order.length], (position) => textAt(position) >= prefix);
+  return order.subarray(
+    from,
+    bisect(order, [from, order.length], (position) => !textAt(position).startsWith(prefix)),
+  );
+}

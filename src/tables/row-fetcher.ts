@@ -1,0 +1,189 @@
+import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
+import { copyRowData } from '../base/copy.ts';
+import { runDetached } from '../base/detached.ts';
+import type { Query, RowData } from '../base/sql-types.ts';
+import { filtersRelationsUniformly } from '../mikro-orm/compat.ts';
+import { isToMany } from '../mikro-orm/metadata.ts';
+import { forkOwnManager } from '../mikro-orm/own-manager.ts';
+import type { Caller } from './context/caller-gate.ts';
+import { type EvaluatedFilters, filtersCanHide, imposeFilters } from './context/filters.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import type { LoadDelivery } from './load-statement.ts';
+import { SharedRowBuilder } from './shared-rows/shared-row-builder.ts';
+import type { FetchedRows } from './snapshot/indexed-rows.ts';
+
+/** A find option that hands the driver's part of that one query to the fetcher. */
+export const INTERCEPT_FIND = Symbol('finderCache.intercept');
+export type FindInterceptor = (where: object, run: DriverFind) => Promise<RowData[]>;
+/** `overrides` replace find options that the EntityManager has filled in. */
+type DriverFind = (where: object, delivery: LoadDelivery, overrides?: object) => Promise<RowData[]>;
+
+/** Which rows a snapshot holds. */
+export interface RowSelection {
+  /** Absent: the ORM's default. */
+  readonly schema: string | undefined;
+  readonly filters: EvaluatedFilters;
+  /** The finders' rows, with the table's `where`, `orderBy` and `populate`; otherwise all of its bare rows. */
+  readonly scoped: boolean;
+}
+
+/** Whether it is of the default schema, with no filter that takes parameters, and so no one tenant's. */
+export const isCommonSelection = ({ schema, filters }: RowSelection) =>
+  schema === undefined && filters.clauses.every(({ filter }) => filter.fixed);
+
+export interface FetchOptions extends LoadDelivery {
+  /** A condition as users write them. */
+  readonly where?: object | undefined;
+  /** A condition in column values. */
+  readonly keys?: object;
+  readonly limit?: number;
+  readonly offset?: number;
+}
+
+interface HydrationOptions {
+  /** Whether MikroORM is given the rows, to make entities of them. */
+  readonly hydrate: boolean;
+  readonly fields?: string[];
+}
+
+const andKeys = (where: object | undefined, keys: object) =>
+  Reflect.ownKeys(where ?? {}).length > 0 ? { $and: [where, keys] } : keys;
+
+/** Reads a cached entity from the primary, through MikroORM, in an EntityManager that nobody else sees. */
+export class RowFetcher {
+  /** A caller's own read may go to a replica when the primary has failed. */
+  connectionType: 'read' | 'write' = 'write';
+  readonly #table: DeclaredTable;
+  readonly #parent: EntityManager;
+  readonly #selection: RowSelection | undefined;
+  readonly #transaction: object | undefined;
+
+  /** Reads `selection`, whoever asks. */
+  static forSelection(table: DeclaredTable, selection: RowSelection, transaction?: object): RowFetcher {
+    return new RowFetcher(table, table.orm.em, selection, transaction);
+  }
+
+  /** Reads what `em` would: with its schema, filters and session context. */
+  static forCaller(table: DeclaredTable, { em, transaction }: Caller): RowFetcher {
+    return new RowFetcher(table, em, undefined, transaction);
+  }
+
+  private constructor(table: DeclaredTable, parent: EntityManager, selection?: RowSelection, transaction?: object) {
+    this.#table = table;
+    this.#parent = parent;
+    this.#selection = selection;
+    this.#transaction = transaction;
+  }
+
+  get schema(): string | undefined {
+    return this.#selection ? this.#selection.schema : this.#parent.schema;
+  }
+
+  /** Whether a filter can hide the target of a relation, which then reads as null. */
+  get filtersRelations(): boolean {
+    const { meta } = this.#table;
+    const filters = this.#selection?.filters;
+    return meta.relations.some(({ targetMeta }) => !filters || filtersCanHide(filters, targetMeta));
+  }
+
+  readonly query: Query = (sql, params) => this.#table.database.query(sql, params, this.#transaction);
+
+  /** Whether a read failed only as a key was not of its column's type. In a transaction, that has aborted it. */
+  isOnlyBadValue(error: unknown): boolean {
+    return !this.#transaction && this.#table.database.dialect.isBadValue(error);
+  }
+
+  /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
+  async rows(narrowing: FetchOptions = {}): Promise<FetchedRows> {
+    const { loadSpec: plan } = this.#table;
+    const em = this.#fork();
+    const eager = this.#scoped && (plan.populateTree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
+    const { data, entities } = await this.#find(em, narrowing, { hydrate: eager });
+    if (eager) {
+      const sealer = new SharedRowBuilder();
+      const rows = entities.map((entity, i) => sealer.build(entity, plan.populateTree, data[i]));
+      return { data, build: (position) => rows[position] };
+    }
+    em.resetTransactionContext();
+    const hydrate = this.hydrator(em);
+    return { data, build: (position) => hydrate(data[position]) };
+  }
+
+  /** Makes shared rows of bare ones. */
+  hydrator(em = this.#fork()): (data: RowData) => object {
+    const { meta, loadSpec: plan } = this.#table;
+    const hydrate = (data: RowData) => {
+      try {
+        const options = { merge: true, convertCustomTypes: true, schema: this.schema };
+        const entity = em.getEntityFactory().create(meta.class, copyRowData(data), options);
+        return new SharedRowBuilder().build(entity, plan.populateTree, data);
+      } finally {
+        em.clear();
+      }
+    };
+    // A selection's rows are for everyone, and hooks and custom types can read the request.
+    return this.#selection ? (data) => runDetached(() => hydrate(data)) : hydrate;
+  }
+
+  /** The primary keys of the rows that also meet `where`, as `identify` gives them. */
+  async identities(where: object): Promise<string[]> {
+    const { data } = await this.#find(
+      this.#fork(),
+      { where },
+      { hydrate: false, fields: this.#table.meta.primaryKeys },
+    );
+    return data.map(this.#table.identify);
+  }
+
+  get #scoped(): boolean {
+    return this.#selection?.scoped ?? true;
+  }
+
+  #fork(): EntityManager {
+    const selection = this.#selection;
+    const em = forkOwnManager(this.#parent);
+    if (selection) {
+      Object.assign(em, { signal: undefined, schema: selection.schema });
+      em.clearSessionContext?.();
+      imposeFilters(em, selection.filters);
+    }
+    if (this.#transaction) em.setTransactionContext(this.#transaction);
+    return em;
+  }
+
+  async #find(em: EntityManager, narrowing: FetchOptions, { hydrate, fields }: HydrationOptions) {
+    const { where, keys, limit, offset, ...delivery } = narrowing;
+    const { meta, loadSpec: plan, options, settings, identify, unscoped } = this.#table;
+    const scope = this.#scoped ? options : {};
+    let data: RowData[] = [];
+    // A condition on a collection repeats rows.
+    const mayRepeat = this.#scoped && (plan.sources.length > 1 || meta.relations.some(isToMany));
+    // Bare rows are held as they are scanned. Finders that share them need the entity's own order.
+    const overrides = this.#scoped || unscoped || settings.ties === 'key' ? undefined : { orderBy: [] };
+    const intercept: FindInterceptor = async (processed, run) => {
+      data = await run(keys ? andKeys(processed, keys) : processed, delivery, overrides);
+      if (mayRepeat) data = [...new Map(data.map((row) => [identify(row), row])).values()];
+      return hydrate ? data.map(copyRowData) : [];
+    };
+    const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
+    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsUniformly(this.#table.orm));
+    const findOptions = {
+      connectionType: this.connectionType,
+      disableIdentityMap: false,
+      orderBy: scope.orderBy && Utils.copy(scope.orderBy),
+      populate: hydrate ? [...plan.populate] : false,
+      populateWhere: 'all',
+      strategy: asCaller ? undefined : 'select-in',
+      exclude: hydrate && plan.exclude.length > 0 ? plan.exclude : undefined,
+      fields,
+      limit,
+      offset,
+      // Last, or V8 would define each of the others at run time.
+      [INTERCEPT_FIND]: intercept,
+    };
+    const condition = conditions.length > 1 ? { $and: conditions } : (conditions[0] ?? {});
+    // A hook that looks something up must do so here, on the connection that the load holds.
+    const entities = await TransactionContext.create(em, () => em.find(meta.class, condition, findOptions as never));
+    return { data, entities: entities as object[] };
+  }
+}

@@ -1,0 +1,91 @@
+import { LRUCache } from 'lru-cache';
+import { withFallbackIfSlow } from '../../base/bounded-wait.ts';
+import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW } from '../../base/bypass.ts';
+import type { MaybeAsync } from '../../base/maybe-async.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import type { IndexedRows } from './indexed-rows.ts';
+import { positionsOfEqualRows } from './miss-fallback.ts';
+import type { DatabasePredicate, RowSource, TableSnapshot } from './table-snapshot.ts';
+
+/** More rows than this would make the question dearer than most reads that lead to it. */
+const MAX_ROWS = 1000;
+/** An answer counts its rows, its key's length and `ENTRY_SIZE`. */
+const MAX_SIZE = 100_000;
+const ENTRY_SIZE = 50;
+
+const TOO_MANY = new Bypass('condition', `more than ${MAX_ROWS} rows meet a condition that needs the database`, {
+  remedy: 'Narrow that condition',
+});
+const ALIKE = new Bypass('condition', 'only the database can tell apart rows that have the same key', {
+  remedy: 'Give the table a primary key',
+});
+const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { transient: true });
+/** The read's own query raises the error again, if it is one that the read would meet. */
+const REFUSED = new Bypass('unavailable', 'the database did not answer a question about the condition', {
+  transient: true,
+});
+
+type PredicateAnswer = ReadonlySet<RowData> | Bypass;
+
+function rowsOf(answer: PredicateAnswer): ReadonlySet<RowData> {
+  if (answer instanceof Bypass) throw answer;
+  return answer;
+}
+
+/** Which of a snapshot's rows meet the conditions that only the database can judge. Each is asked once. */
+export class DatabasePredicateCache {
+  readonly #known = new LRUCache<string, PredicateAnswer>({
+    maxSize: MAX_SIZE,
+    sizeCalculation: (answer, key) => ENTRY_SIZE + key.length + (answer instanceof Bypass ? 0 : answer.size),
+  });
+  readonly #pending = new Map<string, Promise<PredicateAnswer>>();
+  readonly #snapshot: TableSnapshot & { readonly whole: IndexedRows };
+  readonly #source: RowSource;
+
+  constructor(snapshot: TableSnapshot & { readonly whole: IndexedRows }, source: RowSource) {
+    this.#snapshot = snapshot;
+    this.#source = source;
+  }
+
+  matchingRows(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
+    const key = inquiry.key();
+    const known = this.#known.get(key);
+    if (known) return rowsOf(known);
+    // Its own query costs a transaction no more, and needs no second connection.
+    if (transaction) throw NOT_FRESH_IN_TRANSACTION;
+    const running = this.#pending.get(key);
+    if (!running) return this.#start(key, inquiry).then(rowsOf);
+    return withFallbackIfSlow(this.#source.clock, running, () => {
+      // The next caller asks anew.
+      if (this.#pending.get(key) === running) this.#pending.delete(key);
+      return REFRESH_TOO_SLOW;
+    }).then(rowsOf);
+  }
+
+  #start(key: string, inquiry: DatabasePredicate): Promise<PredicateAnswer> {
+    const running = this.#ask(inquiry).then((answer) => {
+      if (this.#pending.get(key) === running) this.#pending.delete(key);
+      if (!(answer instanceof Bypass && answer.transient)) this.#known.set(key, answer);
+      return answer;
+    });
+    this.#pending.set(key, running);
+    return running;
+  }
+
+  async #ask(inquiry: DatabasePredicate): Promise<PredicateAnswer> {
+    const [source, { whole }] = [this.#source, this.#snapshot];
+    if (!whole.version) return REFUSED;
+    const found = await source.fetchMatching(inquiry, MAX_ROWS + 1).catch(() => undefined);
+    if (!found?.version) return REFUSED;
+    if (found.data.length > MAX_ROWS) return TOO_MANY;
+    // The answer is newer than the rows, and stands for them only if they are still the same. A token does not show
+    // an outside write, but the rows that the answer names may.
+    const twins = found.data.map((data) => positionsOfEqualRows(whole, source, data));
+    if (found.version === whole.version && twins.every((positions) => positions.length > 0)) {
+      const rows = new Set(twins.flat().map((position) => whole.data[position]));
+      return rows.size === found.data.length ? rows : ALIKE;
+    }
+    source.entry.outdated(this.#snapshot);
+    return CHANGED;
+  }
+}

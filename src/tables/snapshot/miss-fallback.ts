@@ -1,0 +1,122 @@
+import { isDeepStrictEqual } from 'node:util';
+import { withFallbackIfSlow } from '../../base/bounded-wait.ts';
+import { Bypass } from '../../base/bypass.ts';
+import { ASK_DATABASE, castKey } from '../../base/column-types/codec.ts';
+import { readKeyFields } from '../../base/column-types/key-field.ts';
+import type { RowData } from '../../base/sql-types.ts';
+import type { KeyAnswerCache } from './answer-caches.ts';
+import type { IndexedRows, SharedRows } from './indexed-rows.ts';
+import type { IndexSpec, LookupKey } from './lookup-keys.ts';
+import { lookupId } from './lookup-keys.ts';
+import type { FoundRow, RowSource, TableSnapshot } from './table-snapshot.ts';
+
+/** Where `rows` has the same values as a row that a query found. A table with no real key can have them twice. */
+export function positionsOfEqualRows(rows: IndexedRows, { primaryKey, identify }: RowSource, data: RowData): number[] {
+  const { keys, codecs } = rows.index(primaryKey);
+  const cast = castKey(codecs, readKeyFields(primaryKey.fields, data));
+  const candidates = keys.exact && typeof cast !== 'symbol' ? keys.get(cast) : rows.positionsByIdentity(identify, data);
+  return candidates.filter((at) => isDeepStrictEqual(rows.data[at], data));
+}
+
+function equalSharedRow(rows: IndexedRows, source: RowSource, { data }: FoundRow): object | undefined {
+  const position = positionsOfEqualRows(rows, source, data).at(0);
+  return position === undefined ? undefined : rows.sharedRow(position);
+}
+
+type SnapshotWithAllRows = TableSnapshot & { readonly whole: IndexedRows };
+
+/** One lookup's questions to the database, about keys that a whole snapshot lacks. */
+export class MissFallback {
+  readonly #snapshot: SnapshotWithAllRows;
+  readonly #source: RowSource;
+  readonly #spec: IndexSpec;
+  readonly #transaction: object | undefined;
+  /** Both by `answerId`. */
+  readonly #open = new Map<string, LookupKey>();
+  readonly #settled = new Map<string, SharedRows>();
+
+  constructor(snapshot: SnapshotWithAllRows, source: RowSource, spec: IndexSpec, transaction: object | undefined) {
+    this.#snapshot = snapshot;
+    this.#source = source;
+    this.#spec = spec;
+    this.#transaction = transaction;
+  }
+
+  /** The rows for each question. With `answers`, each is asked once per `ttl`, however many callers have it. */
+  async answer(questions: readonly LookupKey[], answers: KeyAnswerCache): Promise<SharedRows[]> {
+    const ids = questions.map((question) => lookupId(this.#spec, question));
+    for (const [i, id] of ids.entries()) {
+      const known = answers.known.get(id);
+      if (known) this.#settled.set(id, known);
+      else this.#open.set(id, questions[i]);
+    }
+    const ask = () => this.#askOpen(answers);
+    if (this.#open.size > 0) await (this.#toleratesOutage ? this.#source.tolerateOutage(ask) : ask());
+    return ids.map((id) => this.#settled.get(id) ?? []);
+  }
+
+  /** With `staleIfError`, memory's word stands for a key that it can compare. */
+  get #toleratesOutage(): boolean {
+    if (this.#transaction || this.#source.settings.staleIfError === 0) return false;
+    return [...this.#open.values()].every(({ cast }) => cast !== ASK_DATABASE);
+  }
+
+  async #askOpen(answers: KeyAnswerCache): Promise<void> {
+    // A query under way may be waiting for the connection that this transaction holds.
+    const mayJoin = (id: string) => !this.#transaction && answers.pending.has(id);
+    const ids = [...this.#open.keys()];
+    const joined = ids.filter(mayJoin);
+    const own = ids.filter((id) => !mayJoin(id));
+    const take = (some: readonly string[]) => (found: readonly SharedRows[]) => {
+      for (const [i, id] of some.entries()) this.#settled.set(id, found[i]);
+    };
+    await Promise.all([
+      joined.length > 0 && this.#join(joined, answers).then(take(joined)),
+      own.length > 0 && this.#send(own, answers).then(take(own)),
+    ]);
+  }
+
+  #join(ids: readonly string[], answers: KeyAnswerCache): Promise<SharedRows[]> {
+    const pending = Promise.all(ids.map((id) => answers.pending.get(id) as Promise<SharedRows>));
+    return withFallbackIfSlow(this.#source.clock, pending, () => this.#send(ids, answers));
+  }
+
+  #send(ids: readonly string[], { known, pending }: KeyAnswerCache): Promise<SharedRows[]> {
+    const fetched = this.#fetch(ids.map((id) => this.#open.get(id) as LookupKey));
+    // What a transaction finds may be its own, written in a way that could not be seen.
+    if (this.#transaction) return fetched;
+    const shared = ids.map((id, i) => {
+      const answer: Promise<SharedRows> = fetched
+        .then((found) => known.set(id, found[i]) && found[i])
+        .finally(() => pending.get(id) === answer && pending.delete(id));
+      pending.set(id, answer);
+      return answer;
+    });
+    return Promise.all(shared);
+  }
+
+  async #fetch(questions: readonly LookupKey[]): Promise<SharedRows[]> {
+    const source = this.#source;
+    const { whole, codecs } = this.#snapshot;
+    const found = await (this.#transaction
+      ? source.fetch(this.#spec, codecs, questions, this.#transaction)
+      : source.fetchShared(this.#spec, codecs, questions));
+    // A row that the snapshot lacks, or that an exact index did not list, means that the table has changed.
+    const isNews = (row: FoundRow, { cast }: LookupKey) => cast !== ASK_DATABASE || !equalSharedRow(whole, source, row);
+    const changed = found.some((rows, i) => rows.some((row) => isNews(row, questions[i])));
+    const current = changed ? await this.#reload() : whole;
+    return found.map((rows) => rows.map((row) => (current && equalSharedRow(current, source, row)) ?? row.build()));
+  }
+
+  /** Undefined if this caller may not use memory any more. */
+  async #reload(): Promise<IndexedRows | undefined> {
+    const { entry: keeper } = this.#source;
+    this.#snapshot.overtaken = true;
+    keeper.outdated(this.#snapshot);
+    try {
+      return (await keeper.read(this.#transaction)).whole;
+    } catch (caught) {
+      return caught instanceof Bypass ? undefined : this.#snapshot.whole;
+    }
+  }
+}

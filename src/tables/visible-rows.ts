@@ -1,0 +1,88 @@
+// Which of a shared snapshot's rows one caller's filters let it see.
+import { bypassOrRethrow } from '../base/bypass.ts';
+import { castKey } from '../base/column-types/codec.ts';
+import { tryWithoutWaiting } from '../base/maybe-async.ts';
+import type { DeclaredTable } from './declared-table.ts';
+import { filterPredicate, memoryOnlyTable } from './filter-predicate.ts';
+import { candidatesIfAny, findCandidates, inScanOrder } from './query/choose-index.ts';
+import { castPredicateKeys } from './query/compile-operators.ts';
+import { compilePredicate } from './query/compile-predicate.ts';
+import { requireIndex } from './query/lazy-indexes.ts';
+import { retryWhilePending } from './query/pending-step.ts';
+import { conjunctsOf, type Predicate } from './query/predicates.ts';
+import type { IndexedRows } from './snapshot/indexed-rows.ts';
+import { selfReferences } from './split-filters.ts';
+
+/** Finds the row that has a primary key, where memory can compare that. */
+function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
+  const spec = keys.forColumns(meta.primaryKeys);
+  const index = rows.index(spec);
+  return (values: readonly unknown[]): number | undefined => {
+    const cast = castKey(index.codecs, values);
+    const positions = typeof cast === 'symbol' || !index.keys.exact ? [] : index.keys.get(cast);
+    return positions.length === 1 ? positions[0] : undefined;
+  };
+}
+
+/** The index's own list for the narrowest equality with one value, as the usual tenant filter has. */
+function narrowestIndexList(rows: IndexedRows, condition: Predicate): readonly number[] | undefined {
+  const lists = conjunctsOf(condition).flatMap((part) => {
+    if (part.kind !== 'in' || part.negated || part.keys.length !== 1) return [];
+    const [casts, { keys }] = [castPredicateKeys(part, rows.codecs), rows.index(part.spec)];
+    return casts && keys.exact ? [keys.get(casts[0])] : [];
+  });
+  return lists.sort((a, b) => a.length - b.length)[0];
+}
+
+function matchingPositions(table: DeclaredTable, rows: IndexedRows, condition: Predicate): readonly number[] {
+  const queried = memoryOnlyTable(table, rows);
+  const test = compilePredicate(queried, condition);
+  const listed = narrowestIndexList(rows, condition);
+  if (listed) {
+    const met = listed.filter((position) => test(rows.data[position]));
+    return met.length === listed.length ? listed : met;
+  }
+  const found = candidatesIfAny(findCandidates(queried, condition));
+  if (found && found.size * 4 < rows.size)
+    return Array.from(inScanOrder(found)).filter((position) => test(rows.data[position]));
+  const positions: number[] = [];
+  for (let position = 0; position < rows.size; position++) if (test(rows.data[position])) positions.push(position);
+  return positions;
+}
+
+/** A reference to a row that the filters hide reads as null, or hides its owner. Such a row cannot be shared. */
+function referencesOnlyVisibleRows(table: DeclaredTable, rows: IndexedRows, positions: readonly number[]): boolean {
+  const references = selfReferences(table);
+  if (references.length === 0) return true;
+  const [visible, at] = [new Set<number | undefined>(positions), byPrimaryKey(table, rows)];
+  return references.every(({ name }) => {
+    const [{ read }] = table.keys.forColumns([name]).fields;
+    return positions
+      .map((position) => read(rows.data[position]))
+      .every((key) => key === null || visible.has(at([key])));
+  });
+}
+
+/** Builds the indexes that `visiblePositions` will use, which on a large table would block the event loop there. */
+export async function prepareViewIndexes(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
+  const condition = filterPredicate(table, conditions);
+  if (!condition) return;
+  const build = () => {
+    for (const part of conjunctsOf(condition)) if (part.kind === 'in' && !part.negated) requireIndex(rows, part.spec);
+    if (selfReferences(table).length > 0) requireIndex(rows, table.keys.forColumns(table.meta.primaryKeys));
+    return (
+      narrowestIndexList(rows, condition) ?? findCandidates({ ...memoryOnlyTable(table, rows), whole: rows }, condition)
+    );
+  };
+  // What only the database can say is found out again there.
+  await Promise.resolve()
+    .then(() => retryWhilePending(build))
+    .catch(bypassOrRethrow);
+}
+
+/** In the snapshot's order. Undefined if only the database can say what the caller sees. */
+export function visiblePositions(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
+  const condition = filterPredicate(table, conditions);
+  const positions = condition && tryWithoutWaiting(() => matchingPositions(table, rows, condition));
+  return positions && referencesOnlyVisibleRows(table, rows, positions) ? positions : undefined;
+}
