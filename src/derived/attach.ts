@@ -8,7 +8,11 @@ import type { ResolvedDependency } from './function-dependencies.ts';
 import { FunctionDependencies } from './function-dependencies.ts';
 import { computeOnPrimary } from './replicas.ts';
 
-/** A function is no less fresh than the cached tables that it names, and uses the store of the first. */
+/**
+ * Works out a derived function's settings. Unless its options say otherwise, it takes the shortest `ttl` and
+ * `expiresIn` of the cached tables that it depends on, so that it is no staler than they are, and the first one's
+ * store.
+ */
 function functionSettings(
   cachedOrm: CachedOrm,
   entities: readonly EntityMetadata[],
@@ -27,7 +31,9 @@ function functionSettings(
   return cachedOrm.tables.settingsFor(entities[0].className, { ...inherited, ...options, enabled, staleIfError: 0 });
 }
 
-/** Sets a derived function up in one ORM, whose writes to its tables are followed from now on. */
+/**
+ * Sets a derived function up in one ORM. From then on, that ORM's writes to the function's tables expire its values.
+ */
 export function attachFunction<V>(
   cachedOrm: CachedOrm,
   named: readonly ResolvedDependency[],

@@ -25,16 +25,16 @@ import type { SizedValue } from './value-cache.ts';
 import type { ComputeValues, ValueGeneration } from './value-loader.ts';
 import { ValueLoader } from './value-loader.ts';
 
-/** What makes one kind of derived value. */
+/** The part in which `memo`, `memoList` and cached aggregates differ. The rest of their caching is shared. */
 export interface DerivedRecipe<V> {
-  /** Its name in `stats()`, given that of its first entity. */
+  /** Gives the function's name in `stats()`, from the name of its first entity. */
   nameFor(entity: string): string;
-  /** The bound on the sizes of the values kept. */
+  /** The most that the sizes of one cache entry's values may add up to. */
   readonly capacity: number;
   readonly list?: ListOptions;
-  /** For a recipe that knows what it reads: its dependencies, given those that were named. */
+  /** Gives the full list of dependencies, from those that the user named. Only aggregates can work that out. */
   dependencies?(orm: MikroORM, named: readonly ResolvedDependency[]): ResolvedDependency[];
-  /** Only an aggregate is ever given several calls. */
+  /** Computes one value for each call. Only an aggregate is ever given several calls at once. */
   compute(
     em: EntityManager,
     calls: readonly FunctionCall[],
@@ -43,6 +43,7 @@ export interface DerivedRecipe<V> {
   ): Promise<SizedValue<V>[]>;
 }
 
+/** The parts of a cached ORM that a derived function uses. */
 export interface FunctionHost {
   readonly database: PrimaryDatabase;
   readonly callers: CallerGate;
@@ -55,7 +56,10 @@ const UNKEYABLE_FILTER = new Bypass('filter', 'a filter or its parameters cannot
   remedy: 'Give it a plain condition and plain parameters',
 });
 
-/** The names of the ORM's filters that take parameters. A computation can switch any of them on. */
+/**
+ * Lists the ORM's filters that can take parameters. A computation may switch on any of them, so the parameters of all
+ * are part of a cache entry's key.
+ */
 function parameterisedFilters(orm: MikroORM): string[] {
   const declared = [orm.config.get('filters'), ...allMetadata(orm).map(({ filters }) => filters)].flatMap(
     toFilterDefinitions,
@@ -63,7 +67,10 @@ function parameterisedFilters(orm: MikroORM): string[] {
   return [...new Set(declared.filter(({ cond }) => typeof cond === 'function').map(({ name }) => name))];
 }
 
-/** One derived function in one ORM. */
+/**
+ * A derived function as it is cached in one ORM. It has a cache entry of values for each schema and set of filters in
+ * use, and counts its hits, misses and bypasses.
+ */
 export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
   hits = 0;
   misses = 0;
@@ -100,9 +107,14 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
     return this.dependencies.refusal;
   }
 
+  /**
+   * Gives the key of the caller's cache entry: its schema, filters and filter parameters. Throws a `Bypass` if they
+   * cannot be a key.
+   */
   placementFor({ em, schema, filters }: CallerVisibility<ValueCacheEntry<V>>): EntryPlacement<ValueCacheEntry<V>> {
     const added = addedFilters(em);
-    // An added filter's function can close over anything, so only its result can be a key.
+    // The function of a filter from `em.addFilter` can close over anything, so only its result can be a key. There is
+    // no result for a filter that is off by default.
     if (added.some(({ cond, default: on }) => typeof cond === 'function' && !on)) throw UNKEYABLE_FILTER;
     const params = [...this.#parameterised, ...added.map(({ name }) => name)].map((name) => filterParams(em, name));
     const own = added.map(({ name, cond, default: on }) => [name, on, typeof cond === 'function' || cond]);
@@ -112,10 +124,11 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
     return { key, kind: pinned ? 'pinned' : 'snapshot', make: (versions) => this.#keep(schema, versions) };
   }
 
-  /** Works out values, in an EntityManager from `computationFork`. */
+  /** Computes values without caching them. `em` must come from `computationFork`. */
   readonly compute: ComputeValues<V> = (em, calls, codecs) => {
     const run = () => this.#recipe.compute(em, calls, this.dependencies, codecs?.get(this.dependencies.meta));
-    // So that `orm.em` and finders inside it read where `em` does.
+    // The context makes `orm.em` and finders inside the computation use the same transaction, schema and filters as
+    // `em`.
     return asComputation(() => TransactionContext.create(em, run));
   };
 
@@ -137,7 +150,10 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
   }
 }
 
-/** A fork with the caller's schema and filters. Others wait for its work, so the caller's signal does not end it. */
+/**
+ * Forks the EntityManager for a computation, with the caller's schema, filters and transaction. The caller's abort
+ * signal is left out, as other callers may be waiting for the same result.
+ */
 export function computationFork({ em: parent, transaction }: Caller): EntityManager {
   const em = Object.assign(forkOwnManager(parent), { signal: undefined });
   if (transaction) em.setTransactionContext(transaction);

@@ -1,3 +1,4 @@
+// Turns the arguments of a derived function into the key under which its value is cached.
 import { helper, Reference, Utils } from '@mikro-orm/core';
 import { codedTypeError, showValue } from '../base/errors.ts';
 import { structuralKey } from '../base/structural-key.ts';
@@ -5,7 +6,7 @@ import { metaOf } from '../mikro-orm/entity.ts';
 
 /** One call of a derived function. */
 export interface FunctionCall {
-  /** The entity whose method it is. */
+  /** The entity that is `this`, if the function was called as a method. */
   readonly self: object | undefined;
   readonly args: readonly unknown[];
 }
@@ -21,7 +22,10 @@ export const isEntityOrRef = (value: unknown): value is object =>
 
 const NO_ARGUMENTS = '[]';
 
-/** The key of no argument, or of a lone one that can be its own. Every other key starts with a bracket. */
+/**
+ * The fast path: gives the key of a call that has no argument, or one string or number, and otherwise undefined.
+ * Structural keys start with '[', so a string that does so cannot be its own key.
+ */
 export function simpleCallKey(args: readonly unknown[]): CallKey | undefined {
   if (args.length !== 1) return args.length === 0 ? NO_ARGUMENTS : undefined;
   const value = args[0];
@@ -29,17 +33,23 @@ export function simpleCallKey(args: readonly unknown[]): CallKey | undefined {
   return typeof value === 'number' && !Object.is(value, -0) ? value : undefined;
 }
 
-/** What tells an entity from all others; undefined for any other object, and before it has a primary key. */
+/**
+ * Identifies an entity by its root class, schema and primary key. Undefined for an entity with no key yet, or any other
+ * object.
+ */
 export function entityIdentity(value: object): unknown[] | undefined {
   const wrapped = isEntityOrRef(value) ? helper(Reference.unwrapReference(value) as object) : undefined;
   if (!wrapped?.hasPrimaryKey()) return undefined;
   const { root } = wrapped.__meta;
-  // Outside a wildcard schema, an entity names its schema or not by how it was loaded.
+  // Whether an entity knows its schema depends on how it was loaded, so the schema counts only for a wildcard entity.
   const schema = root.schema === '*' ? wrapped.getSchema() : undefined;
   return [root.className, schema, wrapped.getPrimaryKeys(true)?.map(normalizeKeyPart)];
 }
 
-/** Undefined if an entity has no primary key yet, so that nothing tells it from another. */
+/**
+ * Gives the key of any call. Undefined if an argument is an entity with no primary key yet, as nothing tells it from
+ * other new entities. Throws if an argument cannot be a key.
+ */
 export function callKeyOf({ self, args }: FunctionCall, entity: string): CallKey | undefined {
   const own = self ? undefined : simpleCallKey(args);
   if (own !== undefined) return own;
@@ -55,5 +65,8 @@ export function callKeyOf({ self, args }: FunctionCall, entity: string): CallKey
   throw codedTypeError('INVALID_KEY', message, { entity, value: key.value });
 }
 
-/** A reference made from a URL has '42' where the loaded entity has 42. */
+/**
+ * Makes '42' and 42 the same key: a reference that is made from a URL has the text where a loaded entity has the
+ * number.
+ */
 const normalizeKeyPart = (part: unknown) => (typeof part === 'object' ? part : String(part));

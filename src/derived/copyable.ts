@@ -1,10 +1,14 @@
-// Whether a copy of an instance's properties is the whole instance.
+// Finds out whether an instance of a class still works once its own properties are copied to a new object. Derived
+// values are copied that way, which loses any state that is held elsewhere, such as in `#private` fields.
 
-/** `#private` members, what compilers make of them, and the `WeakMap` that was used before they existed. */
+/**
+ * Signs of state outside the properties: native code, `#private` members, their compiled forms, and a `WeakMap` keyed
+ * by `this`.
+ */
 const HIDDEN_STATE =
   /\[native code\]|\.#[\p{L}_$]|classPrivateField|_class_private_field|__private[GS]et|\.get\(this\)/u;
 const COPYABLE_BUILT_INS = new Set<unknown>([Array, Date, Map, Set, RegExp].map(({ prototype }) => prototype));
-/** Called without arguments wherever a value is shown, so they can be tried. */
+/** These methods are called without arguments whenever a value is printed, so it is safe to try them. */
 const CONVERSIONS = ['toJSON', 'toString', 'valueOf'];
 
 function customPrototypesOf(value: object): object[] {
@@ -17,7 +21,7 @@ function customPrototypesOf(value: object): object[] {
 
 const publicStateByPrototype = new WeakMap<object, boolean>();
 
-/** Judged by the source of its classes. */
+/** Whether the source text of the object's classes shows no sign of hidden state. */
 export function hasOnlyPublicState(value: object): boolean {
   return customPrototypesOf(value).every((prototype) => {
     if (!publicStateByPrototype.has(prototype)) {
@@ -31,7 +35,7 @@ export function hasOnlyPublicState(value: object): boolean {
   });
 }
 
-/** Enough of a result to tell a working copy from a hollow one, and nothing that the clock could change. */
+/** Gives the type of a read's result, or 'throws'. The result itself is not compared, as it may depend on the clock. */
 function outcomeOf(read: () => unknown): string {
   try {
     const result = read();
@@ -44,7 +48,10 @@ function outcomeOf(read: () => unknown): string {
 
 const verifiedPrototypes = new WeakSet<object>();
 
-/** Judged by trying its getters and conversions, for what a minifier has made unreadable. Once per class. */
+/**
+ * Whether each getter and conversion method has the same outcome on the copy as on the original. This finds hidden
+ * state that a minifier has made unrecognisable in the source. A class that has passed is not tried again.
+ */
 export function copyBehavesAlike(original: object, copy: object): boolean {
   const [own, ...inherited] = customPrototypesOf(original);
   if (!own || verifiedPrototypes.has(own)) return true;

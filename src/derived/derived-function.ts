@@ -23,6 +23,7 @@ const isDependency = (v: Record<string, unknown> | null) =>
   isEntityHandle(v) || (isEntityHandle(v?.entity) && typeof v?.by === 'string' && Object.keys(v).length === 2);
 const isDependencyList = (v: unknown): v is Dependency[] => Array.isArray(v) && v.length > 0 && v.every(isDependency);
 
+/** The checks of the options that `memo`, `memoList` and cached aggregates share. */
 export const DERIVED_RULES = {
   dependsOn: [
     'an array of one or more entities or { entity, by }, or a function that returns one (use a function for entities defined later)',
@@ -37,7 +38,7 @@ export const DERIVED_RULES = {
 export const dependencyEntity = (dependency: Dependency) =>
   isEntityHandle(dependency) ? dependency : (dependency as { entity: object }).entity;
 
-/** Who asks, and the function in their ORM. */
+/** A caller, together with the function as it is cached in that caller's ORM. */
 export interface FunctionCaller<V> extends Caller {
   readonly cached: CachedFunction<V>;
 }
@@ -54,16 +55,24 @@ function notRegisteredError(entity: unknown): FinderCacheError {
   return new FinderCacheError('NOT_REGISTERED', message, { entity: entityLabel(entity), value: entity });
 }
 
-/** Kept for good: a process that only writes must still publish the tables that a value depends on. */
+/**
+ * Every derived function in the process, so that each ORM that starts attaches them without waiting for a call. A
+ * process that only writes never calls them, and must still publish the changes to their tables.
+ */
 const definedFunctions: DerivedFunction<unknown>[] = [];
 
-/** A derived function, in whichever ORMs have its entities. */
+/**
+ * The caching behind one `memo`, `memoList` or cached aggregate. It is defined apart from any ORM, and holds a
+ * `CachedFunction` for each ORM that has its first entity.
+ */
 export class DerivedFunction<V> {
   readonly #dependsOn: () => unknown;
   readonly #options: CommonOptions;
   readonly #recipe: DerivedRecipe<V>;
   readonly #byOrm = new WeakMap<CachedOrm, CachedFunction<V>>();
-  /** Set while exactly one ORM can be meant, for `#generation` of the process. */
+  /**
+   * The only ORM's function, if there is just one to choose from. It is valid while the process is at `#generation`.
+   */
   #only: CachedFunction<V> | undefined = undefined;
   #generation = -1;
 
@@ -78,7 +87,9 @@ export class DerivedFunction<V> {
     ormRegistry.collect((cachedOrm) => this.#attachEarly(cachedOrm));
   }
 
-  /** The hot path: a value that is ready, for a caller who is like any other. */
+  /**
+   * The hot path: gives a value that is computed and fresh, if the caller's cache entry can be found without waiting.
+   */
   peek(key: CallKey, em: EntityManager | undefined): FrozenResult<V> | undefined {
     const cached = this.#known(em);
     const value = cached?.keepers.known(em)?.fresh()?.values.computedValue(key);
@@ -91,11 +102,14 @@ export class DerivedFunction<V> {
     return { cached, ...cached.callers.resolve(given) };
   }
 
-  /** The value from memory, computed if need be. Throws a `Bypass` if this caller must work it out for itself. */
+  /**
+   * Gives the cached value, and computes it first if it is missing. Throws a `Bypass` if the caller may not use the
+   * cache.
+   */
   async get(caller: FunctionCaller<V>, given: FunctionCall): Promise<FrozenResult<V>> {
     const key = callKeyOf(given, caller.cached.dependencies.meta.className);
     if (key === undefined) throw UNSAVED_ARGUMENT;
-    // The caller may change its arguments while it waits.
+    // The arguments are copied, as the caller may change them while it waits.
     const call = () => [{ key, self: given.self, args: copyValue(given.args) as unknown[] }];
     const [value] = await this.getAll(caller, (ready) => [ready(key)], call);
     if (!value) throw NOT_FRESH_IN_TRANSACTION;
@@ -103,8 +117,9 @@ export class DerivedFunction<V> {
   }
 
   /**
-   * As `get`, for several calls. `find` gives those of their values that are ready, and `callsOf` is asked at once
-   * if any is not. A caller in a transaction gets only those that are ready.
+   * Like `get`, for several calls. `find` looks their values up with the function that it is given. If any is missing,
+   * `callsOf` is called before the first `await`, and must list all the calls in the same order. A caller in a
+   * transaction gets undefined for each value that is not computed yet.
    */
   async getAll(
     { cached, em: given, transaction }: FunctionCaller<V>,
@@ -119,7 +134,7 @@ export class DerivedFunction<V> {
       return atOnce;
     }
 
-    // From here on there is waiting, and the caller may change its filter parameters meanwhile.
+    // Fork before the first `await`, as the caller may change its filter parameters while it waits.
     const calls = callsOf();
     const em = computationFork({ em: given, transaction: undefined });
     const keeper = await (known ?? cached.keepers.for({ em, transaction }));
@@ -128,14 +143,15 @@ export class DerivedFunction<V> {
     const found = find((key) => current.values.computedValue(key));
     const missing = [...found.keys()].filter((i) => !found[i]);
     cached.hits += found.length - missing.length;
-    // It holds a connection, so it waits for no other; and what it computes may be its own.
+    // A transaction holds a connection, so it must not wait for a computation that needs another. Nor can it compute
+    // for the cache, as its result may include uncommitted writes.
     if (transaction) return found;
     cached.misses += missing.length;
     const wanted = missing.map((i) => calls[i]);
     return assignAt(found, missing, await keeper.loader.valuesFor(current, wanted, em));
   }
 
-  /** Forgets these calls, or all, in every context of this process. */
+  /** Forgets the values of these calls, or all values, in every ORM and cache entry of this process. */
   clear(calls: readonly FunctionCall[] | undefined): void {
     for (const cached of ormRegistry.collect((cachedOrm) => this.#byOrm.get(cachedOrm))) {
       const keys = calls?.flatMap((call) => callKeyOf(call, cached.dependencies.meta.className) ?? []);
@@ -153,7 +169,9 @@ export class DerivedFunction<V> {
     throw new FinderCacheError('INVALID_OPTION', message, { value });
   }
 
-  /** A fault is left for the first call to raise. An entity that is not defined yet may be so by then. */
+  /**
+   * Attaches before any call. Errors are left for the first call to raise, as a missing entity may be defined by then.
+   */
   #attachEarly(cachedOrm: CachedOrm): undefined {
     try {
       this.#attach(cachedOrm);
@@ -174,12 +192,13 @@ export class DerivedFunction<V> {
     return cached;
   }
 
-  /** The function in the one ORM that can be meant, if that has been settled. */
+  /** Gives the only ORM's function, unless `#resolve` has to run first or `em` belongs to another ORM. */
   #known(em: EntityManager | undefined): CachedFunction<V> | undefined {
     const only = this.#generation === thisProcess.generation ? this.#only : undefined;
     return em && em.config !== only?.dependencies.orm.config ? undefined : only;
   }
 
+  /** Attaches the function to every ORM that has its first entity, and chooses the caller's. */
   #resolve(em: EntityManager | undefined): CachedFunction<V> {
     const first = dependencyEntity(this.#dependencies()[0]);
     const all = ormRegistry.collect((cachedOrm) => this.#attach(cachedOrm));

@@ -1,3 +1,5 @@
+// Records the old and new owners of the rows that a flush writes, so that a dependency with `by` can expire those
+// owners' values alone. MikroORM's `ChangeSetPersister` is wrapped for this.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { MikroORM } from '@mikro-orm/core';
 import { ChangeSetPersister, type EntityMetadata, Utils } from '@mikro-orm/core';
@@ -10,18 +12,18 @@ import type { EntityInstance } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 
-/** The ORM whose flushes are followed. */
+/** The parts of a cached ORM that tracking its flushes needs. */
 export interface FlushHost {
   readonly orm: MikroORM;
   readonly database: PrimaryDatabase;
   readonly transactions: TransactionTracker;
 }
 
-/** Columns whose values are wanted for each row that a flush changes. */
+/** The columns that name a row's owner, whose values are recorded for each row that a flush changes. */
 export interface TrackedColumns {
   readonly meta: EntityMetadata;
   readonly spec: KeySpec;
-  /** False while nothing is cached that knowing them could save. */
+  /** Returns false while the function has nothing cached, so that the flush can skip the extra statement. */
   wanted(): boolean;
 }
 
@@ -44,16 +46,16 @@ interface KeyQueryBuilder {
 }
 
 const ROW_LOCK_CLAUSES = { postgres: ' for no key update', mysql: ' for update', sqlite: '' };
-/** Rows per statement, below the limits of every database. */
+/** Small enough for the limits that each database puts on one statement. */
 const ROWS_PER_STATEMENT = 500;
 
-/** By the root class of the entity. */
+/** The tracked columns of all ORMs, by the root class of their entity. */
 const trackedByClass = new WeakMap<object, (TrackedColumns & { host: FlushHost })[]>();
 const currentFlush = new AsyncLocalStorage<{ table: string; rows: ChangedRowValues }>();
 
 /**
- * What the rows hold now. The EntityManager's own record may be old, as another can have moved a row since;
- * and they are locked, as the write is about to do, so that none moves in between.
+ * Reads the columns from the database, before the write. The EntityManager's own copy may be stale, as someone else can
+ * have moved a row to another owner. The rows are locked, as the write would lock them, so that none moves in between.
  */
 async function readStoredValues(
   { orm, database }: FlushHost,
@@ -78,19 +80,26 @@ async function readStoredValues(
   return rows;
 }
 
-/** What the entities are about to store; undefined where the database decides. */
+/**
+ * Gives the values that each entity is about to store in the columns, or undefined where only the database will know
+ * them.
+ */
 function assignedValues(sets: readonly FlushChangeSet[], spec: KeySpec): (unknown[] | undefined)[] {
   return sets.map(({ entity }) => {
     const value = entity[spec.names[0]];
     try {
       return value === null ? [null] : spec.toColumnValues(value);
     } catch {
-      // Such as raw SQL.
+      // The value cannot be converted here, as when it is raw SQL.
       return undefined;
     }
   });
 }
 
+/**
+ * Gathers the old and new values of each set of columns. A set is left out, which expires all owners, if a new value is
+ * unknown, or if an update or a delete has no transaction in which to lock its rows.
+ */
 async function collectKnownRows(
   host: FlushHost,
   method: string,
@@ -100,7 +109,7 @@ async function collectKnownRows(
 ) {
   const known = new Map<string, unknown[][]>();
   for (const spec of new Map(specs.map((one) => [one.columns.join(), one])).values()) {
-    // An update that does not load the property leaves it as it is stored.
+    // An update of an entity that has not loaded the property leaves the stored value as it is.
     const setting = sets.filter(({ entity }) => method === 'executeInserts' || entity[spec.names[0]] !== undefined);
     const after = method === 'executeDeletes' ? [] : assignedValues(setting, spec);
     if (after.includes(undefined) || (method !== 'executeInserts' && !options.ctx)) continue;
@@ -115,11 +124,12 @@ const hookPersister = once(() => {
     wrapMethod('ChangeSetPersister', ChangeSetPersister.prototype, method, (original) => {
       return function (sets: FlushChangeSet[], ...rest) {
         const write = () => original.call(this, sets, ...rest);
-        // MikroORM calls each again, per schema, with the options and `true`.
+        // Each of these methods calls itself again for each schema, with the options and `true` last. Only that call is
+        // tracked.
         const all = rest.at(-1) === true && trackedByClass.get(sets[0].meta.root.class);
         if (!all) return write();
         const options: PersisterOptions = rest.at(-2);
-        // One class can be in two ORMs.
+        // One class can be in two ORMs. The transaction tells which of them is flushing.
         const own = all.filter(({ host, wanted }) => (!options.ctx || host.transactions.has(options.ctx)) && wanted());
         if (own.length === 0) return write();
         const specs = own.map(({ spec }) => spec);
@@ -132,7 +142,10 @@ const hookPersister = once(() => {
   }
 });
 
-/** Makes the commits of flushes say which values of these columns they touched. */
+/**
+ * From now on, a flush in this ORM tells its transaction the old and new values of these columns in the rows that it
+ * writes.
+ */
 export function trackFlushes(host: FlushHost, columns: TrackedColumns): void {
   const { meta } = columns;
   hookPersister();

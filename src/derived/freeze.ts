@@ -1,3 +1,4 @@
+// Copies and freezes the result of a `memo`, so that no caller can change what the next caller gets.
 import { helper, Reference, Utils } from '@mikro-orm/core';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
 import { isPlainObject } from '../base/structural-key.ts';
@@ -20,7 +21,7 @@ function refuseChange(this: unknown): never {
   );
 }
 
-/** Freezing does not stop the methods of a Date, Map or Set. */
+/** Lists the methods that change a Date, Map or Set. `Object.freeze` does not stop those. */
 function settersOf(value: object): readonly string[] {
   if (value instanceof Date) return DATE_SETTERS;
   return value instanceof Map || value instanceof Set ? COLLECTION_SETTERS : [];
@@ -31,14 +32,21 @@ function freezeShallow(value: object): void {
   Object.freeze(value);
 }
 
-/** Whether it has methods of the application's, which may write to it, as those do that keep a result for later. */
+/**
+ * Whether the object has methods that the application or a library defines. They may write to it, for example to
+ * memoise a result, so it cannot be frozen.
+ */
 function hasBehaviour(value: object): boolean {
   if (!isPlainObject(value)) return !BUILT_INS.has(Object.getPrototypeOf(value));
   return Object.values(value).some((item) => typeof item === 'function');
 }
 
+/** Makes one deep copy of a value, with shared rows in place of its entities, and freezes whatever can be frozen. */
 class FreezingCopier {
-  /** Set if the copy holds something that cannot be frozen: bytes, a `Ref` or an object with behaviour. */
+  /**
+   * Set if the copy holds bytes, a `Ref` or an object with behaviour. Those cannot be frozen, so each read needs its
+   * own copy.
+   */
   perRead = false;
   /** Each object with behaviour, and its copy. */
   readonly instances: [original: object, copy: object][] = [];
@@ -50,7 +58,9 @@ class FreezingCopier {
     this.#entity = entity;
   }
 
-  /** What an object with behaviour holds is `open`: left for it to change. */
+  /**
+   * `open` leaves the copy unfrozen. It is set below an object with behaviour, whose methods may change what it holds.
+   */
   copy(value: unknown, open = false): unknown {
     if (typeof value !== 'object' || value === null) return value;
     if (this.#seen.has(value)) return this.#seen.get(value);
@@ -116,14 +126,14 @@ function uncopyableError(value: object, entity: string): FinderCacheError {
   return new FinderCacheError('UNSUPPORTED', message, { entity, value });
 }
 
-/** A computed value that no reader can change for the next. */
+/** A computed value, held so that no caller can change it for the next. */
 export interface FrozenResult<V> {
-  /** The same promise for every reader, where one copy can serve all. */
+  /** A resolved promise that every caller can be given. Undefined if a value must be got from `read` each time. */
   readonly shared: Promise<V> | undefined;
   read(): V;
 }
 
-/** Copies `value`, cycles included, with shared rows in place of its entities. */
+/** Makes a frozen deep copy of `value`, cycles included. Throws if it holds an object that a copy would break. */
 export function freezeResult<V>(value: V, entity: string): FrozenResult<V> {
   const copier = new FreezingCopier(entity);
   const copy = copier.copy(value) as V;
@@ -132,7 +142,7 @@ export function freezeResult<V>(value: V, entity: string): FrozenResult<V> {
   return toFrozenResult(copy, copier, entity);
 }
 
-/** Apart from `freeze`, so that the closures keep neither the original nor its EntityManager alive. */
+/** Separate from `freezeResult`, so that the closures keep neither the original value nor its EntityManager alive. */
 function toFrozenResult<V>(copy: V, { perRead }: FreezingCopier, entity: string): FrozenResult<V> {
   if (perRead) return { shared: undefined, read: () => new FreezingCopier(entity).copy(copy) as V };
   return { shared: Promise.resolve(copy), read: () => copy };

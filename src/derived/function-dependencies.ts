@@ -12,11 +12,15 @@ import { buildLoadSpec } from '../tables/load-spec.ts';
 import type { LoadSpecHost } from '../tables/load-spec-builder.ts';
 import { OwnerScope } from './owner-scope.ts';
 
-/** One of a function's `dependsOn`, in one ORM. */
+/** An entity that a derived function depends on, with its metadata in one ORM. */
 export interface ResolvedDependency {
   readonly meta: EntityMetadata;
+  /** The property that names each row's owner, if the dependency has one. */
   readonly by: string | undefined;
-  /** Set where it is known what is read of it. Its many-to-many tables then count only if they are named. */
+  /**
+   * What is read of the entity, where that is known, as it is for an aggregate. Its many-to-many tables then count only
+   * if they are named. Otherwise all those between the dependencies count.
+   */
   readonly reads?: {
     readonly where?: object;
     readonly populate?: readonly string[];
@@ -24,28 +28,36 @@ export interface ResolvedDependency {
   };
 }
 
-/** Set for a list of the first dependency's rows. */
+/** Given for a `memoList`, which lists rows of its first dependency. The tables that its order joins count too. */
 export interface ListOptions {
   readonly orderBy: object | undefined;
 }
 
-/** What a derived function depends on, in one ORM. */
+/** Expands a derived function's dependencies, in one ORM, to all the tables and filters that can affect its values. */
 export class FunctionDependencies {
   readonly orm: MikroORM;
   readonly dialect: Dialect;
-  /** The first entity that was named, which names it in errors and events. An aggregate need not read it. */
+  /**
+   * The first entity that was named, by which errors and events refer to the function. An aggregate may never read it.
+   */
   readonly meta: EntityMetadata;
   readonly entities: readonly EntityMetadata[];
-  /** The entities whose tables its values depend on. */
+  /** The entities whose tables the values depend on. */
   readonly sources: readonly EntityMetadata[];
   readonly sourceNames: readonly string[];
   readonly expressions: readonly UserExpression[];
   readonly filtered: readonly EntityMetadata[];
+  /** Why no value can be cached, if the dependencies alone show that. */
   readonly refusal: Bypass | undefined;
   readonly ownerScopes: readonly OwnerScope[];
-  /** The entities whose keys are compared in memory. */
+  /**
+   * The entities whose keys are compared in memory, and so need codecs: a list's own, and those with an owner scope.
+   */
   readonly comparedEntities: readonly EntityMetadata[];
-  /** A list costs no more to read again than to check, and values with owners are expired one by one. */
+  /**
+   * Whether values may be kept past a `ttl` by checking a fingerprint. A list is not, as it costs no more to read again
+   * than to check. Nor are values with owners, which are expired one by one.
+   */
   readonly keepsByFingerprint: boolean;
 
   constructor(
@@ -78,7 +90,10 @@ export class FunctionDependencies {
     return new KeySpec(meta, this.orm.driver.getPlatform(), { by });
   }
 
-  /** A table that is also read as a whole, or through another entity, has no owners. */
+  /**
+   * Makes a scope of each dependency with `by`. A table that is also read without `by`, or through another entity, gets
+   * none, as a change to any of its rows can affect any value.
+   */
   #ownersOf(dependencies: readonly ResolvedDependency[], plans: readonly LoadSpec[]): OwnerScope[] {
     const unowned = dependencies.flatMap(({ meta, by }, i) => {
       const storage = storageEntitiesOf(meta);

@@ -14,15 +14,18 @@ import { isEntityOrRef } from './call-keys.ts';
 import type { FunctionDependencies } from './function-dependencies.ts';
 import type { PageOptions } from './types.ts';
 
-/** A key's values over the rows of a list; without `casts`, some cannot be compared here. */
+/**
+ * The values that one key has in the rows of a list. `casts` is undefined if only the database can compare some of
+ * them.
+ */
 interface MemberIndex {
   readonly codecs: readonly Codec[];
   readonly casts: ReadonlySet<CastResult> | undefined;
 }
 
-/** The rows of one query, by key. */
+/** The cached value of a `memoList`: the primary keys of one query's rows, and an index of them for `has`. */
 export class KeyList {
-  /** In order, as MikroORM takes them in a condition. */
+  /** The primary keys in the list's order, in the form that MikroORM takes in a condition. */
   readonly keys: readonly unknown[];
   readonly #members: ReadonlyMap<KeySpec, MemberIndex>;
 
@@ -35,7 +38,7 @@ export class KeyList {
     return this.keys.length;
   }
 
-  /** Undefined if only the database can say. */
+  /** Whether a row of the list has these column values. Undefined if only the database can compare them. */
   has(spec: KeySpec, values: readonly unknown[]): boolean | undefined {
     const { codecs, casts } = this.#members.get(spec) as MemberIndex;
     const cast = castKey(codecs, values);
@@ -55,7 +58,7 @@ const VOLATILE_RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may ch
   remedy: 'Write it as a plain condition',
 });
 
-/** The SQL side of a `memoList`. */
+/** Runs the queries of a `memoList` in one ORM: the one that reads a list's keys, and those that load a page of it. */
 export class ListQuery {
   readonly #meta: EntityMetadata;
   readonly #watched: readonly string[];
@@ -78,7 +81,9 @@ export class ListQuery {
     this.#declared = new ColumnCodecs(meta, plan.dialect).codecs();
   }
 
-  /** Reads a list. Throws a `Bypass` if it cannot be kept. */
+  /**
+   * Reads the keys of the rows that meet `where`. Throws a `Bypass` if the list is too long, or could change unnoticed.
+   */
   async loadKeys(
     em: EntityManager,
     where: object,
@@ -98,7 +103,10 @@ export class ListQuery {
     return new KeyList(keys, new Map(specs.map((spec) => [spec, indexMembers(rows, spec, codecs)])));
   }
 
-  /** What `has` looks for; undefined if no row can have it. A row of the list's entity counts by its primary key. */
+  /**
+   * Turns the argument of `has` into column values for memory, and a condition for SQL. Undefined if no row can match.
+   * An entity of the list's own class is matched by its primary key, unless `member` refers to that class.
+   */
   membershipTest(given: unknown) {
     const { root } = this.#meta;
     const target = this.#meta.properties[this.#member.names[0]].targetMeta?.root.class;
@@ -114,6 +122,7 @@ export class ListQuery {
     };
   }
 
+  /** Loads a page by the keys in `list`, or with a plain limit and offset if there is no cached list. */
   async loadPage(
     em: EntityManager,
     where: object,
@@ -130,7 +139,8 @@ export class ListQuery {
     const keys = list.keys.slice(offset, limit && offset + limit);
     const found = new Map<string, object>();
     for (let from = 0; from < keys.length; from += this.#batch) {
-      // With the condition, as a row may have left the list within the bound, and now be another owner's.
+      // The condition is applied again, as a row may have left the list since it was cached, and now be another
+      // owner's.
       const slice = { $and: [where, this.#among(keys.slice(from, from + this.#batch))] };
       for (const row of await this.#find(em, slice, { ...rest }))
         found.set(primaryKeyText(helper(row).getPrimaryKey()), row);
@@ -138,7 +148,7 @@ export class ListQuery {
     return keys.flatMap((key) => found.get(primaryKeyText(key)) ?? []);
   }
 
-  /** A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
+  /** Keys per statement. Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
   get #batch(): number {
     return this.#primary.fields.length > 1 ? 500 : 10_000;
   }
@@ -153,7 +163,7 @@ export class ListQuery {
     return em.find(this.#meta.class, where, options) as Promise<EntityInstance[]>;
   }
 
-  /** Throws a `Bypass` unless the condition's rows can change only with the watched tables. */
+  /** Throws a `Bypass` unless the rows that meet the condition can change only when one of the list's tables does. */
   #requireSteady(where: object, args: readonly unknown[]): void {
     const unwatched = this.#unwatchedIn(where);
     if (unwatched) throw new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY_REMEDY });
@@ -170,6 +180,7 @@ export class ListQuery {
     );
   }
 
+  /** Names an entity or a pivot table that the condition joins and the list does not depend on, if there is one. */
   #unwatchedIn(where: object): string | undefined {
     const isWatched = (table: string) => this.#watched.includes(table);
     let found: string | undefined;

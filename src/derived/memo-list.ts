@@ -19,13 +19,15 @@ const RULES = { ...DERIVED_RULES, orderBy: optionRules.order, member: optionRule
 const offset: OptionRule = ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0];
 const PAGE_RULES = { limit: offset, offset, populate: optionRules.names, strategy: optionRules.name };
 
-// Apart from `memoList`, so that the closures do not keep an EntityManager alive.
+// This and the next are outside `memoList`, so that their closures do not keep an EntityManager alive.
 const cacheableList = (list: KeyList): SizedValue<KeyList> => ({
   value: { shared: undefined, read: () => list },
   size: Math.max(list.size, 1),
 });
 
-/** That a list cannot be kept is itself kept, or each call would read it in vain. */
+/**
+ * Caches the reason why a list cannot be cached. Otherwise every call would read the list only to find that out again.
+ */
 function cacheableBypass(caught: unknown): SizedValue<KeyList> {
   const bypass = bypassOrRethrow(caught);
   const read = () => {
@@ -39,7 +41,21 @@ function invalidArgumentError(value: unknown): FinderCacheError {
   return new FinderCacheError('INVALID_ARGUMENT', message, { value });
 }
 
-/** Caches the ordered primary keys of the rows that `where` selects, per argument list. */
+/**
+ * Caches the ordered primary keys of the rows that `where` selects, for each list of arguments. Counting the rows and
+ * testing for one then need no SQL, and a page is loaded by its keys. A write to the entity's table expires the lists.
+ *
+ * @example
+ * ```ts
+ * import { memoList } from 'mikro-orm-finder-cache/derived';
+ *
+ * const likes = memoList(Like, (user: User) => ({ user }), { orderBy: { createdAt: 'desc' }, member: 'movie' });
+ *
+ * await likes.count(user); // reads the keys of this user's likes
+ * await likes.has(user, movie); // no SQL
+ * await likes.page(em, user, { limit: 20 }); // loads 20 rows by key
+ * ```
+ */
 export function memoList<
   E extends EntityHandle,
   Args extends unknown[],

@@ -14,8 +14,23 @@ export const DEFAULT_MAX_VALUES = 10_000;
 const readCopy = async <V>(value: FrozenResult<V>) => value.read();
 
 /**
- * Caches what `compute` returns, per argument list, until a table in `dependsOn` changes.
- * `compute` must only read, and only through the EntityManager that it is given.
+ * Caches what `compute` returns for each list of arguments, until a table in `dependsOn` changes. The result is copied
+ * and frozen, so that callers can share it.
+ *
+ * `compute` must only read, and only through the EntityManager that it is given. Define a memo at module level, and
+ * import it in every process that writes its tables.
+ *
+ * @example
+ * ```ts
+ * import { memo } from 'mikro-orm-finder-cache/derived';
+ *
+ * const slugsByKind = memo({ dependsOn: [Category] }, async (em, kind: string) =>
+ *   (await em.find(Category, { kind })).map((category) => category.slug),
+ * );
+ *
+ * await slugsByKind('light'); // runs the query
+ * await slugsByKind('light'); // no SQL, until a category is written
+ * ```
  */
 export function memo<Args extends unknown[], Value, Manager extends EntityManager = EntityManager>(
   options: MemoOptions,

@@ -8,12 +8,15 @@ import type { KeySpec } from '../tables/key-spec.ts';
 import { type FunctionCall, isEntityOrRef } from './call-keys.ts';
 import { ANY_OWNER } from './value-cache.ts';
 
-/** A dependency with `by`: the property of its rows that says whose they are. */
+/**
+ * A dependency with `by`, such as `{ entity: Like, by: 'user' }`. It names the owners of a call and the owners of
+ * changed rows in the same way, so that a flush can expire only the values that it affects.
+ */
 export class OwnerScope {
   readonly meta: EntityMetadata;
   readonly table: string;
   readonly spec: KeySpec;
-  /** Its name in `KnownRows`. */
+  /** The column names, joined as they are in a key of `ChangedRowValues`. */
   readonly columns: string;
 
   constructor(meta: EntityMetadata, spec: KeySpec) {
@@ -23,7 +26,10 @@ export class OwnerScope {
     this.columns = spec.columns.join();
   }
 
-  /** The owners that a call names: its entities of the owner's class, or else a scalar first argument. */
+  /**
+   * Names the owners of a call: its arguments that are entities of the owner's class, or else a scalar first argument.
+   * Gives `ANY_OWNER` if there is neither.
+   */
   ownersOfCall({ self, args }: FunctionCall, codecs: CodecLookup): string[] {
     const target = this.meta.properties[this.spec.names[0]].targetMeta?.root.class;
     const given = self ? [self, ...args] : args;
@@ -36,7 +42,7 @@ export class OwnerScope {
     return owners.map((owner) => this.#name(this.spec.toColumnValues(owner), codecs) ?? ANY_OWNER);
   }
 
-  /** The old and new owners of changed rows; undefined if one of them cannot be told. */
+  /** Names the old and new owners of changed rows. Undefined if any of them is unknown. */
   ownersOfRows(changed: readonly ChangedRowValues[] | undefined, codecs: CodecLookup): string[] | undefined {
     const ownersIn = (rows: ChangedRowValues) => {
       const owned = rows.get(this.columns)?.filter((values) => !values.includes(null));
@@ -46,7 +52,9 @@ export class OwnerScope {
     return owners?.includes(undefined) ? undefined : (owners as string[] | undefined);
   }
 
-  /** Cast as the column is, so that every spelling of one owner has one name. */
+  /**
+   * The values are cast as their columns would cast them, so that all spellings of one owner's key give the same name.
+   */
   #name(values: readonly unknown[] | undefined, codecs: CodecLookup): string | undefined {
     const cast = values && castKey(this.spec.fields.map(codecs), values);
     return cast === undefined || typeof cast === 'symbol' ? undefined : `${this.table}\0${this.columns}\0${cast}`;

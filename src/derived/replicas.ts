@@ -4,7 +4,10 @@ import { currentScope } from '../tables/context/scopes.ts';
 
 const hookedOrms = new WeakSet<MikroORM>();
 
-/** Keeps the computing of derived values on the primary. A replica that lags would give one older than its version. */
+/**
+ * Sends every read inside a computation to the primary. A lagging replica would give a value that is older than the
+ * version under which it is cached.
+ */
 export function computeOnPrimary(orm: MikroORM): void {
   if (!orm.config.get('replicas')?.length || hookedOrms.has(orm)) return;
   hookedOrms.add(orm);

@@ -3,12 +3,12 @@ import { LRUCache } from 'lru-cache';
 import type { CallKey } from './call-keys.ts';
 import type { FrozenResult } from './freeze.ts';
 
-/** Stands for the owner of a value whose arguments name none, which any change expires. */
+/** The owner of a value whose arguments name no owner. A change to any owner's rows expires such a value. */
 export const ANY_OWNER = '*';
 
 export interface SizedValue<V> {
   readonly value: FrozenResult<V>;
-  /** How much of the bound it takes. */
+  /** How much of the cache's capacity the value takes: 1, or for a list the number of its keys. */
   readonly size: number;
 }
 
@@ -17,24 +17,26 @@ export interface ComputedValue<V> extends SizedValue<V> {
   readonly version: string | undefined;
 }
 
-/** One value's share of a computation that is under way. */
+/** The computation of one value, while it is running. Several values may share one run. */
 export interface PendingComputation<V> {
   readonly result: Promise<ComputedValue<V>>;
-  /** Offers another caller's EntityManager, in which to start it again if it is overdue. */
+  /** Adds a waiting caller. If the computation is overdue, it may be started again in this caller's EntityManager. */
   join(em: EntityManager): void;
 }
 
+/** The place of one call in the cache. It has `work` while the value is being computed, and `computed` afterwards. */
 export interface ValueSlot<V> {
   readonly owners: readonly string[];
   readonly startedAt: number;
   readonly result: Promise<FrozenResult<V>>;
-  /** Absent once it has been computed. */
   readonly work: PendingComputation<V> | undefined;
-  /** Absent while it is being computed. */
   computed: ComputedValue<V> | undefined;
 }
 
-/** The values of one derived function in one context, by argument list and by owner. */
+/**
+ * An LRU cache of one derived function's values, for one schema and set of filters. It is indexed by owner too, so that
+ * one owner's values can be expired.
+ */
 export class ValueCache<V> {
   readonly #entries: LRUCache<CallKey, ValueSlot<V>>;
   readonly #byOwner = new Map<string, Set<CallKey>>();
@@ -52,7 +54,7 @@ export class ValueCache<V> {
     });
   }
 
-  /** How many have been computed. */
+  /** The number of values that have been computed. Running computations do not count. */
   get size(): number {
     let size = 0;
     for (const { computed } of this.#entries.values()) if (computed) size++;
@@ -63,12 +65,14 @@ export class ValueCache<V> {
     return this.#entries.get(key);
   }
 
-  /** The value for a call, if it has been computed. */
   computedValue(key: CallKey): FrozenResult<V> | undefined {
     return this.#entries.get(key)?.computed?.value;
   }
 
-  /** Holds a computation for concurrent callers, and then its result, unless it fails or is expired meanwhile. */
+  /**
+   * Stores a running computation, so that concurrent callers share it. Its result then takes its place, unless it has
+   * failed or the slot has been removed meanwhile.
+   */
   start(key: CallKey, owners: readonly string[], startedAt: number, work: PendingComputation<V>): ValueSlot<V> {
     const current = () => this.#entries.peek(key) === entry;
     const result = work.result.then(

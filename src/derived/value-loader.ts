@@ -26,7 +26,7 @@ import type { FunctionDependencies } from './function-dependencies.ts';
 import type { ComputedValue, SizedValue } from './value-cache.ts';
 import { ANY_OWNER, ValueCache } from './value-cache.ts';
 
-/** For the entities whose keys are compared in memory. */
+/** The codecs of each entity whose keys are compared in memory. */
 type CodecsByEntity = ReadonlyMap<EntityMetadata, CodecLookup>;
 
 export type ComputeValues<V> = (
@@ -35,12 +35,13 @@ export type ComputeValues<V> = (
   codecs?: CodecsByEntity,
 ) => Promise<SizedValue<V>[]>;
 
-/** The values that one version vouches for. */
+/** What a derived function's cache entry holds: the values that are current at one version of its tables. */
 export interface ValueGeneration<V> {
   readonly values: ValueCache<V>;
   readonly codecs: CodecsByEntity;
-  /** Set if each value is computed with a fingerprint, which can keep it past a `ttl`. */
+  /** Set if each value is computed together with its tables' fingerprint, which lets it be kept past a `ttl`. */
   readonly shapes: readonly TableShape[] | undefined;
+  /** Why no value may be shared, if the database's catalog shows a reason. */
   readonly refusal: Bypass | undefined;
 }
 
@@ -53,7 +54,10 @@ export interface ValueLoaderParts<V> {
   readonly versions: VersionTracker;
 }
 
-/** Makes room for one derived function's values in one context, and computes them as they are asked for. */
+/**
+ * Fills one cache entry of a derived function. A load computes nothing: it gives a `ValueCache`, into which `valuesFor`
+ * puts each value when it is first asked for.
+ */
 export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
   readonly tables: readonly TableName[];
   readonly keeper: CacheEntry<ValueGeneration<V>, ValueLoader<V>>;
@@ -70,7 +74,9 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     this.keeper = new CacheEntry(versions, settings, this);
   }
 
-  /** Runs once per `ttl` on a store of fingerprints, and once per version on the others. */
+  /**
+   * Starts a new generation. This runs once per `ttl` on a store of fingerprints, and once per version on the others.
+   */
   load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<ValueGeneration<V>>> {
     const { database, versions, plan, capacity } = this.#parts;
     return database.runShared(async () => {
@@ -86,6 +92,10 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     return this.#restsOnCatalog;
   }
 
+  /**
+   * Removes the values of the owners whose rows a commit changed. Returns false if those are unknown, so that all must
+   * go.
+   */
   narrow({ values, codecs }: ValueGeneration<V>, changes: TableChanges): boolean {
     const { plan } = this.#parts;
     const owners = new Set([ANY_OWNER]);
@@ -101,7 +111,10 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     return true;
   }
 
-  /** The values for calls, each computed once however many ask, and those that are missing together. `em` is the computation's own. */
+  /**
+   * Gives the value of each call. It waits for computations that are already running, and computes all the other
+   * missing values together. `em` must be a fork that the computation can have to itself.
+   */
   valuesFor(current: ValueGeneration<V>, calls: readonly KeyedCall[], em: EntityManager): Promise<FrozenResult<V>[]> {
     const { plan, database } = this.#parts;
     const held = calls.map(({ key }) => current.values.get(key));
@@ -123,7 +136,10 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     return Promise.all(held.map((entry) => (entry ?? started[next++]).result));
   }
 
-  /** The values held so far, less those that were computed under another fingerprint or too long ago. */
+  /**
+   * Gives the values held so far, less those that have another fingerprint or would pass `expiresIn` before the next
+   * check.
+   */
   async #stillCurrent(signal: AbortSignal): Promise<ValueCache<V> | undefined> {
     const { versions, settings } = this.#parts;
     const version = await versions.read(this.tables, { wanted: true, signal });
@@ -145,7 +161,8 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     if (!shapes || !fingerprints) return plainly();
     let computing = false;
     try {
-      // In one state of the database, as an insert and a delete bring an old fingerprint back.
+      // The fingerprint and the value are read in one transaction, so that both are of one state of the database. Equal
+      // fingerprints before and after would not prove that, as an insert and a delete bring an old one back.
       return await new ConnectionProvider(database).inTransaction(async (transaction, query) => {
         const state = await new TableStateQuery(database, shapes, { fingerprints: true }).run(query);
         computing = true;
@@ -154,7 +171,8 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
         return stamped(computed, combineVersions(fingerprints.record(shapes, state.versions)));
       });
     } catch (error) {
-      // Without a fingerprint, the value lasts one `ttl`. It then waits for locks as the function itself would.
+      // Compute again outside the transaction, where the function waits for locks as it would uncached. The value then
+      // has no fingerprint, and lasts one `ttl`.
       const failure = classifyFailure(database.dialect.syntax, error);
       const avoidable =
         [ShapeChangedError, LockContentionError, Bypass].some((kind) => error instanceof kind) ||
@@ -164,6 +182,7 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     }
   }
 
+  /** Reads the catalog, for the codecs of the compared entities and for any reason why values cannot be shared. */
   async #describe(query: Query) {
     const { plan, database } = this.#parts;
     const { dialect } = database;
