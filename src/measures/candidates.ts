@@ -1,20 +1,23 @@
-// Whose rows a search by a measure must add up. A planner cannot tell how many owners a subquery will give.
+// Narrows a search by a measure to the owners that can match, so that only their rows are added up. The database's
+// planner cannot tell how many owners a subquery will give, so small queries find that out first.
 import { joinSql, SelectList, SqlFragment, sql } from '../base/sql-fragment.ts';
 import { isPlainObject } from '../base/structural-key.ts';
 import { buildFindSql, keyColumnsOf } from '../mikro-orm/find-sql.ts';
 import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import { distinctOwnerKeys, type OwnerKey, type OwnerKeys } from './owner-keys.ts';
 
-/** Up to this many owners are named by their keys. */
+/** Up to this many candidates are listed by key in the statement. */
 const MAX_LISTED = 1000;
-/** With more than one owner in this many, adding up everyone's rows is quicker than choosing. */
+/** If more than one owner in this many is a candidate, it is quicker to add up all owners' rows than to select some. */
 const SELECTIVITY_CUTOFF = 4;
 
-/** The owners that meet the part of a condition that has no measure in it. */
+/** The owners that meet the part of a search's condition that names no measure. */
 export interface CandidateOwners {
-  /** Their keys, to stand inside `in (...)`. Undefined if all rows may as well be added up. */
+  /**
+   * A list or a query of their keys, to go inside `in (...)`. Undefined if it is as quick to add up all owners' rows.
+   */
   readonly among: SqlFragment | undefined;
-  /** Set if `among` is a list, with these keys. An owner that is not on it gets no values. */
+  /** The keys, if `among` is a list. Measures are not computed for an owner that is missing from it. */
   readonly listed?: readonly unknown[];
 }
 
@@ -24,13 +27,13 @@ function givenKeys({ meta }: OwnerKeys, where: unknown): unknown[] {
   return [isPlainObject(test) ? (test.$in ?? test.$eq) : test].flat();
 }
 
-/** The keys to which a condition plainly confines itself, if they are few. */
+/** Gives the primary keys to which a condition is plainly limited, as `{ id: { $in: [1, 2] } }` is, if they are few. */
 export function ownerKeysNamedBy(owners: OwnerKeys, where: unknown): OwnerKey[] | undefined {
   const given = givenKeys(owners, where);
   const isKey = (key: unknown) => typeof key === 'number' || typeof key === 'string' || typeof key === 'bigint';
   if (!owners.plainType || given.length > MAX_LISTED || !given.every(isKey)) return undefined;
   const keys = given.map((key) => owners.keyOf(key));
-  // The database may read more into a key that is none here.
+  // A value that is no valid key here may still match a row in the database, so the list would be incomplete.
   return keys.every(({ values }) => values) ? distinctOwnerKeys(keys) : undefined;
 }
 
@@ -39,6 +42,7 @@ function listedCandidates(owners: OwnerKeys, keys: readonly OwnerKey[]): Candida
   return { among: keys.length > 0 ? joinSql(literals) : sql`null`, listed: keys.map(({ values }) => values?.[0]) };
 }
 
+/** Finds the candidates for a condition without measures. It sends up to two small queries. */
 export async function findCandidateOwners(
   reading: StatementRunner,
   owners: OwnerKeys,
@@ -64,7 +68,7 @@ export async function findCandidateOwners(
   const count = Number(rows[0]?.fc_count ?? 0);
   const keys = count <= MAX_LISTED && owners.plainType ? rows.map((row) => owners.keyOf(row[first.text])) : undefined;
   if (keys?.every(({ values }) => values)) return listedCandidates(owners, keys);
-  // It reads no further than that, however large the table.
+  // Finds out whether the table is much larger than the set of candidates, without counting all of it.
   const beyond = await reading.run(sql`select 1 as fc_0 from ${table} limit 1 offset ${count * SELECTIVITY_CUTOFF}`);
   return { among: beyond.length > 0 ? sql`select ${joinSql(key)} from ${table}${rest}` : undefined };
 }

@@ -1,4 +1,4 @@
-// What a condition says of one measure, such as `{ $gt: 10 }`, as SQL.
+// Turns a search's test of one measure, such as `{ $gt: 10 }`, into SQL.
 import { showValue } from '../base/errors.ts';
 import { joinSql, type SqlFragment, sql, sqlParam } from '../base/sql-fragment.ts';
 import { isPlainObject } from '../base/structural-key.ts';
@@ -10,7 +10,7 @@ const SIGNS = new Map(
 );
 const OPERATORS = [...SIGNS.keys(), '$in', '$nin', '$exists', '$not'];
 
-/** Checked already, and written once the measure's own SQL is known. */
+/** Writes a comparison around the measure's SQL. The operands are checked earlier, before that SQL is known. */
 type ComparisonWriter = (value: SqlFragment) => SqlFragment;
 
 function literalFor({ fn, resultType: quantity }: Measure, value: unknown): SqlFragment | undefined {
@@ -19,6 +19,7 @@ function literalFor({ fn, resultType: quantity }: Measure, value: unknown): SqlF
   return typeof value !== 'object' || value instanceof Date ? sqlParam(value) : undefined;
 }
 
+/** Writes a value as SQL of the measure's type, or throws. `role` says in the error what the value was given for. */
 export function measureLiteral(measure: Measure, value: unknown, role = 'is compared with'): SqlFragment {
   const written = value === null || value === undefined ? undefined : literalFor(measure, value);
   if (written) return written;

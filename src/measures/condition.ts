@@ -6,16 +6,16 @@ import { isQueryBuilder, isRawFragment, registeredFragment } from '../mikro-orm/
 import type { ErrorSubject } from './definition.ts';
 import { isStoredProperty, propertiesOf, propertyNamed, unknownPathPartError } from './path.ts';
 
-/** MikroORM's own test also passes what every object inherits. */
+/** `Utils.isOperator` alone would also accept the names that every object inherits, such as 'toString'. */
 const isOperator = (key: string | symbol) => typeof key === 'string' && key[0] === '$' && Utils.isOperator(key);
 
-/** Checks each name in a condition or an order, and notes what it reads. */
+/** Walks a condition or an order. It throws for an unknown property or operator, and collects what is read. */
 export class ConditionScanner {
-  /** The properties that it names, by their entity. */
+  /** The properties that are named, by their entity. */
   readonly props = new Map<EntityMetadata, Set<EntityProperty>>();
-  /** The entities that it reads through a join. */
+  /** The entities that are read through a join. */
   readonly joins = new Set<EntityMetadata>();
-  /** Whether it holds a query builder, whose tables are not known here. */
+  /** Whether a query builder was found. The tables that it reads are unknown. */
   hasSubquery = false;
   readonly #subject: ErrorSubject;
 
@@ -23,7 +23,10 @@ export class ConditionScanner {
     this.#subject = subject;
   }
 
-  /** `others` are names that the caller would have taken too. */
+  /**
+   * `others` are further names that would have been valid, such as those of measures. They are only suggested in
+   * errors.
+   */
   scan(meta: EntityMetadata, node: unknown, embedded?: EntityProperty, others?: readonly string[]): this {
     if (Array.isArray(node)) for (const item of node) this.scan(meta, item, embedded, others);
     else if (!isPlainObject(node)) this.#value(node);
@@ -49,7 +52,7 @@ export class ConditionScanner {
   #find(meta: EntityMetadata, key: string, embedded?: EntityProperty, others?: readonly string[]): EntityProperty {
     const members = propertiesOf(meta, embedded);
     const [name, ...below] = key.split('.');
-    // MikroORM also takes a column's name, and a subclass's property.
+    // MikroORM also accepts the name of a column, and a property of a subclass.
     const prop =
       propertyNamed(members, name) ??
       (embedded ? undefined : meta.root.props.find((one) => one.name === name || one.fieldNames?.includes(name)));
@@ -71,7 +74,7 @@ export class ConditionScanner {
 
   #comparison(prop: EntityProperty, value: unknown): void {
     const keys = isPlainObject(value) ? Object.keys(value) : [];
-    // A custom type's value may be a plain object.
+    // A key without '$' is allowed for a custom type, whose value may be a plain object.
     const wrong = keys.find((key) => (key[0] === '$' ? !isOperator(key) && key !== '$flags' : !prop.customType));
     this.#value(value);
     if (wrong === undefined) return;
@@ -87,12 +90,12 @@ export class ConditionScanner {
   }
 }
 
-/** A checked condition on one entity's rows. */
+/** The `where` of a measure, checked against the entity whose rows it selects. */
 export class MeasureCondition {
   readonly meta: EntityMetadata;
   readonly where: object;
   readonly scanned: ConditionScanner;
-  /** Equal only for equal conditions. */
+  /** Equal only for equal conditions, so that measures with the same condition can share its SQL. */
   readonly id: unknown;
 
   constructor(meta: EntityMetadata, where: object, subject: ErrorSubject) {
@@ -103,7 +106,7 @@ export class MeasureCondition {
     this.id = typeof key === 'string' ? key : where;
   }
 
-  /** Whether it names one of these properties of its own entity. */
+  /** Whether the condition names one of these properties of its own entity. */
   namesAnyOf(names: readonly string[]): boolean {
     return [...(this.scanned.props.get(this.meta) ?? [])].some(({ name }) => names.includes(name));
   }

@@ -1,4 +1,4 @@
-/** An exact number: `units` over ten to the power of `scale`. */
+/** A decimal number with no rounding error. Its value is `units / 10 ** scale`. */
 export interface ExactDecimal {
   readonly units: bigint;
   readonly scale: number;
@@ -10,7 +10,7 @@ export const isNumberText = (text: string) => NUMBER.test(text);
 
 const unitsAtScale = ({ units, scale }: ExactDecimal, to: number) => units * 10n ** BigInt(to - scale);
 
-/** Without the zeros at its end that lie past `places`. */
+/** Removes trailing zeros, but keeps at least `places` decimal places. */
 function trimZeros({ units, scale }: ExactDecimal, places: number): ExactDecimal {
   let shortest = { units, scale };
   while (shortest.scale > places && shortest.units % 10n === 0n) {
@@ -19,7 +19,7 @@ function trimZeros({ units, scale }: ExactDecimal, places: number): ExactDecimal
   return shortest;
 }
 
-/** Undefined for what is no finite number. */
+/** Reads a number in plain or exponent notation. Undefined if the text is not a finite number. */
 export function parseDecimal(text: string): ExactDecimal | undefined {
   const [, whole, fraction = '', power] = NUMBER.exec(text) ?? [];
   if (whole === undefined) return undefined;
@@ -33,13 +33,17 @@ export function addDecimals(a: ExactDecimal, b: ExactDecimal): ExactDecimal {
   return { units: unitsAtScale(a, scale) + unitsAtScale(b, scale), scale };
 }
 
-/** Rounded half away from zero to `most` places, or the dividend's. Zeros at its end are kept up to `least`. */
+/**
+ * Divides, and rounds half away from zero to `most` decimal places, or to the dividend's if it has more. Trailing zeros
+ * are then removed down to `least` places.
+ */
 export function divideDecimal(dividend: ExactDecimal, divisor: bigint, most: number, least: number): ExactDecimal {
   const scale = Math.max(dividend.scale, most);
   const twice = (unitsAtScale(dividend, scale) * 2n) / divisor;
   return trimZeros({ units: (twice + (twice < 0n ? -1n : 1n)) / 2n, scale }, least);
 }
 
+/** Pads with zeros to at least `places` decimal places. */
 export function withPlaces(value: ExactDecimal, places: number): ExactDecimal {
   return value.scale < places ? { units: unitsAtScale(value, places), scale: places } : value;
 }

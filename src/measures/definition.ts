@@ -1,4 +1,5 @@
-// What can be said of measures before any ORM has their entity.
+// Checks the shape of measures when they are defined, which may be before any ORM has their entity. Their paths and
+// conditions are checked later, in `measure.ts`.
 import { FinderCacheError, type FinderCacheErrorCode, showValue } from '../base/errors.ts';
 import { checkOptions, isName, isNameList, isRecord, type OptionRule, optionRules } from '../base/option-rules.ts';
 import { isRawFragment, type RawFragment } from '../mikro-orm/raw-fragments.ts';
@@ -7,7 +8,9 @@ const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
 
 export type MeasureFunction = (typeof FUNCTIONS)[number];
 
-/** Says what a message is about, as in "Measure 'postCount'" of User. */
+/**
+ * Makes errors about one thing that the user wrote. Each message starts with its label, such as "Measure 'postCount'".
+ */
 export class ErrorSubject {
   readonly entity: string | undefined;
   readonly label: string;
@@ -22,17 +25,17 @@ export class ErrorSubject {
   }
 }
 
-/** A measure of the right shape. */
+/** A measure as the user defined it. Its shape has been checked, and its paths have not been looked up. */
 export interface MeasureDefinition {
   readonly name: string;
   readonly subject: ErrorSubject;
   readonly fn: MeasureFunction;
-  /** Those of an `sql` measure are its `over`, or `*`. */
+  /** For an `sql` measure this is its `over`, or '*' if it needs none. */
   readonly paths: readonly string[];
   readonly distinct: boolean;
   readonly sql: RawFragment | undefined;
   readonly where: object | undefined;
-  /** Undefined if it has none. */
+  /** The value to give where there are no rows. Undefined if the user gave none. */
   readonly default: unknown;
 }
 
@@ -54,12 +57,16 @@ const RULES: Record<MeasureFunction, Record<string, OptionRule>> = {
   sql: { sql: ["an expression from MikroORM's raw()", isRawFragment] },
 };
 
-/** Each would be taken for an operator, or for something that every object has. */
+/**
+ * Throws for a name that would be taken for an operator, make a result look like a promise, or hide a member of every
+ * object.
+ */
 export function checkNameNotReserved(name: string, subject: ErrorSubject): void {
   if (name !== '' && name[0] !== '$' && name !== 'then' && !(name in Object.prototype)) return;
   throw subject.error('INVALID_OPTION', 'has a name that is reserved. Give it another.', name);
 }
 
+/** Checks one measure. `perOwner` is false in `calculate`, whose measures are of an entity's own rows. */
 export function defineMeasure(
   name: string,
   given: unknown,
@@ -92,7 +99,7 @@ export function defineMeasure(
   };
 }
 
-/** `call` got them, as in 'aggregates()'. */
+/** Checks an object of measures by name. `call` names the public function in errors, as in 'aggregates()'. */
 export function defineMeasures(given: unknown, call: string, entity: string, { perOwner }: { perOwner: boolean }) {
   if (!isRecord(given) || Object.keys(given).length === 0) {
     const example = perOwner ? "{ postCount: { count: 'posts' } }" : "{ rows: { count: '*' } }";

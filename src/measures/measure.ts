@@ -1,3 +1,4 @@
+// Resolves the definition of a measure against one ORM's metadata, and checks that its paths suit its function.
 import type { EntityMetadata, Platform } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
 import type { ValueKind } from '../database/dialects/aggregate-sql.ts';
@@ -7,24 +8,24 @@ import { ErrorSubject, type MeasureDefinition } from './definition.ts';
 import { hopsAlong, isStoredProperty, type MeasurePath, pathFromOwner, pathFromRow } from './path.ts';
 import { ScalarType } from './scalar-type.ts';
 
-/** Where measures are worked out: an ORM, as one of its EntityManagers shows it. */
+/** What resolving a measure needs of an ORM. Any of its EntityManagers will do. */
 export interface MeasureHost extends HasMetadata {
   getPlatform(): Platform;
 }
 
-/** One of a measure's paths. */
+/** One path of a measure, with the measure's condition as it applies to that path's rows. */
 export interface MeasureTerm extends MeasurePath {
   readonly condition: MeasureCondition | undefined;
-  /** Of the scalar that it ends in, or of each column of the key. */
+  /** The type of the scalar that the path ends in or, if it ends in an entity, of each column of its primary key. */
   readonly valueTypes: readonly ScalarType[];
 }
 
-/** A measure in one ORM. */
+/** A measure that has been resolved in one ORM. */
 export interface Measure extends MeasureDefinition {
   readonly terms: readonly MeasureTerm[];
-  /** Whose type the result has. A count and raw SQL have none. */
+  /** The type of the result. Undefined for a count and for raw SQL. */
   readonly resultType: ScalarType | undefined;
-  /** Set if it is worked out from others when it is read. Its cells are those of each of them in turn. */
+  /** Set if the value is computed in JavaScript from other measures. Its cells are then theirs, one after another. */
   readonly derivation?: MeasureDerivation;
 }
 
@@ -33,7 +34,10 @@ export interface MeasureDerivation {
   readonly compute: (...values: unknown[]) => unknown;
 }
 
-/** The measures whose cells it is made from. Where there is a derivation, each of those has one cell. */
+/**
+ * Lists the measures that SQL must read for this one: itself, or all that it is derived from. In the second case each
+ * of them has one cell.
+ */
 export const baseMeasuresOf = (measure: Measure): Measure[] =>
   measure.derivation?.from.flatMap(baseMeasuresOf) ?? [measure];
 
@@ -65,7 +69,9 @@ function checkPathEnd({ fn, subject }: MeasureDefinition, { text, end, valueType
 const KINDS_BY_WIDTH: readonly ValueKind[] = ['integer', 'bigint', 'decimal', 'single', 'float'];
 const widthOf = ({ kind, scale }: ScalarType) => KINDS_BY_WIDTH.indexOf(kind) * 10_000 + scale;
 
-/** The paths of one measure must give values of one type. Its result has the widest of their columns' types. */
+/**
+ * Gives the widest of the types that a measure's paths end in. Throws if their values are not of one JavaScript type.
+ */
 function commonResultType(
   { fn, distinct, subject, paths }: MeasureDefinition,
   terms: readonly MeasureTerm[],
@@ -103,7 +109,10 @@ function resolveMeasure(
   return { ...definition, terms, resultType: commonResultType(definition, terms) };
 }
 
-/** A value is set on the property of its measure's name, so that must be free. */
+/**
+ * `populate` and `find` set each value on the property of its measure's name. Throws if the entity has another use for
+ * it.
+ */
 export function checkPropertyIsFree(owner: EntityMetadata, { name, subject }: MeasureDefinition): void {
   const prop = propertyOf(owner, name) ?? propertyOf(owner.root, name);
   if (prop && isStoredProperty(prop)) {
@@ -121,15 +130,17 @@ export function checkPropertyIsFree(owner: EntityMetadata, { name, subject }: Me
   }
 }
 
+/** Resolves a measure whose paths lead through an owner's collections. */
 export function resolveOwnerMeasure(host: MeasureHost, owner: EntityMetadata, definition: MeasureDefinition): Measure {
   return resolveMeasure(host, definition, (text) => pathFromOwner(host, owner, text, definition.subject));
 }
 
+/** Resolves a measure of `calculate`, whose paths give one value for each of an entity's rows. */
 export function resolveRowMeasure(host: MeasureHost, meta: EntityMetadata, definition: MeasureDefinition): Measure {
   return resolveMeasure(host, definition, (text) => pathFromRow(host, meta, text, definition.subject));
 }
 
-/** The entities whose rows a path passes or a condition joins. */
+/** Lists the entities that a path passes through, and those that its condition joins. */
 export function entitiesOnPath(path: MeasurePath & Partial<MeasureTerm>): EntityMetadata[] {
   return [path.route.rows, ...hopsAlong(path).map(({ meta }) => meta), ...(path.condition?.scanned.joins ?? [])];
 }

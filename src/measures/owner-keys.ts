@@ -16,17 +16,20 @@ import type { ScalarType } from './scalar-type.ts';
 
 export type OwnerId = string | number;
 
-/** An owner's primary key. */
+/** An owner's primary key, converted for SQL. */
 export interface OwnerKey {
-  /** Equal only for one owner. Two spellings that only the database can tell for one have two. */
+  /**
+   * A key for a Map. Two owners never share an id, but one owner has two if only the database knows that two spellings
+   * of its key are equal.
+   */
   readonly id: OwnerId;
-  /** One for each column. Undefined if no row can have this key. */
+  /** The value of each key column. Undefined if no row can have this key. */
   readonly values: readonly unknown[] | undefined;
 }
 
 export const distinctOwnerKeys = (keys: readonly OwnerKey[]) => [...new Map(keys.map((key) => [key.id, key])).values()];
 
-/** Every other id starts with a bracket. */
+/** Whether a key's value can be its own id. All other ids start with '[', so a string that does so cannot. */
 const isOwnId = (value: unknown): value is OwnerId =>
   typeof value === 'number' || (typeof value === 'string' && value[0] !== '[');
 
@@ -41,7 +44,7 @@ const PLAIN_TYPES: Partial<Record<ValueKind, 'number' | 'string'>> = {
   uuid: 'string',
 };
 
-/** A primary key as MikroORM takes it, from its columns' values in turn: a value, or a tuple. */
+/** Builds a primary key as MikroORM takes it, a value or a tuple, from the values of its columns in order. */
 export function primaryKeyFrom(meta: EntityMetadata, values: Iterator<unknown>): unknown {
   const parts = meta
     .getPrimaryProps()
@@ -51,13 +54,18 @@ export function primaryKeyFrom(meta: EntityMetadata, values: Iterator<unknown>):
 
 const inherits = (meta: EntityMetadata, other: EntityMetadata) => meta.class.prototype instanceof other.class;
 
-/** The keys of one entity's rows, however a caller gives them. */
+/**
+ * Turns an owner, given as an entity, a `Ref`, a shared row or a primary key, into an `OwnerKey`, and writes keys as
+ * SQL.
+ */
 export class OwnerKeys {
   readonly meta: EntityMetadata;
   readonly keyTypes: readonly ScalarType[];
-  /** Set if the key is one column whose equal values can be told here. */
+  /**
+   * Set if the key is one column whose values can be compared in memory. Result rows are then matched to owners by it.
+   */
   readonly exactCodec: Codec | undefined;
-  /** The type in which a key is its own id, if there is one. */
+  /** The JavaScript type in which a key is its own id. Undefined for a composite key, a custom type and the like. */
   readonly plainType: 'number' | 'string' | undefined;
   readonly #spec: KeySpec;
   readonly #codecs: readonly Codec[];
@@ -79,7 +87,9 @@ export class OwnerKeys {
     this.plainType = second || ownType ? undefined : PLAIN_TYPES[kind];
   }
 
-  /** The hot path: an id under which the owner may be known. */
+  /**
+   * The hot path: guesses the owner's id without converting or checking its key. A wrong guess only misses the cache.
+   */
   guessId(owner: unknown): OwnerId | undefined {
     const { class: own, primaryKeys } = this.meta;
     const key = typeof owner === 'object' && owner instanceof own ? (owner as EntityInstance)[primaryKeys[0]] : owner;
@@ -98,17 +108,18 @@ export class OwnerKeys {
     return { id: values.length === 1 && isOwnId(values[0]) ? values[0] : primaryKeyText(values), values };
   }
 
-  /** A key's values in SQL. */
+  /** Writes the values of one key as SQL. */
   literals(values: readonly unknown[]): SqlFragment[] {
     return values.map((value, i) =>
-      // A long number in quotes is compared as a float by MySQL, and is an error in a narrower column of PostgreSQL's.
+      // A big integer is written without quotes. In quotes, MySQL compares it as a float, and PostgreSQL raises an
+      // error if the column is too narrow for it.
       this.#codecs[i] === ANY_INTEGER && typeof value === 'string'
         ? new SqlFragment(value)
         : this.keyTypes[i].toColumn(sqlParam(value)),
     );
   }
 
-  /** The schema that an owner was loaded from, if its entity can be in any. */
+  /** Gives the schema that an owner was loaded from, if its entity has a wildcard schema. */
   schemaOf(owner: unknown): string | undefined {
     if (this.meta.root.schema !== '*' || !Utils.isEntity(owner, true)) return undefined;
     return helper(unwrapReference(owner)).getSchema();
@@ -130,7 +141,9 @@ export class OwnerKeys {
     throw this.#invalid(`is ${showValue(owner)}. ${this.#expected}`, owner);
   }
 
-  /** A reference may have the class of a parent. */
+  /**
+   * Throws unless the owner is of this entity or a subclass. A reference that is not loaded may have a parent's class.
+   */
   #checkClass(actual: EntityMetadata, owner: unknown): void {
     const { meta } = this;
     const sameFamily = actual.root.className === meta.root.className;

@@ -1,4 +1,4 @@
-// The statement that chooses owners by their measures.
+// Writes and runs the statements that count or select owners by their measures, for `MeasureSearch`.
 import { joinSql, SelectList, SqlFragment, sql } from '../base/sql-fragment.ts';
 import { buildFindSql, keyColumnsOf } from '../mikro-orm/find-sql.ts';
 import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
@@ -16,10 +16,12 @@ export interface OwnerQuery {
   readonly candidates: CandidateOwners;
 }
 
-/** In order, each with its primary key as MikroORM takes it. */
+/** The owners that were found, in order. `primary` is the primary key as MikroORM takes it. */
 export type SelectedOwners = Map<OwnerId, { readonly primary: unknown; readonly values: MeasureValues }>;
 
-/** The owners that meet the criteria, with these measures joined on. */
+/**
+ * Writes the `from` clause, with its `where`, of the owners that meet the criteria. The measures are joined to them.
+ */
 async function joinMeasuresToOwners(
   { source, reading, criteria, candidates }: OwnerQuery,
   measures: readonly Measure[],
@@ -30,7 +32,7 @@ async function joinMeasuresToOwners(
   const alias = reading.nextAlias();
   const attachment = await source.attach(reading, measures, alias);
   const written = criteria.withMeasureSql(attachment.measures);
-  // An owner that has come since the list was made would seem to have no rows.
+  // Only listed owners get their rows added up, so one that has appeared since the list was made must be left out.
   const where = listed ? restrictToKeys(written.where, { [meta.primaryKeys[0]]: { $in: listed } }) : written.where;
   const ties = meta.primaryKeys.map((name) => ({ [name]: 'asc' }));
   const orderBy = ordered ? [...written.orderBy(), ...[meta.orderBy ?? []].flat(), ...ties] : undefined;
@@ -49,7 +51,10 @@ export async function countOwners(choosing: OwnerQuery): Promise<number> {
   return Number(fc_count);
 }
 
-/** With the values of `measures`, which include those of the criteria. `page` is the statement's `limit`. */
+/**
+ * Selects the keys of the matching owners, with the values of `measures`. Those must include all that the criteria
+ * name. `page` is the statement's `limit` clause.
+ */
 export async function selectOwners(
   choosing: OwnerQuery,
   measures: readonly Measure[],
@@ -65,6 +70,7 @@ export async function selectOwners(
   );
   let statement = sql`select ${list.toSql()} from ${from} order by ${order}`;
   if (selection.repeatsRows) {
+    // A join to a collection repeats owners. Keep the first row of each, in the same order.
     const place = new SqlFragment(list.add(sql`row_number() over (order by ${order})`));
     const turn = new SqlFragment(list.add(sql`row_number() over (partition by ${joinSql(key)} order by ${order})`));
     statement = sql`select * from (select ${list.toSql()} from ${from}) as fc_found where ${turn} = 1 order by ${place}`;

@@ -1,10 +1,11 @@
-// Paths are checked as they are given, one name at a time: listing every path of a model would not end.
+// Type checks for paths such as 'posts.sales.total'. A path is followed one name at a time, since a union of all the
+// paths in a model would be infinite.
 import type { Hidden, Opt } from '@mikro-orm/core';
 import type { AnyCollection, Method } from '../mikro-orm/entity-types.ts';
 
 export type Scalar = string | number | bigint | boolean | Date | Uint8Array;
 
-/** Without MikroORM's markers. */
+/** `V` without MikroORM's `Opt` and `Hidden` markers. */
 type Unmarked<V> = V extends Opt<infer Plain> ? Unhidden<Plain> : Unhidden<V>;
 type Unhidden<V> = V extends Hidden<infer Plain> ? Plain : V;
 
@@ -21,19 +22,22 @@ type Names<T> = T extends Scalar | readonly unknown[]
       string];
 
 interface Walked<Rows, Value, Many, Optional> {
-  /** The entity of the last collection, or else the one that the path starts from. */
+  /** The entity of the path's last collection. If it has none, the entity that the path starts from. */
   rows: Rows;
   value: Value;
   many: Many;
   optional: Optional;
-  /** Whether it ends in a collection. */
+  /** Whether the path ends in a collection. */
   collection: Rows extends Value ? (Value extends Rows ? Many : false) : false;
 }
 
 type IsMany<V> = unknown extends V ? false : NonNullable<V> extends AnyCollection ? true : false;
 type IsOptional<V> = null extends V ? true : undefined extends V ? true : false;
 
-/** Where a path leads from `T`; or else the paths that could have been meant. */
+/**
+ * Follows a path from `T`, and gives a `Walked`. For a wrong name it gives `{ meant }`, the paths that were possible
+ * there.
+ */
 export type Walk<T, Path, Done extends string = '', Rows = T, Many = false, Optional = false> =
   Path extends Names<T>
     ? Walked<
@@ -57,7 +61,10 @@ export type ValueAt<T, Path> =
   Walk<T, Path> extends infer W ? (W extends { value: infer Value } ? Value : never) : never;
 export type RowsAt<T, Path> = Walk<T, Path> extends infer W ? (W extends { rows: infer Rows } ? Rows : T) : never;
 
-/** `Path` if it leads to a value that `Wanted` takes, through a collection or not as `Many` says; else a hint. */
+/**
+ * `Path` itself if it is valid: it passes through a collection or not as `Many` says, and its end matches `Wanted`.
+ * Otherwise the paths that could have been meant, which the compiler then shows in its error.
+ */
 export type CheckedPath<T, Path, Many, Wanted> = Path extends unknown
   ? Walk<T, Path> extends infer W
     ? W extends { meant: infer Meant }

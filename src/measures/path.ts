@@ -6,20 +6,24 @@ import { type HasMetadata, isToMany, isToOne } from '../mikro-orm/metadata.ts';
 import type { ErrorSubject } from './definition.ts';
 import { isPrimaryKeyOf, type RelationHop, relationHops } from './relation-hops.ts';
 
-/** The way to the rows that are measured. */
+/**
+ * The part of a path up to its last collection: 'posts.sales' in 'posts.sales.total'. It leads to the rows that are
+ * measured.
+ */
 export interface MeasureRoute {
-  /** Equal for equal routes. */
+  /** The route as text, by which measures on the same route are found. */
   readonly id: string;
-  /** From an owner, the first one's `to` holds the owner's primary key. In `calculate` there are none. */
+  /** The joins on the way. In the first, `to` holds the owner's primary key. A route of `calculate` has none. */
   readonly hops: readonly RelationHop[];
+  /** The entity whose rows are measured. */
   readonly rows: EntityMetadata;
 }
 
-/** What is taken from each of those rows. */
+/** The part of a path after its last collection, which gives one value for each measured row. */
 export interface PathEnd {
-  /** Along to-one relations. */
+  /** The joins along to-one relations. */
   readonly hops: readonly RelationHop[];
-  /** A scalar of the entity that they lead to. Without one, it is that entity's primary key. */
+  /** The scalar property of `meta` that the path ends in. If there is none, the value is the primary key of `meta`. */
   readonly prop: EntityProperty | undefined;
   readonly meta: EntityMetadata;
 }
@@ -32,7 +36,7 @@ export interface MeasurePath {
 
 export const hopsAlong = ({ route, end }: MeasurePath): RelationHop[] => [...route.hops, ...end.hops];
 
-/** Whether the database has a value for it. */
+/** Whether SQL can read the property, as it cannot read a plain scalar with `persist: false`. */
 export function isStoredProperty(prop: EntityProperty): boolean {
   return prop.persist !== false || prop.kind !== ReferenceKind.SCALAR || !!prop.formula || !!prop.fieldNameRaw;
 }
@@ -63,7 +67,7 @@ export function unknownPathPartError(
   return subject.error('UNKNOWN_PROPERTY', `${predicate} ${suggestNames(given.split('.').at(-1), known)}`, given);
 }
 
-/** The hops along a path, and how many of its names and hops lead to its last collection. */
+/** Looks up each name of a dotted path, and splits it after its last collection into a route and an end. */
 function followPath(orm: HasMetadata, start: EntityMetadata, text: string, subject: ErrorSubject) {
   const names = text === '*' ? [] : text.split('.');
   const hops: RelationHop[] = [];
@@ -91,7 +95,7 @@ function followPath(orm: HasMetadata, start: EntityMetadata, text: string, subje
   return { text, route, end: { hops: hops.slice(rows.hops), prop: last, meta } };
 }
 
-/** A path that leads through an owner's collections. */
+/** Resolves a path from an owner. Throws unless it leads through a collection. */
 export function pathFromOwner(
   orm: HasMetadata,
   owner: EntityMetadata,
@@ -106,12 +110,12 @@ export function pathFromOwner(
     throw subject.error('INVALID_OPTION', `has the path ${showValue(text)}, which has no collection. ${remedy}.`, text);
   }
   if (isPrimaryKeyOf(owner, hops[0].from)) return path;
-  // Only the owner's own row can say what its key stands for.
+  // The first join is on other columns than the owner's primary key, so the route must start at the owner's own table.
   const own: RelationHop = { meta: owner, from: [], to: keyColumnsOf(owner), relation: undefined };
   return { ...path, route: { ...path.route, hops: [own, ...hops] } };
 }
 
-/** A path that gives one value for each of an entity's rows. */
+/** Resolves a path that gives one value for each of an entity's rows. Throws if it leads through a collection. */
 export function pathFromRow(orm: HasMetadata, meta: EntityMetadata, text: string, subject: ErrorSubject): MeasurePath {
   const path = followPath(orm, meta, text, subject);
   if (path.route.hops.length === 0) return path;

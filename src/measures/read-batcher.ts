@@ -8,13 +8,16 @@ import { expandRawKeys, isRawFragment, withoutKeepingFragments } from '../mikro-
 import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import { currentScope } from '../tables/context/scopes.ts';
 
-/** Equal only where the filters give the same. One EntityManager's can differ, if they read the async context. */
+/**
+ * Evaluates the filters that a read of these entities can meet, and gives a key that is equal only for equal
+ * conditions. Two calls on one EntityManager can differ in this, if a filter reads the async context.
+ */
 async function filtersKey({ em, schema }: StatementRunner, entities: readonly EntityMetadata[]): Promise<unknown> {
   const referred = entities.flatMap(({ relations }) => relations.filter(isToOne).flatMap(relationTargetsOf));
   const reached = new Set([...entities, ...referred]);
   const conditions: unknown[] = [];
   for (const meta of reached) {
-    // The query raises a filter's error, if it needs that filter.
+    // A filter's error is ignored here. The query raises it later, if it needs that filter.
     const evaluate = () =>
       (em as OrmInternal).applyFilters(internalEntityName(meta), {}, {}, 'read', { schema }).then(note);
     const note = (where: unknown) => {
@@ -37,7 +40,10 @@ interface OpenBatch<Q, A> {
   readonly batcher: TickBatcher<Q, A>;
 }
 
-/** Gathers the questions of one tick, from callers for whom the same statements would be written. */
+/**
+ * Batches the `get` calls of one tick into one read. Calls share a batch only if they would send the same SQL: they
+ * have the same EntityManager, transaction, schema, scope and filter conditions.
+ */
 export class ReadBatcher<Q, A> {
   readonly #open = new WeakMap<EntityManager, Set<OpenBatch<Q, A>>>();
   readonly #entities: readonly EntityMetadata[];

@@ -15,9 +15,9 @@ import { MeasureSearch, type SearchOptions } from './search.ts';
 import type { MeasureSource } from './source.ts';
 import type { MeasureValues } from './values.ts';
 
-/** Keeps what `load`, `get` and `populate` read. */
+/** Caches the values that `load`, `get` and `populate` read, per owner. */
 export interface MeasureCache {
-  /** All of an owner's values, if they can be given at once. */
+  /** Gives all of an owner's values, if they are cached and can be given without waiting. */
   peek(em: EntityManager, id: OwnerId): MeasureValues | undefined;
   read(
     source: MeasureSource,
@@ -27,7 +27,10 @@ export interface MeasureCache {
   ): Promise<MeasureValues[]>;
 }
 
-/** The members by which measures are read, in one ORM. */
+/**
+ * Implements `MeasureReader` for one entity in one ORM. Aggregates and counters share it, each with its own
+ * `MeasureSource`.
+ */
 export class OrmMeasureReader {
   readonly #source: MeasureSource;
   readonly #memory: MeasureCache | undefined;
@@ -41,7 +44,7 @@ export class OrmMeasureReader {
     this.#batches = new ReadBatcher(source.entities, (reading, keys) => this.#read(reading, keys, this.#all));
   }
 
-  /** The hot path. */
+  /** The hot path of `get`: gives an owner's values if they are cached, and never waits. */
   peek(em: EntityManager, owner: unknown): RowData | undefined {
     if (this.#memory === undefined) return undefined;
     const { owners } = this.#source;
@@ -110,7 +113,7 @@ export class OrmMeasureReader {
     return new MeasureSearch(this.#source, em, where ?? {}, options as SearchOptions);
   }
 
-  /** Not while the caller has changes that a query would flush first. */
+  /** Gives an owner's cached values, unless a query would first flush pending changes that may alter them. */
   #kept(em: EntityManager, id: OwnerId): MeasureValues | undefined {
     if (this.#memory === undefined || em.config.get('flushMode') === FlushMode.ALWAYS) return undefined;
     const unitOfWork = em.getUnitOfWork();
@@ -164,13 +167,16 @@ export class OrmMeasureReader {
   }
 }
 
-/** Memory may hold more of an owner's values than were asked for. */
+/** Leaves out the values that were not asked for, as the cache may hold all of an owner's. */
 function pickMeasures(values: RowData, measures: readonly Measure[]): RowData {
   if (Object.keys(values).length === measures.length) return values;
   return Object.fromEntries(measures.map(({ name }) => [name, values[name]]));
 }
 
-/** One entity's measures, in whichever ORM the caller's EntityManager belongs to. */
+/**
+ * Makes the `MeasureReader` that users get. Each method passes its call to the reader of the EntityManager's ORM, which
+ * `open` makes at first use.
+ */
 export function createMeasureReader(
   entity: unknown,
   call: string,
@@ -191,7 +197,7 @@ export function createMeasureReader(
         const ready = readers.get(em.getMetadata())?.peek(em, owner);
         if (ready !== undefined) return Promise.resolve(ready);
       } catch {
-        // The slow way meets the same fault, and rejects with it.
+        // The slow path runs into the same error, and turns it into a rejection.
       }
       return slowly(em, owner);
     },

@@ -1,4 +1,4 @@
-// The joins that a relation stands for.
+// Turns a MikroORM relation into the joins that follow it: one, or two through the pivot table of a many-to-many.
 import { type EntityMetadata, type EntityProperty, QueryHelper, ReferenceKind } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
 import { internalEntityName } from '../mikro-orm/compat.ts';
@@ -7,21 +7,29 @@ import type { HasMetadata } from '../mikro-orm/metadata.ts';
 import { isInverseOne } from '../mikro-orm/metadata.ts';
 import type { ErrorSubject } from './definition.ts';
 
-/** From one table to the next. */
+/** One join, from the previous table of a path to the table of `meta`. */
 export interface RelationHop {
   readonly meta: EntityMetadata;
-  /** Columns of the table before, and those of this one that equal them. */
+  /** The columns of the previous table. Each must equal the column of this table at the same position in `to`. */
   readonly from: readonly PropertyColumn[];
   readonly to: readonly PropertyColumn[];
-  /** The relation whose rows these are. A table that only links others has none, and no filter applies to it. */
+  /**
+   * The relation that leads to this table. Undefined for a table that only links others, to which no filter applies.
+   */
   readonly relation: EntityProperty | undefined;
-  /** Set for a pivot that can hold one pair twice, where a collection has the item once. */
+  /**
+   * The columns of a pivot table in which one pair can occur twice. Such a pair counts once, as it does in a
+   * collection.
+   */
   readonly duplicablePair?: readonly PropertyColumn[] | undefined;
-  /** The column and value by which the rows of a polymorphic relation name the kind of their owner. */
+  /**
+   * For a polymorphic relation: the column that says which entity a row refers to, and the value that means the
+   * owner's.
+   */
   readonly discriminator?: readonly [PropertyColumn, unknown] | undefined;
 }
 
-/** A relation may hold a copy of its target's metadata. */
+/** Looks up the ORM's own metadata of a relation's target, as `targetMeta` may be only a copy of it. */
 export const relationTarget = (orm: HasMetadata, { targetMeta }: EntityProperty) =>
   orm.getMetadata().get(internalEntityName(targetMeta as EntityMetadata)) as EntityMetadata;
 
@@ -40,7 +48,7 @@ const columnNamesKey = (columns: readonly PropertyColumn[]) =>
 export const isPrimaryKeyOf = (meta: EntityMetadata, columns: readonly PropertyColumn[]) =>
   columnNamesKey(columns) === columnNamesKey(keyColumnsOf(meta));
 
-/** To the rows of `meta` whose relation `back` points at `owner`. */
+/** The join from `owner` to the rows of `meta` whose relation `back` points at it. */
 function inverseHop(
   owner: EntityMetadata,
   meta: EntityMetadata,
@@ -64,7 +72,7 @@ function pivotHops(orm: HasMetadata, owner: EntityMetadata, prop: EntityProperty
   const constraints = pivot.uniques.flatMap(({ where, properties }) =>
     where || !properties ? [] : [[properties].flat()],
   );
-  // Version 6.4 lists no primary key for a pivot that it has made itself.
+  // MikroORM 6.4 lists no primary key for a pivot that it has generated. The empty list passes this test, as it should.
   const unique = [pivot.primaryKeys, ...constraints].some((names) =>
     names.every((name) => name === near.name || name === far.name),
   );

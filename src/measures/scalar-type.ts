@@ -22,7 +22,7 @@ const KINDS: readonly (readonly [RegExp, ValueKind])[] = [
   [/^date\b/, 'date'],
   [/^uuid$/, 'uuid'],
 ];
-/** By database, the float types that have four bytes. */
+/** The column types that are four-byte floats, in each database. */
 const SINGLE_PRECISION = { postgres: /^(?:real|float4)$/, mysql: /^float/, sqlite: /(?!)/ };
 
 function kindOf({ columnTypes, customType, runtimeType, array }: EntityProperty, platform: Platform): ValueKind {
@@ -36,13 +36,16 @@ function kindOf({ columnTypes, customType, runtimeType, array }: EntityProperty,
 
 export const aggregationOf = (platform: Platform): AggregateDialect => AGGREGATE_DIALECTS[dialectOf(platform).syntax];
 
-/** The zone in which MikroORM writes a time that has none; undefined for the process's. */
+/** Gives the time zone in which MikroORM writes to columns that have none. Undefined means the process's local zone. */
 export function storageZoneOf(platform: Platform): string | undefined {
   const zone = platform.getTimezone();
   return zone === 'local' ? undefined : zone || undefined;
 }
 
-/** A number as SQL. In quotes, SQLite would take it for text and MySQL for a float. */
+/**
+ * Writes a number without quotes, in which SQLite would take it for text and MySQL for a float. Undefined for a
+ * non-number.
+ */
 export function numberLiteral(value: unknown): SqlFragment | undefined {
   const text = ['number', 'bigint', 'string'].includes(typeof value) ? String(value).trim() : '';
   return isNumberText(text) ? new SqlFragment(`(${text})`) : undefined;
@@ -50,20 +53,25 @@ export function numberLiteral(value: unknown): SqlFragment | undefined {
 
 const PLACEHOLDER = 'fc_subject';
 
-/** Puts a custom type's SQL around a value. */
+/**
+ * Wraps a value in a custom type's conversion SQL. The type works on text, so it is given a placeholder for the value.
+ */
 const wrapInTypeSql = (value: SqlFragment, convert: (key: string) => string) =>
   convert(PLACEHOLDER)
     .split(PLACEHOLDER)
     .map(verbatimSql)
     .reduce((before, after) => joinSql([before, value, after], ''));
 
-/** The values of one scalar property, on their way between SQL and JavaScript. */
+/**
+ * Converts the values of one scalar property between SQL and JavaScript, as MikroORM would for an entity. Measures need
+ * that done here, as their statements pass MikroORM's hydration by.
+ */
 export class ScalarType {
   readonly prop: EntityProperty;
   readonly kind: ValueKind;
   /** The declared number of decimal places. */
   readonly scale: number;
-  /** The application's own type, which may give another value on each call. */
+  /** The property's custom type, unless it is one of MikroORM's. It may give a different value on each call. */
   readonly userType: Type<unknown, unknown> | undefined;
   readonly #platform: Platform;
   readonly #sql: AggregateDialect;
@@ -82,29 +90,29 @@ export class ScalarType {
     return isNumericKind(this.kind) && this.prop.runtimeType !== 'Date';
   }
 
-  /** The column, as SQL should add and compare it. */
+  /** Gives the column in the form in which SQL adds and compares it correctly. */
   comparableSql(column: SqlFragment): SqlFragment {
     if (this.prop.fieldNameRaw) return this.#sql.fromJson(column, this.kind, this.scale);
     return this.#sql.comparable(column, this.kind, storageZoneOf(this.#platform) === undefined);
   }
 
-  /** With the SQL that its type puts around the column. */
+  /** Wraps a value in the custom type's `convertToJSValueSQL`, if it has that. */
   convertedSql(value: SqlFragment): SqlFragment {
     const type = this.prop.hasConvertToJSValueSQL ? this.userType : undefined;
     return type ? wrapInTypeSql(value, (key) => type.convertToJSValueSQL?.(key, this.#platform) as string) : value;
   }
 
-  /** What to select, for `read` to be given the value. */
+  /** Gives the expression to select, so that the driver's result can be passed to `read`. */
   selectSql(value: SqlFragment): SqlFragment {
     return this.#sql.unrounded(this.convertedSql(value), this.kind);
   }
 
-  /** As `read`, for a number that was worked out here. */
+  /** Like `read`, for the text of a number that was computed in JavaScript. */
   readNumber(text: string): unknown {
     return this.read(this.kind === 'bigint' || this.kind === 'decimal' ? text : Number(text));
   }
 
-  /** The value that an entity would have for what the driver gave. */
+  /** Converts a result from the driver to the value that an entity's property would have. */
   read(raw: unknown): unknown {
     if (raw === null || raw === undefined) return null;
     const { customType, runtimeType } = this.prop;
@@ -115,7 +123,9 @@ export class ScalarType {
     return customType ? customType.convertToJSValue(value, this.#platform) : value;
   }
 
-  /** A value to compare with; undefined if it is not of this kind. */
+  /**
+   * Writes a user's value as SQL to compare the column with. Undefined if the value does not suit the column's kind.
+   */
   literal(given: unknown): SqlFragment | undefined {
     const context = { fromQuery: true, key: this.prop.name, mode: 'query' } as const;
     const value = this.userType ? this.userType.convertToDatabaseValue(given, this.#platform, context) : given;
@@ -123,7 +133,7 @@ export class ScalarType {
     return literal && this.toColumn(literal);
   }
 
-  /** A value that its type has converted, as the column holds it. */
+  /** Wraps a value in the custom type's `convertToDatabaseValueSQL`, if it has that. */
   toColumn(value: SqlFragment): SqlFragment {
     const type = this.prop.hasConvertToDatabaseValueSQL ? this.userType : undefined;
     return type

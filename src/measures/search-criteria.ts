@@ -1,4 +1,3 @@
-// A `where` and an `orderBy` in which measures stand beside properties.
 import { showValue } from '../base/errors.ts';
 import { type SqlFragment, sql } from '../base/sql-fragment.ts';
 import { isPlainObject } from '../base/structural-key.ts';
@@ -17,7 +16,10 @@ type NodeEntry = [key: PropertyKey, value: unknown];
 
 const rawKeyOfSql = ({ text, params }: SqlFragment) => rawKeyFor({ sql: text, params });
 
-/** It keeps its shape, from which MikroORM can infer the condition on populated collections. */
+/**
+ * Adds a condition on primary keys to `where`. An object keeps its top-level shape, from which MikroORM can infer the
+ * condition on populated collections.
+ */
 export function restrictToKeys(where: unknown, keys: object): object {
   if (!isPlainObject(where))
     return Array.isArray(where) && where.some(isPlainObject) ? { $and: [{ $or: where }, keys] } : keys;
@@ -25,18 +27,20 @@ export function restrictToKeys(where: unknown, keys: object): object {
   return { ...copy, $and: [...((copy.$and as unknown[] | undefined) ?? []), keys] };
 }
 
-/** Checked when it is made, before any SQL. */
+/**
+ * The `where` and `orderBy` of a search, in which measures can be named beside properties. The constructor checks both,
+ * so that a mistake is raised before any SQL is sent.
+ */
 export class SearchCriteria {
-  /** The measures that it names. */
+  /** The measures that the condition or the order names. */
   readonly measures = new Set<Measure>();
-  /** Those of them that are in the condition. */
   readonly measuresInWhere = new Set<Measure>();
-  /** What every row that is found meets, with no measure in it. */
+  /** The part of the condition that names no measure. Every owner that is found meets it. */
   readonly plainWhere: unknown;
   readonly plainOrder: readonly object[];
   readonly #source: MeasureSource;
   readonly #where: unknown;
-  /** One key each. */
+  /** The order, split into objects of one key each. */
   readonly #order: readonly CriteriaNode[];
   readonly #defaults = new Map<Measure, SqlFragment>();
 
@@ -57,7 +61,7 @@ export class SearchCriteria {
     }
   }
 
-  /** The condition and the order for MikroORM, with SQL in place of each measure. */
+  /** Rewrites the condition and the order for MikroORM, with raw SQL in place of each measure's name. */
   withMeasureSql(attached: ReadonlyMap<Measure, MeasureSql>): { where: unknown; orderBy(): object[] } {
     const sqlOf = (measure: Measure) => {
       const { value, present } = attached.get(measure) as MeasureSql;
@@ -165,7 +169,10 @@ function checkDirection(subject: ErrorSubject, given: unknown): void {
   throw invalidOrderError(subject, given, "Give 'asc' or 'desc' as the direction");
 }
 
-/** Older versions of MikroORM paste a direction, and a key in JSON, as it is. */
+/**
+ * Checks the directions and keys of a property's order. Older versions of MikroORM put a direction, and a key into
+ * JSON, in the SQL unescaped.
+ */
 function checkDirections(subject: ErrorSubject, node: unknown): void {
   if (Array.isArray(node)) for (const one of node) checkDirections(subject, one);
   else if (!isPlainObject(node)) checkDirection(subject, node);

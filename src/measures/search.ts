@@ -1,4 +1,3 @@
-// `find` and `count` by measures: a statement of ours chooses the keys, and MikroORM loads their entities.
 import { type EntityManager, Utils } from '@mikro-orm/core';
 import { nextTurn } from '../base/clock.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
@@ -21,14 +20,19 @@ export interface SearchOptions extends StatementRunnerOptions {
   readonly [other: string]: unknown;
 }
 
-/** These change which rows are found, in ways that the statement of keys does not follow. */
+/**
+ * These options of `em.find` change which rows are found, and the statement that selects the keys does not apply them.
+ */
 const UNSUPPORTED_OPTIONS = ['first', 'last', 'before', 'after', 'groupBy', 'having', 'unionWhere', 'collation'];
-/** For up to this many owners, all measures at once cost less than another statement. */
+/** For up to this many candidates, computing all measures in the first statement costs less than sending a second. */
 const FEW_OWNERS = 50;
 
 const flattenKeyPart = (part: unknown) => (Array.isArray(part) ? part.flat(Infinity) : part);
 
-/** One call of `find`, `count` or both. It is checked when it is made, before any SQL. */
+/**
+ * One call of `find`, `count` or `findAndCount`. If it names a measure, a statement of ours selects the owners' keys,
+ * and MikroORM then loads those entities. The constructor checks the arguments, before any SQL is sent.
+ */
 export class MeasureSearch {
   readonly #source: MeasureSource;
   readonly #all: readonly Measure[];
@@ -58,12 +62,12 @@ export class MeasureSearch {
     }
   }
 
-  /** The entities, and all the values of each. */
+  /** Gives the entities that are found, and all the values of each. */
   async find(): Promise<[entities: EntityInstance[], values: RowData[]]> {
     const { owners } = this.#source;
     const { plainWhere, measures, measuresInWhere: tested } = this.#criteria;
     await this.#flush();
-    // Where the condition alone says who is found, their values are read while MikroORM loads them.
+    // If the condition lists the owners' keys, their values can be read while MikroORM loads the entities.
     const settled = tested.size === 0 && !this.#page.text && !this.#reading.transaction;
     const named = settled ? ownerKeysNamedBy(owners, plainWhere) : undefined;
     return measures.size > 0 ? this.#findByMeasures(named !== undefined) : this.#findPlainly(named ?? []);
@@ -80,6 +84,9 @@ export class MeasureSearch {
     );
   }
 
+  /**
+   * Finds where no measure is named. The values of `named` are read during `em.find`, and those of any others after it.
+   */
   async #findPlainly(named: readonly OwnerKey[]): Promise<[EntityInstance[], RowData[]]> {
     const [early, entities] = await Promise.all([
       this.#read(named, this.#all),
@@ -93,6 +100,7 @@ export class MeasureSearch {
     return [entities, keys.map(({ id }) => ((early.get(id) ?? late.get(id)) as MeasureValues).read())];
   }
 
+  /** Finds by measures. With `isSettled`, they affect only the order, so the entities are loaded at the same time. */
   async #findByMeasures(isSettled: boolean): Promise<[EntityInstance[], RowData[]]> {
     const { owners } = this.#source;
     const { plainWhere, plainOrder, measures } = this.#criteria;
@@ -107,7 +115,7 @@ export class MeasureSearch {
     const loaded = new Map(
       (early || (await this.#loadChosen(chosen, options))).map((entity) => [owners.keyOf(entity).id, entity]),
     );
-    // One that has since gone, or stopped meeting the condition, is left out.
+    // An owner that has been deleted between the two statements, or no longer meets the condition, is left out.
     const entities = [...chosen.keys()].map((id) => loaded.get(id)).filter((entity) => entity !== undefined);
     const keys = entities.map((entity) => owners.keyOf(entity));
     const rest = await this.#read(
@@ -146,7 +154,9 @@ export class MeasureSearch {
     return this.#reading.em.find(this.#source.owners.meta.class, copyCondition(where) as never, own as never) as never;
   }
 
-  /** The measures take longer, so their statement goes first. */
+  /**
+   * Loads the entities in the next turn of the event loop, so that the slower statement of the measures is sent first.
+   */
   #loadMeanwhile(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
     return nextTurn().then(() => this.#load(where, options));
   }
@@ -159,7 +169,7 @@ export class MeasureSearch {
       Object.fromEntries(
         names.map((name, i) => [name, flattenKeyPart(names.length > 1 ? (key as unknown[])[i] : key)]),
       );
-    // A composite key is a chain of ORs, which SQLite nests no deeper than 1 000.
+    // Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000.
     const size = quantities.length > 1 ? 500 : 10_000;
     const slices: EntityInstance[][] = [];
     for (let from = 0; from < keys.length; from += size) {

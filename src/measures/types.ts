@@ -13,7 +13,10 @@ import type { CheckedPath, RowsAt, Scalar, ValueAt } from './path-types.ts';
 
 type Fn = 'count' | 'sum' | 'min' | 'max' | 'avg' | 'sql';
 
-/** A string may be a decimal, and an object a custom type's number; only the ORM can tell. */
+/**
+ * The types that `sum` and `avg` accept. A string may be a decimal, and an object a custom type's number: only the ORM
+ * can tell.
+ */
 type Addable = number | bigint | string | (object & { getTime?: never });
 type EndFor<F> = F extends 'sum' | 'avg'
   ? { value: Addable; collection: false }
@@ -39,13 +42,14 @@ type Paths<T, Given, F, PerOwner> = Given extends readonly unknown[]
     : never
   : OnePath<T, Given, F, PerOwner>;
 
-/** A condition must hold for the rows of each path. */
+/** The type of a measure's `where`, which must be valid for the rows of each of its paths. */
 type WhereOn<T, Path> = (Path extends unknown ? (where: ObjectQuery<RowsAt<T, Path>>) => void : never) extends (
   where: infer All,
 ) => void
   ? All
   : never;
 
+/** The type that the field `F` of a measure must have, given the measure's other fields. */
 export type Field<T, Measure, F extends keyof Measure, PerOwner> = F extends 'where'
   ? PerOwner extends true
     ? WhereOn<T, PathsIn<Measure>>
@@ -68,7 +72,10 @@ export type Field<T, Measure, F extends keyof Measure, PerOwner> = F extends 'wh
             : never
           : never;
 
-/** Text as it is typed is no `raw()`; `raw<string>()` says what the expression gives. */
+/**
+ * Refuses a string literal as `sql`, which needs `raw()`. A plain `string` passes, as that is the type of
+ * `raw<string>()`.
+ */
 type Expression<Given> = Given extends string ? (string extends Given ? Given : never) : Given;
 
 type HasFunction<PerOwner> =
@@ -79,7 +86,10 @@ type HasFunction<PerOwner> =
   | { avg: unknown }
   | (PerOwner extends true ? { sql: unknown; over: unknown } : { sql: unknown });
 
-/** Measures by name. `M` is inferred from them as they are written, and each part is then checked against `T`. */
+/**
+ * An object of measures by name. `M` is inferred from what the user wrote, and each field is then checked against the
+ * entity `T`.
+ */
 export type Measures<T, M, PerOwner extends boolean = true> = {
   [Name in keyof M]: {
     [F in keyof M[Name]]: M[Name][F] extends never ? M[Name][F] : NoInfer<Field<T, M[Name], F, PerOwner>>;
@@ -111,10 +121,10 @@ type NoRows<Measure> = Measure extends { default: infer Default extends Scalar |
     ? never
     : null;
 
-/** What the measures `M` of `T` give. */
+/** The object of values that the measures `M` give for the entity `T`. */
 export type ValuesOf<T, M> = { -readonly [Name in keyof M]: Found<T, M[Name]> | NoRows<M[Name]> } & {};
 
-/** As it is, or as the text that a URL carries for it. */
+/** What a measure of type `V` can be compared with: such a value, or the text that a URL would carry for it. */
 type Operand<V> = V extends number | bigint
   ? number | bigint | `${number}`
   : V extends Date
@@ -150,43 +160,128 @@ type Options<T, Values, Hint extends string, Fields extends string, Excludes ext
   'orderBy'
 > & { orderBy?: Order<T, Values> | Order<T, Values>[] };
 
-/** An entity, a `Ref`, a shared row or a primary key. */
+/** An owner of measures, given as an entity, a `Ref`, a shared row or a primary key. */
 export type Owner<T> = T | PrimaryKeyFor<T>;
 
-/** An entity with its measures' values. Without this name, a declaration file could not spell what `find` gives. */
+/**
+ * An entity with its measures' values set on it. The type has a name so that declaration files can refer to what `find`
+ * gives.
+ */
 export type Measured<Entity, Values> = Entity & Values;
 
-/** Reads the measures of `T`, whose values are `Values`. SQL can search and sort by those in `Sought`. */
+/**
+ * Reads the measures of the entity `T`. Both `aggregates` and `counters` return these methods. `Values` has the value
+ * of each measure, and `Sought` those by which SQL can search and sort.
+ */
 export interface MeasureReader<T, Values, Sought = Values> {
-  /** One object of values for each owner, in order. */
+  /**
+   * Reads the values of many owners at once, and gives an object for each, in order. An owner is an entity, a `Ref`, a
+   * shared row or a primary key. `names` limits which measures are read.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const [first, second] = await stats.load(em, [1, 2]); // { postCount: 3 }, { postCount: 0 }
+   * ```
+   */
   load<Name extends keyof Values = keyof Values>(
     em: EntityManager,
     owners: Iterable<Owner<T>> & object,
     names?: readonly Name[],
   ): Promise<{ [K in Name]: Values[K] }[]>;
-  /** One owner's values. The calls of one tick share their queries. */
+  /**
+   * Reads the values of one owner. Calls in the same tick and EntityManager share their queries, which suits a GraphQL
+   * resolver.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const { postCount } = await stats.get(em, 1);
+   * ```
+   */
   get(em: EntityManager, owner: Owner<T>): Promise<Values>;
-  /** Sets each value on the property of its name. */
+  /**
+   * Reads the values of these entities, and sets each on the property that has its measure's name. That leaves nothing
+   * to flush. Shared rows are read-only, so use `load` for those.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const categories = await stats.populate(em, await em.findAll(Category));
+   * console.log(categories[0].postCount);
+   * ```
+   */
   populate<Entity extends T | { unwrap(): T }, Name extends keyof Values = keyof Values>(
     em: EntityManager,
     entities: Iterable<Entity>,
     names?: readonly Name[],
   ): Promise<(Entity extends T ? Entity & { [K in Name]: Values[K] } : Entity)[]>;
+  /**
+   * Reads the values of one entity, and sets each on the property that has its measure's name.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const category = await stats.populate(em, await em.findOneOrFail(Category, 1));
+   * console.log(category.postCount);
+   * ```
+   */
   populate<Entity extends T, Name extends keyof Values = keyof Values>(
     em: EntityManager,
     entity: Entity,
     names?: readonly Name[],
   ): Promise<Entity & { [K in Name]: Values[K] }>;
-  /** As `em.find`, with the measures' names usable in `where` and `orderBy`. The results are populated. */
+  /**
+   * Works like `em.find`, but `where` and `orderBy` can name measures too. Each entity that is found has all its values
+   * set on it.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const busiest = await stats.find(em, { kind: 'light' }, { orderBy: { postCount: 'desc' }, limit: 10 });
+   * ```
+   */
   find<Hint extends string = never, Fields extends string = '*', Excludes extends string = never>(
     em: EntityManager,
     where: Where<T, Sought>,
     options?: Options<T, Sought, Hint, Fields, Excludes>,
   ): Promise<Measured<Loaded<T, Hint, Fields, Excludes>, Values>[]>;
+  /**
+   * Works like `find`, and also counts all the entities that meet the condition, whatever `limit` and `offset` are.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const [page, total] = await stats.findAndCount(em, { postCount: { $gt: 0 } }, { limit: 20 });
+   * ```
+   */
   findAndCount<Hint extends string = never, Fields extends string = '*', Excludes extends string = never>(
     em: EntityManager,
     where: Where<T, Sought>,
     options?: Options<T, Sought, Hint, Fields, Excludes>,
   ): Promise<[Measured<Loaded<T, Hint, Fields, Excludes>, Values>[], number]>;
+  /**
+   * Works like `em.count`, but `where` can name measures too.
+   *
+   * @example
+   * ```ts
+   * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+   *
+   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
+   * const empty = await stats.count(em, { postCount: 0 });
+   * ```
+   */
   count(em: EntityManager, where?: Where<T, Sought>, options?: CountOptions<T & object>): Promise<number>;
 }

@@ -1,20 +1,25 @@
-// From what the database gave to what the caller gets.
+// Turns the raw results of a measure's SQL, its cells, into the value that the caller gets.
 import { copyColumnValue, copyValue } from '../base/copy.ts';
 import { showValue } from '../base/errors.ts';
 import { addDecimals, decimalText, divideDecimal, type ExactDecimal, parseDecimal, withPlaces } from './decimal.ts';
 import { baseMeasuresOf, type Measure, type MeasureDerivation } from './measure.ts';
 import type { ScalarType } from './scalar-type.ts';
 
-/** The places that a decimal's average has beyond the decimal's own. */
+/** How many more decimal places an average has than the decimals that it is taken of. */
 export const AVERAGE_PLACES = 16;
 
-/** What the database gave for one measure: a cell from each path, or for an average a dividend and a divisor. */
+/** The driver's raw results for one measure: one for each path, or a dividend and a divisor for an average. */
 export type MeasureCells = readonly unknown[];
 
-/** A float stands for the decimal that an entity would show for it. */
+/**
+ * '~' marks a float in a sum. It counts as the shortest decimal that gives that float, which is what an entity shows.
+ */
 const shortestDecimal = (part: string) => (part[0] === '~' ? String(Number(part.slice(1))) : part);
 
-/** A number if floats were added, or something that is not finite. */
+/**
+ * Adds up the parts of a sum exactly. The result is a JavaScript number if the column holds floats, or a part is not
+ * finite.
+ */
 function totalOf(cells: MeasureCells, { kind, scale }: ScalarType): ExactDecimal | number {
   const parts = cells.flatMap((cell) => String(cell).split(',')).map(shortestDecimal);
   const exact = kind === 'float' || kind === 'single' ? [undefined] : parts.map(parseDecimal);
@@ -34,7 +39,7 @@ function sumOf(cells: MeasureCells, { subject }: Measure, quantity: ScalarType):
   throw subject.error('UNSUPPORTED', predicate, text);
 }
 
-/** An average is text where the property's values are. */
+/** An average is given as text if the property's own values are text, as a decimal's are. */
 export const averagesAsText = (quantity: ScalarType) => typeof quantity.readNumber('0') === 'string';
 
 function averageOf([sum, count]: MeasureCells, quantity: ScalarType): number | string {
@@ -74,9 +79,12 @@ function exactCount({ subject }: Measure, count: number): number {
 
 const addCell = (sum: number, cell: unknown) => sum + Number(cell);
 
-/** One owner's or one group's values. Each reader gets its own, so they can be kept. */
+/**
+ * The values of the measures for one owner or group. Each `read` gives objects of its own, so an instance can be cached
+ * without being frozen.
+ */
 export class MeasureValues {
-  /** Those that every reader can share, and a place for each of the others. */
+  /** The primitive values, which all reads share. The others have a null here, which keeps the order of the names. */
   readonly #shared: Record<string, unknown> = {};
   readonly #anew: (readonly [name: string, make: () => unknown])[] = [];
 
@@ -96,10 +104,13 @@ export class MeasureValues {
   }
 }
 
-/** A primitive, or a function that makes the value. One owner's fault is raised to those who read that owner. */
+/**
+ * Gives the value if it is a primitive, and otherwise a function that makes it for each read. An error is put off in
+ * the same way, so that only those who read this owner get it.
+ */
 function valueOrFactory(measure: Measure, cells: MeasureCells): unknown {
   const again = () => resultOf(measure, cells);
-  // The application's type may read the request's locale, for one.
+  // The application's code may give a different value each time, for example by the request's locale.
   if (measure.resultType?.userType || measure.derivation) return again;
   try {
     const value = again();
