@@ -16,6 +16,7 @@ import type { MeasureSource } from '../source.ts';
 import type { MeasureValues } from '../values.ts';
 import { measureDependencies } from './dependencies.ts';
 
+/** What the computation needs to read one owner. It is passed as the second argument of a call. */
 interface AggregateRequest {
   readonly source: MeasureSource;
   readonly key: OwnerKey;
@@ -24,10 +25,10 @@ interface AggregateRequest {
 
 const requestOf = ({ args }: FunctionCall) => args[1] as AggregateRequest;
 
-/** Apart from the computation, so that the closure keeps no EntityManager alive. */
+/** Separate from the computation, so that the closure keeps no EntityManager alive. */
 const cacheableValues = (values: MeasureValues) => ({ value: { shared: undefined, read: () => values }, size: 1 });
 
-/** Keeps each owner's values as a `memo` keeps an argument list's. */
+/** The `cache` option of `aggregates`: a derived function, as behind `memo`, with one call for each owner. */
 export class AggregateCache implements MeasureCache {
   readonly #derived: DerivedFunction<MeasureValues>;
 
@@ -52,7 +53,7 @@ export class AggregateCache implements MeasureCache {
       nameFor: (owner) => name ?? `aggregates(${owner})`,
       capacity: max,
       dependencies(orm, [owner, ...more]) {
-        // An ORM that is starting has no EntityManager yet.
+        // An ORM that is still starting has no EntityManager to serve as the host.
         const host = { getMetadata: () => orm.getMetadata(), getPlatform: () => orm.driver.getPlatform() };
         const measures = definitions.map((definition) => resolveOwnerMeasure(host, owner.meta, definition));
         return [...measures.flatMap((measure) => measureDependencies(measure, more)), ...more];
@@ -90,10 +91,10 @@ export class AggregateCache implements MeasureCache {
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]> {
-    // Some of an owner's values are kept apart from all of them, which can stand in.
+    // A subset of the measures is cached under a key of its own. An owner's full set of values can answer for it too.
     const names = measures.length < source.measures.size ? measures.map(({ name }) => name) : undefined;
     const keyOf = ({ id }: OwnerKey) => (names ? JSON.stringify([names, id]) : id);
-    // The first argument names the owner, for a dependency with `by`.
+    // The owner's key is the first argument, where a dependency with `by` looks for it.
     const callOf = (key: OwnerKey): KeyedCall => {
       const owner = source.owners.plainType && key.values?.[0];
       return { key: keyOf(key), self: undefined, args: [owner, { source, key, measures }] };

@@ -25,10 +25,13 @@ import {
   type StatementGrouping,
 } from './statements.ts';
 
-/** Below SQLite's 32 766 and the others' 65 535, with room for those of conditions and filters. */
+/**
+ * Key values per statement. SQLite allows 32 766 parameters and the others 65 535, and conditions and filters need
+ * some.
+ */
 const MAX_PARAMETERS = 30_000;
 
-/** One entity's measures in one ORM, computed when they are asked for. */
+/** Computes one entity's measures in one ORM with grouped SQL statements, each time that they are asked for. */
 export class AggregateSource implements MeasureSource {
   readonly owners: OwnerKeys;
   readonly measures: ReadonlyMap<string, Measure>;
@@ -39,7 +42,7 @@ export class AggregateSource implements MeasureSource {
     for (const definition of definitions) checkPropertyIsFree(meta, definition);
     const measures = definitions.map((definition) => resolveOwnerMeasure(host, meta, definition));
     const terms = measures.flatMap(({ terms: own }) => own);
-    // A change to a many-to-many is flushed with its owner.
+    // A change to a many-to-many is flushed with its owner, so the owner's entity counts too.
     const flushesPivot = terms.some(({ route }) => !route.hops[0].relation);
     this.owners = new OwnerKeys(meta, host.getPlatform());
     this.measures = new Map(measures.map((measure) => [measure.name, measure]));
@@ -94,7 +97,7 @@ export class AggregateSource implements MeasureSource {
     };
   }
 
-  /** The row of each key that has one. */
+  /** Runs a statement for these owners, in slices. An owner with no rows to measure is missing from the result. */
   async #run(
     reading: StatementRunner,
     statement: GroupedStatement,
@@ -119,12 +122,16 @@ export class AggregateSource implements MeasureSource {
     return found;
   }
 
+  /** Groups by the key's column, for a key whose values can be matched to the owners in memory. */
   #among({ ownerKey: [column] }: RouteRows, literals: readonly SqlFragment[][]): StatementGrouping {
     const by = [this.#database.unrounded(column, this.owners.keyTypes[0].kind === 'uuid' ? 'uuid' : 'bigint')];
     return { by, test: sql`${column} in (${joinSql(literals.flat())})` };
   }
 
-  /** Only the database knows which spellings of a key are equal, so it gives each group its key's place in the list. */
+  /**
+   * Joins a numbered list of the keys, and groups by the number. This is for keys of which only the database knows
+   * which spellings are equal.
+   */
   #beside(
     reading: StatementRunner,
     { ownerKey: key, first }: RouteRows,

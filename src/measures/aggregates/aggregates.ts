@@ -13,7 +13,23 @@ const RULES: Record<string, OptionRule> = {
   cache: ["true, false or an object of memo's options", (v) => typeof v === 'boolean' || isRecord(v)],
 };
 
-/** Defines counts, sums and the like over an entity's collections, which are read for many owners at once. */
+/**
+ * Defines measures over an entity's collections, such as counts and sums. They are computed in SQL for many owners at
+ * once, and the owners can be found and sorted by them. No `FinderCache` is needed, unless the option `cache` is set.
+ *
+ * @example
+ * ```ts
+ * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
+ *
+ * const stats = aggregates(Category, {
+ *   postCount: { count: 'posts', where: { published: true } },
+ *   revenue: { sum: 'posts.sales.total' },
+ * });
+ *
+ * await stats.load(em, [1, 2]); // [{ postCount: 3, revenue: '19.90' }, { postCount: 0, revenue: '0.00' }]
+ * await stats.find(em, { revenue: { $gt: 1000 } }, { orderBy: { postCount: 'desc' }, limit: 10 });
+ * ```
+ */
 export function aggregates<E extends EntityHandle, const M>(
   entity: E,
   measures: Measures<EntityOf<E>, M>,

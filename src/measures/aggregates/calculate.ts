@@ -38,7 +38,7 @@ interface CalculationOptions extends StatementRunnerOptions {
   readonly groupBy?: unknown;
 }
 
-/** One call of `calculate`. It is checked when it is made, before any SQL. */
+/** Writes and runs the query of one `calculate` call. The constructor checks the options, before any SQL is sent. */
 class CalculationQuery {
   readonly #reading: StatementRunner;
   readonly #meta: EntityMetadata;
@@ -76,6 +76,8 @@ class CalculationQuery {
       allRows: whole,
     });
     let lines = await this.#ask(statements, false);
+    // To keep the statement short, it lists time zone offsets only for the usual years, unless a row turns out to lie
+    // outside them.
     if (lines.some(({ groupKeys: places }) => places.some(({ rank }) => rank === OUTSIDE_USUAL_YEARS)))
       lines = await this.#ask(statements, true);
     if (this.#fills)
@@ -107,7 +109,10 @@ class CalculationQuery {
     return { by, test: andSql(tests) };
   }
 
-  /** The statements as one table. The first has every group. */
+  /**
+   * Joins the statements into one table, on their groups. Left joins are enough, as the first statement has every
+   * group.
+   */
   async #from(
     statements: readonly GroupedStatement[],
     aliases: readonly string[],
@@ -127,7 +132,7 @@ class CalculationQuery {
     return joinSql(tables, ' ');
   }
 
-  /** Nulls come last on every database. */
+  /** Writes one group's part of `order by`, with nulls last on every database. */
   #orderOf({ valueTypes: quantities, period }: ResolvedGroup, columns: readonly SqlFragment[]): SqlFragment {
     const platform = this.#reading.em.getPlatform();
     const keys = columns.map((column, i) => {
@@ -178,7 +183,23 @@ const periodKeyReader =
   (row: RowData): GroupKey =>
     row[name] === null ? { cells: [null], rank: Infinity } : { cells: [Number(row[name])], rank: Number(row[name]) };
 
-/** Works out several values of an entity's rows in one query: one object, or with `groupBy` one for each group. */
+/**
+ * Computes counts, sums and other measures of an entity's rows in one query. It gives one object of values or, with
+ * `groupBy`, an array with an object for each group.
+ *
+ * @example
+ * ```ts
+ * import { calculate } from 'mikro-orm-finder-cache/aggregates';
+ *
+ * const { posts } = await calculate(em, Post, { values: { posts: { count: '*' } } });
+ *
+ * const months = await calculate(em, Post, {
+ *   where: { published: true },
+ *   groupBy: { month: { by: 'createdAt', period: 'month' } },
+ *   values: { posts: { count: '*' } },
+ * }); // [{ month: Date, posts: 10 }, ...]
+ * ```
+ */
 export async function calculate<E extends EntityHandle, const M, const G = undefined>(
   em: EntityManager,
   entity: E,

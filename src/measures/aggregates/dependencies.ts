@@ -1,4 +1,4 @@
-// What a cached aggregate depends on.
+// Works out which entities a cached aggregate reads, from its measures' paths and conditions.
 import { type EntityMetadata, type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import type { ResolvedDependency } from '../../derived/function-dependencies.ts';
@@ -16,7 +16,7 @@ const RELATION_FILTER = new Bypass('filter', 'a relation switches on a filter of
 
 const enablesFilter = ({ filters }: EntityProperty) => Object.values(filters || {}).some(Boolean);
 
-/** Gathers what one path reads. */
+/** Collects the dependencies of one path of a measure. */
 class DependencyCollector {
   readonly found: ResolvedDependency[] = [];
   readonly #subject: ErrorSubject;
@@ -26,13 +26,16 @@ class DependencyCollector {
     this.#subject = subject;
   }
 
-  /** The rows of `meta` that meet a condition. `by` is set if they are all one owner's. */
+  /**
+   * Adds the rows of `meta` that meet a condition, and whatever it joins. `by` is given if they all belong to one
+   * owner.
+   */
   addRows(meta: EntityMetadata, where: object, by?: string, relation?: EntityProperty): void {
     const { props, joins, hasSubquery } = new ConditionScanner(this.#subject).scan(meta, where);
     const named = [...props.values()].flatMap((own) => [...own]);
     const relations = [...(relation ? [relation] : []), ...named, ...meta.relations.filter(isToOne)];
     const refusal = relations.some(enablesFilter) ? RELATION_FILTER : undefined;
-    // A lazy formula's SQL is looked into only if it is to be loaded.
+    // The SQL of a lazy formula is analysed only if the formula is populated.
     const formulasOf = (one: EntityMetadata) =>
       [...(props.get(one) ?? [])].flatMap(({ formula, name }) => (formula ? name : []));
     this.found.push({
@@ -58,7 +61,7 @@ function termDependencies(
   named: readonly ResolvedDependency[],
 ) {
   const [first, ...further] = route.hops;
-  // Only the rows of the first collection can be told to belong to one owner.
+  // Only the rows of the first collection refer to the owner directly, so only they can have an owner scope.
   const back = first.relation && !first.discriminator ? first.to[0].prop.name : undefined;
   const by = named.some((one) => one.meta.class === first.meta.class && one.by === back) ? back : undefined;
   const rowsBy = further.length === 0 ? by : undefined;
@@ -66,12 +69,12 @@ function termDependencies(
   reads.addRelation(first.relation, first.meta, by);
   for (const { relation, meta } of [...further, ...end.hops]) reads.addRelation(relation, meta);
   if (condition) reads.addRows(route.rows, condition.where, rowsBy);
-  // As conditions, so that their tables and functions are looked into.
+  // Raw SQL and formulas are passed as conditions, so that the tables and functions in them are analysed too.
   if (sql) reads.addRows(route.rows, { [route.rows.primaryKeys[0]]: sql }, rowsBy);
   if (end.prop?.formula) reads.addRows(end.meta, { [end.prop.name]: null }, end.hops.length === 0 ? rowsBy : undefined);
   return reads.found;
 }
 
-/** `named` are those of the option `dependsOn`. */
+/** `named` are the dependencies from the option `dependsOn`, which say where an owner scope is wanted. */
 export const measureDependencies = (measure: Measure, named: readonly ResolvedDependency[]): ResolvedDependency[] =>
   measure.terms.flatMap((term) => termDependencies(measure, term, named));

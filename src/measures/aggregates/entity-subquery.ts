@@ -29,11 +29,11 @@ function combineConditions(conditions: readonly (object | undefined)[]): object 
 }
 
 /**
- * The rows of one entity that `em.find` would give, each once, as a subquery that databases merge into the query
- * around it. It shows only what was asked of it, so the columns of two tables never clash.
+ * A subquery of the rows of one entity that `em.find` would give, each row once. It is simple enough for databases to
+ * merge it into the outer query. It selects only the columns that were asked for, so those of two tables never clash.
  */
 export class EntitySubquery {
-  /** What the query around it must test too. */
+  /** Conditions that the outer query must apply to these rows. */
   readonly guards: SqlFragment[] = [];
   readonly alias: string;
   readonly #reading: StatementRunner;
@@ -55,7 +55,7 @@ export class EntitySubquery {
     return new EntitySubquery(reading, meta, reading.filters).#open({ where: combineConditions(conditions) });
   }
 
-  /** The table that a hop leads to. */
+  /** Makes the subquery of the table that a hop leads to, with the relation's own `where` and filters. */
   static async forHop(
     reading: StatementRunner,
     hop: RelationHop,
@@ -73,19 +73,21 @@ export class EntitySubquery {
   async #open(wanted: Omit<FindSqlOptions, 'filters'>): Promise<this> {
     const visible = await this.#select(this.alias, wanted);
     this.#filteredRelations = visible.filteredRelations;
+    // A condition or a filter that joins a collection would repeat rows, so it becomes an `exists` guard instead.
     this.#selection = visible.repeatsRows ? await this.#select(this.alias, { filters: false }) : visible;
     if (visible.repeatsRows) this.guards.push(this.#isAmong(visible));
     return this;
   }
 
+  /** Selects a column in the subquery, and gives its name in the outer query. */
   column = (column: PropertyColumn): SqlFragment => this.#show(this.#selection.column(column));
 
-  /** Whether a filter can make this relation read as empty. */
+  /** Whether a filter can hide the target of this to-one relation, so that the relation reads as empty. */
   filtersRelation(relation: string): boolean {
     return this.#filteredRelations.includes(relation);
   }
 
-  /** Whether a row is among those that `em.find` gives for the condition. */
+  /** Writes a test of whether a row is among those that `em.find` would give for the condition. */
   async meets(condition: MeasureCondition): Promise<SqlFragment> {
     const { where, scanned: mentions } = condition;
     const isOwn = mentions.joins.size === 0 && !condition.namesAnyOf(this.#filteredRelations);
@@ -93,7 +95,7 @@ export class EntitySubquery {
     return test ? this.#show(test) : this.#isAmong(await this.#select(this.#reading.nextAlias(), { where }));
   }
 
-  /** Lets raw SQL name its columns. */
+  /** Selects all of the table's columns too, so that the user's raw SQL can name them. */
   exposeAllColumns(): void {
     this.#showsAll = true;
   }
@@ -113,7 +115,10 @@ export class EntitySubquery {
     return buildFindSql(this.#reading, this.#meta, alias, { filters: this.#filters, ...wanted });
   }
 
-  /** With `in`, PostgreSQL would read a long list again for each row. */
+  /**
+   * Tests whether a row is in another selection. It uses `exists`, as with `in` PostgreSQL would reread a long list for
+   * each row.
+   */
   #isAmong({ table, rest, column }: FindSql): SqlFragment {
     const key = keyColumnsOf(this.#meta);
     const [list, alias] = [new SelectList(), this.#reading.nextAlias()];
@@ -122,7 +127,7 @@ export class EntitySubquery {
     return sql`exists (select 1 from ${rows} where ${pairwiseEqual(found, key.map(this.column))})`;
   }
 
-  /** Whether no row with a lower key has the same values. */
+  /** Tests that no row with a lower primary key has the same values in these columns, so that duplicates count once. */
   async #isFirstWith(columns: readonly PropertyColumn[]): Promise<SqlFragment> {
     const other = await new EntitySubquery(this.#reading, this.#meta, false).#open({});
     const key = keyColumnsOf(this.#meta);

@@ -1,12 +1,12 @@
-// Puts in the periods that have no rows.
+// Adds rows to the result of `calculate` for the periods that have no data, where `from` or `to` asks for that.
 import type { MeasureValues } from '../values.ts';
 import type { ResolvedGroup } from './groups.ts';
 
-/** A row's place in one group. */
+/** A result row's value for one item of `groupBy`. */
 export interface GroupKey {
-  /** What the driver gave; for a period, its number. */
+  /** The driver's raw value for each of the group's columns, or the number of a period. */
   readonly cells: readonly unknown[];
-  /** Orders places as the database does. A period's is its number. */
+  /** The value's position in the database's order, so that added rows can be sorted in. For a period, its number. */
   readonly rank: number;
 }
 
@@ -15,7 +15,10 @@ export interface ResultRow {
   readonly values: MeasureValues;
 }
 
-/** Each combination of the other groups that has rows gets every period. With no other groups, there is always one. */
+/**
+ * Gives every period a row, for each combination of the other groups that has any rows. If there are no other groups,
+ * that is done even for an empty result. Added rows get the values `empty`.
+ */
 export function fillEmptyPeriods(
   groups: readonly ResolvedGroup[],
   lines: readonly ResultRow[],

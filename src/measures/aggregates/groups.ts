@@ -1,4 +1,4 @@
-// What `calculate` groups by.
+// Checks the `groupBy` option of `calculate`, and resolves its paths and periods.
 import type { EntityMetadata } from '@mikro-orm/core';
 import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, isName, isRecord, type OptionRule, optionRules } from '../../base/option-rules.ts';
@@ -12,7 +12,7 @@ import { type BucketOptions, PERIODS, PeriodBuckets } from './period-buckets.ts'
 export interface ResolvedGroup {
   readonly name: string;
   readonly path: MeasurePath;
-  /** One for each of its columns. */
+  /** The type of each column that is grouped by. A relation with a composite key has several. */
   readonly valueTypes: readonly ScalarType[];
   readonly period: PeriodBuckets | undefined;
 }
@@ -47,7 +47,7 @@ function resolveGroup(host: MeasureHost, meta: EntityMetadata, name: string, giv
   return { name, path, valueTypes: quantities, period };
 }
 
-/** `taken` are the names of the values. */
+/** `taken` are the names of the measures, which no group may have too. */
 export function resolveGroups(
   host: MeasureHost,
   meta: EntityMetadata,
@@ -68,7 +68,10 @@ export function resolveGroups(
   return entries.map(([name, given]) => resolveGroup(host, meta, name, given));
 }
 
-/** A group's value, from what the driver gave for its columns. A relation's is its key. */
+/**
+ * Converts the driver's results for a group's columns to the value that the caller gets. A relation gives its primary
+ * key.
+ */
 export function readGroupValue(
   { path, valueTypes: quantities, period }: ResolvedGroup,
   cells: readonly unknown[],

@@ -7,7 +7,10 @@ import type { ErrorSubject } from '../definition.ts';
 import { type ScalarType, storageZoneOf } from '../scalar-type.ts';
 import { DAY_SECONDS, localZoneName, shiftsBetween, startOfYear, TimeZone } from './time-zone.ts';
 
-/** Each is a number of days or of months. Day 0 was a Saturday, and a week starts on Monday. */
+/**
+ * The length of each period, in months or in days. Days are counted from the start of the year 0, which was a Saturday,
+ * and `lead` shifts that count so that weeks start on Monday.
+ */
 export const PERIODS = {
   day: { months: false, length: 1, lead: 0 },
   week: { months: false, length: 7, lead: 5 },
@@ -23,28 +26,39 @@ export interface BucketOptions {
   readonly to?: Date | string;
 }
 
-/** The years whose changes of offset a statement lists. It is sent again with all of them if a row lies outside. */
+/**
+ * The years for which a statement lists a zone's changes of offset. If a row lies outside, it is sent again with
+ * `ALL_YEARS`.
+ */
 const USUAL_YEARS = [1900, 2100] as const;
-/** Before these no zone changed, and from `REPEATING` on each does as it did 400 years earlier. */
+/**
+ * These cover any time: no zone changed before 1800, and from `FIRST_REPEATING_YEAR` on the rules repeat every 400
+ * years.
+ */
 const ALL_YEARS = [1800, 2600] as const;
 const FIRST_REPEATING_YEAR = 2200;
 const CYCLE_SECONDS = startOfYear(FIRST_REPEATING_YEAR + 400) - startOfYear(FIRST_REPEATING_YEAR);
 const CYCLE_MONTHS = 400 * 12;
-/** In place of the period of a row outside the usual years. */
+/** The period number that SQL gives a row outside the years that the statement lists. */
 export const OUTSIDE_USUAL_YEARS = -1_000_000_000;
 const MAX_FILLED = 100_000;
 
 const isoDay = (seconds: number) => new Date(seconds * 1000).toISOString().slice(0, 10);
 
-/** The periods of one time column. SQL gives each row its period's number, and the dates are worked out here. */
+/**
+ * Groups one date or time column by day, week, month, quarter or year. SQL gives each row the number of its period, and
+ * this class turns the numbers back into dates. A "wall" time is what a zone's clocks show, in seconds since 1970.
+ */
 export class PeriodBuckets {
-  /** The numbers of the periods that hold `from` and `to`. */
+  /** The numbers of the periods that `from` and `to` lie in. */
   readonly first: number | undefined;
   readonly last: number | undefined;
   readonly #subject: ErrorSubject;
   readonly #unit: (typeof PERIODS)[keyof typeof PERIODS];
   readonly #zone: TimeZone;
-  /** Whose clocks the column shows. A date is the same in every zone. */
+  /**
+   * The zone in which the column's values are written. For a date it is the result's zone, as a date is never shifted.
+   */
   readonly #stored: TimeZone;
   readonly #isDate: boolean;
   readonly #calendar: CalendarDialect;
@@ -72,14 +86,15 @@ export class PeriodBuckets {
     return this.first !== undefined || this.last !== undefined;
   }
 
-  /** The number of a value's period. */
+  /** Writes the SQL for the number of the period that a value lies in. */
   numberSql(value: SqlFragment, allYears: boolean): SqlFragment {
     const calendar = this.#calendar;
     const { months, length, lead } = this.#unit;
     const seconds = calendar.secondsOf(value);
     const shift = this.#shift(seconds, allYears);
     const wall = shift ? sql`(${seconds} + ${shift})` : seconds;
-    // The middle of a month is never half a month from where it would be if all were of one length.
+    // The day in the middle of the month is divided by the average length of a month. That gives the month's number, as
+    // the calendar never drifts half a month from the average.
     const number = months
       ? calendar.quotient(
           sql`(${calendar.monthStartOf(wall)} + 15) * ${CYCLE_MONTHS}`,
@@ -91,7 +106,7 @@ export class PeriodBuckets {
       : sql`coalesce(${number}, case when ${value} is not null then ${OUTSIDE_USUAL_YEARS} end)`;
   }
 
-  /** Whether a value lies in the periods from `from` to `to`. An index can answer it. */
+  /** Writes a test of whether a value lies in the periods from `from` to `to`, in a form that can use an index. */
   rangeTest(value: SqlFragment): SqlFragment | undefined {
     const { comparesDates, secondsOf } = this.#calendar;
     const bound = (number: number) => {
@@ -111,17 +126,21 @@ export class PeriodBuckets {
     return new Date(this.#starts.get(number) as number);
   }
 
-  /** Every period that is to be shown, given those that have rows. */
+  /** Lists the numbers of all the periods in the result, given the numbers of those that have rows. */
   numbersToShow(found: readonly number[]): number[] {
     const known = [...found, ...[this.first ?? [], this.last ?? []].flat()];
     const [first, last] = [known.reduce((a, b) => Math.min(a, b)), known.reduce((a, b) => Math.max(a, b))];
     this.#checkSpan(first, last, { from: this.startOf(first), to: this.startOf(last) });
     const all = Array.from({ length: last - first + 1 }, (_, i) => first + i);
     const hasRows = new Set(found);
-    // A zone that moves across the date line skips a day.
+    // A day that never happened is left out: a zone that moves across the date line skips one.
     return all.filter((number) => hasRows.has(number) || this.startOf(number) < this.startOf(number + 1));
   }
 
+  /**
+   * Writes the seconds to add to a stored time to get the wall time in the result's zone. Undefined if the zones are
+   * the same.
+   */
   #shift(seconds: SqlFragment, allYears: boolean): SqlFragment | undefined {
     const [stored, shown] = [this.#stored, this.#zone];
     if (stored.name === shown.name) return undefined;
@@ -160,7 +179,7 @@ export class PeriodBuckets {
     return Math.floor(units / length);
   }
 
-  /** What the zone's clocks show when a period starts. */
+  /** Gives the wall time at which a period starts. */
   #wallAt(number: number): number {
     const { months, length, lead } = this.#unit;
     return months
@@ -168,7 +187,10 @@ export class PeriodBuckets {
       : (number * length - lead - EPOCH_DAYS) * DAY_SECONDS;
   }
 
-  /** Text with no offset, such as '2026-03-01', is in the period's zone. */
+  /**
+   * Reads `from` or `to` as a wall time. Text with no offset, such as '2026-03-01', is taken to be in the result's
+   * zone.
+   */
   #wallOf(given: Date | string, option: string): number {
     const [, day, time, offset] =
       /^(\d{4}-\d\d-\d\d)(?:[T ]([\d:.]+)(Z|[+-][\d:]+)?)?$/.exec(String(given).trim()) ?? [];

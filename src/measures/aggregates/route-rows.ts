@@ -15,16 +15,16 @@ interface TableJoin {
 const joinCondition = (before: EntitySubquery, hop: RelationHop, table: EntitySubquery) =>
   pairwiseEqual(hop.to.map(table.column), hop.from.map(before.column));
 
-/** The rows at the end of a route: a `from` clause with one row for each. */
+/** Builds the `from` clause that joins the tables along a route. It has one row for each row that is measured. */
 export class RouteRows {
   readonly first: EntitySubquery;
-  /** That of the rows themselves. */
+  /** The table of the rows that are measured. */
   readonly last: EntitySubquery;
-  /** The key of each row's owner. */
+  /** The columns that hold the primary key of each row's owner. */
   readonly ownerKey: readonly SqlFragment[];
   readonly #reading: StatementRunner;
   readonly #inner: TableJoin[];
-  /** To-one relations past the rows, by path. */
+  /** The left joins along to-one relations beyond the measured rows, by their path. */
   readonly #outer = new Map<string, TableJoin>();
 
   private constructor(reading: StatementRunner, hops: readonly RelationHop[], tables: readonly EntitySubquery[]) {
@@ -35,7 +35,10 @@ export class RouteRows {
     this.#inner = tables.slice(1).map((table, i) => ({ table, on: joinCondition(tables[i], hops[i + 1], table) }));
   }
 
-  /** Those that meet `where`; in `calculate`, `base` too. */
+  /**
+   * Joins a route, and keeps the rows that meet `where`. `base` is the `where` of `calculate`, which they must meet
+   * too.
+   */
   static async along(
     reading: StatementRunner,
     { hops, rows }: MeasureRoute,
@@ -50,7 +53,9 @@ export class RouteRows {
     return made;
   }
 
-  /** A row whose owner is filtered out is loaded with no owner, and so is in no collection. */
+  /**
+   * Leaves out the rows whose owner a filter hides. MikroORM loads those with no owner, so they are in no collection.
+   */
   async #dropOrphans({ from, to }: RelationHop): Promise<void> {
     const [{ prop }] = to;
     if (!prop.nullable || prop.polymorphic || !this.first.filtersRelation(prop.name)) return;
@@ -59,7 +64,10 @@ export class RouteRows {
     this.#inner.push({ table, on: joinCondition(this.first, back, table) });
   }
 
-  /** The scalar at a path's end, or the columns of the key there. Null where a relation on the way is empty. */
+  /**
+   * Gives the scalar at a path's end, or the columns of the primary key there. They are null if a relation on the way
+   * is empty.
+   */
   async valuesAt({ hops, prop, meta }: PathEnd, quantities: readonly ScalarType[]): Promise<SqlFragment[]> {
     let [table, path] = [this.last, ''];
     for (const hop of hops) {
@@ -73,7 +81,7 @@ export class RouteRows {
       : keyColumnsOf(meta).map(table.column);
   }
 
-  /** The user's SQL, which reads the rows' columns by their names or through the alias that `raw()` offers. */
+  /** Places the user's raw SQL, which may name the rows' columns plainly or through the alias that `raw()` offers. */
   expression({ sql: text, params = [] }: RawFragment): SqlFragment {
     this.last.exposeAllColumns();
     const aliased = `(${text.replaceAll('[::alias::]', this.last.alias)})`;
@@ -90,7 +98,10 @@ export class RouteRows {
     return joinSql([this.first.toSql(), ...inner, ...outer], ' ');
   }
 
-  /** Whether the foreign key says all. If its target is filtered out, a row that cannot be without it is too. */
+  /**
+   * Whether the foreign key can stand for the target's primary key, which saves a join. It cannot if the relation is
+   * optional and a filter may hide the target. If the relation is required, such a filter hides the row itself.
+   */
   #holdsKey(table: EntitySubquery, { meta, to, relation }: RelationHop): boolean {
     if (!relation?.owner && relation?.mappedBy) return false;
     return isPrimaryKeyOf(meta, to) && !(relation?.nullable && table.filtersRelation(relation.name));

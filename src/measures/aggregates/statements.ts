@@ -1,4 +1,5 @@
-// Measures as grouped statements: one for each route, so that two paths never multiply each other's rows.
+// Writes measures as `group by` statements. Each route gets its own, as joining two collections in one statement would
+// multiply their rows.
 import {
   andSql,
   EMPTY_SQL,
@@ -18,38 +19,42 @@ import { aggregationOf, type ScalarType } from '../scalar-type.ts';
 import { AVERAGE_PLACES, averagesAsText } from '../values.ts';
 import { RouteRows } from './route-rows.ts';
 
-/** How a statement's rows are narrowed and grouped. */
+/** What a statement groups its rows by, and the `test` that they must pass. */
 export interface StatementGrouping {
   readonly by: readonly SqlFragment[];
-  /** A table to put first. SQLite then starts from it, where it might otherwise scan it for each row. */
+  /** A table to put first in the `from` clause. SQLite then starts from it, and does not scan it once for each row. */
   readonly leadingTable?: SqlFragment | undefined;
   readonly test?: SqlFragment | undefined;
 }
 
-/** What one statement gives of one measure, by the names in its select list. */
+/** The names under which a statement selects the results of one measure. */
 export interface MeasureColumns {
   readonly measure: Measure;
   readonly cells: readonly string[];
-  /** To compare by, if that was asked for. */
+  /** The column to compare and sort by. It is selected only with the option `comparing`. */
   readonly value: string | undefined;
 }
 
+/** A statement whose measures are settled, and which can be written with any grouping. */
 export interface GroupedStatement {
-  /** One set, or for a distinct count one from each path. */
+  /** The rows that it reads: one set, or one for each path of a distinct count with several. */
   readonly rows: readonly RouteRows[];
   readonly parts: readonly MeasureColumns[];
-  /** Given a grouping for each of `rows`. What they group by is selected as `groupName` says. */
+  /** Takes a grouping for each of `rows`. The grouped values are selected under the names from `groupColumnName`. */
   write(groupings: readonly StatementGrouping[]): SqlFragment;
 }
 
 export const groupColumnName = (i: number) => `fc_group${i}`;
 
 export interface StatementOptions {
-  /** Whether the query around them compares or sorts by the measures. */
+  /** Whether an outer query compares or sorts by the measures. */
   readonly comparing?: boolean;
-  /** In `calculate`, what every row meets. */
+  /** The `where` of `calculate`, which the rows of every measure must meet. */
   readonly baseWhere?: object | undefined;
-  /** Makes the first statement that of all these rows, so that it has every group. */
+  /**
+   * If set, the first statement reads all the rows of this route, whatever the measures' conditions, so that it has
+   * every group.
+   */
   readonly allRows?: MeasureRoute | undefined;
 }
 
@@ -58,7 +63,10 @@ interface MeasureItem {
   readonly term: MeasureTerm;
 }
 
-/** Items on one route. With a `condition`, all have that one, and it chooses the rows. */
+/**
+ * The items that share one statement. If all have the same `condition`, it goes in the `where` clause. Otherwise each
+ * aggregate function tests its own.
+ */
 interface StatementItems {
   readonly route: MeasureRoute;
   readonly items: MeasureItem[];
@@ -78,7 +86,9 @@ const withCommonCondition = (items: MeasureItem[]): StatementItems => ({
   condition: items[0].term.condition,
 });
 
-/** Raw SQL cannot be told to skip rows, so with a condition of its own it needs rows of its own. */
+/**
+ * Gives raw SQL with a condition a statement of its own, since a test cannot be added to the user's aggregate function.
+ */
 function splitByRawCondition(route: MeasureRoute, items: readonly MeasureItem[]): StatementItems[] {
   const isApart = ({ measure, term }: MeasureItem) => measure.fn === 'sql' && term.condition !== undefined;
   const apart = groupBy(items.filter(isApart), conditionId).map(withCommonCondition);
@@ -105,7 +115,9 @@ function countSql(
   return database.apply('count', values[0], andSql([test, ...notNullTests(values.slice(1))]));
 }
 
-/** The cells, and what to compare by. */
+/**
+ * Writes one item's aggregate functions: the `cells` from which its result is read, and the `value` to compare it by.
+ */
 function aggregateSql(
   database: AggregateDialect,
   { measure, term }: MeasureItem,
@@ -174,7 +186,7 @@ async function sharedStatement(
   };
 }
 
-/** A value that lies on several of its paths counts once. */
+/** Writes a distinct count of several paths as a count over their union, so that a value on two of them counts once. */
 async function distinctStatement(
   reading: StatementRunner,
   measure: Measure,
@@ -218,7 +230,7 @@ export async function groupedStatementsFor(
   return statements;
 }
 
-/** Each of a measure's parts, with the place of its statement. */
+/** Finds a measure's columns in the statements. `at` is the index of the statement that has them. */
 export const measureColumnsIn = (statements: readonly GroupedStatement[], measure: Measure) =>
   statements.flatMap(({ parts }, at) =>
     parts.filter((part) => part.measure === measure).map((part) => ({ ...part, at })),

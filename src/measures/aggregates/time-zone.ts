@@ -1,8 +1,9 @@
-// Time zones, from the runtime's own data: SQLite has none, and MariaDB's is often not loaded. Times are in seconds.
+// Time zone rules come from `Intl`, since SQLite has none and MariaDB's are often not loaded. All times are in seconds
+// since 1970. A "wall" time is what a zone's clocks show, counted as if it were UTC.
 import { LRUCache } from 'lru-cache';
 
 export const DAY_SECONDS = 86_400;
-/** No zone has changed its offset, and changed it back, within this long. */
+/** The step by which changes of offset are searched for. No zone has changed its offset and changed it back in less. */
 const STRIDE = 6 * DAY_SECONDS;
 const OFFSET = /([+-])(\d\d):?(\d\d)(?::(\d\d))?$/;
 
@@ -17,9 +18,12 @@ export const localZoneName = () => new Intl.DateTimeFormat().resolvedOptions().t
 
 const zones = new LRUCache<string, TimeZone>({ max: 100 });
 
+/**
+ * A named time zone or a fixed offset. It finds the changes of offset by probing `Intl`, and remembers them by year.
+ */
 export class TimeZone {
   readonly name: string;
-  /** Set if it never changes. */
+  /** The offset from UTC, if the zone is UTC or was given as an offset. */
   readonly fixedOffset: number | undefined;
   readonly #format: Intl.DateTimeFormat | undefined;
   readonly #changes = new Map<number, number[]>();
@@ -42,14 +46,19 @@ export class TimeZone {
     return this.fixedOffset ?? parseOffset((this.#format as Intl.DateTimeFormat).format(instant * 1000));
   }
 
-  /** When the clocks show `wall`. As for a Date, a time that is skipped or repeated has the earlier offset. */
+  /**
+   * Gives the instant at which the clocks show `wall`. As with `Date`, a skipped or repeated time takes the earlier
+   * offset.
+   */
   instantOf(wall: number): number {
     const [before, after] = [this.offsetAt(wall - DAY_SECONDS), this.offsetAt(wall + DAY_SECONDS)];
     const isLater = this.offsetAt(wall - before) !== before && this.offsetAt(wall - after) === after;
     return wall - (isLater ? after : before);
   }
 
-  /** The instants at which the offset changes, from the start of one year to the start of another. */
+  /**
+   * Lists the instants at which the offset changes, from the start of the year `from` to the start of the year `to`.
+   */
   changesIn(from: number, to: number): number[] {
     if (this.fixedOffset !== undefined) return [];
     return Array.from({ length: to - from }, (_, i) => this.#changesInYear(from + i)).flat();
@@ -85,7 +94,10 @@ export class TimeZone {
   }
 }
 
-/** From each of `bounds` on, a time in one zone is `shifts[i + 1]` seconds from the same time in another. */
+/**
+ * The seconds to add to a wall time in one zone to get that in another: `shifts[0]` at first, and `shifts[i + 1]` from
+ * `bounds[i]` on.
+ */
 export interface ZoneShifts {
   readonly bounds: readonly number[];
   readonly shifts: readonly number[];
@@ -93,7 +105,7 @@ export interface ZoneShifts {
 
 const shiftsCache = new LRUCache<string, ZoneShifts>({ max: 100 });
 
-/** From the clocks of `stored` to those of `shown`, in these years. */
+/** Lists the shifts from wall times in `stored` to wall times in `shown`, for the years from `from` up to `to`. */
 export function shiftsBetween(stored: TimeZone, shown: TimeZone, from: number, to: number): ZoneShifts {
   const key = [stored.name, shown.name, from, to].join();
   if (shiftsCache.has(key)) return shiftsCache.get(key) as ZoneShifts;
