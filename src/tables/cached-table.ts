@@ -35,18 +35,18 @@ export interface CachedTableHost extends DeclaredTableHost {
   readonly invalidator: CacheInvalidator;
 }
 
-/** An ORM's cached tables, by entity class. */
+/** Finds the cached tables of one ORM. This is the read-only side of `TableRegistry`. */
 export interface TableDirectory {
-  /** With the pivots. */
+  /** The declared tables, and the pivot tables that are cached with them. */
   readonly all: readonly CachedTable[];
-  /** That of the table whose reads are compared most often, for a read whose tables are not known yet. */
+  /** The sampler of the table that is verified most often. It stands in for a read whose tables are not known yet. */
   readonly sampler: RandomSampler | undefined;
   get(entityClass: unknown): CachedTable | undefined;
-  /** A pivot that nobody has declared, and that is cached because both sides of its many-to-many are. */
+  /** Finds a pivot table that was not declared, but is cached because both sides of its many-to-many are. */
   pivot(entityClass: unknown): CachedTable | undefined;
-  /** By the name of its table, in any schema and case. */
+  /** Finds a cached table by its name in the database, ignoring schema and case. */
   storedIn(name: string): CachedTable | undefined;
-  /** False if the text cannot name a cached table. */
+  /** A quick test: false means that the SQL names no cached table, and true that it may. */
   mentionedIn(sql: string): boolean;
 }
 
@@ -58,7 +58,10 @@ const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of
 const selectionKey = ({ scoped, schema, filters }: RowSelection) => `${+scoped}${schema ?? ''}\0${filters.key}`;
 const holdsRows = (keeper: TableEntry): keeper is SnapshotEntry => !(keeper instanceof TenantViewEntry);
 
-/** One cached entity in one ORM, with its snapshots: one for each selection of rows that callers see. */
+/**
+ * One cached entity in one ORM, and the way to its snapshots. There is a cache entry for each schema and set of filter
+ * conditions in use, and this class says which entry a caller needs.
+ */
 export class CachedTable extends DeclaredTable implements CachedPerContext<TableEntry> {
   readonly entities: readonly EntityMetadata[];
   readonly filtered: readonly EntityMetadata[];
@@ -66,18 +69,21 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
   readonly sessionReader: string | undefined;
   readonly placedByContext = true;
   readonly callers: CallerGate;
-  /** Chooses the snapshot for a finder's caller. */
+  /** Chooses the cache entry for a finder's caller. */
   readonly entrySelector: EntrySelector<TableEntry>;
-  /** Absent unless its reads are compared with SQL. */
+  /** Picks the reads to compare with SQL. Undefined unless `verify` or `shadow` is on. */
   readonly sampler: RandomSampler | undefined;
-  /** Those of its many-to-many relations that are cached with it. */
+  /** The pivot entities of its many-to-many relations that are cached along with this table. */
   readonly pivots = new Set<EntityMetadata>();
-  /** Whether some relation leads to or from it. */
+  /** Whether any relation leads to or from this entity, so that a read can join it to another. */
   joinable = false;
-  /** The names of the cached tables that its relations reach, at any depth and in either direction. */
+  /** The names of the cached tables that relations connect with this one, at any depth and in either direction. */
   related: readonly string[] = [];
   readonly #invalidator: CacheInvalidator;
-  /** Each route has filters of its own, so these stand for its schema and shelf too. */
+  /**
+   * The tenant view for each set of filters, or undefined where a view is not possible. `FilterMemo` makes a separate
+   * filters object for each schema and entry store, so the key tells those apart too.
+   */
   readonly #viewPlacements = new WeakMap<EvaluatedFilters, EntryPlacement<TableEntry> | undefined>();
 
   constructor(host: CachedTableHost, meta: EntityMetadata, options: TableOptions, settings: CacheSettings) {
@@ -93,19 +99,24 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
     this.#invalidator = host.invalidator;
   }
 
-  /** The hot path: the finders' snapshot, if a caller like this one has had it and memory can vouch for it now. */
+  /** The hot path: the snapshot for a finder, if a caller like this one has been given it and it is still fresh. */
   currentSnapshot(em: EntityManager | undefined): TableSnapshot | undefined {
     return this.entrySelector.known(em)?.fresh();
   }
 
-  /** The keeper for a finder's caller, unless that must wait for a filter or go to SQL. It evicts no other. */
+  /**
+   * The cache entry for a finder's caller, without evicting another. Undefined if an async filter must be awaited
+   * first, or if the lookup must go to SQL.
+   */
   entryNow(em: EntityManager | undefined): TableEntry | undefined {
     return (
       this.entrySelector.known(em) ?? tryWithoutWaiting(() => this.entrySelector.for(this.callers.resolve(em), 'look'))
     );
   }
 
-  /** The keeper of every bare row in a schema, which EntityManager reads use, unless there is no room for it. */
+  /**
+   * The cache entry that EntityManager reads use: all bare rows of one schema. A `Bypass` if there is no room for it.
+   */
   bareEntry(caches: CacheSet, emSchema: string | undefined, claim: AdmissionClaim): SnapshotEntry | Bypass {
     const schema = normalizeSchema(this.orm, this.loadSpec.rowSources, emSchema);
     const place = this.placeOf({ schema, filters: NO_FILTERS, scoped: false });
@@ -128,33 +139,33 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
       throw RELATION_FILTERS_UNSUPPORTED;
     const schema = normalizeSchema(this.orm, this.loadSpec.sources, emSchema);
     const selection = this.#selectionOf(schema, filters);
-    // A hook would be shown other tenants' rows.
+    // A tenant view loads all tenants' rows, which an `onLoad` hook must not be shown.
     const portion = isFiltered && !this.hasLoadHooks() && this.#viewPlacementFor(selection, shelf);
     return portion || this.placeOf(selection);
   }
 
-  /** That of a snapshot which holds just `selection`. */
+  /** The placement of a snapshot that holds exactly the rows of `selection`. */
   placeOf(selection: RowSelection): EntryPlacement<TableEntry> {
     const make = (versions: VersionTracker) => new SnapshotLoader(this, selection, versions).entry;
     return { key: selectionKey(selection), kind: isCommonSelection(selection) ? 'pinned' : 'snapshot', make };
   }
 
-  /** Earlier writes are no longer held against it. */
+  /** Forgets the cost of earlier reloads, so that a table that was written often is served from memory again. */
   resetThrottles(): void {
     for (const keeper of this.entrySelector.all().filter(holdsRows)) keeper.loader.throttle.reset();
   }
 
-  /** The tables that expiring it by hand expires. A pivot seldom has a name by which the user could. */
+  /** The tables that a manual invalidation expires. Pivots are included, as the user can seldom name those. */
   get ownTableNames(): string[] {
     return [this.meta, ...this.pivots].flatMap(tableNamesOf);
   }
 
-  /** Expires it in every process. */
+  /** Expires the table in every process. */
   invalidate(): Promise<void> {
     return this.#invalidator.invalidate(this.ownTableNames);
   }
 
-  /** Why snapshots that the current scope has asked for cannot be loaded. */
+  /** The load failures of the current scope's snapshots, for `health()`. */
   faults(): LoadFault[] {
     return this.entrySelector
       .inScope()
@@ -162,6 +173,7 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
       .flatMap(({ loader }) => loader.fault() ?? []);
   }
 
+  /** The failure of this table's version store, for `health()`. */
   storeFault(): FinderCacheError | undefined {
     const cause = this.callers.caches.setFor(currentScope())?.trackerFor(this.settings.store).fault;
     return cause === undefined ? undefined : storeError(this.settings.store, cause);
@@ -200,10 +212,11 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
   }
 
   #selectionOf(schema: string | undefined, filters: EvaluatedFilters): RowSelection {
-    // Without a scope, finders and the EntityManager share one snapshot.
+    // Where nothing sets the finders' rows apart from the bare rows, finders and the EntityManager share one snapshot.
     return { schema, filters, scoped: !this.unscoped || filters.key !== '' || this.hasLoadHooks() };
   }
 
+  /** Whether the filters can hide the target of a to-one relation that a load follows. */
   #filtersTargets(filters: EvaluatedFilters): boolean {
     const targets = this.loadSpec.filtered.flatMap(({ relations }) =>
       relations.filter(isToOne).flatMap(relationTargetsOf),

@@ -11,7 +11,7 @@ import type { ProbeFindings } from './column-probe.ts';
 import { ColumnProbe, casedLettersIn } from './column-probe.ts';
 import { mayBeRounded, storedValue } from './exact-floats.ts';
 
-/** The fields that hold a property's value in a row: one, or one per column of a composite foreign key. */
+/** The fields that read a property's value from a row: a single field, or one per column of a composite foreign key. */
 export function keyFieldsOf(prop: EntityProperty, { fold } = { fold: false }): KeyField[] {
   const property = prop.name;
   if (mayBeRounded(prop)) return [{ property, column: 0, fold, read: (data) => storedValue(data, property) }];
@@ -27,17 +27,20 @@ export function keyFieldsOf(prop: EntityProperty, { fold } = { fold: false }): K
   }));
 }
 
-/** Whether a property is one or more columns of the entity's own row. */
+/** Whether a property is mapped to one or more columns of the entity's own row. */
 export function hasColumns(prop: EntityProperty): boolean {
   return !isToMany(prop) && !isInverseOne(prop) && !prop.polymorphic && !!prop.fieldNames?.length;
 }
 
 interface ProbeInput {
-  /** Read with the stored values of `rounded`. Without them, the table is not scanned, and more is left to the database. */
+  /**
+   * The loaded rows, read with the exact values of `roundedProps`. Without them the probe does not scan the table, and
+   * more comparisons are left to the database.
+   */
   readonly data?: readonly RowData[];
-  /** The properties that finders compare without case. */
+  /** The properties in the table's `caseInsensitive` option. */
   readonly folding: readonly string[] | undefined;
-  /** The answers to `conditions`, where a load has asked them itself. */
+  /** The results of `probeConditions`, if the load has evaluated them in its own statement. */
   readonly holds?: readonly boolean[] | undefined;
 }
 
@@ -48,22 +51,26 @@ interface ColumnFinding {
   readonly lower: ReadonlyMap<string, string> | undefined;
 }
 
+/** The codec of a column's type, weakened to leave comparisons to the database where the probe could not clear them. */
 function codecOf(
   { codec, rules, folds, unless, rounded }: ColumnType,
   field: KeyField,
   { proven, lower }: ColumnFinding,
 ): Codec {
-  // A row's time carries what its Date has lost, so its scale needs no proof.
+  // A loaded Date remembers the precision that it lost, so times can be ordered even without the probe's proof.
   if ((unless || rounded) && !proven)
     return { ...comparedByDatabase(codec), rules: rules?.scale?.temporal ? rules : undefined };
   if (!folds && !field.fold) return { ...codec, rules };
   return { ...(lower ? ignoringCase(codec, lower) : comparedByDatabase(codec)), rules };
 }
 
-/** The codecs of an entity's columns: from the catalog if it has been read, else from the metadata. */
+/**
+ * Chooses the codec of each of an entity's columns. The column types come from the catalog's description. Without a
+ * description they come from the metadata, and the codecs can only refuse impossible keys.
+ */
 export class ColumnCodecs {
   readonly description: TableDescription | undefined;
-  /** From the last probe. It holds for as long as the description does. */
+  /** The database's `lower()` results from the last probe. They stay valid for as long as the description does. */
   #lower = NO_FINDINGS.lower;
   readonly #meta: EntityMetadata;
   readonly #dialect: Dialect;
@@ -74,14 +81,16 @@ export class ColumnCodecs {
     this.#dialect = dialect;
   }
 
-  /** `distrusted` says which properties' values in the rows are not those of their columns. */
+  /**
+   * `distrusted` picks the properties whose values in the rows may not be their columns', such as filtered relations.
+   */
   codecs(findings = NO_FINDINGS, distrusted?: (prop: EntityProperty) => boolean): CodecLookup {
     const known = new Map<KeyField, Codec>();
     const make = (field: KeyField): Codec => {
       const prop = this.#meta.properties[field.property];
       const name = prop.fieldNames[field.column];
       const kind = this.#kindOf(prop, field.column);
-      // Without findings, the rows may be those of a caller who has another search path.
+      // Without findings, the rows may have been read for a caller who has another search path.
       const unsure = kind.bySearchPath && findings === NO_FINDINGS;
       if (!this.description || unsure || distrusted?.(prop)) return comparedByDatabase(kind.codec);
       return codecOf(kind, field, { proven: findings.proven.has(name), lower: findings.lower.get(name) });
@@ -92,7 +101,9 @@ export class ColumnCodecs {
     };
   }
 
-  /** On PostgreSQL, the questions about rows that `probe` would ask, for a load to ask in its own statement. */
+  /**
+   * The tests of the rows that `probe` would send, as PostgreSQL expressions that a load can add to its own statement.
+   */
   probeConditions(table: TableName): string[] {
     return this.#probedProps().flatMap((prop) => {
       const condition = this.#kindOf(prop, 0).unless?.replace('??', () => quoteIdentifier(prop.fieldNames[0]));
@@ -100,10 +111,10 @@ export class ColumnCodecs {
     });
   }
 
-  /** The properties that the database prints rounded, and whose stored values a load can read beside them. */
+  /** The float properties that the database prints rounded, and whose exact values a load can read as well. */
   get roundedProps(): EntityProperty[] {
     const isRounded = (prop: EntityProperty) => this.#kindOf(prop, 0).rounded;
-    // A property that is computed can give the statement a second column of the same name.
+    // A computed property can add a second column of the same name to the statement, which makes that name ambiguous.
     const computed = this.#meta.props.filter((prop) => hasColumns(prop) && !isRounded(prop));
     const isTaken = (name: string) => computed.some(({ fieldNames }) => fieldNames[0] === name);
     return this.#probedProps().filter(
@@ -119,7 +130,7 @@ export class ColumnCodecs {
     );
   }
 
-  /** Asks the database, in one statement at most, what the codecs need to know about some rows. */
+  /** Asks the database, in one statement at most, what the codecs need to know beyond the column types. */
   async probe(query: Query, table: TableName, { data, folding = [], holds }: ProbeInput): Promise<ProbeFindings> {
     const probe = new ColumnProbe(table);
     const answers = holds?.values();

@@ -3,15 +3,18 @@ import { hasCase, NON_ASCII } from '../base/column-types/text-codecs.ts';
 import type { Query, RowData, TableName } from '../base/sql-types.ts';
 import { dottedName } from '../base/sql-types.ts';
 
-/** What only the rows can tell. */
+/** What the codecs need to know about a table's data, which the catalog does not say. */
 export interface ProbeFindings {
-  /** Columns whose `unless` condition no row meets, and rounded ones whose stored values were read. */
+  /** The columns that memory may compare: no row meets the type's `unless` condition, or exact floats were read. */
   readonly proven: ReadonlySet<string>;
-  /** For each folded column, the database's `lower()` of its letters. Absent if it is not like `toLowerCase` on ASCII. */
+  /**
+   * For each case-insensitive column, the database's `lower()` of each letter in it. A column is missing if its
+   * `lower()` cannot be copied in memory, as when it does not turn 'I' into 'i'.
+   */
   readonly lower: ReadonlyMap<string, ReadonlyMap<string, string>>;
 }
 
-/** Gathers questions about a table's columns into one statement. */
+/** Collects questions about a table's columns, sends them as one statement, and holds the answers. */
 export class ColumnProbe implements ProbeFindings {
   readonly proven = new Set<string>();
   readonly lower = new Map<string, ReadonlyMap<string, string>>();
@@ -24,7 +27,7 @@ export class ColumnProbe implements ProbeFindings {
     this.#from = dottedName(table);
   }
 
-  /** Takes note of whether some row has `met` a column's `unless` condition. */
+  /** Records whether any row has met the column's `unless` condition. */
   noteCondition(column: string, { met }: { met: boolean }): void {
     if (!met) this.proven.add(column);
   }
@@ -34,7 +37,7 @@ export class ColumnProbe implements ProbeFindings {
     this.#readers.push((row) => this.noteCondition(column, { met: Number(row[alias]) !== 0 }));
   }
 
-  /** `earlier` is the last answer, which serves if it has all of the letters. */
+  /** Asks how the database lowers `letters`, unless the `earlier` answer covers them all. */
   askLower(column: string, letters: readonly string[], earlier: ReadonlyMap<string, string> | undefined): void {
     if (earlier && letters.every((letter) => earlier.has(letter))) {
       this.lower.set(column, earlier);
@@ -50,7 +53,7 @@ export class ColumnProbe implements ProbeFindings {
     });
   }
 
-  /** Resolves to whether there was anything to ask. */
+  /** Sends the questions. Resolves to false if there were none. */
   async send(query: Query): Promise<boolean> {
     if (this.#selects.length === 0) return false;
     const [row] = await query(`select ${this.#selects.join(', ')}`, this.#params);
@@ -58,7 +61,7 @@ export class ColumnProbe implements ProbeFindings {
     return true;
   }
 
-  /** Returns its alias. */
+  /** Adds an expression to the select list, and returns its alias. */
   #select(sql: string, ...params: unknown[]): string {
     const alias = `c${this.#selects.length}`;
     this.#selects.push(`${sql} as ${alias}`);
@@ -67,11 +70,14 @@ export class ColumnProbe implements ProbeFindings {
   }
 }
 
-/** How a capital sigma lowers depends on its place in the word. */
+/** A letter in both cases. Capital sigma is left out, as its lower case depends on its place in the word. */
 const formsOf = (char: string) =>
   [char, char.toUpperCase(), char.toLowerCase()].filter((form) => [...form].length === 1 && form !== 'Σ');
 
-/** 'I', which Turkish lowers differently, then the cased letters beyond ASCII in a column, in both cases. */
+/**
+ * The letters to ask `lower()` about: 'I', which Turkish lowers differently, and then both cases of each non-ASCII
+ * letter in the column.
+ */
 export function casedLettersIn(data: readonly RowData[], property: string): string[] {
   const letters = new Set(['I']);
   const add = (char: string) => {

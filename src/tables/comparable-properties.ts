@@ -1,11 +1,11 @@
-// The properties that a condition or an order can name.
+// Says which properties a condition or an order can use in memory, and which only the database can compare.
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { JsonType, ReferenceKind } from '@mikro-orm/core';
 import { hasOwnFormula, holdsItsColumn } from '../mikro-orm/mappings.ts';
 import { propertyOf, scalarPropsOf } from '../mikro-orm/metadata.ts';
 import { hasColumns } from './column-codecs.ts';
 
-/** MikroORM joins the names of a composite key with this. */
+/** MikroORM joins the property names of a composite key with this separator. */
 export const COMPOSITE_SEPARATOR = '~~~';
 
 const isConverted = (leaf: EntityProperty) =>
@@ -21,10 +21,10 @@ function holdsPlainValue(prop: EntityProperty, meta: EntityMetadata): boolean {
   );
 }
 
-/** No query selects it. MikroORM writes its column without an alias, or leaves it out. */
+/** Whether no query selects the property. MikroORM writes such a column without a table alias, or leaves it out. */
 export const isShadowProperty = ({ persist, formula }: EntityProperty) => persist === false && !formula;
 
-/** Such a property gets its value from the column of another, as a scalar does beside its relation. */
+/** Whether a shadow property gets its value from another property's column, as an id does beside its relation. */
 function shadowsColumn({ fieldNames }: EntityProperty, meta: EntityMetadata): boolean {
   const holds = (other: EntityProperty) =>
     other.persist !== false && holdsPlainValue(other, meta) && String(other.fieldNames) === fieldNames[0];
@@ -33,7 +33,7 @@ function shadowsColumn({ fieldNames }: EntityProperty, meta: EntityMetadata): bo
 
 const plain = new WeakMap<EntityProperty, boolean>();
 
-/** Whether a property's value in a row of `meta` is its column's, so that memory can test and sort by it. */
+/** Whether a row holds the column's own value for this property, so that memory can filter and sort by it. */
 export function isPlainColumn(prop: EntityProperty, meta: EntityMetadata): boolean {
   let is = plain.get(prop);
   if (is === undefined) {
@@ -43,11 +43,14 @@ export function isPlainColumn(prop: EntityProperty, meta: EntityMetadata): boole
   return is;
 }
 
-/** Whether the table's version covers what SQL compares for it. The SQL of a lazy property is not among that. */
+/**
+ * Whether the database's answer about this property can be kept with a snapshot. The SQL of a lazy property may read
+ * things that the table's version does not cover.
+ */
 export const allowsDatabasePredicate = (prop: EntityProperty | undefined): prop is EntityProperty =>
   !!prop && hasColumns(prop) && !(prop.lazy && (prop.formula || prop.hasConvertToJSValueSQL));
 
-/** The property that `name` means within these embeddables. */
+/** Finds the property `name` inside the path of embeddables `within`, or on the entity itself if that path is empty. */
 export function embeddedPropertyOf(meta: EntityMetadata, within: readonly EntityProperty[], name: string) {
   const inner = within.at(-1)?.embeddedProps;
   if (!inner) return propertyOf(meta, name);

@@ -16,7 +16,9 @@ import type { IndexSpec, LookupKey } from './snapshot/lookup-keys.ts';
 import type { CollationRanks, DatabasePredicate, FoundRow, HitCounts, RowSource } from './snapshot/table-snapshot.ts';
 import type { WholeTableLoader } from './whole-table-loader.ts';
 
-/** The database, as the snapshots of one selection of a table's rows ask it. */
+/**
+ * Sends the queries that a snapshot needs after its load: for missing keys, database predicates and collation ranks.
+ */
 export class DatabaseRowSource implements RowSource {
   readonly clock: Clock;
   readonly entry: RowSource['entry'];
@@ -27,9 +29,10 @@ export class DatabaseRowSource implements RowSource {
   readonly #table: DeclaredTable;
   readonly #selection: RowSelection;
   readonly #wholeLoader: WholeTableLoader | undefined;
+  /** Set while a query for missing keys is overdue, so that later misses do not wait as well. */
   #hanging = false;
 
-  /** `load` is what has read the rows, unless they are a portion of others. */
+  /** `wholeLoader` is the loader that read the rows. A tenant view has none. */
   constructor(table: DeclaredTable, selection: RowSelection, keeper: RowSource['entry'], load?: WholeTableLoader) {
     this.clock = table.database.clock;
     this.entry = keeper;
@@ -66,7 +69,7 @@ export class DatabaseRowSource implements RowSource {
     if (storageEntitiesOf(meta).length > 1) throw unrankedBypass(field);
     const column = meta.properties[field.property].fieldNames[field.column];
     const ranked = { table: this.#table.tableIn(this.#selection.schema), column, paged: !!this.#wholeLoader?.large };
-    // Only plain text is surely held as the column has it.
+    // Values are sent back to the database only if they are plain text, which a row holds just as the column does.
     const held = database.dialect.syntax === 'postgres' && codecs(field).rules?.collated ? data : [];
     return database.runShared(() =>
       readCollationRanks((sql, params) => database.query(sql, params), ranked, held, field),
@@ -80,7 +83,7 @@ export class DatabaseRowSource implements RowSource {
     await withFallbackIfSlow(this.clock, asking, () => {
       this.#hanging = true;
       this.failed(new Error(`no answer within ${MAX_SHARED_WAIT_MS} ms`), outcome);
-      // It may be this one connection alone that hangs.
+      // Perhaps only this one connection hangs, so misses are sent again after a second wait at most.
       withFallbackIfSlow(this.clock, asking, () => {}).then(() => {
         this.#hanging = false;
       });

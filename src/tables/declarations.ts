@@ -1,3 +1,4 @@
+// Finds the entities that are to be cached: those declared on a class or schema, and those in the cache's `entities`.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { ensureClass } from '../mikro-orm/compat.ts';
@@ -21,7 +22,7 @@ export function declarationFor(meta: EntityMetadata): TableDeclaration | undefin
 export const isEntityOrName = (value: unknown) =>
   typeof value === 'function' || (!Array.isArray(value) && !!entityNameOf(value));
 
-/** Checks one of the cache's `entities`, as far as that can be done without the ORM. */
+/** Checks one item of the `entities` option, as far as that is possible without the ORM. */
 export function checkDeclaredEntity(declared: DeclaredEntity): DeclaredEntity {
   const [entity, options = {}, ...rest] = Array.isArray(declared) ? declared : [declared];
   if (!isEntityOrName(entity) || rest.length > 0) {
@@ -32,7 +33,9 @@ export function checkDeclaredEntity(declared: DeclaredEntity): DeclaredEntity {
   return [entity, checkTableOptions('new FinderCache()', options, entityNameOf(entity))];
 }
 
-/** The options that a cache's `entities` give each entity of this ORM. Only at the start must all of them be there. */
+/**
+ * Resolves the `entities` option in one ORM. An entity that the ORM lacks is an error only when the ORM is starting.
+ */
 export function configuredEntities(
   orm: MikroORM,
   entities: readonly DeclaredEntity[],

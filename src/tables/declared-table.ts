@@ -24,11 +24,14 @@ export interface DeclaredTableHost extends LoadSpecHost {
   readonly telemetry: Telemetry;
 }
 
-/** Beside those that have a snapshot. A lookup of several keys in SQL needs its schema's description too. */
+/** Descriptions are kept for this many schemas beyond `maxSnapshots`. A lookup of several keys in SQL needs one too. */
 const MORE_SCHEMAS = 2000;
 const MIN_DESCRIPTION_MS = 1000;
 
-/** What is known of one cached entity in one ORM, whoever asks. Loads need no more of it than this. */
+/**
+ * The part of a cached table that is the same for every caller: its options, load spec, keys, column descriptions and
+ * monitor. Loads need only this part. `CachedTable` adds the choice of a caller's snapshot.
+ */
 export class DeclaredTable {
   readonly orm: MikroORM;
   readonly database: PrimaryDatabase;
@@ -37,19 +40,19 @@ export class DeclaredTable {
   readonly options: TableOptions;
   readonly settings: CacheSettings;
   readonly loadSpec: LoadSpec;
-  /** The lower-case names of `plan.sources`, and of the tables that its expressions name. */
+  /** The lower-case names of `loadSpec.sources`, and of the tables that its SQL expressions name. */
   readonly sourceNames: readonly string[];
-  /** Whether finders see the bare rows in the database's order, filters aside. */
+  /** Whether finders see exactly the bare rows in the database's order, as long as no filter applies. */
   readonly unscoped: boolean;
-  /** `mode: 'rows'`. */
+  /** Whether the table has `mode: 'rows'`. */
   readonly rowsMode: boolean;
   readonly monitor: TableMonitor;
   readonly keys: TableKeys;
-  /** Refuses impossible keys before the catalog has been read. */
+  /** Codecs from the metadata alone, which can refuse impossible keys before the catalog has been read. */
   readonly declaredCodecs: CodecLookup;
-  /** By schema. */
+  /** The last description of the table in each schema. */
   readonly #descriptions: LRUCache<string, CachedDescription>;
-  /** By set of caches, so that one test's writes are not held against the next. */
+  /** One throttle for each set of caches, so that one test's writes do not throttle the next test. */
   readonly #throttles = new WeakMap<object, ReloadThrottle>();
 
   constructor(host: DeclaredTableHost, meta: EntityMetadata, options: TableOptions, settings: CacheSettings) {
@@ -71,22 +74,23 @@ export class DeclaredTable {
     this.declaredCodecs = new ColumnCodecs(meta, host.database.dialect).codecs();
     this.#descriptions = new LRUCache({ maxSize: settings.maxSnapshots + MORE_SCHEMAS, sizeCalculation: () => 1 });
     this.keys = new TableKeys(meta, host.orm.driver.getPlatform(), options);
-    // Finders keep to the entity's own order, which not every EntityManager read has.
+    // Finders always apply the entity's default order, but some EntityManager reads need the order of a plain scan.
     const sorted = options.orderBy || (settings.ties === 'scan' && !this.rowsMode && meta.orderBy);
     this.unscoped = !options.where && !sorted && this.loadSpec.populateTree.size === 0 && !this.keys.hasSubsets;
   }
 
-  /** The tables whose writes expire it and can take a trigger. A view takes none; its `dependsOn` do. */
+  /** The tables that need a notify trigger for this one. A view cannot have a trigger, so its `dependsOn` tables do. */
   get triggerTables(): TableName[] {
     const stored = this.loadSpec.sources.filter((meta) => !meta.view);
     return tablesInSchema(this.orm, stored, undefined);
   }
 
-  /** The entity's own table, for an EntityManager with `schema`. */
+  /** The name of the entity's own table for an EntityManager with `schema`. */
   tableIn(schema: string | undefined): TableName {
     return tablesInSchema(this.orm, storageEntitiesOf(this.meta), schema)[0];
   }
 
+  /** Whether an `onLoad` hook or subscriber runs for this entity, or for another in its inheritance hierarchy. */
   hasLoadHooks(): boolean {
     const events = this.orm.em.getEventManager();
     const family = inheritanceOf(this.meta) ? allMetadata(this.orm) : [this.meta];
@@ -98,7 +102,7 @@ export class DeclaredTable {
   /** A row's primary key as text. */
   readonly identify = (data: RowData): string => primaryKeyText(this.meta.primaryKeys.map((name) => data[name]));
 
-  /** Reads the catalog's account of the table, and keeps it for lookups that go to SQL. */
+  /** Reads the table's description from the catalog, and keeps it for the lookups that go to SQL. */
   async describe(
     query: Query,
     schema: string | undefined,
@@ -113,12 +117,15 @@ export class DeclaredTable {
     return columns;
   }
 
-  /** What `describe` last gave for this schema. */
+  /** The last result of `describe` for this schema, however old. */
   lastDescription(schema: string | undefined): ColumnCodecs | undefined {
     return this.#descriptions.get(this.#schemaKey(schema))?.columns;
   }
 
-  /** As `described`, unless a migration may have come since. No load tells of one in a schema that has no snapshot. */
+  /**
+   * The last result of `describe`, unless a migration may have come since. A schema without a snapshot has no loads
+   * that would notice a migration, so its description expires with `ttl`.
+   */
   recentDescription(schema: string | undefined): ColumnCodecs | undefined {
     const { clock, catalog } = this.database;
     const last = this.#descriptions.get(this.#schemaKey(schema));
@@ -144,13 +151,13 @@ export class DeclaredTable {
 interface CachedDescription {
   readonly columns: ColumnCodecs;
   readonly at: number;
-  /** The catalog's, then. */
+  /** The catalog's revision when the table was described. */
   readonly revision: number;
 }
 
 interface DescribeOptions {
-  /** All the tables that the rows depend on. Default: the entity's own. */
+  /** All the tables that the rows depend on. The default is the entity's own tables. */
   readonly sources?: readonly TableName[];
-  /** Returned as it is, if it still holds. */
+  /** The previous result, which is returned again if its description still holds. */
   readonly last?: ColumnCodecs | undefined;
 }

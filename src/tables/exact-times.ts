@@ -5,17 +5,20 @@ import type { Dialect } from '../database/dialects/dialect.ts';
 
 type MapRow = (raw: RowData) => RowData;
 
-/** `map`, but each Date that it makes still knows its column's exact value. */
+/**
+ * Wraps a row mapper, so that each Date remembers what it lost of the column's value, such as microseconds. Memory
+ * needs the exact value to compare and sort as the database does.
+ */
 export function withExactTimes(meta: EntityMetadata, { syntax }: Dialect, map: MapRow): MapRow {
   const props = meta.props.filter(({ runtimeType, fieldNames }) => runtimeType === 'Date' && fieldNames?.length === 1);
   if (props.length === 0) return map;
-  // SQLite compares a time that is stored as text as it does any text.
+  // SQLite compares a time that is stored as text like any other text.
   const stored = { asText: syntax === 'sqlite' };
   return (raw) => {
     const data = map(raw);
     for (const { name, fieldNames } of props) {
       const [date, text] = [data[name], raw[fieldNames[0]]];
-      // A driver that is set to make its own Dates has lost the rest already.
+      // If the driver is set up to make its own Dates, the exact value is lost already.
       if (date instanceof Date && typeof text !== 'number')
         recordLostPrecision(date, typeof text === 'string' ? text : '', stored);
     }

@@ -7,11 +7,14 @@ import { KeyIndex } from './snapshot/key-index.ts';
 import type { LookupKey } from './snapshot/lookup-keys.ts';
 import type { FoundRow } from './snapshot/table-snapshot.ts';
 
-/** Keys per statement. A composite key is a chain of ORs, which SQLite nests no deeper than 1 000. */
+/** Keys per statement. Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
 const MAX_KEYS = 10_000;
 const MAX_COMPOSITE_KEYS = 500;
 
-/** The rows for each question. Keys that can be compared here share a statement; each of the others has its own. */
+/**
+ * Reads the rows for each key from the database. Keys that memory can compare share a statement, since the rows can be
+ * matched to them afterwards. Every other key gets a statement of its own.
+ */
 export async function fetchByKeys(
   fetcher: RowFetcher,
   spec: KeySpec,
@@ -42,7 +45,8 @@ export async function fetchByKeys(
     for (const [position, { data }] of rows.entries())
       index.addValues(codecs, readKeyFields(spec.fields, data), position);
     const positionsOf = (i: number) => index.get(questions[i].cast as CanonicalKey);
-    // A row whose key came rounded is not listed under the key that found it.
+    // If a row's key came back rounded, the index does not list it under the key that found it. So the keys that seem
+    // absent are asked again, and if that finds a row, each key is asked alone.
     const mayBeRounded = index.exact && rows.length > 0 && codecs.some(({ roundable }) => roundable);
     const doubted = mayBeRounded ? batch.filter((i) => positionsOf(i).length === 0) : [];
     const exact = index.exact && (doubted.length === 0 || (await select(doubted)).length === 0);

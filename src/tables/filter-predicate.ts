@@ -1,4 +1,4 @@
-// Filters, as far as memory can apply them to a table's rows by itself.
+// Turns the conditions of MikroORM filters into predicates that memory can evaluate with no help from the database.
 import { Bypass } from '../base/bypass.ts';
 import { tryWithoutWaiting, valueIfReady } from '../base/maybe-async.ts';
 import { isPlainObject } from '../base/structural-key.ts';
@@ -18,7 +18,7 @@ function needsSql(): never {
 
 function parseNode(table: DeclaredTable, node: unknown, negated: boolean): Predicate {
   const entries = isPlainObject(node) && Object.getOwnPropertySymbols(node).length === 0 ? Object.entries(node) : [];
-  // MikroORM writes nothing for an empty one, which in a group is not the same as true.
+  // MikroORM writes no SQL for an empty condition, which inside a group is not the same as true.
   if (entries.length === 0) needsSql();
   const parts = entries.map(([name, value]) => parseEntry(table, name, value, negated));
   return negated ? disjunction(parts) : conjunction(parts);
@@ -40,7 +40,7 @@ function parseEntry(table: DeclaredTable, name: string, value: unknown, negated:
 const needsDatabase = (condition: Predicate): boolean =>
   'parts' in condition ? condition.parts.some(needsDatabase) : condition.kind === 'asked';
 
-/** All of these as one condition; undefined unless they compare only the table's own plain columns. */
+/** Combines filter conditions into one predicate. Undefined unless they compare only the table's own plain columns. */
 export function filterPredicate(table: DeclaredTable, nodes: readonly object[]): Predicate | undefined {
   return tryWithoutWaiting(() => {
     const condition = conjunction(nodes.map((node) => parseNode(table, node, false)));
@@ -56,7 +56,10 @@ export function sqlValueOf({ orm }: DeclaredTable, value: unknown): unknown {
   return literal.startsWith("'") ? literal.slice(1, -1) : Number(literal);
 }
 
-/** Rows to test an own condition on. Whatever would ask the database throws a `Bypass`, and nothing is waited for. */
+/**
+ * The table on which to evaluate a `filterPredicate`. It never waits, and a step that would need the database throws a
+ * `Bypass`.
+ */
 export const memoryOnlyTable = (table: DeclaredTable, whole: IndexedRows): QueriedTable => ({
   ties: 'scan',
   whole: {

@@ -30,31 +30,32 @@ const isScalar = (value: unknown) =>
 const canBeKey = (prop: EntityProperty) =>
   hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !(prop.getter && prop.persist === false);
 
-/** An operator makes MikroORM's query a tenth slower, so it is left out where a bare value means the same. */
+/** An operator makes MikroORM's query a tenth slower, so `$eq` is left out where a bare value means the same. */
 function equalTo(prop: EntityProperty, value: unknown): unknown {
   const simple = typeof value === 'number' || typeof value === 'string';
   return simple && prop.kind === ReferenceKind.SCALAR && !prop.customType && !prop.array ? value : { $eq: value };
 }
 
-/** What a table says of one of its keys. */
 export interface KeySpecOptions {
   readonly id?: number;
   /** The properties that are compared without case. */
   readonly folding?: readonly string[];
-  /** That of a named finder. */
+  /** The finder's name, if the key is that of a named finder. */
   readonly name?: string | undefined;
-  /** The named finders that a wrong name could have meant. */
+  /** The table's named finders, to suggest in the error for an unknown property. */
   readonly finders?: readonly string[];
 }
 
-/** One finder's key: how callers' values become column values, and those an SQL condition. */
+/** The key of one finder. It turns the keys that callers pass into column values, and those into an SQL condition. */
 export class KeySpec implements IndexSpec {
   readonly id: number;
   readonly names: readonly string[];
   readonly fields: readonly KeyField[];
   readonly compute: ((row: object) => unknown) | undefined;
   readonly subset: string | undefined;
+  /** The condition of a named finder. */
   readonly where: object | undefined;
+  /** The key's name in error messages. */
   readonly label: string;
   readonly #meta: EntityMetadata;
   readonly #props: readonly EntityProperty[];
@@ -92,12 +93,12 @@ export class KeySpec implements IndexSpec {
     return this.#split(key, this.names, key);
   }
 
-  /** The key as column values, one per field, or undefined if a part is missing or its type refuses it. */
+  /** The key as column values, one per field. Undefined if a part is null or missing, or its custom type refuses it. */
   toColumnValues(key: unknown): unknown[] | undefined {
     if (key === null || key === undefined) return undefined;
     if (this.compute) return [key];
     let parts = this.parts(key);
-    // A row of this entity stands for its own key.
+    // An entity of this class may be passed in place of its primary key.
     if (this.names.length === 1 && this.#props[0].primary && this.#isOwn(key)) {
       parts = [(Reference.unwrapReference(key as object) as Record<string, unknown>)[this.names[0]]];
     }
@@ -105,7 +106,7 @@ export class KeySpec implements IndexSpec {
     return values.includes(undefined) ? undefined : values;
   }
 
-  /** A condition for the driver that matches any of these keys, given as `values` returns them. */
+  /** A condition for the driver that matches any of these keys, each given as `toColumnValues` returns it. */
   conditionFor(keys: readonly (readonly unknown[])[], codecs: readonly Codec[]): object {
     const compare = (index: number, values: readonly unknown[]) => {
       const { property, column, fold } = this.fields[index];
@@ -124,14 +125,14 @@ export class KeySpec implements IndexSpec {
     return { $or: keys.map((values) => ({ $and: values.map((value, i) => compare(i, [value])) })) };
   }
 
-  /** The key as a condition for error messages. */
+  /** The key by property name, for error messages. */
   describe(key: unknown): Record<string, unknown> {
     if (this.compute || key === null || key === undefined) return { [this.label]: key };
     const parts = this.parts(key);
     return Object.fromEntries(this.names.map((name, i) => [name, parts[i]]));
   }
 
-  /** The one row that a key has found, if any. */
+  /** The row that a key has found, if any. Throws if it found several. */
   singleRow(key: unknown, rows: readonly object[]): object | undefined {
     if (rows.length < 2) return rows[0];
     const message = `${rows.length} rows have the key ${showValue(this.describe(key))}. Use findAll(), or add a unique constraint.`;
@@ -147,6 +148,7 @@ export class KeySpec implements IndexSpec {
     return Utils.isEntity(value, true) && metaOf(value as object).root.class === this.#meta.root.class;
   }
 
+  /** Splits a composite key, given as a tuple or an object, into one value per name. */
   #split(given: unknown, names: readonly string[], key: unknown): unknown[] {
     const value = Reference.unwrapReference(given as object) as unknown;
     if (Array.isArray(value)) {
@@ -172,14 +174,14 @@ export class KeySpec implements IndexSpec {
   #scalar(prop: EntityProperty, value: unknown, key: unknown): unknown {
     const type = prop.customType;
     if (type instanceof JsonType && isBuiltInType(type)) return value;
-    // Built-in types would turn an object into text, and the codecs cast as the database does.
+    // A built-in type is skipped: it would turn an object into text, and the codecs already cast as the database does.
     const converts = type && (!isBuiltInType(type) || (prop.array && Array.isArray(value)));
     if (converts) return this.#converted(prop, value, key);
     if (!isScalar(value)) throw this.#notSingle(prop, key);
     return value;
   }
 
-  /** Through the property's custom type. Undefined if that refuses the value. */
+  /** Converts a value with the property's custom type. Undefined if the type refuses the value. */
   #converted(prop: EntityProperty, value: unknown, key: unknown): unknown {
     const hasOperator = isPlainObject(value) && Object.keys(value).some((name) => name.startsWith('$'));
     if (hasOperator) throw this.#notSingle(prop, key);

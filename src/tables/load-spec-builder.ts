@@ -35,7 +35,7 @@ export interface LoadSpecHost {
   readonly unknownOptions: MappingOptionChecker;
 }
 
-/** Checks the top level of a condition or order; MikroORM checks the rest when it runs. */
+/** Checks the property names at the top level of a condition or order. MikroORM checks the rest when the query runs. */
 function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
   for (const item of [node ?? []].flat()) {
     for (const [name, value] of Object.entries(item)) {
@@ -45,7 +45,7 @@ function checkNames(meta: EntityMetadata, node: unknown, option: string): void {
   }
 }
 
-/** Gathers what a table's rows are made from, as its mapping and options are gone through. */
+/** Goes through a table's mapping and options, and collects the tables, relations and SQL that its rows depend on. */
 export class LoadSpecBuilder {
   readonly populate: string[] = [];
   readonly exclude: string[] = [];
@@ -53,7 +53,7 @@ export class LoadSpecBuilder {
   readonly sources: Set<EntityMetadata>;
   readonly expressions: UserExpression[] = [];
   relationFilters = false;
-  /** The first reason of each kind for which rows cannot be kept. */
+  /** Each of these three is the first reason of its kind for which the rows cannot be cached. */
   unknownOption: Bypass | undefined = undefined;
   joinOnly: Bypass | undefined = undefined;
   clockDependent: Bypass | undefined = undefined;
@@ -73,7 +73,7 @@ export class LoadSpecBuilder {
     for (const table of storageEntitiesOf(other)) this.sources.add(table);
   }
 
-  /** What the bare rows of `owner` read beyond its own table. `loaded` has the lazy properties that are read too. */
+  /** Adds what the bare rows of `owner` read beyond its own table. `loaded` names the lazy properties that are read. */
   addBareRows(owner: EntityMetadata, loaded: PopulateTree): void {
     const { orm, unknownOptions } = this.#host;
     this.unknownOption ??= unknownOptions.bypassForEntity(owner);
@@ -86,13 +86,13 @@ export class LoadSpecBuilder {
     }
   }
 
-  /** The joins and the raw SQL of a condition or an order. */
+  /** Adds the joins and the raw SQL of a condition or an order. */
   addConditionOrOrder(node: unknown, label: string): void {
     forEachJoin(this.#meta, node, this.#addJoin);
     for (const expression of rawExpressionsIn(this.#meta, node, label, this.#syntax)) this.#addExpression(expression);
   }
 
-  /** A condition or an order among the table's options. */
+  /** Checks and adds a condition or an order from the table's options. `option` names it in messages. */
   addOption(option: string, node: unknown): void {
     checkNames(this.#meta, node, option);
     const label = option.replace(/^\w/, (letter) => letter.toLowerCase());
@@ -100,7 +100,7 @@ export class LoadSpecBuilder {
     if (comparesWithClock(this.#meta, node)) this.clockDependent ??= volatileBypass(label);
   }
 
-  /** Goes through the populated relations of `owner`, and adds the eager ones to `level`. */
+  /** Adds the relations of `owner` that `level` populates, after putting its eager to-one relations into `level`. */
   addRelations(owner: EntityMetadata, level: PopulateTree, prefix: string, above: readonly EntityMetadata[]): void {
     this.addBareRows(owner, level);
     const addsEager = !above.includes(owner);
@@ -114,13 +114,14 @@ export class LoadSpecBuilder {
       this.#addPopulated(owner.properties[name], below, prefix + name, [...above, owner]);
   }
 
+  /** Adds the tables that the filters' own conditions join. */
   addFilterJoins(): void {
     for (const owner of this.filtered) {
       for (const { cond } of declaredFilters(this.#host.orm, owner)) forEachJoin(owner, cond, this.#addJoin);
     }
   }
 
-  /** The last of `owners` has the property. */
+  /** Adds one populated property, which belongs to the last entity of `owners`. */
   #addPopulated(prop: EntityProperty, below: PopulateTree, path: string, owners: readonly EntityMetadata[]): void {
     if (below.size === 0) this.populate.push(path);
     if (isToOne(prop)) this.#addJoin(prop);
@@ -128,7 +129,7 @@ export class LoadSpecBuilder {
     if (prop.targetMeta) this.addRelations(prop.targetMeta, below, `${path}.`, owners);
   }
 
-  /** MikroORM joins a filtered target even when it is not populated. */
+  /** MikroORM joins a target that has filters even when the relation is not populated, so the rows depend on it. */
   #addReference(prop: EntityProperty): void {
     this.relationFilters ||= prop.filters !== undefined;
     for (const target of relationTargetsOf(prop)) {
@@ -147,6 +148,7 @@ export class LoadSpecBuilder {
     }
   };
 
+  /** Adds a piece of the user's SQL, and the entities whose tables it reads. */
   #addExpression(expression: UserExpression): void {
     this.expressions.push(expression);
     const names = [...expression.access.reads.values()].map(({ name }) => name.toLowerCase());

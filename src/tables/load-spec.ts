@@ -9,28 +9,31 @@ import type { LoadSpecHost } from './load-spec-builder.ts';
 import { LoadSpecBuilder } from './load-spec-builder.ts';
 import type { TableOptions } from './options/options.ts';
 
-/** What an entity's metadata and options say about loading it. */
+/**
+ * What a load of one table reads, worked out once from the entity's metadata and options. The fields that start with
+ * `row` are about the bare rows, which EntityManager reads use. The others are about the rows that finders return.
+ */
 export interface LoadSpec {
   readonly populateTree: PopulateTree;
-  /** `tree` as MikroORM's `populate` option. */
+  /** `populateTree` in the form of MikroORM's `populate` option. */
   readonly populate: string[];
-  /** Eager collections, which shared rows do not carry. */
+  /** The eager collections. A load leaves them out, as shared rows carry no collections. */
   readonly exclude: string[];
   /** The entities whose filters can change what finders see. */
   readonly filtered: readonly EntityMetadata[];
-  /** Whether a relation on the way sets filter options of its own. */
+  /** Whether a relation that the load follows has a `filters` option of its own. */
   readonly relationFilters: boolean;
-  /** The tables that finders' rows depend on, the entity's own first. */
+  /** The tables that finders' rows depend on, starting with the entity's own. */
   readonly sources: readonly EntityMetadata[];
-  /** The tables that the entity's bare rows depend on. */
+  /** The tables that the bare rows depend on. */
   readonly rowSources: readonly EntityMetadata[];
-  /** The user's SQL that finders' rows, and that the bare rows, are made with. */
+  /** The user's SQL, such as formulas, that goes into finders' rows and into the bare rows. */
   readonly expressions: readonly UserExpression[];
   readonly rowExpressions: readonly UserExpression[];
-  /** Why finders' rows, and why the bare rows, can never be kept. */
+  /** Why finders' rows, or the bare rows, can never be cached. */
   readonly refusal: Bypass | undefined;
   readonly rowRefusal: Bypass | undefined;
-  /** A populated relation gives other rows by a query of its own than by the join that MikroORM would make. */
+  /** Whether a populated relation must be joined, as a separate query for it would give other rows. */
   readonly needsJoins: boolean;
 }
 
@@ -58,7 +61,7 @@ export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options:
   for (const path of options.populate ?? []) addPath(meta, tree, path);
   const planner = new LoadSpecBuilder(host, meta);
 
-  // First the bare rows.
+  // The bare rows come first, and their part of the spec is copied out here.
   const named = typeof options.dependsOn === 'function' ? options.dependsOn() : (options.dependsOn ?? []);
   for (const entity of named) planner.dependOn(requireMetadata(host.orm, entity, "Option 'dependsOn'", meta.className));
   planner.addBareRows(meta, new Map());
@@ -67,7 +70,7 @@ export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options:
   const rowExpressions = [...planner.expressions];
   const rowRefusal = planner.unknownOption ?? refuseVolatile(rowExpressions);
 
-  // Then what finders add to them.
+  // Finders then add their relations, conditions and order.
   planner.addRelations(meta, tree, '', []);
   planner.addOption("Option 'where'", options.where);
   planner.addOption("Option 'orderBy'", options.orderBy);
@@ -81,7 +84,7 @@ export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options:
     populateTree: tree,
     populate,
     exclude,
-    // A relation can have a copy of its target's metadata.
+    // A relation can hold a copy of its target's metadata, so duplicates are found by class.
     filtered: [...planner.filtered].filter((one, i, all) => all.findIndex((other) => other.class === one.class) === i),
     relationFilters,
     sources: [...planner.sources],

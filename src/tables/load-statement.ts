@@ -1,3 +1,4 @@
+// A load is an ordinary `em.find`. This file changes how its statement is sent, and how its rows are mapped.
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { forEachInSlices } from '../base/clock.ts';
@@ -6,32 +7,42 @@ import type { ConnectionProvider } from '../database/connection-provider.ts';
 import type { TableStateQuery } from '../database/postgres/table-state-query.ts';
 import { selectFloatBits } from './exact-floats.ts';
 
-/** A large result would block the event loop twice: as `pg` parses it, and as MikroORM renames its columns. */
+/**
+ * Rows are fetched and mapped in slices of these sizes. A large result would otherwise block the event loop twice:
+ * while `pg` parses it, and while MikroORM renames its columns.
+ */
 const FETCH_ROWS = 5000;
 const MAP_ROWS = 2000;
-/** Travels in the logging options, the one thing of a find that reaches the connection as given. */
+/**
+ * The key of a `LoadStatement` in the logging options, the only part of a find that reaches the connection unchanged.
+ */
 export const LOAD_STATEMENT = Symbol('finderCache.sliced');
 
 /** How a load's statement is sent. */
 export interface LoadDelivery {
-  /** Read through a cursor, which ends with the load's transaction. */
+  /** Read the rows through a cursor, which ends with the load's transaction. */
   readonly cursor?: boolean;
-  /** Sends it, where there is no such transaction. */
+  /** Supplies the connection, if the load has no transaction. */
   readonly borrower?: ConnectionProvider | undefined;
-  /** Evaluated in the same statement, unless it has been already. */
+  /** Evaluated in the same statement as the rows, unless it has been evaluated already. */
   readonly stateQuery?: TableStateQuery | undefined;
-  /** The properties whose floats the database prints rounded. Their stored values are read too. */
+  /** The float properties that the database prints rounded. Their stored values are read too. */
   readonly rounded?: readonly EntityProperty[];
-  /** It is refused if MikroORM merges rows, as it does where it joins the owner of a one-to-one. */
+  /** Refuse the load if MikroORM merges rows, as it can where it joins the owning side of a one-to-one. */
   readonly everyRow?: boolean;
 }
 
+/** One statement under way. The hooks on the connection and the driver leave their results here for `findInSlices`. */
 export interface LoadStatement extends LoadDelivery {
-  /** The state query's value, and the borrower's refusal. The driver would take either's error for the database's. */
+  /**
+   * The state query's value, and the `Bypass` for which no connection was given. Both are dealt with after the find,
+   * since the driver would report anything thrown inside it as a database error.
+   */
   state?: string;
   refusal?: Bypass;
+  /** The driver's row mapper, if mapping has been put off so that it can run in slices. */
   map?: (row: RowData) => RowData;
-  /** How many rows were joined, before any were merged. */
+  /** How many joined rows the statement gave, before MikroORM merged any. */
   joined?: number;
 }
 
@@ -43,7 +54,10 @@ const MERGED = new Bypass(
   'its load has a join, as for a one-to-one, and a key on either side of that repeats',
 );
 
-/** Copies, as `delete` would turn each row into a dictionary, which is several times slower to map. */
+/**
+ * Copies the rows without the state column. With `delete`, V8 would make each row a dictionary, which maps several
+ * times slower.
+ */
 function withoutState(rows: readonly RowData[]): RowData[] {
   const names = Object.keys(rows[0]).filter((name) => name !== STATE_COLUMN);
   const blank: RowData = Object.fromEntries(names.map((name) => [name, null]));
@@ -54,7 +68,10 @@ function withoutState(rows: readonly RowData[]): RowData[] {
   });
 }
 
-/** The join makes a row for the state where the table has none, and keeps the order of those that it has. */
+/**
+ * Sends a statement with the state query's value in its first row. The outer join gives such a row even if the table is
+ * empty, and keeps the order of the table's rows.
+ */
 async function withState(send: Send, sql: string, params: [], sliced: LoadStatement): Promise<RowData[]> {
   const first = `case when row_number() over () = 1 then ${sliced.stateQuery?.sql} end as ${STATE_COLUMN}`;
   const joined = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
@@ -73,7 +90,10 @@ async function throughCursor(send: Send, sql: string, params: []) {
   }
 }
 
-/** Sends a load's statement as its delivery says. `execute` is the connection's own, in `context` if that is given. */
+/**
+ * Sends a load's statement as its `LoadDelivery` says. `execute` is the connection's own method, and runs on `context`
+ * if that is given.
+ */
 export function sendLoadStatement(
   sliced: LoadStatement,
   statement: string,
@@ -95,7 +115,7 @@ export function sendLoadStatement(
   return stateQuery && !stateQuery.state ? withState(send, sql, params, sliced) : send(sql, params);
 }
 
-/** Runs the driver's `find` with `options`, and lets the event loop turn while its rows are taken in. */
+/** Runs the driver's `find` for a load, and maps the rows in slices so that the event loop can turn in between. */
 export async function findInSlices(
   options: { logging?: object },
   delivery: LoadDelivery,

@@ -1,4 +1,6 @@
-// What a condition says of one property.
+// Turns MikroORM's operators on one property, such as `{ $gt: 5 }`, into predicates. A new operator is added to
+// `OPERATORS`. If it needs a new kind of predicate, declare that in `query/predicates.ts`, and evaluate it in
+// `query/compile-operators.ts`.
 import { type EntityMetadata, type EntityProperty, Utils } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { showValue } from '../base/errors.ts';
@@ -17,27 +19,28 @@ export const SESSION_DEPENDENT = new Bypass('volatile', 'the condition depends o
   remedy: 'Pass a Date, or text that names its zone',
 });
 
-/** What is compared: a property, several that form a key, or a path into JSON. */
+/** The left side of a comparison: a property, several properties that form a key, or a path into JSON. */
 export interface ComparisonTarget {
   readonly source: { readonly meta: EntityMetadata };
-  /** For messages, and to tell it from the source's other subjects. */
+  /** Shown in messages, and unique among the targets of one table. */
   readonly name: string;
   readonly prop: EntityProperty | undefined;
-  /** Absent unless rows hold the columns' own values. */
+  /** Undefined unless the rows hold the columns' own values, in which case memory can compare them. */
   readonly spec: IndexSpec | undefined;
-  /** The query sorts by it too. */
+  /** Whether the query also sorts by this target. */
   readonly sorted: boolean;
-  /** The condition for the driver in which it meets `test`. */
+  /** Builds the driver's condition that applies `test` to this target. */
   where(test: unknown): object;
 }
 
 const regExpKey = (value: object) => (value instanceof RegExp ? String(value) : undefined);
 
+/** One operator applied to one target, in a form that can be sent to the database if memory cannot evaluate it. */
 class OperatorComparison implements DatabasePredicate {
   readonly subject: ComparisonTarget;
   readonly operand: unknown;
   readonly negated: boolean;
-  /** As the user wrote it. */
+  /** The operator with its operand, as the user wrote it. */
   readonly #test: unknown;
 
   constructor(subject: ComparisonTarget, test: unknown, operand: unknown, negated: boolean) {
@@ -65,7 +68,7 @@ class OperatorComparison implements DatabasePredicate {
   }
 }
 
-/** Gives undefined if its operand is not understood. */
+/** Returns undefined if memory does not understand the operand, which leaves the comparison to the database. */
 type OperatorParser = (comparison: OperatorComparison, spec: IndexSpec) => Predicate | undefined;
 
 const isValue = (value: unknown) =>
@@ -85,7 +88,7 @@ function equality(inverse: boolean): OperatorParser {
   return (inquiry, spec) => {
     const negated = inquiry.negated !== inverse;
     if (inquiry.operand === null) return isNull(inquiry, spec, negated);
-    // Only some versions write `!=` with a tuple.
+    // Only some MikroORM versions write `!=` with a tuple, so that case is left to the database.
     const key = inverse && spec.fields.length > 1 ? undefined : asKey(spec, inquiry.operand);
     return key && { kind: 'in', spec, inDatabase: inquiry, keys: [key], listed: false, negated };
   };
@@ -96,12 +99,12 @@ function membership(inverse: boolean): OperatorParser {
     const [list, negated] = [inquiry.operand, inquiry.negated !== inverse];
     if (!Array.isArray(list)) return undefined;
     if (list.length === 0 && negated) return MATCH_ALL;
-    // MikroORM writes a lone composite primary key as a list of its parts.
+    // MikroORM passes a single composite primary key as a flat list of its parts.
     const items = spec.names.length > 1 && asKey(spec, list) ? [list] : list;
     const keys = items.filter((item) => item !== null || spec.fields.length > 1).map((item) => asKey(spec, item));
     if (keys.includes(undefined)) return undefined;
     const leaf: Predicate = { kind: 'in', spec, inDatabase: inquiry, keys: keys as unknown[][], listed: true, negated };
-    // Null is in no list, and nothing is known to be outside a list that has it.
+    // In SQL, a null in the list matches nothing, and makes `not in` true of no row.
     return negated && keys.length < items.length ? conjunction([MATCH_NONE, leaf]) : leaf;
   };
 }
@@ -136,6 +139,7 @@ const exists: OperatorParser = (inquiry, spec) =>
 
 const leaveToDatabase: OperatorParser = () => undefined;
 
+/** The operators that are understood. Any other sends the whole read to SQL. */
 const OPERATORS = new Map<PropertyKey, OperatorParser>([
   ['$eq', equality(false)],
   ['$ne', equality(true)],
@@ -153,7 +157,7 @@ const OPERATORS = new Map<PropertyKey, OperatorParser>([
     .map((name): [string, OperatorParser] => [name, leaveToDatabase]),
 ]);
 
-/** Whether SQL makes it unknown, and so never true, where the column is null. */
+/** Whether the comparison is sure to be unknown in SQL, and so never true, where the column is null. */
 function rejectsNull({ subject, operand }: OperatorComparison, operator: PropertyKey): boolean {
   const vacuous = Array.isArray(operand) && operand.length === 0;
   const computed = subject.prop?.formula || subject.prop?.hasConvertToJSValueSQL;
@@ -168,11 +172,14 @@ function parseOperator(comparison: OperatorComparison, operator: PropertyKey): P
   return known ?? { kind: 'asked', inDatabase: comparison, rejectsNull: rejectsNull(comparison, operator) };
 }
 
-/** Throws a `Bypass` at what cannot even be asked by itself. */
+/**
+ * Parses all the operators that `test` applies to one target. Throws a `Bypass` if one of them can be neither evaluated
+ * in memory nor sent to the database on its own.
+ */
 export function parseComparison(subject: ComparisonTarget, test: unknown, negated: boolean): Predicate {
   if (!isPlainObject(test)) {
     const comparison = new OperatorComparison(subject, test, test, negated);
-    // A list stands for `$in` only once the EntityManager has made it one.
+    // An array means `$in` only where the EntityManager has rewritten it so, which it has not done here.
     if (Array.isArray(test)) throw comparison.refusal();
     return parseOperator(comparison, '$eq');
   }

@@ -1,4 +1,4 @@
-// Asks the database for the order of a column's values.
+// Asks the database how it orders a column's values, which memory cannot know for a collation.
 import { forEachInSlices } from '../base/clock.ts';
 import type { KeyField } from '../base/column-types/key-field.ts';
 import { dottedName, type Query, type RowData, type TableName } from '../base/sql-types.ts';
@@ -7,16 +7,16 @@ import type { CollationRanks } from './snapshot/table-snapshot.ts';
 interface RankedColumn {
   readonly table: TableName;
   readonly column: string;
-  /** The ranks come as a few texts, which needs PostgreSQL. The driver would parse all rows in one turn. */
+  /** Fetch the ranks as a few JSON texts (PostgreSQL only), as the driver would parse all rows in one turn. */
   readonly paged: boolean;
 }
 
 const PAGE = 5000;
 const RANKS = 'select ?? as v, dense_rank() over (order by ??) as r from ??';
-/** The empty array gives the added values the column's type and collation. */
+/** Ranks the column's values together with some others. The empty array gives those the column's type and collation. */
 const WITH_OTHERS = `select v, dense_rank() over (order by v) as r from (
   select ?? as v from ?? union all select unnest(coalesce(?, array(select ?? from ?? limit 0)))) u`;
-/** `concat` prints a value as a query would. */
+/** Groups the ranks into pages of JSON. `concat` prints each value as a query would. */
 const inPages = (ranks: string) =>
   `select json_agg(json_build_array(concat(v), r))::text as page from (${ranks}) q where v is not null group by r / ${PAGE}`;
 
@@ -41,14 +41,14 @@ async function queryRanks(
     if (paged) for (const [text, rank] of JSON.parse(page as string)) add(text, rank);
     else add(v as string, Number(r));
   });
-  // Values that differ can be printed alike, as rounded floats in a composite are. Such text has no rank.
+  // Different values can print alike, as rounded floats inside a composite value do. Such a text gets no rank.
   for (const text of ambiguous) ranks.delete(text);
   return ranks;
 }
 
 /**
- * The values in `held`, which needs PostgreSQL, get a rank even if they have left the table since. Otherwise a populate
- * would have to read newer rows than its owners.
+ * Reads the rank of each value in a column. The values in the `held` rows get a rank even if they have left the table
+ * since, or a populate would have to read newer rows than its owners. Only on PostgreSQL may `held` have rows.
  */
 export async function readCollationRanks(
   query: Query,

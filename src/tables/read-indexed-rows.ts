@@ -9,9 +9,9 @@ import type { RowFetcher } from './row-fetcher.ts';
 import { IndexedRows } from './snapshot/indexed-rows.ts';
 
 interface ReadRowsOptions extends LoadDelivery {
-  /** With the table's `where` and named subsets. */
+  /** Whether these are the finders' rows, with the table's `where` and the subsets of its named finders. */
   readonly scoped: boolean;
-  /** A larger table is refused with a `Bypass`. */
+  /** A table with more rows than this is refused with a `Bypass`. */
   readonly limit?: number;
 }
 
@@ -34,7 +34,7 @@ async function readSubsets({ keys, identify }: DeclaredTable, fetcher: RowFetche
   return subsets;
 }
 
-/** Reads a table's rows with all that its indexes need. */
+/** Reads a table's rows, and what indexing them needs: the named finders' subsets and the codec of each column. */
 export async function readIndexedRows(
   table: DeclaredTable,
   fetcher: RowFetcher,

@@ -1,13 +1,13 @@
-// How cached tables hang together, which says whose changes concern whom.
+// Works out which cached tables are connected by relations, as a change to one makes changes to the others likely.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { allMetadata, relationTargetsOf } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from './cached-table.ts';
 
-/** The root classes of all that the entity's relations lead to. A pivot has relations to both of its sides. */
+/** The root classes of the entity's relation targets. A pivot has relations to both of its sides. */
 const targetRootsOf = ({ relations }: EntityMetadata) =>
   relations.flatMap(relationTargetsOf).map(({ root }) => root.class);
 
-/** Tells each table whether any read can join it to another, and which cached tables its relations reach. */
+/** Sets `joinable` and `related` on each table. */
 export function linkRelatedTables(orm: MikroORM, tables: readonly CachedTable[]): void {
   const referred = new Set(allMetadata(orm).flatMap(targetRootsOf));
   const neighbours = new Map(tables.map((table) => [table, new Set<CachedTable>()]));

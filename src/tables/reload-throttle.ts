@@ -2,20 +2,23 @@ import { Bypass } from '../base/bypass.ts';
 import type { Clock } from '../base/clock.ts';
 import type { TableMonitor } from './table-monitor.ts';
 
-/** Costs are in statements by key. One of those takes about as long as reading this many more rows. */
+/** Costs here are counted in queries by key. One such query takes about as long as reading this many more rows. */
 export const ROWS_PER_STATEMENT = 100;
 
 export const loadCost = (rows: number) => 2 + rows / ROWS_PER_STATEMENT;
 
-/** A fingerprint takes a third of the time that it takes to read the rows. Tables checked together share a statement. */
+/** A fingerprint takes a third as long as reading the rows. Tables that are checked together share a statement. */
 export const checkCost = (rows: number, together: boolean) => (together ? 1 : 2) + rows / (3 * ROWS_PER_STATEMENT);
 
-/** Reloads that cost less than this each second are never held against a table. */
+/** A table may spend this much on reloads each second without being throttled. */
 const ALLOWANCE_PER_SECOND = 100;
-/** Nor is a short run of them, as a migration or an import makes. */
+/** A short run of reloads, as from a migration or an import, is not throttled either. */
 const GRACE = { cost: 200, reloads: 4 };
 const MIN_QUIET_MS = 1000;
-/** It is tried again once the reads since the last change would have paid for so many loads. */
+/**
+ * A throttled table is retried once the reads since its last change would have paid for this many loads. The number
+ * doubles with each retry.
+ */
 const PATIENCE = { least: 2, most: 32 };
 
 const OFTEN_WRITTEN = new Bypass(
@@ -24,15 +27,21 @@ const OFTEN_WRITTEN = new Bypass(
   { transient: true, remedy: 'If that is usual, stop caching it' },
 );
 
-/** Weighs a table's reloads and checks against the reads that they have spared, and says when to leave it to SQL. */
+/**
+ * Sends a table's reads to SQL while keeping it fresh costs more than the cache saves. Reloads and checks add to a
+ * debt, which hits and the passing of time pay off.
+ */
 export class ReloadThrottle {
-  /** What reloads have cost beyond what they saved. */
+  /** What reloads and checks have cost beyond what was saved. */
   #debt = 0;
   #settledAt = 0;
   #spared = 0;
   #lastCost = 0;
-  /** By snapshot, since there last was no debt. One write reloads those of many tenants. */
+  /**
+   * The reloads of each loader since the debt was last zero. They are counted apart, as one write reloads many tenants.
+   */
   #reloads = new WeakMap<object, number>();
+  /** Whether some loader has reached `GRACE.reloads`. */
   #repeated = false;
   #throttled = false;
   #patience = PATIENCE.least;
@@ -51,7 +60,7 @@ export class ReloadThrottle {
     this.#readsSinceChange = 0;
   }
 
-  /** `loader` has loaded again because of a change, or has had the table scanned to see whether there was one. */
+  /** Adds the cost of a reload after a change, or of a scan that checked for a change. */
   charge(loader: object, cost: number): void {
     this.#payDownDebt();
     const reloads = (this.#reloads.get(loader) ?? 0) + 1;
@@ -61,7 +70,7 @@ export class ReloadThrottle {
     this.#lastCost = cost;
   }
 
-  /** Called for each read that memory cannot answer as it stands. */
+  /** Called for each read that needs a load or a check. Returns a `Bypass` while the table is throttled. */
   refusal(): Bypass | undefined {
     if (!this.#throttled) {
       if (this.#debt === 0) return undefined;
@@ -75,7 +84,8 @@ export class ReloadThrottle {
       this.#monitor.logOnce(OFTEN_WRITTEN);
       return OFTEN_WRITTEN;
     }
-    // On trial: unless the next load pays for itself, the next change ends it.
+    // Retry with the debt at its limit: unless the next load pays for itself, the next change throttles the table
+    // again.
     this.#throttled = false;
     this.#debt = this.#debtLimit;
     this.#settledAt = this.#changedAt;

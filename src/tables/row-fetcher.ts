@@ -12,36 +12,36 @@ import type { LoadDelivery } from './load-statement.ts';
 import { SharedRowBuilder } from './shared-rows/shared-row-builder.ts';
 import type { FetchedRows } from './snapshot/indexed-rows.ts';
 
-/** A find option that hands the driver's part of that one query to the fetcher. */
+/** A find option that makes the driver's hook hand that one query to a `FindInterceptor`, which gets the raw rows. */
 export const INTERCEPT_FIND = Symbol('finderCache.intercept');
 export type FindInterceptor = (where: object, run: DriverFind) => Promise<RowData[]>;
-/** `overrides` replace find options that the EntityManager has filled in. */
+/** Runs the driver's own `find`. `overrides` replace find options that the EntityManager has filled in. */
 type DriverFind = (where: object, delivery: LoadDelivery, overrides?: object) => Promise<RowData[]>;
 
 /** Which rows a snapshot holds. */
 export interface RowSelection {
-  /** Absent: the ORM's default. */
+  /** Undefined for the ORM's default schema. */
   readonly schema: string | undefined;
   readonly filters: EvaluatedFilters;
-  /** The finders' rows, with the table's `where`, `orderBy` and `populate`; otherwise all of its bare rows. */
+  /** True for the finders' rows, with the table's `where`, `orderBy` and `populate`. False for all the bare rows. */
   readonly scoped: boolean;
 }
 
-/** Whether it is of the default schema, with no filter that takes parameters, and so no one tenant's. */
+/** Whether a selection belongs to no one tenant: it has the default schema, and no filter that takes parameters. */
 export const isCommonSelection = ({ schema, filters }: RowSelection) =>
   schema === undefined && filters.clauses.every(({ filter }) => filter.fixed);
 
 export interface FetchOptions extends LoadDelivery {
-  /** A condition as users write them. */
+  /** A condition as users write it, which the EntityManager processes. */
   readonly where?: object | undefined;
-  /** A condition in column values. */
+  /** A condition in column values, which goes straight to the driver. */
   readonly keys?: object;
   readonly limit?: number;
   readonly offset?: number;
 }
 
 interface HydrationOptions {
-  /** Whether MikroORM is given the rows, to make entities of them. */
+  /** Whether MikroORM gets the rows too, to make entities of them. */
   readonly hydrate: boolean;
   readonly fields?: string[];
 }
@@ -49,21 +49,23 @@ interface HydrationOptions {
 const andKeys = (where: object | undefined, keys: object) =>
   Reflect.ownKeys(where ?? {}).length > 0 ? { $and: [where, keys] } : keys;
 
-/** Reads a cached entity from the primary, through MikroORM, in an EntityManager that nobody else sees. */
+/** Reads the rows of a cached entity from the database, through MikroORM, in a private EntityManager. */
 export class RowFetcher {
-  /** A caller's own read may go to a replica when the primary has failed. */
+  /** Reads use the primary. Only a lookup for one caller may switch to a replica, when the primary has failed. */
   connectionType: 'read' | 'write' = 'write';
   readonly #table: DeclaredTable;
   readonly #parent: EntityManager;
   readonly #selection: RowSelection | undefined;
   readonly #transaction: object | undefined;
 
-  /** Reads `selection`, whoever asks. */
+  /** A fetcher for the rows of `selection`, independent of any caller. */
   static forSelection(table: DeclaredTable, selection: RowSelection, transaction?: object): RowFetcher {
     return new RowFetcher(table, table.orm.em, selection, transaction);
   }
 
-  /** Reads what `em` would: with its schema, filters and session context. */
+  /**
+   * A fetcher for the rows that the caller's EntityManager would read, with its schema, filters and session context.
+   */
   static forCaller(table: DeclaredTable, { em, transaction }: Caller): RowFetcher {
     return new RowFetcher(table, em, undefined, transaction);
   }
@@ -79,7 +81,7 @@ export class RowFetcher {
     return this.#selection ? this.#selection.schema : this.#parent.schema;
   }
 
-  /** Whether a filter can hide the target of a relation, which then reads as null. */
+  /** Whether a filter can hide the target of a relation, so that the relation reads as null. */
   get filtersRelations(): boolean {
     const { meta } = this.#table;
     const filters = this.#selection?.filters;
@@ -88,12 +90,15 @@ export class RowFetcher {
 
   readonly query: Query = (sql, params) => this.#table.database.query(sql, params, this.#transaction);
 
-  /** Whether a read failed only as a key was not of its column's type. In a transaction, that has aborted it. */
+  /**
+   * Whether a read failed only because a key was not of its column's type. In a transaction the answer is always no, as
+   * the error has aborted it.
+   */
   isOnlyBadValue(error: unknown): boolean {
     return !this.#transaction && this.#table.database.dialect.isBadValue(error);
   }
 
-  /** Rows that need no other query and no async hook are hydrated later, one by one, when first asked for. */
+  /** Reads the rows. Unless they need further queries or async hooks, each is hydrated only when it is first used. */
   async rows(narrowing: FetchOptions = {}): Promise<FetchedRows> {
     const { loadSpec: plan } = this.#table;
     const em = this.#fork();
@@ -109,7 +114,7 @@ export class RowFetcher {
     return { data, build: (position) => hydrate(data[position]) };
   }
 
-  /** Makes shared rows of bare ones. */
+  /** Returns a function that makes a shared row from a bare one. */
   hydrator(em = this.#fork()): (data: RowData) => object {
     const { meta, loadSpec: plan } = this.#table;
     const hydrate = (data: RowData) => {
@@ -121,11 +126,11 @@ export class RowFetcher {
         em.clear();
       }
     };
-    // A selection's rows are for everyone, and hooks and custom types can read the request.
+    // A selection's rows go to every caller, so hooks and custom types must not see the current request.
     return this.#selection ? (data) => runDetached(() => hydrate(data)) : hydrate;
   }
 
-  /** The primary keys of the rows that also meet `where`, as `identify` gives them. */
+  /** The primary keys of the rows that also meet `where`, in the form that the table's `identify` gives. */
   async identities(where: object): Promise<string[]> {
     const { data } = await this.#find(
       this.#fork(),
@@ -156,9 +161,9 @@ export class RowFetcher {
     const { meta, loadSpec: plan, options, settings, identify, unscoped } = this.#table;
     const scope = this.#scoped ? options : {};
     let data: RowData[] = [];
-    // A condition on a collection repeats rows.
+    // A condition on a collection joins it, which repeats rows.
     const mayRepeat = this.#scoped && (plan.sources.length > 1 || meta.relations.some(isToMany));
-    // Bare rows are held as they are scanned. Finders that share them need the entity's own order.
+    // Bare rows are loaded in scan order, unless finders share them and so need the entity's default order.
     const overrides = this.#scoped || unscoped || settings.ties === 'key' ? undefined : { orderBy: [] };
     const intercept: FindInterceptor = async (processed, run) => {
       data = await run(keys ? andKeys(processed, keys) : processed, delivery, overrides);
@@ -178,11 +183,11 @@ export class RowFetcher {
       fields,
       limit,
       offset,
-      // Last, or V8 would define each of the others at run time.
+      // The computed key comes last, or V8 would define each property after it at run time.
       [INTERCEPT_FIND]: intercept,
     };
     const condition = conditions.length > 1 ? { $and: conditions } : (conditions[0] ?? {});
-    // A hook that looks something up must do so here, on the connection that the load holds.
+    // A hook that runs a query must use this EntityManager, and so the connection that the load holds.
     const entities = await TransactionContext.create(em, () => em.find(meta.class, condition, findOptions as never));
     return { data, entities: entities as object[] };
   }

@@ -29,20 +29,22 @@ export type SnapshotEntry = CacheEntry<TableSnapshot, SnapshotLoader>;
 
 type RelatedTable = DeclaredTable & { readonly related: readonly string[] };
 
-/** Why a snapshot cannot be loaded. */
+/** Why a snapshot cannot be loaded, as `health()` reports it. */
 export interface LoadFault {
   readonly entry: SnapshotEntry;
   readonly error: FinderCacheError;
-  /** It may lie with one tenant alone, as where a request names a schema that does not exist. */
+  /** Whether the fault may concern one tenant alone, as when a request names a schema that does not exist. */
   readonly tenantSpecific: boolean;
 }
 
 const NO_ANSWER = new Error('the database does not answer');
 
-/** With a shorter `ttl`, a table that cannot be cached is still tried only this often. */
+/** However short its `ttl`, a table that cannot be cached is tried again no more often than this. */
 const MIN_REFUSAL_MS = 1000;
 
-/** Loads the snapshots of one selection of a table's rows. */
+/**
+ * Loads the snapshots of one `RowSelection` for its cache entry, and remembers why the last load failed or was refused.
+ */
 export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   readonly tables: readonly TableName[];
   readonly selection: RowSelection;
@@ -54,12 +56,13 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   readonly #wholeLoader: WholeTableLoader;
   readonly #source: DatabaseRowSource;
   #columns: ColumnCodecs | undefined = undefined;
-  /** It was judged fit to cache by definitions that its tables' versions do not cover. */
+  /** Whether the table is cacheable because of definitions in the catalog, such as a view's, that no version covers. */
   #restsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
-  /** What the last load failed with. */
+  /** The error of the last load. */
   #failure: unknown = undefined;
+  /** Whether the tables may have changed since the last load began, so that the next load counts as a reload. */
   #changed = false;
   #forTenants = false;
 
@@ -87,7 +90,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<TableSnapshot>> {
     const { database, rowsMode: byRows, monitor } = this.#table;
     return database.runShared(async () => {
-      // MikroORM would connect again, and keep the process alive.
+      // A load after closing would make MikroORM connect again, and keep the process alive.
       if (database.closed) throw new Bypass('disabled', 'the cache is closed');
       const started = database.clock.now();
       const again = this.#changed && this.cost > 0;
@@ -118,14 +121,14 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     const since = database.clock.now() - this.#refusedAt;
     if (since >= 0 && since < Math.max(settings.ttl, MIN_REFUSAL_MS)) return this.#refusal;
     if (!this.tooLarge) return undefined;
-    // It is most likely too large still, so nobody waits to find out.
+    // The table is most likely still too large, so that is checked in the background and no caller waits.
     this.#refusedAt += since;
     this.entry.refreshInBackground();
     return this.#refusal;
   }
 
   throttling(): Bypass | undefined {
-    // Rows that stand by for an outage must stay as young as `staleIfError` promises.
+    // Rows that may be served in an outage are never throttled, as they must stay as young as `staleIfError` promises.
     return this.entry.servableInOutage ? undefined : this.throttle.refusal();
   }
 
@@ -134,12 +137,15 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     this.throttle.noteChange();
   }
 
-  /** Whether the last load found more than `maxRows`. */
+  /** Whether the last load found more than `maxRows` rows. */
   get tooLarge(): boolean {
     return this.#refusal?.reason === 'max-rows';
   }
 
-  /** The next load is to be shared out. Tenants can have snapshots of their own, so it is no fault if it is too large. */
+  /**
+   * Says that the next load is for tenant views. It is then no fault if the table is too large, as each tenant can have
+   * a snapshot of its own instead.
+   */
   expectTenantViews(): void {
     this.#forTenants = true;
   }
@@ -189,7 +195,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     const message = `The table cannot be loaded${where}: ${messageOf(cause)}. Check the database.`;
     const error =
       cause instanceof FinderCacheError ? cause : new FinderCacheError('LOAD_FAILED', message, { entity, cause });
-    // An error with no code may be that of a hook, on one tenant's row.
+    // An error without a code may come from a hook, on one tenant's row.
     const isDrivers = cause instanceof DriverException || 'code' in Object(cause);
     const unanswered = isDrivers && error !== cause && classifyFailure(database.dialect.syntax, cause) === 'unanswered';
     const isOutage = cause === NO_ANSWER || unanswered;
@@ -197,7 +203,8 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   }
 
   #noteFailure(error: unknown): void {
-    // Tenants then get snapshots of their own, and a table that 'where' narrows need not fit whole.
+    // Some loads may fail without a fault: tenants can have their own snapshots, and where `where` narrows the finders'
+    // rows, the whole table need not fit.
     const isSpare = this.#forTenants || (!this.selection.scoped && !!this.#table.options.where);
     if (!(error instanceof Bypass)) this.#failure = this.#forTenants ? undefined : error;
     else if (!error.transient) this.#failure = isSpare ? undefined : error.error;
@@ -211,7 +218,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     this.#forTenants = false;
   }
 
-  /** Throws a `Bypass` if the catalog shows that the rows must not be shared. */
+  /** Describes the table. Throws a `Bypass` if the catalog shows that its rows must not be shared between callers. */
   async #describe(query: Query): Promise<ColumnCodecs> {
     const table = this.#table;
     this.#restsOnCatalog = false;
@@ -223,7 +230,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     return columns;
   }
 
-  /** Asks for the row past `maxRows`, which spares reading all those before it. */
+  /** Asks for just the first row past `maxRows`, which is cheaper than reading all the rows before it. */
   async #refuseIfStillLarge(signal: AbortSignal): Promise<void> {
     const { database, settings } = this.#table;
     const past = { offset: settings.maxRows, limit: 1, borrower: new ConnectionProvider(database, signal) };
@@ -236,18 +243,18 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     if (this.tooLarge) await this.#refuseIfStillLarge(signal);
     const rows = await this.#wholeLoader.read(signal);
     rows.version ??= token;
-    // Tenants build the indexes that they use.
+    // Indexes are built ahead only for finders. Tenant views build the indexes that they use.
     const servesFinders = (this.selection.scoped || unscoped) && !this.#forTenants;
     for (const spec of servesFinders ? keys.specs : []) {
-      // A computed key runs the user's code, whose errors belong to the lookups that use it.
+      // A computed key runs the user's code, so it is indexed by the lookup that should get that code's errors.
       if (!spec.compute) await rows.indexInTurns(spec);
     }
     return { value: new WholeSnapshot(rows, this.#source), version: rows.version };
   }
 
   /**
-   * Reads the catalog, and none of the table. A fingerprint would scan it; without one there is nothing to
-   * confirm, so the rows go each `ttl`.
+   * Starts an empty snapshot for `mode: 'rows'`, from the catalog alone. It takes no fingerprint, which would scan the
+   * table. On a store of fingerprints it then has no version to confirm, so its rows are dropped after each `ttl`.
    */
   async #loadEmpty(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<TableSnapshot>> {
     const table = this.#table;

@@ -1,4 +1,4 @@
-// When callers with different filter parameters can have their rows from one snapshot.
+// Decides whether callers with different filter parameters, such as tenants, can take their rows from one snapshot.
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { forEachJoin, isInverseOne, isToOne, relationTargetsOf } from '../mikro-orm/metadata.ts';
@@ -7,18 +7,18 @@ import { filterKeyOf, filtersCanHide } from './context/filters.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { filterPredicate } from './filter-predicate.ts';
 
-/** A caller's filters, in two parts. */
+/** A caller's filters, split by who applies them. */
 export interface SplitFilters {
-  /** What the database applies. It is the same for every caller. */
+  /** The filters that the database applies to the load. They are the same for every caller. */
   readonly shared: EvaluatedFilters;
-  /** What memory applies. */
+  /** The conditions that memory applies to the loaded rows, for this caller. */
   readonly inMemory: readonly object[];
 }
 
 const leadsTo = ({ root }: EntityMetadata, prop: EntityProperty) =>
   relationTargetsOf(prop).some((target) => target.root.class === root.class);
 
-/** The references from a table's rows to others of its rows. Its filters apply to those too. */
+/** The to-one relations from a table to itself. MikroORM applies the table's filters to their targets too. */
 export const selfReferences = ({ meta }: DeclaredTable) =>
   meta.relations.filter((prop) => isToOne(prop) && leadsTo(meta, prop));
 
@@ -27,7 +27,7 @@ function isPlainReference(meta: EntityMetadata, prop: EntityProperty): boolean {
   return single && !prop.embedded && !prop.lazy && !prop.formula && !isInverseOne(prop) && !inheritanceOf(meta);
 }
 
-/** Whether a load can come back to the table's own rows in a way that memory does not follow. */
+/** Whether a load can reach the table's own rows again through a join, where memory could not apply the filters. */
 function joinsItself(table: DeclaredTable, shared: readonly FilterClause[]): boolean {
   const { meta, options, loadSpec: plan } = table;
   const joins: EntityProperty[] = [];
@@ -41,7 +41,7 @@ function joinsItself(table: DeclaredTable, shared: readonly FilterClause[]): boo
   return !plain || joins.some((prop) => leadsTo(meta, prop));
 }
 
-/** Undefined if such a caller needs a snapshot of its own. */
+/** Splits a caller's filters for a tenant view. Undefined if the caller needs a snapshot of its own. */
 export function splitFilters(table: DeclaredTable, filters: EvaluatedFilters): SplitFilters | undefined {
   const { meta } = table;
   const own = filters.clauses.filter(({ filter }) => filter.meta.class === meta.class);
@@ -51,7 +51,7 @@ export function splitFilters(table: DeclaredTable, filters: EvaluatedFilters): S
   const conditions = own.map(({ where }) => where);
   if (joinsItself(table, clauses) || !filterPredicate(table, conditions)) return undefined;
   const shared = { key: filterKeyOf(clauses), clauses, fixed: true };
-  // A key that leads to a hidden row reads as null, so memory compares no key of such a snapshot.
+  // A foreign key to a hidden row reads as null, so memory cannot compare the foreign keys of such a snapshot.
   const hidesKeys = meta.relations.some(({ targetMeta }) => filtersCanHide(shared, targetMeta));
   return hidesKeys && namesRelation(meta, conditions) ? undefined : { shared, inMemory: conditions };
 }

@@ -7,10 +7,11 @@ import { hasColumns } from './column-codecs.ts';
 import { KeySpec } from './key-spec.ts';
 import type { NamedFinder, TableOptions } from './options/options.ts';
 
-/** The keys by which one table is looked up. Each has an index of its own in every snapshot. */
+/** The keys by which one table is looked up. Each key is made once, and has an index of its own in every snapshot. */
 export class TableKeys {
+  /** Every key made so far, at the position of its `id`. */
   readonly specs: KeySpec[] = [];
-  /** The property lists that the metadata declares unique, the primary key first. */
+  /** The lists of properties that the metadata declares unique, starting with the primary key. */
   readonly unique: readonly (readonly string[])[];
   readonly #byId = new Map<string, KeySpec>();
   readonly #byColumns = new Map<string, KeySpec>();
@@ -32,12 +33,12 @@ export class TableKeys {
     for (const name of Object.keys(options.finders ?? {})) this.forFinder(name);
   }
 
-  /** Whether some named finder has a condition of its own. */
+  /** Whether any named finder has a condition of its own. */
   get hasSubsets(): boolean {
     return this.specs.some((spec) => spec.subset);
   }
 
-  /** The key for a property, a list of them or a named finder; the primary key by default. */
+  /** The key for a property, a list of properties or a named finder. The default is the primary key. */
   forFinder(by: string | readonly string[] | undefined): KeySpec {
     const { finders = {}, caseInsensitive = [] } = this.#options;
     if (typeof by === 'string' && Object.hasOwn(finders, by)) return this.#spec(by, finders[by], caseInsensitive, by);
@@ -46,7 +47,7 @@ export class TableKeys {
     return this.#spec([names, folding], { by: names }, folding);
   }
 
-  /** The key that compares these properties as SQL does, whatever the finders do. */
+  /** The key that compares these properties as SQL does, ignoring the `caseInsensitive` option. */
   forColumns(names: readonly string[]): KeySpec {
     const id = names.length === 1 ? names[0] : names.join('\0');
     const spec = this.#byColumns.get(id) ?? this.#spec([names, []], { by: names }, []);
@@ -54,10 +55,10 @@ export class TableKeys {
     return spec;
   }
 
-  /** The keys that these unique constraints of the database cover. */
+  /** The keys that are unique by these constraints of the database. */
   coveredByConstraints(constraints: readonly string[][]): KeySpec[] {
     const specs = unique([...this.unique.map((names) => this.forColumns(names)), ...this.specs]);
-    // Without case, or narrowed by a condition, a key of a unique column may match other rows or none.
+    // A constraint says nothing of a key that ignores case or has a condition, which may match other rows or none.
     const plain = specs.filter(({ where, fields }) => !where && !fields.some(({ fold }) => fold));
     return plain.filter(({ columns }) => hasUniqueIndex(constraints, columns));
   }

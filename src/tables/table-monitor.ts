@@ -7,6 +7,7 @@ import { enteredScope } from './context/scopes.ts';
 import { noteOutcome } from './context/trace.ts';
 import type { HitCounts } from './snapshot/table-snapshot.ts';
 
+/** The reasons that lie with the table, the caller or the moment, and so are known before a query is parsed. */
 const KNOWN_EARLY = new Set<BypassReason>([
   'disabled',
   'transaction',
@@ -23,14 +24,14 @@ const MISS: SqlCause = {
   detail: 'memory lacks a key, or only the database can compare a value. Its answer is kept for the next read.',
 };
 
-/** What has happened to one cached table: its counts for `stats()`, and its events. */
+/** Counts what happens to one cached table for `stats()`, and emits the table's events. */
 export class TableMonitor implements HitCounts {
   hits = 0;
   misses = 0;
   verified = 0;
-  /** The statements by key that reads from memory were worth, beyond one for each hit. */
+  /** The queries by key that reads from memory have saved, beyond one for each hit. `ReloadThrottle` weighs these. */
   extraSavings = 0;
-  /** Whether a read has ever gone to SQL for a reason that lies with its table, its caller or the moment. */
+  /** Set once a read has gone to SQL for a `KNOWN_EARLY` reason. From then on, reads look for such a reason first. */
   bypassing = false;
   lastError: Error | undefined = undefined;
   #fallbacks = 0;
@@ -94,7 +95,7 @@ export class TableMonitor implements HitCounts {
     if (this.#recordOutcome(undefined)) this.hits++;
   }
 
-  /** Shadow is not counted, so that the statistics show what will happen without it. */
+  /** Shadow mode is not counted as a bypass, so that the statistics show what would happen without it. */
   bypassed(bypass: Bypass): void {
     const { reason } = bypass;
     this.bypassing ||= KNOWN_EARLY.has(reason);
@@ -108,7 +109,7 @@ export class TableMonitor implements HitCounts {
     this.#telemetry.reportMismatch({ entity: this.#entity, ...mismatch });
   }
 
-  /** Logs, once, a bypass that is no fault. */
+  /** Logs a bypass that is not a fault, the first time only. */
   logOnce({ reason, detail }: Bypass): void {
     if (this.#logged) return;
     this.#logged = true;
@@ -120,14 +121,19 @@ export class TableMonitor implements HitCounts {
     this.#telemetry.report(error);
   }
 
-  /** `outcome` says what happens instead. Closing fails what is under way, which is no fault. */
+  /**
+   * Reports a failed load, where `outcome` says what happens instead. A failure after closing is expected, and ignored.
+   */
   loadFailed(cause: unknown, outcome: string): void {
     if (this.#database.closed) return;
     const message = `Loading failed, and ${outcome}: ${messageOf(cause)}. Check the database.`;
     this.report(new FinderCacheError('LOAD_FAILED', message, { entity: this.#entity, cause }));
   }
 
-  /** Whether this is the outcome of an application's read. If so, `explain` is told. */
+  /**
+   * Tells `explain` how a read ended. Returns false, and tells nothing, for the cache's own replays, except the one
+   * that takes the place of the caller's read in shadow mode.
+   */
   #recordOutcome(bypass: Bypass | undefined): boolean {
     const rehearsal = enteredScope()?.rehearsal;
     if (rehearsal && !(rehearsal === 'preview' && this.#shadow)) return false;

@@ -21,14 +21,14 @@ export interface TableRegistryHost extends CachedTableHost {
   readonly dependents: DependencyRegistry;
 }
 
-/** The cache's options with the defaults below them. */
+/** The settings that every table starts from: the cache's options on top of the built-in defaults. */
 export function defaultSettings({ syntax }: Dialect, options: CommonOptions): CacheSettings {
   const store = syntax === 'postgres' ? postgresStore() : memoryStore();
-  // The cache's own `enabled` is a switch, not a default for its tables.
+  // The cache's own `enabled` switches the whole cache, so the tables do not inherit it.
   return { ...DEFAULT_SETTINGS, store, ...options, enabled: true };
 }
 
-/** The cached tables of one ORM, by entity class. */
+/** Creates and holds the cached tables of one ORM, as the ORM discovers their entities. */
 export class TableRegistry implements TableDirectory {
   readonly defaults: CacheSettings;
   sampler: RandomSampler | undefined = undefined;
@@ -39,7 +39,7 @@ export class TableRegistry implements TableDirectory {
   readonly #host: TableRegistryHost;
   readonly #declared: readonly DeclaredEntity[];
 
-  /** `declared` are the cache's `entities`. */
+  /** `declared` is the cache's `entities` option. */
   constructor(host: TableRegistryHost, declared: readonly DeclaredEntity[], defaults: CacheSettings) {
     this.defaults = defaults;
     this.#host = host;
@@ -70,7 +70,7 @@ export class TableRegistry implements TableDirectory {
     return !!this.#anyName?.test(sql);
   }
 
-  /** The cache's defaults with `options` over them. */
+  /** The cache's defaults, overridden by `options`. Throws if the store does not suit the database. */
   settingsFor(entity: string, options: CommonOptions): CacheSettings {
     const settings = { ...this.defaults, ...options };
     if (settings.store.name !== 'postgres' || this.#host.database.dialect.syntax === 'postgres') return settings;
@@ -78,7 +78,7 @@ export class TableRegistry implements TableDirectory {
     throw new FinderCacheError('INVALID_OPTION', message, { entity, value: 'store' });
   }
 
-  /** Takes up the declared entities that the ORM has discovered since the last call. */
+  /** Adds the declared entities that the ORM has discovered since the last call. */
   discover({ starting }: { starting: boolean }): void {
     const { orm } = this.#host;
     const configured = configuredEntities(orm, this.#declared, { starting });
@@ -91,11 +91,11 @@ export class TableRegistry implements TableDirectory {
     for (const table of this.#byClass.values()) for (const prop of table.meta.relations) this.#addPivot(table, prop);
     linkRelatedTables(orm, this.all);
     this.sampler = this.all.flatMap(({ sampler }) => sampler ?? []).sort((a, b) => b.share - a.share)[0];
-    // Where several entities share a table, the one that was discovered first stands for it.
+    // Where several entities share a table, its name leads to the one that was discovered first.
     this.#byName = new Map(
       this.all.toReversed().map((table) => [comparableName(storageEntitiesOf(table.meta)[0].tableName), table]),
     );
-    // Only a name's first run of letters is surely spelled the same inside quotes.
+    // Only a name's first run of word characters is matched, as the rest may be escaped inside quotes.
     this.#anyName = new RegExp([...this.#byName.keys()].map((name) => /\w+/.exec(name)?.[0] ?? '').join('|'), 'i');
   }
 
@@ -109,7 +109,7 @@ export class TableRegistry implements TableDirectory {
     this.#put(this.#byClass, new CachedTable(this.#host, meta, options, this.settingsFor(meta.className, options)));
   }
 
-  /** It takes the store of the owning side, and the stricter of the two sides' limits. */
+  /** Caches the pivot of a many-to-many between two cached tables, with the owner's store and the stricter limits. */
   #addPivot(owner: CachedTable, prop: EntityProperty): void {
     const pivot = prop.owner ? pivotSidesOf(this.#host.orm, prop)?.pivot : undefined;
     const target = pivot && this.get(prop.targetMeta?.class);
@@ -118,7 +118,7 @@ export class TableRegistry implements TableDirectory {
       [owner, target].some(({ rowsMode: byRows, settings }) => byRows || !settings.entityManager || !settings.enabled)
     )
       return;
-    // Nobody has asked for it, so one that cannot be cached is no error.
+    // The user has not declared the pivot, so it is no error if it cannot be cached.
     if (pivot.primaryKeys.length === 0 || this.#host.unknownOptions.bypassForEntity(pivot)) return;
     const settings = { ...owner.settings };
     for (const name of ['ttl', 'expiresIn', 'staleIfError', 'maxRows'] as const) {

@@ -12,31 +12,35 @@ import { WholeSnapshot } from './snapshot/whole-snapshot.ts';
 import type { SnapshotEntry } from './snapshot-loader.ts';
 import { prepareViewIndexes, visiblePositions } from './visible-rows.ts';
 
-/** What a finder reads from: a snapshot of its caller's own, or its portion of one that many share. */
+/** The cache entry that a finder reads from: a snapshot for its caller, or a view of a snapshot that tenants share. */
 export type TableEntry = SnapshotEntry | TenantViewEntry;
 
 export interface TenantViewSpec {
   readonly table: DeclaredTable & { placeOf(selection: RowSelection): EntryPlacement<TableEntry> };
   readonly shelf: EntryStore<TableEntry>;
-  /** The caller's rows, as the database would be asked for them. */
+  /** The tenant's rows, as the database would be asked for them. */
   readonly selection: RowSelection;
-  /** The rows that are held for all callers, and what picks this one's from them. */
+  /** The rows that are held for all tenants. */
   readonly shared: RowSelection;
+  /** The filter conditions that pick this tenant's rows from the shared ones. */
   readonly conditions: readonly object[];
 }
 
-/** Portions can overlap. Together they may list this many rows, or as many as `maxSnapshots` snapshots would hold. */
+/** Views can overlap. Together they may list this many rows, or as many as `maxSnapshots` snapshots if that is more. */
 const MIN_VIEW_ROWS = 1_000_000;
 const GONE = new Bypass('unavailable', 'the snapshot has been let go', { transient: true });
 
 type Obtain = (keeper: SnapshotEntry) => Promise<TableSnapshot>;
 
-/** Gives one tenant its rows from the snapshot that all tenants share. Where that fails, it gets one of its own. */
+/**
+ * The cache entry of one tenant, which picks the tenant's rows from a snapshot that all tenants share. If that is not
+ * possible, as when the whole table is too large, it switches to a snapshot of the tenant's own.
+ */
 export class TenantViewEntry {
   readonly cost = 0;
   #shared: AdmissionSlot<SnapshotEntry> | undefined = undefined;
   #own: AdmissionSlot<SnapshotEntry> | undefined = undefined;
-  /** For good, or each change would cost it two loads. */
+  /** Never reset, or each change to the table would cost two loads: the shared one, and then the tenant's. */
   #usesOwnSnapshot = false;
   #disposed = false;
   readonly #spec: TenantViewSpec;
@@ -49,7 +53,7 @@ export class TenantViewEntry {
     return this.#spec.selection;
   }
 
-  /** The keeper of the snapshot that its rows are taken from. */
+  /** The cache entry of the snapshot that the tenant's rows come from. */
   get backingEntry(): SnapshotEntry | undefined {
     return (this.#usesOwnSnapshot ? this.#own : this.#shared)?.entry;
   }
@@ -68,7 +72,7 @@ export class TenantViewEntry {
 
   loadObstacle(): Bypass | undefined {
     const keeper = this.backingEntry;
-    // Where all tenants' rows are too many, `read` goes on to this one's own.
+    // A shared snapshot that is too large is no obstacle, as `read` then loads this tenant's own rows.
     return !this.#usesOwnSnapshot && keeper?.loader.tooLarge ? undefined : keeper?.loadObstacle();
   }
 
@@ -129,13 +133,15 @@ export class TenantViewEntry {
     } catch (caught) {
       if (caught instanceof Bypass && caught.reason === 'max-rows') return this.#switchToOwnSnapshot();
       if (caught instanceof Bypass) throw caught;
-      // The fault may lie in another tenant's row, or in the time that all of them take.
+      // The failure may come from another tenant's row, or from the time that all rows take, so try this tenant's
+      // alone.
       const own = await obtain(this.#takeOwn(claim));
       this.#switchToOwnSnapshot();
       return own;
     }
   }
 
+  /** The tenant's view of a shared snapshot, made on first use. Undefined if the tenant needs its own snapshot. */
   #viewOf(snapshot: TableSnapshot): TableSnapshot | undefined {
     const { table, selection, conditions } = this.#spec;
     const shared = snapshot as WholeSnapshot;

@@ -1,4 +1,4 @@
-// Which of a shared snapshot's rows one caller's filters let it see.
+// Finds the rows of a shared snapshot that one tenant's filters let it see.
 import { bypassOrRethrow } from '../base/bypass.ts';
 import { castKey } from '../base/column-types/codec.ts';
 import { tryWithoutWaiting } from '../base/maybe-async.ts';
@@ -13,7 +13,7 @@ import { conjunctsOf, type Predicate } from './query/predicates.ts';
 import type { IndexedRows } from './snapshot/indexed-rows.ts';
 import { selfReferences } from './split-filters.ts';
 
-/** Finds the row that has a primary key, where memory can compare that. */
+/** Returns a function that gives the position of the row with a primary key, if memory can compare that key. */
 function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
   const spec = keys.forColumns(meta.primaryKeys);
   const index = rows.index(spec);
@@ -24,7 +24,7 @@ function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
   };
 }
 
-/** The index's own list for the narrowest equality with one value, as the usual tenant filter has. */
+/** The shortest index list among the predicate's equalities with a single value. The usual tenant filter is one. */
 function narrowestIndexList(rows: IndexedRows, condition: Predicate): readonly number[] | undefined {
   const lists = conjunctsOf(condition).flatMap((part) => {
     if (part.kind !== 'in' || part.negated || part.keys.length !== 1) return [];
@@ -50,7 +50,10 @@ function matchingPositions(table: DeclaredTable, rows: IndexedRows, condition: P
   return positions;
 }
 
-/** A reference to a row that the filters hide reads as null, or hides its owner. Such a row cannot be shared. */
+/**
+ * Whether no visible row refers to a hidden one. MikroORM would read such a reference as null, or hide the row that has
+ * it, so the tenant could not use the same shared row as the others.
+ */
 function referencesOnlyVisibleRows(table: DeclaredTable, rows: IndexedRows, positions: readonly number[]): boolean {
   const references = selfReferences(table);
   if (references.length === 0) return true;
@@ -63,7 +66,7 @@ function referencesOnlyVisibleRows(table: DeclaredTable, rows: IndexedRows, posi
   });
 }
 
-/** Builds the indexes that `visiblePositions` will use, which on a large table would block the event loop there. */
+/** Builds the indexes that `visiblePositions` needs in turns, as it would block the event loop on a large table. */
 export async function prepareViewIndexes(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
   const condition = filterPredicate(table, conditions);
   if (!condition) return;
@@ -74,13 +77,15 @@ export async function prepareViewIndexes(table: DeclaredTable, rows: IndexedRows
       narrowestIndexList(rows, condition) ?? findCandidates({ ...memoryOnlyTable(table, rows), whole: rows }, condition)
     );
   };
-  // What only the database can say is found out again there.
+  // A `Bypass` is ignored here, as `visiblePositions` runs into the same one.
   await Promise.resolve()
     .then(() => retryWhilePending(build))
     .catch(bypassOrRethrow);
 }
 
-/** In the snapshot's order. Undefined if only the database can say what the caller sees. */
+/**
+ * The positions of the tenant's rows, in the snapshot's order. Undefined if only the database can say which they are.
+ */
 export function visiblePositions(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
   const condition = filterPredicate(table, conditions);
   const positions = condition && tryWithoutWaiting(() => matchingPositions(table, rows, condition));

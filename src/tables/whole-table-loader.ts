@@ -15,8 +15,9 @@ import { readIndexedRows } from './read-indexed-rows.ts';
 import { type FetchOptions, RowFetcher, type RowSelection } from './row-fetcher.ts';
 import type { IndexedRows } from './snapshot/indexed-rows.ts';
 
-/** More rows than this are read through a cursor. */
+/** A table with more rows than this is read through a cursor. */
 const MANY_ROWS = 5000;
+/** A tenant with less than one part in this many of a large table is loaded without a fingerprint. */
 const SMALL_SHARE = 10;
 const MAX_ATTEMPTS = 6;
 const UNSETTLED = new Bypass('unavailable', 'the table keeps being locked or altered', { transient: true });
@@ -30,27 +31,30 @@ export interface WholeTableLoaderHost {
   describe(query: Query): Promise<ColumnCodecs>;
 }
 
-/** What one try at a load goes by. */
+/** The state that one load carries from each try to the next. */
 interface LoadAttempt {
   readonly borrower: ConnectionProvider;
   columns: ColumnCodecs;
-  /** What kept the fingerprints from being read, if the rows can be read without them. */
+  /** The error that may have come from reading the fingerprints. Once it is set, the rows are read without them. */
   storeFault: unknown;
 }
 
-/** The rows are read by one of these. */
+/** The rows are read either on a pooled connection or in a transaction. */
 interface LoadConnection {
   readonly borrower?: ConnectionProvider;
   readonly transaction?: object;
 }
 
-/** Reads all the rows of one selection, with the version that they have. */
+/**
+ * Reads all the rows of one selection together with their version. It uses a single statement where it can and a
+ * transaction otherwise, and tries again if a table is locked or has been altered.
+ */
 export class WholeTableLoader {
-  /** Whether its rows would block the event loop if they came in one result. */
+  /** Whether the rows would block the event loop if they came as one result. */
   large = false;
-  /** The description that the last load confirmed. On PostgreSQL, the next load's own statement confirms it again. */
+  /** The description that the last load confirmed, on PostgreSQL. The next load's own statement confirms it again. */
   #confirmed: ColumnCodecs | undefined = undefined;
-  /** Of the last load. */
+  /** The number of rows in the last load. */
   #size = 0;
   readonly #host: WholeTableLoaderHost;
 
@@ -58,7 +62,7 @@ export class WholeTableLoader {
     this.#host = host;
   }
 
-  /** The catalog has changed in a way that no table's shape shows. */
+  /** Makes the next load describe the table again, after a change to the catalog that no table's shape shows. */
   forgetDescription(): void {
     this.#confirmed = undefined;
   }
@@ -67,7 +71,7 @@ export class WholeTableLoader {
     return this.#host.selection.scoped && this.#host.table.keys.hasSubsets;
   }
 
-  /** A store of fingerprints other than our own, whose statement cannot be made part of a load's. */
+  /** Whether the store has fingerprints but is not our own, so that its query cannot be part of a load's statement. */
   get #foreignStore(): boolean {
     const { versions } = this.#host;
     return versions.fingerprints && !FingerprintReader.of(versions.session);
@@ -88,7 +92,7 @@ export class WholeTableLoader {
       columns: this.#confirmed ?? (await this.#describe(borrower)),
       storeFault: undefined,
     };
-    // A hook may write, or wait for anything, so it is put in a transaction only where the version needs one.
+    // An `onLoad` hook may write or wait for anything, so it runs in a transaction only if the load cannot do without.
     const hooked = this.#host.selection.scoped && table.hasLoadHooks();
     const needsTransaction = versions.fingerprints || this.#hasSubsets || this.large;
     if (hooked && !needsTransaction) return this.#readRows({ borrower }, attempt.columns);
@@ -104,7 +108,7 @@ export class WholeTableLoader {
     throw UNSETTLED;
   }
 
-  /** Some of the rows, with the version that they have. Where it can be, that is read in the same statement. */
+  /** Reads some of the rows with the table's version, which comes from the same statement where that is possible. */
   async readMatching(narrowing: FetchOptions): Promise<{ data: readonly RowData[]; version: string | undefined }> {
     const { table, selection, tables, versions } = this.#host;
     const shapes = FingerprintReader.of(versions.session) && this.#confirmed?.description?.shapes;
@@ -126,13 +130,13 @@ export class WholeTableLoader {
     return rows;
   }
 
-  /** Prepares `attempt` for another try. False if none would help. */
+  /** Prepares `attempt` for another try after `error`. Returns false if another try would not help. */
   async #recover(attempt: LoadAttempt, error: unknown): Promise<boolean> {
     const { borrower, columns } = attempt;
     const { syntax } = this.#host.table.database.dialect;
     const shapes = columns.description?.shapes;
     const failure = error instanceof LockContentionError ? 'contended' : classifyFailure(syntax, error);
-    // The timeout of a lone statement is its own table's, and a second try would wait as long again.
+    // A single statement is not retried after a timeout: its own table caused that, and would take as long again.
     const several = !!shapes && !this.#fitsOneStatement(shapes);
     const outdated = error instanceof ShapeChangedError || (failure === 'refused' && columns === this.#confirmed);
     const locked = failure === 'contended' && (several || !shapes);
@@ -148,18 +152,18 @@ export class WholeTableLoader {
   #fingerprintsFor({ storeFault }: LoadAttempt): FingerprintReader | undefined {
     const { selection, tables, versions } = this.#host;
     const fingerprints = storeFault ? undefined : FingerprintReader.of(versions.session);
-    // Each tenant's load would scan all tenants' rows. Without a version, its own few are read again after `ttl`.
+    // A fingerprint scans all tenants' rows. A small tenant goes without a version, and is reloaded after each `ttl`.
     const all = selection.filters.fixed ? 0 : (fingerprints?.rowsOf(tables[0]) ?? 0);
     return all > MANY_ROWS && this.#size * SMALL_SHARE < all ? undefined : fingerprints;
   }
 
-  /** Whether the rows take several statements to read. */
+  /** Whether populated relations or named subsets need statements of their own. */
   get #needsSeveralStatements(): boolean {
     const { table, selection } = this.#host;
     return selection.scoped && (table.loadSpec.populateTree.size > 0 || this.#hasSubsets);
   }
 
-  /** Whether one statement, which takes one lock, can read all that is needed. */
+  /** Whether one statement, which takes one lock, can read everything that the load needs. */
   #fitsOneStatement(shapes: readonly TableShape[]): boolean {
     const { table, selection } = this.#host;
     const more = this.#needsSeveralStatements || (selection.scoped && table.hasLoadHooks());
@@ -179,7 +183,7 @@ export class WholeTableLoader {
     const inTransaction = async (transaction: object, query: Query) => {
       await stateQuery?.run(query);
       const rows = await this.#readRows({ transaction }, columns, stateQuery);
-      // Last, as a failure spoils the transaction and the rows are still good.
+      // The fingerprint is read last, as its failure spoils the transaction while the rows are still good.
       if (this.#foreignStore) rows.version = await versions.fingerprint(tables, query);
       return rows;
     };
