@@ -1,21 +1,21 @@
-// Whose EntityManager a shared row is being given to.
+// Finds the EntityManager that should own the stand-in for a shared row.
 import { type Configuration, type EntityManager, helper, TransactionContext, type UnitOfWork } from '@mikro-orm/core';
 import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
 
 const managers = new WeakMap<UnitOfWork, EntityManager>();
 
-/** MikroORM tells a new entity its EntityManager only at the flush. */
+/** The unit of work in which a new entity was persisted. MikroORM sets the entity's EntityManager only at the flush. */
 const PERSISTED_IN = Symbol('finderCache.persistedIn');
 
 const notesOn = (entity: object) => helper(entity) as { [PERSISTED_IN]?: UnitOfWork } | undefined;
 
-/** Kept on the entity's helper, as a WeakMap would slow every `persist`. */
+/** Notes the unit of work on the entity's helper, as a WeakMap would slow down every `persist`. */
 export function notePersisted(entity: object, unitOfWork: UnitOfWork): void {
   const notes = notesOn(entity);
   if (notes) notes[PERSISTED_IN] = unitOfWork;
 }
 
-/** A unit of work keeps its EntityManager private, but writes it on whatever it merges, key or no key. */
+/** A unit of work keeps its EntityManager private, but writes it on anything that it merges. So a dummy is merged. */
 export function managerOfUnitOfWork(unitOfWork: UnitOfWork): EntityManager {
   if (!managers.has(unitOfWork)) {
     const probe = { hasPrimaryKey: () => false, __em: undefined as never };
@@ -25,7 +25,7 @@ export function managerOfUnitOfWork(unitOfWork: UnitOfWork): EntityManager {
   return managers.get(unitOfWork) as EntityManager;
 }
 
-/** That of the transaction or request in which this code runs, if its ORM knows the entity. */
+/** The EntityManager of the current transaction or request context, if its ORM knows the entity. */
 export function ambientManager(entity: object): EntityManager | undefined {
   const config = (entity as EntityInstance).__config as Configuration;
   const name = config.get('contextName');
@@ -38,7 +38,7 @@ export function flushingManagerOf(entity: object): EntityManager | undefined {
   const unitOfWork = notesOn(entity)?.[PERSISTED_IN];
   const own = helper(entity).__em ?? (unitOfWork && managerOfUnitOfWork(unitOfWork));
   if (!own) return ambientManager(entity);
-  // A transaction works on the entities of the EntityManager that began it, which go on naming that one.
+  // A transaction's fork works on its parent's entities, although their `__em` still points to the parent.
   const inner = TransactionContext.getEntityManager(own.name);
   return inner && isInUnitOfWork(inner.getUnitOfWork(false), entity) ? inner : own;
 }

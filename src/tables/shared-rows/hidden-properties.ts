@@ -1,4 +1,5 @@
-// What makes an object a shared row for MikroORM. It is all in hidden own properties, so that a copy has none of it.
+// The properties that make MikroORM treat a shared row as an entity. All are non-enumerable own properties, so that a
+// copy of the row has none of them.
 import { type EntityMetadata, helper, Utils } from '@mikro-orm/core';
 import { copyValue } from '../../base/copy.ts';
 import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
@@ -12,7 +13,7 @@ interface EntityHelperLike {
   readonly entity: EntityInstance;
 }
 
-/** Reads as `get` gives, and ignores MikroORM's writes. */
+/** A field of the helper that always reads as `get` says, and ignores MikroORM's writes. */
 const fixedField = (get: (row: EntityInstance) => unknown): PropertyDescriptor => ({
   get(this: EntityHelperLike) {
     return get(this.entity);
@@ -26,7 +27,10 @@ const method = (call: (row: EntityInstance, ...args: never[]) => unknown): Prope
   },
 });
 
-/** The serialiser parks its state here and leaves it behind if it throws. No later task may find it. */
+/**
+ * MikroORM's serialiser keeps its state on the helper, and leaves it there if it throws. So that no later task finds
+ * that state, it is kept here and cleared in a microtask.
+ */
 const states = new Map<object, object>();
 
 function serializationState(row: object): object {
@@ -35,10 +39,10 @@ function serializationState(row: object): object {
   return states.get(row) as object;
 }
 
-/** MikroORM's per-entity helper, without any state that a request could leave in it. */
+/** Overrides MikroORM's per-entity helper, so that it keeps no state that one request could leave for the next. */
 const HELPER: PropertyDescriptorMap = {
   __initialized: fixedField((row) => sharedRowStateOf(row).loaded),
-  // Managed, so that no flush inserts it; by nobody, so that none updates it.
+  // The row is managed, so that no flush inserts it, and has no EntityManager, so that no flush updates it.
   __managed: fixedField(() => true),
   __em: fixedField(() => undefined),
   __onLoadFired: fixedField(() => true),
@@ -62,7 +66,10 @@ const HELPER: PropertyDescriptorMap = {
   }),
 };
 
-/** The class's own accessors, which could reach `#private` state that freezing does not. */
+/**
+ * The getter and setter pairs of an entity's class. They could reach `#private` fields, which freezing does not
+ * protect.
+ */
 export function accessorsOf(meta: EntityMetadata): [string, PropertyDescriptor][] {
   const found = new Map<string, PropertyDescriptor>();
   for (let p = meta.class.prototype; p && p !== Object.prototype; p = Object.getPrototypeOf(p)) {
@@ -84,7 +91,10 @@ function readOnlyProperty(name: string, get: (row: object) => unknown): Property
   };
 }
 
-/** A deep copy of a row has copies of its references. They must stay references, or a flush would insert them. */
+/**
+ * The prototype of a read-only reference. A deep copy of a row copies its references too, and this prototype keeps each
+ * copy a reference, which a flush would otherwise insert.
+ */
 function referencePrototype({ class: { prototype } }: EntityMetadata): object {
   const get = function (this: object) {
     return Object.assign(helper(Object.setPrototypeOf(this, prototype)), { __initialized: false, __managed: true });
@@ -94,7 +104,9 @@ function referencePrototype({ class: { prototype } }: EntityMetadata): object {
 
 const always = () => true;
 
-/** The hidden properties of one entity's shared rows. All of them use the same functions, and so one hidden class. */
+/**
+ * The hidden properties of one entity's shared rows. All its rows use the same functions, and so one V8 hidden class.
+ */
 export class HiddenProperties {
   static readonly #known = new WeakMap<EntityMetadata, HiddenProperties>();
   readonly #prototype: object;
@@ -129,12 +141,12 @@ export class HiddenProperties {
       const { name } = prop;
       const read = (row: object) => sharedCollection(row, name);
       if (isToMany(prop)) this.#defaults.set(name, readOnlyProperty(name, read));
-      // MikroORM writes the inverse side when a row is assigned to the owning side.
+      // MikroORM writes the inverse side when a row is assigned to the owning side, so that write is ignored.
       else if (isInverseOne(prop)) this.#defaults.set(name, { get() {}, set() {} });
     }
   }
 
-  /** `instance` is what the class's constructor made, if the row needs that. */
+  /** Makes an empty shared row. `instance` comes from the class's constructor, if the entity has `forceConstructor`. */
   createRow(traits: SharedRowState, instance?: object): EntityInstance {
     const prototype = traits.loaded ? this.#prototype : this.#referencePrototype;
     const row = instance ? Object.setPrototypeOf(instance, prototype) : Object.create(prototype);
@@ -143,7 +155,7 @@ export class HiddenProperties {
     return Object.defineProperty(row, '__gettersDefined', { get: always });
   }
 
-  /** Called once the row has its values. */
+  /** Adds the properties that the row still lacks, such as its collections, and freezes it. */
   freezeRow(row: EntityInstance): object {
     for (const [name, descriptor] of this.#defaults) {
       if (!Object.hasOwn(row, name)) Object.defineProperty(row, name, descriptor);

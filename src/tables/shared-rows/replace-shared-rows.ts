@@ -1,4 +1,5 @@
-// Replaces what an entity of the caller's holds of shared rows. No hook sees a plain assignment as it is made.
+// Replaces the shared rows that a caller's entity holds with stand-ins. This must be done after the fact, as no hook
+// sees a plain assignment when it is made.
 import {
   type Collection,
   type EntityManager,
@@ -15,7 +16,7 @@ import { isSharedRow } from './shared-row-marker.ts';
 import { containsShared, standInFor, unshareValue } from './stand-in.ts';
 
 export type EntityCollection = Collection<object>;
-/** Called only once there is something to replace. */
+/** Finds the EntityManager for the stand-ins. It is called only once there is something to replace. */
 export type FindManager = () => EntityManager | undefined;
 
 /** Collections that were given a shared row while no EntityManager was known. */
@@ -37,7 +38,7 @@ function replaceSharedInCollection(
   collection: EntityCollection,
   findManager: FindManager,
 ): void {
-  // A new entity may have passed them to the collection's constructor.
+  // A new entity is always searched, as it may have passed shared rows to the collection's constructor.
   if (helper(owner).__managed && !collectionsWithSharedRows.has(collection)) return;
   const items = collection.getItems(false);
   const em = items.some(isSharedRow) && findManager();

@@ -1,4 +1,4 @@
-// The collections and references of a shared row. What would load or change one goes to the caller's own entity.
+// The collections and references of a shared row. A call that would load or change one goes to the row's stand-in.
 import { Collection, type EntityManager, Reference, ScalarReference, Utils } from '@mikro-orm/core';
 import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
@@ -6,14 +6,14 @@ import { ambientManager, flushingManagerOf } from './find-manager.ts';
 import { isSharedRow, notLoadableError, readOnlyError, sharedRowStateOf } from './shared-row-marker.ts';
 import { standInFor } from './stand-in.ts';
 
-/** The caller's own entity, for loading `what`. That takes a request or a transaction. */
+/** The stand-in on which to load `what`. Throws outside a request context or a transaction. */
 export function standInForLoading(row: object, what: string): EntityInstance {
   const em = metaOf(row).embeddable ? undefined : ambientManager(row);
   if (!em) throw notLoadableError(row, what);
   return standInFor(row, em);
 }
 
-/** Whether a row already has all that these `populate` paths name. */
+/** Whether a row or a collection already has everything along one `populate` path. */
 function hasPopulated(row: unknown, [name, ...rest]: readonly string[]): boolean {
   if (row === null) return true;
   if (Utils.isCollection(row))
@@ -29,13 +29,16 @@ interface LoadOptions {
   readonly where?: unknown;
 }
 
+/** Whether the options of a `load` ask for anything that the shared value does not have. */
 function asksForMore(value: object, { populate, where }: LoadOptions = {}): boolean {
   const paths = [populate || []].flat().map((path) => String(path).split('.'));
   return !!where || ![[], ...paths].every((path) => hasPopulated(value, path));
 }
 
+/** A collection of a shared row. Its methods are replaced below, so that it never changes. */
 class SharedCollection extends Collection<object> {}
 
+/** The EntityManager for a change to a shared collection: that of a caller's entity in `args`, or the ambient one. */
 function managerAmong(collection: SharedCollection, args: readonly unknown[]): EntityManager | undefined {
   const items = args.flatMap((arg) => (Utils.isEntity(arg, true) ? [arg] : Utils.asArray(arg)));
   const own = items.map(unwrapReference).find((item) => Utils.isEntity(item) && !isSharedRow(item));
@@ -73,7 +76,7 @@ defineMethods(['checkInitialized'], () => {
     if (!this.isInitialized()) throw notLoadableError(this.owner, `the collection '${this.property.name}'`);
   };
 });
-// What MikroORM propagates from one request must not reach the next.
+// These methods do nothing, as what MikroORM propagates in one request must not reach the next.
 defineMethods(
   ['addWithoutPropagation', 'removeWithoutPropagation', 'hydrate', 'takeSnapshot', 'setDirty', 'populated'],
   () => {
@@ -81,7 +84,7 @@ defineMethods(
   },
 );
 
-/** Without `loaded`, its items are not known. */
+/** Makes the frozen collection `name` of a shared row. Without `loaded`, the collection is not initialised. */
 export function sharedCollection(row: object, name: string, loaded?: { items: object[]; populated: boolean }): object {
   const collection = new SharedCollection(row, loaded?.items, false);
   collection.property = metaOf(row).properties[name];
@@ -89,7 +92,7 @@ export function sharedCollection(row: object, name: string, loaded?: { items: ob
   return Object.freeze(collection);
 }
 
-/** A `Ref` to a shared row. Each is the caller's own, as a `Ref` can be pointed elsewhere. */
+/** A `Ref` to a shared row. Each caller gets its own, since loading or setting a `Ref` changes what it points to. */
 export class SharedReference extends Reference<object> {
   override async load(options?: never) {
     const row = this.unwrap();
@@ -100,7 +103,9 @@ export class SharedReference extends Reference<object> {
   }
 }
 
-/** A lazy property that the table's `populate` does not name. */
+/**
+ * The `ScalarRef` of a lazy property that the table's `populate` does not name. It loads through the row's stand-in.
+ */
 export class UnloadedScalar extends ScalarReference<unknown> {
   readonly #row: object;
   readonly #name: string;

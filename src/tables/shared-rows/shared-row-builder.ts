@@ -26,17 +26,23 @@ import {
 } from './shared-row-marker.ts';
 import { constructorArguments } from './stand-in.ts';
 
-/** In place of a tree: a row carries all that is loaded of its entity, collections too, and serialises as it would. */
+/**
+ * Pass this as the populate tree to keep all that is loaded of an entity, collections too, and to serialise the row as
+ * the entity would be. Derived values use it.
+ */
 export const AS_LOADED: PopulateTree = new Map();
 const NO_RELATIONS: PopulateTree = new Map();
 const ORM_STATE = new Set<PropertyKey>(['__helper', '__gettersDefined']);
 
 type MakeValue = (held: never, row: object) => unknown;
 
-/** A value that freezing cannot protect, such as a Date. Each read of it gets a new one. */
+/** A value that freezing cannot protect, such as a Date. Each read of the property gets a new one. */
 class PerReadValue {
   readonly held: unknown;
-  /** Without it, a read copies `held`. It must not be a closure over an entity, which every row would keep alive. */
+  /**
+   * Makes the value from `held`, which is otherwise just copied. It must not close over an entity, or every row would
+   * keep its entity alive.
+   */
   readonly make: MakeValue | undefined;
 
   constructor(held: unknown, make?: MakeValue) {
@@ -56,11 +62,11 @@ const toUnloadedScalar = (name: string, row: object) => new UnloadedScalar(row, 
 const toInstance = ([type, platform, stored]: [Type<unknown, unknown>, Platform, unknown]) =>
   type.convertToJSValue(copyColumnValue(stored), platform);
 
-/** Rows share one getter per property name, and so one hidden class. */
+/** Rows share one getter per property name, so that they also share one V8 hidden class. */
 const getters = new Map<PropertyKey, { slot: string; get(): unknown; set(): void }>();
 
 function accessorFor(name: PropertyKey) {
-  // Hidden from copies, as `SHARED` is.
+  // The slot has a string name, like `SHARED_ROW_MARKER`, so that no copy of the row takes it along.
   const slot = `${SHARED_ROW_MARKER}${getters.size}`;
   const accessor = {
     slot,
@@ -77,7 +83,7 @@ function accessorFor(name: PropertyKey) {
 
 interface DefineOptions {
   readonly enumerable: boolean;
-  /** Setting it does nothing, as MikroORM sets the inverse side of a relation unasked. */
+  /** Whether writes are ignored rather than refused, as MikroORM sets the inverse side of a relation on its own. */
   readonly inert: boolean;
 }
 
@@ -115,7 +121,7 @@ function deepFreeze<T>(value: T): T {
 const hintsOf = (tree: PopulateTree): PopulateHint[] =>
   [...tree].map(([field, below]) => ({ field, children: hintsOf(below) }));
 
-/** The rows of a table share one object. */
+/** The last state made for each populate tree, so that all the rows of a table share one object. */
 const lastStates = new WeakMap<PopulateTree, SharedRowState>();
 const REFERENCES: PopulateTree = new Map();
 
@@ -137,11 +143,11 @@ function stateFor(entity: object, tree: PopulateTree | undefined): SharedRowStat
 
 const subtreeOf = (tree: PopulateTree | undefined, name: string) => (tree === AS_LOADED ? tree : tree?.get(name));
 
-/** Turns hydrated entities into shared rows. One sealer gives one shared row per entity and populate path. */
+/** Turns hydrated entities into frozen shared rows. One builder makes one row for each entity and populate path. */
 export class SharedRowBuilder {
   readonly #built = new Map<PopulateTree | undefined, Map<object, object>>();
 
-  /** Without `tree`, the result is a read-only reference. `data` is the row that `entity` was hydrated from. */
+  /** Without `tree`, the result is a read-only reference. `data` is the bare row that `entity` was hydrated from. */
   build(entity: object, tree: PopulateTree | undefined, data?: RowData): object {
     if (isSharedRow(entity)) return entity;
     const sealed = this.#built.get(tree) ?? new Map<object, object>();
@@ -185,7 +191,7 @@ export class SharedRowBuilder {
     Object.defineProperty(row, name, { value: sharedCollection(row, name, loaded), enumerable: true });
   }
 
-  /** Only the constructor can make `#private` fields, and only setters can fill them. */
+  /** Only the constructor can create `#private` fields, and only the class's setters can fill them. */
   #fillPrivateFields(row: EntityInstance, source: EntityInstance, tree: PopulateTree | undefined): void {
     for (const [name] of accessorsOf(metaOf(source))) {
       if (source[name] === undefined || Utils.isCollection(source[name])) continue;
@@ -194,6 +200,7 @@ export class SharedRowBuilder {
     for (const name of Reflect.ownKeys(row)) if (typeof row[name] !== 'function') delete row[name];
   }
 
+  /** Returns a deeply frozen copy of a value, or a `PerReadValue` if freezing is not enough. */
   #protect(
     value: unknown,
     prop: EntityProperty | undefined,
@@ -207,7 +214,7 @@ export class SharedRowBuilder {
       if (!value.isInitialized()) return new PerReadValue(prop?.name, toUnloadedScalar);
       return new PerReadValue(this.#protect(value.unwrap(), prop, tree, stored, owner), toScalarReference);
     }
-    // The table's own row is never changed or handed out, so its Date can be held twice.
+    // The bare row is never changed or handed out, so its Date can be reused instead of copied.
     if (value.constructor === Date && stored instanceof Date && +stored === +value) return new PerReadValue(stored);
     let foreign = false;
     const copy = copyValue(value, (item) => {
@@ -218,12 +225,12 @@ export class SharedRowBuilder {
     const type = prop?.customType;
     const subclass = value instanceof Date && value.constructor !== Date;
     if (!type || !(foreign || subclass)) return new PerReadValue(copy);
-    // Only the type knows how to make another instance of its class.
+    // Only the custom type knows how to make another instance of its class.
     const platform = helper(owner).__platform;
     return new PerReadValue([type, platform, stored ?? type.convertToDatabaseValue(value, platform)], toInstance);
   }
 
-  /** An entity or embeddable inside a row. Any other object is left as it is. */
+  /** Builds the shared form of an entity or embeddable inside a row. Any other object is left as it is. */
   #buildNested(value: object, tree: PopulateTree | undefined): unknown {
     const item = unwrapReference(value);
     const meta = metaOf(item);

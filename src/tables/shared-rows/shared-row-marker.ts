@@ -3,12 +3,12 @@ import { metaOf } from '../../mikro-orm/entity.ts';
 import type { PopulateHint } from '../../mikro-orm/populate-hints.ts';
 
 /**
- * A hidden own property of every shared row, read-only reference and shared embeddable. No copy may take it along, so
- * it is no symbol: MikroORM's `Utils.copy` takes those even when they are hidden.
+ * The name of a non-enumerable own property of every shared row, read-only reference and shared embeddable. No copy may
+ * take it along, so it is not a symbol: MikroORM's `Utils.copy` copies even non-enumerable symbols.
  */
 export const SHARED_ROW_MARKER = '__sharedRow';
 
-/** What MikroORM would keep about an entity in its helper. A shared row holds it under `SHARED`. */
+/** What MikroORM would keep in an entity's helper. A shared row holds it under `SHARED_ROW_MARKER`. */
 export interface SharedRowState {
   /** False for a reference. */
   readonly loaded: boolean;
@@ -22,7 +22,7 @@ export const frozenParts = new WeakSet<object>();
 
 export function isSharedRow(value: unknown): boolean {
   if (typeof value !== 'object' || value === null || !(SHARED_ROW_MARKER in value)) return false;
-  // JSON can have a key of that name, but not a hidden one.
+  // Parsed JSON can have a key of that name, but only an enumerable one.
   return !Object.prototype.propertyIsEnumerable.call(value, SHARED_ROW_MARKER);
 }
 

@@ -1,4 +1,5 @@
-// The caller's own entity for a shared row: what `em.findOne` would have given when the row was read.
+// A stand-in is the caller's own entity for a shared row: what `em.findOne` would have given when the row was read. It
+// takes the row's place wherever MikroORM needs an entity that it can manage.
 import {
   EntityHelper,
   type EntityManager,
@@ -17,7 +18,10 @@ import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/en
 import { isInverseOne, isToMany, isToOne, targetKeysOf } from '../../mikro-orm/metadata.ts';
 import { frozenParts, isSharedRow, sharedRowStateOf } from './shared-row-marker.ts';
 
-/** Stand-ins that no read has confirmed, and their rows. A row may be of any age, so it must not answer later reads. */
+/**
+ * The stand-ins that no read has confirmed yet, with their shared rows. A row may be of any age, so its stand-in must
+ * not answer later reads from the identity map.
+ */
 const unconfirmed = new WeakMap<object, EntityInstance>();
 
 export const isUnconfirmedStandIn = (entity: object) => unconfirmed.has(entity);
@@ -30,7 +34,9 @@ function ownReference(row: EntityInstance, em: EntityManager): EntityInstance {
   return em.getReference(meta.class, (key ? row[key] : wrapped.getPrimaryKey()) as never, options as never) as never;
 }
 
-/** A copy of part of a shared row that the caller may change, with references of its own for the rows in it. */
+/**
+ * Makes a mutable copy of a value from a shared row. `own` supplies the caller's entity for each shared row inside it.
+ */
 function thaw(value: unknown, own: (row: EntityInstance) => object): unknown {
   return copyValue(value, (item) => {
     if (item instanceof ScalarReference) return item.isInitialized() ? thaw(item.unwrap(), own) : undefined;
@@ -53,7 +59,9 @@ export function constructorArguments(entity: EntityInstance): unknown[] {
   return ((metaOf(entity).constructorParams ?? []) as string[]).map((name) => entity[name]);
 }
 
-/** The mapped properties, some of which may be accessors of the class, and whatever hooks have added. */
+/**
+ * The properties to copy from a row: the mapped ones, which may be accessors of the class, and any that hooks added.
+ */
 function namesIn(row: EntityInstance): string[] {
   const mapped = metaOf(row).hydrateProps.filter((prop) => !prop.embedded && !isToMany(prop) && !isComputed(prop));
   const names = new Set([...mapped.map(({ name }) => name), ...Object.keys(row)]);
@@ -62,7 +70,7 @@ function namesIn(row: EntityInstance): string[] {
 
 const isComputed = ({ getter, setter }: EntityProperty) => getter && !setter;
 
-/** What the caller has changed and not flushed, by the names that a row from the database has. */
+/** The changes that the caller has made and not yet flushed, keyed as in a row from the database. */
 function unflushedChanges(entity: object, em: EntityManager): RowData {
   const comparator = em.getComparator();
   const before = helper(entity).__originalEntityData ?? {};
@@ -78,13 +86,14 @@ function valuesFor(row: EntityInstance, names: readonly string[], em: EntityMana
   return Object.fromEntries(names.map((name) => [name, thaw(row[name], (target) => ownReference(target, em))]));
 }
 
+/** Initialises the caller's reference from the shared row, and keeps any changes that the caller has made to it. */
 function fillReference(own: EntityInstance, row: EntityInstance, em: EntityManager): void {
   const meta = metaOf(row);
   const changed = unflushedChanges(own, em);
   const isPending = (prop: EntityProperty) =>
     own[prop.name] !== undefined &&
     (prop.name in changed || prop.kind === ReferenceKind.EMBEDDED || isInverseOne(prop));
-  // A reference knows only the root of an inheritance.
+  // A reference is an instance of the root class of an inheritance hierarchy, so it may need the row's subclass.
   if (meta.class.prototype instanceof metaOf(own).class) Object.setPrototypeOf(own, meta.class.prototype);
   const wrapped = Object.assign(helper(own), { __initialized: true, __onLoadFired: true });
   EntityHelper.ensurePropagation(own);
@@ -97,12 +106,15 @@ function fillReference(own: EntityInstance, row: EntityInstance, em: EntityManag
   }
   hydrate(own, data, em);
   wrapped.__originalEntityData = em.getComparator().prepareEntity(row);
-  // With the others not marked as loaded, `em.findOne` reads again instead of trusting the identity map.
+  // Only the key is marked as loaded, so that `em.findOne` reads the row again instead of trusting the identity map.
   wrapped.__loadedProperties = new Set(meta.primaryKeys);
   unconfirmed.set(own, row);
 }
 
-/** An entity counts as loaded after a read with `fields`, and so does a reference after its first update. */
+/**
+ * Adds the properties that an initialised entity lacks. An entity counts as initialised after a read with `fields`, and
+ * so does a reference after its first update.
+ */
 function fillMissingProperties(own: EntityInstance, row: EntityInstance, em: EntityManager): void {
   const { __loadedProperties: loaded, __originalEntityData: before } = helper(own);
   const { properties } = metaOf(own);
@@ -117,7 +129,7 @@ function fillMissingProperties(own: EntityInstance, row: EntityInstance, em: Ent
   unconfirmed.set(own, row);
 }
 
-/** The entity that `em` has for this row, made from the row's values if it has none that is loaded. Sends nothing. */
+/** The entity that `em` has for a shared row, filled from the row's values if it is not loaded. It sends no query. */
 export function standInFor(shared: object, em: EntityManager, seen = new Set<object>()): EntityInstance {
   const row = shared as EntityInstance;
   const own = ownReference(row, em);
@@ -133,7 +145,7 @@ export function standInFor(shared: object, em: EntityManager, seen = new Set<obj
   return own;
 }
 
-/** Whether `value` is a shared row, a `Ref` to one or a part of one, or is an array with any of those. */
+/** Whether `value` is a shared row, a `Ref` to one, a frozen part of one, or an array that holds any of those. */
 export function containsShared(value: unknown): boolean {
   if (typeof value !== 'object' || value === null) return false;
   return (
@@ -143,14 +155,14 @@ export function containsShared(value: unknown): boolean {
   );
 }
 
-/** `value` with the caller's own in place of all that `needsOwn` finds. */
+/** Returns `value` with stand-ins and mutable copies in place of everything that `containsShared` finds. */
 export function unshareValue(value: unknown, em: EntityManager): unknown {
   if (!containsShared(value)) return value;
   if (Array.isArray(value)) return Array.from(value, (item) => unshareValue(item, em));
   return thaw(value, (row) => standInFor(row, em));
 }
 
-/** Whether setting a read's value does no more than replace the stand-in's. */
+/** Whether writing a read's value to a stand-in only replaces the old value, with no effect on other entities. */
 function mayOverwrite(prop: EntityProperty | undefined, value: unknown): boolean {
   if (!prop || prop.primary || isToMany(prop) || isInverseOne(prop)) return false;
   return !isToOne(prop) || (value === null && !prop.orphanRemoval);
@@ -159,7 +171,7 @@ function mayOverwrite(prop: EntityProperty | undefined, value: unknown): boolean
 const comparableKeyOf = (value: unknown) =>
   value && (Utils.isEntity(value, true) ? helper(unwrapReference(value)).getSerializedPrimaryKey() : value);
 
-/** A read's data without the inverse sides that the caller has changed. Merging them would undo the change. */
+/** Removes from a read's data the inverse sides that the caller has changed, as merging them would undo the change. */
 export function withoutChangedInverses(entity: EntityInstance, data: RowData): RowData {
   const row = unconfirmed.get(entity) as EntityInstance;
   const isChanged = (name: string, prop: EntityProperty | undefined = metaOf(entity).properties[name]) =>
@@ -167,7 +179,7 @@ export function withoutChangedInverses(entity: EntityInstance, data: RowData): R
   return Object.fromEntries(Object.entries(data).filter(([name]) => !isChanged(name)));
 }
 
-/** Gives a stand-in what a read has found. MikroORM's own merge would keep a value that has become null. */
+/** Updates a stand-in with what a read has found. MikroORM's own merge would keep an old value that has become null. */
 export function confirmStandIn(entity: object, meta: EntityMetadata, data: RowData, em: EntityManager): void {
   const changed = unflushedChanges(entity, em);
   const names = Object.keys(data).filter(
@@ -182,7 +194,7 @@ export function confirmStandIn(entity: object, meta: EntityMetadata, data: RowDa
   if (meta.comparableProps.every(isRead)) unconfirmed.delete(entity);
 }
 
-/** Reads stand-ins again, which `confirm` then takes in. */
+/** Reads unconfirmed stand-ins again through their EntityManager, which passes the rows to `confirmStandIn`. */
 export async function rereadStandIns(entities: readonly object[]): Promise<void> {
   for (const entity of entities) {
     const { __em: em, __schema: schema } = helper(entity);

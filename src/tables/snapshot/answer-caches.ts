@@ -1,21 +1,21 @@
+// The database's answers that a snapshot keeps until its next check, and so for one `ttl` at most.
 import { LRUCache } from 'lru-cache';
 import type { RowData } from '../../base/sql-types.ts';
 
-/** Counted per entry on top of its key's length and its rows; 10 000 short keys fill the cache. */
+/** An answer counts this much, plus its key's length and its rows. About 10 000 short keys fill the cache. */
 const ENTRY_SIZE = 100;
 const MAX_SIZE = 1_200_000;
 
-/** What the database said about keys that a snapshot could not answer. Lives for one `ttl` at most. */
+/** Caches the database's answers, by `lookupId`, for keys that a snapshot lacks or cannot compare. */
 export class KeyAnswerCache {
   readonly known = new LRUCache<string, readonly object[]>({
     maxSize: MAX_SIZE,
     sizeCalculation: (rows, key) => ENTRY_SIZE + key.length + rows.length,
   });
-  /** Queries under way, so that concurrent misses of one key share one. */
+  /** The queries under way, so that concurrent misses of one key share a query. */
   readonly pending = new Map<string, Promise<readonly object[]>>();
 }
 
-/** In bytes, roughly. */
 const MAX_STATEMENT_BYTES = 2_000_000;
 
 function approximateBytes(value: unknown): number {
@@ -26,9 +26,9 @@ function approximateBytes(value: unknown): number {
 
 let made = 0;
 
-/** The rows that statements gave, by their text. Lives for one `ttl` at most. */
+/** Caches the results of whole statements that memory cannot evaluate, by their SQL text. */
 export class StatementCache {
-  /** Part of the key of each result that is kept with another table, and rests on this one too. */
+  /** A statement on several tables is cached with just one of them, under a key that includes the others' ids. */
   readonly id = made++;
   readonly known = new LRUCache<string, readonly [RowData[] | RowData | undefined]>({
     maxSize: MAX_STATEMENT_BYTES,

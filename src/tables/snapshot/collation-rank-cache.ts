@@ -11,7 +11,7 @@ const UNLOADED = new Bypass('unavailable', "the column's order could not be load
 export const unrankedBypass = ({ property }: KeyField) =>
   new Bypass('order', `only the database can sort by '${property}'`, { remedy: 'Sort the results in JavaScript' });
 
-/** Text order belongs to the column's collation, so the database is asked, once per snapshot and column. */
+/** Caches the database's order of each text column, once per snapshot. Memory cannot reproduce a collation itself. */
 export class CollationRankCache {
   readonly #byField = new Map<KeyField, MaybeAsync<CollationRanks>>();
   readonly #rows: IndexedRows;
@@ -27,13 +27,13 @@ export class CollationRankCache {
     if (held && !(held instanceof Promise)) return held;
     const pending = held ?? this.#load(field);
     if (transaction) {
-      // The caller holds a connection, so it waits for no other.
+      // The caller holds a connection and must not wait for a second, so the ranks load in the background.
       valueIfReady(pending);
       throw NOT_FRESH_IN_TRANSACTION;
     }
     if (!held) return pending;
     return withFallbackIfSlow(this.#source.clock, held, () => {
-      // The next caller asks anew.
+      // The query is overdue, so the next caller sends a new one.
       if (this.#byField.get(field) === held) this.#byField.delete(field);
       throw REFRESH_TOO_SLOW;
     });

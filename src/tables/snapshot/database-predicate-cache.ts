@@ -7,9 +7,9 @@ import type { IndexedRows } from './indexed-rows.ts';
 import { positionsOfEqualRows } from './miss-fallback.ts';
 import type { DatabasePredicate, RowSource, TableSnapshot } from './table-snapshot.ts';
 
-/** More rows than this would make the question dearer than most reads that lead to it. */
+/** With more matching rows than this, the query would cost more than most of the reads that need it. */
 const MAX_ROWS = 1000;
-/** An answer counts its rows, its key's length and `ENTRY_SIZE`. */
+/** Each answer counts its rows, its key's length and `ENTRY_SIZE` towards this limit. */
 const MAX_SIZE = 100_000;
 const ENTRY_SIZE = 50;
 
@@ -20,7 +20,7 @@ const ALIKE = new Bypass('condition', 'only the database can tell apart rows tha
   remedy: 'Give the table a primary key',
 });
 const CHANGED = new Bypass('condition', 'the table has changed since it was loaded', { transient: true });
-/** The read's own query raises the error again, if it is one that the read would meet. */
+/** The error itself is dropped. If the read would meet it too, the read's own query raises it again. */
 const REFUSED = new Bypass('unavailable', 'the database did not answer a question about the condition', {
   transient: true,
 });
@@ -32,7 +32,7 @@ function rowsOf(answer: PredicateAnswer): ReadonlySet<RowData> {
   return answer;
 }
 
-/** Which of a snapshot's rows meet the conditions that only the database can judge. Each is asked once. */
+/** Asks the database which of a snapshot's rows meet a predicate that memory cannot evaluate, and caches the answer. */
 export class DatabasePredicateCache {
   readonly #known = new LRUCache<string, PredicateAnswer>({
     maxSize: MAX_SIZE,
@@ -51,12 +51,12 @@ export class DatabasePredicateCache {
     const key = inquiry.key();
     const known = this.#known.get(key);
     if (known) return rowsOf(known);
-    // Its own query costs a transaction no more, and needs no second connection.
+    // For a caller in a transaction, sending the read itself costs no more, and needs no second connection.
     if (transaction) throw NOT_FRESH_IN_TRANSACTION;
     const running = this.#pending.get(key);
     if (!running) return this.#start(key, inquiry).then(rowsOf);
     return withFallbackIfSlow(this.#source.clock, running, () => {
-      // The next caller asks anew.
+      // The query is overdue, so the next caller sends a new one.
       if (this.#pending.get(key) === running) this.#pending.delete(key);
       return REFRESH_TOO_SLOW;
     }).then(rowsOf);
@@ -78,8 +78,8 @@ export class DatabasePredicateCache {
     const found = await source.fetchMatching(inquiry, MAX_ROWS + 1).catch(() => undefined);
     if (!found?.version) return REFUSED;
     if (found.data.length > MAX_ROWS) return TOO_MANY;
-    // The answer is newer than the rows, and stands for them only if they are still the same. A token does not show
-    // an outside write, but the rows that the answer names may.
+    // The answer is newer than the snapshot, so it counts only if the table is unchanged. A token does not show an
+    // outside write, so each returned row must also equal one in the snapshot.
     const twins = found.data.map((data) => positionsOfEqualRows(whole, source, data));
     if (found.version === whole.version && twins.every((positions) => positions.length > 0)) {
       const rows = new Set(twins.flat().map((position) => whole.data[position]));

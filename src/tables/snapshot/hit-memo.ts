@@ -1,34 +1,41 @@
 type Level = Map<unknown, unknown>;
 
-/** What a finder has returned for keys that were spelled the same. */
+/** The memos of one key, which let a finder repeat an answer on the hot path. */
 export interface HitMemos {
-  /** The same promise each time, so that a hit allocates nothing. */
+  /** The results of `find`. It returns the same promise each time, so that a hit allocates nothing. */
   readonly found: Pick<HitMemo<Promise<object>>, 'get'>;
+  /** The results of `peek`. */
   readonly peeked: Pick<HitMemo<object>, 'get'>;
 }
 
 const MAX_KEY_LENGTH = 256;
-/** Never written. An empty map of its own would cost each tenant 200 bytes for each kind of lookup that it never makes. */
+/**
+ * A shared empty map, never written to. Otherwise each tenant would pay 200 bytes per kind of lookup that it never
+ * makes.
+ */
 const NONE: Level = new Map();
 
-/** Only a value that cannot change may stand for its cast. */
+/** Only primitives are memoized, since an object could change after it was cast. Long strings are left out too. */
 export function isMemoizableKey(part: unknown): boolean {
   return typeof part === 'string' ? part.length <= MAX_KEY_LENGTH : typeof part !== 'object';
 }
 
-/** Answers by their key as it was typed: '42', 42 and ' 42' are three entries. A repeated key is then never cast. */
+/**
+ * Remembers a finder's answers by the key exactly as the caller passed it, so that a repeated key need not be cast
+ * again. '42', 42 and ' 42' are three separate keys here.
+ */
 export class HitMemo<T> {
-  /** By the first part of the key, then by the next. */
+  /** Nested maps, with one level for each part of the key. */
   #byPart = NONE;
   #size = 0;
   readonly #limit: number;
 
   constructor(rows: number) {
-    // A row has endless spellings, and they may come from a URL.
+    // The size is limited, as one key has endless spellings and they may come from a URL.
     this.#limit = rows * 3 + 64;
   }
 
-  /** With several `names`, `key` is a tuple or an object that has them. */
+  /** For a key of several `names`, `key` is a tuple or an object with those properties. */
   get(key: unknown, names: readonly string[]): T | undefined {
     return (names.length > 1 ? this.#composite(key, names) : this.#byPart.get(key)) as T | undefined;
   }

@@ -12,15 +12,16 @@ import { KeyIndex, type PositionsByKey } from './key-index.ts';
 import type { IndexSpec } from './lookup-keys.ts';
 import { type ListOrBypass, PositionListCache } from './position-list-cache.ts';
 
-/** Instances of the entity's class, which every caller shares. */
+/** Frozen instances of the entity's class, which all callers share. */
 export type SharedRows = readonly object[];
 
-/** Rows from one query. `build` makes the shared row for a position. */
+/** The bare rows from one query. `build` makes the shared row for a position. */
 export interface FetchedRows {
   readonly data: readonly RowData[];
   build(position: number): object;
 }
 
+/** The index of one key in one snapshot. */
 export interface RowIndex extends HitMemos {
   readonly keys: PositionsByKey;
   readonly codecs: readonly Codec[];
@@ -28,20 +29,20 @@ export interface RowIndex extends HitMemos {
   readonly peeked: HitMemo<object>;
 }
 
-/** The positions of each named finder's rows, in ascending order. */
+/** For each named finder with a condition, the positions of its rows in ascending order. */
 type Subsets = ReadonlyMap<string, readonly number[]>;
 
-/** For more rows than this, an index or a list is built over several turns of the event loop. */
+/** With more rows than this, an index or a list is built over several turns of the event loop. */
 const AT_ONCE = 5000;
 const BUILD_SLICE = 250;
 
-/** A computed key is not cast: equal means the same type and value. */
+/** A computed key is not cast as a column is: two keys are equal if they have the same type and value. */
 function computedKey(value: unknown): CastResult {
   const key = structuralKey(value);
   return typeof key === 'string' ? key : ASK_DATABASE;
 }
 
-/** The key as this index would hold it, or ASK if the index cannot be trusted to be complete. */
+/** Casts a key to the form that the index holds. Gives `ASK_DATABASE` if the index may be incomplete. */
 export function castForIndex(spec: IndexSpec, index: RowIndex, values: readonly unknown[]): CastResult {
   if (spec.compute) {
     const cast = computedKey(values[0]);
@@ -53,7 +54,10 @@ export function castForIndex(spec: IndexSpec, index: RowIndex, values: readonly 
   return cast === NO_MATCH || index.keys.exact ? cast : ASK_DATABASE;
 }
 
-/** All the rows of one read of a table. They never change; indexes and shared rows are built when first needed. */
+/**
+ * All the rows of one load, addressed by position. The rows never change. Their indexes, sorted lists and shared rows
+ * are built on first use.
+ */
 export class IndexedRows {
   readonly indexes: (RowIndex | undefined)[] = [];
   readonly codecs: CodecLookup;
@@ -91,7 +95,7 @@ export class IndexedRows {
     return typeof cast === 'symbol' ? [] : keys.get(cast).map((position) => this.sharedRow(position));
   }
 
-  /** Every row of a subset, or of the table. */
+  /** The shared rows of a named finder's subset, or of the whole table, as one frozen array. */
   sharedList(subset: string | undefined): Promise<readonly object[]> {
     this.#lists ??= new Map();
     let list = this.#lists.get(subset);
@@ -111,6 +115,7 @@ export class IndexedRows {
     return this.#subsets?.get(name);
   }
 
+  /** Enumerates the positions of a subset, or of the whole table. */
   positions(subset: string | undefined): { count: number; at(i: number): number } {
     const listed = subset === undefined ? undefined : this.subset(subset);
     return listed ? { count: listed.length, at: (i) => listed[i] } : { count: this.size, at: (i) => i };
@@ -120,7 +125,7 @@ export class IndexedRows {
     return this.indexes[spec.id] ?? runToEnd(this.#buildIndex(spec));
   }
 
-  /** As `index`, without blocking the event loop on a large table. */
+  /** Like `index`, but builds the index of a large table without blocking the event loop. */
   indexInTurns(spec: IndexSpec): MaybeAsync<RowIndex> {
     if (this.indexes[spec.id] || this.size <= (spec.compute ? BUILD_SLICE : AT_ONCE)) return this.index(spec);
     this.#indexing ??= new Map();
@@ -131,7 +136,7 @@ export class IndexedRows {
     return building;
   }
 
-  /** The positions of the rows with the primary key of `data`, for a key that only `identify` can compare. */
+  /** The positions of the rows with the same primary key as `data`, for a key that no codec can compare. */
   positionsByIdentity(identify: (data: RowData) => string, data: RowData): readonly number[] {
     if (!this.#identities) {
       this.#identities = new KeyIndex();
@@ -140,7 +145,7 @@ export class IndexedRows {
     return this.#identities.get(identify(data));
   }
 
-  /** A list that is made once. A promise while that is under way. */
+  /** The list called `name`, which `make` builds on first use. Returns a promise while it is being built. */
   positionList(name: string, make: () => PausableWork<ListOrBypass>): MaybeAsync<ListOrBypass> {
     this.#positionLists ??= new PositionListCache();
     return this.#positionLists.get(name, () => (this.size <= AT_ONCE ? runToEnd(make()) : runInTurns(make())));

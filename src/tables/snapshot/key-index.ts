@@ -8,16 +8,17 @@ import {
 
 const NONE: readonly number[] = [];
 
-/** Row positions by key, in ascending order. */
+/** Gives the positions of the rows with a key, in ascending order. */
 export interface PositionsByKey {
-  /** False if some row's key could not be compared here, so that no answer is known to be complete. */
+  /** False if memory could not compare some row's key, so that any answer may be incomplete. */
   readonly exact: boolean;
   get(key: CanonicalKey): readonly number[];
 }
 
+/** A hash index from the keys of rows to their positions. */
 export class KeyIndex implements PositionsByKey {
   exact = true;
-  /** A lone position is stored bare, which halves the size of a unique index. */
+  /** A single position is stored without an array, which halves the size of a unique index. */
   readonly #positions = new Map<CanonicalKey, number | number[]>();
 
   add(key: CastResult, position: number): void {
@@ -31,7 +32,10 @@ export class KeyIndex implements PositionsByKey {
     else held.push(position);
   }
 
-  /** Indexes a row by its column values. SQL's NULL equals nothing; `undefined` is a column that was not read. */
+  /**
+   * Indexes a row by its column values. NULL equals nothing, so it is skipped. `undefined` is a column that was not
+   * read.
+   */
   addValues(codecs: readonly Codec[], values: readonly unknown[], position: number): void {
     if (!values.includes(null)) this.add(values.includes(undefined) ? ASK_DATABASE : castKey(codecs, values), position);
   }

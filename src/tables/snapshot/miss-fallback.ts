@@ -10,7 +10,7 @@ import type { IndexSpec, LookupKey } from './lookup-keys.ts';
 import { lookupId } from './lookup-keys.ts';
 import type { FoundRow, RowSource, TableSnapshot } from './table-snapshot.ts';
 
-/** Where `rows` has the same values as a row that a query found. A table with no real key can have them twice. */
+/** The positions of the rows that equal `data` in every value. A table without a real primary key can have several. */
 export function positionsOfEqualRows(rows: IndexedRows, { primaryKey, identify }: RowSource, data: RowData): number[] {
   const { keys, codecs } = rows.index(primaryKey);
   const cast = castKey(codecs, readKeyFields(primaryKey.fields, data));
@@ -25,13 +25,16 @@ function equalSharedRow(rows: IndexedRows, source: RowSource, { data }: FoundRow
 
 type SnapshotWithAllRows = TableSnapshot & { readonly whole: IndexedRows };
 
-/** One lookup's questions to the database, about keys that a whole snapshot lacks. */
+/**
+ * Asks the database about the keys of one lookup that a whole snapshot lacks or cannot compare. If that finds a row
+ * that memory should have had, the table has changed and is reloaded.
+ */
 export class MissFallback {
   readonly #snapshot: SnapshotWithAllRows;
   readonly #source: RowSource;
   readonly #spec: IndexSpec;
   readonly #transaction: object | undefined;
-  /** Both by `answerId`. */
+  /** The keys that must be asked, and the answers so far, both by `lookupId`. */
   readonly #open = new Map<string, LookupKey>();
   readonly #settled = new Map<string, SharedRows>();
 
@@ -42,7 +45,7 @@ export class MissFallback {
     this.#transaction = transaction;
   }
 
-  /** The rows for each question. With `answers`, each is asked once per `ttl`, however many callers have it. */
+  /** The rows for each key. Through `answers`, a key is asked once per `ttl`, however many callers want it. */
   async answer(questions: readonly LookupKey[], answers: KeyAnswerCache): Promise<SharedRows[]> {
     const ids = questions.map((question) => lookupId(this.#spec, question));
     for (const [i, id] of ids.entries()) {
@@ -55,14 +58,14 @@ export class MissFallback {
     return ids.map((id) => this.#settled.get(id) ?? []);
   }
 
-  /** With `staleIfError`, memory's word stands for a key that it can compare. */
+  /** With `staleIfError`, a key that memory can compare counts as absent while the database is down. */
   get #toleratesOutage(): boolean {
     if (this.#transaction || this.#source.settings.staleIfError === 0) return false;
     return [...this.#open.values()].every(({ cast }) => cast !== ASK_DATABASE);
   }
 
   async #askOpen(answers: KeyAnswerCache): Promise<void> {
-    // A query under way may be waiting for the connection that this transaction holds.
+    // A transaction joins no query under way, as that query may be waiting for the connection that it holds.
     const mayJoin = (id: string) => !this.#transaction && answers.pending.has(id);
     const ids = [...this.#open.keys()];
     const joined = ids.filter(mayJoin);
@@ -83,7 +86,7 @@ export class MissFallback {
 
   #send(ids: readonly string[], { known, pending }: KeyAnswerCache): Promise<SharedRows[]> {
     const fetched = this.#fetch(ids.map((id) => this.#open.get(id) as LookupKey));
-    // What a transaction finds may be its own, written in a way that could not be seen.
+    // A transaction's answer is not shared: it may show the transaction's own write, made in a way that we cannot see.
     if (this.#transaction) return fetched;
     const shared = ids.map((id, i) => {
       const answer: Promise<SharedRows> = fetched
@@ -101,14 +104,14 @@ export class MissFallback {
     const found = await (this.#transaction
       ? source.fetch(this.#spec, codecs, questions, this.#transaction)
       : source.fetchShared(this.#spec, codecs, questions));
-    // A row that the snapshot lacks, or that an exact index did not list, means that the table has changed.
+    // The table has changed if the snapshot lacks a row that was found, or if an exact index did not list it.
     const isNews = (row: FoundRow, { cast }: LookupKey) => cast !== ASK_DATABASE || !equalSharedRow(whole, source, row);
     const changed = found.some((rows, i) => rows.some((row) => isNews(row, questions[i])));
     const current = changed ? await this.#reload() : whole;
     return found.map((rows) => rows.map((row) => (current && equalSharedRow(current, source, row)) ?? row.build()));
   }
 
-  /** Undefined if this caller may not use memory any more. */
+  /** Reloads the table. Undefined if this caller may no longer use memory, and the old rows if the load fails. */
   async #reload(): Promise<IndexedRows | undefined> {
     const { entry: keeper } = this.#source;
     this.#snapshot.overtaken = true;

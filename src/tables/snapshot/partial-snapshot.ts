@@ -19,19 +19,20 @@ import type { DatabasePredicate, FoundRow, MissPolicy, RowSource, TableSnapshot 
 const ABSENT = new RecentLookup([]);
 ABSENT.rows = Object.freeze([]);
 
-/** What it takes to fill a snapshot row by row. */
 export interface PartialSnapshotOptions {
   /** The primary key, as SQL compares it. */
   readonly identity: IndexSpec;
-  /** The keys under which a lone row is all that the database would give. */
+  /** The unique keys. A row that is found by one key is cached under these too, as the database would give no other. */
   aliases(): readonly IndexSpec[];
-  /** Makes a shared row of a bare one. Absent if rows come with relations or hooks, so that their query must. */
+  /**
+   * Makes a shared row from a bare one. Undefined if rows have relations or hooks, and must be built by their query.
+   */
   readonly hydrate: ((data: RowData) => object) | undefined;
 }
 
 /**
- * A snapshot in `mode: 'rows'`. It starts empty, and is filled key by key. An invalidation replaces it as a whole,
- * so a query that was overtaken fills a snapshot that nobody reads.
+ * The snapshot of a table in `mode: 'rows'`. It starts empty, and is filled key by key. An invalidation replaces the
+ * whole snapshot, so a query that began before it only fills a snapshot that nobody reads any more.
  */
 export class PartialSnapshot implements TableSnapshot {
   readonly whole = undefined;
@@ -91,7 +92,7 @@ export class PartialSnapshot implements TableSnapshot {
     return entry?.data.length === 1 ? entry.data[0] : undefined;
   }
 
-  /** A key that was never asked for is no miss, so it is fetched whatever `onMiss` says. */
+  /** A key that was never asked for is not known to be absent, so it is fetched whatever `onMiss` says. */
   byKeys(
     spec: IndexSpec,
     wanted: readonly ComparableKey[],
@@ -117,7 +118,7 @@ export class PartialSnapshot implements TableSnapshot {
     return found.flat();
   }
 
-  /** The query would scan a large table. */
+  /** Always refused, as the query for the ranks would scan a large table. */
   collationRanks(field: KeyField): never {
     throw unrankedBypass(field);
   }
@@ -132,7 +133,7 @@ export class PartialSnapshot implements TableSnapshot {
 
   forgetAnswers(): void {
     this.#recent.forgetAnswers();
-    // A query from before a check does not speak for a caller after it.
+    // A query that began before a check must not answer a caller who comes after it.
     this.#pending.clear();
   }
 
@@ -140,19 +141,20 @@ export class PartialSnapshot implements TableSnapshot {
     return { values, cast: castKey(this.#recent.index(spec).codecs, values) };
   }
 
-  /** What memory has for a key; `ABSENT` if it is known to have no row. */
+  /** What memory holds for a key: its rows, `ABSENT` if it is known to have none, or undefined if nothing is known. */
   #held(spec: IndexSpec, question: LookupKey): RecentLookup | undefined {
     const id = lookupId(spec, question);
     return this.#recent.get(id) ?? (this.#recent.answers.known.get(id) && ABSENT);
   }
 
+  /** Makes the shared rows of a result, and remembers the caller's spelling of the key for the hot path. */
   #share(spec: IndexSpec, key: unknown, entry: RecentLookup): SharedRows {
     entry.rows ??= entry.data.map(this.#options.hydrate as (data: RowData) => object);
     this.#recent.remember(spec, key, entry);
     return entry.rows;
   }
 
-  /** Asks the database. Outside a transaction, the misses of one tick share a query, and its rows are kept. */
+  /** Asks the database. Outside a transaction, the misses of one tick share a query, and its rows are cached. */
   async #fetch(
     spec: IndexSpec,
     questions: readonly LookupKey[],
@@ -164,7 +166,7 @@ export class PartialSnapshot implements TableSnapshot {
       const joins = questions.some((one) => this.#pending.has(lookupId(spec, one)));
       return joins ? withFallbackIfSlow(source.clock, shared(), () => this.#fill(spec, questions)) : shared();
     }
-    // What a transaction finds may be its own, so the snapshot is filled behind it, on another connection.
+    // A transaction may find its own uncommitted rows, so a second query fills the snapshot, on another connection.
     const found = await source.fetch(spec, this.codecs, questions, transaction);
     if (source.entry.fresh() === this)
       shared().catch((error) => source.failed(error, 'it is tried again on the next lookup'));
@@ -185,7 +187,7 @@ export class PartialSnapshot implements TableSnapshot {
   }
 
   async #fill(spec: IndexSpec, questions: readonly LookupKey[]): Promise<RecentLookup[]> {
-    // A check meanwhile replaces these, and so forgets what this query finds absent.
+    // Taken before the query: a check in the meantime replaces this cache, and so forgets the keys found absent here.
     const { answers } = this.#recent;
     const found = await this.#source.fetchShared(spec, this.codecs, questions);
     const aliases = this.#options.aliases();
@@ -197,13 +199,14 @@ export class PartialSnapshot implements TableSnapshot {
     });
   }
 
+  /** Caches the rows that one key has found, and expires the snapshot if they contradict what it holds. */
   #keep(rows: readonly FoundRow[], { id, exact, aliases, answers }: KeepOptions): RecentLookup {
     const recent = this.#recent;
     const twins = rows.map(({ data }) => this.#idsOf([this.#options.identity], data).map((key) => recent.get(key))[0]);
     const names = rows.length === 1 ? this.#idsOf(aliases, rows[0].data) : [];
     const differs = twins.some((twin, at) => twin && !isDeepStrictEqual(twin.data[0], rows[at].data));
     const changed = differs || names.some((name) => answers.known.has(name));
-    // An older row must not be served after this one.
+    // The table has changed, and no older row may be served after this one.
     if (changed) this.#source.entry.outdated(this);
 
     const lone = rows.length === 1 && !changed;
@@ -212,7 +215,8 @@ export class PartialSnapshot implements TableSnapshot {
       recent.add(entry, [id, ...names]);
       return entry;
     }
-    // What such a key means, as with 'today', can change while the table does not.
+    // The meaning of a key that memory cannot compare, such as 'today', can change while the table does not. So its
+    // result lasts only until the next check.
     if (lone) recent.add(entry, names);
     const dated = Object.assign(new RecentLookup(entry.data), { rows: entry.rows, until: answers });
     recent.add(dated, [id]);
@@ -236,7 +240,7 @@ export class PartialSnapshot implements TableSnapshot {
 }
 
 interface KeepOptions {
-  /** The `answerId` of the key that found the rows. */
+  /** The `lookupId` of the key that found the rows. */
   readonly id: string;
   /** Whether memory can compare that key. */
   readonly exact: boolean;

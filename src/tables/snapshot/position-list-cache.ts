@@ -1,12 +1,12 @@
 import { Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 
-/** Row positions, such as all of them in one order, or why a snapshot has no such list. */
+/** A list of row positions, such as a sorted index, or the reason why the snapshot has no such list. */
 export type ListOrBypass = Uint32Array | Bypass;
 
-/** Each costs 4 bytes a row. */
+/** Each list costs 4 bytes per row. */
 const MAX_LISTS = 64;
-/** Of the lists that are not kept, so many have their uses counted. */
+/** Requests are counted for at most this many lists that are not cached. */
 const MAX_WANTED = 1000;
 const MIN_USES = 16;
 
@@ -21,19 +21,19 @@ interface CachedList {
 }
 
 /**
- * The sorted lists of one snapshot. Making one costs as much as many reads without it, so one is evicted only for
- * another that has been wanted twice as often. Lists that are used in turn then never replace each other.
+ * Caches the position lists of one snapshot. Building a list costs as much as many reads without it, so a list is
+ * evicted only for one that has been wanted twice as often. Lists that are used in turn then never replace each other.
  */
 export class PositionListCache {
   readonly #entries = new Map<string, CachedList>();
   readonly #wanted = new Map<string, number>();
 
-  /** A promise while the list is being made. */
+  /** Returns a promise while the list is being built, and a `Bypass` if there is no room for it. */
   get(name: string, make: () => MaybeAsync<ListOrBypass>): MaybeAsync<ListOrBypass> {
     const held = this.#entries.get(name);
     if (held) {
       held.uses++;
-      // What stops the caller who makes it, such as its transaction, need not stop this one.
+      // A build can fail for a reason of the caller who began it, such as a transaction, so this caller tries again.
       return held.list instanceof Promise ? held.list.catch(() => this.get(name, make)) : held.list;
     }
     const uses = (this.#wanted.get(name) ?? 0) + 1;

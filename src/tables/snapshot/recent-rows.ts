@@ -7,16 +7,16 @@ import type { HitMemos } from './hit-memo.ts';
 import { isMemoizableKey } from './hit-memo.ts';
 import type { IndexSpec } from './lookup-keys.ts';
 
-/** What the database gave for a key: one row, which several keys can lead to, or a list. */
+/** The database's result for a key in rows mode: a single row, which several keys can lead to, or a list of rows. */
 export class RecentLookup {
   readonly data: readonly RowData[];
   /** The shared rows, once a finder has asked for them. */
   rows: readonly object[] | undefined = undefined;
-  /** What `find` returns, for a lone row. */
+  /** The promise that `find` returns, if there is a single row. */
   promise: Promise<object> | undefined = undefined;
-  /** Each map that leads here, then its key; flat, to keep an entry small. */
+  /** Each map that points here, followed by the key in that map, for removal on eviction. It is flat to save memory. */
   links: unknown[] = [];
-  /** Set if it may be served only while these are the cache's `answers`. */
+  /** If set, the result may be served only while this is still `RecentRows.answers`, that is, until the next check. */
   until: KeyAnswerCache | undefined = undefined;
 
   constructor(data: readonly RowData[]) {
@@ -24,20 +24,20 @@ export class RecentLookup {
   }
 }
 
-/** A row has endless spellings, and they may come from a URL. */
+/** The links are limited, as one key has endless spellings and they may come from a URL. */
 const MAX_LINKS = 32;
 
 interface RecentIndex extends HitMemos {
   readonly codecs: readonly Codec[];
-  /** By single key, as it was typed. */
+  /** The results by key, exactly as the caller passed it. Composite keys are not listed here. */
   readonly typed: Map<unknown, RecentLookup>;
 }
 
-/** The entries that were used last, up to a number of rows, and the keys that lead to them. */
+/** The LRU cache behind a `PartialSnapshot`: the results that were used last, up to `maxRows` rows, and their keys. */
 export class RecentRows {
   readonly indexes: (RecentIndex | undefined)[] = [];
   readonly #codecs: CodecLookup;
-  /** Absent keys, and the queries under way. */
+  /** The keys that are known to be absent. Each check replaces this cache. */
   answers = new KeyAnswerCache();
   readonly #byId = new Map<unknown, RecentLookup>();
   readonly #recent: LRUCache<RecentLookup, true>;
@@ -77,13 +77,13 @@ export class RecentRows {
     return undefined;
   }
 
-  /** Holds `entry` under these ids, unless it is larger than the whole cache. */
+  /** Caches a result under these `lookupId`s, unless it is larger than the whole cache. */
   add(entry: RecentLookup, ids: readonly string[]): void {
     this.#recent.set(entry, true);
     for (const id of ids) this.#link(entry, this.#byId, id);
   }
 
-  /** Lets the hot path find a lone shared row by this spelling of its key. */
+  /** Lets the hot path find a single shared row by this spelling of its key. */
   remember(spec: IndexSpec, key: unknown, entry: RecentLookup): void {
     if (entry.rows?.length !== 1 || entry.until || !isMemoizableKey(key) || entry.links.length >= MAX_LINKS) return;
     entry.promise ??= Promise.resolve(entry.rows[0]);
@@ -98,7 +98,7 @@ export class RecentRows {
   #link(entry: RecentLookup, map: Map<unknown, RecentLookup>, key: unknown): void {
     if (map.get(key) === entry || !this.#recent.has(entry)) return;
     map.set(key, entry);
-    // `push` would leave room for 16 more.
+    // `concat` makes an array of the exact size, whereas `push` would leave room for 16 more items.
     entry.links = entry.links.concat([map, key]);
   }
 }

@@ -13,65 +13,66 @@ import type { TenantViews } from './tenant-views.ts';
 /** How often the database is asked about a key that memory lacks: never, once per `ttl`, or each time. */
 export type MissPolicy = 'never' | 'once' | 'always';
 
-/** The place of each of a column's values in the database's order. Values that it holds equal share one. */
+/** The rank of each of a column's values in the database's order. Values that the database finds equal share a rank. */
 export type CollationRanks = ReadonlyMap<string, number>;
 
-/** A condition on a table's own columns, as the database can be asked about it. */
+/** A predicate on a table's own columns, in a form that the database can be asked about. */
 export interface DatabasePredicate {
-  /** Equal only for equal conditions. Throws a `Bypass` if the answer must not be kept. */
+  /** A cache key, equal only for equal predicates. Throws a `Bypass` if the answer must not be cached. */
   key(): string;
-  /** For the ORM's driver. */
+  /** The predicate as a condition for MikroORM's driver. */
   where(): object;
-  /** Why it must be asked. */
+  /** The `Bypass` to throw if the database cannot be asked about the predicate on its own. */
   refusal(): Bypass;
 }
 
 /**
- * A table's rows at one version: all of them, or in `mode: 'rows'` those that were asked for last.
- * Finders take shared rows from it, and EntityManager reads bare ones. `transaction` is the caller's.
+ * A table's rows at one version: all of them, or in `mode: 'rows'` those that were used last. Finders take shared rows
+ * from a snapshot, and EntityManager reads take bare rows, as the driver gives them. A `transaction` parameter is the
+ * caller's open transaction.
  */
 export interface TableSnapshot {
   readonly size: number;
   readonly codecs: CodecLookup;
-  /** Every row, unless it holds only some. */
+  /** All the rows. Undefined in `mode: 'rows'`. */
   readonly whole: IndexedRows | undefined;
-  /** By the id of the key, once that has been used. */
+  /** The memos of each key that has been used, by the key's `id`. */
   readonly hitMemos: readonly (HitMemos | undefined)[];
-  /** A miss has found a row that it lacks. */
+  /** Set once a miss has found a row that this snapshot lacks. */
   overtaken?: boolean;
-  /** Absent until a tenant has taken its rows from this one. */
+  /** Undefined until a tenant takes its rows from this snapshot. */
   readonly tenantViews?: TenantViews<TableSnapshot> | undefined;
 
-  /** The shared rows for a key, as far as memory has them now. */
+  /** The shared rows for a key, as far as memory has them. It never asks the database. */
   peek(spec: IndexSpec, sought: GivenKey): SharedRows | undefined;
-  /** The shared rows for each key. The database is asked about those that memory lacks. */
+  /** The shared rows for each key. The database is asked about the keys that memory lacks. */
   find(spec: IndexSpec, sought: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]>;
 
-  /** Whether every row's key can be compared here. */
+  /** Whether memory can compare this key in every row. */
   canIndex(spec: IndexSpec): boolean;
-  /** The one bare row whose column equals `value` as an SQL literal, if memory can be sure of that. */
+  /** The single bare row whose column equals `value` as an SQL literal. Undefined unless memory is sure of that. */
   singleBareRow(spec: IndexSpec, value: unknown): RowData | undefined;
-  /** The bare rows for each key. A promise only if the database is asked. */
+  /** The bare rows for each key. Returns a promise only if the database is asked. */
   byKeys(
     spec: IndexSpec,
     wanted: readonly ComparableKey[],
     onMiss: MissPolicy,
     transaction: object | undefined,
   ): MaybeAsync<RowData[][]>;
-  /** What `byKeys` gave, as one list in the order in which a scan would return it. */
+  /** Merges the lists that `byKeys` gave into one, in the order in which a scan would return the rows. */
   merge(spec: IndexSpec, wanted: readonly ComparableKey[], found: readonly RowData[][]): RowData[];
-  /** The order of a text column. Throws a `Bypass` if it cannot be had. */
+  /** The database's order of a text column. Throws a `Bypass` if that is not available. */
   collationRanks(field: KeyField, transaction: object | undefined): MaybeAsync<CollationRanks>;
-  /** The bare rows that meet a condition, by the database's word. Throws a `Bypass` if that cannot be had. */
+  /** The bare rows that the database says meet a predicate. Throws a `Bypass` if that is not available. */
   matchInDatabase(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>>;
-  /** What whole statements have given since the last check. Absent if it holds only some rows. */
+  /** The results of whole statements since the last check. Undefined in `mode: 'rows'`. */
   statementCache(): StatementCache | undefined;
 
-  /** Called at each check: what the database has said of absent keys holds for one `ttl`. */
+  /** Forgets absent keys and statement results. Each check calls it, as those answers hold for only one `ttl`. */
   forgetAnswers(): void;
 }
 
-/** A row that a query found. */
+/** A bare row that a query found. `build` makes its shared row. */
 export interface FoundRow {
   readonly data: RowData;
   build(): object;
@@ -82,33 +83,36 @@ export interface HitCounts {
   misses: number;
 }
 
-/** Where a snapshot came from, and what it may ask there. */
+/** A snapshot's way back to the database, and to the cache entry that holds it. */
 export interface RowSource {
   readonly clock: Clock;
   readonly entry: Pick<CacheEntry<TableSnapshot>, 'fresh' | 'read' | 'outdated'>;
   readonly counts: HitCounts;
   readonly settings: { readonly fallback: boolean; readonly staleIfError: number; readonly maxRows: number };
-  /** As finders compare it. */
+  /** The primary key, as finders compare it. */
   readonly primaryKey: IndexSpec;
   /** A row's primary key as text. */
   identify(data: RowData): string;
-  /** The rows for each question, read for one caller. */
+  /** Reads the rows for each key, on behalf of one caller. */
   fetch(
     spec: IndexSpec,
     codecs: CodecLookup,
     questions: readonly LookupKey[],
     transaction: object | undefined,
   ): Promise<FoundRow[][]>;
-  /** The same, read outside any request, for everyone. */
+  /** Like `fetch`, but runs outside any request, so that all callers may share the result. */
   fetchShared(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[]): Promise<FoundRow[][]>;
-  /** The first `limit` bare rows that meet a condition, read outside any request, and the version that they are of. */
+  /** Reads the first `limit` bare rows that meet a predicate, outside any request, with the table's version. */
   fetchMatching(
     inquiry: DatabasePredicate,
     limit: number,
   ): Promise<{ data: readonly RowData[]; version: string | undefined }>;
-  /** Throws a `Bypass` at once if the database is not to be asked. */
+  /** Reads a column's collation ranks. Throws a `Bypass` synchronously if the database should not be asked. */
   fetchRanks(field: KeyField, rows: IndexedRows): Promise<CollationRanks>;
-  /** Runs a query for keys that memory lacks. If it fails or hangs they are taken for absent, as are the next ones. */
+  /**
+   * Runs a query for missing keys, and resolves even if it fails or hangs, so that the keys count as absent. While one
+   * query hangs, the next ones are skipped.
+   */
   tolerateOutage(ask: () => Promise<void>): Promise<void>;
   /** Reports a failure that no caller sees. `outcome` says what happens instead. */
   failed(error: unknown, outcome: string): void;

@@ -7,13 +7,13 @@ import { type FetchedRows, IndexedRows, type RowIndex } from './indexed-rows.ts'
 import type { PositionsByKey } from './key-index.ts';
 import type { IndexSpec } from './lookup-keys.ts';
 
-/** `indexOf`, for numbers in ascending order. */
+/** Like `indexOf`, but by binary search in ascending numbers. */
 function search(sorted: readonly number[], wanted: number): number {
   const at = bisect(sorted, [0, sorted.length], (one) => one >= wanted);
   return sorted[at] === wanted ? at : -1;
 }
 
-/** Some of a table's rows. `positions` are theirs among `all`, in ascending order. */
+/** Some of a table's rows. `positions` lists where they are in `all`, in ascending order. */
 class PickedRows implements FetchedRows {
   readonly all: IndexedRows;
   readonly positions: readonly number[];
@@ -33,7 +33,10 @@ class PickedRows implements FetchedRows {
     return this.all.sharedRow(this.positions[position]);
   }
 
-  /** The places here of those among `listed`. The shorter list is walked, so other tenants' rows add next to nothing. */
+  /**
+   * Translates positions in `all` to positions here, and drops those that are not picked. It walks the shorter list, so
+   * other tenants' rows cost almost nothing.
+   */
   among(listed: readonly number[]): number[] {
     const { positions } = this;
     if (listed.length < positions.length) return listed.map((one) => search(positions, one)).filter((at) => at >= 0);
@@ -43,6 +46,7 @@ class PickedRows implements FetchedRows {
   }
 }
 
+/** An index of the whole table, narrowed at each lookup to the picked rows. */
 class NarrowedIndex implements PositionsByKey {
   readonly exact = true;
   readonly #whole: PositionsByKey;
@@ -58,7 +62,7 @@ class NarrowedIndex implements PositionsByKey {
   }
 }
 
-/** One tenant's rows. It has the shared rows and the indexes of the whole table, and so is little more than a list. */
+/** One tenant's rows. It borrows the whole table's shared rows and indexes, so it costs little more than a list. */
 export class TenantViewRows extends IndexedRows {
   readonly #picked: PickedRows;
 
@@ -93,7 +97,10 @@ export class TenantViewRows extends IndexedRows {
     );
   }
 
-  /** A key's function is not shown other tenants' rows, and a key of theirs that cannot be compared spoils nothing. */
+  /**
+   * Borrows the whole table's index. Undefined if the tenant needs its own: a computed key's function must not see
+   * other tenants' rows, and another tenant's incomparable key must not make this index inexact.
+   */
   #narrowed(spec: IndexSpec): RowIndex | undefined {
     const whole = spec.compute ? undefined : this.#picked.all.index(spec);
     if (!whole?.keys.exact) return undefined;

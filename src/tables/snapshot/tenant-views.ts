@@ -1,6 +1,6 @@
-/** The parts of one snapshot that tenants see, by whoever keeps each. They go when the snapshot does. */
+/** The tenant views of one snapshot, by the cache entry of each tenant. They are dropped with the snapshot. */
 export class TenantViews<T extends { readonly size: number }> {
-  /** A row counts once for each portion that lists it. */
+  /** The total size of the views. A row counts once for each view that lists it. */
   rows = 0;
   readonly #byEntry = new Map<object, T>();
 

@@ -15,7 +15,9 @@ import { MissFallback } from './miss-fallback.ts';
 import type { CollationRanks, DatabasePredicate, MissPolicy, RowSource, TableSnapshot } from './table-snapshot.ts';
 import { TenantViews } from './tenant-views.ts';
 
-/** A snapshot that holds every row. */
+/**
+ * A snapshot that holds every row of its selection, along with caches of what it has asked the database since the load.
+ */
 export class WholeSnapshot implements TableSnapshot {
   readonly whole: IndexedRows;
   readonly size: number;
@@ -130,7 +132,7 @@ export class WholeSnapshot implements TableSnapshot {
     this.tenantViews.add(keeper, portion);
   }
 
-  /** Queries under way keep the old objects, so their answers are forgotten too. */
+  /** The caches are dropped, not cleared, so that queries under way put their answers where nobody looks. */
   forgetAnswers(): void {
     this.#answers = undefined;
     this.#statements = undefined;
