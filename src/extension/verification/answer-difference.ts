@@ -5,9 +5,9 @@ import { AnswerList, AnswerRow } from './comparable-answer.ts';
 
 /** The first place where two answers differ. */
 export interface AnswerDifference {
-  /** `order` if they have the same rows, and only some list has them in another order. */
+  /** `order` if both have the same rows and only the order of a list differs. Otherwise `value`. */
   readonly kind: 'order' | 'value';
-  /** Such as `[2].plan.name`. A position is that in SQL's answer, unless only memory has the row. */
+  /** Such as `[2].plan.name`. Positions are those in SQL's answer, unless only memory has the row. */
   readonly path: string;
   /** The entity of the innermost row on that path. */
   readonly meta: EntityMetadata | undefined;
@@ -45,9 +45,9 @@ function byPosition({ items: ours }: AnswerList, { items: theirs }: AnswerList, 
   return undefined;
 }
 
-/** Pairs rows by their keys, which a view can repeat. */
+/** Compares two lists in any order, by pairing rows with the same primary key. A view can repeat a key. */
 function byKey(memory: AnswerList, sql: AnswerList, compare: Compare): MaybeDifference {
-  // The lists of several keys come in the order of those.
+  // A lookup of several keys gives one list per key, and those lists must keep the order of the keys.
   if (sql.items[0] instanceof AnswerList) return byPosition(memory, sql, compare);
   const unpaired = new Map<string, number[]>();
   for (const [i, item] of memory.items.entries()) {
@@ -82,7 +82,7 @@ export function findDifference(memory: unknown, sql: unknown): AnswerDifference 
   return lasting ? { ...lasting, kind: 'value' } : { ...first, kind: 'order' };
 }
 
-/** In words, and without a value. */
+/** Describes a difference for logs and events, without any value from the rows. */
 export function describeDifference({ path, memory, sql }: AnswerDifference): string {
   const place = path || 'the answer';
   if (memory instanceof Error) return `memory throws a ${memory.name}`;

@@ -1,4 +1,5 @@
-// A read's answer in a form that can be kept and compared: a `Row`, a `List`, or any other value as it is.
+// Puts a read's answer in a form that can be kept and compared: an `AnswerRow`, an `AnswerList`, or any other value as
+// it is.
 import { type EntityMetadata, type EntityProperty, ScalarReference, Utils } from '@mikro-orm/core';
 import { copyColumnValue } from '../../base/copy.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -7,9 +8,10 @@ import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/en
 import { isToMany, isToOne, propertyOf } from '../../mikro-orm/metadata.ts';
 import { hasColumns } from '../../tables/column-codecs.ts';
 
+/** One row of an answer. */
 export class AnswerRow {
   readonly meta: EntityMetadata;
-  /** By property. A relation that was read with it is a `Row` or a `List`. */
+  /** The values by property. A relation that was read with the row is an `AnswerRow` or an `AnswerList`. */
   readonly values: RowData;
 
   constructor(meta: EntityMetadata, values: RowData) {
@@ -17,7 +19,7 @@ export class AnswerRow {
     this.values = values;
   }
 
-  /** Its primary key, as a condition. */
+  /** The row's primary key, as a condition. */
   get key(): RowData {
     const part = (value: unknown) => (value instanceof AnswerRow ? value.key : value);
     return Object.fromEntries(this.meta.primaryKeys.map((name) => [name, part(this.values[name])]));
@@ -28,7 +30,7 @@ export class AnswerRow {
   }
 }
 
-/** Rows in an order that the database chose, or lists of them for several keys. */
+/** Rows in the order that the read gave them, or one such list for each of several keys. */
 export class AnswerList {
   readonly items: readonly unknown[];
 
@@ -37,7 +39,10 @@ export class AnswerList {
   }
 }
 
-/** The rows of a statement. A join or a view can repeat a key, and MikroORM then makes one entity, of the first. */
+/**
+ * The rows of one statement. A join or a view can repeat a primary key, and MikroORM then makes one entity from the
+ * first such row. So `items` has each key once, while `rows` has every row.
+ */
 export class EntityList extends AnswerList {
   readonly rows: readonly AnswerRow[];
 
@@ -53,28 +58,28 @@ function valueFromDriver(prop: EntityProperty | undefined, value: unknown): unkn
   if (isToMany(prop) && Array.isArray(value)) return new AnswerList(value.map((item) => valueFromDriver(prop, item)));
   if (prop.targetMeta && (isToOne(prop) || isToMany(prop)) && isPlainObject(value))
     return answerFromDriverRow(prop.targetMeta, value);
-  // Outside PostgreSQL, a join leaves it a number for hydration to convert.
+  // Outside PostgreSQL, a joined boolean stays a number until hydration converts it.
   return prop.runtimeType === 'boolean' && !prop.customType ? !!value : copyColumnValue(value);
 }
 
-/** A copy of a row as the driver gives it, since MikroORM changes the ones that it takes in. */
+/** Copies a row as the driver gives it. The copy is needed, as MikroORM changes the rows that it hydrates. */
 export function answerFromDriverRow(meta: EntityMetadata, data: RowData): AnswerRow {
   const values: RowData = {};
   for (const name in data) {
     const prop = propertyOf(meta, name) ?? propertyOf(meta.root, name);
-    // The driver leaves the aliased columns of an empty join in its owner, where hydration ignores them.
+    // The driver leaves the aliased columns of an empty join in the owner's row, where hydration ignores them.
     if (data[name] !== undefined && (prop || !name.includes('__'))) values[name] = valueFromDriver(prop, data[name]);
   }
   return new AnswerRow(meta, values);
 }
 
-/** What getters and hooks add to a row may differ from one reading to the next, so it is left out. */
+/** Values that getters and hooks add to a row may differ between two reads, so they are not compared. */
 function isFromDatabase(prop: EntityProperty): boolean {
   if (prop.embedded || isToMany(prop)) return false;
   return !!prop.targetMeta || (hasColumns(prop) && (!!prop.formula || prop.persist !== false));
 }
 
-/** A finder's row. */
+/** Takes the values that came from the database out of a row that a finder returned. */
 export function answerFromSharedRow(row: object): AnswerRow {
   const meta = metaOf(row);
   const held = (prop: EntityProperty) => {
@@ -88,14 +93,14 @@ export function answerFromSharedRow(row: object): AnswerRow {
   );
 }
 
-/** As plain objects and arrays. */
+/** The answer as plain objects and arrays, for a mismatch event. */
 export function answerToPlain(answer: unknown): unknown {
   if (answer instanceof AnswerList) return answer.items.map(answerToPlain);
   if (!(answer instanceof AnswerRow)) return answer;
   return Object.fromEntries(Object.entries(answer.values).map(([name, value]) => [name, answerToPlain(value)]));
 }
 
-/** How many rows it has, at any depth. */
+/** Counts the rows of an answer, at any depth. */
 export function countAnswerRows(answer: unknown): number {
   const sum = (parts: readonly unknown[]) => parts.reduce((total: number, part) => total + countAnswerRows(part), 0);
   if (answer instanceof AnswerRow) return 1 + sum(Object.values(answer.values));

@@ -1,4 +1,5 @@
-// Finds out why two answers differed. See "Comparing with SQL" in ARCHITECTURE.md.
+// Finds out whether a difference between memory and SQL is real, and what caused it. See "Comparing with SQL" in
+// ARCHITECTURE.md.
 import type { Mismatch } from '../../base/telemetry.ts';
 import type { ConnectionProvider } from '../../database/connection-provider.ts';
 import { type AnswerDifference, findDifference } from './answer-difference.ts';
@@ -7,18 +8,22 @@ import { allPremisesHold, hasCurrentAnswers, hasCurrentRows, sourcesFailing } fr
 
 export interface ConfirmedMismatch {
   readonly kind: Mismatch['kind'];
-  /** Only a stale one has its snapshot, as the others are kept. */
+  /** Only a `stale` mismatch holds its snapshot. The other kinds are cached, and would keep the snapshot alive. */
   readonly source: Pick<AnswerSource, 'table' | 'entry'> & Partial<Pick<AnswerSource, 'snapshot'>>;
   readonly difference: AnswerDifference;
-  /** The two whole answers. */
+  /** The two complete answers. */
   readonly memory: unknown;
   readonly sql: unknown;
 }
 
-/** Empty if the two sides agree after all. Undefined if a write or the caller's context has got in the way. */
+/**
+ * Empty if the two sides agree after all. Undefined if a write or a change in the caller's context left it undecided.
+ */
 export type MismatchVerdict = readonly ConfirmedMismatch[] | undefined;
 
-/** All that the database says here is of one moment, so no write can come between the statements. */
+/**
+ * Runs the read's SQL, and explains any difference. All queries share one snapshot, so no write can come between them.
+ */
 async function classifyDifference(
   trial: ReadReplay,
   { answer, sources, statements }: MemoryAnswer,
@@ -35,18 +40,18 @@ async function classifyDifference(
   if (!(await allPremisesHold(statements, transaction))) return undefined;
 
   const tied = difference.kind === 'order' || (await trial.isTiedPage?.(answer, sql, transaction));
-  // One statement can place ties otherwise each time, so a kept answer is old only if it differs in more than that.
+  // One statement can order ties differently each time, so a cached answer is stale only if more than ties differ.
   const outdated = tied ? [] : await sourcesFailing(sources, hasCurrentAnswers, transaction);
   if (outdated.length > 0) return outdated.map(asStale);
   const { table, entry: keeper } = sources.find((one) => one.table.meta.class === difference.meta?.class) ?? sources[0];
   return [{ kind: tied ? 'order' : 'value', source: { table, entry: keeper }, ...found }];
 }
 
-/** A snapshot that a write of this process has dropped, or is about to, was never served too long. */
+/** A snapshot that a write in this process has dropped, or is about to drop, was not served for too long. */
 const isStillServed = ({ source: { table, entry: keeper, snapshot } }: ConfirmedMismatch) =>
   keeper.fresh() === snapshot && !table.callers.isCommitting(table);
 
-/** Has both sides answer anew, as the first two answers were of different moments. */
+/** Has memory and SQL both answer again, since their first answers were given at different moments. */
 export async function confirmMismatch(trial: ReadReplay, borrower: ConnectionProvider): Promise<MismatchVerdict> {
   const attempt = await trial.fromMemory(borrower);
   if (!attempt) return undefined;
@@ -56,9 +61,9 @@ export async function confirmMismatch(trial: ReadReplay, borrower: ConnectionPro
     const served = findings.filter(isStillServed);
     return served.length > 0 ? served : undefined;
   }
-  // A filter can read the clock, or a request that has moved on. Memory then answers otherwise by now.
+  // A filter can read the clock, or a request that has moved on. If so, memory's answer will have changed by now.
   const again = await trial.fromMemory(borrower);
-  // A miss that finds a row gives one that its snapshot lacks, and expires that snapshot.
+  // A miss can return a row that the snapshot lacks. It then expires the snapshot, which shows here.
   const fromSnapshots = attempt.sources.every(
     ({ entry: keeper, snapshot }) => keeper.loaded && keeper.value === snapshot,
   );

@@ -13,29 +13,38 @@ import type { ReadReplay } from './read-replay.ts';
 import { TimeBudget } from './time-budget.ts';
 import { VerdictCache } from './verdict-cache.ts';
 
-/** Past either, a read is not compared. */
+/** While this many reads or rows wait to be compared, further reads are skipped. */
 const BACKLOG = { reads: 256, rows: 100_000 };
-/** When a comparison's connection is closed, and when the next starts though this one still waits, as for a load. */
+/**
+ * After `connection`, a comparison's connection is closed. After `turn`, the next comparison starts even if this one
+ * still waits, as it may for a load.
+ */
 const DEADLINE_MS = { connection: 5000, turn: 60_000 };
 
 /** The answer that the caller got. */
 export interface CallerAnswer {
-  /** The tables whose memory gave it. Absent in shadow, where SQL did. */
+  /** The tables that answered from memory. Undefined in shadow mode, where SQL answered. */
   readonly served?: readonly CachedTable[] | undefined;
   readonly rows: number;
-  /** In shadow: its own table is not cached, so memory must send a statement too. */
+  /** In shadow mode: the read's own table is not cached, so memory's replay must send a statement too. */
   readonly resends?: boolean;
-  /** Undefined for a stream in shadow, whose rows the caller takes as they come. */
+  /** Gives undefined for a stream in shadow mode, whose rows the caller takes as they come. */
   answer(): MaybeAsync<unknown>;
 }
 
 const verifiers = new WeakMap<PrimaryDatabase, ReadVerifier>();
 
-/** Compares memory's answers with SQL's after the callers have gone: one read at a time, on one connection. */
+/**
+ * Compares memory's answers with SQL's, for the `verify` and `shadow` options. It works in the background after each
+ * caller has its answer: one read at a time, on one connection.
+ */
 export class ReadVerifier {
-  /** Settles once the reads that have been submitted are done with. */
+  /** Settles once all the reads submitted so far have been dealt with. */
   idle: Promise<unknown> = Promise.resolve();
-  /** Or shadow would double the load on the large tables that refer to cached ones. */
+  /**
+   * Limits replays that send a statement. Shadow mode would otherwise double the load on large tables that refer to
+   * cached ones.
+   */
   readonly resendBudget: TimeBudget;
   #reads = 0;
   #rows = 0;
@@ -54,10 +63,12 @@ export class ReadVerifier {
     this.#verdicts = new VerdictCache(database.clock);
   }
 
-  /** Undefined if there is no room for the trial. Nothing that goes wrong here may fail the caller. */
+  /**
+   * Makes a replay, or returns undefined if the backlog is full or `make` throws. No error here may reach the caller.
+   */
   prepare<T extends ReadReplay>(make: () => T): T | undefined {
     try {
-      // What a filter or a hook reads during a trial is not compared in turn.
+      // Reads that a filter or a hook makes during a replay are not compared themselves.
       return this.#isFull || currentScope().rehearsal ? undefined : make();
     } catch {
       return undefined;
@@ -68,17 +79,18 @@ export class ReadVerifier {
     return this.#reads >= BACKLOG.reads || this.#rows >= BACKLOG.rows;
   }
 
+  /** Queues a read to be compared. */
   submit(trial: ReadReplay, given: CallerAnswer): void {
     if (this.#isFull) return;
     this.#reads++;
     this.#rows += given.rows;
     const database = this.#database;
-    // Filters can read the caller's async context.
+    // The comparison runs in the caller's async context, which filters can read.
     const compare = AsyncResource.bind(() => this.#compareInTime(trial, given));
     this.idle = this.idle
       .then(nextTurn)
       .then(() => (database.closed ? undefined : database.runShared(compare)))
-      // The caller has had its answer, so a comparison that fails is only one that was not made.
+      // The caller already has its answer, so a comparison that fails is simply skipped.
       .catch(() => {})
       .then(() => {
         this.#reads--;
@@ -127,13 +139,13 @@ export class ReadVerifier {
     { kind, difference, source: { table, entry: keeper, snapshot } }: ConfirmedMismatch,
   ): void {
     const age = this.#database.clock.now() - keeper.loadedAt;
-    // Before the event, so that no read after it gets the old rows.
+    // A stale snapshot is dropped before the event is emitted, so that no read after the event gets the old rows.
     if (snapshot) {
       keeper.outdated(snapshot);
       keeper.versions.expire(keeper.tables.map(({ name }) => name));
       if (!keeper.loadObstacle()) keeper.refreshInBackground();
     }
-    // A listener's own reads are the application's.
+    // Listeners run outside the replay's scope, as their own reads are the application's.
     withScope({ rehearsal: undefined, trace: undefined }, () =>
       table.monitor.mismatched({
         kind,

@@ -1,3 +1,4 @@
+// Checks whether the snapshots and cached answers that memory used still agree with the database.
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass, bypassOrRethrow } from '../../base/bypass.ts';
 import { forEachInSlices } from '../../base/clock.ts';
@@ -25,7 +26,9 @@ export async function allPremisesHold(premises: readonly AnswerPremise[], transa
   return true;
 }
 
-/** Rows are compared, and not versions: a token misses writes from outside, and a fingerprint those of a bad load. */
+/**
+ * Compares the rows themselves, not versions: a token misses outside writes, and a fingerprint misses a faulty load.
+ */
 async function hasSameRows(
   { table, entry: keeper }: AnswerSource,
   held: IndexedRows,
@@ -48,7 +51,7 @@ async function hasSameRows(
   return same;
 }
 
-/** What a snapshot in rows mode has given for some keys. */
+/** The rows that a snapshot in rows mode has given for some keys. */
 export interface RowsModeLookup {
   readonly table: CachedTable;
   readonly entry: SnapshotEntry;
@@ -58,6 +61,7 @@ export interface RowsModeLookup {
   readonly found: MaybeAsync<RowData[][]>;
 }
 
+/** Checks that the database still gives the same rows for those keys. */
 export const rowsModePremise =
   ({ table, entry: keeper, spec, codecs, wanted, found }: RowsModeLookup): AnswerPremise =>
   async (transaction) => {
@@ -74,7 +78,9 @@ export const hasCurrentRows: StalenessCheck = async (source, transaction) =>
 export const hasCurrentAnswers: StalenessCheck = ({ cachedAnswers: quotes }, transaction) =>
   allPremisesHold(quotes, transaction);
 
-/** Those that fail `test`. It runs outside the request, as a load does, since hooks and custom types can read that. */
+/**
+ * The sources that fail `test`. Like a load, the test runs outside the request, which hooks and custom types can read.
+ */
 export async function sourcesFailing(
   sources: readonly AnswerSource[],
   test: StalenessCheck,

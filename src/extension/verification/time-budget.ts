@@ -3,9 +3,9 @@ import type { Clock } from '../../base/clock.ts';
 const SHARE = 0.05;
 const BURST_MS = 2000;
 
-/** Holds one kind of work to a twentieth of the time, beyond a burst. */
+/** Limits one kind of work to a twentieth of the elapsed time, after a first burst of two seconds. */
 export class TimeBudget {
-  /** When the work so far will have been paid for. */
+  /** The moment at which enough time will have passed to pay for the work so far. */
   #paidAt = -Infinity;
   readonly #clock: Clock;
 

@@ -10,21 +10,24 @@ import { TimeBudget } from './time-budget.ts';
 
 const KEPT_ROWS = 20_000;
 
-/** The first two answers to a read. */
+/** The first two answers to a read, which differ. */
 export interface DifferingAnswers {
   readonly memory: unknown;
   readonly sql: unknown;
   readonly difference: AnswerDifference;
 }
 
-/** Judging reads whole tables, and a read that differs once is likely to each time. This keeps that work small. */
+/**
+ * Limits the work of confirming mismatches. Confirming one reads whole tables, and a read that differs once is likely
+ * to differ every time, so verdicts are cached and new ones have a time budget.
+ */
 export class VerdictCache {
-  /** By read. Staleness is not among them, as its reload ends it. */
+  /** The last mismatch of each read. A `stale` one is not kept, as the reload that follows puts an end to it. */
   readonly #known = new LRUCache<string, ConfirmedMismatch>({
     maxSize: KEPT_ROWS,
     sizeCalculation: ({ memory, sql }) => 10 + countAnswerRows(memory) + countAnswerRows(sql),
   });
-  /** By table and kind, so that a frequent difference does not hide a rare one. */
+  /** One budget for each table and kind of difference, so that a frequent difference does not hide a rare one. */
   readonly #budgets = new Map<string, TimeBudget>();
   readonly #clock: Clock;
 

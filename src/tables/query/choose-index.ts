@@ -1,4 +1,4 @@
-// Chooses an index for a condition, so that only some of a table's rows are tested.
+// Chooses an index for a predicate, so that only some of a table's rows have to be tested.
 import { Bypass } from '../../base/bypass.ts';
 import type { CastResult } from '../../base/column-types/codec.ts';
 import { castKey } from '../../base/column-types/codec.ts';
@@ -16,22 +16,25 @@ import type { LikePredicate, Predicate, QueriedTable, RelationPredicate, Scannab
 import { conjunction, matchesAll } from './predicates.ts';
 import { positionsWithPrefix, RangeFinder, requireSortedIndex } from './sorted-index.ts';
 
-/** Up to here, a scan takes microseconds. */
+/** A scan of this many rows takes microseconds, so smaller tables get no index except for equality. */
 const WORTH_AN_INDEX = 1000;
-/** With so few, no better index is looked for. */
+/** With this few candidates, no better index is looked for. */
 const FEW = 64;
 
-/** Among them is every row that meets the condition. */
+/** Rows that an index has picked out. They include every row that meets the predicate, and perhaps others. */
 export interface CandidateRows {
   readonly size: number;
   positions(): ArrayLike<number>;
-  /** The positions come in an index's order, and not in the scan's. */
+  /** Whether the positions come in an index's order rather than in scan order. */
   readonly shuffled?: boolean;
-  /** A condition that they all meet, and no other row does. */
+  /** A predicate that exactly these rows meet, so that they need not be tested against it. */
   readonly exactFor?: Predicate | undefined;
 }
 
-/** Undefined if no index could help. A `Bypass` if one would, and so much that the database's had better be used. */
+/**
+ * Undefined if no index could help. A `Bypass` if the index that would help is not available, and the read would be so
+ * slow without it that it should go to SQL.
+ */
 export type IndexChoice = CandidateRows | Bypass | undefined;
 
 export const inScanOrder = ({ positions, shuffled }: CandidateRows) =>
@@ -57,7 +60,7 @@ function byEquality(
   return { size: lists.reduce((sum, list) => sum + list.length, 0), positions };
 }
 
-/** `within` is all that must hold beside the leaf, which may close its range. */
+/** Finds candidates in a sorted index of the column. `within` is the whole conjunction, which may narrow the range. */
 function bySortedIndex(table: ScannableTable, { fields }: IndexSpec, within: Predicate): IndexChoice {
   if (fields.length > 1) return undefined;
   const [field] = fields;
@@ -88,7 +91,7 @@ function byPrefix(table: ScannableTable, { spec, operator, pattern, negated }: L
   return fromList(table, positionsWithPrefix(table, spec.fields[0], prefix), { shuffled: true });
 }
 
-/** From the related rows that meet the condition, back along the join. */
+/** Finds the related rows that meet the predicate, and follows the join backwards from them. */
 function byRelated(table: ScannableTable, { link, predicate: condition, quantifier }: RelationPredicate): IndexChoice {
   const needsOne = quantifier === 'some' || (quantifier === 'joined' && holdsForNulls(condition) === false);
   const { target, from, to } = link;
@@ -96,7 +99,7 @@ function byRelated(table: ScannableTable, { link, predicate: condition, quantifi
   const wanted = conjunction([link.on, condition]);
   const found = findCandidates(target, wanted);
   if (found instanceof Bypass) return found;
-  // The other way, a reference is followed from each row, and a collection to each of its rows.
+  // The cost of going forwards instead: a reference is followed from each row, and a collection to each of its rows.
   const otherwise = link.reference ? table.whole.data.length : target.whole.data.length / 4;
   if ((found?.size ?? target.whole.data.length) >= otherwise) return undefined;
   const [own, theirs] = [from.fields.map(table.codecs), to.fields.map(target.codecs)];
@@ -107,11 +110,12 @@ function byRelated(table: ScannableTable, { link, predicate: condition, quantifi
     .map((row) => readKeyFields(to.fields, row))
     .filter((values) => !values.includes(null));
   const casts = keys.map((values) => castKey(own, values));
-  // The two columns may compare by different rules.
+  // The two columns may compare by different rules, so each key must mean the same in both.
   const agree = keys.every((values, i) => !values.includes(undefined) && castKey(theirs, values) === casts[i]);
   return agree ? byEquality(table, from, casts) : undefined;
 }
 
+/** For an `and`: the candidates of the part that has the fewest. Equalities are tried first. */
 function byBestPart(table: ScannableTable, all: Predicate, parts: readonly Predicate[]): IndexChoice {
   let best: CandidateRows | undefined;
   let lacking: Bypass | undefined;
@@ -124,6 +128,7 @@ function byBestPart(table: ScannableTable, all: Predicate, parts: readonly Predi
   return lacking && (!best || isTooSlowWithoutIndex(table, best.size)) ? lacking : best;
 }
 
+/** For an `or`: the candidates of all its parts together. */
 function byUnion(table: ScannableTable, parts: readonly Predicate[]): IndexChoice {
   const lists: CandidateRows[] = [];
   for (const part of parts) {
@@ -132,7 +137,7 @@ function byUnion(table: ScannableTable, parts: readonly Predicate[]): IndexChoic
     lists.push(found);
   }
   const size = lists.reduce((sum, list) => sum + list.size, 0);
-  // Past this, weeding out the rows that two lists share costs more than a scan.
+  // With more candidates than this, removing the duplicates costs more than a scan.
   if (size * 8 > table.whole.data.length) return undefined;
   const positions = () => [...new Set(lists.flatMap((list) => Array.from(list.positions())))];
   return { size, positions, shuffled: true };
@@ -163,7 +168,10 @@ export function findCandidates(table: QueriedTable, condition: Predicate): Index
   return table.whole && chooseIndex(table as ScannableTable, condition, condition);
 }
 
-/** Answers each condition on a large collection from that table's own index, where one leaves few of its rows. */
+/**
+ * Replaces each predicate on a large collection by the positions of the owners that meet it, where starting from the
+ * collection's side leaves few rows.
+ */
 export function resolveCollectionPredicates(table: QueriedTable, condition: Predicate): Predicate {
   if (condition.kind === 'and' || condition.kind === 'or') {
     const parts = condition.parts.map((part) => resolveCollectionPredicates(table, part));

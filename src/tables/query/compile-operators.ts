@@ -1,4 +1,4 @@
-// Tests of a row's own columns.
+// Compiles the predicates on a row's own columns (`is null`, `in`, ranges and `like`) into JavaScript tests.
 
 import type { CanonicalKey, Scale, ScalePoint } from '../../base/column-types/codec.ts';
 import { castKey, isString } from '../../base/column-types/codec.ts';
@@ -12,10 +12,10 @@ import { rankScale } from './sort-keys.ts';
 
 export type RowTest = (row: RowData) => boolean;
 
-/** Undefined for a row that only the database can judge. */
+/** Returns undefined for a row that only the database can test. */
 type PartialTest = (row: RowData) => boolean | undefined;
 
-/** The keys as an index holds them. Undefined if SQL would cast one otherwise, or refuse it. */
+/** The predicate's keys in the form that an index holds. Undefined if SQL would cast one differently, or refuse it. */
 export function castPredicateKeys({ spec, keys }: InPredicate, codecsOf: CodecLookup): CanonicalKey[] | undefined {
   const codecs = spec.fields.map(codecsOf);
   const casts: CanonicalKey[] = [];
@@ -27,14 +27,14 @@ export function castPredicateKeys({ spec, keys }: InPredicate, codecsOf: CodecLo
   return casts;
 }
 
-/** The keys as points on their column's scale, if it has one and they are all on it. */
+/** The predicate's keys as points on the column's scale. Undefined if it has no scale, or a key is not on it. */
 export function scalePointsOf(table: QueriedTable, { spec, keys, listed }: InPredicate): ScalePoint[] | undefined {
   const scale = spec.fields.length === 1 ? table.codecs(spec.fields[0]).rules?.scale : undefined;
   const points = scale && keys.map(([value]) => scale.bound(table.toSqlValue(value), listed));
   return !points || points.includes(undefined) ? undefined : (points as ScalePoint[]);
 }
 
-/** The scale on which a range is tested, and where it ends on that. */
+/** The scale on which a range is tested, and the range's bound on that scale. */
 export function rangeBoundOf(
   table: QueriedTable,
   { spec, value, sorted }: RangePredicate,
@@ -46,7 +46,9 @@ export function rangeBoundOf(
   return scale && bound !== undefined ? [scale, bound] : undefined;
 }
 
-/** `judge` gets each value that is not null. No comparison is true of null. */
+/**
+ * Applies `test` to the column's value in each row. A null fails without a test, as no SQL comparison is true of it.
+ */
 function testValues(
   { spec }: InPredicate | RangePredicate | LikePredicate,
   judge: (value: unknown) => boolean | undefined,
@@ -124,7 +126,10 @@ function partialTestOf(
   return leaf.kind === 'range' ? compileRange(table, leaf) : compileLike(table, leaf);
 }
 
-/** The database is asked about a value that is not understood here even if no row needs it, as it may refuse it. */
+/**
+ * Compiles a predicate on a row's own columns. Rows that memory cannot test are looked up in the database's answer. An
+ * operand that memory does not understand is sent even if no row needs it, as the database may refuse it.
+ */
 export function compileColumnPredicate(
   table: QueriedTable,
   leaf: NullPredicate | InPredicate | RangePredicate | LikePredicate,

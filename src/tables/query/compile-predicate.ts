@@ -1,3 +1,4 @@
+// Compiles a tree of predicates into one JavaScript test. The leaves are compiled in `compile-operators.ts`.
 import { Bypass } from '../../base/bypass.ts';
 import { pickAt } from '../../base/lists.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -12,7 +13,7 @@ const ABSENT_ROW = new Bypass('condition', 'only the database can judge the cond
 
 const ANY_ROW: RowTest = () => true;
 
-/** Whether a condition is true of the nulls that an outer join gives; undefined if only the database can say. */
+/** Whether a predicate is true of the row of nulls that an outer join gives. Undefined if only the database can say. */
 export function holdsForNulls(condition: Predicate): boolean | undefined {
   switch (condition.kind) {
     case 'and':
@@ -44,7 +45,10 @@ function compileGroup(table: QueriedTable, { kind, parts }: GroupPredicate): Row
   };
 }
 
-/** Each value of a join's column is judged once, so that nested relations cost their sum and not their product. */
+/**
+ * Remembers the result for each value of the join's column, so that the costs of nested relations add up rather than
+ * multiply.
+ */
 function oncePerKey({ from }: MemoryJoin, test: RowTest): RowTest {
   const known = new Map<unknown, boolean>();
   const { read } = from.fields[0];
@@ -77,7 +81,7 @@ function compileRelated({ link, predicate: condition, quantifier }: RelationPred
   });
 }
 
-/** It, and the test that it gives, can throw `Pending` or a `Bypass`. */
+/** Both this function and the test that it returns can throw a `PendingStep` or a `Bypass`. */
 export function compilePredicate(table: QueriedTable, condition: Predicate): RowTest {
   if (matchesAll(condition)) return ANY_ROW;
   switch (condition.kind) {

@@ -11,11 +11,11 @@ const DANGLING = new Bypass('populate', 'a foreign key has no row that memory ca
 
 const NONE: readonly RowData[] = [];
 
-/** A row has no value at all for a foreign key of which only some columns are null. */
+/** Whether a foreign key is null. A composite one with only some null columns has no value at all in its row. */
 export const isNullForeignKey = (values: readonly unknown[]) =>
   values.includes(null) || (values.length > 1 && values.every((value) => value === undefined));
 
-/** Gives the rows whose key a row's equals, whatever else the join asks of them. */
+/** Returns a function that gives the target rows whose key equals a row's. It does not apply the join's `on`. */
 export function joinFollower({ from, to, target, reference }: MemoryJoin): (row: RowData) => readonly RowData[] {
   const { whole } = target;
   const index = whole && requireIndex(whole, to);
@@ -26,7 +26,7 @@ export function joinFollower({ from, to, target, reference }: MemoryJoin): (row:
     const cast = values.some((value) => value == null) ? undefined : castKey(index.codecs, values);
     if (cast === undefined || typeof cast === 'symbol') throw UNJOINABLE;
     const positions = index.keys.get(cast);
-    // Either one of the tables is out of date, or what becomes of the row depends on the joins around it.
+    // Either one of the tables is out of date, or the row's fate in SQL depends on the joins around it.
     if (reference && positions.length !== 1) throw DANGLING;
     return positions.map((position) => whole.data[position]);
   };

@@ -1,4 +1,5 @@
-// What a snapshot builds when a read first needs it. For a large table, the read waits while the event loop turns.
+// Gets the indexes and position lists that a snapshot builds on first use. For a large table that takes several turns
+// of the event loop, during which these functions throw a `PendingStep`.
 import { Bypass, bypassOrRethrow } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import type { PausableWork } from '../../base/pausable-work.ts';
@@ -8,7 +9,7 @@ import type { ListOrBypass } from '../snapshot/position-list-cache.ts';
 import { PendingStep } from './pending-step.ts';
 import type { QueriedTable, ScannableRows } from './predicates.ts';
 
-/** Going through more rows than this takes longer than the database's index would. */
+/** Scanning more rows than this takes longer than a query that uses the database's index. */
 const WORTH_SQL = 2000;
 
 const waitForPending = (caught: unknown) => (caught instanceof PendingStep ? caught.ready : Promise.reject(caught));
@@ -21,6 +22,7 @@ function valueOrPending<T>(value: MaybeAsync<T>): T {
 export const requireIndex = (whole: ScannableRows, spec: IndexSpec): RowIndex =>
   valueOrPending(whole.indexInTurns(spec));
 
+/** Makes a lasting `Bypass` the result of the work, so that it is cached in place of the list. */
 function* orRefusal(work: PausableWork<ListOrBypass>): PausableWork<ListOrBypass> {
   try {
     return yield* work;
@@ -30,16 +32,16 @@ function* orRefusal(work: PausableWork<ListOrBypass>): PausableWork<ListOrBypass
   }
 }
 
-/** Row positions that are listed once for each snapshot, or why they are not. */
+/** The list of row positions called `name`, which `make` builds once per snapshot, or the reason why there is none. */
 export const requirePositionList = (
   whole: ScannableRows,
   name: string,
   make: () => PausableWork<ListOrBypass>,
 ): ListOrBypass => valueOrPending(whole.positionList(name, () => orRefusal(make())));
 
-/** Whether a read that lacks a list, and would go through `count` rows instead, is left to the database. */
+/** Whether a read should go to SQL rather than scan `count` rows for lack of an index. */
 export const isTooSlowWithoutIndex = ({ ties }: QueriedTable, count: number) =>
-  // The database would not break ties by the key.
+  // With `ties: 'key'` the read must stay in memory, as the database would not break ties by the key.
   count > WORTH_SQL && ties === 'scan';
 
 export const isPositionList = (kept: ListOrBypass): kept is Uint32Array => !(kept instanceof Bypass);

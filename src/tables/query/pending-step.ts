@@ -1,6 +1,9 @@
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 
-/** Thrown by a step that needs the database's word or a large index, so that every other step can be synchronous. */
+/**
+ * Thrown by a step of a query that must wait for the database or for a large index. `retryWhilePending` catches it and
+ * starts again, which lets all query code be synchronous.
+ */
 export class PendingStep {
   readonly ready: Promise<unknown>;
 
@@ -9,7 +12,7 @@ export class PendingStep {
   }
 }
 
-/** Runs `attempt`, and again each time that something it lacked has come. */
+/** Runs `attempt`. Each time that it throws a `PendingStep`, waits for that and runs it again from the start. */
 export function retryWhilePending<T>(attempt: () => T): MaybeAsync<T> {
   try {
     return attempt();

@@ -1,4 +1,5 @@
-// A query as this folder evaluates it. Whoever makes one has already turned the ORM's terms into these.
+// The parts of a query as this folder evaluates them: predicates, joins, sort terms, and the table that they run on.
+// `tables/parse-operators.ts` and the EntityManager's parsers translate MikroORM's conditions into these.
 
 import type { CodecLookup, KeyField } from '../../base/column-types/key-field.ts';
 import { flatMap } from '../../base/lists.ts';
@@ -9,8 +10,8 @@ import type { ComparableKey, IndexSpec } from '../snapshot/lookup-keys.ts';
 import type { CollationRanks, DatabasePredicate, MissPolicy } from '../snapshot/table-snapshot.ts';
 
 /**
- * Negation is pushed down to the leaves, which three-valued logic allows. A condition then only says whether it is
- * true of a row: false and unknown need not be told apart.
+ * A condition on a row. There is no `not` node: negation is pushed down to the leaves, which three-valued logic allows.
+ * A predicate then only has to say whether it is true of a row, and need not tell false from unknown.
  */
 export type Predicate =
   | GroupPredicate
@@ -31,8 +32,9 @@ export const MATCH_ALL: Predicate = { kind: 'and', parts: [] };
 export const MATCH_NONE: Predicate = { kind: 'or', parts: [] };
 
 interface ColumnPredicate {
+  /** The columns that are compared. */
   readonly spec: IndexSpec;
-  /** The same leaf, for the database. */
+  /** The same predicate in a form for the database, in case memory cannot evaluate it. */
   readonly inDatabase: DatabasePredicate;
 }
 
@@ -41,11 +43,11 @@ export interface NullPredicate extends ColumnPredicate {
   readonly negated: boolean;
 }
 
-/** The columns equal one of `keys`, none of which is null. */
+/** The columns equal one of `keys`. No key is null. */
 export interface InPredicate extends ColumnPredicate {
   readonly kind: 'in';
   readonly keys: readonly (readonly unknown[])[];
-  /** Written with `in`, not with `=`. */
+  /** Whether the SQL would use `in` rather than `=`, which can change how the database casts the values. */
   readonly listed: boolean;
   readonly negated: boolean;
 }
@@ -55,7 +57,7 @@ export interface RangePredicate extends ColumnPredicate {
   readonly value: unknown;
   readonly above: boolean;
   readonly inclusive: boolean;
-  /** The query also sorts by the column, so its ranks are at hand. */
+  /** Whether the query also sorts by the column, so that its collation ranks are loaded anyway. */
   readonly sorted: boolean;
 }
 
@@ -66,48 +68,52 @@ export interface LikePredicate extends ColumnPredicate {
   readonly negated: boolean;
 }
 
-/** Only the database can judge it. */
+/** A comparison that only the database can evaluate, such as `$re`. */
 export interface DatabaseOnlyPredicate {
   readonly kind: 'asked';
   readonly inDatabase: DatabasePredicate;
-  /** It is never true of a row of nulls. */
+  /** Whether it is known to be false or unknown for a row of nulls. */
   readonly rejectsNull: boolean;
 }
 
-/** Its rows have been found already. */
+/** A predicate whose matching rows have already been found, by their positions in the table. */
 export interface PositionsPredicate {
   readonly kind: 'among';
   readonly positions: ArrayLike<number>;
   readonly negated: boolean;
 }
 
+/** A predicate on the rows that a join leads to. */
 export interface RelationPredicate {
   readonly kind: 'related';
   readonly link: MemoryJoin;
   readonly predicate: Predicate;
-  /** Which of the linked rows meet the condition. `joined` is as `some`, but a row of nulls stands in for none. */
+  /**
+   * How many of the joined rows must meet the predicate. `joined` is like `some`, but where there is no joined row it
+   * tests a row of nulls, as a left join does.
+   */
   readonly quantifier: 'some' | 'none' | 'joined';
 }
 
-/** A join, from each row of one table to those of another. */
+/** A join from each row of one table to the rows of another. */
 export interface MemoryJoin {
   readonly from: IndexSpec;
   readonly to: IndexSpec;
   readonly target: QueriedTable;
-  /** What a target row must also meet. */
+  /** What a target row must meet besides the equal key. */
   readonly on: Predicate;
-  /** Set for a foreign key, which must lead to a row unless it is an optional one and null. */
+  /** Set if `from` is a foreign key. It must then lead to a row, unless it is optional and null. */
   readonly reference: 'optional' | 'required' | undefined;
 }
 
-/** One step of an order. */
+/** One term of an `order by`. */
 export interface SortTerm {
-  /** The references that lead to the column's table. */
+  /** The to-one joins that lead to the column's table. */
   readonly path: readonly MemoryJoin[];
   readonly field: KeyField;
   readonly descending: boolean;
   readonly nullsLast: boolean;
-  /** The values in their order. Any other sorts as null. */
+  /** A custom order, as the list of values. Any other value sorts as null. */
   readonly custom?: readonly unknown[] | undefined;
 }
 
@@ -116,24 +122,28 @@ export interface OrderAndPage {
   readonly limit?: number | undefined;
   readonly offset?: number | undefined;
   /**
-   * Where the table's ties go by key, whether up or down. Or something other than the table decides, and tied rows are
-   * left to the database. Or the rows are only counted.
+   * What to do with tied rows. `ascending` and `descending` give the direction, if the table breaks ties by its key.
+   * `refused` sends a read with ties to SQL, as something other than the table decides their order. `ignored` is for
+   * rows that are only counted.
    */
   readonly ties: 'ascending' | 'descending' | 'refused' | 'ignored';
 }
 
-/** All of a table's rows, in the order in which its scan delivered them. */
+/** All the rows of a table in scan order, with their indexes. */
 export type ScannableRows = Pick<IndexedRows, 'data' | 'index' | 'indexInTurns' | 'positionList'>;
 
-/** The rows that a query runs over, for one caller. `ranks` and `meeting` throw `Pending` while they are asked for. */
+/**
+ * The table that a query runs over, as one caller sees it. `collationRanks` and `matchInDatabase` throw a `PendingStep`
+ * while the database is being asked. `TableSnapshot` describes the methods of the same names.
+ */
 export interface QueriedTable {
-  /** Rows that an order leaves tied stay as they were scanned, or go by their primary key. */
+  /** Whether tied rows stay in scan order, or are sorted by their primary key. */
   readonly ties: 'scan' | 'key';
   readonly codecs: CodecLookup;
-  /** Absent if they can only be had by a unique key. */
+  /** Undefined in `mode: 'rows'`, where rows can only be found by a unique key. */
   readonly whole: ScannableRows | undefined;
   readonly keys: {
-    /** The property lists on which no two rows agree, the primary key first. */
+    /** The lists of properties that are unique, starting with the primary key. */
     readonly unique: readonly (readonly string[])[];
     forColumns(names: readonly string[]): IndexSpec;
   };
@@ -148,7 +158,7 @@ export interface QueriedTable {
 
 export type ScannableTable = QueriedTable & { readonly whole: ScannableRows };
 
-/** A read that would have to go through more rows than this uses the snapshot's indexes, or steps aside. */
+/** A read that would go through more rows than this uses the snapshot's indexes, or goes to SQL. */
 export const MANY_ROWS = 5000;
 
 export function conjunction(parts: readonly Predicate[]): Predicate {

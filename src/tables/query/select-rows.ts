@@ -1,3 +1,5 @@
+// Runs a query in memory in one of three ways: it looks up a unique key, walks the rows in order until the page is
+// full, or filters the candidates and sorts them.
 import { Bypass } from '../../base/bypass.ts';
 import { flatMap, pickAt } from '../../base/lists.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
@@ -25,12 +27,12 @@ const NEEDS_KEY = new Bypass('condition', "in mode: 'rows', the condition must g
   remedy: "Give one, or use mode: 'table'",
 });
 
-/** So few rows are sorted anew each time. */
+/** This few candidates are sorted for each read, rather than found by walking. */
 const FEW = 16;
-/** A read that may yet be left to the database first looks at no more rows than this. */
+/** A read that lacks its index walks at most this many rows, and then goes to SQL. */
 const SHORT_WALK = 200;
 
-/** The parts of a condition that spell out a unique key, as one. */
+/** Finds the equalities that together give a whole unique key, and returns them as one predicate. */
 function uniqueKeyPredicate({ keys }: QueriedTable, parts: readonly Predicate[]): InPredicate | undefined {
   const equalities = parts.filter((part): part is InPredicate => part.kind === 'in' && !part.negated);
   const lone = (name: string) => equalities.find((one) => one.keys.length === 1 && String(one.spec.names) === name);
@@ -47,7 +49,7 @@ function uniqueKeyPredicate({ keys }: QueriedTable, parts: readonly Predicate[])
   return undefined;
 }
 
-/** Its keys, each once. Undefined if no index can be asked for them. */
+/** The predicate's distinct keys. Undefined if they cannot be looked up in an index. */
 function lookupKeysOf(table: QueriedTable, unique: InPredicate): ComparableKey[] | undefined {
   const casts = castPredicateKeys(unique, table.codecs);
   if (!casts || !table.canIndex(unique.spec)) return undefined;
@@ -58,7 +60,7 @@ function lookupKeysOf(table: QueriedTable, unique: InPredicate): ComparableKey[]
 interface WalkOptions {
   readonly condition: Predicate;
   readonly test: RowTest;
-  /** It is given up after so many rows. */
+  /** The walk is given up after this many rows. */
   readonly budget: number;
 }
 
@@ -75,7 +77,7 @@ function testAll(rows: readonly RowData[], test: RowTest): Uint8Array {
   return verdicts;
 }
 
-/** Goes through the rows in `order`, or else as they were scanned, until the page is full. */
+/** Tests the rows in `order`, or else in scan order, until the page is full. Undefined if the budget runs out first. */
 function walkOrder(
   table: ScannableTable,
   order: Uint32Array | undefined,
@@ -85,7 +87,7 @@ function walkOrder(
   const { data } = table.whole;
   const [from, to] = spanOf(table, order, terms, condition);
   const page: RowData[] = [];
-  // Rows are tested several times faster in the order in which they lie in memory, so a long walk tests them all.
+  // Rows are tested several times faster in the order in which they lie in memory, so a long walk tests them all once.
   const long = order ? from + Math.max(MANY_ROWS, data.length / 4) : Infinity;
   let verdicts: Uint8Array | undefined;
   let skipped = 0;
@@ -104,7 +106,7 @@ interface ScanState {
   readonly found: IndexChoice;
 }
 
-/** Undefined if sorting the candidates is the shorter way. */
+/** Finds the page by walking the rows in order. Undefined if sorting the candidates is likely to be quicker. */
 function pageByWalking(
   table: ScannableTable,
   { condition, test, found }: ScanState,
@@ -116,7 +118,7 @@ function pageByWalking(
   if (count <= FEW || terms.some(({ path }) => path.length > 0)) return undefined;
   const sorts = terms.length > 0 || breaksTiesByKey(table, arrangement);
   const wanted = Math.min(offset + limit, count);
-  // Sorting many rows here would block the event loop, which making a kept order does not.
+  // Sorting many candidates would block the event loop, whereas a sorted index is built in turns.
   const allowed = sorts && wanted > MANY_ROWS ? size : count * 4;
   const budget = found instanceof Bypass ? SHORT_WALK : allowed;
   if ((wanted * size) / count > budget) return undefined;
@@ -133,7 +135,7 @@ function tryWalking(table: ScannableTable, scan: ScanState, arrangement: OrderAn
   const { terms, ties, limit = Infinity, offset = 0 } = arrangement;
   if (terms.length === 0 && (ties === 'refused' || !isPaged(arrangement))) return undefined;
   if (ties !== 'refused') return pageByWalking(table, scan, arrangement);
-  // One row more shows a tie across the end of the page.
+  // One extra row is read, to show a tie across the end of the page.
   const leading = pageByWalking(table, scan, { terms, ties: 'ascending', limit: offset + limit + 1 });
   return leading && sortAndPage(table, leading, arrangement);
 }
@@ -153,8 +155,8 @@ function scan(table: QueriedTable, given: Predicate, arrangement: OrderAndPage):
 }
 
 /**
- * The rows that meet the condition, in order. Throws a `Bypass` if only the database can say.
- * `onMissOf` says what becomes of a unique key that memory lacks.
+ * The rows that meet the predicate, sorted and paged. Throws a `Bypass` if only the database can answer.
+ * `onMissOf` says whether the database is asked about a unique key that memory lacks.
  */
 export function selectRows(
   table: QueriedTable,
@@ -167,7 +169,7 @@ export function selectRows(
   const indexing = unique && table.whole?.indexInTurns(unique.spec);
   if (indexing instanceof Promise) return indexing.then(() => selectRows(table, condition, arrangement, onMissOf));
   const wanted = unique && lookupKeysOf(table, unique);
-  // A scan would not notice a row that memory lacks.
+  // The caller wants every miss checked, and a scan would not notice a row that memory lacks.
   if (unique && !wanted && onMissOf(unique) === 'always') throw unique.inDatabase.refusal();
   if (!unique || !wanted) return retryWhilePending(() => scan(table, condition, arrangement));
 

@@ -1,4 +1,4 @@
-// Sorts rows, and cuts out a page.
+// Sorts rows as the database would, and cuts out a page.
 
 import { comparePoints } from '../../base/column-types/scales.ts';
 import { pickAt } from '../../base/lists.ts';
@@ -34,7 +34,7 @@ function joinedRows(rows: readonly (RowData | null)[], link: MemoryJoin): (RowDa
   return rows.map((row) => (row && follow(row).find(joins)) ?? null);
 }
 
-/** Whether the primary key is the last step of every order, and gives one to a page that has none. */
+/** Whether the primary key is the last sort term, even for a page that has no order of its own. */
 export const breaksTiesByKey = (table: QueriedTable, { ties }: OrderAndPage) =>
   table.ties === 'key' && ties !== 'refused';
 
@@ -65,7 +65,7 @@ function compareIn({ keys, descending, nullsLast }: SortColumn, a: number, b: nu
   return descending ? comparePoints(y, x) : comparePoints(x, y);
 }
 
-/** Compares two rows by their positions in each column. */
+/** Compares two rows, given by position, on each sort column in turn. */
 function comparatorFor(columns: readonly SortColumn[]): PositionComparator {
   return (a, b) => {
     for (let i = 0; i < columns.length; i++) {
@@ -76,7 +76,7 @@ function comparatorFor(columns: readonly SortColumn[]): PositionComparator {
   };
 }
 
-/** The positions of the first `wanted` of `count` rows, as a stable sort has them. The rest are never sorted. */
+/** The positions of the first `wanted` of `count` rows, as a stable sort would give them, without sorting the rest. */
 function topPositions(wanted: number, count: number, order: PositionComparator): number[] {
   const best: number[] = [];
   let worst: number | undefined;
@@ -89,7 +89,7 @@ function topPositions(wanted: number, count: number, order: PositionComparator):
   return best.sort(order).slice(0, wanted);
 }
 
-/** Throws a `Bypass` if two rows tie in the page or across either end of it. */
+/** Cuts out a page. Throws a `Bypass` if two rows tie inside it or across either of its ends. */
 function pageWithoutTies(
   rows: readonly RowData[],
   columns: readonly SortColumn[],
@@ -105,7 +105,7 @@ function pageWithoutTies(
 
 export const isPaged = ({ limit, offset }: OrderAndPage) => limit !== undefined || !!offset;
 
-/** The positions of all of `rows`, in order. */
+/** The positions of all the rows, in sorted order. */
 export function* sortPositions(
   table: QueriedTable,
   rows: readonly RowData[],
@@ -115,7 +115,7 @@ export function* sortPositions(
   return yield* mergeSort(yield* positionsWhere(rows, () => true), order);
 }
 
-/** `rows` come in the order of the scan, which tied ones keep. Can throw `Pending` or a `Bypass`. */
+/** `rows` must come in scan order, which tied rows keep. Can throw a `PendingStep` or a `Bypass`. */
 export function sortAndPage(
   table: QueriedTable,
   rows: readonly RowData[],

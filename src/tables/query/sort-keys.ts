@@ -1,4 +1,4 @@
-// What a row is sorted by.
+// Turns column values into sort keys, which JavaScript orders as the database orders the values.
 import { Bypass } from '../../base/bypass.ts';
 import type { CanonicalKey, Scale, ScalePoint } from '../../base/column-types/codec.ts';
 import { isString } from '../../base/column-types/codec.ts';
@@ -13,10 +13,10 @@ export const orderBypass = (cause: string, remedy = SORT_ONCE) => new Bypass('or
 
 const CHANGED = new Bypass('order', 'the table has changed since it was loaded', { transient: true });
 
-/** A point for each row, or null. */
+/** One key for each row. Null stands for SQL's NULL. */
 export type SortKeys = readonly (ScalePoint | null)[];
 
-/** The database's own order of a column that is read as text. */
+/** A scale for a column that is read as text, made from the ranks that the database gives its values. */
 export function rankScale(table: QueriedTable, field: KeyField): Scale {
   const ranks = table.collationRanks(field);
   const place = (value: unknown) => ranks.get(value as string);
@@ -25,7 +25,7 @@ export function rankScale(table: QueriedTable, field: KeyField): Scale {
 
 type NullableRows = readonly (RowData | null)[];
 
-/** Undefined if a value has no place. */
+/** Applies `place` to the column's value in each row. Undefined if it cannot place one of them. */
 function placeValues(
   rows: NullableRows,
   { read }: KeyField,
@@ -39,6 +39,7 @@ function placeValues(
 
 export const unsortableBypass = ({ property }: KeyField) => orderBypass(`only the database can sort by '${property}'`);
 
+/** Places a value by its position in the term's custom order. */
 function customPlace(table: QueriedTable, { field, custom = [] }: SortTerm) {
   const codec = table.codecs(field);
   const cast = (value: unknown): CanonicalKey => {
@@ -51,7 +52,7 @@ function customPlace(table: QueriedTable, { field, custom = [] }: SortTerm) {
   return (value: unknown) => places.get(cast(value)) ?? null;
 }
 
-/** `rows` are those of the term's own table, or null where a join has none. */
+/** The sort keys for one term. `rows` are from the term's own table, with null where a join found no row. */
 export function* computeSortKeys(table: QueriedTable, rows: NullableRows, term: SortTerm): PausableWork<SortKeys> {
   const { field } = term;
   const place = term.custom ? customPlace(table, term) : table.codecs(field).rules?.scale?.place;
@@ -61,12 +62,12 @@ export function* computeSortKeys(table: QueriedTable, rows: NullableRows, term: 
   if (!texts) throw unsortableBypass(field);
   if (texts.every((text) => text === null)) return texts;
   const ranked = yield* placeValues(rows, field, rankScale(table, field).place);
-  // The ranks were read after the rows, and a value may have gone in between.
+  // The ranks were read after the rows, so a value may have left the table in between.
   if (!ranked) throw CHANGED;
   return ranked;
 }
 
-/** For a column of the primary key, an order that is the same in every process and needs no query. */
+/** Sort keys that break ties by a column of the primary key. They need no query, and are the same in every process. */
 export function* computeTieKeys(
   table: QueriedTable,
   rows: readonly RowData[],

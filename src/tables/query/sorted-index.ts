@@ -1,4 +1,5 @@
-// Orders of a whole table, which are kept with its snapshot. They also serve as indexes for ranges.
+// A sorted index lists the positions of all of a table's rows in one order, and is cached with the snapshot. It serves
+// pages in that order, and ranges of its first column.
 
 import type { Scale, ScalePoint } from '../../base/column-types/codec.ts';
 import { isString } from '../../base/column-types/codec.ts';
@@ -14,22 +15,22 @@ import type { InPredicate, OrderAndPage, Predicate, RangePredicate, ScannableTab
 import { breaksTiesByKey, sortPositions } from './sort-and-page.ts';
 import { unsortableBypass } from './sort-keys.ts';
 
-/** From the first position up to the second. */
+/** A stretch of a sorted index. `to` is exclusive. */
 export type IndexRange = readonly [from: number, to: number];
 
 const nameOf = ({ field, descending, nullsLast, custom }: SortTerm) =>
   `${field.property}\0${field.column}${+descending}${+nullsLast}${+!custom}\0`;
 
-/** The position of every row, in this order. */
+/** The positions of all rows in this order, built on first use. */
 export function requireSortedIndex(table: ScannableTable, arrangement: OrderAndPage): ListOrBypass {
   const name =
     (breaksTiesByKey(table, arrangement) ? arrangement.ties : 'stable') + arrangement.terms.map(nameOf).join('');
   return requirePositionList(table.whole, name, () => sortPositions(table, table.whole.data, arrangement));
 }
 
-/** Finds where a condition can be true, among rows whose order begins with `term`. */
+/** Finds by binary search where a predicate can be true, in a sorted index whose first sort term is `term`. */
 export class RangeFinder {
-  /** Whether every row in the spans that it has given meets their conditions. */
+  /** Whether every row in the ranges returned so far meets its predicate, so that the rows need no further test. */
   exact = true;
   readonly #table: ScannableTable;
   readonly #order: Uint32Array;
@@ -49,7 +50,7 @@ export class RangeFinder {
     this.#values = nullsLast ? [0, edge] : [edge, order.length];
   }
 
-  /** No row outside it meets the condition. */
+  /** A range that holds every row that meets the predicate. */
   rangeFor(condition: Predicate): IndexRange {
     if (condition.kind === 'and') {
       const spans = [this.#all, ...condition.parts.map((part) => this.rangeFor(part))];
@@ -91,7 +92,10 @@ export class RangeFinder {
     return spans ? enclosingRange(spans.map((span) => span ?? this.#values)) : this.#values;
   }
 
-  /** Undefined if a row on the way is not on the scale, as when the database has ranked the column. */
+  /**
+   * The range of rows that equal `bound`. Undefined if the search meets a value that is not on the scale, as when the
+   * index was sorted by collation ranks.
+   */
   #equalTo(scale: Scale, bound: ScalePoint): IndexRange | undefined {
     const { field, descending } = this.#term;
     let placed = true;
@@ -118,7 +122,7 @@ function* byCodeUnits(rows: readonly RowData[], field: KeyField): PausableWork<L
   return yield* mergeSort(yield* positionsWhere(texts, isString), (a, b) => comparePoints(texts[a], texts[b]));
 }
 
-/** The rows whose text begins with `prefix`, from a list that is kept in the order of code units. */
+/** The positions of the rows whose text begins with `prefix`, from an index that is sorted by UTF-16 code units. */
 export function positionsWithPrefix({ whole }: ScannableTable, field: KeyField, prefix: string): ListOrBypass {
   const order = requirePositionList(whole, `prefix\0${field.property}`, () => byCodeUnits(whole.data, field));
   if (!isPositionList(order)) return order;
