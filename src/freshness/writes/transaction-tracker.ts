@@ -18,20 +18,22 @@ export interface TransactionTrackerHost {
   readonly catalog: CatalogCache;
   readonly sessions: SessionTracker;
   readonly watchlist: TableWatchlist;
-  /** If not `certain`, the statement failed, and they may have been committed all the same. */
+  /** Called when `writes` are committed. If not `certain`, they only may have been, as when the statement failed. */
   committed(writes: WriteSet, outcome: { certain: boolean }): Promise<unknown>;
-  /** As `committed`, for writes that may land later. */
+  /** Called for writes that the server never answered, and may still commit later. */
   unanswered(writes: WriteSet, session: SessionState): void;
-  /** The database has shown that it may hold other rows than memory does; absent means any table. */
+  /**
+   * Called when the database's answer suggests that memory has stale rows of these tables. Undefined stands for all.
+   */
   contradicted(tables: readonly string[] | undefined): void;
 }
 
-/** One call to the database. */
+/** One call to the database, which `run` sends. */
 export interface OutgoingStatement<T> {
   readonly sql: string;
   readonly params: readonly unknown[] | undefined;
   run(): Promise<T>;
-  /** How many rows it wrote; NaN if that is not said. */
+  /** The number of rows that the call wrote, or NaN if the result does not say. */
   affectedBy(result: T): number;
 }
 
@@ -51,11 +53,12 @@ const AWAITING_CATALOG = new Bypass('transaction', 'the catalog has yet to say w
 export class TransactionTracker {
   readonly sessions: SessionTracker;
   readonly syntax: SqlSyntax;
-  /** A transaction that is not known may have written anything, unseen. */
+  /** Set when the cache joins a running ORM, where a transaction that was never seen may have written anything. */
   distrustUnknown = false;
+  /** Gives the changed rows of the statement being sent. Derived values set it, in `derived/flush-tracking.ts`. */
   rowsOf: (table: string) => ChangedRowValues | undefined = () => undefined;
   readonly #byContext = new WeakMap<object, TransactionState>();
-  /** The calls under way that commit something. */
+  /** The writes of the calls under way that will commit something. */
   readonly #committing = new Set<WriteSet>();
   readonly #host: TransactionTrackerHost;
 
@@ -65,7 +68,7 @@ export class TransactionTracker {
     this.sessions = host.sessions;
   }
 
-  /** Takes in the driver's own client for a connection, which knows more than the text of statements tells. */
+  /** Listens to the driver's client of a connection, which tells when it closes and whether it is in a transaction. */
   watchClient(session: SessionState, client: NativeClient): void {
     if (session.wired) return;
     session.wired = true;
@@ -79,7 +82,7 @@ export class TransactionTracker {
     });
   }
 
-  /** Ties MikroORM's object for a transaction or savepoint to the connection that it runs on. */
+  /** Ties MikroORM's context of a transaction or savepoint to the transaction that is open on `connection`. */
   link(context: object, connection: object): void {
     const transaction = this.sessions.get(connection)?.transaction;
     if (transaction) this.#byContext.set(context, transaction);
@@ -89,17 +92,19 @@ export class TransactionTracker {
     return this.#byContext.has(context);
   }
 
-  /** An EntityManager still holds its context in after-commit hooks, when there is no transaction any more. */
+  /** Whether `context` is of an open transaction. In after-commit hooks, an EntityManager still holds an ended one. */
   isOpen(context: object | undefined): context is object {
     return context !== undefined && context !== null && !this.#byContext.get(context)?.ended;
   }
 
-  /** Something that could not be read may have changed any table, and the catalog. */
+  /** Treats every table and the catalog as possibly changed by `what`, whose SQL could not be read. */
   committedUnseen(what: string): Promise<unknown> {
-    return this.#host.committed(Object.assign(new WriteSet(), { suspect: what, defines: true }), { certain: false });
+    return this.#host.committed(Object.assign(new WriteSet(), { suspect: what, changesCatalog: true }), {
+      certain: false,
+    });
   }
 
-  /** Whether some open transaction may have an `obstacle`. */
+  /** Whether `obstacle` could find anything for some transaction. While false, lookups need not call it. */
   get mayObstruct(): boolean {
     return this.sessions.anyDiverges || this.distrustUnknown;
   }
@@ -112,7 +117,7 @@ export class TransactionTracker {
     );
   }
 
-  /** Why this open transaction must read these tables from SQL, if it must. */
+  /** The reason why this open transaction must read these tables from SQL, if there is one. */
   obstacle(context: object, tables: readonly string[]): Bypass | undefined {
     if (!this.mayObstruct) return undefined;
     const transaction = this.#byContext.get(context);
@@ -129,7 +134,10 @@ export class TransactionTracker {
     return writes.unresolved && AWAITING_CATALOG;
   }
 
-  /** The transaction holds a connection, so it does not wait for the catalog's answer. */
+  /**
+   * Tries again to work out what the transaction has written. If the catalog needs a refresh, that runs in the
+   * background: the transaction holds a connection, and must not wait for a second.
+   */
   #judgeAgain(transaction: TransactionState): void {
     const { catalog } = this.#host;
     const { writes } = transaction;
@@ -147,7 +155,7 @@ export class TransactionTracker {
     }
   }
 
-  /** Runs one call to the database. If it commits a write, the caches are expired before it returns. */
+  /** Runs one call to the database and records its effects. If it commits a write, caches expire before it returns. */
   observe<T>(session: SessionState, statement: OutgoingStatement<T>): Promise<T> {
     const reservation = findReservation(session.connection);
     if (reservation) return reservation.guard(statement.sql, statement.run);
@@ -169,6 +177,7 @@ export class TransactionTracker {
     session.inTransaction = undefined;
     const running = statement.run().then(
       (result) => {
+        // A write that finds no row may have been based on a stale one.
         if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.watchedTargets);
         return this.#finish(session, step, undefined)?.then(() => result) ?? result;
       },
@@ -192,7 +201,7 @@ export class TransactionTracker {
   #finish(session: SessionState, step: ObservedCall, failure: FailureKind | undefined): Promise<unknown> | undefined {
     const { committed } = step;
     for (const setting of step.settings) if (!failure || setting.value !== null) this.sessions.set(session, setting);
-    // Only a connection that is sound, and in nobody's transaction, is sent a statement of the cache's.
+    // The cache sends its own statement only on a connection that works and is in no transaction.
     const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
     if (committed.unresolved && !mayAsk) committed.suspect ??= UNRESOLVED_SQL;
     const outcome = { certain: !failure };
@@ -208,7 +217,7 @@ export class TransactionTracker {
     return work.length > 1 ? Promise.all(work) : work[0];
   }
 
-  /** Asks the catalog what a commit has reached, and expires that too. */
+  /** Refreshes the catalog to learn which other tables a commit has changed, and expires those too. */
   async #settle(session: SessionState, writes: WriteSet, outcome: { certain: boolean }): Promise<void> {
     const judge = () => writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
     const sought = judge()?.namesToLookUp;
@@ -221,7 +230,10 @@ export class TransactionTracker {
     if (!news.empty) await this.#host.committed(news, outcome);
   }
 
-  /** PostgreSQL says after each statement whether a transaction is open. Where that is a surprise, it is right. */
+  /**
+   * PostgreSQL reports after each statement whether a transaction is open. That overrules what the SQL's text
+   * suggested.
+   */
   #reconcile(session: SessionState): void {
     const { transaction, inTransaction } = session;
     if (session.pending > 0 || inTransaction === undefined || inTransaction === !!transaction) return;
