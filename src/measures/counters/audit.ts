@@ -1,4 +1,3 @@
-// `verify` and `repair`.
 import type { EntityManager } from '@mikro-orm/core';
 import { checkOptions, isObject, type OptionRule, optionRules } from '../../base/option-rules.ts';
 import { joinSql, sql } from '../../base/sql-fragment.ts';
@@ -25,6 +24,7 @@ const AUDIT_RULES: Record<string, OptionRule> = {
 const keyTuplesOf = (owners: OwnerKeys, keys: readonly OwnerKey[]) =>
   distinctOwnerKeys(keys).flatMap(({ values }) => (values ? sql`(${joinSql(owners.literals(values))})` : []));
 
+/** Implements `verify` and, with `repairs`, `repair`. Returns the wrong values that it has found or repaired. */
 export async function auditCounters(
   tally: CompiledCounters,
   em: EntityManager,

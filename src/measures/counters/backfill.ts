@@ -1,4 +1,4 @@
-// `fill`: the counting that an online `up` has left. `database/counters/online.ts` has the other half.
+// Implements `fill`, which does the counting that an online `up` has left out. `sql/online.ts` has the other half.
 import type { EntityManager } from '@mikro-orm/core';
 import { showValue } from '../../base/errors.ts';
 import { unique } from '../../base/lists.ts';
@@ -21,7 +21,10 @@ import type { FillOptions } from './types.ts';
 const LOCK_NOT_AVAILABLE = '55P03';
 const LOCKS_AT_ONCE = 2000;
 
-/** Gives the batch's last key. A writer may be adding one of these locks, and others must not queue behind that wait. */
+/**
+ * Inserts the lock rows of a join step's next keys, and returns the last key. A writer may be inserting one of the same
+ * rows, and others must not queue behind our wait for it. So the batch gives up after 50 ms, and starts again.
+ */
 async function addLockBatch(site: SchemaCounters, em: EntityManager, joint: [string, TableColumns], after?: string[]) {
   const adding = async (within: EntityManager) => {
     const [{ was }] = await runOnPrimary(
@@ -41,6 +44,7 @@ async function addLockBatch(site: SchemaCounters, em: EntityManager, joint: [str
   }
 }
 
+/** Inserts a lock row for each key of each join step, as an ordinary `up` would have. */
 async function addAllLocks(site: SchemaCounters, em: EntityManager): Promise<void> {
   const short = shortenPlan(site.plan);
   const isShort = short && (await runOnPrimary(em, `select where ${short.foreignKeysExist(tableOidSql)}`)).length > 0;
@@ -55,7 +59,10 @@ function assertFinite(wrong: readonly WrongValue[]): void {
   if (counter) throw counter.subject.error('UNSUPPORTED', `adds up to ${actual}. Store null or a number.`, actual);
 }
 
-/** An owner's trigger can undo the update. Those that another process has filled meanwhile are not wrong any more. */
+/**
+ * Looks again at values that were not all repaired, and throws if one is still wrong: a trigger on the owner undoes the
+ * update. Values that another process has filled meanwhile are right by now, and pass.
+ */
 async function assertNotUndone(site: SchemaCounters, em: EntityManager, found: readonly WrongValue[]): Promise<void> {
   async function onBatch([wrong]: WrongValue[]) {
     if (!wrong) return;
@@ -67,7 +74,9 @@ async function assertNotUndone(site: SchemaCounters, em: EntityManager, found: r
   await new OwnerScan(site, em, unique(found.map(({ counter }) => counter)), { filling: true, onBatch }).scanKeys(keys);
 }
 
-/** It would fill the owners that it sees, from the rows that it sees, and call that all. */
+/**
+ * Under row-level security, `fill` would count only the rows and owners that it sees, and then report that it is done.
+ */
 async function assertNoRowSecurity({ plan, slots }: SchemaCounters, em: EntityManager): Promise<void> {
   const tables = `unnest(array[${commaList(triggerTables(plan).map(tableOidSql))}]) t`;
   const [hidden] = await runOnPrimary(em, `select t::text as name from ${tables} where row_security_active(t)`);
@@ -76,6 +85,7 @@ async function assertNoRowSecurity({ plan, slots }: SchemaCounters, em: EntityMa
   throw slots[0].subject.error('UNSUPPORTED', predicate, hidden.name);
 }
 
+/** Repairs the pending counters from where the last call stopped, adds the lock rows, and marks the fill as done. */
 export async function backfill(tally: CompiledCounters, em: EntityManager, given: unknown): Promise<void> {
   const allowed = { batchSize: optionRules.count, onProgress: optionRules.fn };
   const options = checkOptions('fill()', (given ?? {}) as FillOptions, allowed, tally.owners?.meta.className);
@@ -83,11 +93,11 @@ export async function backfill(tally: CompiledCounters, em: EntityManager, given
   const [table, filling] = [site.names.objectName(PROGRESS_ROLE), { filling: true }];
   const named = tableOidSql({ schema: site.plan.schema, name: site.names.prefix + PROGRESS_ROLE });
   const [{ id }] = await runOnPrimary(em, `select ${named}::oid::text as id from ${site.readyGate([], filling)}`);
-  // A restore of data can bring a second row.
+  // A data-only restore can add a second row.
   const [state] = id ? await runOnPrimary(em, `select * from ${table} order by done desc limit 1`) : [];
   if (!state || state.done) return;
   await assertNoRowSecurity(site, em);
-  // Another `up` makes a new table, and what this call has done says nothing of that.
+  // Returns false if another `up` has replaced the table meanwhile. Our progress says nothing about the new one.
   const note = async (change: string) =>
     (await runOnPrimary(em, `update ${table} set ${change} where tableoid = ${id} returning 1`)).length > 0;
   const { pending, after } = state as { pending: string[]; after: string[] | null };

@@ -10,14 +10,17 @@ import { CounterPlanner } from './planner.ts';
 import { type ResolvedCounter, resolveCounters } from './resolved-counter.ts';
 import { SchemaCounters } from './schema-counters.ts';
 
-/** Making a plan again takes some milliseconds. */
+/** How many schemas' plans are kept. Making an evicted one again takes a few milliseconds. */
 const MAX_SCHEMAS = 1000;
 
-/** A definition in one ORM. It is checked when it is made, before any SQL. */
+/**
+ * One `counters()` call, resolved against one ORM's metadata. The constructor checks the definition, so that a mistake
+ * is reported before any SQL is sent.
+ */
 export class CompiledCounters {
   readonly owners: OwnerKeys | undefined;
   readonly counters: readonly ResolvedCounter[];
-  /** Those that are stored. */
+  /** The counters that are stored, which leaves out the computed ones, in the order of the plan's slots. */
   readonly slots: readonly ResolvedCounter[];
   readonly #planner: CounterPlanner;
   readonly #sites = new LRUCache<string, Promise<SchemaCounters>>({ max: MAX_SCHEMAS });
@@ -34,6 +37,7 @@ export class CompiledCounters {
     this.slots = this.#planner.slots;
   }
 
+  /** The plan and SQL names for one schema. They are made at first use, and then kept. */
   inSchema(em: EntityManager, schema: string | undefined): Promise<SchemaCounters> {
     const site =
       this.#sites.get(schema ?? '') ??
@@ -42,14 +46,14 @@ export class CompiledCounters {
     return site;
   }
 
-  /** Each table whose writes can change a column, with the owner's. */
+  /** Each table whose writes can change a counter column, paired with the owner's table. */
   countedTables(): [table: string, owner: string][] {
     const terms = this.counters.flatMap(({ column, terms: own }) => (column ? own : []));
     const hops = terms.flatMap(hopsAlong);
     return hops.map(({ meta }) => [meta.root.tableName, (this.owners as OwnerKeys).meta.root.tableName]);
   }
 
-  /** All of them for none. */
+  /** The counters with these names, or all of them if `names` is null or undefined. Throws for an unknown name. */
   countersNamed(names: unknown): readonly ResolvedCounter[] {
     if (names === undefined || names === null) return this.counters;
     return [names].flat().map((name) => {

@@ -1,4 +1,5 @@
-// The tables that a counter's path passes, whatever the schema.
+// Turns each path of a counter into the tables that it passes and the conditions on each. This is the part of planning
+// that is the same in every schema.
 import { type EntityManager, type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import stableStringify from 'fast-json-stable-stringify';
 import { showValue } from '../../base/errors.ts';
@@ -14,36 +15,41 @@ import { splitCondition } from './middle-condition.ts';
 import type { ResolvedCounter } from './resolved-counter.ts';
 import { checkRowCondition, conditionProps, describeCondition } from './row-condition.ts';
 
+/** One table on a path, in MikroORM's terms. The planner turns it into a `ChainLevel`. */
 export interface PathLevel {
   readonly hop: RelationHop;
-  /** What its rows must meet to be on the way. */
+  /** What a row of this table must meet to be counted, or to lead to counted rows. */
   readonly conditions: readonly MeasureCondition[];
-  /** Empty in the last step. */
+  /** The columns that the next level joins to. Empty in the last level. */
   readonly down: readonly string[];
+  /** `down` is a foreign key to the next level. */
   readonly refers: boolean;
 }
 
-/** One path of one counter. */
+/** One path of one counter. A counter such as `{ count: ['posts', 'children.posts'] }` has several. */
 export interface CounterPath {
   readonly counter: ResolvedCounter;
   readonly term: MeasureTerm;
   readonly levels: readonly PathLevel[];
-  /** On the last step's rows. Ways that differ only from here on share their steps. */
+  /** The condition on the last level's rows. It is kept apart, so that paths which differ only in it share a chain. */
   readonly condition: MeasureCondition | undefined;
-  /** Of those rows: what is summed, or must not be null. */
+  /** The last level's column that is summed or, for a count, must not be null. */
   readonly column: PropertyColumn | undefined;
-  /** The conditions that have raw SQL. */
+  /** The conditions that hold raw SQL, which `up` has the database check. */
   readonly rawConditions: readonly MeasureCondition[];
 }
 
 export const fieldNamesOf = (columns: readonly PropertyColumn[]) =>
   columns.map(({ prop, index }) => prop.fieldNames[index]);
 
-/** Whether the hop follows a foreign key of the table before it. */
+/** Whether the foreign key of this hop is in the table before it, and not in the table that it leads to. */
 const followsForeignKey = ({ relation }: RelationHop) =>
   !!relation && (isToMany(relation) ? relation.kind === ReferenceKind.MANY_TO_MANY : !isInverseOne(relation));
 
-/** PostgreSQL 18 works a virtual column out when it is read, and gives a trigger null. `up` asks the catalog too. */
+/**
+ * Refuses a virtual generated column: PostgreSQL 18 computes it on reading, and gives a trigger null. This goes by the
+ * mapping, and `up` checks the catalog too.
+ */
 function checkNotVirtual(props: readonly EntityProperty[], subject: ErrorSubject): void {
   const virtual = props.find(
     ({ generated }) =>
@@ -58,6 +64,7 @@ function checkNotVirtual(props: readonly EntityProperty[], subject: ErrorSubject
   );
 }
 
+/** Builds a path's levels from the last up, because a part of a condition can belong to the level above its own. */
 function counterPathOf(counter: ResolvedCounter, term: MeasureTerm): CounterPath {
   const { route, end, condition } = term;
   const hops = hopsAlong(term);
@@ -95,7 +102,7 @@ function counterPathOf(counter: ResolvedCounter, term: MeasureTerm): CounterPath
   return { counter, term, levels: steps, condition: atEnd[0], column, rawConditions: raw };
 }
 
-/** A counter that read its own definition's columns would feed itself. */
+/** Refuses a counter that reads a counter column of its own definition, as it would feed itself. */
 function checkNoFeedback(
   { counter, levels: steps, condition, column }: CounterPath,
   owner: EntityMetadata,
@@ -125,13 +132,17 @@ export function counterPathsOf(owner: EntityMetadata, counters: readonly Resolve
   return ways;
 }
 
+/** The discriminator values of an entity and its subclasses, or null if it has no discriminator column. */
 function discriminatorsOf(meta: EntityMetadata, all: readonly EntityMetadata[]): unknown {
   if (!meta.root.discriminatorColumn) return null;
   const isKind = (other: EntityMetadata) => other.class === meta.class || other.class?.prototype instanceof meta.class;
   return all.flatMap((other) => (isKind(other) ? (other.discriminatorValue ?? []) : [])).sort();
 }
 
-/** Equal for steps that do the same. `home` is the owner's declared schema. */
+/**
+ * A text that is equal for two lists of levels that select the same rows. It goes into signatures, so it must not
+ * change. `home` is the owner's declared schema.
+ */
 export const describeLevels = (em: EntityManager, steps: readonly PathLevel[], home: string | undefined) =>
   stableStringify(
     steps.map(({ hop: { meta, to, duplicablePair: pair, discriminator: tag }, conditions, down }) => ({

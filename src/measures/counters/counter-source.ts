@@ -27,10 +27,11 @@ import { allEqual, columnsAt, commaList, toSentSql } from './sql/text.ts';
 
 const OWNERS_AT_ONCE = 10_000;
 
+/** The stored counters that these are read from: each one itself, or the inputs of a computed one. */
 export const storedCountersOf = (measures: readonly Measure[]) =>
   unique(measures.flatMap(baseMeasuresOf)) as ResolvedCounter[];
 
-/** The values of `measures`, from a cell for each of their `storedBases`. */
+/** Makes the values of `measures` from the database's text for each of their stored counters. */
 export function valuesFromCells(
   measures: readonly Measure[],
   cellOf: (counter: ResolvedCounter) => unknown,
@@ -41,7 +42,10 @@ export function valuesFromCells(
   );
 }
 
-/** Null for a sum of no rows, if that has a default. Only a total of 0 needs a look at the rows. */
+/**
+ * A sum with a `default` must read as null when it has no rows, so that the default applies. The stored value is 0 in
+ * that case, so this looks for rows only when it finds a 0.
+ */
 function nullIfNoRows(
   { plan, slots }: SchemaCounters,
   counter: ResolvedCounter,
@@ -54,7 +58,7 @@ function nullIfNoRows(
   return `case when ${value} <> 0 or exists (${rows}) then ${value} end`;
 }
 
-/** One entity's counters in one ORM, read from where the triggers keep them. */
+/** Reads one entity's counters from their columns and the ledger, for `load`, `find` and the other reading methods. */
 export class CounterSource implements MeasureSource {
   readonly owners: OwnerKeys;
   readonly measures: ReadonlyMap<string, ResolvedCounter>;
@@ -85,12 +89,15 @@ export class CounterSource implements MeasureSource {
     return keys.map((key) => valuesFromCells(measures, (one) => found.get(key)?.[`c${bases.indexOf(one)}`]));
   }
 
-  /** Only the database knows which spellings of a key are equal, so each key has its place in a list. */
+  /**
+   * Selects the counters of some owners. Only the database knows which spellings of a key are equal, so the keys are
+   * joined as a numbered list, and each row is matched by its `place`.
+   */
   #statement(site: SchemaCounters, bases: readonly ResolvedCounter[], keys: readonly OwnerKey[]): SqlFragment {
     const cells = bases.map(
       (one, i) => `(${nullIfNoRows(site, one, site.storedValueSql(one), site.ownerKey)})::text as c${i}`,
     );
-    // Its first row finds no owner, and gives the others their types.
+    // The list's first row matches no owner. It is there to give the other rows the types of the key columns.
     const types = site.ownerKey.map((column) => toSentSql(`(select ${column} from ${site.ownerTable} where false)`));
     const rows = keys.map(({ values }, i) => sql`(${i}, ${joinSql(this.owners.literals(values as unknown[]))})`);
     const listed = ledgerKey(site.plan);
@@ -143,20 +150,23 @@ export class CounterSource implements MeasureSource {
     };
   }
 
-  /** As if it had been loaded: in the property's own type, and with nothing to flush. */
+  /**
+   * Sets a column counter on an entity as if it had been loaded: in the property's own type, and with nothing to flush.
+   */
   assign(em: EntityManager, entity: EntityInstance, name: string, value: unknown): boolean {
     const counter = this.measures.get(name) as ResolvedCounter;
     if (!counter.column) return false;
     const wrapped: OrmInternal = helper(entity);
     const { __originalEntityData: loaded, __touched: touched } = wrapped;
     setProperty(entity, name, toPropertyType(counter.column, counter, value, em));
-    // Version 6 flushes all that a reference holds once it has been touched.
+    // MikroORM 6 flushes every property of a reference once it has been touched.
     if (touched === false) wrapped.__touched = false;
     if (loaded) loaded[name] = (em.getComparator().prepareEntity(entity) as EntityInstance)[name];
     return true;
   }
 }
 
+/** Converts a counter's value to the type of the owner's property. A `default` is left as it is. */
 function toPropertyType(
   column: ScalarType,
   { resultType: quantity, default: fallback }: ResolvedCounter,

@@ -33,6 +33,7 @@ type SqlOptions = MigrationOptions & { schema?: string };
 
 const SQL_RULES = { schema: optionRules.name, online: optionRules.flag, keep: optionRules.flag };
 
+/** Returns a function that compiles the definitions for an EntityManager's ORM, once for each ORM. */
 function compilerPerOrm(entity: unknown, definitions: readonly CounterDefinition[]): CompiledFor {
   const tallies = new WeakMap<object, CompiledCounters>();
   return (em, call) => {
@@ -46,12 +47,13 @@ function compilerPerOrm(entity: unknown, definitions: readonly CounterDefinition
   };
 }
 
+/** Returns the function by which a `FinderCache` learns which writes change this owner's counter columns. */
 function countedTablesGetter(entity: unknown, tallyFor: CompiledFor): RegisteredCounters['counting'] {
   return (orm) => {
     try {
       return entity && hasEntity(orm, entity) ? tallyFor(orm.em, 'counters()').countedTables() : [];
     } catch {
-      // The application's write must go on. Whoever uses the definition is told what is wrong with it.
+      // An invalid definition must not fail the application's write. Its own methods report the error.
       return [];
     }
   };
@@ -96,12 +98,41 @@ const ownerlessMethods = (tallyFor: CompiledFor): Record<string, CounterMethod> 
   reset: (em, name) => resetManual(tallyFor(em, 'reset()'), em, undefined, name),
 });
 
-/** Defines counts and sums that triggers keep, in the owner's columns or in a ledger. PostgreSQL only. */
+/**
+ * Defines counts and sums for each row of an entity, which PostgreSQL stores and its triggers keep exact, whoever
+ * writes. A counter is stored in the entity's property of the same name or, with `storage: 'ledger'`, in a table of its
+ * own. A migration must install the triggers first: see `CounterSchema` and `sql()`.
+ *
+ * @example
+ * ```ts
+ * import { counters } from 'mikro-orm-finder-cache/counters';
+ *
+ * const stats = counters(Category, {
+ *   postCount: { count: 'posts', where: { published: true } },
+ *   revenue: { sum: 'posts.sales.total', storage: 'ledger' },
+ *   visits: { manual: true },
+ * });
+ *
+ * const { postCount, revenue } = await stats.get(em, 1);
+ * const busiest = await stats.find(em, {}, { orderBy: { postCount: 'desc' }, limit: 10 });
+ * ```
+ */
 export function counters<E extends EntityHandle, const M, R>(
   entity: E,
   definitions: CounterDefinitions<EntityOf<E>, M, R>,
 ): Counters<EntityOf<E>, ValuesOfCounters<EntityOf<E>, M, R>, StoredIn<M>[keyof M], ManualIn<M>[keyof M]>;
-/** Defines manual counters that belong to no entity. */
+/**
+ * Defines manual counters that belong to no entity. They need PostgreSQL, and a migration that installs them.
+ *
+ * @example
+ * ```ts
+ * import { counters } from 'mikro-orm-finder-cache/counters';
+ *
+ * const totals = counters({ signups: { manual: true } });
+ * await totals.increment(em, 'signups');
+ * const { signups } = await totals.get(em);
+ * ```
+ */
 export function counters<const M, R>(
   definitions: GlobalDefinitions<M, R>,
 ): GlobalCounters<ValuesOfCounters<object, M, R>, ManualIn<M>[keyof M]>;

@@ -1,4 +1,4 @@
-// What can be said of counters before any ORM has their entity.
+// Checks the argument of `counters()`, as far as that is possible before an ORM has discovered the entity.
 import { suggestNames } from '../../base/did-you-mean.ts';
 import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, isNameList, isRecord, type OptionRule, optionRules } from '../../base/option-rules.ts';
@@ -8,7 +8,7 @@ export const USE_AGGREGATES = "Use aggregates() from 'mikro-orm-finder-cache/agg
 
 type Callback = (...args: unknown[]) => unknown;
 
-/** A manual or a computed one is a count with no paths. */
+/** One counter as the user has defined it. A manual or computed counter is represented as a count with no paths. */
 export interface CounterDefinition extends MeasureDefinition {
   readonly kind: 'column' | 'ledger' | 'manual' | 'computed';
   readonly onChange?: Callback | undefined;
@@ -60,6 +60,7 @@ function defineCounter(name: string, given: unknown, entity: string | undefined)
   throw subject.error('INVALID_OPTION', predicate, given);
 }
 
+/** Checks that each name in a computed counter's `from` exists, and that none leads back to a counter in `trail`. */
 function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], way: readonly string[]): void {
   for (const name of one.from ?? []) {
     const input = all.find((other) => other.name === name);

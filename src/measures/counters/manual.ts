@@ -1,4 +1,4 @@
-// `increment` and `reset`, and reading counters that have no owner.
+// Implements `increment` and `reset`, and the reading of counters that have no owner.
 import type { EntityManager } from '@mikro-orm/core';
 import { codedTypeError, showValue } from '../../base/errors.ts';
 import { EMPTY_SQL, joinSql, pairwiseEqual, type SqlFragment, sql } from '../../base/sql-fragment.ts';
@@ -23,12 +23,12 @@ function manualCounter(tally: CompiledCounters, name: unknown): ResolvedCounter 
   throw subject.error('INVALID_ARGUMENT', `is not manual. ${remedy}.`, name);
 }
 
-/** One owner's value of one manual counter. */
+/** Writes one owner's value of one manual counter, by inserting rows into the ledger. */
 class ManualValue {
   readonly #site: SchemaCounters;
   readonly #counter: ResolvedCounter;
   readonly #owner: unknown;
-  /** Has a row if the owner has. */
+  /** A `from` clause that checks that the counter is ready, and has a row only if the owner exists. */
   readonly #from: SqlFragment;
 
   private constructor(site: SchemaCounters, counter: ResolvedCounter, owner: unknown) {
@@ -57,7 +57,10 @@ class ManualValue {
     return this.#insert(em, 'amount', amount);
   }
 
-  /** Two resets that each took the same total away would leave its negative, so they take turns. */
+  /**
+   * Adds the negative of the total. It first locks the value's head row, because two concurrent resets would each
+   * subtract the same total, and leave its negative.
+   */
   async reset(em: EntityManager): Promise<void> {
     await this.#insert(
       em,
@@ -98,7 +101,7 @@ export async function incrementManual(
 
 export async function resetManual(tally: CompiledCounters, em: EntityManager, owner: unknown, name: unknown) {
   const value = await ManualValue.of(tally, em, owner, manualCounter(tally, name));
-  // Savepoints of calls that overlap would release each other.
+  // Inside a transaction this takes no savepoint, because those of overlapping calls would release each other.
   await (onPrimary(em).transaction ? value.reset(em) : inTransactionOrSavepoint(em, (within) => value.reset(within)));
 }
 

@@ -1,5 +1,5 @@
-// A condition that looks back along its path, as `{ product: { hidden: false } }` does on `products.sales`, is one on
-// the middle row. There a trigger can judge it.
+// A condition can look back along its path, as `{ product: { hidden: false } }` does on `products.sales`. A trigger
+// sees only its own row, so such a part is moved up to the middle level, as `{ hidden: false }` on the product.
 import { isPlainObject } from '../../base/structural-key.ts';
 import { namesProperty } from '../../mikro-orm/metadata.ts';
 import { conditionPart } from '../../mikro-orm/raw-fragments.ts';
@@ -9,7 +9,7 @@ import type { RelationHop } from '../relation-hops.ts';
 
 type WhereNode = Record<string | symbol, unknown>;
 
-/** The parts that must all hold. */
+/** Splits a condition into parts that must all hold, each with one key. */
 function conjunctsOf(node: WhereNode): WhereNode[] {
   return Reflect.ownKeys(node).flatMap<WhereNode>((key) =>
     key === '$and' ? (node[key] as WhereNode[]).flatMap(conjunctsOf) : conditionPart(node, [[key, node[key]]]),
@@ -18,7 +18,7 @@ function conjunctsOf(node: WhereNode): WhereNode[] {
 
 const conjunctionOf = (parts: readonly object[]) => (parts.length === 1 ? parts[0] : { $and: parts });
 
-/** The condition in the terms of the row that `back` leads to. Undefined if it reads anything else. */
+/** Rewrites a condition for the row that the relation `back` leads to. Undefined if it reads anything but that row. */
 function liftToParent(node: unknown, back: string): object | undefined {
   const parts = (isPlainObject(node) ? conjunctsOf(node as WhereNode) : []).map((part) => {
     if (namesProperty(part[back])) return part[back] as object;
@@ -29,7 +29,10 @@ function liftToParent(node: unknown, back: string): object | undefined {
   return parts.length === 0 || parts.includes(undefined) ? undefined : conjunctionOf(parts as object[]);
 }
 
-/** What stays on the rows of `hop`, and what goes to those of the hop `above`. A many-to-many has no one row there. */
+/**
+ * Splits a condition into what stays on the rows of `hop` and what moves to those of the hop `above`. Each list has one
+ * condition at most. Nothing moves across a many-to-many, where a row has no single row above it.
+ */
 export function splitCondition(
   condition: MeasureCondition,
   hop: RelationHop,

@@ -2,10 +2,10 @@ import { FinderCacheError, messageOf } from '../../base/errors.ts';
 import { COUNTER_PREFIX, SHARED_PREFIX } from '../../database/reserved-names.ts';
 import { NOT_READY_SQLSTATE, UNFILLED_MESSAGE } from './sql/ready.ts';
 
-/** Also: no such function or table. */
+/** The error of `ready`, and PostgreSQL's own for an undefined function or table. */
 const MISSING_SQLSTATES = new Set([NOT_READY_SQLSTATE, '42883', '42P01']);
 
-/** The error for a statement that did not find its counters ready; any other as it is. */
+/** Turns a database error that says the counters are not ready into `NOT_REGISTERED`. Returns any other unchanged. */
 export function translateNotReady(cause: unknown, entity: string | undefined, names: readonly string[]): unknown {
   const [{ code }, text] = [(cause ?? {}) as { code?: string }, messageOf(cause)];
   if (!MISSING_SQLSTATES.has(code ?? '') || !(text.includes(COUNTER_PREFIX) || text.includes(SHARED_PREFIX)))

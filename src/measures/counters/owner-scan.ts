@@ -1,4 +1,3 @@
-// Finds wrong values, a batch of owners at a time. One statement reads a value and its measure, so no write comes between.
 import type { EntityManager } from '@mikro-orm/core';
 import { EMPTY_SQL, joinSql, type SqlFragment, sql, tupleSql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -12,28 +11,34 @@ import { onPrimary } from './transactions.ts';
 import type { FillOptions } from './types.ts';
 
 interface OwnerScanOptions extends FillOptions {
-  /** The counters need not be filled. */
+  /** Accept counters that `fill` has not finished. */
   readonly filling?: boolean;
-  /** `last` has the key of the batch's last owner. */
+  /** Gets each batch's wrong values. `last` is the row of the batch's last owner, from which a later scan can go on. */
   onBatch(wrong: WrongValue[], last: RowData): Promise<void>;
 }
 
 const RANGE_KEY_KINDS = ['integer', 'bigint', 'uuid'];
 
-/** It would hide a table of the same name, so it has our prefix. */
+/** A `WITH` query would hide a user's table of the same name, so this one has our prefix. */
 const BATCH = 'finder_cache_batch';
 
 const inBatch = (key: readonly string[]) =>
   `(${commaList(key)}) in (select ${commaList(numberedNames('k', key))} from ${BATCH})`;
 
-/** For a list, the planner may read the whole of a middling table in each batch. For a range it takes the index. */
+/**
+ * Selects the batch's owners by their first and last key. Given a list of keys, the planner may scan the whole of a
+ * medium-sized table for each batch. Given a range, it uses the index.
+ */
 function inRange(key: readonly string[]): string {
   const end = (order: string) =>
     numberedNames('k', key).map((name) => `(select ${name} from ${BATCH} order by place ${order} limit 1)`);
   return `(${commaList(key)}) >= (${commaList(end('asc'))}) and (${commaList(key)}) <= (${commaList(end('desc'))})`;
 }
 
-/** One pass over some or all of the owners. */
+/**
+ * Finds wrong counter values for `verify`, `repair` and `fill`, a batch of owners at a time. One statement reads both
+ * the stored and the actual values, so a concurrent write cannot cause a false alarm.
+ */
 export class OwnerScan {
   readonly #site: SchemaCounters;
   readonly #em: EntityManager;
@@ -60,7 +65,7 @@ export class OwnerScan {
     return this.#options.batchSize ?? 1000;
   }
 
-  /** From past the key `start`, which is a list of literals. */
+  /** Scans all owners in the order of their keys, or those after the key `start`, which is a list of SQL literals. */
   async scanAll(start?: readonly string[]): Promise<void> {
     const { ownerKey: key, ownerTable: table } = this.#site;
     const past = (literals: readonly string[]) => `(${commaList(key)}) > (${commaList(literals)})`;
@@ -68,12 +73,12 @@ export class OwnerScan {
     const [{ total }] = this.#options.onProgress
       ? await this.#run(toSentSql(`select count(*) as total from ${this.#gate}, ${table} where ${after}`))
       : [{ total: 0 }];
-    // A foreign key's text may sort otherwise than its owner's.
+    // Ranges are not used for text, as a foreign key's collation may sort it differently from the owner's key.
     const within = this.#site.owners?.keyTypes.every(({ kind }) => RANGE_KEY_KINDS.includes(kind)) ? inRange : inBatch;
     while (true) {
       const last = await this.#batch(toSentSql(`${after} order by ${commaList(key)} limit ${this.#size}`), within);
       const isLast = Number(last?.place ?? 0) < this.#size;
-      // Owners can come and go meanwhile.
+      // Owners can come and go during the scan, so the total is corrected to what has been done.
       if (last || this.#done !== Number(total))
         await this.#report(isLast ? this.#done : Math.max(Number(total), this.#done));
       if (isLast) return;
@@ -81,7 +86,7 @@ export class OwnerScan {
     }
   }
 
-  /** `keys` are tuples, as SQL. */
+  /** Scans the owners with these keys, each of which is an SQL tuple. */
   async scanKeys(keys: readonly SqlFragment[]): Promise<void> {
     for (let from = 0; from < keys.length; from += this.#size) {
       await this.#batch(this.#among(keys.slice(from, from + this.#size)), inBatch);
@@ -90,6 +95,7 @@ export class OwnerScan {
     }
   }
 
+  /** Picks `size` owners at random, from all or from `among`, and returns their keys for `scanKeys`. */
   async sampleKeys(size: number, among: readonly SqlFragment[] | undefined): Promise<SqlFragment[]> {
     const site = this.#site;
     const from = toSentSql(`from ${this.#gate}, ${site.ownerTable}`);
@@ -108,7 +114,10 @@ export class OwnerScan {
     return onPrimary(this.#em).run(statement);
   }
 
-  /** The planner would rather read the whole of a lower table, in each batch. With no index, that is the best way. */
+  /**
+   * Whether to force a lookup of the rows below each middle row. The planner would rather scan the whole lower table
+   * for each batch, which is best only if that table has no index.
+   */
   async #canLookUp(): Promise<boolean> {
     const test = lowerLevelsIndexed(this.#site.plan);
     this.#byKey ??= !!test && (await this.#run(toSentSql(`select where ${test}`))).length > 0;
@@ -119,7 +128,10 @@ export class OwnerScan {
     await this.#options.onProgress?.({ done: this.#done, total });
   }
 
-  /** Returns the row of its last owner. Of the others, only those with a wrong value are sent. */
+  /**
+   * Checks the owners that `choice`, the text after a `where`, selects. The database returns only the last owner and
+   * those with a wrong value. Returns the last owner's row, whose `place` is the size of the batch.
+   */
   async #batch(choice: SqlFragment, within: typeof inBatch): Promise<RowData | undefined> {
     const site = this.#site;
     const slots = site.slotsOf(this.#counters);

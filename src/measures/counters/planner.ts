@@ -1,4 +1,3 @@
-// From counters in an ORM to the plan of their triggers in one schema.
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import stableStringify from 'fast-json-stable-stringify';
 import { showValue } from '../../base/errors.ts';
@@ -23,7 +22,10 @@ import {
 } from './sql/plan.ts';
 import { escapeUserSql, hexDigest } from './sql/text.ts';
 
-/** Writes one schema's SQL, with the values in it. */
+/**
+ * Writes the table names, conditions and amounts of a plan for one schema. MikroORM writes each condition, and its
+ * parameters are inlined, as installed SQL can have none.
+ */
 class ExpressionWriter {
   readonly #reading: StatementRunner;
 
@@ -46,13 +48,14 @@ class ExpressionWriter {
     return { table: this.table(meta), up: fieldNamesOf(to), down, test, repeats: !!pair, refers };
   }
 
-  /** Whether the mapping gives the step's rows a foreign key that is checked at once. */
+  /** Whether the mapping gives the level's table a foreign key to the one above, and that key is not deferrable. */
   isConstrained({ hop: { to, discriminator: tag } }: PathLevel): boolean {
     const { createForeignKeyConstraints = true } = this.#reading.em.config.get('schemaGenerator');
     const { createForeignKeyConstraint = true, deferMode } = to[0].prop;
     return createForeignKeyConstraints && createForeignKeyConstraint && !deferMode && !tag;
   }
 
+  /** The SQL for what one row of the path's last level adds to its counter, which is null if it adds nothing. */
   async amount(way: CounterPath): Promise<string> {
     const { counter, term, levels: steps, condition, column } = way;
     const { meta } = steps[steps.length - 1].hop;
@@ -67,7 +70,9 @@ class ExpressionWriter {
     return tests.length > 0 ? `case when ${tests.join(' and ')} then ${amount} end` : amount;
   }
 
-  /** With the test for a subclass, if the entity is one. */
+  /**
+   * The SQL for these conditions, with the discriminator test if the entity is a subclass. Undefined if there is none.
+   */
   async test(
     meta: EntityMetadata,
     conditions: readonly MeasureCondition[],
@@ -91,13 +96,14 @@ class ExpressionWriter {
   }
 }
 
+/** Makes a definition's `CounterPlan` for any schema. The constructor does the work that all schemas have in common. */
 export class CounterPlanner {
-  /** The counters that are stored, by their place in a plan. */
+  /** The counters that are stored, sorted by name. A counter's index here is its slot in the plan. */
   readonly slots: readonly ResolvedCounter[];
   readonly #owner: EntityMetadata | undefined;
-  /** Grouped by their steps. */
+  /** The counters' paths, grouped by their levels. Each group becomes one chain. */
   readonly #ways: readonly (readonly CounterPath[])[];
-  /** By slot. */
+  /** The `description` of each slot. */
   readonly #descriptions: readonly string[];
 
   constructor(em: EntityManager, owner: EntityMetadata | undefined, counters: readonly ResolvedCounter[]) {
@@ -157,7 +163,7 @@ export class CounterPlanner {
     for (const counter of unique(ways.map((way) => way.counter))) {
       const values: string[] = [];
       for (const way of ways.filter((one) => one.counter === counter)) values.push(await writer.amount(way));
-      // Null still means that the row has no amount.
+      // A counter with several paths in this chain gets their sum, which is null only if each of them is.
       const added = `case when coalesce(${values.join(', ')}) is not null then ${values.map((one) => `coalesce(${one}, 0)::numeric`).join(' + ')} end`;
       amounts.push({ slot: this.slots.indexOf(counter), value: values.length === 1 ? values[0] : added });
     }

@@ -1,4 +1,5 @@
-// Every definition in the process, for the command line. Copies of the package share the list: see docs/formats.md.
+// The list of all `counters()` calls in this process, which the command line and each `FinderCache` read. Copies of the
+// package share it: see docs/formats.md.
 import type { EntityManager, MikroORM } from '@mikro-orm/core';
 import { entityClassOf } from '../../mikro-orm/entity.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
@@ -6,8 +7,9 @@ import { type CountedTables, registeredCounters } from '../../tables/context/pro
 import type { CounterPlan } from './sql/plan.ts';
 import type { Counters, CounterUpkeep } from './types.ts';
 
+/** One `counters()` call. Other copies of the package read these fields, so their names must not change. */
 export interface RegisteredCounters extends CountedTables {
-  /** Undefined for counters with no owner. */
+  /** The owner's class or schema. Undefined for counters with no owner. */
   readonly entity: unknown;
   readonly names: readonly string[];
   readonly counters: CounterUpkeep<unknown, Record<string, unknown>> & Partial<Pick<Counters<object, object>, 'fill'>>;
@@ -16,16 +18,16 @@ export interface RegisteredCounters extends CountedTables {
 
 const registry = registeredCounters as Set<RegisteredCounters>;
 
-/** By what `counters()` has returned, even if another has replaced it since. */
+/** Each registration by the object that `counters()` returned. It stays here even if another has replaced it since. */
 const byCounters = new WeakMap<object, RegisteredCounters>();
 
 export const registrationOf = (counters: unknown) => byCounters.get(counters as object);
 
-/** The counters that both define. */
+/** The names of the counters that both calls define for the same owner. */
 export const overlappingNames = (one: RegisteredCounters, other: RegisteredCounters) =>
   one.entity === other.entity ? one.names.filter((name) => other.names.includes(name)) : [];
 
-/** As in the database, it replaces those of its owner that share a name with it. */
+/** Registers a call. As `up` does in the database, it replaces those of the same owner that share a counter's name. */
 export function registerCounters(defined: RegisteredCounters): void {
   byCounters.set(defined.counters, defined);
   for (const other of registry) if (overlappingNames(defined, other).length > 0) registry.delete(other);

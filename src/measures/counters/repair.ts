@@ -1,4 +1,4 @@
-// Puts wrong values right, beside other writers and other repairs.
+// Corrects wrong counter values for `repair` and `fill`, safely beside concurrent writers and other repairs.
 import type { EntityManager } from '@mikro-orm/core';
 import { unique } from '../../base/lists.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -20,8 +20,9 @@ import { ledgerKey } from './sql/plan.ts';
 import { allEqual, commaList, numberedNames } from './sql/text.ts';
 import { inTransactionOrSavepoint, runOnPrimary } from './transactions.ts';
 
+/** A stored value that differs from the actual one. Both are text, as the database gave them. */
 export interface WrongValue {
-  /** With the owner's key. */
+  /** A result row that holds the owner's key: see `SchemaCounters.selectKey`. */
   readonly row: RowData;
   readonly counter: ResolvedCounter;
   readonly stored: unknown;
@@ -35,7 +36,10 @@ const slotsOf = (site: SchemaCounters, wrong: readonly WrongValue[]) =>
 const ownerFilter = (site: SchemaCounters, rows: readonly RowData[]) => (key: readonly string[]) =>
   `(${commaList(key)}) in (${commaList(unique(rows.map((row) => site.keyTupleOf(row))))})`;
 
-/** Returns what it has changed. */
+/**
+ * Recounts and updates these owners' columns, and returns the values that it changed. It must run in a transaction.
+ * With `unlocked`, it skips the owners that others hold or write meanwhile; otherwise it waits for their locks.
+ */
 async function repairOwners(
   site: SchemaCounters,
   em: EntityManager,
@@ -46,6 +50,7 @@ async function repairOwners(
   const { plan, names, ownerKey: key, ownerTable: table } = site;
   if (!unlocked) await runOnPrimary(em, `select from ${table} where ${ownerFilter(site, rows)(key)} for no key update`);
   const cells = slots.map((slot) => `s${slot}::text, v${slot}::text, s${slot} is distinct from v${slot} as w${slot}`);
+  // Lets our update past the guard trigger, of either version.
   const storing = (now: string, before: string) =>
     runOnPrimary(
       em,
@@ -64,7 +69,10 @@ async function repairOwners(
   );
 }
 
-/** It waits for an owner only while it holds no other, so it is in no deadlock. */
+/**
+ * First repairs all owners that need no waiting, then each other one in a transaction of its own. It so waits for an
+ * owner only while it holds no other, and cannot deadlock.
+ */
 async function repairInColumns(
   site: SchemaCounters,
   em: EntityManager,
@@ -79,7 +87,10 @@ async function repairInColumns(
   return changed;
 }
 
-/** Gives the rows of `select`, which reads the gaps. Two repairs would each close them, so they take turns at the heads. */
+/**
+ * Closes the ledger's gaps, and returns the rows of `select`, which can read them. Two concurrent repairs would each
+ * add the difference, so this first locks the values' head rows, and then finds the gaps again.
+ */
 function closeGaps(
   { plan, names }: SchemaCounters,
   em: EntityManager,
@@ -109,8 +120,9 @@ async function repairInLedger(
 }
 
 /**
- * Rows can come before their owner, who then finds its value in the ledger. There is nobody to report these for.
- * While it is `filling`, an owner can also go and come back around its batch, so no key is left out.
+ * Repairs the ledger values whose key has no owner, and reports none of them. Rows can be written before their owner,
+ * which then finds its value in the ledger. With `filling` it covers every key, because an owner can be deleted before
+ * its batch and come back after it.
  */
 export async function repairRemainingKeys(
   site: SchemaCounters,
@@ -124,7 +136,9 @@ export async function repairRemainingKeys(
   else await closeGaps(site, em, slots, (key) => hasNoOwner(owner, key), 'select');
 }
 
-/** Those of them that were still wrong, as they were when they were mended. */
+/**
+ * Repairs these values. Returns those that were still wrong, with the numbers that were found when they were repaired.
+ */
 export async function repairValues(
   site: SchemaCounters,
   em: EntityManager,

@@ -1,4 +1,4 @@
-// A counter in one ORM, and what keeps a measure from being one.
+// Resolves counters against an ORM's metadata, and refuses the measures that triggers cannot maintain.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { showValue } from '../../base/errors.ts';
 import { inheritanceOf } from '../../mikro-orm/compat.ts';
@@ -14,15 +14,16 @@ import { hopsAlong } from '../path.ts';
 import { ScalarType } from '../scalar-type.ts';
 import { type CounterDefinition, USE_AGGREGATES } from './definition.ts';
 
+/** A counter whose paths and types are known. */
 export interface ResolvedCounter extends Measure, CounterDefinition {
-  /** The owner's property, for one in a column. */
+  /** The owner's property that stores the counter. Undefined unless its kind is `column`. */
   readonly column?: ScalarType;
 }
 
 const isExact = ({ kind }: ScalarType) => kind === 'integer' || kind === 'bigint' || kind === 'decimal';
 const typeName = ({ prop }: ScalarType) => prop.columnTypes?.[0] ?? prop.type;
 
-/** A decimal column with no precision takes any number of places. */
+/** How many decimal places the type holds. A decimal with no precision holds any number. */
 const decimalPlacesOf = (quantity: ScalarType) =>
   quantity.kind === 'decimal' && !typeName(quantity).includes('(') ? Infinity : quantity.scale;
 
@@ -55,6 +56,7 @@ const isPlainColumn = (prop: EntityProperty) =>
   !prop.primary &&
   !prop.version;
 
+/** Finds the owner's property that has the counter's name, and checks that it can hold every value exactly. */
 function columnFor(host: MeasureHost, owner: EntityMetadata, { name, subject, fn, terms }: Measure): ScalarType {
   const prop = propertyOf(owner, name);
   if (!prop || !isPlainColumn(prop)) {
@@ -80,7 +82,7 @@ function resolveMeasured(host: MeasureHost, owner: EntityMetadata, definition: C
   return definition.kind === 'column' ? { ...measure, column: columnFor(host, owner, measure) } : measure;
 }
 
-/** In the order of their definitions. */
+/** Resolves each counter once, a computed one after its inputs. Returns them in the order of their definitions. */
 export function resolveCounters(
   host: MeasureHost,
   owner: EntityMetadata | undefined,

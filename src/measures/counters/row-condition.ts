@@ -1,4 +1,5 @@
-// A condition that a trigger can judge: the same row must meet it for every writer, at any time.
+// Checks that a trigger can evaluate a counter's `where`: for a given row, it must give the same result for every
+// writer and at any time. Also describes a `where` for the counter's signature.
 import { type EntityProperty, helper, Utils } from '@mikro-orm/core';
 import stableStringify from 'fast-json-stable-stringify';
 import { showValue } from '../../base/errors.ts';
@@ -17,7 +18,7 @@ export function unsupportedWhere(subject: ErrorSubject, fault: string, value: un
   return subject.error('UNSUPPORTED', `has a where that ${fault}. ${rule}. ${remedy}.`, value);
 }
 
-/** Each key, fragment and value in a condition, with the keys that lead to it. */
+/** Yields each value and raw SQL fragment in a condition, with the keys that lead to it. */
 function* walkCondition(
   node: unknown,
   way: readonly unknown[] = [],
@@ -33,6 +34,7 @@ function* walkCondition(
   }
 }
 
+/** Refuses raw SQL that reads or writes a table, or uses anything that is not known to be deterministic. */
 function checkFragment({ sql, params = [] }: RawFragment, subject: ErrorSubject): void {
   const {
     reads,
@@ -41,7 +43,7 @@ function checkFragment({ sql, params = [] }: RawFragment, subject: ErrorSubject)
     volatile,
     notUnderstood: opaque,
   } = parseExpression(sql.replaceAll('[::alias::]', 'r'), 'postgres');
-  // As in extract(year from r.since).
+  // The parser takes `extract(year from r.since)` for a read of a table in the schema `r`, so those are ignored.
   const [table] = [...reads.values()].filter(({ schema }) => schema !== 'r');
   const call = [...calls].find((name) => !isKnownDeterministic(name) && !/^jsonb?_/.test(name));
   if (table || writes.size > 0) throw unsupportedWhere(subject, `reads ${showValue(table?.name ?? sql)}`, sql);
@@ -50,7 +52,10 @@ function checkFragment({ sql, params = [] }: RawFragment, subject: ErrorSubject)
   for (const one of params.filter(isRawFragment)) checkFragment(one, subject);
 }
 
-/** PostgreSQL reads other text by the session's zone, its order of day and month, or the clock. */
+/**
+ * Accepts a date or time only in ISO form, with a zone if its column has one. PostgreSQL reads other text by the
+ * session's time zone or date style, or by the clock.
+ */
 function checkTime(value: string, { columnTypes: [type = ''] = [] }: EntityProperty, subject: ErrorSubject): void {
   if (!/^(?:date|time)/.test(type)) return;
   const isZoned = /\d:\d\d.*(?:z|[+-]\d\d(?::?\d\d)?)$/i.test(value) || !/tz|with time zone/.test(type);
@@ -59,9 +64,12 @@ function checkTime(value: string, { columnTypes: [type = ''] = [] }: EntityPrope
   throw unsupportedWhere(subject, fault, value, `Give a fixed Date. ${USE_AGGREGATES} otherwise`);
 }
 
+/** The properties of its own entity that a condition reads. */
 export const conditionProps = ({ scanned: mentions, meta }: MeasureCondition) => [...(mentions.props.get(meta) ?? [])];
 
-/** Returns whether it has SQL of the user's, of which only the database can be sure. */
+/**
+ * Throws unless a trigger can evaluate the condition. Returns whether it holds raw SQL, which `up` must check further.
+ */
 export function checkRowCondition(condition: MeasureCondition, subject: ErrorSubject): boolean {
   const { scanned: mentions, where } = condition;
   const [joined] = mentions.joins;
@@ -83,6 +91,7 @@ export function checkRowCondition(condition: MeasureCondition, subject: ErrorSub
   return isRaw;
 }
 
+/** Converts a condition to plain data that is the same in every process, for `stableStringify`. */
 function canonicalForm(node: unknown): unknown {
   if (Array.isArray(node)) return node.map(canonicalForm);
   if (isRawFragment(node)) return { $raw: [node.sql, canonicalForm(node.params ?? [])] };
@@ -95,7 +104,7 @@ function canonicalForm(node: unknown): unknown {
   return Object.fromEntries(Reflect.ownKeys(node).map((key) => [keyOf(key), canonicalForm(node[key as string])]));
 }
 
-/** For a signature. The SQL that MikroORM writes for a condition can differ between its versions. */
+/** Describes a condition for a signature. Its SQL would not do, as that varies with MikroORM's version. */
 export const describeCondition = (condition: MeasureCondition | undefined) =>
   condition
     ? [

@@ -8,14 +8,17 @@ import type { CounterPlan } from './sql/plan.ts';
 import { ACCEPT_UNFILLED, readyCallSql } from './sql/ready.ts';
 import { toSentSql } from './sql/text.ts';
 
-/** A definition's triggers and tables in one schema, as statements speak of them. The owner's alias is `o`. */
+/**
+ * One definition in one schema: its plan, and the pieces of SQL with which this process reads and writes its counters.
+ * In all of them the owner's table has the alias `o`.
+ */
 export class SchemaCounters {
-  /** The stored counters, by their place in the plan. */
+  /** The stored counters, in the order of the plan's slots. */
   readonly slots: readonly ResolvedCounter[];
   readonly owners: OwnerKeys | undefined;
   readonly plan: CounterPlan;
   readonly names: DefinitionNames;
-  /** Empty where there is no owner, as is the key. */
+  /** The owner's table as a `from` item. Empty if there is no owner, as is `ownerKey`. */
   readonly ownerTable: string;
   readonly ownerKey: readonly string[];
 
@@ -29,8 +32,9 @@ export class SchemaCounters {
   }
 
   /**
-   * A `from` item that has one row, or fails unless these counters, or else all, are in place and filled. It names a
-   * table first, so that a statement waits for a running `up` before it looks up the functions that `up` replaces.
+   * A `from` item of one row, which fails the statement unless these counters are installed and filled. An empty list
+   * means all counters. It names a table first, so that the statement waits for a running `up` before it looks up the
+   * functions that `up` replaces.
    */
   readyGate(counters: readonly ResolvedCounter[], { filling = false } = {}): string {
     const slots = this.slotsOf(counters.length > 0 ? counters : this.slots);
@@ -47,12 +51,16 @@ export class SchemaCounters {
     return this.slots.find((one) => one.name === name) as ResolvedCounter;
   }
 
+  /** The SQL for the stored value of the owner `o`: its column, or its total in the ledger. */
   storedValueSql({ name, column }: ResolvedCounter): string {
     if (column) return `o.${quoteIdentifier(column.prop.fieldNames[0])}`;
     return `${this.names.objectName('total')}(${[quoteLiteral(name), ...this.ownerKey].join(', ')})`;
   }
 
-  /** The key as text, `t0...`, which later statements give back as it is, and for `ownerOf`, `p0...`. */
+  /**
+   * Select-list items for an owner's key, in two forms. `t0...` is text, which later statements can send back exactly.
+   * `p0...` is for `ownerOf`.
+   */
   selectKey(key: readonly string[]): SqlFragment[] {
     const { keyTypes: quantities = [] } = this.owners ?? {};
     return key.map((column, i) =>
@@ -63,7 +71,7 @@ export class SchemaCounters {
     );
   }
 
-  /** The key as MikroORM takes it. */
+  /** The owner's primary key as MikroORM takes it, from a row that has the columns of `selectKey`. */
   ownerOf(row: Record<string, unknown>): unknown {
     const { owners } = this;
     return owners && primaryKeyFrom(owners.meta, owners.keyTypes.map((one, i) => one.read(row[`p${i}`])).values());
@@ -78,7 +86,9 @@ export class SchemaCounters {
   }
 }
 
-/** A number that SQL gave as text, in the counter's own type. */
+/**
+ * Converts a number that the database gave as text to the counter's own type. Null stays null, whatever the default.
+ */
 export function parseCounterValue(counter: ResolvedCounter, text: unknown): unknown {
   return text === null ? null : new MeasureValues([{ ...counter, default: undefined }], [[text]]).read()[counter.name];
 }

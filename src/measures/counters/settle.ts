@@ -1,4 +1,4 @@
-// Reports each ledger value that differs from what was last reported of it.
+// Implements `settle`, which calls `onChange` for each ledger value that differs from what was last reported.
 import type { EntityManager } from '@mikro-orm/core';
 import { joinSql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -11,6 +11,9 @@ import { counterNamesArray, ledgerKey } from './sql/plan.ts';
 import { allEqual, commaList, toSentSql } from './sql/text.ts';
 import { inTransactionOrSavepoint, onPrimary, runOnPrimary } from './transactions.ts';
 
+/**
+ * Lists the values whose total differs from their `settled`, as the counter's name and the key of an existing owner.
+ */
 function changedValues(
   site: SchemaCounters,
   em: EntityManager,
@@ -28,7 +31,10 @@ function changedValues(
   );
 }
 
-/** The report and the hook's own writes commit together. Returns false if another process has it, or has had it. */
+/**
+ * Updates one value's `settled` and calls its `onChange`. The caller's transaction commits both together. Returns false
+ * if another process is reporting the value, or has just done so.
+ */
 async function reportChange(
   site: SchemaCounters,
   em: EntityManager,
@@ -56,7 +62,10 @@ async function reportChange(
   return true;
 }
 
-/** One hook's failure keeps no other change back. The first is thrown at the end. */
+/**
+ * Returns the number of changes reported. A failing `onChange` stops no other, and the first error is thrown at the
+ * end.
+ */
 export async function settleLedger(tally: CompiledCounters, em: EntityManager): Promise<number> {
   const counters = tally.slots.filter(({ onChange }) => onChange);
   if (counters.length === 0) return 0;

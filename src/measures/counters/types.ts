@@ -1,79 +1,220 @@
 import type { EntityManager, MikroORM, Primary } from '@mikro-orm/core';
 import type { Field, MeasureReader, Owner, ValuesOf } from '../types.ts';
 
-/** A stored value that is not its measure's. `stored` is null if the column is. */
+/**
+ * A wrong value that `verify` or `repair` has found. `owner` is the owner's primary key, `stored` is what the database
+ * held, and `actual` is what counting the rows gave. `stored` is null if the column was.
+ */
 export type Drift<Key, Values> = {
   [Name in keyof Values]: { owner: Key; name: Name; stored: Values[Name] | null; actual: Values[Name] };
 }[keyof Values];
 
+/** The options of `verify` and `repair`. */
 export interface AuditOptions<Owners, Name> {
-  /** By default, all of them. */
+  /** Checks only these owners, given as entities or keys. All of them by default. */
   owners?: Iterable<Owners> | undefined;
+  /** Checks only the counters with these names. All of them by default. */
   names?: readonly Name[] | undefined;
-  /** Takes this many of the owners, at random. */
+  /** Checks only this many of the owners, chosen at random. All of them by default. */
   sample?: number | undefined;
-  /** How many owners one statement reads, and one transaction mends. 1 000 by default. */
+  /** How many owners one statement reads, and one transaction repairs. 1 000 by default. */
   batchSize?: number | undefined;
-  /** Called after each batch. `done` and `total` count owners, and `wrong` values. */
+  /** Called after each batch. `done` and `total` count owners, and `wrong` counts the wrong values so far. */
   onProgress?: ((progress: { done: number; total: number; wrong: number }) => unknown) | undefined;
 }
 
+/** The options of `fill`. */
 export interface FillOptions {
   /** How many owners one transaction fills. 1 000 by default. */
   batchSize?: number | undefined;
-  /** Called after each batch. It counts the owners that this call had left to do. */
+  /** Called after each batch. `total` is the number of owners that were left when this call began. */
   onProgress?: ((progress: { done: number; total: number }) => unknown) | undefined;
 }
 
-/** What all counters have, with an owner or without. */
+/** The methods that install and maintain counters, whether those have an owner or not. */
 export interface CounterUpkeep<T, Values> {
-  /** For a migration. `up` installs the triggers and fills in the values, and can be run again. */
+  /**
+   * Returns the SQL that installs these counters and the SQL that removes them, for migrations that do not use
+   * `CounterSchema`. `up` creates the triggers and counts the existing rows, and can be run again.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { postCount: { count: 'posts' } });
+   * const { up } = await stats.sql(orm);
+   * await em.execute(up);
+   * ```
+   */
   sql(
     orm: Pick<MikroORM, 'em'> | EntityManager,
     options?: {
+      /** The schema to install in, such as a tenant's. By default, the EntityManager's or else the search path's. */
       schema?: string | undefined;
-      /** `up` counts nothing, so writers hardly wait. `fill()` does the rest. */
+      /** `up` counts nothing, so writers hardly wait. Call `fill()` after it. False by default. */
       online?: boolean | undefined;
-      /** `down` only takes the triggers off, and keeps every value for the next `up`. */
+      /** `down` only takes the triggers off, and keeps every value for the next `up`. False by default. */
       keep?: boolean | undefined;
     },
   ): Promise<{ up: string; down: string }>;
-  /** Each value that differs from its measure. */
+  /**
+   * Counts the rows again, and returns each stored value that is wrong. It changes nothing, and concurrent writes cause
+   * no false alarm.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { postCount: { count: 'posts' } });
+   * for (const { owner, name, stored, actual } of await stats.verify(em, { sample: 1000 })) {
+   *   console.warn(`${name} of category ${owner} is ${stored}, and should be ${actual}`);
+   * }
+   * ```
+   */
   verify(em: EntityManager, options?: AuditOptions<Owner<T>, keyof Values>): Promise<Drift<Primary<T>, Values>[]>;
-  /** Mends those values, in batches that each commit, and gives them as they were. */
+  /**
+   * Corrects the values that `verify` would report, and returns them as they were. Run it after writes that triggers
+   * cannot see. Each batch commits, unless the caller is in a transaction, so it can be stopped and run again.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { postCount: { count: 'posts' } });
+   * const repaired = await stats.repair(em, { owners: [1, 2] });
+   * console.log(`${repaired.length} values were wrong`);
+   * ```
+   */
   repair(em: EntityManager, options?: AuditOptions<Owner<T>, keyof Values>): Promise<Drift<Primary<T>, Values>[]>;
-  /** Calls `onChange` for each ledger value that has changed since the last call. Gives the number of calls. */
+  /**
+   * Calls a ledger counter's `onChange` for each value that has changed since it was last reported, and returns the
+   * number of calls. Each call has its own transaction, and only one process gets it. Run this from a timer or a job.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, {
+   *   visits: { manual: true, onChange: (_em, { owner, from, to }) => console.log(owner, from, to) },
+   * });
+   * await stats.settle(em);
+   * ```
+   */
   settle(em: EntityManager): Promise<number>;
 }
 
-/** The counters of `T`. Those in `Stored` are in the database, and the others are computed when read. */
+/**
+ * What `counters(Entity, ...)` returns: the methods that read, change and maintain the counters of `T`. Those in
+ * `Stored` are in the database, and the others are computed when they are read.
+ */
 export interface Counters<T, Values, Stored extends keyof Values = keyof Values, Manual = never>
   extends MeasureReader<T, Values, Pick<Values, Stored>>,
     CounterUpkeep<T, Pick<Values, Stored>> {
-  /** Adds to a manual counter, in the caller's transaction. */
+  /**
+   * Adds `by` to one owner's manual counter, in the caller's transaction. `by` is 1 by default, and can be negative.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { visits: { manual: true } });
+   * await stats.increment(em, 1, 'visits');
+   * await stats.increment(em, 1, 'visits', 10);
+   * ```
+   */
   increment(em: EntityManager, owner: Owner<T>, name: Manual, by?: number): Promise<void>;
-  /** Sets a manual counter to 0, in the caller's transaction. */
+  /**
+   * Sets one owner's manual counter to 0, in the caller's transaction.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { visits: { manual: true } });
+   * await stats.reset(em, 1, 'visits');
+   * ```
+   */
   reset(em: EntityManager, owner: Owner<T>, name: Manual): Promise<void>;
-  /** Fills in what an online `up` has left, in batches that each commit. It goes on where the last call stopped. */
+  /**
+   * Counts the existing rows after an online migration, which only installs the triggers. Reading a new counter fails
+   * until this has finished. Each batch commits, and a call goes on where the last one stopped. With nothing left it
+   * does nothing, so it can follow every migration.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { postCount: { count: 'posts' } });
+   * await stats.fill(em, { onProgress: ({ done, total }) => console.log(`${done} of ${total}`) });
+   * ```
+   */
   fill(em: EntityManager, options?: FillOptions): Promise<void>;
 }
 
-/** Counters that belong to no entity. */
+/** What `counters({ ... })` returns: manual counters that belong to no entity. */
 export interface GlobalCounters<Values, Manual = keyof Values> extends CounterUpkeep<never, Values> {
+  /**
+   * Reads all the counters, in one statement.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const totals = counters({ signups: { manual: true } });
+   * const { signups } = await totals.get(em);
+   * ```
+   */
   get(em: EntityManager): Promise<Values>;
+  /**
+   * Reads the counters with these names, or all of them if none are named.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const totals = counters({ signups: { manual: true }, logins: { manual: true } });
+   * const { logins } = await totals.load(em, ['logins']);
+   * ```
+   */
   load<Name extends keyof Values = keyof Values>(
     em: EntityManager,
     names?: readonly Name[],
   ): Promise<{ [K in Name]: Values[K] }>;
+  /**
+   * Adds `by` to a counter, in the caller's transaction. `by` is 1 by default, and can be negative.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const totals = counters({ signups: { manual: true } });
+   * await totals.increment(em, 'signups');
+   * ```
+   */
   increment(em: EntityManager, name: Manual, by?: number): Promise<void>;
+  /**
+   * Sets a counter to 0, in the caller's transaction.
+   *
+   * @example
+   * ```ts
+   * import { counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const totals = counters({ signups: { manual: true } });
+   * await totals.reset(em, 'signups');
+   * ```
+   */
   reset(em: EntityManager, name: Manual): Promise<void>;
 }
 
-// These are indexed where they are used. A declaration file would want to import a name for the union.
+// These are mapped types, which their users index to get a union of names. An alias for the union itself would have to
+// be imported by the application's declaration files.
 export type ManualIn<M> = { [Name in keyof M]: 'manual' extends keyof M[Name] ? Name : never };
 export type StoredIn<M> = { [Name in keyof M]: 'from' extends keyof M[Name] ? never : Name };
 
-/** What one computed counter gives another is not known until both have been inferred. */
+/**
+ * The type of a counter's value as an input to `compute`. That of another computed counter is `unknown`, because it is
+ * not known until both have been inferred.
+ */
 type StoredValue<T, Counter> = 'manual' extends keyof Counter
   ? number
   : 'from' extends keyof Counter
@@ -103,7 +244,10 @@ type CounterField<T, M, Counter, F extends keyof Counter> = F extends 'count' | 
           ? unknown
           : never;
 
-/** `M` is inferred from all but the functions, whose parameters follow from it. `R` is inferred with them. */
+/**
+ * The argument of `counters()`. TypeScript infers `M` from all but the callbacks, whose parameters are typed from it.
+ * It then infers `R` with the callbacks, which gives the results of `compute`.
+ */
 type Definitions<T, M, R, Kinds, Whose> = {
   [Name in keyof M]: {
     [F in keyof M[Name]]: M[Name][F] extends never ? M[Name][F] : NoInfer<CounterField<T, M, M[Name], F>>;

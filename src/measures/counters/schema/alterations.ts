@@ -1,4 +1,3 @@
-// What MikroORM's own statements do to the tables that counters read. Its diff is not to be had, so this reads its SQL.
 import { familyPrefixOf } from '../sql/names.ts';
 import { type Installation, triggerTables } from '../sql/plan.ts';
 import { usageOfTable } from '../sql/views.ts';
@@ -12,6 +11,10 @@ const RENAMES = new RegExp(`rename column ${NAME}`, 'g');
 const namesIn = (text: string, pattern: RegExp) =>
   [...text.matchAll(pattern)].map(([, one, other]) => (one ?? other).replaceAll('""', '"'));
 
+/**
+ * Tells what MikroORM's own migration statements do to the tables and columns that counters read. MikroORM does not
+ * expose its schema diff, so this reads the SQL.
+ */
 export class SchemaAlterations {
   readonly droppedSchemas: readonly string[];
   readonly #tables: readonly { name: string; isGone: boolean; clauses: string }[];
@@ -25,15 +28,17 @@ export class SchemaAlterations {
     }));
   }
 
+  /** Whether the statements drop, rename or move the table of the definition's owner. */
   dropsOwnerOf({ prefix }: Installation): boolean {
     return this.#tables.some(({ name, isGone }) => isGone && prefix.startsWith(familyPrefixOf(name)));
   }
 
-  /** Whether they drop or retype something that the definition reads. */
+  /** Whether the statements drop or retype a column that the definition reads, or take away one of its tables. */
   breaks(one: Installation): boolean {
     return this.#touch(one, DROPS_OR_RETYPES);
   }
 
+  /** Whether the statements rename a column that the definition reads, or take away one of its tables. */
   renamesColumnOf(one: Installation): boolean {
     return this.#touch(one, RENAMES);
   }

@@ -6,8 +6,12 @@ import { overlappingNames, type RegisteredCounters, registrationOf } from '../re
 import type { CounterUpkeep } from '../types.ts';
 import { extendSchemaTools } from './generator.ts';
 
+/** The options of `new CounterSchema()`. */
 export interface CounterSchemaOptions {
-  /** Its SQL counts nothing, so writers hardly wait. Call each definition's `fill()` after the migration. */
+  /**
+   * Migrations only install the triggers and count nothing, so writers hardly wait. Call each definition's `fill()`
+   * after the migration. False by default.
+   */
   online?: boolean | undefined;
 }
 
@@ -33,16 +37,16 @@ function checkDefinitions(given: unknown): RegisteredCounters[] {
 }
 
 /**
- * An extension with which MikroORM's migrations and schema generator install, change and remove counters.
- * It must list them all: those that it finds installed and does not list are removed.
+ * A MikroORM extension that makes counters part of the schema: migrations and the schema generator then install, change
+ * and remove them. List every definition, because one that is installed and not listed is removed.
  *
  * @example
  * ```ts
  * import { MikroORM } from '@mikro-orm/postgresql';
  * import { CounterSchema, counters } from 'mikro-orm-finder-cache/counters';
  *
- * const tallies = counters(Category, { postCount: { count: 'posts' } });
- * await MikroORM.init({ entities: [Category], extensions: [new CounterSchema([tallies])] });
+ * const stats = counters(Category, { postCount: { count: 'posts' } });
+ * await MikroORM.init({ entities: [Category], extensions: [new CounterSchema([stats])] });
  * ```
  */
 export class CounterSchema {
@@ -54,7 +58,18 @@ export class CounterSchema {
     this.#online = !!checkOptions('new CounterSchema()', options, { online: optionRules.flag }).online;
   }
 
-  /** MikroORM calls it for each of its `extensions`. */
+  /**
+   * Attaches the counters to an ORM's schema generator and migrator. MikroORM calls this for each item of `extensions`,
+   * so an application seldom needs to.
+   *
+   * @example
+   * ```ts
+   * import { CounterSchema, counters } from 'mikro-orm-finder-cache/counters';
+   *
+   * const stats = counters(Category, { postCount: { count: 'posts' } });
+   * new CounterSchema([stats]).register(orm);
+   * ```
+   */
   register(orm: MikroORM): void {
     extendSchemaTools({ orm, definitions: this.#definitions, online: this.#online });
   }

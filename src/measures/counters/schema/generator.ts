@@ -1,4 +1,5 @@
-// Has MikroORM's schema generator write counters' SQL beside its own. The migrator gets its SQL from there too.
+// Wraps MikroORM's schema generator so that it writes the counters' SQL beside its own. The migrator gets its SQL from
+// the generator too.
 import type { Configuration } from '@mikro-orm/core';
 import { FinderCacheError } from '../../../base/errors.ts';
 import { prototypeWith, wrapMethod } from '../../../extension/hooks/wrap.ts';
@@ -24,10 +25,16 @@ interface GeneratorOptions extends GeneratorScope {
   readonly fromSchema?: object;
 }
 
-/** Gets what MikroORM's own method has given, and gives the result. */
+/**
+ * Runs after one of the generator's methods. It gets that method's result, and returns what the caller gets instead.
+ */
 type GeneratorHook = (declaration: CounterSchemaSetup, options: GeneratorOptions, own: OrmInternal) => Promise<unknown>;
 
-/** A snapshot from before the extension says nothing of counters. The database, if at hand, tells what to go back to. */
+/**
+ * The definitions that a migration starts from: those in the migrator's snapshot or, without one, in the database. A
+ * snapshot from before `CounterSchema` was added says nothing of counters. The database, if it can be reached, then
+ * tells what `down` must restore, and its definitions count as unsound, so that `up` installs them all again.
+ */
 async function previousInstallations(declaration: CounterSchemaSetup, options: GeneratorOptions, statements: string) {
   const alterations = new SchemaAlterations(statements);
   const found = () => actualInstallations(declaration, options, { abandoned: alterations.droppedSchemas });
@@ -50,7 +57,9 @@ const addToMigration: GeneratorHook = async (declaration, options, { up, down })
   };
 };
 
-/** Other values go with their owners. */
+/**
+ * For `schema.clear()`: empties the ledger of counters with no owner. Other values go when their owners are truncated.
+ */
 const clearOwnerless: GeneratorHook = async (declaration, options) => {
   const { em } = declaration.orm;
   const { plan } = (await declaredInstallations(declaration, options)).find((one) => !one.plan?.owner) ?? {};
@@ -81,7 +90,7 @@ const GENERATOR_KEY = '@mikro-orm/schema-generator';
 const declarations = new WeakMap<Configuration, CounterSchemaSetup>();
 const extended = new WeakSet<object>();
 
-/** On the prototype, as the migrator of version 6 makes a generator of its own. */
+/** Wraps the generator's prototype and not the instance, because MikroORM 6's migrator makes a generator of its own. */
 function extendGenerator(generator: object): void {
   const prototype = prototypeWith(generator, 'getCreateSchemaSQL') as object;
   if (extended.has(prototype)) return;
@@ -97,6 +106,7 @@ function extendGenerator(generator: object): void {
   }
 }
 
+/** Calls `extend` with the tool that `target.getExtension` returns for `key`, each time that it is asked for. */
 function onExtension(owner: string, target: object, key: string, extend: (tool: object) => void): void {
   wrapMethod(owner, target, 'getExtension', (original) => {
     return function (...args) {
@@ -107,7 +117,10 @@ function onExtension(owner: string, target: object, key: string, extend: (tool: 
   });
 }
 
-/** Version 7 registers extensions before it can make a generator, so each tool is extended when it is asked for. */
+/**
+ * Makes one ORM's schema generator and migrator manage these counters. MikroORM 7 registers extensions before it can
+ * make a generator, so each tool is wrapped when it is first asked for.
+ */
 export function extendSchemaTools(declaration: CounterSchemaSetup): void {
   const { orm, definitions } = declaration;
   const [platform, other] = [orm.driver.getPlatform(), declarations.get(orm.config)];

@@ -1,4 +1,5 @@
-// Which definitions there are in the schemas that one run of MikroORM's schema generator is about.
+// Lists the definitions that are declared, and those that are installed, in the schemas that one run of MikroORM's
+// schema generator covers.
 import type { EntityMetadata, MikroORM, Transaction } from '@mikro-orm/core';
 import { unique } from '../../../base/lists.ts';
 import type { Query } from '../../../base/sql-types.ts';
@@ -10,20 +11,20 @@ import { familyPrefixOf } from '../sql/names.ts';
 import type { Installation } from '../sql/plan.ts';
 import { asInstallation } from './migration-script.ts';
 
-/** One `CounterSchema` in one ORM. */
+/** A `CounterSchema` as it is registered with one ORM. */
 export interface CounterSchemaSetup {
   readonly orm: MikroORM;
   readonly definitions: readonly RegisteredCounters[];
   readonly online: boolean;
 }
 
-/** Of the schema generator's options. */
+/** The options of the schema generator that decide which schemas it covers. */
 export interface GeneratorScope {
   readonly schema?: string | undefined;
   readonly includeWildcardSchema?: boolean | undefined;
 }
 
-/** As the generator chooses tables. */
+/** Whether this run includes the entity's table, by the same rule as the generator. */
 function covers(
   { config }: MikroORM,
   { schema, includeWildcardSchema }: GeneratorScope,
@@ -38,7 +39,7 @@ const entitiesIn = (orm: MikroORM, scope: GeneratorScope) =>
     .filter((meta) => !meta.embeddable && covers(orm, scope, meta))
     .map(({ root }) => root);
 
-/** Counters with no owner are in every schema. */
+/** The listed definitions whose owners this run covers. A definition with no owner belongs to every schema. */
 export function declaredInstallations(
   { orm, definitions }: CounterSchemaSetup,
   scope: GeneratorScope,
@@ -51,13 +52,14 @@ export function declaredInstallations(
 }
 
 interface CatalogSearch {
-  /** In place of the connection's default schema. */
+  /** The schema to use in place of the connection's default. */
   readonly home?: string;
-  /** Schemas that no entity is in any more. */
+  /** Further schemas to search: those that the migration drops, as no entity is in them any more. */
   readonly abandoned?: readonly string[];
   readonly ctx?: Transaction;
 }
 
+/** The definitions that the database has in the schemas of this run. */
 export function actualInstallations(
   { orm }: CounterSchemaSetup,
   scope: GeneratorScope,
@@ -68,7 +70,10 @@ export function actualInstallations(
   return readInstallations(unique([...schemas, ...(within.abandoned ?? [])]), query, within.home);
 }
 
-/** A schema can also hold another application's tables, or a tenant's. Their counters are not this run's. */
+/**
+ * Whether the definition has no owner, or one among this run's entities. A schema can also hold the tables of another
+ * application or of a tenant, whose counters must be left alone.
+ */
 export function isManagedHere({ orm }: CounterSchemaSetup, scope: GeneratorScope, { prefix }: Installation): boolean {
   return [undefined, ...entitiesIn(orm, scope)].some((meta) => prefix.startsWith(familyPrefixOf(meta?.tableName)));
 }

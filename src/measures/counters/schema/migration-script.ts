@@ -1,4 +1,5 @@
-// What must run before and after MikroORM's own statements, to get from one set of definitions to another.
+// Works out which `up` and `down` statements must run before and after MikroORM's own, to get from one set of
+// definitions to another.
 import { definitionIdentityOf, downSql, lockAheadSql, type MigrationOptions, upSql } from '../sql/migration.ts';
 import { FAMILY_LENGTH } from '../sql/names.ts';
 import { type CounterPlan, type CounterSlot, type Installation, narrowPlan } from '../sql/plan.ts';
@@ -15,20 +16,25 @@ export const asInstallation = (plan: CounterPlan): Installation => ({
 const sharesSchema = (old: Installation, one: Installation) => old.aliases.some((alias) => one.aliases.includes(alias));
 const sharesName = (old: Installation, one: Installation) => old.names.some((name) => one.names.includes(name));
 
-/** As `up` decides it. The names of version 1 can be those of its columns. */
+/**
+ * Whether the `up` of `next` replaces `old`, by the rule of `FIND_REPLACED`. Version 1 may list columns as its names.
+ */
 const isReplacedBy = (old: Installation, one: Installation) =>
   sharesSchema(old, one) &&
   old.prefix.startsWith(one.prefix.slice(0, FAMILY_LENGTH)) &&
   (sharesName(old, one) || (!old.plan && !!one.plan?.slots.some(({ column }) => old.names.includes(column as string))));
 
-/** A plan also has SQL, which can differ between versions of MikroORM. */
+/** What decides whether a definition has changed. The plan's SQL is left out, as it varies with MikroORM's version. */
 const comparisonKeyOf = ({ plan }: Installation) =>
   JSON.stringify([plan?.signature, plan?.owner?.table.name, plan?.chains.map(({ constrained }) => constrained).sort()]);
 
 const isSame = (old: Installation, one: Installation) =>
   sharesSchema(old, one) && comparisonKeyOf(old) === comparisonKeyOf(one);
 
-/** One that `sql()` has installed has no plan. The nearest to it is today's definition of the same counters. */
+/**
+ * A definition that `sql()` installed has no stored plan, but a `down` needs one to restore it. This supplies the
+ * nearest: that of the declared definition which replaces it, cut down to the same counters.
+ */
 export function withInferredPlan(old: Installation, today: readonly Installation[]): Installation {
   const plan = old.plan ? undefined : today.find((one) => isReplacedBy(old, one))?.plan;
   if (!plan) return old;
@@ -36,7 +42,11 @@ export function withInferredPlan(old: Installation, today: readonly Installation
   return { ...old, names: [...old.names, ...slots.map(({ name }) => name)], plan: narrowPlan(plan, slots) };
 }
 
-/** A disturbed definition's counters that are to stay, and can go on meanwhile. It is worth an `up` if it saves another, or a fill. */
+/**
+ * What to install in place of a definition that the migration breaks, before MikroORM's statements run: its counters
+ * that stay and are not affected. That extra `up` is worth it only if it is the final definition, which saves the later
+ * `up`, or if the migration is online, where it saves a `fill`. Undefined means that `old` is switched off.
+ */
 function remainderOf(
   old: Installation,
   to: readonly Installation[],
@@ -64,8 +74,9 @@ export const installStatements = (all: readonly Installation[], options: Migrati
   plansOf(all).map((plan) => upSql(plan, { ...options, storesPlan: true }));
 
 /**
- * Gives the whole script. PostgreSQL would refuse to drop or retype a column that a definition reads, so that one is
- * first cut down to its other counters, or switched off.
+ * Returns MikroORM's `statements` with the counters' SQL around them. Definitions are removed before, and installed
+ * after. PostgreSQL refuses to drop or retype a column that a definition reads, so such a definition is first cut down
+ * to its other counters, or switched off.
  */
 export function migrationScript(
   statements: string,
@@ -75,7 +86,8 @@ export function migrationScript(
 ) {
   const alterations = new SchemaAlterations(statements);
   const leaving = from.filter((old) => !to.some((one) => isReplacedBy(old, one)) && (old.sound || !options.keep));
-  // MikroORM writes a renamed table as a drop and a create. If its author mends that, the ledger must still be there.
+  // MikroORM writes a renamed table as a drop and a create. The migration's author may turn those into a rename, and
+  // the new `up` must then still find the ledger. So these definitions are removed last.
   const late = leaving.filter(
     (old) => alterations.dropsOwnerOf(old) && to.some((one) => sharesSchema(old, one) && sharesName(old, one)),
   );
@@ -92,6 +104,7 @@ export function migrationScript(
   const after = [...installStatements(coming, options), ...late.map(down)];
   const count = before.length + after.length;
   const going = from.filter((old) => !intact.includes(old) || coming.some((one) => isReplacedBy(old, one)));
+  // A lone `up` or `down` takes its own locks. With any other statement, all must be taken at the start.
   if (count > (statements.trim() ? 0 : 1))
     before.unshift(lockAheadSql(plansOf([...going, ...coming]), plansOf(intact), options));
   return joinScript(before, statements, after);

@@ -1,4 +1,5 @@
-// The migrator compares entities with a snapshot of the schema, so that file has the counters too. See docs/formats.md.
+// MikroORM's migrator compares the entities with a snapshot file of the schema. This keeps the counters' definitions in
+// that file too: see docs/formats.md.
 import { readFile, writeFile } from 'node:fs/promises';
 import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import { wrapMethod } from '../../../extension/hooks/wrap.ts';
@@ -14,15 +15,19 @@ const snapshotPathOf = async (migrator: OrmInternal): Promise<string> =>
 const readSnapshot = async (migrator: OrmInternal) =>
   JSON.parse(await readFile(await snapshotPathOf(migrator), 'utf8'));
 
-/** The migrator that has read each snapshot. */
+/** For each schema object that came from a snapshot file, the migrator that read it. */
 const migratorBySchema = new WeakMap<object, object>();
 
-/** Undefined if the schema is no snapshot, or one that says nothing of counters. */
+/**
+ * The definitions in the file that `schema` came from. Undefined if it came from none, or the file has no such list.
+ */
 export async function installationsInSnapshot(schema: object): Promise<Installation[] | undefined> {
   return migratorBySchema.has(schema) ? (await readSnapshot(migratorBySchema.get(schema)))[SNAPSHOT_KEY] : undefined;
 }
 
-/** In one order, whether they come from the code or the database, so that the file changes only with them. */
+/**
+ * Stores the definitions in a fixed order, so that the file is the same whether they came from code or the database.
+ */
 async function writeToSnapshot(migrator: OrmInternal, all: readonly Installation[]): Promise<void> {
   const idOf = ({ prefix, schema }: Installation) => `${prefix}${schema}`;
   const sorted = [...all].sort((a, b) => (idOf(a) < idOf(b) ? -1 : 1));
@@ -33,6 +38,7 @@ async function writeToSnapshot(migrator: OrmInternal, all: readonly Installation
 
 const extended = new WeakSet<object>();
 
+/** Wraps one migrator, so that its snapshot has the definitions and its migrations keep our statements whole. */
 export function extendMigrator(migrator: OrmInternal, declaration: CounterSchemaSetup): void {
   if (extended.has(migrator)) return;
   extended.add(migrator);
@@ -48,18 +54,19 @@ export function extendMigrator(migrator: OrmInternal, declaration: CounterSchema
     return schema;
   });
   following('getSchemaDiff', ({ up, down }) => ({ up: rejoinDoBlocks(up), down: rejoinDoBlocks(down) }));
-  // It is given a schema only by `runMigrations`.
+  // Only `runMigrations` passes a schema, and its wrapper below deals with that case.
   following('storeCurrentSchema', async (_, schema) => {
     if (options.snapshot && !schema) await writeToSnapshot(migrator, await declaredInstallations(declaration, scope));
   });
-  // From 6.6 the snapshot then follows the database. 7.2 rewrites it only for a change that it can see.
+  // From MikroORM 6.6, running migrations rewrites the snapshot from the database, which loses our list. Version 7.2
+  // rewrites it only for a change that it can see, which a change of counters is not.
   wrapMethod('Migrator', migrator, 'runMigrations', (original) => async (method, given) => {
     const within = { home: given?.schema ?? options.schema, ctx: given?.transaction };
     const done = await original.call(migrator, method, given);
     const follows = async () => options.snapshotOnMigrate ?? !(SNAPSHOT_KEY in (await readSnapshot(migrator)));
     const update = async () =>
       (await follows()) && writeToSnapshot(migrator, await actualInstallations(declaration, scope, within));
-    // As MikroORM does, for a deployment that has no snapshot or cannot write to it.
+    // Errors are ignored, as MikroORM ignores them: a deployment may have no snapshot, or be unable to write it.
     if (done.length > 0 && options.snapshot) await update().catch(() => {});
     return done;
   });

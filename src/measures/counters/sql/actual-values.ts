@@ -1,4 +1,5 @@
-// What a counter should be, read from the rows themselves.
+// Queries that compute what counters should be from the counted rows themselves. Their columns are `u0...` for the key
+// that leads up, `d0...` for the key that leads down, and `v` with a slot's number for that counter's amount.
 import { type ChainLevel, type CounterChain, type CounterPlan, chainSlots, chainsFor, ROW } from './plan.ts';
 import {
   aliasNumbered,
@@ -11,13 +12,12 @@ import {
   tableOrView,
 } from './text.ts';
 
-/** Each counter's column in the statements here. */
 export const valueNames = (slots: readonly number[], alias = '') => slots.map((slot) => `${alias}v${slot}`);
 
 const levelRows = ({ table, test }: ChainLevel) =>
   `${tableOrView(table)} ${ROW}${test ? ` where ${expressionAt(ROW, test)}` : ''}`;
 
-/** A middle level's rows, as `u0... d0...`. */
+/** A query for the rows of a middle level that meet its condition, as `u0... d0...`. */
 export function levelLinks(level: ChainLevel, { distinct = level.repeats } = {}): string {
   const columns = commaList(
     aliasNumbered(columnsAt(ROW, level.up), 'u'),
@@ -26,7 +26,10 @@ export function levelLinks(level: ChainLevel, { distinct = level.repeats } = {})
   return `select ${distinct ? 'distinct ' : ''}${columns} from ${levelRows(level)}`;
 }
 
-/** What is counted from one level down, as `u0... v0...` with that level's `up`. `byKey` looks up each row's own. */
+/**
+ * A query for the counted rows below the level `at`, as `u0... v0...` with that level's `up` as their key. `byKey`
+ * forces a lookup for each middle row, where the planner might otherwise scan the whole table below.
+ */
 export function countedRowsFrom(chain: CounterChain, at: number, byKey = false): string {
   const level = chain.levels[at];
   if (at === chain.levels.length - 1) {
@@ -40,10 +43,10 @@ export function countedRowsFrom(chain: CounterChain, at: number, byKey = false):
   return `select ${columns} from (${levelLinks(level)}) a${joined}`;
 }
 
-/** Makes a test of the owner's key. */
+/** Writes an SQL condition that chooses owners, given the expressions that hold the owner's key. */
 export type OwnerKeyFilter = (key: readonly string[]) => string;
 
-/** All that adds to these counters, as `u0... v0...` with the owner's key. */
+/** A query for every row that adds to these counters, over all chains, as `u0... v0...` with the owner's key. */
 export function countedRowsSql(
   plan: CounterPlan,
   slots: readonly number[],
@@ -58,7 +61,7 @@ export function countedRowsSql(
   return branches.join(' union all ');
 }
 
-/** One row for each key that has any. */
+/** A query for the counters' totals, with one row for each owner's key that has any counted row. */
 export function actualValues(
   plan: CounterPlan,
   slots: readonly number[],
@@ -70,6 +73,6 @@ export function actualValues(
   return `select ${commaList(key, sums)} from (${countedRowsSql(plan, slots, among, byKey)}) c group by ${commaList(key)}`;
 }
 
-/** Adding and subtracting could never take one out again. */
+/** PL/pgSQL that fails if `test` finds NaN or infinity. No later delta could take such a value out of a total again. */
 export const raiseIfNaN = (test: string) =>
   `if ${test} then raise numeric_value_out_of_range using message = 'A counter cannot add up NaN or infinity. Store null or a number.'; end if;`;

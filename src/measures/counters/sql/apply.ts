@@ -1,32 +1,42 @@
-// The functions that take a statement's entries to their owners. ARCHITECTURE.md has the reasoning.
+// The installed functions `apply` and `resolve`, which take a statement's deltas to their owners. One statement can
+// fire several triggers, as an upsert or a cascade does. All but the last queue their deltas in transaction-local
+// settings, and the last applies them together. ARCHITECTURE.md has the reasoning.
 import { DELTA_TYPE, NETTING_PARTS, netDeltas, RECOUNT_PREFIX } from './deltas.ts';
 import { AT_READ_COMMITTED, ISOLATED_SETTINGS, sharedName, usePart, valueBefore } from './text.ts';
 
-/** Has a dot for each of the statement's triggers that is still to come. */
+/** The setting that holds a dot for each of the statement's AFTER triggers that has yet to call `apply`. */
 export const OPEN_TRIGGERS_SETTING = usePart('open');
-/** With a tier's number, where entries wait for the last of those. */
+/**
+ * The stem of the settings in which deltas wait for the statement's last trigger. A tier's number completes the name.
+ */
 const QUEUE_SETTING = usePart('queue');
-/** No text is long enough to fill the last. */
+/** The last tier would hold 1 GB, which no text reaches. */
 const QUEUE_TIERS = '0..10';
 
-/** While counters' columns are being written, it is `STORING_HERE`. Once the transaction holds an owner, it is `done`. */
+/**
+ * The setting that tells our own updates of counter columns from anybody else's. During such an update it is
+ * `NEXT_TRIGGER_DEPTH`. Otherwise it is `done` if the transaction may hold a lock on an owner, and empty if not.
+ */
 export const STORING_SETTING = `'finder_cache.storing'`;
-/** The depth at which the triggers of the next statement run. */
+/** The `pg_trigger_depth()` that the triggers of the next statement will see. */
 export const NEXT_TRIGGER_DEPTH = '(pg_trigger_depth() + 1)::text';
 
-/** Keeps the caller's search path in `fc_path`, and sets ours. Unlike a function's own, it can be lifted for one statement. */
+/**
+ * PL/pgSQL that saves the caller's search path in `fc_path`, sets ours, and runs the `changes`. Unlike a function's
+ * `SET` clause, this can be undone for one statement, which the update of an owner needs.
+ */
 export const switchSearchPath = (...changes: string[]) =>
   `fc_path := ${valueBefore(`pg_catalog.current_setting('search_path')`, usePart('own path'), ...changes)};`;
 
-/** The application's triggers can answer each update of an owner with more changes. */
+/** Stops an endless loop, in which the application's triggers answer each update of an owner with more changes. */
 const MAX_ROUNDS = 64;
 
-/** For `format`, with a table and a key. */
+/** The error for an owner whose trigger undoes the update of its counters. `format` takes its table and key. */
 export const UNDONE_MESSAGE = usePart('undone');
 
 /**
- * Adds `fc_rows` to the queue. A setting is copied as it grows, so a full one spills into the next, which holds four
- * times as much. It keeps a line break, so the first empty setting is the queue's end.
+ * Appends `fc_rows` to the queue. A setting is copied each time that it grows, so a full tier spills into the next,
+ * which holds four times as much. A tier that has spilled keeps a line break, so the first empty tier ends the queue.
  */
 const ENQUEUE = `for fc_tier in ${QUEUE_TIERS} loop fc_rows := coalesce(current_setting(${QUEUE_SETTING} || fc_tier::text, true), '') || (chr(10) || fc_rows);
   exit when set_config(${QUEUE_SETTING} || fc_tier::text,
@@ -35,8 +45,10 @@ const ENQUEUE = `for fc_tier in ${QUEUE_TIERS} loop fc_rows := coalesce(current_
 const IS_QUEUED = `current_setting(${QUEUE_SETTING} || '0', true) <> ''`;
 
 /**
- * Each trigger that has rows ends here. All but a statement's last only queue them, as do those that the last one's own
- * updates fire, for its next round. It gives the caller's path back, and returns null for the trigger to return.
+ * `apply`, with which the AFTER triggers end. If more triggers are to come, it only queues its deltas. The last call
+ * goes through all deltas in order: it inserts those for the ledger, and updates each owner once with its sums.
+ * Those updates can fire triggers that queue more deltas, or can miss their owner. Either starts another round. It
+ * restores the caller's search path, and returns a null for the trigger to return.
  */
 const APPLY_FUNCTION = `(fc_all ${DELTA_TYPE}[], fc_rows text, fc_path text) returns ${DELTA_TYPE}
 declare fc_d ${DELTA_TYPE}; fc_sums jsonb; fc_missed ${DELTA_TYPE}[]; fc_stored boolean;
@@ -59,13 +71,22 @@ begin
   fc_set := set_config(${OPEN_TRIGGERS_SETTING}, coalesce(fc_open, ''), true) || set_config('search_path', fc_path, true); return fc_null;
 end`;
 
-/** Rare work is planned each time, for the sizes at hand. Statistics can be old, so a few keys are always looked up. */
+/**
+ * Switches to planning each statement for the sizes at hand, which suits rare work. Statistics can be out of date, so
+ * sequential scans stay off unless there are more than 100 deltas.
+ */
 export const USE_CUSTOM_PLANS = usePart('plan afresh');
 
+/**
+ * A `from` list of the queue's deltas and those in `fc_all`. Equal lines are parsed once, and a minus negates a line.
+ */
 const QUEUED_DELTAS = `(select ltrim(line, '-')::${DELTA_TYPE}[], count(*) * (1 - 2 * (line ^@ '-')::int)
     from string_to_table(fc_rows, chr(10)) line where line <> '' group by line union all select fc_all, 1) l(each, fc_n), unnest(each) e`;
 
-/** Empties the queue, and turns all entries into plain amounts for owners. */
+/**
+ * `resolve`, which `apply` calls when there is a queue or a special delta. It empties the queue, propagates deltas
+ * through the join steps, and recounts the marked owners. It returns only plain amounts for owners.
+ */
 const RESOLVE_FUNCTION = `(fc_all ${DELTA_TYPE}[], fc_rows text) returns ${DELTA_TYPE}[] ${ISOLATED_SETTINGS} ${usePart('planned once')}
 declare fc_marked ${DELTA_TYPE}[]; fc_size int;
 begin
@@ -78,7 +99,11 @@ begin
   return fc_all;
 end`;
 
-/** Counting afresh needs every commit in sight. An old snapshot has that only if nobody has committed since. */
+/**
+ * PL/pgSQL that runs before a recount, which must see every commit. At repeatable read and above, it raises a
+ * serialization error if any transaction has committed since the snapshot. It tries transaction ids in turn, until
+ * `pg_xact_status` refuses one that lies in the future.
+ */
 const REQUIRE_CURRENT_SNAPSHOT = `if not ${AT_READ_COMMITTED} then declare fc_id bigint := pg_snapshot_xmin(pg_current_snapshot())::text; begin
   while pg_visible_in_snapshot(fc_id::text::xid8, pg_current_snapshot()) or pg_xact_status(fc_id::text::xid8) <> 'committed'
   loop fc_id := fc_id + 1; end loop; raise serialization_failure using message =

@@ -1,4 +1,5 @@
-// Counters in the owner's own columns. The owner's tag is the address of their entries.
+// Counters that are stored in the owner's own columns: the update that `apply` runs, and the guard against other
+// writers.
 import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
 import { raiseIfNaN, valueNames } from './actual-values.ts';
 import { NEXT_TRIGGER_DEPTH, STORING_SETTING, switchSearchPath, UNDONE_MESSAGE } from './apply.ts';
@@ -8,14 +9,18 @@ import type { DefinitionParts } from './parts.ts';
 import { columnNames, columnSlots, ledgerKey, type OwnerTable } from './plan.ts';
 import { columnOrCell, commaList, setLocal, tableOrView, usePart, usePartList, valueBefore } from './text.ts';
 
-/** What `STORING` is to be once the transaction holds an owner. */
+/** The value that `STORING_SETTING` must have once the transaction holds an owner: what it has, or else `done`. */
 const STORING_WHEN_HELD = `coalesce(nullif(current_setting(${STORING_SETTING}, true), ''), 'done')`;
-/** An update's test runs last on the row as it finds it after any wait, so the test notes here what it should store. */
+/**
+ * The setting in which the owner's update notes the values that it means to store, so that `returning` can compare them
+ * with the row. The `where` sets it, because that is evaluated last on the row as it is after any lock wait.
+ */
 const WANTED_SETTING = `'finder_cache.wanted_${usePart('scope')}'`;
 
 /**
- * The update is the one statement that runs under the caller's search path, for the sake of the owner's own triggers.
- * So it names the schema of all that it uses. An owner that is not there, or has not taken its values, is marked.
+ * The piece of `apply` that adds `fc_sums` to one owner's columns. The update runs under the caller's search path, for
+ * the sake of the owner's own triggers, so it qualifies every name. If the owner is missing, or a trigger has changed
+ * the values, the owner is marked for a recount in the next round.
  */
 function updateOwner(tag: string, table: string): string {
   const [fields, columns, values] = ['fields', 'columns', 'values'].map((name) => usePartList(`${name} ${tag}`));
@@ -30,7 +35,10 @@ function updateOwner(tag: string, table: string): string {
   end if; end if;`;
 }
 
-/** One update serves all of an owner's definitions. The guard lets no other writer set a counter. */
+/**
+ * Adds this definition's columns to the one update that serves all of an owner's definitions. Also adds `guard`, a
+ * BEFORE trigger that resets a counter column to its old value, or to 0 in a new row, when anyone else writes it.
+ */
 export function addColumnCounters(parts: DefinitionParts, { table, key }: OwnerTable): void {
   const [plan, tag] = [parts.plan, parts.names.ownerTag];
   const [columns, fields] = [
@@ -47,21 +55,25 @@ export function addColumnCounters(parts: DefinitionParts, { table, key }: OwnerT
   const kept = columnNames(plan).map(
     (name) => `new.${quoteIdentifier(name)} := coalesce(old.${quoteIdentifier(name)}, 0);`,
   );
-  // A renamed column cannot be assigned. If the writer has changed it, its owner is counted afresh.
+  // A renamed column cannot be assigned, so the guard ignores that error. If the writer changed it, a recount follows.
   const guard = `begin if ${usePart('storing')} is not true then begin ${usePart(`kept ${tag}`)}
   exception when undefined_column then null; end; end if; return new; end`;
   parts.add(`fields ${tag}`, commaList(fields));
   parts.add(`columns ${tag}`, commaList(columns));
   parts.add(`values ${tag}`, commaList(values));
   parts.set(`is ${tag}`, isOwn.join(' and '));
-  // So that its transaction gets past a mover that waits for these owners: see `locks.ts`.
+  // An update of owners locks them. Noting that lets the transaction pass a writer that waits for those: see
+  // `key-locks.ts`.
   parts.set(`holds ${tag}`, setLocal(STORING_SETTING, STORING_WHEN_HELD));
   parts.set(`stores:${tag}`, updateOwner(tag, tableOrView(table)));
   parts.add(`kept ${tag}`, kept.join(' '));
   parts.sharedFunction(`guard_${tag}`, `() returns trigger\n${guard}`);
 }
 
-/** For `up`: one statement, as writers wait meanwhile. */
+/**
+ * The piece of `up` that sets every owner's columns, in one statement because writers wait meanwhile. It fails if a
+ * trigger undoes an update, or if a sum is NaN.
+ */
 export function backfillColumns({ plan, names }: DefinitionParts): string {
   const decimals = valueNames(columnSlots(plan).filter((slot) => plan.slots[slot].decimal));
   const test = decimals.map((value) => `${value} - ${value} <> 0`).join(' or ');

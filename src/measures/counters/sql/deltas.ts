@@ -1,5 +1,8 @@
-// A change travels as an entry: where it goes (`t`), for which key (`k`, a JSON array), to which counter (`f`), and how
-// much (`n`).
+// A delta is one change on its way from a written row to a counter. In the database it has the type `entry`:
+// - `t`, its address: an owner's tag, a join step, or a mark for a recount;
+// - `k`, the key at that address, as a JSON array;
+// - `f`, the tag of the counter;
+// - `n`, the amount to add.
 import type { TableName } from '../../../base/sql-types.ts';
 import type { DefinitionParts } from './parts.ts';
 import type { CounterPlan } from './plan.ts';
@@ -8,19 +11,21 @@ import { commaList, sharedName, tagOf, usePart } from './text.ts';
 export const DELTA_TYPE = sharedName('entry');
 export const DELTA_FIELDS = '(t text, k text, f text, n numeric)';
 
-// An owner's own address is its tag, which sorts after these.
-/** Begins the address of an owner that must be counted afresh. */
+// Deltas are sorted by address. These prefixes sort before an owner's tag, so the first delta shows whether any is
+// special.
+/** Starts the address of a delta that marks an owner for a recount: see `recount.ts`. */
 export const RECOUNT_PREFIX = '_recount';
-/** Begins the address of an entry that has yet to reach its owner. */
+/** Starts the address of a delta that is at a join step, and has yet to reach its owner: see `propagate.ts`. */
 export const PROPAGATE_PREFIX = '_climb';
 
-/** As a constant of SQL. */
+/** A counter's tag as an SQL constant, for a delta's `f`. */
 export const counterTagLiteral = ({ slots }: CounterPlan, slot: number) => `'${tagOf(slots[slot].name)}'`;
 
+/** An SQL row with the fields of a delta. All arguments but `address` are SQL expressions. */
 export const deltaRow = (to: string, key: readonly string[], field: string, amount: string) =>
   `('${to}', json_build_array(${commaList(key)})::text, ${field}, ${amount})`;
 
-/** The key of an entry, in the types of these columns. */
+/** Reads the key of the delta `e` back, cast to the types of these columns. `within` is a JSON path to a nested key. */
 export function deltaKey(
   parts: DefinitionParts,
   table: TableName,
@@ -30,7 +35,10 @@ export function deltaKey(
   return columns.map((column, i) => `(${e}.k::json${within}->>${i})::${parts.typeOf(table, column).collated}`);
 }
 
-/** An array of the entries `e` of a `from` list, each `fc_n` times, summed and in the order in which owners are locked. */
+/**
+ * An SQL array of net deltas: one for each address, key and counter, in the order in which owners are locked. `from`
+ * must give the deltas as `e` and a multiplier as `fc_n`. Those that sum to 0 or have a null key are dropped.
+ */
 export const netDeltas = (from: string) => `array(${usePart('net')} ${from} ${usePart('by owner')})`;
 
 export const NETTING_PARTS = {

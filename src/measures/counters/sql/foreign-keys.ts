@@ -1,4 +1,5 @@
-// The work that a foreign key saves.
+// Tests for foreign keys, and the simpler plan that they allow. The tests are SQL, as only the database knows which
+// exist.
 import type { TableName } from '../../../base/sql-types.ts';
 import { quoteIdentifier, quoteLiteral } from '../../../database/postgres/quoting.ts';
 import { type ChainLevel, type CounterChain, type CounterPlan, ROW } from './plan.ts';
@@ -6,7 +7,10 @@ import { allNotNull, commaList } from './text.ts';
 
 export type TableColumns = readonly [table: TableName, columns: readonly string[]];
 
-/** Tests that each row of one side has its row on the other. `oid` gives a table's. */
+/**
+ * An SQL test that a validated foreign key leads from `from` to `to`. With `immediate`, it must not be deferrable.
+ * `oid` writes the SQL for a table's oid.
+ */
 export function hasForeignKey(
   from: TableColumns,
   to: TableColumns,
@@ -19,6 +23,7 @@ export function hasForeignKey(
   and pg_get_constraintdef(oid) ^@ ${text})`;
 }
 
+/** Whether the chain only counts the rows that the level before refers to, with no condition on them. */
 function isShortenable({ levels, amounts }: CounterChain): boolean {
   const [before, last] = levels.slice(-2);
   return !!last && before.refers && !before.repeats && !last.test && amounts.every(({ value }) => value === '1');
@@ -36,13 +41,14 @@ function shortenChain(chain: CounterChain): CounterChain {
 
 export interface ShortenedPlan {
   readonly plan: CounterPlan;
-  /** Tests the foreign keys without which it would be wrong. */
+  /** An SQL test for the foreign keys without which the shortened plan would count wrongly. */
   foreignKeysExist(oid: (table: TableName) => string): string;
 }
 
 /**
- * To count the items of a many-to-many it is enough to count the pairs, if each item is known to be there. The items'
- * table then needs no triggers, and writers of pairs no lock on an item. Undefined if there is nothing to leave out.
+ * Drops the last level of each chain that only counts the items of a many-to-many. If a foreign key guarantees that
+ * each item exists, counting the pivot's rows is enough. The items' table then needs no triggers, and writers of the
+ * pivot need no lock on an item. Returns undefined if no chain can be shortened.
  */
 export function shortenPlan(plan: CounterPlan): ShortenedPlan | undefined {
   const ends = plan.chains.filter(isShortenable).map(({ levels }) => levels.slice(-2));

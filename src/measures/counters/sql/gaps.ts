@@ -1,4 +1,5 @@
-// Statements that find stored values that are wrong, as `GAP`, and put them right.
+// A gap is the difference between a counter's stored value and its actual one. These `WITH` clauses find gaps and close
+// them, for `up`, `repair`, `fill` and recounts. The caller appends the main statement, which can read `GAP_ROWS`.
 import { quoteLiteral } from '../../../database/postgres/quoting.ts';
 import { actualValues, type OwnerKeyFilter, valueNames } from './actual-values.ts';
 import { type CounterPlan, columnNames, counterNamesArray, ledgerKey, type OwnerTable } from './plan.ts';
@@ -13,12 +14,16 @@ import {
   tableOrView,
 } from './text.ts';
 
-// These would hide a table of the same name, so they have our prefix. Each gives its query a short alias.
+// A `WITH` query would hide a user's table of the same name, so these have our prefix. `from` items give them short
+// aliases.
 const [GAPS, UPDATED] = ['finder_cache_gap', 'finder_cache_updated'];
 export const GAP_ROWS = `${GAPS} gap`;
+/** The gaps that `closeColumnGaps` did close. A trigger on the owner can undo the update of the others. */
 export const REPAIRED_ROWS = `(select * from ${UPDATED} where taken) mended`;
 
-/** Each owner with a wrong column: its key `k0...`, what it has `s0...`, and what it should `v0...`. */
+/**
+ * Finds each owner that has a wrong column: its key is `k0...`, its stored values `s0...` and the actual ones `v0...`.
+ */
 export function columnGaps(
   plan: CounterPlan,
   slots: readonly number[],
@@ -35,9 +40,10 @@ export function columnGaps(
 }
 
 /**
- * `MENDED` has the gaps that closed: a trigger of the owner's can undo an update. The owners must have been locked by
- * an earlier statement, so that this one's snapshot has all that they count. With `unlocked`, it counts first, and then
- * takes only those that nobody has written since, or holds. Their writers do not wait for the counting.
+ * Finds the owners that have a wrong column, and updates them. An earlier statement must have locked the owners, so
+ * that this one's snapshot has every row that they count.
+ * With `unlocked`, it counts first, and then updates only the owners that nobody holds or has written since. Their
+ * writers then need not wait for the counting.
  */
 export function closeColumnGaps(
   plan: CounterPlan,
@@ -55,7 +61,7 @@ export function closeColumnGaps(
   returning gap.*, row(${commaList(columnsAt('o', names))}) = row(${wanted}) as taken)`;
 }
 
-/** Each wrong value, as `k0... name, actual, stored`. */
+/** Finds each wrong value in the ledger, as `k0... name, actual, stored`. */
 export function ledgerGaps(
   plan: CounterPlan,
   ledger: string,
@@ -72,15 +78,22 @@ export function ledgerGaps(
   ) c group by ${commaList(key)}, name having sum(actual) <> sum(stored))`;
 }
 
-/** Follows `ledgerGaps`. Other writers' amounts commute with what it adds, so it needs no lock of theirs. */
+/**
+ * Goes after `ledgerGaps`, and inserts each difference. That commutes with other writers' amounts, so it need not lock
+ * them out. Where the test `settled` holds, the new row is the value's head, and says that the value was reported.
+ */
 export const closeLedgerGaps = (plan: CounterPlan, ledger: string, settled = 'false') =>
   `, finder_cache_added as (insert into ${ledger} select ${commaList(ledgerKey(plan))}, name, actual - stored, true,
   case when ${settled} then actual end from ${GAP_ROWS})`;
 
-/** Follows `closingGaps`, so that `settle` does not report what it adds. The values must have their heads. */
+/**
+ * Goes after `closeLedgerGaps`, and moves `settled` by the same difference, so that `settle` does not report it. Each
+ * value must have its head row already.
+ */
 export const markGapsSettled = (plan: CounterPlan, ledger: string) =>
   `, finder_cache_settled as (update ${ledger} l set settled = settled + actual - stored from ${GAP_ROWS}
   where ${allEqual([...ledgerKey(plan, 'l.'), 'l.name'], [...ledgerKey(plan, 'gap.'), 'gap.name'])} and settled is not null)`;
 
+/** An SQL test that these columns hold a key which no owner has. */
 export const hasNoOwner = ({ table, key }: OwnerTable, columns: readonly string[]) =>
   `${allNotNull(columns)} and not exists (select from ${tableOrView(table)} o where ${allEqual(columnsAt('o', key), columns)})`;

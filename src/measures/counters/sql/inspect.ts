@@ -1,4 +1,4 @@
-// What the catalog says of installed counters, for `verify`, `CounterSchema` and the command line's `check`.
+// Catalog queries about installed counters, for `verify`, `CounterSchema` and the command line's `check`.
 import type { Query } from '../../../base/sql-types.ts';
 import { quoteIdentifier, quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
@@ -9,7 +9,7 @@ import { ACCEPT_UNFILLED } from './ready.ts';
 import { textArray } from './text.ts';
 import { installedDefinitions } from './uninstall.ts';
 
-/** Partitions and heirs that came after `up`. */
+/** The partitions and inheritance children that were added after `up`, and so lack the TRUNCATE trigger. */
 export async function tablesWithoutTriggers(plan: CounterPlan, query: Query): Promise<string[]> {
   const has = (table: string) =>
     `exists (select from pg_trigger where tgrelid = ${table} and tgname ^@ any(array['${new DefinitionNames(plan).prefix}truncate', '${SHARED_PREFIX}truncate']))`;
@@ -20,17 +20,18 @@ export async function tablesWithoutTriggers(plan: CounterPlan, query: Query): Pr
   return rows.map(({ name }) => name as string);
 }
 
+/** An SQL test that a valid index, which is not partial, starts with one of these columns. */
 const isIndexed = ([table, columns]: TableColumns) =>
   `exists (select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
     where indrelid = ${tableOidSql(table)} and indpred is null and indisvalid and attname = any(${textArray(columns)}::name[]))`;
 
-/** A test that the rows below each middle row can be looked up. Undefined if there is no middle row. */
+/** An SQL test that an index finds the rows below each middle row. Undefined if the plan has no middle level. */
 export function lowerLevelsIndexed({ chains }: CounterPlan): string | undefined {
   const lower = chains.flatMap(({ levels }) => levels.slice(1));
   return lower.map(({ table, up }) => isIndexed([table, up])).join(' and ') || undefined;
 }
 
-/** Foreign keys that triggers or `repair` search by, and no index begins with. */
+/** The foreign keys that triggers or `repair` search by and that no index starts with, each as `table (columns)`. */
 export async function unindexedKeys(plan: CounterPlan, query: Query): Promise<string[]> {
   const keys = (shortenPlan(plan)?.plan ?? plan).chains.flatMap(({ levels }) =>
     levels.flatMap(({ table, up, down, refers }) =>
@@ -48,7 +49,9 @@ export async function unindexedKeys(plan: CounterPlan, query: Query): Promise<st
 type InstalledRow = Record<'prefix' | 'schema' | 'plan', string> &
   Record<'names' | 'signatures' | 'aliases', string[]> & { vouches: boolean };
 
-/** The definitions in these schemas. Undefined stands for `home`, or else the connection's default. */
+/**
+ * Reads the definitions that these schemas have. An undefined schema means `home`, or else the connection's default.
+ */
 export async function readInstallations(
   schemas: readonly (string | undefined)[],
   query: Query,

@@ -1,5 +1,7 @@
-// Where a change below a key meets a change to what the key belongs to. Each key has a row, found by its hash.
-// The user's own rows would not do: they are locked in the statement's order, and for changes that do not matter here.
+// The locks that order a write below a middle row (a new sale of a post) against a move of that row (the post changes
+// category). The first takes the key shared and the second exclusively, so whichever comes later sees the other's
+// change. A lock is a row of our own table, found by the key's hash. The user's own rows would not do: they are locked
+// in the statement's order, and also for changes that do not matter here.
 import { quoteLiteral, quoteTableName } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { STORING_SETTING } from './apply.ts';
@@ -23,19 +25,23 @@ import {
 import { createTidyTrigger, tidyFunction } from './tidy.ts';
 
 export const LOCKS_TABLE = sharedName('locks');
+/** Holds a row for each shared lock that was taken, with a foreign key to the lock. It stores no values. */
 const TRACES_TABLE = sharedName('traces');
 const LOCK_FUNCTION_HEADER = `(fc_ids int8[], fc_last boolean) returns boolean set plan_cache_mode = force_generic_plan ${FORCE_INDEX_SCAN}`;
 
+/** Whether the plan has a join step, or has columns whose rows have no foreign key to their owner. */
 export const needsKeyLocks = (plan: CounterPlan) =>
   plan.chains.some(({ levels, constrained }) => levels.length > 1 || (!constrained && columnSlots(plan).length > 0));
 
-/** Two keys that share a hash only wait for each other. */
+/** The id of a key's lock at one address. A collision is harmless: the two keys only wait for each other. */
 export const lockId = (key: readonly string[], place: string) =>
   `hash_record_extended(row(${commaList(key)}), ${Number.parseInt(hexDigest(place, 6), 16)})`;
 
 /**
- * Takes the sorted keys alone, and says whether that is final. The update keeps out all but those who may hold an owner
- * that this writer needs. The delete keeps out all, and fails at a trace that an old snapshot cannot see.
+ * `claim`, which locks sorted keys exclusively, in two stages. The upsert blocks all writers except those that may hold
+ * an owner which this one needs. In the last pass, the delete blocks those too. At repeatable read and above, the
+ * delete's cascade raises a serialization error at a trace that the snapshot cannot see.
+ * It returns true if no second pass is needed: all lock rows are new, and the transaction is at read committed.
  */
 const LOCK_EXCLUSIVE_FUNCTION = `${LOCK_FUNCTION_HEADER}
 declare fc_new boolean; begin
@@ -43,7 +49,11 @@ declare fc_new boolean; begin
   if fc_last then delete from ${LOCKS_TABLE} where id = any(fc_ids); insert into ${LOCKS_TABLE} (id) select unnest(fc_ids); end if;
   return fc_new and ${AT_READ_COMMITTED}; end`;
 
-/** Shares the sorted keys, and leaves a trace of each. A transaction that may hold owners waits only in its last pass. */
+/**
+ * `pass`, which locks sorted keys shared, inserts any lock row that is missing, and leaves a trace of each.
+ * A transaction that may hold owners could be what an exclusive locker waits for. So in the first pass it returns false
+ * rather than wait, and in the last it takes a weaker lock, which only the delete in `claim` conflicts with.
+ */
 const LOCK_SHARED_FUNCTION = `${LOCK_FUNCTION_HEADER}
 declare fc_id int8; begin
   foreach fc_id in array fc_ids loop loop
@@ -54,10 +64,14 @@ declare fc_id int8; begin
   end loop; end loop;
   insert into ${TRACES_TABLE} select unnest(fc_ids); return true; end`;
 
-/** A restore of data brings locks that the triggers have made again from the rows before them. */
+/**
+ * `admit`, a trigger that skips duplicate lock rows during a data-only restore. The dump brings lock rows that our
+ * triggers have already made again from the rows that were restored before them.
+ */
 const SKIP_DUPLICATE_FUNCTION = `() returns trigger security definer set search_path = pg_catalog, pg_temp
 begin return case when not exists (select from ${LOCKS_TABLE} where id = new.id) then new end; end`;
 
+/** Adds the lock functions, and the step of `up` that creates both tables. `prune` deletes a lock's other traces. */
 export function addKeyLocks(parts: DefinitionParts): void {
   const others = `select ctid from ${TRACES_TABLE} where id = new.id and ctid <> new.ctid for update skip locked`;
   parts.sharedFunction('claim', LOCK_EXCLUSIVE_FUNCTION);
@@ -77,7 +91,10 @@ export function addKeyLocks(parts: DefinitionParts): void {
   );
 }
 
-/** For `fill`: adds the locks of a joint's next keys. Its row has the last of those as `key`. */
+/**
+ * The statement with which `fill` inserts the lock rows of a join step's next `size` keys. It returns the batch's last
+ * key as `key`, or no row at the end.
+ */
 export function lockBatchSql(
   schema: string | undefined,
   [to, [table, columns]]: [string, TableColumns],

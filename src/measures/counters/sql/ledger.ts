@@ -1,4 +1,4 @@
-// What the triggers add to an owner's ledger, and how its values follow the owner.
+// Counters that are stored in the ledger: the rows that `apply` inserts, and what happens when an owner changes.
 import { quoteLiteral } from '../../../database/postgres/quoting.ts';
 import { raiseIfNaN } from './actual-values.ts';
 import { OPEN_TRIGGERS_SETTING } from './apply.ts';
@@ -21,8 +21,9 @@ import {
 import { rowReaderName } from './views.ts';
 
 /**
- * Manual values and heads go with their owner. The other amounts belong to the counted rows, and follow those.
- * A new owner starts at 0, except in a restore, which may have brought its values first.
+ * Adds `follow`, a row trigger on the owner. Manual values and `settled` move with an owner to a new key, and are
+ * deleted with it. Measured amounts stay, as they belong to the counted rows and move when those do.
+ * A new owner's manual values start at 0, except in a restore, which may have brought them before the owner.
  */
 function addFollowTrigger(parts: DefinitionParts, { table, key }: OwnerTable): void {
   const { plan, names } = parts;
@@ -52,7 +53,7 @@ declare fc_manual text[] := ${manual}; fc_measured text[] := ${measured};
   ${onHeadConflict(plan)} do update set settled = excluded.settled;
   return null; end`,
   );
-  // After owners have gone with no row trigger to see it.
+  // `sweep` does the same for owners that went with no row trigger to see it. It runs after a TRUNCATE, and in `up`.
   const ownerless = hasNoOwner({ table, key }, ledgerKey(plan, 'l.'));
   parts.set(
     `sweep ${names.id}`,
@@ -62,6 +63,10 @@ declare fc_manual text[] := ${manual}; fc_measured text[] := ${measured};
   parts.add(`truncated ${names.ownerTag}`, usePart(`sweep ${names.id}`), 'sweep');
 }
 
+/**
+ * Adds the ledger, the inserts of this definition's deltas, and `mend`: the block that closes all the ledger's gaps in
+ * `up` and after a TRUNCATE of a counted table.
+ */
 export function addLedgerCounters(parts: DefinitionParts): void {
   const { plan, names } = parts;
   const [ledger, slots] = [ledgerTableOf(parts), ledgerSlots(plan)];
@@ -75,7 +80,7 @@ export function addLedgerCounters(parts: DefinitionParts): void {
     const adding = `insert into ${ledger} values (${key}, ${quoteLiteral(plan.slots[slot].name)}, fc_d.n);`;
     parts.add('ledgers', `if ${isOwn} then ${adding} end if;`, `${slot}`);
   }
-  // What a counter's first `up` finds is no change for `settle` to report. Only `up` has no `tg_op` of its own.
+  // `settle` must not report what a counter's first `up` finds. `tg_op` is null only in `up`, which declares its own.
   const settled = `tg_op is null and name not in (select name from ${ledger} group by name)`;
   parts.set(
     `mend ${names.id}`,
@@ -83,6 +88,7 @@ export function addLedgerCounters(parts: DefinitionParts): void {
   ${ledgerGaps(plan, ledger, slots)}${closeLedgerGaps(plan, ledger, settled)}
   select bool_or(actual - actual <> 0) into fc_set from ${GAP_ROWS}; perform set_config('row_security', fc_was, true); end;`,
   );
+  // The recount after a TRUNCATE would include the rows of an outer write, whose deltas are still to be added.
   parts.set(
     'alone',
     `if current_setting(${OPEN_TRIGGERS_SETTING}) <> '.' then raise feature_not_supported using message =
@@ -92,7 +98,7 @@ export function addLedgerCounters(parts: DefinitionParts): void {
     parts.add(`truncated ${names.tableTag(table)}`, `${usePart('alone')} ${usePart(`mend ${names.id}`)}`, 'mend');
 }
 
-/** For `up`. */
+/** The piece of `up` that brings the ledger's measured values up to date, and removes the values of missing owners. */
 export function backfillLedger({ plan, names }: DefinitionParts): string {
   const hasDecimals = ledgerSlots(plan).some((slot) => plan.slots[slot].decimal);
   return `${usePart(`mend ${names.id}`)} ${usePart(`sweep ${names.id}`)} ${hasDecimals ? raiseIfNaN('fc_set::boolean') : ''}`;

@@ -1,4 +1,5 @@
-// `up` and `down`. Each is one statement, so it happens whole or not at all, in a transaction or outside one.
+// Writes a definition's `up` and `down`. Each is one `DO` statement, so it happens whole or not at all, inside a
+// transaction or outside one.
 import { unique } from '../../../base/lists.ts';
 import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/quoting.ts';
 import { COUNTER_PREFIX, MIGRATION_MARK, SHARED_PREFIX } from '../../../database/reserved-names.ts';
@@ -44,15 +45,18 @@ import {
 import { addViews, VIEW_PARTS, viewRole } from './views.ts';
 
 export interface MigrationOptions {
-  /** `up` counts nothing, and neither waits long for a table. */
+  /** `up` leaves the counting to `fill`, and both `up` and `down` wait only briefly at a time for their tables. */
   readonly online?: boolean | undefined;
-  /** `down` only switches the definition off, and leaves the ledger as it is. */
+  /** `down` only takes the triggers off, and leaves the ledger as it is. */
   readonly keep?: boolean | undefined;
-  /** `up` stores the plan, from which a later migration's `down` is written. */
+  /** `up` stores the plan in the database, so that a later migration's `down` can be written from it. */
   readonly storesPlan?: boolean;
 }
 
-/** Lets PostgreSQL refuse raw SQL that an index could not have. */
+/**
+ * Has `up` check that each raw SQL condition depends on its row alone. It builds a partial index with that condition on
+ * an empty copy of the table, which PostgreSQL refuses unless the condition is immutable.
+ */
 function addImmutabilityChecks(parts: DefinitionParts): void {
   const copy = `${usePart('home')}.${ROW}`;
   for (const [i, { table, test }] of parts.plan.unproven.entries()) {
@@ -65,6 +69,7 @@ function addImmutabilityChecks(parts: DefinitionParts): void {
   }
 }
 
+/** Collects the parts that are particular to this plan. `requiredKeys` tests the foreign keys of a shortened plan. */
 function buildParts(plan: CounterPlan, names: DefinitionNames, online: boolean, relied?: string): DefinitionParts {
   const [parts, { owner }, hasColumns] = [new DefinitionParts(plan, names), plan, columnSlots(plan).length > 0];
   if (hasLedger(plan)) addLedgerCounters(parts);
@@ -88,7 +93,10 @@ function buildParts(plan: CounterPlan, names: DefinitionNames, online: boolean, 
   return parts;
 }
 
-/** The definition's own parts. Those that depend on a foreign key are chosen as `up` runs. */
+/**
+ * An SQL expression for the definition's own parts, as `jsonb`. A plan that can be shortened has two sets, and `up`
+ * chooses between them by whether the foreign keys exist when it runs.
+ */
 function ownPartsSql(plan: CounterPlan, names: DefinitionNames, online: boolean): string {
   const short = shortenPlan(plan);
   const long = buildParts(plan, names, online);
@@ -102,15 +110,20 @@ then ${among(other, long, false)} else ${among(long, other, false)} end || ${ser
 
 const DELTA_TYPE_NAME = `home || '.${SHARED_PREFIX}entry'`;
 
+/**
+ * For `up`: creates the delta type if the schema lacks it, and stores the definition's parts as a comment in the body
+ * of its function `parts()`. A dump keeps that, even one without comments.
+ */
 const STORE_PARTS = `if to_regtype(${DELTA_TYPE_NAME}) is null then
   execute format('create type %s.${SHARED_PREFIX}entry as ${DELTA_FIELDS}', home); end if;
 execute format('create function %s.%sparts() returns void language sql as %L', home, mine,
   concat('-- ', own - array(select k from jsonb_object_keys(own) k where k ~ '^(own|step):')));`;
 
+/** For `down`: drops the delta type once the schema's last definition has gone. */
 const DROP_DELTA_TYPE = `if to_regtype(${DELTA_TYPE_NAME}) is not null and not exists (select from pg_proc where pronamespace = home and proname like '${COUNTER_PREFIX}%parts')
 then execute 'drop type ' || ${DELTA_TYPE_NAME}; end if;`;
 
-/** MikroORM cuts a script at its empty lines. */
+/** Wraps a block in a `DO` statement. Empty lines are taken out, because MikroORM splits a script at them. */
 function doStatement(block: string): string {
   const code = ` /* ${MIGRATION_MARK} */ ${block} `;
   let n = 0;
@@ -118,7 +131,17 @@ function doStatement(block: string): string {
   return `do $fc${n}$${code.replace(/\n\s*\n/g, '\n')}$fc${n}$;`;
 }
 
-/** Blocks for one schema take turns. */
+/**
+ * Wraps the body of `up` or `down`. An advisory lock makes the migrations of one schema run one at a time. The
+ * fragments of the body communicate through the variables that are declared here:
+ * - `home`, `mine`, `family`: the schema, this definition's name prefix, and its owner's;
+ * - `counters`, `columns`, `signatures`, `described`: arrays with an item for each slot;
+ * - `shape`: a `format` string for the text of a signature;
+ * - `root`, `ledger`, `kept`: the owner's table, its ledger, and this definition's counters in that ledger;
+ * - `own`, `parts`: this definition's parts, and all those that will be linked;
+ * - `olds`, `gone`: the prefixes and the stored parts of the definitions that this one replaces or removes;
+ * - `others`: the stored parts of the definitions that stay; `kin`: the prefixes of all definitions of this owner.
+ */
 function migrationBlock({ schema, prefix, names }: DefinitionIdentity, body: string): string {
   return doStatement(`declare home regnamespace := to_regnamespace(quote_ident(${schema === undefined ? 'current_schema()' : quoteLiteral(schema)}));
   mine text := '${prefix}'; counters text[] := ${textArray(names)};
@@ -135,11 +158,12 @@ export const definitionIdentityOf = (plan: CounterPlan): DefinitionIdentity => (
   names: plan.slots.map(({ name }) => name),
 });
 
+/** The statement that installs a definition in place of those that share a counter with it, and counts its values. */
 export function upSql(plan: CounterPlan, { online, storesPlan: notesPlan }: MigrationOptions = {}): string {
   const names = new DefinitionNames(plan);
   const each = (of: (slot: CounterSlot) => string) => textArray(plan.slots.map(of));
   const inLedger = plan.slots.flatMap(({ name, column }) => (column === undefined ? name : []));
-  // `shape` is for `format`.
+  // `shape` is passed to `format`, so a `%` in a column's name must be doubled.
   const key = plan.owner?.key.map((name) => name.replaceAll('%', '%%'));
   const fillsLater = !!online && plan.chains.length > 0;
   const common = {
@@ -171,6 +195,7 @@ export function upSql(plan: CounterPlan, { online, storesPlan: notesPlan }: Migr
   return migrationBlock(definitionIdentityOf(plan), body);
 }
 
+/** The statement that removes a definition, and links the schema's functions again from the definitions that stay. */
 export function downSql(identity: DefinitionIdentity, { online, keep }: MigrationOptions = {}): string {
   const dropping = keep ? [dropReplaced(KEPT_FOR_NEXT_UP)] : [DELETE_LEDGER_VALUES, dropReplaced(), DROP_DELTA_TYPE];
   return migrationBlock(
@@ -180,8 +205,9 @@ export function downSql(identity: DefinitionIdentity, { online, keep }: Migratio
 }
 
 /**
- * Takes all that the `up` and `down` of these `plans` will need, beside the `others` that are installed.
- * An `ALTER` before those would hold one table, and could not give way.
+ * The first statement of a migration with several. It locks all that the `up` and `down` of these `plans` will need,
+ * which includes the tables of the installed `others` that are linked to them. Without it, an earlier `ALTER` would
+ * hold one table while `up` waits for another, and `up` could not release that table to let writers by.
  */
 export function lockAheadSql(
   plans: readonly CounterPlan[],
@@ -196,7 +222,7 @@ export function lockAheadSql(
   });
   const own = unique(plans.flatMap(tablesIn));
   const linked = new Set(own);
-  // A set's loop also visits what is added on the way.
+  // A loop over a set also visits the items that are added on the way, so this finds indirect links too.
   for (const table of linked) {
     for (const tables of others.map(tablesIn)) for (const one of tables.includes(table) ? tables : []) linked.add(one);
   }

@@ -1,5 +1,7 @@
-// Each `up` is written without knowing of the others, yet all definitions in a schema share one set of functions.
-// So a definition is stored as named parts of SQL, and `up` and `down` put the functions together from all of them.
+// Each `up` is written without knowing the other definitions, yet all definitions in a schema share one set of triggers
+// and functions. So a definition is stored in the database as named pieces of SQL, called parts, which can refer to
+// each other. `up` and `down` link the functions anew from the parts of all definitions. docs/formats.md has the
+// format.
 import type { TableName } from '../../../base/sql-types.ts';
 import { quoteLiteral, regclassName } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
@@ -7,10 +9,13 @@ import type { DefinitionNames } from './names.ts';
 import { type CounterPlan, triggerTables } from './plan.ts';
 import { commaList, isOnSearchPath, joinLines, renderTemplate, tagOf, usePart } from './text.ts';
 
-/** Short parts share a line up to this width. */
+/** In the text of `up`, short parts share a line up to this width. */
 const LINE_WIDTH = 130;
 
-/** A brace or a dollar sign of the text's own is followed by an empty use, so that nothing takes it for a mark. */
+/**
+ * Writes a template in its stored form, in which `{name}` refers to a part. The text's own `{` and `$` are followed by
+ * the empty reference `{}` where they could be taken for a reference or for the end of a `$$` quote.
+ */
 const toStoredTemplate = (text: string) =>
   renderTemplate(
     text,
@@ -21,12 +26,13 @@ const toStoredTemplate = (text: string) =>
 
 export const regclassOf = (table: TableName) => `${quoteLiteral(regclassName(table))}::regclass`;
 
+/** Collects the parts of one definition. The `add...` functions in this folder each contribute their feature's. */
 export class DefinitionParts {
   readonly plan: CounterPlan;
   readonly names: DefinitionNames;
-  /** By key: a name, then a colon and a member if several parts have that name. */
+  /** Each part's template by its key. A key is a name, or `name:member` if several parts have that name. */
   readonly texts = new Map<string, string>();
-  /** The columns whose types `up` must look up, as rows of SQL. */
+  /** The columns whose types `up` must look up in the catalog, each as a row of a `values` list. */
   readonly typedColumns = new Set<string>();
 
   constructor(plan: CounterPlan, names: DefinitionNames) {
@@ -34,32 +40,36 @@ export class DefinitionParts {
     this.names = names;
   }
 
-  /** Definitions that give the same key share one part, and the last `up` has the say. */
+  /** Sets a part. Definitions that use the same key share one part, and the text of the last `up` wins. */
   set(key: string, text: string): void {
     this.texts.set(key, text);
   }
 
-  /** A part that stands beside those of other definitions. */
+  /** Adds a part under a key of this definition's own, so that `{name}` expands to the parts of all definitions. */
   add(name: string, text: string, member = ''): void {
     this.set(`${name}:${this.names.id}${member}`, text);
   }
 
-  /** The first line has the function's parameters and traits, and the rest is its body. */
+  /** Adds a function that the schema's definitions share. The first line of `text` is its header, the rest its body. */
   sharedFunction(role: string, text: string): void {
     this.set(`function:${role}`, text);
   }
 
-  /** A function that only this `up` makes. */
+  /**
+   * Adds a function, under its full name, that this `up` creates. It is not stored, so no later `up` makes it again.
+   */
   ownFunction(name: string, text: string): void {
     this.set(`own:${name}`, text);
   }
 
-  /** A block that only this `up` runs, after the functions are made and in the order of `place`. */
+  /**
+   * Adds a block that this `up` runs once, after it has made the functions. Blocks run in the sort order of `place`.
+   */
   installStep(place: string, block: string): void {
     this.set(`step:${place}`, block);
   }
 
-  /** The type that holds a column's values, the same with its collation, and its `=`. */
+  /** References to a column's type, to that type with its collation, and to its `=` operator. `up` looks them up. */
   typeOf(table: TableName, column: string): { type: string; collated: string; equals: string } {
     const id = `${this.names.tableTag(table)} ${tagOf(column)}`;
     this.typedColumns.add(`('${id}', ${regclassOf(table)}, ${quoteLiteral(column)})`);
@@ -71,7 +81,7 @@ export class DefinitionParts {
   }
 }
 
-/** A `jsonb` object. */
+/** Writes parts as an SQL expression that gives a `jsonb` object. */
 export function partsAsJsonb(texts: Iterable<[key: string, text: string]>): string {
   const rows = ['jsonb_object(array['];
   for (const [key, text] of texts) {
@@ -83,8 +93,11 @@ export function partsAsJsonb(texts: Iterable<[key: string, text: string]>): stri
 }
 
 /**
- * The parts that only the server knows, or that a driver would misread. Each row has some keys and their texts.
- * Integers are wide, so that a key can grow without another `up`.
+ * A subquery that `up` runs to get, as `jsonb`, the parts that only the server knows:
+ * - `home` and `scope`, the definition's schema and a hash of it, and `path`, the search path that `up` runs under;
+ * - `char N`, the characters that `escapeUserSql` took out;
+ * - `in` and `name`, for each table that the search path finds;
+ * - the types that `typeOf` asked for. Integers become `bigint`, so that a key can be widened without another `up`.
  */
 export function serverParts({ plan, texts, typedColumns: typed }: DefinitionParts): string {
   const onPath = triggerTables(plan)
@@ -115,18 +128,25 @@ export function serverParts({ plan, texts, typedColumns: typed }: DefinitionPart
   );
 }
 
-/** Puts the parts of a `jsonb` variable into the variable `code`. */
+/** PL/pgSQL that replaces each reference in the variable `code` with the parts in the `jsonb` variable `from`. */
 export const expandParts = (from: string) =>
   `loop part := substring(code from '[{]([[:alnum:]_ ]+,*)[}]'); exit when part is null;
     code := replace(code, '{' || part || '}', concat((select string_agg(value, case when part like '%,' then ', ' else ' ' end
       order by key collate "C") from jsonb_each_text(${from}) where split_part(key, ':', 1) = rtrim(part, ','))));
   end loop; code := replace(code, '{}', '');`;
 
-/** Whoever may call a trigger's function can put it on any table, so default privileges must not apply. */
+/**
+ * The roles that get `execute` on a new function by default. `up` revokes it from them, because a role that may call a
+ * trigger function can attach it to any table.
+ */
 const DEFAULT_GRANTEES = `concat_ws(', ', 'public', (select string_agg(grantee::regrole::text, ', ') from pg_default_acl, aclexplode(defaclacl)
       where defaclobjtype = 'f' and grantee <> 0 and grantee::regrole::text <> quote_ident(current_user)))`;
 
-/** Makes each function of `parts`, then runs each setup, which is stored, and each step, which is not. */
+/**
+ * The last step of `up` and `down`. It creates each function in `parts`, then runs each `setup:` block, which is stored
+ * with its definition, and each `step:` block, which is not. While a part is expanded, `{self}` is the table tag in its
+ * key. Everyone may call `ready`, `total` and `vouch`.
+ */
 export const LINK_PARTS = `for id, code in select * from jsonb_each_text(parts) where key ~ '^(function|own|setup|step):' order by key collate "C" loop
   parts['self'] := to_jsonb(substring(id from ':[a-z]+_(.*)')); ${expandParts('parts')}
   part := home || '.' || replace(replace(id, 'function:', '${SHARED_PREFIX}'), 'own:', '');

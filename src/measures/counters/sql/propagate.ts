@@ -1,4 +1,6 @@
-// From a statement's entries, joint by joint, to what they add to each owner. ARCHITECTURE.md has the reasoning.
+// Takes deltas up a path of several levels. A join step is where a middle level meets the level below it, and a middle
+// row is a "link" from a key there to a key above. The installed function `climb` moves deltas up one join step at a
+// time, until they reach their owners. ARCHITECTURE.md has the reasoning.
 
 import { countedRowsFrom, levelLinks } from './actual-values.ts';
 import { USE_CUSTOM_PLANS } from './apply.ts';
@@ -24,16 +26,20 @@ import {
 } from './text.ts';
 import { emitDeltas } from './trigger-functions.ts';
 
-/** Where entries go, and the columns that their keys are of: an owner, or where a middle level meets the next. */
+/** A place that deltas can be addressed to: an owner, or a join step. */
 interface DeltaTarget {
   readonly address: string;
+  /** The table and columns in which each key at this address is unique. Deltas' keys have their types. */
   readonly unique: TableColumns;
 }
 
-/** For the work of every write, whose plan must suit any size. */
+/** Switches back to cached plans, for the statements that every write runs. Their plans must suit any size. */
 const USE_GENERIC_PLANS = usePart('plan once');
 
-/** A first pass that is not sure of its locks only finds the owners. They are locked, and the second is the real one. */
+/**
+ * `climb`, which runs the join steps, deepest first. If the first pass does not end with all its key locks (`fc_sure`),
+ * it serves only to find the owners. Those are locked, and a second pass takes the locks in full and gives the result.
+ */
 const PROPAGATE_FUNCTION = `(fc_start ${DELTA_TYPE}[]) returns ${DELTA_TYPE}[] ${usePart('planned once')}
 declare fc_all ${DELTA_TYPE}[]; fc_below ${DELTA_TYPE}[]; fc_links ${DELTA_TYPE}[]; fc_keys ${DELTA_TYPE}[]; fc_ids int8[];
   fc_size int := cardinality(fc_start); fc_due text; fc_last boolean; fc_sure boolean; fc_lost boolean;
@@ -51,7 +57,10 @@ const ifLevelMatches = ({ test }: ChainLevel, value: string) =>
 const hasNoRow = ([table, columns]: TableColumns, key: readonly string[]) =>
   `not exists (select from ${tableOrView(table)} t where ${allEqual(columnsAt('t', columns), key)})`;
 
-/** The links that have come or gone, as `d0... u0... n`. */
+/**
+ * A query for the links that the statement has added or removed, as `d0... u0... n`. Where a pair can repeat, only its
+ * first copy adds a link, and only its last removes it.
+ */
 function netLinks(level: ChainLevel, down: readonly string[], up: readonly string[]): string {
   const pair = (alias: string) => [...numberedNames(`${alias}d`, down), ...numberedNames(`${alias}u`, up)];
   const net = `select ${commaList(aliasNumbered(down, 'd'), aliasNumbered(up, 'u'))}, sum(n) as n
@@ -62,8 +71,13 @@ function netLinks(level: ChainLevel, down: readonly string[], up: readonly strin
 }
 
 /**
- * What passes up is the present links times the change below, and the change of links times what was below before.
- * That is nothing for a new key, if foreign keys vouch for it. A key that neither side has any more needs no lock.
+ * The piece of `climb` for one join step. It is skipped unless `fc_due` shows that deltas have reached it.
+ * 1. It takes this step's deltas: changed amounts (`fc_below`), changed links, and keys that came or went.
+ * 2. It locks their keys: shared if only amounts have changed, and otherwise exclusively.
+ * 3. It passes the changed amounts up along the present links.
+ * 4. It passes up each changed link times what was below it before, which is what is there now less the changed
+ * amounts. A new key is skipped if it can have had nothing below it, which may take a foreign key to prove.
+ * 5. It deletes the lock rows of the keys that neither table has any more.
  */
 function joinStepSql(
   parts: DefinitionParts,
@@ -96,12 +110,16 @@ end if;`;
 }
 
 interface JoinStep extends DeltaTarget {
+  /** The other side of the join, in which a key can occur many times. */
   readonly many: TableColumns;
 }
 
 const hashOf = (...all: unknown[]) => hexDigest(JSON.stringify(all), 8);
 
-/** From the owner down. All paths that go on to the owner in the same way share a joint. */
+/**
+ * A chain's join steps, from the owner down. An address is a hash of the way from that step to the owner, so all chains
+ * and definitions that have that way in common share the step.
+ */
 function joinStepsOf({ levels }: CounterChain, names: DefinitionNames): JoinStep[] {
   let to = names.ownerTag;
   return levels.slice(1).map((below, at) => {
@@ -116,18 +134,25 @@ function joinStepsOf({ levels }: CounterChain, names: DefinitionNames): JoinStep
   });
 }
 
-/** The keys that have locks, by their joint's address. A lock that is made later would hold up the other writers below it. */
+/**
+ * The columns whose keys need a row in the lock table, by the address of their join step. `up` and `fill` insert those
+ * rows ahead, because a writer that had to insert one would block the other writers below that key.
+ */
 export const lockedKeys = ({ chains }: CounterPlan, names: DefinitionNames) =>
   new Map(chains.flatMap((chain) => joinStepsOf(chain, names).map(({ address: to, unique }) => [to, unique])));
 
-/** For `up`. */
+/** The statements of `up` that insert a lock row for each existing key. */
 export const backfillLocks = ({ plan, names }: DefinitionParts) =>
   [...lockedKeys(plan, names)].map(([to, [table, columns]]) => {
     const key = columnsAt(ROW, columns);
     return `insert into ${LOCKS_TABLE} (id) select ${lockId(key, to)} from ${tableOrView(table)} ${ROW} where ${allNotNull(key)} on conflict do nothing;`;
   });
 
-/** Its links come as `_link`, and their items as `_key`. */
+/**
+ * Adds the parts of one join step. A changed middle row gives a delta with `_link` in place of a counter, whose key
+ * holds the link's lower key and then its upper one. Where middle rows refer to the rows below, as a pivot's do, each
+ * changed row below also gives a `_key` delta.
+ */
 function addJoinStep(
   parts: DefinitionParts,
   chain: CounterChain,
@@ -136,7 +161,8 @@ function addJoinStep(
   above: DeltaTarget,
 ): void {
   const [{ plan, names }, level] = [parts, chain.levels[at]];
-  // In an array of its own, a null does not drop the entry: its key still needs a lock.
+  // The upper key is a nested array, so that netting keeps the delta when that key is null: the lower key still needs a
+  // lock.
   const link = columnsAt(ROW, level.up).map((one) => ifLevelMatches(level, one));
   const [up, held] = [numberedNames('c.u', level.up), columnsAt(ROW, unique[1])];
   const sums = chainSlots(chain).map((slot) =>
@@ -161,6 +187,7 @@ function addJoinStep(
   parts.set('climb', `if fc_all[1].t ^@ '${PROPAGATE_PREFIX}' then fc_all := ${sharedName('climb')}(fc_all); end if;`);
 }
 
+/** Adds each chain's join steps, and has the rows of its last level emit their amounts. */
 export function addChains(parts: DefinitionParts, { table, key }: OwnerTable): void {
   const { plan, names } = parts;
   for (const [i, chain] of plan.chains.entries()) {
@@ -171,7 +198,7 @@ export function addChains(parts: DefinitionParts, { table, key }: OwnerTable): v
     }
     const last = chain.levels.at(-1) as ChainLevel;
     const amounts = chain.amounts.map(({ slot, value }) => {
-      // The least integer has no negative.
+      // A sum's amount is cast, because negating the smallest integer would overflow.
       const amount = expressionAt(ROW, value) + (plan.slots[slot].sums ? '::numeric' : '');
       return deltaRow(
         stop.address,

@@ -1,5 +1,7 @@
-// The functions by which each read makes sure of its counters. A process calls its own definition's `ready`, which
-// outlives that definition and asks the schema's `vouch`. So an old release goes on reading what has not changed.
+// Each statement that uses counters first checks that they are installed as its process defines them. It calls its own
+// definition's `ready`, which passes the counters' signatures to the schema's `vouch`, and raises an error unless that
+// confirms them all. `ready` stays when its definition is replaced, so an old release can go on reading the counters
+// that have not changed.
 import { quoteLiteral, regclassName, tableOidSql } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { DefinitionNames } from './names.ts';
@@ -7,19 +9,22 @@ import type { DefinitionParts } from './parts.ts';
 import type { CounterPlan } from './plan.ts';
 import { sharedName, tableOid, textArray, usePart } from './text.ts';
 
-/** SQLSTATE object_not_in_prerequisite_state. */
+/** `object_not_in_prerequisite_state`, which `ready` raises. */
 export const NOT_READY_SQLSTATE = '55000';
-/** Among the signatures that are asked for, it says that the caller takes unfilled counters too. */
+/** A caller adds this word to its signatures if it accepts counters that `fill` has not finished. */
 export const ACCEPT_UNFILLED = 'filling';
-/** Ends the message for a counter that is in place, and not yet filled. */
+/** The end of `ready`'s error for a counter that is installed, but not filled yet. */
 export const UNFILLED_MESSAGE = 'a counter is not filled yet';
 
-/** Only a `ready` that takes each counter's signature has this name for its first parameter. */
+/** The name of the first parameter of a version 2 `ready`, by which the catalog tells it from one of version 1. */
 export const READY_V2_PARAMETER = 'signatures';
 
 const READY_TRAITS = 'returns boolean stable set search_path = pg_catalog, pg_temp';
 
-/** The parts that are the same for every definition. `ready` is for `format`: see `MAKE_READY`. */
+/**
+ * The parts that are the same for every definition. `ready` is a `format` string, which `ADD_READY_FUNCTIONS`
+ * completes.
+ */
 export const READY_PARTS = {
   shared: `${usePart('home')}.${SHARED_PREFIX}`,
   'function:vouch': `(wanted text[], owner regclass) ${READY_TRAITS} security definer
@@ -30,22 +35,31 @@ declare wanted text[] := string_to_array(replace(${READY_V2_PARAMETER}, %L, %L),
     then '${UNFILLED_MESSAGE}' else 'the triggers are missing or out of date' end; end`,
 };
 
-/** This definition's counters that the installed one with the `note` has too, as `s`. */
+/**
+ * For `up`: a `from` and `where` that give, as `s`, the counters that this definition shares with the one in `note`.
+ */
 export const COMMON_SLOTS = `unnest(counters, columns, signatures, described) with ordinality s(name, col, signature, text, place)
   where jsonb_exists_any(note->'names', array[name, col])`;
 
-/** The signature that a definition of just those would have. A release that knows only version 1 asks by it. */
+/**
+ * For `up`: the signature of a definition with just the `COMMON_SLOTS`. A release that knows only version 1 asks by it.
+ */
 export const COMMON_SIGNATURE = `left(encode(sha256(convert_to(format(shape, string_agg(text, ',' order by place)), 'UTF8')), 'hex'), 16)`;
 
-/** For `up`: gives a `ready` to this definition, and to those of version 1 that it replaces. */
+/**
+ * For `up`: adds a `ready` for this definition, and a new one for each definition of version 1 that it replaces. Each
+ * also accepts the `COMMON_SIGNATURE`, which it translates to those of the counters.
+ */
 export const ADD_READY_FUNCTIONS = `parts := parts || (select jsonb_object_agg('own:' || prefix || 'ready', (select format(own->>'ready',
     ${COMMON_SIGNATURE}, concat(string_agg(signature, ' ')), prefix)
   from ${COMMON_SLOTS}))
   from unnest(olds || mine, gone || own) o(prefix, note) where note = own or prefix <> mine and note->'signatures' is null);`;
 
 /**
- * No read can miss a dropped or disabled trigger. Under another search path, the caller's owners may not be those
- * that have them. `relied` tests foreign keys, and `filled` gives the signatures that can be read.
+ * Adds this definition's piece of `vouch`. It confirms the signatures only if no trigger is dropped or disabled, and
+ * the caller's owner table is the one that has the triggers, which under another search path it may not be.
+ * `requiredKeys` tests the foreign keys of a shortened plan. After an online `up`, `readable` gives the signatures to
+ * confirm.
  */
 export function addReadyCheck(parts: DefinitionParts, relied: string | undefined, filled: string | undefined): void {
   const { plan, names } = parts;
@@ -61,7 +75,10 @@ export function addReadyCheck(parts: DefinitionParts, relied: string | undefined
   parts.set('probe:~', `select ${sharedName('vouch')}(${all} || text '${ACCEPT_UNFILLED}', null)`);
 }
 
-/** A test for a statement of this process. Version 1 knows only the signature of a whole definition. */
+/**
+ * The call of `ready` in a statement that we send. A `ready` of version 1 gets the whole definition's signature
+ * instead.
+ */
 export function readyCallSql(plan: CounterPlan, names: DefinitionNames, signatures: readonly string[]): string {
   const routine = quoteLiteral(regclassName({ schema: plan.schema, name: `${names.prefix}ready` }));
   const asked = `case when pg_get_function_arguments(to_regproc(${routine})) ^@ '${READY_V2_PARAMETER}' then '${signatures.join(' ')}' else '${plan.signature}' end`;

@@ -1,4 +1,5 @@
-// Owners whose columns cannot be known by adding. An entry marks them, and they are counted afresh.
+// Adding deltas cannot give an owner the right value if, say, the owner is new and its rows came first. A special delta
+// marks such an owner, and `resolve` recounts its columns from the rows.
 import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
 import { counterTagLiteral, DELTA_TYPE, deltaKey, deltaRow, RECOUNT_PREFIX } from './deltas.ts';
 import { hasForeignKey } from './foreign-keys.ts';
@@ -10,8 +11,9 @@ import { columnsAt, commaList, realTable, sharedName, tableOid, tableOrView, use
 import { emitDeltas } from './trigger-functions.ts';
 
 /**
- * Marks owners that come, go, swap keys or have had a counter set by another trigger, and all after a TRUNCATE.
- * A new one at 0 needs no mark, where foreign keys vouch that no row was there before it.
+ * Has the triggers mark owners that are inserted, deleted, given another key, or had a counter set by another trigger.
+ * A mark's key includes the counters' values, so the marks of an ordinary update cancel out. A new owner at 0 needs no
+ * mark if foreign keys prove that it had no rows before. A TRUNCATE marks all owners.
  */
 export function addRecountMarks(parts: DefinitionParts, { table, key }: OwnerTable): void {
   const { plan, names } = parts;
@@ -25,6 +27,7 @@ export function addRecountMarks(parts: DefinitionParts, { table, key }: OwnerTab
   parts.set(`vouched ${names.id}`, [...new Set(tests)].join(' and '));
   emitDeltas(parts, table, names.id, mark(withCounters, `\n  ((${usePart('storing')} or ${isNew}) is not true)::int`));
   parts.set(`reach ${names.id}`, `fc_all := fc_all || ${all};`);
+  // This update never runs. It tells a `FinderCache` which owner a table's triggers write: see `trigger-functions.ts`.
   parts.set(`naming ${names.ownerTag}`, `update ${realTable(table)} set ${quoteIdentifier(columnNames(plan)[0])} = 0;`);
   for (const one of [{ table }, ...chains.flatMap(({ levels }) => levels)]) {
     parts.add(`truncated ${names.tableTag(one.table)}`, usePart(`reach ${names.id}`));
@@ -33,8 +36,9 @@ export function addRecountMarks(parts: DefinitionParts, { table, key }: OwnerTab
 }
 
 /**
- * With no foreign key, a new owner and a writer of its rows cannot see each other, so they take turns.
- * Where the mapping promised one, there is no table of locks, and an old snapshot must have missed no commit.
+ * Without a foreign key, a transaction that inserts an owner and one that writes its rows cannot see each other, so
+ * both lock the owner's key before they recount. If the mapping promised a foreign key, the plan may have no lock
+ * table. Advisory locks then stand in, and a transaction with an old snapshot must not have missed any commit.
  */
 function lockOwnerKeys({ plan, names }: DefinitionParts, { table }: OwnerTable): string {
   const ids = (mask: number) =>
@@ -43,7 +47,10 @@ function lockOwnerKeys({ plan, names }: DefinitionParts, { table }: OwnerTable):
   return `perform pg_advisory_xact_lock(${tableOid(table)}::oid::int, id::int)\n    from (${ids(255)}) l(id); ${usePart('current')}`;
 }
 
-/** Replaces the amounts of the marked owners with the difference between what they have and what they should. */
+/**
+ * Adds the piece of `resolve` that locks the owners and recounts the marked ones. It replaces their deltas with the
+ * difference between their actual and their stored values.
+ */
 export function addRecount(parts: DefinitionParts, owner: OwnerTable): void {
   const [plan, tag] = [parts.plan, parts.names.ownerTag];
   const [slots, own, key] = [columnSlots(plan), commaList(columnsAt('o', owner.key)), usePart(`key ${tag}`)];

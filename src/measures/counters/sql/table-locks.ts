@@ -1,13 +1,15 @@
-// How a migration gets its tables without failing a writer.
+// Locks the tables of a migration in a way that makes no concurrent writer fail with a deadlock.
 import { textArray } from './text.ts';
 
 export const LOCKING_VARIABLES = `tables regclass[]; neighbours regclass[]; one regclass; patience text := current_setting('lock_timeout');
   began timestamptz := clock_timestamp(); turn timestamptz;`;
 
 /**
- * Takes all of `tables` and `neighbours`, or none. It gives way before a writer that waits for it would look for a deadlock, so that
- * writer is not chosen as the victim, and sooner if it is `online`. The session's `lock_timeout` bounds all attempts
- * together. Readers of `tables` wait too if `shutsOut` holds. `LOCK` on a view would take its table in the same mode.
+ * PL/pgSQL that locks all of `tables` and `neighbours`, or releases them all and tries again. An attempt ends after
+ * half of `deadlock_timeout`, before a writer that waits for us would look for a deadlock and become its victim. If
+ * `online`, it ends after 50 ms. The session's `lock_timeout` bounds all attempts together.
+ * Readers of `tables` are blocked too if the SQL test `blocksReaders` holds. A view is locked by an `ALTER` that
+ * changes nothing, because `LOCK` on a view would lock its table in the same mode.
  */
 export const lockAllTables = (shutsOut: string, online: boolean | undefined) =>
   `tables := tables || neighbours;
@@ -24,7 +26,10 @@ end loop; perform set_config('lock_timeout', patience, true);`;
 const existingTables = (names: readonly string[]) =>
   `array_remove(array(select to_regclass(unnest(${textArray(names)}))), null)`;
 
-/** For the start of a transaction that alters these tables, and then replaces their triggers. Some may not be there. */
+/**
+ * A block for the start of a transaction that alters these tables and then replaces their triggers. It skips missing
+ * ones.
+ */
 export const lockAheadBlock = (tables: readonly string[], neighbours: readonly string[], online: boolean | undefined) =>
   `declare ${LOCKING_VARIABLES}
 begin tables := ${existingTables(tables)}; neighbours := ${existingTables(neighbours)};

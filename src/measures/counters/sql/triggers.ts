@@ -1,21 +1,24 @@
-// The triggers on the user's tables.
+// Decides which triggers each of the user's tables gets, and writes the block of `up` that creates them.
 import type { TableName } from '../../../base/sql-types.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import type { DefinitionParts } from './parts.ts';
 import { type CounterPlan, columnSlots, hasLedger, isSameTable, triggerTables } from './plan.ts';
 import { tableOid, usePart } from './text.ts';
 
-/** On these, a MERGE beside a WITH or a cascade loses rows from the tables that statement triggers get. */
+/** The server versions on which a MERGE beside a WITH or a cascade loses rows from the transition tables. */
 const LOSES_MERGED_ROWS = `int4multirange(int4range(0, 150016), '[160000,160012)', '[170000,170008)', '[180000,180002)')`;
 
 const ON_WRITES = 'insert or update or delete on %1$s';
+/** A query for the triggers that call this schema's functions, each with the tag of its table. */
 const OUR_TRIGGERS = usePart('triggers');
 
 /**
- * A statement's triggers fire only on the table that it names, and a new partition gets only row triggers. So where a
- * table has partitions or heirs, rows are queued one by one, and statement triggers only flush the
- * queue. The one on TRUNCATE is always on, as MikroORM's `schema.clear()` switches the others off. It is left alone
- * once it is: a table cannot be altered while a deferred check is due. What a renamed table or schema has kept goes.
+ * The step of `up` that creates the triggers, on each table and on its partitions and inheritance children.
+ * - A statement trigger fires only on the table that the statement names, and a new partition inherits only row
+ * triggers. So a table in such a hierarchy works `by_row`: a row trigger queues, and the statement triggers only flush.
+ * - The TRUNCATE trigger is enabled always, because MikroORM's `schema.clear()` switches ordinary triggers off. One
+ * that is so already is skipped, because a table cannot be altered while a deferred check is pending.
+ * - The last loop drops row triggers that are not needed, and triggers left over from a renamed table or schema.
  */
 const CREATE_TRIGGERS = `declare t record; made text[]; spare text[]; begin
   for t in with recursive f(id, root, tag, roles) as (select r, * from (values ${usePart('tables')}) v(r)
@@ -40,7 +43,10 @@ const CREATE_TRIGGERS = `declare t record; made text[]; spare text[]; begin
     where concat(id, tag, right(tgname, 8)) <> all(made) or concat(id, tgname) = any(spare)
   loop execute format('drop trigger %I on %s', t.tgname, t.id::regclass); end loop; end`;
 
-/** The parts that are the same for every definition with an owner. A table needs its row trigger only if it flushes. */
+/**
+ * The parts that are the same for every definition with an owner. `broken` ends a query of `vouch` for the tables that
+ * lack an enabled trigger. A table needs its row trigger only if its statement triggers just flush.
+ */
 export const TRIGGER_PARTS = {
   broken: `v(root, tag, roles), lateral (select array_agg(split_part(tgname, '_', 5))
     || case when bool_or(tgoldtable is not null and tgfoid::regproc::text ~ '${SHARED_PREFIX}flush') then null else array['row'] end from pg_trigger where tgrelid = root
@@ -50,7 +56,7 @@ export const TRIGGER_PARTS = {
   'step:3 triggers': CREATE_TRIGGERS,
 };
 
-/** The triggers that a table can have. Only some need the one on each row. */
+/** The roles of the triggers that a table can get. `CREATE_TRIGGERS` decides whether it needs `row`. */
 function triggerRolesOf(plan: CounterPlan, table: TableName, isOwner: boolean): string[] {
   const guards = isOwner && columnSlots(plan).length > 0;
   const isCounted = plan.chains.some(({ levels }) => levels.some((level) => isSameTable(level.table, table)));
@@ -62,6 +68,7 @@ function triggerRolesOf(plan: CounterPlan, table: TableName, isOwner: boolean): 
   ].flat();
 }
 
+/** Adds each table's trigger functions, and the list of tables that `CREATE_TRIGGERS` and `vouch` go through. */
 export function addTriggers(parts: DefinitionParts): void {
   const { plan, names } = parts;
   const rows = triggerTables(plan).map((table, i) => {

@@ -1,6 +1,7 @@
-// Installed functions see each table through a view, and a changed row through a function that gives the view's row.
-// PostgreSQL ties a view to the columns themselves: it follows a rename, and refuses to drop one or to change its type.
-// The planner sees through both. They also keep the user's names and SQL away from our aliases and variables.
+// Installed functions read each of the user's tables through a view, and a changed row through a function that converts
+// it to the view's row. PostgreSQL ties a view to the columns themselves, so the view follows a rename, and forbids
+// dropping a column or changing its type. The views also keep the user's names and SQL apart from our aliases and
+// variables. The planner inlines both the view and the function.
 import type { TableName } from '../../../base/sql-types.ts';
 import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
@@ -8,30 +9,40 @@ import type { DefinitionParts } from './parts.ts';
 import { type CounterPlan, columnNames, isSameTable, ROW, triggerTables } from './plan.ts';
 import { cellName, realTable, sharedName, tableLiteral, usePart, usePartList, viewPartName } from './text.ts';
 
-/** These take a table's tag. */
+/** The role of a table's view, from the table's tag. */
 export const viewRole = (tag: string) => `table_${tag}`;
+/** The function that converts a row of the table with this tag to a row of its view. */
 export const rowReaderName = (tag: string) => sharedName(`read_${tag}`);
 
 const VIEW = sharedName(viewRole(usePart('self')));
 const [CELLS, NAMES] = [usePartList('cells {self}'), usePartList('cell names {self}')];
 const FROM = `from ${usePart('source {self}')} ${ROW}`;
 
-/** The table's columns that a view reads. */
+/** The `from` and `where` of a catalog query for the table's columns that a view reads. */
 const columnsUnder = (view: string) => `from pg_rewrite r, pg_depend, pg_attribute
     where ev_class = ${view} and (classid, objid, refobjid, refobjsubid) = (r.tableoid, r.oid, attrelid, attnum)`;
 
-/** It is called immutable so that the planner asks it, and keeps one way of reading a row. A rename has it plan again. */
+/**
+ * `named`, which gives the present names of the columns under a view. It is declared immutable so that the planner
+ * calls it, and keeps only one branch of the row reader. A rename invalidates that plan.
+ */
 const COLUMN_NAMES_FUNCTION = `(own regclass) returns text immutable set search_path = pg_catalog, pg_temp
 begin return array(select attname ${columnsUnder('own')} order by attnum); end`;
 
-/** The slow way, for a table whose columns have other names by now: it runs the view's own query on the row. */
+/**
+ * `renamed`, the slow way to convert a row once its columns have been renamed. It runs the view's own query on the row.
+ */
 const READ_RENAMED_FUNCTION = `(changed anycompatible, inout cells anyelement) stable set datestyle = iso
 begin execute substring(pg_get_viewdef(pg_typeof(cells)::text) from '.* FROM ') || '(select ($1).*) ${ROW}' into cells using changed; end`;
 
 /**
- * The functions are text, as one with an SQL body would make PostgreSQL refuse most changes to the table. Raw SQL may
- * name a bare column, which they cannot find in their argument. A second view, of two tables, has PostgreSQL write the
- * alias before each. A trigger's row holds no value for a virtual column. MikroORM 7.1 fails at a parameter with no name.
+ * The setup block that creates a table's view, unless it exists, and two functions. `cells_` converts a row by its
+ * columns' names. `read_` calls that while `named` gives the names that it gave here, and `renamed` otherwise.
+ * - The functions' bodies are strings, as an SQL-standard body would make PostgreSQL refuse most changes to the table.
+ * - Raw SQL may name a bare column, which a function cannot find in its argument. So the expressions are copied from a
+ * draft view of two tables, in whose definition PostgreSQL qualifies each column.
+ * - Each parameter has a name, because MikroORM 7.1 fails on one without.
+ * - A virtual generated column is refused, because a trigger's row has no value for it.
  */
 const CREATE_VIEW = `declare ours text := ${usePart('quoted home')} || '.${SHARED_PREFIX}'; own text := ours || '${viewRole(usePart('self'))}'; style text := current_setting('datestyle'); virtual text;
 begin if to_regclass(own) is not null then return; end if; set local datestyle = iso;
@@ -53,7 +64,9 @@ export const VIEW_PARTS = {
   'function:renamed': READ_RENAMED_FUNCTION,
 };
 
-/** The columns of a table that the plan reads or writes, and its conditions and amounts there. */
+/**
+ * The columns of a table that the plan reads or writes, and the conditions and amounts that it evaluates on that table.
+ */
 export function usageOfTable(plan: CounterPlan, table: TableName): { columns: string[]; expressions: string[] } {
   const { owner, chains } = plan;
   const columns = owner && isSameTable(owner.table, table) ? [...owner.key, ...columnNames(plan)] : [];
@@ -68,7 +81,10 @@ export function usageOfTable(plan: CounterPlan, table: TableName): { columns: st
   return { columns, expressions };
 }
 
-/** A table has one view for all definitions. `probe` fails once a name that this one reads is gone. */
+/**
+ * Adds this definition's cells to the one view that each table has for all definitions. Also adds a `probe`, a query
+ * that fails once a name in those cells is gone, by which another `up` can tell that this definition is broken.
+ */
 export function addViews(parts: DefinitionParts): void {
   for (const table of triggerTables(parts.plan)) {
     const [tag, { columns, expressions }] = [parts.names.tableTag(table), usageOfTable(parts.plan, table)];
