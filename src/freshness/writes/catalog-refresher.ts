@@ -3,21 +3,26 @@ import { type Clock, withDeadline } from '../../base/clock.ts';
 import type { Query } from '../../base/sql-types.ts';
 import type { CatalogCache } from '../../database/catalog/catalog-cache.ts';
 
-/** How long the catalog is left alone after it has refused a question. */
+/** How long no background refresh starts after one has failed. */
 const REST_MS = 10_000;
 
 export interface CatalogRefresherHost {
   readonly clock: Clock;
   readonly catalog: CatalogCache;
-  /** Runs `work` on a connection of the cache's own. */
+  /** Runs `work` on a pooled connection that the cache takes for itself. */
   inBackground<T>(work: (query: Query) => Promise<T>): Promise<T>;
   failed(error: unknown): void;
 }
 
-/** Asks the catalog about the names in SQL that has run, at no cost to that SQL beyond one short wait. */
+/**
+ * Refreshes the cached catalog when the application's SQL has names whose effects are not known yet. It delays a commit
+ * by one short wait at most, and no other statement at all.
+ */
 export class CatalogRefresher {
   #seeking = false;
-  /** A commit's question went unanswered, so commits ask no more until one in the background has been. */
+  /**
+   * True once a refresh after a commit has failed. Commits then wait for no more, until one in the background succeeds.
+   */
   #troubled = false;
   #question: { readonly answer: Promise<unknown>; readonly revision: number } | undefined = undefined;
   readonly #host: CatalogRefresherHost;
@@ -26,7 +31,7 @@ export class CatalogRefresher {
     this.#host = host;
   }
 
-  /** Nobody waits for the answer. */
+  /** Starts a refresh that looks up `names`, unless one is running or has just failed. */
   refreshInBackground(names: readonly string[]): void {
     const { catalog, clock, inBackground, failed } = this.#host;
     if (this.#seeking) return;
@@ -46,7 +51,10 @@ export class CatalogRefresher {
     );
   }
 
-  /** Asks on a connection that has just committed, as the pool may have no other. Resolves to whether it was answered. */
+  /**
+   * Refreshes on the connection that has just committed, as the pool may have no other. Resolves to whether that
+   * succeeded in time.
+   */
   async refreshAfterCommit(query: Query, names: readonly string[]): Promise<boolean> {
     let held = true;
     const whileHeld: Query = (sql) => (held ? query(sql) : Promise.reject(new Error('the connection has gone back')));
@@ -62,7 +70,7 @@ export class CatalogRefresher {
     return false;
   }
 
-  /** Commits that find the facts too old at the same time share one question. */
+  /** Commits that find the catalog too old at the same time share one refresh. */
   async #share(query: Query, names: readonly string[]): Promise<void> {
     const { catalog } = this.#host;
     if (names.length === 0 && this.#question?.revision === catalog.revision) await this.#question.answer;

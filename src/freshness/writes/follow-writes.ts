@@ -9,12 +9,12 @@ import type { TransactionTrackerHost } from './transaction-tracker.ts';
 import { TransactionTracker } from './transaction-tracker.ts';
 import { UnansweredWrites } from './unanswered-writes.ts';
 
-/** A statement of the cache's own that takes longer than this is given up, with its connection. */
+/** A background statement that takes longer than this is abandoned, and its connection is closed. */
 const GIVE_UP_MS = 10_000;
 
 export interface WriteFollower
   extends Pick<TransactionTrackerHost, 'sessions' | 'watchlist' | 'committed' | 'contradicted'> {
-  /** After this long, every cached value has been reloaded. */
+  /** The milliseconds after which every cached value has been reloaded, whatever its version. */
   horizon(): number;
 }
 
@@ -24,7 +24,7 @@ function inBackground<T>(database: PrimaryDatabase, work: (query: Query) => Prom
   return database.runShared(() => work(new ConnectionProvider(database, overdue.signal).query)).finally(cancel);
 }
 
-/** Puts together what follows the application's statements, and tells `follower` what they have done. */
+/** Builds the `TransactionTracker` of one database, which tells `follower` what the application's statements commit. */
 export function followWrites(database: PrimaryDatabase, { horizon, ...follower }: WriteFollower): TransactionTracker {
   const { clock, catalog } = database;
   const { syntax } = database.dialect;

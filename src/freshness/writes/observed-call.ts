@@ -11,22 +11,27 @@ import { WriteSet } from './write-set.ts';
 export interface ObservedCallContext {
   readonly syntax: SqlSyntax;
   readonly sessions: SessionTracker;
-  /** The rows of `table` that the statement being sent changes, if something knows them. */
+  /** The rows of `table` that the statement being sent changes, if a flush has made them known. */
   rowsOf(table: string): ChangedRowValues | undefined;
 }
 
-/** One call to the database, with all the statements in its text. What a transaction must avoid counts as it is sent. */
+/**
+ * Works out what one call to the database does, over all the statements in its text. Its effects on the open
+ * transaction are applied as it is sent, so that the transaction avoids the cache from then on. Those on other callers
+ * wait for its outcome.
+ */
 export class ObservedCall {
-  /** What it commits, if it succeeds. */
+  /** The writes that the call commits, if it succeeds. */
   readonly committed = new WriteSet();
-  /** What it sets for the session, if it succeeds. */
+  /** The settings that the call changes for the session, if it succeeds. */
   readonly settings: SettingChange[] = [];
+  /** The transactions that the call commits or rolls back. */
   readonly ending: TransactionState[] = [];
-  /** The watched tables that it reaches. */
+  /** The watched tables that the call writes, directly or not. */
   readonly reached: string[] = [];
-  /** False if its outcome tells nothing. */
+  /** False if the call's outcome changes nothing that is tracked, so that nobody need wait for it. */
   matters: boolean;
-  /** The tables that it names as written. */
+  /** The tables that the call's text names as written. */
   readonly #targets = new Set<string>();
   readonly #before: TransactionState | undefined;
   readonly #wasOver: boolean;
@@ -45,29 +50,31 @@ export class ObservedCall {
     this.#context = context;
     this.#before = session.transaction;
     this.#wasOver = !!this.#before?.endedByDatabase;
-    // Any failure can spoil a transaction, and outside PostgreSQL end it.
+    // Inside a transaction every outcome matters, as a failure can spoil it, and outside PostgreSQL end it.
     this.matters = this.#before !== undefined;
     for (const effect of effects) this.#apply(effect);
   }
 
-  /** The watched tables that it names as written. */
+  /** The watched tables that the call's text names as written. */
   get watchedTargets(): string[] {
     return this.#watchlist.watchedAmong(this.#targets);
   }
 
-  /** The tables whose stale rows may have led to this failure; undefined means any. */
+  /** The tables whose stale cached rows may have led the application to this failure. Undefined stands for all. */
   contradictedBy(failure: FailureKind): string[] | undefined {
     if (failure !== 'reference') return this.reached;
-    // A deferred foreign key fails at the commit, which names no table.
+    // A deferred foreign key fails at the commit, whose text names no table.
     return this.#targets.size > 0 ? [...this.reached, ...this.#watchlist.parentsOf(this.#targets)] : undefined;
   }
 
-  /** Takes back what was assumed of the connection. Where a text has several statements, any may have been the last. */
+  /**
+   * Corrects the connection's state after the call has failed. Of several statements in one text, any may have failed.
+   */
   fail(failure: FailureKind, sql: string, error: unknown): void {
     const session = this.#session;
     const { transaction } = session;
     const several = /;\s*\S/.test(sql);
-    // PostgreSQL undoes a whole text, short of a commit in it.
+    // PostgreSQL undoes all the statements of a failed text, unless one of them ended a transaction.
     const undone = this.#context.syntax === 'postgres' ? this.ending.length === 0 : !several;
     if (undone && failure !== 'unanswered') this.settings.length = 0;
 
@@ -82,16 +89,16 @@ export class ObservedCall {
     const begun = transaction !== this.#before;
     transaction.partlyUndone = true;
     transaction.endedByDatabase &&= this.#wasOver;
-    // MySQL and SQLite roll back on some errors, and commit each statement from then on.
+    // MySQL and SQLite roll back on some errors, and from then on commit each statement by itself.
     transaction.mayAutocommit ||= begun || syntax === 'sqlite' || (syntax === 'mysql' && failure === 'contended');
     if (begun) for (const { writes } of this.ending) transaction.writes.add(writes);
   }
 
   #failedToEnd(error: unknown, { several }: { several: boolean }): void {
     const { sessions, syntax } = this.#context;
-    // PostgreSQL says for itself where it stands.
+    // PostgreSQL reports whether a transaction is still open, where the driver's client can be watched.
     if (syntax === 'postgres' && this.#session.discard) return;
-    // SQLite keeps a transaction whose commit it refuses.
+    // SQLite leaves a transaction open when it refuses the commit.
     const kept = syntax === 'sqlite' && !/no transaction/.test(String(error));
     if (several || kept) sessions.beginUnseen(this.#session).mayAutocommit = true;
   }
@@ -128,7 +135,7 @@ export class ObservedCall {
         if (current.savepoint === control.name) current.partlyUndone = true;
         break;
       case 'release':
-        // Unless a later savepoint has taken its name.
+        // Releasing the savepoint that began the transaction commits it, unless a later savepoint has the same name.
         if (current.savepoint === control.name) this.#commitUnasked(current, { sure: !current.partlyUndone });
         break;
       case 'undo':
@@ -144,7 +151,7 @@ export class ObservedCall {
     }
   }
 
-  /** MySQL commits the open transaction first. The others stay in it. */
+  /** Handles a BEGIN inside a transaction. MySQL commits the open transaction first, and the others stay in it. */
   #beginInside(current: TransactionState, { repeatableRead }: { repeatableRead: boolean | undefined }): void {
     if (this.#context.syntax !== 'mysql') {
       current.repeatableRead ||= repeatableRead;
@@ -174,7 +181,7 @@ export class ObservedCall {
   #set(setting: SettingChange): void {
     const { name, local, value } = setting;
     const current = this.#session.transaction;
-    // A hook's settings are judged as a whole, by whether there is a hook.
+    // A setting made outside a checkout is a connection hook's. `PoolUniformity` judges hooks as a whole.
     if (!this.#session.checkedOut && value !== null) return;
     this.matters = true;
     if (name === 'transaction_isolation') {
@@ -209,7 +216,7 @@ export class ObservedCall {
   #commit(transaction: TransactionState): void {
     this.committed.add(transaction.writes);
     for (const setting of transaction.settings) {
-      // A reset may be in the part that was undone.
+      // A reset may have been in the part that was rolled back, so the setting still counts as altered.
       if (!transaction.partlyUndone || setting.value !== null) this.settings.push(setting);
     }
     this.#end(transaction);

@@ -7,26 +7,27 @@ import { type SettingChange, UNNAMED } from '../../database/sql/sql-access.ts';
 import { addChange } from '../changes.ts';
 import { WriteSet } from './write-set.ts';
 
+/** What is known of one transaction: its writes, its isolation level and settings, and whether it is still open. */
 export class TransactionState {
   readonly writes = new WriteSet();
-  /** At repeatable read or above. Undefined: it has the database's default isolation level. */
+  /** True at repeatable read or above. Undefined if the transaction has the database's default isolation level. */
   repeatableRead: boolean | undefined;
-  /** A setting of its own that can change what it reads. */
+  /** The first setting that the transaction has changed, and that can change what it reads. */
   alteredSetting: string | undefined = undefined;
-  /** What it has set for the session, which PostgreSQL keeps only if it commits. */
+  /** The transaction's changes to session settings, which PostgreSQL keeps only if it commits. */
   readonly settings: SettingChange[] = [];
-  /** A part of it has failed, or savepoints have made it hard to say what still stands. */
+  /** True if a statement has failed, or savepoints have made it unclear which of the earlier statements still stand. */
   partlyUndone = false;
-  /** The database may have ended it unasked, so its writes also count at once. */
+  /** True if the database may have ended the transaction by itself. Its writes then also count as committed at once. */
   mayAutocommit = false;
-  /** The database has ended it, though MikroORM still holds it. */
+  /** True if the database has ended the transaction, although MikroORM still holds it. */
   endedByDatabase = false;
-  /** Its connection went back to the pool, where any statement may land in it. */
+  /** True if its connection went back to the pool with it open, so that anyone's statement may run inside it. */
   leftInPool = false;
   ended = false;
-  /** In SQLite, the savepoint that began it. */
+  /** In SQLite, the name of the savepoint that began the transaction. */
   savepoint: string | undefined = undefined;
-  /** The revision of the catalog by which `writes.unsettled` was last judged. */
+  /** The catalog's revision at the last attempt to resolve `writes.unresolved`. */
   catalogRevision = -1;
 
   constructor(repeatableRead: boolean | undefined) {
@@ -34,36 +35,38 @@ export class TransactionState {
   }
 }
 
-/** RESET ALL leaves these as they are. */
+/**
+ * Whether RESET ALL leaves this setting alone. A name with a space stands for other state, such as a temporary table.
+ */
 const outlastsReset = (name: string) => name === 'role' || name === 'session_authorization' || name.includes(' ');
 
 function resetAll(altered: Set<string>): void {
   for (const name of altered) if (!outlastsReset(name)) altered.delete(name);
 }
 
-/** What is known of one pooled connection. */
+/** What is known of one pooled connection: its transaction, its settings and its statements under way. */
 export class SessionState {
   transaction: TransactionState | undefined = undefined;
-  /** The settings that make it differ from a new connection. */
+  /** The settings in which the connection differs from a new one. */
   readonly alteredSettings = new Set<string>();
-  /** The level of its next transaction, and of those after it, where SQL has set them. */
+  /** The isolation of the next transaction, and below that of all later ones, where SQL has set them. */
   nextRepeatableRead: boolean | undefined = undefined;
   repeatableReadByDefault: boolean | undefined = undefined;
-  /** It is out of the pool. A statement on it at any other time is a connection hook's. */
+  /** True while the connection is out of the pool. A statement on it at any other time is a connection hook's. */
   checkedOut = false;
-  /** It went back to the pool with settings of its own, and has them still. */
+  /** True if the connection went back to the pool with altered settings, and still has them. */
   leftAltered = false;
-  /** Statements whose outcome is awaited. */
+  /** The number of observed statements whose outcome is awaited. */
   pending = 0;
-  /** What PostgreSQL said after the last statement; undefined until it has. */
+  /** Whether a transaction is open, as PostgreSQL reported after the last statement. Undefined until it has. */
   inTransaction: boolean | undefined = undefined;
-  /** Called when the server next shows that it is done with what it was sent. */
+  /** Callbacks for the next time that the server shows that it has finished all it was sent. */
   readonly onIdle: (() => void)[] = [];
   wired = false;
   closed = false;
   discard: DiscardConnection | undefined = undefined;
   readonly connection: object;
-  /** Sends a statement without parameters, which nothing observes. */
+  /** Sends a statement without parameters on this connection, unseen by the tracker. */
   readonly query: Query;
 
   constructor(connection: object, query: Query) {
@@ -71,15 +74,20 @@ export class SessionState {
     this.query = query;
   }
 
-  /** Whether a read on it can differ from one on a new connection. */
+  /** Whether a read on this connection can differ from the same read on a new one. */
   get dirty(): boolean {
     return this.transaction !== undefined || this.alteredSettings.size > 0 || this.inTransaction === true;
   }
 }
 
-/** The primary's connections, and what their state means for everyone who reads. */
+/**
+ * Tracks the state of each connection to the primary, and sums up whether any of them can see other rows than the
+ * cache.
+ */
 export class SessionTracker implements PoolState {
-  /** Whether some caller must not be answered from memory. While false, no lookup asks whose transaction it is in. */
+  /**
+   * Whether some transaction or connection may see other rows. While false, no lookup checks its caller's transaction.
+   */
   anyDiverges = false;
   stray: string | undefined = undefined;
   strays = 0;
@@ -101,7 +109,7 @@ export class SessionTracker implements PoolState {
     ]);
   }
 
-  /** Takes in what one of the cache's own statements has shown of a connection. */
+  /** Records the defaults of a connection, as one of the cache's own statements has read them. */
   learn({ repeatableReadByDefault: strictByDefault, settings = {} }: ConnectionDefaults): void {
     for (const [name, values] of Object.entries(settings)) this.#usual.set(name, values.map(normalizeList));
     this.repeatableReadByDefault = strictByDefault;
@@ -129,7 +137,7 @@ export class SessionTracker implements PoolState {
     return transaction;
   }
 
-  /** The connection is, or may be, in a transaction of which nothing is known. */
+  /** Records that the connection is, or may be, in a transaction of which nothing is known, and assumes the worst. */
   beginUnseen(session: SessionState): TransactionState {
     const transaction = this.begin(session, { repeatableRead: true });
     transaction.writes.suspect = 'statements that were not followed';
@@ -141,13 +149,13 @@ export class SessionTracker implements PoolState {
     this.open.delete(transaction);
   }
 
-  /** These tables are watched from now on. What the open transactions did to them was not followed. */
+  /** Assumes that every open transaction has written these tables, which were not watched until now. */
   assumeWritten(tables: readonly string[]): void {
     for (const { writes } of this.open) for (const table of tables) addChange(writes.written, table, undefined);
     this.review();
   }
 
-  /** A setting has been made for the rest of the session. */
+  /** Records a change to a setting that lasts for the rest of the session. */
   set(session: SessionState, setting: SettingChange): void {
     const { alteredSettings: altered } = session;
     const { name, value } = setting;
@@ -164,12 +172,12 @@ export class SessionTracker implements PoolState {
     }
   }
 
-  /** Whether it leaves the setting as a new connection has it. */
+  /** Whether the change leaves the setting as a new connection has it. */
   #isUsual({ name, value }: SettingChange): boolean {
     return value === null || (value !== undefined && !!this.#usual.get(name)?.includes(normalizeList(value)));
   }
 
-  /** The connection goes back to the pool. */
+  /** Called when the connection goes back to the pool. */
   release(session: SessionState): void {
     session.checkedOut = false;
     if (session.closed) this.close(session);
@@ -182,7 +190,10 @@ export class SessionTracker implements PoolState {
     if (transaction || session.leftAltered) this.review();
   }
 
-  /** The connection is gone, and its state with it. Whoever holds it goes on to SQL, to learn of that. */
+  /**
+   * Called when the connection has closed. Its state is kept for as long as someone holds it, so that the holder's
+   * reads still go to SQL and meet the error.
+   */
   close(session: SessionState): void {
     session.closed = true;
     if (session.checkedOut) return;
@@ -192,13 +203,14 @@ export class SessionTracker implements PoolState {
     this.review();
   }
 
-  /** The pool has been ended. */
+  /** Called when the whole pool has been ended. */
   closeAll(): void {
     for (const transaction of this.open) this.end(transaction);
     this.#altered.clear();
     this.review();
   }
 
+  /** Works out `anyDiverges` and `stray` again, and tells the listener. Call it after any change of state. */
   review(): void {
     let busy = this.#altered.size > 0;
     let stray: string | undefined;
@@ -217,5 +229,5 @@ export class SessionTracker implements PoolState {
   }
 }
 
-/** A list of names, without what may differ between two ways to write it. */
+/** Removes the quotes and spaces by which two spellings of one list of names, such as a search path, can differ. */
 const normalizeList = (value: string) => value.replace(/[" ]/g, '');

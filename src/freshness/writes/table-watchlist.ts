@@ -5,31 +5,31 @@ import { type TableLinks, WriteReach } from '../../database/catalog/write-reach.
 import { isPlainSelect, plainWriteTarget } from '../../database/sql/plain-statements.ts';
 import { DELETE, INSERT, type SettingChange, SqlAccess, UNNAMED, UPDATE } from '../../database/sql/sql-access.ts';
 
-/** What some SQL does to the watched tables, which are given by their lower-case names. */
+/** What some SQL does to the watched tables and to the session. Tables go by their lower-case names. */
 export interface WriteImpact {
-  /** The tables that it writes. */
+  /** The watched tables that the SQL writes. */
   readonly written: readonly string[];
-  /** The tables that a trigger, a function, a view or a foreign key may carry it to. */
+  /** The watched tables that it may also change through a trigger, a function, a view or a foreign key. */
   readonly indirect: readonly string[];
-  /** The columns that triggers assign. */
+  /** The columns that triggers assign on the way. */
   readonly assigned: ReadonlySet<string>;
   readonly settings: readonly SettingChange[];
-  /** What is not understood, and so may write every table. */
+  /** Describes a part of the SQL that is not understood, and so may write every table. */
   readonly suspect: string | undefined;
-  /** It has a write to a table that knows no transactions. */
+  /** True if it writes a table without transactions, such as a MyISAM one, where the write shows at once. */
   readonly immediate: boolean;
-  /** Set if the catalog must be asked before this can be trusted: the names to look for there. */
+  /** The names to look up in the catalog. Set, even if empty, when this result needs a refresh of the catalog first. */
   readonly namesToLookUp: readonly string[] | undefined;
 }
 
-/** The tables whose writes expire something, and the judge of what SQL does to them. */
+/** Lists the tables that cached values depend on, and works out from the catalog which of them some SQL can change. */
 export class TableWatchlist {
   /** False until the ORM has discovered its entities. No statement is followed before that. */
   started = false;
-  /** In lower case. */
+  /** The names of the watched tables, in lower case. */
   readonly names = new Set<string>();
   readonly #byComparable = new Map<string, string[]>();
-  /** What follows from one version of the catalog's facts, and of the counters' definitions. */
+  /** What `ignores` has worked out. It holds for one state of the catalog and of the counters' definitions. */
   #known:
     | { facts: CatalogFacts | undefined; counted: unknown; readsAreInert: boolean; quiet: Map<string, boolean> }
     | undefined = undefined;
@@ -41,7 +41,7 @@ export class TableWatchlist {
     this.#links = { mapped: new Map(), counted, readers: (table) => catalog.viewsReading(table) };
   }
 
-  /** Takes the foreign keys of the entities, each time that the ORM has discovered some. */
+  /** Takes the foreign keys that the entities declare. It is called each time that the ORM has discovered entities. */
   start(mapped: TableLinks['mapped']): void {
     this.#links = { ...this.#links, mapped };
     this.#known = undefined;
@@ -55,14 +55,17 @@ export class TableWatchlist {
     this.#byComparable.set(comparableName(name), [...this.watchedAmong([comparableName(name)]), name]);
   }
 
-  /** The watched ones of these comparable names. */
+  /** The watched tables among these, which are given by their `comparableName`. */
   watchedAmong(tables: Iterable<string>): string[] {
     const found: string[] = [];
     for (const table of tables) found.push(...(this.#byComparable.get(table) ?? []));
     return found;
   }
 
-  /** Whether one look shows that `judge` would find nothing. */
+  /**
+   * A quick test that `impactOf` would find nothing. MikroORM's plain reads, and its plain writes to unrelated tables,
+   * pass it and skip the SQL parser, so they stay as fast as without the cache.
+   */
   ignores(sql: string): boolean {
     const { facts } = this.#catalog;
     const counted = this.#links.counted();
@@ -83,7 +86,7 @@ export class TableWatchlist {
     return quiet.get(table) === true;
   }
 
-  /** Whether no view and no policy does anything when it is read. */
+  /** Whether reading is free of side effects: no view and no policy writes a table or changes a setting. */
   #readsAreInert(facts: CatalogFacts | undefined): boolean {
     const everything = new SqlAccess();
     for (const name of facts?.relations.keys() ?? []) everything.addRead(name);
@@ -95,7 +98,7 @@ export class TableWatchlist {
     return !opaque && indirect.size + settings.length === 0;
   }
 
-  /** Undefined if the SQL is known to leave every watched table, and the session, as they are. */
+  /** Returns undefined if the SQL is known to change no watched table and no setting. */
   impactOf(access: SqlAccess): WriteImpact | undefined {
     const catalog = this.#catalog;
     if (this.names.size === 0) return undefined;

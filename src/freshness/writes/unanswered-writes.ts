@@ -4,7 +4,10 @@ import type { SqlSyntax } from '../../database/sql/lexer.ts';
 import type { SessionState } from './session-tracker.ts';
 import { WriteSet } from './write-set.ts';
 
-/** What this role is running in this database, each under a name that no later work has. SQLite always answers. */
+/**
+ * Lists the work that the server is running: on PostgreSQL, this role's transactions in this database, each under an id
+ * that no later one has. SQLite answers every write, so it has none.
+ */
 const RUNNING: Record<SqlSyntax, string> = {
   postgres: `select pid || ' ' || xact_start as id from pg_stat_activity where datname = current_database() and usename = session_user and xact_start is not null and pid <> pg_backend_pid()`,
   mysql: `select id from information_schema.processlist where command = 'Query' and id <> connection_id()`,
@@ -17,19 +20,20 @@ export interface UnansweredWritesHost {
   readonly syntax: SqlSyntax;
   readonly clock: Clock;
   readonly query: Query;
-  /** After this long, every table has been reloaded anyway. Zero once the cache is closed. */
+  /** The milliseconds after which every table has been reloaded anyway. Zero once the cache is closed. */
   horizon(): number;
   changed(writes: WriteSet): void;
 }
 
 /**
- * Writes that the server never answered, and may commit later. Their versions change again when their connection
- * does answer; as it may not, also whenever something ends that was running at the time.
+ * Follows writes that the server never answered, as after a timeout, and may still commit. Their tables are invalidated
+ * again when the connection does answer. As it may never, the server is also polled, and they are invalidated whenever
+ * some work ends that was running at the time.
  */
 export class UnansweredWrites {
   #writes = new WriteSet();
   readonly #waiting = new Set<SessionState>();
-  /** Undefined until the server has been asked since the last such write. */
+  /** The ids of the work that may still hold the writes. Undefined until the first poll after the latest write. */
   #running: Set<unknown> | undefined = undefined;
   #added = 0;
   #since = 0;

@@ -2,16 +2,17 @@ import { SqlAccess, UNNAMED } from '../../database/sql/sql-access.ts';
 import { addChange, type ChangedRowValues } from '../changes.ts';
 import type { WriteImpact } from './table-watchlist.ts';
 
-/** What some statements have done to the watched tables. */
+/** What some statements, such as those of one transaction, have done to the watched tables. */
 export class WriteSet {
+  /** The tables that were written, each with its changed rows if all of those are known. */
   readonly written = new Map<string, ChangedRowValues[] | undefined>();
-  /** The tables that they may have changed. */
+  /** The tables that may have been changed indirectly, as by a trigger or a foreign key. */
   readonly maybeWritten = new Set<string>();
-  /** What is not understood, and so may have changed every table. */
+  /** Describes some SQL that was not understood, and so may have changed every table. */
   suspect: string | undefined = undefined;
-  /** They may have changed the catalog. */
+  /** True if a statement may have changed the catalog, as DDL does. */
   changesCatalog = false;
-  /** What they name, for as long as the catalog has yet to say where that leads. */
+  /** The names in the statements whose effects cannot be known until the catalog has been refreshed. */
   unresolved: SqlAccess | undefined = undefined;
 
   get empty(): boolean {
@@ -20,7 +21,7 @@ export class WriteSet {
     );
   }
 
-  /** `rowsOf` gives the rows of a table that the statement itself changes, if they are known. */
+  /** Adds one statement. `rowsOf` gives the rows of a table that the statement itself changes, if they are known. */
   record(access: SqlAccess, verdict: WriteImpact, rowsOf: (table: string) => ChangedRowValues | undefined): void {
     for (const table of verdict.written) {
       const rows = rowsOf(table);
@@ -31,7 +32,7 @@ export class WriteSet {
     if (verdict.namesToLookUp) this.unresolved = (this.unresolved ?? new SqlAccess()).merge(access);
   }
 
-  /** Takes the catalog's answer about `unsettled`, and returns the part of it that is news. */
+  /** Adds the impact that `unresolved` has by the present catalog, and returns the part that was not known before. */
   resolve(verdict: WriteImpact | undefined): WriteSet {
     const news = new WriteSet();
     if (!verdict?.namesToLookUp) this.unresolved = undefined;
@@ -56,7 +57,7 @@ export class WriteSet {
   }
 }
 
-/** Whether nothing on the way changes other rows of the table, or these columns of these. */
+/** Whether `rows` is the whole change: no trigger or cascade changes other rows of the table, or these columns. */
 function coversAll(rows: ChangedRowValues, table: string, { indirect, assigned }: WriteImpact): boolean {
   const columns = [...rows.keys()].flatMap((list) => list.toLowerCase().split(','));
   return !indirect.includes(table) && ![UNNAMED, ...columns].some((column) => assigned.has(column));
