@@ -13,7 +13,7 @@ import {
 } from '../../database/postgres/table-shape.ts';
 import type { BatchedChecks, StoreSession } from '../store.ts';
 
-/** A table with more rows than this is checked by itself. */
+/** A table with more rows than this is checked in a statement of its own, so that it delays no other table. */
 const MAX_SHARED_ROWS = 1000;
 const MAX_SHAPES = 50_000;
 
@@ -27,7 +27,7 @@ const bySession = new WeakMap<object, FingerprintReader>();
 /** Whether a statement failed because the server was built without XML. */
 export const lacksXml = (error: unknown) => (error as { code?: unknown } | null)?.code === '0A000';
 
-/** Computes versions from the tables themselves. */
+/** Reads tables' fingerprints from PostgreSQL. It remembers each table's shape, from which the SQL is written. */
 export class FingerprintReader {
   readonly batched: BatchedChecks = {
     rowsIfFew: (table) => {
@@ -36,10 +36,10 @@ export class FingerprintReader {
     },
     read: async (tables, query) => this.#withoutWaiting(await this.#shapesOf(tables, query), query),
   };
-  /** By `regclass`. */
+  /** The shape and row count that each table last had, by `regclassName`. */
   readonly #known = new LRUCache<string, KnownTable>({ maxSize: MAX_SHAPES, sizeCalculation: () => 1 });
 
-  /** The way to take several locks without waiting is a setting, which a proxy would pin the connection for. */
+  /** Taking several locks without waiting needs `lock_timeout`, and a proxy pins a connection that sets it. */
   readonly #avoidPinning: boolean;
 
   constructor({ avoidPinning = false }) {
@@ -47,19 +47,22 @@ export class FingerprintReader {
     bySession.set(this.batched, this);
   }
 
-  /** Those behind a session of `postgresStore()`. A load can read them in the statement that reads its rows. */
+  /**
+   * The reader of a `postgresStore()` session; undefined for other stores. With it, a load reads the fingerprint in the
+   * same statement as the rows.
+   */
   static of({ joint }: StoreSession): FingerprintReader | undefined {
     return joint && bySession.get(joint);
   }
 
-  /** A statement for each table, which waits for that table's locks alone. */
+  /** Sends a statement for each table, so that no statement holds one table's lock while it waits for another's. */
   async read(tables: readonly TableName[], query: Query): Promise<string[]> {
     const versions: string[] = [];
     for (const shape of await this.#shapesOf(tables, query)) {
       const read = (shape: TableShape) =>
         takesOneLock(shape) || this.#avoidPinning ? this.#direct(shape, query) : this.#composite(shape, query);
       const found = await read(shape).catch(async (error) => {
-        // A column may be gone, or the table be a view now.
+        // Class 42 suggests that the remembered shape is old: a column may be gone, or the table be a view now.
         if (!/^42/.test(String(error?.code))) throw error;
         this.#known.delete(regclassName(shape.table));
         return read((await this.#shapesOf([shape.table], query))[0]);
@@ -69,12 +72,12 @@ export class FingerprintReader {
     return versions;
   }
 
-  /** As its last fingerprint counted them. */
+  /** The number of rows that the table's last fingerprint counted. */
   rowsOf(table: TableName): number | undefined {
     return this.#known.get(regclassName(table))?.rows;
   }
 
-  /** Takes note of what `versionSql` gave for these shapes. */
+  /** Remembers the row counts in these results of `fingerprintSql`, and forgets any shape that they show to be old. */
   record(shapes: readonly TableShape[], versions: string[]): string[] {
     shapes.forEach((shape, i) => {
       const name = regclassName(shape.table);
@@ -90,7 +93,7 @@ export class FingerprintReader {
     return this.record([shape], [version as string]);
   }
 
-  /** A view or a partitioned table takes several locks, and must hold none of them while it waits. */
+  /** Reads a view or a partitioned table, which takes several locks and must hold none of them while it waits. */
   async #composite(shape: TableShape, query: Query): Promise<string[]> {
     for (;;) {
       try {
@@ -103,7 +106,10 @@ export class FingerprintReader {
     }
   }
 
-  /** A statement takes its locks before it can set a timeout, so the tables are named in one that it runs itself. */
+  /**
+   * Reads fingerprints with a `lock_timeout` of 1 ms. A statement takes its locks before it can change a setting, so
+   * the tables are named only in an inner query, which `query_to_xml` runs afterwards.
+   */
   async #withoutWaiting(shapes: readonly TableShape[], query: Query): Promise<string[]> {
     const inner = `select concat_ws(' ', variadic array[${shapes.map(fingerprintSql).join(', ')}]) as v`;
     const [{ versions }] = await query(

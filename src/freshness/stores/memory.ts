@@ -1,7 +1,18 @@
 import { randomUUID } from 'node:crypto';
 import type { VersionStore } from '../store.ts';
 
-/** Keeps versions in this process. Caches that are given the same store see each other's writes within `ttl`. */
+/**
+ * A store that keeps versions in this process, and the default on databases other than PostgreSQL. It cannot see the
+ * writes of other processes, which show only after `expiresIn`. Caches that are given the same store see each other's
+ * writes within `ttl`.
+ *
+ * @example
+ * ```ts
+ * import { FinderCache, memoryStore } from 'mikro-orm-finder-cache';
+ *
+ * new FinderCache({ store: memoryStore(), expiresIn: 300_000 });
+ * ```
+ */
 export function memoryStore(): VersionStore {
   const tokens = new Map<string, string>();
   return {

@@ -1,11 +1,12 @@
 import type { StoreHost } from '../store.ts';
 
-/** The push message that Redis and PostgreSQL both carry. See docs/formats.md. */
+/** The version of the push message, which is the same on Redis and PostgreSQL. See docs/formats.md. */
 export const MESSAGE_VERSION = 1;
 
-/** A NOTIFY payload must stay under 8 000 bytes, and a name is 63 at most before it is escaped. */
+/** A NOTIFY payload must stay under 8 000 bytes, and a table's name has up to 63 before it is escaped. */
 const TABLES_PER_MESSAGE = 20;
 
+/** The messages that announce a change. `from` identifies the sender, and `maybe` says that a check is enough. */
 export function encodeMessages(from: string, tables: readonly string[], { maybe }: { maybe?: true } = {}): string[] {
   const messages: string[] = [];
   for (let i = 0; i < tables.length; i += TABLES_PER_MESSAGE) {
@@ -14,7 +15,10 @@ export function encodeMessages(from: string, tables: readonly string[], { maybe 
   return messages;
 }
 
-/** Passes on what another process announced. Anything else on the channel is ignored: polling keeps the bound. */
+/**
+ * Tells `host` of the change that a message announces. The session's own messages are ignored, as is anything that is
+ * not understood: the periodic checks keep the staleness bound without it.
+ */
 export function deliverMessage(host: StoreHost, self: string, text: string | undefined): void {
   let message: { v?: unknown; from?: unknown; tables?: unknown; maybe?: unknown };
   try {

@@ -1,3 +1,4 @@
+// Connects a version store to an ORM's database, so that the store's SQL runs on the cache's own connections.
 import { runDetached } from '../../base/detached.ts';
 import { FinderCacheError, messageOf } from '../../base/errors.ts';
 import type { Query, TableName } from '../../base/sql-types.ts';
@@ -10,11 +11,11 @@ import type { PostgresStoreHost } from './postgres.ts';
 
 export interface StoreEvents {
   failed(error: FinderCacheError): void;
-  /** Another process announced a change to these tables; absent means any table. */
+  /** Called when another process has announced a change to these tables. Undefined stands for every table. */
   pushed(tables: ReadonlySet<string> | undefined): void;
 }
 
-/** Opens a session of `store` for this database. */
+/** Opens a session of `store`. The host has the extra members that `postgresStore()` needs. */
 export function openStoreSession(
   store: VersionStore,
   { client, avoidPinning }: PrimaryDatabase,
@@ -29,7 +30,7 @@ export function openStoreSession(
   return store.open(host);
 }
 
-/** The versions that `store` keeps for this database. The store is opened when it is first needed. */
+/** Makes the tracker of `store` for this database. The store is not opened until it is first needed. */
 export function createVersionTracker(
   store: VersionStore,
   database: PrimaryDatabase,
@@ -52,7 +53,7 @@ export function createVersionTracker(
   return versions;
 }
 
-/** In one statement where the store has a way, and otherwise in one transaction. */
+/** Reads fingerprints from one state of the database: in one statement if the store can, else in one transaction. */
 async function fingerprintTogether(
   session: StoreSession,
   { avoidPinning }: PrimaryDatabase,
@@ -67,7 +68,7 @@ async function fingerprintTogether(
   });
 }
 
-/** A statement of the PostgreSQL store also asks after the catalog, when that is due. */
+/** Sends a store's statement. The PostgreSQL store's also checks the catalog when that is due, to save a round trip. */
 async function sendCheck(
   session: StoreSession,
   { catalog }: PrimaryDatabase,

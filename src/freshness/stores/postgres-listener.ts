@@ -4,9 +4,9 @@ import { FinderCacheError } from '../../base/errors.ts';
 import type { PgClient } from '../../database/sql-client.ts';
 import type { PushConnection } from './push-subscription.ts';
 
-/** One channel serves a whole database. See docs/formats.md. */
+/** The one channel that carries the push messages of a whole database. See docs/formats.md. */
 export const NOTIFY_CHANNEL = 'finder_cache';
-/** Carries only the message by which a listener tests its hearing. */
+/** Carries only the message by which a listener tests that notifications reach it. */
 const PROBE_CHANNEL = 'finder_cache_probe';
 const PROBE_TIMEOUT_MS = 2000;
 const DEAF =
@@ -15,22 +15,25 @@ const DEAF =
 interface ListenerEvents {
   received(payload: string | undefined): void;
   lost(error: unknown): void;
-  /** The connection works, but no notification reaches it. */
+  /** Called when the connection works but no notification reaches it, as behind a transaction pooler. */
   deaf(error: Error): void;
 }
 
 function hangUp(client: PgClient | undefined): void {
   client?.end().catch(() => {});
-  // `end` has said goodbye, and would wait for the server's.
+  // `end` has told the server, and would now wait for it to close the socket, which a stalled server never does.
   client?.connection?.stream?.destroy();
 }
 
-/** A connection of its own that listens, and also notifies: a commit that is being published still holds its own. */
+/**
+ * The dedicated connection that LISTENs for pushes. It also sends this process's NOTIFYs, as a commit that is being
+ * published still holds its pooled connection, and the pool may have no other.
+ */
 export class PostgresListener implements PushConnection {
   #client: PgClient | undefined;
   #prober: PgClient | undefined;
   #closed = false;
-  /** `pg` wants one query at a time on a client. */
+  /** Keeps the queries in order, as a `pg` client runs only one at a time. */
   #queue: Promise<unknown> = Promise.resolve();
   readonly #create: () => Promise<PgClient>;
   readonly #events: ListenerEvents;
@@ -56,11 +59,11 @@ export class PostgresListener implements PushConnection {
     });
     await client.connect();
     await this.#query(`listen ${NOTIFY_CHANNEL}; listen ${PROBE_CHANNEL}`);
-    // If it cannot be sent, nothing is known either way.
+    // A probe that cannot be sent proves nothing, so its failure is not reported.
     this.#testHearing(probe, heard).catch(() => {});
   }
 
-  /** From a second connection: a pooler may well hand the listener's own message back to it. */
+  /** Tests that a notification arrives. A second connection sends it, as a pooler may return the listener's own. */
   async #testHearing(probe: string, heard: Promise<void>): Promise<void> {
     const prober = await this.#create();
     if (this.#closed) return;

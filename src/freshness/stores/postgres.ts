@@ -8,21 +8,23 @@ import { deliverMessage, encodeMessages } from './message.ts';
 import { PostgresListener } from './postgres-listener.ts';
 import { PushSubscription } from './push-subscription.ts';
 
+/** The options of `postgresStore()`. */
 export interface PostgresStoreOptions {
   /**
-   * Pushes changes with LISTEN/NOTIFY, on a connection of its own. `true` connects as the ORM does. Behind a
-   * transaction pooler, name a direct connection: a URL, or the options of a `pg` client. Default: false.
+   * Pushes changes to other processes with LISTEN/NOTIFY, on one more connection. `true` connects as the ORM does.
+   * Behind a transaction pooler, name a direct connection: a URL, or the options of a `pg` client. Default: false.
    */
   listen?: boolean | string | object;
 }
 
-/** What the cache lends to its own PostgreSQL store. Without `config`, the client is set up as the ORM's are. */
+/** What the cache gives its own PostgreSQL store beyond `StoreHost`. */
 export interface PostgresStoreHost extends StoreHost {
   readonly avoidPinning?: boolean;
+  /** Makes a `pg` client outside the pool. Without `config`, it is set up as the ORM's clients are. */
   createClient(config: string | object | undefined): Promise<PgClient>;
 }
 
-/** For the listener alone. A fingerprint is a query like any other, and takes as long as the ORM lets it. */
+/** The deadline for the listener's calls. A fingerprint is an ordinary query, which only the ORM's timeouts limit. */
 const TIMEOUT_MS = 1000;
 
 const RULES: Record<string, OptionRule> = {
@@ -32,6 +34,7 @@ const RULES: Record<string, OptionRule> = {
   ],
 };
 
+/** The members of a session that push changes by LISTEN/NOTIFY. */
 function openPush(host: PostgresStoreHost, config: string | object | undefined): Omit<StoreSession, 'read'> {
   const self = randomUUID();
   const received = (payload?: string) => deliverMessage(host, self, payload);
@@ -52,7 +55,18 @@ function openPush(host: PostgresStoreHost, config: string | object | undefined):
   };
 }
 
-/** Versions that PostgreSQL computes from each table, so that every write is seen, whoever made it. */
+/**
+ * A store whose versions PostgreSQL computes from each table's rows, so that every write is seen within `ttl`, whoever
+ * made it. It is the default on PostgreSQL, and needs no table, trigger or write privilege.
+ *
+ * @example
+ * ```ts
+ * import { FinderCache, postgresStore } from 'mikro-orm-finder-cache';
+ *
+ * new FinderCache({ store: postgresStore(), ttl: 10_000 }); // sees any write within 10 s
+ * new FinderCache({ store: postgresStore({ listen: true }) }); // and other caches' writes within milliseconds
+ * ```
+ */
 export function postgresStore(options: PostgresStoreOptions = {}): VersionStore {
   const { listen } = checkOptions('postgresStore()', options, RULES);
   return {

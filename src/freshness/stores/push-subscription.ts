@@ -13,12 +13,15 @@ export interface PushConnection {
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 5000;
 const OPEN_TIMEOUT_MS = 10_000;
-/** A connection that only listens never learns by itself that its peer is gone. */
+/** A connection that only listens would never notice that its server is gone, so it is pinged. */
 const PING_INTERVAL_MS = 15_000;
 
-/** Keeps one connection open, with back-off. Pushes sent while it was down are lost, so it then expires every table. */
+/**
+ * Keeps a push connection open, and reconnects with back-off. Pushes that are sent while it is down are lost, so each
+ * time that it connects, every table is expired.
+ */
 export class PushSubscription<C extends PushConnection> {
-  /** Settles with the attempt that is under way, or made last. */
+  /** The connection attempt that is under way, or else the outcome of the last one. */
   attempt: Promise<C>;
   #connection: C | undefined;
   #cancelTimer = () => {};
@@ -34,7 +37,7 @@ export class PushSubscription<C extends PushConnection> {
     this.attempt = this.#connect();
   }
 
-  /** For `StoreSession.ready`. A failure has been reported already. */
+  /** Resolves when the attempt ends, for `StoreSession.ready`. It never rejects, as the host is told of a failure. */
   get settled(): Promise<void> {
     return this.attempt.then(
       () => {},
@@ -67,7 +70,8 @@ export class PushSubscription<C extends PushConnection> {
       withDeadline(this.#clock, PING_INTERVAL_MS, connection.ping()).then(
         () => {
           if (this.#connection !== connection) return;
-          // Only now, or a server that accepts and drops at once would cause a reload every 50 ms.
+          // The back-off is reset by a ping, not on connecting. Otherwise a server that accepts connections and drops
+          // them at once would cause a reload every 50 ms.
           this.#retryIn = FIRST_RETRY_MS;
           this.#pingLater(connection);
         },
@@ -81,7 +85,7 @@ export class PushSubscription<C extends PushConnection> {
     this.close();
     this.attempt = Promise.reject(error);
     this.attempt.catch(() => {});
-    // Spread out, as a whole fleet loses its connections together.
+    // The delay is random, as all processes of a fleet lose their connections together.
     this.#cancelTimer = this.#clock.after(this.#retryIn * (0.5 + Math.random() / 2), () => {
       this.attempt = this.#connect();
     });

@@ -12,9 +12,9 @@ const mastersOf = (cluster: Cluster) =>
       .sort(),
   );
 
-/** The user's client, used only while it is connected, so that nothing piles up in its offline queue. */
+/** Wraps the user's ioredis client. Commands wait for `ready`, so that none piles up in the client's offline queue. */
 export class RedisConnection {
-  /** Changes whenever the client may be talking to a server that has lost writes. */
+  /** Goes up at each reconnection or failover, after which the server may have lost writes. */
   generation = 0;
   readonly client: RedisClient;
   #everReady: boolean;
@@ -37,7 +37,7 @@ export class RedisConnection {
         this.#everReady = true;
         this.#settle()?.resolve();
       },
-      // A cluster fails over without reconnecting as a whole.
+      // A cluster client does not reconnect as a whole when a node fails over, so its masters are compared.
       refresh: () => {
         const [before, now] = [this.#masters, mastersOf(client as Cluster)];
         this.#masters = now;
@@ -49,7 +49,7 @@ export class RedisConnection {
     for (const [event, listener] of Object.entries(this.#listeners)) (client as Redis).on(event, listener);
   }
 
-  /** Waits for a connection that is being made, and fails at once between attempts. */
+  /** Resolves when the client is connected. Waits for an attempt that is under way, and rejects between attempts. */
   async ready(): Promise<void> {
     const { client } = this;
     if (client.status === 'ready') return;
@@ -66,7 +66,7 @@ export class RedisConnection {
     return promise;
   }
 
-  /** Reads from the master: with `scaleReads`, a lone HMGET could go to a replica that lags. */
+  /** Reads hash fields from the master. With `scaleReads`, an HMGET outside MULTI could go to a replica that lags. */
   async readFields(key: string, fields: readonly string[]): Promise<(string | null)[]> {
     const { client } = this;
     if (!isCluster(client) || client.options.scaleReads === 'master') return client.hmget(key, ...fields);
@@ -78,7 +78,7 @@ export class RedisConnection {
     return values;
   }
 
-  /** Leaves the client open: it is the user's. */
+  /** Stops listening to the client, but leaves it open, as it belongs to the user. */
   release(): void {
     for (const [event, listener] of Object.entries(this.#listeners)) (this.client as Redis).off(event, listener);
     this.#settle()?.reject(new Error('the cache was closed'));
@@ -91,7 +91,7 @@ export class RedisConnection {
   }
 }
 
-/** Reconnecting is left to `Subscription`, which must know of every gap. */
+/** ioredis must not reconnect by itself: `PushSubscription` does, as it has to expire the tables after each gap. */
 const SUBSCRIBER_OPTIONS = {
   lazyConnect: true,
   retryStrategy: null,
@@ -100,7 +100,7 @@ const SUBSCRIBER_OPTIONS = {
   disconnectTimeout: 50,
 };
 
-/** A subscriber set up as the user's client is. Any node of a cluster gets every message. */
+/** A pub/sub connection with the settings of the user's client. Any node of a cluster gets every message. */
 export function subscriberConnection(
   connection: RedisConnection,
   channel: string,

@@ -8,12 +8,19 @@ import { deliverMessage, encodeMessages } from './message.ts';
 import { PushSubscription } from './push-subscription.ts';
 import { RedisConnection, subscriberConnection } from './redis-connection.ts';
 
+/** The options of `redisStore()`. */
 export interface RedisStoreOptions {
-  /** Starts the key and the channel. Processes that share a database must share it. Default: `'finder-cache'`. */
+  /**
+   * The start of the Redis key and channel. Processes that share a database must use the same one. Default:
+   * `'finder-cache'`.
+   */
   prefix?: string;
-  /** Announces changes by pub/sub, on one more connection. Default: true. */
+  /**
+   * Whether changes are announced at once by pub/sub, on one more connection. If false, other processes see them within
+   * `ttl`. Default: true.
+   */
   push?: boolean;
-  /** Milliseconds after which a call to Redis counts as failed. Default: 250. */
+  /** The milliseconds, from 1 to 60 000, after which a call to Redis counts as failed. Default: 250. */
   timeout?: number;
 }
 
@@ -23,7 +30,10 @@ const RULES: Record<string, OptionRule> = {
   timeout: ['a number of milliseconds from 1 to 60 000', (v) => typeof v === 'number' && v >= 1 && v <= 60_000],
 };
 
-/** The tokens of one database are the fields of one hash, so one command reads any number, in a cluster too. */
+/**
+ * One cache's session of `redisStore()`. The tokens of a database are the fields of one hash, so one command reads any
+ * number of them, in a cluster too.
+ */
 class RedisSession implements StoreSession {
   readonly timeout: number;
   readonly ready: Promise<void> | undefined;
@@ -38,10 +48,10 @@ class RedisSession implements StoreSession {
   constructor(client: Redis | Cluster, host: StoreHost, { prefix, push, timeout }: Required<RedisStoreOptions>) {
     this.timeout = timeout;
     this.#host = host;
-    // After a fail-over, a token may be one that a lost write had replaced.
+    // A failover can lose a write and so bring an old token back. Every table is therefore expired.
     this.#connection = new RedisConnection(client, () => host.changed());
     this.#key = `${prefix}:v1:${encodeURIComponent(host.database)}`;
-    // ioredis puts `keyPrefix` before keys only.
+    // ioredis puts `keyPrefix` before keys, but not before channels.
     this.#channel = `${client.options.keyPrefix ?? ''}${this.#key}`;
     if (!push) return;
     const received = (message: string) => deliverMessage(host, this.#self, message);
@@ -61,7 +71,7 @@ class RedisSession implements StoreSession {
     const missing = new Set(fields.filter((_, i) => tokens[i] === null));
     const set = (field: string) => connection.client.hsetnx(this.#key, field, randomUUID());
     await Promise.all([...missing].map(set)).catch((error) => this.#ifFull(error));
-    // A token that could not be set, or is lost again at once, gets one that matches no other.
+    // If a token could not be set, or is lost again at once, a random one stands in, which no later check matches.
     return (await connection.readFields(this.#key, fields)).map((token) => token ?? randomUUID());
   }
 
@@ -71,18 +81,19 @@ class RedisSession implements StoreSession {
     const { client, generation } = connection;
     await client.hset(this.#key, ...tables.flatMap((name) => [name, randomUUID()])).catch((error) => {
       this.#ifFull(error);
-      // A full Redis still deletes, and a token that is gone confirms nothing.
+      // Redis still deletes when it is out of memory, and a missing token counts as a change.
       return client.hdel(this.#key, ...tables);
     });
-    // ioredis sends a command again after reconnecting, which could put back a token that has since been replaced.
+    // ioredis resends a command after reconnecting, which could put back a token that has since been replaced. The
+    // error makes `VersionPublisher` try again with a new token.
     if (connection.generation !== generation) throw new Error('the connection was lost during a version change');
     if (!this.#subscription) return;
-    // The commit does not wait for this, and nothing retries it: the version has changed.
+    // The commit does not wait for the push, and nothing retries it, as the next check sees the new token anyway.
     const sent = encodeMessages(this.#self, tables).map((message) => client.publish(this.#channel, message));
     this.#announced = Promise.all(sent).catch((error) => this.#host.failed(error));
   }
 
-  /** Reports that Redis is out of memory, and throws any other error. */
+  /** Reports the error if Redis is out of memory, and throws any other. */
   #ifFull(error: unknown): void {
     if (!messageOf(error).startsWith('OOM')) throw error;
     this.#host.failed(error);
@@ -95,7 +106,19 @@ class RedisSession implements StoreSession {
   }
 }
 
-/** Keeps a random token per table in Redis, through the user's `ioredis` client, which it never closes. */
+/**
+ * A store that keeps a random token for each table in Redis, and replaces it at each commit through an ORM with this
+ * cache. Other writes show only after `expiresIn`. The `ioredis` client stays yours to close.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from 'ioredis';
+ * import { FinderCache } from 'mikro-orm-finder-cache';
+ * import { redisStore } from 'mikro-orm-finder-cache/redis';
+ *
+ * new FinderCache({ store: redisStore(new Redis('redis://localhost:6379')) });
+ * ```
+ */
 export function redisStore(client: Redis | Cluster, options: RedisStoreOptions = {}): VersionStore {
   if (typeof client?.hmget !== 'function' || typeof client.status !== 'string') {
     const got = typeof client === 'string' ? 'a string' : showValue(client?.constructor ?? client);

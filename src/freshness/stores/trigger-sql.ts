@@ -1,13 +1,17 @@
+// The SQL of the optional triggers that push every write to `postgresStore({ listen: true })`, whoever made it.
 import type { TableName } from '../../base/sql-types.ts';
 import { regclassName } from '../../database/postgres/quoting.ts';
 import { MESSAGE_VERSION } from './message.ts';
 import { NOTIFY_CHANNEL } from './postgres-listener.ts';
 
-/** Names the function and each trigger. See docs/formats.md. */
+/** The name of the trigger function, and of the trigger on each table. See docs/formats.md. */
 export const NOTIFY_TRIGGER = 'finder_cache_notify_v1';
 
+/** The result of `notifyTriggerSql`, for the two directions of a migration. */
 export interface TriggerSql {
+  /** The SQL that creates the triggers, or replaces them. */
   readonly up: string;
+  /** The SQL that removes the triggers. */
   readonly down: string;
 }
 
@@ -18,7 +22,7 @@ begin
 end
 $$;`;
 
-/** Another migration's triggers may still use the function. */
+/** Leaves the function in place while another migration's triggers still use it. */
 const DROP_FUNCTION = `do $$
 begin
   drop function if exists ${NOTIFY_TRIGGER}();
