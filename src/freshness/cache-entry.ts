@@ -3,10 +3,13 @@ import type { EntryLoader, FreshnessTiming } from './entry-loader.ts';
 import type { VersionTracker } from './version-tracker.ts';
 import { VersionedValue } from './versioned-value.ts';
 
-/** `whole`: the caller's own SQL would cost as much as a load. */
+/** `whole` says that the caller's own SQL would cost as much as a load, so throttling the load would save nothing. */
 export type ReadExtent = 'whole' | undefined;
 
-/** Keeps one value fresh, and hands it to callers. The protocol itself is in `Versioned`. */
+/**
+ * Holds one table snapshot, or one derived function's values, and decides whether a caller gets it, waits for a load or
+ * goes to SQL. `VersionedValue` has the protocol that keeps the value within the staleness bound.
+ */
 export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends VersionedValue<T> {
   readonly loader: L;
   readonly #ttl: number;
@@ -22,18 +25,18 @@ export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends Ve
     return this.loader.cost ?? 0;
   }
 
-  /** Why `read` would decline to load. Asking first spares the caller's query a throw. */
+  /** The bypass that `read` would throw in place of loading. Callers ask for it first, as a throw is slow. */
   loadObstacle(): Bypass | undefined {
     return this.fresh() === undefined ? (this.loader.refusal?.() ?? this.loader.throttling?.()) : undefined;
   }
 
-  /** The value within its bound, checked or loaded if need be. Throws a `Bypass` if this caller must use SQL. */
+  /** Gives the value, after a check or a load if it is not fresh. Throws a `Bypass` if this caller must use SQL. */
   async read(transaction: object | undefined, need?: ReadExtent): Promise<T> {
     const fresh = this.fresh();
     if (fresh !== undefined) return fresh;
     throwIfBypass(this.loader.refusal?.() ?? (need === 'whole' ? undefined : this.loader.throttling?.()));
     if (!transaction) return this.#finish(this.get(), { awaited: true });
-    // The caller holds a connection, and the pool may have no other.
+    // The caller's transaction holds a connection and the pool may have no other, so waiting could deadlock.
     if (this.#ttl > 0) this.refreshInBackground();
     throw NOT_FRESH_IN_TRANSACTION;
   }
@@ -43,19 +46,19 @@ export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends Ve
     this.#finish(this.get(), { awaited: false }).catch(() => {});
   }
 
-  /** As `refreshBehind`, unless the last load was refused too recently. */
+  /** Calls `refreshInBackground`, unless a recent load found that the value cannot be cached. */
   retryInBackground(): void {
     if (!this.loader.refusal?.()) this.refreshInBackground();
   }
 
-  /** As `read` outside a transaction, but waits as long as it takes, and tries again what was refused. */
+  /** Gives the value however long its load takes. Unlike `read`, it ignores throttling and an earlier refusal. */
   warm(): Promise<T> {
-    // Checks are not queued, so that they can share a statement.
+    // Only loads are queued. Checks start at once, so that they can share a statement.
     const loading = this.loaded ? this.load() : this.versions.loads.run(() => this.load());
     return this.#finish(loading, { awaited: true });
   }
 
-  /** The database has shown `value` to be old. One that has replaced it is left alone. */
+  /** Expires `value`, which the database has shown to be out of date. Does nothing if it has been replaced already. */
   outdated(value: T): void {
     if (this.value !== value) return;
     const isNews = this.loaded;
@@ -77,7 +80,7 @@ export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends Ve
       if (!(error instanceof Bypass)) this.loader.failed?.(error, load);
       throw error;
     });
-    // Nothing expires a keeper that has been let go.
+    // A disposed entry gets no invalidations, so it must not keep what a late load has installed.
     if (this.#disposed) this.drop();
     if (value === undefined) throw REFRESH_TOO_SLOW;
     return value;

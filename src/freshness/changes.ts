@@ -1,9 +1,13 @@
-/** What some rows held, before and after a write, in the columns that were asked for. By those columns' names. */
+/**
+ * The values that a write's rows had before and after it, in the columns that derived values are scoped by. The key is
+ * a comma-separated list of column names, and the value has a tuple for each state of each row.
+ */
 export type ChangedRowValues = ReadonlyMap<string, readonly (readonly unknown[])[]>;
 
-/** Changed tables by lower-case name, each with all of its changed rows if they are known. */
+/** The changed tables by lower-case name. A table's value is undefined unless all of its changed rows are known. */
 export type TableChanges = ReadonlyMap<string, readonly ChangedRowValues[] | undefined>;
 
+/** Adds a write to `changes`. After one write whose `rows` are unknown, the table's rows stay unknown. */
 export function addChange(
   changes: Map<string, ChangedRowValues[] | undefined>,
   table: string,

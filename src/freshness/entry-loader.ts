@@ -2,6 +2,7 @@ import type { Bypass } from '../base/bypass.ts';
 import type { TableName } from '../base/sql-types.ts';
 import type { TableChanges } from './changes.ts';
 
+/** The options that decide how long a value may be served, in milliseconds. */
 export interface FreshnessTiming {
   readonly ttl: number;
   readonly expiresIn: number;
@@ -10,38 +11,41 @@ export interface FreshnessTiming {
 
 export interface LoadedVersion<T> {
   readonly value: T;
-  /** The fingerprint read with the rows. Absent if the store has none or failed to give it. */
+  /** The fingerprint that was read with the rows. Absent if the store uses tokens, or failed to give one. */
   readonly version?: string | undefined;
 }
 
-/** Makes the value that a keeper keeps: a snapshot, or a function's derived values. */
+/**
+ * Loads the value of a `CacheEntry`, which is a table's snapshot or a derived function's values. The optional members
+ * let it decline a load, and tell it what has happened to the value.
+ */
 export interface EntryLoader<T> {
   /** The tables whose versions, together, are the version of the value. */
   readonly tables: readonly TableName[];
-  /** The names of the tables that relations tie to it. A transaction that changes one is likely to change others. */
+  /** The tables that are tied to these by relations. A transaction that changes one is likely to change the others. */
   readonly related?: readonly string[];
-  /** `token` is the version read before the call, on a store that has tokens. After `signal`, nobody wants the result. */
+  /** On a token store, `token` is the version read before this call. `signal` aborts when the load is abandoned. */
   load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<T>>;
-  /** A view, a function or a trigger may have been redefined. Return whether that expires the value. */
+  /** Called when a view, a function or a trigger may have been redefined. Returns whether that expires the value. */
   catalogChanged(): boolean;
-  /** Why the last load found that nothing can be kept, for as long as it is not worth trying again. */
+  /** The reason why the last load found that nothing can be cached, until it is worth trying again. */
   refusal?(): Bypass | undefined;
-  /** Why a load or a check is not worth its cost just now, although it would succeed. */
+  /** The reason why a load or a check would cost more than it saves just now, although it would succeed. */
   throttling?(): Bypass | undefined;
-  /** Its tables have changed, or may have. */
+  /** Called when the value's tables have changed, or may have. */
   changed?(): void;
-  /** About how many statements by key its last load was worth. */
+  /** The cost of the last load, as a rough number of queries by key. */
   readonly cost?: number;
   /** Whether a load takes seconds even when all is well. */
   slow?(): boolean;
-  /** The store was asked; `value` is passed if it is still current. */
+  /** Called after each check with the store. `value` is undefined unless the check found it current. */
   checked?(value: T | undefined): void;
-  /** Fingerprints of these tables were read for its sake, each by a scan. */
+  /** Called when a check of the value has scanned these tables for fingerprints, so that the cost can be counted. */
   scanned?(tables: readonly TableName[], check?: { together: boolean }): void;
-  /** Takes out of `value` what this process's commit changed. Return false if that cannot be told. */
+  /** Removes from `value` only what this process's commit has changed. Returns false if all of it must be dropped. */
   narrow?(value: T, changes: TableChanges): boolean;
-  /** A load failed and the old value is served instead. Return false to let the error through. */
+  /** Called before a stale value is served in place of a failed load. Returns false to let the error through. */
   tolerate?(error: unknown): boolean;
-  /** A load failed. Unless it was `awaited`, no caller learns of that. */
+  /** Called when a load has failed. Unless the load was `awaited`, no caller gets the error. */
   failed?(error: unknown, load: { awaited: boolean }): void;
 }

@@ -3,11 +3,11 @@ import type { Clock } from '../base/clock.ts';
 import { comparableName, type TableName } from '../base/sql-types.ts';
 import { tableIdOf } from './version-batcher.ts';
 
-/** The versions of some tables, and when the oldest of them was asked for. */
+/** The fingerprints of some tables, and the time at which the oldest of them was requested. */
 export interface FingerprintResult {
   readonly versions: readonly string[];
   readonly askedAt: number;
-  /** Those that nobody else had asked for. */
+  /** The tables that were scanned for this request, as the cache had no recent fingerprint of them. */
   readonly scanned: readonly TableName[];
 }
 
@@ -19,9 +19,9 @@ interface CachedFingerprint {
 
 type ReadFingerprints = (tables: readonly TableName[]) => Promise<readonly string[] | undefined>;
 
-/** The last fingerprint of each table, so that one scan checks all of its snapshots. */
+/** Remembers each table's last fingerprint, so that one scan of a table checks all of its snapshots. */
 export class FingerprintCache {
-  /** By the name that a write gives, then by schema. */
+  /** Keyed by the table's name and then by its id with the schema, as an invalidation gives only the name. */
   readonly #byName = new Map<string, Map<string, CachedFingerprint>>();
   readonly #clock: Clock;
 
@@ -29,7 +29,7 @@ export class FingerprintCache {
     this.#clock = clock;
   }
 
-  /** Asks only for those that have not been asked for within `maxAge`. Undefined if the store cannot say. */
+  /** Calls `ask` only for the tables that have no fingerprint younger than `maxAge`. Undefined if the store fails. */
   async read(
     tables: readonly TableName[],
     maxAge: number,
@@ -45,7 +45,7 @@ export class FingerprintCache {
     const answers = tables.map(async (table, i) => {
       const entry = held[i];
       if (!entry) return own[missing.indexOf(table)].answer;
-      // Another's statement may have failed, or gone to a connection that is silent.
+      // Another caller's statement may have failed, or gone to a dead connection. This caller then sends its own.
       const version = entry.version ?? (await withFallbackIfSlow(this.#clock, entry.answer, () => undefined));
       return version ?? (await ask([table]))?.[0];
     });
@@ -54,7 +54,7 @@ export class FingerprintCache {
     return versions.includes(undefined) ? undefined : { versions: versions as string[], askedAt, scanned: missing };
   }
 
-  /** These tables may have changed; absent means any table. */
+  /** Forgets the fingerprints of these tables in every schema, or of all tables if `names` is undefined. */
   forget(names: Iterable<string> | undefined): void {
     if (!names) this.#byName.clear();
     for (const name of names ?? []) this.#byName.delete(comparableName(name));

@@ -1,24 +1,23 @@
+// Lets a burst of lookups skip the clock, which costs more to read than the rest of a lookup. A timer cannot replace
+// the clock, as none fires while the event loop is blocked or only promises run. So a burst gets a short lease, which a
+// worker thread ends. While it holds, a value that was far from its staleness bound counts as fresh.
 import { performance as realPerformance } from 'node:perf_hooks';
 import { setImmediate } from 'node:timers';
 import { Worker } from 'node:worker_threads';
 
-/**
- * A clock read costs more than a lookup, and a timer cannot stand in for it: none fires while the event loop is
- * blocked or only promises run. So a burst of lookups gets a lease, which another thread ends. Until it does, a
- * value that was far from its bound when the lease began needs no clock.
- */
-
-/** How far from its bound a value must be. The thread may be this late, less `TERM_MS`. */
+/** A value gets a lease only this far from its staleness bound. So the thread may be late by this, less `TERM_MS`. */
 const MARGIN_MS = 1000;
+/** How long a lease lasts. */
 const TERM_MS = 10;
 /** A burst is this many clock reads within a millisecond. Slower callers gain nothing from a lease. */
 const BURST = 256;
-/** The thread starts once this many bursts have shown that it is worth its memory. */
+/** The thread starts only after this many bursts, which show that it is worth its memory. */
 const BURSTS_BEFORE_START = 200;
 
-/** Asking for a lease after each read would add a tenth to a lookup that gets none. */
+/** A value asks for a lease once in this many clock reads. Asking each time would slow a lookup by a tenth. */
 export const LEASE_STRIDE = 32;
 export const NO_LEASE = -1;
+/** Indexes into `cells`. `TERM` holds the current lease's number, or 0. `READY` is 1 while the thread runs. */
 const [TERM, READY] = [0, 1];
 
 const THREAD_SOURCE = `
@@ -39,7 +38,10 @@ let endsWithTurn = false;
 
 export const leaseHolds = (lease: number): boolean => cells[TERM] === lease;
 
-/** Called after every `STRIDE` reads of the system clock, for a value that is good until `until`. */
+/**
+ * Gives the current lease, or `NO_LEASE`, to a value that is fresh until `until`. A value calls this after every
+ * `LEASE_STRIDE` reads of the system clock, which is how a burst is noticed.
+ */
 export function requestLease(now: number, until: number): number {
   if (until - now < MARGIN_MS) return NO_LEASE;
   reads += LEASE_STRIDE;
@@ -52,13 +54,14 @@ export function requestLease(now: number, until: number): number {
 }
 
 function grant(): void {
-  // Many short requests look like a burst too, and a lease that ends with each of them costs more than it saves.
+  // Many short requests also look like a burst, and a lease that ends with each of them costs more than it saves. So
+  // only a second burst in one turn of the event loop gets a lease.
   if (!endsWithTurn) {
     endWithTurn();
     return;
   }
   if (++bursts === BURSTS_BEFORE_START) startThread();
-  // Fake timers move their clock without the thread's knowledge.
+  // Fake timers move the clock without the thread's knowledge, so no lease is granted under them.
   const faked = performance !== realPerformance || Object.hasOwn(realPerformance, 'now');
   if (cells[READY] === 0 || faked) return;
   lastTerm = (lastTerm % 0x3fffffff) + 1;
@@ -66,7 +69,10 @@ function grant(): void {
   Atomics.notify(cells, TERM);
 }
 
-/** Between turns a process may be frozen, and the thread with it. */
+/**
+ * Ends the lease with this turn of the event loop. A lease that spanned requests would save more clock reads, but a
+ * process can be frozen between turns, with its thread, and would then serve values past their bound.
+ */
 function endWithTurn(): void {
   endsWithTurn = true;
   setImmediate(() => {
@@ -75,12 +81,12 @@ function endWithTurn(): void {
   });
 }
 
-/** Where no thread can be had, every lookup reads the clock. */
+/** Starts the thread that ends leases. If it cannot run, no lease is granted and every lookup reads the clock. */
 function startThread(): void {
   if (cells.buffer instanceof ArrayBuffer) return;
   const stop = () => void cells.fill(0);
   try {
-    // Without the process's own flags, so that its loaders and agents stay out.
+    // The thread gets none of the process's flags or environment, so that loaders and agents do not start in it.
     const keeper = new Worker(THREAD_SOURCE, {
       eval: true,
       workerData: cells,

@@ -4,8 +4,8 @@ import type { Clock } from '../base/clock.ts';
 const LANES = 4;
 
 /**
- * Runs loads a few at a time. Hundreds at once would queue at the pool, where their time limits run and the
- * application's own statements wait behind them. One that takes too long no longer holds up the next.
+ * Runs loads a few at a time. Hundreds at once would queue at the pool, where their time limits would run out and the
+ * application's statements would wait behind them. A load that takes too long stops holding up the next.
  */
 export class LoadQueue {
   readonly #lanes: Promise<unknown>[] = [];

@@ -9,8 +9,8 @@ interface HoldWindow {
 }
 
 /**
- * Passes on a table's first push at once. Further pushes for it wait for the end of a window
- * that doubles while it catches several, so a burst of writes causes few reloads.
+ * Merges pushed invalidations, so that a burst of writes causes few reloads. A table's first push is delivered at once.
+ * Later ones wait for the end of a time window, which doubles for as long as it catches several.
  */
 export class PushCoalescer {
   readonly #windows = new Map<string, HoldWindow>();
@@ -23,6 +23,7 @@ export class PushCoalescer {
     this.#deliver = deliver;
   }
 
+  /** Takes one push. Undefined stands for every table, and is never held back. */
   add(tables: readonly string[] | undefined): void {
     if (this.#closed) return;
     if (!tables) {

@@ -1,28 +1,29 @@
 import { MAX_SHARED_WAIT_MS } from '../base/bounded-wait.ts';
 import type { Clock } from '../base/clock.ts';
 
-/** One check or load of a versioned value, as the callers who wait for it see it. */
+/** One version check or load that is under way, with the state that its waiting callers share. */
 export class RefreshAttempt<T> {
+  /** The value's count of invalidations at the start. If that has moved on, a write has overtaken this attempt. */
   epoch: number;
   startedAt: number;
-  /** False while nobody waits: a changed table is then dropped, not reloaded. */
+  /** False while no caller waits for the result. A value that has changed is then expired, but not reloaded. */
   wanted: boolean;
-  /** It has outlasted a caller's patience, so later callers do not wait for it. */
+  /** True after `MAX_SHARED_WAIT_MS`. Later callers do not wait for an overdue attempt. */
   overdue = false;
-  /** It has taken so long that its connection may have gone silent. */
+  /** True once the attempt has taken so long that its connection may be dead. The next caller replaces it. */
   hopeless = false;
-  /** Resolves when it becomes `hopeless`. */
+  /** Resolves when the attempt becomes `hopeless`. */
   readonly givenUp: Promise<undefined>;
-  /** What those wait for who came too late for this refresh to speak for them. */
+  /** The result of the following attempt, for callers who came too late to use this one's. */
   next: Promise<T | undefined> | undefined = undefined;
-  /** Undefined if it ended without a value: it was unwanted, or abandoned. */
+  /** Resolves to undefined if the attempt was abandoned, or ended without a value that nobody wanted. */
   readonly result: Promise<T | undefined>;
   resolve!: (value: T | undefined) => void;
   reject!: (error: unknown) => void;
   readonly #abandoned = new AbortController();
   #cancelTimer = () => {};
 
-  /** `limit` gives the milliseconds after which it is hopeless. */
+  /** `limit` gives the milliseconds after which the attempt is hopeless. */
   constructor(clock: Clock, { epoch, wanted }: { epoch: number; wanted: boolean }, limit: () => number) {
     this.epoch = epoch;
     this.startedAt = clock.now();
@@ -45,7 +46,7 @@ export class RefreshAttempt<T> {
     this.result.then(ended, ended);
   }
 
-  /** Aborted once the refresh has been abandoned, when it must change nothing any more. */
+  /** Aborts when the attempt is abandoned. From then on, its work must change nothing. */
   get signal(): AbortSignal {
     return this.#abandoned.signal;
   }

@@ -1,35 +1,39 @@
-// Which loaded values are known to have been current at one moment. See "One moment" in ARCHITECTURE.md.
+// A read may combine several cached values only if one check has found them all current. This file makes such checks,
+// and remembers their results. See "One moment" in ARCHITECTURE.md.
 import type { Bypass } from '../base/bypass.ts';
 import type { TableName } from '../base/sql-types.ts';
 import { RefreshAttempt } from './refresh-attempt.ts';
 import { combineVersions, tableIdOf } from './version-batcher.ts';
 import type { VersionTracker } from './version-tracker.ts';
 
-/** The keeper of a value, as far as a check of several values needs it. */
+/** What a check of several values needs of the cache entry that holds one of them. */
 export interface ValidityHolder {
   readonly tables: readonly TableName[];
   readonly versions: VersionTracker;
-  /** That of the value which it holds now. */
+  /** The validity of the value that the entry holds now. */
   readonly validity: ValueValidity | undefined;
-  /** Why its tables are not worth another scan just now. */
+  /** The reason why the entry's tables are not worth another scan just now, if there is one. */
   refuseCheck(): Bypass | undefined;
-  /** Its tables' versions were read, and `validity` was found to be `current` or not. */
+  /** Called when the tables' versions have been read, with whether `validity` was still `current`. */
   versionCompared(validity: ValueValidity, outcome: { current: boolean; askedAt: number }): void;
 }
 
-/** After this, a check's connection is taken for silent, and closed. */
+/** After this long, a check is abandoned, and its connection is taken for dead and closed. */
 const HOPELESS_MS = 10_000;
 let made = 0;
 
-/** The version of one loaded value, and the moments at which it has been seen to be current beside others. */
+/** The version of one loaded value, and the sets of values with which it has been found current at one moment. */
 export class ValueValidity {
   readonly id = made++;
   readonly holder: ValidityHolder;
-  /** Absent if the store could not say. */
+  /** Undefined if the store failed to give a version. */
   readonly version: string | undefined;
-  /** Each has the values that one check found current. Pairs would not do, as a fingerprint can come back. */
+  /**
+   * Each set holds the values that one check found current. Pairs would not do: an insert and a delete bring a
+   * fingerprint back, so three values can be current in pairs and yet never all at once.
+   */
   moments: readonly ReadonlySet<ValueValidity>[] = [];
-  /** The checks under way that begin with this value, by the ids of all of theirs. */
+  /** The checks under way in which this value has the lowest id, keyed by the ids of all their values. */
   checks: Map<string, RefreshAttempt<boolean>> | undefined = undefined;
 
   constructor(holder: ValidityHolder, version: string | undefined) {
@@ -38,24 +42,29 @@ export class ValueValidity {
   }
 }
 
+/** Whether one earlier check has found all of these values current. */
 export function knownCurrentTogether(all: readonly ValueValidity[]): boolean {
   if (all.length < 2) return true;
   const { moments } = all.reduce((a, b) => (b.moments.length < a.moments.length ? b : a));
   return moments.some((moment) => all.every((one) => moment.has(one)));
 }
 
+/** Records a check's result, and forgets each earlier set whose values are all in this one or no longer held. */
 function noteMoment(moment: ReadonlySet<ValueValidity>): void {
   const addsTo = (earlier: ReadonlySet<ValueValidity>) =>
     [...earlier].some((one) => !moment.has(one) && one.holder.validity === one);
   for (const one of moment) one.moments = [moment, ...one.moments.filter(addsTo)];
 }
 
-/** Fingerprints come first: a token that is still the same afterwards was the same when they were read. */
+/**
+ * Groups the values by store, fingerprint stores first. A token never comes back, so one that is unchanged afterwards
+ * was also current when the fingerprints were read.
+ */
 function byStore(all: readonly ValueValidity[]): ValueValidity[][] {
   const groups = new Map<unknown, ValueValidity[]>();
   for (const one of all.toSorted((a, b) => +b.holder.versions.fingerprints - +a.holder.versions.fingerprints)) {
     const { versions } = one.holder;
-    // Every PostgreSQL store computes the same fingerprints.
+    // Every PostgreSQL store computes the same fingerprints, so their values form one group.
     const key = versions.session.joint ? 'postgres' : versions;
     groups.set(key, [...(groups.get(key) ?? []), one]);
   }
@@ -80,8 +89,8 @@ async function compareVersions(all: readonly ValueValidity[], { signal, startedA
 }
 
 /**
- * Reads the versions of all these values at once, and expires those that have changed. Its result says whether none
- * had, and is undefined if the store could not say. Without `anew`, a check that is under way will do.
+ * Reads the versions of all these values at once, and expires the values that have changed. The result is true if none
+ * had, and undefined if the store failed. A check under way is shared, unless `anew` is set and it is not overdue.
  */
 export function checkTogether(all: readonly ValueValidity[], { anew }: { anew: boolean }): RefreshAttempt<boolean> {
   const sorted = all.toSorted((a, b) => a.id - b.id);

@@ -3,9 +3,9 @@ import { type Clock, withDeadline } from '../base/clock.ts';
 import type { Query, TableName } from '../base/sql-types.ts';
 import type { BatchedChecks, StoreSession } from './store.ts';
 
-/** Whoever needs a version. */
+/** The refresh on whose behalf versions are read. */
 export interface VersionRequest {
-  /** False if nobody waits for it, so that it is not worth a statement of its own. */
+  /** False if no caller waits for the versions, which are then not worth a statement of their own. */
   readonly wanted: boolean;
   readonly signal: AbortSignal;
 }
@@ -13,13 +13,13 @@ export interface VersionRequest {
 export interface VersionBatcherHost {
   readonly clock: Clock;
   session(): StoreSession;
-  /** A way to the database that ends with `signal`. */
+  /** Gives a function that runs SQL on the primary until `signal` aborts. */
   queryUntil(signal: AbortSignal): Query;
-  /** One call to the store. Undefined if it failed, which has been reported. */
+  /** Makes one call to the store. Resolves to undefined if that failed, which the host has then reported. */
   ask(tables: readonly TableName[], signal: AbortSignal): Promise<string[] | undefined>;
 }
 
-/** Versions by table; undefined as a whole if each asker must try by itself. */
+/** The versions by table id. Undefined as a whole if the batch failed, and each request must try by itself. */
 type BatchResult = Map<string, string | undefined> | undefined;
 
 interface PendingBatch {
@@ -27,16 +27,20 @@ interface PendingBatch {
   readonly answer: Promise<BatchResult>;
 }
 
-/** Planning a table's part of the statement takes as long as scanning some hundred rows. */
+/** What a table adds to a statement, in rows: planning its part takes as long as scanning a few hundred. */
 const TABLE_WEIGHT = 200;
 
 export const tableIdOf = (table: TableName) => `${table.schema ?? ''}\0${table.name}`;
 
+/** The version of a value, given the versions of the tables that it is made from. */
 export function combineVersions(versions: readonly string[]): string {
   return versions.length === 1 ? versions[0] : JSON.stringify(versions);
 }
 
-/** Reads versions from a store: in one round trip for all who ask together, where none can hold up the others. */
+/**
+ * Reads the versions that are requested at the same time in one round trip to the store. Fingerprints are batched only
+ * for small plain tables, so that no table can hold up the others.
+ */
 export class VersionBatcher {
   #batch: PendingBatch | undefined;
   readonly #host: VersionBatcherHost;
@@ -45,14 +49,14 @@ export class VersionBatcher {
     this.#host = host;
   }
 
-  /** What these tables add to a shared check, in rows. Infinite if they must be checked alone. */
+  /** The cost that these tables add to a batched check, in rows. Infinite if they must be checked alone. */
   weightOf(tables: readonly TableName[]): number {
     const { fingerprints, joint: checks } = this.#host.session();
     if (!fingerprints) return 0;
     return tables.reduce((sum, table) => sum + TABLE_WEIGHT + (checks?.rowsIfFew(table) ?? Infinity), 0);
   }
 
-  /** The versions of `tables`, if the store can say. `invite` is called if this opens a round trip to others. */
+  /** The versions of `tables`; undefined if the store fails. If this opens a batch, `invite` may add others to it. */
   async read(tables: readonly TableName[], asker: VersionRequest, invite?: () => void): Promise<string[] | undefined> {
     const answer = this.weightOf(tables) < Infinity ? await this.#share(tables, asker, invite) : undefined;
     if (answer) {
@@ -60,7 +64,7 @@ export class VersionBatcher {
       return versions.includes(undefined) ? undefined : (versions as string[]);
     }
     if (!this.#host.session().fingerprints) return undefined;
-    // One by one, so that a table that is locked delays only those who need it.
+    // The tables are read one by one, so that a locked table delays only the callers that need it.
     const versions: string[] = [];
     for (const table of tables) {
       const version = asker.wanted && (await this.#host.ask([table], asker.signal));
@@ -76,7 +80,7 @@ export class VersionBatcher {
     const { tables: asked, answer } = this.#batch;
     for (const table of tables) asked.set(tableIdOf(table), table);
     if (first) invite?.();
-    // Another's statement may have gone to a connection that is silent.
+    // The statement of the request that opened the batch may hang on a dead connection, so the others limit their wait.
     return first || !this.#host.session().fingerprints
       ? answer
       : withFallbackIfSlow(this.#host.clock, answer, () => undefined);
@@ -92,7 +96,7 @@ export class VersionBatcher {
     return new Map([...tables.keys()].map((id, i) => [id, versions?.[i]]));
   }
 
-  /** A failure is not reported, as it may be a lock on a table that nobody wants. */
+  /** A failure is not reported, as its cause may be no more than a lock on a table that no caller needs. */
   #askTogether(checks: BatchedChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
     const overdue = new AbortController();
     const reading = checks.read(tables, this.#host.queryUntil(overdue.signal));

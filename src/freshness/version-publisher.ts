@@ -3,10 +3,12 @@ import type { Clock } from '../base/clock.ts';
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
 
-/** Writes version changes to a store, and keeps those that failed until they are written. */
+/**
+ * Changes tables' versions in a store after a commit, and retries a failed change with back-off until it is written.
+ */
 export class VersionPublisher {
   readonly #unsent = new Set<string>();
-  /** Set from a failure until a retry succeeds. */
+  /** True from a failure until a retry succeeds. */
   #failing = false;
   #cancelRetry: (() => void) | undefined;
   #closed = false;
@@ -20,9 +22,10 @@ export class VersionPublisher {
     this.#failed = failed;
   }
 
+  /** Resolves to whether the store took the change at once. */
   async publish(tables: readonly string[]): Promise<boolean> {
     if (this.#closed) return false;
-    // While the store is failing, commits do not each wait out its deadline.
+    // While the store is failing, changes are only queued, so that no commit waits out the store's deadline.
     if (!this.#failing && (await this.#send(tables))) return true;
     for (const table of tables) this.#unsent.add(table);
     if (!this.#failing) this.#retryAfter(FIRST_RETRY_MS);
@@ -48,7 +51,7 @@ export class VersionPublisher {
   }
 
   async #flush(): Promise<boolean> {
-    // Emptied first: a commit made while this is under way needs a change of its own.
+    // The set is emptied first, as a commit that is made during this call needs a version change of its own.
     const tables = [...this.#unsent];
     this.#unsent.clear();
     if (await this.#send(tables)) return true;

@@ -10,7 +10,7 @@ import type { StoreHost, StoreSession } from './store.ts';
 import { combineVersions, VersionBatcher, type VersionRequest } from './version-batcher.ts';
 import { VersionPublisher } from './version-publisher.ts';
 
-/** What `Versions` needs of a versioned value. */
+/** What `VersionTracker` needs of a `VersionedValue`. */
 interface TrackedValue {
   readonly tables: readonly TableName[];
   expire(): void;
@@ -22,45 +22,51 @@ interface TrackedValue {
 
 export interface CheckedVersion {
   readonly version: string;
-  /** The version may describe any moment since. */
+  /** When the version was requested. It may describe any moment from then on. */
   readonly askedAt: number;
-  /** The tables whose fingerprints were read for this check, and not for an earlier one. */
+  /** The tables that were scanned for this check, and not answered from `FingerprintCache`. */
   readonly scanned: readonly TableName[];
 }
 
+/** A change that another process or program has made to a table. */
 export interface ExternalChange {
-  /** What was confirmed from then on is newer than the change. */
+  /** A value that was confirmed at or after this time is newer than the change, and needs no other check. */
   readonly since: number;
+  /** True if the store's version showed the change, and false if only a query did. */
   readonly announced: boolean;
 }
 
 export interface VersionTrackerOptions {
   readonly clock: Clock;
-  /** After `signal`, nobody wants the result. */
+  /** Runs the store's SQL on the primary. `signal` aborts when nobody wants the result any more. */
   query(sql: string, params: readonly unknown[] | undefined, signal: AbortSignal): ReturnType<Query>;
-  /** The fingerprints of these tables, all from one state of the database. */
+  /** Reads the fingerprints of these tables, all from one state of the database. */
   fingerprints(tables: readonly TableName[], signal: AbortSignal): Promise<string[]>;
   open(host: Omit<StoreHost, 'database'>): StoreSession;
   failed(error: unknown): void;
-  /** Another process announced a change to these tables; absent means any table. */
+  /** Called when another process has announced a change to these tables. Undefined stands for every table. */
   pushed?(tables: ReadonlySet<string> | undefined): void;
 }
 
-/** How long an overdue call keeps others from being tried, should it never be answered. */
+/** The longest time for which a store's call that missed its deadline keeps other calls from being tried. */
 const STALL_MS = 5000;
-/** What tables that nobody has asked for may add to a caller's check, in rows. That takes a millisecond or two. */
+/** How many rows of tables that no caller needs may be added to a caller's check. They take a millisecond or two. */
 const SPARE_WEIGHT = 1200;
 
-/** One store as its values see it: batched, within a deadline, and never throwing. */
+/**
+ * Stands between one version store and the values that are versioned in it. It reads and publishes versions, batched
+ * and within the store's deadline, and passes invalidations on to the values. A store's failure is reported, never
+ * thrown.
+ */
 export class VersionTracker {
   readonly clock: Clock;
   readonly loads: LoadQueue;
-  /** The store's last failure, until it answers or connects again. */
+  /** The store's last failure. It is cleared when the store answers or connects again. */
   fault: unknown = undefined;
   readonly #options: VersionTrackerOptions;
   readonly #checks: VersionBatcher;
   readonly #readings: FingerprintCache;
-  /** Values by the comparable name of each of their tables. */
+  /** The tracked values, under the `comparableName` of each of their tables. */
   readonly #byTable = new Map<string, Set<TrackedValue>>();
   readonly #publisher: VersionPublisher;
   readonly #pushes: PushCoalescer;
@@ -87,7 +93,7 @@ export class VersionTracker {
     this.#publisher = new VersionPublisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
     this.#pushes = new PushCoalescer(this.clock, (tables) => {
       this.expire(tables);
-      // A store expires everything as it first connects, when nothing is loaded yet.
+      // A store expires everything when it first connects. Nothing is loaded by then, so no event is emitted.
       if (!this.#opening) options.pushed?.(tables);
     });
     this.#suspicions = new PushCoalescer(this.clock, (tables) => {
@@ -105,13 +111,13 @@ export class VersionTracker {
   }
 
   readonly failed = (error: unknown): void => {
-    // The store was not at fault: its statement was never sent.
+    // A bypass means that the store's statement was never sent, so the store is not at fault.
     if (error instanceof Bypass) return;
     this.fault = error;
     this.#options.failed(error);
   };
 
-  /** Opens the store. Returns a promise while its push channel is still connecting. */
+  /** Opens the store if need be. Returns a promise only while its push channel is still connecting. */
   opening(): Promise<void> | undefined {
     this.#open();
     return this.#opening;
@@ -131,15 +137,16 @@ export class VersionTracker {
     }
   }
 
-  /** The joint version of `tables`, or undefined if the store cannot say. */
+  /** The combined version of `tables`, or undefined if the store fails. */
   async read(tables: readonly TableName[], asker: VersionRequest): Promise<string | undefined> {
     const versions = await this.#checks.read(tables, asker);
     return versions && combineVersions(versions);
   }
 
   /**
-   * As `read`, for a value that is held. If someone waits, a few small values of this schema that are due share
-   * the round trip. A fingerprint scans its table, so one that is younger than `maxAge` is not read again.
+   * Reads the combined version of a value that is loaded already. If a caller waits for it, a few small values of the
+   * same schema that are due share the round trip. A fingerprint scans its table, so one younger than `maxAge` is
+   * reused.
    */
   async check(
     tables: readonly TableName[],
@@ -161,32 +168,32 @@ export class VersionTracker {
     return reading?.versions && { ...reading, version: combineVersions(reading.versions) };
   }
 
-  /** The versions of `tables` at one moment, or undefined if the store cannot say. */
+  /** The versions of `tables` at one moment, or undefined if the store fails. */
   readTogether(tables: readonly TableName[], signal: AbortSignal): Promise<string[] | undefined> {
-    // A failure is not reported, as it may be no more than a lock.
+    // A failure is not reported, as its cause may be no more than a locked table.
     if (this.fingerprints) return this.#options.fingerprints(tables, signal).catch(() => undefined);
     return this.#ask(tables, (sql, params) => this.#options.query(sql, params, signal), signal);
   }
 
-  /** The joint fingerprint of `tables` as `query`'s transaction sees them, or undefined if the store cannot say. */
+  /** The combined fingerprint of `tables` as the transaction of `query` sees them, or undefined if the store fails. */
   async fingerprint(tables: readonly TableName[], query: Query): Promise<string | undefined> {
     const versions = await this.#ask(tables, query);
     return versions && combineVersions(versions);
   }
 
-  /** These tables may have changed; absent means any table. */
+  /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
   expire(tables?: Iterable<string>): void {
     for (const value of this.#changed(tables)) value.expire();
   }
 
-  /** This process may have changed these tables. */
+  /** Makes the values of these tables due for a check, as this process may have written the tables. */
   makeDue(tables?: Iterable<string>): void {
     for (const value of this.#changed(tables)) value.makeDue();
   }
 
   /**
-   * Someone else has changed the table `changed`, and the same transaction may have written these. Unless the store
-   * `announced` it, no token can show that it has not.
+   * Has the values of the `related` tables checked, as the outside transaction that made `changed` out of date may have
+   * written them too. If a token store missed that change, its tokens prove nothing, and the values are expired.
    */
   recheckRelated(changed: TrackedValue, related: readonly string[], { since, announced }: ExternalChange): void {
     const { schema } = changed.tables[0] ?? {};
@@ -199,21 +206,21 @@ export class VersionTracker {
     }
   }
 
-  /** This process changed these tables; absent means every table. */
+  /** Drops the values of these tables, or of all tables, which this process has changed. */
   drop(tables?: Iterable<string>, changes?: TableChanges): void {
     for (const value of this.#changed(tables)) value.drop(changes);
   }
 
-  /** Tells other processes. Resolves to whether the store took it at once; if not, it is retried. */
+  /** Tells other processes of a change. Resolves to whether the store took it at once; if not, it is retried. */
   publish(tables: readonly string[]): Promise<boolean> {
     return this.#publisher.publish(tables);
   }
 
-  /** As `publish`, for tables that may not have changed. A store of tokens cannot tell the two apart. */
+  /** Tells other processes that these tables may have changed. A token store must treat that as a change. */
   async publishSuspicion(tables: readonly string[]): Promise<boolean> {
     const session = this.#open();
     if (!session.suspect) return this.publish(tables);
-    // A hint, which the commit does not wait for: the fingerprints keep the bound.
+    // The commit does not wait for this hint, as the fingerprints keep the staleness bound without it.
     session.suspect(tables).catch(this.failed);
     return true;
   }
@@ -227,7 +234,7 @@ export class VersionTracker {
     if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.failed);
   }
 
-  /** The values that a change to these tables touches. What was read of the tables before it is forgotten. */
+  /** Forgets the cached fingerprints of these tables, and gives the values that depend on the tables. */
   #changed(tables: Iterable<string> | undefined): Set<TrackedValue> {
     const names = tables && [...tables];
     this.#readings.forget(names);
@@ -261,7 +268,10 @@ export class VersionTracker {
     return result;
   }
 
-  /** Once a call is overdue the others fail at once, or each caller in a queue would wait out a deadline of its own. */
+  /**
+   * Applies the store's deadline. While a call is overdue, later calls fail at once: otherwise each caller in a queue
+   * would wait out a deadline of its own.
+   */
   #within<T>(timeout: number | undefined, work: Promise<T>): Promise<T> {
     return withDeadline(this.clock, timeout, work, () => {
       const stall = withDeadline(this.clock, STALL_MS, work)
@@ -278,7 +288,7 @@ export class VersionTracker {
     const { failed } = this;
     const session = this.#options.open({
       changed: (tables) => {
-        // A store expires every table as it connects.
+        // A store expires every table when it connects, so this shows that it has recovered.
         if (!tables) this.fault = undefined;
         this.#pushes.add(tables);
       },

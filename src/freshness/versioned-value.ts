@@ -9,16 +9,19 @@ import { RefreshAttempt } from './refresh-attempt.ts';
 import { type ValidityHolder, ValueValidity } from './validity.ts';
 import type { ExternalChange, VersionTracker } from './version-tracker.ts';
 
-/** While the database is down and a stale value is served, it is tried this often at most. */
+/** While a stale value is served during an outage, the database is tried again after this long, or after `ttl`. */
 const RETRY_MS = 1000;
-/** When a refresh is first given up. The time doubles, so that a load that is merely slow does end. */
+/** How long a refresh may take before it is replaced. The time then doubles, so that a merely slow load can finish. */
 const HOPELESS_MS = { usual: 2000, slow: 10_000, longest: 600_000 };
 
-/** One versioned value and the protocol that keeps it fresh. See ARCHITECTURE.md. */
+/**
+ * Keeps one value within its staleness bound: it serves the value for `ttl`, then checks its version with the store,
+ * and reloads it if that has changed. One check or load runs at a time. See "The protocol" in ARCHITECTURE.md.
+ */
 export class VersionedValue<T> implements ValidityHolder {
   readonly versions: VersionTracker;
   readonly tables: readonly TableName[];
-  /** The last value installed. Only `fresh` and `get` vouch for it. */
+  /** The last value that was loaded, which may be out of date. Only `fresh`, `get` and `load` check that. */
   value: T | undefined = undefined;
   validity: ValueValidity | undefined = undefined;
   loadedAt = 0;
@@ -27,14 +30,15 @@ export class VersionedValue<T> implements ValidityHolder {
   #freshUntil = -Infinity;
   #lease = NO_LEASE;
   #untilLease = LEASE_STRIDE;
-  /** When the value stopped, or will stop, being within its bound. */
+  /** The time at which the value passed, or will pass, its staleness bound. `staleIfError` counts from here. */
   #bound = -Infinity;
-  /** The value is known or feared to be old, so no version can confirm it. */
+  /** True if the value is or may be out of date in a way that no check can rule out, so it must be reloaded. */
   #expired = false;
+  /** Counts invalidations, so that a refresh can tell whether one has overtaken it. */
   #epoch = 0;
   #running: RefreshAttempt<T> | undefined = undefined;
   #hopelessAfter = HOPELESS_MS.usual;
-  /** The refresh under way has taken the place of a hopeless one. */
+  /** True while the running refresh is the replacement of a hopeless one. */
   #replaced = false;
   readonly #timing: FreshnessTiming;
   readonly #loader: EntryLoader<T>;
@@ -49,7 +53,7 @@ export class VersionedValue<T> implements ValidityHolder {
     versions.track(this);
   }
 
-  /** The value, if it is within its bound now. */
+  /** The value, if it is within its staleness bound now. Every warm lookup calls this. */
   fresh(): T | undefined {
     return leaseHolds(this.#lease) ? this.value : this.#freshByClock();
   }
@@ -71,12 +75,12 @@ export class VersionedValue<T> implements ValidityHolder {
     return this.validity?.version;
   }
 
-  /** Whether the value would be served during an outage. */
+  /** Whether `staleIfError` could serve the value during an outage. */
   get servableInOutage(): boolean {
     return this.#timing.staleIfError > 0 && this.value !== undefined && this.#bound > -Infinity;
   }
 
-  /** Whether a value is held that nothing has expired, even if it is due for a check. */
+  /** Whether there is a value that nothing has expired. It may still be due for a check. */
   get loaded(): boolean {
     return this.value !== undefined && !this.#expired;
   }
@@ -86,7 +90,10 @@ export class VersionedValue<T> implements ValidityHolder {
     return this.#replaced || !!this.#running?.hopeless;
   }
 
-  /** A value that is within its bound at the time of this call; undefined if it would take too long, so ask the database. */
+  /**
+   * Gives a value that is within its bound at the time of this call, after a check or a load if need be. Resolves to
+   * undefined if that takes too long, and the caller should use SQL.
+   */
   async get(): Promise<T | undefined> {
     const fresh = this.fresh();
     if (fresh !== undefined) return fresh;
@@ -94,13 +101,13 @@ export class VersionedValue<T> implements ValidityHolder {
     if (running?.hopeless) this.#replace(running);
     if (running?.overdue) return this.#staleForDelay();
     const result = this.#join();
-    // A caller's own refresh on one table waits only where its own query would.
+    // A refresh of one table that this caller began blocks only where its own query would, so it has no time limit.
     const own = !running && this.tables.length === 1;
     if (own && this.#timing.staleIfError === 0) return result;
     return withFallbackIfSlow(this.versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
   }
 
-  /** As `get`, for a caller who has come for the load itself, and waits as long as it takes. */
+  /** As `get`, but waits as long as it takes. It is for callers that want the load itself, such as `warm()`. */
   async load(): Promise<T> {
     let value = this.fresh();
     while (value === undefined) {
@@ -111,19 +118,22 @@ export class VersionedValue<T> implements ValidityHolder {
     return value;
   }
 
-  /** Something may have changed. The value stays only for `staleIfError`. */
+  /** Forces a reload, as the tables may have changed. The old value is kept only for `staleIfError`. */
   expire(): void {
     this.#expired = true;
     this.#endFreshness(this.#now());
   }
 
-  /** This process may have changed the table. Only a fingerprint can show that it has not; an outage cannot. */
+  /**
+   * Forces a check, as this process may have written the tables. Only a fingerprint can show that it has not, so a
+   * token store reloads. Until then the value is not served, even during an outage.
+   */
   makeDue(): void {
     if (!this.versions.fingerprints) this.#expired = true;
     this.#endFreshness(-Infinity);
   }
 
-  /** Has the value checked before it is served again, unless it has been `since`. */
+  /** Forces a check before the value is served again, unless it was confirmed at or after `since`. */
   recheck(since: number): void {
     if (this.#freshFrom >= since) return;
     this.#freshUntil = -Infinity;
@@ -138,7 +148,10 @@ export class VersionedValue<T> implements ValidityHolder {
     this.#loader.changed?.();
   }
 
-  /** This process changed the table: the value must not be served again, even during an outage. */
+  /**
+   * Discards the value, as this process has changed its tables: it must not be served again, even during an outage.
+   * Given the `changes`, the loader may remove only the part that they affect.
+   */
   drop(changes?: TableChanges): void {
     if (changes && this.value !== undefined && this.#loader.narrow?.(this.value, changes)) return;
     this.expire();
@@ -151,7 +164,7 @@ export class VersionedValue<T> implements ValidityHolder {
     this.versions.untrack(this);
   }
 
-  /** Rides along with another value's check, if this one is due as well. Returns whether it does. */
+  /** Starts a check that joins another value's batch, if this value is due for one too. Returns whether it did. */
   checkIfDue(): boolean {
     const due = !this.#running && this.#timing.ttl > 0 && this.#confirmable() && this.fresh() === undefined;
     if (due) this.#start({ wanted: false });
@@ -169,11 +182,14 @@ export class VersionedValue<T> implements ValidityHolder {
     this.changedElsewhere({ since: askedAt, announced: true });
   }
 
-  /** Rows of related tables that are older than the change would lead to rows of this one that are gone. */
+  /**
+   * Has the related tables checked too. If they stayed older, their rows could refer to rows of this one that are gone.
+   */
   protected changedElsewhere(doubt: ExternalChange): void {
     this.versions.recheckRelated(this, this.#loader.related ?? [], doubt);
   }
 
+  /** Whether a check with the store could confirm the value, and so spare a reload. */
   #confirmable(): boolean {
     const age = this.#now() - this.loadedAt;
     return this.loaded && this.version !== undefined && age >= 0 && age < this.#timing.expiresIn;
@@ -181,11 +197,11 @@ export class VersionedValue<T> implements ValidityHolder {
 
   #join(): Promise<T | undefined> {
     const running = this.#running;
-    // A refresh speaks for a caller only if it began after the last write and within the caller's bound.
+    // A caller may share a refresh only if that began after the last invalidation, and within the caller's bound.
     const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
     const speaks = running?.epoch === this.#epoch && this.#now() < running.startedAt + lifetime;
     if (!running || speaks) return this.#joinAny();
-    // Any refresh that is running by then began after this call.
+    // Otherwise it waits for the next refresh. Any that is running when this one ends began after this call.
     const next = () => this.fresh() ?? this.#joinAny();
     running.next ??= running.result.then(next, next);
     return running.next;
@@ -197,7 +213,7 @@ export class VersionedValue<T> implements ValidityHolder {
     return this.#running.result;
   }
 
-  /** One refresh at a time, so a table that is locked never takes a second connection. */
+  /** Abandons a hopeless refresh before it starts another, so that a locked table never takes two connections. */
   #replace(running: RefreshAttempt<T>): void {
     this.#hopelessAfter = Math.min(this.#limit() * 2, HOPELESS_MS.longest);
     running.abandon();
@@ -219,7 +235,7 @@ export class VersionedValue<T> implements ValidityHolder {
       const opening = this.versions.opening();
       if (opening) {
         await opening;
-        // Nothing has been read yet, so what expired meanwhile cannot have overtaken this refresh.
+        // Nothing has been read yet, so an invalidation during the wait has not overtaken this refresh.
         refresh.epoch = this.#epoch;
         refresh.startedAt = this.#now();
       }
@@ -234,14 +250,14 @@ export class VersionedValue<T> implements ValidityHolder {
     }
   }
 
-  /** Asks the store about the value that is held, and reloads it if it has changed and someone waits. */
+  /** Compares the value's version with the store's, and reloads the value if it has changed and a caller waits. */
   async #check(refresh: RefreshAttempt<T>): Promise<T | undefined> {
     const { value, version } = this;
     const { fingerprints } = this.versions;
     const checked = await this.versions.check(this.tables, refresh, this.#timing.ttl);
     const seen = checked?.version;
     refresh.signal.throwIfAborted();
-    // It rode along with another's check, which could not answer for it.
+    // This check only joined another value's batch, which failed. That says nothing about this value.
     if (seen === undefined && !refresh.wanted && fingerprints) return undefined;
     const same = seen === version && !this.#expired;
     this.#loader.checked?.(same ? value : undefined);
@@ -258,7 +274,10 @@ export class VersionedValue<T> implements ValidityHolder {
     return refresh.wanted ? this.#reload(refresh, fingerprints ? undefined : seen) : undefined;
   }
 
-  /** A token is read before the rows. A fingerprint comes with them. */
+  /**
+   * Loads without a check. A token is read before the rows, so that a commit in between causes one reload too many,
+   * never one too few. A fingerprint is read with the rows.
+   */
   async #loadAnew(refresh: RefreshAttempt<T>): Promise<T> {
     const versions = this.versions;
     const token = versions.fingerprints ? undefined : await versions.read(this.tables, refresh);
@@ -271,7 +290,7 @@ export class VersionedValue<T> implements ValidityHolder {
     refresh.signal.throwIfAborted();
     const took = this.#now() - refresh.startedAt;
     this.#hopelessAfter = Math.min(Math.max(HOPELESS_MS.usual, 2 * took), HOPELESS_MS.slow);
-    // An overtaken load still answers those who asked before the write, but nobody after them.
+    // A load that an invalidation has overtaken answers the callers who came before the write, but no later ones.
     this.#expired = refresh.epoch !== this.#epoch;
     if (!this.#expired) {
       this.value = loaded.value;
@@ -279,14 +298,14 @@ export class VersionedValue<T> implements ValidityHolder {
       this.loadedAt = refresh.startedAt;
       this.#vouch(refresh.startedAt);
     } else if (this.value !== undefined) {
-      // An outage must not bring back rows older than some caller has been given.
+      // The value for `staleIfError` is replaced too, or an outage would bring back older rows than a caller has seen.
       this.value = loaded.value;
       this.validity = undefined;
     }
     return loaded.value;
   }
 
-  /** The bound runs from when the question was asked, as the answer may describe that moment. */
+  /** Marks the value as fresh. The bound counts from when the store was asked, as its answer may be of that moment. */
   #vouch(askedAt: number): void {
     this.#bound = Math.min(askedAt + this.#timing.ttl, this.loadedAt + this.#timing.expiresIn);
     this.#freshFrom = askedAt;
@@ -298,6 +317,9 @@ export class VersionedValue<T> implements ValidityHolder {
     return this.fresh() ?? this.#stale(new Error(`no answer within ${MAX_SHARED_WAIT_MS} ms`));
   }
 
+  /**
+   * The old value, if `staleIfError` allows it in place of this error. It then counts as fresh until the next retry.
+   */
   #stale(error: unknown): T | undefined {
     const { ttl, staleIfError } = this.#timing;
     const now = this.#now();
