@@ -19,12 +19,12 @@ function functionSettings(
   options: CommonOptions,
 ): CacheSettings {
   const cached = entities.flatMap((meta) => cachedOrm.tables.get(meta.class)?.settings ?? []);
-  const least = (name: 'ttl' | 'expiresIn') =>
+  const shortest = (name: 'ttl' | 'expiresIn') =>
     Math.min(cachedOrm.tables.defaults[name], ...cached.map((one) => one[name]));
   const inherited = {
     store: (cached[0] ?? cachedOrm.tables.defaults).store,
-    ttl: least('ttl'),
-    expiresIn: least('expiresIn'),
+    ttl: shortest('ttl'),
+    expiresIn: shortest('expiresIn'),
     shadow: entities.some((meta) => (cachedOrm.tables.get(meta.class)?.settings ?? cachedOrm.tables.defaults).shadow),
   };
   const enabled = cached.every((one) => one.enabled);
@@ -40,13 +40,13 @@ export function attachFunction<V>(
   options: CommonOptions,
   recipe: DerivedRecipe<V>,
 ): CachedFunction<V> {
-  const dependencies = recipe.dependencies?.(cachedOrm.orm, named) ?? named;
-  const plan = new FunctionDependencies(cachedOrm, cachedOrm.tables, named[0].meta, dependencies, recipe.list);
-  const settings = functionSettings(cachedOrm, plan.entities, options);
-  const cached = new CachedFunction(cachedOrm, plan, settings, recipe);
-  cachedOrm.addDerived(recipe.nameFor(plan.meta.className), cached);
+  const resolved = recipe.dependencies?.(cachedOrm.orm, named) ?? named;
+  const dependencies = new FunctionDependencies(cachedOrm, cachedOrm.tables, named[0].meta, resolved, recipe.list);
+  const settings = functionSettings(cachedOrm, dependencies.entities, options);
+  const cached = new CachedFunction(cachedOrm, dependencies, settings, recipe);
+  cachedOrm.addDerived(recipe.nameFor(dependencies.meta.className), cached);
   computeOnPrimary(cachedOrm.orm);
-  const wanted = () => cached.keepers.all().some((keeper) => keeper.loaded);
-  for (const { meta, spec } of plan.ownerScopes) trackFlushes(cachedOrm, { meta, spec, wanted });
+  const wanted = () => cached.entries.all().some((entry) => entry.loaded);
+  for (const { meta, spec } of dependencies.ownerScopes) trackFlushes(cachedOrm, { meta, spec, wanted });
   return cached;
 }

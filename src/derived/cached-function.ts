@@ -38,7 +38,7 @@ export interface DerivedRecipe<V> {
   compute(
     em: EntityManager,
     calls: readonly FunctionCall[],
-    plan: FunctionDependencies,
+    dependencies: FunctionDependencies,
     codecs: CodecLookup | undefined,
   ): Promise<SizedValue<V>[]>;
 }
@@ -83,24 +83,29 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
   readonly placedByContext = false;
   readonly callers: CallerGate;
   readonly reads: PrimaryDatabase['reads'];
-  readonly keepers: EntrySelector<ValueCacheEntry<V>>;
+  readonly entries: EntrySelector<ValueCacheEntry<V>>;
   readonly #bypasses: DerivedStats['bypasses'] = {};
   readonly #host: FunctionHost;
   readonly #recipe: DerivedRecipe<V>;
-  readonly #parameterised: readonly string[];
+  readonly #parameterisedFilters: readonly string[];
 
-  constructor(host: FunctionHost, plan: FunctionDependencies, settings: CacheSettings, recipe: DerivedRecipe<V>) {
-    this.dependencies = plan;
+  constructor(
+    host: FunctionHost,
+    dependencies: FunctionDependencies,
+    settings: CacheSettings,
+    recipe: DerivedRecipe<V>,
+  ) {
+    this.dependencies = dependencies;
     this.settings = settings;
-    this.sourceNames = plan.sourceNames;
-    this.entities = plan.entities;
-    this.filtered = plan.filtered;
+    this.sourceNames = dependencies.sourceNames;
+    this.entities = dependencies.entities;
+    this.filtered = dependencies.filtered;
     this.callers = host.callers;
     this.reads = host.database.reads;
-    this.keepers = new EntrySelector(host.callers, this);
+    this.entries = new EntrySelector(host.callers, this);
     this.#host = host;
     this.#recipe = recipe;
-    this.#parameterised = parameterisedFilters(plan.orm);
+    this.#parameterisedFilters = parameterisedFilters(dependencies.orm);
   }
 
   refusalFor(): Bypass | undefined {
@@ -116,12 +121,14 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
     // The function of a filter from `em.addFilter` can close over anything, so only its result can be a key. There is
     // no result for a filter that is off by default.
     if (added.some(({ cond, default: on }) => typeof cond === 'function' && !on)) throw UNKEYABLE_FILTER;
-    const params = [...this.#parameterised, ...added.map(({ name }) => name)].map((name) => filterParams(em, name));
-    const own = added.map(({ name, cond, default: on }) => [name, on, typeof cond === 'function' || cond]);
-    const key = structuralKey([schema, filters.key, params, own], entityIdentity);
+    const params = [...this.#parameterisedFilters, ...added.map(({ name }) => name)].map((name) =>
+      filterParams(em, name),
+    );
+    const addedKeys = added.map(({ name, cond, default: on }) => [name, on, typeof cond === 'function' || cond]);
+    const key = structuralKey([schema, filters.key, params, addedKeys], entityIdentity);
     if (typeof key !== 'string') throw UNKEYABLE_FILTER;
     const pinned = !schema && filters.fixed && params.length === 0;
-    return { key, kind: pinned ? 'pinned' : 'snapshot', make: (versions) => this.#keep(schema, versions) };
+    return { key, kind: pinned ? 'pinned' : 'snapshot', make: (versions) => this.#createEntry(schema, versions) };
   }
 
   /** Computes values without caching them. `em` must come from `computationFork`. */
@@ -133,7 +140,7 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
   };
 
   stats(): DerivedStats {
-    const size = this.keepers.inScope().reduce((sum, { value }) => sum + (value?.values.size ?? 0), 0);
+    const size = this.entries.inScope().reduce((sum, { value }) => sum + (value?.values.size ?? 0), 0);
     return { hits: this.hits, misses: this.misses, bypasses: { ...this.#bypasses }, size };
   }
 
@@ -142,11 +149,11 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
     this.#host.telemetry.emit('bypass', { entity: this.dependencies.meta.className, reason, detail });
   }
 
-  #keep(schema: string | undefined, versions: VersionTracker): ValueCacheEntry<V> {
-    const { dependencies: plan, settings, compute } = this;
+  #createEntry(schema: string | undefined, versions: VersionTracker): ValueCacheEntry<V> {
+    const { dependencies, settings, compute } = this;
     const { capacity } = this.#recipe;
-    const parts = { plan, settings, compute, capacity, versions, database: this.#host.database };
-    return new ValueLoader(parts, normalizeSchema(plan.orm, plan.sources, schema)).keeper;
+    const parts = { dependencies, settings, compute, capacity, versions, database: this.#host.database };
+    return new ValueLoader(parts, normalizeSchema(dependencies.orm, dependencies.sources, schema)).entry;
   }
 }
 

@@ -73,7 +73,7 @@ export class DerivedFunction<V> {
   /**
    * The only ORM's function, if there is just one to choose from. It is valid while the process is at `#generation`.
    */
-  #only: CachedFunction<V> | undefined = undefined;
+  #onlyFunction: CachedFunction<V> | undefined = undefined;
   #generation = -1;
 
   constructor(dependsOn: () => unknown, options: CommonOptions, recipe: DerivedRecipe<V>) {
@@ -91,14 +91,14 @@ export class DerivedFunction<V> {
    * The hot path: gives a value that is computed and fresh, if the caller's cache entry can be found without waiting.
    */
   peek(key: CallKey, em: EntityManager | undefined): FrozenResult<V> | undefined {
-    const cached = this.#known(em);
-    const value = cached?.keepers.known(em)?.fresh()?.values.computedValue(key);
+    const cached = this.#knownFunction(em);
+    const value = cached?.entries.known(em)?.fresh()?.values.computedValue(key);
     if (cached && value) cached.hits++;
     return value;
   }
 
   resolveCaller(given: EntityManager | undefined): FunctionCaller<V> {
-    const cached = this.#known(given) ?? this.#resolve(given);
+    const cached = this.#knownFunction(given) ?? this.#resolve(given);
     return { cached, ...cached.callers.resolve(given) };
   }
 
@@ -126,19 +126,19 @@ export class DerivedFunction<V> {
     find: (ready: (key: CallKey) => FrozenResult<V> | undefined) => (FrozenResult<V> | undefined)[],
     callsOf: () => readonly KeyedCall[],
   ): Promise<(FrozenResult<V> | undefined)[]> {
-    const known = cached.keepers.known(given) ?? valueIfReady(cached.keepers.for({ em: given, transaction }));
+    const known = cached.entries.known(given) ?? valueIfReady(cached.entries.for({ em: given, transaction }));
     const fresh = known?.fresh();
-    const atOnce = fresh && find((key) => fresh.values.computedValue(key));
-    if (atOnce?.every(Boolean)) {
-      cached.hits += atOnce.length;
-      return atOnce;
+    const immediate = fresh && find((key) => fresh.values.computedValue(key));
+    if (immediate?.every(Boolean)) {
+      cached.hits += immediate.length;
+      return immediate;
     }
 
     // Fork before the first `await`, as the caller may change its filter parameters while it waits.
     const calls = callsOf();
     const em = computationFork({ em: given, transaction: undefined });
-    const keeper = await (known ?? cached.keepers.for({ em, transaction }));
-    const current = await keeper.read(transaction);
+    const entry = await (known ?? cached.entries.for({ em, transaction }));
+    const current = await entry.read(transaction);
     if (!transaction) throwIfBypass(current.refusal);
     const found = find((key) => current.values.computedValue(key));
     const missing = [...found.keys()].filter((i) => !found[i]);
@@ -148,16 +148,16 @@ export class DerivedFunction<V> {
     if (transaction) return found;
     cached.misses += missing.length;
     const wanted = missing.map((i) => calls[i]);
-    return assignAt(found, missing, await keeper.loader.valuesFor(current, wanted, em));
+    return assignAt(found, missing, await entry.loader.valuesFor(current, wanted, em));
   }
 
   /** Forgets the values of these calls, or all values, in every ORM and cache entry of this process. */
   clear(calls: readonly FunctionCall[] | undefined): void {
     for (const cached of ormRegistry.collect((cachedOrm) => this.#byOrm.get(cachedOrm))) {
       const keys = calls?.flatMap((call) => callKeyOf(call, cached.dependencies.meta.className) ?? []);
-      for (const keeper of cached.keepers.all()) {
-        if (!keys) keeper.drop();
-        for (const key of keys ?? []) keeper.value?.values.delete(key);
+      for (const entry of cached.entries.all()) {
+        if (!keys) entry.drop();
+        for (const key of keys ?? []) entry.value?.values.delete(key);
       }
     }
   }
@@ -181,8 +181,8 @@ export class DerivedFunction<V> {
   #attach(cachedOrm: CachedOrm): CachedFunction<V> | undefined {
     const dependencies = this.#dependencies();
     if (!ormRegistry.resolve(cachedOrm.orm, dependencyEntity(dependencies[0]))) return undefined;
-    const held = this.#byOrm.get(cachedOrm);
-    if (held) return held;
+    const attached = this.#byOrm.get(cachedOrm);
+    if (attached) return attached;
     const resolved = dependencies.map((dependency) => ({
       meta: requireMetadata(cachedOrm.orm, dependencyEntity(dependency), "Option 'dependsOn'"),
       by: isEntityHandle(dependency) ? undefined : (dependency as { by: string }).by,
@@ -193,8 +193,8 @@ export class DerivedFunction<V> {
   }
 
   /** Gives the only ORM's function, unless `#resolve` has to run first or `em` belongs to another ORM. */
-  #known(em: EntityManager | undefined): CachedFunction<V> | undefined {
-    const only = this.#generation === thisProcess.generation ? this.#only : undefined;
+  #knownFunction(em: EntityManager | undefined): CachedFunction<V> | undefined {
+    const only = this.#generation === thisProcess.generation ? this.#onlyFunction : undefined;
     return em && em.config !== only?.dependencies.orm.config ? undefined : only;
   }
 
@@ -203,10 +203,10 @@ export class DerivedFunction<V> {
     const first = dependencyEntity(this.#dependencies()[0]);
     const all = ormRegistry.collect((cachedOrm) => this.#attach(cachedOrm));
     if (all.length === 0) throw notRegisteredError(first);
-    const exact = all.filter(({ dependencies: plan }) => plan.meta.class === entityClassOf(first));
+    const exact = all.filter(({ dependencies }) => dependencies.meta.class === entityClassOf(first));
     const candidates = exact.length > 0 && !em ? exact : all;
-    this.#only = candidates.length === 1 ? candidates[0] : undefined;
+    this.#onlyFunction = candidates.length === 1 ? candidates[0] : undefined;
     this.#generation = thisProcess.generation;
-    return ormRegistry.choose(first, candidates, ({ dependencies: plan }) => plan.orm, em);
+    return ormRegistry.choose(first, candidates, ({ dependencies }) => dependencies.orm, em);
   }
 }

@@ -51,7 +51,7 @@ class FreezingCopier {
   /** Each object with behaviour, and its copy. */
   readonly instances: [original: object, copy: object][] = [];
   readonly #seen = new Map<object, unknown>();
-  readonly #sealer = new SharedRowBuilder();
+  readonly #sharedRows = new SharedRowBuilder();
   readonly #entity: string;
 
   constructor(entity: string) {
@@ -67,16 +67,16 @@ class FreezingCopier {
     if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer || Reference.isReference(value)) {
       return this.#copyUnfreezable(value);
     }
-    if (metaOf(value)) return this.#seal(value);
+    if (metaOf(value)) return this.#toSharedRow(value);
 
-    const copy = this.#blank(value);
+    const copy = this.#emptyCopyOf(value);
     this.#seen.set(value, copy);
-    const acts = hasBehaviour(value);
-    if (acts) this.instances.push([value, copy]);
-    this.perRead ||= acts;
-    this.#fill(copy, value, open || acts);
+    const behaves = hasBehaviour(value);
+    if (behaves) this.instances.push([value, copy]);
+    this.perRead ||= behaves;
+    this.#copyContents(copy, value, open || behaves);
     Object.setPrototypeOf(copy, Object.getPrototypeOf(value));
-    if (!open && !acts) freezeShallow(copy);
+    if (!open && !behaves) freezeShallow(copy);
     return copy;
   }
 
@@ -86,12 +86,12 @@ class FreezingCopier {
     return Buffer.isBuffer(value) ? Buffer.from(value) : structuredClone(value);
   }
 
-  #seal(entity: object): object {
+  #toSharedRow(entity: object): object {
     const loaded = metaOf(entity).embeddable || helper(entity).__initialized;
-    return this.#sealer.build(entity, loaded ? AS_LOADED : undefined);
+    return this.#sharedRows.build(entity, loaded ? AS_LOADED : undefined);
   }
 
-  #fill(copy: object, value: object, open: boolean): void {
+  #copyContents(copy: object, value: object, open: boolean): void {
     if (copy instanceof Map) {
       for (const [key, item] of Map.prototype.entries.call(value))
         copy.set(this.copy(key, open), this.copy(item, open));
@@ -110,7 +110,7 @@ class FreezingCopier {
     }
   }
 
-  #blank(value: object): object {
+  #emptyCopyOf(value: object): object {
     if (isPlainObject(value)) return {};
     if (Utils.isCollection(value) || !hasOnlyPublicState(value)) throw uncopyableError(value, this.#entity);
     if (Array.isArray(value)) return new Array(value.length);

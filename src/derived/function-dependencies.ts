@@ -71,17 +71,17 @@ export class FunctionDependencies {
     this.dialect = host.database.dialect;
     this.entities = unique([subject, ...dependencies.map(({ meta }) => meta)]);
     this.meta = subject;
-    const plans = dependencies.map(({ meta, reads: { where, populate } = {} }, i) => {
+    const loadSpecs = dependencies.map(({ meta, reads: { where, populate } = {} }, i) => {
       const { dependsOn } = tables.get(meta.class)?.options ?? {};
       return buildLoadSpec(host, meta, { dependsOn, where, populate, orderBy: i === 0 ? list?.orderBy : undefined });
     });
-    const opaque = dependencies.flatMap(({ meta, reads }) => (reads ? [] : meta));
-    this.sources = unique([...plans.flatMap(({ sources }) => sources), ...pivotsAmong(host.orm, opaque)]);
-    this.expressions = plans.flatMap(({ expressions }) => expressions);
+    const readInFull = dependencies.flatMap(({ meta, reads }) => (reads ? [] : meta));
+    this.sources = unique([...loadSpecs.flatMap(({ sources }) => sources), ...pivotsAmong(host.orm, readInFull)]);
+    this.expressions = loadSpecs.flatMap(({ expressions }) => expressions);
     this.sourceNames = sourceTableNames(this.sources, this.expressions);
-    this.filtered = unique(plans.flatMap(({ filtered }) => filtered));
-    this.refusal = [...plans, ...dependencies.map(({ reads }) => reads)].find((one) => one?.refusal)?.refusal;
-    this.ownerScopes = this.#ownersOf(dependencies, plans);
+    this.filtered = unique(loadSpecs.flatMap(({ filtered }) => filtered));
+    this.refusal = [...loadSpecs, ...dependencies.map(({ reads }) => reads)].find((one) => one?.refusal)?.refusal;
+    this.ownerScopes = this.#ownerScopesOf(dependencies, loadSpecs);
     this.comparedEntities = unique([...(list ? [this.meta] : []), ...this.ownerScopes.map(({ meta }) => meta)]);
     this.keepsByFingerprint = !list && this.ownerScopes.length === 0;
   }
@@ -94,11 +94,11 @@ export class FunctionDependencies {
    * Makes a scope of each dependency with `by`. A table that is also read without `by`, or through another entity, gets
    * none, as a change to any of its rows can affect any value.
    */
-  #ownersOf(dependencies: readonly ResolvedDependency[], plans: readonly LoadSpec[]): OwnerScope[] {
+  #ownerScopesOf(dependencies: readonly ResolvedDependency[], loadSpecs: readonly LoadSpec[]): OwnerScope[] {
     const unowned = dependencies.flatMap(({ meta, by }, i) => {
       const storage = storageEntitiesOf(meta);
       const owned = by && storage.length === 1 ? storage[0] : undefined;
-      return plans[i].sources.filter((source) => source !== owned).map((source) => tableNamesOf(source)[0]);
+      return loadSpecs[i].sources.filter((source) => source !== owned).map((source) => tableNamesOf(source)[0]);
     });
     const scopes = dependencies.flatMap(({ meta, by }) => (by ? new OwnerScope(meta, this.keySpec(meta, [by])) : []));
     const distinct = new Map(scopes.map((scope) => [`${scope.meta.className} ${scope.columns}`, scope]));

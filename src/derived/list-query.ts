@@ -61,24 +61,24 @@ const VOLATILE_RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may ch
 /** Runs the queries of a `memoList` in one ORM: the one that reads a list's keys, and those that load a page of it. */
 export class ListQuery {
   readonly #meta: EntityMetadata;
-  readonly #watched: readonly string[];
+  readonly #sourceNames: readonly string[];
   readonly #syntax: SqlSyntax;
   readonly #orderBy: object[];
   readonly #primary: KeySpec;
   readonly #member: KeySpec;
-  readonly #declared: CodecLookup;
+  readonly #declaredCodecs: CodecLookup;
 
-  constructor(plan: FunctionDependencies, orderBy: object | undefined, member: string | undefined) {
-    const { meta } = plan;
+  constructor(dependencies: FunctionDependencies, orderBy: object | undefined, member: string | undefined) {
+    const { meta } = dependencies;
     const given = [orderBy ?? meta.orderBy ?? []].flat();
     const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
     this.#meta = meta;
-    this.#syntax = plan.dialect.syntax;
-    this.#watched = plan.sourceNames;
+    this.#syntax = dependencies.dialect.syntax;
+    this.#sourceNames = dependencies.sourceNames;
     this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
-    this.#primary = plan.keySpec(meta, meta.primaryKeys);
-    this.#member = member ? plan.keySpec(meta, [member]) : this.#primary;
-    this.#declared = new ColumnCodecs(meta, plan.dialect).codecs();
+    this.#primary = dependencies.keySpec(meta, meta.primaryKeys);
+    this.#member = member ? dependencies.keySpec(meta, [member]) : this.#primary;
+    this.#declaredCodecs = new ColumnCodecs(meta, dependencies.dialect).codecs();
   }
 
   /**
@@ -91,7 +91,7 @@ export class ListQuery {
     codecs: CodecLookup,
     maxRows: number,
   ): Promise<KeyList> {
-    this.#requireSteady(where, args);
+    this.#requireStable(where, args);
     const specs = [...new Set([this.#primary, this.#member])];
     const fields = [...new Set(specs.flatMap(({ names }) => names))];
     const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 });
@@ -113,12 +113,14 @@ export class ListQuery {
     const isRow = isEntityOrRef(given) && metaOf(Reference.unwrapReference(given)).root.class === root.class;
     const spec = isRow && target !== root.class ? this.#primary : this.#member;
     const values = spec.toColumnValues(given);
-    if (!values || castKey(spec.fields.map(this.#declared), values) === NO_MATCH) return undefined;
+    if (!values || castKey(spec.fields.map(this.#declaredCodecs), values) === NO_MATCH) return undefined;
     const byKey = isRow && spec === this.#primary;
     return {
       spec,
       values,
-      condition: byKey ? this.#among([helper(Reference.unwrapReference(given)).getPrimaryKey()]) : spec.describe(given),
+      condition: byKey
+        ? this.#keysCondition([helper(Reference.unwrapReference(given)).getPrimaryKey()])
+        : spec.describe(given),
     };
   }
 
@@ -138,10 +140,10 @@ export class ListQuery {
     }
     const keys = list.keys.slice(offset, limit && offset + limit);
     const found = new Map<string, object>();
-    for (let from = 0; from < keys.length; from += this.#batch) {
+    for (let from = 0; from < keys.length; from += this.#keysPerStatement) {
       // The condition is applied again, as a row may have left the list since it was cached, and now be another
       // owner's.
-      const slice = { $and: [where, this.#among(keys.slice(from, from + this.#batch))] };
+      const slice = { $and: [where, this.#keysCondition(keys.slice(from, from + this.#keysPerStatement))] };
       for (const row of await this.#find(em, slice, { ...rest }))
         found.set(primaryKeyText(helper(row).getPrimaryKey()), row);
     }
@@ -149,11 +151,11 @@ export class ListQuery {
   }
 
   /** Keys per statement. Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
-  get #batch(): number {
+  get #keysPerStatement(): number {
     return this.#primary.fields.length > 1 ? 500 : 10_000;
   }
 
-  #among(keys: readonly unknown[]): object {
+  #keysCondition(keys: readonly unknown[]): object {
     const [name] = this.#meta.primaryKeys;
     if (this.#primary.fields.length === 1) return { [name]: { $in: keys } };
     return { $or: keys.map((key) => (this.#meta.compositePK ? Utils.copy(key) : { [name]: Utils.copy(key) })) };
@@ -164,30 +166,31 @@ export class ListQuery {
   }
 
   /** Throws a `Bypass` unless the rows that meet the condition can change only when one of the list's tables does. */
-  #requireSteady(where: object, args: readonly unknown[]): void {
-    const unwatched = this.#unwatchedIn(where);
-    if (unwatched) throw new Bypass('condition', `the condition reads ${unwatched}`, { remedy: ADD_DEPENDENCY_REMEDY });
+  #requireStable(where: object, args: readonly unknown[]): void {
+    const undeclared = this.#undeclaredJoinIn(where);
+    if (undeclared)
+      throw new Bypass('condition', `the condition reads ${undeclared}`, { remedy: ADD_DEPENDENCY_REMEDY });
     if (comparesWithClock(this.#meta, where, args)) throw volatileBypass('the condition');
-    if (!this.#knowsRawSql(where)) throw VOLATILE_RAW_SQL;
+    if (!this.#hasOnlyStableSql(where)) throw VOLATILE_RAW_SQL;
   }
 
-  #knowsRawSql(where: object): boolean {
+  #hasOnlyStableSql(where: object): boolean {
     return rawExpressionsIn(this.#meta, where, 'the condition', this.#syntax).every(
       ({ access: { volatile, calls, reads } }) =>
         !volatile &&
         [...calls].every(isKnownDeterministic) &&
-        [...reads.values()].every(({ name }) => this.#watched.includes(name.toLowerCase())),
+        [...reads.values()].every(({ name }) => this.#sourceNames.includes(name.toLowerCase())),
     );
   }
 
   /** Names an entity or a pivot table that the condition joins and the list does not depend on, if there is one. */
-  #unwatchedIn(where: object): string | undefined {
-    const isWatched = (table: string) => this.#watched.includes(table);
+  #undeclaredJoinIn(where: object): string | undefined {
+    const isSource = (table: string) => this.#sourceNames.includes(table);
     let found: string | undefined;
     forEachJoin(this.#meta, where, (prop) => {
       const pivot = prop.pivotTable?.toLowerCase().replace(/.*\./, '');
-      if (pivot && !isWatched(pivot)) found ??= `'${prop.pivotTable}'`;
-      found ??= relationTargetsOf(prop).find((meta) => !isWatched(tableNamesOf(meta)[0]))?.className;
+      if (pivot && !isSource(pivot)) found ??= `'${prop.pivotTable}'`;
+      found ??= relationTargetsOf(prop).find((meta) => !isSource(tableNamesOf(meta)[0]))?.className;
     });
     return found;
   }

@@ -76,23 +76,23 @@ export function memoList<
   const [, acceptsDependencies] = DERIVED_RULES.dependsOn;
   if (!acceptsDependencies([entity])) throw invalidArgumentError(entity);
   if (typeof where !== 'function') throw invalidArgumentError(where);
-  const dependencies = () => {
+  const allDependencies = () => {
     const named = typeof dependsOn === 'function' ? dependsOn() : dependsOn;
     const own = named.filter((dependency) => dependencyEntity(dependency) === entity);
     return [...(own.length > 0 ? own : [entity]), ...named.filter((dependency) => !own.includes(dependency))];
   };
   const conditionFor = (args: readonly unknown[]) => where(...(args as Args)) as object;
   const queries = new WeakMap<FunctionDependencies, ListQuery>();
-  const query = (plan: FunctionDependencies) => {
-    if (!queries.has(plan)) queries.set(plan, new ListQuery(plan, orderBy, member));
-    return queries.get(plan) as ListQuery;
+  const query = (dependencies: FunctionDependencies) => {
+    if (!queries.has(dependencies)) queries.set(dependencies, new ListQuery(dependencies, orderBy, member));
+    return queries.get(dependencies) as ListQuery;
   };
-  const derived = new DerivedFunction<KeyList>(dependencies, common, {
+  const derived = new DerivedFunction<KeyList>(allDependencies, common, {
     nameFor: (first) => name ?? `memoList(${first})`,
     capacity: maxRows,
     list: { orderBy },
-    async compute(em, [{ args }], plan, codecs) {
-      const list = query(plan).loadKeys(em, conditionFor(args), args, codecs as CodecLookup, maxRows);
+    async compute(em, [{ args }], dependencies, codecs) {
+      const list = query(dependencies).loadKeys(em, conditionFor(args), args, codecs as CodecLookup, maxRows);
       return [await list.then(cacheableList, cacheableBypass)];
     },
   });
@@ -121,12 +121,12 @@ export function memoList<
     },
     async has(...args: unknown[]) {
       const caller = derived.resolveCaller(bound);
-      const sought = query(caller.cached.dependencies).membershipTest(args.pop());
-      if (!sought) return false;
+      const test = query(caller.cached.dependencies).membershipTest(args.pop());
+      if (!test) return false;
       const read = caller.cached.reads.begin();
       try {
-        const found = (await listFor(caller, args))?.has(sought.spec, sought.values);
-        return found ?? (await countIn(caller, { $and: [conditionFor(args), sought.condition] })) > 0;
+        const found = (await listFor(caller, args))?.has(test.spec, test.values);
+        return found ?? (await countIn(caller, { $and: [conditionFor(args), test.condition] })) > 0;
       } finally {
         read.end();
       }
@@ -140,9 +140,11 @@ export function memoList<
         PAGE_RULES,
         caller.cached.dependencies.meta.className,
       );
-      const { dependencies: plan, reads } = caller.cached;
+      const { dependencies, reads } = caller.cached;
       const condition = conditionFor(args);
-      return reads.track(listFor(caller, args).then((list) => query(plan).loadPage(caller.em, condition, list, page)));
+      return reads.track(
+        listFor(caller, args).then((list) => query(dependencies).loadPage(caller.em, condition, list, page)),
+      );
     },
     using: (em: EntityManager) => bind(checkEntityManager(em, 'using()')),
     clear: (...args: unknown[]) => derived.clear(args.length > 0 ? [{ self: undefined, args }] : undefined),

@@ -39,14 +39,14 @@ export class OwnerScope {
     const scalar = ['string', 'number', 'bigint'].includes(typeof given[0]) && this.spec.fields.length === 1;
     const unnamed = [scalar ? given[0] : undefined];
     const owners = entities.length > 0 ? entities : unnamed;
-    return owners.map((owner) => this.#name(this.spec.toColumnValues(owner), codecs) ?? ANY_OWNER);
+    return owners.map((owner) => this.#ownerName(this.spec.toColumnValues(owner), codecs) ?? ANY_OWNER);
   }
 
   /** Names the old and new owners of changed rows. Undefined if any of them is unknown. */
   ownersOfRows(changed: readonly ChangedRowValues[] | undefined, codecs: CodecLookup): string[] | undefined {
     const ownersIn = (rows: ChangedRowValues) => {
       const owned = rows.get(this.columns)?.filter((values) => !values.includes(null));
-      return owned?.map((values) => this.#name(values, codecs)) ?? [undefined];
+      return owned?.map((values) => this.#ownerName(values, codecs)) ?? [undefined];
     };
     const owners = changed?.flatMap(ownersIn);
     return owners?.includes(undefined) ? undefined : (owners as string[] | undefined);
@@ -55,7 +55,7 @@ export class OwnerScope {
   /**
    * The values are cast as their columns would cast them, so that all spellings of one owner's key give the same name.
    */
-  #name(values: readonly unknown[] | undefined, codecs: CodecLookup): string | undefined {
+  #ownerName(values: readonly unknown[] | undefined, codecs: CodecLookup): string | undefined {
     const cast = values && castKey(this.spec.fields.map(codecs), values);
     return cast === undefined || typeof cast === 'symbol' ? undefined : `${this.table}\0${this.columns}\0${cast}`;
   }

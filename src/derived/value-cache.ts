@@ -38,11 +38,11 @@ export interface ValueSlot<V> {
  * one owner's values can be expired.
  */
 export class ValueCache<V> {
-  readonly #entries: LRUCache<CallKey, ValueSlot<V>>;
+  readonly #slots: LRUCache<CallKey, ValueSlot<V>>;
   readonly #byOwner = new Map<string, Set<CallKey>>();
 
   constructor(maxSize: number) {
-    this.#entries = new LRUCache({
+    this.#slots = new LRUCache({
       maxSize,
       sizeCalculation: ({ computed }) => computed?.size ?? 1,
       dispose: ({ owners }, key) => {
@@ -57,16 +57,16 @@ export class ValueCache<V> {
   /** The number of values that have been computed. Running computations do not count. */
   get size(): number {
     let size = 0;
-    for (const { computed } of this.#entries.values()) if (computed) size++;
+    for (const { computed } of this.#slots.values()) if (computed) size++;
     return size;
   }
 
   get(key: CallKey): ValueSlot<V> | undefined {
-    return this.#entries.get(key);
+    return this.#slots.get(key);
   }
 
   computedValue(key: CallKey): FrozenResult<V> | undefined {
-    return this.#entries.get(key)?.computed?.value;
+    return this.#slots.get(key)?.computed?.value;
   }
 
   /**
@@ -74,37 +74,37 @@ export class ValueCache<V> {
    * failed or the slot has been removed meanwhile.
    */
   start(key: CallKey, owners: readonly string[], startedAt: number, work: PendingComputation<V>): ValueSlot<V> {
-    const current = () => this.#entries.peek(key) === entry;
+    const isCurrent = () => this.#slots.peek(key) === slot;
     const result = work.result.then(
       (computed) => {
-        if (current()) this.#set(key, { ...entry, work: undefined, computed });
+        if (isCurrent()) this.#set(key, { ...slot, work: undefined, computed });
         return computed.value;
       },
       (error) => {
-        if (current()) this.#entries.delete(key);
+        if (isCurrent()) this.#slots.delete(key);
         throw error;
       },
     );
-    const entry: ValueSlot<V> = { owners, startedAt, result, work, computed: undefined };
-    this.#set(key, entry);
-    return entry;
+    const slot: ValueSlot<V> = { owners, startedAt, result, work, computed: undefined };
+    this.#set(key, slot);
+    return slot;
   }
 
   delete(key: CallKey): void {
-    this.#entries.delete(key);
+    this.#slots.delete(key);
   }
 
   deleteOwnedBy(owner: string): void {
-    for (const key of [...(this.#byOwner.get(owner) ?? [])]) this.#entries.delete(key);
+    for (const key of [...(this.#byOwner.get(owner) ?? [])]) this.#slots.delete(key);
   }
 
-  keepOnly(keep: (entry: ValueSlot<V>) => boolean): void {
-    for (const [key, entry] of [...this.#entries]) if (!keep(entry)) this.#entries.delete(key);
+  keepOnly(keep: (slot: ValueSlot<V>) => boolean): void {
+    for (const [key, slot] of [...this.#slots]) if (!keep(slot)) this.#slots.delete(key);
   }
 
-  #set(key: CallKey, entry: ValueSlot<V>): void {
-    if (!this.#entries.set(key, entry).has(key)) return;
-    for (const owner of entry.owners)
+  #set(key: CallKey, slot: ValueSlot<V>): void {
+    if (!this.#slots.set(key, slot).has(key)) return;
+    for (const owner of slot.owners)
       this.#byOwner.set(owner, (this.#byOwner.get(owner) ?? new Set<CallKey>()).add(key));
   }
 }

@@ -46,7 +46,7 @@ export interface ValueGeneration<V> {
 }
 
 export interface ValueLoaderParts<V> {
-  readonly plan: FunctionDependencies;
+  readonly dependencies: FunctionDependencies;
   readonly settings: CacheSettings;
   readonly capacity: number;
   readonly compute: ComputeValues<V>;
@@ -60,36 +60,40 @@ export interface ValueLoaderParts<V> {
  */
 export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
   readonly tables: readonly TableName[];
-  readonly keeper: CacheEntry<ValueGeneration<V>, ValueLoader<V>>;
+  readonly entry: CacheEntry<ValueGeneration<V>, ValueLoader<V>>;
   readonly #parts: ValueLoaderParts<V>;
   readonly #schema: string | undefined;
   readonly #described = new Map<EntityMetadata, TableDescription>();
-  #restsOnCatalog = false;
+  #dependsOnCatalog = false;
 
   constructor(parts: ValueLoaderParts<V>, schema: string | undefined) {
-    const { plan, versions, settings } = parts;
+    const { dependencies, versions, settings } = parts;
     this.#parts = parts;
     this.#schema = schema;
-    this.tables = withExpressionTables(tablesInSchema(plan.orm, plan.sources, schema), plan.expressions, schema);
-    this.keeper = new CacheEntry(versions, settings, this);
+    this.tables = withExpressionTables(
+      tablesInSchema(dependencies.orm, dependencies.sources, schema),
+      dependencies.expressions,
+      schema,
+    );
+    this.entry = new CacheEntry(versions, settings, this);
   }
 
   /**
    * Starts a new generation. This runs once per `ttl` on a store of fingerprints, and once per version on the others.
    */
   load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<ValueGeneration<V>>> {
-    const { database, versions, plan, capacity } = this.#parts;
+    const { database, versions, dependencies, capacity } = this.#parts;
     return database.runShared(async () => {
       const { codecs, description, refusal } = await this.#describe(new ConnectionProvider(database, signal).query);
-      const fingerprinted = FingerprintReader.of(versions.session) && plan.keepsByFingerprint;
+      const fingerprinted = FingerprintReader.of(versions.session) && dependencies.keepsByFingerprint;
       const shapes = fingerprinted && description.small && !refusal ? description.shapes : undefined;
-      const kept = shapes && this.keeper.loaded ? await this.#stillCurrent(signal) : undefined;
+      const kept = shapes && this.entry.loaded ? await this.#stillCurrent(signal) : undefined;
       return { value: { values: kept ?? new ValueCache(capacity), codecs, shapes, refusal }, version: token };
     });
   }
 
   catalogChanged(): boolean {
-    return this.#restsOnCatalog;
+    return this.#dependsOnCatalog;
   }
 
   /**
@@ -97,10 +101,10 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
    * go.
    */
   narrow({ values, codecs }: ValueGeneration<V>, changes: TableChanges): boolean {
-    const { plan } = this.#parts;
+    const { dependencies } = this.#parts;
     const owners = new Set([ANY_OWNER]);
-    for (const table of plan.sourceNames.filter((name) => changes.has(name))) {
-      const scopes = plan.ownerScopes.filter((scope) => scope.table === table);
+    for (const table of dependencies.sourceNames.filter((name) => changes.has(name))) {
+      const scopes = dependencies.ownerScopes.filter((scope) => scope.table === table);
       const found = scopes.map((scope) =>
         scope.ownersOfRows(changes.get(table), codecs.get(scope.meta) as CodecLookup),
       );
@@ -116,9 +120,9 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
    * missing values together. `em` must be a fork that the computation can have to itself.
    */
   valuesFor(current: ValueGeneration<V>, calls: readonly KeyedCall[], em: EntityManager): Promise<FrozenResult<V>[]> {
-    const { plan, database } = this.#parts;
+    const { dependencies, database } = this.#parts;
     const held = calls.map(({ key }) => current.values.get(key));
-    for (const entry of held) entry?.work?.join(em);
+    for (const slot of held) slot?.work?.join(em);
     const missing = calls.filter((_, i) => !held[i]);
     const attemptIn = (own: EntityManager) => () =>
       database.guardAgainstStrays(() => this.#compute(current, missing, own));
@@ -126,14 +130,14 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     const join = (own: EntityManager) => shared?.join(attemptIn(own));
     const startedAt = database.clock.now();
     const started = missing.map((call, i) => {
-      const owners = plan.ownerScopes.flatMap((scope) =>
+      const owners = dependencies.ownerScopes.flatMap((scope) =>
         scope.ownersOfCall(call, current.codecs.get(scope.meta) as CodecLookup),
       );
       const result = (shared as HedgedWork<ComputedValue<V>[]>).result.then((all) => all[i]);
       return current.values.start(call.key, owners, startedAt, { result, join });
     });
     let next = 0;
-    return Promise.all(held.map((entry) => (entry ?? started[next++]).result));
+    return Promise.all(held.map((slot) => (slot ?? started[next++]).result));
   }
 
   /**
@@ -143,7 +147,7 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
   async #stillCurrent(signal: AbortSignal): Promise<ValueCache<V> | undefined> {
     const { versions, settings } = this.#parts;
     const version = await versions.read(this.tables, { wanted: true, signal });
-    const values = version !== undefined && this.keeper.loaded ? this.keeper.value?.values : undefined;
+    const values = version !== undefined && this.entry.loaded ? this.entry.value?.values : undefined;
     const oldest = versions.clock.now() + settings.ttl - settings.expiresIn;
     values?.keepOnly(({ computed, startedAt }) => computed?.version === version && startedAt >= oldest);
     return values;
@@ -157,8 +161,8 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     const { database, versions, compute } = this.#parts;
     const fingerprints = shapes && FingerprintReader.of(versions.session);
     const stamped = (all: readonly SizedValue<V>[], version?: string) => all.map((one) => ({ ...one, version }));
-    const plainly = async () => stamped(await compute(em, calls, codecs));
-    if (!shapes || !fingerprints) return plainly();
+    const withoutFingerprint = async () => stamped(await compute(em, calls, codecs));
+    if (!shapes || !fingerprints) return withoutFingerprint();
     let computing = false;
     try {
       // The fingerprint and the value are read in one transaction, so that both are of one state of the database. Equal
@@ -177,26 +181,28 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
       const avoidable =
         [ShapeChangedError, LockContentionError, Bypass].some((kind) => error instanceof kind) ||
         failure === 'contended';
-      if (avoidable || (!computing && failure === 'refused')) return plainly();
+      if (avoidable || (!computing && failure === 'refused')) return withoutFingerprint();
       throw error;
     }
   }
 
   /** Reads the catalog, for the codecs of the compared entities and for any reason why values cannot be shared. */
   async #describe(query: Query) {
-    const { plan, database } = this.#parts;
+    const { dependencies, database } = this.#parts;
     const { dialect } = database;
     const codecs = new Map<EntityMetadata, CodecLookup>();
     let description!: TableDescription;
-    this.#restsOnCatalog = false;
-    for (const meta of plan.comparedEntities.length > 0 ? plan.comparedEntities : [plan.sources[0]]) {
-      const own = tablesInSchema(plan.orm, storageEntitiesOf(meta), this.#schema);
+    this.#dependsOnCatalog = false;
+    for (const meta of dependencies.comparedEntities.length > 0
+      ? dependencies.comparedEntities
+      : [dependencies.sources[0]]) {
+      const own = tablesInSchema(dependencies.orm, storageEntitiesOf(meta), this.#schema);
       description = await dialect.describe(query, own, this.tables, this.#described.get(meta));
       this.#described.set(meta, description);
       codecs.set(meta, new ColumnCodecs(meta, dialect, description).codecs());
     }
-    const refusal = await whyNotShareable(database, query, description, this.tables, plan.expressions);
-    this.#restsOnCatalog = dependsOnCatalog(description, plan.expressions);
+    const refusal = await whyNotShareable(database, query, description, this.tables, dependencies.expressions);
+    this.#dependsOnCatalog = dependsOnCatalog(description, dependencies.expressions);
     return { codecs, description, refusal };
   }
 }

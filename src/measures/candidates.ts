@@ -44,31 +44,26 @@ function listedCandidates(owners: OwnerKeys, keys: readonly OwnerKey[]): Candida
 
 /** Finds the candidates for a condition without measures. It sends up to two small queries. */
 export async function findCandidateOwners(
-  reading: StatementRunner,
+  runner: StatementRunner,
   owners: OwnerKeys,
   where: unknown,
 ): Promise<CandidateOwners> {
   const named = ownerKeysNamedBy(owners, where);
   if (named) return listedCandidates(owners, named);
-  const {
-    table,
-    rest,
-    column,
-    repeatsRows: multiplies,
-  } = await buildFindSql(reading, owners.meta, reading.nextAlias(), {
+  const { table, rest, column, repeatsRows } = await buildFindSql(runner, owners.meta, runner.nextAlias(), {
     where,
-    filters: reading.filters,
+    filters: runner.filters,
   });
   if (!rest.text) return { among: undefined };
   const key = keyColumnsOf(owners.meta).map(column);
   const list = new SelectList();
   const [first] = key.map((one, i) => new SqlFragment(list.add(owners.keyTypes[i].selectSql(one))));
-  const found = sql`(select ${multiplies ? sql`distinct ` : sql``}${list.toSql()} from ${table}${rest}) as fc_found`;
-  const rows = await reading.run(sql`select ${first}, count(*) over () as fc_count from ${found} limit ${MAX_LISTED}`);
+  const found = sql`(select ${repeatsRows ? sql`distinct ` : sql``}${list.toSql()} from ${table}${rest}) as fc_found`;
+  const rows = await runner.run(sql`select ${first}, count(*) over () as fc_count from ${found} limit ${MAX_LISTED}`);
   const count = Number(rows[0]?.fc_count ?? 0);
   const keys = count <= MAX_LISTED && owners.plainType ? rows.map((row) => owners.keyOf(row[first.text])) : undefined;
   if (keys?.every(({ values }) => values)) return listedCandidates(owners, keys);
   // Finds out whether the table is much larger than the set of candidates, without counting all of it.
-  const beyond = await reading.run(sql`select 1 as fc_0 from ${table} limit 1 offset ${count * SELECTIVITY_CUTOFF}`);
+  const beyond = await runner.run(sql`select 1 as fc_0 from ${table} limit 1 offset ${count * SELECTIVITY_CUTOFF}`);
   return { among: beyond.length > 0 ? sql`select ${joinSql(key)} from ${table}${rest}` : undefined };
 }

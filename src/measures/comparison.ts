@@ -13,9 +13,9 @@ const OPERATORS = [...SIGNS.keys(), '$in', '$nin', '$exists', '$not'];
 /** Writes a comparison around the measure's SQL. The operands are checked earlier, before that SQL is known. */
 type ComparisonWriter = (value: SqlFragment) => SqlFragment;
 
-function literalFor({ fn, resultType: quantity }: Measure, value: unknown): SqlFragment | undefined {
+function literalFor({ fn, resultType }: Measure, value: unknown): SqlFragment | undefined {
   if (fn === 'count' || fn === 'avg') return numberLiteral(value);
-  if (quantity) return quantity.literal(value);
+  if (resultType) return resultType.literal(value);
   return typeof value !== 'object' || value instanceof Date ? sqlParam(value) : undefined;
 }
 

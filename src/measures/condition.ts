@@ -29,12 +29,12 @@ export class ConditionScanner {
    */
   scan(meta: EntityMetadata, node: unknown, embedded?: EntityProperty, others?: readonly string[]): this {
     if (Array.isArray(node)) for (const item of node) this.scan(meta, item, embedded, others);
-    else if (!isPlainObject(node)) this.#value(node);
-    else for (const key of Reflect.ownKeys(node)) this.#entry(meta, node, key, embedded, others);
+    else if (!isPlainObject(node)) this.#scanValue(node);
+    else for (const key of Reflect.ownKeys(node)) this.#scanEntry(meta, node, key, embedded, others);
     return this;
   }
 
-  #entry(
+  #scanEntry(
     meta: EntityMetadata,
     node: object,
     key: string | symbol,
@@ -42,48 +42,53 @@ export class ConditionScanner {
     others?: readonly string[],
   ): void {
     const value = Reflect.get(node, key);
-    if (registeredFragment(node, key)) this.#value(value);
+    if (registeredFragment(node, key)) this.#scanValue(value);
     else if (isOperator(key)) this.scan(meta, value, embedded, others);
     else
       for (const name of Utils.splitPrimaryKeys(String(key)))
-        this.#property(meta, this.#find(meta, name, embedded, others), value);
+        this.#scanProperty(meta, this.#findProperty(meta, name, embedded, others), value);
   }
 
-  #find(meta: EntityMetadata, key: string, embedded?: EntityProperty, others?: readonly string[]): EntityProperty {
-    const members = propertiesOf(meta, embedded);
+  #findProperty(
+    meta: EntityMetadata,
+    key: string,
+    embedded?: EntityProperty,
+    others?: readonly string[],
+  ): EntityProperty {
+    const properties = propertiesOf(meta, embedded);
     const [name, ...below] = key.split('.');
     // MikroORM also accepts the name of a column, and a property of a subclass.
     const prop =
-      propertyNamed(members, name) ??
+      propertyNamed(properties, name) ??
       (embedded ? undefined : meta.root.props.find((one) => one.name === name || one.fieldNames?.includes(name)));
     const fits = below.length === 0 || prop?.kind === ReferenceKind.EMBEDDED;
-    if (!prop || !isStoredProperty(prop) || !fits) throw unknownPathPartError(this.#subject, key, members, others);
-    return below.length > 0 ? this.#find(meta, below.join('.'), prop) : prop;
+    if (!prop || !isStoredProperty(prop) || !fits) throw unknownPathPartError(this.#subject, key, properties, others);
+    return below.length > 0 ? this.#findProperty(meta, below.join('.'), prop) : prop;
   }
 
-  #property(meta: EntityMetadata, prop: EntityProperty, value: unknown): void {
+  #scanProperty(meta: EntityMetadata, prop: EntityProperty, value: unknown): void {
     this.props.set(meta, (this.props.get(meta) ?? new Set<EntityProperty>()).add(prop));
     if (isToOne(prop) || isToMany(prop)) {
       const [target] = relationTargetsOf(prop);
       if (needsJoin(prop, value)) this.joins.add(target);
       this.scan(target, value);
     } else if (prop.kind === ReferenceKind.EMBEDDED) this.scan(meta, value, prop);
-    else if (prop.customType instanceof JsonType) this.#value(value);
-    else this.#comparison(prop, value);
+    else if (prop.customType instanceof JsonType) this.#scanValue(value);
+    else this.#checkComparison(prop, value);
   }
 
-  #comparison(prop: EntityProperty, value: unknown): void {
+  #checkComparison(prop: EntityProperty, value: unknown): void {
     const keys = isPlainObject(value) ? Object.keys(value) : [];
     // A key without '$' is allowed for a custom type, whose value may be a plain object.
     const wrong = keys.find((key) => (key[0] === '$' ? !isOperator(key) && key !== '$flags' : !prop.customType));
-    this.#value(value);
+    this.#scanValue(value);
     if (wrong === undefined) return;
     const predicate = `has ${showValue(wrong)} under '${prop.name}', which is no operator. Use one such as $eq or $in.`;
     throw this.#subject.error('INVALID_OPTION', predicate, wrong);
   }
 
-  #value(value: unknown): void {
-    if (Array.isArray(value) || isPlainObject(value)) for (const item of Object.values(value)) this.#value(item);
+  #scanValue(value: unknown): void {
+    if (Array.isArray(value) || isPlainObject(value)) for (const item of Object.values(value)) this.#scanValue(item);
     else if (typeof value === 'object' && value !== null && !isRawFragment(value)) {
       this.hasSubquery ||= isQueryBuilder(value);
     }

@@ -50,7 +50,7 @@ export const primaryKeyTypes = (meta: EntityMetadata, platform: Platform) =>
 export const valueTypesAt = ({ end }: MeasurePath, platform: Platform) =>
   end.prop ? [new ScalarType(end.prop, platform)] : primaryKeyTypes(end.meta, platform);
 
-function checkPathEnd({ fn, subject }: MeasureDefinition, { text, end, valueTypes: [quantity] }: MeasureTerm): void {
+function checkPathEnd({ fn, subject }: MeasureDefinition, { text, end, valueTypes: [valueType] }: MeasureTerm): void {
   if (fn === 'count') return;
   const fail = (fault: string, remedy: string) =>
     subject.error('INVALID_OPTION', `takes the ${fn} of ${showValue(text)}, ${fault}. ${remedy}.`, text);
@@ -60,10 +60,10 @@ function checkPathEnd({ fn, subject }: MeasureDefinition, { text, end, valueType
   }
   if (!end.prop) throw fail('which is rows, not a property', `Name one of ${end.meta.className}'s, or use count`);
   const type = end.prop.runtimeType === 'boolean' ? 'boolean' : end.prop.columnTypes?.[0];
-  if ((fn === 'sum' || fn === 'avg') && !quantity.isSummable) {
+  if ((fn === 'sum' || fn === 'avg') && !valueType.isSummable) {
     throw fail(`whose type is ${type}`, 'Name a property that holds numbers, or write the measure as { sql }');
   }
-  if (quantity.kind === 'other') throw fail(`whose type, ${type}, has no order`, 'Write the measure as { sql }');
+  if (valueType.kind === 'other') throw fail(`whose type, ${type}, has no order`, 'Write the measure as { sql }');
 }
 
 const KINDS_BY_WIDTH: readonly ValueKind[] = ['integer', 'bigint', 'decimal', 'single', 'float'];
@@ -77,9 +77,11 @@ function commonResultType(
   terms: readonly MeasureTerm[],
 ): ScalarType | undefined {
   if (fn === 'sql' || (fn === 'count' && !distinct)) return undefined;
-  const typeOf = ({ end, valueTypes: [quantity] }: MeasureTerm) => {
+  const typeOf = ({ end, valueTypes: [valueType] }: MeasureTerm) => {
     if (!end.prop) return end.meta.root.class;
-    return quantity.userType?.constructor ?? (quantity.isSummable ? typeof quantity.readNumber('0') : quantity.kind);
+    return (
+      valueType.userType?.constructor ?? (valueType.isSummable ? typeof valueType.readNumber('0') : valueType.kind)
+    );
   };
   if (terms.length > 1 && new Set(terms.map(typeOf)).size > 1) {
     throw subject.error(
@@ -88,7 +90,7 @@ function commonResultType(
       paths,
     );
   }
-  const all = terms.map(({ valueTypes: quantities }) => quantities[0]);
+  const all = terms.map(({ valueTypes }) => valueTypes[0]);
   return fn === 'count' ? undefined : all.reduce((widest, one) => (widthOf(one) > widthOf(widest) ? one : widest));
 }
 
@@ -98,11 +100,13 @@ function resolveMeasure(
   pathOf: (text: string) => MeasurePath,
 ): Measure {
   const { where, subject } = definition;
-  const about = new ErrorSubject(subject.entity, `The 'where' of measure ${showValue(definition.name)}`);
+  const whereSubject = new ErrorSubject(subject.entity, `The 'where' of measure ${showValue(definition.name)}`);
   const terms = definition.paths.map(pathOf).map((path) => ({
     ...path,
     condition:
-      where && Reflect.ownKeys(where).length > 0 ? new MeasureCondition(path.route.rows, where, about) : undefined,
+      where && Reflect.ownKeys(where).length > 0
+        ? new MeasureCondition(path.route.rows, where, whereSubject)
+        : undefined,
     valueTypes: valueTypesAt(path, host.getPlatform()),
   }));
   for (const term of terms) checkPathEnd(definition, term);
@@ -119,8 +123,8 @@ export function checkPropertyIsFree(owner: EntityMetadata, { name, subject }: Me
     const remedy = "Give it another name, or declare the property with 'persist: false'";
     throw subject.error('INVALID_OPTION', `has the name of a stored property. ${remedy}.`, name);
   }
-  for (let above = owner.class.prototype; above; above = Object.getPrototypeOf(above)) {
-    const member = Object.getOwnPropertyDescriptor(above, name);
+  for (let prototype = owner.class.prototype; prototype; prototype = Object.getPrototypeOf(prototype)) {
+    const member = Object.getOwnPropertyDescriptor(prototype, name);
     if (!member || member.set || (!member.get && typeof member.value !== 'function')) continue;
     throw subject.error(
       'INVALID_OPTION',

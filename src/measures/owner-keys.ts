@@ -83,8 +83,8 @@ export class OwnerKeys {
     });
     const [only, second] = this.#codecs;
     this.exactCodec = !second && !only.defersToDatabase ? only : undefined;
-    const [{ userType: ownType, kind }] = this.keyTypes;
-    this.plainType = second || ownType ? undefined : PLAIN_TYPES[kind];
+    const [{ userType, kind }] = this.keyTypes;
+    this.plainType = second || userType ? undefined : PLAIN_TYPES[kind];
   }
 
   /**
@@ -137,8 +137,9 @@ export class OwnerKeys {
       values = this.#spec.toColumnValues(isEntity ? ownKey : given);
     } catch {}
     if (values) return values;
-    if (isEntity) throw this.#invalid(`is a ${this.meta.className} with no primary key. Flush it first`, owner);
-    throw this.#invalid(`is ${showValue(owner)}. ${this.#expected}`, owner);
+    if (isEntity)
+      throw this.#invalidOwnerError(`is a ${this.meta.className} with no primary key. Flush it first`, owner);
+    throw this.#invalidOwnerError(`is ${showValue(owner)}. ${this.#expected}`, owner);
   }
 
   /**
@@ -150,7 +151,7 @@ export class OwnerKeys {
     const unloaded = () => !helper(unwrapReference(owner)).isInitialized();
     if (actual.className === meta.className) return;
     if (sameFamily && (inherits(actual, meta) || (inherits(meta, actual) && unloaded()))) return;
-    throw this.#invalid(`is a ${actual.className}. ${this.#expected}`, owner);
+    throw this.#invalidOwnerError(`is a ${actual.className}. ${this.#expected}`, owner);
   }
 
   get #expected(): string {
@@ -159,7 +160,7 @@ export class OwnerKeys {
     return `Pass a ${className}, a Ref to one, or its key, ${key}`;
   }
 
-  #invalid(predicate: string, value: unknown): TypeError {
+  #invalidOwnerError(predicate: string, value: unknown): TypeError {
     return codedTypeError('INVALID_KEY', `An owner ${predicate}.`, { entity: this.meta.className, value });
   }
 }

@@ -11,7 +11,7 @@ import { MeasureValues } from './values.ts';
 
 export interface OwnerQuery {
   readonly source: MeasureSource;
-  readonly reading: StatementRunner;
+  readonly runner: StatementRunner;
   readonly criteria: SearchCriteria;
   readonly candidates: CandidateOwners;
 }
@@ -23,31 +23,31 @@ export type SelectedOwners = Map<OwnerId, { readonly primary: unknown; readonly 
  * Writes the `from` clause, with its `where`, of the owners that meet the criteria. The measures are joined to them.
  */
 async function joinMeasuresToOwners(
-  { source, reading, criteria, candidates }: OwnerQuery,
+  { source, runner, criteria, candidates }: OwnerQuery,
   measures: readonly Measure[],
   ordered: boolean,
 ) {
   const { meta } = source.owners;
   const { among, listed } = candidates;
-  const alias = reading.nextAlias();
-  const attachment = await source.attach(reading, measures, alias);
-  const written = criteria.withMeasureSql(attachment.measures);
+  const alias = runner.nextAlias();
+  const measureJoins = await source.attach(runner, measures, alias);
+  const written = criteria.withMeasureSql(measureJoins.measures);
   // Only listed owners get their rows added up, so one that has appeared since the list was made must be left out.
   const where = listed ? restrictToKeys(written.where, { [meta.primaryKeys[0]]: { $in: listed } }) : written.where;
   const ties = meta.primaryKeys.map((name) => ({ [name]: 'asc' }));
   const orderBy = ordered ? [...written.orderBy(), ...[meta.orderBy ?? []].flat(), ...ties] : undefined;
-  const selection = await buildFindSql(reading, meta, alias, { where, orderBy, filters: reading.filters });
+  const selection = await buildFindSql(runner, meta, alias, { where, orderBy, filters: runner.filters });
   const key = keyColumnsOf(meta).map(selection.column);
-  const from = sql`${selection.table}${attachment.joins(key, among)}${selection.rest}`;
-  return { selection, from, key, attached: attachment.measures };
+  const from = sql`${selection.table}${measureJoins.joins(key, among)}${selection.rest}`;
+  return { selection, from, key, attached: measureJoins.measures };
 }
 
-export async function countOwners(choosing: OwnerQuery): Promise<number> {
-  const { selection, from, key } = await joinMeasuresToOwners(choosing, [...choosing.criteria.measuresInWhere], false);
+export async function countOwners(query: OwnerQuery): Promise<number> {
+  const { selection, from, key } = await joinMeasuresToOwners(query, [...query.criteria.measuresInWhere], false);
   const list = new SelectList();
   for (const column of key) list.add(column);
   const rows = selection.repeatsRows ? sql`(select distinct ${list.toSql()} from ${from}) as fc_found` : from;
-  const [{ fc_count }] = await choosing.reading.run(sql`select count(*) as fc_count from ${rows}`);
+  const [{ fc_count }] = await query.runner.run(sql`select count(*) as fc_count from ${rows}`);
   return Number(fc_count);
 }
 
@@ -56,12 +56,12 @@ export async function countOwners(choosing: OwnerQuery): Promise<number> {
  * name. `page` is the statement's `limit` clause.
  */
 export async function selectOwners(
-  choosing: OwnerQuery,
+  query: OwnerQuery,
   measures: readonly Measure[],
   page: SqlFragment,
 ): Promise<SelectedOwners> {
-  const { owners } = choosing.source;
-  const { selection, from, key, attached } = await joinMeasuresToOwners(choosing, measures, true);
+  const { owners } = query.source;
+  const { selection, from, key, attached } = await joinMeasuresToOwners(query, measures, true);
   const order = selection.order as SqlFragment;
   const list = new SelectList();
   const keyNames = key.map((column, i) => list.add(owners.keyTypes[i].selectSql(column)));
@@ -71,16 +71,18 @@ export async function selectOwners(
   let statement = sql`select ${list.toSql()} from ${from} order by ${order}`;
   if (selection.repeatsRows) {
     // A join to a collection repeats owners. Keep the first row of each, in the same order.
-    const place = new SqlFragment(list.add(sql`row_number() over (order by ${order})`));
-    const turn = new SqlFragment(list.add(sql`row_number() over (partition by ${joinSql(key)} order by ${order})`));
-    statement = sql`select * from (select ${list.toSql()} from ${from}) as fc_found where ${turn} = 1 order by ${place}`;
+    const position = new SqlFragment(list.add(sql`row_number() over (order by ${order})`));
+    const occurrence = new SqlFragment(
+      list.add(sql`row_number() over (partition by ${joinSql(key)} order by ${order})`),
+    );
+    statement = sql`select * from (select ${list.toSql()} from ${from}) as fc_found where ${occurrence} = 1 order by ${position}`;
   }
-  const chosen: SelectedOwners = new Map();
-  for (const row of await choosing.reading.run(sql`${statement}${page}`)) {
+  const selected: SelectedOwners = new Map();
+  for (const row of await query.runner.run(sql`${statement}${page}`)) {
     const parts = keyNames.map((name, i) => owners.keyTypes[i].read(row[name]));
     const primary = primaryKeyFrom(owners.meta, parts.values());
     const cells = cellNames.map((names) => names.map((name) => row[name]));
-    chosen.set(owners.keyOf(primary).id, { primary, values: new MeasureValues(measures, cells) });
+    selected.set(owners.keyOf(primary).id, { primary, values: new MeasureValues(measures, cells) });
   }
-  return chosen;
+  return selected;
 }

@@ -50,16 +50,16 @@ export function propertiesOf(meta: EntityMetadata, embedded?: EntityProperty): P
   return Object.fromEntries(flattened.map(([name, prop]) => [name, meta.properties[prop.name] ?? prop]));
 }
 
-export const propertyNamed = (members: PropertiesByName, name: string) =>
-  Object.hasOwn(members, name) ? members[name] : undefined;
+export const propertyNamed = (properties: PropertiesByName, name: string) =>
+  Object.hasOwn(properties, name) ? properties[name] : undefined;
 
 export function unknownPathPartError(
   subject: ErrorSubject,
   given: string,
-  members: PropertiesByName,
+  properties: PropertiesByName,
   more: readonly string[] = [],
 ) {
-  const own = Object.entries(members).filter(
+  const own = Object.entries(properties).filter(
     ([name, prop]) => isStoredProperty(prop) && !(prop.embedded && name === prop.name),
   );
   const known = [...more, ...own.map(([name]) => name)];
@@ -78,9 +78,9 @@ function followPath(orm: HasMetadata, start: EntityMetadata, text: string, subje
       const predicate = `has the path ${showValue(text)}, but nothing lies past ${showValue(names[i - 1])}. End it there.`;
       throw subject.error('UNKNOWN_PROPERTY', predicate, text);
     }
-    const members = propertiesOf(meta, last);
-    last = propertyNamed(members, name);
-    if (!last || !isStoredProperty(last)) throw unknownPathPartError(subject, text, members);
+    const properties = propertiesOf(meta, last);
+    last = propertyNamed(properties, name);
+    if (!last || !isStoredProperty(last)) throw unknownPathPartError(subject, text, properties);
     if (!isToOne(last) && !isToMany(last)) continue;
     hops.push(...relationHops(orm, meta, last, subject));
     meta = hops[hops.length - 1].meta;

@@ -47,29 +47,29 @@ interface OpenBatch<Q, A> {
 export class ReadBatcher<Q, A> {
   readonly #open = new WeakMap<EntityManager, Set<OpenBatch<Q, A>>>();
   readonly #entities: readonly EntityMetadata[];
-  readonly #run: (reading: StatementRunner, questions: readonly Q[]) => Promise<readonly A[]>;
+  readonly #run: (runner: StatementRunner, requests: readonly Q[]) => Promise<readonly A[]>;
 
   constructor(
     entities: readonly EntityMetadata[],
-    run: (reading: StatementRunner, questions: readonly Q[]) => Promise<readonly A[]>,
+    run: (runner: StatementRunner, requests: readonly Q[]) => Promise<readonly A[]>,
   ) {
     this.#entities = entities;
     this.#run = run;
   }
 
-  async add(reading: StatementRunner, question: Q): Promise<A> {
-    const { em, transaction, schema } = reading;
-    const context = [transaction, schema, currentScope(), await filtersKey(reading, this.#entities)];
+  async add(runner: StatementRunner, request: Q): Promise<A> {
+    const { em, transaction, schema } = runner;
+    const context = [transaction, schema, currentScope(), await filtersKey(runner, this.#entities)];
     const open = this.#open.get(em) ?? new Set();
     this.#open.set(em, open);
     for (const batch of open)
-      if (batch.context.every((part, i) => part === context[i])) return batch.batcher.add(question);
-    const batcher = new TickBatcher<Q, A>((questions) => {
+      if (batch.context.every((part, i) => part === context[i])) return batch.batcher.add(request);
+    const batcher = new TickBatcher<Q, A>((requests) => {
       open.delete(batch);
-      return this.#run(reading, questions);
+      return this.#run(runner, requests);
     });
     const batch = { context, batcher };
     open.add(batch);
-    return batcher.add(question);
+    return batcher.add(request);
   }
 }

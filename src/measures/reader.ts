@@ -21,7 +21,7 @@ export interface MeasureCache {
   peek(em: EntityManager, id: OwnerId): MeasureValues | undefined;
   read(
     source: MeasureSource,
-    reading: StatementRunner,
+    runner: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]>;
@@ -33,38 +33,38 @@ export interface MeasureCache {
  */
 export class OrmMeasureReader {
   readonly #source: MeasureSource;
-  readonly #memory: MeasureCache | undefined;
-  readonly #all: readonly Measure[];
-  readonly #batches: ReadBatcher<OwnerKey, MeasureValues>;
+  readonly #cache: MeasureCache | undefined;
+  readonly #allMeasures: readonly Measure[];
+  readonly #batcher: ReadBatcher<OwnerKey, MeasureValues>;
 
-  constructor(source: MeasureSource, memory: MeasureCache | undefined) {
+  constructor(source: MeasureSource, cache: MeasureCache | undefined) {
     this.#source = source;
-    this.#memory = memory;
-    this.#all = [...source.measures.values()];
-    this.#batches = new ReadBatcher(source.entities, (reading, keys) => this.#read(reading, keys, this.#all));
+    this.#cache = cache;
+    this.#allMeasures = [...source.measures.values()];
+    this.#batcher = new ReadBatcher(source.entities, (runner, keys) => this.#read(runner, keys, this.#allMeasures));
   }
 
   /** The hot path of `get`: gives an owner's values if they are cached, and never waits. */
   peek(em: EntityManager, owner: unknown): RowData | undefined {
-    if (this.#memory === undefined) return undefined;
+    if (this.#cache === undefined) return undefined;
     const { owners } = this.#source;
     const id = owners.guessId(owner);
-    return id === undefined || owners.schemaOf(owner) !== undefined ? undefined : this.#kept(em, id)?.read();
+    return id === undefined || owners.schemaOf(owner) !== undefined ? undefined : this.#cachedValues(em, id)?.read();
   }
 
   async get(em: EntityManager, owner: unknown): Promise<RowData> {
     const { owners } = this.#source;
     const key = owners.keyOf(owner);
     const schema = em.schema ?? owners.schemaOf(owner);
-    const kept = schema === em.schema ? this.#kept(em, key.id) : undefined;
-    return (kept ?? (await this.#batches.add(new StatementRunner(em, { schema }), key))).read();
+    const cached = schema === em.schema ? this.#cachedValues(em, key.id) : undefined;
+    return (cached ?? (await this.#batcher.add(new StatementRunner(em, { schema }), key))).read();
   }
 
   async load(em: EntityManager, given: unknown, names: unknown): Promise<RowData[]> {
     const { owners } = this.#source;
-    const measures = this.#named(names);
+    const measures = this.#measuresNamed(names);
     const bySchema = new Map<string | undefined, { at: number[]; keys: OwnerKey[] }>();
-    for (const [i, owner] of this.#listOf(given).entries()) {
+    for (const [i, owner] of this.#ownerList(given).entries()) {
       const schema = em.schema ?? owners.schemaOf(owner);
       const group = bySchema.get(schema) ?? { at: [], keys: [] };
       bySchema.set(schema, group);
@@ -80,8 +80,8 @@ export class OrmMeasureReader {
   }
 
   async populate(em: EntityManager, given: unknown, names: unknown): Promise<unknown> {
-    const entities = Utils.isEntity(given, true) ? [given] : this.#listOf(given);
-    const targets = entities.map((entity) => this.#settable(entity));
+    const entities = Utils.isEntity(given, true) ? [given] : this.#ownerList(given);
+    const targets = entities.map((entity) => this.#writableEntity(entity));
     this.#setAll(em, targets, await this.load(em, targets, names));
     return Array.isArray(given) || entities[0] === given ? given : entities;
   }
@@ -109,60 +109,67 @@ export class OrmMeasureReader {
   }
 
   #search(em: EntityManager, where: unknown, options: unknown = {}): MeasureSearch {
-    if (!isRecord(options)) throw this.#wrong(`The options are ${showValue(options)}. Pass an object.`, options);
+    if (!isRecord(options))
+      throw this.#invalidArgumentError(`The options are ${showValue(options)}. Pass an object.`, options);
     return new MeasureSearch(this.#source, em, where ?? {}, options as SearchOptions);
   }
 
   /** Gives an owner's cached values, unless a query would first flush pending changes that may alter them. */
-  #kept(em: EntityManager, id: OwnerId): MeasureValues | undefined {
-    if (this.#memory === undefined || em.config.get('flushMode') === FlushMode.ALWAYS) return undefined;
+  #cachedValues(em: EntityManager, id: OwnerId): MeasureValues | undefined {
+    if (this.#cache === undefined || em.config.get('flushMode') === FlushMode.ALWAYS) return undefined;
     const unitOfWork = em.getUnitOfWork();
     for (const meta of this.#source.entities) if (unitOfWork.shouldAutoFlush(meta)) return undefined;
-    return this.#memory.peek(em, id);
+    return this.#cache.peek(em, id);
   }
 
   async #read(
-    reading: StatementRunner,
+    runner: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]> {
     const source = this.#source;
     const distinct = distinctOwnerKeys(keys);
-    await reading.flush(source.entities);
-    const found = await (this.#memory?.read(source, reading, distinct, measures) ??
-      source.read(reading, distinct, measures));
+    await runner.flush(source.entities);
+    const found = await (this.#cache?.read(source, runner, distinct, measures) ??
+      source.read(runner, distinct, measures));
     const byId = new Map(distinct.map(({ id }, i) => [id, found[i]]));
     return keys.map(({ id }) => byId.get(id) as MeasureValues);
   }
 
-  #named(names: unknown): readonly Measure[] {
-    if (names === undefined || names === null) return this.#all;
+  #measuresNamed(names: unknown): readonly Measure[] {
+    if (names === undefined || names === null) return this.#allMeasures;
     const { measures, owners } = this.#source;
     const listed = [names].flat();
     for (const name of listed.filter((one) => !measures.has(one as string))) {
       const message = `There is no measure ${showValue(name)}. ${suggestNames(name, [...measures.keys()])}`;
       throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: owners.meta.className, value: name });
     }
-    return this.#all.filter(({ name }) => listed.includes(name));
+    return this.#allMeasures.filter(({ name }) => listed.includes(name));
   }
 
-  #listOf(given: unknown): readonly unknown[] {
+  #ownerList(given: unknown): readonly unknown[] {
     if (typeof given === 'object' && given !== null && Symbol.iterator in given)
       return [...(given as Iterable<unknown>)];
-    throw this.#wrong(`The owners are ${showValue(given)}. Pass an array of them, or use get() for one.`, given);
+    throw this.#invalidArgumentError(
+      `The owners are ${showValue(given)}. Pass an array of them, or use get() for one.`,
+      given,
+    );
   }
 
-  #settable(given: unknown): EntityInstance {
+  #writableEntity(given: unknown): EntityInstance {
     const { className } = this.#source.owners.meta;
     if (!Utils.isEntity(given, true)) {
-      throw this.#wrong(`populate() got ${showValue(given)}. Pass entities, or use load() for keys.`, given);
+      throw this.#invalidArgumentError(
+        `populate() got ${showValue(given)}. Pass entities, or use load() for keys.`,
+        given,
+      );
     }
     if (!isSharedRow(unwrapReference(given))) return unwrapReference(given);
     const message = `populate() cannot change a shared row. Use load(), or load your own entity with em.find(${className}, ...).`;
     throw codedTypeError('READ_ONLY', message, { entity: className, value: given });
   }
 
-  #wrong(message: string, value: unknown): FinderCacheError {
+  #invalidArgumentError(message: string, value: unknown): FinderCacheError {
     return new FinderCacheError('INVALID_ARGUMENT', message, { entity: this.#source.owners.meta.className, value });
   }
 }
@@ -190,7 +197,7 @@ export function createMeasureReader(
     readers.set(em.getMetadata(), reader);
     return reader;
   };
-  const slowly = async (em: EntityManager, owner: unknown) => readerFor(em, 'get()').get(em, owner);
+  const getSlowly = async (em: EntityManager, owner: unknown) => readerFor(em, 'get()').get(em, owner);
   return {
     get(em: EntityManager, owner: unknown): Promise<RowData> {
       try {
@@ -199,7 +206,7 @@ export function createMeasureReader(
       } catch {
         // The slow path runs into the same error, and turns it into a rejection.
       }
-      return slowly(em, owner);
+      return getSlowly(em, owner);
     },
     load: async (em: EntityManager, owners: unknown, names?: unknown) =>
       readerFor(em, 'load()').load(em, owners, names),

@@ -76,11 +76,8 @@ function pivotHops(orm: HasMetadata, owner: EntityMetadata, prop: EntityProperty
   const unique = [pivot.primaryKeys, ...constraints].some((names) =>
     names.every((name) => name === near.name || name === far.name),
   );
-  const pair = unique ? undefined : [...propertyColumnsOf(near), ...propertyColumnsOf(far)];
-  return [
-    { ...inverseHop(owner, pivot, near), duplicablePair: pair },
-    forwardHop(far, relationTarget(orm, prop), prop),
-  ];
+  const duplicablePair = unique ? undefined : [...propertyColumnsOf(near), ...propertyColumnsOf(far)];
+  return [{ ...inverseHop(owner, pivot, near), duplicablePair }, forwardHop(far, relationTarget(orm, prop), prop)];
 }
 
 export function relationHops(

@@ -74,7 +74,7 @@ export class ScalarType {
   /** The property's custom type, unless it is one of MikroORM's. It may give a different value on each call. */
   readonly userType: Type<unknown, unknown> | undefined;
   readonly #platform: Platform;
-  readonly #sql: AggregateDialect;
+  readonly #dialect: AggregateDialect;
 
   constructor(prop: EntityProperty, platform: Platform) {
     this.prop = prop;
@@ -83,7 +83,7 @@ export class ScalarType {
     this.scale = this.kind === 'decimal' ? Number(declared) : 0;
     this.userType = prop.customType && !isBuiltInType(prop.customType) ? (prop.customType as never) : undefined;
     this.#platform = platform;
-    this.#sql = aggregationOf(platform);
+    this.#dialect = aggregationOf(platform);
   }
 
   get isSummable(): boolean {
@@ -92,8 +92,8 @@ export class ScalarType {
 
   /** Gives the column in the form in which SQL adds and compares it correctly. */
   comparableSql(column: SqlFragment): SqlFragment {
-    if (this.prop.fieldNameRaw) return this.#sql.fromJson(column, this.kind, this.scale);
-    return this.#sql.comparable(column, this.kind, storageZoneOf(this.#platform) === undefined);
+    if (this.prop.fieldNameRaw) return this.#dialect.fromJson(column, this.kind, this.scale);
+    return this.#dialect.comparable(column, this.kind, storageZoneOf(this.#platform) === undefined);
   }
 
   /** Wraps a value in the custom type's `convertToJSValueSQL`, if it has that. */
@@ -104,7 +104,7 @@ export class ScalarType {
 
   /** Gives the expression to select, so that the driver's result can be passed to `read`. */
   selectSql(value: SqlFragment): SqlFragment {
-    return this.#sql.unrounded(this.convertedSql(value), this.kind);
+    return this.#dialect.unrounded(this.convertedSql(value), this.kind);
   }
 
   /** Like `read`, for the text of a number that was computed in JavaScript. */
@@ -118,7 +118,7 @@ export class ScalarType {
     const { customType, runtimeType } = this.prop;
     let value = copyColumnValue(raw);
     if (runtimeType === 'boolean') value = !!value;
-    else if (runtimeType === 'Date' && !isNumericKind(this.kind)) value = this.#date(value);
+    else if (runtimeType === 'Date' && !isNumericKind(this.kind)) value = this.#readDate(value);
     else if (!customType && runtimeType === 'number' && isNumericKind(this.kind)) value = Number(value);
     return customType ? customType.convertToJSValue(value, this.#platform) : value;
   }
@@ -145,18 +145,18 @@ export class ScalarType {
     if (isNumericKind(this.kind)) return numberLiteral(value);
     if (this.kind === 'boolean')
       return /^(?:true|false)$/.test(String(value)) ? new SqlFragment(String(value)) : undefined;
-    if (this.kind === 'timestamp') return this.#moment(value);
+    if (this.kind === 'timestamp') return this.#timestampLiteral(value);
     if (typeof value !== 'object') return sqlParam(String(value));
     return value instanceof Date || value instanceof Uint8Array ? sqlParam(value) : undefined;
   }
 
-  #moment(value: unknown): SqlFragment | undefined {
+  #timestampLiteral(value: unknown): SqlFragment | undefined {
     const date = value instanceof Date || typeof value === 'string' ? new Date(value) : undefined;
     if (!date || Number.isNaN(date.getTime())) return undefined;
-    return this.prop.fieldNameRaw ? sqlParam(date.toISOString()) : this.#sql.dateParam(date);
+    return this.prop.fieldNameRaw ? sqlParam(date.toISOString()) : this.#dialect.dateParam(date);
   }
 
-  #date(value: unknown): unknown {
+  #readDate(value: unknown): unknown {
     if (value instanceof Date) return value;
     if (typeof value !== 'string') return this.#platform.parseDate(Number(value));
     const zoned = value.includes('+') || value.lastIndexOf('-') > 10 || value.endsWith('Z');

@@ -48,7 +48,7 @@ export class SearchCriteria {
     this.#source = source;
     this.#where = Array.isArray(where) && where.some((one) => this.#namesMeasure(one)) ? { $or: where } : where;
     this.#checkWhere(this.#where);
-    this.plainWhere = this.#plain(this.#where);
+    this.plainWhere = this.#withoutMeasures(this.#where);
     this.#order = [orderBy ?? []].flat().flatMap((one) => this.#checkOrder(one));
     this.plainOrder = this.#order.filter((one) => !this.#namesMeasure(one));
     for (const measure of this.measures) {
@@ -129,11 +129,11 @@ export class SearchCriteria {
     }
   }
 
-  #plain(node: unknown): unknown {
+  #withoutMeasures(node: unknown): unknown {
     if (!this.#namesMeasure(node)) return node;
     const entries = this.#entries(node as CriteriaNode).flatMap(([key, value]): NodeEntry[] => {
       if (!this.#namesMeasure({ [key]: value })) return [[key, value]];
-      return key === '$and' ? [[key, (value as unknown[]).map((one) => this.#plain(one))]] : [];
+      return key === '$and' ? [[key, (value as unknown[]).map((one) => this.#withoutMeasures(one))]] : [];
     });
     return conditionPart(node as CriteriaNode, entries);
   }

@@ -35,67 +35,65 @@ const flattenKeyPart = (part: unknown) => (Array.isArray(part) ? part.flat(Infin
  */
 export class MeasureSearch {
   readonly #source: MeasureSource;
-  readonly #all: readonly Measure[];
-  readonly #reading: StatementRunner;
+  readonly #allMeasures: readonly Measure[];
+  readonly #runner: StatementRunner;
   readonly #criteria: SearchCriteria;
   readonly #where: unknown;
   readonly #options: SearchOptions;
   readonly #page: SqlFragment;
-  #choosing: OwnerQuery | undefined = undefined;
+  #ownerQuery: OwnerQuery | undefined = undefined;
 
   constructor(source: MeasureSource, em: EntityManager, given: unknown, options: SearchOptions) {
     const where = copyCondition(given);
     if (em.config.get('ignoreUndefinedInQuery') && isObject(where)) Utils.dropUndefinedProperties(where);
     this.#source = source;
-    this.#all = [...source.measures.values()];
-    this.#reading = new StatementRunner(em, options);
+    this.#allMeasures = [...source.measures.values()];
+    this.#runner = new StatementRunner(em, options);
     this.#criteria = new SearchCriteria(source, where, options.orderBy);
     this.#where = where;
     this.#options = options;
-    this.#page = this.#pageOf(options);
-    const unfollowed = UNSUPPORTED_OPTIONS.find(
+    this.#page = this.#limitClauseOf(options);
+    const unsupported = UNSUPPORTED_OPTIONS.find(
       (name) => options[name] !== undefined && this.#criteria.measures.size > 0,
     );
-    if (unfollowed) {
-      const message = `Option '${unfollowed}' cannot be used with a measure in the condition or the order. Leave it out; page with 'limit' and 'offset'.`;
-      throw new FinderCacheError('UNSUPPORTED', message, { entity: source.owners.meta.className, value: unfollowed });
+    if (unsupported) {
+      const message = `Option '${unsupported}' cannot be used with a measure in the condition or the order. Leave it out; page with 'limit' and 'offset'.`;
+      throw new FinderCacheError('UNSUPPORTED', message, { entity: source.owners.meta.className, value: unsupported });
     }
   }
 
   /** Gives the entities that are found, and all the values of each. */
   async find(): Promise<[entities: EntityInstance[], values: RowData[]]> {
     const { owners } = this.#source;
-    const { plainWhere, measures, measuresInWhere: tested } = this.#criteria;
+    const { plainWhere, measures, measuresInWhere } = this.#criteria;
     await this.#flush();
     // If the condition lists the owners' keys, their values can be read while MikroORM loads the entities.
-    const settled = tested.size === 0 && !this.#page.text && !this.#reading.transaction;
+    const settled = measuresInWhere.size === 0 && !this.#page.text && !this.#runner.transaction;
     const named = settled ? ownerKeysNamedBy(owners, plainWhere) : undefined;
-    return measures.size > 0 ? this.#findByMeasures(named !== undefined) : this.#findPlainly(named ?? []);
+    return measures.size > 0 ? this.#findByMeasures(named !== undefined) : this.#findByProperties(named ?? []);
   }
 
   async count(): Promise<number> {
     if (this.#criteria.measuresInWhere.size > 0)
-      return this.#flush().then(async () => countOwners(await this.#choose()));
+      return this.#flush().then(async () => countOwners(await this.#prepareOwnerQuery()));
     const { orderBy: _order, limit: _limit, offset: _offset, ...options } = this.#options;
-    return this.#reading.em.count(
-      this.#source.owners.meta.class,
-      copyCondition(this.#where) as never,
-      options as never,
-    );
+    return this.#runner.em.count(this.#source.owners.meta.class, copyCondition(this.#where) as never, options as never);
   }
 
   /**
    * Finds where no measure is named. The values of `named` are read during `em.find`, and those of any others after it.
    */
-  async #findPlainly(named: readonly OwnerKey[]): Promise<[EntityInstance[], RowData[]]> {
+  async #findByProperties(named: readonly OwnerKey[]): Promise<[EntityInstance[], RowData[]]> {
     const [early, entities] = await Promise.all([
-      this.#read(named, this.#all),
-      named.length > 0 ? this.#loadMeanwhile(this.#where, this.#options) : this.#load(this.#where, this.#options),
+      this.#readValues(named, this.#allMeasures),
+      named.length > 0
+        ? this.#loadMeanwhile(this.#where, this.#options)
+        : this.#loadEntities(this.#where, this.#options),
     ]);
     const keys = entities.map((entity) => this.#source.owners.keyOf(entity));
-    const late = await this.#read(
+    const late = await this.#readValues(
       keys.filter(({ id }) => !early.has(id)),
-      this.#all,
+      this.#allMeasures,
     );
     return [entities, keys.map(({ id }) => ((early.get(id) ?? late.get(id)) as MeasureValues).read())];
   }
@@ -104,83 +102,83 @@ export class MeasureSearch {
   async #findByMeasures(isSettled: boolean): Promise<[EntityInstance[], RowData[]]> {
     const { owners } = this.#source;
     const { plainWhere, plainOrder, measures } = this.#criteria;
-    const choosing = await this.#choose();
-    const few = (choosing.candidates.listed?.length ?? Infinity) <= FEW_OWNERS;
-    const first = this.#all.filter((measure) => few || measures.has(measure));
+    const query = await this.#prepareOwnerQuery();
+    const few = (query.candidates.listed?.length ?? Infinity) <= FEW_OWNERS;
+    const first = this.#allMeasures.filter((measure) => few || measures.has(measure));
     const options = { ...this.#options, orderBy: plainOrder, limit: undefined, offset: undefined };
-    const [chosen, early] = await Promise.all([
-      selectOwners(choosing, first, this.#page),
+    const [selected, early] = await Promise.all([
+      selectOwners(query, first, this.#page),
       isSettled && this.#loadMeanwhile(plainWhere, options),
     ]);
     const loaded = new Map(
-      (early || (await this.#loadChosen(chosen, options))).map((entity) => [owners.keyOf(entity).id, entity]),
+      (early || (await this.#loadSelected(selected, options))).map((entity) => [owners.keyOf(entity).id, entity]),
     );
     // An owner that has been deleted between the two statements, or no longer meets the condition, is left out.
-    const entities = [...chosen.keys()].map((id) => loaded.get(id)).filter((entity) => entity !== undefined);
+    const entities = [...selected.keys()].map((id) => loaded.get(id)).filter((entity) => entity !== undefined);
     const keys = entities.map((entity) => owners.keyOf(entity));
-    const rest = await this.#read(
+    const rest = await this.#readValues(
       keys,
-      this.#all.filter((measure) => !first.includes(measure)),
+      this.#allMeasures.filter((measure) => !first.includes(measure)),
     );
-    const inOrder = Object.fromEntries(this.#all.map(({ name }) => [name, null]));
+    const inOrder = Object.fromEntries(this.#allMeasures.map(({ name }) => [name, null]));
     return [
       entities,
-      keys.map(({ id }) => ({ ...inOrder, ...rest.get(id)?.read(), ...chosen.get(id)?.values.read() })),
+      keys.map(({ id }) => ({ ...inOrder, ...rest.get(id)?.read(), ...selected.get(id)?.values.read() })),
     ];
   }
 
   #flush(): Promise<void> {
-    return this.#reading.flush([this.#source.owners.meta, ...this.#source.entities]);
+    return this.#runner.flush([this.#source.owners.meta, ...this.#source.entities]);
   }
 
-  async #choose(): Promise<OwnerQuery> {
-    const [source, reading, criteria] = [this.#source, this.#reading, this.#criteria];
-    this.#choosing ??= {
+  async #prepareOwnerQuery(): Promise<OwnerQuery> {
+    const [source, runner, criteria] = [this.#source, this.#runner, this.#criteria];
+    this.#ownerQuery ??= {
       source,
-      reading,
+      runner,
       criteria,
-      candidates: await findCandidateOwners(reading, source.owners, criteria.plainWhere),
+      candidates: await findCandidateOwners(runner, source.owners, criteria.plainWhere),
     };
-    return this.#choosing;
+    return this.#ownerQuery;
   }
 
-  async #read(keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Map<OwnerId, MeasureValues>> {
-    const found = await this.#source.read(this.#reading, keys, measures);
+  async #readValues(keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<Map<OwnerId, MeasureValues>> {
+    const found = await this.#source.read(this.#runner, keys, measures);
     return new Map(keys.map(({ id }, i) => [id, found[i]]));
   }
 
-  #load(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
+  #loadEntities(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
     const own = options.orderBy ? { ...options, orderBy: copyCondition(options.orderBy) } : { ...options };
-    return this.#reading.em.find(this.#source.owners.meta.class, copyCondition(where) as never, own as never) as never;
+    return this.#runner.em.find(this.#source.owners.meta.class, copyCondition(where) as never, own as never) as never;
   }
 
   /**
    * Loads the entities in the next turn of the event loop, so that the slower statement of the measures is sent first.
    */
   #loadMeanwhile(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
-    return nextTurn().then(() => this.#load(where, options));
+    return nextTurn().then(() => this.#loadEntities(where, options));
   }
 
-  async #loadChosen(chosen: SelectedOwners, options: SearchOptions): Promise<EntityInstance[]> {
-    const { meta, keyTypes: quantities } = this.#source.owners;
+  async #loadSelected(selected: SelectedOwners, options: SearchOptions): Promise<EntityInstance[]> {
+    const { meta, keyTypes } = this.#source.owners;
     const names = meta.primaryKeys;
-    const keys = [...chosen.values()].map(({ primary }) => primary);
+    const keys = [...selected.values()].map(({ primary }) => primary);
     const conditionFor = (key: unknown) =>
       Object.fromEntries(
         names.map((name, i) => [name, flattenKeyPart(names.length > 1 ? (key as unknown[])[i] : key)]),
       );
     // Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000.
-    const size = quantities.length > 1 ? 500 : 10_000;
+    const size = keyTypes.length > 1 ? 500 : 10_000;
     const slices: EntityInstance[][] = [];
     for (let from = 0; from < keys.length; from += size) {
       const slice = keys.slice(from, from + size);
-      const among = quantities.length > 1 ? { $or: slice.map(conditionFor) } : { [names[0]]: { $in: slice } };
-      slices.push(await this.#load(restrictToKeys(this.#criteria.plainWhere, among), options));
+      const among = keyTypes.length > 1 ? { $or: slice.map(conditionFor) } : { [names[0]]: { $in: slice } };
+      slices.push(await this.#loadEntities(restrictToKeys(this.#criteria.plainWhere, among), options));
     }
     return slices.flat();
   }
 
-  #pageOf(options: SearchOptions): SqlFragment {
+  #limitClauseOf(options: SearchOptions): SqlFragment {
     const [limit, offset] = ['limit', 'offset'].map((name) => {
       const value = options[name] ?? undefined;
       if (value === undefined || (typeof value !== 'object' && /^\d{1,15}$/.test(String(value)))) return value;

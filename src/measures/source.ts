@@ -36,9 +36,9 @@ export interface MeasureSource {
   /** The entities whose unflushed changes can alter a value. */
   readonly entities: readonly EntityMetadata[];
   /** Reads the values of each of `keys`, in order. No key may be given twice. */
-  read(reading: StatementRunner, keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<MeasureValues[]>;
+  read(runner: StatementRunner, keys: readonly OwnerKey[], measures: readonly Measure[]): Promise<MeasureValues[]>;
   /** Prepares the measures for a query of the owners, in which their table has `alias`. */
-  attach(reading: StatementRunner, measures: readonly Measure[], alias: string): Promise<MeasureJoins>;
+  attach(runner: StatementRunner, measures: readonly Measure[], alias: string): Promise<MeasureJoins>;
   /** Sets a value on an entity if its property is a stored one. Otherwise it returns false, and the reader sets it. */
   assign?(em: EntityManager, entity: EntityInstance, name: string, value: unknown): boolean;
 }

@@ -29,26 +29,26 @@ function totalOf(cells: MeasureCells, { kind, scale }: ScalarType): ExactDecimal
 
 const textOf = (total: ExactDecimal | number) => (typeof total === 'number' ? String(total) : decimalText(total));
 
-function sumOf(cells: MeasureCells, { subject }: Measure, quantity: ScalarType): unknown {
-  const { kind } = quantity;
-  const text = textOf(totalOf(cells, quantity));
-  const value = quantity.readNumber(text);
+function sumOf(cells: MeasureCells, { subject }: Measure, type: ScalarType): unknown {
+  const { kind } = type;
+  const text = textOf(totalOf(cells, type));
+  const value = type.readNumber(text);
   const rounded = kind === 'integer' || (kind === 'bigint' && typeof value === 'number');
   if (!rounded || Math.abs(Number(text)) <= Number.MAX_SAFE_INTEGER) return value;
-  const predicate = `adds up to about ${text}, which a number cannot hold exactly. Map ${showValue(quantity.prop.name)} as a bigint or a decimal.`;
+  const predicate = `adds up to about ${text}, which a number cannot hold exactly. Map ${showValue(type.prop.name)} as a bigint or a decimal.`;
   throw subject.error('UNSUPPORTED', predicate, text);
 }
 
 /** An average is given as text if the property's own values are text, as a decimal's are. */
-export const averagesAsText = (quantity: ScalarType) => typeof quantity.readNumber('0') === 'string';
+export const averagesAsText = (type: ScalarType) => typeof type.readNumber('0') === 'string';
 
-function averageOf([sum, count]: MeasureCells, quantity: ScalarType): number | string {
-  const total = totalOf([sum], quantity);
-  if (!averagesAsText(quantity)) return Number(textOf(total)) / Number(count);
+function averageOf([sum, count]: MeasureCells, type: ScalarType): number | string {
+  const total = totalOf([sum], type);
+  if (!averagesAsText(type)) return Number(textOf(total)) / Number(count);
   return textOf(
     typeof total === 'number'
       ? total / Number(count)
-      : divideDecimal(total, BigInt(count as string), quantity.scale + AVERAGE_PLACES, quantity.scale),
+      : divideDecimal(total, BigInt(count as string), type.scale + AVERAGE_PLACES, type.scale),
   );
 }
 
@@ -60,16 +60,16 @@ function derivedResult({ from, compute }: MeasureDerivation, cells: MeasureCells
 function resultOf(measure: Measure, all: MeasureCells): unknown {
   if (measure.derivation) return derivedResult(measure.derivation, all);
   const { fn, default: fallback } = measure;
-  const quantity = measure.resultType as ScalarType;
+  const type = measure.resultType as ScalarType;
   const cells = all.filter((cell) => cell !== null && cell !== undefined);
   const count = fn === 'count' ? cells.reduce(addCell, 0) : undefined;
   const isEmpty = count === 0 || cells.length < (fn === 'avg' ? 2 : 1);
   if (isEmpty && fallback !== undefined) return copyValue(fallback);
   if (fn === 'count') return exactCount(measure, count as number);
-  if (fn === 'sum') return sumOf(isEmpty ? [0] : cells, measure, quantity);
+  if (fn === 'sum') return sumOf(isEmpty ? [0] : cells, measure, type);
   if (isEmpty) return null;
-  if (fn === 'avg') return averageOf(cells, quantity);
-  return fn === 'sql' ? copyColumnValue(cells[0]) : quantity.read(cells[0]);
+  if (fn === 'avg') return averageOf(cells, type);
+  return fn === 'sql' ? copyColumnValue(cells[0]) : type.read(cells[0]);
 }
 
 function exactCount({ subject }: Measure, count: number): number {
@@ -86,20 +86,20 @@ const addCell = (sum: number, cell: unknown) => sum + Number(cell);
 export class MeasureValues {
   /** The primitive values, which all reads share. The others have a null here, which keeps the order of the names. */
   readonly #shared: Record<string, unknown> = {};
-  readonly #anew: (readonly [name: string, make: () => unknown])[] = [];
+  readonly #factories: (readonly [name: string, make: () => unknown])[] = [];
 
   constructor(measures: readonly Measure[], cells: readonly MeasureCells[]) {
     for (const [i, measure] of measures.entries()) {
       const value = valueOrFactory(measure, cells[i]);
       this.#shared[measure.name] = typeof value === 'function' ? null : value;
-      if (typeof value === 'function') this.#anew.push([measure.name, value as () => unknown]);
+      if (typeof value === 'function') this.#factories.push([measure.name, value as () => unknown]);
     }
   }
 
   read(): Record<string, unknown> {
     const values = { ...this.#shared };
-    const anew = this.#anew;
-    for (let i = 0; i < anew.length; i++) values[anew[i][0]] = anew[i][1]();
+    const factories = this.#factories;
+    for (let i = 0; i < factories.length; i++) values[factories[i][0]] = factories[i][1]();
     return values;
   }
 }
@@ -109,15 +109,15 @@ export class MeasureValues {
  * the same way, so that only those who read this owner get it.
  */
 function valueOrFactory(measure: Measure, cells: MeasureCells): unknown {
-  const again = () => resultOf(measure, cells);
+  const compute = () => resultOf(measure, cells);
   // The application's code may give a different value each time, for example by the request's locale.
-  if (measure.resultType?.userType || measure.derivation) return again;
+  if (measure.resultType?.userType || measure.derivation) return compute;
   try {
-    const value = again();
+    const value = compute();
     if (value instanceof Date) return dateMaker(value.getTime());
-    return typeof value === 'object' && value !== null ? again : value;
+    return typeof value === 'object' && value !== null ? compute : value;
   } catch {
-    return again;
+    return compute;
   }
 }
 

@@ -72,22 +72,22 @@ export class AggregateCache implements MeasureCache {
 
   async read(
     source: MeasureSource,
-    reading: StatementRunner,
+    runner: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]> {
-    const { em, schema } = reading;
+    const { em, schema } = runner;
     const own =
       schema === em.schema ? em : em.fork({ schema, keepTransactionContext: true, disableContextResolution: true });
     const caller = this.#derived.resolveCaller(own);
-    if (keys.length === 0 || measures.length === 0) return source.read(reading, keys, measures);
-    return caller.cached.reads.track(this.#read(caller, source, reading, keys, measures));
+    if (keys.length === 0 || measures.length === 0) return source.read(runner, keys, measures);
+    return caller.cached.reads.track(this.#read(caller, source, runner, keys, measures));
   }
 
   async #read(
     caller: FunctionCaller<MeasureValues>,
     source: MeasureSource,
-    reading: StatementRunner,
+    runner: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]> {
@@ -113,6 +113,6 @@ export class AggregateCache implements MeasureCache {
     const values = keys.map((_, i) => found[i]?.read() as MeasureValues);
     const missing = [...values.keys()].filter((i) => !values[i]);
     const unread = missing.map((i) => keys[i]);
-    return assignAt(values, missing, await source.read(reading, unread, measures));
+    return assignAt(values, missing, await source.read(runner, unread, measures));
   }
 }

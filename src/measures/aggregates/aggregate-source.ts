@@ -36,7 +36,7 @@ export class AggregateSource implements MeasureSource {
   readonly owners: OwnerKeys;
   readonly measures: ReadonlyMap<string, Measure>;
   readonly entities: readonly EntityMetadata[];
-  readonly #database: AggregateDialect;
+  readonly #dialect: AggregateDialect;
 
   constructor(host: MeasureHost, meta: EntityMetadata, definitions: readonly MeasureDefinition[]) {
     for (const definition of definitions) checkPropertyIsFree(meta, definition);
@@ -47,27 +47,29 @@ export class AggregateSource implements MeasureSource {
     this.owners = new OwnerKeys(meta, host.getPlatform());
     this.measures = new Map(measures.map((measure) => [measure.name, measure]));
     this.entities = unique([...terms.flatMap(entitiesOnPath), ...(flushesPivot ? [meta] : [])]);
-    this.#database = aggregationOf(host.getPlatform());
+    this.#dialect = aggregationOf(host.getPlatform());
   }
 
   async read(
-    reading: StatementRunner,
+    runner: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]> {
     const possible = keys.filter(({ values }) => values !== undefined);
-    const statements = possible.length > 0 ? await groupedStatementsFor(reading, measures) : [];
+    const statements = possible.length > 0 ? await groupedStatementsFor(runner, measures) : [];
     const results: Map<OwnerKey, RowData>[] = [];
-    for (const statement of statements) results.push(await this.#run(reading, statement, possible));
-    const places = measures.map((measure) => measureColumnsIn(statements, measure));
+    for (const statement of statements) results.push(await this.#run(runner, statement, possible));
+    const columnsByMeasure = measures.map((measure) => measureColumnsIn(statements, measure));
     const cellsOf = (key: OwnerKey) =>
-      places.map((parts) => parts.flatMap(({ at, cells }) => cells.map((name) => results[at].get(key)?.[name])));
+      columnsByMeasure.map((parts) =>
+        parts.flatMap(({ at, cells }) => cells.map((name) => results[at].get(key)?.[name])),
+      );
     return keys.map((key) => new MeasureValues(measures, cellsOf(key)));
   }
 
-  async attach(reading: StatementRunner, measures: readonly Measure[]): Promise<MeasureJoins> {
-    const statements = await groupedStatementsFor(reading, measures, { comparing: true });
-    const aliases = statements.map(() => reading.nextAlias());
+  async attach(runner: StatementRunner, measures: readonly Measure[]): Promise<MeasureJoins> {
+    const statements = await groupedStatementsFor(runner, measures, { comparing: true });
+    const aliases = statements.map(() => runner.nextAlias());
     const attached = (measure: Measure): MeasureSql => {
       const parts = measureColumnsIn(statements, measure);
       const cells = parts.flatMap(({ at, cells: names }) => names.map((name) => selectedColumn(aliases[at], name)));
@@ -75,7 +77,7 @@ export class AggregateSource implements MeasureSource {
       const some = sql`(${joinSql(notNullTests(values), ' or ')})`;
       if (measure.fn !== 'count' && measure.fn !== 'sum') return { cells, value: values[0], present: some };
       const zeroed = values.map((value) => sql`coalesce(${value}, 0)`);
-      const value = this.#database.addSums(zeroed, measure.resultType?.kind ?? 'integer');
+      const value = this.#dialect.addSums(zeroed, measure.resultType?.kind ?? 'integer');
       return { cells, value, present: measure.fn === 'count' ? sql`${value} > 0` : some };
     };
     return {
@@ -99,32 +101,32 @@ export class AggregateSource implements MeasureSource {
 
   /** Runs a statement for these owners, in slices. An owner with no rows to measure is missing from the result. */
   async #run(
-    reading: StatementRunner,
+    runner: StatementRunner,
     statement: GroupedStatement,
     keys: readonly OwnerKey[],
   ): Promise<Map<OwnerKey, RowData>> {
-    const { exactCodec: exact, keyTypes: quantities } = this.owners;
-    const fitting = Math.floor(MAX_PARAMETERS / (quantities.length * statement.rows.length));
-    const size = exact ? fitting : Math.min(fitting, this.#database.maxKeyListRows);
+    const { exactCodec, keyTypes } = this.owners;
+    const fitting = Math.floor(MAX_PARAMETERS / (keyTypes.length * statement.rows.length));
+    const size = exactCodec ? fitting : Math.min(fitting, this.#dialect.maxKeyListRows);
     const found = new Map<OwnerKey, RowData>();
     for (let from = 0; from < keys.length; from += size) {
       const slice = keys.slice(from, from + size);
       const literals = slice.map(({ values }) => this.owners.literals(values as unknown[]));
       const groupings = statement.rows.map((rows) =>
-        exact ? this.#among(rows, literals) : this.#beside(reading, rows, literals),
+        exactCodec ? this.#groupByKey(rows, literals) : this.#groupByListPosition(runner, rows, literals),
       );
-      const byGroup = new Map(slice.map((key, i) => [exact ? key.values?.[0] : i, key]));
-      for (const row of await reading.run(statement.write(groupings))) {
+      const byGroup = new Map(slice.map((key, i) => [exactCodec ? key.values?.[0] : i, key]));
+      for (const row of await runner.run(statement.write(groupings))) {
         const group = row[groupColumnName(0)];
-        found.set(byGroup.get(exact ? exact.cast(group) : Number(group)) as OwnerKey, row);
+        found.set(byGroup.get(exactCodec ? exactCodec.cast(group) : Number(group)) as OwnerKey, row);
       }
     }
     return found;
   }
 
   /** Groups by the key's column, for a key whose values can be matched to the owners in memory. */
-  #among({ ownerKey: [column] }: RouteRows, literals: readonly SqlFragment[][]): StatementGrouping {
-    const by = [this.#database.unrounded(column, this.owners.keyTypes[0].kind === 'uuid' ? 'uuid' : 'bigint')];
+  #groupByKey({ ownerKey: [column] }: RouteRows, literals: readonly SqlFragment[][]): StatementGrouping {
+    const by = [this.#dialect.unrounded(column, this.owners.keyTypes[0].kind === 'uuid' ? 'uuid' : 'bigint')];
     return { by, test: sql`${column} in (${joinSql(literals.flat())})` };
   }
 
@@ -132,18 +134,18 @@ export class AggregateSource implements MeasureSource {
    * Joins a numbered list of the keys, and groups by the number. This is for keys of which only the database knows
    * which spellings are equal.
    */
-  #beside(
-    reading: StatementRunner,
+  #groupByListPosition(
+    runner: StatementRunner,
     { ownerKey: key, first }: RouteRows,
     literals: readonly SqlFragment[][],
   ): StatementGrouping {
-    const alias = reading.nextAlias();
+    const alias = runner.nextAlias();
     const rows = literals.map((values, i) => joinSql([sql`${i}`, ...values]));
     const on = pairwiseEqual(
       key,
       key.map((_, i) => selectedColumn(alias, keyListColumnName(i + 1))),
     );
-    const list = this.#database.keyListTable(rows, key, first.toSql());
+    const list = this.#dialect.keyListTable(rows, key, first.toSql());
     return {
       by: [selectedColumn(alias, keyListColumnName(0))],
       leadingTable: sql`(${list}) as ${new SqlFragment(alias)}`,

@@ -42,10 +42,10 @@ export function aggregates<E extends EntityHandle, const M>(
   const name = entityLabel(entity);
   const definitions = defineMeasures(measures, 'aggregates()', name, { perOwner: true });
   const { cache } = checkOptions('aggregates()', options, RULES, name);
-  const memory = cache ? new AggregateCache(entity, name, definitions, cache === true ? {} : cache) : undefined;
+  const valueCache = cache ? new AggregateCache(entity, name, definitions, cache === true ? {} : cache) : undefined;
   return createMeasureReader(
     entity,
     'aggregates()',
-    (em, meta) => new OrmMeasureReader(new AggregateSource(em, meta, definitions), memory),
+    (em, meta) => new OrmMeasureReader(new AggregateSource(em, meta, definitions), valueCache),
   ) as never;
 }

@@ -40,7 +40,7 @@ interface CalculationOptions extends StatementRunnerOptions {
 
 /** Writes and runs the query of one `calculate` call. The constructor checks the options, before any SQL is sent. */
 class CalculationQuery {
-  readonly #reading: StatementRunner;
+  readonly #runner: StatementRunner;
   readonly #meta: EntityMetadata;
   readonly #where: object | undefined;
   readonly #measures: readonly Measure[];
@@ -53,7 +53,7 @@ class CalculationQuery {
       meta,
       options.where,
     );
-    this.#reading = new StatementRunner(em, options);
+    this.#runner = new StatementRunner(em, options);
     this.#meta = meta;
     this.#where = options.where;
     this.#measures = definitions.map((definition) => resolveRowMeasure(em, meta, definition));
@@ -69,40 +69,40 @@ class CalculationQuery {
 
   async run(): Promise<RowData[]> {
     const groups = this.#groups;
-    await this.#reading.flush(this.#entities);
-    const whole = groups.length > 0 ? { id: '', hops: [], rows: this.#meta } : undefined;
-    const statements = await groupedStatementsFor(this.#reading, this.#measures, {
+    await this.#runner.flush(this.#entities);
+    const allRows = groups.length > 0 ? { id: '', hops: [], rows: this.#meta } : undefined;
+    const statements = await groupedStatementsFor(this.#runner, this.#measures, {
       baseWhere: this.#where,
-      allRows: whole,
+      allRows,
     });
-    let lines = await this.#ask(statements, false);
+    let results = await this.#fetch(statements, false);
     // To keep the statement short, it lists time zone offsets only for the usual years, unless a row turns out to lie
     // outside them.
-    if (lines.some(({ groupKeys: places }) => places.some(({ rank }) => rank === OUTSIDE_USUAL_YEARS)))
-      lines = await this.#ask(statements, true);
-    if (this.#fills)
-      lines = fillEmptyPeriods(
+    if (results.some(({ groupKeys }) => groupKeys.some(({ rank }) => rank === OUTSIDE_USUAL_YEARS)))
+      results = await this.#fetch(statements, true);
+    if (this.#fillsGaps)
+      results = fillEmptyPeriods(
         groups,
-        lines,
+        results,
         new MeasureValues(
           this.#measures,
           this.#measures.map(() => []),
         ),
       );
-    return lines.map(({ groupKeys: places, values }) => ({
-      ...Object.fromEntries(groups.map((group, i) => [group.name, readGroupValue(group, places[i].cells)])),
+    return results.map(({ groupKeys, values }) => ({
+      ...Object.fromEntries(groups.map((group, i) => [group.name, readGroupValue(group, groupKeys[i].cells)])),
       ...values.read(),
     }));
   }
 
-  get #fills(): boolean {
+  get #fillsGaps(): boolean {
     return this.#groups.some(({ period }) => period?.fillsGaps);
   }
 
   async #grouping(rows: RouteRows, allYears: boolean): Promise<StatementGrouping> {
     const [by, tests] = [[] as SqlFragment[], [] as (SqlFragment | undefined)[]];
-    for (const { path, valueTypes: quantities, period } of this.#groups) {
-      const values = await rows.valuesAt(path.end, quantities);
+    for (const { path, valueTypes, period } of this.#groups) {
+      const values = await rows.valuesAt(path.end, valueTypes);
       by.push(...(period ? [period.numberSql(values[0], allYears)] : values));
       tests.push(period?.rangeTest(values[0]));
     }
@@ -113,19 +113,19 @@ class CalculationQuery {
    * Joins the statements into one table, on their groups. Left joins are enough, as the first statement has every
    * group.
    */
-  async #from(
+  async #fromClause(
     statements: readonly GroupedStatement[],
     aliases: readonly string[],
     allYears: boolean,
   ): Promise<SqlFragment> {
-    const { nullSafeEqual: same } = aggregationOf(this.#reading.em.getPlatform());
+    const { nullSafeEqual } = aggregationOf(this.#runner.em.getPlatform());
     const tables = [];
     for (const [at, statement] of statements.entries()) {
       const groupings = [];
       for (const rows of statement.rows) groupings.push(await this.#grouping(rows, allYears));
       const table = sql`(${statement.write(groupings)}) as ${new SqlFragment(aliases[at])}`;
       const on = groupings[0].by.map((_, i) =>
-        same(selectedColumn(aliases[0], groupColumnName(i)), selectedColumn(aliases[at], groupColumnName(i))),
+        nullSafeEqual(selectedColumn(aliases[0], groupColumnName(i)), selectedColumn(aliases[at], groupColumnName(i))),
       );
       tables.push(at === 0 ? table : sql`left join ${table} on ${andSql(on) ?? sql`1 = 1`}`);
     }
@@ -133,29 +133,29 @@ class CalculationQuery {
   }
 
   /** Writes one group's part of `order by`, with nulls last on every database. */
-  #orderOf({ valueTypes: quantities, period }: ResolvedGroup, columns: readonly SqlFragment[]): SqlFragment {
-    const platform = this.#reading.em.getPlatform();
+  #orderOf({ valueTypes, period }: ResolvedGroup, columns: readonly SqlFragment[]): SqlFragment {
+    const platform = this.#runner.em.getPlatform();
     const keys = columns.map((column, i) => {
-      const order = period ? undefined : quantities[i].prop.customOrder;
+      const order = period ? undefined : valueTypes[i].prop.customOrder;
       const ranked = order && verbatimSql(String(platform.generateCustomOrder(column.text, order as string[])));
       return sql`${column} is null, ${ranked || column}`;
     });
     return joinSql(keys);
   }
 
-  async #ask(statements: readonly GroupedStatement[], allYears: boolean): Promise<ResultRow[]> {
-    const aliases = statements.map(() => this.#reading.nextAlias());
+  async #fetch(statements: readonly GroupedStatement[], allYears: boolean): Promise<ResultRow[]> {
+    const aliases = statements.map(() => this.#runner.nextAlias());
     const list = new SelectList();
     const orders: SqlFragment[] = [];
     let next = 0;
-    const placers = this.#groups.map((group) => {
-      const { valueTypes: quantities, period } = group;
-      const columns = quantities.map(() => selectedColumn(aliases[0], groupColumnName(next++)));
+    const keyReaders = this.#groups.map((group) => {
+      const { valueTypes, period } = group;
+      const columns = valueTypes.map(() => selectedColumn(aliases[0], groupColumnName(next++)));
       const order = this.#orderOf(group, columns);
       orders.push(order);
       if (period) return periodKeyReader(list.add(columns[0]));
-      const names = columns.map((column, i) => list.add(quantities[i].selectSql(column)));
-      const rank = this.#fills ? list.add(sql`dense_rank() over (order by ${order})`) : undefined;
+      const names = columns.map((column, i) => list.add(valueTypes[i].selectSql(column)));
+      const rank = this.#fillsGaps ? list.add(sql`dense_rank() over (order by ${order})`) : undefined;
       return (row: RowData): GroupKey => ({
         cells: names.map((name) => row[name]),
         rank: rank ? Number(row[rank]) : 0,
@@ -166,10 +166,10 @@ class CalculationQuery {
         cells.map((name) => list.add(selectedColumn(aliases[at], name))),
       ),
     );
-    const select = sql`select ${list.toSql()} from ${await this.#from(statements, aliases, allYears)}`;
-    const rows = await this.#reading.run(orders.length > 0 ? sql`${select} order by ${joinSql(orders)}` : select);
+    const select = sql`select ${list.toSql()} from ${await this.#fromClause(statements, aliases, allYears)}`;
+    const rows = await this.#runner.run(orders.length > 0 ? sql`${select} order by ${joinSql(orders)}` : select);
     return rows.map((row) => ({
-      groupKeys: placers.map((place) => place(row)),
+      groupKeys: keyReaders.map((readKey) => readKey(row)),
       values: new MeasureValues(
         this.#measures,
         cellNames.map((names) => names.map((name) => row[name])),

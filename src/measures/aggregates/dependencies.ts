@@ -65,14 +65,15 @@ function termDependencies(
   const back = first.relation && !first.discriminator ? first.to[0].prop.name : undefined;
   const by = named.some((one) => one.meta.class === first.meta.class && one.by === back) ? back : undefined;
   const rowsBy = further.length === 0 ? by : undefined;
-  const reads = new DependencyCollector(subject);
-  reads.addRelation(first.relation, first.meta, by);
-  for (const { relation, meta } of [...further, ...end.hops]) reads.addRelation(relation, meta);
-  if (condition) reads.addRows(route.rows, condition.where, rowsBy);
+  const collector = new DependencyCollector(subject);
+  collector.addRelation(first.relation, first.meta, by);
+  for (const { relation, meta } of [...further, ...end.hops]) collector.addRelation(relation, meta);
+  if (condition) collector.addRows(route.rows, condition.where, rowsBy);
   // Raw SQL and formulas are passed as conditions, so that the tables and functions in them are analysed too.
-  if (sql) reads.addRows(route.rows, { [route.rows.primaryKeys[0]]: sql }, rowsBy);
-  if (end.prop?.formula) reads.addRows(end.meta, { [end.prop.name]: null }, end.hops.length === 0 ? rowsBy : undefined);
-  return reads.found;
+  if (sql) collector.addRows(route.rows, { [route.rows.primaryKeys[0]]: sql }, rowsBy);
+  if (end.prop?.formula)
+    collector.addRows(end.meta, { [end.prop.name]: null }, end.hops.length === 0 ? rowsBy : undefined);
+  return collector.found;
 }
 
 /** `named` are the dependencies from the option `dependsOn`, which say where an owner scope is wanted. */

@@ -21,24 +21,26 @@ export interface ResultRow {
  */
 export function fillEmptyPeriods(
   groups: readonly ResolvedGroup[],
-  lines: readonly ResultRow[],
+  rows: readonly ResultRow[],
   empty: MeasureValues,
 ): ResultRow[] {
-  const ranksOf = (places: readonly (GroupKey | undefined)[]) => places.map((place) => place?.rank).join();
-  const others = lines.map(({ groupKeys: places }) =>
-    places.map((place, i) => (groups[i].period?.fillsGaps ? undefined : place)),
+  const ranksOf = (groupKeys: readonly (GroupKey | undefined)[]) => groupKeys.map((key) => key?.rank).join();
+  const others = rows.map(({ groupKeys }) =>
+    groupKeys.map((key, i) => (groups[i].period?.fillsGaps ? undefined : key)),
   );
   let all = groups.every(({ period }) => period?.fillsGaps)
     ? [groups.map(() => undefined as GroupKey | undefined)]
-    : [...new Map(others.map((places) => [ranksOf(places), places])).values()];
+    : [...new Map(others.map((groupKeys) => [ranksOf(groupKeys), groupKeys])).values()];
   for (const [i, { period }] of groups.entries()) {
     if (!period?.fillsGaps) continue;
-    const numbers = period.numbersToShow(lines.map(({ groupKeys: places }) => places[i].rank).filter(Number.isFinite));
-    all = all.flatMap((places) => numbers.map((rank) => places.with(i, { cells: [rank], rank })));
+    const numbers = period.numbersToShow(rows.map(({ groupKeys }) => groupKeys[i].rank).filter(Number.isFinite));
+    all = all.flatMap((groupKeys) => numbers.map((rank) => groupKeys.with(i, { cells: [rank], rank })));
   }
-  const present = new Set(lines.map(({ groupKeys: places }) => ranksOf(places)));
-  const missing = all.filter((places) => !present.has(ranksOf(places)));
-  return [...lines, ...missing.map((places) => ({ groupKeys: places as GroupKey[], values: empty }))].sort(byRanks);
+  const present = new Set(rows.map(({ groupKeys }) => ranksOf(groupKeys)));
+  const missing = all.filter((groupKeys) => !present.has(ranksOf(groupKeys)));
+  return [...rows, ...missing.map((groupKeys) => ({ groupKeys: groupKeys as GroupKey[], values: empty }))].sort(
+    byRanks,
+  );
 }
 
 function byRanks({ groupKeys: a }: ResultRow, { groupKeys: b }: ResultRow): number {

@@ -31,20 +31,20 @@ const RULES: Record<string, OptionRule> = {
 
 function resolveGroup(host: MeasureHost, meta: EntityMetadata, name: string, given: unknown): ResolvedGroup {
   const subject = new ErrorSubject(meta.className, `Group ${showValue(name)}`);
-  const spelt = typeof given === 'string' ? { by: given } : (given as { by?: string });
-  const { by, ...options } = checkOptions(`group ${showValue(name)}`, spelt, RULES, meta.className);
+  const expanded = typeof given === 'string' ? { by: given } : (given as { by?: string });
+  const { by, ...options } = checkOptions(`group ${showValue(name)}`, expanded, RULES, meta.className);
   if (!by || by === '*') throw subject.error('INVALID_OPTION', "has no 'by'. Name the property to group by.", given);
   const path = pathFromRow(host, meta, by, subject);
   checkNameNotReserved(name, subject);
-  const quantities = valueTypesAt(path, host.getPlatform());
-  if (Object.keys(options).length === 0) return { name, path, valueTypes: quantities, period: undefined };
+  const valueTypes = valueTypesAt(path, host.getPlatform());
+  if (Object.keys(options).length === 0) return { name, path, valueTypes, period: undefined };
   if (!('period' in options)) throw subject.error('INVALID_OPTION', `has no 'period'. Give ${RULES.period[0]}.`, given);
-  const [{ kind, prop }] = quantities;
+  const [{ kind, prop }] = valueTypes;
   if (!path.end.prop || prop.fieldNameRaw || (kind !== 'timestamp' && kind !== 'date')) {
     throw subject.error('INVALID_OPTION', `takes periods of ${showValue(by)}. Name a column of dates or times.`, by);
   }
-  const period = new PeriodBuckets(options as BucketOptions, quantities[0], host.getPlatform(), subject);
-  return { name, path, valueTypes: quantities, period };
+  const period = new PeriodBuckets(options as BucketOptions, valueTypes[0], host.getPlatform(), subject);
+  return { name, path, valueTypes, period };
 }
 
 /** `taken` are the names of the measures, which no group may have too. */
@@ -72,12 +72,9 @@ export function resolveGroups(
  * Converts the driver's results for a group's columns to the value that the caller gets. A relation gives its primary
  * key.
  */
-export function readGroupValue(
-  { path, valueTypes: quantities, period }: ResolvedGroup,
-  cells: readonly unknown[],
-): unknown {
+export function readGroupValue({ path, valueTypes, period }: ResolvedGroup, cells: readonly unknown[]): unknown {
   if (cells.includes(null)) return null;
   if (period) return period.startOf(cells[0] as number);
-  const values = cells.map((cell, i) => quantities[i].read(cell));
+  const values = cells.map((cell, i) => valueTypes[i].read(cell));
   return path.end.prop ? values[0] : primaryKeyFrom(path.end.meta, values.values());
 }

@@ -59,24 +59,24 @@ export class PeriodBuckets {
   /**
    * The zone in which the column's values are written. For a date it is the result's zone, as a date is never shifted.
    */
-  readonly #stored: TimeZone;
+  readonly #storageZone: TimeZone;
   readonly #isDate: boolean;
   readonly #calendar: CalendarDialect;
   readonly #starts = new Map<number, number>();
 
   constructor(
     { period, timeZone = 'UTC', from, to }: BucketOptions,
-    quantity: ScalarType,
+    valueType: ScalarType,
     platform: Platform,
     subject: ErrorSubject,
   ) {
     this.#subject = subject;
     this.#unit = PERIODS[period];
     this.#zone = this.#zoneNamed(timeZone);
-    this.#isDate = quantity.kind === 'date';
+    this.#isDate = valueType.kind === 'date';
     this.#calendar = CALENDAR_DIALECTS[dialectOf(platform).syntax];
-    const written = this.#calendar.holdsInstants(quantity.prop.columnTypes[0]) ? 'Z' : storageZoneOf(platform);
-    this.#stored = this.#isDate ? this.#zone : TimeZone.named(written ?? localZoneName());
+    const written = this.#calendar.holdsInstants(valueType.prop.columnTypes[0]) ? 'Z' : storageZoneOf(platform);
+    this.#storageZone = this.#isDate ? this.#zone : TimeZone.named(written ?? localZoneName());
     this.first = from === undefined ? undefined : this.#numberOf(this.#wallOf(from, 'from'));
     this.last = to === undefined ? undefined : this.#numberOf(this.#wallOf(to, 'to'));
     if (this.first !== undefined && this.last !== undefined) this.#checkSpan(this.first, this.last, { from, to });
@@ -91,7 +91,7 @@ export class PeriodBuckets {
     const calendar = this.#calendar;
     const { months, length, lead } = this.#unit;
     const seconds = calendar.secondsOf(value);
-    const shift = this.#shift(seconds, allYears);
+    const shift = this.#shiftSql(seconds, allYears);
     const wall = shift ? sql`(${seconds} + ${shift})` : seconds;
     // The day in the middle of the month is divided by the average length of a month. That gives the month's number, as
     // the calendar never drifts half a month from the average.
@@ -141,24 +141,24 @@ export class PeriodBuckets {
    * Writes the seconds to add to a stored time to get the wall time in the result's zone. Undefined if the zones are
    * the same.
    */
-  #shift(seconds: SqlFragment, allYears: boolean): SqlFragment | undefined {
-    const [stored, shown] = [this.#stored, this.#zone];
+  #shiftSql(seconds: SqlFragment, allYears: boolean): SqlFragment | undefined {
+    const [stored, shown] = [this.#storageZone, this.#zone];
     if (stored.name === shown.name) return undefined;
     if (stored.fixedOffset !== undefined && shown.fixedOffset !== undefined)
       return sql`(${shown.fixedOffset - stored.fixedOffset})`;
     const [from, to] = allYears ? ALL_YEARS : this.#likelyYears();
     const { bounds, shifts } = shiftsBetween(stored, shown, from, to);
-    const { lookUpByBounds: step, quotient } = this.#calendar;
+    const { lookUpByBounds, quotient } = this.#calendar;
     if (!allYears) {
       const [low, high] = [startOfYear(from) + 2 * DAY_SECONDS, startOfYear(to) - 2 * DAY_SECONDS];
       const clamped = bounds.map((bound) => Math.min(Math.max(bound, low), high));
-      return step(seconds, [low, ...clamped, high], [null, ...shifts, null]);
+      return lookUpByBounds(seconds, [low, ...clamped, high], [null, ...shifts, null]);
     }
     const start = startOfYear(FIRST_REPEATING_YEAR);
     const cycles = sql`case when ${seconds} > ${start} then ${quotient(sql`${seconds} - ${start}`, CYCLE_SECONDS)} else 0 end`;
     return bounds.length === 0
       ? sql`(${shifts[0]})`
-      : step(sql`(${seconds} - ${cycles} * ${CYCLE_SECONDS})`, bounds, shifts);
+      : lookUpByBounds(sql`(${seconds} - ${cycles} * ${CYCLE_SECONDS})`, bounds, shifts);
   }
 
   #likelyYears(): readonly [number, number] {

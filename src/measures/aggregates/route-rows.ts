@@ -22,16 +22,16 @@ export class RouteRows {
   readonly last: EntitySubquery;
   /** The columns that hold the primary key of each row's owner. */
   readonly ownerKey: readonly SqlFragment[];
-  readonly #reading: StatementRunner;
+  readonly #runner: StatementRunner;
   readonly #inner: TableJoin[];
   /** The left joins along to-one relations beyond the measured rows, by their path. */
   readonly #outer = new Map<string, TableJoin>();
 
-  private constructor(reading: StatementRunner, hops: readonly RelationHop[], tables: readonly EntitySubquery[]) {
+  private constructor(runner: StatementRunner, hops: readonly RelationHop[], tables: readonly EntitySubquery[]) {
     [this.first] = tables;
     this.last = tables[tables.length - 1];
     this.ownerKey = hops[0]?.to.map(this.first.column) ?? [];
-    this.#reading = reading;
+    this.#runner = runner;
     this.#inner = tables.slice(1).map((table, i) => ({ table, on: joinCondition(tables[i], hops[i + 1], table) }));
   }
 
@@ -40,15 +40,15 @@ export class RouteRows {
    * too.
    */
   static async along(
-    reading: StatementRunner,
+    runner: StatementRunner,
     { hops, rows }: MeasureRoute,
     where: object | undefined,
     base: object | undefined,
   ) {
-    const tables = hops.length === 0 ? [await EntitySubquery.of(reading, rows, [base, where])] : [];
+    const tables = hops.length === 0 ? [await EntitySubquery.of(runner, rows, [base, where])] : [];
     for (const hop of hops)
-      tables.push(await EntitySubquery.forHop(reading, hop, { where: hop === hops.at(-1) ? where : undefined }));
-    const made = new RouteRows(reading, hops, tables);
+      tables.push(await EntitySubquery.forHop(runner, hop, { where: hop === hops.at(-1) ? where : undefined }));
+    const made = new RouteRows(runner, hops, tables);
     if (hops[0]?.relation) await made.#dropOrphans(hops[0]);
     return made;
   }
@@ -59,8 +59,8 @@ export class RouteRows {
   async #dropOrphans({ from, to }: RelationHop): Promise<void> {
     const [{ prop }] = to;
     if (!prop.nullable || prop.polymorphic || !this.first.filtersRelation(prop.name)) return;
-    const back = { meta: relationTarget(this.#reading.em, prop), from: to, to: from, relation: prop };
-    const table = await EntitySubquery.forHop(this.#reading, back, { asReference: true });
+    const back = { meta: relationTarget(this.#runner.em, prop), from: to, to: from, relation: prop };
+    const table = await EntitySubquery.forHop(this.#runner, back, { asReference: true });
     this.#inner.push({ table, on: joinCondition(this.first, back, table) });
   }
 
@@ -68,7 +68,7 @@ export class RouteRows {
    * Gives the scalar at a path's end, or the columns of the primary key there. They are null if a relation on the way
    * is empty.
    */
-  async valuesAt({ hops, prop, meta }: PathEnd, quantities: readonly ScalarType[]): Promise<SqlFragment[]> {
+  async valuesAt({ hops, prop, meta }: PathEnd, valueTypes: readonly ScalarType[]): Promise<SqlFragment[]> {
     let [table, path] = [this.last, ''];
     for (const hop of hops) {
       const asReference = !prop && hop === hops.at(-1);
@@ -77,7 +77,7 @@ export class RouteRows {
       table = await this.#joinOne(path, table, hop, asReference);
     }
     return prop
-      ? [quantities[0].comparableSql(table.column({ prop, index: 0 }))]
+      ? [valueTypes[0].comparableSql(table.column({ prop, index: 0 }))]
       : keyColumnsOf(meta).map(table.column);
   }
 
@@ -114,7 +114,7 @@ export class RouteRows {
     asReference: boolean,
   ): Promise<EntitySubquery> {
     if (!this.#outer.has(path)) {
-      const table = await EntitySubquery.forHop(this.#reading, hop, { asReference });
+      const table = await EntitySubquery.forHop(this.#runner, hop, { asReference });
       this.#outer.set(path, { table, on: andSql([joinCondition(before, hop, table), ...table.guards]) as SqlFragment });
     }
     return (this.#outer.get(path) as TableJoin).table;

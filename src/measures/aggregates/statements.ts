@@ -95,8 +95,8 @@ function splitByRawCondition(route: MeasureRoute, items: readonly MeasureItem[])
   return [{ route, items: items.filter((item) => !isApart(item)) }, ...apart];
 }
 
-function assignToStatements(items: readonly MeasureItem[], whole: MeasureRoute | undefined): StatementItems[] {
-  if (whole) return splitByRawCondition(whole, items);
+function assignToStatements(items: readonly MeasureItem[], allRows: MeasureRoute | undefined): StatementItems[] {
+  if (allRows) return splitByRawCondition(allRows, items);
   return groupBy(items, ({ term }) => term.route.id).flatMap((own) =>
     groupBy(own, conditionId).length === 1
       ? withCommonCondition(own)
@@ -105,44 +105,43 @@ function assignToStatements(items: readonly MeasureItem[], whole: MeasureRoute |
 }
 
 function countSql(
-  database: AggregateDialect,
+  dialect: AggregateDialect,
   { distinct }: Measure,
   values: readonly SqlFragment[],
   test: SqlFragment | undefined,
 ): SqlFragment {
-  if (distinct) return database.countDistinct(values, test);
-  if (values.length === 0) return database.countRows(test);
-  return database.apply('count', values[0], andSql([test, ...notNullTests(values.slice(1))]));
+  if (distinct) return dialect.countDistinct(values, test);
+  if (values.length === 0) return dialect.countRows(test);
+  return dialect.apply('count', values[0], andSql([test, ...notNullTests(values.slice(1))]));
 }
 
 /**
  * Writes one item's aggregate functions: the `cells` from which its result is read, and the `value` to compare it by.
  */
 function aggregateSql(
-  database: AggregateDialect,
+  dialect: AggregateDialect,
   { measure, term }: MeasureItem,
   values: readonly SqlFragment[],
   test: SqlFragment | undefined,
 ) {
   const { fn } = measure;
-  const [[value], [quantity]] = [values, term.valueTypes];
-  if (fn === 'count') return singleCell(countSql(database, measure, values, test));
+  const [[value], [type]] = [values, term.valueTypes];
+  if (fn === 'count') return singleCell(countSql(dialect, measure, values, test));
   if (fn === 'min' || fn === 'max') {
-    const extreme = database.minOrMax(fn, value, quantity.kind, test);
-    return { cells: [quantity.selectSql(extreme)], value: extreme };
+    const extreme = dialect.minOrMax(fn, value, type.kind, test);
+    return { cells: [type.selectSql(extreme)], value: extreme };
   }
-  const exact = database.exactSum(quantity.convertedSql(value), quantity.kind, test);
-  if (fn === 'sum') return { cells: [exact], value: database.sum(value, quantity.kind, test) };
-  const average = quantity.kind === 'decimal' && database.average?.(quantity.convertedSql(value), test);
-  if (average) return { cells: [average, sql`1`], value: averagesAsText(quantity) ? average : sql`${average}::float8` };
-  const sum = database.sum(quantity.convertedSql(value), quantity.kind, test);
-  const rows = database.apply('count', value, test);
-  return { cells: [exact, rows], value: database.quotient(sum, rows, averagePlaces(quantity)) };
+  const exact = dialect.exactSum(type.convertedSql(value), type.kind, test);
+  if (fn === 'sum') return { cells: [exact], value: dialect.sum(value, type.kind, test) };
+  const average = type.kind === 'decimal' && dialect.average?.(type.convertedSql(value), test);
+  if (average) return { cells: [average, sql`1`], value: averagesAsText(type) ? average : sql`${average}::float8` };
+  const sum = dialect.sum(type.convertedSql(value), type.kind, test);
+  const rows = dialect.apply('count', value, test);
+  return { cells: [exact, rows], value: dialect.quotient(sum, rows, averagePlaces(type)) };
 }
 
 const singleCell = (value: SqlFragment) => ({ cells: [value], value });
-const averagePlaces = (quantity: ScalarType) =>
-  averagesAsText(quantity) ? quantity.scale + AVERAGE_PLACES : undefined;
+const averagePlaces = (type: ScalarType) => (averagesAsText(type) ? type.scale + AVERAGE_PLACES : undefined);
 
 function aggregatedValues(rows: RouteRows, { measure, term }: MeasureItem): Promise<SqlFragment[]> | SqlFragment[] {
   const countsRows = !term.end.prop && term.end.hops.length === 0 && !measure.distinct;
@@ -153,16 +152,16 @@ const selectListWithGroups = (by: readonly SqlFragment[], list: SqlFragment) =>
   joinSql([...by.map((one, i) => sql`${one} as ${new SqlFragment(groupColumnName(i))}`), list]);
 const groupByClause = ({ length }: readonly unknown[]) =>
   length > 0 ? new SqlFragment(` group by ${Array.from({ length }, (_, i) => i + 1).join(', ')}`) : EMPTY_SQL;
-const selectFromRows = (rows: RouteRows, { by, leadingTable: lead, test }: StatementGrouping, list: SqlFragment) =>
-  sql`select ${selectListWithGroups(by, list)} from ${lead ? sql`${lead} cross join ` : EMPTY_SQL}${rows.toSql()}${whereSql([...rows.guards, test])}`;
+const selectFromRows = (rows: RouteRows, { by, leadingTable, test }: StatementGrouping, list: SqlFragment) =>
+  sql`select ${selectListWithGroups(by, list)} from ${leadingTable ? sql`${leadingTable} cross join ` : EMPTY_SQL}${rows.toSql()}${whereSql([...rows.guards, test])}`;
 
 async function sharedStatement(
-  reading: StatementRunner,
+  runner: StatementRunner,
   { route, items, condition }: StatementItems,
-  needs: StatementOptions,
+  options: StatementOptions,
 ): Promise<GroupedStatement> {
-  const database = aggregationOf(reading.em.getPlatform());
-  const rows = await RouteRows.along(reading, route, condition?.where, needs.baseWhere);
+  const dialect = aggregationOf(runner.em.getPlatform());
+  const rows = await RouteRows.along(runner, route, condition?.where, options.baseWhere);
   const list = new SelectList();
   const tests = new Map<unknown, SqlFragment>();
   const parts: MeasureColumns[] = [];
@@ -172,11 +171,11 @@ async function sharedStatement(
     if (own && !tests.has(own.id)) tests.set(own.id, await rows.last.meets(own));
     const { cells, value } = measure.sql
       ? singleCell(sql`case when count(*) > 0 then ${rows.expression(measure.sql)} end`)
-      : aggregateSql(database, item, await aggregatedValues(rows, item), tests.get(own?.id));
+      : aggregateSql(dialect, item, await aggregatedValues(rows, item), tests.get(own?.id));
     parts.push({
       measure,
       cells: cells.map((cell) => list.add(cell)),
-      value: needs.comparing ? list.add(value) : undefined,
+      value: options.comparing ? list.add(value) : undefined,
     });
   }
   return {
@@ -188,18 +187,18 @@ async function sharedStatement(
 
 /** Writes a distinct count of several paths as a count over their union, so that a value on two of them counts once. */
 async function distinctStatement(
-  reading: StatementRunner,
+  runner: StatementRunner,
   measure: Measure,
-  { baseWhere: base }: StatementOptions,
+  { baseWhere }: StatementOptions,
 ): Promise<GroupedStatement> {
   const branches: { rows: RouteRows; values: SqlFragment[] }[] = [];
   for (const term of measure.terms) {
-    const rows = await RouteRows.along(reading, term.route, term.condition?.where, base);
+    const rows = await RouteRows.along(runner, term.route, term.condition?.where, baseWhere);
     branches.push({ rows, values: await aggregatedValues(rows, { measure, term }) });
   }
-  const alias = reading.nextAlias();
+  const alias = runner.nextAlias();
   const values = branches[0].values.map((_, i) => selectedColumn(alias, `fc_${i}`));
-  const counted = aggregationOf(reading.em.getPlatform()).countDistinct(values, undefined);
+  const counted = aggregationOf(runner.em.getPlatform()).countDistinct(values, undefined);
   return {
     rows: branches.map(({ rows }) => rows),
     parts: [{ measure, cells: ['fc_0'], value: 'fc_0' }],
@@ -215,18 +214,18 @@ async function distinctStatement(
 }
 
 export async function groupedStatementsFor(
-  reading: StatementRunner,
+  runner: StatementRunner,
   measures: readonly Measure[],
-  needs: StatementOptions = {},
+  options: StatementOptions = {},
 ) {
-  const united = measures.filter(({ distinct, terms }) => distinct && terms.length > 1);
+  const distinctOverPaths = measures.filter(({ distinct, terms }) => distinct && terms.length > 1);
   const items = measures.flatMap((measure) =>
-    united.includes(measure) ? [] : measure.terms.map((term) => ({ measure, term })),
+    distinctOverPaths.includes(measure) ? [] : measure.terms.map((term) => ({ measure, term })),
   );
   const statements: GroupedStatement[] = [];
-  for (const one of assignToStatements(items, needs.allRows))
-    statements.push(await sharedStatement(reading, one, needs));
-  for (const measure of united) statements.push(await distinctStatement(reading, measure, needs));
+  for (const one of assignToStatements(items, options.allRows))
+    statements.push(await sharedStatement(runner, one, options));
+  for (const measure of distinctOverPaths) statements.push(await distinctStatement(runner, measure, options));
   return statements;
 }
 
