@@ -1,46 +1,56 @@
 import type { Clock } from '../../base/clock.ts';
 
-/** What a seat needs of its keeper, whatever that keeps. */
+/** What admission and eviction need of a cache entry, whatever it holds. */
 export interface EvictableEntry {
   dispose(): void;
   catalogChanged(): void;
-  /** About how many statements by key its last load was worth. */
+  /** The cost of the entry's last load, as a rough number of queries by key. */
   readonly cost: number;
 }
 
-/** How much a caller wants a keeper: only if there is room, as one read among others, or whatever must go for it. */
+/**
+ * How strongly a caller asks for an entry when the cache is full. `look` evicts nothing, `read` counts as one read
+ * towards admission, and `load`, for an explicit load, always evicts another entry.
+ */
 export type AdmissionClaim = 'look' | 'read' | 'load';
 
-/** One schema and set of filter conditions, and how busy it has been. */
+/** Counts the reads of one schema and set of filter conditions, and holds their entry while it is admitted. */
 export class AdmissionSlot<K> {
   reads = 0;
-  /** Absent while it waits, and once it has been evicted. */
+  /** Undefined while the slot waits for admission, and after eviction. */
   entry: K | undefined = undefined;
 
+  /** Gives the entry, if there is one, and counts a read. */
   use(): K | undefined {
     if (this.entry !== undefined) this.reads++;
     return this.entry;
   }
 }
 
-/** A first load also reads the catalog. */
+/** The fixed cost of a new entry's load, in queries by key, as it also reads the catalog. */
 const FIRST_LOAD = 4;
-/** Reads are sent to SQL this many times as often as the loads that evictions cause would cost. */
+/**
+ * An eviction uses up this many refusals for each query that its load costs, so loads stay a small share of the SQL.
+ */
 const THRIFT = 30;
-/** Counts are halved this often, by the clock and by the refusals for each seat, so that they follow the traffic. */
+/** Read counts are halved after this long, or this many refusals for each slot, so that they follow the traffic. */
 const HALF_LIFE = { ms: 60_000, refusals: 64 };
+/**
+ * Counts are also halved when this many slots are waiting, or `capacity` if that is more, which bounds their memory.
+ */
 const MIN_WAITING = 4096;
 
 /**
- * A bounded number of keepers. When all seats are taken, one changes hands only for a much busier caller. Evicting
- * the least recently used would load a table for each lookup, once more tenants take turns than there are seats.
+ * Decides which cache entries are kept when there is room for only `capacity`. Once it is full, the least read entry is
+ * evicted only for a much busier one, and other callers use SQL. Evicting the least recently used would load a table
+ * for every lookup, as soon as more tenants take turns than there is room for.
  */
 export class AdmissionPolicy<K extends EvictableEntry> {
   readonly #taken = new Map<string, AdmissionSlot<K>>();
   readonly #waiting = new Map<string, AdmissionSlot<K>>();
-  /** No taken seat has fewer reads. */
+  /** A lower bound of the admitted slots' reads, which spares most refusals the search for the least read. */
   #floor = 0;
-  /** Refusals that no eviction has used up yet. */
+  /** The budget for evictions. Each refusal adds to it, and each eviction for a `read` spends some. */
   #credit: number;
   #refusals = 0;
   #halvedAt: number;
@@ -60,7 +70,7 @@ export class AdmissionPolicy<K extends EvictableEntry> {
     return [...this.#taken.values()].map(({ entry: keeper }) => keeper as K);
   }
 
-  /** The seat for `key` with its keeper, made if need be. Undefined if this caller must do without. */
+  /** The slot for `key`, whose entry `make` creates if it is new. Undefined if the entry is not admitted. */
   admit(key: string, claim: AdmissionClaim, make: () => K): AdmissionSlot<K> | undefined {
     const held = this.#taken.get(key);
     if (held) {
@@ -85,7 +95,7 @@ export class AdmissionPolicy<K extends EvictableEntry> {
     return seat;
   }
 
-  /** Evicts the least busy keeper, if that is worth it for `seat`. */
+  /** Evicts the least read entry, if `slot` deserves its place. Returns whether it did. */
   #vacate(seat: AdmissionSlot<K>, claim: AdmissionClaim): boolean {
     const deserves = (reads: number) => claim === 'load' || (this.#credit > 0 && seat.reads > 2 * reads + FIRST_LOAD);
     if (!deserves(this.#floor)) return false;
@@ -95,7 +105,7 @@ export class AdmissionPolicy<K extends EvictableEntry> {
     if (!deserves(least.reads)) return false;
     const keeper = least.entry as K;
     if (claim === 'read') this.#credit -= THRIFT * (FIRST_LOAD + keeper.cost);
-    // Or the next to be loaded by hand would evict this one.
+    // Without this head start, the next explicit load would evict the entry that this one admits.
     else seat.reads += least.reads + 1;
     least.entry = undefined;
     this.#taken.delete(key);

@@ -3,22 +3,23 @@ import type { VersionTracker } from '../../freshness/version-tracker.ts';
 import type { EvictableEntry } from './admission-policy.ts';
 import { EntryStore, type EntryStoreSubject } from './entry-store.ts';
 
+/** Makes the tracker of `store`, which is used in place of the `configured` one that its faults are reported for. */
 export type OpenTracker = (store: VersionStore, configured: VersionStore) => VersionTracker;
 
-/** One set of caches: the process's own, or those of one `testing()` call. */
+/** The cache entries and version trackers of one ORM: either its main ones, or those of one `testing()` call. */
 export class CacheSet {
   readonly #byStore = new Map<VersionStore, VersionTracker>();
   readonly #byOwner = new Map<EntryStoreSubject, EntryStore<EvictableEntry>>();
   readonly #open: OpenTracker;
   readonly #storeFor: (configured: VersionStore) => VersionStore;
 
-  /** `storeFor` gives the store to use in place of the one that is configured. */
+  /** `storeFor` gives the store to use in place of a configured one. */
   constructor(open: OpenTracker, storeFor = (configured: VersionStore) => configured) {
     this.#open = open;
     this.#storeFor = storeFor;
   }
 
-  /** Those of each store in use. */
+  /** The tracker of each store that has been used. */
   get trackers(): VersionTracker[] {
     return [...this.#byStore.values()];
   }

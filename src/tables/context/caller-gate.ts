@@ -10,23 +10,23 @@ import type { PoolUniformity } from './pool-uniformity.ts';
 import type { CacheScope } from './process.ts';
 import { currentScope, scopeEnables } from './scopes.ts';
 
-/** Who asks. */
+/** The EntityManager and the transaction on whose behalf a read is made. */
 export interface Caller {
   readonly em: EntityManager;
-  /** MikroORM's object for the caller's open transaction. */
+  /** MikroORM's transaction context, if the caller's transaction is open. */
   readonly transaction: object | undefined;
 }
 
-/** What is asked for: a cached table, or a derived function. */
+/** A cached table or a derived function, as `CallerGate` sees it. */
 export interface Cacheable {
   readonly settings: CacheSettings;
-  /** The tables that it depends on, in lower case. */
+  /** The names of the tables that it depends on, in lower case. */
   readonly sourceNames: readonly string[];
-  /** A scope that disables one of these disables it. */
+  /** The entities that it is made from. A scope that disables one of them disables it. */
   readonly entities: readonly EntityMetadata[];
-  /** The part of it that could read a session context, as in 'a computation'. */
+  /** Describes the part of it that could read a session context, such as 'a computation'. Undefined if none could. */
   readonly sessionReader: string | undefined;
-  /** A reason of its own not to answer this EntityManager. */
+  /** A reason of its own why this EntityManager must use SQL, if there is one. */
   refusalFor(em: EntityManager): Bypass | undefined;
 }
 
@@ -39,17 +39,23 @@ export interface CallerGateParts {
 
 const DISABLED = new Bypass('disabled', 'the cache is disabled or closed');
 
-/** The one place that decides who is asking, and whether memory may answer them. */
+/**
+ * Decides whether memory may answer a caller, given its scope, transaction, session context and the state of the pool.
+ * Finders, EntityManager reads and derived values all ask here.
+ */
 export class CallerGate {
-  /** No schema, session context or filter was ever set on an EntityManager, so a lookup need not find its own. */
+  /**
+   * True until any EntityManager gets a schema, a session context or a filter. Until then, a lookup need not find its
+   * own.
+   */
   alike = true;
-  /** The caches of every caller outside a scope, while they are `alike` and no open transaction sees other rows. */
+  /** The cache set of every caller outside a scope, while callers are `alike` and no transaction can see other rows. */
   uniform: CacheSet | undefined = undefined;
-  /** Whether there is any filter, on or off. */
+  /** Whether any filter has been declared or added, even one that is off. */
   hasFilters = false;
   readonly caches: OrmCaches;
   #enabled = true;
-  /** Whether memory may answer anyone. */
+  /** False while memory may answer nobody. */
   #open = false;
   readonly #orm: MikroORM;
   readonly #connections: PoolUniformity;
@@ -63,22 +69,31 @@ export class CallerGate {
     this.review();
   }
 
-  /** The caller of a finder or a derived function: that of `given`, or else the request or transaction under way. */
+  /**
+   * The caller of a finder or a derived function: `given`, or else the EntityManager of the current request or
+   * transaction.
+   */
   resolve(given: EntityManager | undefined): Caller {
     const em = this.managerOf(given);
     return this.ofRead(em, em.getTransactionContext());
   }
 
+  /**
+   * Uses MikroORM's own `getContext`, although that is a large part of a tenant's lookup. A quicker copy would have to
+   * follow `config.context` and MikroORM's private state in every version.
+   */
   managerOf(given: EntityManager | undefined): EntityManager {
     return (given ?? this.#orm.em).getContext(false);
   }
 
-  /** The caller of a read, whose EntityManager and transaction context MikroORM has chosen. */
+  /**
+   * The caller of an EntityManager read, for which MikroORM has chosen the EntityManager and the transaction context.
+   */
   ofRead(em: EntityManager, context: object | undefined): Caller {
     return { em, transaction: this.#transactions.isOpen(context) ? context : undefined };
   }
 
-  /** The caches that may answer this caller, or why none may. A throw would slow the query that follows. */
+  /** The cache set that may answer this caller, or the reason why none may. That is returned, as a throw is slow. */
   admit({ em, transaction }: Caller, wanted: Cacheable): CacheSet | Bypass {
     const scope = currentScope();
     const caches = this.caches.setFor(scope);
@@ -91,20 +106,22 @@ export class CallerGate {
     return obstacle ?? sessionObstacle(em, wanted) ?? (wanted.settings.shadow && !scope.rehearsal ? IN_SHADOW : caches);
   }
 
-  /** The first part of `admit`, for the hot path: the caches for code in `scope`, if there are any. */
+  /**
+   * The first half of `admit`, for warm lookups: the cache set for code in `scope`, or undefined to take the slow path.
+   */
   cachesIn(scope: CacheScope, { entities, settings }: Cacheable): CacheSet | undefined {
-    // The hot path reports nothing to `explain`.
+    // Only the slow path compares a read in shadow, and reports to `explain`.
     if (settings.shadow || scope.trace) return undefined;
     for (let i = 0; i < entities.length; i++) if (!scopeEnables(scope, entities[i].class)) return undefined;
     return this.#open ? this.caches.setFor(scope) : undefined;
   }
 
-  /** The rest of it, given that `wanted` has admitted some caller before. */
+  /** The second half of `admit`, for warm lookups. It relies on `admit` having let some caller read `wanted` before. */
   admitsNow(em: EntityManager, { isOwn: own, hasSession }: ManagerState, wanted: Cacheable): boolean {
     return !own && !(hasSession && sessionObstacle(em, wanted)) && this.transactionAllows(em, wanted);
   }
 
-  /** Whether the caller is in no transaction that must read from SQL. */
+  /** False if the caller is in a transaction that must read these tables from SQL. */
   transactionAllows(given: EntityManager | undefined, { sourceNames }: Cacheable): boolean {
     const transactions = this.#transactions;
     if (!transactions.mayObstruct) return true;
@@ -112,7 +129,7 @@ export class CallerGate {
     return !transactions.isOpen(context) || !transactions.obstacle(context, sourceNames);
   }
 
-  /** Whether a write to it that the database may show already is still on its way to memory. */
+  /** Whether a commit to its tables is under way, which the database may show before memory is invalidated. */
   isCommitting({ sourceNames }: Cacheable): boolean {
     return this.#transactions.isCommitting(sourceNames);
   }
@@ -122,7 +139,7 @@ export class CallerGate {
     this.review();
   }
 
-  /** An EntityManager was given a schema or a session context. */
+  /** Called when an EntityManager is given a schema or a session context. */
   contextSet(): void {
     if (!this.alike) return;
     this.alike = false;
@@ -134,7 +151,7 @@ export class CallerGate {
     this.contextSet();
   }
 
-  /** Called whenever something has changed that the hot path rests on. */
+  /** Works out again the flags that warm lookups read. Call it whenever one of their inputs has changed. */
   review(): void {
     const { anyDiverges: busy, stray } = this.#transactions.sessions;
     this.#open = this.#enabled && !this.caches.closed && !stray && !this.#connections.hook;

@@ -1,25 +1,25 @@
 import { helper, Reference, Utils } from '@mikro-orm/core';
 
-/** With these between the values, no two structures have the same path. */
+/** Markers in a path through the trie. With them between the values, no two structures have the same path. */
 const [OBJECT, ARRAY, DATE, ENTITY, END] = ['object', 'array', 'date', 'entity', 'end'].map((name) => Symbol(name));
 const MAX_DEPTH = 16;
 const MAX_ITEMS = 1000;
 
-/** Finds what was kept for an equal structure, and builds no key to do so. */
+/** Maps filter conditions to values by their structure. It builds no key, as every filtered lookup searches it. */
 export class ConditionTrie<T> {
   value: T | undefined = undefined;
-  /** Most nodes have one child, which needs no map. */
+  /** Most nodes have one child, so the first is held in fields, and only the others in a map. */
   #token: unknown = undefined;
   #first: ConditionTrie<T> | undefined = undefined;
   #others: Map<unknown, ConditionTrie<T>> | undefined = undefined;
 
-  /** With `grow`, a node that is missing is made. */
+  /** The child for `token`. With `grow`, a missing one is added. */
   child(token: unknown, grow: boolean): ConditionTrie<T> | undefined {
     const found = token === this.#token ? this.#first : this.#others?.get(token);
     return found === undefined && grow ? this.#add(token) : found;
   }
 
-  /** The node that a condition leads to. Undefined also if it holds something that cannot be compared. */
+  /** The node that the condition `value` leads to. Undefined if it is missing, or `value` cannot be compared. */
   follow(value: unknown, grow: boolean, depth = 0): ConditionTrie<T> | undefined {
     if (typeof value !== 'object' || value === null) {
       return typeof value === 'function' || typeof value === 'symbol' ? undefined : this.child(value, grow);
@@ -35,7 +35,7 @@ export class ConditionTrie<T> {
   #followObject(object: Record<string, unknown>, grow: boolean, depth: number): ConditionTrie<T> | undefined {
     let node = this.child(OBJECT, grow);
     for (const name in object) node = node?.child(name, grow)?.follow(object[name], grow, depth);
-    // Such a key is raw SQL.
+    // A symbol key is raw SQL, which `for...in` misses, so every lookup has to look for one.
     return Object.getOwnPropertySymbols(object).length === 0 ? node?.child(END, grow) : undefined;
   }
 
@@ -45,7 +45,7 @@ export class ConditionTrie<T> {
     return node?.child(END, grow);
   }
 
-  /** In a condition, it stands for its primary key. */
+  /** In a condition, an entity or a reference stands for its primary key. */
   #followEntity(value: object, grow: boolean): ConditionTrie<T> | undefined {
     if (!Utils.isEntity(value, true)) return undefined;
     const { __meta: meta } = helper(value);
@@ -56,7 +56,7 @@ export class ConditionTrie<T> {
 
   #add(token: unknown): ConditionTrie<T> {
     const node = new ConditionTrie<T>();
-    // NaN is not itself, except to a map.
+    // NaN is not `===` to itself, so only the map can find it again.
     if (this.#first === undefined && !Number.isNaN(token)) {
       this.#token = token;
       this.#first = node;

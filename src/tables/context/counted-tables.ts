@@ -1,10 +1,13 @@
-// A write to a counted table also changes its owner's table, through the counter's trigger. The catalog tells us of
-// that trigger only some time after its migration, so the definitions in this process are asked as well.
+// A write to a counted table also changes its owner's table, through the counter's trigger. The cached catalog shows
+// that trigger only some time after its migration, so the counters that this process defines are consulted as well.
 import type { MikroORM } from '@mikro-orm/core';
 import { comparableName } from '../../base/sql-types.ts';
 import { type CountedTables, registeredCounters } from './process.ts';
 
-/** Makes a function that gives the owners' tables by those that they count: one map, until a definition is added. */
+/**
+ * Makes a function that maps each counted table to its owners' tables. It returns the same map until the definitions
+ * change, so a caller can detect a change by identity.
+ */
 export function countedTablesIn(orm: MikroORM): () => ReadonlyMap<string, ReadonlySet<string>> {
   let seen: CountedTables[] = [];
   let owners = new Map<string, Set<string>>();

@@ -10,7 +10,7 @@ import type { EvaluatedFilters } from './filters.ts';
 import type { CacheScope } from './process.ts';
 import { currentScope, DEFAULT_SCOPE, enteredScope } from './scopes.ts';
 
-/** What a caller may see, once it has been admitted. */
+/** The schema and the evaluated filters that decide which rows a caller sees. */
 export interface CallerVisibility<K extends EvictableEntry> {
   readonly em: EntityManager;
   readonly schema: string | undefined;
@@ -18,22 +18,24 @@ export interface CallerVisibility<K extends EvictableEntry> {
   readonly entryStore: EntryStore<K>;
 }
 
-/** Something that is kept once for each schema and set of filters. */
+/** A cached table or a derived function, which has a cache entry for each schema and set of filter conditions. */
 export interface CachedPerContext<K extends EvictableEntry> extends Cacheable, EntryStoreSubject {
-  /** Why no caller's filters need be evaluated, as none can be answered. */
+  /** Set if no caller can be answered from memory, so that no filter need be evaluated. */
   readonly refusal?: Bypass | undefined;
-  /** Whether a caller's schema and filter conditions are all that its place depends on. */
+  /**
+   * True if the schema and the filter conditions alone decide a caller's entry, so that `FilterMemo` may remember it.
+   */
   readonly placedByContext: boolean;
-  /** Throws a `Bypass` if nothing can be kept for such a caller. */
+  /** Says which entry such a caller uses. Throws a `Bypass` if nothing can be cached for it. */
   placementFor(visibility: CallerVisibility<K>): EntryPlacement<K>;
 }
 
-/** The keepers of one cached table or derived function, and the choice of the one for a caller. */
+/** Chooses the cache entry of one table or derived function for each caller, by its scope, schema and filters. */
 export class EntrySelector<K extends EvictableEntry> {
-  /** The process's own set of caches, and its shelf there. */
+  /** The ORM's main cache set and its entry store, remembered to spare warm lookups a map. */
   #mainSet: CacheSet | null = null;
   #main: EntryStore<K> | undefined = undefined;
-  /** That shelf's common keeper, and the set once there is one. */
+  /** The main store's `common` entry, and its cache set. The set starts as null, which `uniform` never equals. */
   #common: K | undefined = undefined;
   #commonIn: CacheSet | null = null;
   readonly #callers: CallerGate;
@@ -44,18 +46,18 @@ export class EntrySelector<K extends EvictableEntry> {
     this.#owner = owner;
   }
 
-  /** The hot path: the caller's keeper, if `for` has chosen one for a caller like it. It refuses nobody. */
+  /** For warm lookups: the entry that `for` has chosen for a caller like this one. Undefined only means: ask `for`. */
   known(given: EntityManager | undefined): K | undefined {
     const scope = enteredScope();
     return scope === undefined && this.#commonIn === this.#callers.uniform ? this.#common : this.#knownIn(scope, given);
   }
 
-  /** The caller's keeper; a promise only if a filter is async. Throws a `Bypass` if memory may not answer. */
+  /** The caller's entry, as a promise only if a filter is async. Throws a `Bypass` if the caller must use SQL. */
   for(caller: Caller, claim: AdmissionClaim = 'read'): MaybeAsync<K> {
     return andThen(this.choose(caller, claim), valueOrThrowBypass);
   }
 
-  /** As `for`, but the everyday reasons for SQL are returned. */
+  /** As `for`, but returns the common bypasses, as a throw is slow. It can still throw the others. */
   choose(caller: Caller, claim: AdmissionClaim): MaybeAsync<K | Bypass> {
     const { em } = caller;
     const owner = this.#owner;
@@ -84,7 +86,7 @@ export class EntrySelector<K extends EvictableEntry> {
     return shelf;
   }
 
-  /** Those that code in the current scope uses. */
+  /** The entries of the current scope's cache set. */
   inScope(): K[] {
     return this.#callers.caches.setFor(currentScope())?.entriesOf<K>(this.#owner) ?? [];
   }

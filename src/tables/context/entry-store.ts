@@ -5,24 +5,27 @@ import { type AdmissionClaim, AdmissionPolicy, AdmissionSlot, type EvictableEntr
 import { FilterMemo } from './filter-memo.ts';
 import type { FilterSubject } from './filters.ts';
 
-/** Where a keeper is among those of its table or function. */
+/** Identifies a cache entry within its `EntryStore`, and says how to make it. */
 export interface EntryPlacement<K> {
   readonly key: string;
   /**
-   * `pinned` is for the default schema without filter parameters, and is never evicted. A `portion` holds no rows of
-   * its own, so there may be many more of those than `maxSnapshots`.
+   * A `pinned` entry is for the default schema without filter parameters, and is never evicted. A tenant view holds no
+   * rows of its own, so there may be many more of those than `maxSnapshots`.
    */
   readonly kind: 'pinned' | 'snapshot' | 'portion';
   make(versions: VersionTracker): K;
 }
 
-/** A cached table or a derived function. */
+/** The cached table or derived function whose entries an `EntryStore` holds. */
 export interface EntryStoreSubject extends FilterSubject {
   readonly settings: CacheSettings;
 }
 
 type FilledSlot<K> = AdmissionSlot<K> & { readonly entry: K };
 
+/**
+ * The limits of the number of tenant views, which is otherwise a tenth of `maxRows`, and never below `maxSnapshots`.
+ */
 const TENANT_VIEWS = { least: 10_000, most: 100_000 };
 
 const CROWDED = new Bypass('max-snapshots', 'memory holds as many snapshots as it may, for callers that are busier', {
@@ -30,9 +33,11 @@ const CROWDED = new Bypass('max-snapshots', 'memory holds as many snapshots as i
   remedy: "Raise 'maxSnapshots'",
 });
 
-/** The keepers that one set of caches has for one table or function. */
+/**
+ * Holds the cache entries of one table or derived function: one for each schema and set of filter conditions in use.
+ */
 export class EntryStore<K extends EvictableEntry> {
-  /** The keeper of every caller, for as long as they are all alike. */
+  /** The entry that every caller uses, for as long as `CallerGate.alike` is true. */
   common: K | undefined = undefined;
   readonly filterMemo: FilterMemo<AdmissionSlot<K>>;
   readonly #pinned = new Map<string, AdmissionSlot<K>>();
@@ -54,7 +59,7 @@ export class EntryStore<K extends EvictableEntry> {
     return [...pinned, ...this.#snapshots.entries, ...this.#portions.entries];
   }
 
-  /** The seat at `place`, with a keeper, unless there is no room for it. */
+  /** The slot for `placement`, with its entry, or a bypass if the entry is not admitted. */
   slotFor(place: EntryPlacement<K>, claim: AdmissionClaim): FilledSlot<K> | Bypass {
     const { key, kind } = place;
     const make = () => place.make(this.#versions);

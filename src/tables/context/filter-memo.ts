@@ -7,23 +7,26 @@ import { ConditionTrie } from './condition-trie.ts';
 import type { ActiveFilter, EvaluatedFilters, FilterSubject } from './filters.ts';
 import { activeFilters, callFilter, evaluateFilters, throwFilterBypass } from './filters.ts';
 
-/** What callers with one schema and equal filter results have in common. */
+/** What is remembered for all callers that have the same schema and equal filter results. */
 export interface MemoizedContext<T> {
   readonly filters: EvaluatedFilters;
+  /** The slot of their cache entry, once `EntrySelector` has chosen it. */
   target: T | undefined;
 }
 
-/** The filters that are on for some EntityManagers. */
+/** The filters that are on for the EntityManagers that have the same added filters. */
 interface FilterLineup {
-  /** Equal for lineups in which equal results mean the same. */
+  /** Lists the filters. Where two signatures are equal, equal results stand for the same conditions. */
   readonly signature: string;
-  /** Those whose conditions can differ between callers. */
+  /** The filters whose conditions can differ between callers. */
   readonly varying: readonly ActiveFilter[];
-  /** One of them has given a promise. It may do real work, so it is called only where that can be waited for. */
+  /**
+   * True once a filter has returned a promise. It may do real work, so `known`, which cannot wait, no longer calls it.
+   */
   waits: boolean;
 }
 
-/** One caller's filters, as far as they have been called. */
+/** One caller's filters, with the results of those that have been called so far. */
 interface FilterEvaluation {
   readonly em: EntityManager;
   readonly state: ManagerState;
@@ -31,11 +34,14 @@ interface FilterEvaluation {
   readonly results: unknown[];
 }
 
-/** Filter functions are called for every read. What follows from their results is worked out once, and kept here. */
+/**
+ * Maps a caller's schema and filter results to its evaluated filters and cache entry. Filter functions must be called
+ * for every read, but processing their conditions and building a key is done only once for equal results.
+ */
 export class FilterMemo<T> {
   #root = new ConditionTrie<MemoizedContext<T>>();
   #size = 0;
-  /** Where the last caller's path began. A request makes several lookups. */
+  /** The last caller's state and starting node, kept because a request usually makes several lookups. */
   #lastState: ManagerState | undefined = undefined;
   #lastVarying: readonly ActiveFilter[] = [];
   #lastNode: ConditionTrie<MemoizedContext<T>> | undefined = undefined;
@@ -49,7 +55,7 @@ export class FilterMemo<T> {
     this.#limit = limit;
   }
 
-  /** The hot path: the caller's route, if another has taken it before. */
+  /** For warm lookups: the caller's context if it is memoized. It never throws and never waits. */
   known(em: EntityManager, state: ManagerState): MemoizedContext<T> | undefined {
     if (state !== this.#lastState && !this.#enter(em, state)) return undefined;
     const varying = this.#lastVarying;
@@ -79,13 +85,13 @@ export class FilterMemo<T> {
         if (node === undefined && result instanceof Promise) result.catch(() => {});
       }
     } catch {
-      // `find` is next, and meets the same error.
+      // The lookup goes on to `find`, which meets the same error and turns it into a bypass.
       return undefined;
     }
     return node?.value;
   }
 
-  /** The caller's route; a promise only if a filter is async. Throws a `Bypass` if its filters need SQL. */
+  /** The caller's context, as a promise only if a filter is async. Throws a `Bypass` if its filters need SQL. */
   find(em: EntityManager, state: ManagerState): MaybeAsync<MemoizedContext<T>> {
     return this.#resume({ em, state, lineup: this.#lineupOf(em, state), results: [] });
   }
@@ -96,7 +102,7 @@ export class FilterMemo<T> {
       for (const active of lineup.varying.slice(walk.results.length)) {
         const result = callFilter(em, state, active);
         if (result instanceof Promise) return this.#await(walk, result);
-        // A later filter, or another request meanwhile, could change an object that the function has kept.
+        // The result is copied, as a later filter, or another request meanwhile, could change an object that it shares.
         walk.results.push(lineup.varying.length > 1 ? Utils.copy(result) : result);
       }
       return this.#nodeOf(walk, false)?.value ?? this.#make(walk);
@@ -125,7 +131,7 @@ export class FilterMemo<T> {
     return route;
   }
 
-  /** Whether a result has led to another entity, whose filters no path covers. */
+  /** Whether a condition joins an entity whose own filters are not in the lineup. Such a context cannot be memoized. */
   #reachesFurther({ clauses }: EvaluatedFilters): boolean {
     const joined: EntityMetadata[] = [];
     for (const { filter, where } of clauses)
@@ -134,7 +140,7 @@ export class FilterMemo<T> {
   }
 
   #keep(walk: FilterEvaluation, route: MemoizedContext<T>): void {
-    // Parameters may come from a URL. A route that is still in use is soon made again.
+    // Parameters may come from a URL, so the memo is bounded. Contexts that are still in use are soon made again.
     if (++this.#size > this.#limit) {
       this.#root = new ConditionTrie();
       this.#size = 1;

@@ -1,3 +1,4 @@
+// Evaluates a caller's MikroORM filters into plain conditions, which identify its snapshot and are used to load it.
 import { type EntityManager, type EntityMetadata, type MikroORM, QueryHelper, Utils } from '@mikro-orm/core';
 import { ADD_DEPENDENCY_REMEDY, Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
@@ -10,29 +11,32 @@ import type { ManagerState } from '../../mikro-orm/manager-state.ts';
 import { forEachJoin, relationTargetsOf, tableNamesOf } from '../../mikro-orm/metadata.ts';
 import { comparesWithClock } from '../../mikro-orm/user-expressions.ts';
 
-/** A filter that is on for one entity. */
+/** A filter that is switched on for one entity. */
 export interface ActiveFilter {
   readonly meta: EntityMetadata;
   readonly name: string;
   readonly cond: unknown;
   readonly needsParams: boolean;
   readonly strict: boolean;
-  /** Whether every caller has it, with the same condition. */
+  /** True if every caller has the filter with the same condition: it is neither a function nor added at run time. */
   readonly fixed: boolean;
 }
 
-/** What one filter asks of an entity's rows. */
+/** The condition that one filter puts on an entity's rows. */
 export interface FilterClause {
   readonly filter: Pick<ActiveFilter, 'meta' | 'name' | 'strict' | 'fixed'>;
   readonly where: object;
 }
 
-/** The filters in force for one caller, evaluated. Loading with these, not with the caller, keeps rows and key in step. */
+/**
+ * The evaluated filters of one caller. A load applies these clauses and does not call the filters again, so a snapshot
+ * always holds the rows that its key describes.
+ */
 export interface EvaluatedFilters {
-  /** Equal only for equal clauses; empty if there are none. */
+  /** Identifies the clauses. It is empty if there are none. */
   readonly key: string;
   readonly clauses: readonly FilterClause[];
-  /** Whether every filter is fixed, even those that gave no clause. */
+  /** Whether every active filter is fixed, including those that gave no clause. */
   readonly fixed: boolean;
 }
 
@@ -44,7 +48,7 @@ export const filtersCanHide = ({ clauses }: EvaluatedFilters, meta: EntityMetada
 
 const filterBypass = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
 
-/** In MikroORM's order: of two active filters with one name, the first wins. */
+/** The filters that are on for `meta`, in MikroORM's order: of two with one name, the first wins. */
 function switchedOn(meta: EntityMetadata, config: object | undefined, added: readonly FilterDefinition[]) {
   const active = new Map<string, FilterDefinition>();
   const covers = (entity: unknown) => entity === meta.className || entityClassOf(entity) === meta.class;
@@ -73,7 +77,7 @@ export function activeFilters(
   });
 }
 
-/** A filter's condition. A function is called as MikroORM would. */
+/** Gives a filter's condition. If that is a function, it is called as MikroORM would call it. */
 export function callFilter(em: EntityManager, state: ManagerState, filter: ActiveFilter): unknown {
   const { meta, name, cond } = filter;
   if (typeof cond !== 'function') return cond;
@@ -84,11 +88,11 @@ export function callFilter(em: EntityManager, state: ManagerState, filter: Activ
   return cond(args, 'read', em, { schema: state.schema }, meta.className);
 }
 
-/** What a filter has given, as the driver would get it. */
+/** Processes a filter's result into the form in which the driver would get it. */
 function conditionOf(em: EntityManager, filter: ActiveFilter, cond: unknown): object {
   const { meta } = filter;
   const inputs = typeof filter.cond === 'function' ? [] : undefined;
-  // The time would make a new snapshot for every lookup, or one that nothing ever expires.
+  // A comparison with the time would make a new snapshot for every lookup, or one that goes stale with no write.
   if (comparesWithClock(meta, cond, inputs)) {
     throw filterBypass(
       `filter '${filter.name}' compares with the time`,
@@ -104,15 +108,15 @@ function conditionOf(em: EntityManager, filter: ActiveFilter, cond: unknown): ob
   }) as object;
 }
 
-/** Something that filters can change. */
+/** A cached table or a derived function, whose contents filters can change. */
 export interface FilterSubject {
-  /** The entities whose filters can change it. */
+  /** The entities whose filters apply to it. */
   readonly filtered: readonly EntityMetadata[];
-  /** The tables that it depends on, in lower case. */
+  /** The names of the tables that it depends on, in lower case. */
   readonly sourceNames: readonly string[];
 }
 
-/** Yields each filter that is not fixed, and is resumed with its condition. */
+/** Yields each filter that is not fixed, and is resumed with its result, so one loop serves sync and async filters. */
 function* evaluate(
   em: EntityManager,
   added: readonly FilterDefinition[],
@@ -127,7 +131,7 @@ function* evaluate(
       fixed &&= filter.fixed;
       const where = conditionOf(em, filter, filter.fixed ? filter.cond : yield filter);
       if (Reflect.ownKeys(where).length === 0) continue;
-      // Without its function, which may close over a request.
+      // The clause leaves out the filter's function, which may close over a request and would keep it in memory.
       clauses.push({ filter: { meta, name: filter.name, strict: filter.strict, fixed: filter.fixed }, where });
       read.add(meta);
       forEachJoin(meta, where, (prop) => {
@@ -143,7 +147,7 @@ function* evaluate(
   return { key: filterKeyOf(clauses), clauses, fixed };
 }
 
-/** Throws a `Bypass` if the clauses have no key. */
+/** The key that identifies these clauses. Throws a `Bypass` if they hold something that cannot be compared. */
 export function filterKeyOf(clauses: readonly FilterClause[]): string {
   if (clauses.length === 0) return '';
   const key = structuralKey(
@@ -153,12 +157,12 @@ export function filterKeyOf(clauses: readonly FilterClause[]): string {
   throw filterBypass('a filter has raw SQL or a pattern', 'Write it as a plain condition');
 }
 
-/** The query that is sent instead raises a filter's error again, as MikroORM words it. */
+/** Turns a filter's error into a bypass. The query that is sent instead raises the error as MikroORM would. */
 export function throwFilterBypass(caught: unknown): never {
   throw caught instanceof Bypass ? caught : filterBypass('a filter threw');
 }
 
-/** Evaluates a caller's filters: at once, unless `resultOf` gives a promise. Throws only a `Bypass`. */
+/** Evaluates a caller's filters, synchronously unless `resultOf` returns a promise. Throws only a `Bypass`. */
 export function evaluateFilters(
   em: EntityManager,
   { addedFilters: added }: ManagerState,
@@ -179,7 +183,7 @@ export function evaluateFilters(
   return resume(undefined);
 }
 
-/** Makes `em` apply exactly these filters, in place of evaluating its own. */
+/** Makes `em` apply exactly these clauses, in place of evaluating its own filters. */
 export function imposeFilters(em: EntityManager, { clauses }: EvaluatedFilters): void {
   const applyFilters = async (entity: never, where: object | undefined, options: unknown) => {
     const meta = em.getMetadata().get(entity);

@@ -6,7 +6,9 @@ import type { OpenTracker } from './cache-set.ts';
 import { CacheSet } from './cache-set.ts';
 import type { CacheScope, TestingScope } from './process.ts';
 
-/** All that one ORM holds in memory: the process's own set of caches, and one for each open `testing()` call. */
+/**
+ * Holds the cache sets of one ORM, and invalidates them together: the main set, and one for each open `testing()` call.
+ */
 export class OrmCaches {
   closed = false;
   main: CacheSet;
@@ -22,28 +24,30 @@ export class OrmCaches {
     return [this.main, ...this.#tests];
   }
 
-  /** The set for code that runs in `scope`; none once the cache or the `testing()` call has ended. */
+  /**
+   * The set for code that runs in this scope. Undefined once the cache is closed, or the `testing()` call has ended.
+   */
   setFor({ testing }: CacheScope): CacheSet | undefined {
     if (this.closed || testing?.ended) return undefined;
     return testing ? this.#testSet(testing) : this.main;
   }
 
-  /** This process changed these tables; absent means every table. */
+  /** Drops the values of these tables, or of all tables, which this process has changed. */
   drop(tables?: readonly string[], changes?: TableChanges): void {
     for (const versions of this.#versions) versions.drop(tables, changes);
   }
 
-  /** These tables may have changed; absent means any table. */
+  /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
   expire(tables?: readonly string[]): void {
     for (const versions of this.#versions) versions.expire(tables);
   }
 
-  /** This ORM may have changed these tables. */
+  /** Makes the values of these tables due for a check, as this ORM may have written the tables. */
   makeDue(tables: readonly string[]): void {
     for (const versions of this.#versions) versions.makeDue(tables);
   }
 
-  /** Another ORM may have changed these tables. Only a fingerprint can say that it has not. */
+  /** As `makeDue`, for tables that another ORM may have written. On a token store, the values are only expired. */
   suspect(tables: readonly string[]): void {
     for (const versions of this.#versions) {
       if (versions.fingerprints) versions.makeDue(tables);
@@ -74,7 +78,7 @@ export class OrmCaches {
   #testSet(testing: TestingScope): CacheSet {
     const held = testing.state.get(this) as { set: CacheSet; close(): unknown } | undefined;
     if (held && this.#tests.has(held.set)) return held.set;
-    // A test needs no Redis and no listener.
+    // A test needs no Redis and no listener, so each store is replaced by one that opens no connection.
     const [polling, memory] = [postgresStore(), memoryStore()];
     const set = new CacheSet(this.#open, (store) => (store.name === polling.name ? polling : memory));
     const state = { set, close: () => this.#tests.delete(set) && set.close() };

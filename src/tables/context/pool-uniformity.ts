@@ -7,7 +7,10 @@ const HOOK_REMEDY =
 const STRAY_REMEDY =
   "Use em.transactional() and SET LOCAL, or make the setting for every connection, in 'onCreateConnection' or the database";
 
-/** Whether the pool's connections are all alike. If they are not, no snapshot speaks for a caller's SQL. */
+/**
+ * Says whether all of the pool's connections see the same rows. If a hook or leftover state makes them differ, no
+ * snapshot can stand for a caller's SQL.
+ */
 export class PoolUniformity {
   readonly #database: PrimaryDatabase;
   readonly #uniformHook: boolean;
@@ -15,15 +18,16 @@ export class PoolUniformity {
 
   constructor(database: PrimaryDatabase, { uniformHook }: { uniformHook: boolean }) {
     this.#database = database;
-    // SQLite has one connection, and no sessions.
+    // SQLite has one connection and no sessions, so a hook cannot make connections differ.
     this.#uniformHook = uniformHook || database.dialect.syntax === 'sqlite';
   }
 
+  /** Names the hook that may prepare a connection differently for each request, if there is one. */
   get hook(): string | undefined {
     return this.#uniformHook ? undefined : this.#database.client.reserveHook();
   }
 
-  /** Why no caller may be answered from memory now, if none may. Each kind of reason is logged once. */
+  /** The reason why every caller must use SQL now, if there is one. Each kind of reason is reported once. */
   obstacle(): Bypass | undefined {
     const { hook } = this;
     if (hook) return this.#bypass(`${hook} may prepare a connection for one request`, HOOK_REMEDY);

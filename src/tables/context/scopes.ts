@@ -1,3 +1,4 @@
+// Scopes change how the cache treats all the code that a function runs, and no concurrent work, by AsyncLocalStorage.
 import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, optionRules } from '../../base/option-rules.ts';
 import { entityClassOf, entityNameOf } from '../../mikro-orm/entity.ts';
@@ -5,6 +6,7 @@ import type { EntityHandle } from '../../mikro-orm/entity-types.ts';
 import type { CacheScope, TestingScope } from './process.ts';
 import { thisProcess } from './process.ts';
 
+/** The state of one outermost `testing()` call. */
 class TestCaches implements TestingScope {
   ended = false;
   readonly state = new Map<object, { close(): unknown }>();
@@ -25,7 +27,9 @@ export const DEFAULT_SCOPE: CacheScope = {
 };
 const { scopes: storage, processWide } = thisProcess;
 
-/** Never unset, as work started in a scope can outlive it. Until set, lookups skip the storage. */
+/**
+ * Until a scope is entered, lookups skip the storage. This is never reset, as work can outlive the call that began it.
+ */
 let everEntered = thisProcess.onFirstScope === undefined;
 thisProcess.onFirstScope?.push(() => {
   everEntered = true;
@@ -33,7 +37,7 @@ thisProcess.onFirstScope?.push(() => {
 
 const storedScope = () => storage.getStore() ?? (processWide.length > 0 ? processWide.at(-1) : undefined);
 
-/** Undefined outside any scope. Every lookup asks, so this is kept small enough for V8 to inline. */
+/** The current scope; undefined outside any. Every lookup calls this, so it is kept small enough for V8 to inline. */
 export const enteredScope = (): CacheScope | undefined => (everEntered ? storedScope() : undefined);
 
 export const currentScope = (): CacheScope => enteredScope() ?? DEFAULT_SCOPE;
@@ -48,7 +52,7 @@ export function scopeEnables(scope: CacheScope, entity: unknown): boolean {
   return scope.enabled;
 }
 
-/** Runs `fn` in the current scope, with `change` over it. */
+/** Runs `fn` in a scope that is the current one with `change` applied. */
 export function withScope<T>(change: Partial<CacheScope>, fn: () => T): T {
   const scope = { ...currentScope(), ...change };
   for (const call of thisProcess.onFirstScope ?? []) call();
@@ -56,9 +60,9 @@ export function withScope<T>(change: Partial<CacheScope>, fn: () => T): T {
   return storage.run(scope, fn);
 }
 
-/** As `within`, for a function that the user has passed to `call`. */
+/** As `withScope`, but first checks `fn`, which the user has passed to the public function named `call`. */
 export function runUserScope<T>(call: string, change: Partial<CacheScope>, fn: unknown): T {
-  // A class is a function too, and is what arrives when the callback was left out.
+  // A class is a function too, and is what arrives from `disable(Entity)` when the callback is left out.
   if (typeof fn !== 'function' || Object.getOwnPropertyDescriptor(fn, 'prototype')?.writable === false) {
     throw new FinderCacheError(
       'INVALID_ARGUMENT',
@@ -77,7 +81,7 @@ function switchTo<T>(call: 'enable' | 'disable', args: unknown[]): T {
   const [entity, fn] = args;
   const cls = entityClassOf(entity) as { prototype: object } | undefined;
   const name = typeof entity === 'string' ? undefined : entityNameOf(entity);
-  // In version 6, a schema need not have a class.
+  // In MikroORM 6, a schema need not have a class.
   if (!cls && !(name && 'meta' in (entity as object))) {
     throw new FinderCacheError(
       'INVALID_ARGUMENT',
@@ -87,52 +91,126 @@ function switchTo<T>(call: 'enable' | 'disable', args: unknown[]): T {
       },
     );
   }
-  // A class that was evaluated again stands for the one of its name, whose setting it replaces.
+  // An undiscovered class, as after a hot reload, stands for the entity of its name, and replaces its setting.
   const byName = !cls || !Object.hasOwn(cls.prototype, '__meta');
   const kept = [...(currentScope().entities ?? [])].filter(([key]) => !byName || entityNameOf(key) !== name);
   return runUserScope(call, { entities: new Map(kept).set(byName ? name : cls, enabled) }, fn);
 }
 
-/** Inside `fn`, reads go to SQL. Writes still invalidate. */
+/**
+ * Runs `fn` with the cache off, and returns its result. The reads in all that `fn` calls go to SQL, and its writes
+ * still invalidate the cache. Concurrent work is not affected.
+ *
+ * @example
+ * ```ts
+ * import { disable } from 'mikro-orm-finder-cache';
+ *
+ * const category = await disable(() => em.findOne(Category, { slug: 'funny' })); // SQL
+ * ```
+ */
 export function disable<T>(fn: () => T): T;
-/** Inside `fn`, reads of one entity go to SQL, whatever `enable(fn)` says. */
+/**
+ * Runs `fn` with the cache off for one entity and its subclasses, and returns its result. This wins over an
+ * `enable(fn)` that names no entity.
+ *
+ * @example
+ * ```ts
+ * import { disable } from 'mikro-orm-finder-cache';
+ *
+ * const posts = await disable(Category, () => em.find(Post, {}, { populate: ['category'] }));
+ * ```
+ */
 export function disable<T>(entity: EntityHandle, fn: () => T): T;
 export function disable<T>(...args: unknown[]): T {
   return switchTo('disable', args);
 }
 
-/** Inside `fn`, reads use the cache again after an outer `disable`. */
+/**
+ * Runs `fn` with the cache on again inside an outer `disable(fn)`, and returns its result. It does not override
+ * `enabled: false`, or a `disable` that names an entity.
+ *
+ * @example
+ * ```ts
+ * import { disable, enable } from 'mikro-orm-finder-cache';
+ *
+ * await disable(async () => {
+ *   await em.findAll(Category); // SQL
+ *   await enable(() => em.findAll(Category)); // memory
+ * });
+ * ```
+ */
 export function enable<T>(fn: () => T): T;
-/** Inside `fn`, reads of one entity use the cache, whatever `disable(fn)` says. */
+/**
+ * Runs `fn` with the cache on for one entity and its subclasses, and returns its result. This wins over a `disable(fn)`
+ * that names no entity.
+ *
+ * @example
+ * ```ts
+ * import { disable, enable } from 'mikro-orm-finder-cache';
+ *
+ * const categories = await disable(() => enable(Category, () => em.findAll(Category))); // memory
+ * ```
+ */
 export function enable<T>(entity: EntityHandle, fn: () => T): T;
 export function enable<T>(...args: unknown[]): T {
   return switchTo('enable', args);
 }
 
-/** Inside `fn`, an EntityManager read of a cached table throws if its shape sends it to SQL. */
+/**
+ * Runs `fn`, and makes an EntityManager read of a cached table throw `NOT_CACHED` if it would send SQL every time.
+ * Loads, version checks, finders and hand-written SQL pass. Use it in tests, to keep a hot path in memory.
+ *
+ * @example
+ * ```ts
+ * import { cachedOnly } from 'mikro-orm-finder-cache';
+ *
+ * await cachedOnly(() => em.find(Category, { slug: 'funny' })); // passes
+ * await cachedOnly(() => em.find(Category, { slug: 'funny' }, { refresh: true })); // throws NOT_CACHED
+ * ```
+ */
 export function cachedOnly<T>(fn: () => T): T {
   return runUserScope('cachedOnly', { cachedOnly: true }, fn);
 }
 
-/** Inside `fn`, reads go to the primary. A value made from cached rows would be as old as they, plus its own `ttl`. */
+/**
+ * Runs a derived value's computation, whose reads go to the primary. A value that was made from cached rows could be as
+ * old as they are, plus its own `ttl`.
+ */
 export function asComputation<T>(fn: () => T): T {
   return runUserScope('memo', { computing: true }, fn);
 }
 
-/** Inside `fn`, a table answers though it is in shadow. */
+/** Runs `fn` so that this table answers from memory even if it is in shadow. */
 export function ignoringShadow<T>({ settings }: { settings: { shadow: boolean } }, fn: () => T): T {
   return settings.shadow ? withScope({ rehearsal: 'repeat' }, fn) : fn();
 }
 
+/** The options of `testing()`. */
 export interface TestingOptions {
-  /** Work that is in no scope shares the caches too, such as the requests of a server started earlier. */
+  /**
+   * Lets work that is in no scope use the same caches, such as the requests of a server that was started earlier.
+   * Default: false.
+   */
   processWide?: boolean;
 }
 
-/** Runs `fn` with empty caches of its own, which need no Redis or listener. A nested call shares the outer one. */
+/**
+ * Runs `fn` with empty caches of its own, so that no rows are carried from one test to another, and returns its result.
+ * The caches need no Redis or listener, and are discarded when `fn` ends. A nested call shares the outer one's.
+ *
+ * @example
+ * ```ts
+ * import { testing } from 'mikro-orm-finder-cache';
+ *
+ * await testing(async () => {
+ *   await em.insert(Category, { id: 1, slug: 'funny', name: 'Funny' });
+ *   await Category.finderCache('slug').findOrFail('funny');
+ * });
+ * ```
+ */
 export function testing<T>(fn: () => T, options: TestingOptions = {}): T {
   const wide = checkOptions('testing()', options, { processWide: optionRules.flag }).processWide;
-  // Not `currentScope`: a test must not take a concurrent one for its outer call.
+  // This skips `currentScope`, which could give a concurrent test's `processWide` scope as the outer call.
   const outer = storage.getStore()?.testing;
   const caches = outer?.ended === false ? outer : new TestCaches();
   const shared = { ...DEFAULT_SCOPE, testing: caches };

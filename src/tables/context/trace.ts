@@ -1,15 +1,15 @@
-// What reads leave behind for `explain`. Outside it, each function here costs one look at the scope.
+// Records reads for `explain`. Outside `explain`, each function here costs only one look at the scope.
 import { callSite } from '../../base/call-site.ts';
 import type { ExplainTrace, SqlCause, TracedRead } from './process.ts';
 import { enteredScope, withScope } from './scopes.ts';
 
-/** Undefined outside `explain`, and in work that has outlived it. */
+/** The current trace. Undefined outside `explain`, and in work that has outlived the call. */
 export function activeTrace(): ExplainTrace | undefined {
   const trace = enteredScope()?.trace;
   return trace?.lists.some(({ open }) => open) ? trace : undefined;
 }
 
-/** Runs a call that the application may have made, whose line is then that of the reads inside it. */
+/** Runs a call that the application may have made, and attributes the reads inside it to the application's line. */
 export function atCallSite<T>(call: () => T): T {
   const trace = activeTrace();
   return trace ? withScope({ trace: { ...trace, site: callSite(trace.site) } }, call) : call();
@@ -21,19 +21,19 @@ function beginRead({ lists, site }: ExplainTrace): TracedRead {
   return read;
 }
 
-/** Runs one read, to which the outcomes and statements inside it belong. */
+/** Runs `work` as one read, to which the outcomes and statements inside it belong. */
 export function traceRead<T>(work: () => T): T {
   const trace = activeTrace();
   return trace ? withScope({ trace: { ...trace, read: beginRead(trace) } }, work) : work();
 }
 
-/** For the part of a read that runs outside its caller's context. */
+/** Binds `work` to the current trace, for the part of a read that runs outside its caller's async context. */
 export function bindTrace<T>(work: () => T): () => T {
   const trace = enteredScope()?.rehearsal ? undefined : activeTrace();
   return trace ? () => withScope({ trace }, work) : work;
 }
 
-/** Without a `cause`, memory has answered for the entity. That does not undo a cause that is known already. */
+/** Records why `entity` was read from SQL, or with no `cause` that memory answered. That never erases a known cause. */
 export function noteOutcome(entity: string, cause: SqlCause | undefined): void {
   const trace = activeTrace();
   const outcomes = trace && (trace.read ?? beginRead(trace)).outcomes;

@@ -13,11 +13,11 @@ export interface CacheInvalidatorParts {
   readonly watchlist: TableWatchlist;
   readonly dependents: DependencyRegistry;
   readonly telemetry: Telemetry;
-  /** Tells the other ORMs in this process. */
+  /** Tells the other ORMs in this process that are on the same database. */
   notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined;
 }
 
-/** Expires changed tables: in this process before each call returns, and then in the stores. */
+/** Invalidates changed tables: at once in this ORM and its peers, and then in the stores, for other processes. */
 export class CacheInvalidator {
   readonly #parts: CacheInvalidatorParts;
 
@@ -25,7 +25,7 @@ export class CacheInvalidator {
     this.#parts = parts;
   }
 
-  /** Unless `certain`, the statement failed, and may have been committed all the same. */
+  /** Invalidates what a commit has written. If not `certain`, the writes only may have been committed. */
   committed(writes: WriteSet, { certain }: { certain: boolean }): Promise<unknown> {
     const { caches, catalog, watchlist, telemetry, notifyPeers: tell } = this.#parts;
     const { changesCatalog: defines } = writes;
@@ -43,7 +43,7 @@ export class CacheInvalidator {
     return Promise.all([this.#publish(written, suspected), told]);
   }
 
-  /** As `cache.invalidate()`. */
+  /** Invalidates these tables everywhere, for `cache.invalidate()`. */
   async invalidate(tables: readonly string[]): Promise<void> {
     const { telemetry, notifyPeers: tell } = this.#parts;
     this.forget(tables);
@@ -52,13 +52,13 @@ export class CacheInvalidator {
     await Promise.all([this.#publish(tables, []), told]);
   }
 
-  /** Drops these tables, or all, in this ORM alone. */
+  /** Drops these tables, or all tables, in this ORM alone. */
   forget(tables?: readonly string[]): void {
     this.#parts.catalog.markStale();
     this.#parts.caches.drop(tables);
   }
 
-  /** Takes in what another ORM in this process has done. */
+  /** Invalidates what another ORM in this process has changed, and publishes the changes that the sender does not. */
   async applyNotice(news: InvalidationNotice): Promise<unknown> {
     const { caches, catalog, dependents, telemetry } = this.#parts;
     const { tables } = dependents;
@@ -74,7 +74,10 @@ export class CacheInvalidator {
     return this.#publish(written.filter(isUnsent), suspected.filter(isUnsent));
   }
 
-  /** Tells other processes, through each store that has one of these tables. */
+  /**
+   * Tells other processes, through each store that versions one of these tables. Nothing is published inside
+   * `testing()`.
+   */
   async #publish(written: readonly string[], suspected: readonly string[]): Promise<void> {
     const { caches, dependents } = this.#parts;
     if (caches.closed || currentScope().testing) return;

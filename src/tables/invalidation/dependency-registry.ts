@@ -3,19 +3,22 @@ import type { SessionTracker } from '../../freshness/writes/session-tracker.ts';
 import type { TableWatchlist } from '../../freshness/writes/table-watchlist.ts';
 import type { CacheSettings } from '../options/options.ts';
 
-/** With a shorter `ttl`, the catalog is still asked only this often. */
+/** The catalog is trusted for at least this long, however short a `ttl` is. */
 const MIN_CATALOG_MS = 1000;
 
-/** A cached table or a derived value: something whose tables are watched, and their changes published. */
+/** A cached table or a derived function, which writes to its tables must invalidate. */
 export interface TableDependent {
   readonly settings: CacheSettings;
-  /** In lower case. */
+  /** The names of the tables that it depends on, in lower case. */
   readonly sourceNames: readonly string[];
 }
 
-/** What depends on which tables, in one ORM. */
+/**
+ * Knows which tables one ORM's cached values depend on, so that writes to them are watched and published to the right
+ * stores.
+ */
 export class DependencyRegistry {
-  /** How long the catalog is trusted: no longer than any value that may rest on it. */
+  /** How long the cached catalog is trusted: the shortest `ttl` or `expiresIn` of the values that may rely on it. */
   catalogLifetime = Infinity;
   readonly #all = new Set<TableDependent>();
   readonly #watchlist: TableWatchlist;
@@ -28,12 +31,12 @@ export class DependencyRegistry {
     this.#defaults = defaults;
   }
 
-  /** The tables that they depend on. */
+  /** The tables that any value depends on. */
   get tables(): string[] {
     return [...new Set([...this.#all].flatMap(({ sourceNames }) => sourceNames))];
   }
 
-  /** After this long, every value has been reloaded. */
+  /** The milliseconds after which every value has been reloaded, whatever its version. */
   get longestLife(): number {
     return Math.max(...[...this.#all].map(({ settings }) => settings.expiresIn));
   }
@@ -44,22 +47,22 @@ export class DependencyRegistry {
     this.watch(dependent.sourceNames);
   }
 
-  /** Its tables stay watched. */
+  /** Removes a dependent. Its tables stay watched. */
   delete(dependent: TableDependent): void {
     this.#all.delete(dependent);
   }
 
-  /** Follows the writes to these tables from now on. */
+  /** Tracks the writes to these tables from now on. */
   watch(tables: readonly string[]): void {
     const unwatched = tables.filter((name) => !this.#watchlist.names.has(name));
     if (unwatched.length === 0) return;
     for (const name of unwatched) this.#watchlist.watch(name);
     this.#sessions.assumeWritten(unwatched);
-    // They may all be another ORM's.
+    // This ORM may cache nothing itself, and watch only its peers' tables. The catalog still needs a lifetime.
     if (this.catalogLifetime === Infinity) this.#trustCatalogFor(this.#defaults);
   }
 
-  /** Of these tables, those that each store has a version for. */
+  /** Groups these tables by the stores that version them. */
   byStore(tables: readonly string[]): Map<VersionStore, Set<string>> {
     const byStore = new Map<VersionStore, Set<string>>();
     for (const { settings, sourceNames } of this.#all) {

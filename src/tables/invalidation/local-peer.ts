@@ -4,7 +4,10 @@ import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import { type InvalidationNotice, type PeerOrm, thisProcess } from '../context/process.ts';
 import type { DependencyRegistry } from './dependency-registry.ts';
 
-/** One host has many names, so only the database's counts. Two with one name only cost each other reloads. */
+/**
+ * Identifies a database by its name alone, as one host can have many names. Two databases of one name only cause each
+ * other needless reloads.
+ */
 function databaseIdOf({ dialect, client }: PrimaryDatabase): string {
   const database = client.databaseName();
   return dialect.syntax === 'sqlite' && database === ':memory:' ? randomUUID() : `${dialect.syntax}:${database}`;
@@ -15,7 +18,7 @@ export interface LocalPeerParts extends Pick<PeerOrm, 'orm' | 'caches' | 'finder
   readonly dependents: DependencyRegistry;
 }
 
-/** One ORM's place among the others in this process. Those on one database expire each other at commit. */
+/** Represents one ORM to the others in this process. ORMs on the same database invalidate each other at commit. */
 export class LocalPeer implements PeerOrm {
   database: string;
   readonly orm: MikroORM;
@@ -33,7 +36,10 @@ export class LocalPeer implements PeerOrm {
     this.#parts = parts;
   }
 
-  /** Called again whenever this ORM has more tables. */
+  /**
+   * Lists this ORM, and makes it and its peers watch each other's tables. It is called again when there are more
+   * tables.
+   */
   join(): void {
     if (this.#parts.database.closed) return;
     thisProcess.members.add(this);
@@ -47,13 +53,13 @@ export class LocalPeer implements PeerOrm {
     thisProcess.members.delete(this);
   }
 
-  /** `reconnect` may have named another database. */
+  /** Identifies the database again, as `orm.reconnect()` may have named another. */
   reconnected(): void {
     this.database = databaseIdOf(this.#parts.database);
     if (thisProcess.members.has(this)) this.join();
   }
 
-  /** The others' tables are expired before this returns; the promise is for their stores. */
+  /** Invalidates the peers' tables before it returns. The promise settles when their stores have been told. */
   notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined {
     const peers = this.#peers();
     if (peers.length === 0) return undefined;

@@ -5,76 +5,110 @@ import { checkOptions, isName, isNameList, isObject, isRecord, optionRules } fro
 import type { VersionStore } from '../../freshness/store.ts';
 import type { EntityHandle, KeyProperty } from '../../mikro-orm/entity-types.ts';
 
-/** Set on the cache for every table, or on one table. Durations are milliseconds. */
+/**
+ * The options that can be set on the cache, for every table, or on one table, whose value wins. Durations are
+ * milliseconds.
+ */
 export interface CommonOptions {
-  /** Where versions live. Default: `postgresStore()` on PostgreSQL, else `memoryStore()`. */
+  /**
+   * The store that says whether a table has changed. Default: `postgresStore()` on PostgreSQL, else `memoryStore()`.
+   */
   store?: VersionStore;
-  /** The store is asked at most once per `ttl`; 0 asks on every lookup. Default: 60 000. */
+  /**
+   * How long a table is served before the store is asked whether it has changed; 0 asks on every lookup. Default: 60
+   * 000.
+   */
   ttl?: number;
-  /** A table this old is reloaded whatever the store says. Default: 3 600 000. */
+  /** The age at which a table is reloaded, whatever the store says. Default: 3 600 000. */
   expiresIn?: number;
-  /** False sends every read to SQL. Default: true. */
+  /** Set it to false to send every read to SQL. Default: true. */
   enabled?: boolean;
-  /** How long past its bound a table is served while the database is down. Default: 0. */
+  /** How long an out-of-date table is still served while the database is down or hangs. Default: 0. */
   staleIfError?: number;
-  /** A larger table is not cached. Default: 100 000. */
+  /**
+   * A table with more rows is read from SQL. With `mode: 'rows'`, it is the most rows that are kept. Default: 100 000.
+   */
   maxRows?: number;
-  /** How many snapshots of a table are kept for different schemas and filter parameters. Default: 100. */
+  /**
+   * How many copies of a table are kept for different schemas and filter parameters, beside the default one. Default:
+   * 100.
+   */
   maxSnapshots?: number;
-  /** False answers a miss with `null` and no query. Default: true. */
+  /** Whether a key that memory lacks is looked up in the database. If false, the answer is `null`. Default: true. */
   fallback?: boolean;
-  /** False leaves EntityManager reads alone, so that only finders use the cache. Default: true. */
+  /** Whether EntityManager reads, such as `em.find`, use the cache. If false, only finders do. Default: true. */
   entityManager?: boolean;
-  /** The order of rows that a query leaves tied: as the database's scan delivers them, or by primary key. Default: `'scan'`. */
+  /**
+   * The order of rows that a query's `orderBy` leaves tied: that of the database's scan, or by primary key. Default:
+   * `'scan'`.
+   */
   ties?: 'scan' | 'key';
-  /** Callers get SQL's answer, and memory's is compared with it afterwards. Default: false. */
+  /** If true, callers get SQL's answer, and memory's is only compared with it afterwards. Default: false. */
   shadow?: boolean;
   /** The share of memory's answers, from 0 to 1, that is compared with SQL's afterwards. Default: 0. */
   verify?: number;
 }
 
-/** An entity class, schema or name, alone or with its table's options. */
+/** An item of a cache's `entities`: an entity class, schema or name, alone or paired with its table's options. */
 export type DeclaredEntity = EntityHandle | string | readonly [entity: EntityHandle | string, options?: TableOptions];
 
+/** The options of `new FinderCache()`. */
 export interface FinderCacheOptions extends CommonOptions {
-  /** Entities to cache besides those that declare it themselves. These options win over an entity's own. */
+  /**
+   * Entities to cache besides those that declare it themselves. Options given here win over an entity's own. Default:
+   * none.
+   */
   entities?: readonly DeclaredEntity[];
-  /** Options on entities or properties that are the application's own, and mean nothing to MikroORM. */
+  /**
+   * The names of options on entities or properties that are the application's own, and mean nothing to MikroORM. The
+   * cache otherwise distrusts a mapping option that it does not know. Default: none.
+   */
   ownMappingOptions?: readonly string[];
-  /** Monotonic milliseconds, for tests that step time. Default: `performance.now()`. */
+  /** Gives the time in monotonic milliseconds, for tests that step time. Default: `performance.now()`. */
   clock?: () => number;
   /**
-   * Says that `onReserveConnection`, or a Kysely dialect of your own, prepares a connection alike for every request.
-   * Without it, an ORM that has either reads from SQL. Default: false.
+   * Set it to true if `onReserveConnection`, or a Kysely dialect of your own, prepares a connection in the same way for
+   * every request. Without it, an ORM that has either reads from SQL. Default: false.
    */
   uniformReserveHook?: boolean;
-  /** For RDS Proxy: the cache's own statements use no setting and no cursor, and stay under 16 KB. Default: false. */
+  /**
+   * Set it to true behind RDS Proxy. The cache's own statements then use no setting and no cursor, and stay under 16
+   * KB, so that the proxy does not pin their connection. Default: false.
+   */
   avoidPinning?: boolean;
 }
 
 type Untyped<T, Then, Else> = unknown extends T ? Then : Else;
 type Property<T> = Untyped<T, string, KeyProperty<T>>;
-/** Any string. The other members keep a literal from widening under `satisfies`. */
+/** Accepts any string. The first two members keep a literal from widening under `satisfies`. */
 type Path<T> = Property<T> | `${string}.${string}` | (string & Record<never, never>);
 type Where<T> = Untyped<T, object, FilterQuery<T>>;
 type Order<T> = Untyped<T, object, QueryOrderMap<T> | QueryOrderMap<T>[]>;
 
+/**
+ * A finder that is declared in a table's `finders`. It looks rows up `by` properties, among those that meet `where`, or
+ * by the key that `index` computes from each row.
+ */
 export type NamedFinder<T = unknown> =
   { by: Property<T> | readonly Property<T>[]; where?: Where<T> } | { index: (row: Untyped<T, never, T>) => unknown };
 
+/** The options of one cached table, as `finderCache()`, `cached()` and a cache's `entities` take them. */
 export interface TableOptions<T = unknown> extends CommonOptions {
-  /** The rows that finders see. Never narrows what the EntityManager returns. */
+  /** A condition on the rows that finders see. It never narrows what the EntityManager returns. Default: every row. */
   where?: Where<T>;
-  /** The order of `all()`, `findAll()` and `snapshot().rows`. */
+  /** The order of a finder's `all()`, `findAll()` and `snapshot().rows`. */
   orderBy?: Order<T>;
-  /** To-one relations, by path, that rows carry as shared rows; lazy properties to load. */
+  /** The to-one relations, by path, that rows carry as shared rows, and the lazy properties to load. Default: none. */
   populate?: readonly Path<T>[];
-  /** Other entities whose writes expire this one. Pass a function if they are not defined yet. */
+  /** Other entities whose writes expire this one. Pass a function if they are not defined yet. Default: none. */
   dependsOn?: readonly (EntityHandle | string)[] | (() => readonly (EntityHandle | string)[]);
-  /** Properties that finders compare without case. */
+  /** The text properties that finders compare without regard to case. Default: none. */
   caseInsensitive?: readonly Property<T>[];
+  /** Finders by name, for keys that have a condition or are computed. Default: none. */
   finders?: Readonly<Record<string, NamedFinder<T>>>;
-  /** `'rows'` caches a large table key by key, up to `maxRows` rows. Default: `'table'`. */
+  /**
+   * `'table'` holds the whole table. `'rows'` caches a large one key by key, up to `maxRows` rows. Default: `'table'`.
+   */
   mode?: 'table' | 'rows';
 }
 
@@ -92,6 +126,7 @@ export const DEFAULT_SETTINGS = {
   verify: 0,
 };
 
+/** The common options of one table or derived function, with every default filled in. */
 export type CacheSettings = typeof DEFAULT_SETTINGS & { store: VersionStore };
 
 export const COMMON_RULES = {

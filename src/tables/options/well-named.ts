@@ -1,25 +1,31 @@
-// Finds the property names in a cache's `entities` that their entity lacks. Only names that the compiler knows as
-// literals are judged, so options that were built elsewhere under a wider type pass.
+// Types that make a misspelt property or option in a cache's `entities` a compile error. Such a name is a "stray". Only
+// names that the compiler knows as literals are checked, so options that were built elsewhere under a wider type pass.
 import type { EntitySchema } from '@mikro-orm/core';
 import type { EntityOf, KeyProperty } from '../../mikro-orm/entity-types.ts';
 import type { DeclaredEntity, TableOptions } from './options.ts';
 
-/** Those of the names that are literals, and not among `Known`. */
+/** The `Names` that are string literals and are not among `Known`. */
 type Strays<Names, Known> = Names extends string
   ? Record<never, never> extends Record<Names, 1>
     ? never
     : Exclude<Names, Known>
   : never;
 
-/** Less the private and protected properties, which `keyof` leaves out. Only those clash with an optional one. */
+/**
+ * The `Names` that are not private or protected properties of `T`. `keyof` leaves those out, but they clash with an
+ * optional property of the same name.
+ */
 type Lacked<T, Names> = Names extends string ? (T extends object & { [K in Names]?: unknown } ? Names : never) : never;
 
 type Items<List> = List extends readonly (infer Item)[] ? Item : List;
 
-/** What a condition on a property of type `V` names the properties of. */
+/** The type whose properties a nested condition names, below a property of type `V`. */
 type Target<V> = V extends { unwrap(): infer Entity } ? Entity : V extends Iterable<infer Item> ? Item : V;
 
-/** Only in literals: a list of no known length, or an object with optional keys, is a type such as `FilterQuery`. */
+/**
+ * The strays in a condition or an order that is written as a literal. A list of unknown length, or an object with
+ * optional keys, comes from a type such as `FilterQuery`, and passes.
+ */
 type StraysInCriteria<T, Node, Depth extends unknown[] = []> = Depth['length'] extends 6
   ? never
   : Node extends readonly [unknown, ...unknown[]]
@@ -31,7 +37,7 @@ type StraysInCriteria<T, Node, Depth extends unknown[] = []> = Depth['length'] e
 type KeysOf<T> = T extends object ? keyof T : never;
 type ValueOf<T, K> = T extends object ? T[K & keyof T] : never;
 
-/** An alias, a path or raw SQL is for MikroORM to judge. */
+/** The strays in one key of a condition and below it. A key that is an alias, a path or raw SQL is left to MikroORM. */
 type StraysInEntry<T, K, Value, Depth extends unknown[]> = [KeysOf<T>] extends [never]
   ? never
   : K extends `$${string}`
@@ -42,7 +48,7 @@ type StraysInEntry<T, K, Value, Depth extends unknown[]> = [KeysOf<T>] extends [
 
 type FirstStep<Path> = Path extends `${infer Name}.${string}` ? Name : Path;
 
-/** An embeddable's properties are columns of their own, by such names. */
+/** The names, such as `address_city`, under which an embeddable's properties are columns of `T`. */
 type Flattened<T> = { [K in keyof T & string]-?: `${K}_${KeysOf<T[K]> & string}` }[keyof T & string];
 
 type StrayKeys<T, Names> = Lacked<T, Strays<Items<Names>, KeyProperty<T> | Flattened<T>>>;
@@ -55,14 +61,14 @@ type StraysInOptions<T, Options> =
   | StraysInCriteria<T, ValueOf<Options, 'where' | 'orderBy'>>
   | StraysInFinder<T, ValueOf<ValueOf<Options, 'finders'>, string>>;
 
-/** An entity that is given by name, or has no type, has no properties to check against. */
+/** The strays in one entity's options. An entity that is given by name, or has no type, has none. */
 type StraysFor<T, Options> = [KeysOf<T>] extends [never]
   ? never
   : string extends keyof T
     ? never
     : StraysInOptions<T, Options>;
 
-/** In version 6, the type of a `defineEntity` lacks what it inherits. */
+/** The base entity of a schema. In MikroORM 6, the type of a `defineEntity` lacks the properties that it inherits. */
 type BaseOf<E> = E extends EntitySchema<infer _Own, infer Base> ? ([Base] extends [never] ? unknown : Base) : unknown;
 
 type StraysIn<Declared> = Declared extends readonly [infer Entity, infer Options]
@@ -71,19 +77,22 @@ type StraysIn<Declared> = Declared extends readonly [infer Entity, infer Options
 
 type Faulty<Declared> = Declared extends unknown ? ([StraysIn<Declared>] extends [never] ? never : Declared) : never;
 
-/** The entries whose types admit none of the `Faults`, so that the error is at the entry with the mistake. */
+/** The entries whose types admit none of the `Faults`, so that the compiler reports only the entry with the mistake. */
 type Sound<Declared, Faults> = Declared extends unknown
   ? [Extract<Faults, Declared>] extends [never]
     ? Declared
     : never
   : never;
 
-/** No value is one. The compiler's error shows the name. */
+/** A type that no value has. It is there so that the compiler's error shows the unknown name. */
 type UnknownName<Name> = { readonly '~unknown': Name };
 
 type HasStrays<Declared> = [StraysIn<Declared>] extends [never] ? false : true;
 
-/** A cache's `entities`, if they have no unknown name. Asked this way round, an entity of a generic type passes. */
+/**
+ * The type of a cache's `entities`, which rejects an entry that has an unknown name. It tests for strays, and not for
+ * their absence, so that an entity of a generic type passes.
+ */
 export type WellNamed<Declared> =
   HasStrays<Declared> extends true
     ? NoInfer<readonly (UnknownName<StraysIn<Declared>> | Sound<Declared, Faulty<Declared>> | string)[]>
