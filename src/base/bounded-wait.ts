@@ -1,9 +1,13 @@
+// Limits how long a caller waits for shared work that another caller started, as that work may hang.
 import type { Clock } from './clock.ts';
 
-/** How long a caller waits for work that another began. */
+/** How long a caller waits for work that another caller started, before it tries something else. */
 export const MAX_SHARED_WAIT_MS = 1000;
 
-/** Settles as `work` does. Once it has taken too long, `instead` is started, and the first of the two to settle counts. */
+/**
+ * Waits for `work`, and also starts `fallback` if that takes longer than `MAX_SHARED_WAIT_MS`. The first of the two to
+ * settle gives the result.
+ */
 export function withFallbackIfSlow<T>(clock: Clock, work: Promise<T>, instead: () => T | Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
     const cancel = clock.after(MAX_SHARED_WAIT_MS, () => Promise.resolve().then(instead).then(resolve, reject));
@@ -12,8 +16,8 @@ export function withFallbackIfSlow<T>(clock: Clock, work: Promise<T>, instead: (
 }
 
 /**
- * Work that is too dear for every waiting caller to repeat. While it is overdue, one more of them starts it each
- * second, and the first result answers all.
+ * One result that several callers wait for, and that is too costly for all of them to compute. While the work is
+ * overdue, one more waiting caller starts its own attempt each second. The first attempt to settle answers everyone.
  */
 export class HedgedWork<T> {
   readonly result: Promise<T>;
@@ -23,7 +27,7 @@ export class HedgedWork<T> {
   #settled = false;
   #overdue = false;
   #cancel = () => {};
-  /** The latest caller who has no attempt of its own. */
+  /** The attempt to start when the work becomes overdue: that of the latest caller to join. */
   #next: (() => Promise<T>) | undefined = undefined;
 
   constructor(clock: Clock, attempt: () => Promise<T>) {
@@ -35,6 +39,7 @@ export class HedgedWork<T> {
     this.#start(attempt);
   }
 
+  /** Adds a waiting caller. Its `attempt` runs only if the work is overdue, or becomes so. */
   join(attempt: () => Promise<T>): void {
     if (this.#settled) return;
     if (this.#overdue) this.#start(attempt);

@@ -21,23 +21,24 @@ export type BypassReason =
   | 'shadow';
 
 interface BypassDetails {
-  /** A sentence without its full stop. */
+  /** What the user can do about the bypass: a sentence without its full stop. */
   remedy?: string | undefined;
   error?: FinderCacheError;
   transient?: boolean;
 }
 
 /**
- * Why a read goes to SQL. It is thrown where that is found out, and caught where the read began, which then sends
- * the SQL. It is no `Error`, as a stack trace would cost more than the rest of the read.
+ * Says why a read cannot be answered from memory. The code that finds this out throws or returns the bypass, and the
+ * code where the read began then sends the SQL. It does not extend `Error`, as a stack trace would cost more than the
+ * rest of the read.
  */
 export class Bypass {
   readonly reason: BypassReason;
   readonly cause: string;
   readonly remedy: string | undefined;
-  /** Set if the reason is a fault that the user should mend. */
+  /** Set if the cause is a fault that the user should fix. The error is then reported to the user. */
   readonly error: FinderCacheError | undefined;
-  /** The cause is the state of the moment, not the read's shape, so `cachedOnly` lets it pass. */
+  /** The cause is a temporary state, not the way the read is written, so `cachedOnly` does not throw for it. */
   readonly transient: boolean;
 
   constructor(reason: BypassReason, cause: string, { remedy, error, transient: passing = false }: BypassDetails = {}) {
@@ -48,6 +49,7 @@ export class Bypass {
     this.error = error;
   }
 
+  /** The text that users see in events and in `explain`: the cause, then the remedy. */
   get detail(): string {
     return this.remedy ? `${this.cause}. ${this.remedy}.` : `${this.cause}.`;
   }
@@ -62,7 +64,7 @@ export function valueOrThrowBypass<T>(outcome: T | Bypass): T {
   return outcome;
 }
 
-/** Returns what was caught if it is a bypass, and throws it again if it is not. */
+/** For a `catch` block: returns the caught value if it is a `Bypass`, and rethrows anything else. */
 export function bypassOrRethrow(caught: unknown): Bypass {
   if (caught instanceof Bypass) return caught;
   throw caught;

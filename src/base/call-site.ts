@@ -1,6 +1,6 @@
 import { fileURLToPath } from 'node:url';
 
-/** Enough to get from this package, through MikroORM, to the application. */
+/** Enough stack frames to reach the application through this package and MikroORM. */
 const DEPTH = 50;
 const FRAME = /^\s*at (async )?(?:.*? \()?(.+?):(\d+):\d+\)?$/;
 const ORM_PACKAGE = /node_modules[\\/](?:@mikro-orm|kysely|knex|dataloader)[\\/]/;
@@ -18,12 +18,13 @@ function frames() {
 }
 
 /**
- * The application's file and line from which this code was called. Where the caller is no longer on the stack, it is
- * `earlier`, or else the line that awaits the result.
+ * Finds the `file:line` in the application that made the current call, for `explain`. If the caller has left the stack,
+ * the result is `earlier` (a call site that was recorded before), or else the line that awaits the result.
  */
 export function callSite(earlier: string | undefined): string | undefined {
   const all = frames();
-  // The first frame is this file's. In a bundle, no folder tells this package from the application.
+  // The first frame is in this file, so its path gives the package's folder. A bundle has no such path, and no frame is
+  // then taken for the application's.
   const home = /^(.*[\\/])base[\\/]call-site\.\w+$/.exec(all[0]?.file ?? '')?.[1];
   const outside = all.filter(({ file }) => home && !file.startsWith(home) && !ORM_PACKAGE.test(file));
   const own = outside.filter(({ file }) => !file.includes('node_modules'));

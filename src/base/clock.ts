@@ -1,6 +1,7 @@
 import { performance as realPerformance } from 'node:perf_hooks';
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
+/** The cache's source of time and timers. Tests pass in their own. */
 export interface Clock {
   /** Monotonic milliseconds. */
   now(): number;
@@ -8,14 +9,17 @@ export interface Clock {
   after(ms: number, fn: () => void): () => void;
 }
 
-// Captured now, so that fake timers installed by a test cannot stall a load or a deadline.
+// Captured at import, so that fake timers which a test installs later cannot stall a load or a deadline.
 const real = { setImmediate, setTimeout, clearTimeout };
 
-/** Fake timers take longer than this to install. */
+/** Installing fake timers takes longer than this, so a check that found none stays true for this long. */
 const UNFAKED_MS = 0.02;
 const unfaked = { at: -Infinity };
 
-/** Fake timers replace the global `performance`, and must move the ttl. Its getter adds a third to a reading's cost. */
+/**
+ * Reads the time. Fake timers replace the global `performance`, and the ttl must follow them. The global's getter adds
+ * a third to the cost of this function, so it is checked only once per `UNFAKED_MS`.
+ */
 function now(): number {
   const real = realPerformance.now();
   if (Math.abs(real - unfaked.at) < UNFAKED_MS) return real;
@@ -28,7 +32,8 @@ export const systemClock: Clock = {
   now,
   after(ms, fn) {
     let cancelled = false;
-    // After the event loop was blocked, timers fire before the replies that came in time are read.
+    // After the event loop was blocked, timers fire before the replies that arrived in time are read. Waiting for
+    // `setImmediate` lets those replies cancel the timer.
     const timer = real.setTimeout(() => real.setImmediate(() => cancelled || fn()), ms).unref();
     return () => {
       cancelled = true;
@@ -37,10 +42,10 @@ export const systemClock: Clock = {
   },
 };
 
-/** Resolves once what is under way has reached its sockets. */
+/** Resolves at the end of this turn of the event loop, when the work that is under way has reached its sockets. */
 export const nextTurn = () => new Promise<void>((resolve) => real.setImmediate(resolve));
 
-/** Settles as `work` does, or rejects after `ms`. */
+/** Waits for `work`, but calls `onTimeout` and rejects after `ms`. An undefined `ms` means no deadline. */
 export function withDeadline<T>(
   clock: Clock,
   ms: number | undefined,
@@ -57,7 +62,7 @@ export function withDeadline<T>(
   });
 }
 
-/** Calls `step` for 0 to `count` - 1, and lets the event loop turn between slices of a long run. */
+/** Calls `step` for 0 to `count` - 1. A run that is longer than `slice` lets the event loop turn before each slice. */
 export async function forEachInSlices(count: number, slice: number, step: (i: number) => void): Promise<void> {
   for (let i = 0; i < count; i++) {
     if (count > slice && i % slice === 0) await new Promise((resolve) => real.setImmediate(resolve));

@@ -1,12 +1,13 @@
+// Deep copies of rows and values, so that a caller can change its copy without changing the cache.
 import type { RowData } from './sql-types.ts';
 import { isPlainObject } from './structural-key.ts';
 
-/** Deals with an instance of a class that `copyValue` does not know. */
+/** Copies an instance of a class that `copyValue` does not know. */
 type InstanceCopier = (value: object) => unknown;
 
 const keep: InstanceCopier = (value) => value;
 
-/** A deep copy of the built-in mutable types. */
+/** Deeply copies plain objects, arrays and the built-in mutable types. Other objects go to `copyInstance`. */
 export function copyValue(value: unknown, other: InstanceCopier = keep): unknown {
   if (typeof value !== 'object' || value === null) return value;
   if (value instanceof Date) return new Date(value.getTime());
@@ -27,13 +28,13 @@ function copyProperties(target: RowData, other: InstanceCopier): RowData {
   return target;
 }
 
-/** Drivers return a few plain classes, such as intervals. */
+/** Copies the own properties and keeps the prototype. Drivers return a few such simple classes, as for intervals. */
 const cloneInstance: InstanceCopier = (value) =>
   Object.setPrototypeOf(copyProperties({ ...value }, cloneInstance), Object.getPrototypeOf(value));
 
 export const copyColumnValue = (value: unknown) => copyValue(value, cloneInstance);
 
-/** MikroORM keeps and changes the rows that it is given, so it only ever gets copies. */
+/** Copies a cached row. MikroORM keeps and changes the rows that it is given, so it must only ever get copies. */
 export function copyRowData(data: RowData): RowData {
   return copyProperties({ ...data }, cloneInstance);
 }

@@ -1,9 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
 
-/** Where Node keeps the stores that a resource has inherited: in one frame, or before Node 24 one by one. */
+/** The symbols under which a resource holds its AsyncLocalStorage stores: one frame, or before Node 24 one for each. */
 const INHERITED = new Set(['context_frame', 'kResourceStore']);
 
-/** Node has no way to ask for an empty context, and an ORM may be started, or imported, inside a request. */
+/**
+ * Makes an async resource that has no AsyncLocalStorage stores. Node offers no way to do so, and this module may be
+ * imported, or an ORM started, inside a request. So the inherited stores are erased by hand.
+ */
 function emptyContext(): AsyncResource {
   const resource = new AsyncResource('FinderCache');
   for (const slot of Object.getOwnPropertySymbols(resource)) {
@@ -14,5 +17,5 @@ function emptyContext(): AsyncResource {
 
 const detachedContext = emptyContext();
 
-/** Runs a function outside the context of the request that happens to call it. */
+/** Runs `work` in an empty async context, so that it sees nothing of the request that happens to call it. */
 export const runDetached = <T>(work: () => T): T => detachedContext.runInAsyncScope(work);

@@ -1,11 +1,10 @@
-// The remedy for a name that is not known: the one that was probably meant, or else a few that would do.
+// Suggestions for error messages about an unknown name: the name that was probably meant, or else a few valid ones.
 
-/** Of a list of names, in characters. */
 const MAX_LIST_CHARS = 60;
 
 const normalizeName = (name: string) => name.toLowerCase().replace(/[\s_.-]/g, '');
 
-/** How many letters must be added, dropped, replaced or swapped with the next. */
+/** Counts the letters that must be added, dropped, replaced or swapped with a neighbour to turn `a` into `b`. */
 function editDistance(a: string, b: string): number {
   const rows = [Array.from({ length: b.length + 1 }, (_, j) => j)];
   for (let i = 1; i <= a.length; i++) {
@@ -19,7 +18,7 @@ function editDistance(a: string, b: string): number {
   return rows[a.length][b.length];
 }
 
-/** Infinite unless one could be a slip for the other, or a part of it. */
+/** Lower for closer names. Infinite unless one name could be a typo of the other, or is a part of it. */
 function typoScore(a: string, b: string): number {
   const [short, long] = a.length < b.length ? [a, b] : [b, a];
   const allowed = Math.ceil(short.length / 4);
@@ -39,7 +38,7 @@ export function closestName(given: unknown, known: readonly string[]): string | 
 
 export const didYouMean = (name: string) => `Did you mean '${name}'?`;
 
-/** A sentence to end an error with. */
+/** Writes the last sentence of an error about an unknown name: "Did you mean ...?", or a short list of valid names. */
 export function suggestNames(given: unknown, known: readonly string[]): string {
   const meant = closestName(given, known);
   if (meant !== undefined) return didYouMean(meant);

@@ -1,5 +1,6 @@
 import { inspect } from 'node:util';
 
+/** The kinds of `FinderCacheError`. The manual's page "Options and errors" says when each is raised. */
 export type FinderCacheErrorCode =
   | 'AMBIGUOUS_ORM'
   | 'DUPLICATE_KEY'
@@ -23,13 +24,28 @@ interface ErrorDetails {
   cause?: unknown;
 }
 
-/** Raised for misuse and reported for faults. The message ends with the remedy. */
+/**
+ * The error that this package throws when it is misused, and gives to `error` listeners when something fails in the
+ * background. Test its `code` to tell errors apart. Its message ends with the remedy.
+ *
+ * @example
+ * ```ts
+ * import { FinderCacheError } from 'mikro-orm-finder-cache';
+ *
+ * try {
+ *   await Category.finderCache('kind').find('light');
+ * } catch (error) {
+ *   if (!(error instanceof FinderCacheError)) throw error;
+ *   console.log(error.code, error.entity); // DUPLICATE_KEY Category
+ * }
+ * ```
+ */
 export class FinderCacheError extends Error {
   override readonly name = 'FinderCacheError';
   readonly code: FinderCacheErrorCode;
-  /** The entity concerned, where there is one. */
+  /** The name of the entity that the error is about, if any. */
   readonly entity: string | undefined;
-  /** The offending value, where there is one. */
+  /** The value that caused the error, such as a key or an option's value, if any. */
   readonly value: unknown;
 
   /** @internal */
@@ -41,7 +57,7 @@ export class FinderCacheError extends Error {
   }
 }
 
-/** A `TypeError` with the fields of a `FinderCacheError`, for the faults that JavaScript itself reports that way. */
+/** Makes a `TypeError` with the fields of a `FinderCacheError`, for misuse that JavaScript reports as a `TypeError`. */
 export function codedTypeError(code: FinderCacheErrorCode, message: string, details: ErrorDetails): TypeError {
   return Object.assign(new TypeError(withEntityPrefix(message, details)), {
     code,
@@ -50,12 +66,13 @@ export function codedTypeError(code: FinderCacheErrorCode, message: string, deta
   });
 }
 
+/** Prints a value on one short line, for an error message. */
 export function showValue(value: unknown): string {
   return inspect(value, { depth: 2, breakLength: Infinity, maxStringLength: 80, maxArrayLength: 10 });
 }
 
 export function messageOf(error: unknown): string {
-  // Node reports a refused connection to several addresses as an AggregateError with no message.
+  // Node reports a connection that was refused at several addresses as an AggregateError with no message.
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
   return error instanceof Error ? error.message || error.name : String(error);
 }

@@ -1,4 +1,5 @@
-// A read from memory waits for nothing, so it must not pay for a promise at each step.
+// Helpers for results that are usually ready at once. A read from memory waits for nothing, so it should not pay for a
+// promise at each step.
 import { bypassOrRethrow } from './bypass.ts';
 
 export type MaybeAsync<T> = T | Promise<T>;
@@ -7,14 +8,14 @@ export function andThen<T, U>(value: MaybeAsync<T>, next: (value: T) => MaybeAsy
   return value instanceof Promise ? value.then(next) : next(value);
 }
 
-/** The value, unless it would have to be waited for. */
+/** Returns the value if it is not a promise. A promise is left to settle unobserved, and undefined is returned. */
 export function valueIfReady<T>(value: MaybeAsync<T>): T | undefined {
   if (!(value instanceof Promise)) return value;
   value.catch(() => {});
   return undefined;
 }
 
-/** What `attempt` gives, unless it would have to wait or go to SQL. */
+/** Returns the result of `attempt`, or undefined if `attempt` returns a promise or throws a `Bypass`. */
 export function tryWithoutWaiting<T>(attempt: () => MaybeAsync<T>): T | undefined {
   try {
     return valueIfReady(attempt());

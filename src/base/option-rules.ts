@@ -1,7 +1,7 @@
 import { suggestNames } from './did-you-mean.ts';
 import { FinderCacheError, showValue } from './errors.ts';
 
-/** What an option must be, in words and as a test. */
+/** What an option's value must be: a phrase for the error message, and a test. */
 export type OptionRule = readonly [expected: string, accepts: (value: unknown) => boolean];
 
 export const isObject = (v: unknown): v is Record<string, unknown> => typeof v === 'object' && v !== null;
@@ -20,7 +20,7 @@ export const optionRules = {
   order: ['an order object or an array of them', isObject],
 } satisfies Record<string, OptionRule>;
 
-/** Returns the options that are set, or throws an error that names the first bad one. */
+/** Checks the options that a user passed to `call`, and throws at the first bad one. Returns those that are defined. */
 export function checkOptions<T>(call: string, options: T, allowed: Record<string, OptionRule>, entity?: string): T {
   const fail = (message: string, value: unknown): never => {
     throw new FinderCacheError('INVALID_OPTION', message, { entity, value });

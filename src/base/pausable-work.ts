@@ -1,13 +1,14 @@
-// Long computations, written once, that are either run at once or spread over turns of the event loop.
+// Long computations over rows, written as generators. The same code can then run to its end at once, or be spread over
+// turns of the event loop so that it does not block other requests.
 import { performance } from 'node:perf_hooks';
 import { nextTurn } from './clock.ts';
 
-/** It yields wherever it can be paused. */
+/** A computation that yields wherever it can be paused. */
 export type PausableWork<T> = Generator<void, T, void>;
 
-/** So many rows take a millisecond or less. */
+/** The rows to process between two yields. This many take a millisecond or less. */
 export const ROWS_PER_STEP = 1024;
-/** For all the work that is under way together. */
+/** The time per turn of the event loop that all running computations share. */
 const TURN_MS = 5;
 let underWay = 0;
 
@@ -34,7 +35,7 @@ export async function runInTurns<T>(work: PausableWork<T>): Promise<T> {
   }
 }
 
-/** As `items.map`. Undefined as soon as `convert` gives that. */
+/** Maps the items as `Array.map` does, but gives up and returns undefined as soon as `convert` returns undefined. */
 export function* mapAllDefined<T, R>(
   items: readonly T[],
   convert: (item: T) => R | undefined,
@@ -48,7 +49,7 @@ export function* mapAllDefined<T, R>(
   return all;
 }
 
-/** The positions of the items that pass `test`. */
+/** Returns the positions of the items that pass `test`. */
 export function* positionsWhere<T>(
   items: readonly T[],
   test: (item: T, position: number) => boolean,
@@ -64,7 +65,7 @@ export function* positionsWhere<T>(
 
 export type PositionComparator = (a: number, b: number) => number;
 
-/** Merges each two neighbouring runs of `width` positions. */
+/** One pass of a merge sort: merges each pair of neighbouring sorted runs of `width` positions. */
 function* mergeRuns(runs: Uint32Array, width: number, order: PositionComparator): PausableWork<Uint32Array> {
   const merged = new Uint32Array(runs.length);
   for (let start = 0; start < runs.length; start += 2 * width) {
@@ -79,7 +80,7 @@ function* mergeRuns(runs: Uint32Array, width: number, order: PositionComparator)
   return merged;
 }
 
-/** A stable sort. `positions` is used up. */
+/** A stable sort of row positions. It overwrites `positions`, so use only the result. */
 export function* mergeSort(positions: Uint32Array, order: PositionComparator): PausableWork<Uint32Array> {
   for (let start = 0; start < positions.length; start += ROWS_PER_STEP) {
     positions.subarray(start, start + ROWS_PER_STEP).sort(order);

@@ -1,15 +1,15 @@
-/** Picks a share of events at random. It draws the gap to the next one, so the others cost a subtraction. */
+/** Picks a share of events at random. It draws how many events to skip, so a skipped one costs only a subtraction. */
 export class RandomSampler {
   readonly share: number;
   #gap: number;
 
-  /** `share` is above 0, and 1 at most. */
+  /** `share` is above 0 and at most 1. */
   constructor(share: number) {
     this.share = share;
     this.#gap = this.#draw();
   }
 
-  /** Counts an event and returns true, unless it is the one to pick. That is left for `picks`. */
+  /** Skips this event and returns true, unless the event is due to be picked. Then it is left for `shouldSample`. */
   trySkip(): boolean {
     if (this.#gap < 1) return false;
     this.#gap--;

@@ -1,4 +1,4 @@
-/** A piece of SQL, with MikroORM's placeholders for its values. */
+/** A piece of SQL together with its parameters, each of which is a `?` in the text, as MikroORM expects. */
 export class SqlFragment {
   readonly text: string;
   readonly params: readonly unknown[];
@@ -9,7 +9,9 @@ export class SqlFragment {
   }
 }
 
-/** Takes no strings, so that a value cannot become SQL by mistake. */
+/**
+ * The template tag that builds a fragment from others. It accepts no strings, so a value cannot become SQL by mistake.
+ */
 export function sql(strings: readonly string[], ...parts: readonly (SqlFragment | number)[]): SqlFragment {
   let text = strings[0];
   let params: readonly unknown[] = [];
@@ -24,7 +26,9 @@ export const EMPTY_SQL = new SqlFragment('');
 
 export const sqlParam = (value: unknown) => new SqlFragment('?', [value]);
 
-/** Finished SQL, in which a question mark is no placeholder. */
+/**
+ * Wraps finished SQL that has no parameters. Its question marks are escaped, so that none is taken for a placeholder.
+ */
 export const verbatimSql = (text: string) => new SqlFragment(text.replace(/(?<!\\)\?/g, '\\?'));
 
 export function joinSql(parts: readonly SqlFragment[], separator = ', '): SqlFragment {
@@ -33,7 +37,7 @@ export function joinSql(parts: readonly SqlFragment[], separator = ', '): SqlFra
   return new SqlFragment(parts.map(({ text }) => text).join(separator), params);
 }
 
-/** Undefined if there are no tests. */
+/** Joins the given conditions with `and`. Returns undefined if there are none. */
 export function andSql(tests: readonly (SqlFragment | undefined)[]): SqlFragment | undefined {
   const given = tests.filter((test) => test !== undefined);
   return given.length > 0 ? joinSql(given, ' and ') : undefined;
@@ -50,7 +54,7 @@ export const pairwiseEqual = (left: readonly SqlFragment[], right: readonly SqlF
     ' and ',
   );
 
-/** The list after `select`. Its names are made up here, and are unlike those of any entity's columns. */
+/** Collects the expressions after `select`. It names them fc_0, fc_1 and so on, to avoid any entity's column names. */
 export class SelectList {
   readonly #items: SqlFragment[] = [];
 
@@ -58,7 +62,7 @@ export class SelectList {
     return this.#items.length;
   }
 
-  /** The name under which `item` is selected. */
+  /** Adds an expression, unless the list has an equal one, and returns the name under which it is selected. */
   add(item: SqlFragment): string {
     const same = ({ text, params }: SqlFragment) =>
       text === item.text && params.every((one, i) => one === item.params[i]);
@@ -71,5 +75,5 @@ export class SelectList {
   }
 }
 
-/** One of those names, as the statement around it refers to it. */
+/** Refers to a column of a subquery from outside it. `name` is one that `SelectList.add` returned. */
 export const selectedColumn = (alias: string, name: string) => new SqlFragment(`${alias}.${name}`);

@@ -1,33 +1,33 @@
-// The few things about SQL that every part speaks of.
+// The SQL types and name helpers that every layer uses.
 
-/** A database table, named as SQL names it. */
+/** A database table, by its name in SQL rather than by its entity. */
 export interface TableName {
   readonly name: string;
-  /** Absent: the connection's default schema. */
+  /** If absent, the table is in the connection's default schema. */
   readonly schema?: string | undefined;
 }
 
 /** Runs one statement on the primary database. Each `?` stands for a parameter, each `??` for an identifier. */
 export type Query = (sql: string, params?: readonly unknown[]) => Promise<Record<string, unknown>[]>;
 
-/** A row as the driver returns it, by property name. */
+/** A row as MikroORM's driver returns it, keyed by property name. */
 export type RowData = Record<string, unknown>;
 
-/** PostgreSQL cuts a name to this many bytes, in statements, in its catalog and in what a trigger announces. */
+/** PostgreSQL truncates a name to this many bytes: in statements, in its catalog and in a trigger's notifications. */
 const MAX_NAME_BYTES = 63;
 
-/** The form in which names from entities, SQL text and the catalog are compared. */
+/** Lowers and truncates a name, so that names from entities, from SQL text and from the catalog can be compared. */
 export function comparableName(name: string): string {
   if (name.length * 3 <= MAX_NAME_BYTES || Buffer.byteLength(name) <= MAX_NAME_BYTES) return name.toLowerCase();
   const { read } = new TextEncoder().encodeInto(name, new Uint8Array(MAX_NAME_BYTES));
   return name.slice(0, read).toLowerCase();
 }
 
-/** In the logging options of a statement that MikroORM or this package wrote. Any other is hand-written. */
+/** Set in the logging options of a statement that MikroORM or this package wrote. Any other counts as hand-written. */
 export const GENERATED_SQL = Symbol('finderCache.generated');
 
 /** Quotes a name as standard SQL does, for PostgreSQL and SQLite. */
 export const quoteName = (name: string) => `"${name.replaceAll('"', '""')}"`;
 
-/** A table's name as a `??` parameter takes it. */
+/** Writes a table's name in the form that a `??` parameter takes. */
 export const dottedName = ({ schema, name }: TableName) => (schema ? `${schema}.${name}` : name);

@@ -1,9 +1,10 @@
 import stableStringify from 'fast-json-stable-stringify';
 
+/** Whether a value is an object literal, or the like, rather than an instance of a class. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
-  // MikroORM builds its conditions and primary keys on `PlainObject`; another realm has an `Object` of its own.
+  // MikroORM's conditions and primary keys extend its `PlainObject`. Another realm has its own `Object.prototype`.
   return prototype === null || Object.getPrototypeOf(prototype) === null || isOrmPlain(prototype);
 }
 
@@ -14,6 +15,7 @@ function isOrmPlain(prototype: object | null): boolean {
   );
 }
 
+/** Thrown inside `structuralKey` at a value that cannot be part of a key, such as a function or a cycle. */
 class UnkeyableValue {
   readonly value: unknown;
 
@@ -22,12 +24,12 @@ class UnkeyableValue {
   }
 }
 
-/** Stands in for an object of a kind that is not known here, or returns undefined to refuse it. */
+/** Returns a value that identifies an instance of some class, or undefined if the instance cannot be part of a key. */
 type ObjectIdentifier = (value: object) => unknown;
 
 const isJsonNumber = (value: number) => Number.isFinite(value) && !Object.is(value, -0);
 
-/** JSON in which no two kinds of value look alike: every array starts with a tag. */
+/** Converts a value to JSON data in which different types never look alike: every array starts with a type tag. */
 function tagValue(value: unknown, identify: ObjectIdentifier | undefined, parents: unknown[]): unknown {
   if (value === null || typeof value === 'string' || typeof value === 'boolean') return value;
   if (typeof value === 'number') return isJsonNumber(value) ? value : ['number', String(value)];
@@ -44,7 +46,7 @@ function tagObject(value: object, identify: ObjectIdentifier | undefined, parent
   if (value instanceof Set) return ['set', ...Array.from(value, inner)];
   if (value instanceof Map) return ['map', ...Array.from(value, inner)];
   if (isPlainObject(value) && Object.getOwnPropertySymbols(value).length === 0) {
-    // Prefixed, so that `toJSON` and `__proto__` are names like any other.
+    // The dot keeps `toJSON` and `__proto__` from having their special meanings.
     return Object.fromEntries(Object.entries(value).map(([name, item]) => [`.${name}`, inner(item)]));
   }
   const identity = identify?.(value);
@@ -52,7 +54,9 @@ function tagObject(value: object, identify: ObjectIdentifier | undefined, parent
   return ['object', inner(identity)];
 }
 
-/** A string that is equal only for equal structures, or the part of `value` that cannot be keyed. */
+/**
+ * Returns a string that is equal only for deeply equal values. If that fails, returns the part that cannot be keyed.
+ */
 export function structuralKey(value: unknown, identify?: ObjectIdentifier): string | { value: unknown } {
   try {
     return stableStringify(tagValue(value, identify, []));
@@ -62,7 +66,7 @@ export function structuralKey(value: unknown, identify?: ObjectIdentifier): stri
   }
 }
 
-/** A primary key as text. Unlike `structuralKey`, it is for values that are known to be of the same types. */
+/** Converts a primary key to text. Unlike `structuralKey`, it suits only keys that are known to have the same types. */
 export function primaryKeyText(key: unknown): string {
   return JSON.stringify(key, (_, value) => (typeof value === 'bigint' ? String(value) : value));
 }

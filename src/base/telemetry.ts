@@ -2,71 +2,111 @@ import { channel } from 'node:diagnostics_channel';
 import type { BypassReason } from './bypass.ts';
 import { FinderCacheError, messageOf, showValue } from './errors.ts';
 
+/**
+ * The events that `cache.on()` delivers, by name. Each is also published on `node:diagnostics_channel`, as
+ * `mikro-orm-finder-cache:load` and so on.
+ *
+ * @example
+ * ```ts
+ * import type { FinderCacheEvents } from 'mikro-orm-finder-cache';
+ *
+ * function logBypass({ entity, detail }: FinderCacheEvents['bypass']) {
+ *   console.log(`${entity} went to SQL: ${detail}`);
+ * }
+ * cache.on('bypass', logBypass);
+ * ```
+ */
 export interface FinderCacheEvents {
-  /** A table was read from the database. */
+  /** A table was read from the database into memory. `duration` is in milliseconds. */
   load: { entity: string; schema: string | undefined; rows: number; version: string | undefined; duration: number };
-  /** The store was asked about a table that was due. */
+  /** The store was asked for a table's version. `changed` says whether the table had changed since it was loaded. */
   check: { entity: string; schema: string | undefined; changed: boolean };
-  /** Tables were expired, by lower-case name. `tables` is undefined when all of them were. */
+  /** Tables were expired, or made due for a check. `tables` has their lower-case names, and is undefined for all. */
   invalidate: { tables: readonly string[] | undefined; cause: 'write' | 'push' | 'manual' };
-  /** Memory lacked some keys and the database was asked. */
+  /** Memory lacked some keys, so the database was asked for them. `found` counts the rows that it had. */
   fallback: { entity: string; keys: number; found: number };
-  /** A read went to SQL without consulting memory. */
+  /** A read of a cached table went to SQL. `detail` gives the cause, and then the remedy if there is one. */
   bypass: { entity: string; reason: BypassReason; detail: string };
   /** Memory and SQL gave different answers to a read that `shadow` or `verify` compared. */
   mismatch: Mismatch;
-  /** A fault that failed no lookup and no write. */
+  /** Something failed, and no caller got the error: no lookup and no write failed because of it. */
   error: FinderCacheError;
 }
 
-/** It holds no value of a row or a condition, so it can be logged as it is. */
+/**
+ * A read to which memory and SQL gave different answers. Its fields hold no value from a row or a condition, so it is
+ * safe to log as it is. Only `values()` gives those.
+ */
 export interface Mismatch {
   entity: string;
-  /** `stale`: a reload mends it. `order`: the same rows in another order, or another page of ties. `value`: a bug in this package. */
+  /**
+   * Why the answers differed:
+   * - `stale`: memory was behind the database, and a reload corrects that.
+   * - `order`: memory gave the same rows in another order, or another page of tied rows.
+   * - `value`: memory had the right rows and answered wrongly, which points to a bug in this package.
+   */
   kind: 'stale' | 'order' | 'value';
   schema: string | undefined;
-  /** Such as `find(Category, { slug: ? })`. */
+  /** The read without its values, such as `find(Category, { slug: ? })`. */
   read: string;
-  /** The first one, such as `[0].name differs`. */
+  /** The first difference between the two answers, such as `[0].name differs`. */
   difference: string;
   /** Milliseconds since the snapshot was loaded. */
   age: number;
-  /** What the read was given, and what each side has where they first differ. */
+  /**
+   * Returns the read's keys or condition as `given`, and what `memory` and `sql` have at the first difference. These
+   * are the application's data, so take care where you log them.
+   *
+   * @example
+   * ```ts
+   * cache.on('mismatch', (mismatch) => {
+   *   const { given, memory, sql } = mismatch.values();
+   *   console.warn(mismatch.read, given, { memory, sql });
+   * });
+   * ```
+   */
   values(): { given: unknown; memory: unknown; sql: unknown };
 }
 
+/** What `cache.stats()` gives for one cached table. The counts run from start-up. */
 export interface TableStats {
   /** Keys and reads that memory answered with a row. */
   hits: number;
   /** Keys that the table in memory did not hold. */
   misses: number;
-  /** Queries sent for misses. */
+  /** Queries that were sent for misses, or about a comparison that only the database can make. */
   fallbacks: number;
+  /** Reads that went to SQL, counted by reason. */
   bypasses: Partial<Record<BypassReason, number>>;
+  /** Times that the table was read into memory. */
   loads: number;
+  /** Times that the table's version was checked. */
   checks: number;
-  /** Reads whose answer was compared with SQL's, by `shadow` or `verify`. */
+  /** Reads for which `shadow` or `verify` compared memory's answer with SQL's. */
   verified: number;
-  /** Those of them that differed. */
+  /** Compared reads whose answers differed. */
   mismatches: number;
   /** Rows in memory, over all of the table's snapshots. */
   rows: number;
-  /** Snapshots in memory: one per schema in use, and per set of filter conditions that memory cannot apply. */
+  /**
+   * Copies of the table in memory: one per schema in use, and per set of filter conditions that memory cannot apply.
+   */
   snapshots: number;
-  /** Of the snapshot loaded last. */
+  /** The version of the snapshot that was loaded last. */
   version: string | undefined;
-  /** Milliseconds since that snapshot was loaded. */
+  /** Milliseconds since the last snapshot was loaded. */
   age: number | undefined;
+  /** The last fault of the table or its store. It stays set after the table has recovered. */
   lastError: Error | undefined;
 }
 
-/** Of one `memo`, `memoList` or cached aggregate. */
+/** What `cache.stats('derived')` gives for one `memo`, `memoList` or cached aggregate. */
 export interface DerivedStats {
-  /** Values that were ready. An aggregate has one for each owner. */
+  /** Values that were ready in memory. An aggregate has one value for each owner. */
   hits: number;
-  /** Values that a caller waited for, while they were computed to be kept. */
+  /** Values that a caller waited for while they were computed and cached. */
   misses: number;
-  /** Calls that could neither use memory nor fill it. */
+  /** Calls that could neither read from memory nor add to it, counted by reason. */
   bypasses: Partial<Record<BypassReason, number>>;
   /** Values in memory, over all schemas and filters. */
   size: number;
@@ -134,12 +174,13 @@ export class Telemetry {
     }
   }
 
-  /** Logged only: reporting it could call the same listener again. */
+  /** A listener's error is only logged, as an `error` event could call the same listener again. */
   #listenerFailed(name: EventName, cause: unknown): void {
     const message = `A listener for '${name}' threw: ${messageOf(cause)}. Catch errors inside the listener.`;
     this.#log(new FinderCacheError('LISTENER_FAILED', message, { cause }));
   }
 
+  /** Logs at most once a minute for each code and entity, and counts the messages that it skips. */
   #log(error: { code: string; entity?: string | undefined; message: string }): void {
     const kind = `${error.code} ${error.entity}`;
     const last = this.#logged.get(kind);

@@ -1,6 +1,6 @@
 const { nextTick } = process;
 
-/** Gathers what is asked for in one tick, by callers at any depth of promises, into one call. */
+/** Gathers the requests of one tick into a single call, however deep in a chain of promises each caller is. */
 export class TickBatcher<Q, A> {
   #batch: { questions: Q[]; answers: Promise<readonly A[]> } | undefined = undefined;
   readonly #run: (questions: readonly Q[]) => Promise<readonly A[]>;
@@ -9,10 +9,11 @@ export class TickBatcher<Q, A> {
     this.#run = run;
   }
 
+  /** Resolves to this request's result. `run` must return its results in the order of the requests. */
   add(question: Q): Promise<A> {
     if (!this.#batch) {
       const questions: Q[] = [];
-      // A tick that is queued from a promise job runs after all the others.
+      // A `nextTick` that is queued from a promise job runs after all the other promise jobs.
       const endOfTick = new Promise((resolve) => Promise.resolve().then(() => nextTick(resolve)));
       const answers = endOfTick.then(() => {
         this.#batch = undefined;

@@ -1,73 +1,95 @@
-/** A column value in a form where `===` is the database's `=`. */
+// What memory must know of a column type in order to compare values as the database does.
+//
+// To add a type, write a `Codec` in one of the *-codecs.ts files here, and a `Scale` if the type has an order. Then
+// return them from `columnTypeOf` of each dialect (in `database/dialects/`) that has the type. A type without a codec
+// still works: the database is asked about its values.
+/** A column's value in a canonical form: two keys are `===` exactly when the database's `=` holds for the values. */
 export type CanonicalKey = string | number | boolean;
 
-/** No value of the column can equal this one. */
+/** The result of a cast when no value of the column can equal the given one, such as 'abc' for an integer. */
 export const NO_MATCH = Symbol('never');
-/** Only the database can say what this value equals. */
+/** The result of a cast when only the database can say which values equal the given one. */
 export const ASK_DATABASE = Symbol('ask');
 
 export type CastResult = CanonicalKey | typeof NO_MATCH | typeof ASK_DATABASE;
 
-/** A value's place on a scale, which `compare` orders. */
+/** A value converted to a form that `comparePoints` can order. Only points of the same scale are comparable. */
 export type ScalePoint = number | bigint | string | object;
 
-/** The order of a type's values. Each method gives undefined where only the database can say. */
+/**
+ * The order of a column type's values, for ranges and sorting. A method returns undefined to leave it to the database.
+ */
 export interface Scale {
-  /** For a row's value. */
+  /** Converts a value from a row to its point. */
   place(value: unknown): ScalePoint | undefined;
-  /** For a value as it is written in SQL, perhaps as one of a list. */
+  /**
+   * Converts a value from a condition, as MikroORM writes it in SQL, to its point. `listed` says whether an equality
+   * test has the value in an IN list, and is undefined for a range.
+   */
   bound(literal: unknown, listed?: boolean): ScalePoint | undefined;
-  /** Text that has no bound may mean another moment in another session, or tomorrow. */
+  /**
+   * Marks the scale of a date or time type. It stays in use where the column's codec leaves equality to the database.
+   */
   readonly temporal?: boolean;
 }
 
-/** How a column matches LIKE or ILIKE. */
+/** How the database matches a column against a LIKE or ILIKE pattern. */
 export interface PatternRules {
-  /** With a backslash. */
+  /** Whether a backslash in a pattern escapes the next character. */
   readonly escapes: boolean;
-  /** That of ASCII letters. */
+  /** Whether the case of ASCII letters is ignored. */
   readonly ignoresCase: boolean;
+  /** Whether memory can match this pattern. If not, the database is asked. */
   takes(pattern: string): boolean;
-  /** Finds what only the database can match in a row's text. That is never printable ASCII. */
+  /**
+   * Finds the characters that make a row's text one that only the database can match. It never finds printable ASCII.
+   */
   readonly unsure?: RegExp;
 }
 
+/**
+ * The comparisons, other than equality, that memory can make on a column. An absent rule leaves one to the database.
+ */
 export interface ComparisonRules {
   readonly scale?: Scale | undefined;
   readonly like?: PatternRules | undefined;
   readonly ilike?: PatternRules | undefined;
-  /** It is text, which `<` compares as `order by` sorts it. */
+  /** The column is text, and `<` agrees with `order by`. Memory can thus use the database's sort order for ranges. */
   readonly collated?: boolean;
-  /** `group by` puts values together that `=` tells apart. */
+  /** The database's `group by` merges values that its `=` tells apart. */
   readonly groupsLoosely?: boolean;
 }
 
-/** How one column type reads keys and compares values. Rows and keys go through the same `cast`. */
+/** Tells which values of one column type are equal. Rows and lookup keys go through the same `cast`. */
 export interface Codec {
+  /** Converts a value to its canonical key, or says that it matches no row, or that the database must be asked. */
   cast(value: unknown): CastResult;
-  /** The SQL parameter for a value that `cast` did not refuse. */
+  /** Converts a value to an SQL parameter. The value is one for which `cast` did not return `NO_MATCH`. */
   toParam(value: unknown): unknown;
-  /** Whether SQL takes the value, written as a literal, to mean what `cast` does. A number is no text, for one. */
+  /**
+   * Whether the value, written as an SQL literal, means to the database what it means to `cast`. For example, `cast`
+   * reads the number 5 as the text '5', but SQL does not compare a text column with a number that way.
+   */
   acceptsLiteral(value: unknown): boolean;
-  /** What memory can do with the column, beyond finding equal values. */
+  /** What memory can do with the column beyond finding equal values. */
   readonly rules?: ComparisonRules | undefined;
-  /** Set if a row's text is its own key. */
+  /** Set if a row's string is already its canonical key, so that the cast can be skipped. */
   readonly verbatim?: boolean;
-  /** Set if no value can be compared here. */
+  /** Set if `cast` never returns a key, so that every comparison is left to the database. */
   readonly defersToDatabase?: boolean;
-  /** Set if a session's settings can have a query give the column's values rounded. */
+  /** Set if a session's settings can make the database return the column's values rounded. */
   readonly roundable?: boolean;
 }
 
 export const isString = (value: unknown): value is string => typeof value === 'string';
 
-/** A string, number, bigint or boolean as text. */
+/** Converts a string, number, bigint or boolean to text. Returns undefined for any other value. */
 export function primitiveText(value: unknown): string | undefined {
   const type = typeof value;
   return type === 'string' || type === 'number' || type === 'bigint' || type === 'boolean' ? String(value) : undefined;
 }
 
-/** Strips the white space that PostgreSQL skips around numbers and booleans; `trim()` strips more. */
+/** Strips the white space that PostgreSQL skips around numbers and booleans. JavaScript's `trim()` strips more. */
 export function trimSpace(text: string): string {
   const space = (i: number) => text[i] === ' ' || (text[i] >= '\t' && text[i] <= '\r');
   let start = 0;
@@ -77,7 +99,7 @@ export function trimSpace(text: string): string {
   return text.slice(start, end);
 }
 
-/** For a type whose comparison is not known here. */
+/** The codec of a type that memory does not know. It leaves every value to the database, except text with a NUL. */
 export const unknownTypeCodec: Codec = {
   cast: (value) => (isString(value) && value.includes('\0') ? NO_MATCH : ASK_DATABASE),
   toParam: (value) => (typeof value === 'number' || typeof value === 'bigint' ? String(value) : value),
@@ -85,7 +107,9 @@ export const unknownTypeCodec: Codec = {
   defersToDatabase: true,
 };
 
-/** The same column, where memory cannot be trusted to compare. Impossible keys are still refused. */
+/**
+ * Wraps a codec for a column whose values memory cannot be trusted to compare. Impossible keys are still `NO_MATCH`.
+ */
 export function comparedByDatabase(codec: Codec): Codec {
   return {
     cast: (value) => (codec.cast(value) === NO_MATCH ? NO_MATCH : ASK_DATABASE),
@@ -95,7 +119,7 @@ export function comparedByDatabase(codec: Codec): Codec {
   };
 }
 
-/** Joins the casts of a key's parts. */
+/** Casts a key of one or more columns to a single result. */
 export function castKey(codecs: readonly Codec[], parts: readonly unknown[]): CastResult {
   if (codecs.length === 1) return codecs[0].cast(parts[0]);
   const casts = codecs.map((codec, i) => codec.cast(parts[i]));

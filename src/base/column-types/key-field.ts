@@ -1,13 +1,13 @@
 import type { RowData } from '../sql-types.ts';
 import type { Codec } from './codec.ts';
 
-/** One column of a key. */
+/** One column of a key, and the way to read its value from a row. */
 export interface KeyField {
-  /** The property that holds it. */
+  /** The name of the property that maps the column. */
   readonly property: string;
-  /** Its place among the property's columns. */
+  /** The column's index among those of the property. Only a composite foreign key has several. */
   readonly column: number;
-  /** Compared without case. */
+  /** Whether the key is compared without regard to case. */
   readonly fold: boolean;
   read(data: RowData): unknown;
 }

@@ -1,21 +1,22 @@
-// LIKE. Patterns come from users, so a match only moves forward through the text.
+// Matches LIKE and ILIKE patterns in memory. Patterns may come from an application's users, so the matcher never
+// backtracks: it only moves forward through the text.
 import type { PatternRules } from './codec.ts';
 import { hasCase } from './text-codecs.ts';
 
 const MAX_PATTERN = 1000;
-/** Between two `%`. A piece with `_` is searched for with one bit for each of its characters. */
+/** The longest piece between two `%` that is searched for. One with a `_` needs a bit of an integer per character. */
 const MAX_FLOATING = { wild: 32, plain: 200 };
 
-/** Whether a text matches; undefined if only the database can say. */
+/** Tests a row's text against a pattern. Returns undefined if only the database can say. */
 export type LikeMatcher = (text: string) => boolean | undefined;
 
-/** What stands between two `%`: characters, and null for each `_`. */
+/** A part of a pattern that has no `%`: its characters, with null for each `_`. */
 type PatternPiece = readonly (string | null)[];
 
-/** Each gives the index after the piece, or -1. */
+/** Matches one piece at or after `from`. Returns the index that follows the match, or -1. */
 type PieceMatcher = (text: string, from: number) => number;
 
-/** Undefined if the pattern ends in its escape character. */
+/** Splits a pattern at each `%`. Returns undefined if the pattern ends in its escape character. */
 function splitPattern(pattern: string, { escapes }: PatternRules): PatternPiece[] | undefined {
   const pieces: (string | null)[][] = [[]];
   let escaped = false;
@@ -43,7 +44,9 @@ function matchAtStart(piece: PatternPiece): PieceMatcher {
   };
 }
 
-/** Shift-and: bit i of the state says that the last i + 1 characters match the start of the piece. */
+/**
+ * Searches by the shift-and algorithm: bit i of the state is set if the last i + 1 characters match the piece's start.
+ */
 function searchWithWildcards(piece: PatternPiece): PieceMatcher {
   const maskOf = (char: string | null) =>
     piece.reduce((mask, own, i) => (own === null || own === char ? mask | (1 << i) : mask), 0);
@@ -60,7 +63,7 @@ function searchWithWildcards(piece: PatternPiece): PieceMatcher {
   };
 }
 
-/** The first place will do, as a `%` follows. */
+/** Finds a piece that stands between two `%`. Its first occurrence is always good enough, as a `%` follows it. */
 function searchAnywhere(piece: PatternPiece): PieceMatcher {
   if (piece.includes(null)) return searchWithWildcards(piece);
   const literal = piece.join('');
@@ -83,6 +86,7 @@ const NOT_PRINTABLE_ASCII = /[^ -~]/;
 
 const lowerAscii = (text: string) => text.replace(/[A-Z]+/g, (run) => run.toLowerCase());
 
+/** Lowers a row's text if the rules ignore case. Returns undefined if only the database can match this text. */
 function prepareText(text: string, { unsure, ignoresCase }: PatternRules): string | undefined {
   if (!unsure && !ignoresCase) return text;
   if (!NOT_PRINTABLE_ASCII.test(text)) return ignoresCase ? text.toLowerCase() : text;
@@ -90,7 +94,7 @@ function prepareText(text: string, { unsure, ignoresCase }: PatternRules): strin
   return ignoresCase ? lowerAscii(text) : text;
 }
 
-/** Undefined if the pattern is left to the database. */
+/** Compiles a pattern to a matcher. Returns undefined if the pattern must be left to the database. */
 export function compileLikePattern(pattern: string, rules: PatternRules): LikeMatcher | undefined {
   if (pattern.length > MAX_PATTERN || /[\0\p{Surrogate}]/u.test(pattern) || !rules.takes(pattern)) return undefined;
   const [first, ...rest] = splitPattern(rules.ignoresCase ? lowerAscii(pattern) : pattern, rules) ?? [];
@@ -108,15 +112,19 @@ export function compileLikePattern(pattern: string, rules: PatternRules): LikeMa
   };
 }
 
-/** What every text that matches begins with. */
+/** The prefix that every matching text has, for a search in a sorted index. It is empty if case is ignored. */
 export function likePrefixOf(pattern: string, rules: PatternRules): string {
   const [first = []] = (!rules.ignoresCase && splitPattern(pattern, rules)) || [];
   return first.slice(0, first.includes(null) ? first.indexOf(null) : undefined).join('');
 }
 
+/** The rules of PostgreSQL's LIKE. */
 export const EXACT_PATTERNS: PatternRules = { escapes: true, ignoresCase: false, takes: () => true };
 
-/** PostgreSQL lowers both sides by its locale. Only these few characters can then turn into ASCII, or into several. */
+/**
+ * The rules of PostgreSQL's ILIKE, which lowers both sides by the locale. Memory takes only patterns whose cased
+ * letters are ASCII. The characters in `unsure` are the only ones that lowering can turn into ASCII, or into several.
+ */
 export const LOWERED_PATTERNS: PatternRules = {
   escapes: true,
   ignoresCase: true,

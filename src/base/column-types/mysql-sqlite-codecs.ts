@@ -1,30 +1,34 @@
-// Codecs for MySQL and SQLite, which cast text to numbers instead of refusing it, and compare text by collation.
+// Codecs for MySQL and SQLite. These convert any text to a number where PostgreSQL would raise an error, and a column's
+// collation decides which texts are equal.
 import { ASK_DATABASE, type Codec, comparedByDatabase, isString, NO_MATCH, primitiveText } from './codec.ts';
 import { booleanCodec, integerCodec } from './number-codecs.ts';
 import { instantCodec } from './time-codecs.ts';
 
 const DIGITS = /^-?\d+$/;
 
-/** Other spellings of a whole number, such as '1.0' and ' 1', are left to the database. */
+/** An integer column. Unusual spellings of a whole number, such as '1.0' and ' 1', are left to the database. */
 export function looseIntegerCodec(bits: number, signed = true): Codec {
   const strict = integerCodec(bits, signed);
   return {
     ...strict,
     cast(value) {
-      // A driver rounds what it cannot hold.
+      // The driver rounds an integer that is too large for a JavaScript number, so this value may be a rounded one.
       if (typeof value === 'number' && Number.isInteger(value) && !Number.isSafeInteger(value)) return ASK_DATABASE;
       if (!isString(value) || DIGITS.test(value)) return strict.cast(value);
       return /^[\s\d.e+-]*\d[\s\d.e+-]*$/i.test(value) && Number.isInteger(Number(value)) ? ASK_DATABASE : NO_MATCH;
     },
-    // MySQL may compare a long number in quotes as a float.
+    // MySQL may compare a long quoted number as a float.
     acceptsLiteral: (value) => strict.acceptsLiteral(value) && String(value).length < 16,
   };
 }
 
-/** An integer column that MikroORM reads as a boolean. In SQL, 'true' is 0 or no number at all. */
+/** An integer column that MikroORM reads as a boolean. Text is no valid literal: to SQL, 'true' is 0 or no number. */
 export const integerBooleanCodec: Codec = { ...booleanCodec, acceptsLiteral: (value) => typeof value === 'boolean' };
 
-/** How a Date is written depends on the ORM's time zone, so it is handed over as a Date. */
+/**
+ * A date-time column without a zone. How a Date is written depends on the ORM's time zone, so the value is passed to
+ * MikroORM as a Date, and the database compares it.
+ */
 export const localInstantCodec: Codec = comparedByDatabase({
   ...instantCodec,
   toParam(value) {
@@ -33,7 +37,9 @@ export const localInstantCodec: Codec = comparedByDatabase({
   },
 });
 
-/** Text that is compared here only if it matches `known`, after `change`. */
+/**
+ * A text column with a collation. Memory compares only text that matches `comparable`, by the key that `toKey` gives.
+ */
 export function collatedTextCodec(known: RegExp, change: (text: string) => string = (text) => text): Codec {
   return {
     cast(value) {

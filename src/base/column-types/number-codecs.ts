@@ -1,7 +1,8 @@
+// Codecs for numbers and booleans. They accept the spellings that PostgreSQL does.
 import { ASK_DATABASE, type CastResult, type Codec, isString, NO_MATCH, primitiveText, trimSpace } from './codec.ts';
 
 const DECIMAL = /^([+-]?)(?:(\d+)(?:\.(\d*))?|\.(\d+))(?:e([+-]?\d+))?$/i;
-/** Spellings that PostgreSQL 16 and later read as numbers and earlier versions refuse. */
+/** Spellings, such as 0x1F and 1_000, that PostgreSQL 16 and later read as numbers and earlier versions refuse. */
 const NEWER_SYNTAX = /^[+-]?(?:0x[\da-f_]+|0o[0-7_]+|0b[01_]+|\d+(?:_\d+)+(?:\.[\d_]*)?)$/i;
 const NOT_FINITE = /^[+-]?(?:nan|inf|infinity)$/i;
 
@@ -9,6 +10,7 @@ const isFiniteNumber = (value: unknown) => typeof value === 'number' && Number.i
 const numberText = (value: unknown) => (typeof value === 'boolean' ? undefined : primitiveText(value));
 const trimmed = (value: unknown) => trimSpace(String(value));
 
+/** An integer column of this width. The key is a number, or a string of digits where a number would not be exact. */
 export function integerCodec(bits: number, signed = true): Codec {
   const max = (1n << BigInt(signed ? bits - 1 : bits)) - 1n;
   const min = signed ? -max - 1n : 0n;
@@ -34,7 +36,7 @@ export function integerCodec(bits: number, signed = true): Codec {
   };
 }
 
-/** `numeric`: equal whatever the scale, so '1.50' is 1.5. */
+/** `numeric`. Trailing zeros do not count, so '1.50' equals 1.5. The key of both is '15e-1'. */
 export const decimalCodec: Codec = {
   cast(value) {
     const text = trimSpace(numberText(value) ?? '');
@@ -53,6 +55,7 @@ export const decimalCodec: Codec = {
   acceptsLiteral: (value) => isString(value) || isFiniteNumber(value),
 };
 
+/** `double precision`. */
 export const doubleCodec: Codec = {
   cast(value) {
     const text = trimSpace(numberText(value) ?? '');
@@ -65,7 +68,9 @@ export const doubleCodec: Codec = {
   acceptsLiteral: (value) => isString(value) || isFiniteNumber(value),
 };
 
-/** `real`. SQL widens the column to meet a bare number, so 0.1 misses what '0.1' finds. */
+/**
+ * `real`. Only text is a valid literal: SQL compares a bare 0.1 as a double, and so misses the row that '0.1' finds.
+ */
 export const realCodec: Codec = {
   cast(value) {
     const wide = doubleCodec.cast(value);

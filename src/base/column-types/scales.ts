@@ -1,8 +1,8 @@
-// Scales: where a column's values stand among each other, for ranges and orders.
+// The order of numbers, enums and other simple types, for ranges and sorting. Dates and times are in `time-scales.ts`.
 import { type Codec, isString, type Scale, trimSpace } from './codec.ts';
 import { decimalCodec, doubleCodec } from './number-codecs.ts';
 
-/** A decimal with more digits than a double tells apart. */
+/** The point of a decimal that has more digits than a double keeps. `<` and `>` see its nearest double. */
 class LongDecimal {
   readonly canonical: string;
   readonly #nearest: number;
@@ -17,7 +17,7 @@ class LongDecimal {
   }
 }
 
-/** Equal points are the same to a `Set`, once they have been through this. */
+/** Converts a point to a value that a `Set` can look up: equal points give identical values. */
 export const pointKey = (point: unknown) => (point instanceof LongDecimal ? point.canonical : point);
 
 function digitsOf(point: unknown): [digits: bigint, exponent: number] {
@@ -32,7 +32,7 @@ function compareExactly(a: unknown, b: unknown): number {
   return Math.sign(Number(x * 10n ** BigInt(xExponent - least) - y * 10n ** BigInt(yExponent - least)));
 }
 
-/** Orders two points of one scale. As in PostgreSQL, NaN equals itself and follows every number. */
+/** Orders two points of the same scale. As in PostgreSQL, NaN equals itself and sorts after every number. */
 export function comparePoints(a: unknown, b: unknown): number {
   if ((a as number) < (b as number)) return -1;
   if ((a as number) > (b as number)) return 1;
@@ -49,7 +49,7 @@ const NOT_FINITE = new Map([
   ['-Infinity', -Infinity],
 ]);
 
-/** For a type whose canonical keys sort as its values do. */
+/** The scale of a type whose canonical keys sort in the same order as its values, such as `uuid` or `boolean`. */
 export function keyOrderScale(codec: Codec): Scale {
   const place = (value: unknown) => {
     const key = codec.cast(value);
@@ -59,6 +59,7 @@ export function keyOrderScale(codec: Codec): Scale {
   return { place, bound: (value) => (codec.acceptsLiteral(value) ? place(value) : undefined) };
 }
 
+/** The scale of a native enum, which sorts in the order of its labels. */
 export function enumScale(labels: readonly string[]): Scale {
   const places = new Map<unknown, number>(labels.map((label, place) => [label, place]));
   const place = (value: unknown) => places.get(value);
@@ -75,14 +76,14 @@ export function integerScale(codec: Codec): Scale {
   return {
     place,
     bound(value) {
-      // SQL widens the column to meet a bare number, so a fraction or one out of range is no error.
+      // SQL widens the column to compare it with a bare number, so a fraction or an out-of-range number is valid.
       if (isFiniteNumber(value) && Math.abs(value) <= Number.MAX_SAFE_INTEGER) return value;
       return codec.acceptsLiteral(value) ? place(value) : undefined;
     },
   };
 }
 
-/** A double keeps this many digits of any decimal. */
+/** A double keeps this many significant digits of any decimal. */
 const SURE_DIGITS = 15;
 
 function placeDecimal(value: unknown) {
@@ -95,16 +96,19 @@ function placeDecimal(value: unknown) {
 
 export const decimalScale: Scale = {
   place(value) {
-    // A driver that is set to give numbers has rounded them.
+    // A driver that is configured to return numbers has already rounded them.
     if (!isString(value)) return undefined;
     return value.length <= SURE_DIGITS ? Number(value) : placeDecimal(value);
   },
-  // Infinity is a numeric only since PostgreSQL 14.
+  // `numeric` has infinities only since PostgreSQL 14, so they are left to the database.
   bound: (value) =>
     decimalCodec.acceptsLiteral(value) && !String(value).endsWith('Infinity') ? placeDecimal(value) : undefined,
 };
 
-/** MySQL may compare a decimal as a double, which is the same while neither side has more digits than that keeps. */
+/**
+ * The scale of MySQL's decimals. MySQL may compare them as doubles, so memory compares only if neither the column nor
+ * the condition has more digits than a double keeps.
+ */
 export function shortDecimalScale(precision: number): Scale {
   return {
     place: (value) => (precision <= SURE_DIGITS && typeof value === 'number' ? value : decimalScale.place(value)),
@@ -126,20 +130,23 @@ export const doubleScale: Scale = {
   bound: (value) => (isString(value) ? readDouble(value) : bareNumberScale.bound(value)),
 };
 
-/** `real`. A bare number meets the column widened, unless it is one of a list; text is narrowed. */
+/**
+ * The scale of `real`. SQL compares a bare number as a double, unless the number is in an IN list. It converts quoted
+ * text to a `real` first.
+ */
 export const realScale: Scale = {
   place: (value) => (typeof value === 'number' ? Math.fround(value) : undefined),
   bound(value, listed) {
     if (!isString(value)) return listed ? undefined : bareNumberScale.bound(value);
     const wide = readDouble(value);
-    // Rounding twice can differ from rounding once, though not for so few digits.
+    // Text is rounded twice here, to a double and then to a real. That equals rounding once only for short text.
     const inRange =
       wide !== undefined && (!isFiniteNumber(wide) || wide === 0 || Math.abs(Math.log10(Math.abs(wide))) < 37);
     return inRange && value.length <= 9 ? Math.fround(wide) : undefined;
   },
 };
 
-/** Numbers, compared with numbers alone. A driver may have rounded a 64-bit integer. */
+/** Compares numbers with numbers only. A row's value from 2^53 to 2^63 may be a rounded bigint, and is not compared. */
 export const bareNumberScale: Scale = {
   place: (value) =>
     isFiniteNumber(value) && !(Math.abs(value) >= 2 ** 53 && Math.abs(value) <= 2 ** 63) ? value : undefined,

@@ -1,14 +1,15 @@
+// Codecs for text, enums, UUIDs, binary data and JSON.
 import stableStringify from 'fast-json-stable-stringify';
 import { ASK_DATABASE, type CastResult, type Codec, isString, NO_MATCH, primitiveText } from './codec.ts';
 
 const SURROGATE = /\p{Surrogate}/u;
 
-/** Text that is equal only when its bytes are. */
+/** A text column whose values are equal only if their bytes are. */
 export const textCodec: Codec = {
   cast(value) {
     const string = primitiveText(value);
     if (string === undefined || string.includes('\0')) return NO_MATCH;
-    // Half a surrogate pair reaches the database as another character.
+    // Half of a surrogate pair reaches the database as another character.
     return SURROGATE.test(string) ? ASK_DATABASE : string;
   },
   toParam: String,
@@ -16,7 +17,7 @@ export const textCodec: Codec = {
   verbatim: true,
 };
 
-/** The same, with `change` applied to each key. */
+/** Wraps a text codec, so that `change` is applied to each key that the codec returns. */
 function mapKeys(base: Codec, change: (key: string) => CastResult): Codec {
   return {
     cast(value) {
@@ -29,7 +30,7 @@ function mapKeys(base: Codec, change: (key: string) => CastResult): Codec {
   };
 }
 
-/** Trailing blanks do not count. */
+/** Wraps a text codec for a column that ignores trailing blanks, such as `char(n)`. */
 export function ignoringTrailingBlanks(base: Codec): Codec {
   return mapKeys(base, (key) => {
     let end = key.length;
@@ -42,8 +43,8 @@ export const NON_ASCII = /\P{ASCII}/u;
 export const hasCase = (char: string) => char.toLowerCase() !== char.toUpperCase();
 
 /**
- * Compared without case. What `lower()` does beyond ASCII depends on the database's locale,
- * so `lower` holds the database's own answers, and any other character is left to it.
+ * Wraps a text codec to compare without case. What `lower()` does outside ASCII depends on the database's locale, so
+ * `lower` holds the database's own answers. A key with any other cased letter is left to the database.
  */
 export function ignoringCase(base: Codec, lower: ReadonlyMap<string, string>): Codec {
   return mapKeys(base, (key) => {
@@ -58,7 +59,7 @@ export function ignoringCase(base: Codec, lower: ReadonlyMap<string, string>): C
   });
 }
 
-/** A native enum: any other text is an error in SQL. */
+/** A native enum. Text that is none of its labels matches no row, and would be an error in SQL. */
 export function enumCodec(labels: readonly string[]): Codec {
   const known = new Set(labels);
   return mapKeys(textCodec, (key) => (known.has(key) ? key : NO_MATCH));
@@ -71,7 +72,7 @@ export const uuidCodec: Codec = {
     if (!isString(value)) return NO_MATCH;
     const bare = value.startsWith('{') && value.endsWith('}') ? value.slice(1, -1) : value;
     if (!UUID.test(bare)) return NO_MATCH;
-    // The usual spelling is kept as it is, so that an index shares the row's string.
+    // The usual spelling is not rebuilt, so that an index can share the row's string.
     if (bare.length === 36 && bare[8] === '-' && bare[13] === '-' && bare[18] === '-' && bare[23] === '-') {
       return bare.toLowerCase();
     }
@@ -93,12 +94,12 @@ export const bytesCodec: Codec = {
   acceptsLiteral: (value) => Buffer.isBuffer(value),
 };
 
-/** `jsonb`, given as the parsed value: key order does not count. */
+/** `jsonb`, given as the parsed value. The order of an object's keys does not count. */
 export const jsonCodec: Codec = {
   cast(value) {
     const string = stableStringify(value) as string | undefined;
     if (string === undefined || /(?<!\\)(?:\\\\)*\\u0000/.test(string)) return NO_MATCH;
-    // Parsing may have rounded a long number that the database holds exactly.
+    // JSON.parse may have rounded a long number that the database holds exactly.
     return /[\d.]{16}|\de[+-]/.test(string) ? ASK_DATABASE : string;
   },
   toParam: (value) => JSON.stringify(value),

@@ -1,3 +1,4 @@
+// Codecs for dates and times. They read only ISO spellings, and leave the others to the database.
 import { ASK_DATABASE, type CastResult, type Codec, isString, NO_MATCH } from './codec.ts';
 
 const DAY = /^(\d{4})-(\d\d)-(\d\d)$/;
@@ -10,7 +11,7 @@ function isDay(text: string): boolean {
   return !Number.isNaN(time) && new Date(time).toISOString().startsWith(text) && !text.startsWith('0000');
 }
 
-/** The database reads many more spellings than are read here. */
+/** The database reads many more spellings of a time, so it is asked about any text that could be one. */
 function castOtherSpelling(value: unknown): CastResult {
   return isString(value) && !value.includes('\0') && (/\d/.test(value) || WORDS.test(value)) ? ASK_DATABASE : NO_MATCH;
 }
@@ -21,7 +22,7 @@ function castDate(value: Date, key: (date: Date) => CastResult): CastResult {
   return year >= 1 && year <= 9999 ? key(value) : ASK_DATABASE;
 }
 
-/** `date`. MikroORM writes a `Date` in UTC, so its UTC day is meant. */
+/** `date`. MikroORM writes a `Date` in UTC, so a `Date` stands for its day in UTC. */
 export const dateCodec: Codec = {
   cast(value) {
     if (value instanceof Date) return castDate(value, (date) => date.toISOString().slice(0, 10));
@@ -32,7 +33,7 @@ export const dateCodec: Codec = {
   acceptsLiteral: isString,
 };
 
-/** `timestamptz`, for a column that holds nothing finer than a millisecond. */
+/** `timestamptz`. The key is in milliseconds, so it is right only for a column that holds nothing finer. */
 export const instantCodec: Codec = {
   cast(value) {
     if (value instanceof Date) return castDate(value, (date) => date.getTime());
@@ -44,7 +45,7 @@ export const instantCodec: Codec = {
   acceptsLiteral: () => true,
 };
 
-/** `time`, given as the driver returns it. */
+/** `time`, given as the text that the driver returns. */
 export const timeOfDayCodec: Codec = {
   cast(value) {
     const match = isString(value) && /^((?:[01]\d|2[0-3]):[0-5]\d)(?::([0-5]\d)(?:\.(\d{1,6}))?)?$/.exec(value);

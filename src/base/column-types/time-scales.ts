@@ -1,4 +1,5 @@
-// Scales for dates and timestamps, in microseconds. A Date keeps neither those nor, without a zone, the wall time.
+// The order of dates and timestamps, in microseconds. A JavaScript Date loses the microseconds, and for a column
+// without a zone also the stored wall-clock time, so `recordLostPrecision` keeps the difference on each row's Date.
 import { isString, type Scale } from './codec.ts';
 
 const ISO_TIME =
@@ -7,10 +8,10 @@ const ISO_TIME =
 const DAY_MS = 86_400_000;
 
 interface ParsedTime {
-  /** The time on the wall, as if it were in UTC, to the second. */
+  /** The wall-clock time to the second, in milliseconds since 1970, read as if it were in UTC. */
   readonly wallMs: number;
   readonly micros: number;
-  /** Absent if the text names no zone. */
+  /** The zone's offset from UTC. Undefined if the text names no zone. */
   readonly offsetMs: number | undefined;
 }
 
@@ -41,15 +42,18 @@ function microseconds(ms: number, more: number): number | bigint {
   return Number.isSafeInteger(Number(exact)) ? Number(exact) : exact;
 }
 
-/** On a row's Date: how many microseconds its column is ahead of it, or NaN if that is not known. */
+/** A property of a row's Date: the microseconds to add to get the column's value, or NaN if that is not known. */
 const LOST_MICROS = Symbol('finderCache.ahead');
 
 type AnnotatedDate = Date & { [LOST_MICROS]?: number };
 
-/** To the millisecond and with a zone, which is all that a Date holds. */
+/** Matches the end of a text that a Date holds exactly: it has a zone, and nothing finer than milliseconds. */
 const FITS_A_DATE = /:\d\d(?:\.\d{1,3})?[+-]\d\d$/;
 
-/** Keeps on `date` what was lost as it was made of the database's `text`. Copies of it do not carry that. */
+/**
+ * Records on `date` how it differs from `text`, the database's value from which it was made. Copies of the Date do not
+ * carry the record. With `asText`, the database compares the column as text, so the Date gets no point.
+ */
 export function recordLostPrecision(date: AnnotatedDate, text: string, { asText }: { asText: boolean }): void {
   if (!asText && FITS_A_DATE.test(text)) return;
   const moment = asText ? undefined : parseTime(text);
@@ -84,23 +88,23 @@ function timeScale(read: (moment: ParsedTime) => number | bigint | undefined): S
   };
 }
 
-/** `timestamptz`. Text without a zone is read in the session's. */
+/** PostgreSQL's `timestamptz`. Text without a zone depends on the session's zone, and is left to the database. */
 export const timestamptzScale = timeScale(({ wallMs, offsetMs, micros }) =>
   offsetMs === undefined ? undefined : microseconds(wallMs - offsetMs, micros),
 );
 
-/** PostgreSQL's `timestamp`, which ignores a zone. */
+/** PostgreSQL's `timestamp`, which ignores a zone in the text. */
 export const timestampScale = timeScale(({ wallMs, micros }) => microseconds(wallMs, micros));
 
-/** PostgreSQL's `date`, which ignores a time of day. */
+/** PostgreSQL's `date`, which ignores a time of day in the text. */
 export const dateScale = timeScale(({ wallMs }) => microseconds(Math.floor(wallMs / DAY_MS) * DAY_MS, 0));
 
-/** MySQL's `date` and `datetime`. Whether it reads a zone depends on the server. */
+/** MySQL's `date` and `datetime`. Text with a zone is left to the database, as only some servers read the zone. */
 export const mysqlTimeScale = timeScale(({ wallMs, offsetMs, micros }) =>
   offsetMs === undefined ? microseconds(wallMs, micros) : undefined,
 );
 
-/** SQLite, to which MikroORM writes a Date as milliseconds. */
+/** A time in SQLite, where MikroORM stores a Date as milliseconds since 1970. */
 export const epochMillisScale: Scale = {
   place: (value) => (value instanceof Date ? placeTime(value) : undefined),
   bound: (value) => (Number.isSafeInteger(value) ? microseconds(value as number, 0) : undefined),
