@@ -1,4 +1,5 @@
-// MikroORM waits several times before it calls the driver, and by then the application is no longer on the stack.
+// Finds the application's line for `explain`. It has to be noted where a read begins: MikroORM awaits several times
+// before it calls the driver, and by then the application is no longer on the stack.
 import { Collection, Reference, WrappedEntity } from '@mikro-orm/core';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
 import type { OrmInternal } from '../../mikro-orm/internals.ts';
@@ -25,7 +26,7 @@ function markCalls(sample: object, names: string): void {
   }
 }
 
-/** Has each call by which the application starts a read note where it was made. Nothing is wrapped before `explain`. */
+/** Wraps each method by which the application starts a read, to note its call site. Only `explain` calls this. */
 export function markCallSites(): void {
   markCalls(Object.create(Collection.prototype), 'init load loadCount matching');
   markCalls(Object.create(Reference.prototype), 'load');

@@ -1,4 +1,5 @@
-// Finds the reads of cached tables that reach the database without passing the driver's `find` or `count`.
+// Counts the reads of cached tables that are written with a QueryBuilder or raw SQL, and so skip the driver's `find`
+// and `count`. They are never answered from memory, but show in `stats()` and `explain`.
 import { Bypass } from '../../base/bypass.ts';
 import { GENERATED_SQL } from '../../base/sql-types.ts';
 import { parseExpression } from '../../database/sql/routine-parser.ts';
@@ -18,16 +19,17 @@ const JOINED = new Bypass('condition', "a join to it chooses or sorts another ta
 });
 const UNSERVED = new Bypass('disabled', "the table has 'entityManager: false'", { remedy: 'Use a finder' });
 
-/** A read, after any comments. */
+/** Matches a statement that begins as a query, after any comments. */
 const QUERY = /^(?:[\s(]|--.*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:select|with|table)\b/i;
 
 function tablesReadBy({ tables, database }: HookHost, sql: string): CachedTable[] {
-  // Most statements name no cached table, and are spared a full reading.
+  // Most statements name no cached table, and need not be parsed.
   if (!QUERY.test(sql) || !tables.mentionedIn(sql)) return [];
   const { reads } = parseExpression(sql, database.dialect.syntax);
   return [...new Set([...reads.values()].flatMap(({ name }) => tables.storedIn(name) ?? []))];
 }
 
+/** Adds a statement to the read that `explain` is tracing, if there is one. */
 function noteStatement(sql: string, tables: readonly CachedTable[]): void {
   const causeFor = ({ name, settings }: CachedTable): [string, SqlCause] => [
     name,
@@ -36,6 +38,7 @@ function noteStatement(sql: string, tables: readonly CachedTable[]): void {
   activeTrace()?.read?.statements.push({ sql, entities: new Map(tables.map(causeFor)) });
 }
 
+/** Counts a bypass for each cached table that this hand-written statement reads. */
 export function noteHandWritten(host: HookHost, sql: string): void {
   const tables = currentScope().rehearsal ? [] : tablesReadBy(host, sql);
   if (tables.length === 0) return;
@@ -45,11 +48,12 @@ export function noteHandWritten(host: HookHost, sql: string): void {
   });
 }
 
-/** A connection also takes a fragment, MikroORM's own builder, or knex's. */
+/** The SQL of a query, which a connection takes as a string, a raw fragment, or a builder of MikroORM's or knex's. */
 function textOf(query: OrmInternal): string {
   return typeof query === 'string' ? query : String((query?.toRaw?.() ?? query?.toSQL?.() ?? query)?.sql);
 }
 
+/** Watches the statements on the primary and the replicas. The driver's own carry a mark in their logging options. */
 export function followHandWritten(host: HookHost): void {
   const { driver } = host.orm;
   const note = (query: unknown, logging: OrmInternal) => {

@@ -10,5 +10,5 @@ export interface HookHost extends ReadHost {
   readonly callers: CallerGate;
 }
 
-/** By the ORM's config, which is how a hook on a prototype tells whose EntityManager has called it. */
+/** Each ORM's cache, by the ORM's config. A hook on a prototype finds the cache of an EntityManager here. */
 export const hookHosts = new WeakMap<object, HookHost>();

@@ -1,4 +1,5 @@
-// Every hook into MikroORM is set from this folder. It has no official ones for this work, so each is checked as it is set.
+// MikroORM has no official hooks for this work, so this folder wraps its methods, and checks that each one exists.
+// Derived values add their own hooks, in `derived/flush-tracking.ts` and `derived/replicas.ts`.
 import type { MikroORM } from '@mikro-orm/core';
 import { usesKnex } from '../../mikro-orm/compat.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
@@ -19,20 +20,20 @@ import { guardSharedRows } from './shared-rows.ts';
 import { followDumps, followEarlierTransactions, followPoolClose, watchLockFailures } from './writes.ts';
 
 export interface HookEvents extends OrmEvents {
-  /** An optimistic lock on this entity, or on one of this name, has failed in some ORM. */
+  /** Called when an optimistic lock has failed in any ORM, with the entity or its name. */
   lockFailed(entity: unknown): void;
 }
 
-/** Fails before anything has been changed, if the driver is not one of SQL. */
+/** Throws unless the ORM has an SQL driver. It is called before any hook is installed. */
 export function requireSqlDriver({ driver }: MikroORM): void {
   expectMethods('Driver', driver, 'execute', 'getSchemaName', 'joinedProps');
 }
 
-/** `running` says that the application may have used the ORM already. Derived values add `flushes.ts` and `replicas.ts`. */
+/** Installs every hook of the core. `running` says that the application may have used the ORM already. */
 export function installHooks(hooked: HookHost, events: HookEvents, { running }: { running: boolean }): void {
   const { orm, database, transactions } = hooked;
 
-  // On the query builder's connections: only there do MikroORM's writes, raw SQL and all transactions pass.
+  // Hooks on the query builder's connections, the only place that all writes, raw SQL and transactions pass.
   const primary = orm.driver.getConnection('write');
   if (usesKnex(primary)) tapKnex(primary as never, hooked);
   else tapKysely(primary as never, hooked);
@@ -40,7 +41,7 @@ export function installHooks(hooked: HookHost, events: HookEvents, { running }: 
   if (database.dialect.syntax === 'sqlite') followDumps(orm, transactions);
   if (running) followEarlierTransactions(orm, transactions);
 
-  // On MikroORM's classes, once for every ORM in the process.
+  // Hooks on MikroORM's classes, installed once for all ORMs in the process.
   watchManagers();
   guardSharedRows();
   markIntents();
@@ -48,10 +49,10 @@ export function installHooks(hooked: HookHost, events: HookEvents, { running }: 
   shortenFindOne();
   if (running) assumeManagersInUse(hooked);
 
-  // On this ORM alone.
+  // Hooks on this ORM alone.
   hideFromDiff(orm);
   hookHosts.set(orm.config, hooked);
-  // First, so that it sees only the statements that the others let through.
+  // This wraps `execute` first, and so innermost, to see only the statements that the later hooks really send.
   followHandWritten(hooked);
   sliceOwnLoads(hooked);
   serveReads(hooked);

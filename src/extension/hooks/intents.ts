@@ -5,10 +5,16 @@ import { propagateRootRead, SHARED_CALL } from '../entity-manager/root-reads.ts'
 import { hookHosts } from './hook-host.ts';
 import { once, wrapMethod } from './wrap.ts';
 
-/** The EntityManager that reads, where the driver is not told: in a stream, a many-to-many, and a count in 6.4. */
+/**
+ * An option that carries the EntityManager where the driver is not given it: in a stream, a many-to-many load, and a
+ * count in MikroORM 6.4.
+ */
 export const READING_EM = Symbol('finderCache.reader');
 
-/** Adds to the options of a read what the driver would not be told. */
+/**
+ * Adds to a read's options what the driver could not otherwise know: who reads, whether it is a first load or a
+ * refresh, and which call of the application's it belongs to.
+ */
 export const markIntents = once(() => {
   wrapMethod('WrappedEntity', WrappedEntity.prototype, 'init', (original) => {
     return function (options) {
@@ -44,7 +50,7 @@ export const markIntents = once(() => {
             flushMode: FlushMode.COMMIT,
             [SHARED_CALL]: inSql,
           }) as Promise<number>;
-          // The rows' own failure is the one to raise.
+          // If the query for the rows fails, nobody awaits the count, and its failure must not go unhandled.
           recount.catch(() => {});
         },
       };
@@ -66,7 +72,7 @@ export const markIntents = once(() => {
   });
   wrapMethod('EntityLoader', EntityLoader.prototype, 'findChildrenFromPivotTable', (original) => {
     return function (owners, prop, options, ...rest) {
-      // The loader keeps its EntityManager to itself.
+      // The loader's EntityManager is private, so an owner's is taken, if this is its loader.
       const em = owners.length > 0 ? helper(owners[0]).__em : undefined;
       const reader = em?.getEntityLoader() === this ? em : undefined;
       return original.call(this, owners, prop, { ...options, [READING_EM]: reader }, ...rest);

@@ -1,3 +1,4 @@
+// Follows the statements and connections of MikroORM 6, which runs on knex. `kysely.ts` does the same for version 7.
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
 import type { Knex, KnexClient, KnexConnection } from '../../mikro-orm/knex-client.ts';
@@ -5,7 +6,10 @@ import { noteHandWritten } from './hand-written.ts';
 import type { HookHost } from './hook-host.ts';
 import { prototypeWith, wrapMethod } from './wrap.ts';
 
-/** Set on knex's config, the one thing that reaches the clients of its transactions and of `withUserParams`. */
+/**
+ * The caches that observe a knex. They are kept on its config, the only object that the clients of its transactions and
+ * of `withUserParams` share.
+ */
 const OBSERVERS = Symbol('finderCache.observers');
 
 type Client = KnexClient & { readonly config: { [OBSERVERS]?: Set<HookHost> } };
@@ -14,7 +18,7 @@ const POOL_EVENTS = { releaseConnection: 'release', destroyRawConnection: 'close
 
 const tapped = new WeakMap<object, Map<string, OrmMethod>>();
 
-/** Wraps a method where the client's class has it, once for all clients. Returns the method as it was. */
+/** Wraps a method on the client's prototype, once for all clients. Returns the method as it was before. */
 function wrapShared(client: Client, name: string, make: (original: OrmMethod) => OrmMethod): OrmMethod {
   expectMethods('knex client', client, name);
   const prototype = prototypeWith(client, name) as Record<string, OrmMethod>;
@@ -28,7 +32,7 @@ function wrapShared(client: Client, name: string, make: (original: OrmMethod) =>
 }
 
 interface Answer {
-  /** As `pg`, `mysql2` or SQLite's driver gives it. */
+  /** The result as `pg`, `mysql2` or SQLite's driver gives it. */
   readonly response?: { rows?: []; rowCount?: number; changes?: number; 0?: { affectedRows?: number } };
   readonly context?: { changes?: number };
 }
@@ -47,10 +51,10 @@ function tapClient(client: Client, hooked: HookHost): void {
   const observed = (original: OrmMethod): OrmMethod =>
     function (connection, query, ...rest) {
       let run = () => original.call(this, connection, query, ...rest);
-      // Two ORMs can be given one knex.
+      // There can be several observers, as two ORMs can be given one knex.
       for (const host of (this as Client).config[OBSERVERS] ?? []) {
         const observer = host.transactions;
-        // MikroORM sends finished text, so this has come from knex itself.
+        // MikroORM sends raw text without bindings, so this query was built with knex directly.
         if (query.sql && (query.bindings?.length > 0 || query.method !== 'raw')) noteHandWritten(host, query.sql);
         const session =
           observer.sessions.get(connection) ??
@@ -65,7 +69,7 @@ function tapClient(client: Client, hooked: HookHost): void {
       return run();
     };
   const send = wrapShared(client, '_query', observed);
-  // SQLite's is built on `_query`.
+  // SQLite's `_stream` calls `_query`, which is wrapped already.
   if (!('dialect' in client && client.dialect === 'sqlite3')) wrapShared(client, '_stream', observed);
   for (const [name, event] of Object.entries(POOL_EVENTS)) {
     wrapShared(client, name, (original) => {
@@ -81,7 +85,7 @@ function tapClient(client: Client, hooked: HookHost): void {
   }
 }
 
-/** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
+/** Shows the `TransactionTracker` every statement on the primary, and each return of a connection to the pool. */
 export function tapKnex(primary: KnexConnection, hooked: HookHost): void {
   if (primary.client) tapClient(primary.client.client, hooked);
   wrapMethod('Connection', primary, 'createKnex', (original) => {

@@ -1,4 +1,5 @@
-// The driver's pool and its clients, which Kysely keeps private.
+// Finds the driver's pool and its clients, which Kysely keeps private. A client tells when its connection closes, and
+// whether it is in a transaction.
 import type { EventEmitter } from 'node:events';
 import type { NativeClient } from '../../database/native-client.ts';
 import type { PrimaryDatabase } from '../../database/primary-database.ts';
@@ -6,7 +7,9 @@ import type { KyselyConnection } from '../../mikro-orm/kysely-client.ts';
 import type { DriverPool, PooledOrmConnection } from '../../mikro-orm/kysely-pool.ts';
 import { wrapMethod } from './wrap.ts';
 
-/** Before 7.2, MikroORM shows a pool only as it makes one, and only PostgreSQL's. */
+/**
+ * The pools seen at their creation. Before 7.2, that is the only time that MikroORM shows one, and only on PostgreSQL.
+ */
 const madePools = new WeakMap<object, DriverPool>();
 
 function catchPool(primary: PooledOrmConnection): void {
@@ -21,17 +24,20 @@ function catchPool(primary: PooledOrmConnection): void {
   });
 }
 
-/** Undefined if it is hidden. */
+/** The driver's pool, or undefined if MikroORM does not show it. */
 async function poolOf(primary: PooledOrmConnection): Promise<DriverPool | undefined> {
   return (await primary.getNativeClient?.().catch(() => undefined)) ?? madePools.get(primary);
 }
 
-/** The driver's client that was last sent a statement. Kysely hides it, but calls it before its first `await`. */
+/**
+ * The client that was last sent a statement. Kysely calls it before its first `await`, so `captureClient` can read
+ * this.
+ */
 let lastClient: NativeClient | undefined;
 const watched = new WeakSet<object>();
 
 function watchPool(pool: Partial<EventEmitter> | undefined): void {
-  // SQLite's client is no pool.
+  // SQLite's native client is not a pool.
   if (!pool?.on || watched.has(pool)) return;
   watched.add(pool);
   pool.on('acquire', (client: NativeClient) => {
@@ -46,7 +52,7 @@ function watchPool(pool: Partial<EventEmitter> | undefined): void {
   });
 }
 
-/** Calls `send`, and gives the driver's client that it has sent a statement to, if that can be seen. */
+/** Calls `send`, and gives the driver's client to which it sent a statement, if that could be seen. */
 export function captureClient<T>(send: () => T): { result: T; client: NativeClient | undefined } {
   lastClient = undefined;
   const result = send();

@@ -1,3 +1,4 @@
+// Follows the statements and connections of MikroORM 7, which runs on Kysely. `knex.ts` does the same for version 6.
 import type { SessionState } from '../../freshness/writes/session-tracker.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import type { Kysely, KyselyConnection, KyselyExecutor } from '../../mikro-orm/kysely-client.ts';
@@ -19,7 +20,7 @@ function tapConnection(connection: object, hooked: HookHost): SessionState {
   wrapMethod('Kysely connection', connection, 'executeQuery', (original) => {
     execute = original;
     return (query, options) => {
-      // MikroORM sends finished text, so this has come from Kysely itself.
+      // MikroORM sends raw text without parameters, so this query was built with Kysely directly.
       if (query.parameters?.length > 0 || query.query?.kind === 'SelectQueryNode') noteHandWritten(hooked, query.sql);
       const run = () => {
         const { result, client } = captureClient(() => original.call(connection, query, options));
@@ -51,7 +52,7 @@ function tapConnection(connection: object, hooked: HookHost): SessionState {
   return session;
 }
 
-/** Shows `transactions` every statement that reaches the primary, and each return of a connection to the pool. */
+/** Shows the `TransactionTracker` every statement on the primary, and each return of a connection to the pool. */
 export function tapKysely(primary: KyselyConnection, hooked: HookHost): void {
   const { transactions, database } = hooked;
   const tapped = new WeakSet<object>();
@@ -72,7 +73,7 @@ export function tapKysely(primary: KyselyConnection, hooked: HookHost): void {
       };
       return original.call(executor, hold, options);
     });
-    // A plugin makes a new executor on the same pool.
+    // A plugin makes a new executor on the same pool, which must be tapped too.
     for (const name of ['withPlugin', 'withPlugins', 'withPluginAtFront', 'withoutPlugins']) {
       wrapMethod(
         'Kysely executor',
@@ -84,7 +85,7 @@ export function tapKysely(primary: KyselyConnection, hooked: HookHost): void {
     return executor;
   };
 
-  // The client may be older than the cache.
+  // The Kysely client may have been made before the cache, so it is tapped whenever it is handed out.
   wrapMethod('Connection', primary, 'getClient', (original) => {
     return function () {
       const client: Kysely = original.call(this);

@@ -5,7 +5,10 @@ import { LOAD_STATEMENT, sendLoadStatement } from '../../tables/load-statement.t
 import type { HookHost } from './hook-host.ts';
 import { wrapMethod } from './wrap.ts';
 
-/** Lets the cache's own finds be sent its way, and their rows be mapped later, in slices. */
+/**
+ * Lets a table's load control how its statement is sent, and put off the mapping of its rows, so that a large table is
+ * mapped in slices. Other statements pass through unchanged.
+ */
 export function sliceOwnLoads({ orm: { driver }, database }: HookHost): void {
   wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
     return function (sql, params, method, transaction, logging) {
@@ -25,7 +28,7 @@ export function sliceOwnLoads({ orm: { driver }, database }: HookHost): void {
         original.call(this, raw, meta, populate, builder, seen),
       );
       const map = sliced.rounded?.length ? withExactFloats(sliced.rounded, timed) : timed;
-      // Joined rows are merged as soon as they are mapped.
+      // The driver merges joined rows as soon as they are mapped, so their mapping cannot be put off.
       if (this.joinedProps(meta, populate).length > 0) {
         sliced.joined = (sliced.joined ?? 0) + 1;
         return map(row);

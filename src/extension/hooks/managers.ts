@@ -15,8 +15,8 @@ import { once, wrapMethod } from './wrap.ts';
 const callersOf = (em: EntityManager) => hookHosts.get(em.config)?.callers;
 
 /**
- * Until an EntityManager is given a schema, a session context or a filter, a lookup need not find out whose it is.
- * From then on, it reads what one was given only once.
+ * Watches for an EntityManager to be given a schema, a session context or a filter. Until one is, a lookup need not
+ * find its EntityManager. After that, each one's state is cached, and these hooks invalidate it.
  */
 export const watchManagers = once(() => {
   const { prototype } = EntityManager;
@@ -64,6 +64,7 @@ export const watchManagers = once(() => {
   });
 });
 
+/** Lets a `FilterProbe` collect the filters that were added to an EntityManager before the hooks existed. */
 const answerFilterProbes = once(() => {
   wrapMethod('QueryHelper', QueryHelper, 'getActiveFilters', (original) => {
     return function (entity, options, filters) {
@@ -74,7 +75,7 @@ const answerFilterProbes = once(() => {
   });
 });
 
-/** For a cache that joins a running ORM: any EntityManager may already have a schema or filters. */
+/** For a cache that joins a running ORM, where any EntityManager may already have a schema or filters. */
 export function assumeManagersInUse({ orm, callers }: HookHost): void {
   answerFilterProbes();
   configsUsedBeforeHooks.add(orm.config);

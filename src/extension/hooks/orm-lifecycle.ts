@@ -2,18 +2,19 @@ import type { MikroORM } from '@mikro-orm/core';
 import { serveCountBy } from './reads.ts';
 import { wrapMethod } from './wrap.ts';
 
+/** What the cache is told of its ORM's life. */
 export interface OrmEvents {
-  /** The ORM has an EntityManager, and perhaps new entities. */
+  /** Called when the ORM has an EntityManager, and again whenever it may have new entities. */
   discovered(): void;
-  /** It has sent a statement to the primary, or is waiting for a connection to do so. */
+  /** Called with each statement on the primary, which may still be waiting for a connection. */
   executing<T>(statement: Promise<T>): Promise<T>;
   closing(): Promise<void>;
   connecting(): void;
-  /** It has connected again, perhaps to another database. */
+  /** Called after `orm.reconnect()`, which may have named another database. */
   reconnected(): void;
 }
 
-/** Follows the ORM's own life: its discovery, connecting and closing. */
+/** Tells `events` when the ORM discovers entities, connects, sends a statement and closes. */
 export function followOrmLifecycle(orm: MikroORM, events: OrmEvents): void {
   const discovered = () => {
     events.discovered();
@@ -49,7 +50,7 @@ export function followOrmLifecycle(orm: MikroORM, events: OrmEvents): void {
   });
   wrapMethod('MikroORM', orm, 'reconnect', (original) => {
     return async function (...args) {
-      // The options may name another database.
+      // The cache is closed and opened again, as the new options may name another database.
       await events.closing();
       events.connecting();
       const result = await original.apply(this, args);

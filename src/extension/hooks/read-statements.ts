@@ -1,4 +1,5 @@
-// The steps by which the driver writes and sends a read's statement.
+// Hooks into the steps by which the driver writes and sends a read's statement: to tell a JSON path from the user's raw
+// SQL, to take a cached table's columns out of a select list, and to answer from the statement cache.
 
 import { noteJsonPath } from '../../mikro-orm/raw-fragments.ts';
 import type { ReadHost } from '../entity-manager/driver-read.ts';

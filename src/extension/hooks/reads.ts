@@ -28,7 +28,7 @@ import { type HookHost, hookHosts } from './hook-host.ts';
 import { READING_EM } from './intents.ts';
 import { once, prototypeWith, wrapMethod } from './wrap.ts';
 
-/** Marks the options of a many-to-many's load with its property. */
+/** An option that marks the load of a many-to-many, and holds its property. */
 const PIVOT = Symbol('finderCache.pivot');
 
 function readOf(host: ReadHost, entity: unknown, where: unknown, given: OrmInternal, counting = false): DriverRead {
@@ -42,14 +42,17 @@ function readOf(host: ReadHost, entity: unknown, where: unknown, given: OrmInter
   return read;
 }
 
-/** For a statement that the driver writes, so that it is not taken for a hand-written one. */
+/** Marks the options of a statement that the driver writes, so that it is not counted as hand-written. */
 const generated = (options: OrmInternal) => ({ ...options, logging: { ...options?.logging, [GENERATED_SQL]: true } });
 
-/** The driver must not learn of an EntityManager that it was not given. */
+/** The options for the real driver, which must not get an EntityManager that MikroORM did not give it. */
 const asGiven = ({ filtersJoins }: DriverRead, options: ReadOptions) =>
   generated(filtersJoins ? options : { ...options, em: undefined });
 
-/** `orm.close()` lets a caller's read finish. The cache's own may have nobody waiting for it. */
+/**
+ * Serves a read. The application's reads are also traced, compared with SQL, and tracked so that `orm.close()` lets
+ * them finish. The cache's own are not, as nobody may be waiting for them.
+ */
 function answer<T>({ database }: HookHost, read: DriverRead, serve: ServeRead<T>, send: SendRead<T>): Promise<T> {
   if (isOwnManager(read.options.em)) return serve(read, send);
   return database.reads.track(traceRead(() => serveAndCompare(read, serve, send, SAMPLED_SHORTCUT in read.options)));
@@ -61,13 +64,13 @@ function servingOf(options: OrmInternal): ServeRead<RowData[]> {
   return shortcut ? serveSampledShortcut(shortcut) : serveFind;
 }
 
-/** Puts memory in the driver's place. */
+/** Wraps the driver's methods that read, so that memory answers in their place where it can. */
 export function serveReads(host: HookHost): void {
   const { driver } = host.orm;
   wrapMethod('Driver', driver, 'find', (original) => {
     return function (entity, where, options) {
       const intercept: FindInterceptor | undefined = options?.[INTERCEPT_FIND];
-      // The cache's own read, which takes the raw rows before they are hydrated.
+      // This is a read of the cache's own, which takes the raw rows before they are hydrated.
       if (intercept) {
         return intercept(where, (narrowed, delivery, overrides) =>
           findInSlices({ ...options, ...overrides }, delivery, (marked) =>
@@ -75,7 +78,7 @@ export function serveReads(host: HookHost): void {
           ),
         );
       }
-      // Without an EntityManager, it is MikroORM reading for itself, as after an insert.
+      // Without an EntityManager, MikroORM is reading for itself, as after an insert, and gets SQL.
       if (!options?.em && !options?.[PIVOT]) return original.call(this, entity, where, generated(options));
       const read = readOf(host, entity, where, options);
       return answer(host, read, servingOf(options), (condition, given) =>
@@ -120,7 +123,7 @@ function serveStreams(host: HookHost): void {
   wrapMethod('Driver', host.orm.driver, 'stream', (original) => {
     return async function* (entity, where, options) {
       const read = options?.[READING_EM] && readOf(host, entity, where, options);
-      // To be compared, it is read at once. The caller's own statement is sent below.
+      // A stream that is compared with SQL is read with `find`. The caller's own statement is streamed below.
       const send: SendRead<RowData[] | undefined> = async (condition, given) =>
         given === read.options ? undefined : this.find(entity, condition, asGiven(read, given));
       const rows = read && (await answer(host, read, serveStream, send));
@@ -133,6 +136,7 @@ function serveStreams(host: HookHost): void {
   });
 }
 
+/** Lets `em.findOne` by a lone unique key skip the preparation of a query. */
 export const shortenFindOne = once(() => {
   expectMethods('EntityManager', EntityManager.prototype, 'tryFlush');
   wrapMethod('EntityManager', EntityManager.prototype, 'findOne', (original) => {
@@ -147,7 +151,10 @@ export const shortenFindOne = once(() => {
 
 const counting = new WeakSet<object>();
 
-/** `countBy` builds its own query, in the driver's class of EntityManager. */
+/**
+ * Serves `em.countBy`, which builds its own query and never calls the driver's `count`. The method is on the driver's
+ * subclass of EntityManager, which `sample` leads to.
+ */
 export function serveCountBy(sample: EntityManager): void {
   const prototype = prototypeWith(sample, 'countBy');
   if (!prototype || counting.has(prototype)) return;
@@ -155,14 +162,14 @@ export function serveCountBy(sample: EntityManager): void {
   wrapMethod('EntityManager', prototype, 'countBy', (original) => {
     return async function (entity, groupBy, given = {}) {
       const [host, meta, em] = [hookHosts.get(this.config), this.getMetadata().find(entity), this.getContext(false)];
-      // The dataloader counts a many-to-many by its pivot.
+      // The dataloader counts a many-to-many by its pivot entity, so `meta` may be a pivot.
       const table = host && meta && servedPivot(host, meta);
       if (!table || isOwnManager(em)) return original.call(this, entity, groupBy, given);
       const prepared = preparedOptions(em, given);
       await em.tryFlush(entity, prepared);
       const options = { ...prepared, em, ctx: em.getTransactionContext() };
       const read = { host, meta, where: prepared.where ?? {}, options, filtersJoins: false, counting: true };
-      // Its query takes its transaction and its logging options from the EntityManager alone.
+      // `countBy` takes its transaction and logging options only from the EntityManager, so a fork carries them.
       const send: SendRead<Record<string, number>> = (where, { em, ctx, logging, connectionType, filters, signal }) => {
         const fork = em.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
         if (ctx) fork.setTransactionContext(ctx);

@@ -1,4 +1,5 @@
-// MikroORM's schema diff drops the tables that no entity declares, and from 7.1 such triggers and functions too.
+// Hides this package's database objects from MikroORM's schema diff, which drops the tables that no entity declares,
+// and from 7.1 such triggers and functions too.
 import type { MikroORM } from '@mikro-orm/core';
 import { isCounterObject } from '../../database/reserved-names.ts';
 import { NOTIFY_TRIGGER } from '../../freshness/stores/trigger-sql.ts';
@@ -18,7 +19,7 @@ function hideTriggers(helper: object, isOurs: (trigger: Named) => boolean): void
       return byTable;
     };
   });
-  // A migration's snapshot that was taken without this may still list them.
+  // A migration snapshot that was taken without this hook may still list our triggers.
   for (const name of ['dropTrigger', 'createTrigger']) {
     wrapMethod('SchemaHelper', helper, name, (original) => {
       return function (table, trigger: Named) {
@@ -30,6 +31,7 @@ function hideTriggers(helper: object, isOurs: (trigger: Named) => boolean): void
 
 const hidingCounters = new WeakSet<object>();
 
+/** Hides the counters' tables, views, functions and triggers from a schema helper. */
 export function hideCounterObjects(helper: object | undefined): void {
   if (!helper || hidingCounters.has(helper)) return;
   hidingCounters.add(helper);
@@ -45,7 +47,7 @@ export function hideCounterObjects(helper: object | undefined): void {
       );
     };
   });
-  // Version 6 diffs no views.
+  // MikroORM 6 does not diff views.
   if ('loadViews' in helper) {
     wrapMethod('SchemaHelper', helper, 'loadViews', (original) => {
       return async function (schema, ...rest) {
@@ -62,11 +64,11 @@ export function hideCounterObjects(helper: object | undefined): void {
   });
 }
 
-/** Keeps all that is ours out of an ORM's schema diff, and so out of migrations and their snapshots. */
+/** Keeps the notify triggers and the counters' objects out of an ORM's schema diff, and so out of its migrations. */
 export function hideFromDiff(orm: MikroORM): void {
   const helper = orm.driver.getPlatform().getSchemaHelper() as object | undefined;
   if (!helper) return;
-  // One that an entity declares is MikroORM's to manage.
+  // If an entity declares the notify trigger, MikroORM manages it.
   const isDeclared = () => allMetadata(orm).some((meta) => meta.triggers?.some(({ name }) => name === NOTIFY_TRIGGER));
   hideTriggers(helper, ({ name }) => name === NOTIFY_TRIGGER && !isDeclared());
   hideCounterObjects(helper);

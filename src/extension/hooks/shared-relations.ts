@@ -1,4 +1,5 @@
-// Assignments and collections, where MikroORM at once changes the other side of a relation.
+// Puts stand-ins in place of shared rows in relation setters and collections. MikroORM updates the other side of a
+// relation at once there, which a frozen row cannot take.
 import { Collection, EntityHelper, type EntityMetadata, type EntityProperty, helper, Utils } from '@mikro-orm/core';
 import { metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
@@ -9,7 +10,7 @@ import { isSharedRow } from '../../tables/shared-rows/shared-row-marker.ts';
 import { standInFor } from '../../tables/shared-rows/stand-in.ts';
 import { wrapMethod } from './wrap.ts';
 
-/** Applies `change` to an entity, a `Ref` or each of many. What it leaves alone is returned as it was given. */
+/** Applies `change` to an entity, a `Ref`, or each item of an iterable. Returns `given` itself if nothing changes. */
 export function mapEntities(given: unknown, change: (item: object) => object): unknown {
   if (typeof given !== 'object' || given === null) return given;
   const item = unwrapReference(given);
@@ -20,20 +21,22 @@ export function mapEntities(given: unknown, change: (item: object) => object): u
   if (!(Symbol.iterator in given) || ArrayBuffer.isView(given)) return given;
   const items = [...(given as Iterable<unknown>)];
   const changed = items.map((one) => mapEntities(one, change));
-  // An iterator cannot be read again.
+  // An iterator has been used up by now, so its items are returned even if none has changed.
   return changed.some((one, i) => one !== items[i]) || 'next' in given ? changed : given;
 }
 
-/** MikroORM's setter for one side of a two-sided relation, given the caller's own entity in place of a shared row. */
+/**
+ * Wraps MikroORM's setter of a two-sided relation, so that it gets the caller's own entity in place of a shared row.
+ */
 function guardedSetter(prop: EntityProperty, set: OrmMethod): OrmMethod {
   return function (value) {
-    // Such a row was never told of this entity, so there is nothing to undo in it.
+    // The old value is a shared row that was never linked back to this entity, so MikroORM must not unlink it.
     if (isInverseOne(prop) && isSharedRow(unwrapReference(this[prop.name]))) delete helper(this).__data[prop.name];
     const row = unwrapReference(value);
     if (!isSharedRow(row)) return set.call(this, value);
     const em = flushingManagerOf(this);
     if (em) return set.call(this, standInFor(row, em));
-    // The other side is set once an EntityManager takes the owner in.
+    // There is no EntityManager to make a stand-in yet. The other side is set once one manages this entity.
     if (isInverseOne(prop)) helper(this).__data[prop.name] = value;
     else set.call(this, value);
   };
@@ -50,7 +53,10 @@ function guardDescriptors({ definedProperties, relations }: EntityMetadata): voi
   }
 }
 
-/** An entity gets its setters from the metadata as it is loaded or persisted, and until then one by one. */
+/**
+ * Guards both ways in which an entity gets its setters: from the metadata when it is loaded or persisted, and before
+ * that one property at a time.
+ */
 function guardSetters(): void {
   wrapMethod('EntityHelper', EntityHelper, 'ensurePropagation', (original) => {
     return function (entity) {
@@ -67,7 +73,7 @@ function guardSetters(): void {
   });
 }
 
-/** The member of `collection` that is the same database row as `item`, else `item`. */
+/** The item of `collection` that is the same database row as `item`, or else `item` itself. */
 function memberFor(collection: EntityCollection, item: object): object {
   if (!isSharedRow(item) && !collectionsWithSharedRows.has(collection)) return item;
   const wrapped = helper(item);
@@ -78,6 +84,7 @@ function memberFor(collection: EntityCollection, item: object): object {
   return collection.getItems(false).find(same) ?? item;
 }
 
+/** What `collection` takes in place of `item`: the item that it has for that row, or a stand-in if one can be made. */
 function ownItem(collection: EntityCollection, item: object): object {
   const member = memberFor(collection, item);
   if (!isSharedRow(item)) return member;

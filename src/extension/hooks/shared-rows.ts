@@ -1,4 +1,5 @@
-// One rule, at each door by which an entity enters MikroORM: for a shared row, the caller's own entity stands in.
+// Shared rows are frozen, so MikroORM must never manage one. Wherever an entity enters MikroORM, these hooks replace a
+// shared row with a stand-in: the caller's own entity for that row.
 import {
   EntityAssigner,
   EntityFactory,
@@ -41,14 +42,14 @@ import {
 import { guardRelations, mapEntities } from './shared-relations.ts';
 import { once, wrapMethod } from './wrap.ts';
 
-/** A shared row becomes the caller's own entity; an entity of the caller's gives up the shared rows that it holds. */
+/** Gives the stand-in for a shared row. In any other entity, it replaces the shared rows that the entity refers to. */
 function admit(entity: object, findManager: () => EntityManager): object {
   if (isSharedRow(entity)) return standInFor(entity, findManager());
   if (Utils.isEntity(entity)) replaceSharedRows(entity, findManager);
   return entity;
 }
 
-/** The methods that change or return the entity that they are given, first or after its class. */
+/** The methods that change or return the entity in their first or second argument. */
 const ENTITY_METHODS = ['merge', 'refresh', 'populate', 'insert', 'insertMany', 'upsert', 'upsertMany'];
 
 function guardEntityManager(): void {
@@ -70,7 +71,7 @@ function guardUnitOfWork(): void {
   for (const name of UNIT_METHODS) {
     wrapMethod('UnitOfWork', prototype, name, (original) => {
       return function (entity, visited, options) {
-        // A cascade has admitted it already.
+        // A call with a `visited` set is part of a cascade, which has replaced the shared rows already.
         if (!entity || visited instanceof Set) return original.call(this, entity, visited, options);
         if (name === 'persist') notePersisted(entity, this);
         const own = admit(entity, () => managerOfUnitOfWork(this));
@@ -86,20 +87,21 @@ function guardUnitOfWork(): void {
   });
   wrapMethod('UnitOfWork', prototype, 'computeChangeSets', (original) => {
     return function () {
-      // No cascade reaches an orphan, and a new parent saves it.
+      // No cascade reaches an orphan, yet it is saved if it has been given a new parent.
       for (const orphan of [...this.getOrphanRemoveStack()]) replaceSharedRows(orphan, () => managerOfUnitOfWork(this));
       return original.call(this);
     };
   });
 }
 
+/** Gives `data` with stand-ins for the shared rows in the properties `names`. It is copied only if it has any. */
 function ownData(data: RowData, names: readonly string[], findManager: FindManager): RowData {
   const held = names.filter((name) => containsShared(data[name]));
   const em = held.length > 0 && findManager();
   return em ? { ...data, ...Object.fromEntries(held.map((name) => [name, unshareValue(data[name], em)])) } : data;
 }
 
-/** `em.create`, `em.merge` of plain data, and keys that are made of entities. */
+/** Covers `em.create`, `em.merge` of plain data, and primary keys that are made of entities. */
 function guardFactory(): void {
   wrapMethod('EntityFactory', EntityFactory.prototype, 'create', (original) => {
     return function (entity, given, options) {
@@ -120,7 +122,7 @@ function guardFactory(): void {
       return original.call(this, meta, entity, safe, options);
     };
   });
-  // A read writes into the embeddables that an entity already has.
+  // Hydration writes into the embeddables that an entity already has, so none of them may be a shared row's.
   wrapMethod('ObjectHydrator', ObjectHydrator.prototype, 'hydrate', (original) => {
     return function (...args) {
       const [entity] = args;
@@ -143,14 +145,14 @@ function guardAssigner(): void {
     return function (entity, name, props, data, options) {
       const findManager = () => options.em ?? (metaOf(entity) && flushingManagerOf(entity));
       const prop = Object.hasOwn(props, name) ? props[name] : undefined;
-      // Inside an embeddable, a property's metadata has its flattened name.
+      // Inside an embeddable, a property's metadata has the flattened name, not the one on the object.
       if (prop) replaceSharedInProperty(entity, prop.name === name ? prop : { ...prop, name }, findManager);
       return original.call(this, entity, name, props, ownData(data, [name], findManager), options);
     };
   });
 }
 
-/** Has each owner give up a shared row in one relation. Returns the targets that are stand-ins which no read has confirmed. */
+/** Replaces the shared rows in the owners' relation `name`. Returns its stand-ins that no read has confirmed yet. */
 function adoptTargets(owners: readonly EntityInstance[], name: string): object[] {
   const doubtful = new Set<object>();
   for (const owner of owners) {
@@ -163,7 +165,7 @@ function adoptTargets(owners: readonly EntityInstance[], name: string): object[]
   return [...doubtful];
 }
 
-/** Populating takes a loaded entity as it is, so a stand-in is read again first. */
+/** Populating skips an entity that looks loaded, so a stand-in, whose values may be old, is read again first. */
 function guardPopulate(): void {
   wrapMethod('EntityLoader', EntityLoader.prototype, 'populateField', (original) => {
     return function (entity, owners: EntityInstance[], hint, options) {
@@ -177,7 +179,7 @@ function guardPopulate(): void {
   });
 }
 
-/** Before version 7.2, MikroORM rewrites a condition's or a row's JSON in place. */
+/** Before 7.2, MikroORM rewrites the JSON in a condition or a row in place, so a frozen value is copied first. */
 function guardParameters(): void {
   wrapMethod('QueryHelper', QueryHelper, 'processObjectParams', (original) => {
     return function (params) {
@@ -186,7 +188,7 @@ function guardParameters(): void {
   });
 }
 
-/** Teaches MikroORM about shared rows. Other entities pass through unchanged. */
+/** Installs the hooks for shared rows, once in a process. Other entities pass through them unchanged. */
 export const guardSharedRows = once(() => {
   guardEntityManager();
   guardUnitOfWork();

@@ -1,7 +1,10 @@
 import type { OrmInternal, OrmMethod } from '../../mikro-orm/internals.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
 
-/** An inherited method is looked up on each call, so that a spy or tracer put on its prototype later still runs. */
+/**
+ * The method to wrap. An inherited one is looked up on each call, so that a spy or tracer that is added later still
+ * runs.
+ */
 function currentMethod(target: OrmInternal, name: string): OrmMethod {
   if (Object.hasOwn(target, name)) return target[name];
   const prototype = Object.getPrototypeOf(target);
@@ -10,7 +13,9 @@ function currentMethod(target: OrmInternal, name: string): OrmMethod {
   };
 }
 
-/** Replaces a method, on a prototype or on one object, with what `make` builds around it. */
+/**
+ * Replaces a method of `target` with the wrapper that `make` builds. `owner` names it in the error if it is missing.
+ */
 export function wrapMethod(
   owner: string,
   target: object,
@@ -22,7 +27,7 @@ export function wrapMethod(
   Object.defineProperty(target, name, { value, writable: true, configurable: true });
 }
 
-/** Runs `install` on the first call that succeeds. */
+/** Makes a function that calls `install` until it has succeeded once, and does nothing from then on. */
 export function once<Args extends unknown[]>(install: (...args: Args) => void): (...args: Args) => void {
   let done = false;
   return (...args) => {
@@ -31,7 +36,7 @@ export function once<Args extends unknown[]>(install: (...args: Args) => void): 
   };
 }
 
-/** The prototype from which `object` inherits a member, if it has it. */
+/** The prototype from which `object` inherits the member `name`, if it does. */
 export function prototypeWith(object: object, name: string): Record<string, OrmMethod> | undefined {
   let prototype = Object.getPrototypeOf(object);
   while (prototype && !Object.hasOwn(prototype, name)) prototype = Object.getPrototypeOf(prototype);

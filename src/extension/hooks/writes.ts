@@ -1,10 +1,10 @@
-// What the query builder's connections do not show of writes.
+// Hooks for the writes and failures that cannot be seen on the query builder's connections.
 import type { MikroORM } from '@mikro-orm/core';
 import { OptimisticLockError } from '@mikro-orm/core';
 import type { TransactionTracker } from '../../freshness/writes/transaction-tracker.ts';
 import { once, wrapMethod } from './wrap.ts';
 
-/** MikroORM hands SQLite a dump directly, past the query builder. */
+/** Treats a dump as a write to any table, as MikroORM hands it to SQLite directly, past the query builder. */
 export function followDumps(orm: MikroORM, transactions: TransactionTracker): void {
   const connection = orm.driver.getConnection('write');
   wrapMethod('Connection', connection, 'executeDump' in connection ? 'executeDump' : 'loadFile', (original) => {
@@ -14,7 +14,7 @@ export function followDumps(orm: MikroORM, transactions: TransactionTracker): vo
   });
 }
 
-/** For a cache that joins a running ORM. Nothing is known of a transaction that began before it. */
+/** For a cache that joins a running ORM: a transaction that began before it may have written any table. */
 export function followEarlierTransactions(orm: MikroORM, transactions: TransactionTracker): void {
   transactions.distrustUnknown = true;
   wrapMethod('Connection', orm.driver.getConnection('write'), 'commit', (original) => {
@@ -26,7 +26,7 @@ export function followEarlierTransactions(orm: MikroORM, transactions: Transacti
   });
 }
 
-/** Not every driver says of each connection that it has been closed. */
+/** Forgets the connections' state when the pool closes, as not every driver reports each connection's end. */
 export function followPoolClose(orm: MikroORM, { sessions }: TransactionTracker): void {
   wrapMethod('Connection', orm.driver.getConnection('write'), 'close', (original) => {
     return async function (force) {
@@ -36,7 +36,7 @@ export function followPoolClose(orm: MikroORM, { sessions }: TransactionTracker)
   });
 }
 
-/** MikroORM finds some failed optimistic locks by comparing versions itself, where no write is sent to fail. */
+/** Reports failed optimistic locks. MikroORM finds some by comparing versions itself, so that no statement fails. */
 export const watchLockFailures = once((failed: (entity: unknown) => void) => {
   for (const name of ['lockFailed', 'lockFailedVersionMismatch']) {
     wrapMethod('OptimisticLockError', OptimisticLockError, name, (original) => {

@@ -4,11 +4,11 @@ import { installHooks, requireSqlDriver } from '../hooks/install.ts';
 import type { CachedOrm } from './cached-orm.ts';
 import { ormRegistry } from './orm-registry.ts';
 
-/** Hooks a cache into its ORM, and lists the ORM for finders for as long as it is open. */
+/** Hooks a cache into its ORM, and keeps the ORM in `ormRegistry`, where finders look, for as long as it is open. */
 export function attachCache(cachedOrm: CachedOrm, { running }: { running: boolean }): void {
   const { orm } = cachedOrm;
   requireSqlDriver(orm);
-  // A bad declaration must leave a running ORM as it was.
+  // Discovery comes before the hooks, so that a bad declaration leaves a running ORM as it was.
   if (running) cachedOrm.discover();
   const events: HookEvents = {
     discovered() {
@@ -32,6 +32,7 @@ export function detachCache(cachedOrm: CachedOrm): Promise<void> {
   return cachedOrm.close();
 }
 
+/** Expires an entity in every open ORM after a failed optimistic lock, which a stale cached row may have caused. */
 function expireEverywhere(entity: unknown): void {
   const name = typeof entity === 'string' ? entity : entity?.constructor.name;
   for (const { orm, caches } of ormRegistry.open) {

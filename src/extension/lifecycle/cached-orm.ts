@@ -33,7 +33,9 @@ export interface CachedOrmParts {
   readonly finder: PeerOrm['finder'];
 }
 
-/** One ORM with its cache. It puts the parts together, starts them and closes them; each part is given what it needs. */
+/**
+ * The cache of one ORM. It builds the parts, gives each the others that it needs, and opens and closes them together.
+ */
 export class CachedOrm {
   readonly orm: MikroORM;
   readonly telemetry: Telemetry;
@@ -47,7 +49,7 @@ export class CachedOrm {
   readonly invalidator: CacheInvalidator;
   readonly peer: LocalPeer;
   readonly tables: TableRegistry;
-  /** Derived functions, by their names in `stats()`. */
+  /** The derived functions, by their names in `stats('derived')`. */
   readonly derived = new Map<string, { stats(): DerivedStats }>();
   readonly #dependents: DependencyRegistry;
 
@@ -57,7 +59,7 @@ export class CachedOrm {
     const dialect = dialectOf(orm.driver.getPlatform());
     const defaults = defaultSettings(dialect, common);
 
-    // The database, and what is known of it.
+    // The database, its connections and its catalog.
     const client = createSqlClient(orm);
     const sessions = new SessionTracker(dialect.syntax, client.databaseName(), () => this.callers.review());
     const catalog = new CatalogCache({
@@ -77,7 +79,7 @@ export class CachedOrm {
       report: (error) => telemetry.report(error),
     });
 
-    // What is held in memory, and the way from a commit to it.
+    // The cached values, and the parts that invalidate them after a commit.
     const caches = new OrmCaches((store, configured) =>
       createVersionTracker(store, database, {
         failed: (error) => this.tables.storeFailed(configured, error),
@@ -104,7 +106,7 @@ export class CachedOrm {
       hear: (news) => invalidator.applyNotice(news),
     });
 
-    // Who reads, and what.
+    // The parts that admit callers and serve their reads.
     const connections = new PoolUniformity(database, { uniformHook: uniformReserveHook });
     const callers = new CallerGate({ orm, caches, connections, transactions });
     this.tables = new TableRegistry(
@@ -126,7 +128,7 @@ export class CachedOrm {
     this.#dependents = dependents;
   }
 
-  /** False until the ORM has discovered its entities, which one that fails to start never does. */
+  /** False until the ORM has discovered its entities, and so for good if the ORM fails to start. */
   get started(): boolean {
     return this.watchlist.started;
   }
@@ -144,7 +146,7 @@ export class CachedOrm {
     this.watchlist.start(mappedForeignKeys(metadata));
   }
 
-  /** Follows the writes to a derived function's tables, here and in the other ORMs on this database. */
+  /** Registers a derived function under a unique name, and has this ORM and its peers watch the function's tables. */
   addDerived(name: string, dependent: TableDependent & { stats(): DerivedStats }): void {
     let free = name;
     for (let i = 2; this.derived.has(free); i++) free = `${name} ${i}`;

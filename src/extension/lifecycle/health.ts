@@ -1,22 +1,25 @@
 import type { FinderCacheError, FinderCacheErrorCode } from '../../base/errors.ts';
 import type { CachedOrm } from './cached-orm.ts';
 
-/** Of one table or store. */
+/** The health of one table or store. If it is failing, `code` and `problem` are those of its error. */
 export type PartHealth = { ok: true } | { ok: false; code: FinderCacheErrorCode; problem: string };
 
+/** The result of `cache.health()`, for a readiness probe. */
 export interface Health {
-  /** False while a table that callers are answered from cannot be loaded, before the ORM starts, and after it closes. */
+  /** False before the ORM starts, after it closes, and while a table that answers callers cannot be loaded. */
   ok: boolean;
-  /** By entity. */
+  /** The health of each cached table, by entity name. */
   tables: Record<string, PartHealth>;
-  /** By name. One that fails leaves the cache `ok`, as its tables are reloaded each `ttl` instead. */
+  /** The health of each store, by name. A failing store leaves `ok` true, as its tables are reloaded once per `ttl`. */
   stores: Record<string, PartHealth>;
 }
 
 const partHealth = (error: FinderCacheError | undefined): PartHealth =>
   error ? { ok: false, code: error.code, problem: error.message } : { ok: true };
 
-/** Also has the tables that fail tried again, since a process that is not ready gets no request that would. */
+/**
+ * Reports the cache's health. It also retries failed loads, as a process that is not ready gets no request that would.
+ */
 export function healthOf(cachedOrm: CachedOrm | undefined, { enabled }: { enabled: boolean }): Health {
   const health: Health = { ok: !!cachedOrm?.started && !cachedOrm.closed, tables: {}, stores: {} };
   for (const table of (health.ok && cachedOrm?.tables.all) || []) {

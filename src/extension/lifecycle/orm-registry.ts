@@ -6,7 +6,7 @@ import type { CachedTable } from '../../tables/cached-table.ts';
 import { type PeerOrm, thisProcess } from '../../tables/context/process.ts';
 import type { CachedOrm } from './cached-orm.ts';
 
-/** An ORM that caches an entity. Without `table`, another copy of this package serves it. */
+/** An ORM that caches an entity. `table` is undefined if another copy of this package serves that ORM. */
 export interface CachingOrm {
   readonly peer: PeerOrm;
   readonly table: CachedTable | undefined;
@@ -15,18 +15,21 @@ export interface CachingOrm {
 const addressOf = (config: Configuration) =>
   (['host', 'port', 'dbName', 'schema'] as const).map((name) => config.get(name)).join('\0');
 
-/** A namesake is the same entity evaluated again, unless an ORM on another database has discovered it. */
+/**
+ * Whether `entity` may be taken for this ORM's entity of the same name, as after a hot reload. It may not if an ORM on
+ * another database has discovered it.
+ */
 function mayStandFor(entity: unknown, { config }: MikroORM): boolean {
   const { prototype = {} } = (entityClassOf(entity) ?? {}) as { prototype?: { __config?: Configuration } };
   return !Object.hasOwn(prototype, '__config') || addressOf(prototype.__config as Configuration) === addressOf(config);
 }
 
-/** The caches that are attached to an open ORM. `Entity.finderCache` finds its table here. */
+/** Lists the open ORMs that have a cache, so that `Entity.finderCache` and derived functions can find theirs. */
 class OrmRegistry {
-  /** Told of each ORM as it starts, and when it discovers more entities. */
+  /** Called when an ORM starts, and when it discovers more entities. */
   started: ((cachedOrm: CachedOrm) => void) | undefined = undefined;
   readonly #open = new Map<PeerOrm, CachedOrm>();
-  /** Serves lookups after `orm.close()` from SQL, as the ORM itself does. */
+  /** Kept so that lookups after `orm.close()` go to SQL, as the ORM's own reads do. */
   #lastClosed: CachedOrm | undefined = undefined;
 
   add(cachedOrm: CachedOrm): void {
@@ -46,14 +49,14 @@ class OrmRegistry {
     return [...this.#open.values()];
   }
 
-  /** What `find` gives for each open ORM, or else for the one that closed last. */
+  /** The results of `find` for the open ORMs, or if there are none, for the ORM that closed last. */
   collect<T>(find: (cachedOrm: CachedOrm) => T | undefined): T[] {
     const found = this.open.flatMap((cachedOrm) => find(cachedOrm) ?? []);
     const closed = found.length === 0 && this.#lastClosed && find(this.#lastClosed);
     return closed ? [closed] : found;
   }
 
-  /** The ORMs that cache this very entity, or else one of its name, which is how `em.findOne` would take it. */
+  /** The ORMs that cache this very entity, or else one of the same name, as `em.findOne` would resolve it. */
   ormsOf(entity: unknown, em?: EntityManager): CachingOrm[] {
     const members = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
     const found = members.flatMap((member) => {
@@ -69,13 +72,18 @@ class OrmRegistry {
     return closed && table ? [{ peer: closed.peer, table }] : [];
   }
 
-  /** What `orm` has for an entity. With `em`, the caller has said which ORM it means. */
+  /**
+   * The entity's metadata in `orm`. With `em`, the caller has chosen the ORM, so a match by name is always accepted.
+   */
   resolve(orm: MikroORM, entity: unknown, em?: EntityManager): EntityMetadata | undefined {
     const meta = findMetadata(orm, entity);
     return em || meta?.class === entityClassOf(entity) || mayStandFor(entity, orm) ? meta : undefined;
   }
 
-  /** Of the places that cache an entity, the one in `em`'s ORM, or else the only one, or the only one with a request context. */
+  /**
+   * Chooses among the ORMs that cache an entity: that of `em`, or else the only one, or else the only one with a
+   * request context. Throws if that leaves none or several.
+   */
   choose<T>(entity: unknown, places: readonly T[], ormOf: (place: T) => MikroORM, em: EntityManager | undefined): T {
     const fitting = places.filter((place) => {
       const orm = ormOf(place);
@@ -96,7 +104,7 @@ class OrmRegistry {
   }
 }
 
-/** For an error about an entity that an open ORM knows only by its name. */
+/** A hint for the error about an entity that an open ORM knows only by name; otherwise empty. */
 function evaluatedAgain(entity: unknown): string {
   const namesakes = [...thisProcess.members].flatMap(({ orm }) => findMetadata(orm, entity) ?? []);
   const again =
