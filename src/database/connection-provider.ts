@@ -1,15 +1,20 @@
 import type { Query } from '../base/sql-types.ts';
 import type { PrimaryDatabase } from './primary-database.ts';
 
-/** Thrown by a transaction in which a statement gave up on a lock, and someone caught the error and went on. */
+/**
+ * Thrown at the end of a transaction in which a statement gave up on a lock, if the code inside swallowed that error.
+ */
 export class LockContentionError extends Error {}
 
-/** The way to the database for one piece of the cache's own work. It holds a connection only while it needs one. */
+/**
+ * Provides connections to the primary for one piece of the cache's own work, such as a load. It takes a connection from
+ * the pool for each statement or transaction, and holds none in between.
+ */
 export class ConnectionProvider {
   readonly #database: PrimaryDatabase;
   readonly #signal: AbortSignal | undefined;
 
-  /** After `signal`, a connection that is in use is closed. */
+  /** When `signal` aborts, any connection that is in use is closed. */
   constructor(database: PrimaryDatabase, signal?: AbortSignal) {
     this.#database = database;
     this.#signal = signal;
@@ -17,16 +22,19 @@ export class ConnectionProvider {
 
   readonly query: Query = (sql, params) => this.withConnection((context) => this.#database.query(sql, params, context));
 
-  /** `context` stands where MikroORM takes a transaction, and is none. */
+  /** Runs `statement` on one connection, outside any transaction. Pass `context` to MikroORM as the transaction. */
   withConnection<T>(statement: (context: object) => Promise<T>): Promise<T> {
     return this.#database.reserve(this.#signal, ({ pinned }) => statement(pinned.context));
   }
 
-  /** Runs `read` in a transaction whose statements all see one state. On PostgreSQL, none waits for a lock, pinning aside. */
+  /**
+   * Runs `read` in a transaction whose statements all see the same state of the database. On PostgreSQL they fail
+   * rather than wait for a lock, unless `avoidPinning` forbids the setting that this needs.
+   */
   inTransaction<T>(read: (transaction: object, query: Query) => Promise<T>): Promise<T> {
     const database = this.#database;
     const { syntax } = database.dialect;
-    // SQLite's transactions are all serializable.
+    // SQLite has no isolation level to set: all of its transactions are serializable.
     const options = { isolate: syntax !== 'sqlite' };
     return database.reserve(this.#signal, (reservation) =>
       reservation.pinned.transaction(options, async (transaction) => {

@@ -1,20 +1,22 @@
-/** The calls that began between one `ended` and the next. */
+/** The calls that began between one call of `drained` and the next. */
 class CallGroup {
   count = 0;
   emptied: (() => void) | undefined = undefined;
 
-  /** Called once for each of them. */
+  /** Each call in the group calls this once, when it ends. */
   readonly end = (): void => {
     if (--this.count === 0) this.emptied?.();
   };
 }
 
-/** Counts the calls that are under way. Warm reads pass here, so `begin` allocates nothing. */
+/**
+ * Counts the calls that are under way, so that closing can wait for them. Warm reads use it: `begin` must not allocate.
+ */
 export class InFlightCounter {
   #batch = new CallGroup();
   #earlier: Promise<unknown> = Promise.resolve();
 
-  /** Those that `ended` has not been asked about. */
+  /** The calls under way that began after the last call of `drained`. */
   get count(): number {
     return this.#batch.count;
   }
@@ -31,7 +33,9 @@ export class InFlightCounter {
     return call;
   }
 
-  /** Resolves once the calls that are under way now have ended. Later ones do not count, as they may never stop coming. */
+  /**
+   * Resolves when the calls that are under way now have ended. Later calls are ignored, as they may never stop coming.
+   */
   drained(): Promise<unknown> {
     const batch = this.#batch;
     if (batch.count === 0) return this.#earlier;

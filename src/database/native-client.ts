@@ -1,7 +1,8 @@
+// Watches and closes a pooled connection at the level of the database's own client library, below Kysely and knex.
 import type { EventEmitter } from 'node:events';
 import { connect, type Socket } from 'node:net';
 
-/** The parts of a `pg` client, or of a `mysql2` or `mariadb` connection, that are used. */
+/** The parts of a `pg` client, or of a `mysql2` or `mariadb` connection, that this package uses. */
 export interface NativeClient extends Partial<EventEmitter> {
   readonly connection?: EventEmitter & { readonly stream?: Socket };
   readonly stream?: Socket;
@@ -16,20 +17,20 @@ export interface NativeClient extends Partial<EventEmitter> {
 
 export interface SocketEvents {
   closed(): void;
-  /** PostgreSQL has finished a statement, whether or not anyone still waits for it. */
+  /** PostgreSQL has finished a statement, whether or not anyone still waits for the result. */
   ready(inTransaction: boolean): void;
 }
 
 /**
- * Takes a connection out of its pool for good. `busy` says that a statement is under way. Returns the number of its
- * thread in MySQL, if that is left to be stopped.
+ * Closes a connection, so that its pool never hands it out again. `busy` says that a statement is running on it.
+ * Returns the id of the MySQL thread if that statement still has to be killed.
  */
 export type DiscardConnection = (state: { busy: boolean }) => number | undefined;
 
 const CANCEL_REQUEST = 80877102;
 const CANCEL_TIMEOUT_MS = 2000;
 
-/** PostgreSQL does not notice that a client has gone while its statement waits for a lock. */
+/** Asks PostgreSQL to cancel the client's statement. While that waits for a lock, the server misses a closed socket. */
 function sendCancelRequest(
   { host, port, processID, secretKey }: NativeClient,
   { remoteAddress, remotePort }: Socket,
@@ -43,10 +44,10 @@ function sendCancelRequest(
   socket.unref().resume().write(request);
 }
 
-/** Follows the socket below a pooled connection. Undefined if there is none, as with SQLite. */
+/** Listens to the socket of a pooled connection, and returns the way to close it. Returns undefined for SQLite. */
 export function watchSocket(client: NativeClient, events: SocketEvents): DiscardConnection | undefined {
   const socket = client.connection?.stream ?? client.stream;
-  // The `mariadb` driver hides its socket, and stops a statement by itself as it closes.
+  // The `mariadb` driver hides its socket, but stops a running statement by itself when it is destroyed.
   if (typeof socket?.once !== 'function') return client.threadId ? () => void client.destroy?.() : undefined;
   socket.once('close', events.closed);
   client.connection?.on('readyForQuery', ({ status }) => events.ready(status !== 'I'));
@@ -55,7 +56,7 @@ export function watchSocket(client: NativeClient, events: SocketEvents): Discard
       if (busy) sendCancelRequest(client, socket);
       client.end?.().catch(() => {});
     } else client.destroy?.();
-    // Either would wait for a server that may never answer.
+    // Both `end` and `destroy` would wait for a server that may never answer.
     socket.destroy();
     return busy ? client.threadId : undefined;
   };

@@ -14,7 +14,7 @@ import type { SqlClient } from './sql-client.ts';
 
 const CLOSE_WAIT_MS = 2000;
 const STOP_WAIT_MS = 1000;
-/** One look could fall between two statements of a read. */
+/** `finishReads` gives up after this many idle polls in a row. One poll could fall between two statements of a read. */
 const IDLE_POLLS = 4;
 
 const CACHE_CLOSED = new Bypass('disabled', 'the cache is closed', { transient: true });
@@ -27,13 +27,17 @@ const CONNECTION_DIRTY = new Bypass(
   },
 );
 
-/** What is known of the pool's connections, from following the application's statements. */
+/** What the cache knows about the pool's connections, from following the application's statements. */
 export interface PoolState {
-  /** The state that a pooled connection has been left in, which any statement might meet. */
+  /**
+   * Set while a connection is "stray": back in the pool with an open transaction or changed settings, which any
+   * statement might then meet. The text describes that state.
+   */
   readonly stray: string | undefined;
-  /** Counts the times that there has come to be one. */
+  /** Counts the times that `stray` has become set, to reveal a stray connection that came and went. */
   readonly strays: number;
   get(connection: object): { readonly dirty: boolean; readonly discard: DiscardConnection | undefined } | undefined;
+  /** Records the default settings and isolation level that one of the cache's own statements has seen. */
   learn(defaults: ConnectionDefaults): void;
 }
 
@@ -43,14 +47,17 @@ export interface PrimaryDatabaseOptions {
   readonly client: SqlClient;
   readonly catalog: CatalogCache;
   readonly pool: PoolState;
-  /** Send nothing by which a proxy would tie a client to one server connection. */
+  /** Send no statement that would make a proxy pin the client to one server connection. */
   readonly avoidPinning: boolean;
-  /** Some work may have read from a stray connection, so nothing that was read can be kept. */
+  /** Called when some work may have read from a stray connection, so that nothing which was read can be kept. */
   strayed(): void;
   report(error: FinderCacheError): void;
 }
 
-/** The primary database, as the cache's own statements reach it. */
+/**
+ * The cache's access to the primary database. It reserves clean connections for the cache's own statements, and tracks
+ * the work under way so that the ORM can close cleanly.
+ */
 export class PrimaryDatabase {
   closed = false;
   readonly clock: Clock;
@@ -60,9 +67,9 @@ export class PrimaryDatabase {
   readonly pool: PoolState;
   readonly avoidPinning: boolean;
   readonly report: PrimaryDatabaseOptions['report'];
-  /** The reads through the cache that callers wait for. */
+  /** The application's reads that are being served through the cache. */
   readonly reads = new InFlightCounter();
-  /** The statements, anyone's, that wait for a connection or for an answer. */
+  /** The statements, the application's and the cache's, that are waiting for a connection or for an answer. */
   readonly statements = new InFlightCounter();
   readonly #strayed: () => void;
   readonly #working = new InFlightCounter();
@@ -80,17 +87,19 @@ export class PrimaryDatabase {
     this.#strayed = options.strayed;
   }
 
-  /** Runs one statement, in `transaction` or else on any pooled connection. */
+  /** Runs one statement in `transaction`, or else on any pooled connection. */
   query(sql: string, params: readonly unknown[] = [], transaction?: object): ReturnType<Query> {
     return this.client.query(sql, params, transaction);
   }
 
-  /** Runs work that is shared among requests, outside the context of each. `close` waits for it. */
+  /** Runs work that several requests share, outside the async context of any of them. `close` waits for this work. */
   runShared<T>(work: () => Promise<T>): Promise<T> {
     return this.#working.track(this.guardAgainstStrays(() => runDetached(work)));
   }
 
-  /** Work on pooled connections may meet one that was left in a transaction. Nothing that it read is then kept. */
+  /**
+   * Runs work that uses any pooled connection. If it may have met a stray one, `strayed` drops what the cache holds.
+   */
   guardAgainstStrays<T>(work: () => Promise<T>): Promise<T> {
     const { stray, strays } = this.pool;
     return work().finally(() => {
@@ -98,7 +107,9 @@ export class PrimaryDatabase {
     });
   }
 
-  /** Runs `work` on a connection that is in nobody's transaction. Throws a `Bypass` if the pool gives another. */
+  /**
+   * Runs `work` on a pooled connection. Throws a `Bypass` if the connection was left in a transaction or with settings.
+   */
   reserve<T>(signal: AbortSignal | undefined, work: (reservation: ReservedConnection) => Promise<T>): Promise<T> {
     return this.closed ? Promise.reject(CACHE_CLOSED) : this.#reserve(signal, work, this.#stop);
   }
@@ -122,7 +133,7 @@ export class PrimaryDatabase {
       try {
         return await work(reservation);
       } catch (error) {
-        // Closing gives up what is under way. Whoever still waits for it goes to SQL.
+        // Closing the cache aborts the work under way. A bypass sends the callers who still wait for it to SQL.
         throw this.closed ? CACHE_CLOSED : error;
       } finally {
         this.#reservations.delete(reservation);
@@ -133,7 +144,9 @@ export class PrimaryDatabase {
     return this.statements.track(reserved);
   }
 
-  /** It is tried once. If it fails, the thread ends when its statement does. */
+  /**
+   * Kills a MySQL statement whose connection was closed. It tries once: if that fails, the statement runs to its end.
+   */
   readonly #stop = (thread: number, sql: string): void => {
     const stop = (reservation: ReservedConnection) => {
       const query: Query = (text, params) => this.query(text, params, reservation.pinned.context);
@@ -143,19 +156,22 @@ export class PrimaryDatabase {
   };
 
   /**
-   * Ending a pool waits for a caller's own statement, however long that takes. A read through the cache may be several
-   * statements, so it gets the same time before anything is closed. One that waits for something else is left behind.
+   * Lets the reads under way finish before the ORM closes. Ending a pool waits for a running statement however long it
+   * takes, and a read through the cache, which may be several statements, deserves the same. A read that is waiting for
+   * something other than a statement is left behind.
    */
   async finishReads(): Promise<void> {
     const ended = this.reads.drained().then(() => true);
-    // SQLite is closed at once, even under a transaction that a statement is waiting for.
+    // MikroORM closes SQLite at once, even while a statement waits for an open transaction.
     const busy = () => this.statements.count > 0 && this.dialect.syntax !== 'sqlite';
     for (let idle = 0; idle < IDLE_POLLS; idle = busy() ? 0 : idle + 1) {
       if (await withDeadline(this.clock, CLOSE_WAIT_MS / IDLE_POLLS, ended).catch(() => false)) return;
     }
   }
 
-  /** Waits for the work under way, as a pool that is ended while it opens a connection never finishes ending. */
+  /**
+   * Waits briefly for the cache's own work, as a pool that is ended while it opens a connection never finishes ending.
+   */
   async close(): Promise<void> {
     this.closed = true;
     await withDeadline(this.clock, CLOSE_WAIT_MS, this.#working.drained()).catch(() => {

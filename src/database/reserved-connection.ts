@@ -3,7 +3,7 @@ import type { DiscardConnection } from './native-client.ts';
 import type { SqlSyntax } from './sql/lexer.ts';
 import type { PinnedConnection } from './sql-client.ts';
 
-/** For the whole process, as two ORMs can share a pool. */
+/** The reservations by connection. The map is for the whole process, as two ORMs can share a pool. */
 const reserved = new WeakMap<object, ReservedConnection>();
 
 export const findReservation = (connection: object) => reserved.get(connection);
@@ -11,20 +11,20 @@ export const findReservation = (connection: object) => reserved.get(connection);
 const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;
 
 export interface ReservationCallbacks {
-  /** The way to close the connection, once that is known. */
+  /** Returns the function that closes the connection, if that is known yet. */
   closer(): DiscardConnection | undefined;
-  /** The connection is closed, but MySQL may still be running this statement. */
+  /** Called when the connection has been closed, but MySQL may still be running its last statement. */
   orphaned?(thread: number, sql: string): void;
 }
 
-/** A pooled connection while the cache's own statements have it. They leave it as they found it, or close it. */
+/** A pooled connection while the cache's own statements use it. It goes back to the pool as it came, or is closed. */
 export class ReservedConnection {
   readonly pinned: PinnedConnection;
-  /** One of its statements has given up on a lock. */
+  /** Whether a statement on this connection has given up on a lock. */
   hitContention = false;
   readonly #syntax: SqlSyntax;
   readonly #host: ReservationCallbacks;
-  /** The ways to fail the statements that are under way. */
+  /** The `reject` function of each statement that is under way. */
   readonly #sent = new Set<(error: unknown) => void>();
   #lastSql = '';
   #discarded: Error | undefined = undefined;
@@ -36,12 +36,15 @@ export class ReservedConnection {
     reserved.set(pinned.connection, this);
   }
 
-  /** The connection goes back to the pool. */
+  /** Ends the reservation, just before the connection goes back to the pool. */
   release(): void {
     reserved.delete(this.pinned.connection);
   }
 
-  /** Every statement on the connection passes here. */
+  /**
+   * Wraps every statement on the connection. If the server does not answer, or a commit or rollback fails, the
+   * connection's state is unknown, so it is closed.
+   */
   guard<T>(sql: string, run: () => Promise<T>): Promise<T> {
     if (this.#discarded) return Promise.reject(this.#discarded);
     this.#lastSql = sql;

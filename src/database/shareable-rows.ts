@@ -1,3 +1,4 @@
+// Decides whether rows may be cached at all: they must be the same whoever reads them, and whenever.
 import { ADD_DEPENDENCY_REMEDY, Bypass, volatileBypass } from '../base/bypass.ts';
 import type { Query, TableName } from '../base/sql-types.ts';
 import { comparableName } from '../base/sql-types.ts';
@@ -13,7 +14,7 @@ import type { UserExpression } from './sql/user-expression.ts';
 const needsCatalog = ({ access }: UserExpression) =>
   access.reads.size > 0 || ![...access.calls].every(isKnownDeterministic);
 
-/** Whether these rows rest on definitions that can change while the tables stay as they are. */
+/** Whether the rows depend on views or functions, whose definitions can change while the tables stay the same. */
 export function dependsOnCatalog({ views }: TableDescription, expressions: readonly UserExpression[]): boolean {
   return views.length > 0 || expressions.some(needsCatalog);
 }
@@ -27,7 +28,7 @@ const rowSecurityBypass = (name: string, why = '') =>
     remedy: 'Do not cache it, or use a filter for each tenant',
   });
 
-/** Why rows that are read from these tables, with these expressions, must not be shared among callers. */
+/** Returns a bypass if rows that are read from these tables, with these expressions, must not be shared by callers. */
 export async function whyNotShareable(
   database: PrimaryDatabase,
   query: Query,
@@ -42,7 +43,7 @@ export async function whyNotShareable(
   if (description.secured && database.client.replicaHasOwnLogin()) {
     return rowSecurityBypass(description.secured, ', and a replica may be read as another role');
   }
-  // Read even where nothing here needs them, so that the writes that follow can be judged without a statement.
+  // The catalog is read even if these rows do not need it, so that later writes can be analysed without a query.
   const needed = dependsOnCatalog(description, expressions);
   const facts = await (needed ? catalog.refresh(query) : catalog.getOrLoad(query)).catch((error) => {
     if (classifyFailure(dialect.syntax, error) !== 'refused' || error instanceof Bypass) throw error;
@@ -53,7 +54,10 @@ export async function whyNotShareable(
   return bypassForViews(description.views, facts) ?? bypassForExpressions(expressions, tables, facts);
 }
 
-/** A description says whose policies apply to what is read directly. A function may read as another role. */
+/**
+ * Names something that can make the result vary by caller or time. If a function reads tables, any row-level security
+ * counts: the function may run as another role, and a `TableDescription` covers only direct reads.
+ */
 function volatileCauseIn(
   { volatileCause: unsteady, tables, throughFunctions }: ReadDependencies,
   { relations }: CatalogFacts,

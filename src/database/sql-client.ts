@@ -1,6 +1,6 @@
 import type { RowData } from '../base/sql-types.ts';
 
-/** The part of a `pg` client that is used. */
+/** The part of a `pg` client that this package uses. */
 export interface PgClient {
   connect(): Promise<unknown>;
   query(sql: string, params?: unknown[]): Promise<unknown>;
@@ -10,34 +10,37 @@ export interface PgClient {
   readonly connection?: { readonly stream?: { destroy(): void } };
 }
 
-/** One of the pool's connections, for as long as the cache holds it. */
+/** One of the pool's connections, while the cache holds it. */
 export interface PinnedConnection {
-  /** What `Transactions` knows it by. */
+  /** The query builder's connection object, by which the cache tracks the connection's state. */
   readonly connection: object;
-  /** Stands where MikroORM takes a transaction, and sends the statement on this connection. */
+  /** Passed to MikroORM in place of a transaction, this sends a statement on this connection. */
   readonly context: object;
-  /** Runs `read` in a transaction; with `isolate`, a read-only one at repeatable read. */
+  /** Runs `read` in a transaction. With `isolate`, the transaction is read-only and at repeatable read. */
   transaction<T>(options: { isolate: boolean }, read: (context: object) => Promise<T>): Promise<T>;
-  /** Called when the connection has been closed, for a pool that would not notice. */
+  /** Tells a pool that would not notice by itself that the connection has been closed. */
   discarded?(): void;
 }
 
-/** What the cache needs of the driver and the query builder below MikroORM. */
+/** What the cache needs from MikroORM's driver and from the query builder below it, Kysely or knex. */
 export interface SqlClient {
-  /** The name that stores keep the database's versions under. It changes if the ORM reconnects to another. */
+  /**
+   * The name under which stores keep this database's versions. It changes if the ORM reconnects to another database.
+   */
   databaseName(): string;
-  /** Runs one statement on the primary. */
+  /** Runs one statement on the primary database. */
   query(sql: string, params?: readonly unknown[], transaction?: object): Promise<RowData[]>;
+  /** Takes a connection from the pool for as long as `work` runs. */
   pin<T>(work: (pinned: PinnedConnection) => Promise<T>): Promise<T>;
-  /** What may prepare a connection each time it leaves the pool, if anything. */
+  /** Names a hook that may set up a connection each time it leaves the pool, and so make connections differ. */
   reserveHook(): string | undefined;
-  /** Whether some replica's connections are opened in a way that can give them another role than the primary's. */
+  /** Whether some replica is configured in a way that can give its connections another role than the primary's. */
   replicaHasOwnLogin(): boolean;
-  /** Called each time that the pool has been opened. `hidden` says that MikroORM did not show it. */
+  /** Called each time that the pool has been opened. `hidden` says that MikroORM did not expose the pool. */
   poolOpened?(pool: { hidden: boolean }): void;
-  /** A client outside the pool, not yet connected. Without `config`, it is set up as the pool's are. */
+  /** Makes an unconnected client outside the pool. Without `config`, it gets the pool's own configuration. */
   createPgClient(config: string | object | undefined): Promise<PgClient>;
 }
 
-/** The part that depends on the query builder. */
+/** The part of `SqlClient` that differs between Kysely and knex. */
 export type QueryBuilderClient = Omit<SqlClient, 'databaseName' | 'query' | 'replicaHasOwnLogin'>;

@@ -9,16 +9,16 @@ import { viewDependenciesOf } from './read-dependencies.ts';
 export interface CatalogCacheOptions {
   readonly clock: Clock;
   readonly reader: CatalogReader;
-  /** How long facts are trusted. */
+  /** How long the facts are trusted after they were last confirmed, in milliseconds. */
   lifetime(): number;
-  /** The catalog is no longer as it was read. */
+  /** Called when the catalog turns out to have changed since it was read. */
   changed(): void;
 }
 
 const LIFETIME_PER_COST = 50;
 const MAX_STRETCHED_LIFETIME_MS = 60_000;
 const MAX_NAMES = 10_000;
-/** Tenants' schemas are alike, so the first few speak for the rest. */
+/** The most schemas whose catalogs are read. Tenants' schemas are alike, so the first few stand for the rest. */
 const MAX_SCHEMAS = 20;
 
 export function catalogUnreadableError(cause: unknown): FinderCacheError {
@@ -26,23 +26,26 @@ export function catalogUnreadableError(cause: unknown): FinderCacheError {
   return new FinderCacheError('LOAD_FAILED', message, { cause });
 }
 
-/** The database's catalog as last read, and whether that can still be trusted. */
+/**
+ * Caches what was read from the database's catalog, so that most statements can be analysed without a query. It also
+ * knows whether those facts are recent enough to trust.
+ */
 export class CatalogCache {
   facts: CatalogFacts | undefined = undefined;
-  /** Changes whenever a statement might be judged otherwise than before. */
+  /** Grows whenever the analysis of a statement might give another result than before. */
   revision = 0;
   #stamp: string | undefined = undefined;
   #confirmedAt = -Infinity;
-  /** Counts the signs that the catalog has changed. */
+  /** Counts the calls of `markStale`. A query that was sent before the latest call cannot confirm the facts. */
   #doubts = 0;
-  /** The least time that it has taken to confirm the facts as they are. */
+  /** The shortest time, in milliseconds, that confirming unchanged facts has taken. */
   #cost = 0;
   #riding = false;
   #asked = 0;
   #answered = 0;
   #first: Promise<CatalogFacts> | undefined = undefined;
   #readers: Map<string, Set<string>> | undefined = undefined;
-  /** Names that were looked for and not found: aliases, temporary tables, MySQL's built-in functions. */
+  /** Names that the catalog was found to lack, such as aliases, temporary tables and MySQL's built-in functions. */
   readonly #absent = new LRUCache<string, true>({ max: MAX_NAMES });
   readonly #schemas = new Set<string>();
   readonly #host: CatalogCacheOptions;
@@ -55,7 +58,7 @@ export class CatalogCache {
     return this.#isYoungerThan(this.#lifetime);
   }
 
-  /** Longer than the host asks where the catalog is so large that asking would be a burden. */
+  /** The configured lifetime, stretched for a catalog so large that checking it that often would be a burden. */
   get #lifetime(): number {
     return Math.max(this.#host.lifetime(), Math.min(this.#cost * LIFETIME_PER_COST, MAX_STRETCHED_LIFETIME_MS));
   }
@@ -70,21 +73,21 @@ export class CatalogCache {
     this.revision++;
   }
 
-  /** Where the catalog is read one schema at a time, has this one read from now on. */
+  /** Adds a schema to those that are read, for a database whose catalog is read one schema at a time. */
   includeSchema(schema: string): void {
     if (!this.#host.reader.bySchema || this.#schemas.has(schema) || this.#schemas.size >= MAX_SCHEMAS) return;
     this.#schemas.add(schema);
     this.markStale();
   }
 
-  /** The views that read a table, at any depth. */
+  /** Lists the views that read a table, directly or through other views. */
   viewsReading(table: string): Iterable<string> {
     if (!this.facts) return [];
     this.#readers ??= viewsByTable(this.facts);
     return this.#readers.get(table) ?? [];
   }
 
-  /** The facts, however old. Tables that are loaded together share the first read of them. */
+  /** Returns the facts, however old they are. Tables that load at the same time share the first read of the catalog. */
   async getOrLoad(query: Query): Promise<CatalogFacts> {
     if (this.facts) return this.facts;
     const again = () => this.refresh(query);
@@ -99,13 +102,16 @@ export class CatalogCache {
     return this.#first;
   }
 
-  /** Makes sure of the facts. `sought` are names that were met before this call, and that the facts lack. */
+  /**
+   * Confirms the facts, or reads them again if the catalog has changed. `missingNames` were met before this call and
+   * are not in the facts. They are remembered as absent, so that they cause no further query.
+   */
   async refresh(query: Query, sought: readonly string[] = []): Promise<CatalogFacts> {
     const { reader, clock } = this.#host;
     const [turn, doubts, askedAt] = [++this.#asked, this.#doubts, clock.now()];
     const stamp = this.facts && reader.stampSql && (await query(`select ${reader.stampSql} as stamp`))[0].stamp;
     const read = stamp && stamp === this.#stamp ? undefined : await reader.read(query, [...this.#schemas]);
-    // Unless a later question has had its answer.
+    // The answer is dropped if that of a later query has already arrived.
     if (turn > this.#answered) {
       this.#answered = turn;
       if (read && read.stamp !== this.#stamp) this.#install(read.stamp, read.facts());
@@ -117,11 +123,14 @@ export class CatalogCache {
     return this.facts as CatalogFacts;
   }
 
-  /** Once the facts are getting old, gives an expression for a statement to carry, and takes back its value. */
+  /**
+   * Lets another statement confirm the facts once they are half expired, which saves a round trip. The caller selects
+   * `sql` in its statement, and passes the value to `saw`.
+   */
   piggybackCheck(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
     const { reader, clock } = this.#host;
     if (!this.facts || !reader.stampSql || this.#riding || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
-    // One at a time, unless its statement fails or waits.
+    // Only one statement carries the check at a time, unless that statement fails or is slow.
     this.#riding = true;
     const arrived = () => {
       this.#riding = false;

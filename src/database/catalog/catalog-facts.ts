@@ -2,55 +2,58 @@ import type { Query } from '../../base/sql-types.ts';
 import { comparableName } from '../../base/sql-types.ts';
 import { SqlAccess } from '../sql/sql-access.ts';
 
-/** Code that the database runs. Bodies are read when first reached, as most never are. */
+/**
+ * Code that the database runs, such as a trigger or a view. Calling it parses the code and returns what that accesses.
+ */
 export type StoredCode = () => SqlAccess;
 
+/** Parses code when it is first needed, as most of a database's code is never reached. */
 export function lazyCode(read: () => SqlAccess): StoredCode {
   let access: SqlAccess | undefined;
   return () => {
     try {
       access ??= read();
     } catch {
-      // The statement that led here must run all the same.
+      // The application's statement must still run, so the error is swallowed and the code counts as unknown.
       access = Object.assign(new SqlAccess(), { notUnderstood: 'a definition that could not be read' });
     }
     return access;
   };
 }
 
-/** A foreign key, as the table that it points at sees it. */
+/** A foreign key, as seen from the table that it references. `columns` are in the `child` table. */
 export interface IncomingForeignKey {
   readonly child: string;
   readonly columns: readonly string[];
   readonly referenced: readonly string[];
-  /** How the child is written when a row is deleted; 0 if it is not. */
+  /** What a delete of the referenced row does to the child: `DELETE`, `UPDATE`, or 0 for nothing. */
   readonly onDelete: number;
   readonly onUpdate: boolean;
 }
 
-/** All the tables and views of one name, in whatever schema. */
+/** What the catalog says about a table or view. Relations of the same name in different schemas are merged into one. */
 export class CatalogRelation {
-  /** Triggers, rules, defaults, checks and policies, each with the ways of writing that run it. */
+  /** The triggers, rules, defaults, checks and policies, each with the kinds of write (as bits) that run it. */
   readonly onWrite: { readonly ways: number; readonly code: StoredCode }[] = [];
-  /** A view's definition. */
+  /** The query that defines the relation, if it is a view. */
   readonly definitions: StoredCode[] = [];
-  /** Policies, which run when it is read. */
+  /** The row-level security policies, which run when the relation is read. */
   readonly onRead: StoredCode[] = [];
   readonly references: IncomingForeignKey[] = [];
   readonly partitions = new Set<string>();
   readonly parents = new Set<string>();
   restricted = false;
-  /** Its engine has no transactions, so a write shows at once and outlasts a rollback. */
+  /** The table's engine has no transactions, so a write is visible at once and survives a rollback. */
   immediate = false;
-  /** A conflict deletes the row that is in the way. */
+  /** The table has ON CONFLICT REPLACE, so an insert or an update can delete a row. */
   replaces = false;
 }
 
-/** What the catalog says that a name in SQL can lead to. Names are comparable ones, without their schema. */
+/** The database's tables, views and functions, by `comparableName` and without their schemas. */
 export class CatalogFacts {
   readonly relations = new Map<string, CatalogRelation>();
   readonly routines = new Map<string, StoredCode[]>();
-  /** The database's own functions, each with whether its arguments alone decide its result. */
+  /** The built-in functions, each with whether it is deterministic: whether its arguments alone decide its result. */
   readonly builtins = new Map<string, boolean>();
 
   relation(name: string): CatalogRelation {
@@ -75,12 +78,12 @@ export class CatalogFacts {
   }
 }
 
-/** How one database's catalog is read. None of it takes a lock on a table. */
+/** Reads the catalog of one kind of database. It must take no lock on any table. */
 export interface CatalogReader {
-  /** An expression that gives the `stamp` more cheaply than `read` does. */
+  /** An SQL expression that gives the stamp at less cost than `read`. */
   readonly stampSql?: string;
-  /** It reads only the connection's own schema, and those that it is given. */
+  /** Set if `read` covers only the connection's own schema and the `schemas` that it is given. */
   readonly bySchema?: boolean;
-  /** Equal stamps mean equal facts. */
+  /** Reads the catalog. `stamp` is a digest of it: while the stamp stays the same, the facts need not be rebuilt. */
   read(query: Query, schemas: readonly string[]): Promise<{ stamp: string; facts(): CatalogFacts }>;
 }

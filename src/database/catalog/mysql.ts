@@ -3,6 +3,7 @@ import { SqlAccess } from '../sql/sql-access.ts';
 import { CatalogFacts, type CatalogReader, lazyCode } from './catalog-facts.ts';
 import { foreignKeyActions, hashCatalogRows, TRIGGER_EVENTS } from './standard-sql.ts';
 
+/** A row of the union in `catalogSql`. What the columns `a` to `e` hold depends on `kind`. */
 interface CatalogRow {
   kind: 'table' | 'view' | 'routine' | 'trigger' | 'reference';
   name: string;
@@ -13,14 +14,16 @@ interface CatalogRow {
   e: string | null;
 }
 
-/** The catalog's columns differ in collation, which a union refuses. */
+/**
+ * Writes one branch's select list. The catalog's columns differ in collation, which a union refuses, so all get one.
+ */
 function select(kind: CatalogRow['kind'], ...columns: string[]): string {
   const names = ['name', 'a', 'b', 'c', 'd', 'e'];
   const list = names.map((name, i) => `convert(${columns[i] ?? 'null'} using utf8mb4) collate utf8mb4_bin as ${name}`);
   return `select '${kind}' as kind, ${list.join(', ')}`;
 }
 
-/** One schema at a time, as only an equality keeps MariaDB from opening every database. */
+/** The query for one schema. Only an equality on the schema keeps MariaDB from opening every database. */
 const catalogSql = (schema: string) =>
   [
     `${select('table', 'table_name', 'e.transactions')} from information_schema.tables t
@@ -38,7 +41,7 @@ const catalogSql = (schema: string) =>
     .join(' union all ')
     .replace(/\s+/g, ' ');
 
-/** Without the privilege to see it, a definition is empty. */
+/** A definition is empty if the role lacks the privilege to see it, and the code then counts as unknown. */
 function codeOf(name: string, sql: string | null, read: typeof parseRoutineBody) {
   return lazyCode(() =>
     sql ? read(sql, 'mysql') : Object.assign(new SqlAccess(), { notUnderstood: `'${name}', which is hidden` }),
@@ -62,7 +65,7 @@ function factsOf(rows: readonly CatalogRow[]): CatalogFacts {
   return facts;
 }
 
-/** MariaDB lets a trigger have several events. */
+/** Converts a trigger's events to bits. MariaDB lets a trigger have several. */
 const waysOf = (events: string | null) =>
   `${events}`.split(',').reduce((ways, event) => ways | TRIGGER_EVENTS[event.toLowerCase()], 0);
 
@@ -70,7 +73,7 @@ export const mysqlCatalog: CatalogReader = {
   bySchema: true,
   async read(query, schemas) {
     const rows: CatalogRow[] = [];
-    // As hexadecimal, a name needs no quoting in any `sql_mode`.
+    // A name that is written in hexadecimal needs no quoting, whatever the `sql_mode`.
     const named = schemas.map((schema) => `_utf8mb4 x'${Buffer.from(schema).toString('hex')}'`);
     for (const schema of ['database()', ...named]) {
       for (const row of await query(catalogSql(schema))) rows.push(row as unknown as CatalogRow);

@@ -10,7 +10,10 @@ import { SET_CONFIG_CALL, settingsInTree } from './stored-settings.ts';
 const USER_DEFINED = `oid >= ${FIRST_USER_OID}`;
 const TABLES = `pg_class where ${USER_DEFINED} and relkind in ('r', 'p', 'v', 'm', 'f') and relpersistence <> 't'`;
 
-/** Temporary tables have defaults and constraints too. Those come and go, and only cost a second look. */
+/**
+ * The catalog rows that the stamp covers. They include the defaults and constraints of temporary tables, which come and
+ * go, but that only costs another read of the catalog.
+ */
 const STAMPED_CATALOGS = [
   TABLES,
   ...['pg_proc', 'pg_rewrite', 'pg_trigger', 'pg_policy', 'pg_attrdef'].map(
@@ -21,10 +24,12 @@ const STAMPED_CATALOGS = [
 ];
 const STAMP_SQL = `concat(${STAMPED_CATALOGS.map((rows) => `(select count(*) || ':' || coalesce(sum(xmin::text::int8), 0) || ' ' from ${rows})`).join(', ')})`;
 
-/** The bytes of a constant, as a stored query lists them. */
+/** Spells a constant as a stored query tree does: as a list of bytes. */
 const bytesInTree = (text: string) => [...Buffer.from(text)].join(' ');
 
-/** Sums up a stored query. Turning it back into SQL would lock its tables. */
+/**
+ * An expression for the `QuerySummary` of a stored query tree. Turning the tree back into SQL would lock its tables.
+ */
 const summarySql = (tree: string) => `jsonb_build_object(
   'calls', array(select distinct proname
     from regexp_matches(${tree}, ':(funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') m
@@ -93,7 +98,7 @@ interface QuerySummary {
   reads: string[];
   writes: boolean;
   volatile: boolean;
-  /** The whole of it, if it calls `set_config`. */
+  /** The whole tree, if the query calls `set_config`. */
   tree: string | null;
 }
 
@@ -114,7 +119,7 @@ interface CatalogRows {
   triggers: [table: string, type: number, routine: string][];
   rules: [table: string, event: string, summary: QuerySummary][];
   expressions: [table: string, routine: string, policy: boolean][];
-  /** The expressions that call `set_config`. PostgreSQL records no dependency on a built-in function. */
+  /** The expressions that call `set_config`. They are found by their text, as `pg_depend` omits built-in functions. */
   settings: [table: string, tree: string, policy: boolean][];
   partitions: [parent: string, child: string][];
   references: [
@@ -127,11 +132,11 @@ interface CatalogRows {
   ][];
 }
 
-/** Extensions whose compiled functions write no table. */
+/** Extensions whose compiled functions are known to write no table. */
 const READ_ONLY_EXTENSIONS = wordSet(
   'pgcrypto uuid-ossp pg_uuidv7 moddatetime insert_username autoinc pg_trgm hstore citext ltree unaccent vector postgis',
 );
-/** `tgtype` has a bit for each. */
+/** The bits of `pg_trigger.tgtype`, each with the kind of write that it stands for. */
 const TRIGGER_BITS = [
   [4, INSERT],
   [8, DELETE],
@@ -139,7 +144,7 @@ const TRIGGER_BITS = [
   [32, TRUNCATE],
 ];
 const RULE_EVENTS: Record<string, number> = { 2: UPDATE, 3: INSERT, 4: DELETE };
-/** Cascade, set null, set default. */
+/** The foreign key actions that write the child table: cascade, set null and set default. */
 const DELETE_ACTIONS: Record<string, number> = { c: DELETE, n: UPDATE, d: UPDATE };
 
 function accessCalling(routine: string): SqlAccess {
@@ -172,11 +177,11 @@ function routineAccess([name, language, volatility, source, summary, extension]:
   if (summary) return summaryAccess(summary);
   if (isCounterDispatcher(name)) return new SqlAccess();
   const access = source === null ? new SqlAccess() : parseRoutineBody(source, 'postgres');
-  // Counters' triggers put back the search path that they change.
+  // The counters' functions change the search path, but always restore it.
   if (isCounterObject(name)) access.settings.length = 0;
   const compiled = language === 'c' || language === 'internal';
   if (source === null && !(compiled && volatility === 'i')) access.notUnderstood = `${name}(), written in ${language}`;
-  // PostgreSQL refuses a write in a function that is not volatile.
+  // PostgreSQL refuses a write in a function that is not VOLATILE, so even an unknown one can only read.
   if (access.notUnderstood && (volatility !== 'v' || (compiled && READ_ONLY_EXTENSIONS.has(extension ?? '')))) {
     access.volatile ??= `${name}()`;
     access.notUnderstood = undefined;
@@ -199,7 +204,7 @@ function factsOf(rows: CatalogRows): CatalogFacts {
   return facts;
 }
 
-/** What the database runs when a table is read or written. */
+/** Adds the code that the database runs when a table is read or written. */
 function addCode(facts: CatalogFacts, rows: CatalogRows): void {
   for (const [table, type, routine] of rows.triggers) {
     const ways = TRIGGER_BITS.reduce((all, [bit, way]) => (type & bit ? all | way : all), 0);
@@ -219,7 +224,7 @@ function addCode(facts: CatalogFacts, rows: CatalogRows): void {
   for (const [table, tree, policy] of rows.settings) addExpression(table, policy, () => accessSetting(tree));
 }
 
-/** How a write passes from one table to another. */
+/** Adds the partitions and foreign keys, by which a write passes from one table to another. */
 function addLinks(facts: CatalogFacts, rows: CatalogRows): void {
   for (const [parent, child] of rows.partitions) {
     facts.relation(parent).partitions.add(comparableName(child));

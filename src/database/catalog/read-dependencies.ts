@@ -4,34 +4,35 @@ import { hasDeterministicPrefix, isKnownBuiltin, isKnownDeterministic } from '..
 import { SqlAccess } from '../sql/sql-access.ts';
 import type { CatalogFacts, StoredCode } from './catalog-facts.ts';
 
-/** What the result of an expression or a view rests on. */
+/** What the result of an expression or a view depends on. */
 export interface ReadDependencies {
-  /** Every table and view that it reads, at any depth. */
+  /** Every table and view that is read, at any depth. */
   readonly tables: ReadonlySet<string>;
-  /** Those that a function reads, which its own text does not show. */
+  /** The tables that are read inside a function, and so do not appear in the expression's own text. */
   readonly throughFunctions: ReadonlySet<string>;
-  /** The first thing in it that depends on the time or the session, or is not known not to. */
+  /** Names the first part that depends on the time or the session, or that is not known to be deterministic. */
   readonly volatileCause: string | undefined;
 }
 
 const NO_CODE: readonly StoredCode[] = [];
 
-/** Whether the text alone shows a call to be one whose result changes by itself. */
+/** Whether a function is known by its name alone to depend on the time, the session or chance. */
 export const isKnownVolatile = (call: string) => isKnownBuiltin(call) && !isKnownDeterministic(call);
 
 function isDeterministicCall(name: string, { builtins, routines }: CatalogFacts): boolean {
   if (isKnownDeterministic(name)) return true;
-  // A routine of the application's is judged by its body.
+  // A function of the application's passes here, as its body is analysed separately.
   return hasDeterministicPrefix(name) || (builtins.get(name) ?? routines.has(name));
 }
 
+/** False for a system table, whose rows change without any write that the cache could see. */
 function isOrdinaryTable({ name, schema }: TableName, { relations }: CatalogFacts): boolean {
   if (relations.has(comparableName(name))) return true;
   const system = /_schema$/i.test(schema ?? '') || /^(?:pg|pragma|sqlite)_/.test(comparableName(name));
   return !system;
 }
 
-/** The first thing that one piece of code itself does whose result can change while the tables do not. */
+/** Names the first part of one piece of code whose result can change while the tables do not. It follows no calls. */
 function volatileCauseIn(access: SqlAccess, facts: CatalogFacts): string | undefined {
   const stated = access.volatile ?? access.notUnderstood;
   if (stated !== undefined) return stated;
@@ -42,6 +43,7 @@ function volatileCauseIn(access: SqlAccess, facts: CatalogFacts): string | undef
   return table && `the table '${table.name}'`;
 }
 
+/** Follows the functions and views that some SQL uses, to any depth. */
 export function readDependenciesOf(start: SqlAccess, facts: CatalogFacts): ReadDependencies {
   const tables = new Set<string>();
   const throughFunctions = new Set<string>();

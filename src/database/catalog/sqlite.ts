@@ -27,7 +27,7 @@ function catalogSql(database: string): string {
   );
 }
 
-/** The catalog has only the statement that made the trigger. */
+/** Finds a trigger's event and body. The catalog has only the text of its CREATE TRIGGER statement. */
 function triggerOf(sql: string) {
   const lexer = new SqlLexer(sql, 'sqlite');
   while (!lexer.done && !Object.hasOwn(TRIGGER_EVENTS, lexer.token)) lexer.next();
@@ -51,7 +51,7 @@ function factsOf(rows: readonly CatalogRow[]): CatalogFacts {
     else if (type === 'view') relation.definitions.push(lazyCode(() => definitionOf(sql)));
     else if (type === 'trigger') relation.onWrite.push(triggerOf(sql));
     else {
-      // A key that names no column points at the primary key, whatever that is called.
+      // A foreign key that names no column references the primary key, whose name is not known here.
       const columns = { columns: [own], referenced: referenced ? [referenced, 'rowid', 'oid', '_rowid_'] : [UNNAMED] };
       facts.addReference(parent, { child: name, ...columns, ...foreignKeyActions(onDelete, onUpdate) });
     }

@@ -1,4 +1,4 @@
-// What MySQL's and SQLite's catalogs both say in the words of standard SQL.
+// Helpers for MySQL's and SQLite's catalogs, which both describe triggers and foreign keys in standard SQL's words.
 import { createHash } from 'node:crypto';
 import { DELETE, INSERT, UPDATE } from '../sql/sql-access.ts';
 import type { IncomingForeignKey } from './catalog-facts.ts';

@@ -1,25 +1,26 @@
-// The calls to `set_config` in what PostgreSQL stores as a tree: SQL-standard bodies, views, defaults and conditions.
+// Finds the calls of `set_config` in code that PostgreSQL stores as a parsed tree and not as text: SQL-standard
+// function bodies, views, defaults and conditions.
 
 import { isHarmlessSetting, setConfigChange } from '../sql/settings.ts';
 import type { SettingChange } from '../sql/sql-access.ts';
 
-/** How a tree spells such a call. Built-in functions have the same number in every version. */
+/** How a tree spells a call of `set_config`. A built-in function has the same oid in every version of PostgreSQL. */
 export const SET_CONFIG_CALL = ':funcid 2078 ';
-/** The functions whose result begins with their first argument: those of `||`, `concat` and `format`. */
+/** The oids of the functions behind `||`, `concat` and `format`, whose result begins with their first argument. */
 const CONCAT_FUNCTIONS = new Set(['1258', '2003', '3058', '3539']);
 const BOOLEAN = '16';
-/** The type of a string that is given to a function which takes anything. It ends with a zero. */
+/** The oid of the type of a string literal that is passed to a function of any type. Its bytes end with a zero. */
 const UNKNOWN = '705';
-/** `text` and `varchar`. */
+/** The oids of `text` and `varchar`. */
 const TEXTS = new Set(['25', '1043']);
-/** Nodes that pass a value on as another type, or under a collation. */
+/** The nodes that only give a value another type or collation. */
 const CASTS = new Set(['RELABELTYPE', 'COERCEVIAIO', 'COLLATEEXPR']);
-/** A stored text begins with its length. */
+/** A stored text value begins with its length, in this many bytes. */
 const HEADER_BYTES = 4;
 
-/** `{KIND :field value ...}` */
+/** A node of the tree, which is written as `{KIND :field value ...}`. */
 interface TreeNode {
-  /** Its kind, and then its fields and their values, apart from nodes. */
+  /** The node's kind, followed by its fields and their values. Values that are nodes are in `children`. */
   readonly tokens: string[];
   readonly children: TreeNode[];
 }
@@ -27,7 +28,7 @@ interface TreeNode {
 function nodesIn(tree: string): TreeNode[] {
   const all: TreeNode[] = [];
   const open: TreeNode[] = [{ tokens: [], children: [] }];
-  // A backslash keeps a character of a name from meaning anything.
+  // A backslash escapes a brace, a parenthesis or a space inside a name.
   for (const [token] of tree.matchAll(/[{}]|(?:\\.|[^\s{}()\\])+/gs)) {
     const current = open[open.length - 1];
     if (token === '}') open.pop();
@@ -55,14 +56,17 @@ function constantOf(given: TreeNode): string | undefined {
   return TEXTS.has(type) ? bytes.toString('utf8', HEADER_BYTES) : undefined;
 }
 
-/** The constant that a text begins with. */
+/** Finds the constant that a concatenated text begins with. */
 function prefixOf(given: TreeNode): string | undefined {
   const node = uncast(given);
   const called = fieldOf(node, node.tokens[0] === 'OPEXPR' ? 'opfuncid' : 'funcid');
   return CONCAT_FUNCTIONS.has(called) ? prefixOf(node.children[0]) : constantOf(node);
 }
 
-/** Those that could change what a query returns. They have no value, as a call may be skipped, and so put nothing back. */
+/**
+ * Lists the changes in a tree that could affect what a query returns. They are given no value: a call may be skipped at
+ * run time, so it cannot be trusted to have restored a setting.
+ */
 export function settingsInTree(tree: string): SettingChange[] {
   const calls = nodesIn(tree).filter((node) => `:funcid ${fieldOf(node, 'funcid')} ` === SET_CONFIG_CALL);
   return calls.flatMap(({ children: [name, value, local] }) => {

@@ -3,13 +3,13 @@ import { DYNAMIC_SQL_FUNCTIONS, isKnownBuiltin } from '../sql/builtin-functions.
 import { DELETE, INSERT, type SettingChange, type SqlAccess, TRUNCATE, UNNAMED, UPDATE } from '../sql/sql-access.ts';
 import type { CatalogFacts, CatalogRelation, IncomingForeignKey, StoredCode } from './catalog-facts.ts';
 
-/** The ways in which a change gets from one table to another that the catalog's facts do not list directly. */
+/** The ways in which a write spreads between tables, beyond those that `CatalogFacts` lists directly. */
 export interface TableLinks {
-  /** The foreign keys that the entities map, by the table that they point at. */
+  /** The foreign keys that the entities map, by the table that they reference. */
   readonly mapped: ReadonlyMap<string, readonly IncomingForeignKey[]>;
-  /** The tables whose counters' columns a write can change, by the table that is written. */
+  /** For each table, the tables whose counter columns can change when it is written. */
   counted(): ReadonlyMap<string, ReadonlySet<string>>;
-  /** The views that read each table. */
+  /** Lists the views that read a table. */
   readers(table: string): Iterable<string>;
 }
 
@@ -22,30 +22,35 @@ interface TableWrite {
   readonly table: string;
   readonly ways: number;
   readonly assigned: ReadonlySet<string>;
-  /** By the statement itself or a foreign key, and not by code that may or may not get there. */
+  /** The statement or a foreign key makes this write, rather than code that may or may not get that far. */
   readonly sure: boolean;
 }
 
-/** All that some SQL can do, by way of functions, triggers, rules, views, partitions and foreign keys. */
+/**
+ * Works out every table that some SQL can change, by following functions, triggers, rules, views, partitions and
+ * foreign keys. The constructor does the work, and the public fields hold the result.
+ */
 export class WriteReach {
-  /** The tables that it names as written, or that a foreign key passes that on to. */
+  /** The tables that the SQL itself writes, and those to which a foreign key or a partition passes such a write. */
   readonly written = new Set<string>();
-  /** The tables and views that are reached by some way other than being named. */
+  /** The tables and views that can change through anything other than being named in the SQL. */
   readonly indirectlyWritten = new Set<string>();
-  /** The columns that the code on the way assigns. */
+  /** The columns that the functions and triggers on the way assign. */
   readonly assigned = new Set<string>();
-  /** What the functions on the way set. */
+  /** The settings that the functions on the way change. */
   readonly settings: SettingChange[] = [];
-  /** The first thing on the way that is not understood, and so may write any table. */
+  /** Names the first thing on the way that could not be analysed, and so may write any table. */
   notUnderstood: string | undefined = undefined;
-  /** The names that it writes or calls and the catalog lacks. */
+  /** The tables that the SQL writes, and the functions that it calls, which the catalog lacks. */
   readonly unknownNames: string[] = [];
-  /** False if no change to the catalog, short of a new view or a namesake of a built-in function, could add to this. */
+  /**
+   * Whether a newer catalog could add to the result. New views, and namesakes of built-in functions, are disregarded.
+   */
   dependsOnCatalog = false;
   readonly #facts: CatalogFacts | undefined;
   readonly #links: TableLinks;
   readonly #seen = new Set<unknown>();
-  /** Lists and not recursion, as the catalog decides how long a chain is. */
+  /** The code and the writes that are still to be followed. A long chain in the catalog would overflow a recursion. */
   readonly #code: SqlAccess[] = [];
   readonly #writes: TableWrite[] = [];
 
@@ -74,7 +79,7 @@ export class WriteReach {
     this.#follow(code, { own: false });
   }
 
-  /** `own` is for the SQL itself, as against the code that it runs. */
+  /** `own` is true for the SQL itself, and false for the stored code that it runs. */
   #follow(access: SqlAccess, { own }: { own: boolean }): void {
     this.notUnderstood ??= access.notUnderstood;
     for (const name of access.calls) {
@@ -130,7 +135,7 @@ export class WriteReach {
     if (references.length > 0) this.#passToChildren(write, references, triggers);
   }
 
-  /** To a table's partitions, and to the tables of a view. */
+  /** Passes a write on to a table's partitions, or to the tables of a view. */
   #passBelow(write: TableWrite, { partitions, definitions }: CatalogRelation): void {
     const { ways } = write;
     // An update can move a row from one partition to another.
@@ -157,7 +162,7 @@ export class WriteReach {
     }
   }
 
-  /** A trigger can change a key that the statement leaves alone. */
+  /** The columns that these triggers assign. A trigger can change a key that the statement itself leaves alone. */
   #assignedBy(triggers: readonly { readonly code: StoredCode }[]): ReadonlySet<string> {
     const bodies = triggers.flatMap(({ code }) => [
       code,
@@ -166,7 +171,7 @@ export class WriteReach {
     return new Set(bodies.flatMap((code) => [...code().assigned]));
   }
 
-  /** A change to a table is also one to the views over it, and to the table that it is a partition of. */
+  /** Adds the views over a changed table, and the tables that it is a partition of, as the change shows there too. */
   #showsIn(changed: string): void {
     const above = new Set([changed]);
     for (const table of above) {

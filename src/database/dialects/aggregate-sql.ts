@@ -1,14 +1,14 @@
-// How each database counts, adds and compares, where SQL's own functions would round or refuse.
+// The SQL with which each database computes measures, avoiding the built-in functions that would round or refuse.
 import { andSql, EMPTY_SQL, joinSql, SqlFragment, sql, sqlParam } from '../../base/sql-fragment.ts';
 import type { SqlSyntax } from '../sql/lexer.ts';
 
-/** What a column holds. `single` is a four-byte float, and `other` has no order. */
+/** The kind of value that a column holds. `single` is a four-byte float, and `other` is any type with no order. */
 export type ValueKind =
   'integer' | 'bigint' | 'decimal' | 'float' | 'single' | 'boolean' | 'timestamp' | 'date' | 'uuid' | 'text' | 'other';
 
 export const isNumericKind = (kind: ValueKind) => ['integer', 'bigint', 'decimal', 'float', 'single'].includes(kind);
 
-/** Applies an aggregate function, to the rows that meet `test` if there is one. */
+/** Writes a call of an aggregate function. If there is a `test`, only the rows that meet it are included. */
 export type ApplyAggregate = (
   fn: 'count' | 'sum' | 'min' | 'max',
   value: SqlFragment,
@@ -17,35 +17,37 @@ export type ApplyAggregate = (
 
 export interface AggregateDialect {
   readonly apply: ApplyAggregate;
-  /** Rows in one list of owners' keys. */
+  /** The most owners' keys that one `keyListTable` should hold. */
   readonly maxKeyListRows: number;
   countRows(test: SqlFragment | undefined): SqlFragment;
   countDistinct(values: readonly SqlFragment[], test: SqlFragment | undefined): SqlFragment;
   minOrMax(fn: 'min' | 'max', value: SqlFragment, kind: ValueKind, test: SqlFragment | undefined): SqlFragment;
-  /** A sum to compare and sort by. */
+  /** A sum for use inside SQL, in a comparison or an order. */
   sum(value: SqlFragment, kind: ValueKind, test: SqlFragment | undefined): SqlFragment;
-  /** A sum to read: a number, or numbers with commas between them that are yet to be added. `~` marks a float. */
+  /** A sum for JavaScript to read exactly: a number, or a comma-separated list of numbers to add. `~` marks a float. */
   exactSum(value: SqlFragment, kind: ValueKind, test: SqlFragment | undefined): SqlFragment;
-  /** Set if its own average of decimals has 16 digits or more. Beside a sum, that costs less than a count. */
+  /** Set if the database averages decimals to 16 digits or more. Beside a sum, `avg` costs less than a count. */
   readonly average?: (value: SqlFragment, test: SqlFragment | undefined) => SqlFragment;
-  /** A sum over a count, to compare and sort by: a double, or else a decimal with these many places. */
+  /**
+   * Divides a sum by a count, for a comparison or an order. The result is a decimal with `places`, or else a double.
+   */
   quotient(sum: SqlFragment, count: SqlFragment, places: number | undefined): SqlFragment;
-  /** The sums of a measure's paths, to compare and sort by. */
+  /** Adds the sums of a measure's several paths, for a comparison or an order. */
   addSums(sums: readonly SqlFragment[], kind: ValueKind): SqlFragment;
-  /** A value in a form that its driver does not round. */
+  /** Converts a value to a form that the driver will not round. */
   unrounded(value: SqlFragment, kind: ValueKind): SqlFragment;
-  /** A value inside a JSON column, as a column of its kind would hold it. */
+  /** Converts a value from inside a JSON column to the SQL type of its kind. */
   fromJson(value: SqlFragment, kind: ValueKind, scale: number): SqlFragment;
-  /** A column's value, in the one form in which it compares rightly. `local` says how to read a time with no zone. */
+  /** Converts a column's value to a form that compares correctly. `local`: a time without a zone is in local time. */
   comparable(value: SqlFragment, kind: ValueKind, local: boolean): SqlFragment;
   dateParam(value: Date): SqlFragment;
-  /** Equality for a join, in which null equals null. */
+  /** An equality for a join, in which null equals null. */
   nullSafeEqual(left: SqlFragment, right: SqlFragment): SqlFragment;
-  /** A table of `rows`, whose columns have the types and collations of `columns` in `from`. */
+  /** Writes `rows` as an inline table, whose columns take the types and collations of `columns` in the table `from`. */
   keyListTable(rows: readonly SqlFragment[], columns: readonly SqlFragment[], from: SqlFragment): SqlFragment;
 }
 
-/** The names of a list's columns: a row's number, then its key. */
+/** The name of a column of `keyListTable`. Column 0 is the row's number, and the key's columns follow. */
 export const keyListColumnName = (i: number) => `column${i + 1}`;
 
 const filterClause = (test: SqlFragment | undefined) => (test ? sql` filter (where ${test})` : EMPTY_SQL);
@@ -57,7 +59,10 @@ const plus = (sums: readonly SqlFragment[]) => sql`(${joinSql(sums, ' + ')})`;
 const asIs = (value: SqlFragment) => value;
 const valuesSql = (rows: readonly SqlFragment[]) => sql`values ${joinSql(rows.map((row) => sql`(${row})`))}`;
 
-/** For a database that counts one value at a time. `combine` makes one of several, which is never null itself. */
+/**
+ * Builds `countDistinct` for a database that takes a single value there. `combine` makes one value of several. Its
+ * result is never null, so rows with a null part are filtered out.
+ */
 const distinctAs =
   (combine: (values: readonly SqlFragment[]) => SqlFragment): AggregateDialect['countDistinct'] =>
   (values, test) =>
@@ -86,10 +91,10 @@ const postgres: AggregateDialect = {
   addSums: plus,
   unrounded: asIs,
   fromJson: (value, kind) => (isNumericKind(kind) ? sql`${value}::numeric` : value),
-  // By way of its text, a four-byte float is the number that the driver would give.
+  // Going through text turns a four-byte float into the number that the driver would return.
   comparable: (value, kind) => (kind === 'single' ? sql`${value}::text::float8` : value),
   dateParam: sqlParam,
-  // Unlike `is not distinct from`, this can be a hash join.
+  // Unlike `is not distinct from`, this lets PostgreSQL use a hash join.
   nullSafeEqual: (left, right) => sql`array[${left}] = array[${right}]`,
   keyListTable(rows, columns, from) {
     const typed = columns.map((column) => sql`(select ${column} from ${from} where false)`);
@@ -103,7 +108,7 @@ const applyWithCase: ApplyAggregate = (fn, value, test) => sql`${new SqlFragment
 
 const mysql: AggregateDialect = {
   apply: applyWithCase,
-  // Each row is a query of its own to the optimiser.
+  // MySQL's optimiser treats each row of the list as a query of its own.
   maxKeyListRows: 2000,
   countRows: (test) => applyWithCase('count', test ? sql`1` : sql`*`, test),
   countDistinct: ([first, ...more], test) => sql`count(distinct ${joinSql([when(test, first), ...more])})`,
@@ -131,7 +136,7 @@ const mysql: AggregateDialect = {
   },
 };
 
-/** Takes off what arithmetic on binary fractions has put on. A null stays one. */
+/** Rounds a decimal result to 15 digits, to remove the error of floating-point arithmetic. Null stays null. */
 const roundDecimalSum = (sum: SqlFragment, kind: ValueKind) =>
   kind === 'decimal' ? sql`(printf('%.15g', ${sum}) + 0 * ${sum})` : sum;
 
@@ -164,7 +169,7 @@ const sqlite: AggregateDialect = {
   addSums: (sums, kind) => roundDecimalSum(plus(sums), kind),
   unrounded: (value, kind) => (kind === 'bigint' ? sql`cast(${value} as text)` : value),
   fromJson: (value, kind) => (isNumericKind(kind) ? sql`cast(${value} as numeric)` : value),
-  // MikroORM writes milliseconds, and a column's default writes text.
+  // A column can hold both forms: MikroORM writes milliseconds, and a column's default writes text.
   comparable: (value, kind, local) =>
     kind === 'timestamp'
       ? sql`(case typeof(${value}) when 'text' then round((julianday(${value}${local ? sql`, 'utc'` : EMPTY_SQL}) - 2440587.5) * 86400000) else ${value} end)`
@@ -174,7 +179,7 @@ const sqlite: AggregateDialect = {
   keyListTable: valuesSql,
 };
 
-/** In two sums, as one would overflow at 2^63. */
+/** Sums the billions and the remainders separately, as a single sum would overflow at 2^63. */
 function splitBigintSum(value: SqlFragment, test: SqlFragment | undefined): SqlFragment[] {
   return [
     applyWithFilter('sum', sql`${value} / 1000000000`, test),
@@ -182,7 +187,10 @@ function splitBigintSum(value: SqlFragment, test: SqlFragment | undefined): SqlF
   ];
 }
 
-/** SQLite keeps a decimal as a float. Those with up to four places are added as integers, and the rest by `others`. */
+/**
+ * Sums decimals, which SQLite stores as floats. Values with up to four places are added exactly, as whole
+ * ten-thousandths. The second result aggregates the remaining values with `others`.
+ */
 function tenThousandths(value: SqlFragment, test: SqlFragment | undefined, others: SqlFragment): SqlFragment[] {
   const units = sql`cast(round(${value} * 10000) as integer)`;
   const fits = sql`(abs(${value}) < 1e8 and ${units} / 10000.0 = ${value})`;

@@ -1,22 +1,23 @@
-// Arithmetic on times, as each database writes it. None of it reads the session's time zone.
+// The SQL with which each database does arithmetic on times, for grouping by period. None of it depends on the
+// session's time zone.
 import { SqlFragment, sql } from '../../base/sql-fragment.ts';
 import type { SqlSyntax } from '../sql/lexer.ts';
 
-/** From the year 0 to 1970. */
+/** The days from the year 0 to 1970. */
 export const EPOCH_DAYS = 719_528;
 
 export interface CalendarDialect {
-  /** Since 1970, as if a time with no zone were in UTC. Null for an infinite one. */
+  /** Converts a time to seconds since 1970, reading a time without a zone as UTC. An infinite time gives null. */
   secondsOf(value: SqlFragment): SqlFragment;
-  /** Whether a column of this type holds instants, and not what some zone's clocks showed. */
+  /** Whether a column of this type holds instants, rather than wall-clock times of some zone. */
   holdsInstants(columnType: string): boolean;
-  /** Whether a column compares rightly with a Date as MikroORM writes it. */
+  /** Whether a column compares correctly with a Date as MikroORM writes it. */
   readonly comparesDates: boolean;
-  /** Rounded down. The dividend is not negative. */
+  /** Integer division, rounded down. The dividend must not be negative. */
   quotient(dividend: SqlFragment, divisor: number): SqlFragment;
-  /** The first day of its month, in days since the year 0. */
+  /** Converts seconds since 1970 to the first day of their month, in days since the year 0. */
   monthStartOf(seconds: SqlFragment): SqlFragment;
-  /** `values[i]`, where `i` of the ascending `bounds` are at or below `value`. */
+  /** Gives `values[i]`, where `i` is the number of the ascending `bounds` that are at or below `value`. */
   lookUpByBounds(value: SqlFragment, bounds: readonly number[], values: readonly (number | null)[]): SqlFragment;
 }
 

@@ -1,14 +1,16 @@
 import type { SqlSyntax } from '../sql/lexer.ts';
 
-/** What a failed statement's error says has happened. */
+/** Why a statement failed, as far as its error tells. */
 export type FailureKind =
-  /** The server did not answer, so the statement may be running still, or have been committed. */
+  /** The server did not answer, so the statement may still be running, or may have been committed. */
   | 'unanswered'
   /** A foreign key was violated. */
   | 'reference'
-  /** It gave way to another transaction, and can be tried again. */
+  /** The statement gave way to another transaction, and can be tried again. */
   | 'contended'
+  /** PostgreSQL cancelled the statement, as it does after `statement_timeout`. */
   | 'timeout'
+  /** The server answered with any other error. */
   | 'refused';
 
 interface DriverError {
@@ -37,6 +39,6 @@ export function classifyFailure(syntax: SqlSyntax, error: unknown): FailureKind 
   const { code, errno = 0, severity, sqlState, fatal, message }: DriverError = Object(error);
   if (syntax === 'sqlite') return /FOREIGN KEY/.test(message ?? '') ? 'reference' : 'refused';
   if (syntax === 'mysql') return sqlState && !fatal ? (MYSQL[errno] ?? 'refused') : 'unanswered';
-  // The two classes are those of a connection that is being ended, perhaps by a pooler.
+  // The codes 08* and 57P* mean that the connection is being ended, perhaps by a pooler.
   return severity && !/^(?:08|57P)/.test(String(code)) ? (POSTGRES[String(code)] ?? 'refused') : 'unanswered';
 }

@@ -4,11 +4,12 @@ const OWN_THREAD = `select info as info from information_schema.processlist
   where id = ? and id <> connection_id() and db <=> database() and user = substring_index(user(), '@', 1)`;
 
 /**
- * Stops a statement whose connection has been closed. MySQL does not notice that while the statement runs or waits
- * for a lock. Behind a proxy or after a failover the number may be another's, so the thread must be running this text.
+ * Kills a statement whose connection has been closed, which MySQL does not notice while the statement runs or waits for
+ * a lock. Behind a proxy or after a failover, the thread's id may belong to someone else. So the thread is killed only
+ * if it is running this SQL.
  */
 export async function killOrphanedQuery(query: Query, thread: number, sql: string): Promise<void> {
   const [running] = await query(OWN_THREAD, [thread]);
-  // The server cuts a long text short.
+  // The process list truncates a long statement.
   if (running?.info && sql.startsWith(String(running.info))) await query('kill query ?', [thread]);
 }

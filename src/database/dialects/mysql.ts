@@ -42,7 +42,10 @@ const OTHER_CODECS = new Map<string, Codec>([
   ['timestamp', localInstantCodec],
 ]);
 
-/** Under these, two printable ASCII strings are equal exactly if they differ in case alone. A language's own may not be. */
+/**
+ * The collations under which two printable ASCII strings are equal exactly when they differ only in case. The
+ * collations of particular languages may have other rules.
+ */
 const IGNORES_CASE =
   /^(?:(?:utf8(?:mb[34])?|ascii)_(?:general|unicode|unicode_520|0900_a[is]|uca1400(?:_nopad)?_a[is])|latin1_swedish)(?:_nopad)?_ci$/;
 
@@ -55,12 +58,13 @@ function codecForCollation(type: string, collation: string): Codec {
   else if (IGNORES_CASE.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII, (text) => text.toLowerCase());
   if (!/nopad|0900/.test(collation)) return ignoringTrailingBlanks(codec);
   if (type !== 'char') return codec;
-  // CHAR is stored with blanks that it is not read with. MariaDB may compare them, and MySQL only to a key that has some.
+  // CHAR is stored padded with blanks, and read without them. Under a no-pad collation, MariaDB may compare those
+  // blanks. MySQL does so only with a key that ends in a blank.
   if (!collation.includes('0900')) return anyText;
   return { ...codec, cast: (value) => (isString(value) && value.endsWith(' ') ? ASK_DATABASE : codec.cast(value)) };
 }
 
-/** What a backslash means depends on the SQL mode. */
+/** A pattern with a backslash is left to the database, as the meaning of a backslash depends on the SQL mode. */
 const PATTERNS: PatternRules = { escapes: false, ignoresCase: false, takes: (pattern) => !pattern.includes('\\') };
 const ASCII_PATTERNS: PatternRules = {
   ...PATTERNS,
@@ -69,7 +73,7 @@ const ASCII_PATTERNS: PatternRules = {
 };
 
 function textRules(type: string, collation: string): ComparisonRules {
-  // An enum sorts by its list, and compares as text.
+  // An enum sorts in the order of its labels but compares as text, so its sort order is of no use for ranges.
   const own = { collated: type !== 'enum' };
   if (/^utf8mb4_\w*bin$/.test(collation)) return { ...own, like: PATTERNS };
   if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) return { ...own, like: ASCII_PATTERNS };
@@ -81,7 +85,7 @@ const SCALES = new Map<string, Scale>([
   ['date', mysqlTimeScale],
   ['datetime', mysqlTimeScale],
   ['time', { ...keyOrderScale(timeOfDayCodec), temporal: true }],
-  // It is compared as an instant, and a wall time can stand for two of those.
+  // TIMESTAMP is compared as an instant, and one wall-clock time can stand for two instants, so nothing gets a point.
   ['timestamp', { place: () => undefined, bound: () => undefined, temporal: true }],
 ]);
 
@@ -90,8 +94,9 @@ const ROUNDED = new Bypass('condition', 'a time has more digits than its column,
 });
 
 /**
- * MySQL may round a time that has more digits than the column: always for TIME, and otherwise where it looks for an
- * equal one in an index. That rests on its plan, so it is asked for the whole read and not for the one comparison.
+ * Wraps a scale, so that a time with more fractional digits than its column sends the read to SQL. MySQL may round such
+ * a time: always for TIME, and otherwise when it looks for an equal value in an index. That depends on the query plan,
+ * so asking the database about the one comparison would not do.
  */
 function bypassIfRounded(scale: Scale, digits: number, { inRanges }: { inRanges: boolean }): Scale {
   const finer = new RegExp(`\\.\\d{${digits},}[1-9]`);
@@ -114,7 +119,7 @@ function scaleOf(name: string, type: string): Scale | undefined {
 
 const WHERE_TABLE = 'table_schema = coalesce(?, database()) and table_name = ?';
 
-/** MySQL and MariaDB. */
+/** The dialect of MySQL and MariaDB. */
 export const mysqlDialect: Dialect = {
   syntax: 'mysql',
   catalog: mysqlCatalog,
@@ -158,6 +163,6 @@ export const mysqlDialect: Dialect = {
     };
   },
 
-  // A character that the column's character set lacks, or text that is no date.
+  // These errors mean a character that the column's character set lacks, or text that is not a date.
   isBadValue: (error) => [1267, 1270, 1271, 1525, 3988].includes((error as { errno?: number } | null)?.errno as number),
 };

@@ -48,19 +48,21 @@ export const DEFAULT_ISOLATION_SQL = `current_setting('default_transaction_isola
 
 export const isRepeatableReadOrAbove = (isolation: string) => !isolation.startsWith('read ');
 
-/** `typed` follows domains down to their base types. Collations 100, 950 and 951 are the default, C and POSIX. */
+/** The query behind `describe`. Its `typed` list follows each column's domains down to the base type. */
 const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
   const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(tableOidSql).join(', ')}]) and attnum > 0 and not attisdropped`;
   return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;
 };
 
-/** `citext` whose operators are off the search path. */
+/** The type name for a `citext` column whose operators are not on the search path, so that it compares as text. */
 const HIDDEN_CITEXT = 'citext as text';
 
 /**
- * `overloaded` lists those of a column's types for which the search path has comparisons that did not come with
- * PostgreSQL. A type is named only if it is PostgreSQL's own or the extension's `citext`, and nobody has added any.
- * `"char"` is one byte, and no `char(n)`.
+ * The rest of `describeSql`. A column's type gets a name only if memory knows how it compares: it must be built in or
+ * the extension's `citext`, and have no user-defined comparison on the search path. (`overloaded` lists the types that
+ * have one.) `"char"` gets no name, as it is a one-byte type and not `char(n)`.
+ *
+ * The collations 100, 950 and 951 are the default one, C and POSIX.
  */
 const DESCRIBE = oneLine(`
   union all
@@ -106,6 +108,7 @@ const integerType = (codec: Codec): ColumnType => ({ codec, rules: { scale: inte
 const keyOrderedType = (codec: Codec): ColumnType => ({ codec, rules: { scale: keyOrderScale(codec) } });
 const COLLATED: ComparisonRules = { collated: true };
 
+/** The types that memory can compare, under each name that the catalog or an entity may use. Add a new type here. */
 const COLUMN_TYPES = new Map<string, ColumnType>();
 for (const [names, kind] of Object.entries<ColumnType>({
   'int2,smallint,smallserial': integerType(integerCodec(16)),
@@ -118,20 +121,20 @@ for (const [names, kind] of Object.entries<ColumnType>({
   'text,varchar,character varying': { codec: textCodec, rules: COLLATED },
   'bpchar,char,character': { codec: ignoringTrailingBlanks(textCodec), rules: COLLATED },
   citext: { codec: textCodec, folds: true, rules: COLLATED },
-  // Operators are found by the search path, but `order by` and `group by` go by the type, and still ignore case.
+  // `=` is found on the search path, but `order by` and `group by` follow the type, and so still ignore case.
   [HIDDEN_CITEXT]: { codec: textCodec, bySearchPath: true, rules: { groupsLoosely: true } },
   uuid: keyOrderedType(uuidCodec),
   bytea: { codec: bytesCodec },
   jsonb: { codec: jsonCodec },
   date: { codec: dateCodec, rules: { scale: dateScale } },
   time: { codec: timeOfDayCodec, rules: { scale: { ...keyOrderScale(timeOfDayCodec), temporal: true } } },
-  // A Date has lost the microseconds that SQL would compare.
+  // A Date has lost the microseconds that SQL would compare, so the codec is right only if no row has any.
   timestamptz: {
     codec: instantCodec,
     rules: { scale: timestamptzScale },
     unless: `date_part('microseconds', ??)::int % 1000 <> 0`,
   },
-  // Without a zone, what a Date equals depends on the zones of the process and the ORM.
+  // Without a zone, the value that a Date equals depends on the time zones of the process and of the ORM.
   timestamp: { codec: comparedByDatabase(instantCodec), rules: { scale: timestampScale } },
 })) {
   for (const name of names.split(',')) COLUMN_TYPES.set(name, kind);
@@ -171,13 +174,13 @@ export const postgresDialect: Dialect = {
     if (labels) return { codec: enumCodec(labels), rules: { scale: enumScale(labels) } };
     const kind = COLUMN_TYPES.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: unknownTypeCodec };
     const { codec, rules } = kind;
-    // A Date that is made of '03/04/2026 10:00:00 IST' can be in another month or zone.
+    // A Date that is parsed from text such as '03/04/2026 10:00:00 IST' may have the wrong month or zone.
     if (lossy && codec === instantCodec) return { codec: comparedByDatabase(codec) };
     if (runtimeType === 'Date' && codec !== instantCodec) {
       return { codec: comparedByDatabase(codec), rules: rules?.scale?.temporal ? rules : undefined };
     }
     if (runtimeType === 'boolean' && codec !== booleanCodec) return { codec: comparedByDatabase(codec) };
-    // A collation is named only if it is nondeterministic, when other bytes can be equal.
+    // The description names a collation only if it is nondeterministic, which means that different bytes can be equal.
     if (collation) return { codec: comparedByDatabase(codec), rules };
     if (lossy && codec.roundable) return { ...kind, rounded: true };
     return rules?.collated || rules?.groupsLoosely ? { ...kind, rules: textRules(column, kind) } : kind;

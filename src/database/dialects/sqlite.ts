@@ -15,20 +15,20 @@ import { INTEGER_BOOLEAN } from './integer-boolean.ts';
 
 const hasTextAffinity = (type: string) => !type.includes('int') && /char|clob|text/.test(type);
 
-/** NOCASE folds ASCII alone. */
+/** SQLite's NOCASE collation ignores the case of ASCII letters only. */
 const nocaseCodec = collatedTextCodec(/^[^\0\p{Surrogate}]*$/u, (key) =>
   key.replace(/[A-Z]+/g, (run) => run.toLowerCase()),
 );
 
-/** The catalog does not list collations, but a union compares as its first column does. */
+/** Finds a column's collation by trying it, as the catalog lists none. A union compares as its first branch does. */
 const COLLATION = `(select case when x = 'A' then 'nocase' when x = 'a ' then 'rtrim' end
   from (select ?? as x from ?? where 0 union all select 'a' limit 1))`.replace(/\s+/g, ' ');
 
-/** A pragma or an extension can change how LIKE treats case. */
+/** Tests that LIKE ignores the case of ASCII letters only, as a pragma or an extension can change that. */
 const USUAL_LIKE = `'a' like 'A' and char(228) not like char(196) as usual`;
 const PATTERNS: PatternRules = { escapes: false, ignoresCase: true, takes: () => true, unsure: /\0/ };
 
-/** Such a column reads text as the number that it spells. */
+/** The rules of a column with numeric affinity, which reads text in a condition as the number that it spells. */
 const NUMERIC = { scale: { place: bareNumberScale.place, bound: shortDecimalScale(0).bound } };
 const EPOCH = { scale: epochMillisScale };
 const INTEGER = { codec: looseIntegerCodec(64), rules: { scale: integerScale(looseIntegerCodec(64)) } };
@@ -59,13 +59,13 @@ export const sqliteDialect: Dialect = {
     const views = await query(`select name from pragma_table_list where type = 'view' and lower(name) in (?)`, [
       sources.map(({ name }) => name.toLowerCase()),
     ]);
-    // Every transaction is serializable.
+    // Every transaction in SQLite is serializable.
     return { columns, repeatableReadByDefault: true, views: views.map(({ name }) => name as string) };
   },
 
   columnTypeOf({ type, collation, patterns }, runtimeType) {
     if (runtimeType === 'Date') return { codec: localInstantCodec, rules: hasTextAffinity(type) ? undefined : EPOCH };
-    // Any column can hold any value. One that is no integer makes the index defer to the database.
+    // Any SQLite column can hold any value. If a row has one that is no integer, the index defers to the database.
     if (type.includes('int')) return runtimeType === 'boolean' ? INTEGER_BOOLEAN : INTEGER;
     if (type === 'date') return { codec: dateCodec, rules: { scale: keyOrderScale(dateCodec) } };
     if (runtimeType === 'boolean') return { codec: unknownTypeCodec };

@@ -2,7 +2,7 @@ import type { Query, TableName } from '../../base/sql-types.ts';
 import { regclassName } from '../postgres/quoting.ts';
 import type { Dialect } from './dialect.ts';
 
-/** Each gives a row per column of a unique index that covers the whole table: its index `i` and its name `c`. */
+/** Each query lists the columns of the unique indexes that are not partial: the index as `i`, the column as `c`. */
 const QUERIES = {
   postgres: (table: TableName): [string, unknown[]] => [
     `select indexrelid as i, coalesce(a.attname::text, pg_get_indexdef(indexrelid, k + 1, true)) as c
@@ -23,7 +23,7 @@ const QUERIES = {
   ],
 };
 
-/** The column lists that the database keeps unique. `lower(column)` counts as the column. */
+/** Reads the columns of each of a table's unique indexes. An index on `lower(column)` counts as one on the column. */
 export async function readUniqueIndexes({ syntax }: Dialect, query: Query, table: TableName): Promise<string[][]> {
   const indexes = new Map<unknown, string[]>();
   for (const { i, c } of await query(...QUERIES[syntax](table))) {
@@ -33,7 +33,7 @@ export async function readUniqueIndexes({ syntax }: Dialect, query: Query, table
   return [...indexes.values()];
 }
 
-/** Whether no two rows can agree on all of `columns`. */
+/** Whether one of the indexes keeps two rows from agreeing on all of `columns`. */
 export function hasUniqueIndex(indexes: readonly string[][], columns: readonly string[]): boolean {
   return indexes.some((index) => index.every((column) => columns.includes(column)));
 }

@@ -1,18 +1,23 @@
+// A table's fingerprint is a version that PostgreSQL computes from the table itself, so it shows anyone's writes.
 import { quoteIdentifier, quoteTableName } from './quoting.ts';
 import type { TableShape } from './table-shape.ts';
 import { shapeStampSql } from './table-shape.ts';
 
-/** Every write gives a row a new `xmin` and `ctid`; hashing those is several times faster than hashing the row. */
+/** Every write gives a row a new `xmin` and `ctid`, and hashing those is several times faster than hashing the row. */
 const ROW_IDENTITY = `t.tableoid::text || ':' || t.xmin::text || t.ctid::text`;
 
 /**
- * Since when the server has run. One that takes over, is restored or recovers from a crash may lack the last commits,
- * and gives their `xmin` and `ctid` to other rows. A crash does not restart the postmaster, but resets the statistics.
+ * When the server started. After a failover, a restore or a crash, a server may lack the last commits, and reuse their
+ * `xmin` and `ctid` for other rows, so the fingerprint must change. A crash does not restart the postmaster, but it
+ * does reset the statistics.
  */
 const RUNNING_SINCE =
   'extract(epoch from greatest(pg_postmaster_start_time(), pg_stat_get_bgwriter_stat_reset_time()))';
 
-/** A privilege on some columns does not extend to `xmin`. A view has none, and a foreign table's says nothing. */
+/**
+ * Whether the rows' values must be hashed because `xmin` is of no use: a privilege on single columns does not cover it,
+ * a view has none, and that of a foreign table means nothing.
+ */
 const hashesValues = ({ kind, columns, foreign }: TableShape) =>
   !!columns || foreign || (kind !== 'r' && kind !== 'p' && kind !== 'm');
 
@@ -25,13 +30,15 @@ function hashInputSql(shape: TableShape): string {
   return `row(${columns ? columnListSql(columns) : 't.*'}${exact})::text`;
 }
 
-/** An expression for the table's version: its number of rows, their hash, the server's start, and the stamp of its shape. */
+/**
+ * An expression for a table's fingerprint: its row count, a hash of its rows, the server's start and its shape's stamp.
+ */
 export function fingerprintSql(shape: TableShape): string {
   const rows = `(select concat(count(*), ':', sum(hashtextextended(${hashInputSql(shape)}, 0))) from ${quoteTableName(shape.table)} t)`;
   return `concat_ws(':', ${isReadableTable(shape) ? rows : '0'}, ${RUNNING_SINCE}, ${shapeStampSql(shape)})`;
 }
 
-/** A name in a formula may be no table's. */
+/** Whether the table exists and the role can read some of it. A name that was found in a formula may not be a table. */
 export const isReadableTable = ({ kind, columns }: TableShape) => kind !== null && columns?.length !== 0;
 
 export const versionFitsShape = (version: string, shape: TableShape) => version.endsWith(`:${shape.stamp}`);

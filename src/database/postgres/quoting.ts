@@ -1,10 +1,13 @@
-// Names and strings for PostgreSQL. MikroORM and knex take any `?` for a parameter, so these spell it in an escape.
+// Quotes names and strings for PostgreSQL. MikroORM and knex take any `?` for a parameter, even inside quotes, so a
+// question mark is written as an escape sequence.
 import { quoteName, type TableName } from '../../base/sql-types.ts';
 
-/** MikroORM leaves `public` out of its SQL, so the search path decides. */
+/**
+ * The parts of a table's name. MikroORM leaves `public` out of its SQL and lets the search path decide, and so do we.
+ */
 const partsOf = ({ name, schema }: TableName) => (schema && schema !== 'public' ? [schema, name] : [name]);
 
-/** The table's name as PostgreSQL's `regclass` reads it. */
+/** Writes a table's name as the text that a cast to `regclass` reads. */
 export function regclassName(table: TableName): string {
   return partsOf(table).map(quoteName).join('.');
 }
@@ -24,10 +27,12 @@ export function quoteLiteral(text: string): string {
   return /[?\\]/.test(text) ? `E${plain.replaceAll('\\', '\\\\').replaceAll('?', '\\077')}` : plain;
 }
 
-/** The oid that the name has when the statement runs, which is after it has waited for its locks; null if none. */
+/**
+ * An expression for the table's oid, or null if there is none. It is evaluated after the statement has got its locks.
+ */
 export const tableOidSql = (table: TableName) => `to_regclass(${quoteLiteral(regclassName(table))})`;
 
 export const oneLine = (sql: string) => sql.trim().replace(/\s+/g, ' ');
 
-/** Objects below this oid came with PostgreSQL. */
+/** Objects with a lower oid than this are built into PostgreSQL. */
 export const FIRST_USER_OID = 16384;

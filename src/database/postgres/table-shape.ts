@@ -2,50 +2,56 @@ import type { Query, TableName } from '../../base/sql-types.ts';
 import { NON_ISO_DATES_SQL, OUTPUT_SAMPLES_SQL, ROUNDS_FLOATS_SQL } from './output-settings.ts';
 import { FIRST_USER_OID, oneLine, tableOidSql } from './quoting.ts';
 
-/** What PostgreSQL's catalog holds about one table that, apart from its rows, decides what a read of it returns. */
+/**
+ * Everything in PostgreSQL's catalog that decides what a read of one table returns, apart from the rows. Its `stamp`
+ * lets a later statement check cheaply that none of this has changed.
+ */
 export interface TableShape {
   readonly table: TableName;
-  /** `relkind`; null if there is no such table. */
+  /** The table's `relkind`, or null if there is no such table. */
   readonly kind: string | null;
-  /** Itself, and all that a read of it opens: a view's tables, a table's partitions. */
+  /** The oids of the table and of all that a read of it opens, such as a view's tables or a table's partitions. */
   readonly relations: readonly number[];
-  /** The enums, domains and composite types that its columns are made of. */
+  /** The oids of the enums, domains and composite types that the table's columns use. */
   readonly types: readonly number[];
-  /** The columns that this role may read, or null if it may read the table as a whole. */
+  /** The columns that the current role may read, or null if it may read the whole table. */
   readonly columns: readonly string[] | null;
-  /** Where the settings have values printed with a loss: the columns that may suffer, and have a binary form. */
+  /**
+   * Null unless the settings print values inexactly. Then it lists the columns that may suffer and have a binary form.
+   */
   readonly lossy: readonly string[] | null;
-  /** Whether one of `relations` keeps its rows elsewhere than in PostgreSQL's own heap, as a foreign table does. */
+  /** Whether one of `relations` keeps its rows outside PostgreSQL's own heap, as a foreign table does. */
   readonly foreign: boolean;
   /** Whether one of `relations` takes more than a megabyte. */
   readonly large: boolean;
-  /** The name of one of `relations` that has row-level security, for some roles at least. */
+  /** The name of one of `relations` that has row-level security for at least some roles. */
   readonly secured: string | null;
-  /** The name of one whose policies apply when this role reads the table. */
+  /** The name of one of `relations` whose policies apply when the current role reads the table. */
   readonly restricted: string | null;
-  /** What `stampSql` gave when this was read. */
+  /** The value that `shapeStampSql` had when this shape was read. */
   readonly stamp: string;
 }
 
-/** Whether a read of it takes one lock and no more. */
+/** Whether a read of the table takes at most one lock, and so never holds one while it waits for another. */
 export const takesOneLock = ({ kind, relations }: TableShape) => kind === null || relations.length === 1;
 
-/** Whether its rows are all its own and stored here, so that its size says what a scan costs. */
+/** Whether the table stores all of its rows itself, so that its size tells what a scan costs. */
 export const isPlainTable = (shape: TableShape) => takesOneLock(shape) && shape.kind !== 'v' && shape.kind !== 'f';
 
-/** The lists are SQL expressions for arrays of oids. */
+/** What a stamp covers. `relations` and `types` are SQL expressions for arrays of oids. */
 interface StampInputs {
   readonly relations: string;
   readonly types: string | undefined;
   readonly views: boolean;
-  /** An expression for `restrictedInView`, where that may find a table. */
+  /** The expression from `restrictedInView`, if that could find a table. */
   readonly inView: string | undefined;
 }
 
 /**
- * The name of a table whose policies apply when one of these views reads it. A view reads as its owner, unless it is
- * a `security_invoker`. The owner is exempt if it has the privileges of the table's owner, or under FORCE those of
- * role 0, which only a superuser has. Another role's BYPASSRLS is not looked up, as `pg_roles` may be closed to us.
+ * An expression for the name of a table whose policies apply when one of these views reads it. A view reads as its
+ * owner, unless it is a `security_invoker`. That owner is exempt if it has the privileges of the table's owner, or
+ * under FORCE those of role 0, which only a superuser has. Another role's BYPASSRLS is not looked up, as the current
+ * role may not be allowed to read `pg_roles`.
  */
 const restrictedInView = (relations: string) =>
   oneLine(`(select min(c.relname::text) from pg_class v
@@ -59,13 +65,16 @@ const restrictedInView = (relations: string) =>
       else not pg_has_role(v.relowner, case when c.relforcerowsecurity then 0 else c.relowner end, 'usage') end)`);
 
 /**
- * Any DDL rewrites one of these catalog rows. The file node is read past the statement's snapshot: a table that was
- * truncated or rewritten after the snapshot was taken looks empty in it, and this is how that shows. The rest changes
- * with none of these rows: how values are printed, whether policies apply, and which operators the search path finds.
+ * An expression that hashes a table's definition. It covers:
+ * - the table's rows in the catalog, one of which any DDL rewrites;
+ * - the file node, which is read regardless of the statement's snapshot. A table that was truncated or rewritten after
+ * the snapshot was taken looks empty, and only the file node shows why;
+ * - what can change with no catalog row of the table: how values are printed, whether policies apply, and which
+ * operators the search path finds.
  */
 function stampOver(oid: string, { relations, types, views, inView }: StampInputs): string {
   const within = (column: string, list: string) => `${column} = any(${list})`;
-  // No rows add nothing to the text, so a part that is known to have none can be left out.
+  // An empty list adds nothing to the text, so leaving out a part that is known to be empty gives the same stamp.
   const rowsOf = (column: string, from: string, order = 'oid') =>
     `nullif(array(select ${column} from ${from} order by ${order})::text, '{}')`;
   const parts = [
@@ -94,7 +103,7 @@ function stampOver(oid: string, { relations, types, views, inView }: StampInputs
 
 const oidList = (oids: readonly number[]) => `'{${oids.join()}}'::oid[]`;
 
-/** An expression that gives `shape.stamp` for as long as the shape holds. It takes no lock. */
+/** An expression that equals `shape.stamp` for as long as the shape is unchanged. It takes no lock. */
 export function shapeStampSql({ table, kind, relations, types, secured }: TableShape): string {
   const views = kind === 'v' || kind === 'm';
   return stampOver(tableOidSql(table), {
@@ -105,21 +114,21 @@ export function shapeStampSql({ table, kind, relations, types, secured }: TableS
   });
 }
 
-/** Takes each relation's lock in turn and gives it back, so it never holds one while it waits for another. */
+/** `pg_relation_size` releases each relation's lock at once, so this never holds one while it waits for another. */
 const anyLargeSql = (relations: string) =>
   `(select coalesce(max(pg_relation_size(r)), 0) > 1000000 from unnest(${relations}) r)`;
 
 export const isLargeSql = ({ relations }: TableShape) => anyLargeSql(oidList(relations));
 
-/** Resolves once each of these tables has been free of an exclusive lock. */
+/** Resolves when each of these tables has been free of an exclusive lock, though not necessarily all at once. */
 export async function waitForTableLocks(shapes: readonly TableShape[], query: Query): Promise<void> {
   await query(`select ${anyLargeSql(oidList(shapes.flatMap(({ relations }) => relations)))}`);
 }
 
-/** Whether a statement gave up on a lock, as those do that must not wait. */
+/** Whether a statement failed because it could not get a lock in time. */
 export const isLockTimeout = (error: unknown) => (error as { code?: unknown } | null)?.code === '55P03';
 
-/** The oid of the built-in way to store a table. */
+/** The oid of PostgreSQL's built-in table access method. */
 const HEAP = 2;
 
 const SHAPE_SQL = oneLine(`(
@@ -162,7 +171,7 @@ select json_build_object(
   'stamp', ${stampOver('t.oid', { relations: 'relations', types: 'types', views: true, inView: 'in_view' })})
 from lists, lateral (select ${restrictedInView('relations')} in_view offset 0) policies)`);
 
-/** An expression for a JSON array, which `shapesFrom` reads. */
+/** An expression for a JSON array with the shape of each table. `parseShapes` takes the result. */
 export function shapesSql(tables: readonly TableName[]): string {
   const oids = `array[${tables.map(tableOidSql).join(', ')}]::oid[]`;
   return `(select json_agg(${SHAPE_SQL} order by n) from unnest(${oids}) with ordinality t(oid, n))`;

@@ -5,31 +5,38 @@ import { fingerprintSql, isReadableTable, versionFitsShape } from './fingerprint
 import { quoteTableName } from './quoting.ts';
 import { shapeStampSql, type TableShape } from './table-shape.ts';
 
-/** Thrown where a table is no longer as it was described, so that what was read cannot be used. */
+/** Thrown when a table's definition has changed since it was described, so that the rows just read cannot be used. */
 export class ShapeChangedError extends Error {}
 
 export interface TableState {
-  /** One per table: its fingerprint, if those were asked for. */
+  /** The fingerprint of each table, if fingerprints were requested. */
   readonly versions: string[];
-  /** Whether each of the conditions holds. */
+  /** Whether each of the extra conditions is true. */
   readonly holds: boolean[];
 }
 
 interface StateQueryOptions {
-  /** Without them, it only takes the tables' locks and confirms their shapes. */
+  /** Whether to compute fingerprints. If not, the expression only takes the tables' locks and checks their shapes. */
   readonly fingerprints: boolean;
-  /** SQL conditions to evaluate as well. */
+  /** Extra SQL conditions to evaluate in the same statement. */
   readonly conditions?: readonly string[];
 }
 
-/** Takes the table's locks, and reads nothing. */
+/** An expression that takes the table's locks and reads no row. */
 const lockSql = (shape: TableShape) =>
   isReadableTable(shape) ? `coalesce((select '' from ${quoteTableName(shape.table)} limit 0), ':')` : `':'`;
 
-/** An expression that is evaluated in the same state of PostgreSQL as some rows, and says what that state was. */
+/**
+ * An SQL expression that a load evaluates in the same statement or transaction as its rows. It returns the tables'
+ * fingerprints as of those rows, and checks that the tables' definitions are unchanged. No reload could be trusted
+ * without that check, which costs about 4 % of the statement.
+ *
+ * A named prepared statement would save about a quarter of a small reload's statement, but some poolers cannot keep
+ * one.
+ */
 export class TableStateQuery {
   readonly sql: string;
-  /** Set once the expression's value has been taken in. */
+  /** The result, once `parse` has been given the expression's value. */
   state: TableState | undefined = undefined;
   readonly #pool: PoolState;
   readonly #shapes: readonly TableShape[];
@@ -55,12 +62,15 @@ export class TableStateQuery {
     this.sql = `json_build_array(${parts.join(', ')})::text`;
   }
 
-  /** As a statement of its own. The first in a transaction, it takes every lock before any row is read. */
+  /**
+   * Sends the expression as its own statement. Sent first in a transaction, it takes all locks before any row is read.
+   */
   async run(query: Query): Promise<TableState> {
     const [{ state }] = await query(`select ${this.sql} as state`);
     return this.parse(state as string);
   }
 
+  /** Reads the expression's value. Throws a `ShapeChangedError` if a table's definition has changed. */
   parse(value: string): TableState {
     const [versions, holds, isolation, catalog] = JSON.parse(value);
     this.#rider?.saw(catalog);

@@ -1,7 +1,7 @@
-// Built-in functions that are known without asking a catalog. Only PostgreSQL's lists the rest.
+// The built-in functions that are known without asking the database. Only PostgreSQL's catalog lists the others.
 import { wordSet } from './lexer.ts';
 
-/** Keywords and type names, which a parenthesis can follow without making a call. */
+/** Keywords and type names that a parenthesis can follow without making a function call. */
 export const NOT_CALLS = wordSet(`
   all and any array as asc between by case cast conflict cube default desc distinct else end escape except exists
   filter group grouping having ilike in include index intersect is key like limit materialized not of offset on or
@@ -10,7 +10,7 @@ export const NOT_CALLS = wordSet(`
   query next first varying precision character varchar nchar decimal dec float double int integer bigint tinyint binary
   datetime signed unsigned columns assert`);
 
-/** The same arguments give the same result, whoever asks and whenever. */
+/** Functions that give the same result for the same arguments, whoever calls them and whenever. */
 const DETERMINISTIC = wordSet(`
   coalesce nullif greatest least ifnull isnull iif nvl convert extract overlay position substring substr trim ltrim
   rtrim btrim normalize lower upper lcase ucase length char_length character_length octet_length bit_length concat
@@ -29,7 +29,7 @@ const DETERMINISTIC = wordSet(`
   websearch_to_tsquery convert_from convert_to enum_range enum_first enum_last xmlelement xmlforest xmlconcat point`);
 const DETERMINISTIC_FAMILIES = /^(?:jsonb?|st|regexp)_/;
 
-/** These write no table, but read the clock, the session or chance. */
+/** Functions that write no table, but depend on the clock, the session or chance. */
 const VOLATILE_READ_ONLY = wordSet(`
   now sysdate curdate curtime current_date current_time current_timestamp localtime localtimestamp utc_date utc_time
   utc_timestamp unix_timestamp clock_timestamp statement_timestamp transaction_timestamp age rand random uuid
@@ -38,14 +38,16 @@ const VOLATILE_READ_ONLY = wordSet(`
   version connection_id sleep pg_sleep pg_notify pg_backend_pid get_lock release_lock release_all_locks is_free_lock
   is_used_lock raise`);
 
-/** PostgreSQL's built-in functions that run SQL which is given to them as text. */
+/** PostgreSQL's built-in functions that run SQL which is passed to them as text. */
 export const DYNAMIC_SQL_FUNCTIONS = wordSet(
   'query_to_xml query_to_xmlschema query_to_xml_and_xmlschema cursor_to_xml ts_stat ts_rewrite',
 );
 
 export const isKnownDeterministic = (name: string) => DETERMINISTIC.has(name);
 
-/** An application's function may have such a name too, so it counts only once the catalog shows none. */
+/**
+ * An application's function may have such a prefix too, so this counts only once the catalog shows no such function.
+ */
 export const hasDeterministicPrefix = (name: string) => DETERMINISTIC_FAMILIES.test(name);
 
 export const isKnownBuiltin = (name: string) =>

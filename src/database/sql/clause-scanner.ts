@@ -6,32 +6,37 @@ import { DELETE, INSERT, type SqlAccess, UNNAMED, UPDATE } from './sql-access.ts
 
 const MODIFIERS = wordSet('low_priority high_priority delayed quick ignore or replace rollback abort fail');
 const ENDS_FROM = wordSet('select where group order having limit returning union intersect except window values');
-/** After these, `update`, `delete` or `insert` names no table: a row lock, an upsert or an action of MERGE. */
+/**
+ * After these words, `update`, `delete` or `insert` names no table: it is a row lock, an upsert or a MERGE's action.
+ */
 const BEFORE_ACTION = wordSet('for key do then');
-/** After these, a name and a parenthesis are a type, or an alias with its columns. */
+/** After these tokens, a name with a parenthesis is a type, or an alias with its columns, and not a call. */
 const BEFORE_ALIAS = wordSet('as with recursive : )');
 const VOLATILE = wordSet(`
   current_date current_time current_timestamp localtime localtimestamp utc_date utc_time utc_timestamp
   current_user session_user system_user current_role current_schema current_catalog`);
-/** PostgreSQL lets a table have one of these names without quotes. */
+/** Keywords that PostgreSQL also accepts, without quotes, as a table's name. */
 const UNRESERVED = wordSet('insert update delete merge replace set values straight_join');
 const WAYS: Record<string, number> = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 };
-/** Stands for a table's name as the token before. */
+/** The value of `#previous` after a table's name. */
 const TABLE = '\0';
 
-/** What is known at one depth of parentheses. */
+/** The scanner's state at one depth of parentheses. */
 interface NestingLevel {
-  /** In a list of tables, where a comma announces another. */
+  /** The scanner is in a list of tables, where a comma is followed by another table. */
   from: boolean;
-  /** In a list of assignments. */
+  /** The scanner is in a list of assignments, where a comma is followed by a column. */
   set: boolean;
-  /** How the tables in this list are written. MySQL can write each one that is joined. */
+  /** The kinds of write made to the tables in this list, or 0 for a read. MySQL can write any table that is joined. */
   ways: number;
 }
 
 const PLAIN: NestingLevel = Object.freeze({ from: false, set: false, ways: 0 });
 
-/** Finds the tables and functions in one statement or expression. It errs towards naming too many. */
+/**
+ * Finds the tables and functions in one statement or expression, without parsing all of it. When in doubt it names too
+ * many, as a name that is missed could leave the cache stale.
+ */
 class ClauseScanner {
   readonly #lexer: SqlLexer;
   readonly #access: SqlAccess;
@@ -40,7 +45,7 @@ class ClauseScanner {
   readonly #configCalls: SetConfigCall[] = [];
   #previous = '';
   #expected: 'table' | 'column' | undefined = undefined;
-  /** The table that an upsert's or a MERGE's actions write. */
+  /** The table that the actions of an upsert or a MERGE write. */
   #target: string | undefined = undefined;
 
   constructor(lexer: SqlLexer, access: SqlAccess) {
@@ -58,7 +63,7 @@ class ClauseScanner {
     }
   }
 
-  /** SQLite takes a string where a table's name belongs. */
+  /** SQLite accepts a string literal where a table's name belongs. */
   #isTableInQuotes(): boolean {
     return this.#expected === 'table' && this.#lexer.kind === 'text' && this.#lexer.syntax === 'sqlite';
   }
@@ -111,7 +116,7 @@ class ClauseScanner {
     this.#expected = undefined;
 
     if (expected === 'column') {
-      // In a.b either may be the column: b of the table a, or a with its field b.
+      // In `a.b`, either part may be the column: `b` of the table `a`, or `a` with its field `b`.
       access.assigned.add(comparableName(name)).add(comparableName(schema ?? name));
     } else if (word && previous !== '.' && this.#keyword(word, previous, expected)) return;
     else if (expected === 'table' && (this.#level.ways !== 0 || !lexer.is('('))) this.#table(name, schema);
@@ -148,7 +153,7 @@ class ClauseScanner {
     if (schema) this.#access.schemas.add(schema);
   }
 
-  /** Returns false if the word is no keyword here. The lexer is at the token after it. */
+  /** Handles a keyword, with the lexer at the token after it. Returns false if the word is not a keyword here. */
   #keyword(word: string, previous: string, expected: string | undefined): boolean {
     if (expected === 'table' && previous !== '(' && UNRESERVED.has(word)) return false;
     switch (word) {
@@ -160,7 +165,7 @@ class ClauseScanner {
       case 'straight_join':
         return previous === 'select' || this.#tables(this.#level.ways);
       case 'using':
-        // After a join, a parenthesis holds columns; taking them for tables that are read does no harm.
+        // After a join, the parenthesis holds columns. Mistaking them for tables that are read does no harm.
         return (this.#lexer.is('(') && this.#level.ways !== 0) || this.#tables(this.#level.ways);
       case 'only':
       case 'lateral':
@@ -178,9 +183,9 @@ class ClauseScanner {
     }
   }
 
-  /** ONLY and LATERAL. */
+  /** Handles ONLY and LATERAL, which a table still follows. */
   #beforeTable(word: string): true {
-    // The target of `update only (plan)`.
+    // The target of a write can be in parentheses, as in `update only (plan)`.
     if (word === 'only' && this.#level.ways !== 0) this.#lexer.take('(');
     this.#expected = 'table';
     return true;
@@ -190,7 +195,7 @@ class ClauseScanner {
     const volatile = VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres');
     if (volatile) this.#access.volatile ??= word;
     if (!ENDS_FROM.has(word) || (word === 'window' && expected === 'table')) return false;
-    // MySQL's `force index for order by (...)` stands in the list of tables.
+    // MySQL's `force index for order by (...)` does not end the list of tables.
     if (previous !== 'for') this.#level = PLAIN;
     return true;
   }
@@ -222,7 +227,7 @@ class ClauseScanner {
     return true;
   }
 
-  /** Whether a word that can begin a write is a function here, or a table that has such a name. */
+  /** Whether a word that can begin a write, such as `replace`, is here the name of a function or a table. */
   #isNameHere(word: string, previous: string): boolean {
     const lexer = this.#lexer;
     const mysql = lexer.syntax === 'mysql';
@@ -231,7 +236,7 @@ class ClauseScanner {
     return !lexer.is('into') && (!mysql || word === 'merge');
   }
 
-  /** A row lock, or a write to the table that an upsert or a MERGE has named. */
+  /** Handles a row lock, or a write to the table that an upsert or a MERGE has already named. */
   #action(ways: number, previous: string): true {
     const mysql = this.#lexer.syntax === 'mysql';
     if (previous === 'for' || (previous === 'key' && !mysql)) return true;
@@ -239,7 +244,7 @@ class ClauseScanner {
     return !mysql || this.#assignments();
   }
 
-  /** Steps over them, and returns the ways of writing that they add. */
+  /** Skips modifiers such as IGNORE and OR REPLACE, and returns the kinds of write that they add. */
   #modifiers(): number {
     const lexer = this.#lexer;
     let ways = 0;
@@ -251,13 +256,13 @@ class ClauseScanner {
     return ways;
   }
 
-  /** SQLite's follow OR, and are otherwise names like any other. */
+  /** SQLite's modifiers follow OR. Anywhere else, those words are ordinary names. */
   #isModifier(word: string): boolean {
     if (this.#lexer.syntax === 'sqlite') return word === 'or' || this.#previous === 'or';
     return word !== 'abort' && word !== 'fail' && word !== 'rollback';
   }
 
-  /** In MySQL's `delete a, b from t a join u b`, the tables follow FROM. */
+  /** Handles MySQL's `delete a, b from t a join u b`, where the first names may be aliases of the tables after FROM. */
   #aliasesBeforeFrom(): void {
     const lexer = this.#lexer;
     const level = this.#level;
@@ -271,7 +276,7 @@ class ClauseScanner {
   }
 }
 
-/** Reads up to a semicolon or one of `stops`, outside parentheses, and adds what it names to `access`. */
+/** Scans up to a semicolon or one of `stops` outside parentheses, and adds the names that it finds to `access`. */
 export function scanClauses(lexer: SqlLexer, access: SqlAccess, stops?: ReadonlySet<string>): void {
   new ClauseScanner(lexer, access).scan(stops);
 }

@@ -2,18 +2,23 @@ import { comparableName } from '../../base/sql-types.ts';
 
 export type SqlSyntax = 'postgres' | 'mysql' | 'sqlite';
 
-/** A `word` is unquoted, and may be a keyword; a `name` is quoted. A `mark` is any other character. */
+/**
+ * A `word` is unquoted and may be a keyword. A `name` is quoted, `text` is a string, and a `mark` is any other
+ * character.
+ */
 type TokenKind = 'word' | 'name' | 'text' | 'number' | 'parameter' | 'mark' | 'end';
 
-/** No name is longer, so no more of a token is ever copied. */
+/** No database allows a longer name, so no more of a name is ever copied. */
 const MAX_NAME = 256;
 const DOLLAR_TAG = /\$(?:[a-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/iy;
 const EXECUTABLE_COMMENT = /\/\*M?!\d*/y;
 const LINE_END = { postgres: /[\n\r]/g, mysql: /\n/g, sqlite: /\n/g };
 
-/** A piece of a constant that every dialect reads alike. No two begin with the same character, so nothing is tried twice. */
+/**
+ * A piece of a constant that all dialects read alike. The alternatives begin differently, which avoids backtracking.
+ */
 const PIECE = String.raw`[\d .?]|-\d|\$\d|'[^'\\]{0,500}'|(?:null|NULL|true|false|default)\b`;
-/** Constants and rows of them, each with its comma. The bounds keep the matcher's own stack small. */
+/** A run of constants, or rows of them, each followed by a comma. The bounds keep the regex engine's stack small. */
 const CONSTANTS = new RegExp(String.raw`(?:(?:${PIECE}){0,100}(?:\((?:${PIECE}|,){1,2000}\))?,){1,100}`, 'y');
 
 const DOLLAR = 36;
@@ -25,19 +30,21 @@ const inWord = (code: number) => startsWord(code) || isDigit(code) || code === D
 
 export const wordSet = (list: string): ReadonlySet<string> => new Set(list.trim().split(/\s+/));
 
-/** Steps through SQL one token at a time. It keeps no list, and passes over a string without copying it. */
+/** Steps through SQL one token at a time. It builds no list of tokens, and skips a string without copying it. */
 export class SqlLexer {
   readonly syntax: SqlSyntax;
   kind: TokenKind = 'end';
-  /** A word in lower case, or a mark; empty for every other kind. */
+  /** The current token if it is a word (in lower case) or a mark. It is empty for every other kind. */
   token = '';
-  /** Set once the text has shown something that may be split otherwise by the server. */
+  /**
+   * Set once the text has had something, such as an unclosed quote, that the server may split into tokens differently.
+   */
   ambiguous = false;
   readonly #sql: string;
   readonly #params: readonly unknown[];
   #start = 0;
   #end = 0;
-  /** The length of the quote around the current token. */
+  /** The length of the quote at each end of the current token. */
   #quote = 0;
   #escapes = false;
   #inExecutableComment = false;
@@ -53,7 +60,7 @@ export class SqlLexer {
     return this.kind === 'end';
   }
 
-  /** Where the current token starts. */
+  /** The index at which the current token starts. */
   get position(): number {
     return this.#start;
   }
@@ -62,7 +69,7 @@ export class SqlLexer {
     return this.kind === 'word' || this.kind === 'name';
   }
 
-  /** The current word or quoted name, as the database takes it. */
+  /** The current word or quoted name, spelled as the database understands it. */
   get spelling(): string {
     if (this.kind === 'word' && this.syntax === 'postgres') return this.token;
     const from = this.#start + this.#quote;
@@ -71,12 +78,12 @@ export class SqlLexer {
     return this.#quote > 0 && spelled.includes(quote) ? spelled.replaceAll(quote + quote, quote) : spelled;
   }
 
-  /** The same, as names are compared. */
+  /** The current word or quoted name, in the form in which names are compared. */
   get name(): string {
     return comparableName(this.spelling);
   }
 
-  /** What the current token stands for, if it is a constant that needs no decoding. */
+  /** The value of the current token, if it is a word, a parameter or a constant that needs no decoding. */
   get value(): string | undefined {
     if (this.kind === 'word') return this.token;
     const spelled = this.#sql.slice(this.#start + this.#quote, this.#end - this.#quote);
@@ -93,14 +100,16 @@ export class SqlLexer {
     return this.token === token;
   }
 
-  /** Steps over the current token if it is `token`. */
+  /** Steps over the current token if it is `token`, and returns whether it was. */
   take(token: string): boolean {
     if (this.token !== token) return false;
     this.next();
     return true;
   }
 
-  /** At a comma, moves to the last one that only constants lead up to. Long statements are mostly such lists. */
+  /**
+   * At a comma, jumps over the constants that follow, to the last comma among them. Long statements are mostly these.
+   */
   skipConstants(): void {
     CONSTANTS.lastIndex = this.#end;
     while (CONSTANTS.test(this.#sql)) this.#end = CONSTANTS.lastIndex;
@@ -117,7 +126,7 @@ export class SqlLexer {
     return parts;
   }
 
-  /** Steps to the end of the statement, and returns its first few words. */
+  /** Steps to the end of the statement, and returns the first few tokens on the way. */
   takeRest(): string[] {
     const seen: string[] = [];
     for (; !this.done && !this.is(';'); this.next()) if (seen.length < 16) seen.push(this.token);
@@ -141,12 +150,14 @@ export class SqlLexer {
     }
   }
 
-  /** Reads what `char` opens, if it opens anything. `prefix` is the token that touches it. */
+  /**
+   * Reads a quoted token or a `$` parameter, if `char` opens one. `prefix` is the token right before, with no space.
+   */
   #quotation(char: string, prefix: string): boolean {
     const { syntax } = this;
     if (char === "'") this.#string(prefix);
     else if (char === '"') {
-      // U&"..." spells a name in escapes.
+      // U&"..." spells a name with escapes, which are not decoded here.
       this.ambiguous ||= prefix === '&' && syntax === 'postgres';
       this.#quoted('name', char, { escapes: syntax === 'mysql' });
     } else if (char === '`' && syntax !== 'postgres') this.#quoted('name', char, { escapes: false });
@@ -156,7 +167,7 @@ export class SqlLexer {
   }
 
   #string(prefix: string): void {
-    // PostgreSQL lets a string go on after a line break, in the manner in which it began.
+    // PostgreSQL lets a string continue after a line break, with escapes if its first part had them.
     const continued = this.kind === 'text' && this.#escapes;
     this.#escapes = this.syntax === 'mysql' || (this.syntax === 'postgres' && (continued || prefix === 'e'));
     this.#quoted('text', "'", { escapes: this.#escapes });

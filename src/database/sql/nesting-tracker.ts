@@ -1,15 +1,15 @@
 import type { SqlLexer } from './lexer.ts';
 import { wordSet } from './lexer.ts';
 
-/** What ends a block of MySQL's that `begin` or `case` did not open. */
+/** In MySQL, END before one of these words closes a block that BEGIN or CASE did not open, and so is not counted. */
 const OTHER_ENDS = wordSet('if loop while repeat for');
 const ROUTINES = wordSet('function procedure trigger event package');
 
-/** How deep a statement that is not understood has gone into parentheses and blocks, whose semicolons do not end it. */
+/** Finds the end of a statement that is not parsed, as a semicolon inside its parentheses or blocks does not end it. */
 export class NestingTracker {
   #parentheses = 0;
   #blocks: number;
-  /** It defines a routine, or is a block, so that BEGIN and END are keywords. */
+  /** Whether the statement defines a routine or is a block. Only then do BEGIN and END count as keywords. */
   #hasBody: boolean;
   readonly #defines: boolean;
   readonly #lexer: SqlLexer;
@@ -31,7 +31,7 @@ export class NestingTracker {
     const lexer = this.#lexer;
     const { token } = lexer;
     lexer.next();
-    // After a dot, a word is no keyword.
+    // A word after a dot is never a keyword.
     if (token === '.' && lexer.isName) lexer.next();
     else if (token === '(') this.#parentheses++;
     else if (token === ')') this.#parentheses--;

@@ -1,11 +1,14 @@
-// One look at the forms that MikroORM itself writes, which spares most statements a full reading.
+// Recognises the simple reads and writes that MikroORM itself generates. They can skip the SQL parser, so statements on
+// tables that are not cached stay as fast as without the cache.
 
-/** A second statement, a comment, or a parenthesis that could make a call. */
+/** Finds a second statement, a comment, or a parenthesis that could be a function call. */
 const NOT_PLAIN =
   /[;#]|\/\*|--|\((?<![ (](?:in|and|or|not|where|on|from|join|exists|values) \(| count\(|\(\(|[,=] \()/g;
 
 const NAME = '(?:"\\w+"|`\\w+`)';
-/** Only PostgreSQL's may name a schema, as MySQL's catalog must be told of each. */
+/**
+ * The start of a simple write. Only PostgreSQL's may name a schema, as MySQL's schemas must be noted for the catalog.
+ */
 const WRITE = new RegExp(
   `^(?:insert into|update|delete from) (?:"\\w+"\\.)?(${NAME})(?: as ${NAME})?(?: set| where| \\((?:${NAME}, )*${NAME}\\) values) `,
 );
@@ -15,10 +18,10 @@ function isPlainFrom(sql: string, from: number): boolean {
   return !NOT_PLAIN.test(sql);
 }
 
-/** Whether it is a lone SELECT that calls nothing. */
+/** Whether the SQL is a single SELECT that calls no function, other than `count`. */
 export const isPlainSelect = (sql: string) => sql.startsWith('select ') && isPlainFrom(sql, 0);
 
-/** The table, if it is a lone write to one table that calls nothing. */
+/** Returns the table's name if the SQL is a single write to one table that calls no function. */
 export function plainWriteTarget(sql: string): string | undefined {
   const match = WRITE.exec(sql);
   return match && isPlainFrom(sql, match[0].length) ? match[1].slice(1, -1) : undefined;

@@ -1,24 +1,25 @@
+// Finds what stored SQL accesses: expressions, views, and the bodies of functions, procedures and triggers.
 import { scanClauses } from './clause-scanner.ts';
 import { SqlLexer, type SqlSyntax, wordSet } from './lexer.ts';
 import { noteDynamicSessionChange } from './settings.ts';
 import { SqlAccess, UNNAMED } from './sql-access.ts';
 import { StatementParser } from './statement-parser.ts';
 
-/** Words of a block's structure, after which a statement starts. */
+/** Keywords of a block's structure, which a statement follows. */
 const OPENERS = wordSet('begin atomic else loop repeat exception');
-/** These are followed by an expression or a query, up to one of `BODY_STARTS`. */
+/** Keywords that are followed by an expression or a query, up to one of `BODY_STARTS`. */
 const HEADERS = wordSet('if elsif elseif when case while for foreach');
 const BODY_STARTS = wordSet('then loop do execute');
-/** These are followed by expressions or a query, up to the semicolon. */
+/** Keywords that are followed by expressions or a query, up to the semicolon. */
 const SIMPLE = wordSet(`
   return perform raise assert exit continue null get open fetch move close end until leave iterate signal resignal`);
 const COMMANDS = wordSet('select values with insert replace update delete merge ( call truncate notify lock reset set');
 const DYNAMIC = wordSet('execute');
 const DECLARATION_ENDS = wordSet('begin');
 
-/** Words that the database turns into the time at which it reads them. */
+/** Finds a string such as 'now', which the database turns into the current time. */
 const CLOCK_TEXT = /'\s*(?:now|today|tomorrow|yesterday)\b[^']{0,20}'/i;
-/** SQLite's date functions read the clock when they are given no time. */
+/** Finds a call of one of SQLite's date functions without a time, which reads the clock. */
 const CLOCK_CALL = /\b(?:date|time|datetime|julianday|unixepoch)\s*\(\s*\)|\bstrftime\s*\(\s*'[^']*'\s*\)/i;
 
 function addWholeTextFindings(sql: string, lexer: SqlLexer, access: SqlAccess): SqlAccess {
@@ -27,7 +28,7 @@ function addWholeTextFindings(sql: string, lexer: SqlLexer, access: SqlAccess): 
   return access;
 }
 
-/** What an expression or a query names, such as a formula or a view's definition. */
+/** Finds what an expression or a query accesses, such as a formula or a view's definition. */
 export function parseExpression(sql: string, syntax: SqlSyntax): SqlAccess {
   const lexer = new SqlLexer(sql, syntax);
   const access = new SqlAccess();
@@ -36,7 +37,9 @@ export function parseExpression(sql: string, syntax: SqlSyntax): SqlAccess {
   return addWholeTextFindings(sql, lexer, access);
 }
 
-/** What the body of a function, a procedure or a trigger names: SQL, PL/pgSQL, or MySQL's compound statements. */
+/**
+ * Finds what the body of a function, procedure or trigger accesses. It may be SQL, PL/pgSQL or MySQL's compound SQL.
+ */
 export function parseRoutineBody(sql: string, syntax: SqlSyntax): SqlAccess {
   const lexer = new SqlLexer(sql, syntax);
   const access = new SqlAccess();
@@ -60,25 +63,25 @@ function readStep(lexer: SqlLexer, access: SqlAccess): void {
   else readOther(lexer, access);
 }
 
-/** An option for PL/pgSQL's compiler, and its value. */
+/** Skips an option for PL/pgSQL's compiler and its value, as in `#variable_conflict use_column`. */
 function skipCompilerOption(lexer: SqlLexer): void {
   lexer.next();
   lexer.next();
 }
 
-/** <<label>> */
+/** Skips the rest of a `<<label>>`. */
 function skipLabel(lexer: SqlLexer): void {
   while (!lexer.done && !lexer.take('>')) lexer.next();
   lexer.take('>');
 }
 
-/** In MySQL, a handler's statement is part of its declaration. */
+/** Reads declarations. In MySQL, DECLARE starts just one, which includes the statement of a handler. */
 function readDeclarations(lexer: SqlLexer, access: SqlAccess): void {
   do scanClauses(lexer, access, DECLARATION_ENDS);
   while (lexer.syntax !== 'mysql' && lexer.take(';'));
 }
 
-/** A keyword and the expressions after it. An EXECUTE is left for the next step. */
+/** Reads a keyword and the expressions after it. An EXECUTE is left for the next step, which marks it as unknown. */
 function readUpTo(stops: ReadonlySet<string>, lexer: SqlLexer, access: SqlAccess): void {
   lexer.next();
   scanClauses(lexer, access, stops);
@@ -90,18 +93,18 @@ function readCommand(lexer: SqlLexer, access: SqlAccess): void {
   statements.parseStatement();
   for (const effect of statements.effects) {
     if (effect.kind !== 'access') continue;
-    // A function cannot be trusted to have put a setting back.
+    // A function cannot be trusted to have restored a setting, so its resets are left out.
     access.merge(effect.access).settings.push(...effect.access.settings.filter(({ value }) => value !== null));
   }
 }
 
-/** MySQL's SET, which in a body is nearly always of a variable or of the new row. */
+/** Reads MySQL's SET, which inside a body nearly always assigns a variable or a column of the new row. */
 function readAssignments(lexer: SqlLexer, access: SqlAccess): void {
   scanClauses(lexer, access);
   if (access.assigned.has('statement')) access.notUnderstood ??= 'SET STATEMENT';
 }
 
-/** An assignment, a label of MySQL's, or a command that is not understood. */
+/** Reads an assignment, a MySQL label, or a command that is not understood. */
 function readOther(lexer: SqlLexer, access: SqlAccess): void {
   const head = lexer.token;
   const name = lexer.takePath().at(-1);

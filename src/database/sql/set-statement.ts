@@ -8,7 +8,7 @@ const UNTIL_COMMA = wordSet(',');
 const SCOPES = wordSet('global session local');
 const SWITCHES = wordSet('on off true false default');
 
-/** Reads on from PostgreSQL's SET. */
+/** Parses PostgreSQL's SET statement, from the token after SET. */
 export function parsePostgresSet(lexer: SqlLexer, access: SqlAccess): void {
   const local = lexer.take('local');
   lexer.take('session');
@@ -22,7 +22,7 @@ export function parsePostgresSet(lexer: SqlLexer, access: SqlAccess): void {
   addSettingChange(access, { name, local: local || name === 'transaction_isolation', value: readValue(lexer) });
 }
 
-/** Reads on from MySQL's SET, which takes a list of assignments. */
+/** Parses MySQL's SET statement, from the token after SET. It can have several assignments. */
 export function parseMysqlSet(lexer: SqlLexer, access: SqlAccess): void {
   do {
     const variable = lexer.take('@') && !lexer.take('@');
@@ -54,7 +54,9 @@ function readIsolation(lexer: SqlLexer, access: SqlAccess, { local }: { local: b
   if (strict !== undefined) access.settings.push({ name, local, value: strict ? 'serializable' : 'committed' });
 }
 
-/** A list of constants, joined by commas. */
+/**
+ * Reads a setting's constants, and joins them with commas. Returns null for DEFAULT, and undefined for an expression.
+ */
 function readValue(lexer: SqlLexer): string | null | undefined {
   if (lexer.take('default')) return null;
   const values: (string | undefined)[] = [];

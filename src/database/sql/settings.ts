@@ -1,3 +1,4 @@
+// Finds the changes to session settings that could make a connection's reads differ from what memory holds.
 import { MIGRATION_MARK } from '../reserved-names.ts';
 import { type SqlLexer, wordSet } from './lexer.ts';
 import { type SettingChange, type SqlAccess, UNNAMED } from './sql-access.ts';
@@ -14,11 +15,14 @@ const HARMLESS = wordSet(`
   innodb_lock_wait_timeout lock_wait_timeout wait_timeout interactive_timeout net_read_timeout net_write_timeout
   group_concat_max_len sort_buffer_size join_buffer_size tmp_table_size max_heap_table_size optimizer_switch
   cte_max_recursion_depth max_recursive_iterations insert_id last_insert_id profiling`);
-/** An application's own settings have a dot. Only a view, a formula or a policy could read one, and those go to SQL. */
+/**
+ * More harmless settings, by pattern. An application's own settings have a dot in their names. Only a view, a formula
+ * or a policy could read one, and those that do are left to SQL.
+ */
 const HARMLESS_FAMILIES = /\.|^(?:enable|jit|geqo|log|track|tcp|max_parallel|min_parallel)(?:_|$)|_cost$/;
 const ENCODINGS = wordSet('names client_encoding');
 
-/** Other spellings, by the word that follows SET. */
+/** The settings that SET or RESET can name by another word, as in SET SCHEMA and SET TIME ZONE. */
 const ALIASES = new Map([
   ['schema', 'search_path'],
   ['time', 'timezone'],
@@ -38,7 +42,7 @@ export function addSettingChange(access: SqlAccess, setting: SettingChange): voi
     access.settings.push(back ? { ...setting, value: null } : setting);
 }
 
-/** Reads the name after SET or RESET. */
+/** Parses the setting's name after SET or RESET. */
 export function parseSettingName(lexer: SqlLexer): string {
   const name = lexer.takePath().join('.');
   return ALIASES.get(name) ?? name;
@@ -46,27 +50,35 @@ export function parseSettingName(lexer: SqlLexer): string {
 
 const TRUE = wordSet('true t on yes 1');
 
-/** What a call to `set_config` sets, given those of its arguments that are constants, and the name's first part. */
+/**
+ * The change that a call of `set_config` makes. Each field is undefined unless it is a constant in the call, and
+ * `prefix` is the constant start of a computed name.
+ */
 export function setConfigChange({
   name,
   prefix,
   local,
 }: Record<'name' | 'prefix' | 'local', string | undefined>): SettingChange {
-  // 'app.' || x is an application's own, whatever x is. So is format('app.%s', x).
+  // 'app.' || x and format('app.%s', x) name one of the application's own settings, whatever x is.
   const known = name ?? /^[^%]*\./.exec(prefix ?? '')?.[0] ?? UNNAMED;
   return { name: known.toLowerCase(), local: TRUE.has(local?.toLowerCase() ?? '') };
 }
 
-/** In an argument's outline, which has its words and marks, this stands for a constant. */
+/** Stands for a constant in an argument's outline, which is the argument's tokens joined by spaces. */
 const CONSTANT = '#';
 const MAX_TOKENS = 40;
-/** Types that take a constant whole. The scanner shows only the first part of a name with a schema. */
+/**
+ * The types to which a cast leaves a constant unchanged. Of a type with a schema, the scanner shows only the schema.
+ */
 const TYPE = '(?:text|varchar|character varying|name|bool|boolean|pg_catalog)';
-/** What leaves a constant as it is: parentheses, a cast in any of its spellings, and the E of a string. */
+/** Finds the syntax that leaves a constant unchanged: parentheses, any spelling of a cast, and the E of a string. */
 const WRAPPING = new RegExp(`[()] |cast |(?:: :|as) ${TYPE} |(?<!\\w)(?:${TYPE}|e) (?=${CONSTANT})`, 'g');
-/** A text that begins with the first constant. */
+/** Matches the outline of a concatenation that begins with a constant. */
 const JOINED = new RegExp(`^(?:${CONSTANT} \\| \\| |(?:concat|format) ${CONSTANT} , )`);
 
+/**
+ * One argument of `set_config`. It is shown the tokens, and tells whether the argument is or begins with a constant.
+ */
 class SetConfigArgument {
   #outline = '';
   #tokens = 0;
@@ -74,7 +86,7 @@ class SetConfigArgument {
 
   see(lexer: SqlLexer): void {
     if (++this.#tokens > MAX_TOKENS) return;
-    // Any other word is a variable or a column.
+    // Any word other than `true` is taken for a variable or a column.
     const constant = (!lexer.isName && lexer.kind !== 'mark') || lexer.is('true');
     if (constant && !this.#outline.includes(CONSTANT)) this.#first = lexer.value;
     this.#outline += `${constant ? CONSTANT : lexer.token || '"'} `;
@@ -90,7 +102,7 @@ class SetConfigArgument {
   }
 }
 
-/** Follows the arguments of one call to `set_config`, as the scanner passes over them. */
+/** Collects the arguments of one call of `set_config`, as the clause scanner passes over them. */
 export class SetConfigCall {
   readonly depth: number;
   readonly #arguments = [new SetConfigArgument()];
@@ -99,7 +111,7 @@ export class SetConfigCall {
     this.depth = depth;
   }
 
-  /** `depth` is that of the parentheses around the token. */
+  /** Takes in the lexer's current token. `depth` counts the parentheses around that token. */
   see(lexer: SqlLexer, depth: number): void {
     if (depth < this.depth) return;
     if (depth === this.depth && lexer.is(',')) this.#arguments.push(new SetConfigArgument());
@@ -113,13 +125,16 @@ export class SetConfigCall {
   }
 }
 
-/** In SQL that is built at run time, these are signs of a change to the session. */
+/** Finds signs of a change to the session in SQL that is built at run time. */
 const CHANGES_SESSION = /search_path|\bset\s+(?:session\s+)?(?:role|schema|authorization)\b|set_config\s*\(\s*'+role'/i;
 const OWN_MIGRATION = new RegExp(MIGRATION_MARK);
 const LOCAL_CHANGES =
   /\bset\s+local\s+search_path|set_config\s*\(\s*'+(?:role|search_path)'[^;()]{0,200},\s*true\s*\)/gi;
 
-/** SQL in a string cannot be read, as it may be only a part. If it speaks of the session, it is taken to change it. */
+/**
+ * Notes a change to the session if the current token is a string that seems to make one. Dynamic SQL cannot be parsed,
+ * as a string may be only a part of it.
+ */
 export function noteDynamicSessionChange(lexer: SqlLexer, access: SqlAccess): void {
   if (!lexer.mentions(CHANGES_SESSION) || lexer.mentions(OWN_MIGRATION)) return;
   const lasting = CHANGES_SESSION.test((lexer.value ?? 'search_path').replace(LOCAL_CHANGES, ''));

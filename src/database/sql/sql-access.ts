@@ -1,39 +1,39 @@
 import type { TableName } from '../../base/sql-types.ts';
 
-/** The ways to write a table, as bits. */
+/** The kinds of write, as bits. A value named `ways` is a combination of these. */
 export const INSERT = 1;
 export const UPDATE = 2;
 export const DELETE = 4;
 export const TRUNCATE = 8;
 export const ANY_WRITE = INSERT | UPDATE | DELETE | TRUNCATE;
 
-/** Among assigned columns, or as the name of a setting: the text does not say which. */
+/** Stands for an assigned column, or a setting, whose name the SQL text does not reveal. */
 export const UNNAMED = '*';
 
 /** A change to a setting that could change what a query returns. */
 export interface SettingChange {
   readonly name: string;
-  /** It ends with the transaction. */
+  /** The change ends with the transaction. */
   readonly local: boolean;
-  /** Null if the setting goes back to its default; absent if the text does not say. */
+  /** Null if the setting goes back to its default, and undefined if the SQL text does not reveal the value. */
   readonly value?: string | null | undefined;
 }
 
-/** What some SQL names. What those names lead to is for the catalog to say. */
+/** The tables, functions and settings that some SQL names in its own text. The catalog says what those lead to. */
 export class SqlAccess {
-  /** Ways of writing, by table. */
+  /** The kinds of write made to each table. */
   readonly writes = new Map<string, number>();
-  /** The columns that its updates set. */
+  /** The columns that the SQL's updates set. */
   readonly assigned = new Set<string>();
   readonly calls = new Set<string>();
-  /** The tables and views that it reads, as the database spells them. */
+  /** The tables and views that the SQL reads, spelled as in the database. */
   readonly reads = new Map<string, TableName>();
-  /** The schemas that qualify what it writes or calls. */
+  /** The schemas that qualify the tables which the SQL writes, or the functions which it calls. */
   readonly schemas = new Set<string>();
   readonly settings: SettingChange[] = [];
-  /** A keyword whose value is the time or comes from the session. */
+  /** Names the first keyword, or the like, whose value depends on the time or the session. */
   volatile: string | undefined = undefined;
-  /** The first part of it that is not understood, and so may do anything. */
+  /** Names the first part of the SQL that could not be parsed, and so may do anything. */
   notUnderstood: string | undefined = undefined;
 
   addWrite(table: string, ways: number): void {
@@ -44,7 +44,7 @@ export class SqlAccess {
     this.reads.set(schema === undefined ? name : `${schema}\0${name}`, { name, schema });
   }
 
-  /** Takes in the names of `other`. */
+  /** Adds everything from `other`, except its settings. */
   merge(other: SqlAccess): this {
     for (const [table, ways] of other.writes) this.addWrite(table, ways);
     for (const [key, table] of other.reads) this.reads.set(key, table);

@@ -6,18 +6,19 @@ import { addSettingChange, noteDynamicSessionChange, parseSettingName } from './
 import { INSERT, SqlAccess, TRUNCATE, UNNAMED } from './sql-access.ts';
 import { parseTransactionControl, type TransactionControl } from './transaction-control.ts';
 
-/** What SQL does that the cache must know of. */
+/** Something that a statement does which the cache must know about. */
 export type SqlEffect =
   | TransactionControl
   | { readonly kind: 'access'; readonly access: SqlAccess }
-  /** It may have changed the catalog. */
+  /** The statement may have changed the catalog, as DDL does. */
   | { readonly kind: 'define' }
-  /** A temporary table hides another of its name. */
+  /** The statement created a temporary table, which hides any other of the same name. `local`: until the commit. */
   | { readonly kind: 'temporary'; readonly table: string; readonly local: boolean };
 
 const QUERIES = wordSet('select values table with insert replace update delete merge (');
+/** The first words of statements that change no rows. */
 const INERT = wordSet('show listen unlisten notify fetch move close deallocate checkpoint comment kill help prepare');
-/** Inert too, but for MySQL's commit. */
+/** These statements change no rows either, but MySQL commits the open transaction at them. */
 const MAINTENANCE = wordSet('lock unlock vacuum reindex cluster analyze analyse optimize check checksum flush');
 const DDL = wordSet('create alter drop rename grant revoke');
 const HARMLESS_PRAGMAS = wordSet(`
@@ -33,7 +34,7 @@ const UNTIL_FOR = wordSet('for');
 const COPY_DIRECTIONS = wordSet('from to');
 const BEFORE_QUERY = wordSet('as select commit');
 
-/** Reads statements for their effects. One that is not understood is `opaque`. */
+/** Parses statements to find their effects. A statement that it does not know is marked `notUnderstood`. */
 export class StatementParser {
   readonly effects: SqlEffect[] = [];
   readonly #lexer: SqlLexer;
@@ -42,7 +43,7 @@ export class StatementParser {
     this.#lexer = lexer;
   }
 
-  /** Statements in a row share one, so that a long script costs no list. */
+  /** The access to add to. Consecutive statements share one, so that a long script does not build a long list. */
   get access(): SqlAccess {
     const last = this.effects.at(-1);
     if (last?.kind === 'access') return last.access;
@@ -51,7 +52,7 @@ export class StatementParser {
     return access;
   }
 
-  /** Reads one statement, and stops at the semicolon after it. */
+  /** Parses one statement, and stops at the semicolon after it. */
   parseStatement(): void {
     const lexer = this.#lexer;
     const head = lexer.token;
@@ -70,7 +71,7 @@ export class StatementParser {
     if (this.#lexer.syntax === 'mysql') this.effects.push({ kind: 'implicit-commit', sure });
   }
 
-  /** Returns whether the statement is understood. */
+  /** Parses a statement that is neither a query nor transaction control. Returns whether it was understood. */
   #command(head: string): boolean {
     const lexer = this.#lexer;
     const mysql = lexer.syntax === 'mysql';
@@ -126,7 +127,7 @@ export class StatementParser {
     return true;
   }
 
-  /** Returns whether it is a command that changes no rows. */
+  /** Handles the commands that change no rows. Returns whether this statement is understood. */
   #upkeep(head: string): boolean {
     const lexer = this.#lexer;
     // MariaDB's ANALYZE runs the statement that follows.
@@ -140,7 +141,7 @@ export class StatementParser {
     return true;
   }
 
-  /** MariaDB's SET STATEMENT ... FOR. One that is nested would let the text decide how deep the stack grows. */
+  /** Handles MariaDB's SET STATEMENT ... FOR. A nested one is refused, or the SQL could overflow the stack. */
   #withVariables(): boolean {
     const lexer = this.#lexer;
     scanClauses(lexer, this.access, UNTIL_FOR);
@@ -149,7 +150,7 @@ export class StatementParser {
     return true;
   }
 
-  /** MySQL's needs no parentheses, and its procedures can commit. */
+  /** Handles CALL. In MySQL it needs no parentheses, and the procedure can commit. */
   #call(): true {
     const path = this.#lexer.takePath();
     this.access.calls.add(path.pop() ?? UNNAMED);
@@ -159,13 +160,13 @@ export class StatementParser {
     return true;
   }
 
-  /** A statement that runs, or may run, the query within it. */
+  /** Handles a statement, such as EXPLAIN or DECLARE, that may run the query inside it. */
   #enclosing(): boolean {
     scanClauses(this.#lexer, this.access, RUNS_OTHER);
     return !RUNS_OTHER.has(this.#lexer.token);
   }
 
-  /** TRUNCATE and REFRESH MATERIALIZED VIEW. Their own keywords are taken for tables too, unless they are known. */
+  /** Handles TRUNCATE and REFRESH MATERIALIZED VIEW. Every word but a known keyword is taken for a table. */
   #emptied(): void {
     const lexer = this.#lexer;
     const { access } = this;
@@ -201,7 +202,7 @@ export class StatementParser {
     return this.#enclosing();
   }
 
-  /** Passes over DDL or an unknown command, with the statements of any body that it has. */
+  /** Skips DDL or an unknown command, including the statements in any body that it has. */
   #opaque(head: string): void {
     const lexer = this.#lexer;
     const { access } = this;
@@ -224,7 +225,7 @@ function parseAll(sql: string, syntax: SqlSyntax, params?: readonly unknown[]): 
   return statements.effects;
 }
 
-/** Every flush sends two of these. */
+/** Parsed in advance, as every flush sends two of these. */
 const COMMON = new Map(['begin', 'commit', 'BEGIN;', 'COMMIT;'].map((sql) => [sql, parseAll(sql, 'postgres')]));
 
 const UNREADABLE: readonly SqlEffect[] = [
@@ -232,7 +233,7 @@ const UNREADABLE: readonly SqlEffect[] = [
   { kind: 'define' },
 ];
 
-/** Reads SQL for its effects, in one pass. Never throws: what cannot be read is opaque. */
+/** Finds the effects of some SQL, in one pass. It never throws: SQL that it cannot parse is marked `notUnderstood`. */
 export function parseSqlEffects(sql: string, syntax: SqlSyntax, params?: readonly unknown[]): readonly SqlEffect[] {
   try {
     return (sql.length < 8 && COMMON.get(sql)) || parseAll(sql, syntax, params);

@@ -1,15 +1,16 @@
 import type { SqlLexer } from './lexer.ts';
 
-/** What a statement does to a transaction. `repeatableRead` is repeatable read or above; absent is the default. */
+/** What a statement does to a transaction. `repeatableRead` includes serializable, and is undefined for the default. */
 export type TransactionControl =
   | { readonly kind: 'begin'; readonly repeatableRead: boolean | undefined }
   | { readonly kind: 'commit' | 'rollback'; readonly chain: boolean }
   | { readonly kind: 'savepoint' | 'release'; readonly name: string }
   /** ROLLBACK TO SAVEPOINT. */
   | { readonly kind: 'undo' }
-  /** MySQL commits at this statement; if not `sure`, it may. */
+  /** MySQL commits the open transaction at this statement. If `sure` is false, it only may. */
   | { readonly kind: 'implicit-commit'; readonly sure: boolean };
 
+/** Whether these words name an isolation level other than (un)committed. Undefined if they name no level. */
 export function namesRepeatableRead(rest: readonly string[]): boolean | undefined {
   return rest.includes('isolation') ? !rest.includes('committed') : undefined;
 }
@@ -38,14 +39,17 @@ function release(lexer: SqlLexer): TransactionControl {
   return { kind: 'release', name: savepointName(lexer) };
 }
 
-/** Its writes stay unseen until COMMIT PREPARED, which is not understood, and so is suspect. */
+/**
+ * PREPARE TRANSACTION counts as a rollback, as its writes stay invisible until COMMIT PREPARED. That statement is left
+ * as not understood, so it is suspected of writing any table.
+ */
 function prepare(lexer: SqlLexer): TransactionControl | undefined {
   return lexer.take('transaction') && lexer.kind === 'text' ? { kind: 'rollback', chain: false } : undefined;
 }
 
-/** By a statement's first word. */
+/** The parser for each first word of a statement. */
 const PARSERS = new Map<string, (lexer: SqlLexer) => TransactionControl | undefined>([
-  // BEGIN NOT ATOMIC opens a block of MariaDB's.
+  // MariaDB's BEGIN NOT ATOMIC opens a block, not a transaction.
   ['begin', (lexer) => (lexer.is('not') ? undefined : begin(lexer))],
   ['start', (lexer) => (lexer.is('transaction') ? begin(lexer) : undefined)],
   ['commit', commit],
@@ -58,7 +62,7 @@ const PARSERS = new Map<string, (lexer: SqlLexer) => TransactionControl | undefi
   ['xa', (lexer) => (lexer.is('start') || lexer.is('begin') ? { kind: 'begin', repeatableRead: true } : undefined)],
 ]);
 
-/** Reads on from `head`, a statement's first word. Undefined if the statement is not known to control a transaction. */
+/** Parses the statement after `head`, its first word. Returns undefined unless it is known to control a transaction. */
 export function parseTransactionControl(head: string, lexer: SqlLexer): TransactionControl | undefined {
   return PARSERS.get(head)?.(lexer);
 }

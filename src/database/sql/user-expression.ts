@@ -1,10 +1,10 @@
 import type { SqlAccess } from './sql-access.ts';
 
-/** SQL that the user has written into an entity, such as a formula. */
+/** SQL that the user has written into an entity, such as a formula, together with what it accesses. */
 export interface UserExpression {
-  /** Names it in a bypass, as in "the formula 'size'". */
+  /** Names the expression in a bypass, as in "the formula 'size'". */
   readonly label: string;
   readonly access: SqlAccess;
-  /** Whether the function that gives the SQL gives this caller another than it gives a load. */
+  /** Whether the user's callback returns other SQL for the current caller than it does for a load. */
   differsNow?(): boolean;
 }
