@@ -7,20 +7,33 @@ import type { StoreSession, VersionStore } from './freshness/store.ts';
 import type { PostgresStoreHost } from './freshness/stores/postgres.ts';
 import { createSqlClient } from './mikro-orm/create-sql-client.ts';
 
+/** Describes the store that `storeConformance` tests, and what it can do. */
 export interface StoreUnderTest {
-  /** Called once per case. Each process that the case plays opens a session of its own on the result. */
+  /** Returns the store, once per case. Each process that the case simulates opens its own session on it. */
   store(): VersionStore | Promise<VersionStore>;
-  /** Whether a session tells the others of its `bump`. Default: false. */
+  /** Whether a session's `bump` is pushed to the other sessions. Default: false. */
   push?: boolean;
-  /** Makes the store lose its versions, as a flush or an eviction does. */
+  /** Makes the store lose its versions, as a flush or an eviction does. Without it, the case for that is left out. */
   forget?(): Promise<unknown>;
-  /** For a store that computes versions from the tables. The cases create and drop tables of their own. */
+  /** Needed by a store that computes versions from the tables. The cases create and drop their own tables. */
   orm?(): MikroORM | Promise<MikroORM>;
 }
 
+/** One test of the conformance suite. */
 export interface ConformanceCase {
+  /** The title to give the test runner. */
   readonly name: string;
-  /** Rejects if the store fails the case. */
+  /**
+   * Runs the case, and rejects if the store fails it.
+   *
+   * @example
+   * ```ts
+   * import { memoryStore } from 'mikro-orm-finder-cache';
+   * import { storeConformance } from 'mikro-orm-finder-cache/conformance';
+   *
+   * for (const each of storeConformance({ store: () => memoryStore() })) await each.run();
+   * ```
+   */
   run(): Promise<void>;
 }
 
@@ -29,7 +42,7 @@ interface SimulatedProcess {
   read(...names: string[]): Promise<string[]>;
   /** Commits a change to each table, then bumps them. */
   write(...names: string[]): Promise<void>;
-  /** Resolves once this table has been pushed. */
+  /** Resolves once a change to this table has been pushed to this process. */
   pushed(name: string): Promise<void>;
 }
 
@@ -94,7 +107,18 @@ async function withFixture(subject: StoreUnderTest, body: (rig: CaseFixture) => 
   }
 }
 
-/** The cases that every `VersionStore` must pass, for any test runner: `test(name, run)` for each. */
+/**
+ * Returns the test cases that every `VersionStore` must pass. Use it to test a store of your own, in any test runner.
+ *
+ * @example
+ * ```ts
+ * import { test } from 'node:test';
+ * import { memoryStore } from 'mikro-orm-finder-cache';
+ * import { storeConformance } from 'mikro-orm-finder-cache/conformance';
+ *
+ * for (const { name, run } of storeConformance({ store: () => memoryStore() })) test(name, run);
+ * ```
+ */
 export function storeConformance(subject: StoreUnderTest): ConformanceCase[] {
   const cases: ConformanceCase[] = [];
   const check = (name: string, body: (rig: CaseFixture) => Promise<void>) =>

@@ -24,8 +24,18 @@ function tablesOf(source: Source): TableName[] {
 }
 
 /**
- * The SQL of a migration that makes every writer push to `postgresStore({ listen: true })`. Takes table names
- * (`'country'`, `'geo.country'`) or cached entities; by default, every table that an open ORM's cache depends on.
+ * Returns the `up` and `down` SQL for PostgreSQL triggers that announce every write to a table, whoever makes it. With
+ * them, processes that use `postgresStore({ listen: true })` see outside writes without waiting for `ttl`.
+ *
+ * Takes table names or cached entities. By default it covers every table that an open ORM's cache depends on.
+ *
+ * @example
+ * ```ts
+ * import { notifyTriggerSql } from 'mikro-orm-finder-cache';
+ *
+ * const { up, down } = notifyTriggerSql(['category', 'geo.country']);
+ * await em.execute(up); // in a migration, and `down` to undo it
+ * ```
  */
 export function notifyTriggerSql(tables?: Source | readonly Source[]): TriggerSql {
   const everyTable = () => ormRegistry.open.flatMap((one) => one.tables.all).flatMap((table) => table.triggerTables);

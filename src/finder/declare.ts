@@ -11,18 +11,35 @@ import type { FindersOf, PopulateOf, SchemaFinders, StaticFinders } from './type
 
 const { schemas, statics } = thisProcess;
 
-/** Inference would otherwise take a misspelled option for part of the type. */
+/** Rejects unknown options. Without this, type inference would accept a misspelled option as part of `O`. */
 type Exact<O> = { [K in Exclude<keyof O, keyof TableOptions>]: never };
 
 /**
- * Declares a cached entity: `static finderCache = finderCache()`.
- * Write `finderCache({ ... } satisfies TableOptions<Entity>)` to have the options' property names checked too.
+ * Declares an entity class as cached. Assign the result to a static property named `finderCache`, and call that to get
+ * a finder. The ORM must have a `FinderCache` among its `extensions`.
+ *
+ * Add `satisfies TableOptions<Entity>` to have the compiler check the property names in the options.
+ *
+ * @example
+ * ```ts
+ * import { finderCache, type TableOptions } from 'mikro-orm-finder-cache';
+ *
+ * class Plan {
+ *   static finderCache = finderCache({ orderBy: { price: 'asc' } } satisfies TableOptions<Plan>);
+ *
+ *   id!: number;
+ *   code!: string;
+ *   price!: number;
+ * }
+ *
+ * const team = await Plan.finderCache('code').find('team');
+ * ```
  */
 export function finderCache<T = unknown, const O extends TableOptions<T> = TableOptions<T>>(
   options?: O & Exact<O>,
 ): StaticFinders<FindersOf<O>, PopulateOf<O>> {
   const declaration = { options: checkTableOptions('finderCache()', (options ?? {}) as TableOptions) };
-  // Subclasses inherit the static, and each has finders of its own.
+  // Subclasses inherit the static property, so each class that it is called on gets its own set of finders.
   const sets = new WeakMap<object, FinderSet>();
   let last: FinderSet | undefined;
 
@@ -36,7 +53,7 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
     return last;
   }
 
-  // With a closure inside it, every call would have to make a context.
+  // Runs for every lookup. Keep closures out of this function, or V8 allocates a context on each call.
   function finders(this: unknown, by?: unknown) {
     return (last !== undefined && last.entity === this ? last : setFor(this)).get(by);
   }
@@ -44,7 +61,21 @@ export function finderCache<T = unknown, const O extends TableOptions<T> = Table
   return finders as StaticFinders<FindersOf<O>, PopulateOf<O>>;
 }
 
-/** Declares an `EntitySchema` or `defineEntity` as cached, and returns it with `finderCache` added. */
+/**
+ * Declares an `EntitySchema`, or the result of `defineEntity`, as cached. Returns the same schema with a `finderCache`
+ * method added. The ORM must have a `FinderCache` among its `extensions`.
+ *
+ * @example
+ * ```ts
+ * import { defineEntity, p } from '@mikro-orm/core';
+ * import { cached } from 'mikro-orm-finder-cache';
+ *
+ * const schema = defineEntity({ name: 'Country', properties: { code: p.string().primary(), name: p.string() } });
+ * const Country = cached(schema, { ttl: 5000 });
+ *
+ * const norway = await Country.finderCache().find('NO');
+ * ```
+ */
 export function cached<
   S extends { readonly meta: { readonly className: string } },
   const O extends TableOptions<EntityOf<S>> = Record<never, never>,
@@ -59,7 +90,8 @@ export function cached<
   const entity = entityLabel(schema);
   const checked = checkTableOptions('cached()', (options ?? {}) as TableOptions, entity);
   const earlier = schemas.get(schema)?.options;
-  // A module that is evaluated again makes the same call, with new functions and stores.
+  // A module that is evaluated twice repeats the call with new function and store objects, so the options are compared
+  // by how they print and not by identity.
   if (earlier && inspect(earlier, { depth: 8 }) !== inspect(checked, { depth: 8 })) {
     const message =
       'cached() was called twice for this schema, with different options. Call it once, with all of them; after a hot reload, restart the process.';

@@ -2,7 +2,10 @@ import { FinderCacheError, showValue } from '../base/errors.ts';
 import { entityClassOf, entityLabel } from '../mikro-orm/entity.ts';
 import { type FinderKeyNames, type OrmLocator, TableFinder } from './table-finder.ts';
 
-/** The finders of one entity. The same arguments give the same finder, without allocating. */
+/**
+ * Creates and remembers the finders of one entity. Applications call `finderCache('slug')` for every lookup, so the
+ * same arguments must give the same finder, without allocating.
+ */
 export class FinderSet {
   readonly entity: unknown;
   #lastName = '';
@@ -49,7 +52,7 @@ export class FinderSet {
       throw new FinderCacheError('INVALID_ARGUMENT', message, { entity: entityLabel(this.entity), value: by });
     }
     const key = (list ? [...by] : by) as FinderKeyNames;
-    // Before the ORM has started, a wrong name can only fail the first lookup.
+    // Rejects a wrong property name early. Before an ORM has started, only the first lookup can notice it.
     for (const { table } of this.#orms(undefined)) {
       if (typeof this.entity === 'string' || table?.meta.class === entityClassOf(this.entity))
         table?.keys.forFinder(key);

@@ -9,30 +9,31 @@ import type { GivenKey } from '../tables/snapshot/lookup-keys.ts';
 import type { TableSnapshot } from '../tables/snapshot/table-snapshot.ts';
 import type { SqlCaller } from './sql-lookups.ts';
 
-/** A finder's table and key in one ORM. */
+/** What a finder reads in one ORM: the cached table, and the key by which it looks rows up. */
 export interface FinderTarget {
   readonly table: CachedTable;
   readonly spec: KeySpec;
 }
 
-/** One kind of call to a finder, as memory answers it and as SQL does. */
+/** One kind of finder call, with an implementation for memory and one for SQL. See `lookup-kinds.ts`. */
 export interface LookupKind<T> {
-  /** Such as 'all()'. */
+  /** The call as errors and mismatch reports show it, such as 'all()'. */
   readonly call: string;
+  /** Whether this lookup needs the whole table in memory. */
   needs(spec: KeySpec): ReadExtent;
-  /** Undefined if SQL must answer after all. */
+  /** Resolves to undefined if SQL must answer after all. */
   inMemory(
-    by: FinderTarget,
+    target: FinderTarget,
     caller: Caller,
-    sought: readonly GivenKey[],
+    givenKeys: readonly GivenKey[],
     snapshot: TableSnapshot,
   ): Promise<T | undefined>;
-  inSql(by: FinderTarget, caller: SqlCaller, sought: readonly GivenKey[]): Promise<T>;
-  /** The rows of an answer, for comparing it: a list for each key, or one in all. */
+  inSql(target: FinderTarget, caller: SqlCaller, givenKeys: readonly GivenKey[]): Promise<T>;
+  /** Splits an answer into lists of rows, for comparing memory with SQL: one list per key, or a single list. */
   lists(answer: T): MaybeAsync<readonly SharedRows[]>;
 }
 
-/** The caller's snapshot, loaded if need be, or why the read must go to SQL. That has then been counted. */
+/** Returns the caller's snapshot, loading it if need be. If the read must go to SQL, counts that and returns why. */
 export async function snapshotForCaller(
   table: CachedTable,
   caller: Caller,
@@ -41,8 +42,8 @@ export async function snapshotForCaller(
   let outcome: TableSnapshot | Bypass;
   try {
     const chosen = await table.entrySelector.choose(caller, 'read');
-    const keeper = chosen instanceof Bypass || need === 'whole' ? chosen : (chosen.loadObstacle() ?? chosen);
-    outcome = keeper instanceof Bypass ? keeper : await keeper.read(caller.transaction, need);
+    const entry = chosen instanceof Bypass || need === 'whole' ? chosen : (chosen.loadObstacle() ?? chosen);
+    outcome = entry instanceof Bypass ? entry : await entry.read(caller.transaction, need);
   } catch (caught) {
     outcome = bypassOrRethrow(caught);
   }

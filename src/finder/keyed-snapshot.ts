@@ -12,12 +12,12 @@ const snapshotsByIndex = new WeakMap<RowIndex, KeyedSnapshot>();
 const spellingOf = (values: readonly unknown[]) =>
   String(structuralKey(values.map((value) => (typeof value === 'object' ? value : String(value)))));
 
-/** A table's rows as one finder's key finds them: the `Snapshot` of types.ts. */
+/** Implements the public `Snapshot`: synchronous lookups by one finder's key in one version of a table. */
 export class KeyedSnapshot {
   readonly rows: readonly object[];
   readonly size: number;
   readonly version: string | undefined;
-  /** By key as typed. */
+  /** Rows found before, by the key exactly as the caller passed it, so that a repeated lookup skips the cast. */
   readonly #found = new Map<unknown, object>();
   #bySpelling: KeyIndex | undefined = undefined;
   readonly #all: IndexedRows;
@@ -59,7 +59,7 @@ export class KeyedSnapshot {
     const index = this.#all.index(this.#spec);
     const cast = values ? castForIndex(this.#spec, index, values) : NO_MATCH;
     if (cast === NO_MATCH) return [];
-    // There is no asking the database from here, so such a key must be spelled as the row has it.
+    // Only the database could compare this key, and `get` cannot wait. So it must be spelled exactly as in the row.
     return cast === ASK_DATABASE ? this.#spellings().get(spellingOf(values as unknown[])) : index.keys.get(cast);
   }
 

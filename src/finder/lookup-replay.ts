@@ -20,76 +20,80 @@ import type { SnapshotEntry } from '../tables/snapshot-loader.ts';
 import { TenantViewEntry } from '../tables/tenant-view-entry.ts';
 import { type FinderTarget, type LookupKind, snapshotForCaller } from './finder-target.ts';
 
-/** For the database's word on a key, which is kept as it came. Where SQL now says otherwise, that word is old. */
+/**
+ * A premise that always fails, for a remembered answer of the database that cannot be checked again. If SQL differs
+ * from such an answer, the mismatch counts as stale and not as a wrong value.
+ */
 const OUTDATED: AnswerPremise = async () => false;
 
-/** What a lookup has taken from `seen` beyond the rows of a whole table. */
+/** Lists what a lookup's answer rests on besides the rows of a whole table: answers that the database gave earlier. */
 function databasePremises(
   { table, spec }: FinderTarget,
-  sought: readonly GivenKey[],
-  seen: TableSnapshot,
-  keeper: SnapshotEntry,
+  givenKeys: readonly GivenKey[],
+  visible: TableSnapshot,
+  entry: SnapshotEntry,
 ) {
-  const { whole, codecs } = seen;
-  if (spec.compute || sought.length === 0) return [];
-  const asked = sought.map(({ values }) => ({ values, cast: castKey(spec.fields.map(codecs), values) }));
-  if (!seen.canIndex(spec) || asked.some(({ cast }) => cast === ASK_DATABASE)) return [OUTDATED];
+  const { whole, codecs } = visible;
+  if (spec.compute || givenKeys.length === 0) return [];
+  const castKeys = givenKeys.map(({ values }) => ({ values, cast: castKey(spec.fields.map(codecs), values) }));
+  if (!visible.canIndex(spec) || castKeys.some(({ cast }) => cast === ASK_DATABASE)) return [OUTDATED];
   if (whole) return [];
-  // A row's own values do not show whether those that it carries have changed.
+  // These rows depend on other tables too, and their own columns do not show whether those have changed.
   if (table.loadSpec.sources.length > 1) return [OUTDATED];
-  const wanted = asked.filter((one): one is ComparableKey => one.cast !== NO_MATCH);
-  const found = valueIfReady(seen.byKeys(spec, wanted, 'never', undefined));
-  return [found ? rowsModePremise({ table, entry: keeper, spec, codecs, wanted, found }) : OUTDATED];
+  const wanted = castKeys.filter((one): one is ComparableKey => one.cast !== NO_MATCH);
+  const found = valueIfReady(visible.byKeys(spec, wanted, 'never', undefined));
+  return [found ? rowsModePremise({ table, entry, spec, codecs, wanted, found }) : OUTDATED];
 }
 
+/** Repeats a finder's lookup from memory and in SQL, so that the verifier can compare the two answers. */
 class LookupReplay<T> implements ReadReplay {
   readonly table;
   readonly given: unknown[];
-  readonly #by: FinderTarget;
-  readonly #reading: LookupKind<T>;
+  readonly #target: FinderTarget;
+  readonly #kind: LookupKind<T>;
   readonly #caller: Caller;
-  readonly #sought: readonly GivenKey[];
+  readonly #givenKeys: readonly GivenKey[];
 
-  constructor(by: FinderTarget, reading: LookupKind<T>, { em }: Caller, sought: readonly GivenKey[]) {
-    const { table, spec } = by;
-    // The caller may change an object that it has passed as a key.
+  constructor(target: FinderTarget, kind: LookupKind<T>, { em }: Caller, givenKeys: readonly GivenKey[]) {
+    const { table, spec } = target;
+    // The keys are copied, as the caller may later change an object that it passed as a key.
     const keyOf = (key: unknown) => (spec.names.length > 1 ? spec.parts(key) : key);
-    this.#sought = copyValue(sought.map(({ key, values }) => ({ key: keyOf(key), values }))) as GivenKey[];
+    this.#givenKeys = copyValue(givenKeys.map(({ key, values }) => ({ key: keyOf(key), values }))) as GivenKey[];
     this.table = table;
-    this.given = this.#sought.map(({ key }) => key);
-    this.#by = by;
-    this.#reading = reading;
+    this.given = this.#givenKeys.map(({ key }) => key);
+    this.#target = target;
+    this.#kind = kind;
     this.#caller = { em: forkForReplay(em), transaction: undefined };
   }
 
   describe(): string {
-    const call = this.#sought.length > 1 ? 'findMany(?)' : this.#reading.call;
-    return `${this.table.name}.finderCache('${this.#by.spec.label}').${call}`;
+    const call = this.#givenKeys.length > 1 ? 'findMany(?)' : this.#kind.call;
+    return `${this.table.name}.finderCache('${this.#target.spec.label}').${call}`;
   }
 
   async fromMemory(): Promise<MemoryAnswer | undefined> {
-    const [{ table, spec }, caller, sought] = [this.#by, this.#caller, this.#sought];
-    const seen = await snapshotForCaller(table, caller, this.#reading.needs(spec));
-    const chosen = seen instanceof Bypass ? undefined : await table.entrySelector.for(caller, 'look');
-    const keeper = chosen instanceof TenantViewEntry ? chosen.backingEntry : chosen;
-    const snapshot = keeper?.value;
-    if (seen instanceof Bypass || !keeper || !snapshot) return undefined;
-    const answer = await this.#reading
-      .inMemory(this.#by, caller, sought, seen)
+    const [{ table, spec }, caller, givenKeys] = [this.#target, this.#caller, this.#givenKeys];
+    const visible = await snapshotForCaller(table, caller, this.#kind.needs(spec));
+    const chosen = visible instanceof Bypass ? undefined : await table.entrySelector.for(caller, 'look');
+    const entry = chosen instanceof TenantViewEntry ? chosen.backingEntry : chosen;
+    const snapshot = entry?.value;
+    if (visible instanceof Bypass || !entry || !snapshot) return undefined;
+    const answer = await this.#kind
+      .inMemory(this.#target, caller, givenKeys, visible)
       .then((found) => found && this.answerOf(found))
       .catch((caught) => failureAsAnswer(caught, [table]));
     const sources = [
-      { table, entry: keeper, snapshot, cachedAnswers: databasePremises(this.#by, sought, seen, keeper) },
+      { table, entry, snapshot, cachedAnswers: databasePremises(this.#target, givenKeys, visible, entry) },
     ];
     return answer && { answer, sources, statements: [] };
   }
 
   async fromSql(transaction: object): Promise<unknown> {
-    return this.answerOf(await this.#reading.inSql(this.#by, { em: this.#caller.em, transaction }, this.#sought));
+    return this.answerOf(await this.#kind.inSql(this.#target, { em: this.#caller.em, transaction }, this.#givenKeys));
   }
 
   async answerOf(found: T): Promise<AnswerList> {
-    const lists = (await this.#reading.lists(found)).map((rows) => new AnswerList(rows.map(answerFromSharedRow)));
+    const lists = (await this.#kind.lists(found)).map((rows) => new AnswerList(rows.map(answerFromSharedRow)));
     return lists.length === 1 ? lists[0] : new AnswerList(lists);
   }
 }
@@ -101,18 +105,21 @@ interface AnsweredLookup<T> {
   readonly from: 'memory' | 'sql';
 }
 
-/** Has the other side answer later. Shared rows cannot change, so nothing is copied now. */
+/**
+ * Queues a lookup to be compared with the side, memory or SQL, that did not answer it. Shared rows are immutable, so
+ * the answer need not be copied now.
+ */
 export function compareLookupLater<T>(
-  by: FinderTarget,
-  reading: LookupKind<T>,
-  { caller, sought, found, from }: AnsweredLookup<T>,
+  target: FinderTarget,
+  kind: LookupKind<T>,
+  { caller, sought: givenKeys, found, from }: AnsweredLookup<T>,
 ): void {
-  const verifier = ReadVerifier.of(by.table.database);
-  const trial = verifier.prepare(() => new LookupReplay(by, reading, caller, sought));
-  if (!trial) return;
-  verifier.submit(trial, {
-    served: from === 'memory' ? [by.table] : undefined,
+  const verifier = ReadVerifier.of(target.table.database);
+  const replay = verifier.prepare(() => new LookupReplay(target, kind, caller, givenKeys));
+  if (!replay) return;
+  verifier.submit(replay, {
+    served: from === 'memory' ? [target.table] : undefined,
     rows: found instanceof IndexedRows ? found.size : (found as unknown[]).flat().length,
-    answer: () => trial.answerOf(found),
+    answer: () => replay.answerOf(found),
   });
 }

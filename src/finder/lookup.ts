@@ -1,4 +1,4 @@
-// What a finder does once it knows its table. Each function here catches the bypasses below it, and sends the SQL.
+// Runs a finder's lookups once its table is known. A bypass from the layers below is caught here, and SQL is sent.
 import type { EntityManager } from '@mikro-orm/core';
 import { Bypass, bypassOrRethrow, IN_SHADOW, PRIMARY_UNAVAILABLE } from '../base/bypass.ts';
 import { castKey, NO_MATCH } from '../base/column-types/codec.ts';
@@ -17,16 +17,16 @@ import { compareLookupLater } from './lookup-replay.ts';
 
 const NO_ROWS: SharedRows = Object.freeze([]);
 
-/** The row for a key, if memory has it now. */
-export function peekRow(by: FinderTarget, em: EntityManager | undefined, key: unknown): object | undefined {
-  const { table, spec } = by;
+/** Returns the row for a key if a fresh snapshot has it. Never loads, checks or waits. */
+export function peekRow(target: FinderTarget, em: EntityManager | undefined, key: unknown): object | undefined {
+  const { table, spec } = target;
   const values = spec.toColumnValues(key);
   const rows = values && table.entryNow(em)?.fresh()?.peek(spec, { key, values });
   const row = rows && spec.singleRow(key, rows);
   if (!row) return undefined;
   table.monitor.hit();
   if (table.sampler?.shouldSample()) {
-    compareLookupLater(by, KEY_LOOKUP, {
+    compareLookupLater(target, KEY_LOOKUP, {
       caller: table.callers.resolve(em),
       sought: [{ key, values }],
       found: [rows],
@@ -36,13 +36,13 @@ export function peekRow(by: FinderTarget, em: EntityManager | undefined, key: un
   return row;
 }
 
-/** The rows for each key: from memory where it can vouch for them, else from the database. */
+/** Returns the rows for each key, from memory or else from SQL. A key that no row can have costs no query. */
 export async function lookUpKeys(
-  by: FinderTarget,
+  target: FinderTarget,
   em: EntityManager | undefined,
   keys: readonly unknown[],
 ): Promise<SharedRows[]> {
-  const { table, spec } = by;
+  const { table, spec } = target;
   const results = keys.map(() => NO_ROWS);
   const declared = spec.fields.map(table.declaredCodecs);
   const possible = new Map<number, GivenKey>();
@@ -51,46 +51,50 @@ export async function lookUpKeys(
     if (values && (spec.compute || castKey(declared, values) !== NO_MATCH)) possible.set(at, { key, values });
   }
   if (possible.size === 0) return results;
-  return assignAt(results, possible.keys(), await tracedLookup(by, em, KEY_LOOKUP, [...possible.values()]));
+  return assignAt(results, possible.keys(), await tracedLookup(target, em, KEY_LOOKUP, [...possible.values()]));
 }
 
-export async function lookUpList(by: FinderTarget, em: EntityManager | undefined): Promise<SharedRows> {
-  requireWhole(by.table, LIST_LOOKUP.call);
-  return tracedLookup(by, em, LIST_LOOKUP, []);
+export async function lookUpList(target: FinderTarget, em: EntityManager | undefined): Promise<SharedRows> {
+  requireWhole(target.table, LIST_LOOKUP.call);
+  return tracedLookup(target, em, LIST_LOOKUP, []);
 }
 
-/** The whole table as the caller sees it. */
-export async function lookUpTable(by: FinderTarget, em: EntityManager | undefined): Promise<IndexedRows> {
-  requireWhole(by.table, TABLE_LOOKUP.call);
-  return tracedLookup(by, em, TABLE_LOOKUP, []);
+/** Returns the whole table as the caller sees it, for `snapshot()`. */
+export async function lookUpTable(target: FinderTarget, em: EntityManager | undefined): Promise<IndexedRows> {
+  requireWhole(target.table, TABLE_LOOKUP.call);
+  return tracedLookup(target, em, TABLE_LOOKUP, []);
 }
 
 function tracedLookup<T>(
-  by: FinderTarget,
+  target: FinderTarget,
   em: EntityManager | undefined,
-  reading: LookupKind<T>,
-  sought: readonly GivenKey[],
+  kind: LookupKind<T>,
+  givenKeys: readonly GivenKey[],
 ) {
-  return atCallSite(() => traceRead(() => runLookup(by, em, reading, sought)));
+  return atCallSite(() => traceRead(() => runLookup(target, em, kind, givenKeys)));
 }
 
-/** Runs a lookup that `orm.close()` waits for. If the primary fails it, a replica is tried, as `em.find` would. */
+/**
+ * Answers from memory or SQL, and makes `orm.close()` wait meanwhile. If the primary fails, the lookup is tried on a
+ * replica, which is where an uncached `em.find` would have gone.
+ */
 async function runLookup<T>(
-  by: FinderTarget,
+  target: FinderTarget,
   em: EntityManager | undefined,
-  reading: LookupKind<T>,
-  sought: readonly GivenKey[],
+  kind: LookupKind<T>,
+  givenKeys: readonly GivenKey[],
 ) {
-  const { table, spec } = by;
+  const { table, spec } = target;
   const caller = table.callers.resolve(em);
-  const underWay = table.database.reads.begin();
+  const inFlight = table.database.reads.begin();
   try {
-    const snapshot = await snapshotForCaller(table, caller, reading.needs(spec));
-    const held = snapshot instanceof Bypass ? undefined : await reading.inMemory(by, caller, sought, snapshot);
-    const found = held ?? (await reading.inSql(by, caller, sought));
-    if (held) noteOutcome(table.name, undefined);
-    if (held ? table.sampler?.shouldSample() : snapshot === IN_SHADOW) {
-      compareLookupLater(by, reading, { caller, sought, found, from: held ? 'memory' : 'sql' });
+    const snapshot = await snapshotForCaller(table, caller, kind.needs(spec));
+    const fromMemory =
+      snapshot instanceof Bypass ? undefined : await kind.inMemory(target, caller, givenKeys, snapshot);
+    const found = fromMemory ?? (await kind.inSql(target, caller, givenKeys));
+    if (fromMemory) noteOutcome(table.name, undefined);
+    if (fromMemory ? table.sampler?.shouldSample() : snapshot === IN_SHADOW) {
+      compareLookupLater(target, kind, { caller, sought: givenKeys, found, from: fromMemory ? 'memory' : 'sql' });
     }
     return found;
   } catch (error) {
@@ -98,27 +102,27 @@ async function runLookup<T>(
     if (isOwn || caller.transaction || !readsFromReplicas(table.orm)) throw error;
     table.monitor.loadFailed(error, 'the lookup goes to a replica');
     table.monitor.bypassed(PRIMARY_UNAVAILABLE);
-    return await reading.inSql(by, { ...caller, replica: true }, sought);
+    return await kind.inSql(target, { ...caller, replica: true }, givenKeys);
   } finally {
-    underWay.end();
+    inFlight.end();
   }
 }
 
-/** Loads the caller's snapshot. Rejects if the table is too large; one that goes to SQL by design is skipped. */
+/** Loads the caller's snapshot. Rejects if the table is too large, but skips one that this caller reads from SQL. */
 export async function warmForFinders(table: CachedTable, em: EntityManager | undefined): Promise<void> {
   const caller = table.callers.resolve(em);
-  let keeper: TableEntry | undefined;
+  let entry: TableEntry | undefined;
   try {
-    keeper = await ignoringShadow(table, () => table.entrySelector.for(caller, 'load'));
-    await (caller.transaction ? keeper.read(caller.transaction, 'whole') : keeper.warm());
+    entry = await ignoringShadow(table, () => table.entrySelector.for(caller, 'load'));
+    await (caller.transaction ? entry.read(caller.transaction, 'whole') : entry.warm());
   } catch (caught) {
     const { error } = bypassOrRethrow(caught);
-    if (keeper && error) throw error;
+    if (entry && error) throw error;
   }
 }
 
-function requireWhole({ rowsMode: byRows, name }: CachedTable, call: string): void {
-  if (!byRows) return;
+function requireWhole({ rowsMode, name }: CachedTable, call: string): void {
+  if (!rowsMode) return;
   const message = `${call} needs the whole table, and mode: 'rows' holds only the rows that were asked for. Use findMany(), findAll(key) or em.find().`;
   throw new FinderCacheError('UNSUPPORTED', message, { entity: name, value: call });
 }

@@ -1,4 +1,4 @@
-// A finder's reads where memory may not answer. They run in the caller's own context, and nothing of them is kept.
+// A finder's lookups when memory may not answer. They run in the caller's own context, and no row is cached.
 
 import { castKey } from '../base/column-types/codec.ts';
 import type { MaybeAsync } from '../base/maybe-async.ts';
@@ -14,7 +14,7 @@ import { castForIndex } from '../tables/snapshot/indexed-rows.ts';
 import type { GivenKey, LookupKey } from '../tables/snapshot/lookup-keys.ts';
 
 export interface SqlCaller extends Caller {
-  /** The primary has failed, so it is not asked for the table's description either. */
+  /** Read from a replica. The primary has failed, so it is not asked for the column types either. */
   readonly replica?: boolean;
 }
 
@@ -24,22 +24,22 @@ function fetcherFor(table: DeclaredTable, caller: SqlCaller): RowFetcher {
   return fetcher;
 }
 
-/** The rows for each key. */
+/** Returns the rows for each key, in the order of the keys. */
 export async function findInSql(
   table: DeclaredTable,
   spec: KeySpec,
   caller: SqlCaller,
-  sought: readonly GivenKey[],
+  givenKeys: readonly GivenKey[],
 ): Promise<SharedRows[]> {
-  if (spec.compute) return findComputed(table, spec, await readAllInSql(table, caller), sought);
+  if (spec.compute) return findComputed(table, spec, await readAllInSql(table, caller), givenKeys);
   const fetcher = fetcherFor(table, caller);
-  // Sharing out one statement's rows among several keys takes the columns' true types.
-  const describes = sought.length > 1 && !caller.replica;
+  // Matching one statement's rows to several keys needs the column types that the database really has.
+  const describes = givenKeys.length > 1 && !caller.replica;
   const columns = describes ? await columnsFor(table, fetcher) : table.recentDescription(fetcher.schema);
   const codecsOf = columns?.codecs() ?? table.declaredCodecs;
   const codecs = spec.fields.map(codecsOf);
-  const questions = sought.map(({ values }): LookupKey => ({ values, cast: castKey(codecs, values) }));
-  const found = await fetchByKeys(fetcher, spec, codecsOf, questions);
+  const lookupKeys = givenKeys.map(({ values }): LookupKey => ({ values, cast: castKey(codecs, values) }));
+  const found = await fetchByKeys(fetcher, spec, codecsOf, lookupKeys);
   return found.map((rows) => rows.map((row) => row.build()));
 }
 
@@ -53,10 +53,15 @@ export async function readAllInSql(table: DeclaredTable, caller: SqlCaller): Pro
   return readIndexedRows(table, fetcher, await columnsFor(table, fetcher), { scoped: true });
 }
 
-/** SQL cannot test a key that a function computes. */
-async function findComputed({ monitor }: DeclaredTable, spec: KeySpec, all: IndexedRows, sought: readonly GivenKey[]) {
+/** SQL cannot evaluate a key that a JavaScript function computes, so the whole table is read and searched here. */
+async function findComputed(
+  { monitor }: DeclaredTable,
+  spec: KeySpec,
+  all: IndexedRows,
+  givenKeys: readonly GivenKey[],
+) {
   const index = await all.indexInTurns(spec);
-  return sought.map(({ values }) => {
+  return givenKeys.map(({ values }) => {
     const rows = all.sharedRowsFor(index, castForIndex(spec, index, values));
     if (rows.length > 0) monitor.hit();
     else monitor.misses++;

@@ -8,15 +8,20 @@ import type { FinderTarget } from './finder-target.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { lookUpKeys, lookUpList, lookUpTable, peekRow, warmForFinders } from './lookup.ts';
 
+/** The argument of `finderCache()`: a property, several, a named finder, or nothing for the primary key. */
 export type FinderKeyNames = string | readonly string[] | undefined;
 
+/** Lists the open ORMs that cache a finder's entity. */
 export type OrmLocator = (em: EntityManager | undefined) => readonly CachingOrm[];
 
-/** The `Finder` of types.ts. It can be made before the ORM starts, and finds its table when used. */
+/**
+ * Implements the public `Finder`. An instance can be created before the ORM starts, as it looks for its table only when
+ * it is used.
+ */
 export class TableFinder {
-  /** Set while exactly one ORM can be meant, for `#generation` of the process. */
-  #own: FinderTarget | undefined = undefined;
-  /** In its place, the finder of the copy of this package that serves that ORM. */
+  /** The table and key, remembered while only one ORM can be meant and `#generation` is still the process's. */
+  #target: FinderTarget | undefined = undefined;
+  /** Set in place of the target if another copy of this package serves the ORM. Calls go to that copy's finder. */
   #delegate: TableFinder | undefined = undefined;
   #generation = -1;
   #byManager: WeakMap<EntityManager, TableFinder> | undefined = undefined;
@@ -33,15 +38,15 @@ export class TableFinder {
   }
 
   find(key: unknown): Promise<object | null> {
-    return this.#repeat(this.#repeats()?.found, key) ?? this.#find(key);
+    return this.#memoizedHit(this.#hitMemos()?.found, key) ?? this.#find(key);
   }
 
   findOrFail(key: unknown): Promise<object> {
-    return this.#repeat(this.#repeats()?.found, key) ?? this.#findOrFail(key);
+    return this.#memoizedHit(this.#hitMemos()?.found, key) ?? this.#findOrFail(key);
   }
 
   peek(key: unknown): object | undefined {
-    return this.#repeat(this.#repeats()?.peeked, key) ?? this.#peek(key);
+    return this.#memoizedHit(this.#hitMemos()?.peeked, key) ?? this.#peek(key);
   }
 
   async findMany(keys: Iterable<unknown>): Promise<(object | null)[]> {
@@ -99,17 +104,17 @@ export class TableFinder {
     return finder;
   }
 
-  /** What this finder has returned before, if memory can vouch for that now. */
-  #repeats(): HitMemos | undefined {
-    const own = this.#own;
-    if (own === undefined || this.#generation !== thisProcess.generation) return undefined;
-    return own.table.currentSnapshot(this.#em)?.hitMemos[own.spec.id];
+  /** The results of earlier lookups by this key, if the caller's snapshot is known to be current without waiting. */
+  #hitMemos(): HitMemos | undefined {
+    const target = this.#target;
+    if (target === undefined || this.#generation !== thisProcess.generation) return undefined;
+    return target.table.currentSnapshot(this.#em)?.hitMemos[target.spec.id];
   }
 
-  /** The hot path: a key that has been found before, spelled the same. */
-  #repeat<T>(hits: Pick<HitMemo<T>, 'get'> | undefined, key: unknown): T | undefined {
+  /** The hot path: returns the remembered result for a key that was found before with the same spelling. */
+  #memoizedHit<T>(hits: Pick<HitMemo<T>, 'get'> | undefined, key: unknown): T | undefined {
     if (hits === undefined) return undefined;
-    const { table, spec } = this.#own as FinderTarget;
+    const { table, spec } = this.#target as FinderTarget;
     const hit = hits.get(key, spec.names);
     if (hit === undefined || table.sampler?.trySkip() === false) return undefined;
     table.monitor.hits++;
@@ -138,21 +143,21 @@ export class TableFinder {
   }
 
   #resolve(): FinderTarget | TableFinder {
-    const known = this.#generation === thisProcess.generation && (this.#own ?? this.#delegate);
+    const known = this.#generation === thisProcess.generation && (this.#target ?? this.#delegate);
     if (known) return known;
     const em = this.#em;
     const orms = this.#orms(em);
-    const { peer: member, table } = ormRegistry.choose(this.#entity, orms, (one) => one.peer.orm, em);
-    const own = table && { table, spec: table.keys.forFinder(this.#by) };
-    const other = table ? undefined : (member.finder(this.#entity, this.#by) as TableFinder);
+    const { peer, table } = ormRegistry.choose(this.#entity, orms, (one) => one.peer.orm, em);
+    const target = table && { table, spec: table.keys.forFinder(this.#by) };
+    const other = table ? undefined : (peer.finder(this.#entity, this.#by) as TableFinder);
     const delegate = em ? other?.using(em) : other;
     const settled = orms.length === 1 || em;
-    this.#own = settled ? own : undefined;
+    this.#target = settled ? target : undefined;
     this.#delegate = settled ? delegate : undefined;
     this.#generation = thisProcess.generation;
-    return (own ?? delegate) as FinderTarget | TableFinder;
+    return (target ?? delegate) as FinderTarget | TableFinder;
   }
 }
 
-/** Not `instanceof`: its class is the other copy's. */
+/** `instanceof` would fail, as a delegate's class belongs to another copy of the package. */
 const isDelegate = (found: FinderTarget | TableFinder): found is TableFinder => 'using' in found;

@@ -1,20 +1,22 @@
 import type { BypassReason } from '../../base/bypass.ts';
 import type { SqlCause, TracedRead } from '../../tables/context/process.ts';
 
-/** One cached table's part in a read. */
+/** Says where one cached table's rows came from in one read, and why if they came from SQL. */
 export interface ExplainedRead {
+  /** The name of the cached entity. */
   readonly entity: string;
   readonly source: 'memory' | 'sql';
-  /** Why SQL was sent. `miss`: memory asked about a key that it lacks, or a value that it cannot compare. */
+  /** Why SQL was sent. `miss` means that memory asked about a key that it lacks or a value that it cannot compare. */
   readonly reason: BypassReason | 'miss' | undefined;
-  /** The cause, then the remedy if there is one. */
+  /** The cause in words, followed by the remedy if there is one. */
   readonly detail: string | undefined;
   /** The statement, with placeholders where MikroORM was given parameters. */
   readonly sql: string | undefined;
-  /** The application's `file:line`, where the stack shows it. */
+  /** The `file:line` in the application that made the read, if the stack trace shows it. */
   readonly site: string | undefined;
 }
 
+/** Splits a traced read into one entry for each cached table that it touched. */
 export function toExplainedReads({ site, outcomes, statements }: TracedRead): ExplainedRead[] {
   const partOf = (entity: string, why: SqlCause | undefined): ExplainedRead => {
     const statement = why && (statements.find(({ entities }) => entities.has(entity)) ?? statements[0]);
@@ -27,7 +29,8 @@ export function toExplainedReads({ site, outcomes, statements }: TracedRead): Ex
       site,
     };
   };
-  // A statement can read a table that memory has answered for, or was never asked about, to choose other rows.
+  // A statement may still join a table that memory answered for, or was never asked about, in order to choose other
+  // rows. Such a table gets an entry for SQL too.
   const joined = new Map(
     statements.flatMap(({ entities }) => [...entities]).filter(([entity]) => !outcomes.get(entity)),
   );

@@ -4,7 +4,7 @@ import type { ExplainedRead } from './explained-reads.ts';
 const MAX_SQL = 110;
 
 function shortenSql(sql: string): string {
-  // What a statement reads, and by what condition, says more than its list of columns.
+  // A long statement loses its column list first, since its tables and condition tell the reader more.
   const line = sql.replace(/\s+/g, ' ').trim();
   const text = line.length > MAX_SQL ? line.replace(/^select .+? from /i, 'select … from ') : line;
   return text.length > MAX_SQL ? `${text.slice(0, MAX_SQL - 1)}…` : text;
@@ -25,7 +25,7 @@ function linesFor(group: readonly ExplainedRead[]): string[] {
   ];
 }
 
-/** One entry for each line of the application and each cause, with those that sent SQL first. */
+/** Groups the reads by entity, cause and call site, and lists those that sent SQL first. */
 export function formatExplanation(reads: readonly ExplainedRead[]): string {
   const groups = new Map<string, ExplainedRead[]>();
   const sent = reads.filter(({ source }) => source === 'sql');
