@@ -1,4 +1,4 @@
-// All that differs between MikroORM's versions. Each feature is detected by itself, never by a version's number.
+// What differs between MikroORM's versions. Each difference is detected by itself, never from a version number.
 import {
   EntityManager,
   type EntityMetadata,
@@ -10,10 +10,10 @@ import {
 import { SqlFragment } from '../base/sql-fragment.ts';
 import type { OrmInternal } from './internals.ts';
 
-/** The query builder is knex in version 6, and Kysely in 7. */
+/** The query builder below MikroORM is knex in version 6, and Kysely in version 7. */
 export const usesKnex = (connection: object) => 'getKnex' in connection;
 
-/** Session contexts came with 7.2. */
+/** Session contexts came with MikroORM 7.2. */
 export const hasSessionContexts = 'setSessionContext' in EntityManager.prototype;
 
 export interface FilterDefinition {
@@ -25,7 +25,7 @@ export interface FilterDefinition {
   readonly strict?: boolean;
 }
 
-/** The filter that `em.addFilter` was given: one object in version 7, four arguments in 6. */
+/** Normalises the arguments of `em.addFilter`, which takes one object in version 7 and four arguments in version 6. */
 export function parseAddFilterArgs([first, cond, entity, options = true]: unknown[]): FilterDefinition {
   if (typeof first !== 'string')
     return { ...(first as FilterDefinition), default: (first as FilterDefinition).default ?? true };
@@ -39,49 +39,55 @@ export function parseAddFilterArgs([first, cond, entity, options = true]: unknow
 
 const keyedByClass = 'getByClassName' in MetadataStorage.prototype;
 
-/** How MikroORM's internals name an entity: by class in version 7, by name in 6. */
+/** The value by which MikroORM's internal methods identify an entity: its class in version 7, its name in version 6. */
 export function internalEntityName(meta: EntityMetadata): never {
   return (keyedByClass ? meta.class : meta.className) as never;
 }
 
-/** The order of a collection. Only version 7 lets its entity add a default one. */
+/** The order of a collection: its `own`, merged with the target entity's default order, which only version 7 has. */
 export function collectionOrder(own: unknown, target: EntityMetadata): unknown {
   return QueryHelper.mergeOrderBy?.(own as never, target.orderBy) ?? own;
 }
 
-/** A QueryBuilder's statement, with MikroORM's placeholders. Version 6 gives the driver's own at the top. */
+/**
+ * Returns a QueryBuilder's SQL with `?` placeholders. In version 6, `sql` has the driver's own placeholders instead.
+ */
 export function compileQueryBuilder(builder: OrmInternal): SqlFragment {
   const { sql, params, _sql: knex } = builder.toQuery();
   return knex ? new SqlFragment(knex.sql, knex.bindings) : new SqlFragment(sql, params);
 }
 
-/** The filters of the relations that a read joins. Before 6.6, the method also takes the read's condition. */
+/** Calls `em.getJoinedFilters`, for the filters of a read's joined relations. Before 6.6, it also takes a condition. */
 export function joinedFilters(em: OrmInternal, meta: EntityMetadata, options: object): Promise<object | undefined> {
   return em.getJoinedFilters.length > 2 ? em.getJoinedFilters(meta, {}, options) : em.getJoinedFilters(meta, options);
 }
 
-/** A copy of a read's options, with the EntityManager's defaults. Before 7.1.12, the method changes what it is given. */
+/** Copies a read's options and adds the EntityManager's defaults. Before 7.1.12, `prepareOptions` works in place. */
 export function preparedOptions(em: OrmInternal, given: object): OrmInternal {
   const copy = { ...given };
   return em.prepareOptions(copy) ?? copy;
 }
 
-/** A read's `filters` option, as it holds along a relation. Only from 6.6 can a relation have its own. */
+/**
+ * The `filters` option that applies to a relation's target. From 6.6, a relation can have filter options of its own.
+ */
 export function filtersAlong(relation: EntityProperty, filters: unknown): unknown {
   return QueryHelper.mergePropertyFilters?.(relation.filters, filters as never) ?? filters;
 }
 
-/** Version 6 gives a classless schema a new class in each ORM, which would leave nothing to know it by. */
+/** Gives a schema without a class one. Version 6 would make a new class in each ORM, leaving no stable identity. */
 export function ensureClass({ meta }: { meta: { className: string; class?: unknown } }): void {
   meta.class ??= { [meta.className]: class {} }[meta.className];
 }
 
-/** How an entity's family shares tables, if it has one. Version 6 knows only single-table inheritance. */
+/** The kind of inheritance that an entity is part of, if any. Version 6 has only single-table inheritance. */
 export function inheritanceOf({ root }: EntityMetadata): 'sti' | 'tpt' | undefined {
   return root.inheritanceType ?? (root.discriminatorColumn ? 'sti' : undefined);
 }
 
-/** Before 6.6, what a filter does to a relation depends on the strategy, the limit and the other joins. */
+/**
+ * Whether a filter always affects a relation alike. Before 6.6, that depends on the strategy, limit and other joins.
+ */
 export const filtersRelationsUniformly = ({ config }: MikroORM) => 'filtersOnRelations' in config.getAll();
 
 const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
@@ -89,7 +95,9 @@ const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
 
 const joiningSubclasses = new WeakMap<MikroORM, boolean>();
 
-/** Versions 7.0 and 7.1 join only the rows with the target's own discriminator. */
+/**
+ * Whether a join includes subclasses' rows. Versions 7.0 and 7.1 join only rows with the target's own discriminator.
+ */
 function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
   if (!joiningSubclasses.has(orm)) {
     const driver = orm.driver as unknown as { createQueryBuilder(entity: unknown): { helper: object } };
@@ -98,19 +106,22 @@ function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
   return joiningSubclasses.get(orm) as boolean;
 }
 
-/** Whether a join to `target` gives the rows that a query for it does. Version 6 joins none of a subclass's columns. */
+/** Whether a join to `target` gives the same rows as a query for it. Version 6 joins none of a subclass's columns. */
 export function joinMatchesFind(orm: MikroORM, target: EntityMetadata): boolean {
   if (!inheritanceOf(target)) return true;
   if (target.root.inheritanceType !== 'sti') return false;
   return !target.discriminatorValue || !hasSubclasses(target) || joinsSubclasses(orm, target);
 }
 
-/** Before 6.6, a many-to-many is loaded by a query that passes `Driver.find` by, or that differs with its filters. */
+/**
+ * Whether a many-to-many is loaded through `Driver.find`, by one form of query. Before 6.6, the query either avoids
+ * that method or varies with the filters.
+ */
 export const loadsPivotsByFind = filtersRelationsUniformly;
 
 const carrying = new WeakMap<MikroORM, boolean>();
 
-/** Older versions look for the tables of `$some` and its like in the default schema, whatever the read's is. */
+/** Whether the subqueries of `$some` and the like use the read's schema. Older versions use the default schema. */
 export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, prop: EntityProperty): boolean {
   if (meta.schema && meta.schema !== '*') return false;
   if (!carrying.has(orm)) {
@@ -124,7 +135,10 @@ export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, p
   return carrying.get(orm) as boolean;
 }
 
-/** Before 6.6.12, a join takes a pivot's schema for the caller's only if that of the target is. */
+/**
+ * Whether a join looks for a pivot table in the right schema. Before 6.6.12, the pivot gets the caller's schema only if
+ * the target's schema is the wildcard, whatever the pivot's own is.
+ */
 export function joinsPivotInItsSchema(orm: MikroORM, pivot: EntityMetadata, prop: EntityProperty): boolean {
   const isWildcard = pivot.schema === '*';
   if (isWildcard === (prop.targetMeta?.schema === '*')) return true;
@@ -133,12 +147,14 @@ export function joinsPivotInItsSchema(orm: MikroORM, pivot: EntityMetadata, prop
   return isWildcard === (first.schema === '*');
 }
 
-/** Version 6 converts a custom type's value as it writes a join's condition, even one that is converted already. */
+/**
+ * Whether a custom type's value is converted again in a join's condition, as version 6 does even if it is converted.
+ */
 export const convertsInJoins = ({ driver }: MikroORM) => usesKnex(driver.getConnection('write'));
 
 const keeping = new WeakMap<MikroORM, boolean>();
 
-/** Older versions take a `:ref` relation for empty if a condition or an order joins it. */
+/** Whether a `:ref` relation keeps its key when a condition or an order joins it. Older versions take it for empty. */
 export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { name }: EntityProperty): boolean {
   if (!keeping.has(orm)) {
     const row = { [name]: 1 };
@@ -157,7 +173,7 @@ export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { nam
 
 const listing = new WeakMap<EntityProperty, readonly string[]>();
 
-/** The unpersisted properties that a joined row lists with no value, and that MikroORM then counts as loaded. */
+/** The unpersisted properties that MikroORM puts in a joined row with no value, and then counts as loaded. */
 export function emptyPropsListedByJoin(orm: MikroORM, owner: EntityMetadata, prop: EntityProperty): readonly string[] {
   if (!listing.has(prop)) {
     const columns = (prop.targetMeta as EntityMetadata).getPrimaryProps().flatMap(({ fieldNames }) => fieldNames);

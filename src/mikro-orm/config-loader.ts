@@ -1,4 +1,5 @@
-// The code with which MikroORM's own command line finds and imports a config: in its `cli` package, or in 6 in the core.
+// Reaches the code with which MikroORM's own command line finds and imports a config. That code is in `@mikro-orm/cli`
+// in version 7, and in the core package in version 6.
 import { createRequire, register } from 'node:module';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -13,13 +14,14 @@ export interface CliSettings {
   readonly useTsNode?: boolean;
 }
 
+/** The methods used here of MikroORM's `ConfigurationLoader` (version 6) or `CLIHelper` (version 7). */
 export interface ConfigLoader {
-  /** With the environment's overrides. */
+  /** Returns the project's settings, with the overrides from environment variables. */
   getSettings(): CliSettings;
   isESM(): boolean;
-  /** Has a project that is not ESM imported by `require`, its entities too. */
+  /** Makes MikroORM import the config and the entities with `require`, if the project is not ESM. */
   commonJSCompat(options: object): void;
-  /** The first of these files that exists, and its default export or else all that it exports. */
+  /** Imports the first of these files that exists. Returns its default export, or else the whole module. */
   getConfigFile(paths: readonly string[]): Promise<[path: string, exported: unknown]>;
   loadEnvironmentVars(): core.Options | Promise<core.Options>;
   registerDotenv?(options: object): void;
@@ -29,12 +31,14 @@ export interface ConfigLoader {
 
 const inCore = (core as Record<string, unknown>).ConfigurationLoader as ConfigLoader | undefined;
 
-/** The `driverOptions` that give the database's client these options. In version 6 they are knex's. */
+/**
+ * Wraps options for the database's client library as `driverOptions`. In version 6, knex wants them in `connection`.
+ */
 export const driverOptionsFor = (connection: object) => (inCore ? { connection } : connection);
 
 const projectFile = () => join(process.cwd(), 'package.json');
 
-/** Undefined with version 7 if the project has not installed its command line. */
+/** Returns undefined if the project uses version 7 and has not installed `@mikro-orm/cli`. */
 export async function findConfigLoader(): Promise<ConfigLoader | undefined> {
   if (inCore) return inCore;
   let path: string;
@@ -46,11 +50,11 @@ export async function findConfigLoader(): Promise<ConfigLoader | undefined> {
   return (await import(pathToFileURL(path).href)).CLIHelper;
 }
 
-/** Resolves to whether a TypeScript loader is then in place. */
+/** Registers a TypeScript loader as MikroORM's command line would. Resolves to whether one is then in place. */
 export async function registerTypeScript(loader: ConfigLoader): Promise<boolean> {
   const { preferTs, useTsNode, tsConfigPath, tsLoader } = loader.getSettings();
   if ((preferTs ?? useTsNode) === false) return false;
-  // It warns if there is none, though most commands in production need none.
+  // MikroORM warns if it finds no loader. That is silenced, as most commands in production need none.
   const { warn } = console;
   console.warn = () => {};
   try {
@@ -63,7 +67,7 @@ export async function registerTypeScript(loader: ConfigLoader): Promise<boolean>
   return true;
 }
 
-/** What version 6 has a second executable for, `mikro-orm-esm`. */
+/** Registers ts-node's ESM loader, which version 6 leaves to its second executable, `mikro-orm-esm`. */
 function registerTsNodeForEsm(tsConfigPath: string | undefined): void {
   if (tsConfigPath) process.env.TS_NODE_PROJECT ??= tsConfigPath;
   process.env.TS_NODE_TRANSPILE_ONLY ??= 'true';

@@ -11,7 +11,7 @@ import { createKnexClient } from './knex-client.ts';
 import { createKyselyClient } from './kysely-client.ts';
 import { unsupportedOrmError } from './supported-versions.ts';
 
-/** Told by behaviour, as a bundler may rename the platform's class. */
+/** Chooses the dialect for a platform. It goes by behaviour, as a bundler may rename the platform's class. */
 export function dialectOf(platform: Platform): Dialect {
   if (platform.getDefaultSchemaName() === 'public' && platform.supportsNativeEnums()) return postgresDialect;
   if (platform.quoteIdentifier('a') === '`a`') return platform.supportsUnsigned() ? mysqlDialect : sqliteDialect;
@@ -48,7 +48,7 @@ export function createSqlClient(orm: MikroORM): SqlClient {
     },
     databaseName() {
       const name = String(orm.config.get('dbName'));
-      // Processes reach one file by different paths. Two files with one name only cost each other reloads.
+      // Processes may reach one SQLite file by different paths. Two files with the same name only cause extra reloads.
       return syntax === 'sqlite' ? basename(name) : name;
     },
   };

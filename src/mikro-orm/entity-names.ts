@@ -1,4 +1,4 @@
-// Which entity a person means by a name: its own or its table's, in any case.
+// Finds the entity that a user means by a name, which may be that of the entity or of its table, in any letter case.
 import type { EntityMetadata } from '@mikro-orm/core';
 
 const tableOf = (meta: EntityMetadata) => meta.tableName ?? meta.root.tableName;
@@ -7,8 +7,8 @@ const qualifiedTableName = (meta: EntityMetadata, usual: string | undefined) =>
   [meta.schema ?? usual, tableOf(meta)].filter(Boolean).join('.');
 
 /**
- * The entities that a name fits best: one, unless it is ambiguous or unknown. `schema` is that of a table which names
- * none. Of several that fit equally, those that `wanted` accepts are taken.
+ * Returns the entities that a name matches best: one, unless the name is ambiguous or unknown. `schema` is the default
+ * schema. Among equally good matches, those that `wanted` accepts are preferred.
  */
 export function bestNameMatches(
   entities: readonly EntityMetadata[],
@@ -26,11 +26,11 @@ export function bestNameMatches(
   ];
   const best = entities.filter(ranks.find((fits) => entities.some(fits)) ?? (() => false));
   const chosen = best.some(wanted) ? best.filter(wanted) : best;
-  // A table that subclasses share stands for their root.
+  // The name of a table that subclasses share means their root entity.
   return chosen.filter((meta) => meta.root === meta || !chosen.includes(meta.root));
 }
 
-/** The cause of an error, to follow the name. */
+/** Writes the part of an error message that follows an ambiguous name: "fits A (a) and B (b)". */
 export function describeAmbiguity(entities: readonly EntityMetadata[], schema: string | undefined): string {
   const each = entities.map((meta) => `${meta.className} (${qualifiedTableName(meta, schema)})`);
   return `fits ${each.sort().join(' and ')}`;

@@ -3,7 +3,7 @@ import type { Collection } from '@mikro-orm/core';
 /** An entity class, an `EntitySchema` or the result of `defineEntity`. */
 export type EntityHandle = { readonly prototype: object } | { readonly meta: { readonly className: string } };
 
-/** The entity type of a class or schema. */
+/** The type of the entities that a class or schema describes. */
 export type EntityOf<E> = E extends { readonly '~entity': infer T }
   ? T
   : E extends { readonly meta: { prototype: infer T } }

@@ -1,4 +1,5 @@
-// Has MikroORM's QueryBuilder write which rows `em.find` would give, for a statement of ours to select from.
+// Has MikroORM's QueryBuilder write the SQL for the rows that `em.find` would give, filters included. The statement is
+// then split into parts, from which measures build their own statements.
 import { randomUUID } from 'node:crypto';
 import { type EntityMetadata, type EntityProperty, raw } from '@mikro-orm/core';
 import { SqlFragment, verbatimSql } from '../base/sql-fragment.ts';
@@ -8,7 +9,7 @@ import { isToOne } from './metadata.ts';
 import { copyCondition } from './raw-fragments.ts';
 import type { StatementRunner } from './statement-runner.ts';
 
-/** One of a property's columns, or its formula. */
+/** One of a property's columns, or the property's formula. */
 export interface PropertyColumn {
   readonly prop: EntityProperty;
   readonly index: number;
@@ -23,23 +24,24 @@ export const keyColumnsOf = (meta: EntityMetadata): PropertyColumn[] =>
 export interface FindSqlOptions {
   readonly where?: unknown;
   readonly orderBy?: readonly object[] | undefined;
-  /** As in `em.find`'s options. */
+  /** The `filters` option of `em.find`. */
   readonly filters: unknown;
-  /** Leaves out the joins by which the filters of the entities that it refers to can hide a row. */
+  /** Leaves out the joins by which the filters of referenced entities can hide a row. */
   readonly asReference?: boolean;
 }
 
+/** The parts of the statement that `em.find` would send. */
 export interface FindSql {
   /** The table, with its alias. */
   readonly table: SqlFragment;
-  /** What follows it: joins, then `where`. */
+  /** The SQL that follows the table: its joins, and then the `where` clause. */
   readonly rest: SqlFragment;
-  /** The condition alone, unless it needs joins. */
+  /** The condition alone. Undefined if the statement has joins. */
   readonly test: SqlFragment | undefined;
   readonly order: SqlFragment | undefined;
-  /** Whether a join can give one row several times. */
+  /** Whether a join can return one row several times. */
   readonly repeatsRows: boolean;
-  /** The relations that are joined for their targets' filters. */
+  /** The relations that are joined in order to apply their targets' filters. */
   readonly filteredRelations: readonly string[];
   column(column: PropertyColumn): SqlFragment;
 }
@@ -52,7 +54,9 @@ interface FilterHint {
 
 const relationOf = ({ field }: FilterHint) => field.split(':')[0];
 
-/** Of what MikroORM would load with a row, the part that a filter can hide it by. */
+/**
+ * Keeps those of MikroORM's populate hints by which a filter can hide a row: to-one relations that lead to a filter.
+ */
 function hidingHints(meta: EntityMetadata, hints: readonly FilterHint[]): FilterHint[] {
   return hints.flatMap((hint) => {
     const prop = meta.properties[relationOf(hint)];
@@ -62,7 +66,7 @@ function hidingHints(meta: EntityMetadata, hints: readonly FilterHint[]): Filter
   });
 }
 
-/** Shows where the order begins. No text of a user's can hold it. */
+/** Marks where the order begins in a statement. It is random, so that no text from a user can contain it. */
 const ORDER_MARK = `m${randomUUID().replaceAll('-', '')}`;
 
 export async function buildFindSql(
@@ -108,7 +112,9 @@ export async function buildFindSql(
   };
 }
 
-/** Only the joins and the condition have placeholders: MikroORM writes an order's values into its text. */
+/**
+ * Splits a statement into its parts. The order gets no parameters, as MikroORM writes an order's values into the text.
+ */
 function splitStatement({ text, params }: SqlFragment, aliasing: string) {
   const [unordered, order] = text.split(` order by ${ORDER_MARK} asc, `);
   const tableEnd = unordered.indexOf(aliasing) + aliasing.length;

@@ -4,7 +4,9 @@ import type { IncomingForeignKey } from '../database/catalog/catalog-facts.ts';
 import { DELETE } from '../database/sql/sql-access.ts';
 import { isInverseOne, isToOne, tableNamesOf } from './metadata.ts';
 
-/** Every mapped foreign key counts as one that cascades, as a role may not see all of the catalog. */
+/**
+ * Every mapped foreign key is assumed to cascade, as the current role may be unable to see its rules in the catalog.
+ */
 function foreignKeyOf(
   owner: EntityMetadata,
   { fieldNames, referencedColumnNames }: EntityProperty,
@@ -18,7 +20,7 @@ function foreignKeyOf(
   };
 }
 
-/** The foreign keys that these entities map, by the table that they point at. */
+/** Lists the foreign keys that these entities map, by the table that they reference. */
 export function mappedForeignKeys(metadata: readonly EntityMetadata[]): Map<string, IncomingForeignKey[]> {
   const references = new Map<string, IncomingForeignKey[]>();
   const stored = metadata.filter((meta) => !meta.embeddable && !meta.virtual && meta.root.tableName);

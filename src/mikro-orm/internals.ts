@@ -4,7 +4,7 @@ import { unsupportedOrmError } from './supported-versions.ts';
 export type OrmInternal = any;
 export type OrmMethod = (this: OrmInternal, ...args: OrmInternal[]) => OrmInternal;
 
-/** Fails at start-up if MikroORM is not built as this package expects. */
+/** Throws at start-up if MikroORM lacks one of the internal methods that this package relies on. */
 export function expectMethods(owner: string, target: unknown, ...names: string[]): void {
   for (const name of names) {
     if (typeof (target as OrmInternal)?.[name] !== 'function')

@@ -1,3 +1,4 @@
+// The `SqlClient` methods for MikroORM 6, which runs on knex. The interfaces mirror the parts of knex that are used.
 import type { PgClient, QueryBuilderClient } from '../database/sql-client.ts';
 
 export interface KnexClient {
@@ -25,9 +26,9 @@ export const createKnexClient = (primary: KnexConnection): QueryBuilderClient =>
     await primary.ensureConnection();
     const db = primary.getKnex();
     const connection = await db.client.acquireConnection();
-    // All that knex asks of a transaction is a client that keeps to one connection.
+    // knex accepts any object as a transaction if its client always hands out the same connection.
     const keeping = { transacting: true, acquireConnection: async () => connection, async releaseConnection() {} };
-    // knex puts no comma between a transaction's modes, and MySQL needs one.
+    // knex puts no comma between a transaction's modes, and MySQL needs one, so only PostgreSQL gets `read only`.
     const readOnly = db.client.dialect === 'postgresql';
     try {
       return await work({
@@ -46,7 +47,7 @@ export const createKnexClient = (primary: KnexConnection): QueryBuilderClient =>
 
   async createPgClient(config) {
     const { client } = primary.getKnex();
-    // It is a function where the password is.
+    // The connection's config is a function if the password is one.
     const { connection } = client.config;
     return new client.driver.Client(
       config ?? (typeof connection === 'function' ? await connection() : client.connectionSettings),

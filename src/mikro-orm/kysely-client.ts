@@ -1,3 +1,5 @@
+// The `SqlClient` methods for MikroORM 7, which runs on Kysely. The interfaces mirror the parts of Kysely that are
+// used.
 import type { QueryBuilderClient } from '../database/sql-client.ts';
 import { createSparePool, findReserveHook, type PooledOrmConnection } from './kysely-pool.ts';
 
@@ -53,7 +55,7 @@ export function createKyselyClient(primary: KyselyConnection): QueryBuilderClien
 
     async createPgClient(config) {
       const pool = await (primary.getNativeClient?.() ?? createSparePool(primary));
-      // Not spread: the password is not enumerable.
+      // The options must not be spread, as the password is not enumerable.
       return new pool.Client(config ?? pool.options);
     },
   };

@@ -1,4 +1,4 @@
-// The driver's pool below Kysely, which keeps it private.
+// Reaches the driver's connection pool and its hooks, which Kysely keeps private.
 import type { EventEmitter } from 'node:events';
 import type { PgClient } from '../database/sql-client.ts';
 
@@ -9,18 +9,19 @@ interface PoolOptions {
 
 export type DriverPool = Partial<EventEmitter> & { Client: new (config: unknown) => PgClient; options: object };
 
-/** MikroORM's connection, as far as it tells of its pool. */
+/** The parts of MikroORM's connection that tell about its pool. */
 export interface PooledOrmConnection {
   readonly options: PoolOptions;
   readonly config: { getAll(): PoolOptions & { readonly replicas?: readonly PoolOptions[] } };
-  /** Came with 7.2. */
+  /** This method came with MikroORM 7.2. */
   getNativeClient?(): Promise<DriverPool>;
 }
 
-/** The user made the dialect, or Kysely itself. Either keeps its options private. */
+/** Whether the user passed a ready-made Kysely dialect or instance. Both keep their options private. */
 const isUserDialect = (driverOptions: object | undefined) =>
   !!driverOptions && ('createDriver' in driverOptions || 'getExecutor' in driverOptions);
 
+/** Names a hook that may run each time a connection leaves the pool. A hidden pool is assumed to have one. */
 export function findReserveHook(
   primary: PooledOrmConnection,
   { hidden: poolIsHidden }: { hidden: boolean },
@@ -34,7 +35,7 @@ export function findReserveHook(
   return hidden ? "any hook of the Kysely dialect in 'driverOptions'" : undefined;
 }
 
-/** A pool that is set up as the ORM's is. It opens no connection until it is used, and it never is. */
+/** Makes a pool that is configured like the ORM's, only to read its options. It never opens a connection. */
 export function createSparePool(primary: PooledOrmConnection): Promise<DriverPool> {
   const overrides = primary.options.driverOptions ?? primary.config.getAll().driverOptions;
   if (typeof overrides === 'function' || isUserDialect(overrides)) {

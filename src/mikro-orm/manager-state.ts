@@ -3,17 +3,25 @@ import { addedFilters } from './added-filters.ts';
 import type { FilterDefinition } from './compat.ts';
 import { isOwnManager } from './own-manager.ts';
 
-/** One for all EntityManagers, as a call may reach one through its context, or through a proxy. */
+/**
+ * Grows when anything is set on any EntityManager, which makes every `ManagerState` stale. One counter serves them all,
+ * as a call may reach an EntityManager through its context or through a proxy.
+ */
 let generation = 0;
 
-/** What has been set on one EntityManager. Each of MikroORM's own getters would find the request's one anew. */
+/**
+ * Caches the schema, filters and session of one EntityManager. Each of MikroORM's own getters would look up the
+ * request's EntityManager again, which is too slow for a warm lookup.
+ */
 export class ManagerState {
   readonly generation = generation;
   readonly schema: string | undefined;
   readonly addedFilters: readonly FilterDefinition[];
   readonly isOwn: boolean;
   readonly hasSession: boolean;
-  /** Names and parameters in turn. They are the EntityManager's own objects, so a change within one is seen. */
+  /**
+   * Filter names and their parameters, alternating. The objects are the EntityManager's own, so a change in one shows.
+   */
   readonly #params: unknown[] = [];
 
   constructor(em: EntityManager) {
@@ -32,7 +40,7 @@ export class ManagerState {
   }
 }
 
-/** Returning an object from a constructor puts a subclass's private fields on that object. */
+/** A constructor that returns an object makes its subclasses put their private fields on that object. */
 class PrivateFieldHost {
   constructor(em: EntityManager) {
     // biome-ignore lint/correctness/noConstructorReturn: that is its purpose
@@ -40,7 +48,7 @@ class PrivateFieldHost {
   }
 }
 
-/** A field on the EntityManager that only this class sees. A WeakMap's new entry for each request is slower. */
+/** Keeps the state in a private field on the EntityManager. A WeakMap is slower, as each request would add an entry. */
 class StateSlot extends PrivateFieldHost {
   #state: ManagerState | undefined = undefined;
 
@@ -54,7 +62,7 @@ class StateSlot extends PrivateFieldHost {
   }
 }
 
-/** `em` is one that `getContext` has given. */
+/** Returns the current state of `em`, which must be an EntityManager that `getContext` has returned. */
 export function managerStateOf(em: EntityManager): ManagerState {
   const state = StateSlot.read(em);
   return state?.generation === generation ? state : readState(em);
@@ -66,17 +74,17 @@ function readState(em: EntityManager): ManagerState {
   return state;
 }
 
-/** Gives a new EntityManager its slot at once, so that V8 sees one shape of them. */
+/** Gives a new EntityManager its private field at once, so that V8 sees all of them with the same hidden class. */
 export function prepareManagerState(em: EntityManager): void {
   StateSlot.write(em, undefined);
 }
 
-/** Something has been set on some EntityManager. */
+/** Called when the schema, a filter or the session has been set on any EntityManager. */
 export function invalidateManagerStates(): void {
   generation++;
 }
 
 export function filterParams(em: EntityManager, name: string): unknown {
-  // The global EntityManager throws when asked, and cannot have been given any.
+  // The global EntityManager throws if it is asked, and cannot have been given any parameters.
   return em.global && !em.config.get('allowGlobalContext') ? undefined : em.getFilterParams(name);
 }

@@ -1,4 +1,5 @@
-// Every field of MikroORM's metadata, in each supported version, and what it means for a read from memory.
+// Lists every field of MikroORM's metadata, in all supported versions, by what it means for a read from memory. A field
+// that is on no list sends reads to SQL. The functions below find the mappings that memory cannot reproduce.
 import { type EntityMetadata, type EntityProperty, type MikroORM, ReferenceKind, types } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
@@ -7,11 +8,11 @@ import { isInverseOne, isToOne, referencedProps, scalarPropsOf } from './metadat
 const list = (...lines: string[]): readonly string[] => lines.flatMap((line) => line.split(' '));
 
 export interface MappingFields {
-  /** Memory does what SQL would, or leaves to SQL the reads for which the field matters. */
+  /** Memory does with these fields what SQL would, or leaves to SQL the reads for which they matter. */
   readonly understood: readonly string[];
-  /** No query changes, or MikroORM applies it before or after the driver, as it does to rows from SQL. */
+  /** These fields change no query, or MikroORM applies them outside the driver, to rows from memory and SQL alike. */
   readonly inert: readonly string[];
-  /** The database judges each condition, order or join that uses the property. */
+  /** The database evaluates each condition, order or join that uses a property with one of these fields. */
   readonly toSql: readonly string[];
 }
 
@@ -24,12 +25,12 @@ export const PROPERTY_FIELDS: MappingFields = {
     'customOrder pivotTable pivotEntity inverseJoinColumn inverseJoinColumns fixedOrder fixedOrderColumn',
   ),
   inert: list(
-    // The schema: the catalog is asked for what it became.
+    // These define the schema, and the catalog is asked what the schema really is.
     'length precision scale unsigned collation default defaultRaw generated autoincrement index check comment extra',
     'deleteRule updateRule deferMode foreignKeyName createForeignKeyConstraint ignoreSchemaChanges',
-    // Writes.
+    // These affect only writes.
     'onCreate onUpdate version concurrencyCheck cascade orphanRemoval returning trackChanges ownColumns',
-    // Hydration, serialisation and discovery.
+    // These affect only hydration, serialisation and discovery.
     'ref hydrate getter getterName setter accessor inherited optional userDefined serializedPrimaryKey',
     'hidden groups serializer serializedName',
   ),
@@ -49,12 +50,12 @@ export const ENTITY_FIELDS: MappingFields = {
     'view materialized forceConstructor constructorParams definedProperties',
   ),
   inert: list(
-    // The schema: the catalog is asked for what it became.
+    // These define the schema, and the catalog is asked what the schema really is.
     'indexes checks triggers hasTriggers policies rowLevelSecurity partitionBy withData comment pivotTable',
-    // Writes.
+    // These affect only writes.
     'readonly versionProperty concurrencyCheckKeys selfReferencing uniqueProps hasUniqueProps validateProps',
     'comparableProps trackingProps referencingProperties bidirectionalRelations',
-    // Hydration, serialisation and discovery.
+    // These affect only hydration, serialisation and discovery.
     'hydrateProps getterProps propertyOrder serializedPrimaryKey toJsonParams forceObject repository repositoryClass',
     'path internal useCache compiledName _id __processed',
   ),
@@ -63,20 +64,23 @@ export const ENTITY_FIELDS: MappingFields = {
 
 const [PROPERTY, ENTITY] = [PROPERTY_FIELDS, ENTITY_FIELDS].map((fields) => new Set(Object.values(fields).flat()));
 
-/** Medusa writes this on its properties, for its own use. */
+/** Medusa sets this option on its properties, for its own use. */
 const FRAMEWORK_OPTIONS = ['searchable'];
 
-/** Judges the fields that are on no list: a later MikroORM's, unless the application says that they are its own. */
+/**
+ * Finds mapping options that are on none of the lists above. A later MikroORM may have added them, so they send reads
+ * to SQL, unless the application has named them in `ownMappingOptions`.
+ */
 export class MappingOptionChecker {
   readonly #own: ReadonlySet<string>;
-  /** The properties that have none. Each join asks again. */
+  /** The properties that are known to have no unknown option. They are remembered, as every join asks again. */
   readonly #cleared = new WeakSet<EntityProperty>();
 
   constructor(own: readonly string[] = []) {
     this.#own = new Set([...FRAMEWORK_OPTIONS, ...own]);
   }
 
-  /** Why no row of this entity may come from memory, if none may. */
+  /** Returns a bypass if the entity or any of its properties has an unknown option. */
   bypassForEntity(meta: EntityMetadata): Bypass | undefined {
     const props = [...meta.props, ...meta.root.props];
     return (
@@ -108,10 +112,13 @@ export class MappingOptionChecker {
 
 const sameList = (a: readonly string[] = [], b: readonly string[] = []) => a.join('\0') === b.join('\0');
 
-/** A one-to-one, and the collection behind a many-to-one, join by `joinColumns`. The row holds `fieldNames`. */
+/**
+ * Whether a relation joins by the columns that its row holds (`fieldNames`). A one-to-one, and the collection behind a
+ * many-to-one, join by `joinColumns`, which can differ.
+ */
 export const joinsByOwnColumns = (prop: EntityProperty) => sameList(prop.joinColumns, prop.fieldNames);
 
-/** Whether it has a formula other than its own column, which MikroORM gives a reference that is not persisted. */
+/** Whether a property has a real formula. MikroORM gives an unpersisted reference one that only names its column. */
 export function hasOwnFormula(prop: EntityProperty): boolean {
   if (!prop.formula) return false;
   if (prop.persist !== false || !isToOne(prop) || prop.fieldNames?.length !== 1) return true;
@@ -123,7 +130,9 @@ export function hasOwnFormula(prop: EntityProperty): boolean {
   }
 }
 
-/** Whether a foreign key holds its target's key. With `referencedColumnNames`, a join can compare other columns. */
+/**
+ * False for a foreign key whose join compares other columns than the target's key, as `referencedColumnNames` allows.
+ */
 export function pointsAtKey(prop: EntityProperty): boolean {
   const target = prop.targetMeta;
   if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || hasOwnFormula(prop)) return true;
@@ -133,14 +142,14 @@ export function pointsAtKey(prop: EntityProperty): boolean {
   );
 }
 
-/** A many-to-many's pivot, with its references to the owner of the collection and to the target. */
+/** The pivot entity of a many-to-many, with its references to the collection's owner and to the target. */
 export interface PivotSides {
   readonly pivot: EntityMetadata;
   readonly owner: EntityProperty;
   readonly target: EntityProperty;
 }
 
-/** Undefined unless the many-to-many is two plain foreign keys. */
+/** Returns undefined unless the many-to-many consists of two plain foreign keys. */
 export function pivotSidesOf(orm: MikroORM, prop: EntityProperty): PivotSides | undefined {
   if (!prop.pivotEntity || prop.polymorphic || prop.discriminatorColumn) return undefined;
   const pivot = orm.getMetadata().get(prop.pivotEntity);
@@ -154,7 +163,7 @@ export function pivotSidesOf(orm: MikroORM, prop: EntityProperty): PivotSides | 
   return plain && target.targetMeta?.class === prop.targetMeta?.class ? { pivot, owner, target } : undefined;
 }
 
-/** Why a table's rows cannot carry this relation. A load reads it by key, in a query of its own. */
+/** Returns a bypass if a cached table cannot populate this relation, which a load does by key in a separate query. */
 export function bypassForPopulating(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
   const back = isInverseOne(prop) ? prop.targetMeta?.properties[prop.mappedBy] : undefined;
   if (pointsAtKey(back ?? prop) && Reflect.ownKeys(prop.where ?? {}).length === 0) return undefined;
@@ -167,27 +176,27 @@ const BUILT_IN = new Set<unknown>(Object.values(types));
 
 export const isBuiltInType = (type: object) => BUILT_IN.has(type.constructor);
 
-/** Whether a value that its custom type has converted for the database may change if it is converted again. */
+/** Whether a value that the property's custom type has converted for the database may change if converted again. */
 export const changesIfConvertedTwice = (prop: EntityProperty) =>
   scalarPropsOf(prop).some(({ customType: type }) => type && (!isBuiltInType(type) || type instanceof types.json));
 
-/** MikroORM turns these into a boolean or a Date before their custom type sees them, in a query or in a join. */
+/** Whether MikroORM, in a query or a join, turns the value into a boolean or a Date before the custom type sees it. */
 function isCoerced({ customType, runtimeType, columnTypes }: EntityProperty): boolean {
   if (!customType || isBuiltInType(customType)) return false;
   return runtimeType === 'boolean' || (runtimeType === 'Date' && !/date|time/i.test(columnTypes?.[0] ?? ''));
 }
 
-/** Subclasses that share a table may map one name to different columns. Before 6.6.5, nothing marks that. */
+/** Whether subclasses in one table map this property's name to different columns. Before 6.6.5, no field marks that. */
 function isAmbiguous(prop: EntityProperty, { root }: EntityMetadata): boolean {
   if (prop.stiFieldNames || prop.renamedFrom || prop.stiMerged) return true;
   return root.props.some(({ name, fieldNames }) => name === prop.name && !sameList(fieldNames, prop.fieldNames));
 }
 
-/** Whether the value that a row has for this property is the one that SQL compares. */
+/** Whether the value that a row holds for this property is the same value that SQL compares. */
 export const holdsItsColumn = (prop: EntityProperty, meta: EntityMetadata) =>
   pointsAtKey(prop) && !isCoerced(prop) && !isAmbiguous(prop, meta);
 
-/** Whether a join maps this property of its target otherwise than a query does, in a way that memory cannot redo. */
+/** Whether MikroORM maps this property differently in a join than in a query, in a way that memory cannot reproduce. */
 export function differsInJoin(prop: EntityProperty, meta: EntityMetadata): boolean {
   const compositeShadow = prop.persist === false && prop.fieldNames?.length > 1;
   return isCoerced(prop) || isAmbiguous(prop, meta) || compositeShadow;

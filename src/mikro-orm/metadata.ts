@@ -22,11 +22,14 @@ export function allMetadata(orm: HasMetadata): EntityMetadata[] {
   return [...orm.getMetadata()];
 }
 
-/** The entities that a name, or a table's, fits best. */
+/** Returns the entities that best match the name of an entity or of a table. */
 export const entitiesNamed = (orm: HasMetadata, name: string, wanted?: (meta: EntityMetadata) => boolean) =>
   bestNameMatches(allMetadata(orm), name, orm.config?.get('schema'), wanted);
 
-/** What the ORM made of an entity class or schema; or else its one entity of that name, as in `em.findOne`. */
+/**
+ * Finds the metadata of an entity class, schema or name. For a class that the ORM does not know, it takes the ORM's
+ * only entity of the same name, as `em.findOne` does.
+ */
 export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata | undefined {
   if (typeof entity === 'string') {
     const fitting = entitiesNamed(orm, entity);
@@ -35,7 +38,7 @@ export function findMetadata(orm: HasMetadata, entity: unknown): EntityMetadata 
   const cls = entityClassOf(entity);
   const found = cls ? orm.getMetadata().find(cls as never) : undefined;
   if (found && found.class === cls) return found;
-  // In version 6.4, a pivot has no class either.
+  // An undefined class must not match, as a pivot entity has no class in version 6.4.
   const isSame = (meta: EntityMetadata) => cls !== undefined && meta.class === cls;
   const namesakes = allMetadata(orm).filter((meta) => isSame(meta) || meta.className === entityNameOf(entity));
   return namesakes.length === 1 ? namesakes[0] : namesakes.find(isSame);
@@ -53,16 +56,16 @@ export function propertyOf(meta: EntityMetadata, name: string): EntityProperty |
   return Object.hasOwn(meta.properties, name) ? meta.properties[name] : undefined;
 }
 
-/** The entities that a relation can point at. */
+/** The entities that a relation can point at. Only a polymorphic relation has several. */
 export function relationTargetsOf(prop: EntityProperty): EntityMetadata[] {
   if (prop.polymorphTargets?.length) return prop.polymorphTargets;
   return prop.targetMeta ? [prop.targetMeta] : [];
 }
 
-/** The properties, other than its primary key, by which relations refer to an entity. */
+/** The properties, other than the primary key, by which relations refer to this entity. */
 export const targetKeysOf = ({ root }: EntityMetadata) => (root as { targetKeys?: string[] }).targetKeys ?? [];
 
-/** The entities whose tables hold the rows of `meta`, its own first. Table-per-type inheritance has several. */
+/** The entities whose tables hold the rows of `meta`, its own table first. Table-per-type inheritance gives several. */
 export function storageEntitiesOf(meta: EntityMetadata): EntityMetadata[] {
   if (meta.inheritanceType !== 'tpt') return [meta.root.tableName ? meta.root : meta];
   const tables = [meta];
@@ -74,7 +77,9 @@ export function tableNamesOf(meta: EntityMetadata): string[] {
   return storageEntitiesOf(meta).map(({ tableName }) => tableName.toLowerCase());
 }
 
-/** The tables that link these entities many-to-many. Most have no entity by which a user could name them. */
+/**
+ * The pivot entities of the many-to-manys between these entities. A user has no class by which to name most of them.
+ */
 export function pivotsAmong(orm: MikroORM, entities: readonly EntityMetadata[]): EntityMetadata[] {
   const roots = entities.map(({ root }) => root.class);
   return entities
@@ -87,7 +92,7 @@ export function pivotsAmong(orm: MikroORM, entities: readonly EntityMetadata[]):
 export const referencedProps = ({ targetKey }: EntityProperty, target: EntityMetadata): EntityProperty[] =>
   targetKey ? [target.properties[targetKey]] : target.getPrimaryProps();
 
-/** The scalar properties behind a property's columns: itself, or the keys that a relation points at. */
+/** The scalar properties behind a property's columns: the property itself, or the keys that a relation references. */
 export function scalarPropsOf(prop: EntityProperty): EntityProperty[] {
   if (!isToOne(prop) || !prop.targetMeta) return [prop];
   return referencedProps(prop, prop.targetMeta).flatMap(scalarPropsOf);
@@ -104,7 +109,7 @@ export function forEachJoin(meta: EntityMetadata, node: unknown, visit: (prop: E
   }
 }
 
-/** Whether a condition or an order that gives `value` for this property reads another table. */
+/** Whether a condition or an order that gives `value` for this property has to join another table. */
 export const needsJoin = (prop: EntityProperty, value: unknown) =>
   isToMany(prop) || isInverseOne(prop) || (isToOne(prop) && namesProperty(value));
 
@@ -114,7 +119,9 @@ function forEachJoinThrough(prop: EntityProperty, value: unknown, visit: (prop: 
   for (const target of relationTargetsOf(prop)) forEachJoin(target, value, visit);
 }
 
-/** False for a value that only compares the foreign key, such as `5` or `{ $in: [5] }`. */
+/**
+ * Whether a relation's condition names a property of the target. `5` and `{ $in: [5] }` only compare the foreign key.
+ */
 export function namesProperty(value: unknown): boolean {
   if (Array.isArray(value)) return value.some(namesProperty);
   if (!isPlainObject(value)) return false;
@@ -122,7 +129,7 @@ export function namesProperty(value: unknown): boolean {
   return Reflect.ownKeys(value).length > entries.length || entries.some(([k, v]) => k[0] !== '$' || namesProperty(v));
 }
 
-/** `usable` are the names that would do in its place. */
+/** Makes the error for a name that is not a usable property. It suggests the closest of the `usable` names. */
 export function unknownPropertyError(
   meta: EntityMetadata,
   name: unknown,
@@ -131,7 +138,7 @@ export function unknownPropertyError(
 ): FinderCacheError {
   const text = String(name);
   const byColumn = meta.props.find((prop) => usable.includes(prop.name) && String(prop.fieldNames) === text)?.name;
-  // In a path, the slip is in one of the steps.
+  // For a dotted path, each part is also tried, as the typo is in one of them.
   const meant = byColumn ?? [text, ...text.split('.').reverse()].map((part) => closestName(part, usable)).find(Boolean);
   const cause = propertyOf(meta, text) ? 'has no column of its own' : 'is not a property';
   const remedy = meant ? didYouMean(meant) : suggestNames(name, usable);
@@ -139,7 +146,10 @@ export function unknownPropertyError(
   return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });
 }
 
-/** Of several entities that a name fits equally, it takes the one that `wanted` accepts. */
+/**
+ * Finds the metadata of an entity that a user has named in `where`, or throws an error that says what is wrong. If a
+ * name matches several entities equally well, the one that `wanted` accepts is taken.
+ */
 export function requireMetadata(
   orm: HasMetadata,
   entity: unknown,

@@ -3,15 +3,15 @@ import { FlushMode } from '@mikro-orm/core';
 
 type Caching = Record<'tryCache' | 'storeCache', unknown>;
 
-/** In place of MikroORM's result cache, which could hold older rows. It also marks the EntityManager as the cache's. */
+/** Replaces the methods of MikroORM's result cache, which could hold old rows. It also marks the cache's own forks. */
 const noResultCache = async () => undefined;
 
-/** Whether the cache made `em`. Its reads always go to SQL, or a load could wait for itself. */
+/** Whether the cache made `em` for its own reads. Those always go to SQL, or a load could wait for itself. */
 export function isOwnManager(em: EntityManager): boolean {
   return (em as unknown as Caching | undefined)?.tryCache === noResultCache;
 }
 
-/** A fork of `parent` that reads from the database, whatever any cache holds. */
+/** Forks an EntityManager whose reads go to the database, past this cache and MikroORM's result cache. */
 export function forkOwnManager(parent: EntityManager): EntityManager {
   const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
   const caching = em as unknown as Caching;

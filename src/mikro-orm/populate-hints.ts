@@ -1,4 +1,4 @@
-/** A populate hint, as MikroORM has normalised it. */
+/** A populate hint, in the normalised form that MikroORM passes to its driver. */
 export interface PopulateHint {
   readonly field: string;
   readonly all?: boolean;
@@ -8,5 +8,5 @@ export interface PopulateHint {
   readonly children?: readonly PopulateHint[] | undefined;
 }
 
-/** The populated properties of a row, each with those of its target. */
+/** The populated properties of a row, each with the populated properties of its target. */
 export interface PopulateTree extends Map<string, PopulateTree> {}

@@ -1,4 +1,6 @@
-// Raw SQL in a condition. MikroORM writes a path into JSON as raw SQL too, and that must be told from the user's.
+// Handles raw SQL fragments, which MikroORM's `raw()` makes, in conditions and orders. Two things make that hard:
+// - MikroORM writes a path into a JSON column as a raw fragment too, and those must be told from the user's SQL.
+// - Version 6 keeps each fragment that is used as a key in a global registry, until a query uses it up.
 import { RawQueryFragment } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import { andThen, type MaybeAsync } from '../base/maybe-async.ts';
@@ -12,22 +14,25 @@ export interface RawFragment {
 export const isRawFragment = (value: unknown): value is RawFragment =>
   typeof (value as RawFragment | null)?.sql === 'string' && !isPlainObject(value);
 
-/** MikroORM 6 turns a fragment into a string, and 7 into a symbol. */
+/** Whether an object's key is a raw fragment. MikroORM 6 turns such a key into a string, and 7 into a symbol. */
 export const isRawKey = (key: string | symbol) => typeof key === 'symbol' || key.startsWith('[raw]: ');
 
+/** The fragment behind a raw key. In version 6 it is rebuilt from the key's text, and so has no parameters. */
 export function fragmentOfKey(key: string | symbol): RawFragment | undefined {
   if (typeof key === 'symbol') return RawQueryFragment.getKnownFragment(key as never);
   return isRawKey(key) ? new RawQueryFragment(key.replace(/^\S+ | \(#\d+\)$/g, '')) : undefined;
 }
 
-/** The latest that MikroORM has written. One that has been forgotten counts as the user's. */
+/**
+ * The SQL of the JSON paths that MikroORM has written lately. A path that has been evicted counts as the user's SQL.
+ */
 const jsonPaths = new LRUCache<string, true>({ maxSize: 200_000, sizeCalculation: (_, sql) => sql.length + 1 });
 
 export function noteJsonPath(written: unknown): void {
   if (isRawFragment(written) && !written.params?.length) jsonPaths.set(written.sql, true);
 }
 
-/** The SQL of a key in a condition, if it is a path into JSON. */
+/** Returns the SQL of a condition's key, if the key is a JSON path that MikroORM wrote. */
 export function jsonPathOf(key: string | symbol): string | undefined {
   const { sql, params } = fragmentOfKey(key) ?? {};
   return sql !== undefined && !params?.length && jsonPaths.has(sql) ? sql : undefined;
@@ -44,7 +49,7 @@ function* keysIn(node: unknown): Iterable<string | symbol> {
 
 export const isQueryBuilder = (value: object) => 'toRaw' in value || 'toSQL' in value || 'getKnexQuery' in value;
 
-/** Whether a condition or an order has the user's SQL in it, or a query builder's. */
+/** Whether a condition or an order contains the user's raw SQL or a query builder. */
 export function hasRawSql(node: unknown): boolean {
   if (Array.isArray(node)) return node.some(hasRawSql);
   if (typeof node !== 'object' || node === null) return typeof node === 'function';
@@ -52,23 +57,26 @@ export function hasRawSql(node: unknown): boolean {
   return Reflect.ownKeys(node).some((key) => (isRawKey(key) && !jsonPathOf(key)) || hasRawSql(node[key as string]));
 }
 
+/** Removes a fragment from the registry. Only version 6 has this method. */
 const { remove } = RawQueryFragment as { remove?: (key: string) => void };
 
-/** Version 6 holds on to each fragment until a query has used it. Its key alone still tells its SQL. */
+/** Frees fragments that version 6 would keep until a query used them. `fragmentOfKey` can still read their keys. */
 function releaseFragments(where: unknown, isSpent: (key: string) => boolean): void {
   for (const key of keysIn(where))
     if (typeof key === 'string' && isRawKey(key) && isSpent(key)) remove?.call(RawQueryFragment, key);
 }
 
-/** For a condition that no query will use. */
+/** Frees the JSON paths of a condition that no query will use. */
 export function releaseJsonPaths(where: unknown): void {
   if (remove && jsonPaths.size > 0) releaseFragments(where, (key) => jsonPathOf(key) !== undefined);
 }
 
-/** The fragments that were taken from version 6, by the object that has their keys. */
+/** The fragments that were taken out of version 6's registry, by the object that has their keys. */
 const taken = new WeakMap<object, Map<string, RawFragment | undefined>>();
 
-/** The fragment that a key of `node` stands for. Unlike `fragmentIn`, it is never made from the key's own text. */
+/**
+ * The fragment that MikroORM registered for a key of `node`. Unlike `fragmentOfKey`, it never trusts the key's text.
+ */
 export function registeredFragment(node: object, key: string | symbol): RawFragment | undefined {
   if (!isRawKey(key)) return undefined;
   if (!remove) return RawQueryFragment.getKnownFragment(key as never);
@@ -78,7 +86,7 @@ export function registeredFragment(node: object, key: string | symbol): RawFragm
   return held.get(key);
 }
 
-/** An object with these entries, among which the raw keys of `node` keep their meaning. */
+/** Builds an object from `entries`, in which the raw keys that came from `node` still lead to their fragments. */
 export function conditionPart(
   node: object,
   entries: readonly (readonly [PropertyKey, unknown])[],
@@ -89,11 +97,11 @@ export function conditionPart(
   return part;
 }
 
-/** A key for a condition or an order, for one query. */
+/** Makes a new raw key for a fragment, which is good for one query. */
 export const rawKeyFor = ({ sql, params = [] }: RawFragment) =>
   new RawQueryFragment(sql, [...params]) as unknown as symbol;
 
-/** For a condition that a query has used already, which in version 6 has used up its paths into JSON. */
+/** Makes a condition usable again after a query, which in version 6 has used up its JSON paths. */
 export function withJsonPathsRenewed<T>(node: T): T {
   if (!remove || jsonPaths.size === 0) return node;
   if (Array.isArray(node)) return node.map(withJsonPathsRenewed) as T;
@@ -104,7 +112,7 @@ export function withJsonPathsRenewed<T>(node: T): T {
   ) as T;
 }
 
-/** A condition or an order for one query, which may change it, and in version 6 uses up its raw keys. */
+/** Copies a condition or an order for one query, as a query may change it, and in version 6 uses up its raw keys. */
 export function copyCondition<T>(node: T): T {
   if (Array.isArray(node)) return node.map(copyCondition) as T;
   if (!isPlainObject(node)) return node;
@@ -117,7 +125,7 @@ export function copyCondition<T>(node: T): T {
 
 const peek = RawQueryFragment.getKnownFragment as (key: unknown, useUp: boolean) => RawFragment | undefined;
 
-/** A condition as plain data, with each raw key's SQL and values in the key's place. */
+/** Converts a condition to data that can be compared, in which each raw key is replaced by its SQL and parameters. */
 export function expandRawKeys(node: unknown): unknown {
   if (Array.isArray(node)) return node.map(expandRawKeys);
   if (!isPlainObject(node)) return node;
@@ -127,7 +135,7 @@ export function expandRawKeys(node: unknown): unknown {
 
 const serialOf = (key: string) => Number(/\(#(\d+)\)$/.exec(key)?.[1]);
 
-/** Runs `make`, whose condition no query will use, and lets go of the fragments that it has made. */
+/** Runs `make`, which builds a condition that no query will use, and frees the fragments that it created. */
 export function withoutKeepingFragments<T>(make: () => MaybeAsync<T>): MaybeAsync<T> {
   if (!remove) return make();
   const before = serialOf(new RawQueryFragment('').toJSON());

@@ -1,5 +1,5 @@
 import type { MikroORM } from '@mikro-orm/core';
 
-/** Whether MikroORM sends a read outside a transaction to a replica, so that it works while the primary does not. */
+/** Whether MikroORM sends reads outside a transaction to a replica. Such reads still work while the primary is down. */
 export const readsFromReplicas = ({ config }: MikroORM): boolean =>
   !!config.get('replicas')?.length && config.get('preferReadReplicas');

@@ -4,7 +4,7 @@ import { GENERATED_SQL, type RowData } from '../base/sql-types.ts';
 import { internalEntityName } from './compat.ts';
 import type { OrmInternal } from './internals.ts';
 
-/** Those of `em.find`'s options that say where and how a statement is run. */
+/** The options of `em.find` that say where and how a statement is run. */
 export interface StatementRunnerOptions {
   readonly schema?: string | undefined;
   readonly filters?: unknown;
@@ -17,7 +17,7 @@ export interface StatementRunnerOptions {
   readonly inflightQueryAbortStrategy?: unknown;
 }
 
-/** Runs statements of ours as `em.find` would run its own: in that transaction and session, on that connection. */
+/** Runs this package's SQL as `em.find` would run its own: in the caller's transaction, session and connection. */
 export class StatementRunner {
   readonly em: EntityManager;
   readonly schema: string | undefined;
@@ -34,12 +34,12 @@ export class StatementRunner {
     this.#options = options;
   }
 
-  /** MikroORM's own aliases have one letter. */
+  /** Returns a new table alias. It cannot clash with MikroORM's own aliases, which have a single letter. */
   nextAlias(): string {
     return `fc${this.#aliases++}`;
   }
 
-  /** Flushes if a query for one of these entities would. */
+  /** Flushes the EntityManager if a query for one of these entities would. */
   async flush(entities: Iterable<EntityMetadata>): Promise<void> {
     for (const meta of entities) await (this.em as OrmInternal).tryFlush(internalEntityName(meta), this.#options);
   }
@@ -57,7 +57,7 @@ export class StatementRunner {
       ...this.#abortion(),
       [GENERATED_SQL]: true,
     };
-    // Without a parameter, MikroORM would leave an escaped question mark escaped.
+    // MikroORM unescapes a question mark only if the statement has parameters, so it is given a dummy one.
     const values = params.length === 0 && text.includes('\\?') ? [null] : params;
     const send = (transaction: unknown) => connection.execute(text, values, 'all', transaction, context);
     return driver.rethrow(em.withSessionContext?.(this.transaction, send, connection) ?? send(this.transaction));

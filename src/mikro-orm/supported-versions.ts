@@ -1,8 +1,8 @@
-// Whether this package can work with the MikroORM that it has been given.
+// Checks that this package can work with the installed MikroORM.
 import { DatabaseDriver, type MikroORM, Utils } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
 
-/** The oldest tested release of each minor version. The peer range is made of these. */
+/** The oldest tested release of each minor version. The peer range in package.json is made of these. */
 export const TESTED_VERSIONS = ['6.4.16', '6.5.8', '6.6.0', '7.0.16', '7.1.0', '7.2.0'];
 
 export function unsupportedOrmError(what: string): FinderCacheError {
@@ -10,7 +10,7 @@ export function unsupportedOrmError(what: string): FinderCacheError {
   return new FinderCacheError('UNSUPPORTED', message, { value: what });
 }
 
-/** Hooks on the classes of one copy would not see what the ORM does with those of another. */
+/** Throws if the ORM uses another copy of `@mikro-orm/core`. Hooks on this copy's classes would not see its work. */
 export function requireSameCore(orm: MikroORM): void {
   if (orm.driver instanceof DatabaseDriver) return;
   const message =
@@ -29,7 +29,7 @@ function isTested(version: string): boolean {
 
 const warned = new Set<string>();
 
-/** Once per process. A bundler may leave MikroORM without a version to tell. */
+/** Warns once per process about an untested MikroORM. It says nothing if a bundler has left MikroORM no version. */
 export function warnIfUntested(log: (message: string) => void): void {
   const version = Utils.getORMVersion();
   if (!/^\d/.test(version) || isTested(version) || warned.has(version)) return;

@@ -1,9 +1,12 @@
+// Works out which database tables, in which schemas, a read of some entities uses.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { TableName } from '../base/sql-types.ts';
 import type { UserExpression } from '../database/sql/user-expression.ts';
 import { EXPRESSION_ALIAS } from './user-expressions.ts';
 
-/** Undefined for the connection's default schema. */
+/**
+ * The schema in which an EntityManager with `schema` reads an entity. Undefined for the connection's default schema.
+ */
 export function effectiveSchemaOf(
   { driver }: Pick<MikroORM, 'driver'>,
   meta: EntityMetadata | undefined,
@@ -13,7 +16,7 @@ export function effectiveSchemaOf(
   return name && name !== driver.getPlatform().getDefaultSchemaName() ? name : undefined;
 }
 
-/** The tables in which an EntityManager with `schema` reads these entities. */
+/** The tables from which an EntityManager with `schema` reads these entities. */
 export function tablesInSchema(
   orm: MikroORM,
   entities: readonly EntityMetadata[],
@@ -22,7 +25,9 @@ export function tablesInSchema(
   return entities.map((meta) => ({ name: meta.tableName, schema: effectiveSchemaOf(orm, meta, schema) }));
 }
 
-/** Undefined if an EntityManager with `schema` reads these entities where a plain one does. */
+/**
+ * Returns `schema`, or undefined if an EntityManager without a schema would read these entities from the same tables.
+ */
 export function normalizeSchema(orm: MikroORM, entities: readonly EntityMetadata[], schema: string | undefined) {
   if (!schema) return undefined;
   const same = entities.every(
@@ -31,7 +36,7 @@ export function normalizeSchema(orm: MikroORM, entities: readonly EntityMetadata
   return same ? undefined : schema;
 }
 
-/** `known`, then the other tables that expressions name. With a `schema`, each of those is also looked for there. */
+/** Adds to `known` the other tables that the expressions read. With a `schema`, each is also listed in that schema. */
 export function withExpressionTables(
   known: readonly TableName[],
   expressions: readonly UserExpression[],
@@ -41,14 +46,14 @@ export function withExpressionTables(
   const tables = new Map(known.map((table) => [idOf(table), table]));
   const count = tables.size;
   for (const table of expressions.flatMap(({ access }) => [...access.reads.values()])) {
-    // As in extract(year from t.since).
+    // This is a column that the scanner took for a table, as in `extract(year from t.since)`.
     if (table.schema === EXPRESSION_ALIAS) continue;
     for (const one of schema ? [table, { name: table.name, schema }] : [table]) tables.set(idOf(one), one);
   }
   return [...known, ...[...tables.values()].slice(count)];
 }
 
-/** In lower case, the name of each table that these entities are stored in, or that these expressions read. */
+/** The lower-case names of the tables that store these entities, or that these expressions read. */
 export function sourceTableNames(
   entities: readonly EntityMetadata[],
   expressions: readonly UserExpression[],

@@ -1,4 +1,5 @@
-// The SQL that users write into an entity: formulas, custom types' conversions, and raw fragments in conditions and orders.
+// Analyses the SQL that users write: formulas, custom types' conversions, and raw fragments in conditions and orders.
+// The cache must know which tables it reads, and whether it depends on the time or the session.
 import { isDeepStrictEqual } from 'node:util';
 import type { EntityMetadata, EntityProperty, Platform } from '@mikro-orm/core';
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
@@ -13,9 +14,10 @@ import type { UserExpression } from '../database/sql/user-expression.ts';
 import { propertyOf } from './metadata.ts';
 import { fragmentOfKey, isRawFragment, type RawFragment } from './raw-fragments.ts';
 
-/** The alias that the entity's own table has in an expression. */
+/** The alias of the entity's own table in an analysed expression. */
 export const EXPRESSION_ALIAS = 't';
 
+/** Writes a fragment's parameters into its text. The result is only for analysis, and is never sent. */
 function fragmentText({ sql, params = [] }: RawFragment): string {
   const values = [...params];
   return sql.replaceAll('[::alias::]', EXPRESSION_ALIAS).replace(/\\\?|\?\??/g, (mark) => {
@@ -27,7 +29,7 @@ function fragmentText({ sql, params = [] }: RawFragment): string {
   });
 }
 
-/** Users' callbacks return either text or a fragment. */
+/** The SQL that a user's callback has returned, which is either text or a fragment. */
 const callbackText = (sql: unknown) => fragmentText(isRawFragment(sql) ? sql : { sql: String(sql) });
 
 function expressionFromCallback(label: string, sqlOf: () => string, syntax: SqlSyntax): UserExpression {
@@ -54,7 +56,7 @@ export function formulaExpression(meta: EntityMetadata, prop: EntityProperty, sy
   return expressionFromCallback(`the formula '${prop.name}'`, sqlOf, syntax);
 }
 
-/** The SQL that a custom type puts around its column. */
+/** Analyses the SQL that a custom type puts around its column when the column is read. */
 export function conversionExpression(prop: EntityProperty, platform: Platform, syntax: SqlSyntax): UserExpression {
   const sqlOf = () => {
     try {
@@ -66,7 +68,7 @@ export function conversionExpression(prop: EntityProperty, platform: Platform, s
   return expressionFromCallback(`the type of '${prop.name}'`, sqlOf, syntax);
 }
 
-/** A value that a condition compares with. `prop` is absent if the column is not a mapped one. */
+/** A value that a condition compares with. `prop` is undefined if the other side is not a mapped column. */
 interface ComparedValue {
   readonly value: unknown;
   readonly prop: EntityProperty | undefined;
@@ -87,7 +89,9 @@ function* comparedValues(
   }
 }
 
-/** `outer` is what the enclosing keys have said. */
+/**
+ * Lists the compared values under one key of a condition. `outer` is the property and operator of the enclosing keys.
+ */
 function* comparedValuesUnder(
   key: string | symbol,
   value: unknown,
@@ -101,10 +105,10 @@ function* comparedValuesUnder(
   else yield* comparedValues(meta, value, fragment ? undefined : outer.prop, String(key));
 }
 
-/** Words that the database turns into the time at which it reads them, as in 'now' and 'today 12:00'. */
+/** Words that the database turns into the current time or date, as in 'now' and 'today 12:00'. */
 const CLOCK_WORD = /\b(?:now|today|tomorrow|yesterday)\b/i;
 const RANGES = new Set(['$gt', '$gte', '$lt', '$lte']);
-/** Seconds or milliseconds since 1970. */
+/** Matches a number that could be seconds or milliseconds since 1970. */
 const EPOCH = /^\d{10}/;
 
 const holdsTime = (prop: EntityProperty | undefined) =>
@@ -113,7 +117,7 @@ const holdsTime = (prop: EntityProperty | undefined) =>
 const namesClock = ({ value, prop }: ComparedValue) =>
   typeof value === 'string' && holdsTime(prop) && CLOCK_WORD.test(value);
 
-/** A value that has the look of the present time, and so would be another on each lookup. */
+/** Whether a value looks like the current time, and so would be different on each lookup. */
 function looksLikeNow({ value, prop, operator = '' }: ComparedValue): boolean {
   if (value instanceof Date) return true;
   const text = typeof value === 'object' || typeof value === 'symbol' ? '' : String(value);
@@ -122,8 +126,8 @@ function looksLikeNow({ value, prop, operator = '' }: ComparedValue): boolean {
 }
 
 /**
- * Whether a condition compares with the time. One that a function computed may hold the time as a value, so any
- * time counts that is not among the function's `inputs`. A fixed condition has none.
+ * Whether a condition compares with the current time. A condition that a function computed may hold that time as a
+ * plain value, so any time counts unless it is among the function's `inputs`. Pass no `inputs` for a fixed condition.
  */
 export function comparesWithClock(meta: EntityMetadata, condition: unknown, inputs?: readonly unknown[]): boolean {
   const isInput = ({ value }: ComparedValue) =>
@@ -136,7 +140,7 @@ export function comparesWithClock(meta: EntityMetadata, condition: unknown, inpu
 
 const ISO_TIME = /\d{4}-\d\d-\d\d(?:[T ][\d:.]+)?(Z|[+-]\d[\d:]*)?/g;
 
-/** Whether the session's clock, zone or date style decides what a value means. */
+/** Whether the meaning of a value depends on the session's clock, time zone or date style. */
 function dependsOnSession({ value, prop }: ComparedValue): boolean {
   const type = prop?.columnTypes?.[0] ?? 'json';
   if (typeof value !== 'string' || prop?.enum || prop?.object || /char|text|json|tsvector/i.test(type)) return false;
@@ -151,10 +155,10 @@ function dependsOnSession({ value, prop }: ComparedValue): boolean {
 export const hasSessionDependentValue = (meta: EntityMetadata, node: unknown, prop?: EntityProperty) =>
   [...comparedValues(meta, node, prop)].some(dependsOnSession);
 
-/** The tables that a whole statement reads, and a judge of whether its result rests on those alone. */
+/** Finds the tables that a whole statement reads. `refuse` returns a bypass if the result depends on anything else. */
 export function analyzeStatement(sql: string, syntax: SqlSyntax) {
   const { reads, calls, volatile, notUnderstood: opaque } = parseExpression(sql, syntax);
-  /** `judged` are expressions whose functions the catalog has shown to be steady. */
+  /** `checked` are expressions whose functions the catalog has shown to be deterministic. */
   const refuse = (judged: readonly UserExpression[]): Bypass | undefined => {
     const isSteady = (call: string) =>
       isKnownDeterministic(call) || hasDeterministicPrefix(call) || judged.some(({ access }) => access.calls.has(call));
@@ -164,7 +168,7 @@ export function analyzeStatement(sql: string, syntax: SqlSyntax) {
   return { tables: [...reads.values()], refuse };
 }
 
-/** The raw SQL in a condition or an order. */
+/** Analyses each raw SQL fragment in a condition or an order. */
 export function rawExpressionsIn(
   meta: EntityMetadata,
   node: unknown,
@@ -176,6 +180,6 @@ export function rawExpressionsIn(
   );
 }
 
-/** Whether the text alone shows that the result changes with the time or the session. */
+/** Whether the SQL text alone shows that the expression's result changes with the time or the session. */
 export const isVolatileExpression = ({ access }: UserExpression) =>
   !!access.volatile || [...access.calls].some(isKnownVolatile);
