@@ -25,32 +25,35 @@ export const PARTLY_FROM_SQL = new Bypass('condition', 'another part of the read
   transient: true,
 });
 
-/** Where each of the two statements of a `findAndCount` was answered. */
+/** Records where each of the two statements of a `findAndCount` was answered. */
 interface FindAndCountState {
   rows?: 'memory' | 'sql';
   count?: 'memory' | 'sql';
-  /** Has the database count. */
+  /** Counts again in SQL, for when the rows came from SQL and the count from memory. */
   recount(): void;
 }
 
-/** A read that memory may answer, whatever its shape. */
+/** Shows that a caller may read this table from memory. The shape of a read can still send it to SQL. */
 export interface MemoryAccess {
   readonly table: CachedTable;
   readonly caches: CacheSet;
   readonly transaction: object | undefined;
 }
 
-/** The snapshot that a read has of one table. */
+/** The one snapshot of a table that all statements of an application call use. */
 export interface PinnedSnapshot {
   readonly table: CachedTable;
   readonly entry: SnapshotEntry;
-  /** Or why there is none. Absent until it has been checked or loaded. */
+  /** The snapshot, or why there is none. Undefined until the table has been checked or loaded. */
   snapshot: TableSnapshot | Bypass | undefined;
 }
 
 const bypassForCheck = (all: readonly ValueValidity[]) => all.map(({ holder }) => holder.refuseCheck()).find(Boolean);
 
-/** Fails with `TOO_SLOW` where the primary keeps a caller waiting whose own query would go to a replica. */
+/**
+ * Limits the wait for the primary if the ORM has replicas, as an uncached read would not have needed the primary.
+ * Rejects with `REFRESH_TOO_SLOW`.
+ */
 export function withPrimaryTimeout<T>({ orm, database }: CachedTable, work: Promise<T>): Promise<T> {
   return readsFromReplicas(orm)
     ? withFallbackIfSlow(database.clock, work, () => Promise.reject(REFRESH_TOO_SLOW))
@@ -58,50 +61,51 @@ export function withPrimaryTimeout<T>({ orm, database }: CachedTable, work: Prom
 }
 
 /**
- * One call of the application's, over all the statements that MikroORM makes of it. It keeps to one snapshot of each
- * table, and lets them be used only if they were current at one moment.
+ * The state of one call by the application, such as `em.find`, across all the statements that MikroORM makes for it. It
+ * pins one snapshot of each table, and allows their use only if all were current at the same moment.
  */
 export class ApplicationCall {
-  /** Once it is set, the rest of the call goes to SQL. */
+  /** Once this is set, the rest of the call goes to SQL. */
   refusal: Bypass | undefined = undefined;
-  /** How many of its aliases have been given rows from memory. */
+  /** How many table aliases in this call have been opened for reading from memory. */
   readerCount = 0;
-  /** Whether some statement of it has been answered with rows that belong with the snapshots. */
+  /** Whether a statement of this call has been answered with rows that are consistent with the pinned snapshots. */
   usedSnapshots = false;
-  /** Set for `findAndCount`. Its count is made beside its rows, and must not be older than they are. */
+  /** Set for `findAndCount`, whose count runs alongside its find and must not be older than the rows. */
   findAndCount: FindAndCountState | undefined = undefined;
-  /** Whether the tables of all its populate hints have been pinned. */
+  /** Whether the tables that the call's populate hints will need have been pinned. */
   lookedAhead = false;
   readonly pinned: PinnedSnapshot[] = [];
-  /** Set by whoever will ask whether the rows that it took in rows mode are still the database's. */
+  /** Set by a replay, to collect the lookups in rows mode so that it can check their rows against the database. */
   fetched: RowsModeLookup[] | undefined = undefined;
   readonly #validities: ValueValidity[] = [];
   readonly #due: PinnedSnapshot[] = [];
   #loading: Promise<unknown> | undefined = undefined;
 
+  /** Returns this call's snapshot of a table. If the table is not fresh, `load` fills the snapshot in later. */
   pin({ table, caches }: MemoryAccess, schema: string | undefined): PinnedSnapshot {
-    const keeper = valueOrThrowBypass(table.bareEntry(caches, schema, 'read'));
-    for (const held of this.pinned) if (held.entry === keeper) return held;
-    const pinned: PinnedSnapshot = { table, entry: keeper, snapshot: undefined };
+    const entry = valueOrThrowBypass(table.bareEntry(caches, schema, 'read'));
+    for (const held of this.pinned) if (held.entry === entry) return held;
+    const pinned: PinnedSnapshot = { table, entry, snapshot: undefined };
     this.pinned.push(pinned);
-    const fresh = keeper.fresh();
+    const fresh = entry.fresh();
     if (fresh) this.#hold(pinned, fresh);
     else this.#due.push(pinned);
     return pinned;
   }
 
-  /** Checks or loads the pinned tables that are due. A promise only if there have been any. */
+  /** Checks or loads the pinned tables that are not fresh. Returns a promise only if there have been any. */
   load(transaction: object | undefined): MaybeAsync<unknown> {
     if (this.#due.length === 0) return this.#loading;
     const due = this.#due.splice(0);
-    // A reload is wasted if the others may not be checked with it.
-    const reloads = ({ table, entry: keeper }: PinnedSnapshot) => !table.rowsMode && !keeper.loaded;
+    // Skip the reloads if the other tables may not be checked now, since the read would go to SQL anyway.
+    const reloads = ({ table, entry }: PinnedSnapshot) => !table.rowsMode && !entry.loaded;
     const wasted = due.some(reloads) ? bypassForCheck(this.#validities) : undefined;
     const loads = due.map(async (pinned) => {
-      const { table, entry: keeper } = pinned;
+      const { table, entry } = pinned;
       try {
         if (wasted && reloads(pinned)) throw wasted;
-        this.#hold(pinned, await withPrimaryTimeout(table, keeper.read(transaction)));
+        this.#hold(pinned, await withPrimaryTimeout(table, entry.read(transaction)));
       } catch (error) {
         if (!(error instanceof Bypass)) table.monitor.loadFailed(error, 'the read goes to SQL');
         pinned.snapshot = error instanceof Bypass ? error : UNLOADED;
@@ -111,47 +115,47 @@ export class ApplicationCall {
     return this.#loading;
   }
 
-  /** Throws a `Bypass` unless the snapshots were current together. A promise only if that must be asked. */
+  /** Throws a `Bypass` unless the snapshots were current together. Returns a promise only if that takes a check. */
   confirm(transaction: object | undefined): MaybeAsync<void> {
     throwIfBypass(this.refusal);
     return knownCurrentTogether(this.#validities) ? undefined : this.#check(transaction, { anew: false });
   }
 
-  /** As `confirm`, for a moment after an answer of the database's, which then belongs with the snapshots. */
+  /** Like `confirm`, but always checks anew. If it passes, rows that SQL has just returned agree with the snapshots. */
   confirmAgain(): Promise<void> {
     return this.#check(undefined, { anew: true });
   }
 
-  /** One of its statements has been answered, or is being sent. */
+  /** Records that a statement of this call was answered from memory, or is being sent. */
   noteAnswer(read: { readonly root?: unknown; readonly counting?: boolean }, source: 'memory' | 'sql'): void {
     this.usedSnapshots ||= source === 'memory';
-    const { findAndCount: counts } = this;
-    if (!counts || read.root) return;
-    counts[read.counting ? 'count' : 'rows'] = source;
-    if (counts.rows === 'sql' && counts.count === 'memory') counts.recount();
+    const { findAndCount } = this;
+    if (!findAndCount || read.root) return;
+    findAndCount[read.counting ? 'count' : 'rows'] = source;
+    if (findAndCount.rows === 'sql' && findAndCount.count === 'memory') findAndCount.recount();
   }
 
   #hold(pinned: PinnedSnapshot, snapshot: TableSnapshot): void {
-    const { entry: keeper } = pinned;
+    const { entry } = pinned;
     pinned.snapshot = snapshot;
-    // In rows mode, each row is from a moment of its own, like those of an owner that is not cached.
+    // In rows mode each row is as of its own fetch, like a row of an uncached table, so there is nothing to confirm.
     if (!snapshot.whole) return;
-    // A load that a write overtook has no version to confirm.
-    this.#validities.push((keeper.value === snapshot && keeper.validity) || new ValueValidity(keeper, undefined));
+    // If a write overtook the load, the snapshot was not installed and has no version that could be confirmed.
+    this.#validities.push((entry.value === snapshot && entry.validity) || new ValueValidity(entry, undefined));
   }
 
   async #check(transaction: object | undefined, options: { anew: boolean }): Promise<void> {
-    const refusal = await this.#verdict([...this.#validities], transaction, options);
+    const refusal = await this.#bypassUnlessCurrent([...this.#validities], transaction, options);
     this.refusal ??= refusal;
     throwIfBypass(this.refusal);
   }
 
-  #verdict(all: readonly ValueValidity[], transaction: object | undefined, options: { anew: boolean }) {
+  #bypassUnlessCurrent(all: readonly ValueValidity[], transaction: object | undefined, options: { anew: boolean }) {
     if (all.some(({ version }) => version === undefined)) return UNCONFIRMED;
-    const reluctance = bypassForCheck(all);
-    if (reluctance) return reluctance;
+    const throttled = bypassForCheck(all);
+    if (throttled) return throttled;
     const check = checkTogether(all, options);
-    // The caller holds a connection, and the pool may have no other.
+    // A fingerprint check needs a second connection, which the pool may lack while the caller's transaction holds one.
     if (transaction && all.some(({ holder }) => holder.versions.fingerprints)) return NOT_FRESH_IN_TRANSACTION;
     if (check.overdue) return REFRESH_TOO_SLOW;
     const verdict = check.result.then((same) => {

@@ -1,7 +1,10 @@
 import { Bypass } from '../../base/bypass.ts';
 import { isPlainObject } from '../../base/structural-key.ts';
 
-/** Names and operators in a condition, and how deeply its objects nest. The values of a list are not counted. */
+/**
+ * The largest condition that memory takes on: its property names and operators, and its depth. The values in a list do
+ * not count.
+ */
 const MAX_KEYS = 1000;
 const MAX_DEPTH = 32;
 
@@ -13,7 +16,9 @@ export const CONDITION_TOO_LARGE = new Bypass(
   },
 );
 
-/** What is left of `allowed` after the keys of `node`; below zero if they are too many, or too deep. */
+/**
+ * Subtracts the keys in `node` from `allowed`. The result is negative if there are too many, or they nest too deeply.
+ */
 function remainingKeys(allowed: number, node: unknown, depth: number): number {
   let left = allowed;
   if (Array.isArray(node)) {

@@ -15,7 +15,10 @@ const ungroupable = (name: unknown) =>
     remedy: 'Count the results of em.find()',
   });
 
-/** Gives a row's value as the driver would, as text. */
+/**
+ * Returns a function that gives a row's group key for one property, as the text that the driver would produce. That
+ * function throws a `Bypass` where only the database can tell how the groups would be named.
+ */
 function groupLabeller({ keys, codecs, table }: SnapshotReader, { name }: EntityProperty): (row: RowData) => string {
   const [field] = keys.forColumns([name]).fields;
   const codec = codecs(field);
@@ -28,10 +31,11 @@ function groupLabeller({ keys, codecs, table }: SnapshotReader, { name }: Entity
     if (value === null) return 'null';
     const cast = codec.cast(value);
     const label = String(typeof value === 'boolean' && asNumber ? Number(value) : row[name]);
-    // Which of two equal spellings names their group is the database's choice. So is which count a text 'null' gets.
+    // If two spellings are equal, the database chooses which one names the group. The text 'null' collides with the
+    // group of nulls, and which of the two counts survives is also up to the database.
     const sure = typeof cast !== 'symbol' && typeof value !== 'object' && (labels.get(cast) ?? label) === label;
     if (!sure || label === 'null' || label.includes(Utils.PK_SEPARATOR)) throw ungroupable(name);
-    // Floats that differ can be printed alike, and the group that the database gives last then takes the label.
+    // Different floats can print alike. The group that the database returns last would then take the label.
     if ((casts.get(label) ?? cast) !== cast) throw ungroupable(name);
     labels.set(cast, label);
     casts.set(label, cast);
@@ -39,7 +43,7 @@ function groupLabeller({ keys, codecs, table }: SnapshotReader, { name }: Entity
   };
 }
 
-/** Throws a `Bypass` if memory cannot answer. */
+/** Answers `em.countBy` from memory, or throws a `Bypass`. */
 export async function countByInMemory(read: DriverRead, table: CachedTable, groupBy: readonly unknown[]) {
   const { meta } = read;
   const props = groupBy.map((name) => {

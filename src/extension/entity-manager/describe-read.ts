@@ -3,7 +3,7 @@ import type { PopulateHint } from '../../mikro-orm/populate-hints.ts';
 import { isRawKey } from '../../mikro-orm/raw-fragments.ts';
 import type { DriverRead } from './driver-read.ts';
 
-/** `leaf` writes what is no list and no object. */
+/** Formats nested objects and arrays as source text. `leaf` formats every other value. */
 function formatNode(node: unknown, leaf: (value: unknown) => string): string {
   if (Array.isArray(node)) return `[${[...new Set(node.map((item) => formatNode(item, leaf)))].join(', ')}]`;
   if (!isPlainObject(node)) return leaf(node);
@@ -18,7 +18,7 @@ const populatePaths = (hints: readonly PopulateHint[] = []): string[] =>
     children?.length ? populatePaths(children).map((path) => `${field}.${path}`) : field,
   );
 
-/** A read as it could have been written, with a question mark for each value of its condition. */
+/** Describes a read for a mismatch report. Each value in the condition becomes `?`, so that no data is logged. */
 export function describeRead({ meta, where, options, counting }: DriverRead): string {
   const { orderBy, limit, offset, populate } = options;
   const shown = Object.entries({ populate: populatePaths(populate), orderBy, limit, offset })

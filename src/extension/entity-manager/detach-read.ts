@@ -8,7 +8,7 @@ import type { ReadOptions } from './read-options.ts';
 /** The options that MikroORM or the caller may change once the read has returned. */
 const MUTABLE_OPTIONS = /^(?:orderBy|_?populate.*|fields|exclude|filters|flags|unionWhere|before|after)$/;
 
-/** With the hidden property that says whether a filter is strict. */
+/** Deep-copies a condition or an option, keeping the hidden `__strict` property with which MikroORM marks filters. */
 export function copyOption<T>(node: T): T {
   if (Array.isArray(node)) return node.map(copyOption) as T;
   if (!isPlainObject(node)) return (node instanceof Date || Buffer.isBuffer(node) ? copyColumnValue(node) : node) as T;
@@ -18,7 +18,7 @@ export function copyOption<T>(node: T): T {
   return (strict ? Object.defineProperty(copy, '__strict', strict) : copy) as T;
 }
 
-/** The read as it is now, to be made again outside the caller's transaction, whatever the caller does next. */
+/** Copies a read so that it can be replayed outside the caller's transaction, whatever the caller changes later. */
 export function detachRead(read: DriverRead): DriverRead {
   const options: RowData = { ...read.options, em: forkForReplay(read.options.em), ctx: undefined, signal: undefined };
   for (const name in options)

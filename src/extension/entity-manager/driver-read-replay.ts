@@ -1,4 +1,3 @@
-// A call to the driver, made again by either side.
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass } from '../../base/bypass.ts';
 import { copyColumnValue } from '../../base/copy.ts';
@@ -27,12 +26,14 @@ import { isTiedPage } from './tied-page.ts';
 
 const LEFT_TO_SQL = new Error('memory leaves the read to SQL');
 
+/** For each statement of a replay, a test of whether the database still returns the same rows. */
 interface RecordedStatements {
   readonly statements: AnswerPremise[];
-  /** Of statements that are asked once, and so answered from memory. */
-  readonly quotes: AnswerPremise[];
+  /** The statements that went through the statement cache, whose rows count as memory's. */
+  readonly cachedAnswers: AnswerPremise[];
 }
 
+/** Repeats a call to the driver from memory and in SQL, so that the verifier can compare the two answers. */
 export class DriverReadReplay<T> implements ReadReplay {
   readonly table: CachedTable;
   readonly given: unknown;
@@ -55,7 +56,7 @@ export class DriverReadReplay<T> implements ReadReplay {
   answerOf(result: T): unknown {
     const { meta, options } = this.#read;
     if (!Array.isArray(result)) return copyColumnValue(result);
-    // Beside a joined collection, `findOne` sets no limit.
+    // When it joins a collection, `findOne` sets no limit and uses only the first entity.
     return new EntityList(
       (isFindOne(options) ? result.slice(0, 1) : result).map((row) => answerFromDriverRow(meta, row)),
     );
@@ -65,17 +66,17 @@ export class DriverReadReplay<T> implements ReadReplay {
     return this.answerOf(await this.#sendOn(context, this.given, this.#read.options));
   }
 
-  async fromMemory(borrower: ConnectionProvider): Promise<MemoryAnswer | undefined> {
+  async fromMemory(connections: ConnectionProvider): Promise<MemoryAnswer | undefined> {
     const fetched: RowsModeLookup[] = [];
-    const whole = Object.assign(new ApplicationCall(), { fetched });
-    const read = { ...this.#read, call: whole, served: new Set<CachedTable>() };
-    const premises: RecordedStatements = { statements: [], quotes: [] };
+    const call = Object.assign(new ApplicationCall(), { fetched });
+    const read = { ...this.#read, call, served: new Set<CachedTable>() };
+    const premises: RecordedStatements = { statements: [], cachedAnswers: [] };
     let failed = false;
     const send: SendRead<T> = async (where, options) => {
       try {
-        // The caller's own statement may lock, or call anything.
+        // Memory passed the read on unchanged. Do not send it again, as it may take locks or call any function.
         if (options === read.options) throw LEFT_TO_SQL;
-        return await this.#sendOn(undefined, where, this.#recording(options, borrower, premises));
+        return await this.#sendOn(undefined, where, this.#recording(options, connections, premises));
       } catch (error) {
         failed = true;
         throw error;
@@ -85,11 +86,11 @@ export class DriverReadReplay<T> implements ReadReplay {
       (result) => this.answerOf(result),
       (caught) => (failed ? undefined : this.#failure(read, caught)),
     );
-    const sources = whole.pinned.flatMap(({ table, entry: keeper, snapshot }) => {
-      const byKeys = fetched.filter((one) => one.entry === keeper).map(rowsModePremise);
-      const quotes = [...(table === this.table ? premises.quotes : []), ...byKeys];
+    const sources = call.pinned.flatMap(({ table, entry, snapshot }) => {
+      const byKeys = fetched.filter((one) => one.entry === entry).map(rowsModePremise);
+      const cachedAnswers = [...(table === this.table ? premises.cachedAnswers : []), ...byKeys];
       return read.served.has(table) && snapshot && !(snapshot instanceof Bypass)
-        ? { table, entry: keeper, snapshot, cachedAnswers: quotes }
+        ? { table, entry, snapshot, cachedAnswers }
         : [];
     });
     return failed || sources.length === 0 ? undefined : { answer, sources, statements: premises.statements };
@@ -101,20 +102,22 @@ export class DriverReadReplay<T> implements ReadReplay {
     return isTiedPage(this.#read, { memory, sql }, find);
   }
 
-  /** Options under which the statement takes a borrowed connection, and its rows become a premise. */
+  /**
+   * Returns options that send the statement on one of the cache's own connections, and record its rows as a premise.
+   */
   #recording(
     options: ReadOptions,
-    borrower: ConnectionProvider,
-    { statements, quotes }: RecordedStatements,
+    connections: ConnectionProvider,
+    { statements, cachedAnswers }: RecordedStatements,
   ): ReadOptions {
     const logging = options.logging as { [STATEMENT_INTERCEPTOR]?: StatementInterceptor } | undefined;
-    const askOnce = logging?.[STATEMENT_INTERCEPTOR];
+    const statementCache = logging?.[STATEMENT_INTERCEPTOR];
     const execute: StatementInterceptor = async (sql, send) => {
-      const borrowing = () => borrower.withConnection(send);
-      const result = await (askOnce ? askOnce(sql, borrowing) : borrowing());
+      const sendOnOwnConnection = () => connections.withConnection(send);
+      const result = await (statementCache ? statementCache(sql, sendOnOwnConnection) : sendOnOwnConnection());
       const rows = copyColumnValue(toList(result));
       const again = (transaction: object) => this.table.database.query(sql, [], transaction);
-      (askOnce ? quotes : statements).push(async (transaction) =>
+      (statementCache ? cachedAnswers : statements).push(async (transaction) =>
         isDeepStrictEqual(copyColumnValue(await again(transaction)), rows),
       );
       return result;
@@ -122,7 +125,9 @@ export class DriverReadReplay<T> implements ReadReplay {
     return { ...options, connectionType: 'write', logging: { ...logging, [STATEMENT_INTERCEPTOR]: execute } };
   }
 
-  /** It may have come before any table was opened. */
+  /**
+   * Turns an error into memory's answer. It may have come before any table was pinned, and an answer needs a source.
+   */
   async #failure(read: DriverRead, caught: unknown): Promise<Error> {
     const error = failureAsAnswer(caught, read.host.tables.all);
     pinTables(read, [{ table: this.table, schema: read.options.schema }]);

@@ -4,7 +4,7 @@ import type { LoadSpecHost } from '../../tables/load-spec-builder.ts';
 import type { ApplicationCall } from './application-call.ts';
 import type { ReadOptions } from './read-options.ts';
 
-/** What EntityManager reads need of an ORM's cache. */
+/** The parts of an ORM's cache that EntityManager reads need. */
 export interface ReadHost extends LoadSpecHost {
   readonly tables: TableDirectory;
 }
@@ -15,21 +15,21 @@ export interface DriverRead {
   readonly meta: EntityMetadata;
   readonly where: unknown;
   readonly options: ReadOptions;
-  /** Whether the driver is told of the EntityManager, and so applies filters to the joins that a condition adds. */
+  /** Whether the driver gets the EntityManager, and so applies filters to the joins that a condition adds. */
   readonly filtersJoins: boolean;
   readonly counting?: boolean;
-  /** The application's call that it is a part of. */
+  /** The application's call that this read is a part of. */
   readonly call: ApplicationCall;
-  /** The read whose rows it populates, at the top. Absent if it is that read. */
+  /** For a read that populates a relation, the call's first read. Undefined for that first read itself. */
   readonly root?: DriverRead | undefined;
-  /** Set if it is compared with SQL. It collects the tables that memory has answered for. */
+  /** Set only if the read is compared with SQL. Collects the tables that memory has answered for. */
   readonly served?: Set<CachedTable>;
 }
 
-/** Runs the driver's own method. */
+/** Sends a read to the database, by calling the driver's original method. */
 export type SendRead<T> = (where: unknown, options: ReadOptions) => Promise<T>;
 
-/** Answers a read from memory as far as it can. */
+/** Answers a read from memory as far as possible, and uses `send` for the rest. */
 export type ServeRead<T> = (read: DriverRead, send: SendRead<T>) => Promise<T>;
 
 export function countHit({ served }: DriverRead, table: CachedTable): void {
@@ -37,23 +37,29 @@ export function countHit({ served }: DriverRead, table: CachedTable): void {
   served?.add(table);
 }
 
-/** The EntityManager that will take all the rows in turn, so that a repeated one can be left out. SQL leaves none out. */
+/**
+ * The EntityManager that will hydrate the rows in order, which lets a repeated joined row be replaced by its key.
+ * Undefined if the read is compared with SQL, whose answer repeats such rows in full.
+ */
 export const hydratingManager = ({ options, served }: DriverRead) => (served ? undefined : options.em);
 
-/** The entity's table, if it is cached for the EntityManager. */
+/** The entity's table, if it is cached and serves EntityManager reads. */
 export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable | undefined {
   const table = host.tables.get(meta.class);
   return table?.settings.entityManager ? table : undefined;
 }
 
-/** The table of a many-to-many's pivot, if it is cached, whether by name or with the two sides. */
+/** Like `servedTable`, but also finds a pivot table that is cached only because both sides of its relation are. */
 export const servedPivot = (host: ReadHost, meta: EntityMetadata) =>
   servedTable(host, meta) ?? host.tables.pivot(meta.class);
 
 export const servedTables = (host: ReadHost, entities: readonly EntityMetadata[]) =>
   entities.map((meta) => servedTable(host, meta)).filter((table) => table !== undefined);
 
-/** A join takes its schema from the ORM or the query's own table, where a query of its own would take the caller's. */
+/**
+ * The schema in which MikroORM joins `target`: the ORM's, or that of the query's own table. A separate query for
+ * `target` would use the caller's schema instead.
+ */
 export function joinSchema({ orm }: ReadHost, own: EntityMetadata, target: EntityMetadata, options: ReadOptions) {
   return (target.schema === '*' ? undefined : orm.config.get('schema')) ?? orm.driver.getSchemaName(own, options);
 }

@@ -1,4 +1,4 @@
-// Reads of a cached table that memory answers by itself. Each throws a `Bypass` if it cannot.
+// Answers finds and counts of a cached table entirely from memory. Each function throws a `Bypass` if it cannot.
 import { helper } from '@mikro-orm/core';
 import { throwIfBypass } from '../../base/bypass.ts';
 import { toList } from '../../base/lists.ts';
@@ -46,7 +46,7 @@ interface ParsedRead {
   readonly backwards: boolean;
 }
 
-/** Judges the read's shape, before any load. */
+/** Parses a read into joins, a predicate and an order. An unsupported read is refused here, before anything loads. */
 function parseRead(
   read: DriverRead,
   table: CachedTable,
@@ -57,12 +57,12 @@ function parseRead(
   const tree = new JoinTree(read, meta, table);
   throwIfBypass(bypassForOptions(options) ?? bypassForConditionSize(where) ?? bypassForJoinOptions(read, joins));
   const page = paged ? requestedPage(read) : EVERY_ROW;
-  const { orderBy, limit, offset, backwards = false, where: beyond } = page;
+  const { orderBy, limit, offset, backwards = false, where: cursorCondition } = page;
   throwIfBypass(bypassForOffset(read, page));
 
   addPopulateJoins(tree, tree.root, joins, { choice: options, orders: toList(options.populateOrderBy) });
   const parts = [parseCondition(conditionContext(tree), where ?? {})];
-  if (beyond) parts.push(parseCondition({ ...conditionContext(tree), sorted: true }, beyond));
+  if (cursorCondition) parts.push(parseCondition({ ...conditionContext(tree), sorted: true }, cursorCondition));
   const terms = parseOrder(tree, tree.root, orderBy);
   if (table.rowsMode) throwIfBypass(bypassForRowsMode(read, conjunction(parts), terms));
   if (joins.length > 0) parts.push(...addPopulateConditions(tree));
@@ -80,39 +80,40 @@ function hasUnloadedReference({ meta, options }: DriverRead): boolean {
   return false;
 }
 
+/** Decides whether the database is asked about a key that memory lacks. */
 function missPolicy(read: DriverRead, { settings }: CachedTable, { spec, listed }: InPredicate): MissPolicy {
   const { meta, options } = read;
   const referable = spec.names.every((name) => meta.primaryKeys.includes(name) || targetKeysOf(meta).includes(name));
-  // MikroORM loads references one by one through `init`, or by a list of keys. It turns one into null if its row
-  // is not returned, so that answer must be the database's.
+  // MikroORM loads references through `init`, or by a list of keys, and turns a reference into null if its row is not
+  // returned. So only the database may say that such a row is missing.
   const loadsReferences = () =>
     intentOf(options) === 'load' || !!options.visited || (listed && hasUnloadedReference(read));
   if (referable && loadsReferences()) return 'always';
   return settings.fallback ? 'once' : 'never';
 }
 
-/** `limit` is one that the statement would not have. */
+/** Selects, sorts and pages the root table's rows. `limit` adds a limit that the SQL statement would not have. */
 async function rowsForRead(
-  { tree, condition, arrangement: asked }: ParsedRead,
+  { tree, condition, arrangement: requested }: ParsedRead,
   limit?: number,
 ): Promise<readonly RowData[]> {
-  const arrangement = limit === undefined ? asked : { ...asked, limit };
+  const arrangement = limit === undefined ? requested : { ...requested, limit };
   if (tree.conditionJoins.length + tree.keyConditionJoins.length > 0) await addEntityFilters(tree);
-  if (tree.repeatsOwners) throwIfBypass(bypassForPage(tree, asked));
+  if (tree.repeatsOwners) throwIfBypass(bypassForPage(tree, requested));
   const opening = tree.open();
   if (opening) await opening;
   const { root, read } = tree;
-  const whole = tree.joined.length > 0 ? conjunction([condition, ...root.innerJoinConditions]) : condition;
+  const predicate = tree.joined.length > 0 ? conjunction([condition, ...root.innerJoinConditions]) : condition;
   const onMiss = (unique: InPredicate) => missPolicy(read, root.table as CachedTable, unique);
-  if (deferredJoins(root).length === 0) return selectRows(root.reader, whole, arrangement, onMiss);
+  if (deferredJoins(root).length === 0) return selectRows(root.reader, predicate, arrangement, onMiss);
   const rows = await applyDeferredJoins(
-    await selectRows(root.reader, whole, { terms: [], ties: 'ascending' }, onMiss),
+    await selectRows(root.reader, predicate, { terms: [], ties: 'ascending' }, onMiss),
     root,
   );
   return retryWhilePending(() => sortAndPage(root.reader, rows, arrangement));
 }
 
-/** A stream has an EntityManager for each row. */
+/** Returns the rows that the driver would, with joins filled in. Set `stream` if each row is hydrated separately. */
 export async function findInMemory(
   read: DriverRead,
   table: CachedTable,
@@ -124,7 +125,7 @@ export async function findInMemory(
   const { tree, arrangement } = query;
   throwIfBypass(bypassForLazyProperty(read) ?? (stream ? bypassForStream(tree) : undefined));
   const project = ownProjection(host, meta, options, options.populate ?? []);
-  // Beside a joined collection, `findOne` sets no limit, and takes the first owner.
+  // When it joins a collection, `findOne` sets no limit and uses only the first entity.
   const onlyFirst = isFindOne(options) && !isPaged(arrangement) && !table.rowsMode;
 
   const found = await rowsForRead(query, onlyFirst ? 1 : undefined);
@@ -138,7 +139,7 @@ export async function findInMemory(
   return copies;
 }
 
-/** The rows that a count counts. `grouped` is for `countBy`. */
+/** Returns the rows that a count covers, in no particular order. `grouped` is set for `countBy`. */
 export async function rowsToCount(
   read: DriverRead,
   table: CachedTable,

@@ -1,10 +1,11 @@
 /**
- * Why an entity is being read, which `refresh` alone does not tell: MikroORM sets it for the first load of a
- * reference, and drops it for `em.refresh` and on the way down to a collection.
+ * Whether a read loads an entity for the first time, which memory may answer, or refreshes it, which needs SQL. The
+ * `refresh` option does not tell: MikroORM sets it for a reference's first load, and drops it for `em.refresh` and when
+ * it populates a collection.
  */
 export type ReadIntent = 'load' | 'refresh';
 
-/** A symbol survives MikroORM's spreads, and stays out of its cache and dataloader keys. */
+/** A symbol, so that it survives MikroORM's spreading of options but stays out of its cache and dataloader keys. */
 const INTENT = Symbol('finderCache.intent');
 
 interface IntentOptions {
@@ -13,19 +14,19 @@ interface IntentOptions {
   visited?: object;
 }
 
-/** The finds that one populate makes share nothing but its `visited` set. */
+/** The intent of each populate. It is keyed by the `visited` set, the only object that a populate's finds share. */
 const byVisited = new WeakMap<object, ReadIntent>();
 
 export function intentOf(options: IntentOptions): ReadIntent | undefined {
   return options[INTENT] ?? (options.visited && byVisited.get(options.visited));
 }
 
-/** The options for reading an entity or a collection that may be `loaded` already. */
+/** Adds the intent to the options for reading an entity or a collection. Reading a `loaded` one is a refresh. */
 export function withIntent(options: IntentOptions | undefined, { loaded }: { loaded: boolean }): IntentOptions {
   return { ...options, [INTENT]: loaded || options?.refresh ? 'refresh' : 'load' };
 }
 
-/** Has the finds of a populate inherit its intent. */
+/** Makes the finds that a populate will issue inherit the intent in its options. */
 export function propagateIntent(options: IntentOptions): void {
   const intent = intentOf(options) ?? (options.refresh ? 'refresh' : undefined);
   if (!intent) return;

@@ -1,4 +1,5 @@
-// What filters and `populateWhere` add to a join. MikroORM merges them in key by key, which is right for few shapes.
+// Adds filters and `populateWhere` to the joins of a `JoinTree`. MikroORM merges these into a join's condition key by
+// key, which equals a plain AND only for simple shapes. Any other shape throws a `Bypass`.
 import { isDeepStrictEqual } from 'node:util';
 import { type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, RELATION_FILTERS_UNSUPPORTED } from '../../base/bypass.ts';
@@ -29,7 +30,10 @@ function flatten(joined: JoinedAlias, node: unknown): ConditionEntry[] {
   );
 }
 
-/** Of a join's condition, with each `$and` undone. A relation that has two hints gets its filters twice. */
+/**
+ * Lists the entries of a join's condition, with `$and` flattened. Duplicates are dropped, since a relation with two
+ * hints gets its filters twice.
+ */
 function entriesOf(joined: JoinedAlias, node: unknown): ConditionEntry[] {
   const all = flatten(joined, node);
   const entries = all.filter((entry, i) => !all.slice(0, i).some((earlier) => isDeepStrictEqual(earlier, entry)));
@@ -37,14 +41,14 @@ function entriesOf(joined: JoinedAlias, node: unknown): ConditionEntry[] {
   return entries;
 }
 
-/** Columns that are each named once, and at most one `$or` of single columns. */
+/** Adds a condition to a join. It may name each column once, and have at most one `$or` of single columns. */
 function addCondition(tree: JoinTree, joined: JoinedAlias, entries: readonly ConditionEntry[]): void {
   const { meta } = joined;
   const isColumn = ([name, value]: ConditionEntry) => {
     const prop = propertyOf(meta, name);
     const single = prop && isPlainColumn(prop, meta) && prop.fieldNames.length === 1 && prop.persist !== false;
     if (single && changesIfConvertedTwice(prop) && convertsInJoins(tree.read.host.orm)) return false;
-    // Version 6 writes an empty list there as it is.
+    // MikroORM 6 writes an empty list into a join's condition as it is, without special handling.
     const emptyList =
       isPlainObject(value) && Object.values(value).some((list) => Array.isArray(list) && list.length === 0);
     return single && !emptyList && name !== meta.root.discriminatorColumn && !namesProperty(value);
@@ -61,12 +65,13 @@ function addCondition(tree: JoinTree, joined: JoinedAlias, entries: readonly Con
     joined.conditions.push(parseCondition(conditionContext(tree, joined), Object.fromEntries(entries)));
 }
 
+/** Whether a filter in this condition is `strict`: one that also hides the owner of each row that it hides. */
 export function isStrictFilter(node: unknown): boolean {
   if (typeof node !== 'object' || node === null) return false;
   return !!(node as { __strict?: boolean }).__strict || Object.values(node).some(isStrictFilter);
 }
 
-/** The join whose rows a relation's entry speaks of. One that no hint has made is added for it. */
+/** Returns the join that a condition on the relation `prop` applies to, adding it if no populate hint has. */
 function joinFor(tree: JoinTree, source: TableAlias, prop: EntityProperty): JoinedAlias {
   if (source.searchedCollections.has(prop)) throw keptJoinBypass(source.meta, prop, 'the condition joins it too');
   tree.repeatsOwners ||= isToMany(prop);
@@ -74,14 +79,14 @@ function joinFor(tree: JoinTree, source: TableAlias, prop: EntityProperty): Join
   return prop.kind === ReferenceKind.MANY_TO_MANY ? tree.joinPivotTarget(joined) : joined;
 }
 
-/** `filter` is the join's part of `populateFilter`, in which those of the joins below it are nested. */
+/** Applies a join's part of `populateFilter` and `populateWhere`. Filters for deeper joins are nested in `filter`. */
 export function addJoinFilter(tree: JoinTree, joined: JoinedAlias, filter: unknown, populateWhere: unknown = {}): void {
   const own = entriesOf(joined, populateWhere);
   for (const [name, value] of entriesOf(joined, filter ?? {})) {
     const prop = propertyOf(joined.meta, name);
     const below = prop?.targetMeta && prop.kind !== ReferenceKind.EMBEDDED && namesProperty(value);
     if (!below) own.push([name, value]);
-    // MikroORM would take a strict filter below for one of this join too.
+    // MikroORM would treat a strict filter of a deeper join as making this join strict too.
     else if (isStrictFilter(value) || (!isToOne(prop) && !(name in (filter as object))))
       throw conditionTooComplex(joined);
     else addJoinFilter(tree, joinFor(tree, joined, prop), value);
@@ -100,7 +105,7 @@ const UNPLACEABLE_CONDITIONS = new Bypass(
   },
 );
 
-/** Its entries for relations. The others have no join to go to, and MikroORM drops them. */
+/** The entries of `populateWhere` that name relations. MikroORM drops the others, as they belong to no join. */
 function entriesByRelation({ root, read }: JoinTree): Map<string, unknown> {
   const { populateWhere, _populateWhere: given } = read.options;
   const found = new Map<string, unknown>();
@@ -110,29 +115,33 @@ function entriesByRelation({ root, read }: JoinTree): Map<string, unknown> {
       if (prop.name === name) found.set(name, value);
     });
     const prop = propertyOf(root.meta, name);
-    // A composite foreign key is compared on its target's alias.
+    // MikroORM compares a composite foreign key on the target's alias, so even a bare key needs the join.
     if (prop && isToOne(prop) && prop.fieldNames?.length > 1 && !found.has(name)) throw UNPLACEABLE_CONDITIONS;
   }
   return found;
 }
 
-/** MikroORM applies those options only beside a join. It counts as one a `:ref`, and the inverse of a one-to-one. */
+/**
+ * For a read with no populate joins. MikroORM applies `populateWhere` and `populateFilter` only to a query that has a
+ * join, but it counts a `:ref` hint and the inverse side of a one-to-one as joins.
+ */
 export function bypassForImplicitJoins(read: DriverRead): Bypass | undefined {
   const { meta, options } = read;
   const mayApply = options.populate?.some(({ field }) => field.includes(':')) || meta.relations.some(isInverseOne);
   return mayApply && hasAddedJoins(read, []) ? UNPLACEABLE_CONDITIONS : undefined;
 }
 
-/** Puts the read's `populateFilter` and `populateWhere` on the joins. Returns what strict filters ask of an owner. */
+/** Puts `populateFilter` and `populateWhere` on the joins. Returns the conditions that strict filters put on owners. */
 export function addPopulateConditions(tree: JoinTree): Predicate[] {
   const { root, read } = tree;
   const [filters, wheres] = [read.options.populateFilter ?? {}, entriesByRelation(tree)];
-  // The database may refuse a value there. A count takes no row from those joins, so memory would never try it.
+  // The database may reject a value in `populateWhere`. A count reads no joined rows, so memory would not notice.
   if (read.counting && wheres.size > 0) throw UNPLACEABLE_CONDITIONS;
   return [...new Set([...Object.keys(filters), ...wheres.keys()])].flatMap((name) => {
     const prop = propertyOf(root.meta, name);
     if (!prop?.targetMeta) throw UNPLACEABLE_CONDITIONS;
-    // A reference that no hint joins may be compared by its key. Older versions join a required one as optional.
+    // Without a populate join, MikroORM may compare the foreign key instead. Older versions also join a required
+    // reference as an optional one.
     const isSure = root.children.get(prop)?.populated && filtersRelationsUniformly(read.host.orm);
     if (wheres.has(name) && isToOne(prop) && !isSure) throw UNPLACEABLE_CONDITIONS;
     const joined = joinFor(tree, root, prop);
@@ -147,13 +156,13 @@ interface FilteringManager {
   applyFilters(entity: unknown, where: object, options: unknown, type: 'read'): Promise<unknown>;
 }
 
-/** Puts their entities' filters on the joins that the condition has added, as the driver does. */
+/** Applies each entity's filters to the joins that the read's condition has added, as the driver does. */
 export async function addEntityFilters(tree: JoinTree): Promise<void> {
   const { host, options, filtersJoins } = tree.read;
-  const alike = filtersRelationsUniformly(host.orm);
-  if (alike && !filtersJoins) return;
+  const uniform = filtersRelationsUniformly(host.orm);
+  if (uniform && !filtersJoins) return;
   for (const joined of [...tree.conditionJoins, ...tree.keyConditionJoins]) {
-    // Each relation's own filter options carry over to the joins after it.
+    // MikroORM carries a relation's own `filters` option over to the joins after it, which is not modelled here.
     if (joined.prop.filters !== undefined) throw conditionTooComplex(joined);
     const em = options.em as unknown as FilteringManager;
     const filter = await withoutKeepingFragments(() =>
@@ -161,7 +170,7 @@ export async function addEntityFilters(tree: JoinTree): Promise<void> {
     );
     const entries = entriesOf(joined, filter ?? {});
     if (entries.length === 0) continue;
-    if (!alike) throw RELATION_FILTERS_UNSUPPORTED;
+    if (!uniform) throw RELATION_FILTERS_UNSUPPORTED;
     if (tree.keyConditionJoins.includes(joined)) throw conditionTooComplex(joined);
     addCondition(tree, joined, entries);
   }

@@ -1,4 +1,3 @@
-// Decides, for a query of rows that come from SQL, how far memory can stand in for each join to a cached table.
 import { type EntityMetadata, QueryFlag, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, bypassOrRethrow, throwIfBypass } from '../../base/bypass.ts';
 import { toList } from '../../base/lists.ts';
@@ -29,30 +28,34 @@ import { stitchJoin } from './stitch.ts';
 import type { JoinedAlias } from './table-alias.ts';
 
 /**
- * What becomes of a join. It is `dropped`; or it stays for the owners' sake and is `silent`, giving no column; or only
- * its `pivot` is joined; or it stays, chooses the rows as ever, and gives their `keys`.
+ * What happens to a populate join in the statement that is sent:
+ * - `dropped`: it is removed, and memory supplies its rows.
+ * - `silent`: it stays, to choose or sort the owners, but selects no columns.
+ * - `pivot`: only the many-to-many's pivot table is joined, and memory supplies the targets.
+ * - `keys`: it stays and chooses the rows, but selects only their keys. Memory supplies the other columns.
  */
 export type JoinFate = 'dropped' | 'silent' | 'pivot' | 'keys';
 
+/** How memory replaces one join, fully or in part. */
 export interface JoinSubstitute {
   readonly fate: JoinFate;
-  /** Those that SQL still gives. */
+  /** The join's columns that the statement still selects. */
   readonly columns?: readonly string[];
-  /** Takes the owners; or for `keys`, the rows that the join gave. */
+  /** Fills memory's data into the owners' rows, or for the fate `keys` into the rows that the join returned. */
   fill(rows: readonly RowData[]): Promise<void>;
 }
 
-/** What the options say at one place among the joins. */
+/** The read's options as they apply at one level of the populate tree. */
 interface JoinContext {
   readonly siblings: readonly PopulateJoin[];
   readonly choice: FieldChoice;
   /** The owner's part of `populateFilter`. */
   readonly filter: unknown;
-  /** A filter on the way could speak of the join elsewhere than in its own entry. */
+  /** The names in `$and`, `$or` and the like of the filters so far. These can refer to a join outside its own entry. */
   readonly elsewhere: MentionedNames;
 }
 
-/** Whether the join can remove the row that it starts from. */
+/** Whether the join can remove its owner from the result, by being a filtered inner join or having a strict filter. */
 const removesOwner = (joined: JoinedAlias): boolean =>
   joined.strict ||
   (joined.isInner && (joined.conditions.length > 0 || [...joined.children.values()].some(removesOwner)));
@@ -60,19 +63,28 @@ const removesOwner = (joined: JoinedAlias): boolean =>
 const isEmptyOrder = (order: unknown) =>
   toList(order).every((item) => isPlainObject(item) && Reflect.ownKeys(item).length === 0);
 
+/**
+ * For a read whose own rows (the owners) come from SQL, decides how far memory can replace each join to a cached table.
+ * `owner-query.ts` rewrites the statement accordingly.
+ */
 export class JoinSubstitutes {
-  /** By the topmost join that each stands in for. One for `keys` stands in for no join below it. */
+  /**
+   * Keyed by the topmost join that each replaces. A substitute covers the joins below too, unless its fate is `keys`.
+   */
   readonly byJoin = new Map<PopulateJoin, JoinSubstitute>();
-  /** Why each of the other joins to a cached table must stay as it is. */
+  /** The joins to cached tables that must stay unchanged, each with the reason. */
   readonly refused = new Map<PopulateJoin, Bypass>();
   readonly #fates = new Map<PopulateJoin, JoinFate>();
   readonly #read: DriverRead;
   readonly #joins: readonly PopulateJoin[];
   readonly #refusal: Bypass | undefined;
-  /** What chooses and sorts the owners, and what does so for joined rows. */
+  /** The names that choose or sort the owners. */
   readonly #used: MentionedNames;
+  /** The names in `populateWhere`, which narrow the joined rows. */
   readonly #narrowed: MentionedNames;
-  /** MikroORM adds joins of its own beside any hint's, so some hint must stay. */
+  /**
+   * Whether MikroORM adds joins for filters or `populateWhere`. It does so only beside a hint's join, so one must stay.
+   */
   readonly #addsJoins: boolean;
 
   constructor(read: DriverRead, joins: readonly PopulateJoin[]) {
@@ -94,7 +106,9 @@ export class JoinSubstitutes {
     return this.#decideAll(this.#joins, options, options.populateFilter, []);
   }
 
-  /** `groups` are the parts of the filters above that are no join's own entry. */
+  /**
+   * Decides for one level of joins. `groups` holds the `$and`, `$or` and the like from the filters of the levels above.
+   */
   #decideAll(
     siblings: readonly PopulateJoin[],
     choice: FieldChoice,
@@ -108,11 +122,11 @@ export class JoinSubstitutes {
         .filter(([name]) => name[0] === '$')
         .map(([, value]) => value),
     ];
-    const around = { siblings, choice, filter, elsewhere: new MentionedNames(all) };
+    const context = { siblings, choice, filter, elsewhere: new MentionedNames(all) };
     return Promise.all(
       siblings.map(async (join) => {
         const substitute =
-          join.tables.length > 0 ? await this.#substitute(join, around).catch(bypassOrRethrow) : undefined;
+          join.tables.length > 0 ? await this.#substitute(join, context).catch(bypassOrRethrow) : undefined;
         if (substitute instanceof Bypass) this.refused.set(join, substitute);
         else if (substitute) this.byJoin.set(join, substitute);
         const covered = substitute && !(substitute instanceof Bypass) && substitute.fate !== 'keys';
@@ -123,30 +137,31 @@ export class JoinSubstitutes {
     );
   }
 
-  async #substitute(join: PopulateJoin, around: JoinContext): Promise<JoinSubstitute> {
+  /** Lets memory choose the join's rows if it can, and otherwise only supply their values. May throw a `Bypass`. */
+  async #substitute(join: PopulateJoin, context: JoinContext): Promise<JoinSubstitute> {
     const { owner, prop, tables } = join;
     const { options, host } = this.#read;
     requireMemoryAccess(tables[0], options);
     throwIfBypass(this.#refusal ?? host.unknownOptions.bypassForProperty(owner, prop));
-    const opaque =
+    const hasRawReference =
       this.#used.hasRawReference ||
       this.#narrowed.hasRawReference ||
       new MentionedNames(options.populateFilter).hasRawReference;
-    if (opaque) throw keptJoinBypass(owner, prop, 'raw SQL could refer to it');
-    if (around.siblings.some((other) => other !== join && other.prop === prop))
+    if (hasRawReference) throw keptJoinBypass(owner, prop, 'raw SQL could refer to it');
+    if (context.siblings.some((other) => other !== join && other.prop === prop))
       throw keptJoinBypass(owner, prop, 'it is joined twice');
     if (flattenJoins([join]).some((one) => this.#losesReference(one)))
       throw keptJoinBypass(owner, prop, "a ':ref' below it is joined");
     try {
-      return await this.#fromMemory(join, around);
+      return await this.#fromMemory(join, context);
     } catch (caught) {
       if (tables[0].rowsMode || join.keyOnly || caught === REPEATED_KEY) throw caught;
       bypassOrRethrow(caught);
-      return this.#byKeys(join, around);
+      return this.#byKeys(join, context);
     }
   }
 
-  /** Whether MikroORM takes a `:ref` relation of its rows for empty, as something else joins that. */
+  /** Whether MikroORM would leave a `:ref` relation of the joined rows empty, because something else joins it too. */
   #losesReference({ prop, hint }: PopulateJoin): boolean {
     const { host, where, options } = this.#read;
     const target = prop.targetMeta as EntityMetadata;
@@ -166,25 +181,25 @@ export class JoinSubstitutes {
     return props.some(isToMany) && this.#pagesByJoins() ? 'the page depends on it' : undefined;
   }
 
-  /** Memory chooses the rows of this join, and of all below it. */
-  async #fromMemory(join: PopulateJoin, around: JoinContext): Promise<JoinSubstitute> {
-    const { choice, filter } = around;
+  /** Builds a substitute in which memory chooses the rows of this join and of all joins below it. */
+  async #fromMemory(join: PopulateJoin, context: JoinContext): Promise<JoinSubstitute> {
+    const { choice, filter } = context;
     const { owner, prop } = join;
     const kept = (why: string) => keptJoinBypass(owner, prop, why);
-    const obstacle = this.#obstacle(join, around);
+    const obstacle = this.#obstacle(join, context);
     if (obstacle) throw kept(obstacle);
 
     const byPivot = prop.kind === ReferenceKind.MANY_TO_MANY;
-    const [tree, joined] = byPivot ? this.#pastPivot(join, choice) : this.#fromOwner(join, choice);
+    const [tree, joined] = byPivot ? this.#treeFromPivot(join, choice) : this.#treeFromOwner(join, choice);
     const entry = isPlainObject(filter) ? filter[prop.name] : undefined;
     addJoinFilter(tree, joined, namesProperty(entry) ? entry : undefined);
     if (joinSortsOwners(tree)) throw kept('its order also sorts the owners');
     const fates = new Map<PopulateJoin, JoinFate>();
-    this.#judge(joined, { parentStays: !byPivot, fates });
+    this.#assignFates(joined, { parentStays: !byPivot, fates });
     if (byPivot && fates.get(join) === 'silent') throw kept('a condition or an order uses it');
     await tree.open();
     await tree.requireJoinable();
-    // MikroORM leaves such a key out of a pivot's.
+    // MikroORM drops 0 and '' from the keys that a pivot join returns, so those targets would be lost.
     if (byPivot && [0, ''].some((key) => joined.reader.whole?.index(joined.to).keys.get(key).length))
       throw kept('a key is empty');
 
@@ -196,12 +211,12 @@ export class JoinSubstitutes {
     return { fate: fates.get(join) as JoinFate, fill };
   }
 
-  #fromOwner(join: PopulateJoin, choice: FieldChoice): [JoinTree, JoinedAlias] {
+  #treeFromOwner(join: PopulateJoin, choice: FieldChoice): [JoinTree, JoinedAlias] {
     const tree = new JoinTree(this.#read, join.owner, undefined);
     return [tree, addPopulateJoin(tree, tree.root, join, { choice })];
   }
 
-  #pastPivot(join: PopulateJoin, choice: FieldChoice): [JoinTree, JoinedAlias] {
+  #treeFromPivot(join: PopulateJoin, choice: FieldChoice): [JoinTree, JoinedAlias] {
     const { owner, prop, keyOnly, hint } = join;
     const sides = pivotSidesOf(this.#read.host.orm, prop);
     const plain =
@@ -224,8 +239,11 @@ export class JoinSubstitutes {
     );
   }
 
-  /** A join stays if the query uses it, or if it decides about rows that SQL chooses. */
-  #judge(
+  /**
+   * Decides between `silent` and `dropped` for a join and those below it. A join stays if the query's condition or
+   * order uses it, or if it can remove rows that SQL chooses.
+   */
+  #assignFates(
     joined: JoinedAlias,
     { parentStays, fates }: { parentStays: boolean; fates: Map<PopulateJoin, JoinFate> },
   ): void {
@@ -238,11 +256,11 @@ export class JoinSubstitutes {
         this.#isUsed(joined) ? 'a condition or an order uses it' : 'a filter applies to it',
       );
     }
-    // A page across a collection keeps only the joins that give columns.
+    // When MikroORM pages across a collection, it keeps only the joins that select columns, so a silent one is lost.
     if (stays && (!reference || this.#pagesAcrossCollection()))
       throw keptJoinBypass(parent.meta, prop, 'the owners depend on it');
     if (populated) fates.set(populated.join, stays ? 'silent' : 'dropped');
-    for (const child of joined.children.values()) this.#judge(child, { parentStays: stays, fates });
+    for (const child of joined.children.values()) this.#assignFates(child, { parentStays: stays, fates });
   }
 
   get #isPaged(): boolean {
@@ -250,7 +268,10 @@ export class JoinSubstitutes {
     return (limit ?? offset ?? first ?? last) != null;
   }
 
-  /** Without a collection's join, the limit would count other rows, or apply after filters and not before. */
+  /**
+   * Whether the page depends on a collection's join. Without that join, the limit would count other rows, or apply
+   * after the filters instead of before them.
+   */
   #pagesByJoins(): boolean {
     const { flags, populateFilter } = this.#read.options;
     return this.#isPaged && (!!flags?.includes(QueryFlag.DISABLE_PAGINATE) || !!populateFilter || this.#addsJoins);
@@ -261,7 +282,7 @@ export class JoinSubstitutes {
     return paginates && joinsCollection(this.#read, this.#joins);
   }
 
-  /** SQL chooses the rows of this join, and memory has their values. */
+  /** Builds a substitute in which SQL chooses the rows of this join, and memory supplies their values. */
   async #byKeys(join: PopulateJoin, { choice }: JoinContext): Promise<JoinSubstitute> {
     const isBySql = (child: PopulateJoin) => this.fateOf(child) !== 'dropped' && this.fateOf(child) !== 'silent';
     const keyed = await keyOnlyJoin(this.#read, join, choice, isBySql);

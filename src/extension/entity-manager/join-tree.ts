@@ -27,7 +27,7 @@ export const uncachedJoinBypass = ({ name }: EntityProperty) =>
 
 const ownerKeys = new WeakMap<EntityProperty, IndexSpec>();
 
-/** The columns of `source` that a join by `prop` starts from. */
+/** The columns on the parent's side of the join for `prop`. */
 function joinColumnsOf({ meta, table }: TableAlias, prop: EntityProperty, { host }: DriverRead): IndexSpec {
   const names = isToOne(prop) ? [prop.name] : meta.primaryKeys;
   if (table) return table.keys.forColumns(names);
@@ -35,7 +35,7 @@ function joinColumnsOf({ meta, table }: TableAlias, prop: EntityProperty, { host
   return ownerKeys.get(prop) as IndexSpec;
 }
 
-/** The property of the target that points back at the owner of a collection, if it is a plain foreign key. */
+/** The target's property that refers back to a collection's owner, if it is a plain foreign key. */
 function backReferenceOf(prop: EntityProperty, target: EntityMetadata): EntityProperty | undefined {
   const back = target.properties[prop.mappedBy];
   return back && isPlainColumn(back, target) && !back.targetKey && joinsByOwnColumns(back) ? back : undefined;
@@ -44,31 +44,36 @@ function backReferenceOf(prop: EntityProperty, target: EntityMetadata): EntityPr
 const compileJoinConditions = (joins: readonly JoinedAlias[]) =>
   retryWhilePending(() => joins.map(({ reader, on }) => compilePredicate(reader, on)));
 
-/** The tables of one query, joined as MikroORM would join them. Throws a `Bypass` at a join that memory cannot make. */
+/**
+ * The table aliases of one query, joined as MikroORM would join them. Parsing the read adds the joins, and `open` then
+ * gives each alias its rows. A join that memory cannot make throws a `Bypass`.
+ */
 export class JoinTree {
   readonly read: DriverRead;
   readonly root: TableAlias;
   readonly joined: JoinedAlias[] = [];
-  /** The joins that a condition adds, to which the driver applies their entities' filters. */
+  /** The joins that the read's condition adds. The driver applies their entities' filters to them. */
   readonly conditionJoins: JoinedAlias[] = [];
-  /** The same, where it does so for some spellings of the condition alone. */
+  /**
+   * The joins for a condition on a collection's key. The driver filters these only for some spellings of the condition.
+   */
   readonly keyConditionJoins: JoinedAlias[] = [];
-  /** A collection is joined, so that SQL has several rows for an owner. */
+  /** Whether a collection is joined, so that SQL would return several rows for one owner. */
   repeatsOwners = false;
-  /** The condition has a value that a second conversion by its custom type may change. */
+  /** Whether the condition has a custom type's value that may change if MikroORM converts it twice. */
   hasConvertedValue = false;
-  readonly #admitted = new Map<TableAlias, MemoryAccess>();
-  /** Made once all joins are known. Each gives a reason for SQL, or none. */
+  readonly #access = new Map<TableAlias, MemoryAccess>();
+  /** Checks that can run only once all joins are known. */
   readonly #checks: (() => Bypass | undefined)[] = [];
 
-  /** Without `table`, the root's rows come from SQL. */
+  /** `table` is undefined if the root's rows come from SQL. */
   constructor(read: DriverRead, meta: EntityMetadata, table: CachedTable | undefined) {
     this.read = read;
     this.root = new TableAlias(meta, table);
-    if (table) this.#admitted.set(this.root, requireMemoryAccess(table, read.options));
+    if (table) this.#access.set(this.root, requireMemoryAccess(table, read.options));
   }
 
-  /** A new alias for a reference or a one-to-many; for a many-to-many, that of its pivot. */
+  /** Adds a new alias for a reference or a one-to-many. For a many-to-many, the alias is that of the pivot table. */
   join(parent: TableAlias, prop: EntityProperty): JoinedAlias {
     const { host } = this.read;
     const target = prop.targetMeta as EntityMetadata;
@@ -91,19 +96,19 @@ export class JoinTree {
     return this.#add(parent, prop, servedTable(host, target), isToOne(prop) ? key : [prop.mappedBy]);
   }
 
-  /** The alias that hints, conditions and orders share. */
+  /** Returns the alias that populate hints, conditions and orders share for this relation, adding it on first use. */
   sharedJoin(parent: TableAlias, prop: EntityProperty): JoinedAlias {
     const joined = parent.children.get(prop) ?? this.join(parent, prop);
     parent.children.set(prop, joined);
     return joined;
   }
 
-  /** From a many-to-many's pivot, on to its target. */
+  /** Joins a many-to-many's target to its pivot table. */
   joinPivotTarget(pivot: JoinedAlias): JoinedAlias {
     return this.sharedJoin(pivot, pivotSidesOf(this.read.host.orm, pivot.prop)?.target as EntityProperty);
   }
 
-  /** As `share`, for a reference that a condition or an order goes through. */
+  /** Like `sharedJoin`, for a reference that a condition or an order goes through. */
   followReference(parent: TableAlias, prop: EntityProperty): JoinedAlias {
     const { host, options } = this.read;
     const hints = parent === this.root ? options.populate : (parent as JoinedAlias).populated?.join.hint.children;
@@ -113,39 +118,40 @@ export class JoinTree {
     return this.sharedJoin(parent, prop);
   }
 
-  /** Notes that a condition or an order names a column, which SQL may then take from another alias. */
+  /** Notes that a condition or an order names a column. `open` refuses if SQL could take it from another alias. */
   noteComparison(source: TableAlias, prop: EntityProperty): void {
     const refusal = () => new Bypass('condition', `'${prop.name}' is compared beside a join that has its columns`);
     const hasColumn = (other: TableAlias) =>
       other !== source && other.meta.props.some(({ fieldNames }) => fieldNames?.includes(prop.fieldNames[0]));
-    // A composite foreign key is read from its target where that is joined, and an unpersisted one has no alias.
+    // MikroORM reads a composite foreign key from its target if that is joined, and writes no alias before the column
+    // of a property with `persist: false`.
     if (prop.fieldNames.length > 1) this.#checks.push(() => (source.children.has(prop) ? refusal() : undefined));
     if (isShadowProperty(prop))
       this.#checks.push(() => ([this.root, ...this.joined].some(hasColumn) ? refusal() : undefined));
   }
 
-  /** Gives each table its reader. A promise only if one must be checked or loaded first. */
+  /** Gives each alias its reader. Returns a promise only if a table must first be checked, loaded or indexed. */
   open(): MaybeAsync<unknown> {
     for (const check of this.#checks) throwIfBypass(check());
-    const sources = [...this.#admitted];
-    const wanted = sources.map(([source, admitted]) => ({ admitted, schema: this.#schemaOf(source) }));
+    const sources = [...this.#access];
+    const wanted = sources.map(([source, access]) => ({ access, schema: this.#schemaOf(source) }));
     return andThen(openReaders(this.read, wanted, this.root.table), (readers) => {
       for (const [i, [source]] of sources.entries()) source.reader = readers[i];
-      // On a large table, the join itself would block the event loop to build its index.
+      // Build the indexes over several turns now. On a large table, building one during the join would block the loop.
       const building = this.joined.map(({ reader, to }) => reader.whole?.indexInTurns(to));
       const built = building.some((index) => index instanceof Promise) ? Promise.all(building) : undefined;
       return andThen(built, () => requireUniqueKeys(this.root, this.joined));
     });
   }
 
-  /** Throws a `Bypass` now, before any statement is sent, if the rows that one gives could not be joined here. */
+  /** Throws a `Bypass` if memory could not join the rows that SQL will return. Call it before sending the statement. */
   requireJoinable(): MaybeAsync<unknown> {
     const loose = this.joined.find(({ reader, to }) => !reader.canIndex(to));
     if (loose) throw keptJoinBypass(loose.parent.meta, loose.prop, 'only the database can compare its key');
     return compileJoinConditions(this.joined);
   }
 
-  /** The database may refuse a value in a join's condition, even where no row is taken from that join. */
+  /** Compiles the conditions of joins that supply no rows, since the database may reject a value even in those. */
   checkUnpopulatedJoins(): MaybeAsync<unknown> {
     const unread = this.joined.filter(
       ({ conditions, populated, table }) => conditions.length > 0 && !populated && !table.rowsMode,
@@ -153,9 +159,9 @@ export class JoinTree {
     return unread.length > 0 ? compileJoinConditions(unread) : undefined;
   }
 
-  /** The read was answered. */
+  /** Counts a hit for each table. Call it once the read has been answered. */
   countHits(): void {
-    for (const { table } of this.#admitted.values()) countHit(this.read, table);
+    for (const { table } of this.#access.values()) countHit(this.read, table);
   }
 
   #schemaOf(source: TableAlias): string | undefined {
@@ -170,7 +176,7 @@ export class JoinTree {
     names: readonly string[],
   ): JoinedAlias {
     if (!table) throw uncachedJoinBypass(prop);
-    const admitted = requireMemoryAccess(table, this.read.options);
+    const access = requireMemoryAccess(table, this.read.options);
     if (table.rowsMode && !isToOne(prop)) throw keptJoinBypass(parent.meta, prop, "mode: 'rows' serves no collections");
     const kind = prop.nullable ? 'optional' : 'required';
     const [from, to] = [joinColumnsOf(parent, prop, this.read), table.keys.forColumns(names)];
@@ -182,7 +188,7 @@ export class JoinTree {
       reference: isToOne(prop) ? kind : undefined,
     });
     this.joined.push(joined);
-    this.#admitted.set(joined, admitted);
+    this.#access.set(joined, access);
     return joined;
   }
 }

@@ -1,4 +1,5 @@
-// A row in memory was mapped as a query's own. MikroORM maps the rows of a join by other rules.
+// Memory holds rows as MikroORM maps a query's root entity. It maps joined rows by other rules, which this file
+// applies.
 import { type EntityMetadata, type EntityProperty, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { copyColumnValue } from '../../base/copy.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -6,8 +7,9 @@ import { differsInJoin } from '../../mikro-orm/mappings.ts';
 
 interface JoinedShape {
   readonly names: readonly string[];
-  /** Foreign keys of several columns. A query leaves one out if only some of them are null. */
+  /** Foreign keys with several columns. A root row omits such a key if only some of its columns are null. */
   readonly composites: readonly EntityProperty[];
+  /** Whether the joined form of a row can be derived exactly from its root form. */
   readonly exact: boolean;
 }
 
@@ -18,7 +20,7 @@ function joinedShapeOf(meta: EntityMetadata, platform: Platform): JoinedShape {
   if (!shape) {
     const selected = meta.props.filter((prop) => platform.shouldHaveColumn(prop, []));
     const columns = new Set(selected.flatMap(({ fieldNames }) => fieldNames ?? []));
-    // A property that is not persisted gets a value only where another one has its column selected.
+    // A property with `persist: false` gets a value only if another property has its column selected.
     const shadows = meta.props.filter((prop) => prop.persist === false && columns.has(prop.fieldNames?.[0]));
     shape = {
       names: [...new Set([...selected, ...shadows].map(({ name }) => name))],
@@ -34,11 +36,11 @@ function joinedShapeOf(meta: EntityMetadata, platform: Platform): JoinedShape {
 
 export const canMapAsJoined = (meta: EntityMetadata, platform: Platform) => joinedShapeOf(meta, platform).exact;
 
-/** A key that is nested, or names its table, is not simply null when a part of it is. */
+/** A join maps a flat key to null if any part is null. That does not hold for a nested or polymorphic key. */
 const isFlatKey = (prop: EntityProperty) =>
   !prop.polymorphic && prop.fieldNames.length === prop.targetMeta?.primaryKeys.length;
 
-/** What a join would have made of this row, or of its `chosen` properties; undefined if only the join can say. */
+/** Copies a row, or its `chosen` properties, as a join would map it. Undefined if only the real join can tell. */
 export function asJoined(meta: EntityMetadata, platform: Platform, row: RowData, chosen?: ReadonlySet<string>) {
   const { names, composites } = joinedShapeOf(meta, platform);
   const joined: RowData = {};

@@ -1,4 +1,4 @@
-// Joins whose rows SQL chooses, and of which it gives only the keys.
+// Joins that stay in the statement to choose their rows, but select only keys. Memory fills in the other columns.
 import { type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import type { RowData } from '../../base/sql-types.ts';
 import { type DriverRead, joinSchema } from './driver-read.ts';
@@ -11,12 +11,15 @@ import { joinMatches, pivotTargets, RowCopies, stitchJoins, UNMATCHED_KEY } from
 import type { JoinedAlias, PopulatedJoin } from './table-alias.ts';
 
 function completeRow(row: RowData, values: RowData, fromSql: ReadonlySet<string>): void {
-  // Some versions map a column that is not there to null.
+  // Some MikroORM versions map a column that was not selected to null, so drop those values first.
   for (const name in row) if (!fromSql.has(name)) delete row[name];
   for (const name in values) if (row[name] === undefined) row[name] = values[name];
 }
 
-/** The columns that the join must still give, and what fills in the rest. `isBySql` is asked of each join below it. */
+/**
+ * Returns the columns that the join must still select, and a function that fills in the rest from memory. `isBySql`
+ * tells whether a join below this one still gets its rows from SQL.
+ */
 export async function keyOnlyJoin(
   read: DriverRead,
   join: PopulateJoin,
@@ -31,12 +34,12 @@ export async function keyOnlyJoin(
   } = join;
   const { host, meta, options } = read;
   const project = projectionForJoin(host, join, choiceBelow(choice, prop));
-  const wanted = { admitted: requireMemoryAccess(table, options), schema: joinSchema(host, meta, table.meta, options) };
+  const wanted = { access: requireMemoryAccess(table, options), schema: joinSchema(host, meta, table.meta, options) };
   const [reader] = await openReaders(read, [wanted]);
   const key = table.keys.forColumns(table.meta.primaryKeys);
   await reader.whole?.indexInTurns(key);
   if (!reader.canIndex(key)) throw keptJoinBypass(owner, prop, 'only the database can compare its key');
-  // Hydration gives a row to the owner that it names, which memory may remember wrongly.
+  // Hydration adds a row to the owner that its foreign key names. Memory's copy may be stale, so SQL must supply it.
   const back = prop.kind === ReferenceKind.MANY_TO_MANY ? undefined : table.meta.properties[prop.mappedBy];
   const fresh = [...table.meta.getPrimaryProps(), ...(back ? [back] : [])];
   const fill = async (rows: readonly RowData[]) => {
@@ -50,7 +53,7 @@ export async function keyOnlyJoin(
   return { columns: fresh.flatMap(({ fieldNames }) => fieldNames), fill };
 }
 
-/** Puts rows in place of the keys that each owner's join to the pivot has given. */
+/** Replaces the target keys that the pivot join has put in each owner with the targets' rows from memory. */
 export async function fillFromPivotKeys(
   owners: readonly RowData[],
   { name }: EntityProperty,

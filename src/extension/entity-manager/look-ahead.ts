@@ -1,5 +1,5 @@
-// The cached tables that a read's populate hints will need, by a join or by the statements that follow it. By the time
-// of those its owners are hydrated, and it would be too late to find that they are out of date.
+// Lists the cached tables that a read's populate hints will need, by a join or in a later statement. They are checked
+// up front, because by a later statement the owners are hydrated, and it is too late to find that they were stale.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import { managerStateOf } from '../../mikro-orm/manager-state.ts';
@@ -13,16 +13,16 @@ import { lazyPropertyIn, populateJoinsOf } from './populate-joins.ts';
 export interface NeededTable {
   readonly table: CachedTable;
   readonly schema: string | undefined;
-  /** It is read by a later statement than the read's own. */
+  /** Whether a later statement than the read's own will read the table. */
   readonly later: boolean;
-  /** Memory is known not to answer that statement. */
+  /** Whether it is already known that memory cannot answer that statement. */
   readonly needsSql: boolean;
 }
 
-/** Where among the hints an entity is. */
+/** An entity's position in the tree of populate hints. */
 interface HintLevel {
   readonly meta: EntityMetadata;
-  /** The entity whose statement reads it. */
+  /** The root entity of the statement that reads this one. */
   readonly top: EntityMetadata;
   readonly later: boolean;
 }
@@ -36,9 +36,10 @@ function readsRows(prop: EntityProperty, hint: PopulateHint): boolean {
   return !!prop.targetMeta && prop.kind !== ReferenceKind.EMBEDDED && !inOwner;
 }
 
+/** Walks a read's populate hints as MikroORM's loader will, and collects the cached tables on the way. */
 class PopulateWalker {
   readonly needed: NeededTable[] = [];
-  /** The entities from which `populate: '*'` has been followed. */
+  /** The entities whose relations `populate: '*'` has already expanded, so that cycles end. */
   readonly #expanded = new Set<unknown>();
   readonly #read: DriverRead;
 
@@ -62,8 +63,8 @@ class PopulateWalker {
     if (pivot) this.#need(servedPivot(host, pivot), below(pivot), level);
     for (const target of pivot && isKeyOnly(hint) ? [] : relationTargetsOf(prop)) {
       const children = hint.all ? this.#everyRelation(target) : (hint.children ?? []);
-      const asked = !joined && (hint.limit != null || !!lazyPropertyIn(target, hint.all ? [hint] : children));
-      this.#need(servedTable(host, target), below(target), level, asked);
+      const needsSql = !joined && (hint.limit != null || !!lazyPropertyIn(target, hint.all ? [hint] : children));
+      this.#need(servedTable(host, target), below(target), level, needsSql);
       if (!joined) this.#filteredReferences(below(target));
       this.follow(below(target), children);
     }
@@ -75,7 +76,7 @@ class PopulateWalker {
     return meta.relations.map(({ name }) => ({ field: name, all: true, strategy: 'select-in' }));
   }
 
-  /** A later statement joins them by itself, so no hint names them yet. */
+  /** Adds the filtered references of an entity. A later statement will join them, although no hint names them. */
   #filteredReferences(level: HintLevel): void {
     const { host, options } = this.#read;
     const { em, filters } = options;
@@ -88,22 +89,22 @@ class PopulateWalker {
     }
   }
 
-  #need(table: CachedTable | undefined, { meta, top, later }: HintLevel, owner: HintLevel, asked = false): void {
+  #need(table: CachedTable | undefined, { meta, top, later }: HintLevel, owner: HintLevel, needsSql = false): void {
     if (!table) return;
     const { host, options } = this.#read;
-    // A statement of its own takes the caller's schema, or else for a tenant's table that of the rows it is for.
+    // A separate statement uses the caller's schema. If there is none, a table in schema '*' follows its owners.
     const byJoin = top === owner.top || (meta.schema === '*' && !options.schema);
     const schema = byJoin ? joinSchema(host, owner.top, meta, options) : options.schema;
-    this.needed.push({ table, schema, later, needsSql: asked });
+    this.needed.push({ table, schema, later, needsSql });
   }
 }
 
 export function tablesNeededBy(read: DriverRead): readonly NeededTable[] {
   const { meta, options } = read;
   if (!options.populate?.length) return NOTHING;
-  const ahead = new PopulateWalker(read);
-  ahead.follow({ meta, top: meta, later: false }, options.populate);
-  return ahead.needed;
+  const walker = new PopulateWalker(read);
+  walker.follow({ meta, top: meta, later: false }, options.populate);
+  return walker.needed;
 }
 
 const RELATION_NEEDS_SQL = new Bypass('populate', 'a populated relation has a lazy property or a limit', {
@@ -114,10 +115,10 @@ const NEWER_ROWS = new Bypass('populate', "a relation is in mode: 'rows', whose 
   remedy: 'Look it up with a finder',
 });
 
-/** Why the rows of a whole table must not own these, which the database would give as they are by then. */
+/** Refuses to take owners from a snapshot if a relation of theirs would come from the database, and so be newer. */
 export function bypassForNewerRelations(
   needed: readonly Pick<NeededTable, 'table' | 'needsSql'>[],
 ): Bypass | undefined {
   if (needed.some(({ table }) => table.rowsMode)) return NEWER_ROWS;
-  return needed.some(({ needsSql: asked }) => asked) ? RELATION_NEEDS_SQL : undefined;
+  return needed.some(({ needsSql }) => needsSql) ? RELATION_NEEDS_SQL : undefined;
 }

@@ -1,4 +1,4 @@
-// The query by which MikroORM loads a many-to-many: that of its pivot, with the target joined.
+// Serves the query by which MikroORM loads a many-to-many: a find on the pivot table, with the target joined.
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass, throwIfBypass } from '../../base/bypass.ts';
 import { type CanonicalKey, castKey } from '../../base/column-types/codec.ts';
@@ -32,7 +32,10 @@ const BARE_OFFSET = new Bypass('option', 'a many-to-many is read with an offset 
 /** Reads the pivot's own rows, from memory or from SQL. */
 type ReadPivot = (where: object, options: ReadOptions) => Promise<RowData[]>;
 
-/** The dataloader names each owner again, by the pivot's alias, which adds nothing unless it has a condition too. */
+/**
+ * Removes the `$or` in which the dataloader repeats each owner by the pivot's alias. That `$or` is redundant unless a
+ * branch also has a condition on the target.
+ */
 function withoutOwners(node: unknown): unknown {
   const onlyOwner = (branch: unknown) => {
     const [own, owner] = isPlainObject(branch) && Array.isArray(branch.$and) ? branch.$and : [];
@@ -48,7 +51,7 @@ function withoutOwners(node: unknown): unknown {
 
 const isEmpty = (node: unknown) => node === undefined || (isPlainObject(node) && Reflect.ownKeys(node).length === 0);
 
-/** The order of the targets, and that of the pivot's own columns. MikroORM gives one or the other. */
+/** Splits `orderBy` into the order of the targets and that of the pivot's columns. MikroORM sets only one of them. */
 function splitOrder({ orderBy }: ReadOptions, { name }: EntityProperty): [target: unknown[], pivot: unknown[]] {
   const orders = toList(orderBy) as Record<string, unknown>[];
   return [flatMap(orders, (order) => toList(order[name])), orders.filter((order) => !(name in order))];
@@ -68,7 +71,7 @@ function parsePivotRead(read: DriverRead, sides: PivotSides, join: PopulateJoin)
     ? MATCH_ALL
     : parseJoinTarget(conditionContext(tree), target, processWhere(host, target.meta, given));
   const terms = parseOrder(tree, target, splitOrder(options, sides.target)[0]);
-  // Version 6 joins the owners again, by the filters that they have just passed.
+  // Only the target's filters apply. MikroORM 6 also joins the owners again, but they have just passed their filters.
   addJoinFilter(tree, target, options.populateFilter?.[name]);
   const pagesRows = tree.repeatsOwners && (options.limit ?? options.offset) != null;
   if (pagesRows || joinSortsOwners(tree) || target.strict) {
@@ -79,11 +82,14 @@ function parsePivotRead(read: DriverRead, sides: PivotSides, join: PopulateJoin)
 
 type PivotPair = [link: RowData, target: RowData];
 
-/** For a few owners, PostgreSQL hashes their links and scans the targets. Other databases go from link to target. */
+/**
+ * Puts the pairs in the order that an unsorted join gives. For a few owners, PostgreSQL hashes their pivot rows and
+ * scans the targets. Other databases go from each pivot row to its target.
+ */
 function inJoinOrder(pairs: PivotPair[], { reader, table, to }: JoinedAlias): PivotPair[] {
   if (!reader.whole || reader.ties === 'key' || table.database.dialect.syntax !== 'postgres') return pairs;
   const { keys, codecs } = reader.whole.index(to);
-  // A row that only the database has given comes last.
+  // A target that the snapshot lacks, and that was fetched on a miss, comes last.
   const places = pairs.map(
     ([, row]) => keys.get(castKey(codecs, readKeyFields(to.fields, row)) as CanonicalKey)[0] ?? 2 ** 32,
   );
@@ -93,7 +99,7 @@ function inJoinOrder(pairs: PivotPair[], { reader, table, to }: JoinedAlias): Pi
   );
 }
 
-/** Puts the pivot rows in the order of their targets. */
+/** Sorts the pairs by the read's order, which is on the targets' columns. */
 async function sortByTargets(
   pairs: PivotPair[],
   { reader }: JoinedAlias,
@@ -108,7 +114,7 @@ async function sortByTargets(
   );
 }
 
-/** Reads the pivot alone, and takes the targets from memory. Throws a `Bypass` if that cannot be done. */
+/** Reads only the pivot table, and takes the targets from memory. Throws a `Bypass` if that is not possible. */
 export async function findThroughPivot(
   read: DriverRead,
   sides: PivotSides,
@@ -130,7 +136,7 @@ export async function findThroughPivot(
 
   const targets = await referenceTargets(links, target);
   const pairs = links.map((link, i) => [link, targets[i]]).filter((pair): pair is PivotPair => !!pair[1]);
-  // For a page with no order, PostgreSQL too goes from link to target, as that gives the first rows sooner.
+  // For a page with no order, PostgreSQL also starts from the pivot rows, as that yields the first rows sooner.
   const byLinks = orderBy.length > 0 || (limit != null && terms.length === 0);
   const sorted = await sortByTargets(
     byLinks ? pairs : inJoinOrder(pairs, target),

@@ -7,11 +7,11 @@ const PLAIN_NAME = /^[\p{L}\p{N}_$~]+$/u;
 
 const isValue = (node: object) => node instanceof Date || node instanceof Uint8Array || node instanceof RegExp;
 
-/** The names that a query's conditions and orders use, at any depth. */
+/** Collects the property names that conditions and orders use, at any depth, to tell which joins a query needs. */
 export class MentionedNames {
-  /** There is raw SQL or an alias, which could refer to any join. */
+  /** Whether there is raw SQL or an explicit alias, either of which could refer to any join. */
   hasRawReference = false;
-  /** For each name, whether it is followed into another entity's properties. */
+  /** For each name, whether the condition goes on into the related entity's properties. */
   readonly #names = new Map<string, boolean>();
 
   constructor(...nodes: unknown[]) {
@@ -22,7 +22,7 @@ export class MentionedNames {
     return this.#names.has(name);
   }
 
-  /** Whether the query may use the join of this relation. A single foreign key is compared without it. */
+  /** Whether the query may need this relation's join. A single-column foreign key is compared without one. */
   needsJoin(prop: EntityProperty): boolean {
     const followed = this.#names.get(prop.name) ?? (prop.embedded && this.#names.get(prop.embedded[1]));
     if (followed === undefined) return false;
@@ -37,7 +37,7 @@ export class MentionedNames {
   }
 
   #scanEntry(name: string | symbol, value: unknown): void {
-    // A path into JSON has the alias of the entity that it stands at.
+    // A JSON path is raw SQL, but it refers only to the entity in whose condition it appears.
     if (isRawKey(name) && jsonPathOf(name)) return;
     if (typeof name === 'symbol' || !PLAIN_NAME.test(name)) {
       this.hasRawReference = true;

@@ -1,4 +1,4 @@
-// Gives a read its tables, all as they were at one moment.
+// Opens the snapshots that a read needs, and makes sure that they were all current at the same moment.
 import { Bypass, bypassOrRethrow, throwIfBypass } from '../../base/bypass.ts';
 import { andThen, type MaybeAsync } from '../../base/maybe-async.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
@@ -8,26 +8,29 @@ import { bypassForNewerRelations, type NeededTable, tablesNeededBy } from './loo
 import { memoryAccess, SnapshotReader } from './snapshot-reader.ts';
 
 interface TableRequest {
-  readonly admitted: MemoryAccess;
+  readonly access: MemoryAccess;
   readonly schema: string | undefined;
 }
 
-/** For each table its pin, or why it will be read from SQL. */
+/** Pins each table for the application's call. A table that must be read from SQL gives its `Bypass` instead. */
 export function pinTables(
-  { call: whole, options }: DriverRead,
+  { call, options }: DriverRead,
   needed: readonly Pick<NeededTable, 'table' | 'schema'>[],
 ): (PinnedSnapshot | Bypass)[] {
   return needed.map(({ table, schema }) => {
     try {
-      const admitted = memoryAccess(table, options);
-      return admitted instanceof Bypass ? admitted : whole.pin(admitted, schema);
+      const access = memoryAccess(table, options);
+      return access instanceof Bypass ? access : call.pin(access, schema);
     } catch (caught) {
       return bypassOrRethrow(caught);
     }
   });
 }
 
-/** A table that is in SQL for good is like one that is not cached. One that is there for now takes its owners along. */
+/**
+ * Throws the first transient `Bypass`. A table that always goes to SQL is treated as uncached. But if a cached table
+ * goes there only for now, its owners must go too, or they would be older than its rows.
+ */
 export function throwIfTransient(pins: readonly (PinnedSnapshot | Bypass)[]): void {
   for (const pin of pins) {
     const outcome = pin instanceof Bypass ? pin : pin.snapshot;
@@ -36,27 +39,27 @@ export function throwIfTransient(pins: readonly (PinnedSnapshot | Bypass)[]): vo
 }
 
 /**
- * A reader for each of `wanted`; a promise only if something must be checked or loaded first. `owner` is the read's
- * own table, if its rows are to come from memory. Throws a `Bypass` if the read must go to SQL.
+ * Returns a reader for each of `wanted`, as a promise only if a table must first be checked or loaded. `owner` is the
+ * read's own table, if its rows are to come from memory. Throws a `Bypass` if the read must go to SQL.
  */
 export function openReaders(
   read: DriverRead,
   wanted: readonly TableRequest[],
   owner?: CachedTable,
 ): MaybeAsync<SnapshotReader[]> {
-  const { call: whole, root } = read;
-  throwIfBypass(whole.refusal);
+  const { call, root } = read;
+  throwIfBypass(call.refusal);
   const needed = owner ? tablesNeededBy(read) : [];
   if (owner && !owner.rowsMode) throwIfBypass(bypassForNewerRelations(needed));
-  const pins = wanted.map(({ admitted, schema }) => whole.pin(admitted, schema));
+  const pins = wanted.map(({ access, schema }) => call.pin(access, schema));
   const ahead = pinTables(read, needed);
-  if (!whole.lookedAhead && (root || !owner)) pinTables(root ?? read, tablesNeededBy(root ?? read));
-  whole.lookedAhead = true;
+  if (!call.lookedAhead && (root || !owner)) pinTables(root ?? read, tablesNeededBy(root ?? read));
+  call.lookedAhead = true;
 
-  const { transaction } = wanted[0].admitted;
-  return andThen(whole.load(transaction), () => {
+  const { transaction } = wanted[0].access;
+  return andThen(call.load(transaction), () => {
     for (const { snapshot } of pins) if (snapshot instanceof Bypass) throw snapshot;
     throwIfTransient(ahead);
-    return andThen(whole.confirm(transaction), () => pins.map((pin) => new SnapshotReader(whole, pin, transaction)));
+    return andThen(call.confirm(transaction), () => pins.map((pin) => new SnapshotReader(call, pin, transaction)));
   });
 }

@@ -1,4 +1,5 @@
-// The query of rows that come from SQL, without the columns of the cached tables that it populates.
+// Sends a read whose own rows (the owners) must come from SQL, but takes the cached tables that it populates from
+// memory.
 import { type Bypass, bypassOrRethrow } from '../../base/bypass.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { isPlainObject } from '../../base/structural-key.ts';
@@ -10,7 +11,7 @@ import { flattenJoins, type PopulateJoin, selectInHint, strategyOverridesHints }
 import { mergeRowsByKey } from './repeated-keys.ts';
 import { reportBypass } from './report-bypass.ts';
 
-/** A find option. It is given the select list once the driver has made its joins, and returns what is left of that. */
+/** A find option for the hook on `buildFields`: a function that removes columns from the finished select list. */
 export const NARROW_SELECT = Symbol('finderCache.narrow');
 export type NarrowSelect = (fields: readonly unknown[], builder: AliasResolver) => unknown[];
 
@@ -18,46 +19,46 @@ interface AliasResolver {
   getAliasForJoinPath(path: string, options: { matchPopulateJoins: boolean }): string | undefined;
 }
 
-/** The name that the driver gives a joined column, in whichever form it has written that. */
+/** Extracts the alias of a selected column. The driver writes a field as text or as a raw fragment with parameters. */
 function columnAliasOf(field: unknown): string {
   const { sql = String(field), params, bindings } = typeof field === 'string' ? {} : (field as Record<string, never>);
   const last = ((params ?? bindings ?? []) as unknown[]).at(-1);
   return /as \?\?$/.test(sql) ? String(last) : (/\sas\s+["`]?([^"`]+)["`]?$/.exec(sql)?.[1] ?? '');
 }
 
-/** The owner's query, as the substitutes leave it. */
+/** Rewrites a read's options so that its statement omits whatever the join substitutes supply. */
 class OwnerQueryRewriter {
-  readonly #found: JoinSubstitutes;
-  /** For each join that stays, by its path, the columns that are still wanted of it. */
+  readonly #substitutes: JoinSubstitutes;
+  /** The columns still to be selected from each join that stays, by the join's path. */
   readonly #kept = new Map<string, readonly string[]>();
   readonly #silent: PopulateHint[] = [];
 
-  constructor(found: JoinSubstitutes) {
-    this.#found = found;
+  constructor(substitutes: JoinSubstitutes) {
+    this.#substitutes = substitutes;
   }
 
-  /** MikroORM keeps its own hints for hydration. */
+  /** Returns the hints for the driver. The originals are left unchanged, as MikroORM hydrates by them. */
   hints(hints: readonly PopulateHint[], joins: readonly PopulateJoin[], above: string): PopulateHint[] {
     return hints.map((hint) => {
       const join = joins.find((candidate) => candidate.hint === hint);
       if (!join) return hint;
-      const [fate, path] = [this.#found.fateOf(join), `${above}.${join.prop.name}`];
+      const [fate, path] = [this.#substitutes.fateOf(join), `${above}.${join.prop.name}`];
       if (fate === 'dropped') return selectInHint(join.prop);
       if (fate === 'pivot') return { field: `${join.prop.name}:ref`, strategy: 'joined' };
       const copy = hint.children ? { ...hint, children: this.hints(hint.children, join.children, path) } : { ...hint };
-      if (fate) this.#kept.set(path, this.#found.byJoin.get(join)?.columns ?? []);
+      if (fate) this.#kept.set(path, this.#substitutes.byJoin.get(join)?.columns ?? []);
       if (fate === 'silent') this.#silent.push(copy);
       return copy;
     });
   }
 
-  /** An entry for a join that has gone would bring it back. */
+  /** Returns `populateFilter` without the entries for removed joins, which would make MikroORM add them again. */
   filter(node: unknown, joins: readonly PopulateJoin[]): Record<string, unknown> | undefined {
     if (!isPlainObject(node)) return undefined;
-    // Whether a filter is strict is a hidden property.
+    // Copied by descriptors, as MikroORM marks a strict filter with a non-enumerable property.
     const copy: Record<string, unknown> = Object.defineProperties({}, Object.getOwnPropertyDescriptors(node));
     for (const join of joins.filter(({ prop }) => namesProperty(node[prop.name]))) {
-      const gone = this.#found.fateOf(join) === 'dropped' || this.#found.fateOf(join) === 'pivot';
+      const gone = this.#substitutes.fateOf(join) === 'dropped' || this.#substitutes.fateOf(join) === 'pivot';
       const left = gone ? undefined : this.filter(node[join.prop.name], join.children);
       if (left) copy[join.prop.name] = left;
       else delete copy[join.prop.name];
@@ -68,13 +69,13 @@ class OwnerQueryRewriter {
   get narrow(): NarrowSelect | undefined {
     if (this.#kept.size === 0) return undefined;
     return (fields, builder) => {
-      const aliases = [...this.#kept].map(([path, columns]) => {
+      const omissions = [...this.#kept].map(([path, columns]) => {
         const prefix = `${builder.getAliasForJoinPath(`[populate]${path}`, { matchPopulateJoins: true })}__`;
         return (label: string) => label.startsWith(prefix) && !columns.includes(label.slice(prefix.length));
       });
-      // Their joins are made, and with no columns to map they would be taken for empty.
+      // The silent joins are in the query by now. Unmark them, or MikroORM would map their missing columns as no row.
       for (const hint of this.#silent) Object.assign(hint, { field: hint.field.split(':')[0], strategy: 'select-in' });
-      return fields.filter((field) => !aliases.some((isSpared) => isSpared(columnAliasOf(field))));
+      return fields.filter((field) => !omissions.some((isOmitted) => isOmitted(columnAliasOf(field))));
     };
   }
 }
@@ -85,18 +86,19 @@ const joinedBySql = (owners: readonly RowData[], { prop }: PopulateJoin) =>
 async function fillJoins(
   owners: readonly RowData[],
   joins: readonly PopulateJoin[],
-  found: JoinSubstitutes,
+  substitutes: JoinSubstitutes,
 ): Promise<void> {
   for (const join of joins) {
-    const substitute = found.byJoin.get(join);
+    const substitute = substitutes.byJoin.get(join);
     await substitute?.fill(substitute.fate === 'keys' ? joinedBySql(owners, join) : owners);
-    if (!substitute || substitute.fate === 'keys') await fillJoins(joinedBySql(owners, join), join.children, found);
+    if (!substitute || substitute.fate === 'keys')
+      await fillJoins(joinedBySql(owners, join), join.children, substitutes);
   }
 }
 
 function reportKeptJoins(refused: ReadonlyMap<PopulateJoin, Bypass>): void {
   for (const [{ tables, keyOnly }, bypass] of refused) {
-    // A join that only serves a filter reads no rows of its table.
+    // A key-only join just serves a filter and returns no rows of its table, so it is not a bypass.
     if (!keyOnly) for (const table of tables) reportBypass(table, bypass);
   }
 }
@@ -115,22 +117,22 @@ function reportSubstitutes(
   }
 }
 
-/** If memory turns out to lack a row, the original query is sent too. */
+/** Sends the reduced query and fills in the joins. If memory then lacks a row, the original query is sent after all. */
 export async function findOwnersInSql(read: DriverRead, joins: readonly PopulateJoin[], send: SendRead<RowData[]>) {
   const { host, meta, where, options } = read;
-  const found = new JoinSubstitutes(read, joins);
-  await found.decide();
-  reportKeptJoins(found.refused);
-  if (found.byJoin.size === 0) return send(where, options);
+  const substitutes = new JoinSubstitutes(read, joins);
+  await substitutes.decide();
+  reportKeptJoins(substitutes.refused);
+  if (substitutes.byJoin.size === 0) return send(where, options);
 
-  const rewrite = new OwnerQueryRewriter(found);
-  const populate = rewrite.hints(options.populate ?? [], joins, meta.name as string);
-  const populateFilter = rewrite.filter(options.populateFilter, joins);
-  const [first] = found.byJoin.keys();
+  const rewriter = new OwnerQueryRewriter(substitutes);
+  const populate = rewriter.hints(options.populate ?? [], joins, meta.name as string);
+  const populateFilter = rewriter.filter(options.populateFilter, joins);
+  const [first] = substitutes.byJoin.keys();
   const strategy = options.strategy && strategyOverridesHints(host, first, options) ? undefined : options.strategy;
-  const sent = await send(where, { ...options, populate, populateFilter, strategy, [NARROW_SELECT]: rewrite.narrow });
+  const sent = await send(where, { ...options, populate, populateFilter, strategy, [NARROW_SELECT]: rewriter.narrow });
   const rows = mergeRowsByKey(read, sent);
-  const unmatched = await fillJoins(rows, joins, found).then(() => undefined, bypassOrRethrow);
-  reportSubstitutes(read, found.byJoin, unmatched);
+  const unmatched = await fillJoins(rows, joins, substitutes).then(() => undefined, bypassOrRethrow);
+  reportSubstitutes(read, substitutes.byJoin, unmatched);
   return unmatched ? send(where, options) : rows;
 }

@@ -5,14 +5,14 @@ import { withoutKeepingFragments } from '../../mikro-orm/raw-fragments.ts';
 import type { DriverRead, ReadHost } from './driver-read.ts';
 import type { ReadOptions } from './read-options.ts';
 
-/** Which of the rows that meet a read's condition it wants. */
+/** The order and the page that a read asks for, with any cursor resolved. */
 export interface RequestedPage {
   readonly orderBy: unknown;
   readonly limit: number | undefined;
   readonly offset: number | undefined;
-  /** What a cursor adds to the condition. */
+  /** The condition that a cursor adds. */
   readonly where?: unknown;
-  /** The last rows are wanted, so the order is the opposite of the caller's. */
+  /** Set if the last rows are wanted. `orderBy` is then the reverse of the caller's order. */
   readonly backwards?: boolean;
 }
 
@@ -24,7 +24,7 @@ interface CursorDriver {
 
 export const hasCursor = ({ first, last, before, after }: ReadOptions) => (first ?? last ?? before ?? after) != null;
 
-/** What the query builder makes of a condition that has not been through the EntityManager. */
+/** Normalises a condition that has not been through the EntityManager, as the query builder would. */
 export function processWhere({ orm }: ReadHost, meta: EntityMetadata, where: unknown): unknown {
   const [metadata, platform] = [orm.getMetadata(), orm.driver.getPlatform()];
   const entityName = internalEntityName(meta);
@@ -32,7 +32,7 @@ export function processWhere({ orm }: ReadHost, meta: EntityMetadata, where: unk
   return withoutKeepingFragments(() => QueryHelper.processWhere(options));
 }
 
-/** The driver itself turns a cursor into a condition and an order, so they are those that SQL would get. */
+/** Lets the driver turn a cursor into a condition and an order, so that they are exactly those that SQL would get. */
 export function requestedPage({ host, meta, options }: DriverRead): RequestedPage {
   const offset = options.offset ?? undefined;
   if (!hasCursor(options)) return { orderBy: options.orderBy, limit: options.limit ?? undefined, offset };
@@ -43,7 +43,7 @@ export function requestedPage({ host, meta, options }: DriverRead): RequestedPag
     const backwards = !!options.last && !options.first;
     return { orderBy, where: processWhere(host, meta, where), limit: changed.limit ?? undefined, offset, backwards };
   } catch {
-    // The query that is sent instead raises it again.
+    // The read goes to SQL, where MikroORM raises the same error for the caller.
     throw BAD_CURSOR;
   }
 }

@@ -1,4 +1,4 @@
-// An order, as the driver gets it. Throws a `Bypass` at what is not understood.
+// Parses the `orderBy` that the driver receives into sort terms. Throws a `Bypass` for anything it does not understand.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { flatMap } from '../../base/lists.ts';
 import { isPlainObject } from '../../base/structural-key.ts';
@@ -24,7 +24,7 @@ interface OrderContext {
   readonly path: readonly MemoryJoin[];
 }
 
-/** `path` leads from the rows that are sorted to `source`, whose properties the order names. */
+/** `orderBy` names properties of `source`. `path` is the chain of joins from the sorted rows to that alias. */
 export function parseOrder(
   tree: JoinTree,
   source: TableAlias,
@@ -34,21 +34,21 @@ export function parseOrder(
   return parseNode({ tree, source, within: [], path }, orderBy ?? []);
 }
 
-function parseNode(place: OrderContext, node: unknown): SortTerm[] {
+function parseNode(context: OrderContext, node: unknown): SortTerm[] {
   return flatMap(Array.isArray(node) ? node : [node], (item) => {
     if (!isPlainObject(item) || Reflect.ownKeys(item).some(isRawKey)) throw orderBypass('the order has raw SQL');
-    return flatMap(Object.keys(item), (name) => parseEntry(place, name, item[name]));
+    return flatMap(Object.keys(item), (name) => parseEntry(context, name, item[name]));
   });
 }
 
 const unsortable = (name: string) => orderBypass(`the order by '${name}' needs the database`);
 
-function parseEntry(place: OrderContext, name: string, value: unknown): SortTerm[] {
-  const { tree, source, within, path } = place;
+function parseEntry(context: OrderContext, name: string, value: unknown): SortTerm[] {
+  const { tree, source, within, path } = context;
   const prop = embeddedPropertyOf(source.meta, within, name);
   if (prop?.kind === ReferenceKind.EMBEDDED && !prop.array)
-    return parseNode({ ...place, within: [...within, prop] }, value);
-  if (prop && isToOne(prop) && isPlainObject(value) && within.length === 0) return parseReference(place, prop, value);
+    return parseNode({ ...context, within: [...within, prop] }, value);
+  if (prop && isToOne(prop) && isPlainObject(value) && within.length === 0) return parseReference(context, prop, value);
   const direction = typeof value === 'string' ? value.toLowerCase() : NUMERIC_DIRECTIONS.get(value);
   const match = DIRECTION.exec(direction ?? '');
   const { table, meta } = source;
@@ -61,14 +61,14 @@ function parseEntry(place: OrderContext, name: string, value: unknown): SortTerm
   return table.keys.forColumns([prop.name]).fields.map((field) => ({ path, field, descending, nullsLast, custom }));
 }
 
-function parseReference(place: OrderContext, prop: EntityProperty, node: Record<string, unknown>): SortTerm[] {
+function parseReference(context: OrderContext, prop: EntityProperty, node: Record<string, unknown>): SortTerm[] {
   const target = prop.targetMeta as EntityMetadata;
   if (namesOnlyKey(target, node)) {
     const direction = node[target.primaryKeys[0]];
     if (prop.fieldNames?.length !== 1 || prop.targetKey || isPlainObject(direction)) throw unsortable(prop.name);
-    return parseEntry(place, prop.name, direction);
+    return parseEntry(context, prop.name, direction);
   }
-  const source = place.tree.followReference(place.source, prop);
+  const source = context.tree.followReference(context.source, prop);
   if (source.table.rowsMode) throw unsortable(prop.name);
-  return parseNode({ ...place, source, path: [...place.path, source] }, node);
+  return parseNode({ ...context, source, path: [...context.path, source] }, node);
 }

@@ -1,3 +1,4 @@
+// Works out which joins MikroORM would make for a read's populate hints, and which options rule out replacing them.
 import { type EntityMetadata, type EntityProperty, LoadStrategy, ReferenceKind } from '@mikro-orm/core';
 import { Bypass, RELATION_FILTERS_UNSUPPORTED } from '../../base/bypass.ts';
 import { flatMap } from '../../base/lists.ts';
@@ -23,11 +24,13 @@ export interface PopulateJoin {
   readonly hint: PopulateHint;
   readonly owner: EntityMetadata;
   readonly prop: EntityProperty;
-  /** Only the target's key is wanted. */
+  /** Set for a `:ref` hint, which wants only the target's key. */
   readonly keyOnly: boolean;
-  /** MikroORM takes no row from a join that only the read's `strategy` asks for. It loads that relation afterwards. */
+  /**
+   * False for a join that only the read's `strategy` asks for. MikroORM ignores its rows, and loads the relation later.
+   */
   readonly givesRows: boolean;
-  /** The targets that are cached for the EntityManager. Only a polymorphic relation has several. */
+  /** The target tables that serve EntityManager reads from memory. Only a polymorphic relation has several. */
   readonly tables: readonly CachedTable[];
   readonly children: readonly PopulateJoin[];
 }
@@ -40,13 +43,14 @@ export const USE_SELECT_IN = "Populate it with strategy: 'select-in'";
 
 const NO_JOINS: readonly PopulateJoin[] = [];
 
+/** Asks the driver which of the hints it would join, at every depth. */
 export function populateJoinsOf(
   host: ReadHost,
   owner: EntityMetadata,
   hints: readonly PopulateHint[] | undefined,
   options: ReadOptions,
 ): readonly PopulateJoin[] {
-  // A virtual entity's query takes no row from a join. Its relations are loaded afterwards, by queries of their own.
+  // A virtual entity's query takes no rows from joins. Its relations are loaded afterwards, by separate queries.
   if (!hints?.length || owner.virtual) return NO_JOINS;
   const driver = host.orm.driver as unknown as JoiningDriver;
   const mapped = options.strategy ? driver.joinedProps(owner, hints) : hints;
@@ -54,7 +58,8 @@ export function populateJoinsOf(
     const [name, ref] = hint.field.split(':');
     const prop = propertyOf(owner, name);
     if (!prop?.targetMeta) return [];
-    // The owner's row holds such a key already. Beside a full hint, it can change what that one's join gives.
+    // A `:ref` to a key in the owner's own row needs no join. But beside a full hint for the same relation it can
+    // change what that join returns, so there it is kept.
     const alone = ref && !hints.some(({ field }) => field === name);
     if (alone && !hint.filter && isToOne(prop) && !isInverseOne(prop)) return [];
     const children = populateJoinsOf(host, prop.targetMeta, hint.children, options);
@@ -72,14 +77,18 @@ export function populateJoinsOf(
   });
 }
 
-/** These joins, and all below them. */
+/** Lists these joins and all joins below them. */
 export const flattenJoins = (joins: readonly PopulateJoin[]): PopulateJoin[] =>
   flatMap(joins, (join) => [join, ...flattenJoins(join.children)]);
 
+/** The bypass for a join that must stay in SQL. `why` completes the sentence. */
 export const keptJoinBypass = (owner: EntityMetadata, prop: EntityProperty, why: string) =>
   new Bypass('populate', `the join of ${owner.className}.${prop.name} stays, as ${why}`, { remedy: USE_SELECT_IN });
 
-/** Beside any other join, MikroORM makes one for `populateWhere` or a filter, and it can remove owners. */
+/**
+ * Whether `populateWhere` or a filter names a relation that no hint joins. If the query has any join, MikroORM adds one
+ * for that relation too, and it can remove owners.
+ */
 export function hasAddedJoins({ meta, options }: DriverRead, joins: readonly PopulateJoin[]): boolean {
   let added = Object.keys(options.populateFilter ?? {}).some((name) => !joins.some(({ prop }) => prop.name === name));
   forEachJoin(meta, options.populateWhere, (prop) => {
@@ -98,7 +107,7 @@ function unknownName(meta: EntityMetadata, node: unknown): string | undefined {
   return undefined;
 }
 
-/** MikroORM checks these options as it builds the query, so only that can reject them as it would. */
+/** MikroORM validates these options while it builds the query, so a wrong name must go there to raise its error. */
 function bypassForUnknownName(meta: EntityMetadata, options: ReadOptions): Bypass | undefined {
   const name = unknownName(meta, [options.populateOrderBy, options.populateWhere]);
   if (!name) return undefined;
@@ -109,7 +118,7 @@ function bypassForUnknownName(meta: EntityMetadata, options: ReadOptions): Bypas
 export const populatesCollection = (joins: readonly PopulateJoin[]) =>
   flattenJoins(joins).some(({ prop }) => isToMany(prop));
 
-/** Whether the statement joins a collection, for whatever reason. */
+/** Whether the statement joins a collection, be it for a hint, a condition, an order or a filter. */
 export function joinsCollection({ meta, where, options }: DriverRead, joins: readonly PopulateJoin[]): boolean {
   let collects = populatesCollection(joins);
   forEachJoin(meta, [where, options.orderBy, options.populateWhere, options.populateFilter], (prop) => {
@@ -123,8 +132,8 @@ const COMPOSITE_PAGE = new Bypass('populate', 'this database may refuse a page o
 });
 
 /**
- * Hydration adds a row to its owner's collection, even one that the relation's own filter or `populateWhere` has left
- * out. Whether it stays there depends on the order of all the joined rows, which only the database knows.
+ * If an entity appears twice in a read, hydration adds it to its owner's collection even where a filter or
+ * `populateWhere` left it out. Whether it stays depends on the order of the joined rows, which only SQL knows.
  */
 function bypassForRegainedRows({ meta, options }: DriverRead, joins: readonly PopulateJoin[]): Bypass | undefined {
   const all = flattenJoins(joins).filter(({ keyOnly }) => !keyOnly);
@@ -142,7 +151,7 @@ function bypassForRegainedRows({ meta, options }: DriverRead, joins: readonly Po
   return join && keptJoinBypass(join.owner, join.prop, 'the read can have rows that its filter leaves out');
 }
 
-/** Why this read must make its joins, whatever they are. */
+/** Returns the reason, if any, why the read's options rule out replacing any of its joins. */
 export function bypassForJoinOptions(read: DriverRead, joins: readonly PopulateJoin[]): Bypass | undefined {
   const { host, meta, options } = read;
   const pages = meta.compositePK && (options.limit != null || options.offset != null);
@@ -156,18 +165,18 @@ export function joinsCachedTable(joins: readonly PopulateJoin[]): boolean {
   return joins.some(({ tables, children }) => tables.length > 0 || joinsCachedTable(children));
 }
 
-/** The hint for a relation that is not joined. */
+/** A hint that populates the relation without a join. */
 export const selectInHint = ({ name }: EntityProperty): PopulateHint => ({
   field: name,
   strategy: LoadStrategy.SELECT_IN,
 });
 
-/** In version 6.4, a read's `strategy` overrules its hints, and so would bring a dropped join back. */
+/** Detects MikroORM 6.4, where a read's `strategy` overrides its hints and would bring a dropped join back. */
 export function strategyOverridesHints(host: ReadHost, { owner, prop }: PopulateJoin, options: ReadOptions): boolean {
   return (host.orm.driver as unknown as JoiningDriver).joinedProps(owner, [selectInHint(prop)], options).length > 0;
 }
 
-/** A lazy property that these hints make the driver select. Rows in memory hold none. */
+/** Names a lazy property that these hints make the driver select, if any. Rows in memory have no lazy properties. */
 export function lazyPropertyIn(meta: EntityMetadata, hints: readonly PopulateHint[] | undefined): string | undefined {
   if (!hints?.length) return undefined;
   const asksFor = (prop: EntityProperty, { field, all }: PopulateHint) =>

@@ -1,4 +1,4 @@
-// Adds to a query the joins that its populate hints make.
+// Adds the joins for a read's populate hints to its `JoinTree`, each with its projection and order.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { isPlainObject } from '../../base/structural-key.ts';
 import { collectionOrder, emptyPropsListedByJoin, joinMatchesFind } from '../../mikro-orm/compat.ts';
@@ -18,20 +18,22 @@ const KNOWN_HINT_FIELDS = new Set(['field', 'strategy', 'all', 'filter', 'childr
 const isKnownHint = (hint: PopulateHint) =>
   Object.entries(hint).every(([name, value]) => value === undefined || KNOWN_HINT_FIELDS.has(name));
 
-/** What keeps the rows of a join from being those in memory, whoever chooses them. */
+/** Says why memory cannot supply the values of a join's rows, whether SQL or memory chooses those rows. */
 function obstacleToRows({ orm }: ReadHost, { hint, prop, keyOnly }: PopulateJoin): string | undefined {
   const target = prop.targetMeta as EntityMetadata;
   if (prop.polymorphic || (prop.mapToPk && !keyOnly)) return 'it is more than a foreign key';
   if (!joinMatchesFind(orm, target) || !canMapAsJoined(target, orm.driver.getPlatform())) {
     return 'a join maps its rows otherwise than a query';
   }
-  // Version 6.4 makes such a join, and then loads the relation again.
+  // For `populate: '*'`, MikroORM 6.4 makes the join and then loads the relation again.
   if (hint.all && !keyOnly) return "'populate' is '*'";
   const lazy = lazyPropertyIn(target, hint.children);
   return lazy && `the lazy property '${lazy}' is populated`;
 }
 
-/** How a join's rows are made of those in memory. `choice` is that of the join itself. */
+/**
+ * Returns the function that turns a row in memory into a row of this join. `choice` is the join's own, not its owner's.
+ */
 export function projectionForJoin(host: ReadHost, join: PopulateJoin, choice: FieldChoice): RowProjection {
   const { owner, prop, hint, keyOnly, tables } = join;
   const inPart = tables[0]?.rowsMode && isPartialChoice(choice) ? "mode: 'rows' serves only whole rows" : undefined;
@@ -47,20 +49,20 @@ export function projectionForJoin(host: ReadHost, join: PopulateJoin, choice: Fi
   };
 }
 
-/** How the hints stand around one join. */
+/** The options that apply to one populate join. */
 export interface HintContext {
-  /** That of the join's owner. */
+  /** The `fields` and `exclude` of the join's owner. */
   readonly choice: FieldChoice;
   /** The entries of `populateOrderBy` for the owner. */
   readonly orders?: readonly unknown[];
-  /** It is joined below a collection, whose order its own would change. */
+  /** Whether the join is below a collection. An order on it would then reorder that collection too. */
   readonly nested?: boolean;
 }
 
 const ordersFor = (orders: readonly unknown[], { name }: EntityProperty) =>
   orders.flatMap((order) => (isPlainObject(order) && order[name] !== undefined ? order[name] : []));
 
-/** Of a collection's rows, or for a many-to-many of its pivot's. */
+/** The sort terms for a collection. For a many-to-many they sort the pivot rows, which are in `first`. */
 function collectionTerms(
   tree: JoinTree,
   first: JoinedAlias,
@@ -83,7 +85,7 @@ function collectionTerms(
   return terms;
 }
 
-/** Has `joined` give the rows for a hint, and joins what the hints below that ask for. */
+/** Makes `joined` supply the rows for a populate hint, and adds the joins for the hints below it. */
 export function markPopulated(
   tree: JoinTree,
   joined: JoinedAlias,
@@ -100,7 +102,7 @@ export function addPopulateJoin(
   tree: JoinTree,
   parent: TableAlias,
   join: PopulateJoin,
-  hinting: HintContext,
+  context: HintContext,
 ): JoinedAlias {
   const { hint, prop, keyOnly } = join;
   const kept = (why: string) => keptJoinBypass(parent.meta, prop, why);
@@ -109,15 +111,15 @@ export function addPopulateJoin(
     throw kept('it is more than a foreign key');
   const first = tree.sharedJoin(parent, prop);
   const target = prop.kind === ReferenceKind.MANY_TO_MANY ? tree.joinPivotTarget(first) : first;
-  markPopulated(tree, target, join, hinting);
-  const orders = ordersFor(hinting.orders ?? [], prop);
+  markPopulated(tree, target, join, context);
+  const orders = ordersFor(context.orders ?? [], prop);
   if (isToOne(prop)) {
     if (orders.some(namesProperty)) throw kept("'populateOrderBy' also sorts the owners");
     return first;
   }
   tree.repeatsOwners = true;
   const terms = collectionTerms(tree, first, target, orders);
-  if (terms.length > 0 && hinting.nested) throw kept('its order also sorts the collection above it');
+  if (terms.length > 0 && context.nested) throw kept('its order also sorts the collection above it');
   if (target.populated) target.populated.terms = terms;
   return first;
 }
@@ -126,10 +128,10 @@ export function addPopulateJoins(
   tree: JoinTree,
   parent: TableAlias,
   joins: readonly PopulateJoin[],
-  hinting: HintContext,
+  context: HintContext,
 ): void {
-  for (const join of joins) addPopulateJoin(tree, parent, join, hinting);
+  for (const join of joins) addPopulateJoin(tree, parent, join, context);
 }
 
-/** Whether a joined collection has an order, which SQL also applies to owners that are otherwise tied. */
+/** Whether a joined collection has an order. SQL applies that order to owners that are otherwise tied, too. */
 export const joinSortsOwners = ({ joined }: JoinTree) => joined.some(({ populated }) => populated?.terms.length);

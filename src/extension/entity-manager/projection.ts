@@ -1,4 +1,4 @@
-// `fields` and `exclude`: which of a row's values a read gets.
+// Applies `fields` and `exclude`: works out which of a row's values MikroORM would have selected.
 import { type EntityMetadata, type EntityProperty, type Platform, ReferenceKind, Utils } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import { copyColumnValue, copyRowData } from '../../base/copy.ts';
@@ -10,10 +10,10 @@ import { isShadowProperty } from '../../tables/comparable-properties.ts';
 import type { ReadHost } from './driver-read.ts';
 import { asJoined } from './joined-row.ts';
 
-/** Makes the copy of a row that MikroORM is given. */
+/** Makes the copy of a cached row that is handed to MikroORM. */
 export type RowProjection = (row: RowData) => RowData;
 
-/** The options, as they apply to one alias. */
+/** The `fields` and `exclude` options as they apply to one table alias. */
 export interface FieldChoice {
   readonly fields?: readonly unknown[] | undefined;
   readonly exclude?: readonly string[] | undefined;
@@ -24,7 +24,7 @@ const fieldsBypass = (what: string) =>
 
 export const isPartialChoice = ({ fields, exclude }: FieldChoice) => !!fields || !!exclude?.length;
 
-/** What the options say of the rows that `prop` joins. */
+/** The part of `fields` and `exclude` that applies to the rows that a relation joins. */
 export function choiceBelow({ fields, exclude }: FieldChoice, { name }: EntityProperty): FieldChoice {
   const odd = fields?.find((field) => typeof field !== 'string');
   if (odd) throw fieldsBypass(showValue(odd));
@@ -49,7 +49,7 @@ const isInline = (prop: EntityProperty) => prop.kind === ReferenceKind.EMBEDDED 
 const isSelectable = (prop: EntityProperty) =>
   !isToMany(prop) && !isInverseOne(prop) && !isInline(prop) && !isShadowProperty(prop);
 
-/** A row has a value for each property whose columns are selected, whichever property they were selected for. */
+/** The keys of a mapped row: every property whose columns are selected, even if they were selected for another one. */
 function rowNamesFor(meta: EntityMetadata, selected: readonly EntityProperty[]): Set<string> {
   const lazy = selected.find((prop) => prop.lazy);
   if (lazy) throw fieldsBypass(`the lazy property '${lazy.name}'`);
@@ -60,7 +60,7 @@ function rowNamesFor(meta: EntityMetadata, selected: readonly EntityProperty[]):
     const own = isToMany(prop) || isInverseOne(prop) ? [] : (prop.fieldNames ?? []).filter((name) => columns.has(name));
     if (own.length === 0) return [];
     if (own.length < prop.fieldNames.length || prop.lazy || prop.renamedFrom) throw fieldsBypass(`'${prop.name}'`);
-    // Where only some of a foreign key's columns are null, the row has those under their own names.
+    // If a composite foreign key is partly null, the row holds its columns under their own names.
     return [prop.name, ...(own.length > 1 ? own.filter((name) => !propertyOf(meta, name)) : [])];
   });
   return new Set(names);
@@ -92,7 +92,7 @@ function unexcludedProps(
   populate: readonly PopulateHint[],
 ) {
   const has = (prop: EntityProperty) => platform.shouldHaveColumn(prop, populate as never, exclude, false);
-  // MikroORM selects these whatever is excluded.
+  // MikroORM selects formulas and custom types with SQL conversions even if they are excluded.
   const added = (prop: EntityProperty) =>
     !prop.object && (prop.formula || prop.hasConvertToJSValueSQL || prop.hasConvertToDatabaseValueSQL);
   return meta.props.filter((prop) => isSelectable(prop) && !prop.lazy && (has(prop) || added(prop)));
@@ -106,7 +106,7 @@ function pickProjection(names: ReadonlySet<string>): RowProjection {
   };
 }
 
-/** For the rows of the query's own table. */
+/** The projection for the rows of the query's root table. */
 export function ownProjection(
   { orm }: ReadHost,
   meta: EntityMetadata,
@@ -149,14 +149,14 @@ function joinedProps(
     const prop = propertyOf(meta, String(path).split('.')[0]);
     return !!prop && (isInline(prop) || !!prop.embedded);
   };
-  // Each version takes an embeddable apart in a way of its own.
+  // MikroORM's versions differ in how they select parts of a joined embeddable.
   if (!driver.shouldHaveColumn || (fields ?? exclude)?.some(isEmbedded))
     throw fieldsBypass(`a join to ${meta.className}`);
   const has = (prop: EntityProperty) => driver.shouldHaveColumn?.(meta, prop, hints, fields, exclude);
   return meta.props.filter((prop) => isSelectable(prop) && has(prop));
 }
 
-/** For the rows of a join. `hints` are those below it. */
+/** The projection for the rows of a join. `hints` are the populate hints below that join. */
 export function joinedProjection(
   { orm }: ReadHost,
   meta: EntityMetadata,

@@ -3,7 +3,7 @@ import { Bypass } from '../../base/bypass.ts';
 import type { PopulateHint } from '../../mikro-orm/populate-hints.ts';
 import { intentOf } from './intent.ts';
 
-/** What the EntityManager passes to the driver. */
+/** The find options that the EntityManager passes to the driver. */
 export interface ReadOptions {
   readonly em: EntityManager;
   readonly ctx?: object;
@@ -25,11 +25,11 @@ const anyValue = (names: string) => names.split(' ').map((name): [string, Option
 const isNames = (value: unknown) => Array.isArray(value) && value.every((name) => typeof name === 'string');
 const atLeast = (least: number) => (value: number) => Number.isSafeInteger(value) && value >= least;
 
-/** The options under which memory can answer a read. Any other, known or not, sends it to SQL. */
+/** The options, and their values, with which memory can answer a read. Any other option sends the read to SQL. */
 const UNDERSTOOD = new Map<string, OptionTest>([
-  // Dealt with here.
+  // Implemented by the code in this folder.
   ...anyValue('em ctx schema populate orderBy populateOrderBy populateWhere _populateWhere populateFilter strategy'),
-  // Dealt with by the EntityManager, before or after the driver.
+  // Handled by the EntityManager, before or after it calls the driver.
   ...anyValue('where filters flushMode disableIdentityMap cache failHandler strict dataloader visited populateHints'),
   ...anyValue('convertCustomTypes logging loggerContext inflightQueryAbortStrategy'),
   ...anyValue('lookup validate filtered ignoreLazyScalarProperties store ref includeCount chunkSize'),
@@ -49,7 +49,7 @@ const UNDERSTOOD = new Map<string, OptionTest>([
   ['refresh', (refresh: boolean, options) => !refresh || intentOf(options) === 'load'],
 ]);
 
-/** The options under which a query that goes to SQL can still do without a join. */
+/** The options with which a query that goes to SQL can still have its joins replaced from memory. */
 const UNDERSTOOD_FOR_OWNERS = new Map<string, OptionTest>([
   ...UNDERSTOOD,
   ...anyValue('limit offset first last comments'),
@@ -57,7 +57,7 @@ const UNDERSTOOD_FOR_OWNERS = new Map<string, OptionTest>([
 
 const SHAPING_FLAGS = ['DISTINCT', 'PAGINATE', 'DISABLE_PAGINATE', 'INFER_POPULATE', 'DISABLE_NESTED_INNER_JOIN'];
 
-/** The options under which a statement that reads only cached tables need be sent only once. */
+/** The options with which a statement's result may be kept in the statement cache. */
 const UNDERSTOOD_FOR_STATEMENTS = new Map<string, OptionTest>([
   ...UNDERSTOOD,
   ...anyValue('limit offset first last fields exclude _partitionLimit unionWhere unionWhereStrategy collation using'),

@@ -1,5 +1,5 @@
-// A view, or a table with no real key, can have several rows for one key. A join repeats their owners, and MikroORM
-// then merges some of the rows, counts others once, and pages by the key. Such a read is left to the database.
+// A view, or a table with no real primary key, can have several rows for one key. A join then repeats their owners, and
+// MikroORM merges some rows, counts others once, and pages by the key. Such a read is left to the database.
 import { Bypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/pausable-work.ts';
@@ -24,7 +24,7 @@ function* hasRepeats(rows: readonly RowData[], keys: readonly string[]): Pausabl
   return false;
 }
 
-/** By a snapshot's rows, which never change. */
+/** Whether a snapshot has a repeated key. Its rows never change, so each snapshot is searched only once. */
 const repeatsByRows = new WeakMap<readonly RowData[], MaybeAsync<boolean>>();
 
 function repeatsKey({ meta, table, reader }: TableAlias): MaybeAsync<boolean> {
@@ -40,7 +40,7 @@ function repeatsKey({ meta, table, reader }: TableAlias): MaybeAsync<boolean> {
   return keep(rows.length <= ROWS_PER_STEP ? runToEnd(work) : runInTurns(work).then(keep));
 }
 
-/** Throws a `Bypass` if a query that joins these tables needs the database. A promise while a large one is searched. */
+/** Throws a `Bypass` if a query has joins and one of its tables repeats a key. Returns a promise for a large search. */
 export function requireUniqueKeys(root: TableAlias, joined: readonly TableAlias[]): MaybeAsync<void> {
   if (joined.length === 0) return;
   for (const source of [root, ...joined]) {
@@ -50,6 +50,6 @@ export function requireUniqueKeys(root: TableAlias, joined: readonly TableAlias[
   }
 }
 
-/** What MikroORM makes of the rows of a query that has a join: of those with one key, it keeps the first. */
+/** Keeps the first row for each primary key, as MikroORM does for a query that has a join. */
 export const mergeRowsByKey = ({ host, meta }: DriverRead, rows: RowData[]): RowData[] =>
   (host.orm.driver as OrmInternal).mergeJoinedResult(rows, meta, []);

@@ -1,4 +1,4 @@
-// No read of a cached table goes to SQL in silence.
+// Reports each read of a cached table that goes to SQL, so that it shows in statistics, events and `explain`.
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass, type BypassReason, IN_SHADOW } from '../../base/bypass.ts';
 import { FinderCacheError } from '../../base/errors.ts';
@@ -13,7 +13,7 @@ import { flattenJoins, type PopulateJoin, populateJoinsOf } from './populate-joi
 import type { ReadOptions } from './read-options.ts';
 import { memoryAccess } from './snapshot-reader.ts';
 
-/** Counts a read that goes to SQL, and inside `cachedOnly` refuses it. */
+/** Counts a read that goes to SQL. Inside `cachedOnly`, throws unless the cause is transient or was asked for. */
 export function reportBypass(table: CachedTable, bypass: Bypass): void {
   table.monitor.bypassed(bypass);
   if (bypass.transient || bypass.reason === 'disabled' || bypass === IN_SHADOW || !currentScope().cachedOnly) return;
@@ -21,17 +21,20 @@ export function reportBypass(table: CachedTable, bypass: Bypass): void {
   throw new FinderCacheError('NOT_CACHED', message, { entity: table.name, value: bypass.reason });
 }
 
-/** For these a table is like one that is not cached, whose relations memory still serves. */
+/** With these reasons a table is treated like an uncached one, so memory can still supply its relations. */
 const NOT_HELD = new Set<BypassReason>(['disabled', 'shadow', 'max-rows', 'row-level-security']);
 
-/** As `bypassed`, for a read's own statement. Its rows are then newer than memory's, so their relations must be too. */
+/**
+ * Like `reportBypass`, for a read's own table. Its rows will be newer than memory's, so the rest of the call must go to
+ * SQL too.
+ */
 export function reportOwnBypass(read: DriverRead, table: CachedTable, bypass: Bypass): void {
   reportBypass(table, bypass);
   if (!read.root && !table.rowsMode && !NOT_HELD.has(bypass.reason)) read.call.refusal ??= PARTLY_FROM_SQL;
   read.call.noteAnswer(read, 'sql');
 }
 
-/** In a passing state too, the read's shape is what keeps it from memory. */
+/** Why this caller can never read the table from memory. A transient cause is ignored in favour of the read's shape. */
 function lastingBypass(table: CachedTable, options: ReadOptions): Bypass | undefined {
   const outcome = memoryAccess(table, options);
   return outcome instanceof Bypass && !outcome.transient ? outcome : undefined;
@@ -44,11 +47,11 @@ function reportForTables(tables: readonly CachedTable[], options: ReadOptions, w
   for (const table of new Set(tables)) reportBypass(table, lastingBypass(table, options) ?? why);
 }
 
-/** Counts a read for each cached table whose rows its joins give. */
+/** Counts a bypass for each cached table whose rows these joins return. */
 export const reportJoinedTables = (joins: readonly PopulateJoin[], options: ReadOptions, why: Bypass) =>
   reportForTables(joinedTables(joins), options, why);
 
-/** For a many-to-many that is loaded past `Driver.find`. With `keysOnly`, the targets' table is not read. */
+/** Reports a many-to-many that is loaded without `Driver.find`. With `keysOnly`, the target table is not read. */
 export function reportPivotRead(
   host: ReadHost,
   prop: EntityProperty,

@@ -1,4 +1,4 @@
-// Chooses the calls to the driver that are compared with SQL: all those in shadow, and the share that `verify` names.
+// Chooses the driver reads that are compared with SQL: all reads in shadow, and the share that `verify` asks for.
 import { IN_SHADOW } from '../../base/bypass.ts';
 import { forEachJoin, relationTargetsOf } from '../../mikro-orm/metadata.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
@@ -10,7 +10,7 @@ import { DriverReadReplay } from './driver-read-replay.ts';
 import { flattenJoins, populateJoinsOf } from './populate-joins.ts';
 import { memoryAccess } from './snapshot-reader.ts';
 
-/** The cached tables whose memory could have a part in the answer, the read's own first. */
+/** The cached tables that could contribute to the answer, starting with the read's own if that is cached. */
 function involvedTables({ host, meta, where, options }: DriverRead): CachedTable[] {
   const own = servedPivot(host, meta);
   const joined = flattenJoins(populateJoinsOf(host, meta, options.populate, options)).flatMap(({ tables }) => tables);
@@ -21,43 +21,46 @@ function involvedTables({ host, meta, where, options }: DriverRead): CachedTable
 
 const isOwnTableCached = ({ meta }: DriverRead, [first]: readonly CachedTable[]) => first?.meta.class === meta.class;
 
-/** Whether `read` is in shadow, or else one of the share that is verified. Undefined if it is neither. */
+/** Decides whether the read is compared, and in which mode. `share` is the rate at which it has been sampled so far. */
 function comparisonMode(
   read: DriverRead,
   tables: readonly CachedTable[],
   share: number,
 ): 'shadow' | 'verify' | undefined {
   const { options } = read;
-  // A policy on a table that is not cached could read the session context, which a comparison does not have.
+  // Row-level security on an uncached table could read the session context, which a replay does not have.
   if (options.em.getSessionContext?.() && !isOwnTableCached(read, tables)) return undefined;
   if (tables.some((table) => table.settings.shadow && memoryAccess(table, options) === IN_SHADOW)) return 'shadow';
   const chance = Math.random() * share;
   return tables.some(({ settings }) => settings.verify > chance) ? 'verify' : undefined;
 }
 
-/** Answers `read` by `serve`, and has the other side answer later if it is chosen. `picked` says that it is already. */
+/**
+ * Answers a read with `serve`. If the read is chosen for comparison, also queues a replay of it. `sampled` says that
+ * the sampler has picked it already.
+ */
 export function serveAndCompare<T>(
   read: DriverRead,
   serve: ServeRead<T>,
   send: SendRead<T>,
-  picked: boolean,
+  sampled: boolean,
 ): Promise<T> {
   const { sampler } = read.host.tables;
-  if (!sampler || !(picked || sampler.shouldSample())) return serve(read, send);
+  if (!sampler || !(sampled || sampler.shouldSample())) return serve(read, send);
   const tables = involvedTables(read);
-  const mode = comparisonMode(read, tables, picked ? 0 : sampler.share);
+  const mode = comparisonMode(read, tables, sampled ? 0 : sampler.share);
   if (!mode) return serve(read, send);
   const verifier = ReadVerifier.of(tables[0].database);
   const resends = mode === 'shadow' && !isOwnTableCached(read, tables);
-  const rationed = resends && verifier.resendBudget.exhausted && !activeTrace();
-  const trial = !rationed && verifier.prepare(() => new DriverReadReplay(tables[0], read, serve, send));
-  if (!trial) return serve(read, send);
+  const overBudget = resends && verifier.resendBudget.exhausted && !activeTrace();
+  const replay = !overBudget && verifier.prepare(() => new DriverReadReplay(tables[0], read, serve, send));
+  if (!replay) return serve(read, send);
 
   const served = new Set<CachedTable>();
   const submit = (result: T) => {
     if (mode === 'verify' && served.size === 0) return;
-    const answer = trial.answerOf(result);
-    verifier.submit(trial, {
+    const answer = replay.answerOf(result);
+    verifier.submit(replay, {
       served: mode === 'verify' ? [...served] : undefined,
       rows: countAnswerRows(answer),
       resends,
@@ -65,7 +68,7 @@ export function serveAndCompare<T>(
     });
   };
   const result = serve({ ...read, served }, send);
-  // It runs before the caller goes on, and whatever becomes of it, the caller does.
+  // `submit` runs before the caller continues and changes the rows. An error in it must not reach the caller.
   result.then(submit).catch(() => {});
   return result;
 }

@@ -1,4 +1,5 @@
-// Stands in for the driver. Each read catches the bypasses below it, and has its statement asked once, or sent.
+// Answers reads in the driver's place. A read of a cached table tries memory first, then the statement cache, and then
+// SQL. A `Bypass` from the layers below is caught here.
 import type { EntityProperty } from '@mikro-orm/core';
 import { Bypass, bypassOrRethrow } from '../../base/bypass.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -23,7 +24,7 @@ interface AnswerSources<T> {
   readonly joins: readonly PopulateJoin[];
   readonly fromMemory: Promise<T>;
   readonly send: SendRead<T>;
-  /** For a read that must be sent each time. Default: `send`, as it is. */
+  /** Sends a read that the statement cache cannot keep either. Default: `send`, with the read unchanged. */
   fromSql?(): Promise<T>;
 }
 
@@ -58,19 +59,19 @@ function findIn(table: CachedTable | undefined, read: DriverRead, send: SendRead
     return !refusal && joinsCachedTable(joins) ? findOwnersInSql(read, joins, send) : send(where, options);
   };
   if (!table) return fromSql();
-  const aside = earlyBypass(table, options);
-  if (aside) {
-    reportOwnBypass(read, table, aside);
+  const early = earlyBypass(table, options);
+  if (early) {
+    reportOwnBypass(read, table, early);
     return fromSql();
   }
   return memoryOrFallback(read, { table, joins, fromMemory: findInMemory(read, table, joins), send, fromSql });
 }
 
-/** Answers `driver.find` from memory as far as it can. */
+/** Answers `driver.find`. */
 export const serveFind = (read: DriverRead, send: SendRead<RowData[]>) =>
   findIn(servedTable(read.host, read.meta), read, send);
 
-/** As `find`, for the query by which the driver loads the many-to-many `prop`. */
+/** Answers the pivot query by which the driver loads the many-to-many `prop`. */
 export async function servePivotFind(
   read: DriverRead,
   prop: EntityProperty,
@@ -82,7 +83,7 @@ export async function servePivotFind(
   const sides = pivotSidesOf(host.orm, prop);
   const [join] = populateJoinsOf(host, meta, options.populate, options);
   if (!sides || !join?.tables.length || join.keyOnly || isOwnManager(options.em)) return readPivot(read.where, options);
-  // MikroORM says outright that this join is an inner one.
+  // MikroORM's hint also marks this join as an inner one. Only the fields of an ordinary hint are passed on.
   const { field, strategy, children } = join.hint;
   const plain = { ...join, hint: { field, strategy, children } as PopulateJoin['hint'] };
   const found = await findThroughPivot(read, sides, plain, readPivot).catch(bypassOrRethrow);
@@ -93,7 +94,7 @@ export async function servePivotFind(
   return found;
 }
 
-/** As `find`, for `driver.count`. */
+/** Answers `driver.count`. */
 export function serveCount(read: DriverRead, send: SendRead<number>): Promise<number> {
   const { host, meta, options } = read;
   const table = servedTable(host, meta);
@@ -106,7 +107,7 @@ export function serveCount(read: DriverRead, send: SendRead<number>): Promise<nu
   return memoryOrFallback(read, { table, joins, fromMemory, send });
 }
 
-/** As `find`, for `em.countBy` of a cached table. */
+/** Answers `em.countBy` for a cached table. */
 export function serveGroupedCount(
   read: DriverRead,
   table: CachedTable,
@@ -120,7 +121,9 @@ const STREAM = new Bypass('option', 'the read is a stream of a table that is not
   remedy: 'Use em.find()',
 });
 
-/** As `find`, for `driver.stream`. A stream is never kept, nor sent a second time. */
+/**
+ * Answers `driver.stream`. A stream cannot use the statement cache, nor replace joins, which may take a second query.
+ */
 export async function serveStream<T>(read: DriverRead, send: SendRead<T>): Promise<RowData[] | T> {
   const { host, meta, where, options } = read;
   if (isOwnManager(options.em)) return send(where, options);

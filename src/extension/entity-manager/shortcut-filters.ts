@@ -1,4 +1,4 @@
-// The filters of a `findOne` that takes the shortcut. MikroORM evaluates them, and they are tested on its one row.
+// Filters for the `findOne` shortcut in `shortcut.ts`. MikroORM evaluates them, and memory tests them on the one row.
 import type { EntityManager } from '@mikro-orm/core';
 import { tryWithoutWaiting } from '../../base/maybe-async.ts';
 import type { RowData } from '../../base/sql-types.ts';
@@ -12,12 +12,15 @@ import { compilePredicate } from '../../tables/query/compile-predicate.ts';
 import type { IndexedRows } from '../../tables/snapshot/indexed-rows.ts';
 import { selfReferences } from '../../tables/split-filters.ts';
 
-/** Their filters have needed the database. Trying again would have each read call them twice. */
+/** Tables whose filters memory could not decide. They skip the shortcut, or each read would call the filters twice. */
 const filtersNeedSql = new WeakSet<CachedTable>();
 
 const readsOptions = ({ cond }: ActiveFilter) => typeof cond === 'function' && cond.length > 3;
 
-/** `more` if MikroORM would join a filtered relation, or a filter needs what only the usual way has. */
+/**
+ * Which filters are active: `none`, only the entity's `own`, or `more` than the shortcut can handle. That is so if
+ * MikroORM would join a filtered relation, or a filter needs something that only the usual path provides.
+ */
 export function shortcutFilters(em: EntityManager, table: CachedTable): 'none' | 'own' | 'more' {
   if (!table.callers.hasFilters) return 'none';
   const added = addedFilters(em);
@@ -29,7 +32,7 @@ export function shortcutFilters(em: EntityManager, table: CachedTable): 'none' |
     : 'own';
 }
 
-/** Whether memory is sure that the entity's own filters let `row` through. */
+/** Whether the entity's own filters let `row` through. False also if memory cannot tell. */
 export async function passesFilters(em: EntityManager, table: CachedTable, rows: IndexedRows, row: RowData) {
   const where = await withoutKeepingFragments(() => em.applyFilters(internalEntityName(table.meta), {}, {}, 'read'));
   const condition = filterPredicate(table, where && Reflect.ownKeys(where).length > 0 ? [where] : []);

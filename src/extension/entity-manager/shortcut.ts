@@ -1,3 +1,5 @@
+// A fast path for `em.findOne`, most of whose time goes into preparing a query that is never sent. With one unique key,
+// no options and an entity that needs no joins, the row goes straight to hydration. Other calls take the usual path.
 import { type EntityManager, FlushMode, helper, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import { copyRowData } from '../../base/copy.ts';
@@ -17,11 +19,6 @@ import { serveFind } from './serve.ts';
 import { passesFilters, shortcutFilters } from './shortcut-filters.ts';
 import { memoryAccess } from './snapshot-reader.ts';
 
-/**
- * Most of a cached `em.findOne` is MikroORM preparing a query that is never sent. For a lone unique key and no
- * options, on an entity that needs no joins, this goes straight to hydration. All else takes the usual way.
- */
-
 interface KeyShortcut {
   readonly table: CachedTable;
   readonly spec: KeySpec;
@@ -37,14 +34,16 @@ function isEmpty(object: object | undefined): boolean {
   return true;
 }
 
-/** The unique properties that MikroORM would compare as given; none if it would add more than filters. */
+/**
+ * The unique properties that MikroORM compares without conversion. Empty if it would add more than filters to a query.
+ */
 function shortcutKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
-  const { meta, loadSpec: plan, keys, settings } = table;
+  const { meta, loadSpec, keys, settings } = table;
   const bare =
     settings.entityManager &&
     !inheritanceOf(meta) &&
     !meta.props.some((prop) => prop.eager || isInverseOne(prop)) &&
-    !plan.relationFilters;
+    !loadSpec.relationFilters;
   const props = keys.unique.flatMap((names) => (bare && names.length === 1 && meta.properties[names[0]]) || []);
   const plain = props.filter(
     (prop) => prop.kind === ReferenceKind.SCALAR && !prop.customType && isPlainColumn(prop, meta),
@@ -54,7 +53,7 @@ function shortcutKeys(table: CachedTable): ReadonlyMap<string, KeySpec> {
   return found;
 }
 
-/** Undefined if this call must take the usual way. */
+/** Returns the shortcut for a `findOne`, or undefined if the call must take the usual path. */
 export function shortcutFor(table: CachedTable, where: unknown, options: object | undefined): KeyShortcut | undefined {
   if (!isEmpty(options) || intentOf(options ?? {})) return undefined;
   const { meta } = table;
@@ -62,37 +61,39 @@ export function shortcutFor(table: CachedTable, where: unknown, options: object 
   if (config.get('disableIdentityMap') || config.get('resultCache').global) return undefined;
   const names = isPlainObject(where) ? Reflect.ownKeys(where) : meta.primaryKeys;
   const value = isPlainObject(where) ? where[names[0] as string] : where;
-  // MikroORM takes a bare 0 or '' for no condition.
+  // MikroORM treats a bare 0 or '' as no condition at all.
   if (names.length !== 1 || !value || (typeof value !== 'string' && typeof value !== 'number')) return undefined;
   const spec = (keysByTable.get(table) ?? shortcutKeys(table)).get(names[0] as string);
   return spec && { table, spec, value };
 }
 
 function freshSnapshot(em: EntityManager, table: CachedTable): TableSnapshot | undefined {
-  const admitted = memoryAccess(table, { em, ctx: em.getTransactionContext() });
-  if (admitted instanceof Bypass || (em as unknown as ManagerInternals).signal?.aborted) return undefined;
-  const keeper = table.bareEntry(admitted.caches, em.schema, 'look');
-  return keeper instanceof Bypass ? undefined : keeper.fresh();
+  const access = memoryAccess(table, { em, ctx: em.getTransactionContext() });
+  if (access instanceof Bypass || (em as unknown as ManagerInternals).signal?.aborted) return undefined;
+  const entry = table.bareEntry(access.caches, em.schema, 'look');
+  return entry instanceof Bypass ? undefined : entry.fresh();
 }
 
-/** The row, if memory is sure of it without waiting. */
+/** Returns the row if a fresh snapshot has it and the filters pass. Never waits for a load or an index. */
 function shortcutRow(
   em: EntityManager,
   { table, spec, value }: KeyShortcut,
   filters: 'none' | 'own',
 ): MaybeAsync<RowData | undefined> {
   const snapshot = freshSnapshot(em, table);
-  // The usual way waits for a large table's index.
+  // While a large table's index is being built, the usual path does the waiting.
   const indexing = snapshot?.whole && !valueIfReady(snapshot.whole.indexInTurns(spec));
   const data = indexing ? undefined : snapshot?.singleBareRow(spec, value);
   if (!data || filters === 'none') return data;
   return passesFilters(em, table, snapshot?.whole as IndexedRows, data).then((passes) => (passes ? data : undefined));
 }
 
-/** An option of a call that could take the shortcut, and goes the usual way so that it can be compared with SQL. */
+/** A find option for a call that could take the shortcut, but takes the usual path in order to be compared with SQL. */
 export const SAMPLED_SHORTCUT = Symbol('finderCache.shortcut');
 
-/** `find`, for such a call. The shortcut's row takes the place of the one found, since that is what others get. */
+/**
+ * Serves such a sampled call. It returns the shortcut's row, since that is what other callers get and what to verify.
+ */
 export const serveSampledShortcut =
   (shortcut: KeyShortcut): ServeRead<RowData[]> =>
   async (read, send) => {
@@ -103,6 +104,7 @@ export const serveSampledShortcut =
     return data ? [copyRowData(data)] : rows;
   };
 
+/** Answers `em.findOne` by the shortcut. `usual` runs MikroORM's own method, with extra options if given. */
 export async function findByShortcut(
   caller: EntityManager,
   shortcut: KeyShortcut,

@@ -26,29 +26,31 @@ import {
 } from './application-call.ts';
 import type { ReadOptions } from './read-options.ts';
 
-/** What memory needs to answer this caller, or why it must read the table from SQL. */
+/** Returns the caller's access to a table's memory, or why this caller must read the table from SQL. */
 export function memoryAccess(table: CachedTable, { em, ctx }: ReadOptions): MemoryAccess | Bypass {
   const caller = table.callers.ofRead(em, ctx);
   const caches = table.callers.admit(caller, table);
   if (caches instanceof Bypass) return caches;
-  const personal = table.loadSpec.rowExpressions.find((one) => one.differsNow?.());
-  return personal ? volatileBypass(personal.label) : { table, caches, transaction: caller.transaction };
+  const volatile = table.loadSpec.rowExpressions.find((one) => one.differsNow?.());
+  return volatile ? volatileBypass(volatile.label) : { table, caches, transaction: caller.transaction };
 }
 
-/** Throws a `Bypass` if this caller must read the table from SQL. */
+/** Like `memoryAccess`, but throws the `Bypass`. */
 export const requireMemoryAccess = (table: CachedTable, options: ReadOptions) =>
   valueOrThrowBypass(memoryAccess(table, options));
 
-/** Why memory will not answer this read, if that is plain before any work has gone into it. */
+/** Finds a bypass that is known before the read is parsed, so that a table that is being bypassed costs little. */
 export function earlyBypass(table: CachedTable, options: ReadOptions): Bypass | undefined {
-  // Inside `cachedOnly`, the read's shape must be judged all the same.
+  // Inside `cachedOnly` the read is parsed anyway, since an unsupported shape must still throw.
   if (!table.monitor.bypassing || currentScope().cachedOnly) return undefined;
-  const admitted = memoryAccess(table, options);
-  const keeper = admitted instanceof Bypass ? admitted : table.bareEntry(admitted.caches, options.schema, 'read');
-  return keeper instanceof Bypass ? keeper : keeper.loadObstacle();
+  const access = memoryAccess(table, options);
+  const entry = access instanceof Bypass ? access : table.bareEntry(access.caches, options.schema, 'read');
+  return entry instanceof Bypass ? entry : entry.loadObstacle();
 }
 
-/** Each costs a statement, where asking for the whole read costs one. */
+/**
+ * The most database predicates for one table in a read. Each costs a statement, while the whole read costs only one.
+ */
 const MAX_PREDICATES = 4;
 const SEND_WHOLE_READ = new Bypass(
   'condition',
@@ -58,26 +60,28 @@ const SEND_WHOLE_READ = new Bypass(
   },
 );
 
-/** The bare rows of one table, for one read through an EntityManager. */
+/**
+ * Gives the query engine one table's pinned snapshot, for one EntityManager read. Its rows are the driver's raw data.
+ */
 export class SnapshotReader implements QueriedTable {
   readonly table: CachedTable;
   readonly codecs: CodecLookup;
   readonly keys: TableKeys;
   readonly whole: QueriedTable['whole'];
-  /** Those whose versions, together, are that of the rows. */
+  /** The database tables whose versions make up the version of these rows. */
   readonly tables: readonly TableName[];
-  readonly #keeper: PinnedSnapshot['entry'];
+  readonly #entry: PinnedSnapshot['entry'];
   readonly #snapshot: TableSnapshot;
   readonly #transaction: object | undefined;
-  /** What the database has told this read, which the snapshot may forget at any time. */
-  #told: Map<KeyField | DatabasePredicate, unknown> | undefined = undefined;
-  #inquiries = 0;
-  readonly #read: ApplicationCall;
+  /** The database's answers during this read. They are kept here too, as the snapshot may evict them at any time. */
+  #answers: Map<KeyField | DatabasePredicate, unknown> | undefined = undefined;
+  #predicateCount = 0;
+  readonly #call: ApplicationCall;
 
-  /** Throws a `Bypass` if the table has no snapshot. */
+  /** Throws a `Bypass` if the table could not be loaded. */
   constructor(
-    read: ApplicationCall,
-    { table, entry: keeper, snapshot: pinned }: PinnedSnapshot,
+    call: ApplicationCall,
+    { table, entry, snapshot: pinned }: PinnedSnapshot,
     transaction: object | undefined,
   ) {
     const snapshot = valueOrThrowBypass(pinned as TableSnapshot | Bypass);
@@ -85,12 +89,12 @@ export class SnapshotReader implements QueriedTable {
     this.keys = table.keys;
     this.codecs = snapshot.codecs;
     this.whole = snapshot.whole;
-    this.tables = keeper.tables;
-    this.#keeper = keeper;
+    this.tables = entry.tables;
+    this.#entry = entry;
     this.#snapshot = snapshot;
     this.#transaction = transaction;
-    this.#read = read;
-    read.readerCount++;
+    this.#call = call;
+    call.readerCount++;
   }
 
   get ties(): 'scan' | 'key' {
@@ -112,15 +116,15 @@ export class SnapshotReader implements QueriedTable {
   byKeys(spec: IndexSpec, wanted: readonly ComparableKey[], onMiss: MissPolicy): MaybeAsync<RowData[][]> {
     const found = this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
     if (!this.whole)
-      this.#read.fetched?.push({ table: this.table, entry: this.#keeper, spec, codecs: this.codecs, wanted, found });
+      this.#call.fetched?.push({ table: this.table, entry: this.#entry, spec, codecs: this.codecs, wanted, found });
     if (!(found instanceof Promise)) return found;
     return withPrimaryTimeout(this.table, found).then(
       (lists) => {
         const keys = this.whole?.index(spec).keys;
         if (!keys || lists.every((rows, i) => rows.length === keys.get(wanted[i].cast).length)) return lists;
-        // A row that is newer than the snapshot can be given by itself, but not beside older ones.
-        this.#read.refusal ??= TABLE_CHANGED;
-        if (this.#read.readerCount > 1 || wanted.some(({ cast }) => keys.get(cast).length > 0)) throw TABLE_CHANGED;
+        // A miss found a row that is newer than the snapshot. It may be returned alone, but not beside older rows.
+        this.#call.refusal ??= TABLE_CHANGED;
+        if (this.#call.readerCount > 1 || wanted.some(({ cast }) => keys.get(cast).length > 0)) throw TABLE_CHANGED;
         return lists;
       },
       (error) => {
@@ -136,29 +140,30 @@ export class SnapshotReader implements QueriedTable {
   }
 
   collationRanks(field: KeyField): CollationRanks {
-    return this.#hear(field, () => this.#snapshot.collationRanks(field, this.#transaction));
+    return this.#answerOrWait(field, () => this.#snapshot.collationRanks(field, this.#transaction));
   }
 
-  matchInDatabase(inquiry: DatabasePredicate): ReadonlySet<RowData> {
-    throwIfBypass(this.#read.refusal);
-    return this.#hear(inquiry, () => {
-      // On a large table the read's own query may have an index or a limit, which the question would lack.
-      if (++this.#inquiries > MAX_PREDICATES || (this.whole?.data.length ?? 0) > MANY_ROWS) throw SEND_WHOLE_READ;
-      return this.#snapshot.matchInDatabase(inquiry, this.#transaction);
+  matchInDatabase(predicate: DatabasePredicate): ReadonlySet<RowData> {
+    throwIfBypass(this.#call.refusal);
+    return this.#answerOrWait(predicate, () => {
+      // On a large table, the predicate alone would lack the index or the limit that the read's own query may have.
+      if (++this.#predicateCount > MAX_PREDICATES || (this.whole?.data.length ?? 0) > MANY_ROWS) throw SEND_WHOLE_READ;
+      return this.#snapshot.matchInDatabase(predicate, this.#transaction);
     });
   }
 
-  results(): StatementCache | undefined {
+  statementCache(): StatementCache | undefined {
     return this.#snapshot.statementCache();
   }
 
-  #hear<T>(question: KeyField | DatabasePredicate, ask: () => MaybeAsync<T>): T {
-    this.#told ??= new Map();
-    const told = this.#told;
-    if (told.has(question)) return told.get(question) as T;
+  /** Returns the database's answer if it is at hand. Otherwise throws `PendingStep`, and the step is rerun later. */
+  #answerOrWait<T>(question: KeyField | DatabasePredicate, ask: () => MaybeAsync<T>): T {
+    this.#answers ??= new Map();
+    const answers = this.#answers;
+    if (answers.has(question)) return answers.get(question) as T;
     const answer = ask();
-    if (answer instanceof Promise) throw new PendingStep(answer.then((value) => told.set(question, value)));
-    told.set(question, answer);
+    if (answer instanceof Promise) throw new PendingStep(answer.then((value) => answers.set(question, value)));
+    answers.set(question, answer);
     return answer;
   }
 }

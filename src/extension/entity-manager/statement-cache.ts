@@ -1,4 +1,5 @@
-// A read of cached tables alone that memory cannot evaluate. MikroORM writes its statement, whose rows are kept.
+// For a read that touches only cached tables but that memory cannot evaluate. MikroORM writes and sends its statement
+// once, and the result is cached with those tables' snapshots. The manual calls such a read "sent once".
 import { Bypass, bypassOrRethrow, throwIfBypass } from '../../base/bypass.ts';
 import { copyRowData } from '../../base/copy.ts';
 import { toList } from '../../base/lists.ts';
@@ -27,18 +28,21 @@ import { bypassForStatementOptions, type ReadOptions } from './read-options.ts';
 import { reportOwnBypass } from './report-bypass.ts';
 import { requireMemoryAccess, SnapshotReader } from './snapshot-reader.ts';
 
-/** Travels in the logging options, to the connection. */
+/** The key of a `StatementInterceptor` in a read's logging options, which MikroORM passes on to the connection. */
 export const STATEMENT_INTERCEPTOR = Symbol('finderCache.askedOnce');
 
 type StatementResult = RowData[] | RowData | undefined;
 
-/** Stands in for the connection. `send` runs the statement, whose values are written into `sql`, in `context` if given. */
+/**
+ * Runs in place of `Connection.execute`. `sql` is the statement with its values written in. `send` executes it, in
+ * `context` if one is given.
+ */
 export type StatementInterceptor = (
   sql: string,
   send: (context?: object) => Promise<StatementResult>,
 ) => Promise<StatementResult>;
 
-/** The reasons that lie in a read's shape. */
+/** The bypass reasons that come from how a read is written, and not from the caller or the table's state. */
 const SHAPE_REASONS = new Set(['condition', 'order', 'option', 'populate', 'filter']);
 
 function bypassForJoinedTables(
@@ -57,7 +61,9 @@ function bypassForJoinedTables(
   return undefined;
 }
 
-/** Why a read that memory has refused for `why` must be sent each time, if it must. */
+/**
+ * Given that memory has refused a read for `why`, returns the reason that its result cannot be cached either, if any.
+ */
 export function bypassForStatementCache(
   read: DriverRead,
   table: CachedTable,
@@ -76,7 +82,7 @@ export function bypassForStatementCache(
   return bypassForJoinedTables(read, joins, why);
 }
 
-/** The tables that one statement reads, each at the version that it is kept under. */
+/** Pins the snapshot of each table that one statement reads. The statement's result is cached under those snapshots. */
 class StatementTables {
   readonly readers: SnapshotReader[] = [];
   readonly #read: DriverRead;
@@ -86,22 +92,22 @@ class StatementTables {
   }
 
   async open(table: CachedTable, schema: string | undefined): Promise<void> {
-    const { call: whole, options } = this.#read;
-    const admitted = requireMemoryAccess(table, options);
-    const pinned = whole.pin(admitted, schema);
-    await whole.load(admitted.transaction);
-    this.readers.push(new SnapshotReader(whole, pinned, admitted.transaction));
+    const { call, options } = this.#read;
+    const access = requireMemoryAccess(table, options);
+    const pinned = call.pin(access, schema);
+    await call.load(access.transaction);
+    this.readers.push(new SnapshotReader(call, pinned, access.transaction));
   }
 
-  /** Opens the cached table of this name, unless the version of one that is open follows it too. */
+  /** Opens the cached table with this name, unless the version of an open table already covers it. */
   async openByName({ name, schema }: TableName): Promise<void> {
     const { orm, tables } = this.#read.host;
     const given = schema === orm.driver.getPlatform().getDefaultSchemaName() ? undefined : schema;
-    const isIt = (other: TableName) => other.name === name && other.schema === given;
-    if (this.readers.some((reader) => reader.tables.some(isIt))) return;
+    const isSameTable = (other: TableName) => other.name === name && other.schema === given;
+    if (this.readers.some((reader) => reader.tables.some(isSameTable))) return;
     const stores = ({ meta }: CachedTable) => storageEntitiesOf(meta)[0].tableName === name;
     const served = tables.all.filter((table) => stores(table) && table.settings.entityManager && !table.rowsMode);
-    const table = served.find((one) => isIt(one.tableIn(schema)));
+    const table = served.find((one) => isSameTable(one.tableIn(schema)));
     if (!table) throw conditionBypass(`the read needs the table '${name}', which is not cached`);
     await this.open(table, schema);
   }
@@ -110,12 +116,12 @@ class StatementTables {
 const copyResult = (result: StatementResult) =>
   Array.isArray(result) ? result.map(copyRowData) : result && copyRowData(result);
 
-/** Where a statement's rows are kept. */
+/** Where a statement's result is cached. */
 interface ResultSlot {
   readonly results: StatementCache;
   readonly key: string;
   readonly readers: readonly SnapshotReader[];
-  /** They are all that memory gives the application's call, and so need agree with no snapshot. */
+  /** Whether the result is all that memory gives this application call, so that it need not agree with any snapshot. */
   readonly alone: boolean;
 }
 
@@ -124,44 +130,45 @@ const wholeSnapshots = (pinned: readonly PinnedSnapshot[]) =>
     .map(({ snapshot }) => snapshot)
     .filter((one): one is TableSnapshot => !(one instanceof Bypass) && !!one?.whole);
 
+/** Finds where to cache a statement's result. Throws a `Bypass` if the statement depends on more than cached tables. */
 async function slotFor(read: DriverRead, table: CachedTable, sql: string): Promise<ResultSlot> {
-  const { call: whole } = read;
-  throwIfBypass(whole.refusal);
+  const { call } = read;
+  throwIfBypass(call.refusal);
   const later = tablesNeededBy(read).filter(({ later }) => later);
-  const alone = later.length === 0 && !whole.usedSnapshots && !whole.findAndCount;
+  const alone = later.length === 0 && !call.usedSnapshots && !call.findAndCount;
   const opened = new StatementTables(read);
   const ahead = pinTables(read, later);
   await opened.open(table, read.options.schema);
   const { tables, refuse } = analyzeStatement(sql, table.database.dialect.syntax);
   for (const name of tables) await opened.openByName(name);
   const { readers } = opened;
-  const vouchedFor = readers.flatMap((reader) => reader.table.loadSpec.rowExpressions);
-  throwIfBypass(refuse(vouchedFor));
+  const knownExpressions = readers.flatMap((reader) => reader.table.loadSpec.rowExpressions);
+  throwIfBypass(refuse(knownExpressions));
   throwIfTransient(ahead);
-  const own = readers.map((reader) => reader.results() as StatementCache);
-  const all = alone ? own : wholeSnapshots(whole.pinned).map((snapshot) => snapshot.statementCache() as StatementCache);
+  const own = readers.map((reader) => reader.statementCache() as StatementCache);
+  const all = alone ? own : wholeSnapshots(call.pinned).map((snapshot) => snapshot.statementCache() as StatementCache);
   const ids = all.map(({ id }) => id).sort();
   return { results: own[0], key: `${+alone} ${ids} ${sql}`, readers, alone };
 }
 
-/** Whether the snapshots are still current, so that rows which the database has just given belong with them. */
-async function confirmSnapshots({ call: whole, root }: DriverRead, { readers }: ResultSlot): Promise<boolean> {
-  const scanned = whole.pinned.filter(({ entry: keeper }) => keeper.versions.fingerprints);
-  // Unless memory has given rows already, sending the rest of the read is cheaper than a long scan.
-  const tooDear =
-    !(root && whole.usedSnapshots) && wholeSnapshots(scanned).reduce((sum, { size }) => sum + size, 0) > MANY_ROWS;
-  if (tooDear || readers[0].inTransaction) whole.refusal ??= PARTLY_FROM_SQL;
-  else await whole.confirmAgain().catch(bypassOrRethrow);
-  return !whole.refusal;
+/** Checks that the snapshots are still current, which shows that rows just read from the database agree with them. */
+async function confirmSnapshots({ call, root }: DriverRead, { readers }: ResultSlot): Promise<boolean> {
+  const scanned = call.pinned.filter(({ entry }) => entry.versions.fingerprints);
+  // A fingerprint scans its table. Unless memory has given rows already, SQL for the rest beats a long scan.
+  const tooCostly =
+    !(root && call.usedSnapshots) && wholeSnapshots(scanned).reduce((sum, { size }) => sum + size, 0) > MANY_ROWS;
+  if (tooCostly || readers[0].inTransaction) call.refusal ??= PARTLY_FROM_SQL;
+  else await call.confirmAgain().catch(bypassOrRethrow);
+  return !call.refusal;
 }
 
 async function cachedOrSent(
   read: DriverRead,
-  place: ResultSlot,
+  slot: ResultSlot,
   why: Bypass,
   run: () => Promise<StatementResult>,
 ): Promise<StatementResult> {
-  const { results, key, readers, alone } = place;
+  const { results, key, readers, alone } = slot;
   const known = results.known.get(key);
   if (known) {
     for (const reader of readers) countHit(read, reader.table);
@@ -170,19 +177,22 @@ async function cachedOrSent(
   }
   for (const reader of readers) reader.table.monitor.bypassed(why);
   const result = await run();
-  // What a transaction finds may be its own, written in a way that could not be seen.
-  const kept = alone ? !readers[0].inTransaction : await confirmSnapshots(read, place);
+  // A transaction may see its own writes, including some that the cache could not detect, so its result is not kept.
+  const kept = alone ? !readers[0].inTransaction : await confirmSnapshots(read, slot);
   if (kept) results.known.set(key, [copyResult(result)]);
   read.call.noteAnswer(read, kept && !alone ? 'memory' : 'sql');
   return result;
 }
 
-/** For `ties: 'key'`, so that the pages of a read with ties fit together, and with those that memory gives. */
+/**
+ * Appends the primary key to a paged read's order, for `ties: 'key'`. Its pages then fit together, and agree with those
+ * that memory gives.
+ */
 function totalOrder(read: DriverRead, joins: readonly PopulateJoin[]): unknown {
   const { meta, options } = read;
   const pages = options.limit != null || !!options.offset || isFindOne(options);
   const plainKey = meta.getPrimaryProps().every(({ fieldNames }) => fieldNames.length === 1);
-  // A collation would be put on the key too.
+  // With the `collation` option, MikroORM would apply the collation to the appended key too.
   const ownOrder = hasCursor(options) || options._partitionLimit || options.collation;
   if (!pages || !plainKey || ownOrder || joinsCollection(read, joins)) return options.orderBy;
   const order = toList(options.orderBy) as object[];
@@ -197,37 +207,39 @@ interface RefusedRead<T> {
   readonly joins: readonly PopulateJoin[];
   /** Why memory could not answer. */
   readonly why: Bypass;
-  /** Runs the driver's own method. */
+  /** Calls the driver's original method. */
   send(options: ReadOptions): Promise<T>;
 }
 
-/** Has MikroORM make the read as it would. The statement is sent again only after a table has changed, or a check. */
+/**
+ * Lets MikroORM run the read, but intercepts its statement. That is sent again only after a change or a version check.
+ */
 export async function readViaStatementCache<T>(
   read: DriverRead,
   { table, joins, why, send }: RefusedRead<T>,
 ): Promise<T> {
-  /** The driver would take it for an error of the database's. */
+  /** The error from `cachedOnly`, kept here because the driver would convert it as if the database had raised it. */
   let failure: unknown;
   const execute: StatementInterceptor = async (sql, run) => {
-    const place = await slotFor(read, table, sql).catch(bypassOrRethrow);
-    if (place instanceof Bypass) {
+    const slot = await slotFor(read, table, sql).catch(bypassOrRethrow);
+    if (slot instanceof Bypass) {
       try {
-        reportOwnBypass(read, table, place);
+        reportOwnBypass(read, table, slot);
       } catch (error) {
         failure = error;
         throw error;
       }
       return run();
     }
-    return cachedOrSent(read, place, why, () => table.database.guardAgainstStrays(run));
+    return cachedOrSent(read, slot, why, () => table.database.guardAgainstStrays(run));
   };
   const { options } = read;
   const logging = { ...(options.logging as object), [STATEMENT_INTERCEPTOR]: execute };
   const orderBy = table.settings.ties === 'key' ? totalOrder(read, joins) : options.orderBy;
-  // A replica may be behind the version.
-  const asked = { ...options, orderBy, logging, connectionType: 'write' };
-  return send(asked).catch((error) => {
-    // The primary may be down, which the read itself would not have noticed.
+  // Read from the primary, as a replica may be behind the version under which the result is cached.
+  const intercepted = { ...options, orderBy, logging, connectionType: 'write' };
+  return send(intercepted).catch((error) => {
+    // The primary may be down. An uncached read would have gone to a replica, so try that.
     if (!failure && !options.ctx && readsFromReplicas(table.orm)) return send(options);
     throw failure ?? error;
   });

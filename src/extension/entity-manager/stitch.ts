@@ -1,4 +1,4 @@
-// Puts into each owner what its joins would have: the driver's result, as if the joins had been made.
+// Fills joined rows from memory into their owners, so that the result looks as if SQL had made the joins.
 import { type EntityManager, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import type { CanonicalKey } from '../../base/column-types/codec.ts';
@@ -22,10 +22,10 @@ export const UNMATCHED_KEY = new Bypass('populate', 'a foreign key has no row th
   transient: true,
 });
 
-/** Each key of a `reference` must have its row, so the database is asked about one that memory lacks. */
+/** What is needed to match a join's rows. A `reference` must have a row, so a miss on it asks the database. */
 type JoinLookup = Pick<JoinedAlias, 'from' | 'to' | 'reader' | 'reference'>;
 
-/** For each owner, the rows that its join would match, before filters; null where its key is null. */
+/** For each owner, the rows that the join matches before filters, or null if the owner's key is null. */
 export function joinMatches(
   owners: readonly RowData[],
   { from, to, reader, reference }: JoinLookup,
@@ -43,13 +43,13 @@ export function joinMatches(
     return places.get(cast) as number;
   });
   return andThen(reader.byKeys(to, wanted, reference ? 'always' : 'never'), (found) => {
-    // What becomes of an owner whose key leads nowhere depends on the join's type, and on those around it.
+    // What SQL does with a dangling foreign key depends on the type of this join and those around it, so SQL decides.
     if (reference && found.some((rows) => rows.length !== 1)) throw UNMATCHED_KEY;
     return placeOf.map((place) => (place === null ? null : found[place]));
   });
 }
 
-/** For each owner, the row that its reference joins, or null. */
+/** For each owner, the row that a to-one join gives it. Null if its key is null or a filter hides the row. */
 export async function referenceTargets(owners: readonly RowData[], joined: JoinedAlias) {
   const condition = joined.on;
   const found = (await joinMatches(owners, joined)).map((rows) => rows?.[0] ?? null);
@@ -63,16 +63,16 @@ export async function referenceTargets(owners: readonly RowData[], joined: Joine
 const reachesRowsMode = (joined: JoinedAlias): boolean =>
   joined.isInner && (joined.table.rowsMode || [...joined.children.values()].some(reachesRowsMode));
 
-/** The inner joins that no condition stands for, as the rows of their tables may have to be fetched. */
+/** The inner joins that reach a table in rows mode. They cannot be predicates, as their rows may need fetching. */
 export const deferredJoins = ({ children }: TableAlias) => [...children.values()].filter(reachesRowsMode);
 
-/** The owners that the late joins would leave. */
+/** Keeps only the owners that the deferred inner joins would keep. */
 export async function applyDeferredJoins(owners: readonly RowData[], source: TableAlias): Promise<readonly RowData[]> {
   let left = owners;
   for (const joined of deferredJoins(source)) {
     const targets = await referenceTargets(left, joined);
     left = left.filter((_, i) => targets[i]);
-    // No filter applies to such a table below, so this only looks for keys that lead nowhere.
+    // Deeper tables in rows mode have no filters, so this only checks for dangling foreign keys.
     await applyDeferredJoins(
       unique(targets).filter((row) => row !== null),
       joined,
@@ -81,7 +81,7 @@ export async function applyDeferredJoins(owners: readonly RowData[], source: Tab
   return left;
 }
 
-/** Rows in memory, each beside the copy of it that MikroORM is given. */
+/** Pairs each row from memory with the copy that is handed to MikroORM, so that deeper joins can be filled in. */
 export class RowCopies {
   readonly rows: RowData[] = [];
   readonly copies: RowData[] = [];
@@ -96,7 +96,7 @@ export class RowCopies {
 
 type OwnerRows = { readonly rows: readonly RowData[]; readonly copies: readonly RowData[] };
 
-/** `em` is the EntityManager that will hydrate all of the rows in turn, if one will. */
+/** Fills in every join from `source`. `em` is the EntityManager that will hydrate all the rows in order, if any. */
 export async function stitchJoins(owners: OwnerRows, source: TableAlias, em: EntityManager | undefined): Promise<void> {
   for (const joined of source.children.values()) await stitchJoin(owners, joined, em);
 }
@@ -118,8 +118,8 @@ async function stitchReference(
   const { prop, meta, to } = joined;
   const populated = joined.populated as PopulatedJoin;
   const targets = await referenceTargets(rows, joined);
-  // Once a new entity has been hydrated, its key is enough for the other owners, and far cheaper to take in.
-  // But each owner adds itself to the collections below, and only hydrating those again takes it out.
+  // Once a new entity has been hydrated for one owner, the other owners need only its key, which is far cheaper. That
+  // fails if it populates collections: each owner adds itself to those, and only hydrating them again undoes it.
   const allNew = em?.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
   const hydrated =
     allNew && !populatesCollection(populated.join.children) && !prop.targetKey && to.fields.length === 1
@@ -127,10 +127,10 @@ async function stitchReference(
       : undefined;
   const nested = new RowCopies();
   const joinedTo = (row: RowData, target: RowData | null) => {
-    // Only SQL can have kept such an owner, so memory is behind it.
+    // Memory would have removed this owner, so it came from SQL, and memory's copy of the target must be stale.
     if (!target && (joined.isInner || (joined.strict && row[prop.name] !== null))) throw UNMATCHED_KEY;
     if (!target) return null;
-    // The database may hold two spellings of a key equal.
+    // Use the target's own key, since the database may treat a differently spelled foreign key as equal to it.
     if (populated.join.keyOnly || hydrated?.has(target)) {
       return copyColumnValue(to.fields.length === 1 ? to.fields[0].read(target) : row[prop.name]);
     }
@@ -141,7 +141,7 @@ async function stitchReference(
   return nested;
 }
 
-/** `first` is `target` too, unless it is a many-to-many's pivot. */
+/** `first` is the collection's own join. It differs from `target` only for a many-to-many, where it is the pivot. */
 async function stitchCollection(
   { rows, copies }: OwnerRows,
   first: JoinedAlias,
@@ -160,7 +160,7 @@ async function stitchCollection(
   return nested;
 }
 
-/** For each list of pivot rows, their targets that the join leaves, each once. */
+/** For each list of pivot rows, the distinct targets that pass the join's conditions. */
 export async function pivotTargets(lists: readonly (readonly RowData[])[], target: JoinedAlias): Promise<RowData[][]> {
   const targets = (await referenceTargets(lists.flat(), target)).values();
   return lists.map((list) => unique(list.map(() => targets.next().value ?? null)).filter((row) => row !== null));

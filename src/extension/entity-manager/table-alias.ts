@@ -7,16 +7,16 @@ import type { PopulateJoin } from './populate-joins.ts';
 import type { RowProjection } from './projection.ts';
 import type { SnapshotReader } from './snapshot-reader.ts';
 
-/** A table as one alias of a query has it. */
+/** One table alias in a query: a node of the `JoinTree`. */
 export class TableAlias {
   readonly meta: EntityMetadata;
-  /** Absent if its rows come from SQL. */
+  /** Undefined if this alias's rows come from SQL. */
   readonly table: CachedTable | undefined;
-  /** Set once the query has opened its tables. */
+  /** Set by `JoinTree.open`. */
   reader!: SnapshotReader;
-  /** The joins from it that hints, conditions and orders share. That of a many-to-many leads to its pivot. */
+  /** The joins from this alias that hints, conditions and orders share. A many-to-many's join leads to its pivot. */
   readonly children = new Map<EntityProperty, JoinedAlias>();
-  /** The collections that the condition joins. Each has an alias of its own. */
+  /** The collections that the read's condition joins. Each gets a separate alias, which is not in `children`. */
   readonly searchedCollections = new Set<EntityProperty>();
 
   constructor(meta: EntityMetadata, table: CachedTable | undefined) {
@@ -24,7 +24,7 @@ export class TableAlias {
     this.table = table;
   }
 
-  /** What its inner joins ask of a row. A table in rows mode is asked later, as that may take a query. */
+  /** The conditions that inner joins put on this alias's rows. Tables in rows mode are left to `applyDeferredJoins`. */
   get innerJoinConditions(): Predicate[] {
     const inner = [...this.children.values()].filter((child) => child.isInner && !child.table.rowsMode);
     return inner.map((child) => child.where('some', MATCH_ALL));
@@ -36,15 +36,15 @@ export interface JoinSpec extends Pick<MemoryJoin, 'from' | 'to' | 'reference'> 
   readonly prop: EntityProperty;
 }
 
-/** What a populate hint takes from a join. */
+/** How a join supplies the rows for a populate hint. */
 export interface PopulatedJoin {
   readonly join: PopulateJoin;
   readonly project: RowProjection;
-  /** The order of a collection, or of a many-to-many's pivot rows. */
+  /** The order of a collection's rows, or of a many-to-many's pivot rows. */
   terms: readonly SortTerm[];
 }
 
-/** A table that is joined to another. */
+/** An alias for a cached table that is joined to a parent alias. */
 export class JoinedAlias extends TableAlias implements MemoryJoin {
   declare readonly table: CachedTable;
   readonly parent: TableAlias;
@@ -52,9 +52,9 @@ export class JoinedAlias extends TableAlias implements MemoryJoin {
   readonly from: IndexSpec;
   readonly to: IndexSpec;
   readonly reference: MemoryJoin['reference'];
-  /** From filters and `populateWhere`. */
+  /** The conditions that filters and `populateWhere` put on the join. */
   readonly conditions: Predicate[] = [];
-  /** A strict filter removes the owner of a row that it hides. */
+  /** Whether a strict filter applies, which also removes the owner of each row that it hides. */
   strict = false;
   populated: PopulatedJoin | undefined = undefined;
 
@@ -75,17 +75,21 @@ export class JoinedAlias extends TableAlias implements MemoryJoin {
     return this.reader;
   }
 
-  /** An inner join below an outer one is nested in it, and so only empties it. A pivot's target is joined as it is. */
+  /**
+   * The join's condition, apart from its keys. It includes the inner joins below, since those are nested and only empty
+   * this join. A pivot has no condition, as its target's join is tested separately.
+   */
   get on(): Predicate {
     if (this.prop.kind === ReferenceKind.MANY_TO_MANY) return MATCH_ALL;
     return conjunction([...this.conditions, ...this.innerJoinConditions]);
   }
 
-  /** Of a pivot: the join on to the many-to-many's target. */
+  /** For a pivot table's alias, the join to the many-to-many's target. */
   get pivotTarget(): JoinedAlias {
     return this.children.values().next().value as JoinedAlias;
   }
 
+  /** A predicate on the parent's rows, by how many of their joined rows meet `condition`. */
   where(quantifier: RelationPredicate['quantifier'], condition: Predicate): Predicate {
     return { kind: 'related', link: this, predicate: condition, quantifier };
   }

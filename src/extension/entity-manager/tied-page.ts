@@ -1,4 +1,4 @@
-// Whether two pages differ only in their choice among rows that the read's order leaves tied.
+// Tells a harmless mismatch from a wrong answer: two pages may differ only in which of the tied rows they contain.
 import { toList } from '../../base/lists.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { findDifference } from '../verification/answer-difference.ts';
@@ -12,7 +12,10 @@ const UNPAGED = Object.fromEntries(
   ['limit', 'offset', 'first', 'last', 'before', 'after'].map((name) => [name, undefined]),
 );
 
-/** The two orders have each run of tied rows the other way round. Gives each row the place where its run begins. */
+/**
+ * Maps each row's id to the position at which its group of tied rows begins. `up` and `down` have the same order,
+ * except that each group of ties is reversed.
+ */
 function tieGroupsOf(up: readonly AnswerRow[], down: readonly AnswerRow[]): Map<string, number> {
   const [ups, downs] = [up, down].map((rows) => [...new Set(rows.map(({ id }) => id))]);
   const positions = new Map(ups.map((id, i) => [id, i]));
@@ -25,7 +28,9 @@ function tieGroupsOf(up: readonly AnswerRow[], down: readonly AnswerRow[]): Map<
   return places;
 }
 
-/** Only the database knows which values tie, so `find` has it sort the rows in question, with the key either way. */
+/**
+ * Only the database knows which values tie, so `find` sorts the differing rows twice: by key ascending, and descending.
+ */
 export async function isTiedPage(
   read: DriverRead,
   { memory, sql }: { memory: unknown; sql: unknown },

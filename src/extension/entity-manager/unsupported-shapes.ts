@@ -1,4 +1,4 @@
-// Reads whose parts memory understands, and whose whole the database or MikroORM treats in a way of its own.
+// Refuses reads whose parts memory understands, but whose combination MikroORM or the database treats specially.
 import { QueryFlag } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import type { OrderAndPage, Predicate, SortTerm } from '../../tables/query/predicates.ts';
@@ -60,9 +60,11 @@ export function bypassForRowsMode(
   return plain && !isPartialChoice(options) && !hasCursor(options) ? undefined : MORE_THAN_A_KEY;
 }
 
-/** Across a collection, MikroORM chooses the page in a subquery. That has no join's filter, and sorts by `min()`. */
+/**
+ * With a joined collection, MikroORM picks the page in a subquery, which lacks the joins' filters and sorts by `min()`.
+ */
 export function bypassForPage(
-  { read, root, joined, conditionJoins: filtered }: JoinTree,
+  { read, root, joined, conditionJoins }: JoinTree,
   { terms, limit, offset }: OrderAndPage,
 ): Bypass | undefined {
   const { host, meta, options } = read;
@@ -75,16 +77,16 @@ export function bypassForPage(
     const prop = ((path.at(-1) as typeof root | undefined) ?? root).meta.properties[field.property];
     return custom || prop.enum || prop.fieldNames.length > 1 || prop.persist === false;
   };
-  // On MariaDB, it lacks those of the collections that the condition joins too.
+  // On MariaDB, the subquery also lacks the filters of the collections that the condition joins.
   const lost = [
     ...joined.filter(({ reference }) => reference),
-    ...(host.database.dialect.syntax === 'mysql' ? filtered : []),
+    ...(host.database.dialect.syntax === 'mysql' ? conditionJoins : []),
   ];
   const hides = lost.some(({ conditions }) => conditions.length > 0);
   return hides || meta.compositePK || terms.some(isOdd) ? ACROSS_COLLECTION : undefined;
 }
 
-/** A stream merges an owner's rows only for a hint's join, and in some versions takes two composite keys for one. */
+/** A stream merges an owner's rows only for a populate join, and some versions confuse two composite keys there. */
 export function bypassForStream({ read, joined }: JoinTree): Bypass | undefined {
   if (joined.some(({ parent, prop }) => parent.searchedCollections.has(prop))) return REPEATED_OWNERS;
   return read.meta.compositePK && joined.some(({ populated }) => populated) ? COMPOSITE_STREAM : undefined;
@@ -95,15 +97,10 @@ export function bypassForCount({ read, joined }: JoinTree): Bypass | undefined {
   return isSqlite && read.meta.compositePK && joined.length > 0 ? COMPOSITE_COUNT : undefined;
 }
 
-/** Unlike `count`, it counts an owner once for each joined row, and puts the caller's schema before the entity's. */
-export function bypassForCountBy({
-  read,
-  joined,
-  repeatsOwners: multiplies,
-  hasConvertedValue: converts,
-}: JoinTree): Bypass | undefined {
+/** Unlike `count`, `countBy` counts an owner once per joined row, and prefers the caller's schema to the entity's. */
+export function bypassForCountBy({ read, joined, repeatsOwners, hasConvertedValue }: JoinTree): Bypass | undefined {
   const [own, given] = [read.meta.schema, read.options.schema];
   if (own && own !== '*' && given !== own && (given || joined.length > 0)) return OTHER_SCHEMA;
-  if (converts) return CONVERTED_TWICE;
-  return multiplies ? REPEATED_OWNERS : undefined;
+  if (hasConvertedValue) return CONVERTED_TWICE;
+  return repeatsOwners ? REPEATED_OWNERS : undefined;
 }
