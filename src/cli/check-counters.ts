@@ -33,7 +33,7 @@ async function checkDefinition(
   return plan;
 }
 
-/** Those of `entities`, or all for none. */
+/** Checks the counters that `entities` own against the database, or all counters if the list is empty. */
 export async function checkCounters(
   orm: MikroORM,
   entities: readonly EntityMetadata[],
@@ -50,7 +50,7 @@ export async function checkCounters(
     );
   }
   if (entities.length > 0 || dialectOf(orm.driver.getPlatform()).syntax !== 'postgres') return;
-  // The other checks report a database that cannot be reached.
+  // A connection error is ignored here, as the other checks report it.
   for (const { prefix, names } of await readInstallations([undefined], query).catch(() => [])) {
     if (plans.some((plan) => new DefinitionNames(plan).prefix === prefix)) continue;
     if (all.some((one) => one.names.some((name) => names.includes(name)))) continue;

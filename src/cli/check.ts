@@ -1,3 +1,4 @@
+// The `check` command: compares the declared tables, keys, stores and counters with the database.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
 import { messageOf, showValue } from '../base/errors.ts';
@@ -34,7 +35,7 @@ import { counterOwners } from './counters.ts';
 import { type CheckFinding, CheckFindings, type ReportFinding } from './findings.ts';
 import { groupByStore, withStoreSession } from './store-session.ts';
 
-/** The keys to check, each with whether it must be unique. A named finder may be meant for `findAll`. */
+/** The keys to check, each with whether it must be unique. A named finder need not be, as it may serve `findAll`. */
 function keysToCheck({ keys, options }: CachedTable, given: readonly string[]): Map<KeySpec, boolean> {
   const named = [...Object.keys(options.finders ?? {}), ...(options.caseInsensitive ?? [])];
   try {
@@ -61,30 +62,30 @@ function duplicatesIn(rows: readonly RowData[], { fields }: KeySpec): unknown[] 
   return [...repeated.values()];
 }
 
-/** The rows that a finder would hold for the ORM's own EntityManager. */
+/** The schema and filters with which a finder would load the table for the ORM's global EntityManager. */
 async function selectionOf(table: CachedTable): Promise<RowSelection> {
   try {
-    const keeper = await table.entrySelector.for(table.callers.resolve(undefined));
-    return 'loader' in keeper ? keeper.loader.selection : keeper.selection;
+    const entry = await table.entrySelector.for(table.callers.resolve(undefined));
+    return 'loader' in entry ? entry.loader.selection : entry.selection;
   } catch (caught) {
     bypassOrRethrow(caught);
     return { schema: undefined, filters: NO_FILTERS, scoped: true };
   }
 }
 
-/** Whether anything keeps the table from being cached at all. */
+/** Reports anything that keeps the table from being cached at all. */
 async function checkRefusals(
   table: CachedTable,
   fetcher: RowFetcher,
   connections: PoolUniformity,
   report: ReportFinding,
 ) {
-  const { orm, database, loadSpec: plan } = table;
-  const sources = withExpressionTables(tablesInSchema(orm, plan.sources, undefined), plan.expressions);
+  const { orm, database, loadSpec } = table;
+  const sources = withExpressionTables(tablesInSchema(orm, loadSpec.sources, undefined), loadSpec.expressions);
   const { description } = await table.describe(fetcher.query, fetcher.schema, { sources });
   const byCatalog =
-    description && (await whyNotShareable(database, fetcher.query, description, sources, plan.expressions));
-  const refusal = byCatalog ?? plan.refusal ?? connections.obstacle();
+    description && (await whyNotShareable(database, fetcher.query, description, sources, loadSpec.expressions));
+  const refusal = byCatalog ?? loadSpec.refusal ?? connections.obstacle();
   if (!refusal) return;
   const cause = refusal.cause.replace(/^\w/, (letter) => letter.toUpperCase());
   const check = refusal.reason === 'unavailable' ? 'load' : (refusal.reason as CheckFinding['check']);
@@ -147,7 +148,7 @@ async function checkStore(
   }
   const listens = await withStoreSession(database, store, async (session) => {
     const query = database.client.query;
-    // Reading a fingerprint would scan the tables, and their own checks have reached the database.
+    // Fingerprints are not read, as that would scan the tables. The table checks have reached the database already.
     if (!session.fingerprints)
       await session.read(
         tables.flatMap((table) => table.triggerTables),
@@ -172,7 +173,7 @@ interface CheckArgument {
   readonly keys: readonly string[];
 }
 
-/** A dot comes before a key, and after a schema. */
+/** Parses `Entity`, `Entity.key`, `schema.table` or `schema.table.key`. */
 function parseArgument(orm: MikroORM, arg: string, among: readonly EntityMetadata[]): CheckArgument {
   const parts = arg.split('.');
   const isEntity = among.some(({ className }) => className === parts[0]);
@@ -181,7 +182,7 @@ function parseArgument(orm: MikroORM, arg: string, among: readonly EntityMetadat
   return { meta, keys: parts.length > length ? [parts.slice(length).join('.')] : [] };
 }
 
-/** Returns the entities that it has checked. */
+/** Checks the named tables, or all declared ones, and their stores. Returns the names of the entities checked. */
 async function checkCache(
   cachedOrm: CachedOrm,
   args: readonly CheckArgument[],
@@ -206,11 +207,11 @@ async function checkCache(
   return tables.map(({ name }) => name);
 }
 
-/** Each argument is an entity's name or its table's, with or without a key. */
+/** Each argument is the name of an entity or its table, optionally followed by a dot and a key. */
 export async function runCheck(orm: MikroORM, texts: readonly string[]): Promise<CommandOutcome> {
   const defined = countersRegisteredFor(orm);
   const owners = counterOwners(orm, defined);
-  // Counters need no cache. Without them, its absence is an error.
+  // A project with counters need not have a cache. In any other project, a missing cache is a usage error.
   const tables = defined.length > 0 ? cacheOf(orm)?.cachedOrm.tables.all : tablesOrFail(cachedOrmOf(orm));
   const cached = tables?.map(({ meta }) => meta) ?? [];
   const args = texts.map((text) => parseArgument(orm, text, [...cached, ...owners]));

@@ -1,3 +1,4 @@
+// What the commands share: their result, usage errors, and finding entities by the names that the user typed.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { suggestNames } from '../base/did-you-mean.ts';
 import { messageOf } from '../base/errors.ts';
@@ -12,19 +13,19 @@ import type { CachedTable } from '../tables/cached-table.ts';
 export interface CommandOutcome {
   readonly ok: boolean;
   readonly text: string;
-  /** What `--json` prints beside `ok`. */
+  /** The fields that `--json` prints beside `ok`. */
   readonly data: object;
 }
 
-/** Replaces the line of progress; with no text, clears it. */
+/** Replaces the progress line on the terminal, or clears it if given no text. */
 export type ShowProgress = (text?: string) => void;
 
-/** The command could not start: its arguments or the project's config are wrong. */
+/** The command could not start, because its arguments or the project's config are wrong. The exit code is 2. */
 export class UsageError extends Error {
   override readonly name = 'UsageError';
 }
 
-/** Not `instanceof`: a command may run in a TypeScript loader's copy of this module. */
+/** `instanceof` would fail, as a command may run in a TypeScript loader's own copy of this module. */
 export const isUsageError = (error: unknown) => (error as Error | undefined)?.name === 'UsageError';
 
 export function throwConfigError(cause: unknown): never {
@@ -42,11 +43,13 @@ export function cachedOrmOf(orm: MikroORM): CachedOrm {
 
 export const NOT_CACHED = 'is not a cached entity';
 
-/** The one of `among` that an entity's name, or its table's, stands for. `lack` says what is wrong with any other. */
-export function entityNamed(orm: MikroORM, name: string, among: readonly EntityMetadata[], lack: string) {
+/** Finds the entity in `among` by its name or its table's. `complaint` is the error text for any other name. */
+export function entityNamed(orm: MikroORM, name: string, among: readonly EntityMetadata[], complaint: string) {
   const fitting = entitiesNamed(orm, name, (meta) => among.includes(meta));
   if (!among.includes(fitting[0])) {
-    throw new UsageError(`'${name}' ${lack}. ${suggestNames(name, unique(among.map(({ className }) => className)))}`);
+    throw new UsageError(
+      `'${name}' ${complaint}. ${suggestNames(name, unique(among.map(({ className }) => className)))}`,
+    );
   }
   if (fitting.length === 1) return fitting[0];
   throw new UsageError(
@@ -61,7 +64,7 @@ export function tablesOrFail({ tables }: CachedOrm): CachedTable[] {
   );
 }
 
-/** The cached tables with these names; all of them for none. */
+/** The cached tables with these names, or all of them if the list is empty. */
 export function tablesNamed(cachedOrm: CachedOrm, names: readonly string[]): CachedTable[] {
   const byEntity = new Map(tablesOrFail(cachedOrm).map((table) => [table.meta, table]));
   const named = names.map((name) => entityNamed(cachedOrm.orm, name, [...byEntity.keys()], NOT_CACHED));

@@ -13,7 +13,7 @@ import { UsageError } from './command.ts';
 
 export interface LoadedProject {
   readonly options: Options;
-  /** Imports a file as the config was. Some loaders make their own copy of each module that they meet. */
+  /** Imports a file through the loader that imported the config. Some loaders keep their own copy of each module. */
   load(path: string): Promise<unknown>;
 }
 
@@ -24,7 +24,7 @@ function readSettings(): CliSettings {
   return (existsSync('package.json') && JSON.parse(readFileSync('package.json', 'utf8'))['mikro-orm']) || {};
 }
 
-/** The places that MikroORM's command line tries, in its order. */
+/** The paths at which MikroORM's command line looks for a config, in the same order. */
 function usualPaths({ configPaths = [] }: CliSettings): string[] {
   const compiled = ['dist', 'build'].find((folder) => existsSync(folder)) ?? 'src';
   return [
@@ -34,7 +34,7 @@ function usualPaths({ configPaths = [] }: CliSettings): string[] {
   ].flat();
 }
 
-/** A file exports a config, a function from a context's name to one, or an array of either. */
+/** Picks the config for a context. A file exports a config, a function of the context's name, or an array of either. */
 async function chooseConfig(exported: unknown, contextName: string, path: string): Promise<Options> {
   const candidates = [exported].flat() as (Options | ((name: string) => Promise<Options | undefined>))[];
   const named = candidates.filter((c) => typeof c === 'object' && (c?.contextName ?? 'default') === contextName);
@@ -53,7 +53,7 @@ async function importFile(path: string, loader: ConfigLoader | undefined): Promi
     ([, found]) => found,
     (error) => (ONLY_IMPORTABLE.includes(error?.code) ? byNode() : Promise.reject(error)),
   ) ?? byNode());
-  // Compiled to CommonJS, a default export is one level deeper.
+  // In a module compiled to CommonJS, the default export is one level deeper.
   return exported?.default ?? exported;
 }
 
@@ -63,10 +63,10 @@ export async function importProject(given: readonly string[] | undefined, contex
   loader?.registerDotenv?.({});
   const paths = given ?? usualPaths(loader?.getSettings() ?? readSettings());
   const present = paths.filter((path) => existsSync(path));
-  // A broken loader matters only to TypeScript.
+  // A TypeScript loader that fails to register is an error only if there is a TypeScript config.
   const unlessNeeded = (error: unknown) => present.some(isTypeScript) && Promise.reject(error);
   const hasLoader = !!loader && (await registerTypeScript(loader).catch(unlessNeeded));
-  // Without a loader, Node itself runs only the simplest TypeScript, so a compiled config comes first.
+  // Without a loader, Node runs only the simplest TypeScript, so a compiled config is preferred.
   const path = present.find((candidate) => given || hasLoader || !isTypeScript(candidate)) ?? present.at(0);
   loader?.commonJSCompat({});
   const load = (file: string) => importFile(file, loader);

@@ -1,3 +1,4 @@
+// The `counters` command and its actions: `sql`, `fill`, `verify` and `repair`.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
 import { countersRegisteredFor, type RegisteredCounters } from '../measures/counters/registry.ts';
@@ -8,7 +9,7 @@ import { type CommandOutcome, entityNamed, requirePostgres, type ShowProgress, U
 export interface CountersCommand {
   readonly name: 'counters';
   readonly action: 'sql' | 'fill' | 'verify' | 'repair';
-  /** Entities' or tables' names. */
+  /** The names of entities or their tables. Empty means all that have counters. */
   readonly args: readonly string[];
   readonly down: boolean;
   readonly keep: boolean | undefined;
@@ -17,7 +18,7 @@ export interface CountersCommand {
   readonly schema: string | undefined;
 }
 
-/** The rest are only counted. `--json` has them all. */
+/** The most wrong values to print. The rest are only counted, but `--json` lists them all. */
 const MAX_LINES = 100;
 
 export const ownerName = ({ entity }: RegisteredCounters) => (entity === undefined ? undefined : entityLabel(entity));
@@ -93,17 +94,17 @@ async function auditCounters(
     }).finally(progress);
     for (const drift of found) drifts.push({ entity, ...drift });
   }
-  const mends = action === 'repair';
+  const repairs = action === 'repair';
   const lines = drifts
     .slice(0, MAX_LINES)
     .map(
       ({ entity, owner, name, stored, actual }) =>
-        `${entity} ${showValue(owner)}: ${name} ${mends ? 'was' : 'is'} ${showValue(stored)}, and ${mends ? 'is now' : 'should be'} ${showValue(actual)}.`,
+        `${entity} ${showValue(owner)}: ${name} ${repairs ? 'was' : 'is'} ${showValue(stored)}, and ${repairs ? 'is now' : 'should be'} ${showValue(actual)}.`,
     );
   if (drifts.length > MAX_LINES) lines.push(`And ${drifts.length - MAX_LINES} more, which --json lists.`);
-  const remedy = !mends && drifts.length > 0 ? " Run 'counters repair'." : '';
-  lines.push(`Owners checked: ${owners}. Values ${mends ? 'mended' : 'wrong'}: ${drifts.length}.${remedy}`);
-  return { ok: mends || drifts.length === 0, text: lines.join('\n'), data: { owners, drifts } };
+  const remedy = !repairs && drifts.length > 0 ? " Run 'counters repair'." : '';
+  lines.push(`Owners checked: ${owners}. Values ${repairs ? 'mended' : 'wrong'}: ${drifts.length}.${remedy}`);
+  return { ok: repairs || drifts.length === 0, text: lines.join('\n'), data: { owners, drifts } };
 }
 
 export function runCounters(

@@ -8,7 +8,7 @@ const UNITS: readonly [spelling: RegExp, ms: number][] = [
 ];
 const LONGEST_MS = 24 * 3_600_000;
 
-/** In milliseconds, of such as `90`, `1.5m` or `1m30s`. A bare number is seconds. */
+/** Parses a duration such as `90`, `1.5m` or `1m30s` into milliseconds. A bare number means seconds. */
 export function parseDuration(option: string, text: string): number {
   const spelt = text.toLowerCase().replace(/^\s*[\d.]+\s*$/, '$&s');
   let total = 0;

@@ -21,7 +21,7 @@ export type Command =
   | { readonly name: 'triggers'; readonly args: readonly string[]; readonly down: boolean }
   | SuggestCommand;
 
-/** Whether a config was made with this copy of the package, and of MikroORM. */
+/** Whether a config was made with the same copies of this package and of MikroORM that this module imports. */
 export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
   const caches = extensions.filter(({ constructor: { name } }) => name === FinderCache.name);
   return (
@@ -40,7 +40,7 @@ async function perform(orm: MikroORM, command: Command, progress: ShowProgress |
   return { ok: true, text: command.down ? sql.down : sql.up, data: sql };
 }
 
-/** Starts the project's ORM, without letting its start change the database or print, and runs the command. */
+/** Starts the project's ORM and runs the command. Starting is not allowed to change the database or to log. */
 export async function execute(
   command: Command,
   config: Options,

@@ -15,13 +15,14 @@ export interface CheckFinding {
     | 'triggers'
     | 'counters'
     | 'index';
-  /** An entity's name, or a store's. */
+  /** The name of the entity or store that the finding is about. */
   readonly subject: string;
   readonly message: string;
 }
 
 export type ReportFinding = (level: CheckFinding['level'], check: CheckFinding['check'], message: string) => void;
 
+/** Collects the errors and warnings of the `check` command, and formats them as its result. */
 export class CheckFindings {
   readonly #all: CheckFinding[] = [];
 

@@ -21,9 +21,10 @@ async function expire(database: PrimaryDatabase, store: VersionStore, names: rea
   }).catch((error) => ['failed', `the ${store.name} store failed: ${messageOf(error)}.`]);
 }
 
+/** The `invalidate` command: changes the versions of these entities' tables, or of all, in each store. */
 export async function runInvalidate(cachedOrm: CachedOrm, entities: readonly string[]): Promise<CommandOutcome> {
-  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ ownTableNames: ownNames }) => ownNames));
-  // A table that depends on a chosen one may keep its version in another store.
+  const chosen = new Set(tablesNamed(cachedOrm, entities).flatMap(({ ownTableNames }) => ownTableNames));
+  // Every store is considered, as a table that depends on a chosen one may keep its versions in another store.
   const namesOf = ({ sourceNames }: CachedTable) => sourceNames.filter((n) => entities.length === 0 || chosen.has(n));
   const results = [];
   for (const [store, group] of groupByStore(cachedOrm.tables.all)) {

@@ -1,19 +1,20 @@
-// The other entities that a plain read of an entity reads too. Unless all of them are cached, it sends SQL.
+// Finds an entity's neighbours: the other entities that a plain read of it also reads, through eager relations, filters
+// or its default order. Unless they are all cached too, that read sends SQL.
 import type { EntityMetadata, EntityProperty, MikroORM } from '@mikro-orm/core';
 import { forEachJoin, isToOne, relationTargetsOf } from '../mikro-orm/metadata.ts';
 import { declaredFilters } from '../tables/context/filters.ts';
 
 export interface NeighbourEntity {
   readonly meta: EntityMetadata;
-  /** The pivot that leads to it, for a many-to-many. */
+  /** The pivot table that leads to this entity, for a many-to-many. */
   readonly pivot: EntityMetadata | undefined;
-  /** Its rows are loaded, so memory can supply them even where the read's own come from SQL. */
+  /** Whether its rows are populated. Memory can then supply them even if the owner's rows come from SQL. */
   readonly eager: boolean;
-  /** A clause that says why it is read. */
+  /** Why this entity is read, as a clause for a message. */
   readonly why: string;
 }
 
-/** MikroORM joins such a target whether it is populated or not, to hide the rows that refer to hidden ones. */
+/** Names a filter for which MikroORM joins this relation even unpopulated, to hide rows that refer to hidden ones. */
 function joinedFilter(orm: MikroORM, prop: EntityProperty, target: EntityMetadata): string | undefined {
   const own = prop.filters as Record<string, unknown> | false | undefined;
   if (!isToOne(prop) || prop.object || own === false || orm.config.get('autoJoinRefsForFilters') === false) return;
@@ -21,7 +22,7 @@ function joinedFilter(orm: MikroORM, prop: EntityProperty, target: EntityMetadat
   return [...declaredFilters(orm, target).map(({ name }) => name), ...switchedOn].find((name) => own?.[name] !== false);
 }
 
-/** Only the shape matters, so a function gets no parameters. One that cannot do without shows no join. */
+/** Evaluates a filter without parameters, only to see what it joins. A filter that needs them shows no join. */
 async function filterShape(orm: MikroORM, meta: EntityMetadata, cond: unknown): Promise<unknown> {
   try {
     return typeof cond === 'function' ? await cond({}, 'read', orm.em.fork(), {}, meta.className) : cond;
@@ -33,7 +34,7 @@ async function filterShape(orm: MikroORM, meta: EntityMetadata, cond: unknown): 
 export async function neighboursOf(orm: MikroORM, owner: EntityMetadata): Promise<NeighbourEntity[]> {
   const found: NeighbourEntity[] = [];
   const add = (prop: EntityProperty, target: EntityMetadata, why: string, eager = false) => {
-    // A relation can have a copy of its target's metadata.
+    // A relation may hold a copy of its target's metadata, so look up the original.
     const meta = orm.getMetadata().find(target.class as never) ?? target;
     found.push({ meta, pivot: prop.pivotEntity && orm.getMetadata().get(prop.pivotEntity), eager, why });
   };

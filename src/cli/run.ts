@@ -95,7 +95,7 @@ function countersCommand([action, ...args]: string[], values: ReturnType<typeof 
   return { name: 'counters', action, args, down, keep, online, sample, schema };
 }
 
-/** Checks the arguments before anything is loaded. */
+/** Validates the arguments and builds the command, before the project's config is loaded. */
 function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof parse>): commands.Command {
   for (const [option, owners] of Object.entries(OPTION_OWNERS)) {
     if (!(option in values) || owners.includes(name) || owners.includes(`${name} ${names[0]}`)) continue;
@@ -116,7 +116,7 @@ function suggestCommand(names: string[], values: ReturnType<typeof parse>['value
   return { name: 'suggest', maxRows, minReads, sample };
 }
 
-/** The commands, in the copy of this package that the config uses. */
+/** Returns the commands from the copy of this package that the config uses, which a loader may have imported anew. */
 async function commandsFor({ options, load }: LoadedProject): Promise<typeof commands> {
   if (commands.isOwnConfig(options)) return commands;
   const path = fileURLToPath(new URL(`execute${extname(import.meta.url)}`, import.meta.url));
@@ -147,6 +147,7 @@ async function perform(parsed: ReturnType<typeof parse>, progress: ShowProgress 
 
 const bigintsAsText = (_: string, value: unknown) => (typeof value === 'bigint' ? String(value) : value);
 
+/** Runs the command line. It returns the output and the exit code, and leaves printing to `main.ts`. */
 export async function runCli(
   args: string[],
   progress?: ShowProgress,

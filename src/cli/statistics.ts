@@ -1,4 +1,4 @@
-// How often PostgreSQL has scanned and written each table, and how many rows one has.
+// Reads PostgreSQL's statistics for `suggest`: how often each table is scanned and written, and how many rows it has.
 import type { MikroORM } from '@mikro-orm/core';
 import type { Query, TableName } from '../base/sql-types.ts';
 import { quoteTableName, regclassName } from '../database/postgres/quoting.ts';
@@ -7,24 +7,27 @@ import { createSqlClient } from '../mikro-orm/create-sql-client.ts';
 export interface TableActivity {
   readonly reads: number;
   readonly writes: number;
-  /** By the statistics, which lag, outlive a delete and start anew at a reset. */
+  /** The row count by the statistics. These lag, can still count deleted rows, and start again at a reset. */
   readonly estimate: number;
   readonly isView: boolean;
   readonly rowSecurity: boolean;
 }
 
 export interface DatabaseStatistics {
-  /** By `regclass`. A table that the database lacks has no entry. */
+  /** By `regclass` name. A table that the database lacks has no entry. */
   readonly tables: ReadonlyMap<string, TableActivity>;
-  /** Within the window. */
+  /** Whether the statistics were reset during the sampling window. */
   readonly wasReset: boolean;
   readonly onStandby: boolean;
 }
 
-/** Resolves when the window is over. */
+/** Resolves when the sampling window is over. */
 export type WaitForWindow = () => Promise<unknown>;
 
-/** A partitioned table has no counts of its own. One read scans any of its partitions, so theirs are not added up. */
+/**
+ * A partitioned table has no counts of its own, so its partitions' are used. One read may scan several partitions, so
+ * the reads are their maximum and not their sum.
+ */
 const activitySql = (tables: number) => `
   with recursive part(name, top, id) as (
     select name, to_regclass(name)::oid, to_regclass(name)::oid from unnest(array[${Array(tables).fill('?')}]::text[]) name
@@ -40,7 +43,7 @@ const activitySql = (tables: number) => `
 const SERVER_STATE_SQL = `select pg_is_in_recovery() as standby, pg_stat_get_db_stat_reset_time(oid)::text as reset
   from pg_database where datname = current_database()`;
 
-/** Outside any transaction, as one would see the same statistics each time. */
+/** Must run outside a transaction, since a transaction sees the same statistics each time. */
 async function readActivity(query: Query, names: readonly string[]) {
   const rows = await query(activitySql(names.length), names);
   const [{ standby, reset }] = await query(SERVER_STATE_SQL);
@@ -56,7 +59,7 @@ async function readActivity(query: Query, names: readonly string[]) {
   return { tables, reset, onStandby: !!standby };
 }
 
-/** Over a window, or without `wait` since the statistics began. */
+/** Returns the activity during `wait`, or without it since the statistics were last reset. */
 export async function readStatistics(
   orm: MikroORM,
   of: readonly TableName[],
@@ -70,7 +73,7 @@ export async function readStatistics(
   const tables = new Map<string, TableActivity>();
   let wasReset = last.reset !== first.reset;
   for (const { name, id, reads, inserts, changes, live, facts } of last.tables) {
-    // In all history, the inserts that filled the table are not held against it.
+    // Without a window, the inserts that first filled the table do not count as writes.
     let from = wait ? before.get(id) : { reads: 0, inserts: Math.min(inserts, live), changes: 0 };
     if (from && (reads < from.reads || inserts < from.inserts || changes < from.changes)) {
       [from, wasReset] = [undefined, true];
@@ -82,8 +85,8 @@ export async function readStatistics(
 }
 
 /**
- * Counts no further than `limit`. Undefined if the table is locked, or closed to this role.
- * PostgreSQL does not count a sample as a scan, so the next run does not take this for a read.
+ * Counts a table's rows, up to `limit`. Undefined if the table is locked or this role may not read it. It uses
+ * `tablesample`, which PostgreSQL does not count as a scan, so the next run does not see this as a read.
  */
 export function countRows(orm: MikroORM, table: TableName, limit: number): Promise<number | undefined> {
   const { query } = createSqlClient(orm);

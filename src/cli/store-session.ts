@@ -4,7 +4,7 @@ import type { StoreSession, VersionStore } from '../freshness/store.ts';
 import { openStoreSession } from '../freshness/stores/open.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
 
-/** Far longer than a lookup would wait, as the connection is new and nothing is retried. */
+/** Far longer than a lookup would wait, because the connection is new and nothing is retried. */
 const DEADLINE_MS = 10_000;
 
 export function groupByStore(tables: readonly CachedTable[]): Map<VersionStore, CachedTable[]> {
@@ -13,7 +13,7 @@ export function groupByStore(tables: readonly CachedTable[]): Map<VersionStore, 
   return groups;
 }
 
-/** Runs `use` on a session of its own. Unlike the cache, it rejects on any fault of the store. */
+/** Runs `use` on a new session of the store. Unlike the cache, which carries on, this rejects on any fault. */
 export async function withStoreSession<T>(
   database: PrimaryDatabase,
   store: VersionStore,

@@ -8,14 +8,14 @@ export interface SuggestCommand {
   readonly name: 'suggest';
   readonly maxRows: number;
   readonly minReads: number | undefined;
-  /** The window, in milliseconds. */
+  /** The length of the sampling window, in milliseconds. */
   readonly sample: number | undefined;
 }
 
-/** Ten for each minute of a window, which at the default `ttl` is ten for each check. */
+/** Ten reads per minute of the window, which is ten per version check at the default `ttl`. Kept within 10 to 1000. */
 const usualMinReads = (sample = Infinity) => Math.min(Math.max(Math.round(sample / 6000), 10), 1000);
 
-/** A connection that has gone idle reports its counts this much later. */
+/** A PostgreSQL connection that has gone idle reports its statistics up to this much later. */
 const REPORTING_DELAY_MS = 10_000;
 
 function noteFor({ tables, wasReset, onStandby }: DatabaseStatistics, sample = Infinity): string {
@@ -30,11 +30,12 @@ function noteFor({ tables, wasReset, onStandby }: DatabaseStatistics, sample = I
 }
 
 function declarationLine({ class: cls, className }: EntityMetadata): string {
-  // The class that MikroORM makes for a schema has no name in its source.
+  // The class that MikroORM generates for a schema is empty, and has no name in its source text.
   const generated = /^class\s*(?:extends\s+\S+\s*)?{\s*}$/.test(String(cls));
   return generated ? `cached(${className})` : 'static finderCache = finderCache();';
 }
 
+/** The `suggest` command: lists the tables that are worth caching, with the line that declares each. */
 export async function runSuggest(
   orm: MikroORM,
   { maxRows, sample, minReads = usualMinReads(sample) }: SuggestCommand,

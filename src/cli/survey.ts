@@ -1,4 +1,3 @@
-// Which entities are worth caching: for their own reads, or for those of their neighbours.
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { TableName } from '../base/sql-types.ts';
 import { postgresDialect } from '../database/dialects/postgres.ts';
@@ -12,7 +11,7 @@ import { cacheOf } from './command.ts';
 import { type NeighbourEntity, neighboursOf } from './neighbours.ts';
 import { countRows, type DatabaseStatistics, type TableActivity } from './statistics.ts';
 
-/** Each write costs every process a reload. */
+/** A table needs this many reads per write to be worth caching, as each write costs every process a reload. */
 export const MIN_READS_PER_WRITE = 100;
 
 const ON_ITS_OWN = 'It is read often and seldom written.';
@@ -30,18 +29,18 @@ export interface Suggestion {
   reason: string;
 }
 
-/** Reads of `entity` send SQL all the same, as they need one that is not worth caching. */
+/** Says that reads of `entity` would still send SQL, because they need an entity that is not worth caching. */
 export interface UncachedDependency {
   readonly entity: string;
   readonly needs: string;
   readonly message: string;
 }
 
-/** An entity whose neighbours matter. */
+/** An entity whose neighbours are worth examining, because it is cached or often read. */
 interface BusyEntity {
   readonly meta: EntityMetadata;
   readonly reads: number;
-  /** It is cached, or suggested. */
+  /** Whether memory serves it already, or it is being suggested. */
   readonly held: boolean;
 }
 
@@ -57,11 +56,12 @@ export function storedTableOf({ driver }: MikroORM, meta: EntityMetadata): Table
 
 export const pluralize = (count: number, noun: string) => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
+/** Decides which entities are worth caching, either for their own reads or because another entity's reads need them. */
 export class EntitySurvey {
   readonly #suggestions = new Map<EntityMetadata, Suggestion>();
   readonly #obstacles = new Map<string, UncachedDependency>();
   readonly #rows = new Map<EntityMetadata, number>();
-  readonly #readers: BusyEntity[] = [];
+  readonly #busyEntities: BusyEntity[] = [];
   readonly #orm: MikroORM;
   readonly #statistics: DatabaseStatistics;
   readonly #limits: SurveyLimits;
@@ -74,15 +74,15 @@ export class EntitySurvey {
 
   async run(): Promise<{ suggestions: Suggestion[]; obstacles: UncachedDependency[] }> {
     for (const meta of storedEntities(this.#orm)) if (!meta.pivotTable) await this.#consider(meta);
-    // The list grows meanwhile.
-    for (const reader of this.#readers) {
-      const neighbours = await neighboursOf(this.#orm, reader.meta);
-      for (const one of neighbours.filter(({ eager }) => eager || reader.held)) await this.#follow(reader, one);
+    // `#follow` appends to this list during the loop.
+    for (const busy of this.#busyEntities) {
+      const neighbours = await neighboursOf(this.#orm, busy.meta);
+      for (const one of neighbours.filter(({ eager }) => eager || busy.held)) await this.#follow(busy, one);
     }
     const mostRead = (a: Suggestion, b: Suggestion) =>
       b.reads - a.reads || a.meta.className.localeCompare(b.meta.className);
     const suggestions = [...this.#suggestions.values()].sort(mostRead);
-    // What is written too often for one entity's reads may be worth it for a busier one's.
+    // An entity that is written too often for one entity's reads may still be suggested for a busier one's.
     const remains = ({ needs }: UncachedDependency) => !suggestions.some(({ meta }) => meta.className === needs);
     return { suggestions, obstacles: [...this.#obstacles.values()].filter(remains) };
   }
@@ -90,38 +90,40 @@ export class EntitySurvey {
   async #consider(meta: EntityMetadata): Promise<void> {
     const reads = this.#activity(meta)?.reads ?? 0;
     const isCached = this.#isCached(meta);
-    const reader = { meta, reads, held: isCached && !this.#unserved(meta) };
-    if (reader.held) this.#readers.push(reader);
+    const busy = { meta, reads, held: isCached && !this.#unserved(meta) };
+    if (busy.held) this.#busyEntities.push(busy);
     else if (reads < this.#limits.minReads || (await this.#rowsOf(meta)) === 0) return;
-    else if (isCached || (await this.#objection(meta, reads))) this.#readers.push(reader);
+    else if (isCached || (await this.#objection(meta, reads))) this.#busyEntities.push(busy);
     else await this.#suggest(meta, reads, ON_ITS_OWN);
   }
 
-  async #follow(reader: BusyEntity, neighbour: NeighbourEntity): Promise<void> {
+  async #follow(busy: BusyEntity, neighbour: NeighbourEntity): Promise<void> {
     const { meta, why } = neighbour;
-    // A join need not scan the table for each read, and an entity that is cached already may have few of those.
-    const reads = Math.max(reader.reads, this.#activity(meta)?.reads ?? 0, this.#limits.minReads);
-    const [entity, isCached] = [reader.meta.className, this.#isCached(meta)];
+    // The table's own scans understate the demand: a join need not scan it for each read, and a cached owner hardly
+    // sends any.
+    const reads = Math.max(busy.reads, this.#activity(meta)?.reads ?? 0, this.#limits.minReads);
+    const [entity, isCached] = [busy.meta.className, this.#isCached(meta)];
     const objection = isCached ? this.#unserved(meta) : await this.#objection(meta, reads);
-    if (reader.held) await this.#noteObstacles(entity, neighbour, objection, reads);
+    if (busy.held) await this.#noteObstacles(entity, neighbour, objection, reads);
     if (isCached) return;
-    const reason = reader.held ? `Reads of ${entity} send SQL without it: ${why}.` : `Busy ${entity} loads it: ${why}.`;
+    const reason = busy.held ? `Reads of ${entity} send SQL without it: ${why}.` : `Busy ${entity} loads it: ${why}.`;
     const listed = this.#suggestions.get(meta);
     if (listed) {
-      if (listed.reason === ON_ITS_OWN && meta !== reader.meta) listed.reason += ` ${reason}`;
+      if (listed.reason === ON_ITS_OWN && meta !== busy.meta) listed.reason += ` ${reason}`;
     } else if (objection) {
-      if (!this.#readers.some((other) => other.meta === meta)) this.#readers.push({ meta, reads, held: false });
-    } else if (reader.held || (await this.#rowsOf(meta)) > 0) await this.#suggest(meta, reads, reason);
+      if (!this.#busyEntities.some((other) => other.meta === meta))
+        this.#busyEntities.push({ meta, reads, held: false });
+    } else if (busy.held || (await this.#rowsOf(meta)) > 0) await this.#suggest(meta, reads, reason);
   }
 
   async #suggest(meta: EntityMetadata, demand: number, reason: string): Promise<void> {
     const { reads } = this.#activity(meta) as TableActivity;
     this.#suggestions.set(meta, { meta, rows: await this.#rowsOf(meta), reads, writes: this.#writes(meta), reason });
-    this.#readers.push({ meta, reads: demand, held: true });
+    this.#busyEntities.push({ meta, reads: demand, held: true });
   }
 
   async #noteObstacles(entity: string, { meta, pivot, why }: NeighbourEntity, own: string | undefined, reads: number) {
-    // A pivot is cached with its two sides.
+    // A pivot table is cached along with its two sides, so it must be worth caching too.
     const objection = own ?? (pivot && (await this.#objection(pivot, reads)));
     if (!objection) return;
     const needs = (own || !pivot ? meta : pivot).className;
@@ -129,13 +131,13 @@ export class EntitySurvey {
     this.#obstacles.set(`${entity} ${needs}`, { entity, needs, message });
   }
 
-  /** Why an entity should not be cached for the sake of so many reads. */
+  /** Why an entity is not worth caching for this many reads, if it is not. */
   async #objection(meta: EntityMetadata, reads: number): Promise<string | undefined> {
     const [activity, { maxRows }] = [this.#activity(meta), this.#limits];
     if (!activity) return 'has no table in this database';
     if (activity.isView) return 'is a view or a foreign table, whose writes are not counted';
     if (activity.rowSecurity) return 'has row-level security';
-    const { rowRefusal } = this.#plan(meta);
+    const { rowRefusal } = this.#loadSpec(meta);
     if (rowRefusal?.reason === 'volatile') return `cannot be cached: ${rowRefusal.cause}`;
     if ((await this.#rowsOf(meta)) > maxRows) return `is too large: it has more than ${pluralize(maxRows, 'row')}`;
     const writes = this.#writes(meta);
@@ -148,7 +150,7 @@ export class EntitySurvey {
     return !!(declarationFor(meta) ?? cacheOf(this.#orm)?.cachedOrm.tables.get(meta.class));
   }
 
-  /** Why memory does not answer the EntityManager for an entity that is cached. */
+  /** Why a cached entity does not serve EntityManager reads, if it does not. */
   #unserved(meta: EntityMetadata): string | undefined {
     const table = cacheOf(this.#orm)?.cachedOrm.tables.get(meta.class);
     const { mode, entityManager, enabled } = {
@@ -165,18 +167,21 @@ export class EntitySurvey {
     return meta.virtual ? undefined : this.#statistics.tables.get(regclassName(storedTableOf(this.#orm, meta)));
   }
 
-  #plan(meta: EntityMetadata): LoadSpec {
+  #loadSpec(meta: EntityMetadata): LoadSpec {
     const database = { dialect: postgresDialect };
     return buildLoadSpec({ orm: this.#orm, database, unknownOptions: new MappingOptionChecker() }, meta, {});
   }
 
-  /** Also to the tables that its formulas read, and to the owners of its one-to-ones: those expire it, cached or not. */
+  /**
+   * The writes that would expire the entity: to its own table, to those that its formulas read, and to the owners of
+   * its one-to-ones, whether those are cached or not.
+   */
   #writes(meta: EntityMetadata): number {
-    const tables = new Set(this.#plan(meta).rowSources.map((source) => this.#activity(source)));
+    const tables = new Set(this.#loadSpec(meta).rowSources.map((source) => this.#activity(source)));
     return [...tables].reduce((sum, table) => sum + (table?.writes ?? 0), 0);
   }
 
-  /** Exact up to `maxRows`, where the table can be read. */
+  /** The entity's row count. It is exact up to `maxRows` if the table can be read, and otherwise an estimate. */
   async #rowsOf(meta: EntityMetadata): Promise<number> {
     const { estimate = 0, rowSecurity } = this.#activity(meta) ?? {};
     const count = () => countRows(this.#orm, storedTableOf(this.#orm, meta), this.#limits.maxRows + 1);
