@@ -56,7 +56,7 @@ const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of
 });
 
 const selectionKey = ({ scoped, schema, filters }: RowSelection) => `${+scoped}${schema ?? ''}\0${filters.key}`;
-const holdsRows = (keeper: TableEntry): keeper is SnapshotEntry => !(keeper instanceof TenantViewEntry);
+const holdsRows = (entry: TableEntry): entry is SnapshotEntry => !(entry instanceof TenantViewEntry);
 
 /**
  * One cached entity in one ORM, and the way to its snapshots. There is a cache entry for each schema and set of filter
@@ -119,20 +119,16 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
    */
   bareEntry(caches: CacheSet, emSchema: string | undefined, claim: AdmissionClaim): SnapshotEntry | Bypass {
     const schema = normalizeSchema(this.orm, this.loadSpec.rowSources, emSchema);
-    const place = this.placeOf({ schema, filters: NO_FILTERS, scoped: false });
-    const seat = this.entrySelector.entryStoreIn(caches).slotFor(place, claim);
-    return seat instanceof Bypass ? seat : (seat.entry as SnapshotEntry);
+    const placement = this.placementOf({ schema, filters: NO_FILTERS, scoped: false });
+    const slot = this.entrySelector.entryStoreIn(caches).slotFor(placement, claim);
+    return slot instanceof Bypass ? slot : (slot.entry as SnapshotEntry);
   }
 
   refusalFor(em: EntityManager): Bypass | undefined {
     return isOwnManager(em) ? PART_OF_LOAD : this.loadSpec.rowRefusal;
   }
 
-  placementFor({
-    schema: emSchema,
-    filters,
-    entryStore: shelf,
-  }: CallerVisibility<TableEntry>): EntryPlacement<TableEntry> {
+  placementFor({ schema: emSchema, filters, entryStore }: CallerVisibility<TableEntry>): EntryPlacement<TableEntry> {
     const isFiltered = filters.key !== '';
     if (this.loadSpec.relationFilters && (isFiltered || this.callers.hasFilters)) throw RELATION_FILTERS;
     if (isFiltered && !filtersRelationsUniformly(this.orm) && this.#filtersTargets(filters))
@@ -140,19 +136,19 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
     const schema = normalizeSchema(this.orm, this.loadSpec.sources, emSchema);
     const selection = this.#selectionOf(schema, filters);
     // A tenant view loads all tenants' rows, which an `onLoad` hook must not be shown.
-    const portion = isFiltered && !this.hasLoadHooks() && this.#viewPlacementFor(selection, shelf);
-    return portion || this.placeOf(selection);
+    const view = isFiltered && !this.hasLoadHooks() && this.#viewPlacementFor(selection, entryStore);
+    return view || this.placementOf(selection);
   }
 
   /** The placement of a snapshot that holds exactly the rows of `selection`. */
-  placeOf(selection: RowSelection): EntryPlacement<TableEntry> {
+  placementOf(selection: RowSelection): EntryPlacement<TableEntry> {
     const make = (versions: VersionTracker) => new SnapshotLoader(this, selection, versions).entry;
     return { key: selectionKey(selection), kind: isCommonSelection(selection) ? 'pinned' : 'snapshot', make };
   }
 
   /** Forgets the cost of earlier reloads, so that a table that was written often is served from memory again. */
   resetThrottles(): void {
-    for (const keeper of this.entrySelector.all().filter(holdsRows)) keeper.loader.throttle.reset();
+    for (const entry of this.entrySelector.all().filter(holdsRows)) entry.loader.throttle.reset();
   }
 
   /** The tables that a manual invalidation expires. Pivots are included, as the user can seldom name those. */
@@ -183,32 +179,35 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
     const holding = this.entrySelector
       .inScope()
       .filter(holdsRows)
-      .filter((keeper) => keeper.value);
+      .filter((entry) => entry.value);
     const last = holding.toSorted((a, b) => b.loadedAt - a.loadedAt).at(0);
     return {
       ...this.monitor.counts,
-      rows: holding.reduce((sum, keeper) => sum + (keeper.value?.size ?? 0), 0),
+      rows: holding.reduce((sum, entry) => sum + (entry.value?.size ?? 0), 0),
       snapshots: holding.length,
       version: last?.version,
       age: last && this.database.clock.now() - last.loadedAt,
     };
   }
 
-  #viewPlacementFor(selection: RowSelection, shelf: EntryStore<TableEntry>): EntryPlacement<TableEntry> | undefined {
+  #viewPlacementFor(
+    selection: RowSelection,
+    entryStore: EntryStore<TableEntry>,
+  ): EntryPlacement<TableEntry> | undefined {
     const { schema, filters } = selection;
     if (this.#viewPlacements.has(filters)) return this.#viewPlacements.get(filters);
     const split = splitFilters(this, filters);
-    const parts = split && {
+    const spec = split && {
       table: this,
-      shelf,
+      entryStore,
       selection,
       shared: this.#selectionOf(schema, split.shared),
       conditions: split.inMemory,
     };
-    const place =
-      parts && ({ key: selectionKey(selection), kind: 'portion', make: () => new TenantViewEntry(parts) } as const);
-    this.#viewPlacements.set(filters, place);
-    return place;
+    const placement =
+      spec && ({ key: selectionKey(selection), kind: 'portion', make: () => new TenantViewEntry(spec) } as const);
+    this.#viewPlacements.set(filters, placement);
+    return placement;
   }
 
   #selectionOf(schema: string | undefined, filters: EvaluatedFilters): RowSelection {

@@ -89,11 +89,11 @@ export class ColumnCodecs {
     const make = (field: KeyField): Codec => {
       const prop = this.#meta.properties[field.property];
       const name = prop.fieldNames[field.column];
-      const kind = this.#kindOf(prop, field.column);
+      const columnType = this.#columnTypeOf(prop, field.column);
       // Without findings, the rows may have been read for a caller who has another search path.
-      const unsure = kind.bySearchPath && findings === NO_FINDINGS;
-      if (!this.description || unsure || distrusted?.(prop)) return comparedByDatabase(kind.codec);
-      return codecOf(kind, field, { proven: findings.proven.has(name), lower: findings.lower.get(name) });
+      const unsure = columnType.bySearchPath && findings === NO_FINDINGS;
+      if (!this.description || unsure || distrusted?.(prop)) return comparedByDatabase(columnType.codec);
+      return codecOf(columnType, field, { proven: findings.proven.has(name), lower: findings.lower.get(name) });
     };
     return (field) => {
       if (!known.has(field)) known.set(field, make(field));
@@ -106,14 +106,14 @@ export class ColumnCodecs {
    */
   probeConditions(table: TableName): string[] {
     return this.#probedProps().flatMap((prop) => {
-      const condition = this.#kindOf(prop, 0).unless?.replace('??', () => quoteIdentifier(prop.fieldNames[0]));
+      const condition = this.#columnTypeOf(prop, 0).unless?.replace('??', () => quoteIdentifier(prop.fieldNames[0]));
       return condition ? `exists (select 1 from ${quoteTableName(table)} where ${condition})` : [];
     });
   }
 
   /** The float properties that the database prints rounded, and whose exact values a load can read as well. */
   get roundedProps(): EntityProperty[] {
-    const isRounded = (prop: EntityProperty) => this.#kindOf(prop, 0).rounded;
+    const isRounded = (prop: EntityProperty) => this.#columnTypeOf(prop, 0).rounded;
     // A computed property can add a second column of the same name to the statement, which makes that name ambiguous.
     const computed = this.#meta.props.filter((prop) => hasColumns(prop) && !isRounded(prop));
     const isTaken = (name: string) => computed.some(({ fieldNames }) => fieldNames[0] === name);
@@ -137,7 +137,7 @@ export class ColumnCodecs {
     for (const { fieldNames } of data ? this.roundedProps : []) probe.proven.add(fieldNames[0]);
     for (const prop of this.#probedProps()) {
       const [name] = prop.fieldNames;
-      const { folds, unless } = this.#kindOf(prop, 0);
+      const { folds, unless } = this.#columnTypeOf(prop, 0);
       if (unless && answers) probe.noteCondition(name, { met: !!answers.next().value });
       else if (unless && data) probe.askCondition(name, unless);
       const ignoresCase = folds || folding.includes(prop.name);
@@ -147,7 +147,7 @@ export class ColumnCodecs {
     return probe;
   }
 
-  #kindOf(prop: EntityProperty, index: number): ColumnType {
+  #columnTypeOf(prop: EntityProperty, index: number): ColumnType {
     const leaf = scalarPropsOf(prop)[index];
     const type = leaf?.customType;
     const convertsInSql =

@@ -33,32 +33,39 @@ export class DatabaseRowSource implements RowSource {
   #hanging = false;
 
   /** `wholeLoader` is the loader that read the rows. A tenant view has none. */
-  constructor(table: DeclaredTable, selection: RowSelection, keeper: RowSource['entry'], load?: WholeTableLoader) {
+  constructor(
+    table: DeclaredTable,
+    selection: RowSelection,
+    entry: RowSource['entry'],
+    wholeLoader?: WholeTableLoader,
+  ) {
     this.clock = table.database.clock;
-    this.entry = keeper;
+    this.entry = entry;
     this.counts = table.monitor;
     this.settings = table.settings;
     this.primaryKey = table.keys.forFinder(undefined);
     this.identify = table.identify;
     this.#table = table;
     this.#selection = selection;
-    this.#wholeLoader = load;
+    this.#wholeLoader = wholeLoader;
   }
 
-  async fetch(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[], transaction: object | undefined) {
-    return this.#counted(await this.#ask(spec, codecs, questions, transaction));
+  async fetch(spec: IndexSpec, codecs: CodecLookup, keys: readonly LookupKey[], transaction: object | undefined) {
+    return this.#counted(await this.#ask(spec, codecs, keys, transaction));
   }
 
-  async fetchShared(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[]) {
-    const ask = bindTrace(() => this.#ask(spec, codecs, questions, undefined));
+  async fetchShared(spec: IndexSpec, codecs: CodecLookup, keys: readonly LookupKey[]) {
+    const ask = bindTrace(() => this.#ask(spec, codecs, keys, undefined));
     return this.#counted(await this.#table.database.runShared(ask));
   }
 
-  async fetchMatching(inquiry: DatabasePredicate, limit: number): ReturnType<RowSource['fetchMatching']> {
+  async fetchMatching(predicate: DatabasePredicate, limit: number): ReturnType<RowSource['fetchMatching']> {
     const { database, monitor } = this.#table;
-    const load = this.#wholeLoader;
-    if (!load) throw inquiry.refusal();
-    const found = await database.runShared(bindTrace(() => load.readMatching({ keys: inquiry.where(), limit })));
+    const wholeLoader = this.#wholeLoader;
+    if (!wholeLoader) throw predicate.refusal();
+    const found = await database.runShared(
+      bindTrace(() => wholeLoader.readMatching({ keys: predicate.where(), limit })),
+    );
     monitor.fellBack({ keys: 1, found: found.data.length });
     return found;
   }
@@ -94,13 +101,13 @@ export class DatabaseRowSource implements RowSource {
     this.#table.monitor.loadFailed(error, outcome);
   }
 
-  #ask({ id }: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[], transaction: object | undefined) {
+  #ask({ id }: IndexSpec, codecs: CodecLookup, keys: readonly LookupKey[], transaction: object | undefined) {
     const table = this.#table;
     return fetchByKeys(
       RowFetcher.forSelection(table, this.#selection, transaction),
       table.keys.specs[id],
       codecs,
-      questions,
+      keys,
     );
   }
 

@@ -134,9 +134,9 @@ export class DeclaredTable {
   }
 
   throttleFor(versions: object): ReloadThrottle {
-    const churn = this.#throttles.get(versions) ?? new ReloadThrottle(this.monitor, this.database.clock);
-    this.#throttles.set(versions, churn);
-    return churn;
+    const throttle = this.#throttles.get(versions) ?? new ReloadThrottle(this.monitor, this.database.clock);
+    this.#throttles.set(versions, throttle);
+    return throttle;
   }
 
   forgetDescriptions(): void {

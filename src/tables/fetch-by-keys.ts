@@ -19,12 +19,12 @@ export async function fetchByKeys(
   fetcher: RowFetcher,
   spec: KeySpec,
   codecsOf: CodecLookup,
-  questions: readonly LookupKey[],
+  keys: readonly LookupKey[],
 ): Promise<FoundRow[][]> {
   const codecs = spec.fields.map(codecsOf);
-  const results: FoundRow[][] = questions.map(() => []);
+  const results: FoundRow[][] = keys.map(() => []);
   const select = async (batch: readonly number[]): Promise<FoundRow[]> => {
-    const values = batch.map((i) => questions[i].values);
+    const values = batch.map((i) => keys[i].values);
     const { data, build } = await fetcher.rows({ where: spec.where, keys: spec.conditionFor(values, codecs) });
     return data.map((row, position) => {
       let built: object | undefined;
@@ -35,7 +35,7 @@ export async function fetchByKeys(
     try {
       results[i] = await select([i]);
     } catch (error) {
-      if (questions[i].cast !== ASK_DATABASE || !fetcher.isOnlyBadValue(error)) throw error;
+      if (keys[i].cast !== ASK_DATABASE || !fetcher.isOnlyBadValue(error)) throw error;
     }
   };
   const together = async (batch: readonly number[]) => {
@@ -44,7 +44,7 @@ export async function fetchByKeys(
     const index = new KeyIndex();
     for (const [position, { data }] of rows.entries())
       index.addValues(codecs, readKeyFields(spec.fields, data), position);
-    const positionsOf = (i: number) => index.get(questions[i].cast as CanonicalKey);
+    const positionsOf = (i: number) => index.get(keys[i].cast as CanonicalKey);
     // If a row's key came back rounded, the index does not list it under the key that found it. So the keys that seem
     // absent are asked again, and if that finds a row, each key is asked alone.
     const mayBeRounded = index.exact && rows.length > 0 && codecs.some(({ roundable }) => roundable);
@@ -56,9 +56,9 @@ export async function fetchByKeys(
     }
   };
 
-  const exact = [...questions.keys()].filter((i) => typeof questions[i].cast !== 'symbol');
+  const exact = [...keys.keys()].filter((i) => typeof keys[i].cast !== 'symbol');
   const size = spec.fields.length > 1 ? MAX_COMPOSITE_KEYS : MAX_KEYS;
   for (let from = 0; from < exact.length; from += size) await together(exact.slice(from, from + size));
-  for (const [i, { cast }] of questions.entries()) if (cast === ASK_DATABASE) await alone(i);
+  for (const [i, { cast }] of keys.entries()) if (cast === ASK_DATABASE) await alone(i);
   return results;
 }

@@ -37,14 +37,14 @@ function parseEntry(table: DeclaredTable, name: string, value: unknown, negated:
   return parseComparison({ source: table, name, prop, spec, sorted: false, where: needsSql }, value, negated);
 }
 
-const needsDatabase = (condition: Predicate): boolean =>
-  'parts' in condition ? condition.parts.some(needsDatabase) : condition.kind === 'asked';
+const needsDatabase = (predicate: Predicate): boolean =>
+  'parts' in predicate ? predicate.parts.some(needsDatabase) : predicate.kind === 'database';
 
 /** Combines filter conditions into one predicate. Undefined unless they compare only the table's own plain columns. */
 export function filterPredicate(table: DeclaredTable, nodes: readonly object[]): Predicate | undefined {
   return tryWithoutWaiting(() => {
-    const condition = conjunction(nodes.map((node) => parseNode(table, node, false)));
-    return needsDatabase(condition) ? undefined : condition;
+    const predicate = conjunction(nodes.map((node) => parseNode(table, node, false)));
+    return needsDatabase(predicate) ? undefined : predicate;
   });
 }
 

@@ -59,39 +59,39 @@ function refuseVolatile(expressions: readonly UserExpression[]): Bypass | undefi
 export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options: TableOptions): LoadSpec {
   const tree: PopulateTree = new Map();
   for (const path of options.populate ?? []) addPath(meta, tree, path);
-  const planner = new LoadSpecBuilder(host, meta);
+  const builder = new LoadSpecBuilder(host, meta);
 
   // The bare rows come first, and their part of the spec is copied out here.
   const named = typeof options.dependsOn === 'function' ? options.dependsOn() : (options.dependsOn ?? []);
-  for (const entity of named) planner.dependOn(requireMetadata(host.orm, entity, "Option 'dependsOn'", meta.className));
-  planner.addBareRows(meta, new Map());
-  planner.addConditionOrOrder(meta.orderBy, "the entity's order");
-  const rowSources = [...planner.sources];
-  const rowExpressions = [...planner.expressions];
-  const rowRefusal = planner.unknownOption ?? refuseVolatile(rowExpressions);
+  for (const entity of named) builder.dependOn(requireMetadata(host.orm, entity, "Option 'dependsOn'", meta.className));
+  builder.addBareRows(meta, new Map());
+  builder.addConditionOrOrder(meta.orderBy, "the entity's order");
+  const rowSources = [...builder.sources];
+  const rowExpressions = [...builder.expressions];
+  const rowRefusal = builder.unknownOption ?? refuseVolatile(rowExpressions);
 
   // Finders then add their relations, conditions and order.
-  planner.addRelations(meta, tree, '', []);
-  planner.addOption("Option 'where'", options.where);
-  planner.addOption("Option 'orderBy'", options.orderBy);
+  builder.addRelations(meta, tree, '', []);
+  builder.addOption("Option 'where'", options.where);
+  builder.addOption("Option 'orderBy'", options.orderBy);
   for (const [name, finder] of Object.entries(options.finders ?? {})) {
-    if ('where' in finder) planner.addOption(`The 'where' of finder '${name}'`, finder.where);
+    if ('where' in finder) builder.addOption(`The 'where' of finder '${name}'`, finder.where);
   }
-  planner.addFilterJoins();
+  builder.addFilterJoins();
 
-  const { populate, exclude, relationFilters, expressions, joinOnly } = planner;
+  const { populate, exclude, relationFilters, expressions, joinOnly } = builder;
   return {
     populateTree: tree,
     populate,
     exclude,
     // A relation can hold a copy of its target's metadata, so duplicates are found by class.
-    filtered: [...planner.filtered].filter((one, i, all) => all.findIndex((other) => other.class === one.class) === i),
+    filtered: [...builder.filtered].filter((one, i, all) => all.findIndex((other) => other.class === one.class) === i),
     relationFilters,
-    sources: [...planner.sources],
+    sources: [...builder.sources],
     rowSources,
     expressions,
     rowExpressions,
-    refusal: planner.unknownOption ?? joinOnly ?? refuseVolatile(expressions) ?? planner.clockDependent,
+    refusal: builder.unknownOption ?? joinOnly ?? refuseVolatile(expressions) ?? builder.clockDependent,
     rowRefusal,
     needsJoins: joinOnly !== undefined,
   };

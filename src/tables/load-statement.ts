@@ -23,7 +23,7 @@ export interface LoadDelivery {
   /** Read the rows through a cursor, which ends with the load's transaction. */
   readonly cursor?: boolean;
   /** Supplies the connection, if the load has no transaction. */
-  readonly borrower?: ConnectionProvider | undefined;
+  readonly provider?: ConnectionProvider | undefined;
   /** Evaluated in the same statement as the rows, unless it has been evaluated already. */
   readonly stateQuery?: TableStateQuery | undefined;
   /** The float properties that the database prints rounded. Their stored values are read too. */
@@ -72,10 +72,10 @@ function withoutState(rows: readonly RowData[]): RowData[] {
  * Sends a statement with the state query's value in its first row. The outer join gives such a row even if the table is
  * empty, and keeps the order of the table's rows.
  */
-async function withState(send: Send, sql: string, params: [], sliced: LoadStatement): Promise<RowData[]> {
-  const first = `case when row_number() over () = 1 then ${sliced.stateQuery?.sql} end as ${STATE_COLUMN}`;
+async function withState(send: Send, sql: string, params: [], load: LoadStatement): Promise<RowData[]> {
+  const first = `case when row_number() over () = 1 then ${load.stateQuery?.sql} end as ${STATE_COLUMN}`;
   const joined = await send(`select q.*, ${first} from (select) one left join (${sql}) q on true`, params);
-  sliced.state = joined[0][STATE_COLUMN] as string;
+  load.state = joined[0][STATE_COLUMN] as string;
   const rows = withoutState(joined);
   return rows.length === 1 && Object.values(rows[0]).every((value) => value === null) ? [] : rows;
 }
@@ -95,24 +95,24 @@ async function throughCursor(send: Send, sql: string, params: []) {
  * if that is given.
  */
 export function sendLoadStatement(
-  sliced: LoadStatement,
-  statement: string,
+  load: LoadStatement,
+  findSql: string,
   params: [],
   execute: (sql: string, params: unknown[], context?: object) => Promise<RowData[]>,
 ): Promise<RowData[]> {
-  const { cursor, borrower, stateQuery, rounded } = sliced;
-  const sql = rounded?.length ? selectFloatBits(statement, rounded) : statement;
+  const { cursor, provider, stateQuery, rounded } = load;
+  const sql = rounded?.length ? selectFloatBits(findSql, rounded) : findSql;
   const send: Send = (text, values) => {
-    if (!borrower) return execute(text, values);
-    return borrower
+    if (!provider) return execute(text, values);
+    return provider
       .withConnection((context) => execute(text, values, context))
       .catch((error) => {
-        if (error instanceof Bypass) sliced.refusal = error;
+        if (error instanceof Bypass) load.refusal = error;
         throw error;
       });
   };
   if (cursor) return throughCursor(send, sql, params);
-  return stateQuery && !stateQuery.state ? withState(send, sql, params, sliced) : send(sql, params);
+  return stateQuery && !stateQuery.state ? withState(send, sql, params, load) : send(sql, params);
 }
 
 /** Runs the driver's `find` for a load, and maps the rows in slices so that the event loop can turn in between. */
@@ -121,13 +121,13 @@ export async function findInSlices(
   delivery: LoadDelivery,
   find: (options: object) => Promise<RowData[]>,
 ): Promise<RowData[]> {
-  const sliced: LoadStatement = { ...delivery };
-  const rows = await find({ ...options, logging: { ...options.logging, [LOAD_STATEMENT]: sliced } }).catch((error) =>
-    Promise.reject(sliced.refusal ?? error),
+  const load: LoadStatement = { ...delivery };
+  const rows = await find({ ...options, logging: { ...options.logging, [LOAD_STATEMENT]: load } }).catch((error) =>
+    Promise.reject(load.refusal ?? error),
   );
-  const { map, state, joined = 0 } = sliced;
+  const { map, state, joined = 0 } = load;
   if (delivery.everyRow && joined > rows.length) throw MERGED;
-  if (state) sliced.stateQuery?.parse(state);
+  if (state) load.stateQuery?.parse(state);
   if (map) {
     await forEachInSlices(rows.length, MAP_ROWS, (i) => {
       rows[i] = map(rows[i]);

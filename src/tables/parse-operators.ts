@@ -37,21 +37,21 @@ const regExpKey = (value: object) => (value instanceof RegExp ? String(value) : 
 
 /** One operator applied to one target, in a form that can be sent to the database if memory cannot evaluate it. */
 class OperatorComparison implements DatabasePredicate {
-  readonly subject: ComparisonTarget;
+  readonly target: ComparisonTarget;
   readonly operand: unknown;
   readonly negated: boolean;
   /** The operator with its operand, as the user wrote it. */
   readonly #test: unknown;
 
-  constructor(subject: ComparisonTarget, test: unknown, operand: unknown, negated: boolean) {
-    this.subject = subject;
+  constructor(target: ComparisonTarget, test: unknown, operand: unknown, negated: boolean) {
+    this.target = target;
     this.operand = operand;
     this.negated = negated;
     this.#test = test;
   }
 
   key(): string {
-    const { name, prop, source } = this.subject;
+    const { name, prop, source } = this.target;
     const key = structuralKey([name, this.#test, this.negated], regExpKey);
     if (typeof key !== 'string') throw this.refusal();
     if (hasSessionDependentValue(source.meta, this.#test, prop)) throw SESSION_DEPENDENT;
@@ -59,12 +59,12 @@ class OperatorComparison implements DatabasePredicate {
   }
 
   where(): object {
-    const where = this.subject.where(Utils.copy(this.#test));
+    const where = this.target.where(Utils.copy(this.#test));
     return this.negated ? { $not: where } : where;
   }
 
   refusal(): Bypass {
-    return conditionBypass(`only the database can compare '${this.subject.name}' with ${showValue(this.operand)}`);
+    return conditionBypass(`only the database can compare '${this.target.name}' with ${showValue(this.operand)}`);
   }
 }
 
@@ -81,43 +81,50 @@ function asKey({ fields }: IndexSpec, value: unknown): unknown[] | undefined {
   return Array.isArray(value) && value.length === fields.length && value.every(isValue) ? value : undefined;
 }
 
-const isNull = (inquiry: OperatorComparison, spec: IndexSpec, negated: boolean): Predicate | undefined =>
-  spec.fields.length === 1 ? { kind: 'null', spec, inDatabase: inquiry, negated } : undefined;
+const isNull = (comparison: OperatorComparison, spec: IndexSpec, negated: boolean): Predicate | undefined =>
+  spec.fields.length === 1 ? { kind: 'null', spec, inDatabase: comparison, negated } : undefined;
 
 function equality(inverse: boolean): OperatorParser {
-  return (inquiry, spec) => {
-    const negated = inquiry.negated !== inverse;
-    if (inquiry.operand === null) return isNull(inquiry, spec, negated);
+  return (comparison, spec) => {
+    const negated = comparison.negated !== inverse;
+    if (comparison.operand === null) return isNull(comparison, spec, negated);
     // Only some MikroORM versions write `!=` with a tuple, so that case is left to the database.
-    const key = inverse && spec.fields.length > 1 ? undefined : asKey(spec, inquiry.operand);
-    return key && { kind: 'in', spec, inDatabase: inquiry, keys: [key], listed: false, negated };
+    const key = inverse && spec.fields.length > 1 ? undefined : asKey(spec, comparison.operand);
+    return key && { kind: 'in', spec, inDatabase: comparison, keys: [key], listed: false, negated };
   };
 }
 
 function membership(inverse: boolean): OperatorParser {
-  return (inquiry, spec) => {
-    const [list, negated] = [inquiry.operand, inquiry.negated !== inverse];
+  return (comparison, spec) => {
+    const [list, negated] = [comparison.operand, comparison.negated !== inverse];
     if (!Array.isArray(list)) return undefined;
     if (list.length === 0 && negated) return MATCH_ALL;
     // MikroORM passes a single composite primary key as a flat list of its parts.
     const items = spec.names.length > 1 && asKey(spec, list) ? [list] : list;
     const keys = items.filter((item) => item !== null || spec.fields.length > 1).map((item) => asKey(spec, item));
     if (keys.includes(undefined)) return undefined;
-    const leaf: Predicate = { kind: 'in', spec, inDatabase: inquiry, keys: keys as unknown[][], listed: true, negated };
+    const leaf: Predicate = {
+      kind: 'in',
+      spec,
+      inDatabase: comparison,
+      keys: keys as unknown[][],
+      listed: true,
+      negated,
+    };
     // In SQL, a null in the list matches nothing, and makes `not in` true of no row.
     return negated && keys.length < items.length ? conjunction([MATCH_NONE, leaf]) : leaf;
   };
 }
 
 function range(above: boolean, inclusive: boolean): OperatorParser {
-  return (inquiry, spec) => {
-    const { operand: value, negated, subject } = inquiry;
+  return (comparison, spec) => {
+    const { operand: value, negated, target } = comparison;
     if (spec.fields.length > 1 || !isValue(value)) return undefined;
-    const { sorted } = subject;
+    const { sorted } = target;
     return {
       kind: 'range',
       spec,
-      inDatabase: inquiry,
+      inDatabase: comparison,
       value,
       above: above !== negated,
       inclusive: inclusive !== negated,
@@ -127,15 +134,17 @@ function range(above: boolean, inclusive: boolean): OperatorParser {
 }
 
 function like(operator: 'like' | 'ilike'): OperatorParser {
-  return (inquiry, spec) => {
-    const { operand: pattern, negated } = inquiry;
+  return (comparison, spec) => {
+    const { operand: pattern, negated } = comparison;
     if (spec.fields.length > 1 || typeof pattern !== 'string') return undefined;
-    return { kind: 'like', spec, inDatabase: inquiry, operator, pattern, negated };
+    return { kind: 'like', spec, inDatabase: comparison, operator, pattern, negated };
   };
 }
 
-const exists: OperatorParser = (inquiry, spec) =>
-  typeof inquiry.operand === 'boolean' ? isNull(inquiry, spec, inquiry.operand !== inquiry.negated) : undefined;
+const exists: OperatorParser = (comparison, spec) =>
+  typeof comparison.operand === 'boolean'
+    ? isNull(comparison, spec, comparison.operand !== comparison.negated)
+    : undefined;
 
 const leaveToDatabase: OperatorParser = () => undefined;
 
@@ -158,37 +167,37 @@ const OPERATORS = new Map<PropertyKey, OperatorParser>([
 ]);
 
 /** Whether the comparison is sure to be unknown in SQL, and so never true, where the column is null. */
-function rejectsNull({ subject, operand }: OperatorComparison, operator: PropertyKey): boolean {
+function rejectsNull({ target, operand }: OperatorComparison, operator: PropertyKey): boolean {
   const vacuous = Array.isArray(operand) && operand.length === 0;
-  const computed = subject.prop?.formula || subject.prop?.hasConvertToJSValueSQL;
+  const computed = target.prop?.formula || target.prop?.hasConvertToJSValueSQL;
   return operand != null && !vacuous && !computed && operator !== '$exists' && operator !== '$elemMatch';
 }
 
 function parseOperator(comparison: OperatorComparison, operator: PropertyKey): Predicate {
   const parse = OPERATORS.get(operator);
-  const { spec, name } = comparison.subject;
+  const { spec, name } = comparison.target;
   if (!parse) throw conditionBypass(`the operator ${String(operator)} on '${name}' needs the database`);
   const known = spec && parse(comparison, spec);
-  return known ?? { kind: 'asked', inDatabase: comparison, rejectsNull: rejectsNull(comparison, operator) };
+  return known ?? { kind: 'database', inDatabase: comparison, rejectsNull: rejectsNull(comparison, operator) };
 }
 
 /**
  * Parses all the operators that `test` applies to one target. Throws a `Bypass` if one of them can be neither evaluated
  * in memory nor sent to the database on its own.
  */
-export function parseComparison(subject: ComparisonTarget, test: unknown, negated: boolean): Predicate {
+export function parseComparison(target: ComparisonTarget, test: unknown, negated: boolean): Predicate {
   if (!isPlainObject(test)) {
-    const comparison = new OperatorComparison(subject, test, test, negated);
+    const comparison = new OperatorComparison(target, test, test, negated);
     // An array means `$in` only where the EntityManager has rewritten it so, which it has not done here.
     if (Array.isArray(test)) throw comparison.refusal();
     return parseOperator(comparison, '$eq');
   }
   if ('$re' in test && '$flags' in test)
-    return parseOperator(new OperatorComparison(subject, test, test.$re, negated), '$re');
+    return parseOperator(new OperatorComparison(target, test, test.$re, negated), '$re');
   const parts = Reflect.ownKeys(test).map((operator) => {
     const operand = test[operator as string];
-    return parseOperator(new OperatorComparison(subject, { [operator]: operand }, operand, negated), operator);
+    return parseOperator(new OperatorComparison(target, { [operator]: operand }, operand, negated), operator);
   });
-  if (parts.length === 0) throw conditionBypass(`the condition on '${subject.name}' is empty`);
+  if (parts.length === 0) throw conditionBypass(`the condition on '${target.name}' is empty`);
   return negated ? disjunction(parts) : conjunction(parts);
 }

@@ -52,18 +52,18 @@ async function queryRanks(
  */
 export async function readCollationRanks(
   query: Query,
-  ranked: RankedColumn,
+  target: RankedColumn,
   held: readonly RowData[],
   { read }: KeyField,
 ): Promise<CollationRanks> {
-  const [column, table] = [ranked.column, dottedName(ranked.table)];
-  const ranks = await queryRanks(query, RANKS, [column, column, table], ranked);
+  const [column, table] = [target.column, dottedName(target.table)];
+  const ranks = await queryRanks(query, RANKS, [column, column, table], target);
   const gone = new Set<string>();
   await forEachInSlices(held.length, PAGE, (i) => {
     const value = read(held[i]);
     if (typeof value === 'string' && !ranks.has(value)) gone.add(value);
   });
   return gone.size > 0
-    ? queryRanks(query, WITH_OTHERS, [column, table, arrayLiteral(gone), column, table], ranked)
+    ? queryRanks(query, WITH_OTHERS, [column, table, arrayLiteral(gone), column, table], target)
     : ranks;
 }

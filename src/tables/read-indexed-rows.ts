@@ -47,7 +47,7 @@ export async function readIndexedRows(
   );
   if (limit !== undefined && rows.data.length > limit) throw tooManyRows(table.name, limit);
   const subsets = scoped ? await readSubsets(table, fetcher, rows.data) : undefined;
-  const findings = await columns.probe(delivery.borrower?.query ?? fetcher.query, table.tableIn(fetcher.schema), {
+  const findings = await columns.probe(delivery.provider?.query ?? fetcher.query, table.tableIn(fetcher.schema), {
     data: rows.data,
     folding: table.options.caseInsensitive,
     holds: delivery.stateQuery?.state?.holds,

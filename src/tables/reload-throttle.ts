@@ -35,7 +35,7 @@ export class ReloadThrottle {
   /** What reloads and checks have cost beyond what was saved. */
   #debt = 0;
   #settledAt = 0;
-  #spared = 0;
+  #saved = 0;
   #lastCost = 0;
   /**
    * The reloads of each loader since the debt was last zero. They are counted apart, as one write reloads many tenants.
@@ -106,10 +106,10 @@ export class ReloadThrottle {
   }
 
   #payDownDebt(): void {
-    const [now, { statementsSaved: spared }] = [this.#clock.now(), this.#monitor];
-    this.#debt -= Math.max(0, spared - this.#spared) + (Math.abs(now - this.#settledAt) / 1000) * ALLOWANCE_PER_SECOND;
+    const [now, { statementsSaved: saved }] = [this.#clock.now(), this.#monitor];
+    this.#debt -= Math.max(0, saved - this.#saved) + (Math.abs(now - this.#settledAt) / 1000) * ALLOWANCE_PER_SECOND;
     this.#settledAt = now;
-    this.#spared = spared;
+    this.#saved = saved;
     if (this.#debt <= 0) this.reset();
   }
 }

@@ -99,14 +99,15 @@ export class RowFetcher {
   }
 
   /** Reads the rows. Unless they need further queries or async hooks, each is hydrated only when it is first used. */
-  async rows(narrowing: FetchOptions = {}): Promise<FetchedRows> {
-    const { loadSpec: plan } = this.#table;
+  async rows(fetchOptions: FetchOptions = {}): Promise<FetchedRows> {
+    const { loadSpec } = this.#table;
     const em = this.#fork();
-    const eager = this.#scoped && (plan.populateTree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
-    const { data, entities } = await this.#find(em, narrowing, { hydrate: eager });
+    const eager =
+      this.#scoped && (loadSpec.populateTree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
+    const { data, entities } = await this.#find(em, fetchOptions, { hydrate: eager });
     if (eager) {
-      const sealer = new SharedRowBuilder();
-      const rows = entities.map((entity, i) => sealer.build(entity, plan.populateTree, data[i]));
+      const builder = new SharedRowBuilder();
+      const rows = entities.map((entity, i) => builder.build(entity, loadSpec.populateTree, data[i]));
       return { data, build: (position) => rows[position] };
     }
     em.resetTransactionContext();
@@ -116,12 +117,12 @@ export class RowFetcher {
 
   /** Returns a function that makes a shared row from a bare one. */
   hydrator(em = this.#fork()): (data: RowData) => object {
-    const { meta, loadSpec: plan } = this.#table;
+    const { meta, loadSpec } = this.#table;
     const hydrate = (data: RowData) => {
       try {
         const options = { merge: true, convertCustomTypes: true, schema: this.schema };
         const entity = em.getEntityFactory().create(meta.class, copyRowData(data), options);
-        return new SharedRowBuilder().build(entity, plan.populateTree, data);
+        return new SharedRowBuilder().build(entity, loadSpec.populateTree, data);
       } finally {
         em.clear();
       }
@@ -156,13 +157,13 @@ export class RowFetcher {
     return em;
   }
 
-  async #find(em: EntityManager, narrowing: FetchOptions, { hydrate, fields }: HydrationOptions) {
-    const { where, keys, limit, offset, ...delivery } = narrowing;
-    const { meta, loadSpec: plan, options, settings, identify, unscoped } = this.#table;
+  async #find(em: EntityManager, fetchOptions: FetchOptions, { hydrate, fields }: HydrationOptions) {
+    const { where, keys, limit, offset, ...delivery } = fetchOptions;
+    const { meta, loadSpec, options, settings, identify, unscoped } = this.#table;
     const scope = this.#scoped ? options : {};
     let data: RowData[] = [];
     // A condition on a collection joins it, which repeats rows.
-    const mayRepeat = this.#scoped && (plan.sources.length > 1 || meta.relations.some(isToMany));
+    const mayRepeat = this.#scoped && (loadSpec.sources.length > 1 || meta.relations.some(isToMany));
     // Bare rows are loaded in scan order, unless finders share them and so need the entity's default order.
     const overrides = this.#scoped || unscoped || settings.ties === 'key' ? undefined : { orderBy: [] };
     const intercept: FindInterceptor = async (processed, run) => {
@@ -171,15 +172,15 @@ export class RowFetcher {
       return hydrate ? data.map(copyRowData) : [];
     };
     const conditions = [scope.where, where].filter(Boolean).map((condition) => Utils.copy(condition));
-    const asCaller = !this.#selection && (plan.needsJoins || !filtersRelationsUniformly(this.#table.orm));
+    const asCaller = !this.#selection && (loadSpec.needsJoins || !filtersRelationsUniformly(this.#table.orm));
     const findOptions = {
       connectionType: this.connectionType,
       disableIdentityMap: false,
       orderBy: scope.orderBy && Utils.copy(scope.orderBy),
-      populate: hydrate ? [...plan.populate] : false,
+      populate: hydrate ? [...loadSpec.populate] : false,
       populateWhere: 'all',
       strategy: asCaller ? undefined : 'select-in',
-      exclude: hydrate && plan.exclude.length > 0 ? plan.exclude : undefined,
+      exclude: hydrate && loadSpec.exclude.length > 0 ? loadSpec.exclude : undefined,
       fields,
       limit,
       offset,

@@ -57,7 +57,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   readonly #source: DatabaseRowSource;
   #columns: ColumnCodecs | undefined = undefined;
   /** Whether the table is cacheable because of definitions in the catalog, such as a view's, that no version covers. */
-  #restsOnCatalog = false;
+  #dependsOnCatalog = false;
   #refusal: Bypass | undefined = undefined;
   #refusedAt = 0;
   /** The error of the last load. */
@@ -67,13 +67,13 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   #forTenants = false;
 
   constructor(table: RelatedTable, selection: RowSelection, versions: VersionTracker) {
-    const { loadSpec: plan } = table;
+    const { loadSpec } = table;
     const { scoped, schema } = selection;
     this.selection = selection;
     this.#table = table;
     this.throttle = table.throttleFor(versions);
-    this.#expressions = scoped ? plan.expressions : plan.rowExpressions;
-    const mapped = tablesInSchema(table.orm, scoped ? plan.sources : plan.rowSources, schema);
+    this.#expressions = scoped ? loadSpec.expressions : loadSpec.rowExpressions;
+    const mapped = tablesInSchema(table.orm, scoped ? loadSpec.sources : loadSpec.rowSources, schema);
     const tables = withExpressionTables(mapped, this.#expressions, schema);
     this.tables = tables;
     this.entry = new CacheEntry(versions, table.settings, this);
@@ -88,14 +88,14 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   }
 
   load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<TableSnapshot>> {
-    const { database, rowsMode: byRows, monitor } = this.#table;
+    const { database, rowsMode, monitor } = this.#table;
     return database.runShared(async () => {
       // A load after closing would make MikroORM connect again, and keep the process alive.
       if (database.closed) throw new Bypass('disabled', 'the cache is closed');
       const started = database.clock.now();
-      const again = this.#changed && this.cost > 0;
+      const isReload = this.#changed && this.cost > 0;
       this.#changed = false;
-      const loading = byRows ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
+      const loading = rowsMode ? this.#loadEmpty(token, signal) : this.#loadWhole(token, signal);
       const { value, version } = await loading.catch((error) => {
         if (!signal.aborted) this.#noteFailure(error);
         if (error instanceof Bypass && !error.transient && !signal.aborted) this.#refuse(error);
@@ -105,7 +105,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
       this.#refusal = undefined;
       this.#forTenants = false;
       this.cost = loadCost(value.size);
-      if (again) this.throttle.charge(this, this.cost);
+      if (isReload) this.throttle.charge(this, this.cost);
       const duration = database.clock.now() - started;
       monitor.loaded({ schema: this.selection.schema, rows: value.size, version, duration });
       return { value, version };
@@ -182,13 +182,13 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   }
 
   catalogChanged(): boolean {
-    if (this.#restsOnCatalog) this.#wholeLoader.forgetDescription();
-    return this.#restsOnCatalog;
+    if (this.#dependsOnCatalog) this.#wholeLoader.forgetDescription();
+    return this.#dependsOnCatalog;
   }
 
   fault(): LoadFault | undefined {
-    const { entry: keeper, selection } = this;
-    const cause = this.#failure ?? (keeper.stuck ? NO_ANSWER : undefined);
+    const { entry, selection } = this;
+    const cause = this.#failure ?? (entry.stuck ? NO_ANSWER : undefined);
     if (cause === undefined) return undefined;
     const { name: entity, database } = this.#table;
     const where = selection.schema === undefined ? '' : ` in the schema '${selection.schema}'`;
@@ -199,7 +199,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     const isDrivers = cause instanceof DriverException || 'code' in Object(cause);
     const unanswered = isDrivers && error !== cause && classifyFailure(database.dialect.syntax, cause) === 'unanswered';
     const isOutage = cause === NO_ANSWER || unanswered;
-    return { entry: keeper, error, tenantSpecific: !isCommonSelection(selection) && !isOutage };
+    return { entry, error, tenantSpecific: !isCommonSelection(selection) && !isOutage };
   }
 
   #noteFailure(error: unknown): void {
@@ -221,19 +221,19 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   /** Describes the table. Throws a `Bypass` if the catalog shows that its rows must not be shared between callers. */
   async #describe(query: Query): Promise<ColumnCodecs> {
     const table = this.#table;
-    this.#restsOnCatalog = false;
+    this.#dependsOnCatalog = false;
     this.#columns = await table.describe(query, this.selection.schema, { sources: this.tables, last: this.#columns });
     const columns = this.#columns;
     const description = columns.description as TableDescription;
     throwIfBypass(await whyNotShareable(table.database, query, description, this.tables, this.#expressions));
-    this.#restsOnCatalog = dependsOnCatalog(description, this.#expressions);
+    this.#dependsOnCatalog = dependsOnCatalog(description, this.#expressions);
     return columns;
   }
 
   /** Asks for just the first row past `maxRows`, which is cheaper than reading all the rows before it. */
   async #refuseIfStillLarge(signal: AbortSignal): Promise<void> {
     const { database, settings } = this.#table;
-    const past = { offset: settings.maxRows, limit: 1, borrower: new ConnectionProvider(database, signal) };
+    const past = { offset: settings.maxRows, limit: 1, provider: new ConnectionProvider(database, signal) };
     const { data } = await RowFetcher.forSelection(this.#table, this.selection).rows(past);
     if (data.length > 0) throw this.#refusal;
   }
@@ -266,11 +266,11 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     const fetcher = RowFetcher.forSelection(table, this.selection);
     const codecs = columns.codecs(findings, fetcher.filtersRelations ? isToOne : undefined);
     const constraints = await readUniqueIndexes(database.dialect, query, own);
-    const making: PartialSnapshotOptions = {
+    const options: PartialSnapshotOptions = {
       identity: keys.forColumns(meta.primaryKeys),
       aliases: () => keys.coveredByConstraints(constraints),
       hydrate: this.selection.scoped ? undefined : fetcher.hydrator(),
     };
-    return { value: new PartialSnapshot(codecs, this.#source, making), version: token };
+    return { value: new PartialSnapshot(codecs, this.#source, options), version: token };
   }
 }

@@ -29,13 +29,13 @@ function isPlainReference(meta: EntityMetadata, prop: EntityProperty): boolean {
 
 /** Whether a load can reach the table's own rows again through a join, where memory could not apply the filters. */
 function joinsItself(table: DeclaredTable, shared: readonly FilterClause[]): boolean {
-  const { meta, options, loadSpec: plan } = table;
+  const { meta, options, loadSpec } = table;
   const joins: EntityProperty[] = [];
   const subsets = Object.values(options.finders ?? {}).map((finder) => 'where' in finder && finder.where);
   forEachJoin(meta, [options.where, options.orderBy, meta.orderBy, subsets], (prop) => joins.push(prop));
   for (const { filter, where } of shared) forEachJoin(filter.meta, where, (prop) => joins.push(prop));
-  const isRead = ({ root }: EntityMetadata) => plan.sources.some((source) => source.root.class === root.class);
-  const others = plan.filtered.filter((other) => other.class !== meta.class && isRead(other));
+  const isRead = ({ root }: EntityMetadata) => loadSpec.sources.some((source) => source.root.class === root.class);
+  const others = loadSpec.filtered.filter((other) => other.class !== meta.class && isRead(other));
   joins.push(...others.flatMap(({ relations }) => relations.filter(isToOne)));
   const plain = selfReferences(table).every((prop) => isPlainReference(meta, prop));
   return !plain || joins.some((prop) => leadsTo(meta, prop));

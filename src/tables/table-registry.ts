@@ -114,9 +114,7 @@ export class TableRegistry implements TableDirectory {
     const pivot = prop.owner ? pivotSidesOf(this.#host.orm, prop)?.pivot : undefined;
     const target = pivot && this.get(prop.targetMeta?.class);
     if (!pivot || !target || this.get(pivot.class) || this.pivot(pivot.class)?.meta === pivot) return;
-    if (
-      [owner, target].some(({ rowsMode: byRows, settings }) => byRows || !settings.entityManager || !settings.enabled)
-    )
+    if ([owner, target].some(({ rowsMode, settings }) => rowsMode || !settings.entityManager || !settings.enabled))
       return;
     // The user has not declared the pivot, so it is no error if it cannot be cached.
     if (pivot.primaryKeys.length === 0 || this.#host.unknownOptions.bypassForEntity(pivot)) return;

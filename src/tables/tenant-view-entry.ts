@@ -16,8 +16,8 @@ import { prepareViewIndexes, visiblePositions } from './visible-rows.ts';
 export type TableEntry = SnapshotEntry | TenantViewEntry;
 
 export interface TenantViewSpec {
-  readonly table: DeclaredTable & { placeOf(selection: RowSelection): EntryPlacement<TableEntry> };
-  readonly shelf: EntryStore<TableEntry>;
+  readonly table: DeclaredTable & { placementOf(selection: RowSelection): EntryPlacement<TableEntry> };
+  readonly entryStore: EntryStore<TableEntry>;
   /** The tenant's rows, as the database would be asked for them. */
   readonly selection: RowSelection;
   /** The rows that are held for all tenants. */
@@ -30,7 +30,7 @@ export interface TenantViewSpec {
 const MIN_VIEW_ROWS = 1_000_000;
 const GONE = new Bypass('unavailable', 'the snapshot has been let go', { transient: true });
 
-type Obtain = (keeper: SnapshotEntry) => Promise<TableSnapshot>;
+type Obtain = (entry: SnapshotEntry) => Promise<TableSnapshot>;
 
 /**
  * The cache entry of one tenant, which picks the tenant's rows from a snapshot that all tenants share. If that is not
@@ -45,8 +45,8 @@ export class TenantViewEntry {
   #disposed = false;
   readonly #spec: TenantViewSpec;
 
-  constructor(parts: TenantViewSpec) {
-    this.#spec = parts;
+  constructor(spec: TenantViewSpec) {
+    this.#spec = spec;
   }
 
   get selection(): RowSelection {
@@ -60,8 +60,8 @@ export class TenantViewEntry {
 
   get loaded(): boolean {
     if (this.#usesOwnSnapshot) return !!this.#own?.entry?.loaded;
-    const keeper = this.#sharedEntryNow();
-    return !!keeper?.loaded && !!this.#viewOf(keeper.value as TableSnapshot);
+    const entry = this.#sharedEntryNow();
+    return !!entry?.loaded && !!this.#viewOf(entry.value as TableSnapshot);
   }
 
   fresh(): TableSnapshot | undefined {
@@ -71,22 +71,22 @@ export class TenantViewEntry {
   }
 
   loadObstacle(): Bypass | undefined {
-    const keeper = this.backingEntry;
+    const entry = this.backingEntry;
     // A shared snapshot that is too large is no obstacle, as `read` then loads this tenant's own rows.
-    return !this.#usesOwnSnapshot && keeper?.loader.tooLarge ? undefined : keeper?.loadObstacle();
+    return !this.#usesOwnSnapshot && entry?.loader.tooLarge ? undefined : entry?.loadObstacle();
   }
 
-  read(transaction: object | undefined, need?: ReadExtent): Promise<TableSnapshot> {
-    return this.#obtain('read', (keeper) => keeper.read(transaction, need));
+  read(transaction: object | undefined, extent?: ReadExtent): Promise<TableSnapshot> {
+    return this.#obtain('read', (entry) => entry.read(transaction, extent));
   }
 
   warm(): Promise<TableSnapshot> {
-    return this.#obtain('load', (keeper) => keeper.warm());
+    return this.#obtain('load', (entry) => entry.warm());
   }
 
-  outdated(portion: TableSnapshot): void {
-    const keeper = this.#shared?.entry;
-    if (keeper?.value?.tenantViews?.get(this) === portion) keeper.outdated(keeper.value);
+  outdated(view: TableSnapshot): void {
+    const entry = this.#shared?.entry;
+    if (entry?.value?.tenantViews?.get(this) === view) entry.outdated(entry.value);
   }
 
   catalogChanged(): void {}
@@ -111,22 +111,22 @@ export class TenantViewEntry {
   }
 
   #slotFor(selection: RowSelection, claim: AdmissionClaim): AdmissionSlot<SnapshotEntry> {
-    const { table, shelf } = this.#spec;
+    const { table, entryStore } = this.#spec;
     if (this.#disposed) throw GONE;
-    return valueOrThrowBypass(shelf.slotFor(table.placeOf(selection), claim)) as AdmissionSlot<SnapshotEntry>;
+    return valueOrThrowBypass(entryStore.slotFor(table.placementOf(selection), claim)) as AdmissionSlot<SnapshotEntry>;
   }
 
   async #obtain(claim: AdmissionClaim, obtain: Obtain): Promise<TableSnapshot> {
-    const portion = this.#usesOwnSnapshot ? undefined : await this.#fromShared(claim, obtain);
-    return portion ?? obtain(this.#takeOwn(claim));
+    const view = this.#usesOwnSnapshot ? undefined : await this.#fromShared(claim, obtain);
+    return view ?? obtain(this.#takeOwn(claim));
   }
 
   async #fromShared(claim: AdmissionClaim, obtain: Obtain): Promise<TableSnapshot | undefined> {
-    const keeper = this.#takeShared(claim);
-    if (keeper.loader.tooLarge) return this.#switchToOwnSnapshot();
-    keeper.loader.expectTenantViews();
+    const entry = this.#takeShared(claim);
+    if (entry.loader.tooLarge) return this.#switchToOwnSnapshot();
+    entry.loader.expectTenantViews();
     try {
-      const shared = (await obtain(keeper)) as WholeSnapshot;
+      const shared = (await obtain(entry)) as WholeSnapshot;
       if (!shared.tenantViews?.get(this))
         await prepareViewIndexes(this.#spec.table, shared.whole, this.#spec.conditions);
       return this.#viewOf(shared);
@@ -145,18 +145,15 @@ export class TenantViewEntry {
   #viewOf(snapshot: TableSnapshot): TableSnapshot | undefined {
     const { table, selection, conditions } = this.#spec;
     const shared = snapshot as WholeSnapshot;
-    const { whole, tenantViews: portions } = shared;
-    const known = portions?.get(this);
+    const { whole, tenantViews } = shared;
+    const known = tenantViews?.get(this);
     if (known) return known;
     const positions = visiblePositions(table, whole, conditions);
-    const room = Math.max(MIN_VIEW_ROWS, table.settings.maxSnapshots * whole.size) - (portions?.rows ?? 0);
+    const room = Math.max(MIN_VIEW_ROWS, table.settings.maxSnapshots * whole.size) - (tenantViews?.rows ?? 0);
     if (!positions || positions.length > room) return this.#switchToOwnSnapshot();
-    const portion = new WholeSnapshot(
-      new TenantViewRows(whole, positions),
-      new DatabaseRowSource(table, selection, this),
-    );
-    if (!this.#disposed) shared.addTenantView(this, portion);
-    return portion;
+    const view = new WholeSnapshot(new TenantViewRows(whole, positions), new DatabaseRowSource(table, selection, this));
+    if (!this.#disposed) shared.addTenantView(this, view);
+    return view;
   }
 
   #switchToOwnSnapshot(): undefined {

@@ -25,8 +25,8 @@ function byPrimaryKey({ keys, meta }: DeclaredTable, rows: IndexedRows) {
 }
 
 /** The shortest index list among the predicate's equalities with a single value. The usual tenant filter is one. */
-function narrowestIndexList(rows: IndexedRows, condition: Predicate): readonly number[] | undefined {
-  const lists = conjunctsOf(condition).flatMap((part) => {
+function narrowestIndexList(rows: IndexedRows, predicate: Predicate): readonly number[] | undefined {
+  const lists = conjunctsOf(predicate).flatMap((part) => {
     if (part.kind !== 'in' || part.negated || part.keys.length !== 1) return [];
     const [casts, { keys }] = [castPredicateKeys(part, rows.codecs), rows.index(part.spec)];
     return casts && keys.exact ? [keys.get(casts[0])] : [];
@@ -34,15 +34,15 @@ function narrowestIndexList(rows: IndexedRows, condition: Predicate): readonly n
   return lists.sort((a, b) => a.length - b.length)[0];
 }
 
-function matchingPositions(table: DeclaredTable, rows: IndexedRows, condition: Predicate): readonly number[] {
+function matchingPositions(table: DeclaredTable, rows: IndexedRows, predicate: Predicate): readonly number[] {
   const queried = memoryOnlyTable(table, rows);
-  const test = compilePredicate(queried, condition);
-  const listed = narrowestIndexList(rows, condition);
+  const test = compilePredicate(queried, predicate);
+  const listed = narrowestIndexList(rows, predicate);
   if (listed) {
     const met = listed.filter((position) => test(rows.data[position]));
     return met.length === listed.length ? listed : met;
   }
-  const found = candidatesIfAny(findCandidates(queried, condition));
+  const found = candidatesIfAny(findCandidates(queried, predicate));
   if (found && found.size * 4 < rows.size)
     return Array.from(inScanOrder(found)).filter((position) => test(rows.data[position]));
   const positions: number[] = [];
@@ -68,13 +68,13 @@ function referencesOnlyVisibleRows(table: DeclaredTable, rows: IndexedRows, posi
 
 /** Builds the indexes that `visiblePositions` needs in turns, as it would block the event loop on a large table. */
 export async function prepareViewIndexes(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
-  const condition = filterPredicate(table, conditions);
-  if (!condition) return;
+  const predicate = filterPredicate(table, conditions);
+  if (!predicate) return;
   const build = () => {
-    for (const part of conjunctsOf(condition)) if (part.kind === 'in' && !part.negated) requireIndex(rows, part.spec);
+    for (const part of conjunctsOf(predicate)) if (part.kind === 'in' && !part.negated) requireIndex(rows, part.spec);
     if (selfReferences(table).length > 0) requireIndex(rows, table.keys.forColumns(table.meta.primaryKeys));
     return (
-      narrowestIndexList(rows, condition) ?? findCandidates({ ...memoryOnlyTable(table, rows), whole: rows }, condition)
+      narrowestIndexList(rows, predicate) ?? findCandidates({ ...memoryOnlyTable(table, rows), whole: rows }, predicate)
     );
   };
   // A `Bypass` is ignored here, as `visiblePositions` runs into the same one.
@@ -87,7 +87,7 @@ export async function prepareViewIndexes(table: DeclaredTable, rows: IndexedRows
  * The positions of the tenant's rows, in the snapshot's order. Undefined if only the database can say which they are.
  */
 export function visiblePositions(table: DeclaredTable, rows: IndexedRows, conditions: readonly object[]) {
-  const condition = filterPredicate(table, conditions);
-  const positions = condition && tryWithoutWaiting(() => matchingPositions(table, rows, condition));
+  const predicate = filterPredicate(table, conditions);
+  const positions = predicate && tryWithoutWaiting(() => matchingPositions(table, rows, predicate));
   return positions && referencesOnlyVisibleRows(table, rows, positions) ? positions : undefined;
 }

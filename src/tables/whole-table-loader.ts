@@ -33,7 +33,7 @@ export interface WholeTableLoaderHost {
 
 /** The state that one load carries from each try to the next. */
 interface LoadAttempt {
-  readonly borrower: ConnectionProvider;
+  readonly provider: ConnectionProvider;
   columns: ColumnCodecs;
   /** The error that may have come from reading the fingerprints. Once it is set, the rows are read without them. */
   storeFault: unknown;
@@ -41,7 +41,7 @@ interface LoadAttempt {
 
 /** The rows are read either on a pooled connection or in a transaction. */
 interface LoadConnection {
-  readonly borrower?: ConnectionProvider;
+  readonly provider?: ConnectionProvider;
   readonly transaction?: object;
 }
 
@@ -77,25 +77,25 @@ export class WholeTableLoader {
     return versions.fingerprints && !FingerprintReader.of(versions.session);
   }
 
-  async #describe(borrower: ConnectionProvider): Promise<ColumnCodecs> {
+  async #describe(provider: ConnectionProvider): Promise<ColumnCodecs> {
     this.#confirmed = undefined;
-    const columns = await this.#host.describe(borrower.query);
+    const columns = await this.#host.describe(provider.query);
     this.large = !!columns.description?.large;
     return columns;
   }
 
   async read(signal: AbortSignal): Promise<IndexedRows> {
     const { table, versions } = this.#host;
-    const borrower = new ConnectionProvider(table.database, signal);
+    const provider = new ConnectionProvider(table.database, signal);
     const attempt: LoadAttempt = {
-      borrower,
-      columns: this.#confirmed ?? (await this.#describe(borrower)),
+      provider,
+      columns: this.#confirmed ?? (await this.#describe(provider)),
       storeFault: undefined,
     };
     // An `onLoad` hook may write or wait for anything, so it runs in a transaction only if the load cannot do without.
     const hooked = this.#host.selection.scoped && table.hasLoadHooks();
     const needsTransaction = versions.fingerprints || this.#hasSubsets || this.large;
-    if (hooked && !needsTransaction) return this.#readRows({ borrower }, attempt.columns);
+    if (hooked && !needsTransaction) return this.#readRows({ provider }, attempt.columns);
     for (let tries = 0; tries < MAX_ATTEMPTS; tries++) {
       try {
         return this.#succeeded(attempt, await this.#attempt(attempt));
@@ -109,11 +109,11 @@ export class WholeTableLoader {
   }
 
   /** Reads some of the rows with the table's version, which comes from the same statement where that is possible. */
-  async readMatching(narrowing: FetchOptions): Promise<{ data: readonly RowData[]; version: string | undefined }> {
+  async readMatching(options: FetchOptions): Promise<{ data: readonly RowData[]; version: string | undefined }> {
     const { table, selection, tables, versions } = this.#host;
     const shapes = FingerprintReader.of(versions.session) && this.#confirmed?.description?.shapes;
     const stateQuery = shapes && new TableStateQuery(table.database, shapes, { fingerprints: true });
-    const { data } = await RowFetcher.forSelection(table, selection).rows({ ...narrowing, stateQuery });
+    const { data } = await RowFetcher.forSelection(table, selection).rows({ ...options, stateQuery });
     const read =
       stateQuery?.state?.versions ?? (await versions.readTogether(tables, AbortSignal.timeout(MAX_SHARED_WAIT_MS)));
     return { data, version: read && combineVersions(read) };
@@ -132,7 +132,7 @@ export class WholeTableLoader {
 
   /** Prepares `attempt` for another try after `error`. Returns false if another try would not help. */
   async #recover(attempt: LoadAttempt, error: unknown): Promise<boolean> {
-    const { borrower, columns } = attempt;
+    const { provider, columns } = attempt;
     const { syntax } = this.#host.table.database.dialect;
     const shapes = columns.description?.shapes;
     const failure = error instanceof LockContentionError ? 'contended' : classifyFailure(syntax, error);
@@ -142,8 +142,8 @@ export class WholeTableLoader {
     const locked = failure === 'contended' && (several || !shapes);
     const mayBeFingerprints = failure === 'refused' || (failure === 'timeout' && several);
 
-    if (outdated) attempt.columns = await this.#describe(borrower);
-    else if (locked) await (shapes && waitForTableLocks(shapes, borrower.query));
+    if (outdated) attempt.columns = await this.#describe(provider);
+    else if (locked) await (shapes && waitForTableLocks(shapes, provider.query));
     else if (mayBeFingerprints && this.#fingerprintsFor(attempt)) attempt.storeFault = error;
     else return false;
     return true;
@@ -174,7 +174,7 @@ export class WholeTableLoader {
 
   async #attempt(attempt: LoadAttempt): Promise<IndexedRows> {
     const { table, selection, tables, versions } = this.#host;
-    const { borrower, columns } = attempt;
+    const { provider, columns } = attempt;
     const fingerprints = this.#fingerprintsFor(attempt);
     const shapes = columns.description?.shapes;
     const conditions = shapes && columns.probeConditions(table.tableIn(selection.schema));
@@ -189,8 +189,8 @@ export class WholeTableLoader {
     };
     const alone = shapes ? this.#fitsOneStatement(shapes) : !this.#needsSeveralStatements && !versions.fingerprints;
     const rows = await (alone
-      ? this.#readRows({ borrower }, columns, stateQuery)
-      : borrower.inTransaction(inTransaction));
+      ? this.#readRows({ provider }, columns, stateQuery)
+      : provider.inTransaction(inTransaction));
     if (fingerprints && shapes && stateQuery?.state) {
       rows.version = combineVersions(fingerprints.record(shapes, stateQuery.state.versions));
     }
@@ -198,18 +198,18 @@ export class WholeTableLoader {
   }
 
   #readRows(
-    { borrower, transaction }: LoadConnection,
+    { provider, transaction }: LoadConnection,
     columns: ColumnCodecs,
     stateQuery?: TableStateQuery,
   ): Promise<IndexedRows> {
     const { table, selection } = this.#host;
-    const reading = {
+    const options = {
       scoped: selection.scoped,
       limit: table.settings.maxRows,
       cursor: this.large && !table.database.avoidPinning,
-      borrower,
+      provider,
       stateQuery,
     };
-    return readIndexedRows(table, RowFetcher.forSelection(table, selection, transaction), columns, reading);
+    return readIndexedRows(table, RowFetcher.forSelection(table, selection, transaction), columns, options);
   }
 }

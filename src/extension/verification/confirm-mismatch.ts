@@ -25,11 +25,11 @@ export type MismatchVerdict = readonly ConfirmedMismatch[] | undefined;
  * Runs the read's SQL, and explains any difference. All queries share one snapshot, so no write can come between them.
  */
 async function classifyDifference(
-  trial: ReadReplay,
+  replay: ReadReplay,
   { answer, sources, statements }: MemoryAnswer,
   transaction: object,
 ): Promise<MismatchVerdict> {
-  const sql = await trial.fromSql(transaction);
+  const sql = await replay.fromSql(transaction);
   const difference = findDifference(answer, sql);
   if (!difference) return [];
   const found = { difference, memory: answer, sql };
@@ -39,33 +39,31 @@ async function classifyDifference(
   if (changed.length > 0) return changed.map(asStale);
   if (!(await allPremisesHold(statements, transaction))) return undefined;
 
-  const tied = difference.kind === 'order' || (await trial.isTiedPage?.(answer, sql, transaction));
+  const tied = difference.kind === 'order' || (await replay.isTiedPage?.(answer, sql, transaction));
   // One statement can order ties differently each time, so a cached answer is stale only if more than ties differ.
   const outdated = tied ? [] : await sourcesFailing(sources, hasCurrentAnswers, transaction);
   if (outdated.length > 0) return outdated.map(asStale);
-  const { table, entry: keeper } = sources.find((one) => one.table.meta.class === difference.meta?.class) ?? sources[0];
-  return [{ kind: tied ? 'order' : 'value', source: { table, entry: keeper }, ...found }];
+  const { table, entry } = sources.find((one) => one.table.meta.class === difference.meta?.class) ?? sources[0];
+  return [{ kind: tied ? 'order' : 'value', source: { table, entry }, ...found }];
 }
 
 /** A snapshot that a write in this process has dropped, or is about to drop, was not served for too long. */
-const isStillServed = ({ source: { table, entry: keeper, snapshot } }: ConfirmedMismatch) =>
-  keeper.fresh() === snapshot && !table.callers.isCommitting(table);
+const isStillServed = ({ source: { table, entry, snapshot } }: ConfirmedMismatch) =>
+  entry.fresh() === snapshot && !table.callers.isCommitting(table);
 
 /** Has memory and SQL both answer again, since their first answers were given at different moments. */
-export async function confirmMismatch(trial: ReadReplay, borrower: ConnectionProvider): Promise<MismatchVerdict> {
-  const attempt = await trial.fromMemory(borrower);
-  if (!attempt) return undefined;
-  const findings = await borrower.inTransaction((transaction) => classifyDifference(trial, attempt, transaction));
-  if (!findings?.length) return findings;
-  if (findings[0].kind === 'stale') {
-    const served = findings.filter(isStillServed);
+export async function confirmMismatch(replay: ReadReplay, provider: ConnectionProvider): Promise<MismatchVerdict> {
+  const fromMemory = await replay.fromMemory(provider);
+  if (!fromMemory) return undefined;
+  const mismatches = await provider.inTransaction((transaction) => classifyDifference(replay, fromMemory, transaction));
+  if (!mismatches?.length) return mismatches;
+  if (mismatches[0].kind === 'stale') {
+    const served = mismatches.filter(isStillServed);
     return served.length > 0 ? served : undefined;
   }
   // A filter can read the clock, or a request that has moved on. If so, memory's answer will have changed by now.
-  const again = await trial.fromMemory(borrower);
+  const again = await replay.fromMemory(provider);
   // A miss can return a row that the snapshot lacks. It then expires the snapshot, which shows here.
-  const fromSnapshots = attempt.sources.every(
-    ({ entry: keeper, snapshot }) => keeper.loaded && keeper.value === snapshot,
-  );
-  return fromSnapshots && again && !findDifference(again.answer, attempt.answer) ? findings : undefined;
+  const fromSnapshots = fromMemory.sources.every(({ entry, snapshot }) => entry.loaded && entry.value === snapshot);
+  return fromSnapshots && again && !findDifference(again.answer, fromMemory.answer) ? mismatches : undefined;
 }

@@ -39,7 +39,7 @@ export interface ReadReplay {
   /** The keys or the condition that the caller passed. */
   readonly given: unknown;
   /** Undefined if memory would leave the read to SQL. */
-  fromMemory(borrower: ConnectionProvider): Promise<MemoryAnswer | undefined>;
+  fromMemory(provider: ConnectionProvider): Promise<MemoryAnswer | undefined>;
   /** `context` is a transaction or a connection, and is passed where MikroORM takes a transaction. */
   fromSql(context: object): Promise<unknown>;
   /** Whether SQL could have given memory's page too, by choosing differently among tied rows. */

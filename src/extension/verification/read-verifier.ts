@@ -80,13 +80,13 @@ export class ReadVerifier {
   }
 
   /** Queues a read to be compared. */
-  submit(trial: ReadReplay, given: CallerAnswer): void {
+  submit(replay: ReadReplay, given: CallerAnswer): void {
     if (this.#isFull) return;
     this.#reads++;
     this.#rows += given.rows;
     const database = this.#database;
     // The comparison runs in the caller's async context, which filters can read.
-    const compare = AsyncResource.bind(() => this.#compareInTime(trial, given));
+    const compare = AsyncResource.bind(() => this.#compareInTime(replay, given));
     this.idle = this.idle
       .then(nextTurn)
       .then(() => (database.closed ? undefined : database.runShared(compare)))
@@ -100,11 +100,11 @@ export class ReadVerifier {
     if (read) read.preview = this.idle;
   }
 
-  #compareInTime(trial: ReadReplay, given: CallerAnswer): Promise<void> {
+  #compareInTime(replay: ReadReplay, given: CallerAnswer): Promise<void> {
     const overdue = new AbortController();
-    const borrower = new ConnectionProvider(this.#database, overdue.signal);
+    const provider = new ConnectionProvider(this.#database, overdue.signal);
     const comparing = withScope({ rehearsal: 'repeat', cachedOnly: false }, () =>
-      this.#compare(trial, given, borrower),
+      this.#compare(replay, given, provider),
     );
     const { clock } = this.#database;
     return withDeadline(
@@ -115,46 +115,44 @@ export class ReadVerifier {
   }
 
   async #compare(
-    trial: ReadReplay,
+    replay: ReadReplay,
     { served, resends, answer }: CallerAnswer,
-    borrower: ConnectionProvider,
+    provider: ConnectionProvider,
   ): Promise<void> {
-    const preview = () => withScope({ rehearsal: 'preview' }, () => trial.fromMemory(borrower));
-    const attempt = served ? undefined : await (resends ? this.resendBudget.charge(preview) : preview());
-    const tables = served ?? attempt?.sources.map(({ table }) => table);
+    const preview = () => withScope({ rehearsal: 'preview' }, () => replay.fromMemory(provider));
+    const fromMemory = served ? undefined : await (resends ? this.resendBudget.charge(preview) : preview());
+    const tables = served ?? fromMemory?.sources.map(({ table }) => table);
     if (!tables) return;
     const given = await answer();
-    const sql = (attempt ? given : undefined) ?? (await borrower.withConnection((context) => trial.fromSql(context)));
-    const memory = attempt ? attempt.answer : given;
+    const sql =
+      (fromMemory ? given : undefined) ?? (await provider.withConnection((context) => replay.fromSql(context)));
+    const memory = fromMemory ? fromMemory.answer : given;
     const difference = findDifference(memory, sql);
-    const findings = difference ? await this.#verdicts.verdictFor(trial, { memory, sql, difference }, borrower) : [];
-    if (!findings) return;
-    const compared = [...tables.filter(({ sampler }) => sampler), ...findings.map(({ source }) => source.table)];
+    const mismatches = difference ? await this.#verdicts.verdictFor(replay, { memory, sql, difference }, provider) : [];
+    if (!mismatches) return;
+    const compared = [...tables.filter(({ sampler }) => sampler), ...mismatches.map(({ source }) => source.table)];
     for (const { monitor } of new Set(compared)) monitor.verified++;
-    for (const finding of findings) this.#report(trial, finding);
+    for (const mismatch of mismatches) this.#report(replay, mismatch);
   }
 
-  #report(
-    trial: ReadReplay,
-    { kind, difference, source: { table, entry: keeper, snapshot } }: ConfirmedMismatch,
-  ): void {
-    const age = this.#database.clock.now() - keeper.loadedAt;
+  #report(replay: ReadReplay, { kind, difference, source: { table, entry, snapshot } }: ConfirmedMismatch): void {
+    const age = this.#database.clock.now() - entry.loadedAt;
     // A stale snapshot is dropped before the event is emitted, so that no read after the event gets the old rows.
     if (snapshot) {
-      keeper.outdated(snapshot);
-      keeper.versions.expire(keeper.tables.map(({ name }) => name));
-      if (!keeper.loadObstacle()) keeper.refreshInBackground();
+      entry.outdated(snapshot);
+      entry.versions.expire(entry.tables.map(({ name }) => name));
+      if (!entry.loadObstacle()) entry.refreshInBackground();
     }
     // Listeners run outside the replay's scope, as their own reads are the application's.
     withScope({ rehearsal: undefined, trace: undefined }, () =>
       table.monitor.mismatched({
         kind,
-        schema: keeper.loader.selection.schema,
-        read: trial.describe(),
+        schema: entry.loader.selection.schema,
+        read: replay.describe(),
         difference: describeDifference(difference),
         age,
         values: () => ({
-          given: trial.given,
+          given: replay.given,
           memory: answerToPlain(difference.memory),
           sql: answerToPlain(difference.sql),
         }),

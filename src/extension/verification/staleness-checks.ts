@@ -29,16 +29,12 @@ export async function allPremisesHold(premises: readonly AnswerPremise[], transa
 /**
  * Compares the rows themselves, not versions: a token misses outside writes, and a fingerprint misses a faulty load.
  */
-async function hasSameRows(
-  { table, entry: keeper }: AnswerSource,
-  held: IndexedRows,
-  transaction: object,
-): Promise<boolean> {
-  const { selection } = keeper.loader;
+async function hasSameRows({ table, entry }: AnswerSource, held: IndexedRows, transaction: object): Promise<boolean> {
+  const { selection } = entry.loader;
   const fetcher = RowFetcher.forSelection(table, selection, transaction);
   const columns = table.lastDescription(selection.schema) ?? (await table.describe(fetcher.query, selection.schema));
-  const reading = { scoped: selection.scoped, limit: table.settings.maxRows };
-  const now = await readIndexedRows(table, fetcher, columns, reading).catch(bypassOrRethrow);
+  const options = { scoped: selection.scoped, limit: table.settings.maxRows };
+  const now = await readIndexedRows(table, fetcher, columns, options).catch(bypassOrRethrow);
   if (now instanceof Bypass || now.size !== held.size) return false;
 
   const carriesOthers = selection.scoped && table.loadSpec.sources.length > 1;
@@ -63,9 +59,9 @@ export interface RowsModeLookup {
 
 /** Checks that the database still gives the same rows for those keys. */
 export const rowsModePremise =
-  ({ table, entry: keeper, spec, codecs, wanted, found }: RowsModeLookup): AnswerPremise =>
+  ({ table, entry, spec, codecs, wanted, found }: RowsModeLookup): AnswerPremise =>
   async (transaction) => {
-    const fetcher = RowFetcher.forSelection(table, keeper.loader.selection, transaction);
+    const fetcher = RowFetcher.forSelection(table, entry.loader.selection, transaction);
     const now = await fetchByKeys(fetcher, table.keys.specs[spec.id], codecs, wanted);
     const rows = now.map((some) => some.map(({ data }) => data));
     return isDeepStrictEqual(await found, rows);
@@ -75,8 +71,8 @@ export const rowsModePremise =
 export const hasCurrentRows: StalenessCheck = async (source, transaction) =>
   !source.snapshot.whole || hasSameRows(source, source.snapshot.whole, transaction);
 
-export const hasCurrentAnswers: StalenessCheck = ({ cachedAnswers: quotes }, transaction) =>
-  allPremisesHold(quotes, transaction);
+export const hasCurrentAnswers: StalenessCheck = ({ cachedAnswers }, transaction) =>
+  allPremisesHold(cachedAnswers, transaction);
 
 /**
  * The sources that fail `test`. Like a load, the test runs outside the request, which hooks and custom types can read.

@@ -36,17 +36,17 @@ export class VerdictCache {
   }
 
   async verdictFor(
-    trial: ReadReplay,
+    replay: ReadReplay,
     { memory, sql, difference }: DifferingAnswers,
-    borrower: ConnectionProvider,
+    provider: ConnectionProvider,
   ): Promise<MismatchVerdict> {
-    const read = `${trial.describe()} ${structuralKey(trial.given)}`;
+    const read = `${replay.describe()} ${structuralKey(replay.given)}`;
     const known = this.#known.get(read);
     if (known && !findDifference(memory, known.memory) && !findDifference(sql, known.sql)) return [known];
-    const account = `${trial.table.name} ${difference.kind}`;
+    const account = `${replay.table.name} ${difference.kind}`;
     const budget = this.#budgets.get(account) ?? new TimeBudget(this.#clock);
     this.#budgets.set(account, budget);
-    const verdict = budget.exhausted ? undefined : await budget.charge(() => confirmMismatch(trial, borrower));
+    const verdict = budget.exhausted ? undefined : await budget.charge(() => confirmMismatch(replay, provider));
     if (verdict?.length && verdict[0].kind !== 'stale') this.#known.set(read, verdict[0]);
     return verdict;
   }

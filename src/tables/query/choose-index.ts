@@ -42,9 +42,9 @@ export const inScanOrder = ({ positions, shuffled }: CandidateRows) =>
 
 export const candidatesIfAny = (found: IndexChoice) => (found instanceof Bypass ? undefined : found);
 
-function fromList(table: ScannableTable, kept: ListOrBypass, more?: Partial<CandidateRows>): IndexChoice {
-  if (isPositionList(kept)) return { size: kept.length, positions: () => kept, ...more };
-  return isTooSlowWithoutIndex(table, table.whole.data.length) ? kept : undefined;
+function fromList(table: ScannableTable, list: ListOrBypass, more?: Partial<CandidateRows>): IndexChoice {
+  if (isPositionList(list)) return { size: list.length, positions: () => list, ...more };
+  return isTooSlowWithoutIndex(table, table.whole.data.length) ? list : undefined;
 }
 
 function byEquality(
@@ -68,10 +68,10 @@ function bySortedIndex(table: ScannableTable, { fields }: IndexSpec, within: Pre
   const term = { path: [], field, descending: false, nullsLast: true };
   const order = requireSortedIndex(table, { terms: [term], ties: 'ascending' });
   if (!isPositionList(order)) return fromList(table, order);
-  const spans = new RangeFinder(table, order, term);
-  return fromList(table, order.subarray(...spans.rangeFor(within)), {
+  const ranges = new RangeFinder(table, order, term);
+  return fromList(table, order.subarray(...ranges.rangeFor(within)), {
     shuffled: true,
-    exactFor: spans.exact ? within : undefined,
+    exactFor: ranges.exact ? within : undefined,
   });
 }
 
@@ -92,11 +92,11 @@ function byPrefix(table: ScannableTable, { spec, operator, pattern, negated }: L
 }
 
 /** Finds the related rows that meet the predicate, and follows the join backwards from them. */
-function byRelated(table: ScannableTable, { link, predicate: condition, quantifier }: RelationPredicate): IndexChoice {
-  const needsOne = quantifier === 'some' || (quantifier === 'joined' && holdsForNulls(condition) === false);
+function byRelated(table: ScannableTable, { link, predicate, quantifier }: RelationPredicate): IndexChoice {
+  const needsOne = quantifier === 'some' || (quantifier === 'joined' && holdsForNulls(predicate) === false);
   const { target, from, to } = link;
-  if (!needsOne || !target.whole || matchesAll(condition)) return undefined;
-  const wanted = conjunction([link.on, condition]);
+  if (!needsOne || !target.whole || matchesAll(predicate)) return undefined;
+  const wanted = conjunction([link.on, predicate]);
   const found = findCandidates(target, wanted);
   if (found instanceof Bypass) return found;
   // The cost of going forwards instead: a reference is followed from each row, and a collection to each of its rows.
@@ -143,44 +143,44 @@ function byUnion(table: ScannableTable, parts: readonly Predicate[]): IndexChoic
   return { size, positions, shuffled: true };
 }
 
-function chooseIndex(table: ScannableTable, condition: Predicate, within: Predicate): IndexChoice {
-  if (condition.kind === 'and') return byBestPart(table, condition, condition.parts);
-  const equals = condition.kind === 'in' && !condition.negated;
-  const hashed = equals ? byEquality(table, condition.spec, castPredicateKeys(condition, table.codecs)) : undefined;
-  if (hashed || table.whole.data.length <= WORTH_AN_INDEX) return hashed && { ...hashed, exactFor: condition };
-  switch (condition.kind) {
+function chooseIndex(table: ScannableTable, predicate: Predicate, within: Predicate): IndexChoice {
+  if (predicate.kind === 'and') return byBestPart(table, predicate, predicate.parts);
+  const equals = predicate.kind === 'in' && !predicate.negated;
+  const hashed = equals ? byEquality(table, predicate.spec, castPredicateKeys(predicate, table.codecs)) : undefined;
+  if (hashed || table.whole.data.length <= WORTH_AN_INDEX) return hashed && { ...hashed, exactFor: predicate };
+  switch (predicate.kind) {
     case 'or':
-      return byUnion(table, condition.parts);
+      return byUnion(table, predicate.parts);
     case 'related':
-      return byRelated(table, condition);
-    case 'among':
-      return condition.negated ? undefined : { size: condition.positions.length, positions: () => condition.positions };
+      return byRelated(table, predicate);
+    case 'positions':
+      return predicate.negated ? undefined : { size: predicate.positions.length, positions: () => predicate.positions };
     case 'null':
-      return byNull(table, condition.spec, condition.negated);
+      return byNull(table, predicate.spec, predicate.negated);
     case 'like':
-      return byPrefix(table, condition);
+      return byPrefix(table, predicate);
     default:
-      return equals || condition.kind === 'range' ? bySortedIndex(table, condition.spec, within) : undefined;
+      return equals || predicate.kind === 'range' ? bySortedIndex(table, predicate.spec, within) : undefined;
   }
 }
 
-export function findCandidates(table: QueriedTable, condition: Predicate): IndexChoice {
-  return table.whole && chooseIndex(table as ScannableTable, condition, condition);
+export function findCandidates(table: QueriedTable, predicate: Predicate): IndexChoice {
+  return table.whole && chooseIndex(table as ScannableTable, predicate, predicate);
 }
 
 /**
  * Replaces each predicate on a large collection by the positions of the owners that meet it, where starting from the
  * collection's side leaves few rows.
  */
-export function resolveCollectionPredicates(table: QueriedTable, condition: Predicate): Predicate {
-  if (condition.kind === 'and' || condition.kind === 'or') {
-    const parts = condition.parts.map((part) => resolveCollectionPredicates(table, part));
-    return parts.every((part, i) => part === condition.parts[i]) ? condition : { kind: condition.kind, parts };
+export function resolveCollectionPredicates(table: QueriedTable, predicate: Predicate): Predicate {
+  if (predicate.kind === 'and' || predicate.kind === 'or') {
+    const parts = predicate.parts.map((part) => resolveCollectionPredicates(table, part));
+    return parts.every((part, i) => part === predicate.parts[i]) ? predicate : { kind: predicate.kind, parts };
   }
-  if (condition.kind !== 'related' || condition.link.reference || !table.whole) return condition;
-  if ((condition.link.target.whole?.data.length ?? 0) <= WORTH_AN_INDEX) return condition;
-  const negated = condition.quantifier === 'none';
-  const found = byRelated(table as ScannableTable, negated ? { ...condition, quantifier: 'some' } : condition);
+  if (predicate.kind !== 'related' || predicate.link.reference || !table.whole) return predicate;
+  if ((predicate.link.target.whole?.data.length ?? 0) <= WORTH_AN_INDEX) return predicate;
+  const negated = predicate.quantifier === 'none';
+  const found = byRelated(table as ScannableTable, negated ? { ...predicate, quantifier: 'some' } : predicate);
   if (found instanceof Bypass) throw found;
-  return found ? { kind: 'among', positions: found.positions(), negated } : condition;
+  return found ? { kind: 'positions', positions: found.positions(), negated } : predicate;
 }

@@ -51,13 +51,13 @@ export function rangeBoundOf(
  */
 function testValues(
   { spec }: InPredicate | RangePredicate | LikePredicate,
-  judge: (value: unknown) => boolean | undefined,
+  test: (value: unknown) => boolean | undefined,
 ): PartialTest {
   const { read } = spec.fields[0];
   return (row) => {
     const value = read(row);
     if (value === null) return false;
-    return value === undefined ? undefined : judge(value);
+    return value === undefined ? undefined : test(value);
   };
 }
 
@@ -69,37 +69,38 @@ function compileNull({ spec, negated }: NullPredicate): PartialTest {
   };
 }
 
-function compileInOnScale(leaf: InPredicate, { place }: Scale, points: readonly ScalePoint[]): PartialTest {
+function compileInOnScale(predicate: InPredicate, { place }: Scale, points: readonly ScalePoint[]): PartialTest {
   const wanted = new Set(points.map(pointKey));
-  return testValues(leaf, (value) => {
+  return testValues(predicate, (value) => {
     const point = place(value);
-    return point === undefined ? undefined : wanted.has(pointKey(point)) !== leaf.negated;
+    return point === undefined ? undefined : wanted.has(pointKey(point)) !== predicate.negated;
   });
 }
 
-function compileIn(table: QueriedTable, leaf: InPredicate): PartialTest | undefined {
-  const points = scalePointsOf(table, leaf);
-  if (points) return compileInOnScale(leaf, table.codecs(leaf.spec.fields[0]).rules?.scale as Scale, points);
-  const casts = castPredicateKeys(leaf, table.codecs);
+function compileIn(table: QueriedTable, predicate: InPredicate): PartialTest | undefined {
+  const points = scalePointsOf(table, predicate);
+  if (points) return compileInOnScale(predicate, table.codecs(predicate.spec.fields[0]).rules?.scale as Scale, points);
+  const casts = castPredicateKeys(predicate, table.codecs);
   if (!casts) return undefined;
-  const { fields } = leaf.spec;
+  const { fields } = predicate.spec;
   const [codecs, wanted] = [fields.map(table.codecs), new Set(casts)];
-  const judge = (cast: CanonicalKey | symbol) =>
-    typeof cast === 'symbol' ? undefined : wanted.has(cast) !== leaf.negated;
+  const test = (cast: CanonicalKey | symbol) =>
+    typeof cast === 'symbol' ? undefined : wanted.has(cast) !== predicate.negated;
   const [{ cast, verbatim }] = codecs;
-  if (fields.length === 1) return testValues(leaf, (value) => judge(verbatim && isString(value) ? value : cast(value)));
+  if (fields.length === 1)
+    return testValues(predicate, (value) => test(verbatim && isString(value) ? value : cast(value)));
   return (row) => {
     const values = readKeyFields(fields, row);
     if (values.every((value) => value === null)) return false;
-    return values.some((value) => value == null) ? undefined : judge(castKey(codecs, values));
+    return values.some((value) => value == null) ? undefined : test(castKey(codecs, values));
   };
 }
 
-function compileRange(table: QueriedTable, leaf: RangePredicate): PartialTest | undefined {
-  const [scale, bound] = rangeBoundOf(table, leaf) ?? [];
+function compileRange(table: QueriedTable, predicate: RangePredicate): PartialTest | undefined {
+  const [scale, bound] = rangeBoundOf(table, predicate) ?? [];
   if (!scale) return undefined;
-  const { above, inclusive } = leaf;
-  return testValues(leaf, (value) => {
+  const { above, inclusive } = predicate;
+  return testValues(predicate, (value) => {
     const point = scale.place(value);
     if (point === undefined) return undefined;
     const order = comparePoints(point, bound);
@@ -107,23 +108,23 @@ function compileRange(table: QueriedTable, leaf: RangePredicate): PartialTest | 
   });
 }
 
-function compileLike(table: QueriedTable, leaf: LikePredicate): PartialTest | undefined {
-  const rules = table.codecs(leaf.spec.fields[0]).rules?.[leaf.operator];
-  const matches = rules && compileLikePattern(leaf.pattern, rules);
+function compileLike(table: QueriedTable, predicate: LikePredicate): PartialTest | undefined {
+  const rules = table.codecs(predicate.spec.fields[0]).rules?.[predicate.operator];
+  const matches = rules && compileLikePattern(predicate.pattern, rules);
   if (!matches) return undefined;
-  return testValues(leaf, (value) => {
+  return testValues(predicate, (value) => {
     const met = isString(value) ? matches(value) : undefined;
-    return met === undefined ? undefined : met !== leaf.negated;
+    return met === undefined ? undefined : met !== predicate.negated;
   });
 }
 
 function partialTestOf(
   table: QueriedTable,
-  leaf: NullPredicate | InPredicate | RangePredicate | LikePredicate,
+  predicate: NullPredicate | InPredicate | RangePredicate | LikePredicate,
 ): PartialTest | undefined {
-  if (leaf.kind === 'null') return compileNull(leaf);
-  if (leaf.kind === 'in') return compileIn(table, leaf);
-  return leaf.kind === 'range' ? compileRange(table, leaf) : compileLike(table, leaf);
+  if (predicate.kind === 'null') return compileNull(predicate);
+  if (predicate.kind === 'in') return compileIn(table, predicate);
+  return predicate.kind === 'range' ? compileRange(table, predicate) : compileLike(table, predicate);
 }
 
 /**
@@ -132,14 +133,14 @@ function partialTestOf(
  */
 export function compileColumnPredicate(
   table: QueriedTable,
-  leaf: NullPredicate | InPredicate | RangePredicate | LikePredicate,
+  predicate: NullPredicate | InPredicate | RangePredicate | LikePredicate,
 ): RowTest {
-  const verdict = partialTestOf(table, leaf);
-  let asked = verdict ? undefined : table.matchInDatabase(leaf.inDatabase);
+  const inMemory = partialTestOf(table, predicate);
+  let fromDatabase = inMemory ? undefined : table.matchInDatabase(predicate.inDatabase);
   return (row) => {
-    const met = verdict?.(row);
+    const met = inMemory?.(row);
     if (met !== undefined) return met;
-    asked ??= table.matchInDatabase(leaf.inDatabase);
-    return asked.has(row);
+    fromDatabase ??= table.matchInDatabase(predicate.inDatabase);
+    return fromDatabase.has(row);
   };
 }

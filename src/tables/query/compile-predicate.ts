@@ -14,23 +14,23 @@ const ABSENT_ROW = new Bypass('condition', 'only the database can judge the cond
 const ANY_ROW: RowTest = () => true;
 
 /** Whether a predicate is true of the row of nulls that an outer join gives. Undefined if only the database can say. */
-export function holdsForNulls(condition: Predicate): boolean | undefined {
-  switch (condition.kind) {
+export function holdsForNulls(predicate: Predicate): boolean | undefined {
+  switch (predicate.kind) {
     case 'and':
     case 'or': {
-      const decisive = condition.kind === 'or';
-      const verdicts = condition.parts.map(holdsForNulls);
+      const decisive = predicate.kind === 'or';
+      const verdicts = predicate.parts.map(holdsForNulls);
       if (verdicts.includes(decisive)) return decisive;
       return verdicts.includes(undefined) ? undefined : !decisive;
     }
     case 'null':
-      return !condition.negated;
-    case 'asked':
-      return condition.rejectsNull ? false : undefined;
+      return !predicate.negated;
+    case 'database':
+      return predicate.rejectsNull ? false : undefined;
     case 'related':
-      if (condition.quantifier === 'joined') return holdsForNulls(condition.predicate);
+      if (predicate.quantifier === 'joined') return holdsForNulls(predicate.predicate);
       // `null not in (...)` is true only if the list is empty.
-      return condition.quantifier === 'some' ? false : undefined;
+      return predicate.quantifier === 'some' ? false : undefined;
     default:
       return false;
   }
@@ -64,10 +64,10 @@ function oncePerKey({ from }: MemoryJoin, test: RowTest): RowTest {
   };
 }
 
-function compileRelated({ link, predicate: condition, quantifier }: RelationPredicate): RowTest {
+function compileRelated({ link, predicate, quantifier }: RelationPredicate): RowTest {
   const follow = joinFollower(link);
-  const [joins, meets] = [compilePredicate(link.target, link.on), compilePredicate(link.target, condition)];
-  const forNone = quantifier === 'joined' ? holdsForNulls(condition) : quantifier === 'none';
+  const [joins, meets] = [compilePredicate(link.target, link.on), compilePredicate(link.target, predicate)];
+  const forNone = quantifier === 'joined' ? holdsForNulls(predicate) : quantifier === 'none';
   return oncePerKey(link, (row) => {
     let joined = false;
     for (const target of follow(row)) {
@@ -82,24 +82,24 @@ function compileRelated({ link, predicate: condition, quantifier }: RelationPred
 }
 
 /** Both this function and the test that it returns can throw a `PendingStep` or a `Bypass`. */
-export function compilePredicate(table: QueriedTable, condition: Predicate): RowTest {
-  if (matchesAll(condition)) return ANY_ROW;
-  switch (condition.kind) {
+export function compilePredicate(table: QueriedTable, predicate: Predicate): RowTest {
+  if (matchesAll(predicate)) return ANY_ROW;
+  switch (predicate.kind) {
     case 'and':
     case 'or':
-      return compileGroup(table, condition);
+      return compileGroup(table, predicate);
     case 'related':
-      return compileRelated(condition);
-    case 'among': {
-      const rows = new Set(pickAt(table.whole?.data ?? [], condition.positions));
-      return (row) => rows.has(row) !== condition.negated;
+      return compileRelated(predicate);
+    case 'positions': {
+      const rows = new Set(pickAt(table.whole?.data ?? [], predicate.positions));
+      return (row) => rows.has(row) !== predicate.negated;
     }
-    case 'asked': {
-      const rows = table.matchInDatabase(condition.inDatabase);
+    case 'database': {
+      const rows = table.matchInDatabase(predicate.inDatabase);
       return (row) => rows.has(row);
     }
     default:
-      return compileColumnPredicate(table, condition);
+      return compileColumnPredicate(table, predicate);
   }
 }
 

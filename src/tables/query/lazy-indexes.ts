@@ -44,4 +44,4 @@ export const isTooSlowWithoutIndex = ({ ties }: QueriedTable, count: number) =>
   // With `ties: 'key'` the read must stay in memory, as the database would not break ties by the key.
   count > WORTH_SQL && ties === 'scan';
 
-export const isPositionList = (kept: ListOrBypass): kept is Uint32Array => !(kept instanceof Bypass);
+export const isPositionList = (list: ListOrBypass): list is Uint32Array => !(list instanceof Bypass);

@@ -7,8 +7,8 @@ import type { MaybeAsync } from '../../base/maybe-async.ts';
 export class PendingStep {
   readonly ready: Promise<unknown>;
 
-  constructor(answered: Promise<unknown>) {
-    this.ready = answered;
+  constructor(ready: Promise<unknown>) {
+    this.ready = ready;
   }
 }
 

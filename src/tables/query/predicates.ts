@@ -70,7 +70,7 @@ export interface LikePredicate extends ColumnPredicate {
 
 /** A comparison that only the database can evaluate, such as `$re`. */
 export interface DatabaseOnlyPredicate {
-  readonly kind: 'asked';
+  readonly kind: 'database';
   readonly inDatabase: DatabasePredicate;
   /** Whether it is known to be false or unknown for a row of nulls. */
   readonly rejectsNull: boolean;
@@ -78,7 +78,7 @@ export interface DatabaseOnlyPredicate {
 
 /** A predicate whose matching rows have already been found, by their positions in the table. */
 export interface PositionsPredicate {
-  readonly kind: 'among';
+  readonly kind: 'positions';
   readonly positions: ArrayLike<number>;
   readonly negated: boolean;
 }
@@ -153,7 +153,7 @@ export interface QueriedTable {
   byKeys(spec: IndexSpec, wanted: readonly ComparableKey[], onMiss: MissPolicy): MaybeAsync<RowData[][]>;
   merge(spec: IndexSpec, wanted: readonly ComparableKey[], found: readonly RowData[][]): RowData[];
   collationRanks(field: KeyField): CollationRanks;
-  matchInDatabase(inquiry: DatabasePredicate): ReadonlySet<RowData>;
+  matchInDatabase(predicate: DatabasePredicate): ReadonlySet<RowData>;
 }
 
 export type ScannableTable = QueriedTable & { readonly whole: ScannableRows };
@@ -169,7 +169,7 @@ export function conjunction(parts: readonly Predicate[]): Predicate {
 export const disjunction = (parts: readonly Predicate[]): Predicate =>
   parts.length === 1 ? parts[0] : { kind: 'or', parts };
 
-export const conjunctsOf = (condition: Predicate): readonly Predicate[] =>
-  condition.kind === 'and' ? condition.parts : [condition];
+export const conjunctsOf = (predicate: Predicate): readonly Predicate[] =>
+  predicate.kind === 'and' ? predicate.parts : [predicate];
 
-export const matchesAll = (condition: Predicate) => condition.kind === 'and' && condition.parts.length === 0;
+export const matchesAll = (predicate: Predicate) => predicate.kind === 'and' && predicate.parts.length === 0;

@@ -64,12 +64,12 @@ interface WalkOptions {
   readonly budget: number;
 }
 
-const spanOf = (
+const rangeToWalk = (
   table: ScannableTable,
   order: Uint32Array | undefined,
   [first]: readonly SortTerm[],
-  condition: Predicate,
-) => (order && first ? new RangeFinder(table, order, first).rangeFor(condition) : [0, table.whole.data.length]);
+  predicate: Predicate,
+) => (order && first ? new RangeFinder(table, order, first).rangeFor(predicate) : [0, table.whole.data.length]);
 
 function testAll(rows: readonly RowData[], test: RowTest): Uint8Array {
   const verdicts = new Uint8Array(rows.length);
@@ -81,11 +81,11 @@ function testAll(rows: readonly RowData[], test: RowTest): Uint8Array {
 function walkOrder(
   table: ScannableTable,
   order: Uint32Array | undefined,
-  { condition, test, budget }: WalkOptions,
+  { condition: predicate, test, budget }: WalkOptions,
   { terms, limit = Infinity, offset = 0 }: OrderAndPage,
 ): RowData[] | undefined {
   const { data } = table.whole;
-  const [from, to] = spanOf(table, order, terms, condition);
+  const [from, to] = rangeToWalk(table, order, terms, predicate);
   const page: RowData[] = [];
   // Rows are tested several times faster in the order in which they lie in memory, so a long walk tests them all once.
   const long = order ? from + Math.max(MANY_ROWS, data.length / 4) : Infinity;
@@ -109,49 +109,53 @@ interface ScanState {
 /** Finds the page by walking the rows in order. Undefined if sorting the candidates is likely to be quicker. */
 function pageByWalking(
   table: ScannableTable,
-  { condition, test, found }: ScanState,
-  arrangement: OrderAndPage,
+  { condition: predicate, test, found }: ScanState,
+  orderAndPage: OrderAndPage,
 ): RowData[] | undefined {
-  const { terms, limit = Infinity, offset = 0 } = arrangement;
+  const { terms, limit = Infinity, offset = 0 } = orderAndPage;
   const size = table.whole.data.length;
   const count = candidatesIfAny(found)?.size ?? size;
   if (count <= FEW || terms.some(({ path }) => path.length > 0)) return undefined;
-  const sorts = terms.length > 0 || breaksTiesByKey(table, arrangement);
+  const sorts = terms.length > 0 || breaksTiesByKey(table, orderAndPage);
   const wanted = Math.min(offset + limit, count);
   // Sorting many candidates would block the event loop, whereas a sorted index is built in turns.
   const allowed = sorts && wanted > MANY_ROWS ? size : count * 4;
   const budget = found instanceof Bypass ? SHORT_WALK : allowed;
   if ((wanted * size) / count > budget) return undefined;
-  const order = sorts ? requireSortedIndex(table, arrangement) : undefined;
+  const order = sorts ? requireSortedIndex(table, orderAndPage) : undefined;
   if (order instanceof Bypass) {
     if (isTooSlowWithoutIndex(table, count)) throw order;
     return undefined;
   }
-  if (!matchesAll(condition)) return walkOrder(table, order, { condition, test, budget }, arrangement);
+  if (!matchesAll(predicate)) return walkOrder(table, order, { condition: predicate, test, budget }, orderAndPage);
   return order && pickAt(table.whole.data, order.subarray(offset, offset + limit));
 }
 
-function tryWalking(table: ScannableTable, scan: ScanState, arrangement: OrderAndPage): readonly RowData[] | undefined {
-  const { terms, ties, limit = Infinity, offset = 0 } = arrangement;
-  if (terms.length === 0 && (ties === 'refused' || !isPaged(arrangement))) return undefined;
-  if (ties !== 'refused') return pageByWalking(table, scan, arrangement);
+function tryWalking(
+  table: ScannableTable,
+  scan: ScanState,
+  orderAndPage: OrderAndPage,
+): readonly RowData[] | undefined {
+  const { terms, ties, limit = Infinity, offset = 0 } = orderAndPage;
+  if (terms.length === 0 && (ties === 'refused' || !isPaged(orderAndPage))) return undefined;
+  if (ties !== 'refused') return pageByWalking(table, scan, orderAndPage);
   // One extra row is read, to show a tie across the end of the page.
   const leading = pageByWalking(table, scan, { terms, ties: 'ascending', limit: offset + limit + 1 });
-  return leading && sortAndPage(table, leading, arrangement);
+  return leading && sortAndPage(table, leading, orderAndPage);
 }
 
-function scan(table: QueriedTable, given: Predicate, arrangement: OrderAndPage): readonly RowData[] {
-  const condition = resolveCollectionPredicates(table, given);
-  const test = compilePredicate(table, condition);
+function scan(table: QueriedTable, given: Predicate, orderAndPage: OrderAndPage): readonly RowData[] {
+  const predicate = resolveCollectionPredicates(table, given);
+  const test = compilePredicate(table, predicate);
   if (!table.whole) throw NEEDS_KEY;
   const { data } = table.whole;
-  const found = findCandidates(table, condition);
-  const page = tryWalking(table as ScannableTable, { condition, test, found }, arrangement);
+  const found = findCandidates(table, predicate);
+  const page = tryWalking(table as ScannableTable, { condition: predicate, test, found }, orderAndPage);
   if (page) return page;
   if (found instanceof Bypass) throw found;
-  const anyOrder = arrangement.ties === 'ignored' || table.ties === 'key';
+  const anyOrder = orderAndPage.ties === 'ignored' || table.ties === 'key';
   const rows = found ? pickAt(data, anyOrder ? found.positions() : inScanOrder(found)) : data;
-  return sortAndPage(table, found?.exactFor === condition ? rows : filterRows(rows, test), arrangement);
+  return sortAndPage(table, found?.exactFor === predicate ? rows : filterRows(rows, test), orderAndPage);
 }
 
 /**
@@ -160,23 +164,23 @@ function scan(table: QueriedTable, given: Predicate, arrangement: OrderAndPage):
  */
 export function selectRows(
   table: QueriedTable,
-  condition: Predicate,
-  arrangement: OrderAndPage,
+  predicate: Predicate,
+  orderAndPage: OrderAndPage,
   onMissOf: (unique: InPredicate) => MissPolicy,
 ): MaybeAsync<readonly RowData[]> {
-  const parts = conjunctsOf(condition);
+  const parts = conjunctsOf(predicate);
   const unique = uniqueKeyPredicate(table, parts);
   const indexing = unique && table.whole?.indexInTurns(unique.spec);
-  if (indexing instanceof Promise) return indexing.then(() => selectRows(table, condition, arrangement, onMissOf));
+  if (indexing instanceof Promise) return indexing.then(() => selectRows(table, predicate, orderAndPage, onMissOf));
   const wanted = unique && lookupKeysOf(table, unique);
   // The caller wants every miss checked, and a scan would not notice a row that memory lacks.
   if (unique && !wanted && onMissOf(unique) === 'always') throw unique.inDatabase.refusal();
-  if (!unique || !wanted) return retryWhilePending(() => scan(table, condition, arrangement));
+  if (!unique || !wanted) return retryWhilePending(() => scan(table, predicate, orderAndPage));
 
   const { spec } = unique;
   const rest = conjunction(parts.filter((part) => part !== unique));
   return andThen(table.byKeys(spec, wanted, onMissOf(unique)), (lists) => {
     const rows = lists.length === 1 ? lists[0] : table.merge(spec, wanted, lists);
-    return retryWhilePending(() => sortAndPage(table, filterRows(rows, compilePredicate(table, rest)), arrangement));
+    return retryWhilePending(() => sortAndPage(table, filterRows(rows, compilePredicate(table, rest)), orderAndPage));
   });
 }

@@ -41,18 +41,18 @@ export const breaksTiesByKey = (table: QueriedTable, { ties }: OrderAndPage) =>
 function* sortColumnsOf(
   table: QueriedTable,
   rows: readonly RowData[],
-  arrangement: OrderAndPage,
+  orderAndPage: OrderAndPage,
 ): PausableWork<SortColumn[]> {
   const columns: SortColumn[] = [];
-  for (const term of arrangement.terms) {
+  for (const term of orderAndPage.terms) {
     const { path, descending, nullsLast } = term;
     if (path.length > 0 && rows.length > MANY_ROWS) throw TOO_MANY;
     const keys = yield* computeSortKeys(path.at(-1)?.target ?? table, path.reduce(joinedRows, rows), term);
     columns.push({ keys, descending, nullsLast });
   }
-  for (const field of breaksTiesByKey(table, arrangement) ? table.keys.forColumns(table.keys.unique[0]).fields : []) {
+  for (const field of breaksTiesByKey(table, orderAndPage) ? table.keys.forColumns(table.keys.unique[0]).fields : []) {
     const keys = yield* computeTieKeys(table, rows, field);
-    columns.push({ keys, descending: arrangement.ties === 'descending', nullsLast: true });
+    columns.push({ keys, descending: orderAndPage.ties === 'descending', nullsLast: true });
   }
   return columns;
 }
@@ -109,9 +109,9 @@ export const isPaged = ({ limit, offset }: OrderAndPage) => limit !== undefined 
 export function* sortPositions(
   table: QueriedTable,
   rows: readonly RowData[],
-  arrangement: OrderAndPage,
+  orderAndPage: OrderAndPage,
 ): PausableWork<Uint32Array> {
-  const order = comparatorFor(yield* sortColumnsOf(table, rows, arrangement));
+  const order = comparatorFor(yield* sortColumnsOf(table, rows, orderAndPage));
   return yield* mergeSort(yield* positionsWhere(rows, () => true), order);
 }
 
@@ -119,13 +119,13 @@ export function* sortPositions(
 export function sortAndPage(
   table: QueriedTable,
   rows: readonly RowData[],
-  arrangement: OrderAndPage,
+  orderAndPage: OrderAndPage,
 ): readonly RowData[] {
-  const { terms, ties, limit = Infinity, offset = 0 } = arrangement;
+  const { terms, ties, limit = Infinity, offset = 0 } = orderAndPage;
   if (offset >= rows.length) return [];
-  const cuts = ties === 'refused' ? offset > 0 || limit < rows.length : isPaged(arrangement);
+  const cuts = ties === 'refused' ? offset > 0 || limit < rows.length : isPaged(orderAndPage);
   if (rows.length === 1 || (terms.length === 0 && !cuts)) return rows;
-  const columns = runToEnd(sortColumnsOf(table, rows, arrangement));
+  const columns = runToEnd(sortColumnsOf(table, rows, orderAndPage));
   if (ties === 'refused') return pageWithoutTies(rows, columns, offset, offset + limit);
   if (columns.length === 0) return rows.slice(offset, offset + limit);
   return pickAt(rows, topPositions(offset + limit, rows.length, comparatorFor(columns)).slice(offset));

@@ -22,10 +22,10 @@ const nameOf = ({ field, descending, nullsLast, custom }: SortTerm) =>
   `${field.property}\0${field.column}${+descending}${+nullsLast}${+!custom}\0`;
 
 /** The positions of all rows in this order, built on first use. */
-export function requireSortedIndex(table: ScannableTable, arrangement: OrderAndPage): ListOrBypass {
+export function requireSortedIndex(table: ScannableTable, orderAndPage: OrderAndPage): ListOrBypass {
   const name =
-    (breaksTiesByKey(table, arrangement) ? arrangement.ties : 'stable') + arrangement.terms.map(nameOf).join('');
-  return requirePositionList(table.whole, name, () => sortPositions(table, table.whole.data, arrangement));
+    (breaksTiesByKey(table, orderAndPage) ? orderAndPage.ties : 'stable') + orderAndPage.terms.map(nameOf).join('');
+  return requirePositionList(table.whole, name, () => sortPositions(table, table.whole.data, orderAndPage));
 }
 
 /** Finds by binary search where a predicate can be true, in a sorted index whose first sort term is `term`. */
@@ -51,24 +51,24 @@ export class RangeFinder {
   }
 
   /** A range that holds every row that meets the predicate. */
-  rangeFor(condition: Predicate): IndexRange {
-    if (condition.kind === 'and') {
-      const spans = [this.#all, ...condition.parts.map((part) => this.rangeFor(part))];
-      const from = Math.max(...spans.map(([start]) => start));
-      return [from, Math.max(from, Math.min(...spans.map(([, end]) => end)))];
+  rangeFor(predicate: Predicate): IndexRange {
+    if (predicate.kind === 'and') {
+      const ranges = [this.#all, ...predicate.parts.map((part) => this.rangeFor(part))];
+      const from = Math.max(...ranges.map(([start]) => start));
+      return [from, Math.max(from, Math.min(...ranges.map(([, end]) => end)))];
     }
-    const isOwn = !this.#term.custom && 'spec' in condition && this.#sortsBy(condition.spec.fields);
-    if (isOwn && condition.kind === 'range') return this.#ofRange(condition);
+    const isOwn = !this.#term.custom && 'spec' in predicate && this.#sortsBy(predicate.spec.fields);
+    if (isOwn && predicate.kind === 'range') return this.#ofRange(predicate);
     this.exact = false;
-    if (condition.kind === 'or') return enclosingRange(condition.parts.map((part) => this.rangeFor(part)));
+    if (predicate.kind === 'or') return enclosingRange(predicate.parts.map((part) => this.rangeFor(part)));
     if (!isOwn) return this.#all;
-    if (condition.kind === 'null') return condition.negated ? this.#values : this.#nulls;
-    return condition.kind === 'in' && !condition.negated ? this.#ofKeys(condition) : this.#values;
+    if (predicate.kind === 'null') return predicate.negated ? this.#values : this.#nulls;
+    return predicate.kind === 'in' && !predicate.negated ? this.#ofKeys(predicate) : this.#values;
   }
 
-  #firstWhere(span: IndexRange, reached: (row: RowData) => boolean): number {
+  #firstWhere(range: IndexRange, reached: (row: RowData) => boolean): number {
     const { data } = this.#table.whole;
-    return bisect(this.#order, span, (position) => reached(data[position]));
+    return bisect(this.#order, range, (position) => reached(data[position]));
   }
 
   #sortsBy(fields: readonly KeyField[]): boolean {
@@ -87,9 +87,9 @@ export class RangeFinder {
 
   #ofKeys(leaf: InPredicate): IndexRange {
     const scale = this.#table.codecs(this.#term.field).rules?.scale as Scale;
-    const spans =
+    const ranges =
       leaf.keys.length > 100 ? undefined : scalePointsOf(this.#table, leaf)?.map((at) => this.#equalTo(scale, at));
-    return spans ? enclosingRange(spans.map((span) => span ?? this.#values)) : this.#values;
+    return ranges ? enclosingRange(ranges.map((range) => range ?? this.#values)) : this.#values;
   }
 
   /**
@@ -110,8 +110,8 @@ export class RangeFinder {
   }
 }
 
-function enclosingRange(spans: readonly IndexRange[]): IndexRange {
-  const filled = spans.filter(([from, to]) => from < to);
+function enclosingRange(ranges: readonly IndexRange[]): IndexRange {
+  const filled = ranges.filter(([from, to]) => from < to);
   if (filled.length === 0) return [0, 0];
   return [Math.min(...filled.map(([from]) => from)), Math.max(...filled.map(([, to]) => to))];
 }

@@ -147,10 +147,10 @@ export class HiddenProperties {
   }
 
   /** Makes an empty shared row. `instance` comes from the class's constructor, if the entity has `forceConstructor`. */
-  createRow(traits: SharedRowState, instance?: object): EntityInstance {
-    const prototype = traits.loaded ? this.#prototype : this.#referencePrototype;
+  createRow(state: SharedRowState, instance?: object): EntityInstance {
+    const prototype = state.loaded ? this.#prototype : this.#referencePrototype;
     const row = instance ? Object.setPrototypeOf(instance, prototype) : Object.create(prototype);
-    Object.defineProperty(row, SHARED_ROW_MARKER, { value: traits });
+    Object.defineProperty(row, SHARED_ROW_MARKER, { value: state });
     Object.defineProperty(row, '__helper', this.#helper);
     return Object.defineProperty(row, '__gettersDefined', { get: always });
   }

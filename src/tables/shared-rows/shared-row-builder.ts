@@ -87,10 +87,10 @@ interface DefineOptions {
   readonly inert: boolean;
 }
 
-function defineValue(row: object, name: PropertyKey, value: unknown, manner: DefineOptions): void {
-  if (value instanceof PerReadValue) definePerRead(row, name, value, manner);
-  else if (manner.inert) definePerRead(row, name, new PerReadValue(value, itself), manner);
-  else Object.defineProperty(row, name, { value, enumerable: manner.enumerable });
+function defineValue(row: object, name: PropertyKey, value: unknown, options: DefineOptions): void {
+  if (value instanceof PerReadValue) definePerRead(row, name, value, options);
+  else if (options.inert) definePerRead(row, name, new PerReadValue(value, itself), options);
+  else Object.defineProperty(row, name, { value, enumerable: options.enumerable });
 }
 
 function definePerRead(
@@ -133,12 +133,12 @@ function stateFor(entity: object, tree: PopulateTree | undefined): SharedRowStat
     // An entity that was never stored serialises in full.
     return { loaded: true, schema, populated: populated ?? (managed ? undefined : true), serialization };
   }
-  let traits = lastStates.get(tree ?? REFERENCES);
-  if (!traits || traits.schema !== schema) {
-    traits = { loaded: !!tree, schema, serialization: { populate: hintsOf(tree ?? REFERENCES) } };
-    lastStates.set(tree ?? REFERENCES, traits);
+  let state = lastStates.get(tree ?? REFERENCES);
+  if (!state || state.schema !== schema) {
+    state = { loaded: !!tree, schema, serialization: { populate: hintsOf(tree ?? REFERENCES) } };
+    lastStates.set(tree ?? REFERENCES, state);
   }
-  return traits;
+  return state;
 }
 
 const subtreeOf = (tree: PopulateTree | undefined, name: string) => (tree === AS_LOADED ? tree : tree?.get(name));
@@ -150,9 +150,9 @@ export class SharedRowBuilder {
   /** Without `tree`, the result is a read-only reference. `data` is the bare row that `entity` was hydrated from. */
   build(entity: object, tree: PopulateTree | undefined, data?: RowData): object {
     if (isSharedRow(entity)) return entity;
-    const sealed = this.#built.get(tree) ?? new Map<object, object>();
-    this.#built.set(tree, sealed);
-    const known = sealed.get(entity);
+    const built = this.#built.get(tree) ?? new Map<object, object>();
+    this.#built.set(tree, built);
+    const known = built.get(entity);
     if (known) return known;
 
     const meta = metaOf(entity);
@@ -161,7 +161,7 @@ export class SharedRowBuilder {
     const instance = meta.forceConstructor ? Reflect.construct(meta.class, constructorArguments(source)) : undefined;
     if (instance) this.#fillPrivateFields(instance, source, tree);
     const row = hidden.createRow(stateFor(entity, tree), instance);
-    sealed.set(entity, row);
+    built.set(entity, row);
     this.#copyValues(row, source, tree, data);
     if (tree === AS_LOADED) for (const { name } of meta.relations) this.#keepCollection(row, name, source[name]);
     return hidden.freezeRow(row);

@@ -47,14 +47,14 @@ export class DatabasePredicateCache {
     this.#source = source;
   }
 
-  matchingRows(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
-    const key = inquiry.key();
+  matchingRows(predicate: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
+    const key = predicate.key();
     const known = this.#known.get(key);
     if (known) return rowsOf(known);
     // For a caller in a transaction, sending the read itself costs no more, and needs no second connection.
     if (transaction) throw NOT_FRESH_IN_TRANSACTION;
     const running = this.#pending.get(key);
-    if (!running) return this.#start(key, inquiry).then(rowsOf);
+    if (!running) return this.#start(key, predicate).then(rowsOf);
     return withFallbackIfSlow(this.#source.clock, running, () => {
       // The query is overdue, so the next caller sends a new one.
       if (this.#pending.get(key) === running) this.#pending.delete(key);
@@ -62,8 +62,8 @@ export class DatabasePredicateCache {
     }).then(rowsOf);
   }
 
-  #start(key: string, inquiry: DatabasePredicate): Promise<PredicateAnswer> {
-    const running = this.#ask(inquiry).then((answer) => {
+  #start(key: string, predicate: DatabasePredicate): Promise<PredicateAnswer> {
+    const running = this.#ask(predicate).then((answer) => {
       if (this.#pending.get(key) === running) this.#pending.delete(key);
       if (!(answer instanceof Bypass && answer.transient)) this.#known.set(key, answer);
       return answer;
@@ -72,17 +72,17 @@ export class DatabasePredicateCache {
     return running;
   }
 
-  async #ask(inquiry: DatabasePredicate): Promise<PredicateAnswer> {
+  async #ask(predicate: DatabasePredicate): Promise<PredicateAnswer> {
     const [source, { whole }] = [this.#source, this.#snapshot];
     if (!whole.version) return REFUSED;
-    const found = await source.fetchMatching(inquiry, MAX_ROWS + 1).catch(() => undefined);
+    const found = await source.fetchMatching(predicate, MAX_ROWS + 1).catch(() => undefined);
     if (!found?.version) return REFUSED;
     if (found.data.length > MAX_ROWS) return TOO_MANY;
     // The answer is newer than the snapshot, so it counts only if the table is unchanged. A token does not show an
     // outside write, so each returned row must also equal one in the snapshot.
-    const twins = found.data.map((data) => positionsOfEqualRows(whole, source, data));
-    if (found.version === whole.version && twins.every((positions) => positions.length > 0)) {
-      const rows = new Set(twins.flat().map((position) => whole.data[position]));
+    const equalRows = found.data.map((data) => positionsOfEqualRows(whole, source, data));
+    if (found.version === whole.version && equalRows.every((positions) => positions.length > 0)) {
+      const rows = new Set(equalRows.flat().map((position) => whole.data[position]));
       return rows.size === found.data.length ? rows : ALIKE;
     }
     source.entry.outdated(this.#snapshot);

@@ -46,12 +46,12 @@ export class MissFallback {
   }
 
   /** The rows for each key. Through `answers`, a key is asked once per `ttl`, however many callers want it. */
-  async answer(questions: readonly LookupKey[], answers: KeyAnswerCache): Promise<SharedRows[]> {
-    const ids = questions.map((question) => lookupId(this.#spec, question));
+  async answer(keys: readonly LookupKey[], answers: KeyAnswerCache): Promise<SharedRows[]> {
+    const ids = keys.map((key) => lookupId(this.#spec, key));
     for (const [i, id] of ids.entries()) {
       const known = answers.known.get(id);
       if (known) this.#settled.set(id, known);
-      else this.#open.set(id, questions[i]);
+      else this.#open.set(id, keys[i]);
     }
     const ask = () => this.#askOpen(answers);
     if (this.#open.size > 0) await (this.#toleratesOutage ? this.#source.tolerateOutage(ask) : ask());
@@ -98,26 +98,27 @@ export class MissFallback {
     return Promise.all(shared);
   }
 
-  async #fetch(questions: readonly LookupKey[]): Promise<SharedRows[]> {
+  async #fetch(keys: readonly LookupKey[]): Promise<SharedRows[]> {
     const source = this.#source;
     const { whole, codecs } = this.#snapshot;
     const found = await (this.#transaction
-      ? source.fetch(this.#spec, codecs, questions, this.#transaction)
-      : source.fetchShared(this.#spec, codecs, questions));
+      ? source.fetch(this.#spec, codecs, keys, this.#transaction)
+      : source.fetchShared(this.#spec, codecs, keys));
     // The table has changed if the snapshot lacks a row that was found, or if an exact index did not list it.
-    const isNews = (row: FoundRow, { cast }: LookupKey) => cast !== ASK_DATABASE || !equalSharedRow(whole, source, row);
-    const changed = found.some((rows, i) => rows.some((row) => isNews(row, questions[i])));
+    const showsChange = (row: FoundRow, { cast }: LookupKey) =>
+      cast !== ASK_DATABASE || !equalSharedRow(whole, source, row);
+    const changed = found.some((rows, i) => rows.some((row) => showsChange(row, keys[i])));
     const current = changed ? await this.#reload() : whole;
     return found.map((rows) => rows.map((row) => (current && equalSharedRow(current, source, row)) ?? row.build()));
   }
 
   /** Reloads the table. Undefined if this caller may no longer use memory, and the old rows if the load fails. */
   async #reload(): Promise<IndexedRows | undefined> {
-    const { entry: keeper } = this.#source;
+    const { entry } = this.#source;
     this.#snapshot.overtaken = true;
-    keeper.outdated(this.#snapshot);
+    entry.outdated(this.#snapshot);
     try {
-      return (await keeper.read(this.#transaction)).whole;
+      return (await entry.read(this.#transaction)).whole;
     } catch (caught) {
       return caught instanceof Bypass ? undefined : this.#snapshot.whole;
     }

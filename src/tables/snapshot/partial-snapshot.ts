@@ -44,12 +44,12 @@ export class PartialSnapshot implements TableSnapshot {
   readonly #batchers = new Map<IndexSpec, TickBatcher<LookupKey, RecentLookup>>();
   readonly #pending = new Map<string, Promise<RecentLookup>>();
 
-  constructor(codecs: CodecLookup, source: RowSource, making: PartialSnapshotOptions) {
+  constructor(codecs: CodecLookup, source: RowSource, options: PartialSnapshotOptions) {
     this.codecs = codecs;
     this.#recent = new RecentRows(codecs, source.settings.maxRows);
     this.hitMemos = this.#recent.indexes;
     this.#source = source;
-    this.#options = making;
+    this.#options = options;
   }
 
   get size(): number {
@@ -57,26 +57,26 @@ export class PartialSnapshot implements TableSnapshot {
   }
 
   peek(spec: IndexSpec, { key, values }: GivenKey): SharedRows | undefined {
-    const question = this.#lookupKeyFor(spec, values);
-    const entry = question.cast === NO_MATCH ? undefined : this.#held(spec, question);
-    return entry && this.#share(spec, key, entry);
+    const lookupKey = this.#lookupKeyFor(spec, values);
+    const lookup = lookupKey.cast === NO_MATCH ? undefined : this.#held(spec, lookupKey);
+    return lookup && this.#share(spec, key, lookup);
   }
 
-  async find(spec: IndexSpec, sought: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]> {
+  async find(spec: IndexSpec, given: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]> {
     const { counts } = this.#source;
     const misses = new Map<number, LookupKey>();
-    const results = sought.map((one, at): SharedRows => {
+    const results = given.map((one, at): SharedRows => {
       const rows = this.peek(spec, one);
       if (rows?.length) counts.hits++;
       else counts.misses++;
       if (rows) return rows;
-      const question = this.#lookupKeyFor(spec, one.values);
-      if (question.cast !== NO_MATCH) misses.set(at, question);
+      const lookupKey = this.#lookupKeyFor(spec, one.values);
+      if (lookupKey.cast !== NO_MATCH) misses.set(at, lookupKey);
       return [];
     });
     if (misses.size === 0) return results;
-    const entries = await this.#fetch(spec, [...misses.values()], transaction);
-    const fetched = [...misses.keys()].map((at, i) => this.#share(spec, sought[at].key, entries[i]));
+    const lookups = await this.#fetch(spec, [...misses.values()], transaction);
+    const fetched = [...misses.keys()].map((at, i) => this.#share(spec, given[at].key, lookups[i]));
     return assignAt(results, misses.keys(), fetched);
   }
 
@@ -88,8 +88,8 @@ export class PartialSnapshot implements TableSnapshot {
     const [codec] = this.#recent.index(spec).codecs;
     const cast = codec.cast(value);
     if (typeof cast === 'symbol' || !codec.acceptsLiteral(value)) return undefined;
-    const entry = this.#held(spec, { values: [value], cast });
-    return entry?.data.length === 1 ? entry.data[0] : undefined;
+    const lookup = this.#held(spec, { values: [value], cast });
+    return lookup?.data.length === 1 ? lookup.data[0] : undefined;
   }
 
   /** A key that was never asked for is not known to be absent, so it is fetched whatever `onMiss` says. */
@@ -101,15 +101,15 @@ export class PartialSnapshot implements TableSnapshot {
   ): MaybeAsync<RowData[][]> {
     const open: number[] = [];
     const found = wanted.map((key, at) => {
-      const entry = this.#held(spec, key);
-      if (!entry || (entry === ABSENT && onMiss === 'always')) open.push(at);
-      return entry?.data.slice() ?? [];
+      const lookup = this.#held(spec, key);
+      if (!lookup || (lookup === ABSENT && onMiss === 'always')) open.push(at);
+      return lookup?.data.slice() ?? [];
     });
     if (open.length === 0) return found;
     this.#source.counts.misses += open.length;
-    const questions = open.map((at) => wanted[at]);
-    return this.#fetch(spec, questions, transaction).then((entries) => {
-      const fetched = entries.map(({ data }) => data.slice());
+    const keys = open.map((at) => wanted[at]);
+    return this.#fetch(spec, keys, transaction).then((lookups) => {
+      const fetched = lookups.map(({ data }) => data.slice());
       return assignAt(found, open, fetched);
     });
   }
@@ -123,8 +123,8 @@ export class PartialSnapshot implements TableSnapshot {
     throw unrankedBypass(field);
   }
 
-  matchInDatabase(inquiry: DatabasePredicate): never {
-    throw inquiry.refusal();
+  matchInDatabase(predicate: DatabasePredicate): never {
+    throw predicate.refusal();
   }
 
   statementCache(): undefined {
@@ -142,58 +142,54 @@ export class PartialSnapshot implements TableSnapshot {
   }
 
   /** What memory holds for a key: its rows, `ABSENT` if it is known to have none, or undefined if nothing is known. */
-  #held(spec: IndexSpec, question: LookupKey): RecentLookup | undefined {
-    const id = lookupId(spec, question);
+  #held(spec: IndexSpec, lookupKey: LookupKey): RecentLookup | undefined {
+    const id = lookupId(spec, lookupKey);
     return this.#recent.get(id) ?? (this.#recent.answers.known.get(id) && ABSENT);
   }
 
   /** Makes the shared rows of a result, and remembers the caller's spelling of the key for the hot path. */
-  #share(spec: IndexSpec, key: unknown, entry: RecentLookup): SharedRows {
-    entry.rows ??= entry.data.map(this.#options.hydrate as (data: RowData) => object);
-    this.#recent.remember(spec, key, entry);
-    return entry.rows;
+  #share(spec: IndexSpec, key: unknown, lookup: RecentLookup): SharedRows {
+    lookup.rows ??= lookup.data.map(this.#options.hydrate as (data: RowData) => object);
+    this.#recent.remember(spec, key, lookup);
+    return lookup.rows;
   }
 
   /** Asks the database. Outside a transaction, the misses of one tick share a query, and its rows are cached. */
-  async #fetch(
-    spec: IndexSpec,
-    questions: readonly LookupKey[],
-    transaction: object | undefined,
-  ): Promise<RecentLookup[]> {
+  async #fetch(spec: IndexSpec, keys: readonly LookupKey[], transaction: object | undefined): Promise<RecentLookup[]> {
     const source = this.#source;
-    const shared = () => Promise.all(questions.map((question) => this.#fetchShared(spec, question)));
+    const shared = () => Promise.all(keys.map((lookupKey) => this.#fetchShared(spec, lookupKey)));
     if (!transaction) {
-      const joins = questions.some((one) => this.#pending.has(lookupId(spec, one)));
-      return joins ? withFallbackIfSlow(source.clock, shared(), () => this.#fill(spec, questions)) : shared();
+      const joins = keys.some((one) => this.#pending.has(lookupId(spec, one)));
+      return joins ? withFallbackIfSlow(source.clock, shared(), () => this.#fill(spec, keys)) : shared();
     }
     // A transaction may find its own uncommitted rows, so a second query fills the snapshot, on another connection.
-    const found = await source.fetch(spec, this.codecs, questions, transaction);
+    const found = await source.fetch(spec, this.codecs, keys, transaction);
     if (source.entry.fresh() === this)
       shared().catch((error) => source.failed(error, 'it is tried again on the next lookup'));
-    return found.map((rows) => this.#entryFor(rows));
+    return found.map((rows) => this.#lookupFor(rows));
   }
 
-  #fetchShared(spec: IndexSpec, question: LookupKey): Promise<RecentLookup> {
-    const id = lookupId(spec, question);
+  #fetchShared(spec: IndexSpec, lookupKey: LookupKey): Promise<RecentLookup> {
+    const id = lookupId(spec, lookupKey);
     let pending = this.#pending.get(id);
     if (!pending) {
       const batcher =
         this.#batchers.get(spec) ?? new TickBatcher((batch: readonly LookupKey[]) => this.#fill(spec, batch));
       this.#batchers.set(spec, batcher);
-      pending = batcher.add(question).finally(() => this.#pending.get(id) === pending && this.#pending.delete(id));
+      pending = batcher.add(lookupKey).finally(() => this.#pending.get(id) === pending && this.#pending.delete(id));
       this.#pending.set(id, pending);
     }
     return pending;
   }
 
-  async #fill(spec: IndexSpec, questions: readonly LookupKey[]): Promise<RecentLookup[]> {
+  async #fill(spec: IndexSpec, keys: readonly LookupKey[]): Promise<RecentLookup[]> {
     // Taken before the query: a check in the meantime replaces this cache, and so forgets the keys found absent here.
     const { answers } = this.#recent;
-    const found = await this.#source.fetchShared(spec, this.codecs, questions);
+    const found = await this.#source.fetchShared(spec, this.codecs, keys);
     const aliases = this.#options.aliases();
     return found.map((rows, i) => {
-      const id = lookupId(spec, questions[i]);
-      if (rows.length > 0) return this.#keep(rows, { id, exact: questions[i].cast !== ASK_DATABASE, aliases, answers });
+      const id = lookupId(spec, keys[i]);
+      if (rows.length > 0) return this.#keep(rows, { id, exact: keys[i].cast !== ASK_DATABASE, aliases, answers });
       answers.known.set(id, []);
       return ABSENT;
     });
@@ -202,39 +198,41 @@ export class PartialSnapshot implements TableSnapshot {
   /** Caches the rows that one key has found, and expires the snapshot if they contradict what it holds. */
   #keep(rows: readonly FoundRow[], { id, exact, aliases, answers }: KeepOptions): RecentLookup {
     const recent = this.#recent;
-    const twins = rows.map(({ data }) => this.#idsOf([this.#options.identity], data).map((key) => recent.get(key))[0]);
+    const sameKey = rows.map(
+      ({ data }) => this.#idsOf([this.#options.identity], data).map((key) => recent.get(key))[0],
+    );
     const names = rows.length === 1 ? this.#idsOf(aliases, rows[0].data) : [];
-    const differs = twins.some((twin, at) => twin && !isDeepStrictEqual(twin.data[0], rows[at].data));
+    const differs = sameKey.some((held, at) => held && !isDeepStrictEqual(held.data[0], rows[at].data));
     const changed = differs || names.some((name) => answers.known.has(name));
     // The table has changed, and no older row may be served after this one.
     if (changed) this.#source.entry.outdated(this);
 
     const lone = rows.length === 1 && !changed;
-    const entry = (lone && twins[0]) || this.#entryFor(rows);
+    const lookup = (lone && sameKey[0]) || this.#lookupFor(rows);
     if (exact) {
-      recent.add(entry, [id, ...names]);
-      return entry;
+      recent.add(lookup, [id, ...names]);
+      return lookup;
     }
     // The meaning of a key that memory cannot compare, such as 'today', can change while the table does not. So its
     // result lasts only until the next check.
-    if (lone) recent.add(entry, names);
-    const dated = Object.assign(new RecentLookup(entry.data), { rows: entry.rows, until: answers });
+    if (lone) recent.add(lookup, names);
+    const dated = Object.assign(new RecentLookup(lookup.data), { rows: lookup.rows, until: answers });
     recent.add(dated, [id]);
     return dated;
   }
 
-  #entryFor(rows: readonly FoundRow[]): RecentLookup {
-    const entry = new RecentLookup(rows.map(({ data }) => data));
-    if (!this.#options.hydrate) entry.rows = rows.map(({ build }) => build());
-    return entry;
+  #lookupFor(rows: readonly FoundRow[]): RecentLookup {
+    const lookup = new RecentLookup(rows.map(({ data }) => data));
+    if (!this.#options.hydrate) lookup.rows = rows.map(({ build }) => build());
+    return lookup;
   }
 
   #idsOf(specs: readonly IndexSpec[], data: RowData): string[] {
     return specs.flatMap((spec) => {
       const values = readKeyFields(spec.fields, data);
       if (values.some((value) => value == null)) return [];
-      const question = this.#lookupKeyFor(spec, values);
-      return typeof question.cast === 'symbol' ? [] : lookupId(spec, question);
+      const lookupKey = this.#lookupKeyFor(spec, values);
+      return typeof lookupKey.cast === 'symbol' ? [] : lookupId(spec, lookupKey);
     });
   }
 }

@@ -46,8 +46,8 @@ export class RecentRows {
     this.#codecs = codecs;
     this.#recent = new LRUCache({
       maxSize: maxRows,
-      sizeCalculation: (_, entry) => entry.data.length,
-      dispose: (_, entry) => unlink(entry),
+      sizeCalculation: (_, lookup) => lookup.data.length,
+      dispose: (_, lookup) => unlink(lookup),
     });
   }
 
@@ -71,43 +71,43 @@ export class RecentRows {
   }
 
   get(id: string): RecentLookup | undefined {
-    const entry = this.#byId.get(id);
-    if (!entry?.until || entry.until === this.answers) return this.#use(entry);
-    this.#recent.delete(entry);
+    const lookup = this.#byId.get(id);
+    if (!lookup?.until || lookup.until === this.answers) return this.#use(lookup);
+    this.#recent.delete(lookup);
     return undefined;
   }
 
   /** Caches a result under these `lookupId`s, unless it is larger than the whole cache. */
-  add(entry: RecentLookup, ids: readonly string[]): void {
-    this.#recent.set(entry, true);
-    for (const id of ids) this.#link(entry, this.#byId, id);
+  add(lookup: RecentLookup, ids: readonly string[]): void {
+    this.#recent.set(lookup, true);
+    for (const id of ids) this.#link(lookup, this.#byId, id);
   }
 
   /** Lets the hot path find a single shared row by this spelling of its key. */
-  remember(spec: IndexSpec, key: unknown, entry: RecentLookup): void {
-    if (entry.rows?.length !== 1 || entry.until || !isMemoizableKey(key) || entry.links.length >= MAX_LINKS) return;
-    entry.promise ??= Promise.resolve(entry.rows[0]);
-    this.#link(entry, this.index(spec).typed, key);
+  remember(spec: IndexSpec, key: unknown, lookup: RecentLookup): void {
+    if (lookup.rows?.length !== 1 || lookup.until || !isMemoizableKey(key) || lookup.links.length >= MAX_LINKS) return;
+    lookup.promise ??= Promise.resolve(lookup.rows[0]);
+    this.#link(lookup, this.index(spec).typed, key);
   }
 
-  #use(entry: RecentLookup | undefined): RecentLookup | undefined {
-    if (entry !== undefined) this.#recent.get(entry);
-    return entry;
+  #use(lookup: RecentLookup | undefined): RecentLookup | undefined {
+    if (lookup !== undefined) this.#recent.get(lookup);
+    return lookup;
   }
 
-  #link(entry: RecentLookup, map: Map<unknown, RecentLookup>, key: unknown): void {
-    if (map.get(key) === entry || !this.#recent.has(entry)) return;
-    map.set(key, entry);
+  #link(lookup: RecentLookup, map: Map<unknown, RecentLookup>, key: unknown): void {
+    if (map.get(key) === lookup || !this.#recent.has(lookup)) return;
+    map.set(key, lookup);
     // `concat` makes an array of the exact size, whereas `push` would leave room for 16 more items.
-    entry.links = entry.links.concat([map, key]);
+    lookup.links = lookup.links.concat([map, key]);
   }
 }
 
-function unlink(entry: RecentLookup): void {
-  const { links } = entry;
+function unlink(lookup: RecentLookup): void {
+  const { links } = lookup;
   for (let i = 0; i < links.length; i += 2) {
     const map = links[i] as Map<unknown, RecentLookup>;
-    if (map.get(links[i + 1]) === entry) map.delete(links[i + 1]);
+    if (map.get(links[i + 1]) === lookup) map.delete(links[i + 1]);
   }
-  entry.links = [];
+  lookup.links = [];
 }

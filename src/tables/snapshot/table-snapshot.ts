@@ -44,9 +44,9 @@ export interface TableSnapshot {
   readonly tenantViews?: TenantViews<TableSnapshot> | undefined;
 
   /** The shared rows for a key, as far as memory has them. It never asks the database. */
-  peek(spec: IndexSpec, sought: GivenKey): SharedRows | undefined;
+  peek(spec: IndexSpec, given: GivenKey): SharedRows | undefined;
   /** The shared rows for each key. The database is asked about the keys that memory lacks. */
-  find(spec: IndexSpec, sought: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]>;
+  find(spec: IndexSpec, given: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]>;
 
   /** Whether memory can compare this key in every row. */
   canIndex(spec: IndexSpec): boolean;
@@ -64,7 +64,7 @@ export interface TableSnapshot {
   /** The database's order of a text column. Throws a `Bypass` if that is not available. */
   collationRanks(field: KeyField, transaction: object | undefined): MaybeAsync<CollationRanks>;
   /** The bare rows that the database says meet a predicate. Throws a `Bypass` if that is not available. */
-  matchInDatabase(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>>;
+  matchInDatabase(predicate: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>>;
   /** The results of whole statements since the last check. Undefined in `mode: 'rows'`. */
   statementCache(): StatementCache | undefined;
 
@@ -97,14 +97,14 @@ export interface RowSource {
   fetch(
     spec: IndexSpec,
     codecs: CodecLookup,
-    questions: readonly LookupKey[],
+    keys: readonly LookupKey[],
     transaction: object | undefined,
   ): Promise<FoundRow[][]>;
   /** Like `fetch`, but runs outside any request, so that all callers may share the result. */
-  fetchShared(spec: IndexSpec, codecs: CodecLookup, questions: readonly LookupKey[]): Promise<FoundRow[][]>;
+  fetchShared(spec: IndexSpec, codecs: CodecLookup, keys: readonly LookupKey[]): Promise<FoundRow[][]>;
   /** Reads the first `limit` bare rows that meet a predicate, outside any request, with the table's version. */
   fetchMatching(
-    inquiry: DatabasePredicate,
+    predicate: DatabasePredicate,
     limit: number,
   ): Promise<{ data: readonly RowData[]; version: string | undefined }>;
   /** Reads a column's collation ranks. Throws a `Bypass` synchronously if the database should not be asked. */

@@ -4,21 +4,21 @@ export class TenantViews<T extends { readonly size: number }> {
   rows = 0;
   readonly #byEntry = new Map<object, T>();
 
-  get(keeper: object): T | undefined {
-    return this.#byEntry.get(keeper);
+  get(entry: object): T | undefined {
+    return this.#byEntry.get(entry);
   }
 
   values(): Iterable<T> {
     return this.#byEntry.values();
   }
 
-  add(keeper: object, portion: T): void {
-    this.#byEntry.set(keeper, portion);
-    this.rows += portion.size;
+  add(entry: object, view: T): void {
+    this.#byEntry.set(entry, view);
+    this.rows += view.size;
   }
 
-  delete(keeper: object): void {
-    this.rows -= this.#byEntry.get(keeper)?.size ?? 0;
-    this.#byEntry.delete(keeper);
+  delete(entry: object): void {
+    this.rows -= this.#byEntry.get(entry)?.size ?? 0;
+    this.#byEntry.delete(entry);
   }
 }

@@ -48,12 +48,12 @@ export class WholeSnapshot implements TableSnapshot {
     return rows;
   }
 
-  async find(spec: IndexSpec, sought: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]> {
+  async find(spec: IndexSpec, given: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]> {
     const { counts, settings } = this.#source;
     const index = this.whole.indexes[spec.id] ?? (await this.whole.indexInTurns(spec));
     const asksOnMiss = settings.fallback && !spec.compute;
     const misses = new Map<number, LookupKey>();
-    const results = sought.map(({ values }, at) => {
+    const results = given.map(({ values }, at) => {
       const cast = castForIndex(spec, index, values);
       const rows = this.whole.sharedRowsFor(index, cast);
       if (rows.length > 0) counts.hits++;
@@ -63,8 +63,8 @@ export class WholeSnapshot implements TableSnapshot {
       }
       return rows;
     });
-    if (sought.length === 1 && results[0].length === 1) {
-      index.found.remember(spec.parts(sought[0].key), Promise.resolve(results[0][0]));
+    if (given.length === 1 && results[0].length === 1) {
+      index.found.remember(spec.parts(given[0].key), Promise.resolve(results[0][0]));
     }
     if (misses.size === 0) return results;
     const fallback = new MissFallback(this, this.#source, spec, transaction);
@@ -100,8 +100,8 @@ export class WholeSnapshot implements TableSnapshot {
     const isKnownAbsent = (at: number) => known.get(lookupId(spec, wanted[at]))?.length === 0;
     const open = onMiss === 'always' ? missed : missed.filter((at) => !isKnownAbsent(at));
     if (open.length === 0) return found;
-    const questions = open.map((at) => wanted[at]);
-    return this.#askBare(spec, questions, transaction).then((answers) => assignAt(found, open, answers));
+    const keysToAsk = open.map((at) => wanted[at]);
+    return this.#askBare(spec, keysToAsk, transaction).then((answers) => assignAt(found, open, answers));
   }
 
   merge(spec: IndexSpec, wanted: readonly ComparableKey[], found: readonly RowData[][]): RowData[] {
@@ -117,9 +117,9 @@ export class WholeSnapshot implements TableSnapshot {
     return this.#ranks.of(field, transaction);
   }
 
-  matchInDatabase(inquiry: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
+  matchInDatabase(predicate: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
     this.#predicates ??= new DatabasePredicateCache(this, this.#source);
-    return this.#predicates.matchingRows(inquiry, transaction);
+    return this.#predicates.matchingRows(predicate, transaction);
   }
 
   statementCache(): StatementCache {
@@ -127,16 +127,16 @@ export class WholeSnapshot implements TableSnapshot {
     return this.#statements;
   }
 
-  addTenantView(keeper: object, portion: TableSnapshot): void {
+  addTenantView(entry: object, view: TableSnapshot): void {
     this.tenantViews ??= new TenantViews();
-    this.tenantViews.add(keeper, portion);
+    this.tenantViews.add(entry, view);
   }
 
   /** The caches are dropped, not cleared, so that queries under way put their answers where nobody looks. */
   forgetAnswers(): void {
     this.#answers = undefined;
     this.#statements = undefined;
-    for (const portion of this.tenantViews?.values() ?? []) portion.forgetAnswers();
+    for (const view of this.tenantViews?.values() ?? []) view.forgetAnswers();
   }
 
   get #liveAnswers(): KeyAnswerCache {
@@ -146,15 +146,15 @@ export class WholeSnapshot implements TableSnapshot {
 
   async #askBare(
     spec: IndexSpec,
-    questions: readonly ComparableKey[],
+    keysToAsk: readonly ComparableKey[],
     transaction: object | undefined,
   ): Promise<RowData[][]> {
     const { known } = this.#liveAnswers;
-    const found = await this.#source.fetch(spec, this.codecs, questions, transaction);
+    const found = await this.#source.fetch(spec, this.codecs, keysToAsk, transaction);
     // A row that the snapshot lacks means that the table has changed.
     if (found.some((rows) => rows.length > 0)) this.#source.entry.outdated(this);
     return found.map((rows, i) => {
-      if (rows.length === 0 && !transaction) known.set(lookupId(spec, questions[i]), []);
+      if (rows.length === 0 && !transaction) known.set(lookupId(spec, keysToAsk[i]), []);
       return rows.map(({ data }) => data);
     });
   }
