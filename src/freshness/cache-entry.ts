@@ -31,10 +31,10 @@ export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends Ve
   }
 
   /** Gives the value, after a check or a load if it is not fresh. Throws a `Bypass` if this caller must use SQL. */
-  async read(transaction: object | undefined, need?: ReadExtent): Promise<T> {
+  async read(transaction: object | undefined, extent?: ReadExtent): Promise<T> {
     const fresh = this.fresh();
     if (fresh !== undefined) return fresh;
-    throwIfBypass(this.loader.refusal?.() ?? (need === 'whole' ? undefined : this.loader.throttling?.()));
+    throwIfBypass(this.loader.refusal?.() ?? (extent === 'whole' ? undefined : this.loader.throttling?.()));
     if (!transaction) return this.#finish(this.get(), { awaited: true });
     // The caller's transaction holds a connection and the pool may have no other, so waiting could deadlock.
     if (this.#ttl > 0) this.refreshInBackground();
@@ -61,9 +61,9 @@ export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends Ve
   /** Expires `value`, which the database has shown to be out of date. Does nothing if it has been replaced already. */
   outdated(value: T): void {
     if (this.value !== value) return;
-    const isNews = this.loaded;
+    const wasLoaded = this.loaded;
     this.expire();
-    if (isNews) this.changedElsewhere({ since: Infinity, announced: false });
+    if (wasLoaded) this.changedElsewhere({ since: Infinity, announced: false });
   }
 
   catalogChanged(): void {

@@ -13,7 +13,7 @@ export function addChange(
   table: string,
   rows: readonly ChangedRowValues[] | undefined,
 ): void {
-  const held = rows && (changes.has(table) ? changes.get(table) : []);
-  for (const known of rows ?? []) held?.push(known);
-  changes.set(table, held);
+  const allRows = rows && (changes.has(table) ? changes.get(table) : []);
+  for (const known of rows ?? []) allRows?.push(known);
+  changes.set(table, allRows);
 }

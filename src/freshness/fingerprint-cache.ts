@@ -36,21 +36,21 @@ export class FingerprintCache {
     ask: ReadFingerprints,
   ): Promise<FingerprintResult | undefined> {
     const now = this.#clock.now();
-    const held = tables.map((table) => {
+    const cached = tables.map((table) => {
       const entry = this.#byName.get(comparableName(table.name))?.get(tableIdOf(table));
       return entry && entry.askedAt <= now && now < entry.askedAt + maxAge ? entry : undefined;
     });
-    const missing = tables.filter((_, i) => !held[i]);
+    const missing = tables.filter((_, i) => !cached[i]);
     const own = missing.length > 0 ? this.#note(missing, now, ask(missing)) : [];
     const answers = tables.map(async (table, i) => {
-      const entry = held[i];
+      const entry = cached[i];
       if (!entry) return own[missing.indexOf(table)].answer;
       // Another caller's statement may have failed, or gone to a dead connection. This caller then sends its own.
       const version = entry.version ?? (await withFallbackIfSlow(this.#clock, entry.answer, () => undefined));
       return version ?? (await ask([table]))?.[0];
     });
     const versions = await Promise.all(answers);
-    const askedAt = Math.min(now, ...held.map((entry) => entry?.askedAt ?? now));
+    const askedAt = Math.min(now, ...cached.map((entry) => entry?.askedAt ?? now));
     return versions.includes(undefined) ? undefined : { versions: versions as string[], askedAt, scanned: missing };
   }
 

@@ -87,14 +87,14 @@ function startThread(): void {
   const stop = () => void cells.fill(0);
   try {
     // The thread gets none of the process's flags or environment, so that loaders and agents do not start in it.
-    const keeper = new Worker(THREAD_SOURCE, {
+    const thread = new Worker(THREAD_SOURCE, {
       eval: true,
       workerData: cells,
       execArgv: [],
       env: {},
       name: 'finder-cache',
     });
-    keeper.on('error', stop).on('exit', stop).unref();
+    thread.on('error', stop).on('exit', stop).unref();
   } catch {
     stop();
   }

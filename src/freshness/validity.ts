@@ -20,11 +20,11 @@ export interface ValidityHolder {
 
 /** After this long, a check is abandoned, and its connection is taken for dead and closed. */
 const HOPELESS_MS = 10_000;
-let made = 0;
+let nextId = 0;
 
 /** The version of one loaded value, and the sets of values with which it has been found current at one moment. */
 export class ValueValidity {
-  readonly id = made++;
+  readonly id = nextId++;
   readonly holder: ValidityHolder;
   /** Undefined if the store failed to give a version. */
   readonly version: string | undefined;
@@ -46,14 +46,14 @@ export class ValueValidity {
 export function knownCurrentTogether(all: readonly ValueValidity[]): boolean {
   if (all.length < 2) return true;
   const { moments } = all.reduce((a, b) => (b.moments.length < a.moments.length ? b : a));
-  return moments.some((moment) => all.every((one) => moment.has(one)));
+  return moments.some((moment) => all.every((validity) => moment.has(validity)));
 }
 
 /** Records a check's result, and forgets each earlier set whose values are all in this one or no longer held. */
 function noteMoment(moment: ReadonlySet<ValueValidity>): void {
   const addsTo = (earlier: ReadonlySet<ValueValidity>) =>
-    [...earlier].some((one) => !moment.has(one) && one.holder.validity === one);
-  for (const one of moment) one.moments = [moment, ...one.moments.filter(addsTo)];
+    [...earlier].some((validity) => !moment.has(validity) && validity.holder.validity === validity);
+  for (const validity of moment) validity.moments = [moment, ...validity.moments.filter(addsTo)];
 }
 
 /**
@@ -62,11 +62,11 @@ function noteMoment(moment: ReadonlySet<ValueValidity>): void {
  */
 function byStore(all: readonly ValueValidity[]): ValueValidity[][] {
   const groups = new Map<unknown, ValueValidity[]>();
-  for (const one of all.toSorted((a, b) => +b.holder.versions.fingerprints - +a.holder.versions.fingerprints)) {
-    const { versions } = one.holder;
+  for (const validity of all.toSorted((a, b) => +b.holder.versions.fingerprints - +a.holder.versions.fingerprints)) {
+    const { versions } = validity.holder;
     // Every PostgreSQL store computes the same fingerprints, so their values form one group.
     const key = versions.session.joint ? 'postgres' : versions;
-    groups.set(key, [...(groups.get(key) ?? []), one]);
+    groups.set(key, [...(groups.get(key) ?? []), validity]);
   }
   return [...groups.values()];
 }
@@ -78,10 +78,10 @@ async function compareVersions(all: readonly ValueValidity[], { signal, startedA
     const read = await group[0].holder.versions.readTogether([...tables.values()], signal);
     if (!read) return undefined;
     const versions = new Map([...tables.keys()].map((id, i) => [id, read[i]]));
-    for (const one of group) {
-      const seen = combineVersions(one.holder.tables.map((table) => versions.get(tableIdOf(table)) as string));
-      if (seen === one.version) current.add(one);
-      one.holder.versionCompared(one, { current: seen === one.version, askedAt });
+    for (const validity of group) {
+      const seen = combineVersions(validity.holder.tables.map((table) => versions.get(tableIdOf(table)) as string));
+      if (seen === validity.version) current.add(validity);
+      validity.holder.versionCompared(validity, { current: seen === validity.version, askedAt });
     }
   }
   noteMoment(current);

@@ -51,14 +51,18 @@ export class VersionBatcher {
 
   /** The cost that these tables add to a batched check, in rows. Infinite if they must be checked alone. */
   weightOf(tables: readonly TableName[]): number {
-    const { fingerprints, joint: checks } = this.#host.session();
+    const { fingerprints, joint: batched } = this.#host.session();
     if (!fingerprints) return 0;
-    return tables.reduce((sum, table) => sum + TABLE_WEIGHT + (checks?.rowsIfFew(table) ?? Infinity), 0);
+    return tables.reduce((sum, table) => sum + TABLE_WEIGHT + (batched?.rowsIfFew(table) ?? Infinity), 0);
   }
 
   /** The versions of `tables`; undefined if the store fails. If this opens a batch, `invite` may add others to it. */
-  async read(tables: readonly TableName[], asker: VersionRequest, invite?: () => void): Promise<string[] | undefined> {
-    const answer = this.weightOf(tables) < Infinity ? await this.#share(tables, asker, invite) : undefined;
+  async read(
+    tables: readonly TableName[],
+    request: VersionRequest,
+    invite?: () => void,
+  ): Promise<string[] | undefined> {
+    const answer = this.weightOf(tables) < Infinity ? await this.#share(tables, request, invite) : undefined;
     if (answer) {
       const versions = tables.map((table) => answer.get(tableIdOf(table)));
       return versions.includes(undefined) ? undefined : (versions as string[]);
@@ -67,18 +71,18 @@ export class VersionBatcher {
     // The tables are read one by one, so that a locked table delays only the callers that need it.
     const versions: string[] = [];
     for (const table of tables) {
-      const version = asker.wanted && (await this.#host.ask([table], asker.signal));
+      const version = request.wanted && (await this.#host.ask([table], request.signal));
       if (!version) return undefined;
       versions.push(...version);
     }
     return versions;
   }
 
-  #share(tables: readonly TableName[], asker: VersionRequest, invite?: () => void): Promise<BatchResult> {
+  #share(tables: readonly TableName[], request: VersionRequest, invite?: () => void): Promise<BatchResult> {
     const first = !this.#batch;
-    this.#batch ??= { tables: new Map(), answer: Promise.resolve().then(() => this.#send(asker.signal)) };
-    const { tables: asked, answer } = this.#batch;
-    for (const table of tables) asked.set(tableIdOf(table), table);
+    this.#batch ??= { tables: new Map(), answer: Promise.resolve().then(() => this.#send(request.signal)) };
+    const { tables: batchTables, answer } = this.#batch;
+    for (const table of tables) batchTables.set(tableIdOf(table), table);
     if (first) invite?.();
     // The statement of the request that opened the batch may hang on a dead connection, so the others limit their wait.
     return first || !this.#host.session().fingerprints
@@ -90,16 +94,16 @@ export class VersionBatcher {
     const { tables } = this.#batch as PendingBatch;
     this.#batch = undefined;
     const list = [...tables.values()];
-    const checks = list.length > 1 ? this.#host.session().joint : undefined;
-    const versions = await (checks ? this.#askTogether(checks, list) : this.#host.ask(list, signal));
-    if (!versions && (checks || signal.aborted)) return undefined;
+    const batched = list.length > 1 ? this.#host.session().joint : undefined;
+    const versions = await (batched ? this.#askTogether(batched, list) : this.#host.ask(list, signal));
+    if (!versions && (batched || signal.aborted)) return undefined;
     return new Map([...tables.keys()].map((id, i) => [id, versions?.[i]]));
   }
 
   /** A failure is not reported, as its cause may be no more than a lock on a table that no caller needs. */
-  #askTogether(checks: BatchedChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
+  #askTogether(batched: BatchedChecks, tables: readonly TableName[]): Promise<string[] | undefined> {
     const overdue = new AbortController();
-    const reading = checks.read(tables, this.#host.queryUntil(overdue.signal));
+    const reading = batched.read(tables, this.#host.queryUntil(overdue.signal));
     return withDeadline(this.#host.clock, MAX_SHARED_WAIT_MS, reading, () => overdue.abort()).catch(() => undefined);
   }
 }

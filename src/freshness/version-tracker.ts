@@ -64,8 +64,8 @@ export class VersionTracker {
   /** The store's last failure. It is cleared when the store answers or connects again. */
   fault: unknown = undefined;
   readonly #options: VersionTrackerOptions;
-  readonly #checks: VersionBatcher;
-  readonly #readings: FingerprintCache;
+  readonly #batcher: VersionBatcher;
+  readonly #fingerprintCache: FingerprintCache;
   /** The tracked values, under the `comparableName` of each of their tables. */
   readonly #byTable = new Map<string, Set<TrackedValue>>();
   readonly #publisher: VersionPublisher;
@@ -79,12 +79,12 @@ export class VersionTracker {
     this.clock = options.clock;
     this.#options = options;
     this.loads = new LoadQueue(this.clock);
-    this.#readings = new FingerprintCache(this.clock);
+    this.#fingerprintCache = new FingerprintCache(this.clock);
     const queryUntil =
       (signal: AbortSignal): Query =>
       (sql, params) =>
         options.query(sql, params, signal);
-    this.#checks = new VersionBatcher({
+    this.#batcher = new VersionBatcher({
       clock: this.clock,
       session: () => this.#open(),
       queryUntil,
@@ -133,13 +133,13 @@ export class VersionTracker {
   untrack(value: TrackedValue): void {
     for (const table of value.tables) {
       this.#byTable.get(comparableName(table.name))?.delete(value);
-      this.#readings.delete(table);
+      this.#fingerprintCache.delete(table);
     }
   }
 
   /** The combined version of `tables`, or undefined if the store fails. */
-  async read(tables: readonly TableName[], asker: VersionRequest): Promise<string | undefined> {
-    const versions = await this.#checks.read(tables, asker);
+  async read(tables: readonly TableName[], request: VersionRequest): Promise<string | undefined> {
+    const versions = await this.#batcher.read(tables, request);
     return versions && combineVersions(versions);
   }
 
@@ -150,22 +150,22 @@ export class VersionTracker {
    */
   async check(
     tables: readonly TableName[],
-    asker: VersionRequest,
+    request: VersionRequest,
     maxAge: number,
   ): Promise<CheckedVersion | undefined> {
-    const others = () => {
+    const inviteOthers = () => {
       let spare = SPARE_WEIGHT;
-      for (const value of this.#reading(undefined)) {
-        const weight = value.tables[0]?.schema === tables[0]?.schema ? this.#checks.weightOf(value.tables) : Infinity;
+      for (const value of this.#valuesOf(undefined)) {
+        const weight = value.tables[0]?.schema === tables[0]?.schema ? this.#batcher.weightOf(value.tables) : Infinity;
         if (weight <= spare && value.checkIfDue()) spare -= weight;
       }
     };
-    const invite = asker.wanted ? others : undefined;
-    const ask = (some: readonly TableName[]) => this.#checks.read(some, asker, invite);
-    const reading = this.fingerprints
-      ? await this.#readings.read(tables, maxAge, ask)
+    const invite = request.wanted ? inviteOthers : undefined;
+    const ask = (some: readonly TableName[]) => this.#batcher.read(some, request, invite);
+    const result = this.fingerprints
+      ? await this.#fingerprintCache.read(tables, maxAge, ask)
       : { askedAt: this.clock.now(), versions: await ask(tables), scanned: [] };
-    return reading?.versions && { ...reading, version: combineVersions(reading.versions) };
+    return result?.versions && { ...result, version: combineVersions(result.versions) };
   }
 
   /** The versions of `tables` at one moment, or undefined if the store fails. */
@@ -183,12 +183,12 @@ export class VersionTracker {
 
   /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
   expire(tables?: Iterable<string>): void {
-    for (const value of this.#changed(tables)) value.expire();
+    for (const value of this.#affectedBy(tables)) value.expire();
   }
 
   /** Makes the values of these tables due for a check, as this process may have written the tables. */
   makeDue(tables?: Iterable<string>): void {
-    for (const value of this.#changed(tables)) value.makeDue();
+    for (const value of this.#affectedBy(tables)) value.makeDue();
   }
 
   /**
@@ -197,10 +197,10 @@ export class VersionTracker {
    */
   recheckRelated(changed: TrackedValue, related: readonly string[], { since, announced }: ExternalChange): void {
     const { schema } = changed.tables[0] ?? {};
-    for (const value of this.#reading(related)) {
+    for (const value of this.#valuesOf(related)) {
       const other = value.tables[0]?.schema;
       if (value === changed || (schema && other && schema !== other)) continue;
-      for (const table of value.tables) this.#readings.delete(table);
+      for (const table of value.tables) this.#fingerprintCache.delete(table);
       if (announced || this.fingerprints) value.recheck(since);
       else value.expire();
     }
@@ -208,7 +208,7 @@ export class VersionTracker {
 
   /** Drops the values of these tables, or of all tables, which this process has changed. */
   drop(tables?: Iterable<string>, changes?: TableChanges): void {
-    for (const value of this.#changed(tables)) value.drop(changes);
+    for (const value of this.#affectedBy(tables)) value.drop(changes);
   }
 
   /** Tells other processes of a change. Resolves to whether the store took it at once; if not, it is retried. */
@@ -235,13 +235,13 @@ export class VersionTracker {
   }
 
   /** Forgets the cached fingerprints of these tables, and gives the values that depend on the tables. */
-  #changed(tables: Iterable<string> | undefined): Set<TrackedValue> {
+  #affectedBy(tables: Iterable<string> | undefined): Set<TrackedValue> {
     const names = tables && [...tables];
-    this.#readings.forget(names);
-    return this.#reading(names);
+    this.#fingerprintCache.forget(names);
+    return this.#valuesOf(names);
   }
 
-  #reading(tables: Iterable<string> | undefined): Set<TrackedValue> {
+  #valuesOf(tables: Iterable<string> | undefined): Set<TrackedValue> {
     const found = new Set<TrackedValue>();
     for (const name of tables ?? this.#byTable.keys()) {
       for (const value of this.#byTable.get(comparableName(name)) ?? []) found.add(value);
@@ -263,7 +263,7 @@ export class VersionTracker {
   async #call<T>(work: (session: StoreSession) => Promise<T>): Promise<T> {
     const [session, fault] = [this.#open(), this.fault];
     if (this.#stall) throw new Error('an earlier call is still unanswered');
-    const result = await this.#within(session.timeout, work(session));
+    const result = await this.#withStoreDeadline(session.timeout, work(session));
     if (this.fault === fault) this.fault = undefined;
     return result;
   }
@@ -272,7 +272,7 @@ export class VersionTracker {
    * Applies the store's deadline. While a call is overdue, later calls fail at once: otherwise each caller in a queue
    * would wait out a deadline of its own.
    */
-  #within<T>(timeout: number | undefined, work: Promise<T>): Promise<T> {
+  #withStoreDeadline<T>(timeout: number | undefined, work: Promise<T>): Promise<T> {
     return withDeadline(this.clock, timeout, work, () => {
       const stall = withDeadline(this.clock, STALL_MS, work)
         .catch(() => {})
@@ -297,7 +297,7 @@ export class VersionTracker {
     });
     this.#session = session;
     if (session.ready) {
-      this.#opening = this.#within(session.timeout, session.ready)
+      this.#opening = this.#withStoreDeadline(session.timeout, session.ready)
         .catch(failed)
         .then(() => {
           this.#opening = undefined;

@@ -185,8 +185,8 @@ export class VersionedValue<T> implements ValidityHolder {
   /**
    * Has the related tables checked too. If they stayed older, their rows could refer to rows of this one that are gone.
    */
-  protected changedElsewhere(doubt: ExternalChange): void {
-    this.versions.recheckRelated(this, this.#loader.related ?? [], doubt);
+  protected changedElsewhere(change: ExternalChange): void {
+    this.versions.recheckRelated(this, this.#loader.related ?? [], change);
   }
 
   /** Whether a check with the store could confirm the value, and so spare a reload. */
@@ -199,8 +199,8 @@ export class VersionedValue<T> implements ValidityHolder {
     const running = this.#running;
     // A caller may share a refresh only if that began after the last invalidation, and within the caller's bound.
     const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
-    const speaks = running?.epoch === this.#epoch && this.#now() < running.startedAt + lifetime;
-    if (!running || speaks) return this.#joinAny();
+    const canShare = running?.epoch === this.#epoch && this.#now() < running.startedAt + lifetime;
+    if (!running || canShare) return this.#joinAny();
     // Otherwise it waits for the next refresh. Any that is running when this one ends began after this call.
     const next = () => this.fresh() ?? this.#joinAny();
     running.next ??= running.result.then(next, next);
@@ -263,7 +263,7 @@ export class VersionedValue<T> implements ValidityHolder {
     this.#loader.checked?.(same ? value : undefined);
     if (checked?.scanned.length) this.#loader.scanned?.(checked.scanned);
     if (same && checked) {
-      if (refresh.epoch === this.#epoch) this.#vouch(Math.min(checked.askedAt, refresh.startedAt));
+      if (refresh.epoch === this.#epoch) this.#markFresh(Math.min(checked.askedAt, refresh.startedAt));
       return value;
     }
     this.#expired = true;
@@ -296,7 +296,7 @@ export class VersionedValue<T> implements ValidityHolder {
       this.value = loaded.value;
       this.validity = new ValueValidity(this, token ?? loaded.version);
       this.loadedAt = refresh.startedAt;
-      this.#vouch(refresh.startedAt);
+      this.#markFresh(refresh.startedAt);
     } else if (this.value !== undefined) {
       // The value for `staleIfError` is replaced too, or an outage would bring back older rows than a caller has seen.
       this.value = loaded.value;
@@ -306,7 +306,7 @@ export class VersionedValue<T> implements ValidityHolder {
   }
 
   /** Marks the value as fresh. The bound counts from when the store was asked, as its answer may be of that moment. */
-  #vouch(askedAt: number): void {
+  #markFresh(askedAt: number): void {
     this.#bound = Math.min(askedAt + this.#timing.ttl, this.loadedAt + this.#timing.expiresIn);
     this.#freshFrom = askedAt;
     this.#freshUntil = this.#bound;

@@ -30,13 +30,13 @@ export function requireSqlDriver({ driver }: MikroORM): void {
 }
 
 /** Installs every hook of the core. `running` says that the application may have used the ORM already. */
-export function installHooks(hooked: HookHost, events: HookEvents, { running }: { running: boolean }): void {
-  const { orm, database, transactions } = hooked;
+export function installHooks(host: HookHost, events: HookEvents, { running }: { running: boolean }): void {
+  const { orm, database, transactions } = host;
 
   // Hooks on the query builder's connections, the only place that all writes, raw SQL and transactions pass.
   const primary = orm.driver.getConnection('write');
-  if (usesKnex(primary)) tapKnex(primary as never, hooked);
-  else tapKysely(primary as never, hooked);
+  if (usesKnex(primary)) tapKnex(primary as never, host);
+  else tapKysely(primary as never, host);
   followPoolClose(orm, transactions);
   if (database.dialect.syntax === 'sqlite') followDumps(orm, transactions);
   if (running) followEarlierTransactions(orm, transactions);
@@ -47,15 +47,15 @@ export function installHooks(hooked: HookHost, events: HookEvents, { running }: 
   markIntents();
   watchLockFailures(events.lockFailed);
   shortenFindOne();
-  if (running) assumeManagersInUse(hooked);
+  if (running) assumeManagersInUse(host);
 
   // Hooks on this ORM alone.
   hideFromDiff(orm);
-  hookHosts.set(orm.config, hooked);
+  hookHosts.set(orm.config, host);
   // This wraps `execute` first, and so innermost, to see only the statements that the later hooks really send.
-  followHandWritten(hooked);
-  sliceOwnLoads(hooked);
-  serveReads(hooked);
-  hookReadStatements(hooked);
+  followHandWritten(host);
+  sliceOwnLoads(host);
+  serveReads(host);
+  hookReadStatements(host);
   followOrmLifecycle(orm, events);
 }

@@ -40,9 +40,9 @@ export const markIntents = once(() => {
     return async function (entity, where, given) {
       if (!hookHosts.get(this.config)?.tables.get(this.getMetadata().find(entity)?.class))
         return original.call(this, entity, where, given);
-      const whole = new ApplicationCall();
+      const call = new ApplicationCall();
       let recount: Promise<number> | undefined;
-      whole.findAndCount = {
+      call.findAndCount = {
         recount: () => {
           const inSql = Object.assign(new ApplicationCall(), { refusal: PARTLY_FROM_SQL });
           recount = this.count(entity, where, {
@@ -54,7 +54,7 @@ export const markIntents = once(() => {
           recount.catch(() => {});
         },
       };
-      const [rows, count] = await original.call(this, entity, where, { ...given, [SHARED_CALL]: whole });
+      const [rows, count] = await original.call(this, entity, where, { ...given, [SHARED_CALL]: call });
       return [rows, await (recount ?? count)];
     };
   });

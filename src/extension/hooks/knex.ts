@@ -31,18 +31,18 @@ function wrapShared(client: Client, name: string, make: (original: OrmMethod) =>
   return originals.get(name) as OrmMethod;
 }
 
-interface Answer {
+interface KnexResult {
   /** The result as `pg`, `mysql2` or SQLite's driver gives it. */
   readonly response?: { rows?: []; rowCount?: number; changes?: number; 0?: { affectedRows?: number } };
   readonly context?: { changes?: number };
 }
 
-function affectedBy(answer: Answer | undefined): number {
+function affectedBy(answer: KnexResult | undefined): number {
   const { response, context } = answer ?? {};
   return Number(response?.rowCount ?? response?.[0]?.affectedRows ?? context?.changes);
 }
 
-function rowsIn({ response }: Answer): [] {
+function rowsIn({ response }: KnexResult): [] {
   return response?.rows ?? ((Array.isArray(response?.[0]) ? response[0] : response) as []);
 }
 

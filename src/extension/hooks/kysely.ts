@@ -10,8 +10,8 @@ import { wrapMethod } from './wrap.ts';
 
 const affectedBy = ({ numAffectedRows }: { numAffectedRows?: bigint }) => Number(numAffectedRows);
 
-function tapConnection(connection: object, hooked: HookHost): SessionState {
-  const { transactions } = hooked;
+function tapConnection(connection: object, host: HookHost): SessionState {
+  const { transactions } = host;
   let execute: OrmMethod;
   const session = transactions.sessions.add(connection, async (sql) => {
     const query = { sql, parameters: [], query: { kind: 'RawNode' }, queryId: { queryId: 'finder-cache' } };
@@ -21,7 +21,7 @@ function tapConnection(connection: object, hooked: HookHost): SessionState {
     execute = original;
     return (query, options) => {
       // MikroORM sends raw text without parameters, so this query was built with Kysely directly.
-      if (query.parameters?.length > 0 || query.query?.kind === 'SelectQueryNode') noteHandWritten(hooked, query.sql);
+      if (query.parameters?.length > 0 || query.query?.kind === 'SelectQueryNode') noteHandWritten(host, query.sql);
       const run = () => {
         const { result, client } = captureClient(() => original.call(connection, query, options));
         if (client) transactions.watchClient(session, client);
@@ -53,8 +53,8 @@ function tapConnection(connection: object, hooked: HookHost): SessionState {
 }
 
 /** Shows the `TransactionTracker` every statement on the primary, and each return of a connection to the pool. */
-export function tapKysely(primary: KyselyConnection, hooked: HookHost): void {
-  const { transactions, database } = hooked;
+export function tapKysely(primary: KyselyConnection, host: HookHost): void {
+  const { transactions, database } = host;
   const tapped = new WeakSet<object>();
   const { sessions } = transactions;
 
@@ -63,7 +63,7 @@ export function tapKysely(primary: KyselyConnection, hooked: HookHost): void {
     tapped.add(executor);
     wrapMethod('Kysely executor', executor, 'provideConnection', (original) => (use, options) => {
       const hold = async (connection: object) => {
-        const session = sessions.get(connection) ?? tapConnection(connection, hooked);
+        const session = sessions.get(connection) ?? tapConnection(connection, host);
         session.checkedOut = true;
         try {
           return await use(connection);

@@ -12,28 +12,28 @@ import { wrapMethod } from './wrap.ts';
 export function sliceOwnLoads({ orm: { driver }, database }: HookHost): void {
   wrapMethod('Connection', driver.getConnection('write'), 'execute', (original) => {
     return function (sql, params, method, transaction, logging) {
-      const sliced: LoadStatement | undefined = logging?.[LOAD_STATEMENT];
-      if (!sliced) return original.call(this, sql, params, method, transaction, logging);
-      return sendLoadStatement(sliced, sql, params, (text, values, context = transaction) =>
+      const load: LoadStatement | undefined = logging?.[LOAD_STATEMENT];
+      if (!load) return original.call(this, sql, params, method, transaction, logging);
+      return sendLoadStatement(load, sql, params, (text, values, context = transaction) =>
         original.call(this, text, values, method, context, logging),
       );
     };
   });
   wrapMethod('Driver', driver, 'mapResult', (original) => {
     return function (row, meta, populate, builder, seen) {
-      const sliced: LoadStatement | undefined = builder?.loggerContext?.[LOAD_STATEMENT];
-      if (!sliced) return original.call(this, row, meta, populate, builder, seen);
-      if (sliced.map) return row;
+      const load: LoadStatement | undefined = builder?.loggerContext?.[LOAD_STATEMENT];
+      if (!load) return original.call(this, row, meta, populate, builder, seen);
+      if (load.map) return row;
       const timed = withExactTimes(meta, database.dialect, (raw) =>
         original.call(this, raw, meta, populate, builder, seen),
       );
-      const map = sliced.rounded?.length ? withExactFloats(sliced.rounded, timed) : timed;
+      const map = load.rounded?.length ? withExactFloats(load.rounded, timed) : timed;
       // The driver merges joined rows as soon as they are mapped, so their mapping cannot be put off.
       if (this.joinedProps(meta, populate).length > 0) {
-        sliced.joined = (sliced.joined ?? 0) + 1;
+        load.joined = (load.joined ?? 0) + 1;
         return map(row);
       }
-      sliced.map = map;
+      load.map = map;
       return row;
     };
   });

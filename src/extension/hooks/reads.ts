@@ -36,18 +36,21 @@ function readOf(host: ReadHost, entity: unknown, where: unknown, given: OrmInter
   const filtersJoins = !!given.em;
   const options = filtersJoins ? given : { ...given, em: given[READING_EM] };
   const root = rootReadOf(options);
-  const whole = root?.call ?? given[SHARED_CALL] ?? new ApplicationCall();
-  const read = { host, meta, where, options, filtersJoins, counting, call: whole, root };
+  const call = root?.call ?? given[SHARED_CALL] ?? new ApplicationCall();
+  const read = { host, meta, where, options, filtersJoins, counting, call, root };
   if (!root) noteRootRead(read);
   return read;
 }
 
 /** Marks the options of a statement that the driver writes, so that it is not counted as hand-written. */
-const generated = (options: OrmInternal) => ({ ...options, logging: { ...options?.logging, [GENERATED_SQL]: true } });
+const markGenerated = (options: OrmInternal) => ({
+  ...options,
+  logging: { ...options?.logging, [GENERATED_SQL]: true },
+});
 
 /** The options for the real driver, which must not get an EntityManager that MikroORM did not give it. */
 const asGiven = ({ filtersJoins }: DriverRead, options: ReadOptions) =>
-  generated(filtersJoins ? options : { ...options, em: undefined });
+  markGenerated(filtersJoins ? options : { ...options, em: undefined });
 
 /**
  * Serves a read. The application's reads are also traced, compared with SQL, and tracked so that `orm.close()` lets
@@ -74,12 +77,12 @@ export function serveReads(host: HookHost): void {
       if (intercept) {
         return intercept(where, (narrowed, delivery, overrides) =>
           findInSlices({ ...options, ...overrides }, delivery, (marked) =>
-            original.call(this, entity, narrowed, generated(marked)),
+            original.call(this, entity, narrowed, markGenerated(marked)),
           ),
         );
       }
       // Without an EntityManager, MikroORM is reading for itself, as after an insert, and gets SQL.
-      if (!options?.em && !options?.[PIVOT]) return original.call(this, entity, where, generated(options));
+      if (!options?.em && !options?.[PIVOT]) return original.call(this, entity, where, markGenerated(options));
       const read = readOf(host, entity, where, options);
       return answer(host, read, servingOf(options), (condition, given) =>
         original.call(this, entity, condition, asGiven(read, given)),
@@ -94,7 +97,7 @@ export function serveReads(host: HookHost): void {
   });
   wrapMethod('Driver', driver, 'count', (original) => {
     return function (entity, where, options) {
-      if (!options?.em && !options?.[READING_EM]) return original.call(this, entity, where, generated(options));
+      if (!options?.em && !options?.[READING_EM]) return original.call(this, entity, where, markGenerated(options));
       const read = readOf(host, entity, where, options, true);
       return answer(host, read, serveCount, (condition, given) =>
         original.call(this, entity, condition, asGiven(read, given)),
@@ -113,7 +116,7 @@ function servePivots(host: ReadHost): void {
       if (served) return load({ ...options, [PIVOT]: prop });
       return traceRead(() => {
         if (owners.length > 0) reportPivotRead(host, prop, { ...options, ctx }, { keysOnly });
-        return load(generated(options));
+        return load(markGenerated(options));
       });
     };
   });
@@ -127,7 +130,7 @@ function serveStreams(host: HookHost): void {
       const send: SendRead<RowData[] | undefined> = async (condition, given) =>
         given === read.options ? undefined : this.find(entity, condition, asGiven(read, given));
       const rows = read && (await answer(host, read, serveStream, send));
-      if (!rows) return yield* original.call(this, entity, where, generated(options));
+      if (!rows) return yield* original.call(this, entity, where, markGenerated(options));
       for (const row of rows) {
         options.signal?.throwIfAborted();
         yield row;
@@ -173,7 +176,7 @@ export function serveCountBy(sample: EntityManager): void {
       const send: SendRead<Record<string, number>> = (where, { em, ctx, logging, connectionType, filters, signal }) => {
         const fork = em.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
         if (ctx) fork.setTransactionContext(ctx);
-        (fork as OrmInternal).loggerContext = generated({ logging }).logging;
+        (fork as OrmInternal).loggerContext = markGenerated({ logging }).logging;
         return original.call(fork, entity, groupBy, { ...given, where, connectionType, filters, signal });
       };
       const serve: ServeRead<Record<string, number>> = async (asked, sendAsked) => {

@@ -43,7 +43,7 @@ import { guardRelations, mapEntities } from './shared-relations.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 /** Gives the stand-in for a shared row. In any other entity, it replaces the shared rows that the entity refers to. */
-function admit(entity: object, findManager: () => EntityManager): object {
+function unshareEntity(entity: object, findManager: () => EntityManager): object {
   if (isSharedRow(entity)) return standInFor(entity, findManager());
   if (Utils.isEntity(entity)) replaceSharedRows(entity, findManager);
   return entity;
@@ -56,7 +56,7 @@ function guardEntityManager(): void {
   for (const name of ENTITY_METHODS) {
     wrapMethod('EntityManager', EntityManager.prototype, name, (original) => {
       return function (...args) {
-        const own = (item: object) => admit(item, () => this.getContext(false));
+        const own = (item: object) => unshareEntity(item, () => this.getContext(false));
         for (let i = 0; i < Math.min(args.length, 2); i++) args[i] = mapEntities(args[i], own);
         return original.apply(this, args);
       };
@@ -74,14 +74,14 @@ function guardUnitOfWork(): void {
         // A call with a `visited` set is part of a cascade, which has replaced the shared rows already.
         if (!entity || visited instanceof Set) return original.call(this, entity, visited, options);
         if (name === 'persist') notePersisted(entity, this);
-        const own = admit(entity, () => managerOfUnitOfWork(this));
+        const own = unshareEntity(entity, () => managerOfUnitOfWork(this));
         return original.call(this, own, visited, options);
       };
     });
   }
   wrapMethod('UnitOfWork', prototype, 'cascade', (original) => {
     return function (entity, type, visited, options) {
-      const own = visited?.has(entity) ? entity : admit(entity, () => managerOfUnitOfWork(this));
+      const own = visited?.has(entity) ? entity : unshareEntity(entity, () => managerOfUnitOfWork(this));
       return original.call(this, own, type, visited, options);
     };
   });
@@ -95,7 +95,7 @@ function guardUnitOfWork(): void {
 }
 
 /** Gives `data` with stand-ins for the shared rows in the properties `names`. It is copied only if it has any. */
-function ownData(data: RowData, names: readonly string[], findManager: FindManager): RowData {
+function unshareData(data: RowData, names: readonly string[], findManager: FindManager): RowData {
   const held = names.filter((name) => containsShared(data[name]));
   const em = held.length > 0 && findManager();
   return em ? { ...data, ...Object.fromEntries(held.map((name) => [name, unshareValue(data[name], em)])) } : data;
@@ -109,7 +109,7 @@ function guardFactory(): void {
       const data = fromDatabase ? undefined : unwrapReference(given);
       if (isSharedRow(data)) return standInFor(data as object, managerOfUnitOfWork(this.unitOfWork));
       if (!data || Utils.isEntity(data) || Array.isArray(data)) return original.call(this, entity, given, options);
-      const own = ownData(data, Object.keys(data), () => managerOfUnitOfWork(this.unitOfWork));
+      const own = unshareData(data, Object.keys(data), () => managerOfUnitOfWork(this.unitOfWork));
       return original.call(this, entity, own, options);
     };
   });
@@ -147,22 +147,22 @@ function guardAssigner(): void {
       const prop = Object.hasOwn(props, name) ? props[name] : undefined;
       // Inside an embeddable, a property's metadata has the flattened name, not the one on the object.
       if (prop) replaceSharedInProperty(entity, prop.name === name ? prop : { ...prop, name }, findManager);
-      return original.call(this, entity, name, props, ownData(data, [name], findManager), options);
+      return original.call(this, entity, name, props, unshareData(data, [name], findManager), options);
     };
   });
 }
 
 /** Replaces the shared rows in the owners' relation `name`. Returns its stand-ins that no read has confirmed yet. */
-function adoptTargets(owners: readonly EntityInstance[], name: string): object[] {
-  const doubtful = new Set<object>();
+function unshareTargets(owners: readonly EntityInstance[], name: string): object[] {
+  const unconfirmed = new Set<object>();
   for (const owner of owners) {
     const prop = metaOf(owner)?.properties[name];
     if (!prop?.targetMeta) continue;
     replaceSharedInProperty(owner, prop, () => flushingManagerOf(owner));
     const target = unwrapReference(owner[name]);
-    if (isUnconfirmedStandIn(target)) doubtful.add(target);
+    if (isUnconfirmedStandIn(target)) unconfirmed.add(target);
   }
-  return [...doubtful];
+  return [...unconfirmed];
 }
 
 /** Populating skips an entity that looks loaded, so a stand-in, whose values may be old, is read again first. */
@@ -172,9 +172,9 @@ function guardPopulate(): void {
       const [name] = hint.field.split(':');
       const shared = owners.find(isSharedRow);
       if (shared) return Promise.reject(notLoadableError(shared, `'${name}'`));
-      const doubtful = adoptTargets(owners, name);
+      const unconfirmed = unshareTargets(owners, name);
       const populate = () => original.call(this, entity, owners, hint, options);
-      return doubtful.length === 0 ? populate() : rereadStandIns(doubtful).then(populate);
+      return unconfirmed.length === 0 ? populate() : rereadStandIns(unconfirmed).then(populate);
     };
   });
 }

@@ -88,8 +88,8 @@ export class CachedOrm {
     );
     const watchlist = new TableWatchlist(catalog, countedTablesIn(orm));
     const dependents = new DependencyRegistry(watchlist, sessions, defaults);
-    const tell: CacheInvalidatorParts['notifyPeers'] = (news) => this.peer.notifyPeers(news);
-    const invalidator = new CacheInvalidator({ caches, catalog, watchlist, dependents, telemetry, notifyPeers: tell });
+    const notifyPeers: CacheInvalidatorParts['notifyPeers'] = (notice) => this.peer.notifyPeers(notice);
+    const invalidator = new CacheInvalidator({ caches, catalog, watchlist, dependents, telemetry, notifyPeers });
     const transactions = followWrites(database, {
       sessions,
       watchlist,
@@ -103,7 +103,7 @@ export class CachedOrm {
       dependents,
       finder,
       caches: (meta) => this.tables.get(meta.class) !== undefined,
-      hear: (news) => invalidator.applyNotice(news),
+      hear: (notice) => invalidator.applyNotice(notice),
     });
 
     // The parts that admit callers and serve their reads.

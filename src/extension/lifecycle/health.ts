@@ -25,10 +25,10 @@ export function healthOf(cachedOrm: CachedOrm | undefined, { enabled }: { enable
   for (const table of (health.ok && cachedOrm?.tables.all) || []) {
     const { store, shadow } = table.settings;
     const faults = table.faults();
-    const grave = faults.filter(({ tenantSpecific: ofTenant }) => !ofTenant);
-    for (const { entry: keeper } of grave) keeper.retryInBackground();
-    health.ok &&= grave.length === 0 || shadow || !enabled;
-    health.tables[table.name] = partHealth((grave[0] ?? faults[0])?.error);
+    const serious = faults.filter(({ tenantSpecific }) => !tenantSpecific);
+    for (const { entry } of serious) entry.retryInBackground();
+    health.ok &&= serious.length === 0 || shadow || !enabled;
+    health.tables[table.name] = partHealth((serious[0] ?? faults[0])?.error);
     if (health.stores[store.name]?.ok !== false) health.stores[store.name] = partHealth(table.storeFault());
   }
   return health;

@@ -58,12 +58,10 @@ class OrmRegistry {
 
   /** The ORMs that cache this very entity, or else one of the same name, as `em.findOne` would resolve it. */
   ormsOf(entity: unknown, em?: EntityManager): CachingOrm[] {
-    const members = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
-    const found = members.flatMap((member) => {
-      const meta = this.resolve(member.orm, entity, em);
-      return meta && member.caches(meta)
-        ? { peer: member, meta, table: this.#open.get(member)?.tables.get(meta.class) }
-        : [];
+    const peers = [...thisProcess.members].filter(({ orm }) => !em || em.config === orm.config);
+    const found = peers.flatMap((peer) => {
+      const meta = this.resolve(peer.orm, entity, em);
+      return meta && peer.caches(meta) ? { peer, meta, table: this.#open.get(peer)?.tables.get(meta.class) } : [];
     });
     const exact = found.filter(({ meta }) => meta.class === entityClassOf(entity));
     if (found.length > 0) return exact.length > 0 ? exact : found;
@@ -105,7 +103,7 @@ class OrmRegistry {
 }
 
 /** A hint for the error about an entity that an open ORM knows only by name; otherwise empty. */
-function evaluatedAgain(entity: unknown): string {
+function hotReloadHint(entity: unknown): string {
   const namesakes = [...thisProcess.members].flatMap(({ orm }) => findMetadata(orm, entity) ?? []);
   const again =
     typeof entity !== 'string' &&
@@ -119,7 +117,7 @@ function evaluatedAgain(entity: unknown): string {
 export function notRegisteredError(entity: unknown, subject: string): FinderCacheError {
   const message =
     `${subject} this entity. Declare it with finderCache(), cached() or the cache's 'entities', and first start ` +
-    `an ORM that has it and 'extensions: [new FinderCache()]'.${evaluatedAgain(entity)}`;
+    `an ORM that has it and 'extensions: [new FinderCache()]'.${hotReloadHint(entity)}`;
   return new FinderCacheError('NOT_REGISTERED', message, { entity: entityLabel(entity), value: entity });
 }
 

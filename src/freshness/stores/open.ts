@@ -57,12 +57,12 @@ export function createVersionTracker(
 async function fingerprintTogether(
   session: StoreSession,
   { avoidPinning }: PrimaryDatabase,
-  borrower: ConnectionProvider,
+  provider: ConnectionProvider,
   tables: readonly TableName[],
 ): Promise<string[]> {
-  const inTransaction = () => borrower.inTransaction((_, query) => session.read(tables, query));
+  const inTransaction = () => provider.inTransaction((_, query) => session.read(tables, query));
   if (!session.joint || avoidPinning) return inTransaction();
-  return session.joint.read(tables, borrower.query).catch((error) => {
+  return session.joint.read(tables, provider.query).catch((error) => {
     if (lacksXml(error)) return inTransaction();
     throw error;
   });
@@ -76,10 +76,10 @@ async function sendCheck(
   sql: string,
   params?: readonly unknown[],
 ) {
-  const rider = FingerprintReader.of(session) && catalog.piggybackCheck();
-  if (!rider) return query(sql, params);
-  const rows = await query(`select q.*, ${rider.sql} as catalog from (${sql}) q`, params);
-  rider.saw(rows[0].catalog);
+  const catalogCheck = FingerprintReader.of(session) && catalog.piggybackCheck();
+  if (!catalogCheck) return query(sql, params);
+  const rows = await query(`select q.*, ${catalogCheck.sql} as catalog from (${sql}) q`, params);
+  catalogCheck.saw(rows[0].catalog);
   return rows;
 }
 

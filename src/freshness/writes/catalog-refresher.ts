@@ -19,12 +19,12 @@ export interface CatalogRefresherHost {
  * by one short wait at most, and no other statement at all.
  */
 export class CatalogRefresher {
-  #seeking = false;
+  #backgroundBusy = false;
   /**
    * True once a refresh after a commit has failed. Commits then wait for no more, until one in the background succeeds.
    */
-  #troubled = false;
-  #question: { readonly answer: Promise<unknown>; readonly revision: number } | undefined = undefined;
+  #commitRefreshFailed = false;
+  #sharedRefresh: { readonly answer: Promise<unknown>; readonly revision: number } | undefined = undefined;
   readonly #host: CatalogRefresherHost;
 
   constructor(host: CatalogRefresherHost) {
@@ -34,19 +34,19 @@ export class CatalogRefresher {
   /** Starts a refresh that looks up `names`, unless one is running or has just failed. */
   refreshInBackground(names: readonly string[]): void {
     const { catalog, clock, inBackground, failed } = this.#host;
-    if (this.#seeking) return;
-    this.#seeking = true;
-    const again = () => {
-      this.#seeking = false;
+    if (this.#backgroundBusy) return;
+    this.#backgroundBusy = true;
+    const allowNext = () => {
+      this.#backgroundBusy = false;
     };
     inBackground((query) => catalog.refresh(query, names)).then(
       () => {
-        this.#troubled = false;
-        again();
+        this.#commitRefreshFailed = false;
+        allowNext();
       },
       (error) => {
         failed(error);
-        clock.after(REST_MS, again);
+        clock.after(REST_MS, allowNext);
       },
     );
   }
@@ -58,10 +58,10 @@ export class CatalogRefresher {
   async refreshAfterCommit(query: Query, names: readonly string[]): Promise<boolean> {
     let held = true;
     const whileHeld: Query = (sql) => (held ? query(sql) : Promise.reject(new Error('the connection has gone back')));
-    if (!this.#troubled) {
+    if (!this.#commitRefreshFailed) {
       await withDeadline(this.#host.clock, MAX_SHARED_WAIT_MS, this.#share(whileHeld, names)).catch(() => {
-        this.#troubled = true;
-        this.#question = undefined;
+        this.#commitRefreshFailed = true;
+        this.#sharedRefresh = undefined;
         held = false;
       });
       if (held) return true;
@@ -73,9 +73,9 @@ export class CatalogRefresher {
   /** Commits that find the catalog too old at the same time share one refresh. */
   async #share(query: Query, names: readonly string[]): Promise<void> {
     const { catalog } = this.#host;
-    if (names.length === 0 && this.#question?.revision === catalog.revision) await this.#question.answer;
+    if (names.length === 0 && this.#sharedRefresh?.revision === catalog.revision) await this.#sharedRefresh.answer;
     if (names.length === 0 && catalog.trusted) return;
-    this.#question = { revision: catalog.revision, answer: catalog.refresh(query, names) };
-    await this.#question.answer;
+    this.#sharedRefresh = { revision: catalog.revision, answer: catalog.refresh(query, names) };
+    await this.#sharedRefresh.answer;
   }
 }

@@ -35,7 +35,7 @@ export function followWrites(database: PrimaryDatabase, { horizon, ...follower }
     horizon: () => (database.closed ? 0 : horizon()),
     changed: (writes) => runDetached(() => follower.committed(writes, { certain: false })),
   });
-  const questions = new CatalogRefresher({
+  const catalogRefresher = new CatalogRefresher({
     clock,
     catalog,
     inBackground: (work) => inBackground(database, work),
@@ -47,7 +47,7 @@ export function followWrites(database: PrimaryDatabase, { horizon, ...follower }
     ...follower,
     syntax,
     catalog,
-    catalogRefresher: questions,
+    catalogRefresher,
     unanswered: (writes, session) => unanswered.add(writes, session),
   });
 }

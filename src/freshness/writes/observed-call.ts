@@ -34,7 +34,7 @@ export class ObservedCall {
   /** The tables that the call's text names as written. */
   readonly #targets = new Set<string>();
   readonly #before: TransactionState | undefined;
-  readonly #wasOver: boolean;
+  readonly #wasEnded: boolean;
   readonly #session: SessionState;
   readonly #watchlist: TableWatchlist;
   readonly #context: ObservedCallContext;
@@ -49,7 +49,7 @@ export class ObservedCall {
     this.#watchlist = watchlist;
     this.#context = context;
     this.#before = session.transaction;
-    this.#wasOver = !!this.#before?.endedByDatabase;
+    this.#wasEnded = !!this.#before?.endedByDatabase;
     // Inside a transaction every outcome matters, as a failure can spoil it, and outside PostgreSQL end it.
     this.matters = this.#before !== undefined;
     for (const effect of effects) this.#apply(effect);
@@ -88,7 +88,7 @@ export class ObservedCall {
     const { syntax } = this.#context;
     const begun = transaction !== this.#before;
     transaction.partlyUndone = true;
-    transaction.endedByDatabase &&= this.#wasOver;
+    transaction.endedByDatabase &&= this.#wasEnded;
     // MySQL and SQLite roll back on some errors, and from then on commit each statement by itself.
     transaction.mayAutocommit ||= begun || syntax === 'sqlite' || (syntax === 'mysql' && failure === 'contended');
     if (begun) for (const { writes } of this.ending) transaction.writes.add(writes);
@@ -136,13 +136,13 @@ export class ObservedCall {
         break;
       case 'release':
         // Releasing the savepoint that began the transaction commits it, unless a later savepoint has the same name.
-        if (current.savepoint === control.name) this.#commitUnasked(current, { sure: !current.partlyUndone });
+        if (current.savepoint === control.name) this.#commitImplicitly(current, { sure: !current.partlyUndone });
         break;
       case 'undo':
         current.partlyUndone = true;
         break;
       case 'implicit-commit':
-        this.#commitUnasked(current, control);
+        this.#commitImplicitly(current, control);
         break;
       default:
         if (control.kind === 'commit') this.#commit(current);
@@ -163,19 +163,19 @@ export class ObservedCall {
 
   #access(access: SqlAccess): void {
     const session = this.#session;
-    const verdict = this.#watchlist.impactOf(access);
+    const impact = this.#watchlist.impactOf(access);
     for (const setting of access.settings) this.#set(setting);
     for (const table of access.writes.keys()) this.#targets.add(table);
-    this.matters ||= access.writes.size > 0 || verdict !== undefined;
-    if (!verdict) return;
-    for (const setting of verdict.settings) this.#set(setting);
-    this.reached.push(...verdict.written, ...verdict.indirect);
+    this.matters ||= access.writes.size > 0 || impact !== undefined;
+    if (!impact) return;
+    for (const setting of impact.settings) this.#set(setting);
+    this.reached.push(...impact.written, ...impact.indirect);
     const manual = session.alteredSettings.has('autocommit');
     const current = session.transaction ?? (manual ? this.#context.sessions.begin(session) : undefined);
     if (current && manual) current.endedByDatabase = false;
-    current?.writes.record(access, verdict, this.#context.rowsOf);
-    if (!current || current.mayAutocommit || verdict.immediate)
-      this.committed.record(access, verdict, this.#context.rowsOf);
+    current?.writes.record(access, impact, this.#context.rowsOf);
+    if (!current || current.mayAutocommit || impact.immediate)
+      this.committed.record(access, impact, this.#context.rowsOf);
   }
 
   #set(setting: SettingChange): void {
@@ -204,10 +204,10 @@ export class ObservedCall {
     if (value !== null) current.alteredSetting ??= name;
     if (name !== 'autocommit') return;
     current.mayAutocommit = true;
-    if (/^(?:1|on|true)$/.test(value ?? '')) this.#commitUnasked(current, { sure: true });
+    if (/^(?:1|on|true)$/.test(value ?? '')) this.#commitImplicitly(current, { sure: true });
   }
 
-  #commitUnasked(transaction: TransactionState, { sure }: { sure: boolean }): void {
+  #commitImplicitly(transaction: TransactionState, { sure }: { sure: boolean }): void {
     this.committed.add(transaction.writes);
     transaction.mayAutocommit = true;
     transaction.endedByDatabase ||= sure;

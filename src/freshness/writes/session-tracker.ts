@@ -110,9 +110,9 @@ export class SessionTracker implements PoolState {
   }
 
   /** Records the defaults of a connection, as one of the cache's own statements has read them. */
-  learn({ repeatableReadByDefault: strictByDefault, settings = {} }: ConnectionDefaults): void {
+  learn({ repeatableReadByDefault, settings = {} }: ConnectionDefaults): void {
     for (const [name, values] of Object.entries(settings)) this.#usual.set(name, values.map(normalizeList));
-    this.repeatableReadByDefault = strictByDefault;
+    this.repeatableReadByDefault = repeatableReadByDefault;
     this.review();
   }
 
@@ -157,7 +157,7 @@ export class SessionTracker implements PoolState {
 
   /** Records a change to a setting that lasts for the rest of the session. */
   set(session: SessionState, setting: SettingChange): void {
-    const { alteredSettings: altered } = session;
+    const altered = session.alteredSettings;
     const { name, value } = setting;
     if (name === 'default_transaction_isolation') {
       session.repeatableReadByDefault = value === null ? undefined : !/committed/i.test(value ?? '');
@@ -212,18 +212,19 @@ export class SessionTracker implements PoolState {
 
   /** Works out `anyDiverges` and `stray` again, and tells the listener. Call it after any change of state. */
   review(): void {
-    let busy = this.#altered.size > 0;
+    let diverges = this.#altered.size > 0;
     let stray: string | undefined;
-    for (const { writes, repeatableRead, alteredSetting: altered, leftInPool: loose } of this.open) {
-      busy ||= loose || !writes.empty || altered !== undefined || (repeatableRead ?? this.repeatableReadByDefault);
-      if (loose) stray = 'an open transaction';
+    for (const { writes, repeatableRead, alteredSetting, leftInPool } of this.open) {
+      diverges ||=
+        leftInPool || !writes.empty || alteredSetting !== undefined || (repeatableRead ?? this.repeatableReadByDefault);
+      if (leftInPool) stray = 'an open transaction';
     }
-    for (const { leftAltered: loose, alteredSettings: altered } of this.#altered) {
-      const [name] = altered;
-      if (loose) stray = name === UNNAMED ? 'settings of its own' : `'${name}' set`;
+    for (const { leftAltered, alteredSettings } of this.#altered) {
+      const [name] = alteredSettings;
+      if (leftAltered) stray = name === UNNAMED ? 'settings of its own' : `'${name}' set`;
     }
     if (stray && !this.stray) this.strays++;
-    this.anyDiverges = busy;
+    this.anyDiverges = diverges;
     this.stray = stray;
     this.#changed();
   }

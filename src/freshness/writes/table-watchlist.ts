@@ -90,12 +90,8 @@ export class TableWatchlist {
   #readsAreInert(facts: CatalogFacts | undefined): boolean {
     const everything = new SqlAccess();
     for (const name of facts?.relations.keys() ?? []) everything.addRead(name);
-    const {
-      notUnderstood: opaque,
-      indirectlyWritten: indirect,
-      settings,
-    } = new WriteReach(everything, facts, this.#links);
-    return !opaque && indirect.size + settings.length === 0;
+    const { notUnderstood, indirectlyWritten, settings } = new WriteReach(everything, facts, this.#links);
+    return !notUnderstood && indirectlyWritten.size + settings.length === 0;
   }
 
   /** Returns undefined if the SQL is known to change no watched table and no setting. */
@@ -104,22 +100,22 @@ export class TableWatchlist {
     if (this.names.size === 0) return undefined;
     for (const schema of access.schemas) catalog.includeSchema(schema);
     const reach = new WriteReach(access, catalog.facts, this.#links);
-    const [sure, indirect] = [this.watchedAmong(reach.written), this.watchedAmong(reach.indirectlyWritten)];
+    const [written, indirect] = [this.watchedAmong(reach.written), this.watchedAmong(reach.indirectlyWritten)];
     const unknown = reach.unknownNames.filter((name) => !catalog.isAbsent(name));
-    const unsettled = reach.dependsOnCatalog && (unknown.length > 0 || !catalog.trusted);
+    const needsCatalog = reach.dependsOnCatalog && (unknown.length > 0 || !catalog.trusted);
     const { assigned, settings, notUnderstood: suspect } = reach;
-    if (sure.length + indirect.length + settings.length === 0 && !suspect && !unsettled) return undefined;
+    if (written.length + indirect.length + settings.length === 0 && !suspect && !needsCatalog) return undefined;
     const immediate = [...reach.written, ...reach.indirectlyWritten].some(
       (name) => catalog.facts?.relations.get(name)?.immediate,
     );
     return {
-      written: sure,
+      written,
       indirect,
       assigned,
       settings,
       suspect,
       immediate,
-      namesToLookUp: unsettled ? unknown : undefined,
+      namesToLookUp: needsCatalog ? unknown : undefined,
     };
   }
 

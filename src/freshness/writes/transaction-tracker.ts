@@ -112,8 +112,8 @@ export class TransactionTracker {
   /** Whether a commit of this process may have changed one of these tables, and has yet to expire it. */
   isCommitting(tables: readonly string[]): boolean {
     return [...this.#committing].some(
-      ({ written: sure, maybeWritten: maybe, suspect, unresolved: unsettled }) =>
-        suspect || unsettled || tables.some((table) => sure.has(table) || maybe.has(table)),
+      ({ written, maybeWritten, suspect, unresolved }) =>
+        suspect || unresolved || tables.some((table) => written.has(table) || maybeWritten.has(table)),
     );
   }
 
@@ -122,12 +122,12 @@ export class TransactionTracker {
     if (!this.mayObstruct) return undefined;
     const transaction = this.#byContext.get(context);
     if (!transaction) return UNKNOWN_TRANSACTION;
-    const { writes, repeatableRead, alteredSetting: altered } = transaction;
-    if (writes.unresolved) this.#judgeAgain(transaction);
+    const { writes, repeatableRead, alteredSetting } = transaction;
+    if (writes.unresolved) this.#resolveWrites(transaction);
     const written = tables.find((table) => writes.written.has(table) || writes.maybeWritten.has(table));
     let detail = writes.suspect && `the transaction has run ${writes.suspect}, which may write any table`;
     if (written) detail = `the transaction has written '${written}'`;
-    if (altered) detail = `the transaction has set '${altered}'`;
+    if (alteredSetting) detail = `the transaction has set '${alteredSetting}'`;
     if (repeatableRead ?? this.sessions.repeatableReadByDefault)
       detail = 'the transaction is at repeatable read or above';
     if (detail) return new Bypass('transaction', detail, { remedy: 'Read it before the transaction, or after' });
@@ -138,18 +138,18 @@ export class TransactionTracker {
    * Tries again to work out what the transaction has written. If the catalog needs a refresh, that runs in the
    * background: the transaction holds a connection, and must not wait for a second.
    */
-  #judgeAgain(transaction: TransactionState): void {
+  #resolveWrites(transaction: TransactionState): void {
     const { catalog } = this.#host;
     const { writes } = transaction;
-    const verdict = writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
-    if (verdict?.namesToLookUp) {
+    const impact = writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
+    if (impact?.namesToLookUp) {
       if (transaction.catalogRevision !== catalog.revision)
-        this.#host.catalogRefresher.refreshInBackground(verdict.namesToLookUp);
+        this.#host.catalogRefresher.refreshInBackground(impact.namesToLookUp);
       transaction.catalogRevision = catalog.revision;
       return;
     }
-    writes.resolve(verdict);
-    for (const setting of verdict?.settings ?? []) {
+    writes.resolve(impact);
+    for (const setting of impact?.settings ?? []) {
       transaction.alteredSetting ??= setting.name;
       if (!setting.local) transaction.settings.push(setting);
     }
@@ -169,8 +169,8 @@ export class TransactionTracker {
         throw error;
       });
     }
-    const step = read();
-    if (!step.matters) return statement.run();
+    const observed = read();
+    if (!observed.matters) return statement.run();
 
     this.sessions.review();
     session.pending++;
@@ -178,39 +178,45 @@ export class TransactionTracker {
     const running = statement.run().then(
       (result) => {
         // A write that finds no row may have been based on a stale one.
-        if (step.reached.length > 0 && statement.affectedBy(result) === 0) this.#host.contradicted(step.watchedTargets);
-        return this.#finish(session, step, undefined)?.then(() => result) ?? result;
+        if (observed.reached.length > 0 && statement.affectedBy(result) === 0)
+          this.#host.contradicted(observed.watchedTargets);
+        return this.#finish(session, observed, undefined)?.then(() => result) ?? result;
       },
       async (error) => {
-        await this.#finish(session, step, this.#failed(step, statement.sql, error));
+        await this.#finish(session, observed, this.#failed(observed, statement.sql, error));
         throw error;
       },
     );
-    if (step.committed.empty) return running;
-    this.#committing.add(step.committed);
-    return running.finally(() => this.#committing.delete(step.committed));
+    if (observed.committed.empty) return running;
+    this.#committing.add(observed.committed);
+    return running.finally(() => this.#committing.delete(observed.committed));
   }
 
-  #failed(step: ObservedCall, sql: string, error: unknown): FailureKind {
+  #failed(observed: ObservedCall, sql: string, error: unknown): FailureKind {
     const failure = classifyFailure(this.syntax, error);
-    this.#host.contradicted(step.contradictedBy(failure));
-    step.fail(failure, sql, error);
+    this.#host.contradicted(observed.contradictedBy(failure));
+    observed.fail(failure, sql, error);
     return failure;
   }
 
-  #finish(session: SessionState, step: ObservedCall, failure: FailureKind | undefined): Promise<unknown> | undefined {
-    const { committed } = step;
-    for (const setting of step.settings) if (!failure || setting.value !== null) this.sessions.set(session, setting);
+  #finish(
+    session: SessionState,
+    observed: ObservedCall,
+    failure: FailureKind | undefined,
+  ): Promise<unknown> | undefined {
+    const { committed } = observed;
+    for (const setting of observed.settings)
+      if (!failure || setting.value !== null) this.sessions.set(session, setting);
     // The cache sends its own statement only on a connection that works and is in no transaction.
-    const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || step.ending.length === 0);
+    const mayAsk = failure !== 'unanswered' && !session.transaction && (!failure || observed.ending.length === 0);
     if (committed.unresolved && !mayAsk) committed.suspect ??= UNRESOLVED_SQL;
     const outcome = { certain: !failure };
     const work: Promise<unknown>[] = [];
     if (!committed.empty) work.push(this.#host.committed(committed, outcome));
     if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
     if (committed.unresolved && mayAsk && !committed.changesCatalog)
-      work.push(this.#settle(session, committed, outcome));
-    for (const transaction of step.ending) this.sessions.end(transaction);
+      work.push(this.#resolveCommit(session, committed, outcome));
+    for (const transaction of observed.ending) this.sessions.end(transaction);
     session.pending--;
     this.#reconcile(session);
     this.sessions.review();
@@ -218,16 +224,16 @@ export class TransactionTracker {
   }
 
   /** Refreshes the catalog to learn which other tables a commit has changed, and expires those too. */
-  async #settle(session: SessionState, writes: WriteSet, outcome: { certain: boolean }): Promise<void> {
-    const judge = () => writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
-    const sought = judge()?.namesToLookUp;
-    const answered = !sought || (await this.#host.catalogRefresher.refreshAfterCommit(session.query, sought));
-    const verdict = judge();
-    const news = writes.resolve(verdict);
-    if (!answered) news.suspect ??= UNRESOLVED_SQL;
-    for (const setting of verdict?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
+  async #resolveCommit(session: SessionState, writes: WriteSet, outcome: { certain: boolean }): Promise<void> {
+    const impactNow = () => writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
+    const names = impactNow()?.namesToLookUp;
+    const answered = !names || (await this.#host.catalogRefresher.refreshAfterCommit(session.query, names));
+    const impact = impactNow();
+    const discovered = writes.resolve(impact);
+    if (!answered) discovered.suspect ??= UNRESOLVED_SQL;
+    for (const setting of impact?.settings ?? []) if (!setting.local) this.sessions.set(session, setting);
     this.sessions.review();
-    if (!news.empty) await this.#host.committed(news, outcome);
+    if (!discovered.empty) await this.#host.committed(discovered, outcome);
   }
 
   /**

@@ -13,8 +13,8 @@ const RUNNING: Record<SqlSyntax, string> = {
   mysql: `select id from information_schema.processlist where command = 'Query' and id <> connection_id()`,
   sqlite: 'select 1 as id where 0',
 };
-const FIRST_LOOK_MS = 100;
-const LAST_LOOK_MS = 2000;
+const FIRST_POLL_MS = 100;
+const LAST_POLL_MS = 2000;
 
 export interface UnansweredWritesHost {
   readonly syntax: SqlSyntax;
@@ -37,7 +37,7 @@ export class UnansweredWrites {
   #running: Set<unknown> | undefined = undefined;
   #added = 0;
   #since = 0;
-  #looking = false;
+  #polling = false;
   readonly #host: UnansweredWritesHost;
 
   constructor(host: UnansweredWritesHost) {
@@ -54,23 +54,23 @@ export class UnansweredWrites {
       this.#host.changed(writes);
       this.#waiting.delete(session);
     });
-    if (!this.#looking) this.#lookAfter(FIRST_LOOK_MS);
+    if (!this.#polling) this.#pollAfter(FIRST_POLL_MS);
   }
 
-  #lookAfter(ms: number): void {
+  #pollAfter(ms: number): void {
     const { clock } = this.#host;
-    this.#looking = true;
+    this.#polling = true;
     clock.after(ms, async () => {
       const open = () => this.#waiting.size > 0 && clock.now() - this.#since < this.#host.horizon();
-      if (open()) await this.#look().catch(() => {});
-      if (open() && this.#running?.size !== 0) return this.#lookAfter(Math.min(ms * 2, LAST_LOOK_MS));
-      this.#looking = false;
+      if (open()) await this.#poll().catch(() => {});
+      if (open() && this.#running?.size !== 0) return this.#pollAfter(Math.min(ms * 2, LAST_POLL_MS));
+      this.#polling = false;
       this.#waiting.clear();
       this.#writes = new WriteSet();
     });
   }
 
-  async #look(): Promise<void> {
+  async #poll(): Promise<void> {
     const added = this.#added;
     const now = new Set((await this.#host.query(RUNNING[this.#host.syntax])).map(({ id }) => id));
     if (added !== this.#added) return;

@@ -22,30 +22,30 @@ export class WriteSet {
   }
 
   /** Adds one statement. `rowsOf` gives the rows of a table that the statement itself changes, if they are known. */
-  record(access: SqlAccess, verdict: WriteImpact, rowsOf: (table: string) => ChangedRowValues | undefined): void {
-    for (const table of verdict.written) {
+  record(access: SqlAccess, impact: WriteImpact, rowsOf: (table: string) => ChangedRowValues | undefined): void {
+    for (const table of impact.written) {
       const rows = rowsOf(table);
-      addChange(this.written, table, rows && coversAll(rows, table, verdict) ? [rows] : undefined);
+      addChange(this.written, table, rows && coversAll(rows, table, impact) ? [rows] : undefined);
     }
-    for (const table of verdict.indirect) this.maybeWritten.add(table);
-    this.suspect ??= verdict.suspect;
-    if (verdict.namesToLookUp) this.unresolved = (this.unresolved ?? new SqlAccess()).merge(access);
+    for (const table of impact.indirect) this.maybeWritten.add(table);
+    this.suspect ??= impact.suspect;
+    if (impact.namesToLookUp) this.unresolved = (this.unresolved ?? new SqlAccess()).merge(access);
   }
 
   /** Adds the impact that `unresolved` has by the present catalog, and returns the part that was not known before. */
-  resolve(verdict: WriteImpact | undefined): WriteSet {
-    const news = new WriteSet();
-    if (!verdict?.namesToLookUp) this.unresolved = undefined;
-    if (!verdict) return news;
-    for (const table of verdict.written) {
+  resolve(impact: WriteImpact | undefined): WriteSet {
+    const discovered = new WriteSet();
+    if (!impact?.namesToLookUp) this.unresolved = undefined;
+    if (!impact) return discovered;
+    for (const table of impact.written) {
       const rows = this.written.get(table);
-      const known = this.written.has(table) && (!rows || rows.every((some) => coversAll(some, table, verdict)));
-      if (!known) news.written.set(table, undefined);
+      const known = this.written.has(table) && (!rows || rows.every((some) => coversAll(some, table, impact)));
+      if (!known) discovered.written.set(table, undefined);
     }
-    for (const table of verdict.indirect) if (!this.maybeWritten.has(table)) news.maybeWritten.add(table);
-    news.suspect = verdict.suspect;
-    this.add(news);
-    return news;
+    for (const table of impact.indirect) if (!this.maybeWritten.has(table)) discovered.maybeWritten.add(table);
+    discovered.suspect = impact.suspect;
+    this.add(discovered);
+    return discovered;
   }
 
   add(other: WriteSet): void {

@@ -28,11 +28,11 @@ export class AdmissionSlot<K> {
 }
 
 /** The fixed cost of a new entry's load, in queries by key, as it also reads the catalog. */
-const FIRST_LOAD = 4;
+const FIRST_LOAD_COST = 4;
 /**
  * An eviction uses up this many refusals for each query that its load costs, so loads stay a small share of the SQL.
  */
-const THRIFT = 30;
+const REFUSALS_PER_QUERY = 30;
 /** Read counts are halved after this long, or this many refusals for each slot, so that they follow the traffic. */
 const HALF_LIFE = { ms: 60_000, refusals: 64 };
 /**
@@ -46,7 +46,7 @@ const MIN_WAITING = 4096;
  * for every lookup, as soon as more tenants take turns than there is room for.
  */
 export class AdmissionPolicy<K extends EvictableEntry> {
-  readonly #taken = new Map<string, AdmissionSlot<K>>();
+  readonly #admitted = new Map<string, AdmissionSlot<K>>();
   readonly #waiting = new Map<string, AdmissionSlot<K>>();
   /** A lower bound of the admitted slots' reads, which spares most refusals the search for the least read. */
   #floor = 0;
@@ -62,54 +62,55 @@ export class AdmissionPolicy<K extends EvictableEntry> {
     this.#capacity = capacity;
     this.#clock = clock;
     this.#halvedAt = clock.now();
-    this.#fullCredit = 8 * THRIFT * FIRST_LOAD;
+    this.#fullCredit = 8 * REFUSALS_PER_QUERY * FIRST_LOAD_COST;
     this.#credit = this.#fullCredit;
   }
 
   get entries(): K[] {
-    return [...this.#taken.values()].map(({ entry: keeper }) => keeper as K);
+    return [...this.#admitted.values()].map(({ entry }) => entry as K);
   }
 
   /** The slot for `key`, whose entry `make` creates if it is new. Undefined if the entry is not admitted. */
   admit(key: string, claim: AdmissionClaim, make: () => K): AdmissionSlot<K> | undefined {
-    const held = this.#taken.get(key);
+    const held = this.#admitted.get(key);
     if (held) {
       held.reads++;
       return held;
     }
-    const full = this.#taken.size >= this.#capacity;
+    const full = this.#admitted.size >= this.#capacity;
     if (full && claim === 'look') return undefined;
     if (full) this.#age();
-    const seat = this.#waiting.get(key) ?? new AdmissionSlot<K>();
-    seat.reads++;
-    if (full && !this.#vacate(seat, claim)) {
-      this.#waiting.set(key, seat);
+    const slot = this.#waiting.get(key) ?? new AdmissionSlot<K>();
+    slot.reads++;
+    if (full && !this.#evictFor(slot, claim)) {
+      this.#waiting.set(key, slot);
       this.#refusals++;
       this.#credit = Math.min(this.#credit + 1, this.#fullCredit);
       return undefined;
     }
-    seat.entry = make();
+    slot.entry = make();
     this.#waiting.delete(key);
-    this.#taken.set(key, seat);
-    this.#floor = Math.min(this.#floor, seat.reads);
-    return seat;
+    this.#admitted.set(key, slot);
+    this.#floor = Math.min(this.#floor, slot.reads);
+    return slot;
   }
 
   /** Evicts the least read entry, if `slot` deserves its place. Returns whether it did. */
-  #vacate(seat: AdmissionSlot<K>, claim: AdmissionClaim): boolean {
-    const deserves = (reads: number) => claim === 'load' || (this.#credit > 0 && seat.reads > 2 * reads + FIRST_LOAD);
+  #evictFor(slot: AdmissionSlot<K>, claim: AdmissionClaim): boolean {
+    const deserves = (reads: number) =>
+      claim === 'load' || (this.#credit > 0 && slot.reads > 2 * reads + FIRST_LOAD_COST);
     if (!deserves(this.#floor)) return false;
-    let [key, least] = this.#taken.entries().next().value as [string, AdmissionSlot<K>];
-    for (const entry of this.#taken) if (entry[1].reads < least.reads) [key, least] = entry;
+    let [key, least] = this.#admitted.entries().next().value as [string, AdmissionSlot<K>];
+    for (const pair of this.#admitted) if (pair[1].reads < least.reads) [key, least] = pair;
     this.#floor = least.reads;
     if (!deserves(least.reads)) return false;
-    const keeper = least.entry as K;
-    if (claim === 'read') this.#credit -= THRIFT * (FIRST_LOAD + keeper.cost);
+    const entry = least.entry as K;
+    if (claim === 'read') this.#credit -= REFUSALS_PER_QUERY * (FIRST_LOAD_COST + entry.cost);
     // Without this head start, the next explicit load would evict the entry that this one admits.
-    else seat.reads += least.reads + 1;
+    else slot.reads += least.reads + 1;
     least.entry = undefined;
-    this.#taken.delete(key);
-    keeper.dispose();
+    this.#admitted.delete(key);
+    entry.dispose();
     return true;
   }
 
@@ -121,16 +122,16 @@ export class AdmissionPolicy<K extends EvictableEntry> {
       this.#credit = this.#fullCredit;
       this.#halve(Math.max(periods, 1));
     }
-    if (this.#refusals > HALF_LIFE.refusals * (this.#taken.size + this.#waiting.size)) this.#halve(1);
+    if (this.#refusals > HALF_LIFE.refusals * (this.#admitted.size + this.#waiting.size)) this.#halve(1);
     while (this.#waiting.size >= Math.max(MIN_WAITING, this.#capacity)) this.#halve(1);
   }
 
   #halve(times: number): void {
     const halved = (count: number) => Math.floor(count / 2 ** times);
-    for (const seat of this.#taken.values()) seat.reads = halved(seat.reads);
-    for (const [key, seat] of this.#waiting) {
-      seat.reads = halved(seat.reads);
-      if (seat.reads === 0) this.#waiting.delete(key);
+    for (const slot of this.#admitted.values()) slot.reads = halved(slot.reads);
+    for (const [key, slot] of this.#waiting) {
+      slot.reads = halved(slot.reads);
+      if (slot.reads === 0) this.#waiting.delete(key);
     }
     this.#floor = halved(this.#floor);
     this.#refusals = 0;

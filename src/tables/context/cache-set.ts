@@ -9,7 +9,7 @@ export type OpenTracker = (store: VersionStore, configured: VersionStore) => Ver
 /** The cache entries and version trackers of one ORM: either its main ones, or those of one `testing()` call. */
 export class CacheSet {
   readonly #byStore = new Map<VersionStore, VersionTracker>();
-  readonly #byOwner = new Map<EntryStoreSubject, EntryStore<EvictableEntry>>();
+  readonly #bySubject = new Map<EntryStoreSubject, EntryStore<EvictableEntry>>();
   readonly #open: OpenTracker;
   readonly #storeFor: (configured: VersionStore) => VersionStore;
 
@@ -30,29 +30,29 @@ export class CacheSet {
     return this.#byStore.get(store) as VersionTracker;
   }
 
-  entryStoreFor<K extends EvictableEntry>(owner: EntryStoreSubject): EntryStore<K> {
-    let shelf = this.#byOwner.get(owner);
-    if (!shelf) {
-      shelf = new EntryStore(owner, this.trackerFor(owner.settings.store));
-      this.#byOwner.set(owner, shelf);
+  entryStoreFor<K extends EvictableEntry>(subject: EntryStoreSubject): EntryStore<K> {
+    let entryStore = this.#bySubject.get(subject);
+    if (!entryStore) {
+      entryStore = new EntryStore(subject, this.trackerFor(subject.settings.store));
+      this.#bySubject.set(subject, entryStore);
     }
-    return shelf as EntryStore<K>;
+    return entryStore as EntryStore<K>;
   }
 
-  entriesOf<K extends EvictableEntry>(owner: EntryStoreSubject): K[] {
-    return (this.#byOwner.get(owner)?.entries ?? []) as K[];
+  entriesOf<K extends EvictableEntry>(subject: EntryStoreSubject): K[] {
+    return (this.#bySubject.get(subject)?.entries ?? []) as K[];
   }
 
   catalogChanged(): void {
-    for (const keeper of this.#keepers) keeper.catalogChanged();
+    for (const entry of this.#entries) entry.catalogChanged();
   }
 
   async close(): Promise<void> {
-    for (const keeper of this.#keepers) keeper.dispose();
-    await Promise.all(this.trackers.map((versions) => versions.close()));
+    for (const entry of this.#entries) entry.dispose();
+    await Promise.all(this.trackers.map((tracker) => tracker.close()));
   }
 
-  get #keepers(): EvictableEntry[] {
-    return [...this.#byOwner.keys()].flatMap((owner) => this.entriesOf(owner));
+  get #entries(): EvictableEntry[] {
+    return [...this.#bySubject.keys()].flatMap((subject) => this.entriesOf(subject));
   }
 }

@@ -117,8 +117,8 @@ export class CallerGate {
   }
 
   /** The second half of `admit`, for warm lookups. It relies on `admit` having let some caller read `wanted` before. */
-  admitsNow(em: EntityManager, { isOwn: own, hasSession }: ManagerState, wanted: Cacheable): boolean {
-    return !own && !(hasSession && sessionObstacle(em, wanted)) && this.transactionAllows(em, wanted);
+  admitsNow(em: EntityManager, { isOwn, hasSession }: ManagerState, wanted: Cacheable): boolean {
+    return !isOwn && !(hasSession && sessionObstacle(em, wanted)) && this.transactionAllows(em, wanted);
   }
 
   /** False if the caller is in a transaction that must read these tables from SQL. */
@@ -153,9 +153,9 @@ export class CallerGate {
 
   /** Works out again the flags that warm lookups read. Call it whenever one of their inputs has changed. */
   review(): void {
-    const { anyDiverges: busy, stray } = this.#transactions.sessions;
+    const { anyDiverges, stray } = this.#transactions.sessions;
     this.#open = this.#enabled && !this.caches.closed && !stray && !this.#connections.hook;
-    this.uniform = this.#open && this.alike && !busy ? this.caches.main : undefined;
+    this.uniform = this.#open && this.alike && !anyDiverges ? this.caches.main : undefined;
   }
 }
 

@@ -34,16 +34,16 @@ export interface CachedPerContext<K extends EvictableEntry> extends Cacheable, E
 export class EntrySelector<K extends EvictableEntry> {
   /** The ORM's main cache set and its entry store, remembered to spare warm lookups a map. */
   #mainSet: CacheSet | null = null;
-  #main: EntryStore<K> | undefined = undefined;
+  #mainStore: EntryStore<K> | undefined = undefined;
   /** The main store's `common` entry, and its cache set. The set starts as null, which `uniform` never equals. */
   #common: K | undefined = undefined;
   #commonIn: CacheSet | null = null;
   readonly #callers: CallerGate;
-  readonly #owner: CachedPerContext<K>;
+  readonly #subject: CachedPerContext<K>;
 
-  constructor(callers: CallerGate, owner: CachedPerContext<K>) {
+  constructor(callers: CallerGate, subject: CachedPerContext<K>) {
     this.#callers = callers;
-    this.#owner = owner;
+    this.#subject = subject;
   }
 
   /** For warm lookups: the entry that `for` has chosen for a caller like this one. Undefined only means: ask `for`. */
@@ -60,59 +60,59 @@ export class EntrySelector<K extends EvictableEntry> {
   /** As `for`, but returns the common bypasses, as a throw is slow. It can still throw the others. */
   choose(caller: Caller, claim: AdmissionClaim): MaybeAsync<K | Bypass> {
     const { em } = caller;
-    const owner = this.#owner;
-    const caches = this.#callers.admit(caller, owner);
+    const subject = this.#subject;
+    const caches = this.#callers.admit(caller, subject);
     if (caches instanceof Bypass) return caches;
-    if (owner.refusal) return owner.refusal;
-    const [shelf, state] = [this.entryStoreIn(caches), managerStateOf(em)];
-    return andThen(shelf.filterMemo.find(em, state), (route) => {
-      const { filters } = route;
-      const place = owner.placementFor({ em, schema: state.schema, filters, entryStore: shelf });
-      const seat = shelf.slotFor(place, claim);
-      if (seat instanceof Bypass) return seat;
-      if (owner.placedByContext) route.target = seat;
-      if (place.kind === 'pinned' && filters.fixed && this.#callers.alike) this.#makeCommon(shelf, seat.entry);
-      return seat.entry;
+    if (subject.refusal) return subject.refusal;
+    const [entryStore, state] = [this.entryStoreIn(caches), managerStateOf(em)];
+    return andThen(entryStore.filterMemo.find(em, state), (context) => {
+      const { filters } = context;
+      const placement = subject.placementFor({ em, schema: state.schema, filters, entryStore });
+      const slot = entryStore.slotFor(placement, claim);
+      if (slot instanceof Bypass) return slot;
+      if (subject.placedByContext) context.target = slot;
+      if (placement.kind === 'pinned' && filters.fixed && this.#callers.alike) this.#makeCommon(entryStore, slot.entry);
+      return slot.entry;
     });
   }
 
   entryStoreIn(caches: CacheSet): EntryStore<K> {
-    if (caches === this.#mainSet) return this.#main as EntryStore<K>;
-    const shelf = caches.entryStoreFor<K>(this.#owner);
+    if (caches === this.#mainSet) return this.#mainStore as EntryStore<K>;
+    const entryStore = caches.entryStoreFor<K>(this.#subject);
     if (caches === this.#callers.caches.main) {
       this.#mainSet = caches;
-      this.#main = shelf;
+      this.#mainStore = entryStore;
     }
-    return shelf;
+    return entryStore;
   }
 
   /** The entries of the current scope's cache set. */
   inScope(): K[] {
-    return this.#callers.caches.setFor(currentScope())?.entriesOf<K>(this.#owner) ?? [];
+    return this.#callers.caches.setFor(currentScope())?.entriesOf<K>(this.#subject) ?? [];
   }
 
   all(): K[] {
-    return this.#callers.caches.sets.flatMap((caches) => caches.entriesOf<K>(this.#owner));
+    return this.#callers.caches.sets.flatMap((caches) => caches.entriesOf<K>(this.#subject));
   }
 
-  #makeCommon(shelf: EntryStore<K>, keeper: K): void {
-    shelf.common = keeper;
-    if (shelf !== this.#main || this.#owner.settings.shadow) return;
-    this.#common = keeper;
+  #makeCommon(entryStore: EntryStore<K>, entry: K): void {
+    entryStore.common = entry;
+    if (entryStore !== this.#mainStore || this.#subject.settings.shadow) return;
+    this.#common = entry;
     this.#commonIn = this.#mainSet;
   }
 
   #knownIn(scope: CacheScope | undefined, given: EntityManager | undefined): K | undefined {
     const callers = this.#callers;
-    const owner = this.#owner;
-    const caches = callers.cachesIn(scope ?? DEFAULT_SCOPE, owner);
+    const subject = this.#subject;
+    const caches = callers.cachesIn(scope ?? DEFAULT_SCOPE, subject);
     if (caches === undefined) return undefined;
-    const shelf = this.entryStoreIn(caches);
-    if (callers.alike && shelf.common !== undefined)
-      return callers.transactionAllows(given, owner) ? shelf.common : undefined;
-    if (!owner.placedByContext) return undefined;
+    const entryStore = this.entryStoreIn(caches);
+    if (callers.alike && entryStore.common !== undefined)
+      return callers.transactionAllows(given, subject) ? entryStore.common : undefined;
+    if (!subject.placedByContext) return undefined;
     const em = callers.managerOf(given);
     const state = managerStateOf(em);
-    return callers.admitsNow(em, state, owner) ? shelf.filterMemo.known(em, state)?.target?.use() : undefined;
+    return callers.admitsNow(em, state, subject) ? entryStore.filterMemo.known(em, state)?.target?.use() : undefined;
   }
 }

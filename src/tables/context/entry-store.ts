@@ -42,37 +42,36 @@ export class EntryStore<K extends EvictableEntry> {
   readonly filterMemo: FilterMemo<AdmissionSlot<K>>;
   readonly #pinned = new Map<string, AdmissionSlot<K>>();
   readonly #snapshots: AdmissionPolicy<K>;
-  readonly #portions: AdmissionPolicy<K>;
+  readonly #tenantViews: AdmissionPolicy<K>;
   readonly #versions: VersionTracker;
 
-  constructor(owner: EntryStoreSubject, versions: VersionTracker) {
-    const { maxSnapshots, maxRows } = owner.settings;
-    const portions = Math.max(TENANT_VIEWS.least, Math.min(maxRows / 10, TENANT_VIEWS.most), maxSnapshots);
-    this.filterMemo = new FilterMemo(owner, 2 * portions);
+  constructor(subject: EntryStoreSubject, versions: VersionTracker) {
+    const { maxSnapshots, maxRows } = subject.settings;
+    const maxViews = Math.max(TENANT_VIEWS.least, Math.min(maxRows / 10, TENANT_VIEWS.most), maxSnapshots);
+    this.filterMemo = new FilterMemo(subject, 2 * maxViews);
     this.#snapshots = new AdmissionPolicy(maxSnapshots, versions.clock);
-    this.#portions = new AdmissionPolicy(portions, versions.clock);
+    this.#tenantViews = new AdmissionPolicy(maxViews, versions.clock);
     this.#versions = versions;
   }
 
   get entries(): K[] {
-    const pinned = [...this.#pinned.values()].map(({ entry: keeper }) => keeper as K);
-    return [...pinned, ...this.#snapshots.entries, ...this.#portions.entries];
+    const pinned = [...this.#pinned.values()].map(({ entry }) => entry as K);
+    return [...pinned, ...this.#snapshots.entries, ...this.#tenantViews.entries];
   }
 
   /** The slot for `placement`, with its entry, or a bypass if the entry is not admitted. */
-  slotFor(place: EntryPlacement<K>, claim: AdmissionClaim): FilledSlot<K> | Bypass {
-    const { key, kind } = place;
-    const make = () => place.make(this.#versions);
-    const seating = kind === 'portion' ? this.#portions : this.#snapshots;
-    const seat =
-      this.#pinned.get(key) ?? (kind === 'pinned' ? this.#pin(key, make()) : seating.admit(key, claim, make));
-    return (seat as FilledSlot<K> | undefined) ?? CROWDED;
+  slotFor(placement: EntryPlacement<K>, claim: AdmissionClaim): FilledSlot<K> | Bypass {
+    const { key, kind } = placement;
+    const make = () => placement.make(this.#versions);
+    const policy = kind === 'portion' ? this.#tenantViews : this.#snapshots;
+    const slot = this.#pinned.get(key) ?? (kind === 'pinned' ? this.#pin(key, make()) : policy.admit(key, claim, make));
+    return (slot as FilledSlot<K> | undefined) ?? CROWDED;
   }
 
-  #pin(key: string, keeper: K): AdmissionSlot<K> {
-    const seat = new AdmissionSlot<K>();
-    seat.entry = keeper;
-    this.#pinned.set(key, seat);
-    return seat;
+  #pin(key: string, entry: K): AdmissionSlot<K> {
+    const slot = new AdmissionSlot<K>();
+    slot.entry = entry;
+    this.#pinned.set(key, slot);
+    return slot;
   }
 }

@@ -47,11 +47,11 @@ export class FilterMemo<T> {
   #lastNode: ConditionTrie<MemoizedContext<T>> | undefined = undefined;
   #declared: FilterLineup | undefined = undefined;
   readonly #byAdded = new WeakMap<readonly FilterDefinition[], FilterLineup>();
-  readonly #owner: FilterSubject;
+  readonly #subject: FilterSubject;
   readonly #limit: number;
 
-  constructor(owner: FilterSubject, limit: number) {
-    this.#owner = owner;
+  constructor(subject: FilterSubject, limit: number) {
+    this.#subject = subject;
     this.#limit = limit;
   }
 
@@ -96,39 +96,39 @@ export class FilterMemo<T> {
     return this.#resume({ em, state, lineup: this.#lineupOf(em, state), results: [] });
   }
 
-  #resume(walk: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
-    const { em, state, lineup } = walk;
+  #resume(evaluation: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
+    const { em, state, lineup } = evaluation;
     try {
-      for (const active of lineup.varying.slice(walk.results.length)) {
+      for (const active of lineup.varying.slice(evaluation.results.length)) {
         const result = callFilter(em, state, active);
-        if (result instanceof Promise) return this.#await(walk, result);
+        if (result instanceof Promise) return this.#await(evaluation, result);
         // The result is copied, as a later filter, or another request meanwhile, could change an object that it shares.
-        walk.results.push(lineup.varying.length > 1 ? Utils.copy(result) : result);
+        evaluation.results.push(lineup.varying.length > 1 ? Utils.copy(result) : result);
       }
-      return this.#nodeOf(walk, false)?.value ?? this.#make(walk);
+      return this.#nodeOf(evaluation, false)?.value ?? this.#make(evaluation);
     } catch (caught) {
       return throwFilterBypass(caught);
     }
   }
 
-  async #await(walk: FilterEvaluation, result: Promise<unknown>): Promise<MemoizedContext<T>> {
-    walk.lineup.waits = true;
+  async #await(evaluation: FilterEvaluation, result: Promise<unknown>): Promise<MemoizedContext<T>> {
+    evaluation.lineup.waits = true;
     this.#lastState = undefined;
-    walk.results.push(Utils.copy(await result.catch(throwFilterBypass)));
-    return this.#resume(walk);
+    evaluation.results.push(Utils.copy(await result.catch(throwFilterBypass)));
+    return this.#resume(evaluation);
   }
 
-  #make(walk: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
-    const { em, state, lineup, results } = walk;
+  #make(evaluation: FilterEvaluation): MaybeAsync<MemoizedContext<T>> {
+    const { em, state, lineup, results } = evaluation;
     const resultOf = (active: ActiveFilter) => {
       const at = lineup.varying.findIndex(({ meta, name }) => meta.class === active.meta.class && name === active.name);
       return at >= 0 ? results[at] : callFilter(em, state, active);
     };
-    const filters = evaluateFilters(em, state, this.#owner, resultOf);
+    const filters = evaluateFilters(em, state, this.#subject, resultOf);
     if (filters instanceof Promise) return filters.then((settled) => ({ filters: settled, target: undefined }));
-    const route = { filters, target: undefined };
-    if (!this.#reachesFurther(filters)) this.#keep(walk, route);
-    return route;
+    const context = { filters, target: undefined };
+    if (!this.#reachesFurther(filters)) this.#keep(evaluation, context);
+    return context;
   }
 
   /** Whether a condition joins an entity whose own filters are not in the lineup. Such a context cannot be memoized. */
@@ -136,18 +136,18 @@ export class FilterMemo<T> {
     const joined: EntityMetadata[] = [];
     for (const { filter, where } of clauses)
       forEachJoin(filter.meta, where, (prop) => joined.push(...relationTargetsOf(prop)));
-    return joined.some((meta) => !this.#owner.filtered.some((known) => known.class === meta.class));
+    return joined.some((meta) => !this.#subject.filtered.some((known) => known.class === meta.class));
   }
 
-  #keep(walk: FilterEvaluation, route: MemoizedContext<T>): void {
+  #keep(evaluation: FilterEvaluation, context: MemoizedContext<T>): void {
     // Parameters may come from a URL, so the memo is bounded. Contexts that are still in use are soon made again.
     if (++this.#size > this.#limit) {
       this.#root = new ConditionTrie();
       this.#size = 1;
       this.#lastState = undefined;
     }
-    const node = this.#nodeOf(walk, true);
-    if (node) node.value = route;
+    const node = this.#nodeOf(evaluation, true);
+    if (node) node.value = context;
   }
 
   #nodeOf({ state, lineup, results }: FilterEvaluation, grow: boolean): ConditionTrie<MemoizedContext<T>> | undefined {
@@ -156,18 +156,21 @@ export class FilterMemo<T> {
     return node;
   }
 
-  #lineupOf(em: EntityManager, { addedFilters: added }: ManagerState): FilterLineup {
-    return (added.length === 0 ? this.#declared : this.#byAdded.get(added)) ?? this.#lineUp(em, added);
+  #lineupOf(em: EntityManager, { addedFilters }: ManagerState): FilterLineup {
+    return (
+      (addedFilters.length === 0 ? this.#declared : this.#byAdded.get(addedFilters)) ??
+      this.#makeLineup(em, addedFilters)
+    );
   }
 
-  #lineUp(em: EntityManager, added: readonly FilterDefinition[]): FilterLineup {
-    const active = this.#owner.filtered.flatMap((meta) => activeFilters(em, meta, added));
+  #makeLineup(em: EntityManager, addedFilters: readonly FilterDefinition[]): FilterLineup {
+    const active = this.#subject.filtered.flatMap((meta) => activeFilters(em, meta, addedFilters));
     const signature = JSON.stringify(
       active.map(({ meta, name, strict, fixed }) => [meta.className, name, strict, fixed]),
     );
     const lineup = { signature, varying: active.filter(({ fixed }) => !fixed), waits: false };
-    if (added.length === 0) this.#declared = lineup;
-    else this.#byAdded.set(added, lineup);
+    if (addedFilters.length === 0) this.#declared = lineup;
+    else this.#byAdded.set(addedFilters, lineup);
     return lineup;
   }
 }

@@ -49,10 +49,10 @@ export const filtersCanHide = ({ clauses }: EvaluatedFilters, meta: EntityMetada
 const filterBypass = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
 
 /** The filters that are on for `meta`, in MikroORM's order: of two with one name, the first wins. */
-function switchedOn(meta: EntityMetadata, config: object | undefined, added: readonly FilterDefinition[]) {
+function switchedOn(meta: EntityMetadata, config: object | undefined, addedFilters: readonly FilterDefinition[]) {
   const active = new Map<string, FilterDefinition>();
   const covers = (entity: unknown) => entity === meta.className || entityClassOf(entity) === meta.class;
-  for (const filter of [...toFilterDefinitions(config), ...added, ...toFilterDefinitions(meta.filters)]) {
+  for (const filter of [...toFilterDefinitions(config), ...addedFilters, ...toFilterDefinitions(meta.filters)]) {
     const applies = filter.default && (!filter.entity || [filter.entity].flat().some(covers));
     if (applies && !active.has(filter.name)) active.set(filter.name, filter);
   }
@@ -67,13 +67,13 @@ export function declaredFilters(orm: MikroORM, meta: EntityMetadata): FilterDefi
 export function activeFilters(
   em: EntityManager,
   meta: EntityMetadata,
-  added: readonly FilterDefinition[],
+  addedFilters: readonly FilterDefinition[],
 ): ActiveFilter[] {
-  return switchedOn(meta, em.config.get('filters'), added).map((filter) => {
+  return switchedOn(meta, em.config.get('filters'), addedFilters).map((filter) => {
     const { name, cond, args, strict } = filter;
     const computed = typeof cond === 'function';
     const needsParams = computed && cond.length > 0 && args !== false;
-    return { meta, name, cond, needsParams, strict: !!strict, fixed: !computed && !added.includes(filter) };
+    return { meta, name, cond, needsParams, strict: !!strict, fixed: !computed && !addedFilters.includes(filter) };
   });
 }
 
@@ -119,7 +119,7 @@ export interface FilterSubject {
 /** Yields each filter that is not fixed, and is resumed with its result, so one loop serves sync and async filters. */
 function* evaluate(
   em: EntityManager,
-  added: readonly FilterDefinition[],
+  addedFilters: readonly FilterDefinition[],
   { filtered, sourceNames }: FilterSubject,
 ): Generator<ActiveFilter, EvaluatedFilters, unknown> {
   const clauses: FilterClause[] = [];
@@ -127,7 +127,7 @@ function* evaluate(
   const read = new Set<EntityMetadata>();
   let fixed = true;
   for (const meta of reached) {
-    for (const filter of activeFilters(em, meta, added)) {
+    for (const filter of activeFilters(em, meta, addedFilters)) {
       fixed &&= filter.fixed;
       const where = conditionOf(em, filter, filter.fixed ? filter.cond : yield filter);
       if (Reflect.ownKeys(where).length === 0) continue;
@@ -165,11 +165,11 @@ export function throwFilterBypass(caught: unknown): never {
 /** Evaluates a caller's filters, synchronously unless `resultOf` returns a promise. Throws only a `Bypass`. */
 export function evaluateFilters(
   em: EntityManager,
-  { addedFilters: added }: ManagerState,
-  owner: FilterSubject,
+  { addedFilters }: ManagerState,
+  subject: FilterSubject,
   resultOf: (filter: ActiveFilter) => unknown,
 ): MaybeAsync<EvaluatedFilters> {
-  const steps = evaluate(em, added, owner);
+  const steps = evaluate(em, addedFilters, subject);
   const resume = (value: unknown): MaybeAsync<EvaluatedFilters> => {
     try {
       const step = steps.next(value);

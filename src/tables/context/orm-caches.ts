@@ -34,24 +34,24 @@ export class OrmCaches {
 
   /** Drops the values of these tables, or of all tables, which this process has changed. */
   drop(tables?: readonly string[], changes?: TableChanges): void {
-    for (const versions of this.#versions) versions.drop(tables, changes);
+    for (const tracker of this.#trackers) tracker.drop(tables, changes);
   }
 
   /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
   expire(tables?: readonly string[]): void {
-    for (const versions of this.#versions) versions.expire(tables);
+    for (const tracker of this.#trackers) tracker.expire(tables);
   }
 
   /** Makes the values of these tables due for a check, as this ORM may have written the tables. */
   makeDue(tables: readonly string[]): void {
-    for (const versions of this.#versions) versions.makeDue(tables);
+    for (const tracker of this.#trackers) tracker.makeDue(tables);
   }
 
   /** As `makeDue`, for tables that another ORM may have written. On a token store, the values are only expired. */
   suspect(tables: readonly string[]): void {
-    for (const versions of this.#versions) {
-      if (versions.fingerprints) versions.makeDue(tables);
-      else versions.expire(tables);
+    for (const tracker of this.#trackers) {
+      if (tracker.fingerprints) tracker.makeDue(tables);
+      else tracker.expire(tables);
     }
   }
 
@@ -71,7 +71,7 @@ export class OrmCaches {
     this.closed = false;
   }
 
-  get #versions(): VersionTracker[] {
+  get #trackers(): VersionTracker[] {
     return this.sets.flatMap((set) => set.trackers);
   }
 

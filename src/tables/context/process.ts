@@ -90,7 +90,7 @@ export interface PeerOrm {
   /** Makes the ORM track its own writes to these tables, which a peer caches. */
   watch(tables: readonly string[]): void;
   /** Invalidates the ORM's values at once. The promise settles when its stores have been told. */
-  hear(news: InvalidationNotice): Promise<unknown>;
+  hear(notice: InvalidationNotice): Promise<unknown>;
 }
 
 /** The part of a `counters()` definition that the core reads. `measures/counters/registry.ts` has the other fields. */

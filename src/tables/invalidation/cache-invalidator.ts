@@ -14,7 +14,7 @@ export interface CacheInvalidatorParts {
   readonly dependents: DependencyRegistry;
   readonly telemetry: Telemetry;
   /** Tells the other ORMs in this process that are on the same database. */
-  notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined;
+  notifyPeers(notice: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined;
 }
 
 /** Invalidates changed tables: at once in this ORM and its peers, and then in the stores, for other processes. */
@@ -27,29 +27,28 @@ export class CacheInvalidator {
 
   /** Invalidates what a commit has written. If not `certain`, the writes only may have been committed. */
   committed(writes: WriteSet, { certain }: { certain: boolean }): Promise<unknown> {
-    const { caches, catalog, watchlist, telemetry, notifyPeers: tell } = this.#parts;
-    const { changesCatalog: defines } = writes;
-    if (defines) catalog.markStale();
+    const { caches, catalog, watchlist, telemetry, notifyPeers } = this.#parts;
+    if (writes.changesCatalog) catalog.markStale();
     const written = [...writes.written.keys()];
     const due = [...(writes.suspect ? watchlist.names : writes.maybeWritten)];
     const suspected = due.filter((table) => !writes.written.has(table));
-    const told = tell({ written, suspected, defines, cause: 'write' });
+    const notified = notifyPeers({ written, suspected, defines: writes.changesCatalog, cause: 'write' });
     if (written.length + due.length === 0) return Promise.resolve();
 
     if (certain) caches.drop(written, writes.written);
     else caches.expire(written);
     caches.makeDue(due);
     telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: 'write' });
-    return Promise.all([this.#publish(written, suspected), told]);
+    return Promise.all([this.#publish(written, suspected), notified]);
   }
 
   /** Invalidates these tables everywhere, for `cache.invalidate()`. */
   async invalidate(tables: readonly string[]): Promise<void> {
-    const { telemetry, notifyPeers: tell } = this.#parts;
+    const { telemetry, notifyPeers } = this.#parts;
     this.forget(tables);
     telemetry.emit('invalidate', { tables, cause: 'manual' });
-    const told = tell({ written: tables, suspected: [], defines: true, cause: 'manual' });
-    await Promise.all([this.#publish(tables, []), told]);
+    const notified = notifyPeers({ written: tables, suspected: [], defines: true, cause: 'manual' });
+    await Promise.all([this.#publish(tables, []), notified]);
   }
 
   /** Drops these tables, or all tables, in this ORM alone. */
@@ -59,18 +58,18 @@ export class CacheInvalidator {
   }
 
   /** Invalidates what another ORM in this process has changed, and publishes the changes that the sender does not. */
-  async applyNotice(news: InvalidationNotice): Promise<unknown> {
+  async applyNotice(notice: InvalidationNotice): Promise<unknown> {
     const { caches, catalog, dependents, telemetry } = this.#parts;
     const { tables } = dependents;
-    const written = news.written.filter((name) => tables.includes(name));
-    const suspected = news.suspected.filter((name) => tables.includes(name));
-    if (news.defines) catalog.markStale();
+    const written = notice.written.filter((name) => tables.includes(name));
+    const suspected = notice.suspected.filter((name) => tables.includes(name));
+    if (notice.defines) catalog.markStale();
     if (written.length + suspected.length === 0) return;
 
     caches.drop(written);
     caches.suspect(suspected);
-    telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: news.cause });
-    const isUnsent = (name: string) => !news.published.includes(name);
+    telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: notice.cause });
+    const isUnsent = (name: string) => !notice.published.includes(name);
     return this.#publish(written.filter(isUnsent), suspected.filter(isUnsent));
   }
 

@@ -60,11 +60,11 @@ export class LocalPeer implements PeerOrm {
   }
 
   /** Invalidates the peers' tables before it returns. The promise settles when their stores have been told. */
-  notifyPeers(news: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined {
+  notifyPeers(notice: Omit<InvalidationNotice, 'published'>): Promise<unknown> | undefined {
     const peers = this.#peers();
     if (peers.length === 0) return undefined;
     const published = this.tables();
-    return Promise.all(peers.map((peer) => peer.hear({ ...news, published })));
+    return Promise.all(peers.map((peer) => peer.hear({ ...notice, published })));
   }
 
   tables(): string[] {
@@ -76,6 +76,6 @@ export class LocalPeer implements PeerOrm {
   }
 
   #peers(): PeerOrm[] {
-    return [...thisProcess.members].filter((member) => member !== this && member.database === this.database);
+    return [...thisProcess.members].filter((peer) => peer !== this && peer.database === this.database);
   }
 }
