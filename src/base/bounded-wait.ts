@@ -8,9 +8,9 @@ export const MAX_SHARED_WAIT_MS = 1000;
  * Waits for `work`, and also starts `fallback` if that takes longer than `MAX_SHARED_WAIT_MS`. The first of the two to
  * settle gives the result.
  */
-export function withFallbackIfSlow<T>(clock: Clock, work: Promise<T>, instead: () => T | Promise<T>): Promise<T> {
+export function withFallbackIfSlow<T>(clock: Clock, work: Promise<T>, fallback: () => T | Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
-    const cancel = clock.after(MAX_SHARED_WAIT_MS, () => Promise.resolve().then(instead).then(resolve, reject));
+    const cancel = clock.after(MAX_SHARED_WAIT_MS, () => Promise.resolve().then(fallback).then(resolve, reject));
     work.then(resolve, reject).finally(cancel);
   });
 }

@@ -41,8 +41,8 @@ export class Bypass {
   /** The cause is a temporary state, not the way the read is written, so `cachedOnly` does not throw for it. */
   readonly transient: boolean;
 
-  constructor(reason: BypassReason, cause: string, { remedy, error, transient: passing = false }: BypassDetails = {}) {
-    this.transient = passing;
+  constructor(reason: BypassReason, cause: string, { remedy, error, transient = false }: BypassDetails = {}) {
+    this.transient = transient;
     this.reason = reason;
     this.cause = cause;
     this.remedy = remedy;

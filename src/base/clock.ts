@@ -13,8 +13,8 @@ export interface Clock {
 const real = { setImmediate, setTimeout, clearTimeout };
 
 /** Installing fake timers takes longer than this, so a check that found none stays true for this long. */
-const UNFAKED_MS = 0.02;
-const unfaked = { at: -Infinity };
+const FAKE_TIMER_CHECK_MS = 0.02;
+const lastSeenReal = { at: -Infinity };
 
 /**
  * Reads the time. Fake timers replace the global `performance`, and the ttl must follow them. The global's getter adds
@@ -22,9 +22,9 @@ const unfaked = { at: -Infinity };
  */
 function now(): number {
   const real = realPerformance.now();
-  if (Math.abs(real - unfaked.at) < UNFAKED_MS) return real;
+  if (Math.abs(real - lastSeenReal.at) < FAKE_TIMER_CHECK_MS) return real;
   if (performance !== realPerformance) return performance.now();
-  unfaked.at = real;
+  lastSeenReal.at = real;
   return real;
 }
 
@@ -50,12 +50,12 @@ export function withDeadline<T>(
   clock: Clock,
   ms: number | undefined,
   work: Promise<T>,
-  overdue?: () => void,
+  onTimeout?: () => void,
 ): Promise<T> {
   if (ms === undefined) return work;
   return new Promise((resolve, reject) => {
     const cancel = clock.after(ms, () => {
-      overdue?.();
+      onTimeout?.();
       reject(new Error(`no answer within ${ms} ms`));
     });
     work.then(resolve, reject).finally(cancel);

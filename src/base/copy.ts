@@ -8,22 +8,22 @@ type InstanceCopier = (value: object) => unknown;
 const keep: InstanceCopier = (value) => value;
 
 /** Deeply copies plain objects, arrays and the built-in mutable types. Other objects go to `copyInstance`. */
-export function copyValue(value: unknown, other: InstanceCopier = keep): unknown {
+export function copyValue(value: unknown, copyInstance: InstanceCopier = keep): unknown {
   if (typeof value !== 'object' || value === null) return value;
   if (value instanceof Date) return new Date(value.getTime());
-  if (Array.isArray(value)) return value.map((item) => copyValue(item, other));
-  if (isPlainObject(value)) return copyProperties({ ...value }, other);
+  if (Array.isArray(value)) return value.map((item) => copyValue(item, copyInstance));
+  if (isPlainObject(value)) return copyProperties({ ...value }, copyInstance);
   if (Buffer.isBuffer(value)) return Buffer.from(value);
   if (ArrayBuffer.isView(value)) return structuredClone(value);
-  if (value instanceof Set) return new Set(Array.from(value, (item) => copyValue(item, other)));
-  if (value instanceof Map) return new Map(Array.from(value, ([key, item]) => [key, copyValue(item, other)]));
-  return other(value);
+  if (value instanceof Set) return new Set(Array.from(value, (item) => copyValue(item, copyInstance)));
+  if (value instanceof Map) return new Map(Array.from(value, ([key, item]) => [key, copyValue(item, copyInstance)]));
+  return copyInstance(value);
 }
 
-function copyProperties(target: RowData, other: InstanceCopier): RowData {
+function copyProperties(target: RowData, copyInstance: InstanceCopier): RowData {
   for (const name in target) {
     const value = target[name];
-    if (typeof value === 'object' && value !== null) target[name] = copyValue(value, other);
+    if (typeof value === 'object' && value !== null) target[name] = copyValue(value, copyInstance);
   }
   return target;
 }

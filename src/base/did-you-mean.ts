@@ -22,8 +22,8 @@ function editDistance(a: string, b: string): number {
 function typoScore(a: string, b: string): number {
   const [short, long] = a.length < b.length ? [a, b] : [b, a];
   const allowed = Math.ceil(short.length / 4);
-  const slips = long.length - short.length > allowed ? Infinity : editDistance(a, b);
-  if (slips <= allowed) return slips;
+  const edits = long.length - short.length > allowed ? Infinity : editDistance(a, b);
+  if (edits <= allowed) return edits;
   return short.length > 2 && long.includes(short) ? long.length : Infinity;
 }
 

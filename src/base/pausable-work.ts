@@ -10,7 +10,7 @@ export type PausableWork<T> = Generator<void, T, void>;
 export const ROWS_PER_STEP = 1024;
 /** The time per turn of the event loop that all running computations share. */
 const TURN_MS = 5;
-let underWay = 0;
+let runningCount = 0;
 
 export function runToEnd<T>(work: PausableWork<T>): T {
   for (;;) {
@@ -20,18 +20,18 @@ export function runToEnd<T>(work: PausableWork<T>): T {
 }
 
 export async function runInTurns<T>(work: PausableWork<T>): Promise<T> {
-  underWay++;
+  runningCount++;
   try {
     for (;;) {
       await nextTurn();
-      const until = performance.now() + TURN_MS / underWay;
+      const until = performance.now() + TURN_MS / runningCount;
       do {
         const step = work.next();
         if (step.done) return step.value;
       } while (performance.now() < until);
     }
   } finally {
-    underWay--;
+    runningCount--;
   }
 }
 

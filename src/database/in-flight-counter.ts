@@ -13,17 +13,17 @@ class CallGroup {
  * Counts the calls that are under way, so that closing can wait for them. Warm reads use it: `begin` must not allocate.
  */
 export class InFlightCounter {
-  #batch = new CallGroup();
+  #group = new CallGroup();
   #earlier: Promise<unknown> = Promise.resolve();
 
   /** The calls under way that began after the last call of `drained`. */
   get count(): number {
-    return this.#batch.count;
+    return this.#group.count;
   }
 
   begin(): { end(): void } {
-    this.#batch.count++;
-    return this.#batch;
+    this.#group.count++;
+    return this.#group;
   }
 
   /** Counts `call` until it settles. */
@@ -37,11 +37,11 @@ export class InFlightCounter {
    * Resolves when the calls that are under way now have ended. Later calls are ignored, as they may never stop coming.
    */
   drained(): Promise<unknown> {
-    const batch = this.#batch;
-    if (batch.count === 0) return this.#earlier;
-    this.#batch = new CallGroup();
+    const group = this.#group;
+    if (group.count === 0) return this.#earlier;
+    this.#group = new CallGroup();
     const emptied = new Promise<void>((resolve) => {
-      batch.emptied = resolve;
+      group.emptied = resolve;
     });
     this.#earlier = this.#earlier.then(() => emptied);
     return this.#earlier;

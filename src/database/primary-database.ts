@@ -13,7 +13,7 @@ import { type ReservationCallbacks, ReservedConnection } from './reserved-connec
 import type { SqlClient } from './sql-client.ts';
 
 const CLOSE_WAIT_MS = 2000;
-const STOP_WAIT_MS = 1000;
+const KILL_WAIT_MS = 1000;
 /** `finishReads` gives up after this many idle polls in a row. One poll could fall between two statements of a read. */
 const IDLE_POLLS = 4;
 
@@ -71,9 +71,9 @@ export class PrimaryDatabase {
   readonly reads = new InFlightCounter();
   /** The statements, the application's and the cache's, that are waiting for a connection or for an answer. */
   readonly statements = new InFlightCounter();
-  readonly #strayed: () => void;
-  readonly #working = new InFlightCounter();
-  readonly #stopping = new InFlightCounter();
+  readonly #onStray: () => void;
+  readonly #sharedWork = new InFlightCounter();
+  readonly #kills = new InFlightCounter();
   readonly #reservations = new Set<ReservedConnection>();
 
   constructor(options: PrimaryDatabaseOptions) {
@@ -84,7 +84,7 @@ export class PrimaryDatabase {
     this.pool = options.pool;
     this.avoidPinning = options.avoidPinning;
     this.report = options.report;
-    this.#strayed = options.strayed;
+    this.#onStray = options.strayed;
   }
 
   /** Runs one statement in `transaction`, or else on any pooled connection. */
@@ -94,7 +94,7 @@ export class PrimaryDatabase {
 
   /** Runs work that several requests share, outside the async context of any of them. `close` waits for this work. */
   runShared<T>(work: () => Promise<T>): Promise<T> {
-    return this.#working.track(this.guardAgainstStrays(() => runDetached(work)));
+    return this.#sharedWork.track(this.guardAgainstStrays(() => runDetached(work)));
   }
 
   /**
@@ -103,7 +103,7 @@ export class PrimaryDatabase {
   guardAgainstStrays<T>(work: () => Promise<T>): Promise<T> {
     const { stray, strays } = this.pool;
     return work().finally(() => {
-      if (stray || this.pool.strays !== strays) this.#strayed();
+      if (stray || this.pool.strays !== strays) this.#onStray();
     });
   }
 
@@ -111,7 +111,7 @@ export class PrimaryDatabase {
    * Runs `work` on a pooled connection. Throws a `Bypass` if the connection was left in a transaction or with settings.
    */
   reserve<T>(signal: AbortSignal | undefined, work: (reservation: ReservedConnection) => Promise<T>): Promise<T> {
-    return this.closed ? Promise.reject(CACHE_CLOSED) : this.#reserve(signal, work, this.#stop);
+    return this.closed ? Promise.reject(CACHE_CLOSED) : this.#reserve(signal, work, this.#killOrphan);
   }
 
   #reserve<T>(
@@ -147,12 +147,12 @@ export class PrimaryDatabase {
   /**
    * Kills a MySQL statement whose connection was closed. It tries once: if that fails, the statement runs to its end.
    */
-  readonly #stop = (thread: number, sql: string): void => {
-    const stop = (reservation: ReservedConnection) => {
+  readonly #killOrphan = (thread: number, sql: string): void => {
+    const kill = (reservation: ReservedConnection) => {
       const query: Query = (text, params) => this.query(text, params, reservation.pinned.context);
-      return withDeadline(this.clock, STOP_WAIT_MS, killOrphanedQuery(query, thread, sql), () => reservation.discard());
+      return withDeadline(this.clock, KILL_WAIT_MS, killOrphanedQuery(query, thread, sql), () => reservation.discard());
     };
-    this.#stopping.track(runDetached(() => this.#reserve(undefined, stop)));
+    this.#kills.track(runDetached(() => this.#reserve(undefined, kill)));
   };
 
   /**
@@ -174,10 +174,10 @@ export class PrimaryDatabase {
    */
   async close(): Promise<void> {
     this.closed = true;
-    await withDeadline(this.clock, CLOSE_WAIT_MS, this.#working.drained()).catch(() => {
+    await withDeadline(this.clock, CLOSE_WAIT_MS, this.#sharedWork.drained()).catch(() => {
       for (const reservation of this.#reservations) reservation.discard();
     });
-    await withDeadline(this.clock, CLOSE_WAIT_MS, this.#stopping.drained()).catch(() => {});
+    await withDeadline(this.clock, CLOSE_WAIT_MS, this.#kills.drained()).catch(() => {});
   }
 
   reopen(): void {

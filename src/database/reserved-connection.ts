@@ -4,9 +4,9 @@ import type { SqlSyntax } from './sql/lexer.ts';
 import type { PinnedConnection } from './sql-client.ts';
 
 /** The reservations by connection. The map is for the whole process, as two ORMs can share a pool. */
-const reserved = new WeakMap<object, ReservedConnection>();
+const reservations = new WeakMap<object, ReservedConnection>();
 
-export const findReservation = (connection: object) => reserved.get(connection);
+export const findReservation = (connection: object) => reservations.get(connection);
 
 const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;
 
@@ -23,22 +23,22 @@ export class ReservedConnection {
   /** Whether a statement on this connection has given up on a lock. */
   hitContention = false;
   readonly #syntax: SqlSyntax;
-  readonly #host: ReservationCallbacks;
+  readonly #callbacks: ReservationCallbacks;
   /** The `reject` function of each statement that is under way. */
-  readonly #sent = new Set<(error: unknown) => void>();
+  readonly #pending = new Set<(error: unknown) => void>();
   #lastSql = '';
   #discarded: Error | undefined = undefined;
 
-  constructor(pinned: PinnedConnection, syntax: SqlSyntax, host: ReservationCallbacks) {
+  constructor(pinned: PinnedConnection, syntax: SqlSyntax, callbacks: ReservationCallbacks) {
     this.pinned = pinned;
     this.#syntax = syntax;
-    this.#host = host;
-    reserved.set(pinned.connection, this);
+    this.#callbacks = callbacks;
+    reservations.set(pinned.connection, this);
   }
 
   /** Ends the reservation, just before the connection goes back to the pool. */
   release(): void {
-    reserved.delete(this.pinned.connection);
+    reservations.delete(this.pinned.connection);
   }
 
   /**
@@ -49,12 +49,12 @@ export class ReservedConnection {
     if (this.#discarded) return Promise.reject(this.#discarded);
     this.#lastSql = sql;
     return new Promise((resolve, reject) => {
-      this.#sent.add(reject);
+      this.#pending.add(reject);
       run().then(
-        (result) => this.#sent.delete(reject) && resolve(result),
+        (result) => this.#pending.delete(reject) && resolve(result),
         (error) => {
           reject(error);
-          this.#sent.delete(reject);
+          this.#pending.delete(reject);
           const failure = classifyFailure(this.#syntax, error);
           this.hitContention ||= failure === 'contended';
           if (failure === 'unanswered' || ENDS_TRANSACTION.test(sql)) this.discard(error, { busy: true });
@@ -64,13 +64,13 @@ export class ReservedConnection {
   }
 
   /** Closes the connection, which also ends its transaction and frees its locks. */
-  discard(cause = new Error('the connection was given up'), { busy } = { busy: this.#sent.size > 0 }): void {
-    const close = this.#host.closer();
+  discard(cause = new Error('the connection was given up'), { busy } = { busy: this.#pending.size > 0 }): void {
+    const close = this.#callbacks.closer();
     if (this.#discarded || !close) return;
     this.#discarded = cause;
     const thread = close({ busy });
-    if (thread !== undefined) this.#host.orphaned?.(thread, this.#lastSql);
+    if (thread !== undefined) this.#callbacks.orphaned?.(thread, this.#lastSql);
     this.pinned.discarded?.();
-    for (const reject of this.#sent) reject(cause);
+    for (const reject of this.#pending) reject(cause);
   }
 }

@@ -59,17 +59,17 @@ export async function whyNotShareable(
  * counts: the function may run as another role, and a `TableDescription` covers only direct reads.
  */
 function volatileCauseIn(
-  { volatileCause: unsteady, tables, throughFunctions }: ReadDependencies,
+  { volatileCause, tables, throughFunctions }: ReadDependencies,
   { relations }: CatalogFacts,
 ): string | undefined {
   const secured = throughFunctions.size > 0 && [...tables].find((table) => relations.get(table)?.restricted);
-  return unsteady ?? (secured ? `the table '${secured}'` : undefined);
+  return volatileCause ?? (secured ? `the table '${secured}'` : undefined);
 }
 
 function bypassForViews(views: readonly string[], facts: CatalogFacts): Bypass | undefined {
   for (const view of views) {
-    const unsteady = volatileCauseIn(viewDependenciesOf(view, facts), facts);
-    if (unsteady) return rowSecurityBypass(view, `, or when: it uses ${unsteady}`);
+    const volatileCause = volatileCauseIn(viewDependenciesOf(view, facts), facts);
+    if (volatileCause) return rowSecurityBypass(view, `, or when: it uses ${volatileCause}`);
   }
   return undefined;
 }
@@ -81,10 +81,10 @@ function bypassForExpressions(
 ): Bypass | undefined {
   const versioned = new Set(tables.map(({ name }) => comparableName(name)));
   for (const { label, access } of expressions) {
-    const reading = readDependenciesOf(access, facts);
-    const unsteady = volatileCauseIn(reading, facts);
-    if (unsteady) return volatileBypass(`${label} uses ${unsteady}, and so`);
-    const hidden = [...reading.throughFunctions].find((table) => !versioned.has(table));
+    const dependencies = readDependenciesOf(access, facts);
+    const volatileCause = volatileCauseIn(dependencies, facts);
+    if (volatileCause) return volatileBypass(`${label} uses ${volatileCause}, and so`);
+    const hidden = [...dependencies.throughFunctions].find((table) => !versioned.has(table));
     if (hidden)
       return new Bypass('volatile', `a function in ${label} reads '${hidden}'`, { remedy: ADD_DEPENDENCY_REMEDY });
   }

@@ -93,17 +93,17 @@ export const filtersRelationsUniformly = ({ config }: MikroORM) => 'filtersOnRel
 const hasSubclasses = ({ root, class: own }: EntityMetadata) =>
   Object.values(root.discriminatorMap ?? {}).some((other) => other.prototype instanceof own);
 
-const joiningSubclasses = new WeakMap<MikroORM, boolean>();
+const joinsSubclassesByOrm = new WeakMap<MikroORM, boolean>();
 
 /**
  * Whether a join includes subclasses' rows. Versions 7.0 and 7.1 join only rows with the target's own discriminator.
  */
 function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
-  if (!joiningSubclasses.has(orm)) {
+  if (!joinsSubclassesByOrm.has(orm)) {
     const driver = orm.driver as unknown as { createQueryBuilder(entity: unknown): { helper: object } };
-    joiningSubclasses.set(orm, 'getDiscriminatorCondition' in driver.createQueryBuilder(sample.class).helper);
+    joinsSubclassesByOrm.set(orm, 'getDiscriminatorCondition' in driver.createQueryBuilder(sample.class).helper);
   }
-  return joiningSubclasses.get(orm) as boolean;
+  return joinsSubclassesByOrm.get(orm) as boolean;
 }
 
 /** Whether a join to `target` gives the same rows as a query for it. Version 6 joins none of a subclass's columns. */
@@ -119,20 +119,20 @@ export function joinMatchesFind(orm: MikroORM, target: EntityMetadata): boolean 
  */
 export const loadsPivotsByFind = filtersRelationsUniformly;
 
-const carrying = new WeakMap<MikroORM, boolean>();
+const carriesSchemaByOrm = new WeakMap<MikroORM, boolean>();
 
 /** Whether the subqueries of `$some` and the like use the read's schema. Older versions use the default schema. */
 export function carriesSchemaToSubqueries(orm: MikroORM, meta: EntityMetadata, prop: EntityProperty): boolean {
   if (meta.schema && meta.schema !== '*') return false;
-  if (!carrying.has(orm)) {
+  if (!carriesSchemaByOrm.has(orm)) {
     const builder = (orm.driver as OrmInternal).createQueryBuilder(internalEntityName(meta)).withSchema('probe');
     const sql: string = builder
       .select(meta.primaryKeys)
       .where({ [prop.name]: { $some: {} } })
       .getQuery();
-    carrying.set(orm, /\(select .* from .probe.\./.test(sql));
+    carriesSchemaByOrm.set(orm, /\(select .* from .probe.\./.test(sql));
   }
-  return carrying.get(orm) as boolean;
+  return carriesSchemaByOrm.get(orm) as boolean;
 }
 
 /**
@@ -152,11 +152,11 @@ export function joinsPivotInItsSchema(orm: MikroORM, pivot: EntityMetadata, prop
  */
 export const convertsInJoins = ({ driver }: MikroORM) => usesKnex(driver.getConnection('write'));
 
-const keeping = new WeakMap<MikroORM, boolean>();
+const keepsReferencesByOrm = new WeakMap<MikroORM, boolean>();
 
 /** Whether a `:ref` relation keeps its key when a condition or an order joins it. Older versions take it for empty. */
 export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { name }: EntityProperty): boolean {
-  if (!keeping.has(orm)) {
+  if (!keepsReferencesByOrm.has(orm)) {
     const row = { [name]: 1 };
     (orm.driver as OrmInternal).mapJoinedProps(
       row,
@@ -166,25 +166,25 @@ export function keepsJoinedReferences(orm: MikroORM, meta: EntityMetadata, { nam
       row,
       {},
     );
-    keeping.set(orm, row[name] === 1);
+    keepsReferencesByOrm.set(orm, row[name] === 1);
   }
-  return keeping.get(orm) as boolean;
+  return keepsReferencesByOrm.get(orm) as boolean;
 }
 
-const listing = new WeakMap<EntityProperty, readonly string[]>();
+const emptyPropsByRelation = new WeakMap<EntityProperty, readonly string[]>();
 
 /** The unpersisted properties that MikroORM puts in a joined row with no value, and then counts as loaded. */
 export function emptyPropsListedByJoin(orm: MikroORM, owner: EntityMetadata, prop: EntityProperty): readonly string[] {
-  if (!listing.has(prop)) {
+  if (!emptyPropsByRelation.has(prop)) {
     const columns = (prop.targetMeta as EntityMetadata).getPrimaryProps().flatMap(({ fieldNames }) => fieldNames);
     const [raw, row]: OrmInternal[] = [Object.fromEntries(columns.map((name) => [`a__${name}`, 1])), {}];
     const hints = [{ field: prop.name, strategy: 'joined' }];
     (orm.driver as OrmInternal).mapJoinedProps(row, owner, hints, { getAliasForJoinPath: () => 'a' }, raw, {});
     const [joined] = [row[prop.name] ?? {}].flat();
-    listing.set(
+    emptyPropsByRelation.set(
       prop,
       Object.keys(joined).filter((name) => joined[name] === undefined),
     );
   }
-  return listing.get(prop) as readonly string[];
+  return emptyPropsByRelation.get(prop) as readonly string[];
 }

@@ -3,8 +3,8 @@ import type { EntityMetadata } from '@mikro-orm/core';
 
 const tableOf = (meta: EntityMetadata) => meta.tableName ?? meta.root.tableName;
 
-const qualifiedTableName = (meta: EntityMetadata, usual: string | undefined) =>
-  [meta.schema ?? usual, tableOf(meta)].filter(Boolean).join('.');
+const qualifiedTableName = (meta: EntityMetadata, defaultSchema: string | undefined) =>
+  [meta.schema ?? defaultSchema, tableOf(meta)].filter(Boolean).join('.');
 
 /**
  * Returns the entities that a name matches best: one, unless the name is ambiguous or unknown. `schema` is the default
@@ -19,12 +19,12 @@ export function bestNameMatches(
   const tableNames = (meta: EntityMetadata) =>
     tableOf(meta) && !meta.embeddable && !meta.virtual ? [tableOf(meta), qualifiedTableName(meta, schema)] : [];
   const isAlike = (other: string) => other.toLowerCase() === name.toLowerCase();
-  const ranks = [
+  const matchers = [
     (meta: EntityMetadata) => meta.className === name,
     (meta: EntityMetadata) => tableNames(meta).includes(name),
     (meta: EntityMetadata) => [meta.className, ...tableNames(meta)].some(isAlike),
   ];
-  const best = entities.filter(ranks.find((fits) => entities.some(fits)) ?? (() => false));
+  const best = entities.filter(matchers.find((fits) => entities.some(fits)) ?? (() => false));
   const chosen = best.some(wanted) ? best.filter(wanted) : best;
   // The name of a table that subclasses share means their root entity.
   return chosen.filter((meta) => meta.root === meta || !chosen.includes(meta.root));

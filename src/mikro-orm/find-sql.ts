@@ -115,9 +115,9 @@ export async function buildFindSql(
 /**
  * Splits a statement into its parts. The order gets no parameters, as MikroORM writes an order's values into the text.
  */
-function splitStatement({ text, params }: SqlFragment, aliasing: string) {
+function splitStatement({ text, params }: SqlFragment, aliasClause: string) {
   const [unordered, order] = text.split(` order by ${ORDER_MARK} asc, `);
-  const tableEnd = unordered.indexOf(aliasing) + aliasing.length;
+  const tableEnd = unordered.indexOf(aliasClause) + aliasClause.length;
   const rest = unordered.slice(tableEnd);
   return {
     table: verbatimSql(unordered.slice(unordered.indexOf(' from ') + ' from '.length, tableEnd)),

@@ -27,13 +27,13 @@ export const createKnexClient = (primary: KnexConnection): QueryBuilderClient =>
     const db = primary.getKnex();
     const connection = await db.client.acquireConnection();
     // knex accepts any object as a transaction if its client always hands out the same connection.
-    const keeping = { transacting: true, acquireConnection: async () => connection, async releaseConnection() {} };
+    const pinned = { transacting: true, acquireConnection: async () => connection, async releaseConnection() {} };
     // knex puts no comma between a transaction's modes, and MySQL needs one, so only PostgreSQL gets `read only`.
     const readOnly = db.client.dialect === 'postgresql';
     try {
       return await work({
         connection,
-        context: { client: Object.assign(Object.create(db.client), keeping) },
+        context: { client: Object.assign(Object.create(db.client), pinned) },
         transaction: ({ isolate }, read) =>
           db.transaction(read, { connection, ...(isolate && { isolationLevel: 'repeatable read', readOnly }) }),
         discarded: () => Object.assign(connection, { __knex__disposed: 'discarded by the finder cache' }),

@@ -74,7 +74,7 @@ const FRAMEWORK_OPTIONS = ['searchable'];
 export class MappingOptionChecker {
   readonly #own: ReadonlySet<string>;
   /** The properties that are known to have no unknown option. They are remembered, as every join asks again. */
-  readonly #cleared = new WeakSet<EntityProperty>();
+  readonly #checked = new WeakSet<EntityProperty>();
 
   constructor(own: readonly string[] = []) {
     this.#own = new Set([...FRAMEWORK_OPTIONS, ...own]);
@@ -84,19 +84,19 @@ export class MappingOptionChecker {
   bypassForEntity(meta: EntityMetadata): Bypass | undefined {
     const props = [...meta.props, ...meta.root.props];
     return (
-      this.#refuse(meta, ENTITY, meta.className) ??
+      this.#bypassForUnknown(meta, ENTITY, meta.className) ??
       props.map((prop) => this.bypassForProperty(meta, prop)).find(Boolean)
     );
   }
 
   bypassForProperty(owner: EntityMetadata, prop: EntityProperty): Bypass | undefined {
-    if (this.#cleared.has(prop)) return undefined;
-    const refusal = this.#refuse(prop, PROPERTY, `${owner.className}.${prop.name}`);
-    if (!refusal) this.#cleared.add(prop);
-    return refusal;
+    if (this.#checked.has(prop)) return undefined;
+    const bypass = this.#bypassForUnknown(prop, PROPERTY, `${owner.className}.${prop.name}`);
+    if (!bypass) this.#checked.add(prop);
+    return bypass;
   }
 
-  #refuse(mapping: object, known: ReadonlySet<unknown>, label: string): Bypass | undefined {
+  #bypassForUnknown(mapping: object, known: ReadonlySet<unknown>, label: string): Bypass | undefined {
     for (const name of Object.keys(mapping)) {
       if (known.has(name) || this.#own.has(name) || Reflect.get(mapping, name) === undefined) continue;
       const cause = `${label} has the unknown option '${name}'`;

@@ -61,9 +61,9 @@ export function hasRawSql(node: unknown): boolean {
 const { remove } = RawQueryFragment as { remove?: (key: string) => void };
 
 /** Frees fragments that version 6 would keep until a query used them. `fragmentOfKey` can still read their keys. */
-function releaseFragments(where: unknown, isSpent: (key: string) => boolean): void {
+function releaseFragments(where: unknown, shouldRelease: (key: string) => boolean): void {
   for (const key of keysIn(where))
-    if (typeof key === 'string' && isRawKey(key) && isSpent(key)) remove?.call(RawQueryFragment, key);
+    if (typeof key === 'string' && isRawKey(key) && shouldRelease(key)) remove?.call(RawQueryFragment, key);
 }
 
 /** Frees the JSON paths of a condition that no query will use. */
@@ -129,8 +129,8 @@ const peek = RawQueryFragment.getKnownFragment as (key: unknown, useUp: boolean)
 export function expandRawKeys(node: unknown): unknown {
   if (Array.isArray(node)) return node.map(expandRawKeys);
   if (!isPlainObject(node)) return node;
-  const spelt = (key: string | symbol) => (isRawKey(key) && peek.call(RawQueryFragment, key, false)) || key;
-  return new Map(Reflect.ownKeys(node).map((key) => [spelt(key), expandRawKeys(node[key as string])]));
+  const expand = (key: string | symbol) => (isRawKey(key) && peek.call(RawQueryFragment, key, false)) || key;
+  return new Map(Reflect.ownKeys(node).map((key) => [expand(key), expandRawKeys(node[key as string])]));
 }
 
 const serialOf = (key: string) => Number(/\(#(\d+)\)$/.exec(key)?.[1]);

@@ -54,7 +54,7 @@ export class StatementRunner {
       ...em.loggerContext,
       ...loggerContext,
       ...logging,
-      ...this.#abortion(),
+      ...this.#abortOptions(),
       [GENERATED_SQL]: true,
     };
     // MikroORM unescapes a question mark only if the statement has parameters, so it is given a dummy one.
@@ -63,7 +63,7 @@ export class StatementRunner {
     return driver.rethrow(em.withSessionContext?.(this.transaction, send, connection) ?? send(this.transaction));
   }
 
-  #abortion(): object | undefined {
+  #abortOptions(): object | undefined {
     const own: OrmInternal = this.em;
     const { signal = own.signal, inflightQueryAbortStrategy = own.inflightQueryAbortStrategy } = this.#options;
     return signal && { signal, inflightQueryAbortStrategy };

@@ -157,13 +157,15 @@ export const hasSessionDependentValue = (meta: EntityMetadata, node: unknown, pr
 
 /** Finds the tables that a whole statement reads. `refuse` returns a bypass if the result depends on anything else. */
 export function analyzeStatement(sql: string, syntax: SqlSyntax) {
-  const { reads, calls, volatile, notUnderstood: opaque } = parseExpression(sql, syntax);
+  const { reads, calls, volatile, notUnderstood } = parseExpression(sql, syntax);
   /** `checked` are expressions whose functions the catalog has shown to be deterministic. */
-  const refuse = (judged: readonly UserExpression[]): Bypass | undefined => {
-    const isSteady = (call: string) =>
-      isKnownDeterministic(call) || hasDeterministicPrefix(call) || judged.some(({ access }) => access.calls.has(call));
-    const unsteady = volatile ?? opaque ?? [...calls].find((call) => !isSteady(call));
-    return unsteady === undefined ? undefined : volatileBypass(`the read's ${unsteady}`);
+  const refuse = (checked: readonly UserExpression[]): Bypass | undefined => {
+    const isDeterministic = (call: string) =>
+      isKnownDeterministic(call) ||
+      hasDeterministicPrefix(call) ||
+      checked.some(({ access }) => access.calls.has(call));
+    const volatileCause = volatile ?? notUnderstood ?? [...calls].find((call) => !isDeterministic(call));
+    return volatileCause === undefined ? undefined : volatileBypass(`the read's ${volatileCause}`);
   };
   return { tables: [...reads.values()], refuse };
 }

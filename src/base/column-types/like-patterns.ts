@@ -5,7 +5,7 @@ import { hasCase } from './text-codecs.ts';
 
 const MAX_PATTERN = 1000;
 /** The longest piece between two `%` that is searched for. One with a `_` needs a bit of an integer per character. */
-const MAX_FLOATING = { wild: 32, plain: 200 };
+const MAX_SEARCHED_PIECE = { wild: 32, plain: 200 };
 
 /** Tests a row's text against a pattern. Returns undefined if only the database can say. */
 export type LikeMatcher = (text: string) => boolean | undefined;
@@ -99,7 +99,7 @@ export function compileLikePattern(pattern: string, rules: PatternRules): LikeMa
   if (pattern.length > MAX_PATTERN || /[\0\p{Surrogate}]/u.test(pattern) || !rules.takes(pattern)) return undefined;
   const [first, ...rest] = splitPattern(rules.ignoresCase ? lowerAscii(pattern) : pattern, rules) ?? [];
   const last = rest.pop();
-  const tooLong = (piece: PatternPiece) => piece.length > MAX_FLOATING[piece.includes(null) ? 'wild' : 'plain'];
+  const tooLong = (piece: PatternPiece) => piece.length > MAX_SEARCHED_PIECE[piece.includes(null) ? 'wild' : 'plain'];
   if (!first || rest.some(tooLong)) return undefined;
   const middle = rest.filter((piece) => piece.length > 0);
   const steps = [matchAtStart(first), ...middle.map(searchAnywhere), ...(last ? [matchAtEnd(last)] : [])];

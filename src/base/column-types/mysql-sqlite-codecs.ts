@@ -8,17 +8,17 @@ const DIGITS = /^-?\d+$/;
 
 /** An integer column. Unusual spellings of a whole number, such as '1.0' and ' 1', are left to the database. */
 export function looseIntegerCodec(bits: number, signed = true): Codec {
-  const strict = integerCodec(bits, signed);
+  const exact = integerCodec(bits, signed);
   return {
-    ...strict,
+    ...exact,
     cast(value) {
       // The driver rounds an integer that is too large for a JavaScript number, so this value may be a rounded one.
       if (typeof value === 'number' && Number.isInteger(value) && !Number.isSafeInteger(value)) return ASK_DATABASE;
-      if (!isString(value) || DIGITS.test(value)) return strict.cast(value);
+      if (!isString(value) || DIGITS.test(value)) return exact.cast(value);
       return /^[\s\d.e+-]*\d[\s\d.e+-]*$/i.test(value) && Number.isInteger(Number(value)) ? ASK_DATABASE : NO_MATCH;
     },
     // MySQL may compare a long quoted number as a float.
-    acceptsLiteral: (value) => strict.acceptsLiteral(value) && String(value).length < 16,
+    acceptsLiteral: (value) => exact.acceptsLiteral(value) && String(value).length < 16,
   };
 }
 
@@ -40,12 +40,12 @@ export const localInstantCodec: Codec = comparedByDatabase({
 /**
  * A text column with a collation. Memory compares only text that matches `comparable`, by the key that `toKey` gives.
  */
-export function collatedTextCodec(known: RegExp, change: (text: string) => string = (text) => text): Codec {
+export function collatedTextCodec(comparable: RegExp, toKey: (text: string) => string = (text) => text): Codec {
   return {
     cast(value) {
       const text = primitiveText(value);
       if (text === undefined) return NO_MATCH;
-      return known.test(text) ? change(text) : ASK_DATABASE;
+      return comparable.test(text) ? toKey(text) : ASK_DATABASE;
     },
     toParam: String,
     acceptsLiteral: isString,

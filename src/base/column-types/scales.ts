@@ -84,21 +84,21 @@ export function integerScale(codec: Codec): Scale {
 }
 
 /** A double keeps this many significant digits of any decimal. */
-const SURE_DIGITS = 15;
+const DOUBLE_DIGITS = 15;
 
 function placeDecimal(value: unknown) {
   const canonical = decimalCodec.cast(value);
   if (!isString(canonical)) return isString(value) ? NOT_FINITE.get(value) : undefined;
   const [digits, exponent = '0'] = canonical.replace('-', '').split('e');
   if (Math.abs(Number(exponent)) + digits.length > 290) return undefined;
-  return digits.length <= SURE_DIGITS ? Number(canonical) : new LongDecimal(canonical);
+  return digits.length <= DOUBLE_DIGITS ? Number(canonical) : new LongDecimal(canonical);
 }
 
 export const decimalScale: Scale = {
   place(value) {
     // A driver that is configured to return numbers has already rounded them.
     if (!isString(value)) return undefined;
-    return value.length <= SURE_DIGITS ? Number(value) : placeDecimal(value);
+    return value.length <= DOUBLE_DIGITS ? Number(value) : placeDecimal(value);
   },
   // `numeric` has infinities only since PostgreSQL 14, so they are left to the database.
   bound: (value) =>
@@ -111,9 +111,9 @@ export const decimalScale: Scale = {
  */
 export function shortDecimalScale(precision: number): Scale {
   return {
-    place: (value) => (precision <= SURE_DIGITS && typeof value === 'number' ? value : decimalScale.place(value)),
+    place: (value) => (precision <= DOUBLE_DIGITS && typeof value === 'number' ? value : decimalScale.place(value)),
     bound(value) {
-      const point = precision <= SURE_DIGITS && /^-?[\d.]+$/.test(String(value)) && decimalScale.bound(value);
+      const point = precision <= DOUBLE_DIGITS && /^-?[\d.]+$/.test(String(value)) && decimalScale.bound(value);
       return typeof point === 'number' ? point : undefined;
     },
   };

@@ -4,7 +4,7 @@ import { ASK_DATABASE, type CastResult, type Codec, isString, NO_MATCH } from '.
 const DAY = /^(\d{4})-(\d\d)-(\d\d)$/;
 const INSTANT =
   /^(\d{4}-\d\d-\d\d)[T ]([01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,3})?)?(?:Z|[+-](?:0\d|1[0-4]):[0-5]\d)$/;
-const WORDS = /epoch|infinity|now|today|tomorrow|yesterday/i;
+const TIME_WORDS = /epoch|infinity|now|today|tomorrow|yesterday/i;
 
 function isDay(text: string): boolean {
   const time = Date.parse(`${text}T00:00:00Z`);
@@ -13,7 +13,9 @@ function isDay(text: string): boolean {
 
 /** The database reads many more spellings of a time, so it is asked about any text that could be one. */
 function castOtherSpelling(value: unknown): CastResult {
-  return isString(value) && !value.includes('\0') && (/\d/.test(value) || WORDS.test(value)) ? ASK_DATABASE : NO_MATCH;
+  return isString(value) && !value.includes('\0') && (/\d/.test(value) || TIME_WORDS.test(value))
+    ? ASK_DATABASE
+    : NO_MATCH;
 }
 
 function castDate(value: Date, key: (date: Date) => CastResult): CastResult {

@@ -56,9 +56,9 @@ const FITS_A_DATE = /:\d\d(?:\.\d{1,3})?[+-]\d\d$/;
  */
 export function recordLostPrecision(date: AnnotatedDate, text: string, { asText }: { asText: boolean }): void {
   if (!asText && FITS_A_DATE.test(text)) return;
-  const moment = asText ? undefined : parseTime(text);
-  const ahead = moment ? (moment.wallMs - (moment.offsetMs ?? 0) - date.getTime()) * 1000 + moment.micros : Number.NaN;
-  if (ahead !== 0) date[LOST_MICROS] = ahead;
+  const time = asText ? undefined : parseTime(text);
+  const lostMicros = time ? (time.wallMs - (time.offsetMs ?? 0) - date.getTime()) * 1000 + time.micros : Number.NaN;
+  if (lostMicros !== 0) date[LOST_MICROS] = lostMicros;
 }
 
 const INFINITE = new Map<unknown, number>([
@@ -70,20 +70,20 @@ const INFINITE = new Map<unknown, number>([
 
 function placeTime(value: unknown) {
   if (value instanceof Date) {
-    const [ms, ahead] = [value.getTime(), (value as AnnotatedDate)[LOST_MICROS] ?? 0];
-    return Number.isNaN(ms + ahead) ? undefined : microseconds(ms, ahead);
+    const [ms, lostMicros] = [value.getTime(), (value as AnnotatedDate)[LOST_MICROS] ?? 0];
+    return Number.isNaN(ms + lostMicros) ? undefined : microseconds(ms, lostMicros);
   }
-  const moment = parseTime(value);
-  return moment ? microseconds(moment.wallMs - (moment.offsetMs ?? 0), moment.micros) : INFINITE.get(value);
+  const time = parseTime(value);
+  return time ? microseconds(time.wallMs - (time.offsetMs ?? 0), time.micros) : INFINITE.get(value);
 }
 
-function timeScale(read: (moment: ParsedTime) => number | bigint | undefined): Scale {
+function timeScale(read: (time: ParsedTime) => number | bigint | undefined): Scale {
   return {
     temporal: true,
     place: placeTime,
     bound(text) {
-      const moment = parseTime(text);
-      return moment && read(moment);
+      const time = parseTime(text);
+      return time && read(time);
     },
   };
 }

@@ -37,21 +37,21 @@ export class CatalogCache {
   #stamp: string | undefined = undefined;
   #confirmedAt = -Infinity;
   /** Counts the calls of `markStale`. A query that was sent before the latest call cannot confirm the facts. */
-  #doubts = 0;
+  #staleMarks = 0;
   /** The shortest time, in milliseconds, that confirming unchanged facts has taken. */
-  #cost = 0;
-  #riding = false;
-  #asked = 0;
-  #answered = 0;
-  #first: Promise<CatalogFacts> | undefined = undefined;
-  #readers: Map<string, Set<string>> | undefined = undefined;
+  #confirmMs = 0;
+  #piggybacking = false;
+  #lastSent = 0;
+  #lastAnswered = 0;
+  #firstLoad: Promise<CatalogFacts> | undefined = undefined;
+  #viewsByTable: Map<string, Set<string>> | undefined = undefined;
   /** Names that the catalog was found to lack, such as aliases, temporary tables and MySQL's built-in functions. */
   readonly #absent = new LRUCache<string, true>({ max: MAX_NAMES });
   readonly #schemas = new Set<string>();
-  readonly #host: CatalogCacheOptions;
+  readonly #options: CatalogCacheOptions;
 
-  constructor(host: CatalogCacheOptions) {
-    this.#host = host;
+  constructor(options: CatalogCacheOptions) {
+    this.#options = options;
   }
 
   get trusted(): boolean {
@@ -60,7 +60,7 @@ export class CatalogCache {
 
   /** The configured lifetime, stretched for a catalog so large that checking it that often would be a burden. */
   get #lifetime(): number {
-    return Math.max(this.#host.lifetime(), Math.min(this.#cost * LIFETIME_PER_COST, MAX_STRETCHED_LIFETIME_MS));
+    return Math.max(this.#options.lifetime(), Math.min(this.#confirmMs * LIFETIME_PER_COST, MAX_STRETCHED_LIFETIME_MS));
   }
 
   isAbsent(name: string): boolean {
@@ -68,14 +68,14 @@ export class CatalogCache {
   }
 
   markStale(): void {
-    this.#doubts++;
+    this.#staleMarks++;
     this.#confirmedAt = -Infinity;
     this.revision++;
   }
 
   /** Adds a schema to those that are read, for a database whose catalog is read one schema at a time. */
   includeSchema(schema: string): void {
-    if (!this.#host.reader.bySchema || this.#schemas.has(schema) || this.#schemas.size >= MAX_SCHEMAS) return;
+    if (!this.#options.reader.bySchema || this.#schemas.has(schema) || this.#schemas.size >= MAX_SCHEMAS) return;
     this.#schemas.add(schema);
     this.markStale();
   }
@@ -83,42 +83,42 @@ export class CatalogCache {
   /** Lists the views that read a table, directly or through other views. */
   viewsReading(table: string): Iterable<string> {
     if (!this.facts) return [];
-    this.#readers ??= viewsByTable(this.facts);
-    return this.#readers.get(table) ?? [];
+    this.#viewsByTable ??= viewsByTable(this.facts);
+    return this.#viewsByTable.get(table) ?? [];
   }
 
   /** Returns the facts, however old they are. Tables that load at the same time share the first read of the catalog. */
   async getOrLoad(query: Query): Promise<CatalogFacts> {
     if (this.facts) return this.facts;
-    const again = () => this.refresh(query);
-    if (this.#first)
-      return withFallbackIfSlow(this.#host.clock, this.#first, () => undefined).then(
-        (facts) => facts ?? again(),
-        again,
+    const load = () => this.refresh(query);
+    if (this.#firstLoad)
+      return withFallbackIfSlow(this.#options.clock, this.#firstLoad, () => undefined).then(
+        (facts) => facts ?? load(),
+        load,
       );
-    this.#first = again().finally(() => {
-      this.#first = undefined;
+    this.#firstLoad = load().finally(() => {
+      this.#firstLoad = undefined;
     });
-    return this.#first;
+    return this.#firstLoad;
   }
 
   /**
    * Confirms the facts, or reads them again if the catalog has changed. `missingNames` were met before this call and
    * are not in the facts. They are remembered as absent, so that they cause no further query.
    */
-  async refresh(query: Query, sought: readonly string[] = []): Promise<CatalogFacts> {
-    const { reader, clock } = this.#host;
-    const [turn, doubts, askedAt] = [++this.#asked, this.#doubts, clock.now()];
+  async refresh(query: Query, missingNames: readonly string[] = []): Promise<CatalogFacts> {
+    const { reader, clock } = this.#options;
+    const [sequence, staleMarks, sentAt] = [++this.#lastSent, this.#staleMarks, clock.now()];
     const stamp = this.facts && reader.stampSql && (await query(`select ${reader.stampSql} as stamp`))[0].stamp;
     const read = stamp && stamp === this.#stamp ? undefined : await reader.read(query, [...this.#schemas]);
     // The answer is dropped if that of a later query has already arrived.
-    if (turn > this.#answered) {
-      this.#answered = turn;
+    if (sequence > this.#lastAnswered) {
+      this.#lastAnswered = sequence;
       if (read && read.stamp !== this.#stamp) this.#install(read.stamp, read.facts());
-      else this.#cost = Math.min(this.#cost || Infinity, clock.now() - askedAt);
-      if (doubts === this.#doubts) this.#confirmedAt = askedAt;
+      else this.#confirmMs = Math.min(this.#confirmMs || Infinity, clock.now() - sentAt);
+      if (staleMarks === this.#staleMarks) this.#confirmedAt = sentAt;
     }
-    for (const name of sought) this.#absent.set(name, true);
+    for (const name of missingNames) this.#absent.set(name, true);
     this.revision++;
     return this.facts as CatalogFacts;
   }
@@ -128,30 +128,31 @@ export class CatalogCache {
    * `sql` in its statement, and passes the value to `saw`.
    */
   piggybackCheck(): { readonly sql: string; saw(stamp: unknown): void } | undefined {
-    const { reader, clock } = this.#host;
-    if (!this.facts || !reader.stampSql || this.#riding || this.#isYoungerThan(this.#lifetime / 2)) return undefined;
+    const { reader, clock } = this.#options;
+    if (!this.facts || !reader.stampSql || this.#piggybacking || this.#isYoungerThan(this.#lifetime / 2))
+      return undefined;
     // Only one statement carries the check at a time, unless that statement fails or is slow.
-    this.#riding = true;
+    this.#piggybacking = true;
     const arrived = () => {
-      this.#riding = false;
+      this.#piggybacking = false;
     };
     const cancel = clock.after(MAX_SHARED_WAIT_MS, arrived);
-    const [doubts, askedAt, expected] = [this.#doubts, clock.now(), this.#stamp];
+    const [staleMarks, sentAt, expected] = [this.#staleMarks, clock.now(), this.#stamp];
     const saw = (stamp: unknown) => {
       cancel();
       arrived();
-      if (expected !== this.#stamp || doubts !== this.#doubts) return;
-      if (stamp === expected) this.#confirmedAt = askedAt;
+      if (expected !== this.#stamp || staleMarks !== this.#staleMarks) return;
+      if (stamp === expected) this.#confirmedAt = sentAt;
       else {
         this.markStale();
-        this.#host.changed();
+        this.#options.changed();
       }
     };
     return { sql: reader.stampSql, saw };
   }
 
   #isYoungerThan(ms: number): boolean {
-    const age = this.#host.clock.now() - this.#confirmedAt;
+    const age = this.#options.clock.now() - this.#confirmedAt;
     return age >= 0 && age < ms;
   }
 
@@ -159,18 +160,18 @@ export class CatalogCache {
     const replaced = this.facts !== undefined;
     this.facts = facts;
     this.#stamp = stamp;
-    this.#readers = undefined;
+    this.#viewsByTable = undefined;
     this.#absent.clear();
-    if (replaced) this.#host.changed();
+    if (replaced) this.#options.changed();
   }
 }
 
 function viewsByTable(facts: CatalogFacts): Map<string, Set<string>> {
-  const readers = new Map<string, Set<string>>();
+  const views = new Map<string, Set<string>>();
   for (const [view, { definitions }] of facts.relations) {
     for (const table of definitions.length > 0 ? viewDependenciesOf(view, facts).tables : []) {
-      readers.set(table, (readers.get(table) ?? new Set<string>()).add(view));
+      views.set(table, (views.get(table) ?? new Set<string>()).add(view));
     }
   }
-  return readers;
+  return views;
 }

@@ -192,7 +192,8 @@ function routineAccess([name, language, volatility, source, summary, extension]:
 function factsOf(rows: CatalogRows): CatalogFacts {
   const facts = new CatalogFacts();
   for (const [name, restricted] of rows.relations) facts.relation(name).restricted ||= restricted;
-  for (const [name, steady] of Object.entries(rows.builtins)) facts.builtins.set(comparableName(name), steady);
+  for (const [name, deterministic] of Object.entries(rows.builtins))
+    facts.builtins.set(comparableName(name), deterministic);
   for (const routine of rows.routines) {
     facts.addRoutine(
       routine[0],

@@ -47,13 +47,13 @@ function volatileCauseIn(access: SqlAccess, facts: CatalogFacts): string | undef
 export function readDependenciesOf(start: SqlAccess, facts: CatalogFacts): ReadDependencies {
   const tables = new Set<string>();
   const throughFunctions = new Set<string>();
-  let unsteady: string | undefined;
+  let volatileCause: string | undefined;
   const reached = new Map([[start, { inFunction: false }]]);
   const reach = (codes: readonly StoredCode[] | undefined, way: { inFunction: boolean }) => {
     for (const code of codes ?? NO_CODE) if (!reached.has(code())) reached.set(code(), way);
   };
   for (const [access, { inFunction }] of reached) {
-    unsteady ??= volatileCauseIn(access, facts);
+    volatileCause ??= volatileCauseIn(access, facts);
     for (const name of access.calls) reach(facts.routines.get(name), { inFunction: true });
     const read = [...access.reads.values()].map(({ name }) => comparableName(name));
     for (const table of read.filter((name) => facts.relations.has(name))) {
@@ -62,7 +62,7 @@ export function readDependenciesOf(start: SqlAccess, facts: CatalogFacts): ReadD
       reach(facts.relations.get(table)?.definitions, { inFunction: false });
     }
   }
-  return { tables, throughFunctions, volatileCause: unsteady };
+  return { tables, throughFunctions, volatileCause };
 }
 
 export function viewDependenciesOf(name: string, facts: CatalogFacts): ReadDependencies {

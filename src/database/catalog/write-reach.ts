@@ -51,25 +51,25 @@ export class WriteReach {
   readonly #links: TableLinks;
   readonly #seen = new Set<unknown>();
   /** The code and the writes that are still to be followed. A long chain in the catalog would overflow a recursion. */
-  readonly #code: SqlAccess[] = [];
-  readonly #writes: TableWrite[] = [];
+  readonly #pendingCode: SqlAccess[] = [];
+  readonly #pendingWrites: TableWrite[] = [];
 
   constructor(access: SqlAccess, facts: CatalogFacts | undefined, links: TableLinks) {
     this.#facts = facts;
     this.#links = links;
     this.#follow(access, { own: true });
-    while (this.#code.length + this.#writes.length > 0) {
-      const code = this.#code.pop();
+    while (this.#pendingCode.length + this.#pendingWrites.length > 0) {
+      const code = this.#pendingCode.pop();
       if (code) this.#followCode(code);
-      else this.#write(this.#writes.pop() as TableWrite);
+      else this.#followWrite(this.#pendingWrites.pop() as TableWrite);
     }
-    for (const table of new Set([...this.written, ...this.indirectlyWritten])) this.#showsIn(table);
+    for (const table of new Set([...this.written, ...this.indirectlyWritten])) this.#addReadersOf(table);
   }
 
-  #run(code: StoredCode): void {
+  #queueCode(code: StoredCode): void {
     if (this.#seen.has(code)) return;
     this.#seen.add(code);
-    this.#code.push(code());
+    this.#pendingCode.push(code());
   }
 
   #followCode(code: SqlAccess): void {
@@ -83,19 +83,19 @@ export class WriteReach {
   #follow(access: SqlAccess, { own }: { own: boolean }): void {
     this.notUnderstood ??= access.notUnderstood;
     for (const name of access.calls) {
-      this.#call(name);
+      this.#followCall(name);
       if (own) this.#noteCall(name);
     }
-    for (const { name } of access.reads.values()) this.#read(name);
+    for (const { name } of access.reads.values()) this.#followRead(name);
     for (const [table, ways] of access.writes) {
       this.dependsOnCatalog = true;
       if (own && !this.#facts?.relations.has(table)) this.unknownNames.push(table);
-      this.#writes.push({ table, ways, assigned: access.assigned, sure: own });
+      this.#pendingWrites.push({ table, ways, assigned: access.assigned, sure: own });
     }
   }
 
-  #call(name: string): void {
-    for (const code of this.#facts?.routines.get(name) ?? []) this.#run(code);
+  #followCall(name: string): void {
+    for (const code of this.#facts?.routines.get(name) ?? []) this.#queueCode(code);
     if (DYNAMIC_SQL_FUNCTIONS.has(name)) this.notUnderstood ??= `${name}()`;
   }
 
@@ -106,30 +106,30 @@ export class WriteReach {
     if (!isRoutine) this.unknownNames.push(`${name}()`);
   }
 
-  #read(name: string): void {
+  #followRead(name: string): void {
     const relation = this.#facts?.relations.get(comparableName(name));
-    for (const code of relation?.definitions ?? []) this.#run(code);
-    for (const code of relation?.onRead ?? []) this.#run(code);
+    for (const code of relation?.definitions ?? []) this.#queueCode(code);
+    for (const code of relation?.onRead ?? []) this.#queueCode(code);
   }
 
-  #passOn(write: TableWrite): void {
+  #queueWrite(write: TableWrite): void {
     const key = `${write.ways} ${write.sure} ${write.table}\0${[...write.assigned]}`;
     if (this.#seen.has(key)) return;
     this.#seen.add(key);
     this.indirectlyWritten.add(write.table);
-    this.#writes.push(write);
+    this.#pendingWrites.push(write);
   }
 
-  #write(given: TableWrite): void {
+  #followWrite(given: TableWrite): void {
     const relation = this.#facts?.relations.get(given.table);
     const replaces = relation?.replaces && given.ways & (INSERT | UPDATE);
     const write = replaces ? { ...given, ways: given.ways | DELETE } : given;
     if (write.sure) this.written.add(write.table);
     const triggers = relation?.onWrite.filter((trigger) => trigger.ways & write.ways) ?? [];
-    for (const { code } of triggers) this.#run(code);
+    for (const { code } of triggers) this.#queueCode(code);
     if (relation) this.#passBelow(write, relation);
     for (const table of this.#links.counted().get(write.table) ?? []) {
-      this.#passOn({ table, ways: UPDATE, assigned: new Set(), sure: false });
+      this.#queueWrite({ table, ways: UPDATE, assigned: new Set(), sure: false });
     }
     const references = [...(relation?.references ?? []), ...(this.#links.mapped.get(write.table) ?? [])];
     if (references.length > 0) this.#passToChildren(write, references, triggers);
@@ -140,11 +140,11 @@ export class WriteReach {
     const { ways } = write;
     // An update can move a row from one partition to another.
     const inPartitions = ways & UPDATE ? ways | INSERT | DELETE : ways;
-    for (const table of partitions) this.#passOn({ ...write, table, ways: inPartitions });
+    for (const table of partitions) this.#queueWrite({ ...write, table, ways: inPartitions });
     for (const code of definitions) {
-      this.#run(code);
+      this.#queueCode(code);
       for (const { name } of code().reads.values()) {
-        this.#passOn({ table: comparableName(name), ways, assigned: EVERY_COLUMN, sure: false });
+        this.#queueWrite({ table: comparableName(name), ways, assigned: EVERY_COLUMN, sure: false });
       }
     }
   }
@@ -158,7 +158,7 @@ export class WriteReach {
     for (const { child, columns, referenced, onDelete, onUpdate } of references) {
       const rekeyed = onUpdate && updated.some((some) => assignsAny(some, referenced));
       const passed = (ways & TRUNCATE) | (ways & DELETE ? onDelete : 0) | (rekeyed ? UPDATE : 0);
-      if (passed) this.#passOn({ table: child, ways: passed, assigned: new Set(columns), sure });
+      if (passed) this.#queueWrite({ table: child, ways: passed, assigned: new Set(columns), sure });
     }
   }
 
@@ -172,7 +172,7 @@ export class WriteReach {
   }
 
   /** Adds the views over a changed table, and the tables that it is a partition of, as the change shows there too. */
-  #showsIn(changed: string): void {
+  #addReadersOf(changed: string): void {
     const above = new Set([changed]);
     for (const table of above) {
       const parents = this.#facts?.relations.get(table)?.parents ?? [];

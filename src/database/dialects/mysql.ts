@@ -46,7 +46,7 @@ const OTHER_CODECS = new Map<string, Codec>([
  * The collations under which two printable ASCII strings are equal exactly when they differ only in case. The
  * collations of particular languages may have other rules.
  */
-const IGNORES_CASE =
+const CASE_INSENSITIVE_COLLATION =
   /^(?:(?:utf8(?:mb[34])?|ascii)_(?:general|unicode|unicode_520|0900_a[is]|uca1400(?:_nopad)?_a[is])|latin1_swedish)(?:_nopad)?_ci$/;
 
 const anyText = comparedByDatabase(collatedTextCodec(PRINTABLE_ASCII));
@@ -55,7 +55,8 @@ function codecForCollation(type: string, collation: string): Codec {
   let codec = anyText;
   if (/^utf8mb4_\w*bin$/.test(collation)) codec = collatedTextCodec(/^\P{Surrogate}*$/u);
   else if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII);
-  else if (IGNORES_CASE.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII, (text) => text.toLowerCase());
+  else if (CASE_INSENSITIVE_COLLATION.test(collation))
+    codec = collatedTextCodec(PRINTABLE_ASCII, (text) => text.toLowerCase());
   if (!/nopad|0900/.test(collation)) return ignoringTrailingBlanks(codec);
   if (type !== 'char') return codec;
   // CHAR is stored padded with blanks, and read without them. Under a no-pad collation, MariaDB may compare those
@@ -77,7 +78,10 @@ function textRules(type: string, collation: string): ComparisonRules {
   const own = { collated: type !== 'enum' };
   if (/^utf8mb4_\w*bin$/.test(collation)) return { ...own, like: PATTERNS };
   if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) return { ...own, like: ASCII_PATTERNS };
-  return { ...own, like: IGNORES_CASE.test(collation) ? { ...ASCII_PATTERNS, ignoresCase: true } : undefined };
+  return {
+    ...own,
+    like: CASE_INSENSITIVE_COLLATION.test(collation) ? { ...ASCII_PATTERNS, ignoresCase: true } : undefined,
+  };
 }
 
 const SCALES = new Map<string, Scale>([
@@ -89,7 +93,7 @@ const SCALES = new Map<string, Scale>([
   ['timestamp', { place: () => undefined, bound: () => undefined, temporal: true }],
 ]);
 
-const ROUNDED = new Bypass('condition', 'a time has more digits than its column, and MySQL may round it', {
+const TIME_MAY_BE_ROUNDED = new Bypass('condition', 'a time has more digits than its column, and MySQL may round it', {
   remedy: "Round it to the column's precision",
 });
 
@@ -104,7 +108,7 @@ function bypassIfRounded(scale: Scale, digits: number, { inRanges }: { inRanges:
     ...scale,
     bound(literal, listed) {
       const isRange = listed === undefined;
-      if ((inRanges || !isRange) && finer.test(String(literal))) throw ROUNDED;
+      if ((inRanges || !isRange) && finer.test(String(literal))) throw TIME_MAY_BE_ROUNDED;
       return scale.bound(literal, listed);
     },
   };
@@ -141,8 +145,8 @@ export const mysqlDialect: Dialect = {
     const levels = await query(
       `show session variables where variable_name in ('tx_isolation', 'transaction_isolation')`,
     );
-    const strictByDefault = !levels.some(({ Value }) => Value === 'READ-COMMITTED');
-    return { columns, repeatableReadByDefault: strictByDefault, views: views.map(({ n }) => String(n)) };
+    const repeatableReadByDefault = !levels.some(({ Value }) => Value === 'READ-COMMITTED');
+    return { columns, repeatableReadByDefault, views: views.map(({ n }) => String(n)) };
   },
 
   columnTypeOf({ type, collation }, runtimeType) {

@@ -92,16 +92,16 @@ select json_build_object(
     'search_path', array[current_setting('search_path'), array_to_string(current_schemas(false), ',')],
     'timezone', array[current_setting('timezone'), lower(current_setting('timezone'))])`);
 
-async function stillHolds(
+async function isStillValid(
   query: Query,
   shapes: readonly TableShape[],
-  { repeatableReadByDefault: strictByDefault }: TableDescription,
+  { repeatableReadByDefault }: TableDescription,
 ): Promise<boolean> {
   const same = shapes.map(
     (shape) => `${shapeStampSql(shape)} = '${shape.stamp}' and ${isLargeSql(shape)} = ${shape.large}`,
   );
   const [row] = await query(`select (${same.join(' and ')})::int as holds, ${DEFAULT_ISOLATION_SQL} as isolation`);
-  return Number(row.holds) === 1 && isRepeatableReadOrAbove(row.isolation as string) === strictByDefault;
+  return Number(row.holds) === 1 && isRepeatableReadOrAbove(row.isolation as string) === repeatableReadByDefault;
 }
 
 const integerType = (codec: Codec): ColumnType => ({ codec, rules: { scale: integerScale(codec) } });
@@ -110,7 +110,7 @@ const COLLATED: ComparisonRules = { collated: true };
 
 /** The types that memory can compare, under each name that the catalog or an entity may use. Add a new type here. */
 const COLUMN_TYPES = new Map<string, ColumnType>();
-for (const [names, kind] of Object.entries<ColumnType>({
+for (const [names, columnType] of Object.entries<ColumnType>({
   'int2,smallint,smallserial': integerType(integerCodec(16)),
   'int4,int,integer,serial': integerType(integerCodec(32)),
   'int8,bigint,bigserial': integerType(integerCodec(64)),
@@ -137,7 +137,7 @@ for (const [names, kind] of Object.entries<ColumnType>({
   // Without a zone, the value that a Date equals depends on the time zones of the process and of the ORM.
   timestamp: { codec: comparedByDatabase(instantCodec), rules: { scale: timestampScale } },
 })) {
-  for (const name of names.split(',')) COLUMN_TYPES.set(name, kind);
+  for (const name of names.split(',')) COLUMN_TYPES.set(name, columnType);
 }
 
 function textRules({ patterns }: ColumnDescription, { folds, rules }: ColumnType): ComparisonRules {
@@ -152,7 +152,7 @@ export const postgresDialect: Dialect = {
   nullsLast: true,
 
   async describe(query, own, sources, last) {
-    if (last?.shapes && (await stillHolds(query, last.shapes, last))) return last;
+    if (last?.shapes && (await isStillValid(query, last.shapes, last))) return last;
     const [row] = await query(describeSql(own, sources));
     const read = JSON.parse(row.description as string);
     const shapes = parseShapes(sources, read.shapes);
@@ -161,7 +161,7 @@ export const postgresDialect: Dialect = {
       repeatableReadByDefault: isRepeatableReadOrAbove(read.isolation),
       settings: read.settings,
       shapes,
-      views: shapes.flatMap(({ kind, table }) => (kind === 'v' ? table.name : [])),
+      views: shapes.flatMap(({ kind: columnType, table }) => (columnType === 'v' ? table.name : [])),
       secured: shapes.find(({ secured }) => secured)?.secured,
       restricted: shapes.find(({ restricted }) => restricted)?.restricted,
       large: shapes[0].large,
@@ -172,8 +172,8 @@ export const postgresDialect: Dialect = {
   columnTypeOf(column, runtimeType) {
     const { type, labels, collation, lossy } = column;
     if (labels) return { codec: enumCodec(labels), rules: { scale: enumScale(labels) } };
-    const kind = COLUMN_TYPES.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: unknownTypeCodec };
-    const { codec, rules } = kind;
+    const columnType = COLUMN_TYPES.get(type.replace(/\([\d, ]*\)/, '').trim()) ?? { codec: unknownTypeCodec };
+    const { codec, rules } = columnType;
     // A Date that is parsed from text such as '03/04/2026 10:00:00 IST' may have the wrong month or zone.
     if (lossy && codec === instantCodec) return { codec: comparedByDatabase(codec) };
     if (runtimeType === 'Date' && codec !== instantCodec) {
@@ -182,8 +182,10 @@ export const postgresDialect: Dialect = {
     if (runtimeType === 'boolean' && codec !== booleanCodec) return { codec: comparedByDatabase(codec) };
     // The description names a collation only if it is nondeterministic, which means that different bytes can be equal.
     if (collation) return { codec: comparedByDatabase(codec), rules };
-    if (lossy && codec.roundable) return { ...kind, rounded: true };
-    return rules?.collated || rules?.groupsLoosely ? { ...kind, rules: textRules(column, kind) } : kind;
+    if (lossy && codec.roundable) return { ...columnType, rounded: true };
+    return rules?.collated || rules?.groupsLoosely
+      ? { ...columnType, rules: textRules(column, columnType) }
+      : columnType;
   },
 
   isBadValue: (error) => /^22/.test(String((error as { code?: unknown } | null)?.code)),

@@ -40,7 +40,7 @@ export class TableStateQuery {
   state: TableState | undefined = undefined;
   readonly #pool: PoolState;
   readonly #shapes: readonly TableShape[];
-  readonly #rider;
+  readonly #catalogCheck;
 
   constructor(
     { catalog, pool }: PrimaryDatabase,
@@ -49,7 +49,7 @@ export class TableStateQuery {
   ) {
     this.#pool = pool;
     this.#shapes = shapes;
-    this.#rider = catalog.piggybackCheck();
+    this.#catalogCheck = catalog.piggybackCheck();
     const versions = shapes.map((shape) =>
       fingerprints ? fingerprintSql(shape) : `${lockSql(shape)} || ${shapeStampSql(shape)}`,
     );
@@ -57,7 +57,7 @@ export class TableStateQuery {
       `array[${versions.join(', ')}]`,
       `array[${conditions.join(', ')}]::bool[]`,
       DEFAULT_ISOLATION_SQL,
-      this.#rider?.sql ?? 'null',
+      this.#catalogCheck?.sql ?? 'null',
     ];
     this.sql = `json_build_array(${parts.join(', ')})::text`;
   }
@@ -73,7 +73,7 @@ export class TableStateQuery {
   /** Reads the expression's value. Throws a `ShapeChangedError` if a table's definition has changed. */
   parse(value: string): TableState {
     const [versions, holds, isolation, catalog] = JSON.parse(value);
-    this.#rider?.saw(catalog);
+    this.#catalogCheck?.saw(catalog);
     this.#pool.learn({ repeatableReadByDefault: isRepeatableReadOrAbove(isolation) });
     if (!this.#shapes.every((shape, i) => versionFitsShape(versions[i], shape))) throw new ShapeChangedError();
     this.state = { versions, holds };

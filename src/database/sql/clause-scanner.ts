@@ -58,8 +58,8 @@ class ClauseScanner {
     while (!lexer.done) {
       if (this.#outer.length === 0 && (lexer.is(';') || stops?.has(lexer.token))) return;
       this.#configCalls.at(-1)?.see(lexer, this.#outer.length);
-      if (lexer.isName || this.#isTableInQuotes()) this.#name();
-      else this.#mark();
+      if (lexer.isName || this.#isTableInQuotes()) this.#scanName();
+      else this.#scanMark();
     }
   }
 
@@ -68,39 +68,39 @@ class ClauseScanner {
     return this.#expected === 'table' && this.#lexer.kind === 'text' && this.#lexer.syntax === 'sqlite';
   }
 
-  #mark(): void {
+  #scanMark(): void {
     const { token } = this.#lexer;
     const expected = this.#expected;
     this.#expected = undefined;
-    if (token === '(') this.#open(expected);
-    else if (token === ')') this.#close();
-    else if (token === ',') this.#comma();
+    if (token === '(') this.#openParenthesis(expected);
+    else if (token === ')') this.#closeParenthesis();
+    else if (token === ',') this.#scanComma();
     else if (token === '@' && this.#lexer.syntax === 'mysql') this.#access.volatile ??= 'a variable';
     this.#previous = token;
     this.#lexer.next();
   }
 
-  #open(expected: string | undefined): void {
+  #openParenthesis(expected: string | undefined): void {
     if (expected === 'column') this.#access.assigned.add(UNNAMED);
     this.#outer.push(this.#level);
     if (expected === 'table') this.#expected = expected;
     else this.#level = PLAIN;
   }
 
-  #close(): void {
+  #closeParenthesis(): void {
     if (this.#configCalls.at(-1)?.depth === this.#outer.length) {
       addSettingChange(this.#access, (this.#configCalls.pop() as SetConfigCall).setting);
     }
     this.#level = this.#outer.pop() ?? PLAIN;
   }
 
-  #comma(): void {
+  #scanComma(): void {
     if (this.#level.from) this.#expected = 'table';
     else if (this.#level.set) this.#expected = 'column';
     else if (this.#configCalls.length === 0) this.#lexer.skipConstants();
   }
 
-  #name(): void {
+  #scanName(): void {
     const lexer = this.#lexer;
     const access = this.#access;
     const [previous, expected] = [this.#previous, this.#expected];
@@ -118,17 +118,17 @@ class ClauseScanner {
     if (expected === 'column') {
       // In `a.b`, either part may be the column: `b` of the table `a`, or `a` with its field `b`.
       access.assigned.add(comparableName(name)).add(comparableName(schema ?? name));
-    } else if (word && previous !== '.' && this.#keyword(word, previous, expected)) return;
-    else if (expected === 'table' && (this.#level.ways !== 0 || !lexer.is('('))) this.#table(name, schema);
+    } else if (word && previous !== '.' && this.#scanKeyword(word, previous, expected)) return;
+    else if (expected === 'table' && (this.#level.ways !== 0 || !lexer.is('('))) this.#addTable(name, schema);
     else if (lexer.is('(') && !NOT_CALLS.has(word) && !this.#isAlias(previous))
-      this.#call(comparableName(name), schema);
+      this.#addCall(comparableName(name), schema);
   }
 
   #isAlias(previous: string): boolean {
     return previous === TABLE || (BEFORE_ALIAS.has(previous) && (previous !== ')' || this.#level.from));
   }
 
-  #table(spelling: string, schema: string | undefined): void {
+  #addTable(spelling: string, schema: string | undefined): void {
     const { ways, from } = this.#level;
     this.#previous = TABLE;
     if (ways === 0) {
@@ -143,7 +143,7 @@ class ClauseScanner {
     if (!from) this.#level = PLAIN;
   }
 
-  #call(name: string, schema: string | undefined): void {
+  #addCall(name: string, schema: string | undefined): void {
     if (name === 'set_config' && this.#lexer.syntax === 'postgres') {
       this.#configCalls.push(new SetConfigCall(this.#outer.length + 1));
       this.#access.volatile ??= name;
@@ -154,32 +154,32 @@ class ClauseScanner {
   }
 
   /** Handles a keyword, with the lexer at the token after it. Returns false if the word is not a keyword here. */
-  #keyword(word: string, previous: string, expected: string | undefined): boolean {
+  #scanKeyword(word: string, previous: string, expected: string | undefined): boolean {
     if (expected === 'table' && previous !== '(' && UNRESERVED.has(word)) return false;
     switch (word) {
       case 'from':
-        return previous === 'distinct' || this.#tables(0);
+        return previous === 'distinct' || this.#startTableList(0);
       case 'table':
-        return this.#tables(0);
+        return this.#startTableList(0);
       case 'join':
       case 'straight_join':
-        return previous === 'select' || this.#tables(this.#level.ways);
+        return previous === 'select' || this.#startTableList(this.#level.ways);
       case 'using':
         // After a join, the parenthesis holds columns. Mistaking them for tables that are read does no harm.
-        return (this.#lexer.is('(') && this.#level.ways !== 0) || this.#tables(this.#level.ways);
+        return (this.#lexer.is('(') && this.#level.ways !== 0) || this.#startTableList(this.#level.ways);
       case 'only':
       case 'lateral':
         return expected === 'table' && this.#beforeTable(word);
       case 'set':
-        return !this.#lexer.is('=') && previous !== 'character' && this.#assignments();
+        return !this.#lexer.is('=') && previous !== 'character' && this.#startAssignments();
       case 'insert':
       case 'replace':
       case 'merge':
       case 'update':
       case 'delete':
-        return this.#write(word, previous);
+        return this.#startWrite(word, previous);
       default:
-        return this.#otherWord(word, previous, expected);
+        return this.#scanOtherWord(word, previous, expected);
     }
   }
 
@@ -191,7 +191,7 @@ class ClauseScanner {
     return true;
   }
 
-  #otherWord(word: string, previous: string, expected: string | undefined): boolean {
+  #scanOtherWord(word: string, previous: string, expected: string | undefined): boolean {
     const volatile = VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres');
     if (volatile) this.#access.volatile ??= word;
     if (!ENDS_FROM.has(word) || (word === 'window' && expected === 'table')) return false;
@@ -200,25 +200,25 @@ class ClauseScanner {
     return true;
   }
 
-  #tables(ways: number): true {
+  #startTableList(ways: number): true {
     this.#level = { from: true, set: false, ways };
     this.#expected = 'table';
     return true;
   }
 
-  #assignments(): true {
+  #startAssignments(): true {
     this.#level = { from: false, set: true, ways: 0 };
     this.#expected = 'column';
     return true;
   }
 
-  #write(word: string, previous: string): boolean {
+  #startWrite(word: string, previous: string): boolean {
     const lexer = this.#lexer;
     const mysql = lexer.syntax === 'mysql';
     if (this.#isNameHere(word, previous)) return false;
     const ownWays = WAYS[word] ?? INSERT;
-    if (BEFORE_ACTION.has(previous)) return this.#action(ownWays, previous);
-    const ways = ownWays | this.#modifiers();
+    if (BEFORE_ACTION.has(previous)) return this.#scanAction(ownWays, previous);
+    const ways = ownWays | this.#skipModifiers();
     if (!lexer.take('into')) lexer.take('from');
     // A MERGE that does nothing still fires statement triggers.
     this.#level = { from: mysql && (word === 'update' || word === 'delete'), set: false, ways: ways || INSERT };
@@ -237,15 +237,15 @@ class ClauseScanner {
   }
 
   /** Handles a row lock, or a write to the table that an upsert or a MERGE has already named. */
-  #action(ways: number, previous: string): true {
+  #scanAction(ways: number, previous: string): true {
     const mysql = this.#lexer.syntax === 'mysql';
     if (previous === 'for' || (previous === 'key' && !mysql)) return true;
     if (this.#target) this.#access.addWrite(this.#target, ways);
-    return !mysql || this.#assignments();
+    return !mysql || this.#startAssignments();
   }
 
   /** Skips modifiers such as IGNORE and OR REPLACE, and returns the kinds of write that they add. */
-  #modifiers(): number {
+  #skipModifiers(): number {
     const lexer = this.#lexer;
     let ways = 0;
     while (lexer.syntax !== 'postgres' && MODIFIERS.has(lexer.token) && this.#isModifier(lexer.token)) {
@@ -269,10 +269,10 @@ class ClauseScanner {
     do {
       if (lexer.is('(')) return;
       this.#expected = 'table';
-      this.#name();
+      this.#scanName();
       lexer.take('*');
     } while (lexer.take(','));
-    if (lexer.take('from')) this.#tables(level.ways);
+    if (lexer.take('from')) this.#startTableList(level.ways);
   }
 }
 

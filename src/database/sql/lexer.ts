@@ -45,7 +45,7 @@ export class SqlLexer {
   #start = 0;
   #end = 0;
   /** The length of the quote at each end of the current token. */
-  #quote = 0;
+  #quoteLength = 0;
   #escapes = false;
   #inExecutableComment = false;
 
@@ -72,10 +72,10 @@ export class SqlLexer {
   /** The current word or quoted name, spelled as the database understands it. */
   get spelling(): string {
     if (this.kind === 'word' && this.syntax === 'postgres') return this.token;
-    const from = this.#start + this.#quote;
-    const spelled = this.#sql.slice(from, Math.min(this.#end - this.#quote, from + MAX_NAME));
+    const from = this.#start + this.#quoteLength;
+    const spelled = this.#sql.slice(from, Math.min(this.#end - this.#quoteLength, from + MAX_NAME));
     const quote = this.#sql[this.#start];
-    return this.#quote > 0 && spelled.includes(quote) ? spelled.replaceAll(quote + quote, quote) : spelled;
+    return this.#quoteLength > 0 && spelled.includes(quote) ? spelled.replaceAll(quote + quote, quote) : spelled;
   }
 
   /** The current word or quoted name, in the form in which names are compared. */
@@ -86,7 +86,7 @@ export class SqlLexer {
   /** The value of the current token, if it is a word, a parameter or a constant that needs no decoding. */
   get value(): string | undefined {
     if (this.kind === 'word') return this.token;
-    const spelled = this.#sql.slice(this.#start + this.#quote, this.#end - this.#quote);
+    const spelled = this.#sql.slice(this.#start + this.#quoteLength, this.#end - this.#quoteLength);
     if (this.kind === 'parameter') return this.#params[Number(spelled.slice(1)) - 1]?.toString();
     return this.kind === 'mark' || spelled.includes('\\') ? undefined : spelled;
   }
@@ -139,79 +139,79 @@ export class SqlLexer {
     const code = sql.charCodeAt(start);
     const prefix = start === this.#end ? this.token : '';
     this.#start = start;
-    this.#quote = 0;
+    this.#quoteLength = 0;
     this.token = '';
-    if (start >= sql.length) this.#found('end', sql.length);
-    else if (startsWord(code) || (code === DOLLAR && this.syntax === 'mysql')) this.#word(start);
-    else if (isDigit(code)) this.#number(start);
-    else if (!this.#quotation(sql[start], prefix)) {
+    if (start >= sql.length) this.#setToken('end', sql.length);
+    else if (startsWord(code) || (code === DOLLAR && this.syntax === 'mysql')) this.#readWord(start);
+    else if (isDigit(code)) this.#readNumber(start);
+    else if (!this.#readQuotation(sql[start], prefix)) {
       this.token = sql[start];
-      this.#found('mark', start + 1);
+      this.#setToken('mark', start + 1);
     }
   }
 
   /**
    * Reads a quoted token or a `$` parameter, if `char` opens one. `prefix` is the token right before, with no space.
    */
-  #quotation(char: string, prefix: string): boolean {
+  #readQuotation(char: string, prefix: string): boolean {
     const { syntax } = this;
-    if (char === "'") this.#string(prefix);
+    if (char === "'") this.#readString(prefix);
     else if (char === '"') {
       // U&"..." spells a name with escapes, which are not decoded here.
       this.ambiguous ||= prefix === '&' && syntax === 'postgres';
-      this.#quoted('name', char, { escapes: syntax === 'mysql' });
-    } else if (char === '`' && syntax !== 'postgres') this.#quoted('name', char, { escapes: false });
-    else if (char === '[' && syntax === 'sqlite') this.#enclosed('name', ']');
-    else return char === '$' && syntax === 'postgres' && this.#dollar(this.#start);
+      this.#readQuoted('name', char, { escapes: syntax === 'mysql' });
+    } else if (char === '`' && syntax !== 'postgres') this.#readQuoted('name', char, { escapes: false });
+    else if (char === '[' && syntax === 'sqlite') this.#readEnclosed('name', ']');
+    else return char === '$' && syntax === 'postgres' && this.#readDollar(this.#start);
     return true;
   }
 
-  #string(prefix: string): void {
+  #readString(prefix: string): void {
     // PostgreSQL lets a string continue after a line break, with escapes if its first part had them.
     const continued = this.kind === 'text' && this.#escapes;
     this.#escapes = this.syntax === 'mysql' || (this.syntax === 'postgres' && (continued || prefix === 'e'));
-    this.#quoted('text', "'", { escapes: this.#escapes });
+    this.#readQuoted('text', "'", { escapes: this.#escapes });
   }
 
-  #found(kind: TokenKind, end: number): void {
+  #setToken(kind: TokenKind, end: number): void {
     this.kind = kind;
     this.#end = end;
   }
 
-  #word(start: number): void {
+  #readWord(start: number): void {
     let end = start + 1;
     while (inWord(this.#sql.charCodeAt(end))) end++;
     this.token = this.#sql.slice(start, Math.min(end, start + MAX_NAME)).toLowerCase();
-    this.#found('word', end);
+    this.#setToken('word', end);
   }
 
-  #number(start: number): void {
+  #readNumber(start: number): void {
     let end = start + 1;
     while (isDigit(this.#sql.charCodeAt(end))) end++;
     // In MySQL a name may start with a digit.
-    if (this.syntax === 'mysql' && inWord(this.#sql.charCodeAt(end))) this.#word(start);
-    else this.#found('number', end);
+    if (this.syntax === 'mysql' && inWord(this.#sql.charCodeAt(end))) this.#readWord(start);
+    else this.#setToken('number', end);
   }
 
-  #dollar(start: number): boolean {
+  #readDollar(start: number): boolean {
     if (isDigit(this.#sql.charCodeAt(start + 1))) {
-      this.#number(start);
+      this.#readNumber(start);
       this.kind = 'parameter';
       return true;
     }
     DOLLAR_TAG.lastIndex = start;
     const tag = DOLLAR_TAG.exec(this.#sql)?.[0];
-    if (tag) this.#enclosed('text', tag);
+    if (tag) this.#readEnclosed('text', tag);
     this.#escapes = false;
     return tag !== undefined;
   }
 
-  #enclosed(kind: TokenKind, close: string): void {
-    this.#quote = close.length;
-    this.#found(kind, this.#after(close, this.#start + close.length));
+  #readEnclosed(kind: TokenKind, close: string): void {
+    this.#quoteLength = close.length;
+    this.#setToken(kind, this.#after(close, this.#start + close.length));
   }
 
-  #quoted(kind: TokenKind, quote: string, { escapes }: { escapes: boolean }): void {
+  #readQuoted(kind: TokenKind, quote: string, { escapes }: { escapes: boolean }): void {
     const sql = this.#sql;
     let end = this.#start + 1;
     for (;;) {
@@ -222,8 +222,8 @@ export class SqlLexer {
       if (end === sql.length || (!escaped && sql[end] !== quote)) break;
       if (!escaped) end++;
     }
-    this.#quote = 1;
-    this.#found(kind, end);
+    this.#quoteLength = 1;
+    this.#setToken(kind, end);
   }
 
   #after(close: string, from: number): number {

@@ -89,9 +89,9 @@ function readUpTo(stops: ReadonlySet<string>, lexer: SqlLexer, access: SqlAccess
 }
 
 function readCommand(lexer: SqlLexer, access: SqlAccess): void {
-  const statements = new StatementParser(lexer);
-  statements.parseStatement();
-  for (const effect of statements.effects) {
+  const parser = new StatementParser(lexer);
+  parser.parseStatement();
+  for (const effect of parser.effects) {
     if (effect.kind !== 'access') continue;
     // A function cannot be trusted to have restored a setting, so its resets are left out.
     access.merge(effect.access).settings.push(...effect.access.settings.filter(({ value }) => value !== null));

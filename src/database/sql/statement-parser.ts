@@ -61,7 +61,7 @@ export class StatementParser {
       lexer.next();
       const control = parseTransactionControl(head, lexer);
       if (control) this.effects.push(control);
-      else if (!this.#command(head)) this.#opaque(head);
+      else if (!this.#parseCommand(head)) this.#skipUnknown(head);
       lexer.takeRest();
     }
     if (lexer.ambiguous) this.access.notUnderstood ??= 'SQL with an unusual quote';
@@ -72,14 +72,14 @@ export class StatementParser {
   }
 
   /** Parses a statement that is neither a query nor transaction control. Returns whether it was understood. */
-  #command(head: string): boolean {
+  #parseCommand(head: string): boolean {
     const lexer = this.#lexer;
     const mysql = lexer.syntax === 'mysql';
     switch (head) {
       case 'set':
-        return lexer.syntax !== 'sqlite' && this.#set();
+        return lexer.syntax !== 'sqlite' && this.#parseSet();
       case 'reset':
-        return !mysql && this.#reset();
+        return !mysql && this.#parseReset();
       case 'discard':
         if (lexer.is('all')) this.access.settings.push({ name: 'discard', local: false, value: null });
         return true;
@@ -90,45 +90,45 @@ export class StatementParser {
         return HARMLESS_PRAGMAS.has(lexer.takePath().at(-1) ?? '') || lexer.done;
       case 'truncate':
       case 'refresh':
-        this.#emptied();
+        this.#parseTruncate();
         this.#commitsInMysql();
         return true;
       case 'copy':
-        return this.#copy();
+        return this.#parseCopy();
       case 'do':
         return mysql && this.#scan();
       case 'call':
-        return this.#call();
+        return this.#parseCall();
       case 'explain':
       case 'describe':
       case 'desc':
       case 'declare':
-        return this.#enclosing();
+        return this.#parseEnclosing();
       case 'create':
-        return (lexer.take('temp') || lexer.take('temporary')) && this.#temporary();
+        return (lexer.take('temp') || lexer.take('temporary')) && this.#parseTemporary();
       case 'drop':
         return lexer.is('temporary');
       default:
-        return this.#upkeep(head);
+        return this.#parseMaintenance(head);
     }
   }
 
-  #set(): boolean {
+  #parseSet(): boolean {
     const lexer = this.#lexer;
     if (lexer.syntax === 'postgres') parsePostgresSet(lexer, this.access);
-    else if (lexer.take('statement')) return this.#withVariables();
+    else if (lexer.take('statement')) return this.#parseSetStatement();
     else parseMysqlSet(lexer, this.access);
     return true;
   }
 
-  #reset(): true {
+  #parseReset(): true {
     this.#lexer.take('session');
     addSettingChange(this.access, { name: parseSettingName(this.#lexer), local: false, value: null });
     return true;
   }
 
   /** Handles the commands that change no rows. Returns whether this statement is understood. */
-  #upkeep(head: string): boolean {
+  #parseMaintenance(head: string): boolean {
     const lexer = this.#lexer;
     // MariaDB's ANALYZE runs the statement that follows.
     if (head === 'analyze' && lexer.syntax === 'mysql' && !lexer.is('table')) return this.#scan();
@@ -142,7 +142,7 @@ export class StatementParser {
   }
 
   /** Handles MariaDB's SET STATEMENT ... FOR. A nested one is refused, or the SQL could overflow the stack. */
-  #withVariables(): boolean {
+  #parseSetStatement(): boolean {
     const lexer = this.#lexer;
     scanClauses(lexer, this.access, UNTIL_FOR);
     if (!lexer.take('for') || lexer.is('set')) return false;
@@ -151,7 +151,7 @@ export class StatementParser {
   }
 
   /** Handles CALL. In MySQL it needs no parentheses, and the procedure can commit. */
-  #call(): true {
+  #parseCall(): true {
     const path = this.#lexer.takePath();
     this.access.calls.add(path.pop() ?? UNNAMED);
     for (const schema of path) this.access.schemas.add(schema);
@@ -161,13 +161,13 @@ export class StatementParser {
   }
 
   /** Handles a statement, such as EXPLAIN or DECLARE, that may run the query inside it. */
-  #enclosing(): boolean {
+  #parseEnclosing(): boolean {
     scanClauses(this.#lexer, this.access, RUNS_OTHER);
     return !RUNS_OTHER.has(this.#lexer.token);
   }
 
   /** Handles TRUNCATE and REFRESH MATERIALIZED VIEW. Every word but a known keyword is taken for a table. */
-  #emptied(): void {
+  #parseTruncate(): void {
     const lexer = this.#lexer;
     const { access } = this;
     let previous = '';
@@ -181,7 +181,7 @@ export class StatementParser {
     }
   }
 
-  #copy(): true {
+  #parseCopy(): true {
     const lexer = this.#lexer;
     if (lexer.is('(')) return this.#scan();
     lexer.take('binary');
@@ -191,7 +191,7 @@ export class StatementParser {
     return true;
   }
 
-  #temporary(): boolean {
+  #parseTemporary(): boolean {
     const lexer = this.#lexer;
     if (!lexer.take('table') && !lexer.take('view')) return false;
     if (lexer.take('if') && lexer.take('not')) lexer.take('exists');
@@ -199,11 +199,11 @@ export class StatementParser {
     scanClauses(lexer, new SqlAccess(), BEFORE_QUERY);
     const local = lexer.take('commit') && lexer.is('drop');
     this.effects.push({ kind: 'temporary', table, local });
-    return this.#enclosing();
+    return this.#parseEnclosing();
   }
 
   /** Skips DDL or an unknown command, including the statements in any body that it has. */
-  #opaque(head: string): void {
+  #skipUnknown(head: string): void {
     const lexer = this.#lexer;
     const { access } = this;
     access.notUnderstood ??= `a statement that begins with ${head.toUpperCase() || 'no keyword'}`;
@@ -220,9 +220,9 @@ export class StatementParser {
 
 function parseAll(sql: string, syntax: SqlSyntax, params?: readonly unknown[]): SqlEffect[] {
   const lexer = new SqlLexer(sql, syntax, params);
-  const statements = new StatementParser(lexer);
-  while (!lexer.done) if (!lexer.take(';')) statements.parseStatement();
-  return statements.effects;
+  const parser = new StatementParser(lexer);
+  while (!lexer.done) if (!lexer.take(';')) parser.parseStatement();
+  return parser.effects;
 }
 
 /** Parsed in advance, as every flush sends two of these. */
