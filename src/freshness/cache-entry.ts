@@ -1,6 +1,5 @@
 import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW, throwIfBypass } from '../base/bypass.ts';
-import type { EntryLoader, FreshnessTiming } from './entry-loader.ts';
-import type { VersionTracker } from './version-tracker.ts';
+import type { EntryLoader } from './entry-loader.ts';
 import { VersionedValue } from './versioned-value.ts';
 
 /** `whole` says that the caller's own SQL would cost as much as a load, so throttling the load would save nothing. */
@@ -10,16 +9,8 @@ export type ReadExtent = 'whole' | undefined;
  * Holds one table snapshot, or one derived function's values, and decides whether a caller gets it, waits for a load or
  * goes to SQL. `VersionedValue` has the protocol that keeps the value within the staleness bound.
  */
-export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends VersionedValue<T> {
-  readonly loader: L;
-  readonly #ttl: number;
+export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends VersionedValue<T, L> {
   #disposed = false;
-
-  constructor(versions: VersionTracker, timing: FreshnessTiming, loader: L) {
-    super(versions, timing, loader);
-    this.loader = loader;
-    this.#ttl = timing.ttl;
-  }
 
   get cost(): number {
     return this.loader.cost ?? 0;
@@ -37,7 +28,7 @@ export class CacheEntry<T, L extends EntryLoader<T> = EntryLoader<T>> extends Ve
     throwIfBypass(this.loader.refusal?.() ?? (extent === 'whole' ? undefined : this.loader.throttling?.()));
     if (!transaction) return this.#finish(this.get(), { awaited: true });
     // The caller's transaction holds a connection and the pool may have no other, so waiting could deadlock.
-    if (this.#ttl > 0) this.refreshInBackground();
+    if (this.timing.ttl > 0) this.refreshInBackground();
     throw NOT_FRESH_IN_TRANSACTION;
   }
 

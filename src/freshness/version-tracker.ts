@@ -80,15 +80,11 @@ export class VersionTracker {
     this.#options = options;
     this.loads = new LoadQueue(this.clock);
     this.#fingerprintCache = new FingerprintCache(this.clock);
-    const queryUntil =
-      (signal: AbortSignal): Query =>
-      (sql, params) =>
-        options.query(sql, params, signal);
     this.#batcher = new VersionBatcher({
       clock: this.clock,
       session: () => this.#open(),
-      queryUntil,
-      ask: (tables, signal) => this.#ask(tables, queryUntil(signal), signal),
+      queryUntil: (signal) => this.#queryUntil(signal),
+      ask: (tables, signal) => this.#ask(tables, this.#queryUntil(signal), signal),
     });
     this.#publisher = new VersionPublisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
     this.#pushes = new PushCoalescer(this.clock, (tables) => {
@@ -172,7 +168,7 @@ export class VersionTracker {
   readTogether(tables: readonly TableName[], signal: AbortSignal): Promise<string[] | undefined> {
     // A failure is not reported, as its cause may be no more than a locked table.
     if (this.fingerprints) return this.#options.fingerprints(tables, signal).catch(() => undefined);
-    return this.#ask(tables, (sql, params) => this.#options.query(sql, params, signal), signal);
+    return this.#ask(tables, this.#queryUntil(signal), signal);
   }
 
   /** The combined fingerprint of `tables` as the transaction of `query` sees them, or undefined if the store fails. */
@@ -247,6 +243,10 @@ export class VersionTracker {
       for (const value of this.#byTable.get(comparableName(name)) ?? []) found.add(value);
     }
     return found;
+  }
+
+  #queryUntil(signal: AbortSignal): Query {
+    return (sql, params) => this.#options.query(sql, params, signal);
   }
 
   async #ask(tables: readonly TableName[], query: Query, signal?: AbortSignal): Promise<string[] | undefined> {

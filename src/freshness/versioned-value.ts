@@ -18,7 +18,8 @@ const HOPELESS_MS = { usual: 2000, slow: 10_000, longest: 600_000 };
  * Keeps one value within its staleness bound: it serves the value for `ttl`, then checks its version with the store,
  * and reloads it if that has changed. One check or load runs at a time. See "The protocol" in ARCHITECTURE.md.
  */
-export class VersionedValue<T> implements ValidityHolder {
+export class VersionedValue<T, L extends EntryLoader<T> = EntryLoader<T>> implements ValidityHolder {
+  readonly loader: L;
   readonly versions: VersionTracker;
   readonly tables: readonly TableName[];
   /** The last value that was loaded, which may be out of date. Only `fresh`, `get` and `load` check that. */
@@ -40,15 +41,14 @@ export class VersionedValue<T> implements ValidityHolder {
   #hopelessAfter = HOPELESS_MS.usual;
   /** True while the running refresh is the replacement of a hopeless one. */
   #replaced = false;
-  readonly #timing: FreshnessTiming;
-  readonly #loader: EntryLoader<T>;
+  protected readonly timing: FreshnessTiming;
   readonly #now: () => number;
 
-  constructor(versions: VersionTracker, timing: FreshnessTiming, loader: EntryLoader<T>) {
+  constructor(versions: VersionTracker, timing: FreshnessTiming, loader: L) {
     this.tables = loader.tables;
     this.versions = versions;
-    this.#timing = timing;
-    this.#loader = loader;
+    this.timing = timing;
+    this.loader = loader;
     this.#now = versions.clock.now;
     versions.track(this);
   }
@@ -77,7 +77,7 @@ export class VersionedValue<T> implements ValidityHolder {
 
   /** Whether `staleIfError` could serve the value during an outage. */
   get servableInOutage(): boolean {
-    return this.#timing.staleIfError > 0 && this.value !== undefined && this.#bound > -Infinity;
+    return this.timing.staleIfError > 0 && this.value !== undefined && this.#bound > -Infinity;
   }
 
   /** Whether there is a value that nothing has expired. It may still be due for a check. */
@@ -103,7 +103,7 @@ export class VersionedValue<T> implements ValidityHolder {
     const result = this.#join();
     // A refresh of one table that this caller began blocks only where its own query would, so it has no time limit.
     const own = !running && this.tables.length === 1;
-    if (own && this.#timing.staleIfError === 0) return result;
+    if (own && this.timing.staleIfError === 0) return result;
     return withFallbackIfSlow(this.versions.clock, result, () => this.#staleForDelay() ?? (own ? result : undefined));
   }
 
@@ -145,7 +145,7 @@ export class VersionedValue<T> implements ValidityHolder {
     this.#freshUntil = -Infinity;
     this.#lease = NO_LEASE;
     this.#bound = Math.min(this.#bound, bound);
-    this.#loader.changed?.();
+    this.loader.changed?.();
   }
 
   /**
@@ -153,7 +153,7 @@ export class VersionedValue<T> implements ValidityHolder {
    * Given the `changes`, the loader may remove only the part that they affect.
    */
   drop(changes?: TableChanges): void {
-    if (changes && this.value !== undefined && this.#loader.narrow?.(this.value, changes)) return;
+    if (changes && this.value !== undefined && this.loader.narrow?.(this.value, changes)) return;
     this.expire();
     this.value = undefined;
     this.validity = undefined;
@@ -166,17 +166,17 @@ export class VersionedValue<T> implements ValidityHolder {
 
   /** Starts a check that joins another value's batch, if this value is due for one too. Returns whether it did. */
   checkIfDue(): boolean {
-    const due = !this.#running && this.#timing.ttl > 0 && this.#confirmable() && this.fresh() === undefined;
+    const due = !this.#running && this.timing.ttl > 0 && this.#confirmable() && this.fresh() === undefined;
     if (due) this.#start({ wanted: false });
     return due;
   }
 
   refuseCheck(): Bypass | undefined {
-    return this.versions.fingerprints ? this.#loader.throttling?.() : undefined;
+    return this.versions.fingerprints ? this.loader.throttling?.() : undefined;
   }
 
   versionCompared(validity: ValueValidity, { current, askedAt }: { current: boolean; askedAt: number }): void {
-    if (this.versions.fingerprints) this.#loader.scanned?.(this.tables, { together: true });
+    if (this.versions.fingerprints) this.loader.scanned?.(this.tables, { together: true });
     if (current || validity !== this.validity || this.#expired) return;
     this.expire();
     this.changedElsewhere({ since: askedAt, announced: true });
@@ -186,19 +186,19 @@ export class VersionedValue<T> implements ValidityHolder {
    * Has the related tables checked too. If they stayed older, their rows could refer to rows of this one that are gone.
    */
   protected changedElsewhere(change: ExternalChange): void {
-    this.versions.recheckRelated(this, this.#loader.related ?? [], change);
+    this.versions.recheckRelated(this, this.loader.related ?? [], change);
   }
 
   /** Whether a check with the store could confirm the value, and so spare a reload. */
   #confirmable(): boolean {
     const age = this.#now() - this.loadedAt;
-    return this.loaded && this.version !== undefined && age >= 0 && age < this.#timing.expiresIn;
+    return this.loaded && this.version !== undefined && age >= 0 && age < this.timing.expiresIn;
   }
 
   #join(): Promise<T | undefined> {
     const running = this.#running;
     // A caller may share a refresh only if that began after the last invalidation, and within the caller's bound.
-    const lifetime = Math.min(this.#timing.ttl, this.#timing.expiresIn);
+    const lifetime = Math.min(this.timing.ttl, this.timing.expiresIn);
     const canShare = running?.epoch === this.#epoch && this.#now() < running.startedAt + lifetime;
     if (!running || canShare) return this.#joinAny();
     // Otherwise it waits for the next refresh. Any that is running when this one ends began after this call.
@@ -221,7 +221,7 @@ export class VersionedValue<T> implements ValidityHolder {
     this.#replaced = true;
   }
 
-  readonly #limit = () => Math.max(this.#hopelessAfter, this.#loader.slow?.() ? HOPELESS_MS.slow : 0);
+  readonly #limit = () => Math.max(this.#hopelessAfter, this.loader.slow?.() ? HOPELESS_MS.slow : 0);
 
   #start({ wanted }: { wanted: boolean }): Promise<T | undefined> {
     const refresh = new RefreshAttempt<T>(this.versions.clock, { epoch: this.#epoch, wanted }, this.#limit);
@@ -254,21 +254,21 @@ export class VersionedValue<T> implements ValidityHolder {
   async #check(refresh: RefreshAttempt<T>): Promise<T | undefined> {
     const { value, version } = this;
     const { fingerprints } = this.versions;
-    const checked = await this.versions.check(this.tables, refresh, this.#timing.ttl);
+    const checked = await this.versions.check(this.tables, refresh, this.timing.ttl);
     const seen = checked?.version;
     refresh.signal.throwIfAborted();
     // This check only joined another value's batch, which failed. That says nothing about this value.
     if (seen === undefined && !refresh.wanted && fingerprints) return undefined;
     const same = seen === version && !this.#expired;
-    this.#loader.checked?.(same ? value : undefined);
-    if (checked?.scanned.length) this.#loader.scanned?.(checked.scanned);
+    this.loader.checked?.(same ? value : undefined);
+    if (checked?.scanned.length) this.loader.scanned?.(checked.scanned);
     if (same && checked) {
       if (refresh.epoch === this.#epoch) this.#markFresh(Math.min(checked.askedAt, refresh.startedAt));
       return value;
     }
     this.#expired = true;
     if (checked) {
-      this.#loader.changed?.();
+      this.loader.changed?.();
       this.changedElsewhere({ since: checked.askedAt, announced: true });
     }
     return refresh.wanted ? this.#reload(refresh, fingerprints ? undefined : seen) : undefined;
@@ -286,7 +286,7 @@ export class VersionedValue<T> implements ValidityHolder {
   }
 
   async #reload(refresh: RefreshAttempt<T>, token: string | undefined): Promise<T> {
-    const loaded = await this.#loader.load(token, refresh.signal);
+    const loaded = await this.loader.load(token, refresh.signal);
     refresh.signal.throwIfAborted();
     const took = this.#now() - refresh.startedAt;
     this.#hopelessAfter = Math.min(Math.max(HOPELESS_MS.usual, 2 * took), HOPELESS_MS.slow);
@@ -307,13 +307,13 @@ export class VersionedValue<T> implements ValidityHolder {
 
   /** Marks the value as fresh. The bound counts from when the store was asked, as its answer may be of that moment. */
   #markFresh(askedAt: number): void {
-    this.#bound = Math.min(askedAt + this.#timing.ttl, this.loadedAt + this.#timing.expiresIn);
+    this.#bound = Math.min(askedAt + this.timing.ttl, this.loadedAt + this.timing.expiresIn);
     this.#freshFrom = askedAt;
     this.#freshUntil = this.#bound;
   }
 
   #staleForDelay(): T | undefined {
-    if (this.#timing.staleIfError === 0) return undefined;
+    if (this.timing.staleIfError === 0) return undefined;
     return this.fresh() ?? this.#stale(new Error(`no answer within ${MAX_SHARED_WAIT_MS} ms`));
   }
 
@@ -321,11 +321,11 @@ export class VersionedValue<T> implements ValidityHolder {
    * The old value, if `staleIfError` allows it in place of this error. It then counts as fresh until the next retry.
    */
   #stale(error: unknown): T | undefined {
-    const { ttl, staleIfError } = this.#timing;
+    const { ttl, staleIfError } = this.timing;
     const now = this.#now();
     const limit = this.#bound + staleIfError;
     const usable = staleIfError > 0 && now < limit && this.value !== undefined;
-    if (!usable || this.#loader.tolerate?.(error) === false) return undefined;
+    if (!usable || this.loader.tolerate?.(error) === false) return undefined;
     this.#freshFrom = now;
     this.#freshUntil = Math.min(limit, now + Math.min(ttl, RETRY_MS));
     return this.value;

@@ -17,7 +17,6 @@ import { countedTablesIn } from '../../tables/context/counted-tables.ts';
 import { OrmCaches } from '../../tables/context/orm-caches.ts';
 import { PoolUniformity } from '../../tables/context/pool-uniformity.ts';
 import type { PeerOrm } from '../../tables/context/process.ts';
-import type { CacheInvalidatorParts } from '../../tables/invalidation/cache-invalidator.ts';
 import { CacheInvalidator } from '../../tables/invalidation/cache-invalidator.ts';
 import type { TableDependent } from '../../tables/invalidation/dependency-registry.ts';
 import { DependencyRegistry } from '../../tables/invalidation/dependency-registry.ts';
@@ -88,8 +87,14 @@ export class CachedOrm {
     );
     const watchlist = new TableWatchlist(catalog, countedTablesIn(orm));
     const dependents = new DependencyRegistry(watchlist, sessions, defaults);
-    const notifyPeers: CacheInvalidatorParts['notifyPeers'] = (notice) => this.peer.notifyPeers(notice);
-    const invalidator = new CacheInvalidator({ caches, catalog, watchlist, dependents, telemetry, notifyPeers });
+    const invalidator = new CacheInvalidator({
+      caches,
+      catalog,
+      watchlist,
+      dependents,
+      telemetry,
+      notifyPeers: (notice) => this.peer.notifyPeers(notice),
+    });
     const transactions = followWrites(database, {
       sessions,
       watchlist,

@@ -41,9 +41,7 @@ const UNRESOLVED_SQL = 'SQL that the catalog could not be asked about';
 const UNKNOWN_TRANSACTION = new Bypass(
   'transaction',
   'the transaction was not begun through MikroORM, or began before the cache',
-  {
-    remedy: 'Begin it with em.transactional()',
-  },
+  { remedy: 'Begin it with em.transactional()' },
 );
 const AWAITING_CATALOG = new Bypass('transaction', 'the catalog has yet to say what the transaction has written', {
   transient: true,

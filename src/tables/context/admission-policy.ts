@@ -33,6 +33,8 @@ const FIRST_LOAD_COST = 4;
  * An eviction uses up this many refusals for each query that its load costs, so loads stay a small share of the SQL.
  */
 const REFUSALS_PER_QUERY = 30;
+/** The most credit that can be saved up: enough for eight of the cheapest loads. */
+const FULL_CREDIT = 8 * REFUSALS_PER_QUERY * FIRST_LOAD_COST;
 /** Read counts are halved after this long, or this many refusals for each slot, so that they follow the traffic. */
 const HALF_LIFE = { ms: 60_000, refusals: 64 };
 /**
@@ -51,19 +53,16 @@ export class AdmissionPolicy<K extends EvictableEntry> {
   /** A lower bound of the admitted slots' reads, which spares most refusals the search for the least read. */
   #floor = 0;
   /** The budget for evictions. Each refusal adds to it, and each eviction for a `read` spends some. */
-  #credit: number;
+  #credit = FULL_CREDIT;
   #refusals = 0;
   #halvedAt: number;
   readonly #capacity: number;
-  readonly #fullCredit: number;
   readonly #clock: Pick<Clock, 'now'>;
 
   constructor(capacity: number, clock: Pick<Clock, 'now'>) {
     this.#capacity = capacity;
     this.#clock = clock;
     this.#halvedAt = clock.now();
-    this.#fullCredit = 8 * REFUSALS_PER_QUERY * FIRST_LOAD_COST;
-    this.#credit = this.#fullCredit;
   }
 
   get entries(): K[] {
@@ -85,7 +84,7 @@ export class AdmissionPolicy<K extends EvictableEntry> {
     if (full && !this.#evictFor(slot, claim)) {
       this.#waiting.set(key, slot);
       this.#refusals++;
-      this.#credit = Math.min(this.#credit + 1, this.#fullCredit);
+      this.#credit = Math.min(this.#credit + 1, FULL_CREDIT);
       return undefined;
     }
     slot.entry = make();
@@ -119,7 +118,7 @@ export class AdmissionPolicy<K extends EvictableEntry> {
     const periods = Math.floor((now - this.#halvedAt) / HALF_LIFE.ms);
     if (periods !== 0) {
       this.#halvedAt = now;
-      this.#credit = this.#fullCredit;
+      this.#credit = FULL_CREDIT;
       this.#halve(Math.max(periods, 1));
     }
     if (this.#refusals > HALF_LIFE.refusals * (this.#admitted.size + this.#waiting.size)) this.#halve(1);

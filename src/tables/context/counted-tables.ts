@@ -17,10 +17,8 @@ export function countedTablesIn(orm: MikroORM): () => ReadonlyMap<string, Readon
     seen = [...registeredCounters];
     owners = new Map();
     for (const [table, owner] of seen.flatMap(({ counting }) => [...counting(orm)])) {
-      owners.set(
-        comparableName(table),
-        (owners.get(comparableName(table)) ?? new Set<string>()).add(comparableName(owner)),
-      );
+      const name = comparableName(table);
+      owners.set(name, (owners.get(name) ?? new Set<string>()).add(comparableName(owner)));
     }
     return owners;
   };

@@ -64,13 +64,8 @@ export function withScope<T>(change: Partial<CacheScope>, fn: () => T): T {
 export function runUserScope<T>(call: string, change: Partial<CacheScope>, fn: unknown): T {
   // A class is a function too, and is what arrives from `disable(Entity)` when the callback is left out.
   if (typeof fn !== 'function' || Object.getOwnPropertyDescriptor(fn, 'prototype')?.writable === false) {
-    throw new FinderCacheError(
-      'INVALID_ARGUMENT',
-      `${call}() got ${showValue(fn)}. Pass the function to run in the scope.`,
-      {
-        value: fn,
-      },
-    );
+    const message = `${call}() got ${showValue(fn)}. Pass the function to run in the scope.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { value: fn });
   }
   return withScope(change, fn as () => T);
 }
@@ -83,13 +78,8 @@ function switchTo<T>(call: 'enable' | 'disable', args: unknown[]): T {
   const name = typeof entity === 'string' ? undefined : entityNameOf(entity);
   // In MikroORM 6, a schema need not have a class.
   if (!cls && !(name && 'meta' in (entity as object))) {
-    throw new FinderCacheError(
-      'INVALID_ARGUMENT',
-      `${call}() got ${showValue(entity)}. Pass an entity class or schema.`,
-      {
-        value: entity,
-      },
-    );
+    const message = `${call}() got ${showValue(entity)}. Pass an entity class or schema.`;
+    throw new FinderCacheError('INVALID_ARGUMENT', message, { value: entity });
   }
   // An undiscovered class, as after a hot reload, stands for the entity of its name, and replaces its setting.
   const byName = !cls || !Object.hasOwn(cls.prototype, '__meta');

@@ -7,7 +7,7 @@ import type { InvalidationNotice } from '../context/process.ts';
 import { currentScope } from '../context/scopes.ts';
 import type { DependencyRegistry } from './dependency-registry.ts';
 
-export interface CacheInvalidatorParts {
+interface CacheInvalidatorParts {
   readonly caches: OrmCaches;
   readonly catalog: CatalogCache;
   readonly watchlist: TableWatchlist;
