@@ -1,14 +1,6 @@
 import { type EntityManager, type EntityMetadata, helper } from '@mikro-orm/core';
 import { unique } from '../../base/lists.ts';
-import {
-  EMPTY_SQL,
-  joinSql,
-  pairwiseEqual,
-  type SqlFragment,
-  selectedColumn,
-  sql,
-  tupleSql,
-} from '../../base/sql-fragment.ts';
+import { pairwiseEqual, type SqlFragment, selectedColumn, sql, tupleSql } from '../../base/sql-fragment.ts';
 import { quoteIdentifier, quoteLiteral } from '../../database/postgres/quoting.ts';
 import { type EntityInstance, setProperty } from '../../mikro-orm/entity.ts';
 import type { OrmInternal } from '../../mikro-orm/internals.ts';
@@ -23,7 +15,7 @@ import type { ResolvedCounter } from './resolved-counter.ts';
 import type { SchemaCounters } from './schema-counters.ts';
 import { countedRowsSql } from './sql/actual-values.ts';
 import { counterNamesArray, ledgerKey } from './sql/plan.ts';
-import { allEqual, columnsAt, commaList, toSentSql } from './sql/text.ts';
+import { allEqual, columnsAt, commaList, sentSql, toSentSql } from './sql/text.ts';
 
 const OWNERS_AT_ONCE = 10_000;
 
@@ -99,18 +91,10 @@ export class CounterSource implements MeasureSource {
     );
     // The list's first row matches no owner. It is there to give the other rows the types of the key columns.
     const types = site.ownerKey.map((column) => toSentSql(`(select ${column} from ${site.ownerTable} where false)`));
-    const rows = keys.map(({ values }, i) => sql`(${i}, ${joinSql(this.owners.literals(values as unknown[]))})`);
-    const listed = ledgerKey(site.plan);
-    return joinSql(
-      [
-        toSentSql(`select k.place, ${commaList(cells)} from ${site.readyGate(bases)}, (values`),
-        joinSql([sql`(-1, ${joinSql(types)})`, ...rows]),
-        toSentSql(
-          `) k(place, ${commaList(listed)}) join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(site.plan, 'k.'))}`,
-        ),
-      ],
-      ' ',
-    );
+    const rows = keys.map(({ values }, i) => sentSql`(${i}, ${this.owners.literals(values as unknown[])})`);
+    const list = sentSql`(values ${[sentSql`(-1, ${types})`, ...rows]} ) k(place, ${commaList(ledgerKey(site.plan))})`;
+    const on = allEqual(site.ownerKey, ledgerKey(site.plan, 'k.'));
+    return sentSql`select k.place, ${commaList(cells)} from ${site.readyGate(bases)}, ${list} join ${site.ownerTable} on ${on}`;
   }
 
   async attach(reading: StatementRunner, measures: readonly Measure[], alias: string): Promise<MeasureJoins> {
@@ -139,13 +123,13 @@ export class CounterSource implements MeasureSource {
         const own = ledgerKey(plan);
         const sums = inLedger.map(({ name }, i) => `sum(amount) filter (where name = ${quoteLiteral(name)}) as c${i}`);
         const wanted = counterNamesArray(plan, site.slotsOf(inLedger));
-        const rows = toSentSql(`select ${commaList(own, sums)} from ${names.ledger} where name = any(${wanted})`);
-        const narrowing = among ? sql` and ${tupleSql(own.map(toSentSql))} in (${among})` : EMPTY_SQL;
+        const rows = `select ${commaList(own, sums)} from ${names.ledger} where name = any(${wanted})`;
+        const narrowing = among ? sql` and ${tupleSql(own.map(toSentSql))} in (${among})` : '';
         const on = pairwiseEqual(
           own.map((name) => selectedColumn(totals, name)),
           key,
         );
-        return sql`${gate} left join (${rows}${narrowing} group by ${toSentSql(commaList(own))}) ${toSentSql(totals)} on ${on}`;
+        return sentSql`${gate} left join (${rows}${narrowing} group by ${commaList(own)}) ${totals} on ${on}`;
       },
     };
   }

@@ -1,7 +1,7 @@
 // Implements `increment` and `reset`, and the reading of counters that have no owner.
 import type { EntityManager } from '@mikro-orm/core';
 import { codedTypeError, showValue } from '../../base/errors.ts';
-import { EMPTY_SQL, joinSql, pairwiseEqual, type SqlFragment, sql } from '../../base/sql-fragment.ts';
+import { pairwiseEqual, type SqlFragment, sql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { quoteLiteral } from '../../database/postgres/quoting.ts';
 import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
@@ -12,7 +12,7 @@ import type { ResolvedCounter } from './resolved-counter.ts';
 import type { SchemaCounters } from './schema-counters.ts';
 import { onHeadConflict } from './sql/ledger-table.ts';
 import { ledgerKey } from './sql/plan.ts';
-import { commaList, toSentSql } from './sql/text.ts';
+import { commaList, sentSql, toSentSql } from './sql/text.ts';
 import { inTransactionOrSavepoint, onPrimary } from './transactions.ts';
 
 function manualCounter(tally: CompiledCounters, name: unknown): ResolvedCounter {
@@ -38,7 +38,7 @@ class ManualValue {
     this.#site = site;
     this.#counter = counter;
     this.#owner = owner;
-    this.#from = sql`${toSentSql(site.readyGate([counter]))}${owners ? sql`, ${toSentSql(site.ownerTable)} where ${test}` : EMPTY_SQL}`;
+    this.#from = sentSql`${site.readyGate([counter])}${owners ? sentSql`, ${site.ownerTable} where ${test}` : ''}`;
   }
 
   static async of(
@@ -74,9 +74,7 @@ class ManualValue {
   async #insert(em: EntityManager, columns: string, values: SqlFragment, conflict = ''): Promise<void> {
     const { names, plan, ownerKey: key, owners } = this.#site;
     const head = `insert into ${names.ledger} (${commaList(ledgerKey(plan), 'name', columns)}) select ${commaList(key, quoteLiteral(this.#counter.name))},`;
-    const added = await onPrimary(em).run(
-      joinSql([toSentSql(head), values, sql`from`, this.#from, toSentSql(`${conflict} returning 1`)], ' '),
-    );
+    const added = await onPrimary(em).run(sentSql`${head} ${values} from ${this.#from} ${conflict} returning 1`);
     if (added.length > 0) return;
     const entity = owners?.meta.className;
     const value = owners?.keyOf(this.#owner).values?.join(', ') ?? this.#owner;

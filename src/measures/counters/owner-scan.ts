@@ -1,12 +1,12 @@
 import type { EntityManager } from '@mikro-orm/core';
-import { EMPTY_SQL, joinSql, type SqlFragment, sql, tupleSql } from '../../base/sql-fragment.ts';
+import { joinSql, type SqlFragment, sql, tupleSql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import type { WrongValue } from './repair.ts';
 import type { ResolvedCounter } from './resolved-counter.ts';
 import type { SchemaCounters } from './schema-counters.ts';
 import { actualValues } from './sql/actual-values.ts';
 import { lowerLevelsIndexed } from './sql/inspect.ts';
-import { aliasNumbered, allEqual, commaList, numberedNames, toSentSql } from './sql/text.ts';
+import { aliasNumbered, allEqual, commaList, numberedNames, sentSql, toSentSql } from './sql/text.ts';
 import { onPrimary } from './transactions.ts';
 import type { FillOptions } from './types.ts';
 
@@ -98,10 +98,9 @@ export class OwnerScan {
   /** Picks `size` owners at random, from all or from `among`, and returns their keys for `scanKeys`. */
   async sampleKeys(size: number, among: readonly SqlFragment[] | undefined): Promise<SqlFragment[]> {
     const site = this.#site;
-    const from = toSentSql(`from ${this.#gate}, ${site.ownerTable}`);
-    const test = among ? sql` where ${this.#among(among)}` : EMPTY_SQL;
+    const from = sentSql`${this.#gate}, ${site.ownerTable}${among ? sql` where ${this.#among(among)}` : ''}`;
     const rows = await this.#run(
-      sql`select ${joinSql(site.selectKey(site.ownerKey))} ${from}${test} order by random() limit ${size}`,
+      sentSql`select ${site.selectKey(site.ownerKey)} from ${from} order by random() limit ${size}`,
     );
     return rows.map((row) => toSentSql(site.keyTupleOf(row)));
   }
@@ -142,20 +141,12 @@ export class OwnerScan {
     const cells = slots.map(
       (slot) => `s${slot}::text, coalesce(v${slot}, 0)::text as v${slot}, ${differs(slot)} as w${slot}`,
     );
-    const owners = sql`${toSentSql(`select o.* from ${site.ownerTable} where`)} ${choice}`;
+    const place = `row_number() over (order by ${commaList(site.ownerKey)}) as place`;
+    const owners = sentSql`select o.* from ${site.ownerTable} where ${choice}`;
+    const batch = sentSql`select ${commaList(aliasNumbered(site.ownerKey, 'k'), stored, place)} from ${this.#gate}, ( ${owners} ) o`;
     const rows = await this.#run(
-      joinSql(
-        [
-          toSentSql(
-            `with ${BATCH} as materialized (select ${commaList(aliasNumbered(site.ownerKey, 'k'), stored)}, row_number() over (order by ${commaList(site.ownerKey)}) as place from ${this.#gate}, (`,
-          ),
-          owners,
-          sql`) o) select ${joinSql(site.selectKey(key))},`,
-          toSentSql(`place, ${commaList(cells)} from ${BATCH} b left join (${actual}) a on ${allEqual(key, numberedNames('a.u', key))}
-            where place = (select count(*) from ${BATCH}) or ${slots.map(differs).join(' or ')} order by place`),
-        ],
-        ' ',
-      ),
+      sentSql`with ${BATCH} as materialized (${batch}) select ${site.selectKey(key)}, place, ${commaList(cells)} from ${BATCH} b left join (${actual}) a on ${allEqual(key, numberedNames('a.u', key))}
+            where place = (select count(*) from ${BATCH}) or ${slots.map(differs).join(' or ')} order by place`,
     );
     const wrong = rows.flatMap((row) =>
       this.#counters.flatMap((counter, i) =>

@@ -1,4 +1,4 @@
-import { joinSql, type SqlFragment } from '../../base/sql-fragment.ts';
+import type { SqlFragment } from '../../base/sql-fragment.ts';
 import { quoteIdentifier, quoteLiteral, quoteTableName } from '../../database/postgres/quoting.ts';
 import { type OwnerKeys, primaryKeyFrom } from '../owner-keys.ts';
 import { MeasureValues } from '../values.ts';
@@ -6,7 +6,7 @@ import type { ResolvedCounter } from './resolved-counter.ts';
 import { DefinitionNames } from './sql/names.ts';
 import type { CounterPlan } from './sql/plan.ts';
 import { ACCEPT_UNFILLED, readyCallSql } from './sql/ready.ts';
-import { toSentSql } from './sql/text.ts';
+import { sentSql, toSentSql } from './sql/text.ts';
 
 /**
  * One definition in one schema: its plan, and the pieces of SQL with which this process reads and writes its counters.
@@ -62,12 +62,9 @@ export class SchemaCounters {
    * `p0...` is for `ownerOf`.
    */
   selectKey(key: readonly string[]): SqlFragment[] {
-    const { keyTypes: quantities = [] } = this.owners ?? {};
-    return key.map((column, i) =>
-      joinSql(
-        [toSentSql(`${column}::text as t${i},`), quantities[i].selectSql(toSentSql(column)), toSentSql(`as p${i}`)],
-        ' ',
-      ),
+    const { keyTypes = [] } = this.owners ?? {};
+    return key.map(
+      (column, i) => sentSql`${column}::text as t${i}, ${keyTypes[i].selectSql(toSentSql(column))} as p${i}`,
     );
   }
 

@@ -1,6 +1,6 @@
 // Implements `settle`, which calls `onChange` for each ledger value that differs from what was last reported.
 import type { EntityManager } from '@mikro-orm/core';
-import { joinSql } from '../../base/sql-fragment.ts';
+import { sql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { quoteLiteral } from '../../database/postgres/quoting.ts';
 import type { CompiledCounters } from './compiled-counters.ts';
@@ -8,7 +8,7 @@ import type { ResolvedCounter } from './resolved-counter.ts';
 import { parseCounterValue, type SchemaCounters } from './schema-counters.ts';
 import { isRowOfValue, onHeadConflict } from './sql/ledger-table.ts';
 import { counterNamesArray, ledgerKey } from './sql/plan.ts';
-import { allEqual, commaList, toSentSql } from './sql/text.ts';
+import { allEqual, commaList, sentSql } from './sql/text.ts';
 import { inTransactionOrSavepoint, onPrimary, runOnPrimary } from './transactions.ts';
 
 /**
@@ -25,10 +25,9 @@ function changedValues(
   const changed = `select ${value} from ${names.ledger} where name = any(${wanted})
     group by ${value} having sum(amount) <> coalesce(max(settled), 0)`;
   const owners = site.ownerTable && ` join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(plan, 'l.'))}`;
-  const from = ` from ${site.readyGate(counters)}, (${changed}) l${owners} order by ${commaList(site.ownerKey, 'l.name')}`;
-  return onPrimary(em).run(
-    joinSql([joinSql([toSentSql('select l.name'), ...site.selectKey(site.ownerKey)]), toSentSql(from)], ''),
-  );
+  const from = `${site.readyGate(counters)}, (${changed}) l${owners}`;
+  const columns = [sql`l.name`, ...site.selectKey(site.ownerKey)];
+  return onPrimary(em).run(sentSql`select ${columns} from ${from} order by ${commaList(site.ownerKey, 'l.name')}`);
 }
 
 /**

@@ -5,7 +5,7 @@
 // To send a template, turn it into a `SqlFragment` with `toSentSql`. To mix templates with fragments that have
 // parameters, such as a caller's keys, use the tag `sentSql`.
 import { createHash } from 'node:crypto';
-import { SqlFragment } from '../../../base/sql-fragment.ts';
+import { joinSql, SqlFragment, sql } from '../../../base/sql-fragment.ts';
 import type { TableName } from '../../../base/sql-types.ts';
 import { quoteIdentifier, quoteLiteral, quoteTableName, regclassName } from '../../../database/postgres/quoting.ts';
 
@@ -94,6 +94,18 @@ export const escapeUserSql = (text: string) =>
 export function toSentSql(text: string): SqlFragment {
   const filled = (name: string) => (name.startsWith('char ') ? String.fromCharCode(Number(name.slice(5))) : '');
   return new SqlFragment(renderTemplate(text, 'sent', filled).replaceAll('?', '\\?'));
+}
+
+/**
+ * Builds a statement from templates and `SqlFragment`s; a list of fragments is joined by commas. Unlike the tag `sql`,
+ * this takes a string as SQL text, so a caller's value must come as a fragment or through `quoteLiteral`.
+ */
+export function sentSql(strings: readonly string[], ...pieces: (string | number | SqlFragment | SqlFragment[])[]) {
+  const fragments = pieces.map((piece) => {
+    if (typeof piece === 'string') return toSentSql(piece);
+    return Array.isArray(piece) ? joinSql(piece) : piece;
+  });
+  return sql(strings, ...fragments);
 }
 
 /** One name for each item of a list: `u0, u1` for the stem `u`, or `d.u0, d.u1` for `d.u`. */
