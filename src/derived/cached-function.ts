@@ -3,8 +3,9 @@ import { TransactionContext } from '@mikro-orm/core';
 import { Bypass } from '../base/bypass.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { structuralKey } from '../base/structural-key.ts';
-import type { DerivedStats, Telemetry } from '../base/telemetry.ts';
+import type { DerivedStats } from '../base/telemetry.ts';
 import type { PrimaryDatabase } from '../database/primary-database.ts';
+import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { CacheEntry } from '../freshness/cache-entry.ts';
 import type { VersionTracker } from '../freshness/version-tracker.ts';
 import { addedFilters, toFilterDefinitions } from '../mikro-orm/added-filters.ts';
@@ -43,14 +44,7 @@ export interface DerivedRecipe<V> {
   ): Promise<SizedValue<V>[]>;
 }
 
-/** The parts of a cached ORM that a derived function uses. */
-export interface FunctionHost {
-  readonly database: PrimaryDatabase;
-  readonly callers: CallerGate;
-  readonly telemetry: Telemetry;
-}
-
-export type ValueCacheEntry<V> = CacheEntry<ValueGeneration<V>, ValueLoader<V>>;
+type ValueCacheEntry<V> = CacheEntry<ValueGeneration<V>, ValueLoader<V>>;
 
 const UNKEYABLE_FILTER = new Bypass('filter', 'a filter or its parameters cannot be a key', {
   remedy: 'Give it a plain condition and plain parameters',
@@ -85,12 +79,12 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
   readonly reads: PrimaryDatabase['reads'];
   readonly entries: EntrySelector<ValueCacheEntry<V>>;
   readonly #bypasses: DerivedStats['bypasses'] = {};
-  readonly #host: FunctionHost;
+  readonly #cachedOrm: CachedOrm;
   readonly #recipe: DerivedRecipe<V>;
   readonly #parameterisedFilters: readonly string[];
 
   constructor(
-    host: FunctionHost,
+    cachedOrm: CachedOrm,
     dependencies: FunctionDependencies,
     settings: CacheSettings,
     recipe: DerivedRecipe<V>,
@@ -100,10 +94,10 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
     this.sourceNames = dependencies.sourceNames;
     this.entities = dependencies.entities;
     this.filtered = dependencies.filtered;
-    this.callers = host.callers;
-    this.reads = host.database.reads;
-    this.entries = new EntrySelector(host.callers, this);
-    this.#host = host;
+    this.callers = cachedOrm.callers;
+    this.reads = cachedOrm.database.reads;
+    this.entries = new EntrySelector(cachedOrm.callers, this);
+    this.#cachedOrm = cachedOrm;
     this.#recipe = recipe;
     this.#parameterisedFilters = parameterisedFilters(dependencies.orm);
   }
@@ -146,13 +140,13 @@ export class CachedFunction<V> implements CachedPerContext<ValueCacheEntry<V>> {
 
   bypassed({ reason, detail }: Bypass): void {
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
-    this.#host.telemetry.emit('bypass', { entity: this.dependencies.meta.className, reason, detail });
+    this.#cachedOrm.telemetry.emit('bypass', { entity: this.dependencies.meta.className, reason, detail });
   }
 
   #createEntry(schema: string | undefined, versions: VersionTracker): ValueCacheEntry<V> {
     const { dependencies, settings, compute } = this;
     const { capacity } = this.#recipe;
-    const parts = { dependencies, settings, compute, capacity, versions, database: this.#host.database };
+    const parts = { dependencies, settings, compute, capacity, versions, database: this.#cachedOrm.database };
     return new ValueLoader(parts, normalizeSchema(dependencies.orm, dependencies.sources, schema)).entry;
   }
 }

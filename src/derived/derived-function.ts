@@ -35,6 +35,10 @@ export const DERIVED_RULES = {
   store: COMMON_RULES.store,
 } satisfies Record<string, OptionRule>;
 
+/** The checks of `MemoOptions`, which the option `cache` of an aggregate takes too. */
+export const MEMO_RULES = { ...DERIVED_RULES, max: optionRules.count };
+export const DEFAULT_MAX_VALUES = 10_000;
+
 export const dependencyEntity = (dependency: Dependency) =>
   isEntityHandle(dependency) ? dependency : (dependency as { entity: object }).entity;
 

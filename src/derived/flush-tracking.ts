@@ -1,26 +1,17 @@
 // Records the old and new owners of the rows that a flush writes, so that a dependency with `by` can expire those
 // owners' values alone. MikroORM's `ChangeSetPersister` is wrapped for this.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { MikroORM } from '@mikro-orm/core';
 import { ChangeSetPersister, type EntityMetadata, Utils } from '@mikro-orm/core';
-import type { PrimaryDatabase } from '../database/primary-database.ts';
 import { once, wrapMethod } from '../extension/hooks/wrap.ts';
+import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { ChangedRowValues } from '../freshness/changes.ts';
-import type { TransactionTracker } from '../freshness/writes/transaction-tracker.ts';
 import { internalEntityName } from '../mikro-orm/compat.ts';
 import type { EntityInstance } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 
-/** The parts of a cached ORM that tracking its flushes needs. */
-export interface FlushHost {
-  readonly orm: MikroORM;
-  readonly database: PrimaryDatabase;
-  readonly transactions: TransactionTracker;
-}
-
 /** The columns that name a row's owner, whose values are recorded for each row that a flush changes. */
-export interface TrackedColumns {
+interface TrackedColumns {
   readonly meta: EntityMetadata;
   readonly spec: KeySpec;
   /** Returns false while the function has nothing cached, so that the flush can skip the extra statement. */
@@ -50,7 +41,7 @@ const ROW_LOCK_CLAUSES = { postgres: ' for no key update', mysql: ' for update',
 const ROWS_PER_STATEMENT = 500;
 
 /** The tracked columns of all ORMs, by the root class of their entity. */
-const trackedByClass = new WeakMap<object, (TrackedColumns & { host: FlushHost })[]>();
+const trackedByClass = new WeakMap<object, (TrackedColumns & { cachedOrm: CachedOrm })[]>();
 const currentFlush = new AsyncLocalStorage<{ table: string; rows: ChangedRowValues }>();
 
 /**
@@ -58,7 +49,7 @@ const currentFlush = new AsyncLocalStorage<{ table: string; rows: ChangedRowValu
  * have moved a row to another owner. The rows are locked, as the write would lock them, so that none moves in between.
  */
 async function readStoredValues(
-  { orm, database }: FlushHost,
+  { orm, database }: CachedOrm,
   sets: readonly FlushChangeSet[],
   columns: string[],
   { ctx, schema }: PersisterOptions,
@@ -101,7 +92,7 @@ function assignedValues(sets: readonly FlushChangeSet[], spec: KeySpec): (unknow
  * unknown, or if an update or a delete has no transaction in which to lock its rows.
  */
 async function collectKnownRows(
-  host: FlushHost,
+  cachedOrm: CachedOrm,
   method: string,
   sets: readonly FlushChangeSet[],
   specs: KeySpec[],
@@ -113,7 +104,7 @@ async function collectKnownRows(
     const setting = sets.filter(({ entity }) => method === 'executeInserts' || entity[spec.names[0]] !== undefined);
     const after = method === 'executeDeletes' ? [] : assignedValues(setting, spec);
     if (after.includes(undefined) || (method !== 'executeInserts' && !options.ctx)) continue;
-    const before = method === 'executeInserts' ? [] : await readStoredValues(host, sets, spec.columns, options);
+    const before = method === 'executeInserts' ? [] : await readStoredValues(cachedOrm, sets, spec.columns, options);
     known.set(spec.columns.join(), [...before, ...(after as unknown[][])]);
   }
   return known;
@@ -130,11 +121,13 @@ const hookPersister = once(() => {
         if (!all) return write();
         const options: PersisterOptions = rest.at(-2);
         // One class can be in two ORMs. The transaction tells which of them is flushing.
-        const own = all.filter(({ host, wanted }) => (!options.ctx || host.transactions.has(options.ctx)) && wanted());
+        const own = all.filter(
+          ({ cachedOrm, wanted }) => (!options.ctx || cachedOrm.transactions.has(options.ctx)) && wanted(),
+        );
         if (own.length === 0) return write();
         const specs = own.map(({ spec }) => spec);
         const [table] = tableNamesOf(sets[0].meta);
-        return collectKnownRows(own[0].host, method, sets, specs, options).then((rows) =>
+        return collectKnownRows(own[0].cachedOrm, method, sets, specs, options).then((rows) =>
           currentFlush.run({ table, rows }, write),
         );
       };
@@ -146,11 +139,11 @@ const hookPersister = once(() => {
  * From now on, a flush in this ORM tells its transaction the old and new values of these columns in the rows that it
  * writes.
  */
-export function trackFlushes(host: FlushHost, columns: TrackedColumns): void {
+export function trackFlushes(cachedOrm: CachedOrm, columns: TrackedColumns): void {
   const { meta } = columns;
   hookPersister();
-  trackedByClass.set(meta.root.class, [...(trackedByClass.get(meta.root.class) ?? []), { ...columns, host }]);
-  host.transactions.rowsOf = (table) => {
+  trackedByClass.set(meta.root.class, [...(trackedByClass.get(meta.root.class) ?? []), { ...columns, cachedOrm }]);
+  cachedOrm.transactions.rowsOf = (table) => {
     const flush = currentFlush.getStore();
     return flush?.table === table ? flush.rows : undefined;
   };

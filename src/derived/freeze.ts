@@ -12,13 +12,8 @@ const COLLECTION_SETTERS = ['set', 'add', 'delete', 'clear', 'getOrInsert', 'get
 const BUILT_INS = new Set<unknown>([Array, Date, Map, Set].map(({ prototype }) => prototype));
 
 function refuseChange(this: unknown): never {
-  throw codedTypeError(
-    'READ_ONLY',
-    `Cannot change ${showValue(this)}, which is part of a derived value. Copy it first.`,
-    {
-      value: this,
-    },
-  );
+  const message = `Cannot change ${showValue(this)}, which is part of a derived value. Copy it first.`;
+  throw codedTypeError('READ_ONLY', message, { value: this });
 }
 
 /** Lists the methods that change a Date, Map or Set. `Object.freeze` does not stop those. */

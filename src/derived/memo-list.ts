@@ -12,21 +12,18 @@ import { DERIVED_RULES, DerivedFunction, dependencyEntity } from './derived-func
 import type { FunctionDependencies } from './function-dependencies.ts';
 import { type KeyList, ListQuery } from './list-query.ts';
 import type { MemoList, MemoListOptions, PageOptions } from './types.ts';
-import type { SizedValue } from './value-cache.ts';
+import { cacheableAsIs, type SizedValue } from './value-cache.ts';
 
 const DEFAULT_MAX_ROWS = 100_000;
 const RULES = { ...DERIVED_RULES, orderBy: optionRules.order, member: optionRules.name, maxRows: optionRules.count };
 const offset: OptionRule = ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0];
 const PAGE_RULES = { limit: offset, offset, populate: optionRules.names, strategy: optionRules.name };
 
-// This and the next are outside `memoList`, so that their closures do not keep an EntityManager alive.
-const cacheableList = (list: KeyList): SizedValue<KeyList> => ({
-  value: { shared: undefined, read: () => list },
-  size: Math.max(list.size, 1),
-});
+const cacheableList = (list: KeyList) => cacheableAsIs(list, Math.max(list.size, 1));
 
 /**
- * Caches the reason why a list cannot be cached. Otherwise every call would read the list only to find that out again.
+ * Caches the reason why a list cannot be cached, or every call would read the list only to find that out again.
+ * It is outside `memoList`, so that its closure keeps no EntityManager alive.
  */
 function cacheableBypass(caught: unknown): SizedValue<KeyList> {
   const bypass = bypassOrRethrow(caught);
@@ -134,13 +131,8 @@ export function memoList<
     async page(em: EntityManager, ...args: unknown[]) {
       const caller = derived.resolveCaller(checkEntityManager(em, 'page()'));
       const given = args.length > where.length ? args.pop() : {};
-      const page = checkOptions(
-        'page()',
-        given as PageOptions<object>,
-        PAGE_RULES,
-        caller.cached.dependencies.meta.className,
-      );
       const { dependencies, reads } = caller.cached;
+      const page = checkOptions('page()', given as PageOptions<object>, PAGE_RULES, dependencies.meta.className);
       const condition = conditionFor(args);
       return reads.track(
         listFor(caller, args).then((list) => query(dependencies).loadPage(caller.em, condition, list, page)),

@@ -1,15 +1,13 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
-import { checkOptions, optionRules } from '../base/option-rules.ts';
+import { checkOptions } from '../base/option-rules.ts';
 import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import { computationFork } from './cached-function.ts';
 import { type FunctionCall, isEntityOrRef, simpleCallKey } from './call-keys.ts';
-import { DERIVED_RULES, DerivedFunction } from './derived-function.ts';
+import { DEFAULT_MAX_VALUES, DerivedFunction, MEMO_RULES } from './derived-function.ts';
 import { type FrozenResult, freezeResult } from './freeze.ts';
 import type { Memo, MemoOptions } from './types.ts';
-
-export const DEFAULT_MAX_VALUES = 10_000;
 
 const readCopy = async <V>(value: FrozenResult<V>) => value.read();
 
@@ -36,12 +34,7 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
   options: MemoOptions,
   compute: (em: Manager, ...args: Args) => Value | Promise<Value>,
 ): Memo<Args, Value> {
-  const {
-    dependsOn,
-    name,
-    max = DEFAULT_MAX_VALUES,
-    ...common
-  } = checkOptions('memo()', options, { ...DERIVED_RULES, max: optionRules.count });
+  const { dependsOn, name, max = DEFAULT_MAX_VALUES, ...common } = checkOptions('memo()', options, MEMO_RULES);
   if (!dependsOn) {
     const message = "memo() has no 'dependsOn'. List the entities that the value is made from.";
     throw new FinderCacheError('INVALID_OPTION', message, { value: options });
@@ -54,9 +47,8 @@ export function memo<Args extends unknown[], Value, Manager extends EntityManage
     nameFor: (entity) => name ?? `memo(${entity})`,
     capacity: max,
     async compute(em, [{ self, args }], { meta }) {
-      return [
-        { value: freezeResult(await compute.call(self, em as Manager, ...(args as Args)), meta.className), size: 1 },
-      ];
+      const result = await compute.call(self, em as Manager, ...(args as Args));
+      return [{ value: freezeResult(result, meta.className), size: 1 }];
     },
   });
 

@@ -12,20 +12,29 @@ export interface SizedValue<V> {
   readonly size: number;
 }
 
+/**
+ * Wraps a value of the package's own, which needs no freezing, for the cache. The closure is made here, away from the
+ * computation, so that it keeps no EntityManager alive.
+ */
+export const cacheableAsIs = <V>(value: V, size = 1): SizedValue<V> => ({
+  value: { shared: undefined, read: () => value },
+  size,
+});
+
 export interface ComputedValue<V> extends SizedValue<V> {
   /** The fingerprint of the tables as the computation saw them, if one was read. */
   readonly version: string | undefined;
 }
 
 /** The computation of one value, while it is running. Several values may share one run. */
-export interface PendingComputation<V> {
+interface PendingComputation<V> {
   readonly result: Promise<ComputedValue<V>>;
   /** Adds a waiting caller. If the computation is overdue, it may be started again in this caller's EntityManager. */
   join(em: EntityManager): void;
 }
 
 /** The place of one call in the cache. It has `work` while the value is being computed, and `computed` afterwards. */
-export interface ValueSlot<V> {
+interface ValueSlot<V> {
   readonly owners: readonly string[];
   readonly startedAt: number;
   readonly result: Promise<FrozenResult<V>>;

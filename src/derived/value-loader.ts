@@ -45,7 +45,7 @@ export interface ValueGeneration<V> {
   readonly refusal: Bypass | undefined;
 }
 
-export interface ValueLoaderParts<V> {
+interface ValueLoaderParts<V> {
   readonly dependencies: FunctionDependencies;
   readonly settings: CacheSettings;
   readonly capacity: number;

@@ -50,10 +50,8 @@ export async function findCandidateOwners(
 ): Promise<CandidateOwners> {
   const named = ownerKeysNamedBy(owners, where);
   if (named) return listedCandidates(owners, named);
-  const { table, rest, column, repeatsRows } = await buildFindSql(runner, owners.meta, runner.nextAlias(), {
-    where,
-    filters: runner.filters,
-  });
+  const options = { where, filters: runner.filters };
+  const { table, rest, column, repeatsRows } = await buildFindSql(runner, owners.meta, runner.nextAlias(), options);
   if (!rest.text) return { among: undefined };
   const key = keyColumnsOf(owners.meta).map(column);
   const list = new SelectList();

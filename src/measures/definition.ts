@@ -6,7 +6,7 @@ import { isRawFragment, type RawFragment } from '../mikro-orm/raw-fragments.ts';
 
 const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
 
-export type MeasureFunction = (typeof FUNCTIONS)[number];
+type MeasureFunction = (typeof FUNCTIONS)[number];
 
 /**
  * Makes errors about one thing that the user wrote. Each message starts with its label, such as "Measure 'postCount'".

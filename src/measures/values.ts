@@ -9,7 +9,7 @@ import type { ScalarType } from './scalar-type.ts';
 export const AVERAGE_PLACES = 16;
 
 /** The driver's raw results for one measure: one for each path, or a dividend and a divisor for an average. */
-export type MeasureCells = readonly unknown[];
+type MeasureCells = readonly unknown[];
 
 /**
  * '~' marks a float in a sum. It counts as the shortest decimal that gives that float, which is what an entity shows.

@@ -1,12 +1,17 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { bypassOrRethrow, NOT_FRESH_IN_TRANSACTION } from '../../base/bypass.ts';
 import { assignAt } from '../../base/lists.ts';
-import { checkOptions, optionRules } from '../../base/option-rules.ts';
+import { checkOptions } from '../../base/option-rules.ts';
 import type { FunctionCall, KeyedCall } from '../../derived/call-keys.ts';
-import { DERIVED_RULES, DerivedFunction, type FunctionCaller } from '../../derived/derived-function.ts';
+import {
+  DEFAULT_MAX_VALUES,
+  DerivedFunction,
+  type FunctionCaller,
+  MEMO_RULES,
+} from '../../derived/derived-function.ts';
 import type { FrozenResult } from '../../derived/freeze.ts';
-import { DEFAULT_MAX_VALUES } from '../../derived/memo.ts';
 import type { MemoOptions } from '../../derived/types.ts';
+import { cacheableAsIs } from '../../derived/value-cache.ts';
 import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import type { MeasureDefinition } from '../definition.ts';
 import { type Measure, resolveOwnerMeasure } from '../measure.ts';
@@ -25,9 +30,6 @@ interface AggregateRequest {
 
 const requestOf = ({ args }: FunctionCall) => args[1] as AggregateRequest;
 
-/** Separate from the computation, so that the closure keeps no EntityManager alive. */
-const cacheableValues = (values: MeasureValues) => ({ value: { shared: undefined, read: () => values }, size: 1 });
-
 /** The `cache` option of `aggregates`: a derived function, as behind `memo`, with one call for each owner. */
 export class AggregateCache implements MeasureCache {
   readonly #derived: DerivedFunction<MeasureValues>;
@@ -38,13 +40,12 @@ export class AggregateCache implements MeasureCache {
     definitions: readonly MeasureDefinition[],
     given: Partial<MemoOptions>,
   ) {
-    const allowed = { ...DERIVED_RULES, max: optionRules.count };
     const {
       dependsOn = [],
       name,
       max = DEFAULT_MAX_VALUES,
       ...common
-    } = checkOptions("option 'cache'", given, allowed, entityName);
+    } = checkOptions("option 'cache'", given, MEMO_RULES, entityName);
     const named = () => {
       const more = typeof dependsOn === 'function' ? dependsOn() : dependsOn;
       return Array.isArray(more) ? [entity, ...more] : more;
@@ -61,7 +62,7 @@ export class AggregateCache implements MeasureCache {
       async compute(em, calls) {
         const { source, measures } = requestOf(calls[0]);
         const keys = calls.map((call) => requestOf(call).key);
-        return (await source.read(new StatementRunner(em), keys, measures)).map(cacheableValues);
+        return (await source.read(new StatementRunner(em), keys, measures)).map((values) => cacheableAsIs(values));
       },
     });
   }

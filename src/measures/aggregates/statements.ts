@@ -28,7 +28,7 @@ export interface StatementGrouping {
 }
 
 /** The names under which a statement selects the results of one measure. */
-export interface MeasureColumns {
+interface MeasureColumns {
   readonly measure: Measure;
   readonly cells: readonly string[];
   /** The column to compare and sort by. It is selected only with the option `comparing`. */
@@ -46,7 +46,7 @@ export interface GroupedStatement {
 
 export const groupColumnName = (i: number) => `fc_group${i}`;
 
-export interface StatementOptions {
+interface StatementOptions {
   /** Whether an outer query compares or sorts by the measures. */
   readonly comparing?: boolean;
   /** The `where` of `calculate`, which the rows of every measure must meet. */

@@ -98,7 +98,7 @@ export class TimeZone {
  * The seconds to add to a wall time in one zone to get that in another: `shifts[0]` at first, and `shifts[i + 1]` from
  * `bounds[i]` on.
  */
-export interface ZoneShifts {
+interface ZoneShifts {
   readonly bounds: readonly number[];
   readonly shifts: readonly number[];
 }
