@@ -26,34 +26,34 @@ const keyTuplesOf = (owners: OwnerKeys, keys: readonly OwnerKey[]) =>
 
 /** Implements `verify` and, with `repairs`, `repair`. Returns the wrong values that it has found or repaired. */
 export async function auditCounters(
-  tally: CompiledCounters,
+  compiled: CompiledCounters,
   em: EntityManager,
   given: unknown,
-  { mends }: { mends: boolean },
+  { repairs }: { repairs: boolean },
 ) {
-  const { owners } = tally;
+  const { owners } = compiled;
   const options = checkOptions(
-    mends ? 'repair()' : 'verify()',
+    repairs ? 'repair()' : 'verify()',
     (given ?? {}) as UntypedAuditOptions,
     AUDIT_RULES,
     owners?.meta.className,
   );
-  const bases = storedCountersOf(tally.countersNamed(options.names));
-  const counters = tally.counters.filter((one) => one.terms.length > 0 && bases.includes(one));
+  const bases = storedCountersOf(compiled.countersNamed(options.names));
+  const counters = compiled.counters.filter((one) => one.terms.length > 0 && bases.includes(one));
   const chosen = options.owners && [...options.owners];
-  const site = await tally.inSchema(em, em.schema ?? owners?.schemaOf(chosen?.[0]));
+  const installed = await compiled.inSchema(em, em.schema ?? owners?.schemaOf(chosen?.[0]));
   if (!owners || counters.length === 0) {
-    await runOnPrimary(em, `select from ${site.readyGate(bases)}`);
+    await runOnPrimary(em, `select from ${installed.readyGate(bases)}`);
     return [];
   }
   const drifts: Drift<unknown, RowData>[] = [];
-  const pass = new OwnerScan(site, em, counters, {
+  const scan = new OwnerScan(installed, em, counters, {
     batchSize: options.batchSize,
     onProgress: options.onProgress && ((progress) => options.onProgress?.({ ...progress, wrong: drifts.length })),
     async onBatch(wrong) {
-      for (const { row, counter, stored, actual } of mends ? await repairValues(site, em, wrong) : wrong) {
+      for (const { row, counter, stored, actual } of repairs ? await repairValues(installed, em, wrong) : wrong) {
         const values = { stored: parseCounterValue(counter, stored), actual: parseCounterValue(counter, actual) };
-        drifts.push({ owner: site.ownerOf(row), name: counter.name, ...values });
+        drifts.push({ owner: installed.ownerOf(row), name: counter.name, ...values });
       }
     },
   });
@@ -63,8 +63,8 @@ export async function auditCounters(
       owners,
       chosen.map((owner) => owners.keyOf(owner)),
     );
-  const listed = options.sample ? await pass.sampleKeys(options.sample, keys) : keys;
-  await (listed ? pass.scanKeys(listed) : pass.scanAll());
-  if (mends && !listed) await repairRemainingKeys(site, em, counters);
+  const listed = options.sample ? await scan.sampleKeys(options.sample, keys) : keys;
+  await (listed ? scan.scanKeys(listed) : scan.scanAll());
+  if (repairs && !listed) await repairRemainingKeys(installed, em, counters);
   return drifts;
 }

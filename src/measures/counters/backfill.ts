@@ -25,19 +25,24 @@ const LOCKS_AT_ONCE = 2000;
  * Inserts the lock rows of a join step's next keys, and returns the last key. A writer may be inserting one of the same
  * rows, and others must not queue behind our wait for it. So the batch gives up after 50 ms, and starts again.
  */
-async function addLockBatch(site: SchemaCounters, em: EntityManager, joint: [string, TableColumns], after?: string[]) {
-  const adding = async (within: EntityManager) => {
+async function addLockBatch(
+  installed: SchemaCounters,
+  em: EntityManager,
+  joinStep: [string, TableColumns],
+  after?: string[],
+) {
+  const insertBatch = async (within: EntityManager) => {
     const [{ was }] = await runOnPrimary(
       within,
       `select current_setting('lock_timeout') as was, set_config('lock_timeout', '50', true)`,
     );
-    const [last] = await runOnPrimary(within, lockBatchSql(site.plan.schema, joint, after, LOCKS_AT_ONCE));
+    const [last] = await runOnPrimary(within, lockBatchSql(installed.plan.schema, joinStep, after, LOCKS_AT_ONCE));
     await runOnPrimary(within, `select set_config('lock_timeout', ${quoteLiteral(was as string)}, true)`);
     return last?.key as string[] | undefined;
   };
   while (true) {
     try {
-      return await inTransactionOrSavepoint(em, adding);
+      return await inTransactionOrSavepoint(em, insertBatch);
     } catch (error) {
       if ((error as { code?: string }).code !== LOCK_NOT_AVAILABLE) throw error;
     }
@@ -45,12 +50,12 @@ async function addLockBatch(site: SchemaCounters, em: EntityManager, joint: [str
 }
 
 /** Inserts a lock row for each key of each join step, as an ordinary `up` would have. */
-async function addAllLocks(site: SchemaCounters, em: EntityManager): Promise<void> {
-  const short = shortenPlan(site.plan);
+async function addAllLocks(installed: SchemaCounters, em: EntityManager): Promise<void> {
+  const short = shortenPlan(installed.plan);
   const isShort = short && (await runOnPrimary(em, `select where ${short.foreignKeysExist(tableOidSql)}`)).length > 0;
-  for (const joint of lockedKeys(isShort ? short.plan : site.plan, site.names)) {
-    let after = await addLockBatch(site, em, joint);
-    while (after) after = await addLockBatch(site, em, joint, after);
+  for (const joinStep of lockedKeys(isShort ? short.plan : installed.plan, installed.names)) {
+    let after = await addLockBatch(installed, em, joinStep);
+    while (after) after = await addLockBatch(installed, em, joinStep, after);
   }
 }
 
@@ -63,15 +68,21 @@ function assertFinite(wrong: readonly WrongValue[]): void {
  * Looks again at values that were not all repaired, and throws if one is still wrong: a trigger on the owner undoes the
  * update. Values that another process has filled meanwhile are right by now, and pass.
  */
-async function assertNotUndone(site: SchemaCounters, em: EntityManager, found: readonly WrongValue[]): Promise<void> {
+async function assertNotUndone(
+  installed: SchemaCounters,
+  em: EntityManager,
+  found: readonly WrongValue[],
+): Promise<void> {
   async function onBatch([wrong]: WrongValue[]) {
     if (!wrong) return;
-    const owner = site.ownerOf(wrong.row);
+    const owner = installed.ownerOf(wrong.row);
     const predicate = `cannot be filled for ${showValue(owner)}, as a trigger undoes the update. Have it let the counter change.`;
     throw wrong.counter.subject.error('UNSUPPORTED', predicate, owner);
   }
-  const keys = found.map(({ row }) => toSentSql(site.keyTupleOf(row)));
-  await new OwnerScan(site, em, unique(found.map(({ counter }) => counter)), { filling: true, onBatch }).scanKeys(keys);
+  const keys = found.map(({ row }) => toSentSql(installed.keyTupleOf(row)));
+  await new OwnerScan(installed, em, unique(found.map(({ counter }) => counter)), { filling: true, onBatch }).scanKeys(
+    keys,
+  );
 }
 
 /**
@@ -86,31 +97,34 @@ async function assertNoRowSecurity({ plan, slots }: SchemaCounters, em: EntityMa
 }
 
 /** Repairs the pending counters from where the last call stopped, adds the lock rows, and marks the fill as done. */
-export async function backfill(tally: CompiledCounters, em: EntityManager, given: unknown): Promise<void> {
+export async function backfill(compiled: CompiledCounters, em: EntityManager, given: unknown): Promise<void> {
   const allowed = { batchSize: optionRules.count, onProgress: optionRules.fn };
-  const options = checkOptions('fill()', (given ?? {}) as FillOptions, allowed, tally.owners?.meta.className);
-  const site = await tally.inSchema(em, em.schema);
-  const [table, filling] = [site.names.objectName(PROGRESS_ROLE), { filling: true }];
-  const named = tableOidSql({ schema: site.plan.schema, name: site.names.prefix + PROGRESS_ROLE });
-  const [{ id }] = await runOnPrimary(em, `select ${named}::oid::text as id from ${site.readyGate([], filling)}`);
+  const options = checkOptions('fill()', (given ?? {}) as FillOptions, allowed, compiled.owners?.meta.className);
+  const installed = await compiled.inSchema(em, em.schema);
+  const [table, filling] = [installed.names.objectName(PROGRESS_ROLE), { filling: true }];
+  const progressOid = tableOidSql({ schema: installed.plan.schema, name: installed.names.prefix + PROGRESS_ROLE });
+  const [{ id }] = await runOnPrimary(
+    em,
+    `select ${progressOid}::oid::text as id from ${installed.readyGate([], filling)}`,
+  );
   // A data-only restore can add a second row.
   const [state] = id ? await runOnPrimary(em, `select * from ${table} order by done desc limit 1`) : [];
   if (!state || state.done) return;
-  await assertNoRowSecurity(site, em);
+  await assertNoRowSecurity(installed, em);
   // Returns false if another `up` has replaced the table meanwhile. Our progress says nothing about the new one.
-  const note = async (change: string) =>
+  const updateProgress = async (change: string) =>
     (await runOnPrimary(em, `update ${table} set ${change} where tableoid = ${id} returning 1`)).length > 0;
   const { pending, after } = state as { pending: string[]; after: string[] | null };
-  const counters = site.slots.filter((_, slot) => pending.includes(site.plan.slots[slot].signature));
+  const counters = installed.slots.filter((_, slot) => pending.includes(installed.plan.slots[slot].signature));
   async function onBatch(wrong: WrongValue[], last: RowData) {
     assertFinite(wrong);
-    const mended = await repairValues(site, em, wrong, filling);
-    if (mended.length < wrong.length) await assertNotUndone(site, em, wrong);
-    await note(`after = ${textArray(site.ownerKey.map((_, i) => last[`t${i}`] as string))}`);
+    const repaired = await repairValues(installed, em, wrong, filling);
+    if (repaired.length < wrong.length) await assertNotUndone(installed, em, wrong);
+    await updateProgress(`after = ${textArray(installed.ownerKey.map((_, i) => last[`t${i}`] as string))}`);
   }
   if (counters.length > 0)
-    await new OwnerScan(site, em, counters, { ...options, ...filling, onBatch }).scanAll(after?.map(quoteLiteral));
-  await repairRemainingKeys(site, em, counters, filling);
-  await addAllLocks(site, em);
-  if (!(await note('done = true'))) await backfill(tally, em, given);
+    await new OwnerScan(installed, em, counters, { ...options, ...filling, onBatch }).scanAll(after?.map(quoteLiteral));
+  await repairRemainingKeys(installed, em, counters, filling);
+  await addAllLocks(installed, em);
+  if (!(await updateProgress('done = true'))) await backfill(compiled, em, given);
 }

@@ -23,7 +23,7 @@ export class CompiledCounters {
   /** The counters that are stored, which leaves out the computed ones, in the order of the plan's slots. */
   readonly slots: readonly ResolvedCounter[];
   readonly #planner: CounterPlanner;
-  readonly #sites = new LRUCache<string, Promise<SchemaCounters>>({ max: MAX_SCHEMAS });
+  readonly #bySchema = new LRUCache<string, Promise<SchemaCounters>>({ max: MAX_SCHEMAS });
 
   constructor(em: EntityManager, owner: EntityMetadata | undefined, definitions: readonly CounterDefinition[]) {
     const { syntax } = dialectOf(em.getPlatform());
@@ -39,11 +39,11 @@ export class CompiledCounters {
 
   /** The plan and SQL names for one schema. They are made at first use, and then kept. */
   inSchema(em: EntityManager, schema: string | undefined): Promise<SchemaCounters> {
-    const site =
-      this.#sites.get(schema ?? '') ??
+    const installed =
+      this.#bySchema.get(schema ?? '') ??
       this.#planner.planFor(em, schema).then((plan) => new SchemaCounters(plan, this.owners, this.slots));
-    this.#sites.set(schema ?? '', site);
-    return site;
+    this.#bySchema.set(schema ?? '', installed);
+    return installed;
   }
 
   /** Each table whose writes can change a counter column, paired with the owner's table. */

@@ -70,27 +70,32 @@ function counterPathOf(counter: ResolvedCounter, term: MeasureTerm): CounterPath
   const hops = hopsAlong(term);
   const { subject } = counter;
   const rowsAt = route.hops.length - 1;
-  const steps: PathLevel[] = [];
-  let [atEnd, rising]: MeasureCondition[][] = [[], []];
+  const levels: PathLevel[] = [];
+  let [atEnd, movedUp]: MeasureCondition[][] = [[], []];
   for (const [i, hop] of [...hops.entries()].reverse()) {
-    const [{ relation, meta }, next, fromBelow] = [hop, hops[i + 1], rising];
-    rising = [];
-    const staying = (one: MeasureCondition) => {
+    const [{ relation, meta }, next, fromBelow] = [hop, hops[i + 1], movedUp];
+    movedUp = [];
+    const keepOwnPart = (one: MeasureCondition) => {
       const [own, above] = splitCondition(one, hop, hops[i - 1], subject);
-      rising.push(...above);
+      movedUp.push(...above);
       return own;
     };
     const mapped =
       relation && isToMany(relation) && relation.where ? [new MeasureCondition(meta, relation.where, subject)] : [];
-    const conditions = [...mapped, ...fromBelow].flatMap(staying);
-    const given = i === rowsAt && condition ? staying(condition) : [];
+    const conditions = [...mapped, ...fromBelow].flatMap(keepOwnPart);
+    const given = i === rowsAt && condition ? keepOwnPart(condition) : [];
     if (next) conditions.push(...given);
     else atEnd = given;
-    steps.unshift({ hop, conditions, down: fieldNamesOf(next?.from ?? []), refers: !!next && followsForeignKey(next) });
+    levels.unshift({
+      hop,
+      conditions,
+      down: fieldNamesOf(next?.from ?? []),
+      refers: !!next && followsForeignKey(next),
+    });
   }
-  const all = [...steps.flatMap(({ conditions }) => conditions), ...atEnd];
+  const all = [...levels.flatMap(({ conditions }) => conditions), ...atEnd];
   const column = end.prop && { prop: end.prop, index: 0 };
-  const raw = all.filter((one) => checkRowCondition(one, subject));
+  const rawConditions = all.filter((one) => checkRowCondition(one, subject));
   checkNotVirtual(
     [
       ...all.flatMap(conditionProps),
@@ -99,22 +104,22 @@ function counterPathOf(counter: ResolvedCounter, term: MeasureTerm): CounterPath
     ],
     subject,
   );
-  return { counter, term, levels: steps, condition: atEnd[0], column, rawConditions: raw };
+  return { counter, term, levels, condition: atEnd[0], column, rawConditions };
 }
 
 /** Refuses a counter that reads a counter column of its own definition, as it would feed itself. */
 function checkNoFeedback(
-  { counter, levels: steps, condition, column }: CounterPath,
+  { counter, levels, condition, column }: CounterPath,
   owner: EntityMetadata,
   all: readonly ResolvedCounter[],
 ): void {
   const read = (meta: EntityMetadata, props: readonly EntityProperty[]) =>
     meta.root.class === owner.root.class ? props : [];
   const props = [
-    ...[...steps.flatMap(({ conditions }) => conditions), ...(condition ? [condition] : [])].flatMap((one) =>
+    ...[...levels.flatMap(({ conditions }) => conditions), ...(condition ? [condition] : [])].flatMap((one) =>
       read(one.meta, conditionProps(one)),
     ),
-    ...read(steps[steps.length - 1].hop.meta, column ? [column.prop] : []),
+    ...read(levels[levels.length - 1].hop.meta, column ? [column.prop] : []),
   ];
   const own = props.find(({ name }) => all.some((one) => one.column && one.name === name));
   if (!own) return;
@@ -127,9 +132,9 @@ function checkNoFeedback(
 }
 
 export function counterPathsOf(owner: EntityMetadata, counters: readonly ResolvedCounter[]): CounterPath[] {
-  const ways = counters.flatMap((counter) => counter.terms.map((term) => counterPathOf(counter, term)));
-  for (const way of ways) checkNoFeedback(way, owner, counters);
-  return ways;
+  const paths = counters.flatMap((counter) => counter.terms.map((term) => counterPathOf(counter, term)));
+  for (const path of paths) checkNoFeedback(path, owner, counters);
+  return paths;
 }
 
 /** The discriminator values of an entity and its subclasses, or null if it has no discriminator column. */
@@ -143,13 +148,13 @@ function discriminatorsOf(meta: EntityMetadata, all: readonly EntityMetadata[]):
  * A text that is equal for two lists of levels that select the same rows. It goes into signatures, so it must not
  * change. `home` is the owner's declared schema.
  */
-export const describeLevels = (em: EntityManager, steps: readonly PathLevel[], home: string | undefined) =>
+export const describeLevels = (em: EntityManager, levels: readonly PathLevel[], home: string | undefined) =>
   stableStringify(
-    steps.map(({ hop: { meta, to, duplicablePair: pair, discriminator: tag }, conditions, down }) => ({
+    levels.map(({ hop: { meta, to, duplicablePair, discriminator }, conditions, down }) => ({
       table: [meta.root.schema === home ? null : meta.root.schema, meta.root.tableName],
       up: fieldNamesOf(to),
       down,
-      repeats: !!pair,
-      tests: [conditions.map(describeCondition), discriminatorsOf(meta, allMetadata(em)), tag?.[1]],
+      repeats: !!duplicablePair,
+      tests: [conditions.map(describeCondition), discriminatorsOf(meta, allMetadata(em)), discriminator?.[1]],
     })),
   );

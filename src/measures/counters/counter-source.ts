@@ -55,74 +55,79 @@ export class CounterSource implements MeasureSource {
   readonly owners: OwnerKeys;
   readonly measures: ReadonlyMap<string, ResolvedCounter>;
   readonly entities: readonly EntityMetadata[];
-  readonly #tally: CompiledCounters;
+  readonly #compiled: CompiledCounters;
 
-  constructor(tally: CompiledCounters) {
-    this.owners = tally.owners as OwnerKeys;
-    this.measures = new Map(tally.counters.map((counter) => [counter.name, counter]));
-    this.entities = unique([this.owners.meta, ...tally.counters.flatMap(({ terms }) => terms.flatMap(entitiesOnPath))]);
-    this.#tally = tally;
+  constructor(compiled: CompiledCounters) {
+    this.owners = compiled.owners as OwnerKeys;
+    this.measures = new Map(compiled.counters.map((counter) => [counter.name, counter]));
+    this.entities = unique([
+      this.owners.meta,
+      ...compiled.counters.flatMap(({ terms }) => terms.flatMap(entitiesOnPath)),
+    ]);
+    this.#compiled = compiled;
   }
 
   async read(
-    reading: StatementRunner,
+    runner: StatementRunner,
     keys: readonly OwnerKey[],
     measures: readonly Measure[],
   ): Promise<MeasureValues[]> {
-    const bases = storedCountersOf(measures);
-    const possible = bases.length > 0 ? keys.filter(({ values }) => values !== undefined) : [];
-    const site = await this.#tally.inSchema(reading.em, reading.schema);
+    const stored = storedCountersOf(measures);
+    const possible = stored.length > 0 ? keys.filter(({ values }) => values !== undefined) : [];
+    const installed = await this.#compiled.inSchema(runner.em, runner.schema);
     const found = new Map<OwnerKey, Record<string, unknown>>();
     for (let from = 0; from < possible.length; from += OWNERS_AT_ONCE) {
       const slice = possible.slice(from, from + OWNERS_AT_ONCE);
-      for (const row of await reading.run(this.#statement(site, bases, slice)))
+      for (const row of await runner.run(this.#statement(installed, stored, slice)))
         found.set(slice[Number(row.place)], row);
     }
-    return keys.map((key) => valuesFromCells(measures, (one) => found.get(key)?.[`c${bases.indexOf(one)}`]));
+    return keys.map((key) => valuesFromCells(measures, (one) => found.get(key)?.[`c${stored.indexOf(one)}`]));
   }
 
   /**
    * Selects the counters of some owners. Only the database knows which spellings of a key are equal, so the keys are
    * joined as a numbered list, and each row is matched by its `place`.
    */
-  #statement(site: SchemaCounters, bases: readonly ResolvedCounter[], keys: readonly OwnerKey[]): SqlFragment {
-    const cells = bases.map(
-      (one, i) => `(${nullIfNoRows(site, one, site.storedValueSql(one), site.ownerKey)})::text as c${i}`,
+  #statement(installed: SchemaCounters, stored: readonly ResolvedCounter[], keys: readonly OwnerKey[]): SqlFragment {
+    const cells = stored.map(
+      (one, i) => `(${nullIfNoRows(installed, one, installed.storedValueSql(one), installed.ownerKey)})::text as c${i}`,
     );
     // The list's first row matches no owner. It is there to give the other rows the types of the key columns.
-    const types = site.ownerKey.map((column) => toSentSql(`(select ${column} from ${site.ownerTable} where false)`));
+    const types = installed.ownerKey.map((column) =>
+      toSentSql(`(select ${column} from ${installed.ownerTable} where false)`),
+    );
     const rows = keys.map(({ values }, i) => sentSql`(${i}, ${this.owners.literals(values as unknown[])})`);
-    const list = sentSql`(values ${[sentSql`(-1, ${types})`, ...rows]} ) k(place, ${commaList(ledgerKey(site.plan))})`;
-    const on = allEqual(site.ownerKey, ledgerKey(site.plan, 'k.'));
-    return sentSql`select k.place, ${commaList(cells)} from ${site.readyGate(bases)}, ${list} join ${site.ownerTable} on ${on}`;
+    const list = sentSql`(values ${[sentSql`(-1, ${types})`, ...rows]} ) k(place, ${commaList(ledgerKey(installed.plan))})`;
+    const on = allEqual(installed.ownerKey, ledgerKey(installed.plan, 'k.'));
+    return sentSql`select k.place, ${commaList(cells)} from ${installed.readyGate(stored)}, ${list} join ${installed.ownerTable} on ${on}`;
   }
 
-  async attach(reading: StatementRunner, measures: readonly Measure[], alias: string): Promise<MeasureJoins> {
-    const site = await this.#tally.inSchema(reading.em, reading.schema);
-    const { plan, names } = site;
-    const bases = storedCountersOf(measures);
-    const inLedger = bases.filter(({ column }) => !column);
-    const totals = reading.nextAlias();
+  async attach(runner: StatementRunner, measures: readonly Measure[], alias: string): Promise<MeasureJoins> {
+    const installed = await this.#compiled.inSchema(runner.em, runner.schema);
+    const { plan, names } = installed;
+    const stored = storedCountersOf(measures);
+    const inLedger = stored.filter(({ column }) => !column);
+    const totals = runner.nextAlias();
     const cellOf = (counter: ResolvedCounter) => {
       const { column } = counter;
       const value = column
         ? `${alias}.${quoteIdentifier(column.prop.fieldNames[0])}`
         : `coalesce(${totals}.c${inLedger.indexOf(counter)}, 0)`;
-      return toSentSql(nullIfNoRows(site, counter, value, columnsAt(alias, plan.owner?.key ?? [])));
+      return toSentSql(nullIfNoRows(installed, counter, value, columnsAt(alias, plan.owner?.key ?? [])));
     };
-    const attached = (measure: Measure): MeasureSql => {
+    const measureSqlOf = (measure: Measure): MeasureSql => {
       const values = (baseMeasuresOf(measure) as ResolvedCounter[]).map(cellOf);
       const present = measure.fn === 'count' ? sql`${values[0]} > 0` : sql`${values[0]} is not null`;
       return { value: values[0], present, cells: values.map((value) => sql`(${value})::text`) };
     };
     return {
-      measures: new Map(measures.map((measure) => [measure, attached(measure)])),
+      measures: new Map(measures.map((measure) => [measure, measureSqlOf(measure)])),
       joins(key, among) {
-        const gate = toSentSql(` cross join ${site.readyGate(bases)}`);
+        const gate = toSentSql(` cross join ${installed.readyGate(stored)}`);
         if (inLedger.length === 0) return gate;
         const own = ledgerKey(plan);
         const sums = inLedger.map(({ name }, i) => `sum(amount) filter (where name = ${quoteLiteral(name)}) as c${i}`);
-        const wanted = counterNamesArray(plan, site.slotsOf(inLedger));
+        const wanted = counterNamesArray(plan, installed.slotsOf(inLedger));
         const rows = `select ${commaList(own, sums)} from ${names.ledger} where name = any(${wanted})`;
         const narrowing = among ? sql` and ${tupleSql(own.map(toSentSql))} in (${among})` : '';
         const on = pairwiseEqual(
@@ -153,10 +158,10 @@ export class CounterSource implements MeasureSource {
 /** Converts a counter's value to the type of the owner's property. A `default` is left as it is. */
 function toPropertyType(
   column: ScalarType,
-  { resultType: quantity, default: fallback }: ResolvedCounter,
+  { resultType, default: fallback }: ResolvedCounter,
   value: unknown,
   em: EntityManager,
 ): unknown {
   if (fallback !== undefined && (value === fallback || typeof value === 'object')) return value;
-  return column.readNumber(String(quantity?.userType?.convertToDatabaseValue(value, em.getPlatform()) ?? value));
+  return column.readNumber(String(resultType?.userType?.convertToDatabaseValue(value, em.getPlatform()) ?? value));
 }

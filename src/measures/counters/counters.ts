@@ -35,23 +35,23 @@ const SQL_RULES = { schema: optionRules.name, online: optionRules.flag, keep: op
 
 /** Returns a function that compiles the definitions for an EntityManager's ORM, once for each ORM. */
 function compilerPerOrm(entity: unknown, definitions: readonly CounterDefinition[]): CompiledFor {
-  const tallies = new WeakMap<object, CompiledCounters>();
+  const compiledByOrm = new WeakMap<object, CompiledCounters>();
   return (em, call) => {
     const orm = checkEntityManager(em, call).getMetadata();
-    if (!tallies.has(orm))
-      tallies.set(
+    if (!compiledByOrm.has(orm))
+      compiledByOrm.set(
         orm,
         new CompiledCounters(em, entity ? requireMetadata(em, entity, 'counters()') : undefined, definitions),
       );
-    return tallies.get(orm) as CompiledCounters;
+    return compiledByOrm.get(orm) as CompiledCounters;
   };
 }
 
 /** Returns the function by which a `FinderCache` learns which writes change this owner's counter columns. */
-function countedTablesGetter(entity: unknown, tallyFor: CompiledFor): RegisteredCounters['counting'] {
+function countedTablesGetter(entity: unknown, compiledFor: CompiledFor): RegisteredCounters['counting'] {
   return (orm) => {
     try {
-      return entity && hasEntity(orm, entity) ? tallyFor(orm.em, 'counters()').countedTables() : [];
+      return entity && hasEntity(orm, entity) ? compiledFor(orm.em, 'counters()').countedTables() : [];
     } catch {
       // An invalid definition must not fail the application's write. Its own methods report the error.
       return [];
@@ -59,7 +59,7 @@ function countedTablesGetter(entity: unknown, tallyFor: CompiledFor): Registered
   };
 }
 
-function upkeepMethods(tallyFor: CompiledFor, entity: string | undefined): Record<string, CounterMethod> {
+function upkeepMethods(compiledFor: CompiledFor, entity: string | undefined): Record<string, CounterMethod> {
   return {
     async sql(orm, options = {}) {
       const given = (orm as { em?: EntityManager } | undefined)?.em ?? orm;
@@ -71,31 +71,31 @@ function upkeepMethods(tallyFor: CompiledFor, entity: string | undefined): Recor
       }
       const em = given.fork();
       const { schema = em.schema, ...rest } = checkOptions('sql()', options as SqlOptions, SQL_RULES, entity);
-      const { plan } = await tallyFor(em, 'sql()').inSchema(em, schema);
+      const { plan } = await compiledFor(em, 'sql()').inSchema(em, schema);
       return { up: upSql(plan, rest), down: downSql(definitionIdentityOf(plan), rest) };
     },
-    verify: (em, options) => auditCounters(tallyFor(em, 'verify()'), em, options, { mends: false }),
-    repair: (em, options) => auditCounters(tallyFor(em, 'repair()'), em, options, { mends: true }),
-    settle: (em) => settleLedger(tallyFor(em, 'settle()'), em),
+    verify: (em, options) => auditCounters(compiledFor(em, 'verify()'), em, options, { repairs: false }),
+    repair: (em, options) => auditCounters(compiledFor(em, 'repair()'), em, options, { repairs: true }),
+    settle: (em) => settleLedger(compiledFor(em, 'settle()'), em),
   };
 }
 
-const ownerMethods = (entity: unknown, tallyFor: CompiledFor): Record<string, CounterMethod> => ({
+const ownerMethods = (entity: unknown, compiledFor: CompiledFor): Record<string, CounterMethod> => ({
   ...createMeasureReader(
     entity,
     'counters()',
-    (em) => new OrmMeasureReader(new CounterSource(tallyFor(em, 'counters()')), undefined),
+    (em) => new OrmMeasureReader(new CounterSource(compiledFor(em, 'counters()')), undefined),
   ),
-  increment: (em, owner, name, by) => incrementManual(tallyFor(em, 'increment()'), em, owner, name, by),
-  reset: (em, owner, name) => resetManual(tallyFor(em, 'reset()'), em, owner, name),
-  fill: (em, options) => backfill(tallyFor(em, 'fill()'), em, options),
+  increment: (em, owner, name, by) => incrementManual(compiledFor(em, 'increment()'), em, owner, name, by),
+  reset: (em, owner, name) => resetManual(compiledFor(em, 'reset()'), em, owner, name),
+  fill: (em, options) => backfill(compiledFor(em, 'fill()'), em, options),
 });
 
-const ownerlessMethods = (tallyFor: CompiledFor): Record<string, CounterMethod> => ({
-  get: (em) => loadOwnerless(tallyFor(em, 'get()'), em, undefined),
-  load: (em, names) => loadOwnerless(tallyFor(em, 'load()'), em, names),
-  increment: (em, name, by) => incrementManual(tallyFor(em, 'increment()'), em, undefined, name, by),
-  reset: (em, name) => resetManual(tallyFor(em, 'reset()'), em, undefined, name),
+const ownerlessMethods = (compiledFor: CompiledFor): Record<string, CounterMethod> => ({
+  get: (em) => loadOwnerless(compiledFor(em, 'get()'), em, undefined),
+  load: (em, names) => loadOwnerless(compiledFor(em, 'load()'), em, names),
+  increment: (em, name, by) => incrementManual(compiledFor(em, 'increment()'), em, undefined, name, by),
+  reset: (em, name) => resetManual(compiledFor(em, 'reset()'), em, undefined, name),
 });
 
 /**
@@ -145,29 +145,29 @@ export function counters(...args: unknown[]): unknown {
   const name = entity ? entityLabel(entity) : undefined;
   const definitions = defineCounters(given, name);
   const names = definitions.flatMap((one) => (one.kind === 'computed' ? [] : one.name));
-  const tallyFor = compilerPerOrm(entity, definitions);
-  const explaining = (member: CounterMethod): CounterMethod => {
+  const compiledFor = compilerPerOrm(entity, definitions);
+  const withNotReadyError = (method: CounterMethod): CounterMethod => {
     return async (em, ...rest) => {
       try {
-        return await member(em, ...rest);
+        return await method(em, ...rest);
       } catch (error) {
         throw translateNotReady(error, name, names);
       }
     };
   };
-  const members = Object.entries({
-    ...upkeepMethods(tallyFor, name),
-    ...(entity ? ownerMethods(entity, tallyFor) : ownerlessMethods(tallyFor)),
+  const methods = Object.entries({
+    ...upkeepMethods(compiledFor, name),
+    ...(entity ? ownerMethods(entity, compiledFor) : ownerlessMethods(compiledFor)),
   });
-  const made = Object.fromEntries(members.map(([key, member]) => [key, explaining(member)]));
-  const planFor = async (em: EntityManager) => (await tallyFor(em, 'counters()').inSchema(em, em.schema)).plan;
+  const result = Object.fromEntries(methods.map(([key, method]) => [key, withNotReadyError(method)]));
+  const planFor = async (em: EntityManager) => (await compiledFor(em, 'counters()').inSchema(em, em.schema)).plan;
   hideCountersEverywhere();
   registerCounters({
     entity,
     names,
-    counters: made as never,
+    counters: result as never,
     planFor,
-    counting: countedTablesGetter(entity, tallyFor),
+    counting: countedTablesGetter(entity, compiledFor),
   });
-  return made;
+  return result;
 }

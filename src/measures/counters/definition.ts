@@ -61,7 +61,7 @@ function defineCounter(name: string, given: unknown, entity: string | undefined)
 }
 
 /** Checks that each name in a computed counter's `from` exists, and that none leads back to a counter in `trail`. */
-function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], way: readonly string[]): void {
+function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], trail: readonly string[]): void {
   for (const name of one.from ?? []) {
     const input = all.find((other) => other.name === name);
     if (!input) {
@@ -72,11 +72,11 @@ function checkInputs(one: CounterDefinition, all: readonly CounterDefinition[], 
         name,
       );
     }
-    if (way.includes(name)) {
-      const predicate = `is computed from itself (${[...way, name].join(', ')}). Take one of those out of its 'from'.`;
+    if (trail.includes(name)) {
+      const predicate = `is computed from itself (${[...trail, name].join(', ')}). Take one of those out of its 'from'.`;
       throw input.subject.error('INVALID_OPTION', predicate, name);
     }
-    checkInputs(input, all, [...way, name]);
+    checkInputs(input, all, [...trail, name]);
   }
 }
 

@@ -15,42 +15,43 @@ import { ledgerKey } from './sql/plan.ts';
 import { commaList, sentSql, toSentSql } from './sql/text.ts';
 import { inTransactionOrSavepoint, onPrimary } from './transactions.ts';
 
-function manualCounter(tally: CompiledCounters, name: unknown): ResolvedCounter {
-  const [counter] = tally.countersNamed([name]);
+function manualCounter(compiled: CompiledCounters, name: unknown): ResolvedCounter {
+  const [counter] = compiled.countersNamed([name]);
   if (counter?.kind === 'manual') return counter;
-  const { subject } = counter ?? tally.counters[0];
+  const { subject } = counter ?? compiled.counters[0];
   const remedy = 'Write the rows that it counts, or name a counter that is { manual: true }';
   throw subject.error('INVALID_ARGUMENT', `is not manual. ${remedy}.`, name);
 }
 
 /** Writes one owner's value of one manual counter, by inserting rows into the ledger. */
 class ManualValue {
-  readonly #site: SchemaCounters;
+  readonly #installed: SchemaCounters;
   readonly #counter: ResolvedCounter;
   readonly #owner: unknown;
   /** A `from` clause that checks that the counter is ready, and has a row only if the owner exists. */
   readonly #from: SqlFragment;
 
-  private constructor(site: SchemaCounters, counter: ResolvedCounter, owner: unknown) {
-    const { owners } = site;
+  private constructor(installed: SchemaCounters, counter: ResolvedCounter, owner: unknown) {
+    const { owners } = installed;
     const values = owners?.keyOf(owner).values;
-    const test = owners && values ? pairwiseEqual(site.ownerKey.map(toSentSql), owners.literals(values)) : sql`false`;
-    this.#site = site;
+    const test =
+      owners && values ? pairwiseEqual(installed.ownerKey.map(toSentSql), owners.literals(values)) : sql`false`;
+    this.#installed = installed;
     this.#counter = counter;
     this.#owner = owner;
-    this.#from = sentSql`${site.readyGate([counter])}${owners ? sentSql`, ${site.ownerTable} where ${test}` : ''}`;
+    this.#from = sentSql`${installed.readyGate([counter])}${owners ? sentSql`, ${installed.ownerTable} where ${test}` : ''}`;
   }
 
   static async of(
-    tally: CompiledCounters,
+    compiled: CompiledCounters,
     em: EntityManager,
     owner: unknown,
     counter: ResolvedCounter,
   ): Promise<ManualValue> {
-    const { owners } = tally;
-    const reading = new StatementRunner(em, { schema: em.schema ?? owners?.schemaOf(owner) });
-    await reading.flush(owners ? [owners.meta] : []);
-    return new ManualValue(await tally.inSchema(em, reading.schema), counter, owner);
+    const { owners } = compiled;
+    const runner = new StatementRunner(em, { schema: em.schema ?? owners?.schemaOf(owner) });
+    await runner.flush(owners ? [owners.meta] : []);
+    return new ManualValue(await compiled.inSchema(em, runner.schema), counter, owner);
   }
 
   add(em: EntityManager, amount: SqlFragment): Promise<void> {
@@ -66,14 +67,14 @@ class ManualValue {
       em,
       'amount, folded, settled',
       sql`0, true, 0`,
-      `${onHeadConflict(this.#site.plan)} do update set folded = true`,
+      `${onHeadConflict(this.#installed.plan)} do update set folded = true`,
     );
-    await this.add(em, toSentSql(`-${this.#site.storedValueSql(this.#counter)}`));
+    await this.add(em, toSentSql(`-${this.#installed.storedValueSql(this.#counter)}`));
   }
 
   async #insert(em: EntityManager, columns: string, values: SqlFragment, conflict = ''): Promise<void> {
-    const { names, plan, ownerKey: key, owners } = this.#site;
-    const head = `insert into ${names.ledger} (${commaList(ledgerKey(plan), 'name', columns)}) select ${commaList(key, quoteLiteral(this.#counter.name))},`;
+    const { names, plan, ownerKey, owners } = this.#installed;
+    const head = `insert into ${names.ledger} (${commaList(ledgerKey(plan), 'name', columns)}) select ${commaList(ownerKey, quoteLiteral(this.#counter.name))},`;
     const added = await onPrimary(em).run(sentSql`${head} ${values} from ${this.#from} ${conflict} returning 1`);
     if (added.length > 0) return;
     const entity = owners?.meta.className;
@@ -84,31 +85,31 @@ class ManualValue {
 }
 
 export async function incrementManual(
-  tally: CompiledCounters,
+  compiled: CompiledCounters,
   em: EntityManager,
   owner: unknown,
   name: unknown,
   by: unknown = 1,
 ) {
-  const counter = manualCounter(tally, name);
+  const counter = manualCounter(compiled, name);
   const amount = numberLiteral(by);
   if (!amount)
     throw counter.subject.error('INVALID_ARGUMENT', `cannot grow by ${showValue(by)}. Give a finite number.`, by);
-  await (await ManualValue.of(tally, em, owner, counter)).add(em, amount);
+  await (await ManualValue.of(compiled, em, owner, counter)).add(em, amount);
 }
 
-export async function resetManual(tally: CompiledCounters, em: EntityManager, owner: unknown, name: unknown) {
-  const value = await ManualValue.of(tally, em, owner, manualCounter(tally, name));
+export async function resetManual(compiled: CompiledCounters, em: EntityManager, owner: unknown, name: unknown) {
+  const value = await ManualValue.of(compiled, em, owner, manualCounter(compiled, name));
   // Inside a transaction this takes no savepoint, because those of overlapping calls would release each other.
   await (onPrimary(em).transaction ? value.reset(em) : inTransactionOrSavepoint(em, (within) => value.reset(within)));
 }
 
-export async function loadOwnerless(tally: CompiledCounters, em: EntityManager, names: unknown): Promise<RowData> {
-  const counters = tally.countersNamed(names);
-  const bases = storedCountersOf(counters);
-  const reading = new StatementRunner(em);
-  const site = await tally.inSchema(em, reading.schema);
-  const cells = bases.map((one, i) => `${site.storedValueSql(one)}::text as c${i}`);
-  const [row] = await reading.run(toSentSql(`select ${commaList(cells)} from ${site.readyGate(bases)}`));
-  return valuesFromCells(counters, (one) => row[`c${bases.indexOf(one)}`]).read();
+export async function loadOwnerless(compiled: CompiledCounters, em: EntityManager, names: unknown): Promise<RowData> {
+  const counters = compiled.countersNamed(names);
+  const stored = storedCountersOf(counters);
+  const runner = new StatementRunner(em);
+  const installed = await compiled.inSchema(em, runner.schema);
+  const cells = stored.map((one, i) => `${installed.storedValueSql(one)}::text as c${i}`);
+  const [row] = await runner.run(toSentSql(`select ${commaList(cells)} from ${installed.readyGate(stored)}`));
+  return valuesFromCells(counters, (one) => row[`c${stored.indexOf(one)}`]).read();
 }

@@ -40,7 +40,7 @@ function inRange(key: readonly string[]): string {
  * the stored and the actual values, so a concurrent write cannot cause a false alarm.
  */
 export class OwnerScan {
-  readonly #site: SchemaCounters;
+  readonly #installed: SchemaCounters;
   readonly #em: EntityManager;
   readonly #counters: readonly ResolvedCounter[];
   readonly #options: OwnerScanOptions;
@@ -49,64 +49,71 @@ export class OwnerScan {
   #byKey: boolean | undefined;
 
   constructor(
-    site: SchemaCounters,
+    installed: SchemaCounters,
     em: EntityManager,
     counters: readonly ResolvedCounter[],
     options: OwnerScanOptions,
   ) {
-    this.#site = site;
+    this.#installed = installed;
     this.#em = em;
     this.#counters = counters;
     this.#options = options;
-    this.#gate = site.readyGate(counters, options);
+    this.#gate = installed.readyGate(counters, options);
   }
 
-  get #size(): number {
+  get #batchSize(): number {
     return this.#options.batchSize ?? 1000;
   }
 
   /** Scans all owners in the order of their keys, or those after the key `start`, which is a list of SQL literals. */
   async scanAll(start?: readonly string[]): Promise<void> {
-    const { ownerKey: key, ownerTable: table } = this.#site;
-    const past = (literals: readonly string[]) => `(${commaList(key)}) > (${commaList(literals)})`;
+    const { ownerKey, ownerTable } = this.#installed;
+    const past = (literals: readonly string[]) => `(${commaList(ownerKey)}) > (${commaList(literals)})`;
     let after = start ? past(start) : 'true';
     const [{ total }] = this.#options.onProgress
-      ? await this.#run(toSentSql(`select count(*) as total from ${this.#gate}, ${table} where ${after}`))
+      ? await this.#run(toSentSql(`select count(*) as total from ${this.#gate}, ${ownerTable} where ${after}`))
       : [{ total: 0 }];
     // Ranges are not used for text, as a foreign key's collation may sort it differently from the owner's key.
-    const within = this.#site.owners?.keyTypes.every(({ kind }) => RANGE_KEY_KINDS.includes(kind)) ? inRange : inBatch;
+    const ownerFilter = this.#installed.owners?.keyTypes.every(({ kind }) => RANGE_KEY_KINDS.includes(kind))
+      ? inRange
+      : inBatch;
     while (true) {
-      const last = await this.#batch(toSentSql(`${after} order by ${commaList(key)} limit ${this.#size}`), within);
-      const isLast = Number(last?.place ?? 0) < this.#size;
+      const last = await this.#checkBatch(
+        toSentSql(`${after} order by ${commaList(ownerKey)} limit ${this.#batchSize}`),
+        ownerFilter,
+      );
+      const isLast = Number(last?.place ?? 0) < this.#batchSize;
       // Owners can come and go during the scan, so the total is corrected to what has been done.
       if (last || this.#done !== Number(total))
-        await this.#report(isLast ? this.#done : Math.max(Number(total), this.#done));
+        await this.#reportProgress(isLast ? this.#done : Math.max(Number(total), this.#done));
       if (isLast) return;
-      after = past(this.#site.keyLiteralsOf(last as RowData));
+      after = past(this.#installed.keyLiteralsOf(last as RowData));
     }
   }
 
   /** Scans the owners with these keys, each of which is an SQL tuple. */
   async scanKeys(keys: readonly SqlFragment[]): Promise<void> {
-    for (let from = 0; from < keys.length; from += this.#size) {
-      await this.#batch(this.#among(keys.slice(from, from + this.#size)), inBatch);
-      this.#done = Math.min(keys.length, from + this.#size);
-      await this.#report(keys.length);
+    for (let from = 0; from < keys.length; from += this.#batchSize) {
+      await this.#checkBatch(this.#hasKeyIn(keys.slice(from, from + this.#batchSize)), inBatch);
+      this.#done = Math.min(keys.length, from + this.#batchSize);
+      await this.#reportProgress(keys.length);
     }
   }
 
   /** Picks `size` owners at random, from all or from `among`, and returns their keys for `scanKeys`. */
   async sampleKeys(size: number, among: readonly SqlFragment[] | undefined): Promise<SqlFragment[]> {
-    const site = this.#site;
-    const from = sentSql`${this.#gate}, ${site.ownerTable}${among ? sql` where ${this.#among(among)}` : ''}`;
+    const installed = this.#installed;
+    const from = sentSql`${this.#gate}, ${installed.ownerTable}${among ? sql` where ${this.#hasKeyIn(among)}` : ''}`;
     const rows = await this.#run(
-      sentSql`select ${site.selectKey(site.ownerKey)} from ${from} order by random() limit ${size}`,
+      sentSql`select ${installed.selectKey(installed.ownerKey)} from ${from} order by random() limit ${size}`,
     );
-    return rows.map((row) => toSentSql(site.keyTupleOf(row)));
+    return rows.map((row) => toSentSql(installed.keyTupleOf(row)));
   }
 
-  #among(keys: readonly SqlFragment[]): SqlFragment {
-    return keys.length > 0 ? sql`${tupleSql(this.#site.ownerKey.map(toSentSql))} in (${joinSql(keys)})` : sql`false`;
+  #hasKeyIn(keys: readonly SqlFragment[]): SqlFragment {
+    return keys.length > 0
+      ? sql`${tupleSql(this.#installed.ownerKey.map(toSentSql))} in (${joinSql(keys)})`
+      : sql`false`;
   }
 
   #run(statement: SqlFragment): Promise<RowData[]> {
@@ -118,12 +125,12 @@ export class OwnerScan {
    * for each batch, which is best only if that table has no index.
    */
   async #canLookUp(): Promise<boolean> {
-    const test = lowerLevelsIndexed(this.#site.plan);
+    const test = lowerLevelsIndexed(this.#installed.plan);
     this.#byKey ??= !!test && (await this.#run(toSentSql(`select where ${test}`))).length > 0;
     return this.#byKey;
   }
 
-  async #report(total: number): Promise<void> {
+  async #reportProgress(total: number): Promise<void> {
     await this.#options.onProgress?.({ done: this.#done, total });
   }
 
@@ -131,21 +138,21 @@ export class OwnerScan {
    * Checks the owners that `choice`, the text after a `where`, selects. The database returns only the last owner and
    * those with a wrong value. Returns the last owner's row, whose `place` is the size of the batch.
    */
-  async #batch(choice: SqlFragment, within: typeof inBatch): Promise<RowData | undefined> {
-    const site = this.#site;
-    const slots = site.slotsOf(this.#counters);
-    const key = numberedNames('b.k', site.ownerKey);
-    const stored = this.#counters.map((one, i) => `${site.storedValueSql(one)} as s${slots[i]}`);
-    const actual = actualValues(site.plan, slots, within, await this.#canLookUp());
+  async #checkBatch(choice: SqlFragment, ownerFilter: typeof inBatch): Promise<RowData | undefined> {
+    const installed = this.#installed;
+    const slots = installed.slotsOf(this.#counters);
+    const key = numberedNames('b.k', installed.ownerKey);
+    const stored = this.#counters.map((one, i) => `${installed.storedValueSql(one)} as s${slots[i]}`);
+    const actual = actualValues(installed.plan, slots, ownerFilter, await this.#canLookUp());
     const differs = (slot: number) => `s${slot} is distinct from coalesce(v${slot}, 0)`;
     const cells = slots.map(
       (slot) => `s${slot}::text, coalesce(v${slot}, 0)::text as v${slot}, ${differs(slot)} as w${slot}`,
     );
-    const place = `row_number() over (order by ${commaList(site.ownerKey)}) as place`;
-    const owners = sentSql`select o.* from ${site.ownerTable} where ${choice}`;
-    const batch = sentSql`select ${commaList(aliasNumbered(site.ownerKey, 'k'), stored, place)} from ${this.#gate}, ( ${owners} ) o`;
+    const place = `row_number() over (order by ${commaList(installed.ownerKey)}) as place`;
+    const owners = sentSql`select o.* from ${installed.ownerTable} where ${choice}`;
+    const batch = sentSql`select ${commaList(aliasNumbered(installed.ownerKey, 'k'), stored, place)} from ${this.#gate}, ( ${owners} ) o`;
     const rows = await this.#run(
-      sentSql`with ${BATCH} as materialized (${batch}) select ${site.selectKey(key)}, place, ${commaList(cells)} from ${BATCH} b left join (${actual}) a on ${allEqual(key, numberedNames('a.u', key))}
+      sentSql`with ${BATCH} as materialized (${batch}) select ${installed.selectKey(key)}, place, ${commaList(cells)} from ${BATCH} b left join (${actual}) a on ${allEqual(key, numberedNames('a.u', key))}
             where place = (select count(*) from ${BATCH}) or ${slots.map(differs).join(' or ')} order by place`,
     );
     const wrong = rows.flatMap((row) =>

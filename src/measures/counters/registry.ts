@@ -28,10 +28,10 @@ export const overlappingNames = (one: RegisteredCounters, other: RegisteredCount
   one.entity === other.entity ? one.names.filter((name) => other.names.includes(name)) : [];
 
 /** Registers a call. As `up` does in the database, it replaces those of the same owner that share a counter's name. */
-export function registerCounters(defined: RegisteredCounters): void {
-  byCounters.set(defined.counters, defined);
-  for (const other of registry) if (overlappingNames(defined, other).length > 0) registry.delete(other);
-  registry.add(defined);
+export function registerCounters(registration: RegisteredCounters): void {
+  byCounters.set(registration.counters, registration);
+  for (const other of registry) if (overlappingNames(registration, other).length > 0) registry.delete(other);
+  registry.add(registration);
 }
 
 export const hasEntity = (orm: MikroORM, entity: unknown) =>

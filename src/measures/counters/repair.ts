@@ -30,25 +30,29 @@ export interface WrongValue {
 }
 
 const keyAsText = (key: readonly string[]) => commaList(key.map((column, i) => `${column}::text as t${i}`));
-const slotsOf = (site: SchemaCounters, wrong: readonly WrongValue[]) =>
-  site.slotsOf(unique(wrong.map(({ counter }) => counter)));
+const slotsOf = (installed: SchemaCounters, wrong: readonly WrongValue[]) =>
+  installed.slotsOf(unique(wrong.map(({ counter }) => counter)));
 
-const ownerFilter = (site: SchemaCounters, rows: readonly RowData[]) => (key: readonly string[]) =>
-  `(${commaList(key)}) in (${commaList(unique(rows.map((row) => site.keyTupleOf(row))))})`;
+const ownerFilter = (installed: SchemaCounters, rows: readonly RowData[]) => (key: readonly string[]) =>
+  `(${commaList(key)}) in (${commaList(unique(rows.map((row) => installed.keyTupleOf(row))))})`;
 
 /**
  * Recounts and updates these owners' columns, and returns the values that it changed. It must run in a transaction.
  * With `unlocked`, it skips the owners that others hold or write meanwhile; otherwise it waits for their locks.
  */
 async function repairOwners(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   rows: readonly RowData[],
   slots: readonly number[],
   unlocked: boolean,
 ) {
-  const { plan, names, ownerKey: key, ownerTable: table } = site;
-  if (!unlocked) await runOnPrimary(em, `select from ${table} where ${ownerFilter(site, rows)(key)} for no key update`);
+  const { plan, names, ownerKey, ownerTable } = installed;
+  if (!unlocked)
+    await runOnPrimary(
+      em,
+      `select from ${ownerTable} where ${ownerFilter(installed, rows)(ownerKey)} for no key update`,
+    );
   const cells = slots.map((slot) => `s${slot}::text, v${slot}::text, s${slot} is distinct from v${slot} as w${slot}`);
   // Lets our update past the guard trigger, of either version.
   const storing = (now: string, before: string) =>
@@ -59,12 +63,12 @@ async function repairOwners(
   await storing(NEXT_TRIGGER_DEPTH, 'pg_trigger_depth()::text');
   const gaps = await runOnPrimary(
     em,
-    `${closeColumnGaps(plan, slots, ownerFilter(site, rows), { unlocked })} select ${keyAsText(numberedNames('k', key))}, ${commaList(cells)} from ${REPAIRED_ROWS}`,
+    `${closeColumnGaps(plan, slots, ownerFilter(installed, rows), { unlocked })} select ${keyAsText(numberedNames('k', ownerKey))}, ${commaList(cells)} from ${REPAIRED_ROWS}`,
   );
   await storing(`'done'`, `''`);
   return gaps.flatMap((row) =>
     slots.flatMap((slot) =>
-      row[`w${slot}`] ? { row, counter: site.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
+      row[`w${slot}`] ? { row, counter: installed.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
     ),
   );
 }
@@ -74,15 +78,17 @@ async function repairOwners(
  * owner only while it holds no other, and cannot deadlock.
  */
 async function repairInColumns(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   wrong: readonly WrongValue[],
 ): Promise<WrongValue[]> {
-  const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(site, wrong)];
-  const changed = await inTransactionOrSavepoint(em, (within) => repairOwners(site, within, rows, slots, true));
-  const done = new Set(changed.map(({ row }) => site.keyTupleOf(row)));
-  for (const row of rows.filter((one) => !done.has(site.keyTupleOf(one)))) {
-    changed.push(...(await inTransactionOrSavepoint(em, (within) => repairOwners(site, within, [row], slots, false))));
+  const [rows, slots] = [unique(wrong.map(({ row }) => row)), slotsOf(installed, wrong)];
+  const changed = await inTransactionOrSavepoint(em, (within) => repairOwners(installed, within, rows, slots, true));
+  const done = new Set(changed.map(({ row }) => installed.keyTupleOf(row)));
+  for (const row of rows.filter((one) => !done.has(installed.keyTupleOf(one)))) {
+    changed.push(
+      ...(await inTransactionOrSavepoint(em, (within) => repairOwners(installed, within, [row], slots, false))),
+    );
   }
   return changed;
 }
@@ -107,16 +113,21 @@ function closeGaps(
 }
 
 async function repairInLedger(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   wrong: readonly WrongValue[],
   filling: boolean,
 ): Promise<WrongValue[]> {
-  const owners = ownerFilter(site, unique(wrong.map(({ row }) => row)));
-  const select = `${filling ? markGapsSettled(site.plan, site.names.ledger) : ''} select ${keyAsText(site.ownerKey)}, gap.name, gap.stored::text, gap.actual::text
-    from ${GAP_ROWS} join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(site.plan, 'gap.'))}`;
-  const gaps = await closeGaps(site, em, slotsOf(site, wrong), owners, select);
-  return gaps.map((row) => ({ row, counter: site.counterNamed(row.name), stored: row.stored, actual: row.actual }));
+  const owners = ownerFilter(installed, unique(wrong.map(({ row }) => row)));
+  const select = `${filling ? markGapsSettled(installed.plan, installed.names.ledger) : ''} select ${keyAsText(installed.ownerKey)}, gap.name, gap.stored::text, gap.actual::text
+    from ${GAP_ROWS} join ${installed.ownerTable} on ${allEqual(installed.ownerKey, ledgerKey(installed.plan, 'gap.'))}`;
+  const gaps = await closeGaps(installed, em, slotsOf(installed, wrong), owners, select);
+  return gaps.map((row) => ({
+    row,
+    counter: installed.counterNamed(row.name),
+    stored: row.stored,
+    actual: row.actual,
+  }));
 }
 
 /**
@@ -125,22 +136,29 @@ async function repairInLedger(
  * its batch and come back after it.
  */
 export async function repairRemainingKeys(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   counters: readonly ResolvedCounter[],
   { filling = false } = {},
 ) {
-  const [{ owner }, slots] = [site.plan, site.slotsOf(counters.filter(({ column }) => !column))];
+  const [{ owner }, slots] = [installed.plan, installed.slotsOf(counters.filter(({ column }) => !column))];
   if (!owner || slots.length === 0) return;
-  if (filling) await closeGaps(site, em, slots, undefined, `${markGapsSettled(site.plan, site.names.ledger)} select`);
-  else await closeGaps(site, em, slots, (key) => hasNoOwner(owner, key), 'select');
+  if (filling)
+    await closeGaps(
+      installed,
+      em,
+      slots,
+      undefined,
+      `${markGapsSettled(installed.plan, installed.names.ledger)} select`,
+    );
+  else await closeGaps(installed, em, slots, (key) => hasNoOwner(owner, key), 'select');
 }
 
 /**
  * Repairs these values. Returns those that were still wrong, with the numbers that were found when they were repaired.
  */
 export async function repairValues(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   wrong: readonly WrongValue[],
   { filling = false } = {},
@@ -150,13 +168,13 @@ export async function repairValues(
     wrong.filter(({ counter }) => !counter.column),
   ];
   const changed = [
-    ...(inColumns.length > 0 ? await repairInColumns(site, em, inColumns) : []),
-    ...(inLedger.length > 0 ? await repairInLedger(site, em, inLedger, filling) : []),
+    ...(inColumns.length > 0 ? await repairInColumns(installed, em, inColumns) : []),
+    ...(inLedger.length > 0 ? await repairInLedger(installed, em, inLedger, filling) : []),
   ];
-  const idOf = ({ row, counter }: WrongValue) => site.keyTupleOf(row) + counter.name;
+  const idOf = ({ row, counter }: WrongValue) => installed.keyTupleOf(row) + counter.name;
   const byId = new Map(changed.map((one) => [idOf(one), one]));
   return wrong.flatMap((one) => {
-    const mended = byId.get(idOf(one));
-    return mended ? { ...mended, row: one.row } : [];
+    const repaired = byId.get(idOf(one));
+    return repaired ? { ...repaired, row: one.row } : [];
   });
 }

@@ -24,8 +24,8 @@ const isExact = ({ kind }: ScalarType) => kind === 'integer' || kind === 'bigint
 const typeName = ({ prop }: ScalarType) => prop.columnTypes?.[0] ?? prop.type;
 
 /** How many decimal places the type holds. A decimal with no precision holds any number. */
-const decimalPlacesOf = (quantity: ScalarType) =>
-  quantity.kind === 'decimal' && !typeName(quantity).includes('(') ? Infinity : quantity.scale;
+const decimalPlacesOf = (type: ScalarType) =>
+  type.kind === 'decimal' && !typeName(type).includes('(') ? Infinity : type.scale;
 
 function checkTable(meta: EntityMetadata, { subject }: CounterDefinition): void {
   const isTable = !meta.virtual && !meta.view && !meta.expression;
@@ -38,14 +38,14 @@ function checkTable(meta: EntityMetadata, { subject }: CounterDefinition): void 
   );
 }
 
-function checkTerm(measure: Measure, { text, end, valueTypes: [quantity] }: MeasureTerm): void {
+function checkTerm(measure: Measure, { text, end, valueTypes: [type] }: MeasureTerm): void {
   const refuse = (fault: string, remedy = USE_AGGREGATES) =>
     measure.subject.error('UNSUPPORTED', `reads ${showValue(text)}, ${fault}. ${remedy}.`, text);
   if (end.prop?.formula) throw refuse('which is a formula');
   if (measure.fn !== 'sum') return;
-  if (!isExact(quantity))
+  if (!isExact(type))
     throw refuse('a float, whose running total would drift', `Map it as a decimal. ${USE_AGGREGATES} otherwise`);
-  if (quantity.userType && end.prop?.hasConvertToJSValueSQL) throw refuse('whose type converts it in SQL');
+  if (type.userType && end.prop?.hasConvertToJSValueSQL) throw refuse('whose type converts it in SQL');
 }
 
 const isPlainColumn = (prop: EntityProperty) =>
@@ -64,8 +64,7 @@ function columnFor(host: MeasureHost, owner: EntityMetadata, { name, subject, fn
     throw subject.error('UNKNOWN_PROPERTY', `has no column of its own. ${remedy}.`, name);
   }
   const column = new ScalarType(prop, host.getPlatform());
-  const places =
-    fn === 'sum' ? Math.max(...terms.map(({ valueTypes: quantities }) => decimalPlacesOf(quantities[0]))) : 0;
+  const places = fn === 'sum' ? Math.max(...terms.map(({ valueTypes }) => decimalPlacesOf(valueTypes[0]))) : 0;
   if (isExact(column) && decimalPlacesOf(column) >= places) return column;
   const scale = places === Infinity ? 'no precision' : `a scale of ${places}`;
   const remedy = places > 0 ? `a decimal with ${scale}` : 'an integer or a bigint';
@@ -88,18 +87,18 @@ export function resolveCounters(
   owner: EntityMetadata | undefined,
   all: readonly CounterDefinition[],
 ): ResolvedCounter[] {
-  const made = new Map<string, ResolvedCounter>();
-  const make = (definition: CounterDefinition): ResolvedCounter => {
+  const resolved = new Map<string, ResolvedCounter>();
+  const resolve = (definition: CounterDefinition): ResolvedCounter => {
     const { kind, from = [], compute } = definition;
     if (owner) checkTable(owner, definition);
     if (owner && kind !== 'column') checkPropertyIsFree(owner, definition);
     if (owner && definition.paths.length > 0) return resolveMeasured(host, owner, definition);
-    const derivation = compute && { from: from.map(named), compute };
+    const derivation = compute && { from: from.map(resolveByName), compute };
     return { ...definition, terms: [], resultType: undefined, ...(derivation && { derivation }) };
   };
-  const named = (name: string): ResolvedCounter => {
-    if (!made.has(name)) made.set(name, make(all.find((one) => one.name === name) as CounterDefinition));
-    return made.get(name) as ResolvedCounter;
+  const resolveByName = (name: string): ResolvedCounter => {
+    if (!resolved.has(name)) resolved.set(name, resolve(all.find((one) => one.name === name) as CounterDefinition));
+    return resolved.get(name) as ResolvedCounter;
   };
-  return all.map(({ name }) => named(name));
+  return all.map(({ name }) => resolveByName(name));
 }

@@ -21,34 +21,32 @@ export function unsupportedWhere(subject: ErrorSubject, fault: string, value: un
 /** Yields each value and raw SQL fragment in a condition, with the keys that lead to it. */
 function* walkCondition(
   node: unknown,
-  way: readonly unknown[] = [],
+  keys: readonly unknown[] = [],
 ): Iterable<[part: unknown, way: readonly unknown[]]> {
-  if (Array.isArray(node)) for (const item of node) yield* walkCondition(item, way);
-  else if (!isPlainObject(node)) yield [node, way];
+  if (Array.isArray(node)) for (const item of node) yield* walkCondition(item, keys);
+  else if (!isPlainObject(node)) yield [node, keys];
   else {
     for (const key of Reflect.ownKeys(node)) {
       const fragment = registeredFragment(node, key);
-      if (fragment) yield [fragment, way];
-      yield* walkCondition(node[key as string], [...way, key]);
+      if (fragment) yield [fragment, keys];
+      yield* walkCondition(node[key as string], [...keys, key]);
     }
   }
 }
 
 /** Refuses raw SQL that reads or writes a table, or uses anything that is not known to be deterministic. */
 function checkFragment({ sql, params = [] }: RawFragment, subject: ErrorSubject): void {
-  const {
-    reads,
-    writes,
-    calls,
-    volatile,
-    notUnderstood: opaque,
-  } = parseExpression(sql.replaceAll('[::alias::]', 'r'), 'postgres');
+  const { reads, writes, calls, volatile, notUnderstood } = parseExpression(
+    sql.replaceAll('[::alias::]', 'r'),
+    'postgres',
+  );
   // The parser takes `extract(year from r.since)` for a read of a table in the schema `r`, so those are ignored.
   const [table] = [...reads.values()].filter(({ schema }) => schema !== 'r');
   const call = [...calls].find((name) => !isKnownDeterministic(name) && !/^jsonb?_/.test(name));
   if (table || writes.size > 0) throw unsupportedWhere(subject, `reads ${showValue(table?.name ?? sql)}`, sql);
-  const unsteady = volatile ?? opaque ?? (call && `${call}()`);
-  if (unsteady) throw unsupportedWhere(subject, `uses ${unsteady}, which may depend on the time or the session`, sql);
+  const nondeterministic = volatile ?? notUnderstood ?? (call && `${call}()`);
+  if (nondeterministic)
+    throw unsupportedWhere(subject, `uses ${nondeterministic}, which may depend on the time or the session`, sql);
   for (const one of params.filter(isRawFragment)) checkFragment(one, subject);
 }
 
@@ -65,26 +63,26 @@ function checkTime(value: string, { columnTypes: [type = ''] = [] }: EntityPrope
 }
 
 /** The properties of its own entity that a condition reads. */
-export const conditionProps = ({ scanned: mentions, meta }: MeasureCondition) => [...(mentions.props.get(meta) ?? [])];
+export const conditionProps = ({ scanned, meta }: MeasureCondition) => [...(scanned.props.get(meta) ?? [])];
 
 /**
  * Throws unless a trigger can evaluate the condition. Returns whether it holds raw SQL, which `up` must check further.
  */
 export function checkRowCondition(condition: MeasureCondition, subject: ErrorSubject): boolean {
-  const { scanned: mentions, where } = condition;
-  const [joined] = mentions.joins;
+  const { scanned, where } = condition;
+  const [joined] = scanned.joins;
   const props = conditionProps(condition);
   const formula = props.find((prop) => prop.formula);
   if (joined) throw unsupportedWhere(subject, `reads ${joined.className}`, joined.className);
-  if (mentions.hasSubquery) throw unsupportedWhere(subject, 'holds a query', where);
+  if (scanned.hasSubquery) throw unsupportedWhere(subject, 'holds a query', where);
   if (formula) throw unsupportedWhere(subject, `reads the formula ${showValue(formula.name)}`, formula.name);
   let isRaw = false;
-  for (const [part, way] of walkCondition(where)) {
+  for (const [part, keys] of walkCondition(where)) {
     isRaw ||= isRawFragment(part);
     if (isRawFragment(part)) checkFragment(part, subject);
     if (typeof part === 'function') throw unsupportedWhere(subject, 'holds a function', part);
     if (typeof part !== 'string') continue;
-    const name = way.findLast((key) => String(key)[0] !== '$');
+    const name = keys.findLast((key) => String(key)[0] !== '$');
     for (const prop of props.filter((one) => [one.name, one.embedded?.[1]].includes(name as string)))
       checkTime(part, prop, subject);
   }

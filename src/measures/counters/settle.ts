@@ -15,19 +15,20 @@ import { inTransactionOrSavepoint, onPrimary, runOnPrimary } from './transaction
  * Lists the values whose total differs from their `settled`, as the counter's name and the key of an existing owner.
  */
 function changedValues(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   counters: readonly ResolvedCounter[],
 ): Promise<RowData[]> {
-  const { plan, names } = site;
+  const { plan, names } = installed;
   const value = commaList(ledgerKey(plan), 'name');
-  const wanted = counterNamesArray(plan, site.slotsOf(counters));
+  const wanted = counterNamesArray(plan, installed.slotsOf(counters));
   const changed = `select ${value} from ${names.ledger} where name = any(${wanted})
     group by ${value} having sum(amount) <> coalesce(max(settled), 0)`;
-  const owners = site.ownerTable && ` join ${site.ownerTable} on ${allEqual(site.ownerKey, ledgerKey(plan, 'l.'))}`;
-  const from = `${site.readyGate(counters)}, (${changed}) l${owners}`;
-  const columns = [sql`l.name`, ...site.selectKey(site.ownerKey)];
-  return onPrimary(em).run(sentSql`select ${columns} from ${from} order by ${commaList(site.ownerKey, 'l.name')}`);
+  const owners =
+    installed.ownerTable && ` join ${installed.ownerTable} on ${allEqual(installed.ownerKey, ledgerKey(plan, 'l.'))}`;
+  const from = `${installed.readyGate(counters)}, (${changed}) l${owners}`;
+  const columns = [sql`l.name`, ...installed.selectKey(installed.ownerKey)];
+  return onPrimary(em).run(sentSql`select ${columns} from ${from} order by ${commaList(installed.ownerKey, 'l.name')}`);
 }
 
 /**
@@ -35,13 +36,13 @@ function changedValues(
  * if another process is reporting the value, or has just done so.
  */
 async function reportChange(
-  site: SchemaCounters,
+  installed: SchemaCounters,
   em: EntityManager,
   counter: ResolvedCounter,
   row: RowData,
 ): Promise<boolean> {
-  const { plan, names } = site;
-  const [key, name] = [site.keyLiteralsOf(row), quoteLiteral(counter.name)];
+  const { plan, names } = installed;
+  const [key, name] = [installed.keyLiteralsOf(row), quoteLiteral(counter.name)];
   const id = `hashtextextended(concat_ws(' ', ${commaList(`${quoteLiteral(names.ledger)}::regclass::oid`, key, name)}), 0)`;
   const [{ free }] = await runOnPrimary(em, `select pg_try_advisory_xact_lock(${id}) as free`);
   if (!free) return false;
@@ -57,7 +58,7 @@ async function reportChange(
   );
   if (!moved) return false;
   const change = { from: parseCounterValue(counter, before), to: parseCounterValue(counter, moved.after) };
-  await counter.onChange?.(em, plan.owner ? { owner: site.ownerOf(row), ...change } : change);
+  await counter.onChange?.(em, plan.owner ? { owner: installed.ownerOf(row), ...change } : change);
   return true;
 }
 
@@ -65,20 +66,20 @@ async function reportChange(
  * Returns the number of changes reported. A failing `onChange` stops no other, and the first error is thrown at the
  * end.
  */
-export async function settleLedger(tally: CompiledCounters, em: EntityManager): Promise<number> {
-  const counters = tally.slots.filter(({ onChange }) => onChange);
+export async function settleLedger(compiled: CompiledCounters, em: EntityManager): Promise<number> {
+  const counters = compiled.slots.filter(({ onChange }) => onChange);
   if (counters.length === 0) return 0;
-  const site = await tally.inSchema(em, em.schema);
+  const installed = await compiled.inSchema(em, em.schema);
   const failures: unknown[] = [];
-  let delivered = 0;
-  for (const row of await changedValues(site, em, counters)) {
-    const counter = site.counterNamed(row.name);
+  let reported = 0;
+  for (const row of await changedValues(installed, em, counters)) {
+    const counter = installed.counterNamed(row.name);
     try {
-      if (await inTransactionOrSavepoint(em, (within) => reportChange(site, within, counter, row))) delivered++;
+      if (await inTransactionOrSavepoint(em, (within) => reportChange(installed, within, counter, row))) reported++;
     } catch (error) {
       if (failures.length === 0) failures.push(error);
     }
   }
   if (failures.length > 0) throw failures[0];
-  return delivered;
+  return reported;
 }

@@ -9,7 +9,7 @@ const DROPS_OR_RETYPES = new RegExp(`drop column (?:if exists )?${NAME}|alter co
 const RENAMES = new RegExp(`rename column ${NAME}`, 'g');
 
 const namesIn = (text: string, pattern: RegExp) =>
-  [...text.matchAll(pattern)].map(([, one, other]) => (one ?? other).replaceAll('""', '"'));
+  [...text.matchAll(pattern)].map(([, installation, other]) => (installation ?? other).replaceAll('""', '"'));
 
 /**
  * Tells what MikroORM's own migration statements do to the tables and columns that counters read. MikroORM does not
@@ -34,16 +34,16 @@ export class SchemaAlterations {
   }
 
   /** Whether the statements drop or retype a column that the definition reads, or take away one of its tables. */
-  breaks(one: Installation): boolean {
-    return this.#touch(one, DROPS_OR_RETYPES);
+  breaks(installation: Installation): boolean {
+    return this.#affects(installation, DROPS_OR_RETYPES);
   }
 
   /** Whether the statements rename a column that the definition reads, or take away one of its tables. */
-  renamesColumnOf(one: Installation): boolean {
-    return this.#touch(one, RENAMES);
+  renamesColumnOf(installation: Installation): boolean {
+    return this.#affects(installation, RENAMES);
   }
 
-  #touch({ plan }: Installation, pattern: RegExp): boolean {
+  #affects({ plan }: Installation, pattern: RegExp): boolean {
     return (
       !!plan &&
       triggerTables(plan).some((table) => {

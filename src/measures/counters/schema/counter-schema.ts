@@ -23,15 +23,15 @@ function checkDefinitions(given: unknown): RegisteredCounters[] {
   if (!Array.isArray(given)) throw refuse(given);
   const all: RegisteredCounters[] = [];
   for (const item of new Set(given)) {
-    const defined = registrationOf(item);
-    if (!defined) throw refuse(item);
-    const [twice] = all.flatMap((other) => overlappingNames(defined, other));
+    const registration = registrationOf(item);
+    if (!registration) throw refuse(item);
+    const [twice] = all.flatMap((other) => overlappingNames(registration, other));
     if (twice !== undefined) {
       const message = `new CounterSchema() got two definitions of the counter ${showValue(twice)}. Leave one out.`;
-      const entity = defined.entity ? entityLabel(defined.entity) : undefined;
+      const entity = registration.entity ? entityLabel(registration.entity) : undefined;
       throw new FinderCacheError('INVALID_ARGUMENT', message, { entity, value: twice });
     }
-    all.push(defined);
+    all.push(registration);
   }
   return all;
 }

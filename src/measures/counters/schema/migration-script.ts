@@ -13,30 +13,32 @@ export const asInstallation = (plan: CounterPlan): Installation => ({
   sound: true,
 });
 
-const sharesSchema = (old: Installation, one: Installation) => old.aliases.some((alias) => one.aliases.includes(alias));
-const sharesName = (old: Installation, one: Installation) => old.names.some((name) => one.names.includes(name));
+const sharesSchema = (old: Installation, next: Installation) =>
+  old.aliases.some((alias) => next.aliases.includes(alias));
+const sharesName = (old: Installation, next: Installation) => old.names.some((name) => next.names.includes(name));
 
 /**
  * Whether the `up` of `next` replaces `old`, by the rule of `FIND_REPLACED`. Version 1 may list columns as its names.
  */
-const isReplacedBy = (old: Installation, one: Installation) =>
-  sharesSchema(old, one) &&
-  old.prefix.startsWith(one.prefix.slice(0, FAMILY_LENGTH)) &&
-  (sharesName(old, one) || (!old.plan && !!one.plan?.slots.some(({ column }) => old.names.includes(column as string))));
+const isReplacedBy = (old: Installation, next: Installation) =>
+  sharesSchema(old, next) &&
+  old.prefix.startsWith(next.prefix.slice(0, FAMILY_LENGTH)) &&
+  (sharesName(old, next) ||
+    (!old.plan && !!next.plan?.slots.some(({ column }) => old.names.includes(column as string))));
 
 /** What decides whether a definition has changed. The plan's SQL is left out, as it varies with MikroORM's version. */
 const comparisonKeyOf = ({ plan }: Installation) =>
   JSON.stringify([plan?.signature, plan?.owner?.table.name, plan?.chains.map(({ constrained }) => constrained).sort()]);
 
-const isSame = (old: Installation, one: Installation) =>
-  sharesSchema(old, one) && comparisonKeyOf(old) === comparisonKeyOf(one);
+const isSame = (old: Installation, next: Installation) =>
+  sharesSchema(old, next) && comparisonKeyOf(old) === comparisonKeyOf(next);
 
 /**
  * A definition that `sql()` installed has no stored plan, but a `down` needs one to restore it. This supplies the
  * nearest: that of the declared definition which replaces it, cut down to the same counters.
  */
-export function withInferredPlan(old: Installation, today: readonly Installation[]): Installation {
-  const plan = old.plan ? undefined : today.find((one) => isReplacedBy(old, one))?.plan;
+export function withInferredPlan(old: Installation, declared: readonly Installation[]): Installation {
+  const plan = old.plan ? undefined : declared.find((one) => isReplacedBy(old, one))?.plan;
   if (!plan) return old;
   const slots = plan.slots.filter(({ name, column }) => old.names.includes(name) || old.names.includes(column ?? name));
   return { ...old, names: [...old.names, ...slots.map(({ name }) => name)], plan: narrowPlan(plan, slots) };

@@ -39,24 +39,24 @@ async function writeToSnapshot(migrator: OrmInternal, all: readonly Installation
 const extended = new WeakSet<object>();
 
 /** Wraps one migrator, so that its snapshot has the definitions and its migrations keep our statements whole. */
-export function extendMigrator(migrator: OrmInternal, declaration: CounterSchemaSetup): void {
+export function extendMigrator(migrator: OrmInternal, setup: CounterSchemaSetup): void {
   if (extended.has(migrator)) return;
   extended.add(migrator);
   const { options } = migrator;
   const scope = { includeWildcardSchema: options.includeWildcardSchema };
-  const following = (name: string, then: (result: OrmInternal, ...args: OrmInternal[]) => unknown) =>
+  const wrapAfter = (name: string, then: (result: OrmInternal, ...args: OrmInternal[]) => unknown) =>
     wrapMethod('Migrator', migrator, name, (original) => (...args) => {
       const result = original.apply(migrator, args);
       return result instanceof Promise ? result.then((value) => then(value, ...args)) : then(result, ...args);
     });
-  following('getSchemaFromSnapshot', (schema) => {
+  wrapAfter('getSchemaFromSnapshot', (schema) => {
     if (schema) migratorBySchema.set(schema, migrator);
     return schema;
   });
-  following('getSchemaDiff', ({ up, down }) => ({ up: rejoinDoBlocks(up), down: rejoinDoBlocks(down) }));
+  wrapAfter('getSchemaDiff', ({ up, down }) => ({ up: rejoinDoBlocks(up), down: rejoinDoBlocks(down) }));
   // Only `runMigrations` passes a schema, and its wrapper below deals with that case.
-  following('storeCurrentSchema', async (_, schema) => {
-    if (options.snapshot && !schema) await writeToSnapshot(migrator, await declaredInstallations(declaration, scope));
+  wrapAfter('storeCurrentSchema', async (_, schema) => {
+    if (options.snapshot && !schema) await writeToSnapshot(migrator, await declaredInstallations(setup, scope));
   });
   // From MikroORM 6.6, running migrations rewrites the snapshot from the database, which loses our list. Version 7.2
   // rewrites it only for a change that it can see, which a change of counters is not.
@@ -65,7 +65,7 @@ export function extendMigrator(migrator: OrmInternal, declaration: CounterSchema
     const done = await original.call(migrator, method, given);
     const follows = async () => options.snapshotOnMigrate ?? !(SNAPSHOT_KEY in (await readSnapshot(migrator)));
     const update = async () =>
-      (await follows()) && writeToSnapshot(migrator, await actualInstallations(declaration, scope, within));
+      (await follows()) && writeToSnapshot(migrator, await actualInstallations(setup, scope, within));
     // Errors are ignored, as MikroORM ignores them: a deployment may have no snapshot, or be unable to write it.
     if (done.length > 0 && options.snapshot) await update().catch(() => {});
     return done;

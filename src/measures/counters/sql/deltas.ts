@@ -22,8 +22,8 @@ export const PROPAGATE_PREFIX = '_climb';
 export const counterTagLiteral = ({ slots }: CounterPlan, slot: number) => `'${tagOf(slots[slot].name)}'`;
 
 /** An SQL row with the fields of a delta. All arguments but `address` are SQL expressions. */
-export const deltaRow = (to: string, key: readonly string[], field: string, amount: string) =>
-  `('${to}', json_build_array(${commaList(key)})::text, ${field}, ${amount})`;
+export const deltaRow = (address: string, key: readonly string[], counterTag: string, amount: string) =>
+  `('${address}', json_build_array(${commaList(key)})::text, ${counterTag}, ${amount})`;
 
 /** Reads the key of the delta `e` back, cast to the types of these columns. `within` is a JSON path to a nested key. */
 export function deltaKey(

@@ -39,7 +39,7 @@ function shortenChain(chain: CounterChain): CounterChain {
   };
 }
 
-export interface ShortenedPlan {
+interface ShortenedPlan {
   readonly plan: CounterPlan;
   /** An SQL test for the foreign keys without which the shortened plan would count wrongly. */
   foreignKeysExist(oid: (table: TableName) => string): string;

@@ -65,11 +65,11 @@ export async function readInstallations(
     group by prefix, note, 6, 7 order by 6, prefix`);
   const found: Installation[] = [];
   for (const { prefix, names, signatures, plan, aliases, schema, vouches } of rows as unknown as InstalledRow[]) {
-    const asking = () =>
+    const callVouch = () =>
       query(
         `select where ${quoteIdentifier(schema)}.${SHARED_PREFIX}vouch(${textArray([...signatures, ACCEPT_UNFILLED])}, null)`,
       );
-    const sound = !!plan && vouches && (await asking()).length > 0;
+    const sound = !!plan && vouches && (await callVouch()).length > 0;
     found.push({
       schema: aliases.includes('') ? undefined : schema,
       prefix,

@@ -34,8 +34,8 @@ export const needsKeyLocks = (plan: CounterPlan) =>
   plan.chains.some(({ levels, constrained }) => levels.length > 1 || (!constrained && columnSlots(plan).length > 0));
 
 /** The id of a key's lock at one address. A collision is harmless: the two keys only wait for each other. */
-export const lockId = (key: readonly string[], place: string) =>
-  `hash_record_extended(row(${commaList(key)}), ${Number.parseInt(hexDigest(place, 6), 16)})`;
+export const lockId = (key: readonly string[], address: string) =>
+  `hash_record_extended(row(${commaList(key)}), ${Number.parseInt(hexDigest(address, 6), 16)})`;
 
 /**
  * `claim`, which locks sorted keys exclusively, in two stages. The upsert blocks all writers except those that may hold
@@ -97,7 +97,7 @@ export function addKeyLocks(parts: DefinitionParts): void {
  */
 export function lockBatchSql(
   schema: string | undefined,
-  [to, [table, columns]]: [string, TableColumns],
+  [address, [table, columns]]: [string, TableColumns],
   after: string[] | undefined,
   size: number,
 ) {
@@ -107,7 +107,7 @@ export function lockBatchSql(
     numberedNames('b.k', columns),
   ];
   const past = after ? `(${commaList(own)}) > (${commaList(after.map(quoteLiteral))})` : 'true';
-  return `with finder_cache_batch as (select ${commaList(aliasNumbered(own, 'k'))}, ${lockId(own, to)} as id from ${tableOrView(table)} t
+  return `with finder_cache_batch as (select ${commaList(aliasNumbered(own, 'k'))}, ${lockId(own, address)} as id from ${tableOrView(table)} t
     where ${allNotNull(own)} and ${past} order by ${commaList(own)} limit ${size}),
   finder_cache_added as (insert into ${locks} (id) select id from finder_cache_batch b
     where (select 1 from ${locks} l where l.id = b.id) is null on conflict do nothing)

@@ -69,7 +69,9 @@ begin return (select coalesce(sum(amount), 0) from ${ledger} l where ${isRowOfVa
   const oid = `to_regclass(${usePart('quoted home')} || '.${names.family}ledger')`;
   // Default privileges could open the ledger to roles that cannot read the owners, so a new ledger's grants are
   // revoked.
-  const closing = plan.owner ? forEachGrant(parts, oid, `'revoke all on %s from %s'`, 'grantee <> relowner') : '';
+  const revokeDefaults = plan.owner
+    ? forEachGrant(parts, oid, `'revoke all on %s from %s'`, 'grantee <> relowner')
+    : '';
   if (plan.owner) addOwnerLinkAndGrants(parts, plan.owner);
   parts.installStep(
     '1 ledger',
@@ -77,7 +79,7 @@ begin return (select coalesce(sum(amount), 0) from ${ledger} l where ${isRowOfVa
   create table ${ledger} (${commaList(key, 'name text not null, amount numeric not null, folded boolean not null default false, settled numeric')});
   create index on ${ledger} (${value}); create unique index on ${ledger} (${value}) where settled is not null;
   ${createTidyTrigger(ledger, fold, `${usePart('home')}.${fold}`, `not new.folded and (new.amount = 0 or ${NOW_AND_THEN})`)}
-  ${closing} end if; end`,
+  ${revokeDefaults} end if; end`,
   );
 }
 

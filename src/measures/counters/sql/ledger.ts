@@ -77,8 +77,8 @@ export function addLedgerCounters(parts: DefinitionParts): void {
   const key = commaList(deltaKey(parts, plan.owner.table, plan.owner.key, { e: 'fc_d' }));
   for (const slot of slots) {
     const isOwn = `(fc_d.t, fc_d.f) = ('${names.ownerTag}', ${counterTagLiteral(plan, slot)})`;
-    const adding = `insert into ${ledger} values (${key}, ${quoteLiteral(plan.slots[slot].name)}, fc_d.n);`;
-    parts.add('ledgers', `if ${isOwn} then ${adding} end if;`, `${slot}`);
+    const insertDelta = `insert into ${ledger} values (${key}, ${quoteLiteral(plan.slots[slot].name)}, fc_d.n);`;
+    parts.add('ledgers', `if ${isOwn} then ${insertDelta} end if;`, `${slot}`);
   }
   // `settle` must not report what a counter's first `up` finds. `tg_op` is null only in `up`, which declares its own.
   const settled = `tg_op is null and name not in (select name from ${ledger} group by name)`;

@@ -70,10 +70,15 @@ function addImmutabilityChecks(parts: DefinitionParts): void {
 }
 
 /** Collects the parts that are particular to this plan. `requiredKeys` tests the foreign keys of a shortened plan. */
-function buildParts(plan: CounterPlan, names: DefinitionNames, online: boolean, relied?: string): DefinitionParts {
+function buildParts(
+  plan: CounterPlan,
+  names: DefinitionNames,
+  online: boolean,
+  requiredKeys?: string,
+): DefinitionParts {
   const [parts, { owner }, hasColumns] = [new DefinitionParts(plan, names), plan, columnSlots(plan).length > 0];
   if (hasLedger(plan)) addLedgerCounters(parts);
-  addReadyCheck(parts, relied, online ? readableSignatures(parts) : undefined);
+  addReadyCheck(parts, requiredKeys, online ? readableSignatures(parts) : undefined);
   if (!owner) return parts;
   addViews(parts);
   addChains(parts, owner);
@@ -82,14 +87,14 @@ function buildParts(plan: CounterPlan, names: DefinitionNames, online: boolean, 
   if (plan.slots.some(({ decimal }) => decimal)) parts.set('checks', raiseIfNaN('fc_d.n - fc_d.n <> 0'));
   addImmutabilityChecks(parts);
   addTriggers(parts);
-  const filling = joinLines(
+  const backfills = joinLines(
     backfillLocks(parts),
     hasColumns && backfillColumns(parts),
     hasLedger(plan) && backfillLedger(parts),
   );
-  const counting = `declare tg_op text; fc_set text; fc_key text; begin ${usePart('current')}\n${filling} end;`;
-  if (online) addProgressTable(parts, owner, counting);
-  else parts.installStep('4 fill', counting);
+  const backfillBlock = `declare tg_op text; fc_set text; fc_key text; begin ${usePart('current')}\n${backfills} end;`;
+  if (online) addProgressTable(parts, owner, backfillBlock);
+  else parts.installStep('4 fill', backfillBlock);
   return parts;
 }
 
@@ -102,10 +107,10 @@ function ownPartsSql(plan: CounterPlan, names: DefinitionNames, online: boolean)
   const long = buildParts(plan, names, online);
   if (!short) return `${partsAsJsonb(long.texts)} || ${serverParts(long)}`;
   const other = buildParts(short.plan, names, online, short.foreignKeysExist(tableOid));
-  const among = (one: DefinitionParts, two: DefinitionParts, isShared: boolean) =>
+  const partsWhere = (one: DefinitionParts, two: DefinitionParts, isShared: boolean) =>
     partsAsJsonb([...one.texts].filter(([key, text]) => (two.texts.get(key) === text) === isShared));
-  return `${among(long, other, true)} || case when ${short.foreignKeysExist(tableOidSql)}
-then ${among(other, long, false)} else ${among(long, other, false)} end || ${serverParts(long)}`;
+  return `${partsWhere(long, other, true)} || case when ${short.foreignKeysExist(tableOidSql)}
+then ${partsWhere(other, long, false)} else ${partsWhere(long, other, false)} end || ${serverParts(long)}`;
 }
 
 const DELTA_TYPE_NAME = `home || '.${SHARED_PREFIX}entry'`;
@@ -159,7 +164,7 @@ export const definitionIdentityOf = (plan: CounterPlan): DefinitionIdentity => (
 });
 
 /** The statement that installs a definition in place of those that share a counter with it, and counts its values. */
-export function upSql(plan: CounterPlan, { online, storesPlan: notesPlan }: MigrationOptions = {}): string {
+export function upSql(plan: CounterPlan, { online, storesPlan }: MigrationOptions = {}): string {
   const names = new DefinitionNames(plan);
   const each = (of: (slot: CounterSlot) => string) => textArray(plan.slots.map(of));
   const inLedger = plan.slots.flatMap(({ name, column }) => (column === undefined ? name : []));
@@ -176,7 +181,7 @@ export function upSql(plan: CounterPlan, { online, storesPlan: notesPlan }: Migr
     `columns := ${each(({ name, column }) => column ?? name)}; signatures := ${each(({ signature }) => signature)};`,
     `shape := ${quoteLiteral(signatureText(key, '%s'))}; described := ${each(({ description }) => description)};`,
     `own := jsonb_build_object('names', counters, 'measured', ${counterNamesArray(plan, ledgerSlots(plan))}, 'signatures', signatures)`,
-    notesPlan && `|| jsonb_build_object('plan', ${quoteLiteral(JSON.stringify(plan))}::text)`,
+    storesPlan && `|| jsonb_build_object('plan', ${quoteLiteral(JSON.stringify(plan))}::text)`,
     `|| ${ownPartsSql(plan, names, fillsLater)};`,
     plan.owner && hasLedger(plan) && RENAME_LEDGER_WITH_OWNER,
     '/* The rest is the same for every definition. */',

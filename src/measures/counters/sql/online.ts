@@ -23,14 +23,14 @@ export const readableSignatures = (parts: DefinitionParts) =>
  * Adds the step of `up` that creates the progress table. If there are no owners yet, as in a new database, counting
  * takes no time, so the step runs `backfillBlock` itself and notes that all is done.
  */
-export function addProgressTable(parts: DefinitionParts, owner: OwnerTable, counting: string): void {
+export function addProgressTable(parts: DefinitionParts, owner: OwnerTable, backfillBlock: string): void {
   const table = progressTableOf(parts);
   const hasOwners = `exists (select from ${tableOrView(owner.table)})`;
   parts.installStep(
     '4 fill',
     `begin create table ${table} (pending text[] not null, after text[], done boolean not null); alter table ${table} replica identity full;
   insert into ${table} values (${pendingOf(parts)}, null, not ${hasOwners});
-  if not ${hasOwners} then ${counting} end if; end`,
+  if not ${hasOwners} then ${backfillBlock} end if; end`,
   );
 }
 

@@ -99,7 +99,7 @@ export function partsAsJsonb(texts: Iterable<[key: string, text: string]>): stri
  * - `in` and `name`, for each table that the search path finds;
  * - the types that `typeOf` asked for. Integers become `bigint`, so that a key can be widened without another `up`.
  */
-export function serverParts({ plan, texts, typedColumns: typed }: DefinitionParts): string {
+export function serverParts({ plan, texts, typedColumns }: DefinitionParts): string {
   const onPath = triggerTables(plan)
     .filter(isOnSearchPath)
     .map((table) => `('${tagOf(table.name)}', ${regclassOf(table)})`);
@@ -116,10 +116,10 @@ export function serverParts({ plan, texts, typedColumns: typed }: DefinitionPart
       `  union all select array['in ' || tag, 'name ' || tag], array[schema || '.', quote_literal(identity)]`,
       `    from (values ${commaList(onPath)}) v(tag, r), pg_identify_object('pg_class'::regclass, r, 0)`,
     ],
-    typed.size > 0 && [
+    typedColumns.size > 0 && [
       `  union all select array['type ' || tag, 'collated ' || tag, 'equals ' || tag], array[n,`,
       `    concat(n, ' collate ' || nullif(nullif(attcollation, 0), 100)::regcollation), coalesce(oprnamespace::regnamespace, 'pg_catalog')::text]`,
-      `    from (values ${commaList([...typed])}) v(tag, r, c) join pg_attribute on (attrelid, attname) = (r, c::name)`,
+      `    from (values ${commaList([...typedColumns])}) v(tag, r, c) join pg_attribute on (attrelid, attname) = (r, c::name)`,
       `    join pg_type d on d.oid = atttypid, coalesce(nullif(d.typbasetype, 0), d.oid) base`,
       `    join pg_type t on t.oid = case when base in (21, 23) then 20 else base end`,
       `    left join pg_operator on (oprname, oprleft, oprright) = ('=', t.oid, t.oid), format('%s.%I', t.typnamespace::regnamespace, t.typname) n`,

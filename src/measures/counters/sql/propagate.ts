@@ -37,7 +37,7 @@ interface DeltaTarget {
 const USE_GENERIC_PLANS = usePart('plan once');
 
 /**
- * `climb`, which runs the join steps, deepest first. If the first pass does not end with all its key locks (`fc_sure`),
+ * `climb`, which runs the join steps (the parts `joints`), deepest first. If the first pass does not end with all its key locks (`fc_sure`),
  * it serves only to find the owners. Those are locked, and a second pass takes the locks in full and gives the result.
  */
 const PROPAGATE_FUNCTION = `(fc_start ${DELTA_TYPE}[]) returns ${DELTA_TYPE}[] ${usePart('planned once')}
@@ -82,30 +82,30 @@ function netLinks(level: ChainLevel, down: readonly string[], up: readonly strin
 function joinStepSql(
   parts: DefinitionParts,
   level: ChainLevel,
-  { address: to, unique }: DeltaTarget,
+  { address, unique }: DeltaTarget,
   above: DeltaTarget,
 ): string {
   const [key, up] = [deltaKey(parts, ...unique), numberedNames('c.u', level.up)];
-  const taken = (test: string) => `array_agg(e) filter (where t = '${to}' and ${test})`;
-  const passed = (amount: string) => `select ${deltaRow(above.address, up, 'e.f', amount)}::${DELTA_TYPE}`;
+  const takeDeltas = (test: string) => `array_agg(e) filter (where t = '${address}' and ${test})`;
+  const passUp = (amount: string) => `select ${deltaRow(above.address, up, 'e.f', amount)}::${DELTA_TYPE}`;
   const isBelow = allEqual(numberedNames('c.d', key), key);
   const links = netLinks(level, key, deltaKey(parts, ...above.unique, { within: `->${key.length}` }));
-  return `if strpos(fc_due, '${to}') > 0 then fc_due := fc_due || '${above.address}';
-  select ${taken(`not f ^@ '_'`)}, ${taken(`f = '_link'`)},
-    ${taken(level.refers ? `f = '_key'` : `f = '_link'`)}, array_agg(e) filter (where t <> '${to}'), bool_or(n < 0 and f ^@ '_')
+  return `if strpos(fc_due, '${address}') > 0 then fc_due := fc_due || '${above.address}';
+  select ${takeDeltas(`not f ^@ '_'`)}, ${takeDeltas(`f = '_link'`)},
+    ${takeDeltas(level.refers ? `f = '_key'` : `f = '_link'`)}, array_agg(e) filter (where t <> '${address}'), bool_or(n < 0 and f ^@ '_')
     into fc_below, fc_links, fc_keys, fc_all, fc_lost from unnest(fc_all) e;
-  fc_ids := array(select distinct ${lockId(key, to)} from unnest(fc_below || fc_links${level.refers ? ' || fc_keys' : ''}) e order by 1);
+  fc_ids := array(select distinct ${lockId(key, address)} from unnest(fc_below || fc_links${level.refers ? ' || fc_keys' : ''}) e order by 1);
   fc_sure := case when coalesce(fc_links, fc_keys) is null then ${sharedName('pass')}(fc_ids, fc_last) else ${sharedName('claim')}(fc_ids, fc_last) end and fc_sure;
-  if fc_below is not null then fc_all := fc_all || array(${passed('e.n')} from unnest(fc_below) e,
+  if fc_below is not null then fc_all := fc_all || array(${passUp('e.n')} from unnest(fc_below) e,
     lateral (select * from (${levelLinks(level)}) c where ${isBelow} and ${allNotNull(up)} offset 0) c); end if;
-  if fc_keys is not null and fc_links is not null then if true ${usePart(`vouched ${to}`)} then
+  if fc_keys is not null and fc_links is not null then if true ${usePart(`vouched ${address}`)} then
     fc_links := case when ${level.refers ? 'true' : 'fc_lost'} then (select array_agg(e) from unnest(fc_links) e where (${commaList(key)})
       not in (select ${commaList(key)} from unnest(fc_keys) e group by ${commaList(key)} having sum(n) > 0)) end;
   end if; end if;
   if fc_links is not null then ${USE_CUSTOM_PLANS} fc_all := fc_all || array(with fc_net as (${links})
-    ${passed('-c.n * e.n')} from fc_net c join unnest(fc_below) e on ${isBelow} ${usePart(`below ${to}`)}); ${USE_GENERIC_PLANS} end if;
-  if fc_lost and (fc_sure or fc_last) then ${USE_CUSTOM_PLANS} fc_ids := array(select ${lockId(key, to)} from unnest(fc_keys) e
-    where ${hasNoRow(unique, key)} ${usePart(`unused ${to}`)}); ${USE_GENERIC_PLANS} delete from ${LOCKS_TABLE} where id = any(fc_ids); end if;
+    ${passUp('-c.n * e.n')} from fc_net c join unnest(fc_below) e on ${isBelow} ${usePart(`below ${address}`)}); ${USE_GENERIC_PLANS} end if;
+  if fc_lost and (fc_sure or fc_last) then ${USE_CUSTOM_PLANS} fc_ids := array(select ${lockId(key, address)} from unnest(fc_keys) e
+    where ${hasNoRow(unique, key)} ${usePart(`unused ${address}`)}); ${USE_GENERIC_PLANS} delete from ${LOCKS_TABLE} where id = any(fc_ids); end if;
 end if;`;
 }
 
@@ -121,7 +121,7 @@ const hashOf = (...all: unknown[]) => hexDigest(JSON.stringify(all), 8);
  * and definitions that have that way in common share the step.
  */
 function joinStepsOf({ levels }: CounterChain, names: DefinitionNames): JoinStep[] {
-  let to = names.ownerTag;
+  let address = names.ownerTag;
   return levels.slice(1).map((below, at) => {
     const level = levels[at];
     const [upper, lower]: TableColumns[] = [
@@ -129,8 +129,8 @@ function joinStepsOf({ levels }: CounterChain, names: DefinitionNames): JoinStep
       [below.table, below.up],
     ];
     const [unique, many] = level.refers ? [lower, upper] : [upper, lower];
-    to = `${PROPAGATE_PREFIX} ${hashOf(to, { ...level, table: names.tableTag(level.table) }, names.tableTag(unique[0]), unique[1])}`;
-    return { address: to, unique, many };
+    address = `${PROPAGATE_PREFIX} ${hashOf(address, { ...level, table: names.tableTag(level.table) }, names.tableTag(unique[0]), unique[1])}`;
+    return { address, unique, many };
   });
 }
 
@@ -139,13 +139,13 @@ function joinStepsOf({ levels }: CounterChain, names: DefinitionNames): JoinStep
  * rows ahead, because a writer that had to insert one would block the other writers below that key.
  */
 export const lockedKeys = ({ chains }: CounterPlan, names: DefinitionNames) =>
-  new Map(chains.flatMap((chain) => joinStepsOf(chain, names).map(({ address: to, unique }) => [to, unique])));
+  new Map(chains.flatMap((chain) => joinStepsOf(chain, names).map(({ address, unique }) => [address, unique])));
 
 /** The statements of `up` that insert a lock row for each existing key. */
 export const backfillLocks = ({ plan, names }: DefinitionParts) =>
-  [...lockedKeys(plan, names)].map(([to, [table, columns]]) => {
+  [...lockedKeys(plan, names)].map(([address, [table, columns]]) => {
     const key = columnsAt(ROW, columns);
-    return `insert into ${LOCKS_TABLE} (id) select ${lockId(key, to)} from ${tableOrView(table)} ${ROW} where ${allNotNull(key)} on conflict do nothing;`;
+    return `insert into ${LOCKS_TABLE} (id) select ${lockId(key, address)} from ${tableOrView(table)} ${ROW} where ${allNotNull(key)} on conflict do nothing;`;
   });
 
 /**
@@ -157,7 +157,7 @@ function addJoinStep(
   parts: DefinitionParts,
   chain: CounterChain,
   at: number,
-  { address: to, unique, many }: JoinStep,
+  { address, unique, many }: JoinStep,
   above: DeltaTarget,
 ): void {
   const [{ plan, names }, level] = [parts, chain.levels[at]];
@@ -169,19 +169,19 @@ function addJoinStep(
     deltaRow(above.address, up, counterTagLiteral(plan, slot), `sum(c.n * r.v${slot})`),
   );
   const [side, linked] = [hashOf(names.tableTag(many[0]), many[1]), columnsAt(ROW, level.down)];
-  const counting = `union all select unnest(array[${commaList(sums)}]::${DELTA_TYPE}[]) from fc_net c
+  const countBelow = `union all select unnest(array[${commaList(sums)}]::${DELTA_TYPE}[]) from fc_net c
   join (${countedRowsFrom(chain, at + 1)}) r on ${allEqual(numberedNames('r.u', held), numberedNames('c.d', held))} group by ${commaList(up)}`;
   emitDeltas(
     parts,
     level.table,
-    `links${to}`,
-    deltaRow(to, [...linked, `json_build_array(${commaList(link)})`], `'_link'`, '1'),
+    `links${address}`,
+    deltaRow(address, [...linked, `json_build_array(${commaList(link)})`], `'_link'`, '1'),
   );
-  if (level.refers) emitDeltas(parts, unique[0], `keys${to}`, deltaRow(to, held, `'_key'`, '1'));
-  else parts.set(`vouched ${to}:${side}`, `and ${hasForeignKey(many, unique, tableOid)}`);
-  parts.set(`joints:${99 - at}${to}`, joinStepSql(parts, level, { address: to, unique }, above));
-  parts.add(`below ${to}`, counting, `${plan.chains.indexOf(chain)}`);
-  parts.set(`unused ${to}:${side}`, `and ${hasNoRow(many, deltaKey(parts, ...unique))}`);
+  if (level.refers) emitDeltas(parts, unique[0], `keys${address}`, deltaRow(address, held, `'_key'`, '1'));
+  else parts.set(`vouched ${address}:${side}`, `and ${hasForeignKey(many, unique, tableOid)}`);
+  parts.set(`joints:${99 - at}${address}`, joinStepSql(parts, level, { address, unique }, above));
+  parts.add(`below ${address}`, countBelow, `${plan.chains.indexOf(chain)}`);
+  parts.set(`unused ${address}:${side}`, `and ${hasNoRow(many, deltaKey(parts, ...unique))}`);
   parts.set('plan once', 'set local plan_cache_mode = force_generic_plan; set local enable_seqscan = off;');
   parts.sharedFunction('climb', PROPAGATE_FUNCTION);
   parts.set('climb', `if fc_all[1].t ^@ '${PROPAGATE_PREFIX}' then fc_all := ${sharedName('climb')}(fc_all); end if;`);
@@ -191,17 +191,17 @@ function addJoinStep(
 export function addChains(parts: DefinitionParts, { table, key }: OwnerTable): void {
   const { plan, names } = parts;
   for (const [i, chain] of plan.chains.entries()) {
-    let stop: DeltaTarget = { address: names.ownerTag, unique: [table, key] };
-    for (const [at, joint] of joinStepsOf(chain, names).entries()) {
-      addJoinStep(parts, chain, at, joint, stop);
-      stop = joint;
+    let target: DeltaTarget = { address: names.ownerTag, unique: [table, key] };
+    for (const [at, joinStep] of joinStepsOf(chain, names).entries()) {
+      addJoinStep(parts, chain, at, joinStep, target);
+      target = joinStep;
     }
     const last = chain.levels.at(-1) as ChainLevel;
     const amounts = chain.amounts.map(({ slot, value }) => {
       // A sum's amount is cast, because negating the smallest integer would overflow.
       const amount = expressionAt(ROW, value) + (plan.slots[slot].sums ? '::numeric' : '');
       return deltaRow(
-        stop.address,
+        target.address,
         columnsAt(ROW, last.up),
         counterTagLiteral(plan, slot),
         ifLevelMatches(last, amount),

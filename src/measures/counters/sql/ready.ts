@@ -61,16 +61,20 @@ export const ADD_READY_FUNCTIONS = `parts := parts || (select jsonb_object_agg('
  * `requiredKeys` tests the foreign keys of a shortened plan. After an online `up`, `readable` gives the signatures to
  * confirm.
  */
-export function addReadyCheck(parts: DefinitionParts, relied: string | undefined, filled: string | undefined): void {
+export function addReadyCheck(
+  parts: DefinitionParts,
+  requiredKeys: string | undefined,
+  readable: string | undefined,
+): void {
   const { plan, names } = parts;
   const all = textArray(plan.slots.map(({ signature }) => signature));
   const faults = plan.owner && [
     `owner <> ${tableOid(plan.owner.table)}`,
     `exists (select from (values ${usePart(`tables ${names.id}`)}) ${usePart('broken')})`,
-    ...(relied ? [`not (${relied})`] : []),
+    ...(requiredKeys ? [`not (${requiredKeys})`] : []),
   ];
-  const vouching = `known := known || ${filled ?? all};`;
-  const checked = faults ? `if (${faults.join(' or ')}) is not true then\n  ${vouching} end if;` : vouching;
+  const confirm = `known := known || ${readable ?? all};`;
+  const checked = faults ? `if (${faults.join(' or ')}) is not true then\n  ${confirm} end if;` : confirm;
   parts.add('vouchers', `if wanted && ${all} then ${checked} end if;`);
   parts.set('probe:~', `select ${sharedName('vouch')}(${all} || text '${ACCEPT_UNFILLED}', null)`);
 }
@@ -81,6 +85,6 @@ export function addReadyCheck(parts: DefinitionParts, relied: string | undefined
  */
 export function readyCallSql(plan: CounterPlan, names: DefinitionNames, signatures: readonly string[]): string {
   const routine = quoteLiteral(regclassName({ schema: plan.schema, name: `${names.prefix}ready` }));
-  const asked = `case when pg_get_function_arguments(to_regproc(${routine})) ^@ '${READY_V2_PARAMETER}' then '${signatures.join(' ')}' else '${plan.signature}' end`;
-  return `${names.objectName('ready')}(${asked}, ${plan.owner ? tableOidSql(plan.owner.table) : 'null'})`;
+  const argument = `case when pg_get_function_arguments(to_regproc(${routine})) ^@ '${READY_V2_PARAMETER}' then '${signatures.join(' ')}' else '${plan.signature}' end`;
+  return `${names.objectName('ready')}(${argument}, ${plan.owner ? tableOidSql(plan.owner.table) : 'null'})`;
 }

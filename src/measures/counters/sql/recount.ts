@@ -57,16 +57,16 @@ export function addRecount(parts: DefinitionParts, owner: OwnerTable): void {
   const fields = slots.map((slot) => counterTagLiteral(plan, slot));
   const among = (columns: readonly string[]) => `(${commaList(columns)}) in (select ${key} from unnest(fc_marked) e)`;
   const gaps = slots.map((slot, i) => deltaRow(tag, ledgerKey(plan), fields[i], `v${slot} - coalesce(s${slot}, 0)`));
-  const locking = `perform from ${tableOrView(owner.table)} o where (${own}) in (select ${key} from unnest(fc_all) e
+  const lockOwners = `perform from ${tableOrView(owner.table)} o where (${own}) in (select ${key} from unnest(fc_all) e
   where t in ('${tag}', '${RECOUNT_PREFIX} ${tag}') and f in (${usePartList(`fields ${tag}`)})) order by jsonb_build_array(${own}) for no key update;`;
-  const counting = `fc_marked := array(select e from unnest(fc_all) e where t = '${RECOUNT_PREFIX} ${tag}' and f in (${commaList(fields)}));
+  const recount = `fc_marked := array(select e from unnest(fc_all) e where t = '${RECOUNT_PREFIX} ${tag}' and f in (${commaList(fields)}));
   if cardinality(fc_marked) > 0 then if not (${usePart(`vouched ${parts.names.id}`)}) then
     ${lockOwnerKeys(parts, owner)} ${usePart(`lock ${tag}`)} end if;
   fc_all := fc_all || array(${columnGaps(plan, slots, among)}
   select unnest(array[${commaList(gaps)}]::${DELTA_TYPE}[]) from ${GAP_ROWS} union all
   select (t, k, f, -n)::${DELTA_TYPE} from unnest(fc_all) e where t = '${tag}' and f in (${commaList(fields)}) and ${among([key])}); end if;`;
   parts.set(`key ${tag}`, commaList(deltaKey(parts, owner.table, owner.key)));
-  parts.set(`lock ${tag}`, locking);
+  parts.set(`lock ${tag}`, lockOwners);
   parts.set(`locks:${tag}`, usePart(`lock ${tag}`));
-  parts.add('recounts', counting);
+  parts.add('recounts', recount);
 }

@@ -11,13 +11,13 @@ export const LOCKING_VARIABLES = `tables regclass[]; neighbours regclass[]; one 
  * Readers of `tables` are blocked too if the SQL test `blocksReaders` holds. A view is locked by an `ALTER` that
  * changes nothing, because `LOCK` on a view would lock its table in the same mode.
  */
-export const lockAllTables = (shutsOut: string, online: boolean | undefined) =>
+export const lockAllTables = (blocksReaders: string, online: boolean | undefined) =>
   `tables := tables || neighbours;
 loop turn := clock_timestamp() + least(current_setting('deadlock_timeout')::interval / 2, nullif(patience, '0')::interval${online ? `, '50 ms'` : ''});
   begin foreach one in array array_remove(tables, null) loop
     perform set_config('lock_timeout', greatest(1, 1000 * extract(epoch from turn - clock_timestamp()))::int::text, true);
     execute format(case when (select relkind from pg_class where oid = one) = 'v' then 'alter view %s set (security_invoker)'
-      else 'lock table %s in %s exclusive mode' end, one, case when ${shutsOut} and one <> all(neighbours) then 'access' end); end loop; exit;
+      else 'lock table %s in %s exclusive mode' end, one, case when ${blocksReaders} and one <> all(neighbours) then 'access' end); end loop; exit;
   exception when lock_not_available then
     if patience <> '0' and clock_timestamp() - began > patience::interval then raise; end if;
     tables := one || array_remove(tables, one); perform pg_sleep(0.05); end;

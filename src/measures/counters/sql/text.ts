@@ -70,15 +70,15 @@ export const expressionAt = (alias: string, text: string) =>
 export function renderTemplate(
   text: string,
   side: 'installed' | 'sent',
-  used: (name: string) => string,
-  plain = (piece: string) => piece,
+  renderPart: (name: string) => string,
+  renderPlain = (piece: string) => piece,
 ) {
   let current = 'both';
   const pieces = text.split('\0').map((piece, i) => {
     const isSwitch = i % 2 === 1 && ['installed', 'sent', 'both'].includes(piece);
     if (isSwitch) current = piece;
     if (isSwitch || (current !== 'both' && current !== side)) return '';
-    return i % 2 ? used(piece) : plain(piece);
+    return i % 2 ? renderPart(piece) : renderPlain(piece);
   });
   return pieces.join('');
 }
@@ -92,8 +92,8 @@ export const escapeUserSql = (text: string) =>
 
 /** Renders a template as a statement, or a piece of one, that this process sends. The search path finds its tables. */
 export function toSentSql(text: string): SqlFragment {
-  const filled = (name: string) => (name.startsWith('char ') ? String.fromCharCode(Number(name.slice(5))) : '');
-  return new SqlFragment(renderTemplate(text, 'sent', filled).replaceAll('?', '\\?'));
+  const restoreChar = (name: string) => (name.startsWith('char ') ? String.fromCharCode(Number(name.slice(5))) : '');
+  return new SqlFragment(renderTemplate(text, 'sent', restoreChar).replaceAll('?', '\\?'));
 }
 
 /**

@@ -101,6 +101,6 @@ export const TRIGGER_FUNCTION_PARTS = {
  * Makes each changed row of `table` give these deltas, which refer to the row as `ROW`. Definitions that pass the same
  * `member` share the deltas, so that those are given once.
  */
-export function emitDeltas(parts: DefinitionParts, table: TableName, member: string, entries: string): void {
-  parts.set(`feeds ${parts.names.tableTag(table)}:${member}`, entries);
+export function emitDeltas(parts: DefinitionParts, table: TableName, member: string, deltas: string): void {
+  parts.set(`feeds ${parts.names.tableTag(table)}:${member}`, deltas);
 }
