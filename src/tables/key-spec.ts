@@ -27,6 +27,9 @@ const isScalar = (value: unknown) =>
   value instanceof Date ||
   value instanceof Uint8Array;
 
+const isEntityOf = ({ root }: EntityMetadata, value: unknown) =>
+  Utils.isEntity(value, true) && metaOf(value as object).root.class === root.class;
+
 const canBeKey = (prop: EntityProperty) =>
   hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !(prop.getter && prop.persist === false);
 
@@ -36,7 +39,7 @@ function equalTo(prop: EntityProperty, value: unknown): unknown {
   return simple && prop.kind === ReferenceKind.SCALAR && !prop.customType && !prop.array ? value : { $eq: value };
 }
 
-export interface KeySpecOptions {
+interface KeySpecOptions {
   readonly id?: number;
   /** The properties that are compared without case. */
   readonly folding?: readonly string[];
@@ -99,7 +102,7 @@ export class KeySpec implements IndexSpec {
     if (this.compute) return [key];
     let parts = this.parts(key);
     // An entity of this class may be passed in place of its primary key.
-    if (this.names.length === 1 && this.#props[0].primary && this.#isOwn(key)) {
+    if (this.names.length === 1 && this.#props[0].primary && isEntityOf(this.#meta, key)) {
       parts = [(Reference.unwrapReference(key as object) as Record<string, unknown>)[this.names[0]]];
     }
     const values = flatMap(this.#props, (prop, i) => this.#columnValues(prop, parts[i], key));
@@ -144,10 +147,6 @@ export class KeySpec implements IndexSpec {
     return codedTypeError('INVALID_KEY', message, { entity: this.#meta.className, value: key });
   }
 
-  #isOwn(value: unknown): boolean {
-    return Utils.isEntity(value, true) && metaOf(value as object).root.class === this.#meta.root.class;
-  }
-
   /** Splits a composite key, given as a tuple or an object, into one value per name. */
   #split(given: unknown, names: readonly string[], key: unknown): unknown[] {
     const value = Reference.unwrapReference(given as object) as unknown;
@@ -164,7 +163,7 @@ export class KeySpec implements IndexSpec {
     const target = prop.targetMeta;
     if (!isToOne(prop) || !target) return [this.#scalar(prop, value, key)];
     const props = referencedProps(prop, target);
-    const isTarget = Utils.isEntity(value, true) && metaOf(value as object).root.class === target.root.class;
+    const isTarget = isEntityOf(target, value);
     if (!isTarget && props.length === 1) return this.#columnValues(props[0], value, key);
     if (!isTarget && Utils.isEntity(value, true)) throw this.invalidKeyError(key, `a ${target.className} or its key`);
     const names = props.map(({ name }) => name);

@@ -41,7 +41,7 @@ export async function readIndexedRows(
   columns: ColumnCodecs,
   { scoped, limit, ...delivery }: ReadRowsOptions,
 ): Promise<IndexedRows> {
-  const { roundedProps: rounded } = columns;
+  const rounded = columns.roundedProps;
   const rows = await fetcher.rows(
     limit === undefined ? { rounded } : { limit: limit + 1, rounded, everyRow: !scoped, ...delivery },
   );

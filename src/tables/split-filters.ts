@@ -8,7 +8,7 @@ import type { DeclaredTable } from './declared-table.ts';
 import { filterPredicate } from './filter-predicate.ts';
 
 /** A caller's filters, split by who applies them. */
-export interface SplitFilters {
+interface SplitFilters {
   /** The filters that the database applies to the load. They are the same for every caller. */
   readonly shared: EvaluatedFilters;
   /** The conditions that memory applies to the loaded rows, for this caller. */

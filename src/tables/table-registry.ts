@@ -17,7 +17,7 @@ import type { CacheSettings, CommonOptions, DeclaredEntity, TableOptions } from 
 import { checkTableOptions, DEFAULT_SETTINGS } from './options/options.ts';
 import { linkRelatedTables } from './related-tables.ts';
 
-export interface TableRegistryHost extends CachedTableHost {
+interface TableRegistryHost extends CachedTableHost {
   readonly dependents: DependencyRegistry;
 }
 

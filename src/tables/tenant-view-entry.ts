@@ -15,7 +15,7 @@ import { prepareViewIndexes, visiblePositions } from './visible-rows.ts';
 /** The cache entry that a finder reads from: a snapshot for its caller, or a view of a snapshot that tenants share. */
 export type TableEntry = SnapshotEntry | TenantViewEntry;
 
-export interface TenantViewSpec {
+interface TenantViewSpec {
   readonly table: DeclaredTable & { placementOf(selection: RowSelection): EntryPlacement<TableEntry> };
   readonly entryStore: EntryStore<TableEntry>;
   /** The tenant's rows, as the database would be asked for them. */

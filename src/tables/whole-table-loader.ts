@@ -22,7 +22,7 @@ const SMALL_SHARE = 10;
 const MAX_ATTEMPTS = 6;
 const UNSETTLED = new Bypass('unavailable', 'the table keeps being locked or altered', { transient: true });
 
-export interface WholeTableLoaderHost {
+interface WholeTableLoaderHost {
   readonly table: DeclaredTable;
   readonly selection: RowSelection;
   readonly tables: readonly TableName[];

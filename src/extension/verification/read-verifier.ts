@@ -22,7 +22,7 @@ const BACKLOG = { reads: 256, rows: 100_000 };
 const DEADLINE_MS = { connection: 5000, turn: 60_000 };
 
 /** The answer that the caller got. */
-export interface CallerAnswer {
+interface CallerAnswer {
   /** The tables that answered from memory. Undefined in shadow mode, where SQL answered. */
   readonly served?: readonly CachedTable[] | undefined;
   readonly rows: number;

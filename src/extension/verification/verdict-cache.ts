@@ -11,7 +11,7 @@ import { TimeBudget } from './time-budget.ts';
 const KEPT_ROWS = 20_000;
 
 /** The first two answers to a read, which differ. */
-export interface DifferingAnswers {
+interface DifferingAnswers {
   readonly memory: unknown;
   readonly sql: unknown;
   readonly difference: AnswerDifference;

@@ -22,7 +22,7 @@ const WORTH_AN_INDEX = 1000;
 const FEW = 64;
 
 /** Rows that an index has picked out. They include every row that meets the predicate, and perhaps others. */
-export interface CandidateRows {
+interface CandidateRows {
   readonly size: number;
   positions(): ArrayLike<number>;
   /** Whether the positions come in an index's order rather than in scan order. */

@@ -7,7 +7,14 @@ import { readKeyFields } from '../../base/column-types/key-field.ts';
 import { compileLikePattern } from '../../base/column-types/like-patterns.ts';
 import { comparePoints, pointKey } from '../../base/column-types/scales.ts';
 import type { RowData } from '../../base/sql-types.ts';
-import type { InPredicate, LikePredicate, NullPredicate, QueriedTable, RangePredicate } from './predicates.ts';
+import type {
+  ColumnPredicate,
+  InPredicate,
+  LikePredicate,
+  NullPredicate,
+  QueriedTable,
+  RangePredicate,
+} from './predicates.ts';
 import { rankScale } from './sort-keys.ts';
 
 export type RowTest = (row: RowData) => boolean;
@@ -49,10 +56,7 @@ export function rangeBoundOf(
 /**
  * Applies `test` to the column's value in each row. A null fails without a test, as no SQL comparison is true of it.
  */
-function testValues(
-  { spec }: InPredicate | RangePredicate | LikePredicate,
-  test: (value: unknown) => boolean | undefined,
-): PartialTest {
+function testValues({ spec }: ColumnPredicate, test: (value: unknown) => boolean | undefined): PartialTest {
   const { read } = spec.fields[0];
   return (row) => {
     const value = read(row);
@@ -118,10 +122,7 @@ function compileLike(table: QueriedTable, predicate: LikePredicate): PartialTest
   });
 }
 
-function partialTestOf(
-  table: QueriedTable,
-  predicate: NullPredicate | InPredicate | RangePredicate | LikePredicate,
-): PartialTest | undefined {
+function partialTestOf(table: QueriedTable, predicate: ColumnPredicate): PartialTest | undefined {
   if (predicate.kind === 'null') return compileNull(predicate);
   if (predicate.kind === 'in') return compileIn(table, predicate);
   return predicate.kind === 'range' ? compileRange(table, predicate) : compileLike(table, predicate);
@@ -131,10 +132,7 @@ function partialTestOf(
  * Compiles a predicate on a row's own columns. Rows that memory cannot test are looked up in the database's answer. An
  * operand that memory does not understand is sent even if no row needs it, as the database may refuse it.
  */
-export function compileColumnPredicate(
-  table: QueriedTable,
-  predicate: NullPredicate | InPredicate | RangePredicate | LikePredicate,
-): RowTest {
+export function compileColumnPredicate(table: QueriedTable, predicate: ColumnPredicate): RowTest {
   const inMemory = partialTestOf(table, predicate);
   let fromDatabase = inMemory ? undefined : table.matchInDatabase(predicate.inDatabase);
   return (row) => {

@@ -14,14 +14,10 @@ import type { CollationRanks, DatabasePredicate, MissPolicy } from '../snapshot/
  * A predicate then only has to say whether it is true of a row, and need not tell false from unknown.
  */
 export type Predicate =
-  | GroupPredicate
-  | RelationPredicate
-  | NullPredicate
-  | InPredicate
-  | RangePredicate
-  | LikePredicate
-  | DatabaseOnlyPredicate
-  | PositionsPredicate;
+  GroupPredicate | RelationPredicate | ColumnPredicate | DatabaseOnlyPredicate | PositionsPredicate;
+
+/** The predicates that memory evaluates on a row's own columns. */
+export type ColumnPredicate = NullPredicate | InPredicate | RangePredicate | LikePredicate;
 
 export interface GroupPredicate {
   readonly kind: 'and' | 'or';
@@ -31,20 +27,20 @@ export interface GroupPredicate {
 export const MATCH_ALL: Predicate = { kind: 'and', parts: [] };
 export const MATCH_NONE: Predicate = { kind: 'or', parts: [] };
 
-interface ColumnPredicate {
+interface ColumnComparison {
   /** The columns that are compared. */
   readonly spec: IndexSpec;
   /** The same predicate in a form for the database, in case memory cannot evaluate it. */
   readonly inDatabase: DatabasePredicate;
 }
 
-export interface NullPredicate extends ColumnPredicate {
+export interface NullPredicate extends ColumnComparison {
   readonly kind: 'null';
   readonly negated: boolean;
 }
 
 /** The columns equal one of `keys`. No key is null. */
-export interface InPredicate extends ColumnPredicate {
+export interface InPredicate extends ColumnComparison {
   readonly kind: 'in';
   readonly keys: readonly (readonly unknown[])[];
   /** Whether the SQL would use `in` rather than `=`, which can change how the database casts the values. */
@@ -52,7 +48,7 @@ export interface InPredicate extends ColumnPredicate {
   readonly negated: boolean;
 }
 
-export interface RangePredicate extends ColumnPredicate {
+export interface RangePredicate extends ColumnComparison {
   readonly kind: 'range';
   readonly value: unknown;
   readonly above: boolean;
@@ -61,7 +57,7 @@ export interface RangePredicate extends ColumnPredicate {
   readonly sorted: boolean;
 }
 
-export interface LikePredicate extends ColumnPredicate {
+export interface LikePredicate extends ColumnComparison {
   readonly kind: 'like';
   readonly operator: 'like' | 'ilike';
   readonly pattern: string;
@@ -69,7 +65,7 @@ export interface LikePredicate extends ColumnPredicate {
 }
 
 /** A comparison that only the database can evaluate, such as `$re`. */
-export interface DatabaseOnlyPredicate {
+interface DatabaseOnlyPredicate {
   readonly kind: 'database';
   readonly inDatabase: DatabasePredicate;
   /** Whether it is known to be false or unknown for a row of nulls. */
@@ -77,7 +73,7 @@ export interface DatabaseOnlyPredicate {
 }
 
 /** A predicate whose matching rows have already been found, by their positions in the table. */
-export interface PositionsPredicate {
+interface PositionsPredicate {
   readonly kind: 'positions';
   readonly positions: ArrayLike<number>;
   readonly negated: boolean;

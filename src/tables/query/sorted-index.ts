@@ -16,7 +16,7 @@ import { breaksTiesByKey, sortPositions } from './sort-and-page.ts';
 import { unsortableBypass } from './sort-keys.ts';
 
 /** A stretch of a sorted index. `to` is exclusive. */
-export type IndexRange = readonly [from: number, to: number];
+type IndexRange = readonly [from: number, to: number];
 
 const nameOf = ({ field, descending, nullsLast, custom }: SortTerm) =>
   `${field.property}\0${field.column}${+descending}${+nullsLast}${+!custom}\0`;

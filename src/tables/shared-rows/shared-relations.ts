@@ -79,9 +79,7 @@ defineMethods(['checkInitialized'], () => {
 // These methods do nothing, as what MikroORM propagates in one request must not reach the next.
 defineMethods(
   ['addWithoutPropagation', 'removeWithoutPropagation', 'hydrate', 'takeSnapshot', 'setDirty', 'populated'],
-  () => {
-    return () => {};
-  },
+  () => () => {},
 );
 
 /** Makes the frozen collection `name` of a shared row. Without `loaded`, the collection is not initialised. */

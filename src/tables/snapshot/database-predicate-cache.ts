@@ -1,11 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { withFallbackIfSlow } from '../../base/bounded-wait.ts';
-import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW } from '../../base/bypass.ts';
+import { Bypass, NOT_FRESH_IN_TRANSACTION, REFRESH_TOO_SLOW, valueOrThrowBypass } from '../../base/bypass.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import type { RowData } from '../../base/sql-types.ts';
-import type { IndexedRows } from './indexed-rows.ts';
 import { positionsOfEqualRows } from './miss-fallback.ts';
-import type { DatabasePredicate, RowSource, TableSnapshot } from './table-snapshot.ts';
+import type { DatabasePredicate, RowSource, SnapshotWithAllRows } from './table-snapshot.ts';
 
 /** With more matching rows than this, the query would cost more than most of the reads that need it. */
 const MAX_ROWS = 1000;
@@ -27,11 +26,6 @@ const REFUSED = new Bypass('unavailable', 'the database did not answer a questio
 
 type PredicateAnswer = ReadonlySet<RowData> | Bypass;
 
-function rowsOf(answer: PredicateAnswer): ReadonlySet<RowData> {
-  if (answer instanceof Bypass) throw answer;
-  return answer;
-}
-
 /** Asks the database which of a snapshot's rows meet a predicate that memory cannot evaluate, and caches the answer. */
 export class DatabasePredicateCache {
   readonly #known = new LRUCache<string, PredicateAnswer>({
@@ -39,10 +33,10 @@ export class DatabasePredicateCache {
     sizeCalculation: (answer, key) => ENTRY_SIZE + key.length + (answer instanceof Bypass ? 0 : answer.size),
   });
   readonly #pending = new Map<string, Promise<PredicateAnswer>>();
-  readonly #snapshot: TableSnapshot & { readonly whole: IndexedRows };
+  readonly #snapshot: SnapshotWithAllRows;
   readonly #source: RowSource;
 
-  constructor(snapshot: TableSnapshot & { readonly whole: IndexedRows }, source: RowSource) {
+  constructor(snapshot: SnapshotWithAllRows, source: RowSource) {
     this.#snapshot = snapshot;
     this.#source = source;
   }
@@ -50,16 +44,16 @@ export class DatabasePredicateCache {
   matchingRows(predicate: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>> {
     const key = predicate.key();
     const known = this.#known.get(key);
-    if (known) return rowsOf(known);
+    if (known) return valueOrThrowBypass(known);
     // For a caller in a transaction, sending the read itself costs no more, and needs no second connection.
     if (transaction) throw NOT_FRESH_IN_TRANSACTION;
     const running = this.#pending.get(key);
-    if (!running) return this.#start(key, predicate).then(rowsOf);
+    if (!running) return this.#start(key, predicate).then(valueOrThrowBypass);
     return withFallbackIfSlow(this.#source.clock, running, () => {
       // The query is overdue, so the next caller sends a new one.
       if (this.#pending.get(key) === running) this.#pending.delete(key);
       return REFRESH_TOO_SLOW;
-    }).then(rowsOf);
+    }).then(valueOrThrowBypass);
   }
 
   #start(key: string, predicate: DatabasePredicate): Promise<PredicateAnswer> {

@@ -8,7 +8,7 @@ import type { KeyAnswerCache } from './answer-caches.ts';
 import type { IndexedRows, SharedRows } from './indexed-rows.ts';
 import type { IndexSpec, LookupKey } from './lookup-keys.ts';
 import { lookupId } from './lookup-keys.ts';
-import type { FoundRow, RowSource, TableSnapshot } from './table-snapshot.ts';
+import type { FoundRow, RowSource, SnapshotWithAllRows } from './table-snapshot.ts';
 
 /** The positions of the rows that equal `data` in every value. A table without a real primary key can have several. */
 export function positionsOfEqualRows(rows: IndexedRows, { primaryKey, identify }: RowSource, data: RowData): number[] {
@@ -22,8 +22,6 @@ function equalSharedRow(rows: IndexedRows, source: RowSource, { data }: FoundRow
   const position = positionsOfEqualRows(rows, source, data).at(0);
   return position === undefined ? undefined : rows.sharedRow(position);
 }
-
-type SnapshotWithAllRows = TableSnapshot & { readonly whole: IndexedRows };
 
 /**
  * Asks the database about the keys of one lookup that a whole snapshot lacks or cannot compare. If that finds a row

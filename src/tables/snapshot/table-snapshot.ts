@@ -72,6 +72,8 @@ export interface TableSnapshot {
   forgetAnswers(): void;
 }
 
+export type SnapshotWithAllRows = TableSnapshot & { readonly whole: IndexedRows };
+
 /** A bare row that a query found. `build` makes its shared row. */
 export interface FoundRow {
   readonly data: RowData;
