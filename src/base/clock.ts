@@ -65,7 +65,7 @@ export function withDeadline<T>(
 /** Calls `step` for 0 to `count` - 1. A run that is longer than `slice` lets the event loop turn before each slice. */
 export async function forEachInSlices(count: number, slice: number, step: (i: number) => void): Promise<void> {
   for (let i = 0; i < count; i++) {
-    if (count > slice && i % slice === 0) await new Promise((resolve) => real.setImmediate(resolve));
+    if (count > slice && i % slice === 0) await nextTurn();
     step(i);
   }
 }

@@ -7,7 +7,20 @@ export interface TableName {
   readonly schema?: string | undefined;
 }
 
-/** Runs one statement on the primary database. Each `?` stands for a parameter, each `??` for an identifier. */
+/**
+ * Runs one statement on the primary database, and resolves to its rows. Each `?` stands for a parameter, and each `??`
+ * for an identifier. A version store is given this function when it is asked to read versions.
+ *
+ * @example
+ * ```ts
+ * import type { Query, TableName } from 'mikro-orm-finder-cache';
+ *
+ * async function readVersion(table: TableName, query: Query): Promise<string> {
+ *   const [row] = await query('select version from ?? where name = ?', ['table_versions', table.name]);
+ *   return String(row?.version ?? 0);
+ * }
+ * ```
+ */
 export type Query = (sql: string, params?: readonly unknown[]) => Promise<Record<string, unknown>[]>;
 
 /** A row as MikroORM's driver returns it, keyed by property name. */

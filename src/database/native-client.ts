@@ -15,7 +15,7 @@ export interface NativeClient extends Partial<EventEmitter> {
   destroy?(): void;
 }
 
-export interface SocketEvents {
+interface SocketEvents {
   closed(): void;
   /** PostgreSQL has finished a statement, whether or not anyone still waits for the result. */
   ready(inTransaction: boolean): void;

@@ -41,7 +41,7 @@ export interface PoolState {
   learn(defaults: ConnectionDefaults): void;
 }
 
-export interface PrimaryDatabaseOptions {
+interface PrimaryDatabaseOptions {
   readonly clock: Clock;
   readonly dialect: Dialect;
   readonly client: SqlClient;

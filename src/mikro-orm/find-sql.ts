@@ -6,6 +6,7 @@ import { SqlFragment, verbatimSql } from '../base/sql-fragment.ts';
 import { compileQueryBuilder, internalEntityName, joinedFilters } from './compat.ts';
 import type { OrmInternal } from './internals.ts';
 import { isToOne } from './metadata.ts';
+import type { PopulateHint } from './populate-hints.ts';
 import { copyCondition } from './raw-fragments.ts';
 import type { StatementRunner } from './statement-runner.ts';
 
@@ -46,18 +47,12 @@ export interface FindSql {
   column(column: PropertyColumn): SqlFragment;
 }
 
-interface FilterHint {
-  readonly field: string;
-  readonly filter?: boolean;
-  readonly children?: readonly FilterHint[];
-}
-
-const relationOf = ({ field }: FilterHint) => field.split(':')[0];
+const relationOf = ({ field }: PopulateHint) => field.split(':')[0];
 
 /**
  * Keeps those of MikroORM's populate hints by which a filter can hide a row: to-one relations that lead to a filter.
  */
-function hidingHints(meta: EntityMetadata, hints: readonly FilterHint[]): FilterHint[] {
+function hidingHints(meta: EntityMetadata, hints: readonly PopulateHint[]): PopulateHint[] {
   return hints.flatMap((hint) => {
     const prop = meta.properties[relationOf(hint)];
     if (!prop?.targetMeta || !isToOne(prop)) return [];

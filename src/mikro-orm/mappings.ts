@@ -7,7 +7,7 @@ import { isInverseOne, isToOne, referencedProps, scalarPropsOf } from './metadat
 
 const list = (...lines: string[]): readonly string[] => lines.flatMap((line) => line.split(' '));
 
-export interface MappingFields {
+interface MappingFields {
   /** Memory does with these fields what SQL would, or leaves to SQL the reads for which they matter. */
   readonly understood: readonly string[];
   /** These fields change no query, or MikroORM applies them outside the driver, to rows from memory and SQL alike. */
@@ -133,7 +133,7 @@ export function hasOwnFormula(prop: EntityProperty): boolean {
 /**
  * False for a foreign key whose join compares other columns than the target's key, as `referencedColumnNames` allows.
  */
-export function pointsAtKey(prop: EntityProperty): boolean {
+function pointsAtKey(prop: EntityProperty): boolean {
   const target = prop.targetMeta;
   if (!target || !isToOne(prop) || isInverseOne(prop) || prop.polymorphic || hasOwnFormula(prop)) return true;
   const columns = referencedProps(prop, target).flatMap(({ fieldNames }) => fieldNames);

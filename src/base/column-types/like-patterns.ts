@@ -1,14 +1,14 @@
 // Matches LIKE and ILIKE patterns in memory. Patterns may come from an application's users, so the matcher never
 // backtracks: it only moves forward through the text.
 import type { PatternRules } from './codec.ts';
-import { hasCase } from './text-codecs.ts';
+import { hasCase, lowerAscii } from './text-codecs.ts';
 
 const MAX_PATTERN = 1000;
 /** The longest piece between two `%` that is searched for. One with a `_` needs a bit of an integer per character. */
 const MAX_SEARCHED_PIECE = { wild: 32, plain: 200 };
 
 /** Tests a row's text against a pattern. Returns undefined if only the database can say. */
-export type LikeMatcher = (text: string) => boolean | undefined;
+type LikeMatcher = (text: string) => boolean | undefined;
 
 /** A part of a pattern that has no `%`: its characters, with null for each `_`. */
 type PatternPiece = readonly (string | null)[];
@@ -83,8 +83,6 @@ function matchAtEnd(piece: PatternPiece): PieceMatcher {
 }
 
 const NOT_PRINTABLE_ASCII = /[^ -~]/;
-
-const lowerAscii = (text: string) => text.replace(/[A-Z]+/g, (run) => run.toLowerCase());
 
 /** Lowers a row's text if the rules ignore case. Returns undefined if only the database can match this text. */
 function prepareText(text: string, { unsure, ignoresCase }: PatternRules): string | undefined {

@@ -6,7 +6,7 @@ const DECIMAL = /^([+-]?)(?:(\d+)(?:\.(\d*))?|\.(\d+))(?:e([+-]?\d+))?$/i;
 const NEWER_SYNTAX = /^[+-]?(?:0x[\da-f_]+|0o[0-7_]+|0b[01_]+|\d+(?:_\d+)+(?:\.[\d_]*)?)$/i;
 const NOT_FINITE = /^[+-]?(?:nan|inf|infinity)$/i;
 
-const isFiniteNumber = (value: unknown) => typeof value === 'number' && Number.isFinite(value);
+export const isFiniteNumber = (value: unknown): value is number => Number.isFinite(value);
 const numberText = (value: unknown) => (typeof value === 'boolean' ? undefined : primitiveText(value));
 const trimmed = (value: unknown) => trimSpace(String(value));
 

@@ -1,6 +1,6 @@
 // The order of numbers, enums and other simple types, for ranges and sorting. Dates and times are in `time-scales.ts`.
 import { type Codec, isString, type Scale, trimSpace } from './codec.ts';
-import { decimalCodec, doubleCodec } from './number-codecs.ts';
+import { decimalCodec, doubleCodec, isFiniteNumber } from './number-codecs.ts';
 
 /** The point of a decimal that has more digits than a double keeps. `<` and `>` see its nearest double. */
 class LongDecimal {
@@ -40,8 +40,6 @@ export function comparePoints(a: unknown, b: unknown): number {
   if (Number.isNaN(a) || Number.isNaN(b)) return Number(Number.isNaN(a)) - Number(Number.isNaN(b));
   return typeof a === 'object' || typeof b === 'object' ? compareExactly(a, b) : 0;
 }
-
-const isFiniteNumber = (value: unknown): value is number => Number.isFinite(value);
 
 const NOT_FINITE = new Map([
   ['NaN', Number.NaN],

@@ -41,6 +41,7 @@ export function ignoringTrailingBlanks(base: Codec): Codec {
 
 export const NON_ASCII = /\P{ASCII}/u;
 export const hasCase = (char: string) => char.toLowerCase() !== char.toUpperCase();
+export const lowerAscii = (text: string) => text.replace(/[A-Z]+/g, (run) => run.toLowerCase());
 
 /**
  * Wraps a text codec to compare without case. What `lower()` does outside ASCII depends on the database's locale, so

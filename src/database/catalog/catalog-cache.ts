@@ -6,7 +6,7 @@ import type { Query } from '../../base/sql-types.ts';
 import type { CatalogFacts, CatalogReader } from './catalog-facts.ts';
 import { viewDependenciesOf } from './read-dependencies.ts';
 
-export interface CatalogCacheOptions {
+interface CatalogCacheOptions {
   readonly clock: Clock;
   readonly reader: CatalogReader;
   /** How long the facts are trusted after they were last confirmed, in milliseconds. */

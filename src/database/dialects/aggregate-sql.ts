@@ -9,11 +9,7 @@ export type ValueKind =
 export const isNumericKind = (kind: ValueKind) => ['integer', 'bigint', 'decimal', 'float', 'single'].includes(kind);
 
 /** Writes a call of an aggregate function. If there is a `test`, only the rows that meet it are included. */
-export type ApplyAggregate = (
-  fn: 'count' | 'sum' | 'min' | 'max',
-  value: SqlFragment,
-  test?: SqlFragment,
-) => SqlFragment;
+type ApplyAggregate = (fn: 'count' | 'sum' | 'min' | 'max', value: SqlFragment, test?: SqlFragment) => SqlFragment;
 
 export interface AggregateDialect {
   readonly apply: ApplyAggregate;

@@ -49,12 +49,16 @@ const OTHER_CODECS = new Map<string, Codec>([
 const CASE_INSENSITIVE_COLLATION =
   /^(?:(?:utf8(?:mb[34])?|ascii)_(?:general|unicode|unicode_520|0900_a[is]|uca1400(?:_nopad)?_a[is])|latin1_swedish)(?:_nopad)?_ci$/;
 
+const UNICODE_BINARY_COLLATION = /^utf8mb4_\w*bin$/;
+/** Binary collations of character sets that lack some characters. Memory compares only printable ASCII under them. */
+const NARROW_BINARY_COLLATION = /^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/;
+
 const anyText = comparedByDatabase(collatedTextCodec(PRINTABLE_ASCII));
 
 function codecForCollation(type: string, collation: string): Codec {
   let codec = anyText;
-  if (/^utf8mb4_\w*bin$/.test(collation)) codec = collatedTextCodec(/^\P{Surrogate}*$/u);
-  else if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII);
+  if (UNICODE_BINARY_COLLATION.test(collation)) codec = collatedTextCodec(/^\P{Surrogate}*$/u);
+  else if (NARROW_BINARY_COLLATION.test(collation)) codec = collatedTextCodec(PRINTABLE_ASCII);
   else if (CASE_INSENSITIVE_COLLATION.test(collation))
     codec = collatedTextCodec(PRINTABLE_ASCII, (text) => text.toLowerCase());
   if (!/nopad|0900/.test(collation)) return ignoringTrailingBlanks(codec);
@@ -76,8 +80,8 @@ const ASCII_PATTERNS: PatternRules = {
 function textRules(type: string, collation: string): ComparisonRules {
   // An enum sorts in the order of its labels but compares as text, so its sort order is of no use for ranges.
   const own = { collated: type !== 'enum' };
-  if (/^utf8mb4_\w*bin$/.test(collation)) return { ...own, like: PATTERNS };
-  if (/^(?:utf8|utf8mb3|ascii|latin1)_\w*bin$/.test(collation)) return { ...own, like: ASCII_PATTERNS };
+  if (UNICODE_BINARY_COLLATION.test(collation)) return { ...own, like: PATTERNS };
+  if (NARROW_BINARY_COLLATION.test(collation)) return { ...own, like: ASCII_PATTERNS };
   return {
     ...own,
     like: CASE_INSENSITIVE_COLLATION.test(collation) ? { ...ASCII_PATTERNS, ignoresCase: true } : undefined,

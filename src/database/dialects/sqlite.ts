@@ -5,7 +5,7 @@ import {
   looseIntegerCodec,
 } from '../../base/column-types/mysql-sqlite-codecs.ts';
 import { bareNumberScale, integerScale, keyOrderScale, shortDecimalScale } from '../../base/column-types/scales.ts';
-import { textCodec } from '../../base/column-types/text-codecs.ts';
+import { lowerAscii, textCodec } from '../../base/column-types/text-codecs.ts';
 import { dateCodec } from '../../base/column-types/time-codecs.ts';
 import { epochMillisScale } from '../../base/column-types/time-scales.ts';
 import { dottedName } from '../../base/sql-types.ts';
@@ -16,9 +16,7 @@ import { INTEGER_BOOLEAN } from './integer-boolean.ts';
 const hasTextAffinity = (type: string) => !type.includes('int') && /char|clob|text/.test(type);
 
 /** SQLite's NOCASE collation ignores the case of ASCII letters only. */
-const nocaseCodec = collatedTextCodec(/^[^\0\p{Surrogate}]*$/u, (key) =>
-  key.replace(/[A-Z]+/g, (run) => run.toLowerCase()),
-);
+const nocaseCodec = collatedTextCodec(/^[^\0\p{Surrogate}]*$/u, lowerAscii);
 
 /** Finds a column's collation by trying it, as the catalog lists none. A union compares as its first branch does. */
 const COLLATION = `(select case when x = 'A' then 'nocase' when x = 'a ' then 'rtrim' end

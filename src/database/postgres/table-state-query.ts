@@ -8,7 +8,7 @@ import { shapeStampSql, type TableShape } from './table-shape.ts';
 /** Thrown when a table's definition has changed since it was described, so that the rows just read cannot be used. */
 export class ShapeChangedError extends Error {}
 
-export interface TableState {
+interface TableState {
   /** The fingerprint of each table, if fingerprints were requested. */
   readonly versions: string[];
   /** Whether each of the extra conditions is true. */
