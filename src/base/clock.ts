@@ -18,7 +18,7 @@ const lastSeenReal = { at: -Infinity };
 
 /**
  * Reads the time. Fake timers replace the global `performance`, and the ttl must follow them. The global's getter adds
- * a third to the cost of this function, so it is checked only once per `UNFAKED_MS`.
+ * a third to the cost of this function, so it is checked only once per `FAKE_TIMER_CHECK_MS`.
  */
 function now(): number {
   const real = realPerformance.now();

@@ -19,11 +19,11 @@ import { FinderCacheError, messageOf, showValue } from './errors.ts';
 export interface FinderCacheEvents {
   /** A table was read from the database into memory. `duration` is in milliseconds. */
   load: { entity: string; schema: string | undefined; rows: number; version: string | undefined; duration: number };
-  /** The store was asked for a table's version. `changed` says whether the table had changed since it was loaded. */
+  /** The store was asked for a table's version. `changed` is true if the copy in memory could not be confirmed. */
   check: { entity: string; schema: string | undefined; changed: boolean };
   /** Tables were expired, or made due for a check. `tables` has their lower-case names, and is undefined for all. */
   invalidate: { tables: readonly string[] | undefined; cause: 'write' | 'push' | 'manual' };
-  /** Memory lacked some keys, so the database was asked for them. `found` counts the rows that it had. */
+  /** The database was asked about keys that memory lacked, or about a comparison, which counts as one key. */
   fallback: { entity: string; keys: number; found: number };
   /** A read of a cached table went to SQL. `detail` gives the cause, and then the remedy if there is one. */
   bypass: { entity: string; reason: BypassReason; detail: string };
@@ -119,7 +119,7 @@ const EVENT_NAMES: readonly EventName[] = ['load', 'check', 'invalidate', 'fallb
 const channels = new Map(EVENT_NAMES.map((name) => [name, channel(`mikro-orm-finder-cache:${name}`)]));
 const LOG_INTERVAL_MS = 60_000;
 
-/** Delivers events to listeners and diagnostics channels, and logs the errors and mismatches that nobody listens for. */
+/** Delivers events to listeners and diagnostics channels. Errors and mismatches that nobody listens for are logged. */
 export class Telemetry {
   log: (message: string) => void = () => {};
   readonly #listeners = new Map(EVENT_NAMES.map((name) => [name, new Set<Listener>()]));

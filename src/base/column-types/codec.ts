@@ -3,6 +3,7 @@
 // To add a type, write a `Codec` in one of the *-codecs.ts files here, and a `Scale` if the type has an order. Then
 // return them from `columnTypeOf` of each dialect (in `database/dialects/`) that has the type. A type without a codec
 // still works: the database is asked about its values.
+
 /** A column's value in a canonical form: two keys are `===` exactly when the database's `=` holds for the values. */
 export type CanonicalKey = string | number | boolean;
 

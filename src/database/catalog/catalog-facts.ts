@@ -39,9 +39,11 @@ export class CatalogRelation {
   readonly definitions: StoredCode[] = [];
   /** The row-level security policies, which run when the relation is read. */
   readonly onRead: StoredCode[] = [];
+  /** The foreign keys of other tables that reference this one. */
   readonly references: IncomingForeignKey[] = [];
   readonly partitions = new Set<string>();
   readonly parents = new Set<string>();
+  /** The table has row-level security turned on. */
   restricted = false;
   /** The table's engine has no transactions, so a write is visible at once and survives a rollback. */
   immediate = false;

@@ -48,7 +48,10 @@ export const DEFAULT_ISOLATION_SQL = `current_setting('default_transaction_isola
 
 export const isRepeatableReadOrAbove = (isolation: string) => !isolation.startsWith('read ');
 
-/** The query behind `describe`. Its `typed` list follows each column's domains down to the base type. */
+/**
+ * The query behind `describe`. Its `typed` list follows each column's domains down to the base type. The parts with
+ * table names stay outside `oneLine`, which would collapse white space inside a name.
+ */
 const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
   const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(tableOidSql).join(', ')}]) and attnum > 0 and not attisdropped`;
   return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;

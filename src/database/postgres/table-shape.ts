@@ -68,9 +68,9 @@ const restrictedInView = (relations: string) =>
  * An expression that hashes a table's definition. It covers:
  * - the table's rows in the catalog, one of which any DDL rewrites;
  * - the file node, which is read regardless of the statement's snapshot. A table that was truncated or rewritten after
- * the snapshot was taken looks empty, and only the file node shows why;
+ *   the snapshot was taken looks empty, and only the file node shows why;
  * - what can change with no catalog row of the table: how values are printed, whether policies apply, and which
- * operators the search path finds.
+ *   operators the search path finds.
  */
 function stampOver(oid: string, { relations, types, views, inView }: StampInputs): string {
   const within = (column: string, list: string) => `${column} = any(${list})`;
