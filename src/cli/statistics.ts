@@ -22,7 +22,7 @@ export interface DatabaseStatistics {
 }
 
 /** Resolves when the sampling window is over. */
-export type WaitForWindow = () => Promise<unknown>;
+type WaitForWindow = () => Promise<unknown>;
 
 /**
  * A partitioned table has no counts of its own, so its partitions' are used. One read may scan several partitions, so

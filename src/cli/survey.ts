@@ -16,12 +16,12 @@ export const MIN_READS_PER_WRITE = 100;
 
 const ON_ITS_OWN = 'It is read often and seldom written.';
 
-export interface SurveyLimits {
+interface SurveyLimits {
   readonly maxRows: number;
   readonly minReads: number;
 }
 
-export interface Suggestion {
+interface Suggestion {
   readonly meta: EntityMetadata;
   readonly rows: number;
   readonly reads: number;
@@ -30,7 +30,7 @@ export interface Suggestion {
 }
 
 /** Says that reads of `entity` would still send SQL, because they need an entity that is not worth caching. */
-export interface UncachedDependency {
+interface UncachedDependency {
   readonly entity: string;
   readonly needs: string;
   readonly message: string;

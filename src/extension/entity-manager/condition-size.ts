@@ -8,7 +8,7 @@ import { isPlainObject } from '../../base/structural-key.ts';
 const MAX_KEYS = 1000;
 const MAX_DEPTH = 32;
 
-export const CONDITION_TOO_LARGE = new Bypass(
+const CONDITION_TOO_LARGE = new Bypass(
   'condition',
   `the condition has more than ${MAX_KEYS} parts or ${MAX_DEPTH} levels`,
   {

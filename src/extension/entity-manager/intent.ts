@@ -3,7 +3,7 @@
  * `refresh` option does not tell: MikroORM sets it for a reference's first load, and drops it for `em.refresh` and when
  * it populates a collection.
  */
-export type ReadIntent = 'load' | 'refresh';
+type ReadIntent = 'load' | 'refresh';
 
 /** A symbol, so that it survives MikroORM's spreading of options but stays out of its cache and dataloader keys. */
 const INTENT = Symbol('finderCache.intent');

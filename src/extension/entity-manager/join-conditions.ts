@@ -66,7 +66,7 @@ function addCondition(tree: JoinTree, joined: JoinedAlias, entries: readonly Con
 }
 
 /** Whether a filter in this condition is `strict`: one that also hides the owner of each row that it hides. */
-export function isStrictFilter(node: unknown): boolean {
+function isStrictFilter(node: unknown): boolean {
   if (typeof node !== 'object' || node === null) return false;
   return !!(node as { __strict?: boolean }).__strict || Object.values(node).some(isStrictFilter);
 }

@@ -34,7 +34,7 @@ import type { JoinedAlias } from './table-alias.ts';
  * - `pivot`: only the many-to-many's pivot table is joined, and memory supplies the targets.
  * - `keys`: it stays and chooses the rows, but selects only their keys. Memory supplies the other columns.
  */
-export type JoinFate = 'dropped' | 'silent' | 'pivot' | 'keys';
+type JoinFate = 'dropped' | 'silent' | 'pivot' | 'keys';
 
 /** How memory replaces one join, fully or in part. */
 export interface JoinSubstitute {

@@ -1,5 +1,4 @@
-// Sends a read whose own rows (the owners) must come from SQL, but takes the cached tables that it populates from
-// memory.
+// Sends a read whose own rows (the owners) come from SQL, and fills in the cached tables that it populates.
 import { type Bypass, bypassOrRethrow } from '../../base/bypass.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { isPlainObject } from '../../base/structural-key.ts';

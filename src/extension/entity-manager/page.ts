@@ -1,5 +1,6 @@
 import { type EntityMetadata, QueryHelper } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
+import { toList } from '../../base/lists.ts';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
 import { withoutKeepingFragments } from '../../mikro-orm/raw-fragments.ts';
 import type { DriverRead, ReadHost } from './driver-read.ts';
@@ -46,4 +47,11 @@ export function requestedPage({ host, meta, options }: DriverRead): RequestedPag
     // The read goes to SQL, where MikroORM raises the same error for the caller.
     throw BAD_CURSOR;
   }
+}
+
+/** Breaks all ties in an order, by appending the parts of the primary key that it lacks. */
+export function orderEndingWithKey({ primaryKeys }: EntityMetadata, orderBy: unknown, direction: string): object[] {
+  const order = toList(orderBy) as object[];
+  const missing = primaryKeys.filter((key) => !order.some((term) => key in term));
+  return [...order, ...missing.map((key) => ({ [key]: direction }))];
 }

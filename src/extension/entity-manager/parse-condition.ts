@@ -25,7 +25,7 @@ import { CONVERTED_TWICE } from './unsupported-shapes.ts';
 export const RAW_SQL = new Bypass('condition', 'the read has raw SQL', { remedy: 'Write it as a plain condition' });
 
 /** The parser's position inside a condition. */
-export interface ConditionContext {
+interface ConditionContext {
   readonly tree: JoinTree;
   readonly source: TableAlias;
   /** The enclosing embeddables, outermost first. */

@@ -50,7 +50,7 @@ export function projectionForJoin(host: ReadHost, join: PopulateJoin, choice: Fi
 }
 
 /** The options that apply to one populate join. */
-export interface HintContext {
+interface HintContext {
   /** The `fields` and `exclude` of the join's owner. */
   readonly choice: FieldChoice;
   /** The entries of `populateOrderBy` for the owner. */

@@ -2,7 +2,6 @@
 // once, and the result is cached with those tables' snapshots. The manual calls such a read "sent once".
 import { Bypass, bypassOrRethrow, throwIfBypass } from '../../base/bypass.ts';
 import { copyRowData } from '../../base/copy.ts';
-import { toList } from '../../base/lists.ts';
 import type { RowData, TableName } from '../../base/sql-types.ts';
 import { forEachJoin, relationTargetsOf, storageEntitiesOf } from '../../mikro-orm/metadata.ts';
 import { hasRawSql } from '../../mikro-orm/raw-fragments.ts';
@@ -21,7 +20,7 @@ import { isFindOne } from './intent.ts';
 import { uncachedJoinBypass } from './join-tree.ts';
 import { tablesNeededBy } from './look-ahead.ts';
 import { pinTables, throwIfTransient } from './open-readers.ts';
-import { hasCursor } from './page.ts';
+import { hasCursor, orderEndingWithKey } from './page.ts';
 import { RAW_SQL } from './parse-condition.ts';
 import { flattenJoins, joinsCollection, type PopulateJoin } from './populate-joins.ts';
 import { bypassForStatementOptions, type ReadOptions } from './read-options.ts';
@@ -195,11 +194,7 @@ function totalOrder(read: DriverRead, joins: readonly PopulateJoin[]): unknown {
   // With the `collation` option, MikroORM would apply the collation to the appended key too.
   const ownOrder = hasCursor(options) || options._partitionLimit || options.collation;
   if (!pages || !plainKey || ownOrder || joinsCollection(read, joins)) return options.orderBy;
-  const order = toList(options.orderBy) as object[];
-  return [
-    ...order,
-    ...meta.primaryKeys.filter((key) => !order.some((item) => key in item)).map((key) => ({ [key]: 'asc' })),
-  ];
+  return orderEndingWithKey(meta, options.orderBy, 'asc');
 }
 
 interface RefusedRead<T> {

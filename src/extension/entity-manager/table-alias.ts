@@ -31,7 +31,7 @@ export class TableAlias {
   }
 }
 
-export interface JoinSpec extends Pick<MemoryJoin, 'from' | 'to' | 'reference'> {
+interface JoinSpec extends Pick<MemoryJoin, 'from' | 'to' | 'reference'> {
   readonly parent: TableAlias;
   readonly prop: EntityProperty;
 }

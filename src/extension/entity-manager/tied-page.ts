@@ -1,11 +1,10 @@
 // Tells a harmless mismatch from a wrong answer: two pages may differ only in which of the tied rows they contain.
-import { toList } from '../../base/lists.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { findDifference } from '../verification/answer-difference.ts';
 import { type AnswerRow, answerFromDriverRow, EntityList } from '../verification/comparable-answer.ts';
 import type { DriverRead } from './driver-read.ts';
 import { isFindOne } from './intent.ts';
-import { requestedPage } from './page.ts';
+import { orderEndingWithKey, requestedPage } from './page.ts';
 import type { ReadOptions } from './read-options.ts';
 
 const UNPAGED = Object.fromEntries(
@@ -45,10 +44,8 @@ export async function isTiedPage(
   const pairs = ours.map((row, i) => [row, theirs[i]]).filter(([a, b]) => findDifference(a, b)?.kind === 'value');
 
   const among = { $and: [where ?? {}, page.where ?? {}, { $or: pairs.flat().map(({ key }) => key) }] };
-  const order = toList(page.orderBy) as object[];
-  const open = meta.primaryKeys.filter((key) => !order.some((term) => key in term));
   const sorted = async (direction: string) => {
-    const orderBy = [...order, ...open.map((key) => ({ [key]: direction }))];
+    const orderBy = orderEndingWithKey(meta, page.orderBy, direction);
     return (await find(among, { ...options, ...UNPAGED, orderBy })).map((row) => answerFromDriverRow(meta, row));
   };
   const up = await sorted('asc');
