@@ -18,7 +18,7 @@ import type { ComparableKey, GivenKey } from '../tables/snapshot/lookup-keys.ts'
 import type { TableSnapshot } from '../tables/snapshot/table-snapshot.ts';
 import type { SnapshotEntry } from '../tables/snapshot-loader.ts';
 import { TenantViewEntry } from '../tables/tenant-view-entry.ts';
-import { type FinderTarget, type LookupKind, snapshotForCaller } from './finder-target.ts';
+import { type FinderTarget, type LookupKind, snapshotForCaller } from './lookup-kinds.ts';
 
 /**
  * A premise that always fails, for a remembered answer of the database that cannot be checked again. If SQL differs

@@ -11,8 +11,14 @@ import { atCallSite, noteOutcome, traceRead } from '../tables/context/trace.ts';
 import type { IndexedRows, SharedRows } from '../tables/snapshot/indexed-rows.ts';
 import type { GivenKey } from '../tables/snapshot/lookup-keys.ts';
 import type { TableEntry } from '../tables/tenant-view-entry.ts';
-import { type FinderTarget, type LookupKind, snapshotForCaller } from './finder-target.ts';
-import { KEY_LOOKUP, LIST_LOOKUP, TABLE_LOOKUP } from './lookup-kinds.ts';
+import {
+  type FinderTarget,
+  KEY_LOOKUP,
+  LIST_LOOKUP,
+  type LookupKind,
+  snapshotForCaller,
+  TABLE_LOOKUP,
+} from './lookup-kinds.ts';
 import { compareLookupLater } from './lookup-replay.ts';
 
 const NO_ROWS: SharedRows = Object.freeze([]);

@@ -4,9 +4,9 @@ import { type CachingOrm, ormRegistry } from '../extension/lifecycle/orm-registr
 import { entityLabel } from '../mikro-orm/entity.ts';
 import { thisProcess } from '../tables/context/process.ts';
 import type { HitMemo, HitMemos } from '../tables/snapshot/hit-memo.ts';
-import type { FinderTarget } from './finder-target.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { lookUpKeys, lookUpList, lookUpTable, peekRow, warmForFinders } from './lookup.ts';
+import type { FinderTarget } from './lookup-kinds.ts';
 
 /** The argument of `finderCache()`: a property, several, a named finder, or nothing for the primary key. */
 export type FinderKeyNames = string | readonly string[] | undefined;
