@@ -155,6 +155,8 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
    * that the cache cannot see, such as one by another client. A name may be the entity's or the table's, in upper or
    * lower case.
    *
+   * `postgresStore()` without `listen` cannot tell other processes. They notice changed rows within `ttl`.
+   *
    * @example
    * ```ts
    * await cache.invalidate(Category);
