@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { joinSql, type SqlFragment, sql, tupleSql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
-import type { WrongValue } from './repair.ts';
+import { type WrongValue, wrongValuesIn } from './repair.ts';
 import type { ResolvedCounter } from './resolved-counter.ts';
 import type { SchemaCounters } from './schema-counters.ts';
 import { actualValues } from './sql/actual-values.ts';
@@ -155,13 +155,8 @@ export class OwnerScan {
       sentSql`with ${BATCH} as materialized (${batch}) select ${installed.selectKey(key)}, place, ${commaList(cells)} from ${BATCH} b left join (${actual}) a on ${allEqual(key, numberedNames('a.u', key))}
             where place = (select count(*) from ${BATCH}) or ${slots.map(differs).join(' or ')} order by place`,
     );
-    const wrong = rows.flatMap((row) =>
-      this.#counters.flatMap((counter, i) =>
-        row[`w${slots[i]}`] ? { row, counter, stored: row[`s${slots[i]}`], actual: row[`v${slots[i]}`] } : [],
-      ),
-    );
     const last = rows.at(-1);
-    if (last) await this.#options.onBatch(wrong, last);
+    if (last) await this.#options.onBatch(wrongValuesIn(installed, rows, slots), last);
     this.#done += Number(last?.place ?? 0);
     return last;
   }

@@ -29,6 +29,14 @@ export interface WrongValue {
   readonly actual: unknown;
 }
 
+/** Reads rows that have three columns for each slot: `s` is stored, `v` is actual, and `w` is true if they differ. */
+export const wrongValuesIn = (installed: SchemaCounters, rows: readonly RowData[], slots: readonly number[]) =>
+  rows.flatMap((row) =>
+    slots.flatMap((slot): WrongValue | [] =>
+      row[`w${slot}`] ? { row, counter: installed.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
+    ),
+  );
+
 const keyAsText = (key: readonly string[]) => commaList(key.map((column, i) => `${column}::text as t${i}`));
 const slotsOf = (installed: SchemaCounters, wrong: readonly WrongValue[]) =>
   installed.slotsOf(unique(wrong.map(({ counter }) => counter)));
@@ -66,11 +74,7 @@ async function repairOwners(
     `${closeColumnGaps(plan, slots, ownerFilter(installed, rows), { unlocked })} select ${keyAsText(numberedNames('k', ownerKey))}, ${commaList(cells)} from ${REPAIRED_ROWS}`,
   );
   await storing(`'done'`, `''`);
-  return gaps.flatMap((row) =>
-    slots.flatMap((slot) =>
-      row[`w${slot}`] ? { row, counter: installed.slots[slot], stored: row[`s${slot}`], actual: row[`v${slot}`] } : [],
-    ),
-  );
+  return wrongValuesIn(installed, gaps, slots);
 }
 
 /**
