@@ -37,8 +37,9 @@ interface DeltaTarget {
 const USE_GENERIC_PLANS = usePart('plan once');
 
 /**
- * `climb`, which runs the join steps (the parts `joints`), deepest first. If the first pass does not end with all its key locks (`fc_sure`),
- * it serves only to find the owners. Those are locked, and a second pass takes the locks in full and gives the result.
+ * `climb`, which runs the join steps (the parts named `joints`), deepest first. If the first pass does not end with all
+ * its key locks (`fc_sure`), it serves only to find the owners. Those are locked, and a second pass then takes the key
+ * locks in full and gives the result.
  */
 const PROPAGATE_FUNCTION = `(fc_start ${DELTA_TYPE}[]) returns ${DELTA_TYPE}[] ${usePart('planned once')}
 declare fc_all ${DELTA_TYPE}[]; fc_below ${DELTA_TYPE}[]; fc_links ${DELTA_TYPE}[]; fc_keys ${DELTA_TYPE}[]; fc_ids int8[];
@@ -76,7 +77,7 @@ function netLinks(level: ChainLevel, down: readonly string[], up: readonly strin
  * 2. It locks their keys: shared if only amounts have changed, and otherwise exclusively.
  * 3. It passes the changed amounts up along the present links.
  * 4. It passes up each changed link times what was below it before, which is what is there now less the changed
- * amounts. A new key is skipped if it can have had nothing below it, which may take a foreign key to prove.
+ *    amounts. A new key is skipped if it can have had nothing below it, which may take a foreign key to prove.
  * 5. It deletes the lock rows of the keys that neither table has any more.
  */
 function joinStepSql(

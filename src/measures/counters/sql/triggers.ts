@@ -15,9 +15,10 @@ const OUR_TRIGGERS = usePart('triggers');
 /**
  * The step of `up` that creates the triggers, on each table and on its partitions and inheritance children.
  * - A statement trigger fires only on the table that the statement names, and a new partition inherits only row
- * triggers. So a table in such a hierarchy works `by_row`: a row trigger queues, and the statement triggers only flush.
+ *   triggers. So a table in such a hierarchy works `by_row`: a row trigger queues, and the statement triggers only
+ *   flush.
  * - The TRUNCATE trigger is enabled always, because MikroORM's `schema.clear()` switches ordinary triggers off. One
- * that is so already is skipped, because a table cannot be altered while a deferred check is pending.
+ *   that is so already is skipped, because a table cannot be altered while a deferred check is pending.
  * - The last loop drops row triggers that are not needed, and triggers left over from a renamed table or schema.
  */
 const CREATE_TRIGGERS = `declare t record; made text[]; spare text[]; begin

@@ -40,7 +40,7 @@ begin execute substring(pg_get_viewdef(pg_typeof(cells)::text) from '.* FROM ') 
  * columns' names. `read_` calls that while `named` gives the names that it gave here, and `renamed` otherwise.
  * - The functions' bodies are strings, as an SQL-standard body would make PostgreSQL refuse most changes to the table.
  * - Raw SQL may name a bare column, which a function cannot find in its argument. So the expressions are copied from a
- * draft view of two tables, in whose definition PostgreSQL qualifies each column.
+ *   draft view of two tables, in whose definition PostgreSQL qualifies each column.
  * - Each parameter has a name, because MikroORM 7.1 fails on one without.
  * - A virtual generated column is refused, because a trigger's row has no value for it.
  */
