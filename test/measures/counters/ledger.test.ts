@@ -84,23 +84,27 @@ describe('a manual counter', () => {
   test('needs no owner', async () => {
     const { orm, up, sql, fork } = await stallWorld({ install: false });
     const changes = [];
-    const site = counters({
+    const ownerless = counters({
       signups: { manual: true, onChange: (_, change) => changes.push(change) },
       leavers: { manual: true },
       members: { from: ['signups', 'leavers'], compute: (signups, leavers) => signups - leavers },
     });
     const other = counters({ mails: { manual: true } });
-    await expect(site.increment(fork(), 'signups')).rejects.toMatchObject({ code: 'NOT_REGISTERED' });
-    for (const one of [site, other, site]) await up(one);
-    await site.increment(fork(), 'signups', 3);
-    await site.increment(fork(), 'leavers');
+    await expect(ownerless.increment(fork(), 'signups')).rejects.toMatchObject({ code: 'NOT_REGISTERED' });
+    for (const one of [ownerless, other, ownerless]) await up(one);
+    await ownerless.increment(fork(), 'signups', 3);
+    await ownerless.increment(fork(), 'leavers');
     await other.increment(fork(), 'mails', 0.1);
     await other.increment(fork(), 'mails', 0.2);
-    expect(await site.get(fork())).toEqual({ signups: 3, leavers: 1, members: 2 });
-    await site.reset(fork(), 'leavers');
-    expect(await site.load(fork(), ['members'])).toEqual({ members: 3 });
-    expect([await site.settle(fork()), changes, await site.repair(fork())]).toEqual([1, [{ from: 0, to: 3 }], []]);
-    await sql((await site.sql(orm)).down);
+    expect(await ownerless.get(fork())).toEqual({ signups: 3, leavers: 1, members: 2 });
+    await ownerless.reset(fork(), 'leavers');
+    expect(await ownerless.load(fork(), ['members'])).toEqual({ members: 3 });
+    expect([await ownerless.settle(fork()), changes, await ownerless.repair(fork())]).toEqual([
+      1,
+      [{ from: 0, to: 3 }],
+      [],
+    ]);
+    await sql((await ownerless.sql(orm)).down);
     expect(await other.get(fork())).toEqual({ mails: 0.3 });
   });
 });

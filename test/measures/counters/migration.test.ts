@@ -177,7 +177,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.verify(orm.em.fork({ schema: tenants[1] }))).toEqual([]);
   });
 
-  test("a tenant with no triggers is not vouched for by another's, later in its search path", async () => {
+  test("a tenant with no triggers is not ready because of another's, later in its search path", async () => {
     const { sql, orm, fork, tallies } = await stallWorld({ storage, tree: false });
     await sql(`create schema acme; set search_path = acme; ${await orm.schema.getCreateSchemaSQL()}`);
     const reading = fork().transactional((em) =>

@@ -45,7 +45,7 @@ async function exercise(clientUrl, { schema, tables: [top, middle, low], column,
     insert into ${a} values (1), (2); insert into ${b} values (1, 1, 1), (2, 1, 0); ${intoLow} (1, 1, 5), (2, 2, 7); ${scripts[0].up}`);
   await tallies.fill(em, { onProgress() {} });
   await tallies.increment(em, 2, '_visits');
-  // An heir gives the table its row triggers.
+  // An inheritance child gives the table its row triggers.
   await sql(`create table heir_${schema ?? top} () inherits (${c}); ${scripts[1].up}
     truncate ${c}; ${intoLow} (3, 1, 10), (4, 2, 20), (5, 2, 30); update ${c} set "${column.amount}" = 40 where "${column.item}" = 5;
     update ${b} set "${column.shown}" = 1, "${column.owner}" = 2; delete from ${b} where "${column.middle}" = 1;

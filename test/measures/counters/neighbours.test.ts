@@ -65,7 +65,7 @@ describe("the owner's own triggers", () => {
     ['returns OLD', 'return old'],
     ['skips the row', 'return null'],
     ['caps the counter', 'new.product_count := least(new.product_count, 2)'],
-  ])('if one %s, the write fails, and repair lists only what it mends', async (_, action) => {
+  ])('if one %s, the write fails, and repair lists only what it has corrected', async (_, action) => {
     const { sql, fork, tallies, up, exact } = await stallWorld({ tree: false });
     await sql(`update category set name = 'archived' where id = 1`);
     for (const name of ['a_freeze', 'zz_freeze']) {
@@ -269,7 +269,7 @@ describe('definitions that share triggers', () => {
     expect([await read(tallies), await read(stock)]).toEqual([{ productCount: 3, reviewCount: 3 }, { units: 7 }]);
   });
 
-  test("are not vouched for by another's up, if those were off", async () => {
+  test("are not made ready by another's up, if those were off", async () => {
     const { sql, up, fork, Category } = await stallWorld({ install: false });
     const [one, other] = [{ units: { sum: 'products.stock' } }, { productCount: { count: 'products' } }].map(
       (measures) => counters(Category, measures),

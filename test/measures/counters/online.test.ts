@@ -76,7 +76,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     await expect(reading).rejects.toEqual(FILL);
   });
 
-  test('a fill does not vouch for an up that came after it began', async () => {
+  test('a fill does not mark as done an up that came after it began', async () => {
     const { install, sql, fork, tallies } = await added();
     await install();
     const missed = vi.fn().mockImplementationOnce(async () => {

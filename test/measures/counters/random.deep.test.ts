@@ -47,7 +47,7 @@ const without =
   (up) =>
     up.replace(pattern, instead);
 
-/** Of owners, among their entries. */
+/** The clause that sorts deltas by owner, which sets the order in which owners are locked. */
 const ORDER = /(?<=collate "C", )e\.k::jsonb/;
 
 describe('it catches a deliberate fault', () => {

@@ -11,7 +11,7 @@ const FOUND = [
 describe.each(['column', 'ledger'])('in a %s', (storage) => {
   const world = () => stallWorld({ storage, tree: false });
 
-  test('verify lists each wrong value, and repair mends the same', async () => {
+  test('verify lists each wrong value, and repair corrects the same', async () => {
     const { sql, tallies, tagTallies, fork, exact, Category } = await world();
     expect(await tallies.verify(fork())).toEqual([]);
     await sql(DRIFT);
@@ -49,7 +49,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.verify(fork())).toEqual([]);
   });
 
-  test('a write between finding and mending is kept, and so is an open one', async () => {
+  test('a write between finding and correcting is kept, and so is an open one', async () => {
     const { sql, tallies, fork, pauseAfter, connect } = await world();
     await sql(DRIFT);
     const writer = await connect();
@@ -66,15 +66,15 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.load(fork(), [1, 2])).toMatchObject([{ revenue: '1111.00' }, { reviewCount: 1, praise: 0 }]);
   });
 
-  test('of two repairs that find one fault, one mends it', async () => {
+  test('of two repairs that find one fault, one corrects it', async () => {
     const { sql, tallies, fork, pauseAfter, connect } = await world();
     await sql(DRIFT);
-    const mended = pauseAfter(/^with finder_cache_gap/);
+    const repaired = pauseAfter(/^with finder_cache_gap/);
     const first = tallies.repair(fork());
-    await mended.reached;
+    await repaired.reached;
     const second = tallies.repair(fork());
     await waiters(await connect());
-    mended.resume();
+    repaired.resume();
     expect([await first, await second]).toEqual([FOUND, []]);
     expect(await tallies.verify(fork())).toEqual([]);
   });

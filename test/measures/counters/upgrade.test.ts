@@ -24,36 +24,36 @@ async function restored(dump = DUMP) {
   };
   const tallies = counters(Category, measures);
   const stock = counters(Category, { units: { sum: 'products.stock' } });
-  const site = counters({ signups: { manual: true, onChange } });
+  const ownerless = counters({ signups: { manual: true, onChange } });
   const fork = () => orm.em.fork();
   const wrong = async () => [...(await tallies.verify(fork())), ...(await stock.verify(fork()))];
-  return { orm, sql, sent, fork, tallies, stock, site, changes, wrong, Category, measures };
+  return { orm, sql, sent, fork, tallies, stock, ownerless, changes, wrong, Category, measures };
 }
 
 test('version 1 is read, incremented, settled and repaired as it is', async () => {
-  const { sql, sent, fork, tallies, site, changes, wrong } = await restored();
+  const { sql, sent, fork, tallies, ownerless, changes, wrong } = await restored();
   expect(await sent(() => tallies.increment(fork(), 1, 'visits'))).toHaveLength(1);
   await sql(WRITES(9));
   expect(await tallies.load(fork(), [1, 2])).toEqual([
     { productCount: 2, takings: '12.00', visits: 42 },
     { productCount: 2, takings: '100.99', visits: 9 },
   ]);
-  expect([await site.settle(fork()), changes]).toEqual([1, [{ from: 3, to: 4 }]]);
+  expect([await ownerless.settle(fork()), changes]).toEqual([1, [{ from: 3, to: 4 }]]);
   await sql(unseen('update product set category_id = 1, stock = 0 where id = 4'));
   expect(await tallies.repair(fork())).toEqual([{ owner: 1, name: 'productCount', stored: 2, actual: 3 }]);
   expect(await wrong()).toEqual([]);
 });
 
 test('up migrates one definition at a time, with every manual and settled value', async () => {
-  const { orm, sql, fork, tallies, stock, site, changes, wrong } = await restored();
-  for (const [i, one] of [tallies, stock, site].entries()) {
+  const { orm, sql, fork, tallies, stock, ownerless, changes, wrong } = await restored();
+  for (const [i, one] of [tallies, stock, ownerless].entries()) {
     await sql((await one.sql(orm)).up);
     await sql(WRITES(10 + i));
     expect(await wrong()).toEqual([]);
   }
   expect(await tallies.load(fork(), [1, 2], ['visits'])).toEqual([{ visits: 41 }, { visits: 9 }]);
   await tallies.settle(fork());
-  await site.settle(fork());
+  await ownerless.settle(fork());
   expect(changes).toEqual([
     { owner: 1, from: '10.75', to: '12.00' },
     { owner: 2, from: '99.99', to: '102.99' },
@@ -68,8 +68,8 @@ test('up migrates one definition at a time, with every manual and settled value'
 });
 
 test('down removes version 1 too', async () => {
-  const { orm, sql, tallies, stock, site } = await restored();
-  for (const one of [tallies, stock, site]) await sql((await one.sql(orm)).down);
+  const { orm, sql, tallies, stock, ownerless } = await restored();
+  for (const one of [tallies, stock, ownerless]) await sql((await one.sql(orm)).down);
   expect(
     await sql(
       `select from pg_proc where proname ~ 'finder_cache' union all select from pg_class where relname ~ 'finder_cache'`,

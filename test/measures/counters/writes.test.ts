@@ -134,7 +134,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     }
   });
 
-  test('pairs are counted without their items only while a foreign key vouches for those', async () => {
+  test('pairs are counted without their items only while a foreign key guarantees those', async () => {
     const { sql, fork, up, Tag } = await stallWorld({ storage, install: false });
     const tallies = counters(Tag, { productCount: { count: 'products', storage } });
     const onProduct = `select from pg_trigger where tgrelid = 'product'::regclass and not tgisinternal`;
@@ -147,7 +147,7 @@ describe.each(['column', 'ledger'])('in a %s', (storage) => {
     expect(await tallies.get(fork(), 1)).toEqual({ productCount: 1 });
   });
 
-  test("an heir's rows count, as they are its parent's", async () => {
+  test("an inheritance child's rows count, as they are its parent's", async () => {
     const { sql, exact, sets, up } = await stallWorld({ storage, install: false });
     await sql('create table old_review () inherits (review); insert into old_review values (8, 1, 5)');
     for (const { own } of sets) await up(own);

@@ -50,7 +50,7 @@ test.each([undefined, 'app'])(
   },
 );
 
-test('update installs, changes, mends and removes, and otherwise has nothing to say', async () => {
+test('update installs, changes, repairs and removes, and otherwise has nothing to say', async () => {
   const { open, sql } = await suite();
   const first = await open({ definitions: [FIRST] });
   await first.update();
