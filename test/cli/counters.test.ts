@@ -30,7 +30,7 @@ test('--online leaves the counting to fill, and --keep leaves the values', async
   ]);
 });
 
-test('sql installs, verify finds drift, repair mends it, and --down removes', async () => {
+test('sql installs, verify finds drift, repair corrects it, and --down removes', async () => {
   const { sql, cli } = await project();
   expect(await cli('counters verify')).toMatchObject({ code: 1, err: expect.stringContaining("Run the 'up'") });
   await sql((await cli('counters sql')).out);

@@ -17,7 +17,7 @@ const scans = (table, times) => `select from ${table};`.repeat(times);
 const updates = (table, times) => `update ${table} set id = id where id = 1;`.repeat(times);
 
 /** Its `traffic` runs statements, and resolves once the statistics have them. */
-async function site(entities, seed, cache) {
+async function suggestWorld(entities, seed, cache) {
   const world = await createWorld({ entities, cache });
   const client = new pg.Client(world.clientUrl);
   await client.connect();
@@ -59,7 +59,7 @@ test.skipIf(VERSION < 6.6)('just what is suggested takes a read off SQL, and no 
   const seed = `${['currency', 'zone', 'language', 'continent'].map((table) => fill(table)).join('')}
     insert into region values (1, 1); insert into country values (1, 1, 1, 1); insert into holiday values (1, 1);
     insert into flag values (1, 1); insert into country_languages values (1, 1)`;
-  const { run, spawn, oracle } = await site(entities, seed);
+  const { run, spawn, oracle } = await suggestWorld(entities, seed);
   const { by, config, obstacles } = await run({}, scans('country', 20) + scans('currency', 20));
   const needed = (owner, why) => `Reads of ${owner} send SQL without it: ${why}.`;
   expect(by('reason')).toEqual({
@@ -93,7 +93,9 @@ test('neighbours of cached and of busy entities are listed, and those that canno
   const Archive = entity('Archive', { idle: eager(Idle) });
   const seed = `${['unit', 'brand', 'hot', 'idle', 'plan', 'tag'].map((table) => fill(table)).join('')}
     ${['large', 'product', 'archive'].map((table) => fill(table, 11)).join('')}`;
-  const { run } = await site([...plain, Plan, Product, Archive], seed, { entities: [Plan, [Keyed, { mode: 'rows' }]] });
+  const { run } = await suggestWorld([...plain, Plan, Product, Archive], seed, {
+    entities: [Plan, [Keyed, { mode: 'rows' }]],
+  });
   const { by, obstacles, text } = await run(
     {},
     `${scans('product', 20)}${updates('hot', 3)} insert into plan_tags values (1, 1)`,
@@ -123,7 +125,7 @@ test('a subclass is listed by itself, and writes to the owner of a one-to-one co
     new EntitySchema({ class: Dog, extends: Animal, properties: { breed: eager(Breed) } }),
   ];
   const seed = `${fill('breed')}${fill('desk')}${fill('clerk')} insert into animal (id, kind, breed_id) values (1, 'dog', 1)`;
-  const { run, spawn } = await site([Breed, Desk, Clerk, ...family], seed);
+  const { run, spawn } = await suggestWorld([Breed, Desk, Clerk, ...family], seed);
   const { by } = await run({}, scans('animal', 20) + scans('desk', 20) + updates('clerk', 1));
   expect(Object.keys(by('rows'))).toEqual(['Animal', 'Dog', 'Breed']);
   const { orm, cache, sent } = await spawn({ entities: Object.keys(by('rows')) });
@@ -140,7 +142,7 @@ test('rows are counted, whatever the statistics say, and counting them is no rea
     create table low partition of split for values from (0) to (2); create table high partition of split default;
     ${fill('split', 4)}`;
   const entities = names.map((name) => entity(name));
-  const { run, traffic, orm } = await site(entities, seed);
+  const { run, traffic, orm } = await suggestWorld(entities, seed);
   await traffic('select pg_stat_reset()');
   await traffic(names.map((name) => scans(name, 5)).join(''));
   expect((await run({ minReads: 5 })).by('rows')).toEqual({ fresh: 2, shrunk: 3, split: 4 });
@@ -151,7 +153,10 @@ test('rows are counted, whatever the statistics say, and counting them is no rea
 test("a table's name stays a name, and a formula on the clock rules its entity out", async () => {
   const Timed = entity('Timed', { age: { type: 'string', formula: 'now()' } });
   const Odd = entity('Odd', { timed: eager(Timed) });
-  const { run, orm, traffic } = await site([Timed, Odd], `${fill('odd')} alter table odd rename to "it's ""odd""?"`);
+  const { run, orm, traffic } = await suggestWorld(
+    [Timed, Odd],
+    `${fill('odd')} alter table odd rename to "it's ""odd""?"`,
+  );
   findMetadata(orm, 'Odd').tableName = `it's "odd"?`;
   await traffic('select pg_stat_reset()');
   const { by, obstacles } = await run({ minReads: 0 });
@@ -159,8 +164,8 @@ test("a table's name stays a name, and a formula on the clock rules its entity o
   expect(obstacles).toMatchObject([{ needs: 'Timed', message: expect.stringContaining('depends on the time') }]);
 });
 
-test('a table that is locked is judged by its statistics', async () => {
-  const { run, traffic } = await site([entity('Unit')], fill('unit') + scans('unit', 5));
+test('a table that is locked is assessed by its statistics', async () => {
+  const { run, traffic } = await suggestWorld([entity('Unit')], fill('unit') + scans('unit', 5));
   await traffic('begin; lock unit');
   expect((await run({ minReads: 5 })).by('rows')).toEqual({ Unit: 2 });
 });
@@ -168,7 +173,7 @@ test('a table that is locked is judged by its statistics', async () => {
 test('a window counts only what happens in it', async () => {
   const entities = ['Once', 'Calmed', 'Filling'].map((name) => entity(name));
   const seed = fill('once') + fill('calmed') + scans('once', 1000) + updates('calmed', 50);
-  const { run } = await site(entities, seed);
+  const { run } = await suggestWorld(entities, seed);
   expect(Object.keys((await run()).by('reads'))).toEqual(['Once']);
   const during = scans('once', 9) + scans('calmed', 12) + scans('filling', 12) + fill('filling');
   expect(await run({}, during)).toMatchObject({

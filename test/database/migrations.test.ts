@@ -11,12 +11,12 @@ const rewrites = {
   'a swap by rename': `create table next (like plan including all); insert into next select * from plan;
     alter table plan rename to old; alter table next rename to plan; delete from old`,
 };
-const strict = `do $$ begin execute format('alter database %I set default_transaction_isolation = serializable', current_database()); end $$`;
+const serializableByDefault = `do $$ begin execute format('alter database %I set default_transaction_isolation = serializable', current_database()); end $$`;
 const loads = {
   'an ordinary table': {},
   'on a store of tokens': { cache: { store: memoryStore() } },
   'with a named subset': { table: { finders: { paid: { by: 'code', where: { id: 2 } } } } },
-  'where every statement is serializable': { before: strict },
+  'where every statement is serializable': { before: serializableByDefault },
 };
 
 describe('a load that waits for a migration gets the rows that it leaves', () => {

@@ -103,7 +103,7 @@ describe('a condition that depends on the clock', () => {
     expect(await sent(() => orm.em.fork().findOne(Plan, 1))).toEqual([]);
   });
 
-  test('is not seen in a fixed time, in text, or in steady SQL', async () => {
+  test('is not seen in a fixed time, in text, or in deterministic SQL', async () => {
     const where = {
       code: { $nin: ['now', 'today 12:00'] },
       id: { $lte: raw('abs(-2)') },

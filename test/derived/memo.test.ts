@@ -208,8 +208,8 @@ describe('values', () => {
       #n = 0;
       next = () => this.#n++;
     }
-    for (const opaque of [new Hidden(), new WeakMap(), [Promise.resolve()]]) {
-      await expect(memo({ dependsOn: [Movie] }, () => opaque)()).rejects.toMatchObject({ code: 'UNSUPPORTED' });
+    for (const uncopyable of [new Hidden(), new WeakMap(), [Promise.resolve()]]) {
+      await expect(memo({ dependsOn: [Movie] }, () => uncopyable)()).rejects.toMatchObject({ code: 'UNSUPPORTED' });
     }
   });
 

@@ -131,7 +131,7 @@ test("findOrFail raises MikroORM's own error", async () => {
   expect(error.message).toBe(expected.message);
 });
 
-test('peek answers only while memory can vouch', async () => {
+test('peek answers only while memory is known to be fresh', async () => {
   const { Category, bySlug, orm, clock, log } = await blog();
   expect(bySlug.peek('funny')).toBeUndefined();
   expect(bySlug.loaded).toBe(false);

@@ -24,7 +24,7 @@ test('a fingerprint is read once per ttl, whenever its snapshots come due', asyn
   expect([statements.length, scans(statements).length, stats().loads]).toEqual([3, 3, 3]);
 });
 
-test("a snapshot that another's reading has confirmed is good for ttl from that reading", async () => {
+test("a snapshot that another's fingerprint has confirmed is good for ttl from when that was read", async () => {
   const { first, clock, sql } = await staggered();
   await first(1);
   await sql('delete from term where id = 4');
@@ -34,7 +34,7 @@ test("a snapshot that another's reading has confirmed is good for ttl from that 
   expect(await first(2)).toBeUndefined();
 });
 
-test('a write that may have reached the table forgets the reading', async () => {
+test('a write that may have reached the table forgets the cached fingerprint', async () => {
   const { first, orm, clock, sql } = await staggered();
   await sql(
     `create function wipe() returns void language plpgsql as $$ begin execute 'delete from te' || 'rm'; end $$`,
@@ -45,7 +45,7 @@ test('a write that may have reached the table forgets the reading', async () => 
   expect([await first(2), await first(3)]).toEqual([undefined, undefined]);
 });
 
-test('a reading that is under way is shared, and one that fails is not', async () => {
+test('a fingerprint read that is under way is shared, and one that fails is not', async () => {
   const { first, clock, pauseAfter, failNext, sent } = await staggered();
   const paused = pauseAfter(/hashtextextended/);
   const statements = await sent(async () => {

@@ -215,8 +215,8 @@ test.each([
   });
   expect(warnings).toEqual([expect.stringContaining('ownMappingOptions')]);
 
-  const vouched = await spawn({ ownMappingOptions: ['futureOption'] });
-  expect((await cachedOnly(() => vouched.orm.em.fork().findOne(Mood, 1))).name).toBe('calm');
+  const declared = await spawn({ ownMappingOptions: ['futureOption'] });
+  expect((await cachedOnly(() => declared.orm.em.fork().findOne(Mood, 1))).name).toBe('calm');
 });
 
 test('a read that MikroORM rejects is rejected alike', async () => {

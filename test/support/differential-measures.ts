@@ -13,9 +13,9 @@ const nullsLast = (a, b, name) => (a === null || b === null ? (a === null) - (b 
 async function checkLoad(world, dice, rank) {
   const name = dice.pick(OWNERS);
   const { measures, statements, exactly } = randomMeasures(dice, name);
-  const tally = world.tally(rank);
-  const owners = [...(await tally.find(world[name])).values()].slice(0, 12);
-  const expected = await Promise.all(owners.map((owner) => tally.measure(world[name], [owner], measures)));
+  const oracle = world.oracleFor(rank);
+  const owners = [...(await oracle.find(world[name])).values()].slice(0, 12);
+  const expected = await Promise.all(owners.map((owner) => oracle.measure(world[name], [owner], measures)));
   const stats = aggregates(world[name], measures);
   const about = described({ name, measures, rank });
   const em = world.plain(rank);
@@ -38,14 +38,14 @@ async function checkFind(world, dice, rank) {
   if (!isExact(measures.m0))
     measures.m0 = { count: [measures.m0.avg ?? measures.m0.sum ?? measures.m0.min ?? measures.m0.max].flat()[0] };
   const filters = dice.pick([undefined, undefined, false]);
-  const tally = world.tally(rank, filters);
+  const oracle = world.oracleFor(rank, filters);
   const plain = dice.chance(0.5) ? randomCondition(dice, name) : {};
-  const owners = [...(await tally.find(world[name], plain)).values()];
+  const owners = [...(await oracle.find(world[name], plain)).values()];
   const all = await Promise.all(
     owners.map(async (owner) => ({
-      key: await tally.valueAt(owner, []),
+      key: await oracle.valueAt(owner, []),
       id: idOf(owner),
-      values: await tally.measure(world[name], [owner], measures),
+      values: await oracle.measure(world[name], [owner], measures),
     })),
   );
 
@@ -77,19 +77,19 @@ async function checkFind(world, dice, rank) {
   expect(sent.length, about).toBeLessThanOrEqual(statements + 5);
 }
 
-async function groupOf(tally, row, { by, period, timeZone = 'UTC' }) {
-  const value = await tally.valueAt(row, by.split('.'));
+async function groupOf(oracle, row, { by, period, timeZone = 'UTC' }) {
+  const value = await oracle.valueAt(row, by.split('.'));
   return period && value ? DateTime.fromISO(firstDayOf(value, period, timeZone), { zone: timeZone }).toJSDate() : value;
 }
 
 async function checkCalculate(world, dice, rank) {
   const name = dice.pick(COUNTED);
   const options = { ...randomCalculation(dice, name), filters: dice.pick([undefined, undefined, false]) };
-  const tally = world.tally(rank, options.filters);
+  const oracle = world.oracleFor(rank, options.filters);
   const specs = options.groupBy?.map((one) => Object.values(one)[0]) ?? [];
   const groups = new Map(options.groupBy ? [] : [[described([]), { keys: [], rows: [] }]]);
-  for (const row of (await tally.find(world[name], options.where)).values()) {
-    const keys = await Promise.all(specs.map((spec) => groupOf(tally, row, spec)));
+  for (const row of (await oracle.find(world[name], options.where)).values()) {
+    const keys = await Promise.all(specs.map((spec) => groupOf(oracle, row, spec)));
     const id = described(plainly(keys));
     groups.set(id, { keys, rows: [...(groups.get(id)?.rows ?? []), row] });
   }
@@ -99,7 +99,7 @@ async function checkCalculate(world, dice, rank) {
   for (const { keys, rows } of [...groups.values()].sort(order)) {
     expected.push({
       ...Object.fromEntries(keys.map((key, i) => [`g${i}`, key])),
-      ...(await tally.measure(world[name], rows, options.values)),
+      ...(await oracle.measure(world[name], rows, options.values)),
     });
   }
   const about = described({ name, options, rank });
@@ -114,13 +114,13 @@ async function checkCalculate(world, dice, rank) {
 export async function compareMeasures({ database, seed, rounds }) {
   const market = await marketWorld({ database, seed });
   // Nothing is written here, so what the oracle has loaded stays true from round to round.
-  const tallies = new Map();
-  const tally = (rank, filters) => {
+  const oracles = new Map();
+  const oracleFor = (rank, filters) => {
     const key = `${rank} ${filters}`;
-    if (!tallies.has(key)) tallies.set(key, new MeasureOracle(() => market.plain(rank), filters));
-    return tallies.get(key);
+    if (!oracles.has(key)) oracles.set(key, new MeasureOracle(() => market.plain(rank), filters));
+    return oracles.get(key);
   };
-  const world = { ...market, tally };
+  const world = { ...market, oracleFor };
   const dice = diceFrom(seed);
   for (let round = 0; round < rounds; round++) {
     for (const check of [checkLoad, checkFind, checkCalculate]) await check(world, dice, dice.pick([2, 3, 4]));

@@ -325,7 +325,7 @@ export async function checkReads({
       reads(orm.getMetadata().get(entity), drawn, !!before),
     ]),
   );
-  const tally = { cached: 0, atOnce: 0, again: 0, joining: 0, fewerJoins: 0, fewerColumns: 0, errors: 0, scanned: 0 };
+  const counts = { cached: 0, atOnce: 0, again: 0, joining: 0, fewerJoins: 0, fewerColumns: 0, errors: 0, scanned: 0 };
   const count = (statements, pattern) => statements.join().split(pattern).length - 1;
 
   const compare = async (read) => {
@@ -360,25 +360,25 @@ export async function checkReads({
     expectEqual(alarms, [], () => `${label()}\n${inspect(alarms[0].values(), { depth: 6 })}`);
     if (!certain.order && !keyless) await checkOrder(oracle, same, read, { expected, actual }, label);
 
-    if (expected.seen.error) tally.errors++;
+    if (expected.seen.error) counts.errors++;
     else if (model.uncached.entities.includes(read.name)) {
-      tally.joining += +(count(uncached, ' join ') > 0);
-      tally.fewerJoins += +(count(sent, ' join ') < count(uncached, ' join '));
-      tally.fewerColumns += +(count(sent, '__') < count(uncached, '__'));
+      counts.joining += +(count(uncached, ' join ') > 0);
+      counts.fewerJoins += +(count(sent, ' join ') < count(uncached, ' join '));
+      counts.fewerColumns += +(count(sent, '__') < count(uncached, '__'));
     } else if (!read.raw && !read.options.refresh && !model.uncached.tables.test(uncached.join())) {
       const again = outcome(read, await attempt(world, entity, read), certain);
       await world.compared();
       expectSame(again, actual, label);
       // Memory breaks ties the same way each time.
       if (sent.length + log.length === 0) expectEqual(again.order, actual.order, label);
-      tally.cached++;
-      tally.atOnce += +(sent.length === 0);
-      tally.again += +(log.length === 0);
-      tally.scanned += +(!!certain.scanned && sent.length === 0);
+      counts.cached++;
+      counts.atOnce += +(sent.length === 0);
+      counts.again += +(log.length === 0);
+      counts.scanned += +(!!certain.scanned && sent.length === 0);
     }
   };
   for (const read of await fc.sample(arbitrary, { seed, numRuns, unbiased: true })) await compare(normalised(read));
-  const { cached, atOnce, again, joining, fewerJoins, fewerColumns, errors, scanned } = tally;
+  const { cached, atOnce, again, joining, fewerJoins, fewerColumns, errors, scanned } = counts;
   const owners = { unjoined: fewerJoins / joining, spared: fewerColumns / joining };
   const verified = Object.values(world.cache.stats()).reduce((sum, table) => sum + table.verified, 0);
   return { cached, verified, errors, scanned, served: atOnce / cached, repeated: again / cached, ...owners };

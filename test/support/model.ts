@@ -25,7 +25,7 @@ const steps = fc.array(
     step('write', { write }, 2),
     step('outside', { write }),
     step('tick', { ms: fc.constantFrom(1, TTL / 2, TTL) }),
-    step('transaction', { write, read, savepoint: fc.boolean(), commit: fc.boolean(), strict: fc.boolean() }),
+    step('transaction', { write, read, savepoint: fc.boolean(), commit: fc.boolean(), repeatableRead: fc.boolean() }),
     step('race', { write, read }),
   ),
   { minLength: 5, maxLength: 20, size: 'max' },
@@ -101,7 +101,7 @@ export async function checkModel({ database, table, cache, numRuns, seesOutside 
     };
     await record(true);
 
-    for (const { type, read, write, ms, savepoint, commit, strict } of script) {
+    for (const { type, read, write, ms, savepoint, commit, repeatableRead } of script) {
       if (type === 'read') await verify(read);
       else if (type === 'tick') clock.advance(ms);
       else if (type === 'write' || type === 'outside') {
@@ -119,7 +119,9 @@ export async function checkModel({ database, table, cache, numRuns, seesOutside 
         await verify(read);
       } else {
         const em = orm.em.fork();
-        await em.begin(strict && database !== 'sqlite' ? { isolationLevel: IsolationLevel.REPEATABLE_READ } : {});
+        await em.begin(
+          repeatableRead && database !== 'sqlite' ? { isolationLevel: IsolationLevel.REPEATABLE_READ } : {},
+        );
         try {
           await (savepoint ? em.transactional((inner) => apply(inner, write)) : apply(em, write));
           const own = byId(await em.qb(Item).execute());

@@ -20,7 +20,7 @@ const METHODS = [
 const TEXT = ['name', 'code', 'label', 'padded', 'capital.city', 'history', 'note'];
 const UNSORTABLE = ['', 'extra', 'region', 'holder', 'hours.opensAt'];
 
-/** What only the database can judge, beyond the operators that every property is tried with. */
+/** What only the database can evaluate, beyond the operators that every property is tried with. */
 const ASKED = {
   Country: [
     ...[{ extra: { level: { $gt: 0 } } }, { extra: { level: null } }, { extra: { $hasKey: 'tags' } }],

@@ -135,7 +135,7 @@ class Simulation {
     process.newest[name] = Math.max(process.newest[name], answer.at);
   }
 
-  /** As `Transactions` and `CachedOrm` do it: commit, then drop the table here, then publish. */
+  /** As `TransactionTracker` and `CachedOrm` do it: commit, then drop the table here, then publish. */
   async write(process, name) {
     const state = { value: this.pick([0, 1, 2, 3, 4, 5]), writer: process };
     const rollsBack = this.chance(0.2);

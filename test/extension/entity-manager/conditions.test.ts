@@ -114,7 +114,7 @@ describe('in one world', () => {
     ['full text', { name: { $fulltext: 'apple' } }],
     ['a formula', { doubled: { $gt: 6 } }],
     ['a lazy column', { history: 'h3' }],
-  ])('%s is asked once, whatever else the read says', async (_, where) => {
+  ])('%s is sent to the database once, whatever else the read says', async (_, where) => {
     const { same } = world;
     expect(await cachedOnly(() => same(idsOf('Country', where, unfiltered)))).toHaveLength(1);
     const narrower = { $and: [where, { id: { $ne: 4 } }] };

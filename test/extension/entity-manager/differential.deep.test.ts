@@ -12,30 +12,30 @@ const run = (numRuns, more) =>
   checkReads({ numRuns: Number(READS ?? numRuns), seed: READ_SEED && Number(READ_SEED), ...more });
 
 test('random reads give what an uncached ORM gives, and those of cached tables send nothing when repeated', async () => {
-  const tally = await run(2400);
-  expect(tally.repeated).toBeGreaterThanOrEqual(REPEATED);
-  expect(tally.served).toBeGreaterThan(0.6 * SHARE);
-  expect(tally.spared).toBeGreaterThan(0.6 * SHARE);
-  expect(tally.errors).toBeGreaterThan(50);
-  expect(tally.scanned).toBeGreaterThan(0.08 * SHARE * tally.cached);
+  const counts = await run(2400);
+  expect(counts.repeated).toBeGreaterThanOrEqual(REPEATED);
+  expect(counts.served).toBeGreaterThan(0.6 * SHARE);
+  expect(counts.spared).toBeGreaterThan(0.6 * SHARE);
+  expect(counts.errors).toBeGreaterThan(50);
+  expect(counts.scanned).toBeGreaterThan(0.08 * SHARE * counts.cached);
 });
 
 const ODD = 'with UUID and text keys, no key, virtual entities and filtered relations';
 
 test(`random reads give what an uncached ORM gives ${ODD}`, async () => {
-  const tally = await run(1200, { model: ORCHARD });
+  const counts = await run(1200, { model: ORCHARD });
   // A stream is never kept, and memory can evaluate fewer of this model's.
-  expect(tally.repeated).toBeGreaterThan(REPEATED - 0.07);
-  expect(tally.served).toBeGreaterThan(0.4 * SHARE);
-  expect(tally.scanned).toBeGreaterThan(0.08 * SHARE * tally.cached);
+  expect(counts.repeated).toBeGreaterThan(REPEATED - 0.07);
+  expect(counts.served).toBeGreaterThan(0.4 * SHARE);
+  expect(counts.scanned).toBeGreaterThan(0.08 * SHARE * counts.cached);
 });
 
 for (const database of OTHER_DATABASES) {
   test.skipIf(isMissing(database))(`random reads give what an uncached ORM gives on ${database}`, async () => {
-    const tally = await run(700, { database });
-    expect(tally.repeated).toBeGreaterThan(REPEATED - 0.05);
-    expect(tally.served).toBeGreaterThan(0.4 * SHARE);
-    expect(tally.spared).toBeGreaterThan(0.6 * SHARE);
+    const counts = await run(700, { database });
+    expect(counts.repeated).toBeGreaterThan(REPEATED - 0.05);
+    expect(counts.served).toBeGreaterThan(0.4 * SHARE);
+    expect(counts.spared).toBeGreaterThan(0.6 * SHARE);
   });
 
   test.skipIf(isMissing(database))(`random reads give what an uncached ORM gives on ${database}, ${ODD}`, async () => {
@@ -46,17 +46,17 @@ for (const database of OTHER_DATABASES) {
 test('random reads give what an uncached ORM gives where times are local, and filters join nothing', async () => {
   vi.stubEnv('TZ', 'Europe/Oslo');
   onTestFinished(() => vi.unstubAllEnvs());
-  const tally = await run(700, { orm: { forceUtcTimezone: false, autoJoinRefsForFilters: false } });
-  expect(tally.repeated).toBeGreaterThan(REPEATED - 0.05);
+  const counts = await run(700, { orm: { forceUtcTimezone: false, autoJoinRefsForFilters: false } });
+  expect(counts.repeated).toBeGreaterThan(REPEATED - 0.05);
 });
 
 test('random reads give what an uncached ORM gives in rows mode', async () => {
-  const tally = await run(1000, { table: { mode: 'rows', maxRows: 6 } });
-  expect(tally.served).toBeGreaterThan(0.01 * SHARE);
-  expect(tally.unjoined).toBeGreaterThan(0.25 * SHARE);
+  const counts = await run(1000, { table: { mode: 'rows', maxRows: 6 } });
+  expect(counts.served).toBeGreaterThan(0.01 * SHARE);
+  expect(counts.unjoined).toBeGreaterThan(0.25 * SHARE);
 });
 
 test(`random reads give what an uncached ORM gives in rows mode, ${ODD}`, async () => {
-  const tally = await run(200, { model: ORCHARD, table: { mode: 'rows', maxRows: 6 } });
-  expect(tally.unjoined).toBeGreaterThan(0.1 * SHARE);
+  const counts = await run(200, { model: ORCHARD, table: { mode: 'rows', maxRows: 6 } });
+  expect(counts.unjoined).toBeGreaterThan(0.1 * SHARE);
 });

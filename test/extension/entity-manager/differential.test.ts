@@ -8,7 +8,7 @@ test.each([
   ['most kinds of column and relation', CATALOG],
   ['UUID and text keys, no key, virtual entities and filtered relations', ORCHARD],
 ])('a hundred random reads give what an uncached ORM gives, with %s', async (_, model) => {
-  const tally = await checkReads({ numRuns: 100, seed: 20261223, model });
-  expect(tally.repeated).toBeGreaterThan(0.7);
-  expect(tally.scanned).toBeGreaterThan(1);
+  const counts = await checkReads({ numRuns: 100, seed: 20261223, model });
+  expect(counts.repeated).toBeGreaterThan(0.7);
+  expect(counts.scanned).toBeGreaterThan(1);
 });

@@ -209,7 +209,7 @@ describe('a table that is large enough for its indexes and kept orders', () => {
     }
   });
 
-  test('sends what only the database can judge as it is, in pages that fit together, and only once', async () => {
+  test('sends what only the database can evaluate as it is, in pages that fit together, and only once', async () => {
     const { fork, sent, Item } = await twinWorld(define, { seed, cache: { ties: 'key' } });
     const page = async (offset) => ids(await fork().find(Item, { name: { $re: '^A1$' } }, { limit: 2, offset }));
     expect(

@@ -67,7 +67,7 @@ test('collections of a cached table load from memory, unless refreshed', async (
   expect(await sent(() => country.regions.load({ refresh: true }))).toHaveLength(1);
 });
 
-test("text is sorted by the database's collation, asked once per version", async () => {
+test("text is sorted by the database's collation, which is read once per version", async () => {
   const { fork, sent, oracle, Topic, twin } = await catalog();
   const options = { orderBy: [{ name: 'asc' }, { id: 'asc' }], filters: false };
   const names = async (em, entity) => (await em.findAll(entity, { ...options })).map(({ name }) => name);

@@ -15,7 +15,7 @@ test('a read of such a table alone is answered from memory', async () => {
   expect(await same((em, { Weighing }) => em.findAndCount(Weighing, {}, { limit: 4 }))).toEqual([]);
 });
 
-test('a join to it, or from it, is asked once', async () => {
+test('a join to it, or from it, is answered by the statement cache', async () => {
   const { same } = await orchard();
   const reads = [
     (em, { Apple }) => em.count(Apple, {}, joined('weighing')),

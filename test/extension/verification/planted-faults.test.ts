@@ -7,7 +7,7 @@ import * as arranging from '../../../src/tables/query/sort-and-page.ts';
 import { HitMemo } from '../../../src/tables/snapshot/hit-memo.ts';
 import { IndexedRows } from '../../../src/tables/snapshot/indexed-rows.ts';
 import { WholeSnapshot } from '../../../src/tables/snapshot/whole-snapshot.ts';
-import * as portions from '../../../src/tables/visible-rows.ts';
+import * as visibleRows from '../../../src/tables/visible-rows.ts';
 import { blog } from '../../support/blog.ts';
 
 /** Replaces a function with `fault`, which is given the real one first. */
@@ -129,7 +129,7 @@ const FAULTS = [
   [
     'a tenant that is shown every row',
     'value',
-    () => plant(portions, 'visiblePositions', (_, _table, rows) => [...rows.data.keys()]),
+    () => plant(visibleRows, 'visiblePositions', (_, _table, rows) => [...rows.data.keys()]),
     ({ em, bySlug }) => {
       em.setFilterParams('of', { kind: 'light' });
       return bySlug.using(em).all();

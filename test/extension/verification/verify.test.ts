@@ -8,8 +8,8 @@ import { randomFrom } from '../../support/random.ts';
 import { nextEvent } from '../../support/world.ts';
 
 const RENAME = "update category set name = 'Changed' where slug = 'funny'";
-/** The statement with which the judging of a difference begins. */
-const JUDGING = /set local lock_timeout/;
+/** The statement with which confirming a mismatch begins. */
+const CONFIRMING = /set local lock_timeout/;
 
 async function verified(options) {
   const world = await blog({ ...options, cache: { verify: 1, ...options?.cache } });
@@ -90,7 +90,7 @@ test('rows that have come or gone are named, and no value is in the event or the
   expect(event.values()).toMatchObject({ memory: { slug: 'news', secret: 's2' }, sql: undefined });
 });
 
-test('a statement that is asked once can be stale too', async () => {
+test('a result in the statement cache can be stale too', async () => {
   const { em, Category, sql, compared, mismatches } = await verified();
   const read = () => em().find(Category, {}, { orderBy: { settings: { size: { w: 'asc' } }, id: 'asc' } });
   await sql(RENAME);
@@ -116,7 +116,7 @@ describe('an index that orders ties otherwise gives `order`', () => {
     await em().find(Category, { kind: 'k' }, options);
     await compared();
     expect(mismatches).toMatchObject([{ kind: 'order', difference }]);
-    // The same two answers are not judged again.
+    // The same two answers are not confirmed again.
     await em().find(Category, { kind: 'k' }, options);
     expect(await sent(compared)).toHaveLength(1);
     expect(cache.stats().Category).toMatchObject({ loads: 1, verified: 2, mismatches: 2 });
@@ -136,14 +136,14 @@ describe('there is no alarm', () => {
     expect([mismatches, cache.stats().Category.verified]).toEqual([[], 2]);
   });
 
-  test('where it writes while a difference is being judged', async () => {
+  test('where it writes while a difference is being confirmed', async () => {
     const { em, Category, nameOf, sql, pauseAfter, compared, mismatches } = await verified();
     await sql(RENAME);
-    const judging = pauseAfter(JUDGING);
+    const confirming = pauseAfter(CONFIRMING);
     await nameOf('funny');
-    await judging.reached;
+    await confirming.reached;
     await em().nativeUpdate(Category, 1, { name: 'Again' });
-    judging.resume();
+    confirming.resume();
     await compared();
     expect(mismatches).toEqual([]);
   });
@@ -192,30 +192,30 @@ describe('there is no alarm', () => {
     await busy.reached;
     expect(await nameOf('brief')).toBe('Brief');
     await em().execute(remove);
-    const [load, judging] = [pauseAfter(/ limit \?$/), pauseAfter(JUDGING)];
+    const [load, confirming] = [pauseAfter(/ limit \?$/), pauseAfter(CONFIRMING)];
     busy.resume();
     await load.reached;
     await sql(insert);
     load.resume();
-    await judging.reached;
+    await confirming.reached;
     await sql(remove);
-    judging.resume();
+    confirming.resume();
     await compared();
     expect(mismatches).toEqual([]);
   });
 
   test('where an owner that is not cached changes at each step', async () => {
     const { em, Post, nameOf, sql, pauseAfter, compared, mismatches } = await verified();
-    const judging = pauseAfter(JUDGING);
+    const confirming = pauseAfter(CONFIRMING);
     const busy = pauseAfter(CATEGORY_ROWS);
     await nameOf('news');
     await busy.reached;
     await em().findOne(Post, 1, { populate: ['category'], strategy: 'joined' });
     await sql('update post set category_id = 2 where id = 1');
     busy.resume();
-    await judging.reached;
+    await confirming.reached;
     await sql('update post set category_id = 3 where id = 1');
-    judging.resume();
+    confirming.resume();
     await compared();
     expect(mismatches).toEqual([]);
   });
@@ -289,16 +289,16 @@ describe('the work is bounded', () => {
     expect(cache.stats().Category).toMatchObject({ hits: 1000, verified: 256 });
   });
 
-  test('a table whose differences take long to judge gets only its share of the time', async () => {
+  test('a table whose differences take long to confirm gets only its share of the time', async () => {
     const { nameOf, sql, clock, pauseAfter, compared, mismatches } = await verified({
       cache: { ttl: 1e9, expiresIn: 1e9 },
     });
     await sql(RENAME);
-    const judging = pauseAfter(JUDGING);
+    const confirming = pauseAfter(CONFIRMING);
     await nameOf('funny');
-    await judging.reached;
+    await confirming.reached;
     clock.advance(3000);
-    judging.resume();
+    confirming.resume();
     await compared();
     await nameOf('funny');
     await sql("update category set name = 'Again' where id = 1");

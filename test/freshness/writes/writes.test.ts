@@ -187,9 +187,9 @@ const strictStarts = {
 };
 for (const [name, begin] of Object.entries(strictStarts)) {
   test(`a transaction at repeatable read or above keeps its own view, by ${name}`, async () => {
-    const strict = `do $$ begin execute format('alter database %I set default_transaction_isolation = serializable', current_database()); end $$`;
+    const serializableByDefault = `do $$ begin execute format('alter database %I set default_transaction_isolation = serializable', current_database()); end $$`;
     const { Category, bySlug, nameOf, cache, orm } = await blog({
-      before: name.includes('default') ? strict : undefined,
+      before: name.includes('default') ? serializableByDefault : undefined,
     });
     await cache.warm();
     const em = orm.em.fork();

@@ -19,7 +19,7 @@ for (const [name, read] of Object.entries(ways)) {
     expect(world.stats()).toMatchObject({ loads: 3, snapshots: 3, bypasses: { 'max-snapshots': 21 * 9 } });
   });
 
-  test(`a busy tenant takes the place of an idle one, and keeps it (${name})`, async () => {
+  test(`a busy tenant evicts an idle one, and stays (${name})`, async () => {
     const world = await schemas(12, { maxSnapshots: 2 });
     for (const schema of world.names) await read(world, schema);
     for (let i = 0; i < 50; i++) await read(world, 't1');
@@ -30,7 +30,7 @@ for (const [name, read] of Object.entries(ways)) {
   });
 }
 
-test('a tenant that was busy long ago makes way', async () => {
+test('a tenant that was busy long ago is evicted', async () => {
   const { finder, clock } = await schemas(2, { maxSnapshots: 1 });
   for (let i = 0; i < 5000; i++) await finder('t0').find(1);
   for (let i = 0; i < 20; i++) await finder('t1').find(1);
@@ -40,7 +40,7 @@ test('a tenant that was busy long ago makes way', async () => {
   expect([finder('t0').loaded, finder('t1').loaded]).toEqual([false, true]);
 });
 
-test('load() takes a place, and peek() does not', async () => {
+test('load() gets a tenant admitted, and peek() does not', async () => {
   const { finder, stats } = await schemas(4, { maxSnapshots: 2 });
   for (const schema of ['t0', 't1', 't0', 't1']) await finder(schema).find(1);
   for (let i = 0; i < 100; i++) expect(finder('t2').peek(1)).toBeUndefined();

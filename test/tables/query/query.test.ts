@@ -37,13 +37,13 @@ const by = (name, more) => ({ path: [], field: specOf([name]).fields[0], descend
 const bypass = (reason, cause) => expect.objectContaining({ reason, cause: expect.stringContaining(cause) });
 
 function tableOf(overrides, data = ROWS) {
-  const [lookups, inquiries] = [[], []];
+  const [lookups, databasePredicates] = [[], []];
   const codecs = ({ property }) => CODECS[property];
   const holds = (row, { names }, { values }) => names.every((name, i) => String(row[name]) === String(values[i]));
   return {
     ties: 'scan',
     lookups,
-    inquiries,
+    databasePredicates,
     whole: new IndexedRows({ data }, codecs),
     codecs,
     keys: { unique: [['id'], ['zone', 'code']], forColumns: specOf },
@@ -56,8 +56,8 @@ function tableOf(overrides, data = ROWS) {
     merge: (_spec, _wanted, found) => found.flat(),
     collationRanks: () => RANKS,
     matchInDatabase(inDatabase) {
-      if (inquiries.includes(inDatabase)) return new Set([data[0]]);
-      throw new PendingStep(Promise.resolve().then(() => inquiries.push(inDatabase)));
+      if (databasePredicates.includes(inDatabase)) return new Set([data[0]]);
+      throw new PendingStep(Promise.resolve().then(() => databasePredicates.push(inDatabase)));
     },
     ...overrides,
   };
@@ -103,7 +103,7 @@ describe('select', () => {
   ])('asks the database about %s', async (_, condition) => {
     const table = tableOf();
     expect(await ids([condition], table)).toEqual([4]);
-    expect(table.inquiries).toEqual([condition.inDatabase]);
+    expect(table.databasePredicates).toEqual([condition.inDatabase]);
   });
 
   test('in a large table, a range or a page reads few rows once its order is kept', async () => {

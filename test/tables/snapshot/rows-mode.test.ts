@@ -40,7 +40,7 @@ test('a key that only the metadata calls unique, or that ignores case, is asked 
   await expect(Category.finderCache('name').find('Funny')).rejects.toMatchObject({ code: 'DUPLICATE_KEY' });
 });
 
-test("findAll caches a key's list, and an absent key is asked once", async () => {
+test("findAll caches a key's list, and an absent key is looked up once", async () => {
   const { Category, bySlug, queries } = await byRows({ orderBy: { slug: 'asc' } });
   const light = async () => (await Category.finderCache('kind').findAll('light')).map(({ slug }) => slug);
   expect(
