@@ -31,9 +31,7 @@ function functionSettings(
   return cachedOrm.tables.settingsFor(entities[0].className, { ...inherited, ...options, enabled, staleIfError: 0 });
 }
 
-/**
- * Sets a derived function up in one ORM. From then on, that ORM's writes to the function's tables expire its values.
- */
+/** Sets a derived function up in one ORM, so that the ORM's writes to the function's tables expire its values. */
 export function attachFunction<V>(
   cachedOrm: CachedOrm,
   named: readonly ResolvedDependency[],

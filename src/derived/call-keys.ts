@@ -33,10 +33,7 @@ export function simpleCallKey(args: readonly unknown[]): CallKey | undefined {
   return typeof value === 'number' && !Object.is(value, -0) ? value : undefined;
 }
 
-/**
- * Identifies an entity by its root class, schema and primary key. Undefined for an entity with no key yet, or any other
- * object.
- */
+/** Gives an entity's root class, schema and primary key. Undefined if it has no key yet, or is no entity. */
 export function entityIdentity(value: object): unknown[] | undefined {
   const wrapped = isEntityOrRef(value) ? helper(Reference.unwrapReference(value) as object) : undefined;
   if (!wrapped?.hasPrimaryKey()) return undefined;
@@ -65,8 +62,5 @@ export function callKeyOf({ self, args }: FunctionCall, entity: string): CallKey
   throw codedTypeError('INVALID_KEY', message, { entity, value: key.value });
 }
 
-/**
- * Makes '42' and 42 the same key: a reference that is made from a URL has the text where a loaded entity has the
- * number.
- */
+/** Makes '42' and 42 the same key, since a reference made from a URL has text where a loaded entity has a number. */
 const normalizeKeyPart = (part: unknown) => (typeof part === 'object' ? part : String(part));

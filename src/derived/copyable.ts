@@ -1,10 +1,7 @@
 // Finds out whether an instance of a class still works once its own properties are copied to a new object. Derived
 // values are copied that way, which loses any state that is held elsewhere, such as in `#private` fields.
 
-/**
- * Signs of state outside the properties: native code, `#private` members, their compiled forms, and a `WeakMap` keyed
- * by `this`.
- */
+/** Signs of hidden state: native code, `#private` members, their compiled forms, and a `WeakMap` keyed by `this`. */
 const HIDDEN_STATE =
   /\[native code\]|\.#[\p{L}_$]|classPrivateField|_class_private_field|__private[GS]et|\.get\(this\)/u;
 const COPYABLE_BUILT_INS = new Set<unknown>([Array, Date, Map, Set, RegExp].map(({ prototype }) => prototype));

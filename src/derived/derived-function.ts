@@ -74,9 +74,7 @@ export class DerivedFunction<V> {
   readonly #options: CommonOptions;
   readonly #recipe: DerivedRecipe<V>;
   readonly #byOrm = new WeakMap<CachedOrm, CachedFunction<V>>();
-  /**
-   * The only ORM's function, if there is just one to choose from. It is valid while the process is at `#generation`.
-   */
+  /** Set if there is only one ORM to choose from. It is valid until the process moves on from `#generation`. */
   #onlyFunction: CachedFunction<V> | undefined = undefined;
   #generation = -1;
 
@@ -91,9 +89,7 @@ export class DerivedFunction<V> {
     ormRegistry.collect((cachedOrm) => this.#attachEarly(cachedOrm));
   }
 
-  /**
-   * The hot path: gives a value that is computed and fresh, if the caller's cache entry can be found without waiting.
-   */
+  /** The hot path: gives a fresh, computed value, if the caller's cache entry can be found without waiting. */
   peek(key: CallKey, em: EntityManager | undefined): FrozenResult<V> | undefined {
     const cached = this.#knownFunction(em);
     const value = cached?.entries.known(em)?.fresh()?.values.computedValue(key);
@@ -106,10 +102,7 @@ export class DerivedFunction<V> {
     return { cached, ...cached.callers.resolve(given) };
   }
 
-  /**
-   * Gives the cached value, and computes it first if it is missing. Throws a `Bypass` if the caller may not use the
-   * cache.
-   */
+  /** Gives the cached value, computing it if it is missing. Throws a `Bypass` if the caller may not use the cache. */
   async get(caller: FunctionCaller<V>, given: FunctionCall): Promise<FrozenResult<V>> {
     const key = callKeyOf(given, caller.cached.dependencies.meta.className);
     if (key === undefined) throw UNSAVED_ARGUMENT;
@@ -173,9 +166,7 @@ export class DerivedFunction<V> {
     throw new FinderCacheError('INVALID_OPTION', message, { value });
   }
 
-  /**
-   * Attaches before any call. Errors are left for the first call to raise, as a missing entity may be defined by then.
-   */
+  /** Errors are left for the first call to raise, as an entity that is missing now may be defined by then. */
   #attachEarly(cachedOrm: CachedOrm): undefined {
     try {
       this.#attach(cachedOrm);

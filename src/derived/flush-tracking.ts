@@ -71,10 +71,7 @@ async function readStoredValues(
   return rows;
 }
 
-/**
- * Gives the values that each entity is about to store in the columns, or undefined where only the database will know
- * them.
- */
+/** Gives the column values that each entity is about to store, or undefined where only the database will know. */
 function assignedValues(sets: readonly FlushChangeSet[], spec: KeySpec): (unknown[] | undefined)[] {
   return sets.map(({ entity }) => {
     const value = entity[spec.names[0]];
@@ -135,10 +132,7 @@ const hookPersister = once(() => {
   }
 });
 
-/**
- * From now on, a flush in this ORM tells its transaction the old and new values of these columns in the rows that it
- * writes.
- */
+/** Makes each flush in this ORM tell its transaction the old and new values of these columns in the written rows. */
 export function trackFlushes(cachedOrm: CachedOrm, columns: TrackedColumns): void {
   const { meta } = columns;
   hookPersister();

@@ -38,10 +38,7 @@ function hasBehaviour(value: object): boolean {
 
 /** Makes one deep copy of a value, with shared rows in place of its entities, and freezes whatever can be frozen. */
 class FreezingCopier {
-  /**
-   * Set if the copy holds bytes, a `Ref` or an object with behaviour. Those cannot be frozen, so each read needs its
-   * own copy.
-   */
+  /** Set if each read needs its own copy, because bytes, a `Ref` or an object with behaviour cannot be frozen. */
   perRead = false;
   /** Each object with behaviour, and its copy. */
   readonly instances: [original: object, copy: object][] = [];
@@ -53,9 +50,7 @@ class FreezingCopier {
     this.#entity = entity;
   }
 
-  /**
-   * `open` leaves the copy unfrozen. It is set below an object with behaviour, whose methods may change what it holds.
-   */
+  /** `open` leaves the copy unfrozen. It is set inside an object with behaviour, which may change what it holds. */
   copy(value: unknown, open = false): unknown {
     if (typeof value !== 'object' || value === null) return value;
     if (this.#seen.has(value)) return this.#seen.get(value);

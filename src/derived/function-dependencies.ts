@@ -37,9 +37,7 @@ export interface ListOptions {
 export class FunctionDependencies {
   readonly orm: MikroORM;
   readonly dialect: Dialect;
-  /**
-   * The first entity that was named, by which errors and events refer to the function. An aggregate may never read it.
-   */
+  /** The first entity named, which stands for the function in errors and events. An aggregate may never read it. */
   readonly meta: EntityMetadata;
   readonly entities: readonly EntityMetadata[];
   /** The entities whose tables the values depend on. */
@@ -50,9 +48,7 @@ export class FunctionDependencies {
   /** Why no value can be cached, if the dependencies alone show that. */
   readonly refusal: Bypass | undefined;
   readonly ownerScopes: readonly OwnerScope[];
-  /**
-   * The entities whose keys are compared in memory, and so need codecs: a list's own, and those with an owner scope.
-   */
+  /** The entities whose keys are compared in memory: that of a list, and those with an owner scope. */
   readonly comparedEntities: readonly EntityMetadata[];
   /**
    * Whether values may be kept past a `ttl` by checking a fingerprint. A list is not, as it costs no more to read again

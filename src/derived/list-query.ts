@@ -14,10 +14,7 @@ import { isEntityOrRef } from './call-keys.ts';
 import type { FunctionDependencies } from './function-dependencies.ts';
 import type { PageOptions } from './types.ts';
 
-/**
- * The values that one key has in the rows of a list. `casts` is undefined if only the database can compare some of
- * them.
- */
+/** One key's values in the rows of a list. `casts` is undefined if only the database can compare some of them. */
 interface MemberIndex {
   readonly codecs: readonly Codec[];
   readonly casts: ReadonlySet<CastResult> | undefined;
@@ -82,7 +79,8 @@ export class ListQuery {
   }
 
   /**
-   * Reads the keys of the rows that meet `where`. Throws a `Bypass` if the list is too long, or could change unnoticed.
+   * Reads the keys of the rows that meet `where`. Throws a `Bypass` if there are too many, or they could change without
+   * a write to the list's tables.
    */
   async loadKeys(
     em: EntityManager,

@@ -52,9 +52,7 @@ export class OwnerScope {
     return owners?.includes(undefined) ? undefined : (owners as string[] | undefined);
   }
 
-  /**
-   * The values are cast as their columns would cast them, so that all spellings of one owner's key give the same name.
-   */
+  /** Values are cast as their columns would cast them, so that all spellings of a key give the same name. */
   #ownerName(values: readonly unknown[] | undefined, codecs: CodecLookup): string | undefined {
     const cast = values && castKey(this.spec.fields.map(codecs), values);
     return cast === undefined || typeof cast === 'symbol' ? undefined : `${this.table}\0${this.columns}\0${cast}`;

@@ -74,13 +74,9 @@ export interface Memo<Args extends unknown[], Value> {
   clear(...args: Args | [] | [entity: object, ...Args]): void;
 }
 
-/**
- * The options of `memoList`. The list's own entity, and those that `orderBy` joins, need not be named in `dependsOn`.
- */
+/** The options of `memoList`. `dependsOn` need not name the list's own entity, or those that `orderBy` joins. */
 export interface MemoListOptions<T, Member> extends Partial<Omit<MemoOptions, 'max'>> {
-  /**
-   * The order of the list. The primary key breaks ties. Default: the entity's own `orderBy`, or else the primary key.
-   */
+  /** The order of the list, with ties broken by primary key. Default: the entity's `orderBy`, if it has one. */
   orderBy?: QueryOrderMap<T> | QueryOrderMap<T>[];
   /** The property that `has` compares. Default: the primary key. */
   member?: Member;

@@ -78,9 +78,7 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     this.entry = new CacheEntry(versions, settings, this);
   }
 
-  /**
-   * Starts a new generation. This runs once per `ttl` on a store of fingerprints, and once per version on the others.
-   */
+  /** Starts a new generation: once per `ttl` on a store of fingerprints, and once per version on the others. */
   load(token: string | undefined, signal: AbortSignal): Promise<LoadedVersion<ValueGeneration<V>>> {
     const { database, versions, dependencies, capacity } = this.#parts;
     return database.runShared(async () => {
@@ -96,10 +94,7 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     return this.#dependsOnCatalog;
   }
 
-  /**
-   * Removes the values of the owners whose rows a commit changed. Returns false if those are unknown, so that all must
-   * go.
-   */
+  /** Removes the values of the owners whose rows a commit changed. Returns false if those owners are unknown. */
   narrow({ values, codecs }: ValueGeneration<V>, changes: TableChanges): boolean {
     const { dependencies } = this.#parts;
     const owners = new Set([ANY_OWNER]);
@@ -140,10 +135,7 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     return Promise.all(held.map((slot) => (slot ?? started[next++]).result));
   }
 
-  /**
-   * Gives the values held so far, less those that have another fingerprint or would pass `expiresIn` before the next
-   * check.
-   */
+  /** Keeps the values that have the current fingerprint, and will not pass `expiresIn` before the next check. */
   async #stillCurrent(signal: AbortSignal): Promise<ValueCache<V> | undefined> {
     const { versions, settings } = this.#parts;
     const version = await versions.read(this.tables, { wanted: true, signal });

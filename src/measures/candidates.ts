@@ -13,9 +13,7 @@ const SELECTIVITY_CUTOFF = 4;
 
 /** The owners that meet the part of a search's condition that names no measure. */
 export interface CandidateOwners {
-  /**
-   * A list or a query of their keys, to go inside `in (...)`. Undefined if it is as quick to add up all owners' rows.
-   */
+  /** A list or a query of their keys, for `in (...)`. Undefined if it is as quick to add up all owners' rows. */
   readonly among: SqlFragment | undefined;
   /** The keys, if `among` is a list. Measures are not computed for an owner that is missing from it. */
   readonly listed?: readonly unknown[];

@@ -23,10 +23,7 @@ export class ConditionScanner {
     this.#subject = subject;
   }
 
-  /**
-   * `others` are further names that would have been valid, such as those of measures. They are only suggested in
-   * errors.
-   */
+  /** `others` are further valid names, such as those of measures. They are used only as suggestions in errors. */
   scan(meta: EntityMetadata, node: unknown, embedded?: EntityProperty, others?: readonly string[]): this {
     if (Array.isArray(node)) for (const item of node) this.scan(meta, item, embedded, others);
     else if (!isPlainObject(node)) this.#scanValue(node);

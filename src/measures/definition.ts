@@ -8,9 +8,7 @@ const FUNCTIONS = ['count', 'sum', 'min', 'max', 'avg', 'sql'] as const;
 
 type MeasureFunction = (typeof FUNCTIONS)[number];
 
-/**
- * Makes errors about one thing that the user wrote. Each message starts with its label, such as "Measure 'postCount'".
- */
+/** Makes errors about one thing that the user wrote. Each starts with its label, such as "Measure 'postCount'". */
 export class ErrorSubject {
   readonly entity: string | undefined;
   readonly label: string;
@@ -57,10 +55,7 @@ const RULES: Record<MeasureFunction, Record<string, OptionRule>> = {
   sql: { sql: ["an expression from MikroORM's raw()", isRawFragment] },
 };
 
-/**
- * Throws for a name that would be taken for an operator, make a result look like a promise, or hide a member of every
- * object.
- */
+/** Throws for a name that looks like an operator, makes a result look like a promise, or that every object has. */
 export function checkNameNotReserved(name: string, subject: ErrorSubject): void {
   if (name !== '' && name[0] !== '$' && name !== 'then' && !(name in Object.prototype)) return;
   throw subject.error('INVALID_OPTION', 'has a name that is reserved. Give it another.', name);

@@ -69,9 +69,7 @@ function checkPathEnd({ fn, subject }: MeasureDefinition, { text, end, valueType
 const KINDS_BY_WIDTH: readonly ValueKind[] = ['integer', 'bigint', 'decimal', 'single', 'float'];
 const widthOf = ({ kind, scale }: ScalarType) => KINDS_BY_WIDTH.indexOf(kind) * 10_000 + scale;
 
-/**
- * Gives the widest of the types that a measure's paths end in. Throws if their values are not of one JavaScript type.
- */
+/** Gives the widest type that a measure's paths end in. Throws if their values are not of one JavaScript type. */
 function commonResultType(
   { fn, distinct, subject, paths }: MeasureDefinition,
   terms: readonly MeasureTerm[],
@@ -113,10 +111,7 @@ function resolveMeasure(
   return { ...definition, terms, resultType: commonResultType(definition, terms) };
 }
 
-/**
- * `populate` and `find` set each value on the property of its measure's name. Throws if the entity has another use for
- * it.
- */
+/** Throws if the entity has another use for the measure's name, since `populate` and `find` set that property. */
 export function checkPropertyIsFree(owner: EntityMetadata, { name, subject }: MeasureDefinition): void {
   const prop = propertyOf(owner, name) ?? propertyOf(owner.root, name);
   if (prop && isStoredProperty(prop)) {

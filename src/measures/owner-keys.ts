@@ -54,16 +54,11 @@ export function primaryKeyFrom(meta: EntityMetadata, values: Iterator<unknown>):
 
 const inherits = (meta: EntityMetadata, other: EntityMetadata) => meta.class.prototype instanceof other.class;
 
-/**
- * Turns an owner, given as an entity, a `Ref`, a shared row or a primary key, into an `OwnerKey`, and writes keys as
- * SQL.
- */
+/** Turns an owner (an entity, a `Ref`, a shared row or a primary key) into an `OwnerKey`, and writes keys as SQL. */
 export class OwnerKeys {
   readonly meta: EntityMetadata;
   readonly keyTypes: readonly ScalarType[];
-  /**
-   * Set if the key is one column whose values can be compared in memory. Result rows are then matched to owners by it.
-   */
+  /** Set if the key is one column that can be compared in memory, to match result rows to their owners. */
   readonly exactCodec: Codec | undefined;
   /** The JavaScript type in which a key is its own id. Undefined for a composite key, a custom type and the like. */
   readonly plainType: 'number' | 'string' | undefined;
@@ -87,9 +82,7 @@ export class OwnerKeys {
     this.plainType = second || userType ? undefined : PLAIN_TYPES[kind];
   }
 
-  /**
-   * The hot path: guesses the owner's id without converting or checking its key. A wrong guess only misses the cache.
-   */
+  /** The hot path: guesses the owner's id without converting or checking its key. A wrong guess is a cache miss. */
   guessId(owner: unknown): OwnerId | undefined {
     const { class: own, primaryKeys } = this.meta;
     const key = typeof owner === 'object' && owner instanceof own ? (owner as EntityInstance)[primaryKeys[0]] : owner;
@@ -142,9 +135,7 @@ export class OwnerKeys {
     throw this.#invalidOwnerError(`is ${showValue(owner)}. ${this.#expected}`, owner);
   }
 
-  /**
-   * Throws unless the owner is of this entity or a subclass. A reference that is not loaded may have a parent's class.
-   */
+  /** Throws unless the owner is of this entity or a subclass. An unloaded reference may have a parent's class. */
   #checkClass(actual: EntityMetadata, owner: unknown): void {
     const { meta } = this;
     const sameFamily = actual.root.className === meta.root.className;

@@ -19,9 +19,7 @@ export interface OwnerQuery {
 /** The owners that were found, in order. `primary` is the primary key as MikroORM takes it. */
 export type SelectedOwners = Map<OwnerId, { readonly primary: unknown; readonly values: MeasureValues }>;
 
-/**
- * Writes the `from` clause, with its `where`, of the owners that meet the criteria. The measures are joined to them.
- */
+/** Writes the `from` and `where` clauses of the owners that meet the criteria, with the measures joined to them. */
 async function joinMeasuresToOwners(
   { source, runner, criteria, candidates }: OwnerQuery,
   measures: readonly Measure[],

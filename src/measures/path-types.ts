@@ -34,10 +34,7 @@ interface Walked<Rows, Value, Many, Optional> {
 type IsMany<V> = unknown extends V ? false : NonNullable<V> extends AnyCollection ? true : false;
 type IsOptional<V> = null extends V ? true : undefined extends V ? true : false;
 
-/**
- * Follows a path from `T`, and gives a `Walked`. For a wrong name it gives `{ meant }`, the paths that were possible
- * there.
- */
+/** Follows a path from `T` to a `Walked`. A wrong name gives `{ meant }`, the paths that were possible there. */
 export type Walk<T, Path, Done extends string = '', Rows = T, Many = false, Optional = false> =
   Path extends Names<T>
     ? Walked<

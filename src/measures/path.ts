@@ -6,10 +6,7 @@ import { type HasMetadata, isToMany, isToOne } from '../mikro-orm/metadata.ts';
 import type { ErrorSubject } from './definition.ts';
 import { isPrimaryKeyOf, type RelationHop, relationHops } from './relation-hops.ts';
 
-/**
- * The part of a path up to its last collection: 'posts.sales' in 'posts.sales.total'. It leads to the rows that are
- * measured.
- */
+/** The part of a path that leads to the measured rows, up to its last collection: 'posts' in 'posts.price'. */
 export interface MeasureRoute {
   /** The route as text, by which measures on the same route are found. */
   readonly id: string;

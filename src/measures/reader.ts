@@ -27,10 +27,7 @@ export interface MeasureCache {
   ): Promise<MeasureValues[]>;
 }
 
-/**
- * Implements `MeasureReader` for one entity in one ORM. Aggregates and counters share it, each with its own
- * `MeasureSource`.
- */
+/** Implements `MeasureReader` for one entity in one ORM. Aggregates and counters each give it a `MeasureSource`. */
 export class OrmMeasureReader {
   readonly #source: MeasureSource;
   readonly #cache: MeasureCache | undefined;

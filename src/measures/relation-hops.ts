@@ -13,19 +13,11 @@ export interface RelationHop {
   /** The columns of the previous table. Each must equal the column of this table at the same position in `to`. */
   readonly from: readonly PropertyColumn[];
   readonly to: readonly PropertyColumn[];
-  /**
-   * The relation that leads to this table. Undefined for a table that only links others, to which no filter applies.
-   */
+  /** The relation that leads here. Undefined for a table that only links others, to which no filter applies. */
   readonly relation: EntityProperty | undefined;
-  /**
-   * The columns of a pivot table in which one pair can occur twice. Such a pair counts once, as it does in a
-   * collection.
-   */
+  /** The columns of a pivot table that can hold one pair twice. The pair counts once, as it does in a collection. */
   readonly duplicablePair?: readonly PropertyColumn[] | undefined;
-  /**
-   * For a polymorphic relation: the column that says which entity a row refers to, and the value that means the
-   * owner's.
-   */
+  /** For a polymorphic relation: the column that says which entity a row refers to, and its value for the owner. */
   readonly discriminator?: readonly [PropertyColumn, unknown] | undefined;
 }
 

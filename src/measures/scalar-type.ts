@@ -42,10 +42,7 @@ export function storageZoneOf(platform: Platform): string | undefined {
   return zone === 'local' ? undefined : zone || undefined;
 }
 
-/**
- * Writes a number without quotes, in which SQLite would take it for text and MySQL for a float. Undefined for a
- * non-number.
- */
+/** Writes a number as SQL, if it is one. In quotes, SQLite would take it for text and MySQL for a float. */
 export function numberLiteral(value: unknown): SqlFragment | undefined {
   const text = ['number', 'bigint', 'string'].includes(typeof value) ? String(value).trim() : '';
   return isNumberText(text) ? new SqlFragment(`(${text})`) : undefined;
@@ -53,9 +50,7 @@ export function numberLiteral(value: unknown): SqlFragment | undefined {
 
 const PLACEHOLDER = 'fc_subject';
 
-/**
- * Wraps a value in a custom type's conversion SQL. The type works on text, so it is given a placeholder for the value.
- */
+/** Wraps a value in a custom type's conversion SQL. The type works on text, so it is given a placeholder. */
 const wrapInTypeSql = (value: SqlFragment, convert: (key: string) => string) =>
   convert(PLACEHOLDER)
     .split(PLACEHOLDER)
@@ -123,9 +118,7 @@ export class ScalarType {
     return customType ? customType.convertToJSValue(value, this.#platform) : value;
   }
 
-  /**
-   * Writes a user's value as SQL to compare the column with. Undefined if the value does not suit the column's kind.
-   */
+  /** Writes a user's value as SQL to compare the column with. Undefined if it does not suit the column's kind. */
   literal(given: unknown): SqlFragment | undefined {
     const context = { fromQuery: true, key: this.prop.name, mode: 'query' } as const;
     const value = this.userType ? this.userType.convertToDatabaseValue(given, this.#platform, context) : given;

@@ -20,9 +20,7 @@ export interface SearchOptions extends StatementRunnerOptions {
   readonly [other: string]: unknown;
 }
 
-/**
- * These options of `em.find` change which rows are found, and the statement that selects the keys does not apply them.
- */
+/** These options of `em.find` change which rows are found, and the statement that selects the keys ignores them. */
 const UNSUPPORTED_OPTIONS = ['first', 'last', 'before', 'after', 'groupBy', 'having', 'unionWhere', 'collation'];
 /** For up to this many candidates, computing all measures in the first statement costs less than sending a second. */
 const FEW_OWNERS = 50;
@@ -80,9 +78,7 @@ export class MeasureSearch {
     return this.#runner.em.count(this.#source.owners.meta.class, copyCondition(this.#where) as never, options as never);
   }
 
-  /**
-   * Finds where no measure is named. The values of `named` are read during `em.find`, and those of any others after it.
-   */
+  /** A search that names no measure. The values of `named` are read during `em.find`, and any others after it. */
   async #findByProperties(named: readonly OwnerKey[]): Promise<[EntityInstance[], RowData[]]> {
     const [early, entities] = await Promise.all([
       this.#readValues(named, this.#allMeasures),
@@ -152,9 +148,7 @@ export class MeasureSearch {
     return this.#runner.em.find(this.#source.owners.meta.class, copyCondition(where) as never, own as never) as never;
   }
 
-  /**
-   * Loads the entities in the next turn of the event loop, so that the slower statement of the measures is sent first.
-   */
+  /** Waits one turn of the event loop, so that the measures' statement, which takes longer, is sent first. */
   #loadMeanwhile(where: unknown, options: SearchOptions): Promise<EntityInstance[]> {
     return nextTurn().then(() => this.#loadEntities(where, options));
   }

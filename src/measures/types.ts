@@ -13,10 +13,7 @@ import type { CheckedPath, RowsAt, Scalar, ValueAt } from './path-types.ts';
 
 type Fn = 'count' | 'sum' | 'min' | 'max' | 'avg' | 'sql';
 
-/**
- * The types that `sum` and `avg` accept. A string may be a decimal, and an object a custom type's number: only the ORM
- * can tell.
- */
+/** What `sum` and `avg` accept. Only the ORM can tell if a string is a decimal, or an object a custom type's number. */
 type Addable = number | bigint | string | (object & { getTime?: never });
 type EndFor<F> = F extends 'sum' | 'avg'
   ? { value: Addable; collection: false }
@@ -72,10 +69,7 @@ export type Field<T, Measure, F extends keyof Measure, PerOwner> = F extends 'wh
             : never
           : never;
 
-/**
- * Refuses a string literal as `sql`, which needs `raw()`. A plain `string` passes, as that is the type of
- * `raw<string>()`.
- */
+/** Refuses a string literal as `sql`, which needs `raw()`. `string` passes, as it is the type of `raw<string>()`. */
 type Expression<Given> = Given extends string ? (string extends Given ? Given : never) : Given;
 
 type HasFunction<PerOwner> =
@@ -86,10 +80,7 @@ type HasFunction<PerOwner> =
   | { avg: unknown }
   | (PerOwner extends true ? { sql: unknown; over: unknown } : { sql: unknown });
 
-/**
- * An object of measures by name. `M` is inferred from what the user wrote, and each field is then checked against the
- * entity `T`.
- */
+/** Measures by name. `M` is inferred from what the user wrote, and each field is checked against the entity `T`. */
 export type Measures<T, M, PerOwner extends boolean = true> = {
   [Name in keyof M]: {
     [F in keyof M[Name]]: M[Name][F] extends never ? M[Name][F] : NoInfer<Field<T, M[Name], F, PerOwner>>;
@@ -163,10 +154,7 @@ type Options<T, Values, Hint extends string, Fields extends string, Excludes ext
 /** An owner of measures, given as an entity, a `Ref`, a shared row or a primary key. */
 export type Owner<T> = T | PrimaryKeyFor<T>;
 
-/**
- * An entity with its measures' values set on it. The type has a name so that declaration files can refer to what `find`
- * gives.
- */
+/** An entity with its measures' values. It is named so that declaration files can refer to what `find` gives. */
 export type Measured<Entity, Values> = Entity & Values;
 
 /**

@@ -11,15 +11,10 @@ export const AVERAGE_PLACES = 16;
 /** The driver's raw results for one measure: one for each path, or a dividend and a divisor for an average. */
 type MeasureCells = readonly unknown[];
 
-/**
- * '~' marks a float in a sum. It counts as the shortest decimal that gives that float, which is what an entity shows.
- */
+/** '~' marks a float in a sum. It counts as the shortest decimal that gives that float, as an entity shows it. */
 const shortestDecimal = (part: string) => (part[0] === '~' ? String(Number(part.slice(1))) : part);
 
-/**
- * Adds up the parts of a sum exactly. The result is a JavaScript number if the column holds floats, or a part is not
- * finite.
- */
+/** Adds up the parts of a sum exactly, or as a JavaScript number if the column holds floats or a part is not finite. */
 function totalOf(cells: MeasureCells, { kind, scale }: ScalarType): ExactDecimal | number {
   const parts = cells.flatMap((cell) => String(cell).split(',')).map(shortestDecimal);
   const exact = kind === 'float' || kind === 'single' ? [undefined] : parts.map(parseDecimal);

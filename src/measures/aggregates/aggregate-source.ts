@@ -25,10 +25,7 @@ import {
   type StatementGrouping,
 } from './statements.ts';
 
-/**
- * Key values per statement. SQLite allows 32 766 parameters and the others 65 535, and conditions and filters need
- * some.
- */
+/** SQLite allows 32 766 parameters and the others 65 535. This leaves room for those of conditions and filters. */
 const MAX_PARAMETERS = 30_000;
 
 /** Computes one entity's measures in one ORM with grouped SQL statements, each time that they are asked for. */

@@ -109,10 +109,7 @@ class CalculationQuery {
     return { by, test: andSql(tests) };
   }
 
-  /**
-   * Joins the statements into one table, on their groups. Left joins are enough, as the first statement has every
-   * group.
-   */
+  /** Joins the statements on their groups. Left joins are enough, as the first statement has every group. */
   async #fromClause(
     statements: readonly GroupedStatement[],
     aliases: readonly string[],

@@ -26,10 +26,7 @@ class DependencyCollector {
     this.#subject = subject;
   }
 
-  /**
-   * Adds the rows of `meta` that meet a condition, and whatever it joins. `by` is given if they all belong to one
-   * owner.
-   */
+  /** Adds the rows that meet `where`, and the entities that it joins. `by` is set if the rows have one owner. */
   addRows(meta: EntityMetadata, where: object, by?: string, relation?: EntityProperty): void {
     const { props, joins, hasSubquery } = new ConditionScanner(this.#subject).scan(meta, where);
     const named = [...props.values()].flatMap((own) => [...own]);

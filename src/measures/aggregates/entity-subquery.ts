@@ -115,10 +115,7 @@ export class EntitySubquery {
     return buildFindSql(this.#runner, this.#meta, alias, { filters: this.#filters, ...options });
   }
 
-  /**
-   * Tests whether a row is in another selection. It uses `exists`, as with `in` PostgreSQL would reread a long list for
-   * each row.
-   */
+  /** Tests whether a row is in another selection. With `in`, PostgreSQL would reread a long list for each row. */
   #existsIn({ table, rest, column }: FindSql): SqlFragment {
     const key = keyColumnsOf(this.#meta);
     const [list, alias] = [new SelectList(), this.#runner.nextAlias()];

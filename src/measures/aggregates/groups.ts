@@ -68,10 +68,7 @@ export function resolveGroups(
   return entries.map(([name, given]) => resolveGroup(host, meta, name, given));
 }
 
-/**
- * Converts the driver's results for a group's columns to the value that the caller gets. A relation gives its primary
- * key.
- */
+/** Converts the driver's results for a group to the value that the caller gets. A relation gives its primary key. */
 export function readGroupValue({ path, valueTypes, period }: ResolvedGroup, cells: readonly unknown[]): unknown {
   if (cells.includes(null)) return null;
   if (period) return period.startOf(cells[0] as number);

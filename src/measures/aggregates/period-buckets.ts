@@ -26,15 +26,9 @@ export interface BucketOptions {
   readonly to?: Date | string;
 }
 
-/**
- * The years for which a statement lists a zone's changes of offset. If a row lies outside, it is sent again with
- * `ALL_YEARS`.
- */
+/** A statement lists changes of offset for these years. If a row lies outside, it is sent again with `ALL_YEARS`. */
 const USUAL_YEARS = [1900, 2100] as const;
-/**
- * These cover any time: no zone changed before 1800, and from `FIRST_REPEATING_YEAR` on the rules repeat every 400
- * years.
- */
+/** These cover any time: no zone changed before 1800, and rules repeat every 400 years from `FIRST_REPEATING_YEAR`. */
 const ALL_YEARS = [1800, 2600] as const;
 const FIRST_REPEATING_YEAR = 2200;
 const CYCLE_SECONDS = startOfYear(FIRST_REPEATING_YEAR + 400) - startOfYear(FIRST_REPEATING_YEAR);
@@ -56,9 +50,7 @@ export class PeriodBuckets {
   readonly #subject: ErrorSubject;
   readonly #unit: (typeof PERIODS)[keyof typeof PERIODS];
   readonly #zone: TimeZone;
-  /**
-   * The zone in which the column's values are written. For a date it is the result's zone, as a date is never shifted.
-   */
+  /** The zone in which the column is written. For a date it is the result's zone, as dates are never shifted. */
   readonly #storageZone: TimeZone;
   readonly #isDate: boolean;
   readonly #calendar: CalendarDialect;
@@ -137,10 +129,7 @@ export class PeriodBuckets {
     return all.filter((number) => hasRows.has(number) || this.startOf(number) < this.startOf(number + 1));
   }
 
-  /**
-   * Writes the seconds to add to a stored time to get the wall time in the result's zone. Undefined if the zones are
-   * the same.
-   */
+  /** Writes the seconds to add to a stored time to get it in the result's zone. Undefined for the same zone. */
   #shiftSql(seconds: SqlFragment, allYears: boolean): SqlFragment | undefined {
     const [stored, shown] = [this.#storageZone, this.#zone];
     if (stored.name === shown.name) return undefined;
@@ -187,10 +176,7 @@ export class PeriodBuckets {
       : (number * length - lead - EPOCH_DAYS) * DAY_SECONDS;
   }
 
-  /**
-   * Reads `from` or `to` as a wall time. Text with no offset, such as '2026-03-01', is taken to be in the result's
-   * zone.
-   */
+  /** Reads `from` or `to` as a wall time. Text with no offset, such as '2026-03-01', is in the result's zone. */
   #wallOf(given: Date | string, option: string): number {
     const [, day, time, offset] =
       /^(\d{4}-\d\d-\d\d)(?:[T ]([\d:.]+)(Z|[+-][\d:]+)?)?$/.exec(String(given).trim()) ?? [];

@@ -35,10 +35,7 @@ export class RouteRows {
     this.#inner = tables.slice(1).map((table, i) => ({ table, on: joinCondition(tables[i], hops[i + 1], table) }));
   }
 
-  /**
-   * Joins a route, and keeps the rows that meet `where`. `base` is the `where` of `calculate`, which they must meet
-   * too.
-   */
+  /** Joins a route, and keeps the rows that meet both `where` and `base`, which is the `where` of `calculate`. */
   static async along(
     runner: StatementRunner,
     { hops, rows }: MeasureRoute,
@@ -53,9 +50,7 @@ export class RouteRows {
     return made;
   }
 
-  /**
-   * Leaves out the rows whose owner a filter hides. MikroORM loads those with no owner, so they are in no collection.
-   */
+  /** Leaves out rows whose owner a filter hides. MikroORM loads them with no owner, so no collection has them. */
   async #dropOrphans({ from, to }: RelationHop): Promise<void> {
     const [{ prop }] = to;
     if (!prop.nullable || prop.polymorphic || !this.first.filtersRelation(prop.name)) return;
@@ -64,10 +59,7 @@ export class RouteRows {
     this.#inner.push({ table, on: joinCondition(this.first, back, table) });
   }
 
-  /**
-   * Gives the scalar at a path's end, or the columns of the primary key there. They are null if a relation on the way
-   * is empty.
-   */
+  /** Gives the scalar or the key columns at a path's end. They are null if a relation on the way is empty. */
   async valuesAt({ hops, prop, meta }: PathEnd, valueTypes: readonly ScalarType[]): Promise<SqlFragment[]> {
     let [table, path] = [this.last, ''];
     for (const hop of hops) {

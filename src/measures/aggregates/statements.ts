@@ -51,10 +51,7 @@ interface StatementOptions {
   readonly comparing?: boolean;
   /** The `where` of `calculate`, which the rows of every measure must meet. */
   readonly baseWhere?: object | undefined;
-  /**
-   * If set, the first statement reads all the rows of this route, whatever the measures' conditions, so that it has
-   * every group.
-   */
+  /** If set, the first statement reads this route without the measures' conditions, so that it has every group. */
   readonly allRows?: MeasureRoute | undefined;
 }
 
@@ -86,9 +83,7 @@ const withCommonCondition = (items: MeasureItem[]): StatementItems => ({
   condition: items[0].term.condition,
 });
 
-/**
- * Gives raw SQL with a condition a statement of its own, since a test cannot be added to the user's aggregate function.
- */
+/** Raw SQL with a condition gets its own statement, since a test cannot be added to the user's aggregate function. */
 function splitByRawCondition(route: MeasureRoute, items: readonly MeasureItem[]): StatementItems[] {
   const isApart = ({ measure, term }: MeasureItem) => measure.fn === 'sql' && term.condition !== undefined;
   const apart = groupBy(items.filter(isApart), conditionId).map(withCommonCondition);
@@ -115,9 +110,7 @@ function countSql(
   return dialect.apply('count', values[0], andSql([test, ...notNullTests(values.slice(1))]));
 }
 
-/**
- * Writes one item's aggregate functions: the `cells` from which its result is read, and the `value` to compare it by.
- */
+/** Writes one item's aggregate functions: the `cells` to read its result from, and the `value` to compare it by. */
 function aggregateSql(
   dialect: AggregateDialect,
   { measure, term }: MeasureItem,

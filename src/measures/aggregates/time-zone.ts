@@ -18,9 +18,7 @@ export const localZoneName = () => new Intl.DateTimeFormat().resolvedOptions().t
 
 const zones = new LRUCache<string, TimeZone>({ max: 100 });
 
-/**
- * A named time zone or a fixed offset. It finds the changes of offset by probing `Intl`, and remembers them by year.
- */
+/** A named time zone or a fixed offset. It finds changes of offset by probing `Intl`, and caches them by year. */
 export class TimeZone {
   readonly name: string;
   /** The offset from UTC, if the zone is UTC or was given as an offset. */
@@ -46,19 +44,14 @@ export class TimeZone {
     return this.fixedOffset ?? parseOffset((this.#format as Intl.DateTimeFormat).format(instant * 1000));
   }
 
-  /**
-   * Gives the instant at which the clocks show `wall`. As with `Date`, a skipped or repeated time takes the earlier
-   * offset.
-   */
+  /** Gives the instant of a wall time. As with `Date`, a skipped or repeated time takes the earlier offset. */
   instantOf(wall: number): number {
     const [before, after] = [this.offsetAt(wall - DAY_SECONDS), this.offsetAt(wall + DAY_SECONDS)];
     const isLater = this.offsetAt(wall - before) !== before && this.offsetAt(wall - after) === after;
     return wall - (isLater ? after : before);
   }
 
-  /**
-   * Lists the instants at which the offset changes, from the start of the year `from` to the start of the year `to`.
-   */
+  /** Lists the instants at which the offset changes, from the year `from` up to but not including the year `to`. */
   changesIn(from: number, to: number): number[] {
     if (this.fixedOffset !== undefined) return [];
     return Array.from({ length: to - from }, (_, i) => this.#changesInYear(from + i)).flat();

@@ -44,9 +44,7 @@ export interface CalculateOptions<T, M, G> {
   values: Measures<T, M, false>;
   /** The condition that the rows must meet, as in `em.find`. Default: all rows. */
   where?: NoInfer<ObjectQuery<T>>;
-  /**
-   * What to group by: a path, `{ name: { by, period } }` for periods of time, or an array of those. Default: no groups.
-   */
+  /** A path to group by, `{ name: { by, period } }` for periods, or an array of those. Default: no groups. */
   groupBy?: G extends Groups<T, G> ? G : NoInfer<Groups<T, G>>;
   /** The filters to apply, as in `em.find`. Default: those that are on by default. */
   filters?: FindOptions<T>['filters'];
@@ -54,10 +52,7 @@ export interface CalculateOptions<T, M, G> {
   schema?: string;
 }
 
-/**
- * A group by a relation gives its primary key. An object in which MikroORM's types find no key is a custom type's
- * value.
- */
+/** A relation gives its primary key. An object in which MikroORM's types find no key is a custom type's value. */
 type KeyOrValue<V> = V extends Scalar ? V : [V] extends [Primary<V>] ? V : Primary<V>;
 type Nullable<W> = W extends { optional: true } ? null : never;
 type GroupValue<T, Given> =
