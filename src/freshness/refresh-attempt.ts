@@ -16,7 +16,7 @@ export class RefreshAttempt<T> {
   readonly givenUp: Promise<undefined>;
   /** The result of the following attempt, for callers who came too late to use this one's. */
   next: Promise<T | undefined> | undefined = undefined;
-  /** Resolves to undefined if the attempt was abandoned, or ended without a value that nobody wanted. */
+  /** Resolves to undefined if the attempt was abandoned, or skipped its load because it was not `wanted`. */
   readonly result: Promise<T | undefined>;
   resolve!: (value: T | undefined) => void;
   reject!: (error: unknown) => void;

@@ -49,8 +49,9 @@ export class SessionState {
   transaction: TransactionState | undefined = undefined;
   /** The settings in which the connection differs from a new one. */
   readonly alteredSettings = new Set<string>();
-  /** The isolation of the next transaction, and below that of all later ones, where SQL has set them. */
+  /** The isolation of the next transaction alone, if SQL has set it. */
   nextRepeatableRead: boolean | undefined = undefined;
+  /** The connection's default isolation, if SQL has set it. */
   repeatableReadByDefault: boolean | undefined = undefined;
   /** True while the connection is out of the pool. A statement on it at any other time is a connection hook's. */
   checkedOut = false;

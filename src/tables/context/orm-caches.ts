@@ -78,7 +78,7 @@ export class OrmCaches {
   #testSet(testing: TestingScope): CacheSet {
     const held = testing.state.get(this) as { set: CacheSet; close(): unknown } | undefined;
     if (held && this.#tests.has(held.set)) return held.set;
-    // A test needs no Redis and no listener, so each store is replaced by one that opens no connection.
+    // A test needs no Redis and no listener, so each store is replaced by one that has no connection of its own.
     const [polling, memory] = [postgresStore(), memoryStore()];
     const set = new CacheSet(this.#open, (store) => (store.name === polling.name ? polling : memory));
     const state = { set, close: () => this.#tests.delete(set) && set.close() };
