@@ -5,7 +5,7 @@ import { isPlainObject } from '../base/structural-key.ts';
 import { propertyOf } from '../mikro-orm/metadata.ts';
 import { isPlainColumn } from './comparable-properties.ts';
 import type { DeclaredTable } from './declared-table.ts';
-import { parseComparison } from './parse-operators.ts';
+import { parseComparison } from './query/parse-operators.ts';
 import type { Predicate, QueriedTable } from './query/predicates.ts';
 import { conjunction, disjunction } from './query/predicates.ts';
 import type { IndexedRows } from './snapshot/indexed-rows.ts';

@@ -15,7 +15,7 @@ import {
   isPlainColumn,
   isShadowProperty,
 } from '../../tables/comparable-properties.ts';
-import { type ComparisonTarget, conditionBypass, parseComparison } from '../../tables/parse-operators.ts';
+import { type ComparisonTarget, conditionBypass, parseComparison } from '../../tables/query/parse-operators.ts';
 import type { Predicate } from '../../tables/query/predicates.ts';
 import { conjunction, disjunction } from '../../tables/query/predicates.ts';
 import type { JoinTree } from './join-tree.ts';

@@ -8,7 +8,7 @@ import { hasRawSql } from '../../mikro-orm/raw-fragments.ts';
 import { readsFromReplicas } from '../../mikro-orm/replicas.ts';
 import { analyzeStatement, hasSessionDependentValue } from '../../mikro-orm/user-expressions.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
-import { conditionBypass, SESSION_DEPENDENT } from '../../tables/parse-operators.ts';
+import { conditionBypass, SESSION_DEPENDENT } from '../../tables/query/parse-operators.ts';
 import { MANY_ROWS } from '../../tables/query/predicates.ts';
 import type { StatementCache } from '../../tables/snapshot/answer-caches.ts';
 import type { TableSnapshot } from '../../tables/snapshot/table-snapshot.ts';

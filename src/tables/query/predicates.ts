@@ -1,5 +1,5 @@
 // The parts of a query as this folder evaluates them: predicates, joins, sort terms, and the table that they run on.
-// `tables/parse-operators.ts` and the EntityManager's parsers translate MikroORM's conditions into these.
+// `parse-operators.ts` and the EntityManager's parsers translate MikroORM's conditions into these.
 
 import type { CodecLookup, KeyField } from '../../base/column-types/key-field.ts';
 import { flatMap } from '../../base/lists.ts';

@@ -1,15 +1,15 @@
 // Turns MikroORM's operators on one property, such as `{ $gt: 5 }`, into predicates. A new operator is added to
-// `OPERATORS`. If it needs a new kind of predicate, declare that in `query/predicates.ts`, and evaluate it in
-// `query/compile-operators.ts`.
+// `OPERATORS`. If it needs a new kind of predicate, declare that in `predicates.ts`, and evaluate it in
+// `compile-operators.ts`.
 import { type EntityMetadata, type EntityProperty, Utils } from '@mikro-orm/core';
-import { Bypass } from '../base/bypass.ts';
-import { showValue } from '../base/errors.ts';
-import { isPlainObject, structuralKey } from '../base/structural-key.ts';
-import { hasSessionDependentValue } from '../mikro-orm/user-expressions.ts';
-import type { Predicate } from './query/predicates.ts';
-import { conjunction, disjunction, MATCH_ALL, MATCH_NONE } from './query/predicates.ts';
-import type { IndexSpec } from './snapshot/lookup-keys.ts';
-import type { DatabasePredicate } from './snapshot/table-snapshot.ts';
+import { Bypass } from '../../base/bypass.ts';
+import { showValue } from '../../base/errors.ts';
+import { isPlainObject, structuralKey } from '../../base/structural-key.ts';
+import { hasSessionDependentValue } from '../../mikro-orm/user-expressions.ts';
+import type { IndexSpec } from '../snapshot/lookup-keys.ts';
+import type { DatabasePredicate } from '../snapshot/table-snapshot.ts';
+import type { Predicate } from './predicates.ts';
+import { conjunction, disjunction, MATCH_ALL, MATCH_NONE } from './predicates.ts';
 
 const SIMPLIFY = 'Compare plain columns with values of their own types, and test the rest in JavaScript';
 
