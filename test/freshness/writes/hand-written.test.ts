@@ -330,3 +330,13 @@ test.skipIf(isMissing('sqlite'))('on SQLite, a write is seen, whatever carries i
   await orm.em.getConnection().executeDump('delete from plan; select 1');
   expect(await codes()).toEqual([]);
 });
+
+test.skipIf(isMissing('sqlite') || MAJOR < 7)('SQLite: a trigger that a dump creates is followed at once', async () => {
+  const { codes, execute, orm } = await plans({ database: 'sqlite' });
+  await codes();
+  await execute('insert into event (id) values (1)');
+  await orm.em.getConnection().executeDump(`create trigger t after insert on event begin ${BUMP}; end`);
+  expect(await codes()).toEqual(['free', 'team']);
+  await execute('insert into event (id) values (2)');
+  expect(await codes()).toEqual(['free+', 'team']);
+});
