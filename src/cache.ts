@@ -216,7 +216,8 @@ export class FinderCache<const Declared extends DeclaredEntity = never> {
    * ```ts
    * import { FinderCache } from 'mikro-orm-finder-cache';
    *
-   * const cache = new FinderCache({ entities: [[Post, { finders: { live: { by: 'id', where: { published: true } } } }]]
+   * const cache = new FinderCache({
+   *   entities: [[Post, { finders: { live: { by: 'id', where: { published: true } } } }]],
    * });
    * await cache.finder(Post, 'live').find(1);
    * ```

@@ -205,7 +205,7 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
       conditions: split.inMemory,
     };
     const placement =
-      spec && ({ key: selectionKey(selection), kind: 'portion', make: () => new TenantViewEntry(spec) } as const);
+      spec && ({ key: selectionKey(selection), kind: 'tenant-view', make: () => new TenantViewEntry(spec) } as const);
     this.#viewPlacements.set(filters, placement);
     return placement;
   }

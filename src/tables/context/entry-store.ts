@@ -12,7 +12,7 @@ export interface EntryPlacement<K> {
    * A `pinned` entry is for the default schema without filter parameters, and is never evicted. A tenant view holds no
    * rows of its own, so there may be many more of those than `maxSnapshots`.
    */
-  readonly kind: 'pinned' | 'snapshot' | 'portion';
+  readonly kind: 'pinned' | 'snapshot' | 'tenant-view';
   make(versions: VersionTracker): K;
 }
 
@@ -63,7 +63,7 @@ export class EntryStore<K extends EvictableEntry> {
   slotFor(placement: EntryPlacement<K>, claim: AdmissionClaim): FilledSlot<K> | Bypass {
     const { key, kind } = placement;
     const make = () => placement.make(this.#versions);
-    const policy = kind === 'portion' ? this.#tenantViews : this.#snapshots;
+    const policy = kind === 'tenant-view' ? this.#tenantViews : this.#snapshots;
     const slot = this.#pinned.get(key) ?? (kind === 'pinned' ? this.#pin(key, make()) : policy.admit(key, claim, make));
     return (slot as FilledSlot<K> | undefined) ?? CROWDED;
   }
