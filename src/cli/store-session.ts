@@ -1,4 +1,5 @@
 import { systemClock, withDeadline } from '../base/clock.ts';
+import { groupBy } from '../base/maps.ts';
 import type { PrimaryDatabase } from '../database/primary-database.ts';
 import type { StoreSession, VersionStore } from '../freshness/store.ts';
 import { openStoreSession } from '../freshness/stores/open.ts';
@@ -7,11 +8,7 @@ import type { CachedTable } from '../tables/cached-table.ts';
 /** Far longer than a lookup would wait, because the connection is new and nothing is retried. */
 const DEADLINE_MS = 10_000;
 
-export function groupByStore(tables: readonly CachedTable[]): Map<VersionStore, CachedTable[]> {
-  const groups = new Map<VersionStore, CachedTable[]>();
-  for (const table of tables) groups.set(table.settings.store, [...(groups.get(table.settings.store) ?? []), table]);
-  return groups;
-}
+export const groupByStore = (tables: readonly CachedTable[]) => groupBy(tables, ({ settings }) => settings.store);
 
 /** Runs `use` on a new session of the store. Unlike the cache, which carries on, this rejects on any fault. */
 export async function withStoreSession<T>(

@@ -1,3 +1,5 @@
+import { getOrInsert } from '../base/maps.ts';
+
 // Finds out whether an instance of a class still works once its own properties are copied to a new object. Derived
 // values are copied that way, which loses any state that is held elsewhere, such as in `#private` fields.
 
@@ -20,16 +22,12 @@ const publicStateByPrototype = new WeakMap<object, boolean>();
 
 /** Whether the source text of the object's classes shows no sign of hidden state. */
 export function hasOnlyPublicState(value: object): boolean {
-  return customPrototypesOf(value).every((prototype) => {
-    if (!publicStateByPrototype.has(prototype)) {
+  return customPrototypesOf(value).every((prototype) =>
+    getOrInsert(publicStateByPrototype, prototype, () => {
       const members = Object.values(Object.getOwnPropertyDescriptors(prototype)).map((one) => one.get ?? one.value);
-      publicStateByPrototype.set(
-        prototype,
-        !members.some((member) => typeof member === 'function' && HIDDEN_STATE.test(`${member}`)),
-      );
-    }
-    return publicStateByPrototype.get(prototype);
-  });
+      return !members.some((member) => typeof member === 'function' && HIDDEN_STATE.test(`${member}`));
+    }),
+  );
 }
 
 /** Gives the type of a read's result, or 'throws'. The result itself is not compared, as it may depend on the clock. */

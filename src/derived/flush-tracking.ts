@@ -2,6 +2,7 @@
 // owners' values alone. MikroORM's `ChangeSetPersister` is wrapped for this.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { ChangeSetPersister, type EntityMetadata, Utils } from '@mikro-orm/core';
+import { getOrInsert } from '../base/maps.ts';
 import { once, wrapMethod } from '../extension/hooks/wrap.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
 import type { ChangedRowValues } from '../freshness/changes.ts';
@@ -134,9 +135,8 @@ const hookPersister = once(() => {
 
 /** Makes each flush in this ORM tell its transaction the old and new values of these columns in the written rows. */
 export function trackFlushes(cachedOrm: CachedOrm, columns: TrackedColumns): void {
-  const { meta } = columns;
   hookPersister();
-  trackedByClass.set(meta.root.class, [...(trackedByClass.get(meta.root.class) ?? []), { ...columns, cachedOrm }]);
+  getOrInsert(trackedByClass, columns.meta.root.class, () => []).push({ ...columns, cachedOrm });
   cachedOrm.transactions.rowsOf = (table) => {
     const flush = currentFlush.getStore();
     return flush?.table === table ? flush.rows : undefined;

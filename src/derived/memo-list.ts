@@ -2,6 +2,7 @@ import type { EntityManager, FilterQuery } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
+import { getOrInsert } from '../base/maps.ts';
 import { checkOptions, type OptionRule, optionRules } from '../base/option-rules.ts';
 import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../mikro-orm/entity-types.ts';
@@ -80,10 +81,8 @@ export function memoList<
   };
   const conditionFor = (args: readonly unknown[]) => where(...(args as Args)) as object;
   const queries = new WeakMap<FunctionDependencies, ListQuery>();
-  const query = (dependencies: FunctionDependencies) => {
-    if (!queries.has(dependencies)) queries.set(dependencies, new ListQuery(dependencies, orderBy, member));
-    return queries.get(dependencies) as ListQuery;
-  };
+  const query = (dependencies: FunctionDependencies) =>
+    getOrInsert(queries, dependencies, () => new ListQuery(dependencies, orderBy, member));
   const derived = new DerivedFunction<KeyList>(allDependencies, common, {
     nameFor: (first) => name ?? `memoList(${first})`,
     capacity: maxRows,

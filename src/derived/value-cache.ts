@@ -1,5 +1,6 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
+import { getOrInsert } from '../base/maps.ts';
 import type { CallKey } from './call-keys.ts';
 import type { FrozenResult } from './freeze.ts';
 
@@ -113,7 +114,6 @@ export class ValueCache<V> {
 
   #set(key: CallKey, slot: ValueSlot<V>): void {
     if (!this.#slots.set(key, slot).has(key)) return;
-    for (const owner of slot.owners)
-      this.#byOwner.set(owner, (this.#byOwner.get(owner) ?? new Set<CallKey>()).add(key));
+    for (const owner of slot.owners) getOrInsert(this.#byOwner, owner, () => new Set()).add(key);
   }
 }

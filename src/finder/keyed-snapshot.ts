@@ -1,5 +1,6 @@
 import { ASK_DATABASE, NO_MATCH } from '../base/column-types/codec.ts';
 import { readKeyFields } from '../base/column-types/key-field.ts';
+import { getOrInsert } from '../base/maps.ts';
 import { structuralKey } from '../base/structural-key.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { isMemoizableKey } from '../tables/snapshot/hit-memo.ts';
@@ -26,8 +27,7 @@ export class KeyedSnapshot {
   static async of(all: IndexedRows, spec: KeySpec): Promise<KeyedSnapshot> {
     const index = await all.indexInTurns(spec);
     const rows = await all.sharedList(spec.subset);
-    if (!snapshotsByIndex.has(index)) snapshotsByIndex.set(index, new KeyedSnapshot(all, spec, rows));
-    return snapshotsByIndex.get(index) as KeyedSnapshot;
+    return getOrInsert(snapshotsByIndex, index, () => new KeyedSnapshot(all, spec, rows));
   }
 
   private constructor(all: IndexedRows, spec: KeySpec, rows: readonly object[]) {

@@ -1,5 +1,6 @@
 import { withFallbackIfSlow } from '../base/bounded-wait.ts';
 import type { Clock } from '../base/clock.ts';
+import { getOrInsert } from '../base/maps.ts';
 import { comparableName, type TableName } from '../base/sql-types.ts';
 import { tableIdOf } from './version-batcher.ts';
 
@@ -66,15 +67,14 @@ export class FingerprintCache {
 
   #note(tables: readonly TableName[], askedAt: number, asking: ReturnType<ReadFingerprints>): CachedFingerprint[] {
     return tables.map((table, i) => {
-      const name = comparableName(table.name);
-      const entries = this.#byName.get(name) ?? new Map<string, CachedFingerprint>();
+      const entries = getOrInsert(this.#byName, comparableName(table.name), () => new Map());
       const answer = asking.then((versions) => {
         entry.version = versions?.[i];
         if (!versions && entries.get(tableIdOf(table)) === entry) entries.delete(tableIdOf(table));
         return entry.version;
       });
       const entry: CachedFingerprint = { askedAt, answer, version: undefined };
-      this.#byName.set(name, entries.set(tableIdOf(table), entry));
+      entries.set(tableIdOf(table), entry);
       return entry;
     });
   }

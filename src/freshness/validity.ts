@@ -1,6 +1,7 @@
 // A read may combine several cached values only if one check has found them all current. This file makes such checks,
 // and remembers their results. See "One moment" in ARCHITECTURE.md.
 import type { Bypass } from '../base/bypass.ts';
+import { groupBy } from '../base/maps.ts';
 import type { TableName } from '../base/sql-types.ts';
 import { RefreshAttempt } from './refresh-attempt.ts';
 import { combineVersions, tableIdOf } from './version-batcher.ts';
@@ -61,14 +62,9 @@ function noteMoment(moment: ReadonlySet<ValueValidity>): void {
  * was also current when the fingerprints were read.
  */
 function byStore(all: readonly ValueValidity[]): ValueValidity[][] {
-  const groups = new Map<unknown, ValueValidity[]>();
-  for (const validity of all.toSorted((a, b) => +b.holder.versions.fingerprints - +a.holder.versions.fingerprints)) {
-    const { versions } = validity.holder;
-    // Every PostgreSQL store computes the same fingerprints, so their values form one group.
-    const key = versions.session.joint ? 'postgres' : versions;
-    groups.set(key, [...(groups.get(key) ?? []), validity]);
-  }
-  return [...groups.values()];
+  const sorted = all.toSorted((a, b) => +b.holder.versions.fingerprints - +a.holder.versions.fingerprints);
+  // Every PostgreSQL store computes the same fingerprints, so their values form one group.
+  return [...groupBy(sorted, ({ holder: { versions } }) => (versions.session.joint ? 'postgres' : versions)).values()];
 }
 
 async function compareVersions(all: readonly ValueValidity[], { signal, startedAt: askedAt }: RefreshAttempt<boolean>) {

@@ -1,5 +1,6 @@
 import { Bypass } from '../base/bypass.ts';
 import { type Clock, withDeadline } from '../base/clock.ts';
+import { getOrInsert } from '../base/maps.ts';
 import type { Query, TableName } from '../base/sql-types.ts';
 import { comparableName } from '../base/sql-types.ts';
 import type { TableChanges } from './changes.ts';
@@ -120,10 +121,7 @@ export class VersionTracker {
   }
 
   track(value: TrackedValue): void {
-    for (const { name } of value.tables) {
-      const key = comparableName(name);
-      this.#byTable.set(key, (this.#byTable.get(key) ?? new Set<TrackedValue>()).add(value));
-    }
+    for (const { name } of value.tables) getOrInsert(this.#byTable, comparableName(name), () => new Set()).add(value);
   }
 
   untrack(value: TrackedValue): void {

@@ -1,5 +1,6 @@
 import { type EntityMetadata, type EntityProperty, JsonType, ReferenceKind, Utils } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
+import { getOrInsert } from '../base/maps.ts';
 import { isPlainObject, structuralKey } from '../base/structural-key.ts';
 import { isToMany, isToOne, needsJoin, relationTargetsOf } from '../mikro-orm/metadata.ts';
 import { isQueryBuilder, isRawFragment, registeredFragment } from '../mikro-orm/raw-fragments.ts';
@@ -64,7 +65,7 @@ export class ConditionScanner {
   }
 
   #scanProperty(meta: EntityMetadata, prop: EntityProperty, value: unknown): void {
-    this.props.set(meta, (this.props.get(meta) ?? new Set<EntityProperty>()).add(prop));
+    getOrInsert(this.props, meta, () => new Set()).add(prop);
     if (isToOne(prop) || isToMany(prop)) {
       const [target] = relationTargetsOf(prop);
       if (needsJoin(prop, value)) this.joins.add(target);

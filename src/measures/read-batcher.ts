@@ -1,4 +1,5 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { getOrInsert } from '../base/maps.ts';
 import { structuralKey } from '../base/structural-key.ts';
 import { TickBatcher } from '../base/tick-batcher.ts';
 import { internalEntityName } from '../mikro-orm/compat.ts';
@@ -60,8 +61,7 @@ export class ReadBatcher<Q, A> {
   async add(runner: StatementRunner, request: Q): Promise<A> {
     const { em, transaction, schema } = runner;
     const context = [transaction, schema, currentScope(), await filtersKey(runner, this.#entities)];
-    const open = this.#open.get(em) ?? new Set();
-    this.#open.set(em, open);
+    const open = getOrInsert(this.#open, em, () => new Set());
     for (const batch of open)
       if (batch.context.every((part, i) => part === context[i])) return batch.batcher.add(request);
     const batcher = new TickBatcher<Q, A>((requests) => {

@@ -1,6 +1,7 @@
 import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
 import { suggestNames } from '../base/did-you-mean.ts';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
+import { getOrInsert } from '../base/maps.ts';
 import { isRecord } from '../base/option-rules.ts';
 import type { RowData } from '../base/sql-types.ts';
 import { checkEntityManager } from '../mikro-orm/check-manager.ts';
@@ -62,9 +63,7 @@ export class OrmMeasureReader {
     const measures = this.#measuresNamed(names);
     const bySchema = new Map<string | undefined, { at: number[]; keys: OwnerKey[] }>();
     for (const [i, owner] of this.#ownerList(given).entries()) {
-      const schema = em.schema ?? owners.schemaOf(owner);
-      const group = bySchema.get(schema) ?? { at: [], keys: [] };
-      bySchema.set(schema, group);
+      const group = getOrInsert(bySchema, em.schema ?? owners.schemaOf(owner), () => ({ at: [], keys: [] }));
       group.at.push(i);
       group.keys.push(owners.keyOf(owner));
     }

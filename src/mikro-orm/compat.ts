@@ -7,6 +7,7 @@ import {
   type MikroORM,
   QueryHelper,
 } from '@mikro-orm/core';
+import { getOrInsert } from '../base/maps.ts';
 import { SqlFragment } from '../base/sql-fragment.ts';
 import type { OrmInternal } from './internals.ts';
 
@@ -99,11 +100,8 @@ const joinsSubclassesByOrm = new WeakMap<MikroORM, boolean>();
  * Whether a join includes subclasses' rows. Versions 7.0 and 7.1 join only rows with the target's own discriminator.
  */
 function joinsSubclasses(orm: MikroORM, sample: EntityMetadata): boolean {
-  if (!joinsSubclassesByOrm.has(orm)) {
-    const driver = orm.driver as unknown as { createQueryBuilder(entity: unknown): { helper: object } };
-    joinsSubclassesByOrm.set(orm, 'getDiscriminatorCondition' in driver.createQueryBuilder(sample.class).helper);
-  }
-  return joinsSubclassesByOrm.get(orm) as boolean;
+  const helper = () => (orm.driver as OrmInternal).createQueryBuilder(sample.class).helper;
+  return getOrInsert(joinsSubclassesByOrm, orm, () => 'getDiscriminatorCondition' in helper());
 }
 
 /** Whether a join to `target` gives the same rows as a query for it. Version 6 joins none of a subclass's columns. */

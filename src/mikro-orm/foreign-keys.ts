@@ -1,4 +1,5 @@
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
+import { getOrInsert } from '../base/maps.ts';
 import { comparableName } from '../base/sql-types.ts';
 import type { IncomingForeignKey } from '../database/catalog/catalog-facts.ts';
 import { DELETE } from '../database/sql/sql-access.ts';
@@ -27,7 +28,7 @@ export function mappedForeignKeys(metadata: readonly EntityMetadata[]): Map<stri
   for (const meta of stored) {
     for (const prop of meta.props.filter((one) => isToOne(one) && !isInverseOne(one))) {
       const parents = prop.targetMeta ? tableNamesOf(prop.targetMeta).map(comparableName) : [];
-      for (const table of parents) references.set(table, [...(references.get(table) ?? []), foreignKeyOf(meta, prop)]);
+      for (const table of parents) getOrInsert(references, table, () => []).push(foreignKeyOf(meta, prop));
     }
   }
   return references;

@@ -3,6 +3,7 @@
 // - Version 6 keeps each fragment that is used as a key in a global registry, until a query uses it up.
 import { RawQueryFragment } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
+import { getOrInsert } from '../base/maps.ts';
 import { andThen, type MaybeAsync } from '../base/maybe-async.ts';
 import { isPlainObject } from '../base/structural-key.ts';
 
@@ -72,7 +73,7 @@ export function releaseJsonPaths(where: unknown): void {
 }
 
 /** The fragments that were taken out of version 6's registry, by the object that has their keys. */
-const taken = new WeakMap<object, Map<string, RawFragment | undefined>>();
+const taken = new WeakMap<object, Map<string | symbol, RawFragment | undefined>>();
 
 /**
  * The fragment that MikroORM registered for a key of `node`. Unlike `fragmentOfKey`, it never trusts the key's text.
@@ -80,10 +81,8 @@ const taken = new WeakMap<object, Map<string, RawFragment | undefined>>();
 export function registeredFragment(node: object, key: string | symbol): RawFragment | undefined {
   if (!isRawKey(key)) return undefined;
   if (!remove) return RawQueryFragment.getKnownFragment(key as never);
-  const held = taken.get(node) ?? new Map();
-  taken.set(node, held);
-  if (!held.has(key)) held.set(key, RawQueryFragment.getKnownFragment(key as never));
-  return held.get(key);
+  const held = getOrInsert(taken, node, () => new Map());
+  return getOrInsert(held, key, () => RawQueryFragment.getKnownFragment(key as never));
 }
 
 /** Builds an object from `entries`, in which the raw keys that came from `node` still lead to their fragments. */

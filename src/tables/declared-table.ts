@@ -3,6 +3,7 @@ import { EventType } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { FinderCacheError } from '../base/errors.ts';
+import { getOrInsert } from '../base/maps.ts';
 import type { Query, RowData, TableName } from '../base/sql-types.ts';
 import { primaryKeyText } from '../base/structural-key.ts';
 import type { Telemetry } from '../base/telemetry.ts';
@@ -134,9 +135,7 @@ export class DeclaredTable {
   }
 
   throttleFor(versions: object): ReloadThrottle {
-    const throttle = this.#throttles.get(versions) ?? new ReloadThrottle(this.monitor, this.database.clock);
-    this.#throttles.set(versions, throttle);
-    return throttle;
+    return getOrInsert(this.#throttles, versions, () => new ReloadThrottle(this.monitor, this.database.clock));
   }
 
   forgetDescriptions(): void {

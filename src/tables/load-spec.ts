@@ -1,6 +1,7 @@
 import type { EntityMetadata, EntityProperty } from '@mikro-orm/core';
 import { type Bypass, volatileBypass } from '../base/bypass.ts';
 import { FinderCacheError } from '../base/errors.ts';
+import { getOrInsert } from '../base/maps.ts';
 import type { UserExpression } from '../database/sql/user-expression.ts';
 import { isToMany, propertyOf, requireMetadata, unknownPropertyError } from '../mikro-orm/metadata.ts';
 import type { PopulateTree } from '../mikro-orm/populate-hints.ts';
@@ -46,8 +47,7 @@ function addPath(root: EntityMetadata, tree: PopulateTree, path: string): void {
       throw new FinderCacheError('INVALID_OPTION', message, { entity: root.className, value: path });
     }
     if (!prop) throw unknownPropertyError(meta ?? root, path, `Option 'populate' of ${root.className}`);
-    if (!level.has(name)) level.set(name, new Map());
-    [meta, level] = [prop.targetMeta, level.get(name) as PopulateTree];
+    [meta, level] = [prop.targetMeta, getOrInsert(level, name, () => new Map())];
   }
 }
 

@@ -1,6 +1,7 @@
 import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/core';
 import { FinderCacheError } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
+import { getOrInsert } from '../base/maps.ts';
 import { hasUniqueIndex } from '../database/dialects/unique-indexes.ts';
 import { propertyOf, unknownPropertyError } from '../mikro-orm/metadata.ts';
 import { hasColumns } from './column-codecs.ts';
@@ -69,15 +70,12 @@ export class TableKeys {
   }
 
   #spec(identity: unknown, definition: NamedFinder, folding: readonly string[], name?: string): KeySpec {
-    const id = JSON.stringify(identity);
-    let spec = this.#byId.get(id);
-    if (!spec) {
+    return getOrInsert(this.#byId, JSON.stringify(identity), () => {
       const finders = name ? [] : Object.keys(this.#options.finders ?? {});
-      spec = new KeySpec(this.#meta, this.#platform, definition, { id: this.specs.length, folding, name, finders });
-      this.#byId.set(id, spec);
-      this.specs.push(spec);
-    }
-    return spec;
+      const id = this.specs.length;
+      this.specs.push(new KeySpec(this.#meta, this.#platform, definition, { id, folding, name, finders }));
+      return this.specs[id];
+    });
   }
 
   #checkFolding(): void {

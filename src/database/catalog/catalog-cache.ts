@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { MAX_SHARED_WAIT_MS, withFallbackIfSlow } from '../../base/bounded-wait.ts';
 import type { Clock } from '../../base/clock.ts';
 import { FinderCacheError, messageOf } from '../../base/errors.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import type { Query } from '../../base/sql-types.ts';
 import type { CatalogFacts, CatalogReader } from './catalog-facts.ts';
 import { viewDependenciesOf } from './read-dependencies.ts';
@@ -170,7 +171,7 @@ function viewsByTable(facts: CatalogFacts): Map<string, Set<string>> {
   const views = new Map<string, Set<string>>();
   for (const [view, { definitions }] of facts.relations) {
     for (const table of definitions.length > 0 ? viewDependenciesOf(view, facts).tables : []) {
-      views.set(table, (views.get(table) ?? new Set<string>()).add(view));
+      getOrInsert(views, table, () => new Set()).add(view);
     }
   }
   return views;

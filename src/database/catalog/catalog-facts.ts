@@ -1,3 +1,4 @@
+import { getOrInsert } from '../../base/maps.ts';
 import type { Query } from '../../base/sql-types.ts';
 import { comparableName } from '../../base/sql-types.ts';
 import { SqlAccess } from '../sql/sql-access.ts';
@@ -59,15 +60,11 @@ export class CatalogFacts {
   readonly builtins = new Map<string, boolean>();
 
   relation(name: string): CatalogRelation {
-    const key = comparableName(name);
-    const relation = this.relations.get(key) ?? new CatalogRelation();
-    this.relations.set(key, relation);
-    return relation;
+    return getOrInsert(this.relations, comparableName(name), () => new CatalogRelation());
   }
 
   addRoutine(name: string, code: StoredCode): void {
-    const key = comparableName(name);
-    this.routines.set(key, [...(this.routines.get(key) ?? []), code]);
+    getOrInsert(this.routines, comparableName(name), () => []).push(code);
   }
 
   addReference(parent: string, { child, columns, referenced, ...actions }: IncomingForeignKey): void {

@@ -1,3 +1,4 @@
+import { getOrInsert } from '../../base/maps.ts';
 import type { Query, TableName } from '../../base/sql-types.ts';
 import { regclassName } from '../postgres/quoting.ts';
 import type { Dialect } from './dialect.ts';
@@ -27,8 +28,7 @@ const QUERIES = {
 export async function readUniqueIndexes({ syntax }: Dialect, query: Query, table: TableName): Promise<string[][]> {
   const indexes = new Map<unknown, string[]>();
   for (const { i, c } of await query(...QUERIES[syntax](table))) {
-    const column = String(c).replace(/^lower\("?(.*?)"?(?:::text)?\)$/, '$1');
-    indexes.set(i, [...(indexes.get(i) ?? []), column]);
+    getOrInsert(indexes, i, () => []).push(String(c).replace(/^lower\("?(.*?)"?(?:::text)?\)$/, '$1'));
   }
   return [...indexes.values()];
 }

@@ -1,4 +1,5 @@
 import { isAbsolute, relative } from 'node:path';
+import { groupBy } from '../../base/maps.ts';
 import type { ExplainedRead } from './explained-reads.ts';
 
 const MAX_SQL = 110;
@@ -27,14 +28,9 @@ function linesFor(group: readonly ExplainedRead[]): string[] {
 
 /** Groups the reads by entity, cause and call site, and lists those that sent SQL first. */
 export function formatExplanation(reads: readonly ExplainedRead[]): string {
-  const groups = new Map<string, ExplainedRead[]>();
   const sent = reads.filter(({ source }) => source === 'sql');
-  for (const read of [...sent, ...reads.filter(({ source }) => source === 'memory')]) {
-    const key = [read.entity, read.detail, read.site ?? read.sql].join('\0');
-    const group = groups.get(key) ?? [];
-    groups.set(key, group);
-    group.push(read);
-  }
+  const sorted = [...sent, ...reads.filter(({ source }) => source === 'memory')];
+  const groups = groupBy(sorted, ({ entity, detail, site, sql }) => [entity, detail, site ?? sql].join('\0'));
   const total = `Reads of cached tables: ${reads.length - sent.length} from memory, ${sent.length} from SQL.`;
   return [total, ...[...groups.values()].flatMap(linesFor)].join('\n');
 }

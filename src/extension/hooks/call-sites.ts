@@ -1,6 +1,7 @@
 // Finds the application's line for `explain`. It has to be noted where a read begins: MikroORM awaits several times
 // before it calls the driver, and by then the application is no longer on the stack.
 import { Collection, Reference, WrappedEntity } from '@mikro-orm/core';
+import { getOrInsert } from '../../base/maps.ts';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
 import type { OrmInternal } from '../../mikro-orm/internals.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
@@ -17,7 +18,7 @@ function markCalls(sample: object, names: string): void {
   for (const name of names.split(' ')) {
     const prototype = prototypeWith(sample, name);
     if (!prototype || marked.get(prototype)?.has(name)) continue;
-    marked.set(prototype, (marked.get(prototype) ?? new Set<string>()).add(name));
+    getOrInsert(marked, prototype, () => new Set()).add(name);
     wrapMethod('MikroORM', prototype, name, (original) => {
       return function (...args) {
         return atCallSite(() => original.apply(this, args));

@@ -1,4 +1,6 @@
 // Follows the statements and connections of MikroORM 6, which runs on knex. `kysely.ts` does the same for version 7.
+
+import { getOrInsert } from '../../base/maps.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { expectMethods } from '../../mikro-orm/internals.ts';
 import type { Knex, KnexClient, KnexConnection } from '../../mikro-orm/knex-client.ts';
@@ -22,13 +24,12 @@ const tapped = new WeakMap<object, Map<string, OrmMethod>>();
 function wrapShared(client: Client, name: string, make: (original: OrmMethod) => OrmMethod): OrmMethod {
   expectMethods('knex client', client, name);
   const prototype = prototypeWith(client, name) as Record<string, OrmMethod>;
-  const originals = tapped.get(prototype) ?? new Map<string, OrmMethod>();
-  tapped.set(prototype, originals);
-  if (!originals.has(name)) {
-    originals.set(name, prototype[name]);
+  const originals = getOrInsert(tapped, prototype, () => new Map());
+  return getOrInsert(originals, name, () => {
+    const original = prototype[name];
     wrapMethod('knex client', prototype, name, make);
-  }
-  return originals.get(name) as OrmMethod;
+    return original;
+  });
 }
 
 interface KnexResult {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { EntityMetadata } from '@mikro-orm/core';
+import { groupBy } from '../../base/maps.ts';
 import { primaryKeyText } from '../../base/structural-key.ts';
 import { AnswerList, AnswerRow } from './comparable-answer.ts';
 
@@ -49,11 +50,7 @@ function byPosition({ items: ours }: AnswerList, { items: theirs }: AnswerList, 
 function byKey(memory: AnswerList, sql: AnswerList, compare: Compare): MaybeDifference {
   // A lookup of several keys gives one list per key, and those lists must keep the order of the keys.
   if (sql.items[0] instanceof AnswerList) return byPosition(memory, sql, compare);
-  const unpaired = new Map<string, number[]>();
-  for (const [i, item] of memory.items.entries()) {
-    const id = idOf(item);
-    unpaired.set(id, (unpaired.get(id) ?? []).concat(i));
-  }
+  const unpaired = groupBy(memory.items.keys(), (i) => idOf(memory.items[i]));
   for (const [i, item] of sql.items.entries()) {
     const candidates = unpaired.get(idOf(item)) ?? [];
     const twin = candidates.findIndex((at) => !compare(memory.items[at], item));

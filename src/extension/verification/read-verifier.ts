@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { nextTurn, withDeadline } from '../../base/clock.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import { ConnectionProvider } from '../../database/connection-provider.ts';
 import type { PrimaryDatabase } from '../../database/primary-database.ts';
@@ -52,9 +53,7 @@ export class ReadVerifier {
   readonly #database: PrimaryDatabase;
 
   static of(database: PrimaryDatabase): ReadVerifier {
-    const verifier = verifiers.get(database) ?? new ReadVerifier(database);
-    verifiers.set(database, verifier);
-    return verifier;
+    return getOrInsert(verifiers, database, () => new ReadVerifier(database));
   }
 
   private constructor(database: PrimaryDatabase) {

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../base/clock.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import { structuralKey } from '../../base/structural-key.ts';
 import type { ConnectionProvider } from '../../database/connection-provider.ts';
 import { type AnswerDifference, findDifference } from './answer-difference.ts';
@@ -44,8 +45,7 @@ export class VerdictCache {
     const known = this.#known.get(read);
     if (known && !findDifference(memory, known.memory) && !findDifference(sql, known.sql)) return [known];
     const account = `${replay.table.name} ${difference.kind}`;
-    const budget = this.#budgets.get(account) ?? new TimeBudget(this.#clock);
-    this.#budgets.set(account, budget);
+    const budget = getOrInsert(this.#budgets, account, () => new TimeBudget(this.#clock));
     const verdict = budget.exhausted ? undefined : await budget.charge(() => confirmMismatch(replay, provider));
     if (verdict?.length && verdict[0].kind !== 'stale') this.#known.set(read, verdict[0]);
     return verdict;

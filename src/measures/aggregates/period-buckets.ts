@@ -1,5 +1,6 @@
 import type { Platform } from '@mikro-orm/core';
 import { showValue } from '../../base/errors.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import { andSql, type SqlFragment, sql, sqlParam } from '../../base/sql-fragment.ts';
 import { CALENDAR_DIALECTS, type CalendarDialect, EPOCH_DAYS } from '../../database/dialects/calendar-sql.ts';
 import { dialectOf } from '../../mikro-orm/create-sql-client.ts';
@@ -114,8 +115,7 @@ export class PeriodBuckets {
   }
 
   startOf(number: number): Date {
-    if (!this.#starts.has(number)) this.#starts.set(number, this.#zone.instantOf(this.#wallAt(number)) * 1000);
-    return new Date(this.#starts.get(number) as number);
+    return new Date(getOrInsert(this.#starts, number, () => this.#zone.instantOf(this.#wallAt(number)) * 1000));
   }
 
   /** Lists the numbers of all the periods in the result, given the numbers of those that have rows. */

@@ -1,5 +1,7 @@
 // Writes measures as `group by` statements. Each route gets its own, as joining two collections in one statement would
 // multiply their rows.
+
+import { groupBy } from '../../base/maps.ts';
 import {
   andSql,
   EMPTY_SQL,
@@ -70,12 +72,6 @@ interface StatementItems {
   readonly condition?: MeasureCondition | undefined;
 }
 
-function groupBy<T>(items: readonly T[], keyOf: (item: T) => unknown): T[][] {
-  const groups = new Map<unknown, T[]>();
-  for (const item of items) groups.set(keyOf(item), [...(groups.get(keyOf(item)) ?? []), item]);
-  return [...groups.values()];
-}
-
 const conditionId = ({ term }: MeasureItem) => term.condition?.id;
 const withCommonCondition = (items: MeasureItem[]): StatementItems => ({
   route: items[0].term.route,
@@ -86,14 +82,14 @@ const withCommonCondition = (items: MeasureItem[]): StatementItems => ({
 /** Raw SQL with a condition gets its own statement, since a test cannot be added to the user's aggregate function. */
 function splitByRawCondition(route: MeasureRoute, items: readonly MeasureItem[]): StatementItems[] {
   const isApart = ({ measure, term }: MeasureItem) => measure.fn === 'sql' && term.condition !== undefined;
-  const apart = groupBy(items.filter(isApart), conditionId).map(withCommonCondition);
+  const apart = [...groupBy(items.filter(isApart), conditionId).values()].map(withCommonCondition);
   return [{ route, items: items.filter((item) => !isApart(item)) }, ...apart];
 }
 
 function assignToStatements(items: readonly MeasureItem[], allRows: MeasureRoute | undefined): StatementItems[] {
   if (allRows) return splitByRawCondition(allRows, items);
-  return groupBy(items, ({ term }) => term.route.id).flatMap((own) =>
-    groupBy(own, conditionId).length === 1
+  return [...groupBy(items, ({ term }) => term.route.id).values()].flatMap((own) =>
+    groupBy(own, conditionId).size === 1
       ? withCommonCondition(own)
       : splitByRawCondition(own[0].term.route, own).filter((one) => one.items.length > 0),
   );

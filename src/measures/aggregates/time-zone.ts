@@ -1,6 +1,7 @@
 // Time zone rules come from `Intl`, since SQLite has none and MariaDB's are often not loaded. All times are in seconds
 // since 1970. A "wall" time is what a zone's clocks show, counted as if it were UTC.
 import { LRUCache } from 'lru-cache';
+import { getOrInsert } from '../../base/maps.ts';
 
 export const DAY_SECONDS = 86_400;
 /** The step by which changes of offset are searched for. No zone has changed its offset and changed it back in less. */
@@ -36,8 +37,7 @@ export class TimeZone {
 
   /** Throws a `RangeError` if there is no such zone. */
   static named(name: string): TimeZone {
-    if (!zones.has(name)) zones.set(name, new TimeZone(name));
-    return zones.get(name) as TimeZone;
+    return getOrInsert<string, TimeZone>(zones, name, () => new TimeZone(name));
   }
 
   offsetAt(instant: number): number {

@@ -1,5 +1,6 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FinderCacheError, showValue } from '../../base/errors.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import { checkOptions, optionRules } from '../../base/option-rules.ts';
 import { checkEntityManager } from '../../mikro-orm/check-manager.ts';
 import { entityLabel, entityNameOf, isEntityHandle } from '../../mikro-orm/entity.ts';
@@ -36,15 +37,9 @@ const SQL_RULES = { schema: optionRules.name, online: optionRules.flag, keep: op
 /** Returns a function that compiles the definitions for an EntityManager's ORM, once for each ORM. */
 function compilerPerOrm(entity: unknown, definitions: readonly CounterDefinition[]): CompiledFor {
   const compiledByOrm = new WeakMap<object, CompiledCounters>();
-  return (em, call) => {
-    const orm = checkEntityManager(em, call).getMetadata();
-    if (!compiledByOrm.has(orm))
-      compiledByOrm.set(
-        orm,
-        new CompiledCounters(em, entity ? requireMetadata(em, entity, 'counters()') : undefined, definitions),
-      );
-    return compiledByOrm.get(orm) as CompiledCounters;
-  };
+  const compile = (em: EntityManager) =>
+    new CompiledCounters(em, entity ? requireMetadata(em, entity, 'counters()') : undefined, definitions);
+  return (em, call) => getOrInsert(compiledByOrm, checkEntityManager(em, call).getMetadata(), () => compile(em));
 }
 
 /** Returns the function by which a `FinderCache` learns which writes change this owner's counter columns. */

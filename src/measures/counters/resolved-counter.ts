@@ -1,6 +1,7 @@
 // Resolves counters against an ORM's metadata, and refuses the measures that triggers cannot maintain.
 import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { showValue } from '../../base/errors.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import { inheritanceOf } from '../../mikro-orm/compat.ts';
 import { propertyOf } from '../../mikro-orm/metadata.ts';
 import {
@@ -96,9 +97,7 @@ export function resolveCounters(
     const derivation = compute && { from: from.map(resolveByName), compute };
     return { ...definition, terms: [], resultType: undefined, ...(derivation && { derivation }) };
   };
-  const resolveByName = (name: string): ResolvedCounter => {
-    if (!resolved.has(name)) resolved.set(name, resolve(all.find((one) => one.name === name) as CounterDefinition));
-    return resolved.get(name) as ResolvedCounter;
-  };
+  const resolveByName = (name: string): ResolvedCounter =>
+    getOrInsert(resolved, name, () => resolve(all.find((one) => one.name === name) as CounterDefinition));
   return all.map(({ name }) => resolveByName(name));
 }

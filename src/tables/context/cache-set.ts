@@ -1,3 +1,4 @@
+import { getOrInsert } from '../../base/maps.ts';
 import type { VersionStore } from '../../freshness/store.ts';
 import type { VersionTracker } from '../../freshness/version-tracker.ts';
 import type { EvictableEntry } from './admission-policy.ts';
@@ -26,8 +27,7 @@ export class CacheSet {
 
   trackerFor(configured: VersionStore): VersionTracker {
     const store = this.#storeFor(configured);
-    if (!this.#byStore.has(store)) this.#byStore.set(store, this.#open(store, configured));
-    return this.#byStore.get(store) as VersionTracker;
+    return getOrInsert(this.#byStore, store, () => this.#open(store, configured));
   }
 
   entryStoreFor<K extends EvictableEntry>(subject: EntryStoreSubject): EntryStore<K> {

@@ -1,6 +1,7 @@
 // A write to a counted table also changes its owner's table, through the counter's trigger. The cached catalog shows
 // that trigger only some time after its migration, so the counters that this process defines are consulted as well.
 import type { MikroORM } from '@mikro-orm/core';
+import { getOrInsert } from '../../base/maps.ts';
 import { comparableName } from '../../base/sql-types.ts';
 import { type CountedTables, registeredCounters } from './process.ts';
 
@@ -17,8 +18,7 @@ export function countedTablesIn(orm: MikroORM): () => ReadonlyMap<string, Readon
     seen = [...registeredCounters];
     owners = new Map();
     for (const [table, owner] of seen.flatMap(({ counting }) => [...counting(orm)])) {
-      const name = comparableName(table);
-      owners.set(name, (owners.get(name) ?? new Set<string>()).add(comparableName(owner)));
+      getOrInsert(owners, comparableName(table), () => new Set()).add(comparableName(owner));
     }
     return owners;
   };

@@ -4,6 +4,7 @@ import { ASK_DATABASE, castKey, NO_MATCH } from '../../base/column-types/codec.t
 import type { CodecLookup, KeyField } from '../../base/column-types/key-field.ts';
 import { readKeyFields } from '../../base/column-types/key-field.ts';
 import { assignAt } from '../../base/lists.ts';
+import { getOrInsert } from '../../base/maps.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { TickBatcher } from '../../base/tick-batcher.ts';
@@ -171,14 +172,10 @@ export class PartialSnapshot implements TableSnapshot {
 
   #fetchShared(spec: IndexSpec, lookupKey: LookupKey): Promise<RecentLookup> {
     const id = lookupId(spec, lookupKey);
-    let pending = this.#pending.get(id);
-    if (!pending) {
-      const batcher =
-        this.#batchers.get(spec) ?? new TickBatcher((batch: readonly LookupKey[]) => this.#fill(spec, batch));
-      this.#batchers.set(spec, batcher);
-      pending = batcher.add(lookupKey).finally(() => this.#pending.get(id) === pending && this.#pending.delete(id));
-      this.#pending.set(id, pending);
-    }
+    const batcher = getOrInsert(this.#batchers, spec, () => new TickBatcher((batch) => this.#fill(spec, batch)));
+    const pending: Promise<RecentLookup> = getOrInsert(this.#pending, id, () =>
+      batcher.add(lookupKey).finally(() => this.#pending.get(id) === pending && this.#pending.delete(id)),
+    );
     return pending;
   }
 
