@@ -1,6 +1,9 @@
 import type { Query } from '../base/sql-types.ts';
 import type { PrimaryDatabase } from './primary-database.ts';
 
+/** A background statement that takes longer than this is abandoned, and its connection is closed. */
+const GIVE_UP_MS = 10_000;
+
 /**
  * Thrown at the end of a transaction in which a statement gave up on a lock, if the code inside swallowed that error.
  */
@@ -46,4 +49,11 @@ export class ConnectionProvider {
       }),
     );
   }
+}
+
+/** Runs statements that no caller waits for, on pooled connections that the cache takes for itself. */
+export function queryInBackground<T>(database: PrimaryDatabase, work: (query: Query) => Promise<T>): Promise<T> {
+  const overdue = new AbortController();
+  const cancel = database.clock.after(GIVE_UP_MS, () => overdue.abort());
+  return database.runShared(() => work(new ConnectionProvider(database, overdue.signal).query)).finally(cancel);
 }

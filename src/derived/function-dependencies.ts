@@ -5,11 +5,11 @@ import type { Dialect } from '../database/dialects/dialect.ts';
 import type { UserExpression } from '../database/sql/user-expression.ts';
 import { pivotsAmong, storageEntitiesOf, tableNamesOf } from '../mikro-orm/metadata.ts';
 import { sourceTableNames } from '../mikro-orm/table-names.ts';
-import type { TableDirectory } from '../tables/cached-table.ts';
 import { KeySpec } from '../tables/key-spec.ts';
 import type { LoadSpec } from '../tables/load-spec.ts';
 import { buildLoadSpec } from '../tables/load-spec.ts';
 import type { LoadSpecHost } from '../tables/load-spec-builder.ts';
+import type { TableRegistry } from '../tables/table-registry.ts';
 import { OwnerScope } from './owner-scope.ts';
 
 /** An entity that a derived function depends on, with its metadata in one ORM. */
@@ -58,7 +58,7 @@ export class FunctionDependencies {
 
   constructor(
     host: LoadSpecHost,
-    tables: TableDirectory,
+    tables: TableRegistry,
     subject: EntityMetadata,
     dependencies: readonly ResolvedDependency[],
     list: ListOptions | undefined,

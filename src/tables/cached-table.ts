@@ -35,21 +35,6 @@ export interface CachedTableHost extends DeclaredTableHost {
   readonly invalidator: CacheInvalidator;
 }
 
-/** Finds the cached tables of one ORM. This is the read-only side of `TableRegistry`. */
-export interface TableDirectory {
-  /** The declared tables, and the pivot tables that are cached with them. */
-  readonly all: readonly CachedTable[];
-  /** The sampler of the table that is verified most often. It stands in for a read whose tables are not known yet. */
-  readonly sampler: RandomSampler | undefined;
-  get(entityClass: unknown): CachedTable | undefined;
-  /** Finds a pivot table that was not declared, but is cached because both sides of its many-to-many are. */
-  pivot(entityClass: unknown): CachedTable | undefined;
-  /** Finds a cached table by its name in the database, ignoring schema and case. */
-  storedIn(name: string): CachedTable | undefined;
-  /** A quick test: false means that the SQL names no cached table, and true that it may. */
-  mentionedIn(sql: string): boolean;
-}
-
 const PART_OF_LOAD = new Bypass('disabled', 'the read is part of a load');
 const RELATION_FILTERS = new Bypass('filter', 'a relation sets filter options of its own', {
   remedy: "Remove the relation's 'filters' option",

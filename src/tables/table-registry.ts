@@ -9,7 +9,7 @@ import { postgresStore } from '../freshness/stores/postgres.ts';
 import { inheritanceOf } from '../mikro-orm/compat.ts';
 import { pivotSidesOf } from '../mikro-orm/mappings.ts';
 import { allMetadata, storageEntitiesOf } from '../mikro-orm/metadata.ts';
-import type { CachedTableHost, TableDirectory } from './cached-table.ts';
+import type { CachedTableHost } from './cached-table.ts';
 import { CachedTable } from './cached-table.ts';
 import { configuredEntities, declarationFor } from './declarations.ts';
 import type { DependencyRegistry } from './invalidation/dependency-registry.ts';
@@ -29,8 +29,9 @@ export function defaultSettings({ syntax }: Dialect, options: CommonOptions): Ca
 }
 
 /** Creates and holds the cached tables of one ORM, as the ORM discovers their entities. */
-export class TableRegistry implements TableDirectory {
+export class TableRegistry {
   readonly defaults: CacheSettings;
+  /** The sampler of the table that is verified most often. It stands in for a read whose tables are not known yet. */
   sampler: RandomSampler | undefined = undefined;
   readonly #byClass = new Map<unknown, CachedTable>();
   readonly #pivots = new Map<unknown, CachedTable>();
@@ -50,6 +51,7 @@ export class TableRegistry implements TableDirectory {
     return [...this.#byClass.values()];
   }
 
+  /** The declared tables, and the pivot tables that are cached with them. */
   get all(): CachedTable[] {
     return [...this.declared, ...this.#pivots.values()];
   }
@@ -58,14 +60,17 @@ export class TableRegistry implements TableDirectory {
     return this.#byClass.get(entityClass);
   }
 
+  /** Finds a pivot table that was not declared, but is cached because both sides of its many-to-many are. */
   pivot(entityClass: unknown): CachedTable | undefined {
     return this.#pivots.get(entityClass);
   }
 
+  /** Finds a cached table by its name in the database, ignoring schema and case. */
   storedIn(name: string): CachedTable | undefined {
     return this.#byName.get(comparableName(name));
   }
 
+  /** A quick test: false means that the SQL names no cached table, and true that it may. */
   mentionedIn(sql: string): boolean {
     return !!this.#anyName?.test(sql);
   }

@@ -1,12 +1,13 @@
 import type { EntityMetadata } from '@mikro-orm/core';
-import type { CachedTable, TableDirectory } from '../../tables/cached-table.ts';
+import type { CachedTable } from '../../tables/cached-table.ts';
 import type { LoadSpecHost } from '../../tables/load-spec-builder.ts';
+import type { TableRegistry } from '../../tables/table-registry.ts';
 import type { ApplicationCall } from './application-call.ts';
 import type { ReadOptions } from './read-options.ts';
 
 /** The parts of an ORM's cache that EntityManager reads need. */
 export interface ReadHost extends LoadSpecHost {
-  readonly tables: TableDirectory;
+  readonly tables: TableRegistry;
 }
 
 /** One call from an EntityManager to the driver. */

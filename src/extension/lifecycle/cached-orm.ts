@@ -4,10 +4,9 @@ import type { DerivedStats, Telemetry } from '../../base/telemetry.ts';
 import { CatalogCache } from '../../database/catalog/catalog-cache.ts';
 import { PrimaryDatabase } from '../../database/primary-database.ts';
 import { createVersionTracker } from '../../freshness/stores/open.ts';
-import { followWrites } from '../../freshness/writes/follow-writes.ts';
 import { SessionTracker } from '../../freshness/writes/session-tracker.ts';
 import { TableWatchlist } from '../../freshness/writes/table-watchlist.ts';
-import type { TransactionTracker } from '../../freshness/writes/transaction-tracker.ts';
+import { TransactionTracker } from '../../freshness/writes/transaction-tracker.ts';
 import { createSqlClient, dialectOf } from '../../mikro-orm/create-sql-client.ts';
 import { mappedForeignKeys } from '../../mikro-orm/foreign-keys.ts';
 import { MappingOptionChecker } from '../../mikro-orm/mappings.ts';
@@ -95,7 +94,8 @@ export class CachedOrm {
       telemetry,
       notifyPeers: (notice) => this.peer.notifyPeers(notice),
     });
-    const transactions = followWrites(database, {
+    const transactions = new TransactionTracker({
+      database,
       sessions,
       watchlist,
       committed: (writes, outcome) => invalidator.committed(writes, outcome),

@@ -1,18 +1,13 @@
 import { MAX_SHARED_WAIT_MS } from '../../base/bounded-wait.ts';
-import { type Clock, withDeadline } from '../../base/clock.ts';
+import { Bypass } from '../../base/bypass.ts';
+import { withDeadline } from '../../base/clock.ts';
 import type { Query } from '../../base/sql-types.ts';
-import type { CatalogCache } from '../../database/catalog/catalog-cache.ts';
+import { catalogUnreadableError } from '../../database/catalog/catalog-cache.ts';
+import { queryInBackground } from '../../database/connection-provider.ts';
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
 
 /** How long no background refresh starts after one has failed. */
 const REST_MS = 10_000;
-
-export interface CatalogRefresherHost {
-  readonly clock: Clock;
-  readonly catalog: CatalogCache;
-  /** Runs `work` on a pooled connection that the cache takes for itself. */
-  inBackground<T>(work: (query: Query) => Promise<T>): Promise<T>;
-  failed(error: unknown): void;
-}
 
 /**
  * Refreshes the cached catalog when the application's SQL has names whose effects are not known yet. It delays a commit
@@ -25,28 +20,28 @@ export class CatalogRefresher {
    */
   #commitRefreshFailed = false;
   #sharedRefresh: { readonly answer: Promise<unknown>; readonly revision: number } | undefined = undefined;
-  readonly #host: CatalogRefresherHost;
+  readonly #database: PrimaryDatabase;
 
-  constructor(host: CatalogRefresherHost) {
-    this.#host = host;
+  constructor(database: PrimaryDatabase) {
+    this.#database = database;
   }
 
   /** Starts a refresh that looks up `names`, unless one is running or has just failed. */
   refreshInBackground(names: readonly string[]): void {
-    const { catalog, clock, inBackground, failed } = this.#host;
+    const database = this.#database;
     if (this.#backgroundBusy) return;
     this.#backgroundBusy = true;
     const allowNext = () => {
       this.#backgroundBusy = false;
     };
-    inBackground((query) => catalog.refresh(query, names)).then(
+    queryInBackground(database, (query) => database.catalog.refresh(query, names)).then(
       () => {
         this.#commitRefreshFailed = false;
         allowNext();
       },
       (error) => {
-        failed(error);
-        clock.after(REST_MS, allowNext);
+        if (!(error instanceof Bypass) && !database.closed) database.report(catalogUnreadableError(error));
+        database.clock.after(REST_MS, allowNext);
       },
     );
   }
@@ -59,7 +54,7 @@ export class CatalogRefresher {
     let held = true;
     const whileHeld: Query = (sql) => (held ? query(sql) : Promise.reject(new Error('the connection has gone back')));
     if (!this.#commitRefreshFailed) {
-      await withDeadline(this.#host.clock, MAX_SHARED_WAIT_MS, this.#share(whileHeld, names)).catch(() => {
+      await withDeadline(this.#database.clock, MAX_SHARED_WAIT_MS, this.#share(whileHeld, names)).catch(() => {
         this.#commitRefreshFailed = true;
         this.#sharedRefresh = undefined;
         held = false;
@@ -72,7 +67,7 @@ export class CatalogRefresher {
 
   /** Commits that find the catalog too old at the same time share one refresh. */
   async #share(query: Query, names: readonly string[]): Promise<void> {
-    const { catalog } = this.#host;
+    const { catalog } = this.#database;
     if (names.length === 0 && this.#sharedRefresh?.revision === catalog.revision) await this.#sharedRefresh.answer;
     if (names.length === 0 && catalog.trusted) return;
     this.#sharedRefresh = { revision: catalog.revision, answer: catalog.refresh(query, names) };

@@ -1,27 +1,27 @@
 import { Bypass } from '../../base/bypass.ts';
-import type { CatalogCache } from '../../database/catalog/catalog-cache.ts';
+import { runDetached } from '../../base/detached.ts';
 import { classifyFailure, type FailureKind } from '../../database/dialects/failures.ts';
 import { type NativeClient, watchSocket } from '../../database/native-client.ts';
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import { findReservation } from '../../database/reserved-connection.ts';
 import type { SqlSyntax } from '../../database/sql/lexer.ts';
 import { parseSqlEffects } from '../../database/sql/statement-parser.ts';
 import type { ChangedRowValues } from '../changes.ts';
-import type { CatalogRefresher } from './catalog-refresher.ts';
+import { CatalogRefresher } from './catalog-refresher.ts';
 import { ObservedCall } from './observed-call.ts';
 import type { SessionState, SessionTracker, TransactionState } from './session-tracker.ts';
 import type { TableWatchlist } from './table-watchlist.ts';
+import { UnansweredWrites } from './unanswered-writes.ts';
 import { WriteSet } from './write-set.ts';
 
 export interface TransactionTrackerHost {
-  readonly syntax: SqlSyntax;
-  readonly catalogRefresher: CatalogRefresher;
-  readonly catalog: CatalogCache;
+  readonly database: PrimaryDatabase;
   readonly sessions: SessionTracker;
   readonly watchlist: TableWatchlist;
   /** Called when `writes` are committed. If not `certain`, they only may have been, as when the statement failed. */
   committed(writes: WriteSet, outcome: { certain: boolean }): Promise<unknown>;
-  /** Called for writes that the server never answered, and may still commit later. */
-  unanswered(writes: WriteSet, session: SessionState): void;
+  /** The milliseconds after which every cached value has been reloaded, whatever its version. */
+  horizon(): number;
   /**
    * Called when the database's answer suggests that memory has stale rows of these tables. Undefined stands for all.
    */
@@ -59,11 +59,17 @@ export class TransactionTracker {
   /** The writes of the calls under way that will commit something. */
   readonly #committing = new Set<WriteSet>();
   readonly #host: TransactionTrackerHost;
+  readonly #catalogRefresher: CatalogRefresher;
+  readonly #unanswered: UnansweredWrites;
 
   constructor(host: TransactionTrackerHost) {
     this.#host = host;
-    this.syntax = host.syntax;
+    this.syntax = host.database.dialect.syntax;
     this.sessions = host.sessions;
+    this.#catalogRefresher = new CatalogRefresher(host.database);
+    this.#unanswered = new UnansweredWrites(host.database, host.horizon, (writes) =>
+      runDetached(() => host.committed(writes, { certain: false })),
+    );
   }
 
   /** Listens to the driver's client of a connection, which tells when it closes and whether it is in a transaction. */
@@ -97,9 +103,10 @@ export class TransactionTracker {
 
   /** Treats every table and the catalog as possibly changed by `what`, whose SQL could not be read. */
   committedUnseen(what: string): Promise<unknown> {
-    return this.#host.committed(Object.assign(new WriteSet(), { suspect: what, changesCatalog: true }), {
-      certain: false,
-    });
+    const writes = new WriteSet();
+    writes.suspect = what;
+    writes.changesCatalog = true;
+    return this.#host.committed(writes, { certain: false });
   }
 
   /** Whether `obstacle` could find anything for some transaction. While false, lookups need not call it. */
@@ -137,12 +144,12 @@ export class TransactionTracker {
    * background: the transaction holds a connection, and must not wait for a second.
    */
   #resolveWrites(transaction: TransactionState): void {
-    const { catalog } = this.#host;
+    const { catalog } = this.#host.database;
     const { writes } = transaction;
     const impact = writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
     if (impact?.namesToLookUp) {
       if (transaction.catalogRevision !== catalog.revision)
-        this.#host.catalogRefresher.refreshInBackground(impact.namesToLookUp);
+        this.#catalogRefresher.refreshInBackground(impact.namesToLookUp);
       transaction.catalogRevision = catalog.revision;
       return;
     }
@@ -211,7 +218,7 @@ export class TransactionTracker {
     const outcome = { certain: !failure };
     const work: Promise<unknown>[] = [];
     if (!committed.empty) work.push(this.#host.committed(committed, outcome));
-    if (!committed.empty && failure === 'unanswered') this.#host.unanswered(committed, session);
+    if (!committed.empty && failure === 'unanswered') this.#unanswered.add(committed, session);
     if (committed.unresolved && mayAsk && !committed.changesCatalog)
       work.push(this.#resolveCommit(session, committed, outcome));
     for (const transaction of observed.ending) this.sessions.end(transaction);
@@ -225,7 +232,7 @@ export class TransactionTracker {
   async #resolveCommit(session: SessionState, writes: WriteSet, outcome: { certain: boolean }): Promise<void> {
     const impactNow = () => writes.unresolved && this.#host.watchlist.impactOf(writes.unresolved);
     const names = impactNow()?.namesToLookUp;
-    const answered = !names || (await this.#host.catalogRefresher.refreshAfterCommit(session.query, names));
+    const answered = !names || (await this.#catalogRefresher.refreshAfterCommit(session.query, names));
     const impact = impactNow();
     const discovered = writes.resolve(impact);
     if (!answered) discovered.suspect ??= UNRESOLVED_SQL;

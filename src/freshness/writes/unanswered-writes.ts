@@ -1,5 +1,5 @@
-import type { Clock } from '../../base/clock.ts';
-import type { Query } from '../../base/sql-types.ts';
+import { queryInBackground } from '../../database/connection-provider.ts';
+import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import type { SqlSyntax } from '../../database/sql/lexer.ts';
 import type { SessionState } from './session-tracker.ts';
 import { WriteSet } from './write-set.ts';
@@ -16,15 +16,6 @@ const RUNNING: Record<SqlSyntax, string> = {
 const FIRST_POLL_MS = 100;
 const LAST_POLL_MS = 2000;
 
-export interface UnansweredWritesHost {
-  readonly syntax: SqlSyntax;
-  readonly clock: Clock;
-  readonly query: Query;
-  /** The milliseconds after which every table has been reloaded anyway. Zero once the cache is closed. */
-  horizon(): number;
-  changed(writes: WriteSet): void;
-}
-
 /**
  * Follows writes that the server never answered, as after a timeout, and may still commit. Their tables are invalidated
  * again when the connection does answer. As it may never, the server is also polled, and they are invalidated whenever
@@ -38,10 +29,15 @@ export class UnansweredWrites {
   #added = 0;
   #since = 0;
   #polling = false;
-  readonly #host: UnansweredWritesHost;
+  readonly #database: PrimaryDatabase;
+  readonly #horizon: () => number;
+  readonly #changed: (writes: WriteSet) => void;
 
-  constructor(host: UnansweredWritesHost) {
-    this.#host = host;
+  /** `horizon` gives the milliseconds after which every table has been reloaded anyway, so that polling can stop. */
+  constructor(database: PrimaryDatabase, horizon: () => number, changed: (writes: WriteSet) => void) {
+    this.#database = database;
+    this.#horizon = () => (database.closed ? 0 : horizon());
+    this.#changed = changed;
   }
 
   add(writes: WriteSet, session: SessionState): void {
@@ -49,19 +45,19 @@ export class UnansweredWrites {
     this.#waiting.add(session);
     this.#running = undefined;
     this.#added++;
-    this.#since = this.#host.clock.now();
+    this.#since = this.#database.clock.now();
     session.onIdle.push(() => {
-      this.#host.changed(writes);
+      this.#changed(writes);
       this.#waiting.delete(session);
     });
     if (!this.#polling) this.#pollAfter(FIRST_POLL_MS);
   }
 
   #pollAfter(ms: number): void {
-    const { clock } = this.#host;
+    const { clock } = this.#database;
     this.#polling = true;
     clock.after(ms, async () => {
-      const open = () => this.#waiting.size > 0 && clock.now() - this.#since < this.#host.horizon();
+      const open = () => this.#waiting.size > 0 && clock.now() - this.#since < this.#horizon();
       if (open()) await this.#poll().catch(() => {});
       if (open() && this.#running?.size !== 0) return this.#pollAfter(Math.min(ms * 2, LAST_POLL_MS));
       this.#polling = false;
@@ -72,10 +68,11 @@ export class UnansweredWrites {
 
   async #poll(): Promise<void> {
     const added = this.#added;
-    const now = new Set((await this.#host.query(RUNNING[this.#host.syntax])).map(({ id }) => id));
+    const rows = await queryInBackground(this.#database, (query) => query(RUNNING[this.#database.dialect.syntax]));
+    const now = new Set(rows.map(({ id }) => id));
     if (added !== this.#added) return;
     const before = this.#running;
     this.#running = before ? new Set([...before].filter((id) => now.has(id))) : now;
-    if (this.#running.size !== before?.size) this.#host.changed(this.#writes);
+    if (this.#running.size !== before?.size) this.#changed(this.#writes);
   }
 }
