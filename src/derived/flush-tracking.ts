@@ -39,7 +39,7 @@ interface KeyQueryBuilder {
 
 const ROW_LOCK_CLAUSES = { postgres: ' for no key update', mysql: ' for update', sqlite: '' };
 /** Small enough for the limits that each database puts on one statement. */
-const ROWS_PER_STATEMENT = 500;
+const ROWS_PER_LOCKING_READ = 500;
 
 /** The tracked columns of all ORMs, by the root class of their entity. */
 const trackedByClass = new WeakMap<object, (TrackedColumns & { cachedOrm: CachedOrm })[]>();
@@ -58,8 +58,8 @@ async function readStoredValues(
   const { meta } = sets[0];
   const driver = orm.driver as unknown as { createQueryBuilder(...args: unknown[]): KeyQueryBuilder };
   const rows: unknown[][] = [];
-  for (let from = 0; from < sets.length; from += ROWS_PER_STATEMENT) {
-    const keys = sets.slice(from, from + ROWS_PER_STATEMENT).map((set) => set.getPrimaryKey());
+  for (let from = 0; from < sets.length; from += ROWS_PER_LOCKING_READ) {
+    const keys = sets.slice(from, from + ROWS_PER_LOCKING_READ).map((set) => set.getPrimaryKey());
     const sql = driver
       .createQueryBuilder(internalEntityName(meta.root), ctx, 'write', false)
       .withSchema(orm.driver.getSchemaName(meta, { schema }))

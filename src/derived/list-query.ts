@@ -138,19 +138,14 @@ export class ListQuery {
     }
     const keys = list.keys.slice(offset, limit && offset + limit);
     const found = new Map<string, object>();
-    for (let from = 0; from < keys.length; from += this.#keysPerStatement) {
+    for (let from = 0; from < keys.length; from += this.#primary.keysPerStatement) {
       // The condition is applied again, as a row may have left the list since it was cached, and now be another
       // owner's.
-      const slice = { $and: [where, this.#keysCondition(keys.slice(from, from + this.#keysPerStatement))] };
+      const slice = { $and: [where, this.#keysCondition(keys.slice(from, from + this.#primary.keysPerStatement))] };
       for (const row of await this.#find(em, slice, { ...rest }))
         found.set(primaryKeyText(helper(row).getPrimaryKey()), row);
     }
     return keys.flatMap((key) => found.get(primaryKeyText(key)) ?? []);
-  }
-
-  /** Keys per statement. Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
-  get #keysPerStatement(): number {
-    return this.#primary.fields.length > 1 ? 500 : 10_000;
   }
 
   #keysCondition(keys: readonly unknown[]): object {

@@ -100,7 +100,7 @@ class LookupReplay<T> implements ReadReplay {
 
 interface AnsweredLookup<T> {
   readonly caller: Caller;
-  readonly sought: readonly GivenKey[];
+  readonly givenKeys: readonly GivenKey[];
   readonly found: T;
   readonly from: 'memory' | 'sql';
 }
@@ -112,7 +112,7 @@ interface AnsweredLookup<T> {
 export function compareLookupLater<T>(
   target: FinderTarget,
   kind: LookupKind<T>,
-  { caller, sought: givenKeys, found, from }: AnsweredLookup<T>,
+  { caller, givenKeys, found, from }: AnsweredLookup<T>,
 ): void {
   const verifier = ReadVerifier.of(target.table.database);
   const replay = verifier.prepare(() => new LookupReplay(target, kind, caller, givenKeys));

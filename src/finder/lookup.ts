@@ -34,7 +34,7 @@ export function peekRow(target: FinderTarget, em: EntityManager | undefined, key
   if (table.sampler?.shouldSample()) {
     compareLookupLater(target, KEY_LOOKUP, {
       caller: table.callers.resolve(em),
-      sought: [{ key, values }],
+      givenKeys: [{ key, values }],
       found: [rows],
       from: 'memory',
     });
@@ -100,7 +100,7 @@ async function runLookup<T>(
     const found = fromMemory ?? (await kind.inSql(target, caller, givenKeys));
     if (fromMemory) noteOutcome(table.name, undefined);
     if (fromMemory ? table.sampler?.shouldSample() : snapshot === IN_SHADOW) {
-      compareLookupLater(target, kind, { caller, sought: givenKeys, found, from: fromMemory ? 'memory' : 'sql' });
+      compareLookupLater(target, kind, { caller, givenKeys, found, from: fromMemory ? 'memory' : 'sql' });
     }
     return found;
   } catch (error) {

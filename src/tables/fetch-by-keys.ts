@@ -7,10 +7,6 @@ import { KeyIndex } from './snapshot/key-index.ts';
 import type { LookupKey } from './snapshot/lookup-keys.ts';
 import type { FoundRow } from './snapshot/table-snapshot.ts';
 
-/** Keys per statement. Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
-const MAX_KEYS = 10_000;
-const MAX_COMPOSITE_KEYS = 500;
-
 /**
  * Reads the rows for each key from the database. Keys that memory can compare share a statement, since the rows can be
  * matched to them afterwards. Every other key gets a statement of its own.
@@ -57,7 +53,7 @@ export async function fetchByKeys(
   };
 
   const exact = [...keys.keys()].filter((i) => typeof keys[i].cast !== 'symbol');
-  const size = spec.fields.length > 1 ? MAX_COMPOSITE_KEYS : MAX_KEYS;
+  const size = spec.keysPerStatement;
   for (let from = 0; from < exact.length; from += size) await together(exact.slice(from, from + size));
   for (const [i, { cast }] of keys.entries()) if (cast === ASK_DATABASE) await alone(i);
   return results;

@@ -91,6 +91,11 @@ export class KeySpec implements IndexSpec {
     return this.#props.flatMap((prop) => prop.fieldNames);
   }
 
+  /** Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
+  get keysPerStatement(): number {
+    return this.fields.length > 1 ? 500 : 10_000;
+  }
+
   parts(key: unknown): unknown[] {
     if (this.names.length < 2) return [key];
     return this.#split(key, this.names, key);
