@@ -43,7 +43,7 @@ export function attachFunction<V>(
   const settings = functionSettings(cachedOrm, dependencies.entities, options);
   const cached = new CachedFunction(cachedOrm, dependencies, settings, recipe);
   cachedOrm.addDerived(recipe.nameFor(dependencies.meta.className), cached);
-  computeOnPrimary(cachedOrm.orm);
+  if (cachedOrm.orm.config.get('replicas')?.length) computeOnPrimary(cachedOrm.orm);
   const wanted = () => cached.entries.all().some((entry) => entry.loaded);
   for (const { meta, spec } of dependencies.ownerScopes) trackFlushes(cachedOrm, { meta, spec, wanted });
   return cached;

@@ -5,7 +5,7 @@ import type { NativeClient } from '../../database/native-client.ts';
 import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import type { KyselyConnection } from '../../mikro-orm/kysely-client.ts';
 import type { DriverPool, PooledOrmConnection } from '../../mikro-orm/kysely-pool.ts';
-import { wrapMethod } from './wrap.ts';
+import { oncePer, wrapMethod } from './wrap.ts';
 
 /**
  * The pools seen at their creation. Before 7.2, that is the only time that MikroORM shows one, and only on PostgreSQL.
@@ -34,23 +34,18 @@ async function poolOf(primary: PooledOrmConnection): Promise<DriverPool | undefi
  * this.
  */
 let lastClient: NativeClient | undefined;
-const watched = new WeakSet<object>();
 
-function watchPool(pool: Partial<EventEmitter> | undefined): void {
-  // SQLite's native client is not a pool.
-  if (!pool?.on || watched.has(pool)) return;
-  watched.add(pool);
-  pool.on('acquire', (client: NativeClient) => {
-    if (watched.has(client)) return;
-    watched.add(client);
-    wrapMethod('client', client, 'query', (original) => {
-      return function (...args) {
-        lastClient = client;
-        return original.apply(this, args);
-      };
-    });
+const hookClient = oncePer((client: NativeClient) => {
+  wrapMethod('client', client, 'query', (original) => {
+    return function (...args) {
+      lastClient = client;
+      return original.apply(this, args);
+    };
   });
-}
+});
+
+/** SQLite's native client is not a pool, and has no `on`. */
+const watchPool = oncePer((pool: Partial<EventEmitter>) => void pool.on?.('acquire', hookClient));
 
 /** Calls `send`, and gives the driver's client to which it sent a statement, if that could be seen. */
 export function captureClient<T>(send: () => T): { result: T; client: NativeClient | undefined } {

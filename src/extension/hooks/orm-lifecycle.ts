@@ -1,6 +1,6 @@
 import type { MikroORM } from '@mikro-orm/core';
 import { serveCountBy } from './reads.ts';
-import { wrapMethod } from './wrap.ts';
+import { prototypeWith, wrapMethod } from './wrap.ts';
 
 /** What the cache is told of its ORM's life. */
 export interface OrmEvents {
@@ -18,7 +18,7 @@ export interface OrmEvents {
 export function followOrmLifecycle(orm: MikroORM, events: OrmEvents): void {
   const discovered = () => {
     events.discovered();
-    serveCountBy(orm.em);
+    serveCountBy(prototypeWith(orm.em, 'countBy'));
   };
   for (const name of ['createEntityManager', 'discoverEntity']) {
     wrapMethod('MikroORM', orm, name, (original) => {

@@ -26,7 +26,7 @@ import { serveAndCompare } from '../entity-manager/serve-and-compare.ts';
 import { findByShortcut, SAMPLED_SHORTCUT, serveSampledShortcut, shortcutFor } from '../entity-manager/shortcut.ts';
 import { type HookHost, hookHosts } from './hook-host.ts';
 import { READING_EM } from './intents.ts';
-import { once, prototypeWith, wrapMethod } from './wrap.ts';
+import { once, oncePer, wrapMethod } from './wrap.ts';
 
 /** An option that marks the load of a many-to-many, and holds its property. */
 const PIVOT = Symbol('finderCache.pivot');
@@ -152,16 +152,11 @@ export const shortenFindOne = once(() => {
   });
 });
 
-const counting = new WeakSet<object>();
-
 /**
  * Serves `em.countBy`, which builds its own query and never calls the driver's `count`. The method is on the driver's
- * subclass of EntityManager, which `sample` leads to.
+ * subclass of EntityManager, whose `prototype` this takes.
  */
-export function serveCountBy(sample: EntityManager): void {
-  const prototype = prototypeWith(sample, 'countBy');
-  if (!prototype || counting.has(prototype)) return;
-  counting.add(prototype);
+export const serveCountBy = oncePer((prototype: object) => {
   wrapMethod('EntityManager', prototype, 'countBy', (original) => {
     return async function (entity, groupBy, given = {}) {
       const [host, meta, em] = [hookHosts.get(this.config), this.getMetadata().find(entity), this.getContext(false)];
@@ -188,4 +183,4 @@ export function serveCountBy(sample: EntityManager): void {
       return answer(host, { ...read, call: new ApplicationCall() }, serve, send);
     };
   });
-}
+});

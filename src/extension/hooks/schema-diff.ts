@@ -4,7 +4,7 @@ import type { MikroORM } from '@mikro-orm/core';
 import { isCounterObject } from '../../database/reserved-names.ts';
 import { NOTIFY_TRIGGER } from '../../freshness/stores/trigger-sql.ts';
 import { allMetadata } from '../../mikro-orm/metadata.ts';
-import { wrapMethod } from './wrap.ts';
+import { oncePer, wrapMethod } from './wrap.ts';
 
 interface Named {
   readonly name: string;
@@ -29,12 +29,8 @@ function hideTriggers(helper: object, isOurs: (trigger: Named) => boolean): void
   }
 }
 
-const hidingCounters = new WeakSet<object>();
-
 /** Hides the counters' tables, views, functions and triggers from a schema helper. */
-export function hideCounterObjects(helper: object | undefined): void {
-  if (!helper || hidingCounters.has(helper)) return;
-  hidingCounters.add(helper);
+export const hideCounterObjects = oncePer((helper: object) => {
   hideTriggers(helper, ({ name }) => isCounterObject(name));
   wrapMethod('SchemaHelper', helper, 'loadInformationSchema', (original) => {
     return function (schema, connection, tables: { table_name: string }[], ...rest) {
@@ -62,7 +58,7 @@ export function hideCounterObjects(helper: object | undefined): void {
       return (await original.apply(this, args)).filter(({ name }: Named) => !isCounterObject(name));
     };
   });
-}
+});
 
 /** Keeps the notify triggers and the counters' objects out of an ORM's schema diff, and so out of its migrations. */
 export function hideFromDiff(orm: MikroORM): void {

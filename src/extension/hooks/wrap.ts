@@ -36,6 +36,18 @@ export function once<Args extends unknown[]>(install: (...args: Args) => void): 
   };
 }
 
+/** Makes a function that calls `install` only the first time that it is given each target, so none is hooked twice. */
+export function oncePer<Target extends object, Args extends unknown[]>(
+  install: (target: Target, ...args: Args) => void,
+): (target: Target | undefined, ...args: Args) => void {
+  const hooked = new WeakSet<Target>();
+  return (target, ...args) => {
+    if (!target || hooked.has(target)) return;
+    hooked.add(target);
+    install(target, ...args);
+  };
+}
+
 /** The prototype from which `object` inherits the member `name`, if it does. */
 export function prototypeWith(object: object, name: string): Record<string, OrmMethod> | undefined {
   let prototype = Object.getPrototypeOf(object);

@@ -2,7 +2,7 @@
 // the generator too.
 import type { Configuration } from '@mikro-orm/core';
 import { FinderCacheError } from '../../../base/errors.ts';
-import { prototypeWith, wrapMethod } from '../../../extension/hooks/wrap.ts';
+import { oncePer, prototypeWith, wrapMethod } from '../../../extension/hooks/wrap.ts';
 import { dialectOf } from '../../../mikro-orm/create-sql-client.ts';
 import type { OrmInternal } from '../../../mikro-orm/internals.ts';
 import { hideCountersEverywhere } from '../schema-diff.ts';
@@ -85,13 +85,9 @@ const GENERATOR_HOOKS: Record<string, GeneratorHook> = {
 
 const GENERATOR_KEY = '@mikro-orm/schema-generator';
 const setups = new WeakMap<Configuration, CounterSchemaSetup>();
-const extended = new WeakSet<object>();
 
 /** Wraps the generator's prototype and not the instance, because MikroORM 6's migrator makes a generator of its own. */
-function extendGenerator(generator: object): void {
-  const prototype = prototypeWith(generator, 'getCreateSchemaSQL') as object;
-  if (extended.has(prototype)) return;
-  extended.add(prototype);
+const extendGenerator = oncePer((prototype: object) => {
   const clear = 'clearDatabase' in prototype ? 'clearDatabase' : 'clear';
   for (const [name, add] of Object.entries({ ...GENERATOR_HOOKS, [clear]: clearOwnerless })) {
     wrapMethod('SchemaGenerator', prototype, name, (original) => {
@@ -101,7 +97,7 @@ function extendGenerator(generator: object): void {
       };
     });
   }
-}
+});
 
 /** Calls `extend` with the tool that `target.getExtension` returns for `key`, each time that it is asked for. */
 function onExtension(owner: string, target: object, key: string, extend: (tool: object) => void): void {
@@ -128,7 +124,9 @@ export function extendSchemaTools(setup: CounterSchemaSetup): void {
   if (other || (definitions.length === 0 && dialectOf(platform).syntax !== 'postgres')) return;
   setups.set(orm.config, setup);
   hideCountersEverywhere();
-  onExtension('Configuration', orm.config, GENERATOR_KEY, extendGenerator);
+  onExtension('Configuration', orm.config, GENERATOR_KEY, (generator) =>
+    extendGenerator(prototypeWith(generator, 'getCreateSchemaSQL') ?? generator),
+  );
   onExtension('Platform', platform, '@mikro-orm/migrator', (migrator) => extendMigrator(migrator, setup));
   if (orm.em) orm.config.getExtension(GENERATOR_KEY);
 }

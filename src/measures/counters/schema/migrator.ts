@@ -2,7 +2,7 @@
 // that file too: see docs/formats.md.
 import { readFile, writeFile } from 'node:fs/promises';
 import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
-import { wrapMethod } from '../../../extension/hooks/wrap.ts';
+import { oncePer, wrapMethod } from '../../../extension/hooks/wrap.ts';
 import type { OrmInternal } from '../../../mikro-orm/internals.ts';
 import type { Installation } from '../sql/plan.ts';
 import { actualInstallations, type CounterSchemaSetup, declaredInstallations } from './installations.ts';
@@ -36,12 +36,8 @@ async function writeToSnapshot(migrator: OrmInternal, all: readonly Installation
   await writeFile(await snapshotPathOf(migrator), JSON.stringify({ ...content, [SNAPSHOT_KEY]: sorted }, null, 2));
 }
 
-const extended = new WeakSet<object>();
-
 /** Wraps one migrator, so that its snapshot has the definitions and its migrations keep our statements whole. */
-export function extendMigrator(migrator: OrmInternal, setup: CounterSchemaSetup): void {
-  if (extended.has(migrator)) return;
-  extended.add(migrator);
+export const extendMigrator = oncePer((migrator: OrmInternal, setup: CounterSchemaSetup) => {
   const { options } = migrator;
   const scope = { includeWildcardSchema: options.includeWildcardSchema };
   const wrapAfter = (name: string, then: (result: OrmInternal, ...args: OrmInternal[]) => unknown) =>
@@ -70,4 +66,4 @@ export function extendMigrator(migrator: OrmInternal, setup: CounterSchemaSetup)
     if (done.length > 0 && options.snapshot) await update().catch(() => {});
     return done;
   });
-}
+});
