@@ -5,6 +5,7 @@ import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { primaryKeyText } from '../base/structural-key.ts';
 import { isKnownDeterministic } from '../database/sql/builtin-functions.ts';
 import type { SqlSyntax } from '../database/sql/lexer.ts';
+import { orderEndingWithKey } from '../extension/entity-manager/page.ts';
 import { type EntityInstance, metaOf } from '../mikro-orm/entity.ts';
 import { forEachJoin, relationTargetsOf, tableNamesOf } from '../mikro-orm/metadata.ts';
 import { comparesWithClock, rawExpressionsIn } from '../mikro-orm/user-expressions.ts';
@@ -67,12 +68,10 @@ export class ListQuery {
 
   constructor(dependencies: FunctionDependencies, orderBy: object | undefined, member: string | undefined) {
     const { meta } = dependencies;
-    const given = [orderBy ?? meta.orderBy ?? []].flat();
-    const ties = meta.primaryKeys.filter((name) => !given.some((order) => name in order));
     this.#meta = meta;
     this.#syntax = dependencies.dialect.syntax;
     this.#sourceNames = dependencies.sourceNames;
-    this.#orderBy = [...given, ...ties.map((name) => ({ [name]: 'asc' }))];
+    this.#orderBy = orderEndingWithKey(meta, orderBy ?? meta.orderBy, 'asc');
     this.#primary = dependencies.keySpec(meta, meta.primaryKeys);
     this.#member = member ? dependencies.keySpec(meta, [member]) : this.#primary;
     this.#declaredCodecs = new ColumnCodecs(meta, dependencies.dialect).codecs();

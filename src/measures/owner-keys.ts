@@ -62,6 +62,7 @@ export class OwnerKeys {
   readonly exactCodec: Codec | undefined;
   /** The JavaScript type in which a key is its own id. Undefined for a composite key, a custom type and the like. */
   readonly plainType: 'number' | 'string' | undefined;
+  readonly keysPerStatement: number;
   readonly #spec: KeySpec;
   readonly #codecs: readonly Codec[];
 
@@ -71,6 +72,7 @@ export class OwnerKeys {
     this.meta = meta;
     this.keyTypes = primaryKeyTypes(meta, platform);
     this.#spec = new KeySpec(meta, platform, { by: meta.primaryKeys });
+    this.keysPerStatement = this.#spec.keysPerStatement;
     this.#codecs = this.keyTypes.map(({ kind, prop }, i) => {
       if (prop.hasConvertToDatabaseValueSQL) return declared(this.#spec.fields[i]);
       if (kind === 'integer' || kind === 'bigint') return ANY_INTEGER;

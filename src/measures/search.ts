@@ -154,15 +154,13 @@ export class MeasureSearch {
   }
 
   async #loadSelected(selected: SelectedOwners, options: SearchOptions): Promise<EntityInstance[]> {
-    const { meta, keyTypes } = this.#source.owners;
+    const { meta, keyTypes, keysPerStatement: size } = this.#source.owners;
     const names = meta.primaryKeys;
     const keys = [...selected.values()].map(({ primary }) => primary);
     const conditionFor = (key: unknown) =>
       Object.fromEntries(
         names.map((name, i) => [name, flattenKeyPart(names.length > 1 ? (key as unknown[])[i] : key)]),
       );
-    // Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000.
-    const size = keyTypes.length > 1 ? 500 : 10_000;
     const slices: EntityInstance[][] = [];
     for (let from = 0; from < keys.length; from += size) {
       const slice = keys.slice(from, from + size);

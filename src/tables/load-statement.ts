@@ -16,7 +16,7 @@ const MAP_ROWS = 2000;
 /**
  * The key of a `LoadStatement` in the logging options, the only part of a find that reaches the connection unchanged.
  */
-export const LOAD_STATEMENT = Symbol('finderCache.sliced');
+export const LOAD_STATEMENT = Symbol('finderCache.loadStatement');
 
 /** How a load's statement is sent. */
 export interface LoadDelivery {

@@ -8,9 +8,9 @@
 export type CanonicalKey = string | number | boolean;
 
 /** The result of a cast when no value of the column can equal the given one, such as 'abc' for an integer. */
-export const NO_MATCH = Symbol('never');
+export const NO_MATCH = Symbol('noMatch');
 /** The result of a cast when only the database can say which values equal the given one. */
-export const ASK_DATABASE = Symbol('ask');
+export const ASK_DATABASE = Symbol('askDatabase');
 
 export type CastResult = CanonicalKey | typeof NO_MATCH | typeof ASK_DATABASE;
 

@@ -43,7 +43,7 @@ function microseconds(ms: number, more: number): number | bigint {
 }
 
 /** A property of a row's Date: the microseconds to add to get the column's value, or NaN if that is not known. */
-const LOST_MICROS = Symbol('finderCache.ahead');
+const LOST_MICROS = Symbol('finderCache.lostMicros');
 
 type AnnotatedDate = Date & { [LOST_MICROS]?: number };
 

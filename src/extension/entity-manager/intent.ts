@@ -35,6 +35,6 @@ export function propagateIntent(options: IntentOptions): void {
 }
 
 /** Marks the options of a `findOne`. */
-export const FIND_ONE = Symbol('finderCache.first');
+export const FIND_ONE = Symbol('finderCache.findOne');
 
 export const isFindOne = (options: object) => FIND_ONE in options;

@@ -3,7 +3,7 @@
 import type { DriverRead } from './driver-read.ts';
 
 /** A find option that gives several reads one `ApplicationCall`. A symbol survives MikroORM's spreading of options. */
-export const SHARED_CALL = Symbol('finderCache.whole');
+export const SHARED_CALL = Symbol('finderCache.sharedCall');
 
 interface LoaderOptions {
   readonly populate?: readonly object[] | undefined;

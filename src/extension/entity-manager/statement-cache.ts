@@ -28,7 +28,7 @@ import { reportOwnBypass } from './report-bypass.ts';
 import { requireMemoryAccess, SnapshotReader } from './snapshot-reader.ts';
 
 /** The key of a `StatementInterceptor` in a read's logging options, which MikroORM passes on to the connection. */
-export const STATEMENT_INTERCEPTOR = Symbol('finderCache.askedOnce');
+export const STATEMENT_INTERCEPTOR = Symbol('finderCache.statementInterceptor');
 
 type StatementResult = RowData[] | RowData | undefined;
 
