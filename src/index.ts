@@ -14,6 +14,7 @@ export type {
   KeyOf,
   NamedKey,
   PrimaryKeyFor,
+  QueryOptions,
   Row,
   SchemaFinders,
   Snapshot,

@@ -35,20 +35,28 @@ export interface LookupKind<T> {
   lists(answer: T): MaybeAsync<readonly SharedRows[]>;
 }
 
-/** Returns the caller's snapshot, loading it if need be. If the read must go to SQL, counts that and returns why. */
+/** Returns the caller's snapshot, loading it if need be, or the reason why the caller may have none. */
+export async function snapshotOrBypass(
+  table: CachedTable,
+  caller: Caller,
+  need: ReadExtent,
+): Promise<TableSnapshot | Bypass> {
+  try {
+    const chosen = await table.entrySelector.choose(caller, 'read');
+    const entry = chosen instanceof Bypass || need === 'whole' ? chosen : (chosen.loadObstacle() ?? chosen);
+    return entry instanceof Bypass ? entry : await entry.read(caller.transaction, need);
+  } catch (caught) {
+    return bypassOrRethrow(caught);
+  }
+}
+
+/** As `snapshotOrBypass`, for a lookup that then goes to SQL, which is counted. */
 export async function snapshotForCaller(
   table: CachedTable,
   caller: Caller,
   need: ReadExtent,
 ): Promise<TableSnapshot | Bypass> {
-  let outcome: TableSnapshot | Bypass;
-  try {
-    const chosen = await table.entrySelector.choose(caller, 'read');
-    const entry = chosen instanceof Bypass || need === 'whole' ? chosen : (chosen.loadObstacle() ?? chosen);
-    outcome = entry instanceof Bypass ? entry : await entry.read(caller.transaction, need);
-  } catch (caught) {
-    outcome = bypassOrRethrow(caught);
-  }
+  const outcome = await snapshotOrBypass(table, caller, need);
   if (outcome instanceof Bypass) table.monitor.bypassed(outcome);
   return outcome;
 }

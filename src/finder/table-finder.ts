@@ -7,6 +7,8 @@ import type { HitMemo, HitMemos } from '../tables/snapshot/hit-memo.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { lookUpKeys, lookUpList, lookUpTable, peekRow, warmForFinders } from './lookup.ts';
 import type { FinderTarget } from './lookup-kinds.ts';
+import { answerQuery } from './query.ts';
+import type { FinderQuery, QueryAnswer } from './query-run.ts';
 
 /** The argument of `finderCache()`: a property, several, a named finder, or nothing for the primary key. */
 export type FinderKeyNames = string | readonly string[] | undefined;
@@ -69,6 +71,18 @@ export class TableFinder {
   async all(): Promise<readonly object[]> {
     const resolved = this.#resolve();
     return isDelegate(resolved) ? resolved.all() : lookUpList(resolved, this.#em);
+  }
+
+  async query(where?: unknown, options?: FinderQuery['options']): Promise<QueryAnswer> {
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.query(where, options);
+    return answerQuery(resolved, this.#em, { method: 'find', where, options });
+  }
+
+  async count(where?: unknown): Promise<QueryAnswer> {
+    const resolved = this.#resolve();
+    if (isDelegate(resolved)) return resolved.count(where);
+    return answerQuery(resolved, this.#em, { method: 'count', where, options: undefined });
   }
 
   async snapshot(): Promise<KeyedSnapshot> {

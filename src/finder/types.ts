@@ -1,4 +1,4 @@
-import type { EntityManager, Primary, Reference } from '@mikro-orm/core';
+import type { Collection, EntityManager, FilterQuery, FindOptions, Primary, Reference } from '@mikro-orm/core';
 import type { AnyCollection, KeyProperty, Method } from '../mikro-orm/entity-types.ts';
 
 type Primitive = string | number | bigint | boolean | symbol | null | undefined;
@@ -94,7 +94,11 @@ type Below<Paths, Name> = Paths extends `${Name & string}.${infer Rest}` ? Rest 
 
 type LoadedValue<V, Paths> = V extends AnyReference & { unwrap(): infer Target }
   ? V & { readonly $: FrozenValue<WithLoaded<Target, Paths>>; get(): FrozenValue<WithLoaded<Target, Paths>> }
-  : WithLoaded<V, Paths>;
+  : V extends AnyCollection & Iterable<infer Item>
+    ? V & { readonly $: LoadedItems<V, WithLoaded<Item, Paths>>; get(): LoadedItems<V, WithLoaded<Item, Paths>> }
+    : WithLoaded<V, Paths>;
+
+type LoadedItems<V, Item> = Item extends object ? Collection<Item> & V : V;
 
 /** Stands in for MikroORM's `Loaded`, whose private symbols would keep a row's type out of declaration files. */
 type WithLoaded<T, Paths> = [Paths] extends [never]
@@ -151,6 +155,12 @@ export interface Snapshot<T, Key, Paths extends string = string> {
    */
   readonly version: string | undefined;
 }
+
+/** The options of a finder's `query`, which mean what they do in `em.find`. `Hint` are the paths to populate. */
+export type QueryOptions<T, Hint extends string = never> = Pick<
+  FindOptions<T, Hint>,
+  'orderBy' | 'limit' | 'offset' | 'populate'
+>;
 
 /**
  * Looks up the rows of a cached table by one key. It returns shared rows: read-only instances of the entity, which you
@@ -213,6 +223,28 @@ export interface Finder<T, Key, Paths extends string = string> {
    * ```
    */
   all(): Promise<readonly RowWith<T, Paths>[]>;
+  /**
+   * Returns the rows that meet a condition, as `em.find` would, but as shared rows. The finder's key plays no part. The
+   * table's `where` and `populate` apply, as does a named finder's `where`, and the table's `orderBy` is the default.
+   *
+   * @example
+   * ```ts
+   * const found = await Category.finderCache().query({ slug: { $like: 'f%' } }, { orderBy: { slug: 'asc' }, limit: 10 });
+   * ```
+   */
+  query<Hint extends string = never>(
+    where?: FilterQuery<T>,
+    options?: QueryOptions<T, Hint>,
+  ): Promise<readonly RowWith<T, (string extends Paths ? never : Paths) | Hint>[]>;
+  /**
+   * Counts the rows that `query` would give for this condition.
+   *
+   * @example
+   * ```ts
+   * await Category.finderCache().count({ slug: { $like: 'f%' } });
+   * ```
+   */
+  count(where?: FilterQuery<T>): Promise<number>;
   /**
    * Returns the row synchronously if memory has it and it is fresh. Undefined does not mean that no such row exists,
    * since `peek` never waits for a load or a query.

@@ -18,6 +18,7 @@ import { EntrySelector } from './context/entry-selector.ts';
 import type { EntryPlacement, EntryStore } from './context/entry-store.ts';
 import type { EvaluatedFilters } from './context/filters.ts';
 import { filtersCanHide, NO_FILTERS } from './context/filters.ts';
+import type { ReadMemo } from './context/read-memo.ts';
 import { currentScope } from './context/scopes.ts';
 import type { DeclaredTableHost } from './declared-table.ts';
 import { DeclaredTable } from './declared-table.ts';
@@ -33,6 +34,7 @@ import { type TableEntry, TenantViewEntry } from './tenant-view-entry.ts';
 export interface CachedTableHost extends DeclaredTableHost {
   readonly callers: CallerGate;
   readonly invalidator: CacheInvalidator;
+  readonly readMemo: ReadMemo;
 }
 
 const PART_OF_LOAD = new Bypass('disabled', 'the read is part of a load');
@@ -54,6 +56,8 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
   readonly sessionReader: string | undefined;
   readonly placedByContext = true;
   readonly callers: CallerGate;
+  /** The ORM's memo of recent queries, which all its tables share. */
+  readonly readMemo: ReadMemo;
   /** Chooses the cache entry for a finder's caller. */
   readonly entrySelector: EntrySelector<TableEntry>;
   /** Picks the reads to compare with SQL. Undefined unless `verify` or `shadow` is on. */
@@ -78,6 +82,7 @@ export class CachedTable extends DeclaredTable implements CachedPerContext<Table
     this.refusal = this.loadSpec.refusal;
     this.sessionReader = meta.view || meta.props.some((prop) => prop.formula) ? 'a view or formula' : undefined;
     this.callers = host.callers;
+    this.readMemo = host.readMemo;
     this.entrySelector = new EntrySelector(host.callers, this);
     const share = settings.shadow ? 1 : settings.verify;
     this.sampler = share > 0 ? new RandomSampler(share) : undefined;

@@ -85,7 +85,8 @@ export class TableRegistry {
 
   /** Adds the declared entities that the ORM has discovered since the last call. */
   discover({ starting }: { starting: boolean }): void {
-    const { orm } = this.#host;
+    const { orm, readMemo } = this.#host;
+    readMemo.clear();
     const configured = configuredEntities(orm, this.#declared, { starting });
     for (const meta of allMetadata(orm)) {
       const own = declarationFor(meta)?.options;

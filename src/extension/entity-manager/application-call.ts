@@ -43,6 +43,7 @@ export interface MemoryAccess {
 /** The one snapshot of a table that all statements of an application call use. */
 export interface PinnedSnapshot {
   readonly table: CachedTable;
+  readonly schema: string | undefined;
   readonly entry: SnapshotEntry;
   /** The snapshot, or why there is none. Undefined until the table has been checked or loaded. */
   snapshot: TableSnapshot | Bypass | undefined;
@@ -75,6 +76,8 @@ export class ApplicationCall {
   findAndCount: FindAndCountState | undefined = undefined;
   /** Whether the tables that the call's populate hints will need have been pinned. */
   lookedAhead = false;
+  /** False once an answer has depended on more than the arguments, the filters and the snapshots. It is not kept. */
+  repeatable = true;
   readonly pinned: PinnedSnapshot[] = [];
   /** Set by a replay, to collect the lookups in rows mode so that it can check their rows against the database. */
   fetched: RowsModeLookup[] | undefined = undefined;
@@ -86,7 +89,7 @@ export class ApplicationCall {
   pin({ table, caches }: MemoryAccess, schema: string | undefined): PinnedSnapshot {
     const entry = valueOrThrowBypass(table.bareEntry(caches, schema, 'read'));
     for (const held of this.pinned) if (held.entry === entry) return held;
-    const pinned: PinnedSnapshot = { table, entry, snapshot: undefined };
+    const pinned: PinnedSnapshot = { table, schema, entry, snapshot: undefined };
     this.pinned.push(pinned);
     const fresh = entry.fresh();
     if (fresh) this.#hold(pinned, fresh);
@@ -113,6 +116,11 @@ export class ApplicationCall {
     });
     this.#loading = Promise.all([this.#loading, ...loads]);
     return this.#loading;
+  }
+
+  /** Whether `confirm` would pass without a check. */
+  get confirmed(): boolean {
+    return !this.refusal && knownCurrentTogether(this.#validities);
   }
 
   /** Throws a `Bypass` unless the snapshots were current together. Returns a promise only if that takes a check. */

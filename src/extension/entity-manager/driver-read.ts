@@ -1,5 +1,7 @@
 import type { EntityMetadata } from '@mikro-orm/core';
+import type { RowData } from '../../base/sql-types.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
+import type { ReadContext } from '../../tables/context/read-context.ts';
 import type { LoadSpecHost } from '../../tables/load-spec-builder.ts';
 import type { TableRegistry } from '../../tables/table-registry.ts';
 import type { ApplicationCall } from './application-call.ts';
@@ -8,6 +10,16 @@ import type { ReadOptions } from './read-options.ts';
 /** The parts of an ORM's cache that EntityManager reads need. */
 export interface ReadHost extends LoadSpecHost {
   readonly tables: TableRegistry;
+  /** Set for the reads of a finder's query, which a table serves even if it has `entityManager: false`. */
+  readonly forFinder?: boolean;
+}
+
+/** The side of a `PreparedRead` that the driver sees. */
+interface ReadKeeper {
+  readonly sampled: boolean;
+  readonly context: ReadContext | undefined;
+  reuse(read: DriverRead): RowData[] | number | undefined;
+  keep(tree: { readonly read: DriverRead }, answer: RowData[] | number): void;
 }
 
 /** One call from an EntityManager to the driver. */
@@ -23,6 +35,8 @@ export interface DriverRead {
   readonly call: ApplicationCall;
   /** For a read that populates a relation, the call's first read. Undefined for that first read itself. */
   readonly root?: DriverRead | undefined;
+  /** Set if the read has come by `em.find`, `findOne` or `count` on a cached table. */
+  readonly prepared?: ReadKeeper | undefined;
   /** Set only if the read is compared with SQL. Collects the tables that memory has answered for. */
   readonly served?: Set<CachedTable>;
 }
@@ -47,7 +61,7 @@ export const hydratingManager = ({ options, served }: DriverRead) => (served ? u
 /** The entity's table, if it is cached and serves EntityManager reads. */
 export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable | undefined {
   const table = host.tables.get(meta.class);
-  return table?.settings.entityManager ? table : undefined;
+  return table?.settings.entityManager || host.forFinder ? table : undefined;
 }
 
 /** Like `servedTable`, but also finds a pivot table that is cached only because both sides of its relation are. */

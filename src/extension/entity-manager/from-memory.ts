@@ -104,8 +104,17 @@ async function rowsForRead(
   if (opening) await opening;
   const { root, read } = tree;
   const predicate = tree.joined.length > 0 ? conjunction([condition, ...root.innerJoinConditions]) : condition;
-  const onMiss = (unique: InPredicate) => missPolicy(read, root.table as CachedTable, unique);
-  if (deferredJoins(root).length === 0) return selectRows(root.reader, predicate, arrangement, onMiss);
+  let keysWanted = 0;
+  const onMiss = (unique: InPredicate) => {
+    keysWanted = unique.keys.length;
+    return missPolicy(read, root.table as CachedTable, unique);
+  };
+  if (deferredJoins(root).length === 0) {
+    const found = await selectRows(root.reader, predicate, arrangement, onMiss);
+    // What a missing key leads to depends on the time and the identity map, and a custom type may read anything.
+    if (found.length < keysWanted || tree.hasConvertedValue) read.call.repeatable = false;
+    return found;
+  }
   const rows = await applyDeferredJoins(
     await selectRows(root.reader, predicate, { terms: [], ties: 'ascending' }, onMiss),
     root,
@@ -136,6 +145,7 @@ export async function findInMemory(
   if (joins.length > 0) await stitchJoins({ rows, copies }, tree.root, stream ? undefined : hydratingManager(read));
   tree.countHits();
   table.monitor.extraSavings += rows.length / ROWS_PER_STATEMENT;
+  read.prepared?.keep(tree, copies);
   return copies;
 }
 

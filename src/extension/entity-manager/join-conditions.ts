@@ -158,12 +158,13 @@ interface FilteringManager {
 
 /** Applies each entity's filters to the joins that the read's condition has added, as the driver does. */
 export async function addEntityFilters(tree: JoinTree): Promise<void> {
-  const { host, options, filtersJoins } = tree.read;
+  const { host, options, filtersJoins, prepared } = tree.read;
   const uniform = filtersRelationsUniformly(host.orm);
   if (uniform && !filtersJoins) return;
   for (const joined of [...tree.conditionJoins, ...tree.keyConditionJoins]) {
     // MikroORM carries a relation's own `filters` option over to the joins after it, which is not modelled here.
     if (joined.prop.filters !== undefined) throw conditionTooComplex(joined);
+    prepared?.context?.consult(joined.meta, options.filters);
     const em = options.em as unknown as FilteringManager;
     const filter = await withoutKeepingFragments(() =>
       em.applyFilters(internalEntityName(joined.meta), {}, options.filters, 'read'),

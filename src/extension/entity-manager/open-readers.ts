@@ -14,7 +14,7 @@ interface TableRequest {
 
 /** Pins each table for the application's call. A table that must be read from SQL gives its `Bypass` instead. */
 export function pinTables(
-  { call, options }: DriverRead,
+  { call, options }: Pick<DriverRead, 'call' | 'options'>,
   needed: readonly Pick<NeededTable, 'table' | 'schema'>[],
 ): (PinnedSnapshot | Bypass)[] {
   return needed.map(({ table, schema }) => {

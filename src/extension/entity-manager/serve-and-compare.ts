@@ -46,7 +46,7 @@ export function serveAndCompare<T>(
   sampled: boolean,
 ): Promise<T> {
   const { sampler } = read.host.tables;
-  if (!sampler || !(sampled || sampler.shouldSample())) return serve(read, send);
+  if (!sampler || !(sampled || (read.prepared?.sampled ?? sampler.shouldSample()))) return serve(read, send);
   const tables = involvedTables(read);
   const mode = comparisonMode(read, tables, sampled ? 0 : sampler.share);
   if (!mode) return serve(read, send);

@@ -52,6 +52,8 @@ function memoryOrFallback<T>(
 function findIn(table: CachedTable | undefined, read: DriverRead, send: SendRead<RowData[]>): Promise<RowData[]> {
   const { host, meta, where, options } = read;
   if ((!table && !options.populate?.length) || isOwnManager(options.em)) return send(where, options);
+  const kept = read.prepared?.reuse(read);
+  if (kept) return Promise.resolve(kept as RowData[]);
   const joins = populateJoinsOf(host, meta, options.populate, options);
   const fromSql = () => {
     const { refusal } = read.call;
@@ -99,9 +101,12 @@ export function serveCount(read: DriverRead, send: SendRead<number>): Promise<nu
   const { host, meta, options } = read;
   const table = servedTable(host, meta);
   if (!table || isOwnManager(options.em)) return send(read.where, options);
+  const kept = read.prepared?.reuse(read);
+  if (kept !== undefined) return Promise.resolve(kept as number);
   const joins = populateJoinsOf(host, meta, options.populate, options);
   const fromMemory = rowsToCount(read, table, joins).then(({ rows, tree }) => {
     tree.countHits();
+    read.prepared?.keep(tree, rows.length);
     return rows.length;
   });
   return memoryOrFallback(read, { table, joins, fromMemory, send });

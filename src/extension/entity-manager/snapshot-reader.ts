@@ -65,12 +65,12 @@ const SEND_WHOLE_READ = new Bypass(
  */
 export class SnapshotReader implements QueriedTable {
   readonly table: CachedTable;
+  readonly pinned: PinnedSnapshot;
   readonly codecs: CodecLookup;
   readonly keys: TableKeys;
   readonly whole: QueriedTable['whole'];
   /** The database tables whose versions make up the version of these rows. */
   readonly tables: readonly TableName[];
-  readonly #entry: PinnedSnapshot['entry'];
   readonly #snapshot: TableSnapshot;
   readonly #transaction: object | undefined;
   /** The database's answers during this read. They are kept here too, as the snapshot may evict them at any time. */
@@ -79,18 +79,15 @@ export class SnapshotReader implements QueriedTable {
   readonly #call: ApplicationCall;
 
   /** Throws a `Bypass` if the table could not be loaded. */
-  constructor(
-    call: ApplicationCall,
-    { table, entry, snapshot: pinned }: PinnedSnapshot,
-    transaction: object | undefined,
-  ) {
-    const snapshot = valueOrThrowBypass(pinned as TableSnapshot | Bypass);
+  constructor(call: ApplicationCall, pinned: PinnedSnapshot, transaction: object | undefined) {
+    const { table, entry } = pinned;
+    const snapshot = valueOrThrowBypass(pinned.snapshot as TableSnapshot | Bypass);
+    this.pinned = pinned;
     this.table = table;
     this.keys = table.keys;
     this.codecs = snapshot.codecs;
     this.whole = snapshot.whole;
     this.tables = entry.tables;
-    this.#entry = entry;
     this.#snapshot = snapshot;
     this.#transaction = transaction;
     this.#call = call;
@@ -116,8 +113,16 @@ export class SnapshotReader implements QueriedTable {
   byKeys(spec: IndexSpec, wanted: readonly ComparableKey[], onMiss: MissPolicy): MaybeAsync<RowData[][]> {
     const found = this.#snapshot.byKeys(spec, wanted, onMiss, this.#transaction);
     if (!this.whole)
-      this.#call.fetched?.push({ table: this.table, entry: this.#entry, spec, codecs: this.codecs, wanted, found });
+      this.#call.fetched?.push({
+        table: this.table,
+        entry: this.pinned.entry,
+        spec,
+        codecs: this.codecs,
+        wanted,
+        found,
+      });
     if (!(found instanceof Promise)) return found;
+    this.#call.repeatable = false;
     return withPrimaryTimeout(this.table, found).then(
       (lists) => {
         const keys = this.whole?.index(spec).keys;

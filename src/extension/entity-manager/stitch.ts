@@ -1,5 +1,5 @@
 // Fills joined rows from memory into their owners, so that the result looks as if SQL had made the joins.
-import { type EntityManager, ReferenceKind } from '@mikro-orm/core';
+import { type EntityManager, type EntityMetadata, ReferenceKind } from '@mikro-orm/core';
 import { Bypass } from '../../base/bypass.ts';
 import type { CanonicalKey } from '../../base/column-types/codec.ts';
 import { castKey } from '../../base/column-types/codec.ts';
@@ -110,6 +110,9 @@ export async function stitchJoin(owners: OwnerRows, joined: JoinedAlias, em: Ent
   if (target.children.size > 0) await stitchJoins(nested, target, em);
 }
 
+export const hasNoEntities = (em: EntityManager | undefined, { root }: EntityMetadata) =>
+  em?.getUnitOfWork().getIdentityMap().getStore(root).size === 0;
+
 async function stitchReference(
   { rows, copies }: OwnerRows,
   joined: JoinedAlias,
@@ -120,7 +123,7 @@ async function stitchReference(
   const targets = await referenceTargets(rows, joined);
   // Once a new entity has been hydrated for one owner, the other owners need only its key, which is far cheaper. That
   // fails if it populates collections: each owner adds itself to those, and only hydrating them again undoes it.
-  const allNew = em?.getUnitOfWork().getIdentityMap().getStore(meta.root).size === 0;
+  const allNew = hasNoEntities(em, meta);
   const hydrated =
     allNew && !populatesCollection(populated.join.children) && !prop.targetKey && to.fields.length === 1
       ? new Set<RowData>()
@@ -132,6 +135,7 @@ async function stitchReference(
     if (!target) return null;
     // Use the target's own key, since the database may treat a differently spelled foreign key as equal to it.
     if (populated.join.keyOnly || hydrated?.has(target)) {
+      joined.shortened ||= !populated.join.keyOnly;
       return copyColumnValue(to.fields.length === 1 ? to.fields[0].read(target) : row[prop.name]);
     }
     hydrated?.add(target);

@@ -56,6 +56,8 @@ export class JoinedAlias extends TableAlias implements MemoryJoin {
   readonly conditions: Predicate[] = [];
   /** Whether a strict filter applies, which also removes the owner of each row that it hides. */
   strict = false;
+  /** Whether a row that several owners share was given in full only once, and then by its key. */
+  shortened = false;
   populated: PopulatedJoin | undefined = undefined;
 
   constructor(meta: EntityMetadata, table: CachedTable, { parent, prop, from, to, reference }: JoinSpec) {

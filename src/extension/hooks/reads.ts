@@ -18,6 +18,8 @@ import {
   servedPivot,
 } from '../entity-manager/driver-read.ts';
 import { FIND_ONE } from '../entity-manager/intent.ts';
+import { PREPARED } from '../entity-manager/prepared-read.ts';
+import { queryObservers } from '../entity-manager/query-manager.ts';
 import type { ReadOptions } from '../entity-manager/read-options.ts';
 import { reportPivotRead } from '../entity-manager/report-bypass.ts';
 import { noteRootRead, rootReadOf, SHARED_CALL } from '../entity-manager/root-reads.ts';
@@ -37,7 +39,8 @@ function readOf(host: ReadHost, entity: unknown, where: unknown, given: OrmInter
   const options = filtersJoins ? given : { ...given, em: given[READING_EM] };
   const root = rootReadOf(options);
   const call = root?.call ?? given[SHARED_CALL] ?? new ApplicationCall();
-  const read = { host, meta, where, options, filtersJoins, counting, call, root };
+  const prepared = given[PREPARED]?.reachDriver(where, given) ? given[PREPARED] : undefined;
+  const read = { host, meta, where, options, filtersJoins, counting, call, root, prepared };
   if (!root) noteRootRead(read);
   return read;
 }
@@ -58,7 +61,12 @@ const asGiven = ({ filtersJoins }: DriverRead, options: ReadOptions) =>
  */
 function answer<T>({ database }: HookHost, read: DriverRead, serve: ServeRead<T>, send: SendRead<T>): Promise<T> {
   if (isOwnManager(read.options.em)) return serve(read, send);
-  return database.reads.track(traceRead(() => serveAndCompare(read, serve, send, SAMPLED_SHORTCUT in read.options)));
+  const query = queryObservers.get(read.options.em);
+  const sampled = SAMPLED_SHORTCUT in read.options || !!query?.sampled;
+  if (!query) return database.reads.track(traceRead(() => serveAndCompare(read, serve, send, sampled)));
+  const { orm, tables, unknownOptions } = read.host;
+  const forFinder = { ...read, host: { orm, database, tables, unknownOptions, forFinder: true } };
+  return query.observe(read, (watched) => traceRead(() => serveAndCompare(forFinder, serve, watched, sampled)), send);
 }
 
 function servingOf(options: OrmInternal): ServeRead<RowData[]> {
@@ -116,7 +124,7 @@ function servePivots(host: ReadHost): void {
       if (served) return load({ ...options, [PIVOT]: prop });
       return traceRead(() => {
         if (owners.length > 0) reportPivotRead(host, prop, { ...options, ctx }, { keysOnly });
-        return load(markGenerated(options));
+        return load(markGenerated(queryObservers.get(options?.[READING_EM])?.sending(options) ?? options));
       });
     };
   });

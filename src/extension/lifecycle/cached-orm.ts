@@ -16,6 +16,7 @@ import { countedTablesIn } from '../../tables/context/counted-tables.ts';
 import { OrmCaches } from '../../tables/context/orm-caches.ts';
 import { PoolUniformity } from '../../tables/context/pool-uniformity.ts';
 import type { PeerOrm } from '../../tables/context/process.ts';
+import { ReadMemo } from '../../tables/context/read-memo.ts';
 import { CacheInvalidator } from '../../tables/invalidation/cache-invalidator.ts';
 import type { TableDependent } from '../../tables/invalidation/dependency-registry.ts';
 import { DependencyRegistry } from '../../tables/invalidation/dependency-registry.ts';
@@ -115,7 +116,7 @@ export class CachedOrm {
     const connections = new PoolUniformity(database, { uniformHook: uniformReserveHook });
     const callers = new CallerGate({ orm, caches, connections, transactions });
     this.tables = new TableRegistry(
-      { orm, database, unknownOptions, telemetry, callers, invalidator, dependents },
+      { orm, database, unknownOptions, telemetry, callers, invalidator, dependents, readMemo: new ReadMemo() },
       entities,
       defaults,
     );

@@ -48,12 +48,21 @@ export const filtersCanHide = ({ clauses }: EvaluatedFilters, meta: EntityMetada
 
 const filterBypass = (cause: string, remedy?: string) => new Bypass('filter', cause, { remedy });
 
+/** A read's `filters` option. It switches filters on or off by name, and can give them parameters. */
+export type FilterSwitches = Readonly<Record<string, unknown>>;
+
 /** The filters that are on for `meta`, in MikroORM's order: of two with one name, the first wins. */
-function switchedOn(meta: EntityMetadata, config: object | undefined, addedFilters: readonly FilterDefinition[]) {
+function switchedOn(
+  meta: EntityMetadata,
+  config: object | undefined,
+  addedFilters: readonly FilterDefinition[],
+  switches: FilterSwitches = {},
+) {
   const active = new Map<string, FilterDefinition>();
   const covers = (entity: unknown) => entity === meta.className || entityClassOf(entity) === meta.class;
   for (const filter of [...toFilterDefinitions(config), ...addedFilters, ...toFilterDefinitions(meta.filters)]) {
-    const applies = filter.default && (!filter.entity || [filter.entity].flat().some(covers));
+    const on = switches[filter.name] !== false && (filter.default || Object.hasOwn(switches, filter.name));
+    const applies = on && (!filter.entity || [filter.entity].flat().some(covers));
     if (applies && !active.has(filter.name)) active.set(filter.name, filter);
   }
   return [...active.values()];
@@ -68,8 +77,9 @@ export function activeFilters(
   em: EntityManager,
   meta: EntityMetadata,
   addedFilters: readonly FilterDefinition[],
+  switches?: FilterSwitches,
 ): ActiveFilter[] {
-  return switchedOn(meta, em.config.get('filters'), addedFilters).map((filter) => {
+  return switchedOn(meta, em.config.get('filters'), addedFilters, switches).map((filter) => {
     const { name, cond, args, strict } = filter;
     const computed = typeof cond === 'function';
     const needsParams = computed && cond.length > 0 && args !== false;

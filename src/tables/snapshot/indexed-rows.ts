@@ -54,11 +54,14 @@ export function castForIndex(spec: IndexSpec, index: RowIndex, values: readonly 
   return cast === NO_MATCH || index.keys.exact ? cast : ASK_DATABASE;
 }
 
+let nextId = 0;
+
 /**
  * All the rows of one load, addressed by position. The rows never change. Their indexes, sorted lists and shared rows
  * are built on first use.
  */
 export class IndexedRows {
+  readonly id = nextId++;
   readonly indexes: (RowIndex | undefined)[] = [];
   readonly codecs: CodecLookup;
   version: string | undefined = undefined;

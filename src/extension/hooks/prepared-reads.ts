@@ -1,0 +1,58 @@
+import { EntityManager } from '@mikro-orm/core';
+import { isOwnManager } from '../../mikro-orm/own-manager.ts';
+import { PREPARED, PreparedRead } from '../entity-manager/prepared-read.ts';
+import { queryObservers } from '../entity-manager/query-manager.ts';
+import { hookHosts } from './hook-host.ts';
+import { once, wrapMethod } from './wrap.ts';
+
+const preparedIn = (options: unknown) => (options as { [PREPARED]?: PreparedRead } | undefined)?.[PREPARED];
+
+/** Lets a read of a cached table reuse what MikroORM has prepared for an earlier one. */
+export const reusePreparation = once(() => {
+  const { prototype } = EntityManager;
+  for (const method of ['find', 'findOne', 'count']) {
+    wrapMethod('EntityManager', prototype, method, (original) => {
+      return function (entity, where, options) {
+        const host = hookHosts.get(this.config);
+        const table = host?.tables.get(this.metadata.find(entity)?.class);
+        const query = table && queryObservers.get(this);
+        if (!table || isOwnManager(this) || !(query || table.settings.entityManager))
+          return original.call(this, entity, where, options);
+        const sampled = query?.sampled || !!host?.tables.sampler?.shouldSample();
+        const prepared = new PreparedRead(table, method, this, { sampled });
+        return original.call(this, entity, where, { ...options, [PREPARED]: prepared });
+      };
+    });
+  }
+  wrapMethod('EntityManager', prototype, 'processWhere', (original) => {
+    return function (entity, where, options, type) {
+      const prepared = preparedIn(options);
+      if (!prepared) return original.call(this, entity, where, options, type);
+      const result = prepared.processWhere(this, where, options, () =>
+        original.call(this, entity, where, options, type),
+      );
+      // The steps that are skipped apply no filters, but a finder's query still depends on them.
+      const query = queryObservers.get(this)?.context;
+      if (query) for (const { meta, switches } of prepared.context?.uses ?? []) query.consult(meta, switches);
+      return result;
+    };
+  });
+  for (const step of ['preparePopulate', 'getJoinedFilters'] as const) {
+    wrapMethod('EntityManager', prototype, step, (original) => {
+      // Before 6.6, `getJoinedFilters` has its options last. `compat.ts` tells that from the number of parameters.
+      const wrapper = function (this: EntityManager, entity: unknown, second: unknown, third: unknown) {
+        const prepared = preparedIn(second) ?? preparedIn(third);
+        if (!prepared) return original.call(this, entity, second, third);
+        return prepared[step](() => original.call(this, entity, second, third));
+      };
+      return Object.defineProperty(wrapper, 'length', { value: original.length });
+    });
+  }
+  wrapMethod('EntityManager', prototype, 'applyFilters', (original) => {
+    return function (entity, where, filters, type, options) {
+      preparedIn(options)?.context?.consult(this.metadata.get(entity), filters);
+      queryObservers.get(this)?.context?.consult(this.metadata.get(entity), filters);
+      return original.call(this, entity, where, filters, type, options);
+    };
+  });
+});
