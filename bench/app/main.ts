@@ -1,4 +1,4 @@
-// Loads three HTTP servers in turn, each a process of its own, and compares what they answer.
+// Loads four HTTP servers in turn, each a process of its own, and compares what they answer.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { Agent, get } from 'node:http';
@@ -57,13 +57,14 @@ const servers = [];
 try {
   process.env.BENCH_DATABASE = `${postgres.url}/postgres`;
   await createShopTables();
-  for (const way of ['uncached', 'result cache', 'this package']) servers.push(await start(way));
+  for (const way of ['uncached', 'result cache', 'EntityManager', 'finders']) servers.push(await start(way));
   for (const server of servers) await load(server, 0, WARM_UP);
   for (let i = 0; i < ROUNDS; i++) await round(i % 2 ? servers.toReversed() : servers, WARM_UP + i * REQUESTS);
 
   const figures = ({ rates, waits, sent }) => ({
     'requests a second': Math.round(percentile(rates, 50)),
     '÷ uncached': Number(ratio(rates, servers[0].rates).median.toFixed(2)),
+    '÷ result cache': Number(ratio(rates, servers[1].rates).median.toFixed(2)),
     'p99 ms': Number(percentile(waits, 99).toFixed(1)),
     'statements per request': Number((sent / (ROUNDS * REQUESTS)).toFixed(2)),
   });

@@ -1,14 +1,15 @@
-// The shop's HTTP server, with one of the three ways to read. `GET /<n>` is product page number n.
+// The shop's HTTP server, with one of the four ways to read. `GET /<n>` is product page number n.
 import { createServer } from 'node:http';
 import { RequestContext } from '@mikro-orm/core';
 import { openOrm } from '../support/model.ts';
-import { createShop, productPage } from '../support/shop.ts';
+import { createShop, productPage, productPageByFinders } from '../support/shop.ts';
 
 const [way] = process.argv.slice(2);
-const ours = way === 'this package' ? await import('mikro-orm-finder-cache') : undefined;
+const ours = ['EntityManager', 'finders'].includes(way) ? await import('mikro-orm-finder-cache') : undefined;
 const shop = createShop(ours?.finderCache);
 const orm = await openOrm(shop, ...(ours ? [new ours.FinderCache()] : []));
 const options = way === 'result cache' ? { cache: 60_000 } : {};
+const readPage = way === 'finders' ? productPageByFinders : productPage;
 
 let statements = 0;
 orm.config.getLogger().logQuery = () => statements++;
@@ -20,7 +21,7 @@ const render = ({ category, menu, product, countries, plans, label }) => ({
   category: [category.name, ...names(placed(category.children.getItems()))],
   menu: placed(menu).map(({ title }) => title),
   product: names([product, product.category, product.country]),
-  tags: names(product.tags.getItems()).sort(),
+  tags: names([...product.tags]).sort(),
   countries: names(countries),
   plans: names(plans),
   label: label.text,
@@ -28,7 +29,7 @@ const render = ({ category, menu, product, countries, plans, label }) => ({
 
 const server = createServer((request, response) =>
   RequestContext.create(orm.em, async () => {
-    const page = await productPage(orm.em, shop, Number(request.url.slice(1)), options);
+    const page = await readPage(orm.em, shop, Number(request.url.slice(1)), options);
     response.setHeader('content-type', 'application/json').end(JSON.stringify(render(page)));
   }),
 );

@@ -62,20 +62,56 @@ export async function createShopTables() {
 
 const SEARCHES = iso31661.map(({ name }) => name.replace(/[^a-z]/gi, '%').slice(1, 5));
 
+/** The conditions of request number `n`. Each request has other values, and one of them is the time. */
+function conditionsOf(n) {
+  const now = new Date();
+  return {
+    category: { slug: `c${1 + (n % 10)}` },
+    menu: { menu: 'main', visible: true },
+    product: 1 + (n % PRODUCTS),
+    countries: { name: { $ilike: `%${SEARCHES[n % SEARCHES.length]}%` } },
+    plans: { validFrom: { $lte: now }, $or: [{ validTo: null }, { validTo: { $gt: now } }] },
+    label: { key: `label.${n % 300}`, locale: LOCALES[n % 3] },
+  };
+}
+
 /**
- * The reads of request number `n`, one after another. Each request has other values in its conditions. `options` are
- * for the reads that a result cache can keep: not the product's, which must be current, nor one that names the time.
+ * The reads of request number `n`, one after another. `options` are for the reads that a result cache can keep: not the
+ * product's, which must be current, nor the one that names the time.
  */
 export async function productPage(em, { Category, MenuItem, Product, Country, Plan, Label }, n, options = {}) {
-  const now = new Date();
-  const validToday = { validFrom: { $lte: now }, $or: [{ validTo: null }, { validTo: { $gt: now } }] };
-  const search = { name: { $ilike: `%${SEARCHES[n % SEARCHES.length]}%` } };
+  const where = conditionsOf(n);
   return {
-    category: await em.findOneOrFail(Category, { slug: `c${1 + (n % 10)}` }, { populate: ['children'], ...options }),
-    menu: await em.find(MenuItem, { menu: 'main', visible: true }, { orderBy: { position: 'asc' }, ...options }),
-    product: await em.findOneOrFail(Product, 1 + (n % PRODUCTS), { populate: ['category', 'country', 'tags'] }),
-    countries: await em.find(Country, search, { orderBy: { name: 'asc' }, limit: 10, ...options }),
-    plans: await em.find(Plan, validToday, { orderBy: { price: 'asc' } }),
-    label: await em.findOneOrFail(Label, { key: `label.${n % 300}`, locale: LOCALES[n % 3] }, { ...options }),
+    category: await em.findOneOrFail(Category, where.category, { populate: ['children'], ...options }),
+    menu: await em.find(MenuItem, where.menu, { orderBy: { position: 'asc' }, ...options }),
+    product: await em.findOneOrFail(Product, where.product, { populate: ['category', 'country', 'tags'] }),
+    countries: await em.find(Country, where.countries, { orderBy: { name: 'asc' }, limit: 10, ...options }),
+    plans: await em.find(Plan, where.plans, { orderBy: { price: 'asc' } }),
+    label: await em.findOneOrFail(Label, where.label, { ...options }),
+  };
+}
+
+/** All that the page needs of tables that are not cached: the product's row, and the keys of its tags. */
+export const productAlone = (em, { Product }, n) =>
+  em.findOneOrFail(Product, 1 + (n % PRODUCTS), { populate: ['tags:ref'], strategy: 'joined' });
+
+/** The same page as `productPage`, with all its reference data from finders. */
+export async function productPageByFinders(em, shop, n) {
+  const { Category, MenuItem, Country, Plan, Label, Tag } = shop;
+  const where = conditionsOf(n);
+  const product = await productAlone(em, shop, n);
+  return {
+    category: (await Category.finderCache().query(where.category, { populate: ['children'] }))[0],
+    menu: await MenuItem.finderCache().query(where.menu, { orderBy: { position: 'asc' } }),
+    product: {
+      id: product.id,
+      name: product.name,
+      category: await Category.finderCache().findOrFail(product.category.id),
+      country: await Country.finderCache().findOrFail(product.country.id),
+      tags: await Tag.finderCache().findMany(product.tags.getIdentifiers()),
+    },
+    countries: await Country.finderCache().query(where.countries, { orderBy: { name: 'asc' }, limit: 10 }),
+    plans: await Plan.finderCache().query(where.plans, { orderBy: { price: 'asc' } }),
+    label: await Label.finderCache(['key', 'locale']).findOrFail(where.label),
   };
 }

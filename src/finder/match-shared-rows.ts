@@ -33,12 +33,13 @@ export async function matchSharedRows(
   const { whole } = snapshot;
   const spec = keys.forColumns(table.meta.primaryKeys);
   const index = await whole.indexInTurns(spec);
-  const matched: object[] = [];
+  // A join to a collection repeats rows, which `em.find` gives once.
+  const matched = new Set<object>();
   for (const row of rows) {
     const cast = castKey(index.codecs, readKeyFields(spec.fields, row));
     const positions = typeof cast === 'symbol' ? [] : index.keys.get(cast);
     if (positions.length !== 1 || !hasSameValues(row, whole.data[positions[0]])) return undefined;
-    matched.push(whole.sharedRow(positions[0]));
+    matched.add(whole.sharedRow(positions[0]));
   }
-  return Object.freeze(matched);
+  return Object.freeze([...matched]);
 }

@@ -1,4 +1,4 @@
-import { type EntityManager, FlushMode } from '@mikro-orm/core';
+import { type EntityManager, FlushMode, Utils } from '@mikro-orm/core';
 import { approximateBytes } from '../base/approximate-bytes.ts';
 import { runDetached } from '../base/detached.ts';
 import { checkOptions, isNameList, type OptionRule, optionRules } from '../base/option-rules.ts';
@@ -96,13 +96,14 @@ export class QueryRun implements QueryObserver {
   async read({ method, where, options = {} }: FinderQuery): Promise<QueryAnswer> {
     const { table, spec } = this.#target;
     const { meta, options: scope } = table;
-    const parts = copyOption([scope.where, spec.where, where].filter(isGiven));
+    const parts = [Utils.copy(scope.where), Utils.copy(spec.where), copyOption(where)].filter(isGiven);
     const condition = parts.length > 1 ? { $and: parts } : (parts[0] ?? {});
     if (method === 'count') return this.em.count(meta.class, condition as never);
-    const { limit, offset, orderBy = scope.orderBy } = options;
+    const { limit, offset } = options;
+    const orderBy = copyOption(options.orderBy) ?? Utils.copy(scope.orderBy);
     const populate = [...(scope.populate ?? []), ...(options.populate || [])];
     this.#populates = populate.length > 0;
-    const findOptions = { orderBy: copyOption(orderBy), limit, offset, populate, disableIdentityMap: false };
+    const findOptions = { orderBy, limit, offset, populate, disableIdentityMap: false };
     const entities: object[] = await this.em.find(meta.class, condition as never, findOptions as never);
     if (this.#matched) return this.#matched;
     const builder = new SharedRowBuilder();
@@ -137,6 +138,8 @@ export class QueryRun implements QueryObserver {
   #hideRequestFromHydration(call: ApplicationCall): void {
     // An `onLoad` hook is given the EntityManager, and through it the caller's filters.
     if (call.pinned.some(({ table }) => table.hasLoadHooks())) call.repeatable = false;
+    // With this setting, MikroORM loads each relation in a further fork, whose reads are not observed.
+    if (this.em.config.get('disableIdentityMap')) call.repeatable = false;
     const factory = this.em.getEntityFactory();
     const create = factory.create.bind(factory);
     factory.create = (...args) => (this.#isRepeatable ? runDetached(() => create(...args)) : create(...args));

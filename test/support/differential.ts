@@ -66,7 +66,7 @@ function serialised(entity) {
 const byKey = (rows) => rows.toSorted((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1));
 
 /** With `tiebreak`, the order ends with the primary key in that direction. */
-function argumentsOf(read, tiebreak) {
+export function argumentsOf(read, tiebreak) {
   const { order = [], primaryKeys } = read;
   const rest = tiebreak ? primaryKeys.filter((key) => !order.some(([path]) => path === key)) : [];
   const orderBy = [...order, ...rest.map((key) => [key, tiebreak])].map(([path, direction]) => nest(path, direction));
@@ -154,8 +154,9 @@ async function perform(em, entity, read) {
 const hasJoinedColumns = ({ originalEntity }) => Object.keys(originalEntity ?? {}).some((name) => name.includes('__'));
 
 /** Makes the read in a new EntityManager. `statements` are those of the read itself. */
-async function attempt({ orm, log, idle }, entity, read) {
+export async function attempt({ orm, log, idle }, entity, read) {
   const em = orm.em.fork({ schema: read.schema });
+  read.setUp?.(em);
   try {
     const orderBy = read.primaryKeys.map((key) => ({ [key]: 'asc' }));
     if (read.earlier) await em.findAll(entity, { filters: false, orderBy, ...Utils.copy(read.earlier) });
@@ -178,7 +179,7 @@ const failed = (error) => ({
 });
 
 /** What a read gave, in as much detail as is `certain`. `order` is for `checkOrder`. */
-function outcome(read, { rows, count, changes, error }, certain) {
+export function outcome(read, { rows, count, changes, error }, certain) {
   if (error) return failed(error);
   try {
     const order = rows.map(keyOf);
@@ -236,11 +237,11 @@ async function placesOf(oracle, entity, read) {
 }
 
 /** Most reads are equal, and their `label` would cost more than the comparison. */
-function expectEqual(actual, expected, label) {
+export function expectEqual(actual, expected, label) {
   if (!isDeepStrictEqual(actual, expected)) expect(actual, label()).toEqual(expected);
 }
 
-function expectSame(actual, expected, label) {
+export function expectSame(actual, expected, label) {
   expectEqual(actual.seen, expected.seen, label);
   // Where serialising cuts a cycle short depends on the order of collections, which may have none.
   if (isDeepStrictEqual(actual.collections, expected.collections)) expectEqual(actual.shown, expected.shown, label);
@@ -279,21 +280,8 @@ function dependsOnRows(read, { expected, actual }, shrinks) {
   return [expected, actual].some(({ seen }) => failsOnRow(read, seen));
 }
 
-/**
- * Compares random reads of a `model` with an uncached ORM's. Of the reads of cached tables alone with no refresh or
- * raw SQL, it returns the shares that sent nothing at once and when `repeated`, and how many of them memory answered
- * that were `scanned`, and so compared with their ties; of the owners' joins, the shares that were `unjoined`, and
- * that `spared` the columns of cached tables.
- */
-export async function checkReads({
-  numRuns,
-  model = CATALOG,
-  database = 'postgres',
-  table,
-  cache,
-  orm: ormOptions,
-  seed = 20261221,
-}) {
+/** A seeded database with a cached and an uncached ORM, and the `arbitrary` from which their reads are drawn. */
+export async function openModel({ model = CATALOG, database = 'postgres', table, cache, orm: ormOptions }) {
   const schemas = database === 'postgres';
   // MikroORM ties a class to the ORM that discovered it last, so the oracle has its own.
   const [own, twin] = [model.define({ schemas, table, database }), model.define({ schemas, database })];
@@ -307,7 +295,7 @@ export async function checkReads({
     before,
     orm: { flushMode: 'commit', ...model.orm, ...ormOptions },
   });
-  const { orm, oracle, log, oracleLog } = world;
+  const { orm, oracle, oracleLog } = world;
   const reference = { orm: oracle, log: oracleLog, idle: world.oracleIdle };
   await model.seed(oracle, twin, database);
   const pivots = [...oracle.getMetadata()].filter((meta) => meta.pivotTable).map((meta) => meta.tableName);
@@ -325,6 +313,18 @@ export async function checkReads({
       reads(orm.getMetadata().get(entity), drawn, !!before),
     ]),
   );
+  return { world, reference, own, twin, scanOrder, arbitrary };
+}
+
+/**
+ * Compares random reads of a `model` with an uncached ORM's. Of the reads of cached tables alone with no refresh or
+ * raw SQL, it returns the shares that sent nothing at once and when `repeated`, and how many of them memory answered
+ * that were `scanned`, and so compared with their ties; of the owners' joins, the shares that were `unjoined`, and
+ * that `spared` the columns of cached tables.
+ */
+export async function checkReads({ numRuns, model = CATALOG, seed = 20261221, ...options }) {
+  const { world, reference, own, twin, scanOrder, arbitrary } = await openModel({ model, ...options });
+  const { oracle, log, oracleLog } = world;
   const counts = { cached: 0, atOnce: 0, again: 0, joining: 0, fewerJoins: 0, fewerColumns: 0, errors: 0, scanned: 0 };
   const count = (statements, pattern) => statements.join().split(pattern).length - 1;
 

@@ -13,7 +13,7 @@ import { sliceOwnLoads } from './loads.ts';
 import { assumeManagersInUse, watchManagers } from './managers.ts';
 import type { OrmEvents } from './orm-lifecycle.ts';
 import { followOrmLifecycle } from './orm-lifecycle.ts';
-import { reusePreparation } from './prepared-reads.ts';
+import { followConfig, reusePreparation } from './prepared-reads.ts';
 import { hookReadStatements } from './read-statements.ts';
 import { serveReads, shortenFindOne } from './reads.ts';
 import { hideFromDiff } from './schema-diff.ts';
@@ -58,6 +58,7 @@ export function installHooks(host: HookHost, events: HookEvents, { running }: { 
   followHandWritten(host);
   sliceOwnLoads(host);
   serveReads(host);
+  followConfig(host);
   hookReadStatements(host);
   followOrmLifecycle(orm, events);
 }

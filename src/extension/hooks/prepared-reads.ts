@@ -2,7 +2,7 @@ import { EntityManager } from '@mikro-orm/core';
 import { isOwnManager } from '../../mikro-orm/own-manager.ts';
 import { PREPARED, PreparedRead } from '../entity-manager/prepared-read.ts';
 import { queryObservers } from '../entity-manager/query-manager.ts';
-import { hookHosts } from './hook-host.ts';
+import { type HookHost, hookHosts } from './hook-host.ts';
 import { once, wrapMethod } from './wrap.ts';
 
 const preparedIn = (options: unknown) => (options as { [PREPARED]?: PreparedRead } | undefined)?.[PREPARED];
@@ -56,3 +56,13 @@ export const reusePreparation = once(() => {
     };
   });
 });
+
+/** Forgets all that was prepared when a setting changes, such as `loadStrategy`. Every fork sets the one exception. */
+export function followConfig({ orm, readMemo }: HookHost): void {
+  wrapMethod('Configuration', orm.config, 'set', (original) => {
+    return function (name, value) {
+      if (name !== 'allowGlobalContext') readMemo.clear();
+      return original.call(this, name, value);
+    };
+  });
+}

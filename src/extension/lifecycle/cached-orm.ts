@@ -48,6 +48,7 @@ export class CachedOrm {
   readonly invalidator: CacheInvalidator;
   readonly peer: LocalPeer;
   readonly tables: TableRegistry;
+  readonly readMemo = new ReadMemo();
   /** The derived functions, by their names in `stats('derived')`. */
   readonly derived = new Map<string, { stats(): DerivedStats }>();
   readonly #dependents: DependencyRegistry;
@@ -116,7 +117,7 @@ export class CachedOrm {
     const connections = new PoolUniformity(database, { uniformHook: uniformReserveHook });
     const callers = new CallerGate({ orm, caches, connections, transactions });
     this.tables = new TableRegistry(
-      { orm, database, unknownOptions, telemetry, callers, invalidator, dependents, readMemo: new ReadMemo() },
+      { orm, database, unknownOptions, telemetry, callers, invalidator, dependents, readMemo: this.readMemo },
       entities,
       defaults,
     );
