@@ -5,6 +5,7 @@ import {
   EntityFactory,
   EntityLoader,
   EntityManager,
+  EntityTransformer,
   ObjectHydrator,
   QueryHelper,
   UnitOfWork,
@@ -12,6 +13,7 @@ import {
 } from '@mikro-orm/core';
 import type { RowData } from '../../base/sql-types.ts';
 import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
+import { expectMethods } from '../../mikro-orm/internals.ts';
 import {
   ambientManager,
   flushingManagerOf,
@@ -24,6 +26,7 @@ import {
   replaceSharedInProperty,
   replaceSharedRows,
 } from '../../tables/shared-rows/replace-shared-rows.ts';
+import { wrapProcessProperty, wrapToObject } from '../../tables/shared-rows/serialize-once.ts';
 import {
   frozenParts,
   isSharedRow,
@@ -197,4 +200,7 @@ export const guardSharedRows = once(() => {
   guardPopulate();
   guardParameters();
   guardRelations();
+  wrapMethod('EntityTransformer', EntityTransformer, 'toObject', wrapToObject);
+  wrapMethod('EntityTransformer', EntityTransformer, 'processProperty', wrapProcessProperty);
+  expectMethods('EntityTransformer', EntityTransformer, 'propertyName');
 });

@@ -5,6 +5,7 @@ import { copyValue } from '../../base/copy.ts';
 import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
 import { isInverseOne, isToMany } from '../../mikro-orm/metadata.ts';
 import { ambientManager } from './find-manager.ts';
+import { serializationState } from './serialization-state.ts';
 import { SharedReference, sharedCollection, standInForLoading } from './shared-relations.ts';
 import { readOnlyError, SHARED_ROW_MARKER, type SharedRowState, sharedRowStateOf } from './shared-row-marker.ts';
 import { standInFor } from './stand-in.ts';
@@ -26,18 +27,6 @@ const method = (call: (row: EntityInstance, ...args: never[]) => unknown): Prope
     return call(this.entity, ...args);
   },
 });
-
-/**
- * MikroORM's serialiser keeps its state on the helper, and leaves it there if it throws. So that no later task finds
- * that state, it is kept here and cleared in a microtask.
- */
-const states = new Map<object, object>();
-
-function serializationState(row: object): object {
-  if (states.size === 0) queueMicrotask(() => states.clear());
-  if (!states.has(row)) states.set(row, { ...sharedRowStateOf(row).serialization });
-  return states.get(row) as object;
-}
 
 /** Overrides MikroORM's per-entity helper, so that it keeps no state that one request could leave for the next. */
 const HELPER: PropertyDescriptorMap = {
