@@ -1,28 +1,16 @@
-// A finder's `query` and `count`. A repeated one is answered here, from what an earlier one has kept.
+// A finder's `query` and `count`. Most are answered from what earlier ones have kept, and the rest by a `QueryRun`.
 import type { EntityManager } from '@mikro-orm/core';
 import { PRIMARY_UNAVAILABLE } from '../base/bypass.ts';
-import { ApplicationCall } from '../extension/entity-manager/application-call.ts';
 import { copyOption } from '../extension/entity-manager/detach-read.ts';
-import { pinStamped, type SnapshotStamp } from '../extension/entity-manager/snapshot-stamps.ts';
-import { conditionKey } from '../mikro-orm/condition-key.ts';
 import { readsFromReplicas } from '../mikro-orm/replicas.ts';
-import { ReadContext } from '../tables/context/read-context.ts';
 import { currentScope, withScope } from '../tables/context/scopes.ts';
 import { activeTrace, atCallSite } from '../tables/context/trace.ts';
 import { ROWS_PER_STATEMENT } from '../tables/reload-throttle.ts';
+import { checkQuery, type FinderQuery, type KeptQuery, type QueryAnswer } from './finder-query.ts';
 import type { FinderTarget } from './lookup-kinds.ts';
-import { checkQuery, type FinderQuery, type QueryAnswer, QueryRun } from './query-run.ts';
-
-interface KeptQuery {
-  readonly answer: QueryAnswer;
-  readonly stamps: readonly SnapshotStamp[];
-}
-
-/** A query's shape is what decides whose filters apply. All else counts as its values. */
-const contextOf = ({ table, spec }: FinderTarget, { method, options }: FinderQuery, em: EntityManager) =>
-  new ReadContext(table.readMemo, `${table.name}#${spec.id}.${method}${conditionKey(options?.populate)}`, em);
-
-const valuesOf = ({ where, options }: FinderQuery, em: EntityManager) => conditionKey([where, options, em.schema]);
+import { narrowingOf } from './query-listing.ts';
+import { QueryMemo } from './query-memo.ts';
+import { QueryRun } from './query-run.ts';
 
 /** Answers a query in the context of `given`, or else of the current request. */
 export function answerQuery(
@@ -32,49 +20,54 @@ export function answerQuery(
 ): QueryAnswer | Promise<QueryAnswer> {
   const { table } = target;
   const em = table.callers.managerOf(given);
-  const values = valuesOf(query, em);
-  const key = values && contextOf(target, query, em).key;
-  const kept = key ? table.readMemo.get<KeptQuery>(`q${key}${values}`) : undefined;
-  // Only the EntityManager's reads are compared with SQL, and reported to `explain`.
-  const sampled = !!kept?.stamps.some((stamp) => stamp.table.sampler?.shouldSample());
-  if (kept && !sampled && !activeTrace() && isCurrent(kept, em)) return kept.answer;
-  const run = () => table.database.reads.track(runQuery(target, em, checkQuery(table, query), { sampled }));
+  // Only the EntityManager's reads are reported to `explain`, and compared with SQL.
+  const kept = activeTrace() ? undefined : new QueryMemo(target, em, query).recall();
+  if (kept && !kept.stamps.some((stamp) => stamp.table.sampler?.shouldSample())) return countHits(kept);
+  checkQuery(table.name, query);
+  // MikroORM reads the arguments later, and by then the caller may have changed them.
+  const run = () => table.database.reads.track(runQuery(target, em, copyOption(query), kept));
   return atCallSite(() => (currentScope().cachedOnly ? withScope({ cachedOnly: false }, run) : run()));
 }
 
-/** Whether the caller may read the snapshots that the answer was made from. If so, counts the hits. */
-function isCurrent({ answer, stamps }: KeptQuery, em: EntityManager): boolean {
-  const options = { em, ctx: em.getTransactionContext() };
-  if (!pinStamped({ call: new ApplicationCall(), options }, stamps)) return false;
+function countHits({ answer, stamps }: KeptQuery): QueryAnswer {
   for (const { table } of stamps) table.monitor.hit();
   if (typeof answer !== 'number') stamps[0].table.monitor.extraSavings += answer.length / ROWS_PER_STATEMENT;
-  return true;
+  return answer;
 }
 
-/** Has MikroORM make the read, and keeps the answer if it follows from the snapshots alone. */
-async function runQuery(
-  target: FinderTarget,
-  em: EntityManager,
-  given: FinderQuery,
-  { sampled }: { sampled: boolean },
-) {
+/** Has MikroORM make the read, and keeps its answer. `toVerify` is a kept answer that the sampler has picked. */
+async function runQuery(target: FinderTarget, em: EntityManager, query: FinderQuery, toVerify: KeptQuery | undefined) {
   const { table } = target;
-  // MikroORM reads the arguments later, and by then the caller may have changed them.
-  const query = copyOption(given);
-  const run = new QueryRun(target, em, { sampled, replica: false });
-  const values = valuesOf(query, run.em);
-  run.context = values === undefined ? undefined : contextOf(target, query, run.em);
+  const run = new QueryRun(target, em, query, { source: 'primary', toVerify });
+  let answer: QueryAnswer;
   try {
-    const answer = await run.read(query);
-    const { stamps } = run;
-    const key = stamps && run.context?.settle();
-    if (key) table.readMemo.set(`q${key}${values}`, { answer, stamps }, run.bytes);
-    return answer;
+    answer = await run.read();
   } catch (error) {
     // As for a lookup, the primary is tried first, and then a replica, which is where `em.find` would have gone.
     if (!run.sentSql || run.em.isInTransaction() || !readsFromReplicas(table.orm)) throw error;
     table.monitor.loadFailed(error, 'the query goes to a replica');
     table.monitor.bypassed(PRIMARY_UNAVAILABLE);
-    return new QueryRun(target, run.em, { sampled: false, replica: true }).read(query);
+    return new QueryRun(target, run.em, query, { source: 'replica' }).read();
   }
+  const { kept, memo } = run;
+  if (!kept || toVerify) return answer;
+  memo.keep(kept);
+  if (run.listable && !activeTrace() && narrowingOf(table, query) && memo.wantsListing(kept))
+    await listRows(target, run.em, query);
+  return answer;
+}
+
+/** Keeps all the rows that the caller may see, in the query's order. The query has its answer, so this may fail. */
+async function listRows(target: FinderTarget, em: EntityManager, { options }: FinderQuery): Promise<void> {
+  const all = {
+    method: 'find',
+    where: undefined,
+    options: { orderBy: options?.orderBy, populate: options?.populate },
+  } as const;
+  const run = new QueryRun(target, em, all, { source: 'memory' });
+  const kept = await run.read().then(
+    () => run.kept,
+    () => undefined,
+  );
+  if (kept?.matched) run.memo.keepListing(kept);
 }

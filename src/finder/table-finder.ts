@@ -4,11 +4,11 @@ import { type CachingOrm, ormRegistry } from '../extension/lifecycle/orm-registr
 import { entityLabel } from '../mikro-orm/entity.ts';
 import { thisProcess } from '../tables/context/process.ts';
 import type { HitMemo, HitMemos } from '../tables/snapshot/hit-memo.ts';
+import type { FinderQuery, QueryAnswer } from './finder-query.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { lookUpKeys, lookUpList, lookUpTable, peekRow, warmForFinders } from './lookup.ts';
 import type { FinderTarget } from './lookup-kinds.ts';
 import { answerQuery } from './query.ts';
-import type { FinderQuery, QueryAnswer } from './query-run.ts';
 
 /** The argument of `finderCache()`: a property, several, a named finder, or nothing for the primary key. */
 export type FinderKeyNames = string | readonly string[] | undefined;

@@ -3,6 +3,7 @@ import { ReferenceKind } from '@mikro-orm/core';
 import * as fc from 'fast-check';
 import { onTestFinished, vi } from 'vitest';
 import { PreparedRead } from '../../src/extension/entity-manager/prepared-read.ts';
+import { QueryMemo } from '../../src/finder/query-memo.ts';
 import { CATALOG } from './catalog.ts';
 import { argumentsOf, attempt, expectEqual, expectSame, openModel, outcome } from './differential.ts';
 import { diceFrom } from './random.ts';
@@ -72,13 +73,16 @@ const settled = (work) => work().catch((error) => error.constructor.name);
 
 /**
  * Makes a few related reads again and again, by the EntityManager and by a finder, with writes between them. Each is
- * compared with an uncached ORM's. Returns how often a kept answer was `reused`, and a query's rows were `shared`.
+ * compared with an uncached ORM's. Returns how often a kept answer was `reused`, a query's rows were `shared`, and a
+ * table was `listed`.
  */
 export async function checkRepeats({ groups, model = CATALOG, seed = 20270102, ...options }) {
   const { world, reference, own, twin, arbitrary } = await openModel({ model, ...options });
   const { tables } = world.cache.cachedOrm;
   const reuse = vi.spyOn(PreparedRead.prototype, 'reuse');
   onTestFinished(() => reuse.mockRestore());
+  const listing = vi.spyOn(QueryMemo.prototype, 'keepListing');
+  onTestFinished(() => listing.mockRestore());
   const dice = diceFrom(seed);
   const counts = { reads: 0, reused: 0, writes: 0, queries: 0, shared: 0 };
 
@@ -116,7 +120,8 @@ export async function checkRepeats({ groups, model = CATALOG, seed = 20270102, .
     expectEqual(em.getUnitOfWork().getIdentityMap().values(), [], label);
     if (error) return;
     counts.queries++;
-    counts.shared += +((await query()) === (await query()));
+    const [once, again] = [await query(), await query()];
+    counts.shared += +(once === again);
   };
 
   // A graph of everything is too large to compare so often.
@@ -136,8 +141,12 @@ export async function checkRepeats({ groups, model = CATALOG, seed = 20270102, .
       }
       await (dice.chance(0.7) ? compare(dice.pick(few)) : compareQuery(dice.pick(few), table));
     }
+    // New values for one shape, which a small table answers from a list of its rows.
+    const listed = { ...read, options: { limit: read.options.limit, offset: read.options.offset } };
+    for (const { where } of drawn.filter(({ name }) => name === read.name).slice(at % 5, (at % 5) + 6))
+      await compareQuery({ ...listed, where }, table);
     counts.reused += reuse.mock.results.filter(({ value }) => value !== undefined).length;
     reuse.mockClear();
   }
-  return counts;
+  return { ...counts, listed: listing.mock.calls.length };
 }

@@ -11,7 +11,7 @@ import type { ReadOptions } from './read-options.ts';
 export interface ReadHost extends LoadSpecHost {
   readonly tables: TableRegistry;
   /** Set for the reads of a finder's query, which a table serves even if it has `entityManager: false`. */
-  readonly forFinder?: boolean;
+  readonly query?: { readonly uncounted: boolean };
 }
 
 /** The side of a `PreparedRead` that the driver sees. */
@@ -47,8 +47,8 @@ export type SendRead<T> = (where: unknown, options: ReadOptions) => Promise<T>;
 /** Answers a read from memory as far as possible, and uses `send` for the rest. */
 export type ServeRead<T> = (read: DriverRead, send: SendRead<T>) => Promise<T>;
 
-export function countHit({ served }: DriverRead, table: CachedTable): void {
-  table.monitor.hit();
+export function countHit({ host, served }: DriverRead, table: CachedTable): void {
+  if (!host.query?.uncounted) table.monitor.hit();
   served?.add(table);
 }
 
@@ -61,7 +61,7 @@ export const hydratingManager = ({ options, served }: DriverRead) => (served ? u
 /** The entity's table, if it is cached and serves EntityManager reads. */
 export function servedTable(host: ReadHost, meta: EntityMetadata): CachedTable | undefined {
   const table = host.tables.get(meta.class);
-  return table?.settings.entityManager || host.forFinder ? table : undefined;
+  return table?.settings.entityManager || host.query ? table : undefined;
 }
 
 /** Like `servedTable`, but also finds a pivot table that is cached only because both sides of its relation are. */

@@ -1,7 +1,7 @@
 import { EntityManager } from '@mikro-orm/core';
 import { isOwnManager } from '../../mikro-orm/own-manager.ts';
 import { PREPARED, PreparedRead } from '../entity-manager/prepared-read.ts';
-import { queryObservers } from '../entity-manager/query-manager.ts';
+import { queryObservers } from '../entity-manager/query-observer.ts';
 import { type HookHost, hookHosts } from './hook-host.ts';
 import { once, wrapMethod } from './wrap.ts';
 

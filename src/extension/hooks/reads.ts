@@ -19,7 +19,7 @@ import {
 } from '../entity-manager/driver-read.ts';
 import { FIND_ONE } from '../entity-manager/intent.ts';
 import { PREPARED } from '../entity-manager/prepared-read.ts';
-import { queryObservers } from '../entity-manager/query-manager.ts';
+import { queryObservers } from '../entity-manager/query-observer.ts';
 import type { ReadOptions } from '../entity-manager/read-options.ts';
 import { reportPivotRead } from '../entity-manager/report-bypass.ts';
 import { noteRootRead, rootReadOf, SHARED_CALL } from '../entity-manager/root-reads.ts';
@@ -65,8 +65,12 @@ function answer<T>({ database }: HookHost, read: DriverRead, serve: ServeRead<T>
   const sampled = SAMPLED_SHORTCUT in read.options || !!query?.sampled;
   if (!query) return database.reads.track(traceRead(() => serveAndCompare(read, serve, send, sampled)));
   const { orm, tables, unknownOptions } = read.host;
-  const forFinder = { ...read, host: { orm, database, tables, unknownOptions, forFinder: true } };
-  return query.observe(read, (watched) => traceRead(() => serveAndCompare(forFinder, serve, watched, sampled)), send);
+  const asked = { ...read, host: { orm, database, tables, unknownOptions, query } };
+  const watched: SendRead<T> = async (where, options) => send(where, query.sending(options));
+  const served = query.uncounted
+    ? serve(asked, watched)
+    : traceRead(() => serveAndCompare(asked, query.serving(serve), watched, sampled));
+  return served.then((result) => query.answered(read, result));
 }
 
 function servingOf(options: OrmInternal): ServeRead<RowData[]> {

@@ -33,7 +33,10 @@ const FEW = 16;
 const SHORT_WALK = 200;
 
 /** Finds the equalities that together give a whole unique key, and returns them as one predicate. */
-function uniqueKeyPredicate({ keys }: QueriedTable, parts: readonly Predicate[]): InPredicate | undefined {
+export function uniqueKeyPredicate(
+  { keys }: Pick<QueriedTable, 'keys'>,
+  parts: readonly Predicate[],
+): InPredicate | undefined {
   const equalities = parts.filter((part): part is InPredicate => part.kind === 'in' && !part.negated);
   const lone = (name: string) => equalities.find((one) => one.keys.length === 1 && String(one.spec.names) === name);
   for (const names of keys.unique) {
