@@ -5,6 +5,7 @@ import {
   EntityFactory,
   EntityLoader,
   EntityManager,
+  EntitySerializer,
   EntityTransformer,
   ObjectHydrator,
   QueryHelper,
@@ -26,7 +27,7 @@ import {
   replaceSharedInProperty,
   replaceSharedRows,
 } from '../../tables/shared-rows/replace-shared-rows.ts';
-import { wrapProcessProperty, wrapToObject } from '../../tables/shared-rows/serialize-once.ts';
+import { wrapProcessProperty, wrapSerializeProperty, wrapToObject } from '../../tables/shared-rows/serialize-once.ts';
 import {
   frozenParts,
   isSharedRow,
@@ -202,5 +203,6 @@ export const guardSharedRows = once(() => {
   guardRelations();
   wrapMethod('EntityTransformer', EntityTransformer, 'toObject', wrapToObject);
   wrapMethod('EntityTransformer', EntityTransformer, 'processProperty', wrapProcessProperty);
+  wrapMethod('EntitySerializer', EntitySerializer, 'processProperty', wrapSerializeProperty);
   expectMethods('EntityTransformer', EntityTransformer, 'propertyName');
 });

@@ -118,7 +118,9 @@ export class HiddenProperties {
     Object.assign(helpers, { hydrator, pkGetter, pkSerializer, pkGetterConverted });
     this.#helper = {
       get(this: object) {
-        return Object.assign(Object.create(helpers), { entity: this });
+        const made = Object.create(helpers);
+        made.entity = this;
+        return made;
       },
     };
     for (const [name, { get }] of accessorsOf(meta)) {

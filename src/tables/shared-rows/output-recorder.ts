@@ -46,6 +46,26 @@ function constantPart(prop: EntityProperty, value: unknown, live: () => unknown)
   return typeof kept === 'object' && kept !== null ? copiedPart(kept) : kept;
 }
 
+function recordingOf(frame: Frame): Recording | undefined {
+  const { row, root, names, parts } = frame;
+  const meta = metaOf(row);
+  const getters: Getter[] = [];
+  for (const { name, getterName } of meta.getterProps.filter(({ hidden }) => !hidden)) {
+    // A getter that an outer row has put on the path could not be told from the other properties.
+    if (!root || isOnPath(frame, name)) return undefined;
+    const populated = root.isMarkedAsPopulated(internalEntityName(meta), name);
+    getters.push({
+      member: String(getterName ?? name),
+      isMethod: !!getterName,
+      name: outputName(row, name),
+      populated,
+    });
+  }
+  const make = outputFactory(names, parts);
+  // An array that has grown by `push` has room to spare, which a slice has not.
+  return make && { row, make, parts: parts.slice(), getters: getters.length > 0 ? getters : undefined };
+}
+
 /** Records one serialisation. Its methods are given MikroORM's own work as `proceed`, and return what that returns. */
 export class OutputRecorder {
   /** Whether some row was serialised twice. */
@@ -79,7 +99,7 @@ export class OutputRecorder {
     this.#frame = frame;
     try {
       const output = proceed();
-      nested.recording = this.#finish(frame);
+      nested.recording = recordingOf(frame);
       return output;
     } finally {
       this.#understood &&= !!nested.recording;
@@ -127,24 +147,5 @@ export class OutputRecorder {
     if (name === '__proto__' || names.includes(name)) this.#understood = false;
     names.push(name);
     parts.push(part);
-  }
-
-  #finish(frame: Frame): Recording | undefined {
-    const { row, root, names, parts } = frame;
-    const meta = metaOf(row);
-    const props = meta.getterProps.filter(({ hidden }) => !hidden);
-    // A getter that an outer row has put on the path could not be told from the other properties.
-    if (!root || props.some(({ name }) => isOnPath(frame, name))) return undefined;
-    const getters = props.map(
-      ({ name, getterName }): Getter => ({
-        member: (getterName as string | undefined) ?? name,
-        isMethod: getterName != null,
-        name: outputName(row, name),
-        populated: root.isMarkedAsPopulated(internalEntityName(meta), name),
-      }),
-    );
-    const make = outputFactory(names, parts);
-    // An array that has grown by `push` has room to spare, which a slice has not.
-    return make && { row, make, parts: parts.slice(), getters: getters.length > 0 ? getters : undefined };
   }
 }

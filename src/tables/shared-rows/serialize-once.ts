@@ -1,8 +1,8 @@
-// Wraps MikroORM's `EntityTransformer`, which every `toJSON` and `toObject` ends in. The first serialisation of a shared
+// Wraps MikroORM's `EntityTransformer`, which every `toJSON` and `toObject` ends in. One serialisation of a shared
 // row is recorded, and later ones are replayed. Each caller gets new objects at every depth.
-import { type Configuration, type EntityMetadata, helper } from '@mikro-orm/core';
+import type { Configuration } from '@mikro-orm/core';
 import { copyValue } from '../../base/copy.ts';
-import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
+import type { EntityInstance } from '../../mikro-orm/entity.ts';
 import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { OutputRecorder } from './output-recorder.ts';
 import { type Recording, replay, replayNested } from './output-replay.ts';
@@ -12,30 +12,32 @@ import { frozenParts, isSharedRow } from './shared-row-marker.ts';
 /** The recording of a row that was serialised by itself, with the settings that it holds for. */
 interface RootRecording extends Recording {
   readonly revisits: boolean;
-  readonly meta: EntityMetadata;
-  readonly options: ReturnType<Configuration['getAll']>;
+  readonly config: Configuration;
   readonly forceObject: boolean | undefined;
   readonly includePrimaryKeys: boolean | undefined;
 }
 
-/** Null for a row that is left to MikroORM. */
-const recordings = new WeakMap<object, RootRecording | null>();
+/**
+ * Null for a row that is left to MikroORM. A row's first serialisation only puts `undefined` here: recording takes as
+ * long again, which a row that was read from SQL for one caller would never pay back.
+ */
+const recordings = new WeakMap<object, RootRecording | null | undefined>();
 let recorder: OutputRecorder | undefined;
 let replaying = false;
 
 function withSettings({ row, make, parts, getters }: Recording, revisits: boolean): RootRecording {
-  const options = helper(row).__config.getAll();
-  const { forceObject, includePrimaryKeys } = options.serialization;
-  return { row, make, parts, getters, revisits, meta: metaOf(row), options, forceObject, includePrimaryKeys };
+  const config = row.__config as Configuration;
+  const { forceObject, includePrimaryKeys } = config.getAll().serialization;
+  return { row, make, parts, getters, revisits, config, forceObject, includePrimaryKeys };
 }
 
 /** The settings can be changed, and an ORM that starts later with the same class brings its own. */
 function isCurrent(recording: RootRecording): boolean {
-  const { forceObject, includePrimaryKeys } = recording.options.serialization;
+  const { forceObject, includePrimaryKeys } = recording.config.getAll().serialization;
   return (
     forceObject === recording.forceObject &&
     includePrimaryKeys === recording.includePrimaryKeys &&
-    metaOf(recording.row) === recording.meta
+    recording.row.__config === recording.config
   );
 }
 
@@ -50,12 +52,14 @@ function tryReplay(recording: RootRecording): object | undefined {
   }
 }
 
-/** Has MikroORM serialise a row while no other is being serialised, and records that unless it is known to be in vain. */
+/** Has MikroORM serialise a row while no other is being serialised, and records that if it is worth it. */
 function serializeAlone(row: EntityInstance, proceed: () => unknown): unknown {
   // A replay that was void has left some.
   clearSerializationStates();
   try {
-    if (recordings.get(row) === null) return proceed();
+    const isFirst = !recordings.has(row);
+    if (isFirst) recordings.set(row, undefined);
+    if (isFirst || recordings.get(row) === null) return proceed();
     recorder = new OutputRecorder(row);
     const output = recorder.toObject(row, true, proceed);
     const { recording, revisits } = recorder;
@@ -87,16 +91,23 @@ export function wrapToObject(original: OrmMethod): OrmMethod {
   };
 }
 
+/** MikroORM would hand out a JSON value or an array as the row holds it, frozen. */
+const thawed = (value: unknown) =>
+  typeof value === 'object' && frozenParts.has(value as object) ? copyValue(value) : value;
+
 export function wrapProcessProperty(original: OrmMethod): OrmMethod {
   function record(self: unknown, by: OutputRecorder, name: string, row: EntityInstance, populated: boolean) {
     return by.processProperty(row, name, populated, () => original.call(self, name, row, false, populated));
   }
   return function (name, entity, raw, populated) {
-    const value =
-      recorder && !raw
-        ? record(this, recorder, name, entity, populated)
-        : original.call(this, name, entity, raw, populated);
-    // MikroORM hands out a JSON value or an array as the row holds it, frozen.
-    return typeof value === 'object' && frozenParts.has(value) ? copyValue(value) : value;
+    if (recorder && !raw) return thawed(record(this, recorder, name, entity, populated));
+    return thawed(original.call(this, name, entity, raw, populated));
+  };
+}
+
+/** `serialize()` takes options, so it is not recorded. With `skipNull`, it changes the values that it has been given. */
+export function wrapSerializeProperty(original: OrmMethod): OrmMethod {
+  return function (...args) {
+    return thawed(original.apply(this, args));
   };
 }
