@@ -129,6 +129,14 @@ for (const [name, cases] of races) {
 }
 
 const { Country, Sample } = ours.model;
+const sample = await Sample.finderCache().all();
+const before = await heap();
+console.log('\nMemory');
+for (const times of ['once', 'twice']) {
+  JSON.stringify(sample);
+  printValue(`more heap per row that has been serialised ${times}`, ((await heap()) - before) / sample.length, 'B');
+}
+
 const firstTime = (load) => async (count) => {
   const result = { done: 0, elapsed: 0 };
   for (; result.done < count; result.done++) {
@@ -152,9 +160,5 @@ const first = await race(
 printTimes('JSON.stringify of 249 rows that were just read', first);
 printRatio(first, 'the first time, shared rows', 'the first time, uncached entities');
 
-const samples = await Sample.finderCache().all();
-const before = await heap();
-JSON.stringify(samples);
-printValue('heap per row that has been serialised', ((await heap()) - before) / samples.length, 'B');
 await uncached.em.fork().execute('drop table territory, place');
 await Promise.all([orm.close(), uncached.close()]);

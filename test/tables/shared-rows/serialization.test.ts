@@ -457,9 +457,13 @@ describe('a row that is kept as it was loaded', () => {
   );
 
   test('follows a toJSON that hides the first visit to a row', async () => {
-    let hidden;
+    let [hidden, depth] = [undefined, 0];
     function toJSON() {
-      return this.id === hidden ? 'hidden' : wrap(this).toObject();
+      if (this.id === hidden && depth === 1) return 'hidden';
+      depth++;
+      const output = wrap(this).toObject();
+      depth--;
+      return output;
     }
     const { oracle, theirs } = await open(() => ({ country: { members: { toJSON } } }));
     const entities = await oracle.em.fork().findAll(theirs.Country, { populate: ['neighbours.neighbours'] });
