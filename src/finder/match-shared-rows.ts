@@ -1,4 +1,5 @@
 // Gives a query the very rows that lookups get, so that no entity is made for it.
+
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass } from '../base/bypass.ts';
 import { castKey } from '../base/column-types/codec.ts';
@@ -8,6 +9,7 @@ import type { RowData } from '../base/sql-types.ts';
 import type { DriverRead } from '../extension/entity-manager/driver-read.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
 import type { CachedTable } from '../tables/cached-table.ts';
+import { freezeList } from '../tables/shared-rows/shared-list.ts';
 import type { SharedRows } from '../tables/snapshot/indexed-rows.ts';
 import { snapshotOrBypass } from './lookup-kinds.ts';
 
@@ -58,5 +60,5 @@ export async function matchSharedRows(
     positions.push(held[0]);
   }
   const shared = unique(positions).map((position) => whole.sharedRow(position));
-  return { rows: Object.freeze(shared), data: pickAt(whole.data, positions), codecs: whole.codecs };
+  return { rows: freezeList(shared), data: pickAt(whole.data, positions), codecs: whole.codecs };
 }

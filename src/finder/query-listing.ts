@@ -1,5 +1,6 @@
 // A condition on the time, or on what a user has typed, has new values on every call, so keeping its answer is no help.
 // For a small table, all the rows that the caller may see are kept instead, sorted, and each condition narrows that list.
+
 import { ReferenceKind } from '@mikro-orm/core';
 import { pickAt } from '../base/lists.ts';
 import { tryWithoutWaiting } from '../base/maybe-async.ts';
@@ -11,6 +12,7 @@ import { filterPredicate, memoryOnlyTable } from '../tables/filter-predicate.ts'
 import { compilePredicate } from '../tables/query/compile-predicate.ts';
 import { conjunctsOf, type Predicate } from '../tables/query/predicates.ts';
 import { uniqueKeyPredicate } from '../tables/query/select-rows.ts';
+import { freezeList } from '../tables/shared-rows/shared-list.ts';
 import { IndexedRows } from '../tables/snapshot/indexed-rows.ts';
 import type { FinderQuery } from './finder-query.ts';
 import type { MatchedRows } from './match-shared-rows.ts';
@@ -61,5 +63,5 @@ export function narrow(table: CachedTable, list: MatchedRows, query: FinderQuery
     return positions.slice(offset);
   };
   const page = predicate && tryWithoutWaiting(() => find(predicate));
-  return page && { rows: Object.freeze(pickAt(rows, page)), data: pickAt(data, page), codecs };
+  return page && { rows: freezeList(pickAt(rows, page)), data: pickAt(data, page), codecs };
 }

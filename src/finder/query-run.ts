@@ -9,6 +9,7 @@ import type { DriverRead, ServeRead } from '../extension/entity-manager/driver-r
 import { type QueryObserver, queryObservers } from '../extension/entity-manager/query-observer.ts';
 import { pinStamped, stampsOf } from '../extension/entity-manager/snapshot-stamps.ts';
 import type { ReadContext } from '../tables/context/read-context.ts';
+import { freezeList } from '../tables/shared-rows/shared-list.ts';
 import { AS_LOADED, SharedRowBuilder } from '../tables/shared-rows/shared-row-builder.ts';
 import type { FinderQuery, KeptQuery, QueryAnswer } from './finder-query.ts';
 import type { FinderTarget } from './lookup-kinds.ts';
@@ -130,7 +131,7 @@ export class QueryRun implements QueryObserver {
     const entities: object[] = await this.em.find(meta.class, condition as never, findOptions as never);
     if (this.#matched) return this.#matched.rows;
     const builder = new SharedRowBuilder();
-    return Object.freeze(entities.map((entity) => builder.build(entity, AS_LOADED)));
+    return freezeList(entities.map((entity) => builder.build(entity, AS_LOADED)));
   }
 
   /** Kept rows go to every caller, so the entities' constructors, hooks and custom types must not see this request. */

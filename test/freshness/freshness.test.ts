@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { memoryStore } from '../../src/index.ts';
+import { disable, memoryStore } from '../../src/index.ts';
 import { blog, CATEGORY_ROWS, TTL } from '../support/blog.ts';
 import { nextEvent } from '../support/world.ts';
 
@@ -267,6 +267,7 @@ test('a load reads the primary while a replica lags', async () => {
   expect(await nameOf('funny')).toBe('New');
   await stale.sql(`insert into category (slug, name) values ('ghost', 'Ghost')`);
   expect(await bySlug.find('ghost')).toBeNull();
+  expect(await disable(() => bySlug.query({ slug: 'ghost' }))).toEqual([]);
 });
 
 test("MikroORM's global result cache does not feed a load", async () => {

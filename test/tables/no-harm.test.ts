@@ -128,6 +128,7 @@ describe('while the primary is down and a replica is up', () => {
       expect(await fork().count(Plan, { $or: [{}, { id: 1 }] })).toBeGreaterThan(0);
       expect([await code(9), await code(3)]).toEqual([undefined, 'new']);
       expect((await cache.finder(Plan).findMany([3, 9])).map((row) => row?.id)).toEqual([3, undefined]);
+      expect((await cache.finder(Plan).query({ id: [3, 9] })).map((row) => row.code)).toEqual(['new']);
       clock.advance(TTL);
     }
     expect(await codes()).toEqual(['free', 'new', 'team']);

@@ -112,6 +112,31 @@ em.create(Post, { category: funny });
 em.find(Post, { category: funny });
 export const own: [Section, Guarded] = [section, await Guarded.finderCache().findOrFail(1)];
 
+const found = await Category.finderCache().query(
+  { kind: Kind.Light, section: { name: 'x' } },
+  { orderBy: { slug: 'asc' } },
+);
+expectTypeOf(found).toEqualTypeOf<readonly Row<Category>[]>();
+expectTypeOf(await Category.finderCache('slug').count({ since: { $lt: new Date() } })).toBeNumber();
+const [full] = await Category.finderCache().query([1, 2], { populate: ['parent.parent', 'posts.pinned'], limit: 1 });
+expectTypeOf(full.parent?.$.parent?.$.slug).toEqualTypeOf<string | undefined>();
+expectTypeOf(full.posts.$[0].pinned?.$.slug).toEqualTypeOf<string | undefined>();
+post.category = full;
+
+// @ts-expect-error a wrong name in a condition
+Category.finderCache().query({ slgu: 'x' });
+// @ts-expect-error a wrong type in a condition
+Category.finderCache().count({ active: 'yes' });
+// @ts-expect-error a wrong name in an order
+Category.finderCache().query({}, { orderBy: { slgu: 'asc' } });
+// @ts-expect-error a wrong path
+Category.finderCache().query({}, { populate: ['parnet'] });
+// @ts-expect-error an option that only em.find has
+Category.finderCache().query({}, { fields: ['slug'] });
+// @ts-expect-error a relation that was not populated
+found[0].parent?.$;
+// @ts-expect-error a write to a populated row
+full.slug = 'x';
 // @ts-expect-error a wrong property name
 Category.finderCache('slgu');
 // @ts-expect-error a wrong name in a composite

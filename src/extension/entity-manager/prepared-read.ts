@@ -90,12 +90,15 @@ export class PreparedRead {
   }
 
   /** Stands in for `em.preparePopulate`. */
-  preparePopulate(run: () => Promise<unknown>): MaybeAsync<unknown> {
+  preparePopulate(options: FindOptions, run: () => Promise<unknown>): MaybeAsync<unknown> {
     if (this.#next !== 'hints') return run();
     this.#next = 'filters';
     if (this.#reused) return copyOption(this.#reused.hints);
+    const otherOptions = () => keysOf(undefined, { ...options, populate: undefined }).shape;
+    const before = otherOptions();
     return run().then((hints) => {
-      this.#made = { hints: copyOption(hints), joinedFilters: undefined };
+      // A hint such as '$infer' sets another option too, which giving the hints alone would not.
+      if (otherOptions() === before) this.#made = { hints: copyOption(hints), joinedFilters: undefined };
       return hints;
     });
   }
@@ -106,7 +109,7 @@ export class PreparedRead {
     this.#next = 'driver';
     if (this.#reused) return copyOption(this.#reused.joinedFilters);
     return run().then((filters) => {
-      (this.#made as Preparation).joinedFilters = copyOption(filters);
+      if (this.#made) this.#made.joinedFilters = copyOption(filters);
       return filters;
     });
   }

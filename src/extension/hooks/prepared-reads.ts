@@ -1,4 +1,5 @@
 import { EntityManager } from '@mikro-orm/core';
+import type { OrmMethod } from '../../mikro-orm/internals.ts';
 import { isOwnManager } from '../../mikro-orm/own-manager.ts';
 import { PREPARED, PreparedRead } from '../entity-manager/prepared-read.ts';
 import { queryObservers } from '../entity-manager/query-observer.ts';
@@ -37,17 +38,22 @@ export const reusePreparation = once(() => {
       return result;
     };
   });
-  for (const step of ['preparePopulate', 'getJoinedFilters'] as const) {
-    wrapMethod('EntityManager', prototype, step, (original) => {
-      // Before 6.6, `getJoinedFilters` has its options last. `compat.ts` tells that from the number of parameters.
-      const wrapper = function (this: EntityManager, entity: unknown, second: unknown, third: unknown) {
-        const prepared = preparedIn(second) ?? preparedIn(third);
-        if (!prepared) return original.call(this, entity, second, third);
-        return prepared[step](() => original.call(this, entity, second, third));
-      };
-      return Object.defineProperty(wrapper, 'length', { value: original.length });
-    });
-  }
+  wrapMethod('EntityManager', prototype, 'preparePopulate', (original) => {
+    return function (entity, options, validate) {
+      const prepared = preparedIn(options);
+      if (!prepared) return original.call(this, entity, options, validate);
+      return prepared.preparePopulate(options, () => original.call(this, entity, options, validate));
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'getJoinedFilters', (original) => {
+    const wrapper: OrmMethod = function (meta, second, third) {
+      const prepared = preparedIn(third ?? second);
+      if (!prepared) return original.call(this, meta, second, third);
+      return prepared.getJoinedFilters(() => original.call(this, meta, second, third));
+    };
+    // Before 6.6, a condition comes before the options. `compat.ts` tells that from the number of parameters.
+    return Object.defineProperty(wrapper, 'length', { value: original.length });
+  });
   wrapMethod('EntityManager', prototype, 'applyFilters', (original) => {
     return function (entity, where, filters, type, options) {
       preparedIn(options)?.context?.consult(this.metadata.get(entity), filters);

@@ -3,6 +3,7 @@
 import {
   EntityAssigner,
   EntityFactory,
+  EntityHelper,
   EntityLoader,
   EntityManager,
   EntitySerializer,
@@ -28,6 +29,7 @@ import {
   replaceSharedRows,
 } from '../../tables/shared-rows/replace-shared-rows.ts';
 import { wrapProcessProperty, wrapSerializeProperty, wrapToObject } from '../../tables/shared-rows/serialize-once.ts';
+import { wrapDecorate } from '../../tables/shared-rows/shared-list.ts';
 import {
   frozenParts,
   isSharedRow,
@@ -205,4 +207,5 @@ export const guardSharedRows = once(() => {
   wrapMethod('EntityTransformer', EntityTransformer, 'processProperty', wrapProcessProperty);
   wrapMethod('EntitySerializer', EntitySerializer, 'processProperty', wrapSerializeProperty);
   expectMethods('EntityTransformer', EntityTransformer, 'propertyName');
+  wrapMethod('EntityHelper', EntityHelper, 'decorate', wrapDecorate);
 });

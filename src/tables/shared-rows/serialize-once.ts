@@ -10,7 +10,7 @@ import { clearSerializationStates, isSerializing } from './serialization-state.t
 import { frozenParts, isSharedRow } from './shared-row-marker.ts';
 
 /** The recording of a row that was serialised by itself, with the settings that it holds for. */
-interface RootRecording extends Recording {
+export interface RootRecording extends Recording {
   readonly revisits: boolean;
   readonly config: Configuration;
   readonly forceObject: boolean | undefined;
@@ -25,6 +25,11 @@ const recordings = new WeakMap<object, RootRecording | null | undefined>();
 let recorder: OutputRecorder | undefined;
 let replaying = false;
 
+export const recordingFor = (row: object) => recordings.get(row);
+
+/** Inside another serialisation, a row's output depends on the hints and the path of that one. */
+export const isAlone = () => !replaying && !recorder && !isSerializing();
+
 function withSettings({ row, make, parts, getters }: Recording, revisits: boolean): RootRecording {
   const config = row.__config as Configuration;
   const { forceObject, includePrimaryKeys } = config.getAll().serialization;
@@ -32,7 +37,7 @@ function withSettings({ row, make, parts, getters }: Recording, revisits: boolea
 }
 
 /** The settings can be changed, and an ORM that starts later with the same class brings its own. */
-function isCurrent(recording: RootRecording): boolean {
+export function isCurrent(recording: RootRecording): boolean {
   const { forceObject, includePrimaryKeys } = recording.config.getAll().serialization;
   return (
     forceObject === recording.forceObject &&
@@ -41,7 +46,7 @@ function isCurrent(recording: RootRecording): boolean {
   );
 }
 
-function tryReplay(recording: RootRecording): object | undefined {
+export function tryReplay(recording: RootRecording): object | undefined {
   replaying = true;
   try {
     const output = replay(recording, recording.revisits);
@@ -83,8 +88,7 @@ export function wrapToObject(original: OrmMethod): OrmMethod {
     // `JSON.stringify` passes its key as `ignored`, which MikroORM disregards as it is not an array.
     const whole = !raw && !(Array.isArray(ignored) && ignored.length > 0);
     if (replaying) return (whole && replayNested(entity)) || original.call(this, entity, ignored, raw);
-    // Inside another serialisation, a row's output depends on the hints and the path of that one.
-    const alone = whole && !recorder && !isSerializing();
+    const alone = whole && isAlone();
     const recording = alone && recordings.get(entity);
     const output = recording && isCurrent(recording) && tryReplay(recording);
     return output || withoutReplay(this, entity, whole, alone, [ignored, raw]);

@@ -6,6 +6,7 @@ import type { MaybeAsync } from '../../base/maybe-async.ts';
 import { type PausableWork, ROWS_PER_STEP, runInTurns, runToEnd } from '../../base/pausable-work.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { structuralKey } from '../../base/structural-key.ts';
+import { freezeList } from '../shared-rows/shared-list.ts';
 import type { HitMemos } from './hit-memo.ts';
 import { HitMemo } from './hit-memo.ts';
 import { KeyIndex, type PositionsByKey } from './key-index.ts';
@@ -105,9 +106,7 @@ export class IndexedRows {
     if (!list) {
       const rows: object[] = [];
       const { count, at } = this.positions(subset);
-      list = forEachInSlices(count, BUILD_SLICE, (i) => rows.push(this.sharedRow(at(i)))).then(() =>
-        Object.freeze(rows),
-      );
+      list = forEachInSlices(count, BUILD_SLICE, (i) => rows.push(this.sharedRow(at(i)))).then(() => freezeList(rows));
       this.#lists.set(subset, list);
       list.catch(() => this.#lists?.delete(subset));
     }

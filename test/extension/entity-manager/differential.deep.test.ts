@@ -2,6 +2,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { isMissing, OTHER_DATABASES } from '../../support/databases.ts';
 import { checkReads } from '../../support/differential.ts';
 import { ORCHARD } from '../../support/orchard.ts';
+import { checkRepeats } from '../../support/repeated-reads.ts';
 import { VERSION } from '../../support/version.ts';
 
 /** Before 6.6, a read with a filter on a relation keeps all its joins, and a many-to-many is loaded by SQL. */
@@ -60,3 +61,21 @@ test(`random reads give what an uncached ORM gives in rows mode, ${ODD}`, async 
   const counts = await run(200, { model: ORCHARD, table: { mode: 'rows', maxRows: 6 } });
   expect(counts.unjoined).toBeGreaterThan(0.1 * SHARE);
 });
+
+for (const [name, more] of [
+  ['', {}],
+  [`, ${ODD}`, { model: ORCHARD }],
+  [', with a share of them verified', { cache: { verify: 0.3 }, groups: 30 }],
+  ...OTHER_DATABASES.map((database) => [`, on ${database}`, { database, groups: 20 }]),
+]) {
+  test.skipIf(more.database && isMissing(more.database))(
+    `repeated reads and queries, with writes between, give what an uncached ORM gives${name}`,
+    async () => {
+      const groups = READS ? Math.ceil(READS / 40) : (more.groups ?? 60);
+      const counts = await checkRepeats({ ...more, groups, seed: READ_SEED && Number(READ_SEED) });
+      expect(counts.writes).toBeGreaterThan(groups / 2);
+      expect(counts.reused).toBeGreaterThan(groups * SHARE);
+      expect(counts.shared).toBeGreaterThan((groups / 2) * SHARE);
+    },
+  );
+}

@@ -128,9 +128,9 @@ const ROWS = `
 async function open(customise = () => ({}), { populate = ['region'], orm, seed = ROWS } = {}) {
   const [ours, theirs] = [atlas(customise, populate), atlas(customise, populate)];
   const world = await createWorld({ entities: ours.entities, oracleEntities: theirs.entities, seed, orm });
-  const rows = await ours.Country.finderCache().findMany([1, 2, 3]);
+  const rows = await ours.Country.finderCache().all();
   const read = (key) => world.oracle.em.fork().findOne(theirs.Country, key, { populate });
-  const entities = await Promise.all([1, 2, 3].map(read));
+  const entities = await Promise.all(rows.map((row) => read(row.id)));
   /** Compares what `use` makes of the rows and of the oracle's entities, often enough to reach the replay. */
   const compare = (use = (all) => JSON.stringify(all)) => {
     for (let i = 0; i < TIMES; i++) expect(use(rows, ours)).toStrictEqual(use(entities, theirs));
@@ -139,7 +139,10 @@ async function open(customise = () => ({}), { populate = ['region'], orm, seed =
 }
 
 /** Values, their types and the order of keys. */
-const outputs = (all) => all.map((row) => [row.toJSON(), JSON.stringify(row), Object.keys(row.toJSON())]);
+const outputs = (all) => [
+  JSON.stringify(all),
+  ...all.map((row) => [row.toJSON(), JSON.stringify(row), Object.keys(row.toJSON())]),
+];
 
 class Counted extends Type {
   constructor(next) {
@@ -346,9 +349,22 @@ describe("no caller can change another's output", () => {
     compare();
   });
 
+  test("through a list's own toJSON, which spares its rows theirs", async () => {
+    const { rows, entities, compare } = await open();
+    compare();
+    for (let i = 0; i < TIMES; i++) {
+      const outputs = rows.toJSON();
+      // Only MikroORM 7 lets the cache see a class get its default toJSON.
+      if (VERSION < 7 && outputs === rows) return;
+      expect(outputs).toStrictEqual(entities.map((entity) => entity.toJSON()));
+      vandalise(outputs);
+    }
+    expect([Object.keys(rows).includes('toJSON'), Object.isFrozen(rows)]).toEqual([false, true]);
+  });
+
   test('through a key named __proto__', async () => {
     const seed = `${ROWS}; update country set settings = '{"__proto__": {"a": [1]}}' where id = 1`;
-    const [row] = (await open(undefined, { seed })).rows;
+    const row = (await open(undefined, { seed })).rows.find(({ id }) => id === 1);
     for (let i = 0; i < TIMES; i++) {
       const { settings } = row.toJSON();
       expect(JSON.stringify(settings)).toBe('{"__proto__":{"a":[1]}}');
