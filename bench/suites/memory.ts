@@ -62,4 +62,16 @@ await growth('heap growth over 1 000 reloads of 249 rows', 1000, 1000, async () 
 await growth('heap growth over 1 000 000 distinct absent keys', 50, 1000, (batch) =>
   Country.finderCache('code').findMany(Array.from({ length: 1000 }, (_, i) => `${batch}-${i}`)),
 );
+const DISTINCT = {
+  'em.find': (where) => orm.em.fork().find(Country, where),
+  // Each condition comes twice, as only then are its rows kept.
+  'em.find, each twice': async (where) =>
+    (await orm.em.fork().find(Country, where)) && orm.em.fork().find(Country, where),
+  query: (where) => Country.finderCache().query(where),
+};
+for (const [name, read] of Object.entries(DISTINCT)) {
+  await growth(`heap growth over 1 000 000 distinct conditions, ${name}`, 20_000, 1_000_000, (i) =>
+    read({ id: { $gte: 247 }, name: { $ne: `name ${i}` } }),
+  );
+}
 await orm.close();

@@ -6,6 +6,7 @@ import { QueryRun } from '../../src/finder/query-run.ts';
 import { cachedOnly, disable, explain } from '../../src/index.ts';
 import { failure } from '../support/failure.ts';
 import { codes, gazetteer, TIMES } from '../support/gazetteer.ts';
+import { VERSION } from '../support/version.ts';
 
 const BY_ID = { orderBy: { id: 'asc' } };
 
@@ -68,7 +69,8 @@ describe('query', () => {
     await expectAsFind(world, [1, { populate: ['continent'] }]);
     expect(() => Object.assign(populated.continent, { name: 'Mine' })).toThrow(TypeError);
     expect(() => populated.continent.countries.removeAll()).toThrow(failure('READ_ONLY', 'countries'));
-    expect((await finder.query(1, { populate: ['continent.countries'] }))[0]).toBe(populated);
+    // Before 6.6, memory does not answer this read, and so it is not kept.
+    if (VERSION >= 6.6) expect((await finder.query(1, { populate: ['continent.countries'] }))[0]).toBe(populated);
   });
 
   test('a populated row can be assigned to a relation', async () => {
