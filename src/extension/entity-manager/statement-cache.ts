@@ -1,8 +1,7 @@
 // For a read that touches only cached tables but that memory cannot evaluate. MikroORM writes and sends its statement
 // once, and the result is cached with those tables' snapshots. The manual calls such a read "sent once".
 import { Bypass, bypassOrRethrow, throwIfBypass } from '../../base/bypass.ts';
-import { copyRowData } from '../../base/copy.ts';
-import type { RowData, TableName } from '../../base/sql-types.ts';
+import type { TableName } from '../../base/sql-types.ts';
 import { forEachJoin, relationTargetsOf, storageEntitiesOf } from '../../mikro-orm/metadata.ts';
 import { hasRawSql } from '../../mikro-orm/raw-fragments.ts';
 import { readsFromReplicas } from '../../mikro-orm/replicas.ts';
@@ -10,11 +9,11 @@ import { analyzeStatement, hasSessionDependentValue } from '../../mikro-orm/user
 import type { CachedTable } from '../../tables/cached-table.ts';
 import { conditionBypass, SESSION_DEPENDENT } from '../../tables/query/parse-operators.ts';
 import { MANY_ROWS } from '../../tables/query/predicates.ts';
-import type { StatementCache } from '../../tables/snapshot/answer-caches.ts';
+import type { StatementCache, StatementResult } from '../../tables/snapshot/answer-caches.ts';
 import type { TableSnapshot } from '../../tables/snapshot/table-snapshot.ts';
 import { PARTLY_FROM_SQL, type PinnedSnapshot } from './application-call.ts';
 import { bypassForConditionSize } from './condition-size.ts';
-import type { DriverRead } from './driver-read.ts';
+import type { DriverRead, ReadHost } from './driver-read.ts';
 import { countHit, servedPivot, servedTable } from './driver-read.ts';
 import { isFindOne } from './intent.ts';
 import { uncachedJoinBypass } from './join-tree.ts';
@@ -29,8 +28,6 @@ import { requireMemoryAccess, SnapshotReader } from './snapshot-reader.ts';
 
 /** The key of a `StatementInterceptor` in a read's logging options, which MikroORM passes on to the connection. */
 export const STATEMENT_INTERCEPTOR = Symbol('finderCache.statementInterceptor');
-
-type StatementResult = RowData[] | RowData | undefined;
 
 /**
  * Runs in place of `Connection.execute`. `sql` is the statement with its values written in. `send` executes it, in
@@ -81,6 +78,21 @@ export function bypassForStatementCache(
   return bypassForJoinedTables(read, joins, why);
 }
 
+function isTableNamed({ orm }: ReadHost, table: TableName, { name, schema }: TableName): boolean {
+  const given = schema === orm.driver.getPlatform().getDefaultSchemaName() ? undefined : schema;
+  return table.name === name && table.schema === given;
+}
+
+/** The table that a statement's name stands for, if it is held whole and serves EntityManager reads. */
+export const servedTableNamed = (host: ReadHost, named: TableName) =>
+  host.tables.all.find(
+    (table) =>
+      storageEntitiesOf(table.meta)[0].tableName === named.name &&
+      table.settings.entityManager &&
+      !table.rowsMode &&
+      isTableNamed(host, table.tableIn(named.schema), named),
+  );
+
 /** Pins the snapshot of each table that one statement reads. The statement's result is cached under those snapshots. */
 class StatementTables {
   readonly readers: SnapshotReader[] = [];
@@ -99,21 +111,14 @@ class StatementTables {
   }
 
   /** Opens the cached table with this name, unless the version of an open table already covers it. */
-  async openByName({ name, schema }: TableName): Promise<void> {
-    const { orm, tables } = this.#read.host;
-    const given = schema === orm.driver.getPlatform().getDefaultSchemaName() ? undefined : schema;
-    const isSameTable = (other: TableName) => other.name === name && other.schema === given;
-    if (this.readers.some((reader) => reader.tables.some(isSameTable))) return;
-    const stores = ({ meta }: CachedTable) => storageEntitiesOf(meta)[0].tableName === name;
-    const served = tables.all.filter((table) => stores(table) && table.settings.entityManager && !table.rowsMode);
-    const table = served.find((one) => isSameTable(one.tableIn(schema)));
-    if (!table) throw conditionBypass(`the read needs the table '${name}', which is not cached`);
-    await this.open(table, schema);
+  async openByName(named: TableName): Promise<void> {
+    const { host } = this.#read;
+    if (this.readers.some((reader) => reader.tables.some((table) => isTableNamed(host, table, named)))) return;
+    const table = servedTableNamed(host, named);
+    if (!table) throw conditionBypass(`the read needs the table '${named.name}', which is not cached`);
+    await this.open(table, named.schema);
   }
 }
-
-const copyResult = (result: StatementResult) =>
-  Array.isArray(result) ? result.map(copyRowData) : result && copyRowData(result);
 
 /** Where a statement's result is cached. */
 interface ResultSlot {
@@ -168,17 +173,17 @@ async function cachedOrSent(
   run: () => Promise<StatementResult>,
 ): Promise<StatementResult> {
   const { results, key, readers, alone } = slot;
-  const known = results.known.get(key);
+  const known = results.get(key);
   if (known) {
     for (const reader of readers) countHit(read, reader.table);
     read.call.noteAnswer(read, 'memory');
-    return copyResult(known[0]);
+    return known.result;
   }
   for (const reader of readers) reader.table.monitor.bypassed(why);
   const result = await run();
   // A transaction may see its own writes, including some that the cache could not detect, so its result is not kept.
   const kept = alone ? !readers[0].inTransaction : await confirmSnapshots(read, slot);
-  if (kept) results.known.set(key, [copyResult(result)]);
+  if (kept) results.keep(key, result);
   read.call.noteAnswer(read, kept && !alone ? 'memory' : 'sql');
   return result;
 }

@@ -1,6 +1,8 @@
-// The database's answers that a snapshot keeps until its next check, and so for one `ttl` at most.
+// The database's answers that a snapshot keeps beside its rows.
 import { LRUCache } from 'lru-cache';
+import { copyRowData } from '../../base/copy.ts';
 import type { RowData } from '../../base/sql-types.ts';
+import { isPlainObject } from '../../base/structural-key.ts';
 
 /** An answer counts this much, plus its key's length and its rows. About 10 000 short keys fill the cache. */
 const ENTRY_SIZE = 100;
@@ -17,21 +19,55 @@ export class KeyAnswerCache {
 }
 
 const MAX_STATEMENT_BYTES = 2_000_000;
+/** What a result takes besides its text and its rows. It limits the cache to 10 000 entries. */
+const STATEMENT_BYTES = 200;
+/** The depth, below a list and its row, at which a value is a column's. */
+const COLUMN_DEPTH = 2;
+const MAX_DEPTH = 100;
 
-function approximateBytes(value: unknown): number {
+/** Infinite for a value that cannot be copied: one that is nested too deeply, or whose class hides its state. */
+function approximateBytes(value: unknown, depth: number): number {
   if (typeof value === 'string' || value instanceof Uint8Array) return 16 + value.length;
   if (typeof value !== 'object' || value === null) return 8;
-  return Object.values(value).reduce((sum: number, item) => sum + approximateBytes(item), 32);
+  if (depth > MAX_DEPTH) return Infinity;
+  const items = Object.values(value);
+  const isList = Array.isArray(value);
+  if (items.length === 0 && !isList && !isPlainObject(value) && !(value instanceof Date)) return Infinity;
+  // Rows share their keys, but those inside a JSON value are data.
+  const keys = depth >= COLUMN_DEPTH && !isList ? Object.keys(value).join('').length : 0;
+  return items.reduce((sum: number, item) => sum + approximateBytes(item, depth + 1), 32 + keys);
 }
 
+export type StatementResult = RowData[] | RowData | undefined;
+
+const copyResult = (result: StatementResult) =>
+  Array.isArray(result) ? result.map(copyRowData) : result && copyRowData(result);
+
+const UNKEPT = Symbol('unkept');
 let made = 0;
 
-/** Caches the results of whole statements that memory cannot evaluate, by their SQL text. */
+/** Caches the results of whole statements by their SQL text. It takes and gives copies, which callers may change. */
 export class StatementCache {
   /** A statement on several tables is cached with just one of them, under a key that includes the others' ids. */
   readonly id = made++;
-  readonly known = new LRUCache<string, readonly [RowData[] | RowData | undefined]>({
+  readonly #known = new LRUCache<string, { readonly result: StatementResult } | typeof UNKEPT>({
     maxSize: MAX_STATEMENT_BYTES,
-    sizeCalculation: (rows, key) => key.length + approximateBytes(rows),
   });
+
+  get(key: string): { readonly result: StatementResult } | undefined {
+    const known = this.#known.get(key);
+    return known && known !== UNKEPT ? { result: copyResult(known.result) } : undefined;
+  }
+
+  /** Whether the statement's result has turned out too large, or impossible to copy. */
+  cannotKeep(key: string): boolean {
+    return this.#known.peek(key) === UNKEPT;
+  }
+
+  keep(key: string, result: StatementResult): void {
+    const own = STATEMENT_BYTES + key.length;
+    const size = own + approximateBytes(result, Array.isArray(result) ? 0 : 1);
+    if (size <= MAX_STATEMENT_BYTES) this.#known.set(key, { result: copyResult(result) }, { size });
+    else this.#known.set(key, UNKEPT, { size: own });
+  }
 }

@@ -65,8 +65,8 @@ export interface TableSnapshot {
   collationRanks(field: KeyField, transaction: object | undefined): MaybeAsync<CollationRanks>;
   /** The bare rows that the database says meet a predicate. Throws a `Bypass` if that is not available. */
   matchInDatabase(predicate: DatabasePredicate, transaction: object | undefined): MaybeAsync<ReadonlySet<RowData>>;
-  /** The results of whole statements since the last check. Undefined in `mode: 'rows'`. */
-  statementCache(): StatementCache | undefined;
+  /** The results of whole statements since the last check, or if `lasting` since the load. Undefined in rows mode. */
+  statementCache(options?: { lasting: boolean }): StatementCache | undefined;
 
   /** Forgets absent keys and statement results. Each check calls it, as those answers hold for only one `ttl`. */
   forgetAnswers(): void;

@@ -29,6 +29,7 @@ export class WholeSnapshot implements TableSnapshot {
   #ranks: CollationRankCache | undefined = undefined;
   #predicates: DatabasePredicateCache | undefined = undefined;
   #statements: StatementCache | undefined = undefined;
+  #lastingStatements: StatementCache | undefined = undefined;
   readonly #source: RowSource;
 
   constructor(rows: IndexedRows, source: RowSource) {
@@ -122,7 +123,11 @@ export class WholeSnapshot implements TableSnapshot {
     return this.#predicates.matchingRows(predicate, transaction);
   }
 
-  statementCache(): StatementCache {
+  statementCache({ lasting } = { lasting: false }): StatementCache {
+    if (lasting) {
+      this.#lastingStatements ??= new StatementCache();
+      return this.#lastingStatements;
+    }
     this.#statements ??= new StatementCache();
     return this.#statements;
   }
