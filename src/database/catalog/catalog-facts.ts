@@ -52,12 +52,28 @@ export class CatalogRelation {
   replaces = false;
 }
 
+/** What it takes, beside the other facts, to show that a select depends on its tables alone. */
+export interface PurityFacts {
+  /** The routines of which some overload is not declared immutable, or has a default that is computed. */
+  readonly mutable: ReadonlySet<string>;
+  /** Each aggregate that is not built in, with each function that computes it. */
+  readonly aggregates: readonly (readonly [name: string, step: string])[];
+  /** Each operator or cast that is not built in, with its function. */
+  readonly operators: readonly (readonly [symbol: string, routine: string])[];
+  /** The types whose text always means the same value. */
+  readonly plainTypes: ReadonlySet<string>;
+  /** The tables in `public` that their bare names do not lead to. */
+  readonly hidden: ReadonlySet<string>;
+}
+
 /** The database's tables, views and functions, by `comparableName` and without their schemas. */
 export class CatalogFacts {
   readonly relations = new Map<string, CatalogRelation>();
   readonly routines = new Map<string, StoredCode[]>();
   /** The built-in functions, each with whether it is deterministic: whether its arguments alone decide its result. */
   readonly builtins = new Map<string, boolean>();
+  /** Set only by a dialect's `purityCatalog`. */
+  purity: PurityFacts | undefined = undefined;
 
   relation(name: string): CatalogRelation {
     return getOrInsert(this.relations, comparableName(name), () => new CatalogRelation());

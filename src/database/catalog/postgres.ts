@@ -5,6 +5,7 @@ import { wordSet } from '../sql/lexer.ts';
 import { parseRoutineBody } from '../sql/routine-parser.ts';
 import { ANY_WRITE, DELETE, INSERT, SqlAccess, TRUNCATE, UNNAMED, UPDATE } from '../sql/sql-access.ts';
 import { CatalogFacts, type CatalogReader, lazyCode } from './catalog-facts.ts';
+import { PURITY_CATALOGS, PURITY_SQL, type PurityRows, purityOf } from './postgres-purity.ts';
 import { SET_CONFIG_CALL, settingsInTree } from './stored-settings.ts';
 
 const USER_DEFINED = `oid >= ${FIRST_USER_OID}`;
@@ -22,7 +23,8 @@ const STAMPED_CATALOGS = [
   `pg_constraint where ${USER_DEFINED} and contype in ('c', 'f')`,
   'pg_inherits',
 ];
-const STAMP_SQL = `concat(${STAMPED_CATALOGS.map((rows) => `(select count(*) || ':' || coalesce(sum(xmin::text::int8), 0) || ' ' from ${rows})`).join(', ')})`;
+const stampSqlOf = (catalogs: readonly string[]) =>
+  `concat(${catalogs.map((rows) => `(select count(*) || ':' || coalesce(sum(xmin::text::int8), 0) || ' ' from ${rows})`).join(', ')})`;
 
 /** Spells a constant as a stored query tree does: as a list of bytes. */
 const bytesInTree = (text: string) => [...Buffer.from(text)].join(' ');
@@ -46,10 +48,12 @@ const distinctRowsSql = (columns: string, from: string) =>
 const columnNamesSql = (table: string, numbers: string) =>
   `array(select attname from pg_attribute where attrelid = ${table} and attnum = any(${numbers}))`;
 
-const CATALOG_SQL = oneLine(`
+const catalogSql = (stamp: string, purity: string) =>
+  oneLine(`
 with rel as (select oid, relname, relkind, relrowsecurity from ${TABLES})
 select json_build_object(
-  'stamp', ${STAMP_SQL},
+  'stamp', ${stamp},
+  'purity', ${purity},
   'relations', ${distinctRowsSql('relname, relrowsecurity', 'rel')},
   'builtins', (select json_object_agg(proname, steady) from (
     select proname, bool_and(provolatile = 'i') steady from pg_proc where not ${USER_DEFINED} group by 1) b),
@@ -113,6 +117,7 @@ type RoutineRow = [
 
 interface CatalogRows {
   stamp: string;
+  purity: PurityRows | null;
   relations: [name: string, restricted: boolean][];
   builtins: Record<string, boolean>;
   routines: RoutineRow[];
@@ -200,6 +205,7 @@ function factsOf(rows: CatalogRows): CatalogFacts {
       lazyCode(() => routineAccess(routine)),
     );
   }
+  if (rows.purity) facts.purity = purityOf(rows.purity);
   addCode(facts, rows);
   addLinks(facts, rows);
   return facts;
@@ -237,11 +243,17 @@ function addLinks(facts: CatalogFacts, rows: CatalogRows): void {
   }
 }
 
-export const postgresCatalog: CatalogReader = {
-  stampSql: STAMP_SQL,
-  async read(query) {
-    const [{ catalog }] = await query(CATALOG_SQL);
-    const rows: CatalogRows = JSON.parse(catalog as string);
-    return { stamp: rows.stamp, facts: () => factsOf(rows) };
-  },
-};
+function readerOf(stamped: readonly string[], puritySql: string): CatalogReader {
+  const stampSql = stampSqlOf(stamped);
+  return {
+    stampSql,
+    async read(query) {
+      const [{ catalog }] = await query(catalogSql(stampSql, puritySql));
+      const rows: CatalogRows = JSON.parse(catalog as string);
+      return { stamp: rows.stamp, facts: () => factsOf(rows) };
+    },
+  };
+}
+
+export const postgresCatalog = readerOf(STAMPED_CATALOGS, 'null');
+export const postgresPurityCatalog = readerOf([...STAMPED_CATALOGS, ...PURITY_CATALOGS], PURITY_SQL);

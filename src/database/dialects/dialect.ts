@@ -64,6 +64,8 @@ export interface ColumnType {
 export interface Dialect {
   readonly syntax: SqlSyntax;
   readonly catalog: CatalogReader;
+  /** Also reads the facts' `purity`. Absent if the catalog does not describe the built-in functions. */
+  readonly purityCatalog?: CatalogReader;
   /** Whether NULL sorts after every value in ascending order. */
   readonly nullsLast: boolean;
   /**

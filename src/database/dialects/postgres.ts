@@ -31,7 +31,7 @@ import {
 import { dateCodec, instantCodec, timeOfDayCodec } from '../../base/column-types/time-codecs.ts';
 import { dateScale, timestampScale, timestamptzScale } from '../../base/column-types/time-scales.ts';
 import type { Query, TableName } from '../../base/sql-types.ts';
-import { postgresCatalog } from '../catalog/postgres.ts';
+import { postgresCatalog, postgresPurityCatalog } from '../catalog/postgres.ts';
 import { NON_ISO_DATES_SQL, ROUNDS_FLOATS_SQL } from '../postgres/output-settings.ts';
 import { FIRST_USER_OID, oneLine, tableOidSql } from '../postgres/quoting.ts';
 import {
@@ -152,6 +152,7 @@ function textRules({ patterns }: ColumnDescription, { folds, rules }: ColumnType
 export const postgresDialect: Dialect = {
   syntax: 'postgres',
   catalog: postgresCatalog,
+  purityCatalog: postgresPurityCatalog,
   nullsLast: true,
 
   async describe(query, own, sources, last) {

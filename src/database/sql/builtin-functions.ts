@@ -10,6 +10,11 @@ export const NOT_CALLS = wordSet(`
   query next first varying precision character varchar nchar decimal dec float double int integer bigint tinyint binary
   datetime signed unsigned columns assert`);
 
+/** Keywords that give the time or a part of the session, with no parenthesis. */
+export const VOLATILE_KEYWORDS = wordSet(`
+  current_date current_time current_timestamp localtime localtimestamp utc_date utc_time utc_timestamp
+  current_user session_user system_user current_role current_schema current_catalog`);
+
 /** Functions that give the same result for the same arguments, whoever calls them and whenever. */
 const DETERMINISTIC = wordSet(`
   coalesce nullif greatest least ifnull isnull iif nvl convert extract overlay position substring substr trim ltrim

@@ -1,5 +1,5 @@
 import { comparableName } from '../../base/sql-types.ts';
-import { NOT_CALLS } from './builtin-functions.ts';
+import { NOT_CALLS, VOLATILE_KEYWORDS } from './builtin-functions.ts';
 import { type SqlLexer, wordSet } from './lexer.ts';
 import { addSettingChange, SetConfigCall } from './settings.ts';
 import { DELETE, INSERT, type SqlAccess, UNNAMED, UPDATE } from './sql-access.ts';
@@ -12,9 +12,6 @@ const ENDS_FROM = wordSet('select where group order having limit returning union
 const BEFORE_ACTION = wordSet('for key do then');
 /** After these tokens, a name with a parenthesis is a type, or an alias with its columns, and not a call. */
 const BEFORE_ALIAS = wordSet('as with recursive : )');
-const VOLATILE = wordSet(`
-  current_date current_time current_timestamp localtime localtimestamp utc_date utc_time utc_timestamp
-  current_user session_user system_user current_role current_schema current_catalog`);
 /** Keywords that PostgreSQL also accepts, without quotes, as a table's name. */
 const UNRESERVED = wordSet('insert update delete merge replace set values straight_join');
 const WAYS: Record<string, number> = { update: UPDATE, delete: DELETE, replace: INSERT | DELETE, merge: 0 };
@@ -192,7 +189,7 @@ class ClauseScanner {
   }
 
   #scanOtherWord(word: string, previous: string, expected: string | undefined): boolean {
-    const volatile = VOLATILE.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres');
+    const volatile = VOLATILE_KEYWORDS.has(word) || (word === 'user' && this.#lexer.syntax === 'postgres');
     if (volatile) this.#access.volatile ??= word;
     if (!ENDS_FROM.has(word) || (word === 'window' && expected === 'table')) return false;
     // MySQL's `force index for order by (...)` does not end the list of tables.

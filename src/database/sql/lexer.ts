@@ -65,6 +65,11 @@ export class SqlLexer {
     return this.#start;
   }
 
+  /** The index after the current token. */
+  get end(): number {
+    return this.#end;
+  }
+
   get isName(): boolean {
     return this.kind === 'word' || this.kind === 'name';
   }
