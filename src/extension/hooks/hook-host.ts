@@ -8,6 +8,8 @@ export interface HookHost extends ReadHost {
   readonly database: PrimaryDatabase;
   readonly transactions: TransactionTracker;
   readonly callers: CallerGate;
+  /** The option `handWritten`. */
+  readonly handWritten: boolean;
 }
 
 /** Each ORM's cache, by the ORM's config. A hook on a prototype finds the cache of an EntityManager here. */

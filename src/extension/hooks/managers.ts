@@ -24,7 +24,7 @@ export const watchManagers = once(() => {
     return function (options) {
       const fork = original.call(this, options);
       prepareManagerState(fork);
-      if (options?.schema || options?.session) callersOf(this)?.contextSet();
+      if (options?.schema || options?.session) callersOf(this)?.contextSet(options.schema);
       inheritAddedFilters(fork, () => (options?.disableContextResolution ? this : this.getContext(false)));
       return fork;
     };
@@ -56,8 +56,8 @@ export const watchManagers = once(() => {
   if (!schema?.set) throw unsupportedOrmError('MikroORM has no EntityManager.schema setter');
   Object.defineProperty(prototype, 'schema', {
     ...schema,
-    set(this: EntityManager, value: unknown) {
-      if (value) callersOf(this)?.contextSet();
+    set(this: EntityManager, value: string | undefined) {
+      if (value) callersOf(this)?.contextSet(value);
       schema.set?.call(this, value);
       invalidateManagerStates();
     },

@@ -47,12 +47,20 @@ export class CachedOrm {
   readonly invalidator: CacheInvalidator;
   readonly peer: LocalPeer;
   readonly tables: TableRegistry;
+  readonly handWritten: boolean;
   /** The derived functions, by their names in `stats('derived')`. */
   readonly derived = new Map<string, { stats(): DerivedStats }>();
   readonly #dependents: DependencyRegistry;
 
   constructor(orm: MikroORM, { options, clock, telemetry, finder }: CachedOrmParts) {
-    const { uniformReserveHook = false, avoidPinning = false, entities = [], ownMappingOptions, ...common } = options;
+    const {
+      uniformReserveHook = false,
+      avoidPinning = false,
+      handWritten = false,
+      entities = [],
+      ownMappingOptions,
+      ...common
+    } = options;
     const unknownOptions = new MappingOptionChecker(ownMappingOptions);
     const dialect = dialectOf(orm.driver.getPlatform());
     const defaults = defaultSettings(dialect, common);
@@ -62,7 +70,7 @@ export class CachedOrm {
     const sessions = new SessionTracker(dialect.syntax, client.databaseName(), () => this.callers.review());
     const catalog = new CatalogCache({
       clock,
-      reader: dialect.catalog,
+      reader: (handWritten && dialect.purityCatalog) || dialect.catalog,
       lifetime: () => this.#dependents.catalogLifetime,
       changed: () => this.caches.catalogChanged(),
     });
@@ -121,6 +129,7 @@ export class CachedOrm {
     );
 
     this.orm = orm;
+    this.handWritten = handWritten;
     this.telemetry = telemetry;
     this.unknownOptions = unknownOptions;
     this.database = database;

@@ -53,6 +53,8 @@ export class CallerGate {
   uniform: CacheSet | undefined = undefined;
   /** Whether any filter has been declared or added, even one that is off. */
   hasFilters = false;
+  /** Is told each schema that an EntityManager is given. */
+  onSchema: ((schema: string) => void) | undefined = undefined;
   readonly caches: OrmCaches;
   #enabled = true;
   /** False while memory may answer nobody. */
@@ -140,7 +142,8 @@ export class CallerGate {
   }
 
   /** Called when an EntityManager is given a schema or a session context. */
-  contextSet(): void {
+  contextSet(schema?: string): void {
+    if (schema) this.onSchema?.(schema);
     if (!this.alike) return;
     this.alike = false;
     this.review();

@@ -76,6 +76,11 @@ export interface FinderCacheOptions extends CommonOptions {
    * KB, so that the proxy does not pin their connection. Default: false.
    */
   avoidPinning?: boolean;
+  /**
+   * Set it to true to keep the results of QueryBuilder and `em.execute` selects that depend on cached tables alone, so
+   * that a repeated one sends no SQL. It has an effect only on PostgreSQL. Default: false.
+   */
+  handWritten?: boolean;
 }
 
 type Untyped<T, Then, Else> = unknown extends T ? Then : Else;
@@ -175,6 +180,7 @@ export function checkCacheOptions(options: FinderCacheOptions): FinderCacheOptio
     clock: optionRules.fn,
     uniformReserveHook: optionRules.flag,
     avoidPinning: optionRules.flag,
+    handWritten: optionRules.flag,
   });
 }
 

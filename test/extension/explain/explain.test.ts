@@ -139,7 +139,7 @@ test('the printed form groups repeats, and names the remedy', async () => {
   expect(String(explanation).split('\n')).toEqual([
     'Reads of cached tables: 3 from memory, 3 from SQL.',
     `   3 × Category from SQL (hand-written) at ${sent}`,
-    '       The read is a QueryBuilder or raw SQL. Use em.find(), em.count() or a finder.',
+    "       The read is a QueryBuilder or raw SQL. Use em.find(), em.count() or a finder, or set 'handWritten: true'.",
     '       select name from category where id = ?',
     `   3 × Category from memory at ${found}`,
   ]);
