@@ -175,8 +175,9 @@ class LevelParser {
     if (SYSTEM_COLUMNS.has(text)) throw new NotUnderstood(`the system column ${text}`);
     if (this.#keyword(word, before.text)) return;
     parts.names.add(text);
+    const beforeString = (after.word === 'e' ? this.#peek(1) : after).kind === 'text';
     if (isParenthesis(after)) this.#call(text, after);
-    else if (after.kind === 'text' && !BEFORE_VALUE.has(word)) parts.types.add(text);
+    else if (beforeString && !BEFORE_VALUE.has(word)) parts.types.add(text);
     else if (before.word === '.') parts.fields.add(text);
     else if (!['end', 'operator', 'mark'].includes(before.kind) && !BEFORE_VALUE.has(before.word))
       parts.aliases.add(text);

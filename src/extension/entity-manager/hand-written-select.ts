@@ -31,6 +31,12 @@ const REST_MS = 10_000;
 export const handWrittenBypass = (cause: string, remedy = 'Use em.find(), em.count() or a finder') =>
   new Bypass('hand-written', cause, { remedy });
 
+export const uncachedTableBypass = (name: string) =>
+  handWrittenBypass(
+    `'handWritten' needs every table cached whole for the EntityManager, and '${name}' is not`,
+    'Cache it, or read it separately',
+  );
+
 const unkeptBypass = (what: string) => handWrittenBypass(`'handWritten' keeps no select with ${what}`);
 
 const impureBypass = (what: string) =>
@@ -143,10 +149,7 @@ export class SelectSlots {
     const selected: SelectedTable[] = [];
     for (const name of tables) {
       const table = servedTableNamed(this.#host, name);
-      if (!table || !this.#isOwnSchema(table, name)) {
-        const cause = `'handWritten' needs every table cached whole for the EntityManager, and '${name.name}' is not`;
-        return handWrittenBypass(cause, 'Cache it, or read it separately');
-      }
+      if (!table || !this.#isOwnSchema(table, name)) return uncachedTableBypass(name.name);
       selected.push({ table, schema: name.schema });
     }
     return selected.length > 0 ? selected : unkeptBypass('no table');

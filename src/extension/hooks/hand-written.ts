@@ -1,6 +1,7 @@
 // Follows the reads of cached tables that are written with a QueryBuilder or raw SQL, and so skip the driver's `find`
 // and `count`. They show in `stats()` and `explain`, and with `handWritten: true` their results may be kept.
 import { Bypass } from '../../base/bypass.ts';
+import { unique } from '../../base/lists.ts';
 import { getOrInsert } from '../../base/maps.ts';
 import { GENERATED_SQL } from '../../base/sql-types.ts';
 import { InFlightCounter } from '../../database/in-flight-counter.ts';
@@ -11,7 +12,7 @@ import type { CachedTable } from '../../tables/cached-table.ts';
 import type { SqlCause } from '../../tables/context/process.ts';
 import { currentScope } from '../../tables/context/scopes.ts';
 import { activeTrace, traceRead } from '../../tables/context/trace.ts';
-import { handWrittenBypass, SelectSlots } from '../entity-manager/hand-written-select.ts';
+import { handWrittenBypass, SelectSlots, uncachedTableBypass } from '../entity-manager/hand-written-select.ts';
 import { type HandWrittenSelect, serveSelect } from '../entity-manager/serve-select.ts';
 import type { HookHost } from './hook-host.ts';
 import { wrapMethod } from './wrap.ts';
@@ -33,11 +34,20 @@ const KEPT_METHODS = [undefined, 'all', 'get'];
 /** Matches a statement that begins as a query, after any comments. */
 const QUERY = /^(?:[\s(]|--.*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:select|with|table)\b/i;
 
-function tablesReadBy({ tables, database }: HookHost, sql: string): CachedTable[] {
+function namesReadBy({ tables, database }: HookHost, sql: string): string[] {
   // Most statements name no cached table, and need not be parsed.
   if (!QUERY.test(sql) || !tables.mentionedIn(sql)) return [];
-  const { reads } = parseExpression(sql, database.dialect.syntax);
-  return [...new Set([...reads.values()].flatMap(({ name }) => tables.storedIn(name) ?? []))];
+  return [...parseExpression(sql, database.dialect.syntax).reads.values()].map(({ name }) => name);
+}
+
+const cachedAmong = ({ tables }: HookHost, names: readonly string[]) =>
+  unique(names.flatMap((name) => tables.storedIn(name) ?? []));
+
+/** Finds the usual reason not to keep a select, which spares writing it out and parsing it in full. */
+function uncachedAmong({ tables, database }: HookHost, names: readonly string[], sql: string): string | undefined {
+  const isUncached = (name: string) => !tables.storedIn(name) && database.catalog.facts?.relations.has(name);
+  // A name that WITH defines may hide a table.
+  return /\bwith\b/i.test(sql) ? undefined : names.find(isUncached);
 }
 
 /** Adds a statement to the read that `explain` is tracing, if there is one. */
@@ -54,11 +64,9 @@ function countBypass(sql: string, tables: readonly CachedTable[], why: Bypass): 
   noteStatement(sql, tables);
 }
 
-const countedTables = (host: HookHost, sql: string) => (currentScope().rehearsal ? [] : tablesReadBy(host, sql));
-
 /** Counts a bypass for each cached table that a statement reads, if it is one that is never kept. */
 export function noteHandWritten(host: HookHost, sql: string, why = BELOW_EXECUTE): void {
-  const tables = countedTables(host, sql);
+  const tables = currentScope().rehearsal ? [] : cachedAmong(host, namesReadBy(host, sql));
   if (tables.length > 0) traceRead(() => countBypass(sql, tables, why));
 }
 
@@ -84,14 +92,18 @@ function sendCounted(connection: object, args: OrmInternal[], original: OrmMetho
   return args[3] ? getOrInsert(underWay, args[3], () => new InFlightCounter()).track(sent) : sent;
 }
 
-/** Describes a call of `execute` for `serveSelect`. Undefined if it names no cached table, as most do. */
+/** Describes a call of `execute` for `serveSelect`. Undefined if it is simply to be sent, as most are. */
 function selectOf(host: HookHost, connection: object, args: OrmInternal[], original: OrmMethod) {
   const [query, params, method = 'all', context, logging] = args;
   const text = textOf(query);
   // A `??` may stand for a table.
   const early = text.includes('??') && QUERY.test(text) ? tryToPrepare(connection, query, params) : undefined;
-  const tables = countedTables(host, early?.formatted ?? text);
-  const prepared = tables.length > 0 && (early ?? tryToPrepare(connection, query, params));
+  const names = namesReadBy(host, early?.formatted ?? text);
+  const tables = cachedAmong(host, names);
+  if (tables.length === 0 || currentScope().rehearsal) return undefined;
+  const uncached = uncachedAmong(host, names, text);
+  if (uncached) traceRead(() => countBypass(text, tables, uncachedTableBypass(uncached)));
+  const prepared = !uncached && (early ?? tryToPrepare(connection, query, params));
   if (!prepared) return undefined;
   const { driver } = host.orm;
   const primary: OrmInternal = driver.getConnection('write');
@@ -121,7 +133,7 @@ export function followHandWritten(host: HookHost): void {
   const note = (query: unknown, logging: OrmInternal) => {
     if (!logging?.[GENERATED_SQL]) noteHandWritten(host, textOf(query), slots ? STREAM_OR_RUN : unlessKept);
     else if (activeTrace() && !currentScope().rehearsal)
-      noteStatement(textOf(query), tablesReadBy(host, textOf(query)));
+      noteStatement(textOf(query), cachedAmong(host, namesReadBy(host, textOf(query))));
   };
   const executing = (original: OrmMethod): OrmMethod =>
     function (...args) {

@@ -138,6 +138,7 @@ test('the clock, the session and chance are sent each time', async () => {
     current_setting('app.tenant', true)
     'book'::regclass
     regclass 'book'
+    regclass E'book'
     nextval('ticket')
     random()
     (select * from random())
