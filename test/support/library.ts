@@ -2,9 +2,12 @@
 import { EntitySchema } from '@mikro-orm/core';
 import { expect } from 'vitest';
 import { cached } from '../../src/index.ts';
+import { VERSION } from './version.ts';
 import { createWorld } from './world.ts';
 
 export const TTL = 60_000;
+/** In MikroORM 6.4, a generated pivot has no primary key, and so is not cached. */
+export const CACHES_PIVOT = VERSION > 6.4;
 
 function define(tables = {}) {
   const [id, name] = [{ type: 'integer', primary: true, autoincrement: false }, { type: 'string' }];

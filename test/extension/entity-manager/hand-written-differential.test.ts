@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { memoryStore } from '../../../src/index.ts';
-import { library, TTL } from '../../support/library.ts';
+import { CACHES_PIVOT, library, TTL } from '../../support/library.ts';
 import { diceFrom } from '../../support/random.ts';
 import { json } from '../../support/world.ts';
 
@@ -97,5 +97,5 @@ test.each([
     clock.advance(1000);
     await readTwice(drawn);
   }
-  expect(counts.kept / counts.pure).toBeGreaterThan(0.95);
+  expect(counts.kept / counts.pure).toBeGreaterThan(CACHES_PIVOT ? 0.95 : 0.8);
 });

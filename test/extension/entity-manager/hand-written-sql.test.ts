@@ -1,6 +1,6 @@
 // Which selects `handWritten` keeps, by their text and the catalog.
 import { expect, test } from 'vitest';
-import { library, TTL } from '../../support/library.ts';
+import { CACHES_PIVOT, library, TTL } from '../../support/library.ts';
 
 const lines = (text) => text.trim().split(/\s*\n\s*/);
 
@@ -41,7 +41,7 @@ test('ordinary selects are sent once', async () => {
     with recursive n(i) as (select min(id) from tag union all select i + 1 from n where i < 4) select * from n
     select 1 as from, name as version, 'known nowhere' as "into" from shelf
   `)) {
-    await kept(sql);
+    if (CACHES_PIVOT || !sql.includes('book_tags')) await kept(sql);
   }
 });
 

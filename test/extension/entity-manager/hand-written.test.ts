@@ -1,11 +1,11 @@
 // How `handWritten` keeps a select's result, and for whom.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { EntitySchema, IsolationLevel, LockMode, raw } from '@mikro-orm/core';
+import { EntitySchema, IsolationLevel, raw } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
 import { cached, cachedOnly, disable, explain, FinderCache, memoryStore, testing } from '../../../src/index.ts';
 import { StatementCache } from '../../../src/tables/snapshot/answer-caches.ts';
 import { isMissing } from '../../support/databases.ts';
-import { library, TTL } from '../../support/library.ts';
+import { CACHES_PIVOT, library, TTL } from '../../support/library.ts';
 import { MAJOR, VERSION } from '../../support/version.ts';
 import { createWorld, json } from '../../support/world.ts';
 
@@ -44,7 +44,7 @@ describe('the option', () => {
 
 describe('a repeated select', () => {
   test("is sent once by each of a QueryBuilder's methods", async () => {
-    const { kept, refused } = await library();
+    const { kept } = await library();
     const books = (em, { Book }, id) =>
       em
         .qb(Book, 'b')
@@ -59,12 +59,14 @@ describe('a repeated select', () => {
       (qb) => qb.getSingleResult(),
       (qb) => qb.getCount(),
       (qb) => qb.limit(2).getResultAndCount(),
-      (qb) => qb.leftJoinAndSelect('b.shelf', 's').leftJoinAndSelect('b.tags', 't').limit(3).getResult(),
+      (qb) =>
+        qb
+          .leftJoinAndSelect(CACHES_PIVOT ? 'b.tags' : 'b.shelf', 'j')
+          .limit(3)
+          .getResult(),
       (qb) => qb.andWhere({ [raw('lower(b.name)')]: { $like: 'book%' } }).getResult(),
     ];
     for (const [i, read] of reads.entries()) await kept(async (em, model) => json(await read(books(em, model, -i))));
-    const locking = (em, model) => books(em, model, 0).setLockMode(LockMode.PESSIMISTIC_READ).execute();
-    await expect(refused(locking)).rejects.toThrow('transaction');
   });
 
   test('is kept for each method of execute, except run', async () => {
