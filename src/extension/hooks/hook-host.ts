@@ -10,6 +10,8 @@ export interface HookHost extends ReadHost {
   readonly transactions: TransactionTracker;
   readonly callers: CallerGate;
   readonly readMemo: ReadMemo;
+  /** The option `handWritten`. */
+  readonly handWritten: boolean;
 }
 
 /** Each ORM's cache, by the ORM's config. A hook on a prototype finds the cache of an EntityManager here. */
