@@ -9,7 +9,7 @@ const ENTRY_BYTES = 1000;
  * holds no snapshot. An answer names its snapshots by number, and is used only while they are the caller's.
  */
 export class ReadMemo {
-  readonly #entries = new LRUCache<string, object>({ maxSize: MAX_BYTES, maxEntrySize: MAX_BYTES / 4 });
+  readonly #entries = new LRUCache<string, object>({ maxSize: MAX_BYTES });
 
   /** The first letter of a key tells what kind of entry it has, and so its type. */
   get<T extends object>(key: string): T | undefined {
@@ -17,7 +17,7 @@ export class ReadMemo {
   }
 
   set(key: string, entry: object, bytes = 0): void {
-    this.#entries.set(key, entry, { size: ENTRY_BYTES + 2 * key.length + bytes });
+    if (bytes <= MAX_BYTES / 4) this.#entries.set(key, entry, { size: ENTRY_BYTES + 2 * key.length + bytes });
   }
 
   clear(): void {

@@ -1,8 +1,8 @@
 // The database's answers that a snapshot keeps beside its rows.
 import { LRUCache } from 'lru-cache';
+import { approximateBytes } from '../../base/approximate-bytes.ts';
 import { copyRowData } from '../../base/copy.ts';
 import type { RowData } from '../../base/sql-types.ts';
-import { isPlainObject } from '../../base/structural-key.ts';
 
 /** An answer counts this much, plus its key's length and its rows. About 10 000 short keys fill the cache. */
 const ENTRY_SIZE = 100;
@@ -21,22 +21,6 @@ export class KeyAnswerCache {
 const MAX_STATEMENT_BYTES = 2_000_000;
 /** What a result takes besides its text and its rows. It limits the cache to 10 000 entries. */
 const STATEMENT_BYTES = 200;
-/** The depth, below a list and its row, at which a value is a column's. */
-const COLUMN_DEPTH = 2;
-const MAX_DEPTH = 100;
-
-/** Infinite for a value that cannot be copied: one that is nested too deeply, or whose class hides its state. */
-function approximateBytes(value: unknown, depth: number): number {
-  if (typeof value === 'string' || value instanceof Uint8Array) return 16 + value.length;
-  if (typeof value !== 'object' || value === null) return 8;
-  if (depth > MAX_DEPTH) return Infinity;
-  const items = Object.values(value);
-  const isList = Array.isArray(value);
-  if (items.length === 0 && !isList && !isPlainObject(value) && !(value instanceof Date)) return Infinity;
-  // Rows share their keys, but those inside a JSON value are data.
-  const keys = depth >= COLUMN_DEPTH && !isList ? Object.keys(value).join('').length : 0;
-  return items.reduce((sum: number, item) => sum + approximateBytes(item, depth + 1), 32 + keys);
-}
 
 export type StatementResult = RowData[] | RowData | undefined;
 
