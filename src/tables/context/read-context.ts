@@ -1,11 +1,11 @@
 import { isAsyncFunction } from 'node:util/types';
-import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
+import { EntityManager, type EntityMetadata } from '@mikro-orm/core';
 import { copyValue } from '../../base/copy.ts';
 import { isPlainObject } from '../../base/structural-key.ts';
 import { addedFilters } from '../../mikro-orm/added-filters.ts';
 import type { FilterDefinition } from '../../mikro-orm/compat.ts';
 import { conditionKey } from '../../mikro-orm/condition-key.ts';
-import { managerStateOf } from '../../mikro-orm/manager-state.ts';
+import { type ManagerState, managerStateOf } from '../../mikro-orm/manager-state.ts';
 import { type ActiveFilter, activeFilters, type FilterSwitches } from './filters.ts';
 import type { ReadMemo } from './read-memo.ts';
 
@@ -48,6 +48,7 @@ export class ReadContext {
   readonly #shapeKey: string;
   readonly #em: EntityManager;
   readonly #receiver: EntityManager;
+  readonly #state: ManagerState;
 
   /** `receiver` is the EntityManager whose method was called. MikroORM takes the filters of joins from that one. */
   constructor(memo: ReadMemo, shape: string, em: EntityManager, receiver = em) {
@@ -55,9 +56,12 @@ export class ReadContext {
     this.#shapeKey = `s${shape}`;
     this.#em = em;
     this.#receiver = receiver;
+    this.#state = managerStateOf(em);
     this.#shape = memo.get<ReadShape>(this.#shapeKey);
     this.uses = this.#shape?.uses ?? NO_USES;
-    this.#results = this.#shape && !this.#shape.uses ? undefined : this.#evaluate(this.uses);
+    // A subclass that applies filters in a way of its own may add conditions that no filter shows.
+    const unknown = em.applyFilters !== EntityManager.prototype.applyFilters || (this.#shape && !this.#shape.uses);
+    this.#results = unknown ? undefined : this.#evaluate(this.uses);
   }
 
   /** The key under which to look for earlier work. Undefined if there can be none. */
@@ -82,7 +86,9 @@ export class ReadContext {
 
   /** The key under which to keep this read's work. Undefined if a filter's result has changed while it was done. */
   settle(): string | undefined {
-    if (this.#results === undefined || this.#evaluate(this.uses) !== this.#results) return undefined;
+    // Parameters that were set and then set back would give the same results, but another state.
+    if (this.#results === undefined || managerStateOf(this.#em) !== this.#state) return undefined;
+    if (this.#evaluate(this.uses) !== this.#results) return undefined;
     if (this.uses !== this.#shape?.uses) this.#remember(this.uses);
     return this.key;
   }
@@ -93,7 +99,7 @@ export class ReadContext {
   }
 
   #evaluate(uses: readonly FilterUse[]): string | undefined {
-    const own = managerStateOf(this.#em).addedFilters;
+    const own = this.#state.addedFilters;
     const other = this.#receiver === this.#em ? own : addedFilters(this.#receiver);
     let key = '';
     try {
@@ -129,7 +135,7 @@ export class ReadContext {
   #call({ meta, name, cond, needsParams }: ActiveFilter, given: unknown): unknown {
     if (typeof cond !== 'function' || cond.length > 3 || isAsyncFunction(cond)) return cond;
     const em = this.#em;
-    const args = isPlainObject(given) ? given : managerStateOf(em).params(em, name);
+    const args = isPlainObject(given) ? given : this.#state.params(em, name);
     if (!args && needsParams) throw new Error('a filter has no parameters');
     return cond(args, 'read', em, UNKNOWN_OPTIONS, meta.className);
   }

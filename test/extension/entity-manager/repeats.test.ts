@@ -164,6 +164,36 @@ describe('what still counts', () => {
     }
   });
 
+  test('parameters that are changed, and changed back, during a read', async () => {
+    const world = await gazetteer({ filters: { continent: { named: { cond: ({ name }) => ({ name }) } } } });
+    const read = (em, { Country }) => {
+      em.setFilterParams('named', { name: 'Asia' });
+      return em.find(Country, {}, { ...ordered(), populate: ['continent'], filters: ['named'] });
+    };
+    for (let ticks = 0; ticks < 40; ticks++) {
+      world.cache.cachedOrm.readMemo.clear();
+      const em = world.fork();
+      const reading = read(em, world);
+      for (let tick = 0; tick < ticks + 2; tick++) {
+        em.setFilterParams('named', { name: tick === ticks ? 'Europe' : 'Asia' });
+        await null;
+      }
+      await reading;
+      await agree(world, read, 1);
+    }
+  });
+
+  test("an EntityManager's own way to apply filters", async () => {
+    const world = await gazetteer();
+    const read = (rank) => (em, model) => {
+      const { applyFilters } = em;
+      em.applyFilters = async (entity, where, ...rest) =>
+        applyFilters.call(em, entity, where?.name ? { ...where, rank } : where, ...rest);
+      return em.find(model.Country, { name: { $ne: '' } }, ordered()).then(codes);
+    };
+    expect([await agree(world, read(1)), await agree(world, read(2))]).toEqual(['se,dk', 'no,jp']);
+  });
+
   test('missing parameters', async () => {
     const world = await gazetteer({
       filters: { country: { ranked: { cond: (args) => ({ rank: args?.rank ?? 1 }) } } },
