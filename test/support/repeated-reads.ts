@@ -66,7 +66,15 @@ function relativesOf(read, other, meta, dice) {
 function asFind(read, scope) {
   const { limit, offset, populate } = read.options;
   const where = scope ? { $and: [scope, read.where] } : read.where;
-  return { ...read, method: 'find', where, earlier: undefined, partly: {}, options: { limit, offset, populate } };
+  return {
+    ...read,
+    method: 'find',
+    where,
+    raw: read.raw && typeof read.where === 'object' && !Array.isArray(read.where),
+    earlier: undefined,
+    partly: {},
+    options: { limit, offset, populate },
+  };
 }
 
 const settled = (work) => work().catch((error) => error.constructor.name);
@@ -116,7 +124,7 @@ export async function checkRepeats({ groups, model = CATALOG, seed = 20270102, .
     const expected = error ? error.constructor.name : await settled(() => text(rows));
     expectEqual(await settled(() => text(query())), expected, label);
     const count = await settled(() => same.count(twin.classes[read.name], argumentsOf(find)[0]));
-    expectEqual(await settled(() => finder.count(argumentsOf(read)[0])), count, label);
+    expectEqual(await settled(() => finder.count(argumentsOf({ ...find, where: read.where })[0])), count, label);
     expectEqual(em.getUnitOfWork().getIdentityMap().values(), [], label);
     if (error) return;
     counts.queries++;

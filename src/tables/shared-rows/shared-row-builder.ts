@@ -28,7 +28,7 @@ import { constructorArguments } from './stand-in.ts';
 
 /**
  * Pass this as the populate tree to keep all that is loaded of an entity, collections too, and to serialise the row as
- * the entity would be. Derived values use it.
+ * the entity would be. Derived values and queries use it.
  */
 export const AS_LOADED: PopulateTree = new Map();
 const NO_RELATIONS: PopulateTree = new Map();
@@ -131,7 +131,9 @@ function stateFor(entity: object, tree: PopulateTree | undefined): SharedRowStat
     const { populate, fields, exclude } = __serializationContext;
     const serialization = { populate, exclude, fields: fields && new Set(fields) };
     // An entity that was never stored serialises in full.
-    return { loaded: true, schema, populated: populated ?? (managed ? undefined : true), serialization };
+    const shown = populated ?? (managed ? undefined : true);
+    // After a ':ref' hint that leads back to it, MikroORM serialises a loaded entity as a reference.
+    return { loaded: helper(entity).isInitialized(), schema, populated: shown, serialization };
   }
   let state = lastStates.get(tree ?? REFERENCES);
   if (!state || state.schema !== schema) {
