@@ -7,7 +7,7 @@ import { machine } from './support/figures.ts';
 import { createTables } from './support/model.ts';
 
 const SUITES =
-  'requests burdens upkeep lookups references page queries orders overhead warming memory checks rows statements aggregates counters'.split(
+  'requests burdens upkeep lookups references page queries orders overhead warming memory checks rows statements imports aggregates counters'.split(
     ' ',
   );
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : SUITES;

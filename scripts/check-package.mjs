@@ -61,6 +61,7 @@ async function consume(label, install, node = 'node') {
 
   cpSync('test/consumer', cwd, { recursive: true });
   run(`${node} required.cjs`);
+  run(`${node} built.mjs && ${node} --enable-source-maps built.mjs`);
   assert.match(run(`npx --no ${name} check`), /Entities checked: 1. Errors: 0/);
   run(`npm install --save-dev @types/node@${devDependencies['@types/node']}`);
   cpSync(join(cwd, 'typed.mts'), join(cwd, 'typed.cts'));
