@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { FlushMode } from '@mikro-orm/core';
 
-type Caching = Record<'tryCache' | 'storeCache', unknown>;
+type Caching = Record<'cacheKey' | 'tryCache' | 'storeCache', unknown>;
 
 /** Replaces the methods of MikroORM's result cache, which could hold old rows. It also marks the cache's own forks. */
 const noResultCache = async () => undefined;
@@ -15,6 +15,7 @@ export function isOwnManager(em: EntityManager): boolean {
 export function forkOwnManager(parent: EntityManager): EntityManager {
   const em = parent.fork({ disableContextResolution: true, flushMode: FlushMode.COMMIT });
   const caching = em as unknown as Caching;
+  caching.cacheKey = noResultCache;
   caching.tryCache = noResultCache;
   caching.storeCache = noResultCache;
   return em;

@@ -176,7 +176,8 @@ export class RowFetcher {
     const findOptions = {
       connectionType: this.connectionType,
       disableIdentityMap: false,
-      orderBy: scope.orderBy && Utils.copy(scope.orderBy),
+      // For no order, MikroORM would put an empty one here, and then take the time to process it.
+      orderBy: Utils.copy(scope.orderBy ?? []),
       populate: hydrate ? [...loadSpec.populate] : false,
       populateWhere: 'all',
       strategy: asCaller ? undefined : 'select-in',
