@@ -2,7 +2,8 @@ import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
 import { copyRowData } from '../base/copy.ts';
 import { runDetached } from '../base/detached.ts';
 import type { Query, RowData } from '../base/sql-types.ts';
-import { filtersRelationsUniformly } from '../mikro-orm/compat.ts';
+import { addedFilters } from '../mikro-orm/added-filters.ts';
+import { filtersRelationsUniformly, inheritanceOf, preparedOptions } from '../mikro-orm/compat.ts';
 import { isToMany } from '../mikro-orm/metadata.ts';
 import { forkOwnManager } from '../mikro-orm/own-manager.ts';
 import type { Caller } from './context/caller-gate.ts';
@@ -104,12 +105,17 @@ export class RowFetcher {
     const em = this.#fork();
     const eager =
       this.#scoped && (loadSpec.populateTree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
-    const { data, entities } = await this.#find(em, fetchOptions, { hydrate: eager });
     if (eager) {
+      const { data, entities } = await this.#find(em, fetchOptions, { hydrate: true });
       const builder = new SharedRowBuilder();
       const rows = entities.map((entity, i) => builder.build(entity, loadSpec.populateTree, data[i]));
       return { data, build: (position) => rows[position] };
     }
+    const { keys, where } = fetchOptions;
+    const data =
+      keys && !where && this.#isPlain()
+        ? await this.#findByDriver(em, keys)
+        : (await this.#find(em, fetchOptions, { hydrate: false })).data;
     em.resetTransactionContext();
     const hydrate = this.hydrator(em);
     return { data, build: (position) => hydrate(data[position]) };
@@ -155,6 +161,22 @@ export class RowFetcher {
     }
     if (this.#transaction) em.setTransactionContext(this.#transaction);
     return em;
+  }
+
+  /** Whether the caller's `em.find` would add no condition, join or order to a statement. */
+  #isPlain(): boolean {
+    const { meta, options, orm } = this.#table;
+    if (this.#selection || orm.config.get('entityManager')) return false;
+    if (meta.relations.length > 0 || inheritanceOf(meta) || meta.orderBy || options.where || options.orderBy)
+      return false;
+    return [meta.filters, orm.config.get('filters'), addedFilters(this.#parent)].every((some) => Utils.isEmpty(some));
+  }
+
+  /** Sends the same statement as `#find`, without the preparation that takes a tenth of a lookup's time. */
+  #findByDriver(em: EntityManager, keys: object): Promise<RowData[]> {
+    const intercept: FindInterceptor = (where, run) => run(where, {});
+    const given = { em, ctx: this.#transaction, connectionType: this.connectionType, [INTERCEPT_FIND]: intercept };
+    return em.getDriver().find(this.#table.meta.class, keys, preparedOptions(em, given));
   }
 
   async #find(em: EntityManager, fetchOptions: FetchOptions, { hydrate, fields }: HydrationOptions) {
