@@ -6,10 +6,8 @@ import { hasRedis, NO_REDIS, startStandalone } from '../test/support/redis.ts';
 import { machine } from './support/figures.ts';
 import { createTables } from './support/model.ts';
 
-const SUITES =
-  'requests repeats burdens upkeep lookups references page finder-page queries orders overhead warming json memory checks rows statements selects aggregates counters'.split(
-    ' ',
-  );
+const SUITES = `requests repeats burdens upkeep lookups references page finder-page queries orders overhead warming json
+  memory checks rows statements selects imports aggregates counters`.split(/\s+/);
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : SUITES;
 const unknown = chosen.find((name) => !SUITES.includes(name));
 if (unknown) throw new Error(`There is no suite '${unknown}'. Use one of: ${SUITES.join(', ')}.`);
