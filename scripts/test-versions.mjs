@@ -10,6 +10,7 @@ const CORE_TESTS = [
   'extension/explain/',
   'extension/hooks/schema-diff.',
   'extension/lifecycle/',
+  'finder/query.',
   'freshness/writes/writes.',
   'measures/aggregates/contexts.',
   'measures/aggregates/differential.test.',

@@ -48,7 +48,7 @@ const cases = Object.fromEntries(Object.entries(shops).map(([name, { requests }]
 // A round is long enough to have several of the reads that `verify` picks.
 const samples = await race(cases, { rounds: 101, ms: 250, warmUp: 100 });
 printTimes('A product page', samples);
-printRatio(samples, 'cached', 'uncached', 0.5);
+printRatio(samples, 'cached', 'uncached', 0.45);
 printRatio(samples, 'verify: 0.01', 'cached', 1.03);
 printRatio(samples, 'shadow', 'uncached', 1.3);
 

@@ -37,6 +37,8 @@ export async function createShopTables() {
   const shop = createShop();
   const orm = await openOrm(shop);
   const em = orm.em.fork();
+  // Two suites use these tables, and either may come first.
+  if ((await em.execute("select to_regclass('shop_product') as found"))[0].found) return orm.close();
   await em.execute(await orm.schema.getCreateSchemaSQL());
   await em.insertMany(
     shop.Country,

@@ -10,11 +10,12 @@ const MUTABLE_OPTIONS = /^(?:orderBy|_?populate.*|fields|exclude|filters|flags|u
 
 /** Deep-copies a condition or an option, keeping the hidden `__strict` property with which MikroORM marks filters. */
 export function copyOption<T>(node: T): T {
+  if (typeof node !== 'object' || node === null) return node;
   if (Array.isArray(node)) return node.map(copyOption) as T;
   if (!isPlainObject(node)) return (node instanceof Date || Buffer.isBuffer(node) ? copyColumnValue(node) : node) as T;
   const copy: RowData = { ...node };
   for (const name in copy) copy[name] = copyOption(copy[name]);
-  const strict = Object.getOwnPropertyDescriptor(node, '__strict');
+  const strict = '__strict' in node && Object.getOwnPropertyDescriptor(node, '__strict');
   return (strict ? Object.defineProperty(copy, '__strict', strict) : copy) as T;
 }
 

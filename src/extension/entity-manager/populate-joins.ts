@@ -161,8 +161,13 @@ export function bypassForJoinOptions(read: DriverRead, joins: readonly PopulateJ
   return bypassForUnknownName(meta, options) ?? (joins.length > 0 ? bypassForRegainedRows(read, joins) : undefined);
 }
 
+/** A join for the keys of a many-to-many, or for the filter of a required reference, stays in any case, and selects next to nothing. */
+const sparesNothing = ({ keyOnly, prop, hint }: PopulateJoin) =>
+  keyOnly && (prop.kind === ReferenceKind.MANY_TO_MANY || (!!hint.filter && isToOne(prop) && !prop.nullable));
+
+/** Whether memory might replace one of these joins, or the columns that it selects. */
 export function joinsCachedTable(joins: readonly PopulateJoin[]): boolean {
-  return joins.some(({ tables, children }) => tables.length > 0 || joinsCachedTable(children));
+  return joins.some((join) => (join.tables.length > 0 && !sparesNothing(join)) || joinsCachedTable(join.children));
 }
 
 /** A hint that populates the relation without a join. */

@@ -43,7 +43,8 @@ const PER_CALL = new Set(
 const PAGING = new Set('orderBy limit offset first last before after'.split(' '));
 
 function keysOf(where: unknown, options: FindOptions): { shape: string | undefined; values: string | undefined } {
-  let [shape, values]: (string | undefined)[] = ['', conditionKey(where)];
+  let shape = '';
+  let values = conditionKey(where);
   for (const name in options) {
     if (options[name] === undefined || PER_CALL.has(name)) continue;
     const text = conditionKey(options[name]);
