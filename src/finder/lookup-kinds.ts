@@ -61,6 +61,11 @@ export async function snapshotForCaller(
   return outcome;
 }
 
+/** SQL would find several keys in one statement, so the reload throttle must not credit one statement per key. */
+export function creditOneStatement({ table, spec }: FinderTarget, keys: number): void {
+  if (!spec.compute) table.monitor.extraSavings -= (keys - 1) * (1 - 1 / ROWS_PER_STATEMENT);
+}
+
 export const KEY_LOOKUP: LookupKind<SharedRows[]> = {
   call: 'find(?)',
   needs: (spec) => spec.compute && 'whole',
@@ -72,8 +77,7 @@ export const KEY_LOOKUP: LookupKind<SharedRows[]> = {
       table.monitor.hit();
       return [[await repeated]];
     }
-    // SQL would find all these keys in one statement, so the reload throttle must not credit one statement per key.
-    if (!spec.compute) table.monitor.extraSavings -= (givenKeys.length - 1) * (1 - 1 / ROWS_PER_STATEMENT);
+    creditOneStatement({ table, spec }, givenKeys.length);
     const found = await snapshot.find(spec, givenKeys, caller.transaction);
     if (!snapshot.overtaken || givenKeys.length === 1) return found;
     // A miss has found a row that is newer than the snapshot, so the other keys must use the reloaded table too.

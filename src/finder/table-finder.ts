@@ -7,7 +7,7 @@ import type { HitMemo, HitMemos } from '../tables/snapshot/hit-memo.ts';
 import type { FinderQuery, QueryAnswer } from './finder-query.ts';
 import { KeyedSnapshot } from './keyed-snapshot.ts';
 import { lookUpKeys, lookUpList, lookUpTable, peekRow, warmForFinders } from './lookup.ts';
-import type { FinderTarget } from './lookup-kinds.ts';
+import { creditOneStatement, type FinderTarget } from './lookup-kinds.ts';
 import { answerQuery } from './query.ts';
 
 /** The argument of `finderCache()`: a property, several, a named finder, or nothing for the primary key. */
@@ -57,6 +57,8 @@ export class TableFinder {
     const iterable = typeof keys === 'object' && keys?.[Symbol.iterator];
     if (!iterable) throw resolved.spec.invalidKeyError(keys, 'findMany() an array of keys');
     const list = [...keys];
+    const repeated = this.#memoizedRows(list);
+    if (repeated) return repeated;
     const found = await lookUpKeys(resolved, this.#em, list);
     return found.map((rows, i) => resolved.spec.singleRow(list[i], rows) ?? null);
   }
@@ -133,6 +135,18 @@ export class TableFinder {
     if (hit === undefined || table.sampler?.trySkip() === false) return undefined;
     table.monitor.hits++;
     return hit;
+  }
+
+  /** The hot path of `findMany`. A table that is verified skips it, as each of its lookups is sampled as a whole. */
+  #memoizedRows(keys: readonly unknown[]): object[] | undefined {
+    const hits = this.#hitMemos()?.peeked;
+    if (hits === undefined || keys.length === 0 || this.#target?.table.sampler) return undefined;
+    const { table, spec } = this.#target as FinderTarget;
+    const rows = keys.map((key) => hits.get(key, spec.names));
+    if (rows.includes(undefined)) return undefined;
+    table.monitor.hits += keys.length;
+    creditOneStatement({ table, spec }, keys.length);
+    return rows as object[];
   }
 
   #peek(key: unknown): object | undefined {

@@ -288,3 +288,13 @@ test('a key is text in SQL', async () => {
   await sql('insert into category (slug, name) values ($1, $2)', [`${slug}!`, 'Odd']);
   expect((await bySlug.find(`${slug}!`)).name).toBe('Odd');
 });
+
+test('a repeated findMany gives a list of its own, counts each key, and sees a write', async () => {
+  const { bySlug, cache, orm, Category } = await blog();
+  const names = async (keys) => (await bySlug.findMany(keys)).map((row) => row?.name);
+  for (let i = 0; i < 3; i++) (await bySlug.findMany(['funny', 'news'])).reverse();
+  expect([await names(['funny', 'news']), cache.stats().Category.hits]).toEqual([['Funny', 'News'], 8]);
+  expect(await names(['news', 'nope', null])).toEqual(['News', undefined, undefined]);
+  await orm.em.fork().nativeUpdate(Category, { slug: 'news' }, { name: 'Latest' });
+  expect(await names(['funny', 'news'])).toEqual(['Funny', 'Latest']);
+});

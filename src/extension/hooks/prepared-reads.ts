@@ -54,6 +54,13 @@ export const reusePreparation = once(() => {
     // Before 6.6, a condition comes before the options. `compat.ts` tells that from the number of parameters.
     return Object.defineProperty(wrapper, 'length', { value: original.length });
   });
+  wrapMethod('EntityManager', prototype, 'cacheKey', (original) => {
+    return function (entity, options, method, where) {
+      if (!preparedIn(options) || options.cache) return original.call(this, entity, options, method, where);
+      // MikroORM builds this key for every read, but only its result cache uses it, and then as JSON.
+      return { toJSON: () => original.call(this, entity, options, method, where) };
+    };
+  });
   wrapMethod('EntityManager', prototype, 'applyFilters', (original) => {
     return function (entity, where, filters, type, options) {
       preparedIn(options)?.context?.consult(this.metadata.get(entity), filters);

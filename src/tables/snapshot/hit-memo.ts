@@ -4,7 +4,7 @@ type Level = Map<unknown, unknown>;
 export interface HitMemos {
   /** The results of `find`. It returns the same promise each time, so that a hit allocates nothing. */
   readonly found: Pick<HitMemo<Promise<object>>, 'get'>;
-  /** The results of `peek`. */
+  /** The results of `peek`, and of `findMany` for each key. */
   readonly peeked: Pick<HitMemo<object>, 'get'>;
 }
 

@@ -15,6 +15,9 @@ import { MissFallback } from './miss-fallback.ts';
 import type { CollationRanks, DatabasePredicate, MissPolicy, RowSource, TableSnapshot } from './table-snapshot.ts';
 import { TenantViews } from './tenant-views.ts';
 
+/** A lookup of more keys than this is not remembered. It pays little for each key, and would fill the memo. */
+const FEW_KEYS = 32;
+
 /**
  * A snapshot that holds every row of its selection, along with caches of what it has asked the database since the load.
  */
@@ -53,10 +56,12 @@ export class WholeSnapshot implements TableSnapshot {
     const { counts, settings } = this.#source;
     const index = this.whole.indexes[spec.id] ?? (await this.whole.indexInTurns(spec));
     const asksOnMiss = settings.fallback && !spec.compute;
+    const remembers = given.length > 1 && given.length <= FEW_KEYS;
     const misses = new Map<number, LookupKey>();
-    const results = given.map(({ values }, at) => {
+    const results = given.map(({ key, values }, at) => {
       const cast = castForIndex(spec, index, values);
       const rows = this.whole.sharedRowsFor(index, cast);
+      if (rows.length === 1 && remembers) index.peeked.remember(spec.parts(key), rows[0]);
       if (rows.length > 0) counts.hits++;
       else if (cast !== NO_MATCH) {
         counts.misses++;
