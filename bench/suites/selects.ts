@@ -34,6 +34,9 @@ const cases = Object.entries(reads).flatMap(([name, read]) =>
     },
   ]),
 );
+// The cache gives up on values that never repeat only after it has seen many.
+const neverRepeating = Object.fromEntries(cases)['values that never repeat, on'];
+await neverRepeating(10_000);
 const samples = await race(Object.fromEntries(cases), { rounds: 21, ms: 40 });
 printTimes("Hand-written selects, with 'handWritten' on and off, and without the cache", samples);
 for (const name of Object.keys(reads)) printRatio(samples, `${name}, on`, `${name}, uncached`);
@@ -43,7 +46,6 @@ async function heapAfter(count) {
   for (let i = 0; i < count; i += 10) await Promise.all(Array.from({ length: 10 }, () => byNewValue(em)));
   return heap();
 }
-// The first run fills the statement cache.
 const before = await heapAfter(20_000);
 printValue('heap growth over 1 000 000 distinct selects', ((await heapAfter(1_000_000)) - before) / 1024, 'KiB');
 await Promise.all(Object.values(sides).map(({ orm }) => orm.close()));

@@ -20,6 +20,7 @@ import type { StatementCache } from '../../tables/snapshot/answer-caches.ts';
 import type { TableSnapshot } from '../../tables/snapshot/table-snapshot.ts';
 import { ApplicationCall, type PinnedSnapshot } from './application-call.ts';
 import type { ReadHost } from './driver-read.ts';
+import { SelectThrottle } from './select-throttle.ts';
 import { servedTableNamed } from './statement-cache.ts';
 
 /** A longer statement is not parsed, as few such would fit in the statement cache. */
@@ -81,6 +82,7 @@ interface OpenedSelect {
 
 /** Decides which of one ORM's hand-written selects may be kept, and where. */
 export class SelectSlots {
+  readonly throttle = new SelectThrottle();
   readonly #host: SelectHost;
   readonly #schemas = new LRUCache<string, true>({ max: MAX_SCHEMAS });
   #refreshing: Promise<unknown> | undefined = undefined;

@@ -7,6 +7,7 @@ import type { StatementResult } from '../../tables/snapshot/answer-caches.ts';
 import { ReadVerifier } from '../verification/read-verifier.ts';
 import { handWrittenBypass, type SelectSlot, type SelectSlots } from './hand-written-select.ts';
 import { answerOf, type ReplayedSelect, SENT_ONCE, SelectReplay } from './select-replay.ts';
+import type { SelectRecord } from './select-throttle.ts';
 
 const ABORTED = handWrittenBypass('the read was aborted');
 const NOT_KEPT_YET = new Bypass('transaction', "'handWritten' keeps no result that was read in a transaction", {
@@ -22,6 +23,7 @@ const TOO_LARGE = handWrittenBypass(
 
 export interface HandWrittenSelect extends ReplayedSelect {
   readonly signal: AbortSignal | undefined;
+  readonly record: SelectRecord;
   /** Whether it comes behind a statement of its transaction that has not been answered. */
   readonly queued: boolean;
   /** Sends it as the caller asked. */
@@ -78,6 +80,7 @@ export async function serveSelect(slots: SelectSlots, select: HandWrittenSelect)
   }
   const kept = slot.results.get(slot.key);
   if (kept) {
+    select.record.hit();
     const served = [...new Set(slot.sources.map(({ table }) => table))];
     for (const { monitor } of served) monitor.hit();
     if (served.some(({ sampler }) => sampler?.shouldSample())) compare(slots, select, kept.result, served);
@@ -85,6 +88,7 @@ export async function serveSelect(slots: SelectSlots, select: HandWrittenSelect)
   }
   // A transaction may see its own writes, including some that the cache could not detect.
   const refusal = slot.results.cannotKeep(slot.key) ? TOO_LARGE : select.context && NOT_KEPT_YET;
+  if (!select.context) select.record.missed();
   select.bypassed(refusal || SENT_ONCE);
   return refusal ? select.send() : sendAndKeep(select, slot);
 }

@@ -29,6 +29,7 @@ const JOINED = new Bypass('condition', "a join to it chooses or sorts another ta
 });
 const UNSERVED = new Bypass('disabled', "the table has 'entityManager: false'", { remedy: 'Use a finder' });
 
+const SELDOM_REPEATED = handWrittenBypass("its values so seldom repeat that 'handWritten' has stopped keeping it");
 const KEPT_METHODS = [undefined, 'all', 'get'];
 
 /** Matches a statement that begins as a query, after any comments. */
@@ -93,7 +94,7 @@ function sendCounted(connection: object, args: OrmInternal[], original: OrmMetho
 }
 
 /** Describes a call of `execute` for `serveSelect`. Undefined if it is simply to be sent, as most are. */
-function selectOf(host: HookHost, connection: object, args: OrmInternal[], original: OrmMethod) {
+function selectOf(host: HookHost, slots: SelectSlots, connection: object, args: OrmInternal[], original: OrmMethod) {
   const [query, params, method = 'all', context, logging] = args;
   const text = textOf(query);
   // A `??` may stand for a table.
@@ -102,8 +103,12 @@ function selectOf(host: HookHost, connection: object, args: OrmInternal[], origi
   const tables = cachedAmong(host, names);
   if (tables.length === 0 || currentScope().rehearsal) return undefined;
   const uncached = uncachedAmong(host, names, text);
-  if (uncached) traceRead(() => countBypass(text, tables, uncachedTableBypass(uncached)));
-  const prepared = !uncached && (early ?? tryToPrepare(connection, query, params));
+  const record = uncached ? undefined : slots.throttle.recordFor(text);
+  if (!record?.isWorthTrying()) {
+    traceRead(() => countBypass(text, tables, uncached ? uncachedTableBypass(uncached) : SELDOM_REPEATED));
+    return undefined;
+  }
+  const prepared = early ?? tryToPrepare(connection, query, params);
   if (!prepared) return undefined;
   const { driver } = host.orm;
   const primary: OrmInternal = driver.getConnection('write');
@@ -115,6 +120,7 @@ function selectOf(host: HookHost, connection: object, args: OrmInternal[], origi
     context: context ?? prepared.context,
     tables,
     signal: logging?.signal,
+    record,
     hasChanged: () => driver.getPlatform().formatQuery(prepared.query, prepared.params as []) !== prepared.formatted,
     queued: !!underWay.get(context)?.count,
     send: () => sendCounted(connection, args, original),
@@ -143,7 +149,7 @@ export function followHandWritten(host: HookHost): void {
       }
       const keepable = KEPT_METHODS.includes(args[2]);
       if (!keepable) note(args[0], args[4]);
-      const select = keepable && selectOf(host, this, args, original);
+      const select = keepable && selectOf(host, slots, this, args, original);
       return select
         ? database.reads.track(traceRead(() => serveSelect(slots, select)))
         : sendCounted(this, args, original);

@@ -1,7 +1,8 @@
 // How `handWritten` keeps a select's result, and for whom.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { EntitySchema, IsolationLevel, raw } from '@mikro-orm/core';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { SelectRecord } from '../../../src/extension/entity-manager/select-throttle.ts';
 import { cached, cachedOnly, disable, explain, FinderCache, memoryStore, testing } from '../../../src/index.ts';
 import { StatementCache } from '../../../src/tables/snapshot/answer-caches.ts';
 import { isMissing } from '../../support/databases.ts';
@@ -396,4 +397,32 @@ describe('comparing with SQL', () => {
     for (const _ of [1, 2]) await ours('select ticket() from tag where id = 1').then(compared);
     expect(await sql('select last_value::int from ticket')).toEqual([{ last_value: 2 }]);
   });
+});
+
+test('a select whose values never repeat stops being kept, until they do', async () => {
+  const { orm, log } = await library();
+  const { missed } = SelectRecord.prototype;
+  const spies = [
+    vi.spyOn(Math, 'random').mockReturnValue(0.5),
+    // Each miss stands for a thousand.
+    vi.spyOn(SelectRecord.prototype, 'missed').mockImplementation(function () {
+      for (let i = 0; i < 1000; i++) missed.call(this);
+    }),
+  ];
+  onTestFinished(() => {
+    for (const spy of spies) spy.mockRestore();
+  });
+  const byId = (id) => `select name from shelf where id = ${id}`;
+  const sentOfTwo = async (sql) => {
+    log.length = 0;
+    for (let i = 0; i < 2; i++) await orm.em.fork().execute(sql);
+    return timesSent(log, sql);
+  };
+  for (let id = 100; id < 110; id++) await orm.em.fork().execute(byId(id));
+  expect([await sentOfTwo(byId(1)), await sentOfTwo(NAMES)]).toEqual([2, 1]);
+  expect((await explain(() => orm.em.fork().execute(byId(1)))).reads[0].detail).toMatch('seldom repeat');
+  spies[0].mockReturnValue(0);
+  expect(await sentOfTwo(byId(1))).toBe(1);
+  spies[0].mockReturnValue(0.5);
+  expect(await sentOfTwo(byId(1))).toBe(0);
 });
