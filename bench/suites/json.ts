@@ -106,6 +106,7 @@ for (const [name, kind] of Object.entries(ours.kinds)) {
   const inRequest = (values) => inRequests(orm, () => JSON.stringify(values).length === text.length);
   const cases = {
     [`${name}, shared rows`]: stringifying(rows, text),
+    [`${name}, in an array of your own`]: stringifying([...rows], text),
     [`${name}, plain objects`]: stringifying(plain, text),
     [`${name}, an empty toJSON`]: stringifying(
       plain.map((output) => new Ready(output)),
@@ -124,6 +125,7 @@ for (const [name, cases] of races) {
   if (Object.keys(samples).length > 0) printTimes(`JSON.stringify of 249 rows: ${name}`, samples);
   printRatio(samples, `${name}, shared rows`, `${name}, plain objects`, 1.5);
   printRatio(samples, `${name}, in a request, shared rows`, `${name}, in a request, plain objects`, 1.5);
+  printRatio(samples, `${name}, in an array of your own`, `${name}, plain objects`);
   printRatio(samples, `${name}, an empty toJSON`, `${name}, plain objects`);
   printRatio(samples, `${name}, uncached entities`, `${name}, plain objects`);
 }
