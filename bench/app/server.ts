@@ -33,6 +33,8 @@ const server = createServer((request, response) =>
     response.setHeader('content-type', 'application/json').end(JSON.stringify(render(page)));
   }),
 );
+// The server is idle while the others take their turns, and must not close a connection that is about to be used.
+server.keepAliveTimeout = 0;
 server.listen(0, '127.0.0.1', () => process.send(server.address().port));
 process.on('message', () => process.send(statements));
 process.on('disconnect', () => process.exit());

@@ -1,5 +1,4 @@
 // Gives a query the very rows that lookups get, so that no entity is made for it.
-
 import { isDeepStrictEqual } from 'node:util';
 import { Bypass } from '../base/bypass.ts';
 import { castKey } from '../base/column-types/codec.ts';

@@ -1,6 +1,5 @@
-// A condition on the time, or on what a user has typed, has new values on every call, so keeping its answer is no help.
-// For a small table, all the rows that the caller may see are kept instead, sorted, and each condition narrows that list.
-
+// A condition on the time, or on what a user has typed, seldom repeats, so keeping its answer is little help. For a
+// small table, all the rows that the caller may see are kept too, sorted, and each condition narrows that list.
 import { ReferenceKind } from '@mikro-orm/core';
 import { pickAt } from '../base/lists.ts';
 import { tryWithoutWaiting } from '../base/maybe-async.ts';

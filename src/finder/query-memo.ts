@@ -32,7 +32,7 @@ export class QueryMemo {
     this.#query = query;
     this.#values = conditionKey([where, options]);
     // The shape is what decides whose filters apply, and to which tables.
-    const shape = this.#values && `${table.name}#${spec.id}.${method}${conditionKey([options?.populate, em.schema])}`;
+    const shape = this.#values && `${table.id}#${spec.id}.${method}${conditionKey([options?.populate, em.schema])}`;
     this.context = shape ? new ReadContext(table.readMemo, shape, em) : undefined;
   }
 
@@ -49,7 +49,7 @@ export class QueryMemo {
     if (key) this.#table.readMemo.set(`q${key}${this.#values}`, kept, kept.bytes);
   }
 
-  /** Notes that this query could have used a list. True if an earlier one could have too, and the list should be made. */
+  /** Notes that this query could have used a list. True if an earlier one could too, and so it should be made. */
   wantsListing({ stamps }: KeptQuery): boolean {
     const key = this.context?.key;
     if (key === undefined) return false;

@@ -77,13 +77,13 @@ export class TableFinder {
 
   async query(where?: unknown, options?: FinderQuery['options']): Promise<QueryAnswer> {
     const resolved = this.#resolve();
-    if (isDelegate(resolved)) return resolved.query(where, options);
+    if (isDelegate(resolved)) return this.#withQueries(resolved).query(where, options);
     return answerQuery(resolved, this.#em, { method: 'find', where, options });
   }
 
   async count(where?: unknown): Promise<QueryAnswer> {
     const resolved = this.#resolve();
-    if (isDelegate(resolved)) return resolved.count(where);
+    if (isDelegate(resolved)) return this.#withQueries(resolved).count(where);
     return answerQuery(resolved, this.#em, { method: 'count', where, options: undefined });
   }
 
@@ -168,6 +168,13 @@ export class TableFinder {
     if (row) return row;
     const { table, spec } = resolved;
     throw table.orm.config.get('findOneOrFailHandler')(table.name, spec.describe(key));
+  }
+
+  /** The copy of this package that serves the ORM may be of a release that had no queries. */
+  #withQueries(delegate: TableFinder): TableFinder {
+    if (typeof delegate.query === 'function') return delegate;
+    const message = 'An older copy of this package serves the ORM, and has no query() or count(). Upgrade that copy.';
+    throw new FinderCacheError('UNSUPPORTED', message, { entity: entityLabel(this.#entity) });
   }
 
   #resolve(): FinderTarget | TableFinder {

@@ -229,7 +229,7 @@ export interface Finder<T, Key, Paths extends string = string> {
    *
    * @example
    * ```ts
-   * const found = await Category.finderCache().query({ slug: { $like: 'f%' } }, { orderBy: { slug: 'asc' }, limit: 10 });
+   * await Category.finderCache().query({ slug: { $like: 'f%' } }, { orderBy: { slug: 'asc' }, limit: 10 });
    * ```
    */
   query<Hint extends string = never>(

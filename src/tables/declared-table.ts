@@ -29,11 +29,15 @@ export interface DeclaredTableHost extends LoadSpecHost {
 const MORE_SCHEMAS = 2000;
 const MIN_DESCRIPTION_MS = 1000;
 
+let nextId = 0;
+
 /**
  * The part of a cached table that is the same for every caller: its options, load spec, keys, column descriptions and
  * monitor. Loads need only this part. `CachedTable` adds the choice of a caller's snapshot.
  */
 export class DeclaredTable {
+  /** Tells tables apart in a key. In MikroORM 7, two entities can have one name. */
+  readonly id = nextId++;
   readonly orm: MikroORM;
   readonly database: PrimaryDatabase;
   readonly meta: EntityMetadata;

@@ -161,7 +161,7 @@ export function bypassForJoinOptions(read: DriverRead, joins: readonly PopulateJ
   return bypassForUnknownName(meta, options) ?? (joins.length > 0 ? bypassForRegainedRows(read, joins) : undefined);
 }
 
-/** A join for the keys of a many-to-many, or for the filter of a required reference, stays in any case, and selects next to nothing. */
+/** A join for a many-to-many's keys, or for a required reference's filter, stays anyway, and selects only keys. */
 const sparesNothing = ({ keyOnly, prop, hint }: PopulateJoin) =>
   keyOnly && (prop.kind === ReferenceKind.MANY_TO_MANY || (!!hint.filter && isToOne(prop) && !prop.nullable));
 

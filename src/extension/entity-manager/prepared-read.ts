@@ -157,7 +157,7 @@ export class PreparedRead {
     if (shape === undefined) return;
     const memo = this.#table.readMemo;
     this.#given = { where, options: { ...options } };
-    this.context = new ReadContext(memo, `${this.#table.name}.${this.#method}${shape}`, em, this.#receiver);
+    this.context = new ReadContext(memo, `${this.#table.id}.${this.#method}${shape}`, em, this.#receiver);
     const { key } = this.context;
     if (key === undefined) return;
     this.#found = values === undefined ? undefined : memo.get<KeptRead>(`v${key}${values}`);

@@ -1,4 +1,4 @@
-// A kept answer names the snapshots that it was made from. It serves a later caller only if those are that caller's too.
+// A kept answer names the snapshots that it was made from. It serves only a caller that may read those too.
 import { Bypass } from '../../base/bypass.ts';
 import type { CachedTable } from '../../tables/cached-table.ts';
 import type { PinnedSnapshot } from './application-call.ts';

@@ -66,7 +66,7 @@ function serializeNested(nested: NestedRow | null): unknown {
   }
 }
 
-// Each of these makes a part for an `OutputFactory`. They are separate functions so that a part keeps nothing else alive.
+// Each of these makes a part for an `OutputFactory`. They are separate, so that a part keeps nothing else alive.
 export const copiedPart = (value: unknown) => () => copyValue(value);
 export const livePart = (row: object, name: string, populated: boolean) => () =>
   noteRawSql(serializeProperty(row, name, populated));

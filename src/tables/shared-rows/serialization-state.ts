@@ -1,5 +1,5 @@
-// The state that MikroORM's serialisers keep on an entity's helper, for shared rows. They leave it behind if they throw,
-// so it is kept here, where no later task can find it.
+// The state that MikroORM's serialisers keep on an entity's helper, for shared rows. They leave it behind if they
+// throw, so it is kept here, where no later task can find it.
 import { sharedRowStateOf } from './shared-row-marker.ts';
 
 /** MikroORM's `SerializationContext`: where a serialisation stands. All entities that it can reach point to it. */

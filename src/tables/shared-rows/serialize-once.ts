@@ -109,7 +109,7 @@ export function wrapProcessProperty(original: OrmMethod): OrmMethod {
   };
 }
 
-/** `serialize()` takes options, so it is not recorded. With `skipNull`, it changes the values that it has been given. */
+/** `serialize()` takes options, so it is not recorded. With `skipNull`, it changes the values that it is given. */
 export function wrapSerializeProperty(original: OrmMethod): OrmMethod {
   return function (...args) {
     return thawed(original.apply(this, args));

@@ -1,14 +1,14 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { EntityLoader, QueryHelper, Type, wrap } from '@mikro-orm/core';
+import { EntityLoader, EntitySchema, QueryHelper, Type, wrap } from '@mikro-orm/core';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { PreparedRead } from '../../../src/extension/entity-manager/prepared-read.ts';
-import { disable, testing } from '../../../src/index.ts';
+import { cached, disable, testing } from '../../../src/index.ts';
 import { conditionKey } from '../../../src/mikro-orm/condition-key.ts';
 import { ReadMemo } from '../../../src/tables/context/read-memo.ts';
 import * as selecting from '../../../src/tables/query/select-rows.ts';
 import { codes, gazetteer, TIMES } from '../../support/gazetteer.ts';
-import { addFilter } from '../../support/version.ts';
-import { json } from '../../support/world.ts';
+import { addFilter, MAJOR } from '../../support/version.ts';
+import { createWorld, json } from '../../support/world.ts';
 
 function spy(target, name) {
   const mock = vi.spyOn(target, name);
@@ -305,6 +305,24 @@ describe('what still counts', () => {
     for (const { config } of [world.orm, world.oracle]) config.set('ignoreUndefinedInQuery', true);
     expect(await agree(world, read)).toBe('no,se,jp,dk');
   });
+});
+
+test.skipIf(MAJOR === 6)('two entities with one name keep their own answers', async () => {
+  const define = (tableName) =>
+    cached(
+      new EntitySchema({ class: class Code {}, tableName, properties: { id: { type: 'integer', primary: true } } }),
+    );
+  const entities = [define('first'), define('second')];
+  const { orm, cache } = await createWorld({
+    entities,
+    seed: 'insert into first values (1); insert into second values (2)',
+  });
+  for (const [i, entity] of entities.entries()) {
+    for (let time = 0; time < TIMES; time++) {
+      const both = [await orm.em.fork().findAll(entity), await cache.finder(entity).query()];
+      expect(json(both)).toEqual([[{ id: i + 1 }], [{ id: i + 1 }]]);
+    }
+  }
 });
 
 test('verify compares the kept answer, which is what other callers get', async () => {

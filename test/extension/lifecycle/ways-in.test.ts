@@ -163,7 +163,8 @@ describe.each([
         byCode.using(fork()).find('a'),
         cache.finder(Country).find(1),
       ];
-      const lists = await Promise.all([byCode.findMany(['a']), byCode.findAll('a'), byCode.all()]);
+      const lists = await Promise.all([byCode.findMany(['a']), byCode.findAll('a'), byCode.all(), byCode.query(1)]);
+      expect(await byCode.count()).toBe(2);
       const rows = [...(await Promise.all(found)), ...lists.map(([one]) => one), (await byCode.snapshot()).get('a')];
       expect(new Set(rows)).toEqual(new Set([row]));
     });

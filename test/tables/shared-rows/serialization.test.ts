@@ -309,6 +309,20 @@ describe('a row serialises as the entity does, every time', () => {
     expect(rows[0].settings[2]).toBeNull();
   });
 
+  test('by MikroORM, where the process may not compile code', async () => {
+    const { rows, compare } = await open(() => ({
+      country: { properties: { motto: { serializedName: 'uncompiled' } } },
+    }));
+    const construct = (real, args) => {
+      if (args[0] === 'parts') throw new EvalError('Code generation from strings disallowed');
+      return new real(...args);
+    };
+    vi.stubGlobal('Function', new Proxy(Function, { construct }));
+    onTestFinished(() => vi.unstubAllGlobals());
+    compare(outputs);
+    expect(isReplayed(() => JSON.stringify(rows))).toBe(false);
+  });
+
   test('under settings that change', async () => {
     const { orm, oracle, compare } = await open();
     for (const serialization of [{}, { forceObject: true }, { forceObject: false, includePrimaryKeys: false }]) {
