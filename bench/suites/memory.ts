@@ -71,7 +71,7 @@ const DISTINCT = {
 };
 for (const [name, read] of Object.entries(DISTINCT)) {
   await growth(`heap growth over 1 000 000 distinct conditions, ${name}`, 20_000, 1_000_000, (i) =>
-    read({ id: { $gte: 247 }, name: { $ne: `name ${i}` } }),
+    read({ id: { $gte: 890 }, name: { $ne: `name ${i}` } }),
   );
 }
 await orm.close();

@@ -34,6 +34,7 @@ export class TableMonitor implements HitCounts {
   /** Set once a read has gone to SQL for a `KNOWN_EARLY` reason. From then on, reads look for such a reason first. */
   bypassing = false;
   lastError: Error | undefined = undefined;
+  #hitsAtBypass = -1;
   #fallbacks = 0;
   #loads = 0;
   #checks = 0;
@@ -71,6 +72,11 @@ export class TableMonitor implements HitCounts {
     };
   }
 
+  /** True from a bypass for a `KNOWN_EARLY` reason until the next hit. Reads then skip the fast paths' attempts. */
+  get steppedAside(): boolean {
+    return this.hits === this.#hitsAtBypass;
+  }
+
   get statementsSaved(): number {
     return this.hits + this.extraSavings;
   }
@@ -98,7 +104,10 @@ export class TableMonitor implements HitCounts {
   /** Shadow mode is not counted as a bypass, so that the statistics show what would happen without it. */
   bypassed(bypass: Bypass): void {
     const { reason } = bypass;
-    this.bypassing ||= KNOWN_EARLY.has(reason);
+    if (KNOWN_EARLY.has(reason)) {
+      this.bypassing = true;
+      this.#hitsAtBypass = this.hits;
+    }
     if (!this.#recordOutcome(bypass) || bypass === IN_SHADOW) return;
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
     this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail: bypass.detail });

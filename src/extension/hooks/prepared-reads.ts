@@ -17,7 +17,7 @@ export const reusePreparation = once(() => {
         const host = hookHosts.get(this.config);
         const table = host?.tables.get(this.metadata.find(entity)?.class);
         const query = table && queryObservers.get(this);
-        if (!table || isOwnManager(this) || !(query || table.settings.entityManager))
+        if (!table || table.monitor.steppedAside || isOwnManager(this) || !(query || table.settings.entityManager))
           return original.call(this, entity, where, options);
         const sampled = query?.sampled || !!host?.tables.sampler?.shouldSample();
         const prepared = new PreparedRead(table, method, this, { sampled });

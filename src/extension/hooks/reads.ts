@@ -157,7 +157,7 @@ export const shortenFindOne = once(() => {
   wrapMethod('EntityManager', EntityManager.prototype, 'findOne', (original) => {
     return function (entity, where, options) {
       const table = hookHosts.get(this.config)?.tables.get(entityClassOf(entity));
-      const shortcut = table && shortcutFor(table, where, options);
+      const shortcut = table && !table.monitor.steppedAside && shortcutFor(table, where, options);
       if (!shortcut) return original.call(this, entity, where, options);
       return findByShortcut(this, shortcut, where, (changed) => original.call(this, entity, where, changed));
     };
