@@ -1,6 +1,7 @@
-import { type EntityManager, TransactionContext, Utils } from '@mikro-orm/core';
+import { type EntityManager, EventType, TransactionContext, Utils } from '@mikro-orm/core';
 import { copyRowData } from '../base/copy.ts';
 import { runDetached } from '../base/detached.ts';
+import { getOrInsert } from '../base/maps.ts';
 import type { Query, RowData } from '../base/sql-types.ts';
 import { addedFilters } from '../mikro-orm/added-filters.ts';
 import { filtersRelationsUniformly, inheritanceOf, preparedOptions } from '../mikro-orm/compat.ts';
@@ -49,6 +50,14 @@ interface HydrationOptions {
 
 const andKeys = (where: object | undefined, keys: object) =>
   Reflect.ownKeys(where ?? {}).length > 0 ? { $and: [where, keys] } : keys;
+
+/** For each table, an EntityManager that holds nothing between two calls, so that all callers can use it. */
+const idleManagers = new WeakMap<DeclaredTable, EntityManager>();
+
+function withoutContext(em: EntityManager, schema: string | undefined): EntityManager {
+  em.clearSessionContext?.();
+  return Object.assign(em, { signal: undefined, schema });
+}
 
 /** Reads the rows of a cached entity from the database, through MikroORM, in a private EntityManager. */
 export class RowFetcher {
@@ -102,20 +111,17 @@ export class RowFetcher {
   /** Reads the rows. Unless they need further queries or async hooks, each is hydrated only when it is first used. */
   async rows(fetchOptions: FetchOptions = {}): Promise<FetchedRows> {
     const { loadSpec } = this.#table;
-    const em = this.#fork();
+    const { keys, where } = fetchOptions;
     const eager =
       this.#scoped && (loadSpec.populateTree.size > 0 || this.filtersRelations || this.#table.hasLoadHooks());
+    if (!eager && keys && !where && this.#isPlain()) return this.#findByDriver(keys);
+    const em = this.#fork();
+    const { data, entities } = await this.#find(em, fetchOptions, { hydrate: eager });
     if (eager) {
-      const { data, entities } = await this.#find(em, fetchOptions, { hydrate: true });
       const builder = new SharedRowBuilder();
       const rows = entities.map((entity, i) => builder.build(entity, loadSpec.populateTree, data[i]));
       return { data, build: (position) => rows[position] };
     }
-    const { keys, where } = fetchOptions;
-    const data =
-      keys && !where && this.#isPlain()
-        ? await this.#findByDriver(em, keys)
-        : (await this.#find(em, fetchOptions, { hydrate: false })).data;
     em.resetTransactionContext();
     const hydrate = this.hydrator(em);
     return { data, build: (position) => hydrate(data[position]) };
@@ -154,29 +160,31 @@ export class RowFetcher {
   #fork(): EntityManager {
     const selection = this.#selection;
     const em = forkOwnManager(this.#parent);
-    if (selection) {
-      Object.assign(em, { signal: undefined, schema: selection.schema });
-      em.clearSessionContext?.();
-      imposeFilters(em, selection.filters);
-    }
+    if (selection) imposeFilters(withoutContext(em, selection.schema), selection.filters);
     if (this.#transaction) em.setTransactionContext(this.#transaction);
     return em;
   }
 
-  /** Whether the caller's `em.find` would add no condition, join or order to a statement. */
+  /** Whether the caller's `em.find` would add no condition, join, order or session, and no hook would see its fork. */
   #isPlain(): boolean {
     const { meta, options, orm } = this.#table;
-    if (this.#selection || orm.config.get('entityManager')) return false;
+    const parent = this.#parent;
+    if (this.#selection || orm.config.get('entityManager') || parent.getSessionContext?.()) return false;
     if (meta.relations.length > 0 || inheritanceOf(meta) || meta.orderBy || options.where || options.orderBy)
       return false;
-    return [meta.filters, orm.config.get('filters'), addedFilters(this.#parent)].every((some) => Utils.isEmpty(some));
+    if ([parent, orm.em].some((em) => em.getEventManager().hasListeners(EventType.onInit, meta))) return false;
+    return [meta.filters, orm.config.get('filters'), addedFilters(parent)].every((some) => Utils.isEmpty(some));
   }
 
-  /** Sends the same statement as `#find`, without the preparation that takes a tenth of a lookup's time. */
-  #findByDriver(em: EntityManager, keys: object): Promise<RowData[]> {
+  /** Sends the same statement as `#find`, without the fork and the preparation that take a good part of a lookup's time. */
+  async #findByDriver(keys: object): Promise<FetchedRows> {
+    const table = this.#table;
+    const em = getOrInsert(idleManagers, table, () => withoutContext(forkOwnManager(table.orm.em), undefined));
     const intercept: FindInterceptor = (where, run) => run(where, {});
     const given = { em, ctx: this.#transaction, connectionType: this.connectionType, [INTERCEPT_FIND]: intercept };
-    return em.getDriver().find(this.#table.meta.class, keys, preparedOptions(em, given));
+    const data = await em.getDriver().find(table.meta.class, keys, preparedOptions(this.#parent, given));
+    const hydrate = this.hydrator(em);
+    return { data, build: (position) => hydrate(data[position]) };
   }
 
   async #find(em: EntityManager, fetchOptions: FetchOptions, { hydrate, fields }: HydrationOptions) {
