@@ -12,6 +12,7 @@ export const isNameList = (v: unknown) => Array.isArray(v) && v.every(isName);
 export const optionRules = {
   duration: ['a number of milliseconds, 0 or more', (v) => typeof v === 'number' && v >= 0],
   count: ['a whole number, 1 or more', (v) => Number.isSafeInteger(v) && (v as number) > 0],
+  wholeNumber: ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0],
   flag: ['true or false', (v) => typeof v === 'boolean'],
   name: ['a non-empty string', isName],
   names: ['an array of property names', isNameList],

@@ -3,7 +3,7 @@ import { bypassOrRethrow } from '../base/bypass.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { getOrInsert } from '../base/maps.ts';
-import { checkOptions, type OptionRule, optionRules } from '../base/option-rules.ts';
+import { checkOptions, optionRules } from '../base/option-rules.ts';
 import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../mikro-orm/entity-types.ts';
 import { asComputation } from '../tables/context/scopes.ts';
@@ -17,8 +17,12 @@ import { cacheableAsIs, type SizedValue } from './value-cache.ts';
 
 const DEFAULT_MAX_ROWS = 100_000;
 const RULES = { ...DERIVED_RULES, orderBy: optionRules.order, member: optionRules.name, maxRows: optionRules.count };
-const offset: OptionRule = ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0];
-const PAGE_RULES = { limit: offset, offset, populate: optionRules.names, strategy: optionRules.name };
+const PAGE_RULES = {
+  limit: optionRules.wholeNumber,
+  offset: optionRules.wholeNumber,
+  populate: optionRules.names,
+  strategy: optionRules.name,
+};
 
 const cacheableList = (list: KeyList) => cacheableAsIs(list, Math.max(list.size, 1));
 

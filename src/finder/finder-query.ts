@@ -28,11 +28,10 @@ export interface KeptQuery {
   readonly bytes: number;
 }
 
-const wholeNumber: OptionRule = ['a whole number, 0 or more', (v) => Number.isSafeInteger(v) && (v as number) >= 0];
 const OPTIONS: Record<keyof GivenOptions, OptionRule> = {
   orderBy: optionRules.order,
-  limit: wholeNumber,
-  offset: wholeNumber,
+  limit: optionRules.wholeNumber,
+  offset: optionRules.wholeNumber,
   populate: ['an array of property paths', (v) => v === false || isNameList(v)],
 };
 

@@ -27,6 +27,7 @@ interface RunOptions {
 const ROW_WEIGHT = 3;
 const NEEDS_SQL = new Error('the read needs SQL');
 
+/** Not the function in `own-manager.ts`, which marks a fork whose reads must all go to SQL. */
 const noResultCache = async () => undefined;
 const isGiven = (where: unknown) => where != null && !(isPlainObject(where) && Reflect.ownKeys(where).length === 0);
 
@@ -82,12 +83,12 @@ export class QueryRun implements QueryObserver {
   /** For a sampled query, gives the kept answer in place of the new one, since that is what other callers get. */
   serving<T>(serve: ServeRead<T>): ServeRead<T> {
     const { toVerify } = this.#options;
-    const kept = toVerify?.matched?.data ?? toVerify?.answer;
-    if (!toVerify || !(toVerify.matched || typeof kept === 'number')) return serve;
+    // A populated query's rows are not the driver's, so they cannot be given in its place.
+    if (!toVerify || (!toVerify.matched && typeof toVerify.answer !== 'number')) return serve;
     return async (read, send) => {
       const answer = await serve(read, send);
       if (!read.served?.size || !pinStamped(read, toVerify.stamps)) return answer;
-      return (toVerify.matched?.data.map(copyRowData) ?? kept) as T;
+      return (toVerify.matched?.data.map(copyRowData) ?? toVerify.answer) as T;
     };
   }
 

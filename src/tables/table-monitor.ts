@@ -31,9 +31,8 @@ export class TableMonitor implements HitCounts {
   verified = 0;
   /** The queries by key that reads from memory have saved, beyond one for each hit. `ReloadThrottle` weighs these. */
   extraSavings = 0;
-  /** Set once a read has gone to SQL for a `KNOWN_EARLY` reason. From then on, reads look for such a reason first. */
-  bypassing = false;
   lastError: Error | undefined = undefined;
+  /** The hits so far when a read last went to SQL for a `KNOWN_EARLY` reason. Negative if none has. */
   #hitsAtBypass = -1;
   #fallbacks = 0;
   #loads = 0;
@@ -72,6 +71,11 @@ export class TableMonitor implements HitCounts {
     };
   }
 
+  /** Whether any read has gone to SQL for a `KNOWN_EARLY` reason. From then on, reads look for such a reason first. */
+  get bypassing(): boolean {
+    return this.#hitsAtBypass >= 0;
+  }
+
   /** True from a bypass for a `KNOWN_EARLY` reason until the next hit. Reads then skip the fast paths' attempts. */
   get steppedAside(): boolean {
     return this.hits === this.#hitsAtBypass;
@@ -104,10 +108,7 @@ export class TableMonitor implements HitCounts {
   /** Shadow mode is not counted as a bypass, so that the statistics show what would happen without it. */
   bypassed(bypass: Bypass): void {
     const { reason } = bypass;
-    if (KNOWN_EARLY.has(reason)) {
-      this.bypassing = true;
-      this.#hitsAtBypass = this.hits;
-    }
+    if (KNOWN_EARLY.has(reason)) this.#hitsAtBypass = this.hits;
     if (!this.#recordOutcome(bypass) || bypass === IN_SHADOW) return;
     this.#bypasses[reason] = (this.#bypasses[reason] ?? 0) + 1;
     this.#telemetry.emit('bypass', { entity: this.#entity, reason, detail: bypass.detail });

@@ -1,20 +1,15 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { RequestContext, raw, wrap } from '@mikro-orm/core';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import * as listing from '../../src/finder/query-listing.ts';
 import { QueryRun } from '../../src/finder/query-run.ts';
 import { cachedOnly, disable, explain } from '../../src/index.ts';
 import { failure } from '../support/failure.ts';
 import { codes, gazetteer, TIMES } from '../support/gazetteer.ts';
+import { spy } from '../support/spy.ts';
 import { VERSION } from '../support/version.ts';
 
 const BY_ID = { orderBy: { id: 'asc' } };
-
-function spy(target, name) {
-  const mock = vi.spyOn(target, name);
-  onTestFinished(() => mock.mockRestore());
-  return mock;
-}
 
 /** Repeats a query, and expects the JSON of uncached `em.find`. `as` is that read, where it has other arguments. */
 async function expectAsFind({ finder, oracle, twin }, args, as = args) {

@@ -1,12 +1,12 @@
 import { inspect } from 'node:util';
 import { ReferenceKind } from '@mikro-orm/core';
 import * as fc from 'fast-check';
-import { onTestFinished, vi } from 'vitest';
 import { PreparedRead } from '../../src/extension/entity-manager/prepared-read.ts';
 import { QueryMemo } from '../../src/finder/query-memo.ts';
 import { CATALOG } from './catalog.ts';
 import { argumentsOf, attempt, expectEqual, expectSame, openModel, outcome } from './differential.ts';
 import { diceFrom } from './random.ts';
+import { spy } from './spy.ts';
 import { addFilter, VERSION } from './version.ts';
 import { json } from './world.ts';
 
@@ -87,10 +87,8 @@ const settled = (work) => work().catch((error) => error.constructor.name);
 export async function checkRepeats({ groups, model = CATALOG, seed = 20270102, ...options }) {
   const { world, reference, own, twin, arbitrary } = await openModel({ model, ...options });
   const { tables } = world.cache.cachedOrm;
-  const reuse = vi.spyOn(PreparedRead.prototype, 'reuse');
-  onTestFinished(() => reuse.mockRestore());
-  const listing = vi.spyOn(QueryMemo.prototype, 'keepListing');
-  onTestFinished(() => listing.mockRestore());
+  const reuse = spy(PreparedRead.prototype, 'reuse');
+  const listing = spy(QueryMemo.prototype, 'keepListing');
   const dice = diceFrom(seed);
   const counts = { reads: 0, reused: 0, writes: 0, queries: 0, shared: 0 };
 

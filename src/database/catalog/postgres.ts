@@ -245,10 +245,11 @@ function addLinks(facts: CatalogFacts, rows: CatalogRows): void {
 
 function readerOf(stamped: readonly string[], puritySql: string): CatalogReader {
   const stampSql = stampSqlOf(stamped);
+  const sql = catalogSql(stampSql, puritySql);
   return {
     stampSql,
     async read(query) {
-      const [{ catalog }] = await query(catalogSql(stampSql, puritySql));
+      const [{ catalog }] = await query(sql);
       const rows: CatalogRows = JSON.parse(catalog as string);
       return { stamp: rows.stamp, facts: () => factsOf(rows) };
     },

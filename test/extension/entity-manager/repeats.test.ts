@@ -1,20 +1,15 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { EntityLoader, EntitySchema, QueryHelper, Type, wrap } from '@mikro-orm/core';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { PreparedRead } from '../../../src/extension/entity-manager/prepared-read.ts';
 import { cached, disable, testing } from '../../../src/index.ts';
 import { conditionKey } from '../../../src/mikro-orm/condition-key.ts';
 import { ReadMemo } from '../../../src/tables/context/read-memo.ts';
 import * as selecting from '../../../src/tables/query/select-rows.ts';
 import { codes, gazetteer, TIMES } from '../../support/gazetteer.ts';
+import { spy } from '../../support/spy.ts';
 import { addFilter, MAJOR } from '../../support/version.ts';
 import { createWorld, json } from '../../support/world.ts';
-
-function spy(target, name) {
-  const mock = vi.spyOn(target, name);
-  onTestFinished(() => mock.mockRestore());
-  return mock;
-}
 
 /** Makes a read several times in both ORMs, each in a new EntityManager, and returns the answer that they agree on. */
 async function agree(world, read, times = TIMES) {

@@ -12,6 +12,7 @@ import {
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { cached, finderCache } from '../../../src/index.ts';
 import { AS_LOADED, SharedRowBuilder } from '../../../src/tables/shared-rows/shared-row-builder.ts';
+import { spy } from '../../support/spy.ts';
 import { VERSION } from '../../support/version.ts';
 import { createWorld } from '../../support/world.ts';
 
@@ -21,12 +22,6 @@ const text = { type: 'string', nullable: true };
 const computed = { type: 'string', persist: false, getter: true };
 /** Enough for a row to be serialised by MikroORM, recorded, and replayed twice. */
 const TIMES = 4;
-
-function spy(target, name) {
-  const mock = vi.spyOn(target, name);
-  onTestFinished(() => mock.mockRestore());
-  return mock;
-}
 
 /** Whether `work` does without MikroORM's serialisation context. */
 function isReplayed(work) {
