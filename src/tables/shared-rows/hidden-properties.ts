@@ -1,6 +1,6 @@
 // The properties that make MikroORM treat a shared row as an entity. All are non-enumerable own properties, so that a
 // copy of the row has none of them.
-import { type EntityMetadata, helper, Utils } from '@mikro-orm/core';
+import { type EntityMetadata, helper, Utils, WrappedEntity } from '@mikro-orm/core';
 import { copyValue } from '../../base/copy.ts';
 import { type EntityInstance, metaOf } from '../../mikro-orm/entity.ts';
 import { isInverseOne, isToMany } from '../../mikro-orm/metadata.ts';
@@ -54,6 +54,9 @@ const HELPER: PropertyDescriptorMap = {
     if (em) helper(standInFor(row, em)).populated(populated);
   }),
 };
+
+/** One for all entities, so that their helpers share a V8 hidden class. */
+const HELPER_PROTOTYPE = Object.create(WrappedEntity.prototype, HELPER);
 
 /**
  * The getter and setter pairs of an entity's class. They could reach `#private` fields, which freezing does not
@@ -114,12 +117,14 @@ export class HiddenProperties {
     this.#prototype = meta.class.prototype;
     this.#referencePrototype = referencePrototype(meta);
     const { hydrator, pkGetter, pkSerializer, pkGetterConverted } = original;
-    const helpers = Object.create(Object.getPrototypeOf(original), HELPER);
-    Object.assign(helpers, { hydrator, pkGetter, pkSerializer, pkGetterConverted });
     this.#helper = {
       get(this: object) {
-        const made = Object.create(helpers);
+        const made = Object.create(HELPER_PROTOTYPE);
         made.entity = this;
+        made.hydrator = hydrator;
+        made.pkGetter = pkGetter;
+        made.pkSerializer = pkSerializer;
+        made.pkGetterConverted = pkGetterConverted;
         return made;
       },
     };
