@@ -1,7 +1,7 @@
 import type { Collection, EntityManager, FilterQuery, FindOptions, Primary, Reference } from '@mikro-orm/core';
 import type { AnyCollection, KeyProperty, Method } from '../mikro-orm/entity-types.ts';
 
-type Primitive = string | number | bigint | boolean | symbol | null | undefined;
+export type Primitive = string | number | bigint | boolean | symbol | null | undefined;
 type AnyReference = Pick<Reference<object>, 'isInitialized'> & { unwrap(): unknown };
 
 /**
@@ -408,7 +408,9 @@ type Matching<Declared, E> = Declared extends readonly [infer Entity, infer Opti
 /** The options that the cache's `entities` option gives the entity `E`. */
 type Configured<Declared, E> = [Matching<Declared, E>] extends [never] ? unknown : Matching<Declared, E>;
 
-type OwnPaths<E> = E extends { finderCache: { readonly '~populate'?: infer Paths extends string } } ? Paths : string;
+export type OwnPaths<E> = E extends { finderCache: { readonly '~populate'?: infer Paths extends string } }
+  ? Paths
+  : string;
 
 /** The named finders of `E`: those declared on the entity, and those in the cache's `entities` option. */
 export type NamedIn<Declared, E> = NamedFindersOf<E> & FindersOf<Configured<Declared, E>>;
