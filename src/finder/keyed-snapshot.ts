@@ -10,7 +10,8 @@ import { KeyIndex } from '../tables/snapshot/key-index.ts';
 
 const snapshotsByIndex = new WeakMap<RowIndex, KeyedSnapshot>();
 
-const spellingOf = (values: readonly unknown[]) =>
+/** Identifies a key that only the database could compare, by how it is written. */
+export const spellingOf = (values: readonly unknown[]) =>
   String(structuralKey(values.map((value) => (typeof value === 'object' ? value : String(value)))));
 
 /** Implements the public `Snapshot`: synchronous lookups by one finder's key in one version of a table. */

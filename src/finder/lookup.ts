@@ -114,6 +114,9 @@ async function runLookup<T>(
   }
 }
 
+/** Awaited after a table is warmed. Named rows add theirs, as they need the table even where the cache is off. */
+export const afterWarming: ((table: CachedTable, em: EntityManager | undefined) => unknown)[] = [];
+
 /** Loads the caller's snapshot. Rejects if the table is too large, but skips one that this caller reads from SQL. */
 export async function warmForFinders(table: CachedTable, em: EntityManager | undefined): Promise<void> {
   const caller = table.callers.resolve(em);
@@ -125,6 +128,7 @@ export async function warmForFinders(table: CachedTable, em: EntityManager | und
     const { error } = bypassOrRethrow(caught);
     if (entry && error) throw error;
   }
+  for (const load of afterWarming) await load(table, em);
 }
 
 function requireWhole({ rowsMode, name }: CachedTable, call: string): void {

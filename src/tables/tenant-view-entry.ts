@@ -58,6 +58,13 @@ export class TenantViewEntry {
     return (this.#usesOwnSnapshot ? this.#own : this.#shared)?.entry;
   }
 
+  /** The tenant's rows as they were last loaded, which may be out of date. */
+  get value(): TableSnapshot | undefined {
+    if (this.#usesOwnSnapshot) return this.#own?.entry?.value;
+    const shared = this.#sharedEntryNow()?.value;
+    return shared && this.#viewOf(shared);
+  }
+
   get loaded(): boolean {
     if (this.#usesOwnSnapshot) return !!this.#own?.entry?.loaded;
     const entry = this.#sharedEntryNow();
@@ -85,6 +92,7 @@ export class TenantViewEntry {
   }
 
   outdated(view: TableSnapshot): void {
+    this.#own?.entry?.outdated(view);
     const entry = this.#shared?.entry;
     if (entry?.value?.tenantViews?.get(this) === view) entry.outdated(entry.value);
   }

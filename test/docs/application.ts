@@ -2,6 +2,7 @@
 import type { Collection, Opt } from '@mikro-orm/core';
 import type { EntityManager, MikroORM } from '@mikro-orm/postgresql';
 import type { FinderCache, StaticFinders } from 'mikro-orm-finder-cache';
+import type { NamedRows } from 'mikro-orm-finder-cache/named-rows';
 
 declare global {
   class Category {
@@ -47,6 +48,7 @@ declare global {
     movie: Movie;
     createdAt: Date;
   }
+  const categories: NamedRows<Category, 'funny' | 'sad'>;
   const user: User;
   const movie: Movie;
   const orm: MikroORM;

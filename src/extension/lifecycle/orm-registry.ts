@@ -15,13 +15,15 @@ export interface CachingOrm {
 const addressOf = (config: Configuration) =>
   (['host', 'port', 'dbName', 'schema'] as const).map((name) => config.get(name)).join('\0');
 
+export const onOneDatabase = (one: Configuration, other: Configuration) => addressOf(one) === addressOf(other);
+
 /**
  * Whether `entity` may be taken for this ORM's entity of the same name, as after a hot reload. It may not if an ORM on
  * another database has discovered it.
  */
 function mayStandFor(entity: unknown, { config }: MikroORM): boolean {
   const { prototype = {} } = (entityClassOf(entity) ?? {}) as { prototype?: { __config?: Configuration } };
-  return !Object.hasOwn(prototype, '__config') || addressOf(prototype.__config as Configuration) === addressOf(config);
+  return !Object.hasOwn(prototype, '__config') || onOneDatabase(prototype.__config as Configuration, config);
 }
 
 /** Lists the open ORMs that have a cache, so that `Entity.finderCache` and derived functions can find theirs. */

@@ -96,6 +96,11 @@ export class TransactionTracker {
     return this.#byContext.has(context);
   }
 
+  /** What is known of the transaction that `context` belongs to. Its savepoints' contexts give the same object. */
+  stateOf(context: object): TransactionState | undefined {
+    return this.#byContext.get(context);
+  }
+
   /** Whether `context` is of an open transaction. In after-commit hooks, an EntityManager still holds an ended one. */
   isOpen(context: object | undefined): context is object {
     return context !== undefined && context !== null && !this.#byContext.get(context)?.ended;

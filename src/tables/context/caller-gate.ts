@@ -131,6 +131,22 @@ export class CallerGate {
     return !transactions.isOpen(context) || !transactions.obstacle(context, sourceNames);
   }
 
+  /**
+   * The part of `admit` that still holds for a caller who accepts old rows: a reason why it may see other rows
+   * altogether, such as another tenant's.
+   */
+  otherRowsObstacle({ em, transaction }: Caller, wanted: Cacheable): Bypass | undefined {
+    if (this.#connections.hook) return this.#connections.obstacle();
+    const setting = transaction && this.#transactions.stateOf(transaction)?.alteredSetting;
+    if (!setting) return sessionObstacle(em, wanted);
+    return new Bypass('transaction', `the transaction has set '${setting}'`, { remedy: 'Await cache.warm() in it' });
+  }
+
+  /** Identifies the caller's open transaction, whichever savepoint the caller is in. */
+  outermostTransaction({ transaction }: Caller): object | undefined {
+    return transaction && (this.#transactions.stateOf(transaction) ?? transaction);
+  }
+
   /** Whether a commit to its tables is under way, which the database may show before memory is invalidated. */
   isCommitting({ sourceNames }: Cacheable): boolean {
     return this.#transactions.isCommitting(sourceNames);
