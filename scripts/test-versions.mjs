@@ -20,6 +20,7 @@ const CORE_TESTS = [
   'measures/counters/schema/',
   'measures/reading.',
   'mikro-orm/',
+  'named-rows/',
   'tables/invalidation/',
   'tables/shared-rows/',
 ];
