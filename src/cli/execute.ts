@@ -12,6 +12,7 @@ import {
 } from './command.ts';
 import { type CountersCommand, runCounters } from './counters.ts';
 import { runInvalidate } from './invalidate.ts';
+import { type RowsCommand, runRows } from './rows.ts';
 import { runSuggest, type SuggestCommand } from './suggest.ts';
 import { type DatabaseAddress, finishRedirect, redirectConfig } from './url.ts';
 
@@ -19,6 +20,7 @@ export type Command =
   | CountersCommand
   | { readonly name: 'check' | 'invalidate'; readonly args: readonly string[] }
   | { readonly name: 'triggers'; readonly args: readonly string[]; readonly down: boolean }
+  | RowsCommand
   | SuggestCommand;
 
 /** Whether a config was made with the same copies of this package and of MikroORM that this module imports. */
@@ -31,6 +33,7 @@ export function isOwnConfig({ driver, extensions = [] }: Options): boolean {
 
 async function perform(orm: MikroORM, command: Command, progress: ShowProgress | undefined): Promise<CommandOutcome> {
   if (command.name === 'counters') return runCounters(orm, command, progress);
+  if (command.name === 'rows') return runRows(orm, command);
   if (command.name === 'suggest') return runSuggest(orm, command, progress);
   if (command.name === 'check') return runCheck(orm, command.args);
   if (command.name !== 'triggers') return runInvalidate(cachedOrmOf(orm), command.args);

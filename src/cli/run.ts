@@ -20,6 +20,9 @@ Commands:
   invalidate [Entity...]       Expire tables in every process
   triggers [Entity...]         Print the SQL that makes outside writers push
     --down                     or the SQL that undoes it
+  rows diff [Entity...]        List the named rows that are missing, different or unlisted
+  rows sync [Entity...]        Insert the missing ones, and mend the different ones
+    --schema <name>            For both: a tenant's schema
   counters sql [Entity...]     Print the SQL that installs the counters
     --online                   without counting, which 'counters fill' then does
     --down                     or the SQL that removes them
@@ -80,7 +83,7 @@ const OPTION_OWNERS = {
   keep: ['counters sql'],
   online: ['counters sql'],
   sample: ['suggest', 'counters verify', 'counters repair'],
-  schema: ['counters'],
+  schema: ['counters', 'rows'],
 };
 
 function countersCommand([action, ...args]: string[], values: ReturnType<typeof parse>['values']): commands.Command {
@@ -95,6 +98,11 @@ function countersCommand([action, ...args]: string[], values: ReturnType<typeof 
   return { name: 'counters', action, args, down, keep, online, sample, schema };
 }
 
+function rowsCommand([action, ...args]: string[], { schema }: ReturnType<typeof parse>['values']): commands.Command {
+  if (action === 'diff' || action === 'sync') return { name: 'rows', action, args, schema };
+  throw new UsageError(`'rows' takes diff or sync${action ? `, and got '${action}'` : ''}. See --help.`);
+}
+
 /** Validates the arguments and builds the command, before the project's config is loaded. */
 function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof parse>): commands.Command {
   for (const [option, owners] of Object.entries(OPTION_OWNERS)) {
@@ -102,6 +110,7 @@ function commandFor({ positionals: [name, ...names], values }: ReturnType<typeof
     throw new UsageError(`--${option} is an option of '${owners.join("' and '")}'.`);
   }
   if (name === 'counters') return countersCommand(names, values);
+  if (name === 'rows') return rowsCommand(names, values);
   if (name === 'check' || name === 'invalidate') return { name, args: names };
   if (name === 'triggers') return { name, args: names, down: !!values.down };
   if (name === 'suggest') return suggestCommand(names, values);
