@@ -73,7 +73,7 @@ async function consume(label, install, node = 'node') {
 /** The guides that walk through an example, by its folder. */
 const EXAMPLE_GUIDES = { nestjs: 'nestjs', testing: 'tests' };
 /** The first makes the project that the others go on in. */
-const OTHER_GUIDES = ['first-table', 'tenants', 'why-sql', 'several-processes', 'counter'];
+const OTHER_GUIDES = ['first-table', 'tenants', 'why-sql', 'several-processes', 'named-rows', 'counter'];
 
 /** The guide installs the package. */
 async function example(folder) {
@@ -114,6 +114,8 @@ async function loaders(label, mikroOrm, names, packages) {
       console.log(`${tsLoader}, with the type ${type}`);
       assert.match(run(`npx --no ${name} check`), /Entities checked: 2. Errors: 0/);
     }
+    // A loader may have its own copy of the package, and so of the list of declarations.
+    assert.match(run(`npx --no ${name} rows sync`), /Rows inserted: [01]\. Mended: 0/);
     // It leaves a daemon running.
     if (tsLoader === 'tsimp') run('npx --no -- tsimp --stop');
   }

@@ -1,5 +1,6 @@
 import { defineEntity, p } from '@mikro-orm/core';
 import { cached } from 'mikro-orm-finder-cache';
+import { namedRows } from 'mikro-orm-finder-cache/named-rows';
 
 export const Country = cached(
   defineEntity({
@@ -30,6 +31,7 @@ const lookup = (name) =>
   cached(defineEntity({ name, properties: { id: p.integer().primary(), code: p.string().unique() } }));
 
 export const Status = lookup('Status');
+export const statuses = namedRows(Status, 'code', { new: {}, paid: {}, packed: {}, sent: {}, returned: {} });
 export const Currency = lookup('Currency');
 export const Plan = cached(
   defineEntity({

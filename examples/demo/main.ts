@@ -4,7 +4,7 @@ import { disable, explain, FinderCache } from 'mikro-orm-finder-cache';
 import { aggregates } from 'mikro-orm-finder-cache/aggregates';
 import { counters } from 'mikro-orm-finder-cache/counters';
 import { openDatabase } from './database.ts';
-import { Carrier, Country, entities, ORDER_REFERENCES, Order, Plan, Subdivision } from './entities.ts';
+import { Carrier, Country, entities, ORDER_REFERENCES, Order, Plan, Subdivision, statuses } from './entities.ts';
 import { seed } from './seed.ts';
 
 const TTL = 2000;
@@ -55,6 +55,14 @@ async function orderPage() {
       );
     }
   }
+}
+
+async function paidOrders() {
+  const orders = await orm.em.fork().findAll(Order);
+  const from = statements.length;
+  const paid = orders.filter((order) => statuses.is(order.status, 'paid'));
+  console.log('\nStatuses by name, with no populate');
+  console.log(`  ${paid.length} of ${orders.length} orders are paid, in ${statements.length - from} SQL`);
 }
 
 async function largestCountries() {
@@ -135,6 +143,7 @@ try {
   );
   await lookups();
   await orderPage();
+  await paidOrders();
   await largestCountries();
   await ordersPerPlan();
   await writes();

@@ -1,5 +1,5 @@
 import { iso31661, iso31662 } from 'iso-3166';
-import { Carrier, Country, Currency, Order, Plan, Status, Subdivision } from './entities.ts';
+import { Carrier, Country, Currency, Order, Plan, Subdivision, statuses } from './entities.ts';
 
 /** Loads the ISO 3166 countries and subdivisions, as the `iso-3166` package by Titus Wormer lists them. */
 export async function seed(em) {
@@ -14,7 +14,7 @@ export async function seed(em) {
   );
 
   const codes = (list) => list.split(' ').map((code, i) => ({ id: i + 1, code }));
-  await em.insertMany(Status, codes('new paid packed sent returned'));
+  await statuses.sync(em);
   await em.insertMany(Currency, codes('EUR USD NOK JPY'));
   await em.insertMany(Plan, codes('free team business'));
   await em.insert(Carrier, { id: 1, code: 'post', days: 3 });
@@ -24,7 +24,7 @@ export async function seed(em) {
     const country = ids.get(iso31662[place].code.slice(0, 2));
     return {
       id: i + 1,
-      status: 1 + (i % 5),
+      status: Object.values(statuses.rows)[i % 5],
       currency: 1 + (i % 4),
       plan: 1 + (i % 3),
       country,

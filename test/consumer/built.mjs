@@ -26,7 +26,7 @@ for (const url of loaded) {
 assert.ok(loaded.size <= 3, `the root must be few files, and is ${[...loaded]}`);
 const core = [...loaded].flatMap(sourcesOf).map((source) => source.slice(new URL('../src/', root).href.length));
 assert.ok(core.includes('cache.ts'));
-const optIn = core.filter((source) => /^(derived|measures|cli)\b|redis/.test(source));
+const optIn = core.filter((source) => /^(derived|measures|named-rows|cli)\b|redis/.test(source));
 assert.deepEqual(optIn, [], 'the root must load no opt-in feature');
 
 assert.throws(

@@ -3,6 +3,7 @@ import { MikroORM } from '@mikro-orm/postgresql';
 import { cached, FinderCache, finderCache } from 'mikro-orm-finder-cache';
 import { aggregates, calculate } from 'mikro-orm-finder-cache/aggregates';
 import { counters } from 'mikro-orm-finder-cache/counters';
+import { namedRows } from 'mikro-orm-finder-cache/named-rows';
 
 export class Plan {
   static finderCache = finderCache();
@@ -50,6 +51,9 @@ export const configured = new FinderCache({ entities: ['Tax', [Port, { populate:
 export const ports = configured.finder(Port);
 export const twinOf = (id: number): number | undefined => cities.peek(id)?.twin.$.id;
 export const cityOf = (id: number) => cities.findOrFail(id);
+export const plans = namedRows(Plan, 'code', { free: { tags: [] }, team: { parent: 'free' } });
+export const freePlan = () => [plans.rows.free, plans.ref('free')] as const;
+export const planDrift = (em: EntityManager) => plans.diff(em);
 export const planStats = aggregates(Plan, { size: { count: 'children' }, last: { max: 'children.code' } });
 export const largest = (em: EntityManager) => planStats.find(em, { size: { $gt: 1 } }, { orderBy: { size: 'desc' } });
 export const byParent = (em: EntityManager) =>
