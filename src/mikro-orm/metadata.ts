@@ -65,6 +65,15 @@ export function relationTargetsOf(prop: EntityProperty): EntityMetadata[] {
 /** The properties, other than the primary key, by which relations refer to this entity. */
 export const targetKeysOf = ({ root }: EntityMetadata) => (root as { targetKeys?: string[] }).targetKeys ?? [];
 
+/**
+ * The property by which a reference with no primary key knows its row. Early versions of 7 do not list the target keys,
+ * and there it is the only scalar that the reference has.
+ */
+export function targetKeyOf(meta: EntityMetadata, reference: Record<string, unknown>): string | undefined {
+  const scalars = Object.keys(reference).filter((name) => propertyOf(meta, name)?.kind === ReferenceKind.SCALAR);
+  return [...targetKeysOf(meta), ...scalars].find((name) => reference[name] != null);
+}
+
 /** The entities whose tables hold the rows of `meta`, its own table first. Table-per-type inheritance gives several. */
 export function storageEntitiesOf(meta: EntityMetadata): EntityMetadata[] {
   if (meta.inheritanceType !== 'tpt') return [meta.root.tableName ? meta.root : meta];

@@ -1,9 +1,9 @@
-import type { EntityMetadata } from '@mikro-orm/core';
+import { type EntityMetadata, helper } from '@mikro-orm/core';
 import { castKey } from '../base/column-types/codec.ts';
 import { readKeyFields } from '../base/column-types/key-field.ts';
 import { spellingOf } from '../finder/keyed-snapshot.ts';
 import { type EntityInstance, metaOf } from '../mikro-orm/entity.ts';
-import { targetKeysOf } from '../mikro-orm/metadata.ts';
+import { targetKeyOf } from '../mikro-orm/metadata.ts';
 import type { DeclaredTable } from '../tables/declared-table.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
 import { HitMemo } from '../tables/snapshot/hit-memo.ts';
@@ -106,7 +106,7 @@ export class NameIndex {
 
   /** A reference by another unique key has no primary key until it is loaded. */
   #nameByTargetKey(entity: EntityInstance, wanted: string | undefined): string | null {
-    const key = targetKeysOf(this.#meta).find((name) => entity[name] !== undefined);
+    const key = helper(entity).isInitialized() ? undefined : targetKeyOf(this.#meta, entity);
     if (key === undefined) return null;
     const spelling = spellingOf([entity[key]]);
     const position = this.rows.findIndex((row) => row && spellingOf([(row as EntityInstance)[key]]) === spelling);

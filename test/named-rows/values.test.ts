@@ -170,5 +170,6 @@ test.skipIf(VERSION < 7)('a relation may refer to another unique key', async () 
   await things.sync(em);
   expect(await things.sync(em)).toEqual([]);
   expect(things.nameOf((await em.fork().findOne(Thing, { code: 'child' })).parent)).toBe('root');
-  expect(things.nameOf(things.rows.child.parent)).toBe('root');
+  expect([things.rows.child.parent.code, things.nameOf(things.rows.child.parent)]).toEqual(['root', 'root']);
+  expect(em.fork().create(Thing, { code: 'new', parent: things.rows.child.parent }).parent.code).toBe('root');
 });

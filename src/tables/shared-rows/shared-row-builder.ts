@@ -13,7 +13,7 @@ import { copyColumnValue, copyValue } from '../../base/copy.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { isPlainObject } from '../../base/structural-key.ts';
 import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
-import { isInverseOne, targetKeysOf } from '../../mikro-orm/metadata.ts';
+import { isInverseOne, targetKeyOf, targetKeysOf } from '../../mikro-orm/metadata.ts';
 import type { PopulateHint, PopulateTree } from '../../mikro-orm/populate-hints.ts';
 import { accessorsOf, HiddenProperties } from './hidden-properties.ts';
 import { SharedReference, sharedCollection, UnloadedScalar } from './shared-relations.ts';
@@ -245,5 +245,6 @@ export class SharedRowBuilder {
 
 function referenceKeys(entity: EntityInstance, meta: EntityMetadata): string[] {
   // A reference by another unique key has no primary key until it is loaded.
-  return [...meta.primaryKeys, ...targetKeysOf(meta)].filter((name) => entity[name] !== undefined);
+  const other = helper(entity).hasPrimaryKey() ? [] : [targetKeyOf(meta, entity) ?? []].flat();
+  return [...meta.primaryKeys, ...targetKeysOf(meta), ...other].filter((name) => entity[name] !== undefined);
 }

@@ -15,7 +15,7 @@ import { copyRowData, copyValue } from '../../base/copy.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { internalEntityName } from '../../mikro-orm/compat.ts';
 import { type EntityInstance, metaOf, unwrapReference } from '../../mikro-orm/entity.ts';
-import { isInverseOne, isToMany, isToOne, targetKeysOf } from '../../mikro-orm/metadata.ts';
+import { isInverseOne, isToMany, isToOne, targetKeyOf } from '../../mikro-orm/metadata.ts';
 import { frozenParts, isSharedRow, sharedRowStateOf } from './shared-row-marker.ts';
 
 /**
@@ -29,7 +29,7 @@ export const isUnconfirmedStandIn = (entity: object) => unconfirmed.has(entity);
 function ownReference(row: EntityInstance, em: EntityManager): EntityInstance {
   const meta = metaOf(row);
   const wrapped = helper(row);
-  const key = wrapped.hasPrimaryKey() ? undefined : targetKeysOf(meta).find((name) => row[name] != null);
+  const key = wrapped.hasPrimaryKey() ? undefined : targetKeyOf(meta, row);
   const options = { schema: wrapped.getSchema(), key };
   return em.getReference(meta.class, (key ? row[key] : wrapped.getPrimaryKey()) as never, options as never) as never;
 }
