@@ -36,6 +36,12 @@ interface RowsContext {
   entry(claim: AdmissionClaim): TableEntry | undefined;
 }
 
+/** A time, and how often the table had been invalidated by then. */
+interface Moment {
+  readonly at: number;
+  readonly invalidations: number;
+}
+
 /**
  * Gives one declaration's rows of one table to callers that cannot wait. SQL is no way out for them, so they use the
  * table's cache entries even where a finder would bypass those, and get the last rows while an entry is not fresh.
@@ -47,8 +53,8 @@ export class LastRows {
   #index: NameIndex | undefined = undefined;
   readonly #declaration: RowsDeclaration;
   readonly #bySnapshot = new WeakMap<TableSnapshot, NameIndex>();
-  /** Shared by all `testing()` calls, whose own caches start empty. */
-  readonly #byContext: LRUCache<string, { readonly index: NameIndex; readonly seenAt: number }>;
+  /** The last rows, and when they were `current`. All `testing()` calls share these, as their own caches start empty. */
+  readonly #byContext: LRUCache<string, { readonly index: NameIndex; readonly current: Moment }>;
   /** The rows that were loaded inside a transaction, which nobody else may see. */
   readonly #byTransaction = new WeakMap<object, Map<string, NameIndex>>();
   readonly #refreshedAt = new WeakMap<TableEntry, number>();
@@ -121,9 +127,8 @@ export class LastRows {
     const { table } = this;
     throwIfBypass(table.callers.otherRowsObstacle(caller, table));
     const last = this.#byContext.get(context.key);
-    // Past `maxSnapshots`, a tenant evicts another only once in each `ttl`.
-    const isRecent = last && Math.abs(table.database.clock.now() - last.seenAt) < table.settings.ttl;
-    const entry = context.entry(isRecent ? 'look' : 'load');
+    // Past `maxSnapshots`, a tenant evicts another only when its rows are due.
+    const entry = context.entry(this.#isDue(context) ? 'load' : 'look');
     const fresh = entry?.fresh();
     if (fresh) {
       // This opens the hot path for callers like this one, where a finder's would be open.
@@ -131,9 +136,22 @@ export class LastRows {
       return this.#keep(context, fresh);
     }
     const snapshot = entry?.value ?? (last ? undefined : this.#outsideTests(caller.em));
-    const index = snapshot ? this.#keep(context, snapshot, last?.seenAt) : last?.index;
-    if (entry) this.#refresh(context, entry, index);
+    const index = snapshot ? this.#keep(context, snapshot, last?.current) : last?.index;
+    // A needless load could outlive its test, and `schema.clear()` on MySQL fails beside any other statement.
+    const isNeedless = currentScope().testing && !entry?.value && !this.#isDue(context);
+    if (entry && !isNeedless) this.#refresh(context, entry, index);
     return index;
+  }
+
+  #now(): Moment {
+    const { database, callers, sourceNames } = this.table;
+    return { at: database.clock.now(), invalidations: callers.caches.invalidationsOf(sourceNames) };
+  }
+
+  /** Whether there are no last rows, or `ttl` has passed or this process has written since they were current. */
+  #isDue({ key }: RowsContext): boolean {
+    const [then, now] = [this.#byContext.peek(key)?.current, this.#now()];
+    return then?.invalidations !== now.invalidations || Math.abs(now.at - then.at) >= this.table.settings.ttl;
   }
 
   /** What was loaded before `testing()` began. Asking an unused cache set for it would open the real store. */
@@ -149,12 +167,12 @@ export class LastRows {
       this.#byContext.delete(context.key);
       throw obstacle;
     }
-    const now = this.table.database.clock.now();
-    if (obstacle || Math.abs(now - (this.#refreshedAt.get(entry) ?? -Infinity)) < RETRY_MS) return;
-    this.#refreshedAt.set(entry, now);
+    const now = this.#now();
+    if (obstacle || Math.abs(now.at - (this.#refreshedAt.get(entry) ?? -Infinity)) < RETRY_MS) return;
+    this.#refreshedAt.set(entry, now.at);
     const keep = (snapshot: TableSnapshot) => {
       // Rows that were kept meanwhile may be newer, as when the next test has synced.
-      if (this.#byContext.peek(context.key)?.index === last) this.#keep(context, snapshot);
+      if (this.#byContext.peek(context.key)?.index === last) this.#keep(context, snapshot, now);
       this.#refreshedAt.delete(entry);
     };
     this.#read(entry)
@@ -171,10 +189,10 @@ export class LastRows {
     return snapshot;
   }
 
-  #keep(context: RowsContext, snapshot: TableSnapshot, seenAt = this.table.database.clock.now()): NameIndex {
+  #keep(context: RowsContext, snapshot: TableSnapshot, current = this.#now()): NameIndex {
     const make = () => new NameIndex(this.#declaration, this.table, snapshot.whole as IndexedRows, context.schema);
     const index = getOrInsert(this.#bySnapshot, snapshot, make);
-    this.#byContext.set(context.key, { index, seenAt });
+    this.#byContext.set(context.key, { index, current });
     return index;
   }
 

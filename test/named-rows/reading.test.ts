@@ -254,8 +254,22 @@ describe('in testing()', () => {
     testing(() => expect(statuses.is(8, 'paid')).toBe(true));
   });
 
+  test('they start no load, unless the table has been written or ttl has passed', async () => {
+    const { statuses, Status, Stage, em, sent, idle, clock, sql } = await warmed();
+    await em.insert(Stage, { code: 'other' });
+    const label = () => statuses.rows.paid.label;
+    expect(await sent(() => testing(() => expect(label()).toBe('Paid') ?? idle()))).toEqual([]);
+
+    await em.nativeUpdate(Status, 8, { label: 'Settled' });
+    await testing(() => eventually(label, 'Settled'));
+    await sql(`update status set label = 'Outside'`);
+    clock.advance(TTL);
+    await testing(() => eventually(label, 'Outside'));
+  });
+
   test("a load that one test left running does not replace the next test's rows", async () => {
-    const { statuses, Status, em, pauseAfter, idle } = await warmed({ cache: { store: memoryStore() } });
+    const { statuses, Status, em, pauseAfter, idle, clock } = await warmed({ cache: { store: memoryStore() } });
+    clock.advance(TTL);
     const load = pauseAfter(/from "status"/);
     await testing(async () => {
       expect(statuses.rows.paid.label).toBe('Paid');

@@ -51,15 +51,19 @@ describe('a schema for each tenant', () => {
     expect(RequestContext.create(orm.em, () => names(statuses), { schema: 'acme' })).toEqual(expected);
   });
 
-  test('past maxSnapshots, an evicted tenant keeps its rows, and is reloaded once in each ttl', async () => {
-    const { statuses, acme, bolt, clock, sql, sent, idle } = await withSchemas({ table: { maxSnapshots: 1 } });
+  test('past maxSnapshots, an evicted tenant keeps its rows, and is reloaded only after a write or ttl', async () => {
+    const { statuses, Status, acme, bolt, clock, sql, sent, idle } = await withSchemas({ table: { maxSnapshots: 1 } });
     const ids = () => [acme, bolt].map((em) => statuses.using(em).rows.paid.id);
+    // These write nothing, so both tenants' rows are current.
+    await statuses.sync(acme);
+    await statuses.sync(bolt);
     expect(await sent(() => expect([ids(), ids()].flat()).toEqual([2, 1, 2, 1]) ?? idle())).toEqual([]);
 
     await sql(`update acme.status set label = 'Settled'`);
     clock.advance(TTL);
     await expect.poll(() => statuses.using(acme).rows.paid.label, { interval: 2 }).toBe('Settled');
-    expect(ids()).toEqual([2, 1]);
+    await bolt.nativeUpdate(Status, {}, { label: 'Mine' });
+    await expect.poll(() => statuses.using(bolt).rows.paid.label, { interval: 2 }).toBe('Mine');
   });
 });
 

@@ -1,3 +1,4 @@
+import { getOrInsert } from '../../base/maps.ts';
 import type { TableChanges } from '../../freshness/changes.ts';
 import { memoryStore } from '../../freshness/stores/memory.ts';
 import { postgresStore } from '../../freshness/stores/postgres.ts';
@@ -13,6 +14,8 @@ export class OrmCaches {
   closed = false;
   main: CacheSet;
   readonly #tests = new Set<CacheSet>();
+  /** Only the tables that `invalidationsOf` has been asked about are counted. */
+  readonly #invalidations = new Map<string, number>();
   readonly #open: OpenTracker;
 
   constructor(open: OpenTracker) {
@@ -34,22 +37,22 @@ export class OrmCaches {
 
   /** Drops the values of these tables, or of all tables, which this process has changed. */
   drop(tables?: readonly string[], changes?: TableChanges): void {
-    for (const tracker of this.#trackers) tracker.drop(tables, changes);
+    for (const tracker of this.#invalidating(tables)) tracker.drop(tables, changes);
   }
 
   /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
   expire(tables?: readonly string[]): void {
-    for (const tracker of this.#trackers) tracker.expire(tables);
+    for (const tracker of this.#invalidating(tables)) tracker.expire(tables);
   }
 
   /** Makes the values of these tables due for a check, as this ORM may have written the tables. */
   makeDue(tables: readonly string[]): void {
-    for (const tracker of this.#trackers) tracker.makeDue(tables);
+    for (const tracker of this.#invalidating(tables)) tracker.makeDue(tables);
   }
 
   /** As `makeDue`, for tables that another ORM may have written. On a token store, the values are only expired. */
   suspect(tables: readonly string[]): void {
-    for (const tracker of this.#trackers) {
+    for (const tracker of this.#invalidating(tables)) {
       if (tracker.fingerprints) tracker.makeDue(tables);
       else tracker.expire(tables);
     }
@@ -71,7 +74,15 @@ export class OrmCaches {
     this.closed = false;
   }
 
-  get #trackers(): VersionTracker[] {
+  /** A number that grows whenever this process invalidates one of these tables, in whichever sets hold them. */
+  invalidationsOf(tables: readonly string[]): number {
+    return tables.reduce((sum, table) => sum + getOrInsert(this.#invalidations, table, () => 0), 0);
+  }
+
+  /** Counts an invalidation of these tables, or of all, and gives the trackers that must apply it. */
+  #invalidating(tables: readonly string[] | undefined): VersionTracker[] {
+    for (const [table, count] of this.#invalidations)
+      if (!tables || tables.includes(table)) this.#invalidations.set(table, count + 1);
     return this.sets.flatMap((set) => set.trackers);
   }
 
