@@ -1,8 +1,7 @@
 // The `rows` command and its actions: `diff` and `sync`.
 import type { MikroORM } from '@mikro-orm/core';
 import { showValue } from '../base/errors.ts';
-import { entityClassOf } from '../mikro-orm/entity.ts';
-import { allMetadata } from '../mikro-orm/metadata.ts';
+import { exactMetadata } from '../mikro-orm/metadata.ts';
 import { declaredRows } from '../named-rows/named-rows.ts';
 import type { RowDifference } from '../named-rows/types.ts';
 import { type CommandOutcome, entityNamed, UsageError } from './command.ts';
@@ -19,7 +18,7 @@ type Difference = RowDifference & { readonly entity: string };
 
 function chooseDeclarations(orm: MikroORM, names: readonly string[]) {
   const all = declaredRows.flatMap(({ entity, members }) => {
-    const meta = allMetadata(orm).find((one) => one.class === entityClassOf(entity));
+    const meta = exactMetadata(orm, entity);
     return meta ? { meta, members } : [];
   });
   if (all.length === 0)

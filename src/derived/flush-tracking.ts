@@ -120,7 +120,7 @@ const hookPersister = once(() => {
         const options: PersisterOptions = rest.at(-2);
         // One class can be in two ORMs. The transaction tells which of them is flushing.
         const own = all.filter(
-          ({ cachedOrm, wanted }) => (!options.ctx || cachedOrm.transactions.has(options.ctx)) && wanted(),
+          ({ cachedOrm, wanted }) => (!options.ctx || cachedOrm.transactions.stateOf(options.ctx)) && wanted(),
         );
         if (own.length === 0) return write();
         const specs = own.map(({ spec }) => spec);

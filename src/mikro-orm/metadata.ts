@@ -2,6 +2,7 @@ import {
   type Configuration,
   type EntityMetadata,
   type EntityProperty,
+  helper,
   type MetadataStorage,
   type MikroORM,
   ReferenceKind,
@@ -9,7 +10,7 @@ import {
 import { closestName, didYouMean, suggestNames } from '../base/did-you-mean.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { isPlainObject } from '../base/structural-key.ts';
-import { entityClassOf, entityNameOf } from './entity.ts';
+import { type EntityInstance, entityClassOf, entityNameOf, metaOf } from './entity.ts';
 import { bestNameMatches, describeAmbiguity } from './entity-names.ts';
 
 /** An ORM, or one of its EntityManagers. */
@@ -25,6 +26,10 @@ export function allMetadata(orm: HasMetadata): EntityMetadata[] {
 /** Returns the entities that best match the name of an entity or of a table. */
 export const entitiesNamed = (orm: HasMetadata, name: string, wanted?: (meta: EntityMetadata) => boolean) =>
   bestNameMatches(allMetadata(orm), name, orm.config?.get('schema'), wanted);
+
+/** The metadata of this very class or schema. Unlike `findMetadata`, it never takes another entity of the same name. */
+export const exactMetadata = (orm: HasMetadata, entity: unknown) =>
+  allMetadata(orm).find((meta) => meta.class === entityClassOf(entity));
 
 /**
  * Finds the metadata of an entity class, schema or name. For a class that the ORM does not know, it takes the ORM's
@@ -66,10 +71,12 @@ export function relationTargetsOf(prop: EntityProperty): EntityMetadata[] {
 export const targetKeysOf = ({ root }: EntityMetadata) => (root as { targetKeys?: string[] }).targetKeys ?? [];
 
 /**
- * The property by which a reference with no primary key knows its row. Early versions of 7 do not list the target keys,
- * and there it is the only scalar that the reference has.
+ * The property by which a reference knows its row, if it has no primary key. Early versions of 7 do not list the target
+ * keys, and there it is the only scalar that the reference has.
  */
-export function targetKeyOf(meta: EntityMetadata, reference: Record<string, unknown>): string | undefined {
+export function targetKeyOf(reference: EntityInstance): string | undefined {
+  if (helper(reference).hasPrimaryKey()) return undefined;
+  const meta = metaOf(reference);
   const scalars = Object.keys(reference).filter((name) => propertyOf(meta, name)?.kind === ReferenceKind.SCALAR);
   return [...targetKeysOf(meta), ...scalars].find((name) => reference[name] != null);
 }

@@ -104,10 +104,14 @@ export class RowComparison {
     const { values, unresolved } = this.resolve(name);
     const wanted = declared.get(name) as RowValues;
     const before = new Map(Object.keys(wanted).map((one) => [one, storedValue(meta.properties[one], entity)]));
-    this.stored.set(name, em.getComparator().prepareEntity(entity));
+    const prepared = em.getComparator().prepareEntity(entity);
+    this.stored.set(name, prepared);
     // A primary key is only for the insert, as ids may differ between databases.
     for (const key of meta.primaryKeys) delete values[key];
-    const differing = [...differingProperties(em, entity, values), ...unresolved.map(([property]) => property)];
+    const differing = [
+      ...differingProperties(em, entity, prepared, values),
+      ...unresolved.map(([property]) => property),
+    ];
     return Object.fromEntries(differing.map((one) => [one, this.#show(one, wanted[one], before.get(one))]));
   }
 

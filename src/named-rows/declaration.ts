@@ -1,11 +1,13 @@
 // What a `namedRows()` call has declared: checked for its shape at once, and against an ORM's metadata when it is used.
-import { type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
+import { type EntityManager, type EntityMetadata, type EntityProperty, ReferenceKind } from '@mikro-orm/core';
 import { primitiveText } from '../base/column-types/codec.ts';
 import { suggestNames } from '../base/did-you-mean.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { isPlainObject } from '../base/structural-key.ts';
+import { ormRegistry } from '../extension/lifecycle/orm-registry.ts';
 import { entityLabel, isEntityHandle } from '../mikro-orm/entity.ts';
 import { type HasMetadata, isToOne, propertyOf, requireMetadata, unknownPropertyError } from '../mikro-orm/metadata.ts';
+import type { CachedTable } from '../tables/cached-table.ts';
 import { hasColumns } from '../tables/column-codecs.ts';
 
 export type RowValues = Readonly<Record<string, unknown>>;
@@ -76,6 +78,11 @@ export class RowsDeclaration {
     const names = usable.map(({ name }) => name);
     if (!names.includes(this.key)) throw unknownPropertyError(meta, this.key, 'The key of namedRows()', names);
     return meta;
+  }
+
+  /** Undefined if this EntityManager's ORM does not cache the entity, which `sync` and `diff` do not need. */
+  cachedTableIn(em: EntityManager): CachedTable | undefined {
+    return ormRegistry.ormsOf(this.entity, em).at(0)?.table;
   }
 
   /** A row's values, the key among them, once they have been found to fit the entity. */

@@ -52,13 +52,21 @@ function isSameInColumn(em: EntityManager, prop: EntityProperty, one: unknown, o
 const ownerOf = (meta: EntityMetadata, { name, embedded }: EntityProperty): string =>
   embedded ? ownerOf(meta, meta.properties[embedded[0]]) : name;
 
-/** The properties that a flush would change, given these values. It assigns them, so never flush the entity. */
-export function differingProperties(em: EntityManager, entity: EntityInstance, values: RowValues): string[] {
+/**
+ * The properties that a flush would change, given these values. It assigns them, so never flush the entity. `before` is
+ * the entity as the comparator has prepared it.
+ */
+export function differingProperties(
+  em: EntityManager,
+  entity: EntityInstance,
+  before: RowData,
+  values: RowValues,
+): string[] {
   const meta = metaOf(entity);
   const comparator = em.getComparator();
   // A custom type that encrypts gives new bytes each time, so equal values are not converted at all.
   const doubtful = Object.entries(values).filter(([name, one]) => !isDeepStrictEqual(unwrapScalar(entity[name]), one));
-  const before: RowData = comparator.prepareEntity(entity);
+  if (doubtful.length === 0) return [];
   assignValues(em, entity, Object.fromEntries(doubtful));
   const after: RowData = comparator.prepareEntity(entity);
   const changed = Object.keys(comparator.diffEntities(internalEntityName(meta), before, after))

@@ -1,6 +1,7 @@
 import { type EntityMetadata, helper } from '@mikro-orm/core';
 import { castKey } from '../base/column-types/codec.ts';
 import { readKeyFields } from '../base/column-types/key-field.ts';
+import type { RowData } from '../base/sql-types.ts';
 import { spellingOf } from '../finder/keyed-snapshot.ts';
 import { type EntityInstance, metaOf } from '../mikro-orm/entity.ts';
 import { targetKeyOf } from '../mikro-orm/metadata.ts';
@@ -51,16 +52,16 @@ export class NameIndex {
     this.#meta = meta;
     this.#bySpelling = new HitMemo(all.size);
 
-    const unlisted: unknown[] = [];
+    const idOf = (data: RowData) => this.#identify(readKeyFields(this.#primaryKey.fields, data));
+    const unlisted: RowData[] = [];
     for (const [at, data] of all.data.entries()) {
       const position = positions.get(identifyKey(readKeyFields(key.fields, data)));
-      const id = this.#identify(readKeyFields(this.#primaryKey.fields, data));
-      if (position === undefined) unlisted.push(id);
-      else this.#add(position, id, all.sharedRow(at));
+      if (position === undefined) unlisted.push(data);
+      else this.#add(position, idOf(data), all.sharedRow(at));
     }
     this.#missing = names.filter((name, i) => !this.rows[i] && !this.#duplicated.has(name));
     // While every name has its row, any other key is known to have no name.
-    if (this.#missing.length > 0) for (const id of unlisted) this.#names.set(id, null);
+    if (this.#missing.length > 0) for (const data of unlisted) this.#names.set(idOf(data), null);
   }
 
   /** Throws the error for a gap in `rows`. */
@@ -106,7 +107,7 @@ export class NameIndex {
 
   /** A reference by another unique key has no primary key until it is loaded. */
   #nameByTargetKey(entity: EntityInstance, wanted: string | undefined): string | null {
-    const key = helper(entity).isInitialized() ? undefined : targetKeyOf(this.#meta, entity);
+    const key = helper(entity).isInitialized() ? undefined : targetKeyOf(entity);
     if (key === undefined) return null;
     const spelling = spellingOf([entity[key]]);
     const position = this.rows.findIndex((row) => row && spellingOf([(row as EntityInstance)[key]]) === spelling);

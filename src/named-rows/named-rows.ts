@@ -14,7 +14,7 @@ import { NamedRowReader } from './row-reader.ts';
 import { compareRows, syncRows } from './sync.ts';
 import type { DeclaredRow, NamedRows } from './types.ts';
 
-export type AnyNamedRows = NamedRows<object, string>;
+type AnyNamedRows = NamedRows<object, string>;
 
 /** Every `namedRows()` call, for the command line. A declaration comes after those that it refers to. */
 export const declaredRows: { readonly entity: unknown; readonly members: AnyNamedRows }[] = [];
@@ -27,7 +27,7 @@ async function sync(declaration: RowsDeclaration, reader: NamedRowReader, given:
     rows.every(
       (row, i) => row && isDeepStrictEqual(em.getComparator().prepareEntity(row), stored.get(declaration.names[i])),
     );
-  const table = ormRegistry.ormsOf(declaration.entity, em).at(0)?.table;
+  const table = declaration.cachedTableIn(em);
   if (table) await reader.lastRowsOf(table).load(em, hasStoredRows);
   return before.toMend;
 }

@@ -1,16 +1,15 @@
-import { DriverException, type EntityManager, type EntityMetadata, type LockMode } from '@mikro-orm/core';
+import { DriverException, type EntityManager, type EntityMetadata, type LockMode, Utils } from '@mikro-orm/core';
 import { primitiveText } from '../base/column-types/codec.ts';
 import { FinderCacheError, messageOf } from '../base/errors.ts';
 import { groupBy } from '../base/maps.ts';
 import { classifyFailure } from '../database/dialects/failures.ts';
-import { ormRegistry } from '../extension/lifecycle/orm-registry.ts';
 import { dialectOf } from '../mikro-orm/create-sql-client.ts';
 import type { EntityInstance } from '../mikro-orm/entity.ts';
 import { forkOwnManager } from '../mikro-orm/own-manager.ts';
 import type { RowsDeclaration, RowValues } from './declaration.ts';
 
 /** A table's entities, matched to a declaration's names. */
-export interface MatchedRows {
+interface MatchedRows {
   readonly named: Map<string, EntityInstance>;
   readonly unlisted: readonly EntityInstance[];
 }
@@ -30,6 +29,7 @@ export class StoredRows {
   readonly declared: ReadonlyMap<string, RowValues>;
   readonly #em: EntityManager;
   readonly #lockMode: LockMode | undefined;
+  readonly #findOptions: object;
 
   constructor(declaration: RowsDeclaration, em: EntityManager, lockMode?: LockMode) {
     this.declaration = declaration;
@@ -37,6 +37,15 @@ export class StoredRows {
     this.declared = new Map(declaration.names.map((name) => [name, declaration.valuesOf(name, this.meta)]));
     this.#em = em;
     this.#lockMode = lockMode;
+    const isDeclared = (name: string) => [...this.declared.values()].some((values) => name in values);
+    this.#findOptions = {
+      connectionType: 'write',
+      disableIdentityMap: false,
+      lockMode,
+      populate: this.meta.props.filter(({ lazy, name }) => lazy && isDeclared(name)).map(({ name }) => name),
+      // A hidden row with a unique key is the named row. Where keys can repeat, filters say whose rows are meant.
+      filters: isUnique(this.meta, declaration.key) ? false : undefined,
+    };
   }
 
   /** A reader of another declaration's table, in the same context. */
@@ -53,25 +62,17 @@ export class StoredRows {
   }
 
   find(em: EntityManager, where: unknown): Promise<EntityInstance[]> {
-    const { meta, declaration } = this;
-    const isDeclared = (name: string) => [...this.declared.values()].some((values) => name in values);
-    const options = {
-      connectionType: 'write',
-      disableIdentityMap: false,
-      lockMode: this.#lockMode,
-      populate: meta.props.filter(({ lazy, name }) => lazy && isDeclared(name)).map(({ name }) => name),
-      // A hidden row with a unique key is the named row. Where keys can repeat, filters say whose rows are meant.
-      filters: isUnique(meta, declaration.key) ? false : undefined,
-    };
-    return em.find(meta.class, where as never, options as never) as Promise<EntityInstance[]>;
+    // MikroORM changes the options that it is given.
+    return em.find(this.meta.class, where as never, Utils.copy(this.#findOptions) as never) as Promise<
+      EntityInstance[]
+    >;
   }
 
   async match(): Promise<MatchedRows> {
     const { declaration } = this;
     const em = this.fork();
     const unlisted = new Set(await this.find(em, {}));
-    const table = ormRegistry.ormsOf(declaration.entity, em).at(0)?.table;
-    const ignoresCase = table?.options.caseInsensitive?.includes(declaration.key);
+    const ignoresCase = declaration.cachedTableIn(em)?.options.caseInsensitive?.includes(declaration.key);
     const textOf = (key: unknown) => (ignoresCase ? primitiveText(key)?.toLowerCase() : primitiveText(key));
     const byText = groupBy(unlisted, (entity) => textOf(entity[declaration.key]));
     byText.delete(undefined);

@@ -1,7 +1,7 @@
 // The transaction of a sync. It holds a lock, so that processes which start together insert each row once. A unique
 // constraint would not do: a key need not have one, and a violation would fail all but one of the processes.
-import { createHash } from 'node:crypto';
 import { type EntityManager, type EntityMetadata, IsolationLevel, LockMode } from '@mikro-orm/core';
+import { hexDigest } from '../base/hex-digest.ts';
 import type { SqlSyntax } from '../database/sql/lexer.ts';
 import { dialectOf } from '../mikro-orm/create-sql-client.ts';
 import { storageEntitiesOf } from '../mikro-orm/metadata.ts';
@@ -23,8 +23,8 @@ const schemaOf = (em: EntityManager, meta: EntityMetadata) =>
 
 /** Processes of different releases share this name: see docs/formats.md. */
 function lockName(schema: string | undefined, { tableName }: EntityMetadata): string {
-  const hash = createHash('sha256').update(`${schema ?? ''}.${tableName}`);
-  return `finder_cache_rows_v1_${hash.digest('hex').slice(0, 32)}`;
+  const hash = hexDigest(`${schema ?? ''}.${tableName}`, 32);
+  return `finder_cache_rows_v1_${hash}`;
 }
 
 const LOCKS: Record<SqlSyntax, Lock> = {

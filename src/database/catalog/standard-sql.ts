@@ -1,5 +1,5 @@
 // Helpers for MySQL's and SQLite's catalogs, which both describe triggers and foreign keys in standard SQL's words.
-import { createHash } from 'node:crypto';
+import { hexDigest } from '../../base/hex-digest.ts';
 import { DELETE, INSERT, UPDATE } from '../sql/sql-access.ts';
 import type { IncomingForeignKey } from './catalog-facts.ts';
 
@@ -17,5 +17,5 @@ export function foreignKeyActions(
 
 export function hashCatalogRows(rows: readonly object[]): string {
   const lines = rows.map((row) => Object.values(row).join('\0')).sort();
-  return createHash('sha256').update(lines.join('\n')).digest('hex');
+  return hexDigest(lines.join('\n'));
 }

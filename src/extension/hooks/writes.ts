@@ -20,7 +20,7 @@ export function followEarlierTransactions(orm: MikroORM, transactions: Transacti
   wrapMethod('Connection', orm.driver.getConnection('write'), 'commit', (original) => {
     return function (context, ...rest) {
       const done = original.call(this, context, ...rest);
-      if (transactions.has(context)) return done;
+      if (transactions.stateOf(context)) return done;
       return done.finally(() => transactions.committedUnseen('statements that were not followed'));
     };
   });

@@ -92,10 +92,6 @@ export class TransactionTracker {
     if (transaction) this.#byContext.set(context, transaction);
   }
 
-  has(context: object): boolean {
-    return this.#byContext.has(context);
-  }
-
   /** What is known of the transaction that `context` belongs to. Its savepoints' contexts give the same object. */
   stateOf(context: object): TransactionState | undefined {
     return this.#byContext.get(context);

@@ -5,7 +5,7 @@ import { checkOptions, optionRules } from '../../base/option-rules.ts';
 import { checkEntityManager } from '../../mikro-orm/check-manager.ts';
 import { entityLabel, entityNameOf, isEntityHandle } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
-import { requireMetadata } from '../../mikro-orm/metadata.ts';
+import { exactMetadata, requireMetadata } from '../../mikro-orm/metadata.ts';
 import { createMeasureReader, OrmMeasureReader } from '../reader.ts';
 import { auditCounters } from './audit.ts';
 import { backfill } from './backfill.ts';
@@ -14,7 +14,7 @@ import { CounterSource } from './counter-source.ts';
 import { type CounterDefinition, defineCounters } from './definition.ts';
 import { incrementManual, loadOwnerless, resetManual } from './manual.ts';
 import { translateNotReady } from './not-ready.ts';
-import { hasEntity, type RegisteredCounters, registerCounters } from './registry.ts';
+import { type RegisteredCounters, registerCounters } from './registry.ts';
 import { hideCountersEverywhere } from './schema-diff.ts';
 import { settleLedger } from './settle.ts';
 import { definitionIdentityOf, downSql, type MigrationOptions, upSql } from './sql/migration.ts';
@@ -46,7 +46,7 @@ function compilerPerOrm(entity: unknown, definitions: readonly CounterDefinition
 function countedTablesGetter(entity: unknown, compiledFor: CompiledFor): RegisteredCounters['counting'] {
   return (orm) => {
     try {
-      return entity && hasEntity(orm, entity) ? compiledFor(orm.em, 'counters()').countedTables() : [];
+      return entity && exactMetadata(orm, entity) ? compiledFor(orm.em, 'counters()').countedTables() : [];
     } catch {
       // An invalid definition must not fail the application's write. Its own methods report the error.
       return [];

@@ -1,6 +1,7 @@
 import type { EntityManager, EntityMetadata } from '@mikro-orm/core';
 import stableStringify from 'fast-json-stable-stringify';
 import { showValue } from '../../base/errors.ts';
+import { hexDigest } from '../../base/hex-digest.ts';
 import { unique } from '../../base/lists.ts';
 import { type SqlFragment, sql, sqlParam } from '../../base/sql-fragment.ts';
 import type { TableName } from '../../base/sql-types.ts';
@@ -20,7 +21,7 @@ import {
   ROW,
   signatureText,
 } from './sql/plan.ts';
-import { escapeUserSql, hexDigest } from './sql/text.ts';
+import { escapeUserSql } from './sql/text.ts';
 
 /**
  * Writes the table names, conditions and amounts of a plan for one schema. MikroORM writes each condition, and its

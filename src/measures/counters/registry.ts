@@ -1,8 +1,7 @@
 // The list of all `counters()` calls in this process, which the command line and each `FinderCache` read. Copies of the
 // package share it: see docs/formats.md.
 import type { EntityManager, MikroORM } from '@mikro-orm/core';
-import { entityClassOf } from '../../mikro-orm/entity.ts';
-import { allMetadata } from '../../mikro-orm/metadata.ts';
+import { exactMetadata } from '../../mikro-orm/metadata.ts';
 import { type CountedTables, registeredCounters } from '../../tables/context/process.ts';
 import type { CounterPlan } from './sql/plan.ts';
 import type { Counters, CounterUpkeep } from './types.ts';
@@ -34,8 +33,5 @@ export function registerCounters(registration: RegisteredCounters): void {
   registry.add(registration);
 }
 
-export const hasEntity = (orm: MikroORM, entity: unknown) =>
-  allMetadata(orm).some((meta) => meta.class === entityClassOf(entity));
-
 export const countersRegisteredFor = (orm: MikroORM): RegisteredCounters[] =>
-  [...registry].filter(({ entity }) => entity === undefined || hasEntity(orm, entity));
+  [...registry].filter(({ entity }) => entity === undefined || exactMetadata(orm, entity));

@@ -245,6 +245,6 @@ export class SharedRowBuilder {
 
 function referenceKeys(entity: EntityInstance, meta: EntityMetadata): string[] {
   // A reference by another unique key has no primary key until it is loaded.
-  const other = helper(entity).hasPrimaryKey() ? [] : [targetKeyOf(meta, entity) ?? []].flat();
-  return [...meta.primaryKeys, ...targetKeysOf(meta), ...other].filter((name) => entity[name] !== undefined);
+  const names = [...meta.primaryKeys, ...targetKeysOf(meta)].concat(targetKeyOf(entity) ?? []);
+  return names.filter((name) => entity[name] !== undefined);
 }

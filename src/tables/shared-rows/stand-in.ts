@@ -29,7 +29,7 @@ export const isUnconfirmedStandIn = (entity: object) => unconfirmed.has(entity);
 function ownReference(row: EntityInstance, em: EntityManager): EntityInstance {
   const meta = metaOf(row);
   const wrapped = helper(row);
-  const key = wrapped.hasPrimaryKey() ? undefined : targetKeyOf(meta, row);
+  const key = targetKeyOf(row);
   const options = { schema: wrapped.getSchema(), key };
   return em.getReference(meta.class, (key ? row[key] : wrapped.getPrimaryKey()) as never, options as never) as never;
 }

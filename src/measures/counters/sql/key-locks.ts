@@ -2,6 +2,7 @@
 // category). The first takes the key shared and the second exclusively, so whichever comes later sees the other's
 // change. A lock is a row of our own table, found by the key's hash. The user's own rows would not do: they are locked
 // in the statement's order, and also for changes that do not matter here.
+import { hexDigest } from '../../../base/hex-digest.ts';
 import { quoteLiteral, quoteTableName } from '../../../database/postgres/quoting.ts';
 import { SHARED_PREFIX } from '../../../database/reserved-names.ts';
 import { STORING_SETTING } from './apply.ts';
@@ -15,7 +16,6 @@ import {
   columnsAt,
   commaList,
   FORCE_INDEX_SCAN,
-  hexDigest,
   IS_RESTORING,
   numberedNames,
   sharedName,

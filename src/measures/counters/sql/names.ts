@@ -1,9 +1,10 @@
 // The names of the counters' functions, triggers and tables. They are a stored format: see docs/formats.md.
+import { hexDigest } from '../../../base/hex-digest.ts';
 import type { TableName } from '../../../base/sql-types.ts';
 import { quoteIdentifier } from '../../../database/postgres/quoting.ts';
 import { COUNTER_PREFIX } from '../../../database/reserved-names.ts';
 import type { CounterPlan } from './plan.ts';
-import { caselessTagOf, hexDigest } from './text.ts';
+import { caselessTagOf } from './text.ts';
 
 /**
  * The name prefix of a "family": all definitions that have this owner table. They share one ledger. Definitions with no

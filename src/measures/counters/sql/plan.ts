@@ -1,8 +1,9 @@
 // A plan describes one `counters()` call (a "definition") in the database's terms, and all trigger SQL is written from
 // it. Names in it are unquoted, and expressions are finished SQL. Plans are hashed and stored, so the names and the
 // order of their fields must not change: see docs/formats.md.
+import { hexDigest } from '../../../base/hex-digest.ts';
 import type { TableName } from '../../../base/sql-types.ts';
-import { hexDigest, numberedNames, textArray } from './text.ts';
+import { numberedNames, textArray } from './text.ts';
 
 /** The alias by which a level's conditions and amounts refer to its row. */
 export const ROW = 'finder_cache_row';

@@ -2,6 +2,7 @@
 // row is a "link" from a key there to a key above. The installed function `climb` moves deltas up one join step at a
 // time, until they reach their owners. ARCHITECTURE.md has the reasoning.
 
+import { hexDigest } from '../../../base/hex-digest.ts';
 import { countedRowsFrom, levelLinks } from './actual-values.ts';
 import { USE_CUSTOM_PLANS } from './apply.ts';
 import { counterTagLiteral, DELTA_TYPE, deltaKey, deltaRow, netDeltas, PROPAGATE_PREFIX } from './deltas.ts';
@@ -17,7 +18,6 @@ import {
   columnsAt,
   commaList,
   expressionAt,
-  hexDigest,
   numberedNames,
   sharedName,
   tableOid,

@@ -4,13 +4,10 @@
 // - a choice between two spellings (`bySide`), one for installed functions and one for statements that we send.
 // To send a template, turn it into a `SqlFragment` with `toSentSql`. To mix templates with fragments that have
 // parameters, such as a caller's keys, use the tag `sentSql`.
-import { createHash } from 'node:crypto';
+import { hexDigest } from '../../../base/hex-digest.ts';
 import { joinSql, SqlFragment, sql } from '../../../base/sql-fragment.ts';
 import type { TableName } from '../../../base/sql-types.ts';
 import { quoteIdentifier, quoteLiteral, quoteTableName, regclassName } from '../../../database/postgres/quoting.ts';
-
-export const hexDigest = (text: string, digits: number) =>
-  createHash('sha256').update(text).digest('hex').slice(0, digits);
 
 /** A short word that stands for a user's name and needs no quotes: the name itself if it is plain, or else a hash. */
 export const tagOf = (name: string) => (/^[a-z]\w{0,23}$/.test(name) ? name : `x${hexDigest(name, 10)}`);
