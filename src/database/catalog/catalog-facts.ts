@@ -35,7 +35,7 @@ export interface IncomingForeignKey {
 /** What the catalog says about a table or view. Relations of the same name in different schemas are merged into one. */
 export class CatalogRelation {
   /** The triggers, rules, defaults, checks and policies, each with the kinds of write (as bits) that run it. */
-  readonly onWrite: { readonly ways: number; readonly code: StoredCode }[] = [];
+  readonly onWrite: { readonly ways: number; readonly code: StoredCode; readonly isExpression?: true }[] = [];
   /** The query that defines the relation, if it is a view. */
   readonly definitions: StoredCode[] = [];
   /** The row-level security policies, which run when the relation is read. */

@@ -184,6 +184,7 @@ function routineAccess([name, language, volatility, source, summary, extension]:
   const access = source === null ? new SqlAccess() : parseRoutineBody(source, 'postgres');
   // The counters' functions change the search path, but always restore it.
   if (isCounterObject(name)) access.settings.length = 0;
+  if (source === null) access.rewritten.add(UNNAMED);
   const compiled = language === 'c' || language === 'internal';
   if (source === null && !(compiled && volatility === 'i')) access.notUnderstood = `${name}(), written in ${language}`;
   // PostgreSQL refuses a write in a function that is not VOLATILE, so even an unknown one can only read.
@@ -224,7 +225,7 @@ function addCode(facts: CatalogFacts, rows: CatalogRows): void {
   }
   const addExpression = (table: string, policy: boolean, access: () => SqlAccess) => {
     const code = lazyCode(access);
-    facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code });
+    facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code, isExpression: true });
     if (policy) facts.relation(table).onRead.push(code);
   };
   for (const [table, routine, policy] of rows.expressions) addExpression(table, policy, () => accessCalling(routine));

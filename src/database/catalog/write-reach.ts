@@ -37,6 +37,8 @@ export class WriteReach {
   readonly indirectlyWritten = new Set<string>();
   /** The columns that the functions and triggers on the way assign. */
   readonly assigned = new Set<string>();
+  /** The columns in which triggers may store another value than the SQL gives, in the tables that it surely writes. */
+  readonly rewritten = new Set<string>();
   /** The settings that the functions on the way change. */
   readonly settings: SettingChange[] = [];
   /** Names the first thing on the way that could not be analysed, and so may write any table. */
@@ -125,8 +127,11 @@ export class WriteReach {
     const replaces = relation?.replaces && given.ways & (INSERT | UPDATE);
     const write = replaces ? { ...given, ways: given.ways | DELETE } : given;
     if (write.sure) this.written.add(write.table);
+    if (replaces) this.indirectlyWritten.add(write.table);
     const triggers = relation?.onWrite.filter((trigger) => trigger.ways & write.ways) ?? [];
     for (const { code } of triggers) this.#queueCode(code);
+    const rewriters = triggers.filter(({ isExpression }) => write.sure && !isExpression);
+    for (const column of this.#columnsOf(rewriters, 'rewritten')) this.rewritten.add(column);
     if (relation) this.#passBelow(write, relation);
     for (const table of this.#links.counted().get(write.table) ?? []) {
       this.#queueWrite({ table, ways: UPDATE, assigned: new Set(), sure: false });
@@ -154,7 +159,8 @@ export class WriteReach {
     references: readonly IncomingForeignKey[],
     triggers: CatalogRelation['onWrite'],
   ): void {
-    const updated = ways & UPDATE ? [assigned, this.#assignedBy(triggers)] : [];
+    // A trigger can change a key that the statement itself leaves alone.
+    const updated = ways & UPDATE ? [assigned, this.#columnsOf(triggers, 'assigned')] : [];
     for (const { child, columns, referenced, onDelete, onUpdate } of references) {
       const rekeyed = onUpdate && updated.some((some) => assignsAny(some, referenced));
       const passed = (ways & TRUNCATE) | (ways & DELETE ? onDelete : 0) | (rekeyed ? UPDATE : 0);
@@ -162,13 +168,12 @@ export class WriteReach {
     }
   }
 
-  /** The columns that these triggers assign. A trigger can change a key that the statement itself leaves alone. */
-  #assignedBy(triggers: readonly { readonly code: StoredCode }[]): ReadonlySet<string> {
+  #columnsOf(triggers: CatalogRelation['onWrite'], list: 'assigned' | 'rewritten'): ReadonlySet<string> {
     const bodies = triggers.flatMap(({ code }) => [
       code,
       ...[...code().calls].flatMap((name) => this.#facts?.routines.get(name) ?? []),
     ]);
-    return new Set(bodies.flatMap((code) => [...code().assigned]));
+    return new Set(bodies.flatMap((code) => [...code()[list]]));
   }
 
   /** Adds the views over a changed table, and the tables that it is a partition of, as the change shows there too. */

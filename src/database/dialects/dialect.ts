@@ -14,6 +14,8 @@ export interface ColumnDescription {
   readonly collation?: string | null | undefined;
   /** Which patterns memory can match, where the type alone does not say: case-sensitive ones, or ASCII case too. */
   readonly patterns?: 'exact' | 'ascii-case' | null | undefined;
+  /** Whether the database sets the column by itself at an update, as it does a generated one. */
+  readonly computed?: boolean;
   /** The connection's settings make the database print this column's values inexactly. */
   readonly lossy?: boolean | null | undefined;
 }

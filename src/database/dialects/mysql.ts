@@ -137,10 +137,13 @@ export const mysqlDialect: Dialect = {
     const columns = new Map<string, ColumnDescription>();
     for (const { schema = null, name } of own) {
       const rows = await query(
-        `select column_name as n, column_type as t, collation_name as c from information_schema.columns where ${WHERE_TABLE}`,
+        `select column_name as n, column_type as t, collation_name as c, extra as e from information_schema.columns where ${WHERE_TABLE}`,
         [schema, name],
       );
-      for (const { n, t, c } of rows) columns.set(String(n), { type: String(t).toLowerCase(), collation: c as string });
+      for (const { n, t, c, e } of rows) {
+        const computed = /\bgenerated|on update/i.test(String(e));
+        columns.set(String(n), { type: String(t).toLowerCase(), collation: c as string, computed });
+      }
     }
     const views = await query(
       `select table_name as n from information_schema.views where ${sources.map(() => `(${WHERE_TABLE})`).join(' or ')}`,

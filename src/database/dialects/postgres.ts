@@ -53,7 +53,7 @@ export const isRepeatableReadOrAbove = (isolation: string) => !isolation.startsW
  * table names stay outside `oneLine`, which would collapse white space inside a name.
  */
 const describeSql = (own: readonly TableName[], sources: readonly TableName[]) => {
-  const typed = `with recursive typed(name, type, coll) as (select attname, atttypid, attcollation from pg_attribute where attrelid = any(array[${own.map(tableOidSql).join(', ')}]) and attnum > 0 and not attisdropped`;
+  const typed = `with recursive typed(name, type, coll, computed) as (select attname, atttypid, attcollation, attgenerated <> '' from pg_attribute where attrelid = any(array[${own.map(tableOidSql).join(', ')}]) and attnum > 0 and not attisdropped`;
   return `${typed} ${DESCRIBE}, 'shapes', ${shapesSql(sources)})::text as description`;
 };
 
@@ -69,7 +69,7 @@ const HIDDEN_CITEXT = 'citext as text';
  */
 const DESCRIBE = oneLine(`
   union all
-  select c.name, t.typbasetype, c.coll from typed c join pg_type t on t.oid = c.type and t.typtype = 'd'
+  select c.name, t.typbasetype, c.coll, c.computed from typed c join pg_type t on t.oid = c.type and t.typtype = 'd'
 )
 select json_build_object(
   'columns', (
@@ -80,6 +80,7 @@ select json_build_object(
           where classid = 'pg_type'::regclass and objid = t.oid and deptype = 'e')
         then case overloaded when array[t.oid] then 'citext' when '{}' then '${HIDDEN_CITEXT}' else '' end
         when overloaded = '{}' and t.oid < ${FIRST_USER_OID} and t.typname <> 'char' then t.typname else '' end,
+      'computed', c.computed,
       'lossy', case when t.typname in ('float4', 'float8') then ${ROUNDS_FLOATS_SQL}
         when t.typname = 'timestamptz' then ${NON_ISO_DATES_SQL} end,
       'patterns', case when current_setting('server_encoding') <> 'UTF8' then null

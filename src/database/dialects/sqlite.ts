@@ -39,7 +39,7 @@ export const sqliteDialect: Dialect = {
   async describe(query, own, sources) {
     const columns = new Map<string, ColumnDescription>();
     for (const { schema, name } of own) {
-      const rows = await query('select name, lower(type) as type from pragma_table_xinfo(?, ?)', [
+      const rows = await query('select name, lower(type) as type, hidden from pragma_table_xinfo(?, ?)', [
         name,
         schema ?? null,
       ]);
@@ -51,7 +51,7 @@ export const sqliteDialect: Dialect = {
       for (const row of rows) {
         const collation = collations[`c${texts.indexOf(row)}`] as string | undefined;
         const patterns = Number(collations.usual) === 1 ? 'ascii-case' : undefined;
-        columns.set(row.name as string, { type: row.type as string, collation, patterns });
+        columns.set(row.name as string, { type: row.type as string, collation, patterns, computed: !!row.hidden });
       }
     }
     const views = await query(`select name from pragma_table_list where type = 'view' and lower(name) in (?)`, [

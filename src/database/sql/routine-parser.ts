@@ -44,10 +44,26 @@ export function parseRoutineBody(sql: string, syntax: SqlSyntax): SqlAccess {
   const lexer = new SqlLexer(sql, syntax);
   const access = new SqlAccess();
   while (!lexer.done) readStep(lexer, access);
+  addRewritten(new SqlLexer(sql, syntax), access);
   if (access.notUnderstood) {
     for (const again = new SqlLexer(sql, syntax); !again.done; again.next()) noteDynamicSessionChange(again, access);
   }
   return addWholeTextFindings(sql, lexer, access);
+}
+
+/**
+ * There are many ways to assign a variable, so every column of `new` that the body names counts as changed. All do if
+ * it uses `new` as a whole, or returns another row.
+ */
+function addRewritten(lexer: SqlLexer, { rewritten }: SqlAccess): void {
+  while (!lexer.done) {
+    const returns = lexer.syntax === 'postgres' && lexer.take('return');
+    const path = lexer.takePath();
+    if (returns && lexer.is(';') && ['new', 'null'].includes(path.join())) continue;
+    if (returns) rewritten.add(UNNAMED);
+    else if (path.includes('new')) rewritten.add(path[path.indexOf('new') + 1] ?? UNNAMED);
+    else if (path.length === 0) lexer.next();
+  }
 }
 
 function readStep(lexer: SqlLexer, access: SqlAccess): void {

@@ -25,6 +25,8 @@ export class SqlAccess {
   readonly writes = new Map<string, number>();
   /** The columns that the SQL's updates set. */
   readonly assigned = new Set<string>();
+  /** The columns of the new row that this code could change, if it runs as a trigger. */
+  readonly rewritten = new Set<string>();
   readonly calls = new Set<string>();
   /** The tables and views that the SQL reads, spelled as in the database. */
   readonly reads = new Map<string, TableName>();

@@ -1,11 +1,11 @@
-// Splits PostgreSQL text into tokens that are nested by their brackets, for a reader that must look ahead and behind.
-import { SqlLexer } from './lexer.ts';
+// Splits SQL into tokens that are nested by their brackets, for a reader that must look ahead and behind.
+import { SqlLexer, type SqlSyntax } from './lexer.ts';
 
 export interface Token {
   readonly kind: SqlLexer['kind'] | 'group' | 'operator';
   /** The token if it may be a keyword (in lower case), or is a mark or a group's opening bracket. Otherwise empty. */
   readonly word: string;
-  /** A name as the database understands it, an operator's characters, or a string as it is written. */
+  /** A name as the database understands it, an operator's characters, or a string or a number as it is written. */
   text: string;
   /** The tokens inside a group. */
   readonly inner: readonly Token[];
@@ -35,7 +35,7 @@ function takeToken(sql: string, lexer: SqlLexer): Token {
   // The lexer lowers every letter of a word, and PostgreSQL only those of ASCII.
   if (/[^ -~]/.test(word)) throw new NotUnderstood('an unquoted name that is not ASCII');
   const text = lexer.isName ? lexer.spelling : word;
-  const written = kind === 'text' ? sql.slice(position, lexer.end) : text;
+  const written = kind === 'text' || kind === 'number' ? sql.slice(position, lexer.end) : text;
   lexer.next();
   return { kind: OPERATOR_CHARACTERS.has(word) ? 'operator' : kind, word, text: written, inner: END.inner };
 }
@@ -63,9 +63,19 @@ function takeUntil(close: string | undefined, sql: string, lexer: SqlLexer, dept
   return tokens;
 }
 
-export function tokenTreeOf(sql: string): Token[] {
-  const lexer = new SqlLexer(sql, 'postgres');
+export function tokenTreeOf(sql: string, syntax: SqlSyntax = 'postgres'): Token[] {
+  const lexer = new SqlLexer(sql, syntax);
   const tokens = takeUntil(undefined, sql, lexer, 0);
   if (lexer.ambiguous || /\bu&'/i.test(sql)) throw new NotUnderstood('an unusual quote');
   return tokens;
+}
+
+/** The runs of tokens between the occurrences of a keyword or a mark. Groups are not looked into. */
+export function splitAt(tokens: readonly Token[], word: string): Token[][] {
+  const runs: Token[][] = [[]];
+  for (const token of tokens) {
+    if (token.word === word) runs.push([]);
+    else runs[runs.length - 1].push(token);
+  }
+  return runs;
 }
