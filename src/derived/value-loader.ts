@@ -101,7 +101,7 @@ export class ValueLoader<V> implements EntryLoader<ValueGeneration<V>> {
     for (const table of dependencies.sourceNames.filter((name) => changes.has(name))) {
       const scopes = dependencies.ownerScopes.filter((scope) => scope.table === table);
       const found = scopes.map((scope) =>
-        scope.ownersOfRows(changes.get(table), codecs.get(scope.meta) as CodecLookup),
+        scope.ownersOfRows(changes.get(table)?.owners, codecs.get(scope.meta) as CodecLookup),
       );
       if (scopes.length === 0 || found.includes(undefined)) return false;
       for (const owner of found.flat()) owners.add(owner as string);

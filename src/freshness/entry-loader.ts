@@ -42,8 +42,8 @@ export interface EntryLoader<T> {
   checked?(value: T | undefined): void;
   /** Called when a check of the value has scanned these tables for fingerprints, so that the cost can be counted. */
   scanned?(tables: readonly TableName[], check?: { together: boolean }): void;
-  /** Removes from `value` only what this process's commit has changed. Returns false if all of it must be dropped. */
-  narrow?(value: T, changes: TableChanges): boolean;
+  /** Removes from `value` only what a commit has changed. Returns false if all of it must be dropped. */
+  readonly narrow?: ((value: T, changes: TableChanges) => boolean) | undefined;
   /** Called before a stale value is served in place of a failed load. Returns false to let the error through. */
   tolerate?(error: unknown): boolean;
   /** Called when a load has failed. Unless the load was `awaited`, no caller gets the error. */

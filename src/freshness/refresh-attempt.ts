@@ -8,6 +8,8 @@ export class RefreshAttempt<T> {
   startedAt: number;
   /** False while no caller waits for the result. A value that has changed is then expired, but not reloaded. */
   wanted: boolean;
+  /** As in `VersionRequest`. */
+  narrows = false;
   /** True after `MAX_SHARED_WAIT_MS`. Later callers do not wait for an overdue attempt. */
   overdue = false;
   /** True once the attempt has taken so long that its connection may be dead. The next caller replaces it. */

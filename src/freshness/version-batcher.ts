@@ -8,6 +8,8 @@ export interface VersionRequest {
   /** False if no caller waits for the versions, which are then not worth a statement of their own. */
   readonly wanted: boolean;
   readonly signal: AbortSignal;
+  /** True for a value that outlasts the writes to single rows, and so keeps its version through them. */
+  readonly narrows?: boolean;
 }
 
 export interface VersionBatcherHost {

@@ -1,6 +1,7 @@
 import { Bypass } from '../base/bypass.ts';
 import { type Clock, withDeadline } from '../base/clock.ts';
 import { getOrInsert } from '../base/maps.ts';
+import type { RowWritesByTable } from '../base/row-write.ts';
 import type { Query, TableName } from '../base/sql-types.ts';
 import { comparableName } from '../base/sql-types.ts';
 import type { TableChanges } from './changes.ts';
@@ -8,13 +9,14 @@ import { FingerprintCache } from './fingerprint-cache.ts';
 import { LoadQueue } from './load-queue.ts';
 import { PushCoalescer } from './push-coalescer.ts';
 import type { StoreHost, StoreSession } from './store.ts';
+import { TokenLineage } from './token-lineage.ts';
 import { combineVersions, VersionBatcher, type VersionRequest } from './version-batcher.ts';
 import { VersionPublisher } from './version-publisher.ts';
 
 /** What `VersionTracker` needs of a `VersionedValue`. */
 interface TrackedValue {
   readonly tables: readonly TableName[];
-  expire(): void;
+  expire(changes?: TableChanges): void;
   makeDue(): void;
   drop(changes?: TableChanges): void;
   checkIfDue(): boolean;
@@ -72,6 +74,7 @@ export class VersionTracker {
   readonly #publisher: VersionPublisher;
   readonly #pushes: PushCoalescer;
   readonly #suspicions: PushCoalescer;
+  readonly #lineage = new TokenLineage();
   #session: StoreSession | undefined;
   #opening: Promise<void> | undefined;
   #stall: Promise<void> | undefined;
@@ -87,7 +90,11 @@ export class VersionTracker {
       queryUntil: (signal) => this.#queryUntil(signal),
       ask: (tables, signal) => this.#ask(tables, this.#queryUntil(signal), signal),
     });
-    this.#publisher = new VersionPublisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
+    this.#publisher = new VersionPublisher(
+      this.clock,
+      (tables, rows) => this.#call((s) => (rows && s.bumpRows ? s.bumpRows(tables, rows) : s.bump(tables))),
+      this.failed,
+    );
     this.#pushes = new PushCoalescer(this.clock, (tables) => {
       this.expire(tables);
       // A store expires everything when it first connects. Nothing is loaded by then, so no event is emitted.
@@ -134,7 +141,7 @@ export class VersionTracker {
   /** The combined version of `tables`, or undefined if the store fails. */
   async read(tables: readonly TableName[], request: VersionRequest): Promise<string | undefined> {
     const versions = await this.#batcher.read(tables, request);
-    return versions && combineVersions(versions);
+    return versions && this.#versionFor(request, tables, versions);
   }
 
   /**
@@ -159,7 +166,7 @@ export class VersionTracker {
     const result = this.fingerprints
       ? await this.#fingerprintCache.read(tables, maxAge, ask)
       : { askedAt: this.clock.now(), versions: await ask(tables), scanned: [] };
-    return result?.versions && { ...result, version: combineVersions(result.versions) };
+    return result?.versions && { ...result, version: this.#versionFor(request, tables, result.versions) };
   }
 
   /** The versions of `tables` at one moment, or undefined if the store fails. */
@@ -176,8 +183,8 @@ export class VersionTracker {
   }
 
   /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
-  expire(tables?: Iterable<string>): void {
-    for (const value of this.#affectedBy(tables)) value.expire();
+  expire(tables?: Iterable<string>, changes?: TableChanges): void {
+    for (const value of this.#affectedBy(tables)) value.expire(changes);
   }
 
   /** Makes the values of these tables due for a check, as this process may have written the tables. */
@@ -206,8 +213,8 @@ export class VersionTracker {
   }
 
   /** Tells other processes of a change. Resolves to whether the store took it at once; if not, it is retried. */
-  publish(tables: readonly string[]): Promise<boolean> {
-    return this.#publisher.publish(tables);
+  publish(tables: readonly string[], rows?: RowWritesByTable): Promise<boolean> {
+    return this.#publisher.publish(tables, rows);
   }
 
   /** Tells other processes that these tables may have changed. A token store must treat that as a change. */
@@ -226,6 +233,10 @@ export class VersionTracker {
     this.#suspicions.close();
     const session = this.#session;
     if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.failed);
+  }
+
+  #versionFor({ narrows }: VersionRequest, tables: readonly TableName[], versions: readonly string[]): string {
+    return combineVersions(narrows ? versions.map((one, i) => this.#lineage.originOf(tables[i].name, one)) : versions);
   }
 
   /** Forgets the cached fingerprints of these tables, and gives the values that depend on the tables. */
@@ -291,6 +302,13 @@ export class VersionTracker {
         this.#pushes.add(tables);
       },
       suspected: (tables) => this.#suspicions.add(tables),
+      // This is not held back for a burst: it causes no reload, and must be done before its token is trusted.
+      rowsChanged: (name, rows) => {
+        const table = name.toLowerCase();
+        this.expire([table], new Map([[table, { rows: [...rows] }]]));
+        this.#options.pushed?.(new Set([table]));
+      },
+      tokenReplaced: (table, old, token) => this.#lineage.link(table, old, token),
       failed,
     });
     this.#session = session;

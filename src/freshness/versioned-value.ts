@@ -118,8 +118,12 @@ export class VersionedValue<T, L extends EntryLoader<T> = EntryLoader<T>> implem
     return value;
   }
 
-  /** Forces a reload, as the tables may have changed. The old value is kept only for `staleIfError`. */
-  expire(): void {
+  /**
+   * Forces a reload, as the tables may have changed. The old value is kept only for `staleIfError`. Given the
+   * `changes`, the loader may remove only the part that they affect.
+   */
+  expire(changes?: TableChanges): void {
+    if (this.#narrow(changes)) return;
     this.#expired = true;
     this.#endFreshness(this.#now());
   }
@@ -150,13 +154,17 @@ export class VersionedValue<T, L extends EntryLoader<T> = EntryLoader<T>> implem
 
   /**
    * Discards the value, as this process has changed its tables: it must not be served again, even during an outage.
-   * Given the `changes`, the loader may remove only the part that they affect.
+   * `changes` are as for `expire`.
    */
   drop(changes?: TableChanges): void {
-    if (changes && this.value !== undefined && this.loader.narrow?.(this.value, changes)) return;
+    if (this.#narrow(changes)) return;
     this.expire();
     this.value = undefined;
     this.validity = undefined;
+  }
+
+  #narrow(changes: TableChanges | undefined): boolean {
+    return !!changes && this.value !== undefined && !!this.loader.narrow?.(this.value, changes);
   }
 
   dispose(): void {
@@ -225,6 +233,7 @@ export class VersionedValue<T, L extends EntryLoader<T> = EntryLoader<T>> implem
 
   #start({ wanted }: { wanted: boolean }): Promise<T | undefined> {
     const refresh = new RefreshAttempt<T>(this.versions.clock, { epoch: this.#epoch, wanted }, this.#limit);
+    refresh.narrows = !!this.loader.narrow;
     this.#running = refresh;
     this.#run(refresh).then(refresh.resolve, refresh.reject);
     return refresh.result;

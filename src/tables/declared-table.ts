@@ -90,6 +90,11 @@ export class DeclaredTable {
     return tablesInSchema(this.orm, stored, undefined);
   }
 
+  /** The columns whose values rows mode wants to know of a write to `table`. Undefined if it is not this one's own. */
+  keyColumnsOf(table: string): ReadonlySet<string> | undefined {
+    return this.rowsMode && table === this.sourceNames[0] ? this.keys.keyColumns() : undefined;
+  }
+
   /** The name of the entity's own table for an EntityManager with `schema`. */
   tableIn(schema: string | undefined): TableName {
     return tablesInSchema(this.orm, storageEntitiesOf(this.meta), schema)[0];

@@ -53,6 +53,7 @@ export class LoadSpecBuilder {
   readonly sources: Set<EntityMetadata>;
   readonly expressions: UserExpression[] = [];
   relationFilters = false;
+  rereadsOwnTable = false;
   /** Each of these three is the first reason of its kind for which the rows cannot be cached. */
   unknownOption: Bypass | undefined = undefined;
   joinOnly: Bypass | undefined = undefined;
@@ -71,6 +72,7 @@ export class LoadSpecBuilder {
 
   dependOn(other: EntityMetadata): void {
     for (const table of storageEntitiesOf(other)) this.sources.add(table);
+    this.rereadsOwnTable ||= tableNamesOf(other).includes(tableNamesOf(this.#meta)[0]);
   }
 
   /** Adds what the bare rows of `owner` read beyond its own table. `loaded` names the lazy properties that are read. */

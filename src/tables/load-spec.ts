@@ -26,6 +26,8 @@ export interface LoadSpec {
   readonly relationFilters: boolean;
   /** The tables that finders' rows depend on, starting with the entity's own. */
   readonly sources: readonly EntityMetadata[];
+  /** Whether a row depends on other rows of its own table, by a join, a formula or `dependsOn`. */
+  readonly rereadsOwnTable: boolean;
   /** The tables that the bare rows depend on. */
   readonly rowSources: readonly EntityMetadata[];
   /** The user's SQL, such as formulas, that goes into finders' rows and into the bare rows. */
@@ -79,7 +81,7 @@ export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options:
   }
   builder.addFilterJoins();
 
-  const { populate, exclude, relationFilters, expressions, joinOnly } = builder;
+  const { populate, exclude, relationFilters, rereadsOwnTable, expressions, joinOnly } = builder;
   return {
     populateTree: tree,
     populate,
@@ -88,6 +90,7 @@ export function buildLoadSpec(host: LoadSpecHost, meta: EntityMetadata, options:
     filtered: [...builder.filtered].filter((one, i, all) => all.findIndex((other) => other.class === one.class) === i),
     relationFilters,
     sources: [...builder.sources],
+    rereadsOwnTable,
     rowSources,
     expressions,
     rowExpressions,

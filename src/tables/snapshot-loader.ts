@@ -9,15 +9,18 @@ import { readUniqueIndexes } from '../database/dialects/unique-indexes.ts';
 import { dependsOnCatalog, whyNotShareable } from '../database/shareable-rows.ts';
 import type { UserExpression } from '../database/sql/user-expression.ts';
 import { CacheEntry } from '../freshness/cache-entry.ts';
+import type { TableChanges } from '../freshness/changes.ts';
 import type { EntryLoader, LoadedVersion } from '../freshness/entry-loader.ts';
 import { FingerprintReader } from '../freshness/stores/fingerprint-reader.ts';
 import type { VersionTracker } from '../freshness/version-tracker.ts';
 import { isToOne } from '../mikro-orm/metadata.ts';
 import { tablesInSchema, withExpressionTables } from '../mikro-orm/table-names.ts';
+import { AffectedKeyFinder } from './affected-keys.ts';
 import type { ColumnCodecs } from './column-codecs.ts';
 import { DatabaseRowSource } from './database-row-source.ts';
 import type { DeclaredTable } from './declared-table.ts';
 import { checkCost, loadCost, type ReloadThrottle } from './reload-throttle.ts';
+import { RowDependencies, rowsDependOnEachOther } from './row-dependencies.ts';
 import { isCommonSelection, RowFetcher, type RowSelection } from './row-fetcher.ts';
 import type { PartialSnapshotOptions } from './snapshot/partial-snapshot.ts';
 import { PartialSnapshot } from './snapshot/partial-snapshot.ts';
@@ -50,6 +53,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
   readonly selection: RowSelection;
   readonly entry: SnapshotEntry;
   readonly throttle: ReloadThrottle;
+  readonly narrow: EntryLoader<TableSnapshot>['narrow'];
   cost = 0;
   readonly #table: RelatedTable;
   readonly #expressions: readonly UserExpression[];
@@ -76,6 +80,7 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     const mapped = tablesInSchema(table.orm, scoped ? loadSpec.sources : loadSpec.rowSources, schema);
     const tables = withExpressionTables(mapped, this.#expressions, schema);
     this.tables = tables;
+    this.narrow = table.rowsMode && !rowsDependOnEachOther(table, selection) ? this.#narrow : undefined;
     this.entry = new CacheEntry(versions, table.settings, this);
     this.#wholeLoader = new WholeTableLoader({
       table,
@@ -202,6 +207,11 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     return { entry, error, tenantSpecific: !isCommonSelection(selection) && !isOutage };
   }
 
+  readonly #narrow = (snapshot: TableSnapshot, changes: TableChanges): boolean => {
+    const [own, ...others] = this.tables.map(({ name }) => changes.get(name.toLowerCase()));
+    return !!own?.rows && !others.some(Boolean) && !!snapshot.narrow?.(own.rows);
+  };
+
   #noteFailure(error: unknown): void {
     // Some loads may fail without a fault: tenants can have their own snapshots, and where `where` narrows the finders'
     // rows, the whole table need not fit.
@@ -265,10 +275,14 @@ export class SnapshotLoader implements EntryLoader<TableSnapshot> {
     const findings = await columns.probe(query, own, { folding: table.options.caseInsensitive });
     const fetcher = RowFetcher.forSelection(table, this.selection);
     const codecs = columns.codecs(findings, fetcher.filtersRelations ? isToOne : undefined);
-    const constraints = await readUniqueIndexes(database.dialect, query, own);
+    const indexes = await readUniqueIndexes(database.dialect, query, own);
+    const described = (columns.description as TableDescription).columns;
+    const dependencies = new RowDependencies(table, this.selection, described);
+    const affectedKeys = new AffectedKeyFinder({ table, codecs, columns: described, indexes, dependencies });
     const options: PartialSnapshotOptions = {
       identity: keys.forColumns(meta.primaryKeys),
-      aliases: () => keys.coveredByConstraints(constraints),
+      aliases: () => keys.coveredByConstraints(indexes),
+      affectedBy: (writes) => affectedKeys.find(writes),
       hydrate: this.selection.scoped ? undefined : fetcher.hydrator(),
     };
     return { value: new PartialSnapshot(codecs, this.#source, options), version: token };

@@ -2,8 +2,9 @@ import { type EntityMetadata, type Platform, ReferenceKind } from '@mikro-orm/co
 import { FinderCacheError } from '../base/errors.ts';
 import { unique } from '../base/lists.ts';
 import { getOrInsert } from '../base/maps.ts';
-import { hasUniqueIndex } from '../database/dialects/unique-indexes.ts';
-import { propertyOf, unknownPropertyError } from '../mikro-orm/metadata.ts';
+import { comparableName } from '../base/sql-types.ts';
+import { hasUniqueIndex, type UniqueIndex } from '../database/dialects/unique-indexes.ts';
+import { isToOne, propertyOf, unknownPropertyError } from '../mikro-orm/metadata.ts';
 import { hasColumns } from './column-codecs.ts';
 import { KeySpec } from './key-spec.ts';
 import type { NamedFinder, TableOptions } from './options/options.ts';
@@ -57,11 +58,23 @@ export class TableKeys {
   }
 
   /** The keys that are unique by these constraints of the database. */
-  coveredByConstraints(constraints: readonly string[][]): KeySpec[] {
+  coveredByConstraints(constraints: readonly UniqueIndex[]): KeySpec[] {
     const specs = unique([...this.unique.map((names) => this.forColumns(names)), ...this.specs]);
     // A constraint says nothing of a key that ignores case or has a condition, which may match other rows or none.
     const plain = specs.filter(({ where, fields }) => !where && !fields.some(({ fold }) => fold));
     return plain.filter(({ columns }) => hasUniqueIndex(constraints, columns));
+  }
+
+  /**
+   * The columns that rows are likely to be looked up by, in this process or another: those of the keys in use, of the
+   * indexes and of the references.
+   */
+  keyColumns(): Set<string> {
+    const { props, root } = this.#meta;
+    const indexed = root.indexes.flatMap(({ properties }) => (properties ?? []) as string[]);
+    const names = [...this.unique.flat(), ...indexed, ...this.specs.flatMap((spec) => spec.names)];
+    const keyProps = props.filter((prop) => prop.index || isToOne(prop) || names.includes(prop.name));
+    return new Set(keyProps.flatMap(({ fieldNames = [] }) => fieldNames.map(comparableName)));
   }
 
   #isColumn(name: string): boolean {

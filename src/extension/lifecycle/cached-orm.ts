@@ -110,6 +110,7 @@ export class CachedOrm {
       watchlist,
       committed: (writes, outcome) => invalidator.committed(writes, outcome),
       contradicted: (tables) => caches.expire(tables),
+      keyColumnsOf: (table) => dependents.keyColumnsOf(table),
       horizon: () => dependents.longestLife,
     });
     this.peer = new LocalPeer({

@@ -53,10 +53,13 @@ const isStillServed = ({ source: { table, entry, snapshot } }: ConfirmedMismatch
 
 /** Has memory and SQL both answer again, since their first answers were given at different moments. */
 export async function confirmMismatch(replay: ReadReplay, provider: ConnectionProvider): Promise<MismatchVerdict> {
+  const startedAt = performance.now();
   const fromMemory = await replay.fromMemory(provider);
   if (!fromMemory) return undefined;
   const mismatches = await provider.inTransaction((transaction) => classifyDifference(replay, fromMemory, transaction));
   if (!mismatches?.length) return mismatches;
+  // In rows mode a snapshot outlasts a write, which may have dropped the very rows that differ.
+  if (fromMemory.sources.some(({ snapshot }) => (snapshot.narrowedAt ?? -Infinity) >= startedAt)) return undefined;
   if (mismatches[0].kind === 'stale') {
     const served = mismatches.filter(isStillServed);
     return served.length > 0 ? served : undefined;

@@ -17,7 +17,7 @@ export function memoryStore(): VersionStore {
   const tokens = new Map<string, string>();
   return {
     name: 'memory',
-    open({ database }) {
+    open({ database, tokenReplaced }) {
       const keyOf = (table: string) => `${database}\0${table.toLowerCase()}`;
       return {
         async read(tables) {
@@ -29,6 +29,13 @@ export function memoryStore(): VersionStore {
         },
         async bump(tables) {
           for (const name of tables) tokens.delete(keyOf(name));
+        },
+        async bumpRows(tables, rows) {
+          for (const name of tables) {
+            const [old, token] = [tokens.get(keyOf(name)), randomUUID()];
+            tokens.set(keyOf(name), token);
+            if (old && rows.has(name)) tokenReplaced?.(name, old, token);
+          }
         },
         async close() {},
       };

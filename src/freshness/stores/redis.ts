@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
 import { FinderCacheError, messageOf, showValue } from '../../base/errors.ts';
 import { checkOptions, type OptionRule, optionRules } from '../../base/option-rules.ts';
+import type { RowWritesByTable } from '../../base/row-write.ts';
 import type { TableName } from '../../base/sql-types.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
@@ -29,6 +30,9 @@ const RULES: Record<string, OptionRule> = {
   push: optionRules.flag,
   timeout: ['a number of milliseconds from 1 to 60 000', (v) => typeof v === 'number' && v >= 1 && v <= 60_000],
 };
+
+/** Redis keeps a message in memory for each subscriber until it is sent. This is enough for some thousand rows. */
+const MAX_MESSAGE_BYTES = 250_000;
 
 /**
  * One cache's session of `redisStore()`. The tokens of a database are the fields of one hash, so one command reads any
@@ -75,22 +79,51 @@ class RedisSession implements StoreSession {
     return (await connection.readFields(this.#key, fields)).map((token) => token ?? randomUUID());
   }
 
-  async bump(tables: readonly string[]): Promise<void> {
+  bump(tables: readonly string[]): Promise<void> {
+    return this.bumpRows(tables);
+  }
+
+  async bumpRows(tables: readonly string[], rows?: RowWritesByTable): Promise<void> {
     const connection = this.#connection;
     await connection.ready();
     const { client, generation } = connection;
+    const tokens = rows && (await this.#swapTokens(tables));
+    if (!tokens) await this.#replaceTokens(tables);
+    // ioredis resends a command after reconnecting, which could put back a token that has since been replaced. The
+    // error makes `VersionPublisher` try again with a new token.
+    if (connection.generation !== generation) throw new Error('the connection was lost during a version change');
+    for (const [table, pair] of tokens ?? []) if (rows?.has(table)) this.#host.tokenReplaced?.(table, ...pair);
+    if (!this.#subscription) return;
+    // The commit does not wait for the push, and nothing retries it, as the next check sees the new token anyway.
+    const messages = encodeMessages(this.#self, tables, { rows, tokens, maxBytes: MAX_MESSAGE_BYTES });
+    const sent = messages.map((message) => client.publish(this.#channel, message));
+    this.#announced = Promise.all(sent).catch((error) => this.#host.failed(error));
+  }
+
+  async #replaceTokens(tables: readonly string[]): Promise<void> {
+    const { client } = this.#connection;
     await client.hset(this.#key, ...tables.flatMap((name) => [name, randomUUID()])).catch((error) => {
       this.#ifFull(error);
       // Redis still deletes when it is out of memory, and a missing token counts as a change.
       return client.hdel(this.#key, ...tables);
     });
-    // ioredis resends a command after reconnecting, which could put back a token that has since been replaced. The
-    // error makes `VersionPublisher` try again with a new token.
-    if (connection.generation !== generation) throw new Error('the connection was lost during a version change');
-    if (!this.#subscription) return;
-    // The commit does not wait for the push, and nothing retries it, as the next check sees the new token anyway.
-    const sent = encodeMessages(this.#self, tables).map((message) => client.publish(this.#channel, message));
-    this.#announced = Promise.all(sent).catch((error) => this.#host.failed(error));
+  }
+
+  /**
+   * Replaces the tokens, and gives each old one with its successor. Undefined if Redis refuses, as it does when it is
+   * full or the user may not run MULTI.
+   */
+  async #swapTokens(tables: readonly string[]): Promise<Map<string, [old: string, token: string]> | undefined> {
+    const tokens = tables.map(() => randomUUID());
+    const replies = await this.#connection.client
+      .multi()
+      .hmget(this.#key, ...tables)
+      .hset(this.#key, ...tables.flatMap((name, i) => [name, tokens[i]]))
+      .exec()
+      .catch(() => null);
+    if (!replies || replies.some(([error]) => error)) return undefined;
+    const olds = replies[0][1] as (string | null)[];
+    return new Map(olds.flatMap((old, i) => (old === null ? [] : [[tables[i], [old, tokens[i]]]])));
   }
 
   /** Reports the error if Redis is out of memory, and throws any other. */

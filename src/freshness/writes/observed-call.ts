@@ -1,9 +1,10 @@
 import type { FailureKind } from '../../database/dialects/failures.ts';
 import type { SqlSyntax } from '../../database/sql/lexer.ts';
+import { parseRowWrites } from '../../database/sql/row-writes.ts';
 import type { SettingChange, SqlAccess } from '../../database/sql/sql-access.ts';
-import type { SqlEffect } from '../../database/sql/statement-parser.ts';
+import { parseSqlEffects, type SqlEffect } from '../../database/sql/statement-parser.ts';
 import type { TransactionControl } from '../../database/sql/transaction-control.ts';
-import type { ChangedRowValues } from '../changes.ts';
+import type { ChangedRowValues, TableChange } from '../changes.ts';
 import type { SessionState, SessionTracker, TransactionState } from './session-tracker.ts';
 import type { TableWatchlist } from './table-watchlist.ts';
 import { WriteSet } from './write-set.ts';
@@ -13,6 +14,7 @@ export interface ObservedCallContext {
   readonly sessions: SessionTracker;
   /** The rows of `table` that the statement being sent changes, if a flush has made them known. */
   rowsOf(table: string): ChangedRowValues | undefined;
+  keyColumnsOf(table: string): ReadonlySet<string>;
 }
 
 /**
@@ -35,16 +37,18 @@ export class ObservedCall {
   readonly #targets = new Set<string>();
   readonly #before: TransactionState | undefined;
   readonly #wasEnded: boolean;
+  readonly #sql: string;
   readonly #session: SessionState;
   readonly #watchlist: TableWatchlist;
   readonly #context: ObservedCallContext;
 
   constructor(
-    effects: readonly SqlEffect[],
+    { sql, params }: { readonly sql: string; readonly params: readonly unknown[] | undefined },
     session: SessionState,
     watchlist: TableWatchlist,
     context: ObservedCallContext,
   ) {
+    this.#sql = sql;
     this.#session = session;
     this.#watchlist = watchlist;
     this.#context = context;
@@ -52,7 +56,7 @@ export class ObservedCall {
     this.#wasEnded = !!this.#before?.endedByDatabase;
     // Inside a transaction every outcome matters, as a failure can spoil it, and outside PostgreSQL end it.
     this.matters = this.#before !== undefined;
-    for (const effect of effects) this.#apply(effect);
+    for (const effect of parseSqlEffects(sql, context.syntax, params)) this.#apply(effect);
   }
 
   /** The watched tables that the call's text names as written. */
@@ -70,10 +74,10 @@ export class ObservedCall {
   /**
    * Corrects the connection's state after the call has failed. Of several statements in one text, any may have failed.
    */
-  fail(failure: FailureKind, sql: string, error: unknown): void {
+  fail(failure: FailureKind, error: unknown): void {
     const session = this.#session;
     const { transaction } = session;
-    const several = /;\s*\S/.test(sql);
+    const several = /;\s*\S/.test(this.#sql);
     // PostgreSQL undoes all the statements of a failed text, unless one of them ended a transaction.
     const undone = this.#context.syntax === 'postgres' ? this.ending.length === 0 : !several;
     if (undone && failure !== 'unanswered') this.settings.length = 0;
@@ -173,10 +177,18 @@ export class ObservedCall {
     const manual = session.alteredSettings.has('autocommit');
     const current = session.transaction ?? (manual ? this.#context.sessions.begin(session) : undefined);
     if (current && manual) current.endedByDatabase = false;
-    current?.writes.record(access, impact, this.#context.rowsOf);
-    if (!current || current.mayAutocommit || impact.immediate)
-      this.committed.record(access, impact, this.#context.rowsOf);
+    current?.writes.record(access, impact, this.#changeOf);
+    if (!current || current.mayAutocommit || impact.immediate) this.committed.record(access, impact, this.#changeOf);
   }
+
+  readonly #changeOf = (table: string): TableChange => {
+    const { rowsOf, keyColumnsOf, syntax } = this.#context;
+    const [owners, columns] = [rowsOf(table), keyColumnsOf(table)];
+    return {
+      owners: owners && [owners],
+      rows: columns.size > 0 ? parseRowWrites(this.#sql, syntax, columns) : undefined,
+    };
+  };
 
   #set(setting: SettingChange): void {
     const { name, local, value } = setting;

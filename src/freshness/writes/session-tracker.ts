@@ -152,7 +152,7 @@ export class SessionTracker implements PoolState {
 
   /** Assumes that every open transaction has written these tables, which were not watched until now. */
   assumeWritten(tables: readonly string[]): void {
-    for (const { writes } of this.open) for (const table of tables) addChange(writes.written, table, undefined);
+    for (const { writes } of this.open) for (const table of tables) addChange(writes.written, table);
     this.review();
   }
 

@@ -13,6 +13,8 @@ export interface WriteImpact {
   readonly indirect: readonly string[];
   /** The columns that triggers assign on the way. */
   readonly assigned: ReadonlySet<string>;
+  /** The columns in which triggers may store another value than the SQL gives. */
+  readonly rewritten: ReadonlySet<string>;
   readonly settings: readonly SettingChange[];
   /** Describes a part of the SQL that is not understood, and so may write every table. */
   readonly suspect: string | undefined;
@@ -103,7 +105,7 @@ export class TableWatchlist {
     const [written, indirect] = [this.watchedAmong(reach.written), this.watchedAmong(reach.indirectlyWritten)];
     const unknown = reach.unknownNames.filter((name) => !catalog.isAbsent(name));
     const needsCatalog = reach.dependsOnCatalog && (unknown.length > 0 || !catalog.trusted);
-    const { assigned, settings, notUnderstood: suspect } = reach;
+    const { assigned, rewritten, settings, notUnderstood: suspect } = reach;
     if (written.length + indirect.length + settings.length === 0 && !suspect && !needsCatalog) return undefined;
     const immediate = [...reach.written, ...reach.indirectlyWritten].some(
       (name) => catalog.facts?.relations.get(name)?.immediate,
@@ -112,6 +114,7 @@ export class TableWatchlist {
       written,
       indirect,
       assigned,
+      rewritten,
       settings,
       suspect,
       immediate,

@@ -5,7 +5,6 @@ import { type NativeClient, watchSocket } from '../../database/native-client.ts'
 import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import { findReservation } from '../../database/reserved-connection.ts';
 import type { SqlSyntax } from '../../database/sql/lexer.ts';
-import { parseSqlEffects } from '../../database/sql/statement-parser.ts';
 import type { ChangedRowValues } from '../changes.ts';
 import { CatalogRefresher } from './catalog-refresher.ts';
 import { ObservedCall } from './observed-call.ts';
@@ -20,6 +19,8 @@ export interface TransactionTrackerHost {
   readonly watchlist: TableWatchlist;
   /** Called when `writes` are committed. If not `certain`, they only may have been, as when the statement failed. */
   committed(writes: WriteSet, outcome: { certain: boolean }): Promise<unknown>;
+  /** The columns whose values are wanted of a write to `table`. If there are none, it is not read row by row. */
+  keyColumnsOf(table: string): ReadonlySet<string>;
   /** The milliseconds after which every cached value has been reloaded, whatever its version. */
   horizon(): number;
   /**
@@ -55,6 +56,7 @@ export class TransactionTracker {
   distrustUnknown = false;
   /** Gives the changed rows of the statement being sent. Derived values set it, in `derived/flush-tracking.ts`. */
   rowsOf: (table: string) => ChangedRowValues | undefined = () => undefined;
+  readonly keyColumnsOf: TransactionTrackerHost['keyColumnsOf'];
   readonly #byContext = new WeakMap<object, TransactionState>();
   /** The writes of the calls under way that will commit something. */
   readonly #committing = new Set<WriteSet>();
@@ -66,6 +68,7 @@ export class TransactionTracker {
     this.#host = host;
     this.syntax = host.database.dialect.syntax;
     this.sessions = host.sessions;
+    this.keyColumnsOf = host.keyColumnsOf;
     this.#catalogRefresher = new CatalogRefresher(host.database);
     this.#unanswered = new UnansweredWrites(host.database, host.horizon, (writes) =>
       runDetached(() => host.committed(writes, { certain: false })),
@@ -167,11 +170,10 @@ export class TransactionTracker {
     if (reservation) return reservation.guard(statement.sql, statement.run);
     const { watchlist } = this.#host;
     if (!watchlist.started) return statement.run();
-    const read = () =>
-      new ObservedCall(parseSqlEffects(statement.sql, this.syntax, statement.params), session, watchlist, this);
+    const read = () => new ObservedCall(statement, session, watchlist, this);
     if (watchlist.ignores(statement.sql)) {
       return statement.run().catch((error) => {
-        this.#failed(read(), statement.sql, error);
+        this.#failed(read(), error);
         throw error;
       });
     }
@@ -189,7 +191,7 @@ export class TransactionTracker {
         return this.#finish(session, observed, undefined)?.then(() => result) ?? result;
       },
       async (error) => {
-        await this.#finish(session, observed, this.#failed(observed, statement.sql, error));
+        await this.#finish(session, observed, this.#failed(observed, error));
         throw error;
       },
     );
@@ -198,10 +200,10 @@ export class TransactionTracker {
     return running.finally(() => this.#committing.delete(observed.committed));
   }
 
-  #failed(observed: ObservedCall, sql: string, error: unknown): FailureKind {
+  #failed(observed: ObservedCall, error: unknown): FailureKind {
     const failure = classifyFailure(this.syntax, error);
     this.#host.contradicted(observed.contradictedBy(failure));
-    observed.fail(failure, sql, error);
+    observed.fail(failure, error);
     return failure;
   }
 

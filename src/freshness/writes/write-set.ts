@@ -1,11 +1,14 @@
+import { isDeepStrictEqual } from 'node:util';
+import { unique } from '../../base/lists.ts';
+import { pickValues, type RowWrite } from '../../base/row-write.ts';
 import { SqlAccess, UNNAMED } from '../../database/sql/sql-access.ts';
-import { addChange, type ChangedRowValues } from '../changes.ts';
+import { addChange, type ChangedRowValues, type TableChange } from '../changes.ts';
 import type { WriteImpact } from './table-watchlist.ts';
 
 /** What some statements, such as those of one transaction, have done to the watched tables. */
 export class WriteSet {
-  /** The tables that were written, each with its changed rows if all of those are known. */
-  readonly written = new Map<string, ChangedRowValues[] | undefined>();
+  /** The tables that were written, each with what is known of its changed rows. */
+  readonly written = new Map<string, TableChange>();
   /** The tables that may have been changed indirectly, as by a trigger or a foreign key. */
   readonly maybeWritten = new Set<string>();
   /** Describes some SQL that was not understood, and so may have changed every table. */
@@ -21,12 +24,9 @@ export class WriteSet {
     );
   }
 
-  /** Adds one statement. `rowsOf` gives the rows of a table that the statement itself changes, if they are known. */
-  record(access: SqlAccess, impact: WriteImpact, rowsOf: (table: string) => ChangedRowValues | undefined): void {
-    for (const table of impact.written) {
-      const rows = rowsOf(table);
-      addChange(this.written, table, rows && coversAll(rows, table, impact) ? [rows] : undefined);
-    }
+  /** Adds one statement. `changeOf` gives what is known of the rows that the statement itself changes in a table. */
+  record(access: SqlAccess, impact: WriteImpact, changeOf: (table: string) => TableChange): void {
+    for (const table of impact.written) addChange(this.written, table, allowFor(impact, table, changeOf(table)));
     for (const table of impact.indirect) this.maybeWritten.add(table);
     this.suspect ??= impact.suspect;
     if (impact.namesToLookUp) this.unresolved = (this.unresolved ?? new SqlAccess()).merge(access);
@@ -38,9 +38,8 @@ export class WriteSet {
     if (!impact?.namesToLookUp) this.unresolved = undefined;
     if (!impact) return discovered;
     for (const table of impact.written) {
-      const rows = this.written.get(table);
-      const known = this.written.has(table) && (!rows || rows.every((some) => coversAll(some, table, impact)));
-      if (!known) discovered.written.set(table, undefined);
+      const change = this.written.get(table);
+      if (!change || !isDeepStrictEqual(allowFor(impact, table, change), change)) addChange(discovered.written, table);
     }
     for (const table of impact.indirect) if (!this.maybeWritten.has(table)) discovered.maybeWritten.add(table);
     discovered.suspect = impact.suspect;
@@ -49,7 +48,7 @@ export class WriteSet {
   }
 
   add(other: WriteSet): void {
-    for (const [table, rows] of other.written) addChange(this.written, table, rows);
+    for (const [table, change] of other.written) addChange(this.written, table, change);
     for (const table of other.maybeWritten) this.maybeWritten.add(table);
     this.suspect ??= other.suspect;
     this.changesCatalog ||= other.changesCatalog;
@@ -57,8 +56,28 @@ export class WriteSet {
   }
 }
 
-/** Whether `rows` is the whole change: no trigger or cascade changes other rows of the table, or these columns. */
-function coversAll(rows: ChangedRowValues, table: string, { indirect, assigned }: WriteImpact): boolean {
-  const columns = [...rows.keys()].flatMap((list) => list.toLowerCase().split(','));
-  return !indirect.includes(table) && ![UNNAMED, ...columns].some((column) => assigned.has(column));
+/** What is left known of a statement's change to a table, given the triggers and cascades that it sets off. */
+function allowFor(
+  { indirect, assigned, rewritten }: WriteImpact,
+  table: string,
+  { owners, rows }: TableChange,
+): TableChange {
+  if (indirect.includes(table)) return { owners: undefined, rows: undefined };
+  const columnsOf = (values: ChangedRowValues) => [...values.keys()].flatMap((list) => list.toLowerCase().split(','));
+  const moved = [UNNAMED, ...(owners ?? []).flatMap(columnsOf)].some((column) => assigned.has(column));
+  return { owners: moved ? undefined : owners, rows: rows?.map((write) => withoutValuesOf(rewritten, write)) };
+}
+
+/** Takes the values of these columns for unknown, as a trigger can replace them. */
+function withoutValuesOf(columns: ReadonlySet<string>, write: RowWrite): RowWrite {
+  const { conflict, set, row } = write;
+  if (columns.size === 0 || !row) return write;
+  const isKept = (column: string) => !columns.has(column) && !columns.has(UNNAMED);
+  // An upsert finds its row by the values that the trigger leaves. Without a target, any column could make it collide.
+  const lost = conflict && (conflict.length === 0 || !conflict.every(isKept));
+  return {
+    ...(lost ? { where: {} } : write),
+    ...(set && { set: unique([...set, ...columns]) }),
+    row: pickValues(row, isKept),
+  };
 }

@@ -3,6 +3,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { EntityMetadata, MikroORM } from '@mikro-orm/core';
 import type { BypassReason } from '../../base/bypass.ts';
+import type { RowWritesByTable } from '../../base/row-write.ts';
 import type { TableOptions } from '../options/options.ts';
 
 /** The caches of one `testing()` call. Each ORM puts its own in `state`, and they are closed when the call ends. */
@@ -71,6 +72,8 @@ export interface InvalidationNotice {
   readonly suspected: readonly string[];
   /** The tables whose changes the sender publishes to its own stores, so that the receiver need not. */
   readonly published: readonly string[];
+  /** All the writes to those of the written tables whose rows are known. A copy that ignores this drops every row. */
+  readonly rows?: RowWritesByTable | undefined;
   /** True if the catalog may have changed too. */
   readonly defines: boolean;
   readonly cause: 'write' | 'manual';

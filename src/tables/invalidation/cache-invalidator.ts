@@ -1,3 +1,4 @@
+import type { RowWritesByTable } from '../../base/row-write.ts';
 import type { Telemetry } from '../../base/telemetry.ts';
 import type { CatalogCache } from '../../database/catalog/catalog-cache.ts';
 import type { TableWatchlist } from '../../freshness/writes/table-watchlist.ts';
@@ -32,14 +33,19 @@ export class CacheInvalidator {
     const written = [...writes.written.keys()];
     const due = [...(writes.suspect ? watchlist.names : writes.maybeWritten)];
     const suspected = due.filter((table) => !writes.written.has(table));
-    const notified = notifyPeers({ written, suspected, defines: writes.changesCatalog, cause: 'write' });
+    const rows: RowWritesByTable = new Map(
+      [...writes.written].flatMap(([table, { rows }]) =>
+        certain && rows && !due.includes(table) ? [[table, rows]] : [],
+      ),
+    );
+    const notified = notifyPeers({ written, suspected, rows, defines: writes.changesCatalog, cause: 'write' });
     if (written.length + due.length === 0) return Promise.resolve();
 
     if (certain) caches.drop(written, writes.written);
     else caches.expire(written);
     caches.makeDue(due);
     telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: 'write' });
-    return Promise.all([this.#publish(written, suspected), notified]);
+    return Promise.all([this.#publish(written, suspected, rows), notified]);
   }
 
   /** Invalidates these tables everywhere, for `cache.invalidate()`. */
@@ -66,7 +72,7 @@ export class CacheInvalidator {
     if (notice.defines) catalog.markStale();
     if (written.length + suspected.length === 0) return;
 
-    caches.drop(written);
+    caches.drop(written, new Map(written.map((table) => [table, { rows: notice.rows?.get(table)?.slice() }])));
     caches.suspect(suspected);
     telemetry.emit('invalidate', { tables: [...written, ...suspected], cause: notice.cause });
     const isUnsent = (name: string) => !notice.published.includes(name);
@@ -77,12 +83,12 @@ export class CacheInvalidator {
    * Tells other processes, through each store that versions one of these tables. Nothing is published inside
    * `testing()`.
    */
-  async #publish(written: readonly string[], suspected: readonly string[]): Promise<void> {
+  async #publish(written: readonly string[], suspected: readonly string[], rows?: RowWritesByTable): Promise<void> {
     const { caches, dependents } = this.#parts;
     if (caches.closed || currentScope().testing) return;
     const sent: Promise<unknown>[] = [];
     for (const [store, names] of dependents.byStore(written))
-      sent.push(caches.main.trackerFor(store).publish([...names]));
+      sent.push(caches.main.trackerFor(store).publish([...names], rows?.size ? rows : undefined));
     for (const [store, names] of dependents.byStore(suspected)) {
       sent.push(caches.main.trackerFor(store).publishSuspicion([...names]));
     }

@@ -11,6 +11,8 @@ export interface TableDependent {
   readonly settings: CacheSettings;
   /** The names of the tables that it depends on, in lower case. */
   readonly sourceNames: readonly string[];
+  /** The columns by which it tells the rows of `table` apart, if it can drop single rows of that table. */
+  keyColumnsOf?(table: string): ReadonlySet<string> | undefined;
 }
 
 /**
@@ -60,6 +62,11 @@ export class DependencyRegistry {
     this.#sessions.assumeWritten(unwatched);
     // This ORM may cache nothing itself, and watch only its peers' tables. The catalog still needs a lifetime.
     if (this.catalogLifetime === Infinity) this.#trustCatalogFor(this.#defaults);
+  }
+
+  /** The columns whose values are wanted of a write to `table`. Empty unless it is cached in rows mode. */
+  keyColumnsOf(table: string): Set<string> {
+    return new Set([...this.#all].flatMap((dependent) => [...(dependent.keyColumnsOf?.(table) ?? [])]));
   }
 
   /** Groups these tables by the stores that version them. */

@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
 import { withFallbackIfSlow } from '../../base/bounded-wait.ts';
-import { ASK_DATABASE, castKey, NO_MATCH } from '../../base/column-types/codec.ts';
+import { ASK_DATABASE, type CanonicalKey, castKey, NO_MATCH } from '../../base/column-types/codec.ts';
 import type { CodecLookup, KeyField } from '../../base/column-types/key-field.ts';
 import { readKeyFields } from '../../base/column-types/key-field.ts';
 import { assignAt } from '../../base/lists.ts';
 import { getOrInsert } from '../../base/maps.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
+import type { RowWrite } from '../../base/row-write.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import { TickBatcher } from '../../base/tick-batcher.ts';
 import type { KeyAnswerCache } from './answer-caches.ts';
@@ -14,11 +15,18 @@ import type { HitMemos } from './hit-memo.ts';
 import type { SharedRows } from './indexed-rows.ts';
 import type { ComparableKey, GivenKey, IndexSpec, LookupKey } from './lookup-keys.ts';
 import { lookupId } from './lookup-keys.ts';
-import { RecentLookup, RecentRows } from './recent-rows.ts';
+import { type GainingKeys, RecentLookup, RecentRows, type SpecKey } from './recent-rows.ts';
 import type { DatabasePredicate, FoundRow, MissPolicy, RowSource, TableSnapshot } from './table-snapshot.ts';
 
 const ABSENT = new RecentLookup([]);
 ABSENT.rows = Object.freeze([]);
+
+/** The keys whose results some writes can change. */
+export interface AffectedKeys {
+  /** The keys that the written rows had. */
+  readonly written: ReadonlyMap<IndexSpec, readonly CanonicalKey[]>;
+  readonly gaining: readonly GainingKeys[];
+}
 
 export interface PartialSnapshotOptions {
   /** The primary key, as SQL compares it. */
@@ -29,21 +37,26 @@ export interface PartialSnapshotOptions {
    * Makes a shared row from a bare one. Undefined if rows have relations or hooks, and must be built by their query.
    */
   readonly hydrate: ((data: RowData) => object) | undefined;
+  /** Undefined if the writes may have changed any result. */
+  affectedBy(writes: readonly RowWrite[]): AffectedKeys | undefined;
 }
 
 /**
- * The snapshot of a table in `mode: 'rows'`. It starts empty, and is filled key by key. An invalidation replaces the
- * whole snapshot, so a query that began before it only fills a snapshot that nobody reads any more.
+ * The snapshot of a table in `mode: 'rows'`. It starts empty, and is filled key by key. A write by key drops what it
+ * can change. Any other replaces the whole snapshot, so a query that began before it fills one that nobody reads.
  */
 export class PartialSnapshot implements TableSnapshot {
   readonly whole = undefined;
   readonly codecs: CodecLookup;
   readonly hitMemos: readonly (HitMemos | undefined)[];
+  narrowedAt = -Infinity;
   readonly #recent: RecentRows;
   readonly #source: RowSource;
   readonly #options: PartialSnapshotOptions;
   readonly #batchers = new Map<IndexSpec, TickBatcher<LookupKey, RecentLookup>>();
   readonly #pending = new Map<string, Promise<RecentLookup>>();
+  /** For each query under way, what the writes since it began have affected. */
+  readonly #filling = new Set<AffectedKeys[]>();
 
   constructor(codecs: CodecLookup, source: RowSource, options: PartialSnapshotOptions) {
     this.codecs = codecs;
@@ -60,7 +73,7 @@ export class PartialSnapshot implements TableSnapshot {
   peek(spec: IndexSpec, { key, values }: GivenKey): SharedRows | undefined {
     const lookupKey = this.#lookupKeyFor(spec, values);
     const lookup = lookupKey.cast === NO_MATCH ? undefined : this.#held(spec, lookupKey);
-    return lookup && this.#share(spec, key, lookup);
+    return lookup && this.#share(spec, key, lookupKey, lookup);
   }
 
   async find(spec: IndexSpec, given: readonly GivenKey[], transaction: object | undefined): Promise<SharedRows[]> {
@@ -77,7 +90,7 @@ export class PartialSnapshot implements TableSnapshot {
     });
     if (misses.size === 0) return results;
     const lookups = await this.#fetch(spec, [...misses.values()], transaction);
-    const fetched = [...misses.keys()].map((at, i) => this.#share(spec, given[at].key, lookups[i]));
+    const fetched = [...misses].map(([at, lookupKey], i) => this.#share(spec, given[at].key, lookupKey, lookups[i]));
     return assignAt(results, misses.keys(), fetched);
   }
 
@@ -138,20 +151,36 @@ export class PartialSnapshot implements TableSnapshot {
     this.#pending.clear();
   }
 
+  narrow(writes: readonly RowWrite[]): boolean {
+    const affected = this.#options.affectedBy(writes);
+    if (!affected) return false;
+    this.narrowedAt = performance.now();
+    this.#drop(affected);
+    for (const missed of this.#filling) missed.push(affected);
+    // A query that began before a write must not answer a caller who comes after it.
+    this.#pending.clear();
+    return true;
+  }
+
+  readonly #drop = ({ written, gaining }: AffectedKeys): void => {
+    for (const [spec, keys] of written) this.#recent.dropRows(spec, keys);
+    for (const gain of gaining) this.#recent.dropResults(gain);
+  };
+
   #lookupKeyFor(spec: IndexSpec, values: readonly unknown[]): LookupKey {
     return { values, cast: castKey(this.#recent.index(spec).codecs, values) };
   }
 
   /** What memory holds for a key: its rows, `ABSENT` if it is known to have none, or undefined if nothing is known. */
   #held(spec: IndexSpec, lookupKey: LookupKey): RecentLookup | undefined {
-    const id = lookupId(spec, lookupKey);
-    return this.#recent.get(id) ?? (this.#recent.answers.known.get(id) && ABSENT);
+    const recent = this.#recent;
+    return recent.get(spec, lookupKey) ?? (recent.answers.known.get(recent.absenceId(spec, lookupKey)) && ABSENT);
   }
 
   /** Makes the shared rows of a result, and remembers the caller's spelling of the key for the hot path. */
-  #share(spec: IndexSpec, key: unknown, lookup: RecentLookup): SharedRows {
+  #share(spec: IndexSpec, key: unknown, lookupKey: LookupKey, lookup: RecentLookup): SharedRows {
     lookup.rows ??= lookup.data.map(this.#options.hydrate as (data: RowData) => object);
-    this.#recent.remember(spec, key, lookup);
+    this.#recent.remember(spec, key, lookupKey, lookup);
     return lookup.rows;
   }
 
@@ -182,39 +211,48 @@ export class PartialSnapshot implements TableSnapshot {
   async #fill(spec: IndexSpec, keys: readonly LookupKey[]): Promise<RecentLookup[]> {
     // Taken before the query: a check in the meantime replaces this cache, and so forgets the keys found absent here.
     const { answers } = this.#recent;
-    const found = await this.#source.fetchShared(spec, this.codecs, keys);
-    const aliases = this.#options.aliases();
-    return found.map((rows, i) => {
-      const id = lookupId(spec, keys[i]);
-      if (rows.length > 0) return this.#keep(rows, { id, exact: keys[i].cast !== ASK_DATABASE, aliases, answers });
-      answers.known.set(id, []);
-      return ABSENT;
-    });
+    const missed: AffectedKeys[] = [];
+    this.#filling.add(missed);
+    try {
+      const found = await this.#source.fetchShared(spec, this.codecs, keys);
+      const aliases = this.#options.aliases();
+      // The query may have come before those writes. They are applied again afterwards, so that nothing old stays, and
+      // beforehand, so that an old row is not compared with its newer self.
+      missed.forEach(this.#drop);
+      return found.map((rows, i) => {
+        if (rows.length > 0) return this.#keep(rows, [spec, keys[i]], { aliases, answers });
+        answers.known.set(this.#recent.absenceId(spec, keys[i]), []);
+        return ABSENT;
+      });
+    } finally {
+      this.#filling.delete(missed);
+      missed.forEach(this.#drop);
+    }
   }
 
   /** Caches the rows that one key has found, and expires the snapshot if they contradict what it holds. */
-  #keep(rows: readonly FoundRow[], { id, exact, aliases, answers }: KeepOptions): RecentLookup {
+  #keep(rows: readonly FoundRow[], asked: SpecKey, { aliases, answers }: KeepOptions): RecentLookup {
     const recent = this.#recent;
     const sameKey = rows.map(
-      ({ data }) => this.#idsOf([this.#options.identity], data).map((key) => recent.get(key))[0],
+      ({ data }) => this.#keysOf([this.#options.identity], data).map((key) => recent.get(...key))[0],
     );
-    const names = rows.length === 1 ? this.#idsOf(aliases, rows[0].data) : [];
+    const names = rows.length === 1 ? this.#keysOf(aliases, rows[0].data) : [];
     const differs = sameKey.some((held, at) => held && !isDeepStrictEqual(held.data[0], rows[at].data));
-    const changed = differs || names.some((name) => answers.known.has(name));
+    const changed = differs || names.some((name) => answers.known.has(recent.absenceId(...name)));
     // The table has changed, and no older row may be served after this one.
     if (changed) this.#source.entry.outdated(this);
 
     const lone = rows.length === 1 && !changed;
     const lookup = (lone && sameKey[0]) || this.#lookupFor(rows);
-    if (exact) {
-      recent.add(lookup, [id, ...names]);
+    if (asked[1].cast !== ASK_DATABASE) {
+      recent.add(lookup, [asked, ...names]);
       return lookup;
     }
     // The meaning of a key that memory cannot compare, such as 'today', can change while the table does not. So its
     // result lasts only until the next check.
     if (lone) recent.add(lookup, names);
     const dated = Object.assign(new RecentLookup(lookup.data), { rows: lookup.rows, until: answers });
-    recent.add(dated, [id]);
+    recent.add(dated, [asked]);
     return dated;
   }
 
@@ -224,21 +262,17 @@ export class PartialSnapshot implements TableSnapshot {
     return lookup;
   }
 
-  #idsOf(specs: readonly IndexSpec[], data: RowData): string[] {
+  #keysOf(specs: readonly IndexSpec[], data: RowData): SpecKey[] {
     return specs.flatMap((spec) => {
       const values = readKeyFields(spec.fields, data);
       if (values.some((value) => value == null)) return [];
       const lookupKey = this.#lookupKeyFor(spec, values);
-      return typeof lookupKey.cast === 'symbol' ? [] : lookupId(spec, lookupKey);
+      return typeof lookupKey.cast === 'symbol' ? [] : [[spec, lookupKey] as const];
     });
   }
 }
 
 interface KeepOptions {
-  /** The `lookupId` of the key that found the rows. */
-  readonly id: string;
-  /** Whether memory can compare that key. */
-  readonly exact: boolean;
   readonly aliases: readonly IndexSpec[];
   readonly answers: KeyAnswerCache;
 }

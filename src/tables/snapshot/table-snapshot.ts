@@ -2,6 +2,7 @@ import type { Bypass } from '../../base/bypass.ts';
 import type { Clock } from '../../base/clock.ts';
 import type { CodecLookup, KeyField } from '../../base/column-types/key-field.ts';
 import type { MaybeAsync } from '../../base/maybe-async.ts';
+import type { RowWrite } from '../../base/row-write.ts';
 import type { RowData } from '../../base/sql-types.ts';
 import type { CacheEntry } from '../../freshness/cache-entry.ts';
 import type { StatementCache } from './answer-caches.ts';
@@ -40,6 +41,8 @@ export interface TableSnapshot {
   readonly hitMemos: readonly (HitMemos | undefined)[];
   /** Set once a miss has found a row that this snapshot lacks. */
   overtaken?: boolean;
+  /** The `performance.now()` of the last call of `narrow`. */
+  readonly narrowedAt?: number;
   /** Undefined until a tenant takes its rows from this snapshot. */
   readonly tenantViews?: TenantViews<TableSnapshot> | undefined;
 
@@ -70,6 +73,8 @@ export interface TableSnapshot {
 
   /** Forgets absent keys and statement results. Each check calls it, as those answers hold for only one `ttl`. */
   forgetAnswers(): void;
+  /** Drops what these writes can change. Returns false if that is not known. Only rows mode has it. */
+  narrow?(writes: readonly RowWrite[]): boolean;
 }
 
 export type SnapshotWithAllRows = TableSnapshot & { readonly whole: IndexedRows };
