@@ -7,7 +7,7 @@ import { machine } from './support/figures.ts';
 import { createTables } from './support/model.ts';
 
 const SUITES = `requests repeats burdens upkeep lookups references page finder-page queries orders overhead warming json
-  named-rows memory checks rows statements selects imports aggregates counters`.split(/\s+/);
+  named-rows memory checks rows edits statements selects imports aggregates counters`.split(/\s+/);
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : SUITES;
 const unknown = chosen.find((name) => !SUITES.includes(name));
 if (unknown) throw new Error(`There is no suite '${unknown}'. Use one of: ${SUITES.join(', ')}.`);

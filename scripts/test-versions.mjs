@@ -23,6 +23,7 @@ const CORE_TESTS = [
   'named-rows/',
   'tables/invalidation/',
   'tables/shared-rows/',
+  'tables/snapshot/row-writes.',
 ];
 /** Where another patch of the minor version runs every quick test, the first needs few. Other folders run the core. */
 const TESTS = { 6.6: [''], '6.6.0': ['mikro-orm/'], '7.2.0': ['mikro-orm/'] };

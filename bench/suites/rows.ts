@@ -1,34 +1,24 @@
 // A table of a million rows in mode: 'rows', and a memo.
-import { EntitySchema, RequestContext } from '@mikro-orm/core';
+import { RequestContext } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import { cached, FinderCache } from 'mikro-orm-finder-cache';
 import { memo } from 'mikro-orm-finder-cache/derived';
 import { heap } from '../support/figures.ts';
 import { openOrm } from '../support/model.ts';
+import { CREATE_POSTCODES, MAX_ROWS, postcodeSchema, ROWS, zipfFrom } from '../support/postcodes.ts';
 import { race } from '../support/race.ts';
 import { printRatio, printTimes, printValue } from '../support/report.ts';
 
-const [ROWS, MAX_ROWS, HOUR] = [1_000_000, 50_000, 3_600_000];
+const HOUR = 3_600_000;
 const MASK = 2 ** 17 - 1;
 
-const properties = {
-  id: { type: 'integer', primary: true },
-  code: { type: 'string', unique: true },
-  town: { type: 'string' },
-};
-const Postcode = cached(new EntitySchema({ name: 'Postcode', properties }), { mode: 'rows', maxRows: MAX_ROWS });
+const Postcode = cached(postcodeSchema(), { mode: 'rows', maxRows: MAX_ROWS });
 const cache = new FinderCache({ ttl: HOUR });
 const orm = await openOrm({ schemas: [Postcode] }, cache);
-await orm.em.execute(`
-  create table postcode as select i as id, 'PC' || i as code, 'Town ' || i % 9973 as town from generate_series(1, ${ROWS}) i;
-  alter table postcode add primary key (id), add unique (code); analyze postcode`);
+await orm.em.execute(CREATE_POSTCODES);
 
-/** Zipf with exponent 1: the key of rank r is drawn in proportion to 1 / r. Seeded. */
-let state = 20261221;
-function skewed() {
-  state = (state * 48271) % 2147483647;
-  return `PC${Math.floor(ROWS ** (state / 2147483647))}`;
-}
+const nextId = zipfFrom(20261221);
+const skewed = () => `PC${nextId()}`;
 
 console.log(`\nmode: 'rows', ${ROWS} rows, maxRows ${MAX_ROWS}, keys drawn from a Zipf distribution`);
 const empty = await cache.warm().then(heap);
