@@ -19,9 +19,10 @@ describe.skipIf(!hasMySql || process.env.ORM_PACKAGES?.includes('@mikro-orm/mysq
   afterAll(() => server?.stop());
 
   /** A new database in which `script` has made the table `item`, with an ORM that caches it and one that does not. */
-  async function items(value, script, ormOptions) {
+  async function items(value, script, ormOptions, tableOptions) {
     const { MikroORM } = await import('@mikro-orm/mysql');
-    const Item = cached(new EntitySchema({ name: 'Item', properties: { id, value: { ...value, nullable: true } } }));
+    const properties = { id, value: { ...value, nullable: true } };
+    const Item = cached(new EntitySchema({ name: 'Item', properties }), tableOptions);
     const dbName = `t${++databases}`;
     const common = { MikroORM, host: '127.0.0.1', port: server.port, user: 'root', entities: [Item] };
     const admin = await openOrm({ ...common, dbName: 'mysql', multipleStatements: true, pool: { min: 0, max: 1 } });
@@ -140,5 +141,16 @@ describe.skipIf(!hasMySql || process.env.ORM_PACKAGES?.includes('@mikro-orm/mysq
       await sql('unlock tables');
       expect(await reading).toEqual([1]);
     });
+  });
+
+  test('in rows mode an upsert drops the rows that it can collide with, by any key', async () => {
+    const script = table('varchar(9)', 'unique', ['a', 'b', 'c']);
+    const { Item, orm, cache, sent } = await items({ type: 'string', unique: true }, script, {}, { mode: 'rows' });
+    const values = async (keys) => (await cache.finder(Item).findMany(keys)).map((row) => row?.value);
+    await values([1, 2, 3]);
+    await orm.em.fork().upsert(Item, { id: 2, value: 'x' });
+    await orm.em.fork().execute(`insert into item (id, value) values (9, 'C') on duplicate key update value = 'y'`);
+    expect(await sent(() => values([1]))).toEqual([]);
+    expect(await values([1, 2, 3, 9])).toEqual(['a', 'x', 'y', undefined]);
   });
 });

@@ -5,6 +5,7 @@ import { cached, memoryStore } from '../../../src/index.ts';
 import { TTL } from '../../support/blog.ts';
 import { isMissing } from '../../support/databases.ts';
 import { diceFrom } from '../../support/random.ts';
+import { spy } from '../../support/spy.ts';
 import { createWorld } from '../../support/world.ts';
 
 const SEED = Number(process.env.ROWS_SEED ?? 20270102);
@@ -103,6 +104,8 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
       `every lookup agrees with SQL on ${database}${where ? ', with a where' : ''}`,
       async () => {
         const dice = diceFrom(SEED + (where ? 1 : 0));
+        // MikroORM 6 prints its hydrator when an upsert has hit another row than it then looks for.
+        spy(console, 'error').mockImplementation(() => {});
         const Item = itemSchema({ where });
         const world = await createWorld({ database, entities: [Item], cache: { store: memoryStore() } });
         const { cache, orm, oracle, clock, pauseAfter } = world;
@@ -143,7 +146,6 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
             );
           if (written.length > 0 && cache.stats().Item.loads === loads) narrowed++;
         }
-        console.log(database, narrowed);
         expect(narrowed).toBeGreaterThan(STEPS / 10);
       },
     );

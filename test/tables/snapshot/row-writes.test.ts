@@ -1,10 +1,11 @@
-import { raw } from '@mikro-orm/core';
+import { EntitySchema, raw } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
-import { memoryStore } from '../../../src/index.ts';
+import { cached, memoryStore } from '../../../src/index.ts';
 import { TTL } from '../../support/blog.ts';
 import { isMissing } from '../../support/databases.ts';
 import { edit, PRODUCT_ROWS, products } from '../../support/products.ts';
-import { MAJOR } from '../../support/version.ts';
+import { addFilter, MAJOR, VERSION } from '../../support/version.ts';
+import { createWorld } from '../../support/world.ts';
 
 const ROWS = ['sku=k1', 'sku=k2', 'sku=k3', 'sku=k4'];
 const LISTS = ['shelf=a', 'shelf=b', 'shelf=c', 'shelf=d'];
@@ -105,6 +106,28 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
       const cold = await costOf(await products({ database }), (em, P) => em.upsertMany(P, rows));
       // Knex writes this one for SQLite as a union of selects.
       if (MAJOR > 6 || database !== 'sqlite') expect(cold).toEqual(['sku=k4', 'shelf=c', 'shelf=d', 'sku=new', 'id=9']);
+    });
+
+    test.each([
+      ['uuid', ['11', '22', '33'].map((end) => `AAAAAAAA-0000-4000-8000-0000000000${end}`.toLowerCase())],
+      ['bigint', [1n, 2n, 99_000_000_000n]],
+      ['string', ['a b', 'b-c', 'C']],
+      ['date', ['2024-01-01', '2024-02-29', '2025-01-01']],
+    ])('a flush finds its rows by a primary key of the type %s', async (type, ids) => {
+      const properties = { id: { type, primary: true, autoincrement: false }, name: { type: 'string' } };
+      const Thing = cached(new EntitySchema({ name: 'Thing', properties }), { mode: 'rows' });
+      const { orm, cache, sent } = await createWorld({ database, entities: [Thing] });
+      await orm.em.fork().insertMany(
+        Thing,
+        ids.map((id) => ({ id, name: 'Old' })),
+      );
+      const names = async (keys) => (await cache.finder(Thing).findMany(keys)).map((row) => row.name);
+      await names(ids);
+      const em = orm.em.fork();
+      for (const id of ids.slice(1)) (await em.findOne(Thing, id)).name = 'New';
+      await em.flush();
+      expect(await sent(() => names(ids.slice(0, 1)))).toEqual([]);
+      expect(await names(ids)).toEqual(['Old', 'New', 'New']);
     });
 
     test('a write that does not name its rows by key drops them all', async () => {
@@ -287,7 +310,8 @@ describe('rows that depend on other rows of their table', () => {
   test.each([
     ['a populated parent', { properties: parent, more, table: { populate: ['parent'] } }],
     ['a condition', { properties: parent, more, table: { where: { parent: { active: true } } } }],
-    ['a filter', { properties: parent, more, schema: { filters } }],
+    // MikroORM 6.4 filters a relation in a way that keeps such a table in SQL.
+    ...(VERSION > 6.4 ? [['a filter', { properties: parent, more, schema: { filters } }]] : []),
     ['a formula', { properties: rank('(select count(*)::int from product p where p.active and p.id > @.id)') }],
     ['a function', { properties: rank('actives()'), before: `set check_function_bodies = off; ${routine}` }],
   ])('are all dropped: %s', async (_, model) => {
@@ -338,6 +362,33 @@ describe('a miss that is under way', () => {
     expect((await early).name).toBe('Two');
     expect(await world.cold('sku=k1', 'sku=k2')).not.toContain('sku=k1');
   });
+});
+
+test("each tenant's snapshot drops the row, and finds one that has moved to it", async () => {
+  const { fork, Product, cache, sent } = await products();
+  const [a, b] = ['a', 'b'].map((shelf) => {
+    const em = fork();
+    addFilter(em, 'shelf', { shelf }, Product);
+    return cache.finder(Product, 'sku').using(em);
+  });
+  const ids = async (...found) => (await Promise.all(found)).map((row) => row?.id);
+  expect(await ids(a.find('k1'), a.find('k2'), b.find('k2'), b.find('k3'))).toEqual([1, undefined, 2, 3]);
+  await fork().nativeUpdate(Product, 2, { shelf: 'a' });
+  expect(await sent(() => ids(a.find('k1'), b.find('k3')))).toEqual([]);
+  expect(await ids(a.find('k2'), b.find('k2'))).toEqual([2, undefined]);
+});
+
+test("a row that changes its class joins the subclass's lists", async () => {
+  const properties = { id: { type: 'integer', primary: true }, kind: { type: 'string' }, shelf: { type: 'string' } };
+  const Item = new EntitySchema({ name: 'Item', discriminatorColumn: 'kind', discriminatorValue: 'item', properties });
+  const Book = new EntitySchema({ name: 'Book', extends: Item, discriminatorValue: 'book' });
+  cached(Book, { mode: 'rows' });
+  const seed = `insert into item (id, kind, shelf) values (1, 'book', 'a'), (2, 'item', 'a'), (3, 'book', 'b')`;
+  const { orm, cache, sent } = await createWorld({ entities: [Item, Book], seed });
+  const shelved = async () => (await cache.finder(Book, 'shelf').findAll('a')).length;
+  expect([await shelved(), (await cache.finder(Book).find(3)).id]).toEqual([1, 3]);
+  await orm.em.fork().execute(`update item set kind = 'book' where id = 2`);
+  expect([await shelved(), await sent(() => cache.finder(Book).find(3))]).toEqual([2, []]);
 });
 
 test('EntityManager reads keep their other rows too', async () => {
