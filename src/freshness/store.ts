@@ -1,4 +1,3 @@
-import type { RowWrite, RowWritesByTable } from '../base/row-write.ts';
 import type { Query, TableName } from '../base/sql-types.ts';
 
 /** What a cache gives to a store that it opens. */
@@ -31,10 +30,6 @@ export interface StoreHost {
   failed(error: unknown): void;
   /** @internal As `changed`, for tables that may not have changed, and so need only a check. */
   suspected?(tables: readonly string[]): void;
-  /** @internal As `changed`, for a table of which only these rows have changed. */
-  rowsChanged?(table: string, writes: readonly RowWrite[]): void;
-  /** @internal Says that nothing lies between two tokens of a table but the rows that the host was last told of. */
-  tokenReplaced?(table: string, old: string, token: string): void;
 }
 
 /** @internal Checks several tables in one statement, which waits for no lock. Only the PostgreSQL store has it. */
@@ -94,8 +89,6 @@ export interface StoreSession {
    * ```
    */
   bump(tables: readonly string[]): Promise<void>;
-  /** @internal As `bump`, where all that has changed in some of the tables is known. */
-  bumpRows?(tables: readonly string[], rows: RowWritesByTable): Promise<void>;
   /** @internal As `bump`, for tables that may not have changed. */
   suspect?(tables: readonly string[]): Promise<void>;
   /** @internal Set if the store can make batched checks. */

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { getOrInsert } from '../base/maps.ts';
+import type { KeyedChange } from './keyed-changes.ts';
 
 /** Enough for the messages of concurrent writers, which can arrive out of order. */
 const TOKENS_PER_TABLE = 256;
@@ -12,10 +13,13 @@ export class TokenLineage {
   /** For each table, an earlier token of each token's line. */
   readonly #earlier = new Map<string, LRUCache<string, string>>();
 
-  link(table: string, old: string, token: string): void {
-    const origin = this.originOf(table, old);
+  /** Must be called only after the changes have been applied. */
+  extend(changes: ReadonlyMap<string, KeyedChange>): void {
     const make = () => new LRUCache<string, string>({ max: TOKENS_PER_TABLE });
-    if (origin !== token) getOrInsert(this.#earlier, table.toLowerCase(), make).set(token, origin);
+    for (const [table, { tokens }] of changes) {
+      const origin = tokens && this.originOf(table, tokens[0]);
+      if (origin && origin !== tokens[1]) getOrInsert(this.#earlier, table.toLowerCase(), make).set(tokens[1], origin);
+    }
   }
 
   originOf(table: string, token: string): string {

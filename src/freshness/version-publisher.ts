@@ -1,7 +1,4 @@
 import type { Clock } from '../base/clock.ts';
-import type { RowWritesByTable } from '../base/row-write.ts';
-
-type Bump = (tables: readonly string[], rows?: RowWritesByTable) => Promise<void>;
 
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
@@ -16,20 +13,20 @@ export class VersionPublisher {
   #cancelRetry: (() => void) | undefined;
   #closed = false;
   readonly #clock: Clock;
-  readonly #bump: Bump;
+  readonly #bump: (tables: readonly string[]) => Promise<void>;
   readonly #failed: (error: unknown) => void;
 
-  constructor(clock: Clock, bump: Bump, failed: (error: unknown) => void) {
+  constructor(clock: Clock, bump: (tables: readonly string[]) => Promise<void>, failed: (error: unknown) => void) {
     this.#clock = clock;
     this.#bump = bump;
     this.#failed = failed;
   }
 
-  /** Resolves to whether the store took the change at once. A retry leaves out the `rows`. */
-  async publish(tables: readonly string[], rows?: RowWritesByTable): Promise<boolean> {
+  /** Resolves to whether the store took the change at once. */
+  async publish(tables: readonly string[]): Promise<boolean> {
     if (this.#closed) return false;
     // While the store is failing, changes are only queued, so that no commit waits out the store's deadline.
-    if (!this.#failing && (await this.#send(tables, rows))) return true;
+    if (!this.#failing && (await this.#send(tables))) return true;
     for (const table of tables) this.#unsent.add(table);
     if (!this.#failing) this.#retryAfter(FIRST_RETRY_MS);
     return false;
@@ -62,9 +59,9 @@ export class VersionPublisher {
     return false;
   }
 
-  async #send(tables: readonly string[], rows?: RowWritesByTable): Promise<boolean> {
+  async #send(tables: readonly string[]): Promise<boolean> {
     try {
-      await this.#bump(tables, rows);
+      await this.#bump(tables);
       return true;
     } catch (error) {
       this.#failed(error);

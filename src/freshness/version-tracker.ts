@@ -6,6 +6,7 @@ import type { Query, TableName } from '../base/sql-types.ts';
 import { comparableName } from '../base/sql-types.ts';
 import type { TableChanges } from './changes.ts';
 import { FingerprintCache } from './fingerprint-cache.ts';
+import { type KeyedChange, keyedChanges } from './keyed-changes.ts';
 import { LoadQueue } from './load-queue.ts';
 import { PushCoalescer } from './push-coalescer.ts';
 import type { StoreHost, StoreSession } from './store.ts';
@@ -90,11 +91,7 @@ export class VersionTracker {
       queryUntil: (signal) => this.#queryUntil(signal),
       ask: (tables, signal) => this.#ask(tables, this.#queryUntil(signal), signal),
     });
-    this.#publisher = new VersionPublisher(
-      this.clock,
-      (tables, rows) => this.#call((s) => (rows && s.bumpRows ? s.bumpRows(tables, rows) : s.bump(tables))),
-      this.failed,
-    );
+    this.#publisher = new VersionPublisher(this.clock, (tables) => this.#call((s) => s.bump(tables)), this.failed);
     this.#pushes = new PushCoalescer(this.clock, (tables) => {
       this.expire(tables);
       // A store expires everything when it first connects. Nothing is loaded by then, so no event is emitted.
@@ -213,8 +210,13 @@ export class VersionTracker {
   }
 
   /** Tells other processes of a change. Resolves to whether the store took it at once; if not, it is retried. */
-  publish(tables: readonly string[], rows?: RowWritesByTable): Promise<boolean> {
-    return this.#publisher.publish(tables, rows);
+  async publish(tables: readonly string[], rows?: RowWritesByTable): Promise<boolean> {
+    const known = [...(rows ?? [])].filter(([table]) => tables.includes(table));
+    const keyed = new Map<string, KeyedChange>(known.map(([table, writes]) => [table, { writes }]));
+    if (keyed.size > 0) keyedChanges.set(tables, keyed);
+    const taken = await this.#publisher.publish(tables);
+    if (taken) this.#lineage.extend(keyed);
+    return taken;
   }
 
   /** Tells other processes that these tables may have changed. A token store must treat that as a change. */
@@ -233,6 +235,14 @@ export class VersionTracker {
     this.#suspicions.close();
     const session = this.#session;
     if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.failed);
+  }
+
+  /** Such a push is not held back in a burst, as it causes no reload in rows mode. */
+  #applyPushedRows(keyed: ReadonlyMap<string, KeyedChange>): void {
+    const changes = new Map([...keyed].map(([table, { writes }]) => [table.toLowerCase(), { rows: [...writes] }]));
+    this.expire(changes.keys(), changes);
+    this.#lineage.extend(keyed);
+    this.#options.pushed?.(new Set(changes.keys()));
   }
 
   #versionFor({ narrows }: VersionRequest, tables: readonly TableName[], versions: readonly string[]): string {
@@ -299,16 +309,11 @@ export class VersionTracker {
       changed: (tables) => {
         // A store expires every table when it connects, so this shows that it has recovered.
         if (!tables) this.fault = undefined;
-        this.#pushes.add(tables);
+        const keyed = tables && keyedChanges.get(tables);
+        this.#pushes.add(tables?.filter((table) => !keyed?.has(table)));
+        if (keyed?.size) this.#applyPushedRows(keyed);
       },
       suspected: (tables) => this.#suspicions.add(tables),
-      // This is not held back for a burst: it causes no reload, and must be done before its token is trusted.
-      rowsChanged: (name, rows) => {
-        const table = name.toLowerCase();
-        this.expire([table], new Map([[table, { rows: [...rows] }]]));
-        this.#options.pushed?.(new Set([table]));
-      },
-      tokenReplaced: (table, old, token) => this.#lineage.link(table, old, token),
       failed,
     });
     this.#session = session;

@@ -56,13 +56,14 @@ function equalitiesOfTest(tokens: readonly Token[]): ColumnValues[] {
   return splitAt(list, ',').map((item) => valuesOf(columns, itemsOf(item)));
 }
 
+/** Whether the tokens are one operand of AND, so that the condition was rightly split around them. */
 function isSingleTest(tokens: readonly Token[]): boolean {
   const isOperand = ({ kind }: Token) => kind === 'name' || kind === 'text' || kind === 'number' || kind === 'group';
   const isPart = (token: Token, i: number) =>
     isOperand(token) ||
     COMPARING.has(token.word) ||
     (token.text === '-' && tokens[i + 1]?.kind === 'number') ||
-    // An unquoted column. No keyword is followed by one of these, unless it is CASE or SELECT before NOT or NULL.
+    // A word before a comparison is a column without quotes.
     (i === 0 && /^(?:[.=<>!]|is|in|i?like)$/.test(tokens[1]?.word));
   return tokens.length > 0 && tokens.every(isPart);
 }

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { keyedChanges } from '../keyed-changes.ts';
 import type { VersionStore } from '../store.ts';
 
 /**
@@ -17,7 +18,7 @@ export function memoryStore(): VersionStore {
   const tokens = new Map<string, string>();
   return {
     name: 'memory',
-    open({ database, tokenReplaced }) {
+    open({ database }) {
       const keyOf = (table: string) => `${database}\0${table.toLowerCase()}`;
       return {
         async read(tables) {
@@ -28,13 +29,11 @@ export function memoryStore(): VersionStore {
           });
         },
         async bump(tables) {
-          for (const name of tables) tokens.delete(keyOf(name));
-        },
-        async bumpRows(tables, rows) {
           for (const name of tables) {
             const [old, token] = [tokens.get(keyOf(name)), randomUUID()];
+            const keyed = keyedChanges.get(tables)?.get(name);
             tokens.set(keyOf(name), token);
-            if (old && rows.has(name)) tokenReplaced?.(name, old, token);
+            if (keyed && old) keyed.tokens = [old, token];
           }
         },
         async close() {},

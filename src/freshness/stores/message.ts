@@ -1,5 +1,6 @@
-import { isRecord } from '../../base/option-rules.ts';
-import { isRowWrite, type RowWrite, type RowWritesByTable } from '../../base/row-write.ts';
+import { isNameList, isRecord } from '../../base/option-rules.ts';
+import { isRowWrite } from '../../base/row-write.ts';
+import { type KeyedChange, keyedChanges } from '../keyed-changes.ts';
 import type { StoreHost } from '../store.ts';
 
 /** The version of the push message, which is the same on Redis and PostgreSQL. See docs/formats.md. */
@@ -9,43 +10,29 @@ export const MESSAGE_VERSION = 1;
 const TABLES_PER_MESSAGE = 20;
 const NOTIFY_BYTES = 7999;
 
-export interface MessageDetails {
-  /** Says that a check is enough. */
-  readonly maybe?: true;
-  readonly rows?: RowWritesByTable | undefined;
-  /** The old and the new token of each table, where one replaced the other at once. */
-  readonly tokens?: ReadonlyMap<string, readonly [old: string, token: string]> | undefined;
-  /** A message that would be longer leaves out its rows. */
-  readonly maxBytes?: number;
-}
-
-/** The messages that announce a change. `from` identifies the sender. */
+/**
+ * The messages that announce a change. `from` identifies the sender, and `maybe` says that a check is enough. A message
+ * leaves out its rows if they would take it past `maxBytes`.
+ */
 export function encodeMessages(
   from: string,
   all: readonly string[],
-  { maybe, rows, tokens, maxBytes = NOTIFY_BYTES }: MessageDetails = {},
+  { maybe, maxBytes = NOTIFY_BYTES }: { maybe?: true; maxBytes?: number } = {},
 ): string[] {
   const messages: string[] = [];
   for (let i = 0; i < all.length; i += TABLES_PER_MESSAGE) {
     const tables = all.slice(i, i + TABLES_PER_MESSAGE);
     const message = { v: MESSAGE_VERSION, from, tables, maybe };
-    const keyed = tables
-      .filter((table) => rows?.has(table))
-      .map((table) => [table, { writes: rows?.get(table), tokens: tokens?.get(table) }]);
-    const full = keyed.length > 0 ? JSON.stringify({ ...message, rows: Object.fromEntries(keyed) }) : undefined;
+    const keyed = [...(keyedChanges.get(all) ?? [])].filter(([table]) => tables.includes(table));
+    const full = keyed.length > 0 && JSON.stringify({ ...message, rows: Object.fromEntries(keyed) });
     messages.push(full && Buffer.byteLength(full) <= maxBytes ? full : JSON.stringify(message));
   }
   return messages;
 }
 
-/** Tells `host` which of a table's rows were written, if `given` says so. Returns whether it does. */
-function deliverRows(host: StoreHost, table: string, given: unknown): boolean {
-  const { writes, tokens } = isRecord(given) ? given : { writes: undefined, tokens: undefined };
-  if (!host.rowsChanged || !Array.isArray(writes) || !writes.every(isRowWrite)) return false;
-  host.rowsChanged(table, writes as RowWrite[]);
-  const [old, token] = Array.isArray(tokens) ? tokens : [];
-  if (typeof old === 'string' && typeof token === 'string') host.tokenReplaced?.(table, old, token);
-  return true;
+function isKeyedChange(given: unknown): given is KeyedChange {
+  if (!isRecord(given) || !Array.isArray(given.writes) || !given.writes.every(isRowWrite)) return false;
+  return given.tokens === undefined || (isNameList(given.tokens) && (given.tokens as string[]).length === 2);
 }
 
 /**
@@ -61,6 +48,8 @@ export function deliverMessage(host: StoreHost, self: string, text: string | und
   }
   if (message.v !== MESSAGE_VERSION || message.from === self || !Array.isArray(message.tables)) return;
   const tables = message.tables.filter((name) => typeof name === 'string');
+  const given = tables.map((table) => [table, message.rows?.[table]] as const);
+  keyedChanges.set(tables, new Map(given.filter((pair): pair is [string, KeyedChange] => isKeyedChange(pair[1]))));
   if (message.maybe === true && host.suspected) host.suspected(tables);
-  else host.changed(tables.filter((table) => !deliverRows(host, table, message.rows?.[table])));
+  else host.changed(tables);
 }

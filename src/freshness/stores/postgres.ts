@@ -4,7 +4,7 @@ import { checkOptions, type OptionRule } from '../../base/option-rules.ts';
 import type { PgClient } from '../../database/sql-client.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
 import { FingerprintReader } from './fingerprint-reader.ts';
-import { deliverMessage, encodeMessages, type MessageDetails } from './message.ts';
+import { deliverMessage, encodeMessages } from './message.ts';
 import { PostgresListener } from './postgres-listener.ts';
 import { PushSubscription } from './push-subscription.ts';
 
@@ -43,14 +43,13 @@ function openPush(host: PostgresStoreHost, config: string | object | undefined):
     host,
     (lost) => new PostgresListener(create, { received, lost, deaf: host.failed }),
   );
-  const notify = async (tables: readonly string[], details?: MessageDetails) => {
+  const notify = async (tables: readonly string[], certainty?: { maybe: true }) => {
     const listener = await subscription.attempt;
-    for (const message of encodeMessages(self, tables, details)) await listener.notify(message);
+    for (const message of encodeMessages(self, tables, certainty)) await listener.notify(message);
   };
   return {
     ready: withDeadline(systemClock, TIMEOUT_MS, subscription.settled),
     bump: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables)),
-    bumpRows: (tables, rows) => withDeadline(systemClock, TIMEOUT_MS, notify(tables, { rows })),
     suspect: (tables) => withDeadline(systemClock, TIMEOUT_MS, notify(tables, { maybe: true })),
     close: async () => subscription.close(),
   };

@@ -2,8 +2,8 @@ import { randomUUID } from 'node:crypto';
 import type { Cluster, Redis } from 'ioredis';
 import { FinderCacheError, messageOf, showValue } from '../../base/errors.ts';
 import { checkOptions, type OptionRule, optionRules } from '../../base/option-rules.ts';
-import type { RowWritesByTable } from '../../base/row-write.ts';
 import type { TableName } from '../../base/sql-types.ts';
+import { type KeyedChange, keyedChanges } from '../keyed-changes.ts';
 import type { StoreHost, StoreSession, VersionStore } from '../store.ts';
 import { deliverMessage, encodeMessages } from './message.ts';
 import { PushSubscription } from './push-subscription.ts';
@@ -79,23 +79,18 @@ class RedisSession implements StoreSession {
     return (await connection.readFields(this.#key, fields)).map((token) => token ?? randomUUID());
   }
 
-  bump(tables: readonly string[]): Promise<void> {
-    return this.bumpRows(tables);
-  }
-
-  async bumpRows(tables: readonly string[], rows?: RowWritesByTable): Promise<void> {
+  async bump(tables: readonly string[]): Promise<void> {
     const connection = this.#connection;
     await connection.ready();
     const { client, generation } = connection;
-    const tokens = rows && (await this.#swapTokens(tables));
-    if (!tokens) await this.#replaceTokens(tables);
+    const keyed = keyedChanges.get(tables);
+    if (!keyed || !(await this.#swapTokens(tables, keyed))) await this.#replaceTokens(tables);
     // ioredis resends a command after reconnecting, which could put back a token that has since been replaced. The
     // error makes `VersionPublisher` try again with a new token.
     if (connection.generation !== generation) throw new Error('the connection was lost during a version change');
-    for (const [table, pair] of tokens ?? []) if (rows?.has(table)) this.#host.tokenReplaced?.(table, ...pair);
     if (!this.#subscription) return;
     // The commit does not wait for the push, and nothing retries it, as the next check sees the new token anyway.
-    const messages = encodeMessages(this.#self, tables, { rows, tokens, maxBytes: MAX_MESSAGE_BYTES });
+    const messages = encodeMessages(this.#self, tables, { maxBytes: MAX_MESSAGE_BYTES });
     const sent = messages.map((message) => client.publish(this.#channel, message));
     this.#announced = Promise.all(sent).catch((error) => this.#host.failed(error));
   }
@@ -110,10 +105,10 @@ class RedisSession implements StoreSession {
   }
 
   /**
-   * Replaces the tokens, and gives each old one with its successor. Undefined if Redis refuses, as it does when it is
-   * full or the user may not run MULTI.
+   * Replaces the tokens, and notes the old and the new ones in `keyed`. Returns false if Redis refuses, as it does when
+   * it is full or the user may not run MULTI.
    */
-  async #swapTokens(tables: readonly string[]): Promise<Map<string, [old: string, token: string]> | undefined> {
+  async #swapTokens(tables: readonly string[], keyed: ReadonlyMap<string, KeyedChange>): Promise<boolean> {
     const tokens = tables.map(() => randomUUID());
     const replies = await this.#connection.client
       .multi()
@@ -121,9 +116,12 @@ class RedisSession implements StoreSession {
       .hset(this.#key, ...tables.flatMap((name, i) => [name, tokens[i]]))
       .exec()
       .catch(() => null);
-    if (!replies || replies.some(([error]) => error)) return undefined;
-    const olds = replies[0][1] as (string | null)[];
-    return new Map(olds.flatMap((old, i) => (old === null ? [] : [[tables[i], [old, tokens[i]]]])));
+    if (!replies || replies.some(([error]) => error)) return false;
+    for (const [i, old] of (replies[0][1] as (string | null)[]).entries()) {
+      const change = keyed.get(tables[i]);
+      if (change && old) change.tokens = [old, tokens[i]];
+    }
+    return true;
   }
 
   /** Reports the error if Redis is out of memory, and throws any other. */

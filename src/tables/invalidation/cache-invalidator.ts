@@ -88,7 +88,7 @@ export class CacheInvalidator {
     if (caches.closed || currentScope().testing) return;
     const sent: Promise<unknown>[] = [];
     for (const [store, names] of dependents.byStore(written))
-      sent.push(caches.main.trackerFor(store).publish([...names], rows?.size ? rows : undefined));
+      sent.push(caches.main.trackerFor(store).publish([...names], rows));
     for (const [store, names] of dependents.byStore(suspected)) {
       sent.push(caches.main.trackerFor(store).publishSuspicion([...names]));
     }

@@ -417,6 +417,18 @@ test("on a token store the rows outlast the checks after this process's own writ
   expect(await costOf(world, writeAndWait(world, other, world), ROWS)).toEqual(ROWS);
 });
 
+test('a store that wraps another is told of each write as ever', async () => {
+  const [inner, bumps] = [memoryStore(), []];
+  const open = (host) => {
+    const session = inner.open(host);
+    return { ...session, bump: (...args) => bumps.push(args) && session.bump([...args[0]]) };
+  };
+  const world = await products({ cache: { store: { name: 'wrapper', open } } });
+  expect(await costOf(world, (em, P) => em.nativeDelete(P, 4), ROWS)).toEqual(['sku=k4']);
+  world.clock.advance(TTL);
+  expect([await world.cold(ROWS), bumps]).toEqual([ROWS, [[['product']]]]);
+});
+
 test('another ORM in the process drops the same rows', async () => {
   const world = await products();
   const other = await world.spawn();
