@@ -1,15 +1,19 @@
-import { showValue } from '../base/errors.ts';
-import { type SqlFragment, sql } from '../base/sql-fragment.ts';
+import { getOrInsert } from '../base/maps.ts';
+import type { SqlFragment } from '../base/sql-fragment.ts';
 import { isPlainObject } from '../base/structural-key.ts';
 import { conditionPart, copyCondition, rawKeyFor, registeredFragment } from '../mikro-orm/raw-fragments.ts';
-import { compileMeasureComparison, measureLiteral } from './comparison.ts';
+import {
+  ComparableMeasure,
+  checkLogicalOperand,
+  conditionSql,
+  LOGICAL_OPERATORS,
+  parseComparison,
+} from './comparison.ts';
 import { ConditionScanner } from './condition.ts';
 import { ErrorSubject } from './definition.ts';
 import type { Measure } from './measure.ts';
+import { invalidOrderError, parseDirection } from './order-and-page.ts';
 import type { MeasureSource, MeasureSql } from './source.ts';
-
-const LOGICAL_OPERATORS = ['$and', '$or', '$not'];
-const DIRECTION = /^(?:asc|desc)(?: nulls (?:first|last))?$/i;
 
 type CriteriaNode = Record<PropertyKey, unknown>;
 type NodeEntry = [key: PropertyKey, value: unknown];
@@ -33,7 +37,7 @@ export function restrictToKeys(where: unknown, keys: object): object {
  */
 export class SearchCriteria {
   /** The measures that the condition or the order names. */
-  readonly measures = new Set<Measure>();
+  readonly measures = new Map<Measure, ComparableMeasure>();
   readonly measuresInWhere = new Set<Measure>();
   /** The part of the condition that names no measure. Every owner that is found meets it. */
   readonly plainWhere: unknown;
@@ -42,7 +46,6 @@ export class SearchCriteria {
   readonly #where: unknown;
   /** The order, split into objects of one key each. */
   readonly #order: readonly CriteriaNode[];
-  readonly #defaults = new Map<Measure, SqlFragment>();
 
   constructor(source: MeasureSource, where: unknown, orderBy: unknown) {
     this.#source = source;
@@ -51,23 +54,11 @@ export class SearchCriteria {
     this.plainWhere = this.#withoutMeasures(this.#where);
     this.#order = [orderBy ?? []].flat().flatMap((one) => this.#checkOrder(one));
     this.plainOrder = this.#order.filter((one) => !this.#namesMeasure(one));
-    for (const measure of this.measures) {
-      assertSearchable(measure);
-      if ((measure.default ?? null) === null) continue;
-      this.#defaults.set(
-        measure,
-        measureLiteral(measure, measure.default, 'is searched or sorted by, and has the default'),
-      );
-    }
   }
 
   /** Rewrites the condition and the order for MikroORM, with raw SQL in place of each measure's name. */
   withMeasureSql(attached: ReadonlyMap<Measure, MeasureSql>): { where: unknown; orderBy(): object[] } {
-    const sqlOf = (measure: Measure) => {
-      const { value, present } = attached.get(measure) as MeasureSql;
-      if (measure.default === undefined) return value;
-      return sql`(case when ${present} then ${value} else ${this.#defaults.get(measure) ?? sql`null`} end)`;
-    };
+    const sqlOf = (measure: Measure) => this.#use(measure).valueSql(attached.get(measure) as MeasureSql);
     const rewrite = (node: unknown, write: (measure: Measure, given: unknown) => NodeEntry): unknown => {
       if (Array.isArray(node)) return node.map((one) => rewrite(one, write));
       if (!this.#namesMeasure(node)) return node;
@@ -79,11 +70,15 @@ export class SearchCriteria {
     };
     return {
       where: rewrite(this.#where, (measure, given) => [
-        rawKeyOfSql(compileMeasureComparison(measure, given)(sqlOf(measure))),
+        rawKeyOfSql(conditionSql(parseComparison(this.#use(measure), given), () => [sqlOf(measure)])),
         [],
       ]),
       orderBy: () => rewrite(this.#order, (measure, direction) => [rawKeyOfSql(sqlOf(measure)), direction]) as object[],
     };
+  }
+
+  #use(measure: Measure): ComparableMeasure {
+    return getOrInsert(this.measures, measure, () => new ComparableMeasure(measure));
   }
 
   #entries(node: CriteriaNode): [key: PropertyKey, value: unknown, measure: Measure | undefined][] {
@@ -112,20 +107,13 @@ export class SearchCriteria {
 
   #checkEntry(node: CriteriaNode, key: PropertyKey, value: unknown, measure: Measure | undefined): void {
     if (measure) {
-      assertSearchable(measure);
-      compileMeasureComparison(measure, value);
-      this.measures.add(measure);
+      parseComparison(this.#use(measure), value);
       this.measuresInWhere.add(measure);
     } else if (!LOGICAL_OPERATORS.includes(key as string))
       this.#checkNames('The condition', conditionPart(node, [[key, value]]));
-    else if (Array.isArray(value) === (key !== '$not')) this.#checkWhere(value);
     else {
-      const predicate = `has ${showValue(value)} under ${String(key)}. Give $and and $or an array, and $not one condition.`;
-      throw new ErrorSubject(this.#source.owners.meta.className, 'The condition').error(
-        'INVALID_ARGUMENT',
-        predicate,
-        value,
-      );
+      checkLogicalOperand(new ErrorSubject(this.#source.owners.meta.className, 'The condition'), key as string, value);
+      this.#checkWhere(value);
     }
   }
 
@@ -143,30 +131,12 @@ export class SearchCriteria {
     if (!isPlainObject(given)) throw invalidOrderError(subject, given, "Give an object, as in { name: 'asc' }");
     return this.#entries(given).map(([key, direction, measure]) => {
       const one = conditionPart(given, [[key, direction]]);
-      if (measure) this.measures.add(measure);
+      if (measure) this.#use(measure);
       else this.#checkNames(subject.label, one);
-      (measure ? checkDirection : checkDirections)(subject, direction);
+      (measure ? parseDirection : checkDirections)(subject, direction);
       return one;
     });
   }
-}
-
-function assertSearchable({ derivation, subject, name }: Measure): void {
-  if (!derivation) return;
-  const from = derivation.from.map((one) => one.name).join(', ');
-  throw subject.error(
-    'UNSUPPORTED',
-    `is computed when it is read, so SQL cannot search or sort by it. Use ${from}.`,
-    name,
-  );
-}
-
-const invalidOrderError = (subject: ErrorSubject, value: unknown, remedy: string) =>
-  subject.error('INVALID_OPTION', `has ${showValue(value)}. ${remedy}.`, value);
-
-function checkDirection(subject: ErrorSubject, given: unknown): void {
-  if (given === 1 || given === -1 || (typeof given === 'string' && DIRECTION.test(given))) return;
-  throw invalidOrderError(subject, given, "Give 'asc' or 'desc' as the direction");
 }
 
 /**
@@ -175,7 +145,7 @@ function checkDirection(subject: ErrorSubject, given: unknown): void {
  */
 function checkDirections(subject: ErrorSubject, node: unknown): void {
   if (Array.isArray(node)) for (const one of node) checkDirections(subject, one);
-  else if (!isPlainObject(node)) checkDirection(subject, node);
+  else if (!isPlainObject(node)) parseDirection(subject, node);
   else {
     const quoted = Object.keys(node).find((key) => /['"`\\?]/.test(key) && !registeredFragment(node, key));
     if (quoted !== undefined) throw invalidOrderError(subject, quoted, 'Sort by such a key with raw()');

@@ -1,14 +1,15 @@
-import { type EntityManager, Utils } from '@mikro-orm/core';
+import type { EntityManager } from '@mikro-orm/core';
 import { nextTurn } from '../base/clock.ts';
-import { FinderCacheError, showValue } from '../base/errors.ts';
-import { isObject } from '../base/option-rules.ts';
-import { EMPTY_SQL, type SqlFragment, sql } from '../base/sql-fragment.ts';
+import { FinderCacheError } from '../base/errors.ts';
+import type { SqlFragment } from '../base/sql-fragment.ts';
 import type { RowData } from '../base/sql-types.ts';
 import type { EntityInstance } from '../mikro-orm/entity.ts';
 import { copyCondition } from '../mikro-orm/raw-fragments.ts';
 import { StatementRunner, type StatementRunnerOptions } from '../mikro-orm/statement-runner.ts';
 import { findCandidateOwners, ownerKeysNamedBy } from './candidates.ts';
+import { prepareCondition } from './comparison.ts';
 import type { Measure } from './measure.ts';
+import { pageSql, parsePage } from './order-and-page.ts';
 import type { OwnerId, OwnerKey } from './owner-keys.ts';
 import { countOwners, type OwnerQuery, type SelectedOwners, selectOwners } from './owner-query.ts';
 import { restrictToKeys, SearchCriteria } from './search-criteria.ts';
@@ -17,6 +18,8 @@ import type { MeasureValues } from './values.ts';
 
 export interface SearchOptions extends StatementRunnerOptions {
   readonly orderBy?: unknown;
+  readonly limit?: unknown;
+  readonly offset?: unknown;
   readonly [other: string]: unknown;
 }
 
@@ -42,15 +45,14 @@ export class MeasureSearch {
   #ownerQuery: OwnerQuery | undefined = undefined;
 
   constructor(source: MeasureSource, em: EntityManager, given: unknown, options: SearchOptions) {
-    const where = copyCondition(given);
-    if (em.config.get('ignoreUndefinedInQuery') && isObject(where)) Utils.dropUndefinedProperties(where);
+    const where = prepareCondition(em, given);
     this.#source = source;
     this.#allMeasures = [...source.measures.values()];
     this.#runner = new StatementRunner(em, options);
     this.#criteria = new SearchCriteria(source, where, options.orderBy);
     this.#where = where;
     this.#options = options;
-    this.#page = this.#limitClauseOf(options);
+    this.#page = pageSql(parsePage(options, source.owners.meta.className));
     const unsupported = UNSUPPORTED_OPTIONS.find(
       (name) => options[name] !== undefined && this.#criteria.measures.size > 0,
     );
@@ -168,17 +170,5 @@ export class MeasureSearch {
       slices.push(await this.#loadEntities(restrictToKeys(this.#criteria.plainWhere, among), options));
     }
     return slices.flat();
-  }
-
-  #limitClauseOf(options: SearchOptions): SqlFragment {
-    const [limit, offset] = ['limit', 'offset'].map((name) => {
-      const value = options[name] ?? undefined;
-      if (value === undefined || (typeof value !== 'object' && /^\d{1,15}$/.test(String(value)))) return value;
-      const message = `Option '${name}' is ${showValue(value)}. Make it a whole number, 0 or more.`;
-      throw new FinderCacheError('INVALID_OPTION', message, { entity: this.#source.owners.meta.className, value });
-    });
-    if (limit === undefined && offset === undefined) return EMPTY_SQL;
-    // Not every database takes an offset without a limit.
-    return sql` limit ${Number(limit ?? Number.MAX_SAFE_INTEGER)} offset ${Number(offset ?? 0)}`;
   }
 }

@@ -2,7 +2,7 @@ import type { EntityMetadata } from '@mikro-orm/core';
 import { unique } from '../../base/lists.ts';
 import { joinSql, pairwiseEqual, SqlFragment, selectedColumn, sql, tupleSql } from '../../base/sql-fragment.ts';
 import type { RowData } from '../../base/sql-types.ts';
-import { type AggregateDialect, keyListColumnName, notNullTests } from '../../database/dialects/aggregate-sql.ts';
+import { type AggregateDialect, keyListColumnName } from '../../database/dialects/aggregate-sql.ts';
 import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import type { MeasureDefinition } from '../definition.ts';
 import {
@@ -14,8 +14,9 @@ import {
 } from '../measure.ts';
 import { type OwnerKey, OwnerKeys } from '../owner-keys.ts';
 import { aggregationOf } from '../scalar-type.ts';
-import type { MeasureJoins, MeasureSource, MeasureSql } from '../source.ts';
+import type { MeasureJoins, MeasureSource } from '../source.ts';
 import { MeasureValues } from '../values.ts';
+import { joinedMeasureSql } from './joined-measure.ts';
 import type { RouteRows } from './route-rows.ts';
 import {
   type GroupedStatement,
@@ -67,18 +68,10 @@ export class AggregateSource implements MeasureSource {
   async attach(runner: StatementRunner, measures: readonly Measure[]): Promise<MeasureJoins> {
     const statements = await groupedStatementsFor(runner, measures, { comparing: true });
     const aliases = statements.map(() => runner.nextAlias());
-    const attached = (measure: Measure): MeasureSql => {
-      const parts = measureColumnsIn(statements, measure);
-      const cells = parts.flatMap(({ at, cells: names }) => names.map((name) => selectedColumn(aliases[at], name)));
-      const values = parts.map(({ at, value }) => selectedColumn(aliases[at], value as string));
-      const some = sql`(${joinSql(notNullTests(values), ' or ')})`;
-      if (measure.fn !== 'count' && measure.fn !== 'sum') return { cells, value: values[0], present: some };
-      const zeroed = values.map((value) => sql`coalesce(${value}, 0)`);
-      const value = this.#dialect.addSums(zeroed, measure.resultType?.kind ?? 'integer');
-      return { cells, value, present: measure.fn === 'count' ? sql`${value} > 0` : some };
-    };
     return {
-      measures: new Map(measures.map((measure) => [measure, attached(measure)])),
+      measures: new Map(
+        measures.map((measure) => [measure, joinedMeasureSql(this.#dialect, statements, aliases, measure)]),
+      ),
       joins(key, among) {
         const grouping = (rows: RouteRows) => ({
           by: rows.ownerKey,
