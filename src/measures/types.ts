@@ -116,7 +116,7 @@ type NoRows<Measure> = Measure extends { default: infer Default extends Scalar |
 export type ValuesOf<T, M> = { -readonly [Name in keyof M]: Found<T, M[Name]> | NoRows<M[Name]> } & {};
 
 /** What a measure of type `V` can be compared with: such a value, or the text that a URL would carry for it. */
-type Operand<V> = V extends number | bigint
+export type Operand<V> = V extends number | bigint
   ? number | bigint | `${number}`
   : V extends Date
     ? Date | string
@@ -137,7 +137,7 @@ interface Operators<V> {
   $not?: Operators<V>;
 }
 
-type Comparison<V> = V | null | readonly V[] | Operators<V>;
+export type Comparison<V> = V | null | readonly V[] | Operators<V>;
 
 type MixedQuery<T, Values> = Omit<ObjectQuery<T>, '$and' | '$or' | '$not' | keyof Values> & {
   [Name in keyof Values]?: Comparison<Operand<unknown extends Values[Name] ? Scalar : NonNullable<Values[Name]>>>;

@@ -216,5 +216,54 @@ describe('calculate()', () => {
     [month({ to: new Date('soon') }), 'INVALID_OPTION', "Invalid Date as 'to'"],
     [month({ from: '2026-05-01', to: '2026-04-30' }), 'INVALID_OPTION', "Put 'from' first"],
     [month({ period: 'day', from: '1000-01-01', to: '3000-01-01' }), 'INVALID_OPTION', 'over 100000 periods'],
+    [month({ period: 'minute', from: '2026-01-01', to: '2026-04-01' }), 'INVALID_OPTION', 'over 100000 periods'],
+    [month({ period: 'dayOfWeek', from: '2026-05-01', to: '2026-04-30' }), 'INVALID_OPTION', "Put 'from' first"],
+    [month({ period: 'hour', by: 'product.launch' }), 'INVALID_OPTION', "'product.launch' holds dates"],
+    [month({ period: 'hourOfDay', by: 'product.launch' }), 'INVALID_OPTION', 'Name a column of times'],
+    [month({ weekStart: 'sunday' }), 'INVALID_OPTION', "has 'weekStart' with the period 'month'"],
+    [month({ period: 'week', weekStart: 'sun' }), 'INVALID_OPTION', "is 'sun'. Make it one of: monday"],
+    [month({ period: 'week', weekStart: 0 }), 'INVALID_OPTION', 'is 0. Make it one of: monday'],
+    [{ values, having: { n: 1 } }, 'INVALID_OPTION', "Sale: Option 'having' has no groups to work on. Add 'groupBy'"],
+    [{ values, orderBy: { n: 'asc' } }, 'INVALID_OPTION', "Option 'orderBy' has no groups"],
+    [{ values, limit: 0 }, 'INVALID_OPTION', "Option 'limit' has no groups"],
+    [{ values, offset: 1 }, 'INVALID_OPTION', "Option 'offset' has no groups"],
   ])('refuses %j', (options, code, text) => refuses((em) => calculate(em, world.Sale, options), code, text));
+
+  const report = {
+    values: { ...values, last: { max: 'at', default: 'never' } },
+    groupBy: [
+      'buyer',
+      { aisle: 'product.aisle', month: { by: 'at', period: 'month' }, day: { by: 'at', period: 'dayOfWeek' } },
+    ],
+  };
+  test.each([
+    [
+      { having: { quantity: 1 } },
+      'UNKNOWN_PROPERTY',
+      "Sale: Option 'having' names 'quantity', which is neither a value nor a group. Use one of: buyer, aisle, month, day, n, last.",
+    ],
+    [{ having: { $or: [{ $not: { constructor: 1 } }] } }, 'UNKNOWN_PROPERTY', "names 'constructor'"],
+    [{ having: { [raw('count(*)')]: 1 } }, 'UNKNOWN_PROPERTY', 'neither a value nor a group'],
+    [{ having: 'n > 1' }, 'INVALID_OPTION', 'a condition object'],
+    [{ having: { $or: { n: 1 } } }, 'INVALID_ARGUMENT', 'Give $and and $or an array'],
+    [{ having: { $and: ['n'] } }, 'INVALID_ARGUMENT', "has 'n'. Give a condition"],
+    [{ having: { n: { $gt: 'many' } } }, 'INVALID_ARGUMENT', "Measure 'n' is compared with 'many'"],
+    [{ having: { n: { $like: '1%' } } }, 'INVALID_ARGUMENT', 'Use one of $eq'],
+    [{ having: { last: null } }, 'INVALID_ARGUMENT', "has the default 'never'"],
+    [{ having: { buyer: 'me' } }, 'INVALID_ARGUMENT', "Group 'buyer' is compared with 'me'"],
+    [{ having: { buyer: { age: 20 } } }, 'INVALID_ARGUMENT', "Group 'buyer' is compared with"],
+    [{ having: { aisle: 1 } }, 'INVALID_ARGUMENT', "Group 'aisle' is compared with 1"],
+    [{ having: { aisle: [1, 'a0', 2] } }, 'INVALID_ARGUMENT', "Group 'aisle' is compared with"],
+    [{ having: { month: 3 } }, 'INVALID_ARGUMENT', "Group 'month' is compared with 3"],
+    [{ having: { month: '2026-02-30' } }, 'INVALID_ARGUMENT', "'2026-02-30'"],
+    [{ having: { day: 'monday' } }, 'INVALID_ARGUMENT', "Group 'day' is compared with 'monday'"],
+    [{ orderBy: { total: 'asc' } }, 'UNKNOWN_PROPERTY', "Option 'orderBy' names 'total'"],
+    [{ orderBy: { n: 'up' } }, 'INVALID_OPTION', "'asc' or 'desc'"],
+    [{ orderBy: { buyer: { age: 'asc' } } }, 'INVALID_OPTION', "'asc' or 'desc'"],
+    [{ orderBy: ['n'] }, 'INVALID_OPTION', 'Give an object'],
+    [{ limit: 1.5 }, 'INVALID_OPTION', "Option 'limit' is 1.5"],
+    [{ offset: '-1' }, 'INVALID_OPTION', "Option 'offset' is '-1'"],
+  ])('refuses the criteria %j', (criteria, code, text) =>
+    refuses((em) => calculate(em, world.Sale, { ...report, ...criteria }), code, text),
+  );
 });

@@ -44,11 +44,24 @@ export class TimeZone {
     return this.fixedOffset ?? parseOffset((this.#format as Intl.DateTimeFormat).format(instant * 1000));
   }
 
+  wallOf(instant: number): number {
+    return instant + this.offsetAt(instant);
+  }
+
   /** Gives the instant of a wall time. As with `Date`, a skipped or repeated time takes the earlier offset. */
   instantOf(wall: number): number {
     const [before, after] = [this.offsetAt(wall - DAY_SECONDS), this.offsetAt(wall + DAY_SECONDS)];
     const isLater = this.offsetAt(wall - before) !== before && this.offsetAt(wall - after) === after;
     return wall - (isLater ? after : before);
+  }
+
+  /**
+   * Gives the first instant from this one on that a column of the zone's wall times can hold. The second pass of a
+   * repeated hour is read back as the first.
+   */
+  firstStorableFrom(instant: number): number {
+    const readBack = this.instantOf(this.wallOf(instant));
+    return readBack < instant ? this.firstChange(readBack, instant) + instant - readBack : instant;
   }
 
   /** Lists the instants at which the offset changes, from the year `from` up to but not including the year `to`. */
@@ -67,7 +80,7 @@ export class TimeZone {
     while (at < end) {
       const next = Math.min(at + STRIDE, end);
       const changes = this.offsetAt(next) !== offset;
-      at = changes ? this.#firstChange(at, next, offset) : next;
+      at = changes ? this.firstChange(at, next) : next;
       if (!changes) continue;
       found.push(at);
       offset = this.offsetAt(at);
@@ -76,7 +89,9 @@ export class TimeZone {
     return found;
   }
 
-  #firstChange(from: number, to: number, offset: number): number {
+  /** Finds the instant at which the offset changes, between two whose offsets differ. */
+  firstChange(from: number, to: number): number {
+    const offset = this.offsetAt(from);
     let [low, high] = [from, to];
     while (high - low > 1) {
       const middle = Math.floor((low + high) / 2);
@@ -91,7 +106,7 @@ export class TimeZone {
  * The seconds to add to a wall time in one zone to get that in another: `shifts[0]` at first, and `shifts[i + 1]` from
  * `bounds[i]` on.
  */
-interface ZoneShifts {
+export interface ZoneShifts {
   readonly bounds: readonly number[];
   readonly shifts: readonly number[];
 }
@@ -102,10 +117,7 @@ const shiftsCache = new LRUCache<string, ZoneShifts>({ max: 100 });
 export function shiftsBetween(stored: TimeZone, shown: TimeZone, from: number, to: number): ZoneShifts {
   const key = [stored.name, shown.name, from, to].join();
   if (shiftsCache.has(key)) return shiftsCache.get(key) as ZoneShifts;
-  const shiftAt = (wall: number) => {
-    const instant = stored.instantOf(wall);
-    return instant + shown.offsetAt(instant) - wall;
-  };
+  const shiftAt = (wall: number) => shown.wallOf(stored.instantOf(wall)) - wall;
   const changes = [...stored.changesIn(from, to), ...shown.changesIn(from, to)];
   const walls = changes.flatMap((at) => [
     at + stored.offsetAt(at - DAY_SECONDS),

@@ -1,7 +1,7 @@
-import type { FindOptions, ObjectQuery, Primary } from '@mikro-orm/core';
+import type { FindOptions, ObjectQuery, Primary, QueryOrderKeysFlat } from '@mikro-orm/core';
 import type { MemoOptions } from '../../derived/types.ts';
-import type { CheckedPath, Scalar, Walk } from '../path-types.ts';
-import type { Measures, ValuesOf } from '../types.ts';
+import type { CheckedPath, Scalar, ValueAt, Walk } from '../path-types.ts';
+import type { Comparison, Measures, Operand, Owner, ValuesOf } from '../types.ts';
 
 /** The options of `aggregates`. */
 export interface AggregatesOptions {
@@ -12,14 +12,22 @@ export interface AggregatesOptions {
   cache?: boolean | Partial<MemoOptions>;
 }
 
-interface PeriodOptions {
-  /** The length of each group. A week starts on Monday. The group's value is the Date at which its period starts. */
-  period: 'day' | 'week' | 'month' | 'quarter' | 'year';
+type Cycle = 'hourOfDay' | 'dayOfWeek' | 'monthOfYear';
+type Weekday = 'monday' | 'tuesday' | 'wednesday' | 'thursday' | 'friday' | 'saturday' | 'sunday';
+
+interface PeriodOptions<Period> {
+  /**
+   * The length of each group, whose value is then the Date at which its period starts. Or a cycle, whose values are
+   * numbers: hours from 0 to 23, days from 1 (Monday) to 7, and months from 1 to 12.
+   */
+  period: 'minute' | 'hour' | 'day' | 'week' | 'month' | 'quarter' | 'year' | Cycle;
+  /** The day on which a 'week' starts, and which sorts first in 'dayOfWeek'. Default: 'monday'. */
+  weekStart?: Period extends 'week' | 'dayOfWeek' ? Weekday | Capitalize<Weekday> | Uppercase<Weekday> : never;
   /** The zone in which periods start, such as 'Europe/Oslo' or '+02:00'. Default: 'UTC'. */
   timeZone?: string;
   /** A time in the first period to show. With `from` or `to`, periods with no rows are filled in. Default: no limit. */
   from?: Date | string;
-  /** A time in the last period to show. Default: no limit. */
+  /** A time in the last period to show. Text with no time takes in its whole day. Default: no limit. */
   to?: Date | string;
 }
 
@@ -28,8 +36,10 @@ type NamedGroup<T, Given> = Given extends string
   : Given extends { by: infer By }
     ? keyof Given extends 'by'
       ? { by: CheckedPath<T, By, false, unknown> }
-      : { by: CheckedPath<T, By, false, { value: Date | string | object }> } & PeriodOptions &
-          Record<Exclude<keyof Given, 'by' | keyof PeriodOptions>, never>
+      : { by: CheckedPath<T, By, false, { value: Date | string | object }> } & PeriodOptions<
+          Given[keyof Given & 'period']
+        > &
+          Record<Exclude<keyof Given, 'by' | keyof PeriodOptions<never>>, never>
     : { by: string };
 
 type Group<T, Given> = Given extends string
@@ -46,6 +56,14 @@ export interface CalculateOptions<T, M, G> {
   where?: NoInfer<ObjectQuery<T>>;
   /** A path to group by, `{ name: { by, period } }` for periods, or an array of those. Default: no groups. */
   groupBy?: G extends Groups<T, G> ? G : NoInfer<Groups<T, G>>;
+  /** The condition that a group must meet, on the names of values and groups. Default: all groups. */
+  having?: NoInfer<IfGrouped<G, Having<GroupOperands<T, G> & ValueOperands<ValuesOf<T, M>>>>>;
+  /** The order, by the names of values and groups. Ties go by the groups. Default: the groups, with nulls last. */
+  orderBy?: NoInfer<IfGrouped<G, OneOrMore<{ [Name in keyof GroupValues<T, G> | keyof M]?: QueryOrderKeysFlat }>>>;
+  /** The most groups to give. Default: all. */
+  limit?: NoInfer<IfGrouped<G, number | `${number}`>>;
+  /** How many groups to skip. Default: 0. */
+  offset?: NoInfer<IfGrouped<G, number | `${number}`>>;
   /** The filters to apply, as in `em.find`. Default: those that are on by default. */
   filters?: FindOptions<T>['filters'];
   /** The schema to read from. Default: the EntityManager's. */
@@ -55,17 +73,42 @@ export interface CalculateOptions<T, M, G> {
 /** A relation gives its primary key. An object in which MikroORM's types find no key is a custom type's value. */
 type KeyOrValue<V> = V extends Scalar ? V : [V] extends [Primary<V>] ? V : Primary<V>;
 type Nullable<W> = W extends { optional: true } ? null : never;
+type PeriodValue<Period> = Period extends Cycle ? number : Date;
+type PathOf<Given> = Given extends { by: infer By } ? By : Given;
 type GroupValue<T, Given> =
-  Walk<T, Given extends { by: infer By } ? By : Given> extends infer W
-    ? (Given extends { period: unknown } ? Date : W extends { value: infer V } ? KeyOrValue<V> : never) | Nullable<W>
+  Walk<T, PathOf<Given>> extends infer W
+    ?
+        | (Given extends { period: infer Period }
+            ? PeriodValue<Period>
+            : W extends { value: infer V }
+              ? KeyOrValue<V>
+              : never)
+        | Nullable<W>
     : never;
 
 type Entries<Given> = Given extends string
   ? [Given, Given]
   : { [Name in keyof Given]: [Name, Given[Name]] }[keyof Given];
-type GroupValues<T, G> = {
-  [Entry in Entries<G extends readonly (infer Given)[] ? Given : G> as Entry[0] & string]: GroupValue<T, Entry[1]>;
+type GroupEntries<G> = Entries<G extends readonly (infer Given)[] ? Given : G>;
+type GroupValues<T, G> = { [Entry in GroupEntries<G> as Entry[0] & string]: GroupValue<T, Entry[1]> };
+
+/** A relation can also be compared with an entity, a `Ref` or a shared row. */
+type KeyOperand<V> = V extends Scalar ? never : [V] extends [Primary<V>] ? never : Owner<V>;
+type GroupOperands<T, G> = {
+  [Entry in GroupEntries<G> as Entry[0] & string]:
+    | Operand<NonNullable<GroupValue<T, Entry[1]>>>
+    | KeyOperand<ValueAt<T, PathOf<Entry[1]>>>;
 };
+type ValueOperands<Values> = {
+  [Name in keyof Values]: Operand<unknown extends Values[Name] ? Scalar : NonNullable<Values[Name]>>;
+};
+type Having<Operands> = { [Name in keyof Operands]?: Comparison<Operands[Name]> } & {
+  $and?: readonly Having<Operands>[];
+  $or?: readonly Having<Operands>[];
+  $not?: Having<Operands>;
+};
+type IfGrouped<G, Option> = [G] extends [undefined] ? never : Option;
+type OneOrMore<V> = V | readonly V[];
 type Merged<V> = { [K in keyof V]: V[K] } & {};
 
 /** What `calculate` gives: one object of values or, with `groupBy`, an array with an object for each group. */

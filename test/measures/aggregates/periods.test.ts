@@ -123,6 +123,72 @@ for (const database of ['postgres', 'mariadb', 'sqlite']) {
       ]);
     });
 
+    test('an hour that the clocks repeat is two, and one that they skip is none', async () => {
+      const { by, oracleLog } = await visits(database, ['2024-10-27T00:30Z', '2024-10-27T01:30Z', null]);
+      const oslo = (period, range) => by(period, { timeZone: 'Europe/Oslo', ...range });
+      oracleLog.length = 0;
+      expect(await oslo('hour')).toEqual(['2024-10-27T00:00 1', '2024-10-27T01:00 1', 'null 1']);
+      expect(await oslo('minute')).toEqual(['2024-10-27T00:30 1', '2024-10-27T01:30 1', 'null 1']);
+      expect(await oslo('hourOfDay')).toEqual(['2 2', 'null 1']);
+      expect(await oslo('hour', { from: '2024-10-27 01:15', to: '2024-10-27 03:00' })).toEqual([
+        ...['2024-10-26T23:00 0', '2024-10-27T00:00 1', '2024-10-27T01:00 1', '2024-10-27T02:00 0'],
+      ]);
+      expect(await oslo('hour', { from: '2024-10-27T02:30+01:00' })).toEqual(['2024-10-27T01:00 1']);
+      expect(await oslo('hour', { from: '2024-10-27', to: '2024-10-27' })).toHaveLength(25);
+      expect(await oslo('hour', { from: '2024-03-31', to: '2024-03-31' })).toHaveLength(23);
+      expect(await oslo('minute', { from: '2024-03-31 01:59', to: '2024-03-31 03:00' })).toEqual([
+        ...['2024-03-31T00:59 0', '2024-03-31T01:00 0'],
+      ]);
+      expect(oracleLog).toHaveLength(8);
+    });
+
+    test("an hour starts on the zone's clock, or where that moves by a part of an hour", async () => {
+      const { by } = await visits(database, ['1969-12-31T23:59:59.999Z', '2024-04-06T15:10Z', '2024-10-05T15:40Z']);
+      expect(await by('hour', { timeZone: '+05:45' })).toEqual([
+        ...['1969-12-31T23:15 1', '2024-04-06T14:15 1', '2024-10-05T15:15 1'],
+      ]);
+      expect((await by('minute'))[0]).toBe('1969-12-31T23:59 1');
+      expect((await by('minute', { timeZone: 'Africa/Monrovia' }))[0]).toBe('1969-12-31T23:59:30.000Z 1');
+      const lordHowe = (day) =>
+        by('hour', { timeZone: 'Australia/Lord_Howe', from: `${day} 01:00`, to: `${day} 03:00` });
+      expect(await lordHowe('2024-04-07')).toEqual([
+        ...['2024-04-06T14:00 0', '2024-04-06T15:00 1', '2024-04-06T15:30 0', '2024-04-06T16:30 0'],
+      ]);
+      expect(await lordHowe('2024-10-06')).toEqual(['2024-10-05T14:30 0', '2024-10-05T15:30 1', '2024-10-05T16:00 0']);
+    });
+
+    test('in a column with no zone, a range keeps the rows of a repeated hour as they are read', async () => {
+      inProcessZone('America/New_York');
+      const { by } = await visits(database, ['2026-11-01T04:30Z', '2026-11-01T05:30Z', '2026-11-01T07:30Z'], {
+        orm: { forceUtcTimezone: false },
+        columnType: database === 'postgres' ? 'timestamp(3)' : undefined,
+      });
+      const all = ['2026-11-01T04:00 1', '2026-11-01T05:00 1', '2026-11-01T06:00 0', '2026-11-01T07:00 1'];
+      for (const timeZone of ['UTC', 'America/New_York', 'Europe/Oslo']) {
+        expect(await by('hour', { timeZone, to: '2026-11-01T05:00Z' })).toEqual(all.slice(0, 2));
+        expect(await by('hour', { timeZone, from: '2026-11-01T06:00Z' })).toEqual(all.slice(2));
+      }
+    });
+
+    test('a week starts on any day, and the days of the week are sorted from it', async () => {
+      const { by } = await visits(database, ['2024-10-26T21:59Z', '2024-10-26T22:00Z', '2024-10-28T12:00Z']);
+      const oslo = (period, options) => by(period, { timeZone: 'Europe/Oslo', ...options });
+      expect(await oslo('week', { weekStart: 'sunday' })).toEqual(['2024-10-19T22:00 1', '2024-10-26T22:00 2']);
+      expect(await oslo('week', { weekStart: 'Saturday' })).toEqual(['2024-10-25T22:00 3']);
+      expect(await oslo('dayOfWeek')).toEqual(['1 1', '6 1', '7 1']);
+      expect(await oslo('dayOfWeek', { weekStart: 'sunday' })).toEqual(['7 1', '1 1', '6 1']);
+    });
+
+    test("from and to limit a cycle's rows, and fill in all its slots", async () => {
+      const { by } = await visits(database, ['2023-12-31T23:30Z', '2025-01-15T12:00Z', '2025-03-31T12:00Z', null]);
+      const oslo = (period, range) => by(period, { timeZone: 'Europe/Oslo', ...range });
+      const counts = async (...given) => (await oslo(...given)).map((line) => line.split(' ')[1]).join('');
+      expect(await oslo('monthOfYear')).toEqual(['1 2', '3 1', 'null 1']);
+      expect(await counts('monthOfYear', { from: '2025-01-20' })).toBe('101000000000');
+      expect(await counts('dayOfWeek', { from: '1000-01-01', to: '2025-01-15' })).toBe('1010000');
+      expect(await counts('hourOfDay', { to: '2025-03-31' })).toBe('100000000000011000000000');
+    });
+
     test('from and to choose whole periods, and fill in those with no rows', async () => {
       const times = ['2026-01-31T22:30Z', '2026-01-31T23:30Z', '2026-04-30T21:59Z', '2026-04-30T22:00Z', null];
       const { by, fork, Visit } = await visits(database, times);
@@ -203,6 +269,9 @@ test("the session's zone does not count, and an infinite time is in no period", 
   for (const [period, start] of [
     ['month', '2026-01-31T23:00Z'],
     ['week', '2026-01-25T23:00Z'],
+    ['hour', '2026-01-31T23:00Z'],
+    ['hourOfDay', 0],
+    ['monthOfYear', 2],
   ]) {
     for (const timeZone of ['Europe/Oslo', '+01:00']) {
       const found = await fork().transactional(async (em) => {
@@ -213,7 +282,7 @@ test("the session's zone does not count, and an infinite time is in no period", 
         });
       });
       expect(found).toEqual([
-        { start: new Date(start), n: 1 },
+        { start: typeof start === 'string' ? new Date(start) : start, n: 1 },
         { start: null, n: 3 },
       ]);
     }
