@@ -257,6 +257,8 @@ describe('calculate()', () => {
     [{ having: { month: 3 } }, 'INVALID_ARGUMENT', "Group 'month' is compared with 3"],
     [{ having: { month: '2026-02-30' } }, 'INVALID_ARGUMENT', "'2026-02-30'"],
     [{ having: { day: 'monday' } }, 'INVALID_ARGUMENT', "Group 'day' is compared with 'monday'"],
+    [{ groupBy: 'id', having: { id: 'first' } }, 'INVALID_ARGUMENT', "Group 'id' is compared with 'first'"],
+    [{ groupBy: { day: 'product.launch' }, having: { day: '2026-02-30' } }, 'INVALID_ARGUMENT', "'2026-02-30'"],
     [{ orderBy: { total: 'asc' } }, 'UNKNOWN_PROPERTY', "Option 'orderBy' names 'total'"],
     [{ orderBy: { n: 'up' } }, 'INVALID_OPTION', "'asc' or 'desc'"],
     [{ orderBy: { buyer: { age: 'asc' } } }, 'INVALID_OPTION', "'asc' or 'desc'"],

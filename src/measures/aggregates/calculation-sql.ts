@@ -146,9 +146,13 @@ export class CalculationSql {
   #sortKeys(field: ResultField, column: SqlFragment, index: number): SqlFragment[] {
     if (field instanceof ComparableMeasure) return [column];
     if (field.period) return [field.period.rankSql(column)];
-    const order = field.valueTypes[index].prop.customOrder as string[] | undefined;
-    // The column itself sorts the values that a custom order leaves out.
-    return order ? [verbatimSql(String(this.#platform.generateCustomOrder(column.text, order))), column] : [column];
+    const { customOrder, columnTypes } = field.valueTypes[index].prop;
+    // MariaDB sorts an enum by position, but a window over the outer join of `selectAll` would sort its text.
+    const items = this.#calculation.criteria.comparesValues && /^enum\((.*)\)/i.exec(columnTypes?.[0])?.[1];
+    const own = items ? sql`field(${column}, ${verbatimSql(items)})` : column;
+    if (!customOrder) return [own];
+    // The values that a custom order leaves out must not tie.
+    return [verbatimSql(String(this.#platform.generateCustomOrder(column.text, customOrder as string[]))), own];
   }
 
   async #grouping(rows: RouteRows, withEmpty: boolean): Promise<StatementGrouping> {

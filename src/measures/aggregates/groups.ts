@@ -1,8 +1,12 @@
 // Checks the `groupBy` option of `calculate`, and resolves its paths and periods.
 import type { EntityMetadata } from '@mikro-orm/core';
+import { type Codec, NO_MATCH } from '../../base/column-types/codec.ts';
+import { uuidCodec } from '../../base/column-types/text-codecs.ts';
+import { dateCodec } from '../../base/column-types/time-codecs.ts';
 import { FinderCacheError, showValue } from '../../base/errors.ts';
 import { checkOptions, isName, isRecord, type OptionRule, optionRules } from '../../base/option-rules.ts';
 import { type SqlFragment, tupleSql } from '../../base/sql-fragment.ts';
+import type { ValueKind } from '../../database/dialects/aggregate-sql.ts';
 import type { Comparable } from '../comparison.ts';
 import { checkNameNotReserved, ErrorSubject } from '../definition.ts';
 import { type MeasureHost, valueTypesAt } from '../measure.ts';
@@ -44,6 +48,17 @@ function keyLiteral(keys: OwnerKeys, given: unknown): SqlFragment | undefined {
   }
 }
 
+const CODECS: Partial<Record<ValueKind, Codec>> = { uuid: uuidCodec, date: dateCodec };
+
+/** Writes a property's value as SQL. Text that its column cannot hold is refused, as it would fail the statement. */
+function scalarLiteral(type: ScalarType, given: unknown): SqlFragment | undefined {
+  const { kind, userType, prop } = type;
+  if (userType) return type.literal(given);
+  if (prop.nativeEnumName && prop.items?.includes(given as string) === false) return undefined;
+  const codec = CODECS[kind];
+  return codec?.cast(given) === NO_MATCH ? undefined : type.literal(codec?.toParam(given) ?? given);
+}
+
 function checkPeriod(
   options: Partial<BucketOptions>,
   path: MeasurePath,
@@ -77,7 +92,7 @@ function resolveGroup(host: MeasureHost, meta: EntityMetadata, name: string, giv
     const period = new PeriodBuckets(options as BucketOptions, valueTypes[0], platform, subject);
     return { ...group, period, literal: (value) => numberLiteral(period.numberFor(value)) };
   }
-  if (path.end.prop) return { ...group, literal: (value) => valueTypes[0].literal(value) };
+  if (path.end.prop) return { ...group, literal: (value) => scalarLiteral(valueTypes[0], value) };
   let keys: OwnerKeys | undefined;
   const literal = (value: unknown) => {
     keys ??= new OwnerKeys(path.end.meta, platform);

@@ -74,7 +74,7 @@ function clockPeriods(zone: TimeZone, length: number): Periods {
   const utc = TimeZone.named('UTC');
   const wholeAtOrBefore = (instant: number) => instant - modulo(zone.wallOf(instant), length);
   const cutBetween = (from: number, to: number) =>
-    (zone.offsetAt(to) - zone.offsetAt(from)) % length === 0 ? undefined : zone.firstChange(from, to);
+    (zone.offsetAt(from) - zone.offsetAt(to)) % length === 0 ? undefined : zone.firstChange(from, to);
   /** Keeps only the changes that cut a period, and gives the rest of that period an offset that starts it there. */
   const withCuts = ({ bounds, shifts }: ZoneShifts): ZoneShifts => {
     const steps = bounds.flatMap((at, i) => {

@@ -26,6 +26,8 @@ export class TimeZone {
   readonly fixedOffset: number | undefined;
   readonly #format: Intl.DateTimeFormat | undefined;
   readonly #changes = new Map<number, number[]>();
+  /** `Intl` is slow, and a walk through periods asks about each start several times in a row. */
+  #latest = { instant: Number.NaN, offset: 0 };
 
   private constructor(name: string) {
     const isOffset = /^(?:Z|[+-](?:[01]\d|2[0-3]):?[0-5]\d)$/.test(name);
@@ -41,7 +43,10 @@ export class TimeZone {
   }
 
   offsetAt(instant: number): number {
-    return this.fixedOffset ?? parseOffset((this.#format as Intl.DateTimeFormat).format(instant * 1000));
+    if (this.fixedOffset !== undefined) return this.fixedOffset;
+    if (this.#latest.instant !== instant)
+      this.#latest = { instant, offset: parseOffset((this.#format as Intl.DateTimeFormat).format(instant * 1000)) };
+    return this.#latest.offset;
   }
 
   wallOf(instant: number): number {

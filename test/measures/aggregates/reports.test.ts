@@ -1,7 +1,10 @@
-import { raw } from '@mikro-orm/core';
+import { EntitySchema, raw } from '@mikro-orm/core';
 import { describe, expect, test } from 'vitest';
+import { calculate } from '../../../src/aggregates.ts';
 import { isMissing } from '../../support/databases.ts';
 import { reportWorld } from '../../support/differential-reports.ts';
+import { failure } from '../../support/failure.ts';
+import { createWorld } from '../../support/world.ts';
 
 const values = { n: { count: '*' } };
 
@@ -89,6 +92,29 @@ for (const database of ['postgres', 'mariadb', 'sqlite']) {
         ...['2026-01-02 0', '2026-01-04 0', '2026-01-03 -1'],
       ]);
       expect(await lines({ ...days('2030-01-01', '2030-01-01'), having: { n: 0 } })).toEqual(['2030-01-01 0']);
+    });
+
+    test("filled rows keep the database's order of an enum", async () => {
+      const size = { type: 'string', enum: true, items: ['small', 'large', 'medium'] };
+      const Parcel = new EntitySchema({
+        name: 'Parcel',
+        properties: {
+          id: { type: 'integer', primary: true },
+          due: { type: 'date' },
+          size: database === 'postgres' ? { ...size, nativeEnumName: 'size' } : size,
+        },
+      });
+      const em = (await createWorld({ entities: [Parcel], database })).oracle.em.fork();
+      await em.insertMany(
+        Parcel,
+        size.items.map((one) => ({ size: one, due: '2026-01-01' })),
+      );
+      const groupBy = ['size', { day: { by: 'due', period: 'day', to: '2026-01-02' } }];
+      const sizes = async (options) => (await calculate(em, Parcel, { values, ...options })).map((row) => row.size);
+      expect(await sizes({ groupBy, having: { n: 0 } })).toEqual(await sizes({ groupBy: 'size' }));
+      expect(await sizes({ groupBy: ['size', 'due'], having: { due: { $gt: new Date('2026-01-01') } } })).toEqual([]);
+      if (database !== 'postgres') return;
+      await expect(sizes({ groupBy, having: { size: 'huge' } })).rejects.toEqual(failure('INVALID_ARGUMENT', "'huge'"));
     });
 
     test('no condition and no page hides a time outside the usual years', async () => {
