@@ -46,7 +46,7 @@ export interface Comparison<Target> {
 export type Condition<Target> =
   Comparison<Target> | { readonly logic: string; readonly parts: readonly Condition<Target>[] };
 
-function measureLiteral({ fn, resultType }: Measure, value: unknown): SqlFragment | undefined {
+function literalFor({ fn, resultType }: Measure, value: unknown): SqlFragment | undefined {
   if (fn === 'count' || fn === 'avg') return numberLiteral(value);
   if (resultType) return resultType.literal(value);
   return typeof value !== 'object' || value instanceof Date ? sqlParam(value) : undefined;
@@ -81,7 +81,7 @@ export class ComparableMeasure implements Comparable {
   }
 
   literal(value: unknown): SqlFragment | undefined {
-    return measureLiteral(this.measure, value);
+    return literalFor(this.measure, value);
   }
 
   /** Writes the value to compare and sort by, with the measure's default applied. */
