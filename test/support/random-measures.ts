@@ -84,6 +84,8 @@ const product = {
     ],
     ...[
       { aisle: { width: { $gt: 3 } } },
+      { aisle: { shop: { name: { $ne: 'yew' } } } },
+      { brand: { rank: { $ne: 2 } } },
       { sales: { quantity: { $gt: 1 } } },
       { sales: { $none: { quantity: 0 } } },
       { shop: { tags: [1, 2] } },
@@ -105,6 +107,11 @@ const MEMBERS = {
       { buyer: null },
       { product: { fresh: true } },
       { buyer: { age: 21 } },
+      { product: { brand: { rank: { $gt: 1 } } } },
+      { product: { shop: { parent: { name: { $ne: 'what?' } } } } },
+      { product: { aisle: { width: { $gt: 3 } } } },
+      { product: { sales: { quantity: 0 } } },
+      { buyer: { shops: { $some: { id: { $lt: 3 } } } } },
     ],
   },
   Shop: {
@@ -117,6 +124,8 @@ const MEMBERS = {
       { name: { $like: '%a%' } },
       { address: { floor: { $gt: 1 } } },
       { parent: null },
+      { parent: { name: { $ne: 'ash' } } },
+      { parent: { parent: null } },
       { tags: { name: { $ne: 'yew' } } },
     ],
   },
@@ -138,14 +147,15 @@ const MEMBERS = {
     numbers: ['hours', 'person.age'],
     others: ['id'],
     relations: ['person'],
-    conditions: [{ hours: { $gt: 20 } }],
+    conditions: [{ hours: { $gt: 20 } }, { person: { age: { $gt: 21 } } }],
   },
   Brand: { conditions: [{ rank: { $gt: 1 } }] },
 };
 
 export function randomCondition(dice, entity) {
   const one = () => dice.pick(MEMBERS[entity].conditions);
-  return dice.pick([one, one, one, () => ({ $or: [one(), one()] }), () => ({ ...one(), ...one() })])();
+  const [either, both] = [() => ({ $or: [one(), one()] }), () => ({ ...one(), ...one() })];
+  return dice.pick([one, one, one, either, both, () => ({ $not: one() })])();
 }
 
 function spread({ column, read = (row) => row[column] }) {

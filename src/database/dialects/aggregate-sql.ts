@@ -15,6 +15,8 @@ export interface AggregateDialect {
   readonly apply: ApplyAggregate;
   /** The most owners' keys that one `keyListTable` should hold. */
   readonly maxKeyListRows: number;
+  /** Set if an `exists` inside an aggregate function may be answered by listing all the table's rows that meet it. */
+  readonly listsExists?: true;
   countRows(test: SqlFragment | undefined): SqlFragment;
   countDistinct(values: readonly SqlFragment[], test: SqlFragment | undefined): SqlFragment;
   minOrMax(fn: 'min' | 'max', value: SqlFragment, kind: ValueKind, test: SqlFragment | undefined): SqlFragment;
@@ -69,6 +71,7 @@ const distinctAs =
 const postgres: AggregateDialect = {
   apply: applyWithFilter,
   maxKeyListRows: Infinity,
+  listsExists: true,
   countRows: (test) => applyWithFilter('count', sql`*`, test),
   countDistinct: distinctAs((values) => sql`(${joinSql(values)})`),
   minOrMax(fn, value, kind, test) {

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { type EntityMetadata, Utils } from '@mikro-orm/core';
 import {
   EMPTY_SQL,
@@ -11,6 +12,7 @@ import {
   tupleSql,
 } from '../../base/sql-fragment.ts';
 import { filtersAlong } from '../../mikro-orm/compat.ts';
+import { dialectOf } from '../../mikro-orm/create-sql-client.ts';
 import {
   buildFindSql,
   type FindSql,
@@ -22,6 +24,9 @@ import { isToMany } from '../../mikro-orm/metadata.ts';
 import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import type { MeasureCondition } from '../condition.ts';
 import type { RelationHop } from '../relation-hops.ts';
+import { rowTestOf } from './row-test.ts';
+
+const SUBQUERY = /\(\s*select\b/i;
 
 function combineConditions(conditions: readonly (object | undefined)[]): object | undefined {
   const given = conditions.filter((one) => one !== undefined && Reflect.ownKeys(one).length > 0);
@@ -40,6 +45,8 @@ export class EntitySubquery {
   readonly #meta: EntityMetadata;
   readonly #filters: unknown;
   readonly #list = new SelectList();
+  /** Each set of joins gets a subquery around the last, so that its aliases and columns clash with no other's. */
+  readonly #layers: { readonly joins: SqlFragment; readonly tests: SqlFragment[] }[] = [];
   #selection!: FindSql;
   #filteredRelations: readonly string[] = [];
   #exposesAll = false;
@@ -91,8 +98,9 @@ export class EntitySubquery {
   async meets(condition: MeasureCondition): Promise<SqlFragment> {
     const { where, scanned } = condition;
     const isOwn = scanned.joins.size === 0 && !condition.namesAnyOf(this.#filteredRelations);
-    const test = isOwn && (await this.#select(this.alias, { where, filters: false })).test;
-    return test ? this.#expose(test) : this.#existsIn(await this.#select(this.#runner.nextAlias(), { where }));
+    const selection = await this.#select(this.alias, isOwn ? { where, filters: false } : { where });
+    if (selection.repeatsRows || (!isOwn && SUBQUERY.test(selection.rest.text))) return this.#existsIn(selection);
+    return selection.test ? this.#expose(selection.test) : this.#exposeJoined(selection);
   }
 
   /** Selects all of the table's columns too, so that the user's raw SQL can name them. */
@@ -104,7 +112,25 @@ export class EntitySubquery {
     const { table, rest } = this.#selection;
     const alias = new SqlFragment(this.alias);
     const all = this.#exposesAll ? sql`${alias}.*, ` : EMPTY_SQL;
-    return sql`(select ${all}${this.#list.toSql()} from ${table}${rest}) as ${alias}`;
+    return this.#layers.reduce(
+      (rows, { joins, tests }) => sql`(select ${all}${joinSql(tests)} from ${rows}${joins}) as ${alias}`,
+      sql`(select ${all}${this.#list.toSql()} from ${table}${rest}) as ${alias}`,
+    );
+  }
+
+  /**
+   * Joins a condition's tables to the rows themselves. For an `exists`, PostgreSQL would list the whole table's rows
+   * that meet the condition, however few are measured.
+   */
+  #exposeJoined({ rest }: FindSql): SqlFragment {
+    const { joins, test } = rowTestOf(rest, dialectOf(this.#runner.em.getPlatform()).syntax);
+    const name = this.#runner.nextAlias();
+    const selected = sql`${test} as ${new SqlFragment(name)}`;
+    const layer = this.#layers.find((one) => isDeepStrictEqual(one.joins, joins));
+    if (layer) layer.tests.push(selected);
+    else this.#layers.push({ joins, tests: [selected] });
+    this.exposeAllColumns();
+    return selectedColumn(this.alias, name);
   }
 
   #expose(value: SqlFragment): SqlFragment {

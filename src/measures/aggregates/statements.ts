@@ -39,7 +39,7 @@ interface MeasureColumns {
 
 /** A statement whose measures are settled, and which can be written with any grouping. */
 export interface GroupedStatement {
-  /** The rows that it reads: one set, or one for each path of a distinct count with several. */
+  /** The rows that it reads: one set, or one for each of the statements that it is made of. */
   readonly rows: readonly RouteRows[];
   readonly parts: readonly MeasureColumns[];
   /** Takes a grouping for each of `rows`. The grouped values are selected under the names from `groupColumnName`. */
@@ -70,6 +70,8 @@ interface StatementItems {
   readonly route: MeasureRoute;
   readonly items: MeasureItem[];
   readonly condition?: MeasureCondition | undefined;
+  /** Tests `condition` by itself, so that it shares no join with the `where` of a relation or of `calculate`. */
+  readonly testsAlone?: boolean;
 }
 
 const conditionId = ({ term }: MeasureItem) => term.condition?.id;
@@ -146,11 +148,12 @@ const selectFromRows = (rows: RouteRows, { by, leadingTable, test }: StatementGr
 
 async function sharedStatement(
   runner: StatementRunner,
-  { route, items, condition }: StatementItems,
+  { route, items, condition, testsAlone }: StatementItems,
   options: StatementOptions,
 ): Promise<GroupedStatement> {
   const dialect = aggregationOf(runner.em.getPlatform());
-  const rows = await RouteRows.along(runner, route, condition?.where, options.baseWhere);
+  const rows = await RouteRows.along(runner, route, testsAlone ? undefined : condition?.where, options.baseWhere);
+  if (condition && testsAlone) rows.last.guards.push(await rows.last.meets(condition));
   const list = new SelectList();
   const tests = new Map<unknown, SqlFragment>();
   const parts: MeasureColumns[] = [];
@@ -167,10 +170,51 @@ async function sharedStatement(
       value: options.comparing ? list.add(value) : undefined,
     });
   }
+  // With no aggregate function and no groups, the statement would give a row for each row.
+  if (list.size === 0) list.add(dialect.countRows(undefined));
   return {
     rows: [rows],
     parts,
     write: ([grouping]) => sql`${selectFromRows(rows, grouping, list.toSql())}${groupByClause(grouping.by)}`,
+  };
+}
+
+/**
+ * Groups the rows that meet each condition on a collection apart, and joins those groups to the others. PostgreSQL
+ * plans such a condition as a join only in a `where` clause, and not inside an aggregate function.
+ */
+async function routeStatement(
+  runner: StatementRunner,
+  shared: StatementItems,
+  options: StatementOptions,
+): Promise<GroupedStatement> {
+  const { listsExists, nullSafeEqual } = aggregationOf(runner.em.getPlatform());
+  const apart = shared.items.filter(({ term }) => listsExists && !shared.condition && term.condition?.namesCollection);
+  const others = shared.items.filter((item) => !apart.includes(item));
+  const all = [await sharedStatement(runner, { ...shared, items: others }, options)];
+  if (apart.length === 0) return all[0];
+  for (const items of groupBy(apart, conditionId).values())
+    all.push(await sharedStatement(runner, { ...withCommonCondition(items), testsAlone: true }, options));
+  const [aliases, list] = [all.map(() => runner.nextAlias()), new SelectList()];
+  return {
+    rows: all.flatMap(({ rows }) => rows),
+    parts: all.flatMap(({ parts }, at) => {
+      const select = (name: string) => list.add(selectedColumn(aliases[at], name));
+      return parts.map(({ measure, cells, value }) => ({
+        measure,
+        cells: cells.map(select),
+        value: value && select(value),
+      }));
+    }),
+    write(groupings) {
+      const groups = aliases.map((alias) => groupings[0].by.map((_, i) => selectedColumn(alias, groupColumnName(i))));
+      const tables = all.map((statement, at) => {
+        const table = sql`(${statement.write([groupings[at]])}) as ${new SqlFragment(aliases[at])}`;
+        const on = andSql(groups[0].map((group, i) => nullSafeEqual(group, groups[at][i])));
+        return at === 0 ? table : sql`left join ${table} on ${on ?? sql`1 = 1`}`;
+      });
+      return sql`select ${selectListWithGroups(groups[0], list.toSql())} from ${joinSql(tables, ' ')}`;
+    },
   };
 }
 
@@ -213,7 +257,7 @@ export async function groupedStatementsFor(
   );
   const statements: GroupedStatement[] = [];
   for (const one of assignToStatements(items, options.allRows))
-    statements.push(await sharedStatement(runner, one, options));
+    statements.push(await routeStatement(runner, one, options));
   for (const measure of distinctOverPaths) statements.push(await distinctStatement(runner, measure, options));
   return statements;
 }
