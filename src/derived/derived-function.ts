@@ -2,7 +2,7 @@ import type { EntityManager } from '@mikro-orm/core';
 import { Bypass, NOT_FRESH_IN_TRANSACTION, throwIfBypass } from '../base/bypass.ts';
 import { copyValue } from '../base/copy.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
-import { assignAt } from '../base/lists.ts';
+import { assignAt, pickAt } from '../base/lists.ts';
 import { valueIfReady } from '../base/maybe-async.ts';
 import { type OptionRule, optionRules } from '../base/option-rules.ts';
 import type { CachedOrm } from '../extension/lifecycle/cached-orm.ts';
@@ -47,6 +47,8 @@ export interface FunctionCaller<V> extends Caller {
   readonly cached: CachedFunction<V>;
 }
 
+const isValue = <V>(found: FrozenResult<V> | KeyedCall): found is FrozenResult<V> => 'read' in found;
+
 const UNSAVED_ARGUMENT = new Bypass('condition', 'an argument is an entity with no primary key', {
   remedy: 'Flush it first',
 });
@@ -90,10 +92,11 @@ export class DerivedFunction<V> {
   }
 
   /** The hot path: gives a fresh, computed value, if the caller's cache entry can be found without waiting. */
-  peek(key: CallKey, em: EntityManager | undefined): FrozenResult<V> | undefined {
+  peek(key: CallKey, em: EntityManager | undefined, suffices?: (value: V) => boolean): FrozenResult<V> | undefined {
     const cached = this.#knownFunction(em);
     const value = cached?.entries.known(em)?.fresh()?.values.computedValue(key);
-    if (cached && value) cached.hits++;
+    if (!cached || !value || (suffices && !suffices(value.read()))) return undefined;
+    cached.hits++;
     return value;
   }
 
@@ -106,46 +109,45 @@ export class DerivedFunction<V> {
   async get(caller: FunctionCaller<V>, given: FunctionCall): Promise<FrozenResult<V>> {
     const key = callKeyOf(given, caller.cached.dependencies.meta.className);
     if (key === undefined) throw UNSAVED_ARGUMENT;
+    let call: KeyedCall | undefined;
     // The arguments are copied, as the caller may change them while it waits.
-    const call = () => [{ key, self: given.self, args: copyValue(given.args) as unknown[] }];
-    const [value] = await this.getAll(caller, (ready) => [ready(key)], call);
+    const copied = () => (call ??= { key, self: given.self, args: copyValue(given.args) as unknown[] });
+    const [value] = await this.getAll(caller, (ready) => [ready(key) ?? copied()]);
     if (!value) throw NOT_FRESH_IN_TRANSACTION;
     return value;
   }
 
   /**
-   * Like `get`, for several calls. `find` looks their values up with the function that it is given. If any is missing,
-   * `callsOf` is called before the first `await`, and must list all the calls in the same order. A caller in a
-   * transaction gets undefined for each value that is not computed yet.
+   * Like `get`, for several values. `find` looks each up with the function that it is given, and gives either the value
+   * or the call that computes it. It runs before the first `await`, and again after it if a value is missing. A caller
+   * in a transaction gets undefined for each value that is not computed yet.
    */
   async getAll(
     { cached, em: given, transaction }: FunctionCaller<V>,
-    find: (ready: (key: CallKey) => FrozenResult<V> | undefined) => (FrozenResult<V> | undefined)[],
-    callsOf: () => readonly KeyedCall[],
+    find: (ready: (key: CallKey) => FrozenResult<V> | undefined) => (FrozenResult<V> | KeyedCall)[],
   ): Promise<(FrozenResult<V> | undefined)[]> {
     const known = cached.entries.known(given) ?? valueIfReady(cached.entries.for({ em: given, transaction }));
     const fresh = known?.fresh();
-    const immediate = fresh && find((key) => fresh.values.computedValue(key));
-    if (immediate?.every(Boolean)) {
+    const immediate = find((key) => fresh?.values.computedValue(key));
+    if (immediate.every(isValue)) {
       cached.hits += immediate.length;
       return immediate;
     }
 
     // Fork before the first `await`, as the caller may change its filter parameters while it waits.
-    const calls = callsOf();
     const em = computationFork({ em: given, transaction: undefined });
     const entry = await (known ?? cached.entries.for({ em, transaction }));
     const current = await entry.read(transaction);
     if (!transaction) throwIfBypass(current.refusal);
     const found = find((key) => current.values.computedValue(key));
-    const missing = [...found.keys()].filter((i) => !found[i]);
+    const values = found.map((one) => (isValue(one) ? one : undefined));
+    const missing = [...values.keys()].filter((i) => !values[i]);
     cached.hits += found.length - missing.length;
     // A transaction holds a connection, so it must not wait for a computation that needs another. Nor can it compute
     // for the cache, as its result may include uncommitted writes.
-    if (transaction) return found;
+    if (transaction) return values;
     cached.misses += missing.length;
-    const wanted = missing.map((i) => calls[i]);
-    return assignAt(found, missing, await entry.loader.valuesFor(current, wanted, em));
+    return assignAt(values, missing, await entry.loader.valuesFor(current, pickAt(found, missing) as KeyedCall[], em));
   }
 
   /** Forgets the values of these calls, or all values, in every ORM and cache entry of this process. */

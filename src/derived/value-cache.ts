@@ -11,6 +11,8 @@ export interface SizedValue<V> {
   readonly value: FrozenResult<V>;
   /** How much of the cache's capacity the value takes: 1, or for a list the number of its keys. */
   readonly size: number;
+  /** Set if the value is kept under this `key` and not its call's, together with any value that is there already. */
+  readonly partOf?: { readonly key: CallKey; addTo(held: V): SizedValue<V> };
 }
 
 /**
@@ -40,7 +42,7 @@ interface ValueSlot<V> {
   readonly startedAt: number;
   readonly result: Promise<FrozenResult<V>>;
   readonly work: PendingComputation<V> | undefined;
-  computed: ComputedValue<V> | undefined;
+  readonly computed: ComputedValue<V> | undefined;
 }
 
 /**
@@ -49,30 +51,25 @@ interface ValueSlot<V> {
  */
 export class ValueCache<V> {
   readonly #slots: LRUCache<CallKey, ValueSlot<V>>;
+  /** These take none of the capacity, or computing one more part of a value could evict the rest of it. */
+  readonly #running = new Map<CallKey, ValueSlot<V>>();
   readonly #byOwner = new Map<string, Set<CallKey>>();
 
   constructor(maxSize: number) {
     this.#slots = new LRUCache({
       maxSize,
       sizeCalculation: ({ computed }) => computed?.size ?? 1,
-      dispose: ({ owners }, key) => {
-        for (const owner of owners) {
-          const keys = this.#byOwner.get(owner);
-          if (keys?.delete(key) && keys.size === 0) this.#byOwner.delete(owner);
-        }
-      },
+      dispose: (slot, key) => this.#unindex(key, slot),
     });
   }
 
   /** The number of values that have been computed. Running computations do not count. */
   get size(): number {
-    let size = 0;
-    for (const { computed } of this.#slots.values()) if (computed) size++;
-    return size;
+    return this.#slots.size;
   }
 
   get(key: CallKey): ValueSlot<V> | undefined {
-    return this.#slots.get(key);
+    return this.#slots.get(key) ?? this.#running.get(key);
   }
 
   computedValue(key: CallKey): FrozenResult<V> | undefined {
@@ -84,36 +81,67 @@ export class ValueCache<V> {
    * failed or the slot has been removed meanwhile.
    */
   start(key: CallKey, owners: readonly string[], startedAt: number, work: PendingComputation<V>): ValueSlot<V> {
-    const isCurrent = () => this.#slots.peek(key) === slot;
+    const finish = (computed?: ComputedValue<V>) => {
+      if (this.#running.get(key) !== slot) return;
+      this.delete(key);
+      if (computed) this.#keep(computed.partOf?.key ?? key, slot, computed);
+    };
     const result = work.result.then(
       (computed) => {
-        if (isCurrent()) this.#set(key, { ...slot, work: undefined, computed });
+        finish(computed);
         return computed.value;
       },
       (error) => {
-        if (isCurrent()) this.#slots.delete(key);
+        finish();
         throw error;
       },
     );
     const slot: ValueSlot<V> = { owners, startedAt, result, work, computed: undefined };
-    this.#set(key, slot);
+    this.#running.set(key, slot);
+    this.#index(key, slot);
     return slot;
   }
 
   delete(key: CallKey): void {
+    const running = this.#running.get(key);
+    if (running) this.#unindex(key, running);
+    this.#running.delete(key);
     this.#slots.delete(key);
   }
 
   deleteOwnedBy(owner: string): void {
-    for (const key of [...(this.#byOwner.get(owner) ?? [])]) this.#slots.delete(key);
+    for (const key of [...(this.#byOwner.get(owner) ?? [])]) this.delete(key);
   }
 
   keepOnly(keep: (slot: ValueSlot<V>) => boolean): void {
-    for (const [key, slot] of [...this.#slots]) if (!keep(slot)) this.#slots.delete(key);
+    for (const [key, slot] of [...this.#slots, ...this.#running]) if (!keep(slot)) this.delete(key);
   }
 
-  #set(key: CallKey, slot: ValueSlot<V>): void {
-    if (!this.#slots.set(key, slot).has(key)) return;
-    for (const owner of slot.owners) getOrInsert(this.#byOwner, owner, () => new Set()).add(key);
+  #keep(key: CallKey, { owners, startedAt }: ValueSlot<V>, { partOf, ...own }: ComputedValue<V>): void {
+    // The whole value is on its way, and will have this part too.
+    if (this.#running.has(key)) return;
+    const held = this.#slots.peek(key);
+    // A value in parts is as old as the oldest, and has a fingerprint only if they all have the same.
+    const computed =
+      partOf && held?.computed
+        ? {
+            ...partOf.addTo(held.computed.value.read()),
+            version: held.computed.version === own.version ? own.version : undefined,
+          }
+        : own;
+    const oldest = Math.min(startedAt, held?.startedAt ?? Infinity);
+    const slot = { owners, startedAt: oldest, result: Promise.resolve(computed.value), work: undefined, computed };
+    if (this.#slots.set(key, slot).has(key)) this.#index(key, slot);
+  }
+
+  #index(key: CallKey, { owners }: ValueSlot<V>): void {
+    for (const owner of owners) getOrInsert(this.#byOwner, owner, () => new Set()).add(key);
+  }
+
+  #unindex(key: CallKey, { owners }: ValueSlot<V>): void {
+    for (const owner of owners) {
+      const keys = this.#byOwner.get(owner);
+      if (keys?.delete(key) && keys.size === 0) this.#byOwner.delete(owner);
+    }
   }
 }

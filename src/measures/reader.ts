@@ -1,6 +1,7 @@
 import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
 import { suggestNames } from '../base/did-you-mean.ts';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
+import { toList, unique } from '../base/lists.ts';
 import { getOrInsert } from '../base/maps.ts';
 import { isRecord } from '../base/option-rules.ts';
 import type { RowData } from '../base/sql-types.ts';
@@ -10,22 +11,19 @@ import { requireMetadata } from '../mikro-orm/metadata.ts';
 import { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import { isSharedRow } from '../tables/shared-rows/shared-row-marker.ts';
 import type { Measure } from './measure.ts';
-import { distinctOwnerKeys, type OwnerId, type OwnerKey } from './owner-keys.ts';
+import type { OwnerId } from './owner-keys.ts';
 import { ReadBatcher } from './read-batcher.ts';
+import { type MeasureRequest, readRequests } from './requests.ts';
 import { MeasureSearch, type SearchOptions } from './search.ts';
 import type { MeasureSource } from './source.ts';
-import type { MeasureValues } from './values.ts';
+import { type MeasureValues, NO_VALUES } from './values.ts';
 
 /** Caches the values that `load`, `get` and `populate` read, per owner. */
 export interface MeasureCache {
-  /** Gives all of an owner's values, if they are cached and can be given without waiting. */
-  peek(em: EntityManager, id: OwnerId): MeasureValues | undefined;
-  read(
-    source: MeasureSource,
-    runner: StatementRunner,
-    keys: readonly OwnerKey[],
-    measures: readonly Measure[],
-  ): Promise<MeasureValues[]>;
+  /** Gives an owner's values, if those of `measures` are cached and can be given without waiting. */
+  peek(em: EntityManager, id: OwnerId, measures: readonly Measure[]): MeasureValues | undefined;
+  /** Like `readRequests`, but an owner may get more values than were asked for. */
+  read(source: MeasureSource, runner: StatementRunner, requests: readonly MeasureRequest[]): Promise<MeasureValues[]>;
 }
 
 /** Implements `MeasureReader` for one entity in one ORM. Aggregates and counters each give it a `MeasureSource`. */
@@ -33,44 +31,45 @@ export class OrmMeasureReader {
   readonly #source: MeasureSource;
   readonly #cache: MeasureCache | undefined;
   readonly #allMeasures: readonly Measure[];
-  readonly #batcher: ReadBatcher<OwnerKey, MeasureValues>;
+  readonly #batcher: ReadBatcher<MeasureRequest, MeasureValues>;
 
   constructor(source: MeasureSource, cache: MeasureCache | undefined) {
     this.#source = source;
     this.#cache = cache;
     this.#allMeasures = [...source.measures.values()];
-    this.#batcher = new ReadBatcher(source.entities, (runner, keys) => this.#read(runner, keys, this.#allMeasures));
+    this.#batcher = new ReadBatcher(source.entities, (runner, requests) => this.#read(runner, requests));
   }
 
   /** The hot path of `get`: gives an owner's values if they are cached, and never waits. */
-  peek(em: EntityManager, owner: unknown): RowData | undefined {
+  peek(em: EntityManager, owner: unknown, names: unknown): RowData | undefined {
     if (this.#cache === undefined) return undefined;
     const { owners } = this.#source;
     const id = owners.guessId(owner);
-    return id === undefined || owners.schemaOf(owner) !== undefined ? undefined : this.#cachedValues(em, id)?.read();
+    if (id === undefined || owners.schemaOf(owner) !== undefined) return undefined;
+    return this.#readCached(em, id, this.#measuresNamed(names));
   }
 
-  async get(em: EntityManager, owner: unknown): Promise<RowData> {
+  async get(em: EntityManager, owner: unknown, names: unknown): Promise<RowData> {
     const { owners } = this.#source;
-    const key = owners.keyOf(owner);
+    const [measures, key] = [this.#measuresNamed(names), owners.keyOf(owner)];
     const schema = em.schema ?? owners.schemaOf(owner);
-    const cached = schema === em.schema ? this.#cachedValues(em, key.id) : undefined;
-    return (cached ?? (await this.#batcher.add(new StatementRunner(em, { schema }), key))).read();
+    const cached = schema === em.schema ? this.#readCached(em, key.id, measures) : undefined;
+    return cached ?? (await this.#batcher.add(new StatementRunner(em, { schema }), { key, measures })).read(measures);
   }
 
   async load(em: EntityManager, given: unknown, names: unknown): Promise<RowData[]> {
     const { owners } = this.#source;
     const measures = this.#measuresNamed(names);
-    const bySchema = new Map<string | undefined, { at: number[]; keys: OwnerKey[] }>();
+    const bySchema = new Map<string | undefined, { at: number[]; requests: MeasureRequest[] }>();
     for (const [i, owner] of this.#ownerList(given).entries()) {
-      const group = getOrInsert(bySchema, em.schema ?? owners.schemaOf(owner), () => ({ at: [], keys: [] }));
+      const group = getOrInsert(bySchema, em.schema ?? owners.schemaOf(owner), () => ({ at: [], requests: [] }));
       group.at.push(i);
-      group.keys.push(owners.keyOf(owner));
+      group.requests.push({ key: owners.keyOf(owner), measures });
     }
     const all: RowData[] = [];
-    for (const [schema, { at, keys }] of bySchema) {
-      const found = await this.#read(new StatementRunner(em, { schema }), keys, measures);
-      for (const [i, values] of found.entries()) all[at[i]] = pickMeasures(values.read(), measures);
+    for (const [schema, { at, requests }] of bySchema) {
+      const found = await this.#read(new StatementRunner(em, { schema }), requests);
+      for (const [i, values] of found.entries()) all[at[i]] = values.read(measures);
     }
     return all;
   }
@@ -111,31 +110,33 @@ export class OrmMeasureReader {
   }
 
   /** Gives an owner's cached values, unless a query would first flush pending changes that may alter them. */
-  #cachedValues(em: EntityManager, id: OwnerId): MeasureValues | undefined {
+  #readCached(em: EntityManager, id: OwnerId, measures: readonly Measure[]): RowData | undefined {
     if (this.#cache === undefined || em.config.get('flushMode') === FlushMode.ALWAYS) return undefined;
     const unitOfWork = em.getUnitOfWork();
     for (const meta of this.#source.entities) if (unitOfWork.shouldAutoFlush(meta)) return undefined;
-    return this.#cache.peek(em, id);
+    return this.#cache.peek(em, id, measures)?.read(measures);
   }
 
-  async #read(
-    runner: StatementRunner,
-    keys: readonly OwnerKey[],
-    measures: readonly Measure[],
-  ): Promise<MeasureValues[]> {
+  /** Reads each owner once, with all the measures that any of its requests names. */
+  async #read(runner: StatementRunner, requests: readonly MeasureRequest[]): Promise<MeasureValues[]> {
     const source = this.#source;
-    const distinct = distinctOwnerKeys(keys);
+    const byOwner = new Map<OwnerId, MeasureRequest>();
+    for (const { key, measures } of requests) {
+      const earlier = byOwner.get(key.id)?.measures;
+      if (measures.length > 0)
+        byOwner.set(key.id, { key, measures: earlier ? unique([...earlier, ...measures]) : measures });
+    }
+    const distinct = [...byOwner.values()];
     await runner.flush(source.entities);
-    const found = await (this.#cache?.read(source, runner, distinct, measures) ??
-      source.read(runner, distinct, measures));
-    const byId = new Map(distinct.map(({ id }, i) => [id, found[i]]));
-    return keys.map(({ id }) => byId.get(id) as MeasureValues);
+    const found = await (this.#cache?.read(source, runner, distinct) ?? readRequests(source, runner, distinct));
+    const byId = new Map(distinct.map(({ key }, i) => [key.id, found[i]]));
+    return requests.map(({ key }) => byId.get(key.id) ?? NO_VALUES);
   }
 
   #measuresNamed(names: unknown): readonly Measure[] {
     if (names === undefined || names === null) return this.#allMeasures;
     const { measures, owners } = this.#source;
-    const listed = [names].flat();
+    const listed = toList(names);
     for (const name of listed.filter((one) => !measures.has(one as string))) {
       const message = `There is no measure ${showValue(name)}. ${suggestNames(name, [...measures.keys()])}`;
       throw new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: owners.meta.className, value: name });
@@ -170,11 +171,8 @@ export class OrmMeasureReader {
   }
 }
 
-/** Leaves out the values that were not asked for, as the cache may hold all of an owner's. */
-function pickMeasures(values: RowData, measures: readonly Measure[]): RowData {
-  if (Object.keys(values).length === measures.length) return values;
-  return Object.fromEntries(measures.map(({ name }) => [name, values[name]]));
-}
+/** A `get` that is passed to an array's `map` gets the index in the place of its names. */
+export const namesUnlessIndex = (given: unknown) => (typeof given === 'number' ? undefined : given);
 
 /**
  * Makes the `MeasureReader` that users get. Each method passes its call to the reader of the EntityManager's ORM, which
@@ -193,16 +191,18 @@ export function createMeasureReader(
     readers.set(em.getMetadata(), reader);
     return reader;
   };
-  const getSlowly = async (em: EntityManager, owner: unknown) => readerFor(em, 'get()').get(em, owner);
+  const getSlowly = async (em: EntityManager, owner: unknown, names: unknown) =>
+    readerFor(em, 'get()').get(em, owner, names);
   return {
-    get(em: EntityManager, owner: unknown): Promise<RowData> {
+    get(em: EntityManager, owner: unknown, given?: unknown): Promise<RowData> {
+      const names = namesUnlessIndex(given);
       try {
-        const ready = readers.get(em.getMetadata())?.peek(em, owner);
+        const ready = readers.get(em.getMetadata())?.peek(em, owner, names);
         if (ready !== undefined) return Promise.resolve(ready);
       } catch {
         // The slow path runs into the same error, and turns it into a rejection.
       }
-      return getSlowly(em, owner);
+      return getSlowly(em, owner, names);
     },
     load: async (em: EntityManager, owners: unknown, names?: unknown) =>
       readerFor(em, 'load()').load(em, owners, names),

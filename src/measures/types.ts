@@ -181,17 +181,22 @@ export interface MeasureReader<T, Values, Sought = Values> {
   ): Promise<{ [K in Name]: Values[K] }[]>;
   /**
    * Reads the values of one owner. Calls in the same tick and EntityManager share their queries, which suits a GraphQL
-   * resolver.
+   * resolver. `names` limits which measures are read. A number in its place, as an array's `map` passes, is ignored.
    *
    * @example
    * ```ts
    * import { aggregates } from 'mikro-orm-finder-cache/aggregates';
    *
-   * const stats = aggregates(Category, { postCount: { count: 'posts' } });
-   * const { postCount } = await stats.get(em, 1);
+   * const stats = aggregates(Category, { postCount: { count: 'posts' }, revenue: { sum: 'posts.sales.total' } });
+   * const { postCount, revenue } = await stats.get(em, 1);
+   * await stats.get(em, 1, ['postCount']); // { postCount: 3 }
    * ```
    */
-  get(em: EntityManager, owner: Owner<T>): Promise<Values>;
+  get<Name extends keyof Values = keyof Values>(
+    em: EntityManager,
+    owner: Owner<T>,
+    names?: readonly Name[] | number,
+  ): Promise<{ [K in Name]: Values[K] }>;
   /**
    * Reads the values of these entities, and sets each on the property that has its measure's name. That leaves nothing
    * to flush. Shared rows are read-only, so use `load` for those.

@@ -79,25 +79,41 @@ const addCell = (sum: number, cell: unknown) => sum + Number(cell);
  * without being frozen.
  */
 export class MeasureValues {
-  /** The primitive values, which all reads share. The others have a null here, which keeps the order of the names. */
-  readonly #shared: Record<string, unknown> = {};
-  readonly #factories: (readonly [name: string, make: () => unknown])[] = [];
+  /** By name: a primitive, which all reads share, or the function that makes the value. */
+  readonly #held: Record<string, unknown> = {};
+  #measures: readonly Measure[];
 
   constructor(measures: readonly Measure[], cells: readonly MeasureCells[]) {
-    for (const [i, measure] of measures.entries()) {
-      const value = valueOrFactory(measure, cells[i]);
-      this.#shared[measure.name] = typeof value === 'function' ? null : value;
-      if (typeof value === 'function') this.#factories.push([measure.name, value as () => unknown]);
-    }
+    this.#measures = measures;
+    for (const [i, measure] of measures.entries()) this.#held[measure.name] = valueOrFactory(measure, cells[i]);
   }
 
-  read(): Record<string, unknown> {
-    const values = { ...this.#shared };
-    const factories = this.#factories;
-    for (let i = 0; i < factories.length; i++) values[factories[i][0]] = factories[i][1]();
+  /** Those of `measures` that have no value here. */
+  lacking(measures: readonly Measure[]): readonly Measure[] {
+    return measures.filter(({ name }) => !(name in this.#held));
+  }
+
+  /** Gives these values and the `newer` ones together. */
+  with(newer: MeasureValues): MeasureValues {
+    if (this === NO_VALUES || this === newer) return newer;
+    const both = new MeasureValues([], []);
+    both.#measures = [...newer.lacking(this.#measures), ...newer.#measures];
+    Object.assign(both.#held, this.#held, newer.#held);
+    return both;
+  }
+
+  read(measures = this.#measures): Record<string, unknown> {
+    const values: Record<string, unknown> = {};
+    for (let i = 0; i < measures.length; i++) {
+      const { name } = measures[i];
+      const held = this.#held[name];
+      values[name] = typeof held === 'function' ? held() : held;
+    }
     return values;
   }
 }
+
+export const NO_VALUES = new MeasureValues([], []);
 
 /**
  * Gives the value if it is a primitive, and otherwise a function that makes it for each read. An error is put off in

@@ -133,6 +133,38 @@ describe('load() and get()', () => {
     expect(sent).toHaveLength(1);
   });
 
+  test('gets of one tick compute each measure for the owners that it is asked of, and no others', async () => {
+    const { User, fork, sent } = await likesWorld();
+    const stats = aggregates(User, {
+      n: { count: 'likes' },
+      stars: { sum: 'likes.stars' },
+      top: { max: 'likes.stars' },
+    });
+    const em = fork();
+    /** The values, and for each statement its functions and its number of owners. */
+    const read = async (...calls) => {
+      const values = [];
+      const all = await sent(async () =>
+        values.push(...(await Promise.all(calls.map((call) => stats.get(em, ...call))))),
+      );
+      return [
+        values,
+        all.map((text) => `${text.match(/(count|sum|max)(?=\()/g)} ${/ in \((.*)\)/.exec(text)[1].split(',').length}`),
+      ];
+    };
+    expect(await read([1, ['n']], [1, ['top', 'top']], [2, []])).toEqual([[{ n: 2 }, { top: 5 }, {}], ['count,max 1']]);
+    expect(await read([1, ['n']], [2, ['stars', 'n']])).toEqual([
+      [{ n: 2 }, { n: 1, stars: 4 }],
+      ['count 2', 'sum 1'],
+    ]);
+    expect(await Promise.all([1, 2].map(stats.get.bind(stats, em)))).toEqual(await stats.load(em, [1, 2]));
+    const settled = await Promise.allSettled([stats.get(em, 1, ['m']), stats.get(em, 1, ['n'])]);
+    expect(settled).toMatchObject([
+      { reason: { code: 'UNKNOWN_PROPERTY', entity: 'User', value: 'm' } },
+      { value: { n: 2 } },
+    ]);
+  });
+
   test("the calls of one tick share their queries, at any depth of promises and through the request's context", async () => {
     const { stats, plain, oracle, sentPlainly } = await shops();
     const expected = await stats.load(plain(), [1, 2, 1, 4]);

@@ -10,6 +10,23 @@ import { COUNTED, OWNERS, randomCalculation, randomCondition, randomMeasures } f
 const described = (value) => inspect(value, { depth: 9, breakLength: Infinity });
 const nullsLast = (a, b, name) => (a === null || b === null ? (a === null) - (b === null) : compare(a, b, name));
 
+/** Asks for some of the measures, and other ones for each owner. A cache is left with parts of their values. */
+async function checkNames(world, dice, rank, { name, measures, owners, expected }) {
+  const cache = dice.chance(0.25);
+  const stats = aggregates(world[name], measures, { cache });
+  const some = () => Object.keys(measures).filter(() => dice.chance(0.5));
+  const [em, shared, each] = [cache ? world.fork(rank) : world.plain(rank), some(), owners.map(some)];
+  const only = (values, names) => Object.fromEntries(names.map((one) => [one, values[one]]));
+  const found = [
+    await Promise.all(owners.map((owner, i) => stats.get(em, owner, each[i]))),
+    await stats.load(em, owners, shared),
+    await stats.load(em, owners),
+  ];
+  expect(plainly(found), described({ name, measures, rank, cache, shared, each })).toEqual(
+    plainly([expected.map((one, i) => only(one, each[i])), expected.map((one) => only(one, shared)), expected]),
+  );
+}
+
 async function checkLoad(world, dice, rank) {
   const name = dice.pick(OWNERS);
   const { measures, statements, exactly } = randomMeasures(dice, name);
@@ -25,6 +42,7 @@ async function checkLoad(world, dice, rank) {
   ]);
   const sent = await world.sentPlainly(async () => expect(plainly(await read()), about).toEqual(plainly(expected)));
   expect(sent.length, about)[exactly ? 'toBe' : 'toBeLessThanOrEqual'](statements);
+  if (dice.chance(0.5)) await checkNames(world, dice, rank, { name, measures, owners, expected });
 }
 
 /** Floats that are equal here may not be in SQL, and the reverse. */

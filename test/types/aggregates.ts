@@ -11,7 +11,7 @@ import {
 } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { expectTypeOf } from 'vitest';
-import { aggregates, calculate } from '../../src/aggregates.ts';
+import { aggregates, calculate, type MeasureReader } from '../../src/aggregates.ts';
 import type { DerivedStats, FinderCache, Row, TableStats } from '../../src/index.ts';
 
 class Money {
@@ -154,6 +154,29 @@ await stats.load(em, [user], ['scor']);
 await stats.load(em, [post]);
 // @ts-expect-error
 await stats.get(em, post);
+expectTypeOf(await stats.get(em, user, ['score', 'views'])).toEqualTypeOf<{ score: number; views: bigint }>();
+expectTypeOf(await stats.get(em, user, undefined)).toEqualTypeOf(await stats.get(em, user));
+// @ts-expect-error
+await stats.get(em, user, ['scor']);
+// @ts-expect-error
+(await stats.get(em, user, ['score'])).views;
+
+// As programs use and implement a `get` that takes no names.
+type Values = Awaited<ReturnType<typeof stats.get>>;
+expectTypeOf<Values['views']>().toEqualTypeOf<bigint>();
+expectTypeOf([1, 2].map(stats.get.bind(stats, em))).toEqualTypeOf<Promise<Values>[]>();
+export const forwarded = (...args: Parameters<typeof stats.get>): Promise<Values> => stats.get(...args);
+export const wrapped: typeof stats = { ...stats, get: (own, owner) => stats.get(own.fork(), owner) };
+export const logged = <T, V>(reader: MeasureReader<T, V>): MeasureReader<T, V> => ({
+  ...reader,
+  get: async (own, owner) => reader.get(own, owner),
+});
+export class Fixed implements Pick<MeasureReader<User, { n: number }>, 'get'> {
+  async get(_em: EntityManager, _owner: unknown): Promise<{ n: number }> {
+    return { n: 1 };
+  }
+}
+export const stub: Pick<MeasureReader<User, { n: number; m: string }>, 'get'> = { get: async () => ({ n: 1, m: '' }) };
 
 const [populated] = await stats.populate(em, [user], ['postCount']);
 expectTypeOf(populated.postCount).toEqualTypeOf<number>();

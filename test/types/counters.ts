@@ -81,6 +81,8 @@ counters(Category, { a: { manual: true }, b: { from: ['c'], compute: () => 1 } }
 
 const site = counters({ signups: { manual: true }, half: { from: ['signups'], compute: (signups) => signups / 2 } });
 expectTypeOf(await site.get(em)).toEqualTypeOf<{ signups: number; half: number }>();
+expectTypeOf(await site.get(em, ['half'])).toEqualTypeOf<{ half: number }>();
+export const wrapped: typeof site = { ...site, get: (own) => site.get(own.fork()) };
 await site.increment(em, 'signups');
 // @ts-expect-error
 await site.reset(em, 'half');

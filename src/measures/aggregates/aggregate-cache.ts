@@ -1,6 +1,5 @@
 import type { EntityManager } from '@mikro-orm/core';
 import { bypassOrRethrow, NOT_FRESH_IN_TRANSACTION } from '../../base/bypass.ts';
-import { assignAt } from '../../base/lists.ts';
 import { checkOptions } from '../../base/option-rules.ts';
 import type { FunctionCall, KeyedCall } from '../../derived/call-keys.ts';
 import {
@@ -9,26 +8,41 @@ import {
   type FunctionCaller,
   MEMO_RULES,
 } from '../../derived/derived-function.ts';
-import type { FrozenResult } from '../../derived/freeze.ts';
 import type { MemoOptions } from '../../derived/types.ts';
-import { cacheableAsIs } from '../../derived/value-cache.ts';
+import { cacheableAsIs, type SizedValue } from '../../derived/value-cache.ts';
 import { StatementRunner } from '../../mikro-orm/statement-runner.ts';
 import type { MeasureDefinition } from '../definition.ts';
 import { type Measure, resolveOwnerMeasure } from '../measure.ts';
-import type { OwnerId, OwnerKey } from '../owner-keys.ts';
+import type { OwnerId } from '../owner-keys.ts';
 import type { MeasureCache } from '../reader.ts';
+import { type MeasureRequest, readRequests } from '../requests.ts';
 import type { MeasureSource } from '../source.ts';
-import type { MeasureValues } from '../values.ts';
+import { type MeasureValues, NO_VALUES } from '../values.ts';
 import { measureDependencies } from './dependencies.ts';
 
 /** What the computation needs to read one owner. It is passed as the second argument of a call. */
-interface AggregateRequest {
+interface AggregateRequest extends MeasureRequest {
   readonly source: MeasureSource;
-  readonly key: OwnerKey;
-  readonly measures: readonly Measure[];
 }
 
 const requestOf = ({ args }: FunctionCall) => args[1] as AggregateRequest;
+
+/** Only some of an owner's measures are computed under a key of their own, which callers who lack the same share. */
+function callFor(request: AggregateRequest): KeyedCall {
+  const { source, key, measures } = request;
+  const isAll = measures.length === source.measures.size;
+  return {
+    key: isAll ? key.id : JSON.stringify([measures.map(({ name }) => name), key.id]),
+    self: undefined,
+    // The owner's key is the first argument, where a dependency with `by` looks for it.
+    args: [source.owners.plainType && key.values?.[0], request],
+  };
+}
+
+const cacheablePart = (values: MeasureValues, key: OwnerId): SizedValue<MeasureValues> => ({
+  ...cacheableAsIs(values),
+  partOf: { key, addTo: (held) => cacheableAsIs(held.with(values)) },
+});
 
 /** The `cache` option of `aggregates`: a derived function, as behind `memo`, with one call for each owner. */
 export class AggregateCache implements MeasureCache {
@@ -60,60 +74,53 @@ export class AggregateCache implements MeasureCache {
         return [...measures.flatMap((measure) => measureDependencies(measure, more)), ...more];
       },
       async compute(em, calls) {
-        const { source, measures } = requestOf(calls[0]);
-        const keys = calls.map((call) => requestOf(call).key);
-        return (await source.read(new StatementRunner(em), keys, measures)).map((values) => cacheableAsIs(values));
+        const requests = calls.map(requestOf);
+        const found = await readRequests(requests[0].source, new StatementRunner(em), requests);
+        return found.map((values, i) => cacheablePart(values, requests[i].key.id));
       },
     });
   }
 
-  peek(em: EntityManager, id: OwnerId): MeasureValues | undefined {
-    return this.#derived.peek(id, em)?.read();
+  peek(em: EntityManager, id: OwnerId, measures: readonly Measure[]): MeasureValues | undefined {
+    return this.#derived.peek(id, em, (values) => values.lacking(measures).length === 0)?.read();
   }
 
   async read(
     source: MeasureSource,
     runner: StatementRunner,
-    keys: readonly OwnerKey[],
-    measures: readonly Measure[],
+    requests: readonly MeasureRequest[],
   ): Promise<MeasureValues[]> {
     const { em, schema } = runner;
     const own =
       schema === em.schema ? em : em.fork({ schema, keepTransactionContext: true, disableContextResolution: true });
     const caller = this.#derived.resolveCaller(own);
-    if (keys.length === 0 || measures.length === 0) return source.read(runner, keys, measures);
-    return caller.cached.reads.track(this.#read(caller, source, runner, keys, measures));
+    return requests.length === 0 ? [] : caller.cached.reads.track(this.#read(caller, source, runner, requests));
   }
 
   async #read(
     caller: FunctionCaller<MeasureValues>,
     source: MeasureSource,
     runner: StatementRunner,
-    keys: readonly OwnerKey[],
-    measures: readonly Measure[],
+    requests: readonly MeasureRequest[],
   ): Promise<MeasureValues[]> {
-    // A subset of the measures is cached under a key of its own. An owner's full set of values can answer for it too.
-    const names = measures.length < source.measures.size ? measures.map(({ name }) => name) : undefined;
-    const keyOf = ({ id }: OwnerKey) => (names ? JSON.stringify([names, id]) : id);
-    // The owner's key is the first argument, where a dependency with `by` looks for it.
-    const callOf = (key: OwnerKey): KeyedCall => {
-      const owner = source.owners.plainType && key.values?.[0];
-      return { key: keyOf(key), self: undefined, args: [owner, { source, key, measures }] };
-    };
-    let found: (FrozenResult<MeasureValues> | undefined)[] = [];
+    const held: MeasureValues[] = [];
+    let values = requests.map(() => NO_VALUES);
     try {
-      found = await this.#derived.getAll(
-        caller,
-        (ready) => keys.map((key) => ready(key.id) ?? ready(keyOf(key))),
-        () => keys.map(callOf),
+      const found = await this.#derived.getAll(caller, (ready) =>
+        requests.map(({ key, measures }, i) => {
+          const cached = ready(key.id);
+          held[i] = cached?.read() ?? NO_VALUES;
+          const lacking = held[i].lacking(measures);
+          return cached && lacking.length === 0 ? cached : callFor({ source, key, measures: lacking });
+        }),
       );
-      if (!found.every(Boolean)) throw NOT_FRESH_IN_TRANSACTION;
+      values = held.map((own, i) => own.with(found[i]?.read() ?? own));
+      if (found.every(Boolean)) return values;
+      throw NOT_FRESH_IN_TRANSACTION;
     } catch (caught) {
       caller.cached.bypassed(bypassOrRethrow(caught));
     }
-    const values = keys.map((_, i) => found[i]?.read() as MeasureValues);
-    const missing = [...values.keys()].filter((i) => !values[i]);
-    const unread = missing.map((i) => keys[i]);
-    return assignAt(values, missing, await source.read(runner, unread, measures));
+    const unread = requests.map(({ key, measures }, i) => ({ key, measures: values[i].lacking(measures) }));
+    return (await readRequests(source, runner, unread)).map((read, i) => values[i].with(read));
   }
 }

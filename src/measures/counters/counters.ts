@@ -6,7 +6,7 @@ import { checkEntityManager } from '../../mikro-orm/check-manager.ts';
 import { entityLabel, entityNameOf, isEntityHandle } from '../../mikro-orm/entity.ts';
 import type { EntityHandle, EntityOf } from '../../mikro-orm/entity-types.ts';
 import { exactMetadata, requireMetadata } from '../../mikro-orm/metadata.ts';
-import { createMeasureReader, OrmMeasureReader } from '../reader.ts';
+import { createMeasureReader, namesUnlessIndex, OrmMeasureReader } from '../reader.ts';
 import { auditCounters } from './audit.ts';
 import { backfill } from './backfill.ts';
 import { CompiledCounters } from './compiled-counters.ts';
@@ -87,7 +87,7 @@ const ownerMethods = (entity: unknown, compiledFor: CompiledFor): Record<string,
 });
 
 const ownerlessMethods = (compiledFor: CompiledFor): Record<string, CounterMethod> => ({
-  get: (em) => loadOwnerless(compiledFor(em, 'get()'), em, undefined),
+  get: (em, names) => loadOwnerless(compiledFor(em, 'get()'), em, namesUnlessIndex(names)),
   load: (em, names) => loadOwnerless(compiledFor(em, 'load()'), em, names),
   increment: (em, name, by) => incrementManual(compiledFor(em, 'increment()'), em, undefined, name, by),
   reset: (em, name) => resetManual(compiledFor(em, 'reset()'), em, undefined, name),

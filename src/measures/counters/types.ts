@@ -154,7 +154,8 @@ export interface Counters<T, Values, Stored extends keyof Values = keyof Values,
 /** What `counters({ ... })` returns: manual counters that belong to no entity. */
 export interface GlobalCounters<Values, Manual = keyof Values> extends CounterUpkeep<never, Values> {
   /**
-   * Reads all the counters, in one statement.
+   * Reads the counters with these names, or all of them, in one statement. A number in place of the names, as an array's
+   * `map` passes, is ignored.
    *
    * @example
    * ```ts
@@ -164,7 +165,10 @@ export interface GlobalCounters<Values, Manual = keyof Values> extends CounterUp
    * const { signups } = await totals.get(em);
    * ```
    */
-  get(em: EntityManager): Promise<Values>;
+  get<Name extends keyof Values = keyof Values>(
+    em: EntityManager,
+    names?: readonly Name[] | number,
+  ): Promise<{ [K in Name]: Values[K] }>;
   /**
    * Reads the counters with these names, or all of them if none are named.
    *

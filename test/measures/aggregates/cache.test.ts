@@ -48,7 +48,63 @@ describe('keeping values', () => {
     expect(
       await sent(() => Promise.all([stats.get(em, shop), stats.get(em, '2'), stats.populate(em, [shop])])),
     ).toEqual([]);
-    expect(cache.stats('derived')).toEqual({ 'aggregates(Shop)': { hits: 9, misses: 7, bypasses: {}, size: 7 } });
+    expect(cache.stats('derived')).toEqual({ 'aggregates(Shop)': { hits: 9, misses: 7, bypasses: {}, size: 6 } });
+  });
+
+  test('computes only the named measures that an owner lacks, and keeps them as one value', async () => {
+    const { stats, uncached, cost, fork, plain, sent, cache } = await market(MEASURES, { max: 2 });
+    const computed = async (work) =>
+      (await sent(work)).filter(isGrouped).flatMap((text) => text.match(/(count|max|sum)(?=\((fc|\*))/g));
+    expect(await computed(() => stats.load(fork(), [1, 2], ['last']))).toEqual(['max']);
+    expect(await computed(() => stats.get(fork(), 1, ['n', 'last']))).toEqual(['count']);
+    const crowd = () => Promise.all([1, 2, 3].map(() => stats.load(fork(), [1, 2])));
+    expect((await computed(crowd)).sort()).toEqual(['count', 'sum']);
+    expect([await cost([1, 2]), await cost([2], ['sold', 'n']), await cost([4], [])]).toEqual([0, 0, 0]);
+    expect(Object.entries(await stats.get(fork(), 2))).toEqual(Object.entries(await uncached.get(plain(), 2)));
+    expect(cache.stats('derived')['aggregates(Shop)'].size).toBe(2);
+  });
+
+  test('a warm get gives only what is named, and a transaction reads only what is missing', async () => {
+    const { User, fork, sent } = await likesWorld();
+    const stats = aggregates(User, { n: { count: 'likes' }, stars: { sum: 'likes.stars' } }, { cache: true });
+    await stats.load(fork(), [1, 2], ['n']);
+    expect(await stats.get(fork(), 2)).toEqual({ n: 1, stars: 4 });
+    expect(await sent(async () => expect(await stats.get(fork(), 2, ['stars'])).toEqual({ stars: 4 }))).toEqual([]);
+    await expect(stats.get(fork(), 2, ['star'])).rejects.toEqual(failure('UNKNOWN_PROPERTY', "'stars'"));
+    await fork().transactional(async (em) => {
+      const statements = await sent(async () => expect(await stats.get(em, 1)).toEqual({ n: 2, stars: 8 }));
+      expect(statements).toEqual([expect.not.stringContaining('count(')]);
+    });
+  });
+
+  test('parts of a value last past ttl only if they are of one state of the tables', async () => {
+    const { cost, sql, clock } = await market(MEASURES);
+    await cost([1, 2], ['n']);
+    await cost([1], ['sold']);
+    await sql('update sale set quantity = quantity + 1');
+    await cost([2], ['sold']);
+    await sql('update sale set quantity = quantity - 1');
+    clock.advance(TTL);
+    expect(await cost([2], ['sold'])).toBe(1);
+    await cost([2], ['n']);
+    clock.advance(TTL);
+    expect(await cost([2], ['n', 'sold'])).toBe(0);
+  });
+
+  test("a part that a flush of its owner's rows has overtaken is not kept", async () => {
+    const { User, Like, fork, pauseAfter } = await likesWorld();
+    const cache = { dependsOn: [{ entity: Like, by: 'user' }] };
+    const stats = aggregates(User, { n: { count: 'likes' }, stars: { sum: 'likes.stars' } }, { cache });
+    await stats.get(fork(), 1, ['n']);
+    const [em, paused] = [fork(), pauseAfter(/fc_group0/)];
+    const early = stats.get(fork(), 1);
+    await paused.reached;
+    await em.remove(await em.findOneOrFail(Like, 1)).flush();
+    paused.resume();
+    expect([await early, await stats.get(fork(), 1)]).toEqual([
+      { n: 2, stars: 8 },
+      { n: 1, stars: 5 },
+    ]);
   });
 
   test('misses of one tick share their queries, and callers at once share a miss', async () => {

@@ -99,6 +99,7 @@ describe('a manual counter', () => {
     expect(await ownerless.get(fork())).toEqual({ signups: 3, leavers: 1, members: 2 });
     await ownerless.reset(fork(), 'leavers');
     expect(await ownerless.load(fork(), ['members'])).toEqual({ members: 3 });
+    expect([await ownerless.get(fork(), ['signups']), await ownerless.get(fork(), [])]).toEqual([{ signups: 3 }, {}]);
     expect([await ownerless.settle(fork()), changes, await ownerless.repair(fork())]).toEqual([
       1,
       [{ from: 0, to: 3 }],

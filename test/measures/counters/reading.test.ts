@@ -41,6 +41,8 @@ test('load is one statement, and so are the gets of one tick', async () => {
   ]);
   expect(await sent(() => Promise.all([1, 2, 3].map((id) => tallies.get(em, id))))).toHaveLength(1);
   expect(await tallies.load(em, [2], ['label'])).toEqual([{ label: '99.99 for 1' }]);
+  const named = await sent(async () => expect(await tallies.get(em, 1, ['productCount'])).toEqual({ productCount: 2 }));
+  expect(named).toEqual([expect.not.stringMatching(/takings|visits/)]);
 });
 
 test('find and count take stored counters beside properties, and no computed one', async () => {
