@@ -1,11 +1,13 @@
 import type { EntityManager, FilterQuery } from '@mikro-orm/core';
 import { bypassOrRethrow } from '../base/bypass.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
+import { copyValue } from '../base/copy.ts';
 import { FinderCacheError, showValue } from '../base/errors.ts';
 import { getOrInsert } from '../base/maps.ts';
 import { checkOptions, optionRules } from '../base/option-rules.ts';
 import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import type { EntityHandle, EntityOf, KeyProperty } from '../mikro-orm/entity-types.ts';
+import { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import { asComputation } from '../tables/context/scopes.ts';
 import { computationFork } from './cached-function.ts';
 import type { FunctionCaller } from './derived-function.ts';
@@ -136,9 +138,11 @@ export function memoList<
       const given = args.length > where.length ? args.pop() : {};
       const { dependencies, reads } = caller.cached;
       const page = checkOptions('page()', given as PageOptions<object>, PAGE_RULES, dependencies.meta.className);
-      const condition = conditionFor(args);
+      const [condition, copied] = [conditionFor(args), copyValue(args) as unknown[]];
+      // `em.find` would flush too, but only after the page's keys have been chosen.
+      await new StatementRunner(em).flush([dependencies.meta]);
       return reads.track(
-        listFor(caller, args).then((list) => query(dependencies).loadPage(caller.em, condition, list, page)),
+        listFor(caller, copied).then((list) => query(dependencies).loadPage(caller.em, condition, list, page)),
       );
     },
     using: (em: EntityManager) => bind(checkEntityManager(em, 'using()')),

@@ -1,4 +1,4 @@
-import { type EntityManager, type EntityMetadata, FlushMode, Utils } from '@mikro-orm/core';
+import { type EntityManager, type EntityMetadata, Utils } from '@mikro-orm/core';
 import { suggestNames } from '../base/did-you-mean.ts';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
 import { toList, unique } from '../base/lists.ts';
@@ -7,6 +7,7 @@ import { isRecord } from '../base/option-rules.ts';
 import type { RowData } from '../base/sql-types.ts';
 import { checkEntityManager } from '../mikro-orm/check-manager.ts';
 import { type EntityInstance, setProperty, unwrapReference } from '../mikro-orm/entity.ts';
+import { mayFlush } from '../mikro-orm/flush-mode.ts';
 import { requireMetadata } from '../mikro-orm/metadata.ts';
 import { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import { isSharedRow } from '../tables/shared-rows/shared-row-marker.ts';
@@ -111,9 +112,7 @@ export class OrmMeasureReader {
 
   /** Gives an owner's cached values, unless a query would first flush pending changes that may alter them. */
   #readCached(em: EntityManager, id: OwnerId, measures: readonly Measure[]): RowData | undefined {
-    if (this.#cache === undefined || em.config.get('flushMode') === FlushMode.ALWAYS) return undefined;
-    const unitOfWork = em.getUnitOfWork();
-    for (const meta of this.#source.entities) if (unitOfWork.shouldAutoFlush(meta)) return undefined;
+    if (this.#cache === undefined || mayFlush(em, this.#source.entities)) return undefined;
     return this.#cache.peek(em, id, measures)?.read(measures);
   }
 

@@ -6,6 +6,7 @@ import {
   noteAddedFilter,
 } from '../../mikro-orm/added-filters.ts';
 import { hasSessionContexts, parseAddFilterArgs } from '../../mikro-orm/compat.ts';
+import { noteFlushMode } from '../../mikro-orm/flush-mode.ts';
 import { invalidateManagerStates, prepareManagerState } from '../../mikro-orm/manager-state.ts';
 import { unsupportedOrmError } from '../../mikro-orm/supported-versions.ts';
 import type { HookHost } from './hook-host.ts';
@@ -41,6 +42,12 @@ export const watchManagers = once(() => {
     return function (...args) {
       original.apply(this, args);
       invalidateManagerStates();
+    };
+  });
+  wrapMethod('EntityManager', prototype, 'setFlushMode', (original) => {
+    return function (mode) {
+      original.call(this, mode);
+      noteFlushMode(this.getContext(false), mode);
     };
   });
   if (hasSessionContexts) {
