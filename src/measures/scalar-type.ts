@@ -135,6 +135,10 @@ export class ScalarType {
   }
 
   #plainLiteral(value: unknown): SqlFragment | undefined {
+    // Inside JSON, a time is stored as JavaScript prints it.
+    const printed =
+      typeof value === 'string' && !this.prop.fieldNameRaw && this.#dialect.printedParam?.(value, this.kind);
+    if (printed) return printed;
     if (isNumericKind(this.kind)) return numberLiteral(value);
     if (this.kind === 'boolean')
       return /^(?:true|false)$/.test(String(value)) ? new SqlFragment(String(value)) : undefined;
@@ -149,10 +153,13 @@ export class ScalarType {
     return this.prop.fieldNameRaw ? sqlParam(date.toISOString()) : this.#dialect.dateParam(date);
   }
 
+  /** As in MikroORM, what the platform cannot parse goes to the custom type, or else becomes an invalid Date. */
   #readDate(value: unknown): unknown {
     if (value instanceof Date) return value;
-    if (typeof value !== 'string') return this.#platform.parseDate(Number(value));
-    const zoned = value.includes('+') || value.lastIndexOf('-') > 10 || value.endsWith('Z');
-    return this.#platform.parseDate(zoned ? value : value + (storageZoneOf(this.#platform) ?? ''));
+    const text = String(value);
+    const zoned = text.includes('+') || text.lastIndexOf('-') > 10 || text.endsWith('Z');
+    const zone = zoned ? '' : (storageZoneOf(this.#platform) ?? '');
+    const parsed = this.#platform.parseDate(typeof value === 'string' ? value + zone : Number(value));
+    return this.prop.customType ? parsed : new Date(parsed);
   }
 }

@@ -39,6 +39,8 @@ export interface AggregateDialect {
   /** Converts a column's value to a form that compares correctly. `local`: a time without a zone is in local time. */
   comparable(value: SqlFragment, kind: ValueKind, local: boolean): SqlFragment;
   dateParam(value: Date): SqlFragment;
+  /** Passes on text that is a value as the database prints it, which JavaScript may refuse, round or misread. */
+  printedParam?(text: string, kind: ValueKind): SqlFragment | undefined;
   /** An equality for a join, in which null equals null. */
   nullSafeEqual(left: SqlFragment, right: SqlFragment): SqlFragment;
   /** Writes `rows` as an inline table, whose columns take the types and collations of `columns` in the table `from`. */
@@ -68,6 +70,15 @@ const distinctAs =
       ? applyWithFilter('count', sql`distinct ${values[0]}`, test)
       : applyWithFilter('count', sql`distinct ${combine(values)}`, andSql([...notNullTests(values), test]));
 
+const DAY = String.raw`-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])`;
+const CLOCK = String.raw` (?:[01]\d|2[0-3])(?::[0-5]\d){2}(?:\.\d+)?`;
+/** A plain date is left to JavaScript, for which it starts at midnight UTC. */
+const POSTGRES_TIME = new RegExp(
+  String.raw`^(?:-?infinity|(?!.{10}$)\d{4,6}${DAY}(?:${CLOCK}(?:[+-]\d\d(?::\d\d){0,2})?)?(?: BC)?)$`,
+  'i',
+);
+const MYSQL_TIME = new RegExp(String.raw`^(?:\d{4}${DAY}|0000-00-00)${CLOCK}$`);
+
 const postgres: AggregateDialect = {
   apply: applyWithFilter,
   maxKeyListRows: Infinity,
@@ -93,6 +104,10 @@ const postgres: AggregateDialect = {
   // Going through text turns a four-byte float into the number that the driver would return.
   comparable: (value, kind) => (kind === 'single' ? sql`${value}::text::float8` : value),
   dateParam: sqlParam,
+  printedParam(text, kind) {
+    const isSpecial = ['decimal', 'float', 'single'].includes(kind) && /^(?:NaN|-?Infinity)$/.test(text);
+    return isSpecial || (kind === 'timestamp' && POSTGRES_TIME.test(text)) ? sqlParam(text) : undefined;
+  },
   // Unlike `is not distinct from`, this lets PostgreSQL use a hash join.
   nullSafeEqual: (left, right) => sql`array[${left}] = array[${right}]`,
   keyListTable(rows, columns, from) {
@@ -104,6 +119,8 @@ const postgres: AggregateDialect = {
 const when = (test: SqlFragment | undefined, value: SqlFragment) =>
   test ? sql`case when ${test} then ${value} end` : value;
 const applyWithCase: ApplyAggregate = (fn, value, test) => sql`${new SqlFragment(fn)}(${when(test, value)})`;
+
+const asDatetime = (value: Date | string) => sql`cast(${sqlParam(value)} as datetime(6))`;
 
 const mysql: AggregateDialect = {
   apply: applyWithCase,
@@ -127,7 +144,8 @@ const mysql: AggregateDialect = {
     return isNumericKind(kind) ? sql`(${text} + 0e0)` : text;
   },
   comparable: (value, kind) => (kind === 'single' ? sql`(concat(${value}) + 0e0)` : value),
-  dateParam: (value) => sql`cast(${sqlParam(value)} as datetime(6))`,
+  dateParam: asDatetime,
+  printedParam: (text, kind) => (kind === 'timestamp' && MYSQL_TIME.test(text) ? asDatetime(text) : undefined),
   nullSafeEqual: (left, right) => sql`${left} <=> ${right}`,
   keyListTable(rows, columns, from) {
     const typed = [sql`0`, ...columns].map((column, i) => sql`${column} as ${new SqlFragment(keyListColumnName(i))}`);
