@@ -109,10 +109,6 @@ export class MeasureCondition {
     this.id = typeof key === 'string' ? key : where;
   }
 
-  get namesCollection(): boolean {
-    return [...this.scanned.props.values()].some((props) => [...props].some(isToMany));
-  }
-
   /** Whether the condition names one of these properties of its own entity. */
   namesAnyOf(names: readonly string[]): boolean {
     return [...(this.scanned.props.get(this.meta) ?? [])].some(({ name }) => names.includes(name));

@@ -1,7 +1,10 @@
+import type { EntityMetadata } from '@mikro-orm/core';
 import { andSql, joinSql, pairwiseEqual, SqlFragment, sql, verbatimSql } from '../../base/sql-fragment.ts';
 import { keyColumnsOf } from '../../mikro-orm/find-sql.ts';
+import { forEachJoin, isToMany } from '../../mikro-orm/metadata.ts';
 import type { RawFragment } from '../../mikro-orm/raw-fragments.ts';
 import type { StatementRunner } from '../../mikro-orm/statement-runner.ts';
+import type { MeasureCondition } from '../condition.ts';
 import type { MeasureRoute, PathEnd } from '../path.ts';
 import { isPrimaryKeyOf, type RelationHop, relationTarget } from '../relation-hops.ts';
 import type { ScalarType } from '../scalar-type.ts';
@@ -14,6 +17,14 @@ interface TableJoin {
 
 const joinCondition = (before: EntitySubquery, hop: RelationHop, table: EntitySubquery) =>
   pairwiseEqual(hop.to.map(table.column), hop.from.map(before.column));
+
+export function joinsCollection(meta: EntityMetadata, where: unknown): boolean {
+  let found = false;
+  forEachJoin(meta, where, (prop) => {
+    found ||= isToMany(prop);
+  });
+  return found;
+}
 
 /** Builds the `from` clause that joins the tables along a route. It has one row for each row that is measured. */
 export class RouteRows {
@@ -35,17 +46,21 @@ export class RouteRows {
     this.#inner = tables.slice(1).map((table, i) => ({ table, on: joinCondition(tables[i], hops[i + 1], table) }));
   }
 
-  /** Joins a route, and keeps the rows that meet both `where` and `base`, which is the `where` of `calculate`. */
+  /** Joins a route, and keeps the rows that meet both `condition` and `base`, which is the `where` of `calculate`. */
   static async along(
     runner: StatementRunner,
     { hops, rows }: MeasureRoute,
-    where: object | undefined,
+    condition: MeasureCondition | undefined,
     base: object | undefined,
   ) {
+    // In one query, two conditions can share the join to a collection, and then one row of it would have to meet both.
+    const isApart = [condition?.where, base ?? hops.at(-1)?.relation?.where].every((one) => joinsCollection(rows, one));
+    const where = isApart ? undefined : condition?.where;
     const tables = hops.length === 0 ? [await EntitySubquery.of(runner, rows, [base, where])] : [];
     for (const hop of hops)
       tables.push(await EntitySubquery.forHop(runner, hop, { where: hop === hops.at(-1) ? where : undefined }));
     const made = new RouteRows(runner, hops, tables);
+    if (condition && isApart) made.last.guards.push(await made.last.meets(condition));
     if (hops[0]?.relation) await made.#dropOrphans(hops[0]);
     return made;
   }

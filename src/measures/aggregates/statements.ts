@@ -19,7 +19,7 @@ import type { Measure, MeasureTerm } from '../measure.ts';
 import type { MeasureRoute } from '../path.ts';
 import { aggregationOf, type ScalarType } from '../scalar-type.ts';
 import { AVERAGE_PLACES, averagesAsText } from '../values.ts';
-import { RouteRows } from './route-rows.ts';
+import { joinsCollection, RouteRows } from './route-rows.ts';
 
 /** What a statement groups its rows by, and the `test` that they must pass. */
 export interface StatementGrouping {
@@ -70,8 +70,6 @@ interface StatementItems {
   readonly route: MeasureRoute;
   readonly items: MeasureItem[];
   readonly condition?: MeasureCondition | undefined;
-  /** Tests `condition` by itself, so that it shares no join with the `where` of a relation or of `calculate`. */
-  readonly testsAlone?: boolean;
 }
 
 const conditionId = ({ term }: MeasureItem) => term.condition?.id;
@@ -148,12 +146,11 @@ const selectFromRows = (rows: RouteRows, { by, leadingTable, test }: StatementGr
 
 async function sharedStatement(
   runner: StatementRunner,
-  { route, items, condition, testsAlone }: StatementItems,
+  { route, items, condition }: StatementItems,
   options: StatementOptions,
 ): Promise<GroupedStatement> {
   const dialect = aggregationOf(runner.em.getPlatform());
-  const rows = await RouteRows.along(runner, route, testsAlone ? undefined : condition?.where, options.baseWhere);
-  if (condition && testsAlone) rows.last.guards.push(await rows.last.meets(condition));
+  const rows = await RouteRows.along(runner, route, condition, options.baseWhere);
   const list = new SelectList();
   const tests = new Map<unknown, SqlFragment>();
   const parts: MeasureColumns[] = [];
@@ -189,12 +186,14 @@ async function routeStatement(
   options: StatementOptions,
 ): Promise<GroupedStatement> {
   const { listsExists, nullSafeEqual } = aggregationOf(runner.em.getPlatform());
-  const apart = shared.items.filter(({ term }) => listsExists && !shared.condition && term.condition?.namesCollection);
+  const apart = shared.items.filter(
+    ({ term }) => listsExists && !shared.condition && joinsCollection(term.route.rows, term.condition?.where),
+  );
   const others = shared.items.filter((item) => !apart.includes(item));
   const all = [await sharedStatement(runner, { ...shared, items: others }, options)];
   if (apart.length === 0) return all[0];
   for (const items of groupBy(apart, conditionId).values())
-    all.push(await sharedStatement(runner, { ...withCommonCondition(items), testsAlone: true }, options));
+    all.push(await sharedStatement(runner, withCommonCondition(items), options));
   const [aliases, list] = [all.map(() => runner.nextAlias()), new SelectList()];
   return {
     rows: all.flatMap(({ rows }) => rows),
@@ -226,7 +225,7 @@ async function distinctStatement(
 ): Promise<GroupedStatement> {
   const branches: { rows: RouteRows; values: SqlFragment[] }[] = [];
   for (const term of measure.terms) {
-    const rows = await RouteRows.along(runner, term.route, term.condition?.where, baseWhere);
+    const rows = await RouteRows.along(runner, term.route, term.condition, baseWhere);
     branches.push({ rows, values: await aggregatedValues(rows, { measure, term }) });
   }
   const alias = runner.nextAlias();
