@@ -82,8 +82,8 @@ export class FunctionDependencies {
     this.keepsByFingerprint = !list && this.ownerScopes.length === 0;
   }
 
-  keySpec(meta: EntityMetadata, by: readonly string[]): KeySpec {
-    return new KeySpec(meta, this.orm.driver.getPlatform(), { by });
+  keySpec(meta: EntityMetadata, by: readonly string[], option: 'member' | 'by'): KeySpec {
+    return new KeySpec(meta, this.orm.driver.getPlatform(), { by }, { option });
   }
 
   /**
@@ -96,7 +96,9 @@ export class FunctionDependencies {
       const owned = by && storage.length === 1 ? storage[0] : undefined;
       return loadSpecs[i].sources.filter((source) => source !== owned).map((source) => tableNamesOf(source)[0]);
     });
-    const scopes = dependencies.flatMap(({ meta, by }) => (by ? new OwnerScope(meta, this.keySpec(meta, [by])) : []));
+    const scopes = dependencies.flatMap(({ meta, by }) =>
+      by ? new OwnerScope(meta, this.keySpec(meta, [by], 'by')) : [],
+    );
     const distinct = new Map(scopes.map((scope) => [`${scope.meta.className} ${scope.columns}`, scope]));
     return [...distinct.values()].filter(({ table }) => !unowned.includes(table));
   }

@@ -1,4 +1,4 @@
-import { type EntityManager, type EntityMetadata, helper, Reference, Utils } from '@mikro-orm/core';
+import { type EntityManager, type EntityMetadata, helper, Reference, Utils, ValidationError } from '@mikro-orm/core';
 import { ADD_DEPENDENCY_REMEDY, Bypass, volatileBypass } from '../base/bypass.ts';
 import { type CastResult, type Codec, castKey, NO_MATCH } from '../base/column-types/codec.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
@@ -23,7 +23,7 @@ interface MemberIndex {
 
 /** The cached value of a `memoList`: the primary keys of one query's rows, and an index of them for `has`. */
 export class KeyList {
-  /** The primary keys in the list's order, in the form that MikroORM takes in a condition. */
+  /** The primary keys in the list's order, in the form from which `ListQuery` makes a condition. */
   readonly keys: readonly unknown[];
   readonly #members: ReadonlyMap<KeySpec, MemberIndex>;
 
@@ -56,6 +56,10 @@ const VOLATILE_RAW_SQL = new Bypass('volatile', 'raw SQL in the condition may ch
   remedy: 'Write it as a plain condition',
 });
 
+const UNKNOWN_TYPE = new Bypass('condition', "a row's type is not one that its relation maps", {
+  remedy: "Delete such rows, or leave them out in the list's condition",
+});
+
 /** Runs the queries of a `memoList` in one ORM: the one that reads a list's keys, and those that load a page of it. */
 export class ListQuery {
   readonly #meta: EntityMetadata;
@@ -72,8 +76,8 @@ export class ListQuery {
     this.#syntax = dependencies.dialect.syntax;
     this.#sourceNames = dependencies.sourceNames;
     this.#orderBy = orderEndingWithKey(meta, orderBy ?? meta.orderBy, 'asc');
-    this.#primary = dependencies.keySpec(meta, meta.primaryKeys);
-    this.#member = member ? dependencies.keySpec(meta, [member]) : this.#primary;
+    this.#primary = dependencies.keySpec(meta, meta.primaryKeys, 'member');
+    this.#member = member ? dependencies.keySpec(meta, [member], 'member') : this.#primary;
     this.#declaredCodecs = new ColumnCodecs(meta, dependencies.dialect).codecs();
   }
 
@@ -91,12 +95,19 @@ export class ListQuery {
     this.#requireStable(where, args);
     const specs = [...new Set([this.#primary, this.#member])];
     const fields = [...new Set(specs.flatMap(({ names }) => names))];
-    const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 });
+    const rows = await this.#find(em, where, { fields, orderBy: Utils.copy(this.#orderBy), limit: maxRows + 1 }).catch(
+      (error) => {
+        // Counting such a row works, but MikroORM cannot load its member.
+        throw error instanceof ValidationError && error.message.startsWith('Unknown discriminator')
+          ? UNKNOWN_TYPE
+          : error;
+      },
+    );
     if (rows.length > maxRows) {
       const remedy = "Raise 'maxRows', or narrow the condition";
       throw new Bypass('max-rows', `the list has more than ${maxRows} rows`, { remedy });
     }
-    const keys = rows.map((row) => helper(row).getPrimaryKey());
+    const keys = rows.map((row) => this.#keyOf(row));
     return new KeyList(keys, new Map(specs.map((spec) => [spec, indexMembers(rows, spec, codecs)])));
   }
 
@@ -106,18 +117,16 @@ export class ListQuery {
    */
   membershipTest(given: unknown) {
     const { root } = this.#meta;
-    const target = this.#meta.properties[this.#member.names[0]].targetMeta?.root.class;
     const isRow = isEntityOrRef(given) && metaOf(Reference.unwrapReference(given)).root.class === root.class;
-    const spec = isRow && target !== root.class ? this.#primary : this.#member;
+    const spec = isRow && !this.#member.refersTo(given) ? this.#primary : this.#member;
     const values = spec.toColumnValues(given);
     if (!values || castKey(spec.fields.map(this.#declaredCodecs), values) === NO_MATCH) return undefined;
+    if (spec.isPolymorphic) return { spec, values, condition: this.#columnsCondition(spec, [values]) };
     const byKey = isRow && spec === this.#primary;
     return {
       spec,
       values,
-      condition: byKey
-        ? this.#keysCondition([helper(Reference.unwrapReference(given)).getPrimaryKey()])
-        : spec.describe(given),
+      condition: byKey ? this.#keysCondition([this.#keyOf(Reference.unwrapReference(given))]) : spec.describe(given),
     };
   }
 
@@ -141,13 +150,22 @@ export class ListQuery {
       // The condition is applied again, as a row may have left the list since it was cached, and now be another
       // owner's.
       const slice = { $and: [where, this.#keysCondition(keys.slice(from, from + this.#primary.keysPerStatement))] };
-      for (const row of await this.#find(em, slice, { ...rest }))
-        found.set(primaryKeyText(helper(row).getPrimaryKey()), row);
+      for (const row of await this.#find(em, slice, { ...rest })) found.set(primaryKeyText(this.#keyOf(row)), row);
     }
     return keys.flatMap((key) => found.get(primaryKeyText(key)) ?? []);
   }
 
+  /** MikroORM's own form of a primary key leaves out the type of a polymorphic relation, so that goes by columns. */
+  #keyOf(row: object): unknown {
+    return this.#primary.isPolymorphic ? this.#primary.toColumnValues(row) : helper(row).getPrimaryKey();
+  }
+
+  #columnsCondition(spec: KeySpec, keys: readonly unknown[]): object {
+    return spec.conditionFor(keys as unknown[][], spec.fields.map(this.#declaredCodecs));
+  }
+
   #keysCondition(keys: readonly unknown[]): object {
+    if (this.#primary.isPolymorphic) return this.#columnsCondition(this.#primary, keys);
     const [name] = this.#meta.primaryKeys;
     if (this.#primary.fields.length === 1) return { [name]: { $in: keys } };
     return { $or: keys.map((key) => (this.#meta.compositePK ? Utils.copy(key) : { [name]: Utils.copy(key) })) };

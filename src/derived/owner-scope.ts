@@ -1,11 +1,10 @@
-import { type EntityMetadata, Reference } from '@mikro-orm/core';
+import type { EntityMetadata } from '@mikro-orm/core';
 import { castKey } from '../base/column-types/codec.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import type { ChangedRowValues } from '../freshness/changes.ts';
-import { metaOf } from '../mikro-orm/entity.ts';
 import { tableNamesOf } from '../mikro-orm/metadata.ts';
 import type { KeySpec } from '../tables/key-spec.ts';
-import { type FunctionCall, isEntityOrRef } from './call-keys.ts';
+import type { FunctionCall } from './call-keys.ts';
 import { ANY_OWNER } from './value-cache.ts';
 
 /**
@@ -31,11 +30,8 @@ export class OwnerScope {
    * Gives `ANY_OWNER` if there is neither.
    */
   ownersOfCall({ self, args }: FunctionCall, codecs: CodecLookup): string[] {
-    const target = this.meta.properties[this.spec.names[0]].targetMeta?.root.class;
     const given = self ? [self, ...args] : args;
-    const entities = given.filter(
-      (arg) => isEntityOrRef(arg) && metaOf(Reference.unwrapReference(arg)).root.class === target,
-    );
+    const entities = given.filter((arg) => this.spec.refersTo(arg));
     const scalar = ['string', 'number', 'bigint'].includes(typeof given[0]) && this.spec.fields.length === 1;
     const unnamed = [scalar ? given[0] : undefined];
     const owners = entities.length > 0 ? entities : unnamed;

@@ -99,7 +99,18 @@ export interface PageOptions<T, Hint extends string = never> {
   strategy?: FindOptions<T>['strategy'];
 }
 
-type MemberOf<T, Member> = [Member] extends [never] ? PrimaryKeyFor<T> : T | KeyOf<T[Member & keyof T]>;
+type TargetOf<V> = V extends { unwrap(): infer Target } ? Target : V extends object ? V : never;
+
+/** A polymorphic relation, whose target is a union, also takes a tuple of the type and the key. */
+type TypeAndKey<Target, All = Target> = Target extends unknown
+  ? [All] extends [Target]
+    ? never
+    : readonly [type: string, ...key: unknown[]]
+  : never;
+
+type MemberOf<T, Member> = [Member] extends [never]
+  ? PrimaryKeyFor<T>
+  : T | KeyOf<T[Member & keyof T]> | TypeAndKey<TargetOf<T[Member & keyof T]>>;
 
 /** Cached lists of rows, one for each list of arguments, as `memoList` returns them. */
 export interface MemoList<T, Args extends unknown[], Member extends KeyProperty<T> = never> {
@@ -117,7 +128,7 @@ export interface MemoList<T, Args extends unknown[], Member extends KeyProperty<
   count(...args: Args): Promise<number>;
   /**
    * Whether the list has a row. The last argument is that row, or its value of the `member` property, which is the
-   * primary key by default.
+   * primary key by default. For a polymorphic relation, that value is an entity, a `Ref`, or `[type, key]`.
    *
    * @example
    * ```ts

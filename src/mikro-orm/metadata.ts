@@ -156,7 +156,8 @@ export function unknownPropertyError(
   const byColumn = meta.props.find((prop) => usable.includes(prop.name) && String(prop.fieldNames) === text)?.name;
   // For a dotted path, each part is also tried, as the typo is in one of them.
   const meant = byColumn ?? [text, ...text.split('.').reverse()].map((part) => closestName(part, usable)).find(Boolean);
-  const cause = propertyOf(meta, text) ? 'has no column of its own' : 'is not a property';
+  const unusable = propertyOf(meta, text)?.polymorphic ? 'is polymorphic' : 'has no column of its own';
+  const cause = propertyOf(meta, text) ? unusable : 'is not a property';
   const remedy = meant ? didYouMean(meant) : suggestNames(name, usable);
   const message = `${where} names ${showValue(name)}, which ${cause}. ${remedy}`;
   return new FinderCacheError('UNKNOWN_PROPERTY', message, { entity: meta.className, value: name });

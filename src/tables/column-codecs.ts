@@ -11,11 +11,17 @@ import type { ProbeFindings } from './column-probe.ts';
 import { ColumnProbe, casedLettersIn } from './column-probe.ts';
 import { mayBeRounded, storedValue } from './exact-floats.ts';
 
+/** Stands for the column in which a polymorphic relation has its target's type. */
+const TYPE_COLUMN = { runtimeType: 'string' } as EntityProperty;
+
+const columnPropsOf = (prop: EntityProperty) =>
+  prop.polymorphic ? [TYPE_COLUMN, ...scalarPropsOf(prop)] : scalarPropsOf(prop);
+
 /** The fields that read a property's value from a row: a single field, or one per column of a composite foreign key. */
 export function keyFieldsOf(prop: EntityProperty, { fold } = { fold: false }): KeyField[] {
   const property = prop.name;
   if (mayBeRounded(prop)) return [{ property, column: 0, fold, read: (data) => storedValue(data, property) }];
-  if (scalarPropsOf(prop).length === 1) return [{ property, column: 0, fold, read: (data) => data[property] }];
+  if (columnPropsOf(prop).length === 1) return [{ property, column: 0, fold, read: (data) => data[property] }];
   return prop.fieldNames.map((_, column) => ({
     property,
     column,
@@ -148,12 +154,12 @@ export class ColumnCodecs {
   }
 
   #columnTypeOf(prop: EntityProperty, index: number): ColumnType {
-    const leaf = scalarPropsOf(prop)[index];
+    const leaf = columnPropsOf(prop)[index];
     const type = leaf?.customType;
     const convertsInSql =
       (leaf?.hasConvertToDatabaseValueSQL || leaf?.hasConvertToJSValueSQL) && !(type instanceof JsonType);
     const isForeign =
-      !holdsItsColumn(prop, this.#meta) || (isToOne(prop) && prop.fieldNames.length !== scalarPropsOf(prop).length);
+      !holdsItsColumn(prop, this.#meta) || (isToOne(prop) && prop.fieldNames.length !== columnPropsOf(prop).length);
     if (!leaf || hasOwnFormula(prop) || convertsInSql || isForeign) return { codec: unknownTypeCodec };
     const declared: ColumnDescription = {
       type: (prop.columnTypes?.[index] ?? '').toLowerCase(),

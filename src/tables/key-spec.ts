@@ -3,6 +3,7 @@ import {
   type EntityProperty,
   JsonType,
   type Platform,
+  QueryHelper,
   Reference,
   ReferenceKind,
   raw,
@@ -12,11 +13,18 @@ import type { Codec } from '../base/column-types/codec.ts';
 import type { KeyField } from '../base/column-types/key-field.ts';
 import { runDetached } from '../base/detached.ts';
 import { codedTypeError, FinderCacheError, showValue } from '../base/errors.ts';
-import { flatMap } from '../base/lists.ts';
+import { flatMap, toList } from '../base/lists.ts';
 import { isPlainObject } from '../base/structural-key.ts';
-import { metaOf } from '../mikro-orm/entity.ts';
+import { metaOf, unwrapReference } from '../mikro-orm/entity.ts';
 import { isBuiltInType } from '../mikro-orm/mappings.ts';
-import { isToOne, propertyOf, referencedProps, unknownPropertyError } from '../mikro-orm/metadata.ts';
+import {
+  isToOne,
+  propertyOf,
+  referencedProps,
+  relationTargetsOf,
+  scalarPropsOf,
+  unknownPropertyError,
+} from '../mikro-orm/metadata.ts';
 import { hasColumns, keyFieldsOf } from './column-codecs.ts';
 import type { NamedFinder } from './options/options.ts';
 import type { IndexSpec } from './snapshot/lookup-keys.ts';
@@ -33,6 +41,8 @@ const isEntityOf = ({ root }: EntityMetadata, value: unknown) =>
 const canBeKey = (prop: EntityProperty) =>
   hasColumns(prop) && prop.kind !== ReferenceKind.EMBEDDED && !(prop.getter && prop.persist === false);
 
+const isPolymorphicKey = (prop: EntityProperty) => isToOne(prop) && !!prop.polymorphic && !prop.object;
+
 /** An operator makes MikroORM's query a tenth slower, so `$eq` is left out where a bare value means the same. */
 function equalTo(prop: EntityProperty, value: unknown): unknown {
   const simple = typeof value === 'number' || typeof value === 'string';
@@ -47,6 +57,8 @@ interface KeySpecOptions {
   readonly name?: string | undefined;
   /** The table's named finders, to suggest in the error for an unknown property. */
   readonly finders?: readonly string[];
+  /** The option that names the key, if it is no finder's. Such a key is never read from a snapshot's rows. */
+  readonly option?: string | undefined;
 }
 
 /** The key of one finder. It turns the keys that callers pass into column values, and those into an SQL condition. */
@@ -63,12 +75,13 @@ export class KeySpec implements IndexSpec {
   readonly #meta: EntityMetadata;
   readonly #props: readonly EntityProperty[];
   readonly #platform: Platform;
+  readonly #subject: string;
 
   constructor(
     meta: EntityMetadata,
     platform: Platform,
     definition: NamedFinder,
-    { id = 0, folding = [], name, finders = [] }: KeySpecOptions = {},
+    { id = 0, folding = [], name, finders = [], option }: KeySpecOptions = {},
   ) {
     this.id = id;
     this.names = 'by' in definition ? [definition.by].flat() : [];
@@ -78,11 +91,14 @@ export class KeySpec implements IndexSpec {
     this.#meta = meta;
     this.#platform = platform;
     this.label = name ?? this.names.join(', ');
+    this.#subject = `${option ? 'The property' : 'The finder for'} '${this.label}'`;
+    const namedBy = name ? `Finder '${name}'` : 'The key';
+    const isUsable = (prop: EntityProperty) => canBeKey(prop) || (!!option && isPolymorphicKey(prop));
     this.#props = this.names.map((property) => {
       const prop = propertyOf(meta, property);
-      if (prop && canBeKey(prop)) return prop;
-      const usable = [...finders, ...meta.props.filter(canBeKey).map((one) => one.name)];
-      throw unknownPropertyError(meta, property, name ? `Finder '${name}'` : 'The key', usable);
+      if (prop && isUsable(prop)) return prop;
+      const usable = [...finders, ...meta.props.filter(isUsable).map((one) => one.name)];
+      throw unknownPropertyError(meta, property, option ? `Option '${option}'` : namedBy, usable);
     });
     this.fields = this.#props.flatMap((prop) => keyFieldsOf(prop, { fold: folding.includes(prop.name) }));
   }
@@ -91,9 +107,18 @@ export class KeySpec implements IndexSpec {
     return this.#props.flatMap((prop) => prop.fieldNames);
   }
 
+  get isPolymorphic(): boolean {
+    return this.#props.some(isPolymorphicKey);
+  }
+
   /** Composite keys become a chain of ORs, which SQLite nests no deeper than 1 000. */
   get keysPerStatement(): number {
     return this.fields.length > 1 ? 500 : 10_000;
+  }
+
+  /** Whether `value` is an entity, or a `Ref`, of a class that the key's first property can refer to. */
+  refersTo(value: unknown): boolean {
+    return relationTargetsOf(this.#props[0]).some((target) => isEntityOf(target, value));
   }
 
   parts(key: unknown): unknown[] {
@@ -148,7 +173,7 @@ export class KeySpec implements IndexSpec {
   }
 
   invalidKeyError(key: unknown, expected: string): TypeError {
-    const message = `The finder for '${this.label}' got the key ${showValue(key)}. Pass ${expected}.`;
+    const message = `${this.#subject} got the key ${showValue(key)}. Pass ${expected}.`;
     return codedTypeError('INVALID_KEY', message, { entity: this.#meta.className, value: key });
   }
 
@@ -165,8 +190,34 @@ export class KeySpec implements IndexSpec {
 
   #columnValues(prop: EntityProperty, value: unknown, key: unknown): unknown[] {
     if (value === null || value === undefined) return [undefined];
-    const target = prop.targetMeta;
-    if (!isToOne(prop) || !target) return [this.#scalar(prop, value, key)];
+    if (!isToOne(prop) || !prop.targetMeta) return [this.#scalar(prop, value, key)];
+    return prop.polymorphic
+      ? this.#polymorphicValues(prop, value, key)
+      : this.#referenceValues(prop, prop.targetMeta, value, key);
+  }
+
+  /** The type and then the target's key. They are given as an entity or, as in `em.find`, as a tuple of both. */
+  #polymorphicValues(prop: EntityProperty, value: unknown, key: unknown): unknown[] {
+    const { discriminatorMap: classes = {}, fieldNames } = prop;
+    const own = Utils.isEntity(value, true) ? metaOf(unwrapReference(value)) : undefined;
+    const ownType = own && QueryHelper.findDiscriminatorValue(classes, own.class);
+    if (own && ownType) return [ownType, ...this.#referenceValues(prop, own, value, key)];
+    const targets = relationTargetsOf(prop);
+    // With `mapToPk`, the property holds an object of MikroORM's that gives the tuple.
+    const [type, ...parts] = toList((value as { toTuple?(): unknown }).toTuple?.() ?? value).flat(Infinity);
+    if (typeof type !== 'string' || parts.length !== fieldNames.length - 1) {
+      const [entities, types] = [targets.map(({ className }) => className), Object.keys(classes).map(showValue)];
+      throw this.invalidKeyError(
+        key,
+        `a ${entities.join(' or a ')}, or [type, key] with the type ${types.join(' or ')}`,
+      );
+    }
+    const target = targets.find((one) => one.class === classes[type]) ?? targets[0];
+    const leaves = referencedProps(prop, target).flatMap(scalarPropsOf);
+    return [type, ...leaves.flatMap((leaf, i) => this.#columnValues(leaf, parts[i], key))];
+  }
+
+  #referenceValues(prop: EntityProperty, target: EntityMetadata, value: unknown, key: unknown): unknown[] {
     const props = referencedProps(prop, target);
     const isTarget = isEntityOf(target, value);
     if (!isTarget && props.length === 1) return this.#columnValues(props[0], value, key);

@@ -1,4 +1,5 @@
 // Compiled, never run.
+import { type Ref, ref } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { expectTypeOf } from 'vitest';
 import { memo, memoList } from '../../src/derived.ts';
@@ -41,3 +42,15 @@ const liked = memoList(Like, (user: User) => ({ user }), { member: 'movie' });
 await Promise.all([liked.has(user, movie), liked.has(user, 7), liked.has(user, like)]);
 // @ts-expect-error
 await liked.has(user, new Date());
+
+class Star {
+  id!: number;
+  item!: Movie | Like;
+  held?: Ref<Movie | Like>;
+}
+for (const member of ['item', 'held'] as const) {
+  const starred = memoList(Star, () => ({}), { member });
+  await Promise.all([starred.has(movie), starred.has(ref(movie)), starred.has(['movie', 1])]);
+}
+// @ts-expect-error
+await liked.has(user, ['movie', 1]);
