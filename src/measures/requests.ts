@@ -1,5 +1,5 @@
 // Reads different measures for different owners, computing none that was not asked for.
-import { getOrInsert, groupBy } from '../base/maps.ts';
+import { groupBy } from '../base/maps.ts';
 import type { StatementRunner } from '../mikro-orm/statement-runner.ts';
 import type { Measure } from './measure.ts';
 import type { OwnerKey } from './owner-keys.ts';
@@ -18,16 +18,16 @@ export async function readRequests(
   runner: StatementRunner,
   requests: readonly MeasureRequest[],
 ): Promise<MeasureValues[]> {
-  const wantedAt = new Map<Measure, number[]>();
-  for (const [i, { measures }] of requests.entries())
-    for (const measure of measures) getOrInsert(wantedAt, measure, () => []).push(i);
+  const wantedAt = new Map([...source.measures.values()].map((measure) => [measure, [] as number[]]));
+  for (const [i, { measures }] of requests.entries()) for (const measure of measures) wantedAt.get(measure)?.push(i);
   const values = requests.map(() => NO_VALUES);
   for (const group of groupBy(wantedAt, ([, places]) => places.join()).values()) {
     const [[, places]] = group;
+    if (places.length === 0) continue;
     const keys = places.map((i) => requests[i].key);
     const measures = group.map(([measure]) => measure);
     const found = await source.read(runner, keys, measures);
-    for (const [n, i] of places.entries()) values[i] = values[i].with(found[n]);
+    for (const [n, i] of places.entries()) values[i] = values[i].with(found[n], source.measures);
   }
   return values;
 }

@@ -81,35 +81,49 @@ const addCell = (sum: number, cell: unknown) => sum + Number(cell);
 export class MeasureValues {
   /** By name: a primitive, which all reads share, or the function that makes the value. */
   readonly #held: Record<string, unknown> = {};
+  /** The names in `#held` that have a function. */
+  readonly #made: string[] = [];
   #measures: readonly Measure[];
 
   constructor(measures: readonly Measure[], cells: readonly MeasureCells[]) {
     this.#measures = measures;
-    for (const [i, measure] of measures.entries()) this.#held[measure.name] = valueOrFactory(measure, cells[i]);
+    for (const [i, { name }] of measures.entries()) this.#hold(name, valueOrFactory(measures[i], cells[i]));
+  }
+
+  /** The hot path: whether there is a value for each of `measures`, which must be in the order of their definition. */
+  has(measures: readonly Measure[]): boolean {
+    let found = 0;
+    for (let i = 0; i < this.#measures.length; i++) if (this.#measures[i] === measures[found]) found++;
+    return found === measures.length;
   }
 
   /** Those of `measures` that have no value here. */
   lacking(measures: readonly Measure[]): readonly Measure[] {
-    return measures.filter(({ name }) => !(name in this.#held));
+    return measures.filter((measure) => !this.#measures.includes(measure));
   }
 
-  /** Gives these values and the `newer` ones together. */
-  with(newer: MeasureValues): MeasureValues {
+  /** Gives these values and the `newer` ones together, in the order in which their measures were defined. */
+  with(newer: MeasureValues, defined: ReadonlyMap<string, Measure>): MeasureValues {
     if (this === NO_VALUES || this === newer) return newer;
-    const both = new MeasureValues([], []);
-    both.#measures = [...newer.lacking(this.#measures), ...newer.#measures];
-    Object.assign(both.#held, this.#held, newer.#held);
+    const [both, held] = [new MeasureValues([], []), { ...this.#held, ...newer.#held }];
+    both.#measures = [...defined.values()].filter(({ name }) => name in held);
+    for (const { name } of both.#measures) both.#hold(name, held[name]);
     return both;
   }
 
+  /** `measures` must be among those that have a value here, and in the same order. */
   read(measures = this.#measures): Record<string, unknown> {
-    const values: Record<string, unknown> = {};
-    for (let i = 0; i < measures.length; i++) {
-      const { name } = measures[i];
-      const held = this.#held[name];
-      values[name] = typeof held === 'function' ? held() : held;
-    }
+    // Copying all the values at once is much faster than setting each.
+    const isAll = measures.length === this.#measures.length;
+    const values: Record<string, unknown> = isAll ? { ...this.#held } : {};
+    if (!isAll) for (const { name } of measures) values[name] = this.#held[name];
+    for (const name of this.#made) if (isAll || name in values) values[name] = (values[name] as () => unknown)();
     return values;
+  }
+
+  #hold(name: string, value: unknown): void {
+    this.#held[name] = value;
+    if (typeof value === 'function') this.#made.push(name);
   }
 }
 

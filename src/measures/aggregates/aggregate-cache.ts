@@ -27,7 +27,7 @@ interface AggregateRequest extends MeasureRequest {
 
 const requestOf = ({ args }: FunctionCall) => args[1] as AggregateRequest;
 
-/** Only some of an owner's measures are computed under a key of their own, which callers who lack the same share. */
+/** A call for only some of the measures has a key of its own, so only callers who lack the same ones share it. */
 function callFor(request: AggregateRequest): KeyedCall {
   const { source, key, measures } = request;
   const isAll = measures.length === source.measures.size;
@@ -39,9 +39,9 @@ function callFor(request: AggregateRequest): KeyedCall {
   };
 }
 
-const cacheablePart = (values: MeasureValues, key: OwnerId): SizedValue<MeasureValues> => ({
+const cacheablePart = (values: MeasureValues, { source, key }: AggregateRequest): SizedValue<MeasureValues> => ({
   ...cacheableAsIs(values),
-  partOf: { key, addTo: (held) => cacheableAsIs(held.with(values)) },
+  partOf: { key: key.id, addTo: (held) => cacheableAsIs(held.with(values, source.measures)) },
 });
 
 /** The `cache` option of `aggregates`: a derived function, as behind `memo`, with one call for each owner. */
@@ -76,13 +76,13 @@ export class AggregateCache implements MeasureCache {
       async compute(em, calls) {
         const requests = calls.map(requestOf);
         const found = await readRequests(requests[0].source, new StatementRunner(em), requests);
-        return found.map((values, i) => cacheablePart(values, requests[i].key.id));
+        return found.map((values, i) => cacheablePart(values, requests[i]));
       },
     });
   }
 
   peek(em: EntityManager, id: OwnerId, measures: readonly Measure[]): MeasureValues | undefined {
-    return this.#derived.peek(id, em, (values) => values.lacking(measures).length === 0)?.read();
+    return this.#derived.peek(id, em, (values) => values.has(measures))?.read();
   }
 
   async read(
@@ -114,13 +114,13 @@ export class AggregateCache implements MeasureCache {
           return cached && lacking.length === 0 ? cached : callFor({ source, key, measures: lacking });
         }),
       );
-      values = held.map((own, i) => own.with(found[i]?.read() ?? own));
+      values = held.map((own, i) => own.with(found[i]?.read() ?? own, source.measures));
       if (found.every(Boolean)) return values;
       throw NOT_FRESH_IN_TRANSACTION;
     } catch (caught) {
       caller.cached.bypassed(bypassOrRethrow(caught));
     }
     const unread = requests.map(({ key, measures }, i) => ({ key, measures: values[i].lacking(measures) }));
-    return (await readRequests(source, runner, unread)).map((read, i) => values[i].with(read));
+    return (await readRequests(source, runner, unread)).map((read, i) => values[i].with(read, source.measures));
   }
 }
