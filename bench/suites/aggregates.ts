@@ -18,6 +18,7 @@ const Writer = new EntitySchema({
     active: { type: 'boolean' },
     region: { type: 'integer' },
     pieces: { kind: '1:m', entity: () => Piece, mappedBy: 'writer' },
+    purchases: { kind: '1:m', entity: () => Purchase, mappedBy: 'writer' },
   },
 });
 const Piece = new EntitySchema({
@@ -30,8 +31,18 @@ const Piece = new EntitySchema({
     createdAt: { type: 'datetime' },
   },
 });
+const Status = new EntitySchema({
+  name: 'Status',
+  tableName: 'purchase_status',
+  properties: { id, code: { type: 'string' } },
+});
+const Purchase = new EntitySchema({
+  name: 'Purchase',
+  properties: { id, writer: { kind: 'm:1', entity: () => Writer }, status: { kind: 'm:1', entity: () => Status } },
+});
+const entities = [Writer, Piece, Status, Purchase];
 const extensions = [new FinderCache({ ttl: 3_600_000 })];
-const orm = await MikroORM.init({ entities: [Writer, Piece], clientUrl: process.env.BENCH_DATABASE, extensions });
+const orm = await MikroORM.init({ entities, clientUrl: process.env.BENCH_DATABASE, extensions });
 const fork = () => orm.em.fork();
 const send = (sql, params) => fork().execute(sql, params);
 
@@ -42,8 +53,12 @@ await send(`select setseed(0.5);
   create table piece as select i as id, 1 + floor(random() * ${OWNERS})::int as writer_id, random() < 0.8 as published,
     (random() * 500)::numeric(10, 2) as fee, timestamptz '2024-01-01Z' + i * interval '1 minute' as created_at
     from generate_series(1, 1000000) i;
-  alter table writer add primary key (id); alter table piece add primary key (id); create index on piece (writer_id)`);
-await send('vacuum analyze writer, piece');
+  alter table writer add primary key (id); alter table piece add primary key (id); create index on piece (writer_id);
+  create table purchase_status as select i as id, 's' || i as code from generate_series(1, 5) i;
+  create table purchase as select i as id, 1 + floor(random() * ${OWNERS})::int as writer_id,
+    1 + floor(random() * 5)::int as status_id from generate_series(1, 200000) i;
+  alter table purchase_status add primary key (id); alter table purchase add primary key (id); create index on purchase (writer_id)`);
+await send('vacuum analyze writer, piece, purchase, purchase_status');
 
 const measures = {
   published: { count: 'pieces', where: { published: true } },
@@ -87,6 +102,17 @@ await compare(
     grouped: (n) => send(`select writer_id, ${THREE} from piece where writer_id in (?) group by 1`, [owners(100, n)]),
   },
   { digest: (rows) => shown(rows).sort(), beside: { 'a query per owner': queryPerOwner } },
+);
+
+function purchasesWith(status) {
+  const counts = aggregates(Writer, { all: { count: 'purchases' }, n: { count: 'purchases', where: { status } } });
+  return (n) => counts.load(fork(), owners(50, n));
+}
+await compare(
+  'a condition that joins',
+  2,
+  { 'by the code': purchasesWith({ code: 's2' }), 'by the foreign key': purchasesWith(2) },
+  { digest: (rows) => rows },
 );
 
 await compare('20 by key', 1.5, {
@@ -163,12 +189,13 @@ const looping = (get) => async (count) => {
 const samples = await race(
   {
     'cached, get': looping((em, key) => kept.get(em, key)),
+    'cached, get by name': looping((em, key) => kept.get(em, key, ['published'])),
     'cached, lru-cache fetch': looping((_, key) => lru.fetch(key)),
   },
   { rounds: 15, ms: 100 },
 );
 printTimes('A cached get', samples);
-printRatio(samples, 'cached, get', 'cached, lru-cache fetch', 3);
+for (const ours of ['cached, get', 'cached, get by name']) printRatio(samples, ours, 'cached, lru-cache fetch', 3);
 
-await send('drop table writer, piece');
+await send('drop table writer, piece, purchase, purchase_status');
 await orm.close();
