@@ -79,25 +79,55 @@ const addCell = (sum: number, cell: unknown) => sum + Number(cell);
  * without being frozen.
  */
 export class MeasureValues {
-  /** The primitive values, which all reads share. The others have a null here, which keeps the order of the names. */
-  readonly #shared: Record<string, unknown> = {};
-  readonly #factories: (readonly [name: string, make: () => unknown])[] = [];
+  /** By name: a primitive, which all reads share, or the function that makes the value. */
+  readonly #held: Record<string, unknown> = {};
+  /** The names in `#held` that have a function. */
+  readonly #made: string[] = [];
+  #measures: readonly Measure[];
 
   constructor(measures: readonly Measure[], cells: readonly MeasureCells[]) {
-    for (const [i, measure] of measures.entries()) {
-      const value = valueOrFactory(measure, cells[i]);
-      this.#shared[measure.name] = typeof value === 'function' ? null : value;
-      if (typeof value === 'function') this.#factories.push([measure.name, value as () => unknown]);
-    }
+    this.#measures = measures;
+    for (const [i, { name }] of measures.entries()) this.#hold(name, valueOrFactory(measures[i], cells[i]));
   }
 
-  read(): Record<string, unknown> {
-    const values = { ...this.#shared };
-    const factories = this.#factories;
-    for (let i = 0; i < factories.length; i++) values[factories[i][0]] = factories[i][1]();
+  /** The hot path: whether there is a value for each of `measures`, which must be in the order of their definition. */
+  has(measures: readonly Measure[]): boolean {
+    let found = 0;
+    for (let i = 0; i < this.#measures.length; i++) if (this.#measures[i] === measures[found]) found++;
+    return found === measures.length;
+  }
+
+  /** Those of `measures` that have no value here. */
+  lacking(measures: readonly Measure[]): readonly Measure[] {
+    return measures.filter((measure) => !this.#measures.includes(measure));
+  }
+
+  /** Gives these values and the `newer` ones together, in the order in which their measures were defined. */
+  with(newer: MeasureValues, defined: ReadonlyMap<string, Measure>): MeasureValues {
+    if (this === NO_VALUES || this === newer) return newer;
+    const [both, held] = [new MeasureValues([], []), { ...this.#held, ...newer.#held }];
+    both.#measures = [...defined.values()].filter(({ name }) => name in held);
+    for (const { name } of both.#measures) both.#hold(name, held[name]);
+    return both;
+  }
+
+  /** `measures` must be among those that have a value here, and in the same order. */
+  read(measures = this.#measures): Record<string, unknown> {
+    // Copying all the values at once is much faster than setting each.
+    const isAll = measures.length === this.#measures.length;
+    const values: Record<string, unknown> = isAll ? { ...this.#held } : {};
+    if (!isAll) for (const { name } of measures) values[name] = this.#held[name];
+    for (const name of this.#made) if (isAll || name in values) values[name] = (values[name] as () => unknown)();
     return values;
   }
+
+  #hold(name: string, value: unknown): void {
+    this.#held[name] = value;
+    if (typeof value === 'function') this.#made.push(name);
+  }
 }
+
+export const NO_VALUES = new MeasureValues([], []);
 
 /**
  * Gives the value if it is a primitive, and otherwise a function that makes it for each read. An error is put off in
