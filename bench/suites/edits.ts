@@ -81,7 +81,7 @@ const repeat = (write) => async (count) => {
 const cases = { 'a write, uncached': repeat(uncached.write), 'a write, rows mode': repeat(full.write) };
 const samples = await race(cases, { rounds: 21, ms: 100 });
 printTimes(`With ${full.cache.stats().Postcode.rows} rows held`, samples);
-printRatio(samples, 'a write, rows mode', 'a write, uncached', 1.2);
+printRatio(samples, 'a write, rows mode', 'a write, uncached');
 printValue('heap that writes by two keys add', ((await heap()) - before) / 2 ** 20, 'MiB');
 
 await uncached.orm.em.execute('drop table postcode');

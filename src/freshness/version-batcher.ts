@@ -39,6 +39,9 @@ export function combineVersions(versions: readonly string[]): string {
   return versions.length === 1 ? versions[0] : JSON.stringify(versions);
 }
 
+export const splitVersion = (version: string, tables: readonly TableName[]): string[] =>
+  tables.length === 1 ? [version] : JSON.parse(version);
+
 /**
  * Reads the versions that are requested at the same time in one round trip to the store. Fingerprints are batched only
  * for small plain tables, so that no table can hold up the others.

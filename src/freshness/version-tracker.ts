@@ -11,7 +11,7 @@ import { LoadQueue } from './load-queue.ts';
 import { PushCoalescer } from './push-coalescer.ts';
 import type { StoreHost, StoreSession } from './store.ts';
 import { TokenLineage } from './token-lineage.ts';
-import { combineVersions, VersionBatcher, type VersionRequest } from './version-batcher.ts';
+import { combineVersions, splitVersion, VersionBatcher, type VersionRequest } from './version-batcher.ts';
 import { VersionPublisher } from './version-publisher.ts';
 
 /** What `VersionTracker` needs of a `VersionedValue`. */
@@ -75,7 +75,7 @@ export class VersionTracker {
   readonly #publisher: VersionPublisher;
   readonly #pushes: PushCoalescer;
   readonly #suspicions: PushCoalescer;
-  readonly #lineage = new TokenLineage();
+  readonly #lineage: TokenLineage;
   #session: StoreSession | undefined;
   #opening: Promise<void> | undefined;
   #stall: Promise<void> | undefined;
@@ -84,6 +84,7 @@ export class VersionTracker {
     this.clock = options.clock;
     this.#options = options;
     this.loads = new LoadQueue(this.clock);
+    this.#lineage = new TokenLineage(this.clock);
     this.#fingerprintCache = new FingerprintCache(this.clock);
     this.#batcher = new VersionBatcher({
       clock: this.clock,
@@ -144,12 +145,12 @@ export class VersionTracker {
   /**
    * Reads the combined version of a value that is loaded already. If a caller waits for it, a few small values of the
    * same schema that are due share the round trip. A fingerprint scans its table, so one younger than `maxAge` is
-   * reused.
+   * reused. `held` is the version that the value has.
    */
   async check(
     tables: readonly TableName[],
     request: VersionRequest,
-    maxAge: number,
+    { maxAge, held }: { maxAge: number; held: string },
   ): Promise<CheckedVersion | undefined> {
     const inviteOthers = () => {
       let spare = SPARE_WEIGHT;
@@ -163,7 +164,10 @@ export class VersionTracker {
     const result = this.fingerprints
       ? await this.#fingerprintCache.read(tables, maxAge, ask)
       : { askedAt: this.clock.now(), versions: await ask(tables), scanned: [] };
-    return result?.versions && { ...result, version: this.#versionFor(request, tables, result.versions) };
+    if (!result?.versions) return undefined;
+    const same =
+      request.narrows && (await this.#lineage.continues(tables, splitVersion(held, tables), result.versions));
+    return { ...result, version: same ? held : this.#versionFor(request, tables, result.versions) };
   }
 
   /** The versions of `tables` at one moment, or undefined if the store fails. */

@@ -263,7 +263,10 @@ export class VersionedValue<T, L extends EntryLoader<T> = EntryLoader<T>> implem
   async #check(refresh: RefreshAttempt<T>): Promise<T | undefined> {
     const { value, version } = this;
     const { fingerprints } = this.versions;
-    const checked = await this.versions.check(this.tables, refresh, this.timing.ttl);
+    const checked = await this.versions.check(this.tables, refresh, {
+      maxAge: this.timing.ttl,
+      held: version as string,
+    });
     const seen = checked?.version;
     refresh.signal.throwIfAborted();
     // This check only joined another value's batch, which failed. That says nothing about this value.

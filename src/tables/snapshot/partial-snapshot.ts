@@ -57,6 +57,7 @@ export class PartialSnapshot implements TableSnapshot {
   readonly #pending = new Map<string, Promise<RecentLookup>>();
   /** For each query under way, what the writes since it began have affected. */
   readonly #filling = new Set<AffectedKeys[]>();
+  #queryCount = 0;
 
   constructor(codecs: CodecLookup, source: RowSource, options: PartialSnapshotOptions) {
     this.codecs = codecs;
@@ -211,6 +212,7 @@ export class PartialSnapshot implements TableSnapshot {
   async #fill(spec: IndexSpec, keys: readonly LookupKey[]): Promise<RecentLookup[]> {
     // Taken before the query: a check in the meantime replaces this cache, and so forgets the keys found absent here.
     const { answers } = this.#recent;
+    const startedAt = ++this.#queryCount;
     const missed: AffectedKeys[] = [];
     this.#filling.add(missed);
     try {
@@ -220,7 +222,7 @@ export class PartialSnapshot implements TableSnapshot {
       // beforehand, so that an old row is not compared with its newer self.
       missed.forEach(this.#drop);
       return found.map((rows, i) => {
-        if (rows.length > 0) return this.#keep(rows, [spec, keys[i]], { aliases, answers });
+        if (rows.length > 0) return this.#keep(rows, [spec, keys[i]], { aliases, answers, startedAt });
         answers.known.set(this.#recent.absenceId(spec, keys[i]), []);
         return ABSENT;
       });
@@ -231,14 +233,22 @@ export class PartialSnapshot implements TableSnapshot {
   }
 
   /** Caches the rows that one key has found, and expires the snapshot if they contradict what it holds. */
-  #keep(rows: readonly FoundRow[], asked: SpecKey, { aliases, answers }: KeepOptions): RecentLookup {
+  #keep(rows: readonly FoundRow[], asked: SpecKey, { aliases, answers, startedAt }: KeepOptions): RecentLookup {
     const recent = this.#recent;
-    const sameKey = rows.map(
-      ({ data }) => this.#keysOf([this.#options.identity], data).map((key) => recent.get(...key))[0],
-    );
+    const { identity } = this.#options;
+    const sameKey = rows.map(({ data }) => this.#keysOf([identity], data).map((key) => recent.get(...key))[0]);
     const names = rows.length === 1 ? this.#keysOf(aliases, rows[0].data) : [];
-    const differs = sameKey.some((held, at) => held && !isDeepStrictEqual(held.data[0], rows[at].data));
-    const changed = differs || names.some((name) => answers.known.has(recent.absenceId(...name)));
+    const differing = sameKey.filter((held, at) => held && !isDeepStrictEqual(held.data[0], rows[at].data));
+    // Two queries at once have seen a row on either side of a write, whose news is most likely about to come. Neither
+    // is known to be the newer.
+    if (differing.length > 0 && differing.every((held) => held && held.arrivedAt >= startedAt)) {
+      const ids = rows.flatMap(({ data }) =>
+        this.#keysOf([identity], data).map(([, { cast }]) => cast as CanonicalKey),
+      );
+      recent.dropRows(identity, ids);
+      return this.#lookupFor(rows);
+    }
+    const changed = differing.length > 0 || names.some((name) => answers.known.has(recent.absenceId(...name)));
     // The table has changed, and no older row may be served after this one.
     if (changed) this.#source.entry.outdated(this);
 
@@ -258,6 +268,7 @@ export class PartialSnapshot implements TableSnapshot {
 
   #lookupFor(rows: readonly FoundRow[]): RecentLookup {
     const lookup = new RecentLookup(rows.map(({ data }) => data));
+    lookup.arrivedAt = this.#queryCount;
     if (!this.#options.hydrate) lookup.rows = rows.map(({ build }) => build());
     return lookup;
   }
@@ -275,4 +286,6 @@ export class PartialSnapshot implements TableSnapshot {
 interface KeepOptions {
   readonly aliases: readonly IndexSpec[];
   readonly answers: KeyAnswerCache;
+  /** The number of the query. */
+  readonly startedAt: number;
 }

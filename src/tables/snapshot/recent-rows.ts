@@ -20,6 +20,8 @@ export class RecentLookup {
   links: unknown[] = [];
   /** If set, the result may be served only while this is still `RecentRows.answers`, that is, until the next check. */
   until: KeyAnswerCache | undefined = undefined;
+  /** How many queries the snapshot had begun when this result came. */
+  arrivedAt = 0;
 
   constructor(data: readonly RowData[]) {
     this.data = data;

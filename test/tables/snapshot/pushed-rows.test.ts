@@ -116,22 +116,36 @@ describe.skipIf(!hasRedis)('Redis', () => {
     expect(await cold(LOOKUPS)).toEqual(LOOKUPS);
   });
 
-  test('messages may arrive in any order, or twice', async () => {
+  /** A process that hears only what the test passes on, and the messages of three renames that it has missed. */
+  async function relayed() {
     const { client, store } = await openRedis();
     const world = await pair(store());
-    let host;
-    const open = (given) => {
-      host = given;
-      return store({ push: false }).open(given);
+    const relay = { afterRead() {} };
+    const open = (host) => {
+      const session = store({ push: false }).open(host);
+      relay.deliver = (at) => deliverMessage(host, '', texts[at]);
+      const read = (tables) => session.read(tables).finally(() => setImmediate(relay.afterRead));
+      return { read, bump: (tables) => session.bump(tables), close: () => session.close() };
     };
-    const deaf = await world.spawn({ store: { name: 'relayed', open } });
-    const cold = world.coldIn(deaf);
+    const cold = world.coldIn(await world.spawn({ store: { name: 'relayed', open } }));
     await cold(LOOKUPS);
     const texts = await overhear(client, world, 3, async () => {
       for (const sku of ['x', 'y', 'new']) await world.fork().nativeUpdate(world.Product, 2, { sku });
     });
-    for (const at of [2, 0, 1, 2]) deliverMessage(host, '', texts[at]);
     world.clock.advance(TTL);
+    return { relay, cold };
+  }
+
+  test('messages may arrive in any order, or twice', async () => {
+    const { relay, cold } = await relayed();
+    for (const at of [2, 0, 1, 2]) relay.deliver(at);
+    expect(await cold(LOOKUPS)).toEqual(RENAMED);
+  });
+
+  test('or just after the check that has read their token', async () => {
+    const { relay, cold } = await relayed();
+    relay.deliver(0);
+    relay.afterRead = () => [1, 2].map(relay.deliver);
     expect(await cold(LOOKUPS)).toEqual(RENAMED);
   });
 

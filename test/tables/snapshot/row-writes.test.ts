@@ -362,6 +362,19 @@ describe('a miss that is under way', () => {
     expect((await early).name).toBe('Two');
     expect(await world.cold('sku=k1', 'sku=k2')).not.toContain('sku=k1');
   });
+
+  test('and another on the far side of a write that is not yet heard of cost only that row', async () => {
+    const world = await products();
+    await world.cold('sku=k1', 'shelf=b');
+    const pause = world.pauseAfter(PRODUCT_ROWS);
+    const early = world.cache.finder(world.Product, 'sku').find('k4');
+    await pause.reached;
+    await world.sql(`update product set name = 'New' where id = 4`);
+    await world.cold('id=4');
+    pause.resume();
+    expect((await early).name).toBe('Four');
+    expect(await world.cold('sku=k1', 'shelf=b', 'sku=k4')).toEqual(['sku=k4']);
+  });
 });
 
 test("each tenant's snapshot drops the row, and finds one that has moved to it", async () => {
