@@ -5,8 +5,8 @@ import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 export interface Clock {
   /** Monotonic milliseconds. */
   now(): number;
-  /** Calls `fn` once after `ms` without keeping the process alive. Returns a function that cancels it. */
-  after(ms: number, fn: () => void): () => void;
+  /** Calls `fn` once after `ms`, and keeps the process alive only if `awaited`. Returns a function that cancels it. */
+  after(ms: number, fn: () => void, options?: { awaited: boolean }): () => void;
 }
 
 // Captured at import, so that fake timers which a test installs later cannot stall a load or a deadline.
@@ -30,11 +30,12 @@ function now(): number {
 
 export const systemClock: Clock = {
   now,
-  after(ms, fn) {
+  after(ms, fn, options) {
     let cancelled = false;
     // After the event loop was blocked, timers fire before the replies that arrived in time are read. Waiting for
     // `setImmediate` lets those replies cancel the timer.
-    const timer = real.setTimeout(() => real.setImmediate(() => cancelled || fn()), ms).unref();
+    const timer = real.setTimeout(() => real.setImmediate(() => cancelled || fn()), ms);
+    if (!options?.awaited) timer.unref();
     return () => {
       cancelled = true;
       real.clearTimeout(timer);

@@ -49,7 +49,7 @@ export class TokenLineage {
           resolve();
         };
         const retry = () => broken().length === 0 && stop();
-        const cancel = this.#clock.after(GRACE_MS, stop);
+        const cancel = this.#clock.after(GRACE_MS, stop, { awaited: true });
         this.#waiting.add(retry);
       });
     }
