@@ -51,6 +51,31 @@ for (const database of ['postgres', 'mariadb', 'sqlite']) {
       if (database === 'postgres') expect(statement).not.toContain('filter (where');
     });
 
+    test('groups are chosen and sorted by a count whose condition is on a collection, filled ones too', async () => {
+      const { Product, plain } = await marketWorld({ database });
+      const where = { sales: { quantity: 1 } };
+      const values = { all: { count: '*' }, n: { count: '*', where } };
+      const [all, some] = await Promise.all([{}, where].map((one) => plain().find(Product, one)));
+      const counted = (rows, month) => rows.filter(({ listedAt }) => listedAt?.getUTCMonth() === month - 1).length;
+      const months = Array.from({ length: 12 }, (_, i) => ({
+        month: i + 1,
+        all: counted(all, i + 1),
+        n: counted(some, i + 1),
+      }));
+      const expected = months.filter(({ n }) => n < 2).sort((a, b) => a.n - b.n);
+      const report = (range) =>
+        calculate(plain(), Product, {
+          where: { listedAt: { $ne: null } },
+          groupBy: { month: { by: 'listedAt', period: 'monthOfYear', ...range } },
+          values,
+          having: { n: { $lt: 2 } },
+          orderBy: { n: 'asc' },
+        });
+      expect(expected.some((row) => row.all > 0 && row.n === 0)).toBe(true);
+      expect(await report({ from: '1900-01-01' })).toEqual(expected);
+      expect(await report({})).toEqual(expected.filter((row) => row.all > 0));
+    });
+
     test("a condition shares no join with calculate's own", async () => {
       const { Product, plain } = await marketWorld({ database });
       const [where, own] = [1, 2].map((quantity) => ({ shop: { products: { sales: { quantity } } } }));
