@@ -16,6 +16,8 @@ export interface RowWrite {
    * they collide with: in the unique index on these columns, or in any if none are listed.
    */
   readonly conflict?: readonly string[];
+  /** Where `conflict` is empty: the columns that were given a value which `where` lacks. Any other has its default. */
+  readonly unknown?: readonly string[];
   /** The columns that an update may change. `*` stands for all. */
   readonly set?: readonly string[];
   /** Values that the row is given, or keeps. */
@@ -34,6 +36,7 @@ const isValues = (values: unknown) =>
 const FIELDS: Record<string, (value: unknown) => boolean> = {
   where: isValues,
   conflict: isNameList,
+  unknown: isNameList,
   set: isNameList,
   row: isValues,
 };

@@ -17,6 +17,7 @@ import { VersionPublisher } from './version-publisher.ts';
 /** What `VersionTracker` needs of a `VersionedValue`. */
 interface TrackedValue {
   readonly tables: readonly TableName[];
+  readonly version: string | undefined;
   expire(changes?: TableChanges): void;
   makeDue(): void;
   drop(changes?: TableChanges): void;
@@ -219,8 +220,10 @@ export class VersionTracker {
     const keyed = new Map<string, KeyedChange>(known.map(([table, writes]) => [table, { writes }]));
     if (keyed.size > 0) keyedChanges.set(tables, keyed);
     const taken = await this.#publisher.publish(tables);
-    if (taken) this.#lineage.extend(keyed);
-    return taken;
+    if (!taken) return false;
+    this.#lineage.extend(keyed);
+    for (const [table, { tokens }] of keyed) if (tokens) this.#recheckIfBehind(table, tokens[1]);
+    return true;
   }
 
   /** Tells other processes that these tables may have changed. A token store must treat that as a change. */
@@ -239,6 +242,14 @@ export class VersionTracker {
     this.#suspicions.close();
     const session = this.#session;
     if (session) await withDeadline(this.clock, session.timeout, session.close()).catch(this.failed);
+  }
+
+  /** A write that has not been heard of can hide this process's own, as by giving a row the key that it went by. */
+  #recheckIfBehind(table: string, token: string): void {
+    const isInLine = (held: string) => this.#lineage.originOf(table, held) === this.#lineage.originOf(table, token);
+    for (const value of this.#valuesOf([table]))
+      if (value.version !== undefined && !splitVersion(value.version, value.tables).some(isInLine))
+        value.recheck(Infinity);
   }
 
   /** Such a push is not held back in a burst, as it causes no reload in rows mode. */

@@ -1,4 +1,5 @@
 // Works out which keys of a table in rows mode some writes can give another result. See "Rows mode" in ARCHITECTURE.md.
+import type { EntityProperty } from '@mikro-orm/core';
 import { type CanonicalKey, type CastResult, castKey, NO_MATCH } from '../base/column-types/codec.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { getOrInsert } from '../base/maps.ts';
@@ -21,11 +22,12 @@ const EXACT_TYPES = /int|bool|char|text|uuid|^date$/;
  * Whether a column surely holds a constant as it is written. Trailing blanks can be cut off. Outside its strict mode,
  * MySQL also cuts a text that is too long and empties an unknown label, and it takes 0 for the next id.
  */
-function storesAsWritten({ type, labels }: ColumnDescription, value: SqlConstant): boolean {
+function storesAsWritten({ type, labels, fallback }: ColumnDescription, value: SqlConstant): boolean {
   const text = String(value);
   if (type.startsWith('enum(')) return type.includes(`'${text.toLowerCase()}'`);
+  if (fallback === 'serial' && Number(value) === 0) return false;
   const width = Number(/char\((\d+)/.exec(type)?.[1] ?? 255);
-  return (!!labels || EXACT_TYPES.test(type)) && !/^[+-]?0+$|\s$/.test(text) && Buffer.byteLength(text) <= width;
+  return (!!labels || EXACT_TYPES.test(type)) && !/\s$/.test(text) && Buffer.byteLength(text) <= width;
 }
 
 interface AffectedKeyParts {
@@ -48,11 +50,12 @@ export class AffectedKeyFinder {
     const { keys } = this.#parts.table;
     const constrained = keys.coveredByConstraints(this.#parts.indexes);
     const unique = [...keys.unique.map((names) => keys.forColumns(names)), ...constrained];
-    const written = new Map<KeySpec, CanonicalKey[]>();
+    const [written, updated] = [new Map<KeySpec, CanonicalKey[]>(), new Map<KeySpec, CanonicalKey[]>()];
     for (const write of writes) {
       const rows = this.#rowsOf(write, unique);
       if (!rows) return undefined;
-      for (const [spec, key] of rows) getOrInsert(written, spec, () => []).push(key);
+      const into = write.row && !write.conflict ? updated : written;
+      for (const [spec, key] of rows) getOrInsert(into, spec, () => []).push(key);
     }
     const gaining = keys.specs.flatMap((spec) => {
       const casts = this.#gainsOf(spec, writes);
@@ -60,30 +63,38 @@ export class AffectedKeyFinder {
       const others = casts.includes(undefined);
       return known.length > 0 || others ? { spec, keys: known, others, unique: constrained.includes(spec) } : [];
     });
-    return { written, gaining };
+    return { updated, written, gaining };
   }
 
   /** The keys that the existing rows of a write had. */
-  #rowsOf({ where, conflict }: RowWrite, unique: readonly KeySpec[]): RowKey[] | undefined {
+  #rowsOf({ where, conflict, unknown = [] }: RowWrite, unique: readonly KeySpec[]): RowKey[] | undefined {
     if (!where) return [];
     const keyIn = (specs: readonly KeySpec[]) =>
       specs
         .map((spec) => [spec, this.#cast(spec, where, { stored: !!conflict })] as const)
         .find((pair): pair is RowKey => pair[1] !== undefined && pair[1] !== NO_MATCH);
     const rows = conflict
-      ? this.#collidingIndexes(conflict, where).map(({ columns, plain }) =>
+      ? this.#collidingIndexes(conflict, where, unknown).map(({ columns, plain }) =>
           plain ? keyIn(unique.filter((spec) => sameColumns(spec.columns, columns))) : undefined,
         )
       : [keyIn(unique)];
-    return rows.length === 0 || rows.includes(undefined) ? undefined : (rows as RowKey[]);
+    const lacksIndex = rows.length === 0 && conflict?.length !== 0;
+    return lacksIndex || rows.includes(undefined) ? undefined : (rows as RowKey[]);
   }
 
-  #collidingIndexes(conflict: readonly string[], where: ColumnValues): UniqueIndex[] {
-    const { indexes, table } = this.#parts;
-    if (conflict.length > 0) return indexes.filter(({ columns }) => sameColumns(columns, conflict));
-    // An id that the database is left to choose collides with no row.
-    const chosen = table.meta.props.flatMap(({ autoincrement, fieldNames }) => (autoincrement ? fieldNames : []));
-    return indexes.filter(({ columns }) => !columns.some((name) => chosen.includes(name) && isLeftOut(where, name)));
+  #collidingIndexes(conflict: readonly string[], where: ColumnValues, unknown: readonly string[]): UniqueIndex[] {
+    const { indexes, columns, table } = this.#parts;
+    if (conflict.length > 0) return indexes.filter((index) => sameColumns(index.columns, conflict));
+    // In MySQL, neither a null nor an id that the database chooses collides with a row.
+    const isNew = (name: string) => {
+      const column = comparableName(name);
+      if (unknown.includes(column) || unknown.includes(UNNAMED)) return false;
+      if (isLeftOut(where, name)) return !!columns.get(name)?.fallback;
+      return (
+        where[column] === null && table.meta.props.some((prop) => canBeNull(prop) && prop.fieldNames?.includes(name))
+      );
+    };
+    return indexes.filter((index) => !index.columns.some(isNew));
   }
 
   /** The key under which each write may add a row to this spec's results, or undefined where that is not known. */
@@ -108,7 +119,7 @@ export class AffectedKeyFinder {
     const { codecs, columns, table } = this.#parts;
     const values = spec.columns.map((name) => (isLeftOut(given, name) ? undefined : given[comparableName(name)]));
     const props = spec.fields.map(({ property }) => table.meta.properties[property]);
-    if (values.some((value, i) => value === null && props[i]?.nullable && !props[i].primary)) return NO_MATCH;
+    if (values.some((value, i) => value === null && canBeNull(props[i]))) return NO_MATCH;
     const isKnown = (value: SqlConstant | undefined, i: number) => {
       const column = columns.get(spec.columns[i]);
       if (value === undefined || value === null || !column || !spec.fields[i]) return false;
@@ -118,6 +129,9 @@ export class AffectedKeyFinder {
     return typeof cast === 'symbol' ? undefined : cast;
   }
 }
+
+/** A null for any other column can become a default, or the next id. */
+const canBeNull = (prop: EntityProperty | undefined) => !!prop?.nullable && !prop.primary;
 
 const isLeftOut = (values: ColumnValues, column: string) => !Object.hasOwn(values, comparableName(column));
 

@@ -32,10 +32,17 @@ export interface IncomingForeignKey {
   readonly onUpdate: boolean;
 }
 
+export interface WriteCode {
+  readonly ways: number;
+  readonly code: StoredCode;
+  /** True for a trigger that runs before each row is stored, and can change it. */
+  readonly rewrites?: boolean;
+}
+
 /** What the catalog says about a table or view. Relations of the same name in different schemas are merged into one. */
 export class CatalogRelation {
   /** The triggers, rules, defaults, checks and policies, each with the kinds of write (as bits) that run it. */
-  readonly onWrite: { readonly ways: number; readonly code: StoredCode; readonly isExpression?: true }[] = [];
+  readonly onWrite: WriteCode[] = [];
   /** The query that defines the relation, if it is a view. */
   readonly definitions: StoredCode[] = [];
   /** The row-level security policies, which run when the relation is read. */

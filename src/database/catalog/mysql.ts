@@ -31,7 +31,7 @@ const catalogSql = (schema: string) =>
     `${select('view', 'table_name', 'view_definition')} from information_schema.views where table_schema = ${schema}`,
     `${select('routine', 'routine_name', 'routine_definition')} from information_schema.routines
      where routine_schema = ${schema}`,
-    `${select('trigger', 'event_object_table', 'action_statement', 'event_manipulation')}
+    `${select('trigger', 'event_object_table', 'action_statement', 'event_manipulation', 'action_timing')}
      from information_schema.triggers where event_object_schema = ${schema}`,
     `${select('reference', 'r.referenced_table_name', 'r.table_name', 'column_name', 'referenced_column_name', 'delete_rule', 'update_rule')}
      from information_schema.referential_constraints r join information_schema.key_column_usage k
@@ -58,7 +58,8 @@ function factsOf(rows: readonly CatalogRow[]): CatalogFacts {
     const relation = facts.relation(name);
     if (kind === 'table') relation.immediate ||= a === 'NO';
     else if (kind === 'view') relation.definitions.push(codeOf(name, a, parseExpression));
-    else if (kind === 'trigger') relation.onWrite.push({ ways: waysOf(b), code: codeOf(name, a, parseRoutineBody) });
+    else if (kind === 'trigger')
+      relation.onWrite.push({ ways: waysOf(b), code: codeOf(name, a, parseRoutineBody), rewrites: c !== 'AFTER' });
     else
       facts.addReference(name, { child: `${a}`, columns: [`${b}`], referenced: [`${c}`], ...foreignKeyActions(d, e) });
   }

@@ -148,6 +148,7 @@ const TRIGGER_BITS = [
   [16, UPDATE],
   [32, TRUNCATE],
 ];
+const BEFORE_EACH_ROW = 3;
 const RULE_EVENTS: Record<string, number> = { 2: UPDATE, 3: INSERT, 4: DELETE };
 /** The foreign key actions that write the child table: cascade, set null and set default. */
 const DELETE_ACTIONS: Record<string, number> = { c: DELETE, n: UPDATE, d: UPDATE };
@@ -216,7 +217,8 @@ function factsOf(rows: CatalogRows): CatalogFacts {
 function addCode(facts: CatalogFacts, rows: CatalogRows): void {
   for (const [table, type, routine] of rows.triggers) {
     const ways = TRIGGER_BITS.reduce((all, [bit, way]) => (type & bit ? all | way : all), 0);
-    facts.relation(table).onWrite.push({ ways, code: lazyCode(() => accessCalling(routine)) });
+    const rewrites = (type & BEFORE_EACH_ROW) === BEFORE_EACH_ROW;
+    facts.relation(table).onWrite.push({ ways, code: lazyCode(() => accessCalling(routine)), rewrites });
   }
   for (const [table, event, summary] of rows.rules) {
     const code = lazyCode(() => summaryAccess(summary, table));
@@ -225,7 +227,7 @@ function addCode(facts: CatalogFacts, rows: CatalogRows): void {
   }
   const addExpression = (table: string, policy: boolean, access: () => SqlAccess) => {
     const code = lazyCode(access);
-    facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code, isExpression: true });
+    facts.relation(table).onWrite.push({ ways: policy ? ANY_WRITE : INSERT | UPDATE, code });
     if (policy) facts.relation(table).onRead.push(code);
   };
   for (const [table, routine, policy] of rows.expressions) addExpression(table, policy, () => accessCalling(routine));

@@ -130,7 +130,7 @@ export class WriteReach {
     if (replaces) this.indirectlyWritten.add(write.table);
     const triggers = relation?.onWrite.filter((trigger) => trigger.ways & write.ways) ?? [];
     for (const { code } of triggers) this.#queueCode(code);
-    const rewriters = triggers.filter(({ isExpression }) => write.sure && !isExpression);
+    const rewriters = triggers.filter(({ rewrites }) => write.sure && rewrites);
     for (const column of this.#columnsOf(rewriters, 'rewritten')) this.rewritten.add(column);
     if (relation) this.#passBelow(write, relation);
     for (const table of this.#links.counted().get(write.table) ?? []) {

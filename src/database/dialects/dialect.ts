@@ -16,6 +16,8 @@ export interface ColumnDescription {
   readonly patterns?: 'exact' | 'ascii-case' | null | undefined;
   /** Whether the database sets the column by itself at an update, as it does a generated one. */
   readonly computed?: boolean;
+  /** Set on MySQL if an insert that leaves the column out gives it null or a new id. It takes 0 for a `serial` one. */
+  readonly fallback?: 'null' | 'serial' | 'uuid' | undefined;
   /** The connection's settings make the database print this column's values inexactly. */
   readonly lossy?: boolean | null | undefined;
 }

@@ -126,6 +126,9 @@ function scaleOf(name: string, type: string): Scale | undefined {
 }
 
 const WHERE_TABLE = 'table_schema = coalesce(?, database()) and table_name = ?';
+/** MariaDB spells a missing default as the text NULL, which on MySQL would be that very text. */
+const FALLBACK = `case when extra like '%auto_increment%' then 'serial' when column_default = 'uuid()' then 'uuid'
+  when is_nullable = 'YES' and (column_default is null or column_default = 'NULL' and version() like '%MariaDB%') then 'null' end`;
 
 /** The dialect of MySQL and MariaDB. */
 export const mysqlDialect: Dialect = {
@@ -137,12 +140,14 @@ export const mysqlDialect: Dialect = {
     const columns = new Map<string, ColumnDescription>();
     for (const { schema = null, name } of own) {
       const rows = await query(
-        `select column_name as n, column_type as t, collation_name as c, extra as e from information_schema.columns where ${WHERE_TABLE}`,
+        `select column_name as n, column_type as t, collation_name as c, extra as e, ${FALLBACK} as f
+         from information_schema.columns where ${WHERE_TABLE}`,
         [schema, name],
       );
-      for (const { n, t, c, e } of rows) {
+      for (const { n, t, c, e, f } of rows) {
         const computed = /\bgenerated|on update/i.test(String(e));
-        columns.set(String(n), { type: String(t).toLowerCase(), collation: c as string, computed });
+        const fallback = computed ? undefined : ((f ?? undefined) as ColumnDescription['fallback']);
+        columns.set(String(n), { type: String(t).toLowerCase(), collation: c as string, computed, fallback });
       }
     }
     const views = await query(

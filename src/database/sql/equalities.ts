@@ -9,21 +9,31 @@ const WORD_CONSTANTS = new Map<string, SqlConstant>([
   ['false', false],
   ['null', null],
 ]);
-/** These bind more tightly than AND in every dialect. BETWEEN, CASE, XOR and MySQL's `||` are among those that do not. */
-const COMPARING = wordSet('. = < > ! is not in like ilike null true false');
+/** With one of these, AND is not the operator that joins the tests, or the tokens are more than a condition. */
+const NOT_A_CONJUNCTION = wordSet('between case xor select with values table order limit');
+/** No index takes a much longer key, and a longer string is not worth decoding. */
+const MAX_KEY_LENGTH = 3000;
 /** Stands for a condition of which nothing is known. */
 const ANY_ROW: ColumnValues[] = [{}];
 
-/** The value of a whole number, a boolean, NULL or a string without escapes. Undefined for any other expression. */
+/** Decodes a string in single quotes, unless a backslash in it escapes anything but a quote or itself. */
+function stringOf({ text, hasEscapes }: Token): string | undefined {
+  if (text[0] !== "'" || text.length > MAX_KEY_LENGTH) return undefined;
+  const body = text.slice(1, -1);
+  if (!hasEscapes) return body.replaceAll("''", "'");
+  return /^(?:[^\\]|\\[\\'"])*$/.test(body) ? body.replace(/['\\](.)/g, '$1') : undefined;
+}
+
+/** The value of a whole number, a boolean, NULL or a string. Undefined for any other expression. */
 function constantOf(tokens: readonly Token[]): SqlConstant | undefined {
-  const [{ kind, word, text } = END] = tokens;
-  if (tokens.at(-1)?.kind === 'number' && tokens.length === (text === '-' ? 2 : 1)) {
-    const number = Number(tokens.map((token) => token.text).join(''));
-    return Number.isSafeInteger(number) ? number : undefined;
-  }
-  if (tokens.length !== 1) return undefined;
-  if (kind !== 'text') return WORD_CONSTANTS.get(word);
-  return /^'[^\\]*$/.test(text) ? text.slice(1, -1).replaceAll("''", "'") : undefined;
+  const [first, last] = [tokens[0] ?? END, tokens.at(-1) ?? END];
+  // A minus, or the E before PostgreSQL's strings with escapes.
+  const hasPrefix = last.kind === 'number' ? first.text === '-' : first.word === 'e' && last.hasEscapes;
+  if (tokens.length !== (hasPrefix ? 2 : 1)) return undefined;
+  if (last.kind === 'text') return stringOf(last);
+  if (last.kind !== 'number') return WORD_CONSTANTS.get(last.word);
+  const number = Number(last.text) * (hasPrefix ? -1 : 1);
+  return Number.isSafeInteger(number) ? number : undefined;
 }
 
 /** The column that `name` or `table.name` stands for. */
@@ -56,25 +66,16 @@ function equalitiesOfTest(tokens: readonly Token[]): ColumnValues[] {
   return splitAt(list, ',').map((item) => valuesOf(columns, itemsOf(item)));
 }
 
-/** Whether the tokens are one operand of AND, so that the condition was rightly split around them. */
-function isSingleTest(tokens: readonly Token[]): boolean {
-  const isOperand = ({ kind }: Token) => kind === 'name' || kind === 'text' || kind === 'number' || kind === 'group';
-  const isPart = (token: Token, i: number) =>
-    isOperand(token) ||
-    COMPARING.has(token.word) ||
-    (token.text === '-' && tokens[i + 1]?.kind === 'number') ||
-    // A word before a comparison is a column without quotes.
-    (i === 0 && /^(?:[.=<>!]|is|in|i?like)$/.test(tokens[1]?.word));
-  return tokens.length > 0 && tokens.every(isPart);
-}
+/** Besides those words, only MySQL's `||` and `:=` bind more loosely than AND. */
+const hidesConjunction = ({ kind, word, text }: Token, i: number, all: readonly Token[]) =>
+  NOT_A_CONJUNCTION.has(word) || (kind === 'operator' && (text.includes('||') || all[i - 1]?.word === ':'));
 
 /** Lists sets of values, such that each row that meets the condition has one of those sets. */
 export function equalitiesOf(condition: readonly Token[]): ColumnValues[] {
-  const alternatives = splitAt(condition, 'or').map((tokens) => splitAt(tokens, 'and'));
-  if (!alternatives.flat().every(isSingleTest)) return ANY_ROW;
-  return alternatives.flatMap((tests) => {
+  if (condition.some(hidesConjunction)) return ANY_ROW;
+  return splitAt(condition, 'or').flatMap((alternative) => {
     // Only the first list of choices is used, so that the result cannot outgrow the statement.
-    const all = tests.map(equalitiesOfTest);
+    const all = splitAt(alternative, 'and').map(equalitiesOfTest);
     const common = Object.assign({}, ...all.filter((choices) => choices.length === 1).flat());
     return (all.find((choices) => choices.length > 1) ?? ANY_ROW).map((choice) => ({ ...choice, ...common }));
   });

@@ -96,6 +96,11 @@ export class SqlLexer {
     return this.kind === 'mark' || spelled.includes('\\') ? undefined : spelled;
   }
 
+  /** Whether the current token is a string in which a backslash escapes the next character. */
+  get hasEscapes(): boolean {
+    return this.kind === 'text' && this.#escapes;
+  }
+
   /** Whether the current token is a string in which `pattern` occurs. */
   mentions(pattern: RegExp): boolean {
     return this.kind === 'text' && pattern.test(this.#sql.slice(this.#start, this.#end));

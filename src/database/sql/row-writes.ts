@@ -7,9 +7,9 @@ import { isName, NotUnderstood, splitAt, type Token, tokenTreeOf } from './token
 const MAX_LENGTH = 1_000_000;
 /** MySQL runs the text of such a comment only on some versions. */
 const VERSIONED_COMMENT = /\/\*M?!/;
-/** The words that end a list of assignments. Only WHERE and RETURNING are understood after it. */
-const AFTER_ASSIGNMENTS = wordSet('where returning from order limit');
-const AFTER_CONDITION = wordSet('returning');
+/** The words that end a clause. Of what they begin, only WHERE and RETURNING are understood after assignments. */
+const AFTER_ASSIGNMENTS = wordSet('where returning from order limit on');
+const AFTER_CONDITION = wordSet('returning on');
 const AFTER_VALUES = wordSet('on as returning');
 
 /** The expression that each column is set to. */
@@ -106,12 +106,12 @@ class RowWriteParser {
     if (this.#take('where')) this.#takeUntil(AFTER_CONDITION);
     const set = [...assignments.keys()];
     const updates = rows.map((where, at) => {
-      // Any key can collide in MySQL, and one that has no value here is taken to be the database's choice.
-      const isHidden = (column: string, i: number) =>
-        this.#keyColumns.has(column) && !Object.hasOwn(where, column) && tuples[at][i]?.[0]?.word !== 'default';
-      known(conflict.length > 0 || !columns.some(isHidden));
+      const unknown = columns.filter(
+        (name, i) => !Object.hasOwn(where, name) && tuples[at][i]?.[0]?.word !== 'default',
+      );
       const kept = pickValues(where, (column) => conflict.includes(column) && !assignments.has(column));
-      return { where, conflict, set, row: { ...kept, ...this.#keysIn(assignedValues(assignments, where)) } };
+      const row = { ...kept, ...this.#keysIn(assignedValues(assignments, where)) };
+      return { where, conflict, ...(conflict.length === 0 && { unknown }), set, row };
     });
     return [...inserts, ...updates];
   }

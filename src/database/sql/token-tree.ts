@@ -7,6 +7,7 @@ export interface Token {
   readonly word: string;
   /** A name as the database understands it, an operator's characters, or a string or a number as it is written. */
   text: string;
+  readonly hasEscapes: boolean;
   /** The tokens inside a group. */
   readonly inner: readonly Token[];
 }
@@ -20,7 +21,7 @@ export class NotUnderstood {
   }
 }
 
-export const END: Token = { kind: 'end', word: '', text: '', inner: [] };
+export const END: Token = { kind: 'end', word: '', text: '', hasEscapes: false, inner: [] };
 
 /** Keeps the recursion over groups far from the end of the stack. */
 const MAX_DEPTH = 100;
@@ -31,13 +32,13 @@ const CLOSERS = new Map([
 const OPERATOR_CHARACTERS = new Set('+-*/<>=~!@#%^&|`?');
 
 function takeToken(sql: string, lexer: SqlLexer): Token {
-  const { kind, token: word, position } = lexer;
+  const { kind, token: word, position, hasEscapes } = lexer;
   // The lexer lowers every letter of a word, and PostgreSQL only those of ASCII.
   if (/[^ -~]/.test(word)) throw new NotUnderstood('an unquoted name that is not ASCII');
   const text = lexer.isName ? lexer.spelling : word;
   const written = kind === 'text' || kind === 'number' ? sql.slice(position, lexer.end) : text;
   lexer.next();
-  return { kind: OPERATOR_CHARACTERS.has(word) ? 'operator' : kind, word, text: written, inner: END.inner };
+  return { kind: OPERATOR_CHARACTERS.has(word) ? 'operator' : kind, word, text: written, hasEscapes, inner: END.inner };
 }
 
 export const isName = ({ kind }: Token) => kind === 'word' || kind === 'name';

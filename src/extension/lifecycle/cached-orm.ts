@@ -109,7 +109,7 @@ export class CachedOrm {
       sessions,
       watchlist,
       committed: (writes, outcome) => invalidator.committed(writes, outcome),
-      contradicted: (tables) => caches.expire(tables),
+      contradicted: (tables, changes) => caches.expire(tables, changes),
       keyColumnsOf: (table) => dependents.keyColumnsOf(table),
       horizon: () => dependents.longestLife,
     });

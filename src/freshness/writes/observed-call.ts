@@ -4,7 +4,7 @@ import { parseRowWrites } from '../../database/sql/row-writes.ts';
 import type { SettingChange, SqlAccess } from '../../database/sql/sql-access.ts';
 import { parseSqlEffects, type SqlEffect } from '../../database/sql/statement-parser.ts';
 import type { TransactionControl } from '../../database/sql/transaction-control.ts';
-import type { ChangedRowValues, TableChange } from '../changes.ts';
+import { addChange, type ChangedRowValues, type TableChange } from '../changes.ts';
 import type { SessionState, SessionTracker, TransactionState } from './session-tracker.ts';
 import type { TableWatchlist } from './table-watchlist.ts';
 import { WriteSet } from './write-set.ts';
@@ -31,6 +31,8 @@ export class ObservedCall {
   readonly ending: TransactionState[] = [];
   /** The watched tables that the call writes, directly or not. */
   readonly reached: string[] = [];
+  /** The call's own writes to the watched tables, row by row where that is known. */
+  readonly rowChanges = new Map<string, TableChange>();
   /** False if the call's outcome changes nothing that is tracked, so that nobody need wait for it. */
   matters: boolean;
   /** The tables that the call's text names as written. */
@@ -177,8 +179,11 @@ export class ObservedCall {
     const manual = session.alteredSettings.has('autocommit');
     const current = session.transaction ?? (manual ? this.#context.sessions.begin(session) : undefined);
     if (current && manual) current.endedByDatabase = false;
-    current?.writes.record(access, impact, this.#changeOf);
-    if (!current || current.mayAutocommit || impact.immediate) this.committed.record(access, impact, this.#changeOf);
+    const writes = new WriteSet();
+    writes.record(access, impact, this.#changeOf);
+    for (const [table, { rows }] of writes.written) addChange(this.rowChanges, table, { rows });
+    current?.writes.add(writes);
+    if (!current || current.mayAutocommit || impact.immediate) this.committed.add(writes);
   }
 
   readonly #changeOf = (table: string): TableChange => {

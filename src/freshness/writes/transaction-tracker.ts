@@ -5,7 +5,7 @@ import { type NativeClient, watchSocket } from '../../database/native-client.ts'
 import type { PrimaryDatabase } from '../../database/primary-database.ts';
 import { findReservation } from '../../database/reserved-connection.ts';
 import type { SqlSyntax } from '../../database/sql/lexer.ts';
-import type { ChangedRowValues } from '../changes.ts';
+import type { ChangedRowValues, TableChanges } from '../changes.ts';
 import { CatalogRefresher } from './catalog-refresher.ts';
 import { ObservedCall } from './observed-call.ts';
 import type { SessionState, SessionTracker, TransactionState } from './session-tracker.ts';
@@ -25,8 +25,9 @@ export interface TransactionTrackerHost {
   horizon(): number;
   /**
    * Called when the database's answer suggests that memory has stale rows of these tables. Undefined stands for all.
+   * `changes` may say which rows.
    */
-  contradicted(tables: readonly string[] | undefined): void;
+  contradicted(tables: readonly string[] | undefined, changes?: TableChanges): void;
 }
 
 /** One call to the database, which `run` sends. */
@@ -187,7 +188,7 @@ export class TransactionTracker {
       (result) => {
         // A write that finds no row may have been based on a stale one.
         if (observed.reached.length > 0 && statement.affectedBy(result) === 0)
-          this.#host.contradicted(observed.watchedTargets);
+          this.#host.contradicted(observed.watchedTargets, observed.rowChanges);
         return this.#finish(session, observed, undefined)?.then(() => result) ?? result;
       },
       async (error) => {

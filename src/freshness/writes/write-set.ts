@@ -70,13 +70,14 @@ function allowFor(
 
 /** Takes the values of these columns for unknown, as a trigger can replace them. */
 function withoutValuesOf(columns: ReadonlySet<string>, write: RowWrite): RowWrite {
-  const { conflict, set, row } = write;
+  const { where, conflict, unknown, set, row } = write;
   if (columns.size === 0 || !row) return write;
   const isKept = (column: string) => !columns.has(column) && !columns.has(UNNAMED);
-  // An upsert finds its row by the values that the trigger leaves. Without a target, any column could make it collide.
-  const lost = conflict && (conflict.length === 0 || !conflict.every(isKept));
   return {
-    ...(lost ? { where: {} } : write),
+    ...write,
+    // An upsert finds its row by the values that the trigger leaves.
+    ...(where && conflict && { where: pickValues(where, isKept) }),
+    ...(unknown && { unknown: unique([...unknown, ...columns]) }),
     ...(set && { set: unique([...set, ...columns]) }),
     row: pickValues(row, isKept),
   };

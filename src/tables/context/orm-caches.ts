@@ -41,8 +41,8 @@ export class OrmCaches {
   }
 
   /** Expires the values of these tables, or of all tables. `staleIfError` can still serve them. */
-  expire(tables?: readonly string[]): void {
-    for (const tracker of this.#invalidating(tables)) tracker.expire(tables);
+  expire(tables?: readonly string[], changes?: TableChanges): void {
+    for (const tracker of this.#invalidating(tables)) tracker.expire(tables, changes);
   }
 
   /** Makes the values of these tables due for a check, as this ORM may have written the tables. */

@@ -23,7 +23,9 @@ ABSENT.rows = Object.freeze([]);
 
 /** The keys whose results some writes can change. */
 export interface AffectedKeys {
-  /** The keys that the written rows had. */
+  /** The keys by which updates have found their rows. */
+  readonly updated: ReadonlyMap<IndexSpec, readonly CanonicalKey[]>;
+  /** The keys by which deletes and upserts have looked for theirs. */
   readonly written: ReadonlyMap<IndexSpec, readonly CanonicalKey[]>;
   readonly gaining: readonly GainingKeys[];
 }
@@ -156,6 +158,8 @@ export class PartialSnapshot implements TableSnapshot {
     const affected = this.#options.affectedBy(writes);
     if (!affected) return false;
     this.narrowedAt = performance.now();
+    // A row that is not held may have been added by someone else, since any of its keys was found absent.
+    if ([...affected.updated].some(([spec, keys]) => !this.#recent.holdsAll(spec, keys))) this.#recent.forgetAbsences();
     this.#drop(affected);
     for (const missed of this.#filling) missed.push(affected);
     // A query that began before a write must not answer a caller who comes after it.
@@ -163,8 +167,8 @@ export class PartialSnapshot implements TableSnapshot {
     return true;
   }
 
-  readonly #drop = ({ written, gaining }: AffectedKeys): void => {
-    for (const [spec, keys] of written) this.#recent.dropRows(spec, keys);
+  readonly #drop = ({ updated, written, gaining }: AffectedKeys): void => {
+    for (const [spec, keys] of [...updated, ...written]) this.#recent.dropRows(spec, keys);
     for (const gain of gaining) this.#recent.dropResults(gain);
   };
 

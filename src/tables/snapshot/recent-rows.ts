@@ -86,6 +86,10 @@ export class RecentRows {
     this.answers = new KeyAnswerCache();
   }
 
+  forgetAbsences(): void {
+    this.answers.known.clear();
+  }
+
   index(spec: IndexSpec): RecentIndex {
     const held = this.indexes[spec.id];
     if (held) return held;
@@ -132,14 +136,15 @@ export class RecentRows {
     this.#link(lookup, typed, given);
   }
 
+  /** Whether each of these keys is that of a row in some result. */
+  holdsAll(spec: IndexSpec, keys: readonly CanonicalKey[]): boolean {
+    const holders = this.#holdersBy(spec);
+    return keys.every((key) => holders.has(key));
+  }
+
   /** Drops every result that holds a row with one of these keys. */
   dropRows(spec: IndexSpec, keys: readonly CanonicalKey[]): void {
-    const holders = getOrInsert(this.#holders, spec, () => {
-      const made = new RowHolders<RecentLookup>(spec.fields, this.index(spec).codecs);
-      for (const lookup of this.#recent.keys()) made.add(lookup);
-      return made;
-    });
-    for (const lookup of holders.of(keys)) this.#recent.delete(lookup);
+    for (const lookup of this.#holdersBy(spec).of(keys)) this.#recent.delete(lookup);
   }
 
   /** Forgets what these keys have found, or not found. A row that one of them found stays under its other keys. */
@@ -153,6 +158,14 @@ export class RecentRows {
     for (const cast of keys) this.answers.known.delete(this.absenceId(spec, { values: [], cast }));
     eras.inexact++;
     if (others) eras.exact++;
+  }
+
+  #holdersBy(spec: IndexSpec): RowHolders<RecentLookup> {
+    return getOrInsert(this.#holders, spec, () => {
+      const made = new RowHolders<RecentLookup>(spec.fields, this.index(spec).codecs);
+      for (const lookup of this.#recent.keys()) made.add(lookup);
+      return made;
+    });
   }
 
   #use(lookup: RecentLookup | undefined): RecentLookup | undefined {

@@ -32,6 +32,10 @@ export class RowHolders<Result extends { readonly data: readonly RowData[] }> {
     }
   }
 
+  has(key: CanonicalKey): boolean {
+    return this.#byKey.has(key);
+  }
+
   /** The results that may hold a row with one of these keys. */
   of(keys: readonly CanonicalKey[]): Result[] {
     return [...this.#unsure, ...keys.flatMap((key) => this.#byKey.get(key) ?? [])];

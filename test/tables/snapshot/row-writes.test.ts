@@ -70,6 +70,18 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
         ['sku=k2', 'shelf=b', 'shelf=d', 'id=9'],
       ],
       'an upsert that inserts': [(em, P) => em.upsert(P, { id: 7, sku: 'new', shelf: 'd' }), ['shelf=d', 'sku=new']],
+      'an upsert that leaves its row alone': [
+        (em, P) => em.upsert(P, { id: 4, sku: 'k4', shelf: 'c' }, { onConflictAction: 'ignore' }),
+        ['sku=k4', 'shelf=c'],
+      ],
+      'an upsert with a zero and a quote': [
+        (em, P) => em.upsert(P, { id: 4, sku: '0', shelf: "o'k\\" }),
+        ['sku=k4', 'shelf=c'],
+      ],
+      'a condition that has more than the key': [
+        (em, P) => em.nativeUpdate(P, { id: 4, [raw('lower(name)')]: 'four', shelf: { $ne: 'a\\\n' } }, { name: 'X' }),
+        ['sku=k4', 'shelf=c'],
+      ],
       'a query builder': [
         (em, P) => em.createQueryBuilder(P).update({ name: 'X' }).where({ id: 4 }).execute(),
         ['sku=k4', 'shelf=c'],
@@ -82,7 +94,7 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
         (em, P) =>
           em.transactional(async (tx) => {
             await tx.nativeUpdate(P, 4, { sku: 'other' });
-            await tx.nativeUpdate(P, { sku: 'other' }, { sku: 'new' });
+            await tx.nativeUpdate(P, 4, { sku: 'new' });
           }),
         ['sku=k4', 'shelf=c', 'sku=new', 'sku=other'],
       ],
@@ -151,10 +163,20 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
           : [`update product set name = 'm' where id = 4; delete from product where id = 2`]),
         ...{
           postgres: [`update product set name = 'n' from brand b where b.id = 2`],
-          sqlite: [`insert or replace into product (id, sku) values (9, 'k3')`],
+          sqlite: [
+            `update product set name = 'o' where id between 0 and id = 1`,
+            `insert or replace into product (id, sku) values (9, 'k3')`,
+            `insert into product (id, sku) values (4, 'zz') on conflict (sku) do update set name = 'p'
+              on conflict (id) do update set name = 'q'`,
+            `insert into product (id, sku) values (4, 'zz') on conflict (sku) do update set name = 'p' where true
+              on conflict (id) do update set name = 'r'`,
+          ],
           mariadb: [
             `update product set name = 'n' where active xor active and id = 4`,
             `update product set name = 'o' where active || active and id = 4`,
+            `update product set name = 'p' where @v := true or false and id = 4`,
+            `update product set name = 'q' where true order by true and id = 4`,
+            `insert into product (id, sku) values (8, lower('K4')) on duplicate key update name = 'r'`,
             `replace into product (id, sku) values (9, 'k3')`,
           ],
         }[database],
@@ -163,6 +185,40 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
       const mixed = (em, P) =>
         em.transactional((tx) => tx.nativeUpdate(P, 4, { name: 'x' }).then(() => tx.execute(writes[0])));
       expect(await costOf(world, mixed)).toContain('sku=k1');
+    });
+
+    test('a key may have quotes and backslashes', async () => {
+      const world = await products({ database });
+      const [first, second] = [`o'k"\\n`, "\\''"];
+      const lookups = ['sku=k1', 'sku=other', `sku=${first}`, `sku=${second}`];
+      const rename = (from, sku) => costOf(world, (em, P) => em.nativeUpdate(P, from, { sku }), [...lookups, 'id=4']);
+      expect(await rename(4, first)).toEqual([`sku=${first}`]);
+      expect(await rename({ sku: first }, second)).toEqual([`sku=${first}`, `sku=${second}`]);
+    });
+
+    test('an upsert need not give a unique column that is then null, and an audit trigger changes no key', async () => {
+      const audit = `insert into brand (id, name) values (new.id + 100, new.sku)`;
+      const more = {
+        postgres: `create function audit() returns trigger language plpgsql as $$ begin ${audit}; return new; end $$;
+          create trigger audit after insert on product for each row execute function audit()`,
+        sqlite: `create trigger audit after insert on product begin ${audit}; end`,
+        mariadb: `create trigger audit after insert on product for each row ${audit}`,
+      }[database];
+      const properties = () => ({ code: { type: 'string', unique: true, nullable: true } });
+      const world = await products({ database, properties, more });
+      for (const given of [{ name: 'Y' }, { code: null }]) {
+        const write = (em, P) => em.upsert(P, { sku: 'k4', name: 'X', ...given }, { onConflictFields: ['sku'] });
+        expect(await costOf(world, write, ROWS)).toEqual(['sku=k4']);
+      }
+    });
+
+    test('an update of a row that someone else has added ends its absence', async () => {
+      const world = await products({ database });
+      const write = async (em, P) => {
+        await world.sql(`insert into product (id, sku) values (9, 'new')`);
+        await em.nativeUpdate(P, 9, { name: 'Mine' });
+      };
+      expect(await costOf(world, write, ['sku=k1', 'sku=new'])).toEqual(['sku=new']);
     });
 
     test('a cascade from another table, or within this one, drops them all', async () => {
@@ -192,7 +248,9 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
       const world = await products({ database, table, more: 'update product set active = false where id = 4' });
       const lookups = ['sku=k1', 'sku=k4', 'shelf=c', 'named=b'];
       const costs = (id, data) => costOf(world, (em, P) => em.nativeUpdate(P, id, data), lookups);
+      await world.cold('id=2');
       expect(await costs(2, { brand: 2 })).toEqual([]);
+      await world.cold('id=2');
       expect(await costs(2, { name: 'X' })).toEqual(['named=b']);
       expect(await costs(4, { active: true })).toEqual(['sku=k4', 'shelf=c', 'named=b']);
     });
@@ -428,6 +486,16 @@ test("on a token store the rows outlast the checks after this process's own writ
   expect(await costOf(world, writeAndWait(world, world), ROWS)).toEqual(['sku=k4']);
   expect(await costOf(world, writeAndWait(world), ROWS)).toEqual(['sku=k4']);
   expect(await costOf(world, writeAndWait(world, other, world), ROWS)).toEqual(ROWS);
+});
+
+test("a write by a key that another process has just given a row finds out about that one's write", async () => {
+  const world = await products({ cache: { store: memoryStore() } });
+  const other = await world.spawn();
+  const write = async (em, P) => {
+    await other.orm.em.fork().nativeUpdate(P, 2, { sku: 'new' });
+    await em.nativeDelete(P, { sku: 'new' });
+  };
+  expect(await costOf(world, write, ['id=2'])).toEqual(['id=2']);
 });
 
 test('a store that wraps another is told of each write as ever', async () => {
