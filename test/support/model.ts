@@ -32,6 +32,18 @@ const steps = fc.array(
 );
 
 /**
+ * The ids and codes for which a write in this process ends an earlier state, even in rows mode: each written row's id,
+ * the code that the row had in that state, and a code that the write has given it.
+ */
+function keysWritten(earlier, before, after) {
+  return [1, 2, 3, 4].flatMap((id) => {
+    const [held, old, now] = [earlier, before, after].map((rows) => rows.find((row) => row.id === id));
+    if (JSON.stringify(old) === JSON.stringify(now)) return [];
+    return [id, held?.code, now?.code === old?.code ? undefined : now?.code];
+  });
+}
+
+/**
  * Runs random writes, transactions, races, clock steps and lookups. Every answer must be what uncached MikroORM
  * gave at some moment that the staleness table allows. Returns how many lookups sent no SQL.
  */
@@ -85,8 +97,12 @@ export async function checkModel({ database, table, cache, numRuns, seesOutside 
     const record = async (own) => {
       const rows = byId(await oracle.em.fork().findAll(Item));
       const changed = JSON.stringify(rows) !== JSON.stringify(states.at(-1)?.rows);
-      for (const state of states) state.until = Math.min(state.until, own && changed ? 0 : clock() + outsideBound);
-      states = [...states, { rows, until: Infinity }];
+      const dropsAll = own && changed && table?.mode !== 'rows';
+      for (const state of states) {
+        state.until = Math.min(state.until, dropsAll ? 0 : clock() + outsideBound);
+        if (own) state.dropped.push(...keysWritten(state.rows, states.at(-1).rows, rows));
+      }
+      states = [...states, { rows, until: Infinity, dropped: [] }];
     };
     const verify = async (query, finder = Item.finderCache(query.by)) => {
       const sent = world.log.length;
@@ -94,7 +110,7 @@ export async function checkModel({ database, table, cache, numRuns, seesOutside 
       if (world.log.length === sent) fromMemory++;
       query.keys.forEach((key, i) => {
         const allowed = states
-          .filter(({ until }) => clock() < until)
+          .filter(({ until, dropped }) => clock() < until && !dropped.includes(key))
           .map(({ rows }) => rows.filter((row) => row[query.by] === key));
         expect(allowed).toContainEqual(answers[i]);
       });

@@ -142,8 +142,9 @@ export class RecentRows {
     return keys.every((key) => holders.has(key));
   }
 
-  /** Drops every result that holds a row with one of these keys. */
+  /** Drops every result that holds a row with one of these keys, and forgets that any of them was absent. */
   dropRows(spec: IndexSpec, keys: readonly CanonicalKey[]): void {
+    for (const cast of keys) this.answers.known.delete(this.absenceId(spec, { values: [], cast }));
     for (const lookup of this.#holdersBy(spec).of(keys)) this.#recent.delete(lookup);
   }
 
