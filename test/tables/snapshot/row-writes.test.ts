@@ -368,8 +368,8 @@ describe('rows that depend on other rows of their table', () => {
   test.each([
     ['a populated parent', { properties: parent, more, table: { populate: ['parent'] } }],
     ['a condition', { properties: parent, more, table: { where: { parent: { active: true } } } }],
-    // MikroORM 6.4 filters a relation in a way that keeps such a table in SQL.
-    ...(VERSION > 6.4 ? [['a filter', { properties: parent, more, schema: { filters } }]] : []),
+    // Before 6.6, MikroORM filters a relation in a way that keeps such a table in SQL.
+    ...(VERSION >= 6.6 ? [['a filter', { properties: parent, more, schema: { filters } }]] : []),
     ['a formula', { properties: rank('(select count(*)::int from product p where p.active and p.id > @.id)') }],
     ['a function', { properties: rank('actives()'), before: `set check_function_bodies = off; ${routine}` }],
   ])('are all dropped: %s', async (_, model) => {
