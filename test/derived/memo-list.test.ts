@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { memo, memoList } from '../../src/derived.ts';
 import { disable } from '../../src/index.ts';
 import { isMissing } from '../support/databases.ts';
-import { likesWorld } from '../support/likes.ts';
+import { LIKE_ROWS, likesWorld } from '../support/likes.ts';
 import { createWorld } from '../support/world.ts';
 
 const ids = (rows) => rows.map(({ id }) => id);
@@ -134,6 +134,26 @@ for (const database of ['postgres', 'sqlite', 'mariadb']) {
     });
   });
 }
+
+test.each([
+  ['new.user_id := 2; return new', [1, 2, 3]],
+  ['select 2 into new.user_id; return new', [1, 2, 3]],
+  ['select 5, 2 into strict new.stars, new.user_id; return new', [1, 2, 3]],
+  ['for new.user_id in select 2 loop end loop; return new', [1, 2, 3]],
+  ['call set_to_two(new.user_id); return new', [1, 2, 3]],
+  [`return json_populate_record(new, '{"user_id":2}')`, [1, 2, 3]],
+  ['select 5 into new.stars; return new', [3]],
+])('a trigger expires all owners only if it may choose another: %s', async (body, read) => {
+  const seed = `${LIKE_ROWS}
+    create procedure set_to_two(inout n int) language plpgsql as 'begin n := 2; end';
+    create function reassign() returns trigger language plpgsql as $$ begin ${body}; end $$;
+    create trigger reassign before insert on likes for each row execute function reassign()`;
+  const { counts, Like, fork, oracle, twin } = await lists({}, { seed });
+  const em = fork();
+  await em.persist(em.create(Like, { id: 4, user: 3, movie: 2, stars: 1 })).flush();
+  const uncached = await Promise.all([1, 2, 3].map((user) => oracle.em.fork().count(twin.Like, { user })));
+  expect(await counts()).toEqual({ counts: uncached, read });
+});
 
 test("a memo's owner is an entity among its arguments or a scalar first one; a value with none always goes", async () => {
   const { Like, Movie, user, fork } = await likesWorld();

@@ -64,7 +64,8 @@ function allowFor(
 ): TableChange {
   if (indirect.includes(table)) return { owners: undefined, rows: undefined };
   const columnsOf = (values: ChangedRowValues) => [...values.keys()].flatMap((list) => list.toLowerCase().split(','));
-  const moved = [UNNAMED, ...(owners ?? []).flatMap(columnsOf)].some((column) => assigned.has(column));
+  const mayChange = (column: string) => assigned.has(column) || rewritten.has(column);
+  const moved = [UNNAMED, ...(owners ?? []).flatMap(columnsOf)].some(mayChange);
   return { owners: moved ? undefined : owners, rows: rows?.map((write) => withoutValuesOf(rewritten, write)) };
 }
 
