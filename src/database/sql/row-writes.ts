@@ -105,13 +105,12 @@ class RowWriteParser {
     // This condition can only leave rows out.
     if (this.#take('where')) this.#takeUntil(AFTER_CONDITION);
     const set = [...assignments.keys()];
+    const unknownIn = (at: number) =>
+      columns.filter((name, i) => !Object.hasOwn(rows[at], name) && tuples[at][i]?.[0]?.word !== 'default');
     const updates = rows.map((where, at) => {
-      const unknown = columns.filter(
-        (name, i) => !Object.hasOwn(where, name) && tuples[at][i]?.[0]?.word !== 'default',
-      );
       const kept = pickValues(where, (column) => conflict.includes(column) && !assignments.has(column));
       const row = { ...kept, ...this.#keysIn(assignedValues(assignments, where)) };
-      return { where, conflict, ...(conflict.length === 0 && { unknown }), set, row };
+      return { where, conflict, ...(conflict.length === 0 && { unknown: unknownIn(at) }), set, row };
     });
     return [...inserts, ...updates];
   }

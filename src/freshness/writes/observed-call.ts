@@ -180,20 +180,20 @@ export class ObservedCall {
     const current = session.transaction ?? (manual ? this.#context.sessions.begin(session) : undefined);
     if (current && manual) current.endedByDatabase = false;
     const writes = new WriteSet();
-    writes.record(access, impact, this.#changeOf);
+    writes.record(access, impact, (table) => this.#changeOf(table));
     for (const [table, { rows }] of writes.written) addChange(this.rowChanges, table, { rows });
     current?.writes.add(writes);
     if (!current || current.mayAutocommit || impact.immediate) this.committed.add(writes);
   }
 
-  readonly #changeOf = (table: string): TableChange => {
+  #changeOf(table: string): TableChange {
     const { rowsOf, keyColumnsOf, syntax } = this.#context;
     const [owners, columns] = [rowsOf(table), keyColumnsOf(table)];
-    return {
-      owners: owners && [owners],
-      rows: columns.size > 0 ? parseRowWrites(this.#sql, syntax, columns) : undefined,
-    };
-  };
+    // Once a transaction has lost track of the table's rows, as an import does, its commit drops them all anyway.
+    const earlier = this.#session.transaction?.writes.written.get(table);
+    const followsRows = columns.size > 0 && (!earlier || earlier.rows !== undefined);
+    return { owners: owners && [owners], rows: followsRows ? parseRowWrites(this.#sql, syntax, columns) : undefined };
+  }
 
   #set(setting: SettingChange): void {
     const { name, local, value } = setting;
