@@ -8,11 +8,9 @@ import { type ReadDependencies, readDependenciesOf, viewDependenciesOf } from '.
 import type { TableDescription } from './dialects/dialect.ts';
 import { classifyFailure } from './dialects/failures.ts';
 import type { PrimaryDatabase } from './primary-database.ts';
-import { isKnownDeterministic } from './sql/builtin-functions.ts';
-import type { UserExpression } from './sql/user-expression.ts';
+import { callsRoutine, type UserExpression } from './sql/user-expression.ts';
 
-const needsCatalog = ({ access }: UserExpression) =>
-  access.reads.size > 0 || ![...access.calls].every(isKnownDeterministic);
+const needsCatalog = (expression: UserExpression) => expression.access.reads.size > 0 || callsRoutine(expression);
 
 /** Whether the rows depend on views or functions, whose definitions can change while the tables stay the same. */
 export function dependsOnCatalog({ views }: TableDescription, expressions: readonly UserExpression[]): boolean {

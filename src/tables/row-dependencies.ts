@@ -4,8 +4,8 @@ import { getOrInsert } from '../base/maps.ts';
 import { comparableName } from '../base/sql-types.ts';
 import { isPlainObject } from '../base/structural-key.ts';
 import type { ColumnDescription } from '../database/dialects/dialect.ts';
-import { isKnownDeterministic } from '../database/sql/builtin-functions.ts';
 import { UNNAMED } from '../database/sql/sql-access.ts';
+import { callsRoutine } from '../database/sql/user-expression.ts';
 import { holdsItsColumn } from '../mikro-orm/mappings.ts';
 import {
   forEachJoin,
@@ -35,8 +35,8 @@ export function rowsDependOnEachOther({ meta, loadSpec }: DeclaredTable, { filte
       joinsItself ||= leadsBack(prop);
     });
   }
-  const callsRoutine = loadSpec.expressions.some(({ access }) => ![...access.calls].every(isKnownDeterministic));
-  return joinsItself || callsRoutine || loadSpec.rereadsOwnTable || storageEntitiesOf(meta).length > 1;
+  const { expressions, rereadsOwnTable } = loadSpec;
+  return joinsItself || rereadsOwnTable || expressions.some(callsRoutine) || storageEntitiesOf(meta).length > 1;
 }
 
 /** Columns by their `comparableName`. `UNNAMED` stands for a value that any column can change, such as a formula's. */

@@ -1,3 +1,4 @@
+import { isKnownDeterministic } from './builtin-functions.ts';
 import type { SqlAccess } from './sql-access.ts';
 
 /** SQL that the user has written into an entity, such as a formula, together with what it accesses. */
@@ -8,3 +9,6 @@ export interface UserExpression {
   /** Whether the user's callback returns other SQL for the current caller than it does for a load. */
   differsNow?(): boolean;
 }
+
+/** Whether it calls a function whose result may depend on more than its arguments, such as one of the user's. */
+export const callsRoutine = ({ access }: UserExpression) => ![...access.calls].every(isKnownDeterministic);

@@ -144,7 +144,7 @@ export class RecentRows {
 
   /** Drops every result that holds a row with one of these keys, and forgets that any of them was absent. */
   dropRows(spec: IndexSpec, keys: readonly CanonicalKey[]): void {
-    for (const cast of keys) this.answers.known.delete(this.absenceId(spec, { values: [], cast }));
+    this.#forgetAbsenceOf(spec, keys);
     for (const lookup of this.#holdersBy(spec).of(keys)) this.#recent.delete(lookup);
   }
 
@@ -156,9 +156,13 @@ export class RecentRows {
       unlink(lookup, [exact, inexact, typed]);
       if (lookup.links.length === 0) this.#recent.delete(lookup);
     }
-    for (const cast of keys) this.answers.known.delete(this.absenceId(spec, { values: [], cast }));
+    this.#forgetAbsenceOf(spec, keys);
     eras.inexact++;
     if (others) eras.exact++;
+  }
+
+  #forgetAbsenceOf(spec: IndexSpec, keys: readonly CanonicalKey[]): void {
+    for (const cast of keys) this.answers.known.delete(this.absenceId(spec, { values: [], cast }));
   }
 
   #holdersBy(spec: IndexSpec): RowHolders<RecentLookup> {
