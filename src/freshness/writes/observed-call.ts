@@ -6,7 +6,7 @@ import { parseSqlEffects, type SqlEffect } from '../../database/sql/statement-pa
 import type { TransactionControl } from '../../database/sql/transaction-control.ts';
 import { addChange, type ChangedRowValues, type TableChange } from '../changes.ts';
 import type { SessionState, SessionTracker, TransactionState } from './session-tracker.ts';
-import type { TableWatchlist } from './table-watchlist.ts';
+import type { TableWatchlist, WriteImpact } from './table-watchlist.ts';
 import { WriteSet } from './write-set.ts';
 
 export interface ObservedCallContext {
@@ -180,18 +180,18 @@ export class ObservedCall {
     const current = session.transaction ?? (manual ? this.#context.sessions.begin(session) : undefined);
     if (current && manual) current.endedByDatabase = false;
     const writes = new WriteSet();
-    writes.record(access, impact, (table) => this.#changeOf(table));
+    writes.record(access, impact, (table) => this.#changeOf(table, impact));
     for (const [table, { rows }] of writes.written) addChange(this.rowChanges, table, { rows });
     current?.writes.add(writes);
     if (!current || current.mayAutocommit || impact.immediate) this.committed.add(writes);
   }
 
-  #changeOf(table: string): TableChange {
+  #changeOf(table: string, { indirect }: WriteImpact): TableChange {
     const { rowsOf, keyColumnsOf, syntax } = this.#context;
     const [owners, columns] = [rowsOf(table), keyColumnsOf(table)];
-    // Once a transaction has lost track of the table's rows, as an import does, its commit drops them all anyway.
+    // All rows are dropped anyway if a trigger reaches the table, or the transaction has lost track, as an import does.
     const earlier = this.#session.transaction?.writes.written.get(table);
-    const followsRows = columns.size > 0 && (!earlier || earlier.rows !== undefined);
+    const followsRows = columns.size > 0 && !indirect.includes(table) && (!earlier || earlier.rows !== undefined);
     return { owners: owners && [owners], rows: followsRows ? parseRowWrites(this.#sql, syntax, columns) : undefined };
   }
 

@@ -26,7 +26,7 @@ export class WriteSet {
 
   /** Adds one statement. `changeOf` gives what is known of the rows that the statement itself changes in a table. */
   record(access: SqlAccess, impact: WriteImpact, changeOf: (table: string) => TableChange): void {
-    for (const table of impact.written) addChange(this.written, table, allowFor(impact, table, changeOf));
+    for (const table of impact.written) addChange(this.written, table, allowFor(impact, table, changeOf(table)));
     for (const table of impact.indirect) this.maybeWritten.add(table);
     this.suspect ??= impact.suspect;
     if (impact.namesToLookUp) this.unresolved = (this.unresolved ?? new SqlAccess()).merge(access);
@@ -39,8 +39,7 @@ export class WriteSet {
     if (!impact) return discovered;
     for (const table of impact.written) {
       const change = this.written.get(table);
-      const stillKnown = change && allowFor(impact, table, () => change);
-      if (!change || !isDeepStrictEqual(stillKnown, change)) addChange(discovered.written, table);
+      if (!change || !isDeepStrictEqual(allowFor(impact, table, change), change)) addChange(discovered.written, table);
     }
     for (const table of impact.indirect) if (!this.maybeWritten.has(table)) discovered.maybeWritten.add(table);
     discovered.suspect = impact.suspect;
@@ -61,10 +60,9 @@ export class WriteSet {
 function allowFor(
   { indirect, assigned, rewritten }: WriteImpact,
   table: string,
-  changeOf: (table: string) => TableChange,
+  { owners, rows }: TableChange,
 ): TableChange {
   if (indirect.includes(table)) return { owners: undefined, rows: undefined };
-  const { owners, rows } = changeOf(table);
   const columnsOf = (values: ChangedRowValues) => [...values.keys()].flatMap((list) => list.toLowerCase().split(','));
   const mayChange = (column: string) => assigned.has(column) || rewritten.has(column);
   const moved = [UNNAMED, ...(owners ?? []).flatMap(columnsOf)].some(mayChange);
