@@ -3,8 +3,8 @@ import { ADD_DEPENDENCY_REMEDY, Bypass, volatileBypass } from '../base/bypass.ts
 import { type CastResult, type Codec, castKey, NO_MATCH } from '../base/column-types/codec.ts';
 import type { CodecLookup } from '../base/column-types/key-field.ts';
 import { primaryKeyText } from '../base/structural-key.ts';
-import { isKnownDeterministic } from '../database/sql/builtin-functions.ts';
 import type { SqlSyntax } from '../database/sql/lexer.ts';
+import { callsRoutine } from '../database/sql/user-expression.ts';
 import { orderEndingWithKey } from '../extension/entity-manager/page.ts';
 import { type EntityInstance, metaOf } from '../mikro-orm/entity.ts';
 import { forEachJoin, relationTargetsOf, tableNamesOf } from '../mikro-orm/metadata.ts';
@@ -186,10 +186,10 @@ export class ListQuery {
 
   #hasOnlyStableSql(where: object): boolean {
     return rawExpressionsIn(this.#meta, where, 'the condition', this.#syntax).every(
-      ({ access: { volatile, calls, reads } }) =>
-        !volatile &&
-        [...calls].every(isKnownDeterministic) &&
-        [...reads.values()].every(({ name }) => this.#sourceNames.includes(name.toLowerCase())),
+      (expression) =>
+        !expression.access.volatile &&
+        !callsRoutine(expression) &&
+        [...expression.access.reads.values()].every(({ name }) => this.#sourceNames.includes(name.toLowerCase())),
     );
   }
 
